@@ -1,0 +1,3 @@
+name: napari-microwave
+display_name: Microwave imaging
+contributions: {}

@@ -1,0 +1,1 @@
+"""Breast phantoms: their voxels, tissues and dielectric values."""

@@ -1,0 +1,112 @@
+"""From the numbers stored in a volume to a phantom."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.phantoms.tissues import (
+    CONVENTIONS,
+    PERMITTIVITY,
+    AmbiguousLabels,
+    Tissue,
+    listed,
+    recognise_convention,
+)
+from napari_microwave.phantoms.voxels import VoxelGrid, slabs
+
+MAX_LABELS = 4096
+# Labels are compared after rounding, because 1.1 differs between float32 and float64.
+LABEL_DECIMALS = 2
+
+# Label -> tissue, or label -> (relative permittivity, S/m).
+LabelTable = Mapping[float, Tissue] | Mapping[float, tuple[float, float]]
+
+
+def phantom_from_labels(
+    volume: np.ndarray,
+    grid: VoxelGrid,
+    name: str,
+    meaning: str | LabelTable | None = None,
+    *,
+    fraction: np.ndarray | None = None,
+    credit: str = "",
+) -> Phantom:
+    """Translate a label volume by a convention's name or a table; None recognises a convention."""
+    found = distinct_labels(volume)
+    if meaning is None:
+        if found == [0]:
+            raise _empty_phantom()
+        meaning = recognise_convention(found)
+    table = CONVENTIONS[meaning] if isinstance(meaning, str) else meaning
+    if unknown := set(found) - table.keys():
+        origin = f"the {meaning} convention" if isinstance(meaning, str) else "the tissue table"
+        raise InputError(
+            f"unknown labels: {origin} lacks {listed(unknown)}. Correct those voxels, or set "
+            "`labels` to another convention or to a table that lists every label."
+        )
+    entries = np.array([table[label] for label in found])
+    if entries.ndim == 2:
+        permittivity, conductivity = (
+            _translated(volume, found, column) for column in entries.astype(np.float32).T
+        )
+        return Phantom(name, grid, credit, permittivity=permittivity, conductivity=conductivity)
+    if not entries.any():
+        raise _empty_phantom()
+    return Phantom(
+        name,
+        grid,
+        credit,
+        tissues=_translated(volume, found, entries.astype(np.uint8)),
+        fraction=fraction,
+        named_curves=meaning in ("pelicano_detailed", "pelicano_simple"),
+    )
+
+
+def distinct_labels(volume: np.ndarray) -> list[float]:
+    """The sorted labels that occur in a volume."""
+    found: set[float] = set()
+    for slab in slabs(volume):
+        values = volume[slab].ravel(order="K")
+        # Labels come in long runs, and one voxel of each run is far less to sort.
+        changes = np.unique(np.append(values[1:][values[1:] != values[:-1]], values[0]))
+        if not np.isfinite(changes).all():
+            raise InputError(
+                "some voxels are NaN or infinite. Replace those with the background's value."
+            )
+        # Clipping keeps the rounding of absurd values from overflowing.
+        found.update(changes.astype(np.float64).clip(-1e30, 1e30).round(LABEL_DECIMALS).tolist())
+        if len(found) > MAX_LABELS:
+            raise AmbiguousLabels(
+                f"the volume has over {MAX_LABELS} different values, so they are not tissue "
+                f"labels. If they are relative permittivities, set `labels` to {PERMITTIVITY}; "
+                "if this is a scan, segment it first.",
+                [PERMITTIVITY],
+            )
+    return sorted(found)
+
+
+def uwcem_media_numbers(tissues: np.ndarray) -> np.ndarray:
+    """`Tissue` codes as float32 UWCEM media numbers. A benign lesion becomes median gland."""
+    numbers = {tissue: label for label, tissue in CONVENTIONS["uwcem"].items()}
+    numbers[Tissue.BENIGN] = numbers[Tissue.GLAND_MEDIAN]
+    return np.array([numbers[tissue] for tissue in Tissue], np.float32)[tissues]
+
+
+def _translated(volume: np.ndarray, labels: list[float], entries: np.ndarray) -> np.ndarray:
+    """Each voxel's entry: that of the nearest of the sorted `labels`."""
+    borders = (np.array(labels[1:]) + labels[:-1]) / 2
+    result = np.empty_like(volume, dtype=entries.dtype)
+    for slab in slabs(volume):
+        # Searching in memory order is several times faster on the Fortran order of most files.
+        flip = np.transpose if volume.flags.f_contiguous else np.asarray
+        flip(result[slab])[...] = entries[np.searchsorted(borders, flip(volume[slab]))]
+    return result
+
+
+def _empty_phantom() -> InputError:
+    return InputError(
+        "this is an empty phantom: every voxel is background. "
+        "Choose a volume with tissue in it, or check the setting `labels`."
+    )

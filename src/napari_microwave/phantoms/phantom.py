@@ -1,0 +1,162 @@
+"""A phantom: a voxel volume of tissues, or of dielectric values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.phantoms.dielectrics import CURVES, tissue_range
+from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.phantoms.voxels import VoxelGrid, slabs
+
+# Each volume's type, least and greatest value, and what to do about a value outside them.
+_VOLUMES: dict[str, tuple[type, float, float, str]] = {
+    "tissues": (np.uint8, 0, max(Tissue), f"Use the tissue codes 0 to {max(Tissue):d}."),
+    "fraction": (np.float32, 0, 1, "The fraction (UWCEM's pval) must lie between 0 and 1."),
+    "permittivity": (np.float32, 1, 1e6, "Give it relative to vacuum, so at least 1."),
+    "conductivity": (np.float32, 0, 1e9, "Give it in S/m; it cannot be negative."),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Phantom:
+    """Holds either `tissues`, or `permittivity` and `conductivity`; all of shape `grid.shape`.
+
+    tissues: uint8 `Tissue` codes.
+    fraction: float32, where each voxel lies between its tissue's two curves; 0.5 if absent.
+    named_curves: gland and fat lie on the curves of their own names instead (Pelicano).
+    permittivity, conductivity: float32, unweighted; relative to vacuum, and S/m.
+    """
+
+    name: str
+    grid: VoxelGrid
+    credit: str = ""
+    tissues: np.ndarray | None = None
+    fraction: np.ndarray | None = None
+    named_curves: bool = False
+    permittivity: np.ndarray | None = None
+    conductivity: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        given = self._volumes()
+        if set(given) not in (
+            {"tissues"},
+            {"tissues", "fraction"},
+            {"permittivity", "conductivity"},
+        ):
+            raise InputError(
+                f"the phantom has {' and '.join(given) or 'no volume'}. "
+                "Give either tissues, or both permittivity and conductivity."
+            )
+        for quantity, volume in given.items():
+            object.__setattr__(self, quantity, _checked(quantity, np.asarray(volume), self.grid))
+
+    def _volumes(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _VOLUMES if getattr(self, name) is not None}
+
+    def properties(
+        self,
+        *,
+        background: float,
+        frequency_ghz: float,
+        table: Mapping[str, tuple[float, float]] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Unweighted relative permittivity and conductivity (S/m): float32, of `grid.shape`.
+
+        A tissue takes `table[tissue.key]` if there is one, and else its Cole-Cole value.
+        The background is lossless, with permittivity `background`.
+        """
+        if self.tissues is None:
+            assert self.permittivity is not None and self.conductivity is not None
+            return self.permittivity, self.conductivity
+        table = table or {}
+        ranges = np.empty((len(Tissue), 2, 2), np.float32)  # tissue, lower or upper, quantity
+        for tissue in Tissue:
+            if tissue is Tissue.BACKGROUND:
+                ranges[tissue] = (background, 0.0)
+            elif tissue.key in table:
+                ranges[tissue] = table[tissue.key]
+            else:
+                ranges[tissue] = tissue_range(tissue, frequency_ghz, named_curves=self.named_curves)
+        return (
+            _interpolated(ranges[..., 0], self.tissues, self.fraction),
+            _interpolated(ranges[..., 1], self.tissues, self.fraction),
+        )
+
+    def cropped(self, slices: Sequence[slice]) -> "Phantom":
+        """The part `[slices]`, at the same place in space. It holds copies, not views."""
+        parts = {name: volume[tuple(slices)].copy() for name, volume in self._volumes().items()}
+        return replace(self, grid=self.grid.cropped(slices), **parts)
+
+    def with_tumour(
+        self, centre_mm: Sequence[float], diameter_mm: float, *, frequency_ghz: float = 6.0
+    ) -> "Phantom":
+        """A copy with a malignant sphere, centred in mm along the array axes from voxel 0.
+
+        Only a phantom of values needs `frequency_ghz`: it gets malignant tissue's values there.
+        """
+        x, y, z = (
+            np.square(np.arange(size, dtype=np.float32) * step - centre)
+            for size, step, centre in zip(
+                self.grid.shape, self.grid.spacing_mm, centre_mm, strict=True
+            )
+        )
+        inside = (y[:, None] + z) <= ((diameter_mm / 2) ** 2 - x)[:, None, None]
+        if diameter_mm <= 0 or not inside.any():
+            extent = (np.array(self.grid.shape) - 1) * self.grid.spacing_mm
+            raise InputError(
+                f"A tumour of {diameter_mm:g} mm at {tuple(map(float, centre_mm))} mm covers no "
+                f"voxel of {self.name}. Make it larger than a voxel, and centre it between "
+                f"(0, 0, 0) and {tuple(extent.round(1).tolist())} mm."
+            )
+        if self.tissues is not None:
+            return replace(self, tissues=np.where(inside, np.uint8(Tissue.MALIGNANT), self.tissues))
+        assert self.permittivity is not None and self.conductivity is not None
+        permittivity, conductivity = CURVES["malignant"].at(frequency_ghz)
+        return replace(
+            self,
+            permittivity=np.where(inside, permittivity, self.permittivity),
+            conductivity=np.where(inside, conductivity, self.conductivity),
+        )
+
+
+def _interpolated(
+    ranges: np.ndarray, tissues: np.ndarray, fraction: np.ndarray | None
+) -> np.ndarray:
+    """One quantity in every voxel, from its `ranges`: (tissue, lower or upper)."""
+    lower, width = ranges[:, 0], ranges[:, 1] - ranges[:, 0]
+    midway = lower + width / 2
+    values = np.empty_like(tissues, dtype=np.float32)
+    for slab in slabs(tissues):
+        codes = tissues[slab]
+        if fraction is None:
+            values[slab] = midway[codes]
+        else:
+            values[slab] = lower[codes] + width[codes] * fraction[slab]
+    return values
+
+
+def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
+    dtype, least, greatest, remedy = _VOLUMES[quantity]
+    if volume.shape != grid.shape:
+        raise InputError(
+            f"the {quantity} array has shape {volume.shape}, but the phantom has {grid.shape}. "
+            "Give all its volumes the same shape."
+        )
+    if volume.dtype.kind not in ("iub" if quantity == "tissues" else "iubf"):
+        raise InputError(f"the {quantity} array is of type {volume.dtype}. {remedy}")
+    low, high = float(volume.min()), float(volume.max())
+    if not np.isfinite([low, high]).all():
+        raise InputError(
+            f"the {quantity} is NaN or infinite in {np.count_nonzero(~np.isfinite(volume)):,} "
+            "voxels. Replace those with real values, such as the background's."
+        )
+    # Resampled and computed volumes miss their lower bound by rounding.
+    rounding = 1e-6
+    if low < least - rounding or high > greatest:
+        worst = high if high > greatest else low
+        raise InputError(f"the {quantity} array holds the value {worst:g}. {remedy}")
+    volume = volume.astype(dtype, copy=False)
+    return np.maximum(volume, least) if low < least else volume

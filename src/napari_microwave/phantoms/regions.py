@@ -1,0 +1,180 @@
+"""Choosing the part of a phantom to image: one breast of an exam, or a box given by hand."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from napari_microwave.errors import InputError
+from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.phantoms.voxels import Box
+
+Breast = Literal["auto", "left", "right", "whole"]
+
+MARGIN_MM = 4.0
+# A mound of the body's front counts as a breast from this height and cross-section on.
+MIN_HEIGHT_MM = 6.0
+MIN_AREA_MM2 = 500.0
+# Muscle that a box may hold, as a share of its tissue: stray voxels must not cut it short.
+MUSCLE_SHARE = 5e-4
+
+
+def select_region(
+    phantom: Phantom, breast: Breast = "auto", crop: Sequence[int] | None = None
+) -> Phantom:
+    """Crop to `crop` (start and stop voxel on each axis) if it is given, and else to a breast.
+
+    "auto" takes the side with the tumour, or else the left, and leaves any phantom that does not
+    show two breasts as it is.
+    """
+    if breast not in ("auto", "left", "right", "whole"):
+        raise InputError(f"`breast` cannot be {breast!r}. Use auto, left, right or whole.")
+    if crop is not None:
+        part = phantom.cropped(_box_by_hand(crop, phantom.grid.shape))
+        if part.tissues is not None and not part.tissues.any():
+            raise InputError(
+                f"`crop` = {list(crop)} leaves an empty phantom. Move the box onto the tissue."
+            )
+        return part
+    if breast == "whole":
+        return phantom
+    boxes = find_breasts(phantom)
+    if not boxes:
+        if breast == "auto":
+            return phantom
+        raise InputError(
+            f"`breast` is {breast}, but two breasts were not found in this phantom. "
+            "Set `breast` to whole, or give the box with `crop`."
+        )
+    tissues = phantom.tissues
+    assert tissues is not None
+
+    def tumour_voxels(side: str) -> list[int]:
+        inside = tissues[boxes[side]]
+        return [int(np.count_nonzero(inside == t)) for t in (Tissue.MALIGNANT, Tissue.BENIGN)]
+
+    side = max(("left", "right"), key=tumour_voxels) if breast == "auto" else breast
+    return phantom.cropped(boxes[side])
+
+
+def find_breasts(phantom: Phantom) -> dict[str, Box]:
+    """The boxes round the "left" and "right" breast; empty unless the tissues show two.
+
+    The anatomy gives the directions, so any order of axes works. Only which side is the left
+    comes from the affine.
+    """
+    if phantom.tissues is None:
+        return {}
+    depth_axis, reverse = _facing(phantom.tissues)
+    axes = [axis for axis in range(3) if axis != depth_axis] + [depth_axis]
+    tissues = phantom.tissues.transpose(axes)[..., :: -1 if reverse else 1]
+    spacing = np.array(phantom.grid.spacing_mm)[axes]
+    front = _first_tissue(tissues)
+    tips = _two_tips(front, spacing)
+    if tips is None:
+        return {}
+    across = int(np.argmax(np.abs(tips[0] - tips[1]) * spacing[:2]))
+    tips = tips[np.argsort(tips[:, across])]
+    direction = phantom.grid.affine[:3, axes[across]]
+    sides = ("left", "right") if direction[np.argmax(np.abs(direction))] > 0 else ("right", "left")
+
+    boxes = {}
+    for side, tip, half in zip(sides, tips, _halves(front, tips, across), strict=True):
+        bounds = _bounds(tissues, np.where(half, front, np.inf), front, tuple(tip), spacing)
+        if reverse:
+            bounds[2] = tissues.shape[2] - bounds[2, ::-1]
+        boxes[side] = tuple(slice(*bounds[axes.index(axis)].tolist()) for axis in range(3))
+    return boxes
+
+
+def _box_by_hand(crop: Sequence[int], shape: tuple[int, int, int]) -> Box:
+    pairs = list(zip(crop[::2], crop[1::2], shape, strict=False))
+    if len(crop) != 6 or not all(0 <= start < stop - 1 < size for start, stop, size in pairs):
+        raise InputError(
+            f"`crop` = {list(crop)} is not a box inside the {shape} voxels. Give six indices, "
+            "a start and a stop for each axis, at least 2 apart."
+        )
+    return tuple(slice(int(start), int(stop)) for start, stop, _ in pairs)
+
+
+def _facing(tissues: np.ndarray) -> tuple[int, bool]:
+    """The axis from nipple to chest, and whether it runs backwards: skin covers only the front."""
+    coarse = tissues[::2, ::2, ::2]
+
+    def skin_seen(volume: np.ndarray, axis: int) -> int:
+        first = np.argmax(volume != 0, axis=axis, keepdims=True)
+        return int(np.count_nonzero(np.take_along_axis(volume, first, axis) == Tissue.SKIN))
+
+    excess = [skin_seen(coarse, axis) - skin_seen(np.flip(coarse, axis), axis) for axis in range(3)]
+    axis = int(np.argmax(np.abs(excess)))
+    return axis, excess[axis] < 0
+
+
+def _first_tissue(tissues: np.ndarray) -> np.ndarray:
+    """The body's relief: each column's first index along the last axis with tissue, or inf."""
+    body = tissues != 0
+    return np.where(body.any(axis=2), body.argmax(axis=2), np.inf)
+
+
+def _two_tips(front: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
+    """(2, 2) indices of the tips of the first two mounds that a plane moving inwards cuts."""
+    for level in np.unique(front[np.isfinite(front)]):
+        mounds, count = ndimage.label(front <= level)
+        if count < 2:
+            continue
+        areas = np.bincount(mounds.ravel()) * spacing[0] * spacing[1]
+        # The belly and the arms rise towards the edge of the scan.
+        areas[[0, *mounds[[0, -1]].ravel(), *mounds[:, [0, -1]].ravel()]] = 0
+        tips = [
+            ndimage.minimum_position(front, mounds, mound)
+            for mound in np.argsort(-areas)[:2]
+            if areas[mound] >= MIN_AREA_MM2
+        ]
+        if len(tips) == 2 and all((level - front[t]) * spacing[2] >= MIN_HEIGHT_MM for t in tips):
+            return np.array(tips)
+    return None
+
+
+def _halves(front: np.ndarray, tips: np.ndarray, across: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the relief on either side of the valley between the two tips."""
+    rows = np.sort(tips[:, 1 - across])
+    band = np.take(front, np.arange(rows[0], rows[1] + 1), axis=1 - across)
+    between = np.arange(tips[0, across], tips[1, across] + 1)
+    profile = band.min(axis=1 - across)[between]
+    valley = between[profile == profile.max()].mean()
+    position = np.indices(front.shape)[across]
+    return position < valley, position > valley
+
+
+def _bounds(
+    tissues: np.ndarray, half: np.ndarray, front: np.ndarray, tip: tuple, spacing: np.ndarray
+) -> np.ndarray:
+    """(3, 2) start and stop round the breast at `tip`; `half` is the relief on its side."""
+    margin = np.round(MARGIN_MM / spacing).astype(int)
+    rim = ~ndimage.binary_erosion(np.isfinite(front))
+
+    def footprint(level: int) -> np.ndarray:
+        mounds, _ = ndimage.label(half <= level)
+        return mounds == mounds[tip]
+
+    def around(mask: np.ndarray) -> np.ndarray:
+        indices = np.argwhere(mask)
+        start = np.maximum(indices.min(axis=0) - margin[:2], 0)
+        return np.stack([start, np.minimum(indices.max(axis=0) + 1 + margin[:2], mask.shape)], 1)
+
+    def chest_wall(sides: np.ndarray) -> int:
+        column = tissues[slice(*sides[0]), slice(*sides[1])]
+        muscle = np.cumsum(np.count_nonzero(column == Tissue.MUSCLE, axis=(0, 1)))
+        body = np.cumsum(np.count_nonzero(column, axis=(0, 1)))
+        clear = np.flatnonzero(muscle <= MUSCLE_SHARE * body)
+        return int(min(clear.max(initial=0), np.argmax(body))) + 1
+
+    # The mound widens level by level until it runs out over the chest to the rim of the body.
+    top = int(front[tip])
+    wall = chest_wall(around(footprint(top + margin[2])))
+    base = next((k for k in range(top, wall) if (footprint(k) & rim).any()), wall)
+    sides = around(footprint(max(base - margin[2], (top + wall) // 2, top)))
+    start = max(int(half[slice(*sides[0]), slice(*sides[1])].min()) - margin[2], 0)
+    return np.vstack([sides, [start, max(chest_wall(sides), start + 2)]])
