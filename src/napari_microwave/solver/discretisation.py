@@ -1,0 +1,98 @@
+"""The time step and the substeps that a mesh needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, sqrt
+
+import numpy as np
+
+from ..mesh.grid import OVERLAP, Grid
+from ..mesh.mesh import Mesh
+from .kernels.fine import ADD, APPLY
+from .layout import FineLayout, fine_layout, row_pitch
+
+COURANT = 0.9
+"""The share of the CFL limit that is used. Local time stepping needs the rest."""
+
+
+def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
+    """Divergence waves run at speed 1 in any tissue, so a high ε never lengthens the step."""
+    limit = sqrt(min(lowest_permittivity, 1.0) / sum(h**-2 for h in grid.step))
+    return ceil(duration / (COURANT * limit))
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    """A mesh with `steps` coarse time steps up to `duration`. Level k takes 2**k times as many."""
+
+    mesh: Mesh
+    duration: float
+    steps: int
+
+    @classmethod
+    def stable(
+        cls, mesh: Mesh, duration: float, lowest_permittivity: float = 1.0
+    ) -> "Discretisation":
+        return cls(mesh, duration, step_count(mesh.grid, duration, lowest_permittivity))
+
+    @property
+    def time_step(self) -> float:
+        return self.duration / self.steps
+
+    @property
+    def times(self) -> np.ndarray:
+        """(step,): the time that each step reaches."""
+        return self.time_step * np.arange(1, self.steps + 1)
+
+    @cached_property
+    def layout(self) -> FineLayout:
+        return fine_layout(self.mesh)
+
+    @property
+    def stencil_weights(self) -> np.ndarray:
+        """(level, 6): the `Weights` of `kernels.scheme`."""
+        x, y, z = self.time_step / np.array(self.mesh.grid.step)
+        coarse = np.array([x * x, y * y, z * z, x * y / 6, x * z / 6, y * z / 6])
+        return np.outer(4.0 ** np.arange(self.mesh.depth + 1), coarse).astype(np.float32)
+
+    @property
+    def substep_factors(self) -> np.ndarray:
+        """(level,): the factor c of `kernels.fine`.
+
+        Plain half steps have c = 1/16 on level 1, and touch the limit of stability at one
+        frequency. Each level's factor lies a little above its coarser neighbour's, which lifts the
+        scheme clear of that limit.
+        """
+        level = np.arange(self.mesh.depth + 1)
+        margin = 1 - (1 - COURANT**2) * level / (self.mesh.depth + 1)
+        return (1 / (4.0 ** (level + 1) * margin)).astype(np.float32)
+
+    @cached_property
+    def substeps(self) -> tuple[np.ndarray, int]:
+        """The table `Fine.substeps`, and the numbers that one sample of the fine tape holds."""
+        table, taped = [], 3 * self.layout.slots
+
+        def halve(level: int, force: int) -> None:
+            nonlocal taped
+            if level <= self.mesh.depth:
+                halve(level + 1, force)
+                table.append((APPLY, level, force, taped))
+                taped += 3 * (self.layout.slots - self.layout.starts[level - 1, 0])
+                halve(level + 1, level)
+                table.append((ADD, level, force, 0))
+
+        halve(1, 0)
+        return np.array(table, np.int64).reshape(-1, 4), int(taped)
+
+    @property
+    def fem_rows(self) -> tuple[int, int, int, int]:
+        """The rows through the interior nodes of Ω_FEM; finite differences update its boundary."""
+        x, y, _ = self.mesh.grid.inner
+        reach = OVERLAP - 1
+        return x.start - reach, x.stop + reach, y.start - reach, y.stop + reach
+
+    @property
+    def coarse_sample_size(self) -> int:
+        """The numbers that one sample of the coarse tape holds."""
+        i0, i1, j0, j1 = self.fem_rows
+        return 3 * (i1 - i0) * (j1 - j0) * row_pitch(self.mesh.grid)

@@ -1,0 +1,171 @@
+"""Explicit vectors of eight float32 for Numba.
+
+Stencils read too many rows for LLVM to vectorise them by itself. A `Vec` holds one number at eight
+consecutive nodes, a `Vec3` the three components of a field there. Both take + − × ÷ with each other
+and with floats. LLVM lowers them to whatever the processor has.
+"""
+
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+# Kernels are typed by Numba when they compile; these names are for the reader.
+Vec = Any
+Vec3 = Any
+Pointer = Any
+
+_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Callable[..., Any] = njit(forceinline=True, _nrt=False, **_OPTIONS)
+compiled: Callable[..., Any] = njit(_nrt=False, **_OPTIONS)
+
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+class _Packed(types.Type):
+    def __init__(self, parts: int) -> None:
+        self.parts = parts
+        super().__init__(name=f"Packed{parts}")
+
+
+@register_model(_Packed)
+class _PackedModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, packed: _Packed) -> None:
+        super().__init__(manager, packed, ir.ArrayType(_VECTOR, packed.parts))
+
+
+_VEC, _VEC3 = _Packed(1), _Packed(3)
+
+
+def _unpack(context: Any, builder: Any, kind: Any, value: Any, parts: int) -> list[Any]:
+    if isinstance(kind, _Packed):
+        return [builder.extract_value(value, part % kind.parts) for part in range(parts)]
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)([0] * LANES))] * parts
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def infer(context: Any) -> Any:
+        def typer(left: Any, right: Any) -> _Packed | None:
+            parts = [kind.parts for kind in (left, right) if isinstance(kind, _Packed)]
+            return _Packed(max(parts)) if parts else None
+
+        return typer
+
+    @lower_builtin(operation, _Packed, _Packed)
+    @lower_builtin(operation, _Packed, types.Float)
+    @lower_builtin(operation, types.Float, _Packed)
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sides = [
+            _unpack(context, builder, kind, value, signature.return_type.parts)
+            for kind, value in zip(signature.args, args, strict=True)
+        ]
+        emit = getattr(builder, instruction)
+        results = [emit(a, b, flags=("contract",)) for a, b in zip(*sides, strict=True)]
+        return cgutils.pack_array(builder, results)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@intrinsic
+def address(typing: Any, array: Any, offset: Any) -> Any:
+    """A pointer to element `offset` of a contiguous array. Nothing is checked."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), emit
+
+
+def _places(builder: Any, pointer: Any, at: Any, stride: Any = None) -> list[Any]:
+    starts = [builder.gep(pointer, [at])]
+    if stride is not None:
+        for _ in range(2):
+            starts.append(builder.gep(starts[-1], [stride]))
+    return [builder.bitcast(start, _VECTOR.as_pointer()) for start in starts]
+
+
+def _emit_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    loaded = [builder.load(place, align=4, typ=_VECTOR) for place in _places(builder, *args)]
+    return cgutils.pack_array(builder, loaded)
+
+
+def _emit_store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    for part, place in enumerate(_places(builder, *args[:-1])):
+        builder.store(builder.extract_value(args[-1], part), place, align=4)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, at: Any) -> Any:
+    return _VEC(pointer, types.intp), _emit_load
+
+
+@intrinsic
+def load3(typing: Any, pointer: Any, at: Any, stride: Any) -> Any:
+    """Three components that lie `stride` apart."""
+    return _VEC3(pointer, types.intp, types.intp), _emit_load
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, at: Any, value: Any) -> Any:
+    return types.void(pointer, types.intp, _VEC), _emit_store
+
+
+@intrinsic
+def store3(typing: Any, pointer: Any, at: Any, stride: Any, value: Any) -> Any:
+    return types.void(pointer, types.intp, types.intp, _VEC3), _emit_store
+
+
+@intrinsic
+def vec3(typing: Any, x: Any, y: Any, z: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [builder.extract_value(arg, 0) for arg in args])
+
+    return _VEC3(_VEC, _VEC, _VEC), emit
+
+
+@intrinsic
+def component_sum(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, y, z = _unpack(context, builder, _VEC3, args[0], 3)
+        return cgutils.pack_array(builder, [builder.fadd(builder.fadd(x, y), z)])
+
+    return _VEC(_VEC3), emit
+
+
+FLUSH_DENORMALS = 0x9FC0
+"""The x86 default mode with flush-to-zero and denormals-are-zero. Denormals run ahead of every
+wave front, and many x86 processors handle them slowly."""
+
+
+@intrinsic
+def swap_float_mode(typing: Any, mode: Any) -> Any:
+    """Sets this thread's x86 floating-point mode and returns the former one. A no-op elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            return args[0]
+        former = cgutils.alloca_once(builder, _INT)
+        wanted = cgutils.alloca_once_value(builder, args[0])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        for name, place in (("stmxcsr", former), ("ldmxcsr", wanted)):
+            function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
+            builder.call(function, [builder.bitcast(place, cgutils.voidptr_t)])
+        return builder.load(former)
+
+    return types.int32(types.int32), emit

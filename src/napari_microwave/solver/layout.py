@@ -1,0 +1,196 @@
+"""Where the nodes of a mesh lie in the kernels' arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..mesh import lattice
+from ..mesh.grid import Grid
+from ..mesh.mesh import Mesh
+from .kernels.coarse import ORIGIN
+from .kernels.simd import LANES
+
+_ROW_OFFSETS = ((0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0))
+_WINDOW_MARGIN = 3  # coarse cells: the rim's neighbours, theirs, and one to spare
+
+
+def row_pitch(grid: Grid) -> int:
+    return _round_up(grid.shape[2] + 2, LANES)
+
+
+def slot_count(used: int) -> int:
+    """Slots for one component, such that different arrays fall into different cache sets."""
+    return _round_up(used + ORIGIN + LANES, 1024) + 80
+
+
+def coarse_slots(grid: Grid, index: np.ndarray) -> np.ndarray:
+    """The slots of the nodes of Ω at `index` (node, axis)."""
+    return ORIGIN + (index[:, 0] * grid.shape[1] + index[:, 1]) * row_pitch(grid) + index[:, 2]
+
+
+def coarse_view(grid: Grid, slots: np.ndarray) -> np.ndarray:
+    """An array (..., slot) seen as (..., x, y, z) over Ω."""
+    nx, ny, nz = grid.shape
+    rows = slots[..., ORIGIN : ORIGIN + nx * ny * row_pitch(grid)]
+    return rows.reshape(*slots.shape[:-1], nx, ny, -1)[..., :nz]
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+@dataclass(frozen=True, eq=False)
+class FineLayout:
+    """The index tables of `kernels.fine.Fine`, and the mesh node behind each unknown slot.
+
+    A level owns the nodes inside its cells that no finer level covers. It applies its plain stencil
+    to them and to one layer beyond, reading ghosts interpolated from the coarser level. A node on
+    the rim of a finer level sums that layer: its basis function is a sum of those fine ones.
+    """
+
+    starts: np.ndarray
+    runs: np.ndarray
+    ghosts: np.ndarray
+    rim: np.ndarray
+    rim_slots: np.ndarray
+    rim_weights: np.ndarray
+    imports: np.ndarray
+    exports: np.ndarray
+    active: np.ndarray
+    node_slots: np.ndarray
+    node_numbers: np.ndarray
+
+    @property
+    def slots(self) -> int:
+        return self.active.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """Nodes as flat indices into one level's lattice over the window."""
+
+    shape: tuple[int, ...]
+    first_slot: int
+    stored: np.ndarray
+    owned: np.ndarray  # (stored,) bool
+    rim: np.ndarray  # (stored,) bool
+    swept: np.ndarray
+
+    def index(self, keys: np.ndarray) -> np.ndarray:
+        return np.stack(np.unravel_index(keys, self.shape), axis=1)
+
+    def keys(self, index: np.ndarray | tuple) -> np.ndarray:
+        return np.dot(index, (self.shape[1] * self.shape[2], self.shape[2], 1))
+
+    def slots(self, keys: np.ndarray) -> np.ndarray:
+        return self.first_slot + np.searchsorted(self.stored, keys)
+
+    def runs(self) -> np.ndarray:
+        firsts = np.flatnonzero(np.diff(self.swept, prepend=-2) > 1)
+        rows = [self.slots(self.swept[firsts] + offset) for offset in self.keys(_ROW_OFFSETS)]
+        return np.stack([*rows, np.diff(firsts, append=len(self.swept))], axis=1)
+
+
+def _levels(mesh: Mesh, corner: np.ndarray, stop: np.ndarray) -> list[_Level]:
+    """The node sets of every level in the window of coarse cells from `corner` to `stop`."""
+    splits = []
+    for level, split in enumerate(mesh.splits):
+        box = zip(
+            (corner + _WINDOW_MARGIN) * 2**level, (stop - _WINDOW_MARGIN) * 2**level, strict=True
+        )
+        splits.append(np.pad(split[tuple(slice(*ends) for ends in box)], _WINDOW_MARGIN * 2**level))
+    splits.append(np.zeros((stop - corner) * 2**mesh.depth, bool))
+
+    levels, first_slot, coarser_rim = [], LANES, np.empty(0, bool)
+    for level, split in enumerate(splits):
+        covered = lattice.nodes_inside(split)
+        rim = lattice.nodes_touching(split) & ~covered
+        if level == 0:
+            owned = lattice.with_neighbours(rim) & ~covered
+            swept = owned & ~rim
+        else:
+            inside = lattice.nodes_inside(lattice.children(splits[level - 1]))
+            outer_rim = np.zeros_like(inside)
+            outer_rim[::2, ::2, ::2] = coarser_rim
+            owned = inside & ~covered
+            swept = (owned & ~rim) | (lattice.with_neighbours(outer_rim) & ~inside)
+        stored = np.flatnonzero(lattice.with_neighbours(swept) | rim)
+        masks = owned.ravel()[stored], rim.ravel()[stored]
+        levels.append(_Level(rim.shape, first_slot, stored, *masks, np.flatnonzero(swept)))
+        first_slot += _round_up(len(stored) + 2 * LANES, LANES)
+        coarser_rim = rim
+    return levels
+
+
+def _rim_sums(level: _Level, finer: _Level) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For the rim nodes: how many finer slots each one sums, those slots, and their weights."""
+    centres = finer.keys(2 * level.index(level.stored[level.rim]))
+    slots = finer.slots(centres[:, None] + finer.keys(((0, 0, 0), *lattice.NEIGHBOURS)))
+    # Nodes inside the finer level are absent from the rim's basis functions.
+    summed = ~finer.owned[slots - finer.first_slot]
+    hat = np.where(summed, np.array([1.0] + [0.5] * len(lattice.NEIGHBOURS)), 0.0)
+    weights = hat / hat.sum(axis=1, keepdims=True)
+    return summed.sum(axis=1), slots[summed], weights[summed]
+
+
+def fine_layout(mesh: Mesh) -> FineLayout:
+    tables: dict[str, list[np.ndarray]] = {
+        name: [np.empty((0, *columns), int)]
+        for name, columns in {
+            **dict.fromkeys(("rim", "rim_counts", "rim_slots", "rim_weights"), ()),
+            **dict.fromkeys(("node_slots", "node_numbers"), ()),
+            **{"runs": (8,), "ghosts": (3,), "imports": (2,), "exports": (2,)},
+        }.items()
+    }
+    levels, corner = [], np.zeros(3, int)
+    if mesh.depth:
+        split = np.argwhere(mesh.splits[0])
+        corner = split.min(axis=0) - _WINDOW_MARGIN
+        levels = _levels(mesh, corner, split.max(axis=0) + 1 + _WINDOW_MARGIN)
+    slots_in_all = slot_count(levels[-1].first_slot + len(levels[-1].stored)) if levels else 0
+    active = np.zeros((mesh.depth + 1, slots_in_all), np.float32)
+
+    def counts() -> list[int]:
+        return [sum(map(len, tables[name])) for name in ("runs", "ghosts", "rim")]
+
+    starts = []
+    for number, level in enumerate(levels):
+        starts.append([level.first_slot, *counts()])
+        slots = level.first_slot + np.arange(len(level.stored))
+        index = level.index(level.stored)
+        tables["runs"].append(level.runs())
+        active[: number + 1, slots[level.owned]] = 1
+
+        if number == 0:
+            on_grid = coarse_slots(mesh.grid, index + corner + mesh.grid.inner_start)
+            pairs = np.stack([slots, on_grid], axis=1)
+            tables["imports"].append(pairs[~level.owned])
+            tables["exports"].append(pairs[level.owned])
+        else:
+            coarser = levels[number - 1]
+            ends = [coarser.slots(coarser.keys(e)) for e in lattice.edge_ends(index[~level.owned])]
+            tables["ghosts"].append(np.stack([slots[~level.owned], *ends], axis=1))
+
+        if number < mesh.depth:
+            active[number + 1, slots[level.rim]] = 1
+            tables["rim"].append(slots[level.rim])
+            sums = _rim_sums(level, levels[number + 1])
+            for name, column in zip(("rim_counts", "rim_slots", "rim_weights"), sums, strict=True):
+                tables[name].append(column)
+
+        index += corner * 2**number
+        unknown = level.owned & ((index >= 0) & (index < mesh.lattice_shape(number))).all(axis=1)
+        tables["node_slots"].append(slots[unknown])
+        tables["node_numbers"].append(mesh.numbers(index[unknown], number))
+    starts.append([slots_in_all, *counts()])
+
+    joined = {name: np.concatenate(parts) for name, parts in tables.items()}
+    rim_counts, weights = joined.pop("rim_counts"), joined.pop("rim_weights")
+    stops = np.cumsum(rim_counts)
+    joined["rim"] = np.stack([joined["rim"], stops - rim_counts, stops], axis=1)
+    return FineLayout(
+        starts=np.array(starts),
+        rim_weights=weights.astype(np.float32),
+        active=active,
+        **{name: np.ascontiguousarray(table, np.int32) for name, table in joined.items()},
+    )

@@ -1,0 +1,204 @@
+"""Forward and adjoint solves on one mesh."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..errors import Cancelled, DivergenceError
+from .discretisation import Discretisation
+from .kernels.coarse import Coarse
+from .kernels.fine import FORCE, Fine
+from .kernels.stepping import Port, march
+from .layout import coarse_slots, coarse_view, row_pitch, slot_count
+
+_NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
+_TILE_SLOTS = 3072
+_FINE_COST = 3  # a substep of a packed slot, in steps of a coarse node
+_LARGEST_GAIN = 1e4  # of the field over all that was put in
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A right-hand side, at nodes of the finite difference region."""
+
+    axis: int  # the two faces across this axis absorb; the other four reflect
+    nodes: np.ndarray  # (node, axis): indices into the grid, each at most once
+    values: np.ndarray  # (step, component, node): τ² times the load vector; zero after its end
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    spare = np.zeros(np.prod(shape) + 16, np.float32)
+    start = -spare.ctypes.data % 64 // 4
+    return spare[start : start + len(spare) - 16].reshape(shape)
+
+
+class Solver:
+    """The arrays of one solve at a time, and the `threads` that share it."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        threads: int = 1,
+        cancelled: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.discretisation = discretisation
+        self._cancelled = cancelled
+        mesh, layout = discretisation.mesh, discretisation.layout
+        nx, ny, nz = mesh.grid.shape
+        pitch = row_pitch(mesh.grid)
+        slots = slot_count(nx * ny * pitch)
+        self._coarse = Coarse(
+            shape=(nx, ny, nz),
+            pitch=pitch,
+            fem_rows=discretisation.fem_rows,
+            tile=-(-ny // max(1, round(ny * pitch / _TILE_SLOTS))),
+            weights=tuple(discretisation.stencil_weights[0]),
+            absorption=_aligned_zeros(3, max(nx, ny, pitch)),
+            medium=_aligned_zeros(2, slots),
+            fields=_aligned_zeros(4, 3, slots),
+            tape=_aligned_zeros(0, 0),
+            gradient=_aligned_zeros(2, slots),
+        )
+        self._fine = Fine(
+            **{name: getattr(layout, name) for name in Fine._fields if hasattr(layout, name)},
+            weights=discretisation.stencil_weights,
+            substeps=discretisation.substeps[0],
+            substep_factors=discretisation.substep_factors,
+            medium=_aligned_zeros(2, layout.slots),
+            fields=_aligned_zeros(FORCE + mesh.depth + 1, 3, layout.slots),
+            tape=_aligned_zeros(0, 0),
+            gradient=_aligned_zeros(2, layout.slots),
+        )
+        self._coarse.medium[0] = self._fine.medium[0] = 1
+        self._stride = 0
+
+        fine_cost = (
+            _FINE_COST * np.diff(layout.starts[:, 0]) @ 2 ** np.arange(len(layout.starts) - 1)
+        )
+        self._cost = nx * ny * nz + fine_cost
+        shares = np.linspace(-fine_cost / (ny * nz), nx, threads + 1)
+        self._planes = np.maximum(shares, 0).round().astype(np.int64)
+        self._team = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="solver")
+
+    def set_medium(self, permittivity: np.ndarray, conductivity: np.ndarray) -> None:
+        """Both are nodal functions on the mesh."""
+        grid, layout = self.discretisation.mesh.grid, self.discretisation.layout
+        loss = conductivity * (self.discretisation.time_step / 2)
+        for row, values in enumerate((permittivity, loss)):
+            inner = coarse_view(grid, self._coarse.medium[row])[grid.inner]
+            inner[...] = values[: inner.size].reshape(inner.shape)
+            self._fine.medium[row, layout.node_slots] = values[layout.node_numbers]
+
+    def forward(self, load: Load, nodes: np.ndarray, stride: int = 0) -> np.ndarray:
+        """E (step, component, node) at `nodes`, from rest.
+
+        With a `stride`, every so many steps are kept for `gradient`.
+        """
+        self._prepare_tape(stride)
+        return self._solve(load, nodes, adjoint=False, stride=stride)
+
+    def adjoint(self, load: Load, nodes: np.ndarray) -> np.ndarray:
+        """The transpose of `forward`, as a map from a load to the field at some nodes."""
+        backwards = Load(load.axis, load.nodes, load.values[::-1])
+        return self._solve(backwards, nodes, adjoint=True, stride=0)[::-1]
+
+    def gradient(self, derivative: Load) -> np.ndarray:
+        """(ε | σ, node): the gradient of a function of the last taped `forward`.
+
+        `derivative` holds the function's derivative by what `forward` returned. The gradient is
+        exact for stride 1.
+        """
+        mesh, layout = self.discretisation.mesh, self.discretisation.layout
+        self._coarse.gradient[:] = self._fine.gradient[:] = 0
+        backwards = Load(derivative.axis, derivative.nodes, derivative.values[::-1])
+        self._solve(backwards, derivative.nodes[:0], adjoint=True, stride=self._stride)
+        gradient = np.empty((2, mesh.size))
+        inner = coarse_view(mesh.grid, self._coarse.gradient)[:, *mesh.grid.inner]
+        gradient[:, : inner[0].size] = inner.reshape(2, -1)
+        gradient[:, layout.node_numbers] = self._fine.gradient[:, layout.node_slots]
+        gradient[1] *= self.discretisation.time_step / 2
+        return gradient * (-self._stride * mesh.mass)
+
+    def snapshots(self, load: Load, every: int) -> Iterator[tuple[float, np.ndarray]]:
+        """The time, and E (component, x, y, z) at the coarse nodes of Ω, every so many steps."""
+        grid = self.discretisation.mesh.grid
+        record = Port(np.empty(0, np.int64), np.empty((0, 3, 0), np.float32))
+        for step in self._march(load, record, adjoint=False, stride=0, chunk=every):
+            field = coarse_view(grid, self._coarse.fields[step % 2]).copy()
+            # The coarse sweep runs on under a refined region, where the packed values are the true ones.
+            layout, inner = self.discretisation.layout, field[:, *grid.inner]
+            coarse = layout.node_numbers < inner[0].size
+            index = np.unravel_index(layout.node_numbers[coarse], grid.inner_shape)
+            inner[:, *index] = self._fine.fields[step % 2][:, layout.node_slots[coarse]]
+            yield step * self.discretisation.time_step, field
+
+    def _prepare_tape(self, stride: int) -> None:
+        self._stride = stride
+        samples = -(-self.discretisation.steps // stride) if stride else 0
+        if samples > len(self._coarse.tape):
+            coarse = _aligned_zeros(samples, self.discretisation.coarse_sample_size)
+            fine = _aligned_zeros(samples, self.discretisation.substeps[1])
+            self._coarse = self._coarse._replace(tape=coarse)
+            self._fine = self._fine._replace(tape=fine)
+
+    def _solve(self, load: Load, nodes: np.ndarray, adjoint: bool, stride: int) -> np.ndarray:
+        traces = np.empty((self.discretisation.steps, 3, len(nodes)), np.float32)
+        record = Port(coarse_slots(self.discretisation.mesh.grid, nodes), traces)
+        chunk = max(1, int(_NODE_STEPS_A_CALL / self._cost))
+        for _ in self._march(load, record, adjoint, stride, chunk):
+            if self._cancelled():
+                raise Cancelled
+        return traces
+
+    def _march(
+        self, load: Load, record: Port, adjoint: bool, stride: int, chunk: int
+    ) -> Iterator[int]:
+        """Runs from rest, and yields the number of steps taken after each chunk."""
+        steps = self.discretisation.steps
+        self._coarse.fields[:] = self._fine.fields[:] = 0
+        source = self._source(load)
+        level = steps - np.arange(steps) if adjoint else np.arange(steps)
+        samples = np.full(steps, -1)
+        if stride:
+            taped = (level % stride == 0) & (level < steps)
+            samples[taped] = level[taped] // stride
+        arrivals = np.zeros(1, np.int64)
+        for first in range(0, steps, chunk):
+            span = first, min(first + chunk, steps)
+            fields = self._coarse, self._fine, source, record
+            work = partial(march, *fields, samples, adjoint, span, self._planes, arrivals)
+            others = [self._team.submit(work, rank) for rank in range(1, len(self._planes) - 1)]
+            work(0)
+            for other in others:
+                other.result()
+            yield span[1]
+        if not adjoint:
+            self._check_bounded(source)
+
+    def _source(self, load: Load) -> Port:
+        """Sets the absorbing faces, and turns the load into increments of the field."""
+        grid = self.discretisation.mesh.grid
+        absorption = self._coarse.absorption
+        absorption[:] = 0
+        absorption[load.axis, [0, grid.shape[load.axis] - 1]] = (
+            self.discretisation.time_step / grid.step[load.axis]
+        )
+        faces = ((load.nodes == 0) | (load.nodes == np.subtract(grid.shape, 1))).sum(axis=1)
+        inertia = (
+            grid.cell_volume / 2.0**faces * (1 + absorption[load.axis, load.nodes[:, load.axis]])
+        )
+        increments = np.multiply(load.values, (1 / inertia).astype(np.float32), order="C")
+        return Port(coarse_slots(grid, load.nodes), increments.astype(np.float32, copy=False))
+
+    def _check_bounded(self, source: Port) -> None:
+        allowed = _LARGEST_GAIN * np.abs(source.values).max(axis=(1, 2), initial=0).sum()
+        fields = self._coarse.fields[0], self._fine.fields[0]
+        if not all(max(e.max(initial=0), -e.min(initial=0)) <= allowed for e in fields):
+            raise DivergenceError(
+                "The simulated field grew without bound, so the solve was dropped. This happens "
+                "where ε lies below the lower bound that set the time step, or at extreme contrast. "
+                "Lower `permittivity_min`, or reduce the contrast or `sampling_mm`."
+            )

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from references.assembled import AssembledSolver
+from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_medium
+
+from napari_microwave.errors import Cancelled, DivergenceError
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.solver import Load, Solver
+
+
+def prepared(depth, duration=2.0, **options):
+    solver = Solver(Discretisation.stable(ragged_mesh(depth), duration), **options)
+    medium = rough_medium(solver.discretisation.mesh)
+    solver.set_medium(*medium)
+    return solver, medium
+
+
+@pytest.mark.parametrize(("depth", "axis"), [(0, 0), (0, 1), (0, 2), (1, 0), (2, 2), (3, 1)])
+def test_hybrid_kernels_equal_assembled_finite_elements(depth, axis):
+    solver, medium = prepared(depth)
+    load, nodes = random_load(GRID, axis, 0, steps=10), face_nodes(GRID, axis, 1)
+    reference = AssembledSolver(solver.discretisation.mesh)
+    expected = reference.solve(solver.discretisation, *medium, load, nodes)
+    error = np.linalg.norm(solver.forward(load, nodes) - expected) / np.linalg.norm(expected)
+    assert error < 2e-5
+
+
+@pytest.mark.parametrize("depth", [0, 2])
+@pytest.mark.parametrize("threads", [2, 3])
+def test_threads_change_no_bit(depth, threads):
+    load, nodes = random_load(GRID, 2, 0, steps=10), face_nodes(GRID, 2, 1)
+    alone, shared = prepared(depth)[0], prepared(depth, threads=threads)[0]
+    traces = alone.forward(load, nodes, stride=1)
+    assert np.array_equal(traces, shared.forward(load, nodes, stride=1))
+    derivative = Load(2, nodes, traces)
+    assert np.array_equal(alone.gradient(derivative), shared.gradient(derivative))
+
+
+@pytest.mark.parametrize("depth", [0, 1, 2, 3])
+def test_adjoint_is_the_transpose(depth):
+    solver, _ = prepared(depth)
+    steps = solver.discretisation.steps
+    x = random_load(GRID, 1, 0, steps)
+    nodes = face_nodes(GRID, 1, 1)
+    ax = solver.forward(x, nodes).astype(float)
+    y = ax + ax.std() * np.random.default_rng(1).standard_normal(ax.shape)
+    aty = solver.adjoint(Load(1, nodes, y), x.nodes).astype(float)
+    assert np.vdot(ax, y) == pytest.approx(np.vdot(x.values, aty), rel=1e-5)
+
+
+@pytest.mark.parametrize("depth", [0, 1, 2])
+@pytest.mark.parametrize("unknown", [0, 1], ids=["permittivity", "conductivity"])
+def test_taylor_remainder_has_slope_two(depth, unknown):
+    solver, medium = prepared(depth)
+    medium = np.array(medium) + 1
+    load, nodes = random_load(GRID, 2, 0, steps=10), face_nodes(GRID, 2, 1)
+
+    def value(at, stride=0):
+        solver.set_medium(*at)
+        traces = solver.forward(load, nodes, stride)
+        return 0.5 * np.sum(np.square(traces, dtype=float)), traces
+
+    start, traces = value(medium, stride=1)
+    gradient = solver.gradient(Load(2, nodes, traces))
+    direction = np.zeros_like(medium)
+    direction[unknown] = np.sign(gradient[unknown]) * (1, 4)[unknown]
+    sizes = 0.2 / 2.0 ** np.arange(4)
+    slope = np.vdot(gradient, direction)
+    remainders = [abs(value(medium + h * direction)[0] - start - h * slope) for h in sizes]
+    assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
+
+
+def test_time_step_beyond_the_limit_is_reported():
+    solver = Solver(Discretisation(ragged_mesh(0), duration=4.0, steps=80))
+    with pytest.raises(DivergenceError, match="without bound"):
+        solver.forward(random_load(GRID, 2, 0, steps=3), face_nodes(GRID, 2, 1))
+
+
+def test_cancel_stops_a_solve():
+    solver, _ = prepared(0, cancelled=lambda: True)
+    with pytest.raises(Cancelled):
+        solver.forward(random_load(GRID, 2, 0, steps=3), face_nodes(GRID, 2, 1))
