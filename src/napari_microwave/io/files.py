@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
-from typing import IO
+from typing import IO, cast
 
 import charset_normalizer
 import numpy as np
@@ -75,10 +75,15 @@ def open_archive(file: File) -> Iterator[list[zipfile.Path]]:
         yield [path for path in paths if not path.name.startswith(".")]
 
 
+def beside(file: File, name: str) -> File:
+    """The file of this name in the same folder, on disk or in the archive."""
+    return cast(File, file.parent) / name
+
+
 def data_file(header: File, name: str) -> File:
     """The file that a header names, which must lie in or under the header's folder."""
     written = PureWindowsPath(name)  # knows both kinds of slash
-    file = header.parent.joinpath(*written.parts) if written.parts else header.parent
+    file = beside(header, written.as_posix())
     escapes = bool(written.anchor) or ".." in written.parts
     if not escapes and isinstance(file, Path) and isinstance(header, Path):
         # A store of links, such as git-annex, keeps the header itself outside the folder too.

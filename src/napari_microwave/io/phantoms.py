@@ -8,17 +8,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError
+from napari_microwave.io import uwcem
 from napari_microwave.io.files import naming
-from napari_microwave.io.formats import read_stored
-from napari_microwave.io.samples import PREFIX, SAMPLES, Progress, sample_path
+from napari_microwave.io.formats import FILENAME_PATTERNS, is_phantom_path, read_stored
+from napari_microwave.io.samples import PELICANO_CREDIT, PREFIX, SAMPLES, Progress, sample_path
+from napari_microwave.io.tissue_tables import read_label_table
 from napari_microwave.io.volume import StoredVolume, require_real
 from napari_microwave.phantoms.labels import LabelTable, phantom_from_labels
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.phantoms.regions import Breast, select_region
-from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY
+from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY, AmbiguousLabels
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
 
-__all__ = ["load_grid", "load_phantom", "phantom_from_array", "select_region"]
+__all__ = [
+    "FILENAME_PATTERNS",
+    "is_phantom_path",
+    "load_grid",
+    "load_phantom",
+    "phantom_from_array",
+    "select_region",
+]
 
 
 def load_phantom(
@@ -88,8 +97,6 @@ def _meaning(labels: str | None) -> str | LabelTable | None:
             f"`labels` is {str(labels)!r}, which is neither a convention nor a file. Use "
             f"{', '.join(CONVENTIONS)}, {PERMITTIVITY}, or the path of a CSV or TOML tissue table."
         )
-    from napari_microwave.io.tissue_tables import read_label_table
-
     return read_label_table(labels)
 
 
@@ -102,18 +109,30 @@ def _read(
     """The phantom's name and what its file holds."""
     if str(source).startswith(PREFIX):
         key = str(source).removeprefix(PREFIX)
-        stored = read_stored(sample_path(key, progress), variable)
+        stored = read_stored(sample_path(key, progress), voxel_mm, variable)
         return SAMPLES[key].title, replace(stored, credit=SAMPLES[key].credit)
     path = Path(source).expanduser().absolute()
     if not path.exists():
         raise InputError("there is no such file or folder. Check the path.")
+    stored = read_stored(path, voxel_mm, variable)
+    if uwcem.part_of(path):
+        return path.parent.name, stored
     name = path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
-    return name, read_stored(path, variable)
+    if stored.labels in ("pelicano_detailed", "pelicano_simple"):
+        # Every exam's files have the same names; its folder tells them apart.
+        return f"{path.parent.name} {name}", replace(stored, credit=PELICANO_CREDIT)
+    return name, stored
 
 
 def _interpreted(
     stored: StoredVolume, grid: VoxelGrid, name: str, meaning: str | LabelTable | None
 ) -> Phantom:
+    if meaning is None and stored.labels == PERMITTIVITY and stored.conductivity is None:
+        raise AmbiguousLabels(
+            "there is a permittivity but no conductivity. Add `conductivity` in S/m, "
+            f"or set `labels` to {PERMITTIVITY} for a lossless phantom.",
+            [PERMITTIVITY],
+        )
     # A file with both quantities has no labels, whatever the settings hold for other files.
     if meaning is None or stored.conductivity is not None:
         meaning = stored.labels

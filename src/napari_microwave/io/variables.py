@@ -45,12 +45,8 @@ def volume_from_variables(
     if meaning != PERMITTIVITY:
         fraction = volume(names["pval"]) if meaning == "uwcem" and "pval" in names else None
         return StoredVolume(values, grid, meaning, fraction=fraction)
-    if "conductivity" not in names:
-        raise InputError(
-            "there is a permittivity but no conductivity. Add an array `conductivity` in S/m, "
-            "of zeros if the phantom is lossless."
-        )
-    return StoredVolume(values, grid, meaning, conductivity=volume(names["conductivity"]))
+    conductivity = volume(names["conductivity"]) if "conductivity" in names else None
+    return StoredVolume(values, grid, meaning, conductivity=conductivity)
 
 
 def _chosen(

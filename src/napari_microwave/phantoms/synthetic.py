@@ -35,7 +35,7 @@ class _Outline:
     radii: np.ndarray
 
     def position(self, depth: np.ndarray, lateral: np.ndarray) -> np.ndarray:
-        """(n, 3) mm, from `depth` (n,), 0 at the tip and 1 at the base, and the unit disc (n, 2)."""
+        """(n, 3) mm, from `depth` (n,), tip 0 to base 1, and points (n, 2) of the unit disc."""
         across = self.axis(depth) + lateral * self.radii * self.width(depth)[:, None]
         return np.column_stack([self.tip + depth * (self.base - self.tip), across])
 

@@ -28,7 +28,7 @@ class Tissue(IntEnum):
         return self.name.lower()
 
 
-_PELICANO_SHARED = {
+_PELICANO_SHARED: dict[float, Tissue] = {
     -4: Tissue.BENIGN,
     -3: Tissue.MALIGNANT,
     -2: Tissue.SKIN,
