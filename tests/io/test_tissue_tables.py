@@ -21,6 +21,7 @@ TABLES = [
     ("csv", "0\tImmersion\n1,1\tFibroglandular (high)\n-7\tFat", NAMES),
     ("csv", "Name,Tissue,ID\nOil,background,0\n# note\nA,gland high,1.1\nB,fat,-7", NAMES),
     ("toml", '[labels]\n0 = "background"\n1.1 = "gland_high"\n-7 = "fat"', NAMES),
+    ("csv", "# label,sigma,eps\n0,0,5\n1.1,6.25,45.5\n-7,0.2,4", VALUES),
     ("csv", "0,5,0\n1.1,45.5,6.25\n-7,4,2e-1", VALUES),
     (
         "csv",
@@ -76,6 +77,7 @@ def test_weights_for_plain_fat_serve_its_classes(tmp_path):
         ("csv", "label,eps,sigma\n1,4", "line 2 has no conductivity"),
         ("csv", "label,eps,sigma (mS/m)\n1,4,200", "not in S/m"),
         ("csv", "label,eps low,eps high,sigma\n1,4,5,0", "twice"),
+        ("csv", "label,tissue\n#N/A,fat\n2,skin", "line 2 has the label '#N/A'"),
         ("toml", "1 = fat", "not valid TOML"),
         ("xlsx", "", "as CSV"),
     ],

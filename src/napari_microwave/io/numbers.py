@@ -11,7 +11,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.files import unicode_encoding
 
 # Decoding holds the GIL, so a piece is only a few milliseconds of work.
-PIECE_BYTES = 2**20
+PIECE_BYTES = 2**19
 # Fortran writes 1.0D+00, some locales 1,5, word processors a true minus, and DOS ends with Ctrl-Z.
 _SPELLINGS = {"D": "e", "d": "e", ",": ".", "\N{MINUS SIGN}": "-", "\xa0": " ", "\x1a": " "}
 _SPACE, _TAB, _RETURN, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _LOWER_E, _UPPER_E = b" \t\r+-.09eE"

@@ -1,6 +1,7 @@
 """The rows of a tissue table in CSV or TOML, as people and spreadsheets write them."""
 
 import csv
+import itertools
 import re
 import tomllib
 import unicodedata
@@ -77,8 +78,11 @@ def _columns(headings: list[str]) -> list[str | None]:
 
 def _csv_rows(text: str, key_column: str) -> list[Row]:
     splits = [_split(text, delimiter) for delimiter in DELIMITERS]
-    for lines in splits:
+    # Headings may be a comment, as numpy.savetxt writes them, but plain ones come first.
+    for commented, lines in itertools.product((False, True), splits):
         for position, (_, headings) in enumerate(lines):
+            if _is_comment(headings) != commented:
+                continue
             columns = _columns(headings)
             named = [column for column in columns if column]
             if key_column in named and len(set(named)) > 1:
@@ -87,23 +91,32 @@ def _csv_rows(text: str, key_column: str) -> list[Row]:
                         f"the headings {', '.join(headings)} name one quantity twice. "
                         "Keep one column for each."
                     )
-                body = [line for line in lines[position + 1 :] if line[1] != headings]
-                return [_row(number, columns, cells) for number, cells in body]
+                return [
+                    _row(number, columns, cells)
+                    for number, cells in lines[position + 1 :]
+                    if cells != headings and not _is_comment(cells)
+                ]
     for lines in splits:
-        if lines and all(len(cells) > 1 for _, cells in lines):
-            return _unheaded_rows(lines, key_column)
+        body = [(number, cells) for number, cells in lines if not _is_comment(cells)]
+        if body and all(len(cells) > 1 for _, cells in body):
+            return _unheaded_rows(body, key_column)
     return []
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is a broken cell, which must not hide its row."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0])
+
+
 def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The line number and cells of each row that is neither empty nor a comment."""
+    """The line number and cells of each row that is not empty."""
     reader = csv.reader(text.splitlines(keepends=True), delimiter=delimiter, skipinitialspace=True)
     lines = []
     for row in reader:
         cells = [cell.strip(" \t\n\xa0\ufeff\u200b\x1a") for cell in row]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith(("#", "sep=")):
+        if cells and not cells[0].startswith("sep="):
             lines.append((reader.line_num, cells))
     return lines
 
