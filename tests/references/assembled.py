@@ -66,7 +66,10 @@ class AssembledSolver:
         levels = np.concatenate([np.zeros(6 * len(outside), int), fem.levels])
         finest = np.zeros(len(index), int)
         np.maximum.at(finest, cells.ravel(), np.repeat(levels, 4))
-        self.finest_level = finest[np.searchsorted(keys, np.ravel_multi_index(free.T, shape))]
+        coarsest = np.full(len(index), mesh.depth)
+        np.minimum.at(coarsest, cells.ravel(), np.repeat(levels, 4))
+        at_free = np.searchsorted(keys, np.ravel_multi_index(free.T, shape))
+        self.finest_level, self.on_rim = finest[at_free], (finest > coarsest)[at_free]
 
     @staticmethod
     def _constraint(index, number):
@@ -123,13 +126,17 @@ class AssembledSolver:
 
         driven = np.ravel_multi_index(load.nodes.T, grid.shape)
         recorded = np.ravel_multi_index(nodes.T, grid.shape)
-        old, now, integral = np.zeros((3, 3, len(self.mass)))
+        old, now, integral, acceleration = np.zeros((4, 3, len(self.mass)))
+        inertia = eps + self.on_rim * np.where(self.finest_level == 1, 0.0, 0.2)
+        lag = self.on_rim * np.where(self.finest_level == 1, 0.15, 0.2)
         traces = []
         for step in range(discretisation.steps):
             integral += dt * (old + now) / 2
             force = substepped(operator(now, (eps - 1) * now + sigma * integral), 1)
             if step < len(load.values):
                 force[:, driven] += load.values[step] / self.mass[driven]
-            old, now = now, (2 * eps * now - (eps - damping) * old + force) / (eps + damping)
+            force -= lag * acceleration
+            new = (2 * inertia * now - (inertia - damping) * old + force) / (inertia + damping)
+            old, now, acceleration = now, new, new - 2 * now + old
             traces.append(now[:, recorded])
         return np.array(traces)

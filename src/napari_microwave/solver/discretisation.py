@@ -67,6 +67,18 @@ class Discretisation:
         margin = 1 - (1 - COURANT**2) * level / (self.mesh.depth + 1)
         return (1 / (4.0 ** (level + 1) * margin)).astype(np.float32)
 
+    @property
+    def rim_damping(self) -> np.ndarray:
+        """(a | b, rim node): these nodes add a δ²Eⁿ + b δ²Eⁿ⁻¹ to their equation.
+
+        L and G do not commute across a change of level, and in rough media waves two or three cells
+        long grow there. The lagging term drains them at a rate that rises as ω², so the imaging
+        band barely feels it. Deeper rims need a = b to stay within the CFL limit.
+        """
+        rim = np.arange(len(self.layout.rim))
+        outermost = rim < self.layout.starts[min(1, self.mesh.depth), 3]
+        return np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
+
     @cached_property
     def substeps(self) -> tuple[np.ndarray, int]:
         """The table `Fine.substeps`, and the numbers that one sample of the fine tape holds."""

@@ -67,12 +67,15 @@ class Solver:
             weights=discretisation.stencil_weights,
             substeps=discretisation.substeps[0],
             substep_factors=discretisation.substep_factors,
-            medium=_aligned_zeros(2, layout.slots),
+            rim_lag=discretisation.rim_damping[1],
+            rim_acceleration=_aligned_zeros(3, len(layout.rim)),
+            medium=_aligned_zeros(3, layout.slots),
             fields=_aligned_zeros(FORCE + mesh.depth + 1, 3, layout.slots),
             tape=_aligned_zeros(0, 0),
             gradient=_aligned_zeros(2, layout.slots),
         )
         self._coarse.medium[0] = self._fine.medium[0] = 1
+        self._fine.medium[2, layout.rim[:, 0]] = discretisation.rim_damping[0]
         self._stride = 0
 
         fine_cost = (
@@ -158,7 +161,7 @@ class Solver:
     ) -> Iterator[int]:
         """Runs from rest, and yields the number of steps taken after each chunk."""
         steps = self.discretisation.steps
-        self._coarse.fields[:] = self._fine.fields[:] = 0
+        self._coarse.fields[:] = self._fine.fields[:] = self._fine.rim_acceleration[:] = 0
         source = self._source(load)
         level = steps - np.arange(steps) if adjoint else np.arange(steps)
         samples = np.full(steps, -1)

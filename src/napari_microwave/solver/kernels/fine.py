@@ -46,7 +46,9 @@ class Fine(NamedTuple):
     weights: np.ndarray  # (level, 6): scheme.Weights
     substeps: np.ndarray  # (substep, 4): APPLY or ADD, level, force buffer, offset on the tape
     substep_factors: np.ndarray  # (level,): c
-    medium: np.ndarray  # (ε | loss, slot)
+    rim_lag: np.ndarray  # (rim node,): see `Discretisation.rim_damping`
+    rim_acceleration: np.ndarray  # (component, rim node): the last second difference in time
+    medium: np.ndarray  # (ε | loss | rim inertia, slot)
     fields: np.ndarray  # (buffer, component, slot)
     tape: np.ndarray  # (sample, number): E, then the input of each APPLY
     gradient: np.ndarray  # (ε | loss, slot)
@@ -120,6 +122,25 @@ def _stencils(fine: Fine, level: int, e_in: int, w_in: int, out: int, div_out: i
 
 
 @compiled
+def _damp_rim(fine: Fine, now: int, force: Pointer) -> None:
+    """Adds the lagging force, and starts the next second difference."""
+    n, field, old = fine.fields.shape[2], _buffer(fine, now), _buffer(fine, 1 - now)
+    for component in range(3):
+        for node in range(len(fine.rim)):
+            at = component * n + fine.rim[node, 0]
+            force[at] -= fine.rim_lag[node] * fine.rim_acceleration[component, node]
+            fine.rim_acceleration[component, node] = old[at] - field[at] - field[at]
+
+
+@compiled
+def _finish_rim(fine: Fine, new: Pointer) -> None:
+    n = fine.fields.shape[2]
+    for component in range(3):
+        for node in range(len(fine.rim)):
+            fine.rim_acceleration[component, node] += new[component * n + fine.rim[node, 0]]
+
+
+@compiled
 def step_forward(fine: Fine, now: int, sample: int) -> None:
     n, medium = fine.fields.shape[2], address(fine.medium, 0)
     e, w = _buffer(fine, SCRATCH_E), _buffer(fine, SCRATCH_W)
@@ -146,14 +167,17 @@ def step_forward(fine: Fine, now: int, sample: int) -> None:
     e, e_old, w = _buffer(fine, now), _buffer(fine, 1 - now), _buffer(fine, MEMORY)
     force, owned = _buffer(fine, FORCE), address(fine.active, 0)
     tape = address(fine.tape, sample * fine.tape.shape[1])
+    _damp_rim(fine, now, force)
     for at in range(0, n, LANES):
         eps, loss, field = load(medium, at), load(medium, n + at), load3(e, at, n)
-        new = scheme.leapfrog(field, load3(e_old, at, n), load3(force, at, n), eps, loss)
+        inertia = eps + load(medium, 2 * n + at)
+        new = scheme.leapfrog(field, load3(e_old, at, n), load3(force, at, n), inertia, loss)
         new = load(owned, at) * new
         store3(w, at, n, scheme.next_polarisation(load3(w, at, n), field, new, eps, loss))
         store3(e_old, at, n, new)
         if sample >= 0:
             store3(tape, 3 * at, LANES, field)
+    _finish_rim(fine, e_old)
 
 
 @compiled
@@ -185,11 +209,13 @@ def step_adjoint(fine: Fine, now: int, sample: int) -> None:
     _stencils(fine, 1, FORCE, FORCE, SCRATCH_E, SCRATCH_W)
     sums, owned = _buffer(fine, MEMORY), address(fine.active, 0)
     tape = address(fine.tape, sample * fine.tape.shape[1])
+    _damp_rim(fine, now, laps)
     for at in range(0, n, LANES):
         eps, loss, div_sum = load(medium, at), load(medium, n + at), load3(sums, at, n)
         field, old, div = load3(lam, at, n), load3(lam_old, at, n), load3(divs, at, n)
         force = scheme.adjoint_force(load3(laps, at, n), div, div_sum, eps, loss)
-        new = load(owned, at) * scheme.leapfrog(field, old, force, eps, loss)
+        inertia = eps + load(medium, 2 * n + at)
+        new = load(owned, at) * scheme.leapfrog(field, old, force, inertia, loss)
         store3(lam_old, at, n, new)
         store3(sums, at, n, div_sum + div)
         if sample >= 0:
@@ -197,3 +223,4 @@ def step_adjoint(fine: Fine, now: int, sample: int) -> None:
             by_eps, by_loss = scheme.sensitivities(taped, old, field, new, div, div_sum)
             store(gradient, at, load(gradient, at) + by_eps)
             store(gradient, n + at, load(gradient, n + at) + by_loss)
+    _finish_rim(fine, lam_old)

@@ -1,0 +1,75 @@
+"""What a reconstruction yields, and what is kept of it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..mesh.mesh import Mesh
+from ..phantoms.resampling import to_voxels
+from ..phantoms.scene import Scene
+from ..settings import Settings
+from .misfit import Traces
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """An immutable snapshot. Each stage begins with one of its start values, at iteration 0."""
+
+    scene: Scene
+    mesh: Mesh
+    nodal_permittivity: np.ndarray  # (node,), over the background's
+    nodal_conductivity: np.ndarray | None  # (node,), scaled; None where σ was known
+    level: int  # refinements so far
+    stage: int
+    iteration: int  # within the stage
+    smoothing_ns: float  # the width of the Gaussian in time
+    misfit: float
+    noise_floor: float  # the misfit that the noise alone is expected to give
+    gradient_norm: float
+    seconds: float  # since the reconstruction began
+    progress: float  # 0 to 1: an estimate of the work done
+    stage_ended: str = ""  # why, on a stage's last iterate
+    stopped: str = ""  # why, on the last iterate of a complete run
+    traces: Traces | None = None  # of the first view
+
+    def permittivity(self) -> np.ndarray:
+        """Relative to vacuum, on the phantom's voxels."""
+        contrast = to_voxels(self.scene, self.nodal_permittivity - 1, self.mesh)
+        return np.float32(self.scene.background) * (1 + contrast)
+
+    def conductivity(self) -> np.ndarray | None:
+        """S/m on the phantom's voxels, if it was reconstructed."""
+        if self.nodal_conductivity is None:
+            return None
+        return to_voxels(
+            self.scene, self.nodal_conductivity * self.scene.conductivity_unit, self.mesh
+        )
+
+    @property
+    def residual_over_noise(self) -> float | None:
+        """1 where the model explains all but the noise. None for noise-free data."""
+        return float(np.sqrt(self.misfit / self.noise_floor)) if self.noise_floor else None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The iterates of one run, complete or not. Only the last one keeps its traces."""
+
+    settings: Settings
+    iterates: tuple[Iterate, ...] = ()
+
+    @classmethod
+    def collect(cls, iterates: Iterable[Iterate], settings: Settings) -> "Result":
+        result = cls(settings)
+        for iterate in iterates:
+            result = result.extended(iterate)
+        return result
+
+    def extended(self, iterate: Iterate) -> "Result":
+        former = [replace(last, traces=None) for last in self.iterates[-1:]]
+        return Result(self.settings, (*self.iterates[:-1], *former, iterate))
+
+    @property
+    def final(self) -> Iterate:
+        return self.iterates[-1]

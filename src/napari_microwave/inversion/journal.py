@@ -1,0 +1,53 @@
+"""Resuming a run.
+
+A reconstruction is deterministic, and nearly all its time goes into misfits. With those on record,
+a second run passes through the same iterates in seconds, optimiser state and all, and carries on
+where the record ends.
+"""
+
+import hashlib
+from typing import Protocol
+
+import numpy as np
+
+from .misfit import Fit, Stage
+from .views import Views
+
+
+class Journal(Protocol):
+    """The fits of one set of measurements. A dict will do; `io` has one on disk."""
+
+    def get(self, key: bytes, /) -> Fit | None: ...
+    def __setitem__(self, key: bytes, fit: Fit, /) -> None: ...
+
+
+class JournalledViews:
+    def __init__(self, views: Views, journal: Journal) -> None:
+        self._views, self._journal = views, journal
+
+    def fit(self, stage: Stage, model: np.ndarray) -> Fit:
+        key = _key(stage, model)
+        fit = self._journal.get(key)
+        if fit is None:
+            fit = self._views.fit(stage, model)
+            self._journal[key] = Fit(fit.misfit, fit.noise_floor, fit.gradient)
+        return fit
+
+    def close(self) -> None:
+        self._views.close()
+
+
+def _key(stage: Stage, model: np.ndarray) -> bytes:
+    """32 bytes that depend on everything but the measurements."""
+    mesh = stage.discretisation.mesh
+    described = (
+        mesh.grid,
+        stage.discretisation.steps,
+        stage.smoothing,
+        stage.stride,
+        stage.calibrate,
+    )
+    digest = hashlib.sha256(repr(described).encode())
+    for array in (*map(np.packbits, mesh.splits), model):
+        digest.update(array.tobytes())
+    return digest.digest()

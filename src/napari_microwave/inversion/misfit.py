@@ -1,0 +1,127 @@
+"""The data misfit of one view, and its gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import pi
+
+import numpy as np
+
+from ..phantoms.scene import Scene
+from ..solver.antennas import Receivers, plane_wave_load
+from ..solver.discretisation import Discretisation
+from ..solver.measurements import PlaneWave, View
+from ..solver.solver import Load, Solver
+from .smoothing import Smoothing, along_time
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One minimisation: a mesh, and a band of the data."""
+
+    discretisation: Discretisation
+    smoothing: Smoothing
+    stride: int  # steps between the wavefields kept for the gradient; 1 is exact
+    calibrate: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """One view's smoothed data beside the model's, both (time, receiver, component) in V/m."""
+
+    times_ns: np.ndarray
+    smoothed: np.ndarray
+    predicted: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    misfit: float
+    noise_floor: float  # the misfit that the noise alone is expected to give
+    gradient: np.ndarray  # (ε | σ, node), float32
+    traces: Traces | None = None
+
+
+def noise_level(view: View) -> float:
+    """The stated noise, or else an estimate from fourth differences in time, which cancel signal."""
+    if view.noise is not None:
+        return view.noise
+    field = view.field if view.empty_field is None else view.field - view.empty_field
+    normal_median, gain = 0.6745, np.sqrt(70)
+    return float(np.median(np.abs(np.diff(field, 4, axis=0))) / (normal_median * gain))
+
+
+def alias_free_stride(
+    sources: list[PlaneWave], scene: Scene, time_step: float, smoothing: Smoothing
+) -> int:
+    """The gradient sums forward times adjoint field, so its sampling must exceed both bands."""
+    band = 0.0
+    for source in sources:
+        times = np.linspace(source.times_ns[0], source.times_ns[-1], 512)
+        power = np.abs(np.fft.rfft(np.interp(times, source.times_ns, source.field), 8192)) ** 2
+        omega = 2 * pi * np.fft.rfftfreq(8192, (times[1] - times[0]) / scene.time_unit_ns)
+        band = max(band, omega[np.searchsorted(np.cumsum(power), 0.998 * power.sum())])
+    return max(1, int(2 * pi / (time_step * (band + 2 / smoothing.width))))
+
+
+class ViewMisfit:
+    """½ ∫∫ |S √z (E − Ẽ)|² ds dt for an incident wave of peak 1, where S smooths in time."""
+
+    def __init__(self, view: View, scene: Scene) -> None:
+        self._view, self._scene = view, scene
+        self._noise = noise_level(view)
+        self._stage: Stage | None = None
+
+    def fit(self, stage: Stage, solver: Solver, model: np.ndarray, with_traces: bool) -> Fit:
+        """`model` is (ε | σ, node), scaled."""
+        if stage is not self._stage:
+            self._prepare(stage, solver)
+        solver.set_medium(*model)
+        residual = self._predict(solver, stage.stride) - self._target
+        derivative = along_time(self._weight * self._smoother.T, self._receivers.spread(residual))
+        gradient = solver.gradient(Load(self._load.axis, self._receivers.nodes, derivative))
+        traces = None
+        if with_traces:
+            times_ns = stage.smoothing.times * self._scene.time_unit_ns
+            smoothed = along_time(self._data_smoother, self._view.field.transpose(0, 2, 1))
+            traces = Traces(
+                times_ns, *(t.transpose(0, 2, 1) for t in (smoothed, smoothed + residual))
+            )
+        misfit = self._weight / 2 * float(np.square(residual).sum(dtype=np.float64))
+        return Fit(misfit, self._noise_floor, gradient.astype(np.float32), traces)
+
+    def _predict(self, solver: Solver, stride: int) -> np.ndarray:
+        field = solver.forward(self._load, self._receivers.nodes, stride)
+        return self._receivers.read(along_time(self._smoother, field))
+
+    def _prepare(self, stage: Stage, solver: Solver) -> None:
+        view, scene, discretisation = self._view, self._scene, stage.discretisation
+        mesh = discretisation.mesh
+        self._load = plane_wave_load(view.source, scene, discretisation)
+        self._receivers = Receivers.at(view.positions_mm, scene, mesh.grid, view.components)
+        self._smoother = stage.smoothing.matrix(discretisation.times)
+        self._data_smoother = stage.smoothing.matrix(view.times_ns / scene.time_unit_ns)
+        self._target = along_time(self._data_smoother, view.field.transpose(0, 2, 1))
+        if stage.calibrate and view.empty_field is not None:
+            # What the model gets wrong about the empty scene is taken out of the data.
+            solver.set_medium(np.ones(mesh.size), np.zeros(mesh.size))
+            self._target -= along_time(self._data_smoother, view.empty_field.transpose(0, 2, 1))
+            self._target += self._predict(solver, stride=0)
+        area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
+        self._weight = float(area * stage.smoothing.width / np.abs(view.source.field).max() ** 2)
+        variance = self._noise**2 * float(np.square(self._data_smoother).sum())
+        self._noise_floor = self._weight / 2 * variance * self._target[0].size
+        self._stage = stage
+
+
+class Lane:
+    """Fits one view after another, and keeps one solver for the current mesh."""
+
+    def __init__(self, threads: int, cancelled: Callable[[], bool] = lambda: False) -> None:
+        self._threads, self._cancelled = threads, cancelled
+        self._solver: Solver | None = None
+
+    def fit(self, view: ViewMisfit, stage: Stage, model: np.ndarray, with_traces: bool) -> Fit:
+        if self._solver is None or self._solver.discretisation is not stage.discretisation:
+            self._solver = None  # frees the old tape first
+            self._solver = Solver(stage.discretisation, self._threads, self._cancelled)
+        return view.fit(stage, self._solver, model, with_traces)

@@ -1,0 +1,147 @@
+"""The adaptive loop: the paper's Algorithms 3, 4 and 5."""
+
+import time
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..mesh.mesh import Mesh
+from ..phantoms.resampling import to_nodes
+from ..settings import SettingError, Settings
+from ..solver.discretisation import Discretisation
+from ..solver.measurements import Measurements
+from . import schedule
+from .iterates import Iterate
+from .journal import Journal, JournalledViews
+from .misfit import Stage, alias_free_stride
+from .objective import Objective
+from .optimisers import OPTIMISERS
+from .smoothing import Smoothing
+from .views import ThreadedViews, Views
+
+_TYPICAL_ITERATIONS = 12  # of a stage; only the progress estimate uses it
+_LEVEL_COST = 4  # of a stage, over one on the mesh before; likewise
+
+
+def reconstruct(
+    measurements: Measurements,
+    settings: Settings,
+    *,
+    cancelled: Callable[[], bool] = lambda: False,
+    journal: Journal | None = None,
+) -> Generator[Iterate, None, None]:
+    """Yields iterates from a homogeneous start; the last one says why it stopped.
+
+    Raises `Cancelled` soon after `cancelled` returns True. With the `journal` of an interrupted run
+    on the same measurements, it passes quickly through that run's iterates and goes on.
+    """
+    if settings.conductivity == "known" and measurements.known_conductivity is None:
+        raise SettingError(
+            "conductivity",
+            "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
+        )
+    views: Views = ThreadedViews(measurements, settings, cancelled)
+    if journal is not None:
+        views = JournalledViews(views, journal)
+    # The cores go to the views; threads inside BLAS would only fight them.
+    with closing(views), threadpool_limits(1, "blas"):
+        yield from _AdaptiveLoop(measurements, settings, views).run()
+
+
+class _AdaptiveLoop:
+    def __init__(self, measurements: Measurements, settings: Settings, views: Views) -> None:
+        self._measurements, self._settings, self._views = measurements, settings, views
+        self._scene = scene = measurements.scene
+        self._grid = scene.grid(settings.sampling_mm)
+        times = [view.times_ns / scene.time_unit_ns for view in measurements.views]
+        self._duration = float(min(t[-1] for t in times))
+        sampling = max(
+            self._discretised(Mesh(self._grid)).time_step, *(np.diff(t).max() for t in times)
+        )
+        self._widths = [
+            schedule.smoothing_widths(self._grid, level, settings, sampling)
+            for level in range(settings.deepest_level + 1)
+        ]
+        costs = [_LEVEL_COST**level for level, widths in enumerate(self._widths) for _ in widths]
+        self._milestones = np.cumsum([0, *costs]) / sum(costs)
+        self._began = time.perf_counter()
+
+    def run(self) -> Iterator[Iterate]:
+        mesh, number, former = Mesh(self._grid), 0, None
+        model = self._with_known_conductivity(np.repeat([[1], [0]], mesh.size, axis=1), mesh)
+        for level, widths in enumerate(self._widths):
+            discretisation = self._discretised(mesh)
+            for width in widths:
+                stage = self._stage(discretisation, width)
+                last, model, gradient = yield from self._minimise(stage, model, level, number)
+                number += 1
+                if width != widths[-1]:
+                    yield last
+            if reason := schedule.refinement_end(last, former, self._settings):
+                yield replace(last, stopped=reason, progress=1.0)
+                return
+            yield last
+            former, mesh = last, schedule.refined(last, gradient, self._settings)
+            model = np.array([former.mesh.transfer(values, mesh) for values in model])
+            model = self._with_known_conductivity(model, mesh)
+
+    def _discretised(self, mesh: Mesh) -> Discretisation:
+        # The small tolerance keeps the time step of data that were simulated with these settings.
+        return Discretisation.stable(
+            mesh, self._duration, self._settings.permittivity_min * (1 + 1e-9)
+        )
+
+    def _with_known_conductivity(self, model: np.ndarray, mesh: Mesh) -> np.ndarray:
+        model, known = model.astype(np.float32), self._measurements.known_conductivity
+        if self._settings.conductivity == "known" and known is not None:
+            model[1] = to_nodes(self._scene, known, mesh) / self._scene.conductivity_unit
+        return model
+
+    def _stage(self, discretisation: Discretisation, width: float) -> Stage:
+        smoothing = Smoothing(float(width), self._duration, self._settings.cutoff)
+        sources = [view.source for view in self._measurements.views]
+        stride = alias_free_stride(sources, self._scene, discretisation.time_step, smoothing)
+        return Stage(discretisation, smoothing, stride, self._settings.calibrate)
+
+    def _minimise(
+        self, stage: Stage, start: np.ndarray, level: int, number: int
+    ) -> Generator[Iterate, None, tuple[Iterate, np.ndarray, np.ndarray]]:
+        """Yields a stage's iterates but the last, which it returns with its model and gradient."""
+        settings, mesh = self._settings, stage.discretisation.mesh
+        objective = Objective(self._views, stage, start, settings, self._scene.conductivity_unit)
+        history: list[Iterate] = []
+        points = OPTIMISERS[settings.optimiser](
+            objective, objective.x0, objective.lower, objective.upper
+        )
+        with closing(points):
+            for iteration, point in enumerate(points):
+                point.model.flags.writeable = False
+                gradient = objective.gradient_density(point)
+                share = 1 - np.exp(-iteration / _TYPICAL_ITERATIONS)
+                iterate = Iterate(
+                    self._scene,
+                    mesh,
+                    nodal_permittivity=point.model[0],
+                    nodal_conductivity=point.model[1]
+                    if settings.conductivity == "unknown"
+                    else None,
+                    level=level,
+                    stage=number,
+                    iteration=iteration,
+                    smoothing_ns=stage.smoothing.width * self._scene.time_unit_ns,
+                    misfit=point.fit.misfit,
+                    noise_floor=point.fit.noise_floor,
+                    gradient_norm=mesh.norm(gradient),
+                    seconds=time.perf_counter() - self._began,
+                    progress=float(np.interp(share, (0, 1), self._milestones[number : number + 2])),
+                    traces=point.fit.traces,
+                )
+                history.append(replace(iterate, traces=None))
+                if reason := schedule.stage_end(history, settings):
+                    break
+                yield iterate
+        reason = reason or "the line search found no lower point"
+        return replace(iterate, stage_ended=reason), point.model, gradient

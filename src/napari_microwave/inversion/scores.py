@@ -1,0 +1,52 @@
+"""How close an image is to the truth. docs/results.md defines the scores."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..phantoms.placement import Medium
+from .iterates import Iterate
+
+BLUR_MM = 4.0
+DICE_THRESHOLD = 4.5  # ε over the background's
+
+Scores = dict[str, float | None]
+
+
+def score(iterate: Iterate, truth: Medium) -> Scores:
+    """Scores on the phantom's voxels. One that an empty truth leaves undefined is None."""
+    background, spacing = truth.scene.background, np.array(truth.scene.voxels.spacing_mm)
+    found, true = iterate.permittivity() / background, truth.permittivity / background
+    blurred = _blurred(found - 1, spacing), _blurred(true - 1, spacing)
+    inside = found >= DICE_THRESHOLD, true >= DICE_THRESHOLD
+    scores: Scores = {
+        "error": _error(found - 1, true - 1),
+        "blurred_error": _error(*blurred),
+        "dice": _ratio(2 * np.sum(inside[0] & inside[1]), inside[0].sum() + inside[1].sum()),
+        "centroid_mm": None,
+        "peak": float(found.max()),
+        "peak_error": _ratio(abs(found.max() - true.max()), true.max()),
+    }
+    if min(volume.max() for volume in blurred) > 0:
+        shift = (_centroid(blurred[0]) - _centroid(blurred[1])) * spacing
+        scores["centroid_mm"] = float(np.linalg.norm(shift))
+    if (conductivity := iterate.conductivity()) is not None:
+        pair = conductivity, truth.conductivity
+        scores["conductivity_error"] = _error(*pair)
+        scores["conductivity_blurred_error"] = _error(*(_blurred(v, spacing) for v in pair))
+    return scores
+
+
+def _blurred(volume: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
+    return ndimage.gaussian_filter(volume, BLUR_MM / spacing_mm)
+
+
+def _ratio(above: float, below: float) -> float | None:
+    return float(above / below) if below else None
+
+
+def _error(found: np.ndarray, true: np.ndarray) -> float | None:
+    return _ratio(*(np.sqrt(np.square(v).sum(dtype=np.float64)) for v in (found - true, true)))
+
+
+def _centroid(volume: np.ndarray) -> np.ndarray:
+    return np.array(ndimage.center_of_mass(np.where(volume >= volume.max() / 2, volume, 0)))

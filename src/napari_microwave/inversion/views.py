@@ -1,0 +1,46 @@
+"""The misfit of all views, computed side by side."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..settings import Settings
+from ..solver.measurements import Measurements
+from ..solver.threads import share_cores, side_by_side
+from .misfit import Fit, Lane, Stage, ViewMisfit
+
+
+class Views(Protocol):
+    def fit(self, stage: Stage, model: np.ndarray) -> Fit:
+        """The mean over the views at `model` (ε | σ, node), with the first view's traces."""
+
+    def close(self) -> None: ...
+
+
+def mean_fit(fits: Sequence[Fit]) -> Fit:
+    """Sums in the order of the views, so that no result depends on who computed what."""
+    return Fit(
+        misfit=sum(fit.misfit for fit in fits) / len(fits),
+        noise_floor=sum(fit.noise_floor for fit in fits) / len(fits),
+        gradient=np.mean([fit.gradient for fit in fits], axis=0),
+        traces=fits[0].traces,
+    )
+
+
+class ThreadedViews:
+    def __init__(
+        self, measurements: Measurements, settings: Settings, cancelled: Callable[[], bool]
+    ) -> None:
+        self._views = [ViewMisfit(view, measurements.scene) for view in measurements.views]
+        lanes, team = share_cores(settings, len(self._views))
+        self._lanes = [Lane(team, cancelled) for _ in range(lanes)]
+
+    def fit(self, stage: Stage, model: np.ndarray) -> Fit:
+        def one(lane: Lane, number: int) -> Fit:
+            return lane.fit(self._views[number], stage, model, with_traces=number == 0)
+
+        return mean_fit(side_by_side(one, self._lanes, len(self._views)))
+
+    def close(self) -> None:
+        self._lanes.clear()

@@ -1,0 +1,137 @@
+"""Simulated measurements of a medium."""
+
+from collections.abc import Callable, Iterator
+from math import pi
+
+import numpy as np
+
+from ..mesh.grid import Grid
+from ..mesh.mesh import Mesh
+from ..phantoms.placement import Medium
+from ..phantoms.scene import Scene
+from ..settings import SettingError, Settings
+from .antennas import Receivers, face_positions, plane_wave_load, pulse
+from .discretisation import Discretisation
+from .measurements import AXES, Measurements, View
+from .solver import Solver
+from .threads import share_cores, side_by_side
+
+_FAINT_CONTRAST = 0.02
+_CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side of Ω
+
+
+def recording_time(scene: Scene, settings: Settings) -> float:
+    """T. Raises where the pulse cannot arrive by then, or falls between the time steps."""
+    length = 2 * pi / settings.omega
+    duration = settings.duration or _CROSSINGS[scene.scaling] * scene.size.max() + max(
+        0, length - 0.5
+    )
+    arrival = max(scene.size[AXES.index(view[1])] for view in settings.views) + length
+    if arrival > duration * (1 - settings.cutoff):
+        raise SettingError(
+            "duration",
+            f"the pulse needs a time of {arrival:.2f} to cross the domain, but the recording fades "
+            f"out from {duration * (1 - settings.cutoff):.2f}. Set it to at least "
+            f"{arrival / (1 - settings.cutoff) + 0.05:.1f}, or raise `omega`.",
+        )
+    step = max(scene.grid(settings.sampling_mm).step)
+    if length < step:
+        raise SettingError(
+            "omega",
+            f"the pulse is shorter than one mesh step. Keep it below {2 * pi / step:.0f}, "
+            "or lower `sampling_mm`.",
+        )
+    return float(duration)
+
+
+def data_mesh(medium: Medium, grid: Grid, depth: int) -> Mesh:
+    """A mesh of `depth` levels: one over all tissue, the others where waves are shortest."""
+    coarse = mesh = Mesh(grid)
+    permittivity, conductivity = medium.on(coarse)
+    contrast = np.abs(permittivity - 1) + _FAINT_CONTRAST * (conductivity > 1)
+    middle = coarse.points.mean(axis=0)
+    for level in range(depth):
+        indicator = coarse.transfer(contrast, mesh)
+        threshold = _FAINT_CONTRAST
+        if level:
+            # Each level doubles the time steps, so it gets half as many nodes.
+            budget = coarse.size // 2 ** (level + 1)
+            threshold = max(threshold, np.partition(indicator, -budget)[-budget] * (1 + 1e-6))
+        marked = indicator >= threshold
+        # An empty scene too must come from a mesh that the inversion cannot reach.
+        marked[np.argmin(np.square(mesh.points - middle).sum(axis=1))] = True
+        mesh = mesh.refined(marked)
+    return mesh
+
+
+def _discretised(
+    medium: Medium, settings: Settings, mesh: Mesh
+) -> tuple[Discretisation, tuple[np.ndarray, np.ndarray]]:
+    values = medium.on(mesh)
+    lowest = min(settings.permittivity_min, float(values[0].min()))
+    return Discretisation.stable(mesh, recording_time(medium.scene, settings), lowest), values
+
+
+def simulate(
+    medium: Medium,
+    settings: Settings,
+    *,
+    progress: Callable[[float], None] = lambda share: None,
+    cancelled: Callable[[], bool] = lambda: False,
+) -> Measurements:
+    """Noisy data, from a mesh one level deeper than `reconstruct` can reach with these settings."""
+    scene = medium.scene
+    grid, depth = scene.grid(settings.sampling_mm), settings.deepest_level + 1
+    if settings.finer_simulation:
+        grid, depth = grid.halved(), depth - 1
+    discretisation, values = _discretised(medium, settings, data_mesh(medium, grid, depth))
+    done: list[int] = []
+
+    def measure(solver: Solver, number: int) -> View:
+        source = pulse(settings.views[number], settings.omega, scene)
+        load = plane_wave_load(source, scene, discretisation)
+        # The noise is scaled by the transmitted face, so that face is always recorded.
+        lit_only = settings.receivers == "lit"
+        faces = face_positions(
+            source, scene, settings.changed(receivers="both") if lit_only else settings
+        )
+        receivers = Receivers.at(faces.reshape(-1, 3), scene, grid)
+        kept = slice(faces[0].size // 3 if lit_only else 0, None)
+
+        def scan(permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
+            solver.set_medium(permittivity, conductivity)
+            return receivers.read(solver.forward(load, receivers.nodes)).transpose(0, 2, 1)
+
+        field, empty = scan(*values), None
+        if settings.calibrate:
+            empty = scan(np.ones_like(values[0]), np.zeros_like(values[1]))[:, kept]
+        peak = np.linalg.norm(field[:, : faces[0].size // 3], axis=2).max()
+        noise, field = float(settings.noise * peak), field[:, kept]
+        field += noise * np.random.default_rng([settings.seed, number]).standard_normal(
+            field.shape, np.float32
+        )
+        done.append(number)
+        progress(len(done) / len(settings.views))
+        times_ns = discretisation.times * scene.time_unit_ns
+        return View(
+            source, faces.reshape(-1, 3)[kept], times_ns, field, empty_field=empty, noise=noise
+        )
+
+    lanes, team = share_cores(settings, len(settings.views))
+    solvers = [Solver(discretisation, team, cancelled) for _ in range(lanes)]
+    views = side_by_side(measure, solvers, len(settings.views))
+    known = medium.conductivity if settings.conductivity == "known" else None
+    return Measurements(scene, tuple(views), known)
+
+
+def wave_frames(
+    medium: Medium, settings: Settings, frames: int = 60
+) -> Iterator[tuple[float, np.ndarray]]:
+    """The time in ns and |E| (x, y, z) at the coarse nodes of Ω, as the first view crosses it."""
+    scene = medium.scene
+    discretisation, values = _discretised(medium, settings, Mesh(scene.grid(settings.sampling_mm)))
+    solver = Solver(discretisation)
+    solver.set_medium(*values)
+    load = plane_wave_load(pulse(settings.views[0], settings.omega, scene), scene, discretisation)
+    for time, field in solver.snapshots(load, every=max(1, discretisation.steps // frames)):
+        yield time * scene.time_unit_ns, np.linalg.norm(field, axis=0)

@@ -1,0 +1,36 @@
+"""How the cores are shared between views."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import psutil
+
+from ..settings import Settings
+
+Lane = TypeVar("Lane")
+Outcome = TypeVar("Outcome")
+
+_LARGEST_TEAM = 8  # more threads on one solve mostly wait for each other
+
+
+def share_cores(settings: Settings, views: int) -> tuple[int, int]:
+    """How many views run side by side, and how many threads each of them gets."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = settings.threads or min(allowed or 1, psutil.cpu_count(logical=False) or allowed or 1)
+    lanes = min(threads, views)
+    return lanes, min(threads // lanes, _LARGEST_TEAM)
+
+
+def side_by_side(
+    work: Callable[[Lane, int], Outcome], lanes: Sequence[Lane], views: int
+) -> list[Outcome]:
+    """`work(lane, view)` for each view, in a thread a lane. A view always meets the same lane."""
+
+    def run(first: int) -> list[Outcome]:
+        return [work(lanes[first], view) for view in range(first, views, len(lanes))]
+
+    with ThreadPoolExecutor(len(lanes), thread_name_prefix="view") as pool:
+        by_lane = list(pool.map(run, range(len(lanes))))
+    return [by_lane[view % len(lanes)][view // len(lanes)] for view in range(views)]
