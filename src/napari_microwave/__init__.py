@@ -8,7 +8,10 @@ if TYPE_CHECKING:
     from .inversion.iterates import Iterate, Result
     from .inversion.reconstruction import reconstruct
     from .inversion.scores import score
+    from .io.measurements import load_measurements, save_measurements
+    from .io.outputs import export, write_outputs
     from .io.phantoms import load_phantom
+    from .io.results import load_result
     from .phantoms.placement import place
     from .settings import Settings
     from .solver.simulation import simulate
@@ -19,11 +22,16 @@ __all__ = [
     "Iterate",
     "Result",
     "Settings",
+    "export",
+    "load_measurements",
     "load_phantom",
+    "load_result",
     "place",
     "reconstruct",
+    "save_measurements",
     "score",
     "simulate",
+    "write_outputs",
 ]
 
 # Imported on first use, so that `napari-microwave --help` loads neither SciPy nor Numba.
@@ -33,11 +41,16 @@ _HOMES = {
     "Iterate": "inversion.iterates",
     "Result": "inversion.iterates",
     "Settings": "settings",
+    "export": "io.outputs",
+    "load_measurements": "io.measurements",
     "load_phantom": "io.phantoms",
+    "load_result": "io.results",
     "place": "phantoms.placement",
     "reconstruct": "inversion.reconstruction",
+    "save_measurements": "io.measurements",
     "score": "inversion.scores",
     "simulate": "solver.simulation",
+    "write_outputs": "io.outputs",
 }
 
 

@@ -1,0 +1,124 @@
+"""Figures for papers. They use neither pyplot nor a display, and may be made in any thread."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
+
+from napari_microwave.inversion.iterates import Result
+from napari_microwave.inversion.scores import BLUR_MM
+from napari_microwave.io.writing import atomic
+from napari_microwave.phantoms.placement import Medium
+from napari_microwave.solver.measurements import AXES
+
+_ONE_AT_A_TIME = threading.Lock()  # all figures share Matplotlib's parser for tick labels
+
+
+@contextmanager
+def saved_figure(
+    path: str | Path, inches: tuple[float, float], overwrite: bool
+) -> Iterator[Figure]:
+    with atomic(path, overwrite) as partial, _ONE_AT_A_TIME:
+        figure = Figure(inches, layout="constrained")
+        yield figure
+        figure.savefig(partial, dpi=200)
+
+
+def save_overview(path: str | Path, result: Result, truth: Medium | None, overwrite: bool) -> None:
+    """Three slices through the strongest contrast, above the course of the misfit."""
+    final = result.final
+    spacing = np.array(final.scene.voxels.spacing_mm)
+    found = final.permittivity()
+    guide = (found if truth is None else truth.permittivity) - final.scene.background
+    centre = _strongest(guide, spacing)
+    quantities = [("relative permittivity", "viridis", found, truth and truth.permittivity)]
+    if (conductivity := final.conductivity()) is not None:
+        quantities.append(
+            ("conductivity (S/m)", "magma", conductivity, truth and truth.conductivity)
+        )
+    # With a truth each quantity takes three rows, so the two stand side by side.
+    rows, columns = (len(quantities), 1) if truth is None else (1, len(quantities))
+    height = 2.4 * rows if truth is None else 6.2
+    with saved_figure(path, (7.5 * columns, height + 2.4), overwrite) as figure:
+        above, below = figure.subfigures(2, 1, height_ratios=[height, 2.4])
+        parts = above.subfigures(rows, columns, squeeze=False).flat
+        for part, (label, colours, volume, true) in zip(parts, quantities, strict=True):
+            volumes = {"Reconstruction": volume}
+            if true is not None:
+                volumes = {"Truth": true, **volumes, "|Difference|": np.abs(volume - true)}
+            _draw_slices(part, volumes, centre, spacing, label, colours)
+        _draw_misfit(below.subplots(), result)
+        if not final.stopped:
+            figure.suptitle("Incomplete run", color="firebrick")
+
+
+def _strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
+    """The voxel where the blurred contrast peaks, or the middle of a uniform volume."""
+    stride = np.maximum(BLUR_MM // spacing_mm, 1).astype(int)
+    sparse = contrast[tuple(slice(None, None, step) for step in stride)]
+    if not np.ptp(sparse):
+        return tuple(size // 2 for size in contrast.shape)
+    blurred = ndimage.gaussian_filter(np.abs(sparse), 2 * BLUR_MM / (spacing_mm * stride))
+    return tuple((np.unravel_index(blurred.argmax(), blurred.shape) * stride).tolist())
+
+
+def _draw_slices(
+    part: SubFigure,
+    volumes: dict[str, np.ndarray],
+    centre: tuple[int, ...],
+    spacing_mm: np.ndarray,
+    label: str,
+    colours: str,
+) -> None:
+    highest = max(float(volume.max()) for volume in volumes.values()) or 1.0
+    compared = len(volumes) > 1
+    panels = part.subplots(3, 3, sharey="row") if compared else part.subplots(1, 3)[:, None]
+    for row, normal in zip(panels, (2, 1, 0), strict=True):
+        across, up = (axis for axis in range(3) if axis != normal)
+        place = f"{AXES[normal]} = {centre[normal] * spacing_mm[normal]:.0f} mm"
+        for panel, (title, volume) in zip(row, volumes.items(), strict=True):
+            edges = (np.array([np.zeros(3), volume.shape]) - 0.5) * spacing_mm
+            image = panel.imshow(
+                volume.take(centre[normal], axis=normal).T,
+                cmap=colours,
+                vmin=0,
+                vmax=highest,
+                origin="lower",
+                interpolation="nearest",
+                extent=(*edges[:, across], *edges[:, up]),
+            )
+            panel.set_title(f"{title}, {place}", fontsize=9)
+            panel.set_xlabel(f"{AXES[across]} (mm)", fontsize=9)
+            panel.tick_params(labelsize=8)
+        row[0].set_ylabel(f"{AXES[up]} (mm)", fontsize=9)
+    part.colorbar(image, ax=panels, label=label, shrink=0.8, aspect=30 if compared else 15)
+
+
+def _draw_misfit(panel: Axes, result: Result) -> None:
+    """One curve a stage, because each stage measures the misfit in a band of its own."""
+    start, named = 0, set()
+    for _, group in groupby(result.iterates, lambda iterate: iterate.stage):
+        stage = list(group)
+        first, steps = stage[0], start + np.arange(len(stage))
+        name = f"mesh {first.level}: {first.mesh.node_count:,} nodes"
+        misfits = [iterate.misfit for iterate in stage]
+        panel.plot(steps, misfits, f"C{first.level}.-", label=None if name in named else name)
+        if first.noise_floor:
+            ends = (steps[0] - 0.2, steps[-1] + 0.2)
+            label = None if named else "noise floor"
+            panel.plot(ends, [first.noise_floor] * 2, "k--", linewidth=1, label=label)
+        named.add(name)
+        start = steps[-1]
+    if all(iterate.misfit > 0 for iterate in result.iterates):
+        panel.set_yscale("log")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set(xlabel="iteration", ylabel="misfit")
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
