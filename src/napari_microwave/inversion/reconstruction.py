@@ -14,6 +14,7 @@ from ..settings import SettingError, Settings
 from ..solver.discretisation import Discretisation
 from ..solver.measurements import Measurements
 from . import schedule
+from .cluster import ClusterViews
 from .iterates import Iterate
 from .journal import Journal, JournalledViews
 from .misfit import Stage, alias_free_stride
@@ -43,7 +44,8 @@ def reconstruct(
             "conductivity",
             "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
         )
-    views: Views = ThreadedViews(measurements, settings, cancelled)
+    kind = ThreadedViews if settings.scheduler is None else ClusterViews
+    views: Views = kind(measurements, settings, cancelled)
     if journal is not None:
         views = JournalledViews(views, journal)
     # The cores go to the views; threads inside BLAS would only fight them.

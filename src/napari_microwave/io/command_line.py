@@ -19,9 +19,9 @@ def command_line(phantom: str, settings: Settings, out: str | Path = "out") -> s
     words = ["napari-microwave", "run", _not_an_option(phantom), "--preset", settings.preset]
     for key, value in settings.differences().items():
         if key in _OWN_OPTIONS:
-            words += [f"--{key}", _toml(value)]
+            words += [f"--{key}", as_toml(value)]
         else:
-            words += ["--set", f"{key}={_toml(value)}"]
+            words += ["--set", f"{key}={as_toml(value)}"]
     return shlex.join([*words, "--out", _not_an_option(str(out))])
 
 
@@ -63,10 +63,10 @@ def _value(text: str) -> Any:
     return text
 
 
-def _toml(value: Any) -> str:
+def as_toml(value: Any) -> str:
     """On one line, which tomli-w does not offer."""
     if isinstance(value, dict):
-        return "{" + ",".join(f"{key}={_toml(entry)}" for key, entry in value.items()) + "}"
+        return "{" + ",".join(f"{key}={as_toml(entry)}" for key, entry in value.items()) + "}"
     # For numbers, lists and text JSON is TOML too, but for the one control character it lets by.
     text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
     return "" if value is None else text.replace("\x7f", "\\u007f")

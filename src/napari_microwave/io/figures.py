@@ -38,16 +38,15 @@ def save_overview(path: str | Path, result: Result, truth: Medium | None, overwr
     found = final.permittivity()
     guide = (found if truth is None else truth.permittivity) - final.scene.background
     centre = _strongest(guide, spacing)
-    quantities = [("relative permittivity", "viridis", found, truth and truth.permittivity)]
+    known = (None, None) if truth is None else (truth.permittivity, truth.conductivity)
+    quantities = [("relative permittivity", "viridis", found, known[0])]
     if (conductivity := final.conductivity()) is not None:
-        quantities.append(
-            ("conductivity (S/m)", "magma", conductivity, truth and truth.conductivity)
-        )
+        quantities.append(("conductivity (S/m)", "magma", conductivity, known[1]))
     # With a truth each quantity takes three rows, so the two stand side by side.
     rows, columns = (len(quantities), 1) if truth is None else (1, len(quantities))
-    height = 2.4 * rows if truth is None else 6.2
+    height = 2.4 * rows if truth is None else 7.4
     with saved_figure(path, (7.5 * columns, height + 2.4), overwrite) as figure:
-        above, below = figure.subfigures(2, 1, height_ratios=[height, 2.4])
+        above, below = figure.subfigures(2, squeeze=False, height_ratios=[height, 2.4]).flat
         parts = above.subfigures(rows, columns, squeeze=False).flat
         for part, (label, colours, volume, true) in zip(parts, quantities, strict=True):
             volumes = {"Reconstruction": volume}
@@ -103,7 +102,8 @@ def _draw_slices(
 
 def _draw_misfit(panel: Axes, result: Result) -> None:
     """One curve a stage, because each stage measures the misfit in a band of its own."""
-    start, named = 0, set()
+    start = 0
+    named: set[str] = set()
     for _, group in groupby(result.iterates, lambda iterate: iterate.stage):
         stage = list(group)
         first, steps = stage[0], start + np.arange(len(stage))

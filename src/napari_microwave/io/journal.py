@@ -23,6 +23,10 @@ _RECORD = struct.Struct("<32sddQ")
 _CHECKSUM = struct.Struct("<I")
 
 
+def has_records(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > _HEADER.size
+
+
 class DiskJournal:
     """Holds only the place of each record in memory. A journal of other data is begun anew."""
 

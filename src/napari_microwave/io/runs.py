@@ -7,9 +7,8 @@ with Run(folder, medium, settings) as run:
 
 import hashlib
 import json
-import shutil
 from collections.abc import Callable, Generator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -20,7 +19,7 @@ import numpy as np
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.inversion.reconstruction import reconstruct
-from napari_microwave.io.journal import DiskJournal
+from napari_microwave.io.journal import DiskJournal, has_records
 from napari_microwave.io.measurements import load_measurements, save_measurements
 from napari_microwave.io.outputs import refuse_earlier_outputs, write_outputs
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
@@ -31,11 +30,20 @@ from napari_microwave.solver.simulation import simulate
 
 FORMAT_VERSION = 1
 WORKING_FOLDER = "unfinished"
+_WORKING_FILES = ("run.json", "settings.toml", "measurements.h5", "journal.bin")
 COMPUTER_SETTINGS = {"threads", "memory_gb", "scheduler"}  # a run may resume with others
 
 
 def is_unfinished(folder: str | Path) -> bool:
     return (Path(folder).expanduser() / WORKING_FOLDER / "run.json").is_file()
+
+
+def discard_working_files(folder: Path) -> None:
+    working = folder / WORKING_FOLDER
+    with suppress(OSError):
+        for name in (*_WORKING_FILES, "lock"):
+            (working / name).unlink(missing_ok=True)
+        working.rmdir()
 
 
 def deciding_settings(settings: Settings) -> dict[str, Any]:
@@ -91,8 +99,14 @@ class Run:
         self.close()
 
     def close(self) -> None:
-        """Lets another run take the folder."""
+        """Lets another run take the folder. Working files stay only if they would save work."""
+        if not self._lock.is_locked:
+            return
+        simulated = (self._working / "measurements.h5").is_file()
+        worth_keeping = simulated or has_records(self._working / "journal.bin")
         self._lock.release()
+        if not worth_keeping:
+            discard_working_files(self.folder)
 
     def measurements(
         self,
@@ -138,7 +152,6 @@ class Run:
         with writing(self._working):
             self._clear()
         self.close()
-        shutil.rmtree(self._working, ignore_errors=True)
 
     def _write_outputs(self) -> None:
         self.summary = write_outputs(
@@ -170,7 +183,7 @@ class Run:
         return False
 
     def _clear(self) -> None:
-        for name in ("run.json", "settings.toml", "measurements.h5", "journal.bin"):
+        for name in _WORKING_FILES:
             (self._working / name).unlink(missing_ok=True)
 
 

@@ -1,0 +1,114 @@
+"""The commands and their options. Each names its handler as "module.function" in this package."""
+
+from argparse import Action, ArgumentParser, RawDescriptionHelpFormatter
+from typing import Any, NoReturn
+
+_PHANTOM = "a file, a UWCEM folder, or sample:NAME (such as sample:breast)"
+_EXAMPLES = """examples:
+  napari-microwave                  open napari with the sample and the widget
+  napari-microwave run sample:breast --out out
+  napari-microwave run breast.npz --preset tissue --noise 0.05 --set sampling_mm=3 --out out
+"""
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"napari-microwave: error: {message}. See `{self.prog} --help`.\n")
+
+
+class _Version(Action):
+    def __call__(self, parser: ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(version("napari-microwave"))
+        parser.exit()
+
+
+def parser() -> ArgumentParser:
+    main = _Parser(
+        prog="napari-microwave",
+        description="Quantitative microwave breast imaging. Only the bare command needs a display.",
+        epilog=_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    main.add_argument("--run", action="store_true", help="start reconstructing as napari opens")
+    main.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    main.set_defaults(handler="window.open_window")
+    commands = main.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(name: str, handler: str, purpose: str, more: str = "") -> ArgumentParser:
+        description = f"{purpose[0].upper()}{purpose[1:]}. {more}"
+        sub = commands.add_parser(name, help=purpose, description=description)
+        sub.set_defaults(handler=handler)
+        return sub
+
+    resumes = "Repeat the command to resume an unfinished run."
+    run = command("run", "runs.run", "simulate, reconstruct and score a phantom", resumes)
+    run.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
+    _add_output(run, "DIR", "the folder for the volumes, scores and pictures")
+    _add_settings(run)
+
+    simulate = command("simulate", "runs.simulate", "write the noisy measurements of a phantom")
+    simulate.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
+    _add_output(simulate, "FILE.h5", "the measurement file")
+    _add_settings(simulate)
+
+    reconstruct = command(
+        "reconstruct", "runs.reconstruct", "reconstruct from a measurement file",
+        "Without --preset or --settings it starts from the settings that `simulate` stored, or "
+        f"else from the preset tissue. {resumes}",
+    )  # fmt: skip
+    reconstruct.add_argument("file", metavar="FILE.h5", help="measurements, simulated or your own")
+    _add_output(reconstruct, "DIR", "the folder for the volumes, summary and pictures")
+    _add_settings(reconstruct)
+
+    study = command(
+        "study", "study.study", "sweep phantoms, noise, ω, seeds and settings",
+        "Finished cases are skipped.",
+    )  # fmt: skip
+    study.add_argument("file", metavar="STUDY.toml", help="what to sweep")
+    _add_output(study, "DIR", "the folder for study.csv, study.png and every run")
+    study.add_argument("--scheduler", metavar="ADDRESS", help="spread the cases over dask workers")
+
+    export = command("export", "inspection.export", "write a result in another format")
+    export.add_argument("file", metavar="RESULT", help="a result.h5, or the folder of a run")
+    _add_output(export, "FILE", ".nii, .nii.gz, .mha, .vtu, .xdmf, .csv, .png, .pdf or .svg")
+    export.add_argument(
+        "--quantity",
+        choices=("permittivity", "conductivity"),
+        default="permittivity",
+        help="what a volume holds (default: permittivity)",
+    )
+
+    info = command("info", "inspection.info", "describe a phantom, uncropped")
+    info.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
+    info.add_argument("--json", action="store_true", help="print JSON")
+    _add_assignments(info, "a setting that the file needs: labels, voxel_mm or variable")
+
+    settings = command("settings", "inspection.settings", "list every setting, with its presets")
+    settings.add_argument(
+        "--toml", metavar="PRESET", help="print a preset as a file for --settings instead"
+    )
+    return main
+
+
+def _add_output(command: ArgumentParser, metavar: str, purpose: str) -> None:
+    command.add_argument("--out", metavar=metavar, required=True, help=purpose)
+    command.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+
+
+def _add_settings(command: ArgumentParser) -> None:
+    group = command.add_argument_group("settings", "Each option overrides those above it.")
+    add = group.add_argument
+    add("--preset", metavar="NAME", help="paper, multiview (the default) or tissue")
+    add("--settings", metavar="FILE.toml", help="such as the settings.toml of an earlier run")
+    add("--weights-table", metavar="FILE", help="ε and σ by tissue, as CSV or TOML")
+    add("--noise", type=float, metavar="0.1", help="δ, as a share of the peak: 0.1 is 10 %%")
+    add("--omega", type=float, metavar="40", help="ω of the pulse, in scaled units")
+    add("--seed", type=int, metavar="N", help="seeds the noise")
+    add("--scheduler", metavar="ADDRESS", help="spread the views over dask workers")
+    _add_assignments(group, "any setting; `napari-microwave settings` lists them")
+
+
+def _add_assignments(options: Any, purpose: str) -> None:
+    options.add_argument("--set", metavar="KEY=VALUE", action="append", default=[], help=purpose)

@@ -1,0 +1,88 @@
+"""The commands that compute nothing: `info`, `settings` and `export`."""
+
+import json
+import shutil
+import textwrap
+from argparse import Namespace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from napari_microwave.io.command_line import as_toml, assigned
+from napari_microwave.settings import PRESETS, Settings
+
+
+def info(arguments: Namespace) -> None:
+    described = _described(arguments.phantom, assigned(Settings.from_preset(), arguments.set))
+    if arguments.json:
+        print(json.dumps(described))
+    else:
+        for key, value in described.items():
+            print(f"{key}: {value}")
+
+
+def settings(arguments: Namespace) -> None:
+    if arguments.toml is not None:
+        print(Settings.from_preset(arguments.toml).to_toml(), end="")
+        return
+    presets = {name: Settings.from_preset(name) for name in PRESETS}
+    fields = Settings.model_json_schema()["properties"]
+    width = min(shutil.get_terminal_size().columns, 100)
+    for group, keys in groupby(fields, lambda key: fields[key]["group"]):
+        print(f"{group.upper()}\n")
+        for key in keys:
+            field = fields[key]
+            users: dict[str, list[str]] = {}
+            for name, preset in presets.items():
+                users.setdefault(as_toml(getattr(preset, key)) or "unset", []).append(name)
+            values = "; ".join(f"{', '.join(names)}: {value}" for value, names in users.items())
+            lines = [field["description"], values if len(users) > 1 else f"default: {[*users][0]}"]
+            if "enum" in field:
+                lines.insert(1, f"one of: {', '.join(map(str, field['enum']))}")
+            print(f"  {key} ({field['unit']})" if field["unit"] else f"  {key}")
+            for line in lines:
+                print(textwrap.indent(textwrap.fill(line, max(width - 6, 20)), " " * 6))
+        print()
+
+
+def export(arguments: Namespace) -> None:
+    from napari_microwave.io import outputs, results
+
+    path = Path(arguments.file).expanduser()
+    if path.is_dir():
+        path /= "result.h5"
+    outputs.export(
+        results.load_result(path),
+        arguments.out,
+        truth=results.load_truth(path),
+        quantity=arguments.quantity,
+        overwrite=arguments.overwrite,
+    )
+    print(f"Wrote {arguments.out}")
+
+
+def _described(source: str, settings: Settings) -> dict[str, Any]:
+    import numpy as np
+
+    from napari_microwave.io.phantoms import load_grid, load_phantom
+    from napari_microwave.phantoms.tissues import AmbiguousLabels, Tissue
+
+    reading: dict[str, Any] = {"voxel_mm": settings.voxel_mm, "variable": settings.variable}
+    try:
+        phantom = load_phantom(source, labels=settings.labels, breast="whole", **reading)
+    except AmbiguousLabels as error:
+        grid, content = load_grid(source, **reading), dict[str, Any](labels=str(error))
+    else:
+        grid, content = phantom.grid, {"name": phantom.name, "credit": phantom.credit}
+        if phantom.tissues is not None:
+            counts = {t.key: int(np.count_nonzero(phantom.tissues == t.value)) for t in Tissue}
+            content["tissue_voxels"] = {key: count for key, count in counts.items() if count}
+        for name in ("permittivity", "conductivity"):
+            if (volume := getattr(phantom, name)) is not None:
+                content[f"{name}_range"] = [float(volume.min()), float(volume.max())]
+    return {
+        "shape": list(grid.shape),
+        "spacing_mm": list(grid.spacing_mm),
+        "affine": grid.affine.tolist(),
+        **content,
+    }
