@@ -1,3 +1,66 @@
 name: napari-microwave
 display_name: Microwave imaging
-contributions: {}
+visibility: public
+categories: [Simulation, Visualization, IO]
+contributions:
+  commands:
+    - id: napari-microwave.workbench
+      title: Open the microwave imaging workbench
+      python_name: napari_microwave.gui.dock.workbench:Workbench
+    - id: napari-microwave.get_reader
+      title: Read a phantom, measurements or a result
+      python_name: napari_microwave.gui.hooks:get_reader
+    - id: napari-microwave.breast
+      title: Open sample:breast
+      python_name: napari_microwave.gui.hooks:breast
+    - id: napari-microwave.fatty
+      title: Open sample:fatty
+      python_name: napari_microwave.gui.hooks:fatty
+    - id: napari-microwave.dense
+      title: Open sample:dense
+      python_name: napari_microwave.gui.hooks:dense
+    - id: napari-microwave.paper_test1
+      title: Open sample:paper-test1
+      python_name: napari_microwave.gui.hooks:paper_test1
+    - id: napari-microwave.paper_test2
+      title: Open sample:paper-test2
+      python_name: napari_microwave.gui.hooks:paper_test2
+    - id: napari-microwave.pelicano_08
+      title: Open sample:pelicano-08
+      python_name: napari_microwave.gui.hooks:pelicano_08
+    - id: napari-microwave.pelicano_13
+      title: Open sample:pelicano-13
+      python_name: napari_microwave.gui.hooks:pelicano_13
+  widgets:
+    - command: napari-microwave.workbench
+      display_name: Workbench
+  readers:
+    - command: napari-microwave.get_reader
+      accepts_directories: true
+      filename_patterns: [
+        "*.npz", "*.npy", "*.mha", "*.mhd", "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.mat",
+        "*.inp", "*.avs", "*.msh", "*.vtk", "*.vtu", "*.xdmf", "*.xmf", "*.zip", "*.txt",
+        "*.h5", "*.hdf5"
+      ]
+  sample_data:
+    - key: breast
+      display_name: Synthetic breast with a tumour
+      command: napari-microwave.breast
+    - key: fatty
+      display_name: Synthetic fatty breast
+      command: napari-microwave.fatty
+    - key: dense
+      display_name: Synthetic dense breast
+      command: napari-microwave.dense
+    - key: paper-test1
+      display_name: The paper's phantom, Test 1 (download)
+      command: napari-microwave.paper_test1
+    - key: paper-test2
+      display_name: The paper's phantom, Test 2 (download)
+      command: napari-microwave.paper_test2
+    - key: pelicano-08
+      display_name: Pelicano exam 08 (download)
+      command: napari-microwave.pelicano_08
+    - key: pelicano-13
+      display_name: Pelicano exam 13 (download)
+      command: napari-microwave.pelicano_13

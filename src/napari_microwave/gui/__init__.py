@@ -1,0 +1,1 @@
+"""The napari plugin: `work` computes in threads, `canvas` draws layers, `dock` holds controls."""

@@ -1,0 +1,1 @@
+"""What the viewer shows. All of it works on a `ViewerModel`, without a window."""

@@ -1,0 +1,173 @@
+"""Keeps napari's layers in step with a set of drawings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from .drawings import Drawing
+
+ROLE = "napari_microwave.role"
+IN_MM: dict[str, Any] = {"units": ("mm",) * 3, "axis_labels": ("x", "y", "z")}
+
+# From the bottom of the layer list to its top.
+ROLES = (
+    "Sampled phantom",
+    "Wave",
+    "Set-up",
+    "Receiver data",
+    "Plots",
+    "Conductivity difference",
+    "Reference conductivity",
+    "Conductivity",
+    "Difference",
+    "Reference",
+    "Permittivity",
+    "Mesh",
+    "Isosurfaces",
+    "Captions",
+)
+_ON_ONE_SCALE = (
+    ("Permittivity", "Reference", "Difference"),
+    ("Conductivity", "Reference conductivity", "Conductivity difference"),
+)
+_WITH_COLOUR_BAR = ("Sampled phantom", "Wave", "Permittivity", "Conductivity")
+
+
+class DrawnLayers:
+    """A layer for each role. What the user does to one (renames, hides, deletes) is respected."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
+        self._layers: dict[str, Layer] = {}
+        self._drawn: dict[str, Drawing] = {}
+        self._pending: dict[str, Drawing | None] = {}
+        self._put_away: set[str] = set()
+        self._stale_style: set[str] = set()
+        for layer in viewer.layers:  # those of a dock that was closed
+            if ROLE in layer.metadata:
+                self._adopt(layer.metadata[ROLE], layer)
+                self._put_away.add(layer.metadata[ROLE])
+
+    def get(self, role: str) -> Layer | None:
+        layer = self._layers.get(role)
+        return layer if layer is not None and layer in self._viewer.layers else None
+
+    @property
+    def settled(self) -> bool:
+        return not self._pending
+
+    def want(self, drawings: Mapping[str, Drawing]) -> None:
+        """Replaces what is still to be drawn. Roles without a drawing are hidden."""
+        shown = [role for role in self._layers if role in self._drawn or self._is_visible(role)]
+        self._pending = {**{role: None for role in shown if role not in drawings}, **drawings}
+
+    def begin_anew(self) -> None:
+        """Deleted layers may come back, and colour limits may follow the new subject."""
+        self._layers = {role: layer for role in ROLES if (layer := self.get(role)) is not None}
+        self._stale_style = set(self._layers)
+
+    def draw_next(self) -> None:
+        """Brings one layer up to date, so that the caller can let the window breathe between."""
+        role = next(iter(self._pending))
+        drawing, layer = self._pending.pop(role), self.get(role)
+        if drawing is None:
+            self._drawn.pop(role, None)
+            if layer is not None and layer.visible:
+                layer.visible = False
+                self._put_away.add(role)
+            return
+        if role not in self._layers:
+            self._add(role, drawing)
+        elif layer is not None:
+            self._update(role, layer, drawing)
+        self._drawn[role] = drawing
+
+    def _is_visible(self, role: str) -> bool:
+        return self._layers[role].visible
+
+    def _add(self, role: str, drawing: Drawing) -> None:
+        properties = {"name": role, "metadata": {ROLE: role}, **IN_MM}
+        layer = Layer.create(
+            drawing.data, {**properties, **drawing.style, **drawing.follows}, drawing.kind
+        )
+        layers = self._viewer.layers
+        above = [self.get(other) for other in ROLES[ROLES.index(role) + 1 :]]
+        index = min((layers.index(o) for o in above if o is not None), default=len(layers))
+        selected = layers.selection.active
+        layers.insert(index, layer)
+        if selected is not None and role != "Permittivity":
+            layers.selection.active = selected
+        self._adopt(role, layer)
+        if role in _WITH_COLOUR_BAR:
+            layer.colorbar.size = (12, 120)
+            layer.colorbar.font_size = 8
+            layer.colorbar.position = "bottom_right" if role == "Conductivity" else "top_right"
+            layer.colorbar.visible = True
+
+    def _adopt(self, role: str, layer: Layer) -> None:
+        self._layers[role] = layer
+        if any(role in group for group in _ON_ONE_SCALE):
+            layer.events.contrast_limits.connect(self._share_scale)
+            layer.events.colormap.connect(self._share_scale)
+            layer.events.gamma.connect(self._share_scale)
+            for other in self._on_the_scale_of(layer)[:1]:
+                _copy_scale(other, layer)
+
+    def _on_the_scale_of(self, layer: Layer) -> list[Image]:
+        group = next(group for group in _ON_ONE_SCALE if layer.metadata[ROLE] in group)
+        others = [self.get(role) for role in group if role in self._drawn]
+        return [other for other in others if isinstance(other, Image) and other is not layer]
+
+    def _share_scale(self, event: Any) -> None:
+        for other in self._on_the_scale_of(event.source):
+            _copy_scale(event.source, other)
+
+    def _update(self, role: str, layer: Layer, drawing: Drawing) -> None:
+        former = self._drawn.get(role)
+        changes = {
+            name: value
+            for name, value in drawing.follows.items()
+            if former is None or not _same(value, former.follows.get(name))
+        }
+        if former is None or not _same(drawing.data, former.data):
+            changes = {"data": drawing.data, **changes}
+        if drawing.kind == "surface" and changes.keys() & {"data", "vertex_colors"}:
+            # napari would draw the new vertices with the old colours, whose count differs.
+            layer.vertex_colors = None
+            changes["vertex_colors"] = drawing.follows["vertex_colors"]
+        for name, value in changes.items():
+            setattr(layer, name, value)
+        if isinstance(layer, Image):
+            self._rescale(role, layer, drawing, former)
+        if role in self._put_away:
+            self._put_away.remove(role)
+            layer.visible = True
+
+    def _rescale(self, role: str, layer: Image, drawing: Drawing, former: Drawing | None) -> None:
+        """The colour limits change only with a subject that needs others."""
+        limits = drawing.style["contrast_limits"]
+        if role in self._stale_style and (
+            former is None or former.style["contrast_limits"] != limits
+        ):
+            layer.contrast_limits_range = limits
+            layer.contrast_limits = limits
+        self._stale_style.discard(role)
+
+
+def _copy_scale(source: Image, target: Image) -> None:
+    for name in ("contrast_limits", "colormap", "gamma"):
+        if getattr(target, name) != getattr(source, name):
+            setattr(target, name, getattr(source, name))
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second, equal_nan=True)
+    return bool(first == second)

@@ -1,0 +1,126 @@
+"""One row of the form for each setting, made from the settings model."""
+
+from typing import Any, Literal, get_args, get_origin
+
+from magicgui.widgets import CheckBox, ComboBox, LineEdit
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QCompleter, QGridLayout, QLabel, QSizePolicy, QWidget
+
+from ...phantoms.tissues import CONVENTIONS, PERMITTIVITY
+from ...settings import Settings
+from .labels import ERROR, Note, tooltip
+
+_TITLES = {
+    "omega": "ω",
+    "beta": "β",
+    "tol1": "tol₁",
+    "tol2": "tol₂",
+    "background_permittivity": "Background ε",
+    "permittivity_min": "Lowest ε",
+    "permittivity_max": "Highest ε",
+    "receiver_spacing_mm": "Spacing",
+    "tumour_diameter_mm": "Tumour size",
+    "gradient_tolerance": "θ",
+}
+_UNIT_SUFFIXES = ("_mm", "_ghz", "_gb")
+_SUGGESTIONS = {"labels": [*CONVENTIONS, PERMITTIVITY]}
+
+
+def described(key: str, aspect: Literal["group", "unit"]) -> str:
+    extra = Settings.model_fields[key].json_schema_extra
+    assert isinstance(extra, dict)
+    return str(extra[aspect])
+
+
+class Field:
+    """Numbers are typed as text, so that the model judges them and a blank can mean "unset"."""
+
+    def __init__(self, key: str) -> None:
+        info = Settings.model_fields[key]
+        self.key = key
+        kinds = (info.annotation, *get_args(info.annotation))
+        self._several = any(get_origin(kind) is tuple for kind in kinds)
+        self._optional = type(None) in kinds
+        self._free_text = str in kinds
+        self.widget: ComboBox | CheckBox | LineEdit
+        if get_origin(info.annotation) is Literal:
+            self.widget = ComboBox(name=key, choices=get_args(info.annotation))
+        elif info.annotation is bool:
+            self.widget = CheckBox(name=key, text="")
+        else:
+            self.widget = LineEdit(name=key)
+            self.widget.native.setPlaceholderText("unset" if self._optional else "")
+            if key in _SUGGESTIONS:
+                self.widget.native.setCompleter(QCompleter(_SUGGESTIONS[key], self.widget.native))
+        self.title = QLabel(_title(key))
+        self.unit = QLabel(described(key, "unit"))
+        self.problem = Note(ERROR)
+        for part in (self.title, self.widget.native):
+            part.setToolTip(tooltip(f"{info.description} Its name in files and commands is {key}."))
+
+    @property
+    def value(self) -> Any:
+        """As typed; the model converts it."""
+        value = self.widget.value
+        if not isinstance(self.widget, LineEdit):
+            return value
+        text = value.strip()
+        if not text and self._optional:
+            return None
+        if self._several:
+            return text.strip("()[]").replace(",", " ").split()
+        return text if self._free_text else text.replace(",", ".")
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        self.widget.value = written(value) if isinstance(self.widget, LineEdit) else value
+
+    def add_to(self, grid: QGridLayout) -> None:
+        row, control = grid.rowCount(), self.widget.native
+        make_narrow(control)
+        grid.addWidget(self.title, row, 0)
+        grid.addWidget(control, row, 1, 1, 1 if self.unit.text() else 2)
+        if self.unit.text():
+            grid.addWidget(self.unit, row, 2)
+        grid.addWidget(self.problem, row + 1, 0, 1, 3)
+
+
+def written(value: Any) -> str:
+    if isinstance(value, tuple):
+        return " ".join(map(written, value))
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return "" if value is None else str(value)
+
+
+def new_grid(parent: QWidget) -> QGridLayout:
+    grid = QGridLayout(parent)
+    grid.setContentsMargins(0, 0, 0, 0)
+    grid.setVerticalSpacing(3)
+    grid.setHorizontalSpacing(5)
+    grid.setColumnStretch(1, 1)
+    return grid
+
+
+def make_narrow(control: QWidget) -> None:
+    """A long entry does not widen the dock, and scrolling past a control does not change it."""
+    control.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    control.setMinimumWidth(50)
+    control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+    control.installEventFilter(_WheelGuard(control))
+
+
+class _WheelGuard(QObject):
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
+            event.ignore()
+            return True
+        return False
+
+
+def _title(key: str) -> str:
+    if key in _TITLES:
+        return _TITLES[key]
+    for suffix in _UNIT_SUFFIXES:
+        key = key.removesuffix(suffix)
+    return key.replace("_", " ").capitalize()

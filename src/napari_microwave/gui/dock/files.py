@@ -1,0 +1,195 @@
+"""The Files menu: opening, saving and exporting."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qtpy.QtCore import QObject, QTimer
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QToolButton
+
+from ...errors import Cancelled, InputError
+from ...inversion.iterates import Result
+from ...io import outputs
+from ...io.files import naming, read_text
+from ...io.measurements import save_measurements
+from ...io.results import save_result
+from ...io.samples import PREFIX, SAMPLES
+from ...io.tissue_tables import read_weights_table
+from ...io.writing import write_text
+from ...settings import Settings
+from ..opening import open_source
+from ..work.runs import Activity, Run
+from ..work.tasks import Worker
+from .runner import command_for
+
+if TYPE_CHECKING:
+    from .workbench import Workbench
+
+_EXPORTS = {
+    "Figure": ("overview.pdf", outputs.FIGURE_SUFFIXES),
+    "Permittivity": ("permittivity.nii.gz", outputs.VOLUME_SUFFIXES),
+    "Conductivity": ("conductivity.nii.gz", outputs.VOLUME_SUFFIXES),
+    "Mesh": ("mesh.vtu", outputs.MESH_SUFFIXES),
+    "History": ("history.csv", (".csv",)),
+}
+
+
+class FileMenu(QObject):
+    """Each action asks for a path and calls the method of its name. Saving dialogs ask before
+    they return the name of an existing file, so the methods replace it."""
+
+    def __init__(self, workbench: "Workbench") -> None:
+        super().__init__(workbench)
+        self._workbench = workbench
+        self.worker = Worker(self)
+        self.button = QToolButton()
+        self.button.setText("Files ")
+        self.button.setToolTip("Open, save and export")
+        self.button.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
+        self.menu = menu = QMenu(self.button)
+        self.button.setMenu(menu)
+
+        def add(parent: Any, text: str, ask: Callable[[], str], act: Callable[[Any], Any]) -> Any:
+            return parent.addAction(text, lambda: self._attempt(ask, act))
+
+        add(menu, "Open a file…", self._to_open("All files (*)"), self.open)
+        add(menu, "Open a folder…", self._folder, self.open)
+        samples = menu.addMenu("Open a sample")
+        for key, sample in SAMPLES.items():
+            title = sample.title.replace("&", "&&") + (" (download)" if sample.url else "")
+            add(samples, title, partial(str, PREFIX + key), self.open)
+        menu.addSeparator()
+        add(menu, "Load settings…", self._to_open("Settings (*.toml)"), self.load_settings)
+        add(menu, "Load tissue values…", self._to_open("Table (*.csv *.toml)"), self.load_tissues)
+        add(menu, "Save settings…", self._to_save("settings.toml", (".toml",)), self.save_settings)
+        menu.addAction("Copy the command line", self.copy_command)
+        menu.addSeparator()
+        add(menu, "Run into a folder…", self._folder, lambda path: workbench.run(Path(path)))
+        add(menu, "Save the result…", self._to_save("result.h5", (".h5",)), self.save_result)
+        add(menu, "Save the measurements…", self._to_save("measurements.h5", (".h5",)),
+            self.save_measurements)  # fmt: skip
+        add(menu, "Save all outputs…", self._folder, self.save_outputs)
+        self._about_a_run = [*menu.actions()[-3:]]
+        exports = menu.addMenu("Export")
+        for title, (name, suffixes) in _EXPORTS.items():
+            quantity = "conductivity" if title == "Conductivity" else "permittivity"
+            export = partial(self.export, quantity=quantity)
+            add(exports, f"{title}…", self._to_save(name, suffixes), export)
+        self._about_a_run.append(menu.actions()[-1])
+        menu.aboutToShow.connect(self._enable)
+
+    def open(self, source: str) -> None:
+        if source.lower().endswith(".toml"):
+            self.load_settings(source)
+            return
+        self._workbench.status.error.say("")
+        for data, properties, kind in open_source(source, self._workbench):
+            getattr(self._workbench.viewer, f"add_{kind}")(data, **properties)
+
+    def open_later(self, paths: list[str]) -> None:
+        """The program that files are dragged from waits until the drop has returned."""
+        QTimer.singleShot(0, lambda: [self._attempt(partial(str, p), self.open) for p in paths])
+
+    def load_settings(self, path: str | Path) -> None:
+        with naming(path):
+            self._workbench.form.settings = Settings.from_toml(read_text(Path(path)))
+
+    def load_tissues(self, path: str | Path) -> None:
+        form = self._workbench.form
+        form.settings = form.settings.changed(tissues=read_weights_table(path))
+
+    def save_settings(self, path: str | Path) -> None:
+        write_text(path, self._workbench.form.settings.to_toml(), overwrite=True)
+        self._say(f"Saved {Path(path).name}.")
+
+    def copy_command(self) -> None:
+        """That of the run on show, or else of the form."""
+        workbench = self._workbench
+        if (run := workbench.inspector.run) is not None:
+            command = run.command
+        elif (settings := workbench.checked_settings()) and workbench.picker.layer is not None:
+            command = command_for(workbench.picker.layer, settings)
+        else:
+            return
+        clipboard = QApplication.clipboard()
+        if command is None or clipboard is None:
+            workbench.status.error.say(
+                "No file is known to hold this phantom as it is. Save a run's measurements "
+                "instead: `napari-microwave reconstruct FILE.h5 --out DIR` repeats that run."
+            )
+        else:
+            clipboard.setText(command)
+            self._say(f"Copied: {command}")
+
+    def save_result(self, path: str | Path) -> None:
+        run = self._shown()
+        save = partial(save_result, truth=run.truth, credit=run.credit, overwrite=True)
+        self._write(path, partial(save, path, run.result))
+
+    def save_measurements(self, path: str | Path) -> None:
+        run = self._shown()
+        if run.measurements is None:
+            raise InputError(f"{run.name} no longer holds its measurements. Run it again.")
+        save = partial(save_measurements, settings=run.settings, credit=run.credit, overwrite=True)
+        self._write(path, partial(save, path, run.measurements))
+
+    def save_outputs(self, folder: str | Path) -> None:
+        run = self._shown()
+        write = partial(outputs.write_outputs, folder, run.result, run.truth, credit=run.credit)
+        self._write(folder, write)
+
+    def export(self, path: str | Path, quantity: str = "permittivity") -> None:
+        """Of the iterate on show."""
+        run, number = self._shown(), self._workbench.inspector.iterate.value()
+        result = Result(run.settings, run.iterates[: number + 1])
+        export = partial(outputs.export, truth=run.truth, quantity=quantity, overwrite=True)
+        self._write(path, partial(export, result, path))
+
+    def _shown(self) -> Run:
+        run = self._workbench.inspector.run
+        if run is None or not run.iterates:
+            raise InputError("No result is on show. Start a run, or choose one under Inspect.")
+        return run
+
+    def _write(self, path: str | Path, write: Callable[[], object]) -> None:
+        workbench, name = self._workbench, Path(path).name
+        workbench.status.error.say("")
+        if not workbench.runner.busy:
+            workbench.status.show_activity(Activity(f"Writing {name}"))
+
+        def fail(error: Exception) -> None:
+            self._say("")
+            workbench.report(error)
+
+        self.worker.start(
+            lambda _: write(), done=lambda _: self._say(f"Saved {name}."), failed=fail
+        )
+
+    def _say(self, text: str) -> None:
+        status = self._workbench.status
+        (status.text.say if self._workbench.runner.busy else status.rest)(text)
+
+    def _enable(self) -> None:
+        run = self._workbench.inspector.run
+        for action in self._about_a_run:
+            action.setEnabled(bool(run and run.iterates) and not self.worker.busy)
+
+    def _attempt(self, ask: Callable[[], str], act: Callable[[str], Any]) -> None:
+        try:
+            if path := ask():
+                act(path)
+        except Cancelled:
+            pass
+        except InputError as error:
+            self._workbench.status.error.say(str(error))
+
+    def _folder(self) -> str:
+        return QFileDialog.getExistingDirectory(self._workbench, "Choose a folder")
+
+    def _to_open(self, kinds: str) -> Callable[[], str]:
+        return lambda: QFileDialog.getOpenFileName(self._workbench, "Open", "", kinds)[0]
+
+    def _to_save(self, name: str, suffixes: tuple[str, ...]) -> Callable[[], str]:
+        kinds = f"{', '.join(suffixes)} ({' '.join(f'*{suffix}' for suffix in suffixes)})"
+        return lambda: QFileDialog.getSaveFileName(self._workbench, "Save", name, kinds)[0]

@@ -1,0 +1,142 @@
+"""The settings as controls: the essentials in sight, and the rest folded by group."""
+
+from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QVBoxLayout, QWidget
+
+from ...phantoms.scene import frequency_ghz
+from ...settings import SettingError, Settings
+from .fields import Field, described, new_grid
+from .tissue_table import TissueTable
+
+ESSENTIALS = ("preset", "weights", "noise", "omega")
+# They describe the input and the machine, so another preset leaves them as they are.
+_GROUPS_BEYOND_PRESETS = ("phantom", "computer")
+
+
+class Fold(QWidget):
+    def __init__(self, title: str, content: QWidget) -> None:
+        super().__init__()
+        self.content = content
+        self.heading = QToolButton()
+        self.heading.setText(title)
+        self.heading.setToolTip("Show or hide these settings")
+        self.heading.setCheckable(True)
+        self.heading.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+        self.heading.setStyleSheet("background: transparent; border: none; font-weight: bold")
+        self.heading.toggled.connect(self._unfold)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(2)
+        column.addWidget(self.heading)
+        column.addWidget(content)
+        self._unfold(False)
+
+    def _unfold(self, opened: bool) -> None:
+        self.heading.setArrowType(Qt.ArrowType.DownArrow if opened else Qt.ArrowType.RightArrow)
+        self.content.setVisible(opened)
+
+
+class SettingsForm(QObject):
+    """Puts the essentials into `grid`, and the other settings into `folded`."""
+
+    changed = Signal()
+
+    def __init__(self, grid: QGridLayout, parent: QObject) -> None:
+        super().__init__(parent)
+        self.fields = {key: Field(key) for key in Settings.model_fields if key != "tissues"}
+        self.tissues = TissueTable()
+        self.folded = QScrollArea()
+        self._folds: dict[str, Fold] = {}
+        self._filling = False
+        for key in ESSENTIALS:
+            self.fields[key].add_to(grid)
+        self._fold_the_rest()
+        self.settings = Settings.from_preset()
+        self.tissues.changed.connect(self._on_edit)
+        for key, field in self.fields.items():
+            field.widget.changed.connect(self._on_preset if key == "preset" else self._on_edit)
+
+    @property
+    def settings(self) -> Settings:
+        """Raises `SettingError` while a field is wrong."""
+        values = {key: field.value for key, field in self.fields.items()}
+        return Settings.from_preset(**values, tissues=self.tissues.value)
+
+    @settings.setter
+    def settings(self, settings: Settings) -> None:
+        self._fill(settings, list(self.fields))
+
+    def change(self, **values: object) -> None:
+        """As if the user had typed them."""
+        for key, value in values.items():
+            self.fields[key].value = value
+
+    def flag(self, error: SettingError | None) -> None:
+        """Shows a problem under its field, and nothing under the others."""
+        notes = {key: field.problem for key, field in self.fields.items()}
+        for key, note in {**notes, "tissues": self.tissues.problem}.items():
+            problem = error.problem if error is not None and error.key == key else ""
+            note.say(problem[:1].upper() + problem[1:])
+
+    def unfold(self, key: str) -> None:
+        fold = self._folds[key]
+        fold.heading.setChecked(True)
+        note = self.tissues.problem if key == "tissues" else self.fields[key].problem
+        self.folded.widget().adjustSize()
+        self.folded.ensureWidgetVisible(note)
+
+    def is_folded(self, key: str) -> bool:
+        return key in self._folds
+
+    def _fold_the_rest(self) -> None:
+        page = QWidget()
+        column = QVBoxLayout(page)
+        column.setContentsMargins(2, 2, 2, 2)
+        column.setSpacing(2)
+        groups: dict[str, tuple[Fold, QGridLayout]] = {}
+        for key in Settings.model_fields:
+            if key == "tissues":
+                self._folds[key] = Fold("Tissue values", self.tissues)
+                column.addWidget(self._folds[key])
+            elif key not in ESSENTIALS:
+                group = described(key, "group")
+                if group not in groups:
+                    content = QWidget()
+                    groups[group] = Fold(group.capitalize(), content), new_grid(content)
+                    column.addWidget(groups[group][0])
+                self._folds[key], grid = groups[group]
+                self.fields[key].add_to(grid)
+        column.addStretch()
+        self.folded.setWidget(page)
+        self.folded.setWidgetResizable(True)
+        self.folded.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+    def _fill(self, settings: Settings, keys: list[str]) -> None:
+        self._filling = True
+        for key in keys:
+            self.fields[key].value = getattr(settings, key)
+        self.tissues.value = settings.tissues
+        self._filling = False
+        self._on_edit()
+
+    def _on_preset(self) -> None:
+        if not self._filling:
+            keys = [k for k in self.fields if described(k, "group") not in _GROUPS_BEYOND_PRESETS]
+            self._fill(Settings.from_preset(self.fields["preset"].value), keys)
+
+    def _on_edit(self) -> None:
+        if self._filling:
+            return
+        frequency = self.fields["omega"].unit
+        try:
+            settings = self.settings
+        except SettingError as error:
+            if error.key == "omega":
+                frequency.setText("GHz")
+        else:
+            gigahertz = frequency_ghz(settings.omega, settings.background_permittivity)
+            frequency.setText(
+                f"= {gigahertz:.2g} GHz" if gigahertz < 10 else f"= {gigahertz:.0f} GHz"
+            )
+            self.tissues.show_defaults(settings)
+        self.changed.emit()

@@ -1,0 +1,113 @@
+"""The controls that choose what to look at: a run, its iterate, and what to compare it with."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, PushButton
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QLabel, QSlider, QWidget
+
+from ..work.frames import comparable
+from ..work.runs import Run
+from .fields import make_narrow, new_grid
+from .labels import Note, tooltip
+
+TIME_STEPS = 200
+
+
+class Inspector(QWidget):
+    selected = Signal()  # another run, or the set-up
+    scrubbed = Signal()  # another iterate, or another reference
+
+    def __init__(self, runs: Sequence[Run]) -> None:
+        super().__init__()
+        self._runs = runs
+        self._filling = False
+        self.shown = ComboBox(name="shown", choices=[("Set-up", None)])
+        self.reference = ComboBox(name="reference", choices=[("Truth", None)])
+        self.level = ComboBox(name="level", choices=[0])
+        self.iterate, self.time = (QSlider(Qt.Orientation.Horizontal) for _ in range(2))
+        self.time.setRange(0, TIME_STEPS)
+        self.difference = CheckBox(text="Difference")
+        self.profile = PushButton(text="Draw profile")
+        self.profile.native.setCheckable(True)
+        self.details = Note()
+        self._lay_out()
+        self.shown.changed.connect(self._on_shown)
+        self.reference.changed.connect(self._on_scrub)
+        self.level.changed.connect(self._on_level)
+        self.iterate.valueChanged.connect(self._on_scrub)
+        self.refresh()
+
+    @property
+    def run(self) -> Run | None:
+        return self.shown.value
+
+    def select(self, run: Run | None) -> None:
+        self.refresh()
+        self.shown.value = run
+
+    def refresh(self, to_newest: bool = False) -> None:
+        """Takes in new runs and iterates. A slider that stood at its end stays at the end."""
+        self._filling = True
+        _offer(self.shown, [("Set-up", None), *((run.name, run) for run in self._runs)])
+        run = self.run
+        iterates = run.iterates if run else ()
+        others = [(other.name, other) for other in self._runs if run and comparable(run, other)]
+        _offer(self.reference, [("Truth" if not run or run.truth else "Nothing", None), *others])
+        following = to_newest or self.iterate.value() == self.iterate.maximum()
+        self.iterate.setMaximum(max(len(iterates) - 1, 0))
+        if following:
+            self.iterate.setValue(self.iterate.maximum())
+        if iterates:
+            levels = range(iterates[-1].level + 1)
+            _offer(self.level, [(f"Level {level}", level) for level in levels])
+            self.level.value = iterates[self.iterate.value()].level
+        for control in self._about_a_run:
+            control.setEnabled(bool(iterates))
+        self._filling = False
+
+    def _lay_out(self) -> None:
+        rows = (
+            ("Show", self.shown.native, "The set-up, or one of the runs so far."),
+            ("Iterate", self.iterate, "Scrubs through the run. At its right end it follows it."),
+            ("Mesh", self.level.native, "Goes to the last iterate on a level of refinement."),
+            ("Data time", self.time, "The moment that the receiver panels show."),
+            ("Beside", self.reference.native, "The truth, or another run on the same voxels."),
+        )
+        grid = new_grid(self)
+        grid.setContentsMargins(2, 4, 2, 2)
+        for row, (title, control, explanation) in enumerate(rows):
+            control.setToolTip(tooltip(explanation))
+            make_narrow(control)
+            grid.addWidget(QLabel(title), row, 0)
+            grid.addWidget(control, row, 1)
+        self.difference.tooltip = "Adds the absolute difference, on the same colour scale."
+        self.profile.tooltip = "Then drag a line across an image in 2D. A click removes the line."
+        grid.addWidget(self.difference.native, len(rows), 0)
+        grid.addWidget(self.profile.native, len(rows), 1)
+        grid.addWidget(self.details, len(rows) + 1, 0, 1, 2)
+        grid.setRowStretch(len(rows) + 2, 1)
+        buttons = self.difference.native, self.profile.native
+        self._about_a_run = (*(control for _, control, _ in rows[1:]), *buttons)
+
+    def _on_shown(self) -> None:
+        if not self._filling:
+            self.refresh(to_newest=True)
+            self.selected.emit()
+
+    def _on_scrub(self) -> None:
+        if not self._filling:
+            self.refresh()
+            self.scrubbed.emit()
+
+    def _on_level(self) -> None:
+        if not self._filling and self.run is not None:
+            levels = [iterate.level for iterate in self.run.iterates]
+            self.iterate.setValue(sum(level <= self.level.value for level in levels) - 1)
+
+
+def _offer(box: ComboBox, choices: list[tuple[str, Any]]) -> None:
+    offered = [(box.native.itemText(row), value) for row, value in enumerate(box.choices)]
+    if offered != choices:
+        box.choices = choices

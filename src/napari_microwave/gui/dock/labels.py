@@ -1,0 +1,41 @@
+"""Text in the dock. File names and messages pass through it, so none is read as markup."""
+
+import html
+from collections.abc import Callable
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel, QPushButton, QSizePolicy
+
+ERROR, WARNING = "#e5484d", "#c98a00"
+
+
+class Note(QLabel):
+    """Wrapped text that takes no room while it is empty."""
+
+    def __init__(self, colour: str | None = None) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setWordWrap(True)
+        policy = self.sizePolicy()
+        policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
+        self.setSizePolicy(policy)
+        if colour:
+            self.setStyleSheet(f"color: {colour}")
+        self.hide()
+
+    def say(self, text: str) -> None:
+        self.setText(text)
+        self.setVisible(bool(text))
+
+
+def tooltip(text: str) -> str:
+    """Qt wraps only rich text, and has no plain format for tooltips."""
+    return f"<p>{html.escape(text)}</p>"
+
+
+def button(text: str, explanation: str, clicked: Callable[[], object]) -> QPushButton:
+    made = QPushButton(text)
+    made.setToolTip(tooltip(explanation))
+    made.clicked.connect(lambda: clicked())
+    return made

@@ -1,0 +1,79 @@
+"""Chooses the layer to image."""
+
+from typing import Any
+
+from magicgui.widgets import ComboBox
+from napari.components import ViewerModel
+from napari.layers import Image, Labels
+from qtpy.QtCore import QObject, Signal
+
+from ..canvas.phantom_layers import MEASURED, OPENED, can_be_phantom
+from .fields import make_narrow
+from .labels import tooltip
+
+_EDITS = ("data", "paint", "scale", "translate", "affine")
+
+
+class PhantomPicker(QObject):
+    """Follows the layer list. A phantom that our reader opens is chosen at once."""
+
+    chosen = Signal()
+    edited = Signal()
+
+    def __init__(self, viewer: ViewerModel, parent: QObject) -> None:
+        super().__init__(parent)
+        self._viewer = viewer
+        self.layer: Image | Labels | None = None
+        self.box = ComboBox(name="phantom", choices=self._choices)
+        self.box.native.setToolTip(
+            tooltip("Any 3D Image or Labels layer, or a measurement file that is open.")
+        )
+        make_narrow(self.box.native)
+        self.box.changed.connect(self._follow_box)
+        events = viewer.layers.events
+        self._events = events.inserted, events.removed, events.renamed
+        for event in self._events:
+            event.connect(self._follow_layers)
+        own = [layer for _, layer in self._choices() if _is_ours(layer)]
+        if own:
+            self.box.value = own[-1]
+        self._follow_box()
+
+    def close(self) -> None:
+        for event in self._events:
+            event.disconnect(self._follow_layers)
+        self._watch(None)
+
+    def _choices(self, box: Any = None) -> list[tuple[str, Any]]:
+        return [(layer.name, layer) for layer in self._viewer.layers if can_be_phantom(layer)]
+
+    def _follow_layers(self, event: Any) -> None:
+        with self.box.changed.blocked():
+            self.box.reset_choices()
+            if event.type == "inserted" and _is_ours(event.value):
+                self.box.value = event.value
+        self._follow_box()
+
+    def _follow_box(self) -> None:
+        if self.box.value is not self.layer:
+            self._watch(self.box.value)
+            self.chosen.emit()
+
+    def _watch(self, layer: Image | Labels | None) -> None:
+        for event in self._edit_events():
+            event.disconnect(self._announce_edit)
+        self.layer = layer
+        for event in self._edit_events():
+            event.connect(self._announce_edit)
+
+    def _edit_events(self) -> list[Any]:
+        if self.layer is None:
+            return []
+        return [getattr(self.layer.events, name) for name in _EDITS if name in self.layer.events]
+
+    def _announce_edit(self) -> None:
+        self.edited.emit()
+
+
+def _is_ours(layer: Any) -> bool:
+    return OPENED in layer.metadata or MEASURED in layer.metadata

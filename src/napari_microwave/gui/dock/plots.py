@@ -1,0 +1,92 @@
+"""The misfit, one receiver's traces and the profile, with axes."""
+
+import html
+from collections.abc import Mapping
+
+import pyqtgraph as pg
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QSize
+from qtpy.QtGui import QFont
+
+from ..canvas.cuts import profile
+from ..canvas.drawings import FOUND, REFERENCE
+from ..canvas.panels import Curve, misfit_curves
+from ..canvas.result_picture import ResultPicture
+from ..work.runs import Run
+
+
+class Chart(pg.PlotWidget):
+    def __init__(self, bottom: str, left: str, explanation: str, logarithmic: bool = False) -> None:
+        super().__init__()
+        self.lines: dict[str, pg.PlotDataItem] = {}
+        self._titles = {"bottom": bottom, "left": left}
+        self._ink = "gray"
+        self.setToolTip(explanation)
+        self.setMinimumHeight(90)
+        self.setLogMode(y=logarithmic)
+        self.setMenuEnabled(False)
+        font = QFont()
+        font.setPointSize(7)
+        for side in self._titles:
+            self.getAxis(side).setStyle(tickFont=font, maxTextLevel=0 if logarithmic else 1)
+            self.getAxis(side).enableAutoSIPrefix(False)
+        self.getAxis("left").setWidth(46)
+
+    def sizeHint(self) -> QSize:
+        return QSize(200, 140)
+
+    def apply_theme(self, name: str) -> None:
+        theme = get_theme(name)
+        self._ink = theme.text.as_hex(format="long")
+        self.setBackground(theme.background.as_hex(format="long"))
+        for side, title in self._titles.items():
+            self.getAxis(side).setTextPen(self._ink)
+            self.setLabel(side, title, color=self._ink, **{"font-size": "8pt"})
+
+    def draw(self, curves: Mapping[str, Curve]) -> None:
+        if list(curves) != list(self.lines):
+            self.clear()
+            self.lines = {name: self.plot(connect="finite") for name in curves}
+            key = (
+                f'<span style="color:{colour}">{html.escape(name)}</span>'
+                for name, (*_, colour) in curves.items()
+            )
+            self.setTitle(" &nbsp; ".join(key), size="8pt")
+        for name, (x, y, colour) in curves.items():
+            self.lines[name].setData(x, y, pen=colour)
+
+
+class Plots:
+    def __init__(self) -> None:
+        self.misfit = Chart(
+            "iterate", "misfit", "Each stage fits a wider band, so it has its own curve.", True
+        )
+        self.traces = Chart(
+            "time, ns", "E, V/m", "Click a receiver in the data panels to see its traces."
+        )
+        self.profile = Chart("distance, mm", "ε/ε₀", "The permittivity along the green line.")
+        self.profile.hide()
+        self.charts = self.misfit, self.traces, self.profile
+
+    def draw_history(self, run: Run, other: Run | None) -> None:
+        curves = misfit_curves(run.iterates)
+        if other is not None:
+            curves[other.name] = (*misfit_curves(other.iterates)["misfit"][:2], REFERENCE)
+        self.misfit.draw(curves)
+
+    def draw_probes(self, picture: ResultPicture) -> None:
+        frame, face, probe = picture.frame, picture.face, picture.probe
+        if face is not None and probe is not None and frame.run.traces is not None:
+            self.traces.draw(face.curves(frame.run.traces, probe.receiver, probe.component))
+        else:
+            self.traces.draw({})
+        self.profile.setVisible(picture.line_mm is not None)
+        if picture.line_mm is not None:
+            images = (frame.reference, REFERENCE), (frame.found, FOUND)
+            self.profile.draw(
+                {
+                    image.name: (*profile(frame, image.permittivity, picture.line_mm), colour)
+                    for image, colour in images
+                    if image is not None
+                }
+            )

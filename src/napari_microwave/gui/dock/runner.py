@@ -1,0 +1,150 @@
+"""Starts, pauses, cancels and resumes runs, and keeps them."""
+
+import shlex
+import time
+from functools import partial
+from pathlib import Path
+
+from napari.layers import Image, Labels
+from qtpy.QtCore import QObject, Signal
+
+from ...inversion.iterates import Iterate, Result
+from ...io.command_line import command_line
+from ...io.measurements import describing
+from ...settings import Settings
+from ..canvas.phantom_layers import MEASURED, specimen_of, unedited
+from ..work.runs import Activity, Run, WaveFrame, advance, play_wave
+from ..work.tasks import Worker
+from .status import Status, position
+
+# The raw data and the journal of a run can take gigabytes, so only the latest runs keep theirs.
+_RUNS_WITH_DATA = 2
+
+
+class Runner(QObject):
+    changed = Signal()  # between idle, running and paused
+    advanced = Signal(bool)  # the run has a new iterate; True if it is the last
+    waved = Signal(object)  # a `WaveFrame`, or None at the end
+    failed = Signal(Exception)
+
+    def __init__(self, status: Status, parent: QObject) -> None:
+        super().__init__(parent)
+        self.runs: list[Run] = []
+        self.running: Run | None = None
+        self.worker = Worker(self)
+        self._status = status
+        self._started = 0
+        self._paused_at = self._began = 0.0
+
+    @property
+    def busy(self) -> bool:
+        return self.worker.busy
+
+    @property
+    def paused(self) -> bool:
+        return self.busy and self.worker.task is not None and self.worker.task.paused
+
+    def start(self, layer: Image | Labels, settings: Settings, folder: Path | None = None) -> Run:
+        self.cancel()
+        self.runs[:] = [run for run in self.runs if run.iterates]
+        for run in self.runs[: 1 - _RUNS_WITH_DATA]:
+            if run.truth is not None:
+                run.measurements, run.journal = None, {}
+        self._started += 1
+        run = _new_run(f"Run {self._started}", layer, settings)
+        run.folder = folder
+        self.runs.append(run)
+        self.resume(run)
+        return run
+
+    def resume(self, run: Run) -> None:
+        self.cancel()
+        self.running, self._began = run, time.monotonic()
+        self._status.show_activity(Activity("Starting"))
+        self.worker.start(
+            partial(advance, run),
+            report=self._on_report,
+            done=self._on_end,
+            failed=self._on_failure,
+        )
+        self.changed.emit()
+
+    def play_wave(self, layer: Image | Labels, settings: Settings) -> None:
+        self.cancel()
+        work = partial(play_wave, specimen_of(layer, settings), settings)
+        self.worker.start(work, report=self._on_report, done=self._on_end, failed=self._on_failure)
+        self.changed.emit()
+
+    def toggle_pause(self) -> None:
+        task = self.worker.task
+        if not self.busy or task is None:
+            return
+        task.paused = not task.paused
+        if task.paused:
+            self._paused_at = time.monotonic()
+            self._status.bar.setFormat("%p%, paused")
+        else:
+            self._began += time.monotonic() - self._paused_at
+            self._status.bar.setFormat("%p%")
+        self.changed.emit()
+
+    def cancel(self) -> None:
+        """Takes effect at once. The thread ends by itself, at the solver's next look."""
+        if self.busy:
+            self.worker.cancel()
+            self._on_end()
+
+    def _on_report(self, report: Activity | Iterate | WaveFrame) -> None:
+        if isinstance(report, Activity):
+            self._began = time.monotonic()
+            self._status.show_activity(report)
+        elif isinstance(report, WaveFrame):
+            self._status.rest("")
+            self.waved.emit(report)
+        else:
+            self._status.show_progress(report, time.monotonic() - self._began)
+            self.advanced.emit(False)
+
+    def _on_end(self, nothing: None = None) -> None:
+        run, self.running = self.running, None
+        self._status.rest("" if run is None else outcome(run))
+        if run is None:
+            self.waved.emit(None)
+        else:
+            self.advanced.emit(True)
+        self.changed.emit()
+
+    def _on_failure(self, error: Exception) -> None:
+        self._on_end()
+        self.failed.emit(error)
+
+
+def outcome(run: Run) -> str:
+    if not run.iterates:
+        return ""
+    final = run.result.final
+    if final.stopped:
+        return f"{run.name} ended: {final.stopped}."
+    return f"{run.name} is unfinished. {position(final)}"
+
+
+def command_for(layer: Image | Labels, settings: Settings) -> str | None:
+    """None for a phantom that no file holds."""
+    if (measured := layer.metadata.get(MEASURED)) is not None:
+        words = shlex.split(command_line(str(measured.path), settings))
+        return shlex.join([words[0], "reconstruct", *words[2:]])
+    if (opened := unedited(layer)) is None:
+        return None
+    needed = {"labels": None, "voxel_mm": None, "variable": None, **opened.answers}
+    return command_line(opened.source, settings.changed(**needed))
+
+
+def _new_run(name: str, layer: Image | Labels, settings: Settings) -> Run:
+    specimen, measured = specimen_of(layer, settings), layer.metadata.get(MEASURED)
+    if measured is None:
+        run = Run(name, Result(settings), specimen)
+    else:
+        settings = describing(measured.measurements, settings)
+        run = Run(name, Result(settings), None, specimen.origin_mm, None, measured.measurements)
+    run.credit, run.command = str(layer.metadata.get("credit", "")), command_for(layer, settings)
+    return run

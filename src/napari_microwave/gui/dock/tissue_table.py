@@ -1,0 +1,64 @@
+"""The table of ε and σ for each tissue. A blank cell keeps the value of the chosen weights."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from magicgui.widgets import LineEdit
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QLabel, QWidget
+
+from ...phantoms.dielectrics import tissue_range
+from ...phantoms.tissues import Tissue
+from ...settings import Settings
+from .fields import make_narrow, new_grid, written
+from .labels import ERROR, Note, tooltip
+
+_COLUMNS = {"ε/ε₀": "relative permittivity", "σ, S/m": "conductivity in S/m"}
+
+
+class TissueTable(QWidget):
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.cells: dict[str, list[LineEdit]] = {}
+        self.problem = Note(ERROR)
+        grid = new_grid(self)
+        grid.setColumnStretch(2, 1)
+        for column, heading in enumerate(("Label and tissue", *_COLUMNS)):
+            grid.addWidget(QLabel(heading), 0, column)
+        for row, tissue in enumerate(list(Tissue)[1:], start=1):
+            name = tissue.key.replace("_", " ")
+            grid.addWidget(QLabel(f"{tissue:d}  {name}"), row, 0)
+            self.cells[tissue.key] = [LineEdit(), LineEdit()]
+            for column, quantity in enumerate(_COLUMNS.values()):
+                cell = self.cells[tissue.key][column]
+                cell.native.setToolTip(tooltip(f"The {quantity} of {name}, before the division."))
+                cell.changed.connect(self._announce)
+                make_narrow(cell.native)
+                grid.addWidget(cell.native, row, 1 + column)
+        grid.addWidget(self.problem, grid.rowCount(), 0, 1, 3)
+
+    @property
+    def value(self) -> dict[str, list[str]]:
+        return {
+            key: [c.value.strip().replace(",", ".") or c.native.placeholderText() for c in cells]
+            for key, cells in self.cells.items()
+            if any(cell.value.strip() for cell in cells)
+        }
+
+    @value.setter
+    def value(self, table: Mapping[str, tuple[float, float]]) -> None:
+        for key, cells in self.cells.items():
+            for cell, number in zip(cells, table.get(key, (None, None)), strict=True):
+                cell.value = written(number)
+
+    def show_defaults(self, settings: Settings) -> None:
+        weights = settings.changed(tissues={}).tissue_table
+        for key, cells in self.cells.items():
+            curves = tissue_range(Tissue[key.upper()], settings.frequency_ghz)
+            for cell, number in zip(cells, weights.get(key, np.mean(curves, axis=0)), strict=True):
+                cell.native.setPlaceholderText(f"{number:.3g}")
+
+    def _announce(self) -> None:
+        self.changed.emit()

@@ -1,0 +1,283 @@
+"""The plugin's widget. It lays out the parts of the dock and connects them."""
+
+from pathlib import Path
+from typing import Any
+
+from napari.components import ViewerModel
+from qtpy.QtCore import QEvent, QSize
+from qtpy.QtWidgets import QApplication, QHBoxLayout, QLabel, QTabWidget, QVBoxLayout, QWidget
+
+from ...errors import InputError
+from ...phantoms.tissues import AmbiguousLabels
+from ...settings import SettingError, Settings
+from ..canvas.phantom_layers import MEASURED, OPENED
+from ..canvas.setup_picture import SetupPicture
+from ..work.compilation import compiler
+from ..work.runs import Run
+from ..work.tasks import explained
+from .fields import new_grid
+from .files import FileMenu
+from .form import SettingsForm
+from .inspector import Inspector
+from .labels import WARNING, Note, button, tooltip
+from .phantom_picker import PhantomPicker
+from .plots import Plots
+from .pointer import Pointer
+from .presenter import Presenter
+from .previewer import Previewer
+from .runner import Runner, outcome
+from .status import Status, position
+
+WIDTH = 280
+_NO_PHANTOM = "Drop a phantom here, or choose one under Files."
+
+
+class Workbench(QWidget):
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__()
+        # napari hands over a proxy, through which a layer is never the same object twice.
+        self.viewer: ViewerModel = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self._closed = False
+        self._hidden_phantoms: list[Any] = []
+        compiler()
+
+        essentials = QWidget()
+        grid = new_grid(essentials)
+        self.picker = PhantomPicker(self.viewer, self)
+        grid.addWidget(QLabel("Phantom"), 0, 0)
+        grid.addWidget(self.picker.box.native, 0, 1, 1, 2)
+        self.form = SettingsForm(grid, self)
+        self.status, self.plots = Status(), Plots()
+        self.credit, self.estimate, self.warning = Note(), Note(), Note(WARNING)
+        self.runner = Runner(self.status, self)
+        self.inspector = Inspector(self.runner.runs)
+        self.previewer = Previewer(self.form, self.picker, self)
+        self.presenter = Presenter(self.viewer, self.inspector, self.plots, self)
+        self.pointer = Pointer(self.viewer, self.presenter, self.inspector.profile.native)
+        self.files = FileMenu(self)
+        self._lay_out(essentials)
+        self._connect()
+        self.setAcceptDrops(True)
+        self.viewer.canvas.overlays.scale_bar.visible = True
+        self._apply_theme()
+        self._on_phantom()
+
+    @property
+    def settled(self) -> bool:
+        """Nothing is being computed or drawn."""
+        working = self.runner.busy or self.files.worker.busy
+        return not working and self.previewer.settled and self.presenter.settled
+
+    def run(self, folder: Path | None = None) -> None:
+        """Starts a new run, in place of any that is under way."""
+        if (settings := self.checked_settings()) is not None and self.picker.layer is not None:
+            self.inspector.select(self.runner.start(self.picker.layer, settings, folder))
+            self.tabs.setCurrentIndex(0)
+
+    def play_wave(self) -> None:
+        if (settings := self.checked_settings()) is not None and self.picker.layer is not None:
+            self.inspector.select(None)
+            self.presenter.board.layers.begin_anew()
+            self.runner.play_wave(self.picker.layer, settings)
+
+    def pause_or_resume(self) -> None:
+        if self.runner.busy:
+            self.runner.toggle_pause()
+        elif self.inspector.run is not None:
+            self.status.error.say("")
+            self.runner.resume(self.inspector.run)
+
+    def add_run(self, run: Run) -> None:
+        self.runner.runs.append(run)
+        self.presenter.board.focus()
+        self.inspector.select(run)
+
+    def checked_settings(self) -> Settings | None:
+        """The form's settings, or None after saying what stands in the way."""
+        try:
+            settings = self.form.settings
+            if self.picker.layer is None:
+                raise InputError(f"There is no phantom. {_NO_PHANTOM}")
+        except InputError as error:
+            self.report(error)
+            return None
+        self.status.error.say("")
+        return settings
+
+    def report(self, error: Exception) -> None:
+        """Shows one message: under the field at fault, or else above the progress bar."""
+        if isinstance(error, AmbiguousLabels):
+            error = SettingError("labels", str(error))
+        if isinstance(error, SettingError) and error.key in Settings.model_fields:
+            self.status.error.say("")
+            self.form.flag(error)
+            if self.form.is_folded(error.key):
+                self.tabs.setCurrentWidget(self.form.folded)
+                self.form.unfold(error.key)
+        else:
+            self.form.flag(None)
+            self.status.error.say(explained(error))
+
+    def shut_down(self) -> None:
+        if not self._closed:
+            self._closed = True
+            parts = self.files.worker, self.runner.worker
+            for worker in parts:
+                worker.cancel()
+            for part in (self.previewer, self.presenter, self.pointer, self.picker):
+                part.close()
+            self.viewer.events.theme.disconnect(self._apply_theme)
+
+    def sizeHint(self) -> QSize:
+        return QSize(WIDTH, 600)
+
+    def event(self, event: Any) -> bool:
+        # napari closes a dock by taking the widget out of it, without a close event.
+        orphaned = event.type() == QEvent.Type.ParentChange and self.parent() is None
+        if orphaned or event.type() == QEvent.Type.Close:
+            self.shut_down()
+        return super().event(event)
+
+    def dragEnterEvent(self, event: Any) -> None:
+        event.setAccepted(any(url.isLocalFile() for url in event.mimeData().urls()))
+
+    def dropEvent(self, event: Any) -> None:
+        self.files.open_later([url.toLocalFile() for url in event.mimeData().urls()])
+
+    def _lay_out(self, essentials: QWidget) -> None:
+        self.run_button = button("Run", "Simulates the measurements and reconstructs.", self.run)
+        self.run_button.setStyleSheet("font-weight: bold")
+        self.pause_button = button(
+            "Pause", "Holds a run, or carries on with an unfinished one.", self.pause_or_resume
+        )
+        self.cancel_button = button("Cancel", "Stops, and keeps the iterates.", self.runner.cancel)
+        self.wave_button = button("Wave", "Plays |E| as the first view crosses.", self.play_wave)
+        buttons = QHBoxLayout()
+        buttons.setSpacing(3)
+        for part in (self.run_button, self.pause_button, self.cancel_button, self.wave_button):
+            buttons.addWidget(part)
+        self.credit.setStyleSheet("font-size: 8pt")
+        self.warning.setStyleSheet(f"color: {WARNING}; font-size: 8pt")
+        self.estimate.setToolTip(tooltip("The coarse grid, and what a run is expected to take."))
+
+        charts = QWidget()
+        stack = QVBoxLayout(charts)
+        stack.setContentsMargins(0, 0, 0, 0)
+        stack.setSpacing(0)
+        for chart in self.plots.charts:
+            stack.addWidget(chart)
+        self.tabs = QTabWidget()
+        self.tabs.addTab(charts, "Plots")
+        self.tabs.addTab(self.inspector, "Inspect")
+        self.tabs.addTab(self.form.folded, "Settings")
+        self.tabs.setCornerWidget(self.files.button)
+
+        column = QVBoxLayout(self)
+        column.setContentsMargins(4, 2, 4, 2)
+        column.setSpacing(4)
+        for widget in (essentials, self.credit, self.estimate, self.warning):
+            column.addWidget(widget)
+        column.addLayout(buttons)
+        column.addWidget(self.status)
+        column.addWidget(self.tabs, stretch=1)
+
+    def _connect(self) -> None:
+        self.picker.chosen.connect(self._on_phantom)
+        self.picker.edited.connect(self._on_edit)
+        self.form.changed.connect(self._on_edit)
+        self.previewer.ready.connect(self._on_preview)
+        self.runner.changed.connect(self._update_buttons)
+        self.runner.advanced.connect(self._on_iterate)
+        self.runner.waved.connect(self._on_wave)
+        self.inspector.selected.connect(self._on_selection)
+        self.inspector.profile.native.toggled.connect(self._on_profile)
+        self.presenter.presented.connect(self._on_presented)
+        for part in (self.previewer, self.runner, self.presenter):
+            part.failed.connect(self.report)
+        self.viewer.events.theme.connect(self._apply_theme)
+        application = QApplication.instance()
+        assert application is not None
+        application.aboutToQuit.connect(self.shut_down)
+        # A window that closes deletes its docks without a word to them.
+        worker = self.runner.worker
+        self.destroyed.connect(lambda: worker.task and worker.task.cancel())
+
+    def _apply_theme(self) -> None:
+        for chart in self.plots.charts:
+            chart.apply_theme(self.viewer.theme)
+
+    def _on_phantom(self) -> None:
+        layer = self.picker.layer
+        self.credit.say("" if layer is None else str(layer.metadata.get("credit", "")))
+        if layer is not None and MEASURED in layer.metadata:
+            self.form.settings = layer.metadata[MEASURED].settings
+        if not self.runner.running and layer is not None:
+            self.presenter.board.focus()
+            self.presenter.board.layers.begin_anew()
+            self._on_edit()
+        self.previewer.update()
+        self._update_buttons()
+
+    def _on_edit(self) -> None:
+        if not self.runner.running:
+            self.inspector.select(None)
+        self.previewer.update()
+
+    def _on_preview(self, picture: SetupPicture | None) -> None:
+        self.form.flag(None)
+        self.status.error.say("")
+        self.estimate.say(_NO_PHANTOM if picture is None else picture.preview.estimate)
+        self.warning.say("" if picture is None else " ".join(picture.preview.warnings))
+        self.presenter.board.layers.begin_anew() if self.presenter.result is None else None
+        self.presenter.show_setup(picture)
+        self._update_buttons()
+
+    def _on_wave(self, wave: Any) -> None:
+        self.presenter.show_setup(self.previewer.with_wave(wave))
+
+    def _on_iterate(self, last: bool) -> None:
+        self.inspector.refresh()
+        self.presenter.update(urgent=last)
+
+    def _on_selection(self) -> None:
+        if not self.runner.busy:
+            self.status.rest("" if self.inspector.run is None else outcome(self.inspector.run))
+        self._update_buttons()
+
+    def _on_profile(self, armed: bool) -> None:
+        if not armed:
+            self.tabs.setCurrentIndex(0)
+
+    def _on_presented(self) -> None:
+        result = self.presenter.result
+        self.status.show_scores(result and result.frame.scores)
+        self._show_phantom(result is None)
+        if result is None:
+            self.inspector.details.say("")
+        else:
+            iterate = result.frame.iterate
+            self.inspector.details.say(f"{position(iterate)}\n{iterate.mesh.node_count:,} nodes")
+
+    def _show_phantom(self, wanted: bool) -> None:
+        """The chosen phantom gives way to a result, and other phantoms give way to it."""
+        chosen = self.picker.layer
+        state = [wanted, chosen]
+        if state != self._hidden_phantoms:
+            self._hidden_phantoms = state
+            for layer in self.viewer.layers:
+                if layer is chosen or layer.metadata.keys() & {OPENED, MEASURED}:
+                    layer.visible = wanted and layer is chosen
+            if wanted and chosen is not None:
+                self.viewer.layers.selection.active = chosen
+
+    def _update_buttons(self) -> None:
+        runner, shown, layer = self.runner, self.inspector.run, self.picker.layer
+        resumable = not runner.busy and shown is not None and shown.resumable
+        self.pause_button.setText("Resume" if runner.paused or resumable else "Pause")
+        self.pause_button.setEnabled(runner.busy or resumable)
+        self.cancel_button.setEnabled(runner.busy)
+        simulated = layer is not None and MEASURED not in layer.metadata
+        self.wave_button.setEnabled(simulated and not runner.running)
+        # These speak of the next run, and the room is better spent on this one's plots.
+        for note in (self.credit, self.estimate, self.warning):
+            note.setVisible(bool(note.text()) and shown is None)

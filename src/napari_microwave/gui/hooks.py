@@ -1,0 +1,94 @@
+"""What napari.yaml points to. napari imports this for any dropped file, so it starts light."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import Cancelled, InputError
+
+if TYPE_CHECKING:
+    from .dock.workbench import Workbench
+
+PLUGIN, WIDGET = "napari-microwave", "Workbench"
+
+
+def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
+    from ..io.formats import is_phantom_path
+    from ..io.hdf5 import kind_of
+    from .opening import hdf5_file
+
+    def is_ours(one: str) -> bool:
+        # A damaged file cannot tell its kind, and the reader has the message for that.
+        file = hdf5_file(one)
+        return is_phantom_path(one) if file is None else bool(kind_of(file)) or _is_damaged(file)
+
+    return read if all(map(is_ours, _listed(path))) else None
+
+
+def read(path: str | list[str]) -> list[Any]:
+    from .opening import open_source
+
+    workbench = current_workbench()
+    layers: list[Any] = []
+    for source in _listed(path):
+        try:
+            layers += open_source(source, workbench)
+        except Cancelled:
+            break
+        except InputError as error:
+            if workbench is None:
+                raise
+            # napari would bury the message under one of its own.
+            workbench.status.error.say(str(error))
+    return layers or [(None,)]
+
+
+def _sample(name: str) -> list[Any]:
+    from .opening import open_source
+
+    try:
+        return open_source(f"sample:{name}", current_workbench())
+    except Cancelled:
+        # napari takes a sample without a layer for an error, so this one at least says why.
+        raise InputError("Opening the sample was cancelled.") from None
+
+
+breast = partial(_sample, "breast")
+fatty = partial(_sample, "fatty")
+dense = partial(_sample, "dense")
+paper_test1 = partial(_sample, "paper-test1")
+paper_test2 = partial(_sample, "paper-test2")
+pelicano_08 = partial(_sample, "pelicano-08")
+pelicano_13 = partial(_sample, "pelicano-13")
+
+
+def current_workbench() -> "Workbench | None":
+    """The current window's workbench, which is opened if need be. None without a window."""
+    import napari
+
+    viewer = napari.current_viewer()
+    return None if viewer is None else workbench_of(viewer)
+
+
+def workbench_of(viewer: Any) -> "Workbench":
+    from .dock.workbench import Workbench
+
+    for widget in viewer.window.dock_widgets.values():
+        if isinstance(widget, Workbench):
+            return widget
+    return viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)[1]
+
+
+def _listed(path: str | list[str]) -> list[str]:
+    return [str(one) for one in path] if isinstance(path, list) else [str(path)]
+
+
+def _is_damaged(file: Path) -> bool:
+    import h5py
+
+    try:
+        h5py.File(file, "r", locking=False).close()
+    except OSError:
+        return True
+    return False

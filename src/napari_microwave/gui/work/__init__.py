@@ -1,0 +1,1 @@
+"""What runs in threads. Nothing here touches a layer or a widget."""

@@ -1,0 +1,44 @@
+"""Fills Numba's cache from another process.
+
+Compiling in a thread would hold Python's lock against the window, and could not be interrupted.
+"""
+
+import atexit
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+
+from ...inversion.reconstruction import reconstruct
+from ...phantoms.phantom import Phantom
+from ...phantoms.placement import place
+from ...phantoms.voxels import VoxelGrid
+from ...settings import Settings
+from ...solver.simulation import simulate
+
+
+@cache
+def compiler() -> "subprocess.Popen[bytes]":
+    """Starts the process, once. Should it fail, the first solve compiles for itself."""
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    atexit.register(process.kill)
+    return process
+
+
+def _solve_a_small_case() -> None:
+    grid = VoxelGrid.from_spacing((4, 4, 4), 16.0)
+    phantom = Phantom("block", grid, tissues=np.ones(grid.shape, np.uint8))
+    settings = Settings.from_preset(
+        "tissue", sampling_mm=16, omega=8, views="+z/y", iterations=1, algorithm=3, threads=1
+    )
+    next(reconstruct(simulate(place(phantom, settings), settings), settings))
+
+
+if __name__ == "__main__":
+    _solve_a_small_case()
