@@ -8,6 +8,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from napari_microwave.errors import InputError
 from napari_microwave.io.command_line import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
 
@@ -65,12 +66,15 @@ def _described(source: str, settings: Settings) -> dict[str, Any]:
     import numpy as np
 
     from napari_microwave.io.phantoms import load_grid, load_phantom
-    from napari_microwave.phantoms.tissues import AmbiguousLabels, Tissue
+    from napari_microwave.phantoms.tissues import Tissue
 
     reading: dict[str, Any] = {"voxel_mm": settings.voxel_mm, "variable": settings.variable}
     try:
         phantom = load_phantom(source, labels=settings.labels, breast="whole", **reading)
-    except AmbiguousLabels as error:
+    except InputError as error:
+        # A file whose numbers only lack a meaning still has a shape.
+        if settings.labels is not None or "`labels`" not in str(error):
+            raise
         grid, content = load_grid(source, **reading), dict[str, Any](labels=str(error))
     else:
         grid, content = phantom.grid, {"name": phantom.name, "credit": phantom.credit}

@@ -2,12 +2,11 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 
 from napari_microwave.cli.terminal import Bar
 from napari_microwave.io.command_line import assigned
-from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.phantoms import load_phantom
+from napari_microwave.io.settings_files import load_settings
 from napari_microwave.io.tissue_tables import read_weights_table
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.settings import Settings
@@ -25,8 +24,7 @@ def chosen_settings(
         else:
             assignments.append(assignment)
     if arguments.settings is not None:
-        with naming(arguments.settings):
-            settings = Settings.from_toml(read_text(Path(arguments.settings).expanduser()), preset)
+        settings = load_settings(arguments.settings, preset)
     else:
         settings = default() if preset is None else Settings.from_preset(preset)
     if arguments.weights_table is not None:

@@ -3,7 +3,7 @@
 import os
 import signal
 import sys
-import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Self
@@ -12,6 +12,8 @@ from rich import progress
 from rich.console import Console
 
 from napari_microwave.cli import INTERRUPTED
+
+_ECHO_SECONDS = 0.5
 
 
 def say(text: str) -> None:
@@ -54,19 +56,20 @@ class Bar:
 @contextmanager
 def interruptible() -> Iterator[Callable[[], bool]]:
     """Gives a `cancelled` callback for Ctrl-C and SIGTERM. A second signal quits at once."""
-    asked = threading.Event()
+    asked: list[float] = []
 
     def handle(*_: object) -> None:
-        if asked.is_set():
+        # Wrappers such as `timeout` deliver one signal twice.
+        if asked and time.monotonic() > asked[0] + _ECHO_SECONDS:
             # An exception would wait for the solver's threads. Every write is safe against this.
             if sys.stdout.isatty():
                 os.write(sys.stdout.fileno(), b"\x1b[?25h\n")  # the bar has hidden the cursor
             os._exit(INTERRUPTED)
-        asked.set()
+        asked.append(time.monotonic())
 
     former = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield asked.is_set
+        yield lambda: bool(asked)
     finally:
         for number, handler in former.items():
             signal.signal(number, handler)

@@ -22,7 +22,7 @@ class Scheduler:
         except ImportError:
             raise SettingError(
                 "scheduler",
-                "a cluster needs dask.distributed. Install `napari-microwave[cluster]`, or unset it.",
+                "it needs dask.distributed. Install `napari-microwave[cluster]`, or unset it.",
             ) from None
         self._address, self._cancelled = address, cancelled
         self._checked: set[str] = set()

@@ -14,7 +14,8 @@ import h5py
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import MAX_UNPACKED_BYTES, naming
+from napari_microwave.io.files import MAX_UNPACKED_BYTES
+from napari_microwave.io.settings_files import naming_settings
 from napari_microwave.io.writing import atomic
 
 _FORMAT_PREFIX = "napari-microwave "
@@ -37,7 +38,7 @@ def creating(path: str | Path, kind: str, version: int, overwrite: bool) -> Iter
 @contextmanager
 def reading(path: str | Path, kind: str, version: int) -> Iterator["Entries"]:
     """Whatever goes wrong inside becomes one message that names the file."""
-    with naming(path):
+    with naming_settings(path):
         if Path(path).expanduser().is_dir():
             raise InputError(f"it is a folder. Give the .h5 file that holds the {kind}.")
         with h5py.File(Path(path).expanduser(), "r", locking=False) as file:
@@ -108,7 +109,7 @@ class Entries:
         if stored.dtype.kind not in "biuf":
             raise self.error(name, f"is of type {stored.dtype}. Store real numbers.")
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.asarray(stored[()]).astype(dtype, copy=False)
+            values: np.ndarray = np.asarray(stored[()]).astype(dtype, copy=False)
         if wrong := values.size - np.count_nonzero(np.isfinite(values)):
             raise self.error(
                 name, f"is NaN or infinite in {wrong:,} places. Give real values, or leave out "

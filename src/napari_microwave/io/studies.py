@@ -16,9 +16,10 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.figures import saved_figure
-from napari_microwave.io.files import naming, read_text
+from napari_microwave.io.files import read_text
 from napari_microwave.io.runs import deciding_settings, is_unfinished
 from napari_microwave.io.samples import PREFIX
+from napari_microwave.io.settings_files import naming_settings
 from napari_microwave.io.writing import write_csv
 from napari_microwave.settings import Settings
 
@@ -60,7 +61,7 @@ class Case:
 
 def read_study(path: str | Path) -> list[Case]:
     """Every case, with its settings checked. Paths count from the study file's folder."""
-    with naming(path):
+    with naming_settings(path):
         path = Path(path).expanduser()
         try:
             study = tomllib.loads(read_text(path))
@@ -160,7 +161,7 @@ def _save_plot(path: Path, rows: list[Row]) -> None:
                 mean, low, high = (np.array([of(errors[at]) for at in x]) for of in _STATISTICS)
                 style = "o" if across == "variant" else "o-"
                 spread = np.abs([mean - low, high - mean])
-                handles.append(panel.errorbar(x, mean, spread, fmt=style, capsize=3))
+                handles.append(panel.errorbar(x, mean, spread, fmt=style, capsize=3)[0])
             panel.set_xticks(list(places.values()), [_shown(tick) for tick in ticks])
             panel.set(title=_shown(phantom[-40:]), ylabel="blurred error")
             panel.set_xlabel({"noise": "noise δ", "omega": "ω", "variant": "variant"}[across])

@@ -74,6 +74,7 @@ def write_csv(path: str | Path, rows: Sequence[Mapping[str, object]], overwrite:
         atomic(path, overwrite) as partial,
         partial.open("w", encoding="utf-8", errors="replace", newline="") as stream,
     ):
+        lines: list[Sequence[object]]
         lines = [columns, *([row.get(column) for column in columns] for row in rows)]
         csv.writer(stream).writerows(map(_inert, line) for line in lines)
 

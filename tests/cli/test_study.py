@@ -1,0 +1,54 @@
+import csv
+from pathlib import Path
+
+import pytest
+import tomli_w
+from matplotlib.image import imread
+from references import tiny_run
+
+from napari_microwave import score
+from napari_microwave.cli import main
+from napari_microwave.io.studies import read_study
+
+PHANTOM = "=$bl_^ock$.npz"  # a formula to a spreadsheet, and a broken one to Matplotlib
+
+
+def write_study(folder, **sweep):
+    tiny_run.write_phantom(folder / PHANTOM)
+    study = {"phantoms": [PHANTOM], "settings": tiny_run.SETTINGS.differences(), **sweep}
+    (folder / "study.toml").write_text(tomli_w.dumps(study), "utf-8")
+    return str(folder / "study.toml")
+
+
+def table(folder):
+    with (folder / "study.csv").open(newline="", encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_cases_are_the_product_and_stay_in_their_folder(tmp_path):
+    variants = {"../../up": {"optimiser": "cg"}, "plain": {}}
+    sweep = {"noise": [0.1, 0.2, 0.1], "omega": [10, 15], "seeds": [1, 2, 3], "variants": variants}
+    cases = read_study(write_study(tmp_path, **sweep))
+    assert len({case.folder for case in cases}) == len(cases) == 2 * 2 * 3 * 2
+    assert {Path(case.folder).parent for case in cases} == {Path("runs")}
+    assert sum(case.settings.optimiser == "cg" for case in cases) == 12
+
+
+def test_a_study_grows_skips_what_is_finished_and_outlives_a_failure(tmp_path, capsys):
+    out = tmp_path / "out"
+    assert main(["study", write_study(tmp_path), "--out", str(out)]) == 0
+    (first,) = table(out)
+    expected = score(tiny_run.result().final, tiny_run.medium())["blurred_error"]
+    assert (first["phantom"], float(first["blurred_error"])) == (f"'{PHANTOM}", expected)
+
+    variants = {"default": {}, "too short": {"duration": 0.1}}
+    wider = write_study(tmp_path, noise=[0.002, 0.2], variants=variants)
+    assert main(["study", wider, "--out", str(out)]) == 2
+    printed = capsys.readouterr()
+    assert "4 cases, of which 1 are finished" in printed.out
+    assert "2 of 4 cases failed" in printed.err
+    rows = table(out)
+    assert rows[0] == first
+    assert float(rows[1]["blurred_error"]) != pytest.approx(expected)
+    assert all("`duration`" in row["stopped"] for row in rows[2:])
+    assert imread(out / "study.png")[..., :3].std() > 0.02

@@ -1,0 +1,48 @@
+"""Files written earlier stay readable. fixtures/make.py made them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from napari_microwave import Settings, load_measurements, load_result
+from napari_microwave.io.journal import DiskJournal
+from napari_microwave.io.measurements import load_stored_settings
+from napari_microwave.io.results import load_truth
+
+FIXTURES = Path(__file__).parent / "fixtures"
+FIELD = np.arange(32).reshape(8, 2, 2)
+
+
+def test_settings():
+    settings = Settings.from_toml((FIXTURES / "settings-1.toml").read_text("utf-8"))
+    assert (settings.preset, settings.seed, settings.tissues) == ("tissue", 7, {"skin": (30, 1)})
+
+
+def test_measurements():
+    data = load_measurements(FIXTURES / "measurements-1.h5")
+    (view,) = data.views
+    assert (view.source.name, view.components, view.noise) == ("-y/z", (2, 0), 0.25)
+    assert_array_equal(view.field, FIELD)
+    assert_array_equal(view.empty_field, FIELD / 2)
+    assert_array_equal(view.positions_mm[1], [10, -40, 20])
+    assert_array_equal(data.scene.region_mm, [[0, 0, 0], [30, 30, 30]])
+    assert_array_equal(data.known_conductivity, np.full((4, 4, 4), 0.5))
+    assert load_stored_settings(FIXTURES / "measurements-1.h5").seed == 7
+
+
+def test_result():
+    result = load_result(FIXTURES / "result-1.h5")
+    assert [iterate.mesh.depth for iterate in result.iterates] == [0, 1]
+    assert (result.final.stopped, result.final.residual_over_noise) == ("made up", 2)
+    assert_allclose(result.final.permittivity(), 15, rtol=1e-6)
+    assert_array_equal(result.final.traces.predicted, -FIELD)
+    assert_array_equal(load_truth(FIXTURES / "result-1.h5").permittivity, 15)
+
+
+def test_journal(tmp_path):
+    copy = Path(shutil.copy(FIXTURES / "journal-1.bin", tmp_path))
+    fit = DiskJournal(copy, b"m" * 32).get(b"k" * 32)
+    assert (fit.misfit, fit.noise_floor) == (1.5, 0.5)
+    assert_array_equal(fit.gradient, [[0, 1, 2], [3, 4, 5]])
