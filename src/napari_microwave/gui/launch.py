@@ -1,8 +1,12 @@
 """Opens napari with the sample and the workbench."""
 
-import napari
+import gc
 
-from .dock.workbench import Workbench
+import napari
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QDockWidget, QMainWindow
+
+from .dock.workbench import WIDTH, Workbench
 from .hooks import workbench_of
 from .opening import open_source
 
@@ -11,7 +15,15 @@ def open_window() -> Workbench:
     viewer = napari.Viewer(title="napari-microwave")
     for data, properties, _ in open_source("sample:breast"):
         viewer.add_labels(data, **properties)
-    return workbench_of(viewer)
+    workbench = workbench_of(viewer)
+    window = workbench.window()
+    if isinstance(window, QMainWindow):
+        # Each side of the window shrinks to the least width that its docks allow.
+        docks = [dock for dock in window.findChildren(QDockWidget) if dock.isVisible()]
+        window.resizeDocks(docks, [WIDTH] * len(docks), Qt.Orientation.Horizontal)
+    # A full collection of what napari has imported would stall the window again and again.
+    gc.freeze()
+    return workbench
 
 
 def launch(run: bool = False) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.utils.theme import get_theme
 
+from .drawings import Lettering
 from .layers import DrawnLayers
 from .plane import Plane
 from .result_picture import ResultPicture
@@ -13,7 +14,8 @@ from .setup_picture import SetupPicture
 
 Picture = SetupPicture | ResultPicture
 
-_COLOUR_BAR_PIXELS = 50
+_OVERLAY_PIXELS = (40, 50)  # kept free for the scale bar below, and the colour bar to the right
+_CAPTION_SHARE = 0.014
 
 
 class Board:
@@ -97,8 +99,16 @@ class Board:
             return
         plane = Plane.of(self.viewer)
         ink = get_theme(self.viewer.theme).text.as_hex(format="long")
-        self.layers.want(self.picture.drawings(plane, ink))
-        self._frame(plane, self.picture.bounds(plane))
+        bounds = self.picture.bounds(plane)
+        self._frame(plane, bounds)
+        # Captions keep their size on the screen, so they are sized for the picture as a whole.
+        points = _CAPTION_SHARE * np.ptp(bounds, axis=0).min() * self._fitting_zoom(bounds)
+        lettering = Lettering(ink, float(np.clip(round(points), 6, 11)))
+        self.layers.want(self.picture.drawings(plane, lettering))
+
+    def _fitting_zoom(self, bounds: np.ndarray) -> float:
+        room = np.subtract(self.viewer.canvas.size, _OVERLAY_PIXELS).clip(1)
+        return 0.97 * float(np.min(room / np.ptp(bounds, axis=0)))
 
     def _frame(self, plane: Plane, bounds: np.ndarray) -> None:
         """Fits a new layout to the canvas, for as long as the user leaves the camera alone."""
@@ -109,8 +119,7 @@ class Board:
         )
         if wanted == self._framed_for or moved:
             return
-        room = np.subtract(size, (0, _COLOUR_BAR_PIXELS)).clip(1)
-        camera.zoom = zoom = 0.97 * float(np.min(room / np.ptp(bounds, axis=0)))
-        middle = bounds.mean(axis=0) + (0, _COLOUR_BAR_PIXELS / 2 / zoom)
+        camera.zoom = zoom = self._fitting_zoom(bounds)
+        middle = bounds.mean(axis=0) + np.divide(_OVERLAY_PIXELS, 2 * zoom)
         camera.center = (plane.position_mm if plane.solid else 0.0, *middle)
         self._framed_for, self._camera_as_left = wanted, middle

@@ -45,7 +45,7 @@ def contour(frame: Frame, permittivity: np.ndarray, plane: Plane) -> np.ndarray:
 
 def profile(frame: Frame, values: np.ndarray, line_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Distances in mm along a line (start | end, axis), and the values there; NaN outside."""
-    points = np.linspace(*line_mm, _PROFILE_SAMPLES)
+    points = np.linspace(line_mm[0], line_mm[1], _PROFILE_SAMPLES)
     index = (points - frame.run.origin_mm) / frame.scene.voxels.spacing_mm
     along = map_coordinates(values, index.T, order=1, cval=np.nan)
     return np.linalg.norm(points - points[0], axis=1), along

@@ -30,7 +30,13 @@ class Patch:
     alpha: float = 1.0
 
 
-Caption = tuple[str, ArrayLike]  # the text, and its middle (down | across) in mm
+@dataclass(frozen=True)
+class Lettering:
+    colour: str
+    points: float
+
+
+Caption = tuple[str, Any]  # the text, and its middle (down | across) in mm
 
 
 def strokes(plane: Plane, segments: ArrayLike, width_mm: float, colour: str) -> Patch:
@@ -79,7 +85,7 @@ def surface(patches: Sequence[Patch], voxel_mm: Sequence[float], **style: Any) -
 
 
 def rgba(colour: str, alpha: float) -> np.ndarray:
-    return transform_color(colour)[0] * np.float32([1, 1, 1, alpha])
+    return transform_color(colour)[0] * np.array([1, 1, 1, alpha], np.float32)
 
 
 def volume(
@@ -99,14 +105,19 @@ def volume(
 
 
 def captions(
-    plane: Plane, texts: Sequence[Caption], voxel_mm: Sequence[float], colour: str
+    plane: Plane, texts: Sequence[Caption], voxel_mm: Sequence[float], lettering: Lettering
 ) -> Drawing:
     points = plane.lifted([position for _, position in texts]) / voxel_mm
     text = {
         "string": [words for words, _ in texts],
-        "color": colour,
-        "size": 9,
+        "color": lettering.colour,
+        "size": lettering.points,
         "blending": "translucent_no_depth",
     }
-    style = {"size": 0, "border_width": 0, "blending": "translucent_no_depth"}
+    style = {
+        "face_color": "transparent",
+        "border_color": "transparent",
+        "size": 1,
+        "blending": "translucent_no_depth",
+    }
     return Drawing("points", points, {"scale": tuple(voxel_mm), "text": text}, style)

@@ -1,6 +1,6 @@
 """Keeps napari's layers in step with a set of drawings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ _ON_ONE_SCALE = (
     ("Conductivity", "Reference conductivity", "Conductivity difference"),
 )
 _WITH_COLOUR_BAR = ("Sampled phantom", "Wave", "Permittivity", "Conductivity")
+_DONE = object()
 
 
 class DrawnLayers:
@@ -44,6 +45,7 @@ class DrawnLayers:
         self._layers: dict[str, Layer] = {}
         self._drawn: dict[str, Drawing] = {}
         self._pending: dict[str, Drawing | None] = {}
+        self._steps: Iterator[None] | None = None  # of the role being drawn
         self._put_away: set[str] = set()
         self._stale_style: set[str] = set()
         for layer in viewer.layers:  # those of a dock that was closed
@@ -57,11 +59,13 @@ class DrawnLayers:
 
     @property
     def settled(self) -> bool:
-        return not self._pending
+        return not self._pending and self._steps is None
 
     def want(self, drawings: Mapping[str, Drawing]) -> None:
         """Replaces what is still to be drawn. Roles without a drawing are hidden."""
-        shown = [role for role in self._layers if role in self._drawn or self._is_visible(role)]
+        shown = [
+            role for role, layer in self._layers.items() if role in self._drawn or layer.visible
+        ]
         self._pending = {**{role: None for role in shown if role not in drawings}, **drawings}
 
     def begin_anew(self) -> None:
@@ -70,9 +74,16 @@ class DrawnLayers:
         self._stale_style = set(self._layers)
 
     def draw_next(self) -> None:
-        """Brings one layer up to date, so that the caller can let the window breathe between."""
-        role = next(iter(self._pending))
-        drawing, layer = self._pending.pop(role), self.get(role)
+        """Does one short piece of the work, so that the window can breathe before the next."""
+        if self._steps is None:
+            role = next(iter(self._pending))
+            self._steps = self._draw(role, self._pending.pop(role))
+        steps, self._steps = self._steps, None
+        if next(steps, _DONE) is not _DONE:
+            self._steps = steps
+
+    def _draw(self, role: str, drawing: Drawing | None) -> Iterator[None]:
+        layer = self.get(role)
         if drawing is None:
             self._drawn.pop(role, None)
             if layer is not None and layer.visible:
@@ -80,31 +91,36 @@ class DrawnLayers:
                 self._put_away.add(role)
             return
         if role not in self._layers:
-            self._add(role, drawing)
+            yield from self._add(role, drawing)
         elif layer is not None:
             self._update(role, layer, drawing)
         self._drawn[role] = drawing
 
-    def _is_visible(self, role: str) -> bool:
-        return self._layers[role].visible
-
-    def _add(self, role: str, drawing: Drawing) -> None:
+    def _add(self, role: str, drawing: Drawing) -> Iterator[None]:
         properties = {"name": role, "metadata": {ROLE: role}, **IN_MM}
         layer = Layer.create(
             drawing.data, {**properties, **drawing.style, **drawing.follows}, drawing.kind
         )
-        layers = self._viewer.layers
-        above = [self.get(other) for other in ROLES[ROLES.index(role) + 1 :]]
-        index = min((layers.index(o) for o in above if o is not None), default=len(layers))
-        selected = layers.selection.active
-        layers.insert(index, layer)
-        if selected is not None and role != "Permittivity":
-            layers.selection.active = selected
         self._adopt(role, layer)
+        yield
+        layers = self._viewer.layers
+        selected = layers.selection.active
+        # Inserting it in its place would upset the layer list's Qt model.
+        layers.append(layer)
+        self._layers[role] = layer
+        yield
+        above = [self.get(other) for other in ROLES[ROLES.index(role) + 1 :]]
+        indices = [layers.index(other) for other in above if other is not None]
+        if indices and layer in layers:
+            layers.move(layers.index(layer), min(indices))
+        yield
+        if selected in layers and role != "Permittivity":
+            layers.selection.active = selected
+        yield
         if role in _WITH_COLOUR_BAR:
             layer.colorbar.size = (12, 120)
             layer.colorbar.font_size = 8
-            layer.colorbar.position = "bottom_right" if role == "Conductivity" else "top_right"
+            layer.colorbar.position = "middle_right" if role == "Conductivity" else "top_right"
             layer.colorbar.visible = True
 
     def _adopt(self, role: str, layer: Layer) -> None:

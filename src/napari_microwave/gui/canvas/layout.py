@@ -35,15 +35,15 @@ class Layout:
         """Under one row of tiles, or to the right of two."""
         (top, left), (bottom, right) = self.tiles
         unit = self.unit
-        below = bottom + 16 * unit, (left + right) / 2 - 88 * unit
-        corner = below if self.rows == 1 else (top + 8 * unit, right + 14 * unit)
-        return corner + unit * np.array([[0, 0], [66, 78]])
+        below = bottom + 20 * unit, (left + right) / 2 - 91 * unit
+        corner = below if self.rows == 1 else (top + 10 * unit, right + 14 * unit)
+        return corner + unit * np.array([[0, 0], [66, 87]])
 
     @property
     def charts(self) -> tuple[np.ndarray, np.ndarray]:
         """The boxes of the traces and of the misfit."""
-        offset = (0, 90) if self.rows == 1 else (88, 0)
-        width = 92 if self.rows == 1 else 78
+        offset = (0, 97) if self.rows == 1 else (78, 0)
+        width = 92 if self.rows == 1 else 87
         first = self.mosaic[0] + self.unit * (offset + np.array([[0, 0], [28, width]]))
         return first, first + (37 * self.unit, 0)
 

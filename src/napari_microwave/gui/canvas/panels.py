@@ -113,19 +113,20 @@ def _peak(field: np.ndarray, receivers: np.ndarray) -> np.ndarray:
 
 
 def misfit_curves(iterates: Sequence[Iterate]) -> dict[str, Curve]:
-    """Against the iterate's number. Each stage has its own misfit, so NaN parts the stages."""
+    """Against the iterate's number, and in units of the noise floor if the data have noise.
+
+    Each stage fits its own band of the data, so NaN parts the stages.
+    """
     stages = np.array([iterate.stage for iterate in iterates])
     breaks = np.flatnonzero(np.diff(stages)) + 1
     numbers = np.insert(np.arange(len(iterates), dtype=float), breaks, np.nan)
 
-    def curve(values: list[float], colour: str) -> Curve:
-        positive = np.where(np.array(values) > 0, values, np.nan)
-        return numbers, np.insert(positive, breaks, np.nan), colour
-
-    return {
-        "noise floor": curve([iterate.noise_floor for iterate in iterates], GUIDE),
-        "misfit": curve([iterate.misfit for iterate in iterates], FOUND),
-    }
+    misfits = np.array([iterate.misfit / (iterate.noise_floor or 1) for iterate in iterates])
+    misfits[misfits <= 0] = np.nan  # no logarithmic axis has a place for it
+    curves = {"misfit": (numbers, np.insert(misfits, breaks, np.nan), FOUND)}
+    if iterates[0].noise_floor:
+        curves["noise floor"] = (numbers[[0, -1]], np.ones(2), GUIDE)
+    return curves
 
 
 def chart(

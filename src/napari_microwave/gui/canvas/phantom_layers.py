@@ -99,7 +99,8 @@ def layer_data(opened: Opened) -> LayerData:
     if phantom.tissues is None:
         limits = (0.0, float(values.max()))
         return values, {**properties, "colormap": "inferno", "contrast_limits": limits}, "image"
-    colours = {None: "white", **{int(tissue): colour for tissue, colour in _COLOURS.items()}}
+    colours: dict[int | None, str] = {int(tissue): colour for tissue, colour in _COLOURS.items()}
+    colours[None] = "white"  # a label that is no tissue
     properties |= {
         "colormap": DirectLabelColormap(color_dict=colours),
         "features": {"index": list(map(int, Tissue)), "tissue": [t.key for t in Tissue]},

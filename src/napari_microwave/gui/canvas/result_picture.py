@@ -8,7 +8,7 @@ import numpy as np
 from ...phantoms.scene import Scene
 from ..work.frames import Frame, isovalue
 from . import cuts, drawings, panels
-from .drawings import FOUND, REFERENCE, Caption, Drawing, Patch
+from .drawings import FOUND, GUIDE, REFERENCE, Caption, Drawing, Lettering, Patch
 from .layout import Layout
 from .panels import ReceiverFace
 from .plane import Plane
@@ -57,18 +57,18 @@ class ResultPicture:
     def bounds(self, plane: Plane) -> np.ndarray:
         return self.layout(plane).bounds(with_panels=not plane.solid)
 
-    def drawings(self, plane: Plane, ink: str) -> dict[str, Drawing]:
+    def drawings(self, plane: Plane, lettering: Lettering) -> dict[str, Drawing]:
         layout, voxel_mm = self.layout(plane), self.frame.scene.voxels.spacing_mm
         texts: list[Caption] = []
         shown = self._tiles(plane, layout, texts)
-        cut = drawings.quadrilaterals(cuts.mesh_cut(self.frame, plane), "#9aa0a8", alpha=0.0)
-        wireframe = {"visible": True, "color": "#9aa0a8", "width": 0.6}
-        shown["Mesh"] = drawings.surface([cut], voxel_mm, wireframe=wireframe, opacity=0.35)
+        cut = drawings.quadrilaterals(cuts.mesh_cut(self.frame, plane), GUIDE, alpha=0.0)
+        wireframe = {"visible": True, "color": drawings.rgba("#b4b9c2", 0.27), "width": 1}
+        shown["Mesh"] = drawings.surface([cut], voxel_mm, wireframe=wireframe)
         shown["Isosurfaces"] = self._isosurfaces(plane, layout, texts)
         # Flat panels would turn with the camera. The dock has the same curves.
         if not plane.solid:
             shown |= self._panels(plane, layout, texts)
-        shown["Captions"] = drawings.captions(plane, texts, voxel_mm, ink)
+        shown["Captions"] = drawings.captions(plane, texts, voxel_mm, lettering)
         return shown
 
     def probed(self, plane: Plane, point: np.ndarray) -> Probe | None:
@@ -129,7 +129,7 @@ class ResultPicture:
                 patches.append(Patch(vertices + frame.run.origin_mm, faces, colour, alpha))
             else:
                 segments = cuts.contour(frame, image.permittivity, plane)
-                patches.append(drawings.strokes(plane, segments, 0.3 * layout.unit, flat_colour))
+                patches.append(drawings.strokes(plane, segments, 0.4 * layout.unit, flat_colour))
         legend = f"ε = {isovalue(frame.scene):g}: {'orange' if plane.solid else 'white'} found"
         if frame.reference is not None:
             legend += f", blue {frame.reference.name.replace('Truth', 'true')}"
@@ -147,7 +147,7 @@ class ResultPicture:
         history = panels.misfit_curves(run.iterates).values()
         logarithms = [(x, np.log(y), colour) for x, y, colour in history]
         patches, title = panels.chart(
-            plane, layout.charts[1], "Misfit and noise floor (log)", logarithms, unit
+            plane, layout.charts[1], "Misfit, down to the noise floor", logarithms, unit
         )
         texts.append(title)
         if self.line_mm is not None:
@@ -158,7 +158,7 @@ class ResultPicture:
         if face is not None and probe is not None and traces is not None:
             curves = face.curves(traces, probe.receiver, probe.component).values()
             name = face.component_names[probe.component]
-            lines_, title = panels.chart(
+            trace_patches, title = panels.chart(
                 plane, layout.charts[0], f"{name} at the marked receiver", [*curves], unit
             )
             box = layout.mosaic
@@ -177,7 +177,10 @@ class ResultPicture:
                 (row, column) + face.pitch * (probe.component, face.kinds.index("smoothed")) + 0.5
             )
             mark = box[0] + marked * pixel + np.array([[-unit], [unit]])
-            patches += [*lines_, drawings.strokes(plane, drawings.outline(mark), unit / 2, "black")]
+            patches += [
+                *trace_patches,
+                drawings.strokes(plane, drawings.outline(mark), unit / 2, "black"),
+            ]
             texts += [title, *_mosaic_captions(face, box, probe.time_ns, unit)]
         return {**shown, "Plots": drawings.surface(patches, voxel_mm)}
 
@@ -186,7 +189,8 @@ def _mosaic_captions(
     face: ReceiverFace, box: np.ndarray, time_ns: float, unit: float
 ) -> list[Caption]:
     def middles(names: Sequence[str], direction: int) -> Iterator[tuple[str, float]]:
-        return zip(names, np.linspace(*box[:, direction], 2 * len(names) + 1)[1::2], strict=True)
+        first, last = box[:, direction]
+        return zip(names, np.linspace(first, last, 2 * len(names) + 1)[1::2], strict=True)
 
     (top, left), across = box[0], box[:, 1].mean()
     return [

@@ -10,7 +10,7 @@ from ...solver.measurements import AXES
 from ..work.previews import Preview
 from ..work.runs import WaveFrame
 from . import drawings
-from .drawings import FOUND, GUIDE, MEASURED, REFERENCE, Caption, Drawing, Patch
+from .drawings import FOUND, GUIDE, MEASURED, REFERENCE, Caption, Drawing, Lettering, Patch
 from .plane import Plane
 
 
@@ -46,7 +46,7 @@ class SetupPicture:
         margin = 0.1 * np.ptp(plane.flat(self._domain_mm), axis=0).max()
         return np.array([np.min(corners, axis=0) - margin, np.max(corners, axis=0) + margin])
 
-    def drawings(self, plane: Plane, ink: str) -> dict[str, Drawing]:
+    def drawings(self, plane: Plane, lettering: Lettering) -> dict[str, Drawing]:
         preview, voxel_mm = self.preview, self.preview.scene.voxels.spacing_mm
         domain, region = plane.flat(self._domain_mm), plane.flat(self.region_mm)
         unit = np.ptp(domain, axis=0).max() / 100
@@ -71,7 +71,7 @@ class SetupPicture:
             texts[0] = (f"|E| in V/m, at {wave.time_ns:.2f} ns", texts[0][1])
         patches = self._solid_patches(unit) if plane.solid else self._flat_patches(plane, unit)
         shown["Set-up"] = drawings.surface(patches, voxel_mm)
-        shown["Captions"] = drawings.captions(plane, texts, voxel_mm, ink)
+        shown["Captions"] = drawings.captions(plane, texts, voxel_mm, lettering)
         return shown
 
     def _legend(self) -> str:
@@ -108,10 +108,10 @@ class SetupPicture:
             edge[:, direction] = domain[side, direction]
             inward = np.eye(2)[direction] * (1 - 2 * side) * unit
             if (axis, side) in recording:
-                dots = np.linspace(*edge, 25)
+                dots = np.linspace(edge[0], edge[1], 25)
                 patches.append(drawings.strokes(plane, _dashes(dots), 1.2 * unit, MEASURED))
             if (axis, side) in lit:
-                tips = np.linspace(*edge, 6)[[1, 4]] + 4 * inward
+                tips = np.linspace(edge[0], edge[1], 6)[[1, 4]] + 4 * inward
                 barbs = [
                     [tip, tip - 2 * inward + turn * inward[::-1]]
                     for tip in tips

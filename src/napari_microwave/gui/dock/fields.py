@@ -64,7 +64,7 @@ class Field:
         value = self.widget.value
         if not isinstance(self.widget, LineEdit):
             return value
-        text = value.strip()
+        text = str(value).strip()
         if not text and self._optional:
             return None
         if self._several:
@@ -102,7 +102,7 @@ def new_grid(parent: QWidget) -> QGridLayout:
     return grid
 
 
-def make_narrow(control: QWidget) -> None:
+def make_narrow(control: Any) -> None:
     """A long entry does not widen the dock, and scrolling past a control does not change it."""
     control.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     control.setMinimumWidth(50)

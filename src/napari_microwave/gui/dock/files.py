@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QToolButton
 
 from ...errors import Cancelled, InputError
@@ -35,14 +35,13 @@ _EXPORTS = {
 }
 
 
-class FileMenu(QObject):
+class FileMenu:
     """Each action asks for a path and calls the method of its name. Saving dialogs ask before
     they return the name of an existing file, so the methods replace it."""
 
     def __init__(self, workbench: "Workbench") -> None:
-        super().__init__(workbench)
         self._workbench = workbench
-        self.worker = Worker(self)
+        self.worker = Worker(workbench)
         self.button = QToolButton()
         self.button.setText("Files ")
         self.button.setToolTip("Open, save and export")
@@ -89,7 +88,12 @@ class FileMenu(QObject):
 
     def open_later(self, paths: list[str]) -> None:
         """The program that files are dragged from waits until the drop has returned."""
-        QTimer.singleShot(0, lambda: [self._attempt(partial(str, p), self.open) for p in paths])
+
+        def open_all() -> None:
+            for path in paths:
+                self._attempt(partial(str, path), self.open)
+
+        QTimer.singleShot(0, open_all)
 
     def load_settings(self, path: str | Path) -> None:
         with naming(path):

@@ -1,5 +1,7 @@
 """The settings as controls: the essentials in sight, and the rest folded by group."""
 
+from typing import Any
+
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QVBoxLayout, QWidget
 
@@ -41,7 +43,7 @@ class SettingsForm(QObject):
 
     changed = Signal()
 
-    def __init__(self, grid: QGridLayout, parent: QObject) -> None:
+    def __init__(self, grid: QGridLayout, parent: Any) -> None:
         super().__init__(parent)
         self.fields = {key: Field(key) for key in Settings.model_fields if key != "tissues"}
         self.tissues = TissueTable()
@@ -82,14 +84,14 @@ class SettingsForm(QObject):
         fold = self._folds[key]
         fold.heading.setChecked(True)
         note = self.tissues.problem if key == "tissues" else self.fields[key].problem
-        self.folded.widget().adjustSize()
+        self._page.adjustSize()
         self.folded.ensureWidgetVisible(note)
 
     def is_folded(self, key: str) -> bool:
         return key in self._folds
 
     def _fold_the_rest(self) -> None:
-        page = QWidget()
+        self._page = page = QWidget()
         column = QVBoxLayout(page)
         column.setContentsMargins(2, 2, 2, 2)
         column.setSpacing(2)

@@ -20,7 +20,7 @@ class PhantomPicker(QObject):
     chosen = Signal()
     edited = Signal()
 
-    def __init__(self, viewer: ViewerModel, parent: QObject) -> None:
+    def __init__(self, viewer: ViewerModel, parent: Any) -> None:
         super().__init__(parent)
         self._viewer = viewer
         self.layer: Image | Labels | None = None

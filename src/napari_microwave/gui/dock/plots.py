@@ -3,32 +3,37 @@
 import html
 from collections.abc import Mapping
 
+import numpy as np
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QFont
+from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from ..canvas.cuts import profile
 from ..canvas.drawings import FOUND, REFERENCE
 from ..canvas.panels import Curve, misfit_curves
 from ..canvas.result_picture import ResultPicture
 from ..work.runs import Run
+from .labels import Note
+
+_DECADE = 10  # a narrower range would leave a logarithmic axis without numbers
+_HINT = "The misfit and the receiver traces appear here during a run."
 
 
 class Chart(pg.PlotWidget):
-    def __init__(self, bottom: str, left: str, explanation: str, logarithmic: bool = False) -> None:
+    def __init__(self, bottom: str, left: str, explanation: str) -> None:
         super().__init__()
         self.lines: dict[str, pg.PlotDataItem] = {}
         self._titles = {"bottom": bottom, "left": left}
         self._ink = "gray"
         self.setToolTip(explanation)
         self.setMinimumHeight(90)
-        self.setLogMode(y=logarithmic)
         self.setMenuEnabled(False)
         font = QFont()
         font.setPointSize(7)
         for side in self._titles:
-            self.getAxis(side).setStyle(tickFont=font, maxTextLevel=0 if logarithmic else 1)
+            self.getAxis(side).setStyle(tickFont=font, maxTextLevel=1)
             self.getAxis(side).enableAutoSIPrefix(False)
         self.getAxis("left").setWidth(46)
 
@@ -56,30 +61,49 @@ class Chart(pg.PlotWidget):
             self.lines[name].setData(x, y, pen=colour)
 
 
-class Plots:
+class Plots(QWidget):
     def __init__(self) -> None:
+        super().__init__()
         self.misfit = Chart(
-            "iterate", "misfit", "Each stage fits a wider band, so it has its own curve.", True
+            "iterate", "misfit", "In units of the noise floor, if there is noise. A curve a stage."
         )
         self.traces = Chart(
             "time, ns", "E, V/m", "Click a receiver in the data panels to see its traces."
         )
         self.profile = Chart("distance, mm", "ε/ε₀", "The permittivity along the green line.")
-        self.profile.hide()
         self.charts = self.misfit, self.traces, self.profile
+        self._hint = Note()
+        self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self._hint.setMargin(12)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(0)
+        for part in (self._hint, *self.charts):
+            column.addWidget(part)
+        self.show_hint(True)
+
+    def show_hint(self, wanted: bool) -> None:
+        """In place of the charts, while no run is on show."""
+        self._hint.say(_HINT if wanted else "")
+        self.misfit.setVisible(not wanted)
+        if wanted:
+            self.traces.hide()
+            self.profile.hide()
 
     def draw_history(self, run: Run, other: Run | None) -> None:
         curves = misfit_curves(run.iterates)
         if other is not None:
             curves[other.name] = (*misfit_curves(other.iterates)["misfit"][:2], REFERENCE)
+        values = np.concatenate([y for _, y, _ in curves.values()])
+        values = values[np.isfinite(values)]
+        self.misfit.setLogMode(y=bool(len(values) and values.max() > _DECADE * values.min()))
         self.misfit.draw(curves)
 
     def draw_probes(self, picture: ResultPicture) -> None:
         frame, face, probe = picture.frame, picture.face, picture.probe
         if face is not None and probe is not None and frame.run.traces is not None:
             self.traces.draw(face.curves(frame.run.traces, probe.receiver, probe.component))
-        else:
-            self.traces.draw({})
+        self.traces.setVisible(probe is not None)
         self.profile.setVisible(picture.line_mm is not None)
         if picture.line_mm is not None:
             images = (frame.reference, REFERENCE), (frame.found, FOUND)

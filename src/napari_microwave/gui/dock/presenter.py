@@ -29,7 +29,7 @@ class Presenter(QObject):
     failed = Signal(Exception)
 
     def __init__(
-        self, viewer: ViewerModel, inspector: Inspector, plots: Plots, parent: QObject
+        self, viewer: ViewerModel, inspector: Inspector, plots: Plots, parent: Any
     ) -> None:
         super().__init__(parent)
         self._inspector, self._plots = inspector, plots

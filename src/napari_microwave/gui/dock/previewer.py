@@ -1,6 +1,7 @@
 """Follows the form and the phantom with a picture of the set-up, an estimate, or a problem."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from napari.layers import Layer
@@ -23,7 +24,7 @@ class Previewer(QObject):
     ready = Signal(object)  # a `SetupPicture`, or None
     failed = Signal(Exception)
 
-    def __init__(self, form: SettingsForm, picker: PhantomPicker, parent: QObject) -> None:
+    def __init__(self, form: SettingsForm, picker: PhantomPicker, parent: Any) -> None:
         super().__init__(parent)
         self._form, self._picker = form, picker
         self.picture: SetupPicture | None = None

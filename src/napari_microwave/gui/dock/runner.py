@@ -4,6 +4,7 @@ import shlex
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
@@ -27,7 +28,7 @@ class Runner(QObject):
     waved = Signal(object)  # a `WaveFrame`, or None at the end
     failed = Signal(Exception)
 
-    def __init__(self, status: Status, parent: QObject) -> None:
+    def __init__(self, status: Status, parent: Any) -> None:
         super().__init__(parent)
         self.runs: list[Run] = []
         self.running: Run | None = None

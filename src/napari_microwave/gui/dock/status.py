@@ -13,7 +13,7 @@ _SCORES = {
     "blurred_error": "blurred error {:.2f}",
     "conductivity_blurred_error": "of σ {:.2f}",
     "dice": "Dice {:.2f}",
-    "centroid_mm": "centroid {:.1f} mm",
+    "centroid_mm": "centroid {:.1f}\N{NO-BREAK SPACE}mm",
 }
 
 

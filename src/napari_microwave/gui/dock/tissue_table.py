@@ -50,8 +50,8 @@ class TissueTable(QWidget):
     @value.setter
     def value(self, table: Mapping[str, tuple[float, float]]) -> None:
         for key, cells in self.cells.items():
-            for cell, number in zip(cells, table.get(key, (None, None)), strict=True):
-                cell.value = written(number)
+            for column, cell in enumerate(cells):
+                cell.value = written(table[key][column]) if key in table else ""
 
     def show_defaults(self, settings: Settings) -> None:
         weights = settings.changed(tissues={}).tissue_table

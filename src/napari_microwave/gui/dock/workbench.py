@@ -5,7 +5,15 @@ from typing import Any
 
 from napari.components import ViewerModel
 from qtpy.QtCore import QEvent, QSize
-from qtpy.QtWidgets import QApplication, QHBoxLayout, QLabel, QTabWidget, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QApplication,
+    QHBoxLayout,
+    QLabel,
+    QSizePolicy,
+    QTabWidget,
+    QVBoxLayout,
+    QWidget,
+)
 
 from ...errors import InputError
 from ...phantoms.tissues import AmbiguousLabels
@@ -38,7 +46,7 @@ class Workbench(QWidget):
         # napari hands over a proxy, through which a layer is never the same object twice.
         self.viewer: ViewerModel = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self._closed = False
-        self._hidden_phantoms: list[Any] = []
+        self._phantom_state: tuple[bool, Any] | None = None
         compiler()
 
         essentials = QWidget()
@@ -121,9 +129,7 @@ class Workbench(QWidget):
     def shut_down(self) -> None:
         if not self._closed:
             self._closed = True
-            parts = self.files.worker, self.runner.worker
-            for worker in parts:
-                worker.cancel()
+            self.runner.worker.cancel()
             for part in (self.previewer, self.presenter, self.pointer, self.picker):
                 part.close()
             self.viewer.events.theme.disconnect(self._apply_theme)
@@ -155,19 +161,14 @@ class Workbench(QWidget):
         buttons = QHBoxLayout()
         buttons.setSpacing(3)
         for part in (self.run_button, self.pause_button, self.cancel_button, self.wave_button):
+            part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             buttons.addWidget(part)
         self.credit.setStyleSheet("font-size: 8pt")
         self.warning.setStyleSheet(f"color: {WARNING}; font-size: 8pt")
         self.estimate.setToolTip(tooltip("The coarse grid, and what a run is expected to take."))
 
-        charts = QWidget()
-        stack = QVBoxLayout(charts)
-        stack.setContentsMargins(0, 0, 0, 0)
-        stack.setSpacing(0)
-        for chart in self.plots.charts:
-            stack.addWidget(chart)
         self.tabs = QTabWidget()
-        self.tabs.addTab(charts, "Plots")
+        self.tabs.addTab(self.plots, "Plots")
         self.tabs.addTab(self.inspector, "Inspect")
         self.tabs.addTab(self.form.folded, "Settings")
         self.tabs.setCornerWidget(self.files.button)
@@ -195,12 +196,12 @@ class Workbench(QWidget):
         for part in (self.previewer, self.runner, self.presenter):
             part.failed.connect(self.report)
         self.viewer.events.theme.connect(self._apply_theme)
-        application = QApplication.instance()
+        application: Any = QApplication.instance()
         assert application is not None
         application.aboutToQuit.connect(self.shut_down)
         # A window that closes deletes its docks without a word to them.
         worker = self.runner.worker
-        self.destroyed.connect(lambda: worker.task and worker.task.cancel())
+        self.destroyed.connect(lambda: worker.abandon())
 
     def _apply_theme(self) -> None:
         for chart in self.plots.charts:
@@ -228,7 +229,8 @@ class Workbench(QWidget):
         self.status.error.say("")
         self.estimate.say(_NO_PHANTOM if picture is None else picture.preview.estimate)
         self.warning.say("" if picture is None else " ".join(picture.preview.warnings))
-        self.presenter.board.layers.begin_anew() if self.presenter.result is None else None
+        if self.presenter.result is None:
+            self.presenter.board.layers.begin_anew()
         self.presenter.show_setup(picture)
         self._update_buttons()
 
@@ -250,8 +252,9 @@ class Workbench(QWidget):
 
     def _on_presented(self) -> None:
         result = self.presenter.result
-        self.status.show_scores(result and result.frame.scores)
+        self.status.show_scores(None if result is None else result.frame.scores)
         self._show_phantom(result is None)
+        self.plots.show_hint(result is None)
         if result is None:
             self.inspector.details.say("")
         else:
@@ -261,9 +264,9 @@ class Workbench(QWidget):
     def _show_phantom(self, wanted: bool) -> None:
         """The chosen phantom gives way to a result, and other phantoms give way to it."""
         chosen = self.picker.layer
-        state = [wanted, chosen]
-        if state != self._hidden_phantoms:
-            self._hidden_phantoms = state
+        state = wanted, chosen
+        if state != self._phantom_state:
+            self._phantom_state = state
             for layer in self.viewer.layers:
                 if layer is chosen or layer.metadata.keys() & {OPENED, MEASURED}:
                     layer.visible = wanted and layer is chosen

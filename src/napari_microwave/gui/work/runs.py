@@ -9,8 +9,7 @@ import numpy as np
 
 from ...inversion.forecast import forecast
 from ...inversion.iterates import Iterate, Result
-from ...inversion.journal import Journal
-from ...inversion.misfit import Traces
+from ...inversion.misfit import Fit, Traces
 from ...inversion.reconstruction import reconstruct
 from ...io import runs
 from ...phantoms.placement import Medium
@@ -35,7 +34,7 @@ class Run:
     truth: Medium | None = None
     measurements: Measurements | None = None
     traces: Traces | None = None  # the latest that were computed
-    journal: Journal = field(default_factory=dict)  # lets a run without a folder resume
+    journal: dict[bytes, Fit] = field(default_factory=dict)  # lets a run without a folder resume
     folder: Path | None = None  # receives the outputs, and what a resumption needs
     credit: str = ""
     command: str | None = None  # repeats the run; None if its phantom is in no file

@@ -61,7 +61,7 @@ class Task:
 class Worker(QObject):
     """Runs one task at a time. A cancelled or replaced task is never heard from again."""
 
-    def __init__(self, parent: QObject | None = None) -> None:
+    def __init__(self, parent: Any) -> None:
         super().__init__(parent)
         self.task: Task | None = None
         self._listeners: dict[str, Callable[[Any], Any]] = {}
@@ -86,10 +86,14 @@ class Worker(QObject):
         self._timer.start(_POLL_MS)
 
     def cancel(self) -> None:
+        self.abandon()
+        self._timer.stop()
+
+    def abandon(self) -> None:
+        """Cancels without touching Qt, whose objects may be gone already."""
         if self.task is not None:
             self.task.cancel()
         self._listeners = {}
-        self._timer.stop()
 
     def _deliver(self) -> None:
         task = self.task

@@ -1,0 +1,54 @@
+import pytest
+from napari.components import ViewerModel
+
+from napari_microwave import Settings, load_phantom, place, reconstruct, simulate
+from napari_microwave.gui.dock.workbench import Workbench
+from napari_microwave.gui.work.compilation import compiler
+from napari_microwave.gui.work.runs import Run
+from napari_microwave.inversion.iterates import Result
+
+PATIENCE_MS = 120_000  # only a failing test waits this long
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """The real solver, on a mesh so coarse that a run takes a moment."""
+    compiler().wait()
+    return Settings.from_preset(
+        sampling_mm=10, omega=16, views="+z/y -y/z", iterations=2, refinements=1, threads=1
+    )
+
+
+@pytest.fixture(scope="session")
+def finished_run(tiny):
+    truth = place(load_phantom("sample:breast"), tiny)
+    measurements = simulate(truth, tiny)
+    result = Result.collect(reconstruct(measurements, tiny), tiny)
+    return Run("Done", result, truth=truth, measurements=measurements, traces=result.final.traces)
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+
+
+@pytest.fixture
+def settle(until):
+    return lambda workbench: until(lambda: workbench.settled)
+
+
+@pytest.fixture
+def empty_workbench(qtbot, tiny):
+    """The real widget on a viewer without a canvas, which would take most of a test's time."""
+    workbench = Workbench(ViewerModel())
+    qtbot.addWidget(workbench)
+    workbench.form.settings = tiny
+    workbench.show()
+    return workbench
+
+
+@pytest.fixture
+def workbench(empty_workbench, settle):
+    empty_workbench.files.open("sample:breast")
+    settle(empty_workbench)
+    return empty_workbench

@@ -1,0 +1,119 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from napari.utils.interactions import (
+    mouse_move_callbacks,
+    mouse_press_callbacks,
+    mouse_release_callbacks,
+)
+from vispy.app import MouseEvent
+
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.inversion.iterates import Result
+
+
+@pytest.fixture
+def showing(empty_workbench, finished_run, settle):
+    empty_workbench.add_run(finished_run)
+    settle(empty_workbench)
+    return empty_workbench
+
+
+def drag(viewer, *points):
+    """Presses at the first point (down | across, mm), moves through the rest, and releases."""
+    steps = [("mouse_press", mouse_press_callbacks, points[0])]
+    steps += [("mouse_move", mouse_move_callbacks, point) for point in points[1:]]
+    for kind, deliver, point in [*steps, ("mouse_release", mouse_release_callbacks, points[-1])]:
+        event = MouseEvent(kind, pos=point[::-1], button=1)
+        event.position = Plane.of(viewer).lifted(point)
+        deliver(viewer, _Dragging(event))
+
+
+class _Dragging:
+    is_dragging = True
+
+    def __init__(self, event):
+        self._event = event
+
+    def __getattr__(self, name):
+        return getattr(self._event, name)
+
+
+def test_scrubbing_goes_through_iterates_and_mesh_levels(showing, finished_run, settle):
+    image, iterates = showing.viewer.layers["Permittivity"], finished_run.iterates
+    showing.inspector.iterate.setValue(1)
+    settle(showing)
+    np.testing.assert_array_equal(image.data, iterates[1].permittivity())
+    showing.inspector.level.value = 1
+    showing.inspector.level.value = 0
+    settle(showing)
+    last_coarse = [iterate for iterate in iterates if iterate.level == 0][-1]
+    np.testing.assert_array_equal(image.data, last_coarse.permittivity())
+
+
+def test_truth_reconstruction_and_difference_lie_side_by_side(showing, finished_run, settle):
+    showing.inspector.difference.value = True
+    settle(showing)
+    tiles = [showing.viewer.layers[name] for name in ("Truth", "Permittivity", "Difference")]
+    truth, found, difference = tiles
+    np.testing.assert_array_equal(truth.data, finished_run.truth.permittivity)
+    np.testing.assert_array_equal(difference.data, np.abs(found.data - truth.data))
+    assert np.all(np.diff([tile.extent.world[:, 2] for tile in tiles], axis=0) > 128)
+    difference.contrast_limits, found.colormap = (1, 9), "viridis"
+    assert all((t.contrast_limits, t.colormap.name) == ([1, 9], "viridis") for t in tiles)
+
+
+def test_two_runs_are_compared(showing, finished_run, settle):
+    early = Result(finished_run.settings, finished_run.iterates[:2])
+    showing.add_run(replace(finished_run, name="Early", result=early))
+    showing.inspector.reference.value = finished_run
+    settle(showing)
+    layers = showing.viewer.layers
+    np.testing.assert_array_equal(layers["Permittivity"].data, early.final.permittivity())
+    np.testing.assert_array_equal(layers["Done"].data, finished_run.result.final.permittivity())
+    assert "Done" in showing.plots.misfit.lines
+
+
+def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, settle):
+    viewer = showing.viewer
+    left, index = viewer.layers["Truth"].translate[2], round(viewer.dims.point[0] / 2)
+    showing.inspector.profile.native.click()
+    assert not viewer.scene.camera.mouse_pan
+    drag(viewer, (70, left + 20), (70, left + 60), (70, left + 100))
+    settle(showing)
+    assert viewer.scene.camera.mouse_pan
+    volumes = {
+        "Truth": finished_run.truth.permittivity,
+        "Reconstruction": finished_run.result.final.permittivity(),
+    }
+    for name, volume in volumes.items():
+        distance, values = showing.plots.profile.lines[name].getOriginalDataset()
+        expected = np.interp(20 + distance, 2 * np.arange(65), volume[index, 35])
+        np.testing.assert_allclose(values, expected, rtol=1e-4)
+        assert distance[-1] == pytest.approx(80)
+
+
+def test_a_clicked_receiver_shows_its_traces(showing, finished_run, settle):
+    panels, view = showing.viewer.layers["Receiver data"], finished_run.measurements.views[0]
+    drag(showing.viewer, tuple(panels.data_to_world((0, 2, 3))[1:]))
+    settle(showing)
+    receiver = showing.presenter.result.probe.receiver
+    lower, upper = finished_run.truth.scene.domain_mm
+    np.testing.assert_allclose(view.positions_mm[receiver], [*lower[:2] + (20, 30), upper[2]])
+    drawn = {k: line.getOriginalDataset()[1] for k, line in showing.plots.traces.lines.items()}
+    np.testing.assert_array_equal(drawn["noisy"], view.field[:, receiver, 0])
+    np.testing.assert_array_equal(drawn["predicted"], finished_run.traces.predicted[:, receiver, 0])
+
+    at_arrival = panels.data
+    showing.inspector.time.setValue(10)
+    settle(showing)
+    assert not np.array_equal(panels.data, at_arrival, equal_nan=True)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.mha", "a.vtu", "a.xdmf", "a.csv", "a.pdf"])
+def test_exports_are_written(showing, settle, tmp_path, name):
+    showing.files.export(tmp_path / name)
+    settle(showing)
+    assert (tmp_path / name).stat().st_size > 100
+    assert showing.status.text.text() == f"Saved {name}."

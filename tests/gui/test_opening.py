@@ -1,0 +1,160 @@
+import hashlib
+import threading
+import zipfile
+from dataclasses import replace
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+from napari.components import ViewerModel
+from npe2 import PluginManifest
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QComboBox
+
+from napari_microwave import InputError, load_phantom
+from napari_microwave.gui import hooks
+from napari_microwave.gui.dock.dialogs import Dialog
+from napari_microwave.gui.opening import HDF5_SUFFIXES
+from napari_microwave.io import samples
+from napari_microwave.io.formats import FILENAME_PATTERNS
+from napari_microwave.io.results import save_result
+
+
+@pytest.fixture
+def answering(empty_workbench):
+    """Types the given answers into the dialogs that open, and lists their questions."""
+    timer, questions = QTimer(), []
+
+    def start(*answers):
+        def answer():
+            for dialog in empty_workbench.findChildren(Dialog):
+                if dialog.isVisible() and isinstance(dialog.control, QComboBox):
+                    assert dialog.control.currentText() == ""
+                    dialog.control.setCurrentText(answers[len(questions)])
+                    questions.append(dialog.note.text())
+                    dialog.accept()
+
+        timer.timeout.connect(answer)
+        timer.start(10)
+        return questions
+
+    yield start
+    timer.stop()
+
+
+def test_the_manifest_offers_every_format_and_sample():
+    contributions = PluginManifest.from_distribution("napari-microwave").contributions
+    patterns = {*FILENAME_PATTERNS, *(f"*{suffix}" for suffix in HDF5_SUFFIXES)}
+    assert set(contributions.readers[0].filename_patterns) == patterns
+    assert [sample.key for sample in contributions.sample_data] == list(samples.SAMPLES)
+    for key in samples.SAMPLES:
+        assert getattr(hooks, key.replace("-", "_")).args == (key,)
+
+
+def test_without_a_window_files_and_samples_become_layers(tmp_path, finished_run):
+    viewer = ViewerModel()
+    (sample,) = viewer.open_sample("napari-microwave", "dense")
+    np.testing.assert_array_equal(sample.data, load_phantom("sample:dense").tissues)
+
+    save_result(tmp_path / "result.h5", finished_run.result)
+    (image,) = viewer.open(tmp_path, plugin="napari-microwave")
+    np.testing.assert_array_equal(image.data, finished_run.result.final.permittivity())
+    assert tuple(image.scale) == (2, 2, 2)
+
+
+def test_other_files_are_left_to_other_readers(tmp_path):
+    import h5py
+
+    with h5py.File(tmp_path / "cells.h5", "w") as file:
+        file["image"] = np.zeros((3, 3))
+    (tmp_path / "notes.txt").write_text("no phantom")
+    for path in (tmp_path / "cells.h5", tmp_path / "notes.txt", tmp_path):
+        assert hooks.get_reader(str(path)) is None
+
+
+def test_what_a_file_leaves_open_is_asked(empty_workbench, answering, settle, tmp_path):
+    labels = np.zeros((20, 20, 20), np.int16)
+    labels[5:15, 5:15, 5:15] = 1
+    np.save(tmp_path / "block.npy", labels)
+    questions = answering("3", "pelicano_simple")
+    empty_workbench.files.open(str(tmp_path / "block.npy"))
+    settle(empty_workbench)
+    assert "voxel size" in questions[0]
+    assert "pelicano_simple" in questions[1]
+    layer = empty_workbench.picker.layer
+    assert (tuple(layer.scale), layer.data[10, 10, 10]) == ((3, 3, 3), 8)
+    empty_workbench.files.copy_command()
+    assert "pelicano_simple" in empty_workbench.status.text.text()
+
+
+def test_an_open_layer_is_asked_about_in_the_form(empty_workbench, settle):
+    tissues = np.pad(np.full((10, 10, 10), 3, np.int32), 5)
+    empty_workbench.viewer.add_labels(tissues, scale=(4, 4, 4))
+    settle(empty_workbench)
+    problem = empty_workbench.form.fields["labels"].problem
+    assert problem.isVisible()
+    assert "native" in problem.text()
+    empty_workbench.form.change(labels="native")
+    settle(empty_workbench)
+    assert empty_workbench.viewer.layers["Sampled phantom"].data.max() == pytest.approx(45)
+
+
+def test_the_breast_is_chosen_on_the_whole_exam(empty_workbench, settle, real_data):
+    path = real_data / "pelicano" / "Exam_08" / "Label_map_detailed.zip"
+    empty_workbench.files.open(str(path))
+    assert "Pelicano" in empty_workbench.credit.text()
+    for side in ("left", "right"):
+        empty_workbench.form.change(breast=side)
+        settle(empty_workbench)
+        layer, part = empty_workbench.picker.layer, load_phantom(path, breast=side).tissues
+        first = np.rint(empty_workbench.previewer.picture.origin_mm / layer.scale).astype(int)
+        np.testing.assert_array_equal(layer.data[*map(slice, first, first + part.shape)], part)
+
+
+def test_saved_results_and_measurements_come_back(empty_workbench, finished_run, settle, tmp_path):
+    workbench, final = empty_workbench, finished_run.result.final
+    workbench.add_run(finished_run)
+    for save, name in (("save_result", "kept.h5"), ("save_measurements", "scan.h5")):
+        getattr(workbench.files, save)(tmp_path / name)
+        settle(workbench)
+    workbench.viewer.layers.clear()
+
+    workbench.files.open(str(tmp_path / "kept.h5"))
+    settle(workbench)
+    layers = workbench.viewer.layers
+    assert workbench.inspector.run.name == "kept"
+    assert {"Truth", "Mesh", "Isosurfaces", "Receiver data", "Plots"} <= {x.name for x in layers}
+    np.testing.assert_array_equal(layers["Permittivity"].data, final.permittivity())
+    assert list(workbench.plots.traces.lines) == ["smoothed", "predicted"]
+
+    workbench.files.open(str(tmp_path / "scan.h5"))
+    workbench.run_button.click()
+    settle(workbench)
+    assert workbench.inspector.run.truth is None
+    np.testing.assert_allclose(layers["Permittivity"].data, final.permittivity(), rtol=1e-2)
+    assert not layers["Truth"].visible
+    assert workbench.inspector.run.command.startswith("napari-microwave reconstruct ")
+
+
+def test_a_sample_downloads_or_says_why_not(empty_workbench, tmp_path, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "exam.zip", "w") as archive:
+        archive.write(samples.sample_path("fatty"), "fatty.npz")
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    monkeypatch.setenv(samples.CACHE_VARIABLE, str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        address = f"http://127.0.0.1:{server.server_port}"
+        digest = hashlib.sha256((tmp_path / "exam.zip").read_bytes()).hexdigest()
+        for key, name in (("pelicano-08", "exam.zip"), ("pelicano-13", "missing.zip")):
+            served = replace(samples.SAMPLES[key], url=f"{address}/{name}", sha256=digest)
+            monkeypatch.setitem(samples.SAMPLES, key, served)
+        try:
+            empty_workbench.files.open("sample:pelicano-08")
+            with pytest.raises(InputError, match="could not be downloaded"):
+                empty_workbench.files.open("sample:pelicano-13")
+        finally:
+            server.shutdown()
+    assert empty_workbench.picker.layer.name == "Pelicano exam 08"
+    assert empty_workbench.credit.text() == samples.PELICANO_CREDIT

@@ -1,0 +1,179 @@
+import numpy as np
+import pytest
+
+from napari_microwave.inversion.scores import score
+from napari_microwave.io.results import load_result
+from napari_microwave.io.runs import is_unfinished
+from napari_microwave.phantoms.tissues import Tissue
+
+
+def start(workbench, until, iterates=2):
+    """Starts a run, and pauses it once it has so many iterates."""
+    workbench.run_button.click()
+    return pause_after(workbench, until, iterates)
+
+
+def pause_after(workbench, until, iterates):
+    run, task = workbench.runner.running, workbench.runner.worker.task
+    report = task.report
+
+    # The solver would otherwise race the test to the end of so small a run.
+    def report_and_pause(value):
+        report(value)
+        if len(run.iterates) == iterates:
+            task.paused, task.report = True, report
+
+    task.report = report_and_pause
+    until(lambda: task.paused and task.reports.empty() and workbench.presenter.settled)
+    return run
+
+
+def test_layers_change_during_a_run_and_keep_the_users_view(workbench, until, settle, finished_run):
+    viewer = workbench.viewer
+    run = start(workbench, until)
+    image = viewer.layers["Permittivity"]
+    early, early_mesh = image.data, len(viewer.layers["Mesh"].faces)
+    assert "Stage 1, mesh level 0, iteration 1" in workbench.status.text.text()
+    assert "noise floor" in workbench.status.text.text()
+    assert "Dice" in workbench.status.scores.text()
+    assert 0 < workbench.status.bar.value() < workbench.status.bar.maximum()
+
+    viewer.dims.set_current_step(0, 30)
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 11, 12), 7
+    image.contrast_limits = (3, 21)
+    workbench.pause_button.click()
+    settle(workbench)
+
+    assert not np.array_equal(image.data, early)
+    assert len(viewer.layers["Mesh"].faces) > early_mesh
+    np.testing.assert_array_equal(image.data, finished_run.result.final.permittivity())
+    assert run.result.final.stopped in workbench.status.text.text()
+    assert viewer.dims.point[0] == 60
+    assert (viewer.scene.camera.center[1:], viewer.scene.camera.zoom) == ((11, 12), 7)
+    assert image.contrast_limits == viewer.layers["Truth"].contrast_limits == [3, 21]
+
+
+def test_pause_holds_the_solver(workbench, until, settle):
+    workbench.run_button.click()
+    workbench.pause_button.click()
+    assert workbench.pause_button.text() == "Resume"
+    run = workbench.runner.running
+    # The preview takes a good while of the same core, in which an unpaused run would move on.
+    workbench.form.change(noise=0.2)
+    until(lambda: workbench.previewer.settled)
+    assert not run.iterates
+    workbench.pause_button.click()
+    settle(workbench)
+    assert run.result.final.stopped
+    assert run.settings.noise == 0.1
+
+
+def test_cancel_keeps_the_last_iterate_and_resume_ends_alike(
+    workbench, until, settle, finished_run
+):
+    run = start(workbench, until)
+    thread = workbench.runner.worker.task.thread
+    workbench.cancel_button.click()
+    assert not workbench.runner.busy
+    until(lambda: not thread.is_alive() and workbench.settled)
+    assert len(run.iterates) == 2
+    shown = workbench.viewer.layers["Permittivity"].data
+    np.testing.assert_array_equal(shown, run.result.final.permittivity())
+
+    assert workbench.pause_button.text() == "Resume"
+    workbench.pause_button.click()
+    settle(workbench)
+    assert [it.misfit for it in run.iterates] == [it.misfit for it in finished_run.iterates]
+    assert not workbench.pause_button.isEnabled()
+
+
+def test_a_run_into_a_folder_is_taken_up_again(workbench, until, settle, finished_run, tmp_path):
+    workbench.run(tmp_path)
+    pause_after(workbench, until, 2)
+    thread = workbench.runner.worker.task.thread
+    workbench.cancel_button.click()
+    until(lambda: not thread.is_alive())
+    assert is_unfinished(tmp_path)
+
+    workbench.run(tmp_path)
+    settle(workbench)
+    assert not is_unfinished(tmp_path)
+    saved, truth = load_result(tmp_path / "result.h5").final, finished_run.truth
+    assert score(saved, truth) == score(finished_run.result.final, truth)
+
+    workbench.run(tmp_path)
+    settle(workbench)
+    assert "earlier result" in workbench.status.error.text()
+
+
+def test_deleting_layers_and_starting_again_do_no_harm(workbench, until, settle):
+    layers = workbench.viewer.layers
+    first = start(workbench, until)
+    layers.remove("Mesh")
+    layers["Permittivity"].name = "Mine"
+    workbench.pause_button.click()
+    second = pause_after(workbench, until, 4)
+    assert second is first
+    assert "Mesh" not in layers
+    np.testing.assert_array_equal(layers["Mine"].data, first.result.final.permittivity())
+
+    workbench.run_button.click()
+    last = workbench.runner.running
+    layers.clear()
+    settle(workbench)
+    assert len(first.iterates) == 4
+    assert last.result.final.stopped
+    assert "Mesh" in layers
+    assert not workbench.status.error.text()
+
+
+def test_conductivity_is_drawn_where_it_is_unknown(workbench, settle):
+    workbench.form.change(conductivity="unknown", algorithm=3)
+    workbench.run_button.click()
+    settle(workbench)
+    shown = workbench.viewer.layers["Conductivity"].data
+    assert shown.max() > 0
+    np.testing.assert_array_equal(shown, workbench.inspector.run.result.final.conductivity())
+    assert "of σ" in workbench.status.scores.text()
+
+
+def test_painted_tissue_and_an_inserted_tumour_are_what_is_imaged(workbench, settle):
+    labels = workbench.picker.layer
+    sampled = workbench.viewer.layers["Sampled phantom"]
+    assert sampled.data[20, 12, 52] == pytest.approx(5)
+    labels.brush_size, labels.n_edit_dimensions = 14, 3
+    labels.paint((20, 12, 52), Tissue.MALIGNANT)
+    settle(workbench)
+    assert sampled.data[20, 12, 52] > 20
+
+    workbench.form.change(tumour_diameter_mm=12.0, tumour_centre_mm=(20, 110, 20), algorithm=3)
+    workbench.run_button.click()
+    settle(workbench)
+    truth = workbench.inspector.run.truth.permittivity
+    assert truth[20, 12, 52] == truth[10, 55, 10] == 45
+    workbench.files.copy_command()
+    assert "measurements" in workbench.status.error.text()
+
+
+def test_the_wave_crosses_the_domain(workbench, until, settle):
+    fronts = []
+    workbench.runner.waved.connect(
+        lambda wave: wave and fronts.append(wave.strength.mean(axis=(0, 1)).argmax())
+    )
+    workbench.wave_button.click()
+    until(lambda: len(fronts) > 25 and "Wave" in workbench.viewer.layers)
+    assert workbench.viewer.layers["Wave"].data.max() > 0.5
+    workbench.cancel_button.click()
+    settle(workbench)
+    assert fronts[5] < fronts[15] < fronts[25]
+    assert not workbench.viewer.layers["Wave"].visible
+
+
+def test_a_failure_is_one_message(workbench, settle):
+    workbench.picker.layer.data[20, 20, 20] = 77
+    workbench.run_button.click()
+    settle(workbench)
+    assert "77" in workbench.status.error.text()
+    assert "Traceback" not in workbench.status.error.text()
+    assert "Permittivity" not in workbench.viewer.layers
+    assert not workbench.cancel_button.isEnabled()
