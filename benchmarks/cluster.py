@@ -79,7 +79,8 @@ def main():
     data, simulating = timed(lambda: mw.simulate(medium, settings))
     result, total, records = measured_run(data, settings)
     with tempfile.TemporaryDirectory() as folder:
-        writing = timed(lambda: mw.write_outputs(folder, result, medium))[1]
+        mw.write_outputs(folder, result, medium)  # imports the writers
+        writing = timed(lambda: mw.write_outputs(folder, result, medium, overwrite=True))[1]
     views, misfits = len(data.views), [record for mesh in records.values() for record in mesh]
     serial = (total - views * sum(c for c, *_ in misfits)) / len(misfits) + round_trip()
 

@@ -1,6 +1,7 @@
 """Real signals and real failing writes, each followed by the same command."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -18,7 +19,7 @@ def command(tmp_path_factory):
     """The words of a run that is long enough to be caught in the middle, up to its folder."""
     folder = tmp_path_factory.mktemp("input")
     settings = tiny_run.write_settings(
-        folder / "s.toml", iterations=15, stagnation=0, noise=0, receiver_spacing_mm=30
+        folder / "s.toml", iterations=15, stagnation=0, noise=0, receiver_spacing_mm=50
     )
     phantom = tiny_run.write_phantom(folder / "block.npz")
     return ["run", str(phantom), "--settings", str(settings), "--out"]
@@ -48,7 +49,7 @@ def test_signal(command, undisturbed, tmp_path, capsys, name):
         [tiny_run.PROGRAM, *command, tmp_path],
         stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
     ) as process:  # fmt: skip
-        next(line for line in process.stdout if "stage 0, iteration 15" in line)
+        next(line for line in process.stdout if re.search("iteration [1-9]", line))
         process.send_signal(getattr(signal, name))
         error = process.communicate()[1]
     if name == "SIGKILL":
@@ -63,8 +64,16 @@ def test_signal(command, undisturbed, tmp_path, capsys, name):
         assert_resumes(command, tmp_path, undisturbed, capsys)
 
 
-@pytest.mark.parametrize(("limit", "victim"), [(20_000, "measurements.h5"), (400_000, "journal")])
-def test_failing_write(command, undisturbed, tmp_path, capsys, limit, victim):
+@pytest.fixture(scope="module")
+def measurement_bytes(command, tmp_path_factory):
+    path = tmp_path_factory.mktemp("simulated") / "data.h5"
+    assert main(["simulate", *command[1:], str(path)]) == 0
+    return path.stat().st_size
+
+
+@pytest.mark.parametrize(("spare", "victim"), [(-1000, "measurements.h5"), (1000, "journal")])
+def test_failing_write(command, undisturbed, measurement_bytes, tmp_path, capsys, spare, victim):
+    limit = measurement_bytes + spare
     limited = (
         "import resource, sys; from napari_microwave.cli import main; "
         f"resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit})); sys.exit(main())"

@@ -116,7 +116,8 @@ def _draw_misfit(panel: Axes, result: Result) -> None:
             panel.plot(ends, [first.noise_floor] * 2, "k--", linewidth=1, label=label)
         named.add(name)
         start = steps[-1]
-    if all(iterate.misfit > 0 for iterate in result.iterates):
+    misfits = [iterate.misfit for iterate in result.iterates]
+    if 0 < 10 * min(misfits) < max(misfits):
         panel.set_yscale("log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     panel.set(xlabel="iteration", ylabel="misfit")
