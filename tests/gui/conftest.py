@@ -15,7 +15,13 @@ def tiny():
     """The real solver, on a mesh so coarse that a run takes a moment."""
     compiler().wait()
     return Settings.from_preset(
-        sampling_mm=10, omega=16, views="+z/y -y/z", iterations=2, refinements=1, threads=1
+        sampling_mm=10,
+        omega=16,
+        views="+z/y -y/z",
+        iterations=2,
+        refinements=1,
+        stop_at_noise=False,
+        threads=1,
     )
 
 

@@ -59,7 +59,8 @@ def test_the_cut_consists_of_faces_of_the_real_tetrahedra(picture):
     points = iterate.scene.to_mm(explicit.points).round(3)
     corners = points[explicit.cells]
     real = {frozenset(map(tuple, face)) for t in corners for face in combinations(t, 3)}
-    position = iterate.scene.lattice_mm(iterate.mesh.grid, 0)[0][6]
+    most_refined = iterate.mesh.splits[0].sum(axis=(1, 2)).argmax()
+    position = iterate.scene.lattice_mm(iterate.mesh.grid, 0)[0][most_refined]
     squares = mesh_cut(picture.frame, Plane(0, 1, 2, position, solid=False)).round(3)
     assert all(frozenset(map(tuple, square[:3])) in real for square in squares)
     sides = squares[:, 2, 1] - squares[:, 0, 1]

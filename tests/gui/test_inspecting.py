@@ -34,10 +34,10 @@ class _Dragging:
     is_dragging = True
 
     def __init__(self, event):
-        self._event = event
+        self.__wrapped__ = event  # napari swaps each new event in under this name
 
     def __getattr__(self, name):
-        return getattr(self._event, name)
+        return getattr(self.__wrapped__, name)
 
 
 def test_scrubbing_goes_through_iterates_and_mesh_levels(showing, finished_run, settle):
@@ -73,6 +73,12 @@ def test_two_runs_are_compared(showing, finished_run, settle):
     np.testing.assert_array_equal(layers["Permittivity"].data, early.final.permittivity())
     np.testing.assert_array_equal(layers["Done"].data, finished_run.result.final.permittivity())
     assert "Done" in showing.plots.misfit.lines
+    showing.inspector.reference.value = None
+    settle(showing)
+    np.testing.assert_array_equal(layers["Truth"].data, finished_run.truth.permittivity)
+    showing.inspector.shown.value = None
+    settle(showing)
+    assert not layers["Permittivity"].visible
 
 
 def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, settle):

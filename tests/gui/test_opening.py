@@ -5,10 +5,11 @@ from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import h5py
 import numpy as np
 import pytest
 from napari.components import ViewerModel
-from npe2 import PluginManifest
+from npe2 import PluginManager, PluginManifest
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QComboBox
 
@@ -53,6 +54,8 @@ def test_the_manifest_offers_every_format_and_sample():
 
 
 def test_without_a_window_files_and_samples_become_layers(tmp_path, finished_run):
+    if hooks.PLUGIN not in PluginManager.instance():
+        PluginManager.instance().register(hooks.PLUGIN)
     viewer = ViewerModel()
     (sample,) = viewer.open_sample("napari-microwave", "dense")
     np.testing.assert_array_equal(sample.data, load_phantom("sample:dense").tissues)
@@ -64,8 +67,6 @@ def test_without_a_window_files_and_samples_become_layers(tmp_path, finished_run
 
 
 def test_other_files_are_left_to_other_readers(tmp_path):
-    import h5py
-
     with h5py.File(tmp_path / "cells.h5", "w") as file:
         file["image"] = np.zeros((3, 3))
     (tmp_path / "notes.txt").write_text("no phantom")
@@ -110,6 +111,9 @@ def test_the_breast_is_chosen_on_the_whole_exam(empty_workbench, settle, real_da
         layer, part = empty_workbench.picker.layer, load_phantom(path, breast=side).tissues
         first = np.rint(empty_workbench.previewer.picture.origin_mm / layer.scale).astype(int)
         np.testing.assert_array_equal(layer.data[*map(slice, first, first + part.shape)], part)
+        assert (
+            first[0] < empty_workbench.viewer.dims.point[0] / layer.scale[0] < first[0] + len(part)
+        )
 
 
 def test_saved_results_and_measurements_come_back(empty_workbench, finished_run, settle, tmp_path):

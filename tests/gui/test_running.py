@@ -5,6 +5,7 @@ from napari_microwave.inversion.scores import score
 from napari_microwave.io.results import load_result
 from napari_microwave.io.runs import is_unfinished
 from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.solver.discretisation import Discretisation
 
 
 def start(workbench, until, iterates=2):
@@ -138,6 +139,7 @@ def test_conductivity_is_drawn_where_it_is_unknown(workbench, settle):
 
 
 def test_painted_tissue_and_an_inserted_tumour_are_what_is_imaged(workbench, settle):
+    workbench.form.change(breast="whole")
     labels = workbench.picker.layer
     sampled = workbench.viewer.layers["Sampled phantom"]
     assert sampled.data[20, 12, 52] == pytest.approx(5)
@@ -166,7 +168,20 @@ def test_the_wave_crosses_the_domain(workbench, until, settle):
     workbench.cancel_button.click()
     settle(workbench)
     assert fronts[5] < fronts[15] < fronts[25]
-    assert not workbench.viewer.layers["Wave"].visible
+    assert "Wave" not in workbench.viewer.layers
+
+
+def test_a_diverging_solve_is_explained_and_never_drawn(workbench, settle, monkeypatch):
+    stable = Discretisation.stable
+
+    def too_long_a_step(mesh, duration, lowest_permittivity):
+        return stable(mesh, duration, 9 * lowest_permittivity)
+
+    monkeypatch.setattr(Discretisation, "stable", too_long_a_step)
+    workbench.run_button.click()
+    settle(workbench)
+    assert "grew without bound" in workbench.status.error.text()
+    assert "Permittivity" not in workbench.viewer.layers
 
 
 def test_a_failure_is_one_message(workbench, settle):

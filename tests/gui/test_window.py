@@ -10,6 +10,7 @@ import pytest
 from napari_microwave import load_phantom
 from napari_microwave.gui.hooks import workbench_of
 from napari_microwave.io.uwcem import write_uwcem
+from napari_microwave.phantoms.labels import uwcem_media_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:napari_microwave")
 
@@ -88,7 +89,7 @@ def test_a_session_from_the_sample_to_closing_the_dock(window, settle, until):
 def test_dropped_files_become_layers_or_one_message(window, tmp_path):
     viewer, workbench = window
     phantom = load_phantom("sample:fatty")
-    write_uwcem(tmp_path / "012345", phantom)
+    write_uwcem(tmp_path / "012345", uwcem_media_numbers(phantom.tissues))
     (layer,) = viewer.open(tmp_path / "012345", plugin="napari-microwave")
     np.testing.assert_array_equal(layer.data, phantom.tissues)
     assert workbench.picker.layer is layer

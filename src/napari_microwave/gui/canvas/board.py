@@ -15,7 +15,8 @@ from .setup_picture import SetupPicture
 Picture = SetupPicture | ResultPicture
 
 _OVERLAY_PIXELS = (40, 50)  # kept free for the scale bar below, and the colour bar to the right
-_CAPTION_SHARE = 0.014
+_ROOM_TO_TURN = 0.85
+_CAPTION_UNITS = 2.5
 
 
 class Board:
@@ -53,6 +54,7 @@ class Board:
         """For a new subject: brings the camera and the slice to the next picture."""
         self._take_camera()
         self._centred = False
+        self._wake()
 
     def _take_camera(self) -> None:
         self._camera_as_left = self._framed_for = None
@@ -102,8 +104,8 @@ class Board:
         bounds = self.picture.bounds(plane)
         self._frame(plane, bounds)
         # Captions keep their size on the screen, so they are sized for the picture as a whole.
-        points = _CAPTION_SHARE * np.ptp(bounds, axis=0).min() * self._fitting_zoom(bounds)
-        lettering = Lettering(ink, float(np.clip(round(points), 6, 11)))
+        points = _CAPTION_UNITS * self.picture.unit(plane) * self._fitting_zoom(bounds)
+        lettering = Lettering(ink, float(np.clip(round(points), 5, 11)))
         self.layers.want(self.picture.drawings(plane, lettering))
 
     def _fitting_zoom(self, bounds: np.ndarray) -> float:
@@ -119,7 +121,7 @@ class Board:
         )
         if wanted == self._framed_for or moved:
             return
-        camera.zoom = zoom = self._fitting_zoom(bounds)
+        camera.zoom = zoom = self._fitting_zoom(bounds) * (_ROOM_TO_TURN if plane.solid else 1)
         middle = bounds.mean(axis=0) + np.divide(_OVERLAY_PIXELS, 2 * zoom)
         camera.center = (plane.position_mm if plane.solid else 0.0, *middle)
         self._framed_for, self._camera_as_left = wanted, middle

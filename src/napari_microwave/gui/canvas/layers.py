@@ -18,13 +18,13 @@ ROLES = (
     "Wave",
     "Set-up",
     "Receiver data",
-    "Plots",
     "Conductivity difference",
     "Reference conductivity",
     "Conductivity",
     "Difference",
     "Reference",
     "Permittivity",
+    "Plots",
     "Mesh",
     "Isosurfaces",
     "Captions",
@@ -34,6 +34,8 @@ _ON_ONE_SCALE = (
     ("Conductivity", "Reference conductivity", "Conductivity difference"),
 )
 _WITH_COLOUR_BAR = ("Sampled phantom", "Wave", "Permittivity", "Conductivity")
+# Even hidden, such a layer would move the slider's steps off the phantom's slices.
+_WIDER_THAN_THE_PHANTOM = ("Wave",)
 _DONE = object()
 
 
@@ -47,7 +49,7 @@ class DrawnLayers:
         self._pending: dict[str, Drawing | None] = {}
         self._steps: Iterator[None] | None = None  # of the role being drawn
         self._put_away: set[str] = set()
-        self._stale_style: set[str] = set()
+        self._limits: dict[str, tuple[float, float] | None] = {}
         for layer in viewer.layers:  # those of a dock that was closed
             if ROLE in layer.metadata:
                 self._adopt(layer.metadata[ROLE], layer)
@@ -69,9 +71,15 @@ class DrawnLayers:
         self._pending = {**{role: None for role in shown if role not in drawings}, **drawings}
 
     def begin_anew(self) -> None:
-        """Deleted layers may come back, and colour limits may follow the new subject."""
+        """Lets the layers that the user deleted come back."""
         self._layers = {role: layer for role in ROLES if (layer := self.get(role)) is not None}
-        self._stale_style = set(self._layers)
+
+    def keep_above(self, layer: Layer) -> None:
+        """Moves another layer under all of these, so that it covers none of them."""
+        layers = self._viewer.layers
+        indices = [index for index, own in enumerate(layers) if own in self._layers.values()]
+        if indices and layers.index(layer) > indices[0]:
+            layers.move(layers.index(layer), indices[0])
 
     def draw_next(self) -> None:
         """Does one short piece of the work, so that the window can breathe before the next."""
@@ -86,7 +94,9 @@ class DrawnLayers:
         layer = self.get(role)
         if drawing is None:
             self._drawn.pop(role, None)
-            if layer is not None and layer.visible:
+            if layer is not None and role in _WIDER_THAN_THE_PHANTOM:
+                self._viewer.layers.remove(self._layers.pop(role))
+            elif layer is not None and layer.visible:
                 layer.visible = False
                 self._put_away.add(role)
             return
@@ -94,7 +104,7 @@ class DrawnLayers:
             yield from self._add(role, drawing)
         elif layer is not None:
             self._update(role, layer, drawing)
-        self._drawn[role] = drawing
+        self._drawn[role], self._limits[role] = drawing, drawing.style.get("contrast_limits")
 
     def _add(self, role: str, drawing: Drawing) -> Iterator[None]:
         properties = {"name": role, "metadata": {ROLE: role}, **IN_MM}
@@ -156,21 +166,12 @@ class DrawnLayers:
             changes["vertex_colors"] = drawing.follows["vertex_colors"]
         for name, value in changes.items():
             setattr(layer, name, value)
-        if isinstance(layer, Image):
-            self._rescale(role, layer, drawing, former)
+        # The user's colour limits give way only to a subject that needs others.
+        if (limits := drawing.style.get("contrast_limits")) != self._limits.get(role):
+            layer.contrast_limits_range = layer.contrast_limits = limits
         if role in self._put_away:
             self._put_away.remove(role)
             layer.visible = True
-
-    def _rescale(self, role: str, layer: Image, drawing: Drawing, former: Drawing | None) -> None:
-        """The colour limits change only with a subject that needs others."""
-        limits = drawing.style["contrast_limits"]
-        if role in self._stale_style and (
-            former is None or former.style["contrast_limits"] != limits
-        ):
-            layer.contrast_limits_range = limits
-            layer.contrast_limits = limits
-        self._stale_style.discard(role)
 
 
 def _copy_scale(source: Image, target: Image) -> None:

@@ -101,11 +101,7 @@ def layer_data(opened: Opened) -> LayerData:
         return values, {**properties, "colormap": "inferno", "contrast_limits": limits}, "image"
     colours: dict[int | None, str] = {int(tissue): colour for tissue, colour in _COLOURS.items()}
     colours[None] = "white"  # a label that is no tissue
-    properties |= {
-        "colormap": DirectLabelColormap(color_dict=colours),
-        "features": {"index": list(map(int, Tissue)), "tissue": [t.key for t in Tissue]},
-        "opacity": 1.0,
-    }
+    properties |= {"colormap": DirectLabelColormap(color_dict=colours), "opacity": 1.0}
     return values, properties, "labels"
 
 

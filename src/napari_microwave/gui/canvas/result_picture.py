@@ -54,6 +54,9 @@ class ResultPicture:
         home = np.array([corners.min(axis=0), corners.max(axis=0)])
         return Layout(home, columns, rows=1 + (frame.found.conductivity is not None))
 
+    def unit(self, plane: Plane) -> float:
+        return self.layout(plane).unit
+
     def bounds(self, plane: Plane) -> np.ndarray:
         return self.layout(plane).bounds(with_panels=not plane.solid)
 
@@ -104,7 +107,7 @@ class ResultPicture:
                 role = _TILE_ROLES[row][column]
                 shown[role] = drawings.volume(values, origin, frame.scene.voxels.spacing_mm, top)
                 if column == -1:
-                    shown[role].follows["name"] = f"{name} conductivity" if row else name
+                    shown[role].follows["name"] = f"{name} σ" if row else name
                 above = layout.home[0, 0] - 4 * layout.unit, layout.home[:, 1].mean()
                 texts.append((f"{name}: {_QUANTITIES[row]}", above + shift))
         return shown

@@ -1,9 +1,11 @@
 """The picture before a run: the domain round the phantom, and beside it what the mesh samples."""
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
+from napari.utils.colormaps import Colormap, ensure_colormap
 
 from ...phantoms.scene import Scene
 from ...solver.measurements import AXES
@@ -36,6 +38,10 @@ class SetupPicture:
     def _domain_mm(self) -> np.ndarray:
         return self.preview.scene.domain_mm + self.preview.origin_mm
 
+    def unit(self, plane: Plane) -> float:
+        """A hundredth of the domain: margins and line widths are counted in it."""
+        return float(np.ptp(plane.flat(self._domain_mm), axis=0).max() / 100)
+
     def bounds(self, plane: Plane) -> np.ndarray:
         """(lower | upper, down | across): all that is drawn."""
         corners = [*plane.flat(self._domain_mm)]
@@ -43,13 +49,13 @@ class SetupPicture:
             corners += [*plane.flat(self.layer_mm)]
         if self.preview.sampled is not None:
             corners += [*self._sampled_box(plane)]
-        margin = 0.1 * np.ptp(plane.flat(self._domain_mm), axis=0).max()
+        margin = np.array([11, 4]) * self.unit(plane)
         return np.array([np.min(corners, axis=0) - margin, np.max(corners, axis=0) + margin])
 
     def drawings(self, plane: Plane, lettering: Lettering) -> dict[str, Drawing]:
         preview, voxel_mm = self.preview, self.preview.scene.voxels.spacing_mm
         domain, region = plane.flat(self._domain_mm), plane.flat(self.region_mm)
-        unit = np.ptp(domain, axis=0).max() / 100
+        unit = self.unit(plane)
         middle = domain[:, 1].mean()
         texts: list[Caption] = [
             ("Domain Ω", (domain[0, 0] - 7 * unit, middle)),
@@ -65,9 +71,8 @@ class SetupPicture:
             texts.append(("Sampled, weighted ε", (box[0, 0] - 5 * unit, box[:, 1].mean())))
         if (wave := self.wave) is not None:
             step = np.ptp(wave.domain_mm, axis=0) / np.subtract(wave.strength.shape, 1)
-            shown["Wave"] = drawings.volume(
-                wave.strength, wave.domain_mm[0], step, 1.2, colormap="viridis", opacity=0.7
-            )
+            style = {"colormap": _wave_colours(), "interpolation2d": "linear"}
+            shown["Wave"] = drawings.volume(wave.strength, wave.domain_mm[0], step, 1.2, **style)
             texts[0] = (f"|E| in V/m, at {wave.time_ns:.2f} ns", texts[0][1])
         patches = self._solid_patches(unit) if plane.solid else self._flat_patches(plane, unit)
         shown["Set-up"] = drawings.surface(patches, voxel_mm)
@@ -132,6 +137,15 @@ class SetupPicture:
             if face in lit:
                 patches.append(_frame(grown, *face, 0.6 * unit, FOUND))
         return patches
+
+
+@cache
+def _wave_colours() -> Colormap:
+    """Clear where there is no field, so that the phantom shows through."""
+    strengths = np.linspace(0, 1, 32)
+    colours = ensure_colormap("viridis").map(strengths)
+    colours[:, 3] = np.minimum(3 * strengths, 0.85)
+    return Colormap(colours, name="viridis, clear at zero")
 
 
 def _dashes(points: np.ndarray) -> np.ndarray:

@@ -33,8 +33,9 @@ class Inspector(QWidget):
         self.profile.native.setCheckable(True)
         self.details = Note()
         self._lay_out()
-        self.shown.changed.connect(self._on_shown)
-        self.reference.changed.connect(self._on_scrub)
+        # magicgui's own signal keeps silent when the choice is None.
+        self.shown.native.currentIndexChanged.connect(self._on_shown)
+        self.reference.native.currentIndexChanged.connect(self._on_scrub)
         self.level.changed.connect(self._on_level)
         self.iterate.valueChanged.connect(self._on_scrub)
         self.refresh()

@@ -7,6 +7,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
+from ...phantoms.tissues import Tissue
 from ..canvas.phantom_layers import MEASURED, OPENED, can_be_phantom
 from .fields import make_narrow
 from .labels import tooltip
@@ -24,9 +25,14 @@ class PhantomPicker(QObject):
         super().__init__(parent)
         self._viewer = viewer
         self.layer: Image | Labels | None = None
+        self._shown: tuple[bool, Image | Labels | None] | None = None
+        labels = ", ".join(f"{tissue:d} {tissue.key}" for tissue in Tissue)
         self.box = ComboBox(name="phantom", choices=self._choices)
         self.box.native.setToolTip(
-            tooltip("Any 3D Image or Labels layer, or a measurement file that is open.")
+            tooltip(
+                "Any 3D Image or Labels layer, or a measurement file that is open. To paint an "
+                f"opened phantom, use these labels: {labels}."
+            )
         )
         make_narrow(self.box.native)
         self.box.changed.connect(self._follow_box)
@@ -43,6 +49,18 @@ class PhantomPicker(QObject):
         for event in self._events:
             event.disconnect(self._follow_layers)
         self._watch(None)
+
+    def show_layer(self, wanted: bool) -> None:
+        """The chosen phantom gives way to a result, and other phantoms give way to it."""
+        chosen, layers = self.layer, self._viewer.layers
+        if self._shown == (wanted, chosen):
+            return
+        self._shown = wanted, chosen
+        for layer in layers:
+            if layer is chosen or _is_ours(layer):
+                layer.visible = wanted and layer is chosen
+        if wanted and chosen in layers:
+            layers.selection.active = chosen
 
     def _choices(self, box: Any = None) -> list[tuple[str, Any]]:
         return [(layer.name, layer) for layer in self._viewer.layers if can_be_phantom(layer)]

@@ -66,9 +66,11 @@ class Presenter(QObject):
 
     def show_setup(self, picture: SetupPicture | None) -> None:
         """It waits while a run is selected that has something to show."""
-        self._setup = picture
+        former, self._setup = self._setup, picture
         run = self._inspector.run
         if run is None or not run.iterates:
+            if picture and not (former and np.array_equal(picture.origin_mm, former.origin_mm)):
+                self.board.focus()  # another phantom, breast or crop
             self.board.show(picture)
             self.presented.emit()
 

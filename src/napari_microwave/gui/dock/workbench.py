@@ -18,7 +18,7 @@ from qtpy.QtWidgets import (
 from ...errors import InputError
 from ...phantoms.tissues import AmbiguousLabels
 from ...settings import SettingError, Settings
-from ..canvas.phantom_layers import MEASURED, OPENED
+from ..canvas.phantom_layers import MEASURED
 from ..canvas.setup_picture import SetupPicture
 from ..work.compilation import compiler
 from ..work.runs import Run
@@ -46,7 +46,6 @@ class Workbench(QWidget):
         # napari hands over a proxy, through which a layer is never the same object twice.
         self.viewer: ViewerModel = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self._closed = False
-        self._phantom_state: tuple[bool, Any] | None = None
         compiler()
 
         essentials = QWidget()
@@ -193,8 +192,9 @@ class Workbench(QWidget):
         self.inspector.selected.connect(self._on_selection)
         self.inspector.profile.native.toggled.connect(self._on_profile)
         self.presenter.presented.connect(self._on_presented)
-        for part in (self.previewer, self.runner, self.presenter):
-            part.failed.connect(self.report)
+        self.previewer.failed.connect(self._on_refusal)
+        self.runner.failed.connect(self.report)
+        self.presenter.failed.connect(self.report)
         self.viewer.events.theme.connect(self._apply_theme)
         application: Any = QApplication.instance()
         assert application is not None
@@ -213,26 +213,32 @@ class Workbench(QWidget):
         if layer is not None and MEASURED in layer.metadata:
             self.form.settings = layer.metadata[MEASURED].settings
         if not self.runner.running and layer is not None:
-            self.presenter.board.focus()
-            self.presenter.board.layers.begin_anew()
+            self.presenter.show_setup(None)
             self._on_edit()
         self.previewer.update()
         self._update_buttons()
 
     def _on_edit(self) -> None:
+        self.status.error.say("")
         if not self.runner.running:
             self.inspector.select(None)
         self.previewer.update()
 
     def _on_preview(self, picture: SetupPicture | None) -> None:
         self.form.flag(None)
-        self.status.error.say("")
         self.estimate.say(_NO_PHANTOM if picture is None else picture.preview.estimate)
         self.warning.say("" if picture is None else " ".join(picture.preview.warnings))
         if self.presenter.result is None:
             self.presenter.board.layers.begin_anew()
+        if self.picker.layer is not None:
+            self.presenter.board.layers.keep_above(self.picker.layer)
         self.presenter.show_setup(picture)
         self._update_buttons()
+
+    def _on_refusal(self, error: Exception) -> None:
+        self.estimate.say("")
+        self.warning.say("")
+        self.report(error)
 
     def _on_wave(self, wave: Any) -> None:
         self.presenter.show_setup(self.previewer.with_wave(wave))
@@ -253,25 +259,13 @@ class Workbench(QWidget):
     def _on_presented(self) -> None:
         result = self.presenter.result
         self.status.show_scores(None if result is None else result.frame.scores)
-        self._show_phantom(result is None)
+        self.picker.show_layer(result is None)
         self.plots.show_hint(result is None)
         if result is None:
             self.inspector.details.say("")
         else:
             iterate = result.frame.iterate
             self.inspector.details.say(f"{position(iterate)}\n{iterate.mesh.node_count:,} nodes")
-
-    def _show_phantom(self, wanted: bool) -> None:
-        """The chosen phantom gives way to a result, and other phantoms give way to it."""
-        chosen = self.picker.layer
-        state = wanted, chosen
-        if state != self._phantom_state:
-            self._phantom_state = state
-            for layer in self.viewer.layers:
-                if layer is chosen or layer.metadata.keys() & {OPENED, MEASURED}:
-                    layer.visible = wanted and layer is chosen
-            if wanted and chosen is not None:
-                self.viewer.layers.selection.active = chosen
 
     def _update_buttons(self) -> None:
         runner, shown, layer = self.runner, self.inspector.run, self.picker.layer

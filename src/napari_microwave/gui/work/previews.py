@@ -58,7 +58,7 @@ def preview(
     scene: Scene, settings: Settings, origin_mm: np.ndarray, medium: Medium | None = None
 ) -> Preview:
     """Raises `InputError` for a run that cannot work."""
-    expected = forecast(scene, settings)
+    expected = forecast(medium or scene, settings)
     drawn = drawn_scene(scene)
     sampled = None if medium is None else _sampled(medium, settings, drawn)
     views, receivers = settings.views, settings.receivers

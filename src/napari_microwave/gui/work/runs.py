@@ -76,7 +76,7 @@ def advance(run: Run, task: Task) -> None:
         run.truth, run.origin_mm = run.specimen.placed(settings)
     source = run.truth or run.measurements
     assert source is not None
-    forecast(source.scene, settings)
+    forecast(run.truth or source.scene, settings)
     _await_compiler(task)
 
     def progress(share: float) -> None:
@@ -115,7 +115,7 @@ def _collect(run: Run, iterates: Generator[Iterate, None, None], task: Task) -> 
 def play_wave(specimen: Specimen, settings: Settings, task: Task) -> None:
     """Reports the frames of the first view's wave, at the pace of a film."""
     medium, origin_mm = specimen.placed(settings)
-    forecast(medium.scene, settings)
+    forecast(medium, settings)
     _await_compiler(task)
     for time_ns, strength in wave_frames(medium, settings):
         task.report(WaveFrame(time_ns, strength, medium.scene.domain_mm + origin_mm))
