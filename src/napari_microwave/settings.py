@@ -90,15 +90,18 @@ class Settings(BaseModel):
     duration: Positive | None = _setting(
         None, "data", "scaled", "T, the length of a recording. Unset: from the size of the domain.")
     calibrate: bool = _setting(
-        True, "data", "", "Simulates a scan of the empty scene, and calibrates by one that is there.")
+        True, "data", "", "Calibrates the data by their scan of the empty scene, if there is one.")
     finer_simulation: bool = _setting(
         False, "data", "", "Simulates at half the coarse step, so that data and inversion share no "
-        "grid anywhere. Slower.")
+        "grid anywhere, and adds a scan of the empty scene.")
 
     conductivity: Literal["known", "unknown"] = _setting(
         "known", "inversion", "", "Whether σ is given, or reconstructed with ε.")
     optimiser: Literal["lbfgsb", "cg"] = _setting(
         "lbfgsb", "inversion", "", "L-BFGS-B, or the paper's projected Fletcher-Reeves CG.")
+    logarithmic: bool = _setting(
+        False, "inversion", "", "Optimises log ε, which favours compact objects where the data "
+        "leave the shape open.")
     permittivity_min: float = _setting(
         1.0, "inversion", "× background", "The lower bound of ε. It sets the time step.",
         ge=0.01, le=1)
@@ -112,10 +115,18 @@ class Settings(BaseModel):
     continuation: bool = _setting(
         True, "inversion", "", "Narrows the smoothing stage by stage. Off is the paper's literal "
         "procedure, on the full band.")
+    widest_smoothing: float = _setting(
+        0.16, "inversion", "× size", "The first stage's smoothing, over the time that a wave takes "
+        "to cross Ω_IN.", gt=0, le=1)
+    stop_at_noise: bool = _setting(
+        True, "inversion", "", "Ends a stage, and refining, once noise explains the residual.")
+    stage_reduction: float = _setting(
+        0.15, "inversion", "× excess", "A stage that is not the last ends when its misfit above the "
+        "noise has fallen to this share.", ge=0, lt=1)
     iterations: int = _setting(
-        40, "inversion", "", "The most iterations in one stage.", ge=1)
+        30, "inversion", "", "The most iterations in one stage.", ge=1)
     stagnation: float = _setting(
-        0.03, "inversion", "× excess", "A stage ends when an iteration removes less than this "
+        0.06, "inversion", "× excess", "A stage ends when an iteration removes less than this "
         "share of the misfit above the noise.", ge=0, lt=1)
     gradient_tolerance: float = _setting(
         1e-7, "inversion", "scaled", "θ: a stage ends when ‖g‖ falls to it.", ge=0)
@@ -127,8 +138,12 @@ class Settings(BaseModel):
         "or 5 (where the gradient is).")
     refinements: int = _setting(1, "refinement", "", "The most refinements.", ge=0, le=3)
     beta: float = _setting(
-        0.25, "refinement", "× largest", "β: refines where the indicator reaches this share of its "
+        0.09, "refinement", "× largest", "β: refines where the indicator reaches this share of its "
         "maximum.", ge=0, le=1)
+    refine_by_contrast: bool = _setting(
+        True, "refinement", "", "Algorithm 4 uses |h(ε − 1)|, so a small β spares the background.")
+    refined_share: float = _setting(
+        0.1, "refinement", "× nodes", "The most nodes that one refinement may mark.", gt=0, le=1)
     tol1: float = _setting(
         1e-3, "refinement", "scaled", "Refining ends when ε changes less than this from mesh to "
         "mesh, in the L2 norm.", ge=0)
@@ -218,9 +233,12 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "views": ("+z/y",),
         "receivers": "transmitted",
-        "calibrate": False,
+        "logarithmic": True,
+        "widest_smoothing": 0.35,
+        "stop_at_noise": False,
+        "stage_reduction": 0.0,
+        "refine_by_contrast": False,
         "optimiser": "cg",
-        "refinements": 2,
         "beta": 0.8,
     },
     "tissue": {
@@ -231,6 +249,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "conductivity": "unknown",
         "permittivity_min": 0.8,
         "permittivity_max": 12.0,
+        "refined_share": 0.5,
     },
 }
 

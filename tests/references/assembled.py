@@ -127,8 +127,9 @@ class AssembledSolver:
         driven = np.ravel_multi_index(load.nodes.T, grid.shape)
         recorded = np.ravel_multi_index(nodes.T, grid.shape)
         old, now, integral, acceleration = np.zeros((4, 3, len(self.mass)))
-        inertia = eps + self.on_rim * np.where(self.finest_level == 1, 0.0, 0.2)
-        lag = self.on_rim * np.where(self.finest_level == 1, 0.15, 0.2)
+        rim = self.on_rim * min(discretisation.duration / 9, 1)
+        inertia = eps + rim * np.where(self.finest_level == 1, 0.0, 0.2)
+        lag = rim * np.where(self.finest_level == 1, 0.15, 0.2)
         traces = []
         for step in range(discretisation.steps):
             integral += dt * (old + now) / 2

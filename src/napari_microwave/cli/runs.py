@@ -14,7 +14,7 @@ from napari_microwave.io import measurements as files
 from napari_microwave.io.runs import Run
 from napari_microwave.io.writing import WriteError, claim
 from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.placement import place
+from napari_microwave.phantoms.placement import Medium, place
 from napari_microwave.phantoms.scene import Scene, frequency_ghz
 from napari_microwave.settings import Settings
 from napari_microwave.solver import simulation
@@ -24,7 +24,7 @@ def run(arguments: Namespace) -> None:
     settings = chosen_settings(arguments)
     phantom = chosen_phantom(arguments.phantom, settings)
     medium = place(phantom, settings)
-    outlook = _outlook(medium.scene, settings)
+    outlook = _outlook(medium, settings)
     with Run(
         arguments.out, medium, settings, credit=phantom.credit, overwrite=arguments.overwrite
     ) as started:
@@ -35,7 +35,7 @@ def simulate(arguments: Namespace) -> None:
     settings = chosen_settings(arguments)
     phantom = chosen_phantom(arguments.phantom, settings)
     medium = place(phantom, settings)
-    outlook = _outlook(medium.scene, settings)
+    outlook = _outlook(medium, settings)
     path = claim(arguments.out, arguments.overwrite)
     say("\n".join([_described(phantom), *outlook]))
     with interruptible() as cancelled, Bar("Simulating") as bar:
@@ -101,9 +101,10 @@ def _described(phantom: Phantom) -> str:
     return f"{phantom.name}: {shape} voxels. {phantom.credit}".strip()
 
 
-def _outlook(scene: Scene, settings: Settings) -> list[str]:
+def _outlook(subject: Medium | Scene, settings: Settings) -> list[str]:
     """Raises for a run that cannot work."""
-    expected = forecast(scene, settings)
+    expected = forecast(subject, settings)
+    scene = subject.scene if isinstance(subject, Medium) else subject
     frequency = frequency_ghz(settings.omega, scene.background)
     return [
         f"Preset {settings.preset}, ω = {settings.omega:g} ({frequency:.2g} GHz), "

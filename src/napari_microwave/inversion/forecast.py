@@ -3,13 +3,25 @@
 from dataclasses import dataclass
 from math import pi, prod, sqrt
 
-import psutil
+import numpy as np
+from scipy import ndimage
 
+from ..mesh.mesh import Mesh
+from ..phantoms.placement import Medium
 from ..phantoms.scene import Scene, frequency_ghz
-from ..settings import SettingError, Settings
+from ..settings import Settings
+from ..solver.antennas import face_positions, pulse
+from ..solver.discretisation import Discretisation
 from ..solver.simulation import recording_time
+from . import schedule
+from .memory import Footprint, budget_bytes, lanes_within, refuse_beyond
+from .misfit import Stage
 
 _NODES_A_WAVELENGTH = 4
+_LEAST_BYTES_A_NODE = 500  # of any gradient
+_SECONDS_A_NODE_STEP = 3e-9  # on one core; see docs/performance.md
+_FITS = {"cg": (25, 25), "lbfgsb": (11, 25)}  # usual for a stage: on the first mesh, and later
+_SIMULATION_COST = 5  # of the data, in forward solves on the last mesh
 
 
 @dataclass(frozen=True)
@@ -24,25 +36,70 @@ class Forecast:
         return f"{self.nodes:,} nodes, about {self.memory_gb:.1f} GB and {time}"
 
 
-def forecast(scene: Scene, settings: Settings) -> Forecast:
-    """Raises `SettingError` for a run that cannot work, or cannot fit in memory."""
-    recording_time(scene, settings)
-    nodes = prod(scene.grid(settings.sampling_mm).shape)
-    memory = 0.3 + nodes * 5e-6
-    allowed = settings.memory_gb or psutil.virtual_memory().available / 1e9
-    if memory > allowed:
-        raise SettingError("memory_gb", f"the run needs {memory:.1f} GB. Raise `sampling_mm`.")
-    return Forecast(nodes, memory, nodes * len(settings.views) * 1e-4, _warnings(scene, settings))
+def forecast(subject: Medium | Scene, settings: Settings) -> Forecast:
+    """Raises `SettingError` for a run that cannot work, or cannot fit in memory.
+
+    The meshes are a guess, from a blurred medium or else a ball. No run ever uses them.
+    """
+    scene = subject.scene if isinstance(subject, Medium) else subject
+    duration, grid = recording_time(scene, settings), scene.grid(settings.sampling_mm)
+    budget = budget_bytes(settings)
+    refuse_beyond(_LEAST_BYTES_A_NODE * prod(grid.shape), budget, settings)
+    sources = [pulse(view, settings.omega, scene) for view in settings.views]
+    traces = [face_positions(source, scene, settings).size for source in sources]
+
+    mesh = coarse = Mesh(grid)
+    image = _likely_image(subject, coarse, settings)
+    seconds = peak = 0.0
+    for level in range(settings.deepest_level + 1):
+        discretisation = Discretisation.stable(mesh, duration, settings.permittivity_min)
+        permittivity, time_step = coarse.transfer(image, mesh), discretisation.time_step
+        if level == 0:
+            widths = schedule.first_widths(grid, settings, time_step)
+        else:
+            widths = [schedule.refined_width(mesh, permittivity, widths[-1], time_step)]
+        stage = Stage.of(discretisation, widths[-1], sources, scene, settings)
+        footprint = Footprint.of(stage, traces, settings)
+        lanes, team = lanes_within(footprint, len(sources), budget, settings)
+        peak = max(peak, footprint.shared + lanes * footprint.lane)
+        work = len(sources) * discretisation.steps * discretisation.step_cost
+        solve = _SECONDS_A_NODE_STEP * work / (lanes * team)
+        fits = min(_FITS[settings.optimiser][level > 0], 2 * settings.iterations)
+        seconds += 2 * fits * len(widths) * solve
+        if level < settings.deepest_level:
+            mesh = schedule.refined(mesh, permittivity, permittivity - 1, settings)
+    seconds += _SIMULATION_COST * solve
+    return Forecast(prod(grid.shape), peak / 1e9, seconds, _warnings(subject, scene, settings))
 
 
-def _warnings(scene: Scene, settings: Settings) -> tuple[str, ...]:
+def _likely_image(subject: Medium | Scene, coarse: Mesh, settings: Settings) -> np.ndarray:
+    if isinstance(subject, Medium):
+        permittivity = subject.on(coarse)[0].reshape(coarse.grid.inner_shape)
+        image = ndimage.gaussian_filter(permittivity, 1).ravel()
+    else:
+        image = np.ones(coarse.size)
+    # A faint ball in the middle breaks ties.
+    distance = np.linalg.norm(coarse.points - coarse.points.mean(axis=0), axis=1)
+    return image + 0.01 * settings.permittivity_max * (1 - distance / distance.max())
+
+
+def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tuple[str, ...]:
+    warnings = []
     step = max(scene.grid(settings.sampling_mm).step) / 2**settings.deepest_level
     nodes = 2 * pi / (settings.omega * sqrt(settings.permittivity_max) * step)
-    if nodes >= _NODES_A_WAVELENGTH:
-        return ()
-    resolved = settings.omega * nodes / _NODES_A_WAVELENGTH
-    return (
-        f"At ω = {settings.omega:g} the finest mesh has {nodes:.1f} nodes a wavelength in the densest "
-        f"tissue, where {_NODES_A_WAVELENGTH} are needed. The image comes from the band below "
-        f"ω = {resolved:.0f} ({frequency_ghz(resolved, scene.background):.1f} GHz).",
-    )
+    if nodes < _NODES_A_WAVELENGTH:
+        resolved = settings.omega * nodes / _NODES_A_WAVELENGTH
+        warnings.append(
+            f"At ω = {settings.omega:g} the finest mesh has {nodes:.1f} nodes a wavelength in the "
+            f"densest tissue, where {_NODES_A_WAVELENGTH} are needed. The image comes from the band "
+            f"below ω = {resolved:.0f} ({frequency_ghz(resolved, scene.background):.1f} GHz)."
+        )
+    if isinstance(subject, Medium):
+        low, high = (f(subject.permittivity) / scene.background for f in (np.min, np.max))
+        if low < 0.8 * settings.permittivity_min or high > 1.2 * settings.permittivity_max:
+            warnings.append(
+                f"The phantom's ε runs from {low:.2g} to {high:.3g} times the background, but the "
+                f"image is held between {settings.permittivity_min:g} and "
+                f"{settings.permittivity_max:g}. Change `permittivity_min` or `permittivity_max`."
+            )
+    return tuple(warnings)

@@ -7,6 +7,7 @@ from math import pi
 import numpy as np
 
 from ..phantoms.scene import Scene
+from ..settings import Settings
 from ..solver.antennas import Receivers, plane_wave_load
 from ..solver.discretisation import Discretisation
 from ..solver.measurements import PlaneWave, View
@@ -22,6 +23,19 @@ class Stage:
     smoothing: Smoothing
     stride: int  # steps between the wavefields kept for the gradient; 1 is exact
     calibrate: bool
+
+    @classmethod
+    def of(
+        cls,
+        discretisation: Discretisation,
+        width: float,
+        sources: list[PlaneWave],
+        scene: Scene,
+        settings: Settings,
+    ) -> "Stage":
+        smoothing = Smoothing(float(width), discretisation.duration, settings.cutoff)
+        stride = alias_free_stride(sources, scene, discretisation.time_step, smoothing)
+        return cls(discretisation, smoothing, stride, settings.calibrate)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,9 @@ from ..settings import Settings
 from .misfit import Fit, Stage
 from .optimisers import projected
 from .views import Views
-import os
-
-X = lambda k, d: float(os.environ.get(k, d))
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
-_CONDUCTIVITY_SCALE = X(
-    "CS", 3.0
-)  # a scaled σ that changes the data about as much as one unit of ε
+_CONDUCTIVITY_SCALE = 3.0  # a scaled σ that changes the data about as much as one unit of ε
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +23,10 @@ class Evaluation:
 
 
 class Objective:
-    """Misfit + ½ γ ‖ε − 1‖². The variables carry √mass, so their dot product is that of L2."""
+    """Misfit + ½ γ ‖ε − 1‖², as a function of ε or log ε, followed by σ where that is unknown.
+
+    The variables carry √mass, so their plain dot product is that of L2 on any mesh.
+    """
 
     def __init__(
         self,
@@ -39,35 +37,44 @@ class Objective:
         conductivity_unit: float,
     ) -> None:
         self._views, self._stage, self._start = views, stage, start
-        self._gamma = settings.regularisation
+        self._gamma, self._logarithmic = settings.regularisation, settings.logarithmic
         self._mass = stage.discretisation.mesh.mass
-        self._unknowns = 2 if settings.conductivity == "unknown" else 1
-        self._limits = np.array(
-            [
-                [settings.permittivity_min, settings.permittivity_max],
-                [0, _HIGHEST_CONDUCTIVITY / conductivity_unit],
-            ]
-        )[: self._unknowns]
-        self._scale = np.array([[1.0], [_CONDUCTIVITY_SCALE]])[: self._unknowns] / np.sqrt(
-            self._mass
+        self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
+        self._scale = np.outer([1, _CONDUCTIVITY_SCALE], self._mass**-0.5)[self._unknowns]
+        highest = _HIGHEST_CONDUCTIVITY / conductivity_unit
+        self.bounds = (
+            self._variables(np.array([[settings.permittivity_min], [0]])),
+            self._variables(np.array([[settings.permittivity_max], [highest]])),
         )
-        self._scale = self._scale * (start[0] / start[0].max()) ** X("PW", 0)
-        self.lower, self.upper = (
-            (self._limits[:, [side]] / self._scale).ravel() for side in (0, 1)
-        )
-        self.x0 = np.clip((start[: self._unknowns] / self._scale).ravel(), self.lower, self.upper)
+        self.x0 = np.clip(self._variables(start), *self.bounds)
+
+    def _variables(self, model: np.ndarray) -> np.ndarray:
+        unknowns = model[self._unknowns].astype(np.float64)
+        if self._logarithmic:
+            unknowns[0] = np.log(unknowns[0])
+        return (unknowns / self._scale).ravel()
+
+    def _slope(self, model: np.ndarray) -> np.ndarray:
+        """(unknown, node): the derivative of each unknown by its variable."""
+        slope = self._scale.copy()
+        if self._logarithmic:
+            slope[0] *= model[0]
+        return slope
 
     def __call__(self, x: np.ndarray) -> Evaluation:
+        unknowns = x.reshape(self._scale.shape) * self._scale
+        if self._logarithmic:
+            unknowns[0] = np.exp(unknowns[0])
         model = self._start.copy()
-        model[: self._unknowns] = x.reshape(self._unknowns, -1) * self._scale
+        model[self._unknowns] = unknowns
         fit = self._views.fit(self._stage, model)
-        gradient = fit.gradient[: self._unknowns].astype(np.float64)
-        contrast = model[0] - 1.0
-        gradient[0] += self._gamma * self._mass * contrast
+        contrast = unknowns[0] - 1
         value = fit.misfit + self._gamma / 2 * float(self._mass @ contrast**2)
-        return Evaluation(x, value, (gradient * self._scale).ravel(), model, fit)
+        gradient = fit.gradient[self._unknowns].astype(np.float64)
+        gradient[0] += self._gamma * self._mass * contrast
+        return Evaluation(x, value, (gradient * self._slope(model)).ravel(), model, fit)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
-        """(node,): g, the projected L2 gradient by ε."""
-        free = projected(at.gradient, at.x, self.lower, self.upper)[: len(self._mass)]
-        return free / (self._scale[0] * self._mass)
+        """(node,): the paper's g, the L2 gradient by ε, projected on the bounds."""
+        free = projected(at.gradient, at.x, self.bounds)[: len(self._mass)]
+        return free / (self._slope(at.model)[0] * self._mass)

@@ -1,6 +1,7 @@
 """Bound-constrained minimisers. They see only a function with its gradient, and bounds.
 
-Each yields its start and then every accepted point, and ends when it finds no lower one.
+Each yields its start and then every accepted point, and ends when it finds no lower one. `hope` is
+a guess of how far the value can fall, which sizes the first trial step.
 """
 
 from collections.abc import Callable, Generator
@@ -22,41 +23,34 @@ class Point(Protocol):
 
 
 P = TypeVar("P", bound=Point)
+Function = Callable[[np.ndarray], P]
+Bounds = tuple[np.ndarray, np.ndarray]
 
 _SUFFICIENT_DECREASE = 1e-4
-_LINE_SEARCH_TRIALS = 6
+_LINE_SEARCH_TRIALS = 8
 _HISTORY = 10
 
 
-def projected(
-    gradient: np.ndarray, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """The gradient without the parts that point out of the bounds."""
-    return np.where(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)), 0, gradient)
+def projected(gradient: np.ndarray, x: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """The gradient without the parts that would lead out of the bounds."""
+    blocked = ((x <= bounds[0]) & (gradient > 0)) | ((x >= bounds[1]) & (gradient < 0))
+    return np.where(blocked, 0, gradient)
 
 
 def conjugate_gradients(
-    evaluate: Callable[[np.ndarray], P], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    evaluate: Function[P], point: P, bounds: Bounds, hope: float
 ) -> Generator[P, None, None]:
-    """Projected Fletcher-Reeves. The first trial step has length 1."""
-    point = evaluate(x)
+    """Projected Fletcher-Reeves."""
     yield point
-    direction, previous, step = np.zeros_like(x), np.zeros_like(x), 0.0
-    while True:
-        gradient = projected(point.gradient, point.x, lower, upper)
+    uphill, previous, step = np.zeros_like(point.x), np.zeros_like(point.x), 0.0
+    while (gradient := projected(point.gradient, point.x, bounds)).any():
         squared = gradient @ gradient
-        if squared == 0:
-            return
-        step = step or 1 / np.sqrt(squared)
         if previous.any():
-            direction = projected(
-                -squared / (previous @ previous) * direction, point.x, lower, upper
-            )
-        direction = -gradient - direction
+            uphill = gradient + squared / (previous @ previous) * projected(uphill, point.x, bounds)
         # Fletcher-Reeves jams once successive gradients line up, so it starts afresh there.
-        if direction @ gradient >= 0 or gradient @ previous > 0.5 * squared:
-            direction = -gradient
-        found = _line_search(evaluate, point, direction, step, lower, upper)
+        if uphill @ gradient <= 0 or gradient @ previous > 0.5 * squared:
+            uphill = gradient
+        found = _line_search(evaluate, point, -uphill, step or hope / squared, bounds)
         if found is None:
             return
         (point, step), previous = found, gradient
@@ -64,44 +58,39 @@ def conjugate_gradients(
 
 
 def _line_search(
-    evaluate: Callable[[np.ndarray], P],
-    start: P,
-    direction: np.ndarray,
-    step: float,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    evaluate: Function[P], start: P, direction: np.ndarray, step: float, bounds: Bounds
 ) -> tuple[P, float] | None:
     """Secant steps on the slope along the projected path. Returns a point and the next step."""
     best = None
     for _ in range(_LINE_SEARCH_TRIALS):
-        trial = evaluate(np.clip(start.x + step * direction, lower, upper))
-        moved = trial.x - start.x
+        trial = evaluate(np.clip(start.x + step * direction, *bounds))
+        moved, rise = trial.x - start.x, trial.value - start.value
         first_slope, last_slope = start.gradient @ moved, trial.gradient @ moved
+        if rise >= _SUFFICIENT_DECREASE * min(first_slope, 0):
+            if best is not None or rise == first_slope:
+                break
+            step *= np.clip(first_slope / (2 * (first_slope - rise)), 0.1, 0.5)
+            continue
         curved = last_slope > first_slope
         step *= np.clip(first_slope / (first_slope - last_slope), 0.1, 4) if curved else 4
-        if trial.value >= start.value + _SUFFICIENT_DECREASE * first_slope:
-            step *= 1 if last_slope > 0 else 0.05
-        elif best is None or trial.value < best.value:
-            flat = abs(last_slope) < 0.4 * abs(first_slope)
-            if flat or best is not None:
-                return trial, step
-            best = trial
-            continue
         if best is not None:
-            break
+            return min(best, trial, key=lambda point: point.value), step
+        if abs(last_slope) < 0.4 * abs(first_slope):
+            return trial, step
+        best = trial
     return None if best is None else (best, step)
 
 
 def lbfgsb(
-    evaluate: Callable[[np.ndarray], P], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    evaluate: Function[P], point: P, bounds: Bounds, hope: float
 ) -> Generator[P, None, None]:
-    """SciPy's L-BFGS-B. It keeps its own loop, so it runs in a thread and asks this one for values."""
-    point = evaluate(x)
+    """SciPy's L-BFGS-B. It keeps its own loop, so it runs in a thread and asks this one."""
     yield point
-    # With bounds on every variable SciPy's first trial is x − gradient: this gives it length 1.
-    scale = np.linalg.norm(projected(point.gradient, x, lower, upper))
+    # With bounds on every variable, SciPy first tries x − gradient. Scaling the function sizes that.
+    scale = np.square(projected(point.gradient, point.x, bounds)).sum() / hope
     if scale == 0:
         return
+    start = point.x
     requests: SimpleQueue[Any] = SimpleQueue()
     replies: SimpleQueue[Any] = SimpleQueue()
     accepted, finished = object(), object()
@@ -113,11 +102,17 @@ def lbfgsb(
         return reply
 
     def drive() -> None:
+        options = {"maxcor": _HISTORY, "ftol": 0, "gtol": 0, "maxls": _LINE_SEARCH_TRIALS}
         try:
-            optimize.fmin_l_bfgs_b(
-                ask, x, bounds=np.stack([lower, upper], axis=1), m=_HISTORY, factr=0, pgtol=0,
-                maxls=_LINE_SEARCH_TRIALS, callback=lambda _: requests.put(accepted),
-            )  # fmt: skip
+            optimize.minimize(
+                ask,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=optimize.Bounds(*bounds),
+                options=options,
+                callback=lambda _: requests.put(accepted),
+            )
         except GeneratorExit:
             pass
         except Exception as error:

@@ -1,5 +1,6 @@
 """The adaptive loop: the paper's Algorithms 3, 4 and 5."""
 
+import itertools
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
@@ -17,14 +18,14 @@ from . import schedule
 from .cluster import ClusterViews
 from .iterates import Iterate
 from .journal import Journal, JournalledViews
-from .misfit import Stage, alias_free_stride
+from .misfit import Stage
 from .objective import Objective
 from .optimisers import OPTIMISERS
-from .smoothing import Smoothing
 from .views import ThreadedViews, Views
 
+_FIRST_HOPE = 0.5  # the share of the excess misfit that a first step aims to remove
 _TYPICAL_ITERATIONS = 12  # of a stage; only the progress estimate uses it
-_LEVEL_COST = 4  # of a stage, over one on the mesh before; likewise
+_REFINED_COST = 5  # of the stage on a refined mesh, over one on the first; likewise
 
 
 def reconstruct(
@@ -60,35 +61,34 @@ class _AdaptiveLoop:
         self._grid = scene.grid(settings.sampling_mm)
         times = [view.times_ns / scene.time_unit_ns for view in measurements.views]
         self._duration = float(min(t[-1] for t in times))
-        sampling = max(
-            self._discretised(Mesh(self._grid)).time_step, *(np.diff(t).max() for t in times)
-        )
-        self._widths = [
-            schedule.smoothing_widths(self._grid, level, settings, sampling)
-            for level in range(settings.deepest_level + 1)
-        ]
-        costs = [_LEVEL_COST**level for level, widths in enumerate(self._widths) for _ in widths]
+        model_step = self._discretised(Mesh(self._grid)).time_step
+        self._time_step = max(model_step, *(float(np.diff(t).max()) for t in times))
+        self._traces = sum(view.field[0].size for view in measurements.views)
+        self._widths = schedule.first_widths(self._grid, settings, self._time_step)
+        costs = [1] * len(self._widths) + [_REFINED_COST] * settings.deepest_level
         self._milestones = np.cumsum([0, *costs]) / sum(costs)
         self._began = time.perf_counter()
 
     def run(self) -> Iterator[Iterate]:
-        mesh, number, former = Mesh(self._grid), 0, None
+        mesh, widths, former = Mesh(self._grid), self._widths, None
         model = self._with_known_conductivity(np.repeat([[1], [0]], mesh.size, axis=1), mesh)
-        for level, widths in enumerate(self._widths):
+        sources, stages = [view.source for view in self._measurements.views], itertools.count()
+        for level in itertools.count():
             discretisation = self._discretised(mesh)
             for width in widths:
-                stage = self._stage(discretisation, width)
-                last, model, gradient = yield from self._minimise(stage, model, level, number)
-                number += 1
+                stage = Stage.of(discretisation, width, sources, self._scene, self._settings)
+                last, model, gradient = yield from self._minimise(stage, model, level, next(stages))
                 if width != widths[-1]:
                     yield last
-            if reason := schedule.refinement_end(last, former, self._settings):
+            spread = schedule.noise_spread(self._traces, stage.smoothing)
+            if reason := schedule.refinement_end(last, former, spread, self._settings):
                 yield replace(last, stopped=reason, progress=1.0)
                 return
             yield last
-            former, mesh = last, schedule.refined(last, gradient, self._settings)
+            former, mesh = last, schedule.refined(mesh, model[0], gradient, self._settings)
             model = np.array([former.mesh.transfer(values, mesh) for values in model])
             model = self._with_known_conductivity(model, mesh)
+            widths = [schedule.refined_width(mesh, model[0], width, self._time_step)]
 
     def _discretised(self, mesh: Mesh) -> Discretisation:
         # The small tolerance keeps the time step of data that were simulated with these settings.
@@ -102,22 +102,18 @@ class _AdaptiveLoop:
             model[1] = to_nodes(self._scene, known, mesh) / self._scene.conductivity_unit
         return model
 
-    def _stage(self, discretisation: Discretisation, width: float) -> Stage:
-        smoothing = Smoothing(float(width), self._duration, self._settings.cutoff)
-        sources = [view.source for view in self._measurements.views]
-        stride = alias_free_stride(sources, self._scene, discretisation.time_step, smoothing)
-        return Stage(discretisation, smoothing, stride, self._settings.calibrate)
-
     def _minimise(
         self, stage: Stage, start: np.ndarray, level: int, number: int
     ) -> Generator[Iterate, None, tuple[Iterate, np.ndarray, np.ndarray]]:
         """Yields a stage's iterates but the last, which it returns with its model and gradient."""
         settings, mesh = self._settings, stage.discretisation.mesh
         objective = Objective(self._views, stage, start, settings, self._scene.conductivity_unit)
+        spread = schedule.noise_spread(self._traces, stage.smoothing)
+        final = number == len(self._milestones) - 2
         history: list[Iterate] = []
-        points = OPTIMISERS[settings.optimiser](
-            objective, objective.x0, objective.lower, objective.upper
-        )
+        first = objective(objective.x0)
+        hope = _FIRST_HOPE * schedule.excess(first.fit, spread)
+        points = OPTIMISERS[settings.optimiser](objective, first, objective.bounds, hope)
         with closing(points):
             for iteration, point in enumerate(points):
                 point.model.flags.writeable = False
@@ -142,7 +138,7 @@ class _AdaptiveLoop:
                     traces=point.fit.traces,
                 )
                 history.append(replace(iterate, traces=None))
-                if reason := schedule.stage_end(history, settings):
+                if reason := schedule.stage_end(history, spread, final, settings):
                     break
                 yield iterate
         reason = reason or "the line search found no lower point"

@@ -1,54 +1,81 @@
-"""When to narrow the smoothing, where to refine, and when to stop. All of it follows from the data."""
+"""When to narrow the smoothing, where to refine, and when to stop.
+
+All of it follows from the noise, the mesh and the current image, never from a truth.
+"""
 
 from collections.abc import Sequence
-from math import ceil, log
+from math import ceil, log, pi, sqrt
 
 import numpy as np
 
+from ..mesh.grid import Grid
 from ..mesh.mesh import Mesh
 from ..settings import Settings
 from .iterates import Iterate
-import os
+from .misfit import Fit
+from .smoothing import Smoothing
 
-X = lambda k, d: float(os.environ.get(k, d))
-
-_NARROWING = X("NR", 1.5)  # the most that the smoothing narrows from one stage to the next
-_WIDEST = X("W0", 0.16)  # of the longest side of Ω_IN: about the delay that tissue can cause
-_RESOLVED = X(
-    "RS", 0.55
-)  # the narrowest smoothing, in the time that the slowest wave takes for a cell
+_NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh
+_REFINED_NARROWING = 3  # and from one mesh to the next
+_RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave takes for a cell
+_WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
+_SAMPLED = 0.75  # the narrowest smoothing, over the time step
 _RECENT = 3  # iterations over which progress is judged
 
 
-def smoothing_widths(grid, level: int, settings: Settings, sampling: float) -> list[float]:
-    """The stages of one mesh. `sampling` is the longest time step of data or model."""
-    finest = 0.75 * sampling
+def first_widths(grid: Grid, settings: Settings, time_step: float) -> list[float]:
+    """The smoothing of each stage on the unrefined mesh, where ε may be anything allowed."""
     if not settings.continuation:
-        return [finest]
-    cell_time = np.cbrt(grid.cell_volume) * np.sqrt(settings.permittivity_max)
-    resolved = [max(finest, _RESOLVED * cell_time * X("LF", 0.6) ** k) for k in range(level + 1)]
-    widest = _WIDEST * max(np.multiply(grid.step, grid.inner_shape))
-    if level:
-        return [float(resolved[-1])]
-    widest = max(widest, resolved[0])
-    return np.geomspace(
-        widest, resolved[0], ceil(log(widest / resolved[0], _NARROWING)) + 1
-    ).tolist()
+        return [_SAMPLED * time_step]
+    cell_time = np.cbrt(grid.cell_volume) * sqrt(settings.permittivity_max)
+    resolved = _WELL_RESOLVED if settings.deepest_level else _RESOLVED
+    narrowest = max(resolved * cell_time, _SAMPLED * time_step)
+    widest = max(
+        settings.widest_smoothing * max(np.multiply(grid.step, grid.inner_shape)), narrowest
+    )
+    stages = ceil(log(widest / narrowest, _NARROWING)) + 1
+    return np.geomspace(widest, narrowest, stages).tolist()
 
 
-def stage_end(history: Sequence[Iterate], settings: Settings) -> str:
-    """Why the stage with these iterates ends now, or "" if it goes on."""
+def refined_width(mesh: Mesh, permittivity: np.ndarray, former: float, time_step: float) -> float:
+    """The smoothing that a refined mesh resolves for the current image."""
+    # A percentile, because single nodes on a rim keep a large step beside a high ε.
+    cell_time = np.percentile(mesh.local_step * np.sqrt(permittivity), 99.9)
+    narrowest = max(former / _REFINED_NARROWING, _SAMPLED * time_step)
+    return float(np.clip(_RESOLVED * cell_time, narrowest, former))
+
+
+def noise_spread(traces: int, smoothing: Smoothing) -> float:
+    """The standard deviation of the misfit of pure noise, over its mean."""
+    return sqrt(2 * sqrt(2 * pi) * smoothing.width / (traces * smoothing.duration))
+
+
+def at_noise_floor(iterate: Iterate, spread: float, settings: Settings) -> bool:
+    return settings.stop_at_noise and iterate.misfit <= iterate.noise_floor * (1 + 2 * spread)
+
+
+def excess(fit: Fit | Iterate, spread: float) -> float:
+    """The misfit that is surely not noise, and a little more, so that progress has a measure."""
+    surely = max(fit.misfit - fit.noise_floor * (1 + 2 * spread), 0)
+    return surely + 0.2 * spread * fit.noise_floor
+
+
+def stage_end(history: Sequence[Iterate], spread: float, final: bool, settings: Settings) -> str:
+    """Why the stage with these iterates ends now, or "". A `final` stage has none after it."""
     last = history[-1]
-    excess = last.misfit - last.noise_floor
-    if excess <= 0:
+    left = excess(last, spread)
+    if at_noise_floor(last, spread, settings):
         return "the misfit reached the noise floor"
     if last.gradient_norm <= settings.gradient_tolerance:
         return "the gradient norm fell to θ"
     if last.iteration >= settings.iterations:
         return "the iteration limit was reached"
-    if last.iteration >= _RECENT:
+    if not final and left < settings.stage_reduction * excess(history[0], spread):
+        return "the band is fitted well enough to widen it"
+    # The first steps of a stage are short: the optimiser has yet to learn the curvature.
+    if last.iteration >= 2 * _RECENT:
         recent = history[-1 - _RECENT :]
-        if recent[0].misfit - last.misfit < _RECENT * settings.stagnation * excess:
+        if recent[0].misfit - last.misfit < _RECENT * settings.stagnation * left:
             return "the misfit stagnated"
         norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]
         if np.abs(np.diff(norms)).max() < settings.norm_tolerance * norms[-1]:
@@ -56,27 +83,28 @@ def stage_end(history: Sequence[Iterate], settings: Settings) -> str:
     return ""
 
 
-def refinement_end(last: Iterate, former: Iterate | None, settings: Settings) -> str:
+def refinement_end(last: Iterate, former: Iterate | None, spread: float, settings: Settings) -> str:
     """Why the mesh of `last` is the final one, or "". `former` ended the mesh before."""
-    if last.misfit <= last.noise_floor:
+    if at_noise_floor(last, spread, settings):
         return "the data are explained down to the noise"
     if last.level >= settings.deepest_level:
-        return "the last mesh allowed was reached"
+        return f"{last.stage_ended} on the last mesh allowed"
     if last.gradient_norm < settings.tol2:
         return "the gradient norm fell below tol₂"
     if former is not None:
-        change = last.nodal_permittivity - former.mesh.transfer(
-            former.nodal_permittivity, last.mesh
-        )
-        if last.mesh.norm(change) < settings.tol1:
+        before = former.mesh.transfer(former.nodal_permittivity, last.mesh)
+        if last.mesh.norm(last.nodal_permittivity - before) < settings.tol1:
             return "ε changed by less than tol₁ between meshes"
     return ""
 
 
-def refined(last: Iterate, gradient: np.ndarray, settings: Settings) -> Mesh:
+def refined(mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray, settings: Settings) -> Mesh:
     """Refines where the indicator of Algorithm 4, |hε|, or of Algorithm 5, |g|, is largest."""
-    mesh = last.mesh
-    indicator = np.abs(
-        mesh.local_step * last.nodal_permittivity if settings.algorithm == 4 else gradient
+    if settings.algorithm == 4:
+        indicator = np.abs(mesh.local_step * (permittivity - settings.refine_by_contrast))
+    else:
+        indicator = np.abs(gradient)
+    threshold = max(
+        settings.beta * indicator.max(), np.quantile(indicator, 1 - settings.refined_share)
     )
-    return mesh.refined(indicator >= settings.beta * indicator.max())
+    return mesh.refined(indicator >= threshold)

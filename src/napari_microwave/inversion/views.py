@@ -7,7 +7,8 @@ import numpy as np
 
 from ..settings import Settings
 from ..solver.measurements import Measurements
-from ..solver.threads import share_cores, side_by_side
+from ..solver.threads import side_by_side
+from .memory import Footprint, budget_bytes, lanes_within
 from .misfit import Fit, Lane, Stage, ViewMisfit
 
 
@@ -33,10 +34,20 @@ class ThreadedViews:
         self, measurements: Measurements, settings: Settings, cancelled: Callable[[], bool]
     ) -> None:
         self._views = [ViewMisfit(view, measurements.scene) for view in measurements.views]
-        lanes, team = share_cores(settings, len(self._views))
-        self._lanes = [Lane(team, cancelled) for _ in range(lanes)]
+        self._traces = [view.field[0].size for view in measurements.views]
+        self._settings, self._cancelled = settings, cancelled
+        self._budget = budget_bytes(settings)
+        self._stage: Stage | None = None
+        self._lanes: list[Lane] = []
 
     def fit(self, stage: Stage, model: np.ndarray) -> Fit:
+        if stage is not self._stage:
+            footprint = Footprint.of(stage, self._traces, self._settings)
+            lanes, team = lanes_within(footprint, len(self._views), self._budget, self._settings)
+            if lanes != len(self._lanes):
+                self._lanes = [Lane(team, self._cancelled) for _ in range(lanes)]
+            self._stage = stage
+
         def one(lane: Lane, number: int) -> Fit:
             return lane.fit(self._views[number], stage, model, with_traces=number == 0)
 

@@ -42,6 +42,11 @@ def grown_cells(cells: np.ndarray, layers: int) -> np.ndarray:
     return cells
 
 
+def closed_cells(cells: np.ndarray) -> np.ndarray:
+    """`cells` with gaps of up to two cells filled."""
+    return ~grown_cells(~grown_cells(np.pad(cells, 1), 1), 1)[1:-1, 1:-1, 1:-1]
+
+
 def with_neighbours(nodes: np.ndarray) -> np.ndarray:
     """`nodes` and every node that shares an edge with one of them."""
     grown = _over_corners(np.pad(nodes, 1), np.logical_or)

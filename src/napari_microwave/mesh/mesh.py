@@ -135,7 +135,10 @@ class Mesh:
         )
 
     def refined(self, marked: np.ndarray, max_depth: int | None = None) -> "Mesh":
-        """The mesh with every cell at a marked node (size,) split once, down to `max_depth`."""
+        """The mesh with every cell at a marked node (size,) split once, down to `max_depth`.
+
+        Gaps of one or two cells are split too, since a rim costs more than the cells it spares.
+        """
         depth = self.depth + 1 if max_depth is None else min(self.depth + 1, max_depth)
         splits = list(self.splits)
         at_nodes = np.zeros(self.grid.inner_shape, bool)
@@ -145,7 +148,7 @@ class Mesh:
                 at_nodes[::2, ::2, ::2] = coarse
             added, index = self.added_by(level)
             at_nodes[tuple(index.T)] = marked[added]
-            wanted = lattice.cells_touching(at_nodes) & self.cells(level)
+            wanted = lattice.closed_cells(lattice.cells_touching(at_nodes)) & self.cells(level)
             if level < self.depth:
                 splits[level] = splits[level] | wanted
             else:

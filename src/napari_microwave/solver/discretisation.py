@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, sqrt
+from math import ceil, prod, sqrt
 
 import numpy as np
 
 from ..mesh.grid import OVERLAP, Grid
 from ..mesh.mesh import Mesh
 from .kernels.fine import ADD, APPLY
-from .layout import FineLayout, fine_layout, row_pitch
+from .layout import FineLayout, fine_layout
 
 COURANT = 0.9
 """The share of the CFL limit that is used. Local time stepping needs the rest."""
+
+_FULLY_DAMPED_DURATION = 9.0
+_FINE_COST = 3  # a substep of a packed slot, in steps of a coarse node
 
 
 def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
@@ -49,6 +52,12 @@ class Discretisation:
         return fine_layout(self.mesh)
 
     @property
+    def step_cost(self) -> float:
+        """The work of one coarse step, in updates of a coarse node."""
+        slots = np.diff(self.layout.starts[:, 0])
+        return float(prod(self.mesh.grid.shape) + _FINE_COST * slots @ 2.0 ** np.arange(len(slots)))
+
+    @property
     def stencil_weights(self) -> np.ndarray:
         """(level, 6): the `Weights` of `kernels.scheme`."""
         x, y, z = self.time_step / np.array(self.mesh.grid.step)
@@ -73,11 +82,13 @@ class Discretisation:
 
         L and G do not commute across a change of level, and in rough media waves two or three cells
         long grow there. The lagging term drains them at a rate that rises as ω², so the imaging
-        band barely feels it. Deeper rims need a = b to stay within the CFL limit.
+        band barely feels it. Deeper rims need a = b to stay within the CFL limit. The terms also
+        weigh like a thin shell of ε, so a short run, which gives the waves less time, gets less.
         """
         rim = np.arange(len(self.layout.rim))
         outermost = rim < self.layout.starts[min(1, self.mesh.depth), 3]
-        return np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
+        strength = min(self.duration / _FULLY_DAMPED_DURATION, 1)
+        return strength * np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
 
     @cached_property
     def substeps(self) -> tuple[np.ndarray, int]:
@@ -102,9 +113,3 @@ class Discretisation:
         x, y, _ = self.mesh.grid.inner
         reach = OVERLAP - 1
         return x.start - reach, x.stop + reach, y.start - reach, y.stop + reach
-
-    @property
-    def coarse_sample_size(self) -> int:
-        """The numbers that one sample of the coarse tape holds."""
-        i0, i1, j0, j1 = self.fem_rows
-        return 3 * (i1 - i0) * (j1 - j0) * row_pitch(self.mesh.grid)

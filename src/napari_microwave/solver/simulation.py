@@ -103,7 +103,7 @@ def simulate(
             return receivers.read(solver.forward(load, receivers.nodes)).transpose(0, 2, 1)
 
         field, empty = scan(*values), None
-        if settings.calibrate:
+        if settings.finer_simulation:
             empty = scan(np.ones_like(values[0]), np.zeros_like(values[1]))[:, kept]
         peak = np.linalg.norm(field[:, : faces[0].size // 3], axis=2).max()
         noise, field = float(settings.noise * peak), field[:, kept]

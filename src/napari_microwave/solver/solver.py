@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import Cancelled, DivergenceError
 from .discretisation import Discretisation
+from .itinerary import Itinerary, itinerary
 from .kernels.coarse import Coarse
 from .kernels.fine import FORCE, Fine
 from .kernels.stepping import Port, march
@@ -16,7 +17,6 @@ from .layout import coarse_slots, coarse_view, row_pitch, slot_count
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
 _TILE_SLOTS = 3072
-_FINE_COST = 3  # a substep of a packed slot, in steps of a coarse node
 _LARGEST_GAIN = 1e4  # of the field over all that was put in
 
 
@@ -59,7 +59,7 @@ class Solver:
             absorption=_aligned_zeros(3, max(nx, ny, pitch)),
             medium=_aligned_zeros(2, slots),
             fields=_aligned_zeros(4, 3, slots),
-            tape=_aligned_zeros(0, 0),
+            tape=_aligned_zeros(0),
             gradient=_aligned_zeros(2, slots),
         )
         self._fine = Fine(
@@ -76,19 +76,17 @@ class Solver:
         )
         self._coarse.medium[0] = self._fine.medium[0] = 1
         self._fine.medium[2, layout.rim[:, 0]] = discretisation.rim_damping[0]
-        self._stride = 0
+        self._taped: tuple[Itinerary, int] | None = None  # with its stride
+        self._lowest_permittivity = 1.0
 
-        fine_cost = (
-            _FINE_COST * np.diff(layout.starts[:, 0]) @ 2 ** np.arange(len(layout.starts) - 1)
-        )
-        self._cost = nx * ny * nz + fine_cost
-        shares = np.linspace(-fine_cost / (ny * nz), nx, threads + 1)
-        self._planes = np.maximum(shares, 0).round().astype(np.int64)
-        self._team = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="solver")
+        fine_share = discretisation.step_cost / (nx * ny * nz) - 1
+        self._shares = np.linspace(-fine_share, 1, threads + 1).clip(0)
+        self._team = ThreadPoolExecutor(threads, thread_name_prefix="solver")
 
     def set_medium(self, permittivity: np.ndarray, conductivity: np.ndarray) -> None:
         """Both are nodal functions on the mesh."""
         grid, layout = self.discretisation.mesh.grid, self.discretisation.layout
+        self._lowest_permittivity = float(permittivity.min())
         loss = conductivity * (self.discretisation.time_step / 2)
         for row, values in enumerate((permittivity, loss)):
             inner = coarse_view(grid, self._coarse.medium[row])[grid.inner]
@@ -100,13 +98,15 @@ class Solver:
 
         With a `stride`, every so many steps are kept for `gradient`.
         """
-        self._prepare_tape(stride)
-        return self._solve(load, nodes, adjoint=False, stride=stride)
+        route = self._following(load, stride)
+        self._make_room(route)
+        self._taped = (route, stride) if stride else None
+        return self._solve(load, nodes, route.table, adjoint=False)
 
     def adjoint(self, load: Load, nodes: np.ndarray) -> np.ndarray:
         """The transpose of `forward`, as a map from a load to the field at some nodes."""
         backwards = Load(load.axis, load.nodes, load.values[::-1])
-        return self._solve(backwards, nodes, adjoint=True, stride=0)[::-1]
+        return self._solve(backwards, nodes, self._following(load, 0).table, adjoint=True)[::-1]
 
     def gradient(self, derivative: Load) -> np.ndarray:
         """(ε | σ, node): the gradient of a function of the last taped `forward`.
@@ -114,69 +114,67 @@ class Solver:
         `derivative` holds the function's derivative by what `forward` returned. The gradient is
         exact for stride 1.
         """
+        if self._taped is None:
+            raise RuntimeError("The last forward solve kept no wavefield: give it a stride.")
+        route, stride = self._taped
         mesh, layout = self.discretisation.mesh, self.discretisation.layout
         self._coarse.gradient[:] = self._fine.gradient[:] = 0
         backwards = Load(derivative.axis, derivative.nodes, derivative.values[::-1])
-        self._solve(backwards, derivative.nodes[:0], adjoint=True, stride=self._stride)
+        self._solve(backwards, derivative.nodes[:0], route.backwards(), adjoint=True)
         gradient = np.empty((2, mesh.size))
         inner = coarse_view(mesh.grid, self._coarse.gradient)[:, *mesh.grid.inner]
         gradient[:, : inner[0].size] = inner.reshape(2, -1)
         gradient[:, layout.node_numbers] = self._fine.gradient[:, layout.node_slots]
         gradient[1] *= self.discretisation.time_step / 2
-        return gradient * (-self._stride * mesh.mass)
+        return gradient * (-stride * mesh.mass)
 
     def snapshots(self, load: Load, every: int) -> Iterator[tuple[float, np.ndarray]]:
         """The time, and E (component, x, y, z) at the coarse nodes of Ω, every so many steps."""
         grid = self.discretisation.mesh.grid
         record = Port(np.empty(0, np.int64), np.empty((0, 3, 0), np.float32))
-        for step in self._march(load, record, adjoint=False, stride=0, chunk=every):
+        route = self._following(load, stride=0).table
+        for step in self._march(load, record, route, adjoint=False, chunk=every):
             field = coarse_view(grid, self._coarse.fields[step % 2]).copy()
-            # The coarse sweep runs on under a refined region, where the packed values are the true ones.
+            # Under a refined region the packed values are the true ones.
             layout, inner = self.discretisation.layout, field[:, *grid.inner]
             coarse = layout.node_numbers < inner[0].size
             index = np.unravel_index(layout.node_numbers[coarse], grid.inner_shape)
             inner[:, *index] = self._fine.fields[step % 2][:, layout.node_slots[coarse]]
             yield step * self.discretisation.time_step, field
 
-    def _prepare_tape(self, stride: int) -> None:
-        self._stride = stride
-        samples = -(-self.discretisation.steps // stride) if stride else 0
-        if samples > len(self._coarse.tape):
-            coarse = _aligned_zeros(samples, self.discretisation.coarse_sample_size)
-            fine = _aligned_zeros(samples, self.discretisation.substeps[1])
-            self._coarse = self._coarse._replace(tape=coarse)
-            self._fine = self._fine._replace(tape=fine)
+    def _following(self, load: Load, stride: int) -> Itinerary:
+        driven = load.nodes[:, load.axis]
+        return itinerary(self.discretisation, load.axis, driven, self._lowest_permittivity, stride)
 
-    def _solve(self, load: Load, nodes: np.ndarray, adjoint: bool, stride: int) -> np.ndarray:
+    def _make_room(self, route: Itinerary) -> None:
+        """Tapes only grow, since fresh memory is slow."""
+        if route.coarse_tape > len(self._coarse.tape):
+            self._coarse = self._coarse._replace(tape=_aligned_zeros(route.coarse_tape))
+        if route.fine_samples > len(self._fine.tape):
+            sample = self.discretisation.substeps[1]
+            self._fine = self._fine._replace(tape=_aligned_zeros(route.fine_samples, sample))
+
+    def _solve(self, load: Load, nodes: np.ndarray, route: np.ndarray, adjoint: bool) -> np.ndarray:
         traces = np.empty((self.discretisation.steps, 3, len(nodes)), np.float32)
         record = Port(coarse_slots(self.discretisation.mesh.grid, nodes), traces)
-        chunk = max(1, int(_NODE_STEPS_A_CALL / self._cost))
-        for _ in self._march(load, record, adjoint, stride, chunk):
+        chunk = max(1, int(_NODE_STEPS_A_CALL / self.discretisation.step_cost))
+        for _ in self._march(load, record, route, adjoint, chunk):
             if self._cancelled():
                 raise Cancelled
         return traces
 
     def _march(
-        self, load: Load, record: Port, adjoint: bool, stride: int, chunk: int
+        self, load: Load, record: Port, route: np.ndarray, adjoint: bool, chunk: int
     ) -> Iterator[int]:
         """Runs from rest, and yields the number of steps taken after each chunk."""
-        steps = self.discretisation.steps
         self._coarse.fields[:] = self._fine.fields[:] = self._fine.rim_acceleration[:] = 0
-        source = self._source(load)
-        level = steps - np.arange(steps) if adjoint else np.arange(steps)
-        samples = np.full(steps, -1)
-        if stride:
-            taped = (level % stride == 0) & (level < steps)
-            samples[taped] = level[taped] // stride
-        arrivals = np.zeros(1, np.int64)
-        for first in range(0, steps, chunk):
-            span = first, min(first + chunk, steps)
-            fields = self._coarse, self._fine, source, record
-            work = partial(march, *fields, samples, adjoint, span, self._planes, arrivals)
-            others = [self._team.submit(work, rank) for rank in range(1, len(self._planes) - 1)]
-            work(0)
-            for other in others:
-                other.result()
+        source, arrivals = self._source(load), np.zeros(1, np.int64)
+        arrays = self._coarse, self._fine, source, record, route
+        for first in range(0, len(route), chunk):
+            span = first, min(first + chunk, len(route))
+            work = partial(march, *arrays, adjoint, span, self._shares, arrivals)
+            # No member runs in this thread: a Ctrl-C here would leave the others at the barrier.
+            list(self._team.map(work, range(len(self._shares) - 1)))
             yield span[1]
         if not adjoint:
             self._check_bounded(source)
@@ -186,6 +184,7 @@ class Solver:
         grid = self.discretisation.mesh.grid
         absorption = self._coarse.absorption
         absorption[:] = 0
+        absorption[2, grid.shape[2] :] = np.inf  # freezes the lanes past the end of a row
         absorption[load.axis, [0, grid.shape[load.axis] - 1]] = (
             self.discretisation.time_step / grid.step[load.axis]
         )

@@ -14,6 +14,9 @@ from .simd import LANES, Pointer, address, compiled, inlined, load, load3, store
 ORIGIN = 16
 """The slot of node (0, 0, 0). Node (i, j, k) is at ORIGIN + (i ny + j) pitch + k."""
 
+TAPE = 6
+"""The itinerary's column for a step's place on the tape, or −1."""
+
 
 class Coarse(NamedTuple):
     shape: tuple[int, int, int]
@@ -21,10 +24,10 @@ class Coarse(NamedTuple):
     fem_rows: tuple[int, int, int, int]  # start and stop, along each of the first two axes
     tile: int  # rows of a plane that are swept together, to stay in cache
     weights: scheme.Weights
-    absorption: np.ndarray  # (axis, index): τ/h on the two absorbing faces, else 0
+    absorption: np.ndarray  # (axis, index): τ/h on the two absorbing faces, ∞ past a row's end
     medium: np.ndarray  # (ε | loss, slot)
     fields: np.ndarray  # (4, component, slot): two time levels of E or λ, then of W or Σ Gλ
-    tape: np.ndarray  # (sample, FE row × component × pitch): E, kept for the gradient
+    tape: np.ndarray  # (number,): E on the FE rows, kept for the gradient
     gradient: np.ndarray  # (ε | loss, slot)
 
 
@@ -47,13 +50,13 @@ def _mirror_ends(u: Pointer, row: int, nz: int, n: int) -> None:
 
 
 @inlined
-def _difference_row(grid: Coarse, now: int, i: int, j: int) -> None:
+def _difference_row(grid: Coarse, now: int, i: int, j: int, span: tuple[int, int]) -> None:
     n = grid.fields.shape[2]
     e, e_old = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
     ends = address(grid.absorption, 2 * grid.absorption.shape[1])
     face = grid.absorption[0, i] + grid.absorption[1, j]
     rows = _rows(grid, i, j)
-    for k in range(0, grid.shape[2], LANES):
+    for k in range(span[0], span[1], LANES):
         at = rows[0] + k
         force = scheme.laplacian(e, rows, k, n, grid.weights)
         new = scheme.leapfrog(
@@ -63,21 +66,14 @@ def _difference_row(grid: Coarse, now: int, i: int, j: int) -> None:
 
 
 @inlined
-def _taped_row(grid: Coarse, sample: int, i: int, j: int) -> Pointer:
-    i0, _, j0, j1 = grid.fem_rows
-    row = (i - i0) * (j1 - j0) + j - j0
-    return address(grid.tape, sample * grid.tape.shape[1] + 3 * grid.pitch * row)
-
-
-@inlined
-def _forward_row(grid: Coarse, now: int, sample: int, i: int, j: int) -> None:
+def _forward_row(grid: Coarse, now: int, taped: int, i: int, j: int, span: tuple[int, int]) -> None:
     n = grid.fields.shape[2]
     e, e_old = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
     w, w_new = address(grid.fields, 3 * n * (2 + now)), address(grid.fields, 3 * n * (3 - now))
-    medium, tape = address(grid.medium, 0), _taped_row(grid, sample, i, j)
+    medium, tape = address(grid.medium, 0), address(grid.tape, taped - 3 * span[0])
     ends = address(grid.absorption, 2 * grid.absorption.shape[1])
     rows = _rows(grid, i, j)
-    for k in range(0, grid.shape[2], LANES):
+    for k in range(span[0], span[1], LANES):
         at = rows[0] + k
         force = scheme.grad_div(w, rows, k, n, grid.weights)
         force = force + scheme.laplacian(e, rows, k, n, grid.weights)
@@ -85,19 +81,19 @@ def _forward_row(grid: Coarse, now: int, sample: int, i: int, j: int) -> None:
         new = scheme.leapfrog(field, load3(e_old, at, n), force, eps, loss + load(ends, k))
         store3(w_new, at, n, scheme.next_polarisation(load3(w, at, n), field, new, eps, loss))
         store3(e_old, at, n, new)
-        if sample >= 0:
-            store3(tape, k, grid.pitch, field)
+        if taped >= 0:
+            store3(tape, 3 * k, LANES, field)
 
 
 @inlined
-def _adjoint_row(grid: Coarse, now: int, sample: int, i: int, j: int) -> None:
+def _adjoint_row(grid: Coarse, now: int, taped: int, i: int, j: int, span: tuple[int, int]) -> None:
     n = grid.fields.shape[2]
     lam, lam_old = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
     sums, gradient = address(grid.fields, 6 * n), address(grid.gradient, 0)
-    medium, tape = address(grid.medium, 0), _taped_row(grid, sample, i, j)
+    medium, tape = address(grid.medium, 0), address(grid.tape, taped - 3 * span[0])
     ends = address(grid.absorption, 2 * grid.absorption.shape[1])
     rows = _rows(grid, i, j)
-    for k in range(0, grid.shape[2], LANES):
+    for k in range(span[0], span[1], LANES):
         at = rows[0] + k
         div = scheme.grad_div(lam, rows, k, n, grid.weights)
         lap = scheme.laplacian(lam, rows, k, n, grid.weights)
@@ -107,32 +103,40 @@ def _adjoint_row(grid: Coarse, now: int, sample: int, i: int, j: int) -> None:
         new = scheme.leapfrog(field, old, force, eps, loss + load(ends, k))
         store3(lam_old, at, n, new)
         store3(sums, at, n, div_sum + div)
-        if sample >= 0:
-            taped = load3(tape, k, grid.pitch)
-            by_eps, by_loss = scheme.sensitivities(taped, old, field, new, div, div_sum)
+        if taped >= 0:
+            forward = load3(tape, 3 * k, LANES)
+            by_eps, by_loss = scheme.sensitivities(forward, old, field, new, div, div_sum)
             store(gradient, at, load(gradient, at) + by_eps)
             store(gradient, n + at, load(gradient, n + at) + by_loss)
 
 
 @compiled
-def sweep(grid: Coarse, now: int, sample: int, adjoint: bool, first: int, stop: int) -> None:
+def sweep(grid: Coarse, now: int, step: Pointer, adjoint: bool, first: int, stop: int) -> None:
     """Advances the planes `first` to `stop`, writing over the older time level.
 
-    `sample` is the place on the tape for this step, or −1.
+    `step` is a row of the itinerary: it limits the other two axes, and gives the place on the tape.
     """
     _, ny, nz = grid.shape
-    i0, i1, j0, j1 = grid.fem_rows
-    n = grid.fields.shape[2]
+    n, span = grid.fields.shape[2], (step[4], step[5])
+    i0, i1 = max(grid.fem_rows[0], step[0]), grid.fem_rows[1]
+    j0, j1 = max(grid.fem_rows[2], step[2]), min(grid.fem_rows[3], step[3])
     field = address(grid.fields, 3 * n * now)
-    for tile_start in range(0, ny, grid.tile):
-        tile_stop = min(tile_start + grid.tile, ny)
-        for i in range(first, stop):
+    tiles = (step[3] - step[2] + grid.tile - 1) // grid.tile
+    # Every other step runs backwards, and so begins with what is still in cache.
+    for tile in range(tiles):
+        tile_start = step[2] + grid.tile * (tiles - 1 - tile if now else tile)
+        tile_stop = min(tile_start + grid.tile, step[3])
+        for plane in range(first, stop):
+            i = first + stop - 1 - plane if now else plane
             for j in range(tile_start, tile_stop):
                 _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
             for j in range(tile_start, tile_stop):
                 if not (i0 <= i < i1 and j0 <= j < j1):
-                    _difference_row(grid, now, i, j)
-                elif adjoint:
-                    _adjoint_row(grid, now, sample, i, j)
+                    _difference_row(grid, now, i, j, span)
+                    continue
+                before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
+                taped = step[TAPE] + before if step[TAPE] >= 0 else -1
+                if adjoint:
+                    _adjoint_row(grid, now, taped, i, j, span)
                 else:
-                    _forward_row(grid, now, sample, i, j)
+                    _forward_row(grid, now, taped, i, j, span)

@@ -10,6 +10,9 @@ from .coarse import Coarse, sweep
 from .fine import MEMORY, Fine, copy_nodes, step_adjoint, step_forward
 from .simd import FLUSH_DENORMALS, Pointer, address, compiled, swap_float_mode
 
+FINE_STEPS, FINE_SAMPLE = 7, 8
+"""The itinerary's columns for whether the refined region takes a step, and its place on the tape."""
+
 
 class Port(NamedTuple):
     """Nodes of the finite difference region where the field is driven or recorded."""
@@ -40,24 +43,24 @@ def march(
     fine: Fine,
     source: Port,
     record: Port,
-    samples: np.ndarray,
+    itinerary: np.ndarray,
     adjoint: bool,
     steps: tuple[int, int],
-    planes: np.ndarray,
+    shares: np.ndarray,
     arrivals: np.ndarray,
     rank: int,
 ) -> None:
     """Takes the steps from `steps[0]` to `steps[1]`.
 
-    `samples` (step,) holds each step's place on the tape, or −1. Thread `rank` sweeps from
-    `planes[rank]` to `planes[rank + 1]`, and thread 0 takes the refined region as well.
+    Thread `rank` sweeps its share of the planes, from `shares[rank]` to `shares[rank + 1]`, and
+    thread 0 takes the refined region as well.
     """
     mode = swap_float_mode(FLUSH_DENORMALS)
-    team, n, m = len(planes) - 1, grid.fields.shape[2], fine.fields.shape[2]
-    steps_fine = rank == 0 and len(fine.substeps) > 0
+    team, n, m = len(shares) - 1, grid.fields.shape[2], fine.fields.shape[2]
     into_fine, into_grid = np.intp(0), np.intp(1)
     for step in range(steps[0], steps[1]):
-        now, sample = step % 2, samples[step]
+        now, row = step % 2, address(itinerary, step * itinerary.shape[1])
+        steps_fine, sample = rank == 0 and row[FINE_STEPS] != 0, row[FINE_SAMPLE]
         new = address(grid.fields, 3 * n * (1 - now))
         if steps_fine:
             field = address(grid.fields, 3 * n * now)
@@ -68,7 +71,9 @@ def march(
                 w, fine_w = address(grid.fields, 3 * n * (2 + now)), 3 * m * MEMORY
                 copy_nodes(fine.imports, into_fine, address(fine.fields, fine_w), m, w, n)
                 step_forward(fine, now, sample)
-        sweep(grid, now, sample, adjoint, planes[rank], planes[rank + 1])
+        first = row[0] + int(shares[rank] * (row[1] - row[0]))
+        stop = row[0] + int(shares[rank + 1] * (row[1] - row[0]))
+        sweep(grid, now, row, adjoint, first, stop)
         wait_for_team(arrivals, team)
         if steps_fine:
             copy_nodes(fine.exports, into_grid, new, n, address(fine.fields, 3 * m * (1 - now)), m)

@@ -1,0 +1,95 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from references.small_runs import ball_medium, small_settings
+
+from napari_microwave import simulate
+from napari_microwave.inversion.misfit import Stage, noise_level
+from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.smoothing import Smoothing, along_time
+from napari_microwave.inversion.views import ThreadedViews
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.simulation import data_mesh, recording_time
+
+SETTINGS = small_settings(views="+x/y -z/x", receiver_spacing_mm=7, regularisation=1e-3)
+MEDIUM = ball_medium(SETTINGS)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return simulate(MEDIUM, SETTINGS)
+
+
+def stage_on(depth, data, width=0.06, settings=SETTINGS):
+    scene = MEDIUM.scene
+    mesh = data_mesh(MEDIUM, scene.grid(settings.sampling_mm), depth)
+    discretisation = Discretisation.stable(mesh, recording_time(scene, settings), 0.8)
+    return Stage.of(discretisation, width, [view.source for view in data.views], scene, settings)
+
+
+def fit(data, stage, model):
+    return ThreadedViews(data, SETTINGS, lambda: False).fit(stage, np.array(model, np.float32))
+
+
+def background(stage):
+    return np.repeat([[1.5], [1.0]], stage.discretisation.mesh.size, axis=1).astype(np.float32)
+
+
+@pytest.mark.parametrize("depth", [0, 2])
+@pytest.mark.parametrize("unknown", [0, 1], ids=["permittivity", "conductivity"])
+def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unknown):
+    stage = replace(stage_on(depth, data), stride=1)
+    views = ThreadedViews(data, SETTINGS, lambda: False)
+    objective = Objective(views, stage, background(stage), SETTINGS, MEDIUM.scene.conductivity_unit)
+    start = objective(objective.x0)
+    direction = np.zeros((2, stage.discretisation.mesh.size))
+    direction[unknown] = start.gradient.reshape(2, -1)[unknown]
+    direction = direction.ravel() / np.linalg.norm(direction)
+    sizes = 0.02 / 2.0 ** np.arange(4)
+    remainders = [
+        abs(objective(start.x + h * direction).value - start.value - h * start.gradient @ direction)
+        for h in sizes
+    ]
+    assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("width", [0.2, 0.03])
+def test_sampled_wavefield_gives_nearly_the_exact_gradient(data, width):
+    stage = stage_on(1, data, width)
+    assert stage.stride >= 2
+    sampled = fit(data, stage, background(stage)).gradient
+    exact = fit(data, replace(stage, stride=1), background(stage)).gradient
+    assert (np.linalg.norm(sampled - exact, axis=1) < 0.02 * np.linalg.norm(exact, axis=1)).all()
+
+
+def test_truth_on_the_data_mesh_leaves_the_noise_floor(data):
+    stage = stage_on(2, data)
+    found = fit(data, stage, MEDIUM.on(stage.discretisation.mesh))
+    assert found.misfit == pytest.approx(found.noise_floor, rel=0.02)
+    assert fit(data, stage, background(stage)).misfit > 2 * found.noise_floor
+
+
+def test_noise_is_estimated_where_it_is_not_stated(data):
+    view = data.views[0]
+    assert noise_level(replace(view, noise=None)) == pytest.approx(view.noise, rel=0.05)
+
+
+def test_empty_scan_removes_what_the_model_gets_wrong():
+    settings = SETTINGS.changed(finer_simulation=True, refinements=0, noise=0)
+    empty = simulate(ball_medium(settings, permittivity=5, conductivity=0), settings)
+    stage = stage_on(0, empty, width=0.03)
+    nothing = background(stage) * 0 + [[1], [0]]
+    raw = fit(empty, replace(stage, calibrate=False), nothing).misfit
+    assert fit(empty, stage, nothing).misfit < 1e-6 * raw
+
+
+def test_smoothing_does_not_depend_on_the_sampling():
+    smoothing = Smoothing(width=0.05, duration=3.0, cutoff=0.1)
+    even, uneven = np.linspace(0, 3, 150), 3 * np.linspace(0, 1, 400) ** 1.2
+    first, second = (along_time(smoothing.matrix(t), np.sin(9 * t)) for t in (even, uneven))
+    assert first == pytest.approx(second, abs=5e-3)
+    inside = (smoothing.times > 0.3) & (smoothing.times < 2.4)
+    expected = np.exp(-((9 * 0.05) ** 2) / 2) * np.sin(9 * smoothing.times)
+    assert first[inside] == pytest.approx(expected[inside], abs=1e-4)
+    assert np.abs(first[smoothing.times > 3]).max() < 0.1
