@@ -2,7 +2,8 @@
 
     xvfb-run -a -s "-screen 0 1920x1080x24" python benchmarks/responsiveness.py [--set KEY=VALUE]
 
-"Our code" is each call that Qt makes into the plugin, with all that napari does inside it.
+"Our code" is each call that Qt makes into the plugin, with all that napari does inside it. Its CPU
+time leaves out the waits for a core and for Python's lock.
 "Any cause" is the longest gap between the ticks of a timer, so it includes napari's painting.
 """
 
@@ -34,7 +35,7 @@ class Holds:
 
     def __init__(self):
         self.phase = "start-up"
-        self.longest = defaultdict(lambda: {"our_code_ms": 0, "any_cause_ms": 0})
+        self.longest = defaultdict(lambda: defaultdict(int))
         self._tick = None
         for owner, names in ENTRY_POINTS.items():
             for name in names:
@@ -42,21 +43,22 @@ class Holds:
 
     def tick(self):
         if self._tick is not None:
-            self._note("any_cause_ms", self._tick)
+            self._note("any_cause_ms", time.perf_counter() - self._tick)
         self._tick = time.perf_counter()
 
     def _timed(self, method):
         @wraps(method)
         def timed(owner):
-            began = time.perf_counter()
+            began, cpu_began = time.perf_counter(), time.thread_time()
             method(owner)
-            self._note("our_code_ms", began)
+            self._note("our_code_ms", time.perf_counter() - began)
+            self._note("our_code_cpu_ms", time.thread_time() - cpu_began)
 
         return timed
 
-    def _note(self, key, began):
+    def _note(self, key, seconds):
         longest = self.longest[self.phase]
-        longest[key] = max(longest[key], round(1000 * (time.perf_counter() - began)))
+        longest[key] = max(longest[key], round(1000 * seconds))
 
 
 def wait_until(condition):

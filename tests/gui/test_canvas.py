@@ -10,6 +10,7 @@ from napari.components import ViewerModel
 from napari_microwave import Settings, load_phantom
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.cuts import mesh_cut
+from napari_microwave.gui.canvas.drawings import FOUND, PALETTE
 from napari_microwave.gui.canvas.panels import ReceiverFace
 from napari_microwave.gui.canvas.phantom_layers import Opened, layer_data, specimen_of
 from napari_microwave.gui.canvas.plane import Plane
@@ -76,7 +77,7 @@ def test_in_3d_the_true_and_found_isosurfaces_are_shown_together(finished_run, p
     board.viewer.dims.ndisplay = 3
     board.settle()
     surfaces = board.viewer.layers["Isosurfaces"]
-    opaque = surfaces.vertex_colors[:, 3] == 1
+    opaque = surfaces.vertex_values == PALETTE.index(FOUND)
     for part, volume in ((opaque, bright.permittivity()), (~opaque, run.truth.permittivity)):
         dense = np.argwhere(volume > 22.5)
         np.testing.assert_allclose(surfaces.vertices[part].min(axis=0), dense.min(axis=0), atol=1)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -174,8 +176,9 @@ def test_the_wave_crosses_the_domain(workbench, until, settle):
 def test_a_diverging_solve_is_explained_and_never_drawn(workbench, settle, monkeypatch):
     stable = Discretisation.stable
 
-    def too_long_a_step(mesh, duration, lowest_permittivity):
-        return stable(mesh, duration, 9 * lowest_permittivity)
+    def too_long_a_step(*arguments):
+        safe = stable(*arguments)
+        return replace(safe, steps=safe.steps // 2)
 
     monkeypatch.setattr(Discretisation, "stable", too_long_a_step)
     workbench.run_button.click()

@@ -5,13 +5,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from napari.utils.colormaps.standardize_color import transform_color
+from napari.utils.colormaps import Colormap
 from numpy.typing import ArrayLike
 
 from .plane import Plane
 
 # These read on both themes, and against the colour map of the volumes.
 FOUND, REFERENCE, MEASURED, GUIDE = "#ff7f2a", "#19b5d8", "#4a90e2", "#8a8f98"
+WHITE, BLACK, LINE, GLASS, CLEAR = "#ffffff", "#000000", "#5fd35f", f"{REFERENCE}4d", "#b4b9c200"
+# Colours by a map cost one update of a layer, where colours by vertex cost three.
+PALETTE = (FOUND, REFERENCE, MEASURED, GUIDE, WHITE, BLACK, LINE, GLASS, CLEAR)
+_PALETTE_MAP = Colormap(list(PALETTE), name="microwave guides", interpolation="zero")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +30,7 @@ class Drawing:
 class Patch:
     vertices: np.ndarray  # (vertex, axis), mm
     faces: np.ndarray  # (face, 3)
-    colour: str
-    alpha: float = 1.0
+    colour: str  # of `PALETTE`
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,10 @@ def strokes(plane: Plane, segments: ArrayLike, width_mm: float, colour: str) -> 
     return quadrilaterals(plane.lifted(corners), colour)
 
 
-def quadrilaterals(corners: np.ndarray, colour: str, alpha: float = 1.0) -> Patch:
+def quadrilaterals(corners: np.ndarray, colour: str) -> Patch:
     """`corners` is (quadrilateral, 4, axis), in order round each. The cut runs from 0 to 2."""
     faces = 4 * np.arange(len(corners))[:, None, None] + [[0, 1, 2], [0, 2, 3]]
-    return Patch(corners.reshape(-1, 3), faces.reshape(-1, 3), colour, alpha)
+    return Patch(corners.reshape(-1, 3), faces.reshape(-1, 3), colour)
 
 
 def chain(points: ArrayLike) -> np.ndarray:
@@ -75,17 +78,19 @@ def surface(patches: Sequence[Patch], voxel_mm: Sequence[float], **style: Any) -
     firsts = np.cumsum([0, *counts[:-1]])
     vertices = np.concatenate([patch.vertices for patch in patches]) / voxel_mm
     faces = np.concatenate([p.faces + first for p, first in zip(patches, firsts, strict=True)])
-    colours = np.repeat([rgba(patch.colour, patch.alpha) for patch in patches], counts, axis=0)
+    shades = np.repeat([PALETTE.index(patch.colour) for patch in patches], counts)
     return Drawing(
         "surface",
-        (vertices, faces),
-        {"scale": tuple(voxel_mm), "vertex_colors": colours},
-        {"shading": "none", "blending": "translucent_no_depth", **style},
+        (vertices, faces, shades.astype(np.float32)),
+        {"scale": tuple(voxel_mm)},
+        {
+            "colormap": _PALETTE_MAP,
+            "contrast_limits": (-0.5, len(PALETTE) - 0.5),
+            "shading": "none",
+            "blending": "translucent_no_depth",
+            **style,
+        },
     )
-
-
-def rgba(colour: str, alpha: float) -> np.ndarray:
-    return transform_color(colour)[0] * np.array([1, 1, 1, alpha], np.float32)
 
 
 def volume(

@@ -160,10 +160,6 @@ class DrawnLayers:
         }
         if former is None or not _same(drawing.data, former.data):
             changes = {"data": drawing.data, **changes}
-        if drawing.kind == "surface" and changes.keys() & {"data", "vertex_colors"}:
-            # napari would draw the new vertices with the old colours, whose count differs.
-            layer.vertex_colors = None
-            changes["vertex_colors"] = drawing.follows["vertex_colors"]
         for name, value in changes.items():
             setattr(layer, name, value)
         # The user's colour limits give way only to a subject that needs others.

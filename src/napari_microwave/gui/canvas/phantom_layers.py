@@ -13,6 +13,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import DirectLabelColormap
 
+from ...io.files import naming
 from ...io.phantoms import phantom_from_array
 from ...phantoms.phantom import Phantom
 from ...phantoms.tissues import Tissue
@@ -127,7 +128,8 @@ def specimen_of(layer: Image | Labels, settings: Settings) -> Specimen:
 
     def read(settings: Settings) -> Phantom:
         # This refuses anything that is no volume, before the axes are counted on.
-        grid = VoxelGrid.from_spacing(data.shape, 1.0)
+        with naming(name):
+            grid = VoxelGrid.from_spacing(data.shape, 1.0)
         axes = [axis for axis, size in enumerate(data.shape) if size > 1]
         affine = np.eye(4)
         affine[:3, :3], affine[:3, 3] = steps[np.ix_(axes, axes)].T, origin[axes]

@@ -8,7 +8,19 @@ import numpy as np
 from ...phantoms.scene import Scene
 from ..work.frames import Frame, isovalue
 from . import cuts, drawings, panels
-from .drawings import FOUND, GUIDE, REFERENCE, Caption, Drawing, Lettering, Patch
+from .drawings import (
+    BLACK,
+    CLEAR,
+    FOUND,
+    GLASS,
+    LINE,
+    REFERENCE,
+    WHITE,
+    Caption,
+    Drawing,
+    Lettering,
+    Patch,
+)
 from .layout import Layout
 from .panels import ReceiverFace
 from .plane import Plane
@@ -64,8 +76,8 @@ class ResultPicture:
         layout, voxel_mm = self.layout(plane), self.frame.scene.voxels.spacing_mm
         texts: list[Caption] = []
         shown = self._tiles(plane, layout, texts)
-        cut = drawings.quadrilaterals(cuts.mesh_cut(self.frame, plane), GUIDE, alpha=0.0)
-        wireframe = {"visible": True, "color": drawings.rgba("#b4b9c2", 0.27), "width": 1}
+        cut = drawings.quadrilaterals(cuts.mesh_cut(self.frame, plane), CLEAR)
+        wireframe = {"visible": True, "color": "#b4b9c22b", "width": 1}
         shown["Mesh"] = drawings.surface([cut], voxel_mm, wireframe=wireframe)
         shown["Isosurfaces"] = self._isosurfaces(plane, layout, texts)
         # Flat panels would turn with the camera. The dock has the same curves.
@@ -123,13 +135,13 @@ class ResultPicture:
 
     def _isosurfaces(self, plane: Plane, layout: Layout, texts: list[Caption]) -> Drawing:
         frame, patches = self.frame, []
-        outlined = [(frame.found, "white", FOUND, 1.0)]
+        outlined = [(frame.found, WHITE, FOUND)]
         if frame.reference is not None:
-            outlined.append((frame.reference, REFERENCE, REFERENCE, 0.3))
-        for image, flat_colour, colour, alpha in outlined:
+            outlined.append((frame.reference, REFERENCE, GLASS))
+        for image, flat_colour, colour in outlined:
             if plane.solid:
                 vertices, faces = image.isosurface
-                patches.append(Patch(vertices + frame.run.origin_mm, faces, colour, alpha))
+                patches.append(Patch(vertices + frame.run.origin_mm, faces, colour))
             else:
                 segments = cuts.contour(frame, image.permittivity, plane)
                 patches.append(drawings.strokes(plane, segments, 0.4 * layout.unit, flat_colour))
@@ -155,7 +167,7 @@ class ResultPicture:
         texts.append(title)
         if self.line_mm is not None:
             lines = [plane.flat(self.line_mm) + layout.shift(0, c) for c in layout.columns]
-            patches.append(drawings.strokes(plane, lines, 0.6 * unit, "#5fd35f"))
+            patches.append(drawings.strokes(plane, lines, 0.6 * unit, LINE))
         shown = {}
         face, probe, traces = self.face, self.probe, run.traces
         if face is not None and probe is not None and traces is not None:
@@ -182,7 +194,7 @@ class ResultPicture:
             mark = box[0] + marked * pixel + np.array([[-unit], [unit]])
             patches += [
                 *trace_patches,
-                drawings.strokes(plane, drawings.outline(mark), unit / 2, "black"),
+                drawings.strokes(plane, drawings.outline(mark), unit / 2, BLACK),
             ]
             texts += [title, *_mosaic_captions(face, box, probe.time_ns, unit)]
         return {**shown, "Plots": drawings.surface(patches, voxel_mm)}

@@ -57,7 +57,8 @@ class TissueTable(QWidget):
         weights = settings.changed(tissues={}).tissue_table
         for key, cells in self.cells.items():
             curves = tissue_range(Tissue[key.upper()], settings.frequency_ghz)
-            for cell, number in zip(cells, weights.get(key, np.mean(curves, axis=0)), strict=True):
+            values = weights[key] if key in weights else np.mean(curves, axis=0).tolist()
+            for cell, number in zip(cells, values, strict=True):
                 cell.native.setPlaceholderText(f"{number:.3g}")
 
     def _announce(self) -> None:

@@ -264,8 +264,8 @@ class Workbench(QWidget):
         if result is None:
             self.inspector.details.say("")
         else:
-            iterate = result.frame.iterate
-            self.inspector.details.say(f"{position(iterate)}\n{iterate.mesh.node_count:,} nodes")
+            frame = result.frame
+            self.inspector.details.say(f"{position(frame.iterate)}\n{frame.nodes:,} nodes")
 
     def _update_buttons(self) -> None:
         runner, shown, layer = self.runner, self.inspector.run, self.picker.layer

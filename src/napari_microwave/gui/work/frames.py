@@ -37,6 +37,7 @@ class Frame:
     reference: Volumes | None  # the truth, or another run's last iterate
     differences: tuple[np.ndarray, ...]  # |found − reference| of ε, and of σ where both have it
     leaves: tuple[np.ndarray, ...]  # for each level, marks the cells that hold tetrahedra
+    nodes: int
     scores: Scores | None
 
     @property
@@ -78,7 +79,8 @@ def frame(run: Run, number: int, other: Run | None = None) -> Frame:
         if found.conductivity is not None and reference.conductivity is not None:
             differences.append(np.abs(found.conductivity - reference.conductivity))
     leaves = tuple(iterate.mesh.leaves(level) for level in range(iterate.mesh.depth + 1))
-    return Frame(run, number, scene, found, reference, tuple(differences), leaves, scores)
+    nodes = iterate.mesh.node_count
+    return Frame(run, number, scene, found, reference, tuple(differences), leaves, nodes, scores)
 
 
 def _volumes(name: str, iterate: Iterate, scene: Scene) -> Volumes:
