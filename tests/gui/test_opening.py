@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from napari.components import ViewerModel
 from npe2 import PluginManager, PluginManifest
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QComboBox
+from qtpy.QtCore import QMimeData, QPointF, Qt, QTimer, QUrl
+from qtpy.QtGui import QDropEvent
+from qtpy.QtWidgets import QComboBox, QFileDialog
 
 from napari_microwave import InputError, load_phantom
 from napari_microwave.gui import hooks
@@ -72,6 +73,25 @@ def test_other_files_are_left_to_other_readers(tmp_path):
     (tmp_path / "notes.txt").write_text("no phantom")
     for path in (tmp_path / "cells.h5", tmp_path / "notes.txt", tmp_path):
         assert hooks.get_reader(str(path)) is None
+
+
+def test_a_file_dropped_on_the_dock_is_opened(empty_workbench, until):
+    files = QMimeData()
+    files.setUrls([QUrl.fromLocalFile(str(samples.sample_path("fatty")))])
+    pointer = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
+    empty_workbench.dropEvent(QDropEvent(QPointF(), Qt.DropAction.CopyAction, files, *pointer))
+    until(lambda: empty_workbench.picker.layer is not None)
+    assert empty_workbench.picker.layer.name == "fatty"
+
+
+def test_the_menu_shows_a_bad_file_as_one_message(empty_workbench, tmp_path, monkeypatch):
+    (tmp_path / "mine.toml").write_text("omgea = 30")
+    monkeypatch.setattr(
+        QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mine.toml"), "")
+    )
+    actions = {action.text(): action for action in empty_workbench.files.menu.actions()}
+    actions["Load settings…"].trigger()
+    assert "Did you mean `omega`?" in empty_workbench.status.error.text()
 
 
 def test_what_a_file_leaves_open_is_asked(empty_workbench, answering, settle, tmp_path):
