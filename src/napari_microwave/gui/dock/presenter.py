@@ -151,10 +151,10 @@ class Presenter(QObject):
     def _take_turn(self) -> None:
         began = time.perf_counter()
         while time.perf_counter() - began < _TURN_SECONDS:
-            if not self.board.settled:
-                self.board.step()
-            elif self._chores:
+            if self._chores:
                 self._chores.pop(next(iter(self._chores)))()
+            elif not self.board.settled:
+                self.board.step()
             else:
                 self._turns.stop()
                 break
