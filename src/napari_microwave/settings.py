@@ -121,13 +121,13 @@ class Settings(BaseModel):
     stop_at_noise: bool = _setting(
         True, "inversion", "", "Ends a stage, and refining, once noise explains the residual.")
     stage_reduction: float = _setting(
-        0.15, "inversion", "× excess", "A stage that is not the last ends when its misfit above the "
-        "noise has fallen to this share.", ge=0, lt=1)
+        0.05, "inversion", "× excess", "A stage that is not the last ends when its misfit above "
+        "the noise has fallen to this share.", ge=0, lt=1)
     iterations: int = _setting(
-        30, "inversion", "", "The most iterations in one stage.", ge=1)
+        40, "inversion", "", "The most iterations in one stage.", ge=1)
     stagnation: float = _setting(
-        0.06, "inversion", "× excess", "A stage ends when an iteration removes less than this "
-        "share of the misfit above the noise.", ge=0, lt=1)
+        0.02, "inversion", "× excess", "A stage ends when an iteration removes less than this "
+        "share of the misfit above the noise; on a refined mesh, three times this.", ge=0, lt=1)
     gradient_tolerance: float = _setting(
         1e-7, "inversion", "scaled", "θ: a stage ends when ‖g‖ falls to it.", ge=0)
     norm_tolerance: float = _setting(
@@ -237,6 +237,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "widest_smoothing": 0.35,
         "stop_at_noise": False,
         "stage_reduction": 0.0,
+        "stagnation": 0.05,
+        "iterations": 30,
         "refine_by_contrast": False,
         "optimiser": "cg",
         "beta": 0.8,

@@ -64,8 +64,11 @@ def test_taylor_remainder_has_slope_two(depth, unknown):
     gradient = solver.gradient(Load(2, nodes, traces))
     direction = np.zeros_like(medium)
     direction[unknown] = np.sign(gradient[unknown]) * (1, 4)[unknown]
-    sizes = 0.2 / 2.0 ** np.arange(4)
     slope = np.vdot(gradient, direction)
+    ahead, behind = (value(medium + h * direction)[0] for h in (0.02, -0.02))
+    assert (ahead - behind) / 0.04 == pytest.approx(slope, rel=5e-4)
+    # Below these sizes the remainder drowns in float32 rounding.
+    sizes = 0.4 / 1.6 ** np.arange(4)
     remainders = [abs(value(medium + h * direction)[0] - start - h * slope) for h in sizes]
     assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
 

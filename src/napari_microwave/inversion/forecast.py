@@ -91,7 +91,7 @@ def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tupl
         resolved = settings.omega * nodes / _NODES_A_WAVELENGTH
         warnings.append(
             f"At ω = {settings.omega:g} the finest mesh has {nodes:.1f} nodes a wavelength in the "
-            f"densest tissue, where {_NODES_A_WAVELENGTH} are needed. The image comes from the band "
+            f"densest tissue, where {_NODES_A_WAVELENGTH} are needed. The image comes from "
             f"below ω = {resolved:.0f} ({frequency_ghz(resolved, scene.background):.1f} GHz)."
         )
     if isinstance(subject, Medium):

@@ -56,7 +56,7 @@ class Fit:
 
 
 def noise_level(view: View) -> float:
-    """The stated noise, or else an estimate from fourth differences in time, which cancel signal."""
+    """The stated noise, or an estimate from fourth differences in time, which cancel signal."""
     if view.noise is not None:
         return view.noise
     field = view.field if view.empty_field is None else view.field - view.empty_field

@@ -86,7 +86,7 @@ def lbfgsb(
 ) -> Generator[P, None, None]:
     """SciPy's L-BFGS-B. It keeps its own loop, so it runs in a thread and asks this one."""
     yield point
-    # With bounds on every variable, SciPy first tries x − gradient. Scaling the function sizes that.
+    # With bounds on every variable, SciPy first tries x − gradient, so the function is scaled.
     scale = np.square(projected(point.gradient, point.x, bounds)).sum() / hope
     if scale == 0:
         return

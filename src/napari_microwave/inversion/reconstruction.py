@@ -24,8 +24,8 @@ from .optimisers import OPTIMISERS
 from .views import ThreadedViews, Views
 
 _FIRST_HOPE = 0.5  # the share of the excess misfit that a first step aims to remove
-_TYPICAL_ITERATIONS = 12  # of a stage; only the progress estimate uses it
-_REFINED_COST = 5  # of the stage on a refined mesh, over one on the first; likewise
+_TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
+_REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
 
 
 def reconstruct(
@@ -65,7 +65,7 @@ class _AdaptiveLoop:
         self._time_step = max(model_step, *(float(np.diff(t).max()) for t in times))
         self._traces = sum(view.field[0].size for view in measurements.views)
         self._widths = schedule.first_widths(self._grid, settings, self._time_step)
-        costs = [1] * len(self._widths) + [_REFINED_COST] * settings.deepest_level
+        costs = [1] * len(self._widths) + [_REFINED_STAGE] * settings.deepest_level
         self._milestones = np.cumsum([0, *costs]) / sum(costs)
         self._began = time.perf_counter()
 

@@ -20,6 +20,7 @@ _REFINED_NARROWING = 3  # and from one mesh to the next
 _RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave takes for a cell
 _WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
 _SAMPLED = 0.75  # the narrowest smoothing, over the time step
+_REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
 _RECENT = 3  # iterations over which progress is judged
 
 
@@ -75,7 +76,8 @@ def stage_end(history: Sequence[Iterate], spread: float, final: bool, settings: 
     # The first steps of a stage are short: the optimiser has yet to learn the curvature.
     if last.iteration >= 2 * _RECENT:
         recent = history[-1 - _RECENT :]
-        if recent[0].misfit - last.misfit < _RECENT * settings.stagnation * left:
+        worthwhile = settings.stagnation * left * (_REFINED_COST if last.level else 1)
+        if recent[0].misfit - last.misfit < _RECENT * worthwhile:
             return "the misfit stagnated"
         norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]
         if np.abs(np.diff(norms)).max() < settings.norm_tolerance * norms[-1]:

@@ -75,16 +75,16 @@ class Receivers:
     ) -> "Receivers":
         index = np.round(scene.to_scaled(positions_mm) / grid.step, 4)
         last = np.subtract(grid.shape, 1)
-        _refuse(((index < 0) | (index > last)).any(axis=1), positions_mm, "outside the domain",
-                "Widen the domain, or correct the positions.")  # fmt: skip
+        outside = ((index < 0) | (index > last)).any(axis=1)
+        _refuse(outside, positions_mm, "outside the domain", "Widen it, or correct the positions.")
         cell = np.minimum(index.astype(int), last - 1)
         corners = cell[:, None] + np.array(CORNERS)
         shares = np.prod(1 - np.abs(index[:, None] - corners), axis=2)
         used = shares > 0
         from_inner = corners - grid.inner_start
         in_fem = ((from_inner > -OVERLAP) & (from_inner < np.add(grid.inner_shape, 1))).all(axis=2)
-        _refuse((in_fem & used).any(axis=1), positions_mm, "in or beside the imaged region",
-                f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`.")  # fmt: skip
+        remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
+        _refuse((in_fem & used).any(axis=1), positions_mm, "in or beside the imaged region", remedy)
         nodes, columns = np.unique(corners[used], axis=0, return_inverse=True)
         if len(nodes) == len(index) == used.sum():
             return cls(corners[used], None, components)

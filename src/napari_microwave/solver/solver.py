@@ -200,7 +200,7 @@ class Solver:
         fields = self._coarse.fields[0], self._fine.fields[0]
         if not all(max(e.max(initial=0), -e.min(initial=0)) <= allowed for e in fields):
             raise DivergenceError(
-                "The simulated field grew without bound, so the solve was dropped. This happens "
-                "where ε lies below the lower bound that set the time step, or at extreme contrast. "
-                "Lower `permittivity_min`, or reduce the contrast or `sampling_mm`."
+                "The simulated field grew without bound, so the solve was dropped. This can "
+                "happen in long recordings where a refined region ends inside rough tissue. "
+                "Shorten `duration`, or lower `beta`, `refinements` or the contrast."
             )

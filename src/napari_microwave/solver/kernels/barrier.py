@@ -11,9 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .simd import address, compiled
+from .simd import address, compiled, intrinsic
 
 _SPINS_BEFORE_YIELDING = 2000
 

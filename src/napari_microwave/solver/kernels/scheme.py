@@ -1,8 +1,8 @@
 """The discrete equation at eight nodes at once. docs/method.md derives it.
 
 `rows` holds the places of a node and of its neighbours at (±1, 0), (0, ±1) and ±(1, 1) in the first
-two axes; neighbours along the third axis are adjacent in memory. `weights` is τ² times 1/hx², 1/hy²,
-1/hz², 1/(6 hx hy), 1/(6 hx hz) and 1/(6 hy hz). `loss` is στ/2, and `n` the component stride.
+two axes; along the third they are adjacent in memory. `weights` is τ² times 1/hx², 1/hy², 1/hz²,
+1/(6 hx hy), 1/(6 hx hz) and 1/(6 hy hz). `loss` is στ/2, and `n` the component stride.
 """
 
 from .simd import Pointer, Vec, Vec3, component_sum, inlined, load, load3, vec3

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
 
@@ -22,9 +22,16 @@ Vec = Any
 Vec3 = Any
 Pointer = Any
 
-_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inlined: Callable[..., Any] = njit(forceinline=True, _nrt=False, **_OPTIONS)
-compiled: Callable[..., Any] = njit(_nrt=False, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # these functions allocate nothing, so they need not count references
+}
+inlined: Callable[..., Any] = njit(forceinline=True, **_OPTIONS)
+compiled: Callable[..., Any] = njit(**_OPTIONS)
+
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)

@@ -11,7 +11,7 @@ from .fine import MEMORY, Fine, copy_nodes, step_adjoint, step_forward
 from .simd import FLUSH_DENORMALS, Pointer, address, compiled, swap_float_mode
 
 FINE_STEPS, FINE_SAMPLE = 7, 8
-"""The itinerary's columns for whether the refined region takes a step, and its place on the tape."""
+"""The itinerary's columns for whether the refined region steps, and its place on the tape."""
 
 
 class Port(NamedTuple):

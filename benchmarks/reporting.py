@@ -1,0 +1,55 @@
+"""What the benchmarks share: whole runs in a fresh process, and Markdown tables."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def timed(command):
+    """Seconds, peak GB and output of a command that must succeed."""
+    start = time.perf_counter()
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{command} failed:\n{output}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e9, output
+
+
+def run(phantom, settings, folder):
+    """The summary of `napari-microwave run`, with its time and memory. A finished run is reused."""
+    record = folder / "benchmark.json"
+    if not record.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        given = folder.with_name(folder.name + ".toml")
+        given.write_text(settings.to_toml(), encoding="utf-8")
+        program = Path(sys.executable).with_name("napari-microwave")
+        command = [program, "run", phantom, "--settings", given, "--out", folder, "--overwrite"]
+        seconds, memory, _ = timed(command)
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        record.write_text(json.dumps({**summary, "wall": seconds, "memory_gb": memory}))
+    return json.loads(record.read_text())
+
+
+def _cell(value):
+    if value is None:
+        return "–"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else value
+
+
+def print_row(*values):
+    print("| " + " | ".join(map(_cell, values)) + " |", flush=True)
+
+
+def print_header(*titles):
+    print()
+    print_row(*titles)
+    print("|" + "---|" * len(titles))

@@ -1,0 +1,127 @@
+"""The solver's speed and memory at every size: python benchmarks/solver.py [CASE ...]
+
+Each case runs in a fresh process on two threads, with lossy tissue filling Ω_IN.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from reporting import timed
+
+from napari_microwave import Settings
+from napari_microwave.inversion.misfit import Stage
+from napari_microwave.mesh.grid import Grid
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.solver.antennas import plane_wave_load, pulse
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.solver import Load, Solver
+
+SETTINGS = Settings.from_preset("paper")
+SCENE = Scene.around(VoxelGrid.from_spacing((39, 44, 37), 4), SETTINGS)
+PAPER_GRID, SOURCE = SCENE.grid(4), pulse("+z/y", 40, SCENE)
+
+
+class Problem:
+    def __init__(self, discretisation, threads=2):
+        self.discretisation, mesh = discretisation, discretisation.mesh
+        self.solver = Solver(discretisation, threads)
+        self.solver.set_medium(*np.full((2, mesh.size), [[4], [1]], np.float32))
+        self.load = plane_wave_load(SOURCE, SCENE, discretisation)
+        self.receivers = self.load.nodes + (0, 0, mesh.grid.shape[2] - 1)
+
+    def forward(self, stride=0):
+        return self.solver.forward(self.load, self.receivers, stride)
+
+    def gradient(self, stride):
+        return self.solver.gradient(Load(2, self.receivers, self.forward(stride)))
+
+
+def seconds(work, repeats=5):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return median(times)
+
+
+def cube(nodes):
+    return Mesh(Grid.around((nodes - 14,) * 3, (1.77 / (nodes - 1),) * 3, 7))
+
+
+def paper():
+    problem = Problem(Discretisation.stable(Mesh(PAPER_GRID), 3))
+    print(f"forward to T = 3 on the paper's mesh: {seconds(problem.forward, 15):.3f} s")
+
+
+def level():
+    for nodes in (50, 63, 80, 108):
+        problem = Problem(Discretisation.stable(cube(nodes), 3))
+        cost = seconds(problem.forward) / (nodes**3 * problem.discretisation.steps)
+        print(f"{nodes}³: {1e9 * cost:.2f} ns a node and step")
+
+
+def local():
+    """One thread, as a view has when views run side by side."""
+    coarse = mesh = Mesh(PAPER_GRID)
+    cells = prod(np.subtract(PAPER_GRID.inner_shape, 1))
+    half_side = (np.cbrt(0.02 * cells) / 2 - 0.25) * np.array(PAPER_GRID.step)
+    for _ in range(2):
+        mesh = mesh.refined(
+            (np.abs(mesh.points - coarse.points.mean(axis=0)) < half_side).all(axis=1)
+        )
+    plain, stepped = (Discretisation.stable(m, 3) for m in (coarse, mesh))
+    costs = [seconds(lambda p=Problem(d, 1): p.gradient(2)) for d in (plain, stepped)]  # noqa: B008
+    print(
+        f"{mesh.splits[1].sum() / 8 / cells:.1%} of Ω_IN refined twice: a gradient takes "
+        f"{costs[1]:.2f} s, {costs[1] / costs[0]:.1f} times the unrefined one"
+    )
+
+
+def gradient96():
+    discretisation = Discretisation.stable(cube(96), 3)
+    stride = Stage.of(discretisation, 0.023, [SOURCE], SCENE, SETTINGS).stride
+    problem = Problem(discretisation)
+    print(f"gradient at 96³, stride {stride}: {seconds(lambda: problem.gradient(stride), 3):.1f} s")
+
+
+def full():
+    """The paper's 34,036,992 FE nodes, and 500 steps."""
+    step = tuple(h / 8 for h in PAPER_GRID.step)
+    mesh = Mesh(Grid.around((316 - 4, 352 - 4, 306 - 4), step, 7))
+    stable = Discretisation.stable(mesh, 3)
+    problem = Problem(replace(stable, duration=500 * stable.time_step, steps=500))
+    # A load on both faces, so that no part of the grid waits for the wave.
+    load = problem.load
+    both = np.vstack([load.nodes, problem.receivers]), np.tile(load.values, 2)
+    problem.load = Load(2, *both)
+    print(f"{mesh.node_count:,} FE nodes, 500 steps: {seconds(problem.forward, 1):.0f} s")
+
+
+def starting():
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["NUMBA_CACHE_DIR"] = empty
+        cold, warm = (timed([sys.executable, __file__, "--here", "paper"])[0] for _ in range(2))
+    program = Path(sys.executable).with_name("napari-microwave")
+    answer = seconds(lambda: timed([program, "--help"]))
+    print(f"compiling: {cold - warm:.0f} s; --help: {answer:.2f} s")
+
+
+CASES = {case.__name__: case for case in (paper, level, local, gradient96, full, starting)}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--here"]:
+        CASES[sys.argv[2]]()
+    else:
+        for name in sys.argv[1:] or CASES:
+            _, memory, output = timed([sys.executable, __file__, "--here", name])
+            print(f"{output.rstrip()}  [peak {memory:.2f} GB]", flush=True)
