@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import pytest
 
 from napari_microwave import InputError, Settings
@@ -41,3 +44,8 @@ def test_wrong_settings_name_key_and_remedy(changes, message):
 def test_unreadable_files_are_explained(text, message):
     with pytest.raises(InputError, match=message):
         Settings.from_toml(text)
+
+
+def test_settings_page_is_current():
+    script = runpy.run_path(Path(__file__).parents[1] / "scripts" / "make_settings_page.py")
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
