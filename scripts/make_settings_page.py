@@ -10,12 +10,12 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "settings.md"
 
 INTRODUCTION = """# Settings
 
-One model drives the widget, `--set KEY=VALUE`, settings files and `Settings` in Python. Unknown keys
-are refused. [method.md](method.md) explains the scaled units.
+One model drives the widget, `--set KEY=VALUE`, settings files and `Settings` in Python. Unknown
+keys are refused. [method.md](method.md) explains the scaled units.
 
 | preset | set-up |
 |---|---|
-| `multiview` | the default: the paper's scaling and known σ, with six views and receivers on both faces |
+| `multiview` | the default: the paper's scaling, known σ, six views, receivers on both faces |
 | `paper` | the paper's experiment: one view, the transmitted face, conjugate gradients |
 | `tissue` | physical units and measured tissue values, skin included; ε and σ are both unknown |
 

@@ -109,6 +109,9 @@ class Settings(BaseModel):
         10.0, "inversion", "× background", "The upper bound of ε.", gt=1, le=100)
     regularisation: float = _setting(
         0.0, "inversion", "scaled", "γ: the weight of ½‖ε − 1‖².", ge=0)
+    smoothness: float = _setting(
+        1.0, "inversion", "× noise²", "The weight of a penalty that removes speckle and spares "
+        "edges. It grows with the noise; 0 for none.", ge=0)
     cutoff: float = _setting(
         0.1, "inversion", "× T", "The last part of a recording, over which z_δ falls to zero.",
         gt=0, le=0.5)
@@ -124,7 +127,7 @@ class Settings(BaseModel):
         0.05, "inversion", "× excess", "A stage that is not the last ends when its misfit above "
         "the noise has fallen to this share.", ge=0, lt=1)
     iterations: int = _setting(
-        40, "inversion", "", "The most iterations in one stage.", ge=1)
+        36, "inversion", "", "The most iterations in a stage; half on a refined mesh.", ge=1)
     stagnation: float = _setting(
         0.02, "inversion", "× excess", "A stage ends when an iteration removes less than this "
         "share of the misfit above the noise; on a refined mesh, three times this.", ge=0, lt=1)
@@ -234,11 +237,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         "views": ("+z/y",),
         "receivers": "transmitted",
         "logarithmic": True,
+        "smoothness": 0.0,
         "widest_smoothing": 0.35,
         "stop_at_noise": False,
         "stage_reduction": 0.0,
         "stagnation": 0.05,
-        "iterations": 30,
         "refine_by_contrast": False,
         "optimiser": "cg",
         "beta": 0.8,

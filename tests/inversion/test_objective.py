@@ -7,6 +7,7 @@ from references.small_runs import ball_medium, small_settings
 from napari_microwave import simulate
 from napari_microwave.inversion.misfit import Stage, noise_level
 from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.roughness import Roughness
 from napari_microwave.inversion.smoothing import Smoothing, along_time
 from napari_microwave.inversion.views import ThreadedViews
 from napari_microwave.solver.discretisation import Discretisation
@@ -41,7 +42,8 @@ def background(stage):
 def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unknown):
     stage = replace(stage_on(depth, data), stride=1)
     views = ThreadedViews(data, SETTINGS, lambda: False)
-    objective = Objective(views, stage, background(stage), SETTINGS, MEDIUM.scene.conductivity_unit)
+    unit = MEDIUM.scene.conductivity_unit
+    objective = Objective(views, stage, background(stage), SETTINGS, unit, spread=0.01)
     start = objective(objective.x0)
     direction = np.zeros((2, stage.discretisation.mesh.size))
     direction[unknown] = start.gradient.reshape(2, -1)[unknown]
@@ -52,6 +54,17 @@ def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unk
         for h in sizes
     ]
     assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
+
+
+def test_roughness_has_its_gradient_and_spares_edges(data):
+    mesh = stage_on(2, data).discretisation.mesh
+    roughness, rng = Roughness(mesh), np.random.default_rng(0)
+    speckle, direction = 0.3 * rng.standard_normal((2, mesh.size))
+    ahead, behind = (roughness(speckle + h * direction)[0] for h in (1e-4, -1e-4))
+    assert (ahead - behind) / 2e-4 == pytest.approx(roughness(speckle)[1] @ direction, rel=1e-5)
+    assert roughness(np.full(mesh.size, 3.0))[0] == 0
+    step = mesh.points[:, 0] > mesh.points[:, 0].mean()
+    assert roughness(8.0 * step)[0] < 2 * roughness(4.0 * step)[0]
 
 
 @pytest.mark.parametrize("width", [0.2, 0.03])

@@ -47,11 +47,16 @@ def test_each_level_is_surrounded_by_the_coarser_one(seed):
         assert not (needed & ~np.pad(mesh.cells(level), BUFFER)).any()
 
 
-def test_refinement_stops_at_the_deepest_level_allowed():
-    mesh = ragged_mesh(1)
-    wider = mesh.refined(np.ones(mesh.size, bool), max_depth=1)
-    assert wider.depth == 1
-    assert wider.splits[0].all()
+def test_axis_edges_join_nearest_free_nodes_once():
+    mesh = ragged_mesh(2)
+    for axis in range(3):
+        edges = [edge for edge in mesh.axis_edges() if edge[1] == axis]
+        for level, _, tails, heads in edges:
+            step = np.eye(3)[axis] * mesh.grid.step[axis] / 2**level
+            assert len(tails)
+            assert np.allclose(mesh.points[heads] - mesh.points[tails], step)
+        tails = np.concatenate([edge[2] for edge in edges])
+        assert len(np.unique(tails)) == len(tails)
 
 
 def test_mass_equals_the_assembled_one():

@@ -4,7 +4,11 @@ from references.assembled import AssembledSolver
 from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_medium
 
 from napari_microwave.errors import Cancelled, DivergenceError
+from napari_microwave.mesh.grid import Grid
+from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.itinerary import itinerary
+from napari_microwave.solver.kernels.stepping import FINE_STEPS
 from napari_microwave.solver.solver import Load, Solver
 
 
@@ -23,6 +27,24 @@ def test_hybrid_kernels_equal_assembled_finite_elements(depth, axis):
     expected = reference.solve(solver.discretisation, *medium, load, nodes)
     error = np.linalg.norm(solver.forward(load, nodes) - expected) / np.linalg.norm(expected)
     assert error < 2e-5
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_work_left_out_before_and_after_the_wave_changes_nothing(axis):
+    shape, inner = np.roll([(64, 13, 13), (50, 5, 5)], axis, axis=1).tolist()
+    grid = Grid(tuple(shape), (0.05,) * 3, tuple(np.roll((7, 4, 4), axis)), tuple(inner))
+    mesh = Mesh(grid)
+    mesh = mesh.refined(np.linalg.norm(mesh.points - mesh.points.mean(axis=0), axis=1) < 0.06)
+    discretisation = Discretisation.stable(mesh, 4.5)
+    route = itinerary(discretisation, axis, np.array([0]), 1, 0, heard=np.array([0, 63]))
+    assert not route.table[[0, -1], FINE_STEPS].any()
+
+    solver, medium = Solver(discretisation), np.array([[1.2], [0.1]]).repeat(mesh.size, axis=1)
+    solver.set_medium(*medium)
+    load = random_load(grid, axis, 0, steps=10)
+    nodes = np.vstack([load.nodes, face_nodes(grid, axis, 1)])
+    expected = AssembledSolver(mesh).solve(discretisation, *medium, load, nodes)
+    assert np.linalg.norm(solver.forward(load, nodes) - expected) < 2e-5 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("depth", [0, 2])

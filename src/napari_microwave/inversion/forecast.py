@@ -64,7 +64,9 @@ def forecast(subject: Medium | Scene, settings: Settings) -> Forecast:
         peak = max(peak, footprint.shared + lanes * footprint.lane)
         work = len(sources) * discretisation.steps * discretisation.step_cost
         solve = _SECONDS_A_NODE_STEP * work / (lanes * team)
-        fits = min(_FITS[settings.optimiser][level > 0], 2 * settings.iterations)
+        fits = min(
+            _FITS[settings.optimiser][level > 0], 2 * schedule.iteration_limit(level, settings)
+        )
         seconds += 2 * fits * len(widths) * solve
         if level < settings.deepest_level:
             mesh = schedule.refined(mesh, permittivity, permittivity - 1, settings)

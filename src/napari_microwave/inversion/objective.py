@@ -7,10 +7,12 @@ import numpy as np
 from ..settings import Settings
 from .misfit import Fit, Stage
 from .optimisers import projected
+from .roughness import Roughness
 from .views import Views
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
 _CONDUCTIVITY_SCALE = 3.0  # a scaled σ that changes the data about as much as one unit of ε
+_ROUGHNESS_WEIGHT = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +25,10 @@ class Evaluation:
 
 
 class Objective:
-    """Misfit + ½ γ ‖ε − 1‖², as a function of ε or log ε, followed by σ where that is unknown.
+    """Misfit + ½ γ ‖ε − 1‖² + roughness, as a function of ε or log ε, then σ if that is unknown.
 
-    The variables carry √mass, so their plain dot product is that of L2 on any mesh.
+    The variables carry √mass, so their plain dot product is that of L2 on any mesh. `spread` is
+    `schedule.noise_spread`.
     """
 
     def __init__(
@@ -35,10 +38,14 @@ class Objective:
         start: np.ndarray,
         settings: Settings,
         conductivity_unit: float,
+        spread: float,
     ) -> None:
         self._views, self._stage, self._start = views, stage, start
         self._gamma, self._logarithmic = settings.regularisation, settings.logarithmic
         self._mass = stage.discretisation.mesh.mass
+        self._roughness = Roughness(stage.discretisation.mesh)
+        # noise floor × spread² is the misfit that makes the data e times less likely.
+        self._smoothness = settings.smoothness * spread**2 * _ROUGHNESS_WEIGHT
         self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
         self._scale = np.outer([1, _CONDUCTIVITY_SCALE], self._mass**-0.5)[self._unknowns]
         highest = _HIGHEST_CONDUCTIVITY / conductivity_unit
@@ -72,6 +79,11 @@ class Objective:
         value = fit.misfit + self._gamma / 2 * float(self._mass @ contrast**2)
         gradient = fit.gradient[self._unknowns].astype(np.float64)
         gradient[0] += self._gamma * self._mass * contrast
+        weight = self._smoothness * fit.noise_floor
+        for values, part, scale in zip(unknowns, gradient, (1, _CONDUCTIVITY_SCALE), strict=False):
+            roughness, derivative = self._roughness(values / scale)
+            value += weight * roughness
+            part += weight / scale * derivative
         return Evaluation(x, value, (gradient * self._slope(model)).ravel(), model, fit)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:

@@ -107,8 +107,9 @@ class _AdaptiveLoop:
     ) -> Generator[Iterate, None, tuple[Iterate, np.ndarray, np.ndarray]]:
         """Yields a stage's iterates but the last, which it returns with its model and gradient."""
         settings, mesh = self._settings, stage.discretisation.mesh
-        objective = Objective(self._views, stage, start, settings, self._scene.conductivity_unit)
         spread = schedule.noise_spread(self._traces, stage.smoothing)
+        unit = self._scene.conductivity_unit
+        objective = Objective(self._views, stage, start, settings, unit, spread)
         final = number == len(self._milestones) - 2
         history: list[Iterate] = []
         first = objective(objective.x0)

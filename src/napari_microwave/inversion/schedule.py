@@ -61,6 +61,10 @@ def excess(fit: Fit | Iterate, spread: float) -> float:
     return surely + 0.2 * spread * fit.noise_floor
 
 
+def iteration_limit(level: int, settings: Settings) -> int:
+    return ceil(settings.iterations / 2) if level else settings.iterations
+
+
 def stage_end(history: Sequence[Iterate], spread: float, final: bool, settings: Settings) -> str:
     """Why the stage with these iterates ends now, or "". A `final` stage has none after it."""
     last = history[-1]
@@ -69,7 +73,7 @@ def stage_end(history: Sequence[Iterate], spread: float, final: bool, settings: 
         return "the misfit reached the noise floor"
     if last.gradient_norm <= settings.gradient_tolerance:
         return "the gradient norm fell to θ"
-    if last.iteration >= settings.iterations:
+    if last.iteration >= iteration_limit(last.level, settings):
         return "the iteration limit was reached"
     if not final and left < settings.stage_reduction * excess(history[0], spread):
         return "the band is fitted well enough to widen it"

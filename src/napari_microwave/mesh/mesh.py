@@ -1,5 +1,6 @@
 """The locally refined tetrahedral mesh, and nodal functions on it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -115,6 +116,19 @@ class Mesh:
         """The L2 norm over Ω_IN of a nodal function (..., size)."""
         return float(np.sqrt(np.sum(self.mass * np.square(values))))
 
+    def axis_edges(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+        """Unsplit edges along an axis between free nodes: level, axis, and both ends (edge,)."""
+        free = [np.ones(self.grid.inner_shape, bool)]
+        for level in range(1, self.depth + 1):
+            free.append(lattice.nodes_inside(self.cells(level)))
+            free[level][::2, ::2, ::2] = free[level - 1]
+        for level, nodes in enumerate(free):
+            for axis, along in enumerate(np.eye(3, dtype=int)):
+                tails = np.argwhere(np.delete(nodes, -1, axis) & np.delete(nodes, 0, axis))
+                if level < self.depth:
+                    tails = tails[~free[level + 1][*(2 * tails + along).T]]
+                yield level, axis, self.numbers(tails, level), self.numbers(tails + along, level)
+
     def on_lattice(self, values: np.ndarray, level: int) -> np.ndarray:
         """A nodal function at every point of the lattice of `level` over Ω_IN."""
         dense = values[: self._first_node[1]].reshape(self.grid.inner_shape)
@@ -134,15 +148,14 @@ class Mesh:
             ]
         )
 
-    def refined(self, marked: np.ndarray, max_depth: int | None = None) -> "Mesh":
-        """The mesh with every cell at a marked node (size,) split once, down to `max_depth`.
+    def refined(self, marked: np.ndarray) -> "Mesh":
+        """The mesh with every cell at a marked node (size,) split once.
 
         Gaps of one or two cells are split too, since a rim costs more than the cells it spares.
         """
-        depth = self.depth + 1 if max_depth is None else min(self.depth + 1, max_depth)
         splits = list(self.splits)
         at_nodes = np.zeros(self.grid.inner_shape, bool)
-        for level in range(depth):
+        for level in range(self.depth + 1):
             if level:
                 coarse, at_nodes = at_nodes, np.zeros(self.lattice_shape(level), bool)
                 at_nodes[::2, ::2, ::2] = coarse

@@ -11,16 +11,12 @@ from .kernels.coarse import TAPE
 from .kernels.simd import LANES
 from .kernels.stepping import FINE_SAMPLE, FINE_STEPS
 
-_PRECURSOR = (
-    2.5  # cells of numerical precursor, over the cube root of the cells that a front crossed
-)
+_PRECURSOR = 2.5  # cells ahead of a front, over the cube root of the cells that it crossed
 
 
 @dataclass(frozen=True, eq=False)
 class Itinerary:
-    table: (
-        np.ndarray
-    )  # (step, column): start and stop on each axis, then the kernels' named columns
+    table: np.ndarray  # (step, column): start and stop on each axis, then the kernels' columns
     coarse_tape: int  # numbers
     fine_samples: int
 
@@ -40,8 +36,12 @@ def itinerary(
     driven: np.ndarray,
     lowest_permittivity: float,
     stride: int,
+    heard: np.ndarray | None = None,
 ) -> Itinerary:
-    """Steps that follow the wave from the planes `driven` across `axis`. Stride 0 keeps nothing."""
+    """Steps that follow the wave from the planes `driven` across `axis`. Stride 0 keeps nothing.
+
+    If only the planes `heard` are recorded, the refined region rests once it cannot reach them.
+    """
     mesh, steps = discretisation.mesh, discretisation.steps
     grid = mesh.grid
     crossed = discretisation.times / (grid.step[axis] * sqrt(min(lowest_permittivity, 1)))
@@ -55,9 +55,14 @@ def itinerary(
     if mesh.depth:
         others = tuple(a for a in range(3) if a != axis)
         split = np.flatnonzero(mesh.splits[0].any(axis=others)) + grid.inner_start[axis]
-        fine_steps = (box[:, axis, 1] > split[0] - OVERLAP) & (
-            box[:, axis, 0] <= split[-1] + 1 + OVERLAP
-        )
+        first, last = split[0] - OVERLAP, split[-1] + 1 + OVERLAP
+
+        def cells_to(planes: np.ndarray) -> int:
+            return np.maximum(first - planes, planes - last).min(initial=reach[-1])
+
+        fine_steps = reach >= cells_to(driven)
+        if heard is not None:
+            fine_steps &= reach[::-1] >= cells_to(heard)
 
     kept = np.arange(steps) % stride == 0 if stride else np.zeros(steps, bool)
     i0, i1, j0, j1 = discretisation.fem_rows

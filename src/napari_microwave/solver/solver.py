@@ -98,7 +98,7 @@ class Solver:
 
         With a `stride`, every so many steps are kept for `gradient`.
         """
-        route = self._following(load, stride)
+        route = self._following(load, stride, nodes[:, load.axis])
         self._make_room(route)
         self._taped = (route, stride) if stride else None
         return self._solve(load, nodes, route.table, adjoint=False)
@@ -142,9 +142,9 @@ class Solver:
             inner[:, *index] = self._fine.fields[step % 2][:, layout.node_slots[coarse]]
             yield step * self.discretisation.time_step, field
 
-    def _following(self, load: Load, stride: int) -> Itinerary:
-        driven = load.nodes[:, load.axis]
-        return itinerary(self.discretisation, load.axis, driven, self._lowest_permittivity, stride)
+    def _following(self, load: Load, stride: int, heard: np.ndarray | None = None) -> Itinerary:
+        driven, lowest = load.nodes[:, load.axis], self._lowest_permittivity
+        return itinerary(self.discretisation, load.axis, driven, lowest, stride, heard)
 
     def _make_room(self, route: Itinerary) -> None:
         """Tapes only grow, since fresh memory is slow."""
