@@ -17,6 +17,7 @@ from napari_microwave import Settings, load_phantom, load_result, place, score
 from napari_microwave.inversion.forecast import forecast
 from napari_microwave.io.outputs import export
 from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.settings import PRESETS
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
 TEST1, TEST2 = "paper/test1.npz", "paper/test2.npz"
@@ -60,11 +61,10 @@ class Benchmark:
     def case(self, name, phantom, settings):
         summary = run(phantom, settings, self.folder(name))
         scores, truth = summary["scores"], place(load_phantom(phantom), settings)
-        # All of a run's time outside the reconstruction is counted as coming before it.
-        outside = summary["wall"] - summary["seconds"]
+        iterates = load_result(self.folder(name) / "result.h5").iterates
         good = (
-            outside + iterate.seconds
-            for iterate in load_result(self.folder(name) / "result.h5").iterates
+            summary["first_iterate"] + iterate.seconds - iterates[0].seconds
+            for iterate in iterates
             if (score(iterate, truth)["blurred_error"] or 1) <= RECOGNISABLE
         )
         expected = forecast(truth, settings)
@@ -104,6 +104,14 @@ class Benchmark:
         peak = self.case("empty scene", empty, Settings())["scores"]["peak"]
         print(f"\nThe empty scene's largest voxel is {peak:.3f} times the background.")
         self.require(peak <= 1.5, "empty scene")
+
+    def seeds(self):
+        self.header()
+        for name in ("Test 1, paper", "Test 2, paper", "Test 1, multiview", "Test 2, multiview"):
+            preset, path, *_ = BARS[name]
+            for seed in (1, 2):
+                settings = Settings.from_preset(preset, seed=seed)
+                self.case(f"{name}, seed {seed}", self.data / path, settings)
 
     def adaptivity(self):
         self.header()
@@ -204,7 +212,7 @@ def tumour_sites(phantom):
 
 
 def main():
-    parts = ["paper", "multiview", "tissue", "robustness", "adaptivity", "synthetic", "tumours"]
+    parts = [*PRESETS, "robustness", "seeds", "adaptivity", "synthetic", "tumours"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     parser.add_argument("--data", type=Path, default=REAL_DATA, help="the real phantoms")
@@ -212,7 +220,7 @@ def main():
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     benchmark = Benchmark(arguments.data, arguments.out)
-    if presets := set(arguments.parts) & set(parts[:3]):
+    if presets := set(arguments.parts) & set(PRESETS):
         benchmark.bars(presets)
     for part in arguments.parts:
         if part not in presets:

@@ -11,15 +11,15 @@ REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def timed(command):
-    """Seconds, peak GB and output of a command that must succeed."""
+    """Seconds, peak GB, and when each line of output came, of a command that must succeed."""
     start = time.perf_counter()
     process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    output = process.stdout.read()
+    lines = {line: time.perf_counter() - start for line in process.stdout}
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        sys.exit(f"{command} failed:\n{output}")
+        sys.exit(f"{command} failed:\n{''.join(lines)}")
     unit = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e9, output
+    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e9, lines
 
 
 def run(phantom, settings, folder):
@@ -31,9 +31,11 @@ def run(phantom, settings, folder):
         given.write_text(settings.to_toml(), encoding="utf-8")
         program = Path(sys.executable).with_name("napari-microwave")
         command = [program, "run", phantom, "--settings", given, "--out", folder, "--overwrite"]
-        seconds, memory, _ = timed(command)
+        seconds, memory, lines = timed(command)
+        first = next(at for line, at in lines.items() if line.startswith("Reconstructing"))
         summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-        record.write_text(json.dumps({**summary, "wall": seconds, "memory_gb": memory}))
+        measured = {"wall": seconds, "first_iterate": first, "memory_gb": memory}
+        record.write_text(json.dumps(summary | measured))
     return json.loads(record.read_text())
 
 

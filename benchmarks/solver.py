@@ -6,11 +6,11 @@ Each case runs in a fresh process on two threads, with lossy tissue filling Ω_I
 import os
 import sys
 import tempfile
-import time
 from dataclasses import replace
+from functools import partial
 from math import prod
 from pathlib import Path
-from statistics import median
+from timeit import timeit
 
 import numpy as np
 from reporting import timed
@@ -45,13 +45,13 @@ class Problem:
         return self.solver.gradient(Load(2, self.receivers, self.forward(stride)))
 
 
+def in_turn(works, repeats=9):
+    """Median seconds. Taking turns lets a busy spell of the machine slow all of them alike."""
+    return np.median([[timeit(work, number=1) for work in works] for _ in range(repeats)], axis=0)
+
+
 def seconds(work, repeats=5):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return median(times)
+    return in_turn([work], repeats)[0]
 
 
 def cube(nodes):
@@ -64,9 +64,11 @@ def paper():
 
 
 def level():
-    for nodes in (50, 63, 80, 108):
-        problem = Problem(Discretisation.stable(cube(nodes), 3))
-        cost = seconds(problem.forward) / (nodes**3 * problem.discretisation.steps)
+    sizes = 50, 63, 80, 108
+    problems = [Problem(Discretisation.stable(cube(nodes), 3)) for nodes in sizes]
+    times = in_turn([problem.forward for problem in problems])
+    for nodes, problem, taken in zip(sizes, problems, times, strict=True):
+        cost = taken / (nodes**3 * problem.discretisation.steps)
         print(f"{nodes}³: {1e9 * cost:.2f} ns a node and step")
 
 
@@ -80,10 +82,14 @@ def local():
             (np.abs(mesh.points - coarse.points.mean(axis=0)) < half_side).all(axis=1)
         )
     plain, stepped = (Discretisation.stable(m, 3) for m in (coarse, mesh))
-    costs = [seconds(lambda p=Problem(d, 1): p.gradient(2)) for d in (plain, stepped)]  # noqa: B008
+    # Without local time stepping, every node would take the finest level's steps.
+    hurried = replace(plain, steps=4 * plain.steps)
+    cases = (plain, 2), (stepped, 2), (hurried, 8)
+    costs = in_turn([partial(Problem(d, 1).gradient, stride) for d, stride in cases])
     print(
         f"{mesh.splits[1].sum() / 8 / cells:.1%} of Ω_IN refined twice: a gradient takes "
-        f"{costs[1]:.2f} s, {costs[1] / costs[0]:.1f} times the unrefined one"
+        f"{costs[1]:.2f} s, {costs[1] / costs[0]:.1f} times the unrefined one. The unrefined "
+        f"mesh alone, at the finest time step, takes {costs[2] / costs[0]:.1f} times"
     )
 
 
@@ -123,5 +129,5 @@ if __name__ == "__main__":
         CASES[sys.argv[2]]()
     else:
         for name in sys.argv[1:] or CASES:
-            _, memory, output = timed([sys.executable, __file__, "--here", name])
-            print(f"{output.rstrip()}  [peak {memory:.2f} GB]", flush=True)
+            _, memory, lines = timed([sys.executable, __file__, "--here", name])
+            print(f"{''.join(lines).rstrip()}  [peak {memory:.2f} GB]", flush=True)

@@ -58,6 +58,20 @@ def test_threads_change_no_bit(depth, threads):
     assert np.array_equal(alone.gradient(derivative), shared.gradient(derivative))
 
 
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize(("depth", "axis"), [(0, 0), (0, 1), (0, 2), (1, 0)])
+def test_fused_steps_change_no_bit(monkeypatch, depth, axis, threads):
+    plain = prepared(depth)[0]
+    for name, value in {"_CACHED_SLOTS": 0, "_TILE_SLOTS": 100, "_FUSED_STEPS": 3}.items():
+        monkeypatch.setattr(f"napari_microwave.solver.solver.{name}", value)
+    fused = prepared(depth, threads=threads)[0]
+    load, nodes = random_load(GRID, axis, 1, steps=10), face_nodes(GRID, axis, 0)
+    traces = plain.forward(load, nodes, stride=2)
+    assert np.array_equal(traces, fused.forward(load, nodes, stride=2))
+    derivative = Load(axis, nodes, traces)
+    assert np.array_equal(plain.gradient(derivative), fused.gradient(derivative))
+
+
 @pytest.mark.parametrize("depth", [0, 1, 2, 3])
 def test_adjoint_is_the_transpose(depth):
     solver, _ = prepared(depth)

@@ -20,7 +20,8 @@ from .misfit import Stage
 _NODES_A_WAVELENGTH = 4
 _LEAST_BYTES_A_NODE = 500  # of any gradient
 _SECONDS_A_NODE_STEP = 3e-9  # on one core; see docs/performance.md
-_FITS = {"cg": (25, 25), "lbfgsb": (11, 25)}  # usual for a stage: on the first mesh, and later
+_FITS = {"cg": (25, 25), "lbfgsb": (14, 18)}  # usual for a stage: on the first mesh, and later
+_FIXED_SECONDS = 6.0  # for imports, meshes and outputs
 _SIMULATION_COST = 5  # of the data, in forward solves on the last mesh
 
 
@@ -50,7 +51,7 @@ def forecast(subject: Medium | Scene, settings: Settings) -> Forecast:
 
     mesh = coarse = Mesh(grid)
     image = _likely_image(subject, coarse, settings)
-    seconds = peak = 0.0
+    seconds, peak = _FIXED_SECONDS, 0.0
     for level in range(settings.deepest_level + 1):
         discretisation = Discretisation.stable(mesh, duration, settings.permittivity_min)
         permittivity, time_step = coarse.transfer(image, mesh), discretisation.time_step

@@ -11,7 +11,7 @@ from ..solver.itinerary import itinerary
 from ..solver.threads import share_cores
 from .misfit import Stage
 
-_RUNTIME_BYTES = 0.26e9  # Python with NumPy, SciPy, Numba and the file libraries
+_RUNTIME_BYTES = 0.34e9  # Python with NumPy, SciPy, Numba and the file libraries
 _COARSE_ARRAYS, _FINE_ARRAYS = 18, 30  # float32 a node, in one solver
 _TRACE_COPIES = 4  # of one view, in a solve and its smoothing
 _BYTES_AN_UNKNOWN = 750  # the optimiser's history, the mesh's tables and the iterates

@@ -102,24 +102,21 @@ def _draw_slices(
 
 def _draw_misfit(panel: Axes, result: Result) -> None:
     """One curve a stage, because each stage measures the misfit in a band of its own."""
-    start = 0
+    start, lowest, highest = 0, np.inf, 0.0
     named: set[str] = set()
     for _, group in groupby(result.iterates, lambda iterate: iterate.stage):
         stage = list(group)
         first, steps = stage[0], start + np.arange(len(stage))
         name = f"mesh {first.level}: {first.mesh.node_count:,} nodes"
-        misfits = [iterate.misfit for iterate in stage]
+        misfits = [iterate.misfit / (iterate.noise_floor or 1) for iterate in stage]
         panel.plot(steps, misfits, f"C{first.level}.-", label=None if name in named else name)
-        if first.noise_floor:
-            ends = (steps[0] - 0.2, steps[-1] + 0.2)
-            label = None if named else "noise floor"
-            panel.plot(ends, [first.noise_floor] * 2, "k--", linewidth=1, label=label)
         named.add(name)
-        start = steps[-1]
-    misfits = [iterate.misfit for iterate in result.iterates]
-    if 0 < 10 * min(misfits) < max(misfits):
+        start, lowest, highest = steps[-1], min(lowest, *misfits), max(highest, *misfits)
+    if noisy := bool(result.final.noise_floor):
+        panel.axhline(1, color="k", linestyle="--", linewidth=1, label="noise floor")
+    if 0 < 10 * lowest < highest:
         panel.set_yscale("log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.set(xlabel="iteration", ylabel="misfit")
+    panel.set(xlabel="iteration", ylabel="misfit / noise floor" if noisy else "misfit")
     panel.spines[["top", "right"]].set_visible(False)
     panel.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -10,13 +10,15 @@ import numpy as np
 from ..errors import Cancelled, DivergenceError
 from .discretisation import Discretisation
 from .itinerary import Itinerary, itinerary
-from .kernels.coarse import Coarse
+from .kernels.coarse import ORIGIN, Coarse, Port, Solve
 from .kernels.fine import FORCE, Fine
-from .kernels.stepping import Port, march
+from .kernels.stepping import march
 from .layout import coarse_slots, coarse_view, row_pitch, slot_count
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
 _TILE_SLOTS = 3072
+_FUSED_STEPS = 8
+_CACHED_SLOTS = 250_000  # 14 MB of arrays; a smaller grid gains nothing from fused steps
 _LARGEST_GAIN = 1e4  # of the field over all that was put in
 
 
@@ -55,6 +57,7 @@ class Solver:
             pitch=pitch,
             fem_rows=discretisation.fem_rows,
             tile=-(-ny // max(1, round(ny * pitch / _TILE_SLOTS))),
+            fused_steps=_FUSED_STEPS if slots > _CACHED_SLOTS else 1,
             weights=tuple(discretisation.stencil_weights[0]),
             absorption=_aligned_zeros(3, max(nx, ny, pitch)),
             medium=_aligned_zeros(2, slots),
@@ -131,7 +134,7 @@ class Solver:
     def snapshots(self, load: Load, every: int) -> Iterator[tuple[float, np.ndarray]]:
         """The time, and E (component, x, y, z) at the coarse nodes of Ω, every so many steps."""
         grid = self.discretisation.mesh.grid
-        record = Port(np.empty(0, np.int64), np.empty((0, 3, 0), np.float32))
+        record = self._port(load.nodes[:0], np.empty((0, 3, 0), np.float32))
         route = self._following(load, stride=0).table
         for step in self._march(load, record, route, adjoint=False, chunk=every):
             field = coarse_view(grid, self._coarse.fields[step % 2]).copy()
@@ -155,9 +158,10 @@ class Solver:
             self._fine = self._fine._replace(tape=_aligned_zeros(route.fine_samples, sample))
 
     def _solve(self, load: Load, nodes: np.ndarray, route: np.ndarray, adjoint: bool) -> np.ndarray:
-        traces = np.empty((self.discretisation.steps, 3, len(nodes)), np.float32)
-        record = Port(coarse_slots(self.discretisation.mesh.grid, nodes), traces)
+        traces = np.zeros((self.discretisation.steps, 3, len(nodes)), np.float32)
+        record = self._port(nodes, traces)
         chunk = max(1, int(_NODE_STEPS_A_CALL / self.discretisation.step_cost))
+        chunk = max(chunk, self._coarse.fused_steps)
         for _ in self._march(load, record, route, adjoint, chunk):
             if self._cancelled():
                 raise Cancelled
@@ -169,10 +173,10 @@ class Solver:
         """Runs from rest, and yields the number of steps taken after each chunk."""
         self._coarse.fields[:] = self._fine.fields[:] = self._fine.rim_acceleration[:] = 0
         source, arrivals = self._source(load), np.zeros(1, np.int64)
-        arrays = self._coarse, self._fine, source, record, route
+        arrays = self._coarse, self._fine, Solve(source, record, route, adjoint)
         for first in range(0, len(route), chunk):
             span = first, min(first + chunk, len(route))
-            work = partial(march, *arrays, adjoint, span, self._shares, arrivals)
+            work = partial(march, *arrays, span, self._shares, arrivals)
             # No member runs in this thread: a Ctrl-C here would leave the others at the barrier.
             list(self._team.map(work, range(len(self._shares) - 1)))
             yield span[1]
@@ -193,7 +197,15 @@ class Solver:
             grid.cell_volume / 2.0**faces * (1 + absorption[load.axis, load.nodes[:, load.axis]])
         )
         increments = np.multiply(load.values, (1 / inertia).astype(np.float32), order="C")
-        return Port(coarse_slots(grid, load.nodes), increments.astype(np.float32, copy=False))
+        return self._port(load.nodes, increments.astype(np.float32, copy=False))
+
+    def _port(self, nodes: np.ndarray, values: np.ndarray) -> Port:
+        grid = self.discretisation.mesh.grid
+        slots = coarse_slots(grid, nodes)
+        order = np.argsort(slots, kind="stable")
+        rows = ORIGIN + row_pitch(grid) * np.arange(grid.shape[0] * grid.shape[1] + 1)
+        sorted_slots = slots[order]
+        return Port(np.stack([sorted_slots, order], 1), np.searchsorted(sorted_slots, rows), values)
 
     def _check_bounded(self, source: Port) -> None:
         allowed = _LARGEST_GAIN * np.abs(source.values).max(axis=(1, 2), initial=0).sum()

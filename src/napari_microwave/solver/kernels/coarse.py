@@ -1,4 +1,4 @@
-"""One time step on the coarse grid: finite element rows through Ω_FEM, finite differences round it.
+"""Time steps on the coarse grid: finite element rows through Ω_FEM, finite differences round it.
 
 Both kinds of row work on the same arrays, so the copies across the overlap that the hybrid method
 asks for cost nothing.
@@ -17,12 +17,30 @@ ORIGIN = 16
 TAPE = 6
 """The itinerary's column for a step's place on the tape, or −1."""
 
+Range = tuple[int, int]  # start and stop
+
+
+class Port(NamedTuple):
+    """Nodes of the finite difference region where the field is driven or recorded."""
+
+    nodes: np.ndarray  # (node, 2): a slot and its column in `values`, sorted by slot
+    row_starts: np.ndarray  # (row + 1,): where the nodes of each row of the grid begin
+    values: np.ndarray  # (step, component, column); it may end before the last step
+
+
+class Solve(NamedTuple):
+    source: Port
+    record: Port
+    itinerary: np.ndarray  # (step, column): `Itinerary.table`
+    adjoint: bool
+
 
 class Coarse(NamedTuple):
     shape: tuple[int, int, int]
     pitch: int  # slots a row: its nodes, a mirror image past each end, and padding
     fem_rows: tuple[int, int, int, int]  # start and stop, along each of the first two axes
     tile: int  # rows of a plane that are swept together, to stay in cache
+    fused_steps: int  # the most that are taken in one sweep
     weights: scheme.Weights
     absorption: np.ndarray  # (axis, index): τ/h on the two absorbing faces, ∞ past a row's end
     medium: np.ndarray  # (ε | loss, slot)
@@ -110,33 +128,65 @@ def _adjoint_row(grid: Coarse, now: int, taped: int, i: int, j: int, span: tuple
             store(gradient, n + at, load(gradient, n + at) + by_loss)
 
 
-@compiled
-def sweep(grid: Coarse, now: int, step: Pointer, adjoint: bool, first: int, stop: int) -> None:
-    """Advances the planes `first` to `stop`, writing over the older time level.
+@inlined
+def _exchange(port: Port, step: int, rows: Range, field: Pointer, n: int, drive: bool) -> None:
+    if step >= len(port.values):
+        return
+    starts, nodes = address(port.row_starts, 0), address(port.nodes, 0)
+    count = len(port.nodes)
+    values = address(port.values, 3 * count * step)
+    for entry in range(starts[rows[0]], starts[rows[1]]):
+        slot, node = nodes[2 * entry], nodes[2 * entry + 1]
+        for component in range(3):
+            if drive:
+                field[component * n + slot] += values[component * count + node]
+            else:
+                values[component * count + node] = field[component * n + slot]
 
-    `step` is a row of the itinerary: it limits the other two axes, and gives the place on the tape.
-    """
+
+@inlined
+def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: int) -> None:
+    """Takes the rows from `first` to `stop` of plane `i` one step on, over the older time level."""
+    box = address(solve.itinerary, step * solve.itinerary.shape[1])
+    if not box[0] <= i < box[1]:
+        return
     _, ny, nz = grid.shape
-    n, span = grid.fields.shape[2], (step[4], step[5])
-    i0, i1 = max(grid.fem_rows[0], step[0]), grid.fem_rows[1]
-    j0, j1 = max(grid.fem_rows[2], step[2]), min(grid.fem_rows[3], step[3])
-    field = address(grid.fields, 3 * n * now)
-    tiles = (step[3] - step[2] + grid.tile - 1) // grid.tile
-    # Every other step runs backwards, and so begins with what is still in cache.
-    for tile in range(tiles):
-        tile_start = step[2] + grid.tile * (tiles - 1 - tile if now else tile)
-        tile_stop = min(tile_start + grid.tile, step[3])
-        for plane in range(first, stop):
-            i = first + stop - 1 - plane if now else plane
-            for j in range(tile_start, tile_stop):
-                _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
-            for j in range(tile_start, tile_stop):
-                if not (i0 <= i < i1 and j0 <= j < j1):
-                    _difference_row(grid, now, i, j, span)
-                    continue
-                before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
-                taped = step[TAPE] + before if step[TAPE] >= 0 else -1
-                if adjoint:
-                    _adjoint_row(grid, now, taped, i, j, span)
-                else:
-                    _forward_row(grid, now, taped, i, j, span)
+    n, now, span = grid.fields.shape[2], step % 2, (box[4], box[5])
+    first, stop = max(first, box[2]), min(stop, box[3])
+    i0, i1 = max(grid.fem_rows[0], box[0]), grid.fem_rows[1]
+    j0, j1 = max(grid.fem_rows[2], box[2]), min(grid.fem_rows[3], box[3])
+    field, new = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
+    for j in range(first, stop):
+        _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
+    for j in range(first, stop):
+        if not (i0 <= i < i1 and j0 <= j < j1):
+            _difference_row(grid, now, i, j, span)
+            continue
+        before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
+        taped = box[TAPE] + before if box[TAPE] >= 0 else -1
+        if solve.adjoint:
+            _adjoint_row(grid, now, taped, i, j, span)
+        else:
+            _forward_row(grid, now, taped, i, j, span)
+    rows = i * ny + first, i * ny + max(first, stop)
+    _exchange(solve.source, step, rows, new, n, True)
+    _exchange(solve.record, step, rows, new, n, False)
+
+
+@compiled
+def sweep(grid: Coarse, solve: Solve, steps: Range, planes: Range, narrowing: int) -> None:
+    """Takes `steps` on `planes`, which lose `narrowing` planes at each end with each step.
+
+    All steps are taken in one pass, while a tile is in cache. Each follows one row and one plane
+    behind the step before, on which it depends.
+    """
+    count = steps[1] - steps[0]
+    for tile in range(0, grid.shape[1] + count - 1, grid.tile):
+        for front in range(planes[0], planes[1] + (1 - narrowing) * count):
+            for lag in range(count):
+                i, j = front - lag, tile - lag
+                # Every other pass runs backwards, and so begins with what is still in cache.
+                if steps[0] // count % 2:
+                    i = planes[0] + planes[1] - 1 - i
+                if planes[0] + narrowing * lag <= i < planes[1] - narrowing * lag:
+                    _advance(grid, solve, steps[0] + lag, i, j, j + grid.tile)
