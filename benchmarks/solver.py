@@ -76,11 +76,9 @@ def local():
     """One thread, as a view has when views run side by side."""
     coarse = mesh = Mesh(PAPER_GRID)
     cells = prod(np.subtract(PAPER_GRID.inner_shape, 1))
-    half_side = (np.cbrt(0.02 * cells) / 2 - 0.25) * np.array(PAPER_GRID.step)
     for _ in range(2):
-        mesh = mesh.refined(
-            (np.abs(mesh.points - coarse.points.mean(axis=0)) < half_side).all(axis=1)
-        )
+        offset = mesh.points / PAPER_GRID.step - np.array(PAPER_GRID.shape) // 2
+        mesh = mesh.refined(((offset > -4.6) & (offset < 4.4)).all(axis=1))
     plain, stepped = (Discretisation.stable(m, 3) for m in (coarse, mesh))
     # Without local time stepping, every node would take the finest level's steps.
     hurried = replace(plain, steps=4 * plain.steps)

@@ -85,6 +85,18 @@ def test_in_3d_the_true_and_found_isosurfaces_are_shown_together(finished_run, p
     assert not board.viewer.layers["Receiver data"].visible
 
 
+def test_in_3d_the_background_is_clear_unless_the_user_chose_the_colours(picture):
+    board = shown(picture)
+    found = board.viewer.layers["Permittivity"]
+    for ndisplay, alpha in ((3, 0), (2, 1)):
+        board.viewer.dims.ndisplay = ndisplay
+        board.settle()
+        assert found.colormap.map(np.array([0.1]))[0, 3] == alpha
+    found.colormap, board.viewer.dims.ndisplay = "gray", 3
+    board.settle()
+    assert found.colormap.name == "gray"
+
+
 def test_a_large_phantom_is_drawn_from_fewer_voxels_and_scored_on_all(finished_run, monkeypatch):
     monkeypatch.setattr(previews, "MOST_DRAWN_VOXELS", 30_000)
     final = finished_run.result.final

@@ -91,7 +91,7 @@ def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, se
     assert viewer.scene.camera.mouse_pan
     volumes = {
         "Truth": finished_run.truth.permittivity,
-        "Reconstruction": finished_run.result.final.permittivity(),
+        "Found": finished_run.result.final.permittivity(),
     }
     for name, volume in volumes.items():
         distance, values = showing.plots.profile.lines[name].getOriginalDataset()

@@ -116,11 +116,11 @@ def _outlook(subject: Medium | Scene, settings: Settings) -> list[str]:
 
 def _position(iterate: Iterate) -> str:
     ratio = iterate.residual_over_noise
-    fit = f"misfit {iterate.misfit:.3g}" if ratio is None else f"residual {ratio:.2f} x noise"
-    return f"mesh {iterate.level}, stage {iterate.stage}, iteration {iterate.iteration}, {fit}"
+    fit = f"misfit {iterate.misfit:.3g}" if ratio is None else f"residual {ratio:.3f} x noise"
+    return f"mesh {iterate.level}, stage {iterate.stage + 1}, iteration {iterate.iteration}, {fit}"
 
 
 def _verdict(summary: dict[str, Any]) -> str:
     numbers = {"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})}
-    lines = [f"  {name:28}{value:.3g}" for name, value in numbers.items() if value is not None]
+    lines = [f"  {name:28}{value:.4g}" for name, value in numbers.items() if value is not None]
     return "\n".join([f"Stopped because {summary['stopped']}.", *lines])

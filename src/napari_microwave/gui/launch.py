@@ -3,12 +3,14 @@
 import gc
 
 import napari
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QDockWidget, QMainWindow
 
 from .dock.workbench import WIDTH, Workbench
 from .hooks import workbench_of
 from .opening import open_source
+
+_ROOMY = QSize(1600, 950)  # napari's first window leaves the canvas less than half its width
 
 
 def open_window() -> Workbench:
@@ -18,6 +20,11 @@ def open_window() -> Workbench:
     workbench = workbench_of(viewer)
     window = workbench.window()
     if isinstance(window, QMainWindow):
+        if (screen := window.screen()) is not None:
+            room = screen.availableGeometry()
+            if window.width() < (wanted := _ROOMY.boundedTo(room.size())).width():
+                window.resize(wanted)
+                window.move(room.topLeft())
         # Each side of the window shrinks to the least width that its docks allow.
         docks = [dock for dock in window.findChildren(QDockWidget) if dock.isVisible()]
         window.resizeDocks(docks, [WIDTH] * len(docks), Qt.Orientation.Horizontal)

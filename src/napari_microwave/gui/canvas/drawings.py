@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from napari.utils.colormaps import Colormap
+from napari.utils.colormaps import Colormap, ensure_colormap
 from numpy.typing import ArrayLike
 
 from .plane import Plane
@@ -16,6 +16,18 @@ WHITE, BLACK, LINE, GLASS, CLEAR = "#ffffff", "#000000", "#5fd35f", f"{REFERENCE
 # Colours by a map cost one update of a layer, where colours by vertex cost three.
 PALETTE = (FOUND, REFERENCE, MEASURED, GUIDE, WHITE, BLACK, LINE, GLASS, CLEAR)
 _PALETTE_MAP = Colormap(list(PALETTE), name="microwave guides", interpolation="zero")
+
+
+def fading(name: str, clear: float, opaque: float) -> Colormap:
+    """A colour map that is invisible up to the share `clear` of its range."""
+    shares = np.linspace(0, 1, 64)
+    colours = ensure_colormap(name).map(shares)
+    colours[:, 3] = np.interp(shares, (clear, opaque), (0, 1))
+    return Colormap(colours, name=f"fading {name}")
+
+
+# In 2D, then in 3D, where the immersion medium would hide the volumes behind it.
+VOLUME_MAPS = ensure_colormap("inferno"), fading("inferno", 0.12, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +106,19 @@ def surface(patches: Sequence[Patch], voxel_mm: Sequence[float], **style: Any) -
 
 
 def volume(
-    values: np.ndarray, origin_mm: ArrayLike, voxel_mm: ArrayLike, top: float, **style: Any
+    plane: Plane,
+    values: np.ndarray,
+    origin_mm: ArrayLike,
+    voxel_mm: ArrayLike,
+    top: float,
+    **style: Any,
 ) -> Drawing:
     return Drawing(
         "image",
         values,
         {"scale": np.asarray(voxel_mm, float), "translate": np.asarray(origin_mm, float)},
         {
-            "colormap": "inferno",
+            "colormap": VOLUME_MAPS[plane.solid],
             "contrast_limits": (0.0, top),
             "blending": "translucent_no_depth",
             **style,

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
+from napari.utils.colormaps import ensure_colormap
 
-from .drawings import Drawing
+from .drawings import VOLUME_MAPS, Drawing
 
 ROLE = "napari_microwave.role"
 IN_MM: dict[str, Any] = {"units": ("mm",) * 3, "axis_labels": ("x", "y", "z")}
@@ -36,6 +37,7 @@ _ON_ONE_SCALE = (
 _WITH_COLOUR_BAR = ("Sampled phantom", "Wave", "Permittivity", "Conductivity")
 # Even hidden, such a layer would move the slider's steps off the phantom's slices.
 _WIDER_THAN_THE_PHANTOM = ("Wave",)
+_OWN_MAPS = {colours.name for colours in VOLUME_MAPS}  # any other is the user's choice
 _DONE = object()
 
 
@@ -165,6 +167,10 @@ class DrawnLayers:
         # The user's colour limits give way only to a subject that needs others.
         if (limits := drawing.style.get("contrast_limits")) != self._limits.get(role):
             layer.contrast_limits_range = layer.contrast_limits = limits
+        if isinstance(layer, Image):
+            wanted = ensure_colormap(drawing.style["colormap"])
+            if {layer.colormap.name, wanted.name} == _OWN_MAPS:
+                layer.colormap = wanted
         if role in self._put_away:
             self._put_away.remove(role)
             layer.visible = True

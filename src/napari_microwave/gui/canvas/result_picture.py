@@ -29,7 +29,7 @@ _TILE_ROLES = (
     {0: "Permittivity", -1: "Reference", 1: "Difference"},
     {0: "Conductivity", -1: "Reference conductivity", 1: "Conductivity difference"},
 )
-_QUANTITIES = ("ε", "σ in S/m")
+_QUANTITIES = ("ε", "σ, S/m")
 _LOSSIEST_TISSUE_S_PER_M = 3.0  # the top of the σ scale where no truth gives one
 
 
@@ -102,7 +102,7 @@ class ResultPicture:
         return face.pitch * (len(face.view.components), len(face.kinds))
 
     def _tiles(self, plane: Plane, layout: Layout, texts: list[Caption]) -> dict[str, Drawing]:
-        frame, shown = self.frame, {}
+        frame, shown, voxel_mm = self.frame, {}, self.frame.scene.voxels.spacing_mm
         images = {
             0: (frame.found.name, [frame.found.permittivity, frame.found.conductivity]),
             1: ("|Difference|", [*frame.differences, None]),
@@ -117,7 +117,7 @@ class ResultPicture:
                 shift = layout.shift(row, column)
                 origin = frame.run.origin_mm + plane.vector(shift)
                 role = _TILE_ROLES[row][column]
-                shown[role] = drawings.volume(values, origin, frame.scene.voxels.spacing_mm, top)
+                shown[role] = drawings.volume(plane, values, origin, voxel_mm, top)
                 if column == -1:
                     shown[role].follows["name"] = f"{name} σ" if row else name
                 above = layout.home[0, 0] - 4 * layout.unit, layout.home[:, 1].mean()
@@ -180,6 +180,7 @@ class ResultPicture:
             pixel = np.ptp(box, axis=0) / self._mosaic_shape(face)
             image = face.mosaic(traces, probe.time_ns)[None]
             shown["Receiver data"] = drawings.volume(
+                plane,
                 image.transpose(np.argsort([plane.normal, plane.down, plane.across])),
                 plane.lifted(box[0] + pixel / 2),
                 plane.vector(pixel, voxel_mm[plane.normal]),

@@ -1,11 +1,9 @@
 """The picture before a run: the domain round the phantom, and beside it what the mesh samples."""
 
 from dataclasses import dataclass
-from functools import cache
 from itertools import product
 
 import numpy as np
-from napari.utils.colormaps import Colormap, ensure_colormap
 
 from ...phantoms.scene import Scene
 from ...solver.measurements import AXES
@@ -14,6 +12,8 @@ from ..work.runs import WaveFrame
 from . import drawings
 from .drawings import FOUND, GUIDE, MEASURED, REFERENCE, Caption, Drawing, Lettering, Patch
 from .plane import Plane
+
+_WAVE_COLOURS = drawings.fading("viridis", 0, 0.4)  # the phantom shows where there is no field
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +67,16 @@ class SetupPicture:
             box = self._sampled_box(plane)
             origin = preview.origin_mm + plane.vector(box[0] - plane.flat(preview.origin_mm))
             top = float(preview.sampled.max())
-            shown["Sampled phantom"] = drawings.volume(preview.sampled, origin, voxel_mm, top)
+            shown["Sampled phantom"] = drawings.volume(
+                plane, preview.sampled, origin, voxel_mm, top
+            )
             texts.append(("Sampled, weighted ε", (box[0, 0] - 5 * unit, box[:, 1].mean())))
         if (wave := self.wave) is not None:
             step = np.ptp(wave.domain_mm, axis=0) / np.subtract(wave.strength.shape, 1)
-            style = {"colormap": _wave_colours(), "interpolation2d": "linear"}
-            shown["Wave"] = drawings.volume(wave.strength, wave.domain_mm[0], step, 1.2, **style)
+            style = {"colormap": _WAVE_COLOURS, "interpolation2d": "linear"}
+            shown["Wave"] = drawings.volume(
+                plane, wave.strength, wave.domain_mm[0], step, 1.2, **style
+            )
             texts[0] = (f"|E| in V/m, at {wave.time_ns:.2f} ns", texts[0][1])
         patches = self._solid_patches(unit) if plane.solid else self._flat_patches(plane, unit)
         shown["Set-up"] = drawings.surface(patches, voxel_mm)
@@ -137,15 +141,6 @@ class SetupPicture:
             if face in lit:
                 patches.append(_frame(grown, *face, 0.6 * unit, FOUND))
         return patches
-
-
-@cache
-def _wave_colours() -> Colormap:
-    """Clear where there is no field, so that the phantom shows through."""
-    strengths = np.linspace(0, 1, 32)
-    colours = ensure_colormap("viridis").map(strengths)
-    colours[:, 3] = np.minimum(3 * strengths, 0.85)
-    return Colormap(colours, name="viridis, clear at zero")
 
 
 def _dashes(points: np.ndarray) -> np.ndarray:

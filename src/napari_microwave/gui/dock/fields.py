@@ -46,7 +46,8 @@ class Field:
         if get_origin(info.annotation) is Literal:
             self.widget = ComboBox(name=key, choices=get_args(info.annotation))
         elif info.annotation is bool:
-            self.widget = CheckBox(name=key, text="")
+            self.widget = CheckBox(name=key)
+            self.widget.text = ""  # the row's title names it
         else:
             self.widget = LineEdit(name=key)
             self.widget.native.setPlaceholderText("unset" if self._optional else "")

@@ -63,7 +63,7 @@ def position(iterate: Iterate) -> str:
     """Where an iterate stands in its run, and how well it fits."""
     fit = f"Misfit {iterate.misfit:.3g}"
     if iterate.noise_floor:
-        fit += f", {iterate.misfit / iterate.noise_floor:.3g} × the noise floor"
+        fit += f", {iterate.misfit / iterate.noise_floor:.4g} × the noise floor"
     return (
         f"Stage {iterate.stage + 1}, mesh level {iterate.level}, iteration {iterate.iteration}\n"
         f"{fit}"

@@ -62,7 +62,7 @@ def frame(run: Run, number: int, other: Run | None = None) -> Frame:
     """Iterate `number` beside the truth, or beside the last iterate of a comparable run."""
     iterate = run.iterates[number]
     scene, kept = drawn_scene(iterate.scene), drawn_voxels(iterate.scene)
-    found = _volumes("Reconstruction" if other is None else run.name, iterate, scene)
+    found = _volumes("Found" if other is None else run.name, iterate, scene)
     reference = scores = None
     if run.truth is not None:
         truth = Medium(scene, run.truth.permittivity[kept], run.truth.conductivity[kept])
