@@ -95,9 +95,7 @@ class Benchmark:
         turned = self.variant_of_test1("turned.npz", lambda _, v: v[::-1].transpose(1, 0, 2))
         scores = self.case("Test 1, mirrored and transposed", turned, Settings())["scores"]
         self.require(scores["blurred_error"] <= 0.18 and scores["dice"] >= 0.75, "turned copy")
-        self.case(
-            "Test 1, data at h/2", self.data / TEST1, Settings().changed(finer_simulation=True)
-        )
+        self.case("Test 1, independent data", self.data / TEST1, Settings(finer_simulation=True))
         empty = self.variant_of_test1(
             "empty.npz", lambda key, v: 0 * v + 5 * (key == "permittivity")
         )
@@ -115,21 +113,22 @@ class Benchmark:
 
     def adaptivity(self):
         self.header()
-        phantom = self.data / TEST1
-        adaptive = self.case("Test 1, multiview", phantom, Settings())
-        everywhere = Settings().changed(beta=0, refined_share=1)
-        uniform = self.case("Test 1, refined everywhere", phantom, everywhere)
-        (coarse, local), whole = adaptive["meshes"], uniform["meshes"][-1]
-        errors = [mesh["scores"]["blurred_error"] for mesh in (coarse, local, whole)]
-        gains = errors[0] - errors[1], errors[0] - errors[2]
-        print(
-            f"\nFrom {errors[0]:.3f} on the coarse mesh, adaptive refinement gains {gains[0]:.3f} "
-            f"and uniform refinement {gains[1]:.3f}; the first has "
-            f"{local['nodes'] / whole['nodes']:.0%} of the nodes."
-        )
-        self.require(
-            gains[0] >= 0.8 * gains[1] and 4 * local["nodes"] <= whole["nodes"], "adaptivity"
-        )
+        phantom, default = self.data / TEST1, Settings()
+        coarse, local = self.case("Test 1, multiview", phantom, default)["meshes"]
+        # Half the time step gives twice the samples, so √2 times the noise is as much noise.
+        halved = {"sampling_mm": 2, "receiver_spacing_mm": 4, "noise": default.noise * 2**0.5}
+        uniform = {
+            "Test 1, Ω_IN refined everywhere": default.changed(beta=0, refined_share=1),
+            "Test 1, all at h/2": default.changed(algorithm=3, **halved),
+        }
+        meshes = [self.case(name, phantom, s)["meshes"][-1] for name, s in uniform.items()]
+        start = coarse["scores"]["blurred_error"]
+        gain = start - local["scores"]["blurred_error"]
+        print(f"\nFrom {start:.3f} on the coarse mesh, adaptive refinement gains {gain:.3f}.")
+        for name, mesh in zip(uniform, meshes, strict=True):
+            theirs, share = start - mesh["scores"]["blurred_error"], local["nodes"] / mesh["nodes"]
+            print(f"{name} gains {theirs:.3f}; the adaptive mesh has {share:.0%} of its nodes.")
+            self.require(gain > 0 and gain >= 0.8 * theirs and share <= 0.25, f"against {name}")
 
     def synthetic(self):
         self.header()

@@ -5,6 +5,7 @@ import pytest
 from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import simulate
+from napari_microwave.inversion.calibration import matching_filter
 from napari_microwave.inversion.misfit import Stage, noise_level
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.roughness import Roughness
@@ -95,6 +96,17 @@ def test_empty_scan_removes_what_the_model_gets_wrong():
     nothing = background(stage) * 0 + [[1], [0]]
     raw = fit(empty, replace(stage, calibrate=False), nothing).misfit
     assert fit(empty, stage, nothing).misfit < 1e-6 * raw
+
+
+def test_matching_filter_carries_a_delay_and_a_gain_over_to_other_waves():
+    times = np.arange(120)
+
+    def wave(arrival):
+        return np.exp(-(((times - arrival) / 4) ** 2))[:, None]
+
+    matching = matching_filter(wave(40), 0.8 * wave(42.5))
+    assert matching @ wave(70) == pytest.approx(0.8 * wave(72.5), abs=0.01)
+    assert np.array_equal(matching_filter(0 * wave(40), wave(40)), np.eye(120))
 
 
 def test_smoothing_does_not_depend_on_the_sampling():

@@ -12,6 +12,7 @@ from ..solver.antennas import Receivers, plane_wave_load
 from ..solver.discretisation import Discretisation
 from ..solver.measurements import PlaneWave, View
 from ..solver.solver import Load, Solver
+from .calibration import matching_filter
 from .smoothing import Smoothing, along_time
 
 
@@ -116,10 +117,13 @@ class ViewMisfit:
         self._data_smoother = stage.smoothing.matrix(view.times_ns / scene.time_unit_ns)
         self._target = along_time(self._data_smoother, view.field.transpose(0, 2, 1))
         if stage.calibrate and view.empty_field is not None:
-            # What the model gets wrong about the empty scene is taken out of the data.
             solver.set_medium(np.ones(mesh.size), np.zeros(mesh.size))
-            self._target -= along_time(self._data_smoother, view.empty_field.transpose(0, 2, 1))
-            self._target += self._predict(solver, stride=0)
+            modelled = self._predict(solver, stride=0)
+            measured = along_time(self._data_smoother, view.empty_field.transpose(0, 2, 1))
+            matching = matching_filter(modelled[..., view.far], measured[..., view.far])
+            self._smoother = matching @ self._smoother
+            # What the model still gets wrong about the empty scene is taken out of the data.
+            self._target += along_time(matching, modelled) - measured
         area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
         self._weight = float(area * stage.smoothing.width / np.abs(view.source.field).max() ** 2)
         variance = self._noise**2 * float(np.square(self._data_smoother).sum())

@@ -44,6 +44,12 @@ class View:
     empty_field: np.ndarray | None = None  # like `field`, with nothing in the scene
     noise: float | None = None  # standard deviation of `field` − `empty_field`, V/m, if known
 
+    @property
+    def far(self) -> np.ndarray:
+        """The numbers of the receivers in the farther half of their distances from the source."""
+        depth = self.positions_mm[:, self.source.axis] * (1 - 2 * self.source.lit_side)
+        return np.flatnonzero(depth >= (depth.min() + depth.max()) / 2)
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:

@@ -45,8 +45,7 @@ class ReceiverFace:
 
     @classmethod
     def of(cls, view: View) -> "ReceiverFace":
-        depth = view.positions_mm[:, view.source.axis] * (1 - 2 * view.source.lit_side)
-        far = np.flatnonzero(depth >= (depth.min() + depth.max()) / 2)
+        far = view.far
         points = np.delete(view.positions_mm[far], view.source.axis, axis=1)
         lines = [np.unique(along.round(3)) for along in points.T]
         if len(lines[0]) * len(lines[1]) > len(far):
