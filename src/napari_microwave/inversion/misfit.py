@@ -91,16 +91,15 @@ class ViewMisfit:
         if stage is not self._stage:
             self._prepare(stage, solver)
         solver.set_medium(*model)
-        residual = self._predict(solver, stage.stride) - self._target
+        residual = self._predict(solver, stage.stride)
+        residual -= self._target
         derivative = along_time(self._weight * self._smoother.T, self._receivers.spread(residual))
         gradient = solver.gradient(Load(self._load.axis, self._receivers.nodes, derivative))
         traces = None
         if with_traces:
             times_ns = stage.smoothing.times * self._scene.time_unit_ns
-            smoothed = along_time(self._data_smoother, self._view.field.transpose(0, 2, 1))
-            traces = Traces(
-                times_ns, *(t.transpose(0, 2, 1) for t in (smoothed, smoothed + residual))
-            )
+            both = self._smoothed, self._smoothed + residual
+            traces = Traces(times_ns, *(t.transpose(0, 2, 1) for t in both))
         misfit = self._weight / 2 * float(np.square(residual).sum(dtype=np.float64))
         return Fit(misfit, self._noise_floor, gradient.astype(np.float32), traces)
 
@@ -114,19 +113,20 @@ class ViewMisfit:
         self._load = plane_wave_load(view.source, scene, discretisation)
         self._receivers = Receivers.at(view.positions_mm, scene, mesh.grid, view.components)
         self._smoother = stage.smoothing.matrix(discretisation.times)
-        self._data_smoother = stage.smoothing.matrix(view.times_ns / scene.time_unit_ns)
-        self._target = along_time(self._data_smoother, view.field.transpose(0, 2, 1))
+        data_smoother = stage.smoothing.matrix(view.times_ns / scene.time_unit_ns)
+        self._target = self._smoothed = along_time(data_smoother, view.field.transpose(0, 2, 1))
+        self._smoothed.flags.writeable = False  # every iterate of the stage shares it
         if stage.calibrate and view.empty_field is not None:
             solver.set_medium(np.ones(mesh.size), np.zeros(mesh.size))
             modelled = self._predict(solver, stride=0)
-            measured = along_time(self._data_smoother, view.empty_field.transpose(0, 2, 1))
+            measured = along_time(data_smoother, view.empty_field.transpose(0, 2, 1))
             matching = matching_filter(modelled[..., view.far], measured[..., view.far])
             self._smoother = matching @ self._smoother
             # What the model still gets wrong about the empty scene is taken out of the data.
-            self._target += along_time(matching, modelled) - measured
+            self._target = self._smoothed + along_time(matching, modelled) - measured
         area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
         self._weight = float(area * stage.smoothing.width / np.abs(view.source.field).max() ** 2)
-        variance = self._noise**2 * float(np.square(self._data_smoother).sum())
+        variance = self._noise**2 * float(np.square(data_smoother).sum())
         self._noise_floor = self._weight / 2 * variance * self._target[0].size
         self._stage = stage
 
