@@ -5,6 +5,7 @@ exits with 1 if a bar is missed. Runs that are already in --out are reused.
 """
 
 import argparse
+import shutil
 import sys
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from scipy import ndimage
 
 from napari_microwave import Settings, load_phantom, load_result, place, score
 from napari_microwave.inversion.forecast import forecast
-from napari_microwave.io.outputs import export
+from napari_microwave.io.results import load_truth
 from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.settings import PRESETS
 
@@ -60,8 +61,9 @@ class Benchmark:
 
     def case(self, name, phantom, settings):
         summary = run(phantom, settings, self.folder(name))
-        scores, truth = summary["scores"], place(load_phantom(phantom), settings)
-        iterates = load_result(self.folder(name) / "result.h5").iterates
+        stored = self.folder(name) / "result.h5"
+        scores, truth = summary["scores"], load_truth(stored)
+        iterates = load_result(stored).iterates
         good = (
             summary["first_iterate"] + iterate.seconds - iterates[0].seconds
             for iterate in iterates
@@ -95,7 +97,13 @@ class Benchmark:
         turned = self.variant_of_test1("turned.npz", lambda _, v: v[::-1].transpose(1, 0, 2))
         scores = self.case("Test 1, mirrored and transposed", turned, Settings())["scores"]
         self.require(scores["blurred_error"] <= 0.18 and scores["dice"] >= 0.75, "turned copy")
-        self.case("Test 1, independent data", self.data / TEST1, Settings(finer_simulation=True))
+        for name in ("Test 1, multiview", "Test 2, multiview", "Exam_08, tissue"):
+            preset, path, *_ = BARS[name]
+            independent = Settings.from_preset(preset, finer_simulation=True)
+            self.case(f"{name}, independent data", self.data / path, independent)
+        for exam, side in (("Exam_08", "right"), ("Exam_13", "left")):
+            path = self.data / BARS[f"{exam}, tissue"][1]
+            self.case(f"{exam}, {side}, tissue", path, Settings.from_preset("tissue", breast=side))
         empty = self.variant_of_test1(
             "empty.npz", lambda key, v: 0 * v + 5 * (key == "permittivity")
         )
@@ -133,11 +141,9 @@ class Benchmark:
     def synthetic(self):
         self.header()
         for preset in ("multiview", "tissue"):
-            name, settings = f"sample:breast, {preset}", Settings.from_preset(preset)
-            self.case(name.replace(":", " "), "sample:breast", settings)
-            result = load_result(self.folder(name.replace(":", " ")) / "result.h5")
-            truth = place(load_phantom("sample:breast"), settings)
-            export(result, PICTURES / f"{preset}.png", truth=truth, overwrite=True)
+            name = f"synthetic breast, {preset}"
+            self.case(name, "sample:breast", Settings.from_preset(preset))
+            shutil.copy(self.folder(name) / "overview.png", PICTURES / f"{preset}.png")
 
     def tumours(self):
         """Each run has its own noise, as two scans of one breast would."""

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
-from ..mesh.grid import OVERLAP, Grid
-from ..mesh.lattice import CORNERS
-from ..phantoms.scene import Scene
-from ..settings import Settings
-from .discretisation import Discretisation
-from .measurements import PlaneWave
-from .solver import Load
+from napari_microwave.errors import InputError
+from napari_microwave.mesh.grid import OVERLAP, Grid
+from napari_microwave.mesh.lattice import CORNERS
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.settings import Settings
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.measurements import PlaneWave
+from napari_microwave.solver.solver import Load
 
 
 def pulse(name: str, omega: float, scene: Scene) -> PlaneWave:

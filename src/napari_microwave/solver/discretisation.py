@@ -6,10 +6,11 @@ from math import ceil, prod, sqrt
 
 import numpy as np
 
-from ..mesh.grid import OVERLAP, Grid
-from ..mesh.mesh import Mesh
-from .kernels.fine import ADD, APPLY
-from .layout import FineLayout, fine_layout
+from napari_microwave.mesh.grid import OVERLAP, Grid
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.solver.kernels.fine import ADD, APPLY
+from napari_microwave.solver.kernels.simd import LANES
+from napari_microwave.solver.layout import FineLayout, fine_layout
 
 COURANT = 0.9
 """The share of the CFL limit that is used. Local time stepping needs the rest."""
@@ -100,7 +101,7 @@ class Discretisation:
             if level <= self.mesh.depth:
                 halve(level + 1, force)
                 table.append((APPLY, level, force, taped))
-                taped += 3 * (self.layout.slots - self.layout.starts[level - 1, 0])
+                taped += 3 * LANES * np.diff(self.layout.starts[:, 5])[level]
                 halve(level + 1, level)
                 table.append((ADD, level, force, 0))
 

@@ -5,11 +5,11 @@ from math import sqrt
 
 import numpy as np
 
-from ..mesh.grid import OVERLAP
-from .discretisation import Discretisation
-from .kernels.coarse import TAPE
-from .kernels.simd import LANES
-from .kernels.stepping import FINE_SAMPLE, FINE_STEPS
+from napari_microwave.mesh.grid import OVERLAP
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.kernels.coarse import TAPE
+from napari_microwave.solver.kernels.simd import LANES
+from napari_microwave.solver.kernels.stepping import FINE_SAMPLE, FINE_STEPS
 
 _PRECURSOR = 2.5  # cells ahead of a front, over the cube root of the cells that it crossed
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..mesh import lattice
-from ..mesh.grid import Grid
-from ..mesh.mesh import Mesh
-from .kernels.coarse import ORIGIN
-from .kernels.simd import LANES
+from napari_microwave.mesh import lattice
+from napari_microwave.mesh.grid import Grid
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.solver.kernels.coarse import ORIGIN
+from napari_microwave.solver.kernels.simd import LANES
 
 _ROW_OFFSETS = ((0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0))
 _WINDOW_MARGIN = 3  # coarse cells: the rim's neighbours, theirs, and one to spare
@@ -50,6 +50,8 @@ class FineLayout:
 
     starts: np.ndarray
     runs: np.ndarray
+    near_runs: np.ndarray
+    vectors: np.ndarray
     ghosts: np.ndarray
     rim: np.ndarray
     rim_slots: np.ndarray
@@ -57,6 +59,7 @@ class FineLayout:
     imports: np.ndarray
     exports: np.ndarray
     active: np.ndarray
+    reached: np.ndarray
     node_slots: np.ndarray
     node_numbers: np.ndarray
 
@@ -75,6 +78,8 @@ class _Level:
     owned: np.ndarray  # (stored,) bool
     rim: np.ndarray  # (stored,) bool
     swept: np.ndarray
+    near: np.ndarray  # the swept nodes next to the rim
+    near_read: np.ndarray  # those, and the nodes that their stencils read
 
     def index(self, keys: np.ndarray) -> np.ndarray:
         return np.stack(np.unravel_index(keys, self.shape), axis=1)
@@ -85,10 +90,10 @@ class _Level:
     def slots(self, keys: np.ndarray) -> np.ndarray:
         return self.first_slot + np.searchsorted(self.stored, keys)
 
-    def runs(self) -> np.ndarray:
-        firsts = np.flatnonzero(np.diff(self.swept, prepend=-2) > 1)
-        rows = [self.slots(self.swept[firsts] + offset) for offset in self.keys(_ROW_OFFSETS)]
-        return np.stack([*rows, np.diff(firsts, append=len(self.swept))], axis=1)
+    def runs(self, keys: np.ndarray) -> np.ndarray:
+        firsts = np.flatnonzero(np.diff(keys, prepend=-2) > 1)
+        rows = [self.slots(keys[firsts] + offset) for offset in self.keys(_ROW_OFFSETS)]
+        return np.stack([*rows, np.diff(firsts, append=len(keys))], axis=1)
 
 
 def _levels(mesh: Mesh, corner: np.ndarray, stop: np.ndarray) -> list[_Level]:
@@ -116,7 +121,9 @@ def _levels(mesh: Mesh, corner: np.ndarray, stop: np.ndarray) -> list[_Level]:
             swept = (owned & ~rim) | (lattice.with_neighbours(outer_rim) & ~inside)
         stored = np.flatnonzero(lattice.with_neighbours(swept) | rim)
         masks = owned.ravel()[stored], rim.ravel()[stored]
-        levels.append(_Level(rim.shape, first_slot, stored, *masks, np.flatnonzero(swept)))
+        near = lattice.with_neighbours(rim) & swept
+        sets = map(np.flatnonzero, (swept, near, lattice.with_neighbours(near) | rim))
+        levels.append(_Level(rim.shape, first_slot, stored, *masks, *sets))
         first_slot += _round_up(len(stored) + 2 * LANES, LANES)
         coarser_rim = rim
     return levels
@@ -138,8 +145,8 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         name: [np.empty((0, *columns), int)]
         for name, columns in {
             **dict.fromkeys(("rim", "rim_counts", "rim_slots", "rim_weights"), ()),
-            **dict.fromkeys(("node_slots", "node_numbers"), ()),
-            **{"runs": (8,), "ghosts": (3,), "imports": (2,), "exports": (2,)},
+            **dict.fromkeys(("node_slots", "node_numbers", "vectors"), ()),
+            **{"runs": (8,), "near_runs": (8,), "ghosts": (3,), "imports": (2,), "exports": (2,)},
         }.items()
     }
     levels, corner = [], np.zeros(3, int)
@@ -148,17 +155,19 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         corner = split.min(axis=0) - _WINDOW_MARGIN
         levels = _levels(mesh, corner, split.max(axis=0) + 1 + _WINDOW_MARGIN)
     slots_in_all = slot_count(levels[-1].first_slot + len(levels[-1].stored)) if levels else 0
-    active = np.zeros((mesh.depth + 1, slots_in_all), np.float32)
+    active, reached = np.zeros((2, mesh.depth + 1, slots_in_all), np.float32)
 
     def counts() -> list[int]:
-        return [sum(map(len, tables[name])) for name in ("runs", "ghosts", "rim")]
+        counted = "runs", "ghosts", "rim", "near_runs", "vectors"
+        return [sum(map(len, tables[name])) for name in counted]
 
     starts = []
     for number, level in enumerate(levels):
         starts.append([level.first_slot, *counts()])
         slots = level.first_slot + np.arange(len(level.stored))
         index = level.index(level.stored)
-        tables["runs"].append(level.runs())
+        tables["runs"].append(level.runs(level.swept))
+        tables["near_runs"].append(level.runs(level.near))
         active[: number + 1, slots[level.owned]] = 1
 
         if number == 0:
@@ -170,6 +179,10 @@ def fine_layout(mesh: Mesh) -> FineLayout:
             coarser = levels[number - 1]
             ends = [coarser.slots(coarser.keys(e)) for e in lattice.edge_ends(index[~level.owned])]
             tables["ghosts"].append(np.stack([slots[~level.owned], *ends], axis=1))
+            near_vectors = np.unique(coarser.slots(coarser.near_read) // LANES * LANES)
+            tables["vectors"] += [near_vectors, np.arange(level.first_slot, slots_in_all, LANES)]
+            reached[number, level.first_slot :] = 1
+            reached[number, coarser.slots(np.append(coarser.near, coarser.stored[coarser.rim]))] = 1
 
         if number < mesh.depth:
             active[number + 1, slots[level.rim]] = 1
@@ -192,5 +205,6 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         starts=np.array(starts),
         rim_weights=weights.astype(np.float32),
         active=active,
+        reached=reached,
         **{name: np.ascontiguousarray(table, np.int32) for name, table in joined.items()},
     )

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..phantoms.scene import Scene
+from napari_microwave.phantoms.scene import Scene
 
 AXES = "xyz"
 

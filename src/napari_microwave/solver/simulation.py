@@ -4,17 +4,18 @@ from collections.abc import Callable, Iterator
 from math import pi
 
 import numpy as np
+from scipy import ndimage
 
-from ..mesh.grid import Grid
-from ..mesh.mesh import Mesh
-from ..phantoms.placement import Medium
-from ..phantoms.scene import Scene
-from ..settings import SettingError, Settings
-from .antennas import Receivers, face_positions, plane_wave_load, pulse
-from .discretisation import Discretisation
-from .measurements import AXES, Measurements, View
-from .solver import Solver
-from .threads import share_cores, side_by_side
+from napari_microwave.mesh.grid import Grid
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.placement import Medium
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.antennas import Receivers, face_positions, plane_wave_load, pulse
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.measurements import AXES, Measurements, View
+from napari_microwave.solver.solver import Solver
+from napari_microwave.solver.threads import share_cores, side_by_side
 
 _FAINT_CONTRAST = 0.02
 _CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side of Ω
@@ -45,13 +46,15 @@ def recording_time(scene: Scene, settings: Settings) -> float:
 
 
 def data_mesh(medium: Medium, grid: Grid, depth: int) -> Mesh:
-    """A mesh of `depth` levels: one over all tissue, the others where waves are shortest."""
+    """A mesh of `depth` levels: one over all tissue, the others in its densest parts."""
     coarse = mesh = Mesh(grid)
     permittivity, conductivity = medium.on(coarse)
     contrast = np.abs(permittivity - 1) + _FAINT_CONTRAST * (conductivity > 1)
+    # Scattered patches would cost more in rims than in nodes.
+    thick = ndimage.gaussian_filter(contrast.reshape(grid.inner_shape), 1).ravel()
     middle = coarse.points.mean(axis=0)
     for level in range(depth):
-        indicator = coarse.transfer(contrast, mesh)
+        indicator = coarse.transfer(thick if level else contrast, mesh)
         threshold = _FAINT_CONTRAST
         if level:
             # Each level doubles the time steps, so it gets half as many nodes.

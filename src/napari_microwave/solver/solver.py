@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import Cancelled, DivergenceError
-from .discretisation import Discretisation
-from .itinerary import Itinerary, itinerary
-from .kernels.coarse import ORIGIN, Coarse, Port, Solve
-from .kernels.fine import FORCE, Fine
-from .kernels.stepping import march
-from .layout import coarse_slots, coarse_view, row_pitch, slot_count
+from napari_microwave.errors import Cancelled, DivergenceError
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.itinerary import Itinerary, itinerary
+from napari_microwave.solver.kernels.coarse import ORIGIN, Coarse, Port, Solve
+from napari_microwave.solver.kernels.fine import FORCE, Fine
+from napari_microwave.solver.kernels.stepping import march
+from napari_microwave.solver.layout import coarse_slots, coarse_view, row_pitch, slot_count
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
 _TILE_SLOTS = 3072

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import psutil
 
-from ..settings import Settings
+from napari_microwave.settings import Settings
 
 Lane = TypeVar("Lane")
 Outcome = TypeVar("Outcome")

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .simd import address, compiled, intrinsic
+from napari_microwave.solver.kernels.simd import address, compiled, intrinsic
 
 _SPINS_BEFORE_YIELDING = 2000
 

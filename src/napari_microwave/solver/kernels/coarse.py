@@ -8,8 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import scheme
-from .simd import LANES, Pointer, address, compiled, inlined, load, load3, store, store3
+from napari_microwave.solver.kernels import scheme
+from napari_microwave.solver.kernels.simd import (
+    LANES,
+    Pointer,
+    address,
+    compiled,
+    inlined,
+    load,
+    load3,
+    store,
+    store3,
+)
 
 ORIGIN = 16
 """The slot of node (0, 0, 0). Node (i, j, k) is at ORIGIN + (i ny + j) pitch + k."""

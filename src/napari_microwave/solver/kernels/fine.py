@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import scheme
-from .simd import (
+from napari_microwave.solver.kernels import scheme
+from napari_microwave.solver.kernels.simd import (
     LANES,
     Pointer,
     address,
@@ -34,8 +34,10 @@ APPLY, ADD = 0, 1
 class Fine(NamedTuple):
     """Level by level, the nodes in and round the refined region, packed into one row of slots."""
 
-    starts: np.ndarray  # (level + 1, slot | run | ghost | rim node): where each level begins
+    starts: np.ndarray  # (level + 1, slot | run | ghost | rim node | near run | vector)
     runs: np.ndarray  # (run, 8): scheme.Rows and the length of a stretch of stencil nodes
+    near_runs: np.ndarray  # the same, of the nodes next to a finer level
+    vectors: np.ndarray  # (vector,): for each level, the first slots of all that its substeps touch
     ghosts: np.ndarray  # (ghost, 3): a slot, and the two coarser slots whose mean it is
     rim: np.ndarray  # (rim node, 3): a slot, and its range in rim_slots and rim_weights
     rim_slots: np.ndarray
@@ -43,6 +45,7 @@ class Fine(NamedTuple):
     imports: np.ndarray  # (node, 2): a slot, and the slot of the coarse grid that fills it
     exports: np.ndarray  # (node, 2): a slot, and the slot of the coarse grid that it fills
     active: np.ndarray  # (level, slot): 1 where a node takes the time steps of that level
+    reached: np.ndarray  # (level, slot): 1 where its substeps change the force
     weights: np.ndarray  # (level, 6): scheme.Weights
     substeps: np.ndarray  # (substep, 4): APPLY or ADD, level, force buffer, offset on the tape
     substep_factors: np.ndarray  # (level,): c
@@ -57,6 +60,13 @@ class Fine(NamedTuple):
 @inlined
 def _buffer(fine: Fine, index: int) -> Pointer:
     return address(fine.fields, 3 * fine.fields.shape[2] * index)
+
+
+@inlined
+def _vectors(fine: Fine, level: int) -> tuple[Pointer, int]:
+    """Those of a level's substeps, and their count."""
+    first = fine.starts[level, 5]
+    return address(fine.vectors, first), fine.starts[level + 1, 5] - first
 
 
 @compiled
@@ -94,18 +104,24 @@ def _gather_rim(fine: Fine, level: int, buffer: int) -> None:
 
 
 @compiled
-def _stencils(fine: Fine, level: int, e_in: int, w_in: int, out: int, div_out: int) -> None:
-    """laplacian(e) + grad_div(w) from `level` − 1 down, or the two apart if `div_out` ≥ 0."""
+def _stencils(
+    fine: Fine, level: int, with_near: bool, e_in: int, w_in: int, out: int, div_out: int
+) -> None:
+    """laplacian(e) + grad_div(w), or the two apart if `div_out` ≥ 0.
+
+    They are taken from the rim of `level` down, and `with_near` on the coarser nodes next to it.
+    """
     _fill_ghosts(fine, level, e_in)
     if w_in != e_in:
         _fill_ghosts(fine, level, w_in)
     n, e, w = fine.fields.shape[2], _buffer(fine, e_in), _buffer(fine, w_in)
     first, second = _buffer(fine, out), _buffer(fine, div_out)
-    for swept in range(level - 1, len(fine.weights)):
+    for swept in range(level - with_near, len(fine.weights)):
         c = address(fine.weights, 6 * swept)
         weights = c[0], c[1], c[2], c[3], c[4], c[5]
-        for run in range(fine.starts[swept, 1], fine.starts[swept + 1, 1]):
-            r = address(fine.runs, 8 * run)
+        runs, column = (fine.near_runs, 4) if swept < level else (fine.runs, 1)
+        for run in range(fine.starts[swept, column], fine.starts[swept + 1, column]):
+            r = address(runs, 8 * run)
             rows = r[0], r[1], r[2], r[3], r[4], r[5], r[6]
             # Lanes past a run's end land on slots that a later run rewrites or that nothing reads.
             for k in range(0, r[7], LANES):
@@ -144,25 +160,30 @@ def _finish_rim(fine: Fine, new: Pointer) -> None:
 def step_forward(fine: Fine, now: int, sample: int) -> None:
     n, medium = fine.fields.shape[2], address(fine.medium, 0)
     e, w = _buffer(fine, SCRATCH_E), _buffer(fine, SCRATCH_W)
-    _stencils(fine, 1, now, MEMORY, FORCE, -1)
+    _stencils(fine, 1, np.bool_(True), now, MEMORY, FORCE, -1)
     for substep in range(len(fine.substeps)):
         action, level = fine.substeps[substep, 0], fine.substeps[substep, 1]
-        force, start = _buffer(fine, FORCE + fine.substeps[substep, 2]), fine.starts[level - 1, 0]
+        force = _buffer(fine, FORCE + fine.substeps[substep, 2])
+        vectors, count = _vectors(fine, level)
         if action == APPLY:
             active = address(fine.active, n * level)
             tape = address(fine.tape, sample * fine.tape.shape[1] + fine.substeps[substep, 3])
-            for at in range(start, n, LANES):
+            for vector in range(count):
+                at = vectors[vector]
                 flux = load(active, at) * load3(force, at, n)
                 field = flux * (1.0 / load(medium, at))
                 store3(e, at, n, field)
                 store3(w, at, n, flux - field)
                 if sample >= 0:
-                    store3(tape, 3 * (at - start), LANES, field)
-            _stencils(fine, level, SCRATCH_E, SCRATCH_W, FORCE + level, -1)
+                    store3(tape, 3 * LANES * vector, LANES, field)
+            _stencils(fine, level, np.bool_(True), SCRATCH_E, SCRATCH_W, FORCE + level, -1)
         else:
             extra, factor = _buffer(fine, FORCE + level), fine.substep_factors[level]
-            for at in range(start, n, LANES):
-                store3(force, at, n, load3(force, at, n) + factor * load3(extra, at, n))
+            reached = address(fine.reached, n * level)
+            for vector in range(count):
+                at = vectors[vector]
+                change = factor * load(reached, at) * load3(extra, at, n)
+                store3(force, at, n, load3(force, at, n) + change)
 
     e, e_old, w = _buffer(fine, now), _buffer(fine, 1 - now), _buffer(fine, MEMORY)
     force, owned = _buffer(fine, FORCE), address(fine.active, 0)
@@ -189,24 +210,29 @@ def step_adjoint(fine: Fine, now: int, sample: int) -> None:
         store3(dual, at, n, load3(lam, at, n))
     for substep in range(len(fine.substeps) - 1, -1, -1):
         action, level = fine.substeps[substep, 0], fine.substeps[substep, 1]
-        dual, start = _buffer(fine, FORCE + fine.substeps[substep, 2]), fine.starts[level - 1, 0]
+        dual = _buffer(fine, FORCE + fine.substeps[substep, 2])
+        vectors, count = _vectors(fine, level)
         if action == APPLY:
-            _stencils(fine, level, FORCE + level, FORCE + level, SCRATCH_E, SCRATCH_W)
+            _stencils(
+                fine, level, np.bool_(False), FORCE + level, FORCE + level, SCRATCH_E, SCRATCH_W
+            )
             active = address(fine.active, n * level)
             tape = address(fine.tape, sample * fine.tape.shape[1] + fine.substeps[substep, 3])
-            for at in range(start, n, LANES):
+            for vector in range(count):
+                at = vectors[vector]
                 div = load3(divs, at, n)
                 curl = (load3(laps, at, n) - div) * (1.0 / load(medium, at))
                 store3(dual, at, n, load3(dual, at, n) + load(active, at) * (div + curl))
                 if sample >= 0:
-                    by_eps = component_sum(curl * load3(tape, 3 * (at - start), LANES))
+                    by_eps = component_sum(curl * load3(tape, 3 * LANES * vector, LANES))
                     store(gradient, at, load(gradient, at) + by_eps)
         else:
             extra, factor = _buffer(fine, FORCE + level), fine.substep_factors[level]
-            for at in range(start, n, LANES):
+            for vector in range(count):
+                at = vectors[vector]
                 store3(extra, at, n, factor * load3(dual, at, n))
 
-    _stencils(fine, 1, FORCE, FORCE, SCRATCH_E, SCRATCH_W)
+    _stencils(fine, 1, np.bool_(True), FORCE, FORCE, SCRATCH_E, SCRATCH_W)
     sums, owned = _buffer(fine, MEMORY), address(fine.active, 0)
     tape = address(fine.tape, sample * fine.tape.shape[1])
     _damp_rim(fine, now, laps)

@@ -5,7 +5,16 @@ two axes; along the third they are adjacent in memory. `weights` is τ² times 1
 1/(6 hx hy), 1/(6 hx hz) and 1/(6 hy hz). `loss` is στ/2, and `n` the component stride.
 """
 
-from .simd import Pointer, Vec, Vec3, component_sum, inlined, load, load3, vec3
+from napari_microwave.solver.kernels.simd import (
+    Pointer,
+    Vec,
+    Vec3,
+    component_sum,
+    inlined,
+    load,
+    load3,
+    vec3,
+)
 
 Rows = tuple[int, int, int, int, int, int, int]
 Weights = tuple[float, float, float, float, float, float]

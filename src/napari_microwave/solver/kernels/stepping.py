@@ -3,10 +3,16 @@
 import numpy as np
 from numba import njit
 
-from .barrier import wait_for_team
-from .coarse import Coarse, Range, Solve, sweep
-from .fine import MEMORY, Fine, copy_nodes, step_adjoint, step_forward
-from .simd import FLUSH_DENORMALS, address, compiled, swap_float_mode
+from napari_microwave.solver.kernels.barrier import wait_for_team
+from napari_microwave.solver.kernels.coarse import Coarse, Range, Solve, sweep
+from napari_microwave.solver.kernels.fine import (
+    MEMORY,
+    Fine,
+    copy_nodes,
+    step_adjoint,
+    step_forward,
+)
+from napari_microwave.solver.kernels.simd import FLUSH_DENORMALS, address, compiled, swap_float_mode
 
 FINE_STEPS, FINE_SAMPLE = 7, 8
 """The itinerary's columns for whether the refined region steps, and its place on the tape."""
