@@ -4,17 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .errors import Cancelled, InputError
-    from .inversion.iterates import Iterate, Result
-    from .inversion.reconstruction import reconstruct
-    from .inversion.scores import score
-    from .io.measurements import load_measurements, save_measurements
-    from .io.outputs import export, write_outputs
-    from .io.phantoms import load_phantom
-    from .io.results import load_result
-    from .phantoms.placement import place
-    from .settings import Settings
-    from .solver.simulation import simulate
+    from napari_microwave.errors import Cancelled, InputError
+    from napari_microwave.inversion.iterates import Iterate, Result
+    from napari_microwave.inversion.reconstruction import reconstruct
+    from napari_microwave.inversion.scores import score
+    from napari_microwave.io.measurements import load_measurements, save_measurements
+    from napari_microwave.io.outputs import export, write_outputs
+    from napari_microwave.io.phantoms import load_phantom
+    from napari_microwave.io.results import load_result
+    from napari_microwave.phantoms.placement import place
+    from napari_microwave.settings import Settings
+    from napari_microwave.solver.simulation import simulate
 
 __all__ = [
     "Cancelled",

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
-from .errors import InputError
-from .phantoms.tissues import PAPER_WEIGHTS, Tissue
+from napari_microwave.errors import InputError
+from napari_microwave.phantoms.tissues import PAPER_WEIGHTS, Tissue
 
 FORMAT_VERSION = 1
 

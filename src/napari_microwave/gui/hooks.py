@@ -5,18 +5,18 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import Cancelled, InputError
+from napari_microwave.errors import Cancelled, InputError
 
 if TYPE_CHECKING:
-    from .dock.workbench import Workbench
+    from napari_microwave.gui.dock.workbench import Workbench
 
 PLUGIN, WIDGET = "napari-microwave", "Workbench"
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
-    from ..io.formats import is_phantom_path
-    from ..io.hdf5 import kind_of
-    from .opening import hdf5_file
+    from napari_microwave.gui.opening import hdf5_file
+    from napari_microwave.io.formats import is_phantom_path
+    from napari_microwave.io.hdf5 import kind_of
 
     def is_ours(one: str) -> bool:
         # A damaged file cannot tell its kind, and the reader has the message for that.
@@ -27,7 +27,7 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
 
 
 def read(path: str | list[str]) -> list[Any]:
-    from .opening import open_source
+    from napari_microwave.gui.opening import open_source
 
     workbench = current_workbench()
     layers: list[Any] = []
@@ -45,7 +45,7 @@ def read(path: str | list[str]) -> list[Any]:
 
 
 def _sample(name: str) -> list[Any]:
-    from .opening import open_source
+    from napari_microwave.gui.opening import open_source
 
     try:
         return open_source(f"sample:{name}", current_workbench())
@@ -72,7 +72,7 @@ def current_workbench() -> "Workbench | None":
 
 
 def workbench_of(viewer: Any) -> "Workbench":
-    from .dock.workbench import Workbench
+    from napari_microwave.gui.dock.workbench import Workbench
 
     for widget in viewer.window.dock_widgets.values():
         if isinstance(widget, Workbench):

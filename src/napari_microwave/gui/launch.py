@@ -6,9 +6,9 @@ import napari
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QDockWidget, QMainWindow
 
-from .dock.workbench import WIDTH, Workbench
-from .hooks import workbench_of
-from .opening import open_source
+from napari_microwave.gui.dock.workbench import WIDTH, Workbench
+from napari_microwave.gui.hooks import workbench_of
+from napari_microwave.gui.opening import open_source
 
 _ROOMY = QSize(1600, 950)  # napari's first window leaves the canvas less than half its width
 

@@ -5,22 +5,27 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
-from ..io.hdf5 import kind_of
-from ..io.measurements import foreign_settings, load_credit, load_measurements, load_stored_settings
-from ..io.phantoms import load_phantom
-from ..io.results import load_result, load_truth
-from ..io.samples import PREFIX, SAMPLES, Progress
-from ..phantoms.tissues import AmbiguousLabels
-from ..settings import Settings
-from .canvas.layers import IN_MM
-from .canvas.phantom_layers import LayerData, Measured, Opened, layer_data
-from .dock.dialogs import ask, wait_for
-from .work.runs import Run
-from .work.tasks import Task
+from napari_microwave.errors import InputError
+from napari_microwave.gui.canvas.layers import IN_MM
+from napari_microwave.gui.canvas.phantom_layers import LayerData, Measured, Opened, layer_data
+from napari_microwave.gui.dock.dialogs import ask, wait_for
+from napari_microwave.gui.work.runs import Run
+from napari_microwave.gui.work.tasks import Task
+from napari_microwave.io.hdf5 import kind_of
+from napari_microwave.io.measurements import (
+    foreign_settings,
+    load_credit,
+    load_measurements,
+    load_stored_settings,
+)
+from napari_microwave.io.phantoms import load_phantom
+from napari_microwave.io.results import load_result, load_truth
+from napari_microwave.io.samples import PREFIX, SAMPLES, Progress
+from napari_microwave.phantoms.tissues import AmbiguousLabels
+from napari_microwave.settings import Settings
 
 if TYPE_CHECKING:
-    from .dock.workbench import Workbench
+    from napari_microwave.gui.dock.workbench import Workbench
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 # The settings that a reader's message may ask for, with answers to suggest.

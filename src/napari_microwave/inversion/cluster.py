@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh.mesh import Mesh
-from ..phantoms.scene import Scene
-from ..settings import SettingError, Settings
-from ..solver.measurements import Measurements, View
-from ..solver.threads import share_cores
-from .misfit import Fit, Lane, Stage, ViewMisfit
-from .scheduler import Scheduler, task_dropped
-from .views import mean_fit
+from napari_microwave.inversion.misfit import Fit, Lane, Stage, ViewMisfit
+from napari_microwave.inversion.scheduler import Scheduler, task_dropped
+from napari_microwave.inversion.views import mean_fit
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.measurements import Measurements, View
+from napari_microwave.solver.threads import share_cores
 
 TRACE_BYTES_A_FIT = 2**20  # larger traces travel only with every so many fits
 MOST_ATTEMPTS = 5  # of one fit; a view that ends worker after worker would end them all

@@ -5,13 +5,13 @@ from contextlib import closing
 from itertools import islice
 from typing import Any, TypeVar
 
-from ..errors import InputError
-from ..phantoms.placement import Medium
-from ..settings import Settings
-from ..solver.simulation import simulate
-from .iterates import Result
-from .reconstruction import reconstruct
-from .scheduler import Scheduler, task_dropped
+from napari_microwave.errors import InputError
+from napari_microwave.inversion.iterates import Result
+from napari_microwave.inversion.reconstruction import reconstruct
+from napari_microwave.inversion.scheduler import Scheduler, task_dropped
+from napari_microwave.phantoms.placement import Medium
+from napari_microwave.settings import Settings
+from napari_microwave.solver.simulation import simulate
 
 Name = TypeVar("Name")
 

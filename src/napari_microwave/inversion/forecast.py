@@ -6,16 +6,16 @@ from math import pi, prod, sqrt
 import numpy as np
 from scipy import ndimage
 
-from ..mesh.mesh import Mesh
-from ..phantoms.placement import Medium
-from ..phantoms.scene import Scene, frequency_ghz
-from ..settings import Settings
-from ..solver.antennas import face_positions, pulse
-from ..solver.discretisation import Discretisation
-from ..solver.simulation import recording_time
-from . import schedule
-from .memory import Footprint, budget_bytes, lanes_within, refuse_beyond
-from .misfit import Stage
+from napari_microwave.inversion import schedule
+from napari_microwave.inversion.memory import Footprint, budget_bytes, lanes_within, refuse_beyond
+from napari_microwave.inversion.misfit import Stage
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.placement import Medium
+from napari_microwave.phantoms.scene import Scene, frequency_ghz
+from napari_microwave.settings import Settings
+from napari_microwave.solver.antennas import face_positions, pulse
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.simulation import recording_time
 
 _NODES_A_WAVELENGTH = 4
 _LEAST_BYTES_A_NODE = 500  # of any gradient

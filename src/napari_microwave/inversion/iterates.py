@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..mesh.mesh import Mesh
-from ..phantoms.resampling import to_voxels
-from ..phantoms.scene import Scene
-from ..settings import Settings
-from .misfit import Traces
+from napari_microwave.inversion.misfit import Traces
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.resampling import to_voxels
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .misfit import Fit, Stage
-from .views import Views
+from napari_microwave.inversion.misfit import Fit, Stage
+from napari_microwave.inversion.views import Views
 
 
 class Journal(Protocol):

@@ -6,10 +6,10 @@ from math import prod
 import numpy as np
 import psutil
 
-from ..settings import SettingError, Settings
-from ..solver.itinerary import itinerary
-from ..solver.threads import share_cores
-from .misfit import Stage
+from napari_microwave.inversion.misfit import Stage
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.itinerary import itinerary
+from napari_microwave.solver.threads import share_cores
 
 _RUNTIME_BYTES = 0.34e9  # Python with NumPy, SciPy, Numba and the file libraries
 _COARSE_ARRAYS, _FINE_ARRAYS = 18, 30  # float32 a node, in one solver

@@ -6,14 +6,14 @@ from math import pi
 
 import numpy as np
 
-from ..phantoms.scene import Scene
-from ..settings import Settings
-from ..solver.antennas import Receivers, plane_wave_load
-from ..solver.discretisation import Discretisation
-from ..solver.measurements import PlaneWave, View
-from ..solver.solver import Load, Solver
-from .calibration import matching_filter
-from .smoothing import Smoothing, along_time
+from napari_microwave.inversion.calibration import matching_filter
+from napari_microwave.inversion.smoothing import Smoothing, along_time
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.settings import Settings
+from napari_microwave.solver.antennas import Receivers, plane_wave_load
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.measurements import PlaneWave, View
+from napari_microwave.solver.solver import Load, Solver
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..settings import Settings
-from .misfit import Fit, Stage
-from .optimisers import projected
-from .roughness import Roughness
-from .views import Views
+from napari_microwave.inversion.misfit import Fit, Stage
+from napari_microwave.inversion.optimisers import projected
+from napari_microwave.inversion.roughness import Roughness
+from napari_microwave.inversion.views import Views
+from napari_microwave.settings import Settings
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
 _CONDUCTIVITY_SCALE = 3.0  # a scaled σ that changes the data about as much as one unit of ε

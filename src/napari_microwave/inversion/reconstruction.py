@@ -9,19 +9,19 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..mesh.mesh import Mesh
-from ..phantoms.resampling import to_nodes
-from ..settings import SettingError, Settings
-from ..solver.discretisation import Discretisation
-from ..solver.measurements import Measurements
-from . import schedule
-from .cluster import ClusterViews
-from .iterates import Iterate
-from .journal import Journal, JournalledViews
-from .misfit import Stage
-from .objective import Objective
-from .optimisers import OPTIMISERS
-from .views import ThreadedViews, Views
+from napari_microwave.inversion import schedule
+from napari_microwave.inversion.cluster import ClusterViews
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.journal import Journal, JournalledViews
+from napari_microwave.inversion.misfit import Stage
+from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.optimisers import OPTIMISERS
+from napari_microwave.inversion.views import ThreadedViews, Views
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.resampling import to_nodes
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.measurements import Measurements
 
 _FIRST_HOPE = 0.5  # the share of the excess misfit that a first step aims to remove
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..mesh.mesh import Mesh
+from napari_microwave.mesh.mesh import Mesh
 
 _EDGE_SLOPE = 40.0  # about 1.5 backgrounds in 4 mm; steeper slopes are penalised ever less
 

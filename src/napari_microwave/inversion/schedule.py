@@ -8,12 +8,12 @@ from math import ceil, log, pi, sqrt
 
 import numpy as np
 
-from ..mesh.grid import Grid
-from ..mesh.mesh import Mesh
-from ..settings import Settings
-from .iterates import Iterate
-from .misfit import Fit
-from .smoothing import Smoothing
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.smoothing import Smoothing
+from napari_microwave.mesh.grid import Grid
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.settings import Settings
 
 _NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh
 _REFINED_NARROWING = 3  # and from one mesh to the next

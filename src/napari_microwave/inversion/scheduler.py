@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection
 from importlib.metadata import version
 from typing import Any
 
-from ..errors import Cancelled
-from ..settings import SettingError
+from napari_microwave.errors import Cancelled
+from napari_microwave.settings import SettingError
 
 CONNECT_SECONDS = 5
 WORKER_WAIT_SECONDS = 120

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..settings import Settings
-from ..solver.measurements import Measurements
-from ..solver.threads import side_by_side
-from .memory import Footprint, budget_bytes, lanes_within
-from .misfit import Fit, Lane, Stage, ViewMisfit
+from napari_microwave.inversion.memory import Footprint, budget_bytes, lanes_within
+from napari_microwave.inversion.misfit import Fit, Lane, Stage, ViewMisfit
+from napari_microwave.settings import Settings
+from napari_microwave.solver.measurements import Measurements
+from napari_microwave.solver.threads import side_by_side
 
 
 class Views(Protocol):

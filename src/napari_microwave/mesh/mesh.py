@@ -7,8 +7,8 @@ from math import prod
 
 import numpy as np
 
-from . import lattice
-from .grid import Grid
+from napari_microwave.mesh import lattice
+from napari_microwave.mesh.grid import Grid
 
 BUFFER = 2
 """Cells of a level that surround the next finer one. Local time stepping reaches into them."""

@@ -5,8 +5,8 @@ from itertools import permutations
 
 import numpy as np
 
-from .grid import OVERLAP
-from .mesh import Mesh
+from napari_microwave.mesh.grid import OVERLAP
+from napari_microwave.mesh.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)

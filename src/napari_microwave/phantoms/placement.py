@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..mesh.mesh import Mesh
-from ..settings import Settings
-from .phantom import Phantom
-from .resampling import to_nodes
-from .scene import Scene
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.phantoms.resampling import to_nodes
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

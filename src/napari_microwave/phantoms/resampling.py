@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..mesh.mesh import Mesh
-from .scene import Scene
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.scene import Scene
 
 
 def _block_means(

@@ -5,11 +5,11 @@ from math import pi, sqrt
 
 import numpy as np
 
-from ..errors import InputError
-from ..mesh.grid import MIN_MARGIN, OVERLAP, Grid
-from ..mesh.mesh import Mesh
-from ..settings import Settings
-from .voxels import VoxelGrid
+from napari_microwave.errors import InputError
+from napari_microwave.mesh.grid import MIN_MARGIN, OVERLAP, Grid
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.settings import Settings
 
 UNIT_MM = 100.0
 LIGHT_MM_PER_NS = 299.792458

@@ -6,11 +6,11 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.utils.theme import get_theme
 
-from .drawings import Lettering
-from .layers import DrawnLayers
-from .plane import Plane
-from .result_picture import ResultPicture
-from .setup_picture import SetupPicture
+from napari_microwave.gui.canvas.drawings import Lettering
+from napari_microwave.gui.canvas.layers import DrawnLayers
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.canvas.result_picture import ResultPicture
+from napari_microwave.gui.canvas.setup_picture import SetupPicture
 
 Picture = SetupPicture | ResultPicture
 

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from skimage.measure import find_contours
 
-from ..work.frames import Frame, isovalue
-from . import drawings
-from .plane import Plane
+from napari_microwave.gui.canvas import drawings
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.work.frames import Frame, isovalue
 
 _PROFILE_SAMPLES = 200
 

@@ -8,7 +8,7 @@ import numpy as np
 from napari.utils.colormaps import Colormap, ensure_colormap
 from numpy.typing import ArrayLike
 
-from .plane import Plane
+from napari_microwave.gui.canvas.plane import Plane
 
 # These read on both themes, and against the colour map of the volumes.
 FOUND, REFERENCE, MEASURED, GUIDE = "#ff7f2a", "#19b5d8", "#4a90e2", "#8a8f98"

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from napari.utils.colormaps import ensure_colormap
 
-from .drawings import VOLUME_MAPS, Drawing
+from napari_microwave.gui.canvas.drawings import VOLUME_MAPS, Drawing
 
 ROLE = "napari_microwave.role"
 IN_MM: dict[str, Any] = {"units": ("mm",) * 3, "axis_labels": ("x", "y", "z")}

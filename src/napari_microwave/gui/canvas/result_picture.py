@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...phantoms.scene import Scene
-from ..work.frames import Frame, isovalue
-from . import cuts, drawings, panels
-from .drawings import (
+from napari_microwave.gui.canvas import cuts, drawings, panels
+from napari_microwave.gui.canvas.drawings import (
     BLACK,
     CLEAR,
     FOUND,
@@ -21,9 +19,11 @@ from .drawings import (
     Lettering,
     Patch,
 )
-from .layout import Layout
-from .panels import ReceiverFace
-from .plane import Plane
+from napari_microwave.gui.canvas.layout import Layout
+from napari_microwave.gui.canvas.panels import ReceiverFace
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.work.frames import Frame, isovalue
+from napari_microwave.phantoms.scene import Scene
 
 _TILE_ROLES = (
     {0: "Permittivity", -1: "Reference", 1: "Difference"},

@@ -5,13 +5,22 @@ from itertools import product
 
 import numpy as np
 
-from ...phantoms.scene import Scene
-from ...solver.measurements import AXES
-from ..work.previews import Preview
-from ..work.runs import WaveFrame
-from . import drawings
-from .drawings import FOUND, GUIDE, MEASURED, REFERENCE, Caption, Drawing, Lettering, Patch
-from .plane import Plane
+from napari_microwave.gui.canvas import drawings
+from napari_microwave.gui.canvas.drawings import (
+    FOUND,
+    GUIDE,
+    MEASURED,
+    REFERENCE,
+    Caption,
+    Drawing,
+    Lettering,
+    Patch,
+)
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.work.previews import Preview
+from napari_microwave.gui.work.runs import WaveFrame
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.solver.measurements import AXES
 
 _WAVE_COLOURS = drawings.fading("viridis", 0, 0.4)  # the phantom shows where there is no field
 

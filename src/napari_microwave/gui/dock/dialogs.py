@@ -6,9 +6,9 @@ from typing import Any
 from qtpy.QtCore import QEventLoop, Qt
 from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QProgressBar, QVBoxLayout, QWidget
 
-from ...errors import Cancelled
-from ..work.tasks import Task, Worker
-from .labels import Note
+from napari_microwave.errors import Cancelled
+from napari_microwave.gui.dock.labels import Note
+from napari_microwave.gui.work.tasks import Task, Worker
 
 _Button = QDialogButtonBox.StandardButton
 

@@ -6,9 +6,9 @@ from magicgui.widgets import CheckBox, ComboBox, LineEdit
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QCompleter, QGridLayout, QLabel, QSizePolicy, QWidget
 
-from ...phantoms.tissues import CONVENTIONS, PERMITTIVITY
-from ...settings import Settings
-from .labels import ERROR, Note, tooltip
+from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
+from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY
+from napari_microwave.settings import Settings
 
 _TITLES = {
     "omega": "ω",

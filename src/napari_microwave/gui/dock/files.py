@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QToolButton
 
-from ...errors import Cancelled, InputError
-from ...inversion.iterates import Result
-from ...io import outputs
-from ...io.files import naming, read_text
-from ...io.measurements import save_measurements
-from ...io.results import save_result
-from ...io.samples import PREFIX, SAMPLES
-from ...io.tissue_tables import read_weights_table
-from ...io.writing import write_text
-from ...settings import Settings
-from ..opening import open_source
-from ..work.runs import Activity, Run
-from ..work.tasks import Worker
-from .runner import command_for
+from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.gui.dock.runner import command_for
+from napari_microwave.gui.opening import open_source
+from napari_microwave.gui.work.runs import Activity, Run
+from napari_microwave.gui.work.tasks import Worker
+from napari_microwave.inversion.iterates import Result
+from napari_microwave.io import outputs
+from napari_microwave.io.files import naming, read_text
+from napari_microwave.io.measurements import save_measurements
+from napari_microwave.io.results import save_result
+from napari_microwave.io.samples import PREFIX, SAMPLES
+from napari_microwave.io.tissue_tables import read_weights_table
+from napari_microwave.io.writing import write_text
+from napari_microwave.settings import Settings
 
 if TYPE_CHECKING:
-    from .workbench import Workbench
+    from napari_microwave.gui.dock.workbench import Workbench
 
 _EXPORTS = {
     "Figure": ("overview.pdf", outputs.FIGURE_SUFFIXES),

@@ -5,10 +5,10 @@ from typing import Any
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QVBoxLayout, QWidget
 
-from ...phantoms.scene import frequency_ghz
-from ...settings import SettingError, Settings
-from .fields import Field, described, new_grid
-from .tissue_table import TissueTable
+from napari_microwave.gui.dock.fields import Field, described, new_grid
+from napari_microwave.gui.dock.tissue_table import TissueTable
+from napari_microwave.phantoms.scene import frequency_ghz
+from napari_microwave.settings import SettingError, Settings
 
 ESSENTIALS = ("preset", "weights", "noise", "omega")
 # They describe the input and the machine, so another preset leaves them as they are.

@@ -7,10 +7,10 @@ from magicgui.widgets import CheckBox, ComboBox, PushButton
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
-from ..work.frames import comparable
-from ..work.runs import Run
-from .fields import make_narrow, new_grid
-from .labels import Note, tooltip
+from napari_microwave.gui.dock.fields import make_narrow, new_grid
+from napari_microwave.gui.dock.labels import Note, tooltip
+from napari_microwave.gui.work.frames import comparable
+from napari_microwave.gui.work.runs import Run
 
 TIME_STEPS = 200
 

@@ -7,10 +7,10 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
-from ...phantoms.tissues import Tissue
-from ..canvas.phantom_layers import MEASURED, OPENED, can_be_phantom
-from .fields import make_narrow
-from .labels import tooltip
+from napari_microwave.gui.canvas.phantom_layers import MEASURED, OPENED, can_be_phantom
+from napari_microwave.gui.dock.fields import make_narrow
+from napari_microwave.gui.dock.labels import tooltip
+from napari_microwave.phantoms.tissues import Tissue
 
 _EDITS = ("data", "paint", "scale", "translate", "affine")
 

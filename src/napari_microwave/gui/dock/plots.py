@@ -10,12 +10,12 @@ from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QFont
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
-from ..canvas.cuts import profile
-from ..canvas.drawings import FOUND, REFERENCE
-from ..canvas.panels import Curve, misfit_curves
-from ..canvas.result_picture import ResultPicture
-from ..work.runs import Run
-from .labels import Note
+from napari_microwave.gui.canvas.cuts import profile
+from napari_microwave.gui.canvas.drawings import FOUND, REFERENCE
+from napari_microwave.gui.canvas.panels import Curve, misfit_curves
+from napari_microwave.gui.canvas.result_picture import ResultPicture
+from napari_microwave.gui.dock.labels import Note
+from napari_microwave.gui.work.runs import Run
 
 _DECADE = 10  # a narrower range would leave a logarithmic axis without numbers
 _HINT = "The misfit and the receiver traces appear here during a run."

@@ -7,8 +7,8 @@ import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtWidgets import QAbstractButton
 
-from ..canvas.plane import Plane
-from .presenter import Presenter
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.dock.presenter import Presenter
 
 _CLICK_PIXELS = 4
 

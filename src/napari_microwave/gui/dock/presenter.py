@@ -9,14 +9,14 @@ import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ..canvas.board import Board
-from ..canvas.panels import ReceiverFace
-from ..canvas.result_picture import Probe, ResultPicture
-from ..canvas.setup_picture import SetupPicture
-from ..work.frames import Frame, frame
-from ..work.tasks import Task, Worker
-from .inspector import TIME_STEPS, Inspector
-from .plots import Plots
+from napari_microwave.gui.canvas.board import Board
+from napari_microwave.gui.canvas.panels import ReceiverFace
+from napari_microwave.gui.canvas.result_picture import Probe, ResultPicture
+from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.dock.inspector import TIME_STEPS, Inspector
+from napari_microwave.gui.dock.plots import Plots
+from napari_microwave.gui.work.frames import Frame, frame
+from napari_microwave.gui.work.tasks import Task, Worker
 
 # A live frame is followed by a rest of so many times its cost, to leave the cores to the solver.
 _REST_OVER_COST = 8

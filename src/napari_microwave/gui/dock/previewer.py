@@ -7,15 +7,15 @@ import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ...io.measurements import describing
-from ...settings import SettingError
-from ..canvas.phantom_layers import MEASURED, mm_per_unit, specimen_of
-from ..canvas.setup_picture import SetupPicture
-from ..work.previews import Preview, preview
-from ..work.runs import WaveFrame
-from ..work.tasks import Task, Worker
-from .form import SettingsForm
-from .phantom_picker import PhantomPicker
+from napari_microwave.gui.canvas.phantom_layers import MEASURED, mm_per_unit, specimen_of
+from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.dock.form import SettingsForm
+from napari_microwave.gui.dock.phantom_picker import PhantomPicker
+from napari_microwave.gui.work.previews import Preview, preview
+from napari_microwave.gui.work.runs import WaveFrame
+from napari_microwave.gui.work.tasks import Task, Worker
+from napari_microwave.io.measurements import describing
+from napari_microwave.settings import SettingError
 
 _TYPING_MS = 250
 

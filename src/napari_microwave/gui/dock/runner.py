@@ -9,14 +9,14 @@ from typing import Any
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
-from ...inversion.iterates import Iterate, Result
-from ...io.command_line import command_line
-from ...io.measurements import describing
-from ...settings import Settings
-from ..canvas.phantom_layers import MEASURED, specimen_of, unedited
-from ..work.runs import Activity, Run, WaveFrame, advance, play_wave
-from ..work.tasks import Worker
-from .status import Status, position
+from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, unedited
+from napari_microwave.gui.dock.status import Status, position
+from napari_microwave.gui.work.runs import Activity, Run, WaveFrame, advance, play_wave
+from napari_microwave.gui.work.tasks import Worker
+from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.io.command_line import command_line
+from napari_microwave.io.measurements import describing
+from napari_microwave.settings import Settings
 
 # The raw data and the journal of a run can take gigabytes, so only the latest runs keep theirs.
 _RUNS_WITH_DATA = 2

@@ -2,10 +2,10 @@
 
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
-from ...inversion.iterates import Iterate
-from ...inversion.scores import Scores
-from ..work.runs import Activity
-from .labels import ERROR, Note
+from napari_microwave.gui.dock.labels import ERROR, Note
+from napari_microwave.gui.work.runs import Activity
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.scores import Scores
 
 _STEPS = 1000
 _SHARE_BEFORE_ESTIMATING = 0.02

@@ -7,11 +7,11 @@ from magicgui.widgets import LineEdit
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QLabel, QWidget
 
-from ...phantoms.dielectrics import tissue_range
-from ...phantoms.tissues import Tissue
-from ...settings import Settings
-from .fields import make_narrow, new_grid, written
-from .labels import ERROR, Note, tooltip
+from napari_microwave.gui.dock.fields import make_narrow, new_grid, written
+from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
+from napari_microwave.phantoms.dielectrics import tissue_range
+from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.settings import Settings
 
 _COLUMNS = {"ε/ε₀": "relative permittivity", "σ, S/m": "conductivity in S/m"}
 

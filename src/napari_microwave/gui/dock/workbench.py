@@ -15,26 +15,26 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ...errors import InputError
-from ...phantoms.tissues import AmbiguousLabels
-from ...settings import SettingError, Settings
-from ..canvas.phantom_layers import MEASURED
-from ..canvas.setup_picture import SetupPicture
-from ..work.compilation import compiler
-from ..work.runs import Run
-from ..work.tasks import explained
-from .fields import new_grid
-from .files import FileMenu
-from .form import SettingsForm
-from .inspector import Inspector
-from .labels import WARNING, Note, button, tooltip
-from .phantom_picker import PhantomPicker
-from .plots import Plots
-from .pointer import Pointer
-from .presenter import Presenter
-from .previewer import Previewer
-from .runner import Runner, outcome
-from .status import Status, position
+from napari_microwave.errors import InputError
+from napari_microwave.gui.canvas.phantom_layers import MEASURED
+from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.dock.fields import new_grid
+from napari_microwave.gui.dock.files import FileMenu
+from napari_microwave.gui.dock.form import SettingsForm
+from napari_microwave.gui.dock.inspector import Inspector
+from napari_microwave.gui.dock.labels import WARNING, Note, button, tooltip
+from napari_microwave.gui.dock.phantom_picker import PhantomPicker
+from napari_microwave.gui.dock.plots import Plots
+from napari_microwave.gui.dock.pointer import Pointer
+from napari_microwave.gui.dock.presenter import Presenter
+from napari_microwave.gui.dock.previewer import Previewer
+from napari_microwave.gui.dock.runner import Runner, outcome
+from napari_microwave.gui.dock.status import Status, position
+from napari_microwave.gui.work.compilation import compiler
+from napari_microwave.gui.work.runs import Run
+from napari_microwave.gui.work.tasks import explained
+from napari_microwave.phantoms.tissues import AmbiguousLabels
+from napari_microwave.settings import SettingError, Settings
 
 WIDTH = 280
 _NO_PHANTOM = "Drop a phantom here, or choose one under Files."

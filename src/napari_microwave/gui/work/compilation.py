@@ -10,12 +10,12 @@ from functools import cache
 
 import numpy as np
 
-from ...inversion.reconstruction import reconstruct
-from ...phantoms.phantom import Phantom
-from ...phantoms.placement import place
-from ...phantoms.voxels import VoxelGrid
-from ...settings import Settings
-from ...solver.simulation import simulate
+from napari_microwave.inversion.reconstruction import reconstruct
+from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.phantoms.placement import place
+from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.settings import Settings
+from napari_microwave.solver.simulation import simulate
 
 
 @cache

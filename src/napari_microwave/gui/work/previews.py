@@ -6,13 +6,13 @@ from math import prod
 
 import numpy as np
 
-from ...inversion.forecast import forecast
-from ...mesh.mesh import Mesh
-from ...phantoms.phantom import Phantom
-from ...phantoms.placement import Medium, place
-from ...phantoms.regions import select_region
-from ...phantoms.scene import Scene
-from ...settings import Settings
+from napari_microwave.inversion.forecast import forecast
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.phantoms.placement import Medium, place
+from napari_microwave.phantoms.regions import select_region
+from napari_microwave.phantoms.scene import Scene
+from napari_microwave.settings import Settings
 
 # Larger phantoms are drawn from every so many voxels, which keeps the viewer quick.
 MOST_DRAWN_VOXELS = 1_500_000

@@ -10,7 +10,7 @@ from weakref import WeakSet
 
 from qtpy.QtCore import QObject, QTimer
 
-from ...errors import Cancelled, InputError
+from napari_microwave.errors import Cancelled, InputError
 
 _POLL_MS = 25
 _EXIT_WAIT_SECONDS = 0.5
