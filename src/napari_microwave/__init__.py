@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from napari_microwave.io.outputs import export, write_outputs
     from napari_microwave.io.phantoms import load_phantom
     from napari_microwave.io.results import load_result
+    from napari_microwave.io.runs import Run
     from napari_microwave.phantoms.placement import place
     from napari_microwave.settings import Settings
     from napari_microwave.solver.simulation import simulate
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "Iterate",
     "Result",
+    "Run",
     "Settings",
     "export",
     "load_measurements",
@@ -40,6 +42,7 @@ _HOMES = {
     "InputError": "errors",
     "Iterate": "inversion.iterates",
     "Result": "inversion.iterates",
+    "Run": "io.runs",
     "Settings": "settings",
     "export": "io.outputs",
     "load_measurements": "io.measurements",

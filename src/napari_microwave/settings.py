@@ -127,7 +127,9 @@ class Settings(BaseModel):
         0.05, "inversion", "× excess", "A stage that is not the last ends when its misfit above "
         "the noise has fallen to this share.", ge=0, lt=1)
     iterations: int = _setting(
-        36, "inversion", "", "The most iterations in a stage; half on a refined mesh.", ge=1)
+        36, "inversion", "", "The most iterations in one stage.", ge=1)
+    refined_iterations: int = _setting(
+        18, "inversion", "", "A second limit for refined meshes, where iterations are dear.", ge=1)
     stagnation: float = _setting(
         0.02, "inversion", "× excess", "A stage ends when an iteration removes less than this "
         "share of the misfit above the noise; on a refined mesh, three times this.", ge=0, lt=1)
@@ -254,6 +256,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "conductivity": "unknown",
         "permittivity_min": 0.8,
         "permittivity_max": 12.0,
+        "iterations": 60,
+        "refined_iterations": 12,
+        "stagnation": 0.008,
         "refined_share": 0.5,
     },
 }

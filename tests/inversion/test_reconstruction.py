@@ -145,8 +145,10 @@ def test_what_cannot_fit_is_refused_with_a_remedy(data):
 
 
 def test_forecast_grows_with_the_mesh_and_warns_of_a_coarse_one():
-    coarse, fine = (forecast(MEDIUM, SETTINGS.changed(sampling_mm=mm)) for mm in (5, 2.5))
+    coarse, fine, finest = (
+        forecast(MEDIUM, SETTINGS.changed(sampling_mm=mm)) for mm in (5, 2.5, 1.25)
+    )
     assert fine.memory_gb > coarse.memory_gb
-    assert fine.seconds > 4 * coarse.seconds
+    assert finest.seconds > 4 * fine.seconds
     assert "2.9 nodes a wavelength" in coarse.warnings[0]
     assert not fine.warnings

@@ -62,7 +62,7 @@ def excess(fit: Fit | Iterate, spread: float) -> float:
 
 
 def iteration_limit(level: int, settings: Settings) -> int:
-    return ceil(settings.iterations / 2) if level else settings.iterations
+    return min(settings.iterations, settings.refined_iterations) if level else settings.iterations
 
 
 def stage_end(history: Sequence[Iterate], spread: float, final: bool, settings: Settings) -> str:
