@@ -49,7 +49,8 @@ def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unk
     direction = np.zeros((2, stage.discretisation.mesh.size))
     direction[unknown] = start.gradient.reshape(2, -1)[unknown]
     direction = direction.ravel() / np.linalg.norm(direction)
-    sizes = 0.02 / 2.0 ** np.arange(4)
+    # σ bends the functional less, so its remainder meets float32 rounding at larger steps.
+    sizes = (0.02, 0.08)[unknown] / 2.0 ** np.arange(4)
     remainders = [
         abs(objective(start.x + h * direction).value - start.value - h * start.gradient @ direction)
         for h in sizes

@@ -20,7 +20,7 @@ from napari_microwave.solver.simulation import recording_time
 _NODES_A_WAVELENGTH = 4
 _LEAST_BYTES_A_NODE = 500  # of any gradient
 _SECONDS_A_NODE_STEP = 3e-9  # on one core; see docs/performance.md
-_FITS = {"cg": (25, 25), "lbfgsb": (14, 18)}  # usual for a stage: on the first mesh, and later
+_FITS = {"cg": (0.9, 1.5), "lbfgsb": (0.55, 1.1)}  # over the iteration limit: first mesh, later
 _FIXED_SECONDS = 6.0  # for imports, meshes and outputs
 _SIMULATION_COST = 5  # of the data, in forward solves on the last mesh
 
@@ -65,9 +65,7 @@ def forecast(subject: Medium | Scene, settings: Settings) -> Forecast:
         peak = max(peak, footprint.shared + lanes * footprint.lane)
         work = len(sources) * discretisation.steps * discretisation.step_cost
         solve = _SECONDS_A_NODE_STEP * work / (lanes * team)
-        fits = min(
-            _FITS[settings.optimiser][level > 0], 2 * schedule.iteration_limit(level, settings)
-        )
+        fits = _FITS[settings.optimiser][level > 0] * schedule.iteration_limit(level, settings)
         seconds += 2 * fits * len(widths) * solve
         if level < settings.deepest_level:
             mesh = schedule.refined(mesh, permittivity, permittivity - 1, settings)

@@ -21,6 +21,7 @@ _TITLES = {
     "receiver_spacing_mm": "Spacing",
     "tumour_diameter_mm": "Tumour size",
     "gradient_tolerance": "θ",
+    "refined_iterations": "… when refined",
 }
 _UNIT_SUFFIXES = ("_mm", "_ghz", "_gb")
 _SUGGESTIONS = {"labels": [*CONVENTIONS, PERMITTIVITY]}
