@@ -35,7 +35,9 @@ class Footprint:
         tape = max(route.coarse_tape for route in routes)
         tape += max(route.fine_samples for route in routes) * discretisation.substeps[1]
         fields = _COARSE_ARRAYS * prod(mesh.grid.shape) + _FINE_ARRAYS * discretisation.layout.slots
-        data = sum(traces) * (discretisation.steps + len(stage.smoothing.times))
+        # A finer simulation has twice the samples, and an empty scan of as many.
+        samples = discretisation.steps * (4 if settings.finer_simulation else 1)
+        data = sum(traces) * (samples + len(stage.smoothing.times))
         unknowns = mesh.size * (2 if settings.conductivity == "unknown" else 1)
         return cls(
             shared=_RUNTIME_BYTES + 4 * data + _BYTES_AN_UNKNOWN * unknowns,
