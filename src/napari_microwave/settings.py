@@ -103,10 +103,11 @@ class Settings(BaseModel):
         False, "inversion", "", "Optimises log ε, which favours compact objects where the data "
         "leave the shape open.")
     permittivity_min: float = _setting(
-        1.0, "inversion", "× background", "The lower bound of ε. It sets the time step.",
+        1.0, "inversion", "× ε_b", "The lower bound of ε, over the background's. It sets the time "
+        "step.",
         ge=0.01, le=1)
     permittivity_max: float = _setting(
-        10.0, "inversion", "× background", "The upper bound of ε.", gt=1, le=100)
+        10.0, "inversion", "× ε_b", "The upper bound of ε, over the background's.", gt=1, le=100)
     regularisation: float = _setting(
         0.0, "inversion", "scaled", "γ: the weight of ½‖ε − 1‖².", ge=0)
     smoothness: float = _setting(

@@ -83,8 +83,8 @@ class ResultPicture:
         # Flat panels would turn with the camera. The dock has the same curves.
         if not plane.solid:
             shown |= self._panels(plane, layout, texts)
-        shown["Captions"] = drawings.captions(plane, texts, voxel_mm, lettering)
-        return shown
+        # Captions go first, so that those of the set-up never stand over a new picture.
+        return {"Captions": drawings.captions(plane, texts, voxel_mm, lettering), **shown}
 
     def probed(self, plane: Plane, point: np.ndarray) -> Probe | None:
         """The probe at a point (down | across) of the data panels; None anywhere else."""

@@ -21,7 +21,12 @@ _TITLES = {
     "receiver_spacing_mm": "Spacing",
     "tumour_diameter_mm": "Tumour size",
     "gradient_tolerance": "θ",
-    "refined_iterations": "… when refined",
+    "refined_iterations": "… if refined",
+    "regularisation": "γ",
+    "widest_smoothing": "First width",
+    "stage_reduction": "Reduction",
+    "norm_tolerance": "‖ε‖ change",
+    "refine_by_contrast": "By contrast",
 }
 _UNIT_SUFFIXES = ("_mm", "_ghz", "_gb")
 _SUGGESTIONS = {"labels": [*CONVENTIONS, PERMITTIVITY]}
