@@ -79,11 +79,12 @@ class Objective:
         value = fit.misfit + self._gamma / 2 * float(self._mass @ contrast**2)
         gradient = fit.gradient[self._unknowns].astype(np.float64)
         gradient[0] += self._gamma * self._mass * contrast
-        weight = self._smoothness * fit.noise_floor
-        for values, part, scale in zip(unknowns, gradient, (1, _CONDUCTIVITY_SCALE), strict=False):
-            roughness, derivative = self._roughness(values / scale)
-            value += weight * roughness
-            part += weight / scale * derivative
+        if weight := self._smoothness * fit.noise_floor:
+            scales = 1, _CONDUCTIVITY_SCALE
+            for values, part, scale in zip(unknowns, gradient, scales, strict=False):
+                roughness, derivative = self._roughness(values / scale)
+                value += weight * roughness
+                part += weight / scale * derivative
         return Evaluation(x, value, (gradient * self._slope(model)).ravel(), model, fit)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
