@@ -15,8 +15,8 @@ from reporting import REAL_DATA, print_header, print_row, run
 from scipy import ndimage
 
 from napari_microwave import Settings, load_phantom, load_result, place, score
-from napari_microwave.inversion.forecast import forecast
-from napari_microwave.io.results import load_truth
+from napari_microwave.execution.forecast import forecast
+from napari_microwave.io.results.stored import load_truth
 from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.settings import PRESETS
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from napari_microwave.io.phantoms import load_phantom
-from napari_microwave.io.uwcem import write_uwcem
+from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave.io.phantoms.uwcem import write_uwcem
 from napari_microwave.phantoms.labels import uwcem_media_numbers
 from napari_microwave.phantoms.synthetic import synthetic_breast
 from napari_microwave.phantoms.tissues import Tissue

@@ -20,7 +20,7 @@ from napari_microwave.gui.dock.previewer import Previewer
 from napari_microwave.gui.dock.workbench import Workbench
 from napari_microwave.gui.launch import open_window
 from napari_microwave.gui.work.tasks import Worker
-from napari_microwave.io.command_line import assigned
+from napari_microwave.runs.command_line import assigned
 
 ENTRY_POINTS = {
     Presenter: ("_take_turn", "_request"),

@@ -16,13 +16,14 @@ import numpy as np
 from reporting import timed
 
 from napari_microwave import Settings
+from napari_microwave.experiment.plane_waves import pulse
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.misfit import Stage
 from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.scene import Scene
 from napari_microwave.phantoms.voxels import VoxelGrid
-from napari_microwave.solver.antennas import plane_wave_load, pulse
 from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.loads import plane_wave_load
 from napari_microwave.solver.solver import Load, Solver
 
 SETTINGS = Settings.from_preset("paper")

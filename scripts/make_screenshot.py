@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from qtpy.QtCore import QEventLoop, QTimer
 
-from napari_microwave.io.command_line import assigned
 from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.runs.command_line import assigned
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "workbench.png"
 

@@ -3,7 +3,7 @@
 from itertools import groupby
 from pathlib import Path
 
-from napari_microwave.io.command_line import as_toml
+from napari_microwave.runs.command_line import as_toml
 from napari_microwave.settings import PRESETS, Settings
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "settings.md"

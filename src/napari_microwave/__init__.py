@@ -5,17 +5,16 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from napari_microwave.errors import Cancelled, InputError
+    from napari_microwave.execution.computing import reconstruct, simulate
+    from napari_microwave.experiment.medium import place
     from napari_microwave.inversion.iterates import Iterate, Result
-    from napari_microwave.inversion.reconstruction import reconstruct
     from napari_microwave.inversion.scores import score
-    from napari_microwave.io.measurements import load_measurements, save_measurements
-    from napari_microwave.io.outputs import export, write_outputs
-    from napari_microwave.io.phantoms import load_phantom
-    from napari_microwave.io.results import load_result
-    from napari_microwave.io.runs import Run
-    from napari_microwave.phantoms.placement import place
+    from napari_microwave.io.phantoms.loading import load_phantom
+    from napari_microwave.io.results.outputs import export, write_outputs
+    from napari_microwave.io.results.stored import load_result
+    from napari_microwave.io.scans.native import load_measurements, save_measurements
+    from napari_microwave.runs.run import Run
     from napari_microwave.settings import Settings
-    from napari_microwave.solver.simulation import simulate
 
 __all__ = [
     "Cancelled",
@@ -42,18 +41,18 @@ _HOMES = {
     "InputError": "errors",
     "Iterate": "inversion.iterates",
     "Result": "inversion.iterates",
-    "Run": "io.runs",
+    "Run": "runs.run",
     "Settings": "settings",
-    "export": "io.outputs",
-    "load_measurements": "io.measurements",
-    "load_phantom": "io.phantoms",
-    "load_result": "io.results",
-    "place": "phantoms.placement",
-    "reconstruct": "inversion.reconstruction",
-    "save_measurements": "io.measurements",
+    "export": "io.results.outputs",
+    "load_measurements": "io.scans.native",
+    "load_phantom": "io.phantoms.loading",
+    "load_result": "io.results.stored",
+    "place": "experiment.medium",
+    "reconstruct": "execution.computing",
+    "save_measurements": "io.scans.native",
     "score": "inversion.scores",
-    "simulate": "solver.simulation",
-    "write_outputs": "io.outputs",
+    "simulate": "execution.computing",
+    "write_outputs": "io.results.outputs",
 }
 
 

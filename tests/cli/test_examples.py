@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from napari_microwave import load_result
-from napari_microwave.io.studies import read_study
+from napari_microwave.runs.studies import read_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -8,7 +8,7 @@ from references import tiny_run
 
 from napari_microwave import score
 from napari_microwave.cli import main
-from napari_microwave.io.studies import read_study
+from napari_microwave.runs.studies import read_study
 
 PHANTOM = "=$bl_^ock$.npz"  # a formula to a spreadsheet, and a broken one to Matplotlib
 

@@ -6,7 +6,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
 
 from napari_microwave import Settings
-from napari_microwave.io.command_line import command_line
+from napari_microwave.runs.command_line import command_line
 from napari_microwave.settings import PRESETS
 
 

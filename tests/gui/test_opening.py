@@ -18,9 +18,9 @@ from napari_microwave import InputError, load_phantom
 from napari_microwave.gui import hooks
 from napari_microwave.gui.dock.dialogs import Dialog
 from napari_microwave.gui.opening import HDF5_SUFFIXES
-from napari_microwave.io import samples
-from napari_microwave.io.formats import FILENAME_PATTERNS
-from napari_microwave.io.results import save_result
+from napari_microwave.io.phantoms import samples
+from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
+from napari_microwave.io.results.stored import save_result
 
 
 @pytest.fixture

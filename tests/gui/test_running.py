@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from napari_microwave.inversion.scores import score
-from napari_microwave.io.results import load_result
-from napari_microwave.io.runs import is_unfinished
+from napari_microwave.io.results.stored import load_result
 from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.runs.run import is_unfinished
 from napari_microwave.solver.discretisation import Discretisation
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from napari_microwave import load_phantom
 from napari_microwave.gui.hooks import workbench_of
-from napari_microwave.io.uwcem import write_uwcem
+from napari_microwave.io.phantoms.uwcem import write_uwcem
 from napari_microwave.phantoms.labels import uwcem_media_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:napari_microwave")

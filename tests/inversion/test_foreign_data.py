@@ -6,7 +6,7 @@ import pytest
 from references import yee
 
 from napari_microwave import Result, reconstruct
-from napari_microwave.io.measurements import describing, foreign_settings, load_measurements
+from napari_microwave.io.scans.native import describing, foreign_settings, load_measurements
 
 BACKGROUND, PERMITTIVITY, CONDUCTIVITY = 10.0, 25.0, 0.6
 CENTRE_MM, RADIUS_MM = np.array([11.0, -7.0, 4.0]), 18.0

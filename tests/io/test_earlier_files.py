@@ -7,9 +7,9 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_microwave import Settings, load_measurements, load_result
-from napari_microwave.io.journal import DiskJournal
-from napari_microwave.io.measurements import load_stored_settings
-from napari_microwave.io.results import load_truth
+from napari_microwave.io.results.stored import load_truth
+from napari_microwave.io.scans.native import load_stored_settings
+from napari_microwave.runs.journal import DiskJournal
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FIELD = np.arange(32).reshape(8, 2, 2)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms import load_phantom
+from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.phantoms.regions import find_breasts, select_region
 from napari_microwave.phantoms.tissues import Tissue

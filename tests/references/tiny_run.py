@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave import Result, Settings, place, reconstruct, simulate
-from napari_microwave.io.phantoms import phantom_from_array
+from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.phantoms.voxels import VoxelGrid
 
 PROGRAM = str(Path(sys.executable).with_name("napari-microwave"))

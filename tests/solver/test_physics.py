@@ -8,13 +8,13 @@ import pytest
 from references import analytic, yee
 from references.cases import face_nodes
 
+from napari_microwave.experiment.plane_waves import PlaneWave, pulse
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.scene import Scene
 from napari_microwave.phantoms.voxels import VoxelGrid
-from napari_microwave.solver.antennas import plane_wave_load, pulse
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.measurements import PlaneWave
+from napari_microwave.solver.loads import plane_wave_load
 from napari_microwave.solver.solver import Solver
 
 # Sources take nothing but the unit of time from their scene.

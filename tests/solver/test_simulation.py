@@ -3,7 +3,7 @@ import pytest
 from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import InputError, simulate
-from napari_microwave.solver.antennas import Receivers
+from napari_microwave.solver.receivers import Receivers
 from napari_microwave.solver.simulation import data_mesh, wave_frames
 
 SETTINGS = small_settings(views="-y/z", refinements=0)

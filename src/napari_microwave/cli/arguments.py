@@ -43,18 +43,18 @@ def parser() -> ArgumentParser:
         return sub
 
     resumes = "Repeat the command to resume an unfinished run."
-    run = command("run", "runs.run", "simulate, reconstruct and score a phantom", resumes)
+    run = command("run", "imaging.run", "simulate, reconstruct and score a phantom", resumes)
     run.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
     _add_output(run, "DIR", "the folder for the volumes, scores and pictures")
     _add_settings(run)
 
-    simulate = command("simulate", "runs.simulate", "write the noisy measurements of a phantom")
+    simulate = command("simulate", "imaging.simulate", "write the noisy measurements of a phantom")
     simulate.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
     _add_output(simulate, "FILE.h5", "the measurement file")
     _add_settings(simulate)
 
     reconstruct = command(
-        "reconstruct", "runs.reconstruct", "reconstruct from a measurement file",
+        "reconstruct", "imaging.reconstruct", "reconstruct from a measurement file",
         "Without --preset or --settings it starts from the settings that `simulate` stored, or "
         f"else from the preset tissue. {resumes}",
     )  # fmt: skip

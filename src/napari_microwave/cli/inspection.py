@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.command_line import as_toml, assigned
+from napari_microwave.runs.command_line import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
 
 
@@ -47,7 +47,8 @@ def settings(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from napari_microwave.io import outputs, results
+    from napari_microwave.io.results import outputs
+    from napari_microwave.io.results import stored as results
 
     path = Path(arguments.file).expanduser()
     if path.is_dir():
@@ -65,7 +66,7 @@ def export(arguments: Namespace) -> None:
 def _described(source: str, settings: Settings) -> dict[str, Any]:
     import numpy as np
 
-    from napari_microwave.io.phantoms import load_grid, load_phantom
+    from napari_microwave.io.phantoms.loading import load_grid, load_phantom
     from napari_microwave.phantoms.tissues import Tissue
 
     reading: dict[str, Any] = {"voxel_mm": settings.voxel_mm, "variable": settings.variable}

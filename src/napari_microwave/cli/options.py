@@ -4,11 +4,11 @@ from argparse import Namespace
 from collections.abc import Callable
 
 from napari_microwave.cli.terminal import Bar
-from napari_microwave.io.command_line import assigned
-from napari_microwave.io.phantoms import load_phantom
+from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.settings_files import load_settings
-from napari_microwave.io.tissue_tables import read_weights_table
 from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.runs.command_line import assigned
 from napari_microwave.settings import Settings
 
 

@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 
+from napari_microwave.cli.imaging import complete
 from napari_microwave.cli.options import chosen_phantom
-from napari_microwave.cli.runs import complete
 from napari_microwave.cli.terminal import Bar, interruptible, say
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.inversion.cluster_runs import run_on_cluster
-from napari_microwave.inversion.forecast import forecast
-from napari_microwave.io.outputs import write_outputs
-from napari_microwave.io.runs import Run, discard_working_files
-from napari_microwave.io.studies import Case, read_study, write_report
+from napari_microwave.execution.forecast import forecast
+from napari_microwave.experiment.medium import Medium, place
+from napari_microwave.io.results.outputs import write_outputs
 from napari_microwave.io.writing import WriteError, claim
-from napari_microwave.phantoms.placement import Medium, place
+from napari_microwave.runs.on_cluster import run_on_cluster
+from napari_microwave.runs.run import Run, discard_working_files
+from napari_microwave.runs.studies import Case, read_study, write_report
 from napari_microwave.settings import Settings
 
 Failures = dict[Case, str]

@@ -15,8 +15,8 @@ PLUGIN, WIDGET = "napari-microwave", "Workbench"
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
     from napari_microwave.gui.opening import hdf5_file
-    from napari_microwave.io.formats import is_phantom_path
     from napari_microwave.io.hdf5 import kind_of
+    from napari_microwave.io.phantoms.formats import is_phantom_path
 
     def is_ours(one: str) -> bool:
         # A damaged file cannot tell its kind, and the reader has the message for that.

@@ -12,15 +12,15 @@ from napari_microwave.gui.dock.dialogs import ask, wait_for
 from napari_microwave.gui.work.runs import Run
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.io.hdf5 import kind_of
-from napari_microwave.io.measurements import (
+from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES, Progress
+from napari_microwave.io.results.stored import load_result, load_truth
+from napari_microwave.io.scans.native import (
     foreign_settings,
     load_credit,
     load_measurements,
     load_stored_settings,
 )
-from napari_microwave.io.phantoms import load_phantom
-from napari_microwave.io.results import load_result, load_truth
-from napari_microwave.io.samples import PREFIX, SAMPLES, Progress
 from napari_microwave.phantoms.tissues import AmbiguousLabels
 from napari_microwave.settings import Settings
 

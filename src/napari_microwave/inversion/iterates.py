@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_microwave.experiment.resampling import to_voxels
+from napari_microwave.experiment.scan import Spectra
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.misfit import Traces
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.resampling import to_voxels
-from napari_microwave.phantoms.scene import Scene
 from napari_microwave.settings import Settings
 
 
@@ -32,6 +33,7 @@ class Iterate:
     stage_ended: str = ""  # why, on a stage's last iterate
     stopped: str = ""  # why, on the last iterate of a complete run
     traces: Traces | None = None  # of the first view
+    spectra: Spectra | None = None  # of a scan, in place of `traces`
 
     def permittivity(self) -> np.ndarray:
         """Relative to vacuum, on the phantom's voxels."""

@@ -6,13 +6,15 @@ from math import pi
 
 import numpy as np
 
+from napari_microwave.experiment.measurements import View
+from napari_microwave.experiment.plane_waves import PlaneWave
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.calibration import matching_filter
 from napari_microwave.inversion.smoothing import Smoothing, along_time
-from napari_microwave.phantoms.scene import Scene
 from napari_microwave.settings import Settings
-from napari_microwave.solver.antennas import Receivers, plane_wave_load
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.measurements import PlaneWave, View
+from napari_microwave.solver.loads import plane_wave_load
+from napari_microwave.solver.receivers import Receivers
 from napari_microwave.solver.solver import Load, Solver
 
 

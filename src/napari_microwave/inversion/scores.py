@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.phantoms.placement import Medium
 
 BLUR_MM = 4.0
 DICE_THRESHOLD = 4.5  # ε over the background's

@@ -1,1 +1,1 @@
-"""Files in and out, one module a format. Phantoms are opened by `io.phantoms`."""
+"""Files in and out: `phantoms`, `scans` and `results`, with the helpers that they share."""

@@ -3,9 +3,9 @@
 import h5py
 import numpy as np
 
+from napari_microwave.experiment.scene import UNIT_MM, Scene
 from napari_microwave.io.hdf5 import Entries
 from napari_microwave.mesh.grid import MIN_MARGIN, OVERLAP
-from napari_microwave.phantoms.scene import UNIT_MM, Scene
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
 
 SCENE_ENTRIES = (

@@ -2,20 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from math import pi
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.experiment.measurements import Measurements, View
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.experiment.plane_waves import AXES, face_positions, pulse
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.placement import Medium
-from napari_microwave.phantoms.scene import Scene
 from napari_microwave.settings import SettingError, Settings
-from napari_microwave.solver.antennas import Receivers, face_positions, plane_wave_load, pulse
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.measurements import AXES, Measurements, View
+from napari_microwave.solver.loads import plane_wave_load
+from napari_microwave.solver.receivers import Receivers
 from napari_microwave.solver.solver import Solver
-from napari_microwave.solver.threads import share_cores, side_by_side
+
+Spread = Callable[[Callable[[Solver, int], Any], Discretisation, int], list[Any]]
+"""Runs `work(solver, number)` for so many numbers, and returns the outcomes in their order."""
 
 _FAINT_CONTRAST = 0.02
 _CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side of Ω
@@ -75,20 +80,13 @@ def _discretised(
     return Discretisation.stable(mesh, recording_time(medium.scene, settings), lowest), values
 
 
-def simulate(
-    medium: Medium,
-    settings: Settings,
-    *,
-    progress: Callable[[float], None] = lambda share: None,
-    cancelled: Callable[[], bool] = lambda: False,
-) -> Measurements:
-    """Noisy data, from a mesh one level deeper than `reconstruct` can reach with these settings."""
+def simulated(medium: Medium, settings: Settings, spread: Spread) -> Measurements:
+    """Noisy data, from a mesh one level deeper than the inversion can reach with these settings."""
     scene = medium.scene
     grid, depth = scene.grid(settings.sampling_mm), settings.deepest_level + 1
     if settings.finer_simulation:
         grid, depth = grid.halved(), depth - 1
     discretisation, values = _discretised(medium, settings, data_mesh(medium, grid, depth))
-    done: list[int] = []
 
     def measure(solver: Solver, number: int) -> View:
         source = pulse(settings.views[number], settings.omega, scene)
@@ -113,16 +111,12 @@ def simulate(
         field += noise * np.random.default_rng([settings.seed, number]).standard_normal(
             field.shape, np.float32
         )
-        done.append(number)
-        progress(len(done) / len(settings.views))
         times_ns = discretisation.times * scene.time_unit_ns
         return View(
             source, faces.reshape(-1, 3)[kept], times_ns, field, empty_field=empty, noise=noise
         )
 
-    lanes, team = share_cores(settings, len(settings.views))
-    solvers = [Solver(discretisation, team, cancelled) for _ in range(lanes)]
-    views = side_by_side(measure, solvers, len(settings.views))
+    views = spread(measure, discretisation, len(settings.views))
     known = medium.conductivity if settings.conductivity == "known" else None
     return Measurements(scene, tuple(views), known)
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_microwave.experiment.measurements import View
+from napari_microwave.experiment.plane_waves import AXES, face_positions, pulse
 from napari_microwave.gui.canvas import drawings
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED, Caption, Patch
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.runs import Run
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.misfit import Traces
-from napari_microwave.solver.antennas import face_positions, pulse
-from napari_microwave.solver.measurements import AXES, View
 
 KINDS = ("noisy", "smoothed", "predicted")
 _SCATTERED_PIXELS = 40

@@ -13,15 +13,15 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import DirectLabelColormap
 
+from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.gui.canvas.layers import IN_MM, ROLE
 from napari_microwave.gui.work.previews import Specimen, drawn_scene
 from napari_microwave.io.files import naming
-from napari_microwave.io.phantoms import phantom_from_array
+from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.phantoms.voxels import VoxelGrid
 from napari_microwave.settings import Settings
-from napari_microwave.solver.measurements import Measurements
 
 OPENED, MEASURED = "napari_microwave.opened", "napari_microwave.measured"
 

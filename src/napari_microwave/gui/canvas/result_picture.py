@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.gui.canvas import cuts, drawings, panels
 from napari_microwave.gui.canvas.drawings import (
     BLACK,
@@ -23,7 +24,6 @@ from napari_microwave.gui.canvas.layout import Layout
 from napari_microwave.gui.canvas.panels import ReceiverFace
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.frames import Frame, isovalue
-from napari_microwave.phantoms.scene import Scene
 
 _TILE_ROLES = (
     {0: "Permittivity", -1: "Reference", 1: "Difference"},

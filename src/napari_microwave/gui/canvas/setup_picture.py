@@ -5,6 +5,8 @@ from itertools import product
 
 import numpy as np
 
+from napari_microwave.experiment.plane_waves import AXES
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.gui.canvas import drawings
 from napari_microwave.gui.canvas.drawings import (
     FOUND,
@@ -19,8 +21,6 @@ from napari_microwave.gui.canvas.drawings import (
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.previews import Preview
 from napari_microwave.gui.work.runs import WaveFrame
-from napari_microwave.phantoms.scene import Scene
-from napari_microwave.solver.measurements import AXES
 
 _WAVE_COLOURS = drawings.fading("viridis", 0, 0.4)  # the phantom shows where there is no field
 

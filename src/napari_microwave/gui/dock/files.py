@@ -14,12 +14,12 @@ from napari_microwave.gui.opening import open_source
 from napari_microwave.gui.work.runs import Activity, Run
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Result
-from napari_microwave.io import outputs
 from napari_microwave.io.files import naming, read_text
-from napari_microwave.io.measurements import save_measurements
-from napari_microwave.io.results import save_result
-from napari_microwave.io.samples import PREFIX, SAMPLES
-from napari_microwave.io.tissue_tables import read_weights_table
+from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
+from napari_microwave.io.phantoms.tissue_tables import read_weights_table
+from napari_microwave.io.results import outputs
+from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.writing import write_text
 from napari_microwave.settings import Settings
 

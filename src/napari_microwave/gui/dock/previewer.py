@@ -14,7 +14,7 @@ from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.work.previews import Preview, preview
 from napari_microwave.gui.work.runs import WaveFrame
 from napari_microwave.gui.work.tasks import Task, Worker
-from napari_microwave.io.measurements import describing
+from napari_microwave.io.scans.native import describing
 from napari_microwave.settings import SettingError
 
 _TYPING_MS = 250

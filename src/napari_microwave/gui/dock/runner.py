@@ -14,8 +14,8 @@ from napari_microwave.gui.dock.status import Status, position
 from napari_microwave.gui.work.runs import Activity, Run, WaveFrame, advance, play_wave
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Iterate, Result
-from napari_microwave.io.command_line import command_line
-from napari_microwave.io.measurements import describing
+from napari_microwave.io.scans.native import describing
+from napari_microwave.runs.command_line import command_line
 from napari_microwave.settings import Settings
 
 # The raw data and the journal of a run can take gigabytes, so only the latest runs keep theirs.

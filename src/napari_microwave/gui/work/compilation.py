@@ -10,12 +10,11 @@ from functools import cache
 
 import numpy as np
 
-from napari_microwave.inversion.reconstruction import reconstruct
+from napari_microwave.execution.computing import reconstruct, simulate
+from napari_microwave.experiment.medium import place
 from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.placement import place
 from napari_microwave.phantoms.voxels import VoxelGrid
 from napari_microwave.settings import Settings
-from napari_microwave.solver.simulation import simulate
 
 
 @cache

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from skimage.measure import marching_cubes
 
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.gui.work.previews import drawn_scene, drawn_voxels
 from napari_microwave.gui.work.runs import Run
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.scores import DICE_THRESHOLD, Scores, score
-from napari_microwave.phantoms.placement import Medium
-from napari_microwave.phantoms.scene import Scene
 
 # Marching cubes holds Python's lock, so it gets no more samples than it passes in a moment.
 _MOST_SURFACE_SAMPLES = 300_000

@@ -6,12 +6,12 @@ from math import prod
 
 import numpy as np
 
-from napari_microwave.inversion.forecast import forecast
+from napari_microwave.execution.forecast import forecast
+from napari_microwave.experiment.medium import Medium, place
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.placement import Medium, place
 from napari_microwave.phantoms.regions import select_region
-from napari_microwave.phantoms.scene import Scene
 from napari_microwave.settings import Settings
 
 # Larger phantoms are drawn from every so many voxels, which keeps the viewer quick.

@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_microwave.execution.computing import reconstruct, simulate
+from napari_microwave.execution.forecast import forecast
+from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.medium import Medium
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.previews import Specimen
 from napari_microwave.gui.work.tasks import Task
-from napari_microwave.inversion.forecast import forecast
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.inversion.misfit import Fit, Traces
-from napari_microwave.inversion.reconstruction import reconstruct
-from napari_microwave.io import runs
-from napari_microwave.phantoms.placement import Medium
+from napari_microwave.runs import run as runs
 from napari_microwave.settings import Settings
-from napari_microwave.solver.measurements import Measurements
-from napari_microwave.solver.simulation import simulate, wave_frames
+from napari_microwave.solver.simulation import wave_frames
 
 _WAVE_FRAME_SECONDS = 0.08
 

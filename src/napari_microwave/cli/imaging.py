@@ -1,0 +1,126 @@
+"""The commands `run`, `simulate` and `reconstruct`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from napari_microwave.cli.options import chosen_phantom, chosen_settings
+from napari_microwave.cli.terminal import Bar, interruptible, say
+from napari_microwave.errors import Cancelled
+from napari_microwave.execution import computing
+from napari_microwave.execution.forecast import forecast
+from napari_microwave.execution.scheduler import Scheduler
+from napari_microwave.experiment.medium import Medium, place
+from napari_microwave.experiment.scene import Scene, frequency_ghz
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.io.scans import native as files
+from napari_microwave.io.writing import WriteError, claim
+from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.runs.run import Run
+from napari_microwave.settings import Settings
+
+
+def run(arguments: Namespace) -> None:
+    settings = chosen_settings(arguments)
+    phantom = chosen_phantom(arguments.phantom, settings)
+    medium = place(phantom, settings)
+    outlook = _outlook(medium, settings)
+    with Run(
+        arguments.out, medium, settings, credit=phantom.credit, overwrite=arguments.overwrite
+    ) as started:
+        _conduct(started, [_described(phantom), *outlook])
+
+
+def simulate(arguments: Namespace) -> None:
+    settings = chosen_settings(arguments)
+    phantom = chosen_phantom(arguments.phantom, settings)
+    medium = place(phantom, settings)
+    outlook = _outlook(medium, settings)
+    path = claim(arguments.out, arguments.overwrite)
+    say("\n".join([_described(phantom), *outlook]))
+    with interruptible() as cancelled, Bar("Simulating") as bar:
+        bar.show(0)
+        data = computing.simulate(medium, settings, progress=bar.show, cancelled=cancelled)
+    files.save_measurements(
+        path, data, settings=settings, credit=phantom.credit, overwrite=arguments.overwrite
+    )
+    say(f"The measurements are in {path}")
+
+
+def reconstruct(arguments: Namespace) -> None:
+    path = arguments.file
+    stored = files.load_stored_settings(path)
+    settings = chosen_settings(arguments, lambda: stored or files.foreign_settings(path))
+    data = files.load_measurements(path, sampling_mm=settings.sampling_mm)
+    settings = files.describing(data, settings)
+    if stored is not None:
+        settings = settings.changed(noise=stored.noise, seed=stored.seed, omega=stored.omega)
+    notes = [f"{path}: {sum(len(view.positions_mm) for view in data.views):,} receivers in all"]
+    if any(getattr(arguments, key) is not None for key in ("noise", "omega", "seed")):
+        notes.append("Warning: the file decides noise, ω and seed, so those options do nothing.")
+    notes += _outlook(data.scene, settings)
+    credit = files.load_credit(path)
+    with Run(
+        arguments.out, data, settings, credit=credit, overwrite=arguments.overwrite
+    ) as started:
+        _conduct(started, notes)
+
+
+def complete(started: Run, cancelled: Callable[[], bool]) -> None:
+    """Takes a run to its end, with progress bars."""
+    if started.resumed:
+        say(f"Resuming the unfinished run in {started.folder}")
+    with Bar("Simulating") as bar:
+        if started.truth is not None and not started.resumed:
+            bar.show(0)
+        started.measurements(progress=bar.show, cancelled=cancelled)
+    with Bar("Reconstructing") as bar:
+        for iterate in started.iterates(cancelled=cancelled):
+            bar.show(iterate.progress, _position(iterate), milestone=bool(iterate.stage_ended))
+
+
+def _conduct(started: Run, notes: list[str]) -> None:
+    if (address := started.result.settings.scheduler) is not None:
+        Scheduler(address, lambda: False).close()  # a wrong address must not cost a simulation
+    say("\n".join(notes))
+    try:
+        with interruptible() as cancelled:
+            complete(started, cancelled)
+    except Cancelled:
+        kept = f"The last iterate is in {started.folder}. " if started.summary else ""
+        raise Cancelled(f"{kept}Repeat the command to resume.") from None
+    except WriteError as error:
+        raise WriteError(f"{error} The same command resumes the run.") from error
+    assert started.summary is not None
+    say(_verdict(started.summary))
+    say(f"The results are in {started.folder}; overview.png shows them.")
+
+
+def _described(phantom: Phantom) -> str:
+    shape = " x ".join(map(str, phantom.grid.shape))
+    return f"{phantom.name}: {shape} voxels. {phantom.credit}".strip()
+
+
+def _outlook(subject: Medium | Scene, settings: Settings) -> list[str]:
+    """Raises for a run that cannot work."""
+    expected = forecast(subject, settings)
+    scene = subject.scene if isinstance(subject, Medium) else subject
+    frequency = frequency_ghz(settings.omega, scene.background)
+    return [
+        f"Preset {settings.preset}, ω = {settings.omega:g} ({frequency:.2g} GHz), "
+        f"views {' '.join(settings.views)}",
+        f"Forecast: {expected}",
+        *(f"Warning: {warning}" for warning in expected.warnings),
+    ]
+
+
+def _position(iterate: Iterate) -> str:
+    ratio = iterate.residual_over_noise
+    fit = f"misfit {iterate.misfit:.3g}" if ratio is None else f"residual {ratio:.3f} x noise"
+    return f"mesh {iterate.level}, stage {iterate.stage + 1}, iteration {iterate.iteration}, {fit}"
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    numbers = {"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})}
+    lines = [f"  {name:28}{value:.4g}" for name, value in numbers.items() if value is not None]
+    return "\n".join([f"Stopped because {summary['stopped']}.", *lines])

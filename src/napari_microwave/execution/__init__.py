@@ -1,0 +1,1 @@
+"""Where the solves run, what the machine allows, and what a run will cost."""

@@ -1,0 +1,160 @@
+"""The misfit of all views, computed by the workers of a dask cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from napari_microwave.execution.cores import share_cores
+from napari_microwave.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.experiment.measurements import Measurements, View
+from napari_microwave.experiment.scene import Scene
+from napari_microwave.inversion.misfit import Fit, Lane, Stage, ViewMisfit
+from napari_microwave.inversion.views import mean_fit
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.settings import SettingError, Settings
+
+TRACE_BYTES_A_FIT = 2**20  # larger traces travel only with every so many fits
+MOST_ATTEMPTS = 5  # of one fit; a view that ends worker after worker would end them all
+
+
+@dataclass(frozen=True)
+class Share:
+    """The views that one lane of one worker fits."""
+
+    worker: str
+    threads: int
+    numbers: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """All that travels to a lane for one fit. What it holds already is left out."""
+
+    model: np.ndarray
+    with_traces: bool
+    stage: Stage | None = None
+    same_mesh: bool = False  # as that of the stage before
+    views: dict[int, tuple[View, Scene]] = field(default_factory=dict)
+
+
+class WorkerLane:
+    """Lives on a worker as the result of a task, so dask frees it when its run ends or dies."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._dropped: Callable[[], bool] = lambda: False
+        self._lane = Lane(threads, lambda: self._dropped())
+        self._views: dict[int, ViewMisfit] = {}
+        self._stage: Stage | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        # A worker short of memory spills results to disk. This one comes back empty instead.
+        return WorkerLane, (self._threads,)
+
+    def fit(self, order: Order) -> dict[int, Fit] | None:
+        """None if the order counts on data that are gone."""
+        self._views.update({number: ViewMisfit(*given) for number, given in order.views.items()})
+        if not self._views:
+            return None
+        if order.stage is not None:
+            kept = self._stage if order.same_mesh and self._stage else order.stage
+            self._stage = replace(order.stage, discretisation=kept.discretisation)
+        assert self._stage is not None
+        self._dropped = task_dropped()
+        return {
+            number: self._lane.fit(view, self._stage, order.model, order.with_traces and not number)
+            for number, view in self._views.items()
+        }
+
+
+def shares(workers: dict[str, int], views: int, settings: Settings) -> list[Share]:
+    """Spreads views over workers by their threads. The same workers always get the same shares."""
+    given: dict[str, list[int]] = {worker: [] for worker in sorted(workers)}
+    for number in range(views):
+        given[min(given, key=lambda worker: (len(given[worker]) + 1) / workers[worker])].append(
+            number
+        )
+    found = []
+    for worker, numbers in given.items():
+        if numbers:
+            threads = min(workers[worker], 256)
+            lanes, team = share_cores(settings.changed(threads=threads), len(numbers))
+            found += [Share(worker, team, tuple(numbers[lane::lanes])) for lane in range(lanes)]
+    return found
+
+
+class ClusterViews:
+    """Gives exactly the fits of `ThreadedViews`, whichever workers come and go."""
+
+    def __init__(
+        self, measurements: Measurements, settings: Settings, cancelled: Callable[[], bool]
+    ) -> None:
+        assert settings.scheduler is not None
+        self._measurements, self._settings = measurements, settings
+        self._scheduler = Scheduler(settings.scheduler, cancelled)
+        self._lanes: dict[Share, tuple[Any, Stage]] = {}  # a future `WorkerLane`, and its stage
+        self._fits_until_traces = 0
+
+    def fit(self, stage: Stage, model: np.ndarray) -> Fit:
+        count = len(self._measurements.views)
+        fits: dict[int, Fit] = {}
+        for _ in range(MOST_ATTEMPTS):
+            wanted = shares(self._scheduler.workers(), count, self._settings)
+            self._lanes = {share: lane for share, lane in self._lanes.items() if share in wanted}
+            undone = [share for share in wanted if not fits.keys() >= set(share.numbers)]
+            fits |= self._gather({self._send(share, stage, model): share for share in undone})
+            if len(fits) == count:
+                break
+        else:
+            raise SettingError(
+                "scheduler",
+                f"workers were lost {MOST_ATTEMPTS} times in one iteration. Read their logs, give "
+                "them more memory or raise `sampling_mm`, and repeat the run.",
+            )
+        self._fits_until_traces -= 1
+        if (traces := fits[0].traces) is not None:
+            self._fits_until_traces = 2 * traces.predicted.nbytes // TRACE_BYTES_A_FIT
+        return mean_fit([fits[number] for number in range(count)])
+
+    def close(self) -> None:
+        self._lanes.clear()
+        self._scheduler.close()
+
+    def _send(self, share: Share, stage: Stage, model: np.ndarray) -> Any:
+        order = Order(model, with_traces=self._fits_until_traces <= 0)
+        if share in self._lanes:
+            lane, held = self._lanes[share]
+            if held is not stage:
+                same_mesh = held.discretisation is stage.discretisation
+                order = replace(order, stage=_without_caches(stage), same_mesh=same_mesh)
+        else:
+            lane = self._scheduler.submit(WorkerLane, share.threads, worker=share.worker)
+            data = self._measurements
+            views = {number: (data.views[number], data.scene) for number in share.numbers}
+            order = replace(order, stage=_without_caches(stage), views=views)
+        self._lanes[share] = lane, stage
+        return self._scheduler.submit(WorkerLane.fit, lane, order, worker=share.worker)
+
+    def _gather(self, running: dict[Any, Share]) -> dict[int, Fit]:
+        """The fits that arrive. A lane that is lost is forgotten, and gives none."""
+        fits: dict[int, Fit] = {}
+        while running:
+            ended = self._scheduler.finished(running)
+            if not ended:
+                present = self._scheduler.present()
+                ended = [future for future, share in running.items() if share.worker not in present]
+            for future in ended:
+                share = running.pop(future)
+                if found := future.done() and self._scheduler.outcome(future):
+                    fits |= found
+                else:
+                    del self._lanes[share]
+        return fits
+
+
+def _without_caches(stage: Stage) -> Stage:
+    mesh = stage.discretisation.mesh
+    bare = replace(stage.discretisation, mesh=Mesh(mesh.grid, mesh.splits))
+    return replace(stage, discretisation=bare)

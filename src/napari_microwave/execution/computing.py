@@ -1,0 +1,74 @@
+"""`simulate` and `reconstruct`, on the threads or the cluster that the settings name."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from napari_microwave.execution.cluster import ClusterViews
+from napari_microwave.execution.cores import share_cores, side_by_side
+from napari_microwave.execution.threaded import ThreadedViews
+from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.replay import Journal, JournalledViews
+from napari_microwave.inversion.views import Views
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.simulation import simulated
+from napari_microwave.solver.solver import Solver
+
+
+def simulate(
+    medium: Medium,
+    settings: Settings,
+    *,
+    progress: Callable[[float], None] = lambda share: None,
+    cancelled: Callable[[], bool] = lambda: False,
+) -> Measurements:
+    """Noisy data, from a mesh that `reconstruct` cannot reach with these settings."""
+
+    def spread(
+        work: Callable[[Solver, int], Any], discretisation: Discretisation, count: int
+    ) -> list[Any]:
+        done: list[int] = []
+
+        def reporting(solver: Solver, number: int) -> Any:
+            outcome = work(solver, number)
+            done.append(number)
+            progress(len(done) / count)
+            return outcome
+
+        lanes, team = share_cores(settings, count)
+        solvers = [Solver(discretisation, team, cancelled) for _ in range(lanes)]
+        return side_by_side(reporting, solvers, count)
+
+    return simulated(medium, settings, spread)
+
+
+def reconstruct(
+    measurements: Measurements,
+    settings: Settings,
+    *,
+    cancelled: Callable[[], bool] = lambda: False,
+    journal: Journal | None = None,
+) -> Generator[Iterate, None, None]:
+    """Yields iterates from a homogeneous start; the last one says why it stopped.
+
+    Raises `Cancelled` soon after `cancelled` returns True. With the `journal` of an interrupted run
+    on the same measurements, it passes quickly through that run's iterates and goes on.
+    """
+    if settings.conductivity == "known" and measurements.known_conductivity is None:
+        raise SettingError(
+            "conductivity",
+            "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
+        )
+    kind = ThreadedViews if settings.scheduler is None else ClusterViews
+    views: Views = kind(measurements, settings, cancelled)
+    if journal is not None:
+        views = JournalledViews(views, journal)
+    # The cores go to the views; threads inside BLAS would only fight them.
+    with closing(views), threadpool_limits(1, "blas"):
+        yield from AdaptiveLoop(measurements, settings, views).run()

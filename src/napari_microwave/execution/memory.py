@@ -1,0 +1,70 @@
+"""The memory that a stage takes, and how many views may run side by side within the budget."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import psutil
+
+from napari_microwave.execution.cores import share_cores
+from napari_microwave.inversion.misfit import Stage
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.itinerary import itinerary
+
+_RUNTIME_BYTES = 0.34e9  # Python with NumPy, SciPy, Numba and the file libraries
+_COARSE_ARRAYS, _FINE_ARRAYS = 18, 30  # float32 a node, in one solver
+_TRACE_COPIES = 4  # of one view, in a solve and its smoothing
+_BYTES_AN_UNKNOWN = 750  # the optimiser's history, the mesh's tables and the iterates
+
+
+@dataclass(frozen=True)
+class Footprint:
+    shared: float  # bytes
+    lane: float  # bytes for each view that runs
+
+    @classmethod
+    def of(cls, stage: Stage, traces: list[int], settings: Settings) -> "Footprint":
+        """`traces` counts each view's receivers times components."""
+        discretisation = stage.discretisation
+        mesh, lowest = discretisation.mesh, settings.permittivity_min
+        routes = [
+            itinerary(discretisation, axis, np.array([plane]), lowest, stage.stride)
+            for axis in range(3)
+            for plane in (0, mesh.grid.shape[axis] - 1)
+        ]
+        tape = max(route.coarse_tape for route in routes)
+        tape += max(route.fine_samples for route in routes) * discretisation.substeps[1]
+        fields = _COARSE_ARRAYS * prod(mesh.grid.shape) + _FINE_ARRAYS * discretisation.layout.slots
+        # A finer simulation has twice the samples, and an empty scan of as many.
+        samples = discretisation.steps * (4 if settings.finer_simulation else 1)
+        data = sum(traces) * (samples + len(stage.smoothing.times))
+        unknowns = mesh.size * (2 if settings.conductivity == "unknown" else 1)
+        return cls(
+            shared=_RUNTIME_BYTES + 4 * data + _BYTES_AN_UNKNOWN * unknowns,
+            lane=4 * (tape + fields + _TRACE_COPIES * max(traces) * discretisation.steps),
+        )
+
+
+def budget_bytes(settings: Settings) -> float:
+    if settings.memory_gb is not None:
+        return 1e9 * settings.memory_gb
+    return psutil.virtual_memory().available + _RUNTIME_BYTES
+
+
+def refuse_beyond(needed: float, budget: float, settings: Settings) -> None:
+    if needed > budget:
+        limit, remedy = ("allowed", "Raise it, raise") if settings.memory_gb else ("free", "Raise")
+        raise SettingError(
+            "memory_gb",
+            f"the run needs at least {needed / 1e9:.2g} GB, and {budget / 1e9:.2g} GB are {limit}. "
+            f"{remedy} `sampling_mm` (memory falls as its third power), lower `refinements` or "
+            "`refined_share`, or crop the phantom.",
+        )
+
+
+def lanes_within(
+    footprint: Footprint, views: int, budget: float, settings: Settings
+) -> tuple[int, int]:
+    """Like `share_cores`. Short of memory, fewer views run at once, each on more threads."""
+    refuse_beyond(footprint.shared + footprint.lane, budget, settings)
+    return share_cores(settings, min(views, int((budget - footprint.shared) / footprint.lane)))

@@ -1,0 +1,1 @@
+"""What a researcher sets up and measures, in physical units."""

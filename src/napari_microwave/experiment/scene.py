@@ -1,0 +1,117 @@
+"""The measuring set-up, and how its physical units map to the solver's."""
+
+from dataclasses import dataclass
+from math import pi, sqrt
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.mesh.grid import MIN_MARGIN, OVERLAP, Grid
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.settings import Settings
+
+UNIT_MM = 100.0
+LIGHT_MM_PER_NS = 299.792458
+VACUUM_OHMS = 376.730313
+
+_FD_LAYER_MM = 20.0
+# The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
+_PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
+_PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
+
+
+def time_unit_ns(background: float) -> float:
+    return UNIT_MM * sqrt(background) / LIGHT_MM_PER_NS
+
+
+def frequency_ghz(omega: float, background: float) -> float:
+    return omega / (2 * pi * time_unit_ns(background))
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Boxes and units. It says nothing of what lies inside.
+
+    Positions are in mm along the array axes of `voxels`, from the centre of its first voxel.
+    """
+
+    voxels: VoxelGrid  # where images are given
+    domain_mm: np.ndarray  # (lower | upper, axis): Ω
+    region_mm: np.ndarray  # (lower | upper, axis): Ω_IN
+    background: float  # relative permittivity
+    scaling: str = "physical"
+    unit_mm: tuple[float, ...] = (UNIT_MM,) * 3  # one scaled length along each axis
+    background_conductivity: float = 0.0  # S/m
+    background_relaxation: tuple[float, ...] | None = None  # a dispersive liquid's Δε and τ in ps
+    walls: str = "reflecting"  # or "absorbing": open space, by layers outside Ω
+
+    @classmethod
+    def around(cls, voxels: VoxelGrid, settings: Settings) -> "Scene":
+        """The scene that fits a phantom's array, whatever the array holds."""
+        step = settings.sampling_mm
+        extent = np.subtract(voxels.shape, 1) * voxels.spacing_mm
+        cells, unit = np.ceil(extent / step - 1e-6), np.full(3, UNIT_MM)
+        if settings.scaling == "paper":
+            rank = np.argsort(np.argsort(extent, kind="stable"))
+            cells = np.maximum(cells, np.ceil(_PAPER_EXTENT_MM[rank] / step - 1e-6)) - 2 * OVERLAP
+            unit = _PAPER_UNIT_MM[rank]
+        lower = (extent - cells * step) / 2
+        if np.allclose(voxels.spacing_mm, step):
+            lower = step * np.floor(lower / step + 1e-6)
+        region = np.array([lower, lower + cells * step])
+        layer = _FD_LAYER_MM if settings.scaling == "paper" else 0.0
+        margin = step * max(MIN_MARGIN, OVERLAP + round(layer / step))
+        domain = region + [[-margin], [margin]]
+        background = settings.background_permittivity
+        return cls(voxels, domain, region, background, settings.scaling, tuple(unit.tolist()))
+
+    @property
+    def flat(self) -> bool:
+        """Whether nothing varies along z. Images then have one voxel along it."""
+        return self.voxels.shape[2] == 1
+
+    @property
+    def time_unit_ns(self) -> float:
+        return time_unit_ns(self.background)
+
+    @property
+    def conductivity_unit(self) -> float:
+        """The S/m of one scaled conductivity."""
+        if self.scaling == "paper":
+            return self.background
+        return sqrt(self.background) / (VACUUM_OHMS * UNIT_MM / 1000)
+
+    @property
+    def size(self) -> np.ndarray:
+        """(axis,): the scaled lengths of Ω."""
+        return self.to_scaled(self.domain_mm[1])
+
+    def to_scaled(self, positions_mm: np.ndarray) -> np.ndarray:
+        return (positions_mm - self.domain_mm[0]) / self.unit_mm
+
+    def to_mm(self, points: np.ndarray) -> np.ndarray:
+        return points * self.unit_mm + self.domain_mm[0]
+
+    def grid(self, sampling_mm: float) -> Grid:
+        cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)
+        step = self.size / cells
+        first, last = np.rint(self.to_scaled(self.region_mm) / step)
+        if (last <= first).any() or min(first.min(), (cells - last).min()) < MIN_MARGIN:
+            gap = np.abs(self.domain_mm - self.region_mm).min()
+            raise InputError(
+                f"The imaged region comes within {gap:.3g} mm of the domain's boundary, but a mesh "
+                f"of {sampling_mm:g} mm needs {MIN_MARGIN} steps there. Set `sampling_mm` to "
+                f"{gap / MIN_MARGIN:.3g} or less."
+            )
+        counts = [tuple(n.astype(int).tolist()) for n in (cells + 1, first, last - first + 1)]
+        return Grid(counts[0], tuple(step.tolist()), counts[1], counts[2])
+
+    def lattice_mm(self, grid: Grid, level: int) -> list[np.ndarray]:
+        """For each axis, the positions of the lattice of `level` over Ω_IN."""
+        steps = np.multiply(grid.step, self.unit_mm)
+        shape = Mesh(grid).lattice_shape(level)
+        return [
+            self.domain_mm[0, a] + steps[a] * (grid.inner_start[a] + np.arange(shape[a]) / 2**level)
+            for a in range(3)
+        ]

@@ -1,0 +1,1 @@
+"""Phantoms on disk, one module a format. `loading` opens them all."""

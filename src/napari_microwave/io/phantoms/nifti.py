@@ -1,0 +1,68 @@
+"""NIfTI-1 and NIfTI-2 in one file, `.nii` or `.nii.gz`. Its axes are RAS, like ours."""
+
+import gzip
+import math
+from pathlib import Path
+from typing import IO, cast
+
+import nibabel
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.io.files import File, check_unpacked_size, read_exactly
+from napari_microwave.io.phantoms.volume import MM_PER_UNIT, StoredVolume, require_real
+from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
+
+GZIP_MAGIC = b"\x1f\x8b"
+
+
+def read_nifti(file: File) -> StoredVolume:
+    with file.open("rb") as raw:
+        compressed = raw.read(2) == GZIP_MAGIC
+        raw.seek(0)
+        stream = cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if compressed else raw
+        header = _read_header(stream)
+        shape = checked_shape(header.get_data_shape())
+        dtype = header.get_data_dtype()
+        require_real(dtype)
+        offset = max(header.get_data_offset(), header.single_vox_offset)
+        check_unpacked_size(offset)
+        stream.seek(offset)
+        data = read_exactly(stream, math.prod(shape) * dtype.itemsize)
+    values = data.view(dtype).astype(dtype.newbyteorder("="), copy=False).reshape(shape, order="F")
+    slope, intercept = header.get_slope_inter()
+    if slope is not None and (slope, intercept) != (1, 0):
+        values = values * np.float32(slope) + np.float32(intercept)
+    affine = header.get_best_affine()
+    affine[:3] *= MM_PER_UNIT.get(header.get_xyzt_units()[0], 1.0)
+    return StoredVolume(values, VoxelGrid(shape, affine))
+
+
+def write_nifti(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
+    """Write a volume of `grid.shape`; compressed if `.gz` is among the path's suffixes."""
+    if volume.shape != grid.shape:
+        raise ValueError(f"a volume of {volume.shape} does not fit a grid of {grid.shape}")
+    dtype = volume.dtype.str[1:].replace("b1", "u1").replace("f2", "f4")
+    image = nibabel.Nifti1Image(volume.astype(dtype, copy=False), grid.affine, dtype=dtype)
+    # Readers disagree on which of the two transforms counts, so give both.
+    image.set_qform(grid.affine, "scanner")
+    image.set_sform(grid.affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    data = image.to_bytes()
+    path = Path(path)
+    path.write_bytes(gzip.compress(data, 3, mtime=0) if ".gz" in path.suffixes else data)
+
+
+def _read_header(stream: IO[bytes]) -> nibabel.Nifti1Header:
+    start = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+    for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
+        if len(start) >= kind.sizeof_hdr:
+            header = kind(start[: kind.sizeof_hdr], check=False)
+            if header["sizeof_hdr"] == kind.sizeof_hdr and header["magic"] == kind.single_magic:
+                # Old writers leave the sign of the third axis, and so this field, at zero.
+                header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+                return header
+    raise InputError(
+        "there is no NIfTI header, so the file is truncated or of another format. "
+        "Save it again as a single .nii or .nii.gz file."
+    )

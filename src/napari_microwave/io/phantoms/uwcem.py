@@ -1,0 +1,138 @@
+"""The UWCEM format: `breastInfo.txt`, `mtype.txt` and an optional `pval.txt`, each maybe zipped.
+
+The last two hold one number a line, in Fortran order. Voxels are 0.5 mm.
+"""
+
+import math
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.io.files import File, open_archive, read_text
+from napari_microwave.io.phantoms.numbers import read_numbers
+from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.phantoms.voxels import SLAB_VOXELS, VoxelGrid, checked_shape
+
+VOXEL_MM = 0.5
+PARTS = ("breastinfo", "mtype", "pval")
+
+
+def part_of(file: File) -> str | None:
+    """Which of `PARTS` a file is, by its name."""
+    stem, _, suffix = file.name.lower().partition(".")
+    return stem if stem in PARTS and suffix in ("txt", "zip", "txt.zip") else None
+
+
+def folder_files(path: Path) -> list[File]:
+    """The UWCEM files of the folder that `path` is or lies in."""
+    folder = path if path.is_dir() else path.parent
+    # Unpacking mtype.zip often makes a folder mtype/.
+    if folder.name.lower() in PARTS:
+        folder = folder.parent
+    entries = sorted(folder.iterdir())
+    nested = [f for e in entries if e.name.lower() in PARTS and e.is_dir() for f in e.iterdir()]
+    return [file for file in entries + nested if part_of(file) and file.is_file()]
+
+
+def read_uwcem(files: Sequence[File]) -> StoredVolume:
+    """Read the phantom that these files make up; others among them are ignored."""
+    info, mtype, pval = (_find(files, part) for part in PARTS)
+    if info is None or mtype is None:
+        missing = "breastInfo.txt" if info is None else "mtype.txt or mtype.zip"
+        raise InputError(
+            f"this UWCEM phantom has no {missing}. Put all its files in one folder or archive."
+        )
+    fields = _fields(read_text(info))
+    shape = checked_shape([_size(fields, key) for key in ("s1", "s2", "s3")])
+    breast_id = f" {fields['breastid']}" if fields.get("breastid") else ""
+    return StoredVolume(
+        _read_volume(mtype, shape),
+        VoxelGrid.from_spacing(shape, VOXEL_MM),
+        labels="uwcem",
+        fraction=None if pval is None else _read_volume(pval, shape),
+        credit=f"Phantom{breast_id}, in the format of the UWCEM Numerical Breast Phantom "
+        "Repository (Zastrow et al. 2008)",
+    )
+
+
+def write_uwcem(
+    folder: str | Path,
+    media_numbers: np.ndarray,
+    pval: np.ndarray | None = None,
+    *,
+    breast_id: str = "synthetic",
+    classification: int = 2,
+    zipped: bool = False,
+) -> None:
+    """Write 3D volumes of 0.5 mm voxels, to five decimals; `zipped` as they are handed out."""
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    sizes = "".join(f"s{axis}={size}\n" for axis, size in enumerate(media_numbers.shape, 1))
+    info = f"breast ID={breast_id}\n{sizes}classification={classification}\n"
+    (folder / "breastInfo.txt").write_text(info, encoding="utf-8")
+    for part, volume in (("mtype", media_numbers), ("pval", pval)):
+        if volume is None:
+            continue
+        if zipped:
+            with (
+                zipfile.ZipFile(folder / f"{part}.zip", "w", zipfile.ZIP_DEFLATED) as archive,
+                archive.open(f"{part}.txt", "w") as member,
+            ):
+                member.writelines(_lines(volume))
+        else:
+            with (folder / f"{part}.txt").open("wb") as stream:
+                stream.writelines(_lines(volume))
+
+
+def _lines(volume: np.ndarray) -> Iterator[bytes]:
+    values = volume.ravel(order="F")
+    for start in range(0, values.size, SLAB_VOXELS):
+        distinct, which = np.unique(
+            values[start : start + SLAB_VOXELS].round(5), return_inverse=True
+        )
+        lines = np.array([b"%.5f\n" % value for value in distinct])
+        yield lines[which].tobytes().replace(b"\0", b"")
+
+
+def _find(files: Sequence[File], part: str) -> File | None:
+    matches = [file for file in files if part_of(file) == part]
+    if part == "breastinfo" and len(matches) > 1:
+        raise InputError("there are several UWCEM phantoms here. Unpack them, and open one.")
+    return min(matches, key=lambda file: file.name.lower().endswith(".zip"), default=None)
+
+
+def _fields(text: str) -> dict[str, str]:
+    pairs = (line.partition("=") for line in text.splitlines())
+    return {re.sub(r"[\s_\ufeff]", "", key).lower(): value.strip() for key, _, value in pairs}
+
+
+def _size(fields: dict[str, str], key: str) -> int:
+    try:
+        size = float(fields[key])
+    except (KeyError, ValueError):
+        size = math.nan
+    if not size.is_integer():
+        found = f"has {key}={fields[key][:20]}" if key in fields else f"has no line for {key}"
+        raise InputError(
+            f"breastInfo.txt {found}. It must give the three sizes in voxels, as in s1=316."
+        )
+    return int(size)
+
+
+def _read_volume(file: File, shape: tuple[int, int, int]) -> np.ndarray:
+    if not file.name.lower().endswith(".zip"):
+        return _read_list(file, shape)
+    with open_archive(file) as members:
+        lists = [member for member in members if part_of(member) == part_of(file)] or members
+        if len(lists) != 1:
+            raise InputError(f"{file.name} does not hold {part_of(file)}.txt. Download it again.")
+        return _read_list(lists[0], shape)
+
+
+def _read_list(file: File, shape: tuple[int, int, int]) -> np.ndarray:
+    with file.open("rb") as stream:
+        return read_numbers(stream, math.prod(shape), file.name).reshape(shape, order="F")

@@ -1,0 +1,1 @@
+"""A result on disk: the stored result, exports and figures."""

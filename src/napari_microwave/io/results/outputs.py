@@ -1,0 +1,131 @@
+"""A result as files for other programs: one by its suffix, or a whole folder."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.io.results.stored import require_iterates, save_result
+from napari_microwave.io.results.summary import history_rows, summary
+from napari_microwave.io.writing import AlreadyExists, atomic, write_csv, write_text, writing
+from napari_microwave.mesh.tetrahedra import tetrahedra
+
+VOLUME_SUFFIXES = (".nii.gz", ".nii", ".mha")
+MESH_SUFFIXES = (".vtu", ".xdmf")
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+EXPORT_SUFFIXES = (*VOLUME_SUFFIXES, *MESH_SUFFIXES, ".csv", *FIGURE_SUFFIXES)
+
+OUTPUT_NAMES = (
+    "result.h5", "permittivity.nii.gz", "conductivity.nii.gz", "mesh.vtu", "history.csv",
+    "overview.png", "settings.toml", "summary.json",
+)  # fmt: skip
+
+
+def refuse_earlier_outputs(folder: Path) -> None:
+    if found := [name for name in OUTPUT_NAMES if os.path.lexists(folder / name)]:
+        raise AlreadyExists(
+            f"{folder}: it holds an earlier result ({found[0]}). Choose another folder, or replace "
+            "that result with --overwrite."
+        )
+
+
+def write_outputs(
+    folder: str | Path,
+    result: Result,
+    truth: Medium | None = None,
+    *,
+    credit: str = "",
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Writes every file of a run, and returns the summary."""
+    folder = Path(folder).expanduser()
+    require_iterates(result)
+    if not overwrite:
+        refuse_earlier_outputs(folder)
+    with writing(folder):
+        # The summary goes first and comes last, so it never describes a mixture of two runs.
+        for name in ("summary.json", "conductivity.nii.gz"):
+            (folder / name).unlink(missing_ok=True)
+    save_result(folder / "result.h5", result, truth=truth, credit=credit, overwrite=overwrite)
+    for name in ("permittivity.nii.gz", "mesh.vtu", "history.csv", "overview.png"):
+        export(result, folder / name, truth=truth, overwrite=overwrite)
+    if result.final.nodal_conductivity is not None:
+        export(result, folder / "conductivity.nii.gz", quantity="conductivity")
+    write_text(folder / "settings.toml", result.settings.to_toml(), overwrite)
+    described = summary(result, truth, credit)
+    write_text(folder / "summary.json", json.dumps(described, indent=2) + "\n", overwrite)
+    return described
+
+
+def export(
+    result: Result,
+    path: str | Path,
+    *,
+    truth: Medium | None = None,
+    quantity: str = "permittivity",
+    overwrite: bool = False,
+) -> None:
+    """Writes a volume of `quantity`, the mesh, the history or a figure, as the suffix says."""
+    require_iterates(result)
+    suffix = next((s for s in EXPORT_SUFFIXES if str(path).lower().endswith(s)), None)
+    if suffix is None:
+        raise InputError(
+            f"{path}: this kind of file is not written. Use {', '.join(EXPORT_SUFFIXES)}."
+        )
+    if suffix == ".csv":
+        write_csv(path, history_rows(result), overwrite)
+    elif suffix in FIGURE_SUFFIXES:
+        from napari_microwave.io.results.figures import (
+            save_overview,  # Matplotlib is slow to import
+        )
+
+        save_overview(path, result, truth, overwrite)
+    else:
+        with atomic(path, overwrite) as partial:
+            if suffix in MESH_SUFFIXES:
+                _write_mesh(partial, result.final)
+            else:
+                _write_volume(partial, result.final, quantity)
+
+
+def _write_volume(path: Path, iterate: Iterate, quantity: str) -> None:
+    from napari_microwave.io.phantoms.metaimage import write_metaimage
+    from napari_microwave.io.phantoms.nifti import write_nifti
+
+    if quantity not in ("permittivity", "conductivity"):
+        raise InputError(f"{quantity!r} is no quantity. Use permittivity or conductivity.")
+    volume = iterate.permittivity() if quantity == "permittivity" else iterate.conductivity()
+    if volume is None:
+        raise InputError("This run was given σ, and did not reconstruct it. Export permittivity.")
+    write = write_metaimage if path.suffix == ".mha" else write_nifti
+    write(path, volume, iterate.scene.voxels)
+
+
+def _write_mesh(path: Path, iterate: Iterate) -> None:
+    """Points are in mm, in the RAS frame of the NIfTI volumes. Values are unweighted."""
+    import meshio
+
+    scene, explicit = iterate.scene, tetrahedra(iterate.mesh)
+    axes, origin = scene.voxels.affine[:3, :3], scene.voxels.affine[:3, 3]
+    points = (scene.to_mm(explicit.points) / scene.voxels.spacing_mm) @ axes.T + origin
+    # A mirroring frame would turn every tetrahedron inside out.
+    cells = explicit.cells if np.linalg.det(axes) > 0 else explicit.cells[:, [0, 1, 3, 2]]
+    values = {"permittivity": explicit.at_points(iterate.nodal_permittivity, 1) * scene.background}
+    if (conductivity := iterate.nodal_conductivity) is not None:
+        values["conductivity"] = explicit.at_points(conductivity, 0) * scene.conductivity_unit
+    mesh = meshio.Mesh(
+        points,
+        [("tetra", cells.astype(np.int32))],
+        point_data=values,
+        cell_data={"level": [explicit.levels.astype(np.int32)]},
+    )
+    if path.suffix == ".vtu":
+        meshio.vtu.write(path, mesh)
+    else:
+        # By default the arrays would go to NAME.h5, which may well be the result itself.
+        meshio.xdmf.write(path, mesh, data_format="XML")

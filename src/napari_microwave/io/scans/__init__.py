@@ -1,0 +1,1 @@
+"""Measurements on disk, one module a format."""

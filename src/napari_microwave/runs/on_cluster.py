@@ -1,0 +1,46 @@
+"""Whole runs on a dask cluster, one for each worker thread. The workers need no shared disk."""
+
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
+from itertools import islice
+from typing import Any, TypeVar
+
+from napari_microwave.errors import InputError
+from napari_microwave.execution.computing import reconstruct, simulate
+from napari_microwave.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.inversion.iterates import Result
+from napari_microwave.settings import Settings
+
+Name = TypeVar("Name")
+
+
+def run_on_cluster(
+    address: str, runs: Iterable[tuple[Name, Medium, Settings]], cancelled: Callable[[], bool]
+) -> Generator[tuple[Name, Medium, Result | InputError], None, None]:
+    """Yields each run as it ends. Takes no more from `runs` than the workers can begin."""
+    waiting = iter(runs)
+    running: dict[Any, tuple[Name, Medium]] = {}
+    with closing(Scheduler(address, cancelled)) as scheduler:
+        while True:
+            free = max(0, sum(scheduler.workers().values()) - len(running))
+            for name, medium, settings in islice(waiting, free):
+                running[scheduler.submit(_run, medium, settings)] = name, medium
+            if not running:
+                return
+            for future in scheduler.finished(running):
+                outcome = scheduler.outcome(future)
+                # Dask itself repeats a run whose worker was lost, and gives up after a few.
+                if future.done():
+                    lost = InputError("the run ended several workers. Give them more memory.")
+                    scheduler.present()  # raises if it is the scheduler that was lost
+                    yield *running.pop(future), outcome or lost
+
+
+def _run(medium: Medium, settings: Settings) -> Result | InputError:
+    here, cancelled = settings.changed(threads=1, scheduler=None), task_dropped()
+    try:
+        measurements = simulate(medium, here, cancelled=cancelled)
+        return Result.collect(reconstruct(measurements, here, cancelled=cancelled), settings)
+    except InputError as error:
+        return error

@@ -1,0 +1,217 @@
+"""A run in a folder, which survives being cancelled, killed, or stopped by a full disk.
+
+with Run(folder, medium, settings) as run:
+    for iterate in run.iterates():
+        ...
+"""
+
+import hashlib
+import json
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import filelock
+import numpy as np
+
+from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.execution.computing import reconstruct, simulate
+from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
+from napari_microwave.io.scans.native import load_measurements, save_measurements
+from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
+from napari_microwave.runs.journal import DiskJournal, has_records
+from napari_microwave.settings import Settings
+
+FORMAT_VERSION = 1
+WORKING_FOLDER = "unfinished"
+_WORKING_FILES = ("run.json", "settings.toml", "measurements.h5", "journal.bin")
+COMPUTER_SETTINGS = {"threads", "memory_gb", "scheduler"}  # a run may resume with others
+
+
+def is_unfinished(folder: str | Path) -> bool:
+    return (Path(folder).expanduser() / WORKING_FOLDER / "run.json").is_file()
+
+
+def discard_working_files(folder: Path) -> None:
+    working = folder / WORKING_FOLDER
+    with suppress(OSError):
+        for name in (*_WORKING_FILES, "lock"):
+            (working / name).unlink(missing_ok=True)
+        working.rmdir()
+
+
+def deciding_settings(settings: Settings) -> dict[str, Any]:
+    """Those that decide the result, as JSON holds them."""
+    return settings.model_dump(mode="json", exclude=COMPUTER_SETTINGS)
+
+
+class Run:
+    """Takes `folder` for a run on a medium (to be simulated first) or on measurements.
+
+    The same run, if it is unfinished there, is resumed. Any other run or result there raises
+    `AlreadyExists`, unless `overwrite` is set.
+    """
+
+    def __init__(
+        self,
+        folder: str | Path,
+        source: Medium | Measurements,
+        settings: Settings,
+        *,
+        credit: str = "",
+        overwrite: bool = False,
+    ) -> None:
+        self.folder = Path(folder).expanduser()
+        self.truth = source if isinstance(source, Medium) else None
+        self.result = Result(settings)
+        self.summary: dict[str, Any] | None = None  # once outputs are written
+        self._measurements = source if isinstance(source, Measurements) else None
+        self._credit = credit
+        self._working = self.folder / WORKING_FOLDER
+        self._lock = filelock.FileLock(self._working / "lock", blocking=False, thread_local=False)
+        if not (overwrite or is_unfinished(self.folder)):
+            refuse_earlier_outputs(self.folder)
+        with writing(self.folder):
+            self._working.mkdir(parents=True, exist_ok=True)
+            try:
+                self._lock.acquire()
+            except filelock.Timeout:
+                raise InputError(
+                    f"{self.folder}: another run is at work there. Wait for it, or choose another "
+                    "folder."
+                ) from None
+            try:
+                self.resumed = self._take_over(_digest(source).hex(), overwrite)
+            except BaseException:
+                self.close()
+                raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Lets another run take the folder. Working files stay only if they would save work."""
+        if not self._lock.is_locked:
+            return
+        simulated = (self._working / "measurements.h5").is_file()
+        worth_keeping = simulated or has_records(self._working / "journal.bin")
+        self._lock.release()
+        if not worth_keeping:
+            discard_working_files(self.folder)
+
+    def measurements(
+        self,
+        *,
+        progress: Callable[[float], None] = lambda share: None,
+        cancelled: Callable[[], bool] = lambda: False,
+    ) -> Measurements:
+        """Those given, or those kept in the folder, or else newly simulated ones."""
+        if self._measurements is None:
+            assert self.truth is not None
+            path, settings = self._working / "measurements.h5", self.result.settings
+            if path.is_file():
+                self._measurements = load_measurements(path)
+            else:
+                simulated = simulate(self.truth, settings, progress=progress, cancelled=cancelled)
+                save_measurements(path, simulated, settings=settings, credit=self._credit)
+                self._measurements = simulated
+        return self._measurements
+
+    def iterates(
+        self, *, cancelled: Callable[[], bool] = lambda: False
+    ) -> Generator[Iterate, None, None]:
+        """Like `reconstruct`, and then writes the outputs and removes the working files.
+
+        Before it raises `Cancelled`, it writes the last iterate's outputs, marked incomplete.
+        """
+        measurements, settings = self.measurements(cancelled=cancelled), self.result.settings
+        journal = DiskJournal(self._working / "journal.bin", _digest(measurements))
+        self.result = Result(settings)
+        iterates = reconstruct(measurements, settings, cancelled=cancelled, journal=journal)
+        try:
+            with closing(iterates):
+                for iterate in iterates:
+                    self.result = self.result.extended(iterate)
+                    yield iterate
+                    if cancelled() and not iterate.stopped:
+                        raise Cancelled
+        except Cancelled:
+            if self.result.iterates:
+                self._write_outputs()
+            raise
+        self._write_outputs()
+        with writing(self._working):
+            self._clear()
+        self.close()
+
+    def _write_outputs(self) -> None:
+        self.summary = write_outputs(
+            self.folder, self.result, self.truth, credit=self._credit, overwrite=True
+        )
+
+    def _take_over(self, source: str, overwrite: bool) -> bool:
+        """Returns whether this very run was begun here before."""
+        settings, record = self.result.settings, self._working / "run.json"
+        identity = {
+            "format_version": FORMAT_VERSION,
+            "input": source,
+            "settings": deciding_settings(settings),
+        }
+        other = _difference(record, identity) if record.is_file() else None
+        if other and not overwrite:
+            raise AlreadyExists(
+                f"{self.folder}: it holds an unfinished run {other}. Repeat that run to finish it, "
+                "choose another folder, or discard it with --overwrite."
+            )
+        for folder in (self.folder, self._working):
+            for left_by_a_crash in folder.glob(f"{PARTIAL_PREFIX}*"):
+                left_by_a_crash.unlink()
+        if other == "":
+            return True
+        self._clear()
+        write_text(self._working / "settings.toml", settings.to_toml(), overwrite=True)
+        write_text(record, json.dumps(identity), overwrite=True)
+        return False
+
+    def _clear(self) -> None:
+        for name in _WORKING_FILES:
+            (self._working / name).unlink(missing_ok=True)
+
+
+def _difference(record: Path, identity: dict[str, Any]) -> str:
+    """How the run on record differs from this one; "" if in nothing."""
+    try:
+        found = json.loads(record.read_bytes())
+        if found["format_version"] != FORMAT_VERSION:
+            return "of another release"
+        for key, value in identity["settings"].items():
+            if found["settings"][key] != value:
+                return f"with `{key}` = {found['settings'][key]!r}"
+        return "" if found["input"] == identity["input"] else "on other input"
+    except (ValueError, KeyError, TypeError):
+        return "whose record cannot be read"
+
+
+def _digest(value: object) -> bytes:
+    """32 bytes that depend on every number in nested dataclasses, whatever its type or layout."""
+    digest = hashlib.sha256()
+    if is_dataclass(value):
+        value = tuple(getattr(value, field.name) for field in fields(value))
+    if isinstance(value, tuple):
+        digest.update(b"".join(map(_digest, value)))
+    elif isinstance(value, str | None):
+        digest.update(repr(value).encode())
+    else:
+        array = np.asarray(value)
+        digest.update(repr(array.shape).encode())
+        for part in array if array.ndim == 3 else [array]:
+            digest.update(part.astype("<f8").tobytes())
+    return digest.digest()

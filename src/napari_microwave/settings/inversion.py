@@ -1,0 +1,62 @@
+"""What is unknown, how it is sought, and when a stage ends."""
+
+from typing import Literal
+
+from napari_microwave.settings.fields import Group, setting
+
+
+class InversionSettings(Group):
+    # fmt: off
+    conductivity: Literal["known", "unknown"] = setting(
+        "known", "inversion", "", "Whether σ is given, or reconstructed with ε.")
+    optimiser: Literal["lbfgsb", "cg"] = setting(
+        "lbfgsb", "inversion", "", "L-BFGS-B, or the paper's projected Fletcher-Reeves CG.")
+    logarithmic: bool = setting(
+        False, "inversion", "", "Optimises log ε, which favours compact objects where the data "
+        "leave the shape open.")
+    permittivity_min: float = setting(
+        1.0, "inversion", "× ε_b", "The lower bound of ε, over the background's. It sets the time "
+        "step.",
+        ge=0.01, le=1)
+    permittivity_max: float = setting(
+        10.0, "inversion", "× ε_b", "The upper bound of ε, over the background's.", gt=1, le=100)
+    regularisation: float = setting(
+        0.0, "inversion", "scaled", "γ: the weight of ½‖ε − 1‖².", ge=0)
+    smoothness: float = setting(
+        1.0, "inversion", "× noise²", "The weight of a penalty that removes speckle and spares "
+        "edges. It grows with the noise; 0 for none.", ge=0)
+    cutoff: float = setting(
+        0.1, "inversion", "× T", "The last part of a recording, over which z_δ falls to zero.",
+        gt=0, le=0.5)
+    continuation: bool = setting(
+        True, "inversion", "", "Narrows the smoothing stage by stage. Off is the paper's literal "
+        "procedure, on the full band.")
+    widest_smoothing: float = setting(
+        0.16, "inversion", "× size", "The first stage's smoothing, over the time that a wave takes "
+        "to cross Ω_IN.", gt=0, le=1)
+    stop_at_noise: bool = setting(
+        True, "inversion", "", "Ends a stage, and refining, once noise explains the residual.")
+    stage_reduction: float = setting(
+        0.05, "inversion", "× excess", "A stage that is not the last ends when its misfit above "
+        "the noise has fallen to this share.", ge=0, lt=1)
+    iterations: int = setting(
+        36, "inversion", "", "The most iterations in one stage.", ge=1)
+    refined_iterations: int = setting(
+        18, "inversion", "", "A second limit for refined meshes, where iterations are dear.", ge=1)
+    stagnation: float = setting(
+        0.02, "inversion", "× excess", "A stage ends when an iteration removes less than this "
+        "share of the misfit above the noise; on a refined mesh, three times this.", ge=0, lt=1)
+    gradient_tolerance: float = setting(
+        1e-7, "inversion", "scaled", "θ: a stage ends when ‖g‖ falls to it.", ge=0)
+    norm_tolerance: float = setting(
+        1e-5, "inversion", "× ‖ε‖", "A stage ends when ‖ε‖ changes by less.", ge=0)
+    bounds: Literal["relative", "tissue"] = setting(
+        "relative", "inversion", "", "`tissue` holds ε between fat and tumour, 3.5 to 62, in any "
+        "liquid. `relative` takes `permittivity_min` and `permittivity_max`.")
+    start_image: str | None = setting(
+        None, "inversion", "", "The path of a volume of ε, in the scan's frame, to start from. "
+        "Unset: the empty scene.")
+    outline: str | None = setting(
+        None, "inversion", "", "The path of a volume, in the scan's frame, that is zero where "
+        "there is only liquid.")
+    # fmt: on

@@ -1,0 +1,86 @@
+"""The one settings model behind the widget, the command line and the Python API."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError, model_validator
+
+from napari_microwave.errors import InputError
+from napari_microwave.settings.computer import ComputerSettings
+from napari_microwave.settings.data import DataSettings
+from napari_microwave.settings.fields import SettingError
+from napari_microwave.settings.inversion import InversionSettings
+from napari_microwave.settings.medium import MediumSettings
+from napari_microwave.settings.phantom import PhantomSettings
+from napari_microwave.settings.presets import PRESETS
+from napari_microwave.settings.refinement import RefinementSettings
+
+FORMAT_VERSION = 1
+
+
+# Pydantic lists the fields of the last base first.
+class Settings(
+    ComputerSettings,
+    RefinementSettings,
+    InversionSettings,
+    DataSettings,
+    MediumSettings,
+    PhantomSettings,
+):
+    """Everything that decides a run. Make one with `Settings.from_preset` and `changed`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_preset(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and isinstance(given.get("preset"), str):
+            return {**PRESETS.get(given["preset"], {}), **given}
+        return given
+
+    @classmethod
+    def from_preset(cls, preset: str = "multiview", **changes: Any) -> "Settings":
+        return _validated({**changes, "preset": preset})
+
+    def changed(self, **changes: Any) -> "Settings":
+        return _validated({**self.model_dump(), **changes})
+
+    @classmethod
+    def from_toml(cls, text: str, preset: str | None = None) -> "Settings":
+        """Keys that `text` lacks come from `preset`, or else from the preset that it names."""
+        try:
+            given = tomllib.loads(text.removeprefix("\ufeff"))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"the settings are not TOML: {error}. Correct that line.") from None
+        if given.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise InputError("the settings are in a newer format. Upgrade napari-microwave.")
+        return _validated(given if preset is None else {**given, "preset": preset})
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(
+            {"format_version": FORMAT_VERSION, **self.model_dump(exclude_none=True)}
+        )
+
+    def differences(self) -> dict[str, Any]:
+        """The settings that depart from the preset."""
+        preset = Settings.from_preset(self.preset).model_dump()
+        return {key: value for key, value in self.model_dump().items() if value != preset[key]}
+
+
+def _validated(given: Mapping[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(given)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+    key = str(error["loc"][0])
+    if error["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(key, Settings.model_fields, n=1)
+        remedy = (
+            f"Did you mean `{close[0]}`?" if close else "`napari-microwave settings` lists all."
+        )
+        raise SettingError(key, f"there is no such setting. {remedy}")
+    if error["type"] == "value_error":
+        raise SettingError(key, f"{error['msg'].removeprefix('Value error, ')}.")
+    wanted = error["msg"].replace("Input should", "It should")
+    raise SettingError(key, f"{given[key]!r} cannot be used. {wanted}.")

@@ -1,0 +1,48 @@
+"""The presets, each as its departures from the defaults."""
+
+from typing import Any
+
+_ANTENNAS: dict[str, Any] = {
+    "scaling": "physical",
+    "weights": "cole-cole",
+    "frequency_ghz": 1.5,
+    "background_permittivity": 10.0,
+    "background_conductivity": 0.15,
+    "dispersion": "tissue",
+    "noise": 0.01,
+    "conductivity": "unknown",
+    "bounds": "tissue",
+}
+
+# No preset gives a value to a setting that may be unset: TOML could not unset it again.
+PRESETS: dict[str, dict[str, Any]] = {
+    "multiview": {},
+    "paper": {
+        "views": ("+z/y",),
+        "receivers": "transmitted",
+        "logarithmic": True,
+        "smoothness": 0.0,
+        "widest_smoothing": 0.35,
+        "stop_at_noise": False,
+        "stage_reduction": 0.0,
+        "stagnation": 0.05,
+        "refine_by_contrast": False,
+        "optimiser": "cg",
+        "beta": 0.8,
+    },
+    "tissue": {
+        "scaling": "physical",
+        "weights": "cole-cole",
+        "frequency_ghz": 1.5,
+        "noise": 0.03,
+        "conductivity": "unknown",
+        "permittivity_min": 0.8,
+        "permittivity_max": 12.0,
+        "iterations": 60,
+        "refined_iterations": 12,
+        "stagnation": 0.008,
+        "refined_share": 0.5,
+    },
+    "scanner": _ANTENNAS | {"sources": "bowl"},
+    "ring": _ANTENNAS | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0},
+}

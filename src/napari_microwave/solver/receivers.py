@@ -1,0 +1,72 @@
+"""Receivers on the grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from napari_microwave.errors import InputError
+from napari_microwave.experiment.scene import Scene
+from napari_microwave.mesh.grid import OVERLAP, Grid
+from napari_microwave.mesh.lattice import CORNERS
+
+
+@dataclass(frozen=True, eq=False)
+class Receivers:
+    """Trilinear interpolation from grid nodes to points, and its transpose."""
+
+    nodes: np.ndarray  # (node, axis)
+    weights: sparse.csr_array | None  # (receiver, node); None if each receiver is its own node
+    components: tuple[int, ...]
+
+    @classmethod
+    def at(
+        cls,
+        positions_mm: np.ndarray,
+        scene: Scene,
+        grid: Grid,
+        components: tuple[int, ...] = (0, 1, 2),
+    ) -> "Receivers":
+        index = np.round(scene.to_scaled(positions_mm) / grid.step, 4)
+        last = np.subtract(grid.shape, 1)
+        outside = ((index < 0) | (index > last)).any(axis=1)
+        _refuse(outside, positions_mm, "outside the domain", "Widen it, or correct the positions.")
+        cell = np.minimum(index.astype(int), last - 1)
+        corners = cell[:, None] + np.array(CORNERS)
+        shares = np.prod(1 - np.abs(index[:, None] - corners), axis=2)
+        used = shares > 0
+        from_inner = corners - grid.inner_start
+        in_fem = ((from_inner > -OVERLAP) & (from_inner < np.add(grid.inner_shape, 1))).all(axis=2)
+        remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
+        _refuse((in_fem & used).any(axis=1), positions_mm, "in or beside the imaged region", remedy)
+        nodes, columns = np.unique(corners[used], axis=0, return_inverse=True)
+        if len(nodes) == len(index) == used.sum():
+            return cls(corners[used], None, components)
+        entries = shares[used].astype(np.float32), (np.nonzero(used)[0], columns.ravel())
+        return cls(nodes, sparse.csr_array(entries), components)
+
+    def read(self, field: np.ndarray) -> np.ndarray:
+        """(time, 3, node) → (time, component, receiver)."""
+        if self.components != (0, 1, 2):
+            field = field[:, self.components]
+        return field if self.weights is None else _along_last_axis(self.weights, field)
+
+    def spread(self, traces: np.ndarray) -> np.ndarray:
+        """The transpose of `read`."""
+        if self.weights is not None:
+            traces = _along_last_axis(self.weights.T, traces)
+        if self.components == (0, 1, 2):
+            return traces
+        field = np.zeros((len(traces), 3, len(self.nodes)), traces.dtype)
+        field[:, self.components] = traces
+        return field
+
+
+def _along_last_axis(matrix: sparse.sparray, array: np.ndarray) -> np.ndarray:
+    return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(*array.shape[:-1], -1)
+
+
+def _refuse(wrong: np.ndarray, positions_mm: np.ndarray, where: str, remedy: str) -> None:
+    if wrong.any():
+        first = tuple(positions_mm[wrong][0].round(1).tolist())
+        raise InputError(f"{wrong.sum()} receivers lie {where}, the first at {first} mm. {remedy}")

@@ -1,0 +1,212 @@
+"""MetaImage, NIfTI and NRRD, with SimpleITK as the independent reader and writer."""
+
+import gzip
+import tempfile
+import zipfile
+from pathlib import Path
+
+import nibabel
+import nrrd
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from napari_microwave.errors import InputError
+from napari_microwave.io.phantoms.formats import read_stored
+from napari_microwave.io.phantoms.loading import load_grid, load_phantom
+from napari_microwave.io.phantoms.metaimage import ELEMENT_TYPES, write_metaimage
+from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.phantoms.voxels import VoxelGrid
+
+SUFFIXES = [".mha", ".mhd", ".nii", ".nii.gz", ".nrrd", ".nhdr"]
+VOLUME = np.arange(1, 61).reshape(3, 4, 5)
+QUICK = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+
+
+def itk_image(dtype="f4"):
+    image = sitk.GetImageFromArray(VOLUME.T.astype(dtype))
+    image.SetSpacing((0.5, 1.25, 2.0))
+    image.SetOrigin((-10.0, 20.0, 3.5))
+    image.SetDirection((0, 0, 1, -1, 0, 0, 0, 1, 0))
+    return image
+
+
+def assert_same(values, grid, image):
+    assert np.array_equal(values, sitk.GetArrayFromImage(image).T)
+    for index in [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]:
+        lps = image.TransformIndexToPhysicalPoint(index)
+        assert (grid.affine @ [*index, 1])[:3] * [-1, -1, 1] == pytest.approx(lps, abs=1e-4)
+
+
+def metaimage(path, data=b"", **fields):
+    header = {"NDims": 3, "DimSize": "3 4 5", "ElementSpacing": "1 1 1", "ElementType": "MET_UCHAR"}
+    header |= fields
+    header["ElementDataFile"] = header.pop("ElementDataFile", "LOCAL")
+    path.write_bytes("".join(f"{k} = {v}\n" for k, v in header.items()).encode() + data)
+    return path
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_reads_what_itk_writes_also_from_a_zip(tmp_path, suffix, compressed):
+    for dtype in ("u1", "i1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"):
+        path = tmp_path / f"volume{suffix}"
+        sitk.WriteImage(itk_image(dtype), path, compressed)
+        stored = read_stored(path)
+        assert stored.values.dtype == dtype
+        assert_same(stored.values, stored.grid, itk_image())
+    files = list(tmp_path.iterdir())
+    with zipfile.ZipFile(tmp_path / "packed.zip", "w") as archive:
+        for file in files:
+            archive.write(file, f"folder/{file.name}")
+            archive.writestr(f"__MACOSX/folder/._{file.name}", b"resource fork")
+    stored = read_stored(tmp_path / "packed.zip")
+    assert_same(stored.values, stored.grid, itk_image())
+
+
+@QUICK
+@given(
+    volume=arrays.arrays(
+        st.sampled_from(["u1", "i2", ">i4", "f4", "f8"]),
+        arrays.array_shapes(min_dims=3, max_dims=3, min_side=2, max_side=4),
+        elements=st.integers(0, 100),
+    ),
+    order=st.permutations(range(3)),
+    steps=st.tuples(*[st.sampled_from([-2.5, -1.0, 0.3, 0.9965])] * 3),
+    origin=st.tuples(*[st.floats(-200, 200)] * 3),
+    target=st.sampled_from([(write_metaimage, "a.mha"), (write_nifti, "a.nii.gz")]),
+)
+def test_itk_and_we_read_what_we_write(volume, order, steps, origin, target):
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([np.diag(steps)[order], origin])
+    grid, (write, name) = VoxelGrid(volume.shape, affine), target
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / name
+        write(path, volume, grid)
+        assert_same(volume, grid, sitk.ReadImage(path))
+        stored = read_stored(path)
+    assert np.array_equal(stored.values, volume)
+    assert stored.grid.affine == pytest.approx(affine, abs=1e-4)
+
+
+@pytest.mark.parametrize(("name", "code"), ELEMENT_TYPES.items())
+def test_big_endian_metaimage(tmp_path, name, code):
+    data = VOLUME.astype(f">{code}").tobytes(order="F")
+    path = metaimage(tmp_path / "a.mha", data, ElementType=name, ElementByteOrderMSB=True)
+    stored = read_stored(path)
+    assert np.array_equal(stored.values, VOLUME)
+    assert_same(stored.values, stored.grid, sitk.ReadImage(path))
+
+
+def test_metaimage_as_text_or_after_a_foreign_header(tmp_path):
+    text = " ".join(map(str, VOLUME.ravel(order="F"))).encode()
+    paths = [metaimage(tmp_path / "text.mha", text, BinaryData=False)]
+    (tmp_path / "a b.raw").write_bytes(b"foreign" + VOLUME.astype("u1").tobytes(order="F"))
+    for size in (7, -1):
+        paths.append(
+            metaimage(tmp_path / f"{size}.mhd", HeaderSize=size, ElementDataFile="a b.raw")
+        )
+    paths[-1].write_text(paths[-1].read_text(), encoding="utf-16", newline="\r\n")
+    for path in paths:
+        assert np.array_equal(read_stored(path).values, VOLUME)
+
+
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
+def test_nifti_scaling_units_and_a_single_frame(tmp_path, kind):
+    image = kind(VOLUME[..., None] / 7, np.diag([0.001, 0.002, 0.003, 1]), dtype="i2")
+    image.header.set_xyzt_units("meter")
+    nibabel.save(image, tmp_path / "a.nii")
+    stored = read_stored(tmp_path / "a.nii")
+    assert stored.values == pytest.approx(VOLUME / 7, abs=1e-3)
+    assert stored.grid.spacing_mm == pytest.approx((1, 2, 3))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "space"), [("ascii", "RAS"), ("bzip2", "left-anterior-superior"), ("raw", "LPS")]
+)
+def test_nrrd_encodings_and_spaces(tmp_path, encoding, space):
+    header = {
+        "encoding": encoding,
+        "space": space,
+        "space directions": [[0, 2, 0], [1, 0, 0], [0, 0, 3]],
+        "space origin": [4, 5, 6],
+    }
+    path = tmp_path / "a.nrrd"
+    nrrd.write(str(path), VOLUME.astype(">i2"), header)
+    stored = read_stored(path)
+    assert np.array_equal(stored.values, VOLUME)
+    if encoding == "bzip2":  # which ITK lacks
+        nrrd.write(str(path), VOLUME.astype(">i2"), header | {"encoding": "raw"})
+    assert_same(stored.values, stored.grid, sitk.ReadImage(path))
+
+
+def test_a_pelicano_exam_is_read_as_itk_reads_it(real_data, tmp_path):
+    path = real_data / "pelicano/Exam_08/Label_map_detailed.zip"
+    with zipfile.ZipFile(path) as archive:
+        image = sitk.ReadImage(archive.extract(archive.namelist()[0], tmp_path))
+    stored = read_stored(path)
+    assert_same(stored.values, stored.grid, image)
+
+
+@pytest.mark.parametrize(
+    ("data", "fields", "cause"),
+    [
+        (bytes(59), {}, "truncated"),
+        (bytes(61), {}, "more than the 60 bytes"),
+        (gzip.compress(bytes(10**7)), {"CompressedData": True}, "more than the 60 bytes"),
+        (b"", {"DimSize": "9000 9000 9000"}, "limit of 300,000,000 voxels"),
+        (b"", {"DimSize": "3 -4 5"}, "no voxels"),
+        (b"", {"DimSize": "6 10", "NDims": 2}, "2D"),
+        (b"", {"ElementType": "MET_STRING"}, "ElementType"),
+        (b"", {"ElementSpacing": "1 0 1"}, "voxel size"),
+        (b"", {"ElementSpacing": "1 one 1"}, "ElementSpacing"),
+        (b"", {"ElementNumberOfChannels": 3}, "channels"),
+        (b"", {"ElementDataFile": "gone.raw"}, "gone.raw is missing"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_metaimage(tmp_path, data, fields, cause):
+    with pytest.raises(InputError, match=f"bad.mha: .*{cause}"):
+        load_phantom(metaimage(tmp_path / "bad.mha", data, **fields))
+
+
+def test_a_header_cannot_leave_its_folder(tmp_path):
+    outside, folder = tmp_path / "outside.raw", tmp_path / "folder"
+    outside.write_bytes(bytes(60))
+    folder.mkdir()
+    (folder / "link.raw").symlink_to(outside)
+    for name in ("../outside.raw", "..\\outside.raw", outside, "link.raw"):
+        (folder / "a.nhdr").write_text(
+            f"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 3 4 5\nencoding: raw\ndata file: {name}\n"
+        )
+        for header in (folder / "a.nhdr", metaimage(folder / "a.mhd", ElementDataFile=name)):
+            with pytest.raises(InputError, match="outside its own folder"):
+                load_phantom(header)
+
+
+def test_the_grid_needs_no_labels(tmp_path):
+    sitk.WriteImage(itk_image(), tmp_path / "a.nrrd")
+    assert load_grid(tmp_path / "a.nrrd").spacing_mm == (0.5, 1.25, 2.0)
+
+
+@pytest.mark.parametrize("suffix", [".mha", ".nii", ".nii.gz", ".nrrd"])
+@QUICK
+@given(data=st.data())
+def test_damage_gives_one_message_or_a_phantom(suffix, data):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / f"damaged{suffix}"
+        sitk.WriteImage(itk_image(), path, data.draw(st.booleans()))
+        content = bytearray(path.read_bytes())
+        position = data.draw(st.integers(0, len(content) - 10))
+        path.write_bytes(content[:position])
+        with pytest.raises(InputError, match="damaged"):
+            load_phantom(path, labels="permittivity")
+        content[position] = data.draw(st.integers(0, 255))
+        path.write_bytes(content)
+        try:
+            assert load_phantom(path, labels="permittivity").permittivity.min() >= 1
+        except InputError as error:
+            assert str(error).startswith(f"{path}: ")

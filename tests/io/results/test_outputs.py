@@ -1,0 +1,119 @@
+import csv
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import meshio
+import nibabel
+import numpy as np
+import pytest
+import SimpleITK
+from matplotlib.image import imread
+from numpy.testing import assert_allclose, assert_array_equal
+from references import tiny_run
+from scipy import ndimage
+
+from napari_microwave import InputError, Result, export, load_result, score, write_outputs
+from napari_microwave.io.results.outputs import OUTPUT_NAMES
+from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
+from napari_microwave.io.writing import AlreadyExists, atomic
+
+# It permutes and mirrors the axes.
+AFFINE = np.array([[0, 5, 0, 10], [4, 0, 0, -20], [0, 0, 6, 30], [0, 0, 0, 1.0]])
+
+
+def with_final(**changes):
+    return Result(tiny_run.SETTINGS, (replace(tiny_run.result().final, **changes),))
+
+
+def test_result_round_trip(tmp_path):
+    result = tiny_run.result()
+    save_result(tmp_path / "r.h5", result)
+    loaded = load_result(tmp_path / "r.h5")
+    assert loaded.settings == result.settings
+    assert loaded.final.mesh.depth == 1
+    for found, saved in zip(loaded.iterates, result.iterates, strict=True):
+        assert all(getattr(found, name) == getattr(saved, name) for name in HISTORY)
+        assert_array_equal(found.permittivity(), saved.permittivity())
+        assert_array_equal(found.conductivity(), saved.conductivity())
+    assert_array_equal(loaded.final.traces.predicted, result.final.traces.predicted)
+    assert load_truth(tmp_path / "r.h5") is None
+
+
+def test_folder_is_complete_and_replaced_only_on_request(tmp_path):
+    result, truth = tiny_run.result(), tiny_run.medium()
+    write_outputs(tmp_path, result, truth, credit="made up")
+    assert {path.name for path in tmp_path.iterdir()} == set(OUTPUT_NAMES)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["scores"] == score(result.final, load_truth(tmp_path / "result.h5"))
+    assert (summary["complete"], summary["credit"]) == (True, "made up")
+    assert summary["meshes"][1]["nodes"] == result.final.mesh.node_count
+    conductivity = nibabel.load(tmp_path / "conductivity.nii.gz").get_fdata()
+    assert_array_equal(conductivity, result.final.conductivity())
+
+    other = with_final(nodal_conductivity=None, stopped="")
+    with pytest.raises(AlreadyExists, match="--overwrite"):
+        write_outputs(tmp_path, other)
+    assert json.loads((tmp_path / "summary.json").read_text()) == summary
+    assert write_outputs(tmp_path, other, overwrite=True)["complete"] is False
+    assert not (tmp_path / "conductivity.nii.gz").exists()
+
+
+@pytest.mark.parametrize("volume_name", ["v.mha", "V.NII.GZ"])
+@pytest.mark.parametrize("mesh_name", ["m.vtu", "m.xdmf"])
+def test_mesh_lies_over_the_volume(tmp_path, volume_name, mesh_name):
+    final, scene = tiny_run.result().final, tiny_run.medium(affine=AFFINE).scene
+    ramp = (1 + scene.to_mm(final.mesh.points) @ [0.01, 0.02, 0.04]).astype(np.float32)
+    result = with_final(scene=scene, nodal_permittivity=ramp)
+    export(result, tmp_path / volume_name)
+    export(result, tmp_path / mesh_name)
+    assert len(list(tmp_path.iterdir())) == 2
+
+    mesh = meshio.read(tmp_path / mesh_name)
+    corners = mesh.points[mesh.cells_dict["tetra"]]
+    assert (np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0).all()
+    image = SimpleITK.ReadImage((tmp_path / volume_name).rename(tmp_path / volume_name.lower()))
+    lps = mesh.points * [-1, -1, 1]
+    index = np.array([image.TransformPhysicalPointToContinuousIndex(point) for point in lps])
+    inside = ((index > 1) & (index < np.subtract(image.GetSize(), 2))).all(axis=1)
+    volume = SimpleITK.GetArrayFromImage(image).T
+    assert inside.sum() > 50
+    sampled = ndimage.map_coordinates(volume, index[inside].T, order=1)
+    assert_allclose(mesh.point_data["permittivity"][inside], sampled, rtol=1e-4)
+
+
+def test_figures_from_several_threads(tmp_path):
+    names = ["a.png", "b.pdf", "c.svg"]
+    result, truth = with_final(nodal_conductivity=None), tiny_run.medium()
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda name: export(result, tmp_path / name, truth=truth), names))
+    assert imread(tmp_path / "a.png")[..., :3].std() > 0.1
+    assert (tmp_path / "b.pdf").read_bytes().startswith(b"%PDF")
+    assert "Truth" in (tmp_path / "c.svg").read_text()
+
+
+def test_history_keeps_text_as_text(tmp_path):
+    export(with_final(stopped='=SUM(1,"2")\nmore', gradient_norm=-1.0), tmp_path / "h.csv")
+    with (tmp_path / "h.csv").open(newline="", encoding="utf-8") as stream:
+        (row,) = csv.DictReader(stream)
+    assert (row["stopped"], row["gradient_norm"]) == ('\'=SUM(1,"2")\nmore', "-1.0")
+    assert float(row["misfit"]) == tiny_run.result().final.misfit
+
+
+def test_exports_that_cannot_be(tmp_path):
+    with pytest.raises(InputError, match=r"\.nii\.gz"):
+        export(tiny_run.result(), tmp_path / "a.docx")
+    with pytest.raises(InputError, match="was given σ"):
+        export(with_final(nodal_conductivity=None), tmp_path / "a.nii", quantity="conductivity")
+    with pytest.raises(InputError, match="no iterate"):
+        export(Result(tiny_run.SETTINGS), tmp_path / "a.nii")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_broken_off_write_leaves_the_old_file(tmp_path):
+    path = tmp_path / "kept.txt"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic(path, overwrite=True) as partial:
+        partial.write_text("half")
+        raise KeyboardInterrupt
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

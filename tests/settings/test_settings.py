@@ -1,0 +1,51 @@
+import runpy
+from pathlib import Path
+
+import pytest
+
+from napari_microwave import InputError, Settings
+from napari_microwave.settings import PRESETS
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_toml_round_trip(preset):
+    settings = Settings.from_preset(
+        preset, labels='a "quoted" \\ table.csv', tissues={"skin": (30, 1)}, crop=(0, 9, 0, 9, 0, 9)
+    )
+    assert Settings.from_toml(settings.to_toml()) == settings
+    assert set(settings.differences()) == {"labels", "tissues", "crop"}
+
+
+def test_a_file_states_only_what_departs_from_its_preset():
+    settings = Settings.from_toml('\ufeffpreset = "paper"\nnoise = 0.03')
+    assert settings == Settings.from_preset("paper", noise=0.03)
+    assert settings.optimiser == "cg"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"omgea": 30}, "`omgea`.*Did you mean `omega`"),
+        ({"noise": 10}, "`noise`: 10 cannot be used.*less than or equal to 1"),
+        ({"omega": float("nan")}, "`omega`"),
+        ({"views": "+z/z"}, r"`views`.*choose among \+x/y"),
+        ({"tissues": {"bone": (9, 1)}}, "`tissues`.*no tissue"),
+        ({"tissues": {"skin": (9, -1)}}, "`tissues`.*greater than or equal to 0"),
+    ],
+)
+def test_wrong_settings_name_key_and_remedy(changes, message):
+    with pytest.raises(InputError, match=message):
+        Settings().changed(**changes)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("noise 3", "line 1"), ("format_version = 2", "newer")]
+)
+def test_unreadable_files_are_explained(text, message):
+    with pytest.raises(InputError, match=message):
+        Settings.from_toml(text)
+
+
+def test_settings_page_is_current():
+    script = runpy.run_path(Path(__file__).parents[2] / "scripts" / "make_settings_page.py")
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
