@@ -5,16 +5,27 @@ exits with 1 if a bar is missed. Runs that are already in --out are reused.
 """
 
 import argparse
+import json
 import shutil
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from reporting import REAL_DATA, print_header, print_row, run
+from reporting import REAL_DATA, print_header, print_row, run, span
 from scipy import ndimage
 
-from napari_microwave import Settings, load_phantom, load_result, place, score
+from napari_microwave import (
+    Result,
+    Settings,
+    load_phantom,
+    load_result,
+    place,
+    reconstruct,
+    score,
+    simulate,
+)
 from napari_microwave.execution.forecast import forecast
 from napari_microwave.io.results.stored import load_truth
 from napari_microwave.phantoms.tissues import Tissue
@@ -23,6 +34,14 @@ from napari_microwave.settings import PRESETS
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
 TEST1, TEST2 = "paper/test1.npz", "paper/test2.npz"
 RECOGNISABLE = 0.5  # blurred error
+SEEDS = (0, 1, 2, 7, 4711)
+RANGED = (
+    "blurred_error",
+    "conductivity_blurred_error",
+    "dice",
+    "centroid_mm",
+    "residual_over_noise",
+)
 
 # Name: preset, phantom, and the scores that must be kept below and above.
 BARS = {
@@ -43,8 +62,8 @@ BARS = {
 
 
 class Benchmark:
-    def __init__(self, data, out):
-        self.data, self.out, self.missed = data, out, []
+    def __init__(self, data, out, threads):
+        self.data, self.out, self.threads, self.missed = data, out, threads, []
 
     def folder(self, name):
         return self.out / "-".join(name.lower().replace(",", "").replace("/", "").split())
@@ -112,12 +131,26 @@ class Benchmark:
         self.require(peak <= 1.5, "empty scene")
 
     def seeds(self):
-        self.header()
-        for name in ("Test 1, paper", "Test 2, paper", "Test 1, multiview", "Test 2, multiview"):
-            preset, path, *_ = BARS[name]
-            for seed in (1, 2):
-                settings = Settings.from_preset(preset, seed=seed)
-                self.case(f"{name}, seed {seed}", self.data / path, settings)
+        """Each case's scores go to seeds.jsonl as it ends, and a case found there is kept."""
+        record = self.out / "seeds.jsonl"
+        record.touch()
+        rows = [json.loads(line) for line in record.read_text().splitlines()]
+        done = {(row["case"], row["seed"]) for row in rows}
+        cases = {name: (preset, self.data / path) for name, (preset, path, *_) in BARS.items()}
+        cases["dense breast, tissue"] = "tissue", "sample:dense"
+        # The cheapest first, and then seed by seed: an interrupted job has some of each.
+        order = sorted(product(SEEDS, cases), key=lambda case: cases[case[1]][0] != "paper")
+        for seed, name in order:
+            if (name, seed) not in done:
+                preset, phantom = cases[name]
+                settings = Settings.from_preset(preset, seed=seed, threads=self.threads)
+                rows.append({"case": name, "seed": seed, **final_scores(phantom, settings)})
+                with record.open("a") as stream:
+                    print(json.dumps(rows[-1]), file=stream)
+        print_header("case", "seeds", *RANGED)
+        for name in cases:
+            own = [row for row in rows if row["case"] == name]
+            print_row(name, len(own), *(span([row.get(key) for row in own]) for key in RANGED))
 
     def adaptivity(self):
         self.header()
@@ -205,6 +238,12 @@ class Benchmark:
         figure.savefig(PICTURES / "tumours.png", dpi=90)
 
 
+def final_scores(phantom, settings):
+    truth = place(load_phantom(phantom), settings)
+    final = Result.collect(reconstruct(simulate(truth, settings), settings), settings).final
+    return score(final, truth) | {"residual_over_noise": final.residual_over_noise}
+
+
 def tumour_sites(phantom):
     """Where a 20 mm ball holds the most fat, and the most gland, in mm."""
     spacing = np.array(phantom.grid.spacing_mm)
@@ -222,9 +261,10 @@ def main():
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     parser.add_argument("--data", type=Path, default=REAL_DATA, help="the real phantoms")
     parser.add_argument("--out", type=Path, default=Path("out/images"))
+    parser.add_argument("--threads", type=int, help="for `seeds`, which is not timed")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    benchmark = Benchmark(arguments.data, arguments.out)
+    benchmark = Benchmark(arguments.data, arguments.out, arguments.threads)
     if presets := set(arguments.parts) & set(PRESETS):
         benchmark.bars(presets)
     for part in arguments.parts:

@@ -47,6 +47,12 @@ def _cell(value):
     return f"{value:,}" if isinstance(value, int) else value
 
 
+def span(values):
+    """The lowest and the highest of those that are defined."""
+    defined = [value for value in values if value is not None]
+    return f"{_cell(min(defined))} to {_cell(max(defined))}" if defined else None
+
+
 def print_row(*values):
     print("| " + " | ".join(map(_cell, values)) + " |", flush=True)
 
