@@ -20,7 +20,7 @@ def inputs(tmp_path_factory):
     arrays = {
         "nan": {"permittivity": permittivity * np.nan, "conductivity": conductivity},
         "negative": {"permittivity": permittivity, "conductivity": -conductivity},
-        "flat": {"permittivity": permittivity[0], "conductivity": conductivity[0]},
+        "flat": {"permittivity": permittivity[0, 0], "conductivity": conductivity[0, 0]},
         "unknown": {"mtype": np.where(conductivity > 0, 77.0, -1)},
         "empty": {"mtype": np.full((4, 4, 4), -1.0)},
     }
@@ -45,7 +45,7 @@ def inputs(tmp_path_factory):
         ("run nan.npz", "nan.npz: .*NaN"),
         ("run negative.npz", "negative.npz: .*negative"),
         ("run unknown.npz", "unknown.npz: .*77"),
-        ("run flat.npz", "flat.npz: .*2D"),
+        ("run flat.npz", "flat.npz: .*1D"),
         ("run empty.npz", "empty.npz: .*(empty|background)"),
         ("run block.npz --set duration=0.5", "`duration`.*cross the domain"),
         ("run block.npz --set nosie=0", "Did you mean `noise`"),

@@ -83,8 +83,8 @@ def test_the_copied_command_repeats_the_form(workbench, tiny):
 
 
 def test_names_are_not_markup(empty_workbench, settle):
-    empty_workbench.viewer.add_image(np.ones((8, 8)), name="<b>scan</b>")
+    empty_workbench.viewer.add_image(np.ones((2, 2, 8, 8)), name="<b>scan</b>")
     settle(empty_workbench)
     message = empty_workbench.status.error
-    assert message.text().startswith("<b>scan</b>: the image is 2D")
+    assert message.text().startswith("<b>scan</b>: the image is 4D")
     assert message.textFormat() == Qt.TextFormat.PlainText

@@ -137,3 +137,19 @@ def test_a_tumour_has_its_place_and_volume_in_both_kinds_of_phantom():
         assert values(healthy)[0] == healthy.properties(background=5, frequency_ghz=6)[0].max()
         with pytest.raises(InputError, match="covers no voxel"):
             healthy.with_tumour((100, 0, 0), 10)
+
+
+@pytest.mark.parametrize("axis", [0, "y", 2])
+def test_a_slice_keeps_its_place_and_goes_through_the_tumour(axis):
+    affine = np.array([[0, 2, 0, 5], [-1, 0, 0, 6], [0, 0, 3, 7], [0, 0, 0, 1]])
+    tissues = np.full((6, 7, 8), Tissue.FAT_LOW)
+    healthy = Phantom("test", VoxelGrid(tissues.shape, affine), tissues=tissues)
+    tissues[1, 2, 6] = Tissue.MALIGNANT
+    flat = replace(healthy, tissues=tissues).slice(axis)
+    assert flat.grid.shape == {0: (7, 8, 1), "y": (6, 8, 1), 2: (6, 7, 1)}[axis]
+    [tumour] = np.argwhere(flat.tissues == Tissue.MALIGNANT)
+    assert flat.grid.affine @ [*tumour, 1] == pytest.approx(affine @ [1, 2, 6, 1])
+    assert flat.slice(0, 3) is flat
+    assert healthy.slice(axis).grid == healthy.slice(axis, {0: 3, "y": 3, 2: 4}[axis]).grid
+    with pytest.raises(InputError, match="`slice_index` is 8"):
+        healthy.slice(axis, 8)

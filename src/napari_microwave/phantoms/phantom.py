@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.phantoms.dielectrics import CURVES, tissue_range
-from napari_microwave.phantoms.tissues import Tissue
-from napari_microwave.phantoms.voxels import VoxelGrid, slabs
+from napari_microwave.phantoms.tissues import TUMOURS, Tissue
+from napari_microwave.phantoms.voxels import Box, VoxelGrid, slabs
 
 # Each volume's type, least and greatest value, and what to do about a value outside them.
 _VOLUMES: dict[str, tuple[type, float, float, str]] = {
@@ -18,6 +18,7 @@ _VOLUMES: dict[str, tuple[type, float, float, str]] = {
     "permittivity": (np.float32, 1, 1e6, "Give it relative to vacuum, so at least 1."),
     "conductivity": (np.float32, 0, 1e9, "Give it in S/m; it cannot be negative."),
 }
+_AXES: dict[int | str, int] = {0: 0, 1: 1, 2: 2, "x": 0, "y": 1, "z": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Phantom:
     fraction: float32, where each voxel lies between its tissue's two curves; 0.5 if absent.
     named_curves: gland and fat lie on the curves of their own names instead (Pelicano).
     permittivity, conductivity: float32, unweighted; relative to vacuum, and S/m.
+    notes: warnings for the user from loading it, as whole sentences.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Phantom:
     named_curves: bool = False
     permittivity: np.ndarray | None = None
     conductivity: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         given = self._volumes()
@@ -85,10 +88,47 @@ class Phantom:
             _interpolated(ranges[..., 1], self.tissues, self.fraction),
         )
 
-    def cropped(self, slices: Sequence[slice]) -> "Phantom":
+    def cropped(self, slices: Box) -> "Phantom":
         """The part `[slices]`, at the same place in space. It holds copies, not views."""
-        parts = {name: volume[tuple(slices)].copy() for name, volume in self._volumes().items()}
-        return replace(self, grid=self.grid.cropped(slices), **parts)
+        grid = self.grid.cropped(slices)
+        parts = {
+            name: volume[tuple(slices)].copy().reshape(grid.shape)
+            for name, volume in self._volumes().items()
+        }
+        return replace(self, grid=grid, **parts)
+
+    def slice(self, axis: int | str, index: int | None = None) -> "Phantom":
+        """The slice across array axis 0, 1 or 2 (or "x", "y", "z"), at the same place in space.
+
+        Its shape is (a, b, 1), with the other two axes in their order. Without `index` it is the
+        slice with most tumour, or else the middle one. A 2D phantom is returned as it is.
+        """
+        if axis not in _AXES:
+            raise InputError(f"`slice_axis` cannot be {axis!r}. Use x, y or z.")
+        if self.grid.is_2d:
+            return self
+        across = _AXES[axis]
+        size = self.grid.shape[across]
+        if index is None:
+            index = self._slice_with_most_tumour(across)
+        if not 0 <= index < size:
+            raise InputError(
+                f"`slice_index` is {index}, but {self.name} has {size} slices across "
+                f"{'xyz'[across]}. Choose one from 0 to {size - 1}."
+            )
+        box = [np.s_[:]] * 3
+        box[across] = np.s_[index : index + 1]
+        return self.cropped(tuple(box))
+
+    def _slice_with_most_tumour(self, axis: int) -> int:
+        if self.tissues is not None:
+            others = tuple(k for k in range(3) if k != axis)
+            counts = np.count_nonzero(np.isin(self.tissues, TUMOURS), axis=others)
+            if counts.any():
+                # A sphere's widest slices tie, and its centre is the middle one of them.
+                most = np.flatnonzero(counts == counts.max())
+                return int(most[len(most) // 2])
+        return self.grid.shape[axis] // 2
 
     def with_tumour(
         self, centre_mm: Sequence[float], diameter_mm: float, *, frequency_ghz: float = 6.0

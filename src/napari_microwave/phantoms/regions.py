@@ -65,7 +65,7 @@ def find_breasts(phantom: Phantom) -> dict[str, Box]:
     The anatomy gives the directions, so any order of axes works. Only which side is the left
     comes from the affine.
     """
-    if phantom.tissues is None:
+    if phantom.tissues is None or phantom.grid.is_2d:
         return {}
     depth_axis, reverse = _facing(phantom.tissues)
     axes = [axis for axis in range(3) if axis != depth_axis] + [depth_axis]
@@ -91,7 +91,9 @@ def find_breasts(phantom: Phantom) -> dict[str, Box]:
 
 def _box_by_hand(crop: Sequence[int], shape: tuple[int, int, int]) -> Box:
     pairs = list(zip(crop[::2], crop[1::2], shape, strict=False))
-    if len(crop) != 6 or not all(0 <= start < stop - 1 < size for start, stop, size in pairs):
+    if len(crop) != 6 or not all(
+        0 <= start <= stop - min(size, 2) and stop <= size for start, stop, size in pairs
+    ):
         raise InputError(
             f"`crop` = {list(crop)} is not a box inside the {shape} voxels. Give six indices, "
             "a start and a stop for each axis, at least 2 apart."

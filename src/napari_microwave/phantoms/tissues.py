@@ -28,6 +28,8 @@ class Tissue(IntEnum):
         return self.name.lower()
 
 
+TUMOURS = (Tissue.MALIGNANT, Tissue.BENIGN)
+
 _PELICANO_SHARED: dict[float, Tissue] = {
     -4: Tissue.BENIGN,
     -3: Tissue.MALIGNANT,

@@ -16,18 +16,19 @@ Box = tuple[slice, ...]
 
 
 def checked_shape(shape: Sequence[int]) -> tuple[int, int, int]:
-    """The three sizes of a volume. Readers call this on a header, before they allocate."""
-    sizes = [int(size) for size in shape]
-    described = " x ".join(map(str, sizes))
+    """The three sizes of a volume; (a, b, 1) for a 2D image, across whichever axis it lies.
+
+    Readers call this on a header, before they allocate.
+    """
+    described = " x ".join(str(int(size)) for size in shape)
     # Many programs save a volume as a series of one frame.
-    while len(sizes) > 3 and 1 in sizes:
-        sizes.remove(1)
-    if len(sizes) != 3 or 1 in sizes:
-        dimensions = sum(size != 1 for size in sizes)
+    sizes = [int(size) for size in shape if size != 1]
+    if len(sizes) not in (2, 3):
         raise InputError(
-            f"the image is {dimensions}D ({described or 'one number'}), but a phantom is a 3D "
-            "volume. Save the whole volume, with one number a voxel."
+            f"the image is {len(sizes)}D ({described or 'one number'}), but a phantom is a 3D "
+            "volume or a 2D slice. Save one of those, with one number a voxel."
         )
+    sizes = [*sizes, 1][:3]
     if min(sizes) < 1:
         raise InputError(f"the size {described} holds no voxels. Save the volume again.")
     if math.prod(sizes) > MAX_VOXELS:
@@ -48,7 +49,10 @@ def slabs(volume: np.ndarray) -> Iterator[Box]:
 
 @dataclass(frozen=True, eq=False)
 class VoxelGrid:
-    """The shape of a volume and its `affine`: (4, 4), array index to RAS position in mm."""
+    """The shape of a volume and its `affine`: (4, 4), array index to RAS position in mm.
+
+    A 2D grid has one voxel along its last axis.
+    """
 
     shape: tuple[int, int, int]
     affine: np.ndarray
@@ -64,6 +68,9 @@ class VoxelGrid:
                 "the voxel size or orientation is zero or not a number. "
                 "Correct the header, or save the volume again."
             )
+        if len(self.shape) == 3 and 1 in self.shape[:2]:
+            # The thin axis of a slice goes last, and takes its direction along.
+            affine = affine[:, [*np.argsort(np.equal(self.shape, 1), kind="stable"), 3]]
         affine.flags.writeable = False
         object.__setattr__(self, "shape", checked_shape(self.shape))
         object.__setattr__(self, "affine", affine)
@@ -85,7 +92,11 @@ class VoxelGrid:
                 f"the voxel size {spacing[:6].tolist()} cannot be used. "
                 "Give three positive lengths in mm."
             )
-        return cls(checked_shape(shape), np.diag([*np.broadcast_to(spacing, 3), 1.0]))
+        return cls(three_axes(shape), np.diag([*np.broadcast_to(spacing, 3), 1.0]))
+
+    @property
+    def is_2d(self) -> bool:
+        return self.shape[2] == 1
 
     @property
     def spacing_mm(self) -> tuple[float, float, float]:
@@ -98,5 +109,10 @@ class VoxelGrid:
         kept = [range(size)[part] for size, part in zip(self.shape, slices, strict=True)]
         to_uncropped = np.diag([*(indices.step for indices in kept), 1])
         to_uncropped[:3, 3] = [indices.start for indices in kept]
-        shape = checked_shape([len(indices) for indices in kept])
-        return VoxelGrid(shape, self.affine @ to_uncropped)
+        return VoxelGrid(three_axes(list(map(len, kept))), self.affine @ to_uncropped)
+
+
+def three_axes(shape: Sequence[int]) -> tuple[int, int, int]:
+    """Like `checked_shape`, but a slice with three axes keeps its thin one where it is."""
+    checked = checked_shape(shape)
+    return (int(shape[0]), int(shape[1]), int(shape[2])) if len(shape) == 3 else checked

@@ -72,7 +72,7 @@ def test_what_the_file_leaves_open_is_asked_for(tmp_path, save):
         (VALUES | {"conductivity": -PERMITTIVITY}, "negative"),
         (VALUES | {"conductivity": PERMITTIVITY[:2]}, "shape"),
         (VALUES | {"permittivity": PERMITTIVITY * 1j}, "not real"),
-        (VALUES | {"permittivity": PERMITTIVITY[0]}, "2D"),
+        (VALUES | {"permittivity": PERMITTIVITY[0, 0]}, "1D"),
         (VALUES | {"spacing_mm": [1, 0, 1]}, "voxel size"),
         ({"permittivity": PERMITTIVITY, "spacing_mm": 1}, "no conductivity"),
         ({"mtype": MTYPE * np.nan, "spacing_mm": 1}, "NaN"),
@@ -160,5 +160,5 @@ def test_an_open_layer():
     lossless = phantom_from_array(PERMITTIVITY, grid, "image", "permittivity")
     assert np.array_equal(lossless.permittivity, PERMITTIVITY) and not lossless.conductivity.any()
     assert phantom_from_array(PERMITTIVITY, grid, "image", conductivity=painted).conductivity.any()
-    with pytest.raises(InputError, match="slice: .*2D"):
-        phantom_from_array(painted[0], grid, "slice")
+    with pytest.raises(InputError, match="line: .*1D"):
+        phantom_from_array(painted[0, 0], grid, "line")

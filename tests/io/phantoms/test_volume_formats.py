@@ -19,6 +19,7 @@ from napari_microwave.io.phantoms.formats import read_stored
 from napari_microwave.io.phantoms.loading import load_grid, load_phantom
 from napari_microwave.io.phantoms.metaimage import ELEMENT_TYPES, write_metaimage
 from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.io.phantoms.nrrd_files import write_nrrd
 from napari_microwave.phantoms.voxels import VoxelGrid
 
 SUFFIXES = [".mha", ".mhd", ".nii", ".nii.gz", ".nrrd", ".nhdr"]
@@ -71,13 +72,15 @@ def test_reads_what_itk_writes_also_from_a_zip(tmp_path, suffix, compressed):
 @given(
     volume=arrays.arrays(
         st.sampled_from(["u1", "i2", ">i4", "f4", "f8"]),
-        arrays.array_shapes(min_dims=3, max_dims=3, min_side=2, max_side=4),
+        st.tuples(st.integers(2, 4), st.integers(2, 4), st.integers(1, 4)),
         elements=st.integers(0, 100),
     ),
     order=st.permutations(range(3)),
     steps=st.tuples(*[st.sampled_from([-2.5, -1.0, 0.3, 0.9965])] * 3),
     origin=st.tuples(*[st.floats(-200, 200)] * 3),
-    target=st.sampled_from([(write_metaimage, "a.mha"), (write_nifti, "a.nii.gz")]),
+    target=st.sampled_from(
+        [(write_metaimage, "a.mha"), (write_nifti, "a.nii.gz"), (write_nrrd, "a.nrrd")]
+    ),
 )
 def test_itk_and_we_read_what_we_write(volume, order, steps, origin, target):
     affine = np.eye(4)
@@ -159,7 +162,7 @@ def test_a_pelicano_exam_is_read_as_itk_reads_it(real_data, tmp_path):
         (gzip.compress(bytes(10**7)), {"CompressedData": True}, "more than the 60 bytes"),
         (b"", {"DimSize": "9000 9000 9000"}, "limit of 300,000,000 voxels"),
         (b"", {"DimSize": "3 -4 5"}, "no voxels"),
-        (b"", {"DimSize": "6 10", "NDims": 2}, "2D"),
+        (b"", {"DimSize": "60", "NDims": 1}, "1D"),
         (b"", {"ElementType": "MET_STRING"}, "ElementType"),
         (b"", {"ElementSpacing": "1 0 1"}, "voxel size"),
         (b"", {"ElementSpacing": "1 one 1"}, "ElementSpacing"),

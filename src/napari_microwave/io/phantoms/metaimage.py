@@ -19,8 +19,13 @@ from napari_microwave.io.files import (
     size_of,
 )
 from napari_microwave.io.phantoms.numbers import read_numbers
-from napari_microwave.io.phantoms.volume import LPS_TO_RAS, StoredVolume
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.io.phantoms.volume import (
+    LPS_TO_RAS,
+    StoredVolume,
+    affine_from_steps,
+    spatial_axes,
+)
+from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 ELEMENT_TYPES = {
     "MET_CHAR": "i1",
@@ -162,11 +167,10 @@ def _grid(header: Header, sizes: list[int]) -> VoxelGrid | None:
     origin = _numbers(header, n, "Offset", "Position", "Origin")
     # Each row of the stored matrix is the direction of one array axis.
     directions = np.eye(n) if matrix is None else matrix.reshape(n, n).T
-    axes = np.flatnonzero(np.array(sizes) > 1)
-    affine = np.eye(4)
-    affine[:3, :3] = (directions * spacing)[np.ix_(axes, axes)]
-    affine[:3, 3] = 0 if origin is None else origin[axes]
-    return VoxelGrid(checked_shape(sizes), LPS_TO_RAS @ affine)
+    axes = spatial_axes(sizes)
+    steps = (directions * spacing)[np.ix_(axes, axes)]
+    affine = affine_from_steps(steps, None if origin is None else origin[axes])
+    return VoxelGrid(three_axes([sizes[axis] for axis in axes]), LPS_TO_RAS @ affine)
 
 
 def _read_voxels(stream: IO[bytes], header: Header, count: int) -> np.ndarray:

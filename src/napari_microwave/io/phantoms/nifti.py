@@ -10,8 +10,13 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, check_unpacked_size, read_exactly
-from napari_microwave.io.phantoms.volume import MM_PER_UNIT, StoredVolume, require_real
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.io.phantoms.volume import (
+    MM_PER_UNIT,
+    StoredVolume,
+    require_real,
+    spatial_axes,
+)
+from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 GZIP_MAGIC = b"\x1f\x8b"
 
@@ -22,7 +27,8 @@ def read_nifti(file: File) -> StoredVolume:
         raw.seek(0)
         stream = cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if compressed else raw
         header = _read_header(stream)
-        shape = checked_shape(header.get_data_shape())
+        sizes = header.get_data_shape()
+        shape = checked_shape(sizes)
         dtype = header.get_data_dtype()
         require_real(dtype)
         offset = max(header.get_data_offset(), header.single_vox_offset)
@@ -35,7 +41,9 @@ def read_nifti(file: File) -> StoredVolume:
         values = values * np.float32(slope) + np.float32(intercept)
     affine = header.get_best_affine()
     affine[:3] *= MM_PER_UNIT.get(header.get_xyzt_units()[0], 1.0)
-    return StoredVolume(values, VoxelGrid(shape, affine))
+    return StoredVolume(
+        values, VoxelGrid(three_axes([sizes[k] for k in spatial_axes(sizes)]), affine)
+    )
 
 
 def write_nifti(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:

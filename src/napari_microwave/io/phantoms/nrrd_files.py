@@ -8,6 +8,7 @@ import bz2
 import math
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import IO, Any, cast
 
 import nrrd
@@ -16,8 +17,14 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import MAX_TEXT_BYTES, File, data_file, read_exactly, size_of
 from napari_microwave.io.phantoms.numbers import read_numbers
-from napari_microwave.io.phantoms.volume import MM_PER_UNIT, StoredVolume
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.io.phantoms.volume import (
+    LPS_TO_RAS,
+    MM_PER_UNIT,
+    StoredVolume,
+    affine_from_steps,
+    spatial_axes,
+)
+from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 # The format allows C's spellings of a type and stdint's.
 _C_TYPE_BYTES = {"char": 1, "short": 2, "longlong": 8, "int": 4}
@@ -34,7 +41,7 @@ def read_nrrd(file: File) -> StoredVolume:
                 f"the header has no {' or '.join(sorted(missing))}. Download or save it again."
             )
         shape = checked_shape(header["sizes"])
-        grid = _grid(header, shape)
+        grid = _grid(header)
         if "datafile" in header:
             file = data_file(file, header["datafile"])
             with file.open("rb") as detached:
@@ -42,6 +49,23 @@ def read_nrrd(file: File) -> StoredVolume:
         else:
             values = _read_voxels(stream, size_of(file), header, math.prod(shape))
     return StoredVolume(values.reshape(shape, order="F"), grid)
+
+
+def write_nrrd(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
+    """Write a volume of `grid.shape` as one compressed `.nrrd` file."""
+    if volume.shape != grid.shape:
+        raise ValueError(f"a volume of {volume.shape} does not fit a grid of {grid.shape}")
+    code = volume.dtype.str[1:].replace("b1", "u1").replace("f2", "f4")
+    affine = LPS_TO_RAS @ grid.affine
+    header = {
+        "space": "left-posterior-superior",
+        "space directions": affine[:3, :3].T,
+        "space origin": affine[:3, 3],
+        "space units": ["mm"] * 3,
+        "kinds": ["domain"] * 3,
+    }
+    with Path(path).open("wb") as stream:
+        nrrd.write(stream, volume.astype(f"<{code}", copy=False), header, compression_level=3)
 
 
 def _field(name: str) -> str:
@@ -63,14 +87,14 @@ def _dtype(header: Header) -> np.dtype:
     raise InputError(f"the type {name[:40]} is not a number. Save integers or floats.")
 
 
-def _grid(header: Header, shape: tuple[int, int, int]) -> VoxelGrid | None:
-    axes = np.flatnonzero(header["sizes"] > 1)
+def _grid(header: Header) -> VoxelGrid | None:
+    axes = spatial_axes(header["sizes"])
     if "spacedirections" in header:
-        affine = np.eye(4)
-        affine[:3, :3] = np.transpose([header["spacedirections"][axis] for axis in axes])
-        affine[:3, 3] = header.get("spaceorigin", 0)
+        directions = header["spacedirections"]
+        axes = [k for k, step in enumerate(directions) if np.isfinite(step).all()]
+        affine = affine_from_steps(np.transpose(directions[axes]), header.get("spaceorigin"))
     elif "spacings" in header and np.isfinite(header["spacings"][axes]).all():
-        affine = np.diag([*header["spacings"][axes], 1])
+        affine = affine_from_steps(np.diag(header["spacings"][axes]))
     else:
         return None
     units = header.get("spaceunits") or header.get("units") or ["mm"]
@@ -81,7 +105,7 @@ def _grid(header: Header, shape: tuple[int, int, int]) -> VoxelGrid | None:
         affine[0] *= -1
     if "anterior" not in space and not space.startswith(("ras", "las")):
         affine[1] *= -1
-    return VoxelGrid(shape, affine)
+    return VoxelGrid(three_axes(header["sizes"][axes]), affine)
 
 
 def _read_voxels(stream: IO[bytes], file_size: int, header: Header, count: int) -> np.ndarray:

@@ -47,3 +47,25 @@ def require_real(dtype: np.dtype) -> None:
             f"the voxels are of type {dtype}, not real numbers. "
             "Save one label or real value a voxel."
         )
+
+
+def spatial_axes(sizes: Sequence[int]) -> list[int]:
+    """The two or three axes of a file that lie in space, without those of a series of one frame."""
+    axes = list(range(len(sizes)))
+    while len(axes) > 3:
+        axes.remove(max(axis for axis in axes if sizes[axis] == 1))
+    return axes
+
+
+def affine_from_steps(steps: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
+    """(4, 4) from a column for each array axis. A 2D image is as thick as its shorter step."""
+    rows, columns = steps.shape
+    affine = np.eye(4)
+    affine[:rows, :columns] = steps
+    if origin is not None:
+        affine[:rows, 3] = origin
+    if columns == 2:
+        normal = np.cross(affine[:3, 0], affine[:3, 1])
+        thickness = np.linalg.norm(steps, axis=0).min()
+        affine[:3, 2] = normal * thickness / (np.linalg.norm(normal) or 1)
+    return affine
