@@ -1,0 +1,31 @@
+"""Long text files of numbers."""
+
+from pathlib import Path
+
+from napari_microwave.errors import InputError
+from napari_microwave.io.files import unicode_encoding
+
+MAX_SCAN_BYTES = 2**28  # 40 ports at 1,601 frequencies take about 100 MB
+
+
+def check_bytes(size: int, limit: int = MAX_SCAN_BYTES) -> None:
+    if size > limit:
+        raise InputError(
+            f"it takes {size / 2**20:,.0f} MiB, over the limit of {limit / 2**20:g} MiB for this "
+            "format. Check that it is the right file, or save fewer frequencies."
+        )
+
+
+def read_long_text(path: Path, limit: int = MAX_SCAN_BYTES) -> str:
+    """With "\\n" for line ends. Numbers are ASCII, so a wrong code page only garbles comments."""
+    check_bytes(path.stat().st_size, limit)
+    with path.open("rb") as stream:
+        encoding = unicode_encoding(stream.read(4))
+    text = path.read_text(encoding, errors="replace")
+    for odd, plain in (("\x1a", ""), ("\ufeff", ""), ("\xa0", " "), ("\N{MINUS SIGN}", "-")):
+        text = text.replace(odd, plain)
+    if not text or text.isspace():
+        raise InputError("it is empty. Save or download it again.")
+    if "\0" in text:
+        raise InputError("it is not text, as its name says. Check that it is the right file.")
+    return text
