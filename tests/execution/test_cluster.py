@@ -20,7 +20,9 @@ from napari_microwave import Cancelled, InputError, Result, reconstruct, score
 from napari_microwave.cli import main
 from napari_microwave.execution import cluster as module
 from napari_microwave.execution.cluster import WorkerLane, shares
+from napari_microwave.execution.memory import Footprint, lanes_by_worker
 from napari_microwave.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.runs.on_cluster import run_on_cluster
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -60,10 +62,34 @@ def eventually(condition):
 
 
 def test_shares_follow_the_threads():
-    found = shares({"b": 1, "a": 2}, 6, SETTINGS)
+    found = shares({"b": 1, "a": 2}, 6, SETTINGS, {"a": 9, "b": 9})
     assert sorted(number for share in found for number in share.numbers) == list(range(6))
     assert [(share.worker, len(share.numbers)) for share in found] == [("a", 2), ("a", 2), ("b", 2)]
-    assert [share.threads for share in shares({"a": 4}, 2, SETTINGS)] == [2, 2]
+    assert [share.threads for share in shares({"a": 4}, 2, SETTINGS, {"a": 9})] == [2, 2]
+
+
+def test_shares_keep_within_each_workers_memory():
+    footprint = Footprint(shared=1e9, lane=1e9)
+    limits = {"tight": (2.5e9, 99e9), "full": (99e9, 1e9), "large": (99e9, 99e9)}
+    found = shares(dict.fromkeys(limits, 2), 4, SETTINGS, lanes_by_worker(footprint, limits))
+    assert [(share.worker, share.threads, len(share.numbers)) for share in found] == [
+        ("large", 1, 1), ("large", 1, 1), ("tight", 2, 2),
+    ]  # fmt: skip
+
+
+def test_workers_with_too_little_memory_are_given_nothing(client, settings):
+    def limit(dask_worker, size):
+        dask_worker.memory_manager.memory_limit = size
+
+    client.run(limit, size=300e6)
+    try:
+        with pytest.raises(InputError, match=r"no worker may use over 0.24 GB.*--memory-limit"):
+            next(reconstruct(tiny_run.measurements(), settings))
+        runs = [("case", tiny_run.medium(), SETTINGS)]
+        ((*_, outcome),) = run_on_cluster(settings.scheduler, runs, lambda: False)
+        assert "0.24 GB of one worker thread" in str(outcome)
+    finally:
+        client.run(limit, size=None)
 
 
 def test_same_result_and_data_travel_once(client, settings, monkeypatch):

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from napari_microwave.execution.cores import share_cores
+from napari_microwave.execution.memory import Footprint, lanes_by_worker
 from napari_microwave.execution.scheduler import Scheduler, task_dropped
 from napari_microwave.experiment.measurements import Measurements, View
 from napari_microwave.experiment.scene import Scene
@@ -69,9 +71,14 @@ class WorkerLane:
         }
 
 
-def shares(workers: dict[str, int], views: int, settings: Settings) -> list[Share]:
-    """Spreads views over workers by their threads. The same workers always get the same shares."""
-    given: dict[str, list[int]] = {worker: [] for worker in sorted(workers)}
+def shares(
+    workers: dict[str, int], views: int, settings: Settings, room: dict[str, int]
+) -> list[Share]:
+    """Spreads views over workers by their threads. The same workers always get the same shares.
+
+    `room` is how many views each worker's memory holds at once.
+    """
+    given: dict[str, list[int]] = {worker: [] for worker in sorted(workers) if room[worker]}
     for number in range(views):
         given[min(given, key=lambda worker: (len(given[worker]) + 1) / workers[worker])].append(
             number
@@ -80,7 +87,8 @@ def shares(workers: dict[str, int], views: int, settings: Settings) -> list[Shar
     for worker, numbers in given.items():
         if numbers:
             threads = min(workers[worker], 256)
-            lanes, team = share_cores(settings.changed(threads=threads), len(numbers))
+            at_once = min(len(numbers), room[worker])
+            lanes, team = share_cores(settings.changed(threads=threads), at_once)
             found += [Share(worker, team, tuple(numbers[lane::lanes])) for lane in range(lanes)]
     return found
 
@@ -96,12 +104,16 @@ class ClusterViews:
         self._scheduler = Scheduler(settings.scheduler, cancelled)
         self._lanes: dict[Share, tuple[Any, Stage]] = {}  # a future `WorkerLane`, and its stage
         self._fits_until_traces = 0
+        traces = [view.field[0].size for view in measurements.views]
+        self._footprint = lru_cache(1)(lambda stage: Footprint.of(stage, traces, settings))
 
     def fit(self, stage: Stage, model: np.ndarray) -> Fit:
         count = len(self._measurements.views)
         fits: dict[int, Fit] = {}
         for _ in range(MOST_ATTEMPTS):
-            wanted = shares(self._scheduler.workers(), count, self._settings)
+            workers = self._scheduler.workers()
+            room = lanes_by_worker(self._footprint(stage), self._scheduler.memory(workers))
+            wanted = shares(workers, count, self._settings, room)
             self._lanes = {share: lane for share, lane in self._lanes.items() if share in wanted}
             undone = [share for share in wanted if not fits.keys() >= set(share.numbers)]
             fits |= self._gather({self._send(share, stage, model): share for share in undone})

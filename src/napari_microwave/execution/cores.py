@@ -1,12 +1,10 @@
 """How the cores are shared between views."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import psutil
-
+from napari_microwave.execution.machine import usable_cores
 from napari_microwave.settings import Settings
 
 Lane = TypeVar("Lane")
@@ -17,8 +15,7 @@ _LARGEST_TEAM = 8  # more threads on one solve mostly wait for each other
 
 def share_cores(settings: Settings, views: int) -> tuple[int, int]:
     """How many views run side by side, and how many threads each of them gets."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = settings.threads or min(allowed or 1, psutil.cpu_count(logical=False) or allowed or 1)
+    threads = settings.threads or usable_cores()
     lanes = min(threads, views)
     return lanes, min(threads // lanes, _LARGEST_TEAM)
 

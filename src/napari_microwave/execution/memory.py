@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
-import psutil
 
 from napari_microwave.execution.cores import share_cores
+from napari_microwave.execution.machine import free_bytes
 from napari_microwave.inversion.misfit import Stage
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.solver.itinerary import itinerary
@@ -48,7 +48,27 @@ class Footprint:
 def budget_bytes(settings: Settings) -> float:
     if settings.memory_gb is not None:
         return 1e9 * settings.memory_gb
-    return psutil.virtual_memory().available + _RUNTIME_BYTES
+    return free_bytes() + _RUNTIME_BYTES
+
+
+def budget_a_thread(worker_limit: float, threads: int) -> float:
+    """The bytes for one of the runs that a worker's threads do side by side."""
+    return _RUNTIME_BYTES + min(worker_limit - _RUNTIME_BYTES, free_bytes()) / threads
+
+
+def lanes_by_worker(footprint: Footprint, limits: dict[str, tuple[float, float]]) -> dict[str, int]:
+    """How many views each worker has room for, from its limit and its machine's free bytes."""
+    budgets = {
+        worker: min(limit, free + _RUNTIME_BYTES) for worker, (limit, free) in limits.items()
+    }
+    needed, largest = footprint.shared + footprint.lane, max(budgets.values())
+    if needed > largest:
+        raise SettingError(
+            "scheduler",
+            f"one view needs {needed / 1e9:.2g} GB, and no worker may use over {largest / 1e9:.2g} "
+            "GB. Start the workers with a higher `--memory-limit`, or raise `sampling_mm`.",
+        )
+    return {w: max(int((b - footprint.shared) / footprint.lane), 0) for w, b in budgets.items()}
 
 
 def refuse_beyond(needed: float, budget: float, settings: Settings) -> None:

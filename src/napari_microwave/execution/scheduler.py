@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable, Collection
 from importlib.metadata import version
+from math import inf
 from typing import Any
 
 from napari_microwave.errors import Cancelled
+from napari_microwave.execution.machine import free_bytes
 from napari_microwave.settings import SettingError
 
 CONNECT_SECONDS = 5
@@ -25,7 +27,7 @@ class Scheduler:
                 "it needs dask.distributed. Install `napari-microwave[cluster]`, or unset it.",
             ) from None
         self._address, self._cancelled = address, cancelled
-        self._checked: set[str] = set()
+        self._memory: dict[str, tuple[float, float]] = {}
         try:
             self._client = distributed.Client(
                 address, timeout=CONNECT_SECONDS, set_as_default=False
@@ -48,9 +50,15 @@ class Scheduler:
                     f"with `dask worker {self._address}`, and repeat the run.",
                 )
             time.sleep(POLL_SECONDS)
-        if new := workers.keys() - self._checked:
+        if new := workers.keys() - self._memory.keys():
             self._check_versions(new)
+            found = self._client.run(_worker_memory, workers=list(new), on_error="ignore")
+            self._memory |= {worker: found.get(worker, (inf, inf)) for worker in new}
         return workers
+
+    def memory(self, workers: Collection[str]) -> dict[str, tuple[float, float]]:
+        """For each of these `workers`, its limit and its machine's free bytes when first seen."""
+        return {worker: self._memory[worker] for worker in workers}
 
     def present(self) -> dict[str, int]:
         """Like `workers`, but at once."""
@@ -116,7 +124,16 @@ class Scheduler:
                     f"the worker {worker} lacks napari-microwave {ours}. Start the scheduler and "
                     "the workers from an environment like this one.",
                 )
-        self._checked |= workers
+
+
+def worker_limit(worker: Any) -> float:
+    """The bytes that a dask worker can use. Beyond them it pauses, and is soon killed."""
+    memory = worker.memory_manager
+    return float((memory.memory_limit or inf) * (memory.memory_pause_fraction or 0.95))
+
+
+def _worker_memory(dask_worker: Any) -> tuple[float, float]:
+    return worker_limit(dask_worker), free_bytes()
 
 
 def task_dropped() -> Callable[[], bool]:

@@ -1,7 +1,7 @@
 """What a reconstruction yields, and what is kept of it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,15 @@ from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.misfit import Traces
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether an image accounts for its data, and why not."""
+
+    explained: bool
+    warnings: tuple[str, ...] = ()  # sentences; the reasons against `explained` come first
+    evidence: dict[str, float] = field(default_factory=dict)  # the figures that decided it
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +43,7 @@ class Iterate:
     stopped: str = ""  # why, on the last iterate of a complete run
     traces: Traces | None = None  # of the first view
     spectra: Spectra | None = None  # of a scan, in place of `traces`
+    verdict: Verdict | None = None  # on the last iterate of a complete run
 
     def permittivity(self) -> np.ndarray:
         """Relative to vacuum, on the phantom's voxels."""
@@ -60,6 +70,7 @@ class Result:
 
     settings: Settings
     iterates: tuple[Iterate, ...] = ()
+    notes: tuple[str, ...] = ()  # warnings on the input and the settings
 
     @classmethod
     def collect(cls, iterates: Iterable[Iterate], settings: Settings) -> "Result":
@@ -69,9 +80,21 @@ class Result:
         return result
 
     def extended(self, iterate: Iterate) -> "Result":
-        former = [replace(last, traces=None) for last in self.iterates[-1:]]
-        return Result(self.settings, (*self.iterates[:-1], *former, iterate))
+        former = [replace(last, traces=None, spectra=None) for last in self.iterates[-1:]]
+        return replace(self, iterates=(*self.iterates[:-1], *former, iterate))
 
     @property
     def final(self) -> Iterate:
         return self.iterates[-1]
+
+    @property
+    def explained(self) -> bool | None:
+        """Whether the image accounts for the data. None for a run that was never judged."""
+        verdict = self.final.verdict if self.iterates else None
+        return None if verdict is None else verdict.explained
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences for the user. Those that say why the data are not explained come first."""
+        verdict = self.final.verdict if self.iterates else None
+        return list(dict.fromkeys([*(verdict.warnings if verdict else ()), *self.notes]))

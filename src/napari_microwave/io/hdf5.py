@@ -17,6 +17,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.files import MAX_UNPACKED_BYTES
 from napari_microwave.io.settings_files import naming_settings
 from napari_microwave.io.writing import atomic
+from napari_microwave.settings.versions import readable_version
 
 _FORMAT_PREFIX = "napari-microwave "
 _MAX_MEMBERS = 1000
@@ -37,7 +38,10 @@ def creating(path: str | Path, kind: str, version: int, overwrite: bool) -> Iter
 
 @contextmanager
 def reading(path: str | Path, kind: str, version: int) -> Iterator["Entries"]:
-    """Whatever goes wrong inside becomes one message that names the file."""
+    """Opens any version up to `version`; the root's own `version` is the one found.
+
+    Whatever goes wrong inside becomes one message that names the file.
+    """
     with naming_settings(path):
         if Path(path).expanduser().is_dir():
             raise InputError(f"it is a folder. Give the .h5 file that holds the {kind}.")
@@ -45,11 +49,7 @@ def reading(path: str | Path, kind: str, version: int) -> Iterator["Entries"]:
             root = Entries(file, _Budget())
             if (found := _kind(root)) != kind:
                 raise InputError(f"it holds {found[:40]}, not {kind}. Choose the other file.")
-            if (found_version := root.number("format_version")) != version:
-                raise InputError(
-                    f"its `format_version` is {found_version:g}, but this release reads {version}. "
-                    "Upgrade napari-microwave."
-                )
+            root.version = readable_version(root.number("format_version"), version)
             yield root
 
 
@@ -75,8 +75,9 @@ class _Budget:
 class Entries:
     """A group whose entries may be attributes or datasets alike."""
 
-    def __init__(self, group: h5py.Group, budget: _Budget) -> None:
+    def __init__(self, group: h5py.Group, budget: _Budget, version: int = 1) -> None:
         self._group, self._budget = group, budget
+        self.version = version  # of the file's format
 
     def __contains__(self, name: str) -> bool:
         return name in self._group.attrs or self._group.id.links.exists(name.encode())
@@ -95,7 +96,7 @@ class Entries:
         member = self._member(name)
         if not isinstance(member, h5py.Group):
             raise self.error(name, "is not a group. Make it with `create_group`.")
-        return Entries(member, self._budget)
+        return Entries(member, self._budget, self.version)
 
     def names(self) -> list[str]:
         """The members, in natural order: 2 comes before 10."""

@@ -9,7 +9,8 @@ from napari_microwave.mesh.grid import MIN_MARGIN, OVERLAP
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
 
 SCENE_ENTRIES = (
-    "domain_mm", "region_mm", "background_permittivity", "scaling", "unit_mm", "voxels",
+    "domain_mm", "region_mm", "background_permittivity", "background_conductivity",
+    "background_relaxation", "walls", "scaling", "unit_mm", "voxels",
 )  # fmt: skip
 
 
@@ -18,23 +19,35 @@ def write_scene(file: h5py.Group, scene: Scene) -> None:
         domain_mm=scene.domain_mm,
         region_mm=scene.region_mm,
         background_permittivity=scene.background,
+        background_conductivity=scene.background_conductivity,
+        walls=scene.walls,
         scaling=scene.scaling,
         unit_mm=scene.unit_mm,
     )
+    if scene.background_relaxation is not None:
+        file.attrs["background_relaxation"] = scene.background_relaxation
     file.create_group("voxels").attrs.update(shape=scene.voxels.shape, affine=scene.voxels.affine)
 
 
 def read_scene(
-    root: Entries, receivers_mm: np.ndarray | None = None, sampling_mm: float = 4.0
+    root: Entries,
+    receivers_mm: np.ndarray | None = None,
+    sampling_mm: float = 4.0,
+    walls: str | None = None,
 ) -> tuple[Scene, np.ndarray]:
     """The scene, and where its origin (axis,) lies in the file's own frame.
 
     A file with no region gets one that suits the receivers (receiver, axis) and this mesh step.
+    One that states no walls gets `walls`. Without those, a file that we wrote has mirrors, as all
+    had before they were stated, and a file from elsewhere has open space.
     """
-    domain = _box(root, "domain_mm")
+    # Nothing varies along z in an image of one slice, so its boxes need no depth.
+    flat = "voxels" in root and root.group("voxels").array("shape", (3,))[2] == 1
+    axes = slice(2 if flat else 3)
+    domain = _box(root, "domain_mm", axes)
     if "region_mm" in root or receivers_mm is None:
-        region = _box(root, "region_mm")
-        if (region[0] <= domain[0]).any() or (region[1] >= domain[1]).any():
+        region = _box(root, "region_mm", axes)
+        if ((region[0] <= domain[0]) | (region[1] >= domain[1]))[axes].any():
             raise root.error("region_mm", "reaches the boundary of `domain_mm`. Shrink it.")
     else:
         region = _free_region(domain, receivers_mm, sampling_mm)
@@ -48,22 +61,47 @@ def read_scene(
         raise root.error(
             "background_permittivity", f"is {background:g}. Give it relative to vacuum, 1 to 100."
         )
-    scaling = root.text("scaling", "physical")
-    if scaling not in ("physical", "paper"):
-        raise root.error("scaling", f"is {scaling[:40]!r}. Use physical or paper.")
+    scaling = _choice(root, "scaling", ("physical", "paper"), "physical")
+    assumed = walls or ("reflecting" if "format" in root else "absorbing")
+    walls = _choice(root, "walls", ("reflecting", "absorbing"), assumed)
     unit = root.array("unit_mm", (3,)) if "unit_mm" in root else np.full(3, UNIT_MM)
     if (unit <= 0).any():
         raise root.error("unit_mm", "is not positive. Leave it out for physical units.")
     voxels, origin = _voxels(root, region, sampling_mm / 2)
     scene = Scene(
-        voxels, domain - origin, region - origin, background, scaling, tuple(unit.tolist())
-    )
+        voxels, domain - origin, region - origin, background, scaling, tuple(unit.tolist()),
+        *_loss(root), walls,
+    )  # fmt: skip
     return scene, origin
 
 
-def _box(root: Entries, name: str) -> np.ndarray:
+def _choice(root: Entries, name: str, choices: tuple[str, ...], default: str) -> str:
+    found = root.text(name, default)
+    if (word := found.strip().lower()) not in choices:
+        raise root.error(name, f"is {found[:40]!r}. Use {' or '.join(choices)}.")
+    return word
+
+
+def _loss(root: Entries) -> tuple[float, tuple[float, ...] | None]:
+    """The liquid's conductivity, and its Debye pole if it has one."""
+    conductivity = root.number("background_conductivity", 0.0)
+    if not 0 <= conductivity <= 10:
+        raise root.error(
+            "background_conductivity", f"is {conductivity:g}. Give it in S/m, 0 to 10."
+        )
+    if "background_relaxation" not in root:
+        return conductivity, None
+    strength, picoseconds = root.array("background_relaxation", (2,)).tolist()
+    if not (0 < strength <= 100 and 0.01 <= picoseconds <= 1e5):
+        raise root.error(
+            "background_relaxation", f"is {strength:g}, {picoseconds:g}. Give Δε, and then τ in ps."
+        )
+    return conductivity, (strength, picoseconds)
+
+
+def _box(root: Entries, name: str, axes: slice) -> np.ndarray:
     box = root.array(name, (2, 3))
-    if (box[1] <= box[0]).any():
+    if (box[1] <= box[0])[axes].any():
         raise root.error(name, "is empty. Give its lower corner, and then its upper corner.")
     return box
 

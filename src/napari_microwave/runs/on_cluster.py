@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 
 from napari_microwave.errors import InputError
 from napari_microwave.execution.computing import reconstruct, simulate
-from napari_microwave.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.execution.forecast import forecast
+from napari_microwave.execution.memory import budget_a_thread
+from napari_microwave.execution.scheduler import Scheduler, task_dropped, worker_limit
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Result
-from napari_microwave.settings import Settings
+from napari_microwave.settings import SettingError, Settings
 
 Name = TypeVar("Name")
 
@@ -38,9 +40,20 @@ def run_on_cluster(
 
 
 def _run(medium: Medium, settings: Settings) -> Result | InputError:
-    here, cancelled = settings.changed(threads=1, scheduler=None), task_dropped()
+    from distributed import get_worker
+
+    worker, cancelled = get_worker(), task_dropped()
+    share_gb = max(budget_a_thread(worker_limit(worker), worker.state.nthreads) / 1e9, 1e-3)
+    memory_gb = min(share_gb, settings.memory_gb or share_gb)
+    here = settings.changed(threads=1, scheduler=None, memory_gb=memory_gb)
     try:
+        forecast(medium, here)  # refuses what would not fit, before the simulation
         measurements = simulate(medium, here, cancelled=cancelled)
         return Result.collect(reconstruct(measurements, here, cancelled=cancelled), settings)
     except InputError as error:
+        if isinstance(error, SettingError) and error.key == "memory_gb" and memory_gb == share_gb:
+            return InputError(
+                f"the run needs more than the {share_gb:.2g} GB of one worker thread. Start the "
+                "workers with a higher `--memory-limit` or fewer threads, or raise `sampling_mm`."
+            )
         return error
