@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from napari_microwave.errors import InputError
-from napari_microwave.phantoms.dielectrics import CURVES
+from napari_microwave.phantoms.dielectrics import CURVES, ColeCole
 from napari_microwave.phantoms.labels import phantom_from_labels
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.phantoms.tissues import (
@@ -153,3 +153,31 @@ def test_a_slice_keeps_its_place_and_goes_through_the_tumour(axis):
     assert healthy.slice(axis).grid == healthy.slice(axis, {0: 3, "y": 3, 2: 4}[axis]).grid
     with pytest.raises(InputError, match="`slice_index` is 8"):
         healthy.slice(axis, 8)
+
+
+@pytest.mark.parametrize("frequency", [0.5, 1.5, 6.0, 20.0])
+def test_the_debye_pole_leaves_room_for_the_rest(frequency):
+    tissues = np.tile(np.arange(12), (2, 3, 1))
+    fraction = np.broadcast_to([[0.0], [0.3], [1.0]], tissues.shape)
+    phantom = Phantom("all", VoxelGrid.from_spacing((2, 3, 12), 1), "", tissues, fraction)
+    options = {"frequency_ghz": frequency, "table": {"skin": (30, 1), "muscle": (9, 40, 0.7, 15)}}
+    permittivity, conductivity = phantom.properties(
+        background=10, background_conductivity=0.15, **options
+    )
+    step = phantom.relaxation(band_ghz=(0.5, 2.5), tau_ps=15, **options)
+    assert step.dtype == np.float32 and conductivity[0, 0, 0] == pytest.approx(0.15)
+    assert step[0, 0, :3] == pytest.approx([0, 0, 40]) and (step[..., 3:] > 0).all()
+    pole = ColeCole(0, 1, 15, 0, 0).at(frequency)
+    assert (permittivity - step * pole[0]).min() >= 1 and (conductivity >= step * pole[1]).all()
+    plain = Phantom("values", phantom.grid, permittivity=permittivity, conductivity=conductivity)
+    assert plain.relaxation(band_ghz=(0.5, 2.5), **options) is None
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_the_debye_fit_is_exact_at_one_frequency_and_close_over_the_band(name):
+    curve, fit = CURVES[name], CURVES[name].debye_fit(1.5, (0.5, 2.5))
+    assert fit.at(1.5) == pytest.approx(curve.at(1.5))
+    errors = [
+        fit.complex_permittivity(f) / curve.complex_permittivity(f) - 1 for f in (0.5, 1, 2.5)
+    ]
+    assert np.abs(errors).max() < 0.02

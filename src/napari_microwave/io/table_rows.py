@@ -1,167 +1,243 @@
-"""The rows of a tissue table in CSV or TOML, as people and spreadsheets write them."""
+"""The rows of a table in CSV, plain text or .xlsx, as people and spreadsheets save them.
 
-import csv
-import itertools
+The separator, decimal commas, letter case, the order of the columns, title rows, empty rows,
+comments and the encoding make no difference. A unit is in its heading, under it, or in the cell.
+"""
+
+import math
 import re
-import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import read_text
+from napari_microwave.io.files import File
+from napari_microwave.io.table_cells import Lines, is_workbook, text_splits, workbook_sheets
+from napari_microwave.io.units import Units, is_unit, split_unit
 
-# A heading names a column if its words include one of these. Earlier columns win, so that
-# "label name" is a name and "tissue label" a label.
-COLUMN_WORDS = {
-    "permittivity": {"permittivity", "epsilon", "eps", "epsr", "ε", "εr", "er"},
-    "conductivity": {"conductivity", "sigma", "σ"},
-    "name": {"name"},
-    "label": {"label", "labels", "id", "index", "code", "value", "number", "mtype"},
-    "tissue": {"tissue", "class", "type"},
-}
-DELIMITERS = ";\t,|"
+# A column's name -> a pattern for whole words of its heading, such as "port|antenna". A heading
+# is in lower case there, without its unit, with single spaces for all punctuation. Earlier win.
+Columns = Mapping[str, str]
+
+MAX_TITLE_ROWS = 200
+_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 
 
 @dataclass(frozen=True)
 class Row:
-    """The non-empty cells by column: label, tissue, permittivity, conductivity."""
+    """By column: `cells` has the text that is not empty, and `units` what the headings give."""
 
     place: str
     cells: Mapping[str, str]
+    units: Mapping[str, str] = field(default_factory=dict)
 
+    def text(self, column: str) -> str:
+        if column not in self.cells:
+            raise InputError(
+                f"{self.place} has no {column}. Fill in the same columns for every row, "
+                "and start any comment with #."
+            )
+        return self.cells[column]
 
-def read_rows(path: Path, key_column: str) -> list[Row]:
-    """`key_column` is what TOML keys mean, and the first column of a CSV without headings."""
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise InputError("spreadsheets are not read directly. Save the sheet as CSV.")
-    text = read_text(path)
-    if path.suffix.lower() == ".toml":
+    def number(self, column: str, units: Units | None = None) -> float:
+        """A finite number; with `units` in their base unit, which also holds if none is given."""
+        text = self.text(column)
+        number, factor = parse_number(text), None
+        if number is None and units and (parts := re.fullmatch(r"(.*?\d)\s*([^\d.,]+)", text)):
+            factor = units.find(parts[2])
+            number = parse_number(parts[1]) if factor else None
+        if number is None or not math.isfinite(number):
+            raise InputError(
+                f"{self.place} has the {column} {text[:40]!r}, which is not a number. "
+                "Write a plain number, and start any comment with #."
+            )
+        if units is None:
+            return number
         try:
-            rows = list(_toml_rows(tomllib.loads(text), key_column))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"this is not valid TOML: {error}. Correct that line.") from error
-    else:
-        rows = _csv_rows(text, key_column)
-    if not rows:
-        raise InputError(
-            f"the table has no rows that can be read. Give it the headings {key_column}, "
-            "permittivity, conductivity; a table of labels may have label, tissue instead."
-        )
-    return rows
+            return number * (factor or units.factor(self.units.get(column, "")))
+        except InputError as error:
+            raise InputError(f"in the heading of the {column}, {error}") from None
+
+
+def read_table(
+    file: File,
+    columns: Columns,
+    required: Collection[str],
+    unheaded: Mapping[int, Sequence[str]] | None = None,
+) -> list[Row]:
+    """The rows under the first line that names the `required` columns, and two or more in all.
+
+    unheaded: the columns of a table without headings, by their number.
+    No rows come back if there is no such table. Call it inside `naming(file)`.
+    """
+    if not is_workbook(file):
+        return _table(text_splits(file), columns, required, unheaded or {}, "line")
+    sheets = workbook_sheets(file)
+    # A sheet of notes may look like a table without headings.
+    for layouts in ({}, unheaded or {}):
+        tables = {
+            name: rows
+            for name, lines in sheets.items()
+            if (rows := _table([lines], columns, required, layouts, "row"))
+        }
+        if len(tables) > 1:
+            raise InputError(
+                f"the sheets {', '.join(tables)} each hold such a table. Hide all but one of "
+                "them, or save that one as CSV."
+            )
+        if tables:
+            return tables.popitem()[1]
+    return []
+
+
+def named_row(place: str, entries: Mapping[str, object], columns: Columns) -> Row:
+    """A row from headings and their values, such as a table in TOML or JSON."""
+    named, units = _headings(list(entries), columns)
+    return Row(place, _by_column(named, [str(value) for value in entries.values()]), units)
 
 
 def parse_number(text: str) -> float | None:
-    """A number with a decimal point or comma, or None."""
-    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").replace(",", ".")
+    """A number with a decimal point or comma, or None. Beside one, the other groups thousands."""
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     text = text.replace("\N{EN DASH}", "-").strip().removeprefix("'")
-    return float(text) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text) else None
+    if quoted := re.fullmatch(r'="(.*)"', text):  # how a spreadsheet keeps a number as text
+        text = quoted[1]
+    if grouped := re.fullmatch(r"[+-]?\d{1,3}([ '’])\d{3}(\1\d{3})*([.,]\d*)?", text) or (
+        re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*|\1\d{3})", text)
+    ):
+        text = text.replace(grouped[1], "")
+    text = text.replace(",", ".")
+    return float(text) if re.fullmatch(_NUMBER, text) else None
 
 
-def _column(heading: str) -> str | None:
-    heading = unicodedata.normalize("NFKC", heading).lower()
-    words = set(re.findall(r"[^\W_]+", heading))
-    column = next((name for name, known in COLUMN_WORDS.items() if words & known), None)
-    if column == "conductivity" and re.search(r"\b[mdμ]s\W*c?m\b|\bs\W*[cm]m\b", heading):
-        raise InputError(f"the column {heading!r} is not in S/m. Convert it to S/m.")
-    return column
-
-
-def _columns(headings: list[str]) -> list[str | None]:
-    columns = [_column(heading) for heading in headings]
-    # Beside a column of tissues, one of names is only a comment.
-    name = None if "tissue" in columns else "tissue"
-    return [name if column == "name" else column for column in columns]
-
-
-def _csv_rows(text: str, key_column: str) -> list[Row]:
-    splits = [_split(text, delimiter) for delimiter in DELIMITERS]
+def _table(
+    splits: list[Lines],
+    columns: Columns,
+    required: Collection[str],
+    unheaded: Mapping[int, Sequence[str]],
+    line: str,
+) -> list[Row]:
     # Headings may be a comment, as numpy.savetxt writes them, but plain ones come first.
-    for commented, lines in itertools.product((False, True), splits):
-        for position, (_, headings) in enumerate(lines):
-            if _is_comment(headings) != commented:
-                continue
-            columns = _columns(headings)
-            named = [column for column in columns if column]
-            if key_column in named and len(set(named)) > 1:
-                if len(set(named)) < len(named):
-                    raise InputError(
-                        f"the headings {', '.join(headings)} name one quantity twice. "
-                        "Keep one column for each."
-                    )
-                return [
-                    _row(number, columns, cells)
-                    for number, cells in lines[position + 1 :]
-                    if cells != headings and not _is_comment(cells)
-                ]
+    for commented in (False, True):
+        for lines in splits:
+            for position, (_, headings) in enumerate(lines[:MAX_TITLE_ROWS]):
+                if _is_comment(headings) != commented:
+                    continue
+                if headings[0] in ("#", "%") and len(headings) > _width(lines[position + 1 :]):
+                    headings = headings[1:]
+                named, units = _headings(headings, columns)
+                found = set(filter(None, named))
+                if len(found) < 2 or not found >= set(required):
+                    continue
+                body = [row for row in lines[position + 1 :] if row[1] != headings]
+                body = [row for row in body if not _is_comment(row[1])]
+                if body and _is_units(body[0][1]):
+                    below = [cell.strip("()[]") for cell in body.pop(0)[1]]
+                    units |= _by_column(named, below)
+                if body and (_width(body) < 2 or _names(body[0][1], columns, required)):
+                    continue
+                _check_distinct(headings, named)
+                return _rows(body, named, units, line)
     for lines in splits:
-        body = [(number, cells) for number, cells in lines if not _is_comment(cells)]
+        body = [row for row in lines if not _is_comment(row[1])]
+        # Headings in unknown words could stand in any order, so only a title is skipped.
+        while body and len(body[0][1]) == 1 and _width(body[:MAX_TITLE_ROWS]) > 1:
+            if re.match(r"[+-]?\d", body[0][1][0]) or len(_words(body[0][1][0])) == 0:
+                break
+            del body[0]
         if body and all(len(cells) > 1 for _, cells in body):
-            return _unheaded_rows(body, key_column)
+            first = body[0][1]
+            if len(first) not in unheaded or all(parse_number(cell) is None for cell in first):
+                return []
+            return _rows(body, unheaded[len(first)], {}, line)
     return []
+
+
+def _width(lines: Lines) -> int:
+    return max((len(cells) for _, cells in lines), default=0)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", text.lower())
+
+
+def _headings(headings: Sequence[str], columns: Columns) -> tuple[list[str | None], dict[str, str]]:
+    """The column that each heading names, if any, and the unit of each column that has one."""
+
+    def column(words: str) -> str | None:
+        fitting = (c for c, known in columns.items() if re.search(rf"(^| )({known})( |$)", words))
+        return next(fitting, None)
+
+    named, units = [], {}
+    for heading in headings:
+        words, unit = split_unit(heading[:200])
+        # Brackets may hold the symbol, as in "conductivity (σ)" and "Leitfähigkeit (σ)".
+        symbol = None if is_unit(unit) else column(" ".join(_words(unit)))
+        named.append(name := column(words) or symbol)
+        if name and unit and symbol != name:
+            units[name] = unit
+    return named, units
+
+
+def _names(cells: list[str], columns: Columns, required: Collection[str]) -> bool:
+    found = set(filter(None, _headings(cells, columns)[0]))
+    return len(found) > 1 and found >= set(required)
+
+
+def _check_distinct(headings: Sequence[str], named: Sequence[str | None]) -> None:
+    for column in filter(None, named):
+        twice = [text for text, name in zip(headings, named, strict=True) if name == column]
+        if len(twice) > 1:
+            raise InputError(
+                f"the headings {', '.join(twice)} name the {column} twice. Keep one column for it."
+            )
 
 
 def _is_comment(cells: list[str]) -> bool:
     """A spreadsheet's #N/A or #DIV/0! is a broken cell, which must not hide its row."""
-    return cells[0].startswith("#") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0])
+    is_broken = re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|#+)", cells[0])
+    return cells[0].startswith(("#", "%")) and not is_broken
 
 
-def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The line number and cells of each row that is not empty."""
-    reader = csv.reader(text.splitlines(keepends=True), delimiter=delimiter, skipinitialspace=True)
-    lines = []
-    for row in reader:
-        cells = [cell.strip(" \t\n\xa0\ufeff\u200b\x1a") for cell in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and not cells[0].startswith("sep="):
-            lines.append((reader.line_num, cells))
-    return lines
+def _is_units(cells: list[str]) -> bool:
+    return any(map(is_unit, cells)) and all(parse_number(cell) is None for cell in cells)
 
 
-def _unheaded_rows(lines: list[tuple[int, list[str]]], key_column: str) -> list[Row]:
-    layouts: dict[int, list[str | None]] = {3: [key_column, "permittivity", "conductivity"]}
-    if key_column == "label":
-        layouts |= {2: ["label", "tissue"], 4: ["label", "tissue", "permittivity", "conductivity"]}
-    first = lines[0][1]
-    # Headings in unknown words could stand in any order, so they are not skipped.
-    if len(first) not in layouts or all(parse_number(cell) is None for cell in first):
-        return []
-    return [_row(number, layouts[len(first)], cells) for number, cells in lines]
+def _by_column(named: Sequence[str | None], cells: Sequence[str]) -> dict[str, str]:
+    return {column: cell for column, cell in zip(named, cells, strict=False) if column and cell}
 
 
-def _row(number: int, columns: list[str | None], cells: list[str]) -> Row:
-    if len(cells) > len(columns):
-        raise InputError(
-            f"line {number} has {len(cells)} cells for {len(columns)} columns. "
-            "If its numbers have decimal commas, separate the cells with semicolons."
-        )
-    pairs = zip(columns, cells, strict=False)
-    return Row(f"line {number}", {column: cell for column, cell in pairs if column and cell})
+def _rows(
+    lines: Lines, named: Sequence[str | None], units: Mapping[str, str], line: str
+) -> list[Row]:
+    rows = []
+    for number, cells in lines:
+        if len(cells) > len(named) and not _is_comment(cells[len(named) :]):
+            raise InputError(
+                f"{line} {number} has {len(cells)} cells for {len(named)} columns. "
+                "If its numbers have decimal commas, separate the cells with semicolons."
+            )
+        rows.append(Row(f"{line} {number}", _by_column(named, cells), units))
+    _check_decimal_marks(rows)
+    return rows
 
 
-def _toml_rows(table: Mapping[str, Any], key_column: str, prefix: str = "") -> Iterator[Row]:
-    for name, entry in table.items():
-        key = prefix + name
-        place = f"the entry {key}"
-        if isinstance(entry, list) and entry and all(isinstance(item, dict) for item in entry):
-            for number, item in enumerate(entry, 1):
-                yield Row(f"entry {number} of {key}", _toml_cells(item))
-        elif isinstance(entry, dict) and _toml_cells(entry).keys() - {key_column}:
-            yield Row(place, {**_toml_cells(entry), key_column: key})
-        elif isinstance(entry, dict):
-            # A section, or an unquoted label such as 1.1, which TOML reads as nested keys.
-            is_label = parse_number(key) is not None
-            yield from _toml_rows(entry, key_column, f"{key}." if is_label else "")
-        elif isinstance(entry, list) and len(entry) == 2:
-            values = {"permittivity": str(entry[0]), "conductivity": str(entry[1])}
-            yield Row(place, {key_column: key, **values})
-        elif name != "title":
-            yield Row(place, {"tissue": str(entry), key_column: key})
-
-
-def _toml_cells(entry: Mapping[str, Any]) -> dict[str, str]:
-    pairs = zip(_columns(list(entry)), entry.values(), strict=True)
-    return {column: str(value) for column, value in pairs if column}
+def _check_decimal_marks(rows: list[Row]) -> None:
+    """Among decimal points, 1,600 is likely 1600; among decimal commas, so is 1.600."""
+    cells = [(row.place, cell) for row in rows for cell in row.cells.values()]
+    for mark, other in (".,", ",."):
+        grouped = rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}"
+        decimals = {
+            sign: [cell for _, cell in cells if re.fullmatch(rf"[+-]?[\d.,]*[{sign}]\d+", cell)]
+            for sign in (mark, other)
+        }
+        if (
+            decimals[mark]
+            and decimals[other]
+            and all(re.match(grouped + "$", c) for c in decimals[mark])
+        ):
+            place, cell = next(entry for entry in cells if entry[1] == decimals[mark][0])
+            raise InputError(
+                f"{place} has {cell}, while other numbers are written like {decimals[other][0]}. "
+                "Use one decimal mark throughout, and do not group thousands."
+            )

@@ -1,11 +1,13 @@
 """From the numbers stored in a volume to a phantom."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.phantoms.dielectrics import ColeCole
+from napari_microwave.phantoms.phantom import CURVES_GHZ, Phantom
 from napari_microwave.phantoms.tissues import (
     CONVENTIONS,
     PERMITTIVITY,
@@ -20,8 +22,8 @@ MAX_LABELS = 4096
 # Labels are compared after rounding, because 1.1 differs between float32 and float64.
 LABEL_DECIMALS = 2
 
-# Label -> tissue, or label -> (relative permittivity, S/m).
-LabelTable = Mapping[float, Tissue] | Mapping[float, tuple[float, float]]
+# Label -> tissue, or label -> (relative permittivity, S/m) or the parameters of a curve.
+LabelTable = Mapping[float, Tissue] | Mapping[float, tuple[float, ...]]
 
 
 def phantom_from_labels(
@@ -46,12 +48,19 @@ def phantom_from_labels(
             f"unknown labels: {origin} lacks {listed(unknown)}. Correct those voxels, or set "
             "`labels` to another convention or to a table that lists every label."
         )
-    entries = np.array([table[label] for label in found])
-    if entries.ndim == 2:
-        permittivity, conductivity = (
-            _translated(volume, found, column) for column in entries.astype(np.float32).T
+    meanings: list[Any] = [table[label] for label in found]
+    if not isinstance(meanings[0], Tissue):
+        curves = [ColeCole.from_parameters(numbers) for numbers in meanings]
+        values = np.array([curve.at(CURVES_GHZ) for curve in curves], np.float32)
+        return Phantom(
+            name,
+            grid,
+            credit,
+            permittivity=_translated(volume, found, values[:, 0]),
+            conductivity=_translated(volume, found, values[:, 1]),
+            curves=tuple(curve for curve in curves if curve.is_dispersive),
         )
-        return Phantom(name, grid, credit, permittivity=permittivity, conductivity=conductivity)
+    entries = np.array(meanings)
     if not entries.any():
         raise _empty_phantom()
     return Phantom(

@@ -1,16 +1,24 @@
 """A phantom: a voxel volume of tissues, or of dielectric values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.phantoms.dielectrics import CURVES, tissue_range
+from napari_microwave.phantoms.dielectrics import (
+    CURVES,
+    RELAXATION_PS,
+    ColeCole,
+    TissueTable,
+    tissue_curves,
+)
 from napari_microwave.phantoms.tissues import TUMOURS, Tissue
 from napari_microwave.phantoms.voxels import Box, VoxelGrid, slabs
 
+# The frequency of the volumes of a phantom with `curves`.
+CURVES_GHZ = 6.0
 # Each volume's type, least and greatest value, and what to do about a value outside them.
 _VOLUMES: dict[str, tuple[type, float, float, str]] = {
     "tissues": (np.uint8, 0, max(Tissue), f"Use the tissue codes 0 to {max(Tissue):d}."),
@@ -29,6 +37,8 @@ class Phantom:
     fraction: float32, where each voxel lies between its tissue's two curves; 0.5 if absent.
     named_curves: gland and fat lie on the curves of their own names instead (Pelicano).
     permittivity, conductivity: float32, unweighted; relative to vacuum, and S/m.
+    curves: a voxel that holds the values of one of these at `CURVES_GHZ` follows it at other
+        frequencies. So cropping and painting need no third volume.
     notes: warnings for the user from loading it, as whole sentences.
     """
 
@@ -40,6 +50,7 @@ class Phantom:
     named_curves: bool = False
     permittivity: np.ndarray | None = None
     conductivity: np.ndarray | None = None
+    curves: tuple[ColeCole, ...] = ()
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -64,29 +75,57 @@ class Phantom:
         *,
         background: float,
         frequency_ghz: float,
-        table: Mapping[str, tuple[float, float]] | None = None,
+        table: TissueTable | None = None,
+        background_conductivity: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Unweighted relative permittivity and conductivity (S/m): float32, of `grid.shape`.
 
         A tissue takes `table[tissue.key]` if there is one, and else its Cole-Cole value.
-        The background is lossless, with permittivity `background`.
+        `background` is the permittivity round the tissues; a phantom of values has its own.
         """
-        if self.tissues is None:
-            assert self.permittivity is not None and self.conductivity is not None
-            return self.permittivity, self.conductivity
-        table = table or {}
-        ranges = np.empty((len(Tissue), 2, 2), np.float32)  # tissue, lower or upper, quantity
-        for tissue in Tissue:
-            if tissue is Tissue.BACKGROUND:
-                ranges[tissue] = (background, 0.0)
-            elif tissue.key in table:
-                ranges[tissue] = table[tissue.key]
-            else:
-                ranges[tissue] = tissue_range(tissue, frequency_ghz, named_curves=self.named_curves)
+        liquid = (background, background_conductivity)
+        rest = liquid if self.tissues is not None else (self.permittivity, self.conductivity)
         return (
-            _interpolated(ranges[..., 0], self.tissues, self.fraction),
-            _interpolated(ranges[..., 1], self.tissues, self.fraction),
+            self._on_voxels(lambda curve: curve.at(frequency_ghz)[0], rest[0], table),
+            self._on_voxels(lambda curve: curve.at(frequency_ghz)[1], rest[1], table),
         )
+
+    def relaxation(
+        self,
+        *,
+        frequency_ghz: float,
+        band_ghz: Sequence[float],
+        tau_ps: float = RELAXATION_PS,
+        table: TissueTable | None = None,
+    ) -> np.ndarray | None:
+        """Δε of one Debye pole of `tau_ps`: float32, of `grid.shape`. See `ColeCole.debye_fit`.
+
+        It keeps the values of `properties` at `frequency_ghz`. It is zero in the background and
+        where `table` gives a plain ε and σ, and None for a phantom of values without `curves`.
+        """
+        if self.tissues is None and not self.curves:
+            return None
+
+        def step(curve: ColeCole) -> float:
+            if not curve.is_dispersive:
+                return 0.0
+            return curve.debye_fit(frequency_ghz, band_ghz, tau_ps).permittivity_step
+
+        rest = 0.0 if self.tissues is not None else np.zeros(self.grid.shape, np.float32)
+        return self._on_voxels(step, rest, table)
+
+    def _on_voxels(
+        self, quantity: Callable[[ColeCole], float], rest: Any, table: TissueTable | None
+    ) -> np.ndarray:
+        """A quantity of each voxel's curve. `rest` is its value in the background of tissues, or
+        a volume for the voxels of values that follow no curve."""
+        if self.tissues is None:
+            return _along_curves(self, quantity, rest) if self.curves else rest
+        ranges = np.full((len(Tissue), 2), rest, np.float32)
+        for tissue in list(Tissue)[1:]:
+            curves = tissue_curves(tissue, table, named_curves=self.named_curves)
+            ranges[tissue] = [quantity(curve) for curve in curves]
+        return _interpolated(ranges, self.tissues, self.fraction)
 
     def cropped(self, slices: Box) -> "Phantom":
         """The part `[slices]`, at the same place in space. It holds copies, not views."""
@@ -154,12 +193,29 @@ class Phantom:
         if self.tissues is not None:
             return replace(self, tissues=np.where(inside, np.uint8(Tissue.MALIGNANT), self.tissues))
         assert self.permittivity is not None and self.conductivity is not None
-        permittivity, conductivity = CURVES["malignant"].at(frequency_ghz)
+        tumour = CURVES["malignant"]
+        permittivity, conductivity = tumour.at(CURVES_GHZ if self.curves else frequency_ghz)
         return replace(
             self,
+            curves=self.curves and (*self.curves, tumour),
             permittivity=np.where(inside, permittivity, self.permittivity),
             conductivity=np.where(inside, conductivity, self.conductivity),
         )
+
+
+def _along_curves(
+    phantom: Phantom, quantity: Callable[[ColeCole], float], rest: np.ndarray
+) -> np.ndarray:
+    assert phantom.permittivity is not None and phantom.conductivity is not None
+    known = np.array([complex(*curve.at(CURVES_GHZ)) for curve in phantom.curves], np.complex64)
+    order = np.argsort(known)
+    known, entries = known[order], np.array([quantity(phantom.curves[k]) for k in order])
+    values = np.empty_like(rest)
+    for slab in slabs(phantom.permittivity):
+        held = phantom.permittivity[slab] + np.complex64(1j) * phantom.conductivity[slab]
+        nearest = np.searchsorted(known[:-1], held)
+        values[slab] = np.where(known[nearest] == held, entries[nearest], rest[slab])
+    return values
 
 
 def _interpolated(

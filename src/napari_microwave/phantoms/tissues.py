@@ -1,5 +1,6 @@
 """The tissues of a breast, and the numbers that each family of phantoms gives them."""
 
+import re
 from collections.abc import Collection, Mapping
 from enum import IntEnum
 
@@ -29,6 +30,38 @@ class Tissue(IntEnum):
 
 
 TUMOURS = (Tissue.MALIGNANT, Tissue.BENIGN)
+
+_SYNONYMS = {
+    word: usual
+    for usual, words in {
+        "background": "immersion liquid coupling outside",
+        "fat": "adipose fatty",
+        "gland": "fibroglandular glandular fibroconnective fgt",
+        "transition": "transitional",
+        "muscle": "pectoral pectoralis",
+        "malignant": "tumour tumor cancer carcinoma",
+        "median": "mid middle",
+    }.items()
+    for word in words.split()
+}
+
+
+def tissues_named(name: str) -> list[Tissue]:
+    """The tissue of a name as people write it; for plain fat or gland all three, the median first.
+
+    Empty for an unknown name.
+    """
+    # A number tells the parts of one tissue apart, as in "Tumor_2".
+    words = {_SYNONYMS.get(word, word) for word in re.findall(r"[^\W\d_]+", name.lower())}
+    words -= {"tissue", "breast", "left", "right"}
+    if "background" in words:
+        words.discard("medium")
+    if "benign" in words and not re.search("malignant|cancer|carcinoma", name.lower()):
+        words -= {"malignant", "lesion"}  # "benign tumour"
+    if words in ({"fat"}, {"gland"}):
+        return [Tissue[f"{min(words)}_{rank}".upper()] for rank in ("median", "low", "high")]
+    return [tissue for tissue in Tissue if words == set(tissue.key.split("_"))]
+
 
 _PELICANO_SHARED: dict[float, Tissue] = {
     -4: Tissue.BENIGN,

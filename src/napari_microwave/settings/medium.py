@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
+from napari_microwave.errors import InputError
+from napari_microwave.phantoms.dielectrics import ColeCole
 from napari_microwave.phantoms.tissues import PAPER_WEIGHTS, Tissue
 from napari_microwave.settings.fields import Group, Positive, setting
 
@@ -16,8 +18,9 @@ class MediumSettings(Group):
     weights: Literal["test1", "test2", "cole-cole"] = setting(
         "test1", "medium", "", "ε and σ of labelled tissue: a column of the paper's Table 1, or "
         "measured curves at `frequency_ghz`.")
-    tissues: dict[str, tuple[Annotated[float, Field(ge=1)], Annotated[float, Field(ge=0)]]] = (
-        setting({}, "medium", "ε, S/m", "Tissues whose values replace those of `weights`."))
+    tissues: dict[str, tuple[Annotated[float, Field(ge=0)], ...]] = setting(
+        {}, "medium", "ε, S/m", "Tissues whose values replace those of `weights`: ε and σ, or a "
+        "curve's ε∞, Δε, σs, τ in ps and perhaps α.")
     background_permittivity: float = setting(
         5.0, "medium", "ε/ε₀", "The immersion medium, and the common divisor of the weights.",
         ge=1, le=100)
@@ -47,9 +50,13 @@ class MediumSettings(Group):
         for name in table:
             if name not in known:
                 raise ValueError(f"{name!r} is no tissue; choose among {', '.join(known)}")
+            try:
+                ColeCole.from_parameters(table[name])
+            except InputError as error:
+                raise ValueError(f"{name}: {str(error).removesuffix('.')}") from None
         return table
 
     @property
-    def tissue_table(self) -> dict[str, tuple[float, float]]:
-        """Unweighted ε and σ by tissue. Tissues that it lacks follow their Cole-Cole curves."""
+    def tissue_table(self) -> dict[str, tuple[float, ...]]:
+        """Unweighted ε and σ, or a curve, by tissue. The others follow their published curves."""
         return {**PAPER_WEIGHTS.get(self.weights, {}), **self.tissues}

@@ -10,11 +10,13 @@ from hypothesis import strategies as st
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.io.phantoms.tissue_tables import read_label_table, read_weights_table
+from napari_microwave.phantoms.dielectrics import CURVES
 from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.phantoms.voxels import VoxelGrid
 
 NAMES = {0: Tissue.BACKGROUND, 1.1: Tissue.GLAND_HIGH, -7: Tissue.FAT_MEDIAN}
 VALUES = {0: (5, 0), 1.1: (45.5, 6.25), -7: (4, 0.2)}
+DEBYE = {1: (15, 24, 0.8, 13)}
 
 TABLES = [
     ("csv", "label,tissue\n0,background\n1.1,gland_high\n-7,fat_median\n", NAMES),
@@ -30,6 +32,20 @@ TABLES = [
         VALUES,
     ),
     ("toml", '0 = [5, 0]\n"1.1" = [45.5, 6.25]\n[-7]\npermittivity = 4\nsigma = 0.2', VALUES),
+    ("csv", "label,Permittivity,Elec. Cond. (S/m)\n0,5,0\n1.1,45.5,6.25\n-7,4,0.2", VALUES),
+    ("csv", "label,eps,conductivity_mS_per_m\n0,5,0\n1.1,45.5,6250\n-7,4,200", VALUES),
+    ("txt", "label eps sigma mS/cm\n0  5 0\n1.1 45.5 62.5\n-7 4 2", VALUES),
+    ("csv", "id;ε at 6 GHz;σ (6 GHz)\n;-;mS/m\n0;5;0\n1,1;45,5;6 250\n-7;4;0,2 S/m", VALUES),
+    ("csv", "label,eps_inf,delta,sigma_s,tau_ps\n1,15,24,0.8,13", DEBYE),
+    ("csv", "Label;ε∞;Δε;τ (ns);σs (mS/m)\n1;15;24;0,013;800", DEBYE),
+    ("csv", "label,epsInf,eps_s,tau,sigma\n1,15,39,13e-12,0.8", DEBYE),
+    ("toml", "1 = [15, 24, 0.8, 13]", DEBYE),
+    ("toml", "[1]\neps_inf = 15\ndelta_eps = 24\nsigma_s = 0.8\ntau_s = 13e-12", DEBYE),
+    (
+        "csv",
+        "label,ef,del1,tau1 (ps),alf1,del2,tau2 (ns),alf2,sig\n1,4,32,7.2,0.1,1100,32.5,0.2,0.01",
+        {1: (4, 32, 0.01, 7.2, 0.1, 1100, 32500, 0.2)},
+    ),
     ("toml", '[[tissue]]\nlabel = 3\nname = "skin"', {3: Tissue.SKIN}),
 ]
 
@@ -43,7 +59,8 @@ def saved(folder, text, suffix="csv", encoding="utf-8"):
 @pytest.mark.parametrize(("suffix", "text", "expected"), TABLES)
 def test_label_tables(tmp_path, suffix, text, expected):
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
-        assert read_label_table(saved(tmp_path, text, suffix, encoding)) == expected
+        table = read_label_table(saved(tmp_path, text, suffix, encoding))
+        assert table == {label: pytest.approx(entry) for label, entry in expected.items()}
 
 
 def test_a_table_gives_a_volume_its_meaning(tmp_path):
@@ -55,6 +72,21 @@ def test_a_table_gives_a_volume_its_meaning(tmp_path):
     assert valued.permittivity[1, 1].tolist() == [5, 45.5, 4]
     with pytest.raises(InputError, match="table lacks -14, 2.2"):
         phantom_from_array(2 * volume, grid, "a", str(tmp_path / "table.csv"))
+
+
+def test_a_debye_table_gives_dispersive_tissue(tmp_path):
+    text = "label,eps_inf,delta,sigma_s,tau_ps\n0,5,0,0,13\n1,15,24,0.8,15"
+    volume = np.resize([0, 1], (4, 4, 4))
+    grid = VoxelGrid.from_spacing(volume.shape, 4.0)
+    phantom = phantom_from_array(volume, grid, "a", str(saved(tmp_path, text)))
+    phantom.permittivity[0, 0, 3] = 20  # as if painted
+    for part in (phantom.slice("x", 0), phantom.with_tumour((12, 12, 12), 2)):
+        permittivity, conductivity = part.properties(background=1, frequency_ghz=1.5)
+        assert permittivity.ravel()[:4] == pytest.approx([5, 38.530, 5, 20], abs=1e-3)
+        assert conductivity.ravel()[:2] == pytest.approx([0, 1.0776], abs=1e-4)
+        step = part.relaxation(frequency_ghz=1.5, band_ghz=(0.5, 2.5), tau_ps=15)
+        assert step.ravel()[:4] == pytest.approx([0, 24, 0, 0])
+    assert permittivity[3, 3, 3] == pytest.approx(CURVES["malignant"].at(1.5)[0])
 
 
 def test_weights_for_plain_fat_serve_its_classes(tmp_path):
@@ -75,11 +107,17 @@ def test_weights_for_plain_fat_serve_its_classes(tmp_path):
         ("csv", "label,eps,sigma\n1,4,-1", "not negative"),
         ("csv", "label,eps,sigma\n1,nan,1", "not a number"),
         ("csv", "label,eps,sigma\n1,4", "line 2 has no conductivity"),
-        ("csv", "label,eps,sigma (mS/m)\n1,4,200", "not in S/m"),
+        ("csv", "label,eps,sigma (ohm m)\n1,4,200", "unit 'ohm m' is unknown"),
+        ("csv", "label,eps',eps''\n1,4,2", "loss without its frequency"),
+        ("csv", "label,eps_inf,sigma_s\n1,4,0", "line 2 has no step"),
+        ("csv", "label,eps_inf,delta,sigma\n1,4,2,0", "line 2 has no tau"),
+        ("csv", "label,eps_inf,delta,sigma,tau\n1,4,2,0,0.013", "τ = 0.013 ps"),
+        ("csv", 'label,eps,sigma mS/m\n1,4.5,"1,600"', "line 2 has 1,600"),
         ("csv", "label,eps low,eps high,sigma\n1,4,5,0", "twice"),
         ("csv", "label,tissue\n#N/A,fat\n2,skin", "line 2 has the label '#N/A'"),
         ("toml", "1 = fat", "not valid TOML"),
-        ("xlsx", "", "as CSV"),
+        ("xlsx", "", "not an .xlsx workbook"),
+        ("ods", "", "as .xlsx or CSV"),
     ],
 )
 def test_bad_tables(tmp_path, suffix, text, cause):

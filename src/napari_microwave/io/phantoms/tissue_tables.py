@@ -1,49 +1,42 @@
 """A user's tables: what each label of a volume means, and which values each tissue has."""
 
-import math
-import re
 from pathlib import Path
 from typing import Any
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
-from napari_microwave.io.table_rows import Row, parse_number, read_rows
+from napari_microwave.io.phantoms.tissue_rows import POLES, read_rows
+from napari_microwave.io.table_rows import Row
+from napari_microwave.io.units import CONDUCTIVITY, TIME
+from napari_microwave.phantoms.dielectrics import ColeCole
 from napari_microwave.phantoms.labels import LABEL_DECIMALS, LabelTable
-from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.phantoms.tissues import Tissue, tissues_named
 
-_SYNONYMS = {
-    "immersion": "background",
-    "adipose": "fat",
-    "fatty": "fat",
-    "fibroglandular": "gland",
-    "glandular": "gland",
-    "transitional": "transition",
-    "tumour": "malignant",
-    "tumor": "malignant",
-}
+_NOT_VALUES = {"label", "tissue", "name"}
+_CURVE_COLUMNS = {"infinite permittivity", "static permittivity", *(pole[0] for pole in POLES)}
 
 
 def read_label_table(path: str | Path) -> LabelTable:
-    """Label -> (relative permittivity, S/m) if the table gives values, else label -> tissue."""
+    """Label -> values as in the setting `tissues` if the table gives any, else label -> tissue."""
     with naming(path):
         rows = read_rows(Path(path).expanduser(), "label")
-        has_values = any(row.cells.keys() & {"permittivity", "conductivity"} for row in rows)
+        has_values = any(row.cells.keys() - _NOT_VALUES for row in rows)
         table: dict[float, Any] = {}
         for row in rows:
-            label = round(_number(row, "label"), LABEL_DECIMALS)
+            label = round(row.number("label"), LABEL_DECIMALS)
             # Plain "fat" or "gland" names three tissues, of which a voxel gets the median.
             _enter(table, label, _values(row) if has_values else _tissues(row)[0], row)
         return table
 
 
-def read_weights_table(path: str | Path) -> dict[str, tuple[float, float]]:
-    """Tissue key -> unweighted (relative permittivity, S/m), for `Phantom.properties`.
+def read_weights_table(path: str | Path) -> dict[str, tuple[float, ...]]:
+    """Tissue key -> unweighted (relative permittivity, S/m) or a curve, for the setting `tissues`.
 
     A row for plain "fat" or "gland" serves those of its three classes that have no row.
     """
     with naming(path):
-        general: dict[str, tuple[float, float]] = {}
-        specific: dict[str, tuple[float, float]] = {}
+        general: dict[str, tuple[float, ...]] = {}
+        specific: dict[str, tuple[float, ...]] = {}
         for row in read_rows(Path(path).expanduser(), "tissue"):
             tissues = _tissues(row)
             if tissues == [Tissue.BACKGROUND]:
@@ -60,48 +53,59 @@ def _enter(table: dict[Any, Any], key: object, entry: object, row: Row) -> None:
         raise InputError(f"{row.place} gives {key} a second, different meaning. Keep one.")
 
 
-def _cell(row: Row, column: str) -> str:
-    if column not in row.cells:
-        raise InputError(
-            f"{row.place} has no {column}. Fill in the same columns for every row, "
-            "and start any comment with #."
-        )
-    return row.cells[column]
+def _values(row: Row) -> tuple[float, ...]:
+    numbers: tuple[float, ...]
+    if row.cells.keys() & (_CURVE_COLUMNS | {"tau"}):
+        numbers = _curve(row)
+    else:
+        column = _first_of(row, "conductivity", "static conductivity")
+        if column not in row.cells and row.cells.keys() & {
+            "imaginary permittivity",
+            "loss tangent",
+        }:
+            raise InputError(
+                f"{row.place} gives the loss without its frequency. Add the conductivity in S/m: "
+                "0.05563 times the frequency in GHz times the imaginary permittivity."
+            )
+        numbers = row.number("permittivity"), row.number(column, CONDUCTIVITY)
+    try:
+        ColeCole.from_parameters(numbers)
+    except InputError as error:
+        raise InputError(f"in {row.place}, {error}") from None
+    return numbers
 
 
-def _number(row: Row, column: str) -> float:
-    text = _cell(row, column)
-    number = parse_number(text)
-    if number is None or not math.isfinite(number):
-        raise InputError(
-            f"{row.place} has the {column} {text[:40]!r}, which is not a number. "
-            "Write a plain number without a unit, and start any comment with #."
-        )
-    return number
+def _curve(row: Row) -> tuple[float, ...]:
+    """In the order of `ColeCole.from_parameters`."""
+    static = row.number("static permittivity") if "static permittivity" in row.cells else None
+    if static is not None and "step" in row.cells and "infinite permittivity" not in row.cells:
+        infinite = static - sum(row.number(step) for step, _, _ in POLES if step in row.cells)
+    else:
+        infinite = row.number("infinite permittivity")
+    poles = []
+    for step, tau, alpha in POLES:
+        if step in row.cells or not poles:
+            size = row.number(step) if step in row.cells or static is None else static - infinite
+            time = row.number(tau, TIME) if size or tau in row.cells else 0.0
+            # Published tables give τ in seconds without saying so; no relaxation is that short.
+            if time < 1e-6 and tau not in row.units:
+                time *= TIME.factor("s")
+            poles += [size, time, row.number(alpha) if alpha in row.cells else 0.0]
+    conductivity = row.number(_first_of(row, "static conductivity", "conductivity"), CONDUCTIVITY)
+    is_debye = len(poles) == 3 and not poles[2]
+    return (infinite, poles[0], conductivity, *poles[1 : 2 if is_debye else None])
 
 
-def _values(row: Row) -> tuple[float, float]:
-    permittivity, conductivity = _number(row, "permittivity"), _number(row, "conductivity")
-    if permittivity < 1 or conductivity < 0:
-        raise InputError(
-            f"{row.place} has permittivity {permittivity:g} and conductivity {conductivity:g}. "
-            "Give a relative permittivity of at least 1, and S/m that are not negative."
-        )
-    return permittivity, conductivity
+def _first_of(row: Row, *columns: str) -> str:
+    return next((column for column in columns if column in row.cells), columns[0])
 
 
 def _tissues(row: Row) -> list[Tissue]:
-    """The tissue that a row names; for plain fat or gland all three, the median first."""
-    name = _cell(row, "tissue")
-    words = [_SYNONYMS.get(word, word) for word in re.findall(r"[^\W_]+", name.lower())]
-    if words == ["benign", "malignant"]:  # "benign tumour"
-        words.pop()
-    key = "_".join(dict.fromkeys(word for word in words if word != "tissue")).upper()
-    if key in ("FAT", "GLAND"):
-        return [Tissue[f"{key}_{rank}"] for rank in ("MEDIAN", "LOW", "HIGH")]
-    if key not in Tissue.__members__:
+    name = row.text("tissue")
+    if not (tissues := tissues_named(name)):
         raise InputError(
-            f"{row.place} names the unknown tissue {name[:40]!r}. "
-            f"Use one of {', '.join(tissue.key for tissue in Tissue)}."
+            f"{row.place} names the unknown tissue {name[:40]!r}. Use one of "
+            f"{', '.join(tissue.key for tissue in Tissue)}, or give every row its permittivity "
+            "and conductivity."
         )
-    return [Tissue[key]]
+    return tissues
