@@ -22,6 +22,8 @@ class TissueTable(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.cells: dict[str, list[LineEdit]] = {}
+        # A curve has no cells of its own; it holds until its tissue's cells are filled.
+        self._curves: dict[str, list[str]] = {}
         self.problem = Note(ERROR)
         grid = new_grid(self)
         grid.setColumnStretch(2, 1)
@@ -41,23 +43,25 @@ class TissueTable(QWidget):
 
     @property
     def value(self) -> dict[str, list[str]]:
-        return {
+        return self._curves | {
             key: [c.value.strip().replace(",", ".") or c.native.placeholderText() for c in cells]
             for key, cells in self.cells.items()
             if any(cell.value.strip() for cell in cells)
         }
 
     @value.setter
-    def value(self, table: Mapping[str, tuple[float, float]]) -> None:
+    def value(self, table: Mapping[str, tuple[float, ...]]) -> None:
+        self._curves = {key: list(map(repr, row)) for key, row in table.items() if len(row) > 2}
+        table = {key: row for key, row in table.items() if key not in self._curves}
         for key, cells in self.cells.items():
             for column, cell in enumerate(cells):
                 cell.value = written(table[key][column]) if key in table else ""
 
     def show_defaults(self, settings: Settings) -> None:
-        weights = settings.changed(tissues={}).tissue_table
+        weights = settings.changed(tissues=self._curves).tissue_table
         for key, cells in self.cells.items():
-            curves = tissue_range(Tissue[key.upper()], settings.frequency_ghz)
-            values = weights[key] if key in weights else np.mean(curves, axis=0).tolist()
+            curves = tissue_range(Tissue[key.upper()], settings.frequency_ghz, weights)
+            values = np.mean(curves, axis=0).tolist()
             for cell, number in zip(cells, values, strict=True):
                 cell.native.setPlaceholderText(f"{number:.3g}")
 
