@@ -4,7 +4,7 @@ from napari.components import ViewerModel
 from napari_microwave import Settings, load_phantom, place, reconstruct, simulate
 from napari_microwave.gui.dock.workbench import Workbench
 from napari_microwave.gui.work.compilation import compiler
-from napari_microwave.gui.work.runs import Run
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Result
 
 PATIENCE_MS = 120_000  # only a failing test waits this long
@@ -30,7 +30,9 @@ def finished_run(tiny):
     truth = place(load_phantom("sample:breast"), tiny)
     measurements = simulate(truth, tiny)
     result = Result.collect(reconstruct(measurements, tiny), tiny)
-    return Run("Done", result, truth=truth, measurements=measurements, traces=result.final.traces)
+    return KeptRun(
+        "Done", result, truth=truth, measurements=measurements, traces=result.final.traces
+    )
 
 
 @pytest.fixture

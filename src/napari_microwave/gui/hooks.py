@@ -27,13 +27,11 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
 
 
 def read(path: str | list[str]) -> list[Any]:
-    from napari_microwave.gui.opening import open_source
-
     workbench = current_workbench()
     layers: list[Any] = []
     for source in _listed(path):
         try:
-            layers += open_source(source, workbench)
+            layers += _open(source, workbench)
         except Cancelled:
             break
         except InputError as error:
@@ -45,10 +43,8 @@ def read(path: str | list[str]) -> list[Any]:
 
 
 def _sample(name: str) -> list[Any]:
-    from napari_microwave.gui.opening import open_source
-
     try:
-        return open_source(f"sample:{name}", current_workbench())
+        return _open(f"sample:{name}", current_workbench())
     except Cancelled:
         # napari takes a sample without a layer for an error, so this one at least says why.
         raise InputError("Opening the sample was cancelled.") from None
@@ -78,6 +74,12 @@ def workbench_of(viewer: Any) -> "Workbench":
         if isinstance(widget, Workbench):
             return widget
     return viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)[1]
+
+
+def _open(source: str, workbench: "Workbench | None") -> list[Any]:
+    from napari_microwave.gui.opening import layers_of
+
+    return layers_of(source) if workbench is None else workbench.files.layers_of(source)
 
 
 def _listed(path: str | list[str]) -> list[str]:

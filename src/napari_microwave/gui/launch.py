@@ -8,14 +8,14 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow
 
 from napari_microwave.gui.dock.workbench import WIDTH, Workbench
 from napari_microwave.gui.hooks import workbench_of
-from napari_microwave.gui.opening import open_source
+from napari_microwave.gui.opening import layers_of
 
 _ROOMY = QSize(1600, 950)  # napari's first window leaves the canvas less than half its width
 
 
 def open_window() -> Workbench:
     viewer = napari.Viewer(title="napari-microwave")
-    for data, properties, _ in open_source("sample:breast"):
+    for data, properties, _ in layers_of("sample:breast"):
         viewer.add_labels(data, **properties)
     workbench = workbench_of(viewer)
     window = workbench.window()

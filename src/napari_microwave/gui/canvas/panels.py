@@ -11,7 +11,7 @@ from napari_microwave.experiment.plane_waves import AXES, face_positions, pulse
 from napari_microwave.gui.canvas import drawings
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED, Caption, Patch
 from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.work.runs import Run
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.misfit import Traces
 
@@ -31,7 +31,7 @@ class ReceiverFace:
     kinds: tuple[str, ...] = KINDS
 
     @classmethod
-    def of_run(cls, run: Run) -> "ReceiverFace | None":
+    def of_run(cls, run: KeptRun) -> "ReceiverFace | None":
         """A result file keeps no raw data, but its settings tell where simulated receivers lay."""
         if run.measurements is not None:
             return cls.of(run.measurements.views[0])

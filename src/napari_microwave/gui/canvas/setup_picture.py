@@ -19,8 +19,8 @@ from napari_microwave.gui.canvas.drawings import (
     Patch,
 )
 from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.work.kept_runs import WaveFrame
 from napari_microwave.gui.work.previews import Preview
-from napari_microwave.gui.work.runs import WaveFrame
 
 _WAVE_COLOURS = drawings.fading("viridis", 0, 0.4)  # the phantom shows where there is no field
 

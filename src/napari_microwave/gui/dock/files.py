@@ -3,15 +3,21 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
+from napari.components import ViewerModel
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QToolButton
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QToolButton, QWidget
 
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.gui.dock.runner import command_for
-from napari_microwave.gui.opening import open_source
-from napari_microwave.gui.work.runs import Activity, Run
+from napari_microwave.gui.canvas.phantom_layers import LayerData
+from napari_microwave.gui.dock.form import SettingsForm
+from napari_microwave.gui.dock.inspector import Inspector
+from napari_microwave.gui.dock.opener import load_asking
+from napari_microwave.gui.dock.phantom_picker import PhantomPicker
+from napari_microwave.gui.dock.runner import Runner, command_for
+from napari_microwave.gui.dock.status import Status
+from napari_microwave.gui.work.kept_runs import Activity, KeptRun
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.files import naming, read_text
@@ -23,9 +29,6 @@ from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.writing import write_text
 from napari_microwave.settings import Settings
 
-if TYPE_CHECKING:
-    from napari_microwave.gui.dock.workbench import Workbench
-
 _EXPORTS = {
     "Figure": ("overview.pdf", outputs.FIGURE_SUFFIXES),
     "Permittivity": ("permittivity.nii.gz", outputs.VOLUME_SUFFIXES),
@@ -35,13 +38,29 @@ _EXPORTS = {
 }
 
 
+class Host(Protocol):
+    """What the menu needs of the workbench."""
+
+    viewer: ViewerModel
+    form: SettingsForm
+    picker: PhantomPicker
+    inspector: Inspector
+    runner: Runner
+    status: Status
+
+    def run(self, folder: Path | None = None) -> None: ...
+    def add_run(self, run: KeptRun) -> None: ...
+    def checked_settings(self) -> Settings | None: ...
+    def report(self, error: Exception) -> None: ...
+
+
 class FileMenu:
     """Each action asks for a path and calls the method of its name. Saving dialogs ask before
     they return the name of an existing file, so the methods replace it."""
 
-    def __init__(self, workbench: "Workbench") -> None:
-        self._workbench = workbench
-        self.worker = Worker(workbench)
+    def __init__(self, workbench: Host, parent: QWidget) -> None:
+        self._workbench, self._parent = workbench, parent
+        self.worker = Worker(parent)
         self.button = QToolButton()
         self.button.setText("Files ")
         self.button.setToolTip("Open, save and export")
@@ -83,8 +102,17 @@ class FileMenu:
             self.load_settings(source)
             return
         self._workbench.status.error.say("")
-        for data, properties, kind in open_source(source, self._workbench):
+        for data, properties, kind in self.layers_of(source):
             getattr(self._workbench.viewer, f"add_{kind}")(data, **properties)
+
+    def layers_of(self, source: str) -> list[LayerData]:
+        """The layers to add. A result has none: the workbench takes it, and draws it."""
+        loaded = load_asking(source, self._parent)
+        if not isinstance(loaded, KeptRun):
+            return [loaded]
+        self._workbench.form.settings = loaded.settings
+        self._workbench.add_run(loaded)
+        return []
 
     def open_later(self, paths: list[str]) -> None:
         """The program that files are dragged from waits until the drop has returned."""
@@ -150,7 +178,7 @@ class FileMenu:
         export = partial(outputs.export, truth=run.truth, quantity=quantity, overwrite=True)
         self._write(path, partial(export, result, path))
 
-    def _shown(self) -> Run:
+    def _shown(self) -> KeptRun:
         run = self._workbench.inspector.run
         if run is None or not run.iterates:
             raise InputError("No result is on show. Start a run, or choose one under Inspect.")
@@ -189,11 +217,11 @@ class FileMenu:
             self._workbench.status.error.say(str(error))
 
     def _folder(self) -> str:
-        return QFileDialog.getExistingDirectory(self._workbench, "Choose a folder")
+        return QFileDialog.getExistingDirectory(self._parent, "Choose a folder")
 
     def _to_open(self, kinds: str) -> Callable[[], str]:
-        return lambda: QFileDialog.getOpenFileName(self._workbench, "Open", "", kinds)[0]
+        return lambda: QFileDialog.getOpenFileName(self._parent, "Open", "", kinds)[0]
 
     def _to_save(self, name: str, suffixes: tuple[str, ...]) -> Callable[[], str]:
         kinds = f"{', '.join(suffixes)} ({' '.join(f'*{suffix}' for suffix in suffixes)})"
-        return lambda: QFileDialog.getSaveFileName(self._workbench, "Save", name, kinds)[0]
+        return lambda: QFileDialog.getSaveFileName(self._parent, "Save", name, kinds)[0]

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QLabel, QSlider, QWidget
 from napari_microwave.gui.dock.fields import make_narrow, new_grid
 from napari_microwave.gui.dock.labels import Note, tooltip
 from napari_microwave.gui.work.frames import comparable
-from napari_microwave.gui.work.runs import Run
+from napari_microwave.gui.work.kept_runs import KeptRun
 
 TIME_STEPS = 200
 
@@ -19,7 +19,7 @@ class Inspector(QWidget):
     selected = Signal()  # another run, or the set-up
     scrubbed = Signal()  # another iterate, or another reference
 
-    def __init__(self, runs: Sequence[Run]) -> None:
+    def __init__(self, runs: Sequence[KeptRun]) -> None:
         super().__init__()
         self._runs = runs
         self._filling = False
@@ -41,10 +41,10 @@ class Inspector(QWidget):
         self.refresh()
 
     @property
-    def run(self) -> Run | None:
+    def run(self) -> KeptRun | None:
         return self.shown.value
 
-    def select(self, run: Run | None) -> None:
+    def select(self, run: KeptRun | None) -> None:
         self.refresh()
         self.shown.value = run
 

@@ -15,7 +15,7 @@ from napari_microwave.gui.canvas.drawings import FOUND, REFERENCE
 from napari_microwave.gui.canvas.panels import Curve, misfit_curves
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.dock.labels import Note
-from napari_microwave.gui.work.runs import Run
+from napari_microwave.gui.work.kept_runs import KeptRun
 
 _DECADE = 10  # a narrower range would leave a logarithmic axis without numbers
 _HINT = "The misfit and the receiver traces appear here during a run."
@@ -90,7 +90,7 @@ class Plots(QWidget):
             self.traces.hide()
             self.profile.hide()
 
-    def draw_history(self, run: Run, other: Run | None) -> None:
+    def draw_history(self, run: KeptRun, other: KeptRun | None) -> None:
         curves = misfit_curves(run.iterates)
         if other is not None:
             curves[other.name] = (*misfit_curves(other.iterates)["misfit"][:2], REFERENCE)

@@ -11,8 +11,8 @@ from napari_microwave.gui.canvas.phantom_layers import MEASURED, mm_per_unit, sp
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
+from napari_microwave.gui.work.kept_runs import WaveFrame
 from napari_microwave.gui.work.previews import Preview, preview
-from napari_microwave.gui.work.runs import WaveFrame
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.io.scans.native import describing
 from napari_microwave.settings import SettingError

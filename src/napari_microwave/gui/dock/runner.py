@@ -11,7 +11,7 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, unedited
 from napari_microwave.gui.dock.status import Status, position
-from napari_microwave.gui.work.runs import Activity, Run, WaveFrame, advance, play_wave
+from napari_microwave.gui.work.kept_runs import Activity, KeptRun, WaveFrame, advance, play_wave
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.io.scans.native import describing
@@ -30,8 +30,8 @@ class Runner(QObject):
 
     def __init__(self, status: Status, parent: Any) -> None:
         super().__init__(parent)
-        self.runs: list[Run] = []
-        self.running: Run | None = None
+        self.runs: list[KeptRun] = []
+        self.running: KeptRun | None = None
         self.worker = Worker(self)
         self._status = status
         self._started = 0
@@ -45,7 +45,9 @@ class Runner(QObject):
     def paused(self) -> bool:
         return self.busy and self.worker.task is not None and self.worker.task.paused
 
-    def start(self, layer: Image | Labels, settings: Settings, folder: Path | None = None) -> Run:
+    def start(
+        self, layer: Image | Labels, settings: Settings, folder: Path | None = None
+    ) -> KeptRun:
         self.cancel()
         self.runs[:] = [run for run in self.runs if run.iterates]
         for run in self.runs[: 1 - _RUNS_WITH_DATA]:
@@ -58,7 +60,7 @@ class Runner(QObject):
         self.resume(run)
         return run
 
-    def resume(self, run: Run) -> None:
+    def resume(self, run: KeptRun) -> None:
         self.cancel()
         self.running, self._began = run, time.monotonic()
         self._status.show_activity(Activity("Starting"))
@@ -120,7 +122,7 @@ class Runner(QObject):
         self.failed.emit(error)
 
 
-def outcome(run: Run) -> str:
+def outcome(run: KeptRun) -> str:
     if not run.iterates:
         return ""
     final = run.result.final
@@ -140,12 +142,12 @@ def command_for(layer: Image | Labels, settings: Settings) -> str | None:
     return command_line(opened.source, settings.changed(**needed))
 
 
-def _new_run(name: str, layer: Image | Labels, settings: Settings) -> Run:
+def _new_run(name: str, layer: Image | Labels, settings: Settings) -> KeptRun:
     specimen, measured = specimen_of(layer, settings), layer.metadata.get(MEASURED)
     if measured is None:
-        run = Run(name, Result(settings), specimen)
+        run = KeptRun(name, Result(settings), specimen)
     else:
         settings = describing(measured.measurements, settings)
-        run = Run(name, Result(settings), None, specimen.origin_mm, None, measured.measurements)
+        run = KeptRun(name, Result(settings), None, specimen.origin_mm, None, measured.measurements)
     run.credit, run.command = str(layer.metadata.get("credit", "")), command_for(layer, settings)
     return run

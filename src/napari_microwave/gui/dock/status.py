@@ -3,7 +3,7 @@
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from napari_microwave.gui.dock.labels import ERROR, Note
-from napari_microwave.gui.work.runs import Activity
+from napari_microwave.gui.work.kept_runs import Activity
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.scores import Scores
 

@@ -31,7 +31,7 @@ from napari_microwave.gui.dock.previewer import Previewer
 from napari_microwave.gui.dock.runner import Runner, outcome
 from napari_microwave.gui.dock.status import Status, position
 from napari_microwave.gui.work.compilation import compiler
-from napari_microwave.gui.work.runs import Run
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import explained
 from napari_microwave.phantoms.tissues import AmbiguousLabels
 from napari_microwave.settings import SettingError, Settings
@@ -61,7 +61,7 @@ class Workbench(QWidget):
         self.previewer = Previewer(self.form, self.picker, self)
         self.presenter = Presenter(self.viewer, self.inspector, self.plots, self)
         self.pointer = Pointer(self.viewer, self.presenter, self.inspector.profile.native)
-        self.files = FileMenu(self)
+        self.files = FileMenu(self, self)
         self._lay_out(essentials)
         self._connect()
         self.setAcceptDrops(True)
@@ -94,7 +94,7 @@ class Workbench(QWidget):
             self.status.error.say("")
             self.runner.resume(self.inspector.run)
 
-    def add_run(self, run: Run) -> None:
+    def add_run(self, run: KeptRun) -> None:
         self.runner.runs.append(run)
         self.presenter.board.focus()
         self.inspector.select(run)

@@ -7,8 +7,8 @@ from skimage.measure import marching_cubes
 
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.experiment.scene import Scene
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.previews import drawn_scene, drawn_voxels
-from napari_microwave.gui.work.runs import Run
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.scores import DICE_THRESHOLD, Scores, score
 
@@ -30,7 +30,7 @@ class Volumes:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    run: Run
+    run: KeptRun
     number: int  # among the run's iterates
     scene: Scene  # on the voxels that are drawn
     found: Volumes
@@ -50,7 +50,7 @@ def isovalue(scene: Scene) -> float:
     return DICE_THRESHOLD * scene.background
 
 
-def comparable(run: Run, other: Run) -> bool:
+def comparable(run: KeptRun, other: KeptRun) -> bool:
     """Whether two runs have images on the same voxels."""
     if other is run or not (run.iterates and other.iterates):
         return False
@@ -58,7 +58,7 @@ def comparable(run: Run, other: Run) -> bool:
     return first.shape == second.shape and np.allclose(first.spacing_mm, second.spacing_mm)
 
 
-def frame(run: Run, number: int, other: Run | None = None) -> Frame:
+def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
     """Iterate `number` beside the truth, or beside the last iterate of a comparable run."""
     iterate = run.iterates[number]
     scene, kept = drawn_scene(iterate.scene), drawn_voxels(iterate.scene)

@@ -16,7 +16,7 @@ from napari_microwave.gui.work.previews import Specimen
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.inversion.misfit import Fit, Traces
-from napari_microwave.runs import run as runs
+from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 from napari_microwave.solver.simulation import wave_frames
 
@@ -24,7 +24,7 @@ _WAVE_FRAME_SECONDS = 0.08
 
 
 @dataclass(eq=False)
-class Run:
+class KeptRun:
     """Its task fills it in, and replaces whole attributes only, so any thread may read it."""
 
     name: str
@@ -68,7 +68,7 @@ class WaveFrame:
     domain_mm: np.ndarray  # (lower | upper, axis), in the viewer
 
 
-def advance(run: Run, task: Task) -> None:
+def advance(run: KeptRun, task: Task) -> None:
     """Takes a run from wherever it stands to its end. Reports activities and iterates."""
     settings = run.settings
     if run.truth is None and run.specimen is not None:
@@ -85,7 +85,7 @@ def advance(run: Run, task: Task) -> None:
     if run.measurements is None:
         progress(0)
     if run.folder is not None:
-        with runs.Run(run.folder, source, settings, credit=run.credit) as kept:
+        with Run(run.folder, source, settings, credit=run.credit) as kept:
             run.measurements = kept.measurements(progress=progress, cancelled=task.cancelled)
             _collect(run, kept.iterates(cancelled=task.cancelled), task)
         return
@@ -100,7 +100,7 @@ def advance(run: Run, task: Task) -> None:
     _collect(run, iterates, task)
 
 
-def _collect(run: Run, iterates: Generator[Iterate, None, None], task: Task) -> None:
+def _collect(run: KeptRun, iterates: Generator[Iterate, None, None], task: Task) -> None:
     known = len(run.iterates)
     task.report(Activity("Returning to the last iterate" if known else "Starting the inversion"))
     with closing(iterates):
