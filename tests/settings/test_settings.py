@@ -39,7 +39,7 @@ def test_wrong_settings_name_key_and_remedy(changes, message):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("noise 3", "line 1"), ("format_version = 2", "newer")]
+    ("text", "message"), [("noise 3", "line 1"), ("format_version = 99", "newer")]
 )
 def test_unreadable_files_are_explained(text, message):
     with pytest.raises(InputError, match=message):

@@ -34,10 +34,9 @@ class DiskJournal:
         self._path = path
         self._places: dict[bytes, int] = {}
         self._end = _HEADER.size
-        header = _HEADER.pack(MAGIC, FORMAT_VERSION, measurements_digest)
-        if not self._begins_with(header):
+        if not self._is_of(measurements_digest):
             with atomic(path, overwrite=True) as partial:
-                partial.write_bytes(header)
+                partial.write_bytes(_HEADER.pack(MAGIC, FORMAT_VERSION, measurements_digest))
         # The first record that fails its check is where a crash or a full disk tore the file.
         while record := self._read(self._end):
             self._places[record[0]] = self._end
@@ -61,19 +60,20 @@ class DiskJournal:
         self._places[key] = self._end
         self._end += len(record)
 
-    def _begins_with(self, header: bytes) -> bool:
+    def _is_of(self, measurements_digest: bytes) -> bool:
         if not self._path.is_file():
             return False
         with self._path.open("rb") as stream:
             found = stream.read(_HEADER.size)
-        if len(found) == _HEADER.size:
-            magic, version, _ = _HEADER.unpack(found)
-            if magic == MAGIC and version > FORMAT_VERSION:
-                raise InputError(
-                    f"{self._path}: a newer release wrote it. Upgrade napari-microwave, or delete "
-                    "it to start again."
-                )
-        return found == header
+        if len(found) < _HEADER.size:
+            return False
+        magic, version, owner = _HEADER.unpack(found)
+        if magic == MAGIC and version > FORMAT_VERSION:
+            raise InputError(
+                f"{self._path}: a newer release wrote it. Upgrade napari-microwave, or delete it "
+                "to start again."
+            )
+        return (magic, owner) == (MAGIC, measurements_digest)
 
     def _read(self, place: int) -> tuple[bytes, Fit] | None:
         with self._path.open("rb") as stream:

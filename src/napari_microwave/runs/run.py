@@ -5,16 +5,12 @@ with Run(folder, medium, settings) as run:
         ...
 """
 
-import hashlib
-import json
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
-from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import filelock
-import numpy as np
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.execution.computing import reconstruct, simulate
@@ -23,14 +19,15 @@ from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
 from napari_microwave.io.scans.native import load_measurements, save_measurements
+from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
+from napari_microwave.runs.digests import digest
 from napari_microwave.runs.journal import DiskJournal, has_records
+from napari_microwave.runs.record import Record
 from napari_microwave.settings import Settings
 
-FORMAT_VERSION = 1
 WORKING_FOLDER = "unfinished"
 _WORKING_FILES = ("run.json", "settings.toml", "measurements.h5", "journal.bin")
-COMPUTER_SETTINGS = {"threads", "memory_gb", "scheduler"}  # a run may resume with others
 
 
 def is_unfinished(folder: str | Path) -> bool:
@@ -43,11 +40,6 @@ def discard_working_files(folder: Path) -> None:
         for name in (*_WORKING_FILES, "lock"):
             (working / name).unlink(missing_ok=True)
         working.rmdir()
-
-
-def deciding_settings(settings: Settings) -> dict[str, Any]:
-    """Those that decide the result, as JSON holds them."""
-    return settings.model_dump(mode="json", exclude=COMPUTER_SETTINGS)
 
 
 class Run:
@@ -71,7 +63,7 @@ class Run:
         self.result = Result(settings)
         self.summary: dict[str, Any] | None = None  # once outputs are written
         self._measurements = source if isinstance(source, Measurements) else None
-        self._credit = credit
+        self._credit, self._record = credit, Record.of(source, settings)
         self._working = self.folder / WORKING_FOLDER
         self._lock = filelock.FileLock(self._working / "lock", blocking=False, thread_local=False)
         if not (overwrite or is_unfinished(self.folder)):
@@ -86,7 +78,7 @@ class Run:
                     "folder."
                 ) from None
             try:
-                self.resumed = self._take_over(_digest(source).hex(), overwrite)
+                self.resumed = self._take_over(overwrite)
             except BaseException:
                 self.close()
                 raise
@@ -133,7 +125,7 @@ class Run:
         Before it raises `Cancelled`, it writes the last iterate's outputs, marked incomplete.
         """
         measurements, settings = self.measurements(cancelled=cancelled), self.result.settings
-        journal = DiskJournal(self._working / "journal.bin", _digest(measurements))
+        journal = DiskJournal(self._working / "journal.bin", digest(measurements))
         self.result = Result(settings)
         iterates = reconstruct(measurements, settings, cancelled=cancelled, journal=journal)
         try:
@@ -157,15 +149,10 @@ class Run:
             self.folder, self.result, self.truth, credit=self._credit, overwrite=True
         )
 
-    def _take_over(self, source: str, overwrite: bool) -> bool:
+    def _take_over(self, overwrite: bool) -> bool:
         """Returns whether this very run was begun here before."""
         settings, record = self.result.settings, self._working / "run.json"
-        identity = {
-            "format_version": FORMAT_VERSION,
-            "input": source,
-            "settings": deciding_settings(settings),
-        }
-        other = _difference(record, identity) if record.is_file() else None
+        other = self._record.difference(record) if record.is_file() else None
         if other and not overwrite:
             raise AlreadyExists(
                 f"{self.folder}: it holds an unfinished run {other}. Repeat that run to finish it, "
@@ -177,41 +164,10 @@ class Run:
         if other == "":
             return True
         self._clear()
-        write_text(self._working / "settings.toml", settings.to_toml(), overwrite=True)
-        write_text(record, json.dumps(identity), overwrite=True)
+        write_text(self._working / "settings.toml", settings_toml(settings), overwrite=True)
+        write_text(record, self._record.to_json(), overwrite=True)
         return False
 
     def _clear(self) -> None:
         for name in _WORKING_FILES:
             (self._working / name).unlink(missing_ok=True)
-
-
-def _difference(record: Path, identity: dict[str, Any]) -> str:
-    """How the run on record differs from this one; "" if in nothing."""
-    try:
-        found = json.loads(record.read_bytes())
-        if found["format_version"] != FORMAT_VERSION:
-            return "of another release"
-        for key, value in identity["settings"].items():
-            if found["settings"][key] != value:
-                return f"with `{key}` = {found['settings'][key]!r}"
-        return "" if found["input"] == identity["input"] else "on other input"
-    except (ValueError, KeyError, TypeError):
-        return "whose record cannot be read"
-
-
-def _digest(value: object) -> bytes:
-    """32 bytes that depend on every number in nested dataclasses, whatever its type or layout."""
-    digest = hashlib.sha256()
-    if is_dataclass(value):
-        value = tuple(getattr(value, field.name) for field in fields(value))
-    if isinstance(value, tuple):
-        digest.update(b"".join(map(_digest, value)))
-    elif isinstance(value, str | None):
-        digest.update(repr(value).encode())
-    else:
-        array = np.asarray(value)
-        digest.update(repr(array.shape).encode())
-        for part in array if array.ndim == 3 else [array]:
-            digest.update(part.astype("<f8").tobytes())
-    return digest.digest()

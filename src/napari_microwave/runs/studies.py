@@ -20,7 +20,8 @@ from napari_microwave.io.phantoms.samples import PREFIX
 from napari_microwave.io.results.figures import saved_figure
 from napari_microwave.io.settings_files import naming_settings
 from napari_microwave.io.writing import write_csv
-from napari_microwave.runs.run import deciding_settings, is_unfinished
+from napari_microwave.runs.record import deciding_settings
+from napari_microwave.runs.run import is_unfinished
 from napari_microwave.settings import Settings
 
 MOST_CASES = 10_000

@@ -1,8 +1,10 @@
 """The one settings model behind the widget, the command line and the Python API."""
 
 import difflib
+import os
 import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import tomli_w
@@ -17,8 +19,14 @@ from napari_microwave.settings.medium import MediumSettings
 from napari_microwave.settings.phantom import PhantomSettings
 from napari_microwave.settings.presets import PRESETS
 from napari_microwave.settings.refinement import RefinementSettings
+from napari_microwave.settings.versions import (
+    ADDED_PRESETS,
+    FORMAT_VERSION,
+    lacking_in,
+    readable_version,
+)
 
-FORMAT_VERSION = 1
+PATHS = ("labels", "antenna_table", "start_image", "outline")  # the settings that may name a file
 
 
 # Pydantic lists the fields of the last base first.
@@ -48,19 +56,33 @@ class Settings(
 
     @classmethod
     def from_toml(cls, text: str, preset: str | None = None) -> "Settings":
-        """Keys that `text` lacks come from `preset`, or else from the preset that it names."""
+        """Keys that `text` lacks come from `preset`, or else from the preset that it names.
+
+        But a key that is newer than the text takes the value that changes nothing. A text that
+        states no version counts as the first.
+        """
         try:
             given = tomllib.loads(text.removeprefix("\ufeff"))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"the settings are not TOML: {error}. Correct that line.") from None
-        if given.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise InputError("the settings are in a newer format. Upgrade napari-microwave.")
-        return _validated(given if preset is None else {**given, "preset": preset})
+        version = readable_version(given.pop("format_version", 1), FORMAT_VERSION)
+        if preset is not None:
+            given["preset"] = preset
+        # A text is at least as new as its preset.
+        version = max(version, ADDED_PRESETS.get(str(given.get("preset")), 1))
+        return _validated(lacking_in(version) | given)
 
     def to_toml(self) -> str:
         return tomli_w.dumps(
             {"format_version": FORMAT_VERSION, **self.model_dump(exclude_none=True)}
         )
+
+    def files(self, folder: Path = Path()) -> dict[str, Path]:
+        """The settings that name a file which exists, counted from `folder`."""
+        texts = {key: text for key in PATHS if (text := getattr(self, key))}
+        # Unlike Path's, these two take any text, however long or odd.
+        named = {key: folder / os.path.expanduser(text) for key, text in texts.items()}  # noqa: PTH111
+        return {key: path for key, path in named.items() if os.path.isfile(path)}  # noqa: PTH113
 
     def differences(self) -> dict[str, Any]:
         """The settings that depart from the preset."""

@@ -4,25 +4,35 @@ from typing import Any
 
 from napari_microwave.errors import InputError
 
-# For each setting that the first release lacked, the value that does what was done before it came.
+# The settings that each version of the format added, with the value that does what was done before.
 # These never change, whatever becomes of the defaults and the presets.
-BEFORE_IT_EXISTED: dict[str, Any] = {
-    "slice_axis": "z",
-    "slice_index": None,
-    "background_conductivity": 0.0,
-    "background_relaxation": None,
-    "dispersion": "none",
-    "walls": None,
-    "sources": "plane_waves",
-    "antenna_count": 40,
-    "antenna_table": None,
-    "polarisation": None,
-    "band_ghz": None,
-    "ports_off": (),
-    "bounds": "relative",
-    "start_image": None,
-    "outline": None,
+ADDED_SETTINGS: dict[int, dict[str, Any]] = {
+    2: {
+        "slice_axis": "z",
+        "slice_index": None,
+        "background_conductivity": 0.0,
+        "background_relaxation": None,
+        "dispersion": "none",
+        "walls": None,
+        "sources": "plane_waves",
+        "antenna_count": 40,
+        "antenna_table": None,
+        "polarisation": None,
+        "band_ghz": None,
+        "ports_off": (),
+        "bounds": "relative",
+        "start_image": None,
+        "outline": None,
+    },
 }
+ADDED_PRESETS = {"scanner": 2, "ring": 2}
+FORMAT_VERSION = max(ADDED_SETTINGS)
+
+
+def lacking_in(version: int) -> dict[str, Any]:
+    """The settings that a file of this version could not state, as it meant them."""
+    later = [added for since, added in ADDED_SETTINGS.items() if since > version]
+    return {key: value for added in later for key, value in added.items()}
 
 
 def readable_version(found: object, newest: int) -> int:

@@ -1,0 +1,74 @@
+"""run.json: what tells one run from another, whichever release began it."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.io.files import naming
+from napari_microwave.runs.digests import digest, file_digest
+from napari_microwave.settings import Settings
+from napari_microwave.settings.computer import ComputerSettings
+from napari_microwave.settings.versions import lacking_in
+
+FORMAT_VERSION = 2
+COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others
+_IN_THE_INPUT = ("labels", "walls")  # its digest says what these did, however they were put
+
+
+def deciding_settings(settings: Settings) -> dict[str, Any]:
+    """Those that decide the result, as JSON holds them. A newer one is absent while it is idle."""
+    idle = _idle_settings()
+    stated = settings.model_dump(mode="json", exclude=COMPUTER_SETTINGS)
+    return {key: value for key, value in stated.items() if key not in idle or value != idle[key]}
+
+
+def _idle_settings() -> dict[str, Any]:
+    """Each setting that the first release lacked, at the value that changes nothing."""
+    return dict(json.loads(json.dumps(lacking_in(1))))
+
+
+@dataclass(frozen=True)
+class Record:
+    input: str  # the digest of the medium or the measurements
+    settings: dict[str, Any]
+    files: dict[str, str] = field(default_factory=dict)  # the digest of each that a setting names
+
+    @classmethod
+    def of(cls, source: Medium | Measurements, settings: Settings) -> "Record":
+        files = {}
+        for key, path in settings.files().items():
+            if key not in _IN_THE_INPUT:
+                with naming(path):
+                    files[key] = file_digest(path)
+        return cls(digest(source).hex(), deciding_settings(settings), files)
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """The digests of all that was read."""
+        return {"source": self.input, **self.files}
+
+    def to_json(self) -> str:
+        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})
+
+    def difference(self, path: Path) -> str:
+        """How the run on record there differs from this one; "" if in nothing."""
+        try:
+            found = json.loads(path.read_bytes())
+            if found["format_version"] > FORMAT_VERSION:
+                return "of a newer release"
+            theirs, ours = (
+                _idle_settings() | given for given in (found["settings"], self.settings)
+            )
+            files = found.get("files", {})
+            for key, value in ours.items():
+                if key in files and key in self.files:
+                    if files[key] != self.files[key]:
+                        return f"with other content in the file of `{key}`"
+                elif theirs[key] != value and key not in _IN_THE_INPUT:
+                    return f"with `{key}` = {theirs[key]!r}"
+            return "" if found["input"] == self.input else "on other input"
+        except (ValueError, KeyError, TypeError):
+            return "whose record cannot be read"

@@ -1,0 +1,130 @@
+"""An upgrade loses nothing. The first release itself wrote the files in release-1/."""
+
+import json
+import shutil
+from dataclasses import field, fields, make_dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from references import tiny_run
+
+import napari_microwave as mw
+from napari_microwave.cli import main
+from napari_microwave.execution.threaded import ThreadedViews
+from napari_microwave.experiment.scan import Antennas, Scan
+from napari_microwave.io.settings_files import load_settings
+from napari_microwave.io.writing import AlreadyExists
+from napari_microwave.runs.digests import digest
+from napari_microwave.runs.journal import DiskJournal
+from napari_microwave.settings import PRESETS
+from napari_microwave.settings.versions import ADDED_PRESETS, lacking_in
+
+FIXTURES = Path(__file__).parents[1] / "io" / "fixtures"
+SURFACE = json.loads((FIXTURES / "release-1" / "surface.json").read_bytes())
+
+
+@pytest.fixture
+def old(tmp_path):
+    return shutil.copytree(FIXTURES / "release-1", tmp_path / "old")
+
+
+def resumed(folder, phantom, monkeypatch):
+    """Finishes the run, which must take every fit on record from its journal."""
+    working = folder / "unfinished"
+    settings = load_settings(working / "settings.toml").changed(threads=1)
+    data = mw.load_measurements(working / "measurements.h5")
+    on_record = len(DiskJournal(working / "journal.bin", digest(data)))
+    replayed, get = set(), DiskJournal.get
+
+    def noting(self, key):
+        if fit := get(self, key):
+            replayed.add(key)
+        return fit
+
+    monkeypatch.setattr(DiskJournal, "get", noting)
+    monkeypatch.delattr("napari_microwave.runs.run.simulate")
+    with mw.Run(folder, mw.place(mw.load_phantom(phantom), settings), settings) as run:
+        list(run.iterates())
+    assert run.resumed and run.summary["complete"]
+    assert len(replayed) >= on_record > 2
+    return run
+
+
+def test_an_unfinished_run_resumes_from_its_journal(old, monkeypatch):
+    depths, fit = [], ThreadedViews.fit
+
+    def noting(self, stage, *rest, **named):
+        depths.append(stage.discretisation.mesh.depth)
+        return fit(self, stage, *rest, **named)
+
+    monkeypatch.setattr(ThreadedViews, "fit", noting)
+    run = resumed(old / "run", old / "block.npz", monkeypatch)
+    assert set(depths) == {1}  # it was stopped just after refining
+    (finished,) = old.glob("study/runs/*/result.h5")
+    expected = [iterate.misfit for iterate in mw.load_result(finished).iterates]
+    assert [iterate.misfit for iterate in run.result.iterates] == pytest.approx(expected, rel=1e-3)
+
+
+def test_an_unfinished_run_is_still_told_from_another(old):
+    settings = load_settings(old / "run/unfinished/settings.toml")
+    medium = mw.place(mw.load_phantom(old / "block.npz"), settings)
+    with pytest.raises(AlreadyExists, match="`dispersion` = 'none'"):
+        mw.Run(old / "run", medium, settings.changed(dispersion="tissue"))
+    lossy = replace(medium, scene=replace(medium.scene, background_conductivity=0.1))
+    with pytest.raises(AlreadyExists, match="other input"):
+        mw.Run(old / "run", lossy, settings)
+    record = old / "run/unfinished/run.json"
+    record.write_text(json.dumps(json.loads(record.read_bytes()) | {"format_version": 99}))
+    with pytest.raises(AlreadyExists, match="newer release"):
+        mw.Run(old / "run", medium, settings)
+
+
+def test_a_finished_study_is_not_run_again(old, capsys):
+    assert main(["study", str(old / "study.toml"), "--out", str(old / "study")]) == 0
+    assert "1 cases, of which 1 are finished" in capsys.readouterr().out
+    assert "True" in (old / "study" / "study.csv").read_text("utf-8")
+
+
+def test_the_larger_files_of_the_first_release(real_data, tmp_path, monkeypatch):
+    stored = real_data.parent / "released-8c12dd0"
+    assert mw.load_measurements(stored / "measurements.h5").scene.walls == "reflecting"
+    assert mw.write_outputs(tmp_path / "again", mw.load_result(stored / "finished/result.h5"))
+    (working := tmp_path / "run" / "unfinished").mkdir(parents=True)
+    for path in (stored / "interrupted" / "unfinished").iterdir():
+        shutil.copyfile(path, working / path.name)
+    run = resumed(working.parent, stored / "ball.npz", monkeypatch)
+    assert run.summary["scores"]["blurred_error"] < 1
+
+
+def test_every_new_setting_and_preset_states_what_files_without_it_meant():
+    """If this fails, add the key to `ADDED_SETTINGS`, under a version that is not yet released."""
+    first = SURFACE["presets"]["tissue"].keys()
+    assert mw.Settings.model_fields.keys() - first == lacking_in(1).keys()
+    assert PRESETS.keys() - SURFACE["presets"].keys() == ADDED_PRESETS.keys()
+
+
+def test_old_settings_keep_their_meaning_when_a_preset_changes(old, monkeypatch):
+    monkeypatch.setitem(PRESETS, "tissue", PRESETS["tissue"] | {"dispersion": "tissue"})
+    assert load_settings(old / "run/unfinished/settings.toml").dispersion == "none"
+    assert mw.Settings.from_toml('format_version = 2\npreset = "tissue"').dispersion == "tissue"
+    assert mw.Settings.from_toml('preset = "scanner"') == mw.Settings.from_preset("scanner")
+
+
+def test_a_new_field_changes_the_digest_only_away_from_its_default():
+    medium = tiny_run.medium()
+    values = {entry.name: getattr(medium, entry.name) for entry in fields(medium)}
+    added = [("colour", tuple, field(default=())), ("wet", bool, field(default=False))]
+    later = make_dataclass("Medium", added, bases=(type(medium),), frozen=True, eq=False)
+    assert digest(later(**values)) == digest(medium)
+    others = later(**values, wet=True), later(**values, colour=(1,)), medium
+    assert len(set(map(digest, others))) == 3
+
+
+def test_a_scans_digest_covers_phases_and_switches_but_not_notes():
+    antennas = Antennas(np.arange(2), np.eye(2, 3), None)
+    scan = Scan(antennas, np.ones(1), np.array([[0, 1]]), np.array([[1 + 2j]]))
+    others = scan, replace(scan, values=scan.values.conj()), replace(scan, flat=True)
+    assert len(set(map(digest, others))) == 3
+    same = replace(scan, values=scan.values.astype(np.complex64), notes=("Reworded.",))
+    assert digest(same) == digest(scan)
