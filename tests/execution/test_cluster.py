@@ -22,6 +22,7 @@ from napari_microwave.execution import cluster as module
 from napari_microwave.execution.cluster import WorkerLane, shares
 from napari_microwave.execution.memory import Footprint, lanes_by_worker
 from napari_microwave.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.on_cluster import run_on_cluster
 
 LOOPBACK = {
@@ -85,7 +86,7 @@ def test_workers_with_too_little_memory_are_given_nothing(client, settings):
     try:
         with pytest.raises(InputError, match=r"no worker may use over 0.24 GB.*--memory-limit"):
             next(reconstruct(tiny_run.measurements(), settings))
-        runs = [("case", tiny_run.medium(), SETTINGS)]
+        runs = [("case", tiny_run.medium(), Result(SETTINGS), Effects(SETTINGS))]
         ((*_, outcome),) = run_on_cluster(settings.scheduler, runs, lambda: False)
         assert "0.24 GB of one worker thread" in str(outcome)
     finally:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from functools import lru_cache, partial
 from pathlib import Path
 
 from napari_microwave.cli.imaging import complete
@@ -11,14 +12,20 @@ from napari_microwave.cli.terminal import Bar, interruptible, say
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.execution.forecast import forecast
 from napari_microwave.experiment.medium import Medium, place
+from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.results.outputs import write_outputs
+from napari_microwave.io.results.summary import verdict_lines
 from napari_microwave.io.writing import WriteError, claim
+from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.on_cluster import run_on_cluster
+from napari_microwave.runs.record import Record
 from napari_microwave.runs.run import Run, discard_working_files
-from napari_microwave.runs.studies import Case, read_study, write_report
+from napari_microwave.runs.studies import Case, read_study
+from napari_microwave.runs.study_report import write_report
 from napari_microwave.settings import Settings
 
-Failures = dict[Case, str]
+Undone = dict[Case, str]  # why each case has no result
+_NOT_RUN = "not run"
 
 
 def study(arguments: Namespace) -> None:
@@ -26,67 +33,103 @@ def study(arguments: Namespace) -> None:
     cases = read_study(arguments.file)
     for name in ("study.csv", "study.png"):
         claim(folder / name, arguments.overwrite or (folder / "runs").is_dir())
-    undone = [case for case in cases if arguments.overwrite or case.summary(folder) is None]
-    say(f"{len(cases)} cases, of which {len(cases) - len(undone)} are finished")
+    ended = [case for case in cases if not arguments.overwrite and case.summary(folder)]
+    finished = _still_valid(ended, folder)
+    say(f"{len(cases)} cases, of which {len(finished)} are finished")
+    if stale := len(ended) - len(finished):
+        say(f"The input of {stale} has changed since they were run, so they are run anew")
     claim(folder / "runs" / "case", overwrite=True)
-    failures: Failures = {}
+    undone = {case: _NOT_RUN for case in cases if case not in finished}
     try:
         with interruptible() as cancelled:
             if arguments.scheduler is None:
-                _run_here(undone, folder, failures, cancelled)
+                _run_here(undone, folder, cancelled)
             elif undone:
-                _run_there(arguments.scheduler, undone, folder, failures, cancelled)
+                _run_there(arguments.scheduler, undone, folder, cancelled)
     except Cancelled:
-        write_report(folder, cases, failures)
+        write_report(folder, cases, undone)
         raise Cancelled("Repeat the command to go on with the study.") from None
-    write_report(folder, cases, failures)
+    warnings = write_report(folder, cases, undone)
     say(f"The table is {folder / 'study.csv'}, and the plot {folder / 'study.png'}")
-    if failures:
-        case, reason = next(iter(failures.items()))
+    for warning in warnings:
+        say(f"Warning: {warning}")
+    if undone:
+        case, reason = next(iter(undone.items()))
         raise InputError(
-            f"{len(failures)} of {len(cases)} cases failed; study.csv has every reason. "
+            f"{len(undone)} of {len(cases)} cases failed; study.csv has every reason. "
             f"{case.folder}: {reason}"
         )
 
 
-def _run_here(
-    cases: list[Case], folder: Path, failures: Failures, cancelled: Callable[[], bool]
-) -> None:
+def _still_valid(ended: list[Case], folder: Path) -> set[Case]:
+    """Each phantom is read again, so that a change to any file behind it shows."""
+
+    @lru_cache(4)
+    def medium(source: str, toml: str) -> Medium | None:
+        settings = Settings.from_toml(toml)
+        try:
+            return place(chosen_phantom(source, settings), settings)
+        except InputError:
+            return None  # running the case will say why
+
+    valid = set()
+    for case in ended:
+        unswept = case.settings.changed(noise=0, omega=1, seed=0)
+        placed = medium(case.source, unswept.to_toml())
+        if placed is not None and case.was_run_on(placed, folder):
+            valid.add(case)
+    return valid
+
+
+def _run_here(undone: Undone, folder: Path, cancelled: Callable[[], bool]) -> None:
+    cases = list(undone)
     for number, case in enumerate(cases, 1):
         say(f"Case {number} of {len(cases)}: {case.folder}")
         try:
-            phantom = chosen_phantom(case.source, case.settings)
-            medium = place(phantom, case.settings)
-            say(f"Forecast: {forecast(medium.scene, case.settings)}")
+            effects = Effects(case.settings)
+            phantom, medium = effects.placed(partial(chosen_phantom, case.source))
+            expected = forecast(medium, case.settings)
+            say(f"Forecast: {expected}")
             with Run(
-                folder / case.folder, medium, case.settings, credit=phantom.credit, overwrite=True
-            ) as started:
+                folder / case.folder, medium, case.settings, credit=phantom.credit,
+                notes=(*phantom.notes, *expected.warnings), effects=effects, overwrite=True,
+            ) as started:  # fmt: skip
                 complete(started, cancelled)
+            assert started.summary is not None
+            say("\n".join(verdict_lines(started.summary)))
+            del undone[case]
         except WriteError:
             raise
         except InputError as error:
-            failures[case] = str(error)
+            undone[case] = str(error)
 
 
-def _run_there(
-    address: str, cases: list[Case], folder: Path, failures: Failures, cancelled: Callable[[], bool]
-) -> None:
-    def placed() -> Iterator[tuple[tuple[Case, str], Medium, Settings]]:
+def _run_there(address: str, undone: Undone, folder: Path, cancelled: Callable[[], bool]) -> None:
+    cases = list(undone)
+
+    def placed() -> Iterator[tuple[tuple[Case, str], Medium, Result, Effects]]:
         for case in cases:
             try:
-                phantom = chosen_phantom(case.source, case.settings)
-                yield (case, phantom.credit), place(phantom, case.settings), case.settings
+                effects = Effects(case.settings)
+                phantom, medium = effects.placed(partial(chosen_phantom, case.source))
+                begun = Result(case.settings, notes=phantom.notes)
+                yield (case, phantom.credit), medium, begun, effects
             except InputError as error:
-                failures[case] = str(error)
+                undone[case] = str(error)
 
     with Bar("Cases") as bar, closing(run_on_cluster(address, placed(), cancelled)) as ended:
-        written = 0
         bar.show(0)
         for (case, credit), medium, outcome in ended:
             if isinstance(outcome, InputError):
-                failures[case] = str(outcome)
+                undone[case] = str(outcome)
             else:
-                write_outputs(folder / case.folder, outcome, medium, credit=credit, overwrite=True)
+                inputs = Record.of(medium, case.settings).inputs
+                summary = write_outputs(
+                    folder / case.folder, outcome, medium, credit=credit, inputs=inputs,
+                    overwrite=True,
+                )  # fmt: skip
                 discard_working_files(folder / case.folder)
-                written += 1
-            bar.show((written + len(failures)) / len(cases), case.folder, milestone=True)
+                del undone[case]
+                say("\n".join([case.folder, *verdict_lines(summary)]))
+            waiting = sum(reason == _NOT_RUN for reason in undone.values())
+            bar.show(1 - waiting / len(cases), case.folder, milestone=True)

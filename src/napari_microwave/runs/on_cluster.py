@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
+from dataclasses import replace
+from functools import reduce
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -12,22 +14,28 @@ from napari_microwave.execution.memory import budget_a_thread
 from napari_microwave.execution.scheduler import Scheduler, task_dropped, worker_limit
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Result
-from napari_microwave.settings import SettingError, Settings
+from napari_microwave.runs.effects import Effects
+from napari_microwave.settings import SettingError
 
 Name = TypeVar("Name")
 
 
 def run_on_cluster(
-    address: str, runs: Iterable[tuple[Name, Medium, Settings]], cancelled: Callable[[], bool]
+    address: str,
+    runs: Iterable[tuple[Name, Medium, Result, Effects]],
+    cancelled: Callable[[], bool],
 ) -> Generator[tuple[Name, Medium, Result | InputError], None, None]:
-    """Yields each run as it ends. Takes no more from `runs` than the workers can begin."""
+    """Yields each run as it ends. Takes no more from `runs` than the workers can begin.
+
+    Each of `runs` has a result without iterates, which holds its settings and its notes.
+    """
     waiting = iter(runs)
     running: dict[Any, tuple[Name, Medium]] = {}
     with closing(Scheduler(address, cancelled)) as scheduler:
         while True:
             free = max(0, sum(scheduler.workers().values()) - len(running))
-            for name, medium, settings in islice(waiting, free):
-                running[scheduler.submit(_run, medium, settings)] = name, medium
+            for name, medium, begun, effects in islice(waiting, free):
+                running[scheduler.submit(_run, medium, begun, effects)] = name, medium
             if not running:
                 return
             for future in scheduler.finished(running):
@@ -39,17 +47,20 @@ def run_on_cluster(
                     yield *running.pop(future), outcome or lost
 
 
-def _run(medium: Medium, settings: Settings) -> Result | InputError:
+def _run(medium: Medium, begun: Result, effects: Effects) -> Result | InputError:
     from distributed import get_worker
 
-    worker, cancelled = get_worker(), task_dropped()
+    settings, worker, cancelled = begun.settings, get_worker(), task_dropped()
     share_gb = max(budget_a_thread(worker_limit(worker), worker.state.nthreads) / 1e9, 1e-3)
     memory_gb = min(share_gb, settings.memory_gb or share_gb)
     here = settings.changed(threads=1, scheduler=None, memory_gb=memory_gb)
     try:
-        forecast(medium, here)  # refuses what would not fit, before the simulation
-        measurements = simulate(medium, here, cancelled=cancelled)
-        return Result.collect(reconstruct(measurements, here, cancelled=cancelled), settings)
+        expected = forecast(medium, here)  # refuses what would not fit, before the simulation
+        begun = replace(begun, notes=(*begun.notes, *expected.warnings))
+        watched = effects.watching(here)
+        measurements = simulate(medium, watched, cancelled=cancelled)
+        iterates = reconstruct(measurements, watched, cancelled=cancelled)
+        return effects.added_to(reduce(Result.extended, iterates, begun))
     except InputError as error:
         if isinstance(error, SettingError) and error.key == "memory_gb" and memory_gb == share_gb:
             return InputError(

@@ -5,7 +5,7 @@ with Run(folder, medium, settings) as run:
         ...
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -22,12 +22,13 @@ from napari_microwave.io.scans.native import load_measurements, save_measurement
 from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
 from napari_microwave.runs.digests import digest
+from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.journal import DiskJournal, has_records
 from napari_microwave.runs.record import Record
 from napari_microwave.settings import Settings
 
 WORKING_FOLDER = "unfinished"
-_WORKING_FILES = ("run.json", "settings.toml", "measurements.h5", "journal.bin")
+_WORKING_FILES = ("run.json", "settings.toml", "used.txt", "measurements.h5", "journal.bin")
 
 
 def is_unfinished(folder: str | Path) -> bool:
@@ -46,7 +47,8 @@ class Run:
     """Takes `folder` for a run on a medium (to be simulated first) or on measurements.
 
     The same run, if it is unfinished there, is resumed. Any other run or result there raises
-    `AlreadyExists`, unless `overwrite` is set.
+    `AlreadyExists`, unless `overwrite` is set. `notes` join the result's warnings, and so do those
+    of `effects`, if that saw how the source was made.
     """
 
     def __init__(
@@ -56,11 +58,15 @@ class Run:
         settings: Settings,
         *,
         credit: str = "",
+        notes: Iterable[str] = (),
+        effects: Effects | None = None,
         overwrite: bool = False,
     ) -> None:
         self.folder = Path(folder).expanduser()
         self.truth = source if isinstance(source, Medium) else None
-        self.result = Result(settings)
+        self.result = Result(settings, notes=tuple(notes))
+        self._notes, self._effects = self.result.notes, effects
+        self._watched = effects.watching(settings) if effects else settings
         self.summary: dict[str, Any] | None = None  # once outputs are written
         self._measurements = source if isinstance(source, Measurements) else None
         self._credit, self._record = credit, Record.of(source, settings)
@@ -109,10 +115,18 @@ class Run:
         if self._measurements is None:
             assert self.truth is not None
             path, settings = self._working / "measurements.h5", self.result.settings
+            used = self._working / "used.txt"  # the settings that the simulation read
             if path.is_file():
                 self._measurements = load_measurements(path)
+                if self._effects:
+                    keys = used.read_text("utf-8").split() if used.is_file() else vars(settings)
+                    self._effects.used.update(keys)
             else:
-                simulated = simulate(self.truth, settings, progress=progress, cancelled=cancelled)
+                simulated = simulate(
+                    self.truth, self._watched, progress=progress, cancelled=cancelled
+                )
+                if self._effects:
+                    write_text(used, "\n".join(sorted(self._effects.used)), overwrite=True)
                 save_measurements(path, simulated, settings=settings, credit=self._credit)
                 self._measurements = simulated
         return self._measurements
@@ -126,12 +140,14 @@ class Run:
         """
         measurements, settings = self.measurements(cancelled=cancelled), self.result.settings
         journal = DiskJournal(self._working / "journal.bin", digest(measurements))
-        self.result = Result(settings)
-        iterates = reconstruct(measurements, settings, cancelled=cancelled, journal=journal)
+        self.result = Result(settings, notes=self._notes)
+        iterates = reconstruct(measurements, self._watched, cancelled=cancelled, journal=journal)
         try:
             with closing(iterates):
                 for iterate in iterates:
                     self.result = self.result.extended(iterate)
+                    if iterate.stopped and self._effects:
+                        self.result = self._effects.added_to(self.result)
                     yield iterate
                     if cancelled() and not iterate.stopped:
                         raise Cancelled
@@ -146,8 +162,9 @@ class Run:
 
     def _write_outputs(self) -> None:
         self.summary = write_outputs(
-            self.folder, self.result, self.truth, credit=self._credit, overwrite=True
-        )
+            self.folder, self.result, self.truth, credit=self._credit, inputs=self._record.inputs,
+            overwrite=True,
+        )  # fmt: skip
 
     def _take_over(self, overwrite: bool) -> bool:
         """Returns whether this very run was begun here before."""

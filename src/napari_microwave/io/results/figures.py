@@ -1,5 +1,6 @@
 """Figures for papers. They use neither pyplot nor a display, and may be made in any thread."""
 
+import textwrap
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,9 +17,14 @@ from napari_microwave.experiment.medium import Medium
 from napari_microwave.experiment.plane_waves import AXES
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.inversion.scores import BLUR_MM
+from napari_microwave.io.results.fonts import make_legible
+from napari_microwave.io.results.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import atomic
+from napari_microwave.phantoms.voxels import VoxelGrid
 
 _ONE_AT_A_TIME = threading.Lock()  # all figures share Matplotlib's parser for tick labels
+_MOST_WARNINGS = 5
+_LINE_INCHES, _LETTERS_AN_INCH = 0.14, 15.5  # of the warnings' type
 
 
 @contextmanager
@@ -28,34 +34,69 @@ def saved_figure(
     with atomic(path, overwrite) as partial, _ONE_AT_A_TIME:
         figure = Figure(inches, layout="constrained")
         yield figure
+        make_legible(figure)
         figure.savefig(partial, dpi=200)
 
 
 def save_overview(path: str | Path, result: Result, truth: Medium | None, overwrite: bool) -> None:
-    """Three slices through the strongest contrast, above the course of the misfit."""
-    final = result.final
-    spacing = np.array(final.scene.voxels.spacing_mm)
+    """The verdict, slices through the strongest contrast, and the course of the misfit."""
+    final, voxels = result.final, result.final.scene.voxels
     found = final.permittivity()
     guide = (found if truth is None else truth.permittivity) - final.scene.background
-    centre = _strongest(guide, spacing)
+    centre = _strongest(guide, np.array(voxels.spacing_mm))
     known = (None, None) if truth is None else (truth.permittivity, truth.conductivity)
     quantities = [("relative permittivity", "viridis", found, known[0])]
     if (conductivity := final.conductivity()) is not None:
         quantities.append(("conductivity (S/m)", "magma", conductivity, known[1]))
-    # With a truth each quantity takes three rows, so the two stand side by side.
-    rows, columns = (len(quantities), 1) if truth is None else (1, len(quantities))
-    height = 2.4 * rows if truth is None else 7.4
-    with saved_figure(path, (7.5 * columns, height + 2.4), overwrite) as figure:
-        above, below = figure.subfigures(2, squeeze=False, height_ratios=[height, 2.4]).flat
-        parts = above.subfigures(rows, columns, squeeze=False).flat
+    # A quantity takes one row of panels, one panel, or three rows; the last two stand side by side.
+    one_row = (truth is None) != final.scene.flat
+    rows, columns = (len(quantities), 1) if one_row else (1, len(quantities))
+    if one_row:
+        width, height = 7.5, 2.4 * rows
+    else:
+        width, height = (7.5, 3.4) if final.scene.flat else (7.5 * columns, 7.4)
+    headline, warnings = _headline(result), _wrapped(result.warnings, width)
+    banner = 0.4 * bool(headline) + _LINE_INCHES * len(warnings)
+    heights = [banner + 0.1] * bool(banner) + [height, 2.4]
+    with saved_figure(path, (width, sum(heights)), overwrite) as figure:
+        *top, middle, below = figure.subfigures(
+            len(heights), squeeze=False, height_ratios=heights
+        ).flat
+        for part in top:
+            _draw_verdict(part, headline, warnings)
+        parts = middle.subfigures(rows, columns, squeeze=False).flat
         for part, (label, colours, volume, true) in zip(parts, quantities, strict=True):
             volumes = {"Reconstruction": volume}
             if true is not None:
                 volumes = {"Truth": true, **volumes, "|Difference|": np.abs(volume - true)}
-            _draw_slices(part, volumes, centre, spacing, label, colours)
+            _draw_slices(part, volumes, centre, voxels, label, colours)
         _draw_misfit(below.subplots(), result)
-        if not final.stopped:
-            figure.suptitle("Incomplete run", color="firebrick")
+
+
+def _headline(result: Result) -> str:
+    if not result.final.stopped:
+        return "Incomplete run"
+    return NOT_EXPLAINED if result.explained is False else ""
+
+
+def _wrapped(warnings: list[str], inches: float) -> list[str]:
+    shown = warnings[:_MOST_WARNINGS]
+    if hidden := len(warnings) - len(shown):
+        shown.append(f"summary.json has {hidden} more.")
+    width = int(_LETTERS_AN_INCH * inches)
+    return [
+        line
+        for warning in shown
+        for line in textwrap.wrap(f"• {warning}", width, subsequent_indent="   ", max_lines=4)
+    ]
+
+
+def _draw_verdict(part: SubFigure, headline: str, lines: list[str]) -> None:
+    part.set_facecolor("firebrick" if headline else "lemonchiffon")
+    if headline:
+        part.suptitle(headline, color="white", weight="bold", fontsize=11)
+    ink = "white" if headline else "black"
+    part.text(0.015, 0.08, "\n".join(lines), color=ink, size=8, va="bottom", parse_math=False)
 
 
 def _strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
@@ -68,22 +109,39 @@ def _strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
     return tuple((np.unravel_index(blurred.argmax(), blurred.shape) * stride).tolist())
 
 
+def _coordinates(voxels: VoxelGrid) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """For each array axis its name, and in mm the first voxel's place and the step.
+
+    They are the file's own, unless its axes are oblique and no one coordinate runs along each.
+    """
+    axes, spacing = voxels.affine[:3, :3], np.array(voxels.spacing_mm)
+    along = np.abs(axes).argmax(axis=0)
+    steps = axes[along, range(3)]
+    if np.allclose(np.abs(steps), spacing):
+        return [AXES[axis] for axis in along], voxels.affine[along, 3], steps
+    return [f"array {name}" for name in AXES], np.zeros(3), spacing
+
+
 def _draw_slices(
     part: SubFigure,
     volumes: dict[str, np.ndarray],
     centre: tuple[int, ...],
-    spacing_mm: np.ndarray,
+    voxels: VoxelGrid,
     label: str,
     colours: str,
 ) -> None:
     highest = max(float(volume.max()) for volume in volumes.values()) or 1.0
-    compared = len(volumes) > 1
-    panels = part.subplots(3, 3, sharey="row") if compared else part.subplots(1, 3)[:, None]
-    for row, normal in zip(panels, (2, 1, 0), strict=True):
+    names, first, steps = _coordinates(voxels)
+    edges = first + (np.array([np.zeros(3), voxels.shape]) - 0.5) * steps
+    normals = (2,) if voxels.shape[2] == 1 else (2, 1, 0)
+    if len(volumes) > 1:
+        panels = part.subplots(len(normals), len(volumes), sharey="row", squeeze=False)
+    else:
+        panels = part.subplots(1, len(normals), squeeze=False).T
+    for row, normal in zip(panels, normals, strict=True):
         across, up = (axis for axis in range(3) if axis != normal)
-        place = f"{AXES[normal]} = {centre[normal] * spacing_mm[normal]:.0f} mm"
+        place = f"{names[normal]} = {round(first[normal] + centre[normal] * steps[normal])} mm"
         for panel, (title, volume) in zip(row, volumes.items(), strict=True):
-            edges = (np.array([np.zeros(3), volume.shape]) - 0.5) * spacing_mm
             image = panel.imshow(
                 volume.take(centre[normal], axis=normal).T,
                 cmap=colours,
@@ -93,11 +151,11 @@ def _draw_slices(
                 interpolation="nearest",
                 extent=(*edges[:, across], *edges[:, up]),
             )
-            panel.set_title(f"{title}, {place}", fontsize=9)
-            panel.set_xlabel(f"{AXES[across]} (mm)", fontsize=9)
+            panel.set_title(f"{title}, {place}" if len(normals) > 1 else title, fontsize=9)
+            panel.set_xlabel(f"{names[across]} (mm)", fontsize=9)
             panel.tick_params(labelsize=8)
-        row[0].set_ylabel(f"{AXES[up]} (mm)", fontsize=9)
-    part.colorbar(image, ax=panels, label=label, shrink=0.8, aspect=30 if compared else 15)
+        row[0].set_ylabel(f"{names[up]} (mm)", fontsize=9)
+    part.colorbar(image, ax=panels, label=label, shrink=0.8, aspect=30 if panels.size > 3 else 15)
 
 
 def _draw_misfit(panel: Axes, result: Result) -> None:

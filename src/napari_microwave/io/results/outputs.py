@@ -12,6 +12,7 @@ from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.io.results.stored import require_iterates, save_result
 from napari_microwave.io.results.summary import history_rows, summary
+from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import AlreadyExists, atomic, write_csv, write_text, writing
 from napari_microwave.mesh.tetrahedra import tetrahedra
 
@@ -40,6 +41,7 @@ def write_outputs(
     truth: Medium | None = None,
     *,
     credit: str = "",
+    inputs: dict[str, str] | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Writes every file of a run, and returns the summary."""
@@ -56,8 +58,8 @@ def write_outputs(
         export(result, folder / name, truth=truth, overwrite=overwrite)
     if result.final.nodal_conductivity is not None:
         export(result, folder / "conductivity.nii.gz", quantity="conductivity")
-    write_text(folder / "settings.toml", result.settings.to_toml(), overwrite)
-    described = summary(result, truth, credit)
+    write_text(folder / "settings.toml", settings_toml(result.settings), overwrite)
+    described = summary(result, truth, credit, inputs)
     write_text(folder / "summary.json", json.dumps(described, indent=2) + "\n", overwrite)
     return described
 
@@ -80,9 +82,8 @@ def export(
     if suffix == ".csv":
         write_csv(path, history_rows(result), overwrite)
     elif suffix in FIGURE_SUFFIXES:
-        from napari_microwave.io.results.figures import (
-            save_overview,  # Matplotlib is slow to import
-        )
+        # Matplotlib is slow to import.
+        from napari_microwave.io.results.figures import save_overview
 
         save_overview(path, result, truth, overwrite)
     else:
@@ -112,15 +113,19 @@ def _write_mesh(path: Path, iterate: Iterate) -> None:
 
     scene, explicit = iterate.scene, tetrahedra(iterate.mesh)
     axes, origin = scene.voxels.affine[:3, :3], scene.voxels.affine[:3, 3]
-    points = (scene.to_mm(explicit.points) / scene.voxels.spacing_mm) @ axes.T + origin
-    # A mirroring frame would turn every tetrahedron inside out.
-    cells = explicit.cells if np.linalg.det(axes) > 0 else explicit.cells[:, [0, 1, 3, 2]]
+    count = explicit.points.shape[1]  # a slice has two axes, and triangles
+    along_mm = explicit.points * scene.unit_mm[:count] + scene.domain_mm[0, :count]
+    points = (along_mm / scene.voxels.spacing_mm[:count]) @ axes[:, :count].T + origin
+    cells = explicit.cells.astype(np.int32)
+    if np.linalg.det(axes) < 0:  # a mirroring frame would turn every cell inside out
+        cells[:, [-2, -1]] = cells[:, [-1, -2]]
     values = {"permittivity": explicit.at_points(iterate.nodal_permittivity, 1) * scene.background}
     if (conductivity := iterate.nodal_conductivity) is not None:
-        values["conductivity"] = explicit.at_points(conductivity, 0) * scene.conductivity_unit
+        liquid = scene.background_conductivity
+        values["conductivity"] = explicit.at_points(conductivity * scene.conductivity_unit, liquid)
     mesh = meshio.Mesh(
         points,
-        [("tetra", cells.astype(np.int32))],
+        [("tetra" if count == 3 else "triangle", cells)],
         point_data=values,
         cell_data={"level": [explicit.levels.astype(np.int32)]},
     )

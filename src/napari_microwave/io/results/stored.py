@@ -1,6 +1,12 @@
-"""A result in HDF5: settings, versions, meshes, every iterate, and the last traces."""
+"""A result in HDF5: settings, versions, meshes, every iterate, the last traces or spectra, and the
+verdict.
+
+Version 2 added the verdict, the notes, spectra, 2D grids, absorbing layers and dispersive truths.
+A file without them reads as it always did.
+"""
 
 import platform
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from itertools import groupby
@@ -12,7 +18,8 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.medium import Medium
-from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.experiment.scan import Spectra
+from napari_microwave.inversion.iterates import Iterate, Result, Verdict
 from napari_microwave.inversion.misfit import Traces
 from napari_microwave.io.hdf5 import Entries, creating, reading
 from napari_microwave.io.scenes import read_scene, write_scene
@@ -21,7 +28,7 @@ from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.phantoms.voxels import checked_shape
 from napari_microwave.settings import Settings
 
-KIND, FORMAT_VERSION = "result", 1
+KIND, FORMAT_VERSION = "result", 2
 
 HISTORY: dict[str, type] = {
     "level": int,
@@ -36,6 +43,8 @@ HISTORY: dict[str, type] = {
     "stage_ended": str,
     "stopped": str,
 }
+
+_TRUTH = ("permittivity", "conductivity", "relaxation")
 
 
 def versions() -> dict[str, str]:
@@ -71,9 +80,14 @@ def save_result(
             _write_mesh(file.create_group(f"meshes/{number}"), list(iterates))
         if result.final.traces is not None:
             file.create_group("traces").update(asdict(result.final.traces))
-        if truth is not None:
-            file.create_dataset("truth/permittivity", data=truth.permittivity, compression=1)
-            file.create_dataset("truth/conductivity", data=truth.conductivity, compression=1)
+        if result.final.spectra is not None:
+            _write_spectra(file.create_group("spectra"), result.final.spectra)
+        if result.final.verdict is not None:
+            _write_verdict(file.create_group("verdict"), result.final.verdict)
+        _write_sentences(file, "notes", result.notes)
+        for name in _TRUTH:
+            if (volume := getattr(truth, name, None)) is not None:
+                file.create_dataset(f"truth/{name}", data=volume, compression=1)
 
 
 def load_result(path: str | Path) -> Result:
@@ -92,11 +106,15 @@ def load_result(path: str | Path) -> Result:
             Iterate(scene, *model, **{name: column[row] for name, column in columns.items()})
             for row, model in enumerate(models)
         ]
-        traces = _read_traces(root.group("traces")) if "traces" in root else None
-        last = replace(iterates[-1], traces=traces)
+        last = replace(
+            iterates[-1],
+            traces=_read_traces(root.group("traces")) if "traces" in root else None,
+            spectra=_read_spectra(root.group("spectra")) if "spectra" in root else None,
+            verdict=_read_verdict(root.group("verdict")) if "verdict" in root else None,
+        )
         # A file from someone else must not choose a machine to connect to.
         settings = Settings.from_toml(root.text("settings")).changed(scheduler=None)
-        return Result(settings, (*iterates[:-1], last))
+        return Result(settings, (*iterates[:-1], last), _read_sentences(root, "notes"))
 
 
 def load_truth(path: str | Path) -> Medium | None:
@@ -105,8 +123,8 @@ def load_truth(path: str | Path) -> Medium | None:
         if "truth" not in root:
             return None
         scene, truth = read_scene(root)[0], root.group("truth")
-        names = ("permittivity", "conductivity")
-        return Medium(scene, *(truth.array(name, scene.voxels.shape, np.float32) for name in names))
+        names = [name for name in _TRUTH if name in truth]
+        return Medium(scene, **{n: truth.array(n, scene.voxels.shape, np.float32) for n in names})
 
 
 def _write_mesh(group: h5py.Group, iterates: list[Iterate]) -> None:
@@ -120,16 +138,23 @@ def _write_mesh(group: h5py.Group, iterates: list[Iterate]) -> None:
             group.create_dataset(name, data=np.stack(rows), compression=1, shuffle=True)
 
 
+def _read_grid(group: Entries) -> Grid:
+    axes = len(group.array("shape", ("axis",)))
+
+    def by_axis(name: str, kind: type = int) -> tuple[Any, ...]:
+        return tuple(group.array(name, (axes,), kind).tolist())
+
+    checked_shape((*by_axis("shape"), 1)[: max(axes, 3)])
+    layers = {"layers": int(group.number("layers"))} if "layers" in group else {}
+    return Grid(
+        by_axis("shape"), by_axis("step", float), by_axis("inner_start"), by_axis("inner_shape"),
+        **layers,
+    )  # fmt: skip
+
+
 def _read_models(group: Entries) -> list[tuple[Mesh, np.ndarray, np.ndarray | None]]:
     """The mesh, nodal ε and nodal σ of each iterate on one mesh."""
-
-    def triple(name: str, kind: type = int) -> tuple[Any, ...]:
-        return tuple(group.array(name, (3,), kind).tolist())
-
-    mesh = Mesh(
-        Grid(triple("shape"), triple("step", float), triple("inner_start"), triple("inner_shape"))
-    )
-    checked_shape(mesh.grid.shape)
+    mesh = Mesh(_read_grid(group))
     for level in range(int(group.number("depth"))):
         cells = [nodes - 1 for nodes in mesh.lattice_shape(level)]
         split = group.group("splits").array(str(level), cells, bool)
@@ -147,3 +172,41 @@ def _read_traces(group: Entries) -> Traces:
     times_ns = group.array("times_ns", ("time",))
     smoothed = group.array("smoothed", (len(times_ns), "receiver", "component"), np.float32)
     return Traces(times_ns, smoothed, group.array("predicted", smoothed.shape, np.float32))
+
+
+def _write_spectra(group: h5py.Group, spectra: Spectra) -> None:
+    group.update(frequencies_ghz=spectra.frequencies_ghz, ports=spectra.ports)
+    for name in ("measured", "predicted"):
+        values = getattr(spectra, name)
+        group[name] = np.stack([values.real, values.imag], axis=-1)
+
+
+def _read_spectra(group: Entries) -> Spectra:
+    frequencies = group.array("frequencies_ghz", ("frequency",))
+    ports = group.array("ports", ("channel", 2), int)
+    shape = (len(frequencies), len(ports), 2)
+    measured, predicted = (group.array(name, shape) @ [1, 1j] for name in ("measured", "predicted"))
+    return Spectra(frequencies, ports, measured, predicted)
+
+
+def _write_verdict(group: h5py.Group, verdict: Verdict) -> None:
+    group.attrs["explained"] = int(verdict.explained)
+    _write_sentences(group, "warnings", verdict.warnings)
+    group.create_group("evidence").update(verdict.evidence)
+
+
+def _read_verdict(group: Entries) -> Verdict:
+    evidence = group.group("evidence")
+    figures = {name: evidence.number(name) for name in evidence.names()}
+    return Verdict(bool(group.number("explained")), _read_sentences(group, "warnings"), figures)
+
+
+def _write_sentences(group: h5py.Group, name: str, sentences: Sequence[str]) -> None:
+    if sentences:
+        # A file's name need not be valid Unicode.
+        encoded = [text.replace("\0", " ").encode(errors="replace") for text in sentences]
+        group.create_dataset(name, data=encoded, dtype=h5py.string_dtype())
+
+
+def _read_sentences(group: Entries, name: str) -> tuple[str, ...]:
+    return tuple(group.texts(name, ("sentence",))) if name in group else ()

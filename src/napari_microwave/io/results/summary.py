@@ -1,25 +1,45 @@
 """A result in plain numbers: the summary, and the history."""
 
+import json
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.experiment.scene import frequency_ghz
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.inversion.scores import score
+from napari_microwave.io.files import naming
 from napari_microwave.io.results.stored import HISTORY, versions
+from napari_microwave.settings.versions import readable_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_LACKING_IN_1: dict[str, Any] = {"explained": None, "warnings": [], "evidence": {}, "inputs": None}
+
+NOT_EXPLAINED = "NOT EXPLAINED: this image does not account for its data. Do not trust it."
+_NOT_JUDGED = (
+    "The image was not judged against its data, because its run is incomplete or was made by an "
+    "earlier release. Repeat the run."
+)
 
 
-def summary(result: Result, truth: Medium | None = None, credit: str = "") -> dict[str, Any]:
-    """What summary.json holds."""
+def summary(
+    result: Result,
+    truth: Medium | None = None,
+    credit: str = "",
+    inputs: dict[str, str] | None = None,
+) -> dict[str, Any]:
+    """What summary.json holds. `inputs` are digests of what the run read."""
     final, scene, settings = result.final, result.final.scene, result.settings
+    pulsed = final.spectra is None
     return {
         "format_version": FORMAT_VERSION,
         "complete": bool(final.stopped),
         "stopped": final.stopped or "the run was interrupted",
         "stage_ended": final.stage_ended,
+        "explained": bool(result.explained),
+        "warnings": [_NOT_JUDGED] * (final.verdict is None) + result.warnings,
+        "evidence": final.verdict.evidence if final.verdict else {},
         "scores": None if truth is None else score(final, truth),
         "misfit": float(final.misfit),
         "noise_floor": float(final.noise_floor),
@@ -29,18 +49,41 @@ def summary(result: Result, truth: Medium | None = None, credit: str = "") -> di
         "scaling": {
             "kind": scene.scaling,
             "background_permittivity": scene.background,
+            "background_conductivity": scene.background_conductivity,
+            "walls": scene.walls,
             "length_unit_mm": list(scene.unit_mm),
             "time_unit_ns": scene.time_unit_ns,
             "conductivity_unit_s_per_m": scene.conductivity_unit,
-            "pulse_frequency_ghz": frequency_ghz(settings.omega, scene.background),
+            "pulse_frequency_ghz": frequency_ghz(settings.omega, scene.background)
+            if pulsed
+            else None,
         },
         "shape": list(scene.voxels.shape),
         "spacing_mm": list(scene.voxels.spacing_mm),
         "preset": settings.preset,
         "seed": settings.seed,
         "credit": credit,
+        "inputs": inputs,
         "versions": versions(),
     }
+
+
+def read_summary(path: Path) -> dict[str, Any] | None:
+    """A summary of any release up to this one. None if it is absent or torn."""
+    try:
+        found = json.loads(path.read_bytes())
+        version = found["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    with naming(path):
+        readable_version(version, FORMAT_VERSION)
+    return _LACKING_IN_1 | dict(found)
+
+
+def verdict_lines(described: dict[str, Any]) -> list[str]:
+    """How a terminal ends, from a summary."""
+    warnings = [f"Warning: {warning}" for warning in described["warnings"]]
+    return [*warnings, "The image explains its data." if described["explained"] else NOT_EXPLAINED]
 
 
 def history_rows(result: Result) -> list[dict[str, Any]]:
