@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from napari_microwave.io.phantoms.loading import load_phantom
     from napari_microwave.io.results.outputs import export, write_outputs
     from napari_microwave.io.results.stored import load_result
-    from napari_microwave.io.scans.native import load_measurements, save_measurements
+    from napari_microwave.io.scans.loading import load_measurements, load_scan, open_measurements
+    from napari_microwave.io.scans.saving import save_measurements
     from napari_microwave.runs.run import Run
     from napari_microwave.settings import Settings
 
@@ -27,6 +28,8 @@ __all__ = [
     "load_measurements",
     "load_phantom",
     "load_result",
+    "load_scan",
+    "open_measurements",
     "place",
     "reconstruct",
     "save_measurements",
@@ -44,12 +47,14 @@ _HOMES = {
     "Run": "runs.run",
     "Settings": "settings",
     "export": "io.results.outputs",
-    "load_measurements": "io.scans.native",
+    "load_measurements": "io.scans.loading",
     "load_phantom": "io.phantoms.loading",
     "load_result": "io.results.stored",
+    "load_scan": "io.scans.loading",
+    "open_measurements": "io.scans.loading",
     "place": "experiment.medium",
     "reconstruct": "execution.computing",
-    "save_measurements": "io.scans.native",
+    "save_measurements": "io.scans.saving",
     "score": "inversion.scores",
     "simulate": "execution.computing",
     "write_outputs": "io.results.outputs",

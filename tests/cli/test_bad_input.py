@@ -62,7 +62,7 @@ def inputs(tmp_path_factory):
         ("run block.npz --weights-table nowhere.csv", "nowhere.csv"),
         ("run block.npz --out block.npz", "block.npz: it cannot be written"),
         ("simulate block.npz --out .", "is a folder"),
-        ("reconstruct block.npz", "block.npz: .*not what its name says"),
+        ("reconstruct block.npz", "block.npz: .*no measurements.*use `run`"),
         ("reconstruct nowhere.h5", "nowhere.h5: .*no such file"),
         ("export block.npz", "block.npz"),
         ("study study.toml", "study.toml: .*Did you mean `seeds`"),

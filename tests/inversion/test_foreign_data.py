@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from references import yee
 
-from napari_microwave import Result, reconstruct
-from napari_microwave.io.scans.native import describing, foreign_settings, load_measurements
+from napari_microwave import Result, load_measurements, reconstruct
+from napari_microwave.io.scans.native import describing, foreign_settings
 
 BACKGROUND, PERMITTIVITY, CONDUCTIVITY = 10.0, 25.0, 0.6
 CENTRE_MM, RADIUS_MM = np.array([11.0, -7.0, 4.0]), 18.0

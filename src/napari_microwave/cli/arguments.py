@@ -4,10 +4,18 @@ from argparse import Action, ArgumentParser, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
 _PHANTOM = "a file, a UWCEM folder, or sample:NAME (such as sample:breast)"
+_SCAN = "Touchstone, a folder of it or of gprMax's outputs, a Fresnel or MERIT file, or a .h5 file"
+# Every command has these, as None where it does not offer them.
+_SETTING_OPTIONS = (
+    "preset", "settings", "weights_table", "noise", "omega", "seed", "scheduler", "antenna_table",
+    "polarisation",
+)  # fmt: skip
 _EXAMPLES = """examples:
   napari-microwave                  open napari with the sample and the widget
   napari-microwave run sample:breast --out out
   napari-microwave run breast.npz --preset tissue --noise 0.05 --set sampling_mm=3 --out out
+  napari-microwave reconstruct scan.s40p --empty empty.s40p --antennas antennas.csv \\
+      --set background_permittivity=10 --set background_conductivity=0.15 --out out
 """
 
 
@@ -39,26 +47,29 @@ def parser() -> ArgumentParser:
     def command(name: str, handler: str, purpose: str, more: str = "") -> ArgumentParser:
         description = f"{purpose[0].upper()}{purpose[1:]}. {more}"
         sub = commands.add_parser(name, help=purpose, description=description)
-        sub.set_defaults(handler=handler)
+        sub.set_defaults(handler=handler, **dict.fromkeys(_SETTING_OPTIONS))
         return sub
 
     resumes = "Repeat the command to resume an unfinished run."
     run = command("run", "imaging.run", "simulate, reconstruct and score a phantom", resumes)
     run.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
     _add_output(run, "DIR", "the folder for the volumes, scores and pictures")
+    _add_array(run)
     _add_settings(run)
 
     simulate = command("simulate", "imaging.simulate", "write the noisy measurements of a phantom")
     simulate.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
-    _add_output(simulate, "FILE.h5", "the measurement file")
+    _add_output(simulate, "FILE", "a .h5 file; or Touchstone, such as scan.s40p for 40 antennas")
+    _add_array(simulate)
     _add_settings(simulate)
 
     reconstruct = command(
-        "reconstruct", "imaging.reconstruct", "reconstruct from a measurement file",
+        "reconstruct", "imaging.reconstruct", "reconstruct from measurements",
         "Without --preset or --settings it starts from the settings that `simulate` stored, or "
-        f"else from the preset tissue. {resumes}",
+        f"else from those that suit the file. {resumes}",
     )  # fmt: skip
-    reconstruct.add_argument("file", metavar="FILE.h5", help="measurements, simulated or your own")
+    reconstruct.add_argument("file", metavar="SCAN", help=_SCAN)
+    _add_companions(reconstruct)
     _add_output(reconstruct, "DIR", "the folder for the volumes, summary and pictures")
     _add_settings(reconstruct)
 
@@ -80,10 +91,13 @@ def parser() -> ArgumentParser:
         help="what a volume holds (default: permittivity)",
     )
 
-    info = command("info", "inspection.info", "describe a phantom, uncropped")
-    info.add_argument("phantom", metavar="PHANTOM", help=_PHANTOM)
+    info = command("info", "inspection.info", "describe a phantom uncropped, or check a scan")
+    info.add_argument("phantom", metavar="PHANTOM|SCAN", help=f"{_PHANTOM}; or {_SCAN}")
+    _add_companions(info)
     info.add_argument("--json", action="store_true", help="print JSON")
-    _add_assignments(info, "a setting that the file needs: labels, voxel_mm or variable")
+    _add_assignments(
+        info, "a setting that the file needs: labels, voxel_mm, variable, or the liquid"
+    )
 
     settings = command("settings", "inspection.settings", "list every setting, with its presets")
     settings.add_argument(
@@ -97,10 +111,26 @@ def _add_output(command: ArgumentParser, metavar: str, purpose: str) -> None:
     command.add_argument("--overwrite", action="store_true", help="replace earlier results there")
 
 
+def _add_array(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--antennas", metavar="TABLE", dest="antenna_table",
+        help="an array of your own; the preset is then scanner by default",
+    )  # fmt: skip
+
+
+def _add_companions(command: ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "scan", "Files that are not named are sought beside it."
+    ).add_argument
+    add("--empty", metavar="SCAN", help="a scan with nothing but the liquid in the scanner")
+    add("--antennas", metavar="TABLE", help="CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz")
+    add("--polarisation", type=str.upper, choices=("TM", "TE"), help="where a 2D file does not say")
+
+
 def _add_settings(command: ArgumentParser) -> None:
     group = command.add_argument_group("settings", "Each option overrides those above it.")
     add = group.add_argument
-    add("--preset", metavar="NAME", help="paper, multiview (the default) or tissue")
+    add("--preset", metavar="NAME", help="paper, multiview (the default), tissue, scanner or ring")
     add("--settings", metavar="FILE.toml", help="such as the settings.toml of an earlier run")
     add("--weights-table", metavar="FILE", help="ε and σ by tissue, as CSV or TOML")
     add("--noise", type=float, metavar="0.1", help="δ, as a share of the peak: 0.1 is 10 %%")

@@ -5,17 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 from napari_microwave.cli.options import chosen_phantom, chosen_settings
+from napari_microwave.cli.scans import open_for_inversion
 from napari_microwave.cli.terminal import Bar, interruptible, say
 from napari_microwave.errors import Cancelled
 from napari_microwave.execution import computing
 from napari_microwave.execution.forecast import forecast
 from napari_microwave.execution.scheduler import Scheduler
+from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.medium import Medium, place
-from napari_microwave.experiment.scene import Scene, frequency_ghz
+from napari_microwave.experiment.scene import frequency_ghz
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.scans import native as files
-from napari_microwave.io.writing import WriteError, claim
+from napari_microwave.io.scans.antenna_tables import read_antennas
+from napari_microwave.io.scans.saving import claim_measurements, save_measurements
+from napari_microwave.io.scans.touchstone import is_touchstone
+from napari_microwave.io.writing import WriteError
 from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.runs.command_line import scan_command
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 
@@ -36,32 +41,28 @@ def simulate(arguments: Namespace) -> None:
     phantom = chosen_phantom(arguments.phantom, settings)
     medium = place(phantom, settings)
     outlook = _outlook(medium, settings)
-    path = claim(arguments.out, arguments.overwrite)
+    ports = None if settings.sources == "plane_waves" else _ports(settings)
+    path = claim_measurements(arguments.out, ports, arguments.overwrite)
     say("\n".join([_described(phantom), *outlook]))
     with interruptible() as cancelled, Bar("Simulating") as bar:
         bar.show(0)
         data = computing.simulate(medium, settings, progress=bar.show, cancelled=cancelled)
-    files.save_measurements(
+    save_measurements(
         path, data, settings=settings, credit=phantom.credit, overwrite=arguments.overwrite
     )
     say(f"The measurements are in {path}")
+    if is_touchstone(path):
+        say("Touchstone does not hold the liquid, so reconstruct it like this:")
+        say(f"  {scan_command(path, settings)}")
 
 
 def reconstruct(arguments: Namespace) -> None:
-    path = arguments.file
-    stored = files.load_stored_settings(path)
-    settings = chosen_settings(arguments, lambda: stored or files.foreign_settings(path))
-    data = files.load_measurements(path, sampling_mm=settings.sampling_mm)
-    settings = files.describing(data, settings)
-    if stored is not None:
-        settings = settings.changed(noise=stored.noise, seed=stored.seed, omega=stored.omega)
-    notes = [f"{path}: {sum(len(view.positions_mm) for view in data.views):,} receivers in all"]
-    if any(getattr(arguments, key) is not None for key in ("noise", "omega", "seed")):
-        notes.append("Warning: the file decides noise, ω and seed, so those options do nothing.")
-    notes += _outlook(data.scene, settings)
-    credit = files.load_credit(path)
+    opened = open_for_inversion(arguments, arguments.file)
+    data, settings = opened.measurements, opened.settings
+    notes = [*opened.notes, *(f"Warning: {warning}" for warning in opened.warnings)]
+    notes += _outlook(data, settings)
     with Run(
-        arguments.out, data, settings, credit=credit, overwrite=arguments.overwrite
+        arguments.out, data, settings, credit=opened.credit, overwrite=arguments.overwrite
     ) as started:
         _conduct(started, notes)
 
@@ -96,19 +97,26 @@ def _conduct(started: Run, notes: list[str]) -> None:
     say(f"The results are in {started.folder}; overview.png shows them.")
 
 
+def _ports(settings: Settings) -> list[int]:
+    if settings.antenna_table is None:
+        return list(range(1, settings.antenna_count + 1))
+    return read_antennas(settings.antenna_table).ports.tolist()
+
+
 def _described(phantom: Phantom) -> str:
     shape = " x ".join(map(str, phantom.grid.shape))
     return f"{phantom.name}: {shape} voxels. {phantom.credit}".strip()
 
 
-def _outlook(subject: Medium | Scene, settings: Settings) -> list[str]:
+def _outlook(subject: Medium | Measurements, settings: Settings) -> list[str]:
     """Raises for a run that cannot work."""
-    expected = forecast(subject, settings)
-    scene = subject.scene if isinstance(subject, Medium) else subject
-    frequency = frequency_ghz(settings.omega, scene.background)
+    expected = forecast(subject if isinstance(subject, Medium) else subject.scene, settings)
+    frequency = frequency_ghz(settings.omega, subject.scene.background)
+    lit = f"ω = {settings.omega:g} ({frequency:.2g} GHz), views {' '.join(settings.views)}"
+    if not (settings.sources == "plane_waves" if isinstance(subject, Medium) else subject.views):
+        lit = f"antennas, on a mesh of {settings.sampling_mm:.3g} mm"
     return [
-        f"Preset {settings.preset}, ω = {settings.omega:g} ({frequency:.2g} GHz), "
-        f"views {' '.join(settings.views)}",
+        f"Preset {settings.preset}, {lit}",
         f"Forecast: {expected}",
         *(f"Warning: {warning}" for warning in expected.warnings),
     ]

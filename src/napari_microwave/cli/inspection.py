@@ -14,11 +14,19 @@ from napari_microwave.settings import PRESETS, Settings
 
 
 def info(arguments: Namespace) -> None:
-    described = _described(arguments.phantom, assigned(Settings.from_preset(), arguments.set))
+    from napari_microwave.cli.scans import described_scan
+    from napari_microwave.io.scans.loading import is_scan_path
+
+    if arguments.empty or arguments.antennas or is_scan_path(arguments.phantom):
+        described = described_scan(arguments)
+    else:
+        described = _described(arguments.phantom, assigned(Settings.from_preset(), arguments.set))
     if arguments.json:
         print(json.dumps(described))
     else:
         for key, value in described.items():
+            if key in ("notes", "findings"):
+                value = "".join(f"\n  {sentence}" for sentence in value) or "none"
             print(f"{key}: {value}")
 
 

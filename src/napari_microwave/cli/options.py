@@ -1,9 +1,12 @@
 """From options to settings, and from settings to a phantom."""
 
+import tomllib
 from argparse import Namespace
-from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 from napari_microwave.cli.terminal import Bar
+from napari_microwave.io.files import read_text
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.settings_files import load_settings
@@ -13,10 +16,16 @@ from napari_microwave.settings import Settings
 
 
 def chosen_settings(
-    arguments: Namespace, default: Callable[[], Settings] = Settings.from_preset
+    arguments: Namespace, default: Settings | None = None, *, under_file: bool = False
 ) -> Settings:
-    """`default` serves where neither a preset nor a file is named."""
+    """`default` serves where neither a preset nor a file is named.
+
+    With `under_file` it also gives the rest of a file that names no preset.
+    """
     preset, assignments = arguments.preset, []
+    if default is None and arguments.antenna_table is not None:
+        default, under_file = Settings.from_preset("scanner"), True
+    default = default or Settings.from_preset()
     for assignment in arguments.set:
         key, _, value = assignment.partition("=")
         if key.strip() == "preset":
@@ -25,14 +34,32 @@ def chosen_settings(
             assignments.append(assignment)
     if arguments.settings is not None:
         settings = load_settings(arguments.settings, preset)
+        if under_file and preset is None and "preset" not in (keys := _file_keys(arguments)):
+            settings = default.changed(**settings.model_dump(include=keys))
     else:
-        settings = default() if preset is None else Settings.from_preset(preset)
+        settings = default if preset is None else Settings.from_preset(preset)
     if arguments.weights_table is not None:
         table = read_weights_table(arguments.weights_table)
         settings = settings.changed(tissues=settings.tissues | table)
-    given = {key: getattr(arguments, key) for key in ("noise", "omega", "seed", "scheduler")}
-    settings = settings.changed(**{key: value for key, value in given.items() if value is not None})
-    return assigned(settings, assignments)
+    return assigned(settings.changed(**_own_options(arguments)), assignments)
+
+
+def given_keys(arguments: Namespace) -> set[str]:
+    """The settings that the user stated, in whichever way."""
+    keys = {assignment.partition("=")[0].partition(".")[0].strip() for assignment in arguments.set}
+    return keys | _own_options(arguments).keys() | _file_keys(arguments)
+
+
+def _own_options(arguments: Namespace) -> dict[str, Any]:
+    keys = ("noise", "omega", "seed", "scheduler", "antenna_table", "polarisation")
+    return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+
+
+def _file_keys(arguments: Namespace) -> set[str]:
+    if arguments.settings is None:
+        return set()
+    text = read_text(Path(arguments.settings).expanduser())
+    return tomllib.loads(text.removeprefix("\ufeff")).keys() - {"format_version"}
 
 
 def chosen_phantom(source: str, settings: Settings) -> Phantom:

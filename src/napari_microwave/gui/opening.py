@@ -10,10 +10,10 @@ from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.samples import PREFIX, Progress
 from napari_microwave.io.results.stored import load_result, load_truth
+from napari_microwave.io.scans.loading import load_measurements
 from napari_microwave.io.scans.native import (
     foreign_settings,
     load_credit,
-    load_measurements,
     load_stored_settings,
 )
 

@@ -45,8 +45,12 @@ def reading(path: str | Path, kind: str, version: int) -> Iterator["Entries"]:
     with naming_settings(path):
         if Path(path).expanduser().is_dir():
             raise InputError(f"it is a folder. Give the .h5 file that holds the {kind}.")
-        with h5py.File(Path(path).expanduser(), "r", locking=False) as file:
-            root = Entries(file, _Budget())
+        with opened(path) as root:
+            if not any(name in root for name in ("format", "format_version", "domain_mm")):
+                raise InputError(
+                    f"it is an HDF5 file, but not one of {kind}: it has no `format_version`. "
+                    "docs/files.md gives the layout."
+                )
             if (found := _kind(root)) != kind:
                 raise InputError(f"it holds {found[:40]}, not {kind}. Choose the other file.")
             root.version = readable_version(root.number("format_version"), version)
@@ -56,11 +60,35 @@ def reading(path: str | Path, kind: str, version: int) -> Iterator["Entries"]:
 def kind_of(path: str | Path) -> str | None:
     """Gives "result" or "measurements" for one of our files, and None for any other."""
     try:
-        with h5py.File(Path(path).expanduser(), "r", locking=False) as file:
-            root = Entries(file, _Budget())
-            return _kind(root) if "format" in root or "domain_mm" in root else None
+        with opened(path) as root:
+            ours = any(name in root for name in ("format", "domain_mm", "scan"))
+            return _kind(root) if ours else None
     except (OSError, InputError):
         return None
+
+
+@contextmanager
+def opened(path: str | Path) -> Iterator["Entries"]:
+    """Any HDF5 file, also one that this or another program has open."""
+    path = Path(path).expanduser()
+    in_use = False
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        in_use = isinstance(error, BlockingIOError)
+        file = None
+    try:
+        # Without a lock, which a writer holds and some file systems lack.
+        with file or h5py.File(path, "r", locking=False) as file:
+            transposed = getattr(file.attrs.get("domain_mm"), "shape", None) == (3, 2) or (
+                isinstance(file.get("domain_mm", getlink=True), h5py.HardLink)
+                and getattr(file["domain_mm"], "shape", None) == (3, 2)
+            )
+            yield Entries(file, _Reading(reversed_axes=transposed))
+    except (OSError, KeyError, RuntimeError, InputError) as error:
+        if not in_use:
+            raise
+        raise InputError("another program has it open for writing. Close it there.") from error
 
 
 def _kind(root: "Entries") -> str:
@@ -68,15 +96,18 @@ def _kind(root: "Entries") -> str:
 
 
 @dataclass
-class _Budget:
+class _Reading:
+    """What all groups of one file share."""
+
     bytes_left: int = MAX_UNPACKED_BYTES
+    reversed_axes: bool = False  # as MATLAB and Fortran write arrays
 
 
 class Entries:
     """A group whose entries may be attributes or datasets alike."""
 
-    def __init__(self, group: h5py.Group, budget: _Budget, version: int = 1) -> None:
-        self._group, self._budget = group, budget
+    def __init__(self, group: h5py.Group, shared: _Reading, version: int = 1) -> None:
+        self._group, self._shared = group, shared
         self.version = version  # of the file's format
 
     def __contains__(self, name: str) -> bool:
@@ -96,7 +127,7 @@ class Entries:
         member = self._member(name)
         if not isinstance(member, h5py.Group):
             raise self.error(name, "is not a group. Make it with `create_group`.")
-        return Entries(member, self._budget, self.version)
+        return Entries(member, self._shared, self.version)
 
     def names(self) -> list[str]:
         """The members, in natural order: 2 comes before 10."""
@@ -105,12 +136,16 @@ class Entries:
         return sorted(self._group, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
 
     def array(self, name: str, shape: Shape, dtype: type = np.float64) -> np.ndarray:
-        """Finite real numbers of this shape."""
+        """Finite numbers of this shape, which are real unless `dtype` is complex."""
         stored = self._stored(name, shape, np.dtype(dtype).itemsize)
-        if stored.dtype.kind not in "biuf":
-            raise self.error(name, f"is of type {stored.dtype}. Store real numbers.")
+        is_complex = np.dtype(dtype).kind == "c"
+        if is_complex and stored.dtype.names == ("real", "imag"):  # as MATLAB stores them
+            stored = stored["real"] + 1j * stored["imag"]
+        if stored.dtype.kind not in ("c" if is_complex else "biuf"):
+            wanted = "complex" if is_complex else "real"
+            raise self.error(name, f"is of type {stored.dtype}. Store {wanted} numbers.")
         with np.errstate(over="ignore", invalid="ignore"):
-            values: np.ndarray = np.asarray(stored[()]).astype(dtype, copy=False)
+            values: np.ndarray = stored.astype(dtype, copy=False)
         if wrong := values.size - np.count_nonzero(np.isfinite(values)):
             raise self.error(
                 name, f"is NaN or infinite in {wrong:,} places. Give real values, or leave out "
@@ -124,7 +159,7 @@ class Entries:
         return float(self.array(name, ()))
 
     def texts(self, name: str, shape: Shape) -> list[str]:
-        values = np.ravel(self._stored(name, shape, 64)[()]).tolist()
+        values = np.ravel(self._stored(name, shape, 64)).tolist()
         if not all(isinstance(value, str | bytes) for value in values):
             raise self.error(name, "is not text. Store a string.")
         return [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
@@ -145,29 +180,39 @@ class Entries:
                 return member
         raise self.error(name, "is a link to data kept elsewhere. Store the data themselves.")
 
-    def _stored(self, name: str, shape: Shape, itemsize: int) -> Any:
+    def _stored(self, name: str, shape: Shape, itemsize: int) -> np.ndarray:
         stored = self._member(name)
         found = getattr(stored, "shape", None)
         if found is None:
             raise self.error(name, "holds no values. Store them as a dataset or an attribute.")
-        # MATLAB writes one number as a 1 x 1 matrix.
-        if not shape and math.prod(found) == 1 and found:
-            self._charge(name, stored, itemsize)
-            return np.asarray(stored[()]).reshape(())
-        if len(found) != len(shape) or not all(
-            size > 0 if isinstance(wanted, str) else size == wanted
-            for size, wanted in zip(found, shape, strict=True)
-        ):
-            wanted = f"({', '.join(map(str, shape))})" if shape else "one value"
-            raise self.error(name, f"has the shape {found}, where {wanted} is needed. Reshape it.")
-        self._charge(name, stored, itemsize)
-        return stored
+        # MATLAB reverses the axes. Where both orders fit, the file's other entries tell which.
+        for flipped in (self._shared.reversed_axes, not self._shared.reversed_axes):
+            if (fitted := _fitted(found[::-1] if flipped else found, shape)) is not None:
+                self._charge(name, stored, itemsize)
+                values = np.asarray(stored[()])
+                return (values.T if flipped else values).reshape(fitted)
+        wanted = f"({', '.join(map(str, shape))})" if shape else "one value"
+        raise self.error(
+            name, f"has the shape {found}, where {wanted} is needed. Store it with those axes."
+        )
 
     def _charge(self, name: str, stored: Any, itemsize: int) -> None:
         count = max(math.prod(stored.shape), math.prod(getattr(stored, "chunks", None) or ()))
-        self._budget.bytes_left -= count * max(itemsize, stored.dtype.itemsize)
-        if self._budget.bytes_left < 0:
+        self._shared.bytes_left -= count * max(itemsize, stored.dtype.itemsize)
+        if self._shared.bytes_left < 0:
             raise self.error(
                 name, f"takes the content over the limit of {MAX_UNPACKED_BYTES / 2**30:g} GiB. "
                 "Keep fewer times, receivers or views."
             )  # fmt: skip
+
+
+def _fitted(found: tuple[int, ...], shape: Shape) -> tuple[int, ...] | None:
+    """`found` as `shape`, if only axes of length 1 differ: MATLAB adds and drops those."""
+    if len(shape) < 2:
+        found = tuple(size for size in found if size != 1)
+    found += (1,) * (len(shape) - len(found))
+    fits = len(found) == len(shape) and all(
+        size > 0 if isinstance(wanted, str) else size == wanted
+        for size, wanted in zip(found, shape, strict=True)
+    )
+    return found if fits else None

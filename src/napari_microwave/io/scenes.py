@@ -12,6 +12,7 @@ SCENE_ENTRIES = (
     "domain_mm", "region_mm", "background_permittivity", "background_conductivity",
     "background_relaxation", "walls", "scaling", "unit_mm", "voxels",
 )  # fmt: skip
+_OPEN_MARGIN = MIN_MARGIN  # steps
 
 
 def write_scene(file: h5py.Group, scene: Scene) -> None:
@@ -38,19 +39,26 @@ def read_scene(
     """The scene, and where its origin (axis,) lies in the file's own frame.
 
     A file with no region gets one that suits the receivers (receiver, axis) and this mesh step.
-    One that states no walls gets `walls`. Without those, a file that we wrote has mirrors, as all
-    had before they were stated, and a file from elsewhere has open space.
+    `walls` replace those that it states. Where neither says, a file that we wrote has mirrors, as
+    all had before they were stated, and a file from elsewhere has open space.
     """
     # Nothing varies along z in an image of one slice, so its boxes need no depth.
     flat = "voxels" in root and root.group("voxels").array("shape", (3,))[2] == 1
     axes = slice(2 if flat else 3)
     domain = _box(root, "domain_mm", axes)
+    if (across := (domain[1] - domain[0]).max()) < 2:
+        raise root.error(
+            "domain_mm", f"is {across:.3g} mm across, so it seems to be in metres. Check that "
+            "lengths are in mm."
+        )  # fmt: skip
+    assumed = "reflecting" if "format" in root else "absorbing"
+    walls = walls or _choice(root, "walls", ("reflecting", "absorbing"), assumed)
     if "region_mm" in root or receivers_mm is None:
         region = _box(root, "region_mm", axes)
         if ((region[0] <= domain[0]) | (region[1] >= domain[1]))[axes].any():
             raise root.error("region_mm", "reaches the boundary of `domain_mm`. Shrink it.")
     else:
-        region = _free_region(domain, receivers_mm, sampling_mm)
+        region = _free_region(domain, receivers_mm, sampling_mm, walls)
         if (region[1] - region[0] < 2 * sampling_mm).any():
             raise root.error(
                 "domain_mm", f"leaves no room to image between its faces and the receivers on a "
@@ -62,8 +70,6 @@ def read_scene(
             "background_permittivity", f"is {background:g}. Give it relative to vacuum, 1 to 100."
         )
     scaling = _choice(root, "scaling", ("physical", "paper"), "physical")
-    assumed = walls or ("reflecting" if "format" in root else "absorbing")
-    walls = _choice(root, "walls", ("reflecting", "absorbing"), assumed)
     unit = root.array("unit_mm", (3,)) if "unit_mm" in root else np.full(3, UNIT_MM)
     if (unit <= 0).any():
         raise root.error("unit_mm", "is not positive. Leave it out for physical units.")
@@ -106,13 +112,17 @@ def _box(root: Entries, name: str, axes: slice) -> np.ndarray:
     return box
 
 
-def _free_region(domain: np.ndarray, receivers_mm: np.ndarray, step: float) -> np.ndarray:
+def _free_region(
+    domain: np.ndarray, receivers_mm: np.ndarray, step: float, walls: str
+) -> np.ndarray:
     """A box that keeps the distance which the mesh needs from the boundary and every receiver."""
     inwards = np.array([[1], [-1]])
-    region = domain + inwards * MIN_MARGIN * step
+    # In open space a receiver may lie anywhere, but no object lies beyond one.
+    margin, clearance = (MIN_MARGIN, OVERLAP + 1) if walls == "reflecting" else (_OPEN_MARGIN, 0)
+    region = domain + inwards * margin * step
     while (region[1] > region[0]).all():
         # (receiver, face): how far each face would have to move to be clear of each receiver.
-        moves = (inwards * (receivers_mm[:, None] - region)).reshape(-1, 6) + (OVERLAP + 1) * step
+        moves = (inwards * (receivers_mm[:, None] - region)).reshape(-1, 6) + clearance * step
         deepest = moves[moves.min(axis=1).argmax()]
         if deepest.min() < 1e-6 * step:
             break

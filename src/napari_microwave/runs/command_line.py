@@ -9,9 +9,11 @@ from typing import Any
 
 from napari_microwave.errors import InputError
 from napari_microwave.settings import SettingError, Settings
+from napari_microwave.settings.model import PATHS
 
 _OWN_OPTIONS = ("noise", "omega", "seed")
-_TEXT_SETTINGS = ("labels", "variable", "scheduler")  # a name such as 2024 stays a name
+_TEXT_SETTINGS = (*PATHS, "variable", "scheduler")  # a name such as 2024 stays a name
+LIQUID = ("background_permittivity", "background_conductivity", "background_relaxation")
 
 
 def command_line(phantom: str, settings: Settings, out: str | Path = "out") -> str:
@@ -22,6 +24,18 @@ def command_line(phantom: str, settings: Settings, out: str | Path = "out") -> s
             words += [f"--{key}", as_toml(value)]
         else:
             words += ["--set", f"{key}={as_toml(value)}"]
+    return shlex.join([*words, "--out", _not_an_option(str(out))])
+
+
+def scan_command(scan: Path, settings: Settings, out: str | Path = "out") -> str:
+    """The command that reconstructs a simulated Touchstone scan, with its companions beside it."""
+    words = ["napari-microwave", "reconstruct", _not_an_option(str(scan))]
+    words += ["--preset", "ring"] if settings.sources == "ring" else []
+    for key in LIQUID:
+        if (value := getattr(settings, key)) is not None:
+            words += ["--set", f"{key}={as_toml(value)}"]
+    if settings.background_relaxation is not None:
+        words += ["--set", f"frequency_ghz={settings.frequency_ghz}"]
     return shlex.join([*words, "--out", _not_an_option(str(out))])
 
 

@@ -18,7 +18,8 @@ from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
-from napari_microwave.io.scans.native import load_measurements, save_measurements
+from napari_microwave.io.scans.native import read_measurements
+from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
 from napari_microwave.runs.digests import digest
@@ -117,7 +118,7 @@ class Run:
             path, settings = self._working / "measurements.h5", self.result.settings
             used = self._working / "used.txt"  # the settings that the simulation read
             if path.is_file():
-                self._measurements = load_measurements(path)
+                self._measurements = read_measurements(path)
                 if self._effects:
                     keys = used.read_text("utf-8").split() if used.is_file() else vars(settings)
                     self._effects.used.update(keys)

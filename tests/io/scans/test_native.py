@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from references import tiny_run
 
-from napari_microwave import InputError, load_measurements, load_result, save_measurements
+from napari_microwave import InputError, Settings, load_measurements, load_result, save_measurements
 from napari_microwave.cli import main
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.scans.native import describing, foreign_settings, load_stored_settings
@@ -66,7 +66,9 @@ def test_documented_example_reconstructs_as_an_empty_tank(documented):
 def test_default_region_keeps_clear_of_receivers_inside_the_domain(documented):
     with h5py.File(documented, "r+") as file:
         file[VIEW]["positions_mm"][:, 2] = 21.3
-    data = load_measurements(documented)
+    scene = load_measurements(documented).scene
+    assert scene.region_mm[1, 2] + scene.voxels.affine[2, 3] == pytest.approx(21.3)
+    data = load_measurements(documented, settings=Settings(walls="reflecting"))
     assert_allclose(np.diff(data.scene.region_mm, axis=0)[0], [48, 48, 21.3 - 12 + 24])
     receivers = Receivers.at(data.views[0].positions_mm, data.scene, data.scene.grid(4))
     assert len(receivers.nodes) >= len(data.views[0].positions_mm)
@@ -94,7 +96,7 @@ def put(file, name, value):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", 2, "Upgrade"),
+        ("format_version", 3, "Upgrade"),
         ("format", "napari-microwave result", "holds result"),
         ("domain_mm", None, "`domain_mm` is missing"),
         ("domain_mm", [[-0.04] * 3, [0.04] * 3], "lengths are in mm"),
@@ -109,7 +111,10 @@ def put(file, name, value):
         (f"{VIEW}/field", h5py.ExternalLink("other.h5", "field"), "link"),
         (f"{VIEW}/field", h5py.SoftLink("/elsewhere"), "link"),
         (f"{VIEW}/times_ns", lambda times: times[::-1], "does not rise"),
-        (f"{VIEW}/times_ns", lambda times: times - 0.1, "at rest until 0"),
+        (f"{VIEW}/times_ns", lambda times: times * 1e-9, "in seconds"),
+        (f"{VIEW}/positions_mm", lambda positions: positions / 1000, "in metres"),
+        (f"{VIEW}/source/frequency_ghz", 2e9, "source/frequency_ghz.* in Hz"),
+        (f"{VIEW}/source/frequency_ghz", 2000, "source/frequency_ghz.* in MHz"),
         (f"{VIEW}/times_ns", lambda times: times / 10, "to cross the domain"),
         (f"{VIEW}/times_ns", lambda times: times * 1000, "times are in ns"),
         (f"{VIEW}/positions_mm", lambda positions: positions * 2, "outside"),

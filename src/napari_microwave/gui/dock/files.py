@@ -25,7 +25,7 @@ from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
 from napari_microwave.io.results.stored import save_result
-from napari_microwave.io.scans.native import save_measurements
+from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.writing import write_text
 from napari_microwave.settings import Settings
 

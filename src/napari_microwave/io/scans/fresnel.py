@@ -13,10 +13,10 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.arrays import ring
 from napari_microwave.experiment.scan import Antennas, Scan
-from napari_microwave.io.files import naming, unicode_encoding
+from napari_microwave.io.files import naming
 from napari_microwave.io.scans.needs import NeedsPolarisation
 from napari_microwave.io.scans.sweeps import check_count
-from napari_microwave.io.scans.text import read_long_text
+from napari_microwave.io.scans.text import first_lines, read_long_text, split_cells
 
 MAX_BYTES = 2**26  # ten times the largest published file
 _MOST_HEADER_LINES = 40
@@ -36,10 +36,7 @@ _BLIND_DEGREES = 60  # the receiver comes no closer to the source
 def is_fresnel(path: Path) -> bool:
     if path.suffix.lower() not in (".txt", ".dat", ".csv") or not path.is_file():
         return path.suffix.lower() == ".exp"
-    with path.open("rb") as stream:
-        start = stream.read(2**14)
-    lines = start.decode(unicode_encoding(start), "replace").splitlines()
-    rows = [row for row in map(_numbers, lines[:-1]) if row][-4:]
+    rows = [row for row in map(_numbers, first_lines(path)[:-1]) if row][-4:]
     # Seven numbers could be an antenna table too, but that does not repeat its first column.
     return len(rows) == 4 and len({row[0] for row in rows}) < 4 and all(map(_is_data, rows))
 
@@ -85,9 +82,8 @@ def read_fresnel(path: Path, polarisation: str | None = None) -> Scan:
 
 def _numbers(line: str) -> list[float]:
     """The row's numbers, or none if it holds a word."""
-    line = line.replace(",", " " if "." in line else ".").replace(";", " ").replace('"', " ")
     try:
-        return [float(word) for word in line.split()]
+        return [float(word) for word in split_cells(line)]
     except ValueError:
         return []
 

@@ -1,36 +1,240 @@
-"""One way in for a scan of any format."""
+"""One way in for measurements of any format."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.planning import planned, scan_settings
 from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.files import naming
-from napari_microwave.io.scans.antenna_tables import read_antennas
+from napari_microwave.io.hdf5 import kind_of
+from napari_microwave.io.scans import native
+from napari_microwave.io.scans.antenna_tables import checked_antennas, read_antennas
 from napari_microwave.io.scans.fresnel import is_fresnel, read_fresnel
-from napari_microwave.io.scans.needs import NeedsAntennas
+from napari_microwave.io.scans.gprmax import is_gprmax, read_gprmax
+from napari_microwave.io.scans.merit import is_merit, merit_antennas, read_merit
+from napari_microwave.io.scans.needs import NeedsAntennas, NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.sweeps import assembled
 from napari_microwave.io.scans.touchstone import is_touchstone, read_touchstone
+from napari_microwave.settings import Settings
+
+Location = str | Path
+
+
+@dataclass(frozen=True)
+class _Given:
+    empty: Path | None
+    antennas: Antennas | None
+    polarisation: str | None
+
+
+def _touchstone(path: Path, given: _Given) -> Scan:
+    sweep = read_touchstone(path)
+    if given.antennas is None:
+        ports = len(np.unique(sweep.ports))
+        raise NeedsAntennas(
+            f"it is a Touchstone scan of {ports} ports, which does not say where its antennas are. "
+            "Give their table with --antennas"
+            + ("." if given.empty else ", and a scan of the empty scanner with --empty.")
+        )
+    if given.empty is not None and given.empty.exists() and not is_touchstone(given.empty):
+        raise InputError(f"{given.empty} is not Touchstone, as the scan is. Give the right file.")
+    return assembled(sweep, read_touchstone(given.empty) if given.empty else None, given.antennas)
+
+
+def _merit(path: Path, given: _Given) -> Scan:
+    reference = read_merit(given.empty, path) if given.empty else None
+    return assembled(read_merit(path), reference, given.antennas or merit_antennas(path))
+
+
+def _fresnel(path: Path, given: _Given) -> Scan:
+    return _complete(read_fresnel(path, given.polarisation), given)
+
+
+def _gprmax(path: Path, given: _Given) -> Scan:
+    return read_gprmax(path, given.empty, given.antennas)
+
+
+# How each format is recognised, and how it is read. The first that fits is taken.
+_FORMATS: list[tuple[Callable[[Path], bool], Callable[[Path, _Given], Scan]]] = [
+    (is_touchstone, _touchstone),
+    (is_merit, _merit),
+    (is_fresnel, _fresnel),
+    (is_gprmax, _gprmax),
+]
+
+
+def is_scan_path(path: Location) -> bool:
+    """Whether a path holds measurements of any kind, judged by its name and its first bytes."""
+    path = Path(path).expanduser()
+    try:
+        return _reader(path) is not None or kind_of(path) == native.KIND
+    except (OSError, ValueError):
+        return False
 
 
 def load_scan(
-    path: str | Path,
+    path: Location,
     *,
-    empty: str | Path | None = None,
-    antennas: str | Path | Antennas | None = None,
+    empty: Location | None = None,
+    antennas: Location | Antennas | None = None,
     polarisation: str | None = None,
 ) -> Scan:
     """Spectra between antennas, as they were measured: nothing is calibrated or averaged."""
-    path = Path(path).expanduser()
-    with naming(path):
-        path.stat()
-        if is_fresnel(path):
-            return read_fresnel(path, polarisation)
-        if not is_touchstone(path):
-            raise InputError("it is neither a Touchstone file nor one of the Institut Fresnel.")
-        if antennas is None:
-            raise NeedsAntennas("it does not say where its antennas are. Give --antennas.")
-    table = antennas if isinstance(antennas, Antennas) else read_antennas(antennas)
-    sweep = read_touchstone(path)
-    reference = None if empty is None else read_touchstone(Path(empty).expanduser())
-    with naming(path):
-        return assembled(sweep, reference, table)
+    scan = MeasurementFile.open(
+        path, empty=empty, antennas=antennas, polarisation=polarisation
+    ).scan
+    if scan is None:
+        raise InputError(
+            f"{path}: it holds time traces of plane waves, not spectra between antennas. "
+            "Use `reconstruct` on it."
+        )
+    return scan
+
+
+@dataclass(frozen=True)
+class MeasurementFile:
+    """Measurements of any format, before the settings are chosen."""
+
+    path: Path
+    scan: Scan | None  # None for time traces
+    defaults: Settings  # what it is reconstructed with, unless the user says otherwise
+    credit: str = ""
+    is_native: bool = False  # in our own layout, which states the liquid
+    is_simulated: bool = False  # `defaults` are the settings that it was made with
+
+    @classmethod
+    def open(
+        cls,
+        path: Location,
+        *,
+        empty: Location | None = None,
+        antennas: Location | Antennas | None = None,
+        polarisation: str | None = None,
+    ) -> "MeasurementFile":
+        path = Path(path).expanduser()
+        if isinstance(antennas, Antennas):
+            table: Antennas | None = checked_antennas(antennas)
+        else:
+            table = None if antennas is None else read_antennas(antennas)
+        given = _Given(None if empty is None else Path(empty).expanduser(), table, polarisation)
+        with naming(path):
+            path.stat()
+            if read := _reader(path):
+                scan = read(path, given)
+                return cls(path, scan, scan_settings(scan))
+            _refuse_other_kinds(path)
+        stored, found = native.load_stored_settings(path), native.read_stored_scan(path)
+        defaults = stored or native.foreign_settings(path)
+        found = found and _complete(found, given)
+        return cls(path, found, defaults, native.load_credit(path), True, stored is not None)
+
+    def prepared(self, settings: Settings) -> tuple[Measurements, Settings]:
+        """The measurements, and `settings` with those that the file decides."""
+        if self.scan is not None:
+            with naming(self.path):
+                _require_model(self.scan)
+        if self.is_native:
+            measurements = native.read_measurements(self.path, settings)
+            measurements = replace(measurements, scan=self.scan)
+        else:
+            assert self.scan is not None
+            scan = _flattened(self.scan) if settings.sources == "ring" else self.scan
+            measurements = planned(scan, settings)
+        settings = native.describing(measurements, settings)
+        if self.is_simulated:
+            made = self.defaults
+            settings = settings.changed(noise=made.noise, seed=made.seed, omega=made.omega)
+        return measurements, settings
+
+
+def open_measurements(
+    path: Location,
+    *,
+    empty: Location | None = None,
+    antennas: Location | Antennas | None = None,
+    **changes: Any,
+) -> tuple[Measurements, Settings]:
+    """What `reconstruct` needs: the measurements, and the settings for them with `changes`."""
+    polarisation = changes.get("polarisation")
+    file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
+    return file.prepared(file.defaults.changed(**changes))
+
+
+def load_measurements(
+    path: Location,
+    *,
+    sampling_mm: float | None = None,
+    empty: Location | None = None,
+    antennas: Location | Antennas | None = None,
+    settings: Settings | None = None,
+) -> Measurements:
+    """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""
+    polarisation = settings.polarisation if settings else None
+    file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
+    settings = settings or file.defaults
+    if sampling_mm is not None:
+        settings = settings.changed(sampling_mm=sampling_mm)
+    return file.prepared(settings)[0]
+
+
+def _reader(path: Path) -> Callable[[Path, _Given], Scan] | None:
+    return next((read for recognises, read in _FORMATS if recognises(path)), None)
+
+
+def _complete(scan: Scan, given: _Given) -> Scan:
+    """For a file that needs no other."""
+    if given.empty is None and given.antennas is None:
+        return scan
+    note = "The file has its own antennas and empty scan, so those that were given are not used."
+    return replace(scan, notes=(*scan.notes, note))
+
+
+def _refuse_other_kinds(path: Path) -> None:
+    if path.is_file():
+        with path.open("rb") as stream:
+            start = stream.read(8)
+        if start.startswith(b"MATLAB") and kind_of(path) is None:
+            raise InputError(
+                "it is a MATLAB file, which does not say what its arrays mean. Write the traces "
+                "with h5create and h5write as docs/files.md lays them out, or S-parameters with "
+                "rfwrite. If it is a phantom, use `run`."
+            )
+        if path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
+            return
+    raise InputError(
+        "it holds no measurements in a format that is read: Touchstone (.s40p, or a folder of "
+        ".s2p), our .h5 layout, gprMax's outputs, or a file of the Institut Fresnel or of MERIT. "
+        "If it is a phantom, use `run`."
+    )
+
+
+def _require_model(scan: Scan) -> None:
+    radar = "`napari-microwave beamform` needs no model, and shows where something scatters."
+    if (scan.channels[:, 0] == scan.channels[:, 1]).all():
+        raise RadarOnly(f"it holds reflections alone, which give no permittivity. {radar}")
+    if scan.antennas.directions is None:
+        lacking = "its antennas' directions (dx, dy, dz in their table)"
+        lacking += " and a scan of the empty scanner" if scan.empty is None else ""
+        raise RadarOnly(f"a permittivity needs {lacking}, which it lacks. {radar}")
+    if scan.empty is None:
+        raise NeedsEmpty(
+            "each port's gain and cable are calibrated by a scan with nothing but the liquid in "
+            f"the scanner. Give one with --empty. {radar}"
+        )
+
+
+def _flattened(scan: Scan) -> Scan:
+    """A ring of antennas, taken as lines along z."""
+    if np.ptp(scan.antennas.positions_mm[:, 2]) > 1:
+        raise InputError(
+            "The preset ring is for antennas at one height z, and these are not. Use the preset "
+            "scanner."
+        )
+    return replace(scan, flat=True)

@@ -1,5 +1,6 @@
 """Long text files of numbers."""
 
+import re
 from pathlib import Path
 
 from napari_microwave.errors import InputError
@@ -29,3 +30,19 @@ def read_long_text(path: Path, limit: int = MAX_SCAN_BYTES) -> str:
     if "\0" in text:
         raise InputError("it is not text, as its name says. Check that it is the right file.")
     return text
+
+
+def first_lines(path: Path) -> list[str]:
+    """Enough to tell formats apart. The last line may be cut."""
+    with path.open("rb") as stream:
+        start = stream.read(2**14)
+    return start.decode(unicode_encoding(start), "replace").splitlines()
+
+
+def split_cells(line: str) -> list[str]:
+    """The cells of a row of numbers. A comma is a decimal one if something else separates them."""
+    line = line.replace('"', "").strip()
+    if "," in line:
+        decimal = "." not in line and re.search(r"[;|\t]|[^,\s] +[^,\s]|^\d,\d+[eE]\S+$", line)
+        line = line.replace(",", "." if decimal else " ")
+    return line.replace(";", " ").replace("|", " ").split()

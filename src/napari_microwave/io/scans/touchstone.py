@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.experiment.scan import Scan
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.sweeps import Sweep, check_count, checked, same_frequencies
 from napari_microwave.io.scans.text import check_bytes, read_long_text
+from napari_microwave.io.writing import write_text
 
 MOST_PORTS = 1024
 MOST_FILES = 20_000
@@ -27,6 +29,20 @@ def is_touchstone(path: Path) -> bool:
 def read_touchstone(path: Path) -> Sweep:
     with naming(path):
         return _read_folder(path) if path.is_dir() else _read_file(path)
+
+
+def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool) -> None:
+    """`values` are the scan's, or its empty ones. What was not measured either way is zero."""
+    import skrf  # slow to import
+
+    count = int(scan.antennas.ports.max())
+    senders, receivers = scan.antennas.ports[scan.channels].T - 1
+    matrices = np.zeros((len(values), count, count), complex)
+    matrices[:, senders, receivers] = values  # by reciprocity, unless the next line knows better
+    matrices[:, receivers, senders] = values
+    frequency = skrf.Frequency.from_f(scan.frequencies_ghz, unit="GHz")
+    network = skrf.Network(frequency=frequency, s=matrices, z0=REFERENCE_OHMS, name="scan")
+    write_text(path, str(network.write_touchstone(return_string=True)), overwrite)
 
 
 def _members(folder: Path) -> list[Path]:

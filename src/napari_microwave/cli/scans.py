@@ -1,0 +1,123 @@
+"""From options to measurements, with all that the user should know of them."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_microwave.cli.options import chosen_settings, given_keys
+from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.scan import Scan
+from napari_microwave.inversion.checks import findings
+from napari_microwave.io.scans.companions import find_companions
+from napari_microwave.io.scans.loading import MeasurementFile
+from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
+from napari_microwave.runs.command_line import LIQUID, as_toml
+from napari_microwave.settings import Settings
+
+
+@dataclass(frozen=True)
+class Opened:
+    measurements: Measurements
+    settings: Settings
+    credit: str
+    notes: list[str]
+    warnings: list[str]  # of the options, and then what the checks found
+
+
+def open_file(arguments: Namespace, source: str) -> tuple[MeasurementFile, Settings, list[str]]:
+    """The file with its companions, the settings for it, and what to tell of those found."""
+    companions: dict[str, str | Path | None] = {}
+    beside, notes = find_companions(source), []
+    for key, what in (("empty", "empty scan"), ("antennas", "antenna table")):
+        companions[key] = getattr(arguments, key)
+        if companions[key] is None and (found := getattr(beside, key)) is not None:
+            companions[key] = found
+            notes.append(f"Found the {what} {found}")
+    polarisation = chosen_settings(arguments).polarisation
+    file = MeasurementFile.open(source, **companions, polarisation=polarisation)
+    return file, chosen_settings(arguments, file.defaults, under_file=file.scan is not None), notes
+
+
+def open_for_inversion(arguments: Namespace, source: str) -> Opened:
+    return _prepared(arguments, *open_file(arguments, source))
+
+
+def described_scan(arguments: Namespace) -> dict[str, Any]:
+    """For `info`. A scan that cannot be reconstructed is still described."""
+    file, chosen, notes = open_file(arguments, arguments.phantom)
+    described = {} if file.scan is None else _spectra(file.scan)
+    try:
+        opened = _prepared(arguments, file, chosen, notes)
+    except (NeedsEmpty, RadarOnly) as error:
+        assert file.scan is not None
+        return {**described, "notes": [*notes, *file.scan.notes], "findings": [str(error)]}
+    scene, views = opened.measurements.scene, opened.measurements.views
+    if views:
+        described["views"] = [view.source.name for view in views]
+        described["receivers"] = [len(view.positions_mm) for view in views]
+        described["walls"] = scene.walls
+    return {
+        **described,
+        "background_permittivity": scene.background,
+        "background_conductivity": scene.background_conductivity,
+        "shape": list(scene.voxels.shape),
+        "spacing_mm": list(scene.voxels.spacing_mm),
+        "affine": scene.voxels.affine.tolist(),
+        "notes": opened.notes,
+        "findings": opened.warnings,
+    }
+
+
+def summarised(scan: Scan) -> str:
+    low, high = scan.frequencies_ghz[[0, -1]]
+    return (
+        f"{len(scan.channels):,} channels between {len(np.unique(scan.channels))} antennas, at "
+        f"{len(scan.frequencies_ghz):,} frequencies from {low:.3g} to {high:.3g} GHz"
+    )
+
+
+def _spectra(scan: Scan) -> dict[str, Any]:
+    return {
+        "antennas": len(np.unique(scan.channels)),
+        "channels": len(scan.channels),
+        "frequencies": len(scan.frequencies_ghz),
+        "band_ghz": scan.frequencies_ghz[[0, -1]].tolist(),
+        "dimensions": 2 if scan.flat else 3,
+    }
+
+
+def _prepared(
+    arguments: Namespace, file: MeasurementFile, chosen: Settings, found: list[str]
+) -> Opened:
+    data, settings = file.prepared(chosen)
+    given = given_keys(arguments)
+    if data.scan is None:
+        receivers = sum(len(view.positions_mm) for view in data.views)
+        walls = "open space" if data.scene.walls == "absorbing" else "reflecting side walls"
+        notes = [f"{file.path}: {receivers:,} receivers in all, and {walls}"]
+    else:
+        notes = [*found, f"{file.path}: {summarised(data.scan)}"]
+        notes.append(_liquid(settings, [] if file.is_native else [*{*LIQUID[:2]} - given]))
+    warnings = [
+        f"The file decides `{key}`, so {as_toml(kept) or 'none'} is used, not {as_toml(asked)}."
+        for key in sorted(given & Settings.model_fields.keys())
+        if (asked := getattr(chosen, key)) != (kept := getattr(settings, key))
+        and key not in ("noise", "omega", "seed")
+    ]
+    if any(getattr(arguments, key) is not None for key in ("noise", "omega", "seed")):
+        warnings.append("The file decides noise, ω and seed, so those options do nothing.")
+    if data.scan is None and (arguments.empty or arguments.antennas):
+        warnings.append("The file holds plane waves, so --empty and --antennas do nothing.")
+    return Opened(data, settings, file.credit, notes, [*warnings, *findings(data, settings)])
+
+
+def _liquid(settings: Settings, assumed: list[str]) -> str:
+    values = settings.background_permittivity, settings.background_conductivity
+    stated = "The background has ε = {:g} and σ = {:g} S/m.".format(*values)
+    if not assumed or values == (1, 0):
+        return stated
+    options = " ".join(f"--set {key}=…" for key in sorted(assumed, reverse=True))
+    return f"{stated} That is the preset's liquid, not the file's: give yours with {options}"

@@ -1,0 +1,213 @@
+"""gprMax's output files, one for each transmitter, turned into spectra by a Fourier sum."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.experiment.scan import Antennas, Scan
+from napari_microwave.io.files import naming
+from napari_microwave.io.hdf5 import Entries, opened
+from napari_microwave.io.scans.needs import NeedsAntennas
+from napari_microwave.io.scans.sweeps import Sweep, assembled, checked
+
+SUFFIXES = (".out", ".h5", ".hdf5")
+MOST_FILES, MOST_TIMES = 1000, 200_000
+MOST_SAMPLES = 2**27  # of a whole scan
+FREQUENCY_COUNT = 41
+_BAND_LEVEL = 0.15  # of the peak of the received spectrum
+_AXES = "xyz"
+
+Cell = tuple[int, ...]
+Dipole = tuple[Cell, int]  # and its axis
+
+
+@dataclass(frozen=True)
+class _Output:
+    step_mm: np.ndarray  # (axis,)
+    flat: bool
+    interval_ns: float
+    source: Dipole
+    moment: np.ndarray | None  # (time,), A m, half a step after the fields; stored from version 4
+    traces: dict[Dipole, np.ndarray]  # (time,), V/m
+
+
+def is_gprmax(path: Path) -> bool:
+    if path.is_dir():
+        return any(map(is_gprmax, sorted(file for file in path.iterdir() if file.is_file())))
+    if path.suffix.lower() not in SUFFIXES:
+        return False
+    try:
+        with opened(path) as root:
+            return "Iterations" in root and "dt" in root
+    except (OSError, InputError):
+        return False
+
+
+def read_gprmax(path: Path, empty: Path | None, table: Antennas | None = None) -> Scan:
+    """Transmitters have the ports from 1, in the order of the files. Other receivers follow.
+
+    `table` gives only the directions of the transmitters, which files before version 4 lack.
+    """
+    scans = [_outputs(source, table) for source in ([path] if empty is None else [path, empty])]
+    with naming(path):
+        first = scans[0][0]
+        sources = [output.source for output in scans[0]]
+        if any(not np.allclose(o.step_mm, first.step_mm) for scan in scans for o in scan):
+            raise InputError("its files and the empty scan's differ in cell size. Use one for all.")
+        if {output.source for output in scans[-1]} != set(sources):
+            raise InputError("the empty scan has other transmitters. Simulate it with the same.")
+        # Where a transmitter stands, it is also the receiver.
+        taken = {cell for cell, _ in sources}
+        others = [d for scan in scans for o in scan for d in o.traces if d[0] not in taken]
+        ports = {dipole: k for k, dipole in enumerate(dict.fromkeys(sources + others), 1)}
+        directions = np.eye(3)[[axis for _, axis in ports]]
+        # In Yee's grid each component lies half a cell along its own axis.
+        positions = (np.array([cell for cell, _ in ports]) + directions / 2) * first.step_mm
+        positions[:, 2] *= not first.flat
+        frequencies = _band(scans[-1])
+        by_moment = all(output.moment is not None for scan in scans for output in scan)
+        sweeps = [_sweep(scan, ports, frequencies, by_moment) for scan in scans]
+        antennas = Antennas(np.arange(1, len(ports) + 1), positions, directions)
+        found = assembled(sweeps[0], sweeps[1] if sweeps[1:] else None, antennas)
+        notes = tuple(dict.fromkeys(found.notes))
+        return replace(found, flat=first.flat, notes=notes)
+
+
+def _outputs(path: Path, table: Antennas | None) -> list[_Output]:
+    """A folder's files, or a file and those whose names differ only in their last number."""
+    with naming(path):
+        path.stat()
+        if path.is_dir():
+            files = [file for file in path.iterdir() if file.is_file()]
+        else:
+            files = [file for file in path.parent.iterdir() if _series(file) == _series(path)]
+        files = [file for file in files if file.suffix.lower() in SUFFIXES]
+        if len(files) > MOST_FILES:
+            raise InputError(f"it has over {MOST_FILES:,} files. Give one scan's folder.")
+        # A damaged member of the series must not pass for a file of another kind.
+        series = {_series(file) for file in files if is_gprmax(file)}
+        files = [file for file in files if _series(file) in series]
+        if not files:
+            raise InputError("it holds no output of gprMax. Give a folder of its output files.")
+        files.sort(key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), file.name))
+        outputs: list[_Output] = []
+        samples_left = MOST_SAMPLES
+        for port, file in enumerate(files, 1):
+            with naming(file), opened(file) as root:
+                outputs.append(_output(root, _tabled_axis(table, port), samples_left))
+            samples_left -= sum(map(len, outputs[-1].traces.values()))
+        if len({output.source for output in outputs}) < len(outputs):
+            raise InputError(
+                "two of its files have the same transmitter. Keep each scan in its own folder."
+            )
+        return outputs
+
+
+def _series(file: Path) -> tuple[str, str]:
+    return re.sub(r"\d+(?=\D*$)", "#", file.stem), file.suffix
+
+
+def _tabled_axis(table: Antennas | None, port: int) -> int | None:
+    if table is None or table.directions is None or port not in table.ports:
+        return None
+    return int(np.abs(table.directions[table.ports == port]).argmax())
+
+
+def _output(root: Entries, axis: int | None, samples_left: int) -> _Output:
+    if not any(name in root for name in ("dx_dy_dz", "dx, dy, dz")):
+        raise InputError("it is a merged file, without positions. Give those it was merged from.")
+    joint = "_" if "dx_dy_dz" in root else ", "
+    step = root.array(joint.join(f"d{letter}" for letter in _AXES), (3,))
+    cells = root.array(joint.join(f"n{letter}" for letter in _AXES), (3,))
+    times, interval = int(root.number("Iterations")), root.number("dt")
+    if min(*step, interval) <= 0 or not 8 <= times <= MOST_TIMES:
+        raise InputError(f"it must have 8 to {MOST_TIMES:,} steps, each above 0. Run it again.")
+    if cells[:2].min() <= 2:
+        raise InputError("it is a 2D model that is thin along x or y. Make it thin along z.")
+    if root.number("nsrc") != 1 or "srcs" not in root or "rxs" not in root:
+        raise InputError(
+            "each file must have receivers, and one #hertzian_dipole or #voltage_source. "
+            "Run gprMax once for each transmitter."
+        )
+    source, receivers = root.group("srcs").group("src1"), root.group("rxs")
+    if (kind := source.text("Type")) not in ("HertzianDipole", "VoltageSource"):
+        raise InputError(f"its source is a {kind[:40]}. Use #hertzian_dipole.")
+    if 3 * times * len(receivers.names()) > samples_left:
+        raise InputError(f"the scan is over the limit of {MOST_SAMPLES:,} samples. Record fewer.")
+
+    def cell(group: Entries) -> Cell:
+        return tuple(np.rint(group.array("Position", (3,)) / step).astype(int).tolist())
+
+    traces = {
+        (cell(group), component): trace
+        for group in map(receivers.group, receivers.names())
+        for component, letter in enumerate(_AXES)
+        if f"E{letter}" in group
+        and (trace := group.array(f"E{letter}", (times,), np.float32)).any()
+    }
+    if not traces:
+        raise InputError("its receivers hold no electric field. Record Ex, Ey and Ez, for longer.")
+    # A dipole's own cell has by far its strongest field along it.
+    own = {a: np.abs(trace).max() for (at, a), trace in traces.items() if at == cell(source)}
+    if "Polarisation" in source:
+        axis = _AXES.index(source.text("Polarisation"))
+    elif cells[2] == 1:
+        axis = 2
+    elif len(own) == 3:
+        axis = max(own, key=own.__getitem__)
+    elif axis is None:
+        raise NeedsAntennas(
+            "gprMax before version 4 does not store a source's direction. Give the directions "
+            "with --antennas; port 1 is the first file's source."
+        )
+    moment = None
+    if kind == "HertzianDipole" and "excitation" in source:
+        excitation = source.group("excitation")
+        if "samples" in excitation:
+            moment = excitation.array("samples", (times,)) * excitation.number("SpatialScale")
+    flat = bool(cells[2] <= 2)
+    return _Output(1e3 * step, flat, 1e9 * interval, (cell(source), axis), moment, traces)
+
+
+def _arrivals(output: _Output) -> np.ndarray:
+    """(receiver, time): the traces away from the source, each with a peak of 1."""
+    traces = [trace for (cell, _), trace in output.traces.items() if cell != output.source[0]]
+    found = np.array(traces or list(output.traces.values()), float)
+    return found / np.abs(found).max(axis=1, keepdims=True)
+
+
+def _band(outputs: list[_Output]) -> np.ndarray:
+    """Frequencies across the band that arrives."""
+    arrivals = _arrivals(outputs[0])
+    count = 4 * arrivals.shape[1]
+    spectrum = np.median(np.abs(np.fft.rfft(arrivals[:64], count)), axis=0)
+    strong = np.fft.rfftfreq(count, outputs[0].interval_ns)[spectrum > _BAND_LEVEL * spectrum.max()]
+    high = strong[-1]
+    return np.linspace(max(strong[0], high / 5), high, FREQUENCY_COUNT)
+
+
+def _sweep(
+    outputs: list[_Output], ports: dict[Dipole, int], frequencies: np.ndarray, by_moment: bool
+) -> Sweep:
+    pairs, columns, ringing = [], [], []
+    for output in outputs:
+        heard = [dipole for dipole in output.traces if dipole in ports]
+        if not heard:
+            continue
+        traces = np.array([output.traces[dipole] for dipole in heard])
+        turn = -2j * np.pi * frequencies[:, None] * output.interval_ns
+        phases = np.exp(turn * np.arange(traces.shape[1]))
+        spectra = phases @ traces.T * output.interval_ns
+        if by_moment and output.moment is not None:
+            spectra /= (phases @ output.moment)[:, None] * np.exp(turn / 2) * output.interval_ns
+        pairs += [(ports[output.source], ports[dipole]) for dipole in heard]
+        columns.append(spectra)
+        ringing.append(np.median(np.ptp(_arrivals(output)[:, -traces.shape[1] // 20 :], axis=1)))
+    if not pairs:
+        raise InputError("no receiver records the field along its antenna. Record Ex, Ey and Ez.")
+    cut_short = "The traces end before the field has died down. Lengthen #time_window."
+    notes = (cut_short,) if np.median(ringing) > 0.05 else ()
+    return checked(Sweep(frequencies, np.array(pairs), np.hstack(columns), notes))

@@ -1,0 +1,71 @@
+"""Spectra between antennas, as a group of a measurement file."""
+
+import h5py
+import numpy as np
+
+from napari_microwave.experiment.scan import Antennas, Scan
+from napari_microwave.io.hdf5 import Entries
+from napari_microwave.io.scans.antenna_tables import checked_antennas
+from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, listed
+
+
+def write_scan(group: h5py.Group, scan: Scan) -> None:
+    antennas = scan.antennas
+    group.update(
+        frequencies_ghz=scan.frequencies_ghz,
+        channels=antennas.ports[scan.channels],
+        values=scan.values,
+    )
+    group.attrs.update(flat=int(scan.flat), calibration=scan.calibration)
+    if scan.empty is not None:
+        group["empty"] = scan.empty
+    if scan.notes:
+        group["notes"] = list(scan.notes)
+    table = group.create_group("antennas")
+    table.update(ports=antennas.ports, positions_mm=antennas.positions_mm)
+    if antennas.directions is not None:
+        table["directions"] = antennas.directions
+
+
+def read_scan(group: Entries) -> Scan:
+    group.refuse_misspelt("antennas", "frequencies_ghz", "channels", "empty", "flat", "calibration")
+    antennas = _read_antennas(group.group("antennas"))
+    frequencies = group.array("frequencies_ghz", ("frequency",))
+    if frequencies[0] <= 0 or (np.diff(frequencies) <= 0).any():
+        raise group.error("frequencies_ghz", "does not rise from above 0. Sort it; drop repeats.")
+    if frequencies[-1] > HIGHEST_GHZ:
+        raise group.error("frequencies_ghz", f"reaches {frequencies[-1]:g}. Give it in GHz.")
+    ports = _whole(group, "channels", ("channel", 2))
+    if len(unknown := np.setdiff1d(ports, antennas.ports)):
+        raise group.error("channels", f"has port {listed(unknown)}, which `antennas/ports` lacks.")
+    order = np.argsort(antennas.ports)
+    channels = order[np.searchsorted(antennas.ports, ports, sorter=order)]
+    shape = len(frequencies), len(channels)
+    calibration = group.text("calibration", "ports")
+    if calibration not in ("ports", "opposite"):
+        raise group.error("calibration", f"is {calibration[:40]!r}. Use ports or opposite.")
+    return Scan(
+        antennas,
+        frequencies,
+        channels,
+        group.array("values", shape, complex),
+        group.array("empty", shape, complex) if "empty" in group else None,
+        bool(group.number("flat", 0)),
+        "ports" if calibration == "ports" else "opposite",
+        tuple(group.texts("notes", ("note",))) if "notes" in group else (),
+    )
+
+
+def _read_antennas(group: Entries) -> Antennas:
+    group.refuse_misspelt("ports", "positions_mm", "directions")
+    ports = _whole(group, "ports", ("antenna",))
+    shape = len(ports), 3
+    directions = group.array("directions", shape) if "directions" in group else None
+    return checked_antennas(Antennas(ports, group.array("positions_mm", shape), directions))
+
+
+def _whole(group: Entries, name: str, shape: tuple[int | str, ...]) -> np.ndarray:
+    numbers = group.array(name, shape)
+    if (numbers % 1).any() or numbers.min() < 0 or numbers.max() > 10**9:
+        raise group.error(name, "holds something other than port numbers. Give whole numbers.")
+    return numbers.astype(int)
