@@ -59,6 +59,24 @@ def test_each_box_holds_one_breast(anatomy):
     assert select_region(whole).grid == select_region(whole, "right").grid
 
 
+@pytest.mark.parametrize("centre", [(250, 44, 130), (320, 50, 200), (176, 66, 130)])
+def test_a_tumour_outside_the_mound_chooses_its_side_and_is_kept(centre):
+    """In the chest wall, in the armpit, and reaching over the midline."""
+    whole = exam()
+    healthy = replace(whole, tissues=np.minimum(whole.tissues, Tissue.FAT_MEDIAN))
+    ill = healthy.with_tumour(centre, 18)
+    total = count(ill, Tissue.MALIGNANT)
+    for copy in (reoriented(ill, (1, 2, 0), (1,)), ill):
+        part = select_region(copy)
+        assert count(part, Tissue.MALIGNANT) == total and not part.notes
+    name, _, crop = part.region.partition(", crop=")
+    assert name == "the right breast"
+    assert select_region(ill, crop=list(map(int, crop.split(",")))).grid == part.grid
+    left = select_region(ill, "left")
+    assert left.grid == select_region(healthy).grid
+    assert left.notes[0].startswith(f"{total} of {total} tumour voxels are outside the left")
+
+
 def test_without_a_tumour_the_left_is_taken():
     whole = exam()
     healthy = replace(whole, tissues=np.minimum(whole.tissues, Tissue.FAT_MEDIAN))
@@ -85,6 +103,7 @@ def test_a_box_by_hand_wins():
     whole = exam()
     part = select_region(whole, "left", (10, 60, 20, 50, 30, 90))
     assert np.array_equal(part.tissues, whole.tissues[10:60, 20:50, 30:90])
+    assert "Widen `crop`" in part.notes[0] and "`breast` = left has no effect" in part.notes[1]
     for crop in [(0, 5, 0, 5), (0, 999, 0, 5, 0, 5), (9, 3, 0, 5, 0, 5), (0, 3, 0, 3, 0, 3)]:
         with pytest.raises(InputError, match="`crop`"):
             select_region(whole, crop=crop)
@@ -104,7 +123,10 @@ def test_pelicano_exams(real_data, file, side, tumour):
     assert "Pelicano" in whole.credit
     part = select_region(whole)
     assert part.grid == whole.grid.cropped(find_breasts(whole)[side])
-    assert count(part, Tissue.MALIGNANT) == tumour
+    assert count(part, Tissue.MALIGNANT) == tumour and not part.notes
+    # Published scores rest on these boxes.
+    crop = {"left": "188,285,81,232,11,83", "right": "64,161,69,220,12,89"}[side]
+    assert part.region == f"the {side} breast, crop={crop}"
     assert count(part, Tissue.MUSCLE) < 1e-3 * np.count_nonzero(part.tissues)
     assert np.less(part.grid.shape, (110, 165, 85)).all()
     assert select_region(part) is part

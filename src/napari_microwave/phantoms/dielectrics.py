@@ -128,6 +128,9 @@ def loss_scale(frequency_ghz: float) -> float:
     return 2e9 * math.pi * frequency_ghz * VACUUM_PERMITTIVITY
 
 
+# Stands for the immersion medium, which only the settings give. No material has these values.
+LIQUID = ColeCole(1.0, 0.0, RELAXATION_PS, 0.0, 1e-30)
+
 CURVES = {
     "min": ColeCole(2.293, 0.141, 16.40, 0.251, 0.002),
     "fat_low": ColeCole(2.908, 1.200, 16.88, 0.069, 0.020),

@@ -9,6 +9,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.phantoms.dielectrics import (
     CURVES,
+    LIQUID,
     RELAXATION_PS,
     ColeCole,
     TissueTable,
@@ -38,7 +39,10 @@ class Phantom:
     named_curves: gland and fat lie on the curves of their own names instead (Pelicano).
     permittivity, conductivity: float32, unweighted; relative to vacuum, and S/m.
     curves: a voxel that holds the values of one of these at `CURVES_GHZ` follows it at other
-        frequencies. So cropping and painting need no third volume.
+        frequencies. So cropping and painting need no third volume. `LIQUID` may be among them.
+    imaginary: `conductivity` stands for an imaginary permittivity whose frequency is not known.
+        It holds at `CURVES_GHZ`, and grows in proportion to the frequency.
+    region: which part of a larger phantom this is, in words; empty for the whole.
     notes: warnings for the user from loading it, as whole sentences.
     """
 
@@ -51,6 +55,8 @@ class Phantom:
     permittivity: np.ndarray | None = None
     conductivity: np.ndarray | None = None
     curves: tuple[ColeCole, ...] = ()
+    imaginary: bool = False
+    region: str = ""
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -83,11 +89,17 @@ class Phantom:
         A tissue takes `table[tissue.key]` if there is one, and else its Cole-Cole value.
         `background` is the permittivity round the tissues; a phantom of values has its own.
         """
-        liquid = (background, background_conductivity)
-        rest = liquid if self.tissues is not None else (self.permittivity, self.conductivity)
+        liquid = ColeCole(background, 0.0, RELAXATION_PS, 0.0, background_conductivity)
+        conductivity = self.conductivity
+        if self.imaginary and conductivity is not None:
+            conductivity = conductivity * np.float32(frequency_ghz / CURVES_GHZ)
+
+        def quantity(which: int) -> Callable[[ColeCole], float]:
+            return lambda curve: (liquid if curve == LIQUID else curve).at(frequency_ghz)[which]
+
         return (
-            self._on_voxels(lambda curve: curve.at(frequency_ghz)[0], rest[0], table),
-            self._on_voxels(lambda curve: curve.at(frequency_ghz)[1], rest[1], table),
+            self._on_voxels(quantity(0), self.permittivity, table),
+            self._on_voxels(quantity(1), conductivity, table),
         )
 
     def relaxation(
@@ -103,7 +115,7 @@ class Phantom:
         It keeps the values of `properties` at `frequency_ghz`. It is zero in the background and
         where `table` gives a plain ε and σ, and None for a phantom of values without `curves`.
         """
-        if self.tissues is None and not self.curves:
+        if self.tissues is None and not any(curve.is_dispersive for curve in self.curves):
             return None
 
         def step(curve: ColeCole) -> float:
@@ -111,21 +123,44 @@ class Phantom:
                 return 0.0
             return curve.debye_fit(frequency_ghz, band_ghz, tau_ps).permittivity_step
 
-        rest = 0.0 if self.tissues is not None else np.zeros(self.grid.shape, np.float32)
-        return self._on_voxels(step, rest, table)
+        return self._on_voxels(step, np.zeros(self.grid.shape, np.float32), table)
 
     def _on_voxels(
         self, quantity: Callable[[ColeCole], float], rest: Any, table: TissueTable | None
     ) -> np.ndarray:
-        """A quantity of each voxel's curve. `rest` is its value in the background of tissues, or
-        a volume for the voxels of values that follow no curve."""
+        """A quantity of each voxel's curve. The volume `rest` serves where values follow none."""
         if self.tissues is None:
             return _along_curves(self, quantity, rest) if self.curves else rest
-        ranges = np.full((len(Tissue), 2), rest, np.float32)
+        ranges = np.full((len(Tissue), 2), quantity(LIQUID), np.float32)
         for tissue in list(Tissue)[1:]:
             curves = tissue_curves(tissue, table, named_curves=self.named_curves)
             ranges[tissue] = [quantity(curve) for curve in curves]
         return _interpolated(ranges, self.tissues, self.fraction)
+
+    def noting(self, *notes: str) -> "Phantom":
+        """A copy with more `notes`."""
+        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes))) if notes else self
+
+    def tumour_voxels(self) -> int:
+        """Malignant and benign ones. A phantom of values has none that are known."""
+        if self.tissues is None:
+            return 0
+        return sum(int(np.count_nonzero(self.tissues == kind.value)) for kind in TUMOURS)
+
+    def table_notes(self, table: TissueTable) -> tuple[str, ...]:
+        """A warning if a user's `table` has no effect on this phantom, or an entry has none."""
+        if table and self.tissues is None:
+            return (
+                "The setting `tissues`, or the table of weights, has no effect: the phantom gives "
+                "its own permittivity and conductivity.",
+            )
+        absent = [key for key in table if not np.any(self.tissues == Tissue[key.upper()].value)]
+        # A row for plain fat or gland fills three classes, of which a phantom may have one.
+        used = {(key.partition("_")[0], *table[key]) for key in table if key not in absent}
+        absent = [key for key in absent if (key.partition("_")[0], *table[key]) not in used]
+        if absent:
+            return (f"The values given for {', '.join(absent)} have no effect: no voxel is that.",)
+        return ()
 
     def cropped(self, slices: Box) -> "Phantom":
         """The part `[slices]`, at the same place in space. It holds copies, not views."""
@@ -155,9 +190,16 @@ class Phantom:
                 f"`slice_index` is {index}, but {self.name} has {size} slices across "
                 f"{'xyz'[across]}. Choose one from 0 to {size - 1}."
             )
-        box = [np.s_[:]] * 3
-        box[across] = np.s_[index : index + 1]
-        return self.cropped(tuple(box))
+        box = [slice(None)] * 3
+        box[across] = slice(index, index + 1)
+        region = f"slice {index} across {'xyz'[across]}"
+        region += f" of {self.region}" if self.region else ""
+        flat = replace(self.cropped(tuple(box)), region=region)
+        if self.tumour_voxels() and not flat.tumour_voxels():
+            return flat.noting(
+                f"Slice {index} misses the tumour. Unset `slice_index` for the slice with most."
+            )
+        return flat
 
     def _slice_with_most_tumour(self, axis: int) -> int:
         if self.tissues is not None:
@@ -195,6 +237,8 @@ class Phantom:
         assert self.permittivity is not None and self.conductivity is not None
         tumour = CURVES["malignant"]
         permittivity, conductivity = tumour.at(CURVES_GHZ if self.curves else frequency_ghz)
+        if self.imaginary:
+            conductivity *= CURVES_GHZ / frequency_ghz
         return replace(
             self,
             curves=self.curves and (*self.curves, tumour),
@@ -210,7 +254,7 @@ def _along_curves(
     known = np.array([complex(*curve.at(CURVES_GHZ)) for curve in phantom.curves], np.complex64)
     order = np.argsort(known)
     known, entries = known[order], np.array([quantity(phantom.curves[k]) for k in order])
-    values = np.empty_like(rest)
+    values = np.empty_like(phantom.permittivity)
     for slab in slabs(phantom.permittivity):
         held = phantom.permittivity[slab] + np.complex64(1j) * phantom.conductivity[slab]
         nearest = np.searchsorted(known[:-1], held)

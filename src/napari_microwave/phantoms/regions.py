@@ -1,6 +1,7 @@
 """Choosing the part of a phantom to image: one breast of an exam, or a box given by hand."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import ndimage
 
 from napari_microwave.errors import InputError
 from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.phantoms.tissues import TUMOURS, Tissue
 from napari_microwave.phantoms.voxels import Box
 
 Breast = Literal["auto", "left", "right", "whole"]
@@ -27,20 +28,24 @@ def select_region(
     """Crop to `crop` (start and stop voxel on each axis) if it is given, and else to a breast.
 
     "auto" takes the side with the tumour, or else the left, and leaves any phantom that does not
-    show two breasts as it is.
+    show two breasts as it is. The part's `region` says what was taken, and its `notes` warn of
+    any tumour that was left out.
     """
     if breast not in ("auto", "left", "right", "whole"):
         raise InputError(f"`breast` cannot be {breast!r}. Use auto, left, right or whole.")
     if crop is not None:
-        part = phantom.cropped(_box_by_hand(crop, phantom.grid.shape))
+        box = _box_by_hand(crop, phantom.grid.shape)
+        part = _part(phantom, box, "the given box", "Widen `crop` to keep them.")
         if part.tissues is not None and not part.tissues.any():
             raise InputError(
                 f"`crop` = {list(crop)} leaves an empty phantom. Move the box onto the tissue."
             )
+        if breast in ("left", "right"):
+            return part.noting(f"`breast` = {breast} has no effect, because `crop` is set.")
         return part
     if breast == "whole":
         return phantom
-    boxes = find_breasts(phantom)
+    boxes, tumours = _breasts(phantom)
     if not boxes:
         if breast == "auto":
             return phantom
@@ -48,25 +53,34 @@ def select_region(
             f"`breast` is {breast}, but two breasts were not found in this phantom. "
             "Set `breast` to whole, or give the box with `crop`."
         )
-    tissues = phantom.tissues
-    assert tissues is not None
+    side = max(("left", "right"), key=tumours.__getitem__) if breast == "auto" else breast
+    other = "right" if side == "left" else "left"
+    remedy = f"They lie in the other one: set `breast` to {other} to image that."
+    return _part(phantom, boxes[side], f"the {side} breast", remedy)
 
-    def tumour_voxels(side: str) -> list[int]:
-        inside = tissues[boxes[side]]
-        return [int(np.count_nonzero(inside == t)) for t in (Tissue.MALIGNANT, Tissue.BENIGN)]
 
-    side = max(("left", "right"), key=tumour_voxels) if breast == "auto" else breast
-    return phantom.cropped(boxes[side])
+def _part(whole: Phantom, box: Box, name: str, remedy: str) -> Phantom:
+    crop = ",".join(f"{part.start},{part.stop}" for part in box)
+    part = replace(whole.cropped(box), region=f"{name}, crop={crop}")
+    total = whole.tumour_voxels()
+    if lost := total - part.tumour_voxels():
+        return part.noting(f"{lost:,} of {total:,} tumour voxels are outside {name}. {remedy}")
+    return part
 
 
 def find_breasts(phantom: Phantom) -> dict[str, Box]:
     """The boxes round the "left" and "right" breast; empty unless the tissues show two.
 
     The anatomy gives the directions, so any order of axes works. Only which side is the left
-    comes from the affine.
+    comes from the affine. A box holds every tumour voxel of its side, however deep.
     """
+    return _breasts(phantom)[0]
+
+
+def _breasts(phantom: Phantom) -> tuple[dict[str, Box], dict[str, list[int]]]:
+    """By side: the box, and the numbers of malignant and of benign voxels."""
     if phantom.tissues is None or phantom.grid.is_2d:
-        return {}
+        return {}, {}
     depth_axis, reverse = _facing(phantom.tissues)
     axes = [axis for axis in range(3) if axis != depth_axis] + [depth_axis]
     tissues = phantom.tissues.transpose(axes)[..., :: -1 if reverse else 1]
@@ -74,19 +88,54 @@ def find_breasts(phantom: Phantom) -> dict[str, Box]:
     front = _first_tissue(tissues)
     tips = _two_tips(front, spacing)
     if tips is None:
-        return {}
+        return {}, {}
     across = int(np.argmax(np.abs(tips[0] - tips[1]) * spacing[:2]))
     tips = tips[np.argsort(tips[:, across])]
     direction = phantom.grid.affine[:3, axes[across]]
     sides = ("left", "right") if direction[np.argmax(np.abs(direction))] > 0 else ("right", "left")
 
-    boxes = {}
-    for side, tip, half in zip(sides, tips, _halves(front, tips, across), strict=True):
+    valley = _valley(front, tips, across)
+    position = np.indices(front.shape)[across]
+    voxels, centres = _tumours(tissues)
+    beyond = centres[:, across] > valley
+
+    boxes, counts = {}, {}
+    for side, tip, half, own in zip(
+        sides, tips, (position < valley, position > valley), (~beyond, beyond), strict=True
+    ):
         bounds = _bounds(tissues, np.where(half, front, np.inf), front, tuple(tip), spacing)
+        bounds = _widened(bounds, voxels[own], spacing, tissues.shape)
+        counts[side] = [int(np.sum(tissues[*voxels[own].T] == kind)) for kind in TUMOURS]
         if reverse:
             bounds[2] = tissues.shape[2] - bounds[2, ::-1]
         boxes[side] = tuple(slice(*bounds[axes.index(axis)].tolist()) for axis in range(3))
-    return boxes
+    return boxes, counts
+
+
+def _tumours(tissues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(voxel, 3) indices of all tumour, and for each the centre of the lesion that it is in."""
+    voxels = np.argwhere((tissues == Tissue.MALIGNANT) | (tissues == Tissue.BENIGN))
+    if not len(voxels):
+        return voxels, voxels
+    near = voxels - voxels.min(axis=0)
+    mask = np.zeros(near.max(axis=0) + 1, bool)
+    mask[*near.T] = True
+    lesion = ndimage.label(mask, np.ones((3, 3, 3)))[0][*near.T] - 1
+    centres = [np.bincount(lesion, indices) / np.bincount(lesion) for indices in voxels.T]
+    return voxels, np.transpose(centres)[lesion]
+
+
+def _widened(
+    bounds: np.ndarray, voxels: np.ndarray, spacing: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Each face of the box that cuts off some of `voxels` moves to a margin beyond them."""
+    if not len(voxels):
+        return bounds
+    margin = np.round(MARGIN_MM / spacing).astype(int)
+    low, high = voxels.min(axis=0), voxels.max(axis=0) + 1
+    start = np.where(low < bounds[:, 0], np.maximum(low - margin, 0), bounds[:, 0])
+    stop = np.where(high > bounds[:, 1], np.minimum(high + margin, shape), bounds[:, 1])
+    return np.stack([start, stop], axis=1)
 
 
 def _box_by_hand(crop: Sequence[int], shape: tuple[int, int, int]) -> Box:
@@ -139,15 +188,13 @@ def _two_tips(front: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _halves(front: np.ndarray, tips: np.ndarray, across: int) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the relief on either side of the valley between the two tips."""
+def _valley(front: np.ndarray, tips: np.ndarray, across: int) -> float:
+    """The index along `across` at which the relief is lowest between the two tips."""
     rows = np.sort(tips[:, 1 - across])
     band = np.take(front, np.arange(rows[0], rows[1] + 1), axis=1 - across)
     between = np.arange(tips[0, across], tips[1, across] + 1)
     profile = band.min(axis=1 - across)[between]
-    valley = between[profile == profile.max()].mean()
-    position = np.indices(front.shape)[across]
-    return position < valley, position > valley
+    return float(between[profile == profile.max()].mean())
 
 
 def _bounds(

@@ -82,7 +82,7 @@ def _curve(row: Row) -> tuple[float, ...]:
         infinite = static - sum(row.number(step) for step, _, _ in POLES if step in row.cells)
     else:
         infinite = row.number("infinite permittivity")
-    poles = []
+    poles: list[float] = []
     for step, tau, alpha in POLES:
         if step in row.cells or not poles:
             size = row.number(step) if step in row.cells or static is None else static - infinite
