@@ -1,6 +1,7 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomli_w
 from matplotlib.image import imread
@@ -52,3 +53,27 @@ def test_a_study_grows_skips_what_is_finished_and_outlives_a_failure(tmp_path, c
     assert float(rows[1]["blurred_error"]) != pytest.approx(expected)
     assert all("`duration`" in row["stopped"] for row in rows[2:])
     assert imread(out / "study.png")[..., :3].std() > 0.02
+
+
+def test_a_study_notices_a_changed_table_and_gives_the_warnings_of_run(tmp_path, capsys):
+    labels = np.zeros((9, 9, 9), np.uint8)
+    labels[3:6, 3:6, 3:6] = 1
+    np.save(tmp_path / "labels.npy", labels)
+    settings = tiny_run.SETTINGS.changed(
+        labels="names.csv", voxel_mm=(4, 4, 4), refinements=0, permittivity_max=1.5, tol1=0.5
+    )
+    study = {"phantoms": "labels.npy", "settings": settings.differences()}
+    (tmp_path / "s.toml").write_text(tomli_w.dumps(study), "utf-8")
+
+    def run_with(permittivity):
+        rows = f"label,permittivity,conductivity\n0,5,0\n1,{permittivity},0\n"
+        (tmp_path / "names.csv").write_text(rows)
+        assert main(["study", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]) == 0
+        return table(tmp_path / "out")[0], capsys.readouterr().out
+
+    first, printed = run_with(20)
+    for expected in ("`permittivity_max`", "`tol1` has no effect"):
+        assert expected in first["warnings"] and expected in printed
+    assert run_with(20)[0] == first
+    changed, printed = run_with(12)
+    assert "has changed" in printed and changed["peak_error"] != first["peak_error"]

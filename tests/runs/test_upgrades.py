@@ -86,6 +86,14 @@ def test_a_finished_study_is_not_run_again(old, capsys):
     assert "True" in (old / "study" / "study.csv").read_text("utf-8")
 
 
+def test_a_finished_study_is_run_again_on_another_phantom(old, capsys):
+    with np.load(old / "block.npz") as block:
+        volumes = {**block, "conductivity": 2 * block["conductivity"]}
+    np.savez(old / "block.npz", **volumes)
+    assert main(["study", str(old / "study.toml"), "--out", str(old / "study")]) == 0
+    assert "of which 0 are finished" in capsys.readouterr().out
+
+
 def test_the_larger_files_of_the_first_release(real_data, tmp_path, monkeypatch):
     stored = real_data.parent / "released-8c12dd0"
     assert mw.load_measurements(stored / "measurements.h5").scene.walls == "reflecting"

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -14,8 +15,11 @@ from references import tiny_run
 from scipy import ndimage
 
 from napari_microwave import InputError, Result, export, load_result, score, write_outputs
+from napari_microwave.experiment.scan import Spectra
+from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.io.results.outputs import OUTPUT_NAMES
 from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
+from napari_microwave.io.results.summary import NOT_EXPLAINED, read_summary, summary
 from napari_microwave.io.writing import AlreadyExists, atomic
 
 # It permutes and mirrors the axes.
@@ -90,6 +94,45 @@ def test_figures_from_several_threads(tmp_path):
     assert imread(tmp_path / "a.png")[..., :3].std() > 0.1
     assert (tmp_path / "b.pdf").read_bytes().startswith(b"%PDF")
     assert "Truth" in (tmp_path / "c.svg").read_text()
+
+
+def test_verdict_notes_and_spectra_are_stored_and_summarised(tmp_path):
+    spectra = Spectra(np.array([1.0]), np.array([[3, 7]]), np.array([[1 + 2j]]), np.array([[-1j]]))
+    verdict = Verdict(False, ("It is wrong.",), {"unexplained": 0.75})
+    result = replace(with_final(spectra=spectra, verdict=verdict), notes=("乳房 was left out.",))
+    write_outputs(tmp_path, result)
+    loaded, summary = load_result(tmp_path / "result.h5"), read_summary(tmp_path / "summary.json")
+    assert (loaded.explained, loaded.final.verdict) == (False, verdict)
+    assert loaded.warnings == summary["warnings"] == ["It is wrong.", "乳房 was left out."]
+    assert (summary["explained"], summary["evidence"]) == (False, {"unexplained": 0.75})
+    for name, values in vars(spectra).items():
+        assert_array_equal(getattr(loaded.final.spectra, name), values)
+
+
+def test_an_image_that_was_never_judged_does_not_count_as_explained():
+    described = summary(with_final(stopped="", verdict=None))
+    assert described["explained"] is False and "not judged" in described["warnings"][0]
+
+
+def figure_texts(result, path):
+    export(result, path)
+    return re.findall(r"<!-- (.*) -->", path.read_text("utf-8"))
+
+
+def test_a_figure_gives_the_verdict_and_the_files_coordinates(tmp_path):
+    scene = tiny_run.medium(affine=AFFINE + np.outer([0, -300, 0, 0], [0, 0, 0, 1])).scene
+    verdict = Verdict(False, ("The table $a_^$.csv is wrong.",))
+    texts = figure_texts(with_final(scene=scene, verdict=verdict), tmp_path / "bad.svg")
+    assert {NOT_EXPLAINED, "• The table $a_^$.csv is wrong.", "−300"} <= set(texts)
+    assert any(re.fullmatch(r"Reconstruction, y = -\d{3} mm", text) for text in texts)
+    assert NOT_EXPLAINED not in figure_texts(with_final(verdict=Verdict(True)), tmp_path / "ok.svg")
+
+
+@pytest.mark.filterwarnings("error")
+def test_letters_that_the_font_lacks_come_from_another_or_are_spelt_out(tmp_path):
+    # Matplotlib brings STIX, which has the second letter. No font has the last.
+    result = with_final(verdict=Verdict(True, ("\u2a7d\u29c4 \U0003fffd",)))
+    assert "• \u2a7d\u29c4 &lt;U+3FFFD&gt;" in figure_texts(result, tmp_path / "a.svg")
 
 
 def test_history_keeps_text_as_text(tmp_path):

@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import h5py
+import pytest
+from references import tiny_run
+
+from napari_microwave import InputError
+from napari_microwave.io.hdf5 import creating, reading
+from napari_microwave.io.scenes import read_scene, write_scene
+from napari_microwave.runs.digests import digest
+
+
+def stored(path, scene=None, version=1, dropped=(), **changed):
+    with creating(path, "measurements", version, overwrite=True) as file:
+        write_scene(file, scene or tiny_run.medium().scene)
+    with h5py.File(path, "r+") as file:
+        file.attrs.update(changed)
+        for name in dropped:
+            del file.attrs[name]
+    return path
+
+
+def scene_in(path, **options):
+    with reading(path, "measurements", 2) as root:
+        return read_scene(root, **options)[0]
+
+
+def test_liquid_walls_and_a_single_slice_are_kept(tmp_path):
+    scene = tiny_run.medium().scene
+    scene = replace(
+        scene, voxels=scene.voxels.cropped([slice(None), slice(None), slice(1)]),
+        domain_mm=scene.domain_mm * [1, 1, 0] + 0, region_mm=scene.region_mm * [1, 1, 0] + 0,
+        background_conductivity=0.15, background_relaxation=(12.0, 40.0), walls="absorbing",
+    )  # fmt: skip
+    assert digest(scene_in(stored(tmp_path / "s.h5", scene))) == digest(scene)
+
+
+def test_unstated_walls_are_mirrors_only_in_our_own_files(tmp_path):
+    assert scene_in(stored(tmp_path / "s.h5", dropped=["walls"])).walls == "reflecting"
+    foreign = stored(tmp_path / "s.h5", dropped=["walls", "format"])
+    assert scene_in(foreign).walls == "absorbing"
+    assert scene_in(foreign, walls="reflecting").walls == "reflecting"
+
+
+@pytest.mark.parametrize(
+    ("changed", "message"),
+    [
+        ({"format_version": 3}, "newer format.*Upgrade"),
+        ({"format_version": 0}, "whole number"),
+        ({"walls": "open"}, "`walls`.*reflecting or absorbing"),
+        ({"background_conductivity": 150}, "in S/m"),
+        ({"background_relaxation": [12, 4e-11]}, "τ in ps"),
+    ],
+)
+def test_refusals(tmp_path, changed, message):
+    with pytest.raises(InputError, match=message):
+        scene_in(stored(tmp_path / "s.h5", **changed))
