@@ -2,55 +2,62 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from napari_microwave.cli.options import chosen_phantom, chosen_settings
+from napari_microwave.cli.options import chosen_phantom, chosen_settings, named_keys
 from napari_microwave.cli.scans import open_for_inversion
-from napari_microwave.cli.terminal import Bar, interruptible, say
+from napari_microwave.cli.terminal import Bar, interruptible, say, warned
 from napari_microwave.errors import Cancelled
 from napari_microwave.execution import computing
 from napari_microwave.execution.forecast import forecast
 from napari_microwave.execution.scheduler import Scheduler
 from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.medium import Medium, place
+from napari_microwave.experiment.medium import Medium
 from napari_microwave.experiment.scene import frequency_ghz
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.io.results.summary import verdict_lines
 from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.io.scans.saving import claim_measurements, save_measurements
 from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.io.writing import WriteError
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.runs.command_line import scan_command
+from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 
 
 def run(arguments: Namespace) -> None:
     settings = chosen_settings(arguments)
-    phantom = chosen_phantom(arguments.phantom, settings)
-    medium = place(phantom, settings)
-    outlook = _outlook(medium, settings)
+    effects = Effects(settings, named_keys(arguments))
+    phantom, medium = effects.placed(partial(chosen_phantom, arguments.phantom))
+    outlook, warnings = _outlook(medium, settings)
+    warnings = [*phantom.notes, *warnings]
     with Run(
-        arguments.out, medium, settings, credit=phantom.credit, overwrite=arguments.overwrite
-    ) as started:
-        _conduct(started, [_described(phantom), *outlook])
+        arguments.out, medium, settings, credit=phantom.credit, notes=warnings, effects=effects,
+        overwrite=arguments.overwrite,
+    ) as started:  # fmt: skip
+        _conduct(started, [_described(phantom), *outlook, *warned(warnings)])
 
 
 def simulate(arguments: Namespace) -> None:
     settings = chosen_settings(arguments)
-    phantom = chosen_phantom(arguments.phantom, settings)
-    medium = place(phantom, settings)
-    outlook = _outlook(medium, settings)
+    effects = Effects(settings, named_keys(arguments))
+    phantom, medium = effects.placed(partial(chosen_phantom, arguments.phantom))
+    outlook, warnings = _outlook(medium, settings)
+    warnings = [*phantom.notes, *warnings]
     ports = None if settings.sources == "plane_waves" else _ports(settings)
     path = claim_measurements(arguments.out, ports, arguments.overwrite)
-    say("\n".join([_described(phantom), *outlook]))
+    say("\n".join([_described(phantom), *outlook, *warned(warnings)]))
     with interruptible() as cancelled, Bar("Simulating") as bar:
         bar.show(0)
-        data = computing.simulate(medium, settings, progress=bar.show, cancelled=cancelled)
+        watched = effects.watching(settings)
+        data = computing.simulate(medium, watched, progress=bar.show, cancelled=cancelled)
     save_measurements(
         path, data, settings=settings, credit=phantom.credit, overwrite=arguments.overwrite
     )
-    say(f"The measurements are in {path}")
+    say("\n".join([*warned(effects.input_warnings(warnings)), f"The measurements are in {path}"]))
     if is_touchstone(path):
         say("Touchstone does not hold the liquid, so reconstruct it like this:")
         say(f"  {scan_command(path, settings)}")
@@ -59,12 +66,13 @@ def simulate(arguments: Namespace) -> None:
 def reconstruct(arguments: Namespace) -> None:
     opened = open_for_inversion(arguments, arguments.file)
     data, settings = opened.measurements, opened.settings
-    notes = [*opened.notes, *(f"Warning: {warning}" for warning in opened.warnings)]
-    notes += _outlook(data, settings)
+    outlook, warnings = _outlook(data, settings)
+    warnings = [*opened.warnings, *opened.findings, *warnings]
     with Run(
-        arguments.out, data, settings, credit=opened.credit, overwrite=arguments.overwrite
-    ) as started:
-        _conduct(started, notes)
+        arguments.out, data, settings, credit=opened.credit, notes=warnings,
+        effects=opened.effects, overwrite=arguments.overwrite,
+    ) as started:  # fmt: skip
+        _conduct(started, [*opened.notes, *outlook, *warned(warnings)])
 
 
 def complete(started: Run, cancelled: Callable[[], bool]) -> None:
@@ -93,8 +101,9 @@ def _conduct(started: Run, notes: list[str]) -> None:
     except WriteError as error:
         raise WriteError(f"{error} The same command resumes the run.") from error
     assert started.summary is not None
-    say(_verdict(started.summary))
+    say(_figures(started.summary))
     say(f"The results are in {started.folder}; overview.png shows them.")
+    say("\n".join(verdict_lines(started.summary)))
 
 
 def _ports(settings: Settings) -> list[int]:
@@ -108,18 +117,14 @@ def _described(phantom: Phantom) -> str:
     return f"{phantom.name}: {shape} voxels. {phantom.credit}".strip()
 
 
-def _outlook(subject: Medium | Measurements, settings: Settings) -> list[str]:
-    """Raises for a run that cannot work."""
+def _outlook(subject: Medium | Measurements, settings: Settings) -> tuple[list[str], list[str]]:
+    """What to expect, and warnings. Raises for a run that cannot work."""
     expected = forecast(subject if isinstance(subject, Medium) else subject.scene, settings)
     frequency = frequency_ghz(settings.omega, subject.scene.background)
     lit = f"ω = {settings.omega:g} ({frequency:.2g} GHz), views {' '.join(settings.views)}"
     if not (settings.sources == "plane_waves" if isinstance(subject, Medium) else subject.views):
         lit = f"antennas, on a mesh of {settings.sampling_mm:.3g} mm"
-    return [
-        f"Preset {settings.preset}, {lit}",
-        f"Forecast: {expected}",
-        *(f"Warning: {warning}" for warning in expected.warnings),
-    ]
+    return [f"Preset {settings.preset}, {lit}", f"Forecast: {expected}"], list(expected.warnings)
 
 
 def _position(iterate: Iterate) -> str:
@@ -128,7 +133,7 @@ def _position(iterate: Iterate) -> str:
     return f"mesh {iterate.level}, stage {iterate.stage + 1}, iteration {iterate.iteration}, {fit}"
 
 
-def _verdict(summary: dict[str, Any]) -> str:
+def _figures(summary: dict[str, Any]) -> str:
     numbers = {"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})}
     lines = [f"  {name:28}{value:.4g}" for name, value in numbers.items() if value is not None]
     return "\n".join([f"Stopped because {summary['stopped']}.", *lines])

@@ -14,6 +14,9 @@ from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.runs.command_line import assigned
 from napari_microwave.settings import Settings
 
+_OWN_OPTIONS = {key: f"--{key}" for key in ("noise", "omega", "seed", "scheduler", "polarisation")}
+_OWN_OPTIONS["antenna_table"] = "--antennas"
+
 
 def chosen_settings(
     arguments: Namespace, default: Settings | None = None, *, under_file: bool = False
@@ -46,13 +49,20 @@ def chosen_settings(
 
 def given_keys(arguments: Namespace) -> set[str]:
     """The settings that the user stated, in whichever way."""
-    keys = {assignment.partition("=")[0].partition(".")[0].strip() for assignment in arguments.set}
-    return keys | _own_options(arguments).keys() | _file_keys(arguments)
+    return named_keys(arguments).keys() | _file_keys(arguments)
+
+
+def named_keys(arguments: Namespace) -> dict[str, str]:
+    """The settings that the command line itself names, each with the option that did."""
+    named = {key: _OWN_OPTIONS[key] for key in _own_options(arguments)}
+    if arguments.weights_table is not None:
+        named["tissues"] = "--weights-table"
+    keys = (assignment.partition("=")[0].partition(".")[0].strip() for assignment in arguments.set)
+    return named | dict.fromkeys(keys, "")
 
 
 def _own_options(arguments: Namespace) -> dict[str, Any]:
-    keys = ("noise", "omega", "seed", "scheduler", "antenna_table", "polarisation")
-    return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+    return {key: value for key in _OWN_OPTIONS if (value := getattr(arguments, key)) is not None}
 
 
 def _file_keys(arguments: Namespace) -> set[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.cli.options import chosen_settings, given_keys
+from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
 from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.inversion.checks import findings
@@ -15,6 +15,7 @@ from napari_microwave.io.scans.companions import find_companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.runs.command_line import LIQUID, as_toml
+from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings
 
 
@@ -23,8 +24,10 @@ class Opened:
     measurements: Measurements
     settings: Settings
     credit: str
+    effects: Effects
     notes: list[str]
-    warnings: list[str]  # of the options, and then what the checks found
+    warnings: list[str]  # of the options
+    findings: tuple[str, ...]
 
 
 def open_file(arguments: Namespace, source: str) -> tuple[MeasurementFile, Settings, list[str]]:
@@ -67,7 +70,7 @@ def described_scan(arguments: Namespace) -> dict[str, Any]:
         "spacing_mm": list(scene.voxels.spacing_mm),
         "affine": scene.voxels.affine.tolist(),
         "notes": opened.notes,
-        "findings": opened.warnings,
+        "findings": [*opened.warnings, *opened.findings],
     }
 
 
@@ -92,7 +95,11 @@ def _spectra(scan: Scan) -> dict[str, Any]:
 def _prepared(
     arguments: Namespace, file: MeasurementFile, chosen: Settings, found: list[str]
 ) -> Opened:
-    data, settings = file.prepared(chosen)
+    effects = Effects(chosen, named_keys(arguments), stated=file.defaults)
+    if file.scan is not None and file.scan.calibration == "opposite":
+        effects.used.add("polarisation")  # by reading the file
+    data = effects.input(file.measurements)
+    settings = file.decided(data, chosen)
     given = given_keys(arguments)
     if data.scan is None:
         receivers = sum(len(view.positions_mm) for view in data.views)
@@ -105,13 +112,10 @@ def _prepared(
         f"The file decides `{key}`, so {as_toml(kept) or 'none'} is used, not {as_toml(asked)}."
         for key in sorted(given & Settings.model_fields.keys())
         if (asked := getattr(chosen, key)) != (kept := getattr(settings, key))
-        and key not in ("noise", "omega", "seed")
     ]
-    if any(getattr(arguments, key) is not None for key in ("noise", "omega", "seed")):
-        warnings.append("The file decides noise, ω and seed, so those options do nothing.")
     if data.scan is None and (arguments.empty or arguments.antennas):
         warnings.append("The file holds plane waves, so --empty and --antennas do nothing.")
-    return Opened(data, settings, file.credit, notes, [*warnings, *findings(data, settings)])
+    return Opened(data, settings, file.credit, effects, notes, warnings, findings(data, settings))
 
 
 def _liquid(settings: Settings, assumed: list[str]) -> str:

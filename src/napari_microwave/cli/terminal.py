@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Self
 
@@ -18,6 +18,10 @@ _ECHO_SECONDS = 0.5
 
 def say(text: str) -> None:
     print(text, flush=True)
+
+
+def warned(warnings: Iterable[str]) -> list[str]:
+    return [f"Warning: {warning}" for warning in warnings]
 
 
 class Bar:

@@ -135,23 +135,23 @@ class MeasurementFile:
         found = found and _complete(found, given)
         return cls(path, found, defaults, native.load_credit(path), True, stored is not None)
 
-    def prepared(self, settings: Settings) -> tuple[Measurements, Settings]:
-        """The measurements, and `settings` with those that the file decides."""
+    def measurements(self, settings: Settings) -> Measurements:
+        """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""
         if self.scan is not None:
             with naming(self.path):
                 _require_model(self.scan)
         if self.is_native:
-            measurements = native.read_measurements(self.path, settings)
-            measurements = replace(measurements, scan=self.scan)
-        else:
-            assert self.scan is not None
-            scan = _flattened(self.scan) if settings.sources == "ring" else self.scan
-            measurements = planned(scan, settings)
+            return replace(native.read_measurements(self.path, settings), scan=self.scan)
+        assert self.scan is not None
+        return planned(_flattened(self.scan) if settings.sources == "ring" else self.scan, settings)
+
+    def decided(self, measurements: Measurements, settings: Settings) -> Settings:
+        """`settings`, with those that the file decides."""
         settings = native.describing(measurements, settings)
         if self.is_simulated:
             made = self.defaults
             settings = settings.changed(noise=made.noise, seed=made.seed, omega=made.omega)
-        return measurements, settings
+        return settings
 
 
 def open_measurements(
@@ -164,7 +164,9 @@ def open_measurements(
     """What `reconstruct` needs: the measurements, and the settings for them with `changes`."""
     polarisation = changes.get("polarisation")
     file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
-    return file.prepared(file.defaults.changed(**changes))
+    settings = file.defaults.changed(**changes)
+    measurements = file.measurements(settings)
+    return measurements, file.decided(measurements, settings)
 
 
 def load_measurements(
@@ -175,13 +177,13 @@ def load_measurements(
     antennas: Location | Antennas | None = None,
     settings: Settings | None = None,
 ) -> Measurements:
-    """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""
+    """Like `open_measurements`, for one who has the settings already or needs none."""
     polarisation = settings.polarisation if settings else None
     file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
     settings = settings or file.defaults
     if sampling_mm is not None:
         settings = settings.changed(sampling_mm=sampling_mm)
-    return file.prepared(settings)[0]
+    return file.measurements(settings)
 
 
 def _reader(path: Path) -> Callable[[Path, _Given], Scan] | None:
