@@ -36,7 +36,8 @@ from threadpoolctl import threadpool_limits
 from napari_microwave.mesh.grid import MIN_MARGIN, OVERLAP, Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.solver import Load, Solver
+from napari_microwave.solver.loads import Load
+from napari_microwave.solver.solver import Solver
 
 THREADS = 2
 SIDE, DURATION, PULSE_LENGTH = 1.7, 3.0, 1.0

@@ -23,8 +23,8 @@ from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.phantoms.voxels import VoxelGrid
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.loads import plane_wave_load
-from napari_microwave.solver.solver import Load, Solver
+from napari_microwave.solver.loads import Load, plane_wave_load
+from napari_microwave.solver.solver import Solver
 
 SETTINGS = Settings.from_preset("paper")
 SCENE = Scene.around(VoxelGrid.from_spacing((39, 44, 37), 4), SETTINGS)

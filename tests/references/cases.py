@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.solver.solver import Load
+from napari_microwave.solver.loads import Load
 
 GRID = Grid((17, 18, 19), (0.06, 0.05, 0.07), (4, 5, 4), (9, 8, 10))
 

@@ -8,8 +8,9 @@ from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.itinerary import itinerary
-from napari_microwave.solver.kernels.stepping import FINE_STEPS
-from napari_microwave.solver.solver import Load, Solver
+from napari_microwave.solver.kernels.tables import FINE_STEPS
+from napari_microwave.solver.loads import Load
+from napari_microwave.solver.solver import Solver
 
 
 def prepared(depth, duration=2.0, **options):
@@ -36,7 +37,7 @@ def test_work_left_out_before_and_after_the_wave_changes_nothing(axis):
     mesh = Mesh(grid)
     mesh = mesh.refined(np.linalg.norm(mesh.points - mesh.points.mean(axis=0), axis=1) < 0.06)
     discretisation = Discretisation.stable(mesh, 4.5)
-    route = itinerary(discretisation, axis, np.array([0]), 1, 0, heard=np.array([0, 63]))
+    route = itinerary(discretisation, {axis: np.array([0])}, 1, 0, {axis: np.array([0, 63])})
     assert not route.table[[0, -1], FINE_STEPS].any()
 
     solver, medium = Solver(discretisation), np.array([[1.2], [0.1]]).repeat(mesh.size, axis=1)

@@ -28,7 +28,7 @@ class Footprint:
         discretisation = stage.discretisation
         mesh, lowest = discretisation.mesh, settings.permittivity_min
         routes = [
-            itinerary(discretisation, axis, np.array([plane]), lowest, stage.stride)
+            itinerary(discretisation, {axis: np.array([plane])}, lowest, stage.stride)
             for axis in range(3)
             for plane in (0, mesh.grid.shape[axis] - 1)
         ]

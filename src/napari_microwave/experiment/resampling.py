@@ -25,23 +25,25 @@ def _block_means(
 
 def _voxel_centres(scene: Scene) -> list[np.ndarray]:
     voxels = scene.voxels
-    return [np.arange(n) * h for n, h in zip(voxels.shape, voxels.spacing_mm, strict=True)]
+    centres = [np.arange(n) * h for n, h in zip(voxels.shape, voxels.spacing_mm, strict=True)]
+    return centres[:2] if scene.flat else centres
 
 
 def to_nodes(scene: Scene, volume: np.ndarray, mesh: Mesh) -> np.ndarray:
     """A volume on `scene.voxels`, zero outside, averaged over a block of the local mesh step."""
-    grid = mesh.grid
+    grid, volume = mesh.grid, volume[..., 0] if scene.flat else volume
     if mesh.depth == 0:
-        lattice, steps = scene.lattice_mm(grid, 0), np.multiply(grid.step, scene.unit_mm)
+        lattice, steps = scene.lattice_mm(grid, 0), scene.steps_mm(grid)
         return _block_means(volume, _voxel_centres(scene), lattice, steps).ravel()
     values = np.empty(mesh.size, np.float32)
-    levels = np.rint(np.log(grid.cell_volume / mesh.mass) / np.log(8)).astype(int)
+    levels = np.rint(np.log(grid.cell_volume / mesh.mass) / np.log(2**grid.dimensions)).astype(int)
     for level in np.unique(levels):
         chosen = levels == level
-        index = np.rint((mesh.points[chosen] / grid.step - grid.inner_start) * 2**level).astype(int)
+        cells = mesh.points[chosen] / grid.step - grid.inner_offset
+        index = np.rint(cells * 2**level).astype(int)
         first, last = index.min(axis=0), index.max(axis=0)
         lattice = [mm[first[a] : last[a] + 1] for a, mm in enumerate(scene.lattice_mm(grid, level))]
-        steps = np.multiply(grid.step, scene.unit_mm) / 2**level
+        steps = scene.steps_mm(grid) / 2**level
         means = _block_means(volume, _voxel_centres(scene), lattice, steps)
         values[chosen] = means[tuple((index - first).T)]
     return values
@@ -51,4 +53,5 @@ def to_voxels(scene: Scene, values: np.ndarray, mesh: Mesh) -> np.ndarray:
     """A nodal function, zero outside Ω_IN, at the centres of `scene.voxels`."""
     dense = mesh.on_lattice(values.astype(np.float32), mesh.depth)
     lattice = scene.lattice_mm(mesh.grid, mesh.depth)
-    return np.ascontiguousarray(_block_means(dense, lattice, _voxel_centres(scene), np.zeros(3)))
+    volume = _block_means(dense, lattice, _voxel_centres(scene), np.zeros(len(lattice)))
+    return np.ascontiguousarray(volume).reshape(scene.voxels.shape)

@@ -16,6 +16,7 @@ LIGHT_MM_PER_NS = 299.792458
 VACUUM_OHMS = 376.730313
 
 _FD_LAYER_MM = 20.0
+_LAYERS = {3: 6, 2: 9}  # cells past Ω in open space, by dimensions: in 2D they are cheap
 # The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
 _PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
 _PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
@@ -63,8 +64,25 @@ class Scene:
         layer = _FD_LAYER_MM if settings.scaling == "paper" else 0.0
         margin = step * max(MIN_MARGIN, OVERLAP + round(layer / step))
         domain = region + [[-margin], [margin]]
-        background = settings.background_permittivity
-        return cls(voxels, domain, region, background, settings.scaling, tuple(unit.tolist()))
+        walls = settings.walls or (
+            "reflecting" if settings.sources == "plane_waves" else "absorbing"
+        )
+        return cls.filled(voxels, domain, region, settings, walls, tuple(unit.tolist()))
+
+    @classmethod
+    def filled(
+        cls,
+        voxels: VoxelGrid,
+        domain_mm: np.ndarray,
+        region_mm: np.ndarray,
+        settings: Settings,
+        walls: str = "absorbing",
+        unit_mm: tuple[float, ...] = (UNIT_MM,) * 3,
+    ) -> "Scene":
+        """With the liquid of the settings."""
+        liquid = settings.background_conductivity, settings.background_relaxation
+        background, scaling = settings.background_permittivity, settings.scaling
+        return cls(voxels, domain_mm, region_mm, background, scaling, unit_mm, *liquid, walls)
 
     @property
     def flat(self) -> bool:
@@ -93,25 +111,56 @@ class Scene:
     def to_mm(self, points: np.ndarray) -> np.ndarray:
         return points * self.unit_mm + self.domain_mm[0]
 
+    def to_world(self, positions_mm: np.ndarray) -> np.ndarray:
+        """To the frame that the affine of `voxels` maps to, which is a scan's own."""
+        return positions_mm @ self.world_axes.T + self.voxels.affine[:3, 3]
+
+    def from_world(self, positions_mm: np.ndarray) -> np.ndarray:
+        return (positions_mm - self.voxels.affine[:3, 3]) @ np.linalg.inv(self.world_axes).T
+
+    @property
+    def world_axes(self) -> np.ndarray:
+        """(world axis, array axis): unit vectors."""
+        return self.voxels.affine[:3, :3] / self.voxels.spacing_mm
+
     def grid(self, sampling_mm: float) -> Grid:
-        cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)
-        step = self.size / cells
-        first, last = np.rint(self.to_scaled(self.region_mm) / step)
-        if (last <= first).any() or min(first.min(), (cells - last).min()) < MIN_MARGIN:
-            gap = np.abs(self.domain_mm - self.region_mm).min()
+        """It has two axes if the scene is flat."""
+        axes = slice(2 if self.flat else 3)
+        cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)[axes]
+        step = self.size[axes] / cells
+        first, last = np.rint(self.to_scaled(self.region_mm)[:, axes] / step)
+        layers = _LAYERS[len(cells)] if self.walls == "absorbing" else 0
+        margin = 0 if layers else MIN_MARGIN
+        if (last <= first).any():
+            raise InputError(
+                f"The imaged region is thinner than a mesh step of {sampling_mm:g} mm. Lower "
+                "`sampling_mm`, or check that lengths are in mm."
+            )
+        if min(first.min(), (cells - last).min()) < margin:
+            gap = np.abs(self.domain_mm - self.region_mm)[:, axes].min()
             raise InputError(
                 f"The imaged region comes within {gap:.3g} mm of the domain's boundary, but a mesh "
                 f"of {sampling_mm:g} mm needs {MIN_MARGIN} steps there. Set `sampling_mm` to "
                 f"{gap / MIN_MARGIN:.3g} or less."
             )
-        counts = [tuple(n.astype(int).tolist()) for n in (cells + 1, first, last - first + 1)]
-        return Grid(counts[0], tuple(step.tolist()), counts[1], counts[2])
+        counts = cells + 1 + 2 * layers, first + layers, last - first + 1
+        shape, start, inner = (tuple(n.astype(int).tolist()) for n in counts)
+        return Grid(shape, tuple(step.tolist()), start, inner, layers)
+
+    def steps_mm(self, grid: Grid) -> np.ndarray:
+        return np.multiply(grid.step, self.unit_mm[: grid.dimensions])
+
+    def nodes_mm(self, mesh: Mesh) -> np.ndarray:
+        """(node, axis): the free nodes of Ω_IN, always with three axes."""
+        if self.flat:
+            flat = mesh.points * self.unit_mm[:2] + self.domain_mm[0, :2]
+            return np.pad(flat, ((0, 0), (0, 1)))
+        return self.to_mm(mesh.points)
 
     def lattice_mm(self, grid: Grid, level: int) -> list[np.ndarray]:
-        """For each axis, the positions of the lattice of `level` over Ω_IN."""
-        steps = np.multiply(grid.step, self.unit_mm)
-        shape = Mesh(grid).lattice_shape(level)
+        """For each axis of the grid, the positions of the lattice of `level` over Ω_IN."""
+        steps, shape = self.steps_mm(grid), Mesh(grid).lattice_shape(level)
         return [
-            self.domain_mm[0, a] + steps[a] * (grid.inner_start[a] + np.arange(shape[a]) / 2**level)
-            for a in range(3)
+            self.domain_mm[0, a] + steps[a] * (grid.inner_offset[a] + np.arange(n) / 2**level)
+            for a, n in enumerate(shape)
         ]

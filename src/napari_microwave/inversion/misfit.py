@@ -13,9 +13,9 @@ from napari_microwave.inversion.calibration import matching_filter
 from napari_microwave.inversion.smoothing import Smoothing, along_time
 from napari_microwave.settings import Settings
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.loads import plane_wave_load
+from napari_microwave.solver.loads import Load, plane_wave_load
 from napari_microwave.solver.receivers import Receivers
-from napari_microwave.solver.solver import Load, Solver
+from napari_microwave.solver.solver import Solver
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ class Roughness:
         for level, axis, tails, heads in mesh.axis_edges():
             length = mesh.grid.step[axis] / 2**level
             slopes.append((nodes[heads] - nodes[tails]) / (length * _EDGE_SLOPE))
-            volumes.append(np.full(len(tails), mesh.grid.cell_volume / 8**level))
+            volumes.append(np.full(len(tails), mesh.cell_volume(level)))
         self._slopes, self._volumes = sparse.vstack(slopes), np.concatenate(volumes)
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:

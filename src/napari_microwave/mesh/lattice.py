@@ -1,27 +1,39 @@
-"""Operations on the dense node and cell arrays of one level of a Kuhn mesh.
+"""Operations on the dense node and cell arrays of one level of a Kuhn mesh, in 3D or 2D.
 
-A Kuhn mesh cuts each cell into six tetrahedra round the diagonal (1, 1, 1). Halving the step gives
-a Kuhn mesh again, and each new node is the midpoint of one coarse edge.
+A Kuhn mesh cuts each cell into six tetrahedra round the diagonal (1, 1, 1), or into two triangles.
+Halving the step gives a Kuhn mesh again, and each new node is the midpoint of one coarse edge.
 """
 
 from itertools import product
 
 import numpy as np
 
-CORNERS = tuple(product((0, 1), repeat=3))
-NEIGHBOURS = (*CORNERS[1:], *((-i, -j, -k) for i, j, k in CORNERS[1:]))
-"""The 14 nodes that share an edge with a node."""
+
+def corners(dimensions: int) -> tuple[tuple[int, ...], ...]:
+    return tuple(product((0, 1), repeat=dimensions))
 
 
-def corner_view(nodes: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
-    """For each cell, the entry of `nodes` at one of its corners."""
-    return nodes[tuple(slice(c, n - 1 + c) for c, n in zip(corner, nodes.shape, strict=True))]
+def neighbours(dimensions: int) -> np.ndarray:
+    """(neighbour, axis): the 14 nodes, or 6, that share an edge with a node."""
+    ahead = np.array(corners(dimensions)[1:])
+    return np.vstack([ahead, -ahead])
+
+
+def alternate(dimensions: int, first: tuple[int, ...] | None = None) -> tuple[slice, ...]:
+    """The index of every other entry along each axis: by default, the coarser level's nodes."""
+    return tuple(slice(start, None, 2) for start in first or (0,) * dimensions)
+
+
+def trimmed(array: np.ndarray, before: int, after: int) -> np.ndarray:
+    """A view without so many entries at the two ends of every axis."""
+    return array[tuple(slice(before, max(n - after, 0)) for n in array.shape)]
 
 
 def _over_corners(mask: np.ndarray, combine: np.ufunc) -> np.ndarray:
-    mask = combine(mask[1:], mask[:-1])
-    mask = combine(mask[:, 1:], mask[:, :-1])
-    return combine(mask[:, :, 1:], mask[:, :, :-1])
+    for axis in range(mask.ndim):
+        whole = (slice(None),) * axis
+        mask = combine(mask[*whole, 1:], mask[*whole, :-1])
+    return mask
 
 
 def cells_touching(nodes: np.ndarray) -> np.ndarray:
@@ -44,21 +56,23 @@ def grown_cells(cells: np.ndarray, layers: int) -> np.ndarray:
 
 def closed_cells(cells: np.ndarray) -> np.ndarray:
     """`cells` with gaps of up to two cells filled."""
-    return ~grown_cells(~grown_cells(np.pad(cells, 1), 1), 1)[1:-1, 1:-1, 1:-1]
+    return ~trimmed(grown_cells(~grown_cells(np.pad(cells, 1), 1), 1), 1, 1)
 
 
 def with_neighbours(nodes: np.ndarray) -> np.ndarray:
     """`nodes` and every node that shares an edge with one of them."""
     grown = _over_corners(np.pad(nodes, 1), np.logical_or)
-    return grown[1:, 1:, 1:] | grown[:-1, :-1, :-1]
+    return trimmed(grown, 1, 0) | trimmed(grown, 0, 1)
 
 
 def children(cells: np.ndarray) -> np.ndarray:
-    return cells.repeat(2, 0).repeat(2, 1).repeat(2, 2)
+    for axis in range(cells.ndim):
+        cells = cells.repeat(2, axis)
+    return cells
 
 
 def parents(cells: np.ndarray) -> np.ndarray:
-    return np.logical_or.reduce([cells[i::2, j::2, k::2] for i, j, k in CORNERS])
+    return np.logical_or.reduce([cells[alternate(cells.ndim, c)] for c in corners(cells.ndim)])
 
 
 def edge_ends(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +83,8 @@ def edge_ends(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def prolonged(values: np.ndarray) -> np.ndarray:
     """The same piecewise linear function on the lattice of half the step."""
     fine = np.empty([2 * n - 1 for n in values.shape], values.dtype)
-    for i, j, k in CORNERS:
-        nx, ny, nz = np.subtract(values.shape, (i, j, k))
-        fine[i::2, j::2, k::2] = 0.5 * (values[:nx, :ny, :nz] + values[i:, j:, k:])
+    for corner in corners(values.ndim):
+        tails = tuple(slice(n - c) for n, c in zip(values.shape, corner, strict=True))
+        heads = tuple(slice(c, None) for c in corner)
+        fine[alternate(values.ndim, corner)] = 0.5 * (values[tails] + values[heads])
     return fine

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
 
 import numpy as np
@@ -16,7 +16,7 @@ BUFFER = 2
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A Kuhn mesh of Ω_FEM whose cells in Ω_IN may be split 1 → 8, again and again.
+    """A Kuhn mesh of Ω_FEM whose cells in Ω_IN may be split 1 → 8 (1 → 4 in 2D), repeatedly.
 
     `splits[level]` marks the split cells of that level, on the lattice that covers Ω_IN at the step
     h / 2**level. A node on the rim of a refined region hangs: its value is the mean over its coarse
@@ -32,6 +32,13 @@ class Mesh:
     @property
     def depth(self) -> int:
         return len(self.splits)
+
+    @property
+    def _older(self) -> tuple[slice, ...]:
+        return lattice.alternate(self.grid.dimensions)
+
+    def cell_volume(self, level: int) -> float:
+        return self.grid.cell_volume / 2 ** (self.grid.dimensions * level)
 
     def lattice_shape(self, level: int) -> tuple[int, ...]:
         return tuple((n - 1) * 2**level + 1 for n in self.grid.inner_shape)
@@ -53,7 +60,7 @@ class Mesh:
         keys = []
         for level in range(1, self.depth + 1):
             added = lattice.nodes_inside(self.cells(level))
-            added[::2, ::2, ::2] = False
+            added[self._older] = False
             keys.append(np.flatnonzero(added))
         return tuple(keys)
 
@@ -71,7 +78,7 @@ class Mesh:
         count = prod(self.grid.fem_shape)
         for level in range(1, self.depth + 1):
             touched = lattice.nodes_touching(self.cells(level))
-            count += int(np.count_nonzero(touched) - np.count_nonzero(touched[::2, ::2, ::2]))
+            count += int(np.count_nonzero(touched) - np.count_nonzero(touched[self._older]))
         return count
 
     def added_by(self, level: int) -> tuple[slice, np.ndarray]:
@@ -86,7 +93,7 @@ class Mesh:
         if level == 0:
             return keys
         numbers = self._first_node[level] + np.searchsorted(self._added_keys[level - 1], keys)
-        older = ((index[:, 0] | index[:, 1] | index[:, 2]) & 1) == 0
+        older = (reduce(np.bitwise_or, index.T) & 1) == 0
         numbers[older] = self.numbers(index[older] // 2, level - 1)
         return numbers
 
@@ -94,7 +101,7 @@ class Mesh:
     def points(self) -> np.ndarray:
         """(size, axis): positions from the origin of Ω."""
         cells = [self.added_by(level)[1] / 2**level for level in range(self.depth + 1)]
-        return (np.concatenate(cells) + self.grid.inner_start) * self.grid.step
+        return (np.concatenate(cells) + self.grid.inner_offset) * self.grid.step
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -102,7 +109,7 @@ class Mesh:
         mass = np.full(self.size, self.grid.cell_volume)
         for level in range(1, self.depth + 1):
             added, index = self.added_by(level)
-            mass[added] = volume = self.grid.cell_volume / 8**level
+            mass[added] = volume = self.cell_volume(level)
             for end in lattice.edge_ends(index):
                 mass -= volume / 2 * np.bincount(self.numbers(end, level - 1), minlength=self.size)
         return mass
@@ -110,7 +117,7 @@ class Mesh:
     @property
     def local_step(self) -> np.ndarray:
         """(size,): the mesh function h at each node."""
-        return np.cbrt(self.mass)
+        return np.cbrt(self.mass) if self.grid.dimensions == 3 else np.sqrt(self.mass)
 
     def norm(self, values: np.ndarray) -> float:
         """The L2 norm over Ω_IN of a nodal function (..., size)."""
@@ -121,9 +128,9 @@ class Mesh:
         free = [np.ones(self.grid.inner_shape, bool)]
         for level in range(1, self.depth + 1):
             free.append(lattice.nodes_inside(self.cells(level)))
-            free[level][::2, ::2, ::2] = free[level - 1]
+            free[level][self._older] = free[level - 1]
         for level, nodes in enumerate(free):
-            for axis, along in enumerate(np.eye(3, dtype=int)):
+            for axis, along in enumerate(np.eye(self.grid.dimensions, dtype=int)):
                 tails = np.argwhere(np.delete(nodes, -1, axis) & np.delete(nodes, 0, axis))
                 if level < self.depth:
                     tails = tails[~free[level + 1][*(2 * tails + along).T]]
@@ -158,7 +165,7 @@ class Mesh:
         for level in range(self.depth + 1):
             if level:
                 coarse, at_nodes = at_nodes, np.zeros(self.lattice_shape(level), bool)
-                at_nodes[::2, ::2, ::2] = coarse
+                at_nodes[self._older] = coarse
             added, index = self.added_by(level)
             at_nodes[tuple(index.T)] = marked[added]
             wanted = lattice.closed_cells(lattice.cells_touching(at_nodes)) & self.cells(level)
@@ -174,7 +181,7 @@ def _nested(splits: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     for level in range(len(splits) - 1, 0, -1):
         rim = BUFFER * (2**level - 1)
         kept = np.zeros_like(splits[level])
-        kept[rim:-rim, rim:-rim, rim:-rim] = True
+        lattice.trimmed(kept, rim, rim)[...] = True
         splits[level] = splits[level] & kept
         buffered = lattice.grown_cells(splits[level], BUFFER)
         splits[level - 1] = splits[level - 1] | lattice.parents(buffered)

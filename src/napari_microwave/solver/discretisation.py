@@ -8,9 +8,17 @@ import numpy as np
 
 from napari_microwave.mesh.grid import OVERLAP, Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.solver.kernels.fine import ADD, APPLY
 from napari_microwave.solver.kernels.simd import LANES
-from napari_microwave.solver.layout import FineLayout, fine_layout
+from napari_microwave.solver.kernels.tables import (
+    ADD,
+    APPLY,
+    FIRST_RIM,
+    FIRST_SLOT,
+    FIRST_VECTOR,
+    SUBSTEP_COLUMNS,
+    Range,
+)
+from napari_microwave.solver.layout import FineLayout, fine_layout, on_kernel_axes
 
 COURANT = 0.9
 """The share of the CFL limit that is used. Local time stepping needs the rest."""
@@ -55,13 +63,13 @@ class Discretisation:
     @property
     def step_cost(self) -> float:
         """The work of one coarse step, in updates of a coarse node."""
-        slots = np.diff(self.layout.starts[:, 0])
+        slots = np.diff(self.layout.starts[:, FIRST_SLOT])
         return float(prod(self.mesh.grid.shape) + _FINE_COST * slots @ 2.0 ** np.arange(len(slots)))
 
     @property
     def stencil_weights(self) -> np.ndarray:
         """(level, 6): the `Weights` of `kernels.scheme`."""
-        x, y, z = self.time_step / np.array(self.mesh.grid.step)
+        x, y, z = self.time_step / np.array(on_kernel_axes(self.mesh.grid.step, np.inf))
         coarse = np.array([x * x, y * y, z * z, x * y / 6, x * z / 6, y * z / 6])
         return np.outer(4.0 ** np.arange(self.mesh.depth + 1), coarse).astype(np.float32)
 
@@ -87,7 +95,7 @@ class Discretisation:
         weigh like a thin shell of ε, so a short run, which gives the waves less time, gets less.
         """
         rim = np.arange(len(self.layout.rim))
-        outermost = rim < self.layout.starts[min(1, self.mesh.depth), 3]
+        outermost = rim < self.layout.starts[min(1, self.mesh.depth), FIRST_RIM]
         strength = min(self.duration / _FULLY_DAMPED_DURATION, 1)
         return strength * np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
 
@@ -101,16 +109,16 @@ class Discretisation:
             if level <= self.mesh.depth:
                 halve(level + 1, force)
                 table.append((APPLY, level, force, taped))
-                taped += 3 * LANES * np.diff(self.layout.starts[:, 5])[level]
+                taped += 3 * LANES * np.diff(self.layout.starts[:, FIRST_VECTOR])[level]
                 halve(level + 1, level)
                 table.append((ADD, level, force, 0))
 
         halve(1, 0)
-        return np.array(table, np.int64).reshape(-1, 4), int(taped)
+        return np.array(table, np.int64).reshape(-1, SUBSTEP_COLUMNS), int(taped)
 
     @property
-    def fem_rows(self) -> tuple[int, int, int, int]:
+    def fem_rows(self) -> tuple[Range, Range]:
         """The rows through the interior nodes of Ω_FEM; finite differences update its boundary."""
-        x, y, _ = self.mesh.grid.inner
         reach = OVERLAP - 1
-        return x.start - reach, x.stop + reach, y.start - reach, y.stop + reach
+        spans = [(inner.start - reach, inner.stop + reach) for inner in self.mesh.grid.inner]
+        return on_kernel_axes(spans, (0, 1))[:2]

@@ -1,21 +1,38 @@
 """Where the nodes of a mesh lie in the kernels' arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
+from typing import TypeVar
 
 import numpy as np
 
 from napari_microwave.mesh import lattice
 from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.solver.kernels.coarse import ORIGIN
 from napari_microwave.solver.kernels.simd import LANES
+from napari_microwave.solver.kernels.tables import GHOST_COLUMNS, ORIGIN, RUN_COLUMNS
 
-_ROW_OFFSETS = ((0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0))
+Value = TypeVar("Value")
+
+_ROW_OFFSETS = np.array(
+    [(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0)]
+)
 _WINDOW_MARGIN = 3  # coarse cells: the rim's neighbours, theirs, and one to spare
 
 
+def kernel_axes(grid: Grid) -> list[int]:
+    """The kernels' axis for x, y and z. A 2D grid lies in their first and last, to fill vectors."""
+    return [0, 1, 2] if grid.dimensions == 3 else [0, 2, 1]
+
+
+def on_kernel_axes(values: Sequence[Value], across: Value) -> tuple[Value, Value, Value]:
+    """One value for each axis of a grid, as the kernels' three. 2D has `across` in the middle."""
+    return values[0], values[1] if len(values) == 3 else across, values[-1]
+
+
 def row_pitch(grid: Grid) -> int:
-    return _round_up(grid.shape[2] + 2, LANES)
+    return _round_up(grid.shape[-1] + 2, LANES)
 
 
 def slot_count(used: int) -> int:
@@ -24,15 +41,21 @@ def slot_count(used: int) -> int:
 
 
 def coarse_slots(grid: Grid, index: np.ndarray) -> np.ndarray:
-    """The slots of the nodes of Ω at `index` (node, axis)."""
-    return ORIGIN + (index[:, 0] * grid.shape[1] + index[:, 1]) * row_pitch(grid) + index[:, 2]
+    """The slots of the grid's nodes at `index` (node, axis)."""
+    row = index[:, 0] * grid.shape[1] + index[:, 1] if grid.dimensions == 3 else index[:, 0]
+    return ORIGIN + row * row_pitch(grid) + index[:, -1]
 
 
 def coarse_view(grid: Grid, slots: np.ndarray) -> np.ndarray:
-    """An array (..., slot) seen as (..., x, y, z) over Ω."""
-    nx, ny, nz = grid.shape
-    rows = slots[..., ORIGIN : ORIGIN + nx * ny * row_pitch(grid)]
-    return rows.reshape(*slots.shape[:-1], nx, ny, -1)[..., :nz]
+    """An array (..., slot) seen as (..., *grid.shape)."""
+    rows = slots[..., ORIGIN : ORIGIN + prod(grid.shape[:-1]) * row_pitch(grid)]
+    return rows.reshape(*slots.shape[:-1], *grid.shape[:-1], -1)[..., : grid.shape[-1]]
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    spare = np.zeros(np.prod(shape) + 16, np.float32)
+    start = -spare.ctypes.data % 64 // 4
+    return spare[start : start + len(spare) - 16].reshape(shape)
 
 
 def _round_up(count: int, multiple: int) -> int:
@@ -41,7 +64,7 @@ def _round_up(count: int, multiple: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class FineLayout:
-    """The index tables of `kernels.fine.Fine`, and the mesh node behind each unknown slot.
+    """The index tables of `kernels.tables.Fine`, and the mesh node behind each unknown slot.
 
     A level owns the nodes inside its cells that no finer level covers. It applies its plain stencil
     to them and to one layer beyond, reading ghosts interpolated from the coarser level. A node on
@@ -85,14 +108,15 @@ class _Level:
         return np.stack(np.unravel_index(keys, self.shape), axis=1)
 
     def keys(self, index: np.ndarray | tuple) -> np.ndarray:
-        return np.dot(index, (self.shape[1] * self.shape[2], self.shape[2], 1))
+        return np.dot(index, np.cumprod([1, *self.shape[:0:-1]])[::-1])
 
     def slots(self, keys: np.ndarray) -> np.ndarray:
         return self.first_slot + np.searchsorted(self.stored, keys)
 
     def runs(self, keys: np.ndarray) -> np.ndarray:
         firsts = np.flatnonzero(np.diff(keys, prepend=-2) > 1)
-        rows = [self.slots(keys[firsts] + offset) for offset in self.keys(_ROW_OFFSETS)]
+        offsets = _ROW_OFFSETS if len(self.shape) == 3 else _ROW_OFFSETS[:, ::2]
+        rows = [self.slots(keys[firsts] + offset) for offset in self.keys(offsets)]
         return np.stack([*rows, np.diff(firsts, append=len(keys))], axis=1)
 
 
@@ -116,7 +140,7 @@ def _levels(mesh: Mesh, corner: np.ndarray, stop: np.ndarray) -> list[_Level]:
         else:
             inside = lattice.nodes_inside(lattice.children(splits[level - 1]))
             outer_rim = np.zeros_like(inside)
-            outer_rim[::2, ::2, ::2] = coarser_rim
+            outer_rim[lattice.alternate(inside.ndim)] = coarser_rim
             owned = inside & ~covered
             swept = (owned & ~rim) | (lattice.with_neighbours(outer_rim) & ~inside)
         stored = np.flatnonzero(lattice.with_neighbours(swept) | rim)
@@ -132,10 +156,11 @@ def _levels(mesh: Mesh, corner: np.ndarray, stop: np.ndarray) -> list[_Level]:
 def _rim_sums(level: _Level, finer: _Level) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For the rim nodes: how many finer slots each one sums, those slots, and their weights."""
     centres = finer.keys(2 * level.index(level.stored[level.rim]))
-    slots = finer.slots(centres[:, None] + finer.keys(((0, 0, 0), *lattice.NEIGHBOURS)))
+    offsets = finer.keys(lattice.neighbours(len(finer.shape)))
+    slots = finer.slots(centres[:, None] + np.append(0, offsets))
     # Nodes inside the finer level are absent from the rim's basis functions.
     summed = ~finer.owned[slots - finer.first_slot]
-    hat = np.where(summed, np.array([1.0] + [0.5] * len(lattice.NEIGHBOURS)), 0.0)
+    hat = np.where(summed, np.array([1.0] + [0.5] * len(offsets)), 0.0)
     weights = hat / hat.sum(axis=1, keepdims=True)
     return summed.sum(axis=1), slots[summed], weights[summed]
 
@@ -146,10 +171,11 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         for name, columns in {
             **dict.fromkeys(("rim", "rim_counts", "rim_slots", "rim_weights"), ()),
             **dict.fromkeys(("node_slots", "node_numbers", "vectors"), ()),
-            **{"runs": (8,), "near_runs": (8,), "ghosts": (3,), "imports": (2,), "exports": (2,)},
+            **dict.fromkeys(("runs", "near_runs"), (RUN_COLUMNS,)),
+            **{"ghosts": (GHOST_COLUMNS,), "imports": (2,), "exports": (2,)},
         }.items()
     }
-    levels, corner = [], np.zeros(3, int)
+    levels, corner = [], np.zeros(mesh.grid.dimensions, int)
     if mesh.depth:
         split = np.argwhere(mesh.splits[0])
         corner = split.min(axis=0) - _WINDOW_MARGIN
@@ -158,7 +184,7 @@ def fine_layout(mesh: Mesh) -> FineLayout:
     active, reached = np.zeros((2, mesh.depth + 1, slots_in_all), np.float32)
 
     def counts() -> list[int]:
-        counted = "runs", "ghosts", "rim", "near_runs", "vectors"
+        counted = "runs", "ghosts", "rim", "near_runs", "vectors"  # as `Fine.starts` has them
         return [sum(map(len, tables[name])) for name in counted]
 
     starts = []

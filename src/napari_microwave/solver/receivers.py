@@ -8,12 +8,12 @@ from scipy import sparse
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.grid import OVERLAP, Grid
-from napari_microwave.mesh.lattice import CORNERS
+from napari_microwave.solver.points import interpolation
 
 
 @dataclass(frozen=True, eq=False)
 class Receivers:
-    """Trilinear interpolation from grid nodes to points, and its transpose."""
+    """Interpolation from grid nodes to points, and its transpose. In open space it is cubic."""
 
     nodes: np.ndarray  # (node, axis)
     weights: sparse.csr_array | None  # (receiver, node); None if each receiver is its own node
@@ -27,18 +27,18 @@ class Receivers:
         grid: Grid,
         components: tuple[int, ...] = (0, 1, 2),
     ) -> "Receivers":
-        index = np.round(scene.to_scaled(positions_mm) / grid.step, 4)
-        last = np.subtract(grid.shape, 1)
+        points = scene.to_scaled(positions_mm)[:, : grid.dimensions]
+        index, last = np.round(points / grid.step, 4), np.subtract(grid.shape, 1 + 2 * grid.layers)
         outside = ((index < 0) | (index > last)).any(axis=1)
         _refuse(outside, positions_mm, "outside the domain", "Widen it, or correct the positions.")
-        cell = np.minimum(index.astype(int), last - 1)
-        corners = cell[:, None] + np.array(CORNERS)
-        shares = np.prod(1 - np.abs(index[:, None] - corners), axis=2)
-        used = shares > 0
-        from_inner = corners - grid.inner_start
-        in_fem = ((from_inner > -OVERLAP) & (from_inner < np.add(grid.inner_shape, 1))).all(axis=2)
-        remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
-        _refuse((in_fem & used).any(axis=1), positions_mm, "in or beside the imaged region", remedy)
+        corners, shares = interpolation(grid, points, order=3 if grid.layers else 1)
+        used = shares != 0
+        if not grid.layers:
+            inner = corners - grid.inner_start
+            in_fem = ((inner > -OVERLAP) & (inner < np.add(grid.inner_shape, 1))).all(axis=2)
+            remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
+            wrong = (in_fem & used).any(axis=1)
+            _refuse(wrong, positions_mm, "in or beside the imaged region", remedy)
         nodes, columns = np.unique(corners[used], axis=0, return_inverse=True)
         if len(nodes) == len(index) == used.sum():
             return cls(corners[used], None, components)

@@ -1,5 +1,1 @@
-"""The compiled time stepping.
-
-Numba's cache notices a change only in the file of the cached function, `stepping.py`. After editing
-another file here, delete this folder's `__pycache__`.
-"""
+"""The compiled time stepping."""

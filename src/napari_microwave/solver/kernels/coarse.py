@@ -4,11 +4,9 @@ Both kinds of row work on the same arrays, so the copies across the overlap that
 asks for cost nothing.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-
-from napari_microwave.solver.kernels import scheme
+from napari_microwave.solver.kernels import nodes, scheme
+from napari_microwave.solver.kernels.layers import absorb_row
+from napari_microwave.solver.kernels.ports import exchange
 from napari_microwave.solver.kernels.simd import (
     LANES,
     Pointer,
@@ -17,56 +15,61 @@ from napari_microwave.solver.kernels.simd import (
     inlined,
     load,
     load3,
-    store,
     store3,
 )
+from napari_microwave.solver.kernels.tables import (
+    CURRENT,
+    FIELD,
+    LAG,
+    MEMORY,
+    ORIGIN,
+    TAPE,
+    X_START,
+    X_STOP,
+    Y_START,
+    Y_STOP,
+    Z_START,
+    Z_STOP,
+    Coarse,
+    Range,
+    Solve,
+    X,
+    Y,
+    Z,
+)
 
-ORIGIN = 16
-"""The slot of node (0, 0, 0). Node (i, j, k) is at ORIGIN + (i ny + j) pitch + k."""
-
-TAPE = 6
-"""The itinerary's column for a step's place on the tape, or −1."""
-
-Range = tuple[int, int]  # start and stop
+_NO_INERTIA, _ALL_KEPT = -0.0, 1.0  # the two that the compiler can drop from a sum and a product
 
 
-class Port(NamedTuple):
-    """Nodes of the finite difference region where the field is driven or recorded."""
-
-    nodes: np.ndarray  # (node, 2): a slot and its column in `values`, sorted by slot
-    row_starts: np.ndarray  # (row + 1,): where the nodes of each row of the grid begin
-    values: np.ndarray  # (step, component, column); it may end before the last step
+@inlined
+def coarse_buffer(grid: Coarse, index: int) -> Pointer:
+    return address(grid.fields, 3 * grid.fields.shape[2] * index)
 
 
-class Solve(NamedTuple):
-    source: Port
-    record: Port
-    itinerary: np.ndarray  # (step, column): `Itinerary.table`
-    adjoint: bool
-
-
-class Coarse(NamedTuple):
-    shape: tuple[int, int, int]
-    pitch: int  # slots a row: its nodes, a mirror image past each end, and padding
-    fem_rows: tuple[int, int, int, int]  # start and stop, along each of the first two axes
-    tile: int  # rows of a plane that are swept together, to stay in cache
-    fused_steps: int  # the most that are taken in one sweep
-    weights: scheme.Weights
-    absorption: np.ndarray  # (axis, index): τ/h on the two absorbing faces, ∞ past a row's end
-    medium: np.ndarray  # (ε | loss, slot)
-    fields: np.ndarray  # (4, component, slot): two time levels of E or λ, then of W or Σ Gλ
-    tape: np.ndarray  # (number,): E on the FE rows, kept for the gradient
-    gradient: np.ndarray  # (ε | loss, slot)
+@inlined
+def _state(grid: Coarse, now: int, adjoint: bool) -> nodes.State:
+    return nodes.State(
+        grid.fields.shape[2],
+        coarse_buffer(grid, FIELD + now),
+        coarse_buffer(grid, FIELD + 1 - now),
+        coarse_buffer(grid, MEMORY if adjoint else MEMORY + now),
+        coarse_buffer(grid, MEMORY + 1 - now),
+        coarse_buffer(grid, CURRENT),
+        coarse_buffer(grid, LAG),
+        address(grid.medium, 0),
+        address(grid.gradient, 0),
+    )
 
 
 @inlined
 def _rows(grid: Coarse, i: int, j: int) -> scheme.Rows:
-    """Neighbours are mirrored at the boundary, which gives ∂E/∂n = 0."""
+    """Neighbours are mirrored at the boundary, which gives ∂E/∂n = 0. In 2D, ny is 1."""
     nx, ny, _ = grid.shape
     plane = ny * grid.pitch
     here = ORIGIN + i * plane + j * grid.pitch
     xp, xm = plane if i < nx - 1 else -plane, -plane if i > 0 else plane
-    yp, ym = grid.pitch if j < ny - 1 else -grid.pitch, -grid.pitch if j > 0 else grid.pitch
+    row = grid.pitch if ny > 1 else 0
+    yp, ym = row if j < ny - 1 else -row, -row if j > 0 else row
     return here, here + xp, here + xm, here + yp, here + ym, here + xp + yp, here + xm + ym
 
 
@@ -78,94 +81,64 @@ def _mirror_ends(u: Pointer, row: int, nz: int, n: int) -> None:
 
 
 @inlined
-def _difference_row(grid: Coarse, now: int, i: int, j: int, span: tuple[int, int]) -> None:
-    n = grid.fields.shape[2]
-    e, e_old = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
-    ends = address(grid.absorption, 2 * grid.absorption.shape[1])
-    face = grid.absorption[0, i] + grid.absorption[1, j]
-    rows = _rows(grid, i, j)
-    for k in range(span[0], span[1], LANES):
-        at = rows[0] + k
-        force = scheme.laplacian(e, rows, k, n, grid.weights)
-        new = scheme.leapfrog(
-            load3(e, at, n), load3(e_old, at, n), force, 1.0, load(ends, k) + face
-        )
-        store3(e_old, at, n, new)
+def _row_ends(grid: Coarse) -> Pointer:
+    return address(grid.absorption, Z * grid.absorption.shape[1])
 
 
 @inlined
-def _forward_row(grid: Coarse, now: int, taped: int, i: int, j: int, span: tuple[int, int]) -> None:
-    n = grid.fields.shape[2]
-    e, e_old = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
-    w, w_new = address(grid.fields, 3 * n * (2 + now)), address(grid.fields, 3 * n * (3 - now))
-    medium, tape = address(grid.medium, 0), address(grid.tape, taped - 3 * span[0])
-    ends = address(grid.absorption, 2 * grid.absorption.shape[1])
-    rows = _rows(grid, i, j)
+def _difference_row(grid: Coarse, now: int, i: int, j: int, span: Range) -> None:
+    s, b, ends, rows = _state(grid, now, False), grid.liquid, _row_ends(grid), _rows(grid, i, j)
+    n, face = s.n, grid.absorption[X, i] + grid.absorption[Y, j] + b.loss
     for k in range(span[0], span[1], LANES):
-        at = rows[0] + k
-        force = scheme.grad_div(w, rows, k, n, grid.weights)
-        force = force + scheme.laplacian(e, rows, k, n, grid.weights)
-        eps, loss, field = load(medium, at), load(medium, n + at), load3(e, at, n)
-        new = scheme.leapfrog(field, load3(e_old, at, n), force, eps, loss + load(ends, k))
-        store3(w_new, at, n, scheme.next_polarisation(load3(w, at, n), field, new, eps, loss))
-        store3(e_old, at, n, new)
+        at, damping = rows[0] + k, load(ends, k) + face
+        force = scheme.laplacian(s.now, rows, k, n, grid.weights)
+        if b.pole == 0:
+            new = scheme.leapfrog(load3(s.now, at, n), load3(s.old, at, n), force, b.eps, damping)
+        else:
+            new, _ = nodes.relaxing_leapfrog(s, at, force, b.eps, damping, b.pole, b.decay)
+        store3(s.old, at, n, new)
+
+
+@inlined
+def _forward_row(
+    grid: Coarse, now: int, taped: int, rows: scheme.Rows, span: Range, relaxing: bool
+) -> None:
+    s, ends, b = _state(grid, now, False), _row_ends(grid), grid.liquid
+    tape = address(grid.tape, taped - 3 * span[0])
+    for k in range(span[0], span[1], LANES):
+        force = scheme.grad_div(s.memory, rows, k, s.n, grid.weights)
+        force = force + scheme.laplacian(s.now, rows, k, s.n, grid.weights)
+        at, wall = rows[0] + k, load(ends, k)
+        field = nodes.forward(s, at, force, _NO_INERTIA, wall, _ALL_KEPT, b, relaxing)
         if taped >= 0:
             store3(tape, 3 * k, LANES, field)
 
 
 @inlined
-def _adjoint_row(grid: Coarse, now: int, taped: int, i: int, j: int, span: tuple[int, int]) -> None:
-    n = grid.fields.shape[2]
-    lam, lam_old = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
-    sums, gradient = address(grid.fields, 6 * n), address(grid.gradient, 0)
-    medium, tape = address(grid.medium, 0), address(grid.tape, taped - 3 * span[0])
-    ends = address(grid.absorption, 2 * grid.absorption.shape[1])
-    rows = _rows(grid, i, j)
+def _adjoint_row(
+    grid: Coarse, now: int, taped: int, rows: scheme.Rows, span: Range, relaxing: bool
+) -> None:
+    s, ends, b = _state(grid, now, True), _row_ends(grid), grid.liquid
+    tape = address(grid.tape, taped - 3 * span[0])
     for k in range(span[0], span[1], LANES):
-        at = rows[0] + k
-        div = scheme.grad_div(lam, rows, k, n, grid.weights)
-        lap = scheme.laplacian(lam, rows, k, n, grid.weights)
-        eps, loss, div_sum = load(medium, at), load(medium, n + at), load3(sums, at, n)
-        field, old = load3(lam, at, n), load3(lam_old, at, n)
-        force = scheme.adjoint_force(lap, div, div_sum, eps, loss)
-        new = scheme.leapfrog(field, old, force, eps, loss + load(ends, k))
-        store3(lam_old, at, n, new)
-        store3(sums, at, n, div_sum + div)
-        if taped >= 0:
-            forward = load3(tape, 3 * k, LANES)
-            by_eps, by_loss = scheme.sensitivities(forward, old, field, new, div, div_sum)
-            store(gradient, at, load(gradient, at) + by_eps)
-            store(gradient, n + at, load(gradient, n + at) + by_loss)
-
-
-@inlined
-def _exchange(port: Port, step: int, rows: Range, field: Pointer, n: int, drive: bool) -> None:
-    if step >= len(port.values):
-        return
-    starts, nodes = address(port.row_starts, 0), address(port.nodes, 0)
-    count = len(port.nodes)
-    values = address(port.values, 3 * count * step)
-    for entry in range(starts[rows[0]], starts[rows[1]]):
-        slot, node = nodes[2 * entry], nodes[2 * entry + 1]
-        for component in range(3):
-            if drive:
-                field[component * n + slot] += values[component * count + node]
-            else:
-                values[component * count + node] = field[component * n + slot]
+        div = scheme.grad_div(s.now, rows, k, s.n, grid.weights)
+        lap = scheme.laplacian(s.now, rows, k, s.n, grid.weights)
+        at, wall, kept = rows[0] + k, load(ends, k), (taped >= 0, tape, 3 * k)
+        nodes.adjoint(s, at, (lap, div), _NO_INERTIA, wall, _ALL_KEPT, b, relaxing, kept)
 
 
 @inlined
 def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: int) -> None:
     """Takes the rows from `first` to `stop` of plane `i` one step on, over the older time level."""
     box = address(solve.itinerary, step * solve.itinerary.shape[1])
-    if not box[0] <= i < box[1]:
+    if not box[X_START] <= i < box[X_STOP]:
         return
     _, ny, nz = grid.shape
-    n, now, span = grid.fields.shape[2], step % 2, (box[4], box[5])
-    first, stop = max(first, box[2]), min(stop, box[3])
-    i0, i1 = max(grid.fem_rows[0], box[0]), grid.fem_rows[1]
-    j0, j1 = max(grid.fem_rows[2], box[2]), min(grid.fem_rows[3], box[3])
-    field, new = address(grid.fields, 3 * n * now), address(grid.fields, 3 * n * (1 - now))
+    n, now, span = grid.fields.shape[2], step % 2, (box[Z_START], box[Z_STOP])
+    first, stop = max(first, box[Y_START]), min(stop, box[Y_STOP])
+    (i0, i1), (j0, j1) = grid.fem_rows
+    i0, j0, j1 = max(i0, box[X_START]), max(j0, box[Y_START]), min(j1, box[Y_STOP])
+    field, new = coarse_buffer(grid, FIELD + now), coarse_buffer(grid, FIELD + 1 - now)
     for j in range(first, stop):
         _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
     for j in range(first, stop):
@@ -173,14 +146,22 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
             _difference_row(grid, now, i, j, span)
             continue
         before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
-        taped = box[TAPE] + before if box[TAPE] >= 0 else -1
-        if solve.adjoint:
-            _adjoint_row(grid, now, taped, i, j, span)
+        taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j)
+        if solve.adjoint and grid.liquid.relaxing:
+            _adjoint_row(grid, now, taped, rows, span, True)
+        elif solve.adjoint:
+            _adjoint_row(grid, now, taped, rows, span, False)
+        elif grid.liquid.relaxing:
+            _forward_row(grid, now, taped, rows, span, True)
         else:
-            _forward_row(grid, now, taped, i, j, span)
-    rows = i * ny + first, i * ny + max(first, stop)
-    _exchange(solve.source, step, rows, new, n, True)
-    _exchange(solve.record, step, rows, new, n, False)
+            _forward_row(grid, now, taped, rows, span, False)
+    if len(grid.layers.memory):
+        for j in range(first, stop):
+            absorb_row(grid, field, new, i, j, _rows(grid, i, j), span)
+    lower, upper = i * ny + first, i * ny + max(first, stop)
+    driven, heard = solve.source.row_starts, solve.record.row_starts
+    spans = (driven[lower], driven[upper]), (heard[lower], heard[upper])
+    exchange(solve, step, spans[0], spans[1], coarse_buffer(grid, FIELD), n)
 
 
 @compiled

@@ -5,6 +5,8 @@ two axes; along the third they are adjacent in memory. `weights` is τ² times 1
 1/(6 hx hy), 1/(6 hx hz) and 1/(6 hy hz). `loss` is στ/2, and `n` the component stride.
 """
 
+from typing import NamedTuple
+
 from napari_microwave.solver.kernels.simd import (
     Pointer,
     Vec,
@@ -18,6 +20,16 @@ from napari_microwave.solver.kernels.simd import (
 
 Rows = tuple[int, int, int, int, int, int, int]
 Weights = tuple[float, float, float, float, float, float]
+
+
+class Liquid(NamedTuple):
+    """The medium outside Ω_IN, in the rows of `medium`, and what all Debye poles share."""
+
+    eps: float
+    loss: float
+    pole: float
+    decay: float  # of a pole's memory in one step
+    relaxing: bool  # False where the liquid is lossless and no node has a pole
 
 
 @inlined

@@ -1,52 +1,64 @@
 """The time loop, which each thread of a team runs on its own planes."""
 
 import numpy as np
-from numba import njit
 
 from napari_microwave.solver.kernels.barrier import wait_for_team
-from napari_microwave.solver.kernels.coarse import Coarse, Range, Solve, sweep
+from napari_microwave.solver.kernels.caching import cached
+from napari_microwave.solver.kernels.coarse import coarse_buffer, sweep
 from napari_microwave.solver.kernels.fine import (
-    MEMORY,
-    Fine,
     copy_nodes,
+    fine_buffer,
+    finish_step,
     step_adjoint,
     step_forward,
 )
-from napari_microwave.solver.kernels.simd import FLUSH_DENORMALS, address, compiled, swap_float_mode
-
-FINE_STEPS, FINE_SAMPLE = 7, 8
-"""The itinerary's columns for whether the refined region steps, and its place on the tape."""
+from napari_microwave.solver.kernels.simd import FLUSH_DENORMALS, compiled, swap_float_mode
+from napari_microwave.solver.kernels.tables import (
+    COARSE_SLOT,
+    FIELD,
+    FINE_SAMPLE,
+    FINE_SLOT,
+    FINE_STEPS,
+    MEMORY,
+    X_START,
+    X_STOP,
+    Coarse,
+    Fine,
+    Range,
+    Solve,
+)
 
 
 @compiled
 def _step_refined(grid: Coarse, fine: Fine, solve: Solve, step: int) -> None:
-    n, m, now, into_fine = grid.fields.shape[2], fine.fields.shape[2], step % 2, np.intp(0)
-    field, sample = address(grid.fields, 3 * n * now), solve.itinerary[step, FINE_SAMPLE]
-    copy_nodes(fine.imports, into_fine, address(fine.fields, 3 * m * now), m, field, n)
+    n, m, now, column = grid.fields.shape[2], fine.fields.shape[2], step % 2, np.intp(FINE_SLOT)
+    field, sample = coarse_buffer(grid, FIELD + now), solve.itinerary[step, FINE_SAMPLE]
+    copy_nodes(fine.imports, column, fine_buffer(fine, FIELD + now), m, field, n)
     if solve.adjoint:
         step_adjoint(fine, now, sample)
     else:
-        w = address(grid.fields, 3 * n * (2 + now))
-        copy_nodes(fine.imports, into_fine, address(fine.fields, 3 * m * MEMORY), m, w, n)
+        w = coarse_buffer(grid, MEMORY + now)
+        copy_nodes(fine.imports, column, fine_buffer(fine, MEMORY), m, w, n)
         step_forward(fine, now, sample)
+    finish_step(fine, solve, step)
 
 
 @compiled
 def _export_refined(grid: Coarse, fine: Fine, solve: Solve, step: int) -> None:
-    n, m, new, into_grid = grid.fields.shape[2], fine.fields.shape[2], 1 - step % 2, np.intp(1)
-    field = address(grid.fields, 3 * n * new)
-    copy_nodes(fine.exports, into_grid, field, n, address(fine.fields, 3 * m * new), m)
+    n, m, new = grid.fields.shape[2], fine.fields.shape[2], 1 - step % 2
+    field, column = coarse_buffer(grid, FIELD + new), np.intp(COARSE_SLOT)
+    copy_nodes(fine.exports, column, field, n, fine_buffer(fine, FIELD + new), m)
     if not solve.adjoint:
-        w = address(grid.fields, 3 * n * (2 + new))
-        copy_nodes(fine.exports, into_grid, w, n, address(fine.fields, 3 * m * MEMORY), m)
+        w = coarse_buffer(grid, MEMORY + new)
+        copy_nodes(fine.exports, column, w, n, fine_buffer(fine, MEMORY), m)
 
 
 @compiled
 def _border(solve: Solve, steps: Range, shares: np.ndarray, rank: int) -> int:
     """The first plane of a thread. Borders keep apart, so that their wedges never meet."""
     table, count, team = solve.itinerary, steps[1] - steps[0], len(shares) - 1
-    first = min(table[steps[0], 0], table[steps[1] - 1, 0])
-    stop = max(table[steps[0], 1], table[steps[1] - 1, 1])
+    first = min(table[steps[0], X_START], table[steps[1] - 1, X_START])
+    stop = max(table[steps[0], X_STOP], table[steps[1] - 1, X_STOP])
     if rank == 0 or rank == team:
         return first - count if rank == 0 else stop + count
     if table[steps[0], FINE_STEPS]:
@@ -54,7 +66,7 @@ def _border(solve: Solve, steps: Range, shares: np.ndarray, rank: int) -> int:
     return first + rank * max((stop - first) // team, 2 * count)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@cached
 def march(
     grid: Coarse,
     fine: Fine,
