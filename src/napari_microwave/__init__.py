@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from napari_microwave.execution.computing import reconstruct, simulate
     from napari_microwave.experiment.medium import place
     from napari_microwave.inversion.iterates import Iterate, Result
+    from napari_microwave.inversion.radar.beamforming import beamform
     from napari_microwave.inversion.scores import score
     from napari_microwave.io.phantoms.loading import load_phantom
     from napari_microwave.io.results.outputs import export, write_outputs
@@ -24,6 +25,7 @@ __all__ = [
     "Result",
     "Run",
     "Settings",
+    "beamform",
     "export",
     "load_measurements",
     "load_phantom",
@@ -46,6 +48,7 @@ _HOMES = {
     "Result": "inversion.iterates",
     "Run": "runs.run",
     "Settings": "settings",
+    "beamform": "inversion.radar.beamforming",
     "export": "io.results.outputs",
     "load_measurements": "io.scans.loading",
     "load_phantom": "io.phantoms.loading",

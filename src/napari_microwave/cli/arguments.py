@@ -73,6 +73,18 @@ def parser() -> ArgumentParser:
     _add_output(reconstruct, "DIR", "the folder for the volumes, summary and pictures")
     _add_settings(reconstruct)
 
+    beamform = command(
+        "beamform", "radar.beamform", "show where something scatters, in a second or two",
+        "It needs no model of the antennas, and gives an intensity, not a permittivity.",
+    )  # fmt: skip
+    beamform.add_argument("file", metavar="SCAN", help=_SCAN)
+    _add_companions(beamform, radar=True)
+    _add_output(beamform, "DIR", "the folder for the volume, summary and picture")
+    beamform.add_argument(
+        "--settings", metavar="FILE.toml", help="such as an earlier settings.toml"
+    )
+    _add_assignments(beamform, "background_permittivity, band_ghz, ports_off or a radar setting")
+
     study = command(
         "study", "study.study", "sweep phantoms, noise, ω, seeds and settings",
         "Finished cases are skipped.",
@@ -118,11 +130,15 @@ def _add_array(command: ArgumentParser) -> None:
     )  # fmt: skip
 
 
-def _add_companions(command: ArgumentParser) -> None:
+def _add_companions(command: ArgumentParser, radar: bool = False) -> None:
     add = command.add_argument_group(
         "scan", "Files that are not named are sought beside it."
     ).add_argument
-    add("--empty", metavar="SCAN", help="a scan with nothing but the liquid in the scanner")
+    if radar:
+        purpose = "a scan to subtract: of the empty scanner, an earlier one, or the object turned"
+        add("--reference", "--empty", dest="empty", metavar="SCAN", help=purpose)
+    else:
+        add("--empty", metavar="SCAN", help="a scan with nothing but the liquid in the scanner")
     add("--antennas", metavar="TABLE", help="CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz")
     add("--polarisation", type=str.upper, choices=("TM", "TE"), help="where a 2D file does not say")
 

@@ -119,6 +119,10 @@ class Effects:
             self._unused(key) for key in self._given if key in idle and f"`{key}`" not in others
         ]
 
+    def unread_warnings(self) -> list[str]:
+        """After work that is all done with `watching`, such as a radar image."""
+        return [self._unused(key) for key in self._given if key not in self.used]
+
     def _unused(self, key: str) -> str:
         tried = key in self._tried
         why = "the input is the same without it" if tried else "no part of it uses that setting"

@@ -18,6 +18,7 @@ from napari_microwave.settings.inversion import InversionSettings
 from napari_microwave.settings.medium import MediumSettings
 from napari_microwave.settings.phantom import PhantomSettings
 from napari_microwave.settings.presets import PRESETS
+from napari_microwave.settings.radar import RadarSettings
 from napari_microwave.settings.refinement import RefinementSettings
 from napari_microwave.settings.versions import (
     ADDED_PRESETS,
@@ -32,6 +33,7 @@ PATHS = ("labels", "antenna_table", "start_image", "outline")  # the settings th
 # Pydantic lists the fields of the last base first.
 class Settings(
     ComputerSettings,
+    RadarSettings,
     RefinementSettings,
     InversionSettings,
     DataSettings,

@@ -23,6 +23,11 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
         "bounds": "relative",
         "start_image": None,
         "outline": None,
+        "beamformer": "das",
+        "antenna_delay_ns": 0.0,
+        "permittivity_sweep": None,
+        "radar_step_mm": None,
+        "radar_region_mm": None,
     },
 }
 ADDED_PRESETS = {"scanner": 2, "ring": 2}

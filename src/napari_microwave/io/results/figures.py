@@ -16,6 +16,7 @@ from scipy import ndimage
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.experiment.plane_waves import AXES
 from napari_microwave.inversion.iterates import Result
+from napari_microwave.inversion.radar.beamforming import RadarImage
 from napari_microwave.inversion.scores import BLUR_MM
 from napari_microwave.io.results.fonts import make_legible
 from napari_microwave.io.results.summary import NOT_EXPLAINED
@@ -71,6 +72,26 @@ def save_overview(path: str | Path, result: Result, truth: Medium | None, overwr
                 volumes = {"Truth": true, **volumes, "|Difference|": np.abs(volume - true)}
             _draw_slices(part, volumes, centre, voxels, label, colours)
         _draw_misfit(below.subplots(), result)
+
+
+def save_radar_overview(path: str | Path, image: RadarImage, overwrite: bool) -> None:
+    """Any doubts, slices through the peak, and the focus over a sweep."""
+    headline, warnings = "No clear peak" * (not image.clear_peak), _wrapped([*image.warnings], 7.5)
+    banner = 0.4 * bool(headline) + _LINE_INCHES * len(warnings)
+    heights = [banner + 0.1] * bool(banner) + [4.5 if image.voxels.is_2d else 2.6]
+    heights += [1.8] * (image.sweep is not None)
+    with saved_figure(path, (7.5, sum(heights)), overwrite) as figure:
+        parts = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
+        if banner:
+            _draw_verdict(next(parts), headline, warnings)
+        peak = tuple(np.argwhere(image.intensity == image.intensity.max())[0].tolist())
+        label = "radar intensity / peak"
+        _draw_slices(next(parts), {"Intensity": image.intensity}, peak, image.voxels, label, "hot")
+        if image.sweep is not None:
+            panel = next(parts).subplots()
+            panel.plot(*image.sweep.T, ".-")
+            panel.set(xlabel="assumed background permittivity", ylabel="focus")
+            panel.spines[["top", "right"]].set_visible(False)
 
 
 def _headline(result: Result) -> str:

@@ -87,15 +87,8 @@ def load_scan(
     polarisation: str | None = None,
 ) -> Scan:
     """Spectra between antennas, as they were measured: nothing is calibrated or averaged."""
-    scan = MeasurementFile.open(
-        path, empty=empty, antennas=antennas, polarisation=polarisation
-    ).scan
-    if scan is None:
-        raise InputError(
-            f"{path}: it holds time traces of plane waves, not spectra between antennas. "
-            "Use `reconstruct` on it."
-        )
-    return scan
+    file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
+    return file.spectra()
 
 
 @dataclass(frozen=True)
@@ -134,6 +127,14 @@ class MeasurementFile:
         defaults = stored or native.foreign_settings(path)
         found = found and _complete(found, given)
         return cls(path, found, defaults, native.load_credit(path), True, stored is not None)
+
+    def spectra(self) -> Scan:
+        if self.scan is None:
+            raise InputError(
+                f"{self.path}: it holds time traces of plane waves, not spectra between antennas. "
+                "Use `reconstruct` on it."
+            )
+        return self.scan
 
     def measurements(self, settings: Settings) -> Measurements:
         """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""

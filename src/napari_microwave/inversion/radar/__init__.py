@@ -1,0 +1,1 @@
+"""Radar imaging: where something scatters, without a model of the antennas."""
