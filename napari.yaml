@@ -40,7 +40,7 @@ contributions:
       filename_patterns: [
         "*.npz", "*.npy", "*.mha", "*.mhd", "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.mat",
         "*.inp", "*.avs", "*.msh", "*.vtk", "*.vtu", "*.xdmf", "*.xmf", "*.zip", "*.txt",
-        "*.h5", "*.hdf5"
+        "*.vti", "*.tif", "*.tiff", "*.h5", "*.hdf5"
       ]
   sample_data:
     - key: breast

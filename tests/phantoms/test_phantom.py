@@ -181,10 +181,3 @@ def test_the_debye_fit_is_exact_at_one_frequency_and_close_over_the_band(name):
         fit.complex_permittivity(f) / curve.complex_permittivity(f) - 1 for f in (0.5, 1, 2.5)
     ]
     assert np.abs(errors).max() < 0.02
-
-
-def test_a_table_without_effect_is_told():
-    fat = dict.fromkeys(["fat_low", "fat_median", "fat_high"], (30, 1))
-    assert not labelled(3.2, "uwcem").table_notes(fat)
-    assert "for skin have" in labelled(3.2, "uwcem").table_notes(fat | {"skin": (9, 1)})[0]
-    assert "no effect" in labelled(1, {1: (5, 0)}).table_notes(fat)[0]

@@ -114,7 +114,8 @@ def _ports(settings: Settings) -> list[int]:
 
 def _described(phantom: Phantom) -> str:
     shape = " x ".join(map(str, phantom.grid.shape))
-    return f"{phantom.name}: {shape} voxels. {phantom.credit}".strip()
+    name = f"{phantom.name}, {phantom.region}" if phantom.region else phantom.name
+    return f"{name}: {shape} voxels. {phantom.credit}".strip()
 
 
 def _outlook(subject: Medium | Measurements, settings: Settings) -> tuple[list[str], list[str]]:

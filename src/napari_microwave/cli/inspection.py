@@ -6,11 +6,14 @@ import textwrap
 from argparse import Namespace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from napari_microwave.errors import InputError
 from napari_microwave.runs.command_line import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
+
+if TYPE_CHECKING:
+    from napari_microwave.phantoms.phantom import Phantom
 
 
 def info(arguments: Namespace) -> None:
@@ -25,7 +28,7 @@ def info(arguments: Namespace) -> None:
         print(json.dumps(described))
     else:
         for key, value in described.items():
-            if key in ("notes", "findings"):
+            if key in ("notes", "findings", "warnings"):
                 value = "".join(f"\n  {sentence}" for sentence in value) or "none"
             print(f"{key}: {value}")
 
@@ -72,30 +75,54 @@ def export(arguments: Namespace) -> None:
 
 
 def _described(source: str, settings: Settings) -> dict[str, Any]:
-    import numpy as np
-
     from napari_microwave.io.phantoms.loading import load_grid, load_phantom
-    from napari_microwave.phantoms.tissues import Tissue
+    from napari_microwave.io.phantoms.sizes import NoVoxelSize
 
-    reading: dict[str, Any] = {"voxel_mm": settings.voxel_mm, "variable": settings.variable}
+    reading = settings.model_dump(include={"voxel_mm", "variable", "override_voxel_mm"})
     try:
         phantom = load_phantom(source, labels=settings.labels, breast="whole", **reading)
+    except NoVoxelSize as error:
+        described = _described(source, settings.changed(voxel_mm=1, breast="whole"))
+        warnings = [*described.get("warnings", []), str(error)]
+        return described | {"spacing_mm": None, "affine": None, "warnings": warnings}
     except InputError as error:
         # A file whose numbers only lack a meaning still has a shape.
         if settings.labels is not None or "`labels`" not in str(error):
             raise
         grid, content = load_grid(source, **reading), dict[str, Any](labels=str(error))
     else:
-        grid, content = phantom.grid, {"name": phantom.name, "credit": phantom.credit}
-        if phantom.tissues is not None:
-            counts = {t.key: int(np.count_nonzero(phantom.tissues == t.value)) for t in Tissue}
-            content["tissue_voxels"] = {key: count for key, count in counts.items() if count}
-        for name in ("permittivity", "conductivity"):
-            if (volume := getattr(phantom, name)) is not None:
-                content[f"{name}_range"] = [float(volume.min()), float(volume.max())]
+        grid, content = phantom.grid, _content(phantom, settings)
     return {
         "shape": list(grid.shape),
         "spacing_mm": list(grid.spacing_mm),
         "affine": grid.affine.tolist(),
         **content,
     }
+
+
+def _content(phantom: "Phantom", settings: Settings) -> dict[str, Any]:
+    """Of the whole phantom; `imaged` is the part that a run would take."""
+    import numpy as np
+
+    from napari_microwave.phantoms.regions import select_region
+    from napari_microwave.phantoms.tissues import Tissue
+
+    content: dict[str, Any] = {"name": phantom.name, "credit": phantom.credit}
+    if phantom.tissues is not None:
+        counts = {t.key: int(np.count_nonzero(phantom.tissues == t.value)) for t in Tissue}
+        content["tissue_voxels"] = {key: count for key, count in counts.items() if count}
+    else:
+        volumes = phantom.properties(
+            background=settings.background_permittivity,
+            background_conductivity=settings.background_conductivity,
+            frequency_ghz=settings.frequency_ghz,
+        )
+        for name, volume in zip(("permittivity", "conductivity"), volumes, strict=True):
+            # Through text, a float32 of 1.6 stays 1.6.
+            content[f"{name}_range"] = [float(str(volume.min())), float(str(volume.max()))]
+        if phantom.imaginary or any(curve.is_dispersive for curve in phantom.curves):
+            content["frequency_ghz"] = settings.frequency_ghz
+    part = select_region(phantom, settings.breast, settings.crop)
+    if part.region:
+        content["imaged"] = part.region
+    return content | ({"warnings": list(part.notes)} if part.notes else {})

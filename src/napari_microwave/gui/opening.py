@@ -7,7 +7,7 @@ from napari_microwave.gui.canvas.layers import IN_MM
 from napari_microwave.gui.canvas.phantom_layers import LayerData, Measured, Opened, layer_data
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.io.hdf5 import kind_of
-from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
 from napari_microwave.io.phantoms.samples import PREFIX, Progress
 from napari_microwave.io.results.stored import load_result, load_truth
 from napari_microwave.io.scans.loading import load_measurements
@@ -25,7 +25,7 @@ def hdf5_file(source: str) -> Path | None:
     path = Path(source)
     if path.is_dir():
         return path / "result.h5" if (path / "result.h5").is_file() else None
-    return path if path.suffix.lower() in HDF5_SUFFIXES else None
+    return path if path.suffix.lower() in HDF5_SUFFIXES and not is_phantom_path(path) else None
 
 
 def absolute(source: str) -> str:

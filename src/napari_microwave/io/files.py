@@ -4,22 +4,25 @@ Archives are read in place and never unpacked to disk, so their member names can
 """
 
 import codecs
+import gzip
 import io
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
-from typing import IO, cast
+from typing import IO, Any, cast
 
 import charset_normalizer
 import numpy as np
 
 from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.io.signatures import mistaken_kind
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_TEXT_BYTES = 2**20
 CHUNK_BYTES = 2**20
+GZIP_MAGIC = b"\x1f\x8b"
 
 File = Path | zipfile.Path
 
@@ -31,7 +34,8 @@ def naming(source: object) -> Iterator[None]:
         yield
     except InputError as error:
         if not str(error).startswith(f"{source}: "):
-            error.args = (f"{source}: {error}",)
+            is_unreadable = "truncated" in str(error)
+            error.args = (f"{source}: {is_unreadable and mistaken_kind(source) or error}",)
         raise
     except Cancelled:
         raise
@@ -39,10 +43,16 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: there is no such file. Check the path.") from error
     except PermissionError as error:
         raise InputError(f"{source}: access is denied. Check its permissions.") from error
+    except IsADirectoryError as error:
+        raise InputError(f"{source}: it is a folder. Give a file.") from error
+    except BlockingIOError as error:
+        raise InputError(f"{source}: another program has locked it. Close it there.") from error
     except MemoryError as error:
         raise InputError(f"{source}: it does not fit in memory. Crop or downsample it.") from error
     # The format libraries share no base class: a damaged file raises anything at all in them.
     except Exception as error:
+        if kind := mistaken_kind(source):
+            raise InputError(f"{source}: {kind}") from error
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
             f"{source}: the file is truncated, damaged or not what its name says ({detail}). "
@@ -100,6 +110,26 @@ def data_file(header: File, name: str) -> File:
     return file
 
 
+@contextmanager
+def open_data(header: File, name: str, *, is_packed: bool) -> Iterator[tuple[IO[bytes], int]]:
+    """The data file that a header names, with its size. It may have been gzipped since, unless
+    the header says that it `is_packed` already."""
+    try:
+        file = data_file(header, name)
+    except InputError:
+        if not beside(header, f"{PureWindowsPath(name).as_posix()}.gz").is_file():
+            raise
+        file = data_file(header, f"{name}.gz")
+    with file.open("rb") as stream:
+        if is_packed or not file.name.lower().endswith(".gz"):
+            yield stream, size_of(file)
+            return
+        stream.seek(-4, io.SEEK_END)
+        size = int.from_bytes(stream.read(4), "little")
+        stream.seek(0)
+        yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)), size
+
+
 def read_exactly(stream: IO[bytes], size: int, *, compressed: bool = False) -> np.ndarray:
     """The rest of a stream as uint8, which must be `size` bytes once zlib or gzip is undone."""
     check_unpacked_size(size)
@@ -121,6 +151,25 @@ def read_exactly(stream: IO[bytes], size: int, *, compressed: bool = False) -> n
             f"are {filled:,}. Download or save it again."
         )
     return data
+
+
+def inflating(stream: IO[bytes]) -> IO[bytes]:
+    """The rest of a stream with zlib or gzip undone, a chunk at a time."""
+
+    class Raw(io.RawIOBase):
+        chunks = filter(None, _inflated(stream))
+        left = memoryview(b"")
+
+        def readable(self) -> bool:
+            return True
+
+        def readinto(self, buffer: Any) -> int:
+            self.left = self.left or memoryview(next(self.chunks, b""))
+            size = min(len(buffer), len(self.left))
+            buffer[:size], self.left = self.left[:size], self.left[size:]
+            return size
+
+    return io.BufferedReader(Raw())
 
 
 def _inflated(stream: IO[bytes]) -> Iterator[bytes]:

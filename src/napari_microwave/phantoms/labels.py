@@ -1,12 +1,12 @@
 """From the numbers stored in a volume to a phantom."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.phantoms.dielectrics import ColeCole
+from napari_microwave.phantoms.dielectrics import LIQUID, ColeCole
 from napari_microwave.phantoms.phantom import CURVES_GHZ, Phantom
 from napari_microwave.phantoms.tissues import (
     CONVENTIONS,
@@ -22,8 +22,8 @@ MAX_LABELS = 4096
 # Labels are compared after rounding, because 1.1 differs between float32 and float64.
 LABEL_DECIMALS = 2
 
-# Label -> tissue, or label -> (relative permittivity, S/m) or the parameters of a curve.
-LabelTable = Mapping[float, Tissue] | Mapping[float, tuple[float, ...]]
+# Label -> tissue, or label -> (relative permittivity, S/m) or a curve or its parameters.
+LabelTable = Mapping[float, Tissue] | Mapping[float, tuple[float, ...] | ColeCole]
 
 
 def phantom_from_labels(
@@ -34,31 +34,49 @@ def phantom_from_labels(
     *,
     fraction: np.ndarray | None = None,
     credit: str = "",
+    step: float = 0.0,
 ) -> Phantom:
-    """Translate a label volume by a convention's name or a table; None recognises a convention."""
-    found = distinct_labels(volume)
+    """Translate a label volume by a convention's name or a table; None recognises a convention.
+
+    A value less than `step` from a known label is that label. A table that has neither 0 nor a
+    background leaves 0 to the background.
+    """
+    stored = distinct_labels(volume)
+    known = CONVENTIONS.get(meaning, {}) if isinstance(meaning, str) else meaning
+    found = _snapped(stored, known or {label for c in CONVENTIONS.values() for label in c}, step)
     if meaning is None:
         if found == [0]:
             raise _empty_phantom()
         meaning = recognise_convention(found)
-    table = CONVENTIONS[meaning] if isinstance(meaning, str) else meaning
+    table: dict[float, Any] = dict(CONVENTIONS[meaning] if isinstance(meaning, str) else meaning)
+    is_of_values = not all(isinstance(entry, Tissue) for entry in table.values())
+    notes: tuple[str, ...] = ()
+    has_background = any(entry in (Tissue.BACKGROUND, LIQUID) for entry in table.values())
+    if 0 in found and 0 not in table and not has_background:
+        # Rows to spare may mean that the table counts from 1 and the volume from 0.
+        if is_of_values or table.keys() - set(found):
+            notes = ("The tissue table has no label 0, which is taken for the background.",)
+        table[0] = LIQUID if is_of_values else Tissue.BACKGROUND
     if unknown := set(found) - table.keys():
         origin = f"the {meaning} convention" if isinstance(meaning, str) else "the tissue table"
         raise InputError(
             f"unknown labels: {origin} lacks {listed(unknown)}. Correct those voxels, or set "
             "`labels` to another convention or to a table that lists every label."
         )
-    meanings: list[Any] = [table[label] for label in found]
-    if not isinstance(meanings[0], Tissue):
-        curves = [ColeCole.from_parameters(numbers) for numbers in meanings]
+    meanings = [table[label] for label in found]
+    if is_of_values:
+        curves = [m if isinstance(m, ColeCole) else ColeCole.from_parameters(m) for m in meanings]
+        if set(curves) == {LIQUID}:
+            raise _empty_phantom()
         values = np.array([curve.at(CURVES_GHZ) for curve in curves], np.float32)
         return Phantom(
             name,
             grid,
             credit,
-            permittivity=_translated(volume, found, values[:, 0]),
-            conductivity=_translated(volume, found, values[:, 1]),
-            curves=tuple(curve for curve in curves if curve.is_dispersive),
+            permittivity=_translated(volume, stored, values[:, 0]),
+            conductivity=_translated(volume, stored, values[:, 1]),
+            curves=tuple(curve for curve in curves if curve.is_dispersive or curve == LIQUID),
+            notes=notes,
         )
     entries = np.array(meanings)
     if not entries.any():
@@ -67,9 +85,10 @@ def phantom_from_labels(
         name,
         grid,
         credit,
-        tissues=_translated(volume, found, entries.astype(np.uint8)),
+        tissues=_translated(volume, stored, entries.astype(np.uint8)),
         fraction=fraction,
         named_curves=meaning in ("pelicano_detailed", "pelicano_simple"),
+        notes=notes,
     )
 
 
@@ -101,6 +120,16 @@ def uwcem_media_numbers(tissues: np.ndarray) -> np.ndarray:
     numbers = {tissue: label for label, tissue in CONVENTIONS["uwcem"].items()}
     numbers[Tissue.BENIGN] = numbers[Tissue.GLAND_MEDIAN]
     return np.array([numbers[tissue] for tissue in Tissue], np.float32)[tissues]
+
+
+def _snapped(found: list[float], known: Collection[float], step: float) -> list[float]:
+    if not step:
+        return found
+    labels = np.array(list(known), float)
+    nearest = [labels[np.abs(labels - value).argmin()].item() for value in found]
+    # The values found are rounded themselves.
+    reach = min(0.9 * step, 0.45) + 0.5 * 10.0**-LABEL_DECIMALS
+    return [a if abs(a - b) <= reach else b for a, b in zip(nearest, found, strict=True)]
 
 
 def _translated(volume: np.ndarray, labels: list[float], entries: np.ndarray) -> np.ndarray:

@@ -147,21 +147,6 @@ class Phantom:
             return 0
         return sum(int(np.count_nonzero(self.tissues == kind.value)) for kind in TUMOURS)
 
-    def table_notes(self, table: TissueTable) -> tuple[str, ...]:
-        """A warning if a user's `table` has no effect on this phantom, or an entry has none."""
-        if table and self.tissues is None:
-            return (
-                "The setting `tissues`, or the table of weights, has no effect: the phantom gives "
-                "its own permittivity and conductivity.",
-            )
-        absent = [key for key in table if not np.any(self.tissues == Tissue[key.upper()].value)]
-        # A row for plain fat or gland fills three classes, of which a phantom may have one.
-        used = {(key.partition("_")[0], *table[key]) for key in table if key not in absent}
-        absent = [key for key in absent if (key.partition("_")[0], *table[key]) not in used]
-        if absent:
-            return (f"The values given for {', '.join(absent)} have no effect: no voxel is that.",)
-        return ()
-
     def cropped(self, slices: Box) -> "Phantom":
         """The part `[slices]`, at the same place in space. It holds copies, not views."""
         grid = self.grid.cropped(slices)

@@ -1,4 +1,6 @@
-"""Sampling a piecewise linear function on tetrahedra at the centres of voxels."""
+"""Sampling a piecewise linear function on tetrahedra or triangles at the centres of voxels."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,23 +11,23 @@ TOLERANCE = 1e-4
 
 def rasterise(
     points: np.ndarray,
-    tetrahedra: np.ndarray,
-    values: np.ndarray,
-    shape: tuple[int, int, int],
-    outside: np.ndarray,
-) -> np.ndarray:
-    """(quantity, *shape) float32 volumes.
+    simplices: np.ndarray,
+    fields: Sequence[np.ndarray],
+    shape: Sequence[int],
+    outside: Sequence[float],
+) -> list[np.ndarray]:
+    """A float32 volume of `shape` for each field.
 
-    points: (node, 3), in voxel indices. tetrahedra: (cell, 4) nodes, of either orientation.
-    values: (node, quantity). outside: (quantity,), for the voxels that no cell covers.
+    points: (node, axis), in voxel indices. simplices: (cell, axis + 1) nodes, in any order.
+    fields: each (node,), or (cell, 1) for one value a cell. outside: where there is no cell.
     """
-    volumes = np.empty((values.shape[1], *shape), np.float32)
-    volumes[...] = outside[:, None, None, None]
-    for start in range(0, len(tetrahedra), BATCH):
-        cells = tetrahedra[start : start + BATCH]
+    volumes = [np.full(shape, value, np.float32) for value in outside]
+    for start in range(0, len(simplices), BATCH):
+        cells = simplices[start : start + BATCH]
         corners = points[cells]
         edges = corners[:, 1:] - corners[:, :1]
         solid = np.abs(np.linalg.det(edges)) > 1e-12
+        numbers = start + np.flatnonzero(solid)
         cells, corners, to_barycentric = cells[solid], corners[solid], np.linalg.inv(edges[solid])
 
         # Each cell is tried against the voxels of its bounding box, all numbered in one run.
@@ -36,13 +38,19 @@ def rasterise(
         for first in range(0, firsts[-1], BATCH):
             trial = np.arange(first, min(first + BATCH, firsts[-1]))
             cell = np.searchsorted(firsts, trial, side="right") - 1
-            row, k = np.divmod(trial - firsts[cell], boxes[cell, 2])
-            voxel = low[cell] + np.column_stack([*np.divmod(row, boxes[cell, 1]), k])
+            voxel, rest = low[cell], trial - firsts[cell]
+            for axis in reversed(range(len(shape))):
+                rest, offset = np.divmod(rest, boxes[cell, axis])
+                voxel[:, axis] += offset
             weights = np.einsum("ni,nij->nj", voxel - corners[cell, 0], to_barycentric[cell])
             weights = np.column_stack([1 - weights.sum(axis=1), weights])
             inside = weights.min(axis=1) >= -TOLERANCE
             weights = weights[inside].clip(0)
             weights /= weights.sum(axis=1, keepdims=True)
-            nodal = values[cells[cell[inside]]]
-            volumes[:, *voxel[inside].T] = np.einsum("nc,ncq->qn", weights, nodal)
+            cell, voxel = cell[inside], voxel[inside]
+            for volume, field in zip(volumes, fields, strict=True):
+                if field.ndim == 1:
+                    volume[*voxel.T] = np.einsum("nc,nc->n", weights, field[cells[cell]])
+                else:
+                    volume[*voxel.T] = field[numbers[cell], 0]
     return volumes

@@ -34,7 +34,7 @@ TUMOURS = (Tissue.MALIGNANT, Tissue.BENIGN)
 _SYNONYMS = {
     word: usual
     for usual, words in {
-        "background": "immersion liquid coupling outside",
+        "background": "immersion liquid coupling outside air",
         "fat": "adipose fatty",
         "gland": "fibroglandular glandular fibroconnective fgt",
         "transition": "transitional",
@@ -129,7 +129,7 @@ class AmbiguousLabels(InputError):
 
 def listed(labels: Collection[float]) -> str:
     """The first few labels, for a message."""
-    shown = ", ".join(f"{label:g}" for label in sorted(labels)[:12])
+    shown = ", ".join(f"{label:.8g}" for label in sorted(labels)[:12])
     return shown + (", ..." if len(labels) > 12 else "")
 
 
@@ -154,5 +154,5 @@ def recognise_convention(labels: Collection[float]) -> str:
     raise InputError(
         f"unknown labels: the nearest convention, {nearest}, lacks "
         f"{listed(found - CONVENTIONS[nearest].keys())}. Correct those voxels, or set `labels` "
-        "to the path of a CSV or TOML table that gives each label a tissue."
+        "to the path of a table that gives each label a tissue."
     )

@@ -85,12 +85,16 @@ class VoxelGrid:
 
     @classmethod
     def from_spacing(cls, shape: Sequence[int], spacing_mm: ArrayLike) -> "VoxelGrid":
-        """A grid along the RAS axes with voxel 0 at the origin. One spacing serves all axes."""
+        """A grid along the RAS axes with voxel 0 at the origin. One spacing serves all axes,
+        and two those of a slice."""
         spacing = np.asarray(spacing_mm, dtype=np.float64).ravel()
+        thin = [size == 1 for size in three_axes(shape)]
+        if spacing.size == 2 and any(thin):
+            spacing = np.insert(spacing, thin.index(True), spacing.min())
         if spacing.size not in (1, 3) or not (np.isfinite(spacing) & (spacing > 0)).all():
             raise InputError(
                 f"the voxel size {spacing[:6].tolist()} cannot be used. "
-                "Give three positive lengths in mm."
+                "Give one positive length in mm, or one for each axis."
             )
         return cls(three_axes(shape), np.diag([*np.broadcast_to(spacing, 3), 1.0]))
 

@@ -1,6 +1,9 @@
 """Which part of which phantom is imaged."""
 
-from typing import Literal
+import re
+from typing import Any, Literal
+
+from pydantic import field_validator
 
 from napari_microwave.settings.fields import Group, Positive, setting
 
@@ -17,7 +20,9 @@ class PhantomSettings(Group):
     crop: tuple[int, int, int, int, int, int] | None = setting(
         None, "phantom", "voxels", "Start and stop along each array axis.")
     voxel_mm: tuple[Positive, Positive, Positive] | None = setting(
-        None, "phantom", "mm", "The voxel size of a file that gives none.")
+        None, "phantom", "mm", "The voxel size of a file that gives none: one length, or three.")
+    override_voxel_mm: bool = setting(
+        False, "phantom", "", "`voxel_mm` also replaces a size that the file gives.")
     variable: str | None = setting(
         None, "phantom", "", "The array to take from a file that holds several.")
     tumour_diameter_mm: float = setting(
@@ -31,3 +36,12 @@ class PhantomSettings(Group):
         None, "phantom", "voxels", "The slice that a ring images, in the cropped phantom. Unset: "
         "the one with most tumour, or else the middle one.", ge=0)
     # fmt: on
+
+    @field_validator("voxel_mm", mode="before")
+    @classmethod
+    def _one_length_serves_all_axes(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            given = re.findall(r"[^\s,;x×]+", given.removesuffix("mm"))
+        if isinstance(given, int | float):
+            given = [given]
+        return list(given) * 3 if isinstance(given, list | tuple) and len(given) == 1 else given

@@ -8,6 +8,7 @@ from napari_microwave.errors import InputError
 # These never change, whatever becomes of the defaults and the presets.
 ADDED_SETTINGS: dict[int, dict[str, Any]] = {
     2: {
+        "override_voxel_mm": False,
         "slice_axis": "z",
         "slice_index": None,
         "background_conductivity": 0.0,

@@ -10,7 +10,9 @@ import scipy.io
 
 from napari_microwave.errors import InputError
 from napari_microwave.io import files
+from napari_microwave.io.phantoms import matlab
 from napari_microwave.io.phantoms.loading import load_phantom, phantom_from_array
+from napari_microwave.phantoms import voxels
 from napari_microwave.phantoms.tissues import AmbiguousLabels, Tissue
 from napari_microwave.phantoms.voxels import VoxelGrid
 
@@ -30,15 +32,38 @@ def save_v5(folder, arrays):
 
 
 def save_v73(folder, arrays):
+    def write(group, name, value):
+        if isinstance(value, dict):
+            for field, entry in value.items():
+                write(group.require_group(name), field, entry)
+            return
+        array = np.atleast_2d(value).T
+        if array.dtype == object:
+            cells = file.require_group("#refs#")
+            for number, item in enumerate(array.flat):
+                write(cells, f"{name}{number}", item)
+            array = np.array([[cells[f"{name}{k}"].ref] for k in range(array.size)], h5py.ref_dtype)
+        elif array.dtype.kind == "c":
+            array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+        group[name] = array
+
     with h5py.File(folder / "a.mat", "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            file[name] = np.atleast_2d(array).T
+        for name, value in arrays.items():
+            write(file, name, value)
     with (folder / "a.mat").open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     return folder / "a.mat"
 
 
-each_container = pytest.mark.parametrize("save", [save_npz, save_v5, save_v73])
+def save_hdf5(folder, arrays):
+    with h5py.File(folder / "a.h5", "w") as file:
+        for name, array in arrays.items():
+            (file if np.ndim(array) > 1 else file.attrs)[name] = array
+    return folder / "a.h5"
+
+
+each_container = pytest.mark.parametrize("save", [save_npz, save_v5, save_v73, save_hdf5])
+each_matlab = pytest.mark.parametrize("save", [save_v5, save_v73])
 
 
 @each_container
@@ -71,7 +96,7 @@ def test_what_the_file_leaves_open_is_asked_for(tmp_path, save):
         (VALUES | {"permittivity": PERMITTIVITY * np.nan}, "NaN"),
         (VALUES | {"conductivity": -PERMITTIVITY}, "negative"),
         (VALUES | {"conductivity": PERMITTIVITY[:2]}, "shape"),
-        (VALUES | {"permittivity": PERMITTIVITY * 1j}, "not real"),
+        (VALUES | {"conductivity": PERMITTIVITY * 1j}, "not real"),
         (VALUES | {"permittivity": PERMITTIVITY[0, 0]}, "1D"),
         (VALUES | {"spacing_mm": [1, 0, 1]}, "voxel size"),
         ({"permittivity": PERMITTIVITY, "spacing_mm": 1}, "no conductivity"),
@@ -82,7 +107,7 @@ def test_what_the_file_leaves_open_is_asked_for(tmp_path, save):
     ],
 )
 def test_bad_arrays(tmp_path, save, arrays, cause):
-    with pytest.raises(InputError, match=rf"a\.(npz|mat): .*{cause}"):
+    with pytest.raises(InputError, match=rf"a\.(npz|mat|h5): .*{cause}"):
         load_phantom(save(tmp_path, arrays))
 
 
@@ -92,6 +117,126 @@ def test_truncated(tmp_path, save):
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(InputError, match="truncated"):
         load_phantom(path)
+
+
+@each_container
+@pytest.mark.parametrize(
+    ("names", "factor"),
+    [("epsilon_r sigma", 1), ("epsR Cond", 1), ("er sigma_eff_mS_per_m", 1000)],
+)
+def test_the_usual_names_are_read_unasked(tmp_path, save, names, factor):
+    first, second = names.split()
+    arrays = {first: PERMITTIVITY, second: factor * PERMITTIVITY / 8, "eps_b": 9, "dx_cm": 0.2}
+    for options in ({}, {"variable": first, "labels": "permittivity", "voxel_mm": 2}):
+        phantom = load_phantom(save(tmp_path, arrays), **options)
+        assert np.array_equal(phantom.permittivity, PERMITTIVITY) and not phantom.notes
+        assert phantom.conductivity == pytest.approx(PERMITTIVITY / 8)
+        assert phantom.grid.spacing_mm == (2, 2, 2)
+
+
+def test_each_permittivity_has_its_own_conductivity(tmp_path):
+    pairs = {"eps_true": PERMITTIVITY, "sigma_rec": 0 * MTYPE, "sigma_true": PERMITTIVITY / 8}
+    path = save_npz(tmp_path, pairs | {"eps_rec": PERMITTIVITY + 1, "spacing_mm": 1})
+    with pytest.raises(InputError, match="eps_true, eps_rec. Set `variable`"):
+        load_phantom(path)
+    assert load_phantom(path, variable="eps_true").conductivity.max() == 7.5
+    debye = dict.fromkeys(["eps_inf", "delta_eps", "sigma_s"], PERMITTIVITY)
+    with pytest.raises(InputError, match="several volumes"):
+        load_phantom(save_npz(tmp_path, debye), voxel_mm=1)
+
+
+@each_container
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_complex_slice(tmp_path, save, sign):
+    """At 2 GHz an imaginary part of 9 is 1.0014 S/m."""
+    lines = {"x": np.arange(5) * 5e-4, "y": np.arange(4) * 1e-3}
+    arrays = {"model": PERMITTIVITY[0] + sign * 9j} | lines
+    for more, frequency in [({"freq": 2e9}, 5), ({"frequency_mhz": 2000}, 5), ({}, 2)]:
+        phantom = load_phantom(save(tmp_path, arrays | more))
+        permittivity, conductivity = phantom.properties(background=1, frequency_ghz=frequency)
+        assert np.array_equal(permittivity, PERMITTIVITY[0, ..., None])
+        assert conductivity == pytest.approx(1.0014, abs=1e-4)
+        assert phantom.grid.spacing_mm[:2] == pytest.approx((1, 0.5))
+        assert ("no frequency" in "".join(phantom.notes)) == (not more)
+        assert "in metres gives voxels of 1 x 0.5 mm" in "".join(phantom.notes)
+    with pytest.raises(InputError, match="both signs"):
+        load_phantom(save(tmp_path, {"model": PERMITTIVITY + 1j * MTYPE} | lines))
+
+
+def test_coordinates_and_frequency_in_text_files(tmp_path):
+    for folder in ("data", "Configuration"):
+        (tmp_path / folder).mkdir()
+    lists = {"xNodes": np.arange(5) / 2000, "yNodes": np.arange(4) / 2000, "frequency": [2e9]}
+    for name, numbers in lists.items():
+        np.savetxt(tmp_path / "Configuration" / f"{name}.txt", numbers)
+    phantom = load_phantom(save_v5(tmp_path / "data", {"input_forwardModel": PERMITTIVITY[0] - 9j}))
+    assert phantom.grid.spacing_mm == pytest.approx((0.5, 0.5, 0.5))
+    assert phantom.conductivity == pytest.approx(1.0014, abs=1e-4)
+
+
+@each_matlab
+def test_structs_and_cells(tmp_path, save):
+    phantom = load_phantom(save(tmp_path, {"study": {"model": VALUES, "age": 50}}))
+    assert np.array_equal(phantom.permittivity, PERMITTIVITY) and not phantom.notes
+    assert np.array_equal(phantom.conductivity, PERMITTIVITY / 8)
+    assert phantom.grid.spacing_mm == (1, 2, 3)
+    path = save(tmp_path, {"a": VALUES, "b": VALUES | {"conductivity": 0 * MTYPE}})
+    with pytest.raises(InputError, match="a.permittivity, b.permittivity. Set `variable`"):
+        load_phantom(path)
+    assert not load_phantom(path, variable="b").conductivity.any()
+    slices = np.empty(2, object)
+    slices[:] = [MTYPE[0], MTYPE[2]]
+    phantom = load_phantom(save(tmp_path, {"slices": slices}), variable="slices{2}", voxel_mm=1)
+    assert phantom.tissues.shape == (4, 5, 1) and phantom.tissues.all()
+
+
+def test_a_struct_is_measured_before_it_is_loaded(tmp_path, monkeypatch):
+    path = save_v5(tmp_path, {"study": {"note": "text", "none": [], "model": VALUES}})
+    monkeypatch.setattr(scipy.io, "loadmat", None)
+    for module in (matlab, voxels):
+        monkeypatch.setattr(module, "MAX_VOXELS", 59)
+    with pytest.raises(InputError, match="3 x 4 x 5 exceeds the limit"):
+        load_phantom(path)
+
+
+@pytest.mark.parametrize(
+    ("step", "unit"), [(0.002, "metres"), (0.2, "centimetres"), (2000, "micrometres")]
+)
+def test_a_size_that_no_breast_has(tmp_path, step, unit):
+    path = save_npz(tmp_path, VALUES | {"spacing_mm": step})
+    with pytest.raises(InputError, match=f"in {unit}, that is 2 x 2 x 2 mm. Set `voxel_mm`"):
+        load_phantom(path)
+    phantom = load_phantom(path, voxel_mm=2)
+    assert phantom.grid.spacing_mm == pytest.approx((2, 2, 2)) and "fits no" in phantom.notes[0]
+
+
+def test_whatever_has_no_effect_is_told(tmp_path):
+    path = save_npz(tmp_path, VALUES | {"pressure": MTYPE})
+    phantom = load_phantom(path, voxel_mm=2, labels="native")
+    assert phantom.grid.spacing_mm == (1, 2, 3)
+    for word, note in zip(
+        ["pressure", "`override_voxel_mm`", "`labels`"], phantom.notes, strict=True
+    ):
+        assert word in note
+    assert load_phantom(path, voxel_mm=2, override_voxel_mm=True).grid.spacing_mm == (2, 2, 2)
+    np.save(tmp_path / "a.npy", MTYPE)
+    [note] = load_phantom(tmp_path / "a.npy", voxel_mm=2, variable="eps").notes
+    assert "`variable` has no effect" in note
+
+
+@pytest.mark.parametrize(
+    ("start", "kind"),
+    [
+        (b"<!DOCTYPE html>", "web page"),
+        (b"version https://git-lfs.github.com/spec/v1", "Git LFS"),
+        (b"# Created by Octave 9", "Octave"),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["mat", "npz", "mha", "nii.gz", "tif", "h5"])
+def test_a_sound_file_of_another_kind_is_not_called_damaged(tmp_path, start, kind, suffix):
+    (tmp_path / f"a.{suffix}").write_bytes(start.ljust(600))
+    with pytest.raises(InputError, match=f"a.{suffix}: it is .*{kind}"):
+        load_phantom(tmp_path / f"a.{suffix}")
 
 
 def test_an_empty_scene_of_values_is_allowed(tmp_path):
@@ -139,10 +284,10 @@ def test_hdf5_cannot_draw_on_other_files(tmp_path):
 
 
 def test_paths_that_hold_no_phantom(tmp_path):
-    (tmp_path / "photo.png").write_bytes(b"picture")
+    (tmp_path / "photo.bmp").write_bytes(b"picture")
     (tmp_path / "empty.mha").touch()
     (tmp_path / "folder").mkdir()
-    causes = {"photo.png": "not read", "empty.mha": "empty", "folder": "no phantom", "x": "no such"}
+    causes = {"photo.bmp": "not read", "empty.mha": "empty", "folder": "no phantom", "x": "no such"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}: .*{cause}"):
             load_phantom(tmp_path / name)
@@ -160,5 +305,7 @@ def test_an_open_layer():
     lossless = phantom_from_array(PERMITTIVITY, grid, "image", "permittivity")
     assert np.array_equal(lossless.permittivity, PERMITTIVITY) and not lossless.conductivity.any()
     assert phantom_from_array(PERMITTIVITY, grid, "image", conductivity=painted).conductivity.any()
+    flat = phantom_from_array(painted[1], VoxelGrid.from_spacing((4, 5), (1, 2)), "2D", "native")
+    assert np.array_equal(flat.tissues, painted[1, ..., None]) and flat.grid.spacing_mm == (1, 2, 1)
     with pytest.raises(InputError, match="line: .*1D"):
         phantom_from_array(painted[0, 0], grid, "line")

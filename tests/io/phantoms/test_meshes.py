@@ -1,11 +1,15 @@
+import base64
 import itertools
+import zlib
 
 import meshio
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from scipy.spatial import Delaunay
 
 from napari_microwave.errors import InputError
+from napari_microwave.io import files
 from napari_microwave.io.phantoms.loading import load_phantom
 
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
@@ -51,6 +55,103 @@ def test_any_field_can_be_named(tmp_path):
     with pytest.raises(InputError, match="estimate, sigma. Set `variable`"):
         load_phantom(path)
     assert load_phantom(path, variable="estimate").conductivity == pytest.approx(1)
+
+
+BOX = np.array(
+    [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
+)
+HOUSE = 8.0 * np.vstack([BOX, [0.5, 0.5, 2], [2, 0, 0], [2, 0, 1]])
+ROOMS = [
+    ("quad", [[0, 1, 2, 3]]),
+    ("hexahedron", [range(8)]),
+    ("pyramid", [[4, 5, 6, 7, 8]]),
+    ("wedge", [[1, 9, 2, 5, 10, 6]]),
+]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "options"),
+    [
+        ("vtu", {}),
+        ("vtu", {"compression": None}),
+        ("vtu", {"compression": "lzma", "header_type": "UInt64"}),
+        ("vtu", {"binary": False}),
+        ("vtk", {}),
+    ],
+)
+def test_cells_of_every_shape_with_values_by_cell(tmp_path, suffix, options):
+    values = {"EPS_r": [[99.0], [40.0], [20.0], [30.0]], "sigma": [[9.0], [4.0], [2.0], [3.0]]}
+    meshio.write(tmp_path / f"a.{suffix}", meshio.Mesh(HOUSE, ROOMS, cell_data=values), **options)
+    phantom = load_phantom(tmp_path / f"a.{suffix}", voxel_mm=1)
+    assert (phantom.permittivity[:8, :, :8] == 40).all()
+    x, y, z = np.indices(phantom.grid.shape)
+    roof = (z > 8) & (np.maximum(abs(x - 4), abs(y - 4)) <= (16 - z) / 2)
+    assert np.array_equal(phantom.conductivity[..., 9:] == 2, roof[..., 9:])
+    assert np.array_equal(phantom.conductivity[9:] == 3, ((x + y <= 16) & (z <= 8))[9:])
+
+
+def test_labels_by_cell_and_a_flat_mesh(tmp_path):
+    cells, regions = [("triangle", [[0, 1, 2], [1, 9, 2]])], {"region": [[8, 10]]}
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(HOUSE * [1, 1, 0], cells, cell_data=regions))
+    tissues = load_phantom(tmp_path / "a.vtu", labels="native", voxel_mm=1).tissues
+    assert tissues.shape == (17, 9, 1) and tissues[[1, 6, 10], 3, 0].tolist() == [0, 8, 10]
+
+
+def test_every_piece_counts(tmp_path):
+    path = saved(tmp_path / "a.vtu")
+    other = saved(tmp_path / "b.vtu", POINTS + [12, 0, 0]).read_text()
+    piece = other[other.index("<Piece") : other.index("</Piece>")]
+    path.write_text(path.read_text().replace("</Piece>", f"</Piece>{piece}</Piece>"))
+    line = load_phantom(path, voxel_mm=1).permittivity[:, 0, 0]
+    assert line == pytest.approx(linear(POINTS[0]) + np.arange(25), abs=1e-3)
+
+
+def vti(path, header, payload, encoding="raw", where="PointData", extent="0 2 0 3 0 4"):
+    """Appended and compressed, as ParaView writes by default."""
+    parts = [np.array([*header, len(payload)], "<u8").tobytes(), payload]
+    path.write_bytes(
+        f'<VTKFile type="ImageData" header_type="UInt64" compressor="vtkZLibDataCompressor">'
+        f'<ImageData Spacing="1 2 3" Origin="5 0 0"><Piece Extent="{extent}"><{where}>'
+        f'<DataArray type="UInt8" Name="eps" format="appended" offset="0"/></{where}></Piece>'
+        f'</ImageData><AppendedData encoding="{encoding}">\n _'.encode()
+        + b"".join(parts if encoding == "raw" else map(base64.b64encode, parts))
+        + b"\n</AppendedData></VTKFile>"
+    )
+    return path
+
+
+def test_vtk_images(tmp_path):
+    volume = np.arange(1, 61, dtype="u1").reshape(3, 4, 5)
+    packed = zlib.compress(volume.tobytes("F"))
+    image = sitk.GetImageFromArray(volume.T.astype("f4"))
+    image.SetSpacing((1, 2, 3))
+    image.SetOrigin((5, 0, 0))
+    sitk.WriteImage(image, tmp_path / "itk.vtk")
+    (tmp_path / "text.vtk").write_text(
+        "# vtk DataFile Version 3.0\nDIMENSIONS 9 9 9\nASCII\nDATASET STRUCTURED_POINTS\n"
+        "DIMENSIONS 4 5 6\nORIGIN 4.5 -1 -1.5\nSPACING 1 2 3\nCELL_DATA 60\nFIELD data 1\n"
+        f"eps 1 60 int\n{' '.join(map(str, volume.ravel('F')))}\n"
+    )
+    for path in (
+        tmp_path / "itk.vtk",
+        tmp_path / "text.vtk",
+        vti(tmp_path / "a.vti", [1, 2**15, 60], packed),
+        vti(tmp_path / "b.vti", [1, 60, 0], packed, "base64"),
+    ):
+        phantom = load_phantom(path, labels="permittivity")
+        assert np.array_equal(phantom.permittivity, volume)
+        assert phantom.grid.affine @ [1, 1, 1, 1] == pytest.approx([6, 2, 3, 1])
+
+
+def test_compressed_arrays_keep_to_the_limit(tmp_path, monkeypatch):
+    packed = zlib.compress(bytes(10**6))
+    with pytest.raises(InputError, match="more than it announces"):
+        load_phantom(vti(tmp_path / "a.vti", [1, 60, 0], packed))
+    points = np.vstack([POINTS, np.tile(POINTS[0], (10**4, 1))])
+    path = saved(tmp_path / "a.vtu", points)
+    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 10 * path.stat().st_size)
+    with pytest.raises(InputError, match="unpacks to"):
+        load_phantom(path)
 
 
 def test_bad_meshes(tmp_path):

@@ -74,6 +74,24 @@ def test_a_table_gives_a_volume_its_meaning(tmp_path):
         phantom_from_array(2 * volume, grid, "a", str(tmp_path / "table.csv"))
 
 
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("label,tissue\n1,skin", ""),
+        ("label,tissue\n1,skin\n2,fat", "no label 0"),
+        ("label,tissue\n0,air\n1,skin", "named air"),
+        ("label,eps,sigma\n1,35.145,3.974", "no label 0"),
+        ("label,name,eps,sigma\n0,background\n1,skin,35.145,3.974", ""),
+    ],
+)
+def test_the_background_needs_no_values(tmp_path, text, note):
+    volume, grid = np.resize([0, 1], (2, 2, 2)), VoxelGrid.from_spacing((2, 2, 2), 1.0)
+    phantom = phantom_from_array(volume, grid, "a", str(saved(tmp_path, text)))
+    values = phantom.properties(background=9, background_conductivity=0.5, frequency_ghz=6)
+    assert np.ravel([v[0, 0] for v in values]) == pytest.approx([9, 35.145, 0.5, 3.974], abs=1e-3)
+    assert len(phantom.notes) == bool(note) and note in "".join(phantom.notes)
+
+
 def test_a_debye_table_gives_dispersive_tissue(tmp_path):
     text = "label,eps_inf,delta,sigma_s,tau_ps\n0,5,0,0,13\n1,15,24,0.8,15"
     volume = np.resize([0, 1], (4, 4, 4))

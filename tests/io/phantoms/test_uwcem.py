@@ -52,6 +52,27 @@ def test_the_folder_any_file_in_it_or_an_archive_of_it(tmp_path, zipped):
     assert not is_phantom_path(tmp_path) and not is_phantom_path(tmp_path / "notes.txt")
 
 
+@pytest.mark.parametrize("name", ["pval (1).txt", "pval - Copy.txt", "012204_pval.txt"])
+def test_a_renamed_part_is_used(tmp_path, name):
+    folder = written(tmp_path)
+    (folder / "pval.txt").rename(folder / name)
+    assert_loads(folder)
+    shutil.copy(folder / name, folder / "pval_2.txt")
+    with pytest.raises(InputError, match="any of .*pval_2.txt"):
+        load_phantom(folder)
+    assert_loads(folder / name)
+
+
+@pytest.mark.parametrize("name", ["mtype_tumour.txt", "edited.txt"])
+def test_the_opened_file_is_the_one_that_is_read(tmp_path, name):
+    folder = written(tmp_path)
+    (folder / name).write_text("-3\n" * TISSUES.size)
+    edited = load_phantom(folder / name)
+    assert edited.tumour_voxels() == TISSUES.size and not edited.notes
+    assert_loads(folder)
+    assert ("and not mtype_tumour.txt" in "".join(load_phantom(folder).notes)) == ("mtype" in name)
+
+
 def test_parts_unpacked_into_folders_of_their_own(tmp_path):
     folder = written(tmp_path, zipped=True)
     for archive in list(folder.glob("*.zip")):

@@ -20,6 +20,7 @@ from napari_microwave.io.phantoms.loading import load_grid, load_phantom
 from napari_microwave.io.phantoms.metaimage import ELEMENT_TYPES, write_metaimage
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.phantoms.nrrd_files import write_nrrd
+from napari_microwave.phantoms.tissues import CONVENTIONS, AmbiguousLabels, Tissue
 from napari_microwave.phantoms.voxels import VoxelGrid
 
 SUFFIXES = [".mha", ".mhd", ".nii", ".nii.gz", ".nrrd", ".nhdr"]
@@ -188,6 +189,87 @@ def test_a_header_cannot_leave_its_folder(tmp_path):
         for header in (folder / "a.nhdr", metaimage(folder / "a.mhd", ElementDataFile=name)):
             with pytest.raises(InputError, match="outside its own folder"):
                 load_phantom(header)
+
+
+@pytest.mark.parametrize("suffix", [".mha", ".nii.gz", ".nrrd"])
+def test_slices_keep_their_place(tmp_path, suffix):
+    flat = sitk.GetImageFromArray(VOLUME[0].T.astype("f4"))
+    flat.SetSpacing((0.5, 1.25))
+    flat.SetOrigin((-10.0, 20.0))
+    for image, index in [(flat, (2, 3)), (itk_image()[:, 1:2, :], (2, 0, 3))]:
+        sitk.WriteImage(image, tmp_path / f"a{suffix}")
+        phantom = load_phantom(tmp_path / f"a{suffix}", labels="permittivity")
+        assert phantom.grid.is_2d and phantom.permittivity[2, 3, 0] == image[index]
+        place = (phantom.grid.affine @ [2, 3, 0, 1])[:3] * [-1, -1, 1]
+        assert place[: len(index)] == pytest.approx(image.TransformIndexToPhysicalPoint(index))
+
+
+def text_nrrd(path, fields, encoding="utf-8"):
+    header = f"NRRD0005\ntype: uchar\ndimension: 3\nsizes: 3 4 5\nencoding: raw\n{fields}\n\n"
+    path.write_bytes(header.encode(encoding) + bytes(60))
+    return path
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+@pytest.mark.parametrize(
+    ("unit", "size"), [("µm", 500), ("microns", 500), ("meters", 5e-4), ("nm", 5e5), ("CM", 0.05)]
+)
+def test_nrrd_units(tmp_path, unit, size, encoding):
+    directions = f"space: RAS\nspace directions: ({size},0,0) (0,{size},0) (0,0,{size})"
+    for fields in (
+        f'{directions}\nspace units: "{unit}" "{unit}" "{unit}"',
+        f'spacings: 0.5 {size} {size}\nunits: "mm" "{unit}" "{unit}"',
+    ):
+        path = text_nrrd(tmp_path / "a.nrrd", fields, encoding)
+        assert load_grid(path).spacing_mm == pytest.approx((0.5, 0.5, 0.5))
+    with pytest.raises(InputError, match="unit 'furlong' is unknown"):
+        load_grid(text_nrrd(path, fields.replace(unit, "furlong")))
+
+
+def segmentation(path, layers, segments):
+    header = {"space": "RAS", "space directions": [[np.nan] * 3, *np.eye(3)][len(layers) == 1 :]}
+    for number, fields in enumerate(segments):
+        for key, value in zip(("Name", "Layer", "LabelValue"), fields, strict=False):
+            header[f"Segment{number}_{key}"] = str(value)
+    nrrd.write(str(path), np.squeeze(layers).astype("u1"), header)
+    return path
+
+
+def test_slicer_segments_name_their_tissues(tmp_path):
+    path, labels = tmp_path / "a.seg.nrrd", np.digitize(VOLUME, [10, 20, 50])
+    expected = np.take(
+        [Tissue.BACKGROUND, Tissue.SKIN, Tissue.FAT_MEDIAN, Tissue.MALIGNANT], labels
+    )
+    for layers, segments in [
+        ([labels], [("Skin", 0, 1), ("Adipose tissue", 0, 2), ("Tumor_1", 0, 3)]),
+        ([labels == 3, labels.clip(0, 2)], [("tumour", 0, 1), ("skin", 1, 1), ("fat", 1, 2)]),
+        ([labels == 1, labels == 3, labels > 1], [("skin",), ("tumour",), ("fat",)]),
+    ]:
+        phantom = load_phantom(segmentation(path, layers, segments))
+        assert np.array_equal(phantom.tissues, expected)
+        assert ("overlap in 11 voxels" in "".join(phantom.notes)) == (len(layers) > 1)
+    with pytest.raises(AmbiguousLabels, match="1 is 'skin', 2 is 'Drüse'") as caught:
+        segmentation(path, [labels.clip(0, 2)], [("skin", 0, 1), ("Drxxse", 0, 2)])
+        path.write_bytes(path.read_bytes().replace(b"Drxxse", "Drüse".encode()))
+        load_phantom(path)
+    assert not caught.value.candidates
+
+
+def test_scaled_labels_are_rounded_within_the_step(tmp_path):
+    for labels, convention in [([0, 1, 8, 10], "native"), ([-2, -1, 1.1, 1.2, 3.3], None)]:
+        volume = np.resize(labels, VOLUME.shape).astype("f4")
+        nibabel.save(nibabel.Nifti1Image(volume, np.eye(4), dtype="u1"), tmp_path / "a.nii")
+        tissues = load_phantom(tmp_path / "a.nii", labels=convention).tissues
+        expected = [CONVENTIONS[convention or "uwcem"][label] for label in labels]
+        assert tissues.ravel()[: len(labels)].tolist() == expected
+
+
+@pytest.mark.parametrize("suffix", [".mhd", ".nhdr"])
+def test_a_data_file_that_was_gzipped_since(tmp_path, suffix):
+    sitk.WriteImage(itk_image(), tmp_path / f"a{suffix}")
+    (tmp_path / "a.raw.gz").write_bytes(gzip.compress((tmp_path / "a.raw").read_bytes()))
+    (tmp_path / "a.raw").unlink()
+    assert np.array_equal(read_stored(tmp_path / f"a{suffix}").values, VOLUME)
 
 
 def test_the_grid_needs_no_labels(tmp_path):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms import uwcem
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS, is_phantom_path, read_stored
+from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.samples import (
     PELICANO_CREDIT,
     PREFIX,
@@ -18,13 +20,15 @@ from napari_microwave.io.phantoms.samples import (
     Progress,
     sample_path,
 )
+from napari_microwave.io.phantoms.sizes import checked_size, chosen_grid
 from napari_microwave.io.phantoms.tissue_tables import read_label_table
+from napari_microwave.io.phantoms.variables import with_loss
 from napari_microwave.io.phantoms.volume import StoredVolume, require_real
 from napari_microwave.phantoms.labels import LabelTable, phantom_from_labels
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.phantoms.regions import Breast, select_region
 from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY, AmbiguousLabels
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.phantoms.voxels import VoxelGrid, three_axes
 
 __all__ = [
     "FILENAME_PATTERNS",
@@ -35,6 +39,9 @@ __all__ = [
     "select_region",
 ]
 
+# Above any tissue or liquid at microwave frequencies, and below any metal.
+_LIKE_MILLISIEMENS = (80.0, 1e5)
+
 
 def load_phantom(
     source: str | Path,
@@ -42,32 +49,41 @@ def load_phantom(
     labels: str | None = None,
     breast: Breast = "auto",
     crop: Sequence[int] | None = None,
-    voxel_mm: Sequence[float] | None = None,
+    voxel_mm: Sequence[float] | float | None = None,
     variable: str | None = None,
+    override_voxel_mm: bool = False,
     progress: Progress | None = None,
 ) -> Phantom:
-    """Read a file, a UWCEM folder or `sample:NAME`.
+    """Read a file, a folder or `sample:NAME`. The phantom's `notes` hold any warnings.
 
     labels: what the numbers mean, where the file does not prove it: a convention's name,
-        "permittivity", or the path of a CSV or TOML tissue table.
+        "permittivity", or the path of a tissue table.
     breast, crop: the part to keep; see `select_region`.
     voxel_mm: the voxel size of a file that gives none, or to which a mesh is resampled.
     variable: the array to take from a file that holds several.
+    override_voxel_mm: `voxel_mm` also replaces a size that the file gives.
     progress: told the bytes received and the total while a sample downloads.
     """
-    meaning = _meaning(labels)
+    request = Request(_checked_labels(labels), voxel_mm, variable, override_voxel_mm)
     with naming(source):
-        name, stored = _read(source, voxel_mm, variable, progress)
-        phantom = _interpreted(stored, stored.resolved_grid(voxel_mm), name, meaning)
-        return select_region(phantom, breast, crop)
+        name, stored = _read(source, request, progress)
+        grid = chosen_grid(stored, request)
+    meaning = _meaning(stored, request)
+    with naming(source):
+        return select_region(_interpreted(stored, grid, name, meaning, request), breast, crop)
 
 
 def load_grid(
-    source: str | Path, *, voxel_mm: Sequence[float] | None = None, variable: str | None = None
+    source: str | Path,
+    *,
+    voxel_mm: Sequence[float] | float | None = None,
+    variable: str | None = None,
+    override_voxel_mm: bool = False,
 ) -> VoxelGrid:
     """The uncropped grid of a phantom file, whether or not its labels can be recognised."""
+    request = Request(None, voxel_mm, variable, override_voxel_mm)
     with naming(source):
-        return _read(source, voxel_mm, variable, None)[1].resolved_grid(voxel_mm)
+        return chosen_grid(_read(source, request, None)[1], request)
 
 
 def phantom_from_array(
@@ -78,22 +94,26 @@ def phantom_from_array(
     *,
     conductivity: ArrayLike | None = None,
 ) -> Phantom:
-    """A phantom from a copy of a 3D array, such as the data of an Image or Labels layer.
+    """A phantom from a copy of a 3D or 2D array, such as the data of an Image or Labels layer.
 
     `labels` is as for `load_phantom`. With `conductivity` (S/m), `data` is the permittivity.
     """
-    meaning = _meaning(labels)
+    request = Request(_checked_labels(labels))
     with naming(name):
-        shape = checked_shape(np.shape(data))
+        shape = three_axes(np.shape(data))
         values = np.array(data).reshape(shape)
-        require_real(values.dtype)
-        stored = StoredVolume(values, grid)
+        stored = StoredVolume(values.real, checked_size(grid, request))
         if conductivity is not None:
             stored = replace(stored, labels=PERMITTIVITY, conductivity=np.array(conductivity))
-        return _interpreted(stored, grid, name, meaning)
+        elif values.dtype.kind == "c":
+            stored = with_loss(replace(stored, labels=PERMITTIVITY), values.imag, None, request)
+        require_real(stored.values.dtype)
+    meaning = _meaning(stored, request)
+    with naming(name):
+        return _interpreted(stored, grid, name, meaning, request)
 
 
-def _meaning(labels: str | None) -> str | LabelTable | None:
+def _checked_labels(labels: str | None) -> str | None:
     if labels is None:
         return None
     if str(labels).lower() in (*CONVENTIONS, PERMITTIVITY):
@@ -101,52 +121,91 @@ def _meaning(labels: str | None) -> str | LabelTable | None:
     if not Path(labels).expanduser().is_file():
         raise InputError(
             f"`labels` is {str(labels)!r}, which is neither a convention nor a file. Use "
-            f"{', '.join(CONVENTIONS)}, {PERMITTIVITY}, or the path of a CSV or TOML tissue table."
+            f"{', '.join(CONVENTIONS)}, {PERMITTIVITY}, or the path of a tissue table."
         )
-    return read_label_table(labels)
+    return str(labels)
+
+
+def _meaning(stored: StoredVolume, request: Request) -> str | LabelTable | None:
+    """What `labels` says, unless the reader has used it, or the file has values and no labels."""
+    has_values = stored.conductivity is not None and request.labels != PERMITTIVITY
+    if request.labels is None or request.is_taken("labels") or has_values:
+        return None
+    meaning = request.take("labels")
+    if meaning not in (*CONVENTIONS, PERMITTIVITY):
+        return read_label_table(meaning, request.notes)
+    if stored.labels not in (None, meaning, PERMITTIVITY):
+        own = f"the {stored.labels} convention" if isinstance(stored.labels, str) else "its names"
+        request.notes.append(f"`labels` = {meaning} replaces what the file says, which is {own}.")
+    return meaning
 
 
 def _read(
-    source: str | Path,
-    voxel_mm: Sequence[float] | None,
-    variable: str | None,
-    progress: Progress | None,
+    source: str | Path, request: Request, progress: Progress | None
 ) -> tuple[str, StoredVolume]:
     """The phantom's name and what its file holds."""
     if str(source).startswith(PREFIX):
         key = str(source).removeprefix(PREFIX)
-        stored = read_stored(sample_path(key, progress), voxel_mm, variable)
+        stored = read_stored(sample_path(key, progress), request)
         return SAMPLES[key].title, replace(stored, credit=SAMPLES[key].credit)
     path = Path(source).expanduser().absolute()
     if not path.exists():
         raise InputError("there is no such file or folder. Check the path.")
-    stored = read_stored(path, voxel_mm, variable)
+    stored = read_stored(path, request)
     if uwcem.part_of(path):
-        return path.parent.name, stored
+        return f"{path.parent.name} {uwcem.variant(path)}".strip(), stored
     name = path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
     if stored.labels in ("pelicano_detailed", "pelicano_simple"):
         # Every exam's files have the same names; its folder tells them apart.
         return f"{path.parent.name} {name}", replace(stored, credit=PELICANO_CREDIT)
-    return name, stored
+    return name.removesuffix(".seg"), stored
 
 
 def _interpreted(
-    stored: StoredVolume, grid: VoxelGrid, name: str, meaning: str | LabelTable | None
+    stored: StoredVolume,
+    grid: VoxelGrid,
+    name: str,
+    meaning: str | LabelTable | None,
+    request: Request,
 ) -> Phantom:
+    if meaning is None and stored.question:
+        raise AmbiguousLabels(stored.question)
     if meaning is None and stored.labels == PERMITTIVITY and stored.conductivity is None:
         raise AmbiguousLabels(
             "there is a permittivity but no conductivity. Add `conductivity` in S/m, "
             f"or set `labels` to {PERMITTIVITY} for a lossless phantom.",
             [PERMITTIVITY],
         )
-    # A file with both quantities has no labels, whatever the settings hold for other files.
-    if meaning is None or stored.conductivity is not None:
-        meaning = stored.labels
+
+    def on_grid(volume: Any) -> Any:
+        """The thin axis of a slice goes last. Any other shape is left for `Phantom` to refuse."""
+        fits = volume is not None and volume.squeeze().shape == grid.shape[: 3 - grid.is_2d]
+        return volume.reshape(grid.shape) if fits else volume
+
+    meaning = stored.labels if meaning is None else meaning
+    values, conductivity = on_grid(stored.values), on_grid(stored.conductivity)
     if meaning != PERMITTIVITY:
-        return phantom_from_labels(
-            stored.values, grid, name, meaning, fraction=stored.fraction, credit=stored.credit
+        fraction = on_grid(stored.fraction)
+        phantom = phantom_from_labels(
+            values, grid, name, meaning, fraction=fraction, credit=stored.credit, step=stored.step
         )
-    conductivity = stored.conductivity
-    if conductivity is None:
-        conductivity = np.zeros(stored.values.shape, np.float32)
-    return Phantom(name, grid, stored.credit, permittivity=stored.values, conductivity=conductivity)
+    else:
+        phantom = Phantom(
+            name,
+            grid,
+            stored.credit,
+            permittivity=values,
+            conductivity=np.zeros(values.shape, np.float32)
+            if conductivity is None
+            else conductivity,
+            imaginary=stored.imaginary,
+        )
+    if stored.fraction is not None and phantom.fraction is None:
+        request.notes.append("The pval has no effect, because `labels` gives values.")
+    highest = 0.0 if phantom.conductivity is None else float(phantom.conductivity.max())
+    if _LIKE_MILLISIEMENS[0] < highest < _LIKE_MILLISIEMENS[1]:
+        request.notes.append(
+            f"The conductivity reaches {highest:,.0f} S/m, which no tissue has. If it is in mS/m, "
+            "say so in its name or heading, as in conductivity_mS_per_m."
+        )
+    return phantom.noting(*request.all_notes())

@@ -13,7 +13,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.files import (
     MAX_TEXT_BYTES,
     File,
-    data_file,
+    open_data,
     read_exactly,
     read_text,
     size_of,
@@ -25,6 +25,7 @@ from napari_microwave.io.phantoms.volume import (
     affine_from_steps,
     spatial_axes,
 )
+from napari_microwave.io.units import LENGTH
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 ELEMENT_TYPES = {
@@ -63,14 +64,13 @@ def read_metaimage(file: File) -> StoredVolume:
                 "the voxels are spread over one file a slice. Save the volume as a single .mha."
             )
         else:
-            data = data_file(file, name)
-            with data.open("rb") as raw:
+            with open_data(file, name, is_packed=_flag(header, "compresseddata")) as (raw, size):
                 skip = int(header.get("headersize", 0))
                 if skip == -1:  # the voxels end the file
-                    skip = size_of(data) - math.prod(shape) * _dtype(header).itemsize
+                    skip = size - math.prod(shape) * _dtype(header).itemsize
                 raw.seek(max(skip, 0))
                 values = _read_voxels(raw, header, math.prod(shape))
-    return StoredVolume(values.reshape(shape, order="F"), grid)
+    return StoredVolume(values.reshape(three_axes(sizes), order="F"), grid)
 
 
 def write_metaimage(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
@@ -170,6 +170,8 @@ def _grid(header: Header, sizes: list[int]) -> VoxelGrid | None:
     axes = spatial_axes(sizes)
     steps = (directions * spacing)[np.ix_(axes, axes)]
     affine = affine_from_steps(steps, None if origin is None else origin[axes])
+    unit = header.get("distanceunits", "").strip("?")
+    affine[:3] *= LENGTH.factor(unit)
     return VoxelGrid(three_axes([sizes[axis] for axis in axes]), LPS_TO_RAS @ affine)
 
 

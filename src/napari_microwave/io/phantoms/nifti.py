@@ -9,16 +9,16 @@ import nibabel
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, check_unpacked_size, read_exactly
+from napari_microwave.io.files import GZIP_MAGIC, File, check_unpacked_size, read_exactly
 from napari_microwave.io.phantoms.volume import (
-    MM_PER_UNIT,
     StoredVolume,
     require_real,
     spatial_axes,
 )
+from napari_microwave.io.units import LENGTH
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
-GZIP_MAGIC = b"\x1f\x8b"
+_UNITS = {0: "", 1: "m", 2: "mm", 3: "µm"}
 
 
 def read_nifti(file: File) -> StoredVolume:
@@ -35,15 +35,17 @@ def read_nifti(file: File) -> StoredVolume:
         check_unpacked_size(offset)
         stream.seek(offset)
         data = read_exactly(stream, math.prod(shape) * dtype.itemsize)
-    values = data.view(dtype).astype(dtype.newbyteorder("="), copy=False).reshape(shape, order="F")
+    values = data.view(dtype).astype(dtype.newbyteorder("="), copy=False)
     slope, intercept = header.get_slope_inter()
+    step = 0.0
     if slope is not None and (slope, intercept) != (1, 0):
+        step = abs(slope) if dtype.kind in "iu" else 0.0
         values = values * np.float32(slope) + np.float32(intercept)
     affine = header.get_best_affine()
-    affine[:3] *= MM_PER_UNIT.get(header.get_xyzt_units()[0], 1.0)
-    return StoredVolume(
-        values, VoxelGrid(three_axes([sizes[k] for k in spatial_axes(sizes)]), affine)
-    )
+    unit = int(header["xyzt_units"]) % 8
+    affine[:3] *= LENGTH.factor(_UNITS.get(unit, f"code {unit}"))
+    grid = VoxelGrid(three_axes([sizes[axis] for axis in spatial_axes(sizes)]), affine)
+    return StoredVolume(values.reshape(three_axes(sizes), order="F"), grid, step=step)
 
 
 def write_nifti(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:

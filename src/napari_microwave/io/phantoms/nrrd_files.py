@@ -15,15 +15,17 @@ import nrrd
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import MAX_TEXT_BYTES, File, data_file, read_exactly, size_of
+from napari_microwave.io.files import MAX_TEXT_BYTES, File, open_data, read_exactly, size_of
 from napari_microwave.io.phantoms.numbers import read_numbers
+from napari_microwave.io.phantoms.request import Request
+from napari_microwave.io.phantoms.segments import merged, segments_of
 from napari_microwave.io.phantoms.volume import (
     LPS_TO_RAS,
-    MM_PER_UNIT,
     StoredVolume,
     affine_from_steps,
     spatial_axes,
 )
+from napari_microwave.io.units import LENGTH
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 # The format allows C's spellings of a type and stdint's.
@@ -32,23 +34,35 @@ _C_TYPE_BYTES = {"char": 1, "short": 2, "longlong": 8, "int": 4}
 Header = Mapping[str, Any]
 
 
-def read_nrrd(file: File) -> StoredVolume:
+def read_nrrd(file: File, request: Request) -> StoredVolume:
     with file.open("rb") as stream:
         lines = iter(lambda: stream.readline(max(MAX_TEXT_BYTES - stream.tell(), 0)), b"")
-        header = {_field(key): value for key, value in nrrd.read_header(lines).items()}
+        header = {_field(k): v for k, v in nrrd.read_header(map(_decoded, lines)).items()}
         if missing := {"sizes", "type", "encoding"} - header.keys():
             raise InputError(
                 f"the header has no {' or '.join(sorted(missing))}. Download or save it again."
             )
-        shape = checked_shape(header["sizes"])
-        grid = _grid(header)
+        sizes, segments = header["sizes"].tolist(), segments_of(header)
+        axes = _axes_in_space(header)
+        shape = three_axes([sizes[axis] for axis in axes])
+        count = math.prod(sizes)
+        if count != math.prod(shape) and not segments:
+            raise InputError(
+                f"each voxel has {count // math.prod(shape)} channels or frames. "
+                "Save one label or value a voxel."
+            )
+        grid = _grid(header, axes, shape)
         if "datafile" in header:
-            file = data_file(file, header["datafile"])
-            with file.open("rb") as detached:
-                values = _read_voxels(detached, size_of(file), header, math.prod(shape))
+            is_packed = header["encoding"].lower() in ("gzip", "gz")
+            with open_data(file, header["datafile"], is_packed=is_packed) as (detached, size):
+                values = _read_voxels(detached, size, header, count)
         else:
-            values = _read_voxels(stream, size_of(file), header, math.prod(shape))
-    return StoredVolume(values.reshape(shape, order="F"), grid)
+            values = _read_voxels(stream, size_of(file), header, count)
+    others = [axis for axis in range(len(sizes)) if axis not in axes]
+    layers = (
+        values.reshape(sizes, order="F").transpose(others + axes).reshape(-1, *shape, order="F")
+    )
+    return merged(layers, segments, grid, request) if segments else StoredVolume(layers[0], grid)
 
 
 def write_nrrd(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
@@ -66,6 +80,14 @@ def write_nrrd(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
     }
     with Path(path).open("wb") as stream:
         nrrd.write(stream, volume.astype(f"<{code}", copy=False), header, compression_level=3)
+
+
+def _decoded(line: bytes) -> str:
+    """pynrrd would drop what is not ASCII, and so turn µm into m."""
+    try:
+        return line.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return line.decode("latin-1")
 
 
 def _field(name: str) -> str:
@@ -87,25 +109,42 @@ def _dtype(header: Header) -> np.dtype:
     raise InputError(f"the type {name[:40]} is not a number. Save integers or floats.")
 
 
-def _grid(header: Header) -> VoxelGrid | None:
-    axes = spatial_axes(header["sizes"])
+def _axes_in_space(header: Header) -> list[int]:
+    axes = range(len(header["sizes"]))
     if "spacedirections" in header:
-        directions = header["spacedirections"]
-        axes = [k for k, step in enumerate(directions) if np.isfinite(step).all()]
-        affine = affine_from_steps(np.transpose(directions[axes]), header.get("spaceorigin"))
+        steps = header["spacedirections"]
+        return [k for k in axes if steps[k] is not None and np.isfinite(steps[k]).all()]
+    kinds = header.get("kinds", ["domain"] * len(axes))
+    found = [k for k in axes if kinds[k].lower() in ("domain", "space", "none", "???")]
+    checked_shape(header["sizes"][found])
+    return [found[k] for k in spatial_axes(header["sizes"][found])]
+
+
+def _grid(header: Header, axes: list[int], shape: tuple[int, int, int]) -> VoxelGrid | None:
+    def factors(key: str, count: int) -> np.ndarray:
+        units = [unit.strip("?") for unit in header.get(key) or [""]]
+        if len(units) == len(header["sizes"]) != count:
+            units = [units[axis] for axis in axes]
+        return np.resize([LENGTH.factor(unit) for unit in units], count)
+
+    units = "spaceunits" if header.get("spaceunits") else "units"
+    if any(unit.lower().startswith(("pixel", "voxel", "px")) for unit in header.get(units, [])):
+        return None
+    if "spacedirections" in header:
+        steps = np.transpose([header["spacedirections"][axis] for axis in axes])
+        to_mm = factors(units, len(steps))
+        affine = affine_from_steps(steps * to_mm[:, None], header.get("spaceorigin", 0) * to_mm)
     elif "spacings" in header and np.isfinite(header["spacings"][axes]).all():
-        affine = affine_from_steps(np.diag(header["spacings"][axes]))
+        affine = affine_from_steps(np.diag(header["spacings"][axes] * factors(units, len(axes))))
     else:
         return None
-    units = header.get("spaceunits") or header.get("units") or ["mm"]
-    affine[:3] *= MM_PER_UNIT.get(units[-1].lower(), 1.0)
     # Like ITK, take a space that is not anatomical for LPS.
     space = header.get("space", "").lower()
     if not space.startswith(("right", "ras")):
         affine[0] *= -1
     if "anterior" not in space and not space.startswith(("ras", "las")):
         affine[1] *= -1
-    return VoxelGrid(three_axes(header["sizes"][axes]), affine)
+    return VoxelGrid(shape, affine)
 
 
 def _read_voxels(stream: IO[bytes], file_size: int, header: Header, count: int) -> np.ndarray:

@@ -7,21 +7,26 @@ import numpy as np
 from numpy.lib import format as npy
 
 from napari_microwave.io.files import File, open_archive, read_exactly
-from napari_microwave.io.phantoms.variables import volume_from_variables
+from napari_microwave.io.phantoms.request import Request
+from napari_microwave.io.phantoms.variables import volume_from_variables, with_loss
 from napari_microwave.io.phantoms.volume import StoredVolume, require_real
-from napari_microwave.phantoms.voxels import checked_shape
+from napari_microwave.phantoms.tissues import PERMITTIVITY
+from napari_microwave.phantoms.voxels import three_axes
 
 
-def read_npy(file: File) -> StoredVolume:
-    shape = checked_shape(_shape(file))
-    return StoredVolume(_array(file).reshape(shape), grid=None)
+def read_npy(file: File, request: Request) -> StoredVolume:
+    shape = three_axes(_shape(file))
+    values = _array(file).reshape(shape)
+    if values.dtype.kind == "c":
+        return with_loss(StoredVolume(values.real, None, PERMITTIVITY), values.imag, None, request)
+    return StoredVolume(values, grid=None)
 
 
-def read_npz(file: File, variable: str | None = None) -> StoredVolume:
+def read_npz(file: File, request: Request) -> StoredVolume:
     with open_archive(file) as members:
         arrays = {member.name[:-4]: member for member in members if member.name.endswith(".npy")}
         shapes = {name: _shape(member) for name, member in arrays.items()}
-        return volume_from_variables(shapes, lambda name: _array(arrays[name]), variable)
+        return volume_from_variables(shapes, lambda name: _array(arrays[name]), request)
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -37,6 +42,7 @@ def _shape(file: File) -> tuple[int, ...]:
 def _array(file: File) -> np.ndarray:
     with file.open("rb") as stream:
         shape, fortran_order, dtype = _header(stream)
-        require_real(dtype)
+        if dtype.kind != "c":
+            require_real(dtype)
         data = read_exactly(stream, math.prod(shape) * dtype.itemsize)
     return data.view(dtype).reshape(shape, order="F" if fortran_order else "C")

@@ -50,6 +50,8 @@ def read_rows(path: Path, key_column: str) -> list[Row]:
         unheaded = {3: [key_column, "permittivity", "conductivity"]}
         if key_column == "label":
             unheaded |= {2: ["label", "tissue"], 4: ["label", "tissue", *unheaded[3][1:]]}
+        if path.suffix.lower() == ".ctbl":  # 3D Slicer's colours
+            unheaded = {6: ["label", "tissue", "", "", "", ""]}
         rows = read_table(path, COLUMNS, [key_column], unheaded)
         if not rows and key_column == "tissue":
             rows = read_table(path, COLUMNS, ["name"])

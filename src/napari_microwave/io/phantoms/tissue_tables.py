@@ -1,5 +1,6 @@
 """A user's tables: what each label of a volume means, and which values each tissue has."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.tissue_rows import POLES, read_rows
 from napari_microwave.io.table_rows import Row
 from napari_microwave.io.units import CONDUCTIVITY, TIME
-from napari_microwave.phantoms.dielectrics import ColeCole
+from napari_microwave.phantoms.dielectrics import LIQUID, ColeCole
 from napari_microwave.phantoms.labels import LABEL_DECIMALS, LabelTable
 from napari_microwave.phantoms.tissues import Tissue, tissues_named
 
@@ -16,16 +17,28 @@ _NOT_VALUES = {"label", "tissue", "name"}
 _CURVE_COLUMNS = {"infinite permittivity", "static permittivity", *(pole[0] for pole in POLES)}
 
 
-def read_label_table(path: str | Path) -> LabelTable:
+def read_label_table(path: str | Path, notes: list[str] | None = None) -> LabelTable:
     """Label -> values as in the setting `tissues` if the table gives any, else label -> tissue."""
     with naming(path):
         rows = read_rows(Path(path).expanduser(), "label")
         has_values = any(row.cells.keys() - _NOT_VALUES for row in rows)
         table: dict[float, Any] = {}
         for row in rows:
-            label = round(row.number("label"), LABEL_DECIMALS)
-            # Plain "fat" or "gland" names three tissues, of which a voxel gets the median.
-            _enter(table, label, _values(row) if has_values else _tissues(row)[0], row)
+            label = _label(row)
+            name = row.cells.get("tissue", "")
+            is_liquid = (
+                tissues_named(name) == [Tissue.BACKGROUND] and not row.cells.keys() - _NOT_VALUES
+            )
+            if has_values:
+                _enter(table, label, LIQUID if is_liquid else _values(row), row)
+            else:
+                # Plain "fat" or "gland" names three tissues, of which a voxel gets the median.
+                _enter(table, label, _tissues(row)[0], row)
+            if is_liquid and "air" in name.lower() and notes is not None:
+                notes.append(
+                    f"Label {label:g} is named air, but is filled with the background medium. "
+                    "For a phantom in air, set `background_permittivity` to 1."
+                )
         return table
 
 
@@ -46,6 +59,12 @@ def read_weights_table(path: str | Path) -> dict[str, tuple[float, ...]]:
             for tissue in tissues:
                 _enter(general if len(tissues) > 1 else specific, tissue.key, _values(row), row)
         return general | specific
+
+
+def _label(row: Row) -> float:
+    if re.fullmatch("(?i)0x[0-9a-f]{6}", row.text("label")):  # a colour
+        return int(row.text("label"), 16)
+    return round(row.number("label"), LABEL_DECIMALS)
 
 
 def _enter(table: dict[Any, Any], key: object, entry: object, row: Row) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, open_archive, read_text
 from napari_microwave.io.phantoms.numbers import read_numbers
+from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume
 from napari_microwave.phantoms.voxels import SLAB_VOXELS, VoxelGrid, checked_shape
 
@@ -22,9 +23,21 @@ PARTS = ("breastinfo", "mtype", "pval")
 
 
 def part_of(file: File) -> str | None:
-    """Which of `PARTS` a file is, by its name."""
-    stem, _, suffix = file.name.lower().partition(".")
-    return stem if stem in PARTS and suffix in ("txt", "zip", "txt.zip") else None
+    """Which of `PARTS` a file is, by its name, which may say more: pval (1).txt, mtype_new.zip."""
+    found = _name(file)
+    return found[2] if found else None
+
+
+def _name(file: File) -> re.Match[str] | None:
+    """What stands before the part's name, the part, and what stands after it."""
+    pattern = rf"(|.*[\W\d_])({'|'.join(PARTS)})(|[\W\d_].*?)(?:\.txt)?\.(?:txt|zip)"
+    return re.fullmatch(pattern, file.name.lower().replace(".txt.zip", ".zip"))
+
+
+def variant(file: File) -> str:
+    """What a part's name says besides the part, such as the tumour of mtype_tumour.txt."""
+    found = _name(file)
+    return "" if found is None else (found[1] + found[3]).strip(" _-")
 
 
 def folder_files(path: Path) -> list[File]:
@@ -38,9 +51,14 @@ def folder_files(path: Path) -> list[File]:
     return [file for file in entries + nested if part_of(file) and file.is_file()]
 
 
-def read_uwcem(files: Sequence[File]) -> StoredVolume:
-    """Read the phantom that these files make up; others among them are ignored."""
-    info, mtype, pval = (_find(files, part) for part in PARTS)
+def read_uwcem(files: Sequence[File], request: Request, opened: File | None = None) -> StoredVolume:
+    """Read the phantom that these files make up. The one that was `opened` is among those read."""
+    info, mtype, pval = (_find(files, part, opened, request) for part in PARTS)
+    if opened is not None and part_of(opened) is None:
+        if _is_list(opened):
+            mtype = opened
+        else:
+            request.notes.append(f"{opened.name} is not used: the phantom is its folder's.")
     if info is None or mtype is None:
         missing = "breastInfo.txt" if info is None else "mtype.txt or mtype.zip"
         raise InputError(
@@ -98,11 +116,35 @@ def _lines(volume: np.ndarray) -> Iterator[bytes]:
         yield lines[which].tobytes().replace(b"\0", b"")
 
 
-def _find(files: Sequence[File], part: str) -> File | None:
+def _find(files: Sequence[File], part: str, opened: File | None, request: Request) -> File | None:
+    """The opened file; else its namesake, as pval_2.txt is of mtype_2.txt; else the plain one."""
+    if opened is not None and part_of(opened) == part:
+        return opened
     matches = [file for file in files if part_of(file) == part]
-    if part == "breastinfo" and len(matches) > 1:
+    if part == "breastinfo" and len({str(file.parent) for file in matches}) > 1:
         raise InputError("there are several UWCEM phantoms here. Unpack them, and open one.")
-    return min(matches, key=lambda file: file.name.lower().endswith(".zip"), default=None)
+    matches.sort(key=lambda file: file.name.lower().endswith(".zip"))
+    by_variant = {variant(file): file for file in reversed(matches)}
+    if opened is not None and variant(opened) and variant(opened) in by_variant:
+        return by_variant[variant(opened)]
+    if len(by_variant) > 1 and "" not in by_variant:
+        raise InputError(
+            f"any of {', '.join(sorted(file.name for file in matches)[:8])} may be this phantom's "
+            f"{part}. Open that file itself, or name it {part}{Path(matches[0].name).suffix}."
+        )
+    chosen = by_variant.pop("", matches[0] if matches else None)
+    if chosen is not None and (others := [f.name for f in by_variant.values() if f is not chosen]):
+        request.notes.append(
+            f"{chosen.name} is read, and not {', '.join(sorted(others)[:8])}. "
+            "To use one of those, open it itself."
+        )
+    return chosen
+
+
+def _is_list(file: File) -> bool:
+    with file.open("rb") as stream:
+        words = stream.read(256).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").split()
+    return len(words) > 2 and all(re.fullmatch(rb"[-+.,\deEdD]+", word) for word in words)
 
 
 def _fields(text: str) -> dict[str, str]:

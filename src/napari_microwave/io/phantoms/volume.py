@@ -6,38 +6,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.phantoms.labels import LabelTable
 from napari_microwave.phantoms.voxels import VoxelGrid
 
 # MetaImage and most NRRD files count x to the left and y to the back. This is its own inverse.
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-MM_PER_UNIT = {"m": 1e3, "meter": 1e3, "cm": 10.0, "um": 1e-3, "micron": 1e-3}
 
 
 @dataclass(frozen=True, eq=False)
 class StoredVolume:
-    """`values`: 3D labels or relative permittivities, with the optional volumes of that shape.
+    """`values`: labels or relative permittivities on three axes, like the optional volumes.
 
-    grid: None if the file gives no voxel size.
+    grid: None if the file gives no voxel size with a unit.
     labels: what the file itself says the values mean, as for the setting `labels`.
-    fraction: UWCEM's pval. conductivity: S/m.
+    fraction: UWCEM's pval. conductivity: S/m. imaginary: as for a `Phantom`.
+    bare_spacing: the name and the lengths of a voxel size that has no unit.
+    step: what the values were rounded to, if the file holds scaled integers.
+    question: why the file does not say what its labels mean, and what to do.
     """
 
     values: np.ndarray
     grid: VoxelGrid | None
-    labels: str | None = None
+    labels: str | LabelTable | None = None
     fraction: np.ndarray | None = None
     conductivity: np.ndarray | None = None
     credit: str = ""
-
-    def resolved_grid(self, voxel_mm: Sequence[float] | None = None) -> VoxelGrid:
-        """The file's own grid, or else one of voxels of `voxel_mm`."""
-        if self.grid is not None:
-            return self.grid
-        if voxel_mm is None:
-            raise InputError(
-                "the file gives no voxel size. Set `voxel_mm` to its three lengths in mm."
-            )
-        return VoxelGrid.from_spacing(self.values.shape, voxel_mm)
+    imaginary: bool = False
+    bare_spacing: tuple[str, np.ndarray] | None = None
+    step: float = 0.0
+    question: str = ""
 
 
 def require_real(dtype: np.dtype) -> None:
