@@ -7,7 +7,6 @@ from typing import Any
 
 from napari_microwave.cli.terminal import Bar
 from napari_microwave.io.files import read_text
-from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.phantoms.phantom import Phantom
@@ -73,6 +72,8 @@ def _file_keys(arguments: Namespace) -> set[str]:
 
 
 def chosen_phantom(source: str, settings: Settings) -> Phantom:
+    from napari_microwave.io.phantoms.loading import load_phantom  # slow, and a scan needs none
+
     with Bar("Downloading") as bar:
         return load_phantom(
             source,

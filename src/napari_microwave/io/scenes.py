@@ -12,7 +12,7 @@ SCENE_ENTRIES = (
     "domain_mm", "region_mm", "background_permittivity", "background_conductivity",
     "background_relaxation", "walls", "scaling", "unit_mm", "voxels",
 )  # fmt: skip
-_OPEN_MARGIN = MIN_MARGIN  # steps
+_OPEN_MARGIN = 3  # steps
 
 
 def write_scene(file: h5py.Group, scene: Scene) -> None:

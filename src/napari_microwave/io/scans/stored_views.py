@@ -28,6 +28,8 @@ def write_view(group: h5py.Group, view: View) -> None:
     source = group.create_group("source")
     direction, polarisation = view.source.name.split("/")
     source.attrs.update(kind=view.source.kind, direction=direction, polarisation=polarisation)
+    if view.source.heading is not None or view.source.electric is not None:
+        source.attrs.update(zip(("heading", "electric"), view.source.unit_vectors, strict=True))
     source.update(times_ns=view.source.times_ns, field=view.source.field)
 
 
@@ -79,14 +81,11 @@ def read_view(group: Entries, positions_mm: np.ndarray, scene: Scene) -> View:
 
 def _read_source(group: Entries, scene: Scene) -> PlaneWave:
     group.refuse_misspelt("direction", "polarisation", "frequency_ghz", "amplitude", "times_ns")
+    group.refuse_misspelt("heading", "electric")
     if (kind := group.text("kind", PlaneWave.kind)) != PlaneWave.kind:
         raise group.error("kind", f"is {kind[:40]!r}. This release models only {PlaneWave.kind}.")
-    direction, polarisation = group.text("direction").lower(), group.text("polarisation").lower()
-    if direction not in [sign + axis for sign in "+-" for axis in AXES]:
-        raise group.error("direction", f"is {direction[:40]!r}. Use +x, -x, +y, -y, +z or -z.")
-    if polarisation not in set(AXES) - {direction[1]}:
-        raise group.error("polarisation", f"must be an axis across {direction}. Correct it.")
-    name = f"{direction}/{polarisation}"
+    aimed = _read_aim(group)
+    name = aimed.name
     if "field" in group or "times_ns" in group:
         times_ns = _times(group, 3)
         source = PlaneWave(name, times_ns, group.array("field", times_ns.shape))
@@ -100,12 +99,34 @@ def _read_source(group: Entries, scene: Scene) -> PlaneWave:
             )
         source = pulse(name, 2 * pi * frequency * scene.time_unit_ns, scene)
         source = replace(source, field=source.field * group.number("amplitude", 1.0))
+    source = replace(aimed, times_ns=source.times_ns, field=source.field)
     if not source.field.any():
         raise group.error("field", "is zero throughout. Give the incident wave in V/m.")
     if source.times_ns[np.abs(source.field).argmax()] > 1000 * _crossing_ns(source, scene):
         entry = "times_ns" if "times_ns" in group else "frequency_ghz"
         raise group.error(entry, "makes a pulse far too slow for the domain. Check its unit.")
     return source
+
+
+def _read_aim(group: Entries) -> PlaneWave:
+    """The wave, as yet without a waveform."""
+    nothing = np.zeros(0)
+    if "heading" in group or "electric" in group:
+        heading, electric = (group.array(name, (3,)) for name in ("heading", "electric"))
+        wave = PlaneWave.oblique(heading, electric, nothing, nothing)
+        if np.allclose(wave.unit_vectors, [heading, electric], rtol=0, atol=1e-12):
+            # A stored wave comes back to the bit.
+            return replace(wave, heading=(*heading.tolist(),), electric=(*electric.tolist(),))
+        return wave
+    direction, polarisation = group.text("direction").lower(), group.text("polarisation").lower()
+    if direction not in [sign + axis for sign in "+-" for axis in AXES]:
+        raise group.error(
+            "direction", f"is {direction[:40]!r}. Use +x, -x, +y, -y, +z or -z, or else give the "
+            "vectors `heading` and `electric`."
+        )  # fmt: skip
+    if polarisation not in set(AXES) - {direction[1]}:
+        raise group.error("polarisation", f"must be an axis across {direction}. Correct it.")
+    return PlaneWave(f"{direction}/{polarisation}", nothing, nothing)
 
 
 def _crossing_ns(source: PlaneWave, scene: Scene) -> float:

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.scan import Antennas, Scan
@@ -157,6 +156,8 @@ def _side_by_side(sweep: Sweep, empty: Sweep, notes: list[str]) -> tuple[np.ndar
 
 
 def _resampled(frequencies: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import CubicSpline  # slow to import
+
     nearest = np.rint(np.interp(wanted, frequencies, np.arange(len(frequencies)))).astype(int)
     if same_frequencies(frequencies[nearest], wanted):
         return values[nearest]
