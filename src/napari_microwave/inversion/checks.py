@@ -12,7 +12,7 @@ def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
     scene, scan = measurements.scene, measurements.scan
     liquid = Materials.of(scene, settings).liquid
     if scan is None:
-        return tuple(trace_findings(measurements.views, scene, liquid))
+        return tuple(trace_findings(measurements.views, scene, liquid, settings.sampling_mm))
     found = [*scan.notes, *scan_findings(scan, scene, liquid, settings)]
     stated = settings.background_permittivity, settings.background_conductivity
     if stated != (held := (scene.background, scene.background_conductivity)):

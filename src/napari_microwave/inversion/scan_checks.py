@@ -96,9 +96,10 @@ def _of_the_model(empty: EmptyFit, values: np.ndarray, scene: Scene) -> Iterator
     yield from of_ports
     if best.misfit > _POOR:
         yield (
-            f"Dipoles in this liquid leave {min(best.misfit, 1):.0%} of the empty scan unexplained, "
-            "so the calibration cannot be trusted. Check the table's port numbers, positions and "
-            "directions, the unit of frequency, and that nothing reflects in the empty scanner."
+            f"Dipoles in this liquid leave {min(best.misfit, 1):.0%} of the empty scan "
+            "unexplained, so the calibration cannot be trusted. Check the table's port numbers, "
+            "positions and directions, the unit of frequency, and that nothing reflects in the "
+            "empty scanner."
         )
     elif not found and not of_ports:
         scan = best.of(values)
@@ -228,8 +229,8 @@ def _ports_of_the_empty_scan(fit: EmptyFit) -> tuple[EmptyFit, list[str]]:
     ]
     if odd := sorted(fit.scan.antennas.ports[_outliers(fit, 2.5)].tolist()):
         found.append(
-            f"The empty scan does not fit at port {_listed(odd)}: dead, or with another position or "
-            f"direction than the table's. Check that, or set ports_off={_listed(odd, ',')}."
+            f"The empty scan does not fit at port {_listed(odd)}: dead, or with another position "
+            f"or direction than the table's. Check that, or set ports_off={_listed(odd, ',')}."
         )
     return fit, found
 
@@ -247,8 +248,8 @@ def _between_scans(scan: Scan) -> Iterator[str]:
     agreement = np.sum(values * empty.conj(), axis=1) / np.sqrt(powers[0]) / np.sqrt(powers[1])
     scale, coherence = np.median(np.sqrt(powers[0] / powers[1])), np.median(np.abs(agreement))
     scaled = (
-        f"The scan is {float(f'{scale:.2g}'):g} times the empty scan, more than an object explains. "
-        "Measure and save both with the same power, calibration and unit."
+        f"The scan is {float(f'{scale:.2g}'):g} times the empty scan, more than an object "
+        "explains. Measure and save both with the same power, calibration and unit."
     )
     if not by_neighbours:
         yield from [scaled] * (not 0.02 < scale < 4)

@@ -15,6 +15,7 @@ from napari_microwave.experiment.scene import Scene
 FEWEST_RECEIVERS = 25  # of all views together
 _MOST_RECEIVERS, _MOST_SAMPLES = 120, 2048
 _LATE = 0.3  # of the pulse's width
+_SMEARING = 0.9, 0.45  # of the mesh step, and of half of it; the time step undoes a little
 _ALIKE = 0.9  # a correlation
 
 
@@ -39,15 +40,18 @@ class _Match:
         return alike and self.on_time and 0.6 < self.scale < 1.6
 
 
-def trace_findings(views: Sequence[View], scene: Scene, liquid: Debye) -> Iterator[str]:
+def trace_findings(
+    views: Sequence[View], scene: Scene, liquid: Debye, sampling_mm: float
+) -> Iterator[str]:
     if (receivers := sum(len(view.positions_mm) for view in views)) < FEWEST_RECEIVERS:
         yield (
             f"With {receivers} receivers in all there are too few traces to give an image: many "
-            "objects fit them. Record at hundreds of places; a simulation has `receiver_spacing_mm`."
+            "objects fit them. Record at hundreds of places; in a simulation, lower "
+            "`receiver_spacing_mm`."
         )
     faults: dict[str, list[str]] = {}  # the views of each kind of fault, after its sentence
     for view in views:
-        if fault := _Checked(view, scene, liquid).fault():
+        if fault := _Checked(view, scene, liquid, sampling_mm).fault():
             faults.setdefault(fault[0], [fault[1]]).append(view.source.name)
     for sentence, *names in faults.values():
         where = "" if len(names) == len(views) else f"View {', '.join(names)}: "
@@ -55,11 +59,12 @@ def trace_findings(views: Sequence[View], scene: Scene, liquid: Debye) -> Iterat
 
 
 class _Checked:
-    def __init__(self, view: View, scene: Scene, liquid: Debye) -> None:
+    def __init__(self, view: View, scene: Scene, liquid: Debye, sampling_mm: float) -> None:
         self.view, self.scene, self.liquid = view, scene, liquid
         source, end = view.source, view.times_ns[-1]
         step = min(np.median(np.diff(times)) for times in (view.times_ns, source.times_ns))
         self.times_ns = np.linspace(0, end, int(min(end / step + 1, _MOST_SAMPLES)))
+        self.mesh_step = sampling_mm / scene.unit_mm[source.axis]
         self.points = scene.to_scaled(view.positions_mm)
 
     def fault(self) -> tuple[str, str] | None:
@@ -100,6 +105,20 @@ class _Checked:
         return ((self.points - corner) @ source.unit_vectors[0]).clip(0)
 
     def _match(self, field: np.ndarray, source: PlaneWave, rows: np.ndarray) -> _Match | None:
+        """With the exact wave, unless the traces are a simulation's, whose mesh smeared it."""
+        exact = self._compared(field, source, rows, 0)
+        if exact is None or exact.good:
+            return exact
+        smeared = (self._compared(field, source, rows, n * self.mesh_step) for n in _SMEARING)
+        return next((match for match in smeared if match is not None and match.good), exact)
+
+    def _wavenumber(self, omega: np.ndarray, mesh_step: float) -> np.ndarray:
+        exact = omega * np.sqrt(self.liquid.at(omega))
+        return 2 / mesh_step * np.arcsin(exact * mesh_step / 2) if mesh_step else exact
+
+    def _compared(
+        self, field: np.ndarray, source: PlaneWave, rows: np.ndarray, mesh_step: float
+    ) -> _Match | None:
         electric = source.unit_vectors[1][list(self.view.components)]
         if electric @ electric < 0.1:
             return None
@@ -107,7 +126,7 @@ class _Checked:
         waveform = np.interp(times, source.times_ns, source.field, left=0, right=0)
         expected = travelled(
             waveform, step / self.scene.time_unit_ns, depths,
-            lambda omega: omega * np.sqrt(self.liquid.at(omega)),
+            lambda omega: self._wavenumber(omega, mesh_step),
         )  # fmt: skip
         traces = field[:, rows].astype(float) @ electric / (electric @ electric)
         # Each trace is moved to the nearest one's depth, so that their mean has little noise.
@@ -163,10 +182,10 @@ class _Checked:
                 "not the scattered one; check the polarisation and `components` too."
             )  # fmt: skip
         if not 0.6 < scale < 1.6 and (alike or scale > 3):
-            lossy = ", and `background_conductivity`" if travelled_far else ""
+            lossy = ", and whether the liquid has the `background_conductivity` that is stated"
             return "scale", (
-                f"The field is {float(f'{scale:.2g}'):g} times the source's wave. Give both in V/m; "
-                f"check the source's `amplitude`{lossy}."
+                f"The field is {float(f'{scale:.2g}'):g} times the source's wave. Give both in "
+                f"V/m; check the source's `amplitude`{lossy * bool(travelled_far)}."
             )  # fmt: skip
         if match.correlation < 0.75 or not 0.6 < match.stretch < 1.6:
             return "pulse", (

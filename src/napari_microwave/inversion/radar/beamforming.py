@@ -1,6 +1,6 @@
 """From a scan to a radar image, with how far its peak can be trusted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -8,13 +8,17 @@ from scipy import ndimage
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.experiment.scene import LIGHT_MM_PER_NS
-from napari_microwave.inversion.radar.focusing import Echoes, focused
+from napari_microwave.inversion.empty_fit import EmptyFit, lossy, modelled_channels
+from napari_microwave.inversion.radar.focusing import Echoes, echoes_from, focused
 from napari_microwave.inversion.radar.regions import Region, region_for
 from napari_microwave.phantoms.voxels import VoxelGrid
 from napari_microwave.settings import SettingError, Settings
 
 CLEAR_DB = 1.5  # of the peak over the strongest clutter, by delay and sum
 _SWEPT = 17
+_BEAM_SHARE = 0.085  # of a ring's radius
+_IN_PHASE = 0.7  # of the power that the peak's echoes would have in perfect phase
+_LIKE_DIPOLES = 0.5  # the share of a reference scan that they may leave unexplained
 _VOXELS_A_WAVELENGTH = 16  # at the highest frequency
 
 
@@ -38,6 +42,10 @@ def beamform(scan: Scan, settings: Settings) -> RadarImage:
     echoes = _echoes(scan, settings, warnings)
     slowest = (settings.permittivity_sweep or [settings.background_permittivity])[-1]
     wavelength = LIGHT_MM_PER_NS / np.sqrt(slowest) / echoes.frequencies_ghz[-1]
+    if scan.calibration == "opposite" and settings.radar_region_mm is None:
+        # Horns stand far off, and light only the middle of their ring.
+        half = _BEAM_SHARE * np.linalg.norm(echoes.antennas_mm, axis=1).min()
+        settings = settings.changed(radar_region_mm=(-half, -half, 0, half, half, 0))
     region = region_for(echoes.antennas_mm, wavelength / _VOXELS_A_WAVELENGTH, settings)
     warnings += region.notes
     permittivity, sweep = settings.background_permittivity, None
@@ -56,7 +64,8 @@ def beamform(scan: Scan, settings: Settings) -> RadarImage:
     intensity = np.zeros(region.voxels.shape, np.float32)
     intensity[region.inside] = values / values.max()
     ratio = _signal_to_clutter_db(intensity)
-    doubts = _doubts(intensity, region, ratio, CLEAR_DB * (2 if multiply else 1))
+    at_peak = echoes_from(echoes, region.points_mm[values.argmax()], permittivity)
+    doubts = _doubts(intensity, region, ratio, at_peak, CLEAR_DB * (2 if multiply else 1))
     warnings += [*_ambiguity(echoes, region, permittivity), *doubts]
     peak = tuple((region.points_mm[values.argmax()].round(3) + 0.0).tolist())
     return RadarImage(
@@ -75,7 +84,7 @@ def _echoes(scan: Scan, settings: Settings, warnings: list[str]) -> Echoes:
             f"{len(scan.channels)} channels at {len(frequencies)} frequencies give no image. "
             "Measure more, or check `band_ghz` and `ports_off`."
         )
-    values = scan.values[band]
+    values, gains = scan.values[band], None
     if scan.empty is not None:
         values = values - scan.empty[band]
     else:
@@ -86,17 +95,45 @@ def _echoes(scan: Scan, settings: Settings, warnings: list[str]) -> Echoes:
         values = values - _common_part(scan, values)
     if np.abs(values).max() <= 1e-12 * np.abs(scan.values).max():
         raise InputError("The scan and its reference are identical. Give two different scans.")
+    if scan.empty is not None and not settings.antenna_delay_ns:
+        gains = _gains(
+            replace(scan, frequencies_ghz=frequencies, values=scan.empty[band]), settings
+        )
+    if gains is not None:
+        values = values * np.exp(-1j * np.angle(gains))
     values = values * np.exp(4j * np.pi * settings.antenna_delay_ns * frequencies)[:, None]
     pairs, pair = np.unique(np.sort(scan.channels, axis=1), axis=0, return_inverse=True)
     means = np.zeros((len(pairs), len(frequencies)), complex)
     np.add.at(means, pair, (values / np.bincount(pair)[pair]).T)
     # An antenna's own reflection is far stronger, and drifts, so it serves only where it must.
     between = pairs[:, 0] != pairs[:, 1]
-    if between.sum() > len(np.unique(pairs)):
+    if gains is not None or between.sum() > len(np.unique(pairs)):
         pairs, means = pairs[between], means[between]
     used, channels = np.unique(pairs, return_inverse=True)
     positions = scan.antennas.positions_mm[used]
-    return Echoes(positions, channels.reshape(-1, 2), frequencies, means.T / np.abs(means).max())
+    known = scan.antennas.directions
+    directions = None if gains is None or known is None else known[used]
+    values = means.T / np.abs(means).max()
+    return Echoes(positions, channels.reshape(-1, 2), frequencies, values, directions)
+
+
+def _gains(reference: Scan, settings: Settings) -> np.ndarray | None:
+    """(frequency, channel), if the reference is like dipoles in the liquid: an empty scanner."""
+    reference = replace(reference, empty=None)
+    modelled = modelled_channels(reference)
+    # With few channels, some gains would fit any scan.
+    too_few = reference.calibration == "ports" and modelled.sum() < 3 * len(reference.antennas)
+    if reference.antennas.directions is None or too_few:
+        return None
+    loss = settings.background_permittivity, settings.background_conductivity
+    fit = EmptyFit(reference.with_channels(modelled), lossy(*loss, reference.frequencies_ghz))
+    if reference.calibration == "opposite":
+        return replace(fit, scan=reference).gains
+    if fit.misfit > _LIKE_DIPOLES:
+        return None
+    gains = np.ones_like(reference.values)
+    gains[:, modelled] = fit.gains
+    return gains
 
 
 def _common_part(scan: Scan, values: np.ndarray) -> np.ndarray:
@@ -132,12 +169,19 @@ def _signal_to_clutter_db(intensity: np.ndarray) -> float | None:
     return float(-10 * np.log10(intensity[summits].max())) if summits.any() else None
 
 
-def _doubts(intensity: np.ndarray, region: Region, ratio: float | None, least: float) -> list[str]:
+def _doubts(
+    intensity: np.ndarray, region: Region, ratio: float | None, at_peak: np.ndarray, least: float
+) -> list[str]:
+    """`at_peak` (channel,) are the echoes from the brightest place."""
     remedy = "Check the reference scan, `antenna_delay_ns` and `background_permittivity`."
     if ratio is not None and ratio < least:
         return [f"There is no clear peak: it stands only {ratio:.1f} dB over the clutter. {remedy}"]
-    if (share := np.mean(intensity[region.inside] >= 0.5)) > 0.15:
+    if (share := np.mean(intensity[region.inside] >= 0.5)) > 0.25:
         return [f"There is no clear peak: {share:.0%} of the image is half as bright. {remedy}"]
+    # Echoes of random phase sum to an exponential power, and the largest of n is about ln n.
+    by_chance = np.log(len(region.points_mm)) * np.sum(np.abs(at_peak) ** 2)
+    if np.abs(at_peak.sum()) ** 2 < min(by_chance, _IN_PHASE * np.abs(at_peak).sum() ** 2):
+        return [f"There is no clear peak: its echoes agree no better than noise may. {remedy}"]
     neighbours = np.ones((3, 3, 1 if region.voxels.is_2d else 3), bool)
     if not ndimage.binary_erosion(region.inside, neighbours).flat[intensity.argmax()]:
         return [

@@ -56,6 +56,16 @@ def focused(
     return np.concatenate(parts)
 
 
+def echoes_from(echoes: Echoes, point_mm: np.ndarray, permittivity: float) -> np.ndarray:
+    """(channel,): the terms that delay and sum adds up at one point."""
+    paths = cdist(echoes.antennas_mm, point_mm[None])
+    delays = paths[echoes.channels, 0].sum(axis=1) * np.sqrt(permittivity) / LIGHT_MM_PER_NS
+    terms = np.sum(echoes.values * np.exp(2j * np.pi * np.outer(echoes.frequencies_ghz, delays)), 0)
+    if echoes.directions is None:
+        return terms
+    return terms * _across(echoes, point_mm[None], paths)[echoes.channels, :, 0].prod(1).sum(1)
+
+
 def _across(echoes: Echoes, points_mm: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """(antenna, axis, point): each dipole's direction, less its part along the ray."""
     assert echoes.directions is not None
