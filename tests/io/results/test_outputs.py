@@ -16,11 +16,14 @@ from scipy import ndimage
 
 from napari_microwave import InputError, Result, export, load_result, score, write_outputs
 from napari_microwave.experiment.scan import Spectra
+from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.io.results.outputs import OUTPUT_NAMES
 from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
 from napari_microwave.io.results.summary import NOT_EXPLAINED, read_summary, summary
 from napari_microwave.io.writing import AlreadyExists, atomic
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.phantoms.voxels import VoxelGrid
 
 # It permutes and mirrors the axes.
 AFFINE = np.array([[0, 5, 0, 10], [4, 0, 0, -20], [0, 0, 6, 30], [0, 0, 0, 1.0]])
@@ -84,6 +87,36 @@ def test_mesh_lies_over_the_volume(tmp_path, volume_name, mesh_name):
     assert inside.sum() > 50
     sampled = ndimage.map_coordinates(volume, index[inside].T, order=1)
     assert_allclose(mesh.point_data["permittivity"][inside], sampled, rtol=1e-4)
+
+
+def test_a_slice_in_a_lossy_liquid_and_open_space_is_stored_and_exported(tmp_path):
+    affine = np.array([[2, 0, 0, -30], [0, -2, 0, 20], [0, 0, 2, 7], [0, 0, 0, 1.0]])
+    region = np.array([[0.0, 0, 0], [60, 40, 0]])
+    scene = Scene(
+        VoxelGrid((31, 21, 1), affine), region + [[-16, -16, 0], [16, 16, 0]], region, 10.0,
+        background_conductivity=0.15, walls="absorbing",
+    )  # fmt: skip
+    mesh = Mesh(scene.grid(4))
+    mesh = mesh.refined(np.arange(mesh.size) == mesh.size // 3)
+    x_mm = scene.nodes_mm(mesh)[:, 0].astype(np.float32)
+    conductivity = np.full(mesh.size, 0.5 / scene.conductivity_unit, np.float32)
+    result = with_final(
+        scene=scene, mesh=mesh, nodal_permittivity=1 + x_mm / 60, nodal_conductivity=conductivity
+    )
+    write_outputs(tmp_path, result)
+    loaded = load_result(tmp_path / "result.h5").final
+    assert loaded.mesh.grid == mesh.grid and mesh.grid.layers and loaded.mesh.depth == 1
+    assert_array_equal(loaded.permittivity(), result.final.permittivity())
+    assert nibabel.load(tmp_path / "permittivity.nii.gz").shape == (31, 21, 1)
+
+    exported = meshio.read(tmp_path / "mesh.vtu")
+    (x, y, z), values = exported.points.T, exported.point_data
+    inside = (np.abs(x) < 30.01) & (np.abs(y) < 20.01)
+    assert (z == 7).all() and 0 < inside.mean() < 1
+    assert_allclose(values["permittivity"], np.where(inside, 15 + x / 6, 10), rtol=1e-5)
+    assert_allclose(values["conductivity"], np.where(inside, 0.5, 0.15), rtol=1e-5)
+    corners = exported.points[exported.cells_dict["triangle"], :2]
+    assert (np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0).all()
 
 
 def test_figures_from_several_threads(tmp_path):

@@ -1,0 +1,149 @@
+"""Small random scans, and the faults that spoil them. Everything follows from one seed."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_microwave import Settings, place, simulate
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.io.phantoms.loading import phantom_from_array
+from napari_microwave.phantoms.voxels import VoxelGrid
+
+VOXEL_MM = 3.0
+
+
+def phantom(rng, settings, shape):
+    """One to three ellipsoids of tissue, whose σ rises with ε as real tissue's does."""
+    liquid = settings.background_permittivity
+    points = np.moveaxis(np.indices(shape), 0, -1) / np.maximum(np.subtract(shape, 1), 1) - 0.5
+    points[..., np.equal(shape, 1)] = 0
+    permittivity = np.full(shape, liquid)
+    for size in [0.33, 0.2, 0.15][: rng.integers(1, 4)]:
+        radii = size * rng.uniform(0.75, 1.1, 3)
+        centre = (0.42 - radii) * rng.uniform(-1, 1, 3) * np.not_equal(shape, 1)
+        inside = np.square((points - centre) / radii).sum(axis=-1) < 1
+        permittivity[inside] = liquid * rng.uniform(1.5, 3) + rng.uniform(0, 20) * (size < 0.3)
+    permittivity = ndimage.gaussian_filter(permittivity, 0.5)
+    conductivity = settings.background_conductivity + 0.02 * (permittivity - liquid).clip(0)
+    grid = VoxelGrid.from_spacing(shape, VOXEL_MM)
+    return phantom_from_array(permittivity, grid, "random", conductivity=conductivity)
+
+
+def plane_waves(rng):
+    """Half come from a grid that the inversion does not share."""
+    views = np.array(Settings().views)
+    settings = Settings.from_preset(
+        "tissue", sampling_mm=6, omega=rng.uniform(9, 15), noise=rng.choice([0.005, 0.02, 0.05]),
+        views=rng.permutation(views)[: rng.integers(3, 7)].tolist(), receiver_spacing_mm=12,
+        finer_simulation=bool(rng.integers(2)), walls=str(rng.choice(["reflecting", "absorbing"])),
+        refinements=0, iterations=15, seed=int(rng.integers(2**31)), threads=1,
+    )  # fmt: skip
+    truth = place(phantom(rng, settings, (21, 19, 17)), settings)
+    return simulate(truth, settings), settings, truth
+
+
+def each_view(change):
+    """A fault of every view. The empty scan, which would calibrate some of them away, is lost."""
+
+    def spoil(rng, data, settings, truth):
+        state = rng.integers(2**31)
+        views = [change(np.random.default_rng(state), view, data) for view in data.views]
+        return replace(data, views=tuple(replace(v, empty_field=None) for v in views)), settings
+
+    return spoil
+
+
+def delayed(rng, view, data):
+    return replace(view, times_ns=view.times_ns + rng.uniform(0.08, 0.4))
+
+
+def scaled(rng, view, data):
+    gain = rng.choice([-1, 0.3, 0.6, 1.6, 3, 1000])
+    return replace(view, field=view.field * np.float32(gain), noise=view.noise * abs(gain))
+
+
+def turned_round(rng, view, data):
+    name = {"+": "-", "-": "+"}[view.source.name[0]] + view.source.name[1:]
+    return replace(view, source=replace(view.source, name=name))
+
+
+def other_polarisation(rng, view, data):
+    (axis,) = set("xyz") - set(view.source.name)
+    return replace(view, source=replace(view.source, name=view.source.name[:3] + axis))
+
+
+def other_pulse(rng, view, data):
+    times_ns = view.source.times_ns * rng.choice([0.5, 1.6])
+    return replace(view, source=replace(view.source, times_ns=times_ns))
+
+
+def shuffled(rng, view, data):
+    """Within each face, so that the incident wave still fits."""
+    faces = np.arange(len(view.positions_mm)).reshape(2, -1)
+    return replace(view, field=view.field[:, rng.permuted(faces, axis=1).ravel()])
+
+
+def overstated_noise(rng, view, data):
+    return replace(view, noise=rng.uniform(0.3, 1))
+
+
+def few_receivers(rng, view, data):
+    kept = rng.choice(len(view.positions_mm), 2, replace=False)
+    return replace(view, positions_mm=view.positions_mm[kept], field=view.field[:, kept])
+
+
+def no_incident_wave(rng, data, settings, truth):
+    liquid = np.full_like(truth.permittivity, data.scene.background)
+    empty = simulate(Medium(truth.scene, liquid, 0 * liquid), settings.changed(noise=0))
+    views = [
+        replace(view, field=view.field - other.field, empty_field=None)
+        for view, other in zip(data.views, empty.views, strict=True)
+    ]
+    return replace(data, views=tuple(views)), settings
+
+
+def other_liquid(rng, data, settings, truth):
+    scene = replace(data.scene, background=data.scene.background * rng.choice([0.6, 1.5, 2]))
+    return replace(data, scene=scene), settings
+
+
+def other_walls(rng, data, settings, truth):
+    (walls,) = {"reflecting", "absorbing"} - {data.scene.walls}
+    return replace(data, scene=replace(data.scene, walls=walls)), settings.changed(walls=walls)
+
+
+def tight_bounds(rng, data, settings, truth):
+    return data, settings.changed(bounds="relative", permittivity_max=rng.uniform(1.1, 1.4))
+
+
+# Kind of scan: how it is made, and its faults.
+KINDS = {
+    "plane waves": (
+        plane_waves,
+        {
+            "delay": each_view(delayed),
+            "scale": each_view(scaled),
+            "direction": each_view(turned_round),
+            "polarisation": each_view(other_polarisation),
+            "pulse": each_view(other_pulse),
+            "receivers shuffled": each_view(shuffled),
+            "noise overstated": each_view(overstated_noise),
+            "few receivers": each_view(few_receivers),
+            "no incident wave": no_incident_wave,
+            "liquid": other_liquid,
+            "walls": other_walls,
+            "bounds": tight_bounds,
+        },
+    ),
+}
+
+
+def scan(kind, seed, fault=None):
+    """Measurements, the settings to invert them with, and the truth."""
+    make, faults = KINDS[kind]
+    rng = np.random.default_rng([seed, list(KINDS).index(kind), fault is None])
+    data, settings, truth = make(rng)
+    if fault is not None:
+        data, settings = faults[fault](rng, data, settings, truth)
+    return data, settings, truth
