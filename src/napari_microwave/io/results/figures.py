@@ -195,7 +195,7 @@ def _draw_misfit(panel: Axes, result: Result) -> None:
         panel.axhline(1, color="k", linestyle="--", linewidth=1, label="noise floor")
     if 0 < 10 * lowest < highest:
         panel.set_yscale("log")
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     panel.set(xlabel="iteration", ylabel="misfit / noise floor" if noisy else "misfit")
     panel.spines[["top", "right"]].set_visible(False)
     panel.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
