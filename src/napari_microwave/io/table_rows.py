@@ -19,7 +19,7 @@ from napari_microwave.io.units import Units, is_unit, split_unit
 # is in lower case there, without its unit, with single spaces for all punctuation. Earlier win.
 Columns = Mapping[str, str]
 
-MAX_TITLE_ROWS = 200
+MAX_TITLE_ROWS, MAX_HEADINGS = 100, 200
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 
 
@@ -121,7 +121,7 @@ def _table(
     for commented in (False, True):
         for lines in splits:
             for position, (_, headings) in enumerate(lines[:MAX_TITLE_ROWS]):
-                if _is_comment(headings) != commented:
+                if _is_comment(headings) != commented or len(headings) > MAX_HEADINGS:
                     continue
                 if headings[0] in ("#", "%") and len(headings) > _width(lines[position + 1 :]):
                     headings = headings[1:]
@@ -132,7 +132,7 @@ def _table(
                 body = [row for row in lines[position + 1 :] if row[1] != headings]
                 body = [row for row in body if not _is_comment(row[1])]
                 if body and _is_units(body[0][1]):
-                    below = [cell.strip("()[]") for cell in body.pop(0)[1]]
+                    below = [cell.strip("()[]-–") for cell in body.pop(0)[1]]
                     units |= _by_column(named, below)
                 if body and (_width(body) < 2 or _names(body[0][1], columns, required)):
                     continue
@@ -180,7 +180,7 @@ def _headings(headings: Sequence[str], columns: Columns) -> tuple[list[str | Non
 
 
 def _names(cells: list[str], columns: Columns, required: Collection[str]) -> bool:
-    found = set(filter(None, _headings(cells, columns)[0]))
+    found = set(filter(None, _headings(cells[:MAX_HEADINGS], columns)[0]))
     return len(found) > 1 and found >= set(required)
 
 
@@ -200,7 +200,8 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    return any(map(is_unit, cells)) and all(parse_number(cell) is None for cell in cells)
+    is_marked = any(map(is_unit, cells)) or not _words("".join(cells))
+    return is_marked and all(parse_number(cell) is None for cell in cells)
 
 
 def _by_column(named: Sequence[str | None], cells: Sequence[str]) -> dict[str, str]:

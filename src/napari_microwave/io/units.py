@@ -59,7 +59,7 @@ LENGTH = Units(
 CONDUCTIVITY = Units(
     "S/m",
     {
-        f"{above}s/?{below}m": numerator / denominator
+        f"{above and above + '/?'}s/?{below}m": numerator / denominator
         for above, numerator in {"": 1, "d": 0.1, "m": 1e-3, "u": 1e-6}.items()
         for below, denominator in {"": 1, "c": 0.01, "m": 1e-3}.items()
     },

@@ -147,6 +147,8 @@ def test_compressed_arrays_keep_to_the_limit(tmp_path, monkeypatch):
     packed = zlib.compress(bytes(10**6))
     with pytest.raises(InputError, match="more than it announces"):
         load_phantom(vti(tmp_path / "a.vti", [1, 60, 0], packed))
+    with pytest.raises(InputError, match="announces 1,000,000 bytes for 60"):
+        load_phantom(vti(tmp_path / "a.vti", [1, 10**6, 0], packed))
     points = np.vstack([POINTS, np.tile(POINTS[0], (10**4, 1))])
     path = saved(tmp_path / "a.vtu", points)
     monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 10 * path.stat().st_size)

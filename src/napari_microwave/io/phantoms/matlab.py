@@ -60,7 +60,7 @@ def _lists_beside(file: File) -> dict[str, np.ndarray]:
 
 
 def _read_v5(stream: IO[bytes], arrays: dict[str, np.ndarray], request: Request) -> StoredVolume:
-    listed = scipy.io.whosmat(stream)
+    listed = scipy.io.whosmat(_Sipping(stream))
     shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC_CLASSES)}
     holders = [name for name, _, kind in listed if kind in ("struct", "cell")]
 
@@ -85,6 +85,16 @@ def _read_v5(stream: IO[bytes], arrays: dict[str, np.ndarray], request: Request)
         lambda name: load(name)[name] if name in shapes else arrays[name],
         request,
     )
+
+
+class _Sipping:
+    """SciPy unpacks all that one read gives, which may be 130 MB, just to see a header."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream, self.seek, self.tell = stream, stream.seek, stream.tell
+
+    def read(self, size: int) -> bytes:
+        return self._stream.read(min(size, 4096))
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,5 +1,6 @@
 """The columns of a tissue table, and its rows from CSV, .xlsx or TOML."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -60,6 +61,7 @@ def read_rows(path: Path, key_column: str) -> list[Row]:
             f"the table has no rows that can be read. Give it the headings {key_column}, "
             "permittivity, conductivity; a table of labels may have label, tissue instead."
         )
+    rows = [replace(row, units=_without_remarks(row.units)) for row in rows]
     # Beside a column of tissues, one of names is only a comment.
     if any("tissue" in row.cells for row in rows) and path.suffix.lower() != ".toml":
         return rows
@@ -69,6 +71,16 @@ def read_rows(path: Path, key_column: str) -> list[Row]:
         else row
         for row in rows
     ]
+
+
+def _without_remarks(units: Mapping[str, str]) -> dict[str, str]:
+    """The brackets of "conductivity (effective)" hold no unit, not even an unknown one."""
+
+    def is_remark(text: str) -> bool:
+        is_words = re.fullmatch(r"[a-z]{4,}( [a-z]{4,})*", text, re.IGNORECASE)
+        return bool(is_words) and not re.search("ohm|mho|siemens", text, re.IGNORECASE)
+
+    return {c: unit for c, unit in units.items() if "conductivity" not in c or not is_remark(unit)}
 
 
 def _toml_rows(table: Mapping[str, Any], key_column: str, prefix: str = "") -> Iterator[Row]:

@@ -13,7 +13,7 @@ from napari_microwave.phantoms.dielectrics import LIQUID, ColeCole
 from napari_microwave.phantoms.labels import LABEL_DECIMALS, LabelTable
 from napari_microwave.phantoms.tissues import Tissue, tissues_named
 
-_NOT_VALUES = {"label", "tissue", "name"}
+_NOT_VALUES = {"label", "tissue", "name", "alpha"}  # alone, alpha is that of a colour
 _CURVE_COLUMNS = {"infinite permittivity", "static permittivity", *(pole[0] for pole in POLES)}
 
 
@@ -74,7 +74,7 @@ def _enter(table: dict[Any, Any], key: object, entry: object, row: Row) -> None:
 
 def _values(row: Row) -> tuple[float, ...]:
     numbers: tuple[float, ...]
-    if row.cells.keys() & (_CURVE_COLUMNS | {"tau"}):
+    if row.cells.keys() & _CURVE_COLUMNS:
         numbers = _curve(row)
     else:
         column = _first_of(row, "conductivity", "static conductivity")

@@ -37,6 +37,8 @@ _LEGACY_TYPES = {
     "double": "f8",
 }
 
+_MOST_NODES = 1000  # in the lists of one cell
+
 # By name: whether an array is given by cell, and what reads it.
 Fields = Mapping[str, tuple[bool, Callable[[], np.ndarray]]]
 
@@ -66,8 +68,29 @@ class XmlFile:
             )
         self.dataset = root.find(kind)
         self.pieces = self.dataset.findall("Piece")
-        arrays = [array for piece in self.pieces for array in piece.iter("DataArray")]
-        check_unpacked_size(sum(map(self._announced, arrays)))
+        check_unpacked_size(sum(map(self._checked_size, self.pieces)))
+
+    def _checked_size(self, piece: Any) -> int:
+        """The bytes of a piece's arrays, none of which may be longer than its counts allow."""
+        if extent := piece.get("Extent"):
+            sizes = np.diff(np.array(extent.split(), int).reshape(3, 2)).ravel() + 1
+            points = cells = math.prod(checked_shape(sizes.tolist()))
+        else:
+            points, cells = (int(piece.get(f"NumberOf{what}")) for what in ("Points", "Cells"))
+        total = 0
+        for part in piece:
+            for array in part.iterfind("DataArray"):
+                count = points if part.tag.startswith("Point") else cells
+                is_nodes = part.tag == "Cells" and array.get("Name") not in ("offsets", "types")
+                each = _MOST_NODES if is_nodes else int(array.get("NumberOfComponents") or 1)
+                size = self._announced(array)
+                check_unpacked_size(total := total + size)
+                if size > 8 * count * each and array.get("type") != "String":
+                    raise InputError(
+                        f"an array announces {size:,} bytes for {count:,} points or cells. "
+                        "Save the file again."
+                    )
+        return total
 
     def fields(self, piece: Any) -> Fields:
         """Those with one number for each point or cell."""
