@@ -165,7 +165,7 @@ def test_a_sample_downloads_or_says_why_not(empty_workbench, tmp_path, monkeypat
     with zipfile.ZipFile(tmp_path / "exam.zip", "w") as archive:
         archive.write(samples.sample_path("fatty"), "fatty.npz")
     handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
-    monkeypatch.setenv(samples.CACHE_VARIABLE, str(tmp_path / "cache"))
+    monkeypatch.setenv("NAPARI_MICROWAVE_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()

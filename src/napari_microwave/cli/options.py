@@ -83,5 +83,5 @@ def chosen_phantom(source: str, settings: Settings) -> Phantom:
             voxel_mm=settings.voxel_mm,
             variable=settings.variable,
             override_voxel_mm=settings.override_voxel_mm,
-            progress=lambda received, total: bar.show(received / total if total else 0),
+            progress=bar.download,
         )

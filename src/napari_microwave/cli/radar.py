@@ -20,8 +20,10 @@ def beamform(arguments: Namespace) -> None:
     effects = Effects(settings, named_keys(arguments), stated=file.defaults)
     image = beamforming.beamform(scan, effects.watching(settings))
     warnings = effects.unread_warnings()
-    known = file.is_native or file.defaults.background_permittivity == 1
-    if not (known or given_keys(arguments) & {"background_permittivity", "permittivity_sweep"}):
+    if not (
+        file.knows_liquid
+        or given_keys(arguments) & {"background_permittivity", "permittivity_sweep"}
+    ):
         warnings.append(
             f"ε = {image.permittivity:g} is the preset's, not the file's. Give yours with --set "
             "background_permittivity=…, or have it found with --set permittivity_sweep=3,20."

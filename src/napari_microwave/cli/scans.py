@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
+from napari_microwave.cli.terminal import Bar
 from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.inversion.checks import findings
@@ -40,7 +41,11 @@ def open_file(arguments: Namespace, source: str) -> tuple[MeasurementFile, Setti
             companions[key] = found
             notes.append(f"Found the {what} {found}")
     polarisation = chosen_settings(arguments).polarisation
-    file = MeasurementFile.open(source, **companions, polarisation=polarisation)
+    with Bar("Downloading") as bar:
+        file = MeasurementFile.open(
+            source, empty=companions["empty"], antennas=companions["antennas"],
+            polarisation=polarisation, progress=bar.download,
+        )  # fmt: skip
     return file, chosen_settings(arguments, file.defaults, under_file=file.scan is not None), notes
 
 
@@ -107,7 +112,7 @@ def _prepared(
         notes = [f"{file.path}: {receivers:,} receivers in all, and {walls}"]
     else:
         notes = [*found, f"{file.path}: {summarised(data.scan)}"]
-        notes.append(_liquid(settings, [] if file.is_native else [*{*LIQUID[:2]} - given]))
+        notes.append(_liquid(settings, file, given))
     warnings = [
         f"The file decides `{key}`, so {as_toml(kept) or 'none'} is used, not {as_toml(asked)}."
         for key in sorted(given & Settings.model_fields.keys())
@@ -118,10 +123,16 @@ def _prepared(
     return Opened(data, settings, file.credit, effects, notes, warnings, findings(data, settings))
 
 
-def _liquid(settings: Settings, assumed: list[str]) -> str:
+def _liquid(settings: Settings, file: MeasurementFile, given: set[str]) -> str:
     values = settings.background_permittivity, settings.background_conductivity
     stated = "The background has ε = {:g} and σ = {:g} S/m.".format(*values)
-    if not assumed or values == (1, 0):
+    assumed = [
+        key
+        for key in LIQUID[:2]
+        if key not in given
+        and not (file.knows_liquid and getattr(settings, key) == getattr(file.defaults, key))
+    ]
+    if not assumed:
         return stated
-    options = " ".join(f"--set {key}=…" for key in sorted(assumed, reverse=True))
-    return f"{stated} That is the preset's liquid, not the file's: give yours with {options}"
+    options = " ".join(f"--set {key}=…" for key in assumed)
+    return f"{stated} The file does not say that; it is the preset's. Give yours with {options}"

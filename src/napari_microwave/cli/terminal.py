@@ -47,6 +47,9 @@ class Bar:
         if self._bar.live.is_started:
             self._bar.stop()
 
+    def download(self, received: int, total: int) -> None:
+        self.show(received / total if total else 0)
+
     def show(self, share: float, detail: str = "", milestone: bool = False) -> None:
         """A `milestone` gets a line of its own in a log."""
         if sys.stdout.isatty():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.io.downloads import CACHE_VARIABLE
 from napari_microwave.io.phantoms import samples
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.phantoms.tissues import Tissue
@@ -24,7 +25,7 @@ def server(tmp_path, monkeypatch):
     url = f"http://127.0.0.1:{server.server_port}/remote.zip"
     digest = hashlib.sha256((tmp_path / "remote.zip").read_bytes()).hexdigest()
     monkeypatch.setitem(samples.SAMPLES, "remote", samples.Sample("Remote", "Credit", url, digest))
-    monkeypatch.setenv(samples.CACHE_VARIABLE, str(tmp_path / "cache"))
+    monkeypatch.setenv(CACHE_VARIABLE, str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     yield server
     server.shutdown()

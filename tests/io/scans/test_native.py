@@ -9,10 +9,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from references import tiny_run
 
-from napari_microwave import InputError, Settings, load_measurements, load_result, save_measurements
+from napari_microwave import (
+    InputError,
+    Settings,
+    load_measurements,
+    load_result,
+    open_measurements,
+    save_measurements,
+)
 from napari_microwave.cli import main
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.scans.native import describing, foreign_settings, load_stored_settings
+from napari_microwave.runs.digests import digest
 from napari_microwave.solver.receivers import Receivers
 
 VIEW = "views/0"
@@ -158,3 +166,40 @@ def test_truncated_files(documented):
         with pytest.raises(InputError, match="truncated"):
             load_measurements(documented)
         assert kind_of(documented) is None
+
+
+def test_matlabs_axes_are_read(documented):
+    expected = digest(load_measurements(documented))
+    with h5py.File(documented, "r+") as file:
+        put(file, "domain_mm", file["domain_mm"][()].T)
+        put(file, f"{VIEW}/positions_mm", file[VIEW]["positions_mm"][()].T)
+        put(file, f"{VIEW}/times_ns", file[VIEW]["times_ns"][()][None])
+        put(file, f"{VIEW}/field", file[VIEW]["field"][..., 0].T)
+    assert digest(load_measurements(documented)) == expected
+
+
+def test_times_before_zero(documented):
+    (whole,) = load_measurements(documented).views
+    with h5py.File(documented, "r+") as file:
+        put(file, f"{VIEW}/times_ns", np.r_[-0.2, -0.1, whole.times_ns])
+        put(file, f"{VIEW}/field", np.concatenate([whole.field[:2], whole.field]))
+    assert digest(load_measurements(documented).views[0]) == digest(whole)
+    # A clock whose zero is the pulse's peak.
+    with h5py.File(documented, "r+") as file:
+        put(file, f"{VIEW}/times_ns", file[VIEW]["times_ns"][()] - 0.25)
+        file[VIEW]["source"].update(times_ns=whole.source.times_ns - 0.25, field=whole.source.field)
+    (shifted,) = load_measurements(documented).views
+    assert_allclose(shifted.times_ns, whole.times_ns, atol=1e-12)
+    assert_allclose(shifted.source.times_ns, whole.source.times_ns, atol=1e-12)
+
+
+def test_the_liquid_and_walls_of_a_foreign_file(documented):
+    def scene(**changes):
+        found = open_measurements(documented, **changes)[0].scene
+        return found.walls, found.background_conductivity
+
+    assert scene() == ("absorbing", 0)
+    assert scene(walls="reflecting", background_conductivity=0.2) == ("reflecting", 0.2)
+    with h5py.File(documented, "r+") as file:
+        file.update(walls="reflecting", background_conductivity=0.5)
+    assert scene(background_conductivity=0.2) == ("reflecting", 0.5)

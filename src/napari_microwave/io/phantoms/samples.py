@@ -1,16 +1,11 @@
 """The phantoms behind `sample:NAME`: synthetic ones in the package, and published ones online."""
 
-import os
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from napari_microwave.errors import InputError
+from napari_microwave.io.downloads import GITHUB, PACKAGED, PREFIX, Progress, downloaded
 from napari_microwave.phantoms import synthetic
-
-PREFIX = "sample:"
-CACHE_VARIABLE = "NAPARI_MICROWAVE_CACHE"
-TIMEOUT_SECONDS = 20
 
 PAPER_CREDIT = (
     "Beilina & Lindström, Electronics 11(9):1359 (2022); derived from phantom 012204 of the UWCEM "
@@ -18,14 +13,8 @@ PAPER_CREDIT = (
 )
 PELICANO_CREDIT = "Pelicano et al., Sensors 21:8265 (2021) and PLoS One 19(5):e0302974 (2024)"
 
-_GITHUB = "https://raw.githubusercontent.com"
-_PAPER = f"{_GITHUB}/ProjectWaves24/DDFEMFDMMaxwell/7451525c110e38ce2b70d5be3d9e6e1dd1f3688c"
-_PELICANO = (
-    f"{_GITHUB}/acpelicano/breast_models_repository/54fc1bf70affdc9b6e40570a7bb9061bd5df87aa"
-)
-
-# Called with the bytes received and the total, 0 if unknown. It may raise `Cancelled`.
-Progress = Callable[[int, int], None]
+_PAPER = f"{GITHUB}/ProjectWaves24/DDFEMFDMMaxwell/7451525c110e38ce2b70d5be3d9e6e1dd1f3688c"
+_PELICANO = f"{GITHUB}/acpelicano/breast_models_repository/54fc1bf70affdc9b6e40570a7bb9061bd5df87aa"
 
 
 @dataclass(frozen=True)
@@ -76,48 +65,5 @@ def sample_path(name: str, progress: Progress | None = None) -> Path:
         raise InputError(f"there is no such sample. Use one of {names}.")
     sample = SAMPLES[name]
     if sample.url is None:
-        return Path(__file__).parents[2] / "sample_data" / f"{name}.npz"
-
-    import pooch  # slow to import, and most runs download nothing
-
-    cache = Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("napari-microwave"))
-    target = cache / f"{name}.zip"
-    if target.is_file() and pooch.file_hash(str(target)) == sample.sha256:
-        return target
-    downloader = pooch.HTTPDownloader(
-        progressbar=_ProgressBar(progress) if progress else False,
-        chunk_size=2**16,
-        timeout=TIMEOUT_SECONDS,
-    )
-    try:
-        pooch.retrieve(sample.url, sample.sha256, target.name, cache, downloader=downloader)
-    except OSError as error:
-        raise InputError(
-            f"{sample.url} could not be downloaded to {cache} ({type(error).__name__}). If this "
-            f"machine is offline, fetch the file elsewhere and save it as {target}."
-        ) from error
-    except ValueError as error:
-        raise InputError(
-            f"what came from {sample.url} is not the published file: its SHA-256 differs. "
-            "Try again, and check for a proxy or a login page on this network."
-        ) from error
-    return target
-
-
-class _ProgressBar:
-    """A callback in the form of the tqdm bar that pooch expects."""
-
-    def __init__(self, report: Progress) -> None:
-        self.report = report
-        self.total = 0
-        self.received = 0
-
-    def update(self, count: int) -> None:
-        self.received += count
-        self.report(min(self.received, self.total or self.received), self.total)
-
-    def reset(self) -> None:
-        self.received = 0
-
-    def close(self) -> None:
-        """There is nothing to release."""
+        return PACKAGED / f"{name}.npz"
+    return downloaded(sample.url, sample.sha256, f"{name}.zip", progress)

@@ -31,13 +31,14 @@ _UNHEADED = {3: _AXES, 4: ("port", *_AXES), 7: ("port", *_AXES, *_ALONG)}
 def read_antennas(path: str | Path, unit: str = "mm") -> Antennas:
     """Sorted by port. `unit` holds where the table states none."""
     with naming(path):
-        rows = read_table(Path(path).expanduser(), _COLUMNS, _AXES, _UNHEADED)
+        headed = read_table(Path(path).expanduser(), _COLUMNS, _AXES)
+        rows = headed or read_table(Path(path).expanduser(), _COLUMNS, _AXES, _UNHEADED)
         if not rows:
             raise InputError(
                 "no table of antennas is found in it. Give it the headings "
                 "port, x_mm, y_mm, z_mm, dx, dy, dz, and a row for each port."
             )
-        ports = _ports(rows)
+        ports = _ports(rows, bool(headed))
         # "x, y, z (m)" states the unit once.
         shared = next((rows[0].units[axis] for axis in _AXES if axis in rows[0].units), unit)
         rows = [replace(row, units={**dict.fromkeys(_AXES, shared), **row.units}) for row in rows]
@@ -84,11 +85,11 @@ def checked_antennas(antennas: Antennas) -> Antennas:
     return replace(antennas, directions=antennas.directions / lengths)
 
 
-def _ports(rows: list[Row]) -> np.ndarray:
+def _ports(rows: list[Row], headed: bool) -> np.ndarray:
     column = next((c for c in ("port", "number") if any(c in row.cells for row in rows)), None)
     if column is None:
         # Only a bare list of positions goes by its order: a heading may be one that we miss.
-        if rows[0].units or any(len(row.cells) > 3 for row in rows):
+        if headed:
             raise InputError("no column gives the ports. Add one with the heading port.")
         return np.arange(1, len(rows) + 1)
     ports = []

@@ -18,6 +18,10 @@ from napari_microwave.io.scans.needs import NeedsPolarisation
 from napari_microwave.io.scans.sweeps import check_count
 from napari_microwave.io.scans.text import first_lines, read_long_text, split_cells
 
+CREDIT = (
+    "Institut Fresnel, Marseille: Belkebir & Saillard, Inverse Problems 17 (2001) 1565; Geffrin, "
+    "Sabouroux & Eyraud, Inverse Problems 21 (2005) S117"
+)
 MAX_BYTES = 2**26  # ten times the largest published file
 _MOST_HEADER_LINES = 40
 

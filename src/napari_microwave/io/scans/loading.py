@@ -12,19 +12,21 @@ from napari_microwave.errors import InputError
 from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.planning import planned, scan_settings
 from napari_microwave.experiment.scan import Antennas, Scan
+from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
-from napari_microwave.io.scans import native
+from napari_microwave.io.scans import fresnel, native
 from napari_microwave.io.scans.antenna_tables import checked_antennas, read_antennas
-from napari_microwave.io.scans.fresnel import is_fresnel, read_fresnel
 from napari_microwave.io.scans.gprmax import is_gprmax, read_gprmax
 from napari_microwave.io.scans.merit import is_merit, merit_antennas, read_merit
 from napari_microwave.io.scans.needs import NeedsAntennas, NeedsEmpty, RadarOnly
+from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
 from napari_microwave.io.scans.sweeps import assembled
 from napari_microwave.io.scans.touchstone import is_touchstone, read_touchstone
 from napari_microwave.settings import Settings
 
 Location = str | Path
+_AIR = {"background_permittivity": 1.0, "background_conductivity": 0.0}
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def _merit(path: Path, given: _Given) -> Scan:
 
 
 def _fresnel(path: Path, given: _Given) -> Scan:
-    return _complete(read_fresnel(path, given.polarisation), given)
+    return _complete(fresnel.read_fresnel(path, given.polarisation), given)
 
 
 def _gprmax(path: Path, given: _Given) -> Scan:
@@ -65,13 +67,15 @@ def _gprmax(path: Path, given: _Given) -> Scan:
 _FORMATS: list[tuple[Callable[[Path], bool], Callable[[Path, _Given], Scan]]] = [
     (is_touchstone, _touchstone),
     (is_merit, _merit),
-    (is_fresnel, _fresnel),
+    (fresnel.is_fresnel, _fresnel),
     (is_gprmax, _gprmax),
 ]
 
 
 def is_scan_path(path: Location) -> bool:
     """Whether a path holds measurements of any kind, judged by its name and its first bytes."""
+    if scan_sample(path):
+        return True
     path = Path(path).expanduser()
     try:
         return _reader(path) is not None or kind_of(path) == native.KIND
@@ -99,7 +103,8 @@ class MeasurementFile:
     scan: Scan | None  # None for time traces
     defaults: Settings  # what it is reconstructed with, unless the user says otherwise
     credit: str = ""
-    is_native: bool = False  # in our own layout, which states the liquid
+    knows_liquid: bool = False  # or else that of `defaults` is only a preset's
+    is_native: bool = False  # in our own layout
     is_simulated: bool = False  # `defaults` are the settings that it was made with
 
     @classmethod
@@ -110,7 +115,20 @@ class MeasurementFile:
         empty: Location | None = None,
         antennas: Location | Antennas | None = None,
         polarisation: str | None = None,
+        progress: Progress | None = None,
     ) -> "MeasurementFile":
+        """`path` may be `sample:NAME`, and `progress` then follows its download."""
+        if sample := scan_sample(path):
+            with naming(path):
+                folder = sample_folder(sample, progress)
+            file = cls.open(
+                folder / sample.scan,
+                empty=empty or (folder / sample.empty if sample.empty else None),
+                antennas=antennas or (folder / sample.antennas if sample.antennas else None),
+                polarisation=polarisation,
+            )
+            defaults = file.defaults.changed(**sample.settings)
+            return replace(file, defaults=defaults, credit=sample.credit, knows_liquid=True)
         path = Path(path).expanduser()
         if isinstance(antennas, Antennas):
             table: Antennas | None = checked_antennas(antennas)
@@ -118,15 +136,21 @@ class MeasurementFile:
             table = None if antennas is None else read_antennas(antennas)
         given = _Given(None if empty is None else Path(empty).expanduser(), table, polarisation)
         with naming(path):
+            if str(path).startswith(PREFIX) and not path.exists():
+                names = ", ".join(PREFIX + name for name in SCAN_SAMPLES)
+                raise InputError(f"there is no such scan. Use {names}; `run` takes a phantom.")
             path.stat()
             if read := _reader(path):
                 scan = read(path, given)
+                if read is _fresnel:
+                    in_air = scan_settings(scan).changed(**_AIR)
+                    return cls(path, scan, in_air, fresnel.CREDIT, knows_liquid=True)
                 return cls(path, scan, scan_settings(scan))
             _refuse_other_kinds(path)
         stored, found = native.load_stored_settings(path), native.read_stored_scan(path)
         defaults = stored or native.foreign_settings(path)
         found = found and _complete(found, given)
-        return cls(path, found, defaults, native.load_credit(path), True, stored is not None)
+        return cls(path, found, defaults, native.load_credit(path), True, True, stored is not None)
 
     def spectra(self) -> Scan:
         if self.scan is None:

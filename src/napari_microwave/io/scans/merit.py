@@ -58,10 +58,9 @@ def _numbers(path: Path) -> np.ndarray:
     """(row, column), complex. Words above the first row are a title, or headings."""
     with naming(path):
         rows: list[np.ndarray] = []
-        text = re.sub(
-            r"(?<=[\d.]) ?([+-]) ?(?=[\d.,eE+-]+i)", r"\1", read_long_text(path, MAX_BYTES)
-        )
-        for number, line in enumerate(text.lower().replace("i", "j").split("\n"), 1):
+        text = read_long_text(path, MAX_BYTES).lower().replace("i", "j")
+        text = re.sub(r" ([+-]) (?=\d)", r"\1", text)  # as MATLAB prints them
+        for number, line in enumerate(text.split("\n"), 1):
             try:
                 row = np.array([complex(cell) for cell in split_cells(line)])
             except ValueError:

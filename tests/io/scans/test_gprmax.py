@@ -1,0 +1,74 @@
+"""The fixtures are outputs of gprMax 4.0.1, cut down to three receivers and the electric field.
+
+Dipoles along z, x and y stand in turn in a liquid of ε = 10 and σ = 0.15 S/m, on cells of 4 mm.
+"""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from napari_microwave import InputError, load_scan
+from napari_microwave.inversion.empty_fit import EmptyFit, lossy, modelled_channels
+from napari_microwave.io.scans.needs import NeedsAntennas
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Path(shutil.copytree(Path(__file__).parents[1] / "fixtures" / "gprmax", tmp_path / "a"))
+
+
+def test_spectra_are_the_field_of_a_unit_current_moment(folder):
+    scan = load_scan(folder / "empty2.h5")
+    assert_array_equal(scan.antennas.directions, np.eye(3)[[2, 0, 1]])
+    assert_allclose(scan.antennas.positions_mm[0], [136, 96, 114])
+    scan = scan.with_channels(modelled_channels(scan))
+    per_mm3 = EmptyFit(scan, lossy(10, 0.15, scan.frequencies_ghz)).modelled
+    exact = 1e9 * per_mm3 / (2e9j * np.pi * scan.frequencies_ghz[:, None] * 8.8541878e-12)
+    low = scan.frequencies_ghz < 1.3
+    assert np.linalg.norm((scan.values - exact)[low]) < 0.03 * np.linalg.norm(exact[low])
+
+
+def test_version_3_states_no_direction_or_waveform(folder):
+    newer = load_scan(folder)
+    for path in list(folder.iterdir()):
+        with h5py.File(path, "r+") as file:
+            del file["srcs/src1"].attrs["Polarisation"], file["srcs/src1/excitation"]
+        path.rename(path.with_suffix(".out"))
+    assert_array_equal(load_scan(folder).antennas.directions, newer.antennas.directions)
+    with h5py.File(folder / "empty1.out", "r+") as file:
+        del file["rxs/rx1"]
+    with pytest.raises(NeedsAntennas, match="direction"):
+        load_scan(folder)
+    older = load_scan(folder, antennas=newer.antennas)
+    waveform = older.values / newer.values[:, 1:]
+    assert_allclose(waveform / waveform[:, :1], 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("group", "name", "value", "message"),
+    [
+        ("/", "nsrc", 2, "once for each transmitter"),
+        ("/", "Iterations", 10**9, "8 to 200,000 steps"),
+        ("/", "nx_ny_nz", [1, 48, 48], "thin along z"),
+        ("/", "dx_dy_dz", [0.002] * 3, "differ in cell size"),
+        ("srcs/src1", "Type", "MagneticDipole", "is a MagneticDipole"),
+    ],
+)
+def test_each_fault_is_named(folder, group, name, value, message):
+    with h5py.File(folder / "empty2.h5", "r+") as file:
+        file[group].attrs[name] = value
+    with pytest.raises(InputError, match=message):
+        load_scan(folder)
+
+
+def test_no_file_of_a_series_is_skipped_or_doubled(folder):
+    (folder / "empty4.h5").write_bytes((folder / "empty1.h5").read_bytes())
+    with pytest.raises(InputError, match="same transmitter"):
+        load_scan(folder)
+    (folder / "empty4.h5").write_bytes(b"cut short")
+    with pytest.raises(InputError, match="empty4.h5: .*damaged"):
+        load_scan(folder)
