@@ -6,6 +6,8 @@ from pydantic import field_validator
 
 from napari_microwave.settings.fields import Group, Positive, setting
 
+LONGEST_DURATION = 100  # scaled; time and memory grow with it
+
 
 class DataSettings(Group):
     # fmt: off
@@ -59,6 +61,16 @@ class DataSettings(Group):
             if view not in known:
                 raise ValueError(f"{view!r} is no view; choose among {' '.join(known)}")
         return views
+
+    @field_validator("duration")
+    @classmethod
+    def _check_duration(cls, duration: float | None) -> float | None:
+        if duration is not None and duration > LONGEST_DURATION:
+            raise ValueError(
+                f"{duration:g} is far too long: a wave crosses 100 mm of liquid in a time of 1, "
+                f"and the limit is {LONGEST_DURATION}. Unset it, or give a few crossings"
+            )
+        return duration
 
     @field_validator("ports_off", mode="before")
     @classmethod

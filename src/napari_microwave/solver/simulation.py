@@ -14,6 +14,7 @@ from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import SettingError, Settings
+from napari_microwave.settings.data import LONGEST_DURATION
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.loads import plane_wave_load
 from napari_microwave.solver.receivers import Receivers
@@ -29,6 +30,8 @@ _CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side o
 def recording_time(scene: Scene, settings: Settings) -> float:
     """T. Raises where the pulse cannot arrive by then, or falls between the time steps."""
     length = 2 * pi / settings.omega
+    if length > LONGEST_DURATION:
+        raise SettingError("omega", "the pulse would outlast any recording. Raise it, to 10 or so.")
     duration = settings.duration or _CROSSINGS[scene.scaling] * scene.size.max() + max(
         0, length - 0.5
     )
