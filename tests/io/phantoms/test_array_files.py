@@ -251,7 +251,19 @@ def test_npy(tmp_path, order):
     assert np.array_equal(phantom.tissues != 0, MTYPE > 0)
 
 
+def test_a_conductivity_in_a_file_of_its_own(tmp_path):
+    arrays = {"eps_1": PERMITTIVITY, "sigma_1": PERMITTIVITY / 8, "sigma_2": PERMITTIVITY}
+    for name, array in arrays.items():
+        np.save(tmp_path / f"{name}.npy", array)
+    phantom = load_phantom(tmp_path / "eps_1.npy", voxel_mm=1)
+    assert phantom.conductivity.max() == 7.5 and "that of sigma_1.npy" in phantom.notes[0]
+    np.save(tmp_path / "sigma_1.npy", PERMITTIVITY[:2])
+    phantom = load_phantom(tmp_path / "eps_1.npy", voxel_mm=1, labels="permittivity")
+    assert not phantom.conductivity.any() and "sigma_1.npy is not used" in phantom.notes[0]
+
+
 def test_objects_are_refused_not_unpickled(tmp_path):
+    assert load_phantom(save_npz(tmp_path, {"mtype": MTYPE, "res": None}), voxel_mm=1).tissues.any()
     with pytest.raises(InputError, match="type object"):
         load_phantom(save_npz(tmp_path, VALUES | {"permittivity": PERMITTIVITY.astype(object)}))
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, open_archive, size_of
+from napari_microwave.io.files import File, naming, open_archive, size_of
 from napari_microwave.io.phantoms import array_names, uwcem
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume
 from napari_microwave.io.signatures import mistaken_kind
+from napari_microwave.io.units import CONDUCTIVITY
 from napari_microwave.phantoms.tissues import PERMITTIVITY
 
 VOLUME_SUFFIXES = (".npz", ".npy", ".mha", ".mhd", ".nii", ".nii.gz", ".nrrd", ".nhdr", ".mat")
@@ -19,6 +20,7 @@ MESH_SUFFIXES = (".inp", ".avs", ".msh", ".vtk", ".vtu", ".vti", ".xdmf", ".xmf"
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
 HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = VOLUME_SUFFIXES + MESH_SUFFIXES + IMAGE_SUFFIXES + HDF5_SUFFIXES
+_OF_NAMED_ARRAYS = (".npz", ".mat", *MESH_SUFFIXES, *HDF5_SUFFIXES)
 
 # For the napari reader, which also takes folders. `is_phantom_path` narrows .txt and HDF5.
 # A PNG has no voxel size to lose, so napari's own reader serves.
@@ -42,7 +44,8 @@ def read_stored(path: Path, request: Request | None = None) -> StoredVolume:
         files = uwcem.folder_files(path) or [file for file in path.iterdir() if file.is_file()]
         return _read_among(files, path.name, request)
     if path.name.lower().endswith(SUFFIXES):
-        return _with_named_labels(_read_file(path, request), path.name)
+        stored = _with_conductivity_beside(_read_file(path, request), path, request)
+        return _with_named_labels(stored, path.name)
     if path.suffix.lower() == ".zip":
         with open_archive(path) as members:
             if not uwcem.part_of(path) or "breastinfo" in map(uwcem.part_of, members):
@@ -164,6 +167,37 @@ def _is_phantom_hdf5(path: Path) -> bool:
             )
     except (OSError, InputError):
         return False
+
+
+def _with_conductivity_beside(stored: StoredVolume, path: Path, request: Request) -> StoredVolume:
+    """A format of one volume needs two files, such as eps_1.nii.gz and sigma_1.nii.gz."""
+    suffix = next(suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix))
+
+    def stem(file: Path) -> str:
+        return file.name[: -len(suffix)].replace(".", "_")
+
+    is_lossless = stored.conductivity is None and request.labels in (None, PERMITTIVITY)
+    if not is_lossless or array_names.quantity(stem(path)) != PERMITTIVITY:
+        return stored
+    partners = [
+        file
+        for file in path.parent.iterdir()
+        if file.name.lower().endswith(suffix)
+        and array_names.quantity(stem(file)) == "conductivity"
+        and array_names.qualifier(stem(file)) == array_names.qualifier(stem(path))
+    ]
+    if len(partners) == 1 and suffix not in _OF_NAMED_ARRAYS:
+        with naming(partners[0].name):
+            other = _read_file(partners[0], Request())
+        if (other.values.shape, other.grid) == (stored.values.shape, stored.grid):
+            request.notes.append(f"The conductivity is that of {partners[0].name}, beside it.")
+            factor = CONDUCTIVITY.factor(array_names.unit(stem(partners[0])))
+            return replace(stored, labels=PERMITTIVITY, conductivity=other.values * factor)
+    request.notes += [
+        f"{file.name} is not used. Save both quantities on the same voxels, in one file."
+        for file in partners
+    ]
+    return stored
 
 
 def _with_named_labels(stored: StoredVolume, names: str) -> StoredVolume:

@@ -62,7 +62,10 @@ class Arrays:
         """A short list, or None if the array is longer."""
         if not 0 < math.prod(self.shapes[name]) <= most:
             return None
-        values = self.load(name)
+        try:
+            values = self.load(name)
+        except InputError:  # text or objects under a name that we know
+            return None
         return values.astype(np.float64) if values.dtype.kind in "iuf" else None
 
 
