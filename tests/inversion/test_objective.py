@@ -43,8 +43,8 @@ def background(stage):
 def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unknown):
     stage = replace(stage_on(depth, data), stride=1)
     views = ThreadedViews(data, SETTINGS, lambda: False)
-    unit = MEDIUM.scene.conductivity_unit
-    objective = Objective(views, stage, background(stage), SETTINGS, unit, spread=0.01)
+    free = np.ones(stage.discretisation.mesh.size, bool)
+    objective = Objective(views, stage, background(stage), SETTINGS, free)
     start = objective(objective.x0)
     direction = np.zeros((2, stage.discretisation.mesh.size))
     direction[unknown] = start.gradient.reshape(2, -1)[unknown]

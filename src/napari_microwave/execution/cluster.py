@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.execution.cores import share_cores
+from napari_microwave.execution.cores import share_cores, thread_count
 from napari_microwave.execution.memory import Footprint, lanes_by_worker
 from napari_microwave.execution.scheduler import Scheduler, task_dropped
-from napari_microwave.experiment.measurements import Measurements, View
-from napari_microwave.experiment.scene import Scene
-from napari_microwave.inversion.misfit import Fit, Lane, Stage, ViewMisfit
-from napari_microwave.inversion.views import mean_fit
+from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.inversion.observations import observations
+from napari_microwave.inversion.views import AnyStage, Lane, Part, Views
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.discretisation import Discretisation
 
 TRACE_BYTES_A_FIT = 2**20  # larger traces travel only with every so many fits
 MOST_ATTEMPTS = 5  # of one fit; a view that ends worker after worker would end them all
@@ -36,9 +36,9 @@ class Order:
 
     model: np.ndarray
     with_traces: bool
-    stage: Stage | None = None
+    stage: AnyStage | None = None
     same_mesh: bool = False  # as that of the stage before
-    views: dict[int, tuple[View, Scene]] = field(default_factory=dict)
+    views: dict[int, Part] = field(default_factory=dict)
 
 
 class WorkerLane:
@@ -48,21 +48,21 @@ class WorkerLane:
         self._threads = threads
         self._dropped: Callable[[], bool] = lambda: False
         self._lane = Lane(threads, lambda: self._dropped())
-        self._views: dict[int, ViewMisfit] = {}
-        self._stage: Stage | None = None
+        self._views: dict[int, Part] = {}
+        self._stage: AnyStage | None = None
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         # A worker short of memory spills results to disk. This one comes back empty instead.
         return WorkerLane, (self._threads,)
 
-    def fit(self, order: Order) -> dict[int, Fit] | None:
+    def fit(self, order: Order) -> dict[int, Any] | None:
         """None if the order counts on data that are gone."""
-        self._views.update({number: ViewMisfit(*given) for number, given in order.views.items()})
+        self._views.update(order.views)
         if not self._views:
             return None
         if order.stage is not None:
             kept = self._stage if order.same_mesh and self._stage else order.stage
-            self._stage = replace(order.stage, discretisation=kept.discretisation)
+            self._stage = _on(order.stage, kept.discretisation)
         assert self._stage is not None
         self._dropped = task_dropped()
         return {
@@ -93,23 +93,24 @@ def shares(
     return found
 
 
-class ClusterViews:
+class ClusterViews(Views):
     """Gives exactly the fits of `ThreadedViews`, whichever workers come and go."""
 
     def __init__(
         self, measurements: Measurements, settings: Settings, cancelled: Callable[[], bool]
     ) -> None:
         assert settings.scheduler is not None
-        self._measurements, self._settings = measurements, settings
+        data = observations(measurements, settings, thread_count(settings))
+        super().__init__(data)
+        self._settings = settings
         self._scheduler = Scheduler(settings.scheduler, cancelled)
-        self._lanes: dict[Share, tuple[Any, Stage]] = {}  # a future `WorkerLane`, and its stage
+        self._lanes: dict[Share, tuple[Any, AnyStage]] = {}  # a future `WorkerLane`, and its stage
         self._fits_until_traces = 0
-        traces = [view.field[0].size for view in measurements.views]
-        self._footprint = lru_cache(1)(lambda stage: Footprint.of(stage, traces, settings))
+        self._footprint = lru_cache(1)(lambda stage: Footprint.of(stage, data, settings))
 
-    def fit(self, stage: Stage, model: np.ndarray) -> Fit:
-        count = len(self._measurements.views)
-        fits: dict[int, Fit] = {}
+    def solve(self, stage: AnyStage, model: np.ndarray) -> list[Any]:
+        count = len(self.observations.parts)
+        fits: dict[int, Any] = {}
         for _ in range(MOST_ATTEMPTS):
             workers = self._scheduler.workers()
             room = lanes_by_worker(self._footprint(stage), self._scheduler.memory(workers))
@@ -126,15 +127,15 @@ class ClusterViews:
                 "them more memory or raise `sampling_mm`, and repeat the run.",
             )
         self._fits_until_traces -= 1
-        if (traces := fits[0].traces) is not None:
+        if (traces := getattr(fits[0], "traces", None)) is not None:
             self._fits_until_traces = 2 * traces.predicted.nbytes // TRACE_BYTES_A_FIT
-        return mean_fit([fits[number] for number in range(count)])
+        return [fits[number] for number in range(count)]
 
     def close(self) -> None:
         self._lanes.clear()
         self._scheduler.close()
 
-    def _send(self, share: Share, stage: Stage, model: np.ndarray) -> Any:
+    def _send(self, share: Share, stage: AnyStage, model: np.ndarray) -> Any:
         order = Order(model, with_traces=self._fits_until_traces <= 0)
         if share in self._lanes:
             lane, held = self._lanes[share]
@@ -143,15 +144,14 @@ class ClusterViews:
                 order = replace(order, stage=_without_caches(stage), same_mesh=same_mesh)
         else:
             lane = self._scheduler.submit(WorkerLane, share.threads, worker=share.worker)
-            data = self._measurements
-            views = {number: (data.views[number], data.scene) for number in share.numbers}
+            views = {number: self.observations.parts[number] for number in share.numbers}
             order = replace(order, stage=_without_caches(stage), views=views)
         self._lanes[share] = lane, stage
         return self._scheduler.submit(WorkerLane.fit, lane, order, worker=share.worker)
 
-    def _gather(self, running: dict[Any, Share]) -> dict[int, Fit]:
+    def _gather(self, running: dict[Any, Share]) -> dict[int, Any]:
         """The fits that arrive. A lane that is lost is forgotten, and gives none."""
-        fits: dict[int, Fit] = {}
+        fits: dict[int, Any] = {}
         while running:
             ended = self._scheduler.finished(running)
             if not ended:
@@ -166,7 +166,11 @@ class ClusterViews:
         return fits
 
 
-def _without_caches(stage: Stage) -> Stage:
+def _without_caches(stage: AnyStage) -> AnyStage:
     mesh = stage.discretisation.mesh
     bare = replace(stage.discretisation, mesh=Mesh(mesh.grid, mesh.splits))
-    return replace(stage, discretisation=bare)
+    return _on(stage, bare)
+
+
+def _on(stage: Any, discretisation: Discretisation) -> AnyStage:
+    return replace(stage, discretisation=discretisation)

@@ -6,18 +6,23 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from napari_microwave.errors import Cancelled
+from napari_microwave.execution.blanks import simulated_antennas
 from napari_microwave.execution.cluster import ClusterViews
 from napari_microwave.execution.cores import share_cores, side_by_side
 from napari_microwave.execution.threaded import ThreadedViews
+from napari_microwave.experiment.materials import Materials
 from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.replay import Journal, JournalledViews
 from napari_microwave.inversion.views import Views
+from napari_microwave.io.priors import load_prior
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.simulation import simulated
+from napari_microwave.solver.scan_simulation import simulated_scan
+from napari_microwave.solver.simulation import simulated_views
 from napari_microwave.solver.solver import Solver
 
 
@@ -41,11 +46,15 @@ def simulate(
             progress(len(done) / count)
             return outcome
 
+        liquid = Materials.of(medium.scene, settings).liquid
         lanes, team = share_cores(settings, count)
-        solvers = [Solver(discretisation, team, cancelled) for _ in range(lanes)]
+        solvers = [Solver(discretisation, team, cancelled, liquid) for _ in range(lanes)]
         return side_by_side(reporting, solvers, count)
 
-    return simulated(medium, settings, spread)
+    with threadpool_limits(1, "blas"):
+        if settings.sources == "plane_waves":
+            return simulated_views(medium, settings, spread)
+        return simulated_scan(medium, simulated_antennas(medium, settings), settings, spread)
 
 
 def reconstruct(
@@ -65,10 +74,16 @@ def reconstruct(
             "conductivity",
             "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
         )
+    prior = load_prior(measurements.scene, settings)
+
+    def check() -> None:
+        if cancelled():
+            raise Cancelled
+
     kind = ThreadedViews if settings.scheduler is None else ClusterViews
     views: Views = kind(measurements, settings, cancelled)
     if journal is not None:
         views = JournalledViews(views, journal)
     # The cores go to the views; threads inside BLAS would only fight them.
     with closing(views), threadpool_limits(1, "blas"):
-        yield from AdaptiveLoop(measurements, settings, views).run()
+        yield from AdaptiveLoop(measurements, settings, views, prior, check).run()

@@ -13,9 +13,13 @@ Outcome = TypeVar("Outcome")
 _LARGEST_TEAM = 8  # more threads on one solve mostly wait for each other
 
 
+def thread_count(settings: Settings) -> int:
+    return settings.threads or usable_cores()
+
+
 def share_cores(settings: Settings, views: int) -> tuple[int, int]:
     """How many views run side by side, and how many threads each of them gets."""
-    threads = settings.threads or usable_cores()
+    threads = thread_count(settings)
     lanes = min(threads, views)
     return lanes, min(threads // lanes, _LARGEST_TEAM)
 

@@ -6,21 +6,27 @@ from math import pi, prod, sqrt
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.execution.blanks import blank_measurements
 from napari_microwave.execution.memory import Footprint, budget_bytes, lanes_within, refuse_beyond
+from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.plane_waves import face_positions, pulse
 from napari_microwave.experiment.scene import Scene, frequency_ghz
 from napari_microwave.inversion import stages
-from napari_microwave.inversion.misfit import Stage
+from napari_microwave.inversion.observations import observations
+from napari_microwave.inversion.views import discretised
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
-from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.simulation import recording_time
 
 _NODES_A_WAVELENGTH = 4
 _LEAST_BYTES_A_NODE = 500  # of any gradient
-_SECONDS_A_NODE_STEP = 3e-9  # on one core; see docs/performance.md
-_FITS = {"cg": (0.9, 1.5), "lbfgsb": (0.55, 1.1)}  # over the iteration limit: first mesh, later
+_SECONDS_A_NODE_STEP = {
+    "reflecting": 3e-9,
+    "absorbing": 4.5e-9,
+}  # on one core; see docs/performance.md
+# Over the iteration limit: on the first mesh, and on later ones.
+_FITS = {"cg": (0.9, 1.5), "lbfgsb": (0.55, 1.1), "gauss-newton": (1.0, 1.3)}
+_SOLVES_A_FIT = {True: 2, False: 1}  # with an adjoint solve, or by reciprocity
+_SCAN_SIMULATION_COST = 8  # in solves of all antennas on the first mesh
 _FIXED_SECONDS = 6.0  # for imports, meshes and outputs
 _SIMULATION_COST = 5  # of the data, in forward solves on the last mesh
 
@@ -37,51 +43,61 @@ class Forecast:
         return f"{self.nodes:,} nodes, about {self.memory_gb:.1f} GB and {time}"
 
 
-def forecast(subject: Medium | Scene, settings: Settings) -> Forecast:
-    """Raises `SettingError` for a run that cannot work, or cannot fit in memory.
+def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Forecast:
+    """Raises `InputError` for a run that cannot work, or cannot fit in memory.
 
-    The meshes are a guess, from a blurred medium or else a ball. No run ever uses them.
+    A medium or a scene is simulated first. The refined meshes are a guess, from a blurred medium or
+    else a ball. No run ever uses them.
     """
-    scene = subject.scene if isinstance(subject, Medium) else subject
-    duration, grid = recording_time(scene, settings), scene.grid(settings.sampling_mm)
-    budget = budget_bytes(settings)
-    refuse_beyond(_LEAST_BYTES_A_NODE * prod(grid.shape), budget, settings)
-    sources = [pulse(view, settings.omega, scene) for view in settings.views]
-    traces = [face_positions(source, scene, settings).size for source in sources]
-
-    mesh = coarse = Mesh(grid)
-    image = _likely_image(subject, coarse, settings)
+    own_scene, budget = (
+        subject if isinstance(subject, Scene) else subject.scene,
+        budget_bytes(settings),
+    )
+    nodes = prod(own_scene.grid(settings.sampling_mm).shape)
+    refuse_beyond(_LEAST_BYTES_A_NODE * nodes, budget, settings)
+    given = subject if isinstance(subject, Measurements) else blank_measurements(subject, settings)
+    scene, data = given.scene, observations(given, settings)
+    mesh = coarse = Mesh(scene.grid(settings.sampling_mm))
+    refuse_beyond(_LEAST_BYTES_A_NODE * prod(coarse.grid.shape), budget, settings)
+    image = 1 + data.free(coarse) * (
+        _likely_image(subject, scene, coarse, data.materials.bounds[1]) - 1
+    )
+    planned = data.first_stages(discretised(coarse, data))
     seconds, peak = _FIXED_SECONDS, 0.0
     for level in range(settings.deepest_level + 1):
-        discretisation = Discretisation.stable(mesh, duration, settings.permittivity_min)
-        permittivity, time_step = coarse.transfer(image, mesh), discretisation.time_step
-        if level == 0:
-            widths = stages.first_widths(grid, settings, time_step)
-        else:
-            widths = [stages.refined_width(mesh, permittivity, widths[-1], time_step)]
-        stage = Stage.of(discretisation, widths[-1], sources, scene, settings)
-        footprint = Footprint.of(stage, traces, settings)
-        lanes, team = lanes_within(footprint, len(sources), budget, settings)
+        permittivity = coarse.transfer(image, mesh)
+        if level:
+            planned = [data.refined_stage(discretised(mesh, data), permittivity[None], planned[-1])]
+        discretisation, footprint = (
+            planned[-1].discretisation,
+            Footprint.of(planned[-1], data, settings),
+        )
+        lanes, team = lanes_within(footprint, len(data.parts), budget, settings)
         peak = max(peak, footprint.shared + lanes * footprint.lane)
-        work = len(sources) * discretisation.steps * discretisation.step_cost
-        solve = _SECONDS_A_NODE_STEP * work / (lanes * team)
+        work = len(data.parts) * discretisation.steps * discretisation.step_cost
+        solve = _SECONDS_A_NODE_STEP[scene.walls] * work / (lanes * team)
         fits = _FITS[settings.optimiser][level > 0] * stages.iteration_limit(level, settings)
-        seconds += 2 * fits * len(widths) * solve
+        seconds += _SOLVES_A_FIT[given.scan is None] * fits * len(planned) * solve
+        if level == 0 and given.scan is not None and given is not subject:
+            seconds += _SCAN_SIMULATION_COST * solve
         if level < settings.deepest_level:
             mesh = stages.refined(mesh, permittivity, permittivity - 1, settings)
-    seconds += _SIMULATION_COST * solve
-    return Forecast(prod(grid.shape), peak / 1e9, seconds, _warnings(subject, scene, settings))
+    if given.scan is None and given is not subject:
+        seconds += _SIMULATION_COST * solve
+    truth = subject if isinstance(subject, Medium) else scene
+    warnings = _warnings(truth, scene, settings) if given.scan is None else ()
+    return Forecast(prod(coarse.grid.shape), peak / 1e9, seconds, warnings)
 
 
-def _likely_image(subject: Medium | Scene, coarse: Mesh, settings: Settings) -> np.ndarray:
+def _likely_image(subject: object, scene: Scene, coarse: Mesh, highest: float) -> np.ndarray:
     if isinstance(subject, Medium):
-        permittivity = subject.on(coarse)[0].reshape(coarse.grid.inner_shape)
+        permittivity = subject.on(coarse, scene)[0].reshape(coarse.grid.inner_shape)
         image = ndimage.gaussian_filter(permittivity, 1).ravel()
     else:
         image = np.ones(coarse.size)
     # A faint ball in the middle breaks ties.
     distance = np.linalg.norm(coarse.points - coarse.points.mean(axis=0), axis=1)
-    return image + 0.01 * settings.permittivity_max * (1 - distance / distance.max())
+    return image + 0.01 * highest * (1 - distance / distance.max())
 
 
 def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tuple[str, ...]:

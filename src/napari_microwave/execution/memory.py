@@ -7,13 +7,13 @@ import numpy as np
 
 from napari_microwave.execution.cores import share_cores
 from napari_microwave.execution.machine import free_bytes
-from napari_microwave.inversion.misfit import Stage
+from napari_microwave.inversion.views import AnyStage, Observations
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.solver.itinerary import itinerary
 
 _RUNTIME_BYTES = 0.34e9  # Python with NumPy, SciPy, Numba and the file libraries
-_COARSE_ARRAYS, _FINE_ARRAYS = 18, 30  # float32 a node, in one solver
-_TRACE_COPIES = 4  # of one view, in a solve and its smoothing
+_COARSE_ARRAYS, _FINE_ARRAYS = 18, 37  # float32 a node, in one solver
+_OPEN_SPACE_ARRAYS = 16  # more, for poles and absorbing layers
 _BYTES_AN_UNKNOWN = 750  # the optimiser's history, the mesh's tables and the iterates
 
 
@@ -23,25 +23,24 @@ class Footprint:
     lane: float  # bytes for each view that runs
 
     @classmethod
-    def of(cls, stage: Stage, traces: list[int], settings: Settings) -> "Footprint":
-        """`traces` counts each view's receivers times components."""
-        discretisation = stage.discretisation
-        mesh, lowest = discretisation.mesh, settings.permittivity_min
+    def of(cls, stage: AnyStage, data: Observations, settings: Settings) -> "Footprint":
+        discretisation, needs = stage.discretisation, data.needs(stage)
+        mesh, lowest = discretisation.mesh, data.materials.lowest_permittivity
+        lit = [
+            {axis: np.array([end])} for axis, n in enumerate(mesh.grid.shape) for end in (0, n - 1)
+        ]
         routes = [
-            itinerary(discretisation, {axis: np.array([plane])}, lowest, stage.stride)
-            for axis in range(3)
-            for plane in (0, mesh.grid.shape[axis] - 1)
+            itinerary(discretisation, driven, lowest, needs.stride)
+            for driven in ([{}] if mesh.grid.layers else lit)
         ]
         tape = max(route.coarse_tape for route in routes)
         tape += max(route.fine_samples for route in routes) * discretisation.substeps[1]
-        fields = _COARSE_ARRAYS * prod(mesh.grid.shape) + _FINE_ARRAYS * discretisation.layout.slots
-        # A finer simulation has twice the samples, and an empty scan of as many.
-        samples = discretisation.steps * (4 if settings.finer_simulation else 1)
-        data = sum(traces) * (samples + len(stage.smoothing.times))
+        coarse = _COARSE_ARRAYS + _OPEN_SPACE_ARRAYS * bool(mesh.grid.layers)
+        fields = coarse * prod(mesh.grid.shape) + _FINE_ARRAYS * discretisation.layout.slots
         unknowns = mesh.size * (2 if settings.conductivity == "unknown" else 1)
         return cls(
-            shared=_RUNTIME_BYTES + 4 * data + _BYTES_AN_UNKNOWN * unknowns,
-            lane=4 * (tape + fields + _TRACE_COPIES * max(traces) * discretisation.steps),
+            shared=_RUNTIME_BYTES + needs.shared + _BYTES_AN_UNKNOWN * unknowns,
+            lane=4 * (tape + fields) + needs.lane,
         )
 
 

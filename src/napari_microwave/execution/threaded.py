@@ -1,40 +1,41 @@
-"""The misfit of all views, computed side by side."""
+"""The sources, solved side by side in this process."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from napari_microwave.execution.cores import side_by_side
+from napari_microwave.execution.cores import side_by_side, thread_count
 from napari_microwave.execution.memory import Footprint, budget_bytes, lanes_within
 from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.inversion.misfit import Fit, Lane, Stage, ViewMisfit
-from napari_microwave.inversion.views import mean_fit
+from napari_microwave.inversion.observations import observations
+from napari_microwave.inversion.views import AnyStage, Lane, Views
 from napari_microwave.settings import Settings
 
 
-class ThreadedViews:
+class ThreadedViews(Views):
     def __init__(
         self, measurements: Measurements, settings: Settings, cancelled: Callable[[], bool]
     ) -> None:
-        self._views = [ViewMisfit(view, measurements.scene) for view in measurements.views]
-        self._traces = [view.field[0].size for view in measurements.views]
+        super().__init__(observations(measurements, settings, thread_count(settings)))
         self._settings, self._cancelled = settings, cancelled
         self._budget = budget_bytes(settings)
-        self._stage: Stage | None = None
+        self._stage: AnyStage | None = None
         self._lanes: list[Lane] = []
 
-    def fit(self, stage: Stage, model: np.ndarray) -> Fit:
+    def solve(self, stage: AnyStage, model: np.ndarray) -> list[Any]:
+        parts = self.observations.parts
         if stage is not self._stage:
-            footprint = Footprint.of(stage, self._traces, self._settings)
-            lanes, team = lanes_within(footprint, len(self._views), self._budget, self._settings)
+            footprint = Footprint.of(stage, self.observations, self._settings)
+            lanes, team = lanes_within(footprint, len(parts), self._budget, self._settings)
             if lanes != len(self._lanes):
                 self._lanes = [Lane(team, self._cancelled) for _ in range(lanes)]
             self._stage = stage
 
-        def one(lane: Lane, number: int) -> Fit:
-            return lane.fit(self._views[number], stage, model, with_traces=number == 0)
+        def one(lane: Lane, number: int) -> Any:
+            return lane.fit(parts[number], stage, model, with_traces=number == 0)
 
-        return mean_fit(side_by_side(one, self._lanes, len(self._views)))
+        return side_by_side(one, self._lanes, len(parts))
 
     def close(self) -> None:
         self._lanes.clear()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from napari_microwave.errors import InputError
+from napari_microwave.experiment.materials import Debye
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.settings import Settings
 
@@ -100,6 +101,18 @@ def travelled(
     delays = np.exp(np.outer(-1j * wavenumber(omega), distances).astype(np.complex64))
     waves = fft.irfft(spectrum[:, None] * delays, period, axis=0)[:count]
     return waves * growth[:, None].astype(np.float32)
+
+
+def incident_traces(
+    source: PlaneWave, scene: Scene, liquid: Debye, positions_mm: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """(time, component, receiver): the exact wave in the empty scene, at evenly spaced `times`."""
+    heading, electric = source.unit_vectors
+    depth = (scene.to_scaled(positions_mm) - source.first_corner(scene.size)) @ heading
+    depths, which = np.unique(depth.round(6), return_inverse=True)
+    waveform = np.interp(times * scene.time_unit_ns, source.times_ns, source.field, left=0, right=0)
+    waves = travelled(waveform, times[1] - times[0], depths, lambda w: w * np.sqrt(liquid.at(w)))
+    return waves[:, None, which] * electric[:, None].astype(np.float32)
 
 
 def face_positions(source: PlaneWave, scene: Scene, settings: Settings) -> np.ndarray:

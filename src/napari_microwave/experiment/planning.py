@@ -2,33 +2,74 @@
 
 import numpy as np
 
+from napari_microwave.errors import InputError
+from napari_microwave.experiment.coverage import Coverage
 from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.scan import Scan
-from napari_microwave.experiment.scene import Scene
+from napari_microwave.experiment.scan import Antennas, Scan
+from napari_microwave.experiment.scene import LIGHT_MM_PER_NS, Scene, from_world
+from napari_microwave.mesh.grid import OVERLAP
 from napari_microwave.phantoms.voxels import VoxelGrid
 from napari_microwave.settings import Settings
+
+ANTENNA_CELLS = 2
+"""The mesh steps round an antenna over which it is spread."""
+
+_BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
+_NODES_A_WAVELENGTH = {False: 9.48, True: 12.0}  # in the liquid, by `Scan.flat`
 
 
 def scan_settings(scan: Scan) -> Settings:
     """What a scan is reconstructed with, unless the user says otherwise."""
-    return Settings.from_preset("ring" if scan.flat else "scanner")
+    settings = Settings.from_preset("ring" if scan.flat else "scanner")
+    lowest, highest = scan.frequencies_ghz[[0, -1]]
+    if scan.calibration == "opposite":
+        # Horns stand in air, and what they look at is no tissue.
+        settings = settings.changed(
+            background_permittivity=1,
+            background_conductivity=0,
+            dispersion="none",
+            bounds="relative",
+        )
+    else:
+        highest = min(highest, max(_BREAST_BAND_GHZ, 2 * lowest))
+    wavelength = LIGHT_MM_PER_NS / (highest * np.sqrt(settings.background_permittivity))
+    step = min(wavelength / _NODES_A_WAVELENGTH[scan.flat], settings.sampling_mm)
+    return settings.changed(sampling_mm=max(round(float(step), 1), 0.1))
 
 
-def planned(scan: Scan, settings: Settings) -> Measurements:
+def planned(scan: Scan, settings: Settings, voxels: VoxelGrid | None = None) -> Measurements:
     """The scan in a scene that follows from its antennas and from the liquid of `settings`."""
-    positions, step = scan.antennas.positions_mm, settings.sampling_mm
-    region = np.array([positions.min(axis=0) - 3 * step, positions.max(axis=0) + 3 * step])
-    affine = np.diag([step / 2] * 3 + [1])
-    affine[:3, 3] = region[0]
-    voxels = VoxelGrid(tuple((2 * (region[1] - region[0]) / step + 1).astype(int)), affine)
-    region = region - region[0]
-    scene = Scene(
-        voxels,
-        region + [[-step], [step]],
-        region,
-        settings.background_permittivity,
-        background_conductivity=settings.background_conductivity,
-        background_relaxation=settings.background_relaxation,
-        walls="absorbing",
-    )
-    return Measurements(scene, (), scan=scan)
+    return Measurements(scene_of(scan.antennas, scan.flat, settings, voxels), (), scan=scan)
+
+
+def scene_of(
+    antennas: Antennas, flat: bool, settings: Settings, voxels: VoxelGrid | None = None
+) -> Scene:
+    """Images are given on `voxels`, or else at half the mesh step over the imaged region."""
+    if settings.scaling != "physical" or settings.walls == "reflecting":
+        raise InputError(
+            "Antennas need open space and physical units. Use the preset `scanner` or `ring`, and "
+            "leave `scaling` and `walls` as they are there."
+        )
+    step, positions = settings.sampling_mm, antennas.positions_mm
+    if voxels is not None:
+        positions = from_world(voxels, positions)
+    coverage = Coverage.of(positions, flat, settings)
+    lower, upper = coverage.box_mm
+    if not coverage.distant:
+        reach = positions[:, : len(lower)] + ANTENNA_CELLS * step * np.array([[[-1]], [[1]]])
+        lower, upper = (
+            np.minimum(lower, reach[0].min(axis=0)),
+            np.maximum(upper, reach[1].max(axis=0)),
+        )
+    cells = np.ceil((upper - lower) / step - 1e-6)
+    region = (lower + upper) / 2 + np.outer([-0.5, 0.5], cells * step)
+    if flat:
+        region = np.column_stack([region, positions[0, 2] + np.array([-step, step]) / 2])
+    if voxels is None:
+        affine = np.diag([step / 2] * 3 + [1])
+        affine[:3, 3] = *region[0, :2], positions[0, 2] if flat else region[0, 2]
+        voxels = VoxelGrid((*(2 * cells.astype(int) + 1), 1)[:3], affine)
+        region = region - affine[:3, 3]
+    margin = step * (OVERLAP if coverage.distant else 1)
+    return Scene.filled(voxels, region + [[-margin], [margin]], region, settings)

@@ -30,6 +30,12 @@ def frequency_ghz(omega: float, background: float) -> float:
     return omega / (2 * pi * time_unit_ns(background))
 
 
+def from_world(voxels: VoxelGrid, positions_mm: np.ndarray) -> np.ndarray:
+    """To mm along the array axes, from the centre of the first voxel."""
+    index = (positions_mm - voxels.affine[:3, 3]) @ np.linalg.inv(voxels.affine[:3, :3]).T
+    return index * voxels.spacing_mm
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
     """Boxes and units. It says nothing of what lies inside.
@@ -116,7 +122,7 @@ class Scene:
         return positions_mm @ self.world_axes.T + self.voxels.affine[:3, 3]
 
     def from_world(self, positions_mm: np.ndarray) -> np.ndarray:
-        return (positions_mm - self.voxels.affine[:3, 3]) @ np.linalg.inv(self.world_axes).T
+        return from_world(self.voxels, positions_mm)
 
     @property
     def world_axes(self) -> np.ndarray:

@@ -43,6 +43,7 @@ class Iterate:
     stopped: str = ""  # why, on the last iterate of a complete run
     traces: Traces | None = None  # of the first view
     spectra: Spectra | None = None  # of a scan, in place of `traces`
+    nodal_gradient: np.ndarray | None = None  # (node,): g, where Algorithm 5 refines by it
     verdict: Verdict | None = None  # on the last iterate of a complete run
 
     def permittivity(self) -> np.ndarray:
@@ -54,9 +55,9 @@ class Iterate:
         """S/m on the phantom's voxels, if it was reconstructed."""
         if self.nodal_conductivity is None:
             return None
-        return to_voxels(
-            self.scene, self.nodal_conductivity * self.scene.conductivity_unit, self.mesh
-        )
+        liquid = np.float32(self.scene.background_conductivity)
+        values = self.nodal_conductivity * self.scene.conductivity_unit - liquid
+        return np.maximum(to_voxels(self.scene, values, self.mesh) + liquid, 0)
 
     @property
     def residual_over_noise(self) -> float | None:

@@ -1,13 +1,14 @@
 """The data misfit of one view, and its gradient."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import pi
 
 import numpy as np
 
+from napari_microwave.experiment.materials import Materials
 from napari_microwave.experiment.measurements import View
-from napari_microwave.experiment.plane_waves import PlaneWave
+from napari_microwave.experiment.plane_waves import PlaneWave, incident_traces
+from napari_microwave.experiment.scan import Spectra
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.calibration import matching_filter
 from napari_microwave.inversion.smoothing import Smoothing, along_time
@@ -26,6 +27,15 @@ class Stage:
     smoothing: Smoothing
     stride: int  # steps between the wavefields kept for the gradient; 1 is exact
     calibrate: bool
+    materials: Materials
+
+    @property
+    def width(self) -> float:
+        return self.smoothing.width
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return self.smoothing, self.stride, self.calibrate
 
     @classmethod
     def of(
@@ -38,7 +48,9 @@ class Stage:
     ) -> "Stage":
         smoothing = Smoothing(float(width), discretisation.duration, settings.cutoff)
         stride = alias_free_stride(sources, scene, discretisation.time_step, smoothing)
-        return cls(discretisation, smoothing, stride, settings.calibrate)
+        return cls(
+            discretisation, smoothing, stride, settings.calibrate, Materials.of(scene, settings)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +68,7 @@ class Fit:
     noise_floor: float  # the misfit that the noise alone is expected to give
     gradient: np.ndarray  # (ε | σ, node), float32
     traces: Traces | None = None
+    spectra: Spectra | None = None
 
 
 def noise_level(view: View) -> float:
@@ -92,11 +105,12 @@ class ViewMisfit:
         """`model` is (ε | σ, node), scaled."""
         if stage is not self._stage:
             self._prepare(stage, solver)
-        solver.set_medium(*model)
+        solver.set_medium(*stage.materials.medium(model))
         residual = self._predict(solver, stage.stride)
         residual -= self._target
         derivative = along_time(self._weight * self._smoother.T, self._receivers.spread(residual))
         gradient = solver.gradient(Load(self._load.axis, self._receivers.nodes, derivative))
+        gradient = stage.materials.model_gradient(model, gradient)
         traces = None
         if with_traces:
             times_ns = stage.smoothing.times * self._scene.time_unit_ns
@@ -112,36 +126,29 @@ class ViewMisfit:
     def _prepare(self, stage: Stage, solver: Solver) -> None:
         view, scene, discretisation = self._view, self._scene, stage.discretisation
         mesh = discretisation.mesh
-        self._load = plane_wave_load(view.source, scene, discretisation)
+        self._load = plane_wave_load(view.source, scene, discretisation, stage.materials.liquid)
         self._receivers = Receivers.at(view.positions_mm, scene, mesh.grid, view.components)
         self._smoother = stage.smoothing.matrix(discretisation.times)
         data_smoother = stage.smoothing.matrix(view.times_ns / scene.time_unit_ns)
         self._target = self._smoothed = along_time(data_smoother, view.field.transpose(0, 2, 1))
         self._smoothed.flags.writeable = False  # every iterate of the stage shares it
-        if stage.calibrate and view.empty_field is not None:
-            solver.set_medium(np.ones(mesh.size), np.zeros(mesh.size))
-            modelled = self._predict(solver, stride=0)
-            measured = along_time(data_smoother, view.empty_field.transpose(0, 2, 1))
-            matching = matching_filter(modelled[..., view.far], measured[..., view.far])
-            self._smoother = matching @ self._smoother
+        empty = view.empty_field if stage.calibrate else None
+        if empty is not None or mesh.grid.layers:
+            solver.set_medium(*stage.materials.medium(stage.materials.empty(mesh.size)))
+            modelled = expected = measured = self._predict(solver, stride=0)
+            if mesh.grid.layers:
+                # In open space the model's incident wave never leaves Ω_FEM.
+                liquid, times = stage.materials.liquid, discretisation.times
+                exact = incident_traces(view.source, scene, liquid, view.positions_mm, times)
+                expected = measured = along_time(self._smoother, exact[:, view.components])
+            if empty is not None:
+                measured = along_time(data_smoother, empty.transpose(0, 2, 1))
+                matching = matching_filter(expected[..., view.far], measured[..., view.far])
+                self._smoother, modelled = matching @ self._smoother, along_time(matching, modelled)
             # What the model still gets wrong about the empty scene is taken out of the data.
-            self._target = self._smoothed + along_time(matching, modelled) - measured
+            self._target = self._smoothed + modelled - measured
         area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
         self._weight = float(area * stage.smoothing.width / np.abs(view.source.field).max() ** 2)
         variance = self._noise**2 * float(np.square(data_smoother).sum())
         self._noise_floor = self._weight / 2 * variance * self._target[0].size
         self._stage = stage
-
-
-class Lane:
-    """Fits one view after another, and keeps one solver for the current mesh."""
-
-    def __init__(self, threads: int, cancelled: Callable[[], bool] = lambda: False) -> None:
-        self._threads, self._cancelled = threads, cancelled
-        self._solver: Solver | None = None
-
-    def fit(self, view: ViewMisfit, stage: Stage, model: np.ndarray, with_traces: bool) -> Fit:
-        if self._solver is None or self._solver.discretisation is not stage.discretisation:
-            self._solver = None  # frees the old tape first
-            self._solver = Solver(stage.discretisation, self._threads, self._cancelled)
-        return view.fit(stage, self._solver, model, with_traces)

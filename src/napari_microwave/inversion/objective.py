@@ -1,18 +1,22 @@
 """The Tikhonov functional of one stage, in the variables that the optimisers work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from math import log
 
 import numpy as np
 
-from napari_microwave.inversion.misfit import Fit, Stage
-from napari_microwave.inversion.optimisers import projected
+from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.optimisers import projected, scaled_minimum
+from napari_microwave.inversion.penalties import CONDUCTIVITY_SCALE, ImagePrior
 from napari_microwave.inversion.roughness import Roughness
-from napari_microwave.inversion.views import Views
+from napari_microwave.inversion.views import AnyStage, Linearised, Views
+from napari_microwave.knobs import K
 from napari_microwave.settings import Settings
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
-_CONDUCTIVITY_SCALE = 3.0  # a scaled σ that changes the data about as much as one unit of ε
 _ROUGHNESS_WEIGHT = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
+_LEAST_MISFIT = 0.5 * K.get("floor", 0.03) ** 2  # no model of an antenna is better than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,69 +29,120 @@ class Evaluation:
 
 
 class Objective:
-    """Misfit + ½ γ ‖ε − 1‖² + roughness, as a function of ε or log ε, then σ if that is unknown.
+    """Misfit + ½ γ ‖ε − 1‖² + penalty, as a function of ε or log ε, then σ if that is unknown.
 
-    The variables carry √mass, so their plain dot product is that of L2 on any mesh. `spread` is
-    `schedule.noise_spread`.
+    Where the noise is not known, the misfit's logarithm takes its place: that is the likelihood
+    for the noise level that suits the residual best. The variables are those of the `free` nodes
+    (node,). They carry √mass, so their plain dot product is that of L2 on any mesh.
     """
 
     def __init__(
         self,
         views: Views,
-        stage: Stage,
+        stage: AnyStage,
         start: np.ndarray,
         settings: Settings,
-        conductivity_unit: float,
-        spread: float,
+        free: np.ndarray,
+        check: Callable[[], None] = lambda: None,
     ) -> None:
-        self._views, self._stage, self._start = views, stage, start
+        self._views, self._stage, self._start, self._check = views, stage, start, check
         self._gamma, self._logarithmic = settings.regularisation, settings.logarithmic
-        self._mass = stage.discretisation.mesh.mass
-        self._roughness = Roughness(stage.discretisation.mesh)
+        mesh, materials = stage.discretisation.mesh, stage.materials
+        self._mass, self._free = mesh.mass, slice(None) if free.all() else np.flatnonzero(free)
+        self._prior, self._roughness = None, None
+        if views.observations.noise_is_known:
+            self._roughness = Roughness(mesh)
+        else:
+            self._prior = ImagePrior(mesh, free, materials, settings.smoothness)
         # noise floor × spread² is the misfit that makes the data e times less likely.
+        spread = views.observations.spread(stage)
         self._smoothness = settings.smoothness * spread**2 * _ROUGHNESS_WEIGHT
         self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
-        self._scale = np.outer([1, _CONDUCTIVITY_SCALE], self._mass**-0.5)[self._unknowns]
-        highest = _HIGHEST_CONDUCTIVITY / conductivity_unit
-        self.bounds = (
-            self._variables(np.array([[settings.permittivity_min], [0]])),
-            self._variables(np.array([[settings.permittivity_max], [highest]])),
+        scales = np.outer([1, CONDUCTIVITY_SCALE], self._mass[self._free] ** -0.5)
+        self._scale = scales[self._unknowns]
+        (lowest, highest), most = (
+            materials.bounds,
+            _HIGHEST_CONDUCTIVITY / materials.conductivity_unit,
         )
-        self.x0 = np.clip(self._variables(start), *self.bounds)
+        self.bounds = (
+            self._variables(np.array([[lowest], [0]])),
+            self._variables(np.array([[highest], [most]])),
+        )
+        self.x0 = self._within_bounds(start)
 
-    def _variables(self, model: np.ndarray) -> np.ndarray:
-        unknowns = model[self._unknowns].astype(np.float64)
+    def __call__(self, x: np.ndarray) -> Evaluation:
+        return self._evaluated(x, lambda model: self._views.fit(self._stage, model))
+
+    def hope(self, at: Evaluation, excess: float) -> float:
+        """How far the value falls if the misfit falls by `excess`."""
+        return excess if self._prior is None else excess / (at.fit.misfit + _LEAST_MISFIT)
+
+    def newton_point(self, at: Evaluation) -> np.ndarray:
+        """The variables that minimise the functional while the fields stay as they are `at`."""
+
+        def towards(linearised: Linearised) -> np.ndarray:
+            def fit(model: np.ndarray) -> Fit:
+                self._check()
+                misfit, gradient = linearised.function(model)
+                return Fit(misfit, at.fit.noise_floor, gradient)
+
+            assert self._prior is not None
+            curvature = linearised.curvature() / (at.fit.misfit + _LEAST_MISFIT)
+            curvature = K.get("pre", 1.0) * curvature + self._prior.curvature(
+                at.model.astype(float)
+            )
+            diagonal = curvature[self._unknowns, self._free] * self._slope(at.model) ** 2
+            found = scaled_minimum(
+                lambda x: self._evaluated(x, fit), at, self.bounds, diagonal.ravel()
+            )
+            return found.model
+
+        return self._within_bounds(self._views.step(self._stage, at.model, towards))
+
+    def gradient_density(self, at: Evaluation) -> np.ndarray:
+        """(node,): the paper's g, the L2 gradient by ε, projected on the bounds."""
+        free = projected(at.gradient, at.x, self.bounds)[: self._scale.shape[1]]
+        density = np.zeros(len(self._mass))
+        density[self._free] = free / (self._slope(at.model)[0] * self._mass[self._free])
+        return density
+
+    def _within_bounds(self, model: np.ndarray) -> np.ndarray:
+        return np.clip(self._variables(model[:, self._free]), *self.bounds)
+
+    def _variables(self, values: np.ndarray) -> np.ndarray:
+        unknowns = values[self._unknowns].astype(np.float64)
         if self._logarithmic:
             unknowns[0] = np.log(unknowns[0])
         return (unknowns / self._scale).ravel()
 
     def _slope(self, model: np.ndarray) -> np.ndarray:
-        """(unknown, node): the derivative of each unknown by its variable."""
+        """(unknown, free node): the derivative of each unknown by its variable."""
         slope = self._scale.copy()
         if self._logarithmic:
-            slope[0] *= model[0]
+            slope[0] *= model[0, self._free]
         return slope
 
-    def __call__(self, x: np.ndarray) -> Evaluation:
+    def _evaluated(self, x: np.ndarray, fitted: Callable[[np.ndarray], Fit]) -> Evaluation:
         unknowns = x.reshape(self._scale.shape) * self._scale
         if self._logarithmic:
             unknowns[0] = np.exp(unknowns[0])
-        model = self._start.copy()
-        model[self._unknowns] = unknowns
-        fit = self._views.fit(self._stage, model)
-        contrast = unknowns[0] - 1
-        value = fit.misfit + self._gamma / 2 * float(self._mass @ contrast**2)
-        gradient = fit.gradient[self._unknowns].astype(np.float64)
+        exact = self._start.astype(np.float64)
+        exact[self._unknowns, self._free] = unknowns
+        model = exact.astype(np.float32)
+        fit = fitted(model)
+        value, gradient = fit.misfit, fit.gradient.astype(np.float64)
+        if self._prior is not None:
+            penalty, derivative = self._prior(exact)
+            gradient = gradient / (value + _LEAST_MISFIT) + derivative
+            value = log(value + _LEAST_MISFIT) + penalty
+        contrast = exact[0] - 1
+        value += self._gamma / 2 * float(self._mass @ contrast**2)
         gradient[0] += self._gamma * self._mass * contrast
-        if weight := self._smoothness * fit.noise_floor:
-            scales = 1, _CONDUCTIVITY_SCALE
-            for values, part, scale in zip(unknowns, gradient, scales, strict=False):
+        if self._roughness is not None and (weight := self._smoothness * fit.noise_floor):
+            scales = 1, CONDUCTIVITY_SCALE
+            for values, part, scale in zip(exact[self._unknowns], gradient, scales, strict=False):
                 roughness, derivative = self._roughness(values / scale)
                 value += weight * roughness
                 part += weight / scale * derivative
-        return Evaluation(x, value, (gradient * self._slope(model)).ravel(), model, fit)
-
-    def gradient_density(self, at: Evaluation) -> np.ndarray:
-        """(node,): the paper's g, the L2 gradient by ε, projected on the bounds."""
-        free = projected(at.gradient, at.x, self.bounds)[: len(self._mass)]
-        return free / (self._slope(at.model)[0] * self._mass)
+        gradient = gradient[self._unknowns, self._free] * self._slope(model)
+        return Evaluation(x, value, gradient.ravel(), model, fit)

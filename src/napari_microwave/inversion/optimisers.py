@@ -4,13 +4,18 @@ Each yields its start and then every accepted point, and ends when it finds no l
 a guess of how far the value can fall, which sizes the first trial step.
 """
 
+from collections import deque
 from collections.abc import Callable, Generator
+from contextlib import closing
+from itertools import islice
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import optimize
+
+from napari_microwave.knobs import K
 
 
 class Point(Protocol):
@@ -29,6 +34,8 @@ Bounds = tuple[np.ndarray, np.ndarray]
 _SUFFICIENT_DECREASE = 1e-4
 _LINE_SEARCH_TRIALS = 8
 _HISTORY = 10
+_INNER_ITERATIONS, _INNER_HOPE = K.get("inner", 30), 0.2
+_NEWTON_TRIALS, _NEWTON_SHORTENING = 3, 0.4
 
 
 def projected(gradient: np.ndarray, x: np.ndarray, bounds: Bounds) -> np.ndarray:
@@ -133,4 +140,41 @@ def lbfgsb(
         replies.put(finished)
 
 
-OPTIMISERS = {"cg": conjugate_gradients, "lbfgsb": lbfgsb}
+class _Scaled(NamedTuple):
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    point: Any
+
+
+def scaled_minimum(evaluate: Function[P], start: P, bounds: Bounds, curvature: np.ndarray) -> P:
+    """Some steps of L-BFGS-B, in variables for which the diagonal `curvature` is 1."""
+    scale = np.sqrt(curvature + 1e-6 * curvature.mean())
+
+    def scaled(point: P) -> _Scaled:
+        return _Scaled(point.x * scale, point.value, point.gradient / scale, point)
+
+    def function(y: np.ndarray) -> _Scaled:
+        return scaled(evaluate(y / scale))._replace(x=y)
+
+    points = lbfgsb(function, scaled(start), (bounds[0] * scale, bounds[1] * scale), _INNER_HOPE)
+    with closing(points):
+        return deque(islice(points, 1 + _INNER_ITERATIONS), maxlen=1)[0].point
+
+
+def gauss_newton(evaluate: Any, point: P, bounds: Bounds, hope: float) -> Generator[P, None, None]:
+    """Steps to `evaluate.newton_point`, or part of the way where that is no lower."""
+    yield point
+    while (step := evaluate.newton_point(point) - point.x).any():
+        for _ in range(_NEWTON_TRIALS):
+            trial = evaluate(point.x + step)
+            if trial.value < point.value:
+                break
+            step *= _NEWTON_SHORTENING
+        else:
+            return
+        point = trial
+        yield point
+
+
+OPTIMISERS = {"cg": conjugate_gradients, "lbfgsb": lbfgsb, "gauss-newton": gauss_newton}

@@ -6,12 +6,13 @@ where the record ends.
 """
 
 import hashlib
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
-from napari_microwave.inversion.misfit import Fit, Stage
-from napari_microwave.inversion.views import Views
+from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.views import AnyStage, Linearised, Views
 
 
 class Journal(Protocol):
@@ -21,11 +22,12 @@ class Journal(Protocol):
     def __setitem__(self, key: bytes, fit: Fit, /) -> None: ...
 
 
-class JournalledViews:
+class JournalledViews(Views):
     def __init__(self, views: Views, journal: Journal) -> None:
+        super().__init__(views.observations)
         self._views, self._journal = views, journal
 
-    def fit(self, stage: Stage, model: np.ndarray) -> Fit:
+    def fit(self, stage: AnyStage, model: np.ndarray) -> Fit:
         key = _key(stage, model)
         fit = self._journal.get(key)
         if fit is None:
@@ -33,20 +35,24 @@ class JournalledViews:
             self._journal[key] = Fit(fit.misfit, fit.noise_floor, fit.gradient)
         return fit
 
+    def step(
+        self, stage: AnyStage, model: np.ndarray, towards: Callable[[Linearised], np.ndarray]
+    ) -> np.ndarray:
+        """The fields behind a step are too large to keep, so its outcome is kept, as a gradient."""
+        key = _key(stage, model, "step")
+        kept = self._journal.get(key)
+        if kept is None:
+            kept = self._journal[key] = Fit(0.0, 0.0, self._views.step(stage, model, towards))
+        return kept.gradient
+
     def close(self) -> None:
         self._views.close()
 
 
-def _key(stage: Stage, model: np.ndarray) -> bytes:
+def _key(stage: AnyStage, model: np.ndarray, *kind: str) -> bytes:
     """32 bytes that depend on everything but the measurements."""
     mesh = stage.discretisation.mesh
-    described = (
-        mesh.grid,
-        stage.discretisation.steps,
-        stage.smoothing,
-        stage.stride,
-        stage.calibrate,
-    )
+    described = (mesh.grid, stage.discretisation.steps, *stage.identity, *kind)
     digest = hashlib.sha256(repr(described).encode())
     for array in (*map(np.packbits, mesh.splits), model):
         digest.update(array.tobytes())

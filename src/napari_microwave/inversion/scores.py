@@ -30,7 +30,8 @@ def score(iterate: Iterate, truth: Medium) -> Scores:
         shift = (_centroid(blurred[0]) - _centroid(blurred[1])) * spacing
         scores["centroid_mm"] = float(np.linalg.norm(shift))
     if (conductivity := iterate.conductivity()) is not None:
-        pair = conductivity, truth.conductivity
+        liquid = truth.scene.background_conductivity
+        pair = conductivity - liquid, truth.conductivity - liquid
         scores["conductivity_error"] = _error(*pair)
         scores["conductivity_blurred_error"] = _error(*(_blurred(v, spacing) for v in pair))
     return scores

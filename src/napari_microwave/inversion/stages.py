@@ -1,54 +1,19 @@
-"""When to narrow the smoothing, where to refine, and when to stop.
+"""When a stage ends, where to refine, and when to stop.
 
 All of it follows from the noise, the mesh and the current image, never from a truth.
 """
 
 from collections.abc import Sequence
-from math import ceil, log, pi, sqrt
 
 import numpy as np
 
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.misfit import Fit
-from napari_microwave.inversion.smoothing import Smoothing
-from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
 
-_NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh
-_REFINED_NARROWING = 3  # and from one mesh to the next
-_RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave takes for a cell
-_WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
-_SAMPLED = 0.75  # the narrowest smoothing, over the time step
 _REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
 _RECENT = 3  # iterations over which progress is judged
-
-
-def first_widths(grid: Grid, settings: Settings, time_step: float) -> list[float]:
-    """The smoothing of each stage on the unrefined mesh, where ε may be anything allowed."""
-    if not settings.continuation:
-        return [_SAMPLED * time_step]
-    cell_time = np.cbrt(grid.cell_volume) * sqrt(settings.permittivity_max)
-    resolved = _WELL_RESOLVED if settings.deepest_level else _RESOLVED
-    narrowest = max(resolved * cell_time, _SAMPLED * time_step)
-    widest = max(
-        settings.widest_smoothing * max(np.multiply(grid.step, grid.inner_shape)), narrowest
-    )
-    count = ceil(log(widest / narrowest, _NARROWING)) + 1
-    return np.geomspace(widest, narrowest, count).tolist()
-
-
-def refined_width(mesh: Mesh, permittivity: np.ndarray, former: float, time_step: float) -> float:
-    """The smoothing that a refined mesh resolves for the current image."""
-    # A percentile, because single nodes on a rim keep a large step beside a high ε.
-    cell_time = np.percentile(mesh.local_step * np.sqrt(permittivity), 99.9)
-    narrowest = max(former / _REFINED_NARROWING, _SAMPLED * time_step)
-    return float(np.clip(_RESOLVED * cell_time, narrowest, former))
-
-
-def noise_spread(traces: int, smoothing: Smoothing) -> float:
-    """The standard deviation of the misfit of pure noise, over its mean."""
-    return sqrt(2 * sqrt(2 * pi) * smoothing.width / (traces * smoothing.duration))
 
 
 def at_noise_floor(iterate: Iterate, spread: float, settings: Settings) -> bool:
@@ -78,10 +43,11 @@ def stage_end(history: Sequence[Iterate], spread: float, final: bool, settings: 
     if not final and left < settings.stage_reduction * excess(history[0], spread):
         return "the band is fitted well enough to widen it"
     # The first steps of a stage are short: the optimiser has yet to learn the curvature.
-    if last.iteration >= 2 * _RECENT:
-        recent = history[-1 - _RECENT :]
+    learning, window = (1, 1) if settings.optimiser == "gauss-newton" else (2 * _RECENT, _RECENT)
+    if last.iteration >= learning:
+        recent = history[-1 - window :]
         worthwhile = settings.stagnation * left * (_REFINED_COST if last.level else 1)
-        if recent[0].misfit - last.misfit < _RECENT * worthwhile:
+        if recent[0].misfit - last.misfit < window * worthwhile:
             return "the misfit stagnated"
         norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]
         if np.abs(np.diff(norms)).max() < settings.norm_tolerance * norms[-1]:
@@ -104,13 +70,30 @@ def refinement_end(last: Iterate, former: Iterate | None, spread: float, setting
     return ""
 
 
+def indicator(iterate: Iterate, settings: Settings) -> tuple[np.ndarray, float] | None:
+    """What refinement goes by (node,), and the value from which it marks a node.
+
+    That is |hε| in Algorithm 4. Algorithm 5 goes by |g|, which only a stage's last iterate keeps.
+    """
+    if settings.algorithm != 5:
+        return _thresholded(
+            _contrast_indicator(iterate.mesh, iterate.nodal_permittivity, settings), settings
+        )
+    gradient = iterate.nodal_gradient
+    return None if gradient is None else _thresholded(np.abs(gradient), settings)
+
+
+def _contrast_indicator(mesh: Mesh, permittivity: np.ndarray, settings: Settings) -> np.ndarray:
+    return np.abs(mesh.local_step * (permittivity - settings.refine_by_contrast))
+
+
+def _thresholded(values: np.ndarray, settings: Settings) -> tuple[np.ndarray, float]:
+    share = np.quantile(values, 1 - settings.refined_share)
+    return values, max(settings.beta * values.max(), share)
+
+
 def refined(mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray, settings: Settings) -> Mesh:
-    """Refines where the indicator of Algorithm 4, |hε|, or of Algorithm 5, |g|, is largest."""
-    if settings.algorithm == 4:
-        indicator = np.abs(mesh.local_step * (permittivity - settings.refine_by_contrast))
-    else:
-        indicator = np.abs(gradient)
-    threshold = max(
-        settings.beta * indicator.max(), np.quantile(indicator, 1 - settings.refined_share)
-    )
-    return mesh.refined(indicator >= threshold)
+    """Refines where the `indicator` is largest."""
+    by_gradient = settings.algorithm == 5
+    values = np.abs(gradient) if by_gradient else _contrast_indicator(mesh, permittivity, settings)
+    return mesh.refined(values >= _thresholded(values, settings)[1])

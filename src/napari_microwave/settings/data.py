@@ -83,3 +83,7 @@ class DataSettings(Group):
         if band is not None and band[0] > band[1]:
             raise ValueError("give the lower frequency first")
         return band
+
+    @property
+    def simulated_band_ghz(self) -> tuple[float, float]:
+        return self.band_ghz or (0.5, 2.5)

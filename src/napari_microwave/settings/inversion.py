@@ -2,15 +2,16 @@
 
 from typing import Literal
 
-from napari_microwave.settings.fields import Group, setting
+from napari_microwave.settings.fields import Group, Positive, setting
 
 
 class InversionSettings(Group):
     # fmt: off
     conductivity: Literal["known", "unknown"] = setting(
         "known", "inversion", "", "Whether σ is given, or reconstructed with ε.")
-    optimiser: Literal["lbfgsb", "cg"] = setting(
-        "lbfgsb", "inversion", "", "L-BFGS-B, or the paper's projected Fletcher-Reeves CG.")
+    optimiser: Literal["lbfgsb", "cg", "gauss-newton"] = setting(
+        "lbfgsb", "inversion", "", "L-BFGS-B, the paper's projected Fletcher-Reeves CG, or for "
+        "a scan between antennas Gauss-Newton.")
     logarithmic: bool = setting(
         False, "inversion", "", "Optimises log ε, which favours compact objects where the data "
         "leave the shape open.")
@@ -24,7 +25,7 @@ class InversionSettings(Group):
         0.0, "inversion", "scaled", "γ: the weight of ½‖ε − 1‖².", ge=0)
     smoothness: float = setting(
         1.0, "inversion", "× noise²", "The weight of a penalty that removes speckle and spares "
-        "edges. It grows with the noise; 0 for none.", ge=0)
+        "edges. It grows with the noise, or for antennas with the residual; 0 for none.", ge=0)
     cutoff: float = setting(
         0.1, "inversion", "× T", "The last part of a recording, over which z_δ falls to zero.",
         gt=0, le=0.5)
@@ -53,6 +54,12 @@ class InversionSettings(Group):
     bounds: Literal["relative", "tissue"] = setting(
         "relative", "inversion", "", "`tissue` holds ε between fat and tumour, 3.5 to 62, in any "
         "liquid. `relative` takes `permittivity_min` and `permittivity_max`.")
+    reach_mm: float = setting(
+        20.0, "inversion", "mm", "How far the image reaches out through the openings of an array, "
+        "such as the rim of a bowl.", ge=0, le=500)
+    field_of_view_mm: Positive | None = setting(
+        None, "inversion", "mm", "The width of the image in the middle of an array. Unset: all "
+        "that the antennas enclose, or 180 mm where they stand far off.")
     start_image: str | None = setting(
         None, "inversion", "", "The path of a volume of ε, in the scan's frame, to start from. "
         "Unset: the empty scene.")

@@ -12,6 +12,13 @@ _ANTENNAS: dict[str, Any] = {
     "noise": 0.01,
     "conductivity": "unknown",
     "bounds": "tissue",
+    "optimiser": "gauss-newton",
+    "iterations": 3,
+    "refined_iterations": 3,
+    "stagnation": 0.1,
+    "stage_reduction": 0.2,
+    "stop_at_noise": False,
+    "refined_share": 0.5,
 }
 
 # No preset gives a value to a setting that may be unset: TOML could not unset it again.

@@ -29,6 +29,8 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
         "permittivity_sweep": None,
         "radar_step_mm": None,
         "radar_region_mm": None,
+        "reach_mm": 20.0,
+        "field_of_view_mm": None,
     },
 }
 ADDED_PRESETS = {"scanner": 2, "ring": 2}

@@ -45,7 +45,8 @@ def absorbing_layers(discretisation: Discretisation) -> Layers:
     axes = 2 - ((planes[0] <= i) & (i < planes[1])) - ((rows[0] <= j) & (j < rows[1]))
     sizes = VECTOR_NUMBERS * ((axes + 1) * vectors - (stop - start) // LANES).ravel()
     clear = planes, rows, (start, stop)
-    return Layers(profile, clear, np.cumsum(sizes) - sizes, aligned_zeros(sizes.sum()))
+    present = (np.arange(row_pitch(grid)) < nz).astype(np.float32)
+    return Layers(profile, clear, present, np.cumsum(sizes) - sizes, aligned_zeros(sizes.sum()))
 
 
 def _profile(nodes: int, cells: int, step: float, time_step: float) -> np.ndarray:

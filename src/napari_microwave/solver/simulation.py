@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.experiment.materials import Materials
 from napari_microwave.experiment.measurements import Measurements, View
 from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.plane_waves import AXES, face_positions, pulse
+from napari_microwave.experiment.plane_waves import AXES, face_positions, incident_traces, pulse
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
@@ -24,6 +25,7 @@ Spread = Callable[[Callable[[Solver, int], Any], Discretisation, int], list[Any]
 """Runs `work(solver, number)` for so many numbers, and returns the outcomes in their order."""
 
 _FAINT_CONTRAST = 0.02
+_MOST_CROSSINGS = 100
 _CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side of Ω
 
 
@@ -50,6 +52,12 @@ def recording_time(scene: Scene, settings: Settings) -> float:
             f"the pulse is shorter than one mesh step. Keep it below {2 * pi / step:.0f}, "
             "or lower `sampling_mm`.",
         )
+    if duration > _MOST_CROSSINGS * arrival:
+        raise SettingError(
+            "duration",
+            f"the pulse has crossed the domain after a time of {arrival:.2f}, so a recording of "
+            f"{duration:g} would hold nothing more, and not fit in memory. Shorten it, or unset it.",
+        )
     return float(duration)
 
 
@@ -57,7 +65,8 @@ def data_mesh(medium: Medium, grid: Grid, depth: int) -> Mesh:
     """A mesh of `depth` levels: one over all tissue, the others in its densest parts."""
     coarse = mesh = Mesh(grid)
     permittivity, conductivity = medium.on(coarse)
-    contrast = np.abs(permittivity - 1) + _FAINT_CONTRAST * (conductivity > 1)
+    liquid = medium.scene.background_conductivity / medium.scene.conductivity_unit
+    contrast = np.abs(permittivity - 1) + _FAINT_CONTRAST * (np.abs(conductivity - liquid) > 1)
     # Scattered patches would cost more in rims than in nodes.
     thick = ndimage.gaussian_filter(contrast.reshape(grid.inner_shape), 1).ravel()
     middle = coarse.points.mean(axis=0)
@@ -77,13 +86,14 @@ def data_mesh(medium: Medium, grid: Grid, depth: int) -> Mesh:
 
 def _discretised(
     medium: Medium, settings: Settings, mesh: Mesh
-) -> tuple[Discretisation, tuple[np.ndarray, np.ndarray]]:
-    values = medium.on(mesh)
-    lowest = min(settings.permittivity_min, float(values[0].min()))
+) -> tuple[Discretisation, tuple[np.ndarray, ...]]:
+    materials = Materials.of(medium.scene, settings)
+    values = medium.for_solver(mesh, materials)
+    lowest = min(materials.lowest_permittivity, float(values[0].min()))
     return Discretisation.stable(mesh, recording_time(medium.scene, settings), lowest), values
 
 
-def simulated(medium: Medium, settings: Settings, spread: Spread) -> Measurements:
+def simulated_views(medium: Medium, settings: Settings, spread: Spread) -> Measurements:
     """Noisy data, from a mesh one level deeper than the inversion can reach with these settings."""
     scene = medium.scene
     grid, depth = scene.grid(settings.sampling_mm), settings.deepest_level + 1
@@ -91,9 +101,11 @@ def simulated(medium: Medium, settings: Settings, spread: Spread) -> Measurement
         grid, depth = grid.halved(), depth - 1
     discretisation, values = _discretised(medium, settings, data_mesh(medium, grid, depth))
 
+    materials = Materials.of(scene, settings)
+
     def measure(solver: Solver, number: int) -> View:
         source = pulse(settings.views[number], settings.omega, scene)
-        load = plane_wave_load(source, scene, discretisation)
+        load = plane_wave_load(source, scene, discretisation, materials.liquid)
         # The noise is scaled by the transmitted face, so that face is always recorded.
         lit_only = settings.receivers == "lit"
         faces = face_positions(
@@ -102,13 +114,19 @@ def simulated(medium: Medium, settings: Settings, spread: Spread) -> Measurement
         receivers = Receivers.at(faces.reshape(-1, 3), scene, grid)
         kept = slice(faces[0].size // 3 if lit_only else 0, None)
 
-        def scan(permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
-            solver.set_medium(permittivity, conductivity)
+        def scan(*medium: np.ndarray) -> np.ndarray:
+            solver.set_medium(*medium)
             return receivers.read(solver.forward(load, receivers.nodes)).transpose(0, 2, 1)
 
         field, empty = scan(*values), None
-        if settings.finer_simulation:
-            empty = scan(np.ones_like(values[0]), np.zeros_like(values[1]))[:, kept]
+        if settings.finer_simulation or grid.layers:
+            empty = scan(*materials.medium(materials.empty(len(values[0]))))
+            if grid.layers:
+                # In open space the solver's incident wave never leaves Ω_FEM.
+                places, times = faces.reshape(-1, 3), discretisation.times
+                exact = incident_traces(source, scene, materials.liquid, places, times)
+                field, empty = field - empty + exact.transpose(0, 2, 1), exact.transpose(0, 2, 1)
+            empty = empty[:, kept] if settings.finer_simulation else None
         peak = np.linalg.norm(field[:, : faces[0].size // 3], axis=2).max()
         noise, field = float(settings.noise * peak), field[:, kept]
         field += noise * np.random.default_rng([settings.seed, number]).standard_normal(
@@ -128,10 +146,14 @@ def wave_frames(
     medium: Medium, settings: Settings, frames: int = 60
 ) -> Iterator[tuple[float, np.ndarray]]:
     """The time in ns and |E| (x, y, z) at the coarse nodes of Ω, as the first view crosses it."""
+    if settings.sources != "plane_waves":
+        raise SettingError("sources", "only a plane wave can be shown on its way.")
     scene = medium.scene
     discretisation, values = _discretised(medium, settings, Mesh(scene.grid(settings.sampling_mm)))
-    solver = Solver(discretisation)
+    liquid = Materials.of(scene, settings).liquid
+    solver = Solver(discretisation, liquid=liquid)
     solver.set_medium(*values)
-    load = plane_wave_load(pulse(settings.views[0], settings.omega, scene), scene, discretisation)
+    source = pulse(settings.views[0], settings.omega, scene)
+    load = plane_wave_load(source, scene, discretisation, liquid)
     for time, field in solver.snapshots(load, every=max(1, discretisation.steps // frames)):
         yield time * scene.time_unit_ns, np.linalg.norm(field, axis=0)

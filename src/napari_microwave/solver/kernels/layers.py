@@ -44,7 +44,7 @@ def _correct(
     places: tuple[int, int, int],
     memory: Pointer,
     profile: tuple[Vec, ...],
-    weight: float,
+    weight: Vec,
 ) -> None:
     """`places` are those of the nodes, and of their neighbours up and down the axis."""
     here = load3(u, places[0], n)
@@ -74,7 +74,8 @@ def absorb_row(
             weight = grid.weights[axis] * mobility
             for k in range(span[0], span[1], LANES):
                 memory = address(layers.memory, first + k // LANES * VECTOR_NUMBERS)
-                _correct(u, new, n, (here + k, up + k, down + k), memory, level, weight)
+                weights = weight * load(address(layers.present, 0), k)
+                _correct(u, new, n, (here + k, up + k, down + k), memory, level, weights)
             first += vectors * VECTOR_NUMBERS
     start, stop = layers.clear[Z]
     for k in range(span[0], span[1], LANES):

@@ -72,6 +72,7 @@ class Layers(NamedTuple):
 
     profile: np.ndarray  # (axis, row, index)
     clear: tuple[Range, Range, Range]  # what is not stretched: planes, rows, and whole vectors
+    present: np.ndarray  # (slot of a row,): 1 at its nodes, 0 past its end
     row_starts: np.ndarray  # (row,): where its numbers begin in `memory`
     memory: np.ndarray  # (number,)
 

@@ -1,0 +1,85 @@
+"""Where an array of antennas can image. It follows from their places alone."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import optimize, spatial
+
+from napari_microwave.errors import InputError
+from napari_microwave.settings import Settings
+
+_CLOSED_MM = 15.0  # the radius of a gap between antennas that nothing reaches through
+_REACH = 0.5  # through a wider gap, over its radius beyond that
+_FIELD_OF_VIEW_MM = 180.0  # between antennas that stand far off
+_FAR = 3.0  # antennas so many radii of the field of view from its middle are left out of the grid
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """A convex body, in mm: the points x with `normals` · x ≤ `offsets`, on two axes or three."""
+
+    normals: np.ndarray  # (face, axis)
+    offsets: np.ndarray  # (face,)
+    middle: np.ndarray  # (axis,)
+    distant: bool  # the antennas stand so far off that the grid leaves them out
+
+    @classmethod
+    def of(cls, positions_mm: np.ndarray, flat: bool, settings: Settings) -> Self:
+        """The antennas' hull, pushed out through its gaps: a breast reaches past a bowl's rim."""
+        points = np.unique(positions_mm[:, : 2 if flat else 3], axis=0)
+        middle, axes = (points.min(axis=0) + points.max(axis=0)) / 2, points.shape[1]
+        if len(points) <= axes:
+            raise InputError(
+                f"The antennas stand at {len(points)} places, too few to enclose anything. An "
+                "image of ε needs more; `beamform` works with few."
+            )
+        if flat:
+            centre, radius = _circle(points), (settings.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
+            if np.linalg.norm(points - centre, axis=1).min() > _FAR * radius:
+                angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+                normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+                return cls(normals, normals @ centre + radius, centre, True)
+        hull = spatial.ConvexHull(points, qhull_options="QJ")
+        gaps = np.array([_circumradius(points[corners]) for corners in hull.simplices])
+        reach = np.clip(_REACH * (gaps - _CLOSED_MM), 0, settings.reach_mm) + 1e-3
+        normals = np.vstack([hull.equations[:, :-1], np.eye(axes), -np.eye(axes)])
+        box = np.append(points.max(axis=0), -points.min(axis=0)) + settings.reach_mm + 1e-3
+        offsets = np.append(reach - hull.equations[:, -1], box)
+        if settings.field_of_view_mm is not None:
+            halves = np.append(middle, -middle) + settings.field_of_view_mm / 2
+            offsets[-2 * axes :] = np.minimum(box, halves)
+        return cls(normals, offsets, middle, False)
+
+    def holds(self, points_mm: np.ndarray) -> np.ndarray:
+        """(point,), for points (point, axis)."""
+        points, inside = points_mm[:, : len(self.middle)], np.ones(len(points_mm), bool)
+        for normal, offset in zip(self.normals, self.offsets, strict=True):
+            inside &= points @ normal <= offset
+        return inside
+
+    @property
+    def box_mm(self) -> np.ndarray:
+        """(lower | upper, axis)."""
+        axes = np.eye(len(self.middle))
+        return np.array(
+            [
+                [
+                    optimize.linprog(side * axis, self.normals, self.offsets, bounds=(None, None)).x
+                    @ axis
+                    for axis in axes
+                ]
+                for side in (1, -1)
+            ]
+        ).round(3)
+
+
+def _circle(points: np.ndarray) -> np.ndarray:
+    """The centre of the circle that fits best, which serves for part of a ring too."""
+    terms = np.column_stack([2 * points, np.ones(len(points))])
+    return np.linalg.lstsq(terms, np.square(points).sum(axis=1))[0][:-1].round(3)
+
+
+def _circumradius(corners: np.ndarray) -> float:
+    edges = corners[1:] - corners[0]
+    return float(np.linalg.norm(np.linalg.lstsq(2 * edges, np.square(edges).sum(axis=1))[0]))

@@ -1,0 +1,263 @@
+"""A scan between antennas as the adaptive loop sees it: its stages, its misfit and its Jacobian."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+from scipy import spatial
+
+from napari_microwave.errors import InputError
+from napari_microwave.experiment.coverage import Coverage
+from napari_microwave.experiment.fields import scaled_antennas, scaled_omega
+from napari_microwave.experiment.materials import Materials
+from napari_microwave.experiment.scan import Scan, Spectra
+from napari_microwave.experiment.scene import Scene
+from napari_microwave.inversion.calibrated_scan import (
+    CalibratedScan,
+    chosen_frequencies,
+    usable_channels,
+)
+from napari_microwave.inversion.jacobian import Jacobian
+from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.sounding import (
+    Band,
+    ProbeSolve,
+    Sounding,
+    plane_fields,
+    plane_mixing,
+    plane_probes,
+)
+from napari_microwave.inversion.views import Linearised, Needs, Solve
+from napari_microwave.knobs import K
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.settings import Settings
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.probes import Probe, settling_time
+from napari_microwave.solver.receivers import Receivers
+
+_HELD_STEPS = K.get("held", 1.75)  # round an antenna, where the liquid's values are kept
+_WIDENING = K.get("widen", 1.45)  # of the top frequency, from stage to stage
+
+
+class ScanData:
+    """½ × the mean over frequencies and channels of |weight × (model − data)|²."""
+
+    noise_is_known = False  # the model's own error exceeds it
+
+    def __init__(self, scan: Scan, scene: Scene, settings: Settings, threads: int = 1) -> None:
+        self._scene, self._settings, self._threads = scene, settings, threads
+        self.materials = Materials.of(scene, settings)
+        self._scan = usable_channels(scan, scene, settings)
+        self._rows = chosen_frequencies(scan, scene, self.materials.liquid, settings)
+        self._omega = scaled_omega(scan.frequencies_ghz[self._rows], scene)
+        self._positions_mm = scene.from_world(scan.antennas.positions_mm)
+        self._antennas = points, directions = scaled_antennas(scan.antennas, scene)
+        self._coverage = Coverage.of(self._positions_mm, scene.flat, settings)
+        self._used = np.unique(self._scan.channels)
+        self._components: tuple[int, ...] = (0, 1, 2)
+        if scene.flat:
+            present = np.abs(directions[self._used]).max(axis=0) > 1e-6
+            self._components = (0, 1) * bool(present[:2].any()) + (2,) * bool(present[2])
+        if self._coverage.distant:
+            width = float(np.ptp(scene.to_scaled(scene.region_mm)[:, :2], axis=0).max())
+            middle = scene.to_scaled(np.append(self._coverage.middle, 0))
+            top = self._omega[-1] * np.sqrt(self.materials.liquid.at(self._omega[-1])).real
+            self._probes = plane_probes(middle, width / 2, top, self._components)
+        else:
+            width = float(spatial.distance.pdist(points).max())
+            self._probes = [Probe(points[a], directions[a]) for a in self._used]
+        self.parts = [ProbeSolve(probe) for probe in self._probes]
+        self.duration = settings.duration or settling_time(
+            width, self._omega, self.materials.liquid
+        )
+        self._baseline: np.ndarray | None = None
+        self._solved: tuple[Discretisation, np.ndarray, list[Jacobian], np.ndarray] | None = None
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="jacobian")
+
+    @cached_property
+    def data(self) -> CalibratedScan:
+        return CalibratedScan.of(self._scan, self._rows, self._scene, self.materials.liquid)
+
+    def free(self, mesh: Mesh) -> np.ndarray:
+        nodes = self._scene.nodes_mm(mesh)
+        held = _HELD_STEPS * self._settings.sampling_mm
+        axes = slice(mesh.grid.dimensions)
+        nearest = spatial.KDTree(self._positions_mm[:, axes]).query(
+            nodes[:, axes], distance_upper_bound=held
+        )
+        free = self._coverage.holds(nodes) & (nearest[0] > held)
+        if not free.any():
+            raise InputError(
+                "The antennas leave no room for an image between them on this mesh. Check that "
+                "their places are in mm, or lower `sampling_mm`."
+            )
+        return free
+
+    def first_stages(self, discretisation: Discretisation) -> list[Band]:
+        counts = [len(self._omega)]
+        while self._settings.continuation:
+            top = self._omega[counts[0] - 1] / _WIDENING
+            nearest = int(np.abs(self._omega - top).argmin()) + 1
+            count = min(nearest, counts[0] - 1)
+            if count < K.get("first", 2):
+                break
+            counts.insert(0, count)
+        whole = self._band(discretisation)
+        return [replace(whole, count=count) for count in counts]
+
+    def refined_stage(
+        self, discretisation: Discretisation, model: np.ndarray, former: Band
+    ) -> Band:
+        return self._band(discretisation)
+
+    def spread(self, stage: Band) -> float:
+        return sqrt(1 / (stage.count * len(self.data.channels)))
+
+    def needs(self, stage: Band) -> Needs:
+        values = len(self._components) * len(stage.free)
+        fields = 8 * len(self._omega) * len(self._probes) * values
+        samples = 12 * len(stage.sites) * (stage.discretisation.steps // stage.sweep.every)
+        return Needs(shared=fields * (1.2 + self._coverage.distant), lane=1.5 * samples, stride=0)
+
+    def fit(self, stage: Band, model: np.ndarray, solve: Solve) -> Fit:
+        predicted = self._solve(stage, model, solve)[1][: stage.count]
+        misfit, gradient = self.linearised(stage, model, solve).function(model)
+        data, rows = self.data, slice(stage.count)
+        floor = float(np.mean(np.square(data.weights[rows] * data.noise[rows, None]))) / 2
+        frequencies, ports = self._scan.frequencies_ghz[self._rows], self._scan.antennas.ports
+        spectra = Spectra(frequencies[rows], ports[data.channels], data.scattered[rows], predicted)
+        return Fit(misfit, floor, gradient.astype(np.float32), spectra=spectra)
+
+    def linearised(self, stage: Band, model: np.ndarray, solve: Solve) -> Linearised:
+        jacobians, predicted = self._solve(stage, model, solve)
+        materials, free, omega = self.materials, stage.free, self._omega[: stage.count]
+        weights = self.data.weights / sqrt(stage.count * len(self.data.channels))
+        residuals = weights * (predicted - self.data.scattered)
+        contrast = materials.contrast(model[:, free].astype(float), omega)
+
+        def function(trial: np.ndarray) -> tuple[float, np.ndarray]:
+            values = trial[:, free].astype(float)
+            changes = materials.contrast(values, omega) - contrast
+
+            def one(row: int) -> tuple[float, np.ndarray]:
+                residual = residuals[row]
+                if changes[row].any():
+                    residual = residual + weights[row] * jacobians[row].times(changes[row])
+                pull = jacobians[row].transposed_times(weights[row] * residual.conj())
+                return float(np.vdot(residual, residual).real) / 2, pull
+
+            misfits, pulls = zip(*self._pool.map(one, range(stage.count)), strict=True)
+            gradient = np.zeros(model.shape)
+            gradient[:, free] = [
+                (s * pulls).real.sum(axis=0) for s in materials.slopes(values, omega)
+            ]
+            return sum(misfits), gradient
+
+        def curvature() -> np.ndarray:
+            scales = np.square(weights).sum(axis=1)
+            powers = [jacobians[row].sensitivity * scales[row] for row in range(stage.count)]
+            diagonal = np.zeros(model.shape)
+            slopes = materials.slopes(model[:, free], omega)
+            diagonal[:, free] = [(np.square(np.abs(s)) * powers).sum(axis=0) for s in slopes]
+            return diagonal
+
+        return Linearised(function, curvature)
+
+    def _band(self, discretisation: Discretisation) -> Band:
+        mesh, antennas = discretisation.mesh, None
+        if not self._coverage.distant:
+            antennas = Receivers.at(self._positions_mm[self._used], self._scene, mesh.grid)
+        free, directions = np.flatnonzero(self.free(mesh)), self._antennas[1][self._used]
+        return Band(
+            discretisation,
+            self.materials,
+            self._omega,
+            len(self._omega),
+            free,
+            self._components,
+            antennas,
+            directions,
+        )
+
+    def _solve(
+        self, stage: Band, model: np.ndarray, solve: Solve
+    ) -> tuple[list[Jacobian], np.ndarray]:
+        """For each frequency the Jacobian, and the scattered field (frequency, channel)."""
+        known = self._solved
+        if known and known[0] is stage.discretisation and np.array_equal(known[1], model):
+            return known[2:]
+        known = self._solved = None  # frees the old fields first
+        data = self.data  # bad data are refused before anything is solved
+        if self._coverage.distant:
+            found = self._from_afar(stage, model, solve(stage, model))
+        else:
+            found = self._on_the_grid(
+                stage, model, solve, np.searchsorted(self._used, data.channels)
+            )
+        self._solved = stage.discretisation, model.copy(), *found
+        return found
+
+    def _on_the_grid(
+        self, stage: Band, model: np.ndarray, solve: Solve, channels: np.ndarray
+    ) -> tuple[list[Jacobian], np.ndarray]:
+        def read(soundings: Sequence[Sounding]) -> np.ndarray:
+            matrix = np.stack([sounding.readings for sounding in soundings], axis=1, dtype=complex)
+            return (matrix[:, *channels.T] + matrix[:, *channels.T[::-1]]) / 2
+
+        # The model's own empty scene is that of the coarse mesh, which is a run's first solve.
+        mesh = stage.discretisation.mesh
+        is_empty = not mesh.depth and np.array_equal(model, self.materials.empty(mesh.size))
+        if self._baseline is None and not is_empty:
+            coarse = self._band(replace(stage.discretisation, mesh=Mesh(mesh.grid)))
+            self._baseline = read(
+                solve(coarse, self.materials.empty(coarse.discretisation.mesh.size))
+            )
+        soundings = solve(stage, model)
+        total = read(soundings)
+        if self._baseline is None:
+            self._baseline = total
+        jacobians = []
+        for _ in self._omega:
+            fields = _taken(soundings)
+            jacobians.append(Jacobian(fields, fields, None, channels, mesh.mass[stage.free]))
+        return jacobians, total - self._baseline
+
+    def _from_afar(
+        self, stage: Band, model: np.ndarray, soundings: Sequence[Sounding]
+    ) -> tuple[list[Jacobian], np.ndarray]:
+        """A receiver hears the contrast's currents, weighted by its own field in the empty scene."""
+        mesh, liquid = stage.discretisation.mesh, self.materials.liquid
+        points = self._scene.to_scaled(self._scene.nodes_mm(mesh)[stage.free])
+        contrast = self.materials.contrast(model[:, stage.free].astype(float), self._omega)
+        transmitters, sent = np.unique(self.data.channels[:, 0], return_inverse=True)
+        channels = np.stack([sent, self.data.channels[:, 1]], axis=1)
+        jacobians, scattered = [], []
+        for omega, mixing, change in zip(self._omega, self._mixings, contrast, strict=True):
+            fields = _taken(soundings)
+            own = mixing[transmitters].astype(np.complex64) @ fields
+            jacobians.append(Jacobian(own, fields, mixing, channels, mesh.mass[stage.free]))
+            waves = plane_fields(
+                self._probes, points, omega * np.sqrt(liquid.at(omega)), self._components
+            )
+            scattered.append(replace(jacobians[-1], heard=waves).times(change))
+        return jacobians, np.array(scattered)
+
+    @cached_property
+    def _mixings(self) -> list[np.ndarray]:
+        mesh, scene = Mesh(self._scene.grid(self._settings.sampling_mm)), self._scene
+        points, liquid = (
+            scene.to_scaled(scene.nodes_mm(mesh)[self.free(mesh)]),
+            self.materials.liquid,
+        )
+        return [
+            plane_mixing(self._probes, self._antennas, points, w, liquid.at(w), self._components)
+            for w in self._omega
+        ]
+
+
+def _taken(soundings: Sequence[Sounding]) -> np.ndarray:
+    """The fields of the lowest frequency left, which they give up so that none is held twice."""
+    return np.stack([sounding.fields.pop(0) for sounding in soundings])

@@ -1,0 +1,108 @@
+"""Time traces of plane waves as the adaptive loop sees them: their stages and their misfit."""
+
+from collections.abc import Sequence
+from math import ceil, log, pi, sqrt
+
+import numpy as np
+
+from napari_microwave.experiment.materials import Materials
+from napari_microwave.experiment.measurements import View
+from napari_microwave.experiment.scene import Scene
+from napari_microwave.inversion.misfit import Fit, Stage, ViewMisfit
+from napari_microwave.inversion.views import Linearised, Needs, Solve
+from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.receivers import Receivers
+from napari_microwave.solver.sites import Sites
+
+_NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh
+_REFINED_NARROWING = 3  # and from one mesh to the next
+_RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave takes for a cell
+_WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
+_SAMPLED = 0.75  # the narrowest smoothing, over the time step
+_TRACE_COPIES = 4  # of one view, in a solve and its smoothing
+
+
+class TraceData:
+    """The mean over the views of `ViewMisfit`."""
+
+    noise_is_known = True
+
+    def __init__(self, views: Sequence[View], scene: Scene, settings: Settings) -> None:
+        if settings.optimiser == "gauss-newton":
+            raise _no_gauss_newton()
+        self._views, self._scene, self._settings = views, scene, settings
+        self.materials = Materials.of(scene, settings)
+        self.parts = [ViewMisfit(view, scene) for view in views]
+        times = [view.times_ns / scene.time_unit_ns for view in views]
+        self.duration = float(min(t[-1] for t in times))
+        self._sampling = max(float(np.diff(t).max()) for t in times)
+        self._traces = [view.field[0].size for view in views]
+
+    def free(self, mesh: Mesh) -> np.ndarray:
+        """All but the nodes that a receiver reads, where the gradient is not exact."""
+        free = np.ones(mesh.size + 1, bool)
+        if mesh.grid.layers:
+            positions = np.unique(np.vstack([view.positions_mm for view in self._views]), axis=0)
+            nodes = Receivers.at(positions, self._scene, mesh.grid).nodes
+            free[Sites(Discretisation(mesh, 1, 1), nodes).mesh_numbers] = False
+        return free[:-1]
+
+    def first_stages(self, discretisation: Discretisation) -> list[Stage]:
+        """On the unrefined mesh, ε may be anything allowed."""
+        grid, settings = discretisation.mesh.grid, self._settings
+        sampled = self._narrowest(discretisation)
+        if not settings.continuation:
+            return [self._stage(discretisation, sampled)]
+        cell_time = np.cbrt(grid.cell_volume) * sqrt(self.materials.bounds[1])
+        resolved = _WELL_RESOLVED if settings.deepest_level else _RESOLVED
+        narrowest = max(resolved * cell_time, sampled)
+        size = max(np.multiply(grid.step, grid.inner_shape))
+        widest = max(settings.widest_smoothing * size, narrowest)
+        count = ceil(log(widest / narrowest, _NARROWING)) + 1
+        return [self._stage(discretisation, w) for w in np.geomspace(widest, narrowest, count)]
+
+    def refined_stage(
+        self, discretisation: Discretisation, model: np.ndarray, former: Stage
+    ) -> Stage:
+        """With the smoothing that the mesh resolves for the current image."""
+        # A percentile, because single nodes on a rim keep a large step beside a high ε.
+        cell_time = np.percentile(discretisation.mesh.local_step * np.sqrt(model[0]), 99.9)
+        narrowest = max(former.width / _REFINED_NARROWING, self._narrowest(discretisation))
+        return self._stage(discretisation, np.clip(_RESOLVED * cell_time, narrowest, former.width))
+
+    def spread(self, stage: Stage) -> float:
+        return sqrt(2 * sqrt(2 * pi) * stage.width / (sum(self._traces) * stage.smoothing.duration))
+
+    def needs(self, stage: Stage) -> Needs:
+        data = sum(v.field.size * (1 if v.empty_field is None else 2) for v in self._views)
+        smoothed = sum(self._traces) * len(stage.smoothing.times)
+        in_a_solve = _TRACE_COPIES * max(self._traces) * stage.discretisation.steps
+        return Needs(shared=4 * (data + smoothed), lane=4 * in_a_solve, stride=stage.stride)
+
+    def fit(self, stage: Stage, model: np.ndarray, solve: Solve) -> Fit:
+        """Sums in the order of the views, so that no result depends on who computed what."""
+        fits = solve(stage, model)
+        return Fit(
+            misfit=sum(fit.misfit for fit in fits) / len(fits),
+            noise_floor=sum(fit.noise_floor for fit in fits) / len(fits),
+            gradient=np.mean([fit.gradient for fit in fits], axis=0),
+            traces=fits[0].traces,
+        )
+
+    def linearised(self, stage: Stage, model: np.ndarray, solve: Solve) -> Linearised:
+        raise _no_gauss_newton()
+
+    def _narrowest(self, discretisation: Discretisation) -> float:
+        return _SAMPLED * max(discretisation.time_step, self._sampling)
+
+    def _stage(self, discretisation: Discretisation, width: float) -> Stage:
+        sources = [view.source for view in self._views]
+        return Stage.of(discretisation, width, sources, self._scene, self._settings)
+
+
+def _no_gauss_newton() -> SettingError:
+    return SettingError(
+        "optimiser", "Gauss-Newton needs a scan between antennas. Use `lbfgsb` for plane waves."
+    )

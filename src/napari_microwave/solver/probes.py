@@ -1,0 +1,100 @@
+"""One short pulse from a dipole or as a plane wave, and its field at chosen frequencies."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import pi
+
+import numpy as np
+
+from napari_microwave.experiment.materials import Debye
+from napari_microwave.knobs import K
+from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.dispersion import grid_wavenumber, matched_omega
+from napari_microwave.solver.loads import Load, dipole_load, entering_load
+
+_TOP_OVER_PEAK = 2.1  # of the pulse's spectrum, which has 40 % of its peak at the highest ω
+_HALF_LENGTH = 4.2  # of the pulse, in standard deviations
+_OVERSAMPLING = 3.6  # samples a period of the highest ω, so that the pulse's tail cannot alias
+_CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = K.get("cross", 2.0), K.get("cross", 3.5)
+_FADING = 0.25  # the last share of a recording
+
+
+def settling_time(width: float, omega: np.ndarray, liquid: Debye) -> float:
+    """How long a solve lasts in a scene of this `width`. Echoes die sooner in a lossy liquid."""
+    crossings = _CROSSINGS_LOSSY if liquid.conductivity * width > 1 else _CROSSINGS_LOSSLESS
+    pulse = 2 * _HALF_LENGTH * _TOP_OVER_PEAK / omega.max()
+    return float(pulse + max(crossings * width, 2 * pi / omega.min()))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The pulse that covers `omega` (frequency,), and the Fourier sum that reads it."""
+
+    discretisation: Discretisation
+    liquid: Debye
+    omega: np.ndarray
+
+    @property
+    def every(self) -> int:
+        """The steps from one sample to the next."""
+        return max(
+            1, int(2 * pi / (_OVERSAMPLING * self.omega.max() * self.discretisation.time_step))
+        )
+
+    @cached_property
+    def waveform(self) -> np.ndarray:
+        """(step,): a Gaussian's derivative, which leaves no charge behind."""
+        phase = self.discretisation.times * self.omega.max() / _TOP_OVER_PEAK - _HALF_LENGTH
+        return np.where(phase < 1.5 * _HALF_LENGTH, phase * np.exp(-np.square(phase) / 2), 0)
+
+    @cached_property
+    def grid_omega(self) -> np.ndarray:
+        return matched_omega(self.omega, self.discretisation, self.liquid)
+
+    @cached_property
+    def _fourier(self) -> np.ndarray:
+        """(real | imaginary × frequency, sample), for a source whose spectrum is 1."""
+        times, duration = self.discretisation.times, self.discretisation.duration
+        waves = np.exp(-1j * np.outer(self.grid_omega, times))
+        fading = np.sin(pi / 2 * np.minimum((1 - times / duration) / _FADING, 1)) ** 2
+        matrix = self.every * waves * fading / (waves @ self.waveform)[:, None]
+        sampled = matrix[:, self.every - 1 :: self.every]
+        return np.concatenate([sampled.real, sampled.imag], dtype=np.float32)
+
+    def spectra(self, samples: np.ndarray) -> list[np.ndarray]:
+        """For each frequency an array (...), complex64, from `samples` (sample, ...)."""
+        parts = (self._fourier @ samples.reshape(len(samples), -1)).reshape(
+            2, -1, *samples.shape[1:]
+        )
+        spectra = [np.empty(samples.shape[1:], np.complex64) for _ in self.omega]
+        for spectrum, real, imaginary in zip(spectra, *parts, strict=True):
+            spectrum.real, spectrum.imag = real, imaginary
+        return spectra
+
+    def along(self, samples: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """(frequency, antenna): what dipoles hear of `samples` (sample, component, antenna)."""
+        return np.array(self.spectra(np.sum(samples * directions.T, axis=1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A dipole at a scaled `point`; or with a `heading`, a plane wave whose phase is 0 there."""
+
+    point: np.ndarray  # (axis,)
+    direction: np.ndarray  # (axis,): of the dipole, or of the wave's E
+    heading: np.ndarray | None = None
+
+    def load(self, sweep: Sweep) -> tuple[Load, np.ndarray]:
+        """The load, and the factors (frequency,) that give its spectra a strength of 1."""
+        discretisation, grid = sweep.discretisation, sweep.discretisation.mesh.grid
+        if self.heading is None:
+            load = dipole_load(self.point, self.direction, sweep.waveform, discretisation)
+            return load, np.ones(len(sweep.omega))
+        heading = self.heading[: grid.dimensions]
+        # It starts on the first absorbing node, before the corner of Ω that it meets first.
+        corner = np.where(heading < 0, np.subtract(grid.shape, 2 * grid.layers), -1) * grid.step
+        load = entering_load(
+            heading, self.direction, corner, sweep.waveform, discretisation, sweep.liquid
+        )
+        wavenumber = grid_wavenumber(sweep.grid_omega, heading, discretisation, sweep.liquid)
+        return load, np.exp(1j * wavenumber * (heading @ (self.point[: grid.dimensions] - corner)))
