@@ -14,6 +14,7 @@ from napari_microwave.settings import Settings
 ANTENNA_CELLS = 2
 """The mesh steps round an antenna over which it is spread."""
 
+_HAIR_MM = 1e-3  # dipoles need no room between Ω_IN and the absorbing layers
 _BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
 _NODES_A_WAVELENGTH = {False: 9.48, True: 12.0}  # in the liquid, by `Scan.flat`
 
@@ -71,5 +72,5 @@ def scene_of(
         affine[:3, 3] = *region[0, :2], positions[0, 2] if flat else region[0, 2]
         voxels = VoxelGrid((*(2 * cells.astype(int) + 1), 1)[:3], affine)
         region = region - affine[:3, 3]
-    margin = step * (OVERLAP if coverage.distant else 1)
+    margin = step * OVERLAP if coverage.distant else _HAIR_MM
     return Scene.filled(voxels, region + [[-margin], [margin]], region, settings)

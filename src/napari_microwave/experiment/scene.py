@@ -16,7 +16,7 @@ LIGHT_MM_PER_NS = 299.792458
 VACUUM_OHMS = 376.730313
 
 _FD_LAYER_MM = 20.0
-_LAYERS = {3: 6, 2: 9}  # cells past Ω in open space, by dimensions: in 2D they are cheap
+_LAYERS = {3: 5, 2: 7}  # cells past Ω in open space, by dimensions: in 2D they are cheap
 # The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
 _PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
 _PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])

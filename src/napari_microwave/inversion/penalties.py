@@ -21,9 +21,9 @@ class ImagePrior:
         self._sedges = Variation(mesh, K.get("s2", 3.0), free)
         self._volume = float(mesh.mass[free].sum())
         self._mass = mesh.mass * free
-        self._w = weight * K.get("a", 0.3) * s / self._volume
-        self._w2 = weight * K.get("b", 1.0) * K.get("s2", 3.0) / self._volume
-        self._w3 = weight * K.get("c", 3.0) / self._volume
+        self._w = weight * K.get("a", 0.02) * s / self._volume
+        self._w2 = weight * K.get("b", 0.1) * K.get("s2", 3.0) / self._volume
+        self._w3 = weight * K.get("c", 5.0) / self._volume
 
     def _shape(self, permittivity):
         p = K.get("p", 0.0)

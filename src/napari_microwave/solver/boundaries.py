@@ -1,18 +1,19 @@
-"""What ends the grid: two faces that absorb a plane wave between mirrors, or absorbing layers."""
+"""Where the finite elements end, and the grid: at two absorbing faces, or in absorbing layers."""
 
 from math import log
 
 import numpy as np
 
+from napari_microwave.mesh import lattice
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.kernels.layers import VECTOR_NUMBERS
+from napari_microwave.solver.kernels.layers import NODE_NUMBERS
 from napari_microwave.solver.kernels.simd import LANES
 from napari_microwave.solver.kernels.tables import PROFILE_ROWS, Layers, Z
 from napari_microwave.solver.layout import aligned_zeros, kernel_axes, on_kernel_axes, row_pitch
 
 _ROUND_TRIP = 1e-3  # what exact layers would give back of a wave that meets them head on
 _GRADING = 2
-_SHIFT = 0.4  # ω below which the layers stretch space more than they absorb; it keeps them stable
+_SHIFT = 1.0  # ω below which the layers stretch space more than they absorb; it keeps them stable
 
 
 def face_absorption(discretisation: Discretisation, axis: int | None) -> np.ndarray:
@@ -43,10 +44,17 @@ def absorbing_layers(discretisation: Discretisation) -> Layers:
     stop = max(stop // LANES * LANES, start) if cells else vectors * LANES
     i, j = np.ogrid[:nx, :ny]
     axes = 2 - ((planes[0] <= i) & (i < planes[1])) - ((rows[0] <= j) & (j < rows[1]))
-    sizes = VECTOR_NUMBERS * ((axes + 1) * vectors - (stop - start) // LANES).ravel()
+    sizes = NODE_NUMBERS * ((axes + 1) * vectors * LANES - (stop - start)).ravel()
     clear = planes, rows, (start, stop)
     present = (np.arange(row_pitch(grid)) < nz).astype(np.float32)
-    return Layers(profile, clear, present, np.cumsum(sizes) - sizes, aligned_zeros(sizes.sum()))
+    return Layers(
+        profile,
+        clear,
+        vectors * LANES,
+        present,
+        np.cumsum(sizes) - sizes,
+        aligned_zeros(sizes.sum()),
+    )
 
 
 def _profile(nodes: int, cells: int, step: float, time_step: float) -> np.ndarray:
@@ -58,3 +66,20 @@ def _profile(nodes: int, cells: int, step: float, time_step: float) -> np.ndarra
     decay = np.exp(-(strength + _SHIFT) * time_step)
     gain = strength / (strength + _SHIFT) * (decay - 1)
     return np.stack([decay, gain], axis=1).reshape(PROFILE_ROWS, nodes)
+
+
+def fem_spans(discretisation: Discretisation, polarised: np.ndarray | None) -> np.ndarray:
+    """`Coarse.fem_spans`: all of each FE row, or only what lies beside a `polarised` node.
+
+    Elsewhere W is zero, and the finite elements are the finite differences.
+    """
+    grid = discretisation.mesh.grid
+    nx, ny, nz = on_kernel_axes(grid.shape, 1)
+    spans = np.zeros((nx, ny, 2), np.int64)
+    if polarised is None:
+        spans[*(slice(*rows) for rows in discretisation.fem_rows), 1] = nz
+    else:
+        near = lattice.with_neighbours(polarised).reshape(nx, ny, nz)
+        spans[..., 0], spans[..., 1] = near.argmax(axis=2), nz - near[..., ::-1].argmax(axis=2)
+        spans *= near.any(axis=2)[..., None]
+    return ((spans + (0, LANES - 1)) // LANES * LANES).reshape(-1, 2)

@@ -48,7 +48,7 @@ def data_discretisation(
         corners.append(ends * medium.scene.voxels.spacing_mm)
     lower, upper = np.vstack(corners).min(axis=0), np.vstack(corners).max(axis=0)
     region = np.array([lower, lower + step * np.ceil((upper - lower) / step)])
-    scene = replace(medium.scene, region_mm=region, domain_mm=region + [[-step], [step]])
+    scene = replace(medium.scene, region_mm=region, domain_mm=region)
     grid, materials = scene.grid(step), Materials.of(scene, settings)
     if np.prod(grid.shape, dtype=float) > _MOST_NODES:
         raise SettingError(

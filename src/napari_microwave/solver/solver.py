@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.experiment.materials import Debye
-from napari_microwave.solver.boundaries import absorbing_layers, face_absorption
+from napari_microwave.solver.boundaries import absorbing_layers, face_absorption, fem_spans
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.itinerary import Itinerary, itinerary
 from napari_microwave.solver.kernels.scheme import Liquid
@@ -27,6 +27,7 @@ from napari_microwave.solver.kernels.tables import (
     RECORDED,
     RIM_INERTIA,
     RIM_SLOT,
+    TAPE,
     Coarse,
     Fine,
     Port,
@@ -77,6 +78,7 @@ class Solver:
             shape=shape,
             pitch=pitch,
             fem_rows=discretisation.fem_rows,
+            fem_spans=np.zeros((shape[0] * shape[1], 2), np.int64),
             tile=-(-shape[1] // max(1, round(shape[1] * pitch / _TILE_SLOTS))),
             fused_steps=_FUSED_STEPS if slots > _CACHED_SLOTS else 1,
             weights=tuple(discretisation.stencil_weights[0]),
@@ -221,6 +223,11 @@ class Solver:
         coarse.fields[:] = coarse.layers.memory[:] = fine.fields[:] = fine.rim_acceleration[:] = 0
         coarse.absorption[:] = face_absorption(self.discretisation, load.axis)
         source = self._source(load, adjoint)
+        # A gradient is wanted in the liquid too, and between mirrors there is little liquid.
+        whole = adjoint or load.axis is not None or route[:, TAPE].max() >= 0
+        coarse.fem_spans[:] = fem_spans(
+            self.discretisation, None if whole else self._polarised(load)
+        )
         work = partial(march, coarse, fine, Solve(source, record, route, adjoint))
         for first in range(0, len(route), chunk):
             span = first, min(first + chunk, len(route))
@@ -228,6 +235,13 @@ class Solver:
             yield span[1]
         if not adjoint:
             self._check_bounded(source)
+
+    def _polarised(self, load: Load) -> np.ndarray:
+        """Marks the nodes of the grid where W may differ from zero."""
+        grid, medium = self.discretisation.mesh.grid, self._coarse.medium
+        marked = coarse_view(grid, (medium != medium[:, :1]).any(axis=0)).copy()
+        marked[*load.nodes.T] |= load.is_current
+        return marked
 
     def _source(self, load: Load, adjoint: bool) -> Port:
         """Turns the load into what a step adds to the field, and with it to W and the poles."""

@@ -4,6 +4,8 @@ Both kinds of row work on the same arrays, so the copies across the overlap that
 asks for cost nothing.
 """
 
+import numpy as np
+
 from napari_microwave.solver.kernels import nodes, scheme
 from napari_microwave.solver.kernels.layers import absorb_row
 from napari_microwave.solver.kernels.ports import exchange
@@ -136,28 +138,34 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
     _, ny, nz = grid.shape
     n, now, span = grid.fields.shape[2], step % 2, (box[Z_START], box[Z_STOP])
     first, stop = max(first, box[Y_START]), min(stop, box[Y_STOP])
-    (i0, i1), (j0, j1) = grid.fem_rows
+    (i0, _), (j0, j1) = grid.fem_rows
     i0, j0, j1 = max(i0, box[X_START]), max(j0, box[Y_START]), min(j1, box[Y_STOP])
     field, new = coarse_buffer(grid, FIELD + now), coarse_buffer(grid, FIELD + 1 - now)
     for j in range(first, stop):
         _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
     for j in range(first, stop):
-        if not (i0 <= i < i1 and j0 <= j < j1):
-            _difference_row(grid, now, i, j, span)
+        ends = address(grid.fem_spans, 2 * (i * ny + j))
+        start = min(max(ends[0], span[0]), span[1])
+        inner = start, max(min(ends[1], span[1]), start)
+        for outer in ((span[0], inner[0]), (inner[1], span[1])):
+            if outer[0] < outer[1]:
+                _difference_row(grid, now, i, j, outer)
+        if inner[0] == inner[1]:
             continue
         before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
         taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j)
         if solve.adjoint and grid.liquid.relaxing:
-            _adjoint_row(grid, now, taped, rows, span, True)
+            _adjoint_row(grid, now, taped, rows, inner, True)
         elif solve.adjoint:
-            _adjoint_row(grid, now, taped, rows, span, False)
+            _adjoint_row(grid, now, taped, rows, inner, False)
         elif grid.liquid.relaxing:
-            _forward_row(grid, now, taped, rows, span, True)
+            _forward_row(grid, now, taped, rows, inner, True)
         else:
-            _forward_row(grid, now, taped, rows, span, False)
+            _forward_row(grid, now, taped, rows, inner, False)
     if len(grid.layers.memory):
+        mobility = np.float32(1) / (grid.liquid.eps + grid.liquid.loss + grid.liquid.pole)
         for j in range(first, stop):
-            absorb_row(grid, field, new, i, j, _rows(grid, i, j), span)
+            absorb_row(grid, (field, new), i, j, _rows(grid, i, j), span, mobility)
     lower, upper = i * ny + first, i * ny + max(first, stop)
     driven, heard = solve.source.row_starts, solve.record.row_starts
     spans = (driven[lower], driven[upper]), (heard[lower], heard[upper])

@@ -32,7 +32,7 @@ from napari_microwave.solver.kernels.tables import (
     Z,
 )
 
-VECTOR_NUMBERS = LAYER_MEMORIES * 3 * LANES
+NODE_NUMBERS = LAYER_MEMORIES * 3
 _UP, _DOWN, _NODE = 0, 3 * LANES, 6 * LANES
 
 
@@ -60,32 +60,68 @@ def _correct(
 
 
 @inlined
-def absorb_row(
-    grid: Coarse, u: Pointer, new: Pointer, i: int, j: int, rows: Rows, span: Range
+def _across(
+    grid: Coarse,
+    axis: int,
+    index: int,
+    fields: tuple[Pointer, Pointer],
+    rows: tuple[int, int, int],
+    first: int,
+    span: Range,
+    weight: float,
 ) -> None:
-    layers, b, n = grid.layers, grid.liquid, grid.fields.shape[2]
-    here, xp, xm, yp, ym, _, _ = rows
-    length, mobility = layers.profile.shape[2], 1.0 / (b.eps + b.loss + b.pole)
-    first, vectors = layers.row_starts[i * grid.shape[Y] + j], -(-grid.shape[Z] // LANES)
-    for axis, index, up, down in ((X, i, xp, xm), (Y, j, yp, ym)):
-        if not layers.clear[axis][0] <= index < layers.clear[axis][1]:
-            p = address(layers.profile, axis * PROFILE_ROWS * length + index)
-            level = p[0], p[length], p[2 * length], p[3 * length], p[4 * length], p[5 * length]
-            weight = grid.weights[axis] * mobility
-            for k in range(span[0], span[1], LANES):
-                memory = address(layers.memory, first + k // LANES * VECTOR_NUMBERS)
-                weights = weight * load(address(layers.present, 0), k)
-                _correct(u, new, n, (here + k, up + k, down + k), memory, level, weights)
-            first += vectors * VECTOR_NUMBERS
-    start, stop = layers.clear[Z]
+    """A row that is stretched as a whole, along one of the first two axes."""
+    layers, n, (here, up, down) = grid.layers, grid.fields.shape[2], rows
+    length, present = layers.profile.shape[2], address(layers.present, 0)
+    p = address(layers.profile, axis * PROFILE_ROWS * length + index)
+    level = p[0], p[length], p[2 * length], p[3 * length], p[4 * length], p[5 * length]
     for k in range(span[0], span[1], LANES):
-        if not start <= k < stop:
-            p = address(layers.profile, Z * PROFILE_ROWS * length + k)
-            along = (
-                load(p, 0), load(p, length), load(p, 2 * length),
-                load(p, 3 * length), load(p, 4 * length), load(p, 5 * length),
-            )  # fmt: skip
-            vector = (k if k < start else k - (stop - start)) // LANES
-            memory = address(layers.memory, first + vector * VECTOR_NUMBERS)
-            places = here + k, here + k + 1, here + k - 1
-            _correct(u, new, n, places, memory, along, grid.weights[Z] * mobility)
+        memory, places = (
+            address(layers.memory, first + k * NODE_NUMBERS),
+            (here + k, up + k, down + k),
+        )
+        _correct(fields[0], fields[1], n, places, memory, level, weight * load(present, k))
+
+
+@inlined
+def _along(
+    grid: Coarse, fields: tuple[Pointer, Pointer], here: int, first: int, span: Range, weight: float
+) -> None:
+    """One end of a row."""
+    layers, n, length = grid.layers, grid.fields.shape[2], grid.layers.profile.shape[2]
+    for k in range(span[0], span[1], LANES):
+        p = address(layers.profile, Z * PROFILE_ROWS * length + k)
+        levels = (
+            load(p, 0), load(p, length), load(p, 2 * length),
+            load(p, 3 * length), load(p, 4 * length), load(p, 5 * length),
+        )  # fmt: skip
+        memory, places = (
+            address(layers.memory, first + k * NODE_NUMBERS),
+            (here + k, here + k + 1, here + k - 1),
+        )
+        _correct(fields[0], fields[1], n, places, memory, levels, weight)
+
+
+@inlined
+def absorb_row(
+    grid: Coarse,
+    fields: tuple[Pointer, Pointer],
+    i: int,
+    j: int,
+    rows: Rows,
+    span: Range,
+    mobility: float,
+) -> None:
+    """`fields` are the time level that the step started from, and the new one."""
+    layers, (here, xp, xm, yp, ym, _, _), weights = grid.layers, rows, grid.weights
+    first, whole_row = layers.row_starts[i * grid.shape[Y] + j], layers.row_length * NODE_NUMBERS
+    if not layers.clear[X][0] <= i < layers.clear[X][1]:
+        _across(grid, X, i, fields, (here, xp, xm), first, span, weights[X] * mobility)
+        first += whole_row
+    if not layers.clear[Y][0] <= j < layers.clear[Y][1]:
+        _across(grid, Y, j, fields, (here, yp, ym), first, span, weights[Y] * mobility)
+        first += whole_row
+    (start, stop), weight = layers.clear[Z], weights[Z] * mobility
+    _along(grid, fields, here, first, (span[0], min(start, span[1])), weight)
+    first -= (stop - start) * NODE_NUMBERS
+    _along(grid, fields, here, first, (max(stop, span[0]), span[1]), weight)

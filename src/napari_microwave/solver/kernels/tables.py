@@ -72,6 +72,7 @@ class Layers(NamedTuple):
 
     profile: np.ndarray  # (axis, row, index)
     clear: tuple[Range, Range, Range]  # what is not stretched: planes, rows, and whole vectors
+    row_length: int  # in whole vectors
     present: np.ndarray  # (slot of a row,): 1 at its nodes, 0 past its end
     row_starts: np.ndarray  # (row,): where its numbers begin in `memory`
     memory: np.ndarray  # (number,)
@@ -81,6 +82,7 @@ class Coarse(NamedTuple):
     shape: tuple[int, int, int]
     pitch: int  # slots a row: its nodes, a mirror image past each end, and padding
     fem_rows: tuple[Range, Range]  # along each of the first two axes
+    fem_spans: np.ndarray  # (row, start | stop): the vectors of an FE row that need more than FD
     tile: int  # rows of a plane that are swept together, to stay in cache
     fused_steps: int  # the most that are taken in one sweep
     weights: Weights
