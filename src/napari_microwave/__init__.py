@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from napari_microwave.errors import Cancelled, InputError
     from napari_microwave.execution.computing import reconstruct, simulate
+    from napari_microwave.experiment.arrays import bowl, cylinder, ring
     from napari_microwave.experiment.medium import place
+    from napari_microwave.inversion.checks import findings
     from napari_microwave.inversion.iterates import Iterate, Result
     from napari_microwave.inversion.radar.beamforming import beamform
     from napari_microwave.inversion.scores import score
     from napari_microwave.io.phantoms.loading import load_phantom
     from napari_microwave.io.results.outputs import export, write_outputs
     from napari_microwave.io.results.stored import load_result
+    from napari_microwave.io.scans.antenna_tables import write_antennas
     from napari_microwave.io.scans.loading import load_measurements, load_scan, open_measurements
     from napari_microwave.io.scans.saving import save_measurements
     from napari_microwave.runs.run import Run
@@ -26,7 +29,10 @@ __all__ = [
     "Run",
     "Settings",
     "beamform",
+    "bowl",
+    "cylinder",
     "export",
+    "findings",
     "load_measurements",
     "load_phantom",
     "load_result",
@@ -34,9 +40,11 @@ __all__ = [
     "open_measurements",
     "place",
     "reconstruct",
+    "ring",
     "save_measurements",
     "score",
     "simulate",
+    "write_antennas",
     "write_outputs",
 ]
 
@@ -49,7 +57,10 @@ _HOMES = {
     "Run": "runs.run",
     "Settings": "settings",
     "beamform": "inversion.radar.beamforming",
+    "bowl": "experiment.arrays",
+    "cylinder": "experiment.arrays",
     "export": "io.results.outputs",
+    "findings": "inversion.checks",
     "load_measurements": "io.scans.loading",
     "load_phantom": "io.phantoms.loading",
     "load_result": "io.results.stored",
@@ -57,9 +68,11 @@ _HOMES = {
     "open_measurements": "io.scans.loading",
     "place": "experiment.medium",
     "reconstruct": "execution.computing",
+    "ring": "experiment.arrays",
     "save_measurements": "io.scans.saving",
     "score": "inversion.scores",
     "simulate": "execution.computing",
+    "write_antennas": "io.scans.antenna_tables",
     "write_outputs": "io.results.outputs",
 }
 

@@ -16,7 +16,7 @@ from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.needs import NeedsPolarisation
 from napari_microwave.io.scans.sweeps import check_count
-from napari_microwave.io.scans.text import first_lines, read_long_text, split_cells
+from napari_microwave.io.scans.text import count_cells, first_lines, read_long_text, split_cells
 
 CREDIT = (
     "Institut Fresnel, Marseille: Belkebir & Saillard, Inverse Problems 17 (2001) 1565; Geffrin, "
@@ -98,6 +98,7 @@ def _is_data(row: list[float]) -> bool:
 
 def _parsed(text: str) -> tuple[str, np.ndarray]:
     """The header, and the rows (row, 7)."""
+    check_count(count_cells(text))
     header: list[str] = []
     rows: list[list[float]] = []
     for number, line in enumerate(text.split("\n"), 1):

@@ -10,7 +10,7 @@ from napari_microwave.experiment.scan import Antennas
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.io.scans.sweeps import Sweep, check_count, checked
-from napari_microwave.io.scans.text import first_lines, read_long_text, split_cells
+from napari_microwave.io.scans.text import count_cells, first_lines, read_long_text, split_cells
 
 FREQUENCIES, CHANNELS, ANTENNAS = "frequencies.csv", "channel_names.csv", "antenna_locations.csv"
 MAX_BYTES = 2**26
@@ -60,6 +60,7 @@ def _numbers(path: Path) -> np.ndarray:
         rows: list[np.ndarray] = []
         text = read_long_text(path, MAX_BYTES).lower().replace("i", "j")
         text = re.sub(r" ([+-]) (?=\d)", r"\1", text)  # as MATLAB prints them
+        check_count(count_cells(text))
         for number, line in enumerate(text.split("\n"), 1):
             try:
                 row = np.array([complex(cell) for cell in split_cells(line)])
@@ -76,7 +77,6 @@ def _numbers(path: Path) -> np.ndarray:
                 )
             if len(row):
                 rows.append(row)
-                check_count(len(rows) * len(row))
         if not rows:
             raise InputError("it holds no numbers. Download or save it again.")
         return np.array(rows)

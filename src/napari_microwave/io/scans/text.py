@@ -3,10 +3,15 @@
 import re
 from pathlib import Path
 
+import numpy as np
+
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import unicode_encoding
 
 MAX_SCAN_BYTES = 2**28  # 40 ports at 1,601 frequencies take about 100 MB
+_BYTES_A_LINE = 32  # at least, in a file near its limit
+_CHUNK = 2**20
+_IS_GAP = np.isin(np.arange(256), list(b" \t\n,;|"))
 
 
 def check_bytes(size: int, limit: int = MAX_SCAN_BYTES) -> None:
@@ -29,7 +34,18 @@ def read_long_text(path: Path, limit: int = MAX_SCAN_BYTES) -> str:
         raise InputError("it is empty. Save or download it again.")
     if "\0" in text:
         raise InputError("it is not text, as its name says. Check that it is the right file.")
+    if text.count("\n") > limit // _BYTES_A_LINE:
+        raise InputError(f"it has over {limit // _BYTES_A_LINE:,} lines. Save fewer frequencies.")
     return text
+
+
+def count_cells(text: str) -> int:
+    """About how many `split_cells` would find in all lines, without making them."""
+    count = 0
+    for start in range(0, len(text), _CHUNK):
+        gaps = _IS_GAP[np.frombuffer(text[start : start + _CHUNK].encode(), np.uint8)]
+        count += int(np.count_nonzero(gaps[1:] & ~gaps[:-1]))
+    return count
 
 
 def first_lines(path: Path) -> list[str]:

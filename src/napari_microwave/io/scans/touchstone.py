@@ -11,7 +11,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.sweeps import Sweep, check_count, checked, same_frequencies
-from napari_microwave.io.scans.text import check_bytes, read_long_text
+from napari_microwave.io.scans.text import check_bytes, count_cells, read_long_text
 from napari_microwave.io.writing import write_text
 
 MOST_PORTS = 1024
@@ -54,8 +54,10 @@ def _read_file(path: Path) -> Sweep:
     from skrf.io.touchstone import Touchstone  # slow to import
     from skrf.network import renormalize_s
 
-    stream = io.StringIO(_tidied(read_long_text(path), path.suffix))
-    stream.name = path.name
+    # As bytes, because a StringIO takes four for each character.
+    data = io.BytesIO(_tidied(read_long_text(path), path.suffix).encode())
+    data.name = path.name
+    stream = io.TextIOWrapper(data, "utf-8")
     with warnings.catch_warnings(action="ignore"):
         try:
             parsed = Touchstone(stream)
@@ -120,7 +122,7 @@ def _tidied(text: str, suffix: str) -> str:
     if "," in body:
         body = body.replace(",", " " if "." in body else ".")
     body = body.replace(";", " ")
-    check_count(sum(len(line.split()) for line in io.StringIO(body)) // 2)
+    check_count(count_cells(body) // 2)
     return f"{head}{_option_line(option[1])}{body}"
 
 

@@ -1,0 +1,72 @@
+import json
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from references import tiny_run
+from references.point_scans import POINT_MM, point_scan
+
+from napari_microwave import save_measurements, write_antennas
+from napari_microwave.cli import main
+from napari_microwave.io.scans.touchstone import write_touchstone
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scan = point_scan(frequencies=np.linspace(0.5, 2.5, 9))
+    write_touchstone(Path("scan.s20p"), scan, scan.values, False)
+    write_touchstone(Path("empty.s20p"), scan, scan.empty, False)
+    write_antennas("antennas.csv", scan.antennas)
+
+
+@pytest.fixture
+def info(capsys):
+    def described(line):
+        assert main(["info", "--json", *line.split()]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return described
+
+
+def test_info_says_what_it_found_and_assumed(info):
+    described = info("scan.s20p --set background_permittivity=10")
+    assert (described["antennas"], described["channels"], described["findings"]) == (20, 380, [])
+    empty, table, _, liquid = described["notes"]
+    assert empty.endswith("empty.s20p") and table.endswith("antennas.csv")
+    assert liquid.endswith("the preset's. Give yours with --set background_conductivity=…")
+    assert "exchanged" in info("empty.s20p --empty scan.s20p")["findings"][0]
+    assert "--empty" in info("empty.s20p")["findings"][0]
+
+
+def test_info_warns_of_what_the_file_decides(info):
+    save_measurements("traces.h5", tiny_run.measurements())
+    first, second = info("traces.h5 --set background_permittivity=10 --empty empty.s20p")[
+        "findings"
+    ]
+    assert "`background_permittivity`, so 5.0 is used" in first and "--empty" in second
+
+
+def test_beamform(capsys):
+    line = "beamform scan.s20p --reference empty.s20p --set radar_step_mm=4 --set seed=1 --out o"
+    assert main(line.split()) == 0
+    summary = json.loads(Path("o/summary.json").read_text())
+    assert_allclose(summary["peak_mm"], POINT_MM, atol=4)
+    image = nibabel.load("o/intensity.nii.gz")
+    brightest = np.unravel_index(image.get_fdata().argmax(), image.shape)
+    assert_allclose(image.affine @ [*brightest, 1], [*summary["peak_mm"], 1])
+    assert "`seed`" in summary["warnings"][0] and "the preset's" in summary["warnings"][1]
+    assert "not a permittivity" in capsys.readouterr().out
+    assert main(line.split()) == 2
+    Path("o/result.h5").touch()
+    assert main([*line.split(), "--overwrite"]) == 2
+    assert "holds a reconstruction" in capsys.readouterr().err
+
+
+def test_a_scan_without_directions_is_sent_to_beamform(capsys):
+    rows = Path("antennas.csv").read_text().splitlines()
+    Path("antennas.csv").write_text("\n".join(row.rsplit(",", 3)[0] for row in rows))
+    assert main(["reconstruct", "scan.s20p", "--out", "o"]) == 2
+    assert "beamform" in capsys.readouterr().err and not Path("o").exists()
