@@ -1,4 +1,4 @@
-"""Image rods of foam and plastic, measured by the Institut Fresnel. Give a file, or download one."""
+"""Image rods of foam and plastic, measured by the Institut Fresnel: a given file, or a sample."""
 
 import sys
 

@@ -120,7 +120,7 @@ def _described(phantom: Phantom) -> str:
 
 def _outlook(subject: Medium | Measurements, settings: Settings) -> tuple[list[str], list[str]]:
     """What to expect, and warnings. Raises for a run that cannot work."""
-    expected = forecast(subject if isinstance(subject, Medium) else subject.scene, settings)
+    expected = forecast(subject, settings)
     frequency = frequency_ghz(settings.omega, subject.scene.background)
     lit = f"ω = {settings.omega:g} ({frequency:.2g} GHz), views {' '.join(settings.views)}"
     if not (settings.sources == "plane_waves" if isinstance(subject, Medium) else subject.views):

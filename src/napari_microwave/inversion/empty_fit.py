@@ -79,7 +79,7 @@ class EmptyFit:
     def with_antennas(self, **changes: np.ndarray) -> "EmptyFit":
         return replace(
             self,
-            scan=replace(self.scan, antennas=replace(self.scan.antennas, **changes)),  # type: ignore[arg-type]
+            scan=replace(self.scan, antennas=replace(self.scan.antennas, **changes)),
         )
 
 

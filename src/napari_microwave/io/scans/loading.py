@@ -26,7 +26,6 @@ from napari_microwave.io.scans.touchstone import is_touchstone, read_touchstone
 from napari_microwave.settings import Settings
 
 Location = str | Path
-_AIR = {"background_permittivity": 1.0, "background_conductivity": 0.0}
 
 
 @dataclass(frozen=True)
@@ -143,8 +142,7 @@ class MeasurementFile:
             if read := _reader(path):
                 scan = read(path, given)
                 if read is _fresnel:
-                    in_air = scan_settings(scan).changed(**_AIR)
-                    return cls(path, scan, in_air, fresnel.CREDIT, knows_liquid=True)
+                    return cls(path, scan, scan_settings(scan), fresnel.CREDIT, knows_liquid=True)
                 return cls(path, scan, scan_settings(scan))
             _refuse_other_kinds(path)
         stored, found = native.load_stored_settings(path), native.read_stored_scan(path)
