@@ -31,24 +31,25 @@ def dipole_field(
     """E (frequency, ..., axis) at `offsets` (..., axis) from polarisations `moments` (..., axis).
 
     `omega` and `permittivity` are (frequency,). In a `flat` scene each dipole is a line along z.
+    The field has the precision of `offsets` and `moments`.
     """
-    offsets = offsets * (1, 1, not flat)
+    plane = np.array([1, 1, not flat], offsets.dtype)
+    offsets = offsets * plane
     distance = np.linalg.norm(offsets, axis=-1, keepdims=True)
     outwards = offsets / distance
     along = np.sum(outwards * moments, axis=-1, keepdims=True) * outwards
-    shape = (-1, *[1] * along.ndim)
-    x = (omega * np.sqrt(permittivity + 0j)).reshape(shape) * distance
+    shape, precision = (-1, *[1] * along.ndim), np.result_type(along, np.complex64)
+    omega = omega.reshape(shape)
+    x = (omega * np.sqrt(permittivity + 0j).reshape(shape)).astype(precision) * distance
+    strength = (omega**2).astype(precision)
     if flat:
-        h0, h1 = special.hankel2(0, x), special.hankel2(1, x) / x
-        field = -0.25j * (h0 * (moments - along) + h1 * (2 * along - moments * (1, 1, 0)))
-    else:
-        near = (1 + 1j * x) / x**2
-        field = (
-            np.exp(-1j * x)
-            / (4 * np.pi * distance)
-            * (moments - along + near * (3 * along - moments))
+        far, near = (
+            -0.25j * strength * special.hankel2(0, x),
+            -0.25j * strength * special.hankel2(1, x) / x,
         )
-    return omega.reshape(shape) ** 2 * field
+        return far * (moments - along) + near * (2 * along - moments * plane)
+    far = strength * np.exp(-1j * x) / (4 * np.pi * distance)
+    return far * (moments - along) + far * (1 + 1j * x) / x**2 * (3 * along - moments)
 
 
 def couplings(

@@ -16,6 +16,9 @@ from napari_microwave.settings import SettingError, Settings
 
 _MOST_FREQUENCIES = K.get("nf", 9)  # nearer ones tell the same, and each costs memory and time
 _WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
+_DRIFT_OVER_ERROR = K.get(
+    "drift", 0.3
+)  # a port's relative drift, over the weighted error of a channel
 _SAME_PLACE = 1e-3  # scaled
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 
@@ -77,9 +80,9 @@ class CalibratedScan:
 
     channels: np.ndarray  # (channel, transmitter | receiver)
     scattered: np.ndarray  # the scan less the empty scan
-    empty: np.ndarray  # exact
     weights: np.ndarray  # they give `scattered` a size of about 1
     noise: np.ndarray  # (frequency,): the standard deviation of `scattered`; 0 where unknown
+    drifts: np.ndarray  # (frequency, channel, port): see `discounted`
 
     @classmethod
     def of(cls, scan: Scan, rows: np.ndarray, scene: Scene, liquid: Debye) -> Self:
@@ -118,7 +121,29 @@ class CalibratedScan:
         distances = np.linalg.norm(np.subtract(*antennas[0][channels.T]), axis=1)
         least = _LEAST_SCATTERED * np.median(np.abs(exact), axis=1, keepdims=True)
         size = np.hypot(_by_distance(mean, distances, scan.calibration == "ports"), least)
-        return cls(channels, mean, exact, 1 / size, noise)
+        drifts = (
+            _drifts((exact + mean) / size, channels)
+            if scan.calibration == "ports"
+            else np.zeros((*mean.shape, 0))
+        )
+        return cls(channels, mean, 1 / size, noise, drifts)
+
+    def discounted(self, row: int, residual: np.ndarray) -> np.ndarray:
+        """A weighted residual (channel,), less what a drift of the ports' gains explains.
+
+        Between neighbours the direct wave is so strong that 1 % of it rivals the scattered one.
+        The map is Hermitian, so it is its own adjoint.
+        """
+        drifts = self.drifts[row]
+        return residual - drifts @ (residual @ drifts.conj())
+
+
+def _drifts(totals: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """D such that 1 − D Dᴴ whitens the model's error plus the drift of weighted `totals`."""
+    ports = np.unique(channels)
+    touches = (channels[:, :, None] == ports).any(axis=1)
+    shapes, sizes, _ = np.linalg.svd(totals[..., None] * touches, full_matrices=False)
+    return shapes * np.sqrt(1 - 1 / np.hypot(1, _DRIFT_OVER_ERROR * sizes))[:, None]
 
 
 def _by_distance(values: np.ndarray, distances: np.ndarray, falling: bool) -> np.ndarray:

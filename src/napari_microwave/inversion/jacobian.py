@@ -27,6 +27,8 @@ class Jacobian:
         matrix = driven.reshape(self.sent.shape) @ self.heard.T
         if self.mixing is not None:
             matrix = matrix @ self.mixing.T
+        else:
+            matrix = (matrix + matrix.T) / 2  # either antenna may send
         return matrix[*self.channels.T]
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A scan between antennas as the adaptive loop sees it: its stages, its misfit and its Jacobian."""
 
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
@@ -25,9 +24,8 @@ from napari_microwave.inversion.misfit import Fit
 from napari_microwave.inversion.sounding import (
     Band,
     ProbeSolve,
-    Sounding,
-    plane_fields,
-    plane_mixing,
+    empty_field,
+    mixing,
     plane_probes,
 )
 from napari_microwave.inversion.views import Linearised, Needs, Solve
@@ -36,7 +34,6 @@ from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.probes import Probe, settling_time
-from napari_microwave.solver.receivers import Receivers
 
 _HELD_STEPS = K.get("held", 1.75)  # round an antenna, where the liquid's values are kept
 _WIDENING = K.get("widen", 1.45)  # of the top frequency, from stage to stage
@@ -54,7 +51,8 @@ class ScanData:
         self._rows = chosen_frequencies(scan, scene, self.materials.liquid, settings)
         self._omega = scaled_omega(scan.frequencies_ghz[self._rows], scene)
         self._positions_mm = scene.from_world(scan.antennas.positions_mm)
-        self._antennas = points, directions = scaled_antennas(scan.antennas, scene)
+        points, directions = scaled_antennas(scan.antennas, scene)
+        self._dipoles = list(map(Probe, points, directions))
         self._coverage = Coverage.of(self._positions_mm, scene.flat, settings)
         self._used = np.unique(self._scan.channels)
         self._components: tuple[int, ...] = (0, 1, 2)
@@ -68,12 +66,12 @@ class ScanData:
             self._probes = plane_probes(middle, width / 2, top, self._components)
         else:
             width = float(spatial.distance.pdist(points).max())
-            self._probes = [Probe(points[a], directions[a]) for a in self._used]
+            self._probes = [self._dipoles[a] for a in self._used]
         self.parts = [ProbeSolve(probe) for probe in self._probes]
         self.duration = settings.duration or settling_time(
             width, self._omega, self.materials.liquid
         )
-        self._baseline: np.ndarray | None = None
+        self._mixings: list[np.ndarray] | None = None  # by frequency, for distant antennas
         self._solved: tuple[Discretisation, np.ndarray, list[Jacobian], np.ndarray] | None = None
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="jacobian")
 
@@ -146,7 +144,9 @@ class ScanData:
                 residual = residuals[row]
                 if changes[row].any():
                     residual = residual + weights[row] * jacobians[row].times(changes[row])
-                pull = jacobians[row].transposed_times(weights[row] * residual.conj())
+                residual = self.data.discounted(row, residual)
+                back = weights[row] * self.data.discounted(row, residual).conj()
+                pull = jacobians[row].transposed_times(back)
                 return float(np.vdot(residual, residual).real) / 2, pull
 
             misfits, pulls = zip(*self._pool.map(one, range(stage.count)), strict=True)
@@ -167,97 +167,50 @@ class ScanData:
         return Linearised(function, curvature)
 
     def _band(self, discretisation: Discretisation) -> Band:
-        mesh, antennas = discretisation.mesh, None
-        if not self._coverage.distant:
-            antennas = Receivers.at(self._positions_mm[self._used], self._scene, mesh.grid)
-        free, directions = np.flatnonzero(self.free(mesh)), self._antennas[1][self._used]
-        return Band(
-            discretisation,
-            self.materials,
-            self._omega,
-            len(self._omega),
-            free,
-            self._components,
-            antennas,
-            directions,
-        )
+        free, count = np.flatnonzero(self.free(discretisation.mesh)), len(self._omega)
+        return Band(discretisation, self.materials, self._omega, count, free, self._components)
 
     def _solve(
         self, stage: Band, model: np.ndarray, solve: Solve
     ) -> tuple[list[Jacobian], np.ndarray]:
-        """For each frequency the Jacobian, and the scattered field (frequency, channel)."""
+        """For each frequency the Jacobian, and the scattered field (frequency, channel).
+
+        A receiver hears the currents of the contrast, weighted by its own exact field in the empty
+        scene. So the direct wave, which is often far stronger, brings no error of the mesh with it.
+        """
         known = self._solved
         if known and known[0] is stage.discretisation and np.array_equal(known[1], model):
             return known[2:]
         known = self._solved = None  # frees the old fields first
-        data = self.data  # bad data are refused before anything is solved
-        if self._coverage.distant:
-            found = self._from_afar(stage, model, solve(stage, model))
-        else:
-            found = self._on_the_grid(
-                stage, model, solve, np.searchsorted(self._used, data.channels)
-            )
-        self._solved = stage.discretisation, model.copy(), *found
-        return found
-
-    def _on_the_grid(
-        self, stage: Band, model: np.ndarray, solve: Solve, channels: np.ndarray
-    ) -> tuple[list[Jacobian], np.ndarray]:
-        def read(soundings: Sequence[Sounding]) -> np.ndarray:
-            matrix = np.stack([sounding.readings for sounding in soundings], axis=1, dtype=complex)
-            return (matrix[:, *channels.T] + matrix[:, *channels.T[::-1]]) / 2
-
-        # The model's own empty scene is that of the coarse mesh, which is a run's first solve.
-        mesh = stage.discretisation.mesh
-        is_empty = not mesh.depth and np.array_equal(model, self.materials.empty(mesh.size))
-        if self._baseline is None and not is_empty:
-            coarse = self._band(replace(stage.discretisation, mesh=Mesh(mesh.grid)))
-            self._baseline = read(
-                solve(coarse, self.materials.empty(coarse.discretisation.mesh.size))
-            )
-        soundings = solve(stage, model)
-        total = read(soundings)
-        if self._baseline is None:
-            self._baseline = total
-        jacobians = []
-        for _ in self._omega:
-            fields = _taken(soundings)
-            jacobians.append(Jacobian(fields, fields, None, channels, mesh.mass[stage.free]))
-        return jacobians, total - self._baseline
-
-    def _from_afar(
-        self, stage: Band, model: np.ndarray, soundings: Sequence[Sounding]
-    ) -> tuple[list[Jacobian], np.ndarray]:
-        """A receiver hears the contrast's currents, weighted by its own field in the empty scene."""
-        mesh, liquid = stage.discretisation.mesh, self.materials.liquid
+        mesh, channels = stage.discretisation.mesh, np.searchsorted(self._used, self.data.channels)
         points = self._scene.to_scaled(self._scene.nodes_mm(mesh)[stage.free])
         contrast = self.materials.contrast(model[:, stage.free].astype(float), self._omega)
-        transmitters, sent = np.unique(self.data.channels[:, 0], return_inverse=True)
-        channels = np.stack([sent, self.data.channels[:, 1]], axis=1)
-        jacobians, scattered = [], []
-        for omega, mixing, change in zip(self._omega, self._mixings, contrast, strict=True):
-            fields = _taken(soundings)
-            own = mixing[transmitters].astype(np.complex64) @ fields
-            jacobians.append(Jacobian(own, fields, mixing, channels, mesh.mass[stage.free]))
-            waves = plane_fields(
-                self._probes, points, omega * np.sqrt(liquid.at(omega)), self._components
+        is_empty = np.array_equal(model, self.materials.empty(mesh.size))
+        solved = None if is_empty else solve(stage, model)
+        if self._coverage.distant:
+            transmitters, channels[:, 0] = np.unique(channels[:, 0], return_inverse=True)
+        if self._coverage.distant and self._mixings is None:
+            antennas = [self._dipoles[a] for a in self._used]
+            self._mixings = [
+                mixing(self._probes, antennas, points, w, self.materials.liquid.at(w), stage)
+                for w in self._omega
+            ]
+
+        def one(row: int) -> tuple[Jacobian, np.ndarray]:
+            liquid = self._omega[row], self.materials.liquid.at(self._omega[row])
+            fields = empty = np.array(
+                [empty_field(p, points, *liquid, stage) for p in self._probes]
             )
-            scattered.append(replace(jacobians[-1], heard=waves).times(change))
-        return jacobians, np.array(scattered)
+            if solved is not None:
+                fields = np.array([outcome[row] for outcome in solved])
+                for outcome in solved:
+                    outcome[row] = None  # so that no field is held twice
+            jacobian = Jacobian(fields, fields, None, channels, mesh.mass[stage.free])
+            if self._mixings is not None:
+                sent = self._mixings[row][transmitters].astype(np.complex64) @ fields
+                jacobian = replace(jacobian, sent=sent, mixing=self._mixings[row])
+            return jacobian, replace(jacobian, heard=empty).times(contrast[row])
 
-    @cached_property
-    def _mixings(self) -> list[np.ndarray]:
-        mesh, scene = Mesh(self._scene.grid(self._settings.sampling_mm)), self._scene
-        points, liquid = (
-            scene.to_scaled(scene.nodes_mm(mesh)[self.free(mesh)]),
-            self.materials.liquid,
-        )
-        return [
-            plane_mixing(self._probes, self._antennas, points, w, liquid.at(w), self._components)
-            for w in self._omega
-        ]
-
-
-def _taken(soundings: Sequence[Sounding]) -> np.ndarray:
-    """The fields of the lowest frequency left, which they give up so that none is held twice."""
-    return np.stack([sounding.fields.pop(0) for sounding in soundings])
+        jacobians, scattered = zip(*self._pool.map(one, range(len(self._omega))), strict=True)
+        self._solved = stage.discretisation, model.copy(), list(jacobians), np.array(scattered)
+        return self._solved[2:]

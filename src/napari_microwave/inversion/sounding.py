@@ -1,4 +1,4 @@
-"""The solves behind a scan, and how their fields give its channels."""
+"""The solves behind a scan: the field of each probe in the imaged region."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +9,13 @@ import numpy as np
 from napari_microwave.experiment.fields import dipole_field
 from napari_microwave.experiment.materials import Materials
 from napari_microwave.solver.discretisation import Discretisation
+from napari_microwave.solver.loads import Load
 from napari_microwave.solver.probes import Probe, Sweep
-from napari_microwave.solver.receivers import Receivers
 from napari_microwave.solver.sites import Sites
 from napari_microwave.solver.solver import Solver
 
-_SPARE_ORDERS = 5  # cylindrical waves beyond k a, which the plane waves must still make up
-_FITTED_NODES = 400
+_SPARE_ORDERS = 3  # cylindrical waves beyond k a, which the plane waves must still make up
+_FITTED_NODES = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +28,6 @@ class Band:
     count: int
     free: np.ndarray  # (node,): the numbers of the nodes whose field is kept
     components: tuple[int, ...]  # those of E that are not zero throughout
-    antennas: Receivers | None  # None where they stand off the grid
-    directions: np.ndarray  # (antenna, axis)
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -47,36 +45,29 @@ class Band:
     @cached_property
     def sites(self) -> Sites:
         axes = self.discretisation.mesh.grid.dimensions
-        nodes = np.empty((0, axes), int) if self.antennas is None else self.antennas.nodes
-        return Sites(self.discretisation, nodes, self.free)
-
-
-@dataclass(frozen=True, eq=False)
-class Sounding:
-    fields: list[np.ndarray]  # for each frequency, E (component × free node,)
-    readings: np.ndarray | None  # (frequency, antenna), where the antennas are on the grid
+        return Sites(self.discretisation, np.empty((0, axes), int), self.free)
 
 
 class ProbeSolve:
     def __init__(self, probe: Probe) -> None:
         self._probe = probe
+        self._load: tuple[Discretisation, Load, np.ndarray] | None = None
 
-    def fit(self, stage: Band, solver: Solver, model: np.ndarray, with_traces: bool) -> Sounding:
+    def fit(
+        self, stage: Band, solver: Solver, model: np.ndarray, with_traces: bool
+    ) -> list[np.ndarray]:
+        """For each frequency, E (component × free node,)."""
+        if self._load is None or self._load[0] is not stage.discretisation:
+            self._load = stage.discretisation, *self._probe.load(stage.sweep)
+        _, load, factors = self._load
         solver.set_medium(*stage.materials.medium(model))
-        load, factors = self._probe.load(stage.sweep)
         samples = solver.forward(load, stage.sites, every=stage.sweep.every)
-        first, readings = len(stage.sites.nodes), None
-        if stage.antennas is not None:
-            at_antennas = stage.antennas.read(samples[..., :first])
-            readings = stage.sweep.along(at_antennas, stage.directions)
         if len(stage.components) < 3:
             samples = samples[:, stage.components]
-        spectra = stage.sweep.spectra(samples)
-        fields = [
-            (spectrum[:, first:] * np.complex64(factor)).ravel()
-            for spectrum, factor in zip(spectra, factors, strict=True)
-        ]
-        return Sounding(fields, readings)
+        fields = stage.sweep.spectra(samples.reshape(len(samples), -1))
+        for field, factor in zip(fields, factors, strict=True):
+            field *= factor
+        return fields
 
 
 def plane_probes(
@@ -92,30 +83,39 @@ def plane_probes(
     return along * (2 in components) + across * (0 in components)
 
 
-def plane_fields(
-    probes: list[Probe], points: np.ndarray, wavenumber: complex, components: tuple[int, ...]
+def empty_field(
+    probe: Probe, points: np.ndarray, omega: float, permittivity: complex, band: Band
 ) -> np.ndarray:
-    """(probe, component × point): the exact fields of plane waves in the empty scene."""
-    headings = np.array([probe.heading for probe in probes])
-    phases = np.exp(-1j * wavenumber * headings @ (points - probes[0].point).T)
-    electric = np.array([probe.direction[list(components)] for probe in probes])
-    return (electric[..., None] * phases[:, None]).reshape(len(probes), -1).astype(np.complex64)
+    """(component × point,), complex64: a probe's exact field at scaled points in the liquid."""
+    offsets, direction = (
+        (points - probe.point).astype(np.float32),
+        probe.direction.astype(np.float32),
+    )
+    if probe.heading is None:
+        flat = band.discretisation.mesh.grid.dimensions == 2
+        field = dipole_field(np.array([omega]), np.array([permittivity]), offsets, direction, flat)[
+            0
+        ].T
+    else:
+        phase = np.complex64(-1j * omega * np.sqrt(permittivity)) * (
+            offsets @ probe.heading.astype(np.float32)
+        )
+        field = np.outer(direction, np.exp(phase))
+    return field[list(band.components)].ravel()
 
 
-def plane_mixing(
+def mixing(
     probes: list[Probe],
-    antennas: tuple[np.ndarray, np.ndarray],
+    antennas: list[Probe],
     points: np.ndarray,
     omega: float,
     permittivity: complex,
-    components: tuple[int, ...],
+    band: Band,
 ) -> np.ndarray:
-    """(antenna, probe): the sum of plane waves that is each distant antenna's field at `points`."""
+    """(antenna, probe): the sum of probes that is each distant antenna's field at `points`."""
     points = points[np.random.default_rng(0).permutation(len(points))[:_FITTED_NODES]]
-    offsets = points - antennas[0][:, None]
-    exact = dipole_field(
-        np.array([omega]), np.array([permittivity]), offsets, antennas[1][:, None], True
+    waves, wanted = (
+        np.array([empty_field(probe, points, omega, permittivity, band) for probe in some], complex)
+        for some in (probes, antennas)
     )
-    wanted = exact[0][..., components].transpose(0, 2, 1).reshape(len(offsets), -1)
-    waves = plane_fields(probes, points, omega * np.sqrt(permittivity), components)
-    return np.linalg.lstsq(waves.T.astype(complex), wanted.T, rcond=1e-3)[0].T
+    return np.linalg.lstsq(waves.T, wanted.T, rcond=1e-3)[0].T

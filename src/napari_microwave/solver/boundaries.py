@@ -61,7 +61,7 @@ def _profile(nodes: int, cells: int, step: float, time_step: float) -> np.ndarra
     """(row, node): the stretch 1 + d/(α + jω) as a recursion, at and beside each node."""
     index = np.arange(nodes) + np.array([[0], [0.5], [-0.5]])
     beyond = np.maximum(cells - index, index - (nodes - 1 - cells)).clip(0)
-    depth = np.minimum(beyond, 2 * cells - beyond) / cells  # the grid is mirrored at its end
+    depth = np.minimum(beyond, 2 * cells - beyond) / cells  # past the grid's end
     strength = (_GRADING + 1) * log(1 / _ROUND_TRIP) / (2 * cells * step) * depth**_GRADING
     decay = np.exp(-(strength + _SHIFT) * time_step)
     gain = strength / (strength + _SHIFT) * (decay - 1)

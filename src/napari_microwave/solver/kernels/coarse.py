@@ -141,8 +141,9 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
     (i0, _), (j0, j1) = grid.fem_rows
     i0, j0, j1 = max(i0, box[X_START]), max(j0, box[Y_START]), min(j1, box[Y_STOP])
     field, new = coarse_buffer(grid, FIELD + now), coarse_buffer(grid, FIELD + 1 - now)
-    for j in range(first, stop):
-        _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
+    if not len(grid.layers.memory):  # behind absorbing layers a row may as well end in zeros
+        for j in range(first, stop):
+            _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
     for j in range(first, stop):
         ends = address(grid.fem_spans, 2 * (i * ny + j))
         start = min(max(ends[0], span[0]), span[1])
