@@ -117,6 +117,111 @@ def tight_bounds(rng, data, settings, truth):
     return data, settings.changed(bounds="relative", permittivity_max=rng.uniform(1.1, 1.4))
 
 
+def array(rng, preset, shape, **changes):
+    settings = Settings.from_preset(
+        preset, noise=rng.choice([0.003, 0.01, 0.02]), seed=int(rng.integers(2**31)),
+        refinements=0, threads=1, **changes,
+    )  # fmt: skip
+    truth = place(phantom(rng, settings, shape), settings)
+    return simulate(truth, settings), settings, truth
+
+
+def antennas(rng):
+    count = int(rng.integers(14, 21))
+    return array(
+        rng, "scanner", (19, 18, 15), sources="cylinder", antenna_count=count, sampling_mm=6,
+        band_ghz=(0.7, 1.8),
+    )  # fmt: skip
+
+
+def ring(rng):
+    count, polarisation = int(rng.integers(14, 25)), str(rng.choice(["TM", "TE"]))
+    return array(rng, "ring", (31, 29, 1), antenna_count=count, polarisation=polarisation)
+
+
+def of_scan(change):
+    def spoil(rng, data, settings, truth):
+        return replace(data, scan=change(rng, data.scan)), settings
+
+    return spoil
+
+
+def late_cable(rng, scan):
+    """It was changed between the two scans, like the next three."""
+    turn = np.exp(-2j * np.pi * scan.frequencies_ghz * rng.uniform(0.05, 0.3))
+    return replace(scan, values=scan.values * turn[:, None])
+
+
+def other_gain(rng, scan):
+    return replace(scan, values=scan.values * rng.choice([0.5, 0.7, 1.5, 10]))
+
+
+def drifted(rng, scan):
+    gains = 1 + 0.25 * rng.standard_normal((len(scan.antennas), 2)) @ [1, 1j]
+    return replace(scan, values=scan.values * gains[scan.channels].prod(axis=1))
+
+
+def dead_port(rng, scan):
+    dead = (scan.channels == rng.integers(len(scan.antennas))).any(axis=1)
+    return replace(scan, values=scan.values * np.where(dead, 1e-3, 1))
+
+
+def swapped_ports(rng, scan):
+    order = np.arange(len(scan.antennas))
+    swapped = rng.choice(order, 2 * rng.integers(1, 4), replace=False)
+    order[swapped] = swapped[::-1]
+    return replace(scan, channels=order[scan.channels])
+
+
+def other_convention(rng, scan):
+    return replace(scan, values=scan.values.conj(), empty=scan.empty.conj())
+
+
+def exchanged(rng, scan):
+    return replace(scan, values=scan.empty, empty=scan.values)
+
+
+def identical(rng, scan):
+    return replace(scan, values=scan.empty)
+
+
+def few_ports(rng, scan):
+    return scan.without_ports(rng.permutation(scan.antennas.ports)[rng.integers(4, 7) :])
+
+
+def other_directions(rng, scan):
+    """Each dipole is said to point across its true direction."""
+    outwards = scan.antennas.positions_mm - scan.antennas.positions_mm.mean(axis=0)
+    across = np.cross(scan.antennas.directions, outwards * [1, 1, 0])
+    directions = across / np.linalg.norm(across, axis=1, keepdims=True)
+    return replace(scan, antennas=replace(scan.antennas, directions=directions))
+
+
+def other_frequencies(rng, scan):
+    """As a wrong size of the array would, this changes every length in wavelengths."""
+    return replace(scan, frequencies_ghz=scan.frequencies_ghz * rng.choice([0.7, 1.3]))
+
+
+def other_array_liquid(rng, data, settings, truth):
+    data, settings = other_liquid(rng, data, settings, truth)
+    return data, settings.changed(background_permittivity=data.scene.background)
+
+
+SCAN_FAULTS = {
+    "delay": of_scan(late_cable),
+    "scale": of_scan(other_gain),
+    "drift": of_scan(drifted),
+    "dead port": of_scan(dead_port),
+    "swapped ports": of_scan(swapped_ports),
+    "time convention": of_scan(other_convention),
+    "scans exchanged": of_scan(exchanged),
+    "scans identical": of_scan(identical),
+    "few ports": of_scan(few_ports),
+    "polarisation": of_scan(other_directions),
+    "frequencies": of_scan(other_frequencies),
+    "liquid": other_array_liquid,
+}
+
 # Kind of scan: how it is made, and its faults.
 KINDS = {
     "plane waves": (
@@ -136,6 +241,8 @@ KINDS = {
             "bounds": tight_bounds,
         },
     ),
+    "antennas": (antennas, SCAN_FAULTS),
+    "2D": (ring, SCAN_FAULTS),
 }
 
 

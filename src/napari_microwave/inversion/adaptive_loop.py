@@ -12,9 +12,11 @@ from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.priors import Prior
 from napari_microwave.experiment.resampling import to_nodes
 from napari_microwave.inversion import stages
+from napari_microwave.inversion.checks import findings
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.optimisers import OPTIMISERS
+from napari_microwave.inversion.verdict import judged
 from napari_microwave.inversion.views import AnyStage, Views, discretised
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
@@ -42,6 +44,7 @@ class AdaptiveLoop:
         self._first_stages = self._data.first_stages(discretised(mesh, self._data))
         costs = [1] * len(self._first_stages) + [_REFINED_STAGE] * settings.deepest_level
         self._milestones = np.cumsum([0, *costs]) / sum(costs)
+        self._findings = findings(measurements, settings)
         self._began = time.perf_counter()
 
     def run(self) -> Iterator[Iterate]:
@@ -59,7 +62,9 @@ class AdaptiveLoop:
             if reason := stages.refinement_end(
                 last, former, self._data.spread(stage), self._settings
             ):
-                yield replace(last, stopped=reason, progress=1.0)
+                tallies = self._data.tallies(stage, model, self._views.solve)
+                verdict = judged(last, tallies, self._materials.bounds[1], self._findings)
+                yield replace(last, stopped=reason, progress=1.0, verdict=verdict)
                 return
             yield last
             former, mesh = last, stages.refined(mesh, model[0], gradient, self._settings)

@@ -1,6 +1,6 @@
 """A scan as the inversion fits it: the scattered field between ideal dipoles, with its weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,7 @@ _WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
 _DRIFT_OVER_ERROR = K.get(
     "drift", 0.3
 )  # a port's relative drift, over the weighted error of a channel
+_HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
 _SAME_PLACE = 1e-3  # scaled
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 
@@ -83,6 +84,8 @@ class CalibratedScan:
     weights: np.ndarray  # they give `scattered` a size of about 1
     noise: np.ndarray  # (frequency,): the standard deviation of `scattered`; 0 where unknown
     drifts: np.ndarray  # (frequency, channel, port): see `discounted`
+    fitted: np.ndarray  # (channel,) bool. The others show how well the image predicts.
+    totals: np.ndarray | None  # the weighted field that drifts, where the ports have gains
 
     @classmethod
     def of(cls, scan: Scan, rows: np.ndarray, scene: Scene, liquid: Debye) -> Self:
@@ -121,12 +124,15 @@ class CalibratedScan:
         distances = np.linalg.norm(np.subtract(*antennas[0][channels.T]), axis=1)
         least = _LEAST_SCATTERED * np.median(np.abs(exact), axis=1, keepdims=True)
         size = np.hypot(_by_distance(mean, distances, scan.calibration == "ports"), least)
-        drifts = (
-            _drifts((exact + mean) / size, channels)
-            if scan.calibration == "ports"
-            else np.zeros((*mean.shape, 0))
-        )
-        return cls(channels, mean, 1 / size, noise, drifts)
+        totals = (exact + mean) / size if scan.calibration == "ports" else None
+        whole = cls(channels, mean, 1 / size, noise, np.zeros((*mean.shape, 0)), first >= 0, totals)
+        order = np.random.default_rng(0).permutation(len(channels))
+        return whole.fitting(order >= len(channels) // _HELD_OUT_OF)
+
+    def fitting(self, fitted: np.ndarray) -> Self:
+        if self.totals is None:
+            return replace(self, fitted=fitted)
+        return replace(self, fitted=fitted, drifts=_drifts(fitted * self.totals, self.channels))
 
     def discounted(self, row: int, residual: np.ndarray) -> np.ndarray:
         """A weighted residual (channel,), less what a drift of the ports' gains explains.

@@ -12,6 +12,7 @@ from napari_microwave.experiment.scan import Spectra
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.calibration import matching_filter
 from napari_microwave.inversion.smoothing import Smoothing, along_time
+from napari_microwave.inversion.tallies import DRIFT, MESH_ERROR, Tally, tally_traces
 from napari_microwave.settings import Settings
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.loads import Load, plane_wave_load
@@ -28,6 +29,7 @@ class Stage:
     stride: int  # steps between the wavefields kept for the gradient; 1 is exact
     calibrate: bool
     materials: Materials
+    tallied: bool = False  # each view then gives a `Tally` in place of its `Fit`
 
     @property
     def width(self) -> float:
@@ -101,8 +103,12 @@ class ViewMisfit:
         self._noise = noise_level(view)
         self._stage: Stage | None = None
 
-    def fit(self, stage: Stage, solver: Solver, model: np.ndarray, with_traces: bool) -> Fit:
+    def fit(
+        self, stage: Stage, solver: Solver, model: np.ndarray, with_traces: bool
+    ) -> Fit | Tally:
         """`model` is (ε | σ, node), scaled."""
+        if stage.tallied:
+            return self._tally(stage, solver, model)
         if stage is not self._stage:
             self._prepare(stage, solver)
         solver.set_medium(*stage.materials.medium(model))
@@ -118,6 +124,24 @@ class ViewMisfit:
             traces = Traces(times_ns, *(t.transpose(0, 2, 1) for t in both))
         misfit = self._weight / 2 * float(np.square(residual).sum(dtype=np.float64))
         return Fit(misfit, self._noise_floor, gradient.astype(np.float32), traces)
+
+    def _tally(self, stage: Stage, solver: Solver, model: np.ndarray) -> Tally:
+        former = self._stage
+        if former is None or (former.identity, former.discretisation) != (
+            stage.identity,
+            stage.discretisation,
+        ):
+            self._prepare(stage, solver)
+        view, left = self._view, []
+        for values in (stage.materials.empty(model.shape[1]), model):
+            solver.set_medium(*stage.materials.medium(values))
+            left.append(self._predict(solver, stride=0) - self._target)
+        # All that was measured stands in for the incident wave, which is most of it.
+        error = DRIFT if stage.calibrate and view.empty_field is not None else MESH_ERROR
+        forgiven = error**2 * float(np.square(self._smoothed).sum(dtype=np.float64))
+        smoother = stage.smoothing.matrix(view.times_ns / self._scene.time_unit_ns)
+        tally = tally_traces(left[0], left[1], forgiven, view.positions_mm, smoother, self._noise)
+        return tally.weighted(self._weight)
 
     def _predict(self, solver: Solver, stride: int) -> np.ndarray:
         field = solver.forward(self._load, self._receivers.nodes, stride)

@@ -7,7 +7,7 @@ where the record ends.
 
 import hashlib
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class JournalledViews(Views):
     def __init__(self, views: Views, journal: Journal) -> None:
         super().__init__(views.observations)
         self._views, self._journal = views, journal
+
+    def solve(self, stage: AnyStage, model: np.ndarray) -> list[Any]:
+        return self._views.solve(stage, model)
 
     def fit(self, stage: AnyStage, model: np.ndarray) -> Fit:
         key = _key(stage, model)

@@ -21,6 +21,7 @@ from napari_microwave.inversion.calibrated_scan import (
 )
 from napari_microwave.inversion.jacobian import Jacobian
 from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.scan_checks import FEWEST_PAIRS
 from napari_microwave.inversion.sounding import (
     Band,
     ProbeSolve,
@@ -28,6 +29,7 @@ from napari_microwave.inversion.sounding import (
     mixing,
     plane_probes,
 )
+from napari_microwave.inversion.tallies import Tallies, tally_scan
 from napari_microwave.inversion.views import Linearised, Needs, Solve
 from napari_microwave.knobs import K
 from napari_microwave.mesh.mesh import Mesh
@@ -132,7 +134,8 @@ class ScanData:
     def linearised(self, stage: Band, model: np.ndarray, solve: Solve) -> Linearised:
         jacobians, predicted = self._solve(stage, model, solve)
         materials, free, omega = self.materials, stage.free, self._omega[: stage.count]
-        weights = self.data.weights / sqrt(stage.count * len(self.data.channels))
+        fitted = self.data.fitted
+        weights = fitted * self.data.weights / sqrt(stage.count * fitted.sum())
         residuals = weights * (predicted - self.data.scattered)
         contrast = materials.contrast(model[:, free].astype(float), omega)
 
@@ -165,6 +168,10 @@ class ScanData:
             return diagonal
 
         return Linearised(function, curvature)
+
+    def tallies(self, stage: Band, model: np.ndarray, solve: Solve) -> Tallies:
+        predicted, fewest = self._solve(stage, model, solve)[1], FEWEST_PAIRS[3 - self._scene.flat]
+        return tally_scan(self.data, predicted, self._scan.antennas.ports, fewest)
 
     def _band(self, discretisation: Discretisation) -> Band:
         free, count = np.flatnonzero(self.free(discretisation.mesh)), len(self._omega)

@@ -3,18 +3,21 @@
 The echo is what the object adds: the data less those of the empty scene.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from math import sqrt
 from typing import Self
 
 import numpy as np
 from scipy import spatial
 
+from napari_microwave.inversion.calibrated_scan import CalibratedScan
+
 _SURE = 3  # standard deviations, beyond which a sum is not put down to chance
 
 # The error that an image is not blamed for, as a share of the incident wave: the mesh's own, or
 # with an empty scan the drift between the two.
 MESH_ERROR, DRIFT = 0.02, 0.01
+_LEFT_OF_DRIFT = 0.05  # in a weighted channel of a scan, once the ports' drift is discounted
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ class Tally:
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def weighted(self, weight: float) -> Self:
+        sums = {name: weight * value for name, value in vars(self).items()}
+        variance = weight**2 * self.noise_variance
+        return type(self)(**sums | {"channels": self.channels, "noise_variance": variance})
 
     @property
     def has_signal(self) -> bool:
@@ -61,6 +69,7 @@ class Tallies:
 
     whole: Tally
     parts: dict[str, Tally]  # by view or by port, as the user knows them
+    fewest: int  # channels that can give an image
     held_out: Tally | None = None  # of channels that the fit never saw
 
 
@@ -87,14 +96,27 @@ def tally_traces(
     )  # fmt: skip
 
 
-def tally_spectra(
-    echo: np.ndarray, residual: np.ndarray, empty: np.ndarray, noise: np.ndarray
-) -> Tally:
-    """All are weighted, and (frequency, channel). `noise` is a standard deviation."""
-    return Tally(
-        echo.shape[1], _dot(echo, echo), _dot(residual, residual), _dot(noise, noise),
-        _dot(noise**2, noise**2), DRIFT**2 * _dot(empty, empty),
-    )  # fmt: skip
+def tally_scan(
+    data: CalibratedScan, predicted: np.ndarray, ports: np.ndarray, fewest: int
+) -> Tallies:
+    """`predicted` is (frequency, channel), and `ports` has each antenna's number."""
+    held, whole = ~data.fitted, data.fitting(np.ones_like(data.fitted))
+    echo, left = (
+        np.array([whole.discounted(row, values) for row, values in enumerate(data.weights * field)])
+        for field in (data.scattered, predicted - data.scattered)
+    )
+    noise = data.weights * data.noise[:, None]
+    arrays = echo, left, noise, noise**2, np.full(noise.shape, _LEFT_OF_DRIFT)
+
+    def of(chosen: np.ndarray) -> Tally:
+        return Tally(int(chosen.sum()), *(_dot(a[:, chosen], a[:, chosen]) for a in arrays))
+
+    by_port = {
+        f"port {ports[antenna]}": of((data.channels == antenna).any(axis=1))
+        for antenna in np.unique(data.channels)
+    }
+    seen = replace(of(~held), channels=len(held))
+    return Tallies(seen, by_port, fewest, of(held) if held.any() else None)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """Time traces of plane waves as the adaptive loop sees them: their stages and their misfit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import ceil, log, pi, sqrt
 
 import numpy as np
@@ -9,6 +10,8 @@ from napari_microwave.experiment.materials import Materials
 from napari_microwave.experiment.measurements import View
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.misfit import Fit, Stage, ViewMisfit
+from napari_microwave.inversion.tallies import Tallies, Tally
+from napari_microwave.inversion.trace_checks import FEWEST_RECEIVERS
 from napari_microwave.inversion.views import Linearised, Needs, Solve
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import SettingError, Settings
@@ -90,6 +93,11 @@ class TraceData:
             gradient=np.mean([fit.gradient for fit in fits], axis=0),
             traces=fits[0].traces,
         )
+
+    def tallies(self, stage: Stage, model: np.ndarray, solve: Solve) -> Tallies:
+        found = solve(replace(stage, tallied=True), model)
+        names = [f"view {number} ({view.source.name})" for number, view in enumerate(self._views)]
+        return Tallies(sum(found, Tally()), dict(zip(names, found, strict=True)), FEWEST_RECEIVERS)
 
     def linearised(self, stage: Stage, model: np.ndarray, solve: Solve) -> Linearised:
         raise _no_gauss_newton()

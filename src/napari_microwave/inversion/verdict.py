@@ -5,6 +5,7 @@ a wrong image. So the residual is held against the echo.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,6 @@ MOST_UNEXPLAINED = 0.38
 MOST_UNPREDICTED = 0.55  # of the channels that were left out of the fit
 _DOUBTFUL = 0.15  # too much, if the image presses against its bound as well
 MOST_PINNED = 0.25  # of the image's contrast
-FEWEST_CHANNELS = 24
 _STANDS_OUT = 2.5  # a view or port, over the median one
 
 
@@ -45,14 +45,16 @@ def _pinned(last: Iterate, highest: float) -> float:
 def _reasons(last: Iterate, tallies: Tallies, evidence: dict[str, float]) -> Iterator[str]:
     """Why the image cannot be trusted."""
     whole, unexplained = tallies.whole, evidence["unexplained"]
-    if whole.channels < FEWEST_CHANNELS:
+    if whole.channels < tallies.fewest:
         yield (
-            f"So few traces cannot give an image: there are {whole.channels} pairs of a source and "
-            f"a receiver, and many images fit them. Use {FEWEST_CHANNELS} at the very least."
+            f"So few traces cannot give an image: only {whole.channels} pairs of a source and a "
+            "receiver were measured."
         )
-    if last.noise_floor == 0 and whole.echo == 0 and tallies.held_out is not None:
+    if whole.echo == 0 and tallies.held_out is not None:
         yield "The scan does not differ from the empty scan at all. Check that they are two scans."
     pressed = evidence["pinned"] > MOST_PINNED
+    if pressed:  # then the image itself shows that more than the model's own error is at work
+        unexplained = replace(whole, forgiven=0).unexplained
     if unexplained > (_DOUBTFUL if pressed else MOST_UNEXPLAINED):
         yield (
             f"The image leaves {unexplained:.0%} of the scattered signal unexplained, beyond the "
@@ -71,7 +73,7 @@ def _remedy(last: Iterate, tallies: Tallies, pressed: bool) -> str:
     if pressed:
         return "It presses against its upper bound. Widen that, or check the scan's set-up."
     more = "raise `iterations`, " if "iteration limit" in last.stage_ended else ""
-    walls = ", `walls`" if last.spectra is None else ""
+    walls = ", `walls`" if tallies.held_out is None else ""
     return (
         f"Check the set-up (sources, positions, timing, scale, liquid{walls}); if it is right, "
         f"{more}lower `sampling_mm`, or use lower frequencies."

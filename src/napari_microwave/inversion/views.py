@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_microwave.experiment.materials import Materials
 from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.tallies import Tallies
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.solver import Solver
@@ -73,6 +74,7 @@ class Observations(Protocol):
     def needs(self, stage: Any) -> Needs: ...
     def fit(self, stage: Any, model: np.ndarray, solve: Solve) -> Fit: ...
     def linearised(self, stage: Any, model: np.ndarray, solve: Solve) -> Linearised: ...
+    def tallies(self, stage: Any, model: np.ndarray, solve: Solve) -> Tallies: ...
 
 
 def discretised(mesh: Mesh, data: Observations) -> Discretisation:

@@ -1,0 +1,103 @@
+"""benchmarks/verdict.py measures the verdict. Here each of its rules is seen to work."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from references import tiny_run
+
+import napari_microwave as mw
+from napari_microwave.inversion.observations import observations
+from napari_microwave.inversion.smoothing import Smoothing, along_time
+from napari_microwave.inversion.tallies import Tallies, Tally, tally_traces
+from napari_microwave.inversion.verdict import judged
+from napari_microwave.io.phantoms.loading import phantom_from_array
+from napari_microwave.phantoms.voxels import VoxelGrid
+
+WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)
+RING = mw.Settings.from_preset(
+    "ring", antenna_count=10, sampling_mm=5, band_ghz=(0.8, 1.8), refinements=0, threads=1
+)
+
+
+def inverted(data, settings):
+    return mw.Result.collect(mw.reconstruct(data, settings), settings)
+
+
+@cache
+def waves():
+    return mw.simulate(tiny_run.medium(WAVES), WAVES)
+
+
+@cache
+def ring():
+    disc = np.hypot(*(np.indices((21, 21, 1))[:2] - 10.0)) < 7
+    grid = VoxelGrid.from_spacing(disc.shape, 3)
+    phantom = phantom_from_array(10 + 10.0 * disc, grid, "disc", conductivity=0.15 + 0.2 * disc)
+    return mw.simulate(mw.place(phantom, RING), RING)
+
+
+def test_only_the_last_iterate_is_judged_and_a_good_image_passes():
+    result = inverted(waves(), WAVES)
+    assert (result.explained, result.warnings) == (True, [])
+    assert mw.Result(WAVES, result.iterates[:-1]).explained is None
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda view: replace(view, times_ns=view.times_ns + 0.3), ("unexplained", "delay")),
+        (lambda view: replace(view, noise=1.0), ("stated noise is too high",)),
+        (
+            lambda view: replace(view, positions_mm=view.positions_mm[:2], field=view.field[:, :2]),
+            ("So few traces",),
+        ),
+    ],
+    ids=["late", "noise overstated", "two receivers"],
+)
+def test_spoiled_traces_are_not_explained(spoil, words):
+    result = inverted(replace(waves(), views=tuple(map(spoil, waves().views))), WAVES)
+    assert result.explained is False and words[0] in result.warnings[0]
+    assert all(word in " ".join(result.warnings) for word in words)
+
+
+def test_an_image_against_its_bound_is_not_explained():
+    result = inverted(waves(), WAVES.changed(permittivity_max=1.2))
+    assert result.explained is False and "upper bound" in result.warnings[0]
+
+
+def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
+    scan = replace(ring().scan, notes=("Read with care.",))
+    good = inverted(replace(ring(), scan=scan), RING)
+    assert (good.explained, good.warnings) == (True, ["Read with care."])
+    pairs = np.sort(good.final.spectra.ports[~observations(ring(), RING).data.fitted])
+    held = (np.sort(scan.antennas.ports[scan.channels])[:, None] == pairs).all(axis=2).any(axis=1)
+    # Of the same size as before, so that the weights stay.
+    values = np.where(held, 2 * scan.empty - scan.values, scan.values)
+    bad = inverted(replace(ring(), scan=replace(scan, values=values)), RING)
+    assert bad.final.permittivity() == pytest.approx(good.final.permittivity(), rel=0.01)
+    assert bad.explained is False and "left out of the fit" in bad.warnings[0]
+
+
+def test_a_scan_that_is_its_own_empty_scan_is_not_explained():
+    scan = replace(ring().scan, values=ring().scan.empty)
+    assert inverted(replace(ring(), scan=scan), RING).explained is False
+
+
+def test_pure_noise_is_never_taken_for_signal():
+    rng, positions = np.random.default_rng(0), np.outer(np.arange(30.0), [1, 0, 0])
+    smoother = Smoothing(0.05, 1.0, 0.1).matrix(np.linspace(0, 1, 100))
+    noises = [along_time(smoother, rng.normal(0, 0.3, (100, 3, 30))) for _ in range(40)]
+    tallies = [tally_traces(noise, noise, 0, positions, smoother, 0.3) for noise in noises]
+    assert not any(tally.has_signal or tally.unexplained for tally in tallies)
+    sums = [tally.left for tally in tallies]
+    assert np.mean(sums) == pytest.approx(tallies[0].noise, rel=0.03)
+    assert np.std(sums) == pytest.approx(tallies[0].noise_variance ** 0.5, rel=0.3)
+
+
+def test_the_one_port_that_does_not_fit_is_named():
+    parts = {f"port {n}": Tally(9, echo=1, left=0.8 if n == 3 else 0.01) for n in range(10)}
+    tallies = Tallies(sum(parts.values(), Tally()), parts, fewest=20)
+    (warning,) = judged(tiny_run.result().final, tallies, 10, ()).warnings
+    assert "fits port 3 far worse" in warning
