@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 from references import tiny_run
 from references.point_scans import POINT_MM, point_scan
 
-from napari_microwave import save_measurements, write_antennas
+from napari_microwave import ring, save_measurements, write_antennas
 from napari_microwave.cli import main
 from napari_microwave.io.scans.touchstone import write_touchstone
 
@@ -70,3 +71,20 @@ def test_a_scan_without_directions_is_sent_to_beamform(capsys):
     Path("antennas.csv").write_text("\n".join(row.rsplit(",", 3)[0] for row in rows))
     assert main(["reconstruct", "scan.s20p", "--out", "o"]) == 2
     assert "beamform" in capsys.readouterr().err and not Path("o").exists()
+
+
+def test_a_simulated_array_is_reconstructed_by_the_printed_command(capsys):
+    x, y = np.indices((21, 21)) * 3.0 - 30
+    rod = (np.hypot(x - 9, y + 6) < 12)[..., None]
+    np.savez("rod.npz", permittivity=10 + 8 * rod, conductivity=0.15 + 0.15 * rod, spacing_mm=3)
+    array = ring(8, 45)
+    write_antennas("array.csv", replace(array, positions_mm=array.positions_mm + [30, 30, 0]))
+    quick = "--set sampling_mm=6 --set band_ghz=0.6,1.2 --set refinements=0 --set threads=1".split()
+    line = "simulate rod.npz --preset ring --antennas array.csv --out rod.s8p"
+    assert main([*line.split(), *quick]) == 0
+    _, *printed = capsys.readouterr().out.splitlines()[-1].split()
+    assert main([*printed, *quick]) == 0
+    image = nibabel.load("out/permittivity.nii.gz")
+    contrast = image.get_fdata() - 10
+    centre = np.argwhere(contrast > contrast.max() / 2).mean(axis=0)
+    assert_allclose(image.affine @ [*centre, 1], [39, 24, 0, 1], atol=4)

@@ -32,6 +32,15 @@ def test_measurements():
     assert load_stored_settings(FIXTURES / "measurements-1.h5").seed == 7
 
 
+def test_a_scan():
+    data = load_measurements(FIXTURES / "measurements-2.h5")
+    scan, scene = data.scan, data.scene
+    assert (scene.walls, scene.background_conductivity) == ("absorbing", 0.15)
+    assert scene.background_relaxation == (2, 20) and scene.flat and scan.flat
+    assert (scan.values[1, 2], scan.empty[0, 0], scan.notes) == (6 - 12j, 0.5 - 1j, ("Made up.",))
+    assert_allclose(scan.antennas.positions_mm[scan.channels[1], 1], [-30, 30])
+
+
 def test_result():
     result = load_result(FIXTURES / "result-1.h5")
     assert [iterate.mesh.depth for iterate in result.iterates] == [0, 1]

@@ -132,6 +132,7 @@ def test_the_merit_sample_opens_from_the_cache(real_data, tmp_path, monkeypatch)
         assert hashlib.sha256((real_data / "merit" / name).read_bytes()).hexdigest() == sha256
     shutil.copytree(real_data / "merit", tmp_path / "B0_P3_p000")
     monkeypatch.setenv(CACHE_VARIABLE, str(tmp_path))
+    monkeypatch.setattr("pooch.retrieve", None)  # the cache must serve
     file = MeasurementFile.open("sample:merit")
     assert file.scan.empty.shape == (76, 96)
     assert file.defaults.background_permittivity == 8 and "O'Loughlin" in file.credit

@@ -7,6 +7,7 @@ from typing import Any
 
 from napari_microwave.io.downloads import GITHUB, PACKAGED, PREFIX, Progress, downloaded
 from napari_microwave.io.scans import fresnel
+from napari_microwave.phantoms import synthetic
 
 MERIT_CREDIT = (
     "O'Loughlin et al., EuCAP 2018, and Biomed. Phys. Eng. Express 4 (2018) 025036; from MERIT, "
@@ -30,6 +31,14 @@ class ScanSample:
 
 # fmt: off
 SCAN_SAMPLES = {
+    "scan": ScanSample(
+        "Simulated scan of the synthetic breast, by 24 antennas",
+        synthetic.CREDIT,
+        "scan.s24p",
+        "scan_empty.s24p",
+        "scan_antennas.csv",
+        {"background_permittivity": 10.0, "background_conductivity": 0.15},
+    ),
     "fresnel": ScanSample(
         "Institut Fresnel: measured rods of foam and plastic",
         fresnel.CREDIT,
