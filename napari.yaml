@@ -31,6 +31,28 @@ contributions:
     - id: napari-microwave.pelicano_13
       title: Open sample:pelicano-13
       python_name: napari_microwave.gui.hooks:pelicano_13
+    - id: napari-microwave.fresnel
+      title: Open sample:fresnel
+      python_name: napari_microwave.gui.hooks:fresnel
+    - id: napari-microwave.merit
+      title: Open sample:merit
+      python_name: napari_microwave.gui.hooks:merit
+    - id: napari-microwave.write_layer
+      title: Save a volume with its affine, a painted phantom, or a mesh
+      python_name: napari_microwave.gui.writers:write_layer
+  writers:
+    - command: napari-microwave.write_layer
+      display_name: volume with its affine
+      layer_types: [image]
+      filename_extensions: [.nii.gz, .nii, .mha, .nrrd]
+    - command: napari-microwave.write_layer
+      display_name: phantom with its tissues
+      layer_types: [labels]
+      filename_extensions: [.npz, .nii.gz, .nii, .mha, .nrrd]
+    - command: napari-microwave.write_layer
+      display_name: mesh
+      layer_types: [surface]
+      filename_extensions: [.vtu]
   widgets:
     - command: napari-microwave.workbench
       display_name: Workbench
@@ -40,7 +62,8 @@ contributions:
       filename_patterns: [
         "*.npz", "*.npy", "*.mha", "*.mhd", "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.mat",
         "*.inp", "*.avs", "*.msh", "*.vtk", "*.vtu", "*.xdmf", "*.xmf", "*.zip", "*.txt",
-        "*.vti", "*.tif", "*.tiff", "*.h5", "*.hdf5"
+        "*.vti", "*.tif", "*.tiff", "*.h5", "*.hdf5",
+        "*.s?p", "*.s??p", "*.s???p", "*.ts", "*.exp", "*.csv", "*.out"
       ]
   sample_data:
     - key: breast
@@ -64,3 +87,9 @@ contributions:
     - key: pelicano-13
       display_name: Pelicano exam 13 (download)
       command: napari-microwave.pelicano_13
+    - key: fresnel
+      display_name: Measured rods of the Institut Fresnel (download)
+      command: napari-microwave.fresnel
+    - key: merit
+      display_name: Measured breast phantom of MERIT, for radar (download)
+      command: napari-microwave.merit

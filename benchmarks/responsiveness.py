@@ -108,8 +108,18 @@ def main():
 
     holds.phase = "moving through the slices"
     for step in range(15, 35):
-        workbench.viewer.dims.set_current_step(0, step)
+        workbench.viewer.dims.set_current_step(2, step)
         wait_until(lambda: workbench.settled)
+
+    holds.phase = "in 3D, turning and dragging the threshold and the cut"
+    workbench.viewer.dims.ndisplay = 3
+    for step in range(60, 110, 10):
+        wait_until(lambda: workbench.settled)
+        workbench.viewer.scene.camera.angles = (step, 20, 10)
+        workbench.inspector.threshold.setValue(step)
+        workbench.inspector.cut.setValue(step)
+    workbench.viewer.dims.ndisplay = 2
+    wait_until(lambda: workbench.settled)
 
     holds.phase = "a second run, cancelled"
     cancel = cancel_latency(workbench)

@@ -1,6 +1,8 @@
-"""Remakes docs/images/workbench.png from a real run on the synthetic sample.
+"""Remakes the window's pictures in docs/images from a real run on the synthetic sample.
 
 xvfb-run -a -s "-screen 0 1920x1080x24" python scripts/make_screenshot.py [--set KEY=VALUE]
+
+With --scan FILE it makes workbench-scan.png instead, from a Touchstone scan with its companions.
 """
 
 import argparse
@@ -9,49 +11,87 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from qtpy.QtCore import QEventLoop, QTimer
 
-from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.runs.command_line import assigned
 
-PICTURE = Path(__file__).parents[1] / "docs" / "images" / "workbench.png"
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+FILM_FRAMES, FRAME_MS, LINGERING_MS = 14, 300, 1500
 
 
 def settle(workbench):
     loop, timer = QEventLoop(), QTimer()
     timer.timeout.connect(lambda: loop.quit() if workbench.settled else None)
-    timer.start(500)
+    timer.start(300)
     loop.exec()
 
 
-def photograph(assignments, path):
+def finished(assignments, scan):
     from napari_microwave.gui.launch import open_window
+    from napari_microwave.gui.opening import layers_of
 
     workbench = open_window()
     workbench.window().resize(1366, 768)
+    if scan is not None:
+        workbench.viewer.layers.clear()
+        ((data, properties, _),) = layers_of(scan)
+        workbench.viewer.add_image(data, **properties)
     workbench.form.settings = assigned(workbench.form.settings, assignments)
     settle(workbench)
-    tumour_by_slice = (workbench.picker.layer.data == Tissue.MALIGNANT).sum(axis=(1, 2))
-    workbench.viewer.dims.set_current_step(0, int(np.argmax(tumour_by_slice)))
     workbench.run()
     settle(workbench)
     run = workbench.inspector.run
     if not run.iterates or not run.result.final.stopped:
         raise SystemExit(f"The run did not finish. {workbench.status.error.text()}")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    return workbench
+
+
+def photograph(workbench, path):
+    settle(workbench)
     workbench.viewer.screenshot(str(path), canvas_only=False, flash=False)
+
+
+def film(workbench, path):
+    """The canvas through the run. It lingers on both sides of each refinement, and at the end."""
+    levels = [iterate.level for iterate in workbench.inspector.run.iterates]
+    before = np.flatnonzero(np.diff(levels))
+    lingering = {*before, *(before + 1), len(levels) - 1}
+    spread = (np.linspace(0, 1, FILM_FRAMES) ** 1.5 * (len(levels) - 1)).astype(int)
+    numbers, frames = sorted({*spread, *lingering}), []
+    for number in numbers:
+        workbench.inspector.iterate.setValue(number)
+        settle(workbench)
+        frames.append(Image.fromarray(workbench.viewer.screenshot(flash=False)[..., :3]))
+    palette = frames[-1].quantize(128, Image.Quantize.MAXCOVERAGE)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    times = [LINGERING_MS if number in lingering else FRAME_MS for number in numbers]
+    first.save(path, save_all=True, append_images=rest, duration=times, loop=0, optimize=True)
+
+
+def make(assignments, scan, folder):
+    workbench = finished(assignments, scan)
+    folder.mkdir(parents=True, exist_ok=True)
+    if scan is not None:
+        photograph(workbench, folder / "workbench-scan.png")
+    else:
+        photograph(workbench, folder / "workbench.png")
+        film(workbench, folder / "refining.gif")
+        workbench.viewer.dims.ndisplay = 3
+        photograph(workbench, folder / "workbench-3d.png")
     workbench.viewer.close()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--out", type=Path, default=PICTURE)
+    parser.add_argument("--out", type=Path, default=IMAGES, metavar="FOLDER")
+    parser.add_argument("--scan", metavar="FILE")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         # napari reads this on import. The user's theme and window neither show nor change.
         os.environ["NAPARI_CONFIG"] = str(Path(folder) / "settings.yaml")
-        photograph(arguments.set, arguments.out)
+        make(arguments.set, arguments.scan, arguments.out)
 
 
 if __name__ == "__main__":

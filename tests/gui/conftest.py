@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 from napari.components import ViewerModel
 
@@ -26,13 +28,18 @@ def tiny():
 
 
 @pytest.fixture(scope="session")
-def finished_run(tiny):
+def computed_run(tiny):
     truth = place(load_phantom("sample:breast"), tiny)
     measurements = simulate(truth, tiny)
     result = Result.collect(reconstruct(measurements, tiny), tiny)
-    return KeptRun(
-        "Done", result, truth=truth, measurements=measurements, traces=result.final.traces
-    )
+    data = {len(result.iterates) - 1: result.final.traces}
+    return KeptRun("Done", result, truth=truth, measurements=measurements, data=data)
+
+
+@pytest.fixture
+def finished_run(computed_run):
+    """A copy, since the workbench notes in a run what it has saved or solved again."""
+    return replace(computed_run)
 
 
 @pytest.fixture

@@ -9,13 +9,12 @@ from napari.components import ViewerModel
 
 from napari_microwave import Settings, load_phantom
 from napari_microwave.gui.canvas.board import Board
-from napari_microwave.gui.canvas.cuts import mesh_cut
-from napari_microwave.gui.canvas.drawings import FOUND, PALETTE
-from napari_microwave.gui.canvas.panels import ReceiverFace
+from napari_microwave.gui.canvas.data_panels import ReceiverFace, data_panel
+from napari_microwave.gui.canvas.mesh_panel import cut_levels
 from napari_microwave.gui.canvas.phantom_layers import Opened, layer_data, specimen_of
 from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.canvas.result_picture import Probe, ResultPicture
-from napari_microwave.gui.work import previews
+from napari_microwave.gui.canvas.result_picture import ResultPicture
+from napari_microwave.gui.work import sites
 from napari_microwave.gui.work.frames import frame
 from napari_microwave.inversion.scores import score
 from napari_microwave.mesh.tetrahedra import tetrahedra
@@ -23,10 +22,10 @@ from napari_microwave.phantoms.voxels import VoxelGrid
 
 
 @pytest.fixture(scope="module")
-def picture(finished_run):
-    face = ReceiverFace.of_run(finished_run)
-    probe = Probe(face.arrival_ns(), face.middle, face.main_component)
-    return ResultPicture(frame(finished_run, len(finished_run.iterates) - 1), face, probe, True)
+def picture(computed_run):
+    last = frame(computed_run, len(computed_run.iterates) - 1)
+    face = data_panel(computed_run, last.data)
+    return ResultPicture(last, face, face.first_probe(), difference=True)
 
 
 def shown(picture):
@@ -37,71 +36,72 @@ def shown(picture):
     return board
 
 
-def test_panels_stay_in_the_slice_and_clear_of_the_anatomy(picture):
+def test_panels_follow_every_plane_and_keep_clear_of_each_other(picture):
     board = shown(picture)
     viewer = board.viewer
     for order in permutations(range(3)):
         viewer.dims.order = order
-        viewer.dims.set_point(order[0], 56)
         board.settle()
-        names = ("Truth", "Permittivity", "Difference", "Receiver data", "Plots")
+        assert viewer.dims.point[order[0]] == picture.interest_mm[order[0]]
+        names = (
+            "Truth",
+            "Permittivity",
+            "Difference",
+            "Mesh",
+            "Receiver data",
+            "Refinement indicator",
+        )
         boxes = {name: viewer.layers[name].extent.world[:, order[1:]] for name in names}
-        for first, second in combinations(names, 2):
-            apart = (boxes[first][1] < boxes[second][0]) | (boxes[second][1] < boxes[first][0])
-            assert apart.any() or (first, second) == names[-2:]
-        for name in ("Receiver data", "Plots", "Mesh", "Captions"):
-            np.testing.assert_allclose(viewer.layers[name].extent.world[:, order[0]], 56)
+        for first, second in combinations(boxes.values(), 2):
+            assert ((first[1] < second[0]) | (second[1] < first[0])).any()
+        for name in ("Receiver data", "Mesh"):
+            position = viewer.layers[name].extent.world[:, order[0]]
+            np.testing.assert_allclose(position, viewer.dims.point[order[0]])
     assert all(str(unit) == "millimeter" for layer in viewer.layers for unit in layer.units)
 
 
-def test_the_cut_consists_of_faces_of_the_real_tetrahedra(picture):
-    iterate = picture.frame.iterate
+def test_the_cut_shows_the_level_of_the_real_tetrahedra(picture):
+    iterate, cells = picture.frame.iterate, picture.frame.cells
     explicit = tetrahedra(iterate.mesh)
-    points = iterate.scene.to_mm(explicit.points).round(3)
-    corners = points[explicit.cells]
-    real = {frozenset(map(tuple, face)) for t in corners for face in combinations(t, 3)}
-    most_refined = iterate.mesh.splits[0].sum(axis=(1, 2)).argmax()
-    position = iterate.scene.lattice_mm(iterate.mesh.grid, 0)[0][most_refined]
-    squares = mesh_cut(picture.frame, Plane(0, 1, 2, position, solid=False)).round(3)
-    assert all(frozenset(map(tuple, square[:3])) in real for square in squares)
-    sides = squares[:, 2, 1] - squares[:, 0, 1]
-    assert set(sides.round(2)) == {5, 10}
-    assert np.square(sides).sum() == pytest.approx(np.ptp(iterate.scene.region_mm, 0)[1:].prod())
+    centres = iterate.scene.to_mm(explicit.points)[explicit.cells[explicit.levels == 1]].mean(
+        axis=1
+    )
+    real = np.unique(((centres - cells.first_mm) // (cells.step_mm / 2)).astype(int), axis=0)
+    index = np.bincount(real[:, 0]).argmax()
+    plane = Plane(0, 1, 2, cells.first_mm[0] + (index + 0.5) * cells.step_mm[0] / 2, solid=False)
+    drawn = cut_levels(cells, picture.site, plane)[1]
+    np.testing.assert_array_equal(np.argwhere(drawn), real[real[:, 0] == index, 1:])
+    assert sum(cells.nodes) == len(explicit.points)
 
 
-def test_in_3d_the_true_and_found_isosurfaces_are_shown_together(finished_run, picture):
-    final = finished_run.result.final
-    bright = replace(final, nodal_permittivity=1 + 3 * (final.nodal_permittivity - 1))
-    run = replace(finished_run, result=finished_run.result.extended(bright))
-    board = shown(replace(picture, frame=frame(run, len(run.iterates) - 1)))
-    board.viewer.dims.ndisplay = 3
-    board.settle()
-    surfaces = board.viewer.layers["Isosurfaces"]
-    opaque = surfaces.vertex_values == PALETTE.index(FOUND)
-    for part, volume in ((opaque, bright.permittivity()), (~opaque, run.truth.permittivity)):
-        dense = np.argwhere(volume > 22.5)
-        np.testing.assert_allclose(surfaces.vertices[part].min(axis=0), dense.min(axis=0), atol=1)
-        np.testing.assert_allclose(surfaces.vertices[part].max(axis=0), dense.max(axis=0), atol=1)
-    assert not board.viewer.layers["Receiver data"].visible
+def test_in_3d_truth_and_image_are_drawn_alike_at_the_threshold(picture):
+    for threshold in (0.15, 0.2):
+        panels = replace(picture, threshold=threshold).panels(Plane(2, 0, 1, 60, solid=True))
+        drawings = {panel.role: panel.drawing for panel in panels}
+        images = {
+            "Isosurface": picture.frame.found,
+            "Reference isosurface": picture.frame.reference,
+        }
+        for role, image in images.items():
+            dense, vertices = (
+                np.argwhere(image.permittivity > 50 * threshold),
+                drawings[role].data[0],
+            )
+            np.testing.assert_allclose(vertices.min(axis=0), dense.min(axis=0), atol=1)
+            np.testing.assert_allclose(vertices.max(axis=0), dense.max(axis=0), atol=1)
 
 
-def test_in_3d_the_background_is_clear_unless_the_user_chose_the_colours(picture):
-    board = shown(picture)
-    found = board.viewer.layers["Permittivity"]
-    for ndisplay, alpha in ((3, 0), (2, 1)):
-        board.viewer.dims.ndisplay = ndisplay
-        board.settle()
-        assert found.colormap.map(np.array([0.1]))[0, 3] == alpha
-    found.colormap, board.viewer.dims.ndisplay = "gray", 3
-    board.settle()
-    assert found.colormap.name == "gray"
+def test_smoothed_data_are_drawn_on_the_scale_of_the_noisy_ones(picture):
+    before_the_pulse = picture.data.mosaic(picture.frame, 0.15).images
+    noisy, smoothed, _ = before_the_pulse.std(axis=(0, 2, 3))
+    assert smoothed < 0.7 * noisy
 
 
 def test_a_large_phantom_is_drawn_from_fewer_voxels_and_scored_on_all(finished_run, monkeypatch):
-    monkeypatch.setattr(previews, "MOST_DRAWN_VOXELS", 30_000)
+    monkeypatch.setattr(sites, "MOST_DRAWN_VOXELS", 30_000)
     final = finished_run.result.final
     drawn = frame(finished_run, len(finished_run.iterates) - 1)
-    assert drawn.scene.voxels.spacing_mm == (4, 4, 4)
+    assert drawn.site.scene.voxels.spacing_mm == (4, 4, 4)
     np.testing.assert_allclose(drawn.found.permittivity, final.permittivity()[::2, ::2, ::2], 1e-5)
     assert drawn.scores == score(final, finished_run.truth)
 
@@ -110,7 +110,7 @@ def test_scattered_receivers_make_an_image_too(finished_run):
     view = finished_run.measurements.views[0]
     positions = np.random.default_rng(0).uniform(0, 100, (30, 3)) * (1, 1, 0)
     face = ReceiverFace.of(replace(view, positions_mm=positions))
-    assert set(face.receivers.ravel()) == set(range(30))
+    assert set(face.items.ravel()) == set(range(30))
 
 
 def test_an_edited_layer_keeps_its_orientation_fractions_and_curves():
@@ -126,7 +126,7 @@ def test_an_edited_layer_keeps_its_orientation_fractions_and_curves():
     edited = specimen.read(settings)
     assert (edited.grid, edited.named_curves, edited.tissues[0, 0, 0]) == (grid, True, 10)
     np.testing.assert_array_equal(edited.fraction, fraction)
-    np.testing.assert_allclose(specimen.placed(settings)[1], (1, 22, 13))
+    np.testing.assert_allclose(specimen.placed(settings).placement.origin_mm, (1, 22, 13))
 
 
 def test_any_layer_is_read_in_millimetres():

@@ -5,7 +5,10 @@ import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
 
-from napari_microwave import Settings
+from napari_microwave import Settings, load_phantom, place
+from napari_microwave.execution.forecast import forecast
+from napari_microwave.gui.canvas.drawings import FOUND
+from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.runs.command_line import command_line
 from napari_microwave.settings import PRESETS
 
@@ -41,8 +44,34 @@ def test_omega_is_shown_with_its_frequency_and_a_warning(workbench, settle):
     workbench.form.change(omega=40.0, background_permittivity=5.0)
     settle(workbench)
     assert workbench.form.fields["omega"].unit.text() == "= 8.5 GHz"
-    assert "nodes a wavelength" in workbench.warning.text()
-    assert "GB" in workbench.estimate.text()
+    assert "blurred" in workbench.status.warning.text()
+    assert "“Sampling” (Settings > Medium)" in workbench.status.warning.text()
+    assert "GB" in workbench.status.estimate.text()
+    where = workbench.run_button.pos()
+    workbench.form.change(omega="forty")
+    settle(workbench)
+    assert workbench.form.fields["omega"].unit.text() == ""
+    assert workbench.run_button.pos() == where
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_no_preset_starts_with_a_warning(preset):
+    settings = Settings.from_preset(preset)
+    assert not forecast(place(load_phantom("sample:breast"), settings), settings).warnings
+
+
+def test_another_preset_keeps_the_noise_that_was_typed(empty_workbench):
+    form = empty_workbench.form
+    form.change(noise=0.25)
+    form.change(preset="tissue")
+    assert (form.settings.noise, form.settings.omega) == (0.25, 40)
+    assert "The preset has Noise 0.03" in empty_workbench.status.text.text()
+
+
+def test_hovering_names_the_tissue_with_its_values(workbench):
+    layer, point = workbench.picker.layer, workbench.viewer.dims.point
+    assert layer.get_value(point, world=True) == Tissue.MALIGNANT
+    assert "malignant, ε: 45 ε₀, σ: 6 S/m" in layer.get_status(point, world=True)["value"]
 
 
 @pytest.mark.parametrize(
@@ -62,12 +91,14 @@ def test_a_wrong_value_is_flagged_at_its_field(workbench, settle, key, text):
 
 
 def test_the_set_up_follows_the_settings(workbench, settle):
-    sampled, outline = (workbench.viewer.layers[name] for name in ("Sampled phantom", "Set-up"))
-    coarse, two_views = sampled.data, len(outline.faces)
+    sampled = workbench.viewer.layers["Sampled phantom"]
+    coarse = sampled.data
     workbench.form.change(sampling_mm=4.0, views=("+z/y",))
     settle(workbench)
     assert len(np.unique(sampled.data)) > len(np.unique(coarse))
-    assert len(outline.faces) < two_views
+    assert (FOUND, "1 plane wave") in workbench.presenter.board.placed[
+        "Subject"
+    ].panel.legend.entries
 
     workbench.form.tissues.cells["malignant"][0].value = "49,5"
     settle(workbench)

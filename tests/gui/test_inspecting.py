@@ -7,10 +7,12 @@ from napari.utils.interactions import (
     mouse_press_callbacks,
     mouse_release_callbacks,
 )
+from qtpy.QtGui import QAction
+from qtpy.QtWidgets import QFileDialog
 from vispy.app import MouseEvent
 
 from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.inversion.iterates import Result
+from napari_microwave.inversion.iterates import Result, Verdict
 
 
 @pytest.fixture
@@ -50,6 +52,13 @@ def test_scrubbing_goes_through_iterates_and_mesh_levels(showing, finished_run, 
     settle(showing)
     last_coarse = [iterate for iterate in iterates if iterate.level == 0][-1]
     np.testing.assert_array_equal(image.data, last_coarse.permittivity())
+    mesh, coarse = showing.presenter.board.placed["Mesh"].panel, showing.inspector.iterate.value()
+    assert mesh.title == f"Mesh: {last_coarse.mesh.node_count:,} FE nodes"
+    showing.inspector.flip.click()
+    settle(showing)
+    assert showing.presenter.board.placed["Mesh"].panel.title.startswith("Just refined: +")
+    showing.inspector.flip.click()
+    assert showing.inspector.iterate.value() == coarse
 
 
 def test_truth_reconstruction_and_difference_lie_side_by_side(showing, finished_run, settle):
@@ -59,7 +68,7 @@ def test_truth_reconstruction_and_difference_lie_side_by_side(showing, finished_
     truth, found, difference = tiles
     np.testing.assert_array_equal(truth.data, finished_run.truth.permittivity)
     np.testing.assert_array_equal(difference.data, np.abs(found.data - truth.data))
-    assert np.all(np.diff([tile.extent.world[:, 2] for tile in tiles], axis=0) > 128)
+    assert np.all(np.diff([tile.extent.world[:, 1] for tile in tiles], axis=0) > 128)
     difference.contrast_limits, found.colormap = (1, 9), "viridis"
     assert all((t.contrast_limits, t.colormap.name) == ([1, 9], "viridis") for t in tiles)
 
@@ -83,10 +92,10 @@ def test_two_runs_are_compared(showing, finished_run, settle):
 
 def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, settle):
     viewer = showing.viewer
-    left, index = viewer.layers["Truth"].translate[2], round(viewer.dims.point[0] / 2)
+    left, index = viewer.layers["Truth"].translate[1], round(viewer.dims.point[2] / 2)
     showing.inspector.profile.native.click()
     assert not viewer.scene.camera.mouse_pan
-    drag(viewer, (70, left + 20), (70, left + 60), (70, left + 100))
+    drag(viewer, *((70, left + across) for across in (20, 60, 100)))
     settle(showing)
     assert viewer.scene.camera.mouse_pan
     volumes = {
@@ -95,21 +104,23 @@ def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, se
     }
     for name, volume in volumes.items():
         distance, values = showing.plots.profile.lines[name].getOriginalDataset()
-        expected = np.interp(20 + distance, 2 * np.arange(65), volume[index, 35])
+        expected = np.interp(20 + distance, 2 * np.arange(65), volume[35, :, index])
         np.testing.assert_allclose(values, expected, rtol=1e-4)
         assert distance[-1] == pytest.approx(80)
 
 
 def test_a_clicked_receiver_shows_its_traces(showing, finished_run, settle):
     panels, view = showing.viewer.layers["Receiver data"], finished_run.measurements.views[0]
-    drag(showing.viewer, tuple(panels.data_to_world((0, 2, 3))[1:]))
+    drag(showing.viewer, tuple(panels.data_to_world((2, 3, 0))[:2]))
     settle(showing)
-    receiver = showing.presenter.result.probe.receiver
+    receiver = showing.presenter.result.probe.item
     lower, upper = finished_run.truth.scene.domain_mm
     np.testing.assert_allclose(view.positions_mm[receiver], [*lower[:2] + (20, 30), upper[2]])
     drawn = {k: line.getOriginalDataset()[1] for k, line in showing.plots.traces.lines.items()}
     np.testing.assert_array_equal(drawn["noisy"], view.field[:, receiver, 0])
-    np.testing.assert_array_equal(drawn["predicted"], finished_run.traces.predicted[:, receiver, 0])
+    np.testing.assert_array_equal(
+        drawn["predicted"], finished_run.latest_data.predicted[:, receiver, 0]
+    )
 
     at_arrival = panels.data
     showing.inspector.time.setValue(10)
@@ -117,9 +128,37 @@ def test_a_clicked_receiver_shows_its_traces(showing, finished_run, settle):
     assert not np.array_equal(panels.data, at_arrival, equal_nan=True)
 
 
-@pytest.mark.parametrize("name", ["a.nii.gz", "a.mha", "a.vtu", "a.xdmf", "a.csv", "a.pdf"])
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.vtu"])
 def test_exports_are_written(showing, settle, tmp_path, name):
     showing.files.export(tmp_path / name)
     settle(showing)
     assert (tmp_path / name).stat().st_size > 100
     assert showing.status.text.text() == f"Saved {name}."
+
+
+def test_a_name_without_a_suffix_gets_the_filters(showing, settle, tmp_path, monkeypatch):
+    def typed(parent, title, name, kinds):
+        return str(tmp_path / "mine"), kinds.split(";;")[-1]
+
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", typed)
+    actions = {action.text(): action for action in showing.files.menu.findChildren(QAction)}
+    for entry in ("Save the result…", "Permittivity…"):
+        assert showing.inspector.run.unsaved == (entry == "Save the result…")
+        actions[entry].trigger()
+        settle(showing)
+    assert {path.name for path in tmp_path.iterdir()} == {"mine.h5", "mine.mha"}
+
+
+def test_an_image_that_is_not_explained_says_so_over_the_canvas(
+    empty_workbench, finished_run, settle
+):
+    final = finished_run.result.final
+    verdict = Verdict(explained=False, warnings=("<b>Half</b> is left.",))
+    result = finished_run.result.extended(replace(final, verdict=verdict))
+    empty_workbench.add_run(replace(finished_run, result=result, data={}))
+    settle(empty_workbench)
+    assert (
+        empty_workbench.presenter.result.banner == "Do not trust this image. <b>Half</b> is left."
+    )
+    assert "NOT" in empty_workbench.status.verdict.text()
+    assert empty_workbench.status.warning.text() == "<b>Half</b> is left."

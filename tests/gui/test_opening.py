@@ -4,6 +4,7 @@ import zipfile
 from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from itertools import islice
 
 import h5py
 import numpy as np
@@ -14,13 +15,14 @@ from qtpy.QtCore import QMimeData, QPointF, Qt, QTimer, QUrl
 from qtpy.QtGui import QDropEvent
 from qtpy.QtWidgets import QComboBox, QFileDialog
 
-from napari_microwave import InputError, load_phantom
+from napari_microwave import InputError, load_phantom, reconstruct
 from napari_microwave.gui import hooks
 from napari_microwave.gui.dock.dialogs import Dialog
-from napari_microwave.gui.opening import HDF5_SUFFIXES
+from napari_microwave.gui.opening import SCAN_PATTERNS
 from napari_microwave.io.phantoms import samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
 from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.scans.samples import SCAN_SAMPLES
 
 
 @pytest.fixture
@@ -47,10 +49,10 @@ def answering(empty_workbench):
 
 def test_the_manifest_offers_every_format_and_sample():
     contributions = PluginManifest.from_distribution("napari-microwave").contributions
-    patterns = {*FILENAME_PATTERNS, *(f"*{suffix}" for suffix in HDF5_SUFFIXES)}
+    patterns = {*FILENAME_PATTERNS, *SCAN_PATTERNS}
     assert set(contributions.readers[0].filename_patterns) == patterns
-    assert [sample.key for sample in contributions.sample_data] == list(samples.SAMPLES)
-    for key in samples.SAMPLES:
+    assert [sample.key for sample in contributions.sample_data] == [*samples.SAMPLES, *SCAN_SAMPLES]
+    for key in (*samples.SAMPLES, *SCAN_SAMPLES):
         assert getattr(hooks, key.replace("-", "_")).args == (key,)
 
 
@@ -124,12 +126,13 @@ def test_an_open_layer_is_asked_about_in_the_form(empty_workbench, settle):
 def test_the_breast_is_chosen_on_the_whole_exam(empty_workbench, settle, real_data):
     path = real_data / "pelicano" / "Exam_08" / "Label_map_detailed.zip"
     empty_workbench.files.open(str(path))
-    assert "Pelicano" in empty_workbench.credit.text()
+    settle(empty_workbench)
+    assert "Pelicano" in empty_workbench.status.credit.text()
     for side in ("left", "right"):
         empty_workbench.form.change(breast=side)
         settle(empty_workbench)
         layer, part = empty_workbench.picker.layer, load_phantom(path, breast=side).tissues
-        first = np.rint(empty_workbench.previewer.picture.origin_mm / layer.scale).astype(int)
+        first = np.rint(empty_workbench.previewer.picture.site.origin_mm / layer.scale).astype(int)
         np.testing.assert_array_equal(layer.data[*map(slice, first, first + part.shape)], part)
         assert (
             first[0] < empty_workbench.viewer.dims.point[0] / layer.scale[0] < first[0] + len(part)
@@ -148,9 +151,16 @@ def test_saved_results_and_measurements_come_back(empty_workbench, finished_run,
     settle(workbench)
     layers = workbench.viewer.layers
     assert workbench.inspector.run.name == "kept"
-    assert {"Truth", "Mesh", "Isosurfaces", "Receiver data", "Plots"} <= {x.name for x in layers}
+    assert {"Truth", "Mesh", "Refinement indicator", "Receiver data"} <= {x.name for x in layers}
     np.testing.assert_array_equal(layers["Permittivity"].data, final.permittivity())
     assert list(workbench.plots.traces.lines) == ["smoothed", "predicted"]
+    assert layers["Truth"].data[:, :, round(workbench.viewer.dims.point[2] / 2)].max() == 45
+
+    workbench.inspector.iterate.setValue(1)
+    settle(workbench)
+    second = next(islice(reconstruct(finished_run.measurements, finished_run.settings), 1, None))
+    replayed = workbench.presenter.result.frame.data
+    np.testing.assert_allclose(replayed.predicted, second.traces.predicted, atol=1e-5)
 
     workbench.files.open(str(tmp_path / "scan.h5"))
     workbench.run_button.click()
@@ -161,7 +171,7 @@ def test_saved_results_and_measurements_come_back(empty_workbench, finished_run,
     assert workbench.inspector.run.command.startswith("napari-microwave reconstruct ")
 
 
-def test_a_sample_downloads_or_says_why_not(empty_workbench, tmp_path, monkeypatch):
+def test_a_sample_downloads_or_says_why_not(empty_workbench, settle, tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "exam.zip", "w") as archive:
         archive.write(samples.sample_path("fatty"), "fatty.npz")
     handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
@@ -180,5 +190,6 @@ def test_a_sample_downloads_or_says_why_not(empty_workbench, tmp_path, monkeypat
                 empty_workbench.files.open("sample:pelicano-13")
         finally:
             server.shutdown()
+    settle(empty_workbench)
     assert empty_workbench.picker.layer.name == "Pelicano exam 08"
-    assert empty_workbench.credit.text() == samples.PELICANO_CREDIT
+    assert empty_workbench.status.credit.text() == samples.PELICANO_CREDIT

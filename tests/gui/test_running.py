@@ -33,7 +33,7 @@ def pause_after(workbench, until, iterates):
 
 def test_layers_change_during_a_run_and_keep_the_users_view(workbench, until, settle, finished_run):
     viewer = workbench.viewer
-    run = start(workbench, until)
+    start(workbench, until)
     image = viewer.layers["Permittivity"]
     early, early_mesh = image.data, len(viewer.layers["Mesh"].faces)
     assert "Stage 1, mesh level 0, iteration 1" in workbench.status.text.text()
@@ -41,7 +41,7 @@ def test_layers_change_during_a_run_and_keep_the_users_view(workbench, until, se
     assert "Dice" in workbench.status.scores.text()
     assert 0 < workbench.status.bar.value() < workbench.status.bar.maximum()
 
-    viewer.dims.set_current_step(0, 30)
+    viewer.dims.set_current_step(2, 30)
     viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 11, 12), 7
     image.contrast_limits = (3, 21)
     workbench.pause_button.click()
@@ -50,8 +50,8 @@ def test_layers_change_during_a_run_and_keep_the_users_view(workbench, until, se
     assert not np.array_equal(image.data, early)
     assert len(viewer.layers["Mesh"].faces) > early_mesh
     np.testing.assert_array_equal(image.data, finished_run.result.final.permittivity())
-    assert run.result.final.stopped in workbench.status.text.text()
-    assert viewer.dims.point[0] == 60
+    assert "“Refined iterations” (Settings > Inversion)" in workbench.status.text.text()
+    assert viewer.dims.point[2] == 60
     assert (viewer.scene.camera.center[1:], viewer.scene.camera.zoom) == ((11, 12), 7)
     assert image.contrast_limits == viewer.layers["Truth"].contrast_limits == [3, 21]
 
@@ -170,7 +170,8 @@ def test_the_wave_crosses_the_domain(workbench, until, settle):
     workbench.cancel_button.click()
     settle(workbench)
     assert fronts[5] < fronts[15] < fronts[25]
-    assert "Wave" not in workbench.viewer.layers
+    assert not workbench.viewer.layers["Wave"].visible
+    assert workbench.viewer.dims.range[2] == (0, 128, 2)
 
 
 def test_a_diverging_solve_is_explained_and_never_drawn(workbench, settle, monkeypatch):

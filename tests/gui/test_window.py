@@ -6,8 +6,13 @@ import sys
 
 import numpy as np
 import pytest
+from napari.layers._layer_actions import _duplicate_layer
+from napari.utils.colormaps.standardize_color import transform_color
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtWidgets import QMessageBox
 
 from napari_microwave import load_phantom
+from napari_microwave.gui.canvas.drawings import LEVELS, TISSUE
 from napari_microwave.gui.hooks import workbench_of
 from napari_microwave.io.phantoms.uwcem import write_uwcem
 from napari_microwave.phantoms.labels import uwcem_media_numbers
@@ -18,11 +23,13 @@ QUIT_IN_MID_RUN = """
 import sys, warnings
 import numba, numpy as np
 from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QMessageBox
 from napari_microwave import Settings
 from napari_microwave.gui import launch
 
 for category in (DeprecationWarning, FutureWarning):
     warnings.filterwarnings("error", category=category, module="napari_microwave")
+QMessageBox.exec = lambda box: print(box.text().partition(" The")[0]) or QMessageBox.Discard
 open_window, timers = launch.open_window, []
 
 def open_and_watch():
@@ -57,32 +64,111 @@ def window(make_napari_viewer, tiny):
     return viewer, workbench
 
 
-def test_a_session_from_the_sample_to_closing_the_dock(window, settle, until):
+def pixels(workbench, role):
+    """(row, column, rgb): what the canvas shows of a panel."""
+    board, image = workbench.presenter.board, workbench.viewer.screenshot(flash=False)
+    placed = board.placed[role]
+    middle = board.screen.projection(placed)(placed.panel.centre_mm)[::-1]
+    half = 0.45 * placed.panel.size_mm * workbench.viewer.scene.camera.zoom
+    assert (middle - half >= 0).all() and (middle + half <= image.shape[:2]).all()
+    return image[*map(slice, (middle - half).astype(int), (middle + half).astype(int)), :3].astype(
+        int
+    )
+
+
+def share(rgb, colour):
+    """Of the pixels that have a colour's hue, however they are shaded."""
+    wanted = transform_color(colour)[0, :3]
+    alike = rgb @ wanted > 0.995 * np.linalg.norm(rgb, axis=-1) * np.linalg.norm(wanted)
+    return (alike & (rgb.max(axis=-1) > 80)).mean()
+
+
+def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
+    window, finished_run, settle, qtbot
+):
     viewer, workbench = window
     viewer.window.resize(1366, 720)
-    viewer.open_sample("napari-microwave", "breast")
-    workbench.run_button.click()
+    workbench.add_run(finished_run)
+    workbench.inspector.threshold.setValue(35)
     settle(workbench)
-    assert workbench.inspector.run.result.final.stopped
     assert workbench.window().height() <= 720
     assert viewer.canvas.size[1] > 1366 / 2
-    flat = viewer.screenshot(flash=False)
-    viewer.dims.ndisplay, viewer.theme = 3, "light"
-    settle(workbench)
-    assert not np.array_equal(viewer.screenshot(flash=False), flat)
+    canvas = workbench.presenter.board.screen.widget
 
-    names = {layer.name for layer in viewer.layers}
+    def press(key):
+        qtbot.keyClick(canvas, key, Qt.KeyboardModifier.ControlModifier)
+        settle(workbench)
+
+    def is_drawn():
+        if viewer.dims.ndisplay == 3:
+            return share(pixels(workbench, "Isosurface"), TISSUE) > 0.005
+        return pixels(workbench, "Reference")[..., 0].max() > 240  # only dense tissue is so bright
+
+    # Roll, transpose, grid, 3D, grid, roll, home and 2D.
+    for key in "ETGYGERY":
+        before = viewer.dims.order, viewer.dims.ndisplay, viewer.canvas.grid.enabled
+        press(key)
+        assert key == "R" or before != (
+            viewer.dims.order,
+            viewer.dims.ndisplay,
+            viewer.canvas.grid.enabled,
+        )
+        assert is_drawn(), key
+        assert share(pixels(workbench, "Mesh"), LEVELS[1]) > 0.01, key
+
+    workbench.inspector.level.value = 0
+    for _ in range(2):
+        press("Y")
+        mesh = pixels(workbench, "Mesh")
+        assert share(mesh, LEVELS[1]) == 0 < share(mesh, LEVELS[0])
+
+    layers = viewer.layers
+    layers["Truth"].name = "Mine"
+    layers.selection.active = layers["Mine"]
+    _duplicate_layer(layers)
+    layers.move(layers.index("Mesh"), 0)
+    layers["Permittivity"].visible = False
+    press("E")
+    assert is_drawn()
+    assert pixels(workbench, "Permittivity").max() == 0
+
+    placed = workbench.presenter.board.placed["Receiver data"]
+    corner = placed.panel.centre_mm - workbench.presenter.board.plane.vector(
+        0.45 * placed.panel.size_mm
+    )
+    x, y = workbench.presenter.board.screen.projection(placed)(corner)
+    qtbot.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=QPoint(round(x), round(y)))
+    assert workbench.presenter.result.probe.row == 0
+
+
+def test_nothing_is_lost_with_the_dock_or_the_window(
+    window, finished_run, settle, until, monkeypatch
+):
+    viewer, workbench = window
+    viewer.open_sample("napari-microwave", "breast")
+    workbench.add_run(finished_run)
+    workbench.form.change(noise=0.07)
     workbench.run_button.click()
     task = workbench.runner.worker.task
     viewer.window.remove_dock_widget(workbench)
     until(lambda: not task.thread.is_alive())
     assert task.cancelled()
+
+    (entry,) = [a for a in viewer.window.plugins_menu.actions() if "Workbench" in a.text()]
+    entry.trigger()
     reopened = workbench_of(viewer)
+    entry.trigger()
+    assert list(viewer.window.dock_widgets.values()) == [reopened]
+    assert reopened.isVisible()
+    assert reopened.form.settings.noise == 0.07
+    assert [run.name for run in reopened.runner.runs] == ["Done", "Run 1"]
+    assert reopened.pause_button.text() == "Resume"
     settle(reopened)
-    assert reopened is not workbench
-    assert {layer.name for layer in viewer.layers} - names <= {"Set-up", "Sampled phantom"}
-    assert viewer.layers["Set-up"].visible
-    assert not viewer.layers["Permittivity"].visible
+
+    asked = []
+    monkeypatch.setattr(QMessageBox, "exec", lambda box: asked.append(box.text()))
+    assert not reopened.window().close()
+    assert asked[0].startswith("Done is not saved.")
     workbench.deleteLater()
 
 
@@ -110,5 +196,6 @@ def test_launching_and_quitting_in_mid_run_under_workqueue(tiny, tmp_path):
         text=True,
         timeout=300,
     )
-    assert (ended.returncode, ended.stdout.strip()) == (0, "quitting under workqueue"), ended.stderr
+    said = ["quitting under workqueue", "Run 1 is still running."]
+    assert (ended.returncode, ended.stdout.splitlines()) == (0, said), ended.stderr
     assert "Traceback" not in ended.stderr

@@ -150,5 +150,11 @@ def test_forecast_grows_with_the_mesh_and_warns_of_a_coarse_one():
     )
     assert fine.memory_gb > coarse.memory_gb
     assert finest.seconds > 4 * fine.seconds
-    assert "2.9 nodes a wavelength" in coarse.warnings[0]
+    (warning,) = forecast(
+        MEDIUM, SETTINGS.changed(omega=2 * SETTINGS.omega, sampling_mm=5)
+    ).warnings
+    mended = float(warning.removesuffix(".").rpartition("`sampling_mm` to ")[2])
+    assert not forecast(
+        MEDIUM, SETTINGS.changed(omega=2 * SETTINGS.omega, sampling_mm=mended)
+    ).warnings
     assert not fine.warnings

@@ -26,11 +26,13 @@ def test_a_file_states_only_what_departs_from_its_preset():
     ("changes", "message"),
     [
         ({"omgea": 30}, "`omgea`.*Did you mean `omega`"),
-        ({"noise": 10}, "`noise`: 10 cannot be used.*less than or equal to 1"),
+        ({"noise": 10}, "`noise`: 10 cannot be used.*at most 1"),
         ({"omega": float("nan")}, "`omega`"),
         ({"views": "+z/z"}, r"`views`.*choose among \+x/y"),
         ({"tissues": {"bone": (9, 1)}}, "`tissues`.*no tissue"),
-        ({"tissues": {"skin": (9, -1)}}, "`tissues`.*greater than or equal to 0"),
+        ({"tissues": {"skin": (9, -1)}}, "`tissues`.*at least 0"),
+        ({"omega": "ten"}, "`omega`: 'ten' cannot be used. Give a number.$"),
+        ({"crop": [1, 2]}, "`crop`: '1 2' cannot be used. It needs more values.$"),
     ],
 )
 def test_wrong_settings_name_key_and_remedy(changes, message):

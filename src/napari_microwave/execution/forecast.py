@@ -104,12 +104,15 @@ def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tupl
     warnings = []
     step = max(scene.grid(settings.sampling_mm).step) / 2**settings.deepest_level
     nodes = 2 * pi / (settings.omega * sqrt(settings.permittivity_max) * step)
-    if nodes < _NODES_A_WAVELENGTH:
-        resolved = settings.omega * nodes / _NODES_A_WAVELENGTH
+    resolved = settings.omega * nodes / _NODES_A_WAVELENGTH
+    # The stages smooth away what the mesh cannot carry. Most of the pulse's energy lies below ω/2.
+    if resolved < settings.omega / 2:
+        finer = settings.sampling_mm * 2 * resolved / settings.omega
         warnings.append(
-            f"At ω = {settings.omega:g} the finest mesh has {nodes:.1f} nodes a wavelength in the "
-            f"densest tissue, where {_NODES_A_WAVELENGTH} are needed. The image comes from "
-            f"below ω = {resolved:.0f} ({frequency_ghz(resolved, scene.background):.1f} GHz)."
+            "The image will be blurred and noisy, since most of the pulse goes unused: in the "
+            f"densest tissue the finest mesh has {_NODES_A_WAVELENGTH} nodes a wavelength only up "
+            f"to {frequency_ghz(resolved, scene.background):.1f} GHz. Lower `omega` to "
+            f"{int(2 * resolved)}, or `sampling_mm` to {int(10 * finer) / 10:g}."
         )
     if isinstance(subject, Medium):
         low, high = (f(subject.permittivity) / scene.background for f in (np.min, np.max))
@@ -117,6 +120,7 @@ def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tupl
             warnings.append(
                 f"The phantom's ε runs from {low:.2g} to {high:.3g} times the background, but the "
                 f"image is held between {settings.permittivity_min:g} and "
-                f"{settings.permittivity_max:g}. Change `permittivity_min` or `permittivity_max`."
+                f"{settings.permittivity_max:g}, which will clip it and distort the rest. "
+                "Widen `permittivity_min` or `permittivity_max`."
             )
     return tuple(warnings)

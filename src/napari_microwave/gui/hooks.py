@@ -10,26 +10,29 @@ from napari_microwave.errors import Cancelled, InputError
 if TYPE_CHECKING:
     from napari_microwave.gui.dock.workbench import Workbench
 
-PLUGIN, WIDGET = "napari-microwave", "Workbench"
+PLUGIN, DISPLAY_NAME, WIDGET = "napari-microwave", "Microwave imaging", "Workbench"
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
-    from napari_microwave.gui.opening import hdf5_file
+    from napari_microwave.gui.opening import is_scan, result_file, without_companions
     from napari_microwave.io.hdf5 import kind_of
     from napari_microwave.io.phantoms.formats import is_phantom_path
 
     def is_ours(one: str) -> bool:
+        if (file := result_file(one)) is None:
+            return is_scan(one) or is_phantom_path(one)
         # A damaged file cannot tell its kind, and the reader has the message for that.
-        file = hdf5_file(one)
-        return is_phantom_path(one) if file is None else bool(kind_of(file)) or _is_damaged(file)
+        return bool(kind_of(file)) or _is_damaged(file)
 
-    return read if all(map(is_ours, _listed(path))) else None
+    return read if all(map(is_ours, without_companions(_listed(path)))) else None
 
 
 def read(path: str | list[str]) -> list[Any]:
+    from napari_microwave.gui.opening import without_companions
+
     workbench = current_workbench()
     layers: list[Any] = []
-    for source in _listed(path):
+    for source in without_companions(_listed(path)):
         try:
             layers += _open(source, workbench)
         except Cancelled:
@@ -57,6 +60,8 @@ paper_test1 = partial(_sample, "paper-test1")
 paper_test2 = partial(_sample, "paper-test2")
 pelicano_08 = partial(_sample, "pelicano-08")
 pelicano_13 = partial(_sample, "pelicano-13")
+fresnel = partial(_sample, "fresnel")
+merit = partial(_sample, "merit")
 
 
 def current_workbench() -> "Workbench | None":
@@ -73,7 +78,10 @@ def workbench_of(viewer: Any) -> "Workbench":
     for widget in viewer.window.dock_widgets.values():
         if isinstance(widget, Workbench):
             return widget
-    return viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)[1]
+    workbench = Workbench(viewer)
+    # Under the name that the Plugins menu gives it, so that the menu finds it open.
+    viewer.window.add_dock_widget(workbench, name=f"{WIDGET} ({DISPLAY_NAME})")
+    return workbench
 
 
 def _open(source: str, workbench: "Workbench | None") -> list[Any]:

@@ -29,6 +29,20 @@ from napari_microwave.settings.versions import (
 
 PATHS = ("labels", "antenna_table", "start_image", "outline")  # the settings that may name a file
 
+# In place of pydantic's words, by the kind of its error.
+_REMEDIES = {
+    **dict.fromkeys(("float_parsing", "float_type", "finite_number"), "Give a number"),
+    **dict.fromkeys(("int_parsing", "int_type", "int_from_float"), "Give a whole number"),
+    **dict.fromkeys(("bool_parsing", "bool_type"), "Give true or false"),
+    **dict.fromkeys(("missing", "too_short", "tuple_type"), "It needs more values"),
+    "too_long": "It takes {max_length} values",
+    "string_type": "Give text",
+    "greater_than": "It must be above {gt:g}",
+    "greater_than_equal": "It must be at least {ge:g}",
+    "less_than": "It must be below {lt:g}",
+    "less_than_equal": "It must be at most {le:g}",
+}
+
 
 # Pydantic lists the fields of the last base first.
 class Settings(
@@ -106,5 +120,7 @@ def _validated(given: Mapping[str, Any]) -> Settings:
         raise SettingError(key, f"there is no such setting. {remedy}")
     if error["type"] == "value_error":
         raise SettingError(key, f"{error['msg'].removeprefix('Value error, ')}.")
-    wanted = error["msg"].replace("Input should", "It should")
-    raise SettingError(key, f"{given[key]!r} cannot be used. {wanted}.")
+    wanted = _REMEDIES.get(error["type"], error["msg"].replace("Input should", "It should"))
+    shown = " ".join(map(str, given[key])) if isinstance(given[key], list) else given[key]
+    problem = "it is empty" if shown == "" else f"{shown!r} cannot be used"
+    raise SettingError(key, f"{problem}. {wanted.format_map(error.get('ctx', {}))}.")

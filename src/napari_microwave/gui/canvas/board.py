@@ -1,127 +1,224 @@
 """Shows one picture in a viewer, and keeps it in the current slice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.utils.theme import get_theme
+from napari.layers import Layer
 
-from napari_microwave.gui.canvas.drawings import Lettering
+from napari_microwave.gui.canvas.framing import Framing
 from napari_microwave.gui.canvas.layers import DrawnLayers
+from napari_microwave.gui.canvas.painter import BANNER_PIXELS
+from napari_microwave.gui.canvas.panels import Layout, Panel
+from napari_microwave.gui.canvas.pictures import Picture
 from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.canvas.result_picture import ResultPicture
-from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.canvas.screen import Placed, Screen
+from napari_microwave.gui.canvas.setup_picture import SUBJECT, SetupPicture
 
-Picture = SetupPicture | ResultPicture
-
-_OVERLAY_PIXELS = (40, 50)  # kept free for the scale bar below, and the colour bar to the right
-_ROOM_TO_TURN = 0.85
-_CAPTION_UNITS = 2.5
+_DONE = object()
 
 
 class Board:
-    """Draws in short steps. `wake` asks the owner to call `step` until `settled`."""
+    """Draws in short steps, behind the last whole picture. `wake` asks for calls of `step`."""
 
     def __init__(self, viewer: ViewerModel, wake: Callable[[], None] = lambda: None) -> None:
         self.viewer, self.layers, self._wake = viewer, DrawnLayers(viewer), wake
+        self.screen = Screen(viewer) if hasattr(viewer, "window") else None
         self.picture: Picture | None = None
-        self._composed, self._centred = True, True
+        self.subject: Layer | None = None  # the user's layer, which a set-up is drawn round
+        self.placed: dict[str, Placed] = {}
+        self.on_swap: Callable[[], None] = lambda: None  # for changes that belong to the picture
+        self._framing = Framing(viewer)
+        self._layout: Layout | None = None
+        self._steps: Iterator[None] | None = None
+        self._outdated = self._turned = self._new_subject = False
         self._plane = Plane.of(viewer)
-        self._framed_for: tuple[object, ...] | None = None
-        self._camera_as_left: np.ndarray | None = None
-        dims = viewer.dims.events
-        self._events = dims.point, dims.order, dims.ndisplay
-        for event in self._events:
-            event.connect(self._follow_slice)
-        viewer.events.theme.connect(self._redraw)
-        viewer.canvas.events.size.connect(self._redraw)
+        self._point = np.zeros(3)  # where the user has put the slice along each axis
+        self._stepping = self._new_view = False  # then it is not the user who moves a slice
+        dims, canvas = viewer.dims.events, viewer.canvas
+        self._connections = [
+            *((event, self._follow_slice) for event in (dims.point, dims.order, dims.ndisplay)),
+            (canvas.events.size, self._redraw),
+            (canvas.grid.events, self._on_home),
+            (viewer.events.reset_view, self._on_home),
+            (viewer.scene.camera.events.orientation, self._on_home),
+            (viewer.scene.camera.events.angles, self._on_turn),
+        ]
+        for event, listener in self._connections:
+            event.connect(listener)
 
     def close(self) -> None:
-        for event in self._events:
-            event.disconnect(self._follow_slice)
-        self.viewer.events.theme.disconnect(self._redraw)
-        self.viewer.canvas.events.size.disconnect(self._redraw)
+        for event, listener in self._connections:
+            event.disconnect(listener)
+        self.layers.close()
+        if self.screen is not None:
+            self.screen.close()
 
     @property
     def settled(self) -> bool:
-        return self._composed and self.layers.settled and self._centred
+        return not (self._outdated or self._turned or self.drawing)
+
+    @property
+    def drawing(self) -> bool:
+        """Some layers have changed already, and others not yet."""
+        return self._steps is not None
+
+    @property
+    def plane(self) -> Plane:
+        """A 2D scene is drawn flat in either mode."""
+        plane = Plane.of(self.viewer)
+        if self.picture is None:
+            return plane
+        solid = plane.solid and self.picture.site.thin is None
+        return replace(plane, position_mm=float(self._point[plane.normal]), solid=solid)
 
     def show(self, picture: Picture | None) -> None:
         self.picture = picture
         self._redraw()
 
     def focus(self) -> None:
-        """For a new subject: brings the camera and the slice to the next picture."""
-        self._take_camera()
-        self._centred = False
-        self._wake()
-
-    def _take_camera(self) -> None:
-        self._camera_as_left = self._framed_for = None
+        """For a new subject: brings the camera and the slices to the next picture."""
+        self._new_subject = True
+        self._on_home()
 
     def step(self) -> None:
-        if not self._composed:
-            self._compose()
-        elif not self.layers.settled:
-            self.layers.draw_next()
-        elif not self._centred:
-            self._centre_slice()
+        if self._steps is None:
+            self._steps = self._draw() if self._outdated else self._turn()
+        steps, self._steps, self._stepping = self._steps, None, True
+        try:
+            if next(steps, _DONE) is not _DONE:
+                self._steps = steps
+        finally:
+            self._stepping = False
+            if self.screen is not None and not self.drawing:
+                self.screen.hold(False)
 
     def settle(self) -> None:
         while not self.settled:
             self.step()
 
-    def _centre_slice(self) -> None:
-        """Moves the slice to the middle of the picture's voxels, unless it is well within them."""
-        self._centred = True
-        plane, dims = Plane.of(self.viewer), self.viewer.dims
-        if self.picture is None or dims.ndim < 3:
-            return
-        voxels, first = self.picture.scene.voxels, self.picture.origin_mm[plane.normal]
-        count, step = voxels.shape[plane.normal], voxels.spacing_mm[plane.normal]
-        if not 0.1 < (plane.position_mm - first) / (count * step) < 0.9:
-            dims.set_point(dims.ndim - 3 + plane.normal, first + count // 2 * step)
+    def turn_to(self, normal: int, position_mm: float) -> None:
+        self._face(normal)
+        self._point[normal] = position_mm
+        self._redraw()
+
+    def _face(self, normal: int) -> None:
+        dims = self.viewer.dims
+        if normal != self.plane.normal:
+            dims.ndim = max(dims.ndim, 3)  # the first layer may be yet to come
+            extra = dims.ndim - 3
+            others = [axis + extra for axis in range(3) if axis != normal]
+            dims.order = (*range(extra), normal + extra, *others)
 
     def _redraw(self) -> None:
-        self._composed = False
+        self._outdated = True
         self._wake()
+
+    def _on_home(self) -> None:
+        self._framing.take_camera()
+        self._redraw()
+
+    def _on_turn(self) -> None:
+        if self._plane.solid and len(self.placed) > 1:
+            self._turned = True
+            self._wake()
 
     def _follow_slice(self) -> None:
         plane, former = Plane.of(self.viewer), self._plane
-        if (plane.down, plane.across, plane.solid) != (former.down, former.across, former.solid):
-            self._take_camera()
-        if plane != former:
-            self._plane = plane
+        self._plane = plane
+        if (plane.axes, plane.solid) != (former.axes, former.solid):
+            self._new_view = True
+            self._on_home()
+        elif plane != former and not (self._stepping or self._new_view):
+            self._point[plane.normal] = plane.position_mm
             self._redraw()
+        if self._outdated and self.screen is not None and self.placed:
+            self.screen.hold(True)  # napari has just sliced the flat layers away
 
-    def _compose(self) -> None:
-        self._composed = True
-        if self.picture is None:
-            self.layers.want({})
+    def _draw(self) -> Iterator[None]:
+        if self.screen is not None:
+            self.screen.hold(True)
+        picture = self.picture
+        if picture is not None:
+            self._choose_slices(picture)
+        self._outdated = False
+        plane, panels = self.plane, []
+        yield
+        for panel in () if picture is None else picture.panels(plane):
+            panels.append(panel)
+            yield
+        if self._outdated and self.plane.axes != plane.axes:
             return
-        plane = Plane.of(self.viewer)
-        ink = get_theme(self.viewer.theme).text.as_hex(format="long")
-        bounds = self.picture.bounds(plane)
-        self._frame(plane, bounds)
-        # Captions keep their size on the screen, so they are sized for the picture as a whole.
-        points = _CAPTION_UNITS * self.picture.unit(plane) * self._fitting_zoom(bounds)
-        lettering = Lettering(ink, float(np.clip(round(points), 5, 11)))
-        self.layers.want(self.picture.drawings(plane, lettering))
+        self.on_swap()
+        yield
+        if picture is None:
+            yield from self.layers.draw({}, {}, None)
+            self._layout = None
+        else:
+            self._layout = self._laid_out(panels, bool(picture.banner))
+            drawings = {panel.role: panel.drawing for panel in panels if panel.drawing is not None}
+            yield from self.layers.draw(drawings, self._shifts(panels), picture.site)
+            self._layout = self._laid_out(panels, bool(picture.banner))
+            self._frame(panels)
+            yield
+            # napari moves its sliders as layers come and go, and as the view changes.
+            dims = self.viewer.dims
+            if dims.ndim >= 3:
+                dims.set_point(range(dims.ndim - 3, dims.ndim), self._point.tolist())
+        self._new_view &= self._outdated
+        self._place(panels)
 
-    def _fitting_zoom(self, bounds: np.ndarray) -> float:
-        room = np.subtract(self.viewer.canvas.size, _OVERLAY_PIXELS).clip(1)
-        return 0.97 * float(np.min(room / np.ptp(bounds, axis=0)))
+    def _turn(self) -> Iterator[None]:
+        self._turned = False
+        if panels := [each.panel for each in self.placed.values()]:
+            self._frame(panels)
+            self._place(panels)
+        yield from ()
 
-    def _frame(self, plane: Plane, bounds: np.ndarray) -> None:
-        """Fits a new layout to the canvas, for as long as the user leaves the camera alone."""
-        camera, size = self.viewer.scene.camera, self.viewer.canvas.size
-        wanted = (*bounds.ravel().round(3), *size)
-        moved = self._camera_as_left is not None and not np.allclose(
-            self._camera_as_left, camera.center[1:], atol=1e-3
-        )
-        if wanted == self._framed_for or moved:
-            return
-        camera.zoom = zoom = self._fitting_zoom(bounds) * (_ROOM_TO_TURN if plane.solid else 1)
-        middle = bounds.mean(axis=0) + np.divide(_OVERLAY_PIXELS, 2 * zoom)
-        camera.center = (plane.position_mm if plane.solid else 0.0, *middle)
-        self._framed_for, self._camera_as_left = wanted, middle
+    def _frame(self, panels: list[Panel]) -> None:
+        assert self._layout is not None
+        self._framing.frame(self._layout, panels[0].centre_mm, self.plane)
+        self.layers.move(self._shifts(panels))
+        self._turned = False
+
+    def _laid_out(self, panels: list[Panel], banner: bool) -> Layout:
+        canvas = self.viewer.canvas
+        if canvas.grid.enabled:
+            return Layout.stacked(
+                panels, np.divide(canvas.size, canvas.grid.actual_shape(self.viewer.layers))
+            )
+        return Layout.of(panels, np.array(canvas.size), BANNER_PIXELS * banner)
+
+    def _shifts(self, panels: list[Panel]) -> dict[str, np.ndarray]:
+        """They follow the camera, so that in 3D each panel turns about its own centre."""
+        if self._layout is None:
+            return {}
+        home, directions = panels[0].centre_mm, self._framing.directions(self.plane)
+        offsets = self._layout.offsets
+        return {p.role: home - p.centre_mm + offsets[p.role] @ directions for p in panels}
+
+    def _place(self, panels: list[Panel]) -> None:
+        shifts = self._shifts(panels) if panels else {}
+        layers = {
+            p.role: self.subject if p.role == SUBJECT else self.layers.get(p.role) for p in panels
+        }
+        self.placed = {p.role: Placed(p, layers[p.role], shifts[p.role]) for p in panels}
+        if self.screen is not None:
+            banner = "" if self.picture is None else self.picture.banner
+            self.screen.show(list(self.placed.values()), banner)
+
+    def _choose_slices(self, picture: Picture) -> None:
+        """Most phantoms read best across z, and a 2D scene has no other side."""
+        thin = picture.site.thin
+        if self._new_subject:
+            self._point = np.array(picture.interest_mm, float)
+        if self._new_subject or (thin is not None and not self._sliced_by_user):
+            self._face(2 if thin is None else thin)
+        self._new_subject = False
+
+    @property
+    def _sliced_by_user(self) -> bool:
+        """A ring's set-up follows the slice that the user turns to."""
+        shape = np.shape(getattr(self.subject, "data", ()))
+        return isinstance(self.picture, SetupPicture) and sum(size > 1 for size in shape) == 3

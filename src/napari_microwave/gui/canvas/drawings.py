@@ -1,21 +1,34 @@
-"""Descriptions of layers. Lines are thin triangles, which napari updates far faster than shapes."""
+"""Descriptions of layers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.utils.colormaps import Colormap, ensure_colormap
+from napari.utils.colormaps.standardize_color import transform_color
 from numpy.typing import ArrayLike
 
 from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.work.sites import Site
 
 # These read on both themes, and against the colour map of the volumes.
 FOUND, REFERENCE, MEASURED, GUIDE = "#ff7f2a", "#19b5d8", "#4a90e2", "#8a8f98"
-WHITE, BLACK, LINE, GLASS, CLEAR = "#ffffff", "#000000", "#5fd35f", f"{REFERENCE}4d", "#b4b9c200"
-# Colours by a map cost one update of a layer, where colours by vertex cost three.
-PALETTE = (FOUND, REFERENCE, MEASURED, GUIDE, WHITE, BLACK, LINE, GLASS, CLEAR)
-_PALETTE_MAP = Colormap(list(PALETTE), name="microwave guides", interpolation="zero")
+WHITE, BLACK, LINE, ALARM = "#ffffff", "#000000", "#5fd35f", "#c62828"
+LEVELS = ("#3f6fb5", "#35c48b", "#f7d43a", "#f2558c")
+DIFFERENCES, OVERLAP = "#4b4f58", "#8d7bb8"
+TISSUE, GLASS, VEIL = "#ffa94d", "#9fc4dd38", f"{LEVELS[0]}99"
+
+# Colours by a map cost one update of a layer, where colours by vertex cost three. Each colour has
+# a ramp from black, and faces carry their own light, which spares the window vispy's normals.
+PALETTE = (*LEVELS, DIFFERENCES, OVERLAP, TISSUE, GLASS, VEIL)
+_RAMP = np.linspace(0, 1, 32)
+_PALETTE_MAP = Colormap(
+    [[*(rgba[:3] * light), rgba[3]] for rgba in transform_color(PALETTE) for light in _RAMP],
+    name="microwave surfaces",
+)
+_BRIGHTEST = 0.95  # of a ramp, whose very end blends into the next
 
 
 def fading(name: str, clear: float, opaque: float) -> Colormap:
@@ -26,7 +39,7 @@ def fading(name: str, clear: float, opaque: float) -> Colormap:
     return Colormap(colours, name=f"fading {name}")
 
 
-# In 2D, then in 3D, where the immersion medium would hide the volumes behind it.
+# In 2D, then in 3D, where the immersion medium would hide all that lies in it.
 VOLUME_MAPS = ensure_colormap("inferno"), fading("inferno", 0.12, 0.3)
 
 
@@ -34,8 +47,11 @@ VOLUME_MAPS = ensure_colormap("inferno"), fading("inferno", 0.12, 0.3)
 class Drawing:
     kind: str  # a napari layer type
     data: Any
+    origin_mm: np.ndarray  # (axis,), before its panel is moved
     follows: dict[str, Any]  # properties that are set with the data
     style: dict[str, Any] = field(default_factory=dict)  # the user's to change afterwards
+    write: Callable[[Path], None] | None = None  # saves all that the layer stands for
+    hidden: bool = False  # kept up to date, for the user to switch on
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,103 +59,70 @@ class Patch:
     vertices: np.ndarray  # (vertex, axis), mm
     faces: np.ndarray  # (face, 3)
     colour: str  # of `PALETTE`
+    light: np.ndarray | float = 1.0  # (vertex,), 0 to 1
 
 
-@dataclass(frozen=True)
-class Lettering:
-    colour: str
-    points: float
-
-
-Caption = tuple[str, Any]  # the text, and its middle (down | across) in mm
-
-
-def strokes(plane: Plane, segments: ArrayLike, width_mm: float, colour: str) -> Patch:
-    """Lines in the slice, from `segments`: (segment, start | end, down | across)."""
-    ends = np.asarray(segments, float).reshape(-1, 2, 2)
-    along = ends[:, 1] - ends[:, 0]
-    along *= width_mm / 2 / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-9)
-    side = along[:, ::-1] * [1, -1]
-    start, end = ends[:, 0] - along, ends[:, 1] + along
-    corners = np.stack([start - side, start + side, end + side, end - side], axis=1)
-    return quadrilaterals(plane.lifted(corners), colour)
-
-
-def quadrilaterals(corners: np.ndarray, colour: str) -> Patch:
+def quadrilaterals(corners: np.ndarray, colour: str, light: float = 1.0) -> Patch:
     """`corners` is (quadrilateral, 4, axis), in order round each. The cut runs from 0 to 2."""
     faces = 4 * np.arange(len(corners))[:, None, None] + [[0, 1, 2], [0, 2, 3]]
-    return Patch(corners.reshape(-1, 3), faces.reshape(-1, 3), colour)
+    return Patch(corners.reshape(-1, 3), faces.reshape(-1, 3), colour, light)
+
+
+def corners_of(boxes: ArrayLike) -> np.ndarray:
+    """(..., lower | upper, down | across) → (..., 4, down | across), in order round each."""
+    boxes = np.asarray(boxes, float)
+    return np.stack([boxes[..., [0, 0, 1, 1], 0], boxes[..., [0, 1, 1, 0], 1]], axis=-1)
 
 
 def chain(points: ArrayLike) -> np.ndarray:
-    """The segments that join `points` (point, down | across) in turn."""
+    """The segments that join `points` in turn."""
     points = np.asarray(points, float)
     return np.stack([points[:-1], points[1:]], axis=1)
 
 
 def outline(box: np.ndarray) -> np.ndarray:
     """The segments round `box`: (lower | upper, down | across)."""
-    (top, left), (bottom, right) = box
-    return chain([(top, left), (top, right), (bottom, right), (bottom, left), (top, left)])
+    return chain(corners_of(box)[[0, 1, 2, 3, 0]])
 
 
-def surface(patches: Sequence[Patch], voxel_mm: Sequence[float], **style: Any) -> Drawing:
+def surface(patches: Sequence[Patch], site: Site, plane: Plane, wired: bool = False) -> Drawing:
     """Its scale is the voxel's, because napari steps through slices by the smallest scale."""
-    patches = [*patches, Patch(np.empty((0, 3)), np.empty((0, 3), int), GUIDE)]
-    counts = [len(patch.vertices) for patch in patches]
-    firsts = np.cumsum([0, *counts[:-1]])
-    vertices = np.concatenate([patch.vertices for patch in patches]) / voxel_mm
+    patches = [*patches, Patch(np.empty((0, 3)), np.empty((0, 3), int), TISSUE)]
+    firsts = np.cumsum([0, *(len(patch.vertices) for patch in patches[:-1])])
+    vertices = np.concatenate([patch.vertices for patch in patches]) / site.spacing_mm
     faces = np.concatenate([p.faces + first for p, first in zip(patches, firsts, strict=True)])
-    shades = np.repeat([PALETTE.index(patch.colour) for patch in patches], counts)
-    return Drawing(
-        "surface",
-        (vertices, faces, shades.astype(np.float32)),
-        {"scale": tuple(voxel_mm)},
-        {
-            "colormap": _PALETTE_MAP,
-            "contrast_limits": (-0.5, len(PALETTE) - 0.5),
-            "shading": "none",
-            "blending": "translucent_no_depth",
-            **style,
-        },
-    )
+    shades = [
+        np.broadcast_to(PALETTE.index(p.colour) + _BRIGHTEST * p.light, len(p.vertices))
+        for p in patches
+    ]
+    follows = {
+        "scale": site.spacing_mm,
+        "blending": "translucent" if plane.solid else "translucent_no_depth",
+        "wireframe": {"visible": wired, "color": "#1b2430", "width": 0.45},
+    }
+    style = {"colormap": _PALETTE_MAP, "contrast_limits": (0, len(PALETTE)), "shading": "none"}
+    data = vertices, faces, np.concatenate(shades).astype(np.float32)
+    return Drawing("surface", data, np.zeros(3), follows, style)
 
 
-def volume(
-    plane: Plane,
+def volume(values: np.ndarray, site: Site, plane: Plane, top: float, **style: Any) -> Drawing:
+    """On the site's voxels. A 2D scene is the same in every slice, so it comes along."""
+    origin = site.origin_mm
+    if site.thin == plane.normal:
+        origin = plane.lifted(plane.flat(origin))
+    return image(values, origin, site.spacing_mm, (0.0, top), VOLUME_MAPS[plane.solid], **style)
+
+
+def image(
     values: np.ndarray,
-    origin_mm: ArrayLike,
-    voxel_mm: ArrayLike,
-    top: float,
+    origin_mm: np.ndarray,
+    voxel_mm: np.ndarray,
+    limits: tuple[float, float],
+    colours: Colormap | str,
     **style: Any,
 ) -> Drawing:
+    style = {"colormap": colours, "contrast_limits": limits, **style}
+    follows = {"scale": np.asarray(voxel_mm, float)}
     return Drawing(
-        "image",
-        values,
-        {"scale": np.asarray(voxel_mm, float), "translate": np.asarray(origin_mm, float)},
-        {
-            "colormap": VOLUME_MAPS[plane.solid],
-            "contrast_limits": (0.0, top),
-            "blending": "translucent_no_depth",
-            **style,
-        },
+        "image", values, origin_mm, follows, {"blending": "translucent_no_depth", **style}
     )
-
-
-def captions(
-    plane: Plane, texts: Sequence[Caption], voxel_mm: Sequence[float], lettering: Lettering
-) -> Drawing:
-    points = plane.lifted([position for _, position in texts]) / voxel_mm
-    text = {
-        "string": [words for words, _ in texts],
-        "color": lettering.colour,
-        "size": lettering.points,
-        "blending": "translucent_no_depth",
-    }
-    style = {
-        "face_color": "transparent",
-        "border_color": "transparent",
-        "size": 1,
-        "blending": "translucent_no_depth",
-    }
-    return Drawing("points", points, {"scale": tuple(voxel_mm), "text": text}, style)

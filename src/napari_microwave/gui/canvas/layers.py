@@ -1,44 +1,28 @@
 """Keeps napari's layers in step with a set of drawings."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
-from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.components import Dims, ViewerModel
+from napari.layers import Image, Layer, Surface
 from napari.utils.colormaps import ensure_colormap
 
-from napari_microwave.gui.canvas.drawings import VOLUME_MAPS, Drawing
+from napari_microwave.gui.canvas.drawings import Drawing
+from napari_microwave.gui.work.sites import Site
 
-ROLE = "napari_microwave.role"
+ROLE, WRITER = "napari_microwave.role", "napari_microwave.writer"
 IN_MM: dict[str, Any] = {"units": ("mm",) * 3, "axis_labels": ("x", "y", "z")}
 
-# From the bottom of the layer list to its top.
-ROLES = (
-    "Sampled phantom",
-    "Wave",
-    "Set-up",
-    "Receiver data",
-    "Conductivity difference",
-    "Reference conductivity",
-    "Conductivity",
-    "Difference",
-    "Reference",
-    "Permittivity",
-    "Plots",
-    "Mesh",
-    "Isosurfaces",
-    "Captions",
-)
 _ON_ONE_SCALE = (
     ("Permittivity", "Reference", "Difference"),
     ("Conductivity", "Reference conductivity", "Conductivity difference"),
 )
-_WITH_COLOUR_BAR = ("Sampled phantom", "Wave", "Permittivity", "Conductivity")
-# Even hidden, such a layer would move the slider's steps off the phantom's slices.
-_WIDER_THAN_THE_PHANTOM = ("Wave",)
-_OWN_MAPS = {colours.name for colours in VOLUME_MAPS}  # any other is the user's choice
-_DONE = object()
+# Even hidden, these would move the sliders' steps off the phantom's slices, so they are emptied.
+_OFF_THE_VOXELS = ("Wave", "Receiver data")
 
 
 class DrawnLayers:
@@ -48,92 +32,96 @@ class DrawnLayers:
         self._viewer = viewer
         self._layers: dict[str, Layer] = {}
         self._drawn: dict[str, Drawing] = {}
-        self._pending: dict[str, Drawing | None] = {}
-        self._steps: Iterator[None] | None = None  # of the role being drawn
         self._put_away: set[str] = set()
-        self._limits: dict[str, tuple[float, float] | None] = {}
+        self._fresh: set[str] = set()
+        # As last asked for. A layer that has others got them from the user.
+        self._limits: dict[str, tuple[float, float]] = {}
+        self._maps: dict[str, str] = {}
         for layer in viewer.layers:  # those of a dock that was closed
-            if ROLE in layer.metadata:
-                self._adopt(layer.metadata[ROLE], layer)
-                self._put_away.add(layer.metadata[ROLE])
+            if (role := layer.metadata.get(ROLE)) and role not in self._layers:
+                self._adopt(role, layer)
+                self._put_away.add(role)
+        viewer.layers.events.inserted.connect(self._release_copy)
+
+    def close(self) -> None:
+        self._viewer.layers.events.inserted.disconnect(self._release_copy)
 
     def get(self, role: str) -> Layer | None:
         layer = self._layers.get(role)
         return layer if layer is not None and layer in self._viewer.layers else None
 
-    @property
-    def settled(self) -> bool:
-        return not self._pending and self._steps is None
-
-    def want(self, drawings: Mapping[str, Drawing]) -> None:
-        """Replaces what is still to be drawn. Roles without a drawing are hidden."""
-        shown = [
-            role for role, layer in self._layers.items() if role in self._drawn or layer.visible
-        ]
-        self._pending = {**{role: None for role in shown if role not in drawings}, **drawings}
-
     def begin_anew(self) -> None:
-        """Lets the layers that the user deleted come back."""
-        self._layers = {role: layer for role in ROLES if (layer := self.get(role)) is not None}
+        """Lets deleted layers come back, and colour limits follow a subject that needs others."""
+        self._layers = {r: layer for r in self._layers if (layer := self.get(r)) is not None}
+        self._fresh = set(self._layers)
 
     def keep_above(self, layer: Layer) -> None:
         """Moves another layer under all of these, so that it covers none of them."""
         layers = self._viewer.layers
         indices = [index for index, own in enumerate(layers) if own in self._layers.values()]
-        if indices and layers.index(layer) > indices[0]:
+        if indices and layer in layers and layers.index(layer) > indices[0]:
             layers.move(layers.index(layer), indices[0])
 
-    def draw_next(self) -> None:
-        """Does one short piece of the work, so that the window can breathe before the next."""
-        if self._steps is None:
-            role = next(iter(self._pending))
-            self._steps = self._draw(role, self._pending.pop(role))
-        steps, self._steps = self._steps, None
-        if next(steps, _DONE) is not _DONE:
-            self._steps = steps
+    def draw(
+        self, drawings: Mapping[str, Drawing], shifts: Mapping[str, np.ndarray], site: Site | None
+    ) -> Iterator[None]:
+        """Yields after each short piece of the work. Roles without a drawing are put away."""
+        dims = self._viewer.dims
+        for role, drawing in drawings.items():
+            if drawing.kind == "surface" and dims.ndisplay == dims.ndim == 3:
+                drawing = _in_order(drawing, dims.order)
+            if role not in self._layers:
+                yield from self._add(role, drawing, shifts[role])
+            elif (layer := self.get(role)) is not None:
+                yield from self._update(role, layer, drawing, shifts[role])
+            self._drawn[role] = drawing
+            yield
+        for role in [role for role in self._layers if role not in drawings]:
+            yield from self._put(role, site)
 
-    def _draw(self, role: str, drawing: Drawing | None) -> Iterator[None]:
-        layer = self.get(role)
-        if drawing is None:
-            self._drawn.pop(role, None)
-            if layer is not None and role in _WIDER_THAN_THE_PHANTOM:
-                self._viewer.layers.remove(self._layers.pop(role))
-            elif layer is not None and layer.visible:
-                layer.visible = False
-                self._put_away.add(role)
+    def move(self, shifts: Mapping[str, np.ndarray]) -> None:
+        for role, shift in shifts.items():
+            if (layer := self.get(role)) is not None and role in self._drawn:
+                whole = isinstance(layer, Surface) and self._viewer.dims.ndisplay == 3
+                _translate(layer, self._drawn[role].origin_mm + shift, whole)
+
+    def _put(self, role: str, site: Site | None) -> Iterator[None]:
+        layer, drawing = self.get(role), self._drawn.pop(role, None)
+        if layer is None or not (drawing or (layer.visible and role in self._put_away)):
             return
-        if role not in self._layers:
-            yield from self._add(role, drawing)
-        elif layer is not None:
-            self._update(role, layer, drawing)
-        self._drawn[role], self._limits[role] = drawing, drawing.style.get("contrast_limits")
+        if layer.visible:
+            layer.visible = False
+            self._put_away.add(role)
+            yield
+        if isinstance(layer, Surface) or role in _OFF_THE_VOXELS:
+            empty = np.empty((0, 3)), np.empty((0, 3), int), np.empty(0, np.float32)
+            layer.data = empty if isinstance(layer, Surface) else np.zeros((1, 1, 1), np.float32)
+            if site is not None:
+                layer.scale, layer.translate = site.spacing_mm, site.origin_mm
+        elif drawing is not None:
+            _translate(layer, drawing.origin_mm)
+        yield
 
-    def _add(self, role: str, drawing: Drawing) -> Iterator[None]:
-        properties = {"name": role, "metadata": {ROLE: role}, **IN_MM}
+    def _add(self, role: str, drawing: Drawing, shift: np.ndarray) -> Iterator[None]:
+        metadata = {ROLE: role, WRITER: drawing.write}
+        properties = {"name": role, "metadata": metadata, "translate": drawing.origin_mm + shift}
         layer = Layer.create(
-            drawing.data, {**properties, **drawing.style, **drawing.follows}, drawing.kind
+            drawing.data, {**properties, **IN_MM, **drawing.style, **drawing.follows}, drawing.kind
         )
+        if drawing.hidden:
+            self._put_away.add(role)
+            layer.visible = False
         self._adopt(role, layer)
+        self._limits[role] = drawing.style["contrast_limits"]
+        self._maps[role] = ensure_colormap(drawing.style["colormap"]).name
         yield
         layers = self._viewer.layers
         selected = layers.selection.active
-        # Inserting it in its place would upset the layer list's Qt model.
         layers.append(layer)
         self._layers[role] = layer
         yield
-        above = [self.get(other) for other in ROLES[ROLES.index(role) + 1 :]]
-        indices = [layers.index(other) for other in above if other is not None]
-        if indices and layer in layers:
-            layers.move(layers.index(layer), min(indices))
-        yield
-        if selected in layers and role != "Permittivity":
+        if selected in layers and selected.visible:
             layers.selection.active = selected
-        yield
-        if role in _WITH_COLOUR_BAR:
-            layer.colorbar.size = (12, 120)
-            layer.colorbar.font_size = 8
-            layer.colorbar.position = "middle_right" if role == "Conductivity" else "top_right"
-            layer.colorbar.visible = True
 
     def _adopt(self, role: str, layer: Layer) -> None:
         self._layers[role] = layer
@@ -144,6 +132,13 @@ class DrawnLayers:
             for other in self._on_the_scale_of(layer)[:1]:
                 _copy_scale(other, layer)
 
+    def _release_copy(self, event: Any) -> None:
+        """A duplicate is the user's snapshot. It starts hidden, or it would cover the live one."""
+        copy = event.value
+        original = self.get(copy.metadata.get(ROLE, ""))
+        if original is not None and original is not copy:
+            copy.visible, copy.metadata[ROLE] = False, ""
+
     def _on_the_scale_of(self, layer: Layer) -> list[Image]:
         group = next(group for group in _ON_ONE_SCALE if layer.metadata[ROLE] in group)
         others = [self.get(role) for role in group if role in self._drawn]
@@ -153,27 +148,57 @@ class DrawnLayers:
         for other in self._on_the_scale_of(event.source):
             _copy_scale(event.source, other)
 
-    def _update(self, role: str, layer: Layer, drawing: Drawing) -> None:
+    def _update(self, role: str, layer: Any, drawing: Drawing, shift: np.ndarray) -> Iterator[None]:
         former = self._drawn.get(role)
-        changes = {
-            name: value
-            for name, value in drawing.follows.items()
-            if former is None or not _same(value, former.follows.get(name))
-        }
+        layer.metadata[WRITER] = drawing.write
         if former is None or not _same(drawing.data, former.data):
-            changes = {"data": drawing.data, **changes}
-        for name, value in changes.items():
-            setattr(layer, name, value)
-        # The user's colour limits give way only to a subject that needs others.
-        if (limits := drawing.style.get("contrast_limits")) != self._limits.get(role):
+            layer.data = drawing.data
+            yield
+        for name, value in drawing.follows.items():
+            if former is None or not _same(value, former.follows.get(name)):
+                setattr(layer, name, value)
+        whole = isinstance(layer, Surface) and self._viewer.dims.ndisplay == 3
+        _translate(layer, drawing.origin_mm + shift, whole)
+        limits, last = drawing.style["contrast_limits"], self._limits.get(role)
+        untouched = last is None or np.allclose(layer.contrast_limits, last)
+        if limits != last and (untouched or role in self._fresh):
             layer.contrast_limits_range = layer.contrast_limits = limits
+        self._limits[role] = limits
+        self._fresh.discard(role)
         if isinstance(layer, Image):
             wanted = ensure_colormap(drawing.style["colormap"])
-            if {layer.colormap.name, wanted.name} == _OWN_MAPS:
+            if layer.colormap.name == self._maps.get(role, layer.colormap.name) != wanted.name:
                 layer.colormap = wanted
-        if role in self._put_away:
+            self._maps[role] = wanted.name
+        if drawing.hidden and layer.visible and not (former and former.hidden):
+            self._put_away.add(role)
+            layer.visible = False
+        elif not drawing.hidden and role in self._put_away:
+            yield
             self._put_away.remove(role)
             layer.visible = True
+
+
+def _in_order(drawing: Drawing, order: tuple[int, ...]) -> Drawing:
+    """In 3D napari 0.9 takes a surface's vertices as they are, however the axes are rolled."""
+    if order == (0, 1, 2) or _rolls_surfaces():
+        return drawing
+    vertices, *rest = drawing.data
+    return replace(drawing, data=(vertices[:, order], *rest))
+
+
+@cache
+def _rolls_surfaces() -> bool:
+    layer = Surface((np.eye(3), np.array([[0, 1, 2]])))
+    layer._slice_dims(Dims(ndim=3, ndisplay=3, order=(2, 0, 1)))
+    return not np.array_equal(layer._view_vertices, np.eye(3))
+
+
+def _translate(layer: Layer, origin_mm: np.ndarray, whole: bool = False) -> None:
+    if not np.allclose(layer.translate, origin_mm):
+        # A move leaves a surface as it is, and uploading it again takes long.
+        with layer.events.set_data.blocker() if whole else nullcontext():
+            layer.translate = origin_mm
 
 
 def _copy_scale(source: Image, target: Image) -> None:

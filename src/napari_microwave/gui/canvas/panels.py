@@ -1,147 +1,98 @@
-"""What the first view's receivers saw: as images of the transmitted face, and as curves."""
+"""A picture is rows of panels. Each is composed in the scene's own place, and then moved aside."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from napari_microwave.experiment.measurements import View
-from napari_microwave.experiment.plane_waves import AXES, face_positions, pulse
-from napari_microwave.gui.canvas import drawings
-from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED, Caption, Patch
-from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.misfit import Traces
+from napari_microwave.gui.canvas.drawings import Drawing
+from napari_microwave.gui.canvas.notes import Bar, Key, Note
 
-KINDS = ("noisy", "smoothed", "predicted")
-_SCATTERED_PIXELS = 40
-_GAP_PIXELS = 2
-
-Curve = tuple[np.ndarray, np.ndarray, str]  # x, y and the colour
+LINE_PIXELS, BAR_PIXELS = 15, 30
+LEFT_PIXELS, TICK_PIXELS = 34, 17  # kept for the numbers on the axes
+_TITLE_PIXELS, _GAP_PIXELS, _MARGIN_PIXELS = 22, 12, 6
 
 
 @dataclass(frozen=True, eq=False)
-class ReceiverFace:
-    """The receivers on the far side from the source, or else all of them, as an image."""
+class Panel:
+    role: str  # of the layer that it shows. Its notes are hidden with that layer.
+    drawing: Drawing | None  # None where the layer is the user's
+    cell: tuple[int, int]  # row | column
+    centre_mm: np.ndarray  # (axis,)
+    size_mm: np.ndarray  # (down | across) on the screen
+    title: str = ""
+    notes: Sequence[Note] = ()
+    legend: Bar | Key | None = None
+    span: tuple[int, int] = (1, 1)  # rows | columns
+    above: int = 0  # pixels between the panel and its title
+    below: int = 0  # and its legend
+    accent: str | None = None  # the colour of a title that announces something
 
-    view: View
-    receivers: np.ndarray  # (row, column): the receiver nearest to each pixel
-    kinds: tuple[str, ...] = KINDS
+    @property
+    def pixels(self) -> tuple[int, int]:
+        """What its words take above and below it."""
+        legend = 0 if self.legend is None else BAR_PIXELS
+        if isinstance(self.legend, Key):
+            legend = LINE_PIXELS * self.legend.rows + 4
+        return _TITLE_PIXELS + self.above, self.below + legend
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Places are (down | across) in mm on the screen, from the centre of the first panel."""
+
+    offsets: dict[str, np.ndarray]  # of each panel's centre, by role
+    middle: np.ndarray
+    zoom: float  # pixels a millimetre, at which all of it fits
 
     @classmethod
-    def of_run(cls, run: KeptRun) -> "ReceiverFace | None":
-        """A result file keeps no raw data, but its settings tell where simulated receivers lay."""
-        if run.measurements is not None:
-            return cls.of(run.measurements.views[0])
-        if run.traces is None or run.truth is None:
-            return None
-        settings, scene = run.settings, run.truth.scene
-        source = pulse(settings.views[0], settings.omega, scene)
-        positions = face_positions(source, scene, settings).reshape(-1, 3)
-        view = View(source, positions, run.traces.times_ns, run.traces.smoothed)
-        return replace(cls.of(view), kinds=KINDS[1:])
+    def of(cls, panels: Sequence[Panel], room: np.ndarray, top: int = 0) -> "Layout":
+        """Fits a table of panels to `room` (down | across) pixels, less `top` for a banner."""
+        counts = np.max([np.add(panel.cell, panel.span) for panel in panels], axis=0)
+        heights, widths = (_extents(panels, direction, counts[direction]) for direction in (0, 1))
+        above, below = np.zeros((2, counts[0]))
+        for panel in panels:
+            first, last = panel.cell[0], panel.cell[0] + panel.span[0] - 1
+            above[first] = max(above[first], panel.pixels[0])
+            below[last] = max(below[last], panel.pixels[1])
+        above[0] += top
+        before = above, np.array([LEFT_PIXELS, *[_GAP_PIXELS] * (counts[1] - 1)])
+        after = below + _MARGIN_PIXELS, np.append(np.zeros(counts[1] - 1), _GAP_PIXELS)
+        words = np.array([a.sum() + b.sum() for a, b in zip(before, after, strict=True)])
+        lengths = np.array([heights.sum(), widths.sum()])
+        zoom = float(np.min(np.maximum(room - words, np.divide(room, 4)) / lengths))
+        ends = [
+            np.cumsum(sizes + (a + b) / zoom) - b / zoom
+            for sizes, a, b in zip((heights, widths), before, after, strict=True)
+        ]
+        starts = ends[0] - heights, ends[1] - widths
+        centres = {
+            panel.role: np.array(
+                [
+                    (starts[d][panel.cell[d]] + ends[d][panel.cell[d] + panel.span[d] - 1]) / 2
+                    for d in (0, 1)
+                ]
+            )
+            for panel in panels
+        }
+        home = centres[panels[0].role]
+        offsets = {role: centre - home for role, centre in centres.items()}
+        return cls(offsets, (lengths + words / zoom) / 2 - home, zoom)
 
     @classmethod
-    def of(cls, view: View) -> "ReceiverFace":
-        far = view.far
-        points = np.delete(view.positions_mm[far], view.source.axis, axis=1)
-        lines = [np.unique(along.round(3)) for along in points.T]
-        if len(lines[0]) * len(lines[1]) > len(far):
-            lines = [np.linspace(line[0], line[-1], _SCATTERED_PIXELS) for line in lines]
-        pixels = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-        return cls(view, far[KDTree(points).query(pixels)[1]])
-
-    @property
-    def middle(self) -> int:
-        rows, columns = self.receivers.shape
-        return int(self.receivers[rows // 2, columns // 2])
-
-    @property
-    def component_names(self) -> list[str]:
-        return [f"E{AXES[axis]}" for axis in self.view.components]
-
-    @property
-    def main_component(self) -> int:
-        """The index of the incident wave's component, if that was measured."""
-        components, polarisation = self.view.components, self.view.source.polarisation
-        return components.index(polarisation) if polarisation in components else 0
-
-    @property
-    def pitch(self) -> np.ndarray:
-        """(row | column): pixels from one panel to the next."""
-        return np.add(self.receivers.shape, _GAP_PIXELS)
-
-    def arrival_ns(self) -> float:
-        """When the pulse peaks on this face."""
-        sparse = self.receivers.ravel()[:: max(1, self.receivers.size // 200)]
-        mean = self.view.field[:, sparse, self.main_component].mean(axis=1)
-        return float(self.view.times_ns[np.abs(mean).argmax()])
-
-    def mosaic(self, traces: Traces, time_ns: float) -> np.ndarray:
-        """A row of panels for each component, with a column for each of `kinds`.
-
-        Each row is scaled to ±1, the noisy panel on its own. Gaps are NaN.
-        """
-        noisy = self.view.field[np.abs(self.view.times_ns - time_ns).argmin()]
-        sample = np.abs(traces.times_ns - time_ns).argmin()
-        panels = np.array([noisy, traces.smoothed[sample], traces.predicted[sample]])
-        panels = panels[:, self.receivers].astype(np.float32)  # (kind, row, column, component)
-        panels[0] /= _peak(self.view.field, self.receivers)
-        panels[1:] /= _peak(traces.smoothed, self.receivers)
-        panels = panels[-len(self.kinds) :]
-        gaps = [(0, 0), (0, _GAP_PIXELS), (0, _GAP_PIXELS), (0, 0)]
-        panels = np.pad(panels, gaps, constant_values=np.nan).transpose(3, 1, 0, 2)
-        return panels.reshape(-1, len(self.kinds) * self.pitch[1])
-
-    def curves(self, traces: Traces, receiver: int, component: int) -> dict[str, Curve]:
-        """Times in ns and fields in V/m at one receiver, for each of `kinds`."""
-        lines = (
-            (self.view.times_ns, self.view.field[:, receiver, component], GUIDE),
-            (traces.times_ns, traces.smoothed[:, receiver, component], MEASURED),
-            (traces.times_ns, traces.predicted[:, receiver, component], FOUND),
-        )
-        return {kind: lines[KINDS.index(kind)] for kind in self.kinds}
+    def stacked(cls, panels: Sequence[Panel], room: np.ndarray) -> "Layout":
+        """All in one place, for napari's grid, which gives each layer a `room` of its own."""
+        words = np.max([panel.pixels for panel in panels], axis=0)
+        free = np.maximum(room - [words.sum(), 2 * LEFT_PIXELS], np.divide(room, 4))
+        zoom = float(np.min(free / np.max([panel.size_mm for panel in panels], axis=0)))
+        middle = np.array([(words[1] - words[0]) / 2 / zoom, 0])
+        return cls({panel.role: np.zeros(2) for panel in panels}, middle, zoom)
 
 
-def _peak(field: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """(component,): the largest magnitude at a spread of the receivers."""
-    sparse = receivers.ravel()[:: max(1, receivers.size // 200)]
-    return np.abs(field[:, sparse]).max(axis=(0, 1)).clip(1e-30)
-
-
-def misfit_curves(iterates: Sequence[Iterate]) -> dict[str, Curve]:
-    """Against the iterate's number, and in units of the noise floor if the data have noise.
-
-    Each stage fits its own band of the data, so NaN parts the stages.
-    """
-    stages = np.array([iterate.stage for iterate in iterates])
-    breaks = np.flatnonzero(np.diff(stages)) + 1
-    numbers = np.insert(np.arange(len(iterates), dtype=float), breaks, np.nan)
-
-    misfits = np.array([iterate.misfit / (iterate.noise_floor or 1) for iterate in iterates])
-    misfits[misfits <= 0] = np.nan  # no logarithmic axis has a place for it
-    curves = {"misfit": (numbers, np.insert(misfits, breaks, np.nan), FOUND)}
-    if iterates[0].noise_floor:
-        curves["noise floor"] = (numbers[[0, -1]], np.ones(2), GUIDE)
-    return curves
-
-
-def chart(
-    plane: Plane, box: np.ndarray, title: str, curves: Sequence[Curve], unit_mm: float
-) -> tuple[list[Patch], Caption]:
-    """Curves that fill `box` (lower | upper, down | across), under a title."""
-    patches = [drawings.strokes(plane, drawings.outline(box), 0.4 * unit_mm, GUIDE)]
-    lines = [np.stack([-y, x], axis=1) for x, y, _ in curves]
-    points = np.concatenate(lines)
-    points = points[np.isfinite(points).all(axis=1)]
-    if len(points):
-        low, span = points.min(axis=0), np.ptp(points, axis=0).clip(1e-30)
-        corner, size = box[0] + 2 * unit_mm, np.ptp(box, axis=0) - 4 * unit_mm
-        for line, (*_, colour) in zip(lines, curves, strict=True):
-            segments = drawings.chain(corner + (line - low) / span * size)
-            segments = segments[np.isfinite(segments).all(axis=(1, 2))]
-            width = (0.35 if colour == GUIDE else 0.6) * unit_mm
-            patches.append(drawings.strokes(plane, segments, width, colour))
-    return patches, (title, (box[0, 0] - 3.5 * unit_mm, box[:, 1].mean()))
+def _extents(panels: Sequence[Panel], direction: int, count: int) -> np.ndarray:
+    """The heights of the rows, or the widths of the columns, in mm."""
+    sizes = np.zeros(count)
+    for panel in sorted(panels, key=lambda panel: panel.span[direction]):
+        cells = slice(panel.cell[direction], panel.cell[direction] + panel.span[direction])
+        sizes[cells] += max(panel.size_mm[direction] - sizes[cells].sum(), 0) / len(sizes[cells])
+    return sizes

@@ -1,11 +1,10 @@
-"""From a phantom to a layer, and from any 3D layer back to a phantom.
+"""From a phantom to a layer, and from any layer back to a phantom.
 
 A layer lies along its array's axes, in mm, since napari slices badly across a permuting affine.
 The true orientation stays with the phantom in the layer's metadata, and reaches every export.
 """
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 from zlib import crc32
 
@@ -13,33 +12,44 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import DirectLabelColormap
 
-from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.gui.canvas.layers import IN_MM, ROLE
-from napari_microwave.gui.work.previews import Specimen, drawn_scene
+from napari_microwave.gui.work.sites import Placement, Site
+from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import phantom_from_array
+from napari_microwave.phantoms.dielectrics import tissue_curves
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.phantoms.tissues import Tissue
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
 from napari_microwave.settings import Settings
 
 OPENED, MEASURED = "napari_microwave.opened", "napari_microwave.measured"
 
 LayerData = tuple[np.ndarray, dict[str, Any], str]
 
+# Yellow fat and pale gland, as in an atlas; the tumours have colours that no tissue has.
 _COLOURS = {
     Tissue.BACKGROUND: "transparent",
-    Tissue.SKIN: "#d9a08b",
-    Tissue.MUSCLE: "#8c3b3b",
-    Tissue.GLAND_HIGH: "#5e3c99",
-    Tissue.GLAND_MEDIAN: "#8069b5",
-    Tissue.GLAND_LOW: "#a698cf",
-    Tissue.TRANSITION: "#c7b5b0",
-    Tissue.FAT_HIGH: "#dcbf6b",
-    Tissue.FAT_MEDIAN: "#e8d08a",
-    Tissue.FAT_LOW: "#f2e2ad",
-    Tissue.MALIGNANT: "#e6243c",
+    Tissue.SKIN: "#c9705c",
+    Tissue.MUSCLE: "#7d2a2a",
+    Tissue.GLAND_HIGH: "#7a3f8f",
+    Tissue.GLAND_MEDIAN: "#9a5ba6",
+    Tissue.GLAND_LOW: "#b980bb",
+    Tissue.TRANSITION: "#e6bfae",
+    Tissue.FAT_HIGH: "#f0d58c",
+    Tissue.FAT_MEDIAN: "#f4dc93",
+    Tissue.FAT_LOW: "#f7e29b",
+    Tissue.MALIGNANT: "#e6142c",
     Tissue.BENIGN: "#2ca58d",
+}
+_LEGEND = {
+    "skin": (Tissue.SKIN,),
+    "muscle": (Tissue.MUSCLE,),
+    "gland": (Tissue.GLAND_MEDIAN, Tissue.GLAND_HIGH, Tissue.GLAND_LOW),
+    "transition": (Tissue.TRANSITION,),
+    "fat": (Tissue.FAT_MEDIAN, Tissue.FAT_HIGH, Tissue.FAT_LOW),
+    "malignant tumour": (Tissue.MALIGNANT,),
+    "benign lesion": (Tissue.BENIGN,),
 }
 
 
@@ -56,26 +66,64 @@ class Opened:
     def of(cls, phantom: Phantom, source: str, answers: dict[str, Any]) -> "Opened":
         return cls(phantom, source, answers, checksum(_shown(phantom)))
 
+    def describes(self, grid: VoxelGrid) -> bool:
+        """Whether a layer on `grid` still has the phantom's voxels."""
+        own = self.phantom.grid
+        return grid.shape == own.shape and np.allclose(grid.spacing_mm, own.spacing_mm)
 
-@dataclass(frozen=True, eq=False)
-class Measured:
-    """A measurement file. Its layer shows the empty scene, from which a run starts."""
+    def __deepcopy__(self, memo: object) -> "Opened":
+        return self  # napari copies a layer's metadata with the layer
 
-    measurements: Measurements
-    path: Path
-    settings: Settings
 
-    def layer_data(self, credit: str) -> LayerData:
-        scene = drawn_scene(self.measurements.scene)
-        properties = {
-            "name": f"{self.path.stem} (measurements)",
-            "scale": scene.voxels.spacing_mm,
-            "colormap": "inferno",
-            "contrast_limits": (0.0, self.settings.permittivity_max * scene.background),
-            "metadata": {MEASURED: self, "credit": credit},
-            **IN_MM,
-        }
-        return np.full(scene.voxels.shape, scene.background, np.float32), properties, "image"
+def scan_layer(measured: Measured) -> LayerData:
+    """It shows the empty scene, from which a run starts."""
+    scene = measured.scene(measured.settings)
+    site = Site.of(scene, Placement.in_own_frame(scene))
+    properties = {
+        "name": f"{measured.file.path.stem} (measurements)",
+        "scale": site.spacing_mm,
+        "translate": site.origin_mm,
+        "colormap": "inferno",
+        "contrast_limits": (0.0, 8 * scene.background),
+        "metadata": {MEASURED: measured, "credit": measured.file.credit},
+        **IN_MM,
+    }
+    return np.full(site.shape, scene.background, np.float32), properties, "image"
+
+
+def tissue_features(settings: Settings, named_curves: bool) -> dict[str, list[Any]]:
+    """What napari says of the label under the pointer."""
+    rows = [("liquid", settings.background_permittivity, settings.background_conductivity)]
+    for tissue in list(Tissue)[1:]:
+        curves = tissue_curves(tissue, settings.tissue_table, named_curves=named_curves)
+        ends = [curve.at(settings.frequency_ghz) for curve in curves]
+        permittivity, conductivity = np.mean(ends, axis=0)
+        rows.append((tissue.key.replace("_", ", "), permittivity, conductivity))
+    return {
+        "index": [int(tissue) for tissue in Tissue],
+        "tissue": [name for name, _, _ in rows],
+        "ε": [f"{permittivity:.3g} ε₀" for _, permittivity, _ in rows],
+        "σ": [f"{conductivity:.3g} S/m" for _, _, conductivity in rows],
+    }
+
+
+def tissue_legend(tissues: np.ndarray) -> list[tuple[str, str]]:
+    """The colour and the name of each kind of tissue, with the labels that paint it."""
+    present = np.flatnonzero(np.bincount(tissues[::2, ::2, ::2].ravel()))
+    return [
+        (_COLOURS[kind[0]], f"{name} ({min(kind):d}{f'–{max(kind):d}' * (len(kind) > 1)})")
+        for name, kind in _LEGEND.items()
+        if np.isin(kind, present).any() or name.startswith("malignant")
+    ]
+
+
+def tumour_centre(tissues: np.ndarray) -> np.ndarray | None:
+    """(axis,): the voxel in the middle of the malignant tissue, or else of the benign."""
+    for tissue in (Tissue.MALIGNANT, Tissue.BENIGN):
+        if (marked := tissues == tissue).any():
+            counts = [marked.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+            return np.array([count.argmax() for count in counts])
+    return None
 
 
 def checksum(values: np.ndarray) -> int:
@@ -112,10 +160,14 @@ def can_be_phantom(layer: Layer) -> bool:
     return not getattr(layer, "rgb", False)
 
 
+def subject_of(layer: Image | Labels, settings: Settings) -> Specimen | Measured:
+    return layer.metadata.get(MEASURED) or specimen_of(layer, settings)
+
+
 def specimen_of(layer: Image | Labels, settings: Settings) -> Specimen:
-    """A 3D layer with no unit of length is given millimetres, so that results lie on it."""
-    if layer.ndim == 3 and not any(unit.is_compatible_with("mm") for unit in layer.units):
-        layer.units = IN_MM["units"]
+    """A layer with no unit of length is given millimetres, so that results lie on it."""
+    if layer.ndim <= 3 and not any(unit.is_compatible_with("mm") for unit in layer.units):
+        layer.units = IN_MM["units"][: layer.ndim]
     opened = layer.metadata.get(OPENED)
     if opened is None and settings.voxel_mm is not None and layer.ndim == 3:
         wanted = np.divide(settings.voxel_mm, mm_per_unit(layer))
@@ -126,25 +178,34 @@ def specimen_of(layer: Image | Labels, settings: Settings) -> Specimen:
     origin = np.multiply(layer.data_to_world(np.zeros(layer.ndim)), to_mm)
     steps = np.multiply([layer.data_to_world(row) for row in np.eye(layer.ndim)], to_mm) - origin
 
-    def read(settings: Settings) -> Phantom:
-        # This refuses anything that is no volume, before the axes are counted on.
-        with naming(name):
-            grid = VoxelGrid.from_spacing(data.shape, 1.0)
-        axes = [axis for axis, size in enumerate(data.shape) if size > 1]
-        affine = np.eye(4)
-        affine[:3, :3], affine[:3, 3] = steps[np.ix_(axes, axes)].T, origin[axes]
-        grid = replace(grid, affine=affine)
-        if opened is None:
-            return phantom_from_array(data, grid, name, settings.labels)
-        phantom = opened.phantom
-        if grid.shape == phantom.grid.shape and np.allclose(
-            grid.spacing_mm, phantom.grid.spacing_mm
-        ):
-            grid = phantom.grid
-        quantity = "permittivity" if phantom.tissues is None else "tissues"
-        return replace(phantom, grid=grid, **{quantity: np.array(data)})
+    # The scene's axes are the layer's long ones. A slice's thin one comes last.
+    long = [axis for axis, size in enumerate(data.shape) if size > 1][:3]
+    seen = [axis + 3 - layer.ndim for axis in long]
+    seen = (
+        [*seen, *(axis for axis in range(3) if axis not in seen)]
+        if min(seen, default=0) >= 0
+        else [0, 1, 2]
+    )
 
-    return Specimen(read, np.resize(origin[::-1], 3)[::-1])
+    def read(settings: Settings) -> Phantom:
+        # This refuses anything that is no volume or slice, before the axes are counted on.
+        with naming(name):
+            shape = checked_shape(data.shape)
+        affine, count = np.eye(4), len(long)
+        affine[:count, :count], affine[:count, 3] = steps[np.ix_(long, long)].T, origin[long]
+        if count == 2:
+            affine[2, 2] = np.linalg.norm(steps[long[0]])
+        grid, values = VoxelGrid(shape, affine), np.array(data).reshape(shape)
+        if opened is None:
+            return phantom_from_array(values, grid, name, settings.labels)
+        phantom = opened.phantom
+        if count == 2:
+            affine[2, 2] = phantom.grid.spacing_mm[2]
+        grid = phantom.grid if opened.describes(VoxelGrid(shape, affine)) else grid
+        quantity = "permittivity" if phantom.tissues is None else "tissues"
+        return replace(phantom, grid=grid, **{quantity: values})
+
+    return Specimen(read, Placement(np.pad(origin, (3, 0))[-3:], tuple(seen)))
 
 
 def unedited(layer: Image | Labels) -> Opened | None:

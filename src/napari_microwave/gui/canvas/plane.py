@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 @dataclass(frozen=True)
 class Plane:
-    """Array axes by their direction on the screen. In 3D, it is the slice last seen in 2D."""
+    """Array axes by their direction on the screen. In 3D, it is where the mesh is cut open."""
 
     normal: int
     down: int
@@ -25,6 +25,10 @@ class Plane:
             return cls(0, 1, 2, 0.0, dims.ndisplay == 3)
         normal, down, across = (axis - extra for axis in dims.order if axis >= extra)
         return cls(normal, down, across, float(dims.point[normal + extra]), dims.ndisplay == 3)
+
+    @property
+    def axes(self) -> list[int]:
+        return [self.normal, self.down, self.across]
 
     def flat(self, points: ArrayLike) -> np.ndarray:
         """(..., axis) → (..., down | across)."""
@@ -43,4 +47,4 @@ class Plane:
 
     def cut(self, volume: np.ndarray, index: int) -> np.ndarray:
         """(down, across): one slice of a volume."""
-        return volume.transpose(self.normal, self.down, self.across)[index]
+        return volume.transpose(self.axes)[index]

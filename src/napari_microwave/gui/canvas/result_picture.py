@@ -1,216 +1,257 @@
-"""The picture of a run: the images side by side, the mesh and isosurfaces on them, and the data."""
+"""The picture of a run: the images side by side, the mesh and its indicator, and the data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from napari_microwave.experiment.scene import Scene
-from napari_microwave.gui.canvas import cuts, drawings, panels
-from napari_microwave.gui.canvas.drawings import (
-    BLACK,
-    CLEAR,
-    FOUND,
-    GLASS,
-    LINE,
-    REFERENCE,
-    WHITE,
-    Caption,
-    Drawing,
-    Lettering,
-    Patch,
+from napari_microwave.experiment.plane_waves import AXES
+from napari_microwave.experiment.scan import Spectra
+from napari_microwave.gui.canvas import cuts, drawings, guides, mesh_panel, solids
+from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
+from napari_microwave.gui.canvas.drawings import BLACK, GLASS, LEVELS, LINE, TISSUE, WHITE
+from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note, Text
+from napari_microwave.gui.canvas.panels import LINE_PIXELS, Panel
+from napari_microwave.gui.canvas.pictures import (
+    CONDUCTIVITY,
+    PERMITTIVITY,
+    SOLID_PIXELS,
+    Picture,
+    grown,
+    solid_size,
+    tile,
 )
-from napari_microwave.gui.canvas.layout import Layout
-from napari_microwave.gui.canvas.panels import ReceiverFace
 from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.work.frames import Frame, isovalue
+from napari_microwave.gui.work import saving
+from napari_microwave.gui.work.frames import Frame, Volumes
+from napari_microwave.gui.work.sites import Site
 
-_TILE_ROLES = (
-    {0: "Permittivity", -1: "Reference", 1: "Difference"},
-    {0: "Conductivity", -1: "Reference conductivity", 1: "Conductivity difference"},
-)
-_QUANTITIES = ("ε", "σ, S/m")
-_LOSSIEST_TISSUE_S_PER_M = 3.0  # the top of the σ scale where no truth gives one
-
-
-@dataclass(frozen=True, eq=False)
-class Probe:
-    """What the user points at."""
-
-    time_ns: float
-    receiver: int
-    component: int  # among those measured
+DATA = "Receiver data"
+FIRST_THRESHOLD = 0.45
+_INDICATOR_TOP = 3.0  # in units of the threshold
+_FRESH_ITERATIONS = 3  # for so long, a refinement is announced
+_MESH_MAGNIFIED = 1.25  # in 3D, where it stands beside two images
 
 
 @dataclass(frozen=True, eq=False)
-class ResultPicture:
+class ResultPicture(Picture):
     frame: Frame
-    face: ReceiverFace | None = None
+    data: DataPanel | None = None
     probe: Probe | None = None
     difference: bool = False
+    threshold: float = FIRST_THRESHOLD  # of the surfaces in 3D, over the top of the ε scale
     line_mm: np.ndarray | None = None  # (start | end, axis) of the profile
 
     @property
-    def scene(self) -> Scene:
-        return self.frame.scene
+    def site(self) -> Site:
+        return self.frame.site
 
     @property
-    def origin_mm(self) -> np.ndarray:
-        return self.frame.run.origin_mm
+    def banner(self) -> str:
+        result = self.frame.run.result
+        if result.explained is not False:
+            return ""
+        return " ".join(["Do not trust this image.", *result.warnings[:1]])
 
-    def layout(self, plane: Plane) -> Layout:
-        frame, voxels = self.frame, self.frame.scene.voxels
-        size = np.subtract(voxels.shape, 1) * voxels.spacing_mm
-        corners = plane.flat(self.origin_mm + [*self.scene.region_mm, (0, 0, 0), size])
-        columns = (0,) if frame.reference is None else (0, -1, 1)[: 2 + self.difference]
-        home = np.array([corners.min(axis=0), corners.max(axis=0)])
-        return Layout(home, columns, rows=1 + (frame.found.conductivity is not None))
+    @property
+    def interest_mm(self) -> np.ndarray:
+        """The middle of the highest permittivity, as far as it is known."""
+        values = (self.frame.reference or self.frame.found).permittivity
+        low, high = float(values.min()), float(values.max())
+        if high - low < 0.2 * low:
+            return super().interest_mm
+        middle = np.median(np.argwhere(values >= high - 0.05 * (high - low)), axis=0)
+        return self.site.origin_mm + middle.round() * self.site.spacing_mm
 
-    def unit(self, plane: Plane) -> float:
-        return self.layout(plane).unit
+    @property
+    def isovalue(self) -> float:
+        return self.threshold * self.frame.tops[0]
 
-    def bounds(self, plane: Plane) -> np.ndarray:
-        return self.layout(plane).bounds(with_panels=not plane.solid)
+    def panels(self, plane: Plane) -> Iterator[Panel]:
+        return self._solid_panels(plane) if plane.solid else self._flat_panels(plane)
 
-    def drawings(self, plane: Plane, lettering: Lettering) -> dict[str, Drawing]:
-        layout, voxel_mm = self.layout(plane), self.frame.scene.voxels.spacing_mm
-        texts: list[Caption] = []
-        shown = self._tiles(plane, layout, texts)
-        cut = drawings.quadrilaterals(cuts.mesh_cut(self.frame, plane), CLEAR)
-        wireframe = {"visible": True, "color": "#b4b9c22b", "width": 1}
-        shown["Mesh"] = drawings.surface([cut], voxel_mm, wireframe=wireframe)
-        shown["Isosurfaces"] = self._isosurfaces(plane, layout, texts)
-        # Flat panels would turn with the camera. The dock has the same curves.
-        if not plane.solid:
-            shown |= self._panels(plane, layout, texts)
-        # Captions go first, so that those of the set-up never stand over a new picture.
-        return {"Captions": drawings.captions(plane, texts, voxel_mm, lettering), **shown}
-
-    def probed(self, plane: Plane, point: np.ndarray) -> Probe | None:
-        """The probe at a point (down | across) of the data panels; None anywhere else."""
-        if self.face is None or self.probe is None or plane.solid:
+    def probed(self, panel: Panel, plane: Plane, point: np.ndarray) -> Probe | None:
+        """The probe at a point (down | across) of the data's panel, if anything lies there."""
+        if self.data is None or self.probe is None or panel.drawing is None:
             return None
-        box, face = self.layout(plane).mosaic, self.face
-        share = (point - box[0]) / np.ptp(box, axis=0)
-        panel, pixel = np.divmod(np.floor(share * self._mosaic_shape(face)).astype(int), face.pitch)
-        if not ((share >= 0) & (share < 1) & (pixel < face.receivers.shape)).all():
+        first, pixel = map(plane.flat, (panel.drawing.origin_mm, panel.drawing.follows["scale"]))
+        index = np.rint((point - first) / pixel).astype(int)
+        table, within = np.divmod(index, self.data.mosaic(self.frame, self.probe.moment).pitch)
+        inside = (index >= 0) & (index < plane.flat(panel.drawing.data.shape))
+        if not (inside & (within < self.data.items.shape)).all() or self.data.items[*within] < 0:
             return None
-        return replace(self.probe, receiver=int(face.receivers[*pixel]), component=int(panel[0]))
+        return replace(self.probe, item=int(self.data.items[*within]), row=int(table[0]))
 
-    @staticmethod
-    def _mosaic_shape(face: ReceiverFace) -> np.ndarray:
-        return face.pitch * (len(face.view.components), len(face.kinds))
-
-    def _tiles(self, plane: Plane, layout: Layout, texts: list[Caption]) -> dict[str, Drawing]:
-        frame, shown, voxel_mm = self.frame, {}, self.frame.scene.voxels.spacing_mm
-        images = {
-            0: (frame.found.name, [frame.found.permittivity, frame.found.conductivity]),
-            1: ("|Difference|", [*frame.differences, None]),
-        }
-        if (reference := frame.reference) is not None:
-            images[-1] = reference.name, [reference.permittivity, reference.conductivity]
-        for row, top in enumerate(self._tops()[: layout.rows]):
-            for column in layout.columns:
-                name, values = images[column][0], images[column][1][row]
+    def _flat_panels(self, plane: Plane) -> Iterator[Panel]:
+        frame, site, reference = self.frame, self.site, self.frame.reference
+        images = [("Permittivity", "Conductivity", frame.found, int(reference is not None))]
+        if reference is not None:
+            images.append(("Reference", "Reference conductivity", reference, 0))
+            if self.difference:
+                difference = _difference(frame.found, reference)
+                images.append(("Difference", "Conductivity difference", difference, 2))
+        rows, columns = 1 + (frame.found.conductivity is not None), len(images)
+        outline: list[Note] = []
+        where = (
+            ""
+            if site.thin is not None
+            else f" at {AXES[plane.normal]} = {plane.position_mm:.4g} mm"
+        )
+        if frame.body is not None:
+            outline.append(Lines(cuts.contour(frame.body, 0.5, site, plane), f"{WHITE}70"))
+        for row, (symbol, quantity) in enumerate([("ε", PERMITTIVITY), ("σ", CONDUCTIVITY)][:rows]):
+            for *roles, image, column in images:
+                values = image.conductivity if row else image.permittivity
                 if values is None:
                     continue
-                shift = layout.shift(row, column)
-                origin = frame.run.origin_mm + plane.vector(shift)
-                role = _TILE_ROLES[row][column]
-                shown[role] = drawings.volume(plane, values, origin, voxel_mm, top)
-                if column == -1:
-                    shown[role].follows["name"] = f"{name} σ" if row else name
-                above = layout.home[0, 0] - 4 * layout.unit, layout.home[:, 1].mean()
-                texts.append((f"{name}: {_QUANTITIES[row]}", above + shift))
-        return shown
+                panel = tile(
+                    roles[row], values, site, plane, (row, column),
+                    title=f"{image.name}: {symbol}" + where * (image is frame.found),
+                    top=frame.tops[row], bar=Bar(quantity),
+                    write=partial(saving.write_image, image, bool(row), site),
+                    notes=[*outline, *([] if row else self._marks(plane, image is frame.found))],
+                )  # fmt: skip
+                if image is reference and panel.drawing is not None:
+                    panel.drawing.follows["name"] = f"{image.name} σ" if row else image.name
+                yield panel
+        mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
+        yield replace(mesh, notes=[*mesh.notes, *outline])
+        if frame.run.settings.deepest_level:
+            yield self._indicator(plane, (1, columns))
+        if self.data is not None and self.probe is not None and frame.data is not None:
+            mosaic = self.data.mosaic(frame, self.probe.moment)
+            beside = rows == 1 and len(mosaic.rows) > 1 and columns > 1
+            cell, span = ((1, 0), columns) if beside else ((2, 0), columns + 1)
+            yield self._data(mosaic, plane, cell, span)
 
-    def _tops(self) -> tuple[float, float]:
-        """The top of the colour scales, which stays the same throughout a run."""
-        frame, scene = self.frame, self.frame.scene
-        tops = frame.run.settings.permittivity_max * scene.background, _LOSSIEST_TISSUE_S_PER_M
-        if frame.run.truth is None or frame.reference is None:
-            return tops
-        lossiest = frame.reference.conductivity
-        return tops[0], (0.0 if lossiest is None else float(lossiest.max())) or tops[1]
-
-    def _isosurfaces(self, plane: Plane, layout: Layout, texts: list[Caption]) -> Drawing:
-        frame, patches = self.frame, []
-        outlined = [(frame.found, WHITE, FOUND)]
-        if frame.reference is not None:
-            outlined.append((frame.reference, REFERENCE, GLASS))
-        for image, flat_colour, colour in outlined:
-            if plane.solid:
-                vertices, faces = image.isosurface
-                patches.append(Patch(vertices + frame.run.origin_mm, faces, colour))
-            else:
-                segments = cuts.contour(frame, image.permittivity, plane)
-                patches.append(drawings.strokes(plane, segments, 0.4 * layout.unit, flat_colour))
-        legend = f"ε = {isovalue(frame.scene):g}: {'orange' if plane.solid else 'white'} found"
-        if frame.reference is not None:
-            legend += f", blue {frame.reference.name.replace('Truth', 'true')}"
-        if layout.rows == 1:
-            texts.append(
-                (legend, (layout.home[1, 0] + 3.5 * layout.unit, layout.home[:, 1].mean()))
-            )
-        drawing = drawings.surface(patches, frame.scene.voxels.spacing_mm)
-        drawing.follows["shading"] = "smooth" if plane.solid else "none"
-        drawing.follows["blending"] = "translucent" if plane.solid else "translucent_no_depth"
-        return drawing
-
-    def _panels(self, plane: Plane, layout: Layout, texts: list[Caption]) -> dict[str, Drawing]:
-        run, unit, voxel_mm = self.frame.run, layout.unit, self.frame.scene.voxels.spacing_mm
-        history = panels.misfit_curves(run.iterates).values()
-        logarithms = [(x, np.log(y), colour) for x, y, colour in history]
-        patches, title = panels.chart(
-            plane, layout.charts[1], "Misfit, down to the noise floor", logarithms, unit
-        )
-        texts.append(title)
+    def _marks(self, plane: Plane, found: bool) -> list[Note]:
+        """The profile's line, and the antennas with the channel that the plots show."""
+        notes: list[Note] = []
         if self.line_mm is not None:
-            lines = [plane.flat(self.line_mm) + layout.shift(0, c) for c in layout.columns]
-            patches.append(drawings.strokes(plane, lines, 0.6 * unit, LINE))
-        shown = {}
-        face, probe, traces = self.face, self.probe, run.traces
-        if face is not None and probe is not None and traces is not None:
-            curves = face.curves(traces, probe.receiver, probe.component).values()
-            name = face.component_names[probe.component]
-            trace_patches, title = panels.chart(
-                plane, layout.charts[0], f"{name} at the marked receiver", [*curves], unit
+            notes.append(Lines(plane.lifted(plane.flat(self.line_mm))[None], LINE, 2))
+        if found and not plane.solid:
+            notes += self._antennas(plane, self.site.box_mm)
+        return notes
+
+    def _antennas(self, plane: Plane, box: np.ndarray) -> list[Note]:
+        frame, ports = self.frame, []
+        if frame.antennas is None:
+            return []
+        if isinstance(frame.data, Spectra) and self.probe is not None:
+            ports = frame.data.ports[self.probe.item].tolist()
+        off = frame.run.settings.ports_off
+        antennas = frame.antennas if plane.solid else replace(frame.antennas, directions=None)
+        return guides.antenna_marks(antennas, plane, box, off, numbered=ports)
+
+    def _titled(self, mesh: Panel) -> Panel:
+        """Just after a refinement, the title says so in the new level's colour."""
+        frame, iterate = self.frame, self.frame.iterate
+        assert mesh.drawing is not None
+        write = partial(saving.write_mesh, frame.run.settings, iterate)
+        mesh = replace(mesh, drawing=replace(mesh.drawing, write=write))
+        coarser = [former for former in frame.run.iterates if former.level < iterate.level]
+        nodes = sum(frame.cells.nodes)
+        if coarser and frame.number - len(coarser) < _FRESH_ITERATIONS and not iterate.stopped:
+            title = f"Just refined: +{nodes - coarser[-1].mesh.node_count:,} nodes"
+            return replace(mesh, title=title, accent=LEVELS[iterate.mesh.depth])
+        return replace(mesh, title=f"Mesh: {nodes:,} FE nodes")
+
+    def _indicator(self, plane: Plane, cell: tuple[int, int]) -> Panel:
+        site, indicator = self.site, self.frame.indicator
+        values = np.zeros(site.shape, np.float32) if indicator is None else indicator.values
+        title = "Known at a stage's end" if indicator is None else "Refinement indicator"
+        formula = "|g|" if indicator is None else indicator.formula
+        panel = tile(
+            "Refinement indicator", values, site, plane, cell, title=title, top=_INDICATOR_TOP,
+            bar=Bar(f"{formula} / threshold", mark=1),
+            write=partial(saving.write_drawn, values, site),
+            notes=[Lines(cuts.contour(values, 1, site, plane), WHITE, 1.2)],
+        )  # fmt: skip
+        assert panel.drawing is not None
+        panel.drawing.style["colormap"] = "cividis"
+        return panel
+
+    def _data(self, mosaic: Mosaic, plane: Plane, cell: tuple[int, int], span: int) -> Panel:
+        assert self.data is not None and self.probe is not None
+        site, image = self.site, mosaic.joined()
+        height, width = np.ptp(plane.flat(site.box_mm), axis=0)
+        size = np.array([min(height, width) * 0.75, width * span * 0.9])
+        if len(mosaic.rows) > 1:
+            size = np.array([width * 1.3, width * span * 0.85 if cell[0] == 1 else width * 1.5])
+        size[1] = min(size[1], 1.3 * size[0] * len(mosaic.columns) / len(mosaic.rows))
+        centre, pixel = plane.flat(site.box_mm).mean(axis=0), size / image.shape
+        corner, pitch = centre - size / 2, mosaic.pitch * pixel
+        drawing = drawings.image(
+            image[None].transpose(np.argsort(plane.axes)),
+            plane.lifted(corner + pixel / 2),
+            plane.vector(pixel, site.spacing_mm[plane.normal]),
+            mosaic.limits,
+            mosaic.colours,
+        )
+        half = pixel * self.data.items.shape / 2
+        notes: list[Note] = [
+            Text(name, plane.lifted(corner + (row * pitch[0] + half[0], 0)), (0, -1))
+            for row, name in enumerate(mosaic.rows)
+        ]
+        marked = corner + (np.argwhere(self.data.items == self.probe.item)[0] + 0.5) * pixel
+        reach = np.maximum(pixel / 2, 0.015 * size[0])
+        for column, name in enumerate(mosaic.columns):
+            notes.append(
+                Text(name, plane.lifted(corner + (0, column * pitch[1] + half[1])), (-1, 0))
             )
-            box = layout.mosaic
-            pixel = np.ptp(box, axis=0) / self._mosaic_shape(face)
-            image = face.mosaic(traces, probe.time_ns)[None]
-            shown["Receiver data"] = drawings.volume(
-                plane,
-                image.transpose(np.argsort([plane.normal, plane.down, plane.across])),
-                plane.lifted(box[0] + pixel / 2),
-                plane.vector(pixel, voxel_mm[plane.normal]),
-                1.0,
-                colormap="coolwarm",
-                contrast_limits=(-1.0, 1.0),
+            at = marked + pitch * (self.probe.row, column)
+            square = plane.lifted(drawings.outline(np.array([at - reach, at + reach])))
+            notes += [Lines(square, WHITE, 3), Lines(square, BLACK)]
+        title = mosaic.title + ("" if self.frame.data_is_own else ", latest iterate")
+        return Panel(
+            DATA, drawing, cell, plane.lifted(centre), size, title, notes, Bar(mosaic.quantity),
+            span=(1, span), above=LINE_PIXELS,
+        )  # fmt: skip
+
+    def _solid_panels(self, plane: Plane) -> Iterator[Panel]:
+        frame, site, level = self.frame, self.site, self.isovalue
+        box = site.box_mm
+        size = solid_size(box, plane)
+        entries = [(TISSUE, f"ε/ε₀ above {level:.3g}")]
+        outline = []
+        if frame.body is not None:
+            outline.append(solids.glass(solids.shell(frame.body, 0.5, site, outline=True), plane))
+            entries.append((GLASS[:7], "outline"))
+        images = [("Isosurface", frame.found, int(frame.reference is not None))]
+        if frame.reference is not None:
+            images.append(("Reference isosurface", frame.reference, 0))
+        for role, image, row in images:
+            if level not in image.isosurfaces:
+                image.isosurfaces.clear()
+                image.isosurfaces[level] = solids.shell(image.permittivity, level, site)
+            patches = [solids.opaque(image.isosurfaces[level], plane), *outline]
+            drawing = drawings.surface(patches, site, plane)
+            drawing = replace(
+                drawing,
+                write=partial(saving.write_surface, patches[0].vertices, patches[0].faces, site),
             )
-            row, column = np.argwhere(face.receivers == probe.receiver)[0]
-            marked = (
-                (row, column) + face.pitch * (probe.component, face.kinds.index("smoothed")) + 0.5
-            )
-            mark = box[0] + marked * pixel + np.array([[-unit], [unit]])
-            patches += [
-                *trace_patches,
-                drawings.strokes(plane, drawings.outline(mark), unit / 2, BLACK),
-            ]
-            texts += [title, *_mosaic_captions(face, box, probe.time_ns, unit)]
-        return {**shown, "Plots": drawings.surface(patches, voxel_mm)}
+            notes, found = guides.solid_axes(box, plane), image is frame.found
+            if found and frame.antennas is not None:
+                notes += self._antennas(plane, grown(box, frame.antennas.positions_mm, 0))
+            key = Key(entries, columns=2) if found else None
+            yield Panel(
+                role, drawing, (row, 0), box.mean(axis=0), size, f"{image.name}: ε", notes, key,
+                below=SOLID_PIXELS,
+            )  # fmt: skip
+        # The volume itself would be mud, but it can be switched on in the layer list.
+        volume = drawings.volume(frame.found.permittivity, site, plane, frame.tops[0])
+        write = partial(saving.write_image, frame.found, False, site)
+        volume = replace(volume, write=write, hidden=True)
+        yield Panel("Permittivity", volume, (images[0][2], 0), box.mean(axis=0), size)
+        width = size.max() * (_MESH_MAGNIFIED if frame.reference is not None else 1)
+        mesh = mesh_panel.solid_mesh(frame.cells, site, plane, (0, 1), width)
+        yield replace(self._titled(mesh), span=(len(images), 1), below=SOLID_PIXELS)
 
 
-def _mosaic_captions(
-    face: ReceiverFace, box: np.ndarray, time_ns: float, unit: float
-) -> list[Caption]:
-    def middles(names: Sequence[str], direction: int) -> Iterator[tuple[str, float]]:
-        first, last = box[:, direction]
-        return zip(names, np.linspace(first, last, 2 * len(names) + 1)[1::2], strict=True)
-
-    (top, left), across = box[0], box[:, 1].mean()
-    return [
-        (f"View {face.view.source.name} at {time_ns:.2f} ns", (top - 9.5 * unit, across)),
-        *((kind, (top - 3.5 * unit, middle)) for kind, middle in middles(face.kinds, 1)),
-        *((name, (middle, left - 5 * unit)) for name, middle in middles(face.component_names, 0)),
-    ]
+def _difference(found: Volumes, reference: Volumes) -> Volumes:
+    conductivity = None
+    if found.conductivity is not None and reference.conductivity is not None:
+        conductivity = np.abs(found.conductivity - reference.conductivity)
+    permittivity = np.abs(found.permittivity - reference.permittivity)
+    return Volumes("|Difference|", permittivity, conductivity, None)

@@ -1,10 +1,19 @@
 """Waiting for a file with the window alive, and asking what the file does not say."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import QEventLoop, Qt
-from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QComboBox,
+    QDialog,
+    QDialogButtonBox,
+    QFileDialog,
+    QProgressBar,
+    QVBoxLayout,
+    QWidget,
+)
 
 from napari_microwave.errors import Cancelled
 from napari_microwave.gui.dock.labels import Note
@@ -70,3 +79,20 @@ def ask(parent: QWidget, question: str, suggestions: Sequence[str]) -> str:
     if not (accepted and answer):
         raise Cancelled
     return answer
+
+
+def name_to_save(parent: QWidget, name: str, suffixes: Sequence[str]) -> str:
+    """A name typed without one of the suffixes gets that of the chosen filter."""
+    first = next((suffix for suffix in suffixes if name.endswith(suffix)), suffixes[0])
+    kinds = {f"{suffix[1:]} (*{suffix})": suffix for suffix in (first, *suffixes)}
+    path, kind = QFileDialog.getSaveFileName(parent, "Save", name, ";;".join(kinds))
+    if not path or path.lower().endswith(tuple(suffixes)):
+        return path
+    path = path.rstrip(".") + kinds.get(kind, first)
+    if Path(path).exists():  # the dialog has asked about another name
+        dialog = Dialog(parent, f"{path} exists. Replace it?", QWidget(), _Button.Yes | _Button.No)
+        replaced = dialog.exec()
+        dialog.deleteLater()
+        if not replaced:
+            raise Cancelled
+    return path

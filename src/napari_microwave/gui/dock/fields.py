@@ -1,5 +1,6 @@
 """One row of the form for each setting, made from the settings model."""
 
+import re
 from typing import Any, Literal, get_args, get_origin
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
@@ -10,8 +11,11 @@ from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
 from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY
 from napari_microwave.settings import Settings
 
+ESSENTIALS = ("preset", "weights", "noise", "omega")
 _TITLES = {
     "omega": "ω",
+    "weights": "Tissue values",
+    "background_conductivity": "Background σ",
     "beta": "β",
     "tol1": "tol₁",
     "tol2": "tol₂",
@@ -21,15 +25,28 @@ _TITLES = {
     "receiver_spacing_mm": "Spacing",
     "tumour_diameter_mm": "Tumour size",
     "gradient_tolerance": "θ",
-    "refined_iterations": "… if refined",
     "regularisation": "γ",
     "widest_smoothing": "First width",
     "stage_reduction": "Reduction",
     "norm_tolerance": "‖ε‖ change",
     "refine_by_contrast": "By contrast",
 }
-_UNIT_SUFFIXES = ("_mm", "_ghz", "_gb")
-_SUGGESTIONS = {"labels": [*CONVENTIONS, PERMITTIVITY]}
+_CHOICES = {
+    "test1": "paper, Test 1",
+    "test2": "paper, Test 2",
+    "cole-cole": "measured (Cole-Cole)",
+    "plane_waves": "plane waves",
+    "lbfgsb": "L-BFGS-B",
+    "cg": "conjugate gradients",
+    "das": "delay and sum",
+    "dmas": "delay, multiply and sum",
+}
+_UNIT_SUFFIXES = ("_mm", "_ghz", "_gb", "_ns")
+_SUGGESTIONS = {
+    "labels": [*CONVENTIONS, PERMITTIVITY],
+    "polarisation": ["TM", "TE"],
+    "walls": ["reflecting", "absorbing"],
+}
 
 
 def described(key: str, aspect: Literal["group", "unit"]) -> str:
@@ -50,7 +67,9 @@ class Field:
         self._free_text = str in kinds
         self.widget: ComboBox | CheckBox | LineEdit
         if get_origin(info.annotation) is Literal:
-            self.widget = ComboBox(name=key, choices=get_args(info.annotation))
+            self.widget = ComboBox(
+                name=key, choices=[(_CHOICES.get(v, str(v)), v) for v in get_args(info.annotation)]
+            )
         elif info.annotation is bool:
             self.widget = CheckBox(name=key)
             self.widget.text = ""  # the row's title names it
@@ -90,6 +109,19 @@ class Field:
         if self.unit.text():
             grid.addWidget(self.unit, row, 2)
         grid.addWidget(self.problem, row + 1, 0, 1, 3)
+
+
+def in_form_words(text: str) -> str:
+    """Names each `setting` of a message as the form does."""
+
+    def named(match: re.Match[str]) -> str:
+        key = match[1]
+        if key not in Settings.model_fields:
+            return match[0]
+        place = "" if key in ESSENTIALS else f" (Settings > {described(key, 'group').capitalize()})"
+        return f"“{_title(key)}”{place}"
+
+    return re.sub(r"`(\w+)`", named, text)
 
 
 def written(value: Any) -> str:

@@ -7,16 +7,18 @@ from typing import Any, Protocol
 
 from napari.components import ViewerModel
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QToolButton, QWidget
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
+from napari_microwave.gui.dock.dialogs import name_to_save
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.inspector import Inspector
 from napari_microwave.gui.dock.opener import load_asking
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.dock.runner import Runner, command_for
 from napari_microwave.gui.dock.status import Status
+from napari_microwave.gui.opening import without_companions
 from napari_microwave.gui.work.kept_runs import Activity, KeptRun
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Result
@@ -25,6 +27,7 @@ from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
 from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.scans.samples import SCAN_SAMPLES
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.writing import write_text
 from napari_microwave.settings import Settings
@@ -61,10 +64,8 @@ class FileMenu:
     def __init__(self, workbench: Host, parent: QWidget) -> None:
         self._workbench, self._parent = workbench, parent
         self.worker = Worker(parent)
-        self.button = QToolButton()
-        self.button.setText("Files ")
+        self.button = QPushButton("Files")
         self.button.setToolTip("Open, save and export")
-        self.button.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
         self.menu = menu = QMenu(self.button)
         self.button.setMenu(menu)
 
@@ -74,7 +75,8 @@ class FileMenu:
         add(menu, "Open a file…", self._to_open("All files (*)"), self.open)
         add(menu, "Open a folder…", self._folder, self.open)
         samples = menu.addMenu("Open a sample")
-        for key, sample in SAMPLES.items():
+        offered: dict[str, Any] = {**SAMPLES, **SCAN_SAMPLES}
+        for key, sample in offered.items():
             title = sample.title.replace("&", "&&") + (" (download)" if sample.url else "")
             add(samples, title, partial(str, PREFIX + key), self.open)
         menu.addSeparator()
@@ -118,7 +120,7 @@ class FileMenu:
         """The program that files are dragged from waits until the drop has returned."""
 
         def open_all() -> None:
-            for path in paths:
+            for path in without_companions(paths):
                 self._attempt(partial(str, path), self.open)
 
         QTimer.singleShot(0, open_all)
@@ -157,7 +159,7 @@ class FileMenu:
     def save_result(self, path: str | Path) -> None:
         run = self._shown()
         save = partial(save_result, truth=run.truth, credit=run.credit, overwrite=True)
-        self._write(path, partial(save, path, run.result))
+        self._write(path, partial(save, path, run.result), keeps=run)
 
     def save_measurements(self, path: str | Path) -> None:
         run = self._shown()
@@ -169,7 +171,7 @@ class FileMenu:
     def save_outputs(self, folder: str | Path) -> None:
         run = self._shown()
         write = partial(outputs.write_outputs, folder, run.result, run.truth, credit=run.credit)
-        self._write(folder, write)
+        self._write(folder, write, keeps=run)
 
     def export(self, path: str | Path, quantity: str = "permittivity") -> None:
         """Of the iterate on show."""
@@ -184,7 +186,9 @@ class FileMenu:
             raise InputError("No result is on show. Start a run, or choose one under Inspect.")
         return run
 
-    def _write(self, path: str | Path, write: Callable[[], object]) -> None:
+    def _write(
+        self, path: str | Path, write: Callable[[], object], keeps: KeptRun | None = None
+    ) -> None:
         workbench, name = self._workbench, Path(path).name
         workbench.status.error.say("")
         if not workbench.runner.busy:
@@ -194,9 +198,13 @@ class FileMenu:
             self._say("")
             workbench.report(error)
 
-        self.worker.start(
-            lambda _: write(), done=lambda _: self._say(f"Saved {name}."), failed=fail
-        )
+        def done(_: object) -> None:
+            if keeps is not None:
+                keeps.saved = count
+            self._say(f"Saved {name}.")
+
+        count = len(keeps.iterates) if keeps else 0
+        self.worker.start(lambda _: write(), done=done, failed=fail)
 
     def _say(self, text: str) -> None:
         status = self._workbench.status
@@ -223,5 +231,4 @@ class FileMenu:
         return lambda: QFileDialog.getOpenFileName(self._parent, "Open", "", kinds)[0]
 
     def _to_save(self, name: str, suffixes: tuple[str, ...]) -> Callable[[], str]:
-        kinds = f"{', '.join(suffixes)} ({' '.join(f'*{suffix}' for suffix in suffixes)})"
-        return lambda: QFileDialog.getSaveFileName(self._parent, "Save", name, kinds)[0]
+        return partial(name_to_save, self._parent, name, suffixes)

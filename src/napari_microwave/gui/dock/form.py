@@ -6,13 +6,13 @@ from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QVBoxLayout, QWidget
 
 from napari_microwave.experiment.scene import frequency_ghz
-from napari_microwave.gui.dock.fields import Field, described, new_grid
+from napari_microwave.gui.dock.fields import ESSENTIALS, Field, described, new_grid
 from napari_microwave.gui.dock.tissue_table import TissueTable
 from napari_microwave.settings import SettingError, Settings
 
-ESSENTIALS = ("preset", "weights", "noise", "omega")
 # They describe the input and the machine, so another preset leaves them as they are.
 _GROUPS_BEYOND_PRESETS = ("phantom", "computer")
+_KEPT_IF_TYPED = ("noise", "omega")
 
 
 class Fold(QWidget):
@@ -42,6 +42,7 @@ class SettingsForm(QObject):
     """Puts the essentials into `grid`, and the other settings into `folded`."""
 
     changed = Signal()
+    kept = Signal(str)  # says what a change of preset left as it was
 
     def __init__(self, grid: QGridLayout, parent: Any) -> None:
         super().__init__(parent)
@@ -50,6 +51,8 @@ class SettingsForm(QObject):
         self.folded = QScrollArea()
         self._folds: dict[str, Fold] = {}
         self._filling = False
+        self._filled: dict[str, object] = {}  # so that what the user typed since can be told
+        self.of_the_input: tuple[str, ...] = ()  # further settings that no preset changes
         for key in ESSENTIALS:
             self.fields[key].add_to(grid)
         self._fold_the_rest()
@@ -72,6 +75,10 @@ class SettingsForm(QObject):
         """As if the user had typed them."""
         for key, value in values.items():
             self.fields[key].value = value
+
+    def toggle_port(self, port: int) -> None:
+        off = {*self.settings.ports_off} ^ {port}
+        self.change(ports_off=tuple(sorted(off)))
 
     def flag(self, error: SettingError | None) -> None:
         """Shows a problem under its field, and nothing under the others."""
@@ -117,6 +124,7 @@ class SettingsForm(QObject):
         self._filling = True
         for key in keys:
             self.fields[key].value = getattr(settings, key)
+            self._filled[key] = self.fields[key].value
         self.tissues.value = settings.tissues
         self._filling = False
         self._on_edit()
@@ -124,7 +132,13 @@ class SettingsForm(QObject):
     def _on_preset(self) -> None:
         if not self._filling:
             keys = [k for k in self.fields if described(k, "group") not in _GROUPS_BEYOND_PRESETS]
-            self._fill(Settings.from_preset(self.fields["preset"].value), keys)
+            typed = [key for key in _KEPT_IF_TYPED if self.fields[key].value != self._filled[key]]
+            keys = [key for key in keys if key not in (*typed, *self.of_the_input)]
+            preset = Settings.from_preset(self.fields["preset"].value)
+            self._fill(preset, keys)
+            if typed:
+                own = (f"{self.fields[k].title.text()} {getattr(preset, k):g}" for k in typed)
+                self.kept.emit(f"What you typed is kept. The preset has {' and '.join(own)}.")
 
     def _on_edit(self) -> None:
         if self._filling:
@@ -134,11 +148,15 @@ class SettingsForm(QObject):
             settings = self.settings
         except SettingError as error:
             if error.key == "omega":
-                frequency.setText("GHz")
+                frequency.setText("")
         else:
             gigahertz = frequency_ghz(settings.omega, settings.background_permittivity)
             frequency.setText(
                 f"= {gigahertz:.2g} GHz" if gigahertz < 10 else f"= {gigahertz:.0f} GHz"
             )
+            pulsed = settings.sources == "plane_waves"
+            self.fields["omega"].widget.enabled = pulsed
+            if not pulsed:
+                frequency.setText("no pulse")
             self.tissues.show_defaults(settings)
         self.changed.emit()

@@ -7,12 +7,13 @@ from magicgui.widgets import CheckBox, ComboBox, PushButton
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
+from napari_microwave.gui.canvas.result_picture import FIRST_THRESHOLD
 from napari_microwave.gui.dock.fields import make_narrow, new_grid
-from napari_microwave.gui.dock.labels import Note, tooltip
+from napari_microwave.gui.dock.labels import Note, button, tooltip
 from napari_microwave.gui.work.frames import comparable
 from napari_microwave.gui.work.kept_runs import KeptRun
 
-TIME_STEPS = 200
+STEPS = 200  # of the sliders that are continuous
 
 
 class Inspector(QWidget):
@@ -26,8 +27,15 @@ class Inspector(QWidget):
         self.shown = ComboBox(name="shown", choices=[("Set-up", None)])
         self.reference = ComboBox(name="reference", choices=[("Truth", None)])
         self.level = ComboBox(name="level", choices=[0])
-        self.iterate, self.time = (QSlider(Qt.Orientation.Horizontal) for _ in range(2))
-        self.time.setRange(0, TIME_STEPS)
+        sliders = [QSlider(Qt.Orientation.Horizontal) for _ in range(4)]
+        self.iterate, self.time, self.threshold, self.cut = sliders
+        for slider in sliders[1:]:
+            slider.setRange(0, STEPS)
+        self.threshold.setValue(round(FIRST_THRESHOLD * STEPS))
+        self.flip = button(
+            "Before | after refining", "Steps to and fro over the nearest refinement.", self._flip
+        )
+        self._titles: dict[QWidget, QLabel] = {}
         self.difference = CheckBox(text="Difference")
         self.profile = PushButton(text="Draw profile")
         self.profile.native.setCheckable(True)
@@ -66,14 +74,32 @@ class Inspector(QWidget):
             self.level.value = iterates[self.iterate.value()].level
         for control in self._about_a_run:
             control.setEnabled(bool(iterates))
+        self.flip.setEnabled(bool(iterates and iterates[-1].level))
         self._filling = False
+
+    def show_for(self, solid: bool, spectra: bool) -> None:
+        """Only the controls that act on the picture."""
+        self._titles[self.time].setText("Frequency" if spectra else "Data time")
+        for control in (self.threshold, self.cut, self.time):
+            for part in (control, self._titles[control]):
+                part.setVisible(solid != (control is self.time))
+
+    def _flip(self) -> None:
+        levels = [iterate.level for iterate in self.run.iterates] if self.run else []
+        firsts = [n for n in range(1, len(levels)) if levels[n] > levels[n - 1]]
+        now = self.iterate.value()
+        if firsts:
+            first = min(firsts, key=lambda number: abs(number - 0.5 - now))
+            self.iterate.setValue(first - (now >= first))
 
     def _lay_out(self) -> None:
         rows = (
             ("Show", self.shown.native, "The set-up, or one of the runs so far."),
             ("Iterate", self.iterate, "Scrubs through the run. At its right end it follows it."),
             ("Mesh", self.level.native, "Goes to the last iterate on a level of refinement."),
-            ("Data time", self.time, "The moment that the receiver panels show."),
+            ("Data time", self.time, "The time or the frequency that the data panels show."),
+            ("Threshold", self.threshold, "The ε at which the surfaces are drawn."),
+            ("Cut", self.cut, "Where the mesh is cut open. Roll the axes for another plane."),
             ("Beside", self.reference.native, "The truth, or another run on the same voxels."),
         )
         grid = new_grid(self)
@@ -81,14 +107,17 @@ class Inspector(QWidget):
         for row, (title, control, explanation) in enumerate(rows):
             control.setToolTip(tooltip(explanation))
             make_narrow(control)
-            grid.addWidget(QLabel(title), row, 0)
+            self._titles[control] = QLabel(title)
+            grid.addWidget(self._titles[control], row, 0)
             grid.addWidget(control, row, 1)
         self.difference.tooltip = "Adds the absolute difference, on the same colour scale."
         self.profile.tooltip = "Then drag a line across an image in 2D. A click removes the line."
         grid.addWidget(self.difference.native, len(rows), 0)
         grid.addWidget(self.profile.native, len(rows), 1)
-        grid.addWidget(self.details, len(rows) + 1, 0, 1, 2)
-        grid.setRowStretch(len(rows) + 2, 1)
+        grid.addWidget(self.flip, len(rows) + 1, 0, 1, 2)
+        grid.addWidget(self.details, len(rows) + 2, 0, 1, 2)
+        grid.setRowStretch(len(rows) + 3, 1)
+        self.show_for(solid=False, spectra=False)
         buttons = self.difference.native, self.profile.native
         self._about_a_run = (*(control for _, control, _ in rows[1:]), *buttons)
 

@@ -2,28 +2,41 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from qtpy.QtWidgets import QWidget
 
 from napari_microwave.errors import InputError
-from napari_microwave.gui.canvas.phantom_layers import LayerData
+from napari_microwave.gui.canvas.phantom_layers import LayerData, scan_layer
 from napari_microwave.gui.dock.dialogs import ask, wait_for
-from napari_microwave.gui.opening import absolute, load
+from napari_microwave.gui.dock.scan_dialog import ScanDialog
+from napari_microwave.gui.opening import absolute, is_scan, load, open_scan
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
+from napari_microwave.io.scans.companions import Companions, find_companions
+from napari_microwave.io.scans.gprmax import is_gprmax
+from napari_microwave.io.scans.merit import is_merit
+from napari_microwave.io.scans.needs import NeedsAntennas, NeedsPolarisation
+from napari_microwave.io.scans.samples import scan_sample
+from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.phantoms.tissues import AmbiguousLabels
 from napari_microwave.settings import Settings
 
 # The settings that a reader's message may ask for, with answers to suggest.
 _QUESTIONS = {"voxel_mm": ("0.5 0.5 0.5", "1 1 1", "2 2 2"), "variable": ()}
+# The errors' own words name options of the command line.
+_LACKING: dict[type, str] = {
+    NeedsAntennas: "Choose the antenna table: the scan does not say where its antennas are.",
+    NeedsPolarisation: "Choose TM or TE.",
+}
 
 
 def load_asking(source: str, parent: QWidget) -> LayerData | KeptRun:
     source = absolute(source)
-    sample = SAMPLES.get(source.removeprefix(PREFIX))
-    text = f"Opening {sample.title}\n\n{sample.credit}" if sample else f"Opening {source}"
+    if is_scan(source):
+        return _scan_asking(source, parent)
     answers: dict[str, Any] = {}
 
     def work(task: Task) -> LayerData | KeptRun:
@@ -31,9 +44,43 @@ def load_asking(source: str, parent: QWidget) -> LayerData | KeptRun:
 
     while True:
         try:
-            return wait_for(parent, text, work)
+            return wait_for(parent, _waiting_text(source), work)
         except InputError as error:
             answers |= _answer(error, answers, partial(ask, parent, str(error)))
+
+
+def _scan_asking(source: str, parent: QWidget) -> LayerData:
+    """Files that hold all that they need open at once. For others, one dialog asks for the rest."""
+    name, found = Path(source).name, find_companions(source)
+
+    def attempt(companions: Companions, answers: dict[str, Any]) -> LayerData:
+        def work(task: Task) -> LayerData:
+            return scan_layer(open_scan(source, companions, answers, partial(_tell, task)))
+
+        return wait_for(parent, _waiting_text(source), work)
+
+    polarised = False
+    if scan_sample(source) or not any(
+        needs(Path(source)) for needs in (is_touchstone, is_merit, is_gprmax)
+    ):
+        try:
+            return attempt(found, {})
+        except NeedsPolarisation:
+            polarised = True
+    dialog, problem = ScanDialog(parent, name, found, polarised), ""
+    try:
+        while True:
+            try:
+                return attempt(*dialog.answers(problem))
+            except InputError as error:
+                problem = _LACKING.get(type(error), str(error))
+    finally:
+        dialog.deleteLater()
+
+
+def _waiting_text(source: str) -> str:
+    sample = SAMPLES.get(source.removeprefix(PREFIX)) or scan_sample(source)
+    return f"Opening {sample.title}\n\n{sample.credit}" if sample else f"Opening {source}"
 
 
 def _answer(error: InputError, given: dict[str, Any], ask: Callable[..., str]) -> dict[str, Any]:

@@ -30,7 +30,7 @@ class PhantomPicker(QObject):
         self.box = ComboBox(name="phantom", choices=self._choices)
         self.box.native.setToolTip(
             tooltip(
-                "Any 3D Image or Labels layer, or a measurement file that is open. To paint an "
+                "Any Image or Labels layer, or a measurement file that is open. To paint an "
                 f"opened phantom, use these labels: {labels}."
             )
         )

@@ -1,7 +1,7 @@
 """The misfit, one receiver's traces and the profile, with axes."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyqtgraph as pg
@@ -11,14 +11,32 @@ from qtpy.QtGui import QFont
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_microwave.gui.canvas.cuts import profile
-from napari_microwave.gui.canvas.drawings import FOUND, REFERENCE
-from napari_microwave.gui.canvas.panels import Curve, misfit_curves
+from napari_microwave.gui.canvas.data_panels import Curve, Curves
+from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, LEVELS, REFERENCE
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.dock.labels import Note
 from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.inversion.iterates import Iterate
 
 _DECADE = 10  # a narrower range would leave a logarithmic axis without numbers
 _HINT = "The misfit and the receiver traces appear here during a run."
+
+
+def misfit_curves(iterates: Sequence[Iterate]) -> dict[str, Curve]:
+    """Against the iterate's number, and in units of the noise floor if the data have noise.
+
+    Each stage fits its own band of the data, so NaN parts the stages.
+    """
+    stages = np.array([iterate.stage for iterate in iterates])
+    breaks = np.flatnonzero(np.diff(stages)) + 1
+    numbers = np.insert(np.arange(len(iterates), dtype=float), breaks, np.nan)
+
+    misfits = np.array([iterate.misfit / (iterate.noise_floor or 1) for iterate in iterates])
+    misfits[misfits <= 0] = np.nan  # no logarithmic axis has a place for it
+    curves = {"misfit": (numbers, np.insert(misfits, breaks, np.nan), FOUND)}
+    if iterates[0].noise_floor:
+        curves["noise floor"] = (numbers[[0, -1]], np.ones(2), GUIDE)
+    return curves
 
 
 class Chart(pg.PlotWidget):
@@ -26,9 +44,9 @@ class Chart(pg.PlotWidget):
         super().__init__()
         self.lines: dict[str, pg.PlotDataItem] = {}
         self._titles = {"bottom": bottom, "left": left}
-        self._ink = "gray"
+        self._ink, self._title = "gray", ""
         self.setToolTip(explanation)
-        self.setMinimumHeight(90)
+        self.setMinimumHeight(60)
         self.setMenuEnabled(False)
         font = QFont()
         font.setPointSize(7)
@@ -44,19 +62,29 @@ class Chart(pg.PlotWidget):
         theme = get_theme(name)
         self._ink = theme.text.as_hex(format="long")
         self.setBackground(theme.background.as_hex(format="long"))
+        self._label_axes()
+
+    def draw_curves(self, curves: Curves) -> None:
+        if (titles := {"bottom": curves.bottom, "left": curves.left}) != self._titles:
+            self._titles = titles
+            self._label_axes()
+        self.draw(curves.lines, curves.title)
+
+    def _label_axes(self) -> None:
         for side, title in self._titles.items():
             self.getAxis(side).setTextPen(self._ink)
             self.setLabel(side, title, color=self._ink, **{"font-size": "8pt"})
 
-    def draw(self, curves: Mapping[str, Curve]) -> None:
-        if list(curves) != list(self.lines):
+    def draw(self, curves: Mapping[str, Curve], title: str = "") -> None:
+        if list(curves) != list(self.lines) or title != self._title:
             self.clear()
+            self._title = title
             self.lines = {name: self.plot(connect="finite") for name in curves}
             key = (
                 f'<span style="color:{colour}">{html.escape(name)}</span>'
                 for name, (*_, colour) in curves.items()
             )
-            self.setTitle(" &nbsp; ".join(key), size="8pt")
+            self.setTitle(" &nbsp; ".join([html.escape(title), *key]), size="8pt")
         for name, (x, y, colour) in curves.items():
             self.lines[name].setData(x, y, pen=colour)
 
@@ -68,10 +96,11 @@ class Plots(QWidget):
             "iterate", "misfit", "In units of the noise floor, if there is noise. A curve a stage."
         )
         self.traces = Chart(
-            "time, ns", "E, V/m", "Click a receiver in the data panels to see its traces."
+            "time, ns", "E, V/m", "Click a receiver or a channel in the data panels."
         )
+        self.phases = Chart("frequency, GHz", "phase, °", "The phase of the same channel.")
         self.profile = Chart("distance, mm", "ε/ε₀", "The permittivity along the green line.")
-        self.charts = self.misfit, self.traces, self.profile
+        self.charts = self.misfit, self.traces, self.phases, self.profile
         self._hint = Note()
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._hint.setMargin(12)
@@ -87,8 +116,8 @@ class Plots(QWidget):
         self._hint.say(_HINT if wanted else "")
         self.misfit.setVisible(not wanted)
         if wanted:
-            self.traces.hide()
-            self.profile.hide()
+            for chart in self.charts:
+                chart.hide()
 
     def draw_history(self, run: KeptRun, other: KeptRun | None) -> None:
         curves = misfit_curves(run.iterates)
@@ -97,19 +126,27 @@ class Plots(QWidget):
         values = np.concatenate([y for _, y, _ in curves.values()])
         values = values[np.isfinite(values)]
         self.misfit.setLogMode(y=bool(len(values) and values.max() > _DECADE * values.min()))
+        levels = np.array([iterate.level for iterate in run.iterates])
+        if len(values) and levels[-1]:
+            # An upright line for each refinement.
+            at = np.repeat(np.flatnonzero(np.diff(levels)) + 0.5, 3)
+            heights = np.resize([values.min(), values.max(), np.nan], len(at))
+            curves["refined"] = at, heights, LEVELS[1]
         self.misfit.draw(curves)
 
     def draw_probes(self, picture: ResultPicture) -> None:
-        frame, face, probe = picture.frame, picture.face, picture.probe
-        if face is not None and probe is not None and frame.run.traces is not None:
-            self.traces.draw(face.curves(frame.run.traces, probe.receiver, probe.component))
-        self.traces.setVisible(probe is not None)
+        frame, panel, probe = picture.frame, picture.data, picture.probe
+        wanted = panel.charts(frame.data, probe) if panel and probe and frame.data else []
+        for number, chart in enumerate((self.traces, self.phases)):
+            chart.setVisible(number < len(wanted))
+            if number < len(wanted):
+                chart.draw_curves(wanted[number])
         self.profile.setVisible(picture.line_mm is not None)
         if picture.line_mm is not None:
             images = (frame.reference, REFERENCE), (frame.found, FOUND)
             self.profile.draw(
                 {
-                    image.name: (*profile(frame, image.permittivity, picture.line_mm), colour)
+                    image.name: (*profile(image.permittivity, frame.site, picture.line_mm), colour)
                     for image, colour in images
                     if image is not None
                 }

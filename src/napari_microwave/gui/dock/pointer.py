@@ -1,22 +1,31 @@
-"""The mouse on the canvas: a click picks a receiver, and a drag draws the profile line."""
+"""The mouse on the canvas: a click picks a channel or a port, and a drag draws the profile."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
+from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QAbstractButton
 
+from napari_microwave.gui.canvas.guides import shown_at
 from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.canvas.result_picture import DATA, ResultPicture
+from napari_microwave.gui.canvas.screen import Placed
+from napari_microwave.gui.canvas.setup_picture import SUBJECT, SetupPicture
 from napari_microwave.gui.dock.presenter import Presenter
 
-_CLICK_PIXELS = 4
+_CLICK_PIXELS, _ANTENNA_PIXELS = 4, 8
 
 
-class Pointer:
+class Pointer(QObject):
     """Draws instead of panning while `profile` is checked."""
 
+    probed = Signal()
+    port_clicked = Signal(int)
+
     def __init__(self, viewer: ViewerModel, presenter: Presenter, profile: QAbstractButton) -> None:
+        super().__init__()
         self._viewer, self._presenter, self._profile = viewer, presenter, profile
         viewer.mouse_drag_callbacks.append(self._on_press)
         profile.toggled.connect(self._arm)
@@ -31,21 +40,54 @@ class Pointer:
         self._viewer.scene.camera.mouse_pan = not armed
 
     def _on_press(self, viewer: ViewerModel, event: Any) -> Iterator[None]:
-        picture, plane = self._presenter.result, Plane.of(viewer)
-        if picture is None or plane.solid:
-            return
-        start, pressed_at = plane.flat(event.position[-3:]), np.array(event.pos)
-        shift, dragged = picture.layout(plane).at_home(start), False
+        board, pressed_at, dragged = self._presenter.board, np.array(event.pos), False
+        plane, start = board.plane, self._world(event)
+        under = None if plane.solid else self._panel_at(plane, start)
         yield
         while event.type == "mouse_move":
             dragged = dragged or np.abs(event.pos - pressed_at).max() > _CLICK_PIXELS
-            if dragged and self._profile.isChecked():
-                line = np.array([start, plane.flat(event.position[-3:])]) + shift
+            if dragged and under is not None and self._profile.isChecked():
+                line = plane.flat([start, self._world(event)] - under.shift_mm)
                 self._presenter.amend(line_mm=plane.lifted(line))
             yield
+        picture = board.picture
         if self._profile.isChecked():
             self._profile.setChecked(False)
             if not dragged:
                 self._presenter.amend(line_mm=None)
-        elif not dragged and (probe := picture.probed(plane, start)) is not None:
-            self._presenter.amend(probe=probe)
+        elif dragged:
+            return
+        elif isinstance(picture, SetupPicture):
+            self._click_antenna(picture, pressed_at)
+        elif isinstance(picture, ResultPicture) and under and under.panel.role == DATA:
+            probe = picture.probed(under.panel, plane, plane.flat(start - under.shift_mm))
+            if probe is not None:
+                self._presenter.amend(probe=probe)
+                self.probed.emit()
+
+    def _world(self, event: Any) -> np.ndarray:
+        return np.pad(np.array(event.position, float), (3, 0))[-3:]
+
+    def _panel_at(self, plane: Plane, point: np.ndarray) -> Placed | None:
+        viewer, cursor = self._viewer, self._viewer.cursor
+        for placed in self._presenter.board.placed.values():
+            away = np.abs(plane.flat(point - placed.shift_mm - placed.panel.centre_mm))
+            if placed.layer in viewer.layers and (away <= placed.panel.size_mm / 2).all():
+                cell = viewer.canvas.grid.position(viewer.layers.index(placed.layer), viewer.layers)
+                if cell == (cursor.viewbox or (0, 0)):
+                    return placed
+        return None
+
+    def _click_antenna(self, picture: SetupPicture, pixel: np.ndarray) -> None:
+        board, antennas = self._presenter.board, picture.preview.antennas
+        placed, active = board.placed.get(SUBJECT), self._viewer.layers.selection.active
+        painting = active is not None and active.mode != "pan_zoom"
+        if antennas is None or board.screen is None or placed is None or painting:
+            return
+        if placed.layer in self._viewer.layers and placed.layer.visible:
+            marks = board.screen.projection(placed)(
+                shown_at(antennas, board.plane, picture.marked_mm)
+            )
+            distances = np.linalg.norm(marks - pixel, axis=1)
+            if distances.min() <= _ANTENNA_PIXELS:
+                self.port_clicked.emit(int(antennas.ports[distances.argmin()]))

@@ -8,24 +8,32 @@ from typing import Any
 import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtWidgets import QSlider
 
+from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.canvas.board import Board
-from napari_microwave.gui.canvas.panels import ReceiverFace
-from napari_microwave.gui.canvas.result_picture import Probe, ResultPicture
+from napari_microwave.gui.canvas.data_panels import DataPanel, ReceiverFace, data_panel
+from napari_microwave.gui.canvas.pictures import Picture
+from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
-from napari_microwave.gui.dock.inspector import TIME_STEPS, Inspector
+from napari_microwave.gui.dock.inspector import STEPS, Inspector
 from napari_microwave.gui.dock.plots import Plots
 from napari_microwave.gui.work.frames import Frame, frame
+from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.work.replays import can_replay, replay
 from napari_microwave.gui.work.tasks import Task, Worker
 
 # A live frame is followed by a rest of so many times its cost, to leave the cores to the solver.
 _REST_OVER_COST = 8
 _SHORTEST_REST_SECONDS, _LONGEST_REST_SECONDS = 0.5, 5.0
-_TURN_SECONDS = 0.02
+_SCRUBBING_SECONDS = 0.2
+_TURN_SECONDS = 0.01
+_PAINT_MS = 15  # between two pictures, so that the first reaches the screen
 
 
 class Presenter(QObject):
-    presented = Signal()
+    presented = Signal()  # with the layers of the new picture about to change
+    rested = Signal()  # all is drawn
     failed = Signal(Exception)
 
     def __init__(
@@ -33,8 +41,10 @@ class Presenter(QObject):
     ) -> None:
         super().__init__(parent)
         self._inspector, self._plots = inspector, plots
-        self._setup: SetupPicture | None = None
+        self._setup: Picture | None = None
         self._worker = Worker(self)
+        self._replayer, self._replaying = Worker(self), -1
+        self.running: Callable[[], KeptRun | None] = lambda: None
         self._outdated = self._urgent = False
         self._cost_seconds = 0.0  # of the latest frame, in the thread and on the canvas
         self._chores: dict[str, Callable[[], Any]] = {}
@@ -43,7 +53,11 @@ class Presenter(QObject):
         self._rest = QTimer(self)
         self._rest.setSingleShot(True)
         self._rest.timeout.connect(self._request)
-        self.board = Board(viewer, wake=lambda: self._turns.start(1))
+        self.board = Board(viewer, wake=self._wake)
+        self.board.on_swap = self._on_swap
+        self._box_mm: np.ndarray | None = None
+        inspector.threshold.valueChanged.connect(lambda step: self.amend(threshold=step / STEPS))
+        inspector.cut.valueChanged.connect(self._on_cut)
         inspector.selected.connect(self._on_selection)
         inspector.scrubbed.connect(self.update)
         inspector.time.valueChanged.connect(self._on_time)
@@ -51,28 +65,45 @@ class Presenter(QObject):
 
     def close(self) -> None:
         self._worker.cancel()
+        self._replayer.cancel()
         self._turns.stop()
         self._rest.stop()
         self.board.close()
 
     @property
     def settled(self) -> bool:
-        return not (self._outdated or self._worker.busy or self._chores) and self.board.settled
+        return not (
+            self._outdated or self._worker.busy or self._replayer.busy or self._turns.isActive()
+        )
 
     @property
     def result(self) -> ResultPicture | None:
         picture = self.board.picture
         return picture if isinstance(picture, ResultPicture) else None
 
-    def show_setup(self, picture: SetupPicture | None) -> None:
+    def show_setup(self, picture: Picture | None) -> None:
         """It waits while a run is selected that has something to show."""
-        former, self._setup = self._setup, picture
+        self._setup = picture
         run = self._inspector.run
         if run is None or not run.iterates:
-            if picture and not (former and np.array_equal(picture.origin_mm, former.origin_mm)):
-                self.board.focus()  # another phantom, breast or crop
+            self._focus_if_new(picture)
             self.board.show(picture)
-            self.presented.emit()
+
+    def _focus_if_new(self, picture: Picture | None) -> None:
+        """Another phantom, breast or crop. A ring's other slice is the same subject."""
+        if picture is None:
+            return
+        site = picture.site
+        placed = picture.preview.phantom if isinstance(picture, SetupPicture) else None
+        box = site.box_mm if site.thin is None else np.delete(site.box_mm, site.thin, axis=1)
+        sliced = placed is not None and site.thin is not None and placed.part_shape[2] > 1
+        if self._box_mm is None or not (sliced or np.array_equal(box, self._box_mm)):
+            self.board.focus()
+        self._box_mm = box
+
+    def refocus(self) -> None:
+        """On the next picture, even if that lies where the last one did."""
+        self._box_mm = None
 
     def update(self, urgent: bool = True) -> None:
         """Draws the selected iterate: at once, or else after the rest that the last one earned."""
@@ -88,6 +119,7 @@ class Presenter(QObject):
 
     def _on_selection(self) -> None:
         self._worker.cancel()
+        self._replayer.cancel()
         self.board.layers.begin_anew()
         self.show_setup(self._setup)
         self.update()
@@ -102,38 +134,63 @@ class Presenter(QObject):
         other = self._inspector.reference.value
         shown = self.result if self.result and self.result.frame.run is run else None
 
-        def work(task: Task) -> tuple[Frame, ReceiverFace | None, float]:
+        def work(task: Task) -> tuple[Frame, DataPanel | None, float]:
             began = time.thread_time()
-            face = shown.face if shown and shown.face else ReceiverFace.of_run(run)
-            return frame(run, number, other), face, time.thread_time() - began
+            made = frame(run, number, other)
+            panel = shown.data if shown else None
+            if panel is None or (isinstance(panel, ReceiverFace) and not panel.raw):
+                panel = data_panel(run, made.data)
+            return made, panel, time.thread_time() - began
 
         self._worker.start(work, done=lambda made: self._receive(*made), failed=self.failed.emit)
 
-    def _receive(self, new: Frame, face: ReceiverFace | None, seconds: float) -> None:
+    def _receive(self, new: Frame, panel: DataPanel | None, seconds: float) -> None:
         rest = max(_SHORTEST_REST_SECONDS, _REST_OVER_COST * (seconds + self._cost_seconds))
         self._cost_seconds = 0.0
         picture = self.result
         if picture is None or picture.frame.run is not new.run:
             self.board.layers.begin_anew()
-            picture = ResultPicture(new, difference=self._inspector.difference.value)
+            threshold = self._inspector.threshold.value() / STEPS
+            picture = ResultPicture(
+                new, difference=self._inspector.difference.value, threshold=threshold
+            )
+            self._focus_if_new(picture)
             self._cost_seconds = -np.inf  # making the layers is paid for once
-        picture = replace(picture, frame=new, face=face)
-        if face is not None and picture.probe is None:
-            picture = replace(picture, probe=self._first_probe(face))
+        picture = replace(picture, frame=new, data=panel)
+        if panel is not None and picture.probe is None:
+            picture = replace(picture, probe=panel.first_probe())
+            _set_quietly(self._inspector.time, panel.first_probe().moment)
         other = self._inspector.reference.value
         self._chores["history"] = lambda: self._plots.draw_history(new.run, other)
         self._show(picture)
-        self.presented.emit()
         self._rest.start(round(1000 * min(rest, _LONGEST_REST_SECONDS)))
         if self._urgent:
             self._request()
+        self._replay(new)
 
-    def _first_probe(self, face: ReceiverFace) -> Probe:
-        arrival, slider = face.arrival_ns(), self._inspector.time
-        slider.blockSignals(True)
-        slider.setValue(round(TIME_STEPS * arrival / face.view.times_ns[-1]))
-        slider.blockSignals(False)
-        return Probe(arrival, face.middle, face.main_component)
+    def _replay(self, shown: Frame) -> None:
+        """Once the slider rests on an iterate. A run under way keeps the cores."""
+        run, number = shown.run, shown.number
+        if number == self._replaying and self._replayer.busy:
+            return
+        self._replayer.cancel()
+        if can_replay(run, number) and run is not self.running():
+
+            def work(task: Task) -> None:
+                task.sleep(_SCRUBBING_SECONDS)
+                replay(run, number, task)
+
+            self._replaying = number
+            self._replayer.start(work, done=lambda _: self.update(), failed=self.failed.emit)
+
+    def _on_swap(self) -> None:
+        plane, result, inspector = self.board.plane, self.result, self._inspector
+        if result is not None:
+            inspector.show_for(plane.solid, isinstance(result.frame.data, Spectra))
+            if not inspector.cut.isSliderDown():
+                lower, upper = result.site.box_mm[:, plane.normal]
+                _set_quietly(inspector.cut, (plane.position_mm - lower) / (upper - lower))
+        self.presented.emit()
 
     def _show(self, picture: ResultPicture) -> None:
         self._chores["probes"] = lambda: self._plots.draw_probes(picture)
@@ -141,21 +198,41 @@ class Presenter(QObject):
 
     def _on_time(self, step: int) -> None:
         picture = self.result
-        if picture is not None and picture.face is not None and picture.probe is not None:
-            time_ns = float(picture.face.view.times_ns[-1]) * step / TIME_STEPS
-            self.amend(probe=replace(picture.probe, time_ns=time_ns))
+        if picture is not None and picture.probe is not None:
+            self.amend(probe=replace(picture.probe, moment=step / STEPS))
+
+    def _on_cut(self, step: int) -> None:
+        if self.result is not None:
+            site, axis = self.result.site, self.board.plane.normal
+            index = round(step / STEPS * (site.shape[axis] - 1))
+            self.board.turn_to(axis, site.origin_mm[axis] + index * site.spacing_mm[axis])
 
     def _on_difference(self, wanted: bool) -> None:
         self.amend(difference=wanted)
 
+    def _wake(self) -> None:
+        if not self._turns.isActive():
+            self._turns.start(1)
+
     def _take_turn(self) -> None:
         began = time.perf_counter()
+        self._turns.setInterval(1)
         while time.perf_counter() - began < _TURN_SECONDS:
             if self._chores:
                 self._chores.pop(next(iter(self._chores)))()
             elif not self.board.settled:
                 self.board.step()
+                if not self.board.drawing:
+                    self._turns.start(_PAINT_MS)
+                    break
             else:
                 self._turns.stop()
+                self.rested.emit()
                 break
         self._cost_seconds += time.perf_counter() - began
+
+
+def _set_quietly(slider: QSlider, share: float) -> None:
+    slider.blockSignals(True)
+    slider.setValue(round(STEPS * share))
+    slider.blockSignals(False)

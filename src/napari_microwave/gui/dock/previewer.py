@@ -4,17 +4,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from napari.layers import Layer
+from napari.components import ViewerModel
+from napari.layers import Labels, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_microwave.gui.canvas.phantom_layers import MEASURED, mm_per_unit, specimen_of
+from napari_microwave.gui.canvas.phantom_layers import (
+    OPENED,
+    mm_per_unit,
+    subject_of,
+    tissue_features,
+    tissue_legend,
+    tumour_centre,
+)
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.work.kept_runs import WaveFrame
-from napari_microwave.gui.work.previews import Preview, preview
+from napari_microwave.gui.work.previews import preview
+from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
-from napari_microwave.io.scans.native import describing
 from napari_microwave.settings import SettingError
 
 _TYPING_MS = 250
@@ -24,9 +32,13 @@ class Previewer(QObject):
     ready = Signal(object)  # a `SetupPicture`, or None
     failed = Signal(Exception)
 
-    def __init__(self, form: SettingsForm, picker: PhantomPicker, parent: Any) -> None:
+    def __init__(
+        self, viewer: ViewerModel, form: SettingsForm, picker: PhantomPicker, parent: Any
+    ) -> None:
         super().__init__(parent)
-        self._form, self._picker = form, picker
+        self._viewer, self._form, self._picker = viewer, form, picker
+        self._features: dict[str, list[Any]] = {}
+        viewer.dims.events.ndisplay.connect(self.name_tissues, position="first")
         self.picture: SetupPicture | None = None
         self._worker = Worker(self)
         self._typing = QTimer(self)
@@ -44,9 +56,17 @@ class Previewer(QObject):
     def close(self) -> None:
         self._worker.cancel()
         self._typing.stop()
+        self._viewer.dims.events.ndisplay.disconnect(self.name_tissues)
 
     def with_wave(self, wave: WaveFrame | None) -> SetupPicture | None:
         return None if self.picture is None else replace(self.picture, wave=wave)
+
+    def name_tissues(self) -> None:
+        """In 2D only: in 3D napari fails on a label's features until the pointer has moved."""
+        for layer in self._viewer.layers:
+            if isinstance(layer, Labels) and OPENED in layer.metadata:
+                named = layer is self._picker.layer and self._viewer.dims.ndisplay == 2
+                layer.features = self._features if named else {}
 
     def _compute(self) -> None:
         layer = self._picker.layer
@@ -58,27 +78,30 @@ class Previewer(QObject):
         if layer is None:
             self._announce(None)
             return
-        specimen, measured = specimen_of(layer, settings), layer.metadata.get(MEASURED)
-        layer_mm = _box_mm(layer, specimen.origin_mm)
-
-        def work(task: Task) -> Preview:
-            if measured is not None:
-                described = describing(measured.measurements, settings)
-                return preview(measured.measurements.scene, described, specimen.origin_mm)
-            medium, origin_mm = specimen.placed(settings)
-            return preview(medium.scene, settings, origin_mm, medium)
-
-        self._worker.start(
-            work,
-            done=lambda made: self._announce(SetupPicture(made, layer_mm)),
-            failed=self.failed.emit,
+        subject, name = subject_of(layer, settings), layer.name
+        opened, data = layer.metadata.get(OPENED), layer.data
+        labelled = opened is not None and opened.phantom.tissues is not None
+        layer_mm = None if isinstance(subject, Measured) else _box_mm(layer)
+        first_mm, step_mm = (
+            np.multiply(v, mm_per_unit(layer)) for v in (layer.translate, layer.scale)
         )
+        self._features = tissue_features(settings, opened.phantom.named_curves) if labelled else {}
+        self.name_tissues()
+
+        def work(task: Task) -> SetupPicture:
+            picture = SetupPicture(preview(subject, settings), name, layer_mm)
+            if not labelled:
+                return picture
+            centre = tumour_centre(data)
+            tumour = None if centre is None else first_mm + centre * step_mm
+            return replace(picture, legend=tissue_legend(data), tumour_mm=tumour)
+
+        self._worker.start(work, done=self._announce, failed=self.failed.emit)
 
     def _announce(self, picture: SetupPicture | None) -> None:
         self.picture = picture
         self.ready.emit(picture)
 
 
-def _box_mm(layer: Layer, origin_mm: np.ndarray) -> np.ndarray:
-    size = np.ptp(layer.extent.world, axis=0) * mm_per_unit(layer)
-    return np.array([origin_mm, origin_mm + np.resize(size[::-1], 3)[::-1]])
+def _box_mm(layer: Layer) -> np.ndarray:
+    return np.pad(layer.extent.world * mm_per_unit(layer), ((0, 0), (3, 0)))[:, -3:]

@@ -9,12 +9,15 @@ from typing import Any
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
-from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, unedited
-from napari_microwave.gui.dock.status import Status, position
+from napari_microwave.experiment.scan import Scan
+from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, subject_of, unedited
+from napari_microwave.gui.dock.session import Session
+from napari_microwave.gui.dock.status import Status
+from napari_microwave.gui.dock.wording import outcome
 from napari_microwave.gui.work.kept_runs import Activity, KeptRun, WaveFrame, advance, play_wave
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Iterate, Result
-from napari_microwave.io.scans.native import describing
+from napari_microwave.inversion.radar.beamforming import RadarImage, beamform
 from napari_microwave.runs.command_line import command_line
 from napari_microwave.settings import Settings
 
@@ -26,16 +29,19 @@ class Runner(QObject):
     changed = Signal()  # between idle, running and paused
     advanced = Signal(bool)  # the run has a new iterate; True if it is the last
     waved = Signal(object)  # a `WaveFrame`, or None at the end
+    beamformed = Signal(object)  # a `RadarImage`
     failed = Signal(Exception)
 
-    def __init__(self, status: Status, parent: Any) -> None:
+    def __init__(self, session: Session, status: Status, parent: Any) -> None:
         super().__init__(parent)
-        self.runs: list[KeptRun] = []
-        self.running: KeptRun | None = None
+        self._session, self.runs = session, session.runs
         self.worker = Worker(self)
         self._status = status
-        self._started = 0
         self._paused_at = self._began = 0.0
+
+    @property
+    def running(self) -> KeptRun | None:
+        return self._session.running
 
     @property
     def busy(self) -> bool:
@@ -53,8 +59,8 @@ class Runner(QObject):
         for run in self.runs[: 1 - _RUNS_WITH_DATA]:
             if run.truth is not None:
                 run.measurements, run.journal = None, {}
-        self._started += 1
-        run = _new_run(f"Run {self._started}", layer, settings)
+        self._session.started += 1
+        run = _new_run(f"Run {self._session.started}", layer, settings)
         run.folder = folder
         self.runs.append(run)
         self.resume(run)
@@ -62,7 +68,7 @@ class Runner(QObject):
 
     def resume(self, run: KeptRun) -> None:
         self.cancel()
-        self.running, self._began = run, time.monotonic()
+        self._session.running, self._began = run, time.monotonic()
         self._status.show_activity(Activity("Starting"))
         self.worker.start(
             partial(advance, run),
@@ -76,6 +82,16 @@ class Runner(QObject):
         self.cancel()
         work = partial(play_wave, specimen_of(layer, settings), settings)
         self.worker.start(work, report=self._on_report, done=self._on_end, failed=self._on_failure)
+        self.changed.emit()
+
+    def beamform(self, scan: Scan, settings: Settings) -> None:
+        def done(image: RadarImage) -> None:
+            self._on_end()
+            self.beamformed.emit(image)
+
+        self.cancel()
+        self._status.show_activity(Activity("Focusing the echoes"))
+        self.worker.start(lambda _: beamform(scan, settings), done=done, failed=self._on_failure)
         self.changed.emit()
 
     def toggle_pause(self) -> None:
@@ -109,7 +125,7 @@ class Runner(QObject):
             self.advanced.emit(False)
 
     def _on_end(self, nothing: None = None) -> None:
-        run, self.running = self.running, None
+        run, self._session.running = self.running, None
         self._status.rest("" if run is None else outcome(run))
         if run is None:
             self.waved.emit(None)
@@ -122,19 +138,12 @@ class Runner(QObject):
         self.failed.emit(error)
 
 
-def outcome(run: KeptRun) -> str:
-    if not run.iterates:
-        return ""
-    final = run.result.final
-    if final.stopped:
-        return f"{run.name} ended: {final.stopped}."
-    return f"{run.name} is unfinished. {position(final)}"
-
-
 def command_for(layer: Image | Labels, settings: Settings) -> str | None:
     """None for a phantom that no file holds."""
     if (measured := layer.metadata.get(MEASURED)) is not None:
-        words = shlex.split(command_line(str(measured.path), settings))
+        words = shlex.split(command_line(measured.source, settings))
+        for option, path in vars(measured.companions).items():
+            words += [] if path is None else [f"--{option}={path}"]
         return shlex.join([words[0], "reconstruct", *words[2:]])
     if (opened := unedited(layer)) is None:
         return None
@@ -143,11 +152,6 @@ def command_for(layer: Image | Labels, settings: Settings) -> str | None:
 
 
 def _new_run(name: str, layer: Image | Labels, settings: Settings) -> KeptRun:
-    specimen, measured = specimen_of(layer, settings), layer.metadata.get(MEASURED)
-    if measured is None:
-        run = KeptRun(name, Result(settings), specimen)
-    else:
-        settings = describing(measured.measurements, settings)
-        run = KeptRun(name, Result(settings), None, specimen.origin_mm, None, measured.measurements)
+    run = KeptRun(name, Result(settings), subject_of(layer, settings))
     run.credit, run.command = str(layer.metadata.get("credit", "")), command_for(layer, settings)
     return run

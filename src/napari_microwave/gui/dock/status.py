@@ -1,39 +1,71 @@
 """The progress bar, and the words that go with it."""
 
-from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QProgressBar, QScrollArea, QVBoxLayout, QWidget
 
-from napari_microwave.gui.dock.labels import ERROR, Note
+from napari_microwave.gui.canvas.pictures import Picture
+from napari_microwave.gui.canvas.radar_picture import RadarPicture
+from napari_microwave.gui.canvas.result_picture import ResultPicture
+from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.dock.fields import in_form_words
+from napari_microwave.gui.dock.labels import ERROR, WARNING, Note
+from napari_microwave.gui.dock.wording import position, radar_outcome, scored, verdict
 from napari_microwave.gui.work.kept_runs import Activity
+from napari_microwave.gui.work.previews import duration
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.scores import Scores
 
 _STEPS = 1000
 _SHARE_BEFORE_ESTIMATING = 0.02
-_SCORES = {
-    "blurred_error": "blurred error {:.2f}",
-    "conductivity_blurred_error": "of σ {:.2f}",
-    "dice": "Dice {:.2f}",
-    "centroid_mm": "centroid {:.1f}\N{NO-BREAK SPACE}mm",
-}
+_HEIGHT = 118
+_GOOD = "#3fa34d"
 
 
-class Status(QWidget):
+class Status(QScrollArea):
+    """Its height is fixed, so that nothing below it moves. What does not fit scrolls."""
+
     def __init__(self) -> None:
         super().__init__()
         self.bar = QProgressBar()
         self.bar.setToolTip("An estimate of the work done")
         self.bar.setFixedHeight(16)
-        self.text, self.scores, self.error = Note(), Note(), Note(ERROR)
-        column = QVBoxLayout(self)
-        column.setContentsMargins(0, 0, 0, 0)
+        self.error, self.verdict, self.warning = Note(ERROR), Note(), Note(WARNING)
+        self.text, self.scores, self.estimate, self.credit = Note(), Note(), Note(), Note()
+        page = QWidget()
+        page.setStyleSheet("QLabel { font-size: 8.5pt }")
+        column = QVBoxLayout(page)
+        column.setContentsMargins(2, 2, 2, 2)
         column.setSpacing(2)
-        for part in (self.error, self.bar, self.text, self.scores):
+        first = self.error, self.bar, self.verdict, self.text, self.estimate
+        for part in (*first, self.warning, self.scores, self.credit):
             column.addWidget(part)
+        column.addStretch()
+        self.setWidget(page)
+        self.setWidgetResizable(True)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setFixedHeight(_HEIGHT)
         self.rest("")
+
+    def describe(self, picture: Picture | None, credit: str) -> None:
+        """Says all that belongs to the picture on show."""
+        explained, scores, estimate, warnings = None, None, "", list[str]()
+        if isinstance(picture, SetupPicture):
+            estimate, warnings = picture.preview.estimate, [*picture.preview.warnings]
+        elif isinstance(picture, RadarPicture):
+            estimate, warnings = radar_outcome(picture.image), [*picture.image.warnings]
+        elif isinstance(picture, ResultPicture):
+            run, scores = picture.frame.run, picture.frame.scores
+            explained, warnings, credit = run.result.explained, run.result.warnings, run.credit
+        self.scores.say(scored(scores))
+        self.estimate.say(estimate)
+        self.warning.say(in_form_words("\n".join(warnings)))
+        self.credit.say(credit)
+        if (words := verdict(explained)) != self.verdict.text():
+            self.verdict.setStyleSheet(f"font-weight: bold; color: {_GOOD if explained else ERROR}")
+            self.verdict.say(words)
 
     def rest(self, text: str) -> None:
         self.bar.hide()
-        self.text.say(text)
+        self.text.say(in_form_words(text))
 
     def show_activity(self, activity: Activity) -> None:
         self._show_share(activity.share, "%p%")
@@ -47,28 +79,8 @@ class Status(QWidget):
         self._show_share(share, words)
         self.text.say(position(iterate))
 
-    def show_scores(self, scores: Scores | None) -> None:
-        known = {key: value for key, value in (scores or {}).items() if value is not None}
-        text = ", ".join(form.format(known[key]) for key, form in _SCORES.items() if key in known)
-        self.scores.say(text[:1].upper() + text[1:])
-
     def _show_share(self, share: float | None, words: str) -> None:
         self.bar.setRange(0, 0 if share is None else _STEPS)
         self.bar.setValue(round(_STEPS * (share or 0)))
         self.bar.setFormat(words)
         self.bar.show()
-
-
-def position(iterate: Iterate) -> str:
-    """Where an iterate stands in its run, and how well it fits."""
-    fit = f"Misfit {iterate.misfit:.3g}"
-    if iterate.noise_floor:
-        fit += f", {iterate.misfit / iterate.noise_floor:.4g} × the noise floor"
-    return (
-        f"Stage {iterate.stage + 1}, mesh level {iterate.level}, iteration {iterate.iteration}\n"
-        f"{fit}"
-    )
-
-
-def duration(seconds: float) -> str:
-    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"

@@ -1,13 +1,15 @@
 """The plugin's widget. It lays out the parts of the dock and connects them."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from weakref import ref
 
 from napari.components import ViewerModel
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import (
     QApplication,
-    QHBoxLayout,
+    QGridLayout,
     QLabel,
     QSizePolicy,
     QTabWidget,
@@ -16,28 +18,36 @@ from qtpy.QtWidgets import (
 )
 
 from napari_microwave.errors import InputError
+from napari_microwave.experiment.scan import Scan
 from napari_microwave.gui.canvas.phantom_layers import MEASURED
+from napari_microwave.gui.canvas.radar_picture import RadarPicture
+from napari_microwave.gui.canvas.screen import main_window
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.fields import new_grid
 from napari_microwave.gui.dock.files import FileMenu
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.inspector import Inspector
-from napari_microwave.gui.dock.labels import WARNING, Note, button, tooltip
+from napari_microwave.gui.dock.labels import button
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.dock.plots import Plots
 from napari_microwave.gui.dock.pointer import Pointer
 from napari_microwave.gui.dock.presenter import Presenter
 from napari_microwave.gui.dock.previewer import Previewer
-from napari_microwave.gui.dock.runner import Runner, outcome
-from napari_microwave.gui.dock.status import Status, position
+from napari_microwave.gui.dock.runner import Runner
+from napari_microwave.gui.dock.session import Session
+from napari_microwave.gui.dock.slices import RingSlice
+from napari_microwave.gui.dock.status import Status
+from napari_microwave.gui.dock.wording import outcome, position
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import explained
+from napari_microwave.inversion.radar.beamforming import RadarImage
 from napari_microwave.phantoms.tissues import AmbiguousLabels
+from napari_microwave.runs.command_line import LIQUID
 from napari_microwave.settings import SettingError, Settings
 
 WIDTH = 280
-_NO_PHANTOM = "Drop a phantom here, or choose one under Files."
+_NO_PHANTOM = "Drop a phantom or a scan here, or choose one under Files."
 
 
 class Workbench(QWidget):
@@ -47,6 +57,12 @@ class Workbench(QWidget):
         self.viewer: ViewerModel = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self._closed = False
         compiler()
+        window = main_window(self.viewer)
+        self._session = session = Session.of(window)
+        if session.workbench and (former := session.workbench()) is not None:
+            former.make_way()
+        session.workbench = ref(self)
+        settings, shown = session.settings, session.shown
 
         essentials = QWidget()
         grid = new_grid(essentials)
@@ -55,19 +71,22 @@ class Workbench(QWidget):
         grid.addWidget(self.picker.box.native, 0, 1, 1, 2)
         self.form = SettingsForm(grid, self)
         self.status, self.plots = Status(), Plots()
-        self.credit, self.estimate, self.warning = Note(), Note(), Note(WARNING)
-        self.runner = Runner(self.status, self)
+        self.runner = Runner(session, self.status, self)
         self.inspector = Inspector(self.runner.runs)
-        self.previewer = Previewer(self.form, self.picker, self)
+        self.previewer = Previewer(self.viewer, self.form, self.picker, self)
         self.presenter = Presenter(self.viewer, self.inspector, self.plots, self)
         self.pointer = Pointer(self.viewer, self.presenter, self.inspector.profile.native)
+        self._ring = RingSlice(self.presenter.board, self.form)
         self.files = FileMenu(self, self)
         self._lay_out(essentials)
         self._connect()
         self.setAcceptDrops(True)
-        self.viewer.canvas.overlays.scale_bar.visible = True
+        self.viewer.tooltip.visible = True  # it names the tissue under the pointer
         self._apply_theme()
         self._on_phantom()
+        if settings is not None:
+            self.form.settings = settings
+        self.inspector.select(shown)
 
     @property
     def settled(self) -> bool:
@@ -87,6 +106,11 @@ class Workbench(QWidget):
             self.presenter.board.layers.begin_anew()
             self.runner.play_wave(self.picker.layer, settings)
 
+    def beamform(self) -> None:
+        if (settings := self.checked_settings()) is not None and self._scan is not None:
+            self.inspector.select(None)
+            self.runner.beamform(self._scan, settings)
+
     def pause_or_resume(self) -> None:
         if self.runner.busy:
             self.runner.toggle_pause()
@@ -96,7 +120,7 @@ class Workbench(QWidget):
 
     def add_run(self, run: KeptRun) -> None:
         self.runner.runs.append(run)
-        self.presenter.board.focus()
+        self.presenter.refocus()
         self.inspector.select(run)
 
     def checked_settings(self) -> Settings | None:
@@ -129,9 +153,25 @@ class Workbench(QWidget):
         if not self._closed:
             self._closed = True
             self.runner.worker.cancel()
+            self._session.running, self._session.shown = None, self.inspector.run
+            with suppress(SettingError):
+                self._session.settings = self.form.settings
             for part in (self.previewer, self.presenter, self.pointer, self.picker):
                 part.close()
             self.viewer.events.theme.disconnect(self._apply_theme)
+            self.viewer.dims.events.ndisplay.disconnect(self._on_mode)
+
+    def make_way(self) -> None:
+        """For another workbench in the same window, which takes over its runs."""
+        if not self._closed:
+            self.shut_down()
+            with suppress(LookupError):
+                self.viewer.window.remove_dock_widget(self)
+
+    @property
+    def _scan(self) -> Scan | None:
+        measured = self.picker.layer and self.picker.layer.metadata.get(MEASURED)
+        return measured.file.scan if measured else None
 
     def sizeHint(self) -> QSize:
         return QSize(WIDTH, 600)
@@ -157,27 +197,29 @@ class Workbench(QWidget):
         )
         self.cancel_button = button("Cancel", "Stops, and keeps the iterates.", self.runner.cancel)
         self.wave_button = button("Wave", "Plays |E| as the first view crosses.", self.play_wave)
-        buttons = QHBoxLayout()
+        self.radar_button = button(
+            "Beamform", "A radar image of a scan: where it scatters, not its ε.", self.beamform
+        )
+        buttons = QGridLayout()
         buttons.setSpacing(3)
-        for part in (self.run_button, self.pause_button, self.cancel_button, self.wave_button):
+        first = self.run_button, self.pause_button, self.cancel_button
+        for number, part in enumerate(
+            (*first, self.wave_button, self.radar_button, self.files.button)
+        ):
             part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-            buttons.addWidget(part)
-        self.credit.setStyleSheet("font-size: 8pt")
-        self.warning.setStyleSheet(f"color: {WARNING}; font-size: 8pt")
-        self.estimate.setToolTip(tooltip("The coarse grid, and what a run is expected to take."))
+            buttons.addWidget(part, *divmod(number, 3))
 
         self.tabs = QTabWidget()
         self.tabs.addTab(self.plots, "Plots")
         self.tabs.addTab(self.inspector, "Inspect")
         self.tabs.addTab(self.form.folded, "Settings")
-        self.tabs.setCornerWidget(self.files.button)
 
         column = QVBoxLayout(self)
         column.setContentsMargins(4, 2, 4, 2)
         column.setSpacing(4)
-        for widget in (essentials, self.credit, self.estimate, self.warning):
-            column.addWidget(widget)
-        column.addLayout(buttons)
+        self.setMinimumWidth(WIDTH)
+        column.addLayout(buttons)  # on top, where no message can move them
+        column.addWidget(essentials)
         column.addWidget(self.status)
         column.addWidget(self.tabs, stretch=1)
 
@@ -196,6 +238,15 @@ class Workbench(QWidget):
         self.runner.failed.connect(self.report)
         self.presenter.failed.connect(self.report)
         self.viewer.events.theme.connect(self._apply_theme)
+        self.viewer.dims.events.ndisplay.connect(self._on_mode)
+        self.presenter.rested.connect(self._ring.follow)
+        self.presenter.running = lambda: self.runner.running
+        self.runner.beamformed.connect(self._on_radar)
+        self.form.kept.connect(self.status.text.say)
+        self.pointer.port_clicked.connect(self._on_port)
+        self.pointer.probed.connect(lambda: self.tabs.setCurrentWidget(self.plots))
+        if (window := getattr(self.viewer, "window", None)) is not None:
+            window.plugins_menu.triggered.connect(self._on_menu)
         application: Any = QApplication.instance()
         assert application is not None
         application.aboutToQuit.connect(self.shut_down)
@@ -208,11 +259,12 @@ class Workbench(QWidget):
             chart.apply_theme(self.viewer.theme)
 
     def _on_phantom(self) -> None:
-        layer = self.picker.layer
-        self.credit.say("" if layer is None else str(layer.metadata.get("credit", "")))
+        layer = self.presenter.board.subject = self.picker.layer
         if layer is not None and MEASURED in layer.metadata:
             self.form.settings = layer.metadata[MEASURED].settings
+        self.form.of_the_input = () if self._scan is None else (*LIQUID, "polarisation")
         if not self.runner.running and layer is not None:
+            self.presenter.refocus()
             self.presenter.show_setup(None)
             self._on_edit()
         self.previewer.update()
@@ -226,8 +278,6 @@ class Workbench(QWidget):
 
     def _on_preview(self, picture: SetupPicture | None) -> None:
         self.form.flag(None)
-        self.estimate.say(_NO_PHANTOM if picture is None else picture.preview.estimate)
-        self.warning.say("" if picture is None else " ".join(picture.preview.warnings))
         if self.presenter.result is None:
             self.presenter.board.layers.begin_anew()
         if self.picker.layer is not None:
@@ -236,16 +286,28 @@ class Workbench(QWidget):
         self._update_buttons()
 
     def _on_refusal(self, error: Exception) -> None:
-        self.estimate.say("")
-        self.warning.say("")
+        self.status.estimate.say("")
+        self.status.warning.say("")
         self.report(error)
 
     def _on_wave(self, wave: Any) -> None:
         self.presenter.show_setup(self.previewer.with_wave(wave))
 
+    def _on_radar(self, image: RadarImage) -> None:
+        if self._scan is not None:
+            self.presenter.refocus()
+            self.presenter.board.layers.begin_anew()
+            self.presenter.show_setup(RadarPicture(image, self._scan.antennas))
+
+    def _on_port(self, port: int) -> None:
+        with suppress(SettingError):  # the form shows it already
+            self.form.toggle_port(port)
+
     def _on_iterate(self, last: bool) -> None:
+        run = self.runner.running
+        refined = run is not None and len({it.level for it in run.iterates[-2:]}) > 1
         self.inspector.refresh()
-        self.presenter.update(urgent=last)
+        self.presenter.update(urgent=last or refined)
 
     def _on_selection(self) -> None:
         if not self.runner.busy:
@@ -256,16 +318,36 @@ class Workbench(QWidget):
         if not armed:
             self.tabs.setCurrentIndex(0)
 
+    def _on_mode(self) -> None:
+        if self.viewer.dims.ndisplay == 3 and self.presenter.result is not None:
+            self.tabs.setCurrentWidget(self.inspector)  # it has the threshold and the cut
+
+    def _on_menu(self, action: Any) -> None:
+        """napari's entry for the workbench would hide it, if it is open."""
+        if "Workbench (Microwave" in action.text() and (dock := self.parentWidget()) is not None:
+            dock.show()
+            dock.raise_()
+
     def _on_presented(self) -> None:
-        result = self.presenter.result
-        self.status.show_scores(None if result is None else result.frame.scores)
-        self.picker.show_layer(result is None)
+        picture, result, layer = (
+            self.presenter.board.picture,
+            self.presenter.result,
+            self.picker.layer,
+        )
+        self.picker.show_layer(picture is None or isinstance(picture, SetupPicture))
+        found = self.presenter.board.layers.get("Permittivity")
+        if (
+            result is not None
+            and found is not None
+            and self.viewer.layers.selection.active is layer
+        ):
+            self.viewer.layers.selection.active = found
         self.plots.show_hint(result is None)
-        if result is None:
-            self.inspector.details.say("")
-        else:
-            frame = result.frame
-            self.inspector.details.say(f"{position(frame.iterate)}\n{frame.nodes:,} nodes")
+        self.inspector.details.say("" if result is None else position(result.frame.iterate))
+        credit = "" if layer is None else str(layer.metadata.get("credit", ""))
+        self.status.describe(picture, credit)
+        if layer is None and result is None:
+            self.status.estimate.say(_NO_PHANTOM)
 
     def _update_buttons(self) -> None:
         runner, shown, layer = self.runner, self.inspector.run, self.picker.layer
@@ -274,7 +356,6 @@ class Workbench(QWidget):
         self.pause_button.setEnabled(runner.busy or resumable)
         self.cancel_button.setEnabled(runner.busy)
         simulated = layer is not None and MEASURED not in layer.metadata
-        self.wave_button.setEnabled(simulated and not runner.running)
-        # These speak of the next run, and the room is better spent on this one's plots.
-        for note in (self.credit, self.estimate, self.warning):
-            note.setVisible(bool(note.text()) and shown is None)
+        pulsed = self.form.fields["sources"].value == "plane_waves"
+        self.wave_button.setEnabled(simulated and pulsed and not runner.running)
+        self.radar_button.setEnabled(self._scan is not None and not runner.running)

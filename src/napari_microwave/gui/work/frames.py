@@ -1,53 +1,62 @@
-"""One iterate, made ready to draw: voxels, scores and isosurfaces."""
+"""One iterate, made ready to draw: voxels, cells and scores."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from skimage.measure import marching_cubes
 
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.scene import Scene
+from napari_microwave.experiment.resampling import to_voxels
+from napari_microwave.experiment.scan import Antennas, Spectra
+from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.gui.work.previews import drawn_scene, drawn_voxels
+from napari_microwave.gui.work.sites import Site
+from napari_microwave.inversion import stages
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.scores import DICE_THRESHOLD, Scores, score
+from napari_microwave.inversion.misfit import Traces
+from napari_microwave.inversion.scores import Scores, score
 
-# Marching cubes holds Python's lock, so it gets no more samples than it passes in a moment.
-_MOST_SURFACE_SAMPLES = 300_000
-
-Triangles = tuple[np.ndarray, np.ndarray]  # vertices (vertex, axis) in mm, and faces (face, 3)
+_LEAST_CONTRAST = 1.5  # of the ε scale, so that the noise of an empty scene stays dark
+_LEAST_S_PER_M = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Volumes:
-    """An image on the drawn voxels."""
+    """An image on the drawn voxels, along the viewer's axes."""
 
     name: str
     permittivity: np.ndarray  # relative to vacuum
     conductivity: np.ndarray | None  # S/m
-    isosurface: Triangles  # from the first voxel
+    whole: Any  # the `Iterate` or `Medium` that has all the voxels
+    isosurfaces: dict[float, Any] = field(default_factory=dict)  # the latest one, by its level
+
+
+@dataclass(frozen=True, eq=False)
+class Indicator:
+    """What decides where to refine, over the value from which cells are marked."""
+
+    formula: str
+    values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
     run: KeptRun
     number: int  # among the run's iterates
-    scene: Scene  # on the voxels that are drawn
+    site: Site
     found: Volumes
     reference: Volumes | None  # the truth, or another run's last iterate
-    differences: tuple[np.ndarray, ...]  # |found − reference| of ε, and of σ where both have it
-    leaves: tuple[np.ndarray, ...]  # for each level, marks the cells that hold tetrahedra
-    nodes: int
+    tops: tuple[float, float]  # of the colour scales of ε and σ
+    cells: Cells
+    indicator: Indicator | None
     scores: Scores | None
+    body: np.ndarray | None  # marks all tissue of the phantom
+    antennas: Antennas | None
+    data: Traces | Spectra | None
+    data_is_own: bool  # else it is the latest iterate's
 
     @property
     def iterate(self) -> Iterate:
         return self.run.iterates[self.number]
-
-
-def isovalue(scene: Scene) -> float:
-    """The ε that outlines dense tissue: the one by which the Dice score divides."""
-    return DICE_THRESHOLD * scene.background
 
 
 def comparable(run: KeptRun, other: KeptRun) -> bool:
@@ -60,40 +69,68 @@ def comparable(run: KeptRun, other: KeptRun) -> bool:
 
 def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
     """Iterate `number` beside the truth, or beside the last iterate of a comparable run."""
-    iterate = run.iterates[number]
-    scene, kept = drawn_scene(iterate.scene), drawn_voxels(iterate.scene)
-    found = _volumes("Found" if other is None else run.name, iterate, scene)
+    iterate, truth = run.iterates[number], run.truth
+    site = Site.of(iterate.scene, run.placement)
+    found = _volumes("Found" if other is None else run.name, iterate, site)
     reference = scores = None
-    if run.truth is not None:
-        truth = Medium(scene, run.truth.permittivity[kept], run.truth.conductivity[kept])
+    if truth is not None:
+        true = truth.permittivity, truth.conductivity
+        reference = Volumes("Truth", site.volume(true[0]), site.volume(true[1]), truth)
         # Only the final scores are worth the wait for every voxel of a large phantom.
-        scored = (iterate, run.truth) if iterate.stopped else (replace(iterate, scene=scene), truth)
-        scores = score(*scored)
-        surface = _isosurface(truth.permittivity, scene)
-        reference = Volumes("Truth", truth.permittivity, truth.conductivity, surface)
+        if iterate.stopped:
+            scores = score(iterate, truth)
+        else:
+            drawn = replace(truth, scene=site.scene, permittivity=true[0][site.kept])
+            drawn = replace(drawn, conductivity=true[1][site.kept])
+            scores = score(replace(iterate, scene=site.scene), drawn)
+    tops = _tops(run.result.final, reference)
     if other is not None:
-        reference = _volumes(other.name, other.result.final, scene)
-    differences = []
-    if reference is not None:
-        differences.append(np.abs(found.permittivity - reference.permittivity))
-        if found.conductivity is not None and reference.conductivity is not None:
-            differences.append(np.abs(found.conductivity - reference.conductivity))
-    leaves = tuple(iterate.mesh.leaves(level) for level in range(iterate.mesh.depth + 1))
-    nodes = iterate.mesh.node_count
-    return Frame(run, number, scene, found, reference, tuple(differences), leaves, nodes, scores)
+        reference = _volumes(other.name, other.result.final, site)
+    cells, indicator = Cells.of(iterate.mesh, site), _indicator(run, iterate, site)
+    body = None if run.body is None else site.volume(run.body)
+    scan = run.measurements and run.measurements.scan
+    antennas = site.antennas(scan.antennas) if scan else None
+    own = run.data.get(number)
+    return Frame(
+        run, number, site, found, reference, tops, cells, indicator, scores, body, antennas,
+        own or run.latest_data, own is not None,
+    )  # fmt: skip
 
 
-def _volumes(name: str, iterate: Iterate, scene: Scene) -> Volumes:
-    iterate = replace(iterate, scene=replace(iterate.scene, voxels=scene.voxels))
-    permittivity = iterate.permittivity()
-    return Volumes(name, permittivity, iterate.conductivity(), _isosurface(permittivity, scene))
+def round_up(value: float) -> float:
+    """To a number that suits the end of a colour bar."""
+    decade = 10 ** np.floor(np.log10(value))
+    steps = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10]) * decade
+    return float(f"{steps[np.searchsorted(steps, value * (1 - 1e-6))]:.2g}")
 
 
-def _isosurface(permittivity: np.ndarray, scene: Scene) -> Triangles:
-    stride = int(np.ceil(np.cbrt(permittivity.size / _MOST_SURFACE_SAMPLES)))
-    samples, level = permittivity[::stride, ::stride, ::stride], isovalue(scene)
-    if min(samples.shape) < 2 or not samples.min() < level < samples.max():
-        return np.empty((0, 3)), np.empty((0, 3), int)
-    spacing = tuple(stride * step for step in scene.voxels.spacing_mm)
-    vertices, faces, *_ = marching_cubes(np.array(samples), level, spacing=spacing)
-    return vertices, faces
+def _volumes(name: str, iterate: Iterate, site: Site) -> Volumes:
+    drawn = replace(iterate, scene=replace(iterate.scene, voxels=site.scene.voxels))
+    turned, conductivity = site.placement.volume, drawn.conductivity()
+    conductivity = None if conductivity is None else turned(conductivity)
+    return Volumes(name, turned(drawn.permittivity()), conductivity, iterate)
+
+
+def _tops(latest: Iterate, truth: Volumes | None) -> tuple[float, float]:
+    """From the truth, or else from the latest iterate, so that scrubbing keeps them."""
+    scene, conductivity = latest.scene, latest.nodal_conductivity
+    permittivity = float(latest.nodal_permittivity.max()) * scene.background
+    loss = 0.0 if conductivity is None else float(conductivity.max()) * scene.conductivity_unit
+    if truth is not None and truth.conductivity is not None:
+        permittivity, loss = float(truth.permittivity.max()), float(truth.conductivity.max())
+    return (
+        round_up(max(permittivity, _LEAST_CONTRAST * scene.background)),
+        round_up(max(loss, _LEAST_S_PER_M)),
+    )
+
+
+def _indicator(run: KeptRun, iterate: Iterate, site: Site) -> Indicator | None:
+    settings = run.settings
+    known = stages.indicator(iterate, settings) if settings.deepest_level else None
+    if known is None:
+        return None
+    nodal, threshold = known
+    over = (nodal / threshold if threshold > 0 else 0 * nodal).astype(np.float32)
+    formula = "|h(ε − 1)|" if settings.refine_by_contrast else "|hε|"
+    values = site.placement.volume(to_voxels(site.scene, over, iterate.mesh))
+    return Indicator("|g|" if settings.algorithm == 5 else formula, values)

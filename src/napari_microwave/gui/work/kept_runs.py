@@ -2,17 +2,20 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_microwave.execution.computing import reconstruct, simulate
 from napari_microwave.execution.forecast import forecast
-from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.measurements import Measurements, View
 from napari_microwave.experiment.medium import Medium
+from napari_microwave.experiment.plane_waves import face_positions, pulse
+from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.work.compilation import compiler
-from napari_microwave.gui.work.previews import Specimen
+from napari_microwave.gui.work.sites import Placement
+from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.inversion.misfit import Fit, Traces
@@ -29,11 +32,13 @@ class KeptRun:
 
     name: str
     result: Result
-    specimen: Specimen | None = None
-    origin_mm: np.ndarray = field(default_factory=lambda: np.zeros(3))  # of the scene's first voxel
+    subject: Specimen | Measured | None = None
+    placement: Placement = field(default_factory=Placement)
     truth: Medium | None = None
+    body: np.ndarray | None = None  # marks all tissue, on the truth's voxels
     measurements: Measurements | None = None
-    traces: Traces | None = None  # the latest that were computed
+    data: dict[int, Traces | Spectra] = field(default_factory=dict)  # by the iterate's number
+    saved: int = 0  # the iterates that a file holds
     journal: dict[bytes, Fit] = field(default_factory=dict)  # lets a run without a folder resume
     folder: Path | None = None  # receives the outputs, and what a resumption needs
     credit: str = ""
@@ -50,7 +55,37 @@ class KeptRun:
     @property
     def resumable(self) -> bool:
         complete = bool(self.iterates and self.result.final.stopped)
-        return not complete and any((self.measurements, self.truth, self.specimen))
+        return not complete and any((self.measurements, self.truth, self.subject))
+
+    @property
+    def unsaved(self) -> bool:
+        return self.saved < len(self.iterates)
+
+    @property
+    def latest_data(self) -> Traces | Spectra | None:
+        data = self.data
+        return data[max(data)] if data else None
+
+    @classmethod
+    def reopened(cls, name: str, result: Result, truth: Medium | None) -> "KeptRun":
+        final, count = result.final, len(result.iterates)
+        run = cls(name, result, truth=truth, saved=count)
+        if (data := final.traces or final.spectra) is not None:
+            run.data = {count - 1: data}
+        if truth is None:
+            run.placement = Placement.in_own_frame(final.scene)
+        return run
+
+    def first_view(self, traces: Traces) -> View | None:
+        """A result file keeps no raw data, but its settings tell where simulated receivers lay."""
+        if self.measurements is not None:
+            return self.measurements.views[0]
+        if self.truth is None:
+            return None
+        settings, scene = self.settings, self.truth.scene
+        source = pulse(settings.views[0], settings.omega, scene)
+        positions = face_positions(source, scene, settings).reshape(-1, 3)
+        return View(source, positions, traces.times_ns, traces.smoothed)
 
 
 @dataclass(frozen=True)
@@ -70,14 +105,20 @@ class WaveFrame:
 
 def advance(run: KeptRun, task: Task) -> None:
     """Takes a run from wherever it stands to its end. Reports activities and iterates."""
-    settings = run.settings
-    if run.truth is None and run.specimen is not None:
+    if isinstance(run.subject, Specimen) and run.truth is None:
         task.report(Activity("Placing the phantom"))
-        run.truth, run.origin_mm = run.specimen.placed(settings)
-    source = run.truth or run.measurements
+        placed = run.subject.placed(run.settings)
+        notes = (*placed.notes, *forecast(placed.medium, run.settings).warnings)
+        run.result, run.placement = replace(run.result, notes=notes), placed.placement
+        run.truth, run.body = placed.medium, placed.body
+    elif isinstance(run.subject, Measured) and run.measurements is None:
+        task.report(Activity("Checking the scan"))
+        measurements, decided, notes = run.subject.prepared(run.settings)
+        run.result = Result(decided, notes=(*notes, *forecast(measurements, decided).warnings))
+        run.measurements, run.placement = measurements, Placement.in_own_frame(measurements.scene)
+    settings, source = run.settings, run.truth or run.measurements
     assert source is not None
-    forecast(run.truth or source.scene, settings)
-    _await_compiler(task)
+    await_compiler(task)
 
     def progress(share: float) -> None:
         task.report(Activity("Simulating the measurements", share))
@@ -85,9 +126,10 @@ def advance(run: KeptRun, task: Task) -> None:
     if run.measurements is None:
         progress(0)
     if run.folder is not None:
-        with Run(run.folder, source, settings, credit=run.credit) as kept:
+        with Run(run.folder, source, settings, credit=run.credit, notes=run.result.notes) as kept:
             run.measurements = kept.measurements(progress=progress, cancelled=task.cancelled)
             _collect(run, kept.iterates(cancelled=task.cancelled), task)
+        run.saved = len(run.iterates)
         return
     if run.measurements is None:
         assert run.truth is not None
@@ -107,22 +149,26 @@ def _collect(run: KeptRun, iterates: Generator[Iterate, None, None], task: Task)
         for number, iterate in enumerate(iterates):
             # What the user saw at the moment of cancelling is what is kept.
             if not task.cancelled() and number >= known:
-                run.traces = iterate.traces or run.traces
+                if iterate.spectra is not None:
+                    run.data = {**run.data, number: iterate.spectra}
+                elif iterate.traces is not None:
+                    run.data = {number: iterate.traces}  # megabytes each, so only the latest
                 run.result = run.result.extended(iterate)
                 task.report(iterate)
 
 
 def play_wave(specimen: Specimen, settings: Settings, task: Task) -> None:
     """Reports the frames of the first view's wave, at the pace of a film."""
-    medium, origin_mm = specimen.placed(settings)
+    placed = specimen.placed(settings)
+    medium = placed.medium
     forecast(medium, settings)
-    _await_compiler(task)
+    await_compiler(task)
     for time_ns, strength in wave_frames(medium, settings):
-        task.report(WaveFrame(time_ns, strength, medium.scene.domain_mm + origin_mm))
+        task.report(WaveFrame(time_ns, strength, placed.placement.points(medium.scene.domain_mm)))
         task.sleep(_WAVE_FRAME_SECONDS)
 
 
-def _await_compiler(task: Task) -> None:
+def await_compiler(task: Task) -> None:
     if compiler().poll() is None:
         task.report(Activity("Preparing the solver. The first time, it is compiled."))
     while compiler().poll() is None:

@@ -1,79 +1,82 @@
-"""What a run would be, worked out before it starts."""
+"""What a run would look like and cost, worked out before it starts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import prod
 
 import numpy as np
 
-from napari_microwave.execution.forecast import forecast
-from napari_microwave.experiment.medium import Medium, place
+from napari_microwave.execution.blanks import blank_measurements
+from napari_microwave.execution.forecast import Forecast, forecast
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.experiment.scan import Antennas
 from napari_microwave.experiment.scene import Scene
+from napari_microwave.gui.work.sites import Placement, Site
+from napari_microwave.gui.work.subjects import Measured, PlacedPhantom, Specimen
+from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.regions import select_region
 from napari_microwave.settings import Settings
-
-# Larger phantoms are drawn from every so many voxels, which keeps the viewer quick.
-MOST_DRAWN_VOXELS = 1_500_000
-
-
-@dataclass(frozen=True, eq=False)
-class Specimen:
-    """A phantom layer as a thread may see it."""
-
-    read: Callable[[Settings], Phantom]  # a copy of what the layer holds now, uncropped
-    origin_mm: np.ndarray  # (axis,): its first voxel, in the viewer
-
-    def placed(self, settings: Settings) -> tuple[Medium, np.ndarray]:
-        """The part that the settings choose, and where its first voxel lies in the viewer."""
-        whole = self.read(settings)
-        part = select_region(whole, settings.breast, settings.crop)
-        first = np.linalg.solve(whole.grid.affine, part.grid.affine[:, 3])[:3]
-        return place(part, settings), self.origin_mm + first * whole.grid.spacing_mm
 
 
 @dataclass(frozen=True, eq=False)
 class Preview:
-    scene: Scene  # on the voxels that are drawn
-    origin_mm: np.ndarray  # (axis,): the scene's first voxel, in the viewer
-    views: tuple[str, ...]
-    receivers: str
-    sampled: np.ndarray | None  # ε at the nearest coarse node, on `scene.voxels`; None if unknown
+    site: Site
+    settings: Settings
     estimate: str
     warnings: tuple[str, ...]
+    antennas: Antennas | None = None  # in the viewer; None for plane waves
+    phantom: PlacedPhantom | None = None
+    sampled: np.ndarray | None = None  # ε at the nearest coarse node, on the site's voxels
 
 
-def drawn_voxels(scene: Scene) -> tuple[slice, ...]:
-    shape = scene.voxels.shape
-    stride = int(np.ceil(np.cbrt(prod(shape) / MOST_DRAWN_VOXELS)))
-    return tuple(slice(None, None, min(stride, size - 1)) for size in shape)
-
-
-def drawn_scene(scene: Scene) -> Scene:
-    return replace(scene, voxels=scene.voxels.cropped(drawn_voxels(scene)))
-
-
-def preview(
-    scene: Scene, settings: Settings, origin_mm: np.ndarray, medium: Medium | None = None
-) -> Preview:
+def preview(subject: Specimen | Measured, settings: Settings) -> Preview:
     """Raises `InputError` for a run that cannot work."""
-    expected = forecast(medium or scene, settings)
-    drawn = drawn_scene(scene)
-    sampled = None if medium is None else _sampled(medium, settings, drawn)
-    views, receivers = settings.views, settings.receivers
-    return Preview(drawn, origin_mm, views, receivers, sampled, str(expected), expected.warnings)
+    if isinstance(subject, Measured):
+        return _of_file(subject, settings)
+    placed = subject.placed(settings)
+    medium = placed.medium
+    expected, planned = forecast(medium, settings), blank_measurements(medium, settings)
+    site = Site.of(planned.scene, placed.placement)
+    antennas = None if planned.scan is None else site.antennas(planned.scan.antennas)
+    estimate, warnings = _estimate(expected, planned.scene, settings), expected.warnings
+    sampled = site.placement.volume(_sampled(medium, settings, planned.scene, site.scene))
+    return Preview(site, settings, estimate, (*placed.notes, *warnings), antennas, placed, sampled)
 
 
-def _sampled(medium: Medium, settings: Settings, drawn: Scene) -> np.ndarray:
+def _of_file(measured: Measured, settings: Settings) -> Preview:
+    scan = measured.file.scan
+    try:
+        measurements, settings, found = measured.prepared(settings)
+    except (NeedsEmpty, RadarOnly):
+        assert scan is not None
+        scene, found = measured.scene(settings), scan.notes
+        lacking = "the antennas' directions, transmission between them, and an empty scan"
+        estimate = f"Press Beamform for a radar image. A permittivity would need {lacking}."
+    else:
+        scene, expected = measurements.scene, forecast(measurements, settings)
+        estimate, found = _estimate(expected, scene, settings), (*found, *expected.warnings)
+    site = Site.of(scene, Placement.in_own_frame(scene))
+    made = Preview(site, settings, estimate, found)
+    return made if scan is None else replace(made, antennas=site.antennas(scan.antennas))
+
+
+def _estimate(expected: Forecast, scene: Scene, settings: Settings) -> str:
+    """It counts the nodes as the mesh's legend does."""
+    nodes = Mesh(scene.grid(settings.sampling_mm)).node_count
+    time = duration(expected.seconds)
+    return f"Starts from {nodes:,} FE nodes. Takes about {time} and {expected.memory_gb:.1f} GB."
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
+def _sampled(medium: Medium, settings: Settings, scene: Scene, drawn: Scene) -> np.ndarray:
     grid = drawn.grid(settings.sampling_mm)
-    nodal = medium.on(Mesh(grid))[0].reshape(grid.inner_shape)
+    nodal = medium.on(Mesh(grid), scene)[0].reshape(grid.inner_shape)
     # The padding stands for everything outside Ω_IN, which is background.
     padded = np.pad(nodal, 1, constant_values=1) * np.float32(drawn.background)
     nearest = []
-    for nodes, size, step in zip(
-        drawn.lattice_mm(grid, 0), drawn.voxels.shape, drawn.voxels.spacing_mm, strict=True
-    ):
-        index = np.floor((np.arange(size) * step - nodes[0]) / (nodes[1] - nodes[0]) + 1.5)
+    for axis, nodes in enumerate(drawn.lattice_mm(grid, 0)):
+        positions = np.arange(drawn.voxels.shape[axis]) * drawn.voxels.spacing_mm[axis]
+        index = np.floor((positions - nodes[0]) / (nodes[1] - nodes[0]) + 1.5)
         nearest.append(index.clip(0, len(nodes) + 1).astype(int))
     return padded[np.ix_(*nearest)]

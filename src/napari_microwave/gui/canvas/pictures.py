@@ -1,0 +1,77 @@
+"""What all pictures have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_microwave.gui.canvas import drawings, guides
+from napari_microwave.gui.canvas.notes import Bar, Note
+from napari_microwave.gui.canvas.panels import TICK_PIXELS, Panel
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.canvas.solids import OBLIQUE
+from napari_microwave.gui.work.sites import Site
+
+PERMITTIVITY, CONDUCTIVITY = "ε/ε₀", "σ, S/m"
+SOLID_PIXELS = 26  # between a box in 3D and its legend, for the numbers on its axes
+
+
+class Picture(ABC):
+    @property
+    @abstractmethod
+    def site(self) -> Site: ...
+
+    @property
+    def banner(self) -> str:
+        """A warning across the top of the canvas."""
+        return ""
+
+    @property
+    def interest_mm(self) -> np.ndarray:
+        """(axis,): the point that the first slices go through."""
+        return self.site.origin_mm + self.site.shape // 2 * self.site.spacing_mm
+
+    @abstractmethod
+    def panels(self, plane: Plane) -> Iterator[Panel]:
+        """One at a time, since some take a moment. The first stays in the scene's own place."""
+
+
+def tile(
+    role: str,
+    values: np.ndarray,
+    site: Site,
+    plane: Plane,
+    cell: tuple[int, int],
+    *,
+    title: str,
+    top: float,
+    bar: Bar | None,
+    write: Callable[[Path], None] | None = None,
+    notes: Sequence[Note] = (),
+    box: np.ndarray | None = None,
+    numbered: bool = True,
+) -> Panel:
+    """A slice of a volume in a frame, which is `box` or else that of the voxels."""
+    box = site.box_mm if box is None else box
+    drawing = replace(drawings.volume(values, site, plane, top), write=write)
+    notes = [*guides.flat_axes(box, plane, left=cell[1] == 0, bottom=numbered), *notes]
+    centre, size = plane.lifted(plane.flat(box).mean(axis=0)), np.ptp(plane.flat(box), axis=0)
+    return Panel(role, drawing, cell, centre, size, title, notes, bar, below=TICK_PIXELS * numbered)
+
+
+def solid_size(box: np.ndarray, plane: Plane) -> np.ndarray:
+    """(down | across) on the screen: a box as the camera first sees it, and room for numbers."""
+    across = np.cross(OBLIQUE, (0, 1, 0))
+    directions = np.array([np.cross(across, OBLIQUE), across])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return np.abs(directions) @ np.ptp(box, axis=0)[plane.axes] * (1, 1.1)
+
+
+def grown(box: np.ndarray, points: np.ndarray, share: float = 0.08) -> np.ndarray:
+    """`box` with room for marks at `points`, unless those lie far outside it."""
+    size = np.ptp(box, axis=0).max()
+    points = points[(np.abs(points - box.mean(axis=0)) < size).all(axis=1)]
+    marks = [*(points - share * size), *(points + share * size)]
+    return np.array([np.min([box[0], *marks], axis=0), np.max([box[1], *marks], axis=0)])

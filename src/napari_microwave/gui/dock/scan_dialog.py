@@ -1,0 +1,90 @@
+"""Asks for what a scan's file does not hold: its companions, its liquid and its polarisation."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtWidgets import (
+    QComboBox,
+    QDialogButtonBox,
+    QFileDialog,
+    QLabel,
+    QLineEdit,
+    QWidget,
+)
+
+from napari_microwave.errors import Cancelled
+from napari_microwave.gui.dock.dialogs import Dialog
+from napari_microwave.gui.dock.fields import new_grid
+from napari_microwave.gui.dock.labels import ERROR, Note, button
+from napari_microwave.io.scans.companions import Companions
+
+_Button = QDialogButtonBox.StandardButton
+_FILES = {
+    "empty": ("Empty scan", "none: radar images only"),
+    "antennas": ("Antenna table", "a row for each port"),
+}
+_LIQUID = {
+    "background_permittivity": ("Liquid's ε/ε₀", "such as 10; air is 1"),
+    "background_conductivity": ("Liquid's σ, S/m", "such as 0.15; blank is 0"),
+}
+
+
+class ScanDialog(Dialog):
+    """The files that were found are filled in. The liquid is not, so that it is never a guess."""
+
+    def __init__(self, parent: QWidget, name: str, found: Companions, polarisation: bool) -> None:
+        form = QWidget()
+        text = f"{name} does not say whether E lies along the rods (TM) or across them (TE)."
+        if not polarisation:
+            text = (
+                f"{name} needs a scan with nothing but the liquid in the scanner, the places of "
+                "the antennas, and the liquid. For radar, a turned scan may be the empty one."
+            )
+        super().__init__(parent, text, form, _Button.Ok | _Button.Cancel)
+        self.setMinimumWidth(560)
+        self.entries: dict[str, QLineEdit] = {}
+        self.polarisation, self.problem = QComboBox(), Note(ERROR)
+        self.polarisation.addItems(["TM", "TE"])
+        self.polarisation.setCurrentIndex(-1)
+        grid = new_grid(form)
+        if polarisation:
+            grid.addWidget(QLabel("Polarisation"), 0, 0)
+            grid.addWidget(self.polarisation, 0, 1)
+        for row, (key, (title, hint)) in enumerate(
+            () if polarisation else (_FILES | _LIQUID).items()
+        ):
+            self.entries[key] = entry = QLineEdit(str(getattr(found, key, None) or ""))
+            entry.setPlaceholderText(hint)
+            grid.addWidget(QLabel(title), row, 0)
+            grid.addWidget(entry, row, 1)
+            if key in _FILES:
+                browse = button(
+                    "Choose…", "A folder's path can be typed.", partial(self._browse, key)
+                )
+                browse.setAutoDefault(False)
+                grid.addWidget(browse, row, 2)
+        grid.addWidget(self.problem, grid.rowCount(), 0, 1, 3)
+
+    def answers(self, problem: str) -> tuple[Companions, dict[str, Any]]:
+        """Shows the dialog, with what was wrong last time. Returns the files and the settings."""
+        self.problem.say(problem)
+        if not self.exec():
+            raise Cancelled
+        if not self.entries:
+            return Companions(), {"polarisation": self.polarisation.currentText() or None}
+        typed = {key: entry.text().strip() for key, entry in self.entries.items()}
+        files = {key: Path(typed[key]).expanduser() if typed[key] else None for key in _FILES}
+        permittivity, conductivity = (typed[key].replace(",", ".") for key in _LIQUID)
+        if not permittivity:
+            return self.answers(
+                "Give the liquid's ε. Its σ can be corrected later, under Settings."
+            )
+        return Companions(**files), dict(
+            zip(_LIQUID, (permittivity, conductivity or 0), strict=True)
+        )
+
+    def _browse(self, key: str) -> None:
+        entry = self.entries[key]
+        if path := QFileDialog.getOpenFileName(self, _FILES[key][0], entry.text())[0]:
+            entry.setText(path)

@@ -1,0 +1,61 @@
+"""What the dock says of a run or a radar image."""
+
+from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.radar.beamforming import RadarImage
+from napari_microwave.inversion.scores import Scores
+
+_SCORES = {
+    "blurred_error": "blurred error {:.2f}",
+    "conductivity_blurred_error": "of σ {:.2f}",
+    "dice": "Dice {:.2f}",
+    "centroid_mm": "centroid {:.1f}\N{NO-BREAK SPACE}mm",
+}
+
+
+def position(iterate: Iterate) -> str:
+    """Where an iterate stands in its run, and how well it fits."""
+    fit = f"Misfit {iterate.misfit:.3g}"
+    if iterate.noise_floor:
+        fit += f", {iterate.misfit / iterate.noise_floor:.4g} × the noise floor"
+    return (
+        f"Stage {iterate.stage + 1}, mesh level {iterate.level}, iteration {iterate.iteration}\n"
+        f"{fit}"
+    )
+
+
+def outcome(run: KeptRun) -> str:
+    if not run.iterates:
+        return ""
+    final = run.result.final
+    if not final.stopped:
+        return f"{run.name} is unfinished. {position(final)}"
+    if "iteration limit" in final.stopped:
+        key = "refined_iterations" if final.level else "iterations"
+        return (
+            f"{run.name} ended after the {final.iteration} iterations that its finest mesh is "
+            f"allowed. A higher `{key}` may sharpen the image."
+        )
+    return f"{run.name} ended: {final.stopped}."
+
+
+def verdict(explained: bool | None) -> str:
+    if explained is None:
+        return ""
+    return "The image explains the data." if explained else "The image does NOT explain the data."
+
+
+def scored(scores: Scores | None) -> str:
+    known = {key: value for key, value in (scores or {}).items() if value is not None}
+    text = ", ".join(form.format(known[key]) for key, form in _SCORES.items() if key in known)
+    return text[:1].upper() + text[1:]
+
+
+def radar_outcome(image: RadarImage) -> str:
+    place, ratio = ", ".join(f"{mm:.0f}" for mm in image.peak_mm), image.signal_to_clutter_db
+    focus = "The focus is best at" if image.sweep is not None else "Focused with"
+    return (
+        f"The intensity peaks at ({place}) mm"
+        + ("" if ratio is None else f", {ratio:.1f} dB over the clutter")
+        + f". {focus} ε = {image.permittivity:.3g}."
+    )

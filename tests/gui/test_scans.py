@@ -1,0 +1,119 @@
+"""Antennas in the window: a scan's files, a radar image, and a slice in a ring."""
+
+import numpy as np
+import pytest
+from qtpy.QtCore import QTimer
+from references.point_scans import POINT_MM, point_scan
+
+from napari_microwave import Settings
+from napari_microwave.experiment.planning import planned
+from napari_microwave.gui.canvas.notes import Bar
+from napari_microwave.gui.dock.scan_dialog import ScanDialog
+from napari_microwave.gui.opening import without_companions
+from napari_microwave.io.scans.saving import save_measurements
+from napari_microwave.phantoms.dielectrics import CURVES
+from napari_microwave.phantoms.tissues import Tissue
+
+
+@pytest.fixture
+def filling(empty_workbench):
+    """Hands each showing of the scan's dialog to the next of the given functions."""
+    timer = QTimer()
+
+    def start(*steps):
+        remaining = list(steps)
+
+        def fill():
+            for dialog in empty_workbench.findChildren(ScanDialog):
+                if dialog.isVisible():
+                    remaining.pop(0)(dialog)
+                    dialog.accept()
+
+        timer.timeout.connect(fill)
+        timer.start(10)
+
+    yield start
+    timer.stop()
+
+
+def test_a_touchstone_scan_asks_for_its_liquid_and_is_beamformed(
+    empty_workbench, filling, settle, tmp_path
+):
+    workbench, path, problems = empty_workbench, tmp_path / "<i>my scan.s20p", []
+    save_measurements(path, planned(point_scan(), Settings.from_preset("scanner")))
+    assert without_companions([str(file) for file in tmp_path.iterdir()]) == [str(path)]
+
+    def type_the_liquid(dialog):
+        problems.append(dialog.problem.text())
+        dialog.entries["background_permittivity"].setText("10")
+        dialog.entries["background_conductivity"].setText("0,15")
+
+    filling(lambda dialog: None, type_the_liquid)
+    workbench.files.open(str(path))
+    settle(workbench)
+    assert problems[0].startswith("Give the liquid's ε")
+    assert workbench.form.settings.background_conductivity == 0.15
+    drawn = workbench.previewer.picture.preview.antennas
+    np.testing.assert_allclose(drawn.positions_mm, point_scan().antennas.positions_mm, atol=1e-3)
+
+    workbench.radar_button.click()
+    settle(workbench)
+    layer = workbench.viewer.layers["Radar intensity"]
+    peak = layer.data_to_world(np.unravel_index(layer.data.argmax(), layer.data.shape))
+    assert np.linalg.norm(peak - POINT_MM) < 6
+    assert workbench.viewer.dims.point[2] == pytest.approx(peak[2])
+    legend = workbench.presenter.board.placed["Radar intensity"].panel.legend
+    assert legend == Bar("intensity over its peak")
+
+    workbench.form.change(background_permittivity=30)
+    workbench.form.toggle_port(7)
+    settle(workbench)
+    assert "check the liquid" in workbench.status.warning.text()
+    assert workbench.form.settings.ports_off == (7,)
+
+
+def test_a_fresnel_file_that_hides_its_polarisation_is_asked_about(
+    empty_workbench, filling, settle, real_data, tmp_path
+):
+    rows = (real_data / "fresnel" / "dielTM_dec8f.txt").read_text().splitlines()[10:]
+    (tmp_path / "rod.txt").write_text("\n".join(rows))
+    filling(lambda dialog: dialog.polarisation.setCurrentText("TE"))
+    empty_workbench.files.open(str(tmp_path / "rod.txt"))
+    settle(empty_workbench)
+    assert empty_workbench.form.settings.polarisation == "TE"
+    assert empty_workbench.previewer.picture.site.thin == 2
+
+
+def test_a_ring_images_the_painted_slice_on_show(workbench, settle):
+    viewer, labels = workbench.viewer, workbench.picker.layer
+    workbench.form.settings = Settings.from_preset(
+        "ring", antenna_count=8, sampling_mm=8, band_ghz=(0.6, 0.9), iterations=1, algorithm=3,
+        threads=1,
+    )  # fmt: skip
+    settle(workbench)
+    viewer.dims.order = (1, 0, 2)
+    settle(workbench)
+    viewer.dims.set_point(1, 80)
+    labels.paint((30, 40, 30), Tissue.MALIGNANT)
+    settle(workbench)
+    assert (workbench.form.settings.slice_axis, workbench.form.settings.slice_index) == ("y", 40)
+
+    workbench.run_button.click()
+    settle(workbench)
+    truth, final = viewer.layers["Truth"].data, workbench.inspector.run.result.final
+    assert truth.shape == (50, 1, 65)
+    assert truth[30, 0, 30] == pytest.approx(CURVES["malignant"].at(1.5)[0])
+    np.testing.assert_array_equal(
+        viewer.layers["Permittivity"].data[:, 0], final.permittivity()[..., 0]
+    )
+    matrix = workbench.presenter.result.data.mosaic(workbench.presenter.result.frame, 1.0)
+    assert matrix.images.shape == (1, 3, 8, 8)
+    assert np.isnan(matrix.images[0, 0].diagonal()).all()
+    channel = workbench.presenter.result.probe.item
+    drawn = workbench.plots.traces.lines["measured"].getOriginalDataset()[1]
+    np.testing.assert_allclose(10 ** (drawn / 20), np.abs(final.spectra.measured[:, channel]), 1e-5)
+    assert workbench.plots.phases.isVisible()
+
+    viewer.dims.roll()
+    settle(workbench)
+    assert viewer.dims.order[0] == 1
