@@ -11,14 +11,11 @@ from napari_microwave.experiment.materials import Debye
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.gains import opposite_gains, port_gains
-from napari_microwave.knobs import K
 from napari_microwave.settings import SettingError, Settings
 
-_MOST_FREQUENCIES = K.get("nf", 9)  # nearer ones tell the same, and each costs memory and time
+_MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
 _WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
-_DRIFT_OVER_ERROR = K.get(
-    "drift", 0.3
-)  # a port's relative drift, over the weighted error of a channel
+_DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
 _SAME_PLACE = 1e-3  # scaled
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up

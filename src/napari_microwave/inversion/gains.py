@@ -31,7 +31,7 @@ def port_gains(
 
 def _symmetric(values: np.ndarray, channels: np.ndarray, antennas: int) -> np.ndarray:
     matrix = np.zeros((len(values), antennas, antennas), values.dtype)
-    np.add.at(matrix, (slice(None), *channels.T), values)
+    np.add.at(matrix, (np.arange(len(values))[:, None], *channels.T), values)
     return matrix + matrix.transpose(0, 2, 1)
 
 

@@ -25,10 +25,8 @@ class Jacobian:
         scale = (self.volumes * change).astype(np.complex64)
         driven = self.sent.reshape(len(self.sent), -1, len(scale)) * scale
         matrix = driven.reshape(self.sent.shape) @ self.heard.T
-        if self.mixing is not None:
-            matrix = matrix @ self.mixing.T
-        else:
-            matrix = (matrix + matrix.T) / 2  # either antenna may send
+        # Of two probes, either may send.
+        matrix = (matrix + matrix.T) / 2 if self.mixing is None else matrix @ self.mixing.T
         return matrix[*self.channels.T]
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:

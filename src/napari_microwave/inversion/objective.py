@@ -8,15 +8,13 @@ import numpy as np
 
 from napari_microwave.inversion.misfit import Fit
 from napari_microwave.inversion.optimisers import projected, scaled_minimum
-from napari_microwave.inversion.penalties import CONDUCTIVITY_SCALE, ImagePrior
-from napari_microwave.inversion.roughness import Roughness
+from napari_microwave.inversion.penalties import CONDUCTIVITY_SCALE, ImagePrior, Speckle
 from napari_microwave.inversion.views import AnyStage, Linearised, Views
-from napari_microwave.knobs import K
 from napari_microwave.settings import Settings
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
 _ROUGHNESS_WEIGHT = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
-_LEAST_MISFIT = 0.5 * K.get("floor", 0.03) ** 2  # no model of an antenna is better than this
+_LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +47,15 @@ class Objective:
         self._gamma, self._logarithmic = settings.regularisation, settings.logarithmic
         mesh, materials = stage.discretisation.mesh, stage.materials
         self._mass, self._free = mesh.mass, slice(None) if free.all() else np.flatnonzero(free)
-        self._prior, self._roughness = None, None
+        self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
+        self._prior, self._speckle = None, None
         if views.observations.noise_is_known:
-            self._roughness = Roughness(mesh)
+            self._speckle = Speckle(mesh, self._unknowns.stop)
         else:
             self._prior = ImagePrior(mesh, free, materials, settings.smoothness)
         # noise floor × spread² is the misfit that makes the data e times less likely.
         spread = views.observations.spread(stage)
         self._smoothness = settings.smoothness * spread**2 * _ROUGHNESS_WEIGHT
-        self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
         scales = np.outer([1, CONDUCTIVITY_SCALE], self._mass[self._free] ** -0.5)
         self._scale = scales[self._unknowns]
         (lowest, highest), most = (
@@ -88,9 +86,7 @@ class Objective:
 
             assert self._prior is not None
             curvature = linearised.curvature() / (at.fit.misfit + _LEAST_MISFIT)
-            curvature = K.get("pre", 1.0) * curvature + self._prior.curvature(
-                at.model.astype(float)
-            )
+            curvature = curvature + self._prior.curvature(at.model.astype(float))
             diagonal = curvature[self._unknowns, self._free] * self._slope(at.model) ** 2
             found = scaled_minimum(
                 lambda x: self._evaluated(x, fit), at, self.bounds, diagonal.ravel()
@@ -138,11 +134,7 @@ class Objective:
         contrast = exact[0] - 1
         value += self._gamma / 2 * float(self._mass @ contrast**2)
         gradient[0] += self._gamma * self._mass * contrast
-        if self._roughness is not None and (weight := self._smoothness * fit.noise_floor):
-            scales = 1, CONDUCTIVITY_SCALE
-            for values, part, scale in zip(exact[self._unknowns], gradient, scales, strict=False):
-                roughness, derivative = self._roughness(values / scale)
-                value += weight * roughness
-                part += weight / scale * derivative
+        if self._speckle is not None and (weight := self._smoothness * fit.noise_floor):
+            value = self._speckle.added(weight, exact, value, gradient)
         gradient = gradient[self._unknowns, self._free] * self._slope(model)
         return Evaluation(x, value, gradient.ravel(), model, fit)

@@ -15,8 +15,6 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy import optimize
 
-from napari_microwave.knobs import K
-
 
 class Point(Protocol):
     @property
@@ -34,7 +32,7 @@ Bounds = tuple[np.ndarray, np.ndarray]
 _SUFFICIENT_DECREASE = 1e-4
 _LINE_SEARCH_TRIALS = 8
 _HISTORY = 10
-_INNER_ITERATIONS, _INNER_HOPE = K.get("inner", 30), 0.2
+_INNER_ITERATIONS, _INNER_HOPE = 40, 0.2
 _NEWTON_TRIALS, _NEWTON_SHORTENING = 3, 0.4
 
 

@@ -32,10 +32,6 @@ class Roughness:
         value = float(self._volumes @ np.log(growth)) / 2
         return value, self._slopes.T @ (self._volumes * slopes / growth)
 
-    def curvature(self, values: np.ndarray) -> np.ndarray:
-        """(node,): the diagonal of the quadratic that touches it from above at `values`."""
-        return self._slopes.power(2).T @ (self._volumes / (1 + (self._slopes @ values) ** 2))
-
 
 class Variation(Roughness):
     """Σ over the axes of ∫ √(1 + (∂u / s)²) − 1: total variation, rounded off below the slope s."""
@@ -48,4 +44,5 @@ class Variation(Roughness):
         )
 
     def curvature(self, values: np.ndarray) -> np.ndarray:
+        """(node,): the diagonal of the quadratic that touches it from above at `values`."""
         return self._slopes.power(2).T @ (self._volumes / np.hypot(1, self._slopes @ values))

@@ -6,7 +6,7 @@ from functools import cached_property
 from math import sqrt
 
 import numpy as np
-from scipy import spatial
+from scipy import sparse, spatial
 
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.coverage import Coverage
@@ -19,6 +19,7 @@ from napari_microwave.inversion.calibrated_scan import (
     chosen_frequencies,
     usable_channels,
 )
+from napari_microwave.inversion.coarsening import Coarsening
 from napari_microwave.inversion.jacobian import Jacobian
 from napari_microwave.inversion.misfit import Fit
 from napari_microwave.inversion.scan_checks import FEWEST_PAIRS
@@ -31,14 +32,15 @@ from napari_microwave.inversion.sounding import (
 )
 from napari_microwave.inversion.tallies import Tallies, tally_scan
 from napari_microwave.inversion.views import Linearised, Needs, Solve
-from napari_microwave.knobs import K
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.probes import Probe, settling_time
 
-_HELD_STEPS = K.get("held", 1.75)  # round an antenna, where the liquid's values are kept
-_WIDENING = K.get("widen", 1.45)  # of the top frequency, from stage to stage
+_HELD_STEPS = 1.75  # round an antenna, where the liquid's values are kept
+_ROUGH_STEP, _ROUGH_BELOW = 1.5, 1.3  # bands this far below the top are solved on such a grid
+_FEWEST_FREQUENCIES = 2  # of a stage
+_WIDENING = 1.45  # of the top frequency, from stage to stage
 
 
 class ScanData:
@@ -69,11 +71,11 @@ class ScanData:
         else:
             width = float(spatial.distance.pdist(points).max())
             self._probes = [self._dipoles[a] for a in self._used]
+        self._width, self._axes = width, (self._components, scene.flat)
         self.parts = [ProbeSolve(probe) for probe in self._probes]
         self.duration = settings.duration or settling_time(
             width, self._omega, self.materials.liquid
         )
-        self._mixings: list[np.ndarray] | None = None  # by frequency, for distant antennas
         self._solved: tuple[Discretisation, np.ndarray, list[Jacobian], np.ndarray] | None = None
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="jacobian")
 
@@ -102,11 +104,21 @@ class ScanData:
             top = self._omega[counts[0] - 1] / _WIDENING
             nearest = int(np.abs(self._omega - top).argmin()) + 1
             count = min(nearest, counts[0] - 1)
-            if count < K.get("first", 2):
+            if count < _FEWEST_FREQUENCIES:
                 break
             counts.insert(0, count)
         whole = self._band(discretisation)
-        return [replace(whole, count=count) for count in counts]
+        bands = [replace(whole, count=count) for count in counts]
+        low = [
+            band for band in bands if band.omega[band.count - 1] <= self._omega[-1] / _ROUGH_BELOW
+        ]
+        if not low:
+            return bands
+        rough, means = self._coarsened(whole, low[-1].count)
+        return [
+            replace(b, rough=(replace(rough, count=b.count), means)) if b in low else b
+            for b in bands
+        ]
 
     def refined_stage(
         self, discretisation: Discretisation, model: np.ndarray, former: Band
@@ -118,12 +130,12 @@ class ScanData:
 
     def needs(self, stage: Band) -> Needs:
         values = len(self._components) * len(stage.free)
-        fields = 8 * len(self._omega) * len(self._probes) * values
+        fields = 8 * len(stage.omega) * len(self._probes) * values
         samples = 12 * len(stage.sites) * (stage.discretisation.steps // stage.sweep.every)
         return Needs(shared=fields * (1.2 + self._coverage.distant), lane=1.5 * samples, stride=0)
 
     def fit(self, stage: Band, model: np.ndarray, solve: Solve) -> Fit:
-        predicted = self._solve(stage, model, solve)[1][: stage.count]
+        predicted = self._solve(*self._as_solved(stage, model), solve)[1][: stage.count]
         misfit, gradient = self.linearised(stage, model, solve).function(model)
         data, rows = self.data, slice(stage.count)
         floor = float(np.mean(np.square(data.weights[rows] * data.noise[rows, None]))) / 2
@@ -132,11 +144,13 @@ class ScanData:
         return Fit(misfit, floor, gradient.astype(np.float32), spectra=spectra)
 
     def linearised(self, stage: Band, model: np.ndarray, solve: Solve) -> Linearised:
+        if stage.rough is not None:
+            return self._through_coarser(stage, model, solve)
         jacobians, predicted = self._solve(stage, model, solve)
         materials, free, omega = self.materials, stage.free, self._omega[: stage.count]
         fitted = self.data.fitted
         weights = fitted * self.data.weights / sqrt(stage.count * fitted.sum())
-        residuals = weights * (predicted - self.data.scattered)
+        residuals = weights[: len(predicted)] * (predicted - self.data.scattered[: len(predicted)])
         contrast = materials.contrast(model[:, free].astype(float), omega)
 
         def function(trial: np.ndarray) -> tuple[float, np.ndarray]:
@@ -173,9 +187,64 @@ class ScanData:
         predicted, fewest = self._solve(stage, model, solve)[1], FEWEST_PAIRS[3 - self._scene.flat]
         return tally_scan(self.data, predicted, self._scan.antennas.ports, fewest)
 
+    def _through_coarser(self, stage: Band, model: np.ndarray, solve: Solve) -> Linearised:
+        assert stage.rough is not None
+        (band, means), inner = stage.rough, self.linearised(*self._as_solved(stage, model), solve)
+
+        def function(trial: np.ndarray) -> tuple[float, np.ndarray]:
+            misfit, gradient = inner.function(self._as_solved(stage, trial)[1])
+            return misfit, gradient[:, band.free] @ means
+
+        # Neighbours have much the same derivative, so their sizes add, and not their squares.
+        return Linearised(
+            function, lambda: np.square(np.sqrt(inner.curvature()[:, band.free]) @ means)
+        )
+
+    def _as_solved(self, stage: Band, model: np.ndarray) -> tuple[Band, np.ndarray]:
+        if stage.rough is None:
+            return stage, model
+        band, means = stage.rough
+        coarse = self.materials.empty(band.discretisation.mesh.size)
+        coarse[:, band.free] += (model - self.materials.empty(1)) @ means.T
+        return band, coarse
+
+    def _coarsened(self, whole: Band, count: int) -> tuple[Band, sparse.csr_array]:
+        """For the lowest `count` frequencies."""
+        mesh, omega = whole.discretisation.mesh, self._omega[:count]
+        coarse = Coarsening.of(mesh.grid, _ROUGH_STEP)
+        points = _scaled_points(coarse.mesh, coarse.shift)
+        axes = slice(mesh.grid.dimensions)
+        antennas = spatial.KDTree([dipole.point[axes] for dipole in self._dipoles])
+        clear = antennas.query(points[:, axes])[0] > max(coarse.mesh.grid.step)
+        free = np.flatnonzero(clear & (coarse.means[:, whole.free].sum(axis=1) > 0))
+        duration = self._settings.duration or settling_time(
+            self._width, omega, self.materials.liquid
+        )
+        discretisation = Discretisation.stable(
+            coarse.mesh, duration, self.materials.lowest_permittivity
+        )
+        band = Band(
+            discretisation, self.materials, omega, count, free, self._components, coarse.shift
+        )
+        return band, coarse.means[free]
+
+    @cached_property
+    def _mixings(self) -> list[np.ndarray]:
+        """For each frequency, where the antennas are distant."""
+        if not self._coverage.distant:
+            return []
+        mesh, liquid = Mesh(self._scene.grid(self._settings.sampling_mm)), self.materials.liquid
+        points = _scaled_points(mesh, np.zeros(3))[self.free(mesh)]
+        antennas = [self._dipoles[a] for a in self._used]
+        return [
+            mixing(self._probes, antennas, points, w, liquid.at(w), self._axes) for w in self._omega
+        ]
+
     def _band(self, discretisation: Discretisation) -> Band:
         free, count = np.flatnonzero(self.free(discretisation.mesh)), len(self._omega)
-        return Band(discretisation, self.materials, self._omega, count, free, self._components)
+        return Band(
+            discretisation, self.materials, self._omega, count, free, self._components, np.zeros(3)
+        )
 
     def _solve(
         self, stage: Band, model: np.ndarray, solve: Solve
@@ -190,34 +259,34 @@ class ScanData:
             return known[2:]
         known = self._solved = None  # frees the old fields first
         mesh, channels = stage.discretisation.mesh, np.searchsorted(self._used, self.data.channels)
-        points = self._scene.to_scaled(self._scene.nodes_mm(mesh)[stage.free])
-        contrast = self.materials.contrast(model[:, stage.free].astype(float), self._omega)
+        points = _scaled_points(mesh, stage.shift)[stage.free]
+        contrast = self.materials.contrast(model[:, stage.free].astype(float), stage.omega)
         is_empty = np.array_equal(model, self.materials.empty(mesh.size))
         solved = None if is_empty else solve(stage, model)
         if self._coverage.distant:
             transmitters, channels[:, 0] = np.unique(channels[:, 0], return_inverse=True)
-        if self._coverage.distant and self._mixings is None:
-            antennas = [self._dipoles[a] for a in self._used]
-            self._mixings = [
-                mixing(self._probes, antennas, points, w, self.materials.liquid.at(w), stage)
-                for w in self._omega
-            ]
+        mixings = self._mixings  # made here, so that the threads below do not each make them
 
         def one(row: int) -> tuple[Jacobian, np.ndarray]:
             liquid = self._omega[row], self.materials.liquid.at(self._omega[row])
             fields = empty = np.array(
-                [empty_field(p, points, *liquid, stage) for p in self._probes]
+                [empty_field(p, points, *liquid, self._axes) for p in self._probes]
             )
             if solved is not None:
                 fields = np.array([outcome[row] for outcome in solved])
                 for outcome in solved:
                     outcome[row] = None  # so that no field is held twice
             jacobian = Jacobian(fields, fields, None, channels, mesh.mass[stage.free])
-            if self._mixings is not None:
-                sent = self._mixings[row][transmitters].astype(np.complex64) @ fields
-                jacobian = replace(jacobian, sent=sent, mixing=self._mixings[row])
+            if mixings:
+                sent = mixings[row][transmitters].astype(np.complex64) @ fields
+                jacobian = replace(jacobian, sent=sent, mixing=mixings[row])
             return jacobian, replace(jacobian, heard=empty).times(contrast[row])
 
-        jacobians, scattered = zip(*self._pool.map(one, range(len(self._omega))), strict=True)
+        jacobians, scattered = zip(*self._pool.map(one, range(len(stage.omega))), strict=True)
         self._solved = stage.discretisation, model.copy(), list(jacobians), np.array(scattered)
         return self._solved[2:]
+
+
+def _scaled_points(mesh: Mesh, shift: np.ndarray) -> np.ndarray:
+    """(node, 3): in the scene. A flat scene ignores the third axis."""
+    return np.pad(mesh.points, ((0, 0), (0, 3 - mesh.grid.dimensions))) - shift

@@ -1,10 +1,11 @@
 """The solves behind a scan: the field of each probe in the imaged region."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, pi
 
 import numpy as np
+from scipy import sparse
 
 from napari_microwave.experiment.fields import dipole_field
 from napari_microwave.experiment.materials import Materials
@@ -13,6 +14,8 @@ from napari_microwave.solver.loads import Load
 from napari_microwave.solver.probes import Probe, Sweep
 from napari_microwave.solver.sites import Sites
 from napari_microwave.solver.solver import Solver
+
+Axes = tuple[tuple[int, ...], bool]  # the components that are kept, and whether the scene is flat
 
 _SPARE_ORDERS = 3  # cylindrical waves beyond k a, which the plane waves must still make up
 _FITTED_NODES = 300
@@ -28,10 +31,13 @@ class Band:
     count: int
     free: np.ndarray  # (node,): the numbers of the nodes whose field is kept
     components: tuple[int, ...]  # those of E that are not zero throughout
+    shift: np.ndarray  # (3,): a point's place on this mesh, less its place in the scene
+    # Where a coarser grid serves: its band, and the map (free node there, node) to its models.
+    rough: "tuple[Band, sparse.csr_array] | None" = None
 
     @property
     def identity(self) -> tuple[object, ...]:
-        return self.omega.tolist(), self.count, len(self.free)
+        return self.omega.tolist(), self.count, len(self.free), self.rough is None
 
     @property
     def width(self) -> float:
@@ -58,7 +64,8 @@ class ProbeSolve:
     ) -> list[np.ndarray]:
         """For each frequency, E (component × free node,)."""
         if self._load is None or self._load[0] is not stage.discretisation:
-            self._load = stage.discretisation, *self._probe.load(stage.sweep)
+            moved = replace(self._probe, point=self._probe.point + stage.shift)
+            self._load = stage.discretisation, *moved.load(stage.sweep)
         _, load, factors = self._load
         solver.set_medium(*stage.materials.medium(model))
         samples = solver.forward(load, stage.sites, every=stage.sweep.every)
@@ -84,15 +91,15 @@ def plane_probes(
 
 
 def empty_field(
-    probe: Probe, points: np.ndarray, omega: float, permittivity: complex, band: Band
+    probe: Probe, points: np.ndarray, omega: float, permittivity: complex, axes: Axes
 ) -> np.ndarray:
     """(component × point,), complex64: a probe's exact field at scaled points in the liquid."""
+    components, flat = axes
     offsets, direction = (
         (points - probe.point).astype(np.float32),
         probe.direction.astype(np.float32),
     )
     if probe.heading is None:
-        flat = band.discretisation.mesh.grid.dimensions == 2
         field = dipole_field(np.array([omega]), np.array([permittivity]), offsets, direction, flat)[
             0
         ].T
@@ -101,7 +108,7 @@ def empty_field(
             offsets @ probe.heading.astype(np.float32)
         )
         field = np.outer(direction, np.exp(phase))
-    return field[list(band.components)].ravel()
+    return field[list(components)].ravel()
 
 
 def mixing(
@@ -110,12 +117,12 @@ def mixing(
     points: np.ndarray,
     omega: float,
     permittivity: complex,
-    band: Band,
+    axes: Axes,
 ) -> np.ndarray:
     """(antenna, probe): the sum of probes that is each distant antenna's field at `points`."""
     points = points[np.random.default_rng(0).permutation(len(points))[:_FITTED_NODES]]
     waves, wanted = (
-        np.array([empty_field(probe, points, omega, permittivity, band) for probe in some], complex)
+        np.array([empty_field(probe, points, omega, permittivity, axes) for probe in some], complex)
         for some in (probes, antennas)
     )
     return np.linalg.lstsq(waves.T, wanted.T, rcond=1e-3)[0].T

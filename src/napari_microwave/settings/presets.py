@@ -14,7 +14,8 @@ _ANTENNAS: dict[str, Any] = {
     "bounds": "tissue",
     "optimiser": "gauss-newton",
     "iterations": 3,
-    "refined_iterations": 3,
+    "refined_iterations": 1,
+    "beta": 0.3,
     "stagnation": 0.1,
     "stage_reduction": 0.2,
     "stop_at_noise": False,
@@ -51,5 +52,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "refined_share": 0.5,
     },
     "scanner": _ANTENNAS | {"sources": "bowl"},
-    "ring": _ANTENNAS | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0},
+    "ring": _ANTENNAS
+    | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0, "refined_iterations": 2},
 }

@@ -7,7 +7,6 @@ from math import pi
 import numpy as np
 
 from napari_microwave.experiment.materials import Debye
-from napari_microwave.knobs import K
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.dispersion import grid_wavenumber, matched_omega
 from napari_microwave.solver.loads import Load, dipole_load, entering_load
@@ -15,7 +14,7 @@ from napari_microwave.solver.loads import Load, dipole_load, entering_load
 _TOP_OVER_PEAK = 2.1  # of the pulse's spectrum, which has 40 % of its peak at the highest ω
 _HALF_LENGTH = 4.2  # of the pulse, in standard deviations
 _OVERSAMPLING = 3.6  # samples a period of the highest ω, so that the pulse's tail cannot alias
-_CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = K.get("cross", 1.6), K.get("cross", 3.0)
+_CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = 1.6, 3.0
 _FADING = 0.25  # the last share of a recording
 
 
