@@ -41,9 +41,9 @@ def _hankel(order, argument, derivative=False):
     )
 
 
-def _mie_coefficients(profile, radius):
-    """(electric | magnetic, OMEGA, order), from the radial equation of each multipole."""
-    omega, shape = OMEGA[:, None], (2, 2, len(OMEGA), len(ORDERS))
+def _mie_coefficients(profile, radius, wavenumber):
+    """(electric | magnetic, wavenumber, order), from the radial equation of each multipole."""
+    omega, shape = wavenumber[:, None], (2, 2, len(wavenumber), len(ORDERS))
 
     def weighted(r):
         permittivity, conductivity = profile(r)
@@ -60,24 +60,24 @@ def _mie_coefficients(profile, radius):
     solution = solve_ivp(slope, (core, radius), start.ravel(), t_eval=[radius], rtol=1e-6)
     value, flux = solution.y.reshape(shape)
     ratio = flux / (omega * value)
-    regular, regular_slope = _riccati(spherical_jn, OMEGA * radius)
-    outgoing, outgoing_slope = _riccati(_hankel, OMEGA * radius)
+    regular, regular_slope = _riccati(spherical_jn, wavenumber * radius)
+    outgoing, outgoing_slope = _riccati(_hankel, wavenumber * radius)
     return (ratio * regular - regular_slope) / (ratio * outgoing - outgoing_slope)
 
 
-def sphere_scattering(profile, radius, points):
-    """(OMEGA, component, point): the Mie series for the incident wave x̂ exp(iωz).
+def sphere_scattering(profile, radius, points, wavenumber=OMEGA):
+    """(wavenumber, component, point): the Mie series for the incident wave x̂ exp(ikz).
 
     The sphere lies at the origin; `profile(r)` gives its ε and σ, which are 1 and 0 at `radius`.
     """
-    electric, magnetic = _mie_coefficients(profile, radius)[:, :, None]
+    electric, magnetic = _mie_coefficients(profile, radius, wavenumber)[:, :, None]
     r = np.linalg.norm(points, axis=1)
     cos, azimuth = points[:, 2] / r, np.arctan2(points[:, 1], points[:, 0])
     sin, degree = np.sqrt(1 - cos**2), ORDERS * (ORDERS + 1)
     legendre, pi = legendre_p_all(ORDERS[-1], cos, diff_n=1)[:, 1:].transpose(0, 2, 1)
     tau = degree * legendre - cos[:, None] * pi
 
-    phase = np.outer(OMEGA, r)
+    phase = np.outer(wavenumber, r)
     outgoing, outgoing_slope = _riccati(_hankel, phase)
     amplitude = 1j**ORDERS * (2 * ORDERS + 1) / degree / phase[..., None]
     a, b = 1j * amplitude * electric, amplitude * magnetic

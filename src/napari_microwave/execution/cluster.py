@@ -106,7 +106,9 @@ class ClusterViews(Views):
         self._scheduler = Scheduler(settings.scheduler, cancelled)
         self._lanes: dict[Share, tuple[Any, AnyStage]] = {}  # a future `WorkerLane`, and its stage
         self._fits_until_traces = 0
-        self._footprint = lru_cache(1)(lambda stage: Footprint.of(stage, data, settings))
+        self._footprint: Callable[..., Footprint] = lru_cache(1)(
+            lambda stage: Footprint.of(stage, data, settings)
+        )
 
     def solve(self, stage: AnyStage, model: np.ndarray) -> list[Any]:
         count = len(self.observations.parts)

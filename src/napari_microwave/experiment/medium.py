@@ -76,8 +76,9 @@ def place(phantom: Phantom, settings: Settings) -> Medium:
     )
     if phantom.tissues is None and settings.sources != "plane_waves":
         outside = _surroundings(*values)
-        values = tuple(
-            np.where(outside, np.float32(b), v) for v, b in zip(values, liquid, strict=True)
+        values = (
+            np.where(outside, np.float32(liquid[0]), values[0]),
+            np.where(outside, np.float32(liquid[1]), values[1]),
         )
     medium = Medium(scene, *values)
     if settings.dispersion == "none":

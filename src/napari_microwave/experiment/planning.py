@@ -70,7 +70,8 @@ def scene_of(
     if voxels is None:
         affine = np.diag([step / 2] * 3 + [1])
         affine[:3, 3] = *region[0, :2], positions[0, 2] if flat else region[0, 2]
-        voxels = VoxelGrid((*(2 * cells.astype(int) + 1), 1)[:3], affine)
+        counts = (2 * cells + 1).astype(int).tolist()
+        voxels = VoxelGrid((counts[0], counts[1], 1 if flat else counts[2]), affine)
         region = region - affine[:3, 3]
     margin = step * OVERLAP if coverage.distant else _HAIR_MM
     return Scene.filled(voxels, region + [[-margin], [margin]], region, settings)

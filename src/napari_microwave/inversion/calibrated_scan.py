@@ -74,7 +74,7 @@ def usable_channels(scan: Scan, scene: Scene, settings: Settings) -> Scan:
 
 @dataclass(frozen=True, eq=False)
 class CalibratedScan:
-    """Arrays are (frequency, channel). A pair of antennas is one channel, whichever of them sent."""
+    """Arrays are (frequency, channel). A pair of antennas is one channel, whichever one sent."""
 
     channels: np.ndarray  # (channel, transmitter | receiver)
     scattered: np.ndarray  # the scan less the empty scan
@@ -112,7 +112,7 @@ class CalibratedScan:
             np.sort(channels), axis=0, return_index=True, return_inverse=True, return_counts=True
         )
         mean = np.zeros((len(rows), len(first)), complex)
-        np.add.at(mean, (slice(None), pair), scattered / counts[pair])
+        np.add.at(mean.T, pair, (scattered / counts[pair]).T)
         # S_ij and S_ji differ by noise alone.
         spare = len(channels) - len(first)
         variance = np.square(np.abs(scattered - mean[:, pair])).sum(axis=1) / max(spare, 1)

@@ -237,7 +237,8 @@ class ScanData:
         points = _scaled_points(mesh, np.zeros(3))[self.free(mesh)]
         antennas = [self._dipoles[a] for a in self._used]
         return [
-            mixing(self._probes, antennas, points, w, liquid.at(w), self._axes) for w in self._omega
+            mixing(self._probes, antennas, points, w, complex(liquid.at(w)), self._axes)
+            for w in self._omega
         ]
 
     def _band(self, discretisation: Discretisation) -> Band:
@@ -268,7 +269,7 @@ class ScanData:
         mixings = self._mixings  # made here, so that the threads below do not each make them
 
         def one(row: int) -> tuple[Jacobian, np.ndarray]:
-            liquid = self._omega[row], self.materials.liquid.at(self._omega[row])
+            liquid = self._omega[row], complex(self.materials.liquid.at(self._omega[row]))
             fields = empty = np.array(
                 [empty_field(p, points, *liquid, self._axes) for p in self._probes]
             )

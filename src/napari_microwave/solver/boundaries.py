@@ -77,9 +77,10 @@ def fem_spans(discretisation: Discretisation, polarised: np.ndarray | None) -> n
     nx, ny, nz = on_kernel_axes(grid.shape, 1)
     spans = np.zeros((nx, ny, 2), np.int64)
     if polarised is None:
-        spans[*(slice(*rows) for rows in discretisation.fem_rows), 1] = nz
+        planes, rows = discretisation.fem_rows
+        spans[slice(*planes), slice(*rows), 1] = nz
     else:
         near = lattice.with_neighbours(polarised).reshape(nx, ny, nz)
         spans[..., 0], spans[..., 1] = near.argmax(axis=2), nz - near[..., ::-1].argmax(axis=2)
-        spans *= near.any(axis=2)[..., None]
+        spans *= near.max(axis=2, keepdims=True)
     return ((spans + (0, LANES - 1)) // LANES * LANES).reshape(-1, 2)

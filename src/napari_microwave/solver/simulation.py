@@ -56,7 +56,7 @@ def recording_time(scene: Scene, settings: Settings) -> float:
         raise SettingError(
             "duration",
             f"the pulse has crossed the domain after a time of {arrival:.2f}, so a recording of "
-            f"{duration:g} would hold nothing more, and not fit in memory. Shorten it, or unset it.",
+            f"{duration:g} would hold nothing more. Shorten it, or unset it.",
         )
     return float(duration)
 

@@ -1,0 +1,203 @@
+"""The misfit of a scan between antennas: its forward model, its derivative and its calibration."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from references.cylinders import ring_scattering
+
+from napari_microwave import InputError, Result, Settings, reconstruct
+from napari_microwave.execution.threaded import ThreadedViews
+from napari_microwave.experiment import arrays
+from napari_microwave.experiment.fields import couplings, scaled_antennas, scaled_omega
+from napari_microwave.experiment.materials import Materials
+from napari_microwave.experiment.planning import planned
+from napari_microwave.experiment.scan import Scan
+from napari_microwave.inversion.calibrated_scan import CalibratedScan
+from napari_microwave.inversion.jacobian import Jacobian
+from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.views import discretised
+from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.mesh.mesh import Mesh
+
+AIR = Settings.from_preset(
+    "ring", background_permittivity=1, background_conductivity=0, dispersion="none",
+    bounds="relative", sampling_mm=2.5, field_of_view_mm=70, threads=1,
+)  # fmt: skip
+SHELLS = ((0.12, 3.0), (0.25, 1.5))  # scaled radius and ε: plastic in foam
+
+
+def empty_scan(antennas, frequencies, settings, flat):
+    channels = np.argwhere(~np.eye(len(antennas), dtype=bool))
+    scan = Scan(antennas, np.array(frequencies), channels, np.empty(0), flat=flat)
+    scene = planned(scan, settings).scene
+    omega = scaled_omega(scan.frequencies_ghz, scene)
+    liquid = Materials.of(scene, settings).liquid.at(omega)
+    empty = couplings(omega, liquid, scaled_antennas(antennas, scene), channels, flat)
+    return replace(scan, values=empty, empty=empty), omega
+
+
+def rod_scan(along, radius_mm):
+    """Exact data of a coated rod in the middle of a ring."""
+    scan, omega = empty_scan(arrays.ring(16, radius_mm, along=along), (2.0, 4.0, 6.0), AIR, True)
+    angles = 2 * np.pi * np.arange(16) / 16
+    series = np.array(
+        [ring_scattering(w, SHELLS, radius_mm / 100, angles, along == "z") for w in omega]
+    )
+    return replace(scan, values=scan.values + series[:, *scan.channels.T])
+
+
+def radii(scene, mesh):
+    return np.linalg.norm(scene.to_world(scene.nodes_mm(mesh)), axis=1) / 100
+
+
+def rod_model(scene, mesh):
+    steps = -np.diff([permittivity for _, permittivity in SHELLS], append=1)
+    shares = [np.clip((r - radii(scene, mesh)) / mesh.local_step + 0.5, 0, 1) for r, _ in SHELLS]
+    return np.array([1 + steps @ shares, np.zeros(mesh.size)], np.float32)
+
+
+def set_up(scan, settings):
+    data = planned(scan, settings)
+    views = ThreadedViews(data, settings, lambda: False)
+    return data.scene, views, Mesh(data.scene.grid(settings.sampling_mm))
+
+
+def stages_on(mesh, views):
+    return views.observations.first_stages(discretised(mesh, views.observations))
+
+
+@pytest.mark.parametrize("along", ["z", "tangent"], ids=["TM", "TE"])
+@pytest.mark.parametrize("radius_mm", [50, 1670], ids=["near", "distant"])
+def test_coated_cylinder_scatters_as_the_exact_series(along, radius_mm):
+    scene, views, mesh = set_up(rod_scan(along, radius_mm), AIR.changed(continuation=False))
+    assert (np.ptp(scene.domain_mm[:, 0]) < radius_mm) == (radius_mm > 100)
+    errors = []
+    for mesh in (coarse := mesh, coarse.refined(radii(scene, coarse) < 0.28)):
+        spectra = views.fit(stages_on(mesh, views)[-1], rod_model(scene, mesh)).spectra
+        wrong = np.linalg.norm(spectra.predicted - spectra.measured, axis=1)
+        errors.append((wrong / np.linalg.norm(spectra.measured, axis=1)).max())
+    assert errors[1] < errors[0] < 0.06
+
+
+@pytest.mark.parametrize("distant", [False, True])
+def test_jacobian_and_its_transpose(distant):
+    rng = np.random.default_rng(0)
+
+    def random(*shape):
+        return (rng.standard_normal((*shape, 2)) @ [1, 1j]).astype(np.complex64)
+
+    fields, channels = random(6, 3 * 50), np.argwhere(np.triu(np.ones((6, 6)), 1))
+    sent, mixing = (random(6, 3 * 50), random(6, 6)) if distant else (fields, None)
+    jacobian = Jacobian(sent, fields, mixing, channels, rng.random(50))
+    x, y = random(50), random(len(channels))
+    assert jacobian.times(x) @ y == pytest.approx(x @ jacobian.transposed_times(y), rel=1e-5)
+
+
+def scan_with_something(dimensions):
+    """Any data serve a Taylor test."""
+    settings = Settings.from_preset("scanner", sampling_mm=5, threads=1, duration=7)
+    array = arrays.cylinder(8, 32, 40) if dimensions == 3 else arrays.ring(8, 40, along="mixed")
+    scan, _ = empty_scan(array, (0.7, 1.0, 1.5), settings, dimensions == 2)
+    return replace(scan, values=0.7 * scan.values), settings
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+@pytest.mark.parametrize("stage_number", [0, -1], ids=["coarser grid", "own mesh"])
+def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
+    scan, settings = scan_with_something(dimensions)
+    scene, views, mesh = set_up(scan, settings)
+    stage, free = stages_on(mesh, views)[stage_number], views.observations.free(mesh)
+    assert (stage.rough is not None) == (stage_number == 0)
+    bump = free * np.exp(-np.square(radii(scene, mesh) / 0.15))
+    start = stage.materials.empty(mesh.size) + np.outer([1.0, 3.0], bump).astype(np.float32)
+    objective = Objective(views, stage, start, settings, free)
+    at = objective(objective.x0)
+    for unknown in range(2):
+        direction = np.zeros((2, free.sum()))
+        direction[unknown] = (bump * mesh.mass**0.5)[free]
+        slope = at.gradient @ direction.ravel()
+        ahead, behind = (objective(at.x + h * direction.ravel()).value for h in (0.05, -0.05))
+        # The receivers' exact fields stand in for the mesh's, so it is as exact as the mesh.
+        assert (ahead - behind) / 0.1 == pytest.approx(slope, rel=0.05)
+        sizes = np.array([0.8, 0.5, 0.3])
+        remainders = [
+            abs(objective(at.x + h * direction.ravel()).value - at.value - h * slope) for h in sizes
+        ]
+        assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.3)
+
+
+def test_calibration_removes_any_cables_and_discounts_their_drift():
+    scan, settings = scan_with_something(3)
+    scene, rng = planned(scan, settings).scene, np.random.default_rng(0)
+    gains = rng.uniform(0.3, 3, (3, 8)) * np.exp(2j * np.pi * rng.random((3, 8)))
+    drift = (1 + 0.01 * rng.standard_normal(8))[scan.channels].prod(axis=1)
+    gains = gains[:, scan.channels].prod(axis=2)
+
+    def calibrated(values):
+        measured = replace(scan, values=gains * values, empty=gains * scan.empty)
+        return CalibratedScan.of(
+            measured, np.arange(3), scene, Materials.of(scene, settings).liquid
+        )
+
+    found = calibrated(scan.values)
+    one_way = scan.channels[:, 0] < scan.channels[:, 1]
+    assert found.scattered == pytest.approx(-0.3 * scan.empty[:, one_way], rel=1e-4)
+    drifted = calibrated(scan.empty * drift)
+    residual = (drifted.fitted * drifted.weights * drifted.scattered)[0]
+    assert np.linalg.norm(drifted.discounted(0, residual)) < 0.1 * np.linalg.norm(residual)
+
+
+@pytest.fixture(scope="module")
+def rods():
+    return planned(rod_scan("z", 1670), AIR)
+
+
+@pytest.fixture(scope="module")
+def rod_run(rods):
+    journal = {}
+    return Result.collect(reconstruct(rods, AIR, journal=journal), AIR), journal
+
+
+def test_exact_data_of_a_coated_rod_give_its_two_permittivities(rods, rod_run):
+    result = rod_run[0]
+    distance = radii(rods.scene, result.final.mesh)
+    assert result.explained and result.final.level == 1
+    assert result.final.nodal_permittivity[distance < 0.08].mean() == pytest.approx(3, abs=0.15)
+    foam = (distance > 0.16) & (distance < 0.21)
+    assert result.final.nodal_permittivity[foam].mean() == pytest.approx(1.5, abs=0.08)
+
+
+@pytest.mark.parametrize("kept", [6, 7])
+def test_gauss_newton_resumes_to_the_bit_on_other_threads(rods, rod_run, kept):
+    whole, journal = rod_run
+    settings, begun = AIR.changed(threads=2), dict(list(journal.items())[:kept])
+    resumed = Result.collect(reconstruct(rods, settings, journal=begun), settings)
+    assert np.array_equal(resumed.final.nodal_permittivity, whole.final.nodal_permittivity)
+
+
+def test_start_image_and_outline_are_taken_in_the_scans_frame(rods, tmp_path):
+    voxels = rods.scene.voxels
+    x = voxels.affine[0, 3] + voxels.affine[0, 0] * np.indices(voxels.shape)[0]
+    write_nifti(tmp_path / "start.nii", np.full(voxels.shape, 2, np.float32), voxels)
+    write_nifti(tmp_path / "outline.nii", (x > 0).astype(np.float32), voxels)
+    paths = {"start_image": str(tmp_path / "start.nii"), "outline": str(tmp_path / "outline.nii")}
+    iterates = reconstruct(rods, AIR.changed(**paths))
+    first, second = next(iterates).permittivity(), next(iterates).permittivity()
+    assert first[x > 5].max() == pytest.approx(2) and np.abs(second - first).max() > 0.1
+    assert np.all(first[x < -5] == 1) and np.all(second[x < -5] == 1)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "changes", "cause"),
+    [
+        ({"empty": None}, {}, "no scan of the empty scanner"),
+        ({}, {"ports_off": (99,)}, "no port 99"),
+        ({}, {"ports_off": tuple(range(1, 16))}, "no channel from one antenna to another"),
+        ({}, {"band_ghz": (20, 30)}, "runs from 2 to 6 GHz"),
+        ({}, {"band_ghz": (6, 6), "sampling_mm": 12}, "spans only"),
+    ],
+)
+def test_scan_that_cannot_be_imaged_is_refused_with_the_cause(rods, spoil, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        next(reconstruct(replace(rods, scan=replace(rods.scan, **spoil)), AIR.changed(**changes)))
