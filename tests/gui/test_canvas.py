@@ -75,7 +75,7 @@ def test_the_cut_shows_the_level_of_the_real_tetrahedra(picture):
 
 
 def test_in_3d_truth_and_image_are_drawn_alike_at_the_threshold(picture):
-    for threshold in (0.15, 0.2):
+    for threshold in (0.05, 0.1):
         panels = replace(picture, threshold=threshold).panels(Plane(2, 0, 1, 60, solid=True))
         drawings = {panel.role: panel.drawing for panel in panels}
         images = {
@@ -84,7 +84,7 @@ def test_in_3d_truth_and_image_are_drawn_alike_at_the_threshold(picture):
         }
         for role, image in images.items():
             dense, vertices = (
-                np.argwhere(image.permittivity > 50 * threshold),
+                np.argwhere(image.permittivity > 5 + 45 * threshold),
                 drawings[role].data[0],
             )
             np.testing.assert_allclose(vertices.min(axis=0), dense.min(axis=0), atol=1)

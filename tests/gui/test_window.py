@@ -89,7 +89,7 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
     viewer, workbench = window
     viewer.window.resize(1366, 720)
     workbench.add_run(finished_run)
-    workbench.inspector.threshold.setValue(35)
+    workbench.inspector.threshold.setValue(16)
     settle(workbench)
     assert workbench.window().height() <= 720
     assert viewer.canvas.size[1] > 1366 / 2

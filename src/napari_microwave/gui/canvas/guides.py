@@ -34,7 +34,7 @@ def flat_axes(box: np.ndarray, plane: Plane, left: bool, bottom: bool) -> list[N
         lower, upper = flat[:, direction]
         name = AXES[plane.axes[1 + direction]]
         end = lower + (0.95 if direction == 0 else 0.9) * (upper - lower)
-        marks = {f"{v:g}": v for v in ticks(lower, upper) if v < end - 0.17 * (upper - lower)}
+        marks = {f"{v:g}": v for v in ticks(lower, upper, 5) if v < end - 0.17 * (upper - lower)}
         for words, value in {**marks, f"{name}, mm" if direction else name: end}.items():
             at = corner.copy()
             at[direction] = value
@@ -77,13 +77,13 @@ def solid_axes(box: np.ndarray, plane: Plane, magnified: float = 1.0) -> list[No
 
 def shown_at(antennas: Antennas, plane: Plane, box: np.ndarray) -> np.ndarray:
     """(antenna, axis): in 2D they are projected on the slice. Those far outside `box` are brought
-    in to its edge, on their own bearing."""
+    in to a circle, on their own bearing."""
     points = antennas.positions_mm
     if not plane.solid:
         points, box = (plane.lifted(plane.flat(p)) for p in (points, box))
-    centre, half = box.mean(axis=0), np.ptp(box, axis=0).clip(1e-9) / 2
-    beyond = np.abs((points - centre) / half)[:, half > 1e-6].max(axis=1, keepdims=True)
-    return centre + (points - centre) / np.where(beyond > 1.2, beyond, 1)
+    centre, size = box.mean(axis=0), np.ptp(box, axis=0).max()
+    away = np.linalg.norm(points - centre, axis=1, keepdims=True) / size
+    return centre + (points - centre) / np.where(away > 1, 2 * away, 1)
 
 
 def antenna_marks(
@@ -92,6 +92,7 @@ def antenna_marks(
     box: np.ndarray,
     off: Collection[int] = (),
     numbered: Collection[int] | None = None,
+    live: str = MEASURED,
 ) -> list[Note]:
     """A dot, a stroke along the dipole and the port's number. By default all have a number."""
     points, dead = shown_at(antennas, plane, box), np.isin(antennas.ports, list(off))
@@ -100,8 +101,8 @@ def antenna_marks(
     near = (
         plane.solid | (np.ptp(depth) < reach) | (np.abs(depth - plane.position_mm) < reach) | dead
     )
-    notes: list[Note] = [Dots(points[~near], f"{MEASURED}90", 1.5)]
-    for chosen, colour in ((near & ~dead, MEASURED), (dead, GUIDE)):
+    notes: list[Note] = [Dots(points[~near], f"{live}90", 1.5)]
+    for chosen, colour in ((near & ~dead, live), (dead, GUIDE)):
         if antennas.directions is not None:
             half = _DIPOLE_SHARE * np.ptp(box, axis=0).max() * antennas.directions[chosen]
             half = half if plane.solid else plane.vector(plane.flat(half))

@@ -14,7 +14,7 @@ from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.sites import Site
 
-_RIM_CELLS = 1
+_RIM_CELLS, _FD_CELLS = 1, 2  # the least that is shown round the refined cells, and round Ω_FEM
 _EDGE = "#0b0e14"
 _DIAGONAL_SHARE = 0.3  # diagonals appear only once cells are large on the screen
 
@@ -23,7 +23,8 @@ def flat_mesh(cells: Cells, site: Site, plane: Plane, cell: tuple[int, int]) -> 
     """The FD grid, the overlap within it, and then each level over the one before."""
     domain, step = plane.flat(site.domain_mm), plane.flat(cells.step_mm)
     elements = plane.flat(cells.elements_mm)
-    domain = np.array([np.minimum(domain[0], elements[0]), np.maximum(domain[1], elements[1])])
+    least = elements + step * [[-_FD_CELLS], [_FD_CELLS]]
+    domain = np.array([np.minimum(domain[0], least[0]), np.maximum(domain[1], least[1])])
     counts = np.rint(np.ptp(domain, axis=0) / step).astype(int)
     patches = [_rectangles(domain[None], plane, DIFFERENCES)]
     notes: list[Note] = [_ruled(np.ones(counts, bool), domain[0], step, plane)]
@@ -39,7 +40,11 @@ def flat_mesh(cells: Cells, site: Site, plane: Plane, cell: tuple[int, int]) -> 
         notes.append(_diagonals(present, first, size, plane))
         if level:
             notes.append(_ruled(present, first, size, plane))
-    entries = [(DIFFERENCES, "FD grid"), (OVERLAP, "overlap of FD and FE"), *_levels(cells, site)]
+    entries = [
+        (DIFFERENCES, "FD grid" + ", then absorbing layers" * cells.absorbing),
+        (OVERLAP, "overlap of FD and FE"),
+        *_levels(cells, site),
+    ]
     centre, size = plane.lifted(domain.mean(axis=0)), np.ptp(domain, axis=0)
     drawing = drawings.surface(patches, site, plane)
     return Panel("Mesh", drawing, cell, centre, size, notes=notes, legend=Key(entries))

@@ -72,6 +72,6 @@ def solid_size(box: np.ndarray, plane: Plane) -> np.ndarray:
 def grown(box: np.ndarray, points: np.ndarray, share: float = 0.08) -> np.ndarray:
     """`box` with room for marks at `points`, unless those lie far outside it."""
     size = np.ptp(box, axis=0).max()
-    points = points[(np.abs(points - box.mean(axis=0)) < size).all(axis=1)]
+    points = points[np.linalg.norm(points - box.mean(axis=0), axis=1) < size]
     marks = [*(points - share * size), *(points + share * size)]
     return np.array([np.min([box[0], *marks], axis=0), np.max([box[1], *marks], axis=0)])

@@ -10,7 +10,7 @@ from napari_microwave.experiment.plane_waves import AXES
 from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.canvas import cuts, drawings, guides, mesh_panel, solids
 from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
-from napari_microwave.gui.canvas.drawings import BLACK, GLASS, LEVELS, LINE, TISSUE, WHITE
+from napari_microwave.gui.canvas.drawings import BLACK, GLASS, LEVELS, LINE, MEASURED, TISSUE, WHITE
 from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note, Text
 from napari_microwave.gui.canvas.panels import LINE_PIXELS, Panel
 from napari_microwave.gui.canvas.pictures import (
@@ -28,7 +28,7 @@ from napari_microwave.gui.work.frames import Frame, Volumes
 from napari_microwave.gui.work.sites import Site
 
 DATA = "Receiver data"
-FIRST_THRESHOLD = 0.45
+FIRST_THRESHOLD = 0.4
 _INDICATOR_TOP = 3.0  # in units of the threshold
 _FRESH_ITERATIONS = 3  # for so long, a refinement is announced
 _MESH_MAGNIFIED = 1.25  # in 3D, where it stands beside two images
@@ -40,7 +40,9 @@ class ResultPicture(Picture):
     data: DataPanel | None = None
     probe: Probe | None = None
     difference: bool = False
-    threshold: float = FIRST_THRESHOLD  # of the surfaces in 3D, over the top of the ε scale
+    threshold: float = (
+        FIRST_THRESHOLD  # of the surfaces in 3D, from the liquid's ε to the top of the scale
+    )
     line_mm: np.ndarray | None = None  # (start | end, axis) of the profile
 
     @property
@@ -66,7 +68,8 @@ class ResultPicture(Picture):
 
     @property
     def isovalue(self) -> float:
-        return self.threshold * self.frame.tops[0]
+        liquid = self.site.scene.background
+        return liquid + self.threshold * (self.frame.tops[0] - liquid)
 
     def panels(self, plane: Plane) -> Iterator[Panel]:
         return self._solid_panels(plane) if plane.solid else self._flat_panels(plane)
@@ -92,6 +95,8 @@ class ResultPicture(Picture):
                 difference = _difference(frame.found, reference)
                 images.append(("Difference", "Conductivity difference", difference, 2))
         rows, columns = 1 + (frame.found.conductivity is not None), len(images)
+        alone = reference is None  # then σ stands beside ε
+        table = (1, rows) if alone else (rows, columns)
         outline: list[Note] = []
         where = (
             ""
@@ -106,35 +111,31 @@ class ResultPicture(Picture):
                 if values is None:
                     continue
                 panel = tile(
-                    roles[row], values, site, plane, (row, column),
+                    roles[row], values, site, plane, (0, row) if alone else (row, column),
                     title=f"{image.name}: {symbol}" + where * (image is frame.found),
                     top=frame.tops[row], bar=Bar(quantity),
                     write=partial(saving.write_image, image, bool(row), site),
-                    notes=[*outline, *([] if row else self._marks(plane, image is frame.found))],
+                    notes=outline if row else [*outline, *self._profile(plane)],
                 )  # fmt: skip
                 if image is reference and panel.drawing is not None:
                     panel.drawing.follows["name"] = f"{image.name} σ" if row else image.name
                 yield panel
+        rows, columns = table
         mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
-        yield replace(mesh, notes=[*mesh.notes, *outline])
+        notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
+        yield replace(mesh, notes=notes, span=(rows, 1))
         if frame.run.settings.deepest_level:
-            yield self._indicator(plane, (1, columns))
+            yield self._indicator(plane, (rows, columns))
         if self.data is not None and self.probe is not None and frame.data is not None:
-            mosaic = self.data.mosaic(frame, self.probe.moment)
-            beside = rows == 1 and len(mosaic.rows) > 1 and columns > 1
-            cell, span = ((1, 0), columns) if beside else ((2, 0), columns + 1)
-            yield self._data(mosaic, plane, cell, span)
+            yield self._data(self.data.mosaic(frame, self.probe.moment), plane, (rows, 0), columns)
 
-    def _marks(self, plane: Plane, found: bool) -> list[Note]:
-        """The profile's line, and the antennas with the channel that the plots show."""
-        notes: list[Note] = []
-        if self.line_mm is not None:
-            notes.append(Lines(plane.lifted(plane.flat(self.line_mm))[None], LINE, 2))
-        if found and not plane.solid:
-            notes += self._antennas(plane, self.site.box_mm)
-        return notes
+    def _profile(self, plane: Plane) -> list[Note]:
+        if self.line_mm is None:
+            return []
+        return [Lines(plane.lifted(plane.flat(self.line_mm))[None], LINE, 2)]
 
     def _antennas(self, plane: Plane, box: np.ndarray) -> list[Note]:
+        """Only those of the channel that the plots show have their numbers."""
         frame, ports = self.frame, []
         if frame.antennas is None:
             return []
@@ -142,7 +143,9 @@ class ResultPicture(Picture):
             ports = frame.data.ports[self.probe.item].tolist()
         off = frame.run.settings.ports_off
         antennas = frame.antennas if plane.solid else replace(frame.antennas, directions=None)
-        return guides.antenna_marks(antennas, plane, box, off, numbered=ports)
+        return guides.antenna_marks(
+            antennas, plane, box, off, ports, MEASURED if plane.solid else WHITE
+        )
 
     def _titled(self, mesh: Panel) -> Panel:
         """Just after a refinement, the title says so in the new level's colour."""
@@ -175,11 +178,8 @@ class ResultPicture(Picture):
     def _data(self, mosaic: Mosaic, plane: Plane, cell: tuple[int, int], span: int) -> Panel:
         assert self.data is not None and self.probe is not None
         site, image = self.site, mosaic.joined()
-        height, width = np.ptp(plane.flat(site.box_mm), axis=0)
-        size = np.array([min(height, width) * 0.75, width * span * 0.9])
-        if len(mosaic.rows) > 1:
-            size = np.array([width * 1.3, width * span * 0.85 if cell[0] == 1 else width * 1.5])
-        size[1] = min(size[1], 1.3 * size[0] * len(mosaic.columns) / len(mosaic.rows))
+        width = np.ptp(plane.flat(site.box_mm), axis=0)[1] * span * (0.85 if mosaic.rows[0] else 1)
+        size = np.array([width * (0.25 * len(mosaic.rows) if mosaic.rows[0] else 0.32), width])
         centre, pixel = plane.flat(site.box_mm).mean(axis=0), size / image.shape
         corner, pitch = centre - size / 2, mosaic.pitch * pixel
         drawing = drawings.image(

@@ -109,7 +109,7 @@ class SetupPicture(Picture):
                 "Sampled phantom", values, site, plane, (0, 1), title=title, top=top,
                 bar=Bar(PERMITTIVITY), write=write,
             )  # fmt: skip
-        level, box = 0.45 * top, site.box_mm
+        level, box = site.scene.background + 0.4 * (top - site.scene.background), site.box_mm
         patches = [solids.opaque(solids.shell(values, level, site), plane)]
         if (placed := self.preview.phantom) is not None and placed.body is not None:
             body = solids.shell(site.volume(placed.body), 0.5, site, outline=True)

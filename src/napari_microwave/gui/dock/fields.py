@@ -34,7 +34,7 @@ _TITLES = {
 _CHOICES = {
     "test1": "paper, Test 1",
     "test2": "paper, Test 2",
-    "cole-cole": "measured (Cole-Cole)",
+    "cole-cole": "Cole-Cole",
     "plane_waves": "plane waves",
     "lbfgsb": "L-BFGS-B",
     "cg": "conjugate gradients",

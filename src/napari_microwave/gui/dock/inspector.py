@@ -31,6 +31,7 @@ class Inspector(QWidget):
         self.iterate, self.time, self.threshold, self.cut = sliders
         for slider in sliders[1:]:
             slider.setRange(0, STEPS)
+        self.threshold.setMinimum(1)  # at 0, the liquid itself would be drawn
         self.threshold.setValue(round(FIRST_THRESHOLD * STEPS))
         self.flip = button(
             "Before | after refining", "Steps to and fro over the nearest refinement.", self._flip

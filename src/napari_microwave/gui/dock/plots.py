@@ -18,6 +18,7 @@ from napari_microwave.gui.dock.labels import Note
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
 
+_TITLE_PIXELS = 16
 _DECADE = 10  # a narrower range would leave a logarithmic axis without numbers
 _HINT = "The misfit and the receiver traces appear here during a run."
 
@@ -74,6 +75,7 @@ class Chart(pg.PlotWidget):
         for side, title in self._titles.items():
             self.getAxis(side).setTextPen(self._ink)
             self.setLabel(side, title, color=self._ink, **{"font-size": "8pt"})
+        self.getAxis("bottom").setHeight(30)
 
     def draw(self, curves: Mapping[str, Curve], title: str = "") -> None:
         if list(curves) != list(self.lines) or title != self._title:
@@ -85,6 +87,8 @@ class Chart(pg.PlotWidget):
                 for name, (*_, colour) in curves.items()
             )
             self.setTitle(" &nbsp; ".join([html.escape(title), *key]), size="8pt")
+            self.plotItem.titleLabel.setMaximumHeight(_TITLE_PIXELS)
+            self.plotItem.layout.setRowFixedHeight(0, _TITLE_PIXELS)
         for name, (x, y, colour) in curves.items():
             self.lines[name].setData(x, y, pen=colour)
 
@@ -125,7 +129,11 @@ class Plots(QWidget):
             curves[other.name] = (*misfit_curves(other.iterates)["misfit"][:2], REFERENCE)
         values = np.concatenate([y for _, y, _ in curves.values()])
         values = values[np.isfinite(values)]
-        self.misfit.setLogMode(y=bool(len(values) and values.max() > _DECADE * values.min()))
+        logarithmic = bool(len(values) and values.max() > _DECADE * values.min())
+        self.misfit.setLogMode(y=logarithmic)
+        # pyqtgraph would number every step within a decade, one over the other.
+        decades = [[(power, f"{10.0**power:g}") for power in range(-20, 20)]]
+        self.misfit.getAxis("left").setTicks(decades if logarithmic else None)
         levels = np.array([iterate.level for iterate in run.iterates])
         if len(values) and levels[-1]:
             # An upright line for each refinement.

@@ -33,7 +33,7 @@ def outcome(run: KeptRun) -> str:
     if "iteration limit" in final.stopped:
         key = "refined_iterations" if final.level else "iterations"
         return (
-            f"{run.name} ended after the {final.iteration} iterations that its finest mesh is "
+            f"{run.name} ended at iteration {final.iteration}, the last that its finest mesh is "
             f"allowed. A higher `{key}` may sharpen the image."
         )
     return f"{run.name} ended: {final.stopped}."

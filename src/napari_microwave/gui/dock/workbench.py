@@ -262,6 +262,8 @@ class Workbench(QWidget):
         layer = self.presenter.board.subject = self.picker.layer
         if layer is not None and MEASURED in layer.metadata:
             self.form.settings = layer.metadata[MEASURED].settings
+        for key in ("weights", "noise"):  # they belong to a simulation
+            self.form.fields[key].widget.enabled = layer is None or MEASURED not in layer.metadata
         self.form.of_the_input = () if self._scan is None else (*LIQUID, "polarisation")
         if not self.runner.running and layer is not None:
             self.presenter.refocus()

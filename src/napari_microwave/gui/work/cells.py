@@ -17,6 +17,7 @@ class Cells:
     step_mm: np.ndarray  # (axis,): of level 0
     present: tuple[np.ndarray, ...]  # for each level, marks the cells that exist, split or not
     nodes: tuple[int, ...]  # that each level adds
+    absorbing: bool  # the FD grid goes on past Ω, into absorbing layers
 
     @classmethod
     def of(cls, mesh: Mesh, site: Site) -> "Cells":
@@ -30,6 +31,7 @@ class Cells:
             placement.vectors(step),
             tuple(placement.volume(mesh.cells(level)) for level in levels),
             tuple(np.diff([0, *totals]).tolist()),
+            bool(mesh.grid.layers),
         )
 
     @property
