@@ -51,6 +51,8 @@ class Board:
     def close(self) -> None:
         for event, listener in self._connections:
             event.disconnect(listener)
+        while self._steps is not None:  # a layer may be half made
+            self.step()
         self.layers.close()
         if self.screen is not None:
             self.screen.close()

@@ -16,7 +16,7 @@ _MOST_NUMBERS = 48
 _NEAR_SHARE = 0.15  # of the same: antennas farther from the slice are faint, and hide nothing
 
 
-def ticks(lower: float, upper: float, most: int = 4) -> np.ndarray:
+def ticks(lower: float, upper: float, most: float = 4) -> np.ndarray:
     """Round numbers between the two."""
     decade = 10 ** np.floor(np.log10((upper - lower) / most))
     step = next(n * decade for n in (1, 2, 5, 10) if (upper - lower) / (n * decade) <= most)
@@ -34,7 +34,7 @@ def flat_axes(box: np.ndarray, plane: Plane, left: bool, bottom: bool) -> list[N
         lower, upper = flat[:, direction]
         name = AXES[plane.axes[1 + direction]]
         end = lower + (0.95 if direction == 0 else 0.9) * (upper - lower)
-        marks = {f"{v:g}": v for v in ticks(lower, upper, 5) if v < end - 0.17 * (upper - lower)}
+        marks = {f"{v:g}": v for v in ticks(lower, upper, 4.5) if v < end - 0.17 * (upper - lower)}
         for words, value in {**marks, f"{name}, mm" if direction else name: end}.items():
             at = corner.copy()
             at[direction] = value

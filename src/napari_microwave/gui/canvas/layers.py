@@ -23,6 +23,10 @@ _ON_ONE_SCALE = (
 )
 # Even hidden, these would move the sliders' steps off the phantom's slices, so they are emptied.
 _OFF_THE_VOXELS = ("Wave", "Receiver data")
+_BLANK: dict[str, Any] = {
+    "surface": (np.empty((0, 3)), np.empty((0, 3), int), np.empty(0, np.float32)),
+    "image": np.zeros((1, 1, 1), np.float32),
+}
 
 
 class DrawnLayers:
@@ -71,8 +75,9 @@ class DrawnLayers:
             if drawing.kind == "surface" and dims.ndisplay == dims.ndim == 3:
                 drawing = _in_order(drawing, dims.order)
             if role not in self._layers:
-                yield from self._add(role, drawing, shifts[role])
-            elif (layer := self.get(role)) is not None:
+                assert site is not None
+                yield from self._add(role, drawing, site)
+            if (layer := self.get(role)) is not None:
                 yield from self._update(role, layer, drawing, shifts[role])
             self._drawn[role] = drawing
             yield
@@ -94,34 +99,35 @@ class DrawnLayers:
             self._put_away.add(role)
             yield
         if isinstance(layer, Surface) or role in _OFF_THE_VOXELS:
-            empty = np.empty((0, 3)), np.empty((0, 3), int), np.empty(0, np.float32)
-            layer.data = empty if isinstance(layer, Surface) else np.zeros((1, 1, 1), np.float32)
+            layer.data = _BLANK["surface" if isinstance(layer, Surface) else "image"]
+            yield
             if site is not None:
                 layer.scale, layer.translate = site.spacing_mm, site.origin_mm
         elif drawing is not None:
             _translate(layer, drawing.origin_mm)
         yield
 
-    def _add(self, role: str, drawing: Drawing, shift: np.ndarray) -> Iterator[None]:
-        metadata = {ROLE: role, WRITER: drawing.write}
-        properties = {"name": role, "metadata": metadata, "translate": drawing.origin_mm + shift}
-        layer = Layer.create(
-            drawing.data, {**properties, **IN_MM, **drawing.style, **drawing.follows}, drawing.kind
-        )
-        if drawing.hidden:
-            self._put_away.add(role)
-            layer.visible = False
+    def _add(self, role: str, drawing: Drawing, site: Site) -> Iterator[None]:
+        """Empty and hidden at first, and in pieces: all at once it would hold the window."""
+        properties = {"name": role, "metadata": {ROLE: role}, "visible": False, **IN_MM}
+        properties |= {"scale": site.spacing_mm, "translate": site.origin_mm, **drawing.style}
+        layer = Layer.create(_BLANK[drawing.kind], properties, drawing.kind)
         self._adopt(role, layer)
+        self._put_away.add(role)
         self._limits[role] = drawing.style["contrast_limits"]
         self._maps[role] = ensure_colormap(drawing.style["colormap"]).name
+        self._drawn.pop(role, None)
         yield
         layers = self._viewer.layers
         selected = layers.selection.active
-        layers.append(layer)
-        self._layers[role] = layer
+        with layers.batched_update():
+            layers.append(layer)
+            self._layers[role] = layer
+            yield
         yield
         if selected in layers and selected.visible:
             layers.selection.active = selected
+        yield
 
     def _adopt(self, role: str, layer: Layer) -> None:
         self._layers[role] = layer
@@ -141,7 +147,7 @@ class DrawnLayers:
 
     def _on_the_scale_of(self, layer: Layer) -> list[Image]:
         group = next(group for group in _ON_ONE_SCALE if layer.metadata[ROLE] in group)
-        others = [self.get(role) for role in group if role in self._drawn]
+        others = [self.get(role) for role in group]
         return [other for other in others if isinstance(other, Image) and other is not layer]
 
     def _share_scale(self, event: Any) -> None:
@@ -157,8 +163,10 @@ class DrawnLayers:
         for name, value in drawing.follows.items():
             if former is None or not _same(value, former.follows.get(name)):
                 setattr(layer, name, value)
+                yield
         whole = isinstance(layer, Surface) and self._viewer.dims.ndisplay == 3
         _translate(layer, drawing.origin_mm + shift, whole)
+        yield
         limits, last = drawing.style["contrast_limits"], self._limits.get(role)
         untouched = last is None or np.allclose(layer.contrast_limits, last)
         if limits != last and (untouched or role in self._fresh):
