@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import nibabel
@@ -77,18 +76,9 @@ def test_a_simulated_array_is_reconstructed_by_the_printed_command(capsys):
     x, y = np.indices((21, 21)) * 3.0 - 30
     rod = (np.hypot(x - 9, y + 6) < 12)[..., None]
     np.savez("rod.npz", permittivity=10 + 8 * rod, conductivity=0.15 + 0.15 * rod, spacing_mm=3)
-    array = ring(8, 45)
-    write_antennas("array.csv", replace(array, positions_mm=array.positions_mm + [30, 30, 0]))
-    quick = [
-        "--set",
-        "sampling_mm=6",
-        "--set",
-        "band_ghz=0.6,1.2",
-        "--set",
-        "refinements=0",
-        "--set",
-        "threads=1",
-    ]
+    write_antennas("array.csv", ring(8, 45, centre_mm=(30, 30, 0)))
+    quick = ["--set=sampling_mm=6", "--set=band_ghz=0.6,1.2", "--set=refinements=0"]
+    quick.append("--set=threads=1")
     line = "simulate rod.npz --preset ring --antennas array.csv --out rod.s8p"
     assert main([*line.split(), *quick]) == 0
     _, *printed = capsys.readouterr().out.splitlines()[-1].split()

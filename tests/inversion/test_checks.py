@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from references import tiny_run
 from references.point_scans import LIQUID, point_scan
-from references.small_runs import ball_medium, small_settings
+from references.small_runs import CENTRE_MM, ball_medium, small_settings
 
 from napari_microwave import Settings, open_measurements, simulate
-from napari_microwave.experiment.arrays import ring
+from napari_microwave.experiment.arrays import cylinder, ring
 from napari_microwave.experiment.measurements import Measurements, View
 from napari_microwave.experiment.plane_waves import PlaneWave, lattice_points
 from napari_microwave.experiment.planning import planned, scan_settings
 from napari_microwave.experiment.scene import Scene
-from napari_microwave.inversion.checks import findings
+from napari_microwave.inversion.checks import findings, placement_findings
 from napari_microwave.phantoms.voxels import VoxelGrid
 
 SCAN = point_scan()
@@ -109,6 +109,14 @@ def test_a_fault_of_traces_is_named_alone(changes, message):
     assert tank() == ()
     (found,) = tank(**changes)
     assert message in found
+
+
+def test_an_array_in_another_frame_than_the_phantom():
+    medium = ball_medium(small_settings())
+    assert placement_findings(cylinder(12, 40, 40, centre_mm=CENTRE_MM), medium) == []
+    assert "covers 12" in placement_findings(ring(12, 8, centre_mm=CENTRE_MM), medium)[0]
+    (found,) = placement_findings(cylinder(12, 80, 40), medium)
+    assert "misses the phantom" in found and "(28, 40, 32) mm" in found
 
 
 def test_a_coarse_simulation_is_not_taken_for_a_fault():

@@ -10,14 +10,15 @@ from napari_microwave.cli.scans import open_for_inversion
 from napari_microwave.cli.terminal import Bar, interruptible, say, warned
 from napari_microwave.errors import Cancelled
 from napari_microwave.execution import computing
+from napari_microwave.execution.blanks import simulated_antennas
 from napari_microwave.execution.forecast import forecast
 from napari_microwave.execution.scheduler import Scheduler
 from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.experiment.scene import frequency_ghz
+from napari_microwave.inversion.checks import placement_findings
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.summary import verdict_lines
-from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.io.scans.saving import claim_measurements, save_measurements
 from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.io.writing import WriteError
@@ -47,7 +48,8 @@ def simulate(arguments: Namespace) -> None:
     phantom, medium = effects.placed(partial(chosen_phantom, arguments.phantom))
     outlook, warnings = _outlook(medium, settings)
     warnings = [*phantom.notes, *warnings]
-    ports = None if settings.sources == "plane_waves" else _ports(settings)
+    array = None if settings.sources == "plane_waves" else simulated_antennas(medium, settings)
+    ports = None if array is None else array.ports.tolist()
     path = claim_measurements(arguments.out, ports, arguments.overwrite)
     say("\n".join([_described(phantom), *outlook, *warned(warnings)]))
     with interruptible() as cancelled, Bar("Simulating") as bar:
@@ -106,12 +108,6 @@ def _conduct(started: Run, notes: list[str]) -> None:
     say("\n".join(verdict_lines(started.summary)))
 
 
-def _ports(settings: Settings) -> list[int]:
-    if settings.antenna_table is None:
-        return list(range(1, settings.antenna_count + 1))
-    return read_antennas(settings.antenna_table).ports.tolist()
-
-
 def _described(phantom: Phantom) -> str:
     shape = " x ".join(map(str, phantom.grid.shape))
     name = f"{phantom.name}, {phantom.region}" if phantom.region else phantom.name
@@ -125,7 +121,10 @@ def _outlook(subject: Medium | Measurements, settings: Settings) -> tuple[list[s
     lit = f"ω = {settings.omega:g} ({frequency:.2g} GHz), views {' '.join(settings.views)}"
     if not (settings.sources == "plane_waves" if isinstance(subject, Medium) else subject.views):
         lit = f"antennas, on a mesh of {settings.sampling_mm:.3g} mm"
-    return [f"Preset {settings.preset}, {lit}", f"Forecast: {expected}"], list(expected.warnings)
+    warnings = list(expected.warnings)
+    if isinstance(subject, Medium) and settings.sources != "plane_waves":
+        warnings += placement_findings(simulated_antennas(subject, settings), subject)
+    return [f"Preset {settings.preset}, {lit}", f"Forecast: {expected}"], warnings
 
 
 def _position(iterate: Iterate) -> str:

@@ -1,4 +1,4 @@
-"""Arrays of dipoles round the z axis. Ports are numbered from 1."""
+"""Arrays of dipoles round an axis along z, about `centre_mm`. Ports are numbered from 1."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -9,6 +9,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.experiment.scan import Antennas
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_ORIGIN = (0.0, 0.0, 0.0)
 
 
 def ring(
@@ -16,12 +17,12 @@ def ring(
     radius_mm: float,
     *,
     along: Literal["z", "tangent", "mixed"] = "z",
-    z_mm: float = 0.0,
+    centre_mm: Sequence[float] = _ORIGIN,
 ) -> Antennas:
     """Evenly spaced from +x towards +y. In 2D, dipoles along z are TM and tangential ones TE."""
     _check(count, radius_mm)
     angles = 2 * np.pi * np.arange(count) / count
-    positions = radius_mm * _outwards(angles) + [0, 0, z_mm]
+    positions = radius_mm * _outwards(angles) + centre_mm
     if along == "mixed":
         return _tangential(positions, angles, _outwards(angles))
     if along not in ("z", "tangent"):
@@ -31,9 +32,14 @@ def ring(
 
 
 def cylinder(
-    count: int, radius_mm: float, height_mm: float, *, rings: int | None = None
+    count: int,
+    radius_mm: float,
+    height_mm: float,
+    *,
+    rings: int | None = None,
+    centre_mm: Sequence[float] = _ORIGIN,
 ) -> Antennas:
-    """Staggered rings from z = −height/2 to +height/2; by default as far apart as neighbours."""
+    """Staggered rings over the height; by default as far apart as neighbours."""
     _check(count, radius_mm, height_mm)
     if rings is None:
         spacing = np.sqrt(2 * np.pi * radius_mm * height_mm / count)
@@ -47,11 +53,13 @@ def cylinder(
     positions = radius_mm * _outwards(angles)
     if rings > 1:
         positions[:, 2] = np.repeat(np.linspace(-0.5, 0.5, rings) * height_mm, sizes)
-    return _tangential(positions, angles, _outwards(angles))
+    return _tangential(positions + centre_mm, angles, _outwards(angles))
 
 
-def bowl(count: int, semi_axes_mm: Sequence[float]) -> Antennas:
-    """A spiral on half an ellipsoid, from its bottom up to its rim at z = 0."""
+def bowl(
+    count: int, semi_axes_mm: Sequence[float], *, centre_mm: Sequence[float] = _ORIGIN
+) -> Antennas:
+    """A spiral on half an ellipsoid, from its bottom up to the level of its centre."""
     semi_axes = np.asarray(semi_axes_mm, float)
     if semi_axes.shape != (3,):
         raise InputError("A bowl has three semi-axes: along x, along y, and its depth.")
@@ -64,7 +72,7 @@ def bowl(count: int, semi_axes_mm: Sequence[float]) -> Antennas:
     angles = _GOLDEN_ANGLE * np.arange(count)
     on_sphere = _outwards(angles) * np.sqrt(1 - height**2)[:, None]
     on_sphere[:, 2] = height
-    return _tangential(on_sphere * semi_axes, angles, _unit(on_sphere / semi_axes))
+    return _tangential(on_sphere * semi_axes + centre_mm, angles, _unit(on_sphere / semi_axes))
 
 
 def _tangential(positions: np.ndarray, angles: np.ndarray, normals: np.ndarray) -> Antennas:

@@ -1,7 +1,12 @@
 """What is wrong with measurements, found in a moment and without a solve."""
 
+import numpy as np
+from scipy import ndimage
+
 from napari_microwave.experiment.materials import Materials
 from napari_microwave.experiment.measurements import Measurements
+from napari_microwave.experiment.medium import Medium
+from napari_microwave.experiment.scan import Antennas
 from napari_microwave.inversion.scan_checks import scan_findings
 from napari_microwave.inversion.trace_checks import trace_findings
 from napari_microwave.settings import Settings
@@ -23,3 +28,27 @@ def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
             )
         )
     return tuple(found)
+
+
+def placement_findings(antennas: Antennas, medium: Medium) -> list[str]:
+    """Before a simulation: a table may be in another frame than the phantom."""
+    scene, occupied = medium.scene, medium.occupied
+    if not occupied.any():
+        return []
+    spacing = np.array(scene.voxels.spacing_mm)
+    voxels = np.rint(scene.from_world(antennas.positions_mm) / spacing).astype(int)
+    voxels[:, 2] *= not scene.flat
+    within = ((voxels >= 0) & (voxels < occupied.shape)).all(axis=1)
+    buried = int(occupied[*voxels[within].T].sum())
+    middle = np.array([(side.start + side.stop - 1) / 2 for side in _box(occupied)])
+    outside = (middle < voxels.min(axis=0)) | (middle > voxels.max(axis=0))
+    beside = (outside & (np.ptp(voxels, axis=0) > 1)).any()  # a flat array may face it
+    if not (buried or beside):
+        return []
+    where = ", ".join(f"{mm:.0f}" for mm in scene.to_world(middle * spacing))
+    fault = f"Tissue covers {buried} of the antennas" if buried else "The array misses the phantom"
+    return [f"{fault}. Give their table in the phantom's frame, where its middle is ({where}) mm."]
+
+
+def _box(occupied: np.ndarray) -> tuple[slice, ...]:
+    return ndimage.find_objects(occupied.view(np.uint8))[0]

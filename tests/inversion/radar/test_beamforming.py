@@ -33,7 +33,7 @@ def reflections(count):
     return np.repeat(np.arange(count), 2).reshape(-1, 2)
 
 
-DISH, CIRCLE = bowl(16, (60, 60, 60)).positions_mm, ring(12, 60, z_mm=5).positions_mm
+DISH, CIRCLE = bowl(16, (60, 60, 60)).positions_mm, ring(12, 60, centre_mm=(0, 0, 5)).positions_mm
 RIGS = {
     "bowl": (DISH, pairs(16), (15, -9, -24)),
     "one transmitter": (DISH, pairs(16)[pairs(16)[:, 1] == 0], (15, -9, -24)),

@@ -63,7 +63,7 @@ def test_documented_example_reconstructs_as_an_empty_tank(documented):
     # With no empty scan to calibrate by, the mesh's own error leaves a faint trace in the image.
     assert image.get_fdata().max() < 1.5 * 5
     assert image.get_fdata().mean() == pytest.approx(5, rel=0.05)
-    assert_allclose(image.affine[:3, 3], -24)
+    assert_allclose(image.affine[:3, 3], -40 + 3 * 4)
     # The model agrees with the analytic wave, so origin, direction and units were all understood.
     traces = result.final.traces
     assert np.linalg.norm(traces.predicted - traces.smoothed) < 0.1 * np.linalg.norm(
