@@ -16,7 +16,7 @@ import napari_microwave as mw
 from napari_microwave.execution.cluster import TRACE_BYTES_A_FIT, Order
 from napari_microwave.execution.scheduler import Scheduler
 from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.fits import Fit
 from napari_microwave.runs.command_line import assigned
 
 LINKS = {"1 Gbit/s": 1e9 / 8, "10 Gbit/s": 1e10 / 8}

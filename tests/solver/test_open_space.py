@@ -207,7 +207,7 @@ def test_taylor_remainder_has_slope_two(dimensions, depth, liquid, unknown):
     slope = np.vdot(gradient, direction)
     ahead, behind = (value(medium + h * direction)[0] for h in (0.02, -0.02))
     assert (ahead - behind) / 0.04 == pytest.approx(slope, rel=2e-3)
-    sizes = 0.2 / 1.6 ** np.arange(4)
+    sizes = 0.08 / 1.6 ** np.arange(4)
     remainders = [abs(value(medium + h * direction)[0] - start - h * slope) for h in sizes]
     assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
 

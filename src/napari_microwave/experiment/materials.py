@@ -13,7 +13,7 @@ _FAT, _TUMOUR = 3.5, 62.0  # the range of ε in tissue
 _POLE_FROM, _POLE_SHARE = 8.0, 0.8  # tissue's Δε is about this share of its ε above that of fat
 _POLE_ROUNDING = 3.0  # of that corner, in ε
 _LIQUID_REACH = 0.5  # ε within this share of a dispersive liquid's has part of the liquid's pole
-_TISSUE_LINE = 0.022  # S/m for each unit of ε, from fat to gland, near 1.5 GHz
+_TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland, near 1.5 GHz
 
 
 @dataclass(frozen=True)

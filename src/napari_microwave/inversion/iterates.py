@@ -8,7 +8,7 @@ import numpy as np
 from napari_microwave.experiment.resampling import to_voxels
 from napari_microwave.experiment.scan import Spectra
 from napari_microwave.experiment.scene import Scene
-from napari_microwave.inversion.misfit import Traces
+from napari_microwave.inversion.fits import Traces
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
 

@@ -8,9 +8,10 @@ import numpy as np
 from napari_microwave.experiment.materials import Materials
 from napari_microwave.experiment.measurements import View
 from napari_microwave.experiment.plane_waves import PlaneWave, incident_traces
-from napari_microwave.experiment.scan import Spectra
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.calibration import matching_filter
+from napari_microwave.inversion.coarsening import Rough
+from napari_microwave.inversion.fits import Fit, Traces
 from napari_microwave.inversion.smoothing import Smoothing, along_time
 from napari_microwave.inversion.tallies import DRIFT, MESH_ERROR, Tally, tally_traces
 from napari_microwave.settings import Settings
@@ -30,6 +31,7 @@ class Stage:
     calibrate: bool
     materials: Materials
     tallied: bool = False  # each view then gives a `Tally` in place of its `Fit`
+    rough: "Rough[Stage] | None" = None  # where a coarser grid serves
 
     @property
     def width(self) -> float:
@@ -53,24 +55,6 @@ class Stage:
         return cls(
             discretisation, smoothing, stride, settings.calibrate, Materials.of(scene, settings)
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Traces:
-    """One view's smoothed data beside the model's, both (time, receiver, component) in V/m."""
-
-    times_ns: np.ndarray
-    smoothed: np.ndarray
-    predicted: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    misfit: float
-    noise_floor: float  # the misfit that the noise alone is expected to give
-    gradient: np.ndarray  # (ε | σ, node), float32
-    traces: Traces | None = None
-    spectra: Spectra | None = None
 
 
 def noise_level(view: View) -> float:

@@ -6,13 +6,14 @@ from math import log
 
 import numpy as np
 
-from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.fits import Fit
 from napari_microwave.inversion.optimisers import projected, scaled_minimum
 from napari_microwave.inversion.penalties import CONDUCTIVITY_SCALE, ImagePrior, Speckle
 from napari_microwave.inversion.views import AnyStage, Linearised, Views
 from napari_microwave.settings import Settings
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
+_DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
 _ROUGHNESS_WEIGHT = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 _LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
 
@@ -46,6 +47,7 @@ class Objective:
         self._views, self._stage, self._start, self._check = views, stage, start, check
         self._gamma, self._logarithmic = settings.regularisation, settings.logarithmic
         mesh, materials = stage.discretisation.mesh, stage.materials
+        self._usual = materials.usual_conductivity
         self._mass, self._free = mesh.mass, slice(None) if free.all() else np.flatnonzero(free)
         self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
         self._prior, self._speckle = None, None
@@ -56,14 +58,19 @@ class Objective:
         # noise floor × spread² is the misfit that makes the data e times less likely.
         spread = views.observations.spread(stage)
         self._smoothness = settings.smoothness * spread**2 * _ROUGHNESS_WEIGHT
-        scales = np.outer([1, CONDUCTIVITY_SCALE], self._mass[self._free] ** -0.5)
+        # Tissue's σ follows its ε closely, and L-BFGS-B finds that far sooner if it is told.
+        self._tied = (
+            materials.tissue_poles and self._speckle is not None and self._unknowns.stop == 2
+        )
+        second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if self._tied else 1)
+        scales = np.outer([1, second], self._mass[self._free] ** -0.5)
         self._scale = scales[self._unknowns]
         (lowest, highest), most = (
             materials.bounds,
             _HIGHEST_CONDUCTIVITY / materials.conductivity_unit,
         )
         self.bounds = (
-            self._variables(np.array([[lowest], [0]])),
+            self._variables(np.array([[lowest], [-most if self._tied else 0]])),
             self._variables(np.array([[highest], [most]])),
         )
         self.x0 = self._within_bounds(start)
@@ -103,7 +110,10 @@ class Objective:
         return density
 
     def _within_bounds(self, model: np.ndarray) -> np.ndarray:
-        return np.clip(self._variables(model[:, self._free]), *self.bounds)
+        values = model[:, self._free]
+        if self._tied:
+            values = np.array([values[0], values[1] - self._usual(values[0])[0]])
+        return np.clip(self._variables(values), *self.bounds)
 
     def _variables(self, values: np.ndarray) -> np.ndarray:
         unknowns = values[self._unknowns].astype(np.float64)
@@ -125,8 +135,16 @@ class Objective:
         exact = self._start.astype(np.float64)
         exact[self._unknowns, self._free] = unknowns
         model = exact.astype(np.float32)
+        if self._tied:
+            usual, along = self._usual(exact[0])
+            exact[1] = 0
+            exact[1, self._free] = unknowns[1]
+            model[1, self._free] = np.maximum(unknowns[1] + usual[self._free], 0)
         fit = fitted(model)
         value, gradient = fit.misfit, fit.gradient.astype(np.float64)
+        if self._tied:
+            gradient[1] *= (model[1] > 0) | (gradient[1] < 0)
+            gradient[0] += along * gradient[1]
         if self._prior is not None:
             penalty, derivative = self._prior(exact)
             gradient = gradient / (value + _LEAST_MISFIT) + derivative

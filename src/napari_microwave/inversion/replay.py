@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.fits import Fit
 from napari_microwave.inversion.views import AnyStage, Linearised, Views
 
 

@@ -19,9 +19,9 @@ from napari_microwave.inversion.calibrated_scan import (
     chosen_frequencies,
     usable_channels,
 )
-from napari_microwave.inversion.coarsening import Coarsening
+from napari_microwave.inversion.coarsening import Rough, box_means, widened
+from napari_microwave.inversion.fits import Fit
 from napari_microwave.inversion.jacobian import Jacobian
-from napari_microwave.inversion.misfit import Fit
 from napari_microwave.inversion.scan_checks import FEWEST_PAIRS
 from napari_microwave.inversion.sounding import (
     Band,
@@ -114,11 +114,9 @@ class ScanData:
         ]
         if not low:
             return bands
-        rough, means = self._coarsened(whole, low[-1].count)
-        return [
-            replace(b, rough=(replace(rough, count=b.count), means)) if b in low else b
-            for b in bands
-        ]
+        rough = self._coarsened(whole, low[-1].count)
+        parts = [replace(rough, stage=replace(rough.stage, count=band.count)) for band in low]
+        return [replace(b, rough=r) for b, r in zip(low, parts, strict=True)] + bands[len(low) :]
 
     def refined_stage(
         self, discretisation: Discretisation, model: np.ndarray, former: Band
@@ -135,7 +133,10 @@ class ScanData:
         return Needs(shared=fields * (1.2 + self._coverage.distant), lane=1.5 * samples, stride=0)
 
     def fit(self, stage: Band, model: np.ndarray, solve: Solve) -> Fit:
-        predicted = self._solve(*self._as_solved(stage, model), solve)[1][: stage.count]
+        solved = (
+            (stage.rough.stage, stage.rough.restricted(model)) if stage.rough else (stage, model)
+        )
+        predicted = self._solve(*solved, solve)[1][: stage.count]
         misfit, gradient = self.linearised(stage, model, solve).function(model)
         data, rows = self.data, slice(stage.count)
         floor = float(np.mean(np.square(data.weights[rows] * data.noise[rows, None]))) / 2
@@ -145,7 +146,7 @@ class ScanData:
 
     def linearised(self, stage: Band, model: np.ndarray, solve: Solve) -> Linearised:
         if stage.rough is not None:
-            return self._through_coarser(stage, model, solve)
+            return self._through_coarser(stage.rough, model, solve)
         jacobians, predicted = self._solve(stage, model, solve)
         materials, free, omega = self.materials, stage.free, self._omega[: stage.count]
         fitted = self.data.fitted
@@ -187,46 +188,38 @@ class ScanData:
         predicted, fewest = self._solve(stage, model, solve)[1], FEWEST_PAIRS[3 - self._scene.flat]
         return tally_scan(self.data, predicted, self._scan.antennas.ports, fewest)
 
-    def _through_coarser(self, stage: Band, model: np.ndarray, solve: Solve) -> Linearised:
-        assert stage.rough is not None
-        (band, means), inner = stage.rough, self.linearised(*self._as_solved(stage, model), solve)
+    def _through_coarser(self, rough: Rough[Band], model: np.ndarray, solve: Solve) -> Linearised:
+        inner = self.linearised(rough.stage, rough.restricted(model), solve)
 
         def function(trial: np.ndarray) -> tuple[float, np.ndarray]:
-            misfit, gradient = inner.function(self._as_solved(stage, trial)[1])
-            return misfit, gradient[:, band.free] @ means
+            misfit, gradient = inner.function(rough.restricted(trial))
+            return misfit, rough.lifted(gradient)
 
         # Neighbours have much the same derivative, so their sizes add, and not their squares.
-        return Linearised(
-            function, lambda: np.square(np.sqrt(inner.curvature()[:, band.free]) @ means)
-        )
+        return Linearised(function, lambda: np.square(rough.lifted(np.sqrt(inner.curvature()))))
 
-    def _as_solved(self, stage: Band, model: np.ndarray) -> tuple[Band, np.ndarray]:
-        if stage.rough is None:
-            return stage, model
-        band, means = stage.rough
-        coarse = self.materials.empty(band.discretisation.mesh.size)
-        coarse[:, band.free] += (model - self.materials.empty(1)) @ means.T
-        return band, coarse
-
-    def _coarsened(self, whole: Band, count: int) -> tuple[Band, sparse.csr_array]:
+    def _coarsened(self, whole: Band, count: int) -> Rough[Band]:
         """For the lowest `count` frequencies."""
-        mesh, omega = whole.discretisation.mesh, self._omega[:count]
-        coarse = Coarsening.of(mesh.grid, _ROUGH_STEP)
-        points = _scaled_points(coarse.mesh, coarse.shift)
-        axes = slice(mesh.grid.dimensions)
+        image, omega = whole.discretisation.mesh.grid, self._omega[:count]
+        grid, shift = widened(image, _ROUGH_STEP)
+        mesh, means, axes = Mesh(grid), box_means(image, grid, shift), slice(grid.dimensions)
         antennas = spatial.KDTree([dipole.point[axes] for dipole in self._dipoles])
-        clear = antennas.query(points[:, axes])[0] > max(coarse.mesh.grid.step)
-        free = np.flatnonzero(clear & (coarse.means[:, whole.free].sum(axis=1) > 0))
+        clear = antennas.query(_scaled_points(mesh, shift)[:, axes])[0] > max(grid.step)
+        free = clear & (means[:, whole.free].sum(axis=1) > 0)
         duration = self._settings.duration or settling_time(
             self._width, omega, self.materials.liquid
         )
-        discretisation = Discretisation.stable(
-            coarse.mesh, duration, self.materials.lowest_permittivity
-        )
+        discretisation = Discretisation.stable(mesh, duration, self.materials.lowest_permittivity)
         band = Band(
-            discretisation, self.materials, omega, count, free, self._components, coarse.shift
+            discretisation,
+            self.materials,
+            omega,
+            count,
+            np.flatnonzero(free),
+            self._components,
+            shift,
         )
-        return band, coarse.means[free]
+        return Rough(band, sparse.csr_array(means * free[:, None]))
 
     @cached_property
     def _mixings(self) -> list[np.ndarray]:

@@ -5,10 +5,10 @@ from functools import cached_property
 from math import ceil, pi
 
 import numpy as np
-from scipy import sparse
 
 from napari_microwave.experiment.fields import dipole_field
 from napari_microwave.experiment.materials import Materials
+from napari_microwave.inversion.coarsening import Rough
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.loads import Load
 from napari_microwave.solver.probes import Probe, Sweep
@@ -32,8 +32,7 @@ class Band:
     free: np.ndarray  # (node,): the numbers of the nodes whose field is kept
     components: tuple[int, ...]  # those of E that are not zero throughout
     shift: np.ndarray  # (3,): a point's place on this mesh, less its place in the scene
-    # Where a coarser grid serves: its band, and the map (free node there, node) to its models.
-    rough: "tuple[Band, sparse.csr_array] | None" = None
+    rough: "Rough[Band] | None" = None  # where a coarser grid serves
 
     @property
     def identity(self) -> tuple[object, ...]:

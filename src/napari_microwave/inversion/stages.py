@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_microwave.inversion.fits import Fit
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.misfit import Fit
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
 

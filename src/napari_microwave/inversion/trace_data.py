@@ -9,10 +9,13 @@ import numpy as np
 from napari_microwave.experiment.materials import Materials
 from napari_microwave.experiment.measurements import View
 from napari_microwave.experiment.scene import Scene
-from napari_microwave.inversion.misfit import Fit, Stage, ViewMisfit
+from napari_microwave.inversion.coarsening import Rough, box_means
+from napari_microwave.inversion.fits import Fit
+from napari_microwave.inversion.misfit import Stage, ViewMisfit
 from napari_microwave.inversion.tallies import Tallies, Tally
 from napari_microwave.inversion.trace_checks import FEWEST_RECEIVERS
 from napari_microwave.inversion.views import Linearised, Needs, Solve
+from napari_microwave.mesh.grid import OVERLAP
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.solver.discretisation import Discretisation
@@ -24,6 +27,8 @@ _REFINED_NARROWING = 3  # and from one mesh to the next
 _RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave takes for a cell
 _WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
 _SAMPLED = 0.75  # the narrowest smoothing, over the time step
+_ROUGH_STEPS, _FEWEST_ROUGH_CELLS = (1.5, 2.0), 14
+_ROUGHLY_RESOLVED = 0.7  # like _RESOLVED, on those coarser grids
 _TRACE_COPIES = 4  # of one view, in a solve and its smoothing
 
 
@@ -64,7 +69,18 @@ class TraceData:
         size = max(np.multiply(grid.step, grid.inner_shape))
         widest = max(settings.widest_smoothing * size, narrowest)
         count = ceil(log(widest / narrowest, _NARROWING)) + 1
-        return [self._stage(discretisation, w) for w in np.geomspace(widest, narrowest, count)]
+        stages = [self._stage(discretisation, w) for w in np.geomspace(widest, narrowest, count)]
+        if not grid.layers:
+            return stages
+        # Open space costs several times as much, so wide stages are solved on coarser grids.
+        for ratio in _ROUGH_STEPS:
+            wide = [s for s in stages[:-1] if s.width >= _ROUGHLY_RESOLVED * ratio * cell_time]
+            if wide and (coarse := self._coarser(ratio)):
+                means = box_means(grid, coarse.mesh.grid, np.zeros(3))
+                stages[: len(wide)] = [
+                    replace(s, rough=Rough(self._stage(coarse, s.width), means)) for s in wide
+                ]
+        return stages
 
     def refined_stage(
         self, discretisation: Discretisation, model: np.ndarray, former: Stage
@@ -86,6 +102,9 @@ class TraceData:
 
     def fit(self, stage: Stage, model: np.ndarray, solve: Solve) -> Fit:
         """Sums in the order of the views, so that no result depends on who computed what."""
+        if stage.rough is not None:
+            inner = self.fit(stage.rough.stage, stage.rough.restricted(model), solve)
+            return replace(inner, gradient=stage.rough.lifted(inner.gradient).astype(np.float32))
         fits = solve(stage, model)
         return Fit(
             misfit=sum(fit.misfit for fit in fits) / len(fits),
@@ -101,6 +120,16 @@ class TraceData:
 
     def linearised(self, stage: Stage, model: np.ndarray, solve: Solve) -> Linearised:
         raise _no_gauss_newton()
+
+    def _coarser(self, ratio: float) -> Discretisation | None:
+        """None where the domain has no room for a plane wave to enter such a grid."""
+        scene, step = self._scene, ratio * self._settings.sampling_mm
+        extent = np.diff(scene.domain_mm, axis=0)[0]
+        if extent.min() < _FEWEST_ROUGH_CELLS * step:
+            return None
+        room = scene.domain_mm + np.outer([OVERLAP, -OVERLAP], extent / np.rint(extent / step))
+        grid = replace(scene, region_mm=np.clip(scene.region_mm, *room)).grid(step)
+        return Discretisation.stable(Mesh(grid), self.duration, self.materials.lowest_permittivity)
 
     def _narrowest(self, discretisation: Discretisation) -> float:
         return _SAMPLED * max(discretisation.time_step, self._sampling)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from napari_microwave.experiment.materials import Materials
-from napari_microwave.inversion.misfit import Fit
+from napari_microwave.inversion.fits import Fit
 from napari_microwave.inversion.tallies import Tallies
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation

@@ -23,7 +23,7 @@ from napari_microwave.solver.layout import FineLayout, fine_layout, on_kernel_ax
 COURANT = 0.9
 """The share of the CFL limit that is used. Local time stepping needs the rest."""
 
-_FULLY_DAMPED_DURATION = 9.0
+_FULLY_DAMPED_DURATION, _FULLY_DAMPED_PERMITTIVITY = 9.0, 0.7
 _FINE_COST = 3  # a substep of a packed slot, in steps of a coarse node
 
 
@@ -97,6 +97,9 @@ class Discretisation:
         rim = np.arange(len(self.layout.rim))
         outermost = rim < self.layout.starts[min(1, self.mesh.depth), FIRST_RIM]
         strength = min(self.duration / _FULLY_DAMPED_DURATION, 1)
+        # Beside an ε far below 1, the lagging term would itself overshoot.
+        lowest = (self.time_step / COURANT) ** 2 * sum(h**-2 for h in self.mesh.grid.step)
+        strength *= min(lowest / _FULLY_DAMPED_PERMITTIVITY, 1) ** 1.5
         return strength * np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
 
     @cached_property

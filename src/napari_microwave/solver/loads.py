@@ -13,6 +13,7 @@ from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.dispersion import grid_wavenumber
 from napari_microwave.solver.points import interpolation
 
+_SILENT = 2e-4  # of a wave's peak; its load ends once it is fainter
 _DEPTHS_A_CELL = 128  # at which an oblique wave is tabulated
 
 
@@ -119,6 +120,8 @@ def entering_load(
 
     # A step's load acts at its start.
     values = travelled(np.append(0, waveform[:-1]), dt, depth[first], wavenumber)
+    loud = np.abs(values).max(axis=1)
+    values = values[: len(loud) - np.argmax(loud[::-1] > _SILENT * loud.max())]
     return Load(
         None, np.concatenate(driven), values, np.outer(np.concatenate(gains), electric), waves
     )

@@ -270,7 +270,7 @@ class Solver:
             )
         field = weights / (mass * inertia)[:, None]
         changes = [Change(FIELD, field)]
-        if b.relaxing:
+        if b.pole or local[POLE].any():
             changes.append(Change(CURRENT, field))
         if inside.any() and not adjoint:
             liquid = b.eps + b.loss + b.pole

@@ -14,7 +14,7 @@ from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED
 from napari_microwave.gui.work.frames import Frame, round_up
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.inversion.misfit import Traces
+from napari_microwave.inversion.fits import Traces
 
 _SCATTERED_PIXELS = 40
 _GAP_PIXELS = 2

@@ -11,8 +11,8 @@ from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion import stages
+from napari_microwave.inversion.fits import Traces
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.misfit import Traces
 from napari_microwave.inversion.scores import Scores, score
 
 _LEAST_CONTRAST = 1.5  # of the ε scale, so that the noise of an empty scene stays dark

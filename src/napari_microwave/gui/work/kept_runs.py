@@ -17,8 +17,8 @@ from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.gui.work.tasks import Task
+from napari_microwave.inversion.fits import Fit, Traces
 from napari_microwave.inversion.iterates import Iterate, Result
-from napari_microwave.inversion.misfit import Fit, Traces
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 from napari_microwave.solver.simulation import wave_frames

@@ -6,7 +6,8 @@ from napari_microwave.execution.computing import simulate
 from napari_microwave.experiment.resampling import to_nodes
 from napari_microwave.gui.work.kept_runs import KeptRun, await_compiler
 from napari_microwave.gui.work.tasks import Task
-from napari_microwave.inversion.misfit import Stage, Traces
+from napari_microwave.inversion.fits import Traces
+from napari_microwave.inversion.misfit import Stage
 from napari_microwave.inversion.trace_data import TraceData
 from napari_microwave.inversion.views import Lane, discretised
 

@@ -19,8 +19,8 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.experiment.scan import Spectra
+from napari_microwave.inversion.fits import Traces
 from napari_microwave.inversion.iterates import Iterate, Result, Verdict
-from napari_microwave.inversion.misfit import Traces
 from napari_microwave.io.hdf5 import Entries, creating, reading
 from napari_microwave.io.scenes import read_scene, write_scene
 from napari_microwave.mesh.grid import Grid

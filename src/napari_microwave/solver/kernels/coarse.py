@@ -164,9 +164,10 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
         else:
             _forward_row(grid, now, taped, rows, inner, False)
     if len(grid.layers.memory):
+        fields = field, new, coarse_buffer(grid, CURRENT), grid.liquid.pole != 0
         mobility = np.float32(1) / (grid.liquid.eps + grid.liquid.loss + grid.liquid.pole)
         for j in range(first, stop):
-            absorb_row(grid, (field, new), i, j, _rows(grid, i, j), span, mobility)
+            absorb_row(grid, fields, i, j, _rows(grid, i, j), span, mobility)
     lower, upper = i * ny + first, i * ny + max(first, stop)
     driven, heard = solve.source.row_starts, solve.record.row_starts
     spans = (driven[lower], driven[upper]), (heard[lower], heard[upper])

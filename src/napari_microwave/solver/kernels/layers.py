@@ -32,14 +32,16 @@ from napari_microwave.solver.kernels.tables import (
     Z,
 )
 
+# The level that the step started from, the new one, the pole's memory, and whether there is a pole.
+Fields = tuple[Pointer, Pointer, Pointer, bool]
+
 NODE_NUMBERS = LAYER_MEMORIES * 3
 _UP, _DOWN, _NODE = 0, 3 * LANES, 6 * LANES
 
 
 @inlined
 def _correct(
-    u: Pointer,
-    new: Pointer,
+    fields: Fields,
     n: int,
     places: tuple[int, int, int],
     memory: Pointer,
@@ -47,6 +49,7 @@ def _correct(
     weight: Vec,
 ) -> None:
     """`places` are those of the nodes, and of their neighbours up and down the axis."""
+    u, new, current, has_pole = fields
     here = load3(u, places[0], n)
     up, down = load3(u, places[1], n) - here, here - load3(u, places[2], n)
     above = profile[UP_DECAY] * load3(memory, _UP, LANES) + profile[UP_GAIN] * up
@@ -56,7 +59,10 @@ def _correct(
     store3(memory, _UP, LANES, above)
     store3(memory, _DOWN, LANES, below)
     store3(memory, _NODE, LANES, outer)
-    store3(new, places[0], n, load3(new, places[0], n) + weight * (inner + outer))
+    change = weight * (inner + outer)
+    store3(new, places[0], n, load3(new, places[0], n) + change)
+    if has_pole:
+        store3(current, places[0], n, load3(current, places[0], n) + change)
 
 
 @inlined
@@ -64,7 +70,7 @@ def _across(
     grid: Coarse,
     axis: int,
     index: int,
-    fields: tuple[Pointer, Pointer],
+    fields: Fields,
     rows: tuple[int, int, int],
     first: int,
     span: Range,
@@ -80,13 +86,11 @@ def _across(
             address(layers.memory, first + k * NODE_NUMBERS),
             (here + k, up + k, down + k),
         )
-        _correct(fields[0], fields[1], n, places, memory, level, weight * load(present, k))
+        _correct(fields, n, places, memory, level, weight * load(present, k))
 
 
 @inlined
-def _along(
-    grid: Coarse, fields: tuple[Pointer, Pointer], here: int, first: int, span: Range, weight: float
-) -> None:
+def _along(grid: Coarse, fields: Fields, here: int, first: int, span: Range, weight: float) -> None:
     """One end of a row."""
     layers, n, length = grid.layers, grid.fields.shape[2], grid.layers.profile.shape[2]
     for k in range(span[0], span[1], LANES):
@@ -99,20 +103,19 @@ def _along(
             address(layers.memory, first + k * NODE_NUMBERS),
             (here + k, here + k + 1, here + k - 1),
         )
-        _correct(fields[0], fields[1], n, places, memory, levels, weight)
+        _correct(fields, n, places, memory, levels, weight)
 
 
 @inlined
 def absorb_row(
     grid: Coarse,
-    fields: tuple[Pointer, Pointer],
+    fields: Fields,
     i: int,
     j: int,
     rows: Rows,
     span: Range,
     mobility: float,
 ) -> None:
-    """`fields` are the time level that the step started from, and the new one."""
     layers, (here, xp, xm, yp, ym, _, _), weights = grid.layers, rows, grid.weights
     first, whole_row = layers.row_starts[i * grid.shape[Y] + j], layers.row_length * NODE_NUMBERS
     if not layers.clear[X][0] <= i < layers.clear[X][1]:
