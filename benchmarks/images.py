@@ -29,7 +29,6 @@ from napari_microwave import (
 from napari_microwave.execution.forecast import forecast
 from napari_microwave.io.results.stored import load_truth
 from napari_microwave.phantoms.tissues import Tissue
-from napari_microwave.settings import PRESETS
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
 TEST1, TEST2 = "paper/test1.npz", "paper/test2.npz"
@@ -256,7 +255,8 @@ def tumour_sites(phantom):
 
 
 def main():
-    parts = [*PRESETS, "robustness", "seeds", "adaptivity", "synthetic", "tumours"]
+    presets = dict.fromkeys(preset for preset, *_ in BARS.values())
+    parts = [*presets, "robustness", "seeds", "adaptivity", "synthetic", "tumours"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     parser.add_argument("--data", type=Path, default=REAL_DATA, help="the real phantoms")
@@ -265,8 +265,8 @@ def main():
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     benchmark = Benchmark(arguments.data, arguments.out, arguments.threads)
-    if presets := set(arguments.parts) & set(PRESETS):
-        benchmark.bars(presets)
+    if chosen := set(arguments.parts) & set(presets):
+        benchmark.bars(chosen)
     for part in arguments.parts:
         if part not in presets:
             getattr(benchmark, part)()

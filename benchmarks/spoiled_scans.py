@@ -192,7 +192,7 @@ def few_ports(rng, scan):
 def other_directions(rng, scan):
     """Each dipole is said to point across its true direction."""
     outwards = scan.antennas.positions_mm - scan.antennas.positions_mm.mean(axis=0)
-    across = np.cross(scan.antennas.directions, outwards * [1, 1, 0])
+    across = np.cross(scan.antennas.directions, outwards + 1e-3 * (not scan.flat))
     directions = across / np.linalg.norm(across, axis=1, keepdims=True)
     return replace(scan, antennas=replace(scan.antennas, directions=directions))
 

@@ -1,4 +1,4 @@
-"""Files written earlier stay readable. fixtures/make.py made them."""
+"""Files written earlier stay readable. The scripts in fixtures/ made them, each in its release."""
 
 import shutil
 from pathlib import Path
@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_microwave import Settings, load_measurements, load_result
 from napari_microwave.io.results.stored import load_truth
+from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.scans.native import load_stored_settings
 from napari_microwave.runs.journal import DiskJournal
+from napari_microwave.runs.record import Record
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FIELD = np.arange(32).reshape(8, 2, 2)
@@ -48,6 +50,20 @@ def test_result():
     assert_allclose(result.final.permittivity(), 15, rtol=1e-6)
     assert_array_equal(result.final.traces.predicted, -FIELD)
     assert_array_equal(load_truth(FIXTURES / "result-1.h5").permittivity, 15)
+
+
+def test_result_summary_and_record_of_version_2():
+    result = load_result(FIXTURES / "result-2.h5")
+    assert (result.explained, result.warnings) == (False, ["Made up.", "A note."])
+    assert (result.final.mesh.grid.dimensions, result.final.scene.walls) == (2, "absorbing")
+    assert_allclose(result.final.permittivity(), 20, rtol=1e-6)
+    assert result.final.spectra.measured.tolist() == [[1 + 2j]]
+    truth = load_truth(FIXTURES / "result-2.h5")
+    assert_array_equal(truth.relaxation, 4)
+    assert read_summary(FIXTURES / "summary-2.json")["warnings"] == result.warnings
+    settings = Settings.from_toml((FIXTURES / "settings-2.toml").read_text("utf-8"))
+    assert settings == result.settings and settings.ports_off == (3,)
+    assert Record.of(truth, settings).difference(FIXTURES / "run-2.json") == ""
 
 
 def test_journal(tmp_path):

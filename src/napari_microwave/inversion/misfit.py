@@ -121,7 +121,8 @@ class ViewMisfit:
             solver.set_medium(*stage.materials.medium(values))
             left.append(self._predict(solver, stride=0) - self._target)
         # All that was measured stands in for the incident wave, which is most of it.
-        error = DRIFT if stage.calibrate and view.empty_field is not None else MESH_ERROR
+        calibrated = stage.calibrate and view.empty_field is not None
+        error = DRIFT if calibrated or stage.discretisation.mesh.grid.layers else MESH_ERROR
         forgiven = error**2 * float(np.square(self._smoothed).sum(dtype=np.float64))
         smoother = stage.smoothing.matrix(view.times_ns / self._scene.time_unit_ns)
         tally = tally_traces(left[0], left[1], forgiven, view.positions_mm, smoother, self._noise)

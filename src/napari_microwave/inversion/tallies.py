@@ -15,7 +15,7 @@ from napari_microwave.inversion.calibrated_scan import CalibratedScan
 _SURE = 3  # standard deviations, beyond which a sum is not put down to chance
 
 # The error that an image is not blamed for, as a share of the incident wave: the mesh's own, or
-# with an empty scan the drift between the two.
+# where that is taken out, by an empty scan or an exact incident wave, the instrument's drift.
 MESH_ERROR, DRIFT = 0.02, 0.01
 _LEFT_OF_DRIFT = 0.05  # in a weighted channel of a scan, once the ports' drift is discounted
 

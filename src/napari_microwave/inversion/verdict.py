@@ -17,6 +17,7 @@ MOST_UNEXPLAINED = 0.38
 MOST_UNPREDICTED = 0.55  # of the channels that were left out of the fit
 _DOUBTFUL = 0.15  # too much, if the image presses against its bound as well
 MOST_PINNED = 0.25  # of the image's contrast
+_CLIPPED, _DENSE_TISSUE = 0.15, 40.0  # so much at a bound below this ε is wrong, however it fits
 _STANDS_OUT = 2.5  # a view or port, over the median one
 
 
@@ -30,8 +31,9 @@ def judged(last: Iterate, tallies: Tallies, highest: float, findings: Sequence[s
     }
     if tallies.held_out is not None:
         evidence["unpredicted"] = tallies.held_out.unexplained
-    reasons = list(_reasons(last, tallies, evidence))
-    doubts = list(_doubts(last, tallies, evidence, highest))
+    bound = highest * last.scene.background
+    reasons = list(_reasons(last, tallies, evidence, bound))
+    doubts = list(_doubts(last, tallies, evidence, bound))
     return Verdict(not reasons, (*reasons, *findings, *doubts), evidence)
 
 
@@ -42,7 +44,9 @@ def _pinned(last: Iterate, highest: float) -> float:
     return float(contrast[at_bound].sum() / contrast.sum()) if contrast.any() else 0.0
 
 
-def _reasons(last: Iterate, tallies: Tallies, evidence: dict[str, float]) -> Iterator[str]:
+def _reasons(
+    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float
+) -> Iterator[str]:
     """Why the image cannot be trusted."""
     whole, unexplained = tallies.whole, evidence["unexplained"]
     if whole.channels < tallies.fewest:
@@ -59,6 +63,11 @@ def _reasons(last: Iterate, tallies: Tallies, evidence: dict[str, float]) -> Ite
         yield (
             f"The image leaves {unexplained:.0%} of the scattered signal unexplained, beyond the "
             f"noise. {_remedy(last, tallies, pressed)}"
+        )
+    elif evidence["pinned"] > _CLIPPED and bound < _DENSE_TISSUE:
+        yield (
+            f"The image is cut off by its upper bound, ε = {bound:.3g}, and spreads the object to "
+            "make up for that. Raise `permittivity_max`."
         )
     elif evidence.get("unpredicted", 0) > MOST_UNPREDICTED:
         yield (
@@ -81,7 +90,7 @@ def _remedy(last: Iterate, tallies: Tallies, pressed: bool) -> str:
 
 
 def _doubts(
-    last: Iterate, tallies: Tallies, evidence: dict[str, float], highest: float
+    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float
 ) -> Iterator[str]:
     """What a user should know even of an image that explains its data."""
     if not tallies.whole.has_signal:
@@ -92,7 +101,7 @@ def _doubts(
     if evidence["pinned"] > MOST_PINNED:
         yield (
             f"{evidence['pinned']:.0%} of the image's contrast lies at the upper bound, ε = "
-            f"{highest * last.scene.background:.3g}, so the true values there may be higher."
+            f"{bound:.3g}, so the true values there may be higher."
         )
     shares = {name: tally.unexplained for name, tally in tallies.parts.items()}
     limit = max(_STANDS_OUT * float(np.median(list(shares.values()))), MOST_UNEXPLAINED)
