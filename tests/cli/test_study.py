@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tomli_w
 from matplotlib.image import imread
-from references import tiny_run
+from references import tiny_ring, tiny_run
 
 from napari_microwave import score
 from napari_microwave.cli import main
@@ -77,3 +77,21 @@ def test_a_study_notices_a_changed_table_and_gives_the_warnings_of_run(tmp_path,
     assert run_with(20)[0] == first
     changed, printed = run_with(12)
     assert "has changed" in printed and changed["peak_error"] != first["peak_error"]
+
+
+def test_a_study_sweeps_rings_and_marks_what_is_not_explained(tmp_path, capsys):
+    tiny_run.write_phantom(tmp_path / "block.npz")
+    study = {
+        "phantoms": "block.npz",
+        "preset": "ring",
+        "settings": tiny_ring.SETTINGS.differences(),
+    }
+    study["variants"] = {"ten": {}, "four": {"antenna_count": 4}}
+    (tmp_path / "s.toml").write_text(tomli_w.dumps(study), "utf-8")
+    line = ["study", str(tmp_path / "s.toml"), "--out", str(tmp_path)]
+    assert main(line) == 0
+    assert "NOT EXPLAINED: 1 of 2" in capsys.readouterr().out.splitlines()[-1]
+    rows = table(tmp_path)
+    assert [(row["explained"], row["omega"]) for row in rows] == [("True", ""), ("False", "")]
+    assert rows[0]["warnings"] == "" and "So few traces" in rows[1]["warnings"]
+    assert main(line) == 0 and "of which 2 are finished" in capsys.readouterr().out

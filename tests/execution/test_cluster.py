@@ -51,6 +51,7 @@ def settings(client):
 def assert_same_as_threads(iterates):
     expected = tiny_run.result()
     assert [it.misfit for it in iterates] == [it.misfit for it in expected.iterates]
+    assert iterates[-1].verdict == expected.final.verdict
     assert_array_equal(iterates[-1].nodal_permittivity, expected.final.nodal_permittivity)
 
 

@@ -6,19 +6,16 @@ from functools import cache
 import numpy as np
 import pytest
 from references import tiny_run
+from references.tiny_ring import SETTINGS as RING
+from references.tiny_ring import measurements as ring
 
 import napari_microwave as mw
 from napari_microwave.inversion.observations import observations
 from napari_microwave.inversion.smoothing import Smoothing, along_time
 from napari_microwave.inversion.tallies import Tallies, Tally, tally_traces
 from napari_microwave.inversion.verdict import judged
-from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.phantoms.voxels import VoxelGrid
 
 WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)
-RING = mw.Settings.from_preset(
-    "ring", antenna_count=10, sampling_mm=5, band_ghz=(0.8, 1.8), refinements=0, threads=1
-)
 
 
 def inverted(data, settings):
@@ -28,14 +25,6 @@ def inverted(data, settings):
 @cache
 def waves():
     return mw.simulate(tiny_run.medium(WAVES), WAVES)
-
-
-@cache
-def ring():
-    disc = np.hypot(*(np.indices((21, 21, 1))[:2] - 10.0)) < 7
-    grid = VoxelGrid.from_spacing(disc.shape, 3)
-    phantom = phantom_from_array(10 + 10.0 * disc, grid, "disc", conductivity=0.15 + 0.2 * disc)
-    return mw.simulate(mw.place(phantom, RING), RING)
 
 
 def test_only_the_last_iterate_is_judged_and_a_good_image_passes():
@@ -65,6 +54,15 @@ def test_spoiled_traces_are_not_explained(spoil, words):
 def test_an_image_against_its_bound_is_not_explained():
     result = inverted(waves(), WAVES.changed(permittivity_max=1.2))
     assert result.explained is False and "upper bound" in result.warnings[0]
+
+
+def test_an_image_that_a_low_bound_cuts_off_is_not_explained_however_well_it_fits():
+    fitting, final = Tally(99, echo=1), tiny_run.result().final
+    tallies = Tallies(fitting, {"view": fitting}, fewest=20)
+    for highest, explained in ((2, False), (10, True)):
+        values = np.where(np.arange(final.mesh.size) % 2, highest, 1.0)
+        verdict = judged(replace(final, nodal_permittivity=values), tallies, highest, ())
+        assert verdict.explained is explained and "upper bound" in verdict.warnings[0]
 
 
 def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():

@@ -1,7 +1,9 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from references import tiny_run
+from references import tiny_ring, tiny_run
 from references.tiny_run import SETTINGS
 
 from napari_microwave import Cancelled, InputError, load_result
@@ -71,6 +73,16 @@ def test_resuming_repeats_no_work_and_changes_no_number(tmp_path, monkeypatch):
     assert not (tmp_path / "unfinished").exists()
     with pytest.raises(AlreadyExists, match="earlier result"):
         Run(tmp_path, tiny_run.medium(), SETTINGS)
+
+
+def test_a_simulated_scan_resumes_from_its_journal(tmp_path, monkeypatch):
+    with Run(tmp_path, tiny_ring.medium(), tiny_ring.SETTINGS) as run, pytest.raises(Cancelled):
+        list(run.iterates(cancelled=lambda: len(run.result.iterates) >= 3))
+    monkeypatch.delattr("napari_microwave.runs.run.simulate")
+    monkeypatch.delattr(ThreadedViews, "solve")
+    with Run(tmp_path, tiny_ring.medium(), tiny_ring.SETTINGS) as again:
+        replayed = list(islice(again.iterates(), 3))
+    assert [it.misfit for it in replayed] == [it.misfit for it in run.result.iterates]
 
 
 def test_another_run_is_refused_unless_it_may_overwrite(tmp_path):

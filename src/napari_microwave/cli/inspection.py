@@ -60,18 +60,22 @@ def settings(arguments: Namespace) -> None:
 def export(arguments: Namespace) -> None:
     from napari_microwave.io.results import outputs
     from napari_microwave.io.results import stored as results
+    from napari_microwave.io.results.summary import NOT_EXPLAINED
 
     path = Path(arguments.file).expanduser()
     if path.is_dir():
         path /= "result.h5"
+    result = results.load_result(path)
     outputs.export(
-        results.load_result(path),
+        result,
         arguments.out,
         truth=results.load_truth(path),
         quantity=arguments.quantity,
         overwrite=arguments.overwrite,
     )
     print(f"Wrote {arguments.out}")
+    if result.explained is False:
+        print(NOT_EXPLAINED)
 
 
 def _described(source: str, settings: Settings) -> dict[str, Any]:

@@ -1,0 +1,25 @@
+"""A disc in a small ring of antennas, which takes a moment to simulate and invert."""
+
+from functools import cache
+
+import numpy as np
+
+from napari_microwave import Settings, place, simulate
+from napari_microwave.io.phantoms.loading import phantom_from_array
+from napari_microwave.phantoms.voxels import VoxelGrid
+
+SETTINGS = Settings.from_preset(
+    "ring", antenna_count=10, sampling_mm=5, band_ghz=(0.8, 1.8), refinements=0, threads=1
+)
+
+
+def medium():
+    disc = np.hypot(*(np.indices((21, 21, 1))[:2] - 10.0)) < 7
+    grid = VoxelGrid.from_spacing(disc.shape, 3)
+    phantom = phantom_from_array(10 + 10.0 * disc, grid, "disc", conductivity=0.15 + 0.2 * disc)
+    return place(phantom, SETTINGS)
+
+
+@cache
+def measurements():
+    return simulate(medium(), SETTINGS)
