@@ -65,6 +65,13 @@ def test_an_image_that_a_low_bound_cuts_off_is_not_explained_however_well_it_fit
         assert verdict.explained is explained and "upper bound" in verdict.warnings[0]
 
 
+def test_less_may_be_left_of_a_scan_with_a_likely_fault_but_a_note_is_none():
+    tally, final = Tally(99, echo=1, left=0.25**2), tiny_run.result().final
+    tallies, said = Tallies(tally, {"view": tally}, fewest=20), ["Something."]
+    assert judged(final, tallies, 10, said, notes=said).explained
+    assert not judged(final, tallies, 10, said).explained
+
+
 def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
     scan = replace(ring().scan, notes=("Read with care.",))
     good = inverted(replace(ring(), scan=scan), RING)

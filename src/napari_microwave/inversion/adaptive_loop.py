@@ -63,7 +63,8 @@ class AdaptiveLoop:
                 last, former, self._data.spread(stage), self._settings
             ):
                 tallies = self._data.tallies(stage, model, self._views.solve)
-                verdict = judged(last, tallies, self._materials.bounds[1], self._findings)
+                notes = scan.notes if (scan := self._measurements.scan) else ()
+                verdict = judged(last, tallies, self._materials.bounds[1], self._findings, notes)
                 yield replace(last, stopped=reason, progress=1.0, verdict=verdict)
                 return
             yield last

@@ -15,14 +15,23 @@ from napari_microwave.inversion.tallies import Tallies
 # Shares of the echo's amplitude.
 MOST_UNEXPLAINED = 0.38
 MOST_UNPREDICTED = 0.55  # of the channels that were left out of the fit
-_DOUBTFUL = 0.15  # too much, if the image presses against its bound as well
+_DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
 MOST_PINNED = 0.25  # of the image's contrast
 _CLIPPED, _DENSE_TISSUE = 0.15, 40.0  # so much at a bound below this ε is wrong, however it fits
 _STANDS_OUT = 2.5  # a view or port, over the median one
 
 
-def judged(last: Iterate, tallies: Tallies, highest: float, findings: Sequence[str]) -> Verdict:
-    """`highest` is the upper bound of the nodal ε. `findings` are those of the scan's check."""
+def judged(
+    last: Iterate,
+    tallies: Tallies,
+    highest: float,
+    findings: Sequence[str],
+    notes: Sequence[str] = (),
+) -> Verdict:
+    """`highest` is the upper bound of the nodal ε.
+
+    `findings` are those of the scan's check. All but the `notes` among them are likely faults.
+    """
     evidence = {
         "unexplained": tallies.whole.unexplained,
         "structure": tallies.whole.structure,
@@ -32,7 +41,7 @@ def judged(last: Iterate, tallies: Tallies, highest: float, findings: Sequence[s
     if tallies.held_out is not None:
         evidence["unpredicted"] = tallies.held_out.unexplained
     bound = highest * last.scene.background
-    reasons = list(_reasons(last, tallies, evidence, bound))
+    reasons = list(_reasons(last, tallies, evidence, bound, faulty=bool({*findings} - {*notes})))
     doubts = list(_doubts(last, tallies, evidence, bound))
     return Verdict(not reasons, (*reasons, *findings, *doubts), evidence)
 
@@ -45,7 +54,7 @@ def _pinned(last: Iterate, highest: float) -> float:
 
 
 def _reasons(
-    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float
+    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float, faulty: bool
 ) -> Iterator[str]:
     """Why the image cannot be trusted."""
     whole, unexplained = tallies.whole, evidence["unexplained"]
@@ -57,9 +66,9 @@ def _reasons(
     if whole.echo == 0 and tallies.held_out is not None:
         yield "The scan does not differ from the empty scan at all. Check that they are two scans."
     pressed = evidence["pinned"] > MOST_PINNED
-    if pressed:  # then the image itself shows that more than the model's own error is at work
+    if pressed or faulty:  # then more than the model's own error is known to be at work
         unexplained = replace(whole, forgiven=0).unexplained
-    if unexplained > (_DOUBTFUL if pressed else MOST_UNEXPLAINED):
+    if unexplained > (_DOUBTFUL if pressed or faulty else MOST_UNEXPLAINED):
         yield (
             f"The image leaves {unexplained:.0%} of the scattered signal unexplained, beyond the "
             f"noise. {_remedy(last, tallies, pressed)}"
