@@ -106,7 +106,8 @@ def test_same_result_and_data_travel_once(client, settings, monkeypatch):
     iterates = list(reconstruct(tiny_run.measurements(), settings))
     assert_same_as_threads(iterates)
     assert [list(order.views) for order in orders if order.views] == [[0], [1]]
-    assert sum(order.stage is not None for order in orders) == 2 * (iterates[-1].stage + 1)
+    stages = iterates[-1].stage + 2  # the verdict's is the last
+    assert sum(order.stage is not None for order in orders) == 2 * stages
     assert 0 < sum(order.with_traces for order in orders) <= len(orders) / 2
 
     def lanes_held():
