@@ -36,9 +36,8 @@ class Tally:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     def weighted(self, weight: float) -> Self:
-        sums = {name: weight * value for name, value in vars(self).items()}
-        variance = weight**2 * self.noise_variance
-        return type(self)(**sums | {"channels": self.channels, "noise_variance": variance})
+        sums = type(self)(**{name: weight * value for name, value in vars(self).items()})
+        return replace(sums, channels=self.channels, noise_variance=weight * sums.noise_variance)
 
     @property
     def has_signal(self) -> bool:
