@@ -31,6 +31,9 @@ contributions:
     - id: napari-microwave.pelicano_13
       title: Open sample:pelicano-13
       python_name: napari_microwave.gui.hooks:pelicano_13
+    - id: napari-microwave.scan
+      title: Open sample:scan
+      python_name: napari_microwave.gui.hooks:scan
     - id: napari-microwave.fresnel
       title: Open sample:fresnel
       python_name: napari_microwave.gui.hooks:fresnel
@@ -87,6 +90,9 @@ contributions:
     - key: pelicano-13
       display_name: Pelicano exam 13 (download)
       command: napari-microwave.pelicano_13
+    - key: scan
+      display_name: Simulated scan of the synthetic breast, by 24 antennas
+      command: napari-microwave.scan
     - key: fresnel
       display_name: Measured rods of the Institut Fresnel (download)
       command: napari-microwave.fresnel

@@ -131,13 +131,15 @@ def test_deleting_layers_and_starting_again_do_no_harm(workbench, until, settle)
 
 
 def test_conductivity_is_drawn_where_it_is_unknown(workbench, settle):
-    workbench.form.change(conductivity="unknown", algorithm=3)
+    workbench.form.change(conductivity="unknown", algorithm=3, antenna_count=12)
     workbench.run_button.click()
     settle(workbench)
     shown = workbench.viewer.layers["Conductivity"].data
     assert shown.max() > 0
     np.testing.assert_array_equal(shown, workbench.inspector.run.result.final.conductivity())
     assert "of σ" in workbench.status.scores.text()
+    assert "“Antenna count”" in workbench.status.warning.text()
+    assert "“Noise”" not in workbench.status.warning.text()
 
 
 def test_painted_tissue_and_an_inserted_tumour_are_what_is_imaged(workbench, settle):
@@ -162,14 +164,14 @@ def test_painted_tissue_and_an_inserted_tumour_are_what_is_imaged(workbench, set
 def test_the_wave_crosses_the_domain(workbench, until, settle):
     fronts = []
     workbench.runner.waved.connect(
-        lambda wave: wave and fronts.append(wave.strength.mean(axis=(0, 1)).argmax())
+        lambda wave: wave and fronts.append(wave.strength.mean(axis=(0, 2)).argmax())
     )
     workbench.wave_button.click()
     until(lambda: len(fronts) > 25 and "Wave" in workbench.viewer.layers)
     assert workbench.viewer.layers["Wave"].data.max() > 0.5
     workbench.cancel_button.click()
     settle(workbench)
-    assert fronts[5] < fronts[15] < fronts[25]
+    assert fronts[5] > fronts[15] > fronts[25]  # the view −y, which runs within the slice
     assert not workbench.viewer.layers["Wave"].visible
     assert workbench.viewer.dims.range[2] == (0, 128, 2)
 

@@ -91,6 +91,9 @@ def test_a_ring_images_the_painted_slice_on_show(workbench, settle):
         threads=1,
     )  # fmt: skip
     settle(workbench)
+    workbench.form.change(slice_index=20)
+    settle(workbench)
+    assert viewer.dims.point[2] == 40
     viewer.dims.order = (1, 0, 2)
     settle(workbench)
     viewer.dims.set_point(1, 80)
@@ -109,9 +112,10 @@ def test_a_ring_images_the_painted_slice_on_show(workbench, settle):
     matrix = workbench.presenter.result.data.mosaic(workbench.presenter.result.frame, 1.0)
     assert matrix.images.shape == (1, 3, 8, 8)
     assert np.isnan(matrix.images[0, 0].diagonal()).all()
+    sizes = np.abs(final.spectra.measured)
     channel = workbench.presenter.result.probe.item
     drawn = workbench.plots.traces.lines["measured"].getOriginalDataset()[1]
-    np.testing.assert_allclose(10 ** (drawn / 20), np.abs(final.spectra.measured[:, channel]), 1e-5)
+    np.testing.assert_allclose(10 ** (drawn / 20), sizes[:, channel] / sizes.max(), 1e-5)
     assert workbench.plots.phases.isVisible()
 
     viewer.dims.roll()

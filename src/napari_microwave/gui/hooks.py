@@ -60,6 +60,7 @@ paper_test1 = partial(_sample, "paper-test1")
 paper_test2 = partial(_sample, "paper-test2")
 pelicano_08 = partial(_sample, "pelicano-08")
 pelicano_13 = partial(_sample, "pelicano-13")
+scan = partial(_sample, "scan")
 fresnel = partial(_sample, "fresnel")
 merit = partial(_sample, "merit")
 

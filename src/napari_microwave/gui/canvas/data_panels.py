@@ -187,6 +187,7 @@ class ScatteringMatrix(DataPanel):
     def charts(self, data: Spectra, probe: Probe) -> list[Curves]:
         frequencies, (sending, receiving) = data.frequencies_ghz, self.ports[probe.item]
         measured, predicted = data.measured[:, probe.item], data.predicted[:, probe.item]
+        peak = max(np.abs(data.measured).max(), 1e-30)
         # The two phases are kept on one branch, so that a good fit looks like one.
         phase = np.unwrap(np.angle(measured))
         phases = np.degrees([phase, phase + np.angle(predicted * measured.conj())])
@@ -198,7 +199,7 @@ class ScatteringMatrix(DataPanel):
                 f"port {sending} → {receiving}",
             )
             for left, (a, b) in (
-                ("|ΔS|, dB", _decibels(np.array([measured, predicted]), floor=np.nan)),
+                ("rel. |ΔS|, dB", _decibels(np.array([measured, predicted]) / peak, floor=np.nan)),
                 ("phase, °", phases),
             )
         ]

@@ -63,7 +63,7 @@ def solid_axes(box: np.ndarray, plane: Plane, magnified: float = 1.0) -> list[No
         at = np.zeros(3)
         at[plane.axes] = drawn[sides, plane.axes]
         places = []
-        for value in (*ticks(box[0, axis], box[1, axis], most=3), centre[axis]):
+        for value in (*ticks(box[0, axis], box[1, axis], most=3.9), centre[axis]):
             at[axis] = centre[axis] + magnified * (value - centre[axis])
             places.append((f"{value:g}", at.copy()))
         middle = places.pop()[1]

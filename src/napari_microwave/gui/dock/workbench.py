@@ -18,6 +18,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_microwave.errors import InputError
+from napari_microwave.experiment.plane_waves import AXES
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.gui.canvas.phantom_layers import MEASURED
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
@@ -104,7 +105,10 @@ class Workbench(QWidget):
         if (settings := self.checked_settings()) is not None and self.picker.layer is not None:
             self.inspector.select(None)
             self.presenter.board.layers.begin_anew()
-            self.runner.play_wave(self.picker.layer, settings)
+            # A front that is parallel to the slice would only flash through it.
+            across = AXES[self.presenter.board.plane.normal]
+            view = min(settings.views, key=lambda name: name[1] == across)
+            self.runner.play_wave(self.picker.layer, settings.changed(views=[view]))
 
     def beamform(self) -> None:
         if (settings := self.checked_settings()) is not None and self._scan is not None:
@@ -196,7 +200,7 @@ class Workbench(QWidget):
             "Pause", "Holds a run, or carries on with an unfinished one.", self.pause_or_resume
         )
         self.cancel_button = button("Cancel", "Stops, and keeps the iterates.", self.runner.cancel)
-        self.wave_button = button("Wave", "Plays |E| as the first view crosses.", self.play_wave)
+        self.wave_button = button("Wave", "Plays |E| as a plane wave crosses.", self.play_wave)
         self.radar_button = button(
             "Beamform", "A radar image of a scan: where it scatters, not its ε.", self.beamform
         )
@@ -260,6 +264,7 @@ class Workbench(QWidget):
 
     def _on_phantom(self) -> None:
         layer = self.presenter.board.subject = self.picker.layer
+        self._ring.forget()
         if layer is not None and MEASURED in layer.metadata:
             self.form.settings = layer.metadata[MEASURED].settings
         for key in ("weights", "noise"):  # they belong to a simulation

@@ -120,7 +120,7 @@ def _tops(latest: Iterate, truth: Volumes | None) -> tuple[float, float]:
         permittivity, loss = float(truth.permittivity.max()), float(truth.conductivity.max())
     return (
         round_up(max(permittivity, _LEAST_CONTRAST * scene.background)),
-        round_up(max(loss, _LEAST_S_PER_M)),
+        round_up(max(loss, _LEAST_CONTRAST * scene.background_conductivity, _LEAST_S_PER_M)),
     )
 
 

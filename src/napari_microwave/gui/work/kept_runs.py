@@ -4,6 +4,7 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.inversion.fits import Fit, Traces
 from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 from napari_microwave.solver.simulation import wave_frames
@@ -38,6 +40,7 @@ class KeptRun:
     body: np.ndarray | None = None  # marks all tissue, on the truth's voxels
     measurements: Measurements | None = None
     data: dict[int, Traces | Spectra] = field(default_factory=dict)  # by the iterate's number
+    effects: Effects | None = None  # follows which of the given settings are used
     saved: int = 0  # the iterates that a file holds
     journal: dict[bytes, Fit] = field(default_factory=dict)  # lets a run without a folder resume
     folder: Path | None = None  # receives the outputs, and what a resumption needs
@@ -107,13 +110,15 @@ def advance(run: KeptRun, task: Task) -> None:
     """Takes a run from wherever it stands to its end. Reports activities and iterates."""
     if isinstance(run.subject, Specimen) and run.truth is None:
         task.report(Activity("Placing the phantom"))
-        placed = run.subject.placed(run.settings)
+        run.effects = Effects(run.settings)
+        placed = run.subject.placed(run.settings, run.effects)
         notes = (*placed.notes, *forecast(placed.medium, run.settings).warnings)
         run.result, run.placement = replace(run.result, notes=notes), placed.placement
         run.truth, run.body = placed.medium, placed.body
     elif isinstance(run.subject, Measured) and run.measurements is None:
         task.report(Activity("Checking the scan"))
-        measurements, decided, notes = run.subject.prepared(run.settings)
+        run.effects = Effects(run.settings, stated=run.subject.file.defaults)
+        measurements, decided, notes = run.subject.prepared(run.settings, run.effects)
         run.result = Result(decided, notes=(*notes, *forecast(measurements, decided).warnings))
         run.measurements, run.placement = measurements, Placement.in_own_frame(measurements.scene)
     settings, source = run.settings, run.truth or run.measurements
@@ -126,11 +131,14 @@ def advance(run: KeptRun, task: Task) -> None:
     if run.measurements is None:
         progress(0)
     if run.folder is not None:
-        with Run(run.folder, source, settings, credit=run.credit, notes=run.result.notes) as kept:
+        told: dict[str, Any] = {"credit": run.credit, "notes": run.result.notes}
+        with Run(run.folder, source, settings, effects=run.effects, **told) as kept:
             run.measurements = kept.measurements(progress=progress, cancelled=task.cancelled)
             _collect(run, kept.iterates(cancelled=task.cancelled), task)
         run.saved = len(run.iterates)
         return
+    if run.effects is not None:
+        settings = run.effects.watching(settings)
     if run.measurements is None:
         assert run.truth is not None
         run.measurements = simulate(
@@ -153,7 +161,10 @@ def _collect(run: KeptRun, iterates: Generator[Iterate, None, None], task: Task)
                     run.data = {**run.data, number: iterate.spectra}
                 elif iterate.traces is not None:
                     run.data = {number: iterate.traces}  # megabytes each, so only the latest
-                run.result = run.result.extended(iterate)
+                result = run.result.extended(iterate)
+                run.result = (
+                    run.effects.added_to(result) if iterate.stopped and run.effects else result
+                )
                 task.report(iterate)
 
 

@@ -16,6 +16,7 @@ from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.phantoms.phantom import Phantom
 from napari_microwave.phantoms.regions import select_region
 from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings
 
 _BLANK_VOXELS = 64  # along the longest side of the box round a scan that has no scene
@@ -36,11 +37,16 @@ class Specimen:
     read: Callable[[Settings], Phantom]  # a copy of what the layer holds now, uncropped
     placement: Placement  # of that copy
 
-    def placed(self, settings: Settings) -> PlacedPhantom:
+    def placed(self, settings: Settings, effects: Effects | None = None) -> PlacedPhantom:
         """The part that the settings choose, and where it lies in the viewer."""
         whole = self.read(settings)
-        part = select_region(whole, settings.breast, settings.crop)
-        medium = place(part, settings)
+        if effects is None:
+            part = select_region(whole, settings.breast, settings.crop)
+            medium = place(part, settings)
+        else:
+            part, medium = effects.placed(lambda s: select_region(self.read(s), s.breast, s.crop))
+            # The layer's scale and the viewer's slider have applied these.
+            effects.used |= {"voxel_mm", "slice_axis", "slice_index"}
         voxels, body = medium.scene.voxels, None
         if part.tissues is not None:
             within = np.rint(np.linalg.solve(part.grid.affine, voxels.affine)).astype(int)
@@ -70,9 +76,15 @@ class Measured:
     def __deepcopy__(self, memo: object) -> "Measured":
         return self  # napari copies a layer's metadata with the layer
 
-    def prepared(self, settings: Settings) -> tuple[Measurements, Settings, tuple[str, ...]]:
+    def prepared(
+        self, settings: Settings, effects: Effects | None = None
+    ) -> tuple[Measurements, Settings, tuple[str, ...]]:
         """The measurements, the settings with those that the file decides, and the findings."""
-        measurements = self.file.measurements(settings)
+        if effects is None:
+            measurements = self.file.measurements(settings)
+        else:
+            measurements = effects.input(self.file.measurements)
+            effects.used.add("polarisation")  # by reading the file
         settings = self.file.decided(measurements, settings)
         return measurements, settings, findings(measurements, settings)
 
