@@ -2,7 +2,7 @@
 
 xvfb-run -a -s "-screen 0 1920x1080x24" python scripts/make_screenshot.py [--set KEY=VALUE]
 
-With --scan FILE it makes workbench-scan.png instead, from a Touchstone scan with its companions.
+With --scan FILE it makes workbench-scan.png instead, such as from sample:scan.
 """
 
 import argparse
