@@ -75,7 +75,6 @@ class Chart(pg.PlotWidget):
         for side, title in self._titles.items():
             self.getAxis(side).setTextPen(self._ink)
             self.setLabel(side, title, color=self._ink, **{"font-size": "8pt"})
-        self.getAxis("bottom").setHeight(35)
 
     def draw(self, curves: Mapping[str, Curve], title: str = "") -> None:
         if list(curves) != list(self.lines) or title != self._title:
