@@ -1,4 +1,4 @@
-"""An image from data that share no scheme, grid, sampling or walls with the inversion."""
+"""An image from data that share no scheme, grid or sampling with the inversion."""
 
 import h5py
 import numpy as np
@@ -10,8 +10,7 @@ from napari_microwave.io.scans.native import describing, foreign_settings
 
 BACKGROUND, PERMITTIVITY, CONDUCTIVITY = 10.0, 25.0, 0.6
 CENTRE_MM, RADIUS_MM = np.array([11.0, -7.0, 4.0]), 18.0
-# Half widths. The data come from open space, and the side walls of the model reflect: the domain is
-# so wide that little of their echo falls within the recording.
+# Half widths.
 DOMAIN_MM, REGION_MM, SAMPLING_MM = 120.0, 36.0, 6.0
 PULSE_NS, PEAK, NOISE = 0.8, 3.0, 0.03
 TIMES_NS = np.arange(0.05, 3.1, 0.031)

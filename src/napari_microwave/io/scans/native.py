@@ -17,6 +17,7 @@ from napari_microwave.io.scenes import SCENE_ENTRIES, read_scene, write_scene
 from napari_microwave.settings import Settings
 
 KIND, FORMAT_VERSION = "measurements", 2
+_OPEN_STEP_MM = 5.0
 
 
 def write_measurements(
@@ -109,7 +110,13 @@ def foreign_settings(path: str | Path) -> Settings:
         if "scan" in root:
             return _in_its_liquid(root, scan_settings(read_scan(root.group("scan"))))
         background = float(np.clip(root.number("background_permittivity"), 1, 100))
+        shortest = np.diff(root.array("domain_mm", (2, 3)), axis=0).min()
+        mirrors = root.text("walls", "reflecting" if "format" in root else "") == "reflecting"
     tissue = Settings.from_preset("tissue")
+    if not mirrors:
+        # Real tissue has poles, and a solve in open space is dear, so the first mesh is coarser.
+        step = _OPEN_STEP_MM if shortest >= 20 * _OPEN_STEP_MM else tissue.sampling_mm
+        tissue = tissue.changed(dispersion="tissue", sampling_mm=step, refined_iterations=4)
     ratio = tissue.background_permittivity / background
     return tissue.changed(
         permittivity_min=min(tissue.permittivity_min * ratio, 1.0),
