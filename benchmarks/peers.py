@@ -4,8 +4,9 @@ It needs the dependency group `peers` and a C compiler, and installs nothing. Ru
 machine: OpenMP loses far more than we do when a core is shared.
 
 All solvers get the same grid, time steps, float32, two threads, a lit face as source and the far
-face as receivers. Lossy tissue fills Ω_IN. They run in turn, compiled beforehand, and medians are
-compared.
+face as receivers. Lossy tissue fills Ω_IN. Every node takes every step: our skipping
+of the planes ahead of the wave front is off, and its saving is reported apart. They run in turn,
+compiled beforehand, and medians are compared.
 
 Devito solves our vector equation, σ∫E and boundaries included, by central differences, whose mixed
 derivatives are cheaper than ours. It gets the fastest of two formulations and six block shapes.
@@ -85,7 +86,9 @@ class Problem:
 
 
 class Ours:
-    def __init__(self, problem):
+    """Unless `skipping`, a silent source on the far face makes every step sweep every node."""
+
+    def __init__(self, problem, skipping=False):
         grid = problem.grid
         self._solver = Solver(problem.discretisation, threads=THREADS)
         self._solver.set_medium(
@@ -96,6 +99,9 @@ class Ours:
         kicks = np.trim_zeros(problem.kicks.astype(np.float32), "b")
         values = np.zeros((len(kicks), 3, len(lit)), np.float32)
         values[:, 1] = np.outer(kicks, mass)
+        if not skipping:
+            lit = np.vstack([lit, self._receivers[:1]])
+            values = np.pad(values, ((0, 0), (0, 0), (0, 1)))
         self._load = Load(0, lit, values)
 
     def forward(self, stride=0):
@@ -290,6 +296,8 @@ def compare_with_devito(nodes, repeats):
     theirs = min((Devito(problem, split) for split in (True, False)), key=Devito.tune)
     our_time, their_time = medians_in_turn(ours.forward, theirs.forward, repeats)
 
+    skipping, whole = medians_in_turn(Ours(problem, skipping=True).forward, ours.forward, repeats)
+
     incident = Ours(Problem.with_tissue(nodes, contrast=0)).forward()
     # The mixed derivatives differ, so the scattered fields agree to second order in the step.
     bar = 0.02 * (48 / nodes) ** 2
@@ -299,6 +307,7 @@ def compare_with_devito(nodes, repeats):
     return {
         f"forward_vs_devito_{nodes}": their_time / our_time,
         f"forward_seconds_{nodes}": our_time,
+        f"saved_by_skipping_{nodes}": 1 - skipping / whole,
         f"devito_seconds_{nodes}": their_time,
         f"devito_scattered_difference_{nodes}": difference,
         f"steps_{nodes}": problem.discretisation.steps,
@@ -364,7 +373,7 @@ def peak_arithmetic():
 
 def machine_shares(nodes, forward_seconds, bandwidth, peak):
     discretisation = Problem.with_tissue(nodes).discretisation
-    i0, i1, j0, j1 = discretisation.fem_rows
+    (i0, i1), (j0, j1) = discretisation.fem_rows
     total, elements = prod(discretisation.mesh.grid.shape), (i1 - i0) * (j1 - j0) * nodes
     rate = discretisation.steps / forward_seconds
     flops = ELEMENT_FLOPS * elements + DIFFERENCE_FLOPS * (total - elements)

@@ -7,7 +7,7 @@ ORDERS = np.arange(-30, 31)
 
 
 def _coefficients(omega, shells, upright):
-    """(order,): the outgoing wave for each regular one. `shells` is (radius, ε), innermost first."""
+    """(order,): the outgoing wave for each regular one. `shells` is (radius, ε), from inside."""
     ratio, inner = None, None
     for radius, permittivity in shells:
         k = omega * np.sqrt(permittivity + 0j)

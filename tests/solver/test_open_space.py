@@ -195,9 +195,12 @@ def test_taylor_remainder_has_slope_two(dimensions, depth, liquid, unknown):
     )
     load = noise_load(solver, lit, steps=10)
 
+    solver.set_medium(*(medium - 0.2))
+    data = solver.forward(load, heard)
+
     def value(at, stride=0):
         solver.set_medium(*at)
-        traces = solver.forward(load, heard, stride)
+        traces = solver.forward(load, heard, stride) - data
         return 0.5 * np.sum(np.square(traces, dtype=float)), traces
 
     start, traces = value(medium, stride=1)
@@ -207,7 +210,7 @@ def test_taylor_remainder_has_slope_two(dimensions, depth, liquid, unknown):
     slope = np.vdot(gradient, direction)
     ahead, behind = (value(medium + h * direction)[0] for h in (0.02, -0.02))
     assert (ahead - behind) / 0.04 == pytest.approx(slope, rel=2e-3)
-    sizes = 0.08 / 1.6 ** np.arange(4)
+    sizes = 0.1 / 1.6 ** np.arange(4)
     remainders = [abs(value(medium + h * direction)[0] - start - h * slope) for h in sizes]
     assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
 
