@@ -18,6 +18,8 @@ keys are refused. [method.md](method.md) explains the scaled units.
 | `multiview` | the default: the paper's scaling, known σ, six views, receivers on both faces |
 | `paper` | the paper's experiment: one view, the transmitted face, conjugate gradients |
 | `tissue` | physical units and measured tissue values, skin included; ε and σ are both unknown |
+| `scanner` | 40 dipoles in a bowl of lossy liquid, in open space; Debye tissue; Gauss-Newton |
+| `ring` | the same in 2D: one slice in a ring of 24 antennas |
 
 The tables give the value in `multiview`, then the presets that differ.
 """

@@ -97,9 +97,10 @@ class Discretisation:
         rim = np.arange(len(self.layout.rim))
         outermost = rim < self.layout.starts[min(1, self.mesh.depth), FIRST_RIM]
         strength = min(self.duration / _FULLY_DAMPED_DURATION, 1)
-        # Beside an ε far below 1, the lagging term would itself overshoot.
-        lowest = (self.time_step / COURANT) ** 2 * sum(h**-2 for h in self.mesh.grid.step)
-        strength *= min(lowest / _FULLY_DAMPED_PERMITTIVITY, 1) ** 1.5
+        if self.mesh.grid.layers:
+            # A scanner's liquid lies far above fat, where the lagging term would itself overshoot.
+            lowest = (self.time_step / COURANT) ** 2 * sum(h**-2 for h in self.mesh.grid.step)
+            strength *= min(lowest / _FULLY_DAMPED_PERMITTIVITY, 1) ** 1.5
         return strength * np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
 
     @cached_property
