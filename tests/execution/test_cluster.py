@@ -14,9 +14,10 @@ import tomli_w
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 from references import tiny_run
+from references.small_runs import ball_medium
 from references.tiny_run import SETTINGS
 
-from napari_microwave import Cancelled, InputError, Result, reconstruct, score
+from napari_microwave import Cancelled, InputError, Result, Settings, reconstruct, score, simulate
 from napari_microwave.cli import main
 from napari_microwave.execution import cluster as module
 from napari_microwave.execution.cluster import WorkerLane, shares
@@ -215,3 +216,12 @@ def test_without_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"napari-microwave\[cluster\]"):
         next(reconstruct(tiny_run.measurements(), SETTINGS.changed(scheduler="unused")))
+
+
+def test_scan_between_antennas_gives_the_same_image_as_with_threads(client):
+    here = Settings.from_preset("ring", antenna_count=8, sampling_mm=5, iterations=1, threads=1)
+    data = simulate(ball_medium(here, permittivity=25), here)
+    there = here.changed(scheduler=client.scheduler.address)
+    ours, theirs = (Result.collect(reconstruct(data, s), s).final for s in (here, there))
+    assert ours.level == 1
+    assert_array_equal(theirs.nodal_permittivity, ours.nodal_permittivity)

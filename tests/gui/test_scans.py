@@ -121,3 +121,19 @@ def test_a_ring_images_the_painted_slice_on_show(workbench, settle):
     viewer.dims.roll()
     settle(workbench)
     assert viewer.dims.order[0] == 1
+
+
+def test_the_scanner_preset_puts_the_phantom_in_an_array_and_runs(workbench, settle):
+    workbench.form.settings = Settings.from_preset(
+        "scanner", antenna_count=6, sampling_mm=12, band_ghz=(0.5, 0.7), iterations=1, algorithm=3,
+        threads=1,
+    )  # fmt: skip
+    settle(workbench)
+    drawn = workbench.previewer.picture.preview.antennas
+    workbench.run_button.click()
+    settle(workbench)
+    run = workbench.inspector.run
+    np.testing.assert_allclose(drawn.positions_mm, run.measurements.scan.antennas.positions_mm)
+    assert run.result.final.misfit < run.result.iterates[0].misfit
+    shown = workbench.viewer.layers["Permittivity"].data
+    np.testing.assert_array_equal(shown, run.result.final.permittivity())
