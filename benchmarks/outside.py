@@ -37,6 +37,7 @@ RODS = {
     "dielTM_dec8f.txt": {"plastic": (1.4, 26.2, 15)},
 }
 INSET_MM = 5
+QUICK = "refinements=0", "stage_reduction=0.2"
 
 
 def reconstructed(folder, *arguments):
@@ -155,7 +156,7 @@ def images(out, pictures):
 
 
 def faults(out, pictures):
-    """On the first mesh alone, beside the first column of `images`."""
+    """On the first mesh alone, and with short stages."""
     data = REAL_DATA / "scanner" / "exam08"
     antennas = mw.load_scan(data / "scan.s40p", antennas=data / "antennas.csv").antennas
     moves = np.random.default_rng(0).standard_normal((len(antennas), 3))
@@ -164,6 +165,7 @@ def faults(out, pictures):
     misplaced = replace(antennas, positions_mm=antennas.positions_mm + moves)
     mw.write_antennas(out / "misplaced.csv", misplaced, overwrite=True)
     cases = {
+        "no fault": ((), {}),
         "liquid 10 % high": ((), {"liquid": (11, 0.165)}),
         "liquid 10 % low": ((), {"liquid": (9, 0.135)}),
         "each antenna 2 mm off": ((), {"antennas": out / "misplaced.csv"}),
@@ -171,9 +173,7 @@ def faults(out, pictures):
     }
     print_header("exam08 with", "ε, σ", "explained", "warnings")
     for number, (name, (settings, changes)) in enumerate(cases.items()):
-        summary, result = scanner(
-            out / f"fault{number}", "exam08", "refinements=0", *settings, **changes
-        )
+        summary, result = scanner(out / f"fault{number}", "exam08", *QUICK, *settings, **changes)
         errors = blurred_errors(result.final, data)
         print_row(name, errors, str(summary["explained"]), len(summary["warnings"]))
 

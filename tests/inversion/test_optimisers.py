@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from napari_microwave.inversion.optimisers import OPTIMISERS
+from napari_microwave.inversion.optimisers import OPTIMISERS, scaled_minimum
 
 pytestmark = pytest.mark.parametrize("minimise", OPTIMISERS.values(), ids=OPTIMISERS)
 
@@ -24,7 +24,12 @@ def least_squares(scale):
     return evaluate
 
 
-def descend(minimise, function, start, hope=1.0):
+def descend(minimise, function, start, hope=1.0, surrogate=None):
+    def newton_point(at):
+        model, diagonal = surrogate or least_squares(1), np.square(MATRIX).sum(axis=0)
+        return np.clip(scaled_minimum(model, model(at.x), (LOWER, UPPER), diagonal).x, LOWER, UPPER)
+
+    function.newton_point = newton_point
     return minimise(function, function(start), (LOWER, UPPER), hope)
 
 
@@ -42,7 +47,7 @@ def test_ends_at_once_in_a_minimum(minimise):
     def uphill(x):
         return SimpleNamespace(x=x, value=x.sum(), gradient=np.ones(20))
 
-    assert len(list(descend(minimise, uphill, LOWER))) == 1
+    assert len(list(descend(minimise, uphill, LOWER, surrogate=uphill))) == 1
 
 
 def test_an_error_passes_through_and_leaves_no_thread(minimise):

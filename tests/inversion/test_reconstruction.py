@@ -53,7 +53,8 @@ def test_iterates_tell_the_story_of_the_run(result):
 
 
 def test_measurements_hold_no_truth(data):
-    assert {field.name for field in fields(data)} == {"scene", "views", "known_conductivity"}
+    names = {"scene", "views", "known_conductivity", "scan"}
+    assert {field.name for field in fields(data)} == names
     other = ball_medium(SETTINGS, permittivity=5, conductivity=0).scene
     assert np.array_equal(other.region_mm, data.scene.region_mm)
 
@@ -122,8 +123,11 @@ def test_cancelled_run_resumes_from_its_journal(data, result):
         run(data, SETTINGS, journal=journal, cancelled=lambda: len(journal) >= 9)
     resumed = run(data, SETTINGS, journal=journal)
     assert np.array_equal(resumed.final.nodal_permittivity, result.final.nodal_permittivity)
-    # With everything on record, no solve is left to notice the flag.
-    assert run(data, SETTINGS, journal=journal, cancelled=lambda: True).final.stopped
+    # With every fit on record, only the verdict's solves are left to notice the flag.
+    replayed = []
+    with pytest.raises(Cancelled):
+        replayed.extend(reconstruct(data, SETTINGS, journal=journal, cancelled=lambda: True))
+    assert [it.misfit for it in replayed] == [it.misfit for it in result.iterates[:-1]]
 
 
 def test_missing_conductivity_is_explained(data):

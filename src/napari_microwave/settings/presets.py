@@ -51,7 +51,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "stagnation": 0.008,
         "refined_share": 0.5,
     },
-    "scanner": _ANTENNAS | {"sources": "bowl"},
+    "scanner": _ANTENNAS | {"sources": "bowl", "stage_reduction": 0.07, "beta": 0.45},
     "ring": _ANTENNAS
     | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0, "refined_iterations": 2},
 }

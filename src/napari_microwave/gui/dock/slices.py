@@ -23,8 +23,10 @@ class RingSlice:
     def follow(self) -> None:
         """Call it whenever the board has settled."""
         picture, plane = self._board.picture, self._board.plane
-        placed = picture.preview.phantom if isinstance(picture, SetupPicture) else None
-        if picture is None or placed is None or placed.part_shape[2] == 1:
+        if not isinstance(picture, SetupPicture):
+            return
+        placed = picture.preview.phantom
+        if placed is None or placed.part_shape[2] == 1:
             return
         site, fields = picture.site, self._form.fields
         if site.thin is None:

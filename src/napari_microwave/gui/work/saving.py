@@ -69,7 +69,7 @@ def write_tissues(phantom: Phantom, path: Path) -> None:
     """In labels that prove their convention, so that the file opens without a question."""
     tissues = phantom.tissues
     assert tissues is not None
-    present = [Tissue(code) for code in np.flatnonzero(np.bincount(tissues.ravel()))]
+    present = [Tissue(int(code)) for code in np.flatnonzero(np.bincount(tissues.ravel()))]
     if path.suffix.lower() == ".npz":
         arrays = {"tissues": tissues}
         if phantom.fraction is not None and Tissue.BENIGN not in present:
