@@ -15,6 +15,8 @@ ANTENNA_CELLS = 2
 """The mesh steps round an antenna over which it is spread."""
 
 _HAIR_MM = 1e-3  # dipoles need no room between Ω_IN and the absorbing layers
+# Horns depart from dipoles in a way that a rough image can mimic, and rods are plain.
+_RODS_SMOOTHNESS = 25.0
 _BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
 _NODES_A_WAVELENGTH = {False: 9.48, True: 12.0}  # in the liquid, by `Scan.flat`
 
@@ -30,6 +32,7 @@ def scan_settings(scan: Scan) -> Settings:
             background_conductivity=0,
             dispersion="none",
             bounds="relative",
+            smoothness=_RODS_SMOOTHNESS,
         )
     else:
         highest = min(highest, max(_BREAST_BAND_GHZ, 2 * lowest))
