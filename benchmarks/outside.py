@@ -206,7 +206,9 @@ def forward(out, pictures):
         permittivity, conductivity = medium.on(mesh)
         model = [permittivity, observed.materials.static_conductivity(permittivity, conductivity)]
         model = np.where(observed.free(mesh), model, observed.materials.empty(1)).astype(np.float32)
-        spectra = views.fit(observed.first_stages(discretised(mesh, observed))[-1], model).spectra
+        spectra = views.fit(
+            observed.refined_stage(discretised(mesh, observed), model, None), model
+        ).spectra
         if not mesh.depth:
             print_header("mesh", *(f"{frequency:g} GHz" for frequency in spectra.frequencies_ghz))
         wrong = np.linalg.norm(spectra.predicted - spectra.measured, axis=1)

@@ -88,13 +88,15 @@ def _row_ends(grid: Coarse) -> Pointer:
 
 
 @inlined
-def _difference_row(grid: Coarse, now: int, i: int, j: int, span: Range) -> None:
+def _difference_row(grid: Coarse, now: int, i: int, j: int, span: Range, relaxing: bool) -> None:
     s, b, ends, rows = _state(grid, now, False), grid.liquid, _row_ends(grid), _rows(grid, i, j)
     n, face = s.n, grid.absorption[X, i] + grid.absorption[Y, j] + b.loss
     for k in range(span[0], span[1], LANES):
         at, damping = rows[0] + k, load(ends, k) + face
         force = scheme.laplacian(s.now, rows, k, n, grid.weights)
-        if b.pole == 0:
+        if not relaxing:
+            new = scheme.leapfrog(load3(s.now, at, n), load3(s.old, at, n), force, 1.0, damping)
+        elif b.pole == 0:
             new = scheme.leapfrog(load3(s.now, at, n), load3(s.old, at, n), force, b.eps, damping)
         else:
             new, _ = nodes.relaxing_leapfrog(s, at, force, b.eps, damping, b.pole, b.decay)
@@ -138,31 +140,38 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
     _, ny, nz = grid.shape
     n, now, span = grid.fields.shape[2], step % 2, (box[Z_START], box[Z_STOP])
     first, stop = max(first, box[Y_START]), min(stop, box[Y_STOP])
-    (i0, _), (j0, j1) = grid.fem_rows
+    (i0, i1), (j0, j1) = grid.fem_rows
     i0, j0, j1 = max(i0, box[X_START]), max(j0, box[Y_START]), min(j1, box[Y_STOP])
     field, new = coarse_buffer(grid, FIELD + now), coarse_buffer(grid, FIELD + 1 - now)
     if not len(grid.layers.memory):  # behind absorbing layers a row may as well end in zeros
         for j in range(first, stop):
             _mirror_ends(field, ORIGIN + (i * ny + j) * grid.pitch, nz, n)
-    for j in range(first, stop):
-        ends = address(grid.fem_spans, 2 * (i * ny + j))
-        start = min(max(ends[0], span[0]), span[1])
-        inner = start, max(min(ends[1], span[1]), start)
-        for outer in ((span[0], inner[0]), (inner[1], span[1])):
-            if outer[0] < outer[1]:
-                _difference_row(grid, now, i, j, outer)
-        if inner[0] == inner[1]:
-            continue
-        before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
-        taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j)
-        if solve.adjoint and grid.liquid.relaxing:
-            _adjoint_row(grid, now, taped, rows, inner, True)
-        elif solve.adjoint:
-            _adjoint_row(grid, now, taped, rows, inner, False)
-        elif grid.liquid.relaxing:
-            _forward_row(grid, now, taped, rows, inner, True)
-        else:
-            _forward_row(grid, now, taped, rows, inner, False)
+    # Two loops, so that the plain one keeps its registers to itself.
+    if grid.liquid.relaxing:
+        for j in range(first, stop):
+            ends = address(grid.fem_spans, 2 * (i * ny + j))
+            start = min(max(ends[0], span[0]), span[1])
+            inner = start, max(min(ends[1], span[1]), start)
+            for outer in ((span[0], inner[0]), (inner[1], span[1])):
+                if outer[0] < outer[1]:
+                    _difference_row(grid, now, i, j, outer, True)
+            before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
+            taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j)
+            if solve.adjoint:
+                _adjoint_row(grid, now, taped, rows, inner, True)
+            else:
+                _forward_row(grid, now, taped, rows, inner, True)
+    else:
+        for j in range(first, stop):
+            if not (i0 <= i < i1 and j0 <= j < j1):
+                _difference_row(grid, now, i, j, span, False)
+                continue
+            before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
+            taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j)
+            if solve.adjoint:
+                _adjoint_row(grid, now, taped, rows, span, False)
+            else:
+                _forward_row(grid, now, taped, rows, span, False)
     if len(grid.layers.memory):
         fields = field, new, coarse_buffer(grid, CURRENT), grid.liquid.pole != 0
         mobility = np.float32(1) / (grid.liquid.eps + grid.liquid.loss + grid.liquid.pole)

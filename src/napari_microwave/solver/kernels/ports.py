@@ -22,9 +22,10 @@ def exchange(
         for entry in range(driven[0], driven[1]):
             at = entries[ENTRY_COLUMNS * entry + place]
             column = entries[ENTRY_COLUMNS * entry + VALUE_COLUMN]
-            for component in range(3):
-                value = values[column + component * source.stride]
-                u[at + component * n] += value * gains[3 * entry + component]
+            x = u[at] + values[column] * gains[3 * entry]
+            y = u[at + n] + values[column + source.stride] * gains[3 * entry + 1]
+            z = u[at + 2 * n] + values[column + 2 * source.stride] * gains[3 * entry + 2]
+            u[at], u[at + n], u[at + 2 * n] = x, y, z
     sample = solve.itinerary[step, RECORDED]
     if sample >= 0:
         entries = address(record.entries, 0)
