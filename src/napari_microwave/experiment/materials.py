@@ -6,7 +6,7 @@ from math import pi
 import numpy as np
 
 from napari_microwave.experiment.scene import Scene
-from napari_microwave.phantoms.dielectrics import RELAXATION_PS
+from napari_microwave.phantoms.dielectrics import RELAXATION_PS, tissue_line
 from napari_microwave.settings import SettingError, Settings
 
 _FAT, _TUMOUR = 3.5, 62.0  # the range of ε in tissue
@@ -40,6 +40,7 @@ class Materials:
     omega: float  # where values are reported
     tissue_poles: bool
     bounds: tuple[float, float]  # of a model's ε
+    tissue_line: float = 0.0  # S/m that tissue gains for each unit of ε; 0 if σ is not tied to ε
 
     @classmethod
     def of(cls, scene: Scene, settings: Settings) -> "Materials":
@@ -62,7 +63,11 @@ class Materials:
         if settings.bounds == "tissue":
             bounds = min(_FAT / scene.background, 1.0), max(_TUMOUR / scene.background, 1.2)
         liquid = Debye(1 - real, static, pole, tau)
-        return cls(scene.background, scene.conductivity_unit, liquid, omega, tissue_poles, bounds)
+        line = _TISSUE_LINE if tissue_poles else 0.0
+        if settings.tie_conductivity and not tissue_poles:
+            line = tissue_line(settings.frequency_ghz)
+        units = scene.background, scene.conductivity_unit
+        return cls(*units, liquid, omega, tissue_poles, bounds, line)
 
     @property
     def lowest_permittivity(self) -> float:
@@ -125,10 +130,10 @@ class Materials:
 
         It is a line through the liquid, so that the empty scene departs from it nowhere.
         """
-        if not self.tissue_poles:
+        if not self.tissue_line:
             flat = np.zeros_like(permittivity)
             return flat + self.liquid.conductivity, flat
-        slope = _TISSUE_LINE * self.background / self.conductivity_unit
+        slope = self.tissue_line * self.background / self.conductivity_unit
         (pole, pole_slope), loss = self._pole(permittivity), self._loss_share
         line = self.liquid.conductivity + slope * (permittivity - 1)
         return line - loss * (pole - self.liquid.pole), slope - loss * pole_slope

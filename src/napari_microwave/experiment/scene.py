@@ -129,25 +129,24 @@ class Scene:
         """(world axis, array axis): unit vectors."""
         return self.voxels.affine[:3, :3] / self.voxels.spacing_mm
 
-    def grid(self, sampling_mm: float) -> Grid:
-        """It has two axes if the scene is flat."""
+    def grid(self, sampling_mm: float, margin: int = MIN_MARGIN) -> Grid:
+        """It has two axes if the scene is flat. Mirrors must be `margin` cells from Ω_IN."""
         axes = slice(2 if self.flat else 3)
         cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)[axes]
         step = self.size[axes] / cells
         first, last = np.rint(self.to_scaled(self.region_mm)[:, axes] / step)
         layers = _LAYERS[len(cells)] if self.walls == "absorbing" else 0
-        margin = 0 if layers else MIN_MARGIN
         if (last <= first).any():
             raise InputError(
                 f"The imaged region is thinner than a mesh step of {sampling_mm:g} mm. Lower "
                 "`sampling_mm`, or check that lengths are in mm."
             )
-        if min(first.min(), (cells - last).min()) < margin:
+        if min(first.min(), (cells - last).min()) < (0 if layers else margin):
             gap = np.abs(self.domain_mm - self.region_mm)[:, axes].min()
             raise InputError(
                 f"The imaged region comes within {gap:.3g} mm of the domain's boundary, but a mesh "
-                f"of {sampling_mm:g} mm needs {MIN_MARGIN} steps there. Set `sampling_mm` to "
-                f"{gap / MIN_MARGIN:.3g} or less."
+                f"of {sampling_mm:g} mm needs {margin} steps there. Set `sampling_mm` to "
+                f"{gap / margin:.3g} or less."
             )
         counts = cells + 1 + 2 * layers, first + layers, last - first + 1
         shape, start, inner = (tuple(n.astype(int).tolist()) for n in counts)

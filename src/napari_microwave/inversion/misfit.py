@@ -5,7 +5,7 @@ from math import pi
 
 import numpy as np
 
-from napari_microwave.experiment.materials import Materials
+from napari_microwave.experiment.materials import Debye, Materials
 from napari_microwave.experiment.measurements import View
 from napari_microwave.experiment.plane_waves import PlaneWave, incident_traces
 from napari_microwave.experiment.scene import Scene
@@ -32,6 +32,7 @@ class Stage:
     materials: Materials
     tallied: bool = False  # each view then gives a `Tally` in place of its `Fit`
     rough: "Rough[Stage] | None" = None  # where a coarser grid serves
+    stands_in: bool = False  # it is on such a grid, whose error in the empty scene is taken out
 
     @property
     def width(self) -> float:
@@ -142,16 +143,21 @@ class ViewMisfit:
         self._target = self._smoothed = along_time(data_smoother, view.field.transpose(0, 2, 1))
         self._smoothed.flags.writeable = False  # every iterate of the stage shares it
         empty = view.empty_field if stage.calibrate else None
-        if empty is not None or mesh.grid.layers:
+        # In open space the model's incident wave never leaves Ω_FEM. Between mirrors the exact
+        # wave is known only in a lossless liquid, which the absorbing faces let out whole.
+        lossless = stage.materials.liquid == Debye()
+        exactly = mesh.grid.layers or (stage.stands_in and lossless and empty is None)
+        if empty is not None or exactly:
             solver.set_medium(*stage.materials.medium(stage.materials.empty(mesh.size)))
             modelled = expected = measured = self._predict(solver, stride=0)
-            if mesh.grid.layers:
-                # In open space the model's incident wave never leaves Ω_FEM.
+            if exactly:
                 liquid, times = stage.materials.liquid, discretisation.times
                 exact = incident_traces(view.source, scene, liquid, view.positions_mm, times)
-                expected = measured = along_time(self._smoother, exact[:, view.components])
+                measured = along_time(self._smoother, exact[:, view.components])
+                expected = measured if mesh.grid.layers else modelled
             if empty is not None:
                 measured = along_time(data_smoother, empty.transpose(0, 2, 1))
+            if empty is not None or not mesh.grid.layers:
                 matching = matching_filter(expected[..., view.far], measured[..., view.far])
                 self._smoother, modelled = matching @ self._smoother, along_time(matching, modelled)
             # What the model still gets wrong about the empty scene is taken out of the data.

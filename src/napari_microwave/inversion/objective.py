@@ -59,9 +59,7 @@ class Objective:
         spread = views.observations.spread(stage)
         self._smoothness = settings.smoothness * spread**2 * _ROUGHNESS_WEIGHT
         # Tissue's σ follows its ε closely, and L-BFGS-B finds that far sooner if it is told.
-        self._tied = (
-            materials.tissue_poles and self._speckle is not None and self._unknowns.stop == 2
-        )
+        self._tied = bool(materials.tissue_line and self._speckle and self._unknowns.stop == 2)
         second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if self._tied else 1)
         scales = np.outer([1, second], self._mass[self._free] ** -0.5)
         self._scale = scales[self._unknowns]

@@ -19,7 +19,7 @@ from napari_microwave.mesh.grid import OVERLAP
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.receivers import Receivers
+from napari_microwave.solver.receivers import Receivers, beside_the_image
 from napari_microwave.solver.sites import Sites
 
 _NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh
@@ -28,7 +28,7 @@ _RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave 
 _WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
 _SAMPLED = 0.75  # the narrowest smoothing, over the time step
 _ROUGH_STEPS, _FEWEST_ROUGH_CELLS = (1.5, 2.0), 14
-_ROUGHLY_RESOLVED = 0.7  # like _RESOLVED, on those coarser grids
+_ROUGHLY_RESOLVED = {"absorbing": 0.7, "reflecting": 0.55}  # like _RESOLVED, on those grids
 _TRACE_COPIES = 4  # of one view, in a solve and its smoothing
 
 
@@ -70,16 +70,14 @@ class TraceData:
         widest = max(settings.widest_smoothing * size, narrowest)
         count = ceil(log(widest / narrowest, _NARROWING)) + 1
         stages = [self._stage(discretisation, w) for w in np.geomspace(widest, narrowest, count)]
-        if not grid.layers:
-            return stages
-        # Open space costs several times as much, so wide stages are solved on coarser grids.
-        for ratio in _ROUGH_STEPS:
-            wide = [s for s in stages[:-1] if s.width >= _ROUGHLY_RESOLVED * ratio * cell_time]
+        for ratio in _ROUGH_STEPS if grid.layers or settings.coarse_stages else ():
+            least = _ROUGHLY_RESOLVED[self._scene.walls] * ratio * cell_time
+            wide = [stage for stage in stages[:-1] if stage.width >= least]
             if wide and (coarse := self._coarser(ratio)):
                 means = box_means(grid, coarse.mesh.grid, np.zeros(3))
-                stages[: len(wide)] = [
-                    replace(s, rough=Rough(self._stage(coarse, s.width), means)) for s in wide
-                ]
+                for number, stage in enumerate(wide):
+                    stand_in = replace(self._stage(coarse, stage.width), stands_in=True)
+                    stages[number] = replace(stage, rough=Rough(stand_in, means))
         return stages
 
     def refined_stage(
@@ -122,13 +120,18 @@ class TraceData:
         raise _no_gauss_newton()
 
     def _coarser(self, ratio: float) -> Discretisation | None:
-        """None where the domain has no room for a plane wave to enter such a grid."""
+        """None where such a grid is too small, or has receivers beside its Ω_IN."""
         scene, step = self._scene, ratio * self._settings.sampling_mm
         extent = np.diff(scene.domain_mm, axis=0)[0]
         if extent.min() < _FEWEST_ROUGH_CELLS * step:
             return None
         room = scene.domain_mm + np.outer([OVERLAP, -OVERLAP], extent / np.rint(extent / step))
-        grid = replace(scene, region_mm=np.clip(scene.region_mm, *room)).grid(step)
+        clipped = replace(scene, region_mm=np.clip(scene.region_mm, *room))
+        grid = clipped.grid(step, margin=OVERLAP)
+        if not grid.layers and any(
+            beside_the_image(view.positions_mm, scene, grid).any() for view in self._views
+        ):
+            return None
         return Discretisation.stable(Mesh(grid), self.duration, self.materials.lowest_permittivity)
 
     def _narrowest(self, discretisation: Discretisation) -> float:

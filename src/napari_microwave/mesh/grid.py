@@ -7,7 +7,7 @@ OVERLAP = 2
 """Cells of Ω_OUT round Ω_IN. They belong to both schemes, are empty, and are never refined."""
 
 MIN_MARGIN = OVERLAP + 2
-"""The fewest cells between Ω_IN and the end of the grid."""
+"""The fewest cells between Ω_IN and the end of a grid that may be refined."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Grid:
 
     def __post_init__(self) -> None:
         for nodes, start, inner in zip(self.shape, self.inner_start, self.inner_shape, strict=True):
-            if inner < 2 or min(start, nodes - start - inner) < MIN_MARGIN:
-                raise ValueError(f"Ω_IN needs one cell, and {MIN_MARGIN} more on each side: {self}")
+            if inner < 2 or min(start, nodes - start - inner) < OVERLAP:
+                raise ValueError(f"Ω_IN needs one cell, and {OVERLAP} more on each side: {self}")
 
     @classmethod
     def around(

@@ -162,6 +162,12 @@ BOUNDING_CURVES = {
 }
 
 
+def tissue_line(frequency_ghz: float) -> float:
+    """The S/m that tissue gains for each unit of ε, from fat to gland."""
+    rise = np.subtract(*(CURVES[key].at(frequency_ghz) for key in ("gland_median", "fat_median")))
+    return float(rise[1] / rise[0])
+
+
 def tissue_curves(
     tissue: Tissue, table: TissueTable | None = None, *, named_curves: bool = False
 ) -> tuple[ColeCole, ColeCole]:

@@ -9,6 +9,9 @@ class InversionSettings(Group):
     # fmt: off
     conductivity: Literal["known", "unknown"] = setting(
         "known", "inversion", "", "Whether σ is given, or reconstructed with ε.")
+    tie_conductivity: bool = setting(
+        False, "inversion", "", "Seeks an unknown σ as its departure from what tissue of that ε "
+        "has at `frequency_ghz`. Dispersive tissue is always sought so.")
     optimiser: Literal["lbfgsb", "cg", "gauss-newton"] = setting(
         "lbfgsb", "inversion", "", "L-BFGS-B, the paper's projected Fletcher-Reeves CG, or for "
         "a scan between antennas Gauss-Newton.")
@@ -35,6 +38,9 @@ class InversionSettings(Group):
     widest_smoothing: float = setting(
         0.16, "inversion", "× size", "The first stage's smoothing, over the time that a wave takes "
         "to cross Ω_IN.", gt=0, le=1)
+    coarse_stages: bool = setting(
+        True, "inversion", "", "Between mirrors, solves the widely smoothed stages on coarser "
+        "grids. In open space they always are.")
     stop_at_noise: bool = setting(
         True, "inversion", "", "Ends a stage, and refining, once noise explains the residual.")
     stage_reduction: float = setting(

@@ -75,13 +75,13 @@ class Settings(
         """Keys that `text` lacks come from `preset`, or else from the preset that it names.
 
         But a key that is newer than the text takes the value that changes nothing. A text that
-        states no version counts as the first.
+        states no version was written by hand, and means today's presets.
         """
         try:
             given = tomllib.loads(text.removeprefix("\ufeff"))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"the settings are not TOML: {error}. Correct that line.") from None
-        version = readable_version(given.pop("format_version", 1), FORMAT_VERSION)
+        version = readable_version(given.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
         if preset is not None:
             given["preset"] = preset
         # A text is at least as new as its preset.

@@ -44,6 +44,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "frequency_ghz": 1.5,
         "noise": 0.03,
         "conductivity": "unknown",
+        "tie_conductivity": True,
+        "logarithmic": True,
         "permittivity_min": 0.8,
         "permittivity_max": 12.0,
         "iterations": 60,

@@ -31,14 +31,12 @@ class Receivers:
         index, last = np.round(points / grid.step, 4), np.subtract(grid.shape, 1 + 2 * grid.layers)
         outside = ((index < 0) | (index > last)).any(axis=1)
         _refuse(outside, positions_mm, "outside the domain", "Widen it, or correct the positions.")
+        if not grid.layers:
+            remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
+            wrong = beside_the_image(positions_mm, scene, grid)
+            _refuse(wrong, positions_mm, "in or beside the imaged region", remedy)
         corners, shares = interpolation(grid, points, order=3 if grid.layers else 1)
         used = shares != 0
-        if not grid.layers:
-            inner = corners - grid.inner_start
-            in_fem = ((inner > -OVERLAP) & (inner < np.add(grid.inner_shape, 1))).all(axis=2)
-            remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
-            wrong = (in_fem & used).any(axis=1)
-            _refuse(wrong, positions_mm, "in or beside the imaged region", remedy)
         nodes, columns = np.unique(corners[used], axis=0, return_inverse=True)
         if len(nodes) == len(index) == used.sum():
             return cls(corners[used], None, components)
@@ -60,6 +58,15 @@ class Receivers:
         field = np.zeros((len(traces), 3, len(self.nodes)), traces.dtype)
         field[:, self.components] = traces
         return field
+
+
+def beside_the_image(positions_mm: np.ndarray, scene: Scene, grid: Grid) -> np.ndarray:
+    """(receiver,): marks those that would read the interior of Ω_FEM, between mirrors."""
+    points = scene.to_scaled(positions_mm)[:, : grid.dimensions]
+    corners, shares = interpolation(grid, points, order=1)
+    inner = corners - grid.inner_start
+    in_fem = ((inner > -OVERLAP) & (inner < np.add(grid.inner_shape, 1))).all(axis=2)
+    return (in_fem & (shares != 0)).any(axis=1)
 
 
 def _along_last_axis(matrix: sparse.sparray, array: np.ndarray) -> np.ndarray:
