@@ -50,11 +50,16 @@ def measured_run(data, settings):
     return result, seconds - sum(bookkeeping), records
 
 
+def local_cluster(workers):
+    """On loopback, with one thread a worker."""
+    options = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    return LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", **options)
+
+
 def round_trip():
     """Seconds for an empty task on loopback."""
-    options = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", **options) as cluster,
+        local_cluster(1) as cluster,
         closing(Scheduler(cluster.scheduler_address, lambda: False)) as scheduler,
     ):
 

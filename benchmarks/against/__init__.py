@@ -1,0 +1,1 @@
+"""The comparisons that peers.py runs: one module a peer, and what they share."""
