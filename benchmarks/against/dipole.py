@@ -32,10 +32,8 @@ def difference(found, expected):
 
 def smooth_ball(breast):
     """In the place of the breast: a Debye ball that rises gently to ε = 25 and 0.6 S/m."""
-    scene = breast.scene
-    offsets = np.moveaxis(np.indices(scene.voxels.shape), 0, -1) - np.argwhere(
-        breast.occupied
-    ).mean(0)
+    scene, middle = breast.scene, np.argwhere(breast.occupied).mean(axis=0)
+    offsets = np.moveaxis(np.indices(scene.voxels.shape), 0, -1) - middle
     radii = np.linalg.norm(offsets * scene.voxels.spacing_mm, axis=-1) / BALL_RADIUS_MM
     bump = np.cos(np.pi / 2 * np.minimum(radii, 1), dtype=np.float32) ** 2
     return Medium(scene, scene.background + 15 * bump, scene.background_conductivity + 0.45 * bump)

@@ -4,7 +4,7 @@ It gets our Ω, pulse and length of recording. Its grid is shifted so that an ed
 transmitter, and each edge has the mean of the tissue round it, by the rule that our nodes follow.
 
 Only its time loop is timed. Its field is read out as ours is, with the clock stopped: the same
-Fourier sum and the same reciprocity. Its own receivers would need a recording twice as long.
+Fourier sum and the same reciprocity. Its own receivers would need a longer recording.
 """
 
 import logging
