@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import TypeVar
 
 from napari_microwave.execution.machine import usable_cores
@@ -27,11 +28,17 @@ def share_cores(settings: Settings, views: int) -> tuple[int, int]:
 def side_by_side(
     work: Callable[[Lane, int], Outcome], lanes: Sequence[Lane], views: int
 ) -> list[Outcome]:
-    """`work(lane, view)` for each view, in a thread a lane. A view always meets the same lane."""
+    """`work(lane, view)` for each view, on whichever lane is free: a busy machine slows some."""
+    free: SimpleQueue[Lane] = SimpleQueue()
+    for lane in lanes:
+        free.put(lane)
 
-    def run(first: int) -> list[Outcome]:
-        return [work(lanes[first], view) for view in range(first, views, len(lanes))]
+    def run(view: int) -> Outcome:
+        lane = free.get()
+        try:
+            return work(lane, view)
+        finally:
+            free.put(lane)
 
     with ThreadPoolExecutor(len(lanes), thread_name_prefix="view") as pool:
-        by_lane = list(pool.map(run, range(len(lanes))))
-    return [by_lane[view % len(lanes)][view // len(lanes)] for view in range(views)]
+        return list(pool.map(run, range(views)))

@@ -34,7 +34,7 @@ class Footprint:
             for driven in ([{}] if mesh.grid.layers else lit)
         ]
         tape = max(route.coarse_tape for route in routes)
-        tape += max(route.fine_samples for route in routes) * discretisation.substeps[1]
+        tape += max(route.fine_samples for route in routes) * discretisation.tasks.taped
         coarse = _COARSE_ARRAYS + _OPEN_SPACE_ARRAYS * bool(mesh.grid.layers)
         fields = coarse * prod(mesh.grid.shape) + _FINE_ARRAYS * discretisation.layout.slots
         unknowns = mesh.size * (2 if settings.conductivity == "unknown" else 1)

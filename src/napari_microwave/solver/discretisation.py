@@ -8,17 +8,9 @@ import numpy as np
 
 from napari_microwave.mesh.grid import OVERLAP, Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.solver.kernels.simd import LANES
-from napari_microwave.solver.kernels.tables import (
-    ADD,
-    APPLY,
-    FIRST_RIM,
-    FIRST_SLOT,
-    FIRST_VECTOR,
-    SUBSTEP_COLUMNS,
-    Range,
-)
+from napari_microwave.solver.kernels.tables import FIRST_RIM, FIRST_SLOT, Range
 from napari_microwave.solver.layout import FineLayout, fine_layout, on_kernel_axes
+from napari_microwave.solver.tasks import Tasks, tasks_of
 
 COURANT = 0.9
 """The share of the CFL limit that is used. Local time stepping needs the rest."""
@@ -75,7 +67,7 @@ class Discretisation:
 
     @property
     def substep_factors(self) -> np.ndarray:
-        """(level,): the factor c of `kernels.fine`.
+        """(level,): the factor c of `solver.tasks`.
 
         Plain half steps have c = 1/16 on level 1, and touch the limit of stability at one
         frequency. Each level's factor lies a little above its coarser neighbour's, which lifts the
@@ -104,21 +96,8 @@ class Discretisation:
         return strength * np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
 
     @cached_property
-    def substeps(self) -> tuple[np.ndarray, int]:
-        """The table `Fine.substeps`, and the numbers that one sample of the fine tape holds."""
-        table, taped = [], 3 * self.layout.slots
-
-        def halve(level: int, force: int) -> None:
-            nonlocal taped
-            if level <= self.mesh.depth:
-                halve(level + 1, force)
-                table.append((APPLY, level, force, taped))
-                taped += 3 * LANES * np.diff(self.layout.starts[:, FIRST_VECTOR])[level]
-                halve(level + 1, level)
-                table.append((ADD, level, force, 0))
-
-        halve(1, 0)
-        return np.array(table, np.int64).reshape(-1, SUBSTEP_COLUMNS), int(taped)
+    def tasks(self) -> Tasks:
+        return tasks_of(self.layout, self.mesh.depth)
 
     @property
     def fem_rows(self) -> tuple[Range, Range]:

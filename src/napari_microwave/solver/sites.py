@@ -10,10 +10,14 @@ import numpy as np
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.kernels.tables import (
     COARSE_SLOT,
+    ENTRY_COLUMNS,
+    EVEN_PLACE,
     FIELD,
     FINE_SLOT,
     MEMORY,
+    ODD_PLACE,
     ORIGIN,
+    VALUE_COLUMN,
     Port,
 )
 from napari_microwave.solver.layout import coarse_slots, row_pitch, slot_count
@@ -69,39 +73,56 @@ class Sites:
         fine = np.where(self.mesh_numbers >= 0, by_number[self.mesh_numbers], by_slot[coarse])
         return np.where(fine >= 0, fine, coarse), fine >= 0
 
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """(site,): the lumped mass, which a face of the grid halves."""
+        mesh, numbers = self.discretisation.mesh, self.mesh_numbers
+        ends = ((self.nodes == 0) | (self.nodes == np.subtract(mesh.grid.shape, 1))).sum(axis=1)
+        return np.where(numbers >= 0, mesh.mass[numbers], mesh.grid.cell_volume / 2.0**ends)
+
     def port(self, columns: np.ndarray, changes: list["Change"]) -> Port:
         """Without values. `columns` (site,) are those of `Port.values` that the sites go with."""
-        grid, (slots, refined) = self.discretisation.mesh.grid, self.slots
-        coarse = grid_slots(self.discretisation)
-        size = 3 * np.where(refined, self.discretisation.layout.slots, coarse)
-        entries = []
-        for change in changes:
+        order, refined, slots, row_starts = self._sorted
+        size = 3 * np.where(
+            refined, self.discretisation.layout.slots, grid_slots(self.discretisation)
+        )
+        entries = np.empty((len(self), len(changes), ENTRY_COLUMNS), np.int64)
+        gains = np.zeros((len(self), len(changes), 3), np.float32)
+        for number, change in enumerate(changes):
             # On the coarse grid, W too has two time levels.
             two_levels = change.buffer == FIELD or (change.buffer == MEMORY) & ~refined
-            odd = change.buffer * size + slots
-            entries.append(np.stack([odd + two_levels * size, odd, columns + change.shift], axis=1))
-        keys = np.tile(slots + refined * coarse, len(changes))
-        order = np.argsort(keys, kind="stable")
-        rows = ORIGIN + row_pitch(grid) * np.arange(prod(grid.shape[:-1]) + 1)
-        gains = np.concatenate([change.gains for change in changes], dtype=np.float32)
+            entries[:, number, ODD_PLACE] = odd = change.buffer * size + slots
+            entries[:, number, EVEN_PLACE] = odd + two_levels * size
+            entries[:, number, VALUE_COLUMN] = columns[order] + change.shift
+            if change.gains is not None:
+                gains[:, number] = change.gains.take(order, axis=0)
         return Port(
-            entries=np.concatenate(entries)[order],
-            row_starts=np.searchsorted(keys[order], rows),
-            gains=gains[order] if len(gains) else gains,
+            entries=entries.reshape(-1, ENTRY_COLUMNS),
+            row_starts=len(changes) * row_starts,
+            gains=gains.reshape(-1, 3),
             values=np.empty((0, 0), np.float32),
             stride=0,
         )
 
     @cached_property
+    def _sorted(self) -> tuple[np.ndarray, ...]:
+        """The order of the sites in a port, their `slots` in that order, and each row's first."""
+        grid, (slots, refined) = self.discretisation.mesh.grid, self.slots
+        keys = slots + refined * grid_slots(self.discretisation)
+        order = np.argsort(keys, kind="stable")
+        rows = ORIGIN + row_pitch(grid) * np.arange(prod(grid.shape[:-1]) + 1)
+        return order, refined[order], slots[order], np.searchsorted(keys[order], rows)
+
+    @cached_property
     def record(self) -> Port:
-        return self.port(np.arange(len(self)), [Change(FIELD, np.empty((0, 3)))])
+        return self.port(np.arange(len(self)), [Change(FIELD, None)])
 
 
 class Change(NamedTuple):
     """What a source does to one buffer of the fields."""
 
     buffer: int
-    gains: np.ndarray  # (site, component)
+    gains: np.ndarray | None  # (site, component); a record has none
     shift: int = 0  # of the column that holds its waveform
 
 

@@ -1,9 +1,7 @@
 """Forward and adjoint solves on one mesh."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
-from math import prod
 
 import numpy as np
 
@@ -49,6 +47,7 @@ _TILE_SLOTS = 3072
 _FUSED_STEPS = 8
 _CACHED_SLOTS = 250_000  # 14 MB of arrays; a smaller grid gains nothing from fused steps
 _LARGEST_GAIN = 1e4  # of the field over all that was put in
+_KNOWN_SITES = 64
 _LOSSLESS = Debye()
 
 
@@ -94,7 +93,6 @@ class Solver:
             **{name: getattr(layout, name) for name in Fine._fields if hasattr(layout, name)},
             weights=discretisation.stencil_weights,
             liquid=outside,
-            substeps=discretisation.substeps[0],
             substep_factors=discretisation.substep_factors,
             rim_lag=discretisation.rim_damping[1],
             rim_acceleration=aligned_zeros(3, len(layout.rim)),
@@ -108,7 +106,8 @@ class Solver:
         self._fine.medium[RIM_INERTIA, layout.rim[:, RIM_SLOT]] = discretisation.rim_damping[0]
         self._taped: tuple[Itinerary, int] | None = None  # with its stride
         self._lowest_permittivity = liquid.permittivity
-        self._team = Team(threads, discretisation.step_cost / prod(shape) - 1)
+        self._team = Team(threads)
+        self._known_sites: dict[bytes, Sites] = {}
 
     def set_medium(
         self, permittivity: np.ndarray, conductivity: np.ndarray, pole: np.ndarray | None = None
@@ -130,7 +129,7 @@ class Solver:
 
         With a `stride`, every so many steps are kept for `gradient`.
         """
-        sites = nodes if isinstance(nodes, Sites) else Sites(self.discretisation, nodes)
+        sites = nodes if isinstance(nodes, Sites) else self._sites(nodes)
         route = self._following(load, stride, sites, every)
         self._make_room(route)
         self._taped = (route, stride) if stride else None
@@ -138,11 +137,8 @@ class Solver:
 
     def adjoint(self, load: Load, nodes: np.ndarray) -> np.ndarray:
         """The transpose of `forward`, as a map from a load to the field at some nodes."""
-        backwards, sites = (
-            replace(load, values=load.values[::-1]),
-            Sites(self.discretisation, nodes),
-        )
-        return self._solve(backwards, sites, self._following(load, 0).table, adjoint=True)[::-1]
+        route = self._following(load, stride=0).table
+        return self._solve(load, self._sites(nodes), route, adjoint=True)[::-1]
 
     def gradient(self, derivative: Load) -> np.ndarray:
         """(ε∞ | σ | Δε, node): the gradient of a function of the last taped `forward`.
@@ -155,9 +151,7 @@ class Solver:
         route, stride = self._taped
         mesh, layout = self.discretisation.mesh, self.discretisation.layout
         self._coarse.gradient[:] = self._fine.gradient[:] = 0
-        backwards = replace(derivative, values=derivative.values[::-1])
-        nowhere = Sites(self.discretisation, derivative.nodes[:0])
-        self._solve(backwards, nowhere, route.backwards(), adjoint=True)
+        self._solve(derivative, self._sites(derivative.nodes[:0]), route.backwards(), adjoint=True)
         gradient = np.empty((len(self._scales), mesh.size))
         inner = coarse_view(mesh.grid, self._coarse.gradient)[:, *mesh.grid.inner]
         gradient[:, : inner[0].size] = inner.reshape(len(gradient), -1)
@@ -168,7 +162,7 @@ class Solver:
     def snapshots(self, load: Load, every: int) -> Iterator[tuple[float, np.ndarray]]:
         """The time, and E (component, *nodes) at the coarse nodes of Ω, every so many steps."""
         grid, layout = self.discretisation.mesh.grid, self.discretisation.layout
-        record = Sites(self.discretisation, load.nodes[:0]).record
+        record = self._sites(load.nodes[:0]).record
         route = self._following(load, stride=0).table
         domain = [slice(grid.layers, nodes - grid.layers) for nodes in grid.shape]
         for step in self._march(load, record, route, adjoint=False, chunk=every):
@@ -179,6 +173,15 @@ class Solver:
             index = np.unravel_index(layout.node_numbers[coarse], grid.inner_shape)
             inner[:, *index] = packed[:, layout.node_slots[coarse]]
             yield step * self.discretisation.time_step, self._turned(field[:, *domain], axis=0)
+
+    def _sites(self, nodes: np.ndarray) -> Sites:
+        """The same nodes return with every iteration, and finding them costs several steps."""
+        key = nodes.astype(np.int32).tobytes()
+        if key not in self._known_sites:
+            if len(self._known_sites) == _KNOWN_SITES:
+                self._known_sites.clear()
+            self._known_sites[key] = Sites(self.discretisation, nodes)
+        return self._known_sites[key]
 
     def _turned(self, components: np.ndarray, axis: int) -> np.ndarray:
         """From the order x, y, z to the kernels' order, or back."""
@@ -199,7 +202,7 @@ class Solver:
         if route.coarse_tape > len(self._coarse.tape):
             self._coarse = self._coarse._replace(tape=aligned_zeros(route.coarse_tape))
         if route.fine_samples > len(self._fine.tape):
-            sample = self.discretisation.substeps[1]
+            sample = self.discretisation.tasks.taped
             self._fine = self._fine._replace(tape=aligned_zeros(route.fine_samples, sample))
 
     def _solve(self, load: Load, sites: Sites, route: np.ndarray, adjoint: bool) -> np.ndarray:
@@ -228,7 +231,8 @@ class Solver:
         coarse.fem_spans[:] = fem_spans(
             self.discretisation, None if whole else self._polarised(load)
         )
-        work = partial(march, coarse, fine, Solve(source, record, route, adjoint))
+        tasks = self.discretisation.tasks.adjoint if adjoint else self.discretisation.tasks.forward
+        work = partial(march, coarse, fine, Solve(source, record, route, tasks, adjoint))
         for first in range(0, len(route), chunk):
             span = first, min(first + chunk, len(route))
             self._team.run(partial(work, span))
@@ -246,7 +250,7 @@ class Solver:
     def _source(self, load: Load, adjoint: bool) -> Port:
         """Turns the load into what a step adds to the field, and with it to W and the poles."""
         mesh, b = self.discretisation.mesh, self._coarse.liquid
-        grid, sites = mesh.grid, Sites(self.discretisation, load.nodes)
+        grid, sites = mesh.grid, self._sites(load.nodes)
         slots, refined = sites.slots
         local = np.zeros((RIM_INERTIA + 1, len(sites)), np.float32)
         local[: len(self._scales), ~refined] = self._coarse.medium[:, slots[~refined]]
@@ -255,9 +259,7 @@ class Solver:
         if load.axis is not None:
             faces = self._coarse.absorption[kernel_axes(grid)[load.axis]]
             inertia += faces[load.nodes[:, load.axis]]
-        ends = ((load.nodes == 0) | (load.nodes == np.subtract(grid.shape, 1))).sum(axis=1)
-        inside = sites.mesh_numbers >= 0
-        mass = np.where(inside, mesh.mass[sites.mesh_numbers], grid.cell_volume / 2.0**ends)
+        inside, mass = sites.mesh_numbers >= 0, sites.mass
 
         if load.weights is None:
             weights, columns, stride = np.ones((len(sites), 3)), np.arange(len(sites)), len(sites)

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 
+from napari_microwave.solver.kernels.sharing import new_board
+
 
 class Team:
-    """`fine_share` is the work of the refined region over that of the coarse grid."""
+    """The calling thread is its first member."""
 
-    def __init__(self, threads: int, fine_share: float) -> None:
-        self._shares = np.linspace(-fine_share, 1, threads + 1).clip(0)
-        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="solver")
+    def __init__(self, threads: int) -> None:
+        self._size = threads
+        self._others = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="solver")
 
-    def run(self, work: Callable[[np.ndarray, np.ndarray, int], None]) -> None:
-        """`work` takes the last three arguments of `march`."""
-        member = partial(work, self._shares, np.zeros(1, np.int64))
-        # No member runs in this thread: a Ctrl-C here would leave the others at the barrier.
-        list(self._pool.map(member, range(len(self._shares) - 1)))
+    def run(self, work: Callable[[np.ndarray, int], None]) -> None:
+        """`work` takes the last two arguments of `march`."""
+        board = new_board(self._size)
+        others = [self._others.submit(work, board, rank) for rank in range(1, self._size)]
+        # Once any member returns, all is done. One that is late finds no share left.
+        work(board, 0)
+        for other in others:
+            other.cancel()

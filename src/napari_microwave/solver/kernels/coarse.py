@@ -6,9 +6,8 @@ asks for cost nothing.
 
 import numpy as np
 
-from napari_microwave.solver.kernels import nodes, scheme
+from napari_microwave.solver.kernels import nodes, ports, scheme
 from napari_microwave.solver.kernels.layers import absorb_row
-from napari_microwave.solver.kernels.ports import exchange
 from napari_microwave.solver.kernels.simd import (
     LANES,
     Pointer,
@@ -64,11 +63,11 @@ def _state(grid: Coarse, now: int, adjoint: bool) -> nodes.State:
 
 
 @inlined
-def _rows(grid: Coarse, i: int, j: int) -> scheme.Rows:
+def _rows(grid: Coarse, i: int, j: int, k: int) -> scheme.Rows:
     """Neighbours are mirrored at the boundary, which gives ∂E/∂n = 0. In 2D, ny is 1."""
     nx, ny, _ = grid.shape
     plane = ny * grid.pitch
-    here = ORIGIN + i * plane + j * grid.pitch
+    here = ORIGIN + i * plane + j * grid.pitch + k
     xp, xm = plane if i < nx - 1 else -plane, -plane if i > 0 else plane
     row = grid.pitch if ny > 1 else 0
     yp, ym = row if j < ny - 1 else -row, -row if j > 0 else row
@@ -89,11 +88,12 @@ def _row_ends(grid: Coarse) -> Pointer:
 
 @inlined
 def _difference_row(grid: Coarse, now: int, i: int, j: int, span: Range, relaxing: bool) -> None:
-    s, b, ends, rows = _state(grid, now, False), grid.liquid, _row_ends(grid), _rows(grid, i, j)
+    s, b, ends = _state(grid, now, False), grid.liquid, _row_ends(grid)
+    rows = _rows(grid, i, j, span[0])
     n, face = s.n, grid.absorption[X, i] + grid.absorption[Y, j] + b.loss
     for k in range(span[0], span[1], LANES):
-        at, damping = rows[0] + k, load(ends, k) + face
-        force = scheme.laplacian(s.now, rows, k, n, grid.weights)
+        at, damping = rows[0], load(ends, k) + face
+        force = scheme.laplacian(s.now, rows, n, grid.weights)
         if not relaxing:
             new = scheme.leapfrog(load3(s.now, at, n), load3(s.old, at, n), force, 1.0, damping)
         elif b.pole == 0:
@@ -101,6 +101,7 @@ def _difference_row(grid: Coarse, now: int, i: int, j: int, span: Range, relaxin
         else:
             new, _ = nodes.relaxing_leapfrog(s, at, force, b.eps, damping, b.pole, b.decay)
         store3(s.old, at, n, new)
+        rows = scheme.next_vector(rows)
 
 
 @inlined
@@ -110,12 +111,13 @@ def _forward_row(
     s, ends, b = _state(grid, now, False), _row_ends(grid), grid.liquid
     tape = address(grid.tape, taped - 3 * span[0])
     for k in range(span[0], span[1], LANES):
-        force = scheme.grad_div(s.memory, rows, k, s.n, grid.weights)
-        force = force + scheme.laplacian(s.now, rows, k, s.n, grid.weights)
-        at, wall = rows[0] + k, load(ends, k)
+        force = scheme.grad_div(s.memory, rows, s.n, grid.weights)
+        force = force + scheme.laplacian(s.now, rows, s.n, grid.weights)
+        at, wall = rows[0], load(ends, k)
         field = nodes.forward(s, at, force, _NO_INERTIA, wall, _ALL_KEPT, b, relaxing)
         if taped >= 0:
             store3(tape, 3 * k, LANES, field)
+        rows = scheme.next_vector(rows)
 
 
 @inlined
@@ -125,10 +127,11 @@ def _adjoint_row(
     s, ends, b = _state(grid, now, True), _row_ends(grid), grid.liquid
     tape = address(grid.tape, taped - 3 * span[0])
     for k in range(span[0], span[1], LANES):
-        div = scheme.grad_div(s.now, rows, k, s.n, grid.weights)
-        lap = scheme.laplacian(s.now, rows, k, s.n, grid.weights)
-        at, wall, kept = rows[0] + k, load(ends, k), (taped >= 0, tape, 3 * k)
+        div = scheme.grad_div(s.now, rows, s.n, grid.weights)
+        lap = scheme.laplacian(s.now, rows, s.n, grid.weights)
+        at, wall, kept = rows[0], load(ends, k), (taped >= 0, tape, 3 * k)
         nodes.adjoint(s, at, (lap, div), _NO_INERTIA, wall, _ALL_KEPT, b, relaxing, kept)
+        rows = scheme.next_vector(rows)
 
 
 @inlined
@@ -156,7 +159,7 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
                 if outer[0] < outer[1]:
                     _difference_row(grid, now, i, j, outer, True)
             before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
-            taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j)
+            taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j, inner[0])
             if solve.adjoint:
                 _adjoint_row(grid, now, taped, rows, inner, True)
             else:
@@ -167,7 +170,7 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
                 _difference_row(grid, now, i, j, span, False)
                 continue
             before = 3 * (span[1] - span[0]) * ((i - i0) * (j1 - j0) + j - j0)
-            taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j)
+            taped, rows = box[TAPE] + before if box[TAPE] >= 0 else -1, _rows(grid, i, j, span[0])
             if solve.adjoint:
                 _adjoint_row(grid, now, taped, rows, span, False)
             else:
@@ -176,11 +179,11 @@ def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: in
         fields = field, new, coarse_buffer(grid, CURRENT), grid.liquid.pole != 0
         mobility = np.float32(1) / (grid.liquid.eps + grid.liquid.loss + grid.liquid.pole)
         for j in range(first, stop):
-            absorb_row(grid, fields, i, j, _rows(grid, i, j), span, mobility)
+            absorb_row(grid, fields, i, j, _rows(grid, i, j, 0), span, mobility)
     lower, upper = i * ny + first, i * ny + max(first, stop)
     driven, heard = solve.source.row_starts, solve.record.row_starts
-    spans = (driven[lower], driven[upper]), (heard[lower], heard[upper])
-    exchange(solve, step, spans[0], spans[1], coarse_buffer(grid, FIELD), n)
+    ports.drive(solve, step, (driven[lower], driven[upper]), coarse_buffer(grid, FIELD), n)
+    ports.record(solve, step, (heard[lower], heard[upper]), coarse_buffer(grid, FIELD), n)
 
 
 @compiled

@@ -17,6 +17,7 @@ from napari_microwave.solver.kernels.simd import (
     inlined,
     load,
     load3,
+    shifted,
     store,
     store3,
 )
@@ -35,6 +36,11 @@ class State(NamedTuple):
     lag: Pointer
     medium: Pointer
     gradient: Pointer
+
+
+@inlined
+def _medium(s: State, row: int, at: int) -> Vec:
+    return load(shifted(s.medium, row * s.n), at)
 
 
 @inlined
@@ -59,7 +65,7 @@ def forward(
     `inertia` is added to ε and `wall` to the loss, for E alone. The new E is multiplied by `kept`.
     """
     n = s.n
-    eps, loss = load(s.medium, EPS * n + at), load(s.medium, LOSS * n + at)
+    eps, loss = _medium(s, EPS, at), _medium(s, LOSS, at)
     field, w = load3(s.now, at, n), load3(s.memory, at, n)
     if not relaxing:
         new = kept * scheme.leapfrog(field, load3(s.old, at, n), force, eps + inertia, loss + wall)
@@ -68,7 +74,7 @@ def forward(
         return field
 
     # b W = (m − b) E, written so that W stays exactly zero in the liquid.
-    pole = load(s.medium, POLE * n + at)
+    pole = _medium(s, POLE, at)
     new, current = relaxing_leapfrog(s, at, force, eps + inertia, loss + wall, pole, b.decay)
     new, damping = kept * new, b.loss + b.pole
     change = (b.eps - damping) * w + (eps - b.eps) * (new - field) + (loss - b.loss) * (new + field)
@@ -85,7 +91,8 @@ def forward(
 
 @inlined
 def _add(s: State, row: int, at: int, share: Vec) -> None:
-    store(s.gradient, row * s.n + at, load(s.gradient, row * s.n + at) + share)
+    gradient = shifted(s.gradient, row * s.n)
+    store(gradient, at, load(gradient, at) + share)
 
 
 @inlined
@@ -105,10 +112,10 @@ def adjoint(
     `taped` says whether it is, and gives the tape and the place on it.
     """
     n, (lap, div), (is_taped, tape, place) = s.n, terms, taped
-    eps, loss = load(s.medium, EPS * n + at), load(s.medium, LOSS * n + at)
+    eps, loss = _medium(s, EPS, at), _medium(s, LOSS, at)
     field, old, div_sum = load3(s.now, at, n), load3(s.old, at, n), load3(s.memory, at, n)
     if relaxing:
-        pole, lag = load(s.medium, POLE * n + at), load3(s.lag, at, n)
+        pole, lag = _medium(s, POLE, at), load3(s.lag, at, n)
         div = (div - (b.loss + b.loss) * div_sum - b.pole * lag) * (1.0 / (b.eps + b.loss + b.pole))
         force = lap + (eps - b.eps) * div + (loss - b.loss) * (div + 2.0 * div_sum)
         force = force + (pole - b.pole) * (div + lag)

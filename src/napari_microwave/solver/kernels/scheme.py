@@ -8,6 +8,7 @@ two axes; along the third they are adjacent in memory. `weights` is τ² times 1
 from typing import NamedTuple
 
 from napari_microwave.solver.kernels.simd import (
+    LANES,
     Pointer,
     Vec,
     Vec3,
@@ -15,6 +16,8 @@ from napari_microwave.solver.kernels.simd import (
     inlined,
     load,
     load3,
+    opaque,
+    shifted,
     vec3,
 )
 
@@ -33,30 +36,39 @@ class Liquid(NamedTuple):
 
 
 @inlined
-def laplacian(u: Pointer, rows: Rows, k: int, n: int, weights: Weights) -> Vec3:
+def next_vector(rows: Rows) -> Rows:
+    here, xp, xm, yp, ym, dp, dm = rows
+    return (
+        opaque(here + LANES), opaque(xp + LANES), opaque(xm + LANES), opaque(yp + LANES),
+        opaque(ym + LANES), opaque(dp + LANES), opaque(dm + LANES),
+    )  # fmt: skip
+
+
+@inlined
+def laplacian(u: Pointer, rows: Rows, n: int, weights: Weights) -> Vec3:
     """−τ² M⁻¹ L u: on a Kuhn mesh, the seven-point stencil."""
     here, xp, xm, yp, ym, _, _ = rows
-    twice = 2.0 * load3(u, here + k, n)
+    twice = 2.0 * load3(u, here, n)
     return (
-        weights[0] * (load3(u, xp + k, n) + load3(u, xm + k, n) - twice)
-        + weights[1] * (load3(u, yp + k, n) + load3(u, ym + k, n) - twice)
-        + weights[2] * (load3(u, here + k + 1, n) + load3(u, here + k - 1, n) - twice)
+        weights[0] * (load3(u, xp, n) + load3(u, xm, n) - twice)
+        + weights[1] * (load3(u, yp, n) + load3(u, ym, n) - twice)
+        + weights[2] * (load3(u, here + 1, n) + load3(u, here - 1, n) - twice)
     )
 
 
 @inlined
-def _opposite_pairs(u: Pointer, rows: Rows, k: int) -> tuple[Vec, ...]:
+def _opposite_pairs(u: Pointer, rows: Rows) -> tuple[Vec, ...]:
     """The node, then the sums over its neighbours at ± x, y, z, xy, xz, yz and xyz."""
     here, xp, xm, yp, ym, dp, dm = rows
     return (
-        load(u, here + k),
-        load(u, xp + k) + load(u, xm + k),
-        load(u, yp + k) + load(u, ym + k),
-        load(u, here + k + 1) + load(u, here + k - 1),
-        load(u, dp + k) + load(u, dm + k),
-        load(u, xp + k + 1) + load(u, xm + k - 1),
-        load(u, yp + k + 1) + load(u, ym + k - 1),
-        load(u, dp + k + 1) + load(u, dm + k - 1),
+        load(u, here),
+        load(u, xp) + load(u, xm),
+        load(u, yp) + load(u, ym),
+        load(u, here + 1) + load(u, here - 1),
+        load(u, dp) + load(u, dm),
+        load(u, xp + 1) + load(u, xm - 1),
+        load(u, yp + 1) + load(u, ym - 1),
+        load(u, dp + 1) + load(u, dm - 1),
     )
 
 
@@ -69,14 +81,14 @@ def _derivatives(u: Vec, a: Vec, ab: Vec, ac: Vec, abc: Vec) -> tuple[Vec, Vec, 
 
 
 @inlined
-def grad_div(u: Pointer, rows: Rows, k: int, n: int, weights: Weights) -> Vec3:
+def grad_div(u: Pointer, rows: Rows, n: int, weights: Weights) -> Vec3:
     """−τ² M⁻¹ G u: fifteen points of each component."""
     wxx, wyy, wzz, wxy, wxz, wyz = weights
-    here, x, y, z, xy, xz, yz, xyz = _opposite_pairs(u, rows, k)
+    here, x, y, z, xy, xz, yz, xyz = _opposite_pairs(u, rows)
     dxx, dxy, dxz = _derivatives(here, x, xy - y, xz - z, xyz - yz)
-    here, x, y, z, xy, xz, yz, xyz = _opposite_pairs(u, rows, k + n)
+    here, x, y, z, xy, xz, yz, xyz = _opposite_pairs(shifted(u, n), rows)
     dyy, dyx, dyz = _derivatives(here, y, xy - x, yz - z, xyz - xz)
-    here, x, y, z, xy, xz, yz, xyz = _opposite_pairs(u, rows, k + 2 * n)
+    here, x, y, z, xy, xz, yz, xyz = _opposite_pairs(shifted(u, 2 * n), rows)
     dzz, dzx, dzy = _derivatives(here, z, xz - x, yz - y, xyz - xy)
     return vec3(
         wxx * dxx + wxy * dyx + wxz * dzx,

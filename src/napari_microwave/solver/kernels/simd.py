@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
+ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Kernels are typed by Numba when they compile; these names are for the reader.
 Vec = Any
@@ -98,12 +99,35 @@ def address(typing: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.intp), emit
 
 
+@intrinsic
+def shifted(typing: Any, pointer: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return pointer(pointer, types.intp), emit
+
+
+@intrinsic
+def opaque(typing: Any, index: Any) -> Any:
+    """The same index, but LLVM cannot see how it changes in a loop.
+
+    It would keep a pointer for every row of every component, and most of those on the stack. This
+    way each address is one register for the component plus one for the row.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.asm(kind, "", "=r,0", args, side_effect=False)
+
+    return types.intp(types.intp), emit
+
+
 def _places(builder: Any, pointer: Any, at: Any, stride: Any = None) -> list[Any]:
-    starts = [builder.gep(pointer, [at])]
+    starts = [pointer]
     if stride is not None:
         for _ in range(2):
             starts.append(builder.gep(starts[-1], [stride]))
-    return [builder.bitcast(start, _VECTOR.as_pointer()) for start in starts]
+    return [builder.bitcast(builder.gep(start, [at]), _VECTOR.as_pointer()) for start in starts]
 
 
 def _emit_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -165,7 +189,7 @@ def swap_float_mode(typing: Any, mode: Any) -> Any:
     """Sets this thread's x86 floating-point mode and returns the former one. A no-op elsewhere."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if platform.machine().lower() not in ("x86_64", "amd64"):
+        if not ON_X86:
             return args[0]
         former = cgutils.alloca_once(builder, _INT)
         wanted = cgutils.alloca_once_value(builder, args[0])

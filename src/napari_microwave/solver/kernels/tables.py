@@ -1,5 +1,6 @@
 """What the kernels are handed, with the name of every column and buffer."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from napari_microwave.solver.kernels.scheme import Liquid, Weights
 
 Range = tuple[int, int]  # start and stop
+Share = tuple[int, int]  # its number, and how many a phase has
 
 ORIGIN = 16
 """The slot of node (0, 0, 0). Node (i, j, k) is at ORIGIN + (i ny + j) pitch + k."""
@@ -45,9 +47,34 @@ GHOST_SLOT, FIRST_END, SECOND_END, GHOST_COLUMNS = range(4)
 RIM_SLOT, SUM_START, SUM_STOP = range(3)
 # Of `Fine.imports` and `Fine.exports`.
 FINE_SLOT, COARSE_SLOT = range(2)
-# Of `Fine.substeps`, and the two actions.
-ACTION, LEVEL, FORCE_BUFFER, TAPE_OFFSET, SUBSTEP_COLUMNS = range(5)
-APPLY, ADD = range(2)
+
+ABSENT = -1  # in place of a buffer
+
+
+class Action(IntEnum):
+    GHOSTS = 0  # interpolates both sources round a level
+    STENCILS = 1  # from the rim of a level down
+    NEAR_STENCILS = 2  # and on the coarser nodes next to it
+    RIMS = 3  # completes the targets of those stencils on the rims
+    MOVE = 4  # from a force to the E and W of a substep
+    CORRECT = 5  # adds a substep's force to its cause
+    COPY = 6
+    DAMP = 7
+    STEP = 8  # of all nodes, by the finished force
+    DRIVE = 9
+    RECORD = 10
+
+
+class Task(NamedTuple):
+    """A row of `Solve.tasks`. Sources and targets are buffers; FIELD is the present time level."""
+
+    action: int
+    level: int = 0
+    source: int = ABSENT
+    second_source: int = ABSENT
+    target: int = ABSENT
+    second_target: int = ABSENT
+    tape_offset: int = 0
 
 
 class Port(NamedTuple):
@@ -64,6 +91,7 @@ class Solve(NamedTuple):
     source: Port
     record: Port
     itinerary: np.ndarray  # (step, column): `Itinerary.table`
+    tasks: np.ndarray  # (task, column): what a step of the refined region does, in order
     adjoint: bool
 
 
@@ -112,11 +140,10 @@ class Fine(NamedTuple):
     reached: np.ndarray  # (level, slot): 1 where its substeps change the force
     weights: np.ndarray  # (level, weight): `scheme.Weights`
     liquid: Liquid
-    substeps: np.ndarray  # (substep, column)
     substep_factors: np.ndarray  # (level,): c
     rim_lag: np.ndarray  # (rim node,): see `Discretisation.rim_damping`
     rim_acceleration: np.ndarray  # (component, rim node): the last second difference in time
     medium: np.ndarray  # (row, slot)
     fields: np.ndarray  # (buffer, component, slot)
-    tape: np.ndarray  # (sample, number): E, then the input of each APPLY
+    tape: np.ndarray  # (sample, number): E, then the input of each MOVE
     gradient: np.ndarray  # (row, slot)
