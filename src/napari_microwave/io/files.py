@@ -6,6 +6,7 @@ Archives are read in place and never unpacked to disk, so their member names can
 import codecs
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -71,6 +72,16 @@ def check_unpacked_size(size: int) -> None:
 def size_of(file: File) -> int:
     """Bytes, unpacked."""
     return file.stat().st_size if isinstance(file, Path) else file.root.getinfo(file.at).file_size
+
+
+def natural_order(name: str) -> str:
+    """A key for sorting, by which 2 comes before 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
+
+
+def open_seekable(file: File) -> IO[bytes]:
+    """For a library that seeks back and forth, which a member of an archive does very slowly."""
+    return file.open("rb") if isinstance(file, Path) else io.BytesIO(file.read_bytes())
 
 
 @contextmanager

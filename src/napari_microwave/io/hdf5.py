@@ -3,7 +3,6 @@
 import difflib
 import io
 import math
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import h5py
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import MAX_UNPACKED_BYTES
+from napari_microwave.io.files import MAX_UNPACKED_BYTES, natural_order
 from napari_microwave.io.settings_files import naming_settings
 from napari_microwave.io.writing import atomic
 from napari_microwave.settings.versions import readable_version
@@ -130,10 +129,10 @@ class Entries:
         return Entries(member, self._shared, self.version)
 
     def names(self) -> list[str]:
-        """The members, in natural order: 2 comes before 10."""
+        """The members, in natural order."""
         if len(self._group) > _MAX_MEMBERS:
             raise self.error("", f"has over {_MAX_MEMBERS} members. Split the file.")
-        return sorted(self._group, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+        return sorted(self._group, key=natural_order)
 
     def array(self, name: str, shape: Shape, dtype: type = np.float64) -> np.ndarray:
         """Finite numbers of this shape, which are real unless `dtype` is complex."""

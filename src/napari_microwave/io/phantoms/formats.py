@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, naming, open_archive, size_of
@@ -15,12 +15,37 @@ from napari_microwave.io.signatures import mistaken_kind
 from napari_microwave.io.units import CONDUCTIVITY
 from napari_microwave.phantoms.tissues import PERMITTIVITY
 
-VOLUME_SUFFIXES = (".npz", ".npy", ".mha", ".mhd", ".nii", ".nii.gz", ".nrrd", ".nhdr", ".mat")
-MESH_SUFFIXES = (".inp", ".avs", ".msh", ".vtk", ".vtu", ".vti", ".xdmf", ".xmf")
-IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
 HDF5_SUFFIXES = (".h5", ".hdf5")
-SUFFIXES = VOLUME_SUFFIXES + MESH_SUFFIXES + IMAGE_SUFFIXES + HDF5_SUFFIXES
-_OF_NAMED_ARRAYS = (".npz", ".mat", *MESH_SUFFIXES, *HDF5_SUFFIXES)
+_IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
+_MESH_SUFFIXES = (".inp", ".avs", ".msh", ".vtu", ".xdmf", ".xmf")
+
+
+@dataclass(frozen=True)
+class PhantomFormat:
+    suffixes: tuple[str, ...]  # in lower case
+    # "module:function" in this package, from (File, Request) to a StoredVolume. It is imported on
+    # demand, because the readers' libraries take most of a second to load.
+    reader: str
+    named_arrays: bool = False  # so a file can hold its own conductivity
+    rank: int = 0  # in a folder or an archive, only the files of the lowest rank count
+
+
+FORMATS = (
+    PhantomFormat((".npz",), "numpy_files:read_npz", named_arrays=True),
+    PhantomFormat((".npy",), "numpy_files:read_npy"),
+    PhantomFormat((".mha", ".mhd"), "metaimage:read_metaimage"),
+    PhantomFormat((".nii", ".nii.gz"), "nifti:read_nifti"),
+    PhantomFormat((".nrrd", ".nhdr"), "nrrd_files:read_nrrd"),
+    PhantomFormat((".mat",), "matlab:read_matlab", named_arrays=True),
+    PhantomFormat(_MESH_SUFFIXES, "meshes:read_mesh", named_arrays=True),
+    PhantomFormat((".vtk",), "meshes:read_legacy_vtk", named_arrays=True),
+    PhantomFormat((".vti",), "vtk_files:read_vti", named_arrays=True),
+    # HDF5 beside XDMF holds its data, and a picture beside a volume only shows it.
+    PhantomFormat(HDF5_SUFFIXES, "hdf5_files:read_hdf5", named_arrays=True, rank=1),
+    PhantomFormat(_IMAGE_SUFFIXES, "images:read_image", rank=2),
+)
+_BY_SUFFIX = {suffix: known for known in FORMATS for suffix in known.suffixes}
+SUFFIXES = tuple(_BY_SUFFIX)
 
 # For the napari reader, which also takes folders. `is_phantom_path` narrows .txt and HDF5.
 # A PNG has no voxel size to lose, so napari's own reader serves.
@@ -33,7 +58,9 @@ def is_phantom_path(path: str | Path) -> bool:
     if path.is_dir():
         return bool(uwcem.folder_files(path))
     if path.suffix.lower() in HDF5_SUFFIXES:
-        return _is_phantom_hdf5(path)
+        from napari_microwave.io.phantoms.hdf5_files import is_phantom_hdf5
+
+        return is_phantom_hdf5(path)
     return path.name.lower().endswith((*SUFFIXES, ".zip")) or uwcem.part_of(path) is not None
 
 
@@ -63,25 +90,21 @@ def read_stored(path: Path, request: Request | None = None) -> StoredVolume:
 def _read_among(files: Sequence[File], container: str, request: Request) -> StoredVolume:
     if any(map(uwcem.part_of, files)):
         return uwcem.read_uwcem(files, request)
-    # A picture beside a volume only shows it, and HDF5 beside XDMF holds its data.
-    readable = next(
-        filter(
-            None,
-            (
-                [f for f in files if f.name.lower().endswith(suffixes) and f.name[0] != "."]
-                for suffixes in (VOLUME_SUFFIXES + MESH_SUFFIXES, HDF5_SUFFIXES, IMAGE_SUFFIXES)
-            ),
-        ),
-        [],
-    )
+    ranks = {
+        file: _BY_SUFFIX[_suffix(file)].rank
+        for file in files
+        if file.name.lower().endswith(SUFFIXES) and not file.name.startswith(".")
+    }
+    lowest = min(ranks.values(), default=0)
+    readable = [file for file, rank in ranks.items() if rank == lowest]
     if len(readable) == 1:
         stored = _read_file(readable[0], request)
         return _with_named_labels(stored, f"{container} {readable[0].name}")
     series = {re.sub(r"\d+(?=\D*$)", "#", file.name.lower()) for file in readable}
-    if len(series) == 1 and "#" in min(series) and min(series).endswith(IMAGE_SUFFIXES):
+    if len(series) == 1 and "#" in min(series) and min(series).endswith(_IMAGE_SUFFIXES):
         from napari_microwave.io.phantoms.images import read_slices
 
-        return read_slices(readable)
+        return read_slices(readable, request)
     names = ", ".join(sorted(file.name for file in readable or files)[:8]) or "nothing"
     if readable:
         raise InputError(f"it holds several phantoms: {names}. Open one of those files itself.")
@@ -91,87 +114,19 @@ def _read_among(files: Sequence[File], container: str, request: Request) -> Stor
     )
 
 
+def _suffix(file: File) -> str:
+    return max(filter(file.name.lower().endswith, SUFFIXES), key=len)
+
+
 def _read_file(file: File, request: Request) -> StoredVolume:
-    """Readers are imported on demand, because their libraries take most of a second to load."""
     if size_of(file) == 0:
         raise InputError("the file is empty. Download or save it again.")
-    match suffix := Path(file.name).suffix.lower():
-        case ".npz" | ".npy":
-            from napari_microwave.io.phantoms.numpy_files import read_npy, read_npz
-
-            return (read_npz if suffix == ".npz" else read_npy)(file, request)
-        case ".mha" | ".mhd":
-            from napari_microwave.io.phantoms.metaimage import read_metaimage
-
-            return read_metaimage(file)
-        case ".nii" | ".gz":
-            from napari_microwave.io.phantoms.nifti import read_nifti
-
-            return read_nifti(file)
-        case ".nrrd" | ".nhdr":
-            from napari_microwave.io.phantoms.nrrd_files import read_nrrd
-
-            return read_nrrd(file, request)
-        case ".mat":
-            from napari_microwave.io.phantoms.matlab import read_matlab
-
-            return read_matlab(file, request)
-        case ".h5" | ".hdf5":
-            return _read_hdf5(file, request)
-        case ".tif" | ".tiff" | ".png":
-            from napari_microwave.io.phantoms.images import read_image
-
-            return read_image(file)
-        case ".vti":
-            from napari_microwave.io.phantoms.vtk_files import read_vti
-
-            return read_vti(file, request)
-        case _:
-            from napari_microwave.io.phantoms.meshes import read_mesh
-            from napari_microwave.io.phantoms.vtk_files import read_structured_points
-
-            image = read_structured_points(file, request) if suffix == ".vtk" else None
-            return image or read_mesh(file, request)
-
-
-def _read_hdf5(file: File, request: Request) -> StoredVolume:
-    from napari_microwave.io.phantoms import gprmax, hdf5_arrays
-
-    with hdf5_arrays.open_hdf5(file) as opened:
-        if gprmax.is_geometry(opened):
-            return gprmax.read_geometry(opened, file, request)
-        if _is_scan_or_result(opened):
-            raise InputError(
-                "it holds a scan or a result, not a phantom. Give a scan to `reconstruct`, "
-                "and a result to `export`."
-            )
-        return hdf5_arrays.read_hdf5_arrays(opened, request)
-
-
-def _is_scan_or_result(opened: Any) -> bool:
-    marks = {*opened, *opened.attrs}
-    is_ours = "napari-microwave" in str(opened.attrs.get("format", ""))
-    return is_ours or bool(marks & {"domain_mm", "rxs"})
-
-
-def _is_phantom_hdf5(path: Path) -> bool:
-    from napari_microwave.io.phantoms import gprmax, hdf5_arrays
-
-    try:
-        with hdf5_arrays.open_hdf5(path) as opened:
-            if gprmax.is_geometry(opened) or _is_scan_or_result(opened):
-                return gprmax.is_geometry(opened)
-            return any(
-                dataset.ndim > 1 and array_names.quantity(name) in (PERMITTIVITY, "uwcem", "native")
-                for name, dataset in hdf5_arrays.self_contained_datasets(opened).items()
-            )
-    except (OSError, InputError):
-        return False
+    return resolve_name(f"{__package__}.{_BY_SUFFIX[_suffix(file)].reader}")(file, request)
 
 
 def _with_conductivity_beside(stored: StoredVolume, path: Path, request: Request) -> StoredVolume:
     """A format of one volume needs two files, such as eps_1.nii.gz and sigma_1.nii.gz."""
-    suffix = next(suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix))
+    suffix = _suffix(path)
 
     def stem(file: Path) -> str:
         return file.name[: -len(suffix)].replace(".", "_")
@@ -186,7 +141,7 @@ def _with_conductivity_beside(stored: StoredVolume, path: Path, request: Request
         and array_names.quantity(stem(file)) == "conductivity"
         and array_names.qualifier(stem(file)) == array_names.qualifier(stem(path))
     ]
-    if len(partners) == 1 and suffix not in _OF_NAMED_ARRAYS:
+    if len(partners) == 1 and not _BY_SUFFIX[suffix].named_arrays:
         with naming(partners[0].name):
             other = _read_file(partners[0], Request())
         if (other.values.shape, other.grid) == (stored.values.shape, stored.grid):

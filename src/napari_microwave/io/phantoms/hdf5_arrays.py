@@ -1,15 +1,13 @@
 """Arrays in HDF5: a file of one's own, or MATLAB's version 7.3."""
 
-import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import h5py
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, check_unpacked_size
+from napari_microwave.io.files import File, check_unpacked_size, open_seekable
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import volume_from_variables
 from napari_microwave.io.phantoms.volume import StoredVolume
@@ -20,11 +18,7 @@ MAX_ARRAYS = 20_000
 @contextmanager
 def open_hdf5(file: File) -> Iterator[h5py.File]:
     """Through a stream, which no other program's lock stops."""
-    # HDF5 seeks back and forth, which a member of an archive does very slowly.
-    with (
-        file.open("rb") if isinstance(file, Path) else io.BytesIO(file.read_bytes()) as stream,
-        h5py.File(stream, "r") as opened,
-    ):
+    with open_seekable(file) as stream, h5py.File(stream, "r") as opened:
         yield opened
 
 

@@ -3,7 +3,6 @@
 Axes are the file's: page, row, column. A colour becomes the label 0xRRGGBB.
 """
 
-import io
 import logging
 import lzma
 import re
@@ -11,7 +10,6 @@ import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -20,7 +18,8 @@ from defusedxml import ElementTree
 from PIL import PngImagePlugin, TiffImagePlugin
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, check_unpacked_size, size_of
+from napari_microwave.io.files import File, check_unpacked_size, open_seekable, size_of
+from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume, require_real
 from napari_microwave.io.units import LENGTH
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
@@ -33,8 +32,8 @@ _INFLATERS: dict[int, Any] = {
 }
 
 
-def read_image(file: File) -> StoredVolume:
-    with file.open("rb") if isinstance(file, Path) else io.BytesIO(file.read_bytes()) as stream:
+def read_image(file: File, request: Request) -> StoredVolume:
+    with open_seekable(file) as stream:
         if file.name.lower().endswith(".png"):
             return StoredVolume(_read_png(stream), None)
         with _complaints() as complaints, tifffile.TiffFile(stream) as tiff:
@@ -50,29 +49,22 @@ def read_image(file: File) -> StoredVolume:
     return StoredVolume(values, VoxelGrid.from_spacing(shape, plane if is_slice else spacing))
 
 
-def read_slices(files: Sequence[File]) -> StoredVolume:
+def read_slices(files: Sequence[File], request: Request) -> StoredVolume:
     """Stacked along axis 0, in the order of the numbers in their names."""
 
     def number(file: File) -> int:
         return int(re.findall(r"\d+", file.name)[-1])
 
     files = sorted(files, key=number)
-    if (
-        len(
-            gaps := {
-                b - a for a, b in zip(map(number, files), map(number, files[1:]), strict=False)
-            }
-        )
-        > 1
-        or 0 in gaps
-    ):
+    gaps = set(np.diff([number(file) for file in files]).tolist())
+    if len(gaps) > 1 or 0 in gaps:
         raise InputError(
             f"the slices from {files[0].name} to {files[-1].name} are not evenly numbered, so some "
             "are missing or double. Keep one file for each slice."
         )
     slices: list[np.ndarray] = []
     for file in files:
-        values = read_image(file).values
+        values = read_image(file, request).values
         if values.shape != (slices[0].shape if slices else (*values.shape[:2], 1)):
             raise InputError(f"{file.name} is not one slice of the size of the others. Remove it.")
         checked_shape((len(files), *values.shape))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms import uwcem
-from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS, is_phantom_path, read_stored
+from napari_microwave.io.phantoms.formats import is_phantom_path, read_stored
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.samples import (
     PELICANO_CREDIT,
@@ -30,14 +30,7 @@ from napari_microwave.phantoms.regions import Breast, select_region
 from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY, AmbiguousLabels
 from napari_microwave.phantoms.voxels import VoxelGrid, three_axes
 
-__all__ = [
-    "FILENAME_PATTERNS",
-    "is_phantom_path",
-    "load_grid",
-    "load_phantom",
-    "phantom_from_array",
-    "select_region",
-]
+__all__ = ["is_phantom_path", "load_grid", "load_phantom", "phantom_from_array"]
 
 # Above any tissue or liquid at microwave frequencies, and below any metal.
 _LIKE_MILLISIEMENS = (80.0, 1e5)

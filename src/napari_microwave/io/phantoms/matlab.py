@@ -3,7 +3,6 @@
 Arrays in structs and cells are named as in MATLAB: model.eps, slices{2}, models(3).eps.
 """
 
-import io
 import math
 import struct
 from collections.abc import Iterator
@@ -20,6 +19,7 @@ from napari_microwave.io.files import (
     File,
     check_unpacked_size,
     inflating,
+    open_seekable,
     read_text,
 )
 from napari_microwave.io.phantoms.array_names import quantity
@@ -40,8 +40,7 @@ _CELL, _STRUCT, _SPARSE = 1, 2, 5  # classes of matrix
 
 
 def read_matlab(file: File, request: Request) -> StoredVolume:
-    # Both libraries seek back and forth, which a member of an archive does very slowly.
-    with file.open("rb") if isinstance(file, Path) else io.BytesIO(file.read_bytes()) as stream:
+    with open_seekable(file) as stream:
         is_hdf5 = b"\x89HDF\r\n" in stream.read(1024)
         stream.seek(0)
         return (_read_v73 if is_hdf5 else _read_v5)(stream, _lists_beside(file), request)

@@ -13,6 +13,7 @@ from napari_microwave.io.phantoms.numbers import read_numbers
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import Arrays
 from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.io.phantoms.vtk_files import read_structured_points
 from napari_microwave.io.units import CONDUCTIVITY
 from napari_microwave.phantoms.rasterise import TOLERANCE, rasterise
 from napari_microwave.phantoms.tissues import PERMITTIVITY
@@ -26,6 +27,10 @@ PAPER_ORIGIN = -0.7
 PAPER_STEPS = np.array([0.0368, 0.0326, 0.0389])
 PAPER_STEP_MM = 4.0
 PAPER_DIVISOR = 5.0
+
+
+def read_legacy_vtk(file: File, request: Request) -> StoredVolume:
+    return read_structured_points(file, request) or read_mesh(file, request)
 
 
 def read_mesh(file: File, request: Request) -> StoredVolume:

@@ -19,11 +19,13 @@ from napari_microwave.io.files import (
     size_of,
 )
 from napari_microwave.io.phantoms.numbers import read_numbers
+from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import (
     LPS_TO_RAS,
     StoredVolume,
     affine_from_steps,
     spatial_axes,
+    storable,
 )
 from napari_microwave.io.units import LENGTH
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
@@ -46,7 +48,7 @@ ELEMENT_TYPES = {
 Header = dict[str, str]
 
 
-def read_metaimage(file: File) -> StoredVolume:
+def read_metaimage(file: File, request: Request) -> StoredVolume:
     """Array axes are in the order of `DimSize`."""
     with file.open("rb") as stream:
         detached = file.name.lower().endswith(".mhd") and size_of(file) <= MAX_TEXT_BYTES
@@ -75,10 +77,9 @@ def read_metaimage(file: File) -> StoredVolume:
 
 def write_metaimage(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
     """Write a volume of `grid.shape` as one compressed `.mha` file."""
-    if volume.shape != grid.shape:
-        raise ValueError(f"a volume of {volume.shape} does not fit a grid of {grid.shape}")
-    code = volume.dtype.str[1:].replace("b1", "u1").replace("f2", "f4")
-    data = zlib.compress(volume.astype(f"<{code}", copy=False).tobytes(order="F"), 3)
+    volume = storable(volume, grid)
+    code = volume.dtype.str[1:]
+    data = zlib.compress(volume.tobytes(order="F"), 3)
     affine = LPS_TO_RAS @ grid.affine
 
     def joined(numbers: object) -> str:

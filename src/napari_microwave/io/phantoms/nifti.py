@@ -10,10 +10,12 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import GZIP_MAGIC, File, check_unpacked_size, read_exactly
+from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import (
     StoredVolume,
     require_real,
     spatial_axes,
+    storable,
 )
 from napari_microwave.io.units import LENGTH
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
@@ -21,7 +23,7 @@ from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axe
 _UNITS = {0: "", 1: "m", 2: "mm", 3: "µm"}
 
 
-def read_nifti(file: File) -> StoredVolume:
+def read_nifti(file: File, request: Request) -> StoredVolume:
     with file.open("rb") as raw:
         compressed = raw.read(2) == GZIP_MAGIC
         raw.seek(0)
@@ -50,10 +52,8 @@ def read_nifti(file: File) -> StoredVolume:
 
 def write_nifti(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
     """Write a volume of `grid.shape`; compressed if `.gz` is among the path's suffixes."""
-    if volume.shape != grid.shape:
-        raise ValueError(f"a volume of {volume.shape} does not fit a grid of {grid.shape}")
-    dtype = volume.dtype.str[1:].replace("b1", "u1").replace("f2", "f4")
-    image = nibabel.Nifti1Image(volume.astype(dtype, copy=False), grid.affine, dtype=dtype)
+    volume = storable(volume, grid)
+    image = nibabel.Nifti1Image(volume, grid.affine, dtype=volume.dtype)
     # Readers disagree on which of the two transforms counts, so give both.
     image.set_qform(grid.affine, "scanner")
     image.set_sform(grid.affine, "scanner")

@@ -24,6 +24,7 @@ from napari_microwave.io.phantoms.volume import (
     StoredVolume,
     affine_from_steps,
     spatial_axes,
+    storable,
 )
 from napari_microwave.io.units import LENGTH
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
@@ -67,9 +68,7 @@ def read_nrrd(file: File, request: Request) -> StoredVolume:
 
 def write_nrrd(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
     """Write a volume of `grid.shape` as one compressed `.nrrd` file."""
-    if volume.shape != grid.shape:
-        raise ValueError(f"a volume of {volume.shape} does not fit a grid of {grid.shape}")
-    code = volume.dtype.str[1:].replace("b1", "u1").replace("f2", "f4")
+    volume = storable(volume, grid)
     affine = LPS_TO_RAS @ grid.affine
     header = {
         "space": "left-posterior-superior",
@@ -79,7 +78,7 @@ def write_nrrd(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
         "kinds": ["domain"] * 3,
     }
     with Path(path).open("wb") as stream:
-        nrrd.write(stream, volume.astype(f"<{code}", copy=False), header, compression_level=3)
+        nrrd.write(stream, volume, header, compression_level=3)
 
 
 def _decoded(line: bytes) -> str:

@@ -46,6 +46,14 @@ def require_real(dtype: np.dtype) -> None:
         )
 
 
+def storable(volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
+    """A volume of `grid.shape`, little-endian and of a type that every format has."""
+    if volume.shape != grid.shape:
+        raise ValueError(f"a volume of {volume.shape} does not fit a grid of {grid.shape}")
+    code = volume.dtype.str[1:].replace("b1", "u1").replace("f2", "f4")
+    return volume.astype(f"<{code}", copy=False)
+
+
 def spatial_axes(sizes: Sequence[int]) -> list[int]:
     """The two or three axes of a file that lie in space, without those of a series of one frame."""
     axes = list(range(len(sizes)))

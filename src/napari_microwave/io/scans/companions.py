@@ -4,8 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_microwave.io.scans.gprmax import is_gprmax
-from napari_microwave.io.scans.touchstone import is_touchstone
+from napari_microwave.io.scans.formats import format_of
 
 _EMPTY_WORDS = {"empty", "background", "blank"}
 _TABLE_WORDS = {"antenna", "antennas", "antennae", "array", "ports", "positions"}
@@ -24,7 +23,7 @@ def find_companions(path: str | Path) -> Companions:
     path = Path(path).expanduser().absolute()
     try:
         path.stat()
-        if not ((touchstone := is_touchstone(path)) or is_gprmax(path)):
+        if (known := format_of(path)) is None or not known.companions:
             return Companions()
         beside = _listing(path.parent)
         tables = [file for file in beside if file.suffix.lower() in _TABLE_SUFFIXES]
@@ -34,9 +33,10 @@ def find_companions(path: str | Path) -> Companions:
         else:
             alike = [file for file in beside if file.suffix.lower() == path.suffix.lower()]
         empty = None if _words(path) & _EMPTY_WORDS else _best(path, alike, _EMPTY_WORDS)
-        if empty is None and not touchstone and path.is_file():
+        if empty is None and known.is_series and path.is_file():
             empty = find_companions(path.parent).empty
-        return Companions(empty, _best(path, tables, _TABLE_WORDS) if touchstone else None)
+        found = {"empty": empty, "antennas": _best(path, tables, _TABLE_WORDS)}
+        return Companions(**{key: found[key] for key in known.companions})
     except OSError:
         return Companions()
 

@@ -15,6 +15,7 @@ from napari_microwave.experiment.arrays import ring
 from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.needs import NeedsPolarisation
+from napari_microwave.io.scans.scan_format import Given, ScanFormat
 from napari_microwave.io.scans.sweeps import check_count
 from napari_microwave.io.scans.text import count_cells, first_lines, read_long_text, split_cells
 
@@ -45,7 +46,7 @@ def is_fresnel(path: Path) -> bool:
     return len(rows) == 4 and len({row[0] for row in rows}) < 4 and all(map(_is_data, rows))
 
 
-def read_fresnel(path: Path, polarisation: str | None = None) -> Scan:
+def read_fresnel(path: Path, given: Given) -> Scan:
     """Sources have the ports from 1, and the receiver's places follow them."""
     with naming(path):
         header, rows = _parsed(read_long_text(path, MAX_BYTES))
@@ -67,7 +68,7 @@ def read_fresnel(path: Path, polarisation: str | None = None) -> Scan:
                 f"{missing:,} of the rig's {expected:,} channels are missing or incomplete, and "
                 "are left out. The file may be cut short."
             )
-        along_z = _polarisation(polarisation, header, path.stem, notes) == "TM"
+        along_z = _polarisation(given.polarisation, header, path.stem, notes) == "TM"
         parts = [
             ring(count, radius, along="z" if along_z else "tangent")
             for count, radius in ((views, rig.source_mm), (rig.places, rig.receiver_mm))
@@ -79,9 +80,16 @@ def read_fresnel(path: Path, polarisation: str | None = None) -> Scan:
         )
         channels = np.stack([pairs[:, 0], views + pairs[:, 1] % rig.places], axis=1)[whole]
         total, incident = fields[:, :, whole]
-        return Scan(
+        scan = Scan(
             antennas, _in_ghz(frequencies), channels, total, incident, True, "opposite", (*notes,)
         )
+        return given.unused_by(scan)
+
+
+FORMAT = ScanFormat(
+    "the Institut Fresnel's .exp", ("*.exp",), read_fresnel, is_fresnel, knows_liquid=True,
+    credit=CREDIT,
+)  # fmt: skip
 
 
 def _numbers(line: str) -> list[float]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.scan import Antennas, Scan
-from napari_microwave.io.files import naming
+from napari_microwave.io.files import naming, natural_order
 from napari_microwave.io.hdf5 import Entries, opened
 from napari_microwave.io.scans.needs import NeedsAntennas
+from napari_microwave.io.scans.scan_format import Given, ScanFormat
 from napari_microwave.io.scans.sweeps import Sweep, assembled, checked
 
 SUFFIXES = (".out", ".h5", ".hdf5")
@@ -46,12 +47,12 @@ def is_gprmax(path: Path) -> bool:
         return False
 
 
-def read_gprmax(path: Path, empty: Path | None, table: Antennas | None = None) -> Scan:
+def read_gprmax(path: Path, given: Given) -> Scan:
     """Transmitters have the ports from 1, in the order of the files. Other receivers follow.
 
-    `table` gives only the directions of the transmitters, which files before version 4 lack.
+    An antenna table gives only the transmitters' directions, which files before version 4 lack.
     """
-    scans = [_outputs(source, table) for source in ([path] if empty is None else [path, empty])]
+    scans = [_outputs(source, given.antennas) for source in (path, given.empty) if source]
     with naming(path):
         first = scans[0][0]
         sources = [output.source for output in scans[0]]
@@ -76,6 +77,12 @@ def read_gprmax(path: Path, empty: Path | None, table: Antennas | None = None) -
         return replace(found, flat=first.flat, notes=notes)
 
 
+FORMAT = ScanFormat(
+    "gprMax's outputs", tuple(f"*{suffix}" for suffix in SUFFIXES), read_gprmax, is_gprmax,
+    companions=("empty",), is_series=True,
+)  # fmt: skip
+
+
 def _outputs(path: Path, table: Antennas | None) -> list[_Output]:
     """A folder's files, or a file and those whose names differ only in their last number."""
     with naming(path):
@@ -92,7 +99,7 @@ def _outputs(path: Path, table: Antennas | None) -> list[_Output]:
         files = [file for file in files if _series(file) in series]
         if not files:
             raise InputError("it holds no output of gprMax. Give a folder of its output files.")
-        files.sort(key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), file.name))
+        files.sort(key=lambda file: natural_order(file.name))
         outputs: list[_Output] = []
         samples_left = MOST_SAMPLES
         for port, file in enumerate(files, 1):

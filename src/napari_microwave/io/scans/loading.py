@@ -1,6 +1,5 @@
 """One way in for measurements of any format."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,60 +14,15 @@ from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
-from napari_microwave.io.scans import fresnel, native
+from napari_microwave.io.scans import native
 from napari_microwave.io.scans.antenna_tables import checked_antennas, read_antennas
-from napari_microwave.io.scans.gprmax import is_gprmax, read_gprmax
-from napari_microwave.io.scans.merit import is_merit, merit_antennas, read_merit
-from napari_microwave.io.scans.needs import NeedsAntennas, NeedsEmpty, RadarOnly
+from napari_microwave.io.scans.formats import FORMATS, format_of
+from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
-from napari_microwave.io.scans.sweeps import assembled
-from napari_microwave.io.scans.touchstone import is_touchstone, read_touchstone
+from napari_microwave.io.scans.scan_format import Given
 from napari_microwave.settings import Settings
 
 Location = str | Path
-
-
-@dataclass(frozen=True)
-class _Given:
-    empty: Path | None
-    antennas: Antennas | None
-    polarisation: str | None
-
-
-def _touchstone(path: Path, given: _Given) -> Scan:
-    sweep = read_touchstone(path)
-    if given.antennas is None:
-        ports = len(np.unique(sweep.ports))
-        raise NeedsAntennas(
-            f"it is a Touchstone scan of {ports} ports, which does not say where its antennas are. "
-            "Give their table with --antennas"
-            + ("." if given.empty else ", and a scan of the empty scanner with --empty.")
-        )
-    if given.empty is not None and given.empty.exists() and not is_touchstone(given.empty):
-        raise InputError(f"{given.empty} is not Touchstone, as the scan is. Give the right file.")
-    return assembled(sweep, read_touchstone(given.empty) if given.empty else None, given.antennas)
-
-
-def _merit(path: Path, given: _Given) -> Scan:
-    reference = read_merit(given.empty, path) if given.empty else None
-    return assembled(read_merit(path), reference, given.antennas or merit_antennas(path))
-
-
-def _fresnel(path: Path, given: _Given) -> Scan:
-    return _complete(fresnel.read_fresnel(path, given.polarisation), given)
-
-
-def _gprmax(path: Path, given: _Given) -> Scan:
-    return read_gprmax(path, given.empty, given.antennas)
-
-
-# How each format is recognised, and how it is read. The first that fits is taken.
-_FORMATS: list[tuple[Callable[[Path], bool], Callable[[Path, _Given], Scan]]] = [
-    (is_touchstone, _touchstone),
-    (is_merit, _merit),
-    (fresnel.is_fresnel, _fresnel),
-    (is_gprmax, _gprmax),
-]
 
 
 def is_scan_path(path: Location) -> bool:
@@ -77,7 +31,7 @@ def is_scan_path(path: Location) -> bool:
         return True
     path = Path(path).expanduser()
     try:
-        return _reader(path) is not None or kind_of(path) == native.KIND
+        return format_of(path) is not None or kind_of(path) == native.KIND
     except (OSError, ValueError):
         return False
 
@@ -133,22 +87,23 @@ class MeasurementFile:
             table: Antennas | None = checked_antennas(antennas)
         else:
             table = None if antennas is None else read_antennas(antennas)
-        given = _Given(None if empty is None else Path(empty).expanduser(), table, polarisation)
+        given = Given(None if empty is None else Path(empty).expanduser(), table, polarisation)
         with naming(path):
             if str(path).startswith(PREFIX) and not path.exists():
                 names = ", ".join(PREFIX + name for name in SCAN_SAMPLES)
                 raise InputError(f"there is no such scan. Use {names}; `run` takes a phantom.")
             path.stat()
-            if read := _reader(path):
-                scan = read(path, given)
-                if read is _fresnel:
-                    return cls(path, scan, scan_settings(scan), fresnel.CREDIT, knows_liquid=True)
-                return cls(path, scan, scan_settings(scan))
+            if known := format_of(path):
+                scan = known.read(path, given)
+                return cls(path, scan, scan_settings(scan), known.credit, known.knows_liquid)
             _refuse_other_kinds(path)
         stored, found = native.load_stored_settings(path), native.read_stored_scan(path)
         defaults = stored or native.foreign_settings(path)
-        found = found and _complete(found, given)
-        return cls(path, found, defaults, native.load_credit(path), True, True, stored is not None)
+        found = found and given.unused_by(found)
+        return cls(
+            path, found, defaults, native.load_credit(path), knows_liquid=True, is_native=True,
+            is_simulated=stored is not None,
+        )  # fmt: skip
 
     def spectra(self) -> Scan:
         if self.scan is None:
@@ -209,18 +164,6 @@ def load_measurements(
     return file.measurements(settings)
 
 
-def _reader(path: Path) -> Callable[[Path, _Given], Scan] | None:
-    return next((read for recognises, read in _FORMATS if recognises(path)), None)
-
-
-def _complete(scan: Scan, given: _Given) -> Scan:
-    """For a file that needs no other."""
-    if given.empty is None and given.antennas is None:
-        return scan
-    note = "The file has its own antennas and empty scan, so those that were given are not used."
-    return replace(scan, notes=(*scan.notes, note))
-
-
 def _refuse_other_kinds(path: Path) -> None:
     if path.is_file():
         with path.open("rb") as stream:
@@ -234,8 +177,8 @@ def _refuse_other_kinds(path: Path) -> None:
         if path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
             return
     raise InputError(
-        "it holds no measurements in a format that is read: Touchstone (.s40p, or a folder of "
-        ".s2p), our .h5 layout, gprMax's outputs, or a file of the Institut Fresnel or of MERIT. "
+        "it holds no measurements in a format that is read: "
+        f"{'; '.join(known.name for known in FORMATS)}; or our .h5 layout. "
         "If it is a phantom, use `run`."
     )
 

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.scan import Antennas
+from napari_microwave.experiment.scan import Scan
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.antenna_tables import read_antennas
-from napari_microwave.io.scans.sweeps import Sweep, check_count, checked
+from napari_microwave.io.scans.scan_format import Given, ScanFormat
+from napari_microwave.io.scans.sweeps import Sweep, assembled, check_count, checked
 from napari_microwave.io.scans.text import count_cells, first_lines, read_long_text, split_cells
 
 FREQUENCIES, CHANNELS, ANTENNAS = "frequencies.csv", "channel_names.csv", "antenna_locations.csv"
@@ -22,7 +23,17 @@ def is_merit(path: Path) -> bool:
     return is_table and any(map(_COMPLEX.search, first_lines(path)))
 
 
-def read_merit(path: Path, tables_beside: Path | None = None) -> Sweep:
+def read_merit(path: Path, given: Given) -> Scan:
+    reference = _sweep(given.empty, path) if given.empty else None
+    sweep = _sweep(path)
+    antennas = given.antennas or read_antennas(_beside([path], ANTENNAS), unit="m")
+    return assembled(sweep, reference, antennas)
+
+
+FORMAT = ScanFormat("MERIT's .csv", ("*.csv",), read_merit, is_merit)
+
+
+def _sweep(path: Path, tables_beside: Path | None = None) -> Sweep:
     """A scan in a folder without the tables takes those beside `tables_beside`."""
     with naming(path):
         values = _numbers(path)
@@ -38,10 +49,6 @@ def read_merit(path: Path, tables_beside: Path | None = None) -> Sweep:
                 "came with it, or download it again."
             )
         return checked(Sweep(frequencies / 1e9, ports.astype(int), values))
-
-
-def merit_antennas(scan: Path) -> Antennas:
-    return read_antennas(_beside([scan], ANTENNAS), unit="m")
 
 
 def _beside(scans: list[Path], name: str) -> Path:

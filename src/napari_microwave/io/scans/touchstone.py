@@ -10,7 +10,14 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.io.files import naming
-from napari_microwave.io.scans.sweeps import Sweep, check_count, checked, same_frequencies
+from napari_microwave.io.scans.scan_format import Given, ScanFormat
+from napari_microwave.io.scans.sweeps import (
+    Sweep,
+    assembled,
+    check_count,
+    checked,
+    same_frequencies,
+)
 from napari_microwave.io.scans.text import check_bytes, count_cells, read_long_text
 from napari_microwave.io.writing import write_text
 
@@ -26,9 +33,21 @@ def is_touchstone(path: Path) -> bool:
     return bool(_members(path)) if path.is_dir() else bool(_SUFFIX.fullmatch(path.suffix))
 
 
-def read_touchstone(path: Path) -> Sweep:
-    with naming(path):
-        return _read_folder(path) if path.is_dir() else _read_file(path)
+def read_touchstone(path: Path, given: Given) -> Scan:
+    sweep = _sweep(path)
+    antennas = given.antennas_for(f"a Touchstone scan of {len(np.unique(sweep.ports))} ports")
+    if given.empty is not None and given.empty.exists() and not is_touchstone(given.empty):
+        raise InputError(f"{given.empty} is not Touchstone, as the scan is. Give the right file.")
+    return assembled(sweep, _sweep(given.empty) if given.empty else None, antennas)
+
+
+FORMAT = ScanFormat(
+    "Touchstone (.s40p, or a folder of .s2p)",
+    ("*.s?p", "*.s??p", "*.s???p", "*.ts"),
+    read_touchstone,
+    is_touchstone,
+    companions=("empty", "antennas"),
+)
 
 
 def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool) -> None:
@@ -43,6 +62,11 @@ def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool
     frequency = skrf.Frequency.from_f(scan.frequencies_ghz, unit="GHz")
     network = skrf.Network(frequency=frequency, s=matrices, z0=REFERENCE_OHMS, name="scan")
     write_text(path, str(network.write_touchstone(return_string=True)), overwrite)
+
+
+def _sweep(path: Path) -> Sweep:
+    with naming(path):
+        return _read_folder(path) if path.is_dir() else _read_file(path)
 
 
 def _members(folder: Path) -> list[Path]:
@@ -152,7 +176,7 @@ def _read_folder(folder: Path) -> Sweep:
     channels: dict[tuple[int, int], list[np.ndarray]] = {}
     frequencies = None
     for file, numbers in zip(files, _port_numbers(files), strict=True):
-        sweep = read_touchstone(file)
+        sweep = _sweep(file)
         frequencies = sweep.frequencies_ghz if frequencies is None else frequencies
         if not same_frequencies(frequencies, sweep.frequencies_ghz):
             raise InputError(
