@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -29,37 +30,43 @@ from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 
 
+@dataclass(frozen=True)
+class _Trial:
+    """A phantom that is placed and ready to be simulated."""
+
+    medium: Medium
+    settings: Settings
+    credit: str
+    effects: Effects
+    warnings: list[str]
+    preamble: list[str]  # the lines to print first, with the warnings
+
+
 def run(arguments: Namespace) -> None:
-    settings = chosen_settings(arguments)
-    effects = Effects(settings, named_keys(arguments))
-    phantom, medium = effects.placed(partial(chosen_phantom, arguments.phantom))
-    outlook, warnings = _outlook(medium, settings)
-    warnings = [*phantom.notes, *warnings]
+    trial = _trial(arguments)
     with Run(
-        arguments.out, medium, settings, credit=phantom.credit, notes=warnings, effects=effects,
-        overwrite=arguments.overwrite,
+        arguments.out, trial.medium, trial.settings, credit=trial.credit, notes=trial.warnings,
+        effects=trial.effects, overwrite=arguments.overwrite,
     ) as started:  # fmt: skip
-        _conduct(started, [_described(phantom), *outlook, *warned(warnings)])
+        _conduct(started, trial.preamble)
 
 
 def simulate(arguments: Namespace) -> None:
-    settings = chosen_settings(arguments)
-    effects = Effects(settings, named_keys(arguments))
-    phantom, medium = effects.placed(partial(chosen_phantom, arguments.phantom))
-    outlook, warnings = _outlook(medium, settings)
-    warnings = [*phantom.notes, *warnings]
+    trial = _trial(arguments)
+    medium, settings, effects = trial.medium, trial.settings, trial.effects
     array = None if settings.sources == "plane_waves" else simulated_antennas(medium, settings)
     ports = None if array is None else array.ports.tolist()
     path = claim_measurements(arguments.out, ports, arguments.overwrite)
-    say("\n".join([_described(phantom), *outlook, *warned(warnings)]))
+    say("\n".join(trial.preamble))
     with interruptible() as cancelled, Bar("Simulating") as bar:
         bar.show(0)
         watched = effects.watching(settings)
         data = computing.simulate(medium, watched, progress=bar.show, cancelled=cancelled)
     save_measurements(
-        path, data, settings=settings, credit=phantom.credit, overwrite=arguments.overwrite
+        path, data, settings=settings, credit=trial.credit, overwrite=arguments.overwrite
     )
-    say("\n".join([*warned(effects.input_warnings(warnings)), f"The measurements are in {path}"]))
+    idle = warned(effects.input_warnings(trial.warnings))
+    say("\n".join([*idle, f"The measurements are in {path}"]))
     if is_touchstone(path):
         say("Touchstone does not hold the liquid, so reconstruct it like this:")
         say(f"  {scan_command(path, settings)}")
@@ -88,6 +95,16 @@ def complete(started: Run, cancelled: Callable[[], bool]) -> None:
     with Bar("Reconstructing") as bar:
         for iterate in started.iterates(cancelled=cancelled):
             bar.show(iterate.progress, _position(iterate), milestone=bool(iterate.stage_ended))
+
+
+def _trial(arguments: Namespace) -> _Trial:
+    settings = chosen_settings(arguments)
+    effects = Effects(settings, named_keys(arguments))
+    phantom, medium = effects.placed(partial(chosen_phantom, arguments.phantom))
+    outlook, warnings = _outlook(medium, settings)
+    warnings = [*phantom.notes, *warnings]
+    preamble = [_described(phantom), *outlook, *warned(warnings)]
+    return _Trial(medium, settings, phantom.credit, effects, warnings, preamble)
 
 
 def _conduct(started: Run, notes: list[str]) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from napari_microwave.cli.imaging import complete
 from napari_microwave.cli.options import chosen_phantom
-from napari_microwave.cli.terminal import Bar, interruptible, say
+from napari_microwave.cli.terminal import Bar, interruptible, say, warned
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.execution.forecast import forecast
 from napari_microwave.experiment.medium import Medium, place
@@ -51,8 +51,8 @@ def study(arguments: Namespace) -> None:
         raise Cancelled("Repeat the command to go on with the study.") from None
     warnings = write_report(folder, cases, undone)
     say(f"The table is {folder / 'study.csv'}, and the plot {folder / 'study.png'}")
-    for warning in warnings:
-        say(f"Warning: {warning}")
+    for line in warned(warnings):
+        say(line)
     if undone:
         case, reason = next(iter(undone.items()))
         raise InputError(
