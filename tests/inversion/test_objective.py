@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references.small_runs import ball_medium, small_settings
+from references.taylor import remainder_order
 
 from napari_microwave import simulate
 from napari_microwave.execution.threaded import ThreadedViews
@@ -51,11 +52,13 @@ def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unk
     direction = direction.ravel() / np.linalg.norm(direction)
     # σ bends the functional less, so its remainder meets float32 rounding at larger steps.
     sizes = (0.02, 0.08)[unknown] / 2.0 ** np.arange(4)
-    remainders = [
-        abs(objective(start.x + h * direction).value - start.value - h * start.gradient @ direction)
-        for h in sizes
-    ]
-    assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
+    order = remainder_order(
+        lambda h: objective(start.x + h * direction).value,
+        start.value,
+        start.gradient @ direction,
+        sizes,
+    )
+    assert order == pytest.approx(2, abs=0.1)
 
 
 def test_roughness_has_its_gradient_and_spares_edges(data):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references.small_runs import CENTRE_MM, ball_medium, small_settings
+from references.taylor import remainder_order
 from scipy.spatial.transform import Rotation
 
 from napari_microwave import Result, Settings, reconstruct, score, simulate
@@ -48,11 +49,10 @@ def test_taylor_slope_is_two_where_poles_and_loss_follow_the_permittivity(waves,
     direction[unknown] = at.gradient.reshape(2, -1)[unknown]
     direction = direction.ravel() / np.linalg.norm(direction)
     sizes = (0.04, 0.16)[unknown] / 2.0 ** np.arange(3)
-    remainders = [
-        abs(objective(at.x + h * direction).value - at.value - h * at.gradient @ direction)
-        for h in sizes
-    ]
-    assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
+    order = remainder_order(
+        lambda h: objective(at.x + h * direction).value, at.value, at.gradient @ direction, sizes
+    )
+    assert order == pytest.approx(2, abs=0.1)
 
 
 @pytest.fixture(scope="module")

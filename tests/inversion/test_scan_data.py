@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references.cylinders import ring_scattering
+from references.taylor import remainder_order
 
 from napari_microwave import InputError, Result, Settings, reconstruct
 from napari_microwave.execution.threaded import ThreadedViews
@@ -113,20 +114,22 @@ def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
     start = stage.materials.empty(mesh.size) + np.outer([1.0, 3.0], bump).astype(np.float32)
     objective = Objective(views, stage, start, settings, free)
     at = objective(objective.x0)
+
+    def along(h):
+        return objective(at.x + h * direction.ravel()).value
+
     for unknown in range(2):
         direction = np.zeros((2, free.sum()))
         direction[unknown] = (bump * mesh.mass**0.5)[free]
         slope = at.gradient @ direction.ravel()
-        ahead, behind = (objective(at.x + h * direction.ravel()).value for h in (0.05, -0.05))
+        ahead, behind = along(0.05), along(-0.05)
         # The receivers' exact fields stand in for the mesh's, so it is as exact as the mesh.
         assert (ahead - behind) / 0.1 == pytest.approx(slope, rel=0.05)
         if stage.rough is not None:
             continue  # on its grid, that error is as large as the remainder
         sizes = np.array([0.8, 0.5, 0.3])
-        remainders = [
-            abs(objective(at.x + h * direction.ravel()).value - at.value - h * slope) for h in sizes
-        ]
-        assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.3)
+        order = remainder_order(along, at.value, slope, sizes)
+        assert order == pytest.approx(2, abs=0.3)
 
 
 def test_calibration_removes_any_cables_and_discounts_their_drift():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from references import analytic
 from references.cases import ragged_mesh
+from references.taylor import remainder_order
 
 from napari_microwave.experiment.fields import dipole_field
 from napari_microwave.experiment.materials import Debye
@@ -211,8 +212,8 @@ def test_taylor_remainder_has_slope_two(dimensions, depth, liquid, unknown):
     ahead, behind = (value(medium + h * direction)[0] for h in (0.02, -0.02))
     assert (ahead - behind) / 0.04 == pytest.approx(slope, rel=2e-3)
     sizes = 0.1 / 1.6 ** np.arange(4)
-    remainders = [abs(value(medium + h * direction)[0] - start - h * slope) for h in sizes]
-    assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
+    order = remainder_order(lambda h: value(medium + h * direction)[0], start, slope, sizes)
+    assert order == pytest.approx(2, abs=0.1)
 
 
 @pytest.mark.parametrize(("dimensions", "depth"), [(3, 0), (3, 1), (2, 1)])

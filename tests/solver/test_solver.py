@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from references.assembled import AssembledSolver
 from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_medium
+from references.taylor import remainder_order
 
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.mesh.grid import Grid
@@ -106,8 +107,8 @@ def test_taylor_remainder_has_slope_two(depth, unknown):
     assert (ahead - behind) / 0.04 == pytest.approx(slope, rel=5e-4)
     # Below these sizes the remainder drowns in float32 rounding.
     sizes = 0.4 / 1.6 ** np.arange(4)
-    remainders = [abs(value(medium + h * direction)[0] - start - h * slope) for h in sizes]
-    assert np.polyfit(np.log(sizes), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.1)
+    order = remainder_order(lambda h: value(medium + h * direction)[0], start, slope, sizes)
+    assert order == pytest.approx(2, abs=0.1)
 
 
 def test_time_step_beyond_the_limit_is_reported():
