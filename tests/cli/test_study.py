@@ -93,5 +93,5 @@ def test_a_study_sweeps_rings_and_marks_what_is_not_explained(tmp_path, capsys):
     assert "NOT EXPLAINED: 1 of 2" in capsys.readouterr().out.splitlines()[-1]
     rows = table(tmp_path)
     assert [(row["explained"], row["omega"]) for row in rows] == [("True", ""), ("False", "")]
-    assert rows[0]["warnings"] == "" and "So few traces" in rows[1]["warnings"]
+    assert rows[0]["warnings"] == "" and rows[1]["warnings"].count("too few") == 1
     assert main(line) == 0 and "of which 2 are finished" in capsys.readouterr().out

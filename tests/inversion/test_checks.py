@@ -73,6 +73,14 @@ def test_faults_of_the_array():
     assert "along z (TM)" in of_scan(turned)[0]
 
 
+def test_two_ports_at_one_place_are_no_pair():
+    ten = SCAN.without_ports(tuple(range(11, 21)))
+    assert of_scan(ten) == ()
+    positions = SCAN.antennas.positions_mm[[0, 0, *range(2, 20)]]
+    doubled = replace(ten, antennas=replace(SCAN.antennas, positions_mm=positions))
+    assert "Only 44 pairs" in of_scan(doubled)[0]
+
+
 def tank(name="+z/y", delay=0.0, scale=1.0, ghz=2.0, permittivity=5.0, faces=(40,), across=7):
     """An empty tank, whose source is always stated as a pulse of 2 GHz, +z/y, in ε = 5."""
 
@@ -102,7 +110,7 @@ def tank(name="+z/y", delay=0.0, scale=1.0, ghz=2.0, permittivity=5.0, faces=(40
         ({"name": "-z/y"}, "-z/y, not +z/y as stated. Correct the source's direction"),
         ({"ghz": 1}, "2 times as long"),
         ({"permittivity": 9, "faces": (-40, 40)}, "background_permittivity = 8.9"),
-        ({"across": 2}, "too few traces"),
+        ({"across": 2}, "Only 4 pairs"),
     ],
 )
 def test_a_fault_of_traces_is_named_alone(changes, message):

@@ -40,7 +40,7 @@ def test_only_the_last_iterate_is_judged_and_a_good_image_passes():
         (lambda view: replace(view, noise=1.0), ("stated noise is too high",)),
         (
             lambda view: replace(view, positions_mm=view.positions_mm[:2], field=view.field[:, :2]),
-            ("So few traces",),
+            ("too few",),
         ),
     ],
     ids=["late", "noise overstated", "two receivers"],
@@ -49,6 +49,7 @@ def test_spoiled_traces_are_not_explained(spoil, words):
     result = inverted(replace(waves(), views=tuple(map(spoil, waves().views))), WAVES)
     assert result.explained is False and words[0] in result.warnings[0]
     assert all(word in " ".join(result.warnings) for word in words)
+    assert sum(words[0] in warning for warning in result.final.verdict.warnings) == 1
 
 
 def test_an_image_against_its_bound_is_not_explained():

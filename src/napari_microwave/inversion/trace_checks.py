@@ -11,6 +11,7 @@ from napari_microwave.experiment.materials import Debye
 from napari_microwave.experiment.measurements import View
 from napari_microwave.experiment.plane_waves import AXES, PlaneWave, travelled
 from napari_microwave.experiment.scene import Scene
+from napari_microwave.inversion.sentences import too_few
 
 FEWEST_RECEIVERS = 25  # of all views together
 _MOST_RECEIVERS, _MOST_SAMPLES = 120, 2048
@@ -43,12 +44,7 @@ class _Match:
 def trace_findings(
     views: Sequence[View], scene: Scene, liquid: Debye, sampling_mm: float
 ) -> Iterator[str]:
-    if (receivers := sum(len(view.positions_mm) for view in views)) < FEWEST_RECEIVERS:
-        yield (
-            f"With {receivers} receivers in all there are too few traces to give an image: many "
-            "objects fit them. Record at hundreds of places; in a simulation, lower "
-            "`receiver_spacing_mm`."
-        )
+    yield from too_few(sum(len(view.positions_mm) for view in views), FEWEST_RECEIVERS)
     faults: dict[str, list[str]] = {}  # the views of each kind of fault, after its sentence
     for view in views:
         if fault := _Checked(view, scene, liquid, sampling_mm).fault():

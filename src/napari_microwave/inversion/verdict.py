@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_microwave.inversion.iterates import Iterate, Verdict
+from napari_microwave.inversion.sentences import too_few
 from napari_microwave.inversion.tallies import Tallies
 
 # Shares of the echo's amplitude.
@@ -43,7 +44,7 @@ def judged(
     bound = highest * last.scene.background
     reasons = list(_reasons(last, tallies, evidence, bound, faulty=bool({*findings} - {*notes})))
     doubts = list(_doubts(last, tallies, evidence, bound))
-    return Verdict(not reasons, (*reasons, *findings, *doubts), evidence)
+    return Verdict(not reasons, tuple(dict.fromkeys([*reasons, *findings, *doubts])), evidence)
 
 
 def _pinned(last: Iterate, highest: float) -> float:
@@ -58,11 +59,7 @@ def _reasons(
 ) -> Iterator[str]:
     """Why the image cannot be trusted."""
     whole, unexplained = tallies.whole, evidence["unexplained"]
-    if whole.channels < tallies.fewest:
-        yield (
-            f"So few traces cannot give an image: only {whole.channels} pairs of a source and a "
-            "receiver were measured."
-        )
+    yield from too_few(whole.channels, tallies.fewest)
     if whole.echo == 0 and tallies.held_out is not None:
         yield "The scan does not differ from the empty scan at all. Check that they are two scans."
     pressed = evidence["pinned"] > MOST_PINNED

@@ -96,3 +96,10 @@ def test_the_measured_tumours(real_data, plug):
     scan, turned = (real_data / "merit" / f"B0_{plug}_p{angle}.csv" for angle in ("000", "036"))
     image = beamform(load_scan(scan, empty=turned), Settings(background_permittivity=8))
     assert np.hypot(image.peak_mm[0] - 15, image.peak_mm[1]) < 10 and image.clear_peak
+
+
+def test_a_port_that_cannot_be_left_out_is_named():
+    scan = echoes(*RIGS["ring"])
+    assert beamform(scan, SETTINGS.changed(ports_off=(5,))).warnings == ()
+    (warning,) = beamform(scan, SETTINGS.changed(ports_off=(5, 50))).warnings
+    assert "port 50, which the scan does not have" in warning

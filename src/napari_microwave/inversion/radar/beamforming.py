@@ -11,6 +11,7 @@ from napari_microwave.experiment.scene import LIGHT_MM_PER_NS
 from napari_microwave.inversion.empty_fit import EmptyFit, lossy, modelled_channels
 from napari_microwave.inversion.radar.focusing import Echoes, echoes_from, focused
 from napari_microwave.inversion.radar.regions import Region, region_for
+from napari_microwave.inversion.sentences import absent_ports
 from napari_microwave.phantoms.voxels import VoxelGrid
 from napari_microwave.settings import SettingError, Settings
 
@@ -38,7 +39,7 @@ class RadarImage:
 
 def beamform(scan: Scan, settings: Settings) -> RadarImage:
     """The image of the scan less its reference, which is `scan.empty`."""
-    warnings = list(scan.notes)
+    warnings = [*scan.notes, *absent_ports(settings.ports_off, scan.antennas)]
     echoes = _echoes(scan, settings, warnings)
     slowest = (settings.permittivity_sweep or [settings.background_permittivity])[-1]
     wavelength = LIGHT_MM_PER_NS / np.sqrt(slowest) / echoes.frequencies_ghz[-1]
