@@ -73,6 +73,11 @@ def test_faults_of_the_array():
     assert "along z (TM)" in of_scan(turned)[0]
 
 
+def test_a_band_or_mesh_that_a_run_would_refuse_is_named():
+    assert "no frequency in this band" in of_scan(SCAN, band_ghz=(30, 40))[0]
+    assert "`sampling_mm`" in of_scan(SCAN, band_ghz=(2, 40), sampling_mm=15)[0]
+
+
 def test_two_ports_at_one_place_are_no_pair():
     ten = SCAN.without_ports(tuple(range(11, 21)))
     assert of_scan(ten) == ()

@@ -8,9 +8,10 @@ import numpy as np
 from napari_microwave.experiment.materials import Debye
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.experiment.scene import Scene
+from napari_microwave.inversion.calibrated_scan import chosen_frequencies
 from napari_microwave.inversion.empty_checks import empty_findings
 from napari_microwave.inversion.sentences import absent_ports, port_list, too_few
-from napari_microwave.settings import Settings
+from napari_microwave.settings import SettingError, Settings
 
 FEWEST_PAIRS = {3: 45, 2: 21}  # by dimensions: those of 10 and of 7 antennas
 SMALLEST_MM = 30.0  # across an array
@@ -27,6 +28,10 @@ def scan_findings(scan: Scan, scene: Scene, liquid: Debye, settings: Settings) -
     yield from too_few(pairs, FEWEST_PAIRS[2 if scan.flat else 3])
     if not pairs:
         return
+    try:
+        chosen_frequencies(scan, scene, liquid, settings)
+    except SettingError as refusal:  # which a run would meet
+        yield str(refusal)
     if (span := np.ptp(scan.antennas.positions_mm, axis=0).max()) < SMALLEST_MM:
         yield (
             f"The antennas span only {span:.3g} mm. If their table is in cm or inches, state that "

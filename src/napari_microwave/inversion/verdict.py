@@ -86,7 +86,10 @@ def _remedy(last: Iterate, tallies: Tallies, pressed: bool) -> str:
     if tallies.whole.left < tallies.whole.noise and last.residual_over_noise is not None:
         return "The stated noise is too high, so the fit ended early. Correct it, or leave it out."
     if pressed:
-        return "It presses against its upper bound. Check the set-up; if it is right, raise that."
+        return (
+            "It presses against its upper bound. Check the set-up; if it is right, raise "
+            "`permittivity_max`, with `bounds` set to relative."
+        )
     more = "raise `iterations`, " if "iteration limit" in last.stage_ended else ""
     walls = ", `walls`" if tallies.held_out is None else ""
     return (
