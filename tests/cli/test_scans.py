@@ -10,6 +10,7 @@ from references.point_scans import POINT_MM, point_scan
 
 from napari_microwave import ring, save_measurements, write_antennas
 from napari_microwave.cli import main
+from napari_microwave.experiment.planning import planned, scan_settings
 from napari_microwave.io.scans.touchstone import write_touchstone
 
 
@@ -87,3 +88,11 @@ def test_a_simulated_array_is_reconstructed_by_the_printed_command(capsys):
     contrast = image.get_fdata() - 10
     centre = np.argwhere(contrast > contrast.max() / 2).mean(axis=0)
     assert_allclose(image.affine @ [*centre, 1], [39, 24, 0, 1], atol=4)
+
+
+def test_info_says_that_the_preset_ring_makes_a_scan_2d(tmp_path, capsys):
+    scan = point_scan(ring(16, 70), flat=True)
+    save_measurements(tmp_path / "ring.s16p", planned(scan, scan_settings(scan)))
+    assert main(["info", str(tmp_path / "ring.s16p"), "--json", "--set", "preset=ring"]) == 0
+    described = json.loads(capsys.readouterr().out)
+    assert (described["dimensions"], described["findings"]) == (2, [])

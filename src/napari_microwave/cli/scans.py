@@ -63,6 +63,8 @@ def described_scan(arguments: Namespace) -> dict[str, Any]:
         assert file.scan is not None
         return {**described, "notes": [*notes, *file.scan.notes], "findings": [str(error)]}
     scene, views = opened.measurements.scene, opened.measurements.views
+    if (scan := opened.measurements.scan) is not None:
+        described = _spectra(scan)  # the preset ring makes it 2D
     if views:
         described["views"] = [view.source.name for view in views]
         described["receivers"] = [len(view.positions_mm) for view in views]
