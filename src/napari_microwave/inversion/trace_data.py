@@ -23,7 +23,6 @@ from napari_microwave.solver.receivers import Receivers, beside_the_image
 from napari_microwave.solver.sites import Sites
 
 _NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh
-_REFINED_NARROWING = 3  # and from one mesh to the next
 _RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave takes for a cell
 _WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
 _SAMPLED = 0.75  # the narrowest smoothing, over the time step
@@ -86,7 +85,8 @@ class TraceData:
         """With the smoothing that the mesh resolves for the current image."""
         # A percentile, because single nodes on a rim keep a large step beside a high ε.
         cell_time = np.percentile(discretisation.mesh.local_step * np.sqrt(model[0]), 99.9)
-        narrowest = max(former.width / _REFINED_NARROWING, self._narrowest(discretisation))
+        narrowed = former.width / self._settings.refined_narrowing
+        narrowest = max(narrowed, self._narrowest(discretisation))
         return self._stage(discretisation, np.clip(_RESOLVED * cell_time, narrowest, former.width))
 
     def spread(self, stage: Stage) -> float:

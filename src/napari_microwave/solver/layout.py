@@ -165,6 +165,10 @@ def _rim_sums(level: _Level, finer: _Level) -> tuple[np.ndarray, np.ndarray, np.
     return summed.sum(axis=1), slots[summed], weights[summed]
 
 
+def _vectors(slots: np.ndarray) -> np.ndarray:
+    return np.unique(slots // LANES * LANES)
+
+
 def fine_layout(mesh: Mesh) -> FineLayout:
     tables: dict[str, list[np.ndarray]] = {
         name: [np.empty((0, *columns), int)]
@@ -187,6 +191,11 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         counted = "runs", "ghosts", "rim", "near_runs", "vectors"  # as `Fine.starts` has them
         return [sum(map(len, tables[name])) for name in counted]
 
+    # Ghosts are filled anew before they are read, so a vector of nothing else takes no steps.
+    live = [
+        _vectors(level.first_slot + np.flatnonzero(level.owned | (number == 0)))
+        for number, level in enumerate(levels)
+    ]
     starts = []
     for number, level in enumerate(levels):
         starts.append([level.first_slot, *counts()])
@@ -205,10 +214,10 @@ def fine_layout(mesh: Mesh) -> FineLayout:
             coarser = levels[number - 1]
             ends = [coarser.slots(coarser.keys(e)) for e in lattice.edge_ends(index[~level.owned])]
             tables["ghosts"].append(np.stack([slots[~level.owned], *ends], axis=1))
-            near_vectors = np.unique(coarser.slots(coarser.near_read) // LANES * LANES)
-            tables["vectors"] += [near_vectors, np.arange(level.first_slot, slots_in_all, LANES)]
+            tables["vectors"].append(_vectors(coarser.slots(coarser.near_read)))
             reached[number, level.first_slot :] = 1
             reached[number, coarser.slots(np.append(coarser.near, coarser.stored[coarser.rim]))] = 1
+        tables["vectors"] += live[number:]
 
         if number < mesh.depth:
             active[number + 1, slots[level.rim]] = 1

@@ -35,7 +35,8 @@ class Tasks(NamedTuple):
 
 
 def tasks_of(layout: FineLayout, depth: int) -> Tasks:
-    vectors, taped = np.diff(layout.starts[:, FIRST_VECTOR]), 3 * layout.slots
+    vectors = np.diff(layout.starts[:, FIRST_VECTOR])
+    taped = 3 * LANES * int(vectors[:1].sum())
     forward = _operator(Action.NEAR_STENCILS, 1, (FIELD, MEMORY), (FORCE, ABSENT))
     adjoint = _operator(Action.NEAR_STENCILS, 1, (FORCE, FORCE), _SCRATCH)
     for action, level, cause in _substeps(1, FORCE, depth):

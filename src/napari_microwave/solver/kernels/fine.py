@@ -66,7 +66,7 @@ def _state(fine: Fine, now: int) -> nodes.State:
 
 @inlined
 def _vectors(fine: Fine, level: int, share: Share) -> tuple[Pointer, Range]:
-    """Those of a level's substeps, and the range of them that a share has."""
+    """Those that the steps of a level touch, and the range of them that a share has."""
     first = fine.starts[level, FIRST_VECTOR]
     count = fine.starts[level + 1, FIRST_VECTOR] - first
     return address(fine.vectors, first), part_of(0, count, share)
@@ -166,20 +166,16 @@ def _correct(fine: Fine, task: Task, adjoint: bool, share: Share) -> None:
 
 
 @inlined
-def _slots(fine: Fine, share: Share) -> range:
-    first, stop = part_of(0, fine.fields.shape[2] // LANES, share)
-    return range(LANES * first, LANES * stop, LANES)
-
-
-@inlined
 def _forward_nodes(fine: Fine, now: int, sample: int, share: Share, relaxing: bool) -> None:
     s, b, owned = _state(fine, now), fine.liquid, address(fine.active, 0)
     forces, tape = fine_buffer(fine, FORCE), address(fine.tape, sample * fine.tape.shape[1])
-    for at in _slots(fine, share):
+    vectors, own = _vectors(fine, 0, share)
+    for vector in range(own[0], own[1]):
+        at = vectors[vector]
         force, inertia = load3(forces, at, s.n), load(s.medium, RIM_INERTIA * s.n + at)
         field = nodes.forward(s, at, force, inertia, _NO_WALL, load(owned, at), b, relaxing)
         if sample >= 0:
-            store3(tape, 3 * at, LANES, field)
+            store3(tape, 3 * LANES * vector, LANES, field)
 
 
 @inlined
@@ -187,9 +183,11 @@ def _adjoint_nodes(fine: Fine, now: int, sample: int, share: Share, relaxing: bo
     s, b, owned = _state(fine, now), fine.liquid, address(fine.active, 0)
     laps, divs = fine_buffer(fine, SCRATCH_E), fine_buffer(fine, SCRATCH_W)
     tape = address(fine.tape, sample * fine.tape.shape[1])
-    for at in _slots(fine, share):
+    vectors, own = _vectors(fine, 0, share)
+    for vector in range(own[0], own[1]):
+        at, taped = vectors[vector], (sample >= 0, tape, 3 * LANES * vector)
         terms = load3(laps, at, s.n), load3(divs, at, s.n)
-        inertia, taped = load(s.medium, RIM_INERTIA * s.n + at), (sample >= 0, tape, 3 * at)
+        inertia = load(s.medium, RIM_INERTIA * s.n + at)
         nodes.adjoint(s, at, terms, inertia, _NO_WALL, load(owned, at), b, relaxing, taped)
 
 
@@ -231,8 +229,9 @@ def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> N
     elif action == Action.CORRECT:
         _correct(fine, task, solve.adjoint, share)
     elif action == Action.COPY:
-        for at in _slots(fine, share):
-            store3(target, at, n, load3(source, at, n))
+        vectors, own = _vectors(fine, 0, share)
+        for vector in range(own[0], own[1]):
+            store3(target, vectors[vector], n, load3(source, vectors[vector], n))
     elif action == Action.DAMP:
         rims.damp_rim(fine, field, new, target, share)
     elif action == Action.STEP:

@@ -129,7 +129,7 @@ class Fine(NamedTuple):
     starts: np.ndarray  # (level + 1, column)
     runs: np.ndarray  # (run, column): stretches of stencil nodes
     near_runs: np.ndarray  # the same, of the nodes next to a finer level
-    vectors: np.ndarray  # (vector,): for each level, the first slots of all that its substeps touch
+    vectors: np.ndarray  # (vector,): for each level, the first slots of all that its steps touch
     ghosts: np.ndarray  # (ghost, column)
     rim: np.ndarray  # (rim node, column)
     rim_slots: np.ndarray
