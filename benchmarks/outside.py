@@ -201,7 +201,7 @@ def forward(out, pictures):
     given = planned(given.scan, settings, VoxelGrid(truth[0].shape, truth[0].affine))
     medium = Medium(given.scene, *(image.get_fdata(dtype=np.float32) for image in truth))
     views = ThreadedViews(given, settings, lambda: False)
-    observed, mesh = views.observations, Mesh(given.scene.grid(settings.sampling_mm))
+    observed, mesh = views.observations, Mesh(given.scene.image_grid(settings))
     for name in ("4 mm", "skin and gland at 2 mm"):
         permittivity, conductivity = medium.on(mesh)
         model = [permittivity, observed.materials.static_conductivity(permittivity, conductivity)]

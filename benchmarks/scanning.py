@@ -8,7 +8,7 @@ from napari_microwave.mesh.mesh import Mesh
 
 def top_band(views, scene, settings):
     """The last stage on the unrefined mesh."""
-    data, mesh = views.observations, Mesh(scene.grid(settings.sampling_mm))
+    data, mesh = views.observations, Mesh(scene.image_grid(settings))
     return data.first_stages(discretised(mesh, data))[-1]
 
 

@@ -101,7 +101,8 @@ def test_empty_scene_lets_nothing_of_a_plane_wave_out():
 
 
 @pytest.mark.parametrize("liquid", [LOSSY, Debye()], ids=["lossy", "lossless"])
-def test_layers_give_back_less_than_minus_forty_decibels(liquid):
+@pytest.mark.parametrize("cells", [3, 4])
+def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     """At receivers two cells from the layers, against a box whose walls are far off."""
     nodes = np.array([p for p in product((2, 9, 16), repeat=3) if p != (9, 9, 9)])
 
@@ -114,7 +115,7 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid):
 
     far = traces(10, 12)
     assert (
-        np.abs(traces(0, LAYERS) - far).max(axis=(0, 1)) < 0.01 * np.abs(far).max(axis=(0, 1))
+        np.abs(traces(0, 1 + cells) - far).max(axis=(0, 1)) < 0.01 * np.abs(far).max(axis=(0, 1))
     ).all()
 
 

@@ -57,7 +57,7 @@ def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Fore
     refuse_beyond(_LEAST_BYTES_A_NODE * nodes, budget, settings)
     given = subject if isinstance(subject, Measurements) else blank_measurements(subject, settings)
     scene, data = given.scene, observations(given, settings)
-    mesh = coarse = Mesh(scene.grid(settings.sampling_mm))
+    mesh = coarse = Mesh(scene.image_grid(settings))
     refuse_beyond(_LEAST_BYTES_A_NODE * prod(coarse.grid.shape), budget, settings)
     image = 1 + data.free(coarse) * (
         _likely_image(subject, scene, coarse, data.materials.bounds[1]) - 1

@@ -16,7 +16,7 @@ LIGHT_MM_PER_NS = 299.792458
 VACUUM_OHMS = 376.730313
 
 _FD_LAYER_MM = 20.0
-_LAYERS = {3: 5, 2: 7}  # cells past Ω in open space, by dimensions: in 2D they are cheap
+_ABSORBING_CELLS, _FLAT_ABSORBING_CELLS = 4, 6  # in 2D they are cheap
 # The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
 _PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
 _PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
@@ -129,13 +129,20 @@ class Scene:
         """(world axis, array axis): unit vectors."""
         return self.voxels.affine[:3, :3] / self.voxels.spacing_mm
 
-    def grid(self, sampling_mm: float, margin: int = MIN_MARGIN) -> Grid:
+    def image_grid(self, settings: Settings) -> Grid:
+        """The grid of an inversion."""
+        return self.grid(settings.sampling_mm, absorbing_cells=settings.absorbing_cells)
+
+    def grid(
+        self, sampling_mm: float, margin: int = MIN_MARGIN, absorbing_cells: int = _ABSORBING_CELLS
+    ) -> Grid:
         """It has two axes if the scene is flat. Mirrors must be `margin` cells from Ω_IN."""
         axes = slice(2 if self.flat else 3)
         cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)[axes]
         step = self.size[axes] / cells
         first, last = np.rint(self.to_scaled(self.region_mm)[:, axes] / step)
-        layers = _LAYERS[len(cells)] if self.walls == "absorbing" else 0
+        absorbing = _FLAT_ABSORBING_CELLS if self.flat else absorbing_cells
+        layers = 1 + absorbing if self.walls == "absorbing" else 0
         if (last <= first).any():
             raise InputError(
                 f"The imaged region is thinner than a mesh step of {sampling_mm:g} mm. Lower "

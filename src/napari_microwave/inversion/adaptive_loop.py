@@ -40,7 +40,7 @@ class AdaptiveLoop:
         self._measurements, self._settings, self._views = measurements, settings, views
         self._prior, self._check, self._scene = prior, check, measurements.scene
         self._data, self._materials = views.observations, views.observations.materials
-        mesh = Mesh(self._scene.grid(settings.sampling_mm))
+        mesh = Mesh(self._scene.image_grid(settings))
         self._first_stages = self._data.first_stages(discretised(mesh, self._data))
         costs = [1] * len(self._first_stages) + [_REFINED_STAGE] * settings.deepest_level
         self._milestones = np.cumsum([0, *costs]) / sum(costs)

@@ -1,9 +1,11 @@
 """A scan as the inversion fits it: the scattered field between ideal dipoles, with its weights."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.fields import couplings, scaled_antennas, scaled_omega
@@ -80,7 +82,6 @@ class CalibratedScan:
     scattered: np.ndarray  # the scan less the empty scan
     weights: np.ndarray  # they give `scattered` a size of about 1
     noise: np.ndarray  # (frequency,): the standard deviation of `scattered`; 0 where unknown
-    drifts: np.ndarray  # (frequency, channel, port): see `discounted`
     fitted: np.ndarray  # (channel,) bool. The others show how well the image predicts.
     totals: np.ndarray | None  # the weighted field that drifts, where the ports have gains
 
@@ -122,14 +123,11 @@ class CalibratedScan:
         least = _LEAST_SCATTERED * np.median(np.abs(exact), axis=1, keepdims=True)
         size = np.hypot(_by_distance(mean, distances, scan.calibration == "ports"), least)
         totals = (exact + mean) / size if scan.calibration == "ports" else None
-        whole = cls(channels, mean, 1 / size, noise, np.zeros((*mean.shape, 0)), first >= 0, totals)
         order = np.random.default_rng(0).permutation(len(channels))
-        return whole.fitting(order >= len(channels) // _HELD_OUT_OF)
+        return cls(channels, mean, 1 / size, noise, order >= len(channels) // _HELD_OUT_OF, totals)
 
     def fitting(self, fitted: np.ndarray) -> Self:
-        if self.totals is None:
-            return replace(self, fitted=fitted)
-        return replace(self, fitted=fitted, drifts=_drifts(fitted * self.totals, self.channels))
+        return replace(self, fitted=fitted)
 
     def discounted(self, row: int, residual: np.ndarray) -> np.ndarray:
         """A weighted residual (channel,), less what a drift of the ports' gains explains.
@@ -137,16 +135,28 @@ class CalibratedScan:
         Between neighbours the direct wave is so strong that 1 % of it rivals the scattered one.
         The map is Hermitian, so it is its own adjoint.
         """
-        drifts = self.drifts[row]
-        return residual - drifts @ (residual @ drifts.conj())
+        if self.totals is None:
+            return residual
+        by_drift, by_channel, shrinking = self._drifts[row]
+        return residual - by_drift @ (shrinking @ (by_channel @ residual))
 
+    @cached_property
+    def _drifts(self) -> list[tuple[sparse.csr_array, sparse.csr_array, np.ndarray]]:
+        """For each frequency A, Aᴴ and G, such that 1 − A G Aᴴ whitens model error plus drift.
 
-def _drifts(totals: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    """D such that 1 − D Dᴴ whitens the model's error plus the drift of weighted `totals`."""
-    ports = np.unique(channels)
-    touches = (channels[:, :, None] == ports).any(axis=1)
-    shapes, sizes, _ = np.linalg.svd(totals[..., None] * touches, full_matrices=False)
-    return shapes * np.sqrt(1 - 1 / np.hypot(1, _DRIFT_OVER_ERROR * sizes))[:, None]
+        A is (channel, port): what a drift of each port's gain does to the fitted channels.
+        """
+        assert self.totals is not None
+        places = np.arange(len(self.channels)).repeat(2), self.channels.ravel()
+        found = []
+        for totals in self.fitted * self.totals:
+            by_drift = sparse.csr_array((totals.repeat(2), places))
+            by_channel = sparse.csr_array(by_drift.conj().T)
+            powers, shapes = np.linalg.eigh((by_channel @ by_drift).toarray())
+            spread = np.sqrt(1 + _DRIFT_OVER_ERROR**2 * powers)
+            gains = _DRIFT_OVER_ERROR**2 / (spread * (1 + spread))  # (1 − 1/spread) / powers
+            found.append((by_drift, by_channel, shapes * gains @ shapes.conj().T))
+        return found
 
 
 def _by_distance(values: np.ndarray, distances: np.ndarray, falling: bool) -> np.ndarray:

@@ -87,6 +87,9 @@ class ViewMisfit:
         self._view, self._scene = view, scene
         self._noise = noise_level(view)
         self._stage: Stage | None = None
+        # Residuals that the verdict would solve for again: of the empty scene, and of a model.
+        self._echo: np.ndarray | None = None
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
     def fit(
         self, stage: Stage, solver: Solver, model: np.ndarray, with_traces: bool
@@ -99,6 +102,7 @@ class ViewMisfit:
         solver.set_medium(*stage.materials.medium(model))
         residual = self._predict(solver, stage.stride)
         residual -= self._target
+        self._latest = model, residual
         derivative = along_time(self._weight * self._smoother.T, self._receivers.spread(residual))
         gradient = solver.gradient(Load(self._load.axis, self._receivers.nodes, derivative))
         gradient = stage.materials.model_gradient(model, gradient)
@@ -117,16 +121,22 @@ class ViewMisfit:
             stage.discretisation,
         ):
             self._prepare(stage, solver)
-        view, left = self._view, []
-        for values in (stage.materials.empty(model.shape[1]), model):
+
+        def residual(values: np.ndarray) -> np.ndarray:
+            if self._latest is not None and np.array_equal(self._latest[0], values):
+                return self._latest[1]
             solver.set_medium(*stage.materials.medium(values))
-            left.append(self._predict(solver, stride=0) - self._target)
+            return self._predict(solver, stride=0) - self._target
+
+        view, left, echo = self._view, residual(model), self._echo
+        if echo is None:
+            echo = residual(stage.materials.empty(model.shape[1]))
         # All that was measured stands in for the incident wave, which is most of it.
         calibrated = stage.calibrate and view.empty_field is not None
         error = DRIFT if calibrated or stage.discretisation.mesh.grid.layers else MESH_ERROR
         forgiven = error**2 * float(np.square(self._smoothed).sum(dtype=np.float64))
         smoother = stage.smoothing.matrix(view.times_ns / self._scene.time_unit_ns)
-        tally = tally_traces(left[0], left[1], forgiven, view.positions_mm, smoother, self._noise)
+        tally = tally_traces(echo, left, forgiven, view.positions_mm, smoother, self._noise)
         return tally.weighted(self._weight)
 
     def _predict(self, solver: Solver, stride: int) -> np.ndarray:
@@ -135,7 +145,7 @@ class ViewMisfit:
 
     def _prepare(self, stage: Stage, solver: Solver) -> None:
         view, scene, discretisation = self._view, self._scene, stage.discretisation
-        mesh = discretisation.mesh
+        mesh, self._echo, self._latest = discretisation.mesh, None, None
         self._load = plane_wave_load(view.source, scene, discretisation, stage.materials.liquid)
         self._receivers = Receivers.at(view.positions_mm, scene, mesh.grid, view.components)
         self._smoother = stage.smoothing.matrix(discretisation.times)
@@ -162,6 +172,7 @@ class ViewMisfit:
                 self._smoother, modelled = matching @ self._smoother, along_time(matching, modelled)
             # What the model still gets wrong about the empty scene is taken out of the data.
             self._target = self._smoothed + modelled - measured
+            self._echo = modelled - self._target
         area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
         self._weight = float(area * stage.smoothing.width / np.abs(view.source.field).max() ** 2)
         variance = self._noise**2 * float(np.square(data_smoother).sum())

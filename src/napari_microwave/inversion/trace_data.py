@@ -127,7 +127,7 @@ class TraceData:
             return None
         room = scene.domain_mm + np.outer([OVERLAP, -OVERLAP], extent / np.rint(extent / step))
         clipped = replace(scene, region_mm=np.clip(scene.region_mm, *room))
-        grid = clipped.grid(step, margin=OVERLAP)
+        grid = clipped.grid(step, OVERLAP, self._settings.absorbing_cells)
         if not grid.layers and any(
             beside_the_image(view.positions_mm, scene, grid).any() for view in self._views
         ):

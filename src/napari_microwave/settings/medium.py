@@ -41,6 +41,9 @@ class MediumSettings(Group):
     walls: Literal["reflecting", "absorbing"] | None = setting(
         None, "medium", "", "Mirrors beside a plane wave, or open space. Unset: what a file says, "
         "else open space; simulated plane waves have mirrors.")
+    absorbing_cells: int = setting(
+        3, "medium", "cells", "The thickness of the layers that end open space, in a 3D "
+        "inversion.", ge=3, le=20)
     # fmt: on
 
     @field_validator("tissues")

@@ -32,7 +32,12 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
         "reach_mm": 20.0,
         "field_of_view_mm": None,
     },
-    3: {"tie_conductivity": False, "coarse_stages": False, "refined_narrowing": 3.0},
+    3: {
+        "absorbing_cells": 4,
+        "tie_conductivity": False,
+        "coarse_stages": False,
+        "refined_narrowing": 3.0,
+    },
 }
 ADDED_PRESETS = {"scanner": 2, "ring": 2}
 FORMAT_VERSION = max(ADDED_SETTINGS)

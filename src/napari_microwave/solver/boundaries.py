@@ -11,7 +11,9 @@ from napari_microwave.solver.kernels.simd import LANES
 from napari_microwave.solver.kernels.tables import PROFILE_ROWS, Layers, Z
 from napari_microwave.solver.layout import aligned_zeros, kernel_axes, on_kernel_axes, row_pitch
 
-_ROUND_TRIP = 1e-3  # what exact layers would give back of a wave that meets them head on
+# What exact layers would give back of a wave that meets them head on. Three cells reflect less
+# from their own steps if they aim lower.
+_ROUND_TRIP, _THIN_ROUND_TRIP = 1e-3, 5e-3
 _GRADING = 2
 _SHIFT = 1.0  # ω below which the layers stretch space more than they absorb; it keeps them stable
 
@@ -62,7 +64,8 @@ def _profile(nodes: int, cells: int, step: float, time_step: float) -> np.ndarra
     index = np.arange(nodes) + np.array([[0], [0.5], [-0.5]])
     beyond = np.maximum(cells - index, index - (nodes - 1 - cells)).clip(0)
     depth = np.minimum(beyond, 2 * cells - beyond) / cells  # past the grid's end
-    strength = (_GRADING + 1) * log(1 / _ROUND_TRIP) / (2 * cells * step) * depth**_GRADING
+    round_trip = _ROUND_TRIP if cells > 3 else _THIN_ROUND_TRIP
+    strength = (_GRADING + 1) * log(1 / round_trip) / (2 * cells * step) * depth**_GRADING
     decay = np.exp(-(strength + _SHIFT) * time_step)
     gain = strength / (strength + _SHIFT) * (decay - 1)
     return np.stack([decay, gain], axis=1).reshape(PROFILE_ROWS, nodes)
