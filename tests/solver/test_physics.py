@@ -14,7 +14,7 @@ from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.phantoms.voxels import VoxelGrid
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.loads import plane_wave_load
+from napari_microwave.solver.loads import Load, plane_wave_load
 from napari_microwave.solver.solver import Solver
 
 # Sources take nothing but the unit of time from their scene.
@@ -177,3 +177,23 @@ def rough_field_peaks(seed, periods):
 def test_no_growth_in_a_rough_medium_cut_by_two_levels(seed):
     first, second, third = rough_field_peaks(seed, periods=3)
     assert third < second < first
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_long_run_in_a_rough_lossless_medium_cut_by_two_levels_dies_away(seed):
+    """Noise at every node starts all waves. Without viscosity some grow 10⁴-fold in each period."""
+    rng, mesh = np.random.default_rng(seed), Mesh(Grid.around((14, 13, 15), (0.04,) * 3, 1, 4))
+    grid, middle = mesh.grid, mesh.points.mean(axis=0)
+    for radius in (0.18, 0.1):
+        near = np.linalg.norm(mesh.points - middle, axis=1) < radius
+        mesh = mesh.refined(near & (rng.random(mesh.size) < 0.1))
+    assert mesh.depth == 2
+    solver = Solver(Discretisation.stable(mesh, duration=24.0))
+    solver.set_medium(rng.choice([1.0, 10.0], mesh.size), np.zeros(mesh.size))
+    nodes = np.argwhere(np.ones(grid.inner_shape)) + grid.inner_start
+    kicks = np.diff(
+        np.pad(rng.standard_normal((12, 3, len(nodes))), ((3, 3), (0, 0), (0, 0))), 3, 0
+    )
+    traces = solver.forward(Load(None, nodes, grid.cell_volume * kicks), nodes)
+    sizes = [np.linalg.norm(period) for period in np.array_split(np.diff(traces, axis=0), 4)]
+    assert (np.diff(sizes) < 0).all()

@@ -1,3 +1,5 @@
+from concurrent.futures import Future, ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from references.assembled import AssembledSolver
@@ -12,6 +14,8 @@ from napari_microwave.solver.itinerary import itinerary
 from napari_microwave.solver.kernels.tables import FINE_STEPS
 from napari_microwave.solver.loads import Load
 from napari_microwave.solver.solver import Solver
+
+LONG = 9.5  # a run whose rims are drained by viscosity
 
 
 def prepared(depth, duration=2.0, **options):
@@ -49,11 +53,11 @@ def test_work_left_out_before_and_after_the_wave_changes_nothing(axis):
     assert np.linalg.norm(solver.forward(load, nodes) - expected) < 2e-5 * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("depth", [0, 2])
-@pytest.mark.parametrize("threads", [2, 3])
-def test_threads_change_no_bit(depth, threads):
+@pytest.mark.parametrize(("depth", "duration"), [(0, 2), (2, 2), (3, 2), (1, LONG)])
+@pytest.mark.parametrize("threads", [2, 3, 7])
+def test_threads_change_no_bit(depth, duration, threads):
     load, nodes = random_load(GRID, 2, 0, steps=10), face_nodes(GRID, 2, 1)
-    alone, shared = prepared(depth)[0], prepared(depth, threads=threads)[0]
+    alone, shared = (prepared(depth, duration, threads=n)[0] for n in (1, threads))
     traces = alone.forward(load, nodes, stride=1)
     assert np.array_equal(traces, shared.forward(load, nodes, stride=1))
     derivative = Load(2, nodes, traces)
@@ -74,9 +78,9 @@ def test_fused_steps_change_no_bit(monkeypatch, depth, axis, threads):
     assert np.array_equal(plain.gradient(derivative), fused.gradient(derivative))
 
 
-@pytest.mark.parametrize("depth", [0, 1, 2, 3])
-def test_adjoint_is_the_transpose(depth):
-    solver, _ = prepared(depth)
+@pytest.mark.parametrize(("depth", "duration"), [(0, 2), (1, 2), (2, 2), (3, 2), (2, LONG)])
+def test_adjoint_is_the_transpose(depth, duration):
+    solver, _ = prepared(depth, duration)
     steps = solver.discretisation.steps
     x = random_load(GRID, 1, 0, steps)
     nodes = face_nodes(GRID, 1, 1)
@@ -109,6 +113,31 @@ def test_taylor_remainder_has_slope_two(depth, unknown):
     sizes = 0.4 / 1.6 ** np.arange(4)
     order = remainder_order(lambda h: value(medium + h * direction)[0], start, slope, sizes)
     assert order == pytest.approx(2, abs=0.1)
+
+
+def test_one_thread_finishes_a_solve_whose_team_never_comes(monkeypatch):
+    load, nodes = random_load(GRID, 2, 0, steps=10), face_nodes(GRID, 2, 1)
+    expected, deserted = prepared(2)[0].forward(load, nodes), prepared(2, threads=4)[0]
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", lambda *_: Future())
+    assert np.array_equal(deserted.forward(load, nodes), expected)
+
+
+def test_viscosity_of_a_long_run_barely_touches_a_resolved_wave():
+    mesh, nodes, traces = ragged_mesh(2), face_nodes(GRID, 2, 1), []
+    times = np.linspace(0.5, 3.5, 60)
+    for duration in (3.5, LONG):
+        solver = Solver(discretisation := Discretisation.stable(mesh, duration))
+        solver.set_medium(np.full(mesh.size, 2.0), np.full(mesh.size, 2.0))
+        load = random_load(GRID, 2, 0, steps=1)
+        pulse = np.diff(np.sin(np.pi * np.minimum(discretisation.times, 2) / 2) ** 4, prepend=0)
+        load = Load(
+            2,
+            load.nodes,
+            discretisation.time_step * pulse[:, None, None] * np.ones_like(load.values),
+        )
+        heard = solver.forward(load, nodes)[:, 0].mean(axis=1)
+        traces.append(np.interp(times, discretisation.times, heard))
+    assert np.linalg.norm(traces[1] - traces[0]) < 0.01 * np.linalg.norm(traces[0])
 
 
 def test_time_step_beyond_the_limit_is_reported():

@@ -54,6 +54,12 @@ def grown_cells(cells: np.ndarray, layers: int) -> np.ndarray:
     return cells
 
 
+def grown_nodes(nodes: np.ndarray, layers: int) -> np.ndarray:
+    for _ in range(layers):
+        nodes = nodes_touching(cells_touching(nodes))
+    return nodes
+
+
 def closed_cells(cells: np.ndarray) -> np.ndarray:
     """`cells` with gaps of up to two cells filled."""
     return ~trimmed(grown_cells(~grown_cells(np.pad(cells, 1), 1), 1), 1, 1)

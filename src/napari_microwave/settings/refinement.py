@@ -19,7 +19,7 @@ class RefinementSettings(Group):
     refined_share: float = setting(
         0.1, "refinement", "× nodes", "The most nodes that one refinement may mark.", gt=0, le=1)
     refined_narrowing: float = setting(
-        3.0, "refinement", "", "The most that the smoothing of time traces narrows from one mesh "
+        2.0, "refinement", "", "The most that the smoothing of time traces narrows from one mesh "
         "to the next.", ge=1)
     tol1: float = setting(
         1e-3, "refinement", "scaled", "Refining ends when ε changes less than this from mesh to "

@@ -15,7 +15,9 @@ from napari_microwave.solver.tasks import Tasks, tasks_of
 COURANT = 0.9
 """The share of the CFL limit that is used. Local time stepping needs the rest."""
 
-_FULLY_DAMPED_DURATION, _FULLY_DAMPED_PERMITTIVITY = 9.0, 0.7
+_LONGEST_SHORT_RUN = 9.0
+_FULLY_DAMPED_PERMITTIVITY = 0.7
+_VISCOSITY = 0.05
 _FINE_COST = 3  # a substep of a packed slot, in steps of a coarse node
 
 
@@ -23,6 +25,10 @@ def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
     """Divergence waves run at speed 1 in any tissue, so a high ε never lengthens the step."""
     limit = sqrt(min(lowest_permittivity, 1.0) / sum(h**-2 for h in grid.step))
     return ceil(duration / (COURANT * limit))
+
+
+def _viscosity(mesh: Mesh, duration: float) -> float:
+    return _VISCOSITY if mesh.depth and duration > _LONGEST_SHORT_RUN else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,8 @@ class Discretisation:
     def stable(
         cls, mesh: Mesh, duration: float, lowest_permittivity: float = 1.0
     ) -> "Discretisation":
-        return cls(mesh, duration, step_count(mesh.grid, duration, lowest_permittivity))
+        lowest = min(lowest_permittivity, 1.0) / (1 + 2 * _viscosity(mesh, duration))
+        return cls(mesh, duration, step_count(mesh.grid, duration, lowest))
 
     @property
     def time_step(self) -> float:
@@ -75,20 +82,30 @@ class Discretisation:
         """
         level = np.arange(self.mesh.depth + 1)
         margin = 1 - (1 - COURANT**2) * level / (self.mesh.depth + 1)
+        margin /= 1 + 2 * self.viscosity
         return (1 / (4.0 ** (level + 1) * margin)).astype(np.float32)
+
+    @property
+    def viscosity(self) -> float:
+        """β: in a shell round each rim, a long run replaces the force fⁿ by fⁿ + β (fⁿ − fⁿ⁻¹).
+
+        L and G do not commute across a change of level, and in rough media waves two or three cells
+        long grow there. This drains them at a rate that rises as ω², whatever their ε. It stiffens
+        the shortest waves by 1 + 2β, which the time step must allow for.
+        """
+        return _viscosity(self.mesh, self.duration)
 
     @property
     def rim_damping(self) -> np.ndarray:
         """(a | b, rim node): these nodes add a δ²Eⁿ + b δ²Eⁿ⁻¹ to their equation.
 
-        L and G do not commute across a change of level, and in rough media waves two or three cells
-        long grow there. The lagging term drains them at a rate that rises as ω², so the imaging
-        band barely feels it. Deeper rims need a = b to stay within the CFL limit. The terms also
-        weigh like a thin shell of ε, so a short run, which gives the waves less time, gets less.
+        It stands in for the `viscosity` in short runs. It only slows the growth, but it costs no
+        steps, and the imaging band barely feels it. Deeper rims need a = b to stay within the CFL
+        limit. The terms also weigh like a thin shell of ε, so a shorter run gets less.
         """
         rim = np.arange(len(self.layout.rim))
         outermost = rim < self.layout.starts[min(1, self.mesh.depth), FIRST_RIM]
-        strength = min(self.duration / _FULLY_DAMPED_DURATION, 1)
+        strength = 0.0 if self.viscosity else self.duration / _LONGEST_SHORT_RUN
         if self.mesh.grid.layers:
             # A scanner's liquid lies far above fat, where the lagging term would itself overshoot.
             lowest = (self.time_step / COURANT) ** 2 * sum(h**-2 for h in self.mesh.grid.step)
@@ -97,7 +114,7 @@ class Discretisation:
 
     @cached_property
     def tasks(self) -> Tasks:
-        return tasks_of(self.layout, self.mesh.depth)
+        return tasks_of(self.layout, self.mesh.depth, viscous=self.viscosity > 0)
 
     @property
     def fem_rows(self) -> tuple[Range, Range]:

@@ -19,6 +19,7 @@ _ROW_OFFSETS = np.array(
     [(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0)]
 )
 _WINDOW_MARGIN = 3  # coarse cells: the rim's neighbours, theirs, and one to spare
+_SHELL = 4  # cells of a level inside its rim
 
 
 def kernel_axes(grid: Grid) -> list[int]:
@@ -85,6 +86,7 @@ class FineLayout:
     reached: np.ndarray
     node_slots: np.ndarray
     node_numbers: np.ndarray
+    shells: np.ndarray  # the slots of the rims, and of the refined nodes near them
 
     @property
     def slots(self) -> int:
@@ -100,6 +102,7 @@ class _Level:
     stored: np.ndarray
     owned: np.ndarray  # (stored,) bool
     rim: np.ndarray  # (stored,) bool
+    shell: np.ndarray  # (stored,) bool
     swept: np.ndarray
     near: np.ndarray  # the swept nodes next to the rim
     near_read: np.ndarray  # those, and the nodes that their stencils read
@@ -136,15 +139,16 @@ def _levels(mesh: Mesh, corner: np.ndarray, stop: np.ndarray) -> list[_Level]:
         rim = lattice.nodes_touching(split) & ~covered
         if level == 0:
             owned = lattice.with_neighbours(rim) & ~covered
-            swept = owned & ~rim
+            swept, shell = owned & ~rim, rim
         else:
             inside = lattice.nodes_inside(lattice.children(splits[level - 1]))
             outer_rim = np.zeros_like(inside)
             outer_rim[lattice.alternate(inside.ndim)] = coarser_rim
             owned = inside & ~covered
             swept = (owned & ~rim) | (lattice.with_neighbours(outer_rim) & ~inside)
+            shell = owned & (lattice.grown_nodes(outer_rim, _SHELL) | lattice.grown_nodes(rim, 1))
         stored = np.flatnonzero(lattice.with_neighbours(swept) | rim)
-        masks = owned.ravel()[stored], rim.ravel()[stored]
+        masks = [mask.ravel()[stored] for mask in (owned, rim, shell)]
         near = lattice.with_neighbours(rim) & swept
         sets = map(np.flatnonzero, (swept, near, lattice.with_neighbours(near) | rim))
         levels.append(_Level(rim.shape, first_slot, stored, *masks, *sets))
@@ -174,7 +178,7 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         name: [np.empty((0, *columns), int)]
         for name, columns in {
             **dict.fromkeys(("rim", "rim_counts", "rim_slots", "rim_weights"), ()),
-            **dict.fromkeys(("node_slots", "node_numbers", "vectors"), ()),
+            **dict.fromkeys(("node_slots", "node_numbers", "vectors", "shells"), ()),
             **dict.fromkeys(("runs", "near_runs"), (RUN_COLUMNS,)),
             **{"ghosts": (GHOST_COLUMNS,), "imports": (2,), "exports": (2,)},
         }.items()
@@ -203,6 +207,7 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         index = level.index(level.stored)
         tables["runs"].append(level.runs(level.swept))
         tables["near_runs"].append(level.runs(level.near))
+        tables["shells"].append(slots[level.shell])
         active[: number + 1, slots[level.owned]] = 1
 
         if number == 0:

@@ -96,6 +96,8 @@ class Solver:
             substep_factors=discretisation.substep_factors,
             rim_lag=discretisation.rim_damping[1],
             rim_acceleration=aligned_zeros(3, len(layout.rim)),
+            viscosity=np.float32(discretisation.viscosity),
+            shell_forces=aligned_zeros(3, len(layout.shells)),
             medium=aligned_zeros(RIM_INERTIA + 1, layout.slots),
             fields=aligned_zeros(FORCE + mesh.depth + 1, 3, layout.slots),
             tape=aligned_zeros(0, 0),
@@ -223,7 +225,8 @@ class Solver:
     ) -> Iterator[int]:
         """Runs from rest, and yields the number of steps taken after each chunk."""
         coarse, fine = self._coarse, self._fine
-        coarse.fields[:] = coarse.layers.memory[:] = fine.fields[:] = fine.rim_acceleration[:] = 0
+        coarse.fields[:] = coarse.layers.memory[:] = 0
+        fine.fields[:] = fine.rim_acceleration[:] = fine.shell_forces[:] = 0
         coarse.absorption[:] = face_absorption(self.discretisation, load.axis)
         source = self._source(load, adjoint)
         # A gradient is wanted in the liquid too, and between mirrors there is little liquid.
@@ -296,6 +299,6 @@ class Solver:
         if not all(max(e.max(initial=0), -e.min(initial=0)) <= allowed for e in fields):
             raise DivergenceError(
                 "The simulated field grew without bound, so the solve was dropped. This can "
-                "happen in long recordings where a refined region ends inside rough tissue. "
-                "Shorten `duration`, or lower `beta`, `refinements` or the contrast."
+                "happen in long recordings of lossless tissue between mirrors. Shorten "
+                "`duration`, or set `walls` to `absorbing`."
             )

@@ -25,7 +25,7 @@ from napari_microwave.solver.kernels.tables import (
 from napari_microwave.solver.layout import FineLayout
 
 _SCRATCH = SCRATCH_E, SCRATCH_W
-_ENDING = Task(Action.STEP), Task(Action.DRIVE), Task(Action.RECORD)
+_ENDING = [Task(Action.STEP), Task(Action.DRIVE), Task(Action.RECORD)]
 
 
 class Tasks(NamedTuple):
@@ -34,7 +34,7 @@ class Tasks(NamedTuple):
     taped: int  # the numbers that one sample of the fine tape holds
 
 
-def tasks_of(layout: FineLayout, depth: int) -> Tasks:
+def tasks_of(layout: FineLayout, depth: int, viscous: bool) -> Tasks:
     vectors = np.diff(layout.starts[:, FIRST_VECTOR])
     taped = 3 * LANES * int(vectors[:1].sum())
     forward = _operator(Action.NEAR_STENCILS, 1, (FIELD, MEMORY), (FORCE, ABSENT))
@@ -50,10 +50,14 @@ def tasks_of(layout: FineLayout, depth: int) -> Tasks:
         else:
             forward.append(Task(action, level, effect, target=cause))
             adjoint.insert(0, Task(action, level, cause, target=effect))
-    forward += [Task(Action.DAMP, target=FORCE), *_ENDING]
+    if viscous:
+        forward.append(Task(Action.DRAIN, target=FORCE))
+        adjoint.insert(0, Task(Action.DRAIN, target=FORCE))
+    else:
+        forward.append(Task(Action.DAMP, target=FORCE))
+        adjoint.append(Task(Action.DAMP, target=SCRATCH_E))
     adjoint.insert(0, Task(Action.COPY, source=FIELD, target=FORCE))
-    adjoint += [Task(Action.DAMP, target=SCRATCH_E), *_ENDING]
-    return Tasks(np.array(forward, np.int64), np.array(adjoint, np.int64), taped)
+    return Tasks(np.array(forward + _ENDING), np.array(adjoint + _ENDING), taped)
 
 
 def _substeps(level: int, cause: int, depth: int) -> Iterator[tuple[Action, int, int]]:

@@ -234,6 +234,8 @@ def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> N
             store3(target, vectors[vector], n, load3(source, vectors[vector], n))
     elif action == Action.DAMP:
         rims.damp_rim(fine, field, new, target, share)
+    elif action == Action.DRAIN:
+        rims.drain_shells(fine, target, share)
     elif action == Action.STEP:
         _step_nodes(fine, now, sample, solve.adjoint, share)
     elif action == Action.DRIVE and share[0] == 0:  # a node may be driven twice

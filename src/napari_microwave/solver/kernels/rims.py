@@ -77,6 +77,17 @@ def damp_rim(fine: Fine, field: Pointer, old: Pointer, force: Pointer, share: Sh
 
 
 @compiled
+def drain_shells(fine: Fine, force: Pointer, share: Share) -> None:
+    """Adds the viscous part of the force. The adjoint does the same to λ, before the stencils."""
+    n, (first, stop) = fine.fields.shape[2], part_of(0, len(fine.shells), share)
+    for component in range(3):
+        for node in range(first, stop):
+            at, before = component * n + fine.shells[node], fine.shell_forces[component, node]
+            fine.shell_forces[component, node] = force[at]
+            force[at] += fine.viscosity * (force[at] - before)
+
+
+@compiled
 def complete_rim(fine: Fine, new: Pointer, share: Share) -> None:
     """Completes that second difference."""
     n, (first, stop) = fine.fields.shape[2], part_of(0, len(fine.rim), share)

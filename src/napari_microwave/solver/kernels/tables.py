@@ -59,10 +59,11 @@ class Action(IntEnum):
     MOVE = 4  # from a force to the E and W of a substep
     CORRECT = 5  # adds a substep's force to its cause
     COPY = 6
-    DAMP = 7
-    STEP = 8  # of all nodes, by the finished force
-    DRIVE = 9
-    RECORD = 10
+    DAMP = 7  # the rims, in a short run
+    DRAIN = 8  # the shells round them, in a long one
+    STEP = 9  # of all nodes, by the finished force
+    DRIVE = 10
+    RECORD = 11
 
 
 class Task(NamedTuple):
@@ -143,6 +144,9 @@ class Fine(NamedTuple):
     substep_factors: np.ndarray  # (level,): c
     rim_lag: np.ndarray  # (rim node,): see `Discretisation.rim_damping`
     rim_acceleration: np.ndarray  # (component, rim node): the last second difference in time
+    shells: np.ndarray  # (shell node,): slots
+    viscosity: float  # see `Discretisation.viscosity`
+    shell_forces: np.ndarray  # (component, shell node): those of the step before
     medium: np.ndarray  # (row, slot)
     fields: np.ndarray  # (buffer, component, slot)
     tape: np.ndarray  # (sample, number): E, then the input of each MOVE
