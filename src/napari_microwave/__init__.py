@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from napari_microwave.experiment.arrays import bowl, cylinder, ring
     from napari_microwave.experiment.medium import place
     from napari_microwave.inversion.checks import findings
+    from napari_microwave.inversion.differences import difference
     from napari_microwave.inversion.iterates import Iterate, Result
     from napari_microwave.inversion.radar.beamforming import beamform
     from napari_microwave.inversion.scores import score
@@ -31,6 +32,7 @@ __all__ = [
     "beamform",
     "bowl",
     "cylinder",
+    "difference",
     "export",
     "findings",
     "load_measurements",
@@ -59,6 +61,7 @@ _HOMES = {
     "beamform": "inversion.radar.beamforming",
     "bowl": "experiment.arrays",
     "cylinder": "experiment.arrays",
+    "difference": "inversion.differences",
     "export": "io.results.outputs",
     "findings": "inversion.checks",
     "load_measurements": "io.scans.loading",

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 _PHANTOM = "a file, a UWCEM folder, or sample:NAME (such as sample:breast)"
 _SCAN = "Touchstone, a folder of it or of gprMax's outputs, a Fresnel or MERIT file, or a .h5 file"
+_RESULT = "a result.h5, or the folder of a run"
 # Every command has these, as None where it does not offer them.
 _SETTING_OPTIONS = (
     "preset", "settings", "weights_table", "noise", "omega", "seed", "scheduler", "antenna_table",
@@ -85,6 +86,16 @@ def parser() -> ArgumentParser:
     )
     _add_assignments(beamform, "background_permittivity, band_ghz, ports_off or a radar setting")
 
+    difference = command(
+        "difference", "difference.difference", "show what changed between two images",
+        "A scan in place of a result is reconstructed first, into DIR/later or DIR/earlier.",
+    )  # fmt: skip
+    difference.add_argument("later", metavar="LATER", help=f"{_RESULT}; or a scan")
+    difference.add_argument("earlier", metavar="EARLIER", help="the same, to be subtracted")
+    _add_output(difference, "DIR", "the folder for the volumes, summary and picture")
+    _add_companions(difference)
+    _add_settings(difference)
+
     study = command(
         "study", "study.study", "sweep phantoms, noise, ω, seeds and settings",
         "Finished cases are skipped.",
@@ -94,7 +105,7 @@ def parser() -> ArgumentParser:
     study.add_argument("--scheduler", metavar="ADDRESS", help="spread the cases over dask workers")
 
     export = command("export", "inspection.export", "write a result in another format")
-    export.add_argument("file", metavar="RESULT", help="a result.h5, or the folder of a run")
+    export.add_argument("file", metavar="RESULT", help=_RESULT)
     _add_output(export, "FILE", ".nii, .nii.gz, .mha, .vtu, .xdmf, .csv, .png, .pdf or .svg")
     export.add_argument(
         "--quantity",

@@ -76,6 +76,10 @@ def load(source: str, answers: dict[str, Any], progress: Progress | None) -> Lay
         # The whole exam is shown, so that the breast and the crop can be chosen on it.
         phantom = load_phantom(source, breast="whole", progress=progress, **answers)
         return layer_data(Opened.of(phantom, source, answers))
+    return reopened(path)
+
+
+def reopened(path: Path) -> KeptRun:
     name = path.parent.name if path.name == "result.h5" else path.stem
     return KeptRun.reopened(name, load_result(path), load_truth(path))
 

@@ -11,24 +11,28 @@ from napari_microwave.inversion.iterates import Result
 from napari_microwave.inversion.scores import BLUR_MM
 from napari_microwave.phantoms.voxels import VoxelGrid
 
+NOT_TRUSTED = "Do not trust this change: it need not be the object's."
+
 
 @dataclass(frozen=True, eq=False)
 class Change:
     """One quantity in the later image, less that in the earlier."""
 
     values: np.ndarray  # on the later image's voxels
+    earlier: np.ndarray  # the earlier image on those; NaN where it has no voxels
     largest: float  # with its sign, after a blur of `BLUR_MM`
     voxel: tuple[int, ...] | None  # of the largest; None where nothing changed
     place_mm: tuple[float, ...] | None  # of that voxel, in the frame of the affine
 
     @classmethod
-    def of(cls, values: np.ndarray, voxels: VoxelGrid) -> "Change":
+    def of(cls, later: np.ndarray, earlier: np.ndarray, voxels: VoxelGrid) -> "Change":
+        values = np.nan_to_num(later - earlier)
         smooth = blurred(values, voxels)
         if not smooth.any():
-            return cls(values, 0.0, None, None)
+            return cls(values, earlier, 0.0, None, None)
         voxel = tuple(map(int, np.unravel_index(np.abs(smooth).argmax(), smooth.shape)))
         place = voxels.affine[:3] @ [*voxel, 1]
-        return cls(values, float(smooth[voxel]), voxel, tuple(place.tolist()))
+        return cls(values, earlier, float(smooth[voxel]), voxel, tuple(place.tolist()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,17 @@ class Difference:
     comparable: bool
     explained: bool  # each image explains its data, and they are comparable
     warnings: tuple[str, ...]  # sentences; the reasons against `explained` come first
+
+    @property
+    def outcome(self) -> str:
+        change = self.permittivity
+        if change.place_mm is None:
+            return "ε has not changed."
+        place = ", ".join(f"{round(mm, 1) + 0.0:g}" for mm in change.place_mm)
+        return (
+            f"The largest change of ε, blurred by {BLUR_MM:g} mm, is {change.largest:+.3g} at "
+            f"({place}) mm."
+        )
 
 
 def difference(later: Result, earlier: Result) -> Difference:
@@ -54,15 +69,19 @@ def difference(later: Result, earlier: Result) -> Difference:
             "different frames or slices. Image both with one antenna table, or one slice."
         )
 
-    def both(after: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return after, np.where(shared, _resampled(before, former, voxels, order=1), after)
+    def change(after: np.ndarray, before: np.ndarray) -> Change:
+        before = np.where(shared, _resampled(before, former, voxels, order=1), np.nan)
+        return Change.of(after, before, voxels)
 
-    after, before = both(new.permittivity(), old.permittivity())
-    permittivity, conductivity = Change.of(after - before, voxels), None
+    image = new.permittivity()
+    permittivity, conductivity = change(image, old.permittivity()), None
     if (loss := new.conductivity()) is not None and (former_loss := old.conductivity()) is not None:
-        conductivity = Change.of(np.subtract(*both(loss, former_loss)), voxels)
+        conductivity = change(loss, former_loss)
 
-    contrasts = (blurred(shared * (v - new.scene.background), voxels) for v in (after, before))
+    contrasts = (
+        blurred(np.where(shared, values - new.scene.background, 0), voxels)
+        for values in (image, permittivity.earlier)
+    )
     faults = [*mismatches(later, earlier)] or [*misregistration(*contrasts, voxels)]
     results = {"later": later, "earlier": earlier}
     warnings = [f"The two images are not comparable: {fault}" for fault in faults]

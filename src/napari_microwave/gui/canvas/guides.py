@@ -23,12 +23,12 @@ def ticks(lower: float, upper: float, most: float = 4) -> np.ndarray:
     return step * np.arange(np.ceil(lower / step - 1e-6), np.floor(upper / step + 1e-6) + 1) + 0.0
 
 
-def flat_axes(box: np.ndarray, plane: Plane, left: bool, bottom: bool) -> list[Note]:
-    """A frame round `box` (lower | upper, axis), with numbers on the sides that are asked for."""
+def flat_axes(box: np.ndarray, plane: Plane, left: bool) -> list[Note]:
+    """A frame round `box` (lower | upper, axis), with numbers below it and perhaps to its left."""
     flat = plane.flat(box)
     notes: list[Note] = [Lines(plane.lifted(outline(flat)), f"{GUIDE}a0")]
     corner = np.array([flat[1, 0], flat[0, 1]])
-    for direction, wanted, side in ((0, left, (0, -1)), (1, bottom, (1, 0))):
+    for direction, wanted, side in ((0, left, (0, -1)), (1, True, (1, 0))):
         if not wanted:
             continue
         lower, upper = flat[:, direction]

@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.gui.canvas import drawings, guides
-from napari_microwave.gui.canvas.notes import Bar, Note
+from napari_microwave.gui.canvas.drawings import Patch
+from napari_microwave.gui.canvas.notes import Bar, Key, Note
 from napari_microwave.gui.canvas.panels import TICK_PIXELS, Panel
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.canvas.solids import OBLIQUE
 from napari_microwave.gui.work.sites import Site
 
 PERMITTIVITY, CONDUCTIVITY = "ε/ε₀", "σ, S/m"
+FIRST_THRESHOLD = 0.4  # of the surfaces in 3D, from the liquid's ε to the top of the scale
 SOLID_PIXELS = 26  # between a box in 3D and its legend, for the numbers on its axes
 
 
@@ -51,14 +53,33 @@ def tile(
     write: Callable[[Path], None] | None = None,
     notes: Sequence[Note] = (),
     box: np.ndarray | None = None,
-    numbered: bool = True,
 ) -> Panel:
     """A slice of a volume in a frame, which is `box` or else that of the voxels."""
     box = site.box_mm if box is None else box
     drawing = replace(drawings.volume(values, site, plane, top), write=write)
-    notes = [*guides.flat_axes(box, plane, left=cell[1] == 0, bottom=numbered), *notes]
+    notes = [*guides.flat_axes(box, plane, left=cell[1] == 0), *notes]
     centre, size = plane.lifted(plane.flat(box).mean(axis=0)), np.ptp(plane.flat(box), axis=0)
-    return Panel(role, drawing, cell, centre, size, title, notes, bar, below=TICK_PIXELS * numbered)
+    return Panel(role, drawing, cell, centre, size, title, notes, bar, below=TICK_PIXELS)
+
+
+def solid_tile(
+    role: str,
+    patches: Sequence[Patch],
+    site: Site,
+    plane: Plane,
+    cell: tuple[int, int],
+    *,
+    title: str,
+    key: Key | None,
+    write: Callable[[Path], None] | None = None,
+    notes: Sequence[Note] = (),
+    box: np.ndarray | None = None,
+) -> Panel:
+    """Like `tile`, for surfaces in 3D."""
+    box = site.box_mm if box is None else box
+    drawing = replace(drawings.surface(patches, site, plane), write=write)
+    notes, size = [*guides.solid_axes(box, plane), *notes], solid_size(box, plane)
+    return Panel(role, drawing, cell, box.mean(axis=0), size, title, notes, key, below=SOLID_PIXELS)
 
 
 def solid_size(box: np.ndarray, plane: Plane) -> np.ndarray:

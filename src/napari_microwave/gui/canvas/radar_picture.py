@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from napari_microwave.experiment.scan import Antennas
-from napari_microwave.gui.canvas import drawings, guides, solids
+from napari_microwave.gui.canvas import guides, solids
 from napari_microwave.gui.canvas.drawings import LINE, TISSUE
 from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Note, Text
 from napari_microwave.gui.canvas.panels import Panel
-from napari_microwave.gui.canvas.pictures import SOLID_PIXELS, Picture, grown, solid_size, tile
+from napari_microwave.gui.canvas.pictures import Picture, grown, solid_tile, tile
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work import saving
 from napari_microwave.gui.work.sites import Placement, Site
@@ -47,10 +47,9 @@ class RadarPicture(Picture):
         box = grown(box, guides.shown_at(antennas, plane, box))
         if plane.solid:
             patch = solids.opaque(solids.shell(values, 0.5, site), plane)
-            yield Panel(
-                "Isosurface", drawings.surface([patch], site, plane), (0, 0), box.mean(axis=0),
-                solid_size(box, plane), _TITLE, [*notes, *guides.solid_axes(box, plane)],
-                Key([(TISSUE, "intensity above half its peak")]), below=SOLID_PIXELS,
+            yield solid_tile(
+                "Isosurface", [patch], site, plane, (0, 0), title=_TITLE, notes=notes, box=box,
+                key=Key([(TISSUE, "intensity above half its peak")]),
             )  # fmt: skip
             return
         near = abs(plane.position_mm - peak[plane.normal]) < site.spacing_mm[plane.normal]

@@ -10,16 +10,27 @@ from napari_microwave.experiment.plane_waves import AXES
 from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.canvas import cuts, drawings, guides, mesh_panel, solids
 from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
-from napari_microwave.gui.canvas.drawings import BLACK, GLASS, LEVELS, LINE, MEASURED, TISSUE, WHITE
+from napari_microwave.gui.canvas.drawings import (
+    BLACK,
+    GLASS,
+    LEVELS,
+    LINE,
+    MEASURED,
+    TISSUE,
+    WHITE,
+    Patch,
+)
 from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note, Text
 from napari_microwave.gui.canvas.panels import LINE_PIXELS, Panel
 from napari_microwave.gui.canvas.pictures import (
     CONDUCTIVITY,
+    FIRST_THRESHOLD,
     PERMITTIVITY,
     SOLID_PIXELS,
     Picture,
     grown,
     solid_size,
+    solid_tile,
     tile,
 )
 from napari_microwave.gui.canvas.plane import Plane
@@ -28,7 +39,6 @@ from napari_microwave.gui.work.frames import Frame, Volumes
 from napari_microwave.gui.work.sites import Site
 
 DATA = "Receiver data"
-FIRST_THRESHOLD = 0.4
 _INDICATOR_TOP = 3.0  # in units of the threshold
 _FRESH_ITERATIONS = 3  # for so long, a refinement is announced
 _MESH_MAGNIFIED = 1.25  # in 3D, where it stands beside two images
@@ -40,9 +50,7 @@ class ResultPicture(Picture):
     data: DataPanel | None = None
     probe: Probe | None = None
     difference: bool = False
-    threshold: float = (
-        FIRST_THRESHOLD  # of the surfaces in 3D, from the liquid's ε to the top of the scale
-    )
+    threshold: float = FIRST_THRESHOLD
     line_mm: np.ndarray | None = None  # (start | end, axis) of the profile
 
     @property
@@ -87,31 +95,39 @@ class ResultPicture(Picture):
         return replace(self.probe, item=int(self.data.items[*within]), row=int(table[0]))
 
     def _flat_panels(self, plane: Plane) -> Iterator[Panel]:
+        frame, site, outline = self.frame, self.site, self._outline(plane)
+        tiles = []
+        for panel in self._tiles(plane):
+            tiles.append(panel)
+            yield panel
+        rows, columns = (1 + max(panel.cell[side] for panel in tiles) for side in (0, 1))
+        mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
+        notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
+        yield replace(mesh, notes=notes, span=(rows, 1))
+        if frame.run.settings.deepest_level:
+            yield self._indicator(plane, (rows, columns))
+        if self.data is not None and self.probe is not None and frame.data is not None:
+            yield self._data(self.data.mosaic(frame, self.probe.moment), plane, (rows, 0), columns)
+
+    def _tiles(self, plane: Plane) -> Iterator[Panel]:
+        """A row for ε and one for σ: the reference, the image, and their difference."""
         frame, site, reference = self.frame, self.site, self.frame.reference
         images = [("Permittivity", "Conductivity", frame.found, int(reference is not None))]
         if reference is not None:
             images.append(("Reference", "Reference conductivity", reference, 0))
-            if self.difference:
+            if self.difference and frame.change is None:
                 difference = _difference(frame.found, reference)
                 images.append(("Difference", "Conductivity difference", difference, 2))
-        rows, columns = 1 + (frame.found.conductivity is not None), len(images)
-        alone = reference is None  # then σ stands beside ε
-        table = (1, rows) if alone else (rows, columns)
-        outline: list[Note] = []
-        where = (
-            ""
-            if site.thin is not None
-            else f" at {AXES[plane.normal]} = {plane.position_mm:.4g} mm"
-        )
-        if frame.body is not None:
-            outline.append(Lines(cuts.contour(frame.body, 0.5, site, plane), f"{WHITE}70"))
+        rows, outline = 1 + (frame.found.conductivity is not None), self._outline(plane)
+        where = f" at {AXES[plane.normal]} = {plane.position_mm:.4g} mm" * (site.thin is None)
         for row, (symbol, quantity) in enumerate([("ε", PERMITTIVITY), ("σ", CONDUCTIVITY)][:rows]):
             for *roles, image, column in images:
                 values = image.conductivity if row else image.permittivity
                 if values is None:
                     continue
+                cell = (0, row) if reference is None else (row, column)  # alone, σ is beside ε
                 panel = tile(
-                    roles[row], values, site, plane, (0, row) if alone else (row, column),
+                    roles[row], values, site, plane, cell,
                     title=f"{image.name}: {symbol}" + where * (image is frame.found),
                     top=frame.tops[row], bar=Bar(quantity),
                     write=partial(saving.write_image, image, bool(row), site),
@@ -120,14 +136,11 @@ class ResultPicture(Picture):
                 if image is reference and panel.drawing is not None:
                     panel.drawing.follows["name"] = f"{image.name} σ" if row else image.name
                 yield panel
-        rows, columns = table
-        mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
-        notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
-        yield replace(mesh, notes=notes, span=(rows, 1))
-        if frame.run.settings.deepest_level:
-            yield self._indicator(plane, (rows, columns))
-        if self.data is not None and self.probe is not None and frame.data is not None:
-            yield self._data(self.data.mosaic(frame, self.probe.moment), plane, (rows, 0), columns)
+
+    def _outline(self, plane: Plane, colour: str = WHITE) -> list[Note]:
+        if self.frame.body is None:
+            return []
+        return [Lines(cuts.contour(self.frame.body, 0.5, self.site, plane), f"{colour}70")]
 
     def _profile(self, plane: Plane) -> list[Note]:
         if self.line_mm is None:
@@ -210,43 +223,44 @@ class ResultPicture(Picture):
         )  # fmt: skip
 
     def _solid_panels(self, plane: Plane) -> Iterator[Panel]:
-        frame, site, level = self.frame, self.site, self.isovalue
-        box = site.box_mm
-        size = solid_size(box, plane)
-        entries = [(TISSUE, f"ε/ε₀ above {level:.3g}")]
-        outline = []
-        if frame.body is not None:
-            outline.append(solids.glass(solids.shell(frame.body, 0.5, site, outline=True), plane))
-            entries.append((GLASS[:7], "outline"))
-        images = [("Isosurface", frame.found, int(frame.reference is not None))]
-        if frame.reference is not None:
-            images.append(("Reference isosurface", frame.reference, 0))
-        for role, image, row in images:
-            if level not in image.isosurfaces:
-                image.isosurfaces.clear()
-                image.isosurfaces[level] = solids.shell(image.permittivity, level, site)
-            patches = [solids.opaque(image.isosurfaces[level], plane), *outline]
-            drawing = drawings.surface(patches, site, plane)
-            drawing = replace(
-                drawing,
-                write=partial(saving.write_surface, patches[0].vertices, patches[0].faces, site),
-            )
-            notes, found = guides.solid_axes(box, plane), image is frame.found
-            if found and frame.antennas is not None:
-                notes += self._antennas(plane, grown(box, frame.antennas.positions_mm, 0))
-            key = Key(entries, columns=2) if found else None
-            yield Panel(
-                role, drawing, (row, 0), box.mean(axis=0), size, f"{image.name}: ε", notes, key,
-                below=SOLID_PIXELS,
-            )  # fmt: skip
+        frame, site, box = self.frame, self.site, self.site.box_mm
+        size, row = solid_size(box, plane), int(frame.reference is not None)
+        yield from self._isosurfaces(plane, (row, 0), self._glass(plane))
         # The volume itself would be mud, but it can be switched on in the layer list.
         volume = drawings.volume(frame.found.permittivity, site, plane, frame.tops[0])
         write = partial(saving.write_image, frame.found, False, site)
         volume = replace(volume, write=write, hidden=True)
-        yield Panel("Permittivity", volume, (images[0][2], 0), box.mean(axis=0), size)
-        width = size.max() * (_MESH_MAGNIFIED if frame.reference is not None else 1)
+        yield Panel("Permittivity", volume, (row, 0), box.mean(axis=0), size)
+        width = size.max() * (_MESH_MAGNIFIED if row else 1)
         mesh = mesh_panel.solid_mesh(frame.cells, site, plane, (0, 1), width)
-        yield replace(self._titled(mesh), span=(len(images), 1), below=SOLID_PIXELS)
+        yield replace(self._titled(mesh), span=(row + 1, 1), below=SOLID_PIXELS)
+
+    def _glass(self, plane: Plane) -> list[Patch]:
+        return [] if self.frame.body is None else [solids.glass(self.frame.body, self.site, plane)]
+
+    def _isosurfaces(
+        self, plane: Plane, cell: tuple[int, int], glass: list[Patch]
+    ) -> Iterator[Panel]:
+        """The image in `cell`, and any reference in the first."""
+        frame, site, level = self.frame, self.site, self.isovalue
+        entries = [(TISSUE, f"ε/ε₀ above {level:.3g}"), *[(GLASS[:7], "outline")] * len(glass)]
+        notes: list[Note] = []
+        if frame.antennas is not None:
+            notes = self._antennas(plane, grown(site.box_mm, frame.antennas.positions_mm, 0))
+        images = {"Isosurface": frame.found, "Reference isosurface": frame.reference}
+        for role, image in images.items():
+            if image is None:
+                continue
+            if level not in image.isosurfaces:
+                image.isosurfaces.clear()
+                image.isosurfaces[level] = solids.shell(image.permittivity, level, site)
+            patch, found = solids.opaque(image.isosurfaces[level], plane), image is frame.found
+            yield solid_tile(
+                role, [patch, *glass], site, plane, cell if found else (0, 0),
+                title=f"{image.name}: ε", key=Key(entries, columns=2) if found else None,
+                write=partial(saving.write_surface, patch.vertices, patch.faces, site),
+                notes=notes if found else (),
+            )  # fmt: skip
 
 
 def _difference(found: Volumes, reference: Volumes) -> Volumes:

@@ -9,13 +9,15 @@ import numpy as np
 from napari_microwave.gui.canvas import drawings, guides, solids
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED, REFERENCE
 from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note
-from napari_microwave.gui.canvas.panels import TICK_PIXELS, Panel
+from napari_microwave.gui.canvas.panels import LINE_PIXELS, TICK_PIXELS, Panel
 from napari_microwave.gui.canvas.pictures import (
+    FIRST_THRESHOLD,
     PERMITTIVITY,
     SOLID_PIXELS,
     Picture,
     grown,
     solid_size,
+    solid_tile,
     tile,
 )
 from napari_microwave.gui.canvas.plane import Plane
@@ -72,7 +74,7 @@ class SetupPicture(Picture):
             centre, size, below = box.mean(axis=0), solid_size(box, plane), SOLID_PIXELS
         else:
             notes += [Lines(plane.lifted(drawings.outline(plane.flat(site.region_mm))), REFERENCE)]
-            notes += guides.flat_axes(box, plane, left=True, bottom=True)
+            notes += guides.flat_axes(box, plane, left=True)
             flat = plane.flat(box)
             centre, size, below = plane.lifted(flat.mean(axis=0)), np.ptp(flat, axis=0), TICK_PIXELS
         yield Panel(SUBJECT, None, (0, 0), centre, size, self.name, notes, key, below=below)
@@ -82,7 +84,7 @@ class SetupPicture(Picture):
                 wave.strength, wave.domain_mm[0], step, (0.0, 1.2), _WAVE_COLOURS,
                 interpolation2d="linear",
             )  # fmt: skip
-            below += 15 * key.rows + 4
+            below += LINE_PIXELS * key.rows + 4
             bar = Bar(f"|E|, V/m, at {wave.time_ns:.2f} ns")
             yield Panel("Wave", drawing, (0, 0), centre, size, legend=bar, below=below)
         if preview.sampled is not None:
@@ -109,13 +111,9 @@ class SetupPicture(Picture):
                 "Sampled phantom", values, site, plane, (0, 1), title=title, top=top,
                 bar=Bar(PERMITTIVITY), write=write,
             )  # fmt: skip
-        level, box = site.scene.background + 0.4 * (top - site.scene.background), site.box_mm
+        level = site.scene.background + FIRST_THRESHOLD * (top - site.scene.background)
         patches = [solids.opaque(solids.shell(values, level, site), plane)]
         if (placed := self.preview.phantom) is not None and placed.body is not None:
-            body = solids.shell(site.volume(placed.body), 0.5, site, outline=True)
-            patches.append(solids.glass(body, plane))
-        return Panel(
-            "Isosurface", drawings.surface(patches, site, plane), (0, 1), box.mean(axis=0),
-            solid_size(box, plane), title, guides.solid_axes(box, plane),
-            Key([(drawings.TISSUE, f"ε/ε₀ above {level:.3g}")]), below=SOLID_PIXELS,
-        )  # fmt: skip
+            patches.append(solids.glass(site.volume(placed.body), site, plane))
+        key = Key([(drawings.TISSUE, f"ε/ε₀ above {level:.3g}")])
+        return solid_tile("Isosurface", patches, site, plane, (0, 1), title=title, key=key)

@@ -23,7 +23,7 @@ def shell(values: np.ndarray, level: float, site: Site, outline: bool = False) -
     stride = int(
         np.ceil(np.cbrt(values.size / (_MOST_OUTLINE_SAMPLES if outline else _MOST_SAMPLES)))
     )
-    samples = np.pad(values[::stride, ::stride, ::stride].astype(np.float32), 1)
+    samples = np.pad(np.nan_to_num(values[::stride, ::stride, ::stride].astype(np.float32)), 1)
     if outline:
         samples = gaussian_filter(samples, 0.8, mode="constant")
     if not 0 < level < samples.max():
@@ -38,13 +38,13 @@ def light(normals: np.ndarray, plane: Plane) -> np.ndarray:
     return np.minimum(_AMBIENT + 0.7 * lit, 1)
 
 
-def opaque(surface: Shell, plane: Plane) -> Patch:
+def opaque(surface: Shell, plane: Plane, colour: str = TISSUE) -> Patch:
     vertices, faces, normals = surface
-    return Patch(vertices, faces, TISSUE, light(normals, plane))
+    return Patch(vertices, faces, colour, light(normals, plane))
 
 
-def glass(surface: Shell, plane: Plane) -> Patch:
-    """Its far faces come first, so that they show through the near ones."""
-    vertices, faces, normals = surface
+def glass(body: np.ndarray, site: Site, plane: Plane) -> Patch:
+    """The outline of a mask. Its far faces come first, so that they show through the near ones."""
+    vertices, faces, normals = shell(body, 0.5, site, outline=True)
     depth = vertices[faces[:, 0]][:, plane.axes] @ OBLIQUE
     return Patch(vertices, faces[np.argsort(-depth)], GLASS, 0.4 + 0.6 * light(normals, plane))

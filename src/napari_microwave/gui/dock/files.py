@@ -11,21 +11,23 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidge
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
-from napari_microwave.gui.dock.dialogs import name_to_save
+from napari_microwave.gui.dock.dialogs import name_to_save, wait_for
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.inspector import Inspector
 from napari_microwave.gui.dock.opener import load_asking
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.dock.runner import Runner, command_for
 from napari_microwave.gui.dock.status import Status
-from napari_microwave.gui.opening import without_companions
+from napari_microwave.gui.opening import reopened, without_companions
 from napari_microwave.gui.work.kept_runs import Activity, KeptRun
 from napari_microwave.gui.work.tasks import Worker
+from napari_microwave.inversion.differences import difference
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
+from napari_microwave.io.results.differences import write_difference
 from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
 from napari_microwave.io.scans.saving import save_measurements
@@ -74,6 +76,14 @@ class FileMenu:
 
         add(menu, "Open a file…", self._to_open("All files (*)"), self.open)
         add(menu, "Open a folder…", self._folder, self.open)
+        self._about_a_run = [
+            add(
+                menu,
+                "Compare with an earlier result…",
+                self._to_open("Result (*.h5)"),
+                self.compare,
+            )
+        ]
         samples = menu.addMenu("Open a sample")
         offered: dict[str, Any] = {**SAMPLES, **SCAN_SAMPLES}
         for key, sample in offered.items():
@@ -90,7 +100,8 @@ class FileMenu:
         add(menu, "Save the measurements…", self._to_save("measurements.h5", (".h5",)),
             self.save_measurements)  # fmt: skip
         add(menu, "Save all outputs…", self._folder, self.save_outputs)
-        self._about_a_run = [*menu.actions()[-3:]]
+        self._about_a_run += menu.actions()[-3:]
+        self._about_a_change = add(menu, "Save the change…", self._folder, self.save_change)
         exports = menu.addMenu("Export")
         for title, (name, suffixes) in _EXPORTS.items():
             quantity = "conductivity" if title == "Conductivity" else "permittivity"
@@ -115,6 +126,14 @@ class FileMenu:
         self._workbench.form.settings = loaded.settings
         self._workbench.add_run(loaded)
         return []
+
+    def compare(self, path: str) -> None:
+        """The run on show stays, and so do the settings."""
+        self._shown()
+        self._workbench.status.error.say("")
+        earlier = wait_for(self._parent, f"Opening {path}", lambda _: reopened(Path(path)))
+        self._workbench.runner.runs.append(earlier)
+        self._workbench.inspector.compare_with(earlier)
 
     def open_later(self, paths: list[str]) -> None:
         """The program that files are dragged from waits until the drop has returned."""
@@ -173,6 +192,16 @@ class FileMenu:
         write = partial(outputs.write_outputs, folder, run.result, run.truth, credit=run.credit)
         self._write(folder, write, keeps=run)
 
+    def save_change(self, folder: str | Path) -> None:
+        later, earlier = self._shown(), self._workbench.inspector.earlier.value
+        names, results = (
+            {"later": later.name, "earlier": earlier.name},
+            (later.result, earlier.result),
+        )
+        self._write(
+            folder, lambda: write_difference(Path(folder), difference(*results), names, False)
+        )
+
     def export(self, path: str | Path, quantity: str = "permittivity") -> None:
         """Of the iterate on show."""
         run, number = self._shown(), self._workbench.inspector.iterate.value()
@@ -214,6 +243,8 @@ class FileMenu:
         run = self._workbench.inspector.run
         for action in self._about_a_run:
             action.setEnabled(bool(run and run.iterates) and not self.worker.busy)
+        comparing = self._workbench.inspector.earlier.value is not None
+        self._about_a_change.setEnabled(comparing and not self.worker.busy)
 
     def _attempt(self, ask: Callable[[], str], act: Callable[[str], Any]) -> None:
         try:

@@ -7,10 +7,10 @@ from magicgui.widgets import CheckBox, ComboBox, PushButton
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
-from napari_microwave.gui.canvas.result_picture import FIRST_THRESHOLD
+from napari_microwave.gui.canvas.pictures import FIRST_THRESHOLD
 from napari_microwave.gui.dock.fields import make_narrow, new_grid
 from napari_microwave.gui.dock.labels import Note, button, tooltip
-from napari_microwave.gui.work.frames import comparable
+from napari_microwave.gui.work.frames import on_same_voxels
 from napari_microwave.gui.work.kept_runs import KeptRun
 
 STEPS = 200  # of the sliders that are continuous
@@ -18,7 +18,7 @@ STEPS = 200  # of the sliders that are continuous
 
 class Inspector(QWidget):
     selected = Signal()  # another run, or the set-up
-    scrubbed = Signal()  # another iterate, or another reference
+    scrubbed = Signal()  # another iterate, or another run to compare with
 
     def __init__(self, runs: Sequence[KeptRun]) -> None:
         super().__init__()
@@ -26,6 +26,7 @@ class Inspector(QWidget):
         self._filling = False
         self.shown = ComboBox(name="shown", choices=[("Set-up", None)])
         self.reference = ComboBox(name="reference", choices=[("Truth", None)])
+        self.earlier = ComboBox(name="earlier", choices=[("Nothing", None)])
         self.level = ComboBox(name="level", choices=[0])
         sliders = [QSlider(Qt.Orientation.Horizontal) for _ in range(4)]
         self.iterate, self.time, self.threshold, self.cut = sliders
@@ -45,6 +46,7 @@ class Inspector(QWidget):
         # magicgui's own signal keeps silent when the choice is None.
         self.shown.native.currentIndexChanged.connect(self._on_shown)
         self.reference.native.currentIndexChanged.connect(self._on_scrub)
+        self.earlier.native.currentIndexChanged.connect(self._on_scrub)
         self.level.changed.connect(self._on_level)
         self.iterate.valueChanged.connect(self._on_scrub)
         self.refresh()
@@ -57,15 +59,22 @@ class Inspector(QWidget):
         self.refresh()
         self.shown.value = run
 
+    def compare_with(self, earlier: KeptRun | None) -> None:
+        self.refresh()
+        self.earlier.value = earlier
+
     def refresh(self, to_newest: bool = False) -> None:
         """Takes in new runs and iterates. A slider that stood at its end stays at the end."""
         self._filling = True
         _offer(self.shown, [("Set-up", None), *((run.name, run) for run in self._runs)])
         run = self.run
         iterates = run.iterates if run else ()
-        others = [(other.name, other) for other in self._runs if run and comparable(run, other)]
-        _offer(self.reference, [("Truth" if not run or run.truth else "Nothing", None), *others])
-        following = to_newest or self.iterate.value() == self.iterate.maximum()
+        others = [other for other in self._runs if iterates and other.iterates and other is not run]
+        alike = [(other.name, other) for other in others if run and on_same_voxels(run, other)]
+        _offer(self.reference, [("Truth" if not run or run.truth else "Nothing", None), *alike])
+        _offer(self.earlier, [("Nothing", None), *((other.name, other) for other in others)])
+        comparing = self.earlier.value is not None
+        following = to_newest or comparing or self.iterate.value() == self.iterate.maximum()
         self.iterate.setMaximum(max(len(iterates) - 1, 0))
         if following:
             self.iterate.setValue(self.iterate.maximum())
@@ -74,8 +83,8 @@ class Inspector(QWidget):
             _offer(self.level, [(f"Level {level}", level) for level in levels])
             self.level.value = iterates[self.iterate.value()].level
         for control in self._about_a_run:
-            control.setEnabled(bool(iterates))
-        self.flip.setEnabled(bool(iterates and iterates[-1].level))
+            control.setEnabled(bool(iterates) and not (comparing and control in self._not_a_change))
+        self.flip.setEnabled(bool(iterates and iterates[-1].level) and not comparing)
         self._filling = False
 
     def show_for(self, solid: bool, spectra: bool) -> None:
@@ -102,6 +111,7 @@ class Inspector(QWidget):
             ("Threshold", self.threshold, "The ε at which the surfaces are drawn."),
             ("Cut", self.cut, "Where the mesh is cut open. Roll the axes for another plane."),
             ("Beside", self.reference.native, "The truth, or another run on the same voxels."),
+            ("Change since", self.earlier.native, "Shows the last image less an earlier run's."),
         )
         grid = new_grid(self)
         grid.setContentsMargins(2, 4, 2, 2)
@@ -121,6 +131,10 @@ class Inspector(QWidget):
         self.show_for(solid=False, spectra=False)
         buttons = self.difference.native, self.profile.native
         self._about_a_run = (*(control for _, control, _ in rows[1:]), *buttons)
+        self._not_a_change = (
+            self.iterate, self.level.native, self.time, self.cut, self.reference.native,
+            self.difference.native,
+        )  # fmt: skip
 
     def _on_shown(self) -> None:
         if not self._filling:

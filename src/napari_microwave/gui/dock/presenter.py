@@ -12,13 +12,14 @@ from qtpy.QtWidgets import QSlider
 
 from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.canvas.board import Board
+from napari_microwave.gui.canvas.change_picture import ChangePicture
 from napari_microwave.gui.canvas.data_panels import DataPanel, ReceiverFace, data_panel
 from napari_microwave.gui.canvas.pictures import Picture
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.inspector import STEPS, Inspector
 from napari_microwave.gui.dock.plots import Plots
-from napari_microwave.gui.work.frames import Frame, frame
+from napari_microwave.gui.work.frames import Frame, change_frame, frame
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.replays import can_replay, replay
 from napari_microwave.gui.work.tasks import Task, Worker
@@ -56,6 +57,7 @@ class Presenter(QObject):
         self.board = Board(viewer, wake=self._wake)
         self.board.on_swap = self._on_swap
         self._box_mm: np.ndarray | None = None
+        self._compared: tuple[KeptRun, KeptRun] | None = None  # the runs of the change on show
         inspector.threshold.valueChanged.connect(lambda step: self.amend(threshold=step / STEPS))
         inspector.cut.valueChanged.connect(self._on_cut)
         inspector.selected.connect(self._on_selection)
@@ -131,32 +133,39 @@ class Presenter(QObject):
         run, number = self._inspector.run, self._inspector.iterate.value()
         if run is None or not run.iterates:
             return
-        other = self._inspector.reference.value
+        other, earlier = self._inspector.reference.value, self._inspector.earlier.value
         shown = self.result if self.result and self.result.frame.run is run else None
 
         def work(task: Task) -> tuple[Frame, DataPanel | None, float]:
             began = time.thread_time()
-            made = frame(run, number, other)
+            made = frame(run, number, other) if earlier is None else change_frame(run, earlier)
             panel = shown.data if shown else None
             if panel is None or (isinstance(panel, ReceiverFace) and not panel.raw):
                 panel = data_panel(run, made.data)
             return made, panel, time.thread_time() - began
 
-        self._worker.start(work, done=lambda made: self._receive(*made), failed=self.failed.emit)
+        def fail(error: Exception) -> None:
+            self._inspector.compare_with(None)
+            self.failed.emit(error)
+
+        self._worker.start(work, done=lambda made: self._receive(*made), failed=fail)
 
     def _receive(self, new: Frame, panel: DataPanel | None, seconds: float) -> None:
         rest = max(_SHORTEST_REST_SECONDS, _REST_OVER_COST * (seconds + self._cost_seconds))
         self._cost_seconds = 0.0
-        picture = self.result
-        if picture is None or picture.frame.run is not new.run:
+        picture, kind = self.result, ResultPicture if new.change is None else ChangePicture
+        if picture is None or picture.frame.run is not new.run or type(picture) is not kind:
             self.board.layers.begin_anew()
             threshold = self._inspector.threshold.value() / STEPS
-            picture = ResultPicture(
-                new, difference=self._inspector.difference.value, threshold=threshold
-            )
+            picture = kind(new, difference=self._inspector.difference.value, threshold=threshold)
             self._focus_if_new(picture)
             self._cost_seconds = -np.inf  # making the layers is paid for once
         picture = replace(picture, frame=new, data=panel)
+        if (pair := new.earlier and (new.run, new.earlier)) != self._compared:
+            self._compared = pair
+            if pair:
+                self.board.layers.begin_anew()
+                self.board.focus()
         if panel is not None and picture.probe is None:
             picture = replace(picture, probe=panel.first_probe())
             _set_quietly(self._inspector.time, panel.first_probe().moment)

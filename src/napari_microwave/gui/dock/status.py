@@ -55,6 +55,13 @@ class Status(QScrollArea):
         elif isinstance(picture, ResultPicture):
             run, scores = picture.frame.run, picture.frame.scores
             explained, warnings, credit = run.result.explained, run.result.warnings, run.credit
+            if (change := picture.frame.change) is not None:
+                explained, scores, estimate, warnings = (
+                    None,
+                    None,
+                    change.outcome,
+                    [*change.warnings],
+                )
         self.scores.say(scored(scores))
         self.estimate.say(estimate)
         self.warning.say(in_form_words("\n".join(warnings)))

@@ -11,6 +11,7 @@ from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion import stages
+from napari_microwave.inversion.differences import Difference, difference
 from napari_microwave.inversion.fits import Traces
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.scores import Scores, score
@@ -53,22 +54,22 @@ class Frame:
     antennas: Antennas | None
     data: Traces | Spectra | None
     data_is_own: bool  # else it is the latest iterate's
+    earlier: KeptRun | None = None  # the `reference`, where the change since then is shown
+    change: Difference | None = None
 
     @property
     def iterate(self) -> Iterate:
         return self.run.iterates[self.number]
 
 
-def comparable(run: KeptRun, other: KeptRun) -> bool:
-    """Whether two runs have images on the same voxels."""
-    if other is run or not (run.iterates and other.iterates):
-        return False
+def on_same_voxels(run: KeptRun, other: KeptRun) -> bool:
+    """Whether another run's image can stand beside this one's as it is."""
     first, second = run.iterates[0].scene.voxels, other.iterates[0].scene.voxels
     return first.shape == second.shape and np.allclose(first.spacing_mm, second.spacing_mm)
 
 
 def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
-    """Iterate `number` beside the truth, or beside the last iterate of a comparable run."""
+    """Iterate `number` beside the truth, or beside the last iterate of a run on the same voxels."""
     iterate, truth = run.iterates[number], run.truth
     site = Site.of(iterate.scene, run.placement)
     found = _volumes("Found" if other is None else run.name, iterate, site)
@@ -95,6 +96,22 @@ def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
         run, number, site, found, reference, tops, cells, indicator, scores, body, antennas,
         own or run.latest_data, own is not None,
     )  # fmt: skip
+
+
+def change_frame(run: KeptRun, earlier: KeptRun) -> Frame:
+    """The last iterate, beside an earlier run's on the same voxels, with what has changed."""
+    made = frame(run, len(run.iterates) - 1)
+    # A run under way may have a newer iterate by now.
+    change = difference(replace(run.result, iterates=(made.iterate,)), earlier.result)
+    site, loss = made.site, change.conductivity
+    before = Volumes(
+        earlier.name,
+        site.volume(change.permittivity.earlier),
+        None if loss is None else site.volume(loss.earlier),
+        earlier.result.final,
+    )
+    later = replace(made.found, name=run.name)
+    return replace(made, found=later, reference=before, earlier=earlier, change=change)
 
 
 def round_up(value: float) -> float:

@@ -1,0 +1,83 @@
+"""The command `difference`."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from napari_microwave.cli.options import given_keys
+from napari_microwave.cli.terminal import say, warned
+from napari_microwave.errors import InputError
+from napari_microwave.inversion import differences
+from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
+from napari_microwave.io.results.differences import claim_difference, write_difference
+from napari_microwave.io.results.stored import load_result
+from napari_microwave.io.results.summary import read_summary
+from napari_microwave.io.scans.loading import is_scan_path
+
+
+def difference(arguments: Namespace) -> None:
+    folder = Path(arguments.out).expanduser()
+    sources = {"later": arguments.later, "earlier": arguments.earlier}
+    stored = {name: _result_file(source) for name, source in sources.items()}
+    options = arguments.empty, arguments.antennas, arguments.preset, given_keys(arguments)
+    if all(stored.values()) and any(options):
+        raise InputError(
+            "Both are results already, so the options for scans and settings would do nothing. "
+            "Leave them out, or give the scans."
+        )
+    # Both inputs are read before either is imaged, so that a bad one costs no time.
+    results = {name: load_result(path) for name, path in stored.items() if path}
+    claim_difference(folder, arguments.overwrite)
+    pending = {
+        name: _imaging(Namespace(**vars(arguments) | {"file": source, "out": folder / name}))
+        for name, source in sources.items()
+        if name not in results
+    }
+    for name, imaging in pending.items():
+        say(f"The {name} scan:")
+        imaging()
+        results[name] = load_result(folder / name / "result.h5")
+
+    found = differences.difference(results["later"], results["earlier"])
+    write_difference(folder, found, sources, arguments.overwrite)
+    say(f"{found.outcome}\nThe change is in {folder}; overview.png shows it.")
+    trusted = "Both images explain their data, and they are comparable."
+    verdict = trusted if found.explained else differences.NOT_TRUSTED
+    say("\n".join([*warned(found.warnings), verdict]))
+
+
+def _result_file(source: str) -> Path | None:
+    """None for a scan."""
+    path = Path(source).expanduser()
+    if os.path.lexists(path / "result.h5"):
+        return path / "result.h5"
+    if is_scan_path(source):
+        return None
+    if os.path.lexists(path) and not (path.is_file() and path.suffix.lower() in HDF5_SUFFIXES):
+        raise InputError(
+            f"{source}: it is neither a result nor a scan. Give the folder of a finished "
+            "`reconstruct` or `run`, or its result.h5."
+        )
+    return path
+
+
+def _imaging(arguments: Namespace) -> Callable[[], None]:
+    """Opens a scan, and returns what images it: nothing, if just that was done before."""
+    from napari_microwave.cli.imaging import reconstruct  # loads the solver
+    from napari_microwave.cli.scans import open_for_inversion
+    from napari_microwave.runs.record import Record, deciding_settings
+    from napari_microwave.runs.run import is_unfinished
+
+    opened, folder = open_for_inversion(arguments, arguments.file), arguments.out
+    record = Record.of(opened.measurements, opened.settings)
+    summary = read_summary(folder / "summary.json")
+    if (
+        summary is not None
+        and not is_unfinished(folder)
+        and summary.get("inputs") == record.inputs
+        and deciding_settings(load_result(folder / "result.h5").settings) == record.settings
+    ):
+        return partial(say, f"Its image is in {folder} already.")
+    return partial(reconstruct, arguments)
