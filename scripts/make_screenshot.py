@@ -3,6 +3,7 @@
 xvfb-run -a -s "-screen 0 1920x1080x24" python scripts/make_screenshot.py [--set KEY=VALUE]
 
 With --scan FILE it makes workbench-scan.png instead, such as from sample:scan.
+With --change it makes workbench-change.png, from two runs in a ring.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from PIL import Image
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_microwave.runs.command_line import assigned
+from napari_microwave.settings import Settings
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 FILM_FRAMES, FRAME_MS, LINGERING_MS = 14, 300, 1500
@@ -27,7 +29,7 @@ def settle(workbench):
     loop.exec()
 
 
-def finished(assignments, scan):
+def opened(scan):
     from napari_microwave.gui.launch import open_window
     from napari_microwave.gui.opening import layers_of
 
@@ -37,6 +39,10 @@ def finished(assignments, scan):
         workbench.viewer.layers.clear()
         ((data, properties, _),) = layers_of(scan)
         workbench.viewer.add_image(data, **properties)
+    return workbench
+
+
+def finished(workbench, assignments):
     workbench.form.settings = assigned(workbench.form.settings, assignments)
     settle(workbench)
     workbench.run()
@@ -44,7 +50,7 @@ def finished(assignments, scan):
     run = workbench.inspector.run
     if not run.iterates or not run.result.final.stopped:
         raise SystemExit(f"The run did not finish. {workbench.status.error.text()}")
-    return workbench
+    return run
 
 
 def photograph(workbench, path):
@@ -70,8 +76,8 @@ def film(workbench, path):
 
 
 def make(assignments, scan, folder):
-    workbench = finished(assignments, scan)
-    folder.mkdir(parents=True, exist_ok=True)
+    workbench = opened(scan)
+    finished(workbench, assignments)
     if scan is not None:
         photograph(workbench, folder / "workbench-scan.png")
     else:
@@ -82,16 +88,34 @@ def make(assignments, scan, folder):
     workbench.viewer.close()
 
 
+def make_change(assignments, folder):
+    """The sample, and the same with a second tumour and other noise."""
+    workbench = opened(None)
+    workbench.form.settings = Settings.from_preset("ring")
+    earlier = finished(workbench, assignments)
+    centre = f"tumour_centre_mm=70,40,{workbench.presenter.board.plane.position_mm}"
+    finished(workbench, ["seed=1", "tumour_diameter_mm=10", centre])
+    workbench.inspector.compare_with(earlier)
+    workbench.tabs.setCurrentWidget(workbench.inspector)
+    photograph(workbench, folder / "workbench-change.png")
+    workbench.viewer.close()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, default=IMAGES, metavar="FOLDER")
     parser.add_argument("--scan", metavar="FILE")
+    parser.add_argument("--change", action="store_true")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         # napari reads this on import. The user's theme and window neither show nor change.
         os.environ["NAPARI_CONFIG"] = str(Path(folder) / "settings.yaml")
-        make(arguments.set, arguments.scan, arguments.out)
+        if arguments.change:
+            make_change(arguments.set, arguments.out)
+        else:
+            make(arguments.set, arguments.scan, arguments.out)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,6 @@ from qtpy.QtWidgets import QComboBox, QFileDialog
 from napari_microwave import InputError, load_phantom, reconstruct
 from napari_microwave.gui import hooks
 from napari_microwave.gui.dock.dialogs import Dialog
-from napari_microwave.gui.opening import SCAN_PATTERNS
 from napari_microwave.io.phantoms import samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
 from napari_microwave.io.results.stored import save_result
@@ -49,7 +48,8 @@ def answering(empty_workbench):
 
 def test_the_manifest_offers_every_format_and_sample():
     contributions = PluginManifest.from_distribution("napari-microwave").contributions
-    patterns = {*FILENAME_PATTERNS, *SCAN_PATTERNS}
+    scans = "*.s?p", "*.s??p", "*.s???p", "*.ts", "*.exp", "*.csv", "*.out"
+    patterns = {*FILENAME_PATTERNS, *scans}
     assert set(contributions.readers[0].filename_patterns) == patterns
     assert [sample.key for sample in contributions.sample_data] == [*samples.SAMPLES, *SCAN_SAMPLES]
     for key in (*samples.SAMPLES, *SCAN_SAMPLES):

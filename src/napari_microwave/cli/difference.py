@@ -42,7 +42,7 @@ def difference(arguments: Namespace) -> None:
 
     found = differences.difference(results["later"], results["earlier"])
     write_difference(folder, found, sources, arguments.overwrite)
-    say(f"{found.outcome}\nThe change is in {folder}; overview.png shows it.")
+    say(f"{found.outcome()}\nThe change is in {folder}; overview.png shows it.")
     trusted = "Both images explain their data, and they are comparable."
     verdict = trusted if found.explained else differences.NOT_TRUSTED
     say("\n".join([*warned(found.warnings), verdict]))

@@ -16,8 +16,6 @@ from napari_microwave.io.results.stored import load_result, load_truth
 from napari_microwave.io.scans.companions import Companions, find_companions
 from napari_microwave.io.scans.loading import MeasurementFile, is_scan_path
 
-SCAN_PATTERNS = ("*.s?p", "*.s??p", "*.s???p", "*.ts", "*.exp", "*.csv", "*.out")
-
 
 def result_file(source: str) -> Path | None:
     """The result that a path may mean. A run's folder means its result."""

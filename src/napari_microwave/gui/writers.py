@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.gui.canvas.layers import WRITER
-from napari_microwave.gui.canvas.phantom_layers import OPENED
+from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit
 from napari_microwave.gui.work.saving import write_tissues, write_volume
 from napari_microwave.phantoms.voxels import VoxelGrid, three_axes
 
@@ -27,7 +27,7 @@ def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
 
 def _write_array(path: Path, data: np.ndarray, attributes: dict[str, Any], opened: Any) -> None:
     affine, count = np.eye(4), min(data.ndim, 3)
-    to_mm = [(1 * u).m_as("mm") if u.is_compatible_with("mm") else 1 for u in attributes["units"]]
+    to_mm = mm_per_unit(attributes["units"])
     affine[range(count), range(count)] = np.multiply(attributes["scale"], to_mm)[-count:]
     affine[:count, 3] = np.multiply(attributes["translate"], to_mm)[-count:]
     grid = VoxelGrid(three_axes(data.shape[-count:]), affine)

@@ -1,5 +1,6 @@
 """What changed between two images of one object."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,12 +45,12 @@ class Difference:
     explained: bool  # each image explains its data, and they are comparable
     warnings: tuple[str, ...]  # sentences; the reasons against `explained` come first
 
-    @property
-    def outcome(self) -> str:
+    def outcome(self, place_mm: Sequence[float] | None = None) -> str:
+        """In a sentence. `place_mm` gives the largest change's place in another frame."""
         change = self.permittivity
         if change.place_mm is None:
             return "ε has not changed."
-        place = ", ".join(f"{round(mm, 1) + 0.0:g}" for mm in change.place_mm)
+        place = ", ".join(f"{round(mm, 1) + 0.0:g}" for mm in place_mm or change.place_mm)
         return (
             f"The largest change of ε, blurred by {BLUR_MM:g} mm, is {change.largest:+.3g} at "
             f"({place}) mm."

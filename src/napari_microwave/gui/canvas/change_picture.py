@@ -1,7 +1,7 @@
 """The picture of what has changed: the earlier image, the later one, and the later less that."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -44,7 +44,7 @@ class ChangePicture(ResultPicture):
     def panels(self, plane: Plane) -> Iterator[Panel]:
         if plane.solid:
             glass = self._glass(plane)
-            yield from self._isosurfaces(plane, (0, 1), glass)
+            yield from self._isosurfaces(plane, glass)
             yield self._solid_change(plane, glass)
             return
         yield from self._tiles(plane)
@@ -70,17 +70,23 @@ class ChangePicture(ResultPicture):
         return panel
 
     def _solid_change(self, plane: Plane, glass: list[Patch]) -> Panel:
-        values = self.site.volume(self.change.permittivity.values)
+        change = self.change.permittivity
+        values = self.site.volume(change.values)
         level = self.threshold * float(np.abs(values).max())
         patches = [
             solids.opaque(solids.shell(sign * values, level, self.site), plane, colour)
             for sign, colour in ((1, RISE), (-1, FALL))
         ]
-        key = Key([(RISE, f"rose by over {level:.2g}"), (FALL, f"fell by over {level:.2g}")])
-        return solid_tile(
-            "Change isosurface", [*patches, *glass], self.site, plane, (0, 2), title="Change of ε",
-            key=key, notes=self._mark(plane),
+        entries = [(RISE, f"rose by over {level:.2g}"), (FALL, f"fell by over {level:.2g}")]
+        notes = []
+        if change.voxel is not None:
+            entries.append((LINE, f"largest, blurred: {change.largest:+.3g}"))
+            notes.append(Dots(self.interest_mm[None], LINE, 4))
+        panel = solid_tile(
+            "Change isosurface", [*patches, *glass], self.site, plane, (0, 1), title="Change of ε",
+            key=Key(entries), notes=notes,
         )  # fmt: skip
+        return replace(panel, span=(2, 1))
 
     def _mark(self, plane: Plane) -> list[Note]:
         """At the largest change. In another slice it is faint, and says where that is."""
@@ -88,8 +94,6 @@ class ChangePicture(ResultPicture):
         if change.voxel is None:
             return []
         words, colour = f"{change.largest:+.3g}", BLACK
-        if plane.solid:
-            return [Dots(at[None], LINE, 4), Text(words, at, (-1, 1), LINE, gap=5)]
         away = abs(plane.position_mm - at[plane.normal])
         if site.thin is None and away >= site.spacing_mm[plane.normal]:
             words, colour = f"{words} at {AXES[plane.normal]} = {at[plane.normal]:.4g}", GUIDE

@@ -4,53 +4,27 @@ A layer lies along its array's axes, in mm, since napari slices badly across a p
 The true orientation stays with the phantom in the layer's metadata, and reaches every export.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
-from napari.utils.colormaps import DirectLabelColormap
 
 from napari_microwave.gui.canvas.layers import IN_MM, ROLE
+from napari_microwave.gui.canvas.tissue_labels import tissue_colours
 from napari_microwave.gui.work.sites import Placement, Site
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.phantoms.dielectrics import tissue_curves
 from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
 from napari_microwave.settings import Settings
 
 OPENED, MEASURED = "napari_microwave.opened", "napari_microwave.measured"
 
 LayerData = tuple[np.ndarray, dict[str, Any], str]
-
-# Yellow fat and pale gland, as in an atlas; the tumours have colours that no tissue has.
-_COLOURS = {
-    Tissue.BACKGROUND: "transparent",
-    Tissue.SKIN: "#c9705c",
-    Tissue.MUSCLE: "#7d2a2a",
-    Tissue.GLAND_HIGH: "#7a3f8f",
-    Tissue.GLAND_MEDIAN: "#9a5ba6",
-    Tissue.GLAND_LOW: "#b980bb",
-    Tissue.TRANSITION: "#e6bfae",
-    Tissue.FAT_HIGH: "#f0d58c",
-    Tissue.FAT_MEDIAN: "#f4dc93",
-    Tissue.FAT_LOW: "#f7e29b",
-    Tissue.MALIGNANT: "#e6142c",
-    Tissue.BENIGN: "#2ca58d",
-}
-_LEGEND = {
-    "skin": (Tissue.SKIN,),
-    "muscle": (Tissue.MUSCLE,),
-    "gland": (Tissue.GLAND_MEDIAN, Tissue.GLAND_HIGH, Tissue.GLAND_LOW),
-    "transition": (Tissue.TRANSITION,),
-    "fat": (Tissue.FAT_MEDIAN, Tissue.FAT_HIGH, Tissue.FAT_LOW),
-    "malignant tumour": (Tissue.MALIGNANT,),
-    "benign lesion": (Tissue.BENIGN,),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,41 +65,6 @@ def scan_layer(measured: Measured) -> LayerData:
     return np.full(site.shape, scene.background, np.float32), properties, "image"
 
 
-def tissue_features(settings: Settings, named_curves: bool) -> dict[str, list[Any]]:
-    """What napari says of the label under the pointer."""
-    rows = [("liquid", settings.background_permittivity, settings.background_conductivity)]
-    for tissue in list(Tissue)[1:]:
-        curves = tissue_curves(tissue, settings.tissue_table, named_curves=named_curves)
-        ends = [curve.at(settings.frequency_ghz) for curve in curves]
-        permittivity, conductivity = np.mean(ends, axis=0)
-        rows.append((tissue.key.replace("_", ", "), permittivity, conductivity))
-    return {
-        "index": [int(tissue) for tissue in Tissue],
-        "tissue": [name for name, _, _ in rows],
-        "ε": [f"{permittivity:.3g} ε₀" for _, permittivity, _ in rows],
-        "σ": [f"{conductivity:.3g} S/m" for _, _, conductivity in rows],
-    }
-
-
-def tissue_legend(tissues: np.ndarray) -> list[tuple[str, str]]:
-    """The colour and the name of each kind of tissue, with the labels that paint it."""
-    present = np.flatnonzero(np.bincount(tissues[::2, ::2, ::2].ravel()))
-    return [
-        (_COLOURS[kind[0]], f"{name} ({min(kind):d}{f'–{max(kind):d}' * (len(kind) > 1)})")
-        for name, kind in _LEGEND.items()
-        if np.isin(kind, present).any() or name.startswith("malignant")
-    ]
-
-
-def tumour_centre(tissues: np.ndarray) -> np.ndarray | None:
-    """(axis,): the voxel in the middle of the malignant tissue, or else of the benign."""
-    for tissue in (Tissue.MALIGNANT, Tissue.BENIGN):
-        if (marked := tissues == tissue).any():
-            counts = [marked.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
-            return np.array([count.argmax() for count in counts])
-    return None
-
-
 def checksum(values: np.ndarray) -> int:
     return crc32(np.ravel(values, order="K").data)
 
@@ -148,9 +87,7 @@ def layer_data(opened: Opened) -> LayerData:
     if phantom.tissues is None:
         limits = (0.0, float(values.max()))
         return values, {**properties, "colormap": "inferno", "contrast_limits": limits}, "image"
-    colours: dict[int | None, str] = {int(tissue): colour for tissue, colour in _COLOURS.items()}
-    colours[None] = "white"  # a label that is no tissue
-    properties |= {"colormap": DirectLabelColormap(color_dict=colours), "opacity": 1.0}
+    properties |= {"colormap": tissue_colours(), "opacity": 1.0}
     return values, properties, "labels"
 
 
@@ -170,11 +107,11 @@ def specimen_of(layer: Image | Labels, settings: Settings) -> Specimen:
         layer.units = IN_MM["units"][: layer.ndim]
     opened = layer.metadata.get(OPENED)
     if opened is None and settings.voxel_mm is not None and layer.ndim == 3:
-        wanted = np.divide(settings.voxel_mm, mm_per_unit(layer))
+        wanted = np.divide(settings.voxel_mm, mm_per_unit(layer.units))
         if not np.allclose(layer.scale, wanted):
             layer.scale = wanted
     data, name = layer.data[0] if layer.multiscale else layer.data, layer.name
-    to_mm = mm_per_unit(layer)
+    to_mm = mm_per_unit(layer.units)
     origin = np.multiply(layer.data_to_world(np.zeros(layer.ndim)), to_mm)
     steps = np.multiply([layer.data_to_world(row) for row in np.eye(layer.ndim)], to_mm) - origin
 
@@ -216,5 +153,5 @@ def unedited(layer: Image | Labels) -> Opened | None:
     return opened if checksum(layer.data) == opened.checksum else None
 
 
-def mm_per_unit(layer: Layer) -> list[float]:
-    return [(1 * u).m_as("mm") if u.is_compatible_with("mm") else 1.0 for u in layer.units]
+def mm_per_unit(units: Sequence[Any]) -> list[float]:
+    return [(1 * u).m_as("mm") if u.is_compatible_with("mm") else 1.0 for u in units]

@@ -96,11 +96,10 @@ class ResultPicture(Picture):
 
     def _flat_panels(self, plane: Plane) -> Iterator[Panel]:
         frame, site, outline = self.frame, self.site, self._outline(plane)
-        tiles = []
+        rows = columns = 0
         for panel in self._tiles(plane):
-            tiles.append(panel)
+            rows, columns = max(rows, panel.cell[0] + 1), max(columns, panel.cell[1] + 1)
             yield panel
-        rows, columns = (1 + max(panel.cell[side] for panel in tiles) for side in (0, 1))
         mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
         notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
         yield replace(mesh, notes=notes, span=(rows, 1))
@@ -225,7 +224,7 @@ class ResultPicture(Picture):
     def _solid_panels(self, plane: Plane) -> Iterator[Panel]:
         frame, site, box = self.frame, self.site, self.site.box_mm
         size, row = solid_size(box, plane), int(frame.reference is not None)
-        yield from self._isosurfaces(plane, (row, 0), self._glass(plane))
+        yield from self._isosurfaces(plane, self._glass(plane))
         # The volume itself would be mud, but it can be switched on in the layer list.
         volume = drawings.volume(frame.found.permittivity, site, plane, frame.tops[0])
         write = partial(saving.write_image, frame.found, False, site)
@@ -238,10 +237,8 @@ class ResultPicture(Picture):
     def _glass(self, plane: Plane) -> list[Patch]:
         return [] if self.frame.body is None else [solids.glass(self.frame.body, self.site, plane)]
 
-    def _isosurfaces(
-        self, plane: Plane, cell: tuple[int, int], glass: list[Patch]
-    ) -> Iterator[Panel]:
-        """The image in `cell`, and any reference in the first."""
+    def _isosurfaces(self, plane: Plane, glass: list[Patch]) -> Iterator[Panel]:
+        """The image, below any reference."""
         frame, site, level = self.frame, self.site, self.isovalue
         entries = [(TISSUE, f"ε/ε₀ above {level:.3g}"), *[(GLASS[:7], "outline")] * len(glass)]
         notes: list[Note] = []
@@ -256,7 +253,7 @@ class ResultPicture(Picture):
                 image.isosurfaces[level] = solids.shell(image.permittivity, level, site)
             patch, found = solids.opaque(image.isosurfaces[level], plane), image is frame.found
             yield solid_tile(
-                role, [patch, *glass], site, plane, cell if found else (0, 0),
+                role, [patch, *glass], site, plane, (int(found and frame.reference is not None), 0),
                 title=f"{image.name}: ε", key=Key(entries, columns=2) if found else None,
                 write=partial(saving.write_surface, patch.vertices, patch.faces, site),
                 notes=notes if found else (),

@@ -22,8 +22,8 @@ from napari_microwave.gui.canvas.pictures import (
 )
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work import saving
-from napari_microwave.gui.work.frames import round_up
-from napari_microwave.gui.work.kept_runs import WaveFrame
+from napari_microwave.gui.work.activities import WaveFrame
+from napari_microwave.gui.work.frames import permittivity_top
 from napari_microwave.gui.work.previews import Preview
 from napari_microwave.gui.work.sites import Site
 
@@ -104,7 +104,7 @@ class SetupPicture(Picture):
 
     def _sampled(self, values: np.ndarray, plane: Plane) -> Panel:
         site, title = self.site, "As the coarse mesh samples it"
-        top = round_up(max(values.max(), 1.5 * site.scene.background))
+        top = permittivity_top(values.max(), site.scene.background)
         if not plane.solid:
             write = partial(saving.write_drawn, values, site)
             return tile(

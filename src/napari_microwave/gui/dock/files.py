@@ -3,23 +3,20 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from napari.components import ViewerModel
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
 from napari_microwave.gui.dock.dialogs import name_to_save, wait_for
-from napari_microwave.gui.dock.form import SettingsForm
-from napari_microwave.gui.dock.inspector import Inspector
+from napari_microwave.gui.dock.host import Host
 from napari_microwave.gui.dock.opener import load_asking
-from napari_microwave.gui.dock.phantom_picker import PhantomPicker
-from napari_microwave.gui.dock.runner import Runner, command_for
-from napari_microwave.gui.dock.status import Status
+from napari_microwave.gui.dock.runner import command_for
 from napari_microwave.gui.opening import reopened, without_companions
-from napari_microwave.gui.work.kept_runs import Activity, KeptRun
+from napari_microwave.gui.work.activities import Activity
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.differences import difference
 from napari_microwave.inversion.iterates import Result
@@ -43,22 +40,6 @@ _EXPORTS = {
 }
 
 
-class Host(Protocol):
-    """What the menu needs of the workbench."""
-
-    viewer: ViewerModel
-    form: SettingsForm
-    picker: PhantomPicker
-    inspector: Inspector
-    runner: Runner
-    status: Status
-
-    def run(self, folder: Path | None = None) -> None: ...
-    def add_run(self, run: KeptRun) -> None: ...
-    def checked_settings(self) -> Settings | None: ...
-    def report(self, error: Exception) -> None: ...
-
-
 class FileMenu:
     """Each action asks for a path and calls the method of its name. Saving dialogs ask before
     they return the name of an existing file, so the methods replace it."""
@@ -76,19 +57,13 @@ class FileMenu:
 
         add(menu, "Open a file…", self._to_open("All files (*)"), self.open)
         add(menu, "Open a folder…", self._folder, self.open)
-        self._about_a_run = [
-            add(
-                menu,
-                "Compare with an earlier result…",
-                self._to_open("Result (*.h5)"),
-                self.compare,
-            )
-        ]
         samples = menu.addMenu("Open a sample")
         offered: dict[str, Any] = {**SAMPLES, **SCAN_SAMPLES}
         for key, sample in offered.items():
             title = sample.title.replace("&", "&&") + (" (download)" if sample.url else "")
             add(samples, title, partial(str, PREFIX + key), self.open)
+        results = self._to_open("Result (*.h5)")
+        self._about_a_run = [add(menu, "Compare with an earlier result…", results, self.compare)]
         menu.addSeparator()
         add(menu, "Load settings…", self._to_open("Settings (*.toml)"), self.load_settings)
         add(menu, "Load tissue values…", self._to_open("Table (*.csv *.toml)"), self.load_tissues)
@@ -132,7 +107,7 @@ class FileMenu:
         self._shown()
         self._workbench.status.error.say("")
         earlier = wait_for(self._parent, f"Opening {path}", lambda _: reopened(Path(path)))
-        self._workbench.runner.runs.append(earlier)
+        self._workbench.runner.keep(earlier)
         self._workbench.inspector.compare_with(earlier)
 
     def open_later(self, paths: list[str]) -> None:
@@ -194,13 +169,13 @@ class FileMenu:
 
     def save_change(self, folder: str | Path) -> None:
         later, earlier = self._shown(), self._workbench.inspector.earlier.value
-        names, results = (
-            {"later": later.name, "earlier": earlier.name},
-            (later.result, earlier.result),
-        )
-        self._write(
-            folder, lambda: write_difference(Path(folder), difference(*results), names, False)
-        )
+        names = {"later": later.name, "earlier": earlier.name}
+
+        def write() -> None:
+            change = difference(later.result, earlier.result)
+            write_difference(Path(folder), change, names, overwrite=False)
+
+        self._write(folder, write)
 
     def export(self, path: str | Path, quantity: str = "permittivity") -> None:
         """Of the iterate on show."""

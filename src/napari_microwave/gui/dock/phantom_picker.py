@@ -7,9 +7,11 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
+from napari_microwave.experiment.scan import Scan
 from napari_microwave.gui.canvas.phantom_layers import MEASURED, OPENED, can_be_phantom
 from napari_microwave.gui.dock.fields import make_narrow
 from napari_microwave.gui.dock.labels import tooltip
+from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.phantoms.tissues import Tissue
 
 _EDITS = ("data", "paint", "scale", "translate", "affine")
@@ -44,6 +46,15 @@ class PhantomPicker(QObject):
         if own:
             self.box.value = own[-1]
         self._follow_box()
+
+    @property
+    def measured(self) -> Measured | None:
+        """The measurement file that the chosen layer stands for, if it is no phantom."""
+        return None if self.layer is None else self.layer.metadata.get(MEASURED)
+
+    @property
+    def scan(self) -> Scan | None:
+        return None if self.measured is None else self.measured.file.scan
 
     def close(self) -> None:
         for event in self._events:

@@ -19,6 +19,7 @@ from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.inspector import STEPS, Inspector
 from napari_microwave.gui.dock.plots import Plots
+from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.work.frames import Frame, change_frame, frame
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.replays import can_replay, replay
@@ -38,14 +39,13 @@ class Presenter(QObject):
     failed = Signal(Exception)
 
     def __init__(
-        self, viewer: ViewerModel, inspector: Inspector, plots: Plots, parent: Any
+        self, viewer: ViewerModel, inspector: Inspector, plots: Plots, session: Session, parent: Any
     ) -> None:
         super().__init__(parent)
-        self._inspector, self._plots = inspector, plots
+        self._inspector, self._plots, self._session = inspector, plots, session
         self._setup: Picture | None = None
         self._worker = Worker(self)
         self._replayer, self._replaying = Worker(self), -1
-        self.running: Callable[[], KeptRun | None] = lambda: None
         self._outdated = self._urgent = False
         self._cost_seconds = 0.0  # of the latest frame, in the thread and on the canvas
         self._chores: dict[str, Callable[[], Any]] = {}
@@ -183,7 +183,7 @@ class Presenter(QObject):
         if number == self._replaying and self._replayer.busy:
             return
         self._replayer.cancel()
-        if can_replay(run, number) and run is not self.running():
+        if can_replay(run, number) and run is not self._session.running:
 
             def work(task: Task) -> None:
                 task.sleep(_SCRUBBING_SECONDS)

@@ -8,18 +8,12 @@ from napari.components import ViewerModel
 from napari.layers import Labels, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_microwave.gui.canvas.phantom_layers import (
-    OPENED,
-    mm_per_unit,
-    subject_of,
-    tissue_features,
-    tissue_legend,
-    tumour_centre,
-)
+from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit, subject_of
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.canvas.tissue_labels import tissue_features, tissue_legend, tumour_centre
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
-from napari_microwave.gui.work.kept_runs import WaveFrame
+from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.previews import preview
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
@@ -83,7 +77,7 @@ class Previewer(QObject):
         labelled = opened is not None and opened.phantom.tissues is not None
         layer_mm = None if isinstance(subject, Measured) else _box_mm(layer)
         first_mm, step_mm = (
-            np.multiply(v, mm_per_unit(layer)) for v in (layer.translate, layer.scale)
+            np.multiply(v, mm_per_unit(layer.units)) for v in (layer.translate, layer.scale)
         )
         self._features = tissue_features(settings, opened.phantom.named_curves) if labelled else {}
         self.name_tissues()
@@ -104,4 +98,4 @@ class Previewer(QObject):
 
 
 def _box_mm(layer: Layer) -> np.ndarray:
-    return np.pad(layer.extent.world * mm_per_unit(layer), ((0, 0), (3, 0)))[:, -3:]
+    return np.pad(layer.extent.world * mm_per_unit(layer.units), ((0, 0), (3, 0)))[:, -3:]

@@ -3,6 +3,7 @@
 import shlex
 import time
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, su
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.status import Status
 from napari_microwave.gui.dock.wording import outcome
-from napari_microwave.gui.work.kept_runs import Activity, KeptRun, WaveFrame, advance, play_wave
+from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_wave
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.inversion.radar.beamforming import RadarImage, beamform
@@ -65,6 +67,13 @@ class Runner(QObject):
         self.runs.append(run)
         self.resume(run)
         return run
+
+    def keep(self, run: KeptRun) -> None:
+        """For one that was opened. Its name is made unique: the inspector's lists go by name."""
+        names = chain([run.name], (f"{run.name} ({number})" for number in count(2)))
+        taken = {other.name for other in self.runs}
+        run.name = next(name for name in names if name not in taken)
+        self.runs.append(run)
 
     def resume(self, run: KeptRun) -> None:
         self.cancel()

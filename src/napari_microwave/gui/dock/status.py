@@ -3,6 +3,7 @@
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QProgressBar, QScrollArea, QVBoxLayout, QWidget
 
+from napari_microwave.gui.canvas.change_picture import ChangePicture
 from napari_microwave.gui.canvas.pictures import Picture
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.result_picture import ResultPicture
@@ -10,7 +11,7 @@ from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.fields import in_form_words
 from napari_microwave.gui.dock.labels import ERROR, WARNING, Note
 from napari_microwave.gui.dock.wording import position, radar_outcome, scored, verdict
-from napari_microwave.gui.work.kept_runs import Activity
+from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.previews import duration
 from napari_microwave.inversion.iterates import Iterate
 
@@ -52,16 +53,12 @@ class Status(QScrollArea):
             estimate, warnings = picture.preview.estimate, [*picture.preview.warnings]
         elif isinstance(picture, RadarPicture):
             estimate, warnings = radar_outcome(picture.image), [*picture.image.warnings]
+        elif isinstance(picture, ChangePicture):
+            estimate = picture.change.outcome(picture.interest_mm.tolist())
+            warnings, credit = [*picture.change.warnings], picture.frame.run.credit
         elif isinstance(picture, ResultPicture):
             run, scores = picture.frame.run, picture.frame.scores
             explained, warnings, credit = run.result.explained, run.result.warnings, run.credit
-            if (change := picture.frame.change) is not None:
-                explained, scores, estimate, warnings = (
-                    None,
-                    None,
-                    change.outcome,
-                    [*change.warnings],
-                )
         self.scores.say(scored(scores))
         self.estimate.say(estimate)
         self.warning.say(in_form_words("\n".join(warnings)))

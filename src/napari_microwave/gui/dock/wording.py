@@ -5,6 +5,7 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.radar.beamforming import RadarImage
 from napari_microwave.inversion.scores import Scores
 
+NO_PHANTOM = "Drop a phantom or a scan here, or choose one under Files."
 _SCORES = {
     "blurred_error": "blurred error {:.2f}",
     "conductivity_blurred_error": "of σ {:.2f}",

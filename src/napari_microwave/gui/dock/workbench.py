@@ -1,4 +1,4 @@
-"""The plugin's widget. It lays out the parts of the dock and connects them."""
+"""The plugin's widget. It lays out the parts of the dock, and carries out its buttons."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -19,11 +19,7 @@ from qtpy.QtWidgets import (
 
 from napari_microwave.errors import InputError
 from napari_microwave.experiment.plane_waves import AXES
-from napari_microwave.experiment.scan import Scan
-from napari_microwave.gui.canvas.phantom_layers import MEASURED
-from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.screen import main_window
-from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.fields import new_grid
 from napari_microwave.gui.dock.files import FileMenu
 from napari_microwave.gui.dock.form import SettingsForm
@@ -36,19 +32,16 @@ from napari_microwave.gui.dock.presenter import Presenter
 from napari_microwave.gui.dock.previewer import Previewer
 from napari_microwave.gui.dock.runner import Runner
 from napari_microwave.gui.dock.session import Session
-from napari_microwave.gui.dock.slices import RingSlice
 from napari_microwave.gui.dock.status import Status
-from napari_microwave.gui.dock.wording import outcome, position
+from napari_microwave.gui.dock.wiring import Wiring
+from napari_microwave.gui.dock.wording import NO_PHANTOM
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import explained
-from napari_microwave.inversion.radar.beamforming import RadarImage
 from napari_microwave.phantoms.tissues import AmbiguousLabels
-from napari_microwave.runs.command_line import LIQUID
 from napari_microwave.settings import SettingError, Settings
 
 WIDTH = 280
-_NO_PHANTOM = "Drop a phantom or a scan here, or choose one under Files."
 
 
 class Workbench(QWidget):
@@ -75,16 +68,17 @@ class Workbench(QWidget):
         self.runner = Runner(session, self.status, self)
         self.inspector = Inspector(self.runner.runs)
         self.previewer = Previewer(self.viewer, self.form, self.picker, self)
-        self.presenter = Presenter(self.viewer, self.inspector, self.plots, self)
+        self.presenter = Presenter(self.viewer, self.inspector, self.plots, session, self)
         self.pointer = Pointer(self.viewer, self.presenter, self.inspector.profile.native)
-        self._ring = RingSlice(self.presenter.board, self.form)
+        self._wiring = Wiring(self, self.pointer, self)
         self.files = FileMenu(self, self)
         self._lay_out(essentials)
         self._connect()
         self.setAcceptDrops(True)
         self.viewer.tooltip.visible = True  # it names the tissue under the pointer
         self._apply_theme()
-        self._on_phantom()
+        self._wiring.follow_phantom()
+        self._update_buttons()
         if settings is not None:
             self.form.settings = settings
         self.inspector.select(shown)
@@ -111,9 +105,9 @@ class Workbench(QWidget):
             self.runner.play_wave(self.picker.layer, settings.changed(views=[view]))
 
     def beamform(self) -> None:
-        if (settings := self.checked_settings()) is not None and self._scan is not None:
+        if (settings := self.checked_settings()) is not None and self.picker.scan is not None:
             self.inspector.select(None)
-            self.runner.beamform(self._scan, settings)
+            self.runner.beamform(self.picker.scan, settings)
 
     def pause_or_resume(self) -> None:
         if self.runner.busy:
@@ -123,7 +117,7 @@ class Workbench(QWidget):
             self.runner.resume(self.inspector.run)
 
     def add_run(self, run: KeptRun) -> None:
-        self.runner.runs.append(run)
+        self.runner.keep(run)
         self.presenter.refocus()
         self.inspector.select(run)
 
@@ -132,7 +126,7 @@ class Workbench(QWidget):
         try:
             settings = self.form.settings
             if self.picker.layer is None:
-                raise InputError(f"There is no phantom. {_NO_PHANTOM}")
+                raise InputError(f"There is no phantom. {NO_PHANTOM}")
         except InputError as error:
             self.report(error)
             return None
@@ -171,11 +165,6 @@ class Workbench(QWidget):
             self.shut_down()
             with suppress(LookupError):
                 self.viewer.window.remove_dock_widget(self)
-
-    @property
-    def _scan(self) -> Scan | None:
-        measured = self.picker.layer and self.picker.layer.metadata.get(MEASURED)
-        return measured.file.scan if measured else None
 
     def sizeHint(self) -> QSize:
         return QSize(WIDTH, 600)
@@ -228,26 +217,13 @@ class Workbench(QWidget):
         column.addWidget(self.tabs, stretch=1)
 
     def _connect(self) -> None:
-        self.picker.chosen.connect(self._on_phantom)
-        self.picker.edited.connect(self._on_edit)
-        self.form.changed.connect(self._on_edit)
-        self.previewer.ready.connect(self._on_preview)
-        self.runner.changed.connect(self._update_buttons)
-        self.runner.advanced.connect(self._on_iterate)
-        self.runner.waved.connect(self._on_wave)
-        self.inspector.selected.connect(self._on_selection)
+        for signal in (
+            self.picker.chosen, self.previewer.ready, self.runner.changed, self.inspector.selected,
+        ):  # fmt: skip
+            signal.connect(self._update_buttons)
         self.inspector.profile.native.toggled.connect(self._on_profile)
-        self.presenter.presented.connect(self._on_presented)
-        self.previewer.failed.connect(self._on_refusal)
-        self.runner.failed.connect(self.report)
-        self.presenter.failed.connect(self.report)
         self.viewer.events.theme.connect(self._apply_theme)
         self.viewer.dims.events.ndisplay.connect(self._on_mode)
-        self.presenter.rested.connect(self._ring.follow)
-        self.presenter.running = lambda: self.runner.running
-        self.runner.beamformed.connect(self._on_radar)
-        self.form.kept.connect(self.status.text.say)
-        self.pointer.port_clicked.connect(self._on_port)
         self.pointer.probed.connect(lambda: self.tabs.setCurrentWidget(self.plots))
         if (window := getattr(self.viewer, "window", None)) is not None:
             window.plugins_menu.triggered.connect(self._on_menu)
@@ -261,65 +237,6 @@ class Workbench(QWidget):
     def _apply_theme(self) -> None:
         for chart in self.plots.charts:
             chart.apply_theme(self.viewer.theme)
-
-    def _on_phantom(self) -> None:
-        layer = self.presenter.board.subject = self.picker.layer
-        self._ring.forget()
-        if layer is not None and MEASURED in layer.metadata:
-            self.form.settings = layer.metadata[MEASURED].settings
-        for key in ("weights", "noise"):  # they belong to a simulation
-            self.form.fields[key].widget.enabled = layer is None or MEASURED not in layer.metadata
-        self.form.of_the_input = () if self._scan is None else (*LIQUID, "polarisation")
-        if not self.runner.running and layer is not None:
-            self.presenter.refocus()
-            self.presenter.show_setup(None)
-            self._on_edit()
-        self.previewer.update()
-        self._update_buttons()
-
-    def _on_edit(self) -> None:
-        self.status.error.say("")
-        if not self.runner.running:
-            self.inspector.select(None)
-        self.previewer.update()
-
-    def _on_preview(self, picture: SetupPicture | None) -> None:
-        self.form.flag(None)
-        if self.presenter.result is None:
-            self.presenter.board.layers.begin_anew()
-        if self.picker.layer is not None:
-            self.presenter.board.layers.keep_above(self.picker.layer)
-        self.presenter.show_setup(picture)
-        self._update_buttons()
-
-    def _on_refusal(self, error: Exception) -> None:
-        self.status.estimate.say("")
-        self.status.warning.say("")
-        self.report(error)
-
-    def _on_wave(self, wave: Any) -> None:
-        self.presenter.show_setup(self.previewer.with_wave(wave))
-
-    def _on_radar(self, image: RadarImage) -> None:
-        if self._scan is not None:
-            self.presenter.refocus()
-            self.presenter.board.layers.begin_anew()
-            self.presenter.show_setup(RadarPicture(image, self._scan.antennas))
-
-    def _on_port(self, port: int) -> None:
-        with suppress(SettingError):  # the form shows it already
-            self.form.toggle_port(port)
-
-    def _on_iterate(self, last: bool) -> None:
-        run = self.runner.running
-        refined = run is not None and len({it.level for it in run.iterates[-2:]}) > 1
-        self.inspector.refresh()
-        self.presenter.update(urgent=last or refined)
-
-    def _on_selection(self) -> None:
-        if not self.runner.busy:
-            self.status.rest("" if self.inspector.run is None else outcome(self.inspector.run))
-        self._update_buttons()
 
     def _on_profile(self, armed: bool) -> None:
         if not armed:
@@ -335,34 +252,13 @@ class Workbench(QWidget):
             dock.show()
             dock.raise_()
 
-    def _on_presented(self) -> None:
-        picture, result, layer = (
-            self.presenter.board.picture,
-            self.presenter.result,
-            self.picker.layer,
-        )
-        self.picker.show_layer(picture is None or isinstance(picture, SetupPicture))
-        found = self.presenter.board.layers.get("Permittivity")
-        if (
-            result is not None
-            and found is not None
-            and self.viewer.layers.selection.active is layer
-        ):
-            self.viewer.layers.selection.active = found
-        self.plots.show_hint(result is None)
-        self.inspector.details.say("" if result is None else position(result.frame.iterate))
-        credit = "" if layer is None else str(layer.metadata.get("credit", ""))
-        self.status.describe(picture, credit)
-        if layer is None and result is None:
-            self.status.estimate.say(_NO_PHANTOM)
-
     def _update_buttons(self) -> None:
-        runner, shown, layer = self.runner, self.inspector.run, self.picker.layer
+        runner, shown, picker = self.runner, self.inspector.run, self.picker
         resumable = not runner.busy and shown is not None and shown.resumable
         self.pause_button.setText("Resume" if runner.paused or resumable else "Pause")
         self.pause_button.setEnabled(runner.busy or resumable)
         self.cancel_button.setEnabled(runner.busy)
-        simulated = layer is not None and MEASURED not in layer.metadata
+        simulated = picker.layer is not None and picker.measured is None
         pulsed = self.form.fields["sources"].value == "plane_waves"
         self.wave_button.setEnabled(simulated and pulsed and not runner.running)
-        self.radar_button.setEnabled(self._scan is not None and not runner.running)
+        self.radar_button.setEnabled(picker.scan is not None and not runner.running)

@@ -121,6 +121,10 @@ def round_up(value: float) -> float:
     return float(f"{steps[np.searchsorted(steps, value * (1 - 1e-6))]:.2g}")
 
 
+def permittivity_top(highest: float, background: float) -> float:
+    return round_up(max(highest, _LEAST_CONTRAST * background))
+
+
 def _volumes(name: str, iterate: Iterate, site: Site) -> Volumes:
     drawn = replace(iterate, scene=replace(iterate.scene, voxels=site.scene.voxels))
     turned, conductivity = site.placement.volume, drawn.conductivity()
@@ -136,7 +140,7 @@ def _tops(latest: Iterate, truth: Volumes | None) -> tuple[float, float]:
     if truth is not None and truth.conductivity is not None:
         permittivity, loss = float(truth.permittivity.max()), float(truth.conductivity.max())
     return (
-        round_up(max(permittivity, _LEAST_CONTRAST * scene.background)),
+        permittivity_top(permittivity, scene.background),
         round_up(max(loss, _LEAST_CONTRAST * scene.background_conductivity, _LEAST_S_PER_M)),
     )
 

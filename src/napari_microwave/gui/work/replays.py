@@ -4,7 +4,8 @@ import numpy as np
 
 from napari_microwave.execution.computing import simulate
 from napari_microwave.experiment.resampling import to_nodes
-from napari_microwave.gui.work.kept_runs import KeptRun, await_compiler
+from napari_microwave.gui.work.activities import await_compiler
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.inversion.fits import Traces
 from napari_microwave.inversion.misfit import Stage

@@ -26,7 +26,7 @@ def save_difference(path: Path, difference: Difference, overwrite: bool) -> None
         *top, below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
         for part in top:
             figures._draw_verdict(part, headline, warnings)
-        below.suptitle(difference.outcome, fontsize=9)
+        below.suptitle(difference.outcome(), fontsize=9)
         table = (1, len(volumes)) if voxels.is_2d else (len(volumes), 1)
         parts = below.subfigures(*table, squeeze=False).flat
         for part, (label, values) in zip(parts, volumes.items(), strict=True):

@@ -1,0 +1,88 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from references import tiny_ring
+from references.made_images import SPOT_MM, image
+
+from napari_microwave import Result, reconstruct, save_measurements, simulate
+from napari_microwave.cli import main
+from napari_microwave.io.results.stored import save_result
+
+FIXTURES = Path(__file__).parents[1] / "io" / "fixtures"
+
+
+@pytest.fixture(autouse=True)
+def results(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_result("june/result.h5", image(12))
+    save_result("january.h5", image())
+
+
+def summary(folder):
+    return json.loads(Path(folder, "summary.json").read_bytes())
+
+
+def test_the_change_is_written_in_the_scans_frame(capsys):
+    assert main(["difference", "june", "january.h5", "--out", "o"]) == 0
+    assert "at (118, -14, 6) mm" in capsys.readouterr().out
+    assert summary("o")["explained"] and summary("o")["largest_change_mm"] == [*SPOT_MM]
+    for name, height in (("permittivity", 12), ("conductivity", 0.6)):
+        volume = nibabel.load(f"o/{name}_change.nii.gz")
+        values = volume.get_fdata()
+        peak = np.unravel_index(values.argmax(), values.shape)
+        assert_allclose([*volume.affine[:3] @ [*peak, 1], values[peak]], [*SPOT_MM, height], 1e-4)
+
+    save_result("known.h5", image(conductivity="known"))
+    line = ["difference", "june", "known.h5", "--out", "o"]
+    assert (main(line), main([*line, "--overwrite"])) == (2, 0)
+    assert "Do not trust" in capsys.readouterr().out and not summary("o")["comparable"]
+    assert not Path("o/conductivity_change.nii.gz").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("june january.h5 --out june --overwrite", "holds an image"),
+        ("june absent --out o", "no such file"),
+        ("june . --out o", "neither a result nor a scan"),
+        ("june january.h5 --set iterations=3 --out o", "would do nothing"),
+    ],
+)
+def test_bad_input_writes_nothing(line, words, capsys):
+    before = set(Path().rglob("*"))
+    assert main(["difference", *line.split()]) == 2
+    assert words in capsys.readouterr().err and set(Path().rglob("*")) == before
+
+
+def test_results_of_version_1_give_the_summary_of_version_1():
+    (later,) = FIXTURES.glob("release-1/study/runs/*")
+    assert main(["difference", str(later), str(FIXTURES / "result-1.h5"), "--out", "o"]) == 0
+    now, stored = summary("o"), json.loads((FIXTURES / "difference-1.json").read_bytes())
+    for key in stored.keys() - {"later", "earlier", "warnings"}:
+        assert now[key] == pytest.approx(stored[key]), key
+    assert sum("earlier release" in warning for warning in now["warnings"]) == 2
+
+
+def test_a_scan_is_imaged_once_and_shows_a_new_spot(capsys):
+    medium, settings = tiny_ring.medium(), tiny_ring.SETTINGS.changed(seed=1)
+    permittivity = medium.permittivity.copy()
+    permittivity[11:14, 6:9] += 15
+    later = simulate(replace(medium, permittivity=permittivity), settings)
+    save_measurements("scan.h5", later, settings=settings)
+    earlier = Result.collect(reconstruct(tiny_ring.measurements(), settings), settings)
+    save_result("ring.h5", earlier)
+    line = ["difference", "scan.h5", "ring.h5", "--out", "o"]
+    assert main(line) == 0
+    assert summary("o")["comparable"] and summary("o")["largest_change"] > 0
+    assert_allclose(summary("o")["largest_change_mm"], (36, 21, 0), atol=3)
+
+    for file in Path("o").glob("*.*"):
+        file.unlink()
+    assert main([*line, "--set", "iterations=1"]) == 2  # the image there is not the one asked for
+    assert main(line) == 0
+    assert "Its image is in" in capsys.readouterr().out
