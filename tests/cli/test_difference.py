@@ -86,3 +86,5 @@ def test_a_scan_is_imaged_once_and_shows_a_new_spot(capsys):
     assert main([*line, "--set", "iterations=1"]) == 2  # the image there is not the one asked for
     assert main(line) == 0
     assert "Its image is in" in capsys.readouterr().out
+    assert main(["difference", "scan.h5", "o/later", "--out", "o", "--overwrite"]) == 2
+    assert "would replace it" in capsys.readouterr().err

@@ -29,6 +29,10 @@ def difference(arguments: Namespace) -> None:
         )
     # Both inputs are read before either is imaged, so that a bad one costs no time.
     results = {name: load_result(path) for name, path in stored.items() if path}
+    taken = {(folder / name).resolve() for name in sources.keys() - results.keys()}
+    for path in filter(None, stored.values()):
+        if path.resolve().parent in taken:
+            raise InputError(f"{path}: the scan's image would replace it. Choose another --out.")
     claim_difference(folder, arguments.overwrite)
     pending = {
         name: _imaging(Namespace(**vars(arguments) | {"file": source, "out": folder / name}))

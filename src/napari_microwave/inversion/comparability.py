@@ -106,7 +106,7 @@ def _other_data(later: Result, earlier: Result) -> Iterator[str]:
     if new is None or old is None or not (later.final.stopped and earlier.final.stopped):
         return
     bands = [spectra.frequencies_ghz[[0, -1]] for spectra in (new, old)]
-    if not np.allclose(*bands, rtol=_BAND_TOLERANCE):
+    if not np.allclose(bands[0], bands[1], rtol=_BAND_TOLERANCE):
         ours, theirs = ("{:.3g} to {:.3g} GHz".format(*band) for band in bands)
         yield f"they fit the frequencies {ours} (later) and {theirs} (earlier)."
     if len(ports := np.setxor1d(new.ports, old.ports)):

@@ -79,11 +79,11 @@ def difference(later: Result, earlier: Result) -> Difference:
     if (loss := new.conductivity()) is not None and (former_loss := old.conductivity()) is not None:
         conductivity = change(loss, former_loss)
 
-    contrasts = (
+    now, then = (
         blurred(np.where(shared, values - new.scene.background, 0), voxels)
         for values in (image, permittivity.earlier)
     )
-    faults = [*mismatches(later, earlier)] or [*misregistration(*contrasts, voxels)]
+    faults = [*mismatches(later, earlier)] or [*misregistration(now, then, voxels)]
     results = {"later": later, "earlier": earlier}
     warnings = [f"The two images are not comparable: {fault}" for fault in faults]
     warnings += [_distrust(name, r.explained) for name, r in results.items() if not r.explained]

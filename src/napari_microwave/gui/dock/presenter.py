@@ -161,7 +161,8 @@ class Presenter(QObject):
             self._focus_if_new(picture)
             self._cost_seconds = -np.inf  # making the layers is paid for once
         picture = replace(picture, frame=new, data=panel)
-        if (pair := new.earlier and (new.run, new.earlier)) != self._compared:
+        pair = None if new.earlier is None else (new.run, new.earlier)
+        if pair != self._compared:
             self._compared = pair
             if pair:
                 self.board.layers.begin_anew()
