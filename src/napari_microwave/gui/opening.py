@@ -16,8 +16,6 @@ from napari_microwave.io.results.stored import load_result, load_truth
 from napari_microwave.io.scans.companions import Companions, find_companions
 from napari_microwave.io.scans.loading import MeasurementFile, is_scan_path
 
-SCAN_PATTERNS = ("*.s?p", "*.s??p", "*.s???p", "*.ts", "*.exp", "*.csv", "*.out")
-
 
 def result_file(source: str) -> Path | None:
     """The result that a path may mean. A run's folder means its result."""
@@ -76,6 +74,10 @@ def load(source: str, answers: dict[str, Any], progress: Progress | None) -> Lay
         # The whole exam is shown, so that the breast and the crop can be chosen on it.
         phantom = load_phantom(source, breast="whole", progress=progress, **answers)
         return layer_data(Opened.of(phantom, source, answers))
+    return reopened(path)
+
+
+def reopened(path: Path) -> KeptRun:
     name = path.parent.name if path.name == "result.h5" else path.stem
     return KeptRun.reopened(name, load_result(path), load_truth(path))
 

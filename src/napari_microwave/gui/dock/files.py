@@ -3,29 +3,28 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from napari.components import ViewerModel
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
-from napari_microwave.gui.dock.dialogs import name_to_save
-from napari_microwave.gui.dock.form import SettingsForm
-from napari_microwave.gui.dock.inspector import Inspector
+from napari_microwave.gui.dock.dialogs import name_to_save, wait_for
+from napari_microwave.gui.dock.host import Host
 from napari_microwave.gui.dock.opener import load_asking
-from napari_microwave.gui.dock.phantom_picker import PhantomPicker
-from napari_microwave.gui.dock.runner import Runner, command_for
-from napari_microwave.gui.dock.status import Status
-from napari_microwave.gui.opening import without_companions
-from napari_microwave.gui.work.kept_runs import Activity, KeptRun
+from napari_microwave.gui.dock.runner import command_for
+from napari_microwave.gui.opening import reopened, without_companions
+from napari_microwave.gui.work.activities import Activity
+from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
+from napari_microwave.inversion.differences import difference
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
+from napari_microwave.io.results.differences import write_difference
 from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
 from napari_microwave.io.scans.saving import save_measurements
@@ -39,22 +38,6 @@ _EXPORTS = {
     "Mesh": ("mesh.vtu", outputs.MESH_SUFFIXES),
     "History": ("history.csv", (".csv",)),
 }
-
-
-class Host(Protocol):
-    """What the menu needs of the workbench."""
-
-    viewer: ViewerModel
-    form: SettingsForm
-    picker: PhantomPicker
-    inspector: Inspector
-    runner: Runner
-    status: Status
-
-    def run(self, folder: Path | None = None) -> None: ...
-    def add_run(self, run: KeptRun) -> None: ...
-    def checked_settings(self) -> Settings | None: ...
-    def report(self, error: Exception) -> None: ...
 
 
 class FileMenu:
@@ -79,6 +62,8 @@ class FileMenu:
         for key, sample in offered.items():
             title = sample.title.replace("&", "&&") + (" (download)" if sample.url else "")
             add(samples, title, partial(str, PREFIX + key), self.open)
+        results = self._to_open("Result (*.h5)")
+        self._about_a_run = [add(menu, "Compare with an earlier result…", results, self.compare)]
         menu.addSeparator()
         add(menu, "Load settings…", self._to_open("Settings (*.toml)"), self.load_settings)
         add(menu, "Load tissue values…", self._to_open("Table (*.csv *.toml)"), self.load_tissues)
@@ -90,7 +75,8 @@ class FileMenu:
         add(menu, "Save the measurements…", self._to_save("measurements.h5", (".h5",)),
             self.save_measurements)  # fmt: skip
         add(menu, "Save all outputs…", self._folder, self.save_outputs)
-        self._about_a_run = [*menu.actions()[-3:]]
+        self._about_a_run += menu.actions()[-3:]
+        self._about_a_change = add(menu, "Save the change…", self._folder, self.save_change)
         exports = menu.addMenu("Export")
         for title, (name, suffixes) in _EXPORTS.items():
             quantity = "conductivity" if title == "Conductivity" else "permittivity"
@@ -115,6 +101,14 @@ class FileMenu:
         self._workbench.form.settings = loaded.settings
         self._workbench.add_run(loaded)
         return []
+
+    def compare(self, path: str) -> None:
+        """The run on show stays, and so do the settings."""
+        self._shown()
+        self._workbench.status.error.say("")
+        earlier = wait_for(self._parent, f"Opening {path}", lambda _: reopened(Path(path)))
+        self._workbench.runner.keep(earlier)
+        self._workbench.inspector.compare_with(earlier)
 
     def open_later(self, paths: list[str]) -> None:
         """The program that files are dragged from waits until the drop has returned."""
@@ -173,6 +167,16 @@ class FileMenu:
         write = partial(outputs.write_outputs, folder, run.result, run.truth, credit=run.credit)
         self._write(folder, write, keeps=run)
 
+    def save_change(self, folder: str | Path) -> None:
+        later, earlier = self._shown(), self._workbench.inspector.earlier.value
+        names = {"later": later.name, "earlier": earlier.name}
+
+        def write() -> None:
+            change = difference(later.result, earlier.result)
+            write_difference(Path(folder), change, names, overwrite=False)
+
+        self._write(folder, write)
+
     def export(self, path: str | Path, quantity: str = "permittivity") -> None:
         """Of the iterate on show."""
         run, number = self._shown(), self._workbench.inspector.iterate.value()
@@ -214,6 +218,8 @@ class FileMenu:
         run = self._workbench.inspector.run
         for action in self._about_a_run:
             action.setEnabled(bool(run and run.iterates) and not self.worker.busy)
+        comparing = self._workbench.inspector.earlier.value is not None
+        self._about_a_change.setEnabled(comparing and not self.worker.busy)
 
     def _attempt(self, ask: Callable[[], str], act: Callable[[str], Any]) -> None:
         try:

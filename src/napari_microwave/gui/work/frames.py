@@ -11,6 +11,7 @@ from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion import stages
+from napari_microwave.inversion.differences import Difference, difference
 from napari_microwave.inversion.fits import Traces
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.scores import Scores, score
@@ -53,22 +54,22 @@ class Frame:
     antennas: Antennas | None
     data: Traces | Spectra | None
     data_is_own: bool  # else it is the latest iterate's
+    earlier: KeptRun | None = None  # the `reference`, where the change since then is shown
+    change: Difference | None = None
 
     @property
     def iterate(self) -> Iterate:
         return self.run.iterates[self.number]
 
 
-def comparable(run: KeptRun, other: KeptRun) -> bool:
-    """Whether two runs have images on the same voxels."""
-    if other is run or not (run.iterates and other.iterates):
-        return False
+def on_same_voxels(run: KeptRun, other: KeptRun) -> bool:
+    """Whether another run's image can stand beside this one's as it is."""
     first, second = run.iterates[0].scene.voxels, other.iterates[0].scene.voxels
     return first.shape == second.shape and np.allclose(first.spacing_mm, second.spacing_mm)
 
 
 def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
-    """Iterate `number` beside the truth, or beside the last iterate of a comparable run."""
+    """Iterate `number` beside the truth, or beside the last iterate of a run on the same voxels."""
     iterate, truth = run.iterates[number], run.truth
     site = Site.of(iterate.scene, run.placement)
     found = _volumes("Found" if other is None else run.name, iterate, site)
@@ -97,11 +98,31 @@ def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
     )  # fmt: skip
 
 
+def change_frame(run: KeptRun, earlier: KeptRun) -> Frame:
+    """The last iterate, beside an earlier run's on the same voxels, with what has changed."""
+    made = frame(run, len(run.iterates) - 1)
+    # A run under way may have a newer iterate by now.
+    change = difference(replace(run.result, iterates=(made.iterate,)), earlier.result)
+    site, loss = made.site, change.conductivity
+    before = Volumes(
+        earlier.name,
+        site.volume(change.permittivity.earlier),
+        None if loss is None else site.volume(loss.earlier),
+        earlier.result.final,
+    )
+    later = replace(made.found, name=run.name)
+    return replace(made, found=later, reference=before, earlier=earlier, change=change)
+
+
 def round_up(value: float) -> float:
     """To a number that suits the end of a colour bar."""
     decade = 10 ** np.floor(np.log10(value))
     steps = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10]) * decade
     return float(f"{steps[np.searchsorted(steps, value * (1 - 1e-6))]:.2g}")
+
+
+def permittivity_top(highest: float, background: float) -> float:
+    return round_up(max(highest, _LEAST_CONTRAST * background))
 
 
 def _volumes(name: str, iterate: Iterate, site: Site) -> Volumes:
@@ -119,7 +140,7 @@ def _tops(latest: Iterate, truth: Volumes | None) -> tuple[float, float]:
     if truth is not None and truth.conductivity is not None:
         permittivity, loss = float(truth.permittivity.max()), float(truth.conductivity.max())
     return (
-        round_up(max(permittivity, _LEAST_CONTRAST * scene.background)),
+        permittivity_top(permittivity, scene.background),
         round_up(max(loss, _LEAST_CONTRAST * scene.background_conductivity, _LEAST_S_PER_M)),
     )
 
