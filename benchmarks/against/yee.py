@@ -27,7 +27,7 @@ from napari_microwave.experiment.scene import UNIT_MM, VACUUM_OHMS, time_unit_ns
 from napari_microwave.mesh.grid import MIN_MARGIN, Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.probes import Sweep
+from napari_microwave.solver.sweep import Sweep
 
 UNIT_M = UNIT_MM / 1000
 CLASS_WIDTHS = np.array([[0.04], [0.15]])  # of log ε and log σ: such edges share one material

@@ -10,7 +10,7 @@ from napari_microwave.execution.threaded import ThreadedViews
 from napari_microwave.inversion.calibration import matching_filter
 from napari_microwave.inversion.misfit import Stage, noise_level
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.inversion.roughness import Roughness
+from napari_microwave.inversion.penalties.roughness import Roughness
 from napari_microwave.inversion.smoothing import Smoothing, along_time
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.simulation import data_mesh, recording_time

@@ -15,13 +15,15 @@ from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.loads import Load
 from napari_microwave.solver.points import interpolation
-from napari_microwave.solver.probes import Probe, Sweep
 from napari_microwave.solver.solver import Solver
+from napari_microwave.solver.sources.dipole import Dipole
+from napari_microwave.solver.sources.wave import Wave
+from napari_microwave.solver.sweep import Sweep
 
 LOSSY = Debye(conductivity=1.8, tau=0.014)  # ε = 10 and 0.15 S/m, with tissue's τ
 DISPERSIVE = Debye(permittivity=0.6, conductivity=1.0, pole=0.6, tau=0.08)
 OMEGA = np.array([3.3, 6.6, 10.0])  # 0.5 to 1.5 GHz in that liquid
-LAYERS = 5  # as `Scene.grid` has them in 3D
+LAYERS = 4  # as an inversion has them in 3D
 SMALL = {
     3: Grid.around((9, 8, 10), (0.06, 0.05, 0.07), 2, LAYERS),
     2: Grid.around((14, 19), (0.06, 0.05), 2, 7),
@@ -58,7 +60,7 @@ def test_dipole_radiates_as_the_exact_one(liquid, place, bound):
     points = np.array([[0.8, 0.1, 0.1], [0.8, 0.3, 0.3], [0.7, 0.5, 0.2], [0.6, 0.3, 0.5]])
     solver = Solver(Discretisation.stable(mesh, 6.0, 0.5), liquid=liquid)
     exact = dipole_field(OMEGA, liquid.at(OMEGA), points - source, direction, flat=False)
-    assert errors(spectra(solver, Probe(source, direction), points), exact).max() < bound
+    assert errors(spectra(solver, Dipole(source, direction), points), exact).max() < bound
 
 
 @pytest.mark.parametrize("liquid", [LOSSY, DISPERSIVE], ids=["lossy", "dispersive"])
@@ -79,7 +81,7 @@ def test_oblique_wave_on_a_debye_sphere_scatters_as_the_mie_series(liquid):
 
     frame = np.array([[2, -1, 2], [2, 2, -1], [-1, 2, 2]]) / 3  # rows: E, H and the heading
     around = np.array([p for p in product((-1, 0, 1), repeat=3) if any(p)]) * 18 / cells
-    found = spectra(solver, Probe(centre, frame[0], frame[2]), centre + around)
+    found = spectra(solver, Wave(centre, frame[0], frame[2]), centre + around)
     # The series counts time the other way.
     contrast = (inside.at(OMEGA) / liquid.at(OMEGA)).conj()[:, None] - 1
     wavenumber = (OMEGA * np.sqrt(liquid.at(OMEGA))).conj()
@@ -93,7 +95,7 @@ def test_empty_scene_lets_nothing_of_a_plane_wave_out():
     grid = SMALL[3]
     solver = Solver(Discretisation.stable(Mesh(grid), 8.0), liquid=LOSSY)
     sweep = Sweep(solver.discretisation, LOSSY, np.array([5.0]))
-    load, _ = Probe(np.zeros(3), np.array([0.8, 0, -0.6]), np.array([0.6, 0, 0.8])).load(sweep)
+    load, _ = Wave(np.zeros(3), np.array([0.8, 0, -0.6]), np.array([0.6, 0, 0.8])).load(sweep)
     inside, outside = np.abs(solver.forward(load, np.array([[9, 9, 9], [4, 9, 9]]))).max(
         axis=(0, 1)
     )
@@ -109,7 +111,7 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     def traces(margin, layers):
         grid = Grid.around((19,) * 3, (0.04,) * 3, margin, layers)
         discretisation = Discretisation.stable(Mesh(grid), 3.0, 0.35)
-        probe = Probe(np.array([0.15, 0.33, 0.25]) + 0.04 * margin, np.array([0.6, 0, 0.8]))
+        probe = Dipole(np.array([0.15, 0.33, 0.25]) + 0.04 * margin, np.array([0.6, 0, 0.8]))
         load, _ = probe.load(Sweep(discretisation, liquid, np.array([16.5])))
         return Solver(discretisation, liquid=liquid).forward(load, nodes + margin + layers)
 
@@ -129,8 +131,8 @@ def test_two_dipoles_in_rough_tissue_are_reciprocal(depth, bound):
     medium = [coarse.transfer(row, mesh) for row in np.where(tissue, rough_debye(coarse), liquid)]
     solver = Solver(Discretisation.stable(mesh, 8.0), liquid=LOSSY)
     solver.set_medium(*medium)
-    a = Probe(np.array([0.09, 0.2, 0.3]), np.array([0, 0.6, 0.8]))
-    b = Probe(np.array([0.55, 0.31, 0.18]), np.array([0.48, 0.64, 0.6]))
+    a = Dipole(np.array([0.09, 0.2, 0.3]), np.array([0, 0.6, 0.8]))
+    b = Dipole(np.array([0.55, 0.31, 0.18]), np.array([0.48, 0.64, 0.6]))
     there, back = (
         spectra(solver, p, q.point[None])[:, 0] @ q.direction for p, q in ((a, b), (b, a))
     )
@@ -143,7 +145,7 @@ def test_long_run_on_rough_refined_tissue_dies_away(dimensions, depth):
     gland = np.random.default_rng(0).random(mesh.size) < 0.5
     solver = Solver(Discretisation.stable(mesh, 40.0, 0.35), liquid=LOSSY)  # 42 ns
     solver.set_medium(*np.where(gland, [[2.0], [9.0], [3.5]], [[0.35], [0.4], [0]]))
-    probe = Probe(np.full(3, 0.33), np.array([0.6, 0, 0.8]))
+    probe = Dipole(np.full(3, 0.33), np.array([0.6, 0, 0.8]))
     load, _ = probe.load(Sweep(solver.discretisation, LOSSY, np.array([12.0])))
     sizes = [np.abs(field).max() for _, field in solver.snapshots(load, every=20)]
     assert max(sizes[-len(sizes) // 4 :]) < 1e-4 * max(sizes)
@@ -223,7 +225,7 @@ def test_threads_fused_steps_and_spared_liquid_change_nothing(monkeypatch, dimen
     for name, value in {"_CACHED_SLOTS": 0, "_TILE_SLOTS": 100, "_FUSED_STEPS": 3}.items():
         monkeypatch.setattr(f"napari_microwave.solver.solver.{name}", value)
     shared = prepared(dimensions, depth, LOSSY, threads=2)
-    probe = Probe(np.full(3, 0.33), np.array([0.6, 0, 0.8]))
+    probe = Dipole(np.full(3, 0.33), np.array([0.6, 0, 0.8]))
     load, _ = probe.load(Sweep(plain.discretisation, LOSSY, np.array([12.0])))
     nodes = scattered_nodes(grid, 0)
     traces = plain.forward(load, nodes)

@@ -181,7 +181,7 @@ def test_no_growth_in_a_rough_medium_cut_by_two_levels(seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_long_run_in_a_rough_lossless_medium_cut_by_two_levels_dies_away(seed):
-    """Noise at every node starts all waves. Without viscosity some grow 10⁴-fold in each period."""
+    """Noise at every node starts all waves. Without viscosity some grow without bound."""
     rng, mesh = np.random.default_rng(seed), Mesh(Grid.around((14, 13, 15), (0.04,) * 3, 1, 4))
     grid, middle = mesh.grid, mesh.points.mean(axis=0)
     for radius in (0.18, 0.1):

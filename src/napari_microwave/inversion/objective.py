@@ -8,13 +8,13 @@ import numpy as np
 
 from napari_microwave.inversion.fits import Fit
 from napari_microwave.inversion.optimisers import projected, scaled_minimum
-from napari_microwave.inversion.penalties import CONDUCTIVITY_SCALE, ImagePrior, Speckle
+from napari_microwave.inversion.penalties import penalties_of
+from napari_microwave.inversion.penalties.penalty import CONDUCTIVITY_SCALE, Problem
 from napari_microwave.inversion.views import AnyStage, Linearised, Views
 from napari_microwave.settings import Settings
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
 _DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
-_ROUGHNESS_WEIGHT = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 _LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
 
 
@@ -28,7 +28,7 @@ class Evaluation:
 
 
 class Objective:
-    """Misfit + ½ γ ‖ε − 1‖² + penalty, as a function of ε or log ε, then σ if that is unknown.
+    """Misfit + penalties, as a function of ε or log ε, then σ if that is unknown.
 
     Where the noise is not known, the misfit's logarithm takes its place: that is the likelihood
     for the noise level that suits the residual best. The variables are those of the `free` nodes
@@ -45,21 +45,17 @@ class Objective:
         check: Callable[[], None] = lambda: None,
     ) -> None:
         self._views, self._stage, self._start, self._check = views, stage, start, check
-        self._gamma, self._logarithmic = settings.regularisation, settings.logarithmic
+        self._logarithmic, data = settings.logarithmic, views.observations
         mesh, materials = stage.discretisation.mesh, stage.materials
         self._usual = materials.usual_conductivity
         self._mass, self._free = mesh.mass, slice(None) if free.all() else np.flatnonzero(free)
         self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
-        self._prior, self._speckle = None, None
-        if views.observations.noise_is_known:
-            self._speckle = Speckle(mesh, self._unknowns.stop)
-        else:
-            self._prior = ImagePrior(mesh, free, materials, settings.smoothness)
-        # noise floor × spread² is the misfit that makes the data e times less likely.
-        spread = views.observations.spread(stage)
-        self._smoothness = settings.smoothness * spread**2 * _ROUGHNESS_WEIGHT
+        self._noise_is_known = known = data.noise_is_known
+        self._penalties = penalties_of(
+            Problem(mesh, free, materials, settings, known, data.spread(stage))
+        )
         # Tissue's σ follows its ε closely, and L-BFGS-B finds that far sooner if it is told.
-        self._tied = bool(materials.tissue_line and self._speckle and self._unknowns.stop == 2)
+        self._tied = bool(materials.tissue_line and known and self._unknowns.stop == 2)
         second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if self._tied else 1)
         scales = np.outer([1, second], self._mass[self._free] ** -0.5)
         self._scale = scales[self._unknowns]
@@ -78,7 +74,7 @@ class Objective:
 
     def hope(self, at: Evaluation, excess: float) -> float:
         """How far the value falls if the misfit falls by `excess`."""
-        return excess if self._prior is None else excess / (at.fit.misfit + _LEAST_MISFIT)
+        return excess if self._noise_is_known else excess / (at.fit.misfit + _LEAST_MISFIT)
 
     def newton_point(self, at: Evaluation) -> np.ndarray:
         """The variables that minimise the functional while the fields stay as they are `at`."""
@@ -89,9 +85,9 @@ class Objective:
                 misfit, gradient = linearised.function(model)
                 return Fit(misfit, at.fit.noise_floor, gradient)
 
-            assert self._prior is not None
             curvature = linearised.curvature() / (at.fit.misfit + _LEAST_MISFIT)
-            curvature = curvature + self._prior.curvature(at.model.astype(float))
+            for penalty in self._penalties:
+                curvature = curvature + penalty.curvature(at.model.astype(float))
             diagonal = curvature[self._unknowns, self._free] * self._slope(at.model) ** 2
             found = scaled_minimum(
                 lambda x: self._evaluated(x, fit), at, self.bounds, diagonal.ravel()
@@ -143,14 +139,9 @@ class Objective:
         if self._tied:
             gradient[1] *= (model[1] > 0) | (gradient[1] < 0)
             gradient[0] += along * gradient[1]
-        if self._prior is not None:
-            penalty, derivative = self._prior(exact)
-            gradient = gradient / (value + _LEAST_MISFIT) + derivative
-            value = log(value + _LEAST_MISFIT) + penalty
-        contrast = exact[0] - 1
-        value += self._gamma / 2 * float(self._mass @ contrast**2)
-        gradient[0] += self._gamma * self._mass * contrast
-        if self._speckle is not None and (weight := self._smoothness * fit.noise_floor):
-            value = self._speckle.added(weight, exact, value, gradient)
+        if not self._noise_is_known:
+            value, gradient = log(value + _LEAST_MISFIT), gradient / (value + _LEAST_MISFIT)
+        for penalty in self._penalties:
+            value = penalty.added(exact, fit.noise_floor, value, gradient)
         gradient = gradient[self._unknowns, self._free] * self._slope(model)
         return Evaluation(x, value, gradient.ravel(), model, fit)

@@ -35,7 +35,9 @@ from napari_microwave.inversion.views import Linearised, Needs, Solve
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.probes import Probe, settling_time
+from napari_microwave.solver.sources.dipole import Dipole
+from napari_microwave.solver.sources.source import Source
+from napari_microwave.solver.sweep import settling_time
 
 _HELD_STEPS = 1.75  # round an antenna, where the liquid's values are kept
 _ROUGH_STEP, _ROUGH_BELOW = 1.5, 1.3  # bands this far below the top are solved on such a grid
@@ -56,7 +58,7 @@ class ScanData:
         self._omega = scaled_omega(scan.frequencies_ghz[self._rows], scene)
         self._positions_mm = scene.from_world(scan.antennas.positions_mm)
         points, directions = scaled_antennas(scan.antennas, scene)
-        self._dipoles = list(map(Probe, points, directions))
+        self._dipoles: list[Source] = list(map(Dipole, points, directions))
         self._coverage = Coverage.of(self._positions_mm, scene.flat, settings)
         self._used = np.unique(self._scan.channels)
         self._components: tuple[int, ...] = (0, 1, 2)

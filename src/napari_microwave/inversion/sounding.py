@@ -6,14 +6,15 @@ from math import ceil, pi
 
 import numpy as np
 
-from napari_microwave.experiment.fields import dipole_field
 from napari_microwave.experiment.materials import Materials
 from napari_microwave.inversion.coarsening import Rough
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.loads import Load
-from napari_microwave.solver.probes import Probe, Sweep
 from napari_microwave.solver.sites import Sites
 from napari_microwave.solver.solver import Solver
+from napari_microwave.solver.sources.source import Source
+from napari_microwave.solver.sources.wave import Wave
+from napari_microwave.solver.sweep import Sweep
 
 Axes = tuple[tuple[int, ...], bool]  # the components that are kept, and whether the scene is flat
 
@@ -54,7 +55,7 @@ class Band:
 
 
 class ProbeSolve:
-    def __init__(self, probe: Probe) -> None:
+    def __init__(self, probe: Source) -> None:
         self._probe = probe
         self._load: tuple[Discretisation, Load, np.ndarray] | None = None
 
@@ -78,41 +79,31 @@ class ProbeSolve:
 
 def plane_probes(
     middle: np.ndarray, radius: float, wavenumber: float, components: tuple[int, ...]
-) -> list[Probe]:
+) -> list[Source]:
     """Waves from all round a disc, enough that any field from afar is a sum of them there."""
     count = 2 * ceil(wavenumber * radius + _SPARE_ORDERS)
     angles = 2 * pi * np.arange(count) / count
     headings = np.stack([np.cos(angles), np.sin(angles), np.zeros(count)], axis=1)
     upright = np.array([0.0, 0, 1])
-    along = [Probe(middle, upright, heading) for heading in headings]
-    across = [Probe(middle, np.cross(upright, heading), heading) for heading in headings]
+    along: list[Source] = [Wave(middle, upright, heading) for heading in headings]
+    across: list[Source] = [
+        Wave(middle, np.cross(upright, heading), heading) for heading in headings
+    ]
     return along * (2 in components) + across * (0 in components)
 
 
 def empty_field(
-    probe: Probe, points: np.ndarray, omega: float, permittivity: complex, axes: Axes
+    probe: Source, points: np.ndarray, omega: float, permittivity: complex, axes: Axes
 ) -> np.ndarray:
     """(component × point,), complex64: a probe's exact field at scaled points in the liquid."""
     components, flat = axes
-    offsets, direction = (
-        (points - probe.point).astype(np.float32),
-        probe.direction.astype(np.float32),
-    )
-    if probe.heading is None:
-        field = dipole_field(np.array([omega]), np.array([permittivity]), offsets, direction, flat)[
-            0
-        ].T
-    else:
-        phase = np.complex64(-1j * omega * np.sqrt(permittivity)) * (
-            offsets @ probe.heading.astype(np.float32)
-        )
-        field = np.outer(direction, np.exp(phase))
-    return field[list(components)].ravel()
+    offsets = (points - probe.point).astype(np.float32)
+    return probe.field(offsets, omega, permittivity, flat)[list(components)].ravel()
 
 
 def mixing(
-    probes: list[Probe],
-    antennas: list[Probe],
+    probes: list[Source],
+    antennas: list[Source],
     points: np.ndarray,
     omega: float,
     permittivity: complex,

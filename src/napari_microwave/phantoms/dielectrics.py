@@ -164,8 +164,8 @@ BOUNDING_CURVES = {
 
 def tissue_line(frequency_ghz: float) -> float:
     """The S/m that tissue gains for each unit of ε, from fat to gland."""
-    rise = np.subtract(*(CURVES[key].at(frequency_ghz) for key in ("gland_median", "fat_median")))
-    return float(rise[1] / rise[0])
+    fat, gland = (CURVES[key].at(frequency_ghz) for key in ("fat_median", "gland_median"))
+    return (gland[1] - fat[1]) / (gland[0] - fat[0])
 
 
 def tissue_curves(

@@ -11,7 +11,6 @@ from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.grid import OVERLAP
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.dispersion import grid_wavenumber
-from napari_microwave.solver.points import interpolation
 
 _SILENT = 2e-4  # of a wave's peak; its load ends once it is fainter
 _DEPTHS_A_CELL = 128  # at which an oblique wave is tabulated
@@ -32,23 +31,6 @@ class Load:
     waves: np.ndarray | None = None  # (node,)
     # The values are instead what each step adds to a polarisation P in Ω_IN, which enters W too.
     is_current: bool = False
-
-
-def dipole_load(
-    point: np.ndarray, direction: np.ndarray, moment: np.ndarray, discretisation: Discretisation
-) -> Load:
-    """A dipole at a scaled `point` in Ω_IN. `moment` (step,) is ∫J at the end of each step."""
-    grid = discretisation.mesh.grid
-    (nodes,), (shares,) = interpolation(grid, point[None, : grid.dimensions], order=3)
-    nodes, shares = nodes[shares != 0], shares[shares != 0]
-    inner = nodes - grid.inner_start
-    if ((inner < 0) | (inner >= grid.inner_shape)).any():
-        raise InputError(
-            "An antenna lies within two mesh steps of the edge of the imaged region, or beyond it. "
-            "Widen the region, or lower `sampling_mm`."
-        )
-    increments = np.diff(moment, prepend=0, append=moment[-1])[:, None]
-    return Load(None, nodes, increments, np.outer(shares, direction), is_current=True)
 
 
 def plane_wave_load(

@@ -14,11 +14,12 @@ from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.probes import Probe, Sweep, settling_time
 from napari_microwave.solver.receivers import Receivers
 from napari_microwave.solver.simulation import Spread
 from napari_microwave.solver.sites import Sites
 from napari_microwave.solver.solver import Solver
+from napari_microwave.solver.sources.dipole import Dipole
+from napari_microwave.solver.sweep import Sweep, settling_time
 
 FREQUENCIES = 21
 _MOST_NODES = 3e7
@@ -83,7 +84,7 @@ def simulated_scan(
     def measure(solver: Solver, number: int) -> np.ndarray:
         which, antenna = divmod(number, len(antennas))
         solver.set_medium(*media[which])
-        load, _ = Probe(points[antenna], directions[antenna]).load(sweep)
+        load, _ = Dipole(points[antenna], directions[antenna]).load(sweep)
         return sweep.along(
             receivers.read(solver.forward(load, sites, every=sweep.every)), directions
         )

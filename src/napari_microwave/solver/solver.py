@@ -96,7 +96,7 @@ class Solver:
             substep_factors=discretisation.substep_factors,
             rim_lag=discretisation.rim_damping[1],
             rim_acceleration=aligned_zeros(3, len(layout.rim)),
-            viscosity=np.float32(discretisation.viscosity),
+            viscosity=discretisation.viscosity,
             shell_forces=aligned_zeros(3, len(layout.shells)),
             medium=aligned_zeros(RIM_INERTIA + 1, layout.slots),
             fields=aligned_zeros(FORCE + mesh.depth + 1, 3, layout.slots),

@@ -16,11 +16,9 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.scans.companions import Companions, find_companions
-from napari_microwave.io.scans.gprmax import is_gprmax
-from napari_microwave.io.scans.merit import is_merit
+from napari_microwave.io.scans.formats import format_of
 from napari_microwave.io.scans.needs import NeedsAntennas, NeedsPolarisation
 from napari_microwave.io.scans.samples import scan_sample
-from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.phantoms.tissues import AmbiguousLabels
 from napari_microwave.settings import Settings
 
@@ -59,10 +57,8 @@ def _scan_asking(source: str, parent: QWidget) -> LayerData:
 
         return wait_for(parent, _waiting_text(source), work)
 
-    polarised = False
-    if scan_sample(source) or not any(
-        needs(Path(source)) for needs in (is_touchstone, is_merit, is_gprmax)
-    ):
+    polarised, known = False, format_of(Path(source))
+    if scan_sample(source) or known is None or known.knows_liquid:
         try:
             return attempt(found, {})
         except NeedsPolarisation:

@@ -19,18 +19,18 @@ def save_difference(path: Path, difference: Difference, overwrite: bool) -> None
     changes = {"change of ε": difference.permittivity, "change of σ (S/m)": difference.conductivity}
     volumes = {label: change.values for label, change in changes.items() if change is not None}
     headline = "" if difference.explained else NOT_TRUSTED
-    warnings = figures._wrapped([*difference.warnings], _INCHES)
-    banner = 0.4 * bool(headline) + figures._LINE_INCHES * len(warnings)
+    warnings = figures.wrapped([*difference.warnings], _INCHES)
+    banner = 0.4 * bool(headline) + figures.LINE_INCHES * len(warnings)
     heights = [banner + 0.1] * bool(banner) + [3.7 if voxels.is_2d else 0.3 + 2.4 * len(volumes)]
     with figures.saved_figure(path, (_INCHES, sum(heights)), overwrite) as figure:
         *top, below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
         for part in top:
-            figures._draw_verdict(part, headline, warnings)
+            figures.draw_verdict(part, headline, warnings)
         below.suptitle(difference.outcome(), fontsize=9)
         table = (1, len(volumes)) if voxels.is_2d else (len(volumes), 1)
         parts = below.subfigures(*table, squeeze=False).flat
         for part, (label, values) in zip(parts, volumes.items(), strict=True):
-            figures._draw_slices(part, {"Change": values}, centre, voxels, label, "RdBu_r")
+            figures.draw_slices(part, {"Change": values}, centre, voxels, label, "RdBu_r")
             reach = float(np.abs(values).max()) or 1.0
             for image in (image for panel in part.axes for image in panel.images):
                 image.set_clim(-reach, reach)
@@ -39,7 +39,7 @@ def save_difference(path: Path, difference: Difference, overwrite: bool) -> None
 
 
 def _ring(part: SubFigure, voxel: tuple[int, ...], voxels: VoxelGrid) -> None:
-    _, first, steps = figures._coordinates(voxels)
+    _, first, steps = figures.coordinates(voxels)
     slices = [panel for panel in part.axes if panel.images]
     for panel, normal in zip(slices, (2, 1, 0), strict=False):
         place = np.delete(first + steps * voxel, normal)

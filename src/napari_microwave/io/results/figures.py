@@ -25,7 +25,7 @@ from napari_microwave.phantoms.voxels import VoxelGrid
 
 _ONE_AT_A_TIME = threading.Lock()  # all figures share Matplotlib's parser for tick labels
 _MOST_WARNINGS = 5
-_LINE_INCHES, _LETTERS_AN_INCH = 0.14, 15.5  # of the warnings' type
+LINE_INCHES, _LETTERS_AN_INCH = 0.14, 15.5  # of the warnings' type
 
 
 @contextmanager
@@ -56,37 +56,37 @@ def save_overview(path: str | Path, result: Result, truth: Medium | None, overwr
         width, height = 7.5, 2.4 * rows
     else:
         width, height = (7.5, 3.4) if final.scene.flat else (7.5 * columns, 7.4)
-    headline, warnings = _headline(result), _wrapped(result.warnings, width)
-    banner = 0.4 * bool(headline) + _LINE_INCHES * len(warnings)
+    headline, warnings = _headline(result), wrapped(result.warnings, width)
+    banner = 0.4 * bool(headline) + LINE_INCHES * len(warnings)
     heights = [banner + 0.1] * bool(banner) + [height, 2.4]
     with saved_figure(path, (width, sum(heights)), overwrite) as figure:
         *top, middle, below = figure.subfigures(
             len(heights), squeeze=False, height_ratios=heights
         ).flat
         for part in top:
-            _draw_verdict(part, headline, warnings)
+            draw_verdict(part, headline, warnings)
         parts = middle.subfigures(rows, columns, squeeze=False).flat
         for part, (label, colours, volume, true) in zip(parts, quantities, strict=True):
             volumes = {"Reconstruction": volume}
             if true is not None:
                 volumes = {"Truth": true, **volumes, "|Difference|": np.abs(volume - true)}
-            _draw_slices(part, volumes, centre, voxels, label, colours)
+            draw_slices(part, volumes, centre, voxels, label, colours)
         _draw_misfit(below.subplots(), result)
 
 
 def save_radar_overview(path: str | Path, image: RadarImage, overwrite: bool) -> None:
     """Any doubts, slices through the peak, and the focus over a sweep."""
-    headline, warnings = "No clear peak" * (not image.clear_peak), _wrapped([*image.warnings], 7.5)
-    banner = 0.4 * bool(headline) + _LINE_INCHES * len(warnings)
+    headline, warnings = "No clear peak" * (not image.clear_peak), wrapped([*image.warnings], 7.5)
+    banner = 0.4 * bool(headline) + LINE_INCHES * len(warnings)
     heights = [banner + 0.1] * bool(banner) + [4.5 if image.voxels.is_2d else 2.6]
     heights += [1.8] * (image.sweep is not None)
     with saved_figure(path, (7.5, sum(heights)), overwrite) as figure:
         parts = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
         if banner:
-            _draw_verdict(next(parts), headline, warnings)
+            draw_verdict(next(parts), headline, warnings)
         peak = tuple(np.argwhere(image.intensity == image.intensity.max())[0].tolist())
         label = "radar intensity / peak"
-        _draw_slices(next(parts), {"Intensity": image.intensity}, peak, image.voxels, label, "hot")
+        draw_slices(next(parts), {"Intensity": image.intensity}, peak, image.voxels, label, "hot")
         if image.sweep is not None:
             panel = next(parts).subplots()
             panel.plot(*image.sweep.T, ".-")
@@ -100,7 +100,7 @@ def _headline(result: Result) -> str:
     return NOT_EXPLAINED if result.explained is False else ""
 
 
-def _wrapped(warnings: list[str], inches: float) -> list[str]:
+def wrapped(warnings: list[str], inches: float) -> list[str]:
     shown = warnings[:_MOST_WARNINGS]
     if hidden := len(warnings) - len(shown):
         shown.append(f"summary.json has {hidden} more.")
@@ -112,7 +112,7 @@ def _wrapped(warnings: list[str], inches: float) -> list[str]:
     ]
 
 
-def _draw_verdict(part: SubFigure, headline: str, lines: list[str]) -> None:
+def draw_verdict(part: SubFigure, headline: str, lines: list[str]) -> None:
     part.set_facecolor("firebrick" if headline else "lemonchiffon")
     if headline:
         part.suptitle(headline, color="white", weight="bold", fontsize=11)
@@ -130,7 +130,7 @@ def _strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
     return tuple((np.unravel_index(blurred.argmax(), blurred.shape) * stride).tolist())
 
 
-def _coordinates(voxels: VoxelGrid) -> tuple[list[str], np.ndarray, np.ndarray]:
+def coordinates(voxels: VoxelGrid) -> tuple[list[str], np.ndarray, np.ndarray]:
     """For each array axis its name, and in mm the first voxel's place and the step.
 
     They are the file's own, unless its axes are oblique and no one coordinate runs along each.
@@ -143,7 +143,7 @@ def _coordinates(voxels: VoxelGrid) -> tuple[list[str], np.ndarray, np.ndarray]:
     return [f"array {name}" for name in AXES], np.zeros(3), spacing
 
 
-def _draw_slices(
+def draw_slices(
     part: SubFigure,
     volumes: dict[str, np.ndarray],
     centre: tuple[int, ...],
@@ -152,7 +152,7 @@ def _draw_slices(
     colours: str,
 ) -> None:
     highest = max(float(volume.max()) for volume in volumes.values()) or 1.0
-    names, first, steps = _coordinates(voxels)
+    names, first, steps = coordinates(voxels)
     edges = first + (np.array([np.zeros(3), voxels.shape]) - 0.5) * steps
     normals = (2,) if voxels.shape[2] == 1 else (2, 1, 0)
     if len(volumes) > 1:

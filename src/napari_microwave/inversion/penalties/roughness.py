@@ -1,4 +1,4 @@
-"""Penalties that remove speckle and spare edges."""
+"""Measures of a nodal function that grow with speckle and spare edges."""
 
 import numpy as np
 from scipy import sparse

@@ -1,4 +1,4 @@
-"""One short pulse from a dipole or as a plane wave, and its field at chosen frequencies."""
+"""One short pulse, and its field at chosen frequencies."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +8,7 @@ import numpy as np
 
 from napari_microwave.experiment.materials import Debye
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.dispersion import grid_wavenumber, matched_omega
-from napari_microwave.solver.loads import Load, dipole_load, entering_load
+from napari_microwave.solver.dispersion import matched_omega
 
 _TOP_OVER_PEAK = 2.1  # of the pulse's spectrum, which has 40 % of its peak at the highest ω
 _HALF_LENGTH = 4.2  # of the pulse, in standard deviations
@@ -73,27 +72,3 @@ class Sweep:
     def along(self, samples: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """(frequency, antenna): what dipoles hear of `samples` (sample, component, antenna)."""
         return np.array(self.spectra(np.sum(samples * directions.T, axis=1)))
-
-
-@dataclass(frozen=True, eq=False)
-class Probe:
-    """A dipole at a scaled `point`; or with a `heading`, a plane wave whose phase is 0 there."""
-
-    point: np.ndarray  # (axis,)
-    direction: np.ndarray  # (axis,): of the dipole, or of the wave's E
-    heading: np.ndarray | None = None
-
-    def load(self, sweep: Sweep) -> tuple[Load, np.ndarray]:
-        """The load, and the factors (frequency,) that give its spectra a strength of 1."""
-        discretisation, grid = sweep.discretisation, sweep.discretisation.mesh.grid
-        if self.heading is None:
-            load = dipole_load(self.point, self.direction, sweep.waveform, discretisation)
-            return load, np.ones(len(sweep.omega))
-        heading = self.heading[: grid.dimensions]
-        # It starts on the first absorbing node, before the corner of Ω that it meets first.
-        corner = np.where(heading < 0, np.subtract(grid.shape, 2 * grid.layers), -1) * grid.step
-        load = entering_load(
-            heading, self.direction, corner, sweep.waveform, discretisation, sweep.liquid
-        )
-        wavenumber = grid_wavenumber(sweep.grid_omega, heading, discretisation, sweep.liquid)
-        return load, np.exp(1j * wavenumber * (heading @ (self.point[: grid.dimensions] - corner)))

@@ -1,0 +1,1 @@
+"""What lights the solves of a scan: one module for each kind of `Source`."""
