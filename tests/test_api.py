@@ -85,9 +85,9 @@ def test_napari_ids():
 
 
 @pytest.mark.parametrize("name", RELEASED["presets"])
-def test_presets_do_what_they_did(name):
+def test_a_file_of_that_release_gets_the_preset_that_it_meant(name):
     released = mw.Settings.model_validate(RELEASED["presets"][name] | lacking_in(1))
-    assert mw.Settings.from_preset(name) == released
+    assert mw.Settings.from_toml(f'format_version = 1\npreset = "{name}"') == released
 
 
 @pytest.mark.parametrize(

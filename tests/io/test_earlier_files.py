@@ -66,6 +66,14 @@ def test_result_summary_and_record_of_version_2():
     assert Record.of(truth, settings).difference(FIXTURES / "run-2.json") == ""
 
 
+def test_settings_and_record_of_version_3():
+    settings = Settings.from_toml((FIXTURES / "settings-3.toml").read_text("utf-8"))
+    assert (settings.ports_off, settings.absorbing_cells, settings.coarse_stages) == ((3,), 3, True)
+    record = Record.of(load_truth(FIXTURES / "result-2.h5"), settings)
+    assert record.difference(FIXTURES / "run-3.json") == ""
+    assert "`absorbing_cells` = 4" in record.difference(FIXTURES / "run-2.json")
+
+
 def test_journal(tmp_path):
     copy = Path(shutil.copy(FIXTURES / "journal-1.bin", tmp_path))
     fit = DiskJournal(copy, b"m" * 32).get(b"k" * 32)

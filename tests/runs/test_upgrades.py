@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tomllib
 from dataclasses import field, fields, make_dataclass, replace
 from pathlib import Path
 
@@ -29,10 +30,15 @@ def old(tmp_path):
     return shutil.copytree(FIXTURES / "release-1", tmp_path / "old")
 
 
-def resumed(folder, phantom, monkeypatch):
-    """Finishes the run, which must take every fit on record from its journal."""
+def resumed(folder, phantom, monkeypatch, typed=None):
+    """Finishes the run, which must take every fit on record from its journal.
+
+    `typed` are the settings that began it, which today's preset fills up.
+    """
     working = folder / "unfinished"
     settings = load_settings(working / "settings.toml").changed(threads=1)
+    if typed is not None:
+        settings = mw.Settings.from_preset(settings.preset, **typed)
     data = mw.load_measurements(working / "measurements.h5")
     on_record = len(DiskJournal(working / "journal.bin", digest(data)))
     replayed, get = set(), DiskJournal.get
@@ -64,6 +70,26 @@ def test_an_unfinished_run_resumes_from_its_journal(old, monkeypatch):
     (finished,) = old.glob("study/runs/*/result.h5")
     expected = [iterate.misfit for iterate in mw.load_result(finished).iterates]
     assert [iterate.misfit for iterate in run.result.iterates] == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_command_that_began_a_run_resumes_it_although_the_preset_has_changed(old, monkeypatch):
+    study = tomllib.loads((old / "study.toml").read_text("utf-8"))
+    typed = study["settings"] | {"omega": study["omega"], "noise": study["noise"]}
+    begun = load_settings(old / "run/unfinished/settings.toml")
+    medium = mw.place(mw.load_phantom(old / "block.npz"), begun)
+    with pytest.raises(AlreadyExists, match="`beta` = 0.09"):
+        mw.Run(old / "run", medium, mw.Settings.from_preset("tissue", **typed, beta=0.5))
+    run = resumed(old / "run", old / "block.npz", monkeypatch, typed)
+    assert run.result.settings == begun
+    assert any("`logarithmic`" in warning for warning in run.summary["warnings"])
+
+
+def test_a_run_of_this_release_is_not_taken_for_one_with_the_former_preset(tmp_path):
+    medium, today = tiny_run.medium(), tiny_run.SETTINGS.changed(logarithmic=True)
+    with mw.Run(tmp_path, medium, today.changed(logarithmic=False)) as run:
+        run.measurements()
+    with pytest.raises(AlreadyExists, match="`logarithmic` = False"):
+        mw.Run(tmp_path, medium, today)
 
 
 def test_an_unfinished_run_is_still_told_from_another(old):
@@ -116,7 +142,9 @@ def test_old_settings_keep_their_meaning_when_a_preset_changes(old, monkeypatch)
     monkeypatch.setitem(PRESETS, "tissue", PRESETS["tissue"] | {"dispersion": "tissue"})
     assert load_settings(old / "run/unfinished/settings.toml").dispersion == "none"
     assert mw.Settings.from_toml('format_version = 2\npreset = "tissue"').dispersion == "tissue"
-    assert mw.Settings.from_toml('preset = "scanner"') == mw.Settings.from_preset("scanner")
+    for preset in PRESETS:
+        assert mw.Settings.from_toml(f'preset = "{preset}"') == mw.Settings.from_preset(preset)
+    assert mw.Settings.from_toml("format_version = 1", "scanner").sources == "bowl"
 
 
 def test_a_new_field_changes_the_digest_only_away_from_its_default():

@@ -20,9 +20,10 @@ from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.on_cluster import run_on_cluster
 from napari_microwave.runs.record import Record
 from napari_microwave.runs.run import Run, discard_working_files
-from napari_microwave.runs.studies import Case, read_study
+from napari_microwave.runs.studies import Case, study_as_begun
 from napari_microwave.runs.study_report import write_report
 from napari_microwave.settings import Settings
+from napari_microwave.settings.versions import FORMAT_VERSION
 
 Undone = dict[Case, str]  # why each case has no result
 _NOT_RUN = "not run"
@@ -30,7 +31,9 @@ _NOT_RUN = "not run"
 
 def study(arguments: Namespace) -> None:
     folder = Path(arguments.out).expanduser()
-    cases = read_study(arguments.file)
+    cases, version = study_as_begun(arguments.file, folder)
+    if version < FORMAT_VERSION:
+        say("An earlier release began this study, so it keeps that release's presets")
     for name in ("study.csv", "study.png"):
         claim(folder / name, arguments.overwrite or (folder / "runs").is_dir())
     ended = [case for case in cases if not arguments.overwrite and case.summary(folder)]

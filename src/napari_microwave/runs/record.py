@@ -11,9 +11,9 @@ from napari_microwave.io.files import naming
 from napari_microwave.runs.digests import digest, file_digest
 from napari_microwave.settings import Settings
 from napari_microwave.settings.computer import ComputerSettings
-from napari_microwave.settings.versions import lacking_in
+from napari_microwave.settings.versions import lacking_in, preset_in
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # rises with that of the settings: it tells which presets a run began under
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others
 _IN_THE_INPUT = ("labels", "walls")  # its digest says what these did, however they were put
 
@@ -28,6 +28,23 @@ def deciding_settings(settings: Settings) -> dict[str, Any]:
 def _idle_settings() -> dict[str, Any]:
     """Each setting that the first release lacked, at the value that changes nothing."""
     return dict(json.loads(json.dumps(lacking_in(1))))
+
+
+def kept_from_earlier(settings: Settings, path: Path) -> dict[str, Any]:
+    """The values that the run on record there took from a preset which has since changed.
+
+    With them, the command that began it means that run again.
+    """
+    try:
+        found, today = json.loads(path.read_bytes()), Settings.from_preset(settings.preset)
+        theirs = _idle_settings() | found["settings"]
+        return {
+            key: value
+            for key, value in preset_in(found["format_version"], settings.preset).items()
+            if getattr(settings, key) == getattr(today, key) != value == theirs[key]
+        }
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
 
 
 @dataclass(frozen=True)

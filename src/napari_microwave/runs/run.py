@@ -25,7 +25,7 @@ from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_tex
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.journal import DiskJournal, has_records
-from napari_microwave.runs.record import Record
+from napari_microwave.runs.record import Record, kept_from_earlier
 from napari_microwave.settings import Settings
 
 WORKING_FOLDER = "unfinished"
@@ -65,13 +65,14 @@ class Run:
     ) -> None:
         self.folder = Path(folder).expanduser()
         self.truth = source if isinstance(source, Medium) else None
-        self.result = Result(settings, notes=tuple(notes))
+        self._working = self.folder / WORKING_FOLDER
+        settings, upgrade_notes = self._as_begun(source, settings, overwrite)
+        self.result = Result(settings, notes=(*notes, *upgrade_notes))
         self._notes, self._effects = self.result.notes, effects
         self._watched = effects.watching(settings) if effects else settings
         self.summary: dict[str, Any] | None = None  # once outputs are written
         self._measurements = source if isinstance(source, Measurements) else None
         self._credit, self._record = credit, Record.of(source, settings)
-        self._working = self.folder / WORKING_FOLDER
         self._lock = filelock.FileLock(self._working / "lock", blocking=False, thread_local=False)
         if not (overwrite or is_unfinished(self.folder)):
             refuse_earlier_outputs(self.folder)
@@ -166,6 +167,23 @@ class Run:
             self.folder, self.result, self.truth, credit=self._credit, inputs=self._record.inputs,
             overwrite=True,
         )  # fmt: skip
+
+    def _as_begun(
+        self, source: Medium | Measurements, settings: Settings, overwrite: bool
+    ) -> tuple[Settings, list[str]]:
+        """The settings of this run if an earlier release began it here, and a note that says so.
+
+        Another run gets them too if it is to be refused, so that it is told the true difference.
+        """
+        record = self._working / "run.json"
+        kept = kept_from_earlier(settings, record)
+        if not kept or (
+            overwrite and Record.of(source, settings.changed(**kept)).difference(record)
+        ):
+            return settings, []
+        keys = ", ".join(f"`{key}`" for key in sorted(kept))
+        note = f"An earlier release began this run, so it keeps that release's {keys}."
+        return settings.changed(**kept), [note]
 
     def _take_over(self, overwrite: bool) -> bool:
         """Returns whether this very run was begun here before."""

@@ -23,6 +23,7 @@ from napari_microwave.runs.digests import digest
 from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import is_unfinished
 from napari_microwave.settings import Settings
+from napari_microwave.settings.versions import FORMAT_VERSION, preset_in
 
 MOST_CASES = 10_000
 _SWEPT = {"noise": "noise", "omega": "omega", "seeds": "seed"}
@@ -73,7 +74,19 @@ class Case:
             return False
 
 
-def read_study(path: str | Path) -> list[Case]:
+def study_as_begun(path: str | Path, folder: Path) -> tuple[list[Case], int]:
+    """The cases, with the presets that the study in `folder` began with, and their version.
+
+    Cases that are added later get the same presets, so that all can be compared.
+    """
+    for version in range(FORMAT_VERSION, 0, -1):
+        cases = read_study(path, version)
+        if any((folder / case.folder).is_dir() for case in cases):
+            return cases, version
+    return read_study(path), FORMAT_VERSION
+
+
+def read_study(path: str | Path, version: int = FORMAT_VERSION) -> list[Case]:
     """Every case, with its settings checked. Paths count from the study file's folder."""
     with naming_settings(path):
         path = Path(path).expanduser()
@@ -94,6 +107,7 @@ def read_study(path: str | Path) -> list[Case]:
         cases = []
         for phantom, variant, *values in product(phantoms, variants, *sweep.values()):
             given = common | dict(zip(sweep, values, strict=True)) | _table(variants, variant)
+            given = preset_in(version, str(given["preset"])) | given
             settings = with_paths_from(path.parent, Settings.from_preset(**given))
             cases.append(Case(phantom, phantoms[phantom], variant, settings))
         return list({case.folder: case for case in cases}.values())

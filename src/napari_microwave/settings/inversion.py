@@ -16,8 +16,8 @@ class InversionSettings(Group):
         "lbfgsb", "inversion", "", "L-BFGS-B, the paper's projected Fletcher-Reeves CG, or for "
         "a scan between antennas Gauss-Newton.")
     logarithmic: bool = setting(
-        False, "inversion", "", "Optimises log ε, which favours compact objects where the data "
-        "leave the shape open.")
+        True, "inversion", "", "Optimises log ε, which reaches a high contrast sooner, and favours "
+        "compact objects where the data leave the shape open.")
     permittivity_min: float = setting(
         1.0, "inversion", "× ε_b", "The lower bound of ε, over the background's. It sets the time "
         "step.",
@@ -44,14 +44,14 @@ class InversionSettings(Group):
     stop_at_noise: bool = setting(
         True, "inversion", "", "Ends a stage, and refining, once noise explains the residual.")
     stage_reduction: float = setting(
-        0.05, "inversion", "× excess", "A stage that is not the last ends when its misfit above "
+        0.02, "inversion", "× excess", "A stage that is not the last ends when its misfit above "
         "the noise has fallen to this share.", ge=0, lt=1)
     iterations: int = setting(
-        36, "inversion", "", "The most iterations in one stage.", ge=1)
+        14, "inversion", "", "The most iterations in one stage.", ge=1)
     refined_iterations: int = setting(
-        18, "inversion", "", "A second limit for refined meshes, where iterations are dear.", ge=1)
+        10, "inversion", "", "A second limit for refined meshes, where iterations are dear.", ge=1)
     stagnation: float = setting(
-        0.02, "inversion", "× excess", "A stage ends when an iteration removes less than this "
+        0.005, "inversion", "× excess", "A stage ends when an iteration removes less than this "
         "share of the misfit above the noise; on a refined mesh, three times this.", ge=0, lt=1)
     gradient_tolerance: float = setting(
         1e-7, "inversion", "scaled", "θ: a stage ends when ‖g‖ falls to it.", ge=0)

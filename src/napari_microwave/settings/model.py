@@ -20,12 +20,7 @@ from napari_microwave.settings.phantom import PhantomSettings
 from napari_microwave.settings.presets import PRESETS
 from napari_microwave.settings.radar import RadarSettings
 from napari_microwave.settings.refinement import RefinementSettings
-from napari_microwave.settings.versions import (
-    ADDED_PRESETS,
-    FORMAT_VERSION,
-    lacking_in,
-    readable_version,
-)
+from napari_microwave.settings.versions import FORMAT_VERSION, preset_in, readable_version
 
 PATHS = ("labels", "antenna_table", "start_image", "outline")  # the settings that may name a file
 
@@ -74,8 +69,8 @@ class Settings(
     def from_toml(cls, text: str, preset: str | None = None) -> "Settings":
         """Keys that `text` lacks come from `preset`, or else from the preset that it names.
 
-        But a key that is newer than the text takes the value that changes nothing. A text that
-        states no version was written by hand, and means today's presets.
+        That preset is the one of the text's version. A text that states no version was written by
+        hand, and means today's.
         """
         try:
             given = tomllib.loads(text.removeprefix("\ufeff"))
@@ -84,9 +79,7 @@ class Settings(
         version = readable_version(given.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
         if preset is not None:
             given["preset"] = preset
-        # A text is at least as new as its preset.
-        version = max(version, ADDED_PRESETS.get(str(given.get("preset")), 1))
-        return _validated(lacking_in(version) | given)
+        return _validated(preset_in(version, str(given.get("preset", "multiview"))) | given)
 
     def to_toml(self) -> str:
         return tomli_w.dumps(

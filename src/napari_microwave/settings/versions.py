@@ -39,6 +39,26 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
         "refined_narrowing": 3.0,
     },
 }
+# The values of each preset that a version changed, as they were before it.
+CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {
+    3: {
+        "multiview": {
+            "logarithmic": False,
+            "stage_reduction": 0.05,
+            "iterations": 36,
+            "refined_iterations": 18,
+            "stagnation": 0.02,
+        },
+        "paper": {"smoothness": 0.0, "stagnation": 0.05},
+        "tissue": {
+            "logarithmic": False,
+            "iterations": 60,
+            "refined_iterations": 12,
+            "stagnation": 0.008,
+            "beta": 0.09,
+        },
+    },
+}
 ADDED_PRESETS = {"scanner": 2, "ring": 2}
 FORMAT_VERSION = max(ADDED_SETTINGS)
 
@@ -47,6 +67,15 @@ def lacking_in(version: int) -> dict[str, Any]:
     """The settings that a file of this version could not state, as it meant them."""
     later = [added for since, added in ADDED_SETTINGS.items() if since > version]
     return {key: value for added in later for key, value in added.items()}
+
+
+def preset_in(version: int, preset: str) -> dict[str, Any]:
+    """Where a preset may then have differed from today's. No version is older than its preset."""
+    version = max(version, ADDED_PRESETS.get(preset, 1))
+    values: dict[str, Any] = {}
+    for since in sorted(CHANGED_PRESETS, reverse=True):
+        values |= CHANGED_PRESETS[since].get(preset, {}) if since > version else {}
+    return values | lacking_in(version)
 
 
 def readable_version(found: object, newest: int) -> int:
