@@ -44,7 +44,6 @@ class AdaptiveLoop:
         self._first_stages = self._data.first_stages(discretised(mesh, self._data))
         costs = [1] * len(self._first_stages) + [_REFINED_STAGE] * settings.deepest_level
         self._milestones = np.cumsum([0, *costs]) / sum(costs)
-        self._findings = findings(measurements, settings)
         self._began = time.perf_counter()
 
     def run(self) -> Iterator[Iterate]:
@@ -64,7 +63,8 @@ class AdaptiveLoop:
             ):
                 tallies = self._data.tallies(stage, model, self._views.solve)
                 notes = scan.notes if (scan := self._measurements.scan) else ()
-                verdict = judged(last, tallies, self._materials.bounds[1], self._findings, notes)
+                found = findings(self._measurements, self._settings)
+                verdict = judged(last, tallies, self._materials.bounds[1], found, notes)
                 yield replace(last, stopped=reason, progress=1.0, verdict=verdict)
                 return
             yield last

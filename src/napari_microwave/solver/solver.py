@@ -43,7 +43,7 @@ from napari_microwave.solver.sites import Change, Sites, grid_slots
 from napari_microwave.solver.team import Team
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
-_TILE_SLOTS = 3072
+_TILE_SLOTS = 10_240
 _FUSED_STEPS = 8
 _CACHED_SLOTS = 250_000  # 14 MB of arrays; a smaller grid gains nothing from fused steps
 _LARGEST_GAIN = 1e4  # of the field over all that was put in
