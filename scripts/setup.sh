@@ -73,5 +73,9 @@ find_uv() {
 # Arguments go to uv sync. --inexact keeps whatever else the user has installed.
 install_locked_packages() {
     find_uv
+    # If Python may not keep bytecode, every start would take seconds longer.
+    if [ -n "${PYTHONDONTWRITEBYTECODE:-}" ] && [ ! -d .venv ]; then
+        set -- --compile-bytecode "$@"
+    fi
     "$UV" sync --frozen --inexact --extra pyqt6 "$@"
 }
