@@ -15,7 +15,7 @@ import nibabel
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from reporting import REAL_DATA, print_header, print_row, timed
+from reporting import PICTURES, REAL_DATA, print_header, print_row, timed
 from scipy import ndimage
 
 import napari_microwave as mw
@@ -27,7 +27,6 @@ from napari_microwave.inversion.views import discretised
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.phantoms.voxels import VoxelGrid
 
-PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
 QUANTITIES = ("permittivity", "conductivity")
 LIQUID = 10.0, 0.15
 # Centres in mm, from an exact series fitted to the same files, and the published radii.

@@ -8,12 +8,23 @@ import time
 from pathlib import Path
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
+PHANTOMS = {
+    "Test 1": REAL_DATA / "paper/test1.npz",
+    "Test 2": REAL_DATA / "paper/test2.npz",
+    "Pelicano 08": REAL_DATA / "pelicano/Exam_08/Label_map_detailed.zip",
+    "Pelicano 13": REAL_DATA / "pelicano/Exam_13/Label_map_detailed.zip",
+    "synthetic breast": "sample:breast",
+    "synthetic dense breast": "sample:dense",
+}
 
 
-def timed(command):
+def timed(command, environment=None):
     """Seconds, peak GB, and when each line of output came, of a command that must succeed."""
     start = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    process = subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment
+    )
     lines = {line: time.perf_counter() - start for line in process.stdout}
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -23,20 +34,14 @@ def timed(command):
 
 
 def run(phantom, settings, folder):
-    """The summary of `napari-microwave run`, with its time and memory. A finished run is reused."""
-    record = folder / "benchmark.json"
-    if not record.exists():
+    """The summary of `napari-microwave run`. A finished run is reused."""
+    if not (folder / "summary.json").exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
         given = folder.with_name(folder.name + ".toml")
         given.write_text(settings.to_toml(), encoding="utf-8")
         program = Path(sys.executable).with_name("napari-microwave")
-        command = [program, "run", phantom, "--settings", given, "--out", folder, "--overwrite"]
-        seconds, memory, lines = timed(command)
-        first = next(at for line, at in lines.items() if line.startswith("Reconstructing"))
-        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-        measured = {"wall": seconds, "first_iterate": first, "memory_gb": memory}
-        record.write_text(json.dumps(summary | measured))
-    return json.loads(record.read_text())
+        timed([program, "run", phantom, "--settings", given, "--out", folder, "--overwrite"])
+    return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
 
 
 def _cell(value):

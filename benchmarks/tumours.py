@@ -28,7 +28,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from reporting import print_header, print_row
+from reporting import PICTURES, print_header, print_row
 from scipy import ndimage
 
 from napari_microwave import Run, Settings, load_phantom, load_result, place
@@ -38,7 +38,6 @@ from napari_microwave.phantoms.tissues import Tissue
 from napari_microwave.runs.command_line import assigned
 from napari_microwave.runs.run import is_unfinished
 
-PICTURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "tumours.png"
 THRIFTY = Settings.from_preset("scanner", refinements=0, stage_reduction=0.2)
 DIAMETERS_MM = (4, 6, 10, 16)
 DISEASED, HEALTHY_SEEDS = "fatty", {"fatty": (101, 102, 103), "dense": (104, 105)}
@@ -180,7 +179,7 @@ def main():
     parser.add_argument("--diameters", type=int, nargs="+", default=DIAMETERS_MM, metavar="MM")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, default=Path("out/tumours"))
-    parser.add_argument("--picture", type=Path, default=PICTURE)
+    parser.add_argument("--picture", type=Path, default=PICTURES / "tumours.png")
     arguments = parser.parse_args()
     settings, out = assigned(THRIFTY, arguments.set), arguments.out
     phantoms = {breast: load_phantom(f"sample:{breast}") for breast in HEALTHY_SEEDS}

@@ -18,16 +18,25 @@ from napari_microwave.solver.kernels.simd import ON_X86, address, compiled, inli
 from napari_microwave.solver.kernels.tables import Range, Share
 
 _LINE = 16  # counters from one in use to the next, so that each has its own cache line
-# About 0.2 ms. A longer wait means that a thread lost its core, which a sleeper helps it regain.
-_SPINS_BEFORE_SLEEPING = 8_000 if ON_X86 else 200_000
-_SLEEP_MICROSECONDS = 50
+_DONE, _SPINS, _STALLED = 0, _LINE - 2, _LINE - 1  # in the board's first row
+# About 0.2 ms of spinning before a thread sleeps. On a crowded machine it sleeps almost at once,
+# which frees its core and lets the others take its shares.
+_PATIENT_SPINS, _WARY_SPINS = (8_000, 300) if ON_X86 else (200_000, 8_000)
+_SLEEP_MICROSECONDS = 10
+_SLEEPS_OF_A_STALL = 25  # so long a wait means that a thread lost its core within a share
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
-def new_board(size: int) -> np.ndarray:
+def new_board(size: int, wary: bool) -> np.ndarray:
     """(1 + share, counter): the shares done in all, then the phases that each was taken in."""
-    return np.zeros((1 + size, _LINE), np.int64)
+    board = np.zeros((1 + size, _LINE), np.int64)
+    board[0, _SPINS] = _WARY_SPINS if wary else _PATIENT_SPINS
+    return board
+
+
+def has_stalled(board: np.ndarray) -> bool:
+    return bool(board[0, _STALLED])
 
 
 @intrinsic
@@ -89,18 +98,20 @@ def take(board: np.ndarray, phase: int, share: int) -> bool:
 
 @inlined
 def report_done(board: np.ndarray) -> None:
-    _increment(address(board, 0))
+    _increment(address(board, _DONE))
 
 
 @compiled
 def await_end(board: np.ndarray, phase: int) -> None:
-    spins = 0
-    while _read(address(board, 0)) < (phase + 1) * (len(board) - 1):
-        spins += 1
-        if spins < _SPINS_BEFORE_SLEEPING:
+    spins = board[0, _SPINS]
+    while _read(address(board, _DONE)) < (phase + 1) * (len(board) - 1):
+        spins -= 1
+        if spins > 0:
             _pause()
         else:
             _sleep()
+    if spins < -_SLEEPS_OF_A_STALL:
+        board[0, _STALLED] = 1
 
 
 @inlined
