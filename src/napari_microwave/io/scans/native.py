@@ -17,6 +17,7 @@ from napari_microwave.io.scenes import SCENE_ENTRIES, read_scene, write_scene
 from napari_microwave.settings import Settings
 
 KIND, FORMAT_VERSION = "measurements", 2
+_FOREIGN_ITERATIONS = 60
 _OPEN_STEP_MM = 5.0
 
 
@@ -112,7 +113,8 @@ def foreign_settings(path: str | Path) -> Settings:
         background = float(np.clip(root.number("background_permittivity"), 1, 100))
         shortest = np.diff(root.array("domain_mm", (2, 3)), axis=0).min()
         mirrors = root.text("walls", "reflecting" if "format" in root else "") == "reflecting"
-    tissue = Settings.from_preset("tissue")
+    # A laboratory's materials may lie off tissue's line of σ, and leaving it takes iterations.
+    tissue = Settings.from_preset("tissue", iterations=_FOREIGN_ITERATIONS)
     if not mirrors:
         # Real tissue has poles, and a solve in open space is dear, so the first mesh is coarser.
         step = _OPEN_STEP_MM if shortest >= 20 * _OPEN_STEP_MM else tissue.sampling_mm
