@@ -83,12 +83,13 @@ def local():
     plain, stepped = (Discretisation.stable(m, 3) for m in (coarse, mesh))
     # Without local time stepping, every node would take the finest level's steps.
     hurried = replace(plain, steps=4 * plain.steps)
-    cases = (plain, 2), (stepped, 2), (hurried, 8)
-    costs = in_turn([partial(Problem(d, 1).gradient, stride) for d, stride in cases])
+    cases = (plain, 1, 2), (stepped, 1, 2), (hurried, 1, 8), (stepped, 2, 2)
+    costs = in_turn([partial(Problem(d, threads).gradient, stride) for d, threads, stride in cases])
     print(
         f"{mesh.splits[1].sum() / 8 / cells:.1%} of Ω_IN refined twice: a gradient takes "
         f"{costs[1]:.2f} s, {costs[1] / costs[0]:.1f} times the unrefined one. The unrefined "
-        f"mesh alone, at the finest time step, takes {costs[2] / costs[0]:.1f} times"
+        f"mesh alone, at the finest time step, takes {costs[2] / costs[0]:.1f} times. Two threads "
+        f"take the refined gradient {costs[1] / costs[3]:.2f} times as fast as one"
     )
 
 

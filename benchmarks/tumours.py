@@ -3,8 +3,8 @@
 It prints the tables of "Tumours" in docs/results.md, and draws their picture.
 
 The preset is `scanner`, with `refinements = 0` and `stage_reduction = 0.2` to save time. There are
-nine images, each with its own noise and cables: three of `sample:fatty` and two of `sample:dense`
-as they are, and four of `sample:fatty` with two malignant balls of one diameter, where it has the
+ten images, each with its own noise and cables: three of `sample:fatty` and two of `sample:dense`
+as they are, and five of `sample:fatty` with two malignant balls of one diameter, where it has the
 most fat and the most gland. The breast never moves between scans.
 
 An alarm is a local maximum that reaches a fixed bar, in a volume made from the images alone:
@@ -39,7 +39,7 @@ from napari_microwave.runs.command_line import assigned
 from napari_microwave.runs.run import is_unfinished
 
 THRIFTY = Settings.from_preset("scanner", refinements=0, stage_reduction=0.2)
-DIAMETERS_MM = (4, 6, 10, 16)
+DIAMETERS_MM = (4, 6, 10, 13, 16)
 DISEASED, HEALTHY_SEEDS = "fatty", {"fatty": (101, 102, 103), "dense": (104, 105)}
 AGAINST_EARLIER, ONE_SCAN = "against an earlier scan", "one scan"
 BARS = {AGAINST_EARLIER: 2.0, ONE_SCAN: 5.0}

@@ -24,10 +24,10 @@ _SECONDS_A_NODE_STEP = {
     "absorbing": 4.5e-9,
 }  # on one core; see docs/performance.md
 # Over the iteration limit: on the first mesh, and on later ones.
-_FITS = {"cg": (0.9, 1.5), "lbfgsb": (0.55, 1.1), "gauss-newton": (1.0, 1.3)}
+_FITS = {"cg": (1.5, 1.5), "lbfgsb": (1.3, 1.3), "gauss-newton": (1.6, 2.0)}
 _SOLVES_A_FIT = {True: 2, False: 1}  # with an adjoint solve, or by reciprocity
 _SCAN_SIMULATION_COST = 8  # in solves of all antennas on the first mesh
-_FIXED_SECONDS = 6.0  # for imports, meshes and outputs
+_FIXED_SECONDS = 5.0  # for imports, meshes and outputs
 _SIMULATION_COST = 5  # of the data, in forward solves on the last mesh
 
 
@@ -68,16 +68,14 @@ def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Fore
         permittivity = coarse.transfer(image, mesh)
         if level:
             planned = [data.refined_stage(discretised(mesh, data), permittivity[None], planned[-1])]
-        discretisation, footprint = (
-            planned[-1].discretisation,
-            Footprint.of(planned[-1], data, settings),
-        )
+        footprint = Footprint.of(planned[-1], data, settings)
         lanes, team = lanes_within(footprint, len(data.parts), budget, settings)
         peak = max(peak, footprint.shared + lanes * footprint.lane)
-        work = len(data.parts) * discretisation.steps * discretisation.step_cost
-        solve = _SECONDS_A_NODE_STEP[scene.walls] * work / (lanes * team)
+        pace = _SECONDS_A_NODE_STEP[scene.walls] * len(data.parts) / (lanes * team)
+        solves = [pace * stage.solved_on.steps * stage.solved_on.step_cost for stage in planned]
+        solve = solves[-1]
         fits = _FITS[settings.optimiser][level > 0] * stages.iteration_limit(level, settings)
-        seconds += _SOLVES_A_FIT[given.scan is None] * fits * len(planned) * solve
+        seconds += _SOLVES_A_FIT[given.scan is None] * fits * sum(solves)
         if level == 0 and given.scan is not None and given is not subject:
             seconds += _SCAN_SIMULATION_COST * solve
         if level < settings.deepest_level:
@@ -92,7 +90,7 @@ def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Fore
 def _likely_image(subject: object, scene: Scene, coarse: Mesh, highest: float) -> np.ndarray:
     if isinstance(subject, Medium):
         permittivity = subject.on(coarse, scene)[0].reshape(coarse.grid.inner_shape)
-        image = ndimage.gaussian_filter(permittivity, 1).ravel()
+        image = ndimage.gaussian_filter(permittivity, 0.5).ravel()
     else:
         image = np.ones(coarse.size)
     # A faint ball in the middle breaks ties.

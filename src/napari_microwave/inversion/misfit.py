@@ -39,6 +39,10 @@ class Stage:
         return self.smoothing.width
 
     @property
+    def solved_on(self) -> Discretisation:
+        return (self.rough.stage if self.rough else self).discretisation
+
+    @property
     def identity(self) -> tuple[object, ...]:
         return self.smoothing, self.stride, self.calibrate
 

@@ -36,6 +36,10 @@ class Band:
     rough: "Rough[Band] | None" = None  # where a coarser grid serves
 
     @property
+    def solved_on(self) -> Discretisation:
+        return (self.rough.stage if self.rough else self).discretisation
+
+    @property
     def identity(self) -> tuple[object, ...]:
         return self.omega.tolist(), self.count, len(self.free), self.rough is None
 

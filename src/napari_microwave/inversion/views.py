@@ -19,6 +19,10 @@ class AnyStage(Protocol):
     @property
     def discretisation(self) -> Discretisation: ...
     @property
+    def solved_on(self) -> Discretisation:
+        """The same, or the coarser one that stands in for it."""
+
+    @property
     def materials(self) -> Materials: ...
     @property
     def width(self) -> float:
