@@ -143,7 +143,7 @@ class Benchmark:
             self.require(error < min(rivals), f"adaptive against uniform under {case}")
             for name, curve in curves.items():
                 panel.plot(*curve, label=name, linewidth=2.5 if name == "adaptive" else 1)
-            panel.set(title=", ".join(case), xlabel="CPU seconds", ylim=(0.7 * error, 2 * error))
+            panel.set(title="\n".join(case), xlabel="CPU seconds", ylim=(0.7 * error, 2 * error))
         figure.axes[0].set_ylabel("blurred error")
         figure.axes[0].legend()
         figure.savefig(PICTURES / "adaptivity.png", dpi=100)

@@ -17,7 +17,7 @@ PUBLISHED = {
     (2, 0.1): [(63492, 2, 5.350, 1214), (63968, 4, 9.450, 2384)],
 }
 # The full band, ε itself as the unknown, and as many steps a mesh as the paper takes.
-LITERAL = {"continuation": False, "logarithmic": False, "iterations": 4}
+LITERAL = {"continuation": False, "logarithmic": False, "smoothness": 0, "iterations": 4}
 
 
 def meshes(medium, data, settings, journal=None):

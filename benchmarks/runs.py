@@ -1,4 +1,4 @@
-"""Time and memory of whole runs: python benchmarks/runs.py [--earlier FOLDER] [--repeats N]
+"""Time and memory of whole runs: python benchmarks/runs.py [PRESET ...] [--earlier FOLDER]
 
 Each is the command `run` with its preset's defaults, simulation and outputs included, on an idle
 machine. The first picture is the first iterate with a blurred error of at most 0.5. `--earlier`
@@ -42,6 +42,7 @@ def medians(turns):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("presets", nargs="*", default=[*dict(CASES)], metavar="PRESET")
     parser.add_argument("--earlier", type=Path)
     parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
@@ -52,7 +53,7 @@ def main():
         "preset", "phantom", "time (s)", "first picture (s)", "memory (GB)", "blurred error",
         "forecast", "earlier: time (s), blurred error", "its time over ours",
     )  # fmt: skip
-    for case in CASES:
+    for case in (case for case in CASES if case[0] in arguments.presets):
         turns = [
             [measured(*case, package) for package in packages] for _ in range(arguments.repeats)
         ]

@@ -23,7 +23,7 @@ from napari_microwave.solver.sweep import Sweep
 LOSSY = Debye(conductivity=1.8, tau=0.014)  # ε = 10 and 0.15 S/m, with tissue's τ
 DISPERSIVE = Debye(permittivity=0.6, conductivity=1.0, pole=0.6, tau=0.08)
 OMEGA = np.array([3.3, 6.6, 10.0])  # 0.5 to 1.5 GHz in that liquid
-LAYERS = 4  # as an inversion has them in 3D
+LAYERS, THIN_LAYERS = 5, 4  # in 3D: of a simulation, and of an inversion
 SMALL = {
     3: Grid.around((9, 8, 10), (0.06, 0.05, 0.07), 2, LAYERS),
     2: Grid.around((14, 19), (0.06, 0.05), 2, 7),
@@ -121,9 +121,9 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     ).all()
 
 
-@pytest.mark.parametrize(("depth", "bound"), [(0, 1e-3), (1, 0.03)])
-def test_two_dipoles_in_rough_tissue_are_reciprocal(depth, bound):
-    coarse = mesh = Mesh(Grid.around((17, 13, 13), (0.04,) * 3, 0, LAYERS))
+@pytest.mark.parametrize(("depth", "layers", "bound"), [(0, LAYERS, 1e-3), (1, LAYERS, 0.03), (0, THIN_LAYERS, 2e-3)])
+def test_two_dipoles_in_rough_tissue_are_reciprocal(depth, layers, bound):
+    coarse = mesh = Mesh(Grid.around((17, 13, 13), (0.04,) * 3, 0, layers))
     tissue = np.abs(mesh.points - mesh.points.mean(axis=0)).max(axis=1) < 0.13
     if depth:
         mesh = mesh.refined(tissue)

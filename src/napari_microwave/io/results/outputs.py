@@ -2,6 +2,7 @@
 
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -54,10 +55,14 @@ def write_outputs(
         for name in ("summary.json", "conductivity.nii.gz"):
             (folder / name).unlink(missing_ok=True)
     save_result(folder / "result.h5", result, truth=truth, credit=credit, overwrite=overwrite)
-    for name in ("permittivity.nii.gz", "mesh.vtu", "history.csv", "overview.png"):
-        export(result, folder / name, truth=truth, overwrite=overwrite)
-    if result.final.nodal_conductivity is not None:
-        export(result, folder / "conductivity.nii.gz", quantity="conductivity")
+    with ThreadPoolExecutor(1, thread_name_prefix="mesh") as beside:
+        # Its compression takes as long as the figure, and needs no GIL.
+        mesh = beside.submit(export, result, folder / "mesh.vtu", overwrite=overwrite)
+        for name in ("permittivity.nii.gz", "history.csv", "overview.png"):
+            export(result, folder / name, truth=truth, overwrite=overwrite)
+        if result.final.nodal_conductivity is not None:
+            export(result, folder / "conductivity.nii.gz", quantity="conductivity")
+        mesh.result()
     write_text(folder / "settings.toml", settings_toml(result.settings), overwrite)
     described = summary(result, truth, credit, inputs)
     write_text(folder / "summary.json", json.dumps(described, indent=2) + "\n", overwrite)
