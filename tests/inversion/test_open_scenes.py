@@ -20,11 +20,13 @@ ARRAY = Settings.from_preset(
 )
 
 
-@pytest.fixture(scope="module")
-def waves():
-    settings = small_settings(
-        walls="absorbing", dispersion="tissue", views="+x/y", refinements=0, threads=1
-    )
+@pytest.fixture(
+    scope="module",
+    params=[{"walls": "absorbing", "dispersion": "tissue"}, {"tie_conductivity": True}],
+    ids=["open space", "mirrors"],
+)
+def waves(request):
+    settings = small_settings(views="+x/y", refinements=0, threads=1, **request.param)
     return simulate(ball_medium(settings), settings), settings
 
 
@@ -53,6 +55,18 @@ def test_taylor_slope_is_two_where_poles_and_loss_follow_the_permittivity(waves,
         lambda h: objective(at.x + h * direction).value, at.value, at.gradient @ direction, sizes
     )
     assert order == pytest.approx(2, abs=0.1)
+
+
+def test_a_region_thinner_than_the_coarser_grids_is_solved_on_its_own_mesh(waves):
+    data, settings = waves
+    region = data.scene.region_mm.copy()
+    region[1, 0] = region[0, 0] + settings.sampling_mm
+    thin = replace(data, scene=replace(data.scene, region_mm=region))
+    observed = ThreadedViews(
+        thin, settings.changed(widest_smoothing=0.5), lambda: False
+    ).observations
+    stages = observed.first_stages(discretised(Mesh(thin.scene.image_grid(settings)), observed))
+    assert len(stages) > 1 and all(stage.rough is None for stage in stages)
 
 
 @pytest.fixture(scope="module")

@@ -121,7 +121,9 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     ).all()
 
 
-@pytest.mark.parametrize(("depth", "layers", "bound"), [(0, LAYERS, 1e-3), (1, LAYERS, 0.03), (0, THIN_LAYERS, 2e-3)])
+@pytest.mark.parametrize(
+    ("depth", "layers", "bound"), [(0, LAYERS, 1e-3), (1, LAYERS, 0.03), (0, THIN_LAYERS, 2e-3)]
+)
 def test_two_dipoles_in_rough_tissue_are_reciprocal(depth, layers, bound):
     coarse = mesh = Mesh(Grid.around((17, 13, 13), (0.04,) * 3, 0, layers))
     tissue = np.abs(mesh.points - mesh.points.mean(axis=0)).max(axis=1) < 0.13

@@ -127,6 +127,8 @@ class TraceData:
             return None
         room = scene.domain_mm + np.outer([OVERLAP, -OVERLAP], extent / np.rint(extent / step))
         clipped = replace(scene, region_mm=np.clip(scene.region_mm, *room))
+        if np.diff(clipped.region_mm, axis=0).min() < 1.1 * step:  # it might round to no cell
+            return None
         grid = clipped.grid(step, OVERLAP, self._settings.absorbing_cells)
         if not grid.layers and any(
             beside_the_image(view.positions_mm, scene, grid).any() for view in self._views
