@@ -9,7 +9,7 @@ from scipy import ndimage
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.comparability import mesh_doubts, mismatches, misregistration
 from napari_microwave.inversion.iterates import Result
-from napari_microwave.inversion.scores import BLUR_MM
+from napari_microwave.inversion.scores import BLUR_MM, blurred
 from napari_microwave.phantoms.voxels import VoxelGrid
 
 NOT_TRUSTED = "Do not trust this change: it need not be the object's."
@@ -98,10 +98,6 @@ def difference(later: Result, earlier: Result) -> Difference:
         warnings.append("The images do not differ at all. Check that they come from two scans.")
     warnings += _carried_over(later.warnings, earlier.warnings)
     return Difference(voxels, permittivity, conductivity, not faults, explained, tuple(warnings))
-
-
-def blurred(values: np.ndarray, voxels: VoxelGrid, sigma_mm: float = BLUR_MM) -> np.ndarray:
-    return ndimage.gaussian_filter(values, np.divide(sigma_mm, voxels.spacing_mm))
 
 
 def _resampled(values: np.ndarray, own: VoxelGrid, wanted: VoxelGrid, order: int) -> np.ndarray:

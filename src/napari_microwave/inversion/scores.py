@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.phantoms.voxels import VoxelGrid
 
 BLUR_MM = 4.0
 DICE_THRESHOLD = 4.5  # ε over the background's
@@ -14,31 +15,31 @@ Scores = dict[str, float | None]
 
 def score(iterate: Iterate, truth: Medium) -> Scores:
     """Scores on the phantom's voxels. One that an empty truth leaves undefined is None."""
-    background, spacing = truth.scene.background, np.array(truth.scene.voxels.spacing_mm)
+    background, voxels = truth.scene.background, truth.scene.voxels
     found, true = iterate.permittivity() / background, truth.permittivity / background
-    blurred = _blurred(found - 1, spacing), _blurred(true - 1, spacing)
+    smooth = blurred(found - 1, voxels), blurred(true - 1, voxels)
     inside = found >= DICE_THRESHOLD, true >= DICE_THRESHOLD
     scores: Scores = {
         "error": _error(found - 1, true - 1),
-        "blurred_error": _error(*blurred),
+        "blurred_error": _error(*smooth),
         "dice": _ratio(2 * np.sum(inside[0] & inside[1]), inside[0].sum() + inside[1].sum()),
         "centroid_mm": None,
         "peak": float(found.max()),
         "peak_error": _ratio(abs(found.max() - true.max()), true.max()),
     }
-    if min(volume.max() for volume in blurred) > 0:
-        shift = (_centroid(blurred[0]) - _centroid(blurred[1])) * spacing
+    if min(volume.max() for volume in smooth) > 0:
+        shift = (_centroid(smooth[0]) - _centroid(smooth[1])) * voxels.spacing_mm
         scores["centroid_mm"] = float(np.linalg.norm(shift))
     if (conductivity := iterate.conductivity()) is not None:
         liquid = truth.scene.background_conductivity
         pair = conductivity - liquid, truth.conductivity - liquid
         scores["conductivity_error"] = _error(*pair)
-        scores["conductivity_blurred_error"] = _error(*(_blurred(v, spacing) for v in pair))
+        scores["conductivity_blurred_error"] = _error(*(blurred(v, voxels) for v in pair))
     return scores
 
 
-def _blurred(volume: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
-    return ndimage.gaussian_filter(volume, BLUR_MM / spacing_mm)
+def blurred(values: np.ndarray, voxels: VoxelGrid, sigma_mm: float = BLUR_MM) -> np.ndarray:
+    return ndimage.gaussian_filter(values, np.divide(sigma_mm, voxels.spacing_mm))
 
 
 def _ratio(above: float, below: float) -> float | None:
