@@ -8,8 +8,10 @@ import numpy as np
 
 from napari_microwave.mesh.grid import OVERLAP, Grid
 from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.solver.kernels.tables import FIRST_RIM, FIRST_SLOT, Range
-from napari_microwave.solver.layout import FineLayout, fine_layout, on_kernel_axes
+from napari_microwave.solver.fine_layout import FineLayout, fine_layout
+from napari_microwave.solver.kernels.simd import LANES
+from napari_microwave.solver.kernels.tables import FIRST_RIM, Range
+from napari_microwave.solver.layout import on_kernel_axes
 from napari_microwave.solver.tasks import Tasks, tasks_of
 
 COURANT = 0.9
@@ -18,7 +20,7 @@ COURANT = 0.9
 _LONGEST_SHORT_RUN = 9.0
 _FULLY_DAMPED_PERMITTIVITY = 0.7
 _VISCOSITY = 0.05
-_FINE_COST = 3  # a substep of a packed slot, in steps of a coarse node
+_FINE_COST, _RIM_COST = 1.3, 20  # a substep of a slot and of a rim node, in steps of a coarse node
 
 
 def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
@@ -62,8 +64,11 @@ class Discretisation:
     @property
     def step_cost(self) -> float:
         """The work of one coarse step, in updates of a coarse node."""
-        slots = np.diff(self.layout.starts[:, FIRST_SLOT])
-        return float(prod(self.mesh.grid.shape) + _FINE_COST * slots @ 2.0 ** np.arange(len(slots)))
+        levels = np.arange(len(self.layout.tiers) - 1) // 2
+        substeps = LANES * np.diff(self.layout.tiers) @ 2.0**levels
+        rim = np.diff(self.layout.starts[:, FIRST_RIM])
+        rim_substeps = rim @ 2.0 ** np.arange(1, len(rim) + 1)
+        return float(prod(self.mesh.grid.shape) + _FINE_COST * substeps + _RIM_COST * rim_substeps)
 
     @property
     def stencil_weights(self) -> np.ndarray:
@@ -112,9 +117,17 @@ class Discretisation:
             strength *= min(lowest / _FULLY_DAMPED_PERMITTIVITY, 1) ** 1.5
         return strength * np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
 
+    @property
+    def damping(self) -> np.ndarray:
+        """(RIM_INERTIA | DAMPING, slot): a and b of `rim_damping`, or 0 and the `viscosity`."""
+        rows = np.zeros((2, self.layout.slots), np.float32)
+        rows[:, self.layout.rim_slots] = self.rim_damping
+        rows[1, self.layout.shells] += self.viscosity
+        return rows
+
     @cached_property
     def tasks(self) -> Tasks:
-        return tasks_of(self.layout, self.mesh.depth, viscous=self.viscosity > 0)
+        return tasks_of(self.layout.tiers, self.mesh.depth, viscous=self.viscosity > 0)
 
     @property
     def fem_rows(self) -> tuple[Range, Range]:

@@ -11,20 +11,23 @@ from napari_microwave.solver.boundaries import absorbing_layers, face_absorption
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.itinerary import Itinerary, itinerary
 from napari_microwave.solver.kernels.scheme import Liquid
+from napari_microwave.solver.kernels.simd import LANES
 from napari_microwave.solver.kernels.stepping import march
 from napari_microwave.solver.kernels.tables import (
     COARSE_BUFFERS,
     CURRENT,
+    DAMPING,
     EPS,
     FIELD,
-    FORCE,
+    FINE_ROWS,
     LAG,
     LOSS,
     MEMORY,
     POLE,
     RECORDED,
     RIM_INERTIA,
-    RIM_SLOT,
+    SUBSTEP_BUFFERS,
+    SUBSTEPS,
     TAPE,
     Coarse,
     Fine,
@@ -39,6 +42,7 @@ from napari_microwave.solver.layout import (
     row_pitch,
 )
 from napari_microwave.solver.loads import Load
+from napari_microwave.solver.rim_stencils import packed_weights
 from napari_microwave.solver.sites import Change, Sites, grid_slots
 from napari_microwave.solver.team import Team
 
@@ -91,21 +95,21 @@ class Solver:
         )
         self._fine = Fine(
             **{name: getattr(layout, name) for name in Fine._fields if hasattr(layout, name)},
+            packed_values=aligned_zeros(len(layout.packed), LANES),
+            rim_stencils=packed_weights(mesh.grid.dimensions, discretisation.stencil_weights[0]),
+            rim_forces=aligned_zeros(layout.tiers[-2], 2, 3, LANES),
             weights=discretisation.stencil_weights,
             liquid=outside,
             substep_factors=discretisation.substep_factors,
-            rim_lag=discretisation.rim_damping[1],
-            rim_acceleration=aligned_zeros(3, len(layout.rim)),
-            viscosity=discretisation.viscosity,
-            shell_forces=aligned_zeros(3, len(layout.shells)),
-            medium=aligned_zeros(RIM_INERTIA + 1, layout.slots),
-            fields=aligned_zeros(FORCE + mesh.depth + 1, 3, layout.slots),
+            viscous=discretisation.viscosity > 0,
+            medium=aligned_zeros(FINE_ROWS, layout.slots),
+            fields=aligned_zeros(SUBSTEPS + SUBSTEP_BUFFERS * mesh.depth, 3, layout.slots),
             tape=aligned_zeros(0, 0),
             gradient=aligned_zeros(len(self._scales), layout.slots),
         )
         for row in range(len(self._scales)):
             self._coarse.medium[row] = self._fine.medium[row] = rows[row]
-        self._fine.medium[RIM_INERTIA, layout.rim[:, RIM_SLOT]] = discretisation.rim_damping[0]
+        self._fine.medium[[RIM_INERTIA, DAMPING]] = discretisation.damping
         self._taped: tuple[Itinerary, int] | None = None  # with its stride
         self._lowest_permittivity = liquid.permittivity
         self._team = Team(threads)
@@ -225,8 +229,7 @@ class Solver:
     ) -> Iterator[int]:
         """Runs from rest, and yields the number of steps taken after each chunk."""
         coarse, fine = self._coarse, self._fine
-        coarse.fields[:] = coarse.layers.memory[:] = 0
-        fine.fields[:] = fine.rim_acceleration[:] = fine.shell_forces[:] = 0
+        coarse.fields[:] = coarse.layers.memory[:] = fine.fields[:] = 0
         coarse.absorption[:] = face_absorption(self.discretisation, load.axis)
         source = self._source(load, adjoint)
         # A gradient is wanted in the liquid too, and between mirrors there is little liquid.
@@ -257,7 +260,7 @@ class Solver:
         slots, refined = sites.slots
         local = np.zeros((RIM_INERTIA + 1, len(sites)), np.float32)
         local[: len(self._scales), ~refined] = self._coarse.medium[:, slots[~refined]]
-        local[:, refined] = self._fine.medium[:, slots[refined]]
+        local[:, refined] = self._fine.medium[: len(local), slots[refined]]
         inertia = local.sum(axis=0)
         if load.axis is not None:
             faces = self._coarse.absorption[kernel_axes(grid)[load.axis]]

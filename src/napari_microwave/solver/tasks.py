@@ -1,31 +1,31 @@
 """One coarse time step on the refined region, as a list of tasks: local time stepping.
 
-Two half steps of leapfrog on the nodes P of a level equal one whole step with the force f replaced
-by f + c K(P f), where K is the spatial operator. The levels nest this, and the adjoint runs the
-substeps backwards. The nodes of one task do not depend on each other, so threads can share it.
+Two half steps of leapfrog on the nodes of level k equal one whole step with the force f replaced by
+f + c K M f. K is the spatial operator, and M f the E and W that f gives those nodes. The levels nest
+this: with the finer ones, the force is P_k f = (1 + c_k P_(k+1) K M_k) P_(k+1) f.
+
+Each K is three tasks, and the last of them also does all that comes before the next K. The nodes of
+one task do not depend on each other, so threads can share it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_microwave.solver.kernels.simd import LANES
 from napari_microwave.solver.kernels.tables import (
-    ABSENT,
     FIELD,
-    FIRST_VECTOR,
-    FORCE,
     MEMORY,
-    SCRATCH_E,
-    SCRATCH_W,
+    SUBSTEP_BUFFERS,
+    SUBSTEP_E,
+    SUBSTEP_FORCE,
+    SUBSTEP_W,
+    SUBSTEPS,
     Action,
     Task,
 )
-from napari_microwave.solver.layout import FineLayout
-
-_SCRATCH = SCRATCH_E, SCRATCH_W
-_ENDING = [Task(Action.STEP), Task(Action.DRIVE), Task(Action.RECORD)]
 
 
 class Tasks(NamedTuple):
@@ -34,42 +34,58 @@ class Tasks(NamedTuple):
     taped: int  # the numbers that one sample of the fine tape holds
 
 
-def tasks_of(layout: FineLayout, depth: int, viscous: bool) -> Tasks:
-    vectors = np.diff(layout.starts[:, FIRST_VECTOR])
-    taped = 3 * LANES * int(vectors[:1].sum())
-    forward = _operator(Action.NEAR_STENCILS, 1, (FIELD, MEMORY), (FORCE, ABSENT))
-    adjoint = _operator(Action.NEAR_STENCILS, 1, (FORCE, FORCE), _SCRATCH)
-    for action, level, cause in _substeps(1, FORCE, depth):
-        effect = FORCE + level
-        if action == Action.MOVE:
-            forward.append(Task(action, level, cause, tape_offset=taped))
-            forward += _operator(Action.NEAR_STENCILS, level, _SCRATCH, (effect, ABSENT))
-            adjoint.insert(0, Task(action, level, target=cause, tape_offset=taped))
-            adjoint[:0] = _operator(Action.STENCILS, level, (effect, effect), _SCRATCH)
-            taped += 3 * LANES * int(vectors[level])
-        else:
-            forward.append(Task(action, level, effect, target=cause))
-            adjoint.insert(0, Task(action, level, cause, target=effect))
-    if viscous:
-        forward.append(Task(Action.DRAIN, target=FORCE))
-        adjoint.insert(0, Task(Action.DRAIN, target=FORCE))
-    else:
-        forward.append(Task(Action.DAMP, target=FORCE))
-        adjoint.append(Task(Action.DAMP, target=SCRATCH_E))
-    adjoint.insert(0, Task(Action.COPY, source=FIELD, target=FORCE))
-    return Tasks(np.array(forward + _ENDING), np.array(adjoint + _ENDING), taped)
+def tasks_of(tiers: np.ndarray, depth: int, viscous: bool) -> Tasks:
+    forward, adjoint = list(_forward(depth)), list(_adjoint(depth, viscous))
+    taped, offsets = 0, []
+    for task in forward if depth else []:
+        first = tiers[max(2 * task.substep - 1, 1)]
+        offsets.append(taped - 3 * LANES * first)
+        taped += 3 * LANES * int(tiers[-1] - first)
+    drained = [Task(Action.DRAIN, target=SUBSTEPS)] * viscous
+    # The adjoint meets the substeps backwards, and the whole step last.
+    backwards = _table(drained, adjoint, offsets[-2::-1] + offsets[-1:])
+    return Tasks(_table([], forward, offsets), backwards, taped)
 
 
-def _substeps(level: int, cause: int, depth: int) -> Iterator[tuple[Action, int, int]]:
-    """What turns the force in the buffer `cause` into that of two half steps on `level`."""
+def _table(first: list[Task], operators: list[Task], tape_offsets: list[int]) -> np.ndarray:
+    parts = [
+        task._replace(action=action, tape_offset=offset)
+        for task, offset in zip(operators, tape_offsets, strict=False)
+        for action in (Action.SEAMS, Action.RIMS, Action.NODES)
+    ]
+    return np.array([*first, *parts, Task(Action.DRIVE), Task(Action.RECORD)], np.int64)
+
+
+def _buffer(level: int, which: int) -> int:
+    return SUBSTEPS + SUBSTEP_BUFFERS * (level - 1) + which
+
+
+def _substeps(level: int, force: int, depth: int) -> Iterator[tuple[int, int]]:
+    """The level of each M in P_level, and the buffer of the force that it acts on."""
     if level <= depth:
-        yield from _substeps(level + 1, cause, depth)
-        yield Action.MOVE, level, cause
-        yield from _substeps(level + 1, FORCE + level, depth)
-        yield Action.CORRECT, level, cause
+        yield from _substeps(level + 1, force, depth)
+        yield level, force
+        yield from _substeps(level + 1, _buffer(level + 1, SUBSTEP_FORCE), depth)
 
 
-def _operator(
-    stencils: Action, level: int, sources: tuple[int, int], targets: tuple[int, int]
-) -> list[Task]:
-    return [Task(a, level, *sources, *targets) for a in (Action.GHOSTS, stencils, Action.RIMS)]
+def _forward(depth: int) -> Iterator[Task]:
+    force = _buffer(1, SUBSTEP_FORCE)
+    level, sources = 1, (FIELD, MEMORY)
+    for substep, base in [*_substeps(1, force, depth), (0, force)]:
+        yield Task(Action.NODES, level, *sources, substep, base)
+        level, sources = substep, (_buffer(substep, SUBSTEP_E), _buffer(substep, SUBSTEP_W))
+
+
+def _adjoint(depth: int, viscous: bool) -> Iterator[Task]:
+    def transposed(level: int, given: int, held: set[int], scaled: int) -> Generator[Task, None, int]:
+        """P_levelᵀ of a buffer. Returns that of the result, and spares those `held`."""
+        if level > depth:
+            return given
+        bits = scaled | 1 << level
+        inner = yield from transposed(level + 1, given, held | {given}, bits)
+        target = next(buffer for buffer in count(SUBSTEPS) if buffer not in held | {given, inner})
+        yield Task(Action.NODES, level, inner, inner, level, given, target, bits)
+        return (yield from transposed(level + 1, target, held, scaled))
+
+    result = yield from transposed(1, SUBSTEPS if viscous else FIELD, set(), 0)
+    yield Task(Action.NODES, 1, result, result)

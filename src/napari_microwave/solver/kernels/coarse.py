@@ -39,7 +39,7 @@ from napari_microwave.solver.kernels.tables import (
     Z,
 )
 
-_NO_INERTIA, _ALL_KEPT = -0.0, 1.0  # the two that the compiler can drop from a sum and a product
+_NO_INERTIA = -0.0  # the zero that the compiler can drop from a sum
 
 
 @inlined
@@ -114,7 +114,7 @@ def _forward_row(
         force = scheme.grad_div(s.memory, rows, s.n, grid.weights)
         force = force + scheme.laplacian(s.now, rows, s.n, grid.weights)
         at, wall = rows[0], load(ends, k)
-        field = nodes.forward(s, at, force, _NO_INERTIA, wall, _ALL_KEPT, b, relaxing)
+        field = nodes.forward(s, at, force, _NO_INERTIA, wall, b, relaxing)
         if taped >= 0:
             store3(tape, 3 * k, LANES, field)
         rows = scheme.next_vector(rows)
@@ -130,7 +130,7 @@ def _adjoint_row(
         div = scheme.grad_div(s.now, rows, s.n, grid.weights)
         lap = scheme.laplacian(s.now, rows, s.n, grid.weights)
         at, wall, kept = rows[0], load(ends, k), (taped >= 0, tape, 3 * k)
-        nodes.adjoint(s, at, (lap, div), _NO_INERTIA, wall, _ALL_KEPT, b, relaxing, kept)
+        nodes.adjoint(s, at, (lap, div), _NO_INERTIA, wall, b, relaxing, kept)
         rows = scheme.next_vector(rows)
 
 

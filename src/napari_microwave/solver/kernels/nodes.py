@@ -1,7 +1,7 @@
 """One time step of eight nodes, given the spatial terms. The coarse and fine loops share it.
 
 Each step has a plain form, for a lossless liquid and no poles, and a `relaxing` one, which equals
-it there and costs two more arrays. The caller passes `relaxing` as a constant.
+it there and costs two more arrays. The coarse loops pass `relaxing` as a constant.
 """
 
 from typing import NamedTuple
@@ -58,17 +58,17 @@ def relaxing_leapfrog(
 
 @inlined
 def forward(
-    s: State, at: int, force: Vec3, inertia: Vec, wall: Vec, kept: Vec, b: Liquid, relaxing: bool
+    s: State, at: int, force: Vec3, inertia: Vec, wall: Vec, b: Liquid, relaxing: bool
 ) -> Vec3:
     """Steps E and W, and returns the E that it started from.
 
-    `inertia` is added to ε and `wall` to the loss, for E alone. The new E is multiplied by `kept`.
+    `inertia` is added to ε and `wall` to the loss, for E alone.
     """
     n = s.n
     eps, loss = _medium(s, EPS, at), _medium(s, LOSS, at)
     field, w = load3(s.now, at, n), load3(s.memory, at, n)
     if not relaxing:
-        new = kept * scheme.leapfrog(field, load3(s.old, at, n), force, eps + inertia, loss + wall)
+        new = scheme.leapfrog(field, load3(s.old, at, n), force, eps + inertia, loss + wall)
         store3(s.new_memory, at, n, scheme.next_polarisation(w, field, new, eps, loss))
         store3(s.old, at, n, new)
         return field
@@ -76,7 +76,7 @@ def forward(
     # b W = (m − b) E, written so that W stays exactly zero in the liquid.
     pole = _medium(s, POLE, at)
     new, current = relaxing_leapfrog(s, at, force, eps + inertia, loss + wall, pole, b.decay)
-    new, damping = kept * new, b.loss + b.pole
+    damping = b.loss + b.pole
     change = (b.eps - damping) * w + (eps - b.eps) * (new - field) + (loss - b.loss) * (new + field)
     if b.pole == 0:
         new_w = (change + pole * current) * (1.0 / (b.eps + damping))
@@ -102,7 +102,6 @@ def adjoint(
     terms: tuple[Vec3, Vec3],
     inertia: Vec,
     wall: Vec,
-    kept: Vec,
     b: Liquid,
     relaxing: bool,
     taped: tuple[bool, Pointer, int],
@@ -121,14 +120,13 @@ def adjoint(
         force = force + (pole - b.pole) * (div + lag)
         former = load3(s.current, at, n)
         new, current = relaxing_leapfrog(s, at, force, eps + inertia, loss + wall, pole, b.decay)
-        new = kept * new
         store3(s.lag, at, n, div + b.decay * (div + lag))
         if is_taped:
             by_pole = load3(tape, place, LANES) * (current - former - div - lag)
             _add(s, POLE, at, component_sum(by_pole))
     else:
         force = scheme.adjoint_force(lap, div, div_sum, eps, loss)
-        new = kept * scheme.leapfrog(field, old, force, eps + inertia, loss + wall)
+        new = scheme.leapfrog(field, old, force, eps + inertia, loss + wall)
     store3(s.old, at, n, new)
     store3(s.memory, at, n, div_sum + div)
     if is_taped:

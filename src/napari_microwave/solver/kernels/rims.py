@@ -3,17 +3,32 @@
 import numpy as np
 
 from napari_microwave.solver.kernels.sharing import part_of
-from napari_microwave.solver.kernels.simd import Pointer, address, compiled, inlined, shifted
+from napari_microwave.solver.kernels.simd import (
+    LANES,
+    Pointer,
+    address,
+    compiled,
+    half_sums,
+    inlined,
+    load,
+    load3,
+    shifted,
+    zero3,
+)
 from napari_microwave.solver.kernels.tables import (
     FIRST_END,
     FIRST_GHOST,
+    FIRST_PACKED,
     FIRST_RIM,
+    FIRST_TERM,
     GHOST_COLUMNS,
     GHOST_SLOT,
-    RIM_SLOT,
+    PACKED_COLUMNS,
+    RIM_COLUMNS,
+    RIM_PLACE,
+    RIM_STENCIL,
     SECOND_END,
-    SUM_START,
-    SUM_STOP,
+    TERMS,
     Fine,
     Share,
 )
@@ -32,65 +47,51 @@ def copy_nodes(
 
 
 @inlined
-def _components(fine: Fine, u: Pointer) -> tuple[Pointer, Pointer, Pointer]:
-    n = fine.fields.shape[2]
-    return u, shifted(u, n), shifted(u, 2 * n)
+def _means(u: Pointer, n: int, ends: Pointer) -> tuple[float, float, float]:
+    a, b, half = shifted(u, ends[FIRST_END]), shifted(u, ends[SECOND_END]), np.float32(0.5)
+    return half * (a[0] + b[0]), half * (a[n] + b[n]), half * (a[2 * n] + b[2 * n])
+
+
+@inlined
+def _values(u: Pointer, n: int, ends: Pointer) -> tuple[float, float, float]:
+    if ends[FIRST_END] != ends[SECOND_END]:
+        return _means(u, n, ends)
+    node = shifted(u, ends[FIRST_END])
+    return node[0], node[n], node[2 * n]
 
 
 @compiled
 def fill_ghosts(fine: Fine, level: int, u: Pointer, share: Share) -> None:
     """Of `level` and the finer ones."""
-    (x, y, z), ghosts, half = _components(fine, u), address(fine.ghosts, 0), np.float32(0.5)
+    n = fine.fields.shape[2]
     first, stop = part_of(fine.starts[level, FIRST_GHOST], len(fine.ghosts), share)
-    for row in range(GHOST_COLUMNS * first, GHOST_COLUMNS * stop, GHOST_COLUMNS):
-        slot, a, b = ghosts[row + GHOST_SLOT], ghosts[row + FIRST_END], ghosts[row + SECOND_END]
-        means = half * (x[a] + x[b]), half * (y[a] + y[b]), half * (z[a] + z[b])
-        x[slot], y[slot], z[slot] = means
+    for row in range(first, stop):
+        ghost = address(fine.ghosts, GHOST_COLUMNS * row)
+        node = shifted(u, ghost[GHOST_SLOT])
+        node[0], node[n], node[2 * n] = _means(u, n, ghost)
 
 
 @compiled
-def gather_rim(fine: Fine, level: int, u: Pointer, share: Share) -> None:
-    """Sums the finer layer round each rim node of `level` and the finer ones."""
-    x, y, z = _components(fine, u)
-    slots, weights = address(fine.rim_slots, 0), address(fine.rim_weights, 0)
-    first, stop = part_of(fine.starts[level, FIRST_RIM], len(fine.rim), share)
-    for node in range(first, stop):
-        rim = address(fine.rim, node * fine.rim.shape[1])
-        sum_x = sum_y = sum_z = np.float32(0)
-        for entry in range(rim[SUM_START], rim[SUM_STOP]):
-            sum_x += weights[entry] * x[slots[entry]]
-            sum_y += weights[entry] * y[slots[entry]]
-            sum_z += weights[entry] * z[slots[entry]]
-        slot = rim[RIM_SLOT]
-        x[slot], y[slot], z[slot] = sum_x, sum_y, sum_z
+def pack(fine: Fine, level: int, u: Pointer, lane: int, share: Share) -> None:
+    """Copies what the rims of `level` and the finer ones read, so that a node is one vector."""
+    n = fine.fields.shape[2]
+    first, stop = part_of(fine.starts[level, FIRST_PACKED], len(fine.packed), share)
+    for row in range(first, stop):
+        lanes = address(fine.packed_values, LANES * row + lane)
+        lanes[0], lanes[1], lanes[2] = _values(u, n, address(fine.packed, PACKED_COLUMNS * row))
 
 
 @compiled
-def damp_rim(fine: Fine, field: Pointer, old: Pointer, force: Pointer, share: Share) -> None:
-    """Adds the lagging force, and starts the next second difference in time."""
-    n, (first, stop) = fine.fields.shape[2], part_of(0, len(fine.rim), share)
-    for component in range(3):
-        for node in range(first, stop):
-            at = component * n + fine.rim[node, RIM_SLOT]
-            force[at] -= fine.rim_lag[node] * fine.rim_acceleration[component, node]
-            fine.rim_acceleration[component, node] = old[at] - field[at] - field[at]
-
-
-@compiled
-def drain_shells(fine: Fine, force: Pointer, share: Share) -> None:
-    """Adds the viscous part of the force. The adjoint does the same to λ, before the stencils."""
-    n, (first, stop) = fine.fields.shape[2], part_of(0, len(fine.shells), share)
-    for component in range(3):
-        for node in range(first, stop):
-            at, before = component * n + fine.shells[node], fine.shell_forces[component, node]
-            fine.shell_forces[component, node] = force[at]
-            force[at] += fine.viscosity * (force[at] - before)
-
-
-@compiled
-def complete_rim(fine: Fine, new: Pointer, share: Share) -> None:
-    """Completes that second difference."""
-    n, (first, stop) = fine.fields.shape[2], part_of(0, len(fine.rim), share)
-    for component in range(3):
-        for node in range(first, stop):
-            fine.rim_acceleration[component, node] += new[component * n + fine.rim[node, RIM_SLOT]]
+def rim_stencils(fine: Fine, level: int, share: Share) -> None:
+    """The Laplacian and grad div on the rim of `level`, from what was packed."""
+    values, scale = address(fine.packed_values, 0), np.float32(4**level)
+    own = part_of(fine.starts[level, FIRST_RIM], fine.starts[level + 1, FIRST_RIM], share)
+    for node in range(own[0], own[1]):
+        rim, total = address(fine.rim, RIM_COLUMNS * node), zero3()
+        weights = address(fine.rim_stencils, 3 * LANES * rim[RIM_STENCIL])
+        terms, force = address(fine.rim_terms, rim[FIRST_TERM]), address(fine.rim_forces, 0)
+        for term in range(rim[TERMS]):
+            total = total + load3(weights, 3 * LANES * term, LANES) * load(values, terms[term])
+        force, sums = shifted(force, rim[RIM_PLACE]), half_sums(scale * total)
+        force[0], force[LANES], force[2 * LANES] = sums[:3]
+        force[3 * LANES], force[4 * LANES], force[5 * LANES] = sums[3:]

@@ -179,6 +179,32 @@ def component_sum(typing: Any, value: Any) -> Any:
     return _VEC(_VEC3), emit
 
 
+@intrinsic
+def zero3(typing: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [_VECTOR([0.0] * LANES)] * 3)
+
+    return _VEC3(), emit
+
+
+@intrinsic
+def half_sums(typing: Any, value: Any) -> Any:
+    """For each component the sum of the first four lanes, and then for each that of the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def pair_sums(a: Any, b: Any) -> Any:
+            even = [0, 2, 8, 10, 4, 6, 12, 14]
+            masks = [ir.VectorType(_INT, LANES)([lane + odd for lane in even]) for odd in (0, 1)]
+            return builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
+
+        x, y, z = _unpack(context, builder, _VEC3, args[0], 3)
+        sums = pair_sums(pair_sums(x, y), pair_sums(z, z))
+        lanes = [builder.extract_element(sums, _INT(lane)) for lane in (0, 1, 2, 4, 5, 6)]
+        return cgutils.pack_array(builder, lanes)
+
+    return types.UniTuple(types.float32, 6)(_VEC3), emit
+
+
 FLUSH_DENORMALS = 0x9FC0
 """The x86 default mode with flush-to-zero and denormals-are-zero. Denormals run ahead of every
 wave front, and many x86 processors handle them slowly."""

@@ -15,14 +15,18 @@ ORIGIN = 16
 
 X, Y, Z = range(3)
 
-# Rows of `medium` and `gradient`: ε∞, στ/2, the pole's Δε τ/(2τ_D + τ), and on rims an extra ε.
-EPS, LOSS, POLE, RIM_INERTIA = range(4)
+# Rows of `medium` and `gradient`: ε∞, στ/2 and the pole's Δε τ/(2τ_D + τ). The refined region's
+# medium also has the two rows of `Discretisation.damping`.
+EPS, LOSS, POLE, RIM_INERTIA, DAMPING, FINE_ROWS = range(6)
 
 # Buffers of `fields`. FIELD is the first of two time levels of E or λ. MEMORY is W, or the
 # adjoint's sum over later steps; on the coarse grid W too has two levels. CURRENT is the pole's
 # memory of E or λ, and LAG its memory of the other quantity.
 FIELD, MEMORY, CURRENT, LAG, COARSE_BUFFERS = 0, 2, 4, 5, 6
-SCRATCH_E, SCRATCH_W, FORCE = 3, 6, 7  # in the refined region; one more FORCE for each level
+# In the refined region, HISTORY is the damping's memory. From SUBSTEPS on, each level from 1 has a
+# force, and the E and W of its substep. The adjoint uses those buffers as it needs them.
+HISTORY, SUBSTEPS = 3, 6
+SUBSTEP_FORCE, SUBSTEP_E, SUBSTEP_W, SUBSTEP_BUFFERS = range(4)
 
 # Columns of the itinerary: the box swept, the step's place on the tape or −1, whether the refined
 # region steps, its sample on the tape or −1, and the row of the record that the step fills or −1.
@@ -38,43 +42,39 @@ DECAY, GAIN, UP_DECAY, UP_GAIN, DOWN_DECAY, DOWN_GAIN, PROFILE_ROWS = range(7)
 LAYER_MEMORIES = 3  # for each vector of nodes and each axis that is stretched there
 
 # Columns of `Fine.starts`: where a level begins in each of the other tables.
-FIRST_SLOT, FIRST_RUN, FIRST_GHOST, FIRST_RIM, FIRST_NEAR_RUN, FIRST_VECTOR = range(6)
-# Of `Fine.runs`, after the seven `scheme.Rows`.
-RUN_LENGTH, RUN_COLUMNS = 7, 8
-# Of `Fine.ghosts`: a slot, and the two coarser slots whose mean it is.
-GHOST_SLOT, FIRST_END, SECOND_END, GHOST_COLUMNS = range(4)
-# Of `Fine.rim`: a slot, and its range in `rim_slots` and `rim_weights`.
-RIM_SLOT, SUM_START, SUM_STOP = range(3)
+FIRST_GHOST, FIRST_RIM, FIRST_PACKED = range(3)
+VECTOR_COLUMNS = 7  # of `Fine.vectors`: the `scheme.Rows`
+# Of `Fine.ghosts` and `Fine.packed`: two slots, and a ghost's own, whose value is their mean.
+FIRST_END, SECOND_END, GHOST_SLOT, GHOST_COLUMNS = range(4)
+PACKED_COLUMNS = 2
+# Of `Fine.rim`: the place in `rim_forces`, the first row of `rim_stencils`, the first entry of
+# `rim_terms`, and how many terms there are.
+RIM_PLACE, RIM_STENCIL, FIRST_TERM, TERMS, RIM_COLUMNS = range(5)
+PACKED_E, PACKED_W = 0, 4  # the first lane of each, in a row of `Fine.packed_values`
 # Of `Fine.imports` and `Fine.exports`.
 FINE_SLOT, COARSE_SLOT = range(2)
 
-ABSENT = -1  # in place of a buffer
-
 
 class Action(IntEnum):
-    GHOSTS = 0  # interpolates both sources round a level
-    STENCILS = 1  # from the rim of a level down
-    NEAR_STENCILS = 2  # and on the coarser nodes next to it
-    RIMS = 3  # completes the targets of those stencils on the rims
-    MOVE = 4  # from a force to the E and W of a substep
-    CORRECT = 5  # adds a substep's force to its cause
-    COPY = 6
-    DAMP = 7  # the rims, in a short run
-    DRAIN = 8  # the shells round them, in a long one
-    STEP = 9  # of all nodes, by the finished force
-    DRIVE = 10
-    RECORD = 11
+    SEAMS = 0  # fills the ghosts of the sources, and packs what the rims read of them
+    RIMS = 1  # their stencils
+    NODES = 2  # the other stencils, and all that follows from them node by node
+    DRAIN = 3  # the adjoint's viscosity
+    DRIVE = 4
+    RECORD = 5
 
 
 class Task(NamedTuple):
-    """A row of `Solve.tasks`. Sources and targets are buffers; FIELD is the present time level."""
+    """A row of `Solve.tasks`, which `solver.tasks` explains. FIELD is the present time level."""
 
     action: int
-    level: int = 0
-    source: int = ABSENT
-    second_source: int = ABSENT
-    target: int = ABSENT
-    second_target: int = ABSENT
+    level: int = 0  # the stencils act on the rim round this level, and within it
+    source: int = 0  # the buffer of the Laplacian
+    second_source: int = 0  # and that of grad div
+    substep: int = 0  # the level whose substep NODES ends with; 0 for the whole step
+    base: int = 0  # the buffer that the result adds to
+    target: int = 0
+    enclosing: int = 0  # for the adjoint, a bit for each level whose factor scales the result
     tape_offset: int = 0
 
 
@@ -127,27 +127,24 @@ class Coarse(NamedTuple):
 class Fine(NamedTuple):
     """Level by level, the nodes in and round the refined region, packed into one row of slots."""
 
+    tiers: np.ndarray  # (tier + 1,): the first vector of each; see `FineLayout`
+    vectors: np.ndarray  # (vector, column)
+    swept: np.ndarray  # (slot,): 1 where the plain stencil holds
     starts: np.ndarray  # (level + 1, column)
-    runs: np.ndarray  # (run, column): stretches of stencil nodes
-    near_runs: np.ndarray  # the same, of the nodes next to a finer level
-    vectors: np.ndarray  # (vector,): for each level, the first slots of all that its steps touch
     ghosts: np.ndarray  # (ghost, column)
+    packed: np.ndarray  # (row, column): what the rims read
+    packed_values: np.ndarray  # (row, lane)
     rim: np.ndarray  # (rim node, column)
-    rim_slots: np.ndarray
-    rim_weights: np.ndarray
+    rim_terms: np.ndarray  # (term,): places in `packed_values`
+    rim_stencils: np.ndarray  # (row, component, lane): weights of a packed row, on level 0
+    rim_forces: np.ndarray  # (vector, laplacian | grad div, component, lane): 0 but on the rims
     imports: np.ndarray  # (node, column): slots that the coarse grid fills
     exports: np.ndarray  # (node, column): slots that fill the coarse grid
-    active: np.ndarray  # (level, slot): 1 where a node takes the time steps of that level
-    reached: np.ndarray  # (level, slot): 1 where its substeps change the force
     weights: np.ndarray  # (level, weight): `scheme.Weights`
     liquid: Liquid
     substep_factors: np.ndarray  # (level,): c
-    rim_lag: np.ndarray  # (rim node,): see `Discretisation.rim_damping`
-    rim_acceleration: np.ndarray  # (component, rim node): the last second difference in time
-    shells: np.ndarray  # (shell node,): slots
-    viscosity: float  # see `Discretisation.viscosity`
-    shell_forces: np.ndarray  # (component, shell node): those of the step before
+    viscous: bool  # which kind of damping the medium holds
     medium: np.ndarray  # (row, slot)
     fields: np.ndarray  # (buffer, component, slot)
-    tape: np.ndarray  # (sample, number): E, then the input of each MOVE
+    tape: np.ndarray  # (sample, number): E, and that of each substep
     gradient: np.ndarray  # (row, slot)
