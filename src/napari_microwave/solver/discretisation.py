@@ -75,6 +75,10 @@ class Discretisation:
         """(level, 6): the `Weights` of `kernels.scheme`."""
         x, y, z = self.time_step / np.array(on_kernel_axes(self.mesh.grid.step, np.inf))
         coarse = np.array([x * x, y * y, z * z, x * y / 6, x * z / 6, y * z / 6])
+        # The Laplacian's weights are rounded so that float32 adds them exactly. It then leaves a
+        # constant field alone, which would otherwise drift as the square of the steps.
+        unit = 2 * float(np.spacing(np.float32(coarse[:3].sum())))
+        coarse[:3] = np.round(coarse[:3] / unit) * unit
         return np.outer(4.0 ** np.arange(self.mesh.depth + 1), coarse).astype(np.float32)
 
     @property

@@ -181,13 +181,15 @@ def _seams(levels: list[_Level], vectors: np.ndarray, slots: int) -> dict[str, n
     places[vectors[:, :1] + lanes] = 2 * 3 * LANES * np.arange(len(vectors))[:, None] + lanes
     packed: list[np.ndarray] = []
     rim_slots, rim, terms = [], [], []
-    for level, finer in pairwise(levels):
+    for (level, finer), table in zip(pairwise(levels), ghosts, strict=True):
         stencils, counts, read = _rim_terms(level, finer)
         is_read = np.bincount(read, minlength=slots) > 0
         firsts = _starts(terms)[-1] + np.cumsum(counts) - counts
         rim_slots.append(level.slots(np.argwhere(level.rim)))
         rim.append(np.stack([places[rim_slots[-1]], stencils, firsts, counts], axis=1))
-        terms.append(LANES * (_starts(packed)[-1] + np.cumsum(is_read)[read] - 1))
+        packed_at = LANES * (_starts(packed)[-1] + np.cumsum(is_read) - 1)
+        terms.append(packed_at[read])
+        table[:, :GHOST_SLOT] = packed_at[table[:, :GHOST_SLOT]]
         packed.append(ends[is_read])
     return {
         "starts": np.stack([np.append(0, _starts(ghosts)[:-1]), _starts(rim), _starts(packed)], 1),

@@ -1,8 +1,8 @@
 """One coarse time step on the refined region, as a list of tasks: local time stepping.
 
 Two half steps of leapfrog on the nodes of level k equal one whole step with the force f replaced by
-f + c K M f. K is the spatial operator, and M f the E and W that f gives those nodes. The levels nest
-this: with the finer ones, the force is P_k f = (1 + c_k P_(k+1) K M_k) P_(k+1) f.
+f + c K M f. K is the spatial operator, and M f the E and W that f gives those nodes. The levels
+nest this: with the finer ones, the force is P_k f = (1 + c_k P_(k+1) K M_k) P_(k+1) f.
 
 Each K is three tasks, and the last of them also does all that comes before the next K. The nodes of
 one task do not depend on each other, so threads can share it.
@@ -51,7 +51,7 @@ def _table(first: list[Task], operators: list[Task], tape_offsets: list[int]) ->
     parts = [
         task._replace(action=action, tape_offset=offset)
         for task, offset in zip(operators, tape_offsets, strict=False)
-        for action in (Action.SEAMS, Action.RIMS, Action.NODES)
+        for action in (Action.PACK, Action.RIMS, Action.NODES)
     ]
     return np.array([*first, *parts, Task(Action.DRIVE), Task(Action.RECORD)], np.int64)
 
@@ -77,7 +77,9 @@ def _forward(depth: int) -> Iterator[Task]:
 
 
 def _adjoint(depth: int, viscous: bool) -> Iterator[Task]:
-    def transposed(level: int, given: int, held: set[int], scaled: int) -> Generator[Task, None, int]:
+    def transposed(
+        level: int, given: int, held: set[int], scaled: int
+    ) -> Generator[Task, None, int]:
         """P_levelᵀ of a buffer. Returns that of the result, and spares those `held`."""
         if level > depth:
             return given

@@ -15,6 +15,7 @@ from napari_microwave.solver.kernels.simd import (
     inlined,
     load,
     load3,
+    opaque,
     store,
     store3,
     zero3,
@@ -28,8 +29,6 @@ from napari_microwave.solver.kernels.tables import (
     HISTORY,
     LAG,
     MEMORY,
-    PACKED_E,
-    PACKED_W,
     RIM_INERTIA,
     SUBSTEP_BUFFERS,
     SUBSTEP_E,
@@ -120,6 +119,7 @@ def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
     e, w = _named(fine, task.source, now), fine_buffer(fine, task.second_source)
     base, history = fine_buffer(fine, task.base), fine_buffer(fine, HISTORY)
     tape = address(fine.tape, sample * fine.tape.shape[1] + task.tape_offset)
+    factors = address(fine.substep_factors, 0)
     reached, has_rim = tier >= 2 * task.level - 1, tier % 2 == 1
     own = part_of(fine.tiers[tier], fine.tiers[tier + 1], share)
     for vector in range(own[0], own[1]):
@@ -132,9 +132,12 @@ def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
                 lap, div = _rim_terms(fine, vector)
                 force = force + lap + div
         # The substeps that end here add to the forces that caused them.
-        for level in range(depth, task.substep, -1):
-            cause = base if level == task.substep + 1 else _of_substep(fine, level, SUBSTEP_FORCE)
-            force = load3(cause, at, n) + fine.substep_factors[level] * force
+        level = depth
+        while level > task.substep + 1:
+            force = load3(_of_substep(fine, level, SUBSTEP_FORCE), at, n) + factors[level] * force
+            level = opaque(level - 1)  # or LLVM unrolls a loop that seldom runs
+        if level > task.substep:
+            force = load3(base, at, n) + factors[level] * force
         if task.substep:
             store3(base, at, n, force)
             if tier < 2 * task.substep - 1:
@@ -208,14 +211,11 @@ def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> N
     t, n, now = address(solve.tasks, number * solve.tasks.shape[1]), fine.fields.shape[2], step % 2
     task, tiers = Task(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8]), len(fine.tiers) - 1
     action, sample = task.action, solve.itinerary[step, FINE_SAMPLE]
-    if action == Action.SEAMS:
-        first, second = _named(fine, task.source, now), _named(fine, task.second_source, now)
-        rims.fill_ghosts(fine, task.level, first, share)
-        rims.pack(fine, task.level - 1, first, np.intp(PACKED_E), share)
-        if task.second_source != task.source:
-            rims.fill_ghosts(fine, task.level, second, share)
-        rims.pack(fine, task.level - 1, second, np.intp(PACKED_W), share)
+    first, second = _named(fine, task.source, now), _named(fine, task.second_source, now)
+    if action == Action.PACK:
+        rims.pack(fine, task.level - 1, first, second, share)
     elif action == Action.RIMS:
+        rims.fill_ghosts(fine, task.level, first, second, share)
         for level in range(task.level - 1, tiers // 2):
             rims.rim_stencils(fine, level, share)
     elif action == Action.NODES and solve.adjoint:

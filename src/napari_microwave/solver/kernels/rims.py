@@ -10,6 +10,7 @@ from napari_microwave.solver.kernels.simd import (
     compiled,
     half_sums,
     inlined,
+    lane,
     load,
     load3,
     shifted,
@@ -24,6 +25,8 @@ from napari_microwave.solver.kernels.tables import (
     GHOST_COLUMNS,
     GHOST_SLOT,
     PACKED_COLUMNS,
+    PACKED_E,
+    PACKED_W,
     RIM_COLUMNS,
     RIM_PLACE,
     RIM_STENCIL,
@@ -47,38 +50,39 @@ def copy_nodes(
 
 
 @inlined
-def _means(u: Pointer, n: int, ends: Pointer) -> tuple[float, float, float]:
+def _copy(u: Pointer, n: int, ends: Pointer, lanes: Pointer) -> None:
     a, b, half = shifted(u, ends[FIRST_END]), shifted(u, ends[SECOND_END]), np.float32(0.5)
-    return half * (a[0] + b[0]), half * (a[n] + b[n]), half * (a[2 * n] + b[2 * n])
-
-
-@inlined
-def _values(u: Pointer, n: int, ends: Pointer) -> tuple[float, float, float]:
-    if ends[FIRST_END] != ends[SECOND_END]:
-        return _means(u, n, ends)
-    node = shifted(u, ends[FIRST_END])
-    return node[0], node[n], node[2 * n]
+    if ends[FIRST_END] == ends[SECOND_END]:
+        lanes[0], lanes[1], lanes[2] = a[0], a[n], a[2 * n]
+    else:
+        for component in range(3):
+            lanes[component] = half * (a[component * n] + b[component * n])
 
 
 @compiled
-def fill_ghosts(fine: Fine, level: int, u: Pointer, share: Share) -> None:
-    """Of `level` and the finer ones."""
-    n = fine.fields.shape[2]
-    first, stop = part_of(fine.starts[level, FIRST_GHOST], len(fine.ghosts), share)
-    for row in range(first, stop):
-        ghost = address(fine.ghosts, GHOST_COLUMNS * row)
-        node = shifted(u, ghost[GHOST_SLOT])
-        node[0], node[n], node[2 * n] = _means(u, n, ghost)
-
-
-@compiled
-def pack(fine: Fine, level: int, u: Pointer, lane: int, share: Share) -> None:
+def pack(fine: Fine, level: int, e: Pointer, w: Pointer, share: Share) -> None:
     """Copies what the rims of `level` and the finer ones read, so that a node is one vector."""
     n = fine.fields.shape[2]
     first, stop = part_of(fine.starts[level, FIRST_PACKED], len(fine.packed), share)
     for row in range(first, stop):
-        lanes = address(fine.packed_values, LANES * row + lane)
-        lanes[0], lanes[1], lanes[2] = _values(u, n, address(fine.packed, PACKED_COLUMNS * row))
+        ends = address(fine.packed, PACKED_COLUMNS * row)
+        _copy(e, n, ends, address(fine.packed_values, LANES * row + PACKED_E))
+        _copy(w, n, ends, address(fine.packed_values, LANES * row + PACKED_W))
+
+
+@compiled
+def fill_ghosts(fine: Fine, level: int, e: Pointer, w: Pointer, share: Share) -> None:
+    """Of `level` and the finer ones, from what was packed."""
+    n, values = fine.fields.shape[2], address(fine.packed_values, 0)
+    first, stop = part_of(fine.starts[level, FIRST_GHOST], len(fine.ghosts), share)
+    for row in range(first, stop):
+        ghost = address(fine.ghosts, GHOST_COLUMNS * row)
+        mean = 0.5 * (load(values, ghost[FIRST_END]) + load(values, ghost[SECOND_END]))
+        for u, x in (
+            (shifted(e, ghost[GHOST_SLOT]), PACKED_E),
+            (shifted(w, ghost[GHOST_SLOT]), PACKED_W),
+        ):
+            u[0], u[n], u[2 * n] = lane(mean, x), lane(mean, x + 1), lane(mean, x + 2)
 
 
 @compiled

@@ -48,11 +48,12 @@ def next_vector(rows: Rows) -> Rows:
 def laplacian(u: Pointer, rows: Rows, n: int, weights: Weights) -> Vec3:
     """−τ² M⁻¹ L u: on a Kuhn mesh, the seven-point stencil."""
     here, xp, xm, yp, ym, _, _ = rows
-    twice = 2.0 * load3(u, here, n)
+    wx, wy, wz = weights[:3]
     return (
-        weights[0] * (load3(u, xp, n) + load3(u, xm, n) - twice)
-        + weights[1] * (load3(u, yp, n) + load3(u, ym, n) - twice)
-        + weights[2] * (load3(u, here + 1, n) + load3(u, here - 1, n) - twice)
+        -2.0 * (wx + wy + wz) * load3(u, here, n)
+        + wx * (load3(u, xp, n) + load3(u, xm, n))
+        + wy * (load3(u, yp, n) + load3(u, ym, n))
+        + wz * (load3(u, here + 1, n) + load3(u, here - 1, n))
     )
 
 

@@ -163,6 +163,14 @@ def store3(typing: Any, pointer: Any, at: Any, stride: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lane(typing: Any, value: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(builder.extract_value(args[0], 0), args[1])
+
+    return types.float32(_VEC, types.intp), emit
+
+
+@intrinsic
 def vec3(typing: Any, x: Any, y: Any, z: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.pack_array(builder, [builder.extract_value(arg, 0) for arg in args])

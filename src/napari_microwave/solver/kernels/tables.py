@@ -44,7 +44,8 @@ LAYER_MEMORIES = 3  # for each vector of nodes and each axis that is stretched t
 # Columns of `Fine.starts`: where a level begins in each of the other tables.
 FIRST_GHOST, FIRST_RIM, FIRST_PACKED = range(3)
 VECTOR_COLUMNS = 7  # of `Fine.vectors`: the `scheme.Rows`
-# Of `Fine.ghosts` and `Fine.packed`: two slots, and a ghost's own, whose value is their mean.
+# Of `Fine.packed`: the two slots whose mean a row is. Of `Fine.ghosts`: the two places in
+# `packed_values` whose mean a slot is, and that slot.
 FIRST_END, SECOND_END, GHOST_SLOT, GHOST_COLUMNS = range(4)
 PACKED_COLUMNS = 2
 # Of `Fine.rim`: the place in `rim_forces`, the first row of `rim_stencils`, the first entry of
@@ -56,8 +57,8 @@ FINE_SLOT, COARSE_SLOT = range(2)
 
 
 class Action(IntEnum):
-    SEAMS = 0  # fills the ghosts of the sources, and packs what the rims read of them
-    RIMS = 1  # their stencils
+    PACK = 0  # what the rims read of the sources
+    RIMS = 1  # their stencils, and the ghosts between them
     NODES = 2  # the other stencils, and all that follows from them node by node
     DRAIN = 3  # the adjoint's viscosity
     DRIVE = 4
