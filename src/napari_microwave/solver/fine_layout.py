@@ -84,7 +84,7 @@ class _Level:
         """Marks the vectors with one of these nodes."""
         ends = self._lead, -(self._lead + nodes.shape[-1]) % LANES
         padded = np.pad(nodes, [(0, 0)] * (nodes.ndim - 1) + [ends])
-        return padded.reshape(*nodes.shape[:-1], -1, LANES).any(axis=-1)
+        return np.logical_or.reduce(padded.reshape(*nodes.shape[:-1], -1, LANES), axis=-1)
 
     @cached_property
     def _vector_slots(self) -> np.ndarray:
@@ -180,7 +180,8 @@ def _seams(levels: list[_Level], vectors: np.ndarray, slots: int) -> dict[str, n
     lanes = np.arange(LANES)
     places[vectors[:, :1] + lanes] = 2 * 3 * LANES * np.arange(len(vectors))[:, None] + lanes
     packed: list[np.ndarray] = []
-    rim_slots, rim, terms = [], [], []
+    terms: list[np.ndarray] = []
+    rim_slots, rim = [], []
     for (level, finer), table in zip(pairwise(levels), ghosts, strict=True):
         stencils, counts, read = _rim_terms(level, finer)
         is_read = np.bincount(read, minlength=slots) > 0

@@ -1,7 +1,5 @@
 """The tasks of a time step on the refined region, which `solver.tasks` puts in order."""
 
-import numpy as np
-
 from napari_microwave.solver.kernels import nodes, ports, rims, scheme
 from napari_microwave.solver.kernels.sharing import part_of
 from napari_microwave.solver.kernels.simd import (
@@ -80,10 +78,7 @@ def _state(fine: Fine, now: int) -> nodes.State:
 @inlined
 def _rows(fine: Fine, vector: int) -> scheme.Rows:
     r = address(fine.vectors, VECTOR_COLUMNS * vector)
-    return (
-        np.intp(r[0]), np.intp(r[1]), np.intp(r[2]), np.intp(r[3]),
-        np.intp(r[4]), np.intp(r[5]), np.intp(r[6]),
-    )  # fmt: skip
+    return r[0] + 0, r[1] + 0, r[2] + 0, r[3] + 0, r[4] + 0, r[5] + 0, r[6] + 0  # as int64
 
 
 @inlined
