@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.fields import couplings, scaled_antennas, scaled_omega
+from napari_microwave.experiment.fields import scaled_antennas, scaled_omega
 from napari_microwave.experiment.materials import Debye
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.gains import opposite_gains, port_gains
 from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver import sources
 
 _MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
 _WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
@@ -95,7 +96,7 @@ class CalibratedScan:
             )
         omega = scaled_omega(scan.frequencies_ghz[rows], scene)
         antennas, channels = scaled_antennas(scan.antennas, scene), scan.channels
-        exact = couplings(omega, liquid.at(omega), antennas, channels, scan.flat)
+        exact = sources.ANTENNA.couplings(omega, liquid.at(omega), antennas, channels, scan.flat)
         if scan.calibration == "opposite":
             gains = opposite_gains(scan.empty[rows], exact, channels, antennas[0])
         else:

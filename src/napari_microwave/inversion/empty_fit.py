@@ -1,14 +1,14 @@
-"""How well a scan agrees with dipoles in nothing but liquid, whatever the gains of its ports."""
+"""How well a scan agrees with antennas in nothing but liquid, whatever the gains of its ports."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from napari_microwave.experiment.fields import couplings
 from napari_microwave.experiment.scan import Scan
 from napari_microwave.experiment.scene import LIGHT_MM_PER_NS, VACUUM_OHMS
 from napari_microwave.inversion.gains import opposite_gains, port_gains
+from napari_microwave.solver import sources
 
 _BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a horn is a dipole
 
@@ -29,11 +29,11 @@ class EmptyFit:
     def modelled(self) -> np.ndarray:
         scan, antennas = self.scan, self.scan.antennas
         assert antennas.directions is not None
-        dipoles = antennas.positions_mm, antennas.directions
+        placed = antennas.positions_mm, antennas.directions
         # A guess at the geometry may put two antennas in one place, or far away in a lossy liquid.
         with np.errstate(all="ignore"):
-            heard = couplings(
-                _wavenumbers(scan.frequencies_ghz), self.liquid, dipoles, scan.channels, scan.flat
+            heard = sources.ANTENNA.couplings(
+                _wavenumbers(scan.frequencies_ghz), self.liquid, placed, scan.channels, scan.flat
             )
             heard = np.nan_to_num(heard, nan=0, posinf=0, neginf=0)
         return heard + 1e-100 * (np.abs(heard).max(axis=1, keepdims=True) < 1e-100)

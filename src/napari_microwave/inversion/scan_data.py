@@ -2,8 +2,9 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import sqrt
+from operator import call
 
 import numpy as np
 from scipy import sparse, spatial
@@ -21,12 +22,14 @@ from napari_microwave.inversion.calibrated_scan import (
 )
 from napari_microwave.inversion.coarsening import Rough, box_means, widened
 from napari_microwave.inversion.fits import Fit
+from napari_microwave.inversion.frozen_misfit import FrozenMisfit, Sample
 from napari_microwave.inversion.jacobian import Jacobian
 from napari_microwave.inversion.scan_checks import FEWEST_PAIRS
 from napari_microwave.inversion.sounding import (
     Band,
     ProbeSolve,
     empty_field,
+    flat_components,
     mixing,
     plane_probes,
 )
@@ -34,8 +37,8 @@ from napari_microwave.inversion.tallies import Tallies, tally_scan
 from napari_microwave.inversion.views import Linearised, Needs, Solve
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
+from napari_microwave.solver import sources
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.sources.dipole import Dipole
 from napari_microwave.solver.sources.source import Source
 from napari_microwave.solver.sweep import settling_time
 
@@ -58,13 +61,12 @@ class ScanData:
         self._omega = scaled_omega(scan.frequencies_ghz[self._rows], scene)
         self._positions_mm = scene.from_world(scan.antennas.positions_mm)
         points, directions = scaled_antennas(scan.antennas, scene)
-        self._dipoles: list[Source] = list(map(Dipole, points, directions))
+        self._antennas: list[Source] = list(map(sources.ANTENNA, points, directions))
         self._coverage = Coverage.of(self._positions_mm, scene.flat, settings)
         self._used = np.unique(self._scan.channels)
         self._components: tuple[int, ...] = (0, 1, 2)
         if scene.flat:
-            present = np.abs(directions[self._used]).max(axis=0) > 1e-6
-            self._components = (0, 1) * bool(present[:2].any()) + (2,) * bool(present[2])
+            self._components = flat_components([self._antennas[a] for a in self._used])
         if self._coverage.distant:
             width = float(np.ptp(scene.to_scaled(scene.region_mm)[:, :2], axis=0).max())
             middle = scene.to_scaled(np.append(self._coverage.middle, 0))
@@ -72,7 +74,7 @@ class ScanData:
             self._probes = plane_probes(middle, width / 2, top, self._components)
         else:
             width = float(spatial.distance.pdist(points).max())
-            self._probes = [self._dipoles[a] for a in self._used]
+            self._probes = [self._antennas[a] for a in self._used]
         self._width, self._axes = width, (self._components, scene.flat)
         self.parts = [ProbeSolve(probe) for probe in self._probes]
         self.duration = settings.duration or settling_time(
@@ -84,6 +86,12 @@ class ScanData:
     @cached_property
     def data(self) -> CalibratedScan:
         return CalibratedScan.of(self._scan, self._rows, self._scene, self.materials.liquid)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        if self._coverage.distant:  # the probes are few, however many the antennas
+            return Sample(self.data, None, 1.0)
+        return Sample.of(self.data, self._used)
 
     def free(self, mesh: Mesh) -> np.ndarray:
         nodes = self._scene.nodes_mm(mesh)
@@ -153,23 +161,15 @@ class ScanData:
         materials, free, omega = self.materials, stage.free, self._omega[: stage.count]
         fitted = self.data.fitted
         weights = fitted * self.data.weights / sqrt(stage.count * fitted.sum())
-        residuals = weights[: len(predicted)] * (predicted - self.data.scattered[: len(predicted)])
+        residuals = predicted - self.data.scattered[: len(predicted)]
+        freeze = partial(FrozenMisfit, self.data, self._sample)
+        frozen = list(self._pool.map(freeze, range(stage.count), jacobians, weights, residuals))
         contrast = materials.contrast(model[:, free].astype(float), omega)
 
         def function(trial: np.ndarray) -> tuple[float, np.ndarray]:
             values = trial[:, free].astype(float)
             changes = materials.contrast(values, omega) - contrast
-
-            def one(row: int) -> tuple[float, np.ndarray]:
-                residual = residuals[row]
-                if changes[row].any():
-                    residual = residual + weights[row] * jacobians[row].times(changes[row])
-                residual = self.data.discounted(row, residual)
-                back = weights[row] * self.data.discounted(row, residual).conj()
-                pull = jacobians[row].transposed_times(back)
-                return float(np.vdot(residual, residual).real) / 2, pull
-
-            misfits, pulls = zip(*self._pool.map(one, range(stage.count)), strict=True)
+            misfits, pulls = zip(*self._pool.map(call, frozen, changes), strict=True)
             gradient = np.zeros(model.shape)
             gradient[:, free] = [
                 (s * pulls).real.sum(axis=0) for s in materials.slopes(values, omega)
@@ -205,7 +205,7 @@ class ScanData:
         image, omega = whole.discretisation.mesh.grid, self._omega[:count]
         grid, shift = widened(image, _ROUGH_STEP)
         mesh, means, axes = Mesh(grid), box_means(image, grid, shift), slice(grid.dimensions)
-        antennas = spatial.KDTree([dipole.point[axes] for dipole in self._dipoles])
+        antennas = spatial.KDTree([antenna.point[axes] for antenna in self._antennas])
         clear = antennas.query(_scaled_points(mesh, shift)[:, axes])[0] > max(grid.step)
         free = clear & (means[:, whole.free].sum(axis=1) > 0)
         duration = self._settings.duration or settling_time(
@@ -230,7 +230,7 @@ class ScanData:
             return []
         mesh, liquid = Mesh(self._scene.grid(self._settings.sampling_mm)), self.materials.liquid
         points = _scaled_points(mesh, np.zeros(3))[self.free(mesh)]
-        antennas = [self._dipoles[a] for a in self._used]
+        antennas = [self._antennas[a] for a in self._used]
         return [
             mixing(self._probes, antennas, points, w, complex(liquid.at(w)), self._axes)
             for w in self._omega

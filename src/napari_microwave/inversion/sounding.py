@@ -96,6 +96,14 @@ def plane_probes(
     return along * (2 in components) + across * (0 in components)
 
 
+def flat_components(probes: list[Source]) -> tuple[int, ...]:
+    """Those of E that the probes excite in a 2D scene: TE, TM or both."""
+    oblique = np.array([[1, 2, 0]], np.float32)
+    sizes = np.abs([probe.field(oblique, 1.0, 1.0, True)[:, 0] for probe in probes]).max(axis=0)
+    present = sizes > 1e-6 * sizes.max()
+    return (0, 1) * bool(present[:2].any()) + (2,) * bool(present[2])
+
+
 def empty_field(
     probe: Source, points: np.ndarray, omega: float, permittivity: complex, axes: Axes
 ) -> np.ndarray:

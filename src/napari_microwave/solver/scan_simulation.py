@@ -13,12 +13,11 @@ from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.experiment.scene import Scene
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.settings import SettingError, Settings
+from napari_microwave.solver import sources
 from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.receivers import Receivers
 from napari_microwave.solver.simulation import Spread
 from napari_microwave.solver.sites import Sites
 from napari_microwave.solver.solver import Solver
-from napari_microwave.solver.sources.dipole import Dipole
 from napari_microwave.solver.sweep import Sweep, settling_time
 
 FREQUENCIES = 21
@@ -77,17 +76,18 @@ def simulated_scan(
     materials, mesh = Materials.of(scene, settings), discretisation.mesh
     media = values, materials.medium(materials.empty(mesh.size))
     sweep = Sweep(discretisation, materials.liquid, scaled_omega(scan.frequencies_ghz, scene))
-    points, directions = scaled_antennas(antennas, scene)
-    receivers = Receivers.at(scene.from_world(antennas.positions_mm), scene, mesh.grid)
-    sites = Sites(discretisation, receivers.nodes)
+    placed = map(sources.ANTENNA, *scaled_antennas(antennas, scene))
+    loads, factors = zip(*(antenna.load(sweep) for antenna in placed), strict=True)
+    sites = Sites(discretisation, np.vstack([load.nodes for load in loads]))
+    weights = np.vstack([load.weights for load in loads]).T.astype(np.float32)  # (component, site)
+    firsts = np.cumsum([0, *(len(load.nodes) for load in loads[:-1])])
 
     def measure(solver: Solver, number: int) -> np.ndarray:
         which, antenna = divmod(number, len(antennas))
         solver.set_medium(*media[which])
-        load, _ = Dipole(points[antenna], directions[antenna]).load(sweep)
-        return sweep.along(
-            receivers.read(solver.forward(load, sites, every=sweep.every)), directions
-        )
+        samples = solver.forward(loads[antenna], sites, every=sweep.every)
+        heard = np.add.reduceat(np.sum(samples * weights, axis=1), firsts, axis=1)
+        return np.array(sweep.spectra(heard)) * (np.array(factors) * factors[antenna]).T
 
     readings = np.array(spread(measure, discretisation, 2 * len(antennas)))
     full, empty = readings.reshape(2, len(antennas), -1, len(antennas)).swapaxes(1, 2)[

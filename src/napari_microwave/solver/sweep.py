@@ -68,7 +68,3 @@ class Sweep:
         for spectrum, real, imaginary in zip(spectra, *parts, strict=True):
             spectrum.real, spectrum.imag = real, imaginary
         return spectra
-
-    def along(self, samples: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """(frequency, antenna): what dipoles hear of `samples` (sample, component, antenna)."""
-        return np.array(self.spectra(np.sum(samples * directions.T, axis=1)))

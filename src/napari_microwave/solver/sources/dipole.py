@@ -3,14 +3,16 @@
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.fields import dipole_field
+from napari_microwave.experiment.fields import couplings, dipole_field
 from napari_microwave.solver.loads import Load
 from napari_microwave.solver.points import interpolation
-from napari_microwave.solver.sources.source import Source
+from napari_microwave.solver.sources.source import Antenna
 from napari_microwave.solver.sweep import Sweep
 
 
-class Dipole(Source):
+class Dipole(Antenna):
+    couplings = staticmethod(couplings)
+
     def load(self, sweep: Sweep) -> tuple[Load, np.ndarray]:
         """The pulse is its moment, ∫J."""
         grid, moment = sweep.discretisation.mesh.grid, sweep.waveform

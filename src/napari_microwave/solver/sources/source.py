@@ -25,3 +25,21 @@ class Source:
         `offsets` (place, axis) are from `point`, in float32.
         """
         raise NotImplementedError
+
+
+class Antenna(Source):
+    """A source in Ω_IN that also receives: it hears E by the weights of its own load."""
+
+    @staticmethod
+    def couplings(
+        omega: np.ndarray,
+        permittivity: np.ndarray,
+        antennas: tuple[np.ndarray, np.ndarray],
+        channels: np.ndarray,
+        flat: bool,
+    ) -> np.ndarray:
+        """(frequency, channel): what such antennas hear of each other in the liquid.
+
+        `antennas` are their points and directions, in the unit of length whose inverse `omega` has.
+        """
+        raise NotImplementedError
