@@ -1,6 +1,6 @@
 """Images of data that were made elsewhere, by the command that a user would type.
 
-    python benchmarks/outside.py [fresnel] [images] [faults] [optimisers] [forward] --out DIR
+    python benchmarks/outside.py [PART ...] --out DIR
 
 Finished runs in DIR are reused. `--pictures` redraws those in docs/images.
 """
@@ -36,6 +36,7 @@ RODS = {
     "dielTM_dec8f.txt": {"plastic": (1.4, 26.2, 15)},
 }
 INSET_MM = 5
+UNIFORM_STEPS_MM = (4, 3)
 QUICK = "refinements=0", "stage_reduction=0.2"
 
 
@@ -74,7 +75,7 @@ def beside_truth(iterate, data):
     return np.array(pairs), truth.header.get_zooms()
 
 
-def blurred_errors(iterate, data):
+def error_pair(iterate, data):
     """Of ε and σ, each less the true liquid's."""
     pairs, spacing = beside_truth(iterate, data)
     errors = []
@@ -84,7 +85,11 @@ def blurred_errors(iterate, data):
             for v in (found, true)
         )
         errors.append(np.linalg.norm(found - true) / np.linalg.norm(true))
-    return "{:.3f}, {:.3f}".format(*errors)
+    return errors
+
+
+def blurred_errors(iterate, data):
+    return "{:.3f}, {:.3f}".format(*error_pair(iterate, data))
 
 
 def fresnel(out, pictures):
@@ -154,6 +159,19 @@ def images(out, pictures):
         figure.savefig(PICTURES / "outside.png", dpi=100)
 
 
+def adaptivity(out, pictures):
+    """A uniform mesh is credited with its best iterate within the adaptive run's time."""
+    print_header("scan", "s", "adaptive", *(f"{step} mm" for step in UNIFORM_STEPS_MM))
+    for exam in ("exam08", "exam13"):
+        data, final = REAL_DATA / "scanner" / exam, scanner(out / exam, exam)[1].final
+        rivals = []
+        for step in UNIFORM_STEPS_MM:
+            uniform = scanner(out / f"{exam}-{step}mm", exam, "algorithm=3", f"sampling_mm={step}")
+            in_time = [it for it in uniform[1].iterates if it.seconds <= final.seconds]
+            rivals.append(float(min(error_pair(iterate, data)[0] for iterate in in_time)))
+        print_row(exam, final.seconds, float(error_pair(final, data)[0]), *rivals)
+
+
 def faults(out, pictures):
     """On the first mesh alone, and with short stages."""
     data = REAL_DATA / "scanner" / "exam08"
@@ -216,7 +234,8 @@ def forward(out, pictures):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fresnel, images, faults, optimisers, forward)}
+    everything = fresnel, images, adaptivity, faults, optimisers, forward
+    parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
     parser.add_argument("--out", type=Path, default=Path("out/outside"))

@@ -13,7 +13,7 @@ from napari_microwave.settings import Settings
 from napari_microwave.settings.computer import ComputerSettings
 from napari_microwave.settings.versions import lacking_in, preset_in
 
-FORMAT_VERSION = 3  # rises with that of the settings: it tells which presets a run began under
+FORMAT_VERSION = 4  # rises with that of the settings: it tells which presets a run began under
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others
 _IN_THE_INPUT = ("labels", "walls")  # its digest says what these did, however they were put
 

@@ -39,6 +39,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "refine_by_contrast": False,
         "optimiser": "cg",
         "beta": 0.8,
+        "refined_narrowing": 1.0,
     },
     "tissue": {
         "scaling": "physical",
@@ -54,6 +55,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "refined_iterations": 8,
         "beta": 0.3,
         "refined_share": 0.5,
+        "refined_narrowing": 1.0,
     },
     "scanner": _ANTENNAS | {"sources": "bowl", "stage_reduction": 0.07, "beta": 0.45},
     "ring": _ANTENNAS

@@ -38,6 +38,7 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
         "coarse_stages": False,
         "refined_narrowing": 3.0,
     },
+    4: {},
 }
 # The values of each preset that a version changed, as they were before it.
 CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {
@@ -57,6 +58,10 @@ CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {
             "stagnation": 0.008,
             "beta": 0.09,
         },
+    },
+    4: {
+        preset: {"refined_narrowing": 2.0}
+        for preset in ("multiview", "paper", "tissue", "scanner", "ring")
     },
 }
 ADDED_PRESETS = {"scanner": 2, "ring": 2}
