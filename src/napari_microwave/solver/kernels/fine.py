@@ -128,13 +128,19 @@ def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
                 force = force + lap + div
         # The substeps that end here add to the forces that caused them.
         level = depth
-        while level > task.substep + 1:
-            force = load3(_of_substep(fine, level, SUBSTEP_FORCE), at, n) + factors[level] * force
+        while level > task.substep:
+            if tier >= 2 * level:  # E and W add up to it, which spares the cache a buffer
+                cause = load3(_of_substep(fine, level, SUBSTEP_E), at, n)
+                cause = b.eps * (cause + load3(_of_substep(fine, level, SUBSTEP_W), at, n))
+            elif level > task.substep + 1:
+                cause = load3(_of_substep(fine, level, SUBSTEP_FORCE), at, n)
+            else:
+                cause = load3(base, at, n)
+            force = cause + factors[level] * force
             level = opaque(level - 1)  # or LLVM unrolls a loop that seldom runs
-        if level > task.substep:
-            force = load3(base, at, n) + factors[level] * force
         if task.substep:
-            store3(base, at, n, force)
+            if tier < 2 * task.substep:
+                store3(base, at, n, force)
             if tier < 2 * task.substep - 1:
                 continue
             if tier == 2 * task.substep - 1:
