@@ -11,10 +11,10 @@ from napari_microwave.mesh import lattice
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.kernels.simd import LANES
 from napari_microwave.solver.kernels.tables import (
+    CHUNK_COLUMNS,
     GHOST_COLUMNS,
     GHOST_SLOT,
     ORIGIN,
-    PACKED_COLUMNS,
     RIM_COLUMNS,
     VECTOR_COLUMNS,
 )
@@ -26,6 +26,7 @@ _ROW_OFFSETS = np.array(
 )
 _WINDOW_MARGIN = 3  # coarse cells: the rim's neighbours, theirs, and one to spare
 _SHELL = 4  # cells of a level inside its rim
+_CHUNK = 1024  # slots
 _NOWHERE = LANES  # the slot of a vector that stays zero
 
 
@@ -41,8 +42,9 @@ class FineLayout:
     neighbours, and tier 2k the rest. So a substep of level k reaches the tiers from 2k − 1 on.
     """
 
-    tiers: np.ndarray
+    tiers: np.ndarray  # (tier + 1,): the first vector of each
     vectors: np.ndarray
+    chunks: np.ndarray
     swept: np.ndarray
     starts: np.ndarray
     ghosts: np.ndarray
@@ -141,8 +143,7 @@ def _tiers(levels: list[_Level]) -> Iterator[np.ndarray]:
     for level in levels:
         near = level.holding(lattice.with_neighbours(level.rim) & level.owned)
         yield level.rows(level.holding(level.stored if level is levels[0] else level.owned) & ~near)
-        if level is not levels[-1]:
-            yield level.rows(near)
+        yield level.rows(near)
 
 
 def _ghosts(coarser: _Level, level: _Level) -> np.ndarray:
@@ -171,33 +172,42 @@ def _starts(parts: list[np.ndarray]) -> np.ndarray:
     return np.cumsum([0, *map(len, parts)])
 
 
-def _seams(levels: list[_Level], vectors: np.ndarray, slots: int) -> dict[str, np.ndarray]:
-    """The tables of ghosts and rims."""
-    ghosts = [_ghosts(*pair) for pair in pairwise(levels)]
-    ends, places = np.arange(slots).repeat(2).reshape(-1, 2), np.zeros(slots, int)
-    for table in ghosts:
-        ends[table[:, GHOST_SLOT]] = table[:, :GHOST_SLOT]
-    lanes = np.arange(LANES)
+def _seams(
+    levels: list[_Level], vectors: np.ndarray, tiers: np.ndarray, slots: int
+) -> dict[str, np.ndarray]:
+    """The tables of ghosts and rims, and the chunks that they are sewn in."""
+    ghosts = _joined([_ghosts(*pair) for pair in pairwise(levels)], GHOST_COLUMNS)
+    lanes, places = np.arange(LANES), np.zeros(slots, int)
     places[vectors[:, :1] + lanes] = 2 * 3 * LANES * np.arange(len(vectors))[:, None] + lanes
-    packed: list[np.ndarray] = []
     terms: list[np.ndarray] = []
     rim_slots, rim = [], []
-    for (level, finer), table in zip(pairwise(levels), ghosts, strict=True):
+    for level, finer in pairwise(levels):
         stencils, counts, read = _rim_terms(level, finer)
-        is_read = np.bincount(read, minlength=slots) > 0
         firsts = _starts(terms)[-1] + np.cumsum(counts) - counts
         rim_slots.append(level.slots(np.argwhere(level.rim)))
         rim.append(np.stack([places[rim_slots[-1]], stencils, firsts, counts], axis=1))
-        packed_at = LANES * (_starts(packed)[-1] + np.cumsum(is_read) - 1)
-        terms.append(packed_at[read])
-        table[:, :GHOST_SLOT] = packed_at[table[:, :GHOST_SLOT]]
-        packed.append(ends[is_read])
+        terms.append(read)
+    is_read = np.bincount(_joined(terms), minlength=slots) > 0
+    packed, packed_at = np.flatnonzero(is_read), LANES * (np.cumsum(is_read, dtype=np.int32) - 1)
+    ghosts[:, :GHOST_SLOT] = packed_at[ghosts[:, :GHOST_SLOT]]
+
+    chunks = []
+    for number, level in enumerate(levels):
+        edges = np.append(np.arange(level.first_slot, level.stop_slot, _CHUNK), level.stop_slot)
+        tables = [
+            (tiers[t], vectors[tiers[t] : tiers[t + 1], 0]) for t in (2 * number, 2 * number + 1)
+        ]
+        tables += [(0, ghosts[:, GHOST_SLOT]), (0, packed)]
+        cuts = np.array([first + np.searchsorted(table, edges) for first, table in tables]).T
+        chunks.append(np.stack([cuts[:-1], cuts[1:]], axis=2).reshape(-1, CHUNK_COLUMNS))
+    rim_starts = np.append(_starts(rim), _starts(rim)[-1])[: len(chunks) + 1]
     return {
-        "starts": np.stack([np.append(0, _starts(ghosts)[:-1]), _starts(rim), _starts(packed)], 1),
-        "ghosts": _joined(ghosts, GHOST_COLUMNS),
-        "packed": _joined(packed, PACKED_COLUMNS),
+        "starts": np.stack([_starts(chunks), rim_starts], axis=1),
+        "chunks": _joined(chunks, CHUNK_COLUMNS),
+        "ghosts": ghosts,
+        "packed": _joined([packed]),
         "rim": _joined(rim, RIM_COLUMNS),
-        "rim_terms": _joined(terms),
+        "rim_terms": packed_at[_joined(terms)],
         "rim_slots": _joined(rim_slots),
     }
 
@@ -209,7 +219,7 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         corner = split.min(axis=0) - _WINDOW_MARGIN
         levels = list(_levels(mesh, corner, split.max(axis=0) + 1 + _WINDOW_MARGIN))
     swept = np.zeros(slot_count(levels[-1].stop_slot) if levels else 0, np.float32)
-    tiers = list(_tiers(levels)) or [_joined([], VECTOR_COLUMNS)]
+    tiers = list(_tiers(levels)) or [_joined([], VECTOR_COLUMNS)] * 2
     vectors = _joined(tiers, VECTOR_COLUMNS)
 
     node_slots, node_numbers, imports, exports = [], [], [], []
@@ -236,5 +246,5 @@ def fine_layout(mesh: Mesh) -> FineLayout:
         node_slots=_joined(node_slots),
         node_numbers=_joined(node_numbers),
         shells=_joined([level.slots(np.argwhere(level.shell)) for level in levels]),
-        **_seams(levels, vectors, len(swept)),
+        **_seams(levels, vectors, _starts(tiers), len(swept)),
     )

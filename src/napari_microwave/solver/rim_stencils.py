@@ -22,7 +22,7 @@ _AXIS_PAIRS = [(a, a) for a in range(3)] + list(combinations(range(3), 2))  # as
 class RimStencils(NamedTuple):
     """A pattern has a bit for each cell round the node, in the order of `lattice.corners`."""
 
-    starts: np.ndarray  # (pattern + 1,): its first row
+    starts: np.ndarray  # (pattern + 1,): its first row; each has an even number
     is_fine: np.ndarray  # (row,) bool: whether the node read is one of the finer level
     offsets: np.ndarray  # (row, axis): to that node, in the steps of its level
     factors: np.ndarray  # (row, weight): of the finer level's `scheme.Weights`
@@ -56,9 +56,11 @@ def rim_stencils(dimensions: int) -> RimStencils:
         hat /= max(hat.sum(), 1)
         summed = np.array([ndimage.convolve(hat, s, mode="constant").ravel() for s in plain])
         rows = np.hstack([summed * inside.ravel(), (summed * ~inside.ravel()) @ means]).T
-        places.append(np.flatnonzero(np.abs(rows).max(axis=1) > 1e-9))
-        factors.append(rows[places[-1]])
-        counts.append(len(places[-1]))
+        used = np.flatnonzero(np.abs(rows).max(axis=1) > 1e-9)
+        spare = len(used) % 2
+        places.append(np.append(used, used[:spare]))
+        factors.append(np.pad(rows[used], ((0, spare), (0, 0))))
+        counts.append(len(used) + spare)
     read = np.concatenate(places)
     offsets = np.vstack([fine - 2, coarse - 1])[read]
     return RimStencils(np.cumsum(counts), read < len(fine), offsets, np.vstack(factors))

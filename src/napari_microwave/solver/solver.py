@@ -97,7 +97,7 @@ class Solver:
             **{name: getattr(layout, name) for name in Fine._fields if hasattr(layout, name)},
             packed_values=aligned_zeros(len(layout.packed), LANES),
             rim_stencils=packed_weights(mesh.grid.dimensions, discretisation.stencil_weights[0]),
-            rim_forces=aligned_zeros(layout.tiers[-2], 2, 3, LANES),
+            rim_forces=aligned_zeros(layout.tiers[2 * mesh.depth], 2, 3, LANES),
             weights=discretisation.stencil_weights,
             liquid=outside,
             substep_factors=discretisation.substep_factors,
@@ -229,7 +229,8 @@ class Solver:
     ) -> Iterator[int]:
         """Runs from rest, and yields the number of steps taken after each chunk."""
         coarse, fine = self._coarse, self._fine
-        coarse.fields[:] = coarse.layers.memory[:] = fine.fields[:] = 0
+        coarse.fields[:] = coarse.layers.memory[:] = 0
+        fine.fields[:] = fine.packed_values[:] = 0
         coarse.absorption[:] = face_absorption(self.discretisation, load.axis)
         source = self._source(load, adjoint)
         # A gradient is wanted in the liquid too, and between mirrors there is little liquid.

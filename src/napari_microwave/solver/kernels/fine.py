@@ -19,14 +19,20 @@ from napari_microwave.solver.kernels.simd import (
     zero3,
 )
 from napari_microwave.solver.kernels.tables import (
+    CHUNK_COLUMNS,
     CURRENT,
     DAMPING,
     EPS,
     FIELD,
     FINE_SAMPLE,
+    FIRST_CHUNK,
+    GHOST_RANGE,
     HISTORY,
     LAG,
     MEMORY,
+    NEAR_RANGE,
+    PACKED_RANGE,
+    PLAIN_RANGE,
     RIM_INERTIA,
     SUBSTEP_BUFFERS,
     SUBSTEP_E,
@@ -36,6 +42,7 @@ from napari_microwave.solver.kernels.tables import (
     VECTOR_COLUMNS,
     Action,
     Fine,
+    Range,
     Share,
     Solve,
     Task,
@@ -50,9 +57,9 @@ def fine_buffer(fine: Fine, index: int) -> Pointer:
 
 
 @inlined
-def _named(fine: Fine, index: int, now: int) -> Pointer:
+def _named(fine: Fine, index: int, time_level: int) -> Pointer:
     """A buffer that a task names."""
-    return fine_buffer(fine, FIELD + now if index == FIELD else index)
+    return fine_buffer(fine, FIELD + time_level if index == FIELD else index)
 
 
 @inlined
@@ -108,7 +115,7 @@ def _lagging(s: nodes.State, history: Pointer, at: int) -> Vec3:
 
 
 @compiled
-def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Share) -> None:
+def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Range) -> None:
     s, b, weights = _state(fine, now), fine.liquid, _weights(fine, tier)
     n, depth, lightness = s.n, len(fine.weights) - 1, 1.0 / b.eps
     e, w = _named(fine, task.source, now), fine_buffer(fine, task.second_source)
@@ -116,7 +123,6 @@ def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
     tape = address(fine.tape, sample * fine.tape.shape[1] + task.tape_offset)
     factors = address(fine.substep_factors, 0)
     reached, has_rim = tier >= 2 * task.level - 1, tier % 2 == 1
-    own = part_of(fine.tiers[tier], fine.tiers[tier + 1], share)
     for vector in range(own[0], own[1]):
         rows, force = _rows(fine, vector), zero3()
         at, swept = rows[0], load(address(fine.swept, 0), rows[0])
@@ -146,8 +152,8 @@ def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
             if tier == 2 * task.substep - 1:
                 force = (1.0 - swept) * force
             field = force * (1.0 / _medium(s, EPS, at))
-            store3(_of_substep(fine, task.substep, SUBSTEP_E), at, n, field)
-            store3(_of_substep(fine, task.substep, SUBSTEP_W), at, n, lightness * force - field)
+            store3(fine_buffer(fine, task.target), at, n, field)
+            store3(fine_buffer(fine, task.second_target), at, n, lightness * force - field)
         else:
             if fine.viscous:
                 before = load3(history, at, n)
@@ -162,7 +168,7 @@ def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
 
 
 @compiled
-def _adjoint(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Share) -> None:
+def _adjoint(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Range) -> None:
     s, b, weights = _state(fine, now), fine.liquid, _weights(fine, tier)
     n, lightness, factor, scale = s.n, 1.0 / b.eps, fine.substep_factors[task.substep], 1.0
     for level in range(len(fine.weights)):
@@ -170,7 +176,7 @@ def _adjoint(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
     source, base = _named(fine, task.source, now), _named(fine, task.base, now)
     target, gradient = fine_buffer(fine, task.target), address(fine.gradient, EPS * n)
     tape = address(fine.tape, sample * fine.tape.shape[1] + task.tape_offset)
-    own, has_rim = part_of(fine.tiers[tier], fine.tiers[tier + 1], share), tier % 2 == 1
+    has_rim = tier % 2 == 1
     for vector in range(own[0], own[1]):
         rows, lap, div, place = _rows(fine, vector), zero3(), zero3(), 3 * LANES * vector
         at, swept = rows[0], load(address(fine.swept, 0), rows[0])
@@ -196,40 +202,62 @@ def _adjoint(fine: Fine, task: Task, tier: int, now: int, sample: int, share: Sh
             nodes.adjoint(s, at, (lap, div), inertia, _NO_WALL, b, b.relaxing, taped)
 
 
-@compiled
-def _drain(fine: Fine, target: Pointer, now: int, share: Share) -> None:
+@inlined
+def _drain(fine: Fine, target: Pointer, now: int, own: Range) -> None:
     """What the viscosity does to the force, the adjoint does to λ."""
-    s, own = _state(fine, now), part_of(0, len(fine.vectors), share)
+    s = _state(fine, now)
     for vector in range(own[0], own[1]):
         at = _rows(fine, vector)[0]
         field = load3(s.now, at, s.n)
         store3(target, at, s.n, field + _medium(s, DAMPING, at) * (field - load3(s.old, at, s.n)))
 
 
+@inlined
+def _range(chunk: Pointer, column: int) -> Range:
+    return chunk[column], chunk[column + 1]
+
+
+@compiled
+def _chunks(fine: Fine, task: Task, now: int, sample: int, adjoint: bool, share: Share) -> None:
+    """Each is sewn while it is in cache: its ghosts are filled, and what rims read is packed."""
+    e, w = _named(fine, task.target, 1 - now), _named(fine, task.second_target, 1 - now)
+    if adjoint:
+        first_tier = 0 if task.substep else 1
+    else:
+        first_tier = max(2 * min(task.level, task.substep) - 1, 1)
+    starts = fine.starts[:, FIRST_CHUNK]
+    own = part_of(starts[task.part], starts[task.part + 1], share)
+    for number in range(own[0], own[1]):
+        chunk = address(fine.chunks, CHUNK_COLUMNS * number)
+        for tier in range(2 * task.part, 2 * task.part + 2):
+            vectors = _range(chunk, NEAR_RANGE if tier % 2 else PLAIN_RANGE)
+            if task.action == Action.DRAIN:
+                _drain(fine, e, now, vectors)
+            elif task.action == Action.NODES and tier >= first_tier and vectors[0] < vectors[1]:
+                if adjoint:
+                    _adjoint(fine, task, tier, now, sample, vectors)
+                else:
+                    _forward(fine, task, tier, now, sample, vectors)
+        if task.part >= task.next_level:
+            rims.fill_ghosts(fine, _range(chunk, GHOST_RANGE), e, w)
+        if task.part >= task.next_level - 1:
+            rims.pack(fine, _range(chunk, PACKED_RANGE), e, w)
+
+
 @compiled
 def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> None:
     """A share of task `number`."""
-    t, n, now = address(solve.tasks, number * solve.tasks.shape[1]), fine.fields.shape[2], step % 2
-    task, tiers = Task(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8]), len(fine.tiers) - 1
-    action, sample = task.action, solve.itinerary[step, FINE_SAMPLE]
-    first, second = _named(fine, task.source, now), _named(fine, task.second_source, now)
-    if action == Action.PACK:
-        rims.pack(fine, task.level - 1, first, second, share)
-    elif action == Action.RIMS:
-        rims.fill_ghosts(fine, task.level, first, second, share)
-        for level in range(task.level - 1, tiers // 2):
+    t, n = address(solve.tasks, number * solve.tasks.shape[1]), fine.fields.shape[2]
+    task = Task(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9], t[10], t[11])
+    driven = solve.source.row_starts[-1], len(solve.source.entries)
+    if task.action == Action.RIMS:
+        for level in range(task.level - 1, len(fine.weights) - 1):
             rims.rim_stencils(fine, level, share)
-    elif action == Action.NODES and solve.adjoint:
-        for tier in range(task.substep == 0, tiers):
-            _adjoint(fine, task, tier, now, sample, share)
-    elif action == Action.NODES:
-        for tier in range(max(2 * min(task.level, task.substep) - 1, 1), tiers):
-            _forward(fine, task, tier, now, sample, share)
-    elif action == Action.DRAIN:
-        _drain(fine, fine_buffer(fine, task.target), now, share)
-    elif action == Action.DRIVE and share[0] == 0:  # a node may be driven twice
-        driven = solve.source.row_starts[-1], len(solve.source.entries)
-        ports.drive(solve, step, driven, fine_buffer(fine, FIELD), n)
-    elif action == Action.RECORD:
+    elif task.action == Action.DRIVE:
+        if share[0] == 0:  # a node may be driven twice
+            ports.drive(solve, step, driven, fine_buffer(fine, FIELD), n)
+    elif task.action == Action.RECORD:
         heard = part_of(solve.record.row_starts[-1], len(solve.record.entries), share)
         ports.record(solve, step, heard, fine_buffer(fine, FIELD), n)
+    elif task.action != Action.SEW or driven[0] < driven[1]:
+        _chunks(fine, task, step % 2, solve.itinerary[step, FINE_SAMPLE], solve.adjoint, share)

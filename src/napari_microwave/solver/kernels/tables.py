@@ -41,13 +41,13 @@ EVEN_PLACE, ODD_PLACE, VALUE_COLUMN, ENTRY_COLUMNS = range(4)
 DECAY, GAIN, UP_DECAY, UP_GAIN, DOWN_DECAY, DOWN_GAIN, PROFILE_ROWS = range(7)
 LAYER_MEMORIES = 3  # for each vector of nodes and each axis that is stretched there
 
-# Columns of `Fine.starts`: where a level begins in each of the other tables.
-FIRST_GHOST, FIRST_RIM, FIRST_PACKED = range(3)
+# Columns of `Fine.starts`: where a level begins in two other tables.
+FIRST_CHUNK, FIRST_RIM = range(2)
+# Of `Fine.chunks`: ranges of `vectors` in the two tiers of its level, of `ghosts` and of `packed`.
+PLAIN_RANGE, NEAR_RANGE, GHOST_RANGE, PACKED_RANGE, CHUNK_COLUMNS = range(0, 10, 2)
 VECTOR_COLUMNS = 7  # of `Fine.vectors`: the `scheme.Rows`
-# Of `Fine.packed`: the two slots whose mean a row is. Of `Fine.ghosts`: the two places in
-# `packed_values` whose mean a slot is, and that slot.
+# Of `Fine.ghosts`: the two places in `packed_values` whose mean a slot is, and that slot.
 FIRST_END, SECOND_END, GHOST_SLOT, GHOST_COLUMNS = range(4)
-PACKED_COLUMNS = 2
 # Of `Fine.rim`: the place in `rim_forces`, the first row of `rim_stencils`, the first entry of
 # `rim_terms`, and how many terms there are.
 RIM_PLACE, RIM_STENCIL, FIRST_TERM, TERMS, RIM_COLUMNS = range(5)
@@ -57,24 +57,30 @@ FINE_SLOT, COARSE_SLOT = range(2)
 
 
 class Action(IntEnum):
-    PACK = 0  # what the rims read of the sources
-    RIMS = 1  # their stencils, and the ghosts between them
-    NODES = 2  # the other stencils, and all that follows from them node by node
-    DRAIN = 3  # the adjoint's viscosity
-    DRIVE = 4
+    RIMS = 0  # the stencils of the rim nodes
+    NODES = 1  # the other stencils, and all that follows from them node by node
+    DRAIN = 2  # the adjoint's viscosity
+    DRIVE = 3
+    SEW = 4  # again, if the source drove the refined region
     RECORD = 5
 
 
 class Task(NamedTuple):
-    """A row of `Solve.tasks`, which `solver.tasks` explains. FIELD is the present time level."""
+    """A row of `Solve.tasks`, which `solver.tasks` explains.
+
+    FIELD is the present time level where it is read, and the new one where it is written.
+    """
 
     action: int
+    part: int = 0  # the level whose nodes it works on
     level: int = 0  # the stencils act on the rim round this level, and within it
     source: int = 0  # the buffer of the Laplacian
     second_source: int = 0  # and that of grad div
     substep: int = 0  # the level whose substep NODES ends with; 0 for the whole step
     base: int = 0  # the buffer that the result adds to
-    target: int = 0
+    target: int = 0  # the sources of the next stencils
+    second_target: int = 0
+    next_level: int = 0  # and their `level`
     enclosing: int = 0  # for the adjoint, a bit for each level whose factor scales the result
     tape_offset: int = 0
 
@@ -128,12 +134,12 @@ class Coarse(NamedTuple):
 class Fine(NamedTuple):
     """Level by level, the nodes in and round the refined region, packed into one row of slots."""
 
-    tiers: np.ndarray  # (tier + 1,): the first vector of each; see `FineLayout`
-    vectors: np.ndarray  # (vector, column)
+    vectors: np.ndarray  # (vector, column), in the tiers of `FineLayout`
+    chunks: np.ndarray  # (chunk, column): stretches of slots that stay in cache
     swept: np.ndarray  # (slot,): 1 where the plain stencil holds
     starts: np.ndarray  # (level + 1, column)
     ghosts: np.ndarray  # (ghost, column)
-    packed: np.ndarray  # (row, column): what the rims read
+    packed: np.ndarray  # (row,): the slots that the rims read
     packed_values: np.ndarray  # (row, lane)
     rim: np.ndarray  # (rim node, column)
     rim_terms: np.ndarray  # (term,): places in `packed_values`
