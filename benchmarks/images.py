@@ -10,7 +10,7 @@ import shutil
 import sys
 import time
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from napari_microwave import Settings, load_phantom, place, reconstruct, score, 
 
 SEEDS = (0, 1, 2, 7, 4711)
 MORE_SEEDS = (*SEEDS, 3, 4, 5, 6, 42)
-UNIFORM_STEPS_MM = (4, 3)
+UNIFORM_STEPS = (1, 0.75)  # over the preset's
 
 # Preset and phantom: the highest blurred error, the lowest Dice, and the highest error of σ.
 BARS = {
@@ -35,17 +35,19 @@ BARS = {
     ("tissue", "synthetic breast"): (0.27, 0, None),
     ("tissue", "synthetic dense breast"): (0.27, 0, None),
 }
-COMPARED = (
-    ("paper", "Test 1"),
-    ("multiview", "Test 1"),
-    ("tissue", "Pelicano 08"),
-    ("tissue", "synthetic dense breast"),
-)
+# With one view the noise decides much, so that case takes more seeds.
+COMPARED = {
+    ("paper", "Test 1"): SEEDS,
+    ("multiview", "Test 1"): SEEDS[:1],
+    ("tissue", "Pelicano 08"): SEEDS[:1],
+    ("tissue", "synthetic dense breast"): SEEDS[:1],
+    ("ring", "Pelicano 08"): SEEDS[:1],
+}
 
 
 @lru_cache(1)
-def noise_free(preset, phantom, independent, threads):
-    settings = Settings.from_preset(preset, noise=0, finer_simulation=independent, threads=threads)
+def simulated(phantom, preset, **changes):
+    settings = Settings.from_preset(preset, **changes)
     truth = place(load_phantom(PHANTOMS[phantom]), settings)
     return truth, simulate(truth, settings)
 
@@ -78,9 +80,16 @@ class Benchmark:
         name = "-".join(map(str, (preset, phantom, independent, *sorted(changes.items()))))
         record = self.out / f"{''.join(c for c in name if c.isalnum() or c in '.-')}.json"
         if not record.exists():
-            truth, data = noise_free(preset, phantom, independent, self.threads)
             settings = Settings.from_preset(preset, threads=self.threads, **changes)
-            noisy, began = with_noise(data, settings), time.process_time()
+            source = partial(
+                simulated, phantom, preset, finer_simulation=independent, threads=self.threads
+            )
+            if settings.sources == "plane_waves":
+                truth, data = source(noise=0)
+                noisy = with_noise(data, settings)
+            else:
+                truth, noisy = source(seed=settings.seed)
+            began = time.process_time()
             timed = [(it, time.process_time() - began) for it in reconstruct(noisy, settings)]
             rows = [
                 score(iterate, truth) | {"level": iterate.level, "cpu_seconds": seconds}
@@ -122,30 +131,38 @@ class Benchmark:
         """On the data that `run` makes by default, for which the bars were set."""
         self.table(False, lambda case: MORE_SEEDS if case == ("paper", "Test 1") else SEEDS[:1])
 
+    def curves(self, case, seed):
+        """CPU seconds and blurred errors, (2, iterate), of the adaptive run and the uniform ones."""
+        runs = {"adaptive": self.history(*case, seed=seed)}
+        for step in np.multiply(UNIFORM_STEPS, Settings.from_preset(case[0]).sampling_mm).tolist():
+            uniform = {"algorithm": 3, "sampling_mm": step, "seed": seed}
+            runs[f"uniform, {step:g} mm"] = self.history(*case, **uniform)
+        return {
+            name: np.array([[row["cpu_seconds"], row["blurred_error"]] for row in rows]).T
+            for name, rows in runs.items()
+        }
+
     def adaptivity(self):
         """A uniform mesh is credited with its best iterate within the adaptive run's CPU time."""
-        print_header(
-            "preset", "phantom", "CPU (s)", "adaptive", *(f"{h} mm" for h in UNIFORM_STEPS_MM)
-        )
-        figure = Figure(figsize=(11, 3.2), layout="constrained")
-        for panel, case in zip(figure.subplots(1, len(COMPARED)), COMPARED, strict=True):
-            runs = {"adaptive": self.history(*case, seed=0)}
-            for step in UNIFORM_STEPS_MM:
-                uniform = {"algorithm": 3, "sampling_mm": step, "seed": 0}
-                runs[f"uniform, {step} mm"] = self.history(*case, **uniform)
-            curves = {
-                name: np.array([[row["cpu_seconds"], row["blurred_error"]] for row in rows]).T
-                for name, rows in runs.items()
-            }
-            cost, error = curves["adaptive"][:, -1].tolist()
-            rivals = [float(e[t <= cost].min()) for t, e in list(curves.values())[1:]]
-            print_row(*case, cost, error, *rivals)
+        steps = (f"uniform, {share:g} of the step" for share in UNIFORM_STEPS)
+        print_header("preset", "phantom", "seeds", "CPU (s)", "adaptive", *steps, "seeds won")
+        figure = Figure(figsize=(13, 3.2), layout="constrained")
+        for panel, (case, seeds) in zip(
+            figure.subplots(1, len(COMPARED)), COMPARED.items(), strict=True
+        ):
+            runs, rows = [self.curves(case, seed) for seed in seeds], []
+            for adaptive, *uniform in map(dict.values, runs):
+                cost, error = adaptive[:, -1]
+                rows.append([cost, error, *(e[t <= cost].min() for t, e in uniform)])
+            cost, error, *rivals = np.mean(rows, axis=0).tolist()
+            won = sum(int(row[1] < min(row[2:])) for row in rows)
+            print_row(*case, len(seeds), cost, error, *rivals, won)
             self.require(error < min(rivals), f"adaptive against uniform under {case}")
-            for name, curve in curves.items():
+            for name, curve in runs[0].items():
                 panel.plot(*curve, label=name, linewidth=2.5 if name == "adaptive" else 1)
             panel.set(title="\n".join(case), xlabel="CPU seconds", ylim=(0.7 * error, 2 * error))
+            panel.legend()
         figure.axes[0].set_ylabel("blurred error")
-        figure.axes[0].legend()
         figure.savefig(PICTURES / "adaptivity.png", dpi=100)
 
     def variant_of_test1(self, name, change):

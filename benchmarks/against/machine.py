@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from against.timing import THREADS, seconds
 
-# A node of three components: Laplacian 27, leapfrog 15, grad-div 69 + 3 to add it, W 15.
-DIFFERENCE_FLOPS, ELEMENT_FLOPS = 27 + 15, 27 + 15 + 72 + 15
+# A node of three components: Laplacian 30, leapfrog 15, grad-div 69 + 3 to add it, W 15.
+DIFFERENCE_FLOPS, ELEMENT_FLOPS = 30 + 15, 30 + 15 + 72 + 15
 # A Debye pole adds 15 to the leapfrog and 15 to W. An absorbing layer adds 51 for each axis.
 POLE_FLOPS, LAYER_FLOPS = 15 + 15, 51
 # Two levels of E read and one written; elements also read ε, σ and W, and write W.

@@ -46,7 +46,8 @@ def test_iterates_tell_the_story_of_the_run(result):
     assert final.traces.predicted.shape == final.traces.smoothed.shape
     ends = [iterate for iterate in result.iterates if iterate.stage_ended]
     assert [iterate.stage for iterate in ends] == list(range(final.stage + 1))
-    assert (np.diff([iterate.smoothing_ns for iterate in ends]) < 0).all()
+    *on_the_first_mesh, on_refining = np.diff([iterate.smoothing_ns for iterate in ends])
+    assert max(on_the_first_mesh) < 0 and on_refining == 0  # as `tissue` has it
     assert (np.diff([iterate.progress for iterate in result.iterates]) >= 0).all()
     with pytest.raises(ValueError, match="read-only"):
         final.nodal_permittivity[0] = 2

@@ -11,7 +11,7 @@ from napari_microwave.io.results.stored import load_truth
 from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.scans.native import load_stored_settings
 from napari_microwave.runs.journal import DiskJournal
-from napari_microwave.runs.record import Record
+from napari_microwave.runs.record import Record, kept_from_earlier
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FIELD = np.arange(32).reshape(8, 2, 2)
@@ -72,6 +72,21 @@ def test_settings_and_record_of_version_3():
     record = Record.of(load_truth(FIXTURES / "result-2.h5"), settings)
     assert record.difference(FIXTURES / "run-3.json") == ""
     assert "`absorbing_cells` = 4" in record.difference(FIXTURES / "run-2.json")
+
+
+def test_settings_and_record_of_version_4():
+    earlier, settings = (
+        Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
+        for version in (3, 4)
+    )
+    assert (earlier.refined_narrowing, settings.refined_narrowing) == (2, 1.4)
+    record = Record.of(load_truth(FIXTURES / "result-2.h5"), settings)
+    assert record.difference(FIXTURES / "run-4.json") == ""
+    assert kept_from_earlier(settings, FIXTURES / "run-4.json") == {}
+    assert kept_from_earlier(settings, FIXTURES / "run-3.json") == {"refined_narrowing": 2}
+    for preset in ("multiview", "paper", "tissue"):
+        stored = f'format_version = 3\npreset = "{preset}"'
+        assert Settings.from_toml(stored).refined_narrowing == 2
 
 
 def test_journal(tmp_path):

@@ -11,7 +11,7 @@ from napari_microwave.mesh.grid import Grid
 from napari_microwave.mesh.mesh import Mesh
 from napari_microwave.solver.discretisation import Discretisation
 from napari_microwave.solver.itinerary import itinerary
-from napari_microwave.solver.kernels.tables import FINE_STEPS
+from napari_microwave.solver.kernels.tables import FINE_STEPS, RIM_STENCIL
 from napari_microwave.solver.loads import Load
 from napari_microwave.solver.solver import Solver
 
@@ -33,6 +33,34 @@ def test_hybrid_kernels_equal_assembled_finite_elements(depth, axis):
     expected = reference.solve(solver.discretisation, *medium, load, nodes)
     error = np.linalg.norm(solver.forward(load, nodes) - expected) / np.linalg.norm(expected)
     assert error < 2e-5
+
+
+def test_every_kind_of_rim_node_equals_assembled_finite_elements():
+    grid = Grid.around((13, 13, 13), (0.05, 0.06, 0.07), 4)
+    split = np.random.default_rng(0).random((12, 12, 12)) < 0.5
+    discretisation = Discretisation.stable(Mesh(grid, (split,)), 1.2)
+    assert len(np.unique(discretisation.layout.rim[:, RIM_STENCIL])) > 245  # of 254
+    solver, medium = Solver(discretisation), rough_medium(discretisation.mesh)
+    solver.set_medium(*medium)
+    load, nodes = random_load(grid, 2, 0, steps=10), face_nodes(grid, 2, 1)
+    expected = AssembledSolver(discretisation.mesh).solve(discretisation, *medium, load, nodes)
+    assert np.linalg.norm(solver.forward(load, nodes) - expected) < 2e-5 * np.linalg.norm(expected)
+
+
+def test_load_inside_a_refined_region_reaches_its_rims_at_once():
+    solver, medium = prepared(2, duration=0.5)
+    driven = np.argwhere(np.ones(GRID.inner_shape)) + GRID.inner_start
+    values = np.random.default_rng(0).standard_normal((3, 3, len(driven)), np.float32)
+    load, reference = Load(2, driven, values), AssembledSolver(solver.discretisation.mesh)
+    expected = reference.solve(solver.discretisation, *medium, load, driven)
+    assert np.linalg.norm(solver.forward(load, driven) - expected) < 2e-5 * np.linalg.norm(expected)
+
+
+def test_weights_of_the_laplacian_add_up_exactly():
+    """Or a constant field would grow as the square of the steps."""
+    for duration in np.linspace(1, 3, 20):
+        x, y, z = Discretisation.stable(ragged_mesh(2), duration).stencil_weights.T[:3]
+        assert np.array_equal(x + y + z, x.astype(float) + y + z)
 
 
 @pytest.mark.parametrize("axis", [0, 2])

@@ -12,7 +12,7 @@ from napari_microwave.settings import SettingError, Settings
 from napari_microwave.solver.itinerary import itinerary
 
 _RUNTIME_BYTES = 0.34e9  # Python with NumPy, SciPy, Numba and the file libraries
-_COARSE_ARRAYS, _FINE_ARRAYS = 18, 37  # float32 a node, in one solver
+_COARSE_ARRAYS, _FINE_ARRAYS = 18, 42  # float32 a node, in one solver
 _OPEN_SPACE_ARRAYS = 16  # more, for poles and absorbing layers
 _BYTES_AN_UNKNOWN = 750  # the optimiser's history, the mesh's tables and the iterates
 

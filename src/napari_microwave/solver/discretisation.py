@@ -20,7 +20,7 @@ COURANT = 0.9
 _LONGEST_SHORT_RUN = 9.0
 _FULLY_DAMPED_PERMITTIVITY = 0.7
 _VISCOSITY = 0.05
-_FINE_COST, _RIM_COST = 1.3, 20  # a substep of a slot and of a rim node, in steps of a coarse node
+_FINE_COST, _RIM_COST = 1.6, 25  # a substep of a slot and of a rim node, in steps of a coarse node
 
 
 def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
