@@ -132,7 +132,7 @@ class Benchmark:
         self.table(False, lambda case: MORE_SEEDS if case == ("paper", "Test 1") else SEEDS[:1])
 
     def curves(self, case, seed):
-        """CPU seconds and blurred errors, (2, iterate), of the adaptive run and the uniform ones."""
+        """CPU seconds and blurred errors, (2, iterate), of the adaptive and uniform runs."""
         runs = {"adaptive": self.history(*case, seed=seed)}
         for step in np.multiply(UNIFORM_STEPS, Settings.from_preset(case[0]).sampling_mm).tolist():
             uniform = {"algorithm": 3, "sampling_mm": step, "seed": seed}

@@ -164,10 +164,15 @@ def adaptivity(out, pictures):
     print_header("scan", "s", "adaptive", *(f"{step} mm" for step in UNIFORM_STEPS_MM))
     for exam in ("exam08", "exam13"):
         data, final = REAL_DATA / "scanner" / exam, scanner(out / exam, exam)[1].final
+        files = {"empty": data / "empty.s40p", "antennas": data / "antennas.csv"}
+        given, settings = mw.open_measurements(data / "scan.s40p", **files)
         rivals = []
         for step in UNIFORM_STEPS_MM:
-            uniform = scanner(out / f"{exam}-{step}mm", exam, "algorithm=3", f"sampling_mm={step}")
-            in_time = [it for it in uniform[1].iterates if it.seconds <= final.seconds]
+            uniform, in_time = settings.changed(algorithm=3, sampling_mm=step), []
+            for iterate in mw.reconstruct(planned(given.scan, uniform), uniform):
+                if iterate.seconds > final.seconds:
+                    break
+                in_time.append(iterate)
             rivals.append(float(min(error_pair(iterate, data)[0] for iterate in in_time)))
         print_row(exam, final.seconds, float(error_pair(final, data)[0]), *rivals)
 
