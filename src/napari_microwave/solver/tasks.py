@@ -59,10 +59,9 @@ def _step(
     operators: list[Task], tape_offsets: list[int], stepped: tuple[int, int], depth: int
 ) -> Iterator[Task]:
     """Each operator prepares the sources of the next. The last writes the buffers `stepped`."""
-    sewing = Task(Action.SEW, 0, operators[0].level, *stepped)
-    for task, following, offset in zip(
-        operators, [*operators[1:], sewing], tape_offsets, strict=True
-    ):
+    next_step = operators[0]._replace(source=stepped[0], second_source=stepped[1])
+    followers = *operators[1:], next_step
+    for task, following, offset in zip(operators, followers, tape_offsets, strict=True):
         task = task._replace(
             target=following.source,
             second_target=following.second_source,
@@ -92,7 +91,7 @@ def _forward(depth: int) -> Iterator[Task]:
     force = _buffer(1, SUBSTEP_FORCE)
     level, sources = 1, (FIELD, MEMORY)
     for substep, base in [*_substeps(1, force, depth), (0, force)]:
-        yield Task(Action.NODES, 0, level, *sources, substep, base)
+        yield Task(Action.NODES, level, *sources, substep, base)
         level, sources = substep, (_buffer(substep, SUBSTEP_E), _buffer(substep, SUBSTEP_W))
 
 
@@ -106,8 +105,8 @@ def _adjoint(depth: int, viscous: bool) -> Iterator[Task]:
         bits = scaled | 1 << level
         inner = yield from transposed(level + 1, given, held | {given}, bits)
         target = next(buffer for buffer in count(SUBSTEPS) if buffer not in held | {given, inner})
-        yield Task(Action.NODES, 0, level, inner, inner, level, given, enclosing=bits)
+        yield Task(Action.NODES, level, inner, inner, level, given, enclosing=bits)
         return (yield from transposed(level + 1, target, held, scaled))
 
     result = yield from transposed(1, SUBSTEPS if viscous else FIELD, set(), 0)
-    yield Task(Action.NODES, 0, 1, result, result)
+    yield Task(Action.NODES, 1, result, result)

@@ -1,7 +1,6 @@
-"""The tasks of a time step on the refined region, which `solver.tasks` puts in order."""
+"""The stencils of the refined region, each fused with what a substep or a step does next."""
 
-from napari_microwave.solver.kernels import nodes, ports, rims, scheme
-from napari_microwave.solver.kernels.sharing import part_of
+from napari_microwave.solver.kernels import nodes, scheme
 from napari_microwave.solver.kernels.simd import (
     LANES,
     Pointer,
@@ -19,20 +18,13 @@ from napari_microwave.solver.kernels.simd import (
     zero3,
 )
 from napari_microwave.solver.kernels.tables import (
-    CHUNK_COLUMNS,
     CURRENT,
     DAMPING,
     EPS,
     FIELD,
-    FINE_SAMPLE,
-    FIRST_CHUNK,
-    GHOST_RANGE,
     HISTORY,
     LAG,
     MEMORY,
-    NEAR_RANGE,
-    PACKED_RANGE,
-    PLAIN_RANGE,
     RIM_INERTIA,
     SUBSTEP_BUFFERS,
     SUBSTEP_E,
@@ -40,11 +32,8 @@ from napari_microwave.solver.kernels.tables import (
     SUBSTEP_W,
     SUBSTEPS,
     VECTOR_COLUMNS,
-    Action,
     Fine,
     Range,
-    Share,
-    Solve,
     Task,
 )
 
@@ -57,7 +46,7 @@ def fine_buffer(fine: Fine, index: int) -> Pointer:
 
 
 @inlined
-def _named(fine: Fine, index: int, time_level: int) -> Pointer:
+def named_buffer(fine: Fine, index: int, time_level: int) -> Pointer:
     """A buffer that a task names."""
     return fine_buffer(fine, FIELD + time_level if index == FIELD else index)
 
@@ -115,10 +104,10 @@ def _lagging(s: nodes.State, history: Pointer, at: int) -> Vec3:
 
 
 @compiled
-def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Range) -> None:
+def forward_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Range) -> None:
     s, b, weights = _state(fine, now), fine.liquid, _weights(fine, tier)
     n, depth, lightness = s.n, len(fine.weights) - 1, 1.0 / b.eps
-    e, w = _named(fine, task.source, now), fine_buffer(fine, task.second_source)
+    e, w = named_buffer(fine, task.source, now), fine_buffer(fine, task.second_source)
     base, history = fine_buffer(fine, task.base), fine_buffer(fine, HISTORY)
     tape = address(fine.tape, sample * fine.tape.shape[1] + task.tape_offset)
     factors = address(fine.substep_factors, 0)
@@ -168,12 +157,12 @@ def _forward(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Rang
 
 
 @compiled
-def _adjoint(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Range) -> None:
+def adjoint_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Range) -> None:
     s, b, weights = _state(fine, now), fine.liquid, _weights(fine, tier)
     n, lightness, factor, scale = s.n, 1.0 / b.eps, fine.substep_factors[task.substep], 1.0
     for level in range(len(fine.weights)):
         scale *= fine.substep_factors[level] if task.enclosing >> level & 1 else 1.0
-    source, base = _named(fine, task.source, now), _named(fine, task.base, now)
+    source, base = named_buffer(fine, task.source, now), named_buffer(fine, task.base, now)
     target, gradient = fine_buffer(fine, task.target), address(fine.gradient, EPS * n)
     tape = address(fine.tape, sample * fine.tape.shape[1] + task.tape_offset)
     has_rim = tier % 2 == 1
@@ -203,61 +192,10 @@ def _adjoint(fine: Fine, task: Task, tier: int, now: int, sample: int, own: Rang
 
 
 @inlined
-def _drain(fine: Fine, target: Pointer, now: int, own: Range) -> None:
+def drain(fine: Fine, target: Pointer, now: int, own: Range) -> None:
     """What the viscosity does to the force, the adjoint does to λ."""
     s = _state(fine, now)
     for vector in range(own[0], own[1]):
         at = _rows(fine, vector)[0]
         field = load3(s.now, at, s.n)
         store3(target, at, s.n, field + _medium(s, DAMPING, at) * (field - load3(s.old, at, s.n)))
-
-
-@inlined
-def _range(chunk: Pointer, column: int) -> Range:
-    return chunk[column], chunk[column + 1]
-
-
-@compiled
-def _chunks(fine: Fine, task: Task, now: int, sample: int, adjoint: bool, share: Share) -> None:
-    """Each is sewn while it is in cache: its ghosts are filled, and what rims read is packed."""
-    e, w = _named(fine, task.target, 1 - now), _named(fine, task.second_target, 1 - now)
-    if adjoint:
-        first_tier = 0 if task.substep else 1
-    else:
-        first_tier = max(2 * min(task.level, task.substep) - 1, 1)
-    starts = fine.starts[:, FIRST_CHUNK]
-    own = part_of(starts[task.part], starts[task.part + 1], share)
-    for number in range(own[0], own[1]):
-        chunk = address(fine.chunks, CHUNK_COLUMNS * number)
-        for tier in range(2 * task.part, 2 * task.part + 2):
-            vectors = _range(chunk, NEAR_RANGE if tier % 2 else PLAIN_RANGE)
-            if task.action == Action.DRAIN:
-                _drain(fine, e, now, vectors)
-            elif task.action == Action.NODES and tier >= first_tier and vectors[0] < vectors[1]:
-                if adjoint:
-                    _adjoint(fine, task, tier, now, sample, vectors)
-                else:
-                    _forward(fine, task, tier, now, sample, vectors)
-        if task.part >= task.next_level:
-            rims.fill_ghosts(fine, _range(chunk, GHOST_RANGE), e, w)
-        if task.part >= task.next_level - 1:
-            rims.pack(fine, _range(chunk, PACKED_RANGE), e, w)
-
-
-@compiled
-def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> None:
-    """A share of task `number`."""
-    t, n = address(solve.tasks, number * solve.tasks.shape[1]), fine.fields.shape[2]
-    task = Task(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9], t[10], t[11])
-    driven = solve.source.row_starts[-1], len(solve.source.entries)
-    if task.action == Action.RIMS:
-        for level in range(task.level - 1, len(fine.weights) - 1):
-            rims.rim_stencils(fine, level, share)
-    elif task.action == Action.DRIVE:
-        if share[0] == 0:  # a node may be driven twice
-            ports.drive(solve, step, driven, fine_buffer(fine, FIELD), n)
-    elif task.action == Action.RECORD:
-        heard = part_of(solve.record.row_starts[-1], len(solve.record.entries), share)
-        ports.record(solve, step, heard, fine_buffer(fine, FIELD), n)
-    elif task.action != Action.SEW or driven[0] < driven[1]:
-        _chunks(fine, task, step % 2, solve.itinerary[step, FINE_SAMPLE], solve.adjoint, share)

@@ -4,7 +4,8 @@ import numpy as np
 
 from napari_microwave.solver.kernels.caching import cached
 from napari_microwave.solver.kernels.coarse import coarse_buffer, sweep
-from napari_microwave.solver.kernels.fine import fine_buffer, perform
+from napari_microwave.solver.kernels.fine import fine_buffer
+from napari_microwave.solver.kernels.fine_tasks import perform
 from napari_microwave.solver.kernels.rims import copy_nodes
 from napari_microwave.solver.kernels.sharing import await_end, report_done, take
 from napari_microwave.solver.kernels.simd import FLUSH_DENORMALS, compiled, swap_float_mode

@@ -61,7 +61,7 @@ class Action(IntEnum):
     NODES = 1  # the other stencils, and all that follows from them node by node
     DRAIN = 2  # the adjoint's viscosity
     DRIVE = 3
-    SEW = 4  # again, if the source drove the refined region
+    SEW = 4  # renews the ghosts and the packed rows, if the source drove the refined region
     RECORD = 5
 
 
@@ -72,7 +72,6 @@ class Task(NamedTuple):
     """
 
     action: int
-    part: int = 0  # the level whose nodes it works on
     level: int = 0  # the stencils act on the rim round this level, and within it
     source: int = 0  # the buffer of the Laplacian
     second_source: int = 0  # and that of grad div
@@ -83,6 +82,7 @@ class Task(NamedTuple):
     next_level: int = 0  # and their `level`
     enclosing: int = 0  # for the adjoint, a bit for each level whose factor scales the result
     tape_offset: int = 0
+    part: int = 0  # the level whose nodes it works on
 
 
 class Port(NamedTuple):
