@@ -22,7 +22,7 @@ from napari_microwave.inversion.calibrated_scan import (
 )
 from napari_microwave.inversion.coarsening import Rough, box_means, widened
 from napari_microwave.inversion.fits import Fit
-from napari_microwave.inversion.frozen_misfit import FrozenMisfit, Sample
+from napari_microwave.inversion.frozen_misfit import FrozenMisfit
 from napari_microwave.inversion.jacobian import Jacobian
 from napari_microwave.inversion.scan_checks import FEWEST_PAIRS
 from napari_microwave.inversion.sounding import (
@@ -86,12 +86,6 @@ class ScanData:
     @cached_property
     def data(self) -> CalibratedScan:
         return CalibratedScan.of(self._scan, self._rows, self._scene, self.materials.liquid)
-
-    @cached_property
-    def _sample(self) -> Sample:
-        if self._coverage.distant:  # the probes are few, however many the antennas
-            return Sample(self.data, None, 1.0)
-        return Sample.of(self.data, self._used)
 
     def free(self, mesh: Mesh) -> np.ndarray:
         nodes = self._scene.nodes_mm(mesh)
@@ -162,7 +156,7 @@ class ScanData:
         fitted = self.data.fitted
         weights = fitted * self.data.weights / sqrt(stage.count * fitted.sum())
         residuals = predicted - self.data.scattered[: len(predicted)]
-        freeze = partial(FrozenMisfit, self.data, self._sample)
+        freeze = partial(FrozenMisfit, self.data)
         frozen = list(self._pool.map(freeze, range(stage.count), jacobians, weights, residuals))
         contrast = materials.contrast(model[:, free].astype(float), omega)
 
