@@ -94,7 +94,7 @@ class Benchmark:
             rows = [
                 score(iterate, truth) | {"level": iterate.level, "cpu_seconds": seconds}
                 for number, (iterate, seconds) in enumerate(timed)
-                if iterate.stage_ended or number % 4 == 0
+                if iterate.stage_ended or number % 4 == 0 or noisy.scan
             ]
             rows[-1]["residual_over_noise"] = timed[-1][0].residual_over_noise
             rows[-1]["explained"] = timed[-1][0].verdict.explained
@@ -134,9 +134,10 @@ class Benchmark:
     def curves(self, case, seed):
         """CPU seconds and blurred errors, (2, iterate), of the adaptive and uniform runs."""
         runs = {"adaptive": self.history(*case, seed=seed)}
-        for step in np.multiply(UNIFORM_STEPS, Settings.from_preset(case[0]).sampling_mm).tolist():
+        for share in UNIFORM_STEPS:
+            step = share * Settings.from_preset(case[0]).sampling_mm
             uniform = {"algorithm": 3, "sampling_mm": step, "seed": seed}
-            runs[f"uniform, {step:g} mm"] = self.history(*case, **uniform)
+            runs[f"uniform, {share:g} of the step"] = self.history(*case, **uniform)
         return {
             name: np.array([[row["cpu_seconds"], row["blurred_error"]] for row in rows]).T
             for name, rows in runs.items()
@@ -146,7 +147,7 @@ class Benchmark:
         """A uniform mesh is credited with its best iterate within the adaptive run's CPU time."""
         steps = (f"uniform, {share:g} of the step" for share in UNIFORM_STEPS)
         print_header("preset", "phantom", "seeds", "CPU (s)", "adaptive", *steps, "seeds won")
-        figure = Figure(figsize=(13, 3.2), layout="constrained")
+        figure = Figure(figsize=(13, 3.5), layout="constrained")
         for panel, (case, seeds) in zip(
             figure.subplots(1, len(COMPARED)), COMPARED.items(), strict=True
         ):
@@ -161,8 +162,8 @@ class Benchmark:
             for name, curve in runs[0].items():
                 panel.plot(*curve, label=name, linewidth=2.5 if name == "adaptive" else 1)
             panel.set(title="\n".join(case), xlabel="CPU seconds", ylim=(0.7 * error, 2 * error))
-            panel.legend()
         figure.axes[0].set_ylabel("blurred error")
+        figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=3)
         figure.savefig(PICTURES / "adaptivity.png", dpi=100)
 
     def variant_of_test1(self, name, change):
