@@ -4,7 +4,6 @@ from napari_microwave.solver.kernels import nodes, scheme
 from napari_microwave.solver.kernels.simd import (
     LANES,
     Pointer,
-    Vec,
     Vec3,
     address,
     compiled,
@@ -90,15 +89,10 @@ def _rim_terms(fine: Fine, vector: int) -> tuple[Vec3, Vec3]:
 
 
 @inlined
-def _medium(s: nodes.State, row: int, at: int) -> Vec:
-    return load(s.medium, row * s.n + at)
-
-
-@inlined
 def _lagging(s: nodes.State, history: Pointer, at: int) -> Vec3:
     """The rim's b δ²E of the step before. `history` holds the part of the next that is known."""
     field = load3(s.now, at, s.n)
-    force = _medium(s, DAMPING, at) * (load3(history, at, s.n) + field)
+    force = nodes.medium_row(s, DAMPING, at) * (load3(history, at, s.n) + field)
     store3(history, at, s.n, load3(s.old, at, s.n) - field - field)
     return force
 
@@ -140,17 +134,17 @@ def forward_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
                 continue
             if tier == 2 * task.substep - 1:
                 force = (1.0 - swept) * force
-            field = force * (1.0 / _medium(s, EPS, at))
+            field = force * (1.0 / nodes.medium_row(s, EPS, at))
             store3(fine_buffer(fine, task.target), at, n, field)
             store3(fine_buffer(fine, task.second_target), at, n, lightness * force - field)
         else:
             if fine.viscous:
                 before = load3(history, at, n)
                 store3(history, at, n, force)
-                force = force + _medium(s, DAMPING, at) * (force - before)
+                force = force + nodes.medium_row(s, DAMPING, at) * (force - before)
             elif has_rim:
                 force = force - _lagging(s, history, at)
-            inertia = _medium(s, RIM_INERTIA, at)
+            inertia = nodes.medium_row(s, RIM_INERTIA, at)
             field = nodes.forward(s, at, force, inertia, _NO_WALL, b, b.relaxing)
         if sample >= 0:
             store3(tape, 3 * LANES * vector, LANES, field)
@@ -179,7 +173,7 @@ def adjoint_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
             rim_lap, rim_div = _rim_terms(fine, vector)
             lap, div = lap + rim_lap, div + rim_div
         if task.substep:
-            curl = (lap - div) * (1.0 / _medium(s, EPS, at))
+            curl = (lap - div) * (1.0 / nodes.medium_row(s, EPS, at))
             store3(target, at, n, load3(base, at, n) + factor * (lightness * div + curl))
             if sample >= 0:
                 by_eps = component_sum(curl * load3(tape, place, LANES))
@@ -187,7 +181,7 @@ def adjoint_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
         else:
             if has_rim and not fine.viscous:
                 lap = lap - _lagging(s, fine_buffer(fine, HISTORY), at)
-            inertia, taped = _medium(s, RIM_INERTIA, at), (sample >= 0, tape, place)
+            inertia, taped = nodes.medium_row(s, RIM_INERTIA, at), (sample >= 0, tape, place)
             nodes.adjoint(s, at, (lap, div), inertia, _NO_WALL, b, b.relaxing, taped)
 
 
@@ -198,4 +192,9 @@ def drain(fine: Fine, target: Pointer, now: int, own: Range) -> None:
     for vector in range(own[0], own[1]):
         at = _rows(fine, vector)[0]
         field = load3(s.now, at, s.n)
-        store3(target, at, s.n, field + _medium(s, DAMPING, at) * (field - load3(s.old, at, s.n)))
+        store3(
+            target,
+            at,
+            s.n,
+            field + nodes.medium_row(s, DAMPING, at) * (field - load3(s.old, at, s.n)),
+        )

@@ -73,7 +73,7 @@ def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> N
     driven = solve.source.row_starts[-1], len(solve.source.entries)
     if task.action == Action.RIMS:
         for level in range(task.level - 1, len(fine.weights) - 1):
-            rims.rim_stencils(fine, level, share)
+            rims.apply_stencils(fine, level, share)
     elif task.action == Action.DRIVE:
         if share[0] == 0:  # a node may be driven twice
             ports.drive(solve, step, driven, fine_buffer(fine, FIELD), n)

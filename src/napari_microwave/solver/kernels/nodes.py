@@ -39,7 +39,7 @@ class State(NamedTuple):
 
 
 @inlined
-def _medium(s: State, row: int, at: int) -> Vec:
+def medium_row(s: State, row: int, at: int) -> Vec:
     return load(shifted(s.medium, row * s.n), at)
 
 
@@ -65,7 +65,7 @@ def forward(
     `inertia` is added to ε and `wall` to the loss, for E alone.
     """
     n = s.n
-    eps, loss = _medium(s, EPS, at), _medium(s, LOSS, at)
+    eps, loss = medium_row(s, EPS, at), medium_row(s, LOSS, at)
     field, w = load3(s.now, at, n), load3(s.memory, at, n)
     if not relaxing:
         new = scheme.leapfrog(field, load3(s.old, at, n), force, eps + inertia, loss + wall)
@@ -74,7 +74,7 @@ def forward(
         return field
 
     # b W = (m − b) E, written so that W stays exactly zero in the liquid.
-    pole = _medium(s, POLE, at)
+    pole = medium_row(s, POLE, at)
     new, current = relaxing_leapfrog(s, at, force, eps + inertia, loss + wall, pole, b.decay)
     damping = b.loss + b.pole
     change = (b.eps - damping) * w + (eps - b.eps) * (new - field) + (loss - b.loss) * (new + field)
@@ -111,10 +111,10 @@ def adjoint(
     `taped` says whether it is, and gives the tape and the place on it.
     """
     n, (lap, div), (is_taped, tape, place) = s.n, terms, taped
-    eps, loss = _medium(s, EPS, at), _medium(s, LOSS, at)
+    eps, loss = medium_row(s, EPS, at), medium_row(s, LOSS, at)
     field, old, div_sum = load3(s.now, at, n), load3(s.old, at, n), load3(s.memory, at, n)
     if relaxing:
-        pole, lag = _medium(s, POLE, at), load3(s.lag, at, n)
+        pole, lag = medium_row(s, POLE, at), load3(s.lag, at, n)
         div = (div - (b.loss + b.loss) * div_sum - b.pole * lag) * (1.0 / (b.eps + b.loss + b.pole))
         force = lap + (eps - b.eps) * div + (loss - b.loss) * (div + 2.0 * div_sum)
         force = force + (pole - b.pole) * (div + lag)

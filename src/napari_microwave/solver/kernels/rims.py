@@ -70,7 +70,7 @@ def pack(fine: Fine, rows: Range, e: Pointer, w: Pointer) -> None:
 
 
 @compiled
-def rim_stencils(fine: Fine, level: int, share: Share) -> None:
+def apply_stencils(fine: Fine, level: int, share: Share) -> None:
     """The Laplacian and grad div on the rim of `level`, from what was packed."""
     values, scale = address(fine.packed_values, 0), np.float32(4**level)
     own = part_of(fine.starts[level, FIRST_RIM], fine.starts[level + 1, FIRST_RIM], share)
@@ -79,10 +79,9 @@ def rim_stencils(fine: Fine, level: int, share: Share) -> None:
         weights = address(fine.rim_stencils, 3 * LANES * rim[RIM_STENCIL])
         terms = address(fine.rim_terms, rim[FIRST_TERM])
         for term in range(0, rim[TERMS], 2):  # two sums, since each addition waits for the last
-            even = even + load3(weights, 3 * LANES * term, LANES) * load(values, terms[term])
-            odd = odd + load3(weights, 3 * LANES * (term + 1), LANES) * load(
-                values, terms[term + 1]
-            )
+            first, second = 3 * LANES * term, 3 * LANES * (term + 1)
+            even = even + load3(weights, first, LANES) * load(values, terms[term])
+            odd = odd + load3(weights, second, LANES) * load(values, terms[term + 1])
         force, sums = address(fine.rim_forces, rim[RIM_PLACE]), half_sums(scale * (even + odd))
         force[0], force[LANES], force[2 * LANES] = sums[:3]
         force[3 * LANES], force[4 * LANES], force[5 * LANES] = sums[3:]
