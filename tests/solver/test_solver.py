@@ -35,7 +35,7 @@ def test_hybrid_kernels_equal_assembled_finite_elements(depth, axis):
     assert error < 2e-5
 
 
-def test_every_kind_of_rim_node_equals_assembled_finite_elements():
+def test_rims_of_randomly_split_cells_equal_assembled_finite_elements():
     grid = Grid.around((13, 13, 13), (0.05, 0.06, 0.07), 4)
     split = np.random.default_rng(0).random((12, 12, 12)) < 0.5
     discretisation = Discretisation.stable(Mesh(grid, (split,)), 1.2)

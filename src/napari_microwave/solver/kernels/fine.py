@@ -192,9 +192,5 @@ def drain(fine: Fine, target: Pointer, now: int, own: Range) -> None:
     for vector in range(own[0], own[1]):
         at = _rows(fine, vector)[0]
         field = load3(s.now, at, s.n)
-        store3(
-            target,
-            at,
-            s.n,
-            field + nodes.medium_row(s, DAMPING, at) * (field - load3(s.old, at, s.n)),
-        )
+        change = field - load3(s.old, at, s.n)
+        store3(target, at, s.n, field + nodes.medium_row(s, DAMPING, at) * change)
