@@ -20,8 +20,8 @@ from statistics import median
 from reporting import print_header, print_row
 
 import napari_microwave as mw
-from napari_microwave.execution.cores import thread_count
-from napari_microwave.execution.machine import usable_cores
+from napari_microwave.forward.execution.cores import thread_count
+from napari_microwave.forward.execution.machine import usable_cores
 from napari_microwave.runs.command_line import assigned
 
 ALLOWANCE = 0.25

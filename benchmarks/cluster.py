@@ -13,10 +13,10 @@ from unittest.mock import patch
 from distributed import LocalCluster
 
 import napari_microwave as mw
-from napari_microwave.execution.cluster import TRACE_BYTES_A_FIT, Order
-from napari_microwave.execution.scheduler import Scheduler
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.inversion.fits import Fit
+from napari_microwave.forward.execution.cluster import TRACE_BYTES_A_FIT, Order
+from napari_microwave.forward.execution.scheduler import Scheduler
+from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.forward.fits import Fit
 from napari_microwave.runs.command_line import assigned
 
 LINKS = {"1 Gbit/s": 1e9 / 8, "10 Gbit/s": 1e10 / 8}

@@ -26,10 +26,10 @@ from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.nrrd_files import write_nrrd
 from napari_microwave.io.phantoms.tissue_tables import read_label_table
 from napari_microwave.io.phantoms.uwcem import write_uwcem
-from napari_microwave.phantoms.labels import uwcem_media_numbers
-from napari_microwave.phantoms.synthetic import synthetic_breast
-from napari_microwave.phantoms.tissues import Tissue
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.labels import uwcem_media_numbers
+from napari_microwave.model.phantoms.synthetic import synthetic_breast
+from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 SHAPE = (316, 352, 307)
 

@@ -19,13 +19,13 @@ from reporting import PICTURES, REAL_DATA, print_header, print_row, timed
 from scipy import ndimage
 
 import napari_microwave as mw
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.planning import planned
-from napari_microwave.inversion.scores import BLUR_MM
-from napari_microwave.inversion.views import discretised
-from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.diagnostics.scores import BLUR_MM
+from napari_microwave.forward.engine import discretised
+from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.model.medium import Medium
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.settings.scenes import planned
 
 QUANTITIES = ("permittivity", "conductivity")
 LIQUID = 10.0, 0.15

@@ -15,8 +15,8 @@ from statistics import median
 from reporting import PHANTOMS, print_header, print_row, timed
 
 from napari_microwave import Settings, load_result, score
-from napari_microwave.execution.forecast import forecast
 from napari_microwave.io.results.stored import load_truth
+from napari_microwave.runs.forecast import forecast
 
 RECOGNISABLE = 0.5
 CASES = (("paper", "Test 1"), ("multiview", "synthetic breast"), ("tissue", "Pelicano 08"))

@@ -25,14 +25,14 @@ from threadpoolctl import threadpool_limits
 
 import napari_microwave as mw
 from napari_microwave.errors import Cancelled
-from napari_microwave.execution.blanks import blank_measurements
-from napari_microwave.execution.cluster import ClusterViews
-from napari_microwave.execution.cores import thread_count
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.experiment.fields import couplings, scaled_antennas, scaled_omega
-from napari_microwave.experiment.materials import Materials
+from napari_microwave.forward.execution.cluster import ClusterViews
+from napari_microwave.forward.execution.cores import thread_count
+from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.inversion.objective import Objective
+from napari_microwave.model.materials import Materials
+from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.command_line import assigned
+from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
 
 NOISE = 0.1  # of each channel
 

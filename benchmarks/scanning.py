@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_microwave.inversion.views import discretised
-from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.forward.engine import discretised
+from napari_microwave.model.mesh.mesh import Mesh
 
 
 def top_band(views, scene, settings):

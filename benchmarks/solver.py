@@ -16,15 +16,15 @@ import numpy as np
 from reporting import timed
 
 from napari_microwave import Settings
-from napari_microwave.experiment.plane_waves import pulse
-from napari_microwave.experiment.scene import Scene
-from napari_microwave.inversion.misfit import Stage
-from napari_microwave.mesh.grid import Grid
-from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.voxels import VoxelGrid
-from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.loads import Load, plane_wave_load
-from napari_microwave.solver.solver import Solver
+from napari_microwave.forward.fefd.discretisation import Discretisation
+from napari_microwave.forward.fefd.loads import Load, plane_wave_load
+from napari_microwave.forward.fefd.solver import Solver
+from napari_microwave.forward.fefd.views import Stage
+from napari_microwave.model.mesh.grid import Grid
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.plane_waves import pulse
 
 SETTINGS = Settings.from_preset("paper")
 SCENE = Scene.around(VoxelGrid.from_spacing((39, 44, 37), 4), SETTINGS)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from napari_microwave import Settings, place, simulate
-from napari_microwave.experiment.medium import Medium
 from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.medium import Medium
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 VOXEL_MM = 3.0
 

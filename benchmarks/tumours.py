@@ -32,10 +32,10 @@ from reporting import PICTURES, print_header, print_row
 from scipy import ndimage
 
 from napari_microwave import Run, Settings, load_phantom, load_result, place
-from napari_microwave.inversion.differences import difference
-from napari_microwave.inversion.scores import blurred
+from napari_microwave.diagnostics.differences import difference
+from napari_microwave.diagnostics.scores import blurred
 from napari_microwave.io.results.stored import load_truth
-from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.runs.command_line import assigned
 from napari_microwave.runs.run import is_unfinished
 

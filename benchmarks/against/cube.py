@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from against.timing import THREADS
-from napari_microwave.mesh.grid import MIN_MARGIN, Grid
-from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.loads import Load
-from napari_microwave.solver.solver import Solver
+from napari_microwave.forward.fefd.discretisation import Discretisation
+from napari_microwave.forward.fefd.loads import Load
+from napari_microwave.forward.fefd.solver import Solver
+from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
+from napari_microwave.model.mesh.mesh import Mesh
 
 SIDE, DURATION, PULSE_LENGTH = 1.7, 3.0, 1.0
 STRIDE = 4

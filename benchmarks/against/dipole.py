@@ -13,12 +13,12 @@ from scanning import held_model, top_band
 import napari_microwave as mw
 from against import machine
 from against.timing import THREADS
-from napari_microwave.execution.blanks import simulated_antennas
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.experiment.fields import dipole_field, scaled_antennas
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.planning import planned
-from napari_microwave.solver.scan_simulation import blank_scan
+from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.forward.scans.synthetic import blank_scan
+from napari_microwave.model.medium import Medium
+from napari_microwave.runs.blanks import simulated_antennas
+from napari_microwave.settings.scenes import planned
+from napari_microwave.survey.fields import dipole_field, scaled_antennas
 
 TRANSMITTER = 20  # half way up the bowl
 BALL_RADIUS_MM = 38

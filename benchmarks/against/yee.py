@@ -22,12 +22,12 @@ from scanning import breast_model
 from scipy.constants import epsilon_0
 
 from against.timing import THREADS
-from napari_microwave.experiment.materials import Debye
-from napari_microwave.experiment.scene import UNIT_MM, VACUUM_OHMS, time_unit_ns
-from napari_microwave.mesh.grid import MIN_MARGIN, Grid
-from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.sweep import Sweep
+from napari_microwave.forward.fefd.discretisation import Discretisation
+from napari_microwave.forward.fefd.sweep import Sweep
+from napari_microwave.model.materials import Debye
+from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.scene import UNIT_MM, VACUUM_OHMS, time_unit_ns
 
 UNIT_M = UNIT_MM / 1000
 CLASS_WIDTHS = np.array([[0.04], [0.15]])  # of log ε and log σ: such edges share one material

@@ -4,23 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from napari_microwave.diagnostics.checks import findings
+    from napari_microwave.diagnostics.differences import difference
+    from napari_microwave.diagnostics.scores import score
     from napari_microwave.errors import Cancelled, InputError
-    from napari_microwave.execution.computing import reconstruct, simulate
-    from napari_microwave.experiment.arrays import bowl, cylinder, ring
-    from napari_microwave.experiment.medium import place
-    from napari_microwave.inversion.checks import findings
-    from napari_microwave.inversion.differences import difference
     from napari_microwave.inversion.iterates import Iterate, Result
-    from napari_microwave.inversion.radar.beamforming import beamform
-    from napari_microwave.inversion.scores import score
     from napari_microwave.io.phantoms.loading import load_phantom
     from napari_microwave.io.results.outputs import export, write_outputs
     from napari_microwave.io.results.stored import load_result
     from napari_microwave.io.scans.antenna_tables import write_antennas
     from napari_microwave.io.scans.loading import load_measurements, load_scan, open_measurements
     from napari_microwave.io.scans.saving import save_measurements
+    from napari_microwave.model.medium import place
+    from napari_microwave.radar.beamforming import beamform
+    from napari_microwave.runs.computing import reconstruct, simulate
     from napari_microwave.runs.run import Run
     from napari_microwave.settings import Settings
+    from napari_microwave.survey.arrays import bowl, cylinder, ring
 
 __all__ = [
     "Cancelled",
@@ -58,23 +58,23 @@ _HOMES = {
     "Result": "inversion.iterates",
     "Run": "runs.run",
     "Settings": "settings",
-    "beamform": "inversion.radar.beamforming",
-    "bowl": "experiment.arrays",
-    "cylinder": "experiment.arrays",
-    "difference": "inversion.differences",
+    "beamform": "radar.beamforming",
+    "bowl": "survey.arrays",
+    "cylinder": "survey.arrays",
+    "difference": "diagnostics.differences",
     "export": "io.results.outputs",
-    "findings": "inversion.checks",
+    "findings": "diagnostics.checks",
     "load_measurements": "io.scans.loading",
     "load_phantom": "io.phantoms.loading",
     "load_result": "io.results.stored",
     "load_scan": "io.scans.loading",
     "open_measurements": "io.scans.loading",
-    "place": "experiment.medium",
-    "reconstruct": "execution.computing",
-    "ring": "experiment.arrays",
+    "place": "model.medium",
+    "reconstruct": "runs.computing",
+    "ring": "survey.arrays",
     "save_measurements": "io.scans.saving",
-    "score": "inversion.scores",
-    "simulate": "execution.computing",
+    "score": "diagnostics.scores",
+    "simulate": "runs.computing",
     "write_antennas": "io.scans.antenna_tables",
     "write_outputs": "io.results.outputs",
 }

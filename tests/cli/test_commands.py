@@ -18,7 +18,7 @@ from napari_microwave.cli import main
 from napari_microwave.cli.arguments import parser
 from napari_microwave.cli.options import chosen_settings
 from napari_microwave.io.phantoms.metaimage import write_metaimage
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 
 @pytest.fixture(autouse=True)

@@ -10,8 +10,8 @@ from references.point_scans import POINT_MM, point_scan
 
 from napari_microwave import ring, save_measurements, write_antennas
 from napari_microwave.cli import main
-from napari_microwave.experiment.planning import planned, scan_settings
 from napari_microwave.io.scans.touchstone import write_touchstone
+from napari_microwave.settings.scenes import planned, scan_settings
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,7 @@ import pytest
 from napari.components import ViewerModel
 
 from napari_microwave import Settings, load_phantom
+from napari_microwave.diagnostics.scores import score
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.data_panels import ReceiverFace, data_panel
 from napari_microwave.gui.canvas.mesh_panel import cut_levels
@@ -16,9 +17,8 @@ from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.work import sites
 from napari_microwave.gui.work.frames import frame
-from napari_microwave.inversion.scores import score
-from napari_microwave.mesh.tetrahedra import tetrahedra
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.mesh.tetrahedra import tetrahedra
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 
 @pytest.fixture(scope="module")

@@ -6,13 +6,13 @@ from qtpy.QtCore import QTimer
 from references.point_scans import POINT_MM, point_scan
 
 from napari_microwave import Settings
-from napari_microwave.experiment.planning import planned
 from napari_microwave.gui.canvas.notes import Bar
 from napari_microwave.gui.dock.scan_dialog import ScanDialog
 from napari_microwave.gui.opening import without_companions
 from napari_microwave.io.scans.saving import save_measurements
-from napari_microwave.phantoms.dielectrics import CURVES
-from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.dielectrics import CURVES
+from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.settings.scenes import planned
 
 
 @pytest.fixture

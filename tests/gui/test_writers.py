@@ -10,9 +10,9 @@ from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.phantom_layers import Opened, layer_data
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.work.frames import frame
-from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.tissues import Tissue
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 
 @pytest.fixture(autouse=True)

@@ -6,14 +6,14 @@ from references.small_runs import ball_medium, small_settings
 from references.taylor import remainder_order
 
 from napari_microwave import simulate
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.inversion.calibration import matching_filter
-from napari_microwave.inversion.misfit import Stage, noise_level
+from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.forward.fefd.discretisation import Discretisation
+from napari_microwave.forward.fefd.synthetic import data_mesh, recording_time
+from napari_microwave.forward.fefd.views import Stage, noise_level
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.inversion.penalties.roughness import Roughness
-from napari_microwave.inversion.smoothing import Smoothing, along_time
-from napari_microwave.solver.discretisation import Discretisation
-from napari_microwave.solver.simulation import data_mesh, recording_time
+from napari_microwave.inversion.regularisers.roughness import Roughness
+from napari_microwave.survey.matching_filter import matching_filter
+from napari_microwave.survey.smoothing import Smoothing, along_time
 
 SETTINGS = small_settings(views="+x/y -z/x", receiver_spacing_mm=7, regularisation=1e-3)
 MEDIUM = ball_medium(SETTINGS)

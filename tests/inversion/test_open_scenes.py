@@ -9,11 +9,11 @@ from references.taylor import remainder_order
 from scipy.spatial.transform import Rotation
 
 from napari_microwave import Result, Settings, reconstruct, score, simulate
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.experiment.planning import planned
+from napari_microwave.forward.engine import discretised
+from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.inversion.views import discretised
-from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.settings.scenes import planned
 
 ARRAY = Settings.from_preset(
     "scanner", antenna_count=16, sampling_mm=6, band_ghz=(0.6, 1.5), refinements=0, threads=1

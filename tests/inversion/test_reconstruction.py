@@ -5,8 +5,8 @@ import pytest
 from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import Cancelled, InputError, Result, reconstruct, score, simulate
-from napari_microwave.execution.forecast import forecast
-from napari_microwave.execution.memory import Footprint, lanes_within
+from napari_microwave.forward.execution.memory import Footprint, lanes_within
+from napari_microwave.runs.forecast import forecast
 
 SETTINGS = small_settings()
 MEDIUM = ball_medium(SETTINGS)

@@ -8,18 +8,18 @@ from references.cylinders import ring_scattering
 from references.taylor import remainder_order
 
 from napari_microwave import InputError, Result, Settings, reconstruct
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.experiment import arrays
-from napari_microwave.experiment.fields import couplings, scaled_antennas, scaled_omega
-from napari_microwave.experiment.materials import Materials
-from napari_microwave.experiment.planning import planned
-from napari_microwave.experiment.scan import Scan
-from napari_microwave.inversion.calibrated_scan import CalibratedScan
-from napari_microwave.inversion.jacobian import Jacobian
+from napari_microwave.forward.engine import discretised
+from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.forward.scans.jacobian import Jacobian
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.inversion.views import discretised
 from napari_microwave.io.phantoms.nifti import write_nifti
-from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.model.materials import Materials
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.settings.scenes import planned
+from napari_microwave.survey import arrays
+from napari_microwave.survey.calibrated_scan import CalibratedScan
+from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
+from napari_microwave.survey.scan import Scan
 
 AIR = Settings.from_preset(
     "ring", background_permittivity=1, background_conductivity=0, dispersion="none",

@@ -3,10 +3,10 @@
 import numpy as np
 
 from napari_microwave import Iterate, Result, Settings
-from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.iterates import Verdict
-from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scene import Scene
 
 SETTINGS = Settings.from_preset("tissue", sampling_mm=2, walls="absorbing")
 SPOT_MM, SPOT_WIDTH_MM = (118.0, -14.0, 6.0), 5.0

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from napari_microwave.experiment.arrays import bowl
-from napari_microwave.experiment.fields import couplings, dipole_field
-from napari_microwave.experiment.scan import Scan
+from napari_microwave.survey.arrays import bowl
+from napari_microwave.survey.fields import couplings, dipole_field
+from napari_microwave.survey.scan import Scan
 
 LIQUID = {"background_permittivity": 10.0, "background_conductivity": 0.15}
 POINT_MM = np.array([12.0, -8.0, -24.0])

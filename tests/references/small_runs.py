@@ -3,8 +3,8 @@
 import numpy as np
 
 from napari_microwave import Settings, place
-from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 CENTRE_MM = (28.0, 40.0, 32.0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_microwave import Settings, place, simulate
 from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 SETTINGS = Settings.from_preset(
     "ring", antenna_count=10, sampling_mm=5, band_ghz=(0.8, 1.8), refinements=0, threads=1

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_microwave import Result, Settings, place, reconstruct, simulate
 from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 PROGRAM = str(Path(sys.executable).with_name("napari-microwave"))
 SPACING_MM = (4.0, 5.0, 6.0)

@@ -7,8 +7,8 @@ from references import tiny_ring, tiny_run
 from references.tiny_run import SETTINGS
 
 from napari_microwave import Cancelled, InputError, load_result
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.inversion.fits import Fit
+from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.forward.fits import Fit
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.journal import MAGIC, DiskJournal
 from napari_microwave.runs.run import Run, is_unfinished

@@ -12,14 +12,14 @@ from references import tiny_run
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.execution.threaded import ThreadedViews
-from napari_microwave.experiment.scan import Antennas, Scan
+from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.journal import DiskJournal
 from napari_microwave.settings import PRESETS
 from napari_microwave.settings.versions import ADDED_PRESETS, lacking_in
+from napari_microwave.survey.scan import Antennas, Scan
 
 FIXTURES = Path(__file__).parents[1] / "io" / "fixtures"
 SURFACE = json.loads((FIXTURES / "release-1" / "surface.json").read_bytes())

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from napari_microwave.cli.options import given_keys
 from napari_microwave.cli.terminal import say, warned
+from napari_microwave.diagnostics import differences
 from napari_microwave.errors import InputError
-from napari_microwave.inversion import differences
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
 from napari_microwave.io.results.differences import claim_difference, write_difference
 from napari_microwave.io.results.stored import load_result

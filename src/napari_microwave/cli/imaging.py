@@ -9,25 +9,25 @@ from typing import Any
 from napari_microwave.cli.options import chosen_phantom, chosen_settings, named_keys
 from napari_microwave.cli.scans import open_for_inversion
 from napari_microwave.cli.terminal import Bar, interruptible, say, warned
+from napari_microwave.diagnostics.checks import placement_findings
 from napari_microwave.errors import Cancelled
-from napari_microwave.execution import computing
-from napari_microwave.execution.blanks import simulated_antennas
-from napari_microwave.execution.forecast import forecast
-from napari_microwave.execution.scheduler import Scheduler
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.scene import frequency_ghz
-from napari_microwave.inversion.checks import placement_findings
+from napari_microwave.forward.execution.scheduler import Scheduler
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.summary import verdict_lines
 from napari_microwave.io.scans.saving import claim_measurements, save_measurements
 from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.io.writing import WriteError
-from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.model.medium import Medium
+from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.scene import frequency_ghz
+from napari_microwave.runs import computing
+from napari_microwave.runs.blanks import simulated_antennas
 from napari_microwave.runs.command_line import scan_command
 from napari_microwave.runs.effects import Effects
+from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
+from napari_microwave.survey.measurements import Measurements
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from napari_microwave.runs.command_line import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
 
 if TYPE_CHECKING:
-    from napari_microwave.phantoms.phantom import Phantom
+    from napari_microwave.model.phantoms.phantom import Phantom
 
 
 def info(arguments: Namespace) -> None:
@@ -108,8 +108,8 @@ def _content(phantom: "Phantom", settings: Settings) -> dict[str, Any]:
     """Of the whole phantom; `imaged` is the part that a run would take."""
     import numpy as np
 
-    from napari_microwave.phantoms.regions import select_region
-    from napari_microwave.phantoms.tissues import Tissue
+    from napari_microwave.model.phantoms.regions import select_region
+    from napari_microwave.model.phantoms.tissues import Tissue
 
     content: dict[str, Any] = {"name": phantom.name, "credit": phantom.credit}
     if phantom.tissues is not None:

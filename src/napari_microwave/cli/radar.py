@@ -7,8 +7,8 @@ from pathlib import Path
 from napari_microwave.cli.options import given_keys, named_keys
 from napari_microwave.cli.scans import open_file, summarised
 from napari_microwave.cli.terminal import say, warned
-from napari_microwave.inversion.radar import beamforming
 from napari_microwave.io.results.radar import claim_radar, write_radar
+from napari_microwave.radar import beamforming
 from napari_microwave.runs.effects import Effects
 
 

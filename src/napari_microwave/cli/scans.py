@@ -9,15 +9,15 @@ import numpy as np
 
 from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
 from napari_microwave.cli.terminal import Bar
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.scan import Scan
-from napari_microwave.inversion.checks import findings
+from napari_microwave.diagnostics.checks import findings
 from napari_microwave.io.scans.companions import find_companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.runs.command_line import LIQUID, as_toml
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings
+from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Scan
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from napari_microwave.cli.imaging import complete
 from napari_microwave.cli.options import chosen_phantom
 from napari_microwave.cli.terminal import Bar, interruptible, say, warned
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.execution.forecast import forecast
-from napari_microwave.experiment.medium import Medium, place
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.results.outputs import write_outputs
 from napari_microwave.io.results.summary import verdict_lines
 from napari_microwave.io.writing import WriteError, claim
+from napari_microwave.model.medium import Medium, place
 from napari_microwave.runs.effects import Effects
+from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.on_cluster import run_on_cluster
 from napari_microwave.runs.record import Record
 from napari_microwave.runs.run import Run, discard_working_files

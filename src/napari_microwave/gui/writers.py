@@ -10,7 +10,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.gui.canvas.layers import WRITER
 from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit
 from napari_microwave.gui.work.saving import write_tissues, write_volume
-from napari_microwave.phantoms.voxels import VoxelGrid, three_axes
+from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
 
 
 def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.priors import Prior
-from napari_microwave.experiment.resampling import to_nodes
+from napari_microwave.diagnostics.checks import findings
+from napari_microwave.diagnostics.verdict import judged
+from napari_microwave.forward.engine import AnyStage, Views, discretised
 from napari_microwave.inversion import stages
-from napari_microwave.inversion.checks import findings
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.optimisers import OPTIMISERS
-from napari_microwave.inversion.verdict import judged
-from napari_microwave.inversion.views import AnyStage, Views, discretised
-from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.priors import Prior
+from napari_microwave.model.resampling import to_nodes
 from napari_microwave.settings import Settings
+from napari_microwave.survey.measurements import Measurements
 
 _FIRST_HOPE = 0.5  # the share of the excess misfit that a first step aims to remove
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it

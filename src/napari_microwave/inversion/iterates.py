@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from napari_microwave.experiment.resampling import to_voxels
-from napari_microwave.experiment.scan import Spectra
-from napari_microwave.experiment.scene import Scene
-from napari_microwave.inversion.fits import Traces
-from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.forward.fits import Traces
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.resampling import to_voxels
+from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
+from napari_microwave.survey.scan import Spectra
 
 
 @dataclass(frozen=True)

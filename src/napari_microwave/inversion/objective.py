@@ -6,11 +6,11 @@ from math import log
 
 import numpy as np
 
-from napari_microwave.inversion.fits import Fit
+from napari_microwave.forward.engine import AnyStage, Linearised, Views
+from napari_microwave.forward.fits import Fit
 from napari_microwave.inversion.optimisers import projected, scaled_minimum
-from napari_microwave.inversion.penalties import penalties_of
-from napari_microwave.inversion.penalties.penalty import CONDUCTIVITY_SCALE, Problem
-from napari_microwave.inversion.views import AnyStage, Linearised, Views
+from napari_microwave.inversion.regularisers import penalties_of
+from napari_microwave.inversion.regularisers.penalty import CONDUCTIVITY_SCALE, Problem
 from napari_microwave.settings import Settings
 
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz

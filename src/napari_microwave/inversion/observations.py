@@ -1,10 +1,10 @@
 """Which kind of data a set of measurements holds."""
 
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.inversion.scan_data import ScanData
-from napari_microwave.inversion.trace_data import TraceData
-from napari_microwave.inversion.views import Observations
+from napari_microwave.forward.engine import Observations
+from napari_microwave.forward.fefd.engine import TraceData
+from napari_microwave.forward.scans.engine import ScanData
 from napari_microwave.settings import Settings
+from napari_microwave.survey.measurements import Measurements
 
 
 def observations(measurements: Measurements, settings: Settings, threads: int = 1) -> Observations:

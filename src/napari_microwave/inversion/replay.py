@@ -11,8 +11,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from napari_microwave.inversion.fits import Fit
-from napari_microwave.inversion.views import AnyStage, Linearised, Views
+from napari_microwave.forward.engine import AnyStage, Linearised, Views
+from napari_microwave.forward.fits import Fit
 
 
 class Journal(Protocol):

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_microwave.inversion.fits import Fit
+from napari_microwave.forward.fits import Fit
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.settings import Settings
 
 _REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.priors import Prior
-from napari_microwave.experiment.scene import Scene
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.formats import read_stored
+from napari_microwave.model.priors import Prior
+from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
 
 

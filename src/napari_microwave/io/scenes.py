@@ -3,10 +3,10 @@
 import h5py
 import numpy as np
 
-from napari_microwave.experiment.scene import UNIT_MM, Scene
 from napari_microwave.io.hdf5 import Entries
-from napari_microwave.mesh.grid import MIN_MARGIN, OVERLAP
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
+from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.model.scene import UNIT_MM, Scene
 
 SCENE_ENTRIES = (
     "domain_mm", "region_mm", "background_permittivity", "background_conductivity",

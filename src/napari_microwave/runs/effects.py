@@ -12,10 +12,10 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 from pydantic import PrivateAttr
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.medium import Medium, place
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.inversion.stages import iteration_limit
-from napari_microwave.phantoms.phantom import Phantom
+from napari_microwave.model.medium import Medium, place
+from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.runs.command_line import as_toml
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.record import COMPUTER_SETTINGS

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.fits import Fit
+from napari_microwave.forward.fits import Fit
 from napari_microwave.io.writing import atomic, writing
 
 MAGIC, FORMAT_VERSION = b"napari-microwave journal", 1

@@ -5,13 +5,13 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.medium import Medium
 from napari_microwave.io.files import naming
+from napari_microwave.model.medium import Medium
 from napari_microwave.runs.digests import digest, file_digest
 from napari_microwave.settings import Settings
 from napari_microwave.settings.computer import ComputerSettings
 from napari_microwave.settings.versions import lacking_in, preset_in
+from napari_microwave.survey.measurements import Measurements
 
 FORMAT_VERSION = 4  # rises with that of the settings: it tells which presets a run began under
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others

@@ -13,20 +13,20 @@ from typing import Any, Self
 import filelock
 
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.execution.computing import reconstruct, simulate
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.medium import Medium
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
 from napari_microwave.io.scans.native import read_measurements
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
+from napari_microwave.model.medium import Medium
+from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.journal import DiskJournal, has_records
 from napari_microwave.runs.record import Record, kept_from_earlier
 from napari_microwave.settings import Settings
+from napari_microwave.survey.measurements import Measurements
 
 WORKING_FOLDER = "unfinished"
 _WORKING_FILES = ("run.json", "settings.toml", "used.txt", "measurements.h5", "journal.bin")

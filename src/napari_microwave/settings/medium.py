@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from napari_microwave.errors import InputError
-from napari_microwave.phantoms.dielectrics import ColeCole
-from napari_microwave.phantoms.tissues import PAPER_WEIGHTS, Tissue
+from napari_microwave.model.phantoms.dielectrics import ColeCole
+from napari_microwave.model.phantoms.tissues import PAPER_WEIGHTS, Tissue
 from napari_microwave.settings.fields import Group, Positive, setting
 
 

@@ -12,9 +12,9 @@ from napari_microwave.errors import InputError
 from napari_microwave.io import files
 from napari_microwave.io.phantoms import matlab
 from napari_microwave.io.phantoms.loading import load_phantom, phantom_from_array
-from napari_microwave.phantoms import voxels
-from napari_microwave.phantoms.tissues import AmbiguousLabels, Tissue
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms import voxels
+from napari_microwave.model.phantoms.tissues import AmbiguousLabels, Tissue
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 PERMITTIVITY = np.arange(1.0, 61).reshape(3, 4, 5)
 VALUES = {"permittivity": PERMITTIVITY, "conductivity": PERMITTIVITY / 8, "spacing_mm": [1, 2, 3]}

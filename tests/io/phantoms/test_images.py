@@ -8,8 +8,8 @@ from PIL import Image
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.formats import read_stored
 from napari_microwave.io.phantoms.loading import load_phantom
-from napari_microwave.phantoms import voxels
-from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms import voxels
+from napari_microwave.model.phantoms.tissues import Tissue
 
 STACK = np.arange(1, 211, dtype="u1").reshape(5, 6, 7)
 IMAGEJ = {"imagej": True, "resolution": (1 / 500, 1 / 1000)}

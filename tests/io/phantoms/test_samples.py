@@ -12,7 +12,7 @@ from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.io.downloads import CACHE_VARIABLE
 from napari_microwave.io.phantoms import samples
 from napari_microwave.io.phantoms.loading import load_phantom
-from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.tissues import Tissue
 
 
 @pytest.fixture

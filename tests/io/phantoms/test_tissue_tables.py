@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.io.phantoms.tissue_tables import read_label_table, read_weights_table
-from napari_microwave.phantoms.dielectrics import CURVES
-from napari_microwave.phantoms.tissues import Tissue
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.dielectrics import CURVES
+from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 NAMES = {0: Tissue.BACKGROUND, 1.1: Tissue.GLAND_HIGH, -7: Tissue.FAT_MEDIAN}
 VALUES = {0: (5, 0), 1.1: (45.5, 6.25), -7: (4, 0.2)}

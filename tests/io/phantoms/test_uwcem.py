@@ -11,7 +11,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms import numbers
 from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
 from napari_microwave.io.phantoms.uwcem import write_uwcem
-from napari_microwave.phantoms.labels import uwcem_media_numbers
+from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 
 RNG = np.random.default_rng(0)
 TISSUES = RNG.integers(0, 11, (4, 5, 6))

@@ -20,8 +20,8 @@ from napari_microwave.io.phantoms.loading import load_grid, load_phantom
 from napari_microwave.io.phantoms.metaimage import ELEMENT_TYPES, write_metaimage
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.phantoms.nrrd_files import write_nrrd
-from napari_microwave.phantoms.tissues import CONVENTIONS, AmbiguousLabels, Tissue
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.tissues import CONVENTIONS, AmbiguousLabels, Tissue
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 SUFFIXES = [".mha", ".mhd", ".nii", ".nii.gz", ".nrrd", ".nhdr"]
 VOLUME = np.arange(1, 61).reshape(3, 4, 5)

@@ -15,15 +15,15 @@ from references import tiny_run
 from scipy import ndimage
 
 from napari_microwave import InputError, Result, export, load_result, score, write_outputs
-from napari_microwave.experiment.scan import Spectra
-from napari_microwave.experiment.scene import Scene
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.io.results.outputs import OUTPUT_NAMES
 from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
 from napari_microwave.io.results.summary import NOT_EXPLAINED, read_summary, summary
 from napari_microwave.io.writing import AlreadyExists, atomic
-from napari_microwave.mesh.mesh import Mesh
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.scan import Spectra
 
 # It permutes and mirrors the axes.
 AFFINE = np.array([[0, 5, 0, 10], [4, 0, 0, -20], [0, 0, 6, 30], [0, 0, 0, 1.0]])

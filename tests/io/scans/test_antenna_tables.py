@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from napari_microwave import InputError
-from napari_microwave.experiment.arrays import bowl
 from napari_microwave.io.scans.antenna_tables import read_antennas, write_antennas
+from napari_microwave.survey.arrays import bowl
 
 CLEAN = "port,x_mm,y_mm,z_mm,dx,dy,dz\n1,50.5,0,-10,0,0,1\n2,0,60,-20,-1,0,0\n"
 

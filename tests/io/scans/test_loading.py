@@ -17,11 +17,11 @@ from napari_microwave import (
     open_measurements,
     save_measurements,
 )
-from napari_microwave.experiment.plane_waves import PlaneWave
-from napari_microwave.experiment.planning import planned, scan_settings
 from napari_microwave.io.scans.companions import Companions, find_companions
 from napari_microwave.io.scans.needs import NeedsAntennas, NeedsEmpty
 from napari_microwave.runs.digests import digest
+from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.survey.plane_waves import PlaneWave
 
 
 @pytest.fixture(scope="module")

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references.point_scans import point_scan
 
 from napari_microwave import InputError, load_scan
-from napari_microwave.experiment.arrays import ring
 from napari_microwave.io.scans import sweeps, text
 from napari_microwave.io.scans.touchstone import write_touchstone
+from napari_microwave.survey.arrays import ring
 
 FREQUENCIES = np.array([1.0, 1.5, 2.0])
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_microwave.experiment.plane_waves import AXES
+from napari_microwave.diagnostics.differences import NOT_TRUSTED, Change, Difference
 from napari_microwave.gui.canvas import drawings, solids
 from napari_microwave.gui.canvas.drawings import BLACK, FALL, GUIDE, LINE, RISE, Patch
 from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Lines, Note, Text
@@ -16,7 +16,7 @@ from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.work import saving
 from napari_microwave.gui.work.frames import round_up
-from napari_microwave.inversion.differences import NOT_TRUSTED, Change, Difference
+from napari_microwave.survey.plane_waves import AXES
 
 _RING_MM = 10.0
 _CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 33)).view(float).reshape(-1, 2)

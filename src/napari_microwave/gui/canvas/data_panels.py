@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from napari_microwave.experiment.measurements import View
-from napari_microwave.experiment.plane_waves import AXES
-from napari_microwave.experiment.scan import Spectra
+from napari_microwave.forward.fits import Traces
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED
 from napari_microwave.gui.work.frames import Frame, round_up
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.inversion.fits import Traces
+from napari_microwave.survey.measurements import View
+from napari_microwave.survey.plane_waves import AXES
+from napari_microwave.survey.scan import Spectra
 
 _SCATTERED_PIXELS = 40
 _GAP_PIXELS = 2

@@ -5,11 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from napari_microwave.experiment.plane_waves import AXES
-from napari_microwave.experiment.scan import Antennas
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED, outline
 from napari_microwave.gui.canvas.notes import Dots, Lines, Note, Text
 from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.survey.plane_waves import AXES
+from napari_microwave.survey.scan import Antennas
 
 _DIPOLE_SHARE = 0.035  # half a dipole's mark, over the array's size
 _MOST_NUMBERS = 48

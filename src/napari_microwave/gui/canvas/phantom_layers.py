@@ -18,8 +18,8 @@ from napari_microwave.gui.work.sites import Placement, Site
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 from napari_microwave.settings import Settings
 
 OPENED, MEASURED = "napari_microwave.opened", "napari_microwave.measured"

@@ -6,8 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from napari_microwave.experiment.plane_waves import AXES
-from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.canvas import cuts, drawings, guides, mesh_panel, solids
 from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
 from napari_microwave.gui.canvas.drawings import (
@@ -37,6 +35,8 @@ from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work import saving
 from napari_microwave.gui.work.frames import Frame, Volumes
 from napari_microwave.gui.work.sites import Site
+from napari_microwave.survey.plane_waves import AXES
+from napari_microwave.survey.scan import Spectra
 
 DATA = "Receiver data"
 _INDICATOR_TOP = 3.0  # in units of the threshold

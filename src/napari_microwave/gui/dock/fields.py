@@ -8,7 +8,7 @@ from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QCompleter, QGridLayout, QLabel, QSizePolicy, QWidget
 
 from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
-from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY
+from napari_microwave.model.phantoms.tissues import CONVENTIONS, PERMITTIVITY
 from napari_microwave.settings import Settings
 
 ESSENTIALS = ("preset", "weights", "noise", "omega")

@@ -8,6 +8,7 @@ from typing import Any
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
+from napari_microwave.diagnostics.differences import difference
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
 from napari_microwave.gui.dock.dialogs import name_to_save, wait_for
@@ -18,7 +19,6 @@ from napari_microwave.gui.opening import reopened, without_companions
 from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
-from napari_microwave.inversion.differences import difference
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES

@@ -5,9 +5,9 @@ from typing import Any
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QVBoxLayout, QWidget
 
-from napari_microwave.experiment.scene import frequency_ghz
 from napari_microwave.gui.dock.fields import ESSENTIALS, Field, described, new_grid
 from napari_microwave.gui.dock.tissue_table import TissueTable
+from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.settings import SettingError, Settings
 
 # They describe the input and the machine, so another preset leaves them as they are.

@@ -19,7 +19,7 @@ from napari_microwave.io.scans.companions import Companions, find_companions
 from napari_microwave.io.scans.formats import format_of
 from napari_microwave.io.scans.needs import NeedsAntennas, NeedsPolarisation
 from napari_microwave.io.scans.samples import scan_sample
-from napari_microwave.phantoms.tissues import AmbiguousLabels
+from napari_microwave.model.phantoms.tissues import AmbiguousLabels
 from napari_microwave.settings import Settings
 
 # The settings that a reader's message may ask for, with answers to suggest.

@@ -7,12 +7,12 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
-from napari_microwave.experiment.scan import Scan
 from napari_microwave.gui.canvas.phantom_layers import MEASURED, OPENED, can_be_phantom
 from napari_microwave.gui.dock.fields import make_narrow
 from napari_microwave.gui.dock.labels import tooltip
 from napari_microwave.gui.work.subjects import Measured
-from napari_microwave.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.survey.scan import Scan
 
 _EDITS = ("data", "paint", "scale", "translate", "affine")
 

@@ -10,7 +10,6 @@ from napari.components import ViewerModel
 from qtpy.QtCore import QObject, QTimer, Signal
 from qtpy.QtWidgets import QSlider
 
-from napari_microwave.experiment.scan import Spectra
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.change_picture import ChangePicture
 from napari_microwave.gui.canvas.data_panels import DataPanel, ReceiverFace, data_panel
@@ -24,6 +23,7 @@ from napari_microwave.gui.work.frames import Frame, change_frame, frame
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.replays import can_replay, replay
 from napari_microwave.gui.work.tasks import Task, Worker
+from napari_microwave.survey.scan import Spectra
 
 # A live frame is followed by a rest of so many times its cost, to leave the cores to the solver.
 _REST_OVER_COST = 8

@@ -10,7 +10,6 @@ from typing import Any
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
-from napari_microwave.experiment.scan import Scan
 from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, subject_of, unedited
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.status import Status
@@ -19,9 +18,10 @@ from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, p
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Iterate, Result
-from napari_microwave.inversion.radar.beamforming import RadarImage, beamform
+from napari_microwave.radar.beamforming import RadarImage, beamform
 from napari_microwave.runs.command_line import command_line
 from napari_microwave.settings import Settings
+from napari_microwave.survey.scan import Scan
 
 # The raw data and the journal of a run can take gigabytes, so only the latest runs keep theirs.
 _RUNS_WITH_DATA = 2

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from napari_microwave.experiment.plane_waves import AXES
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.form import SettingsForm
+from napari_microwave.survey.plane_waves import AXES
 
 
 class RingSlice:

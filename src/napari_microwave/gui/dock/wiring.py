@@ -12,7 +12,7 @@ from napari_microwave.gui.dock.pointer import Pointer
 from napari_microwave.gui.dock.slices import RingSlice
 from napari_microwave.gui.dock.wording import NO_PHANTOM, outcome, position
 from napari_microwave.gui.work.activities import WaveFrame
-from napari_microwave.inversion.radar.beamforming import RadarImage
+from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.runs.command_line import LIQUID
 from napari_microwave.settings import SettingError
 

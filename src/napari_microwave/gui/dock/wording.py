@@ -1,9 +1,9 @@
 """What the dock says of a run or a radar image."""
 
+from napari_microwave.diagnostics.scores import Scores
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.radar.beamforming import RadarImage
-from napari_microwave.inversion.scores import Scores
+from napari_microwave.radar.beamforming import RadarImage
 
 NO_PHANTOM = "Drop a phantom or a scan here, or choose one under Files."
 _SCORES = {

@@ -18,7 +18,6 @@ from qtpy.QtWidgets import (
 )
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.plane_waves import AXES
 from napari_microwave.gui.canvas.screen import main_window
 from napari_microwave.gui.dock.fields import new_grid
 from napari_microwave.gui.dock.files import FileMenu
@@ -38,8 +37,9 @@ from napari_microwave.gui.dock.wording import NO_PHANTOM
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import explained
-from napari_microwave.phantoms.tissues import AmbiguousLabels
+from napari_microwave.model.phantoms.tissues import AmbiguousLabels
 from napari_microwave.settings import SettingError, Settings
+from napari_microwave.survey.plane_waves import AXES
 
 WIDTH = 280
 

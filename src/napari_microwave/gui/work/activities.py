@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.execution.computing import reconstruct, simulate
-from napari_microwave.execution.forecast import forecast
+from napari_microwave.forward.fefd.synthetic import wave_frames
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.effects import Effects
+from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
-from napari_microwave.solver.simulation import wave_frames
 
 _WAVE_FRAME_SECONDS = 0.08
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.experiment.resampling import to_voxels
-from napari_microwave.experiment.scan import Antennas, Spectra
+from napari_microwave.diagnostics.differences import Difference, difference
+from napari_microwave.diagnostics.scores import Scores, score
+from napari_microwave.forward.fits import Traces
 from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion import stages
-from napari_microwave.inversion.differences import Difference, difference
-from napari_microwave.inversion.fits import Traces
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.scores import Scores, score
+from napari_microwave.model.resampling import to_voxels
+from napari_microwave.survey.scan import Antennas, Spectra
 
 _LEAST_CONTRAST = 1.5  # of the ε scale, so that the noise of an empty scene stays dark
 _LEAST_S_PER_M = 0.1

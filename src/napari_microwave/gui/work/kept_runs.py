@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_microwave.experiment.measurements import Measurements, View
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.plane_waves import face_positions, pulse
-from napari_microwave.experiment.scan import Spectra
+from napari_microwave.forward.fits import Fit, Traces
 from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
-from napari_microwave.inversion.fits import Fit, Traces
 from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.model.medium import Medium
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings
+from napari_microwave.survey.measurements import Measurements, View
+from napari_microwave.survey.plane_waves import face_positions, pulse
+from napari_microwave.survey.scan import Spectra
 
 
 @dataclass(eq=False)

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_microwave.execution.blanks import blank_measurements
-from napari_microwave.execution.forecast import Forecast, forecast
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.scan import Antennas
-from napari_microwave.experiment.scene import Scene
 from napari_microwave.gui.work.sites import Placement, Site
 from napari_microwave.gui.work.subjects import Measured, PlacedPhantom, Specimen
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
-from napari_microwave.mesh.mesh import Mesh
+from napari_microwave.model.medium import Medium
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.scene import Scene
+from napari_microwave.runs.blanks import blank_measurements
+from napari_microwave.runs.forecast import Forecast, forecast
 from napari_microwave.settings import Settings
+from napari_microwave.survey.scan import Antennas
 
 
 @dataclass(frozen=True, eq=False)

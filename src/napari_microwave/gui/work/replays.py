@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from napari_microwave.execution.computing import simulate
-from napari_microwave.experiment.resampling import to_nodes
+from napari_microwave.forward.engine import Lane, discretised
+from napari_microwave.forward.fefd.engine import TraceData
+from napari_microwave.forward.fefd.views import Stage
+from napari_microwave.forward.fits import Traces
 from napari_microwave.gui.work.activities import await_compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
-from napari_microwave.inversion.fits import Traces
-from napari_microwave.inversion.misfit import Stage
-from napari_microwave.inversion.trace_data import TraceData
-from napari_microwave.inversion.views import Lane, discretised
+from napari_microwave.model.resampling import to_nodes
+from napari_microwave.runs.computing import simulate
 
 
 def can_replay(run: KeptRun, number: int) -> bool:

@@ -14,10 +14,10 @@ from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.phantoms.nrrd_files import write_nrrd
 from napari_microwave.io.results.outputs import export
 from napari_microwave.io.writing import atomic
-from napari_microwave.phantoms.labels import uwcem_media_numbers
-from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.tissues import CONVENTIONS, Tissue, recognise_convention
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.labels import uwcem_media_numbers
+from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.phantoms.tissues import CONVENTIONS, Tissue, recognise_convention
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings import Settings
 
 _WRITERS = {

@@ -6,8 +6,8 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_microwave.experiment.scan import Antennas
-from napari_microwave.experiment.scene import Scene
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.scan import Antennas
 
 # Larger phantoms are drawn from every so many voxels, which keeps the viewer quick.
 MOST_DRAWN_VOXELS = 1_500_000

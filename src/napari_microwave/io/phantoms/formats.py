@@ -13,7 +13,7 @@ from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume
 from napari_microwave.io.signatures import mistaken_kind
 from napari_microwave.io.units import CONDUCTIVITY
-from napari_microwave.phantoms.tissues import PERMITTIVITY
+from napari_microwave.model.phantoms.tissues import PERMITTIVITY
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".png")

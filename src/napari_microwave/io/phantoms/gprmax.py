@@ -18,9 +18,9 @@ from napari_microwave.io.phantoms.hdf5_arrays import (
 )
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume, require_real
-from napari_microwave.phantoms.dielectrics import LIQUID, ColeCole
-from napari_microwave.phantoms.labels import distinct_labels
-from napari_microwave.phantoms.voxels import VoxelGrid, three_axes
+from napari_microwave.model.phantoms.dielectrics import LIQUID, ColeCole
+from napari_microwave.model.phantoms.labels import distinct_labels
+from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
 
 # A material in the form of the JSON database, to which the text commands are brought too.
 Material = dict[str, Any]

@@ -9,7 +9,7 @@ from napari_microwave.io.files import File
 from napari_microwave.io.phantoms import array_names, gprmax, hdf5_arrays
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume
-from napari_microwave.phantoms.tissues import PERMITTIVITY
+from napari_microwave.model.phantoms.tissues import PERMITTIVITY
 
 
 def read_hdf5(file: File, request: Request) -> StoredVolume:

@@ -22,7 +22,7 @@ from napari_microwave.io.files import File, check_unpacked_size, open_seekable, 
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume, require_real
 from napari_microwave.io.units import LENGTH
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
+from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 _CODEC = tifffile.COMPRESSION
 _INFLATERS: dict[int, Any] = {

@@ -24,11 +24,11 @@ from napari_microwave.io.phantoms.sizes import checked_size, chosen_grid
 from napari_microwave.io.phantoms.tissue_tables import read_label_table
 from napari_microwave.io.phantoms.variables import with_loss
 from napari_microwave.io.phantoms.volume import StoredVolume, require_real
-from napari_microwave.phantoms.labels import LabelTable, phantom_from_labels
-from napari_microwave.phantoms.phantom import Phantom
-from napari_microwave.phantoms.regions import Breast, select_region
-from napari_microwave.phantoms.tissues import CONVENTIONS, PERMITTIVITY, AmbiguousLabels
-from napari_microwave.phantoms.voxels import VoxelGrid, three_axes
+from napari_microwave.model.phantoms.labels import LabelTable, phantom_from_labels
+from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.phantoms.regions import Breast, select_region
+from napari_microwave.model.phantoms.tissues import CONVENTIONS, PERMITTIVITY, AmbiguousLabels
+from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
 
 __all__ = ["is_phantom_path", "load_grid", "load_phantom", "phantom_from_array"]
 

@@ -32,7 +32,7 @@ from napari_microwave.io.phantoms.hdf5_arrays import (
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import volume_from_variables
 from napari_microwave.io.phantoms.volume import StoredVolume
-from napari_microwave.phantoms.voxels import MAX_VOXELS, checked_shape
+from napari_microwave.model.phantoms.voxels import MAX_VOXELS, checked_shape
 
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 _MATRIX, _COMPRESSED = 14, 15  # types of data element

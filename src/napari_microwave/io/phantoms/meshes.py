@@ -15,9 +15,9 @@ from napari_microwave.io.phantoms.variables import Arrays
 from napari_microwave.io.phantoms.volume import StoredVolume
 from napari_microwave.io.phantoms.vtk_files import read_structured_points
 from napari_microwave.io.units import CONDUCTIVITY
-from napari_microwave.phantoms.rasterise import TOLERANCE, rasterise
-from napari_microwave.phantoms.tissues import PERMITTIVITY
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.rasterise import TOLERANCE, rasterise
+from napari_microwave.model.phantoms.tissues import PERMITTIVITY
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 MIN_VOXELS_A_SIDE, DEFAULT_VOXELS_A_SIDE = 40, 200
 

@@ -18,7 +18,7 @@ from napari_microwave.io.phantoms.volume import (
     storable,
 )
 from napari_microwave.io.units import LENGTH
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
+from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 _UNITS = {0: "", 1: "m", 2: "mm", 3: "µm"}
 

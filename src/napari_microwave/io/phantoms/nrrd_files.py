@@ -27,7 +27,7 @@ from napari_microwave.io.phantoms.volume import (
     storable,
 )
 from napari_microwave.io.units import LENGTH
-from napari_microwave.phantoms.voxels import VoxelGrid, checked_shape, three_axes
+from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 # The format allows C's spellings of a type and stdint's.
 _C_TYPE_BYTES = {"char": 1, "short": 2, "longlong": 8, "int": 4}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.downloads import GITHUB, PACKAGED, PREFIX, Progress, downloaded
-from napari_microwave.phantoms import synthetic
+from napari_microwave.model.phantoms import synthetic
 
 PAPER_CREDIT = (
     "Beilina & Lindström, Electronics 11(9):1359 (2022); derived from phantom 012204 of the UWCEM "

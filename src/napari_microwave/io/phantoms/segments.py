@@ -10,9 +10,9 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume
-from napari_microwave.phantoms.labels import MAX_LABELS
-from napari_microwave.phantoms.tissues import Tissue, tissues_named
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.labels import MAX_LABELS
+from napari_microwave.model.phantoms.tissues import Tissue, tissues_named
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 
 @dataclass(frozen=True)

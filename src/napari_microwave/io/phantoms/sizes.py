@@ -6,7 +6,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume
 from napari_microwave.io.units import LENGTH
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 # A body in metres, read as mm, is under the first; no body is over the second.
 MIN_WIDTH_MM, MAX_WIDTH_MM = 1.5, 2500.0

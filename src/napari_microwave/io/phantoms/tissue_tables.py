@@ -9,9 +9,9 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.tissue_rows import POLES, read_rows
 from napari_microwave.io.table_rows import Row
 from napari_microwave.io.units import CONDUCTIVITY, TIME
-from napari_microwave.phantoms.dielectrics import LIQUID, ColeCole
-from napari_microwave.phantoms.labels import LABEL_DECIMALS, LabelTable
-from napari_microwave.phantoms.tissues import Tissue, tissues_named
+from napari_microwave.model.phantoms.dielectrics import LIQUID, ColeCole
+from napari_microwave.model.phantoms.labels import LABEL_DECIMALS, LabelTable
+from napari_microwave.model.phantoms.tissues import Tissue, tissues_named
 
 _NOT_VALUES = {"label", "tissue", "name", "alpha"}  # alone, alpha is that of a colour
 _CURVE_COLUMNS = {"infinite permittivity", "static permittivity", *(pole[0] for pole in POLES)}

@@ -16,7 +16,7 @@ from napari_microwave.io.files import File, open_archive, read_text
 from napari_microwave.io.phantoms.numbers import read_numbers
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume
-from napari_microwave.phantoms.voxels import SLAB_VOXELS, VoxelGrid, checked_shape
+from napari_microwave.model.phantoms.voxels import SLAB_VOXELS, VoxelGrid, checked_shape
 
 VOXEL_MM = 0.5
 PARTS = ("breastinfo", "mtype", "pval")

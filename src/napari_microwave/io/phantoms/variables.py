@@ -12,10 +12,10 @@ from napari_microwave.io.phantoms.array_names import holder, leaf, qualifier, qu
 from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import StoredVolume, require_real
 from napari_microwave.io.units import CONDUCTIVITY, FREQUENCY, LENGTH
-from napari_microwave.phantoms.dielectrics import loss_scale
-from napari_microwave.phantoms.phantom import CURVES_GHZ
-from napari_microwave.phantoms.tissues import PERMITTIVITY
-from napari_microwave.phantoms.voxels import VoxelGrid, three_axes
+from napari_microwave.model.phantoms.dielectrics import loss_scale
+from napari_microwave.model.phantoms.phantom import CURVES_GHZ
+from napari_microwave.model.phantoms.tissues import PERMITTIVITY
+from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
 
 Shapes = Mapping[str, tuple[int, ...]]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.phantoms.labels import LabelTable
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.labels import LabelTable
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 # MetaImage and most NRRD files count x to the left and y to the back. This is its own inverse.
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import SubFigure
 
-from napari_microwave.inversion.differences import NOT_TRUSTED, Difference
+from napari_microwave.diagnostics.differences import NOT_TRUSTED, Difference
 from napari_microwave.io.results import figures
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 _INCHES = 7.5
 

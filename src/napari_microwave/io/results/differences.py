@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from napari_microwave.diagnostics.differences import Change, Difference
+from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.differences import Change, Difference
-from napari_microwave.inversion.scores import BLUR_MM
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.results.outputs import refuse_earlier_outputs
 from napari_microwave.io.writing import atomic, claim, write_text, writing

@@ -13,15 +13,15 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.plane_waves import AXES
+from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.inversion.iterates import Result
-from napari_microwave.inversion.radar.beamforming import RadarImage
-from napari_microwave.inversion.scores import BLUR_MM
 from napari_microwave.io.results.fonts import make_legible
 from napari_microwave.io.results.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import atomic
-from napari_microwave.phantoms.voxels import VoxelGrid
+from napari_microwave.model.medium import Medium
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.radar.beamforming import RadarImage
+from napari_microwave.survey.plane_waves import AXES
 
 _ONE_AT_A_TIME = threading.Lock()  # all figures share Matplotlib's parser for tick labels
 _MOST_WARNINGS = 5

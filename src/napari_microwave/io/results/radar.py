@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.radar.beamforming import RadarImage
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.results.outputs import refuse_earlier_outputs
 from napari_microwave.io.writing import atomic, claim, write_text, writing
+from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.settings import Settings
 
 FORMAT_VERSION = 1

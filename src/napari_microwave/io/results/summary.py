@@ -5,12 +5,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from napari_microwave.experiment.medium import Medium
-from napari_microwave.experiment.scene import frequency_ghz
+from napari_microwave.diagnostics.scores import score
 from napari_microwave.inversion.iterates import Result
-from napari_microwave.inversion.scores import score
 from napari_microwave.io.files import naming
 from napari_microwave.io.results.stored import HISTORY, versions
+from napari_microwave.model.medium import Medium
+from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.settings.versions import readable_version
 
 FORMAT_VERSION = 2

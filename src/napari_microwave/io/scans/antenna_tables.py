@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.scan import Antennas
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.sweeps import listed
 from napari_microwave.io.table_rows import Row, parse_number, read_table
 from napari_microwave.io.units import LENGTH
 from napari_microwave.io.writing import write_csv
+from napari_microwave.survey.scan import Antennas
 
 SMALLEST_MM, LARGEST_MM = 5.0, 20_000.0  # across an array
 _AXES = ("x", "y", "z")

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.arrays import ring
-from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.needs import NeedsPolarisation
 from napari_microwave.io.scans.scan_format import Given, ScanFormat
 from napari_microwave.io.scans.sweeps import check_count
 from napari_microwave.io.scans.text import count_cells, first_lines, read_long_text, split_cells
+from napari_microwave.survey.arrays import ring
+from napari_microwave.survey.scan import Antennas, Scan
 
 CREDIT = (
     "Institut Fresnel, Marseille: Belkebir & Saillard, Inverse Problems 17 (2001) 1565; Geffrin, "

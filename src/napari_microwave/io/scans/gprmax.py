@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.files import naming, natural_order
 from napari_microwave.io.hdf5 import Entries, opened
 from napari_microwave.io.scans.needs import NeedsAntennas
 from napari_microwave.io.scans.scan_format import Given, ScanFormat
 from napari_microwave.io.scans.sweeps import Sweep, assembled, checked
+from napari_microwave.survey.scan import Antennas, Scan
 
 SUFFIXES = (".out", ".h5", ".hdf5")
 MOST_FILES, MOST_TIMES = 1000, 200_000

@@ -8,9 +8,6 @@ import h5py
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.planning import planned, scan_settings
-from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
@@ -21,6 +18,9 @@ from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
 from napari_microwave.io.scans.scan_format import Given
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Antennas, Scan
 
 Location = str | Path
 

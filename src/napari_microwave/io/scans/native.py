@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_microwave.experiment.measurements import Measurements
-from napari_microwave.experiment.planning import planned, scan_settings
-from napari_microwave.experiment.scan import Scan
-from napari_microwave.experiment.scene import Scene
 from napari_microwave.io.hdf5 import Entries, creating, reading
 from napari_microwave.io.scans.stored_scans import read_scan, write_scan
 from napari_microwave.io.scans.stored_views import read_positions, read_view, write_view
 from napari_microwave.io.scenes import SCENE_ENTRIES, read_scene, write_scene
+from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Scan
 
 KIND, FORMAT_VERSION = "measurements", 2
 _FOREIGN_ITERATIONS = 60

@@ -7,7 +7,7 @@ from typing import Any
 
 from napari_microwave.io.downloads import GITHUB, PACKAGED, PREFIX, Progress, downloaded
 from napari_microwave.io.scans import fresnel
-from napari_microwave.phantoms import synthetic
+from napari_microwave.model.phantoms import synthetic
 
 MERIT_CREDIT = (
     "O'Loughlin et al., EuCAP 2018, and Biomed. Phys. Eng. Express 4 (2018) 025036; from MERIT, "

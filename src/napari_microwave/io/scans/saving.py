@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.measurements import Measurements
 from napari_microwave.io.scans.antenna_tables import write_antennas
 from napari_microwave.io.scans.companions import named_after
 from napari_microwave.io.scans.native import write_measurements
 from napari_microwave.io.scans.touchstone import MOST_PORTS, is_touchstone, write_touchstone
 from napari_microwave.io.writing import claim
 from napari_microwave.settings import Settings
+from napari_microwave.survey.measurements import Measurements
 
 
 def save_measurements(

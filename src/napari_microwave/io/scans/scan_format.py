@@ -6,8 +6,8 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Literal
 
-from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.scans.needs import NeedsAntennas
+from napari_microwave.survey.scan import Antennas, Scan
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import h5py
 import numpy as np
 
-from napari_microwave.experiment.scan import Antennas, Scan
 from napari_microwave.io.hdf5 import Entries
 from napari_microwave.io.scans.antenna_tables import checked_antennas
 from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, listed
+from napari_microwave.survey.scan import Antennas, Scan
 
 
 def write_scan(group: h5py.Group, scan: Scan) -> None:

@@ -6,11 +6,11 @@ from math import pi
 import h5py
 import numpy as np
 
-from napari_microwave.experiment.measurements import View
-from napari_microwave.experiment.plane_waves import AXES, PlaneWave, pulse
-from napari_microwave.experiment.scene import Scene
 from napari_microwave.io.hdf5 import Entries
 from napari_microwave.io.scans.sweeps import HIGHEST_GHZ
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.measurements import View
+from napari_microwave.survey.plane_waves import AXES, PlaneWave, pulse
 
 FEWEST_TIMES, MOST_TIMES = 8, 100_000
 MOST_CROSSINGS = 100  # a longer recording is surely in the wrong unit

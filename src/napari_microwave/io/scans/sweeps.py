@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.scan import Antennas, Scan
+from napari_microwave.survey.scan import Antennas, Scan
 
 MOST_VALUES = 2**24  # frequencies times channels: 64 ports at 4,096 frequencies
 LOWEST_GHZ, HIGHEST_GHZ = 0.01, 300.0  # of the top of a sweep

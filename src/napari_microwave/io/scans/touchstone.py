@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.experiment.scan import Scan
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.scan_format import Given, ScanFormat
 from napari_microwave.io.scans.sweeps import (
@@ -20,6 +19,7 @@ from napari_microwave.io.scans.sweeps import (
 )
 from napari_microwave.io.scans.text import check_bytes, count_cells, read_long_text
 from napari_microwave.io.writing import write_text
+from napari_microwave.survey.scan import Scan
 
 MOST_PORTS = 1024
 MOST_FILES = 20_000

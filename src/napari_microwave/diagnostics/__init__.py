@@ -1,0 +1,1 @@
+"""Checks before a run; the verdict, scores and changes after it."""

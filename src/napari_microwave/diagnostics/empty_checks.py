@@ -1,0 +1,195 @@
+"""Faults that show in an empty scan, beside exact dipoles in the liquid.
+
+One is named where undoing it explains the data far better.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from napari_microwave.model.materials import Debye
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.empty_fit import EmptyFit, lossy, modelled_channels
+from napari_microwave.survey.fields import scaled_omega
+from napari_microwave.survey.scan import Scan
+from napari_microwave.survey.sentences import port_list
+
+_CLOSE, _POOR = 0.03, 0.4  # misfits of an empty scan
+_BETTER = 0.6  # of the misfit
+_MOST_ANTENNAS, _SUSPECTS = 64, 6
+_OTHER_SIGN = (
+    "The phases run the wrong way: the data use the time factor exp(−iωt), where a network "
+    "analyser and this program use exp(+jωt). Take the complex conjugate of both scans."
+)
+
+
+def empty_findings(scan: Scan, scene: Scene, liquid: Debye) -> Iterator[str]:
+    """`scan` has an empty scan and directions. Every frequency is fitted, so give it few."""
+    scan = _thinned(scan.with_channels(modelled_channels(scan)))
+    assert scan.empty is not None
+    permittivity = scene.background * liquid.at(scaled_omega(scan.frequencies_ghz, scene))
+    if len(scan.channels):
+        yield from _of_the_model(EmptyFit(scan, permittivity).of(scan.empty), scan.values, scene)
+
+
+def _thinned(scan: Scan) -> Scan:
+    """Without spare antennas, and with only some of a large array's."""
+    kept = np.ones(len(scan.channels), bool)
+    for ends in scan.channels.T:
+        used = np.unique(ends)
+        kept &= np.isin(ends, used[:: 1 + (len(used) - 1) // _MOST_ANTENNAS or 1])
+    scan = scan.with_channels(kept) if scan.calibration == "ports" else scan
+    used, channels = np.unique(scan.channels, return_inverse=True)
+    rows = {name: values[used] for name, values in vars(scan.antennas).items()}
+    return replace(scan, antennas=replace(scan.antennas, **rows), channels=channels.reshape(-1, 2))
+
+
+def _of_the_model(empty: EmptyFit, values: np.ndarray, scene: Scene) -> Iterator[str]:
+    """`values` are those of the scan itself."""
+    best, found = empty, []
+    if empty.misfit > _CLOSE:
+        for fit, sentence in _mix_ups(empty, values):
+            if fit.misfit < min(_BETTER * empty.misfit, _POOR, best.misfit):
+                best, found = fit, [sentence]
+    if best.misfit > _CLOSE:
+        best, found = _with_its_liquid(best, found, scene)
+    yield from found
+    if empty.scan.calibration == "opposite":
+        return  # a horn departs from a dipole, and its calibration allows for that
+    best, of_ports = _ports_of_the_empty_scan(best)
+    yield from of_ports
+    if best.misfit > _POOR:
+        yield (
+            f"Dipoles in this liquid leave {min(best.misfit, 1):.0%} of the empty scan "
+            "unexplained, so the calibration cannot be trusted. Check the table's port numbers, "
+            "positions and directions, the unit of frequency, and that nothing reflects in the "
+            "empty scanner."
+        )
+    elif not found and not of_ports:
+        scan = best.of(values)
+        for pair in _swaps(scan, _outliers(scan, 1.3))[1]:
+            yield (
+                f"Ports {pair} seem to be swapped in the scan, but not in the empty scan. Check "
+                "their cables."
+            )
+
+
+def _with_its_liquid(start: EmptyFit, found: list[str], scene: Scene) -> tuple[EmptyFit, list[str]]:
+    """`start` and `found`, or the fit in another liquid and the findings with that one."""
+    guesses = [(start, found)]
+    if not found and start.misfit > _POOR:  # a wrong liquid hides the sign of time
+        guesses.append((start.of(start.scan.values.conj()), [_OTHER_SIGN]))
+    fits = [(*_best_liquid(fit, scene), said) for fit, said in guesses]
+    fit, permittivity, conductivity, said = min(fits, key=lambda fitted: fitted[0].misfit)
+    stated = scene.background_conductivity
+    differs = abs(permittivity / scene.background - 1) > 0.04
+    differs |= abs(conductivity - stated) > 0.03 + 0.2 * stated
+    if start.scan.calibration == "opposite":
+        # A horn's phase centre is not where it is said to be, which passes for a denser medium.
+        differs, permittivity = permittivity < scene.background / 1.5, float(f"{permittivity:.1g}")
+    if not differs or fit.misfit > min(0.8 * start.misfit, _POOR):
+        return start, found
+    return fit, [
+        *said,
+        f"The empty scan does not match a liquid of ε = {scene.background:g} and σ = {stated:g} "
+        f"S/m. It matches background_permittivity={permittivity:.3g} and "
+        f"background_conductivity={round(conductivity, 3):.2g}: check the liquid, and set those.",
+    ]
+
+
+def _mix_ups(empty: EmptyFit, values: np.ndarray) -> Iterator[tuple[EmptyFit, str]]:
+    scan, antennas = empty.scan, empty.scan.antennas
+    exchanged = (
+        "The scan looks emptier than the empty scan, so the two seem to be exchanged. Give the one "
+        "with nothing but the liquid as the empty scan."
+    )
+    yield empty.of(values), exchanged
+    yield empty.of(scan.values.conj()), _OTHER_SIGN
+    if scan.calibration == "opposite":
+        return
+    for factor, unit in ((10, "cm"), (25.4, "inches"), (0.1, "tenths of what is stated")):
+        yield (
+            empty.with_antennas(positions_mm=factor * antennas.positions_mm),
+            f"The empty scan matches an array {factor:g} times this size, so the antenna table "
+            f"seems to be in {unit}. Correct the unit in its headings.",
+        )
+    if np.ptp(antennas.positions_mm[:, 2]) > 1:
+        return
+    kind = (
+        "points, in 3D. Use the preset scanner"
+        if scan.flat
+        else "lines, in 2D. Use the preset ring"
+    )
+    yield (
+        replace(empty, scan=replace(scan, flat=not scan.flat)),
+        f"The empty scan matches antennas that are {kind}.",
+    )
+    outwards = antennas.positions_mm - antennas.positions_mm.mean(axis=0)
+    tangents = np.cross([0, 0, 1], outwards)
+    tangents /= np.linalg.norm(tangents, axis=1, keepdims=True).clip(1e-9)
+    for directions, name in ((0 * tangents + [0, 0, 1], "z (TM)"), (tangents, "the ring (TE)")):
+        yield (
+            empty.with_antennas(directions=directions),
+            f"The empty scan matches antennas that are polarised along {name}. Correct their "
+            "directions.",
+        )
+
+
+def _best_liquid(start: EmptyFit, scene: Scene) -> tuple[EmptyFit, float, float]:
+    """The fit, its ε and its σ. A dispersive liquid keeps its pole."""
+    from scipy.optimize import minimize  # slow to import, and a good scan does not come here
+
+    frequencies = start.scan.frequencies_ghz
+    pole = start.liquid - lossy(scene.background, scene.background_conductivity, frequencies)
+
+    def fit(guess: np.ndarray) -> EmptyFit:
+        return replace(start, liquid=pole + lossy(guess[0] ** 2, abs(guess[1]), frequencies))
+
+    guesses = [np.array([np.sqrt(scene.background), scene.background_conductivity])]
+    if start.misfit > _POOR:
+        indices = np.arange(1, 9.5, 0.25)
+        guesses += [np.array([n, share * n]) for n in indices for share in (0, 0.08)]
+    first = min(guesses, key=lambda guess: fit(guess).misfit)
+    simplex = first + np.array([[0, 0], [0.08, 0], [0, 0.05]])
+    options = {"initial_simplex": simplex, "xatol": 3e-3, "fatol": 1e-3, "maxfev": 70}
+    best = minimize(lambda guess: fit(guess).misfit, first, method="Nelder-Mead", options=options).x
+    return fit(best), best[0] ** 2, abs(best[1])
+
+
+def _swaps(fit: EmptyFit, suspects: np.ndarray) -> tuple[EmptyFit, list[str]]:
+    """The fit after each exchange of two suspects that helps both, and those pairs."""
+    pairs = []
+    for pair in map(list, combinations(suspects, 2)):
+        order = np.arange(len(fit.scan.antennas))
+        order[pair] = pair[::-1]
+        swapped = replace(fit, scan=replace(fit.scan, channels=order[fit.scan.channels]))
+        if swapped.port_misfits[pair].max() < _BETTER * fit.port_misfits[pair].min():
+            fit = swapped
+            pairs.append("{} and {}".format(*np.sort(fit.scan.antennas.ports[pair])))
+    return fit, pairs
+
+
+def _outliers(fit: EmptyFit, times_median: float) -> np.ndarray:
+    """Rows of the antennas that fit far worse than most, the worst first."""
+    misfits = fit.port_misfits
+    if fit.scan.calibration == "opposite" or np.isnan(misfits).all():
+        return np.zeros(0, int)
+    worst = np.argsort(-misfits)[:_SUSPECTS]
+    return worst[misfits[worst] > max(times_median * np.nanmedian(misfits), 0.25)]
+
+
+def _ports_of_the_empty_scan(fit: EmptyFit) -> tuple[EmptyFit, list[str]]:
+    fit, pairs = _swaps(fit, _outliers(fit, 1.3))
+    found = [
+        f"Ports {pair} seem to be swapped: each fits the other's row of the antenna table. Check "
+        "their cables and the table."
+        for pair in pairs
+    ]
+    if odd := sorted(fit.scan.antennas.ports[_outliers(fit, 2.5)].tolist()):
+        found.append(
+            f"The empty scan does not fit at port {port_list(odd)}: dead, or with another position "
+            f"or direction than the table's. Check that, or set ports_off={port_list(odd, ',')}."
+        )
+    return fit, found

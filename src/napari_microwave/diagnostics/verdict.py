@@ -1,0 +1,121 @@
+"""Whether an image accounts for its data. docs/results.md says how well this was found to judge.
+
+Residual over noise cannot decide it: a quiet scan shows the mesh's own error, and a noisy one hides
+a wrong image. So the residual is held against the echo.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from napari_microwave.forward.residuals import Tallies
+from napari_microwave.inversion.iterates import Iterate, Verdict
+from napari_microwave.survey.sentences import too_few
+
+# Shares of the echo's amplitude.
+MOST_UNEXPLAINED = 0.38
+MOST_UNPREDICTED = 0.55  # of the channels that were left out of the fit
+_DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
+MOST_PINNED = 0.25  # of the image's contrast
+_CLIPPED, _DENSE_TISSUE = 0.15, 40.0  # so much at a bound below this ε is wrong, however it fits
+_STANDS_OUT = 2.5  # a view or port, over the median one
+
+
+def judged(
+    last: Iterate,
+    tallies: Tallies,
+    highest: float,
+    findings: Sequence[str],
+    notes: Sequence[str] = (),
+) -> Verdict:
+    """`highest` is the upper bound of the nodal ε.
+
+    `findings` are those of the scan's check. All but the `notes` among them are likely faults.
+    """
+    evidence = {
+        "unexplained": tallies.whole.unexplained,
+        "structure": tallies.whole.structure,
+        "pinned": _pinned(last, highest),
+        "channels": float(tallies.whole.channels),
+    }
+    if tallies.held_out is not None:
+        evidence["unpredicted"] = tallies.held_out.unexplained
+    bound = highest * last.scene.background
+    reasons = list(_reasons(last, tallies, evidence, bound, faulty=bool({*findings} - {*notes})))
+    doubts = list(_doubts(last, tallies, evidence, bound))
+    return Verdict(not reasons, tuple(dict.fromkeys([*reasons, *findings, *doubts])), evidence)
+
+
+def _pinned(last: Iterate, highest: float) -> float:
+    """The share of the contrast that lies in nodes at the upper bound."""
+    contrast = last.mesh.mass * np.abs(last.nodal_permittivity - 1)
+    at_bound = last.nodal_permittivity >= 0.999 * highest
+    return float(contrast[at_bound].sum() / contrast.sum()) if contrast.any() else 0.0
+
+
+def _reasons(
+    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float, faulty: bool
+) -> Iterator[str]:
+    """Why the image cannot be trusted."""
+    whole, unexplained = tallies.whole, evidence["unexplained"]
+    yield from too_few(whole.channels, tallies.fewest)
+    if whole.echo == 0 and tallies.held_out is not None:
+        yield "The scan does not differ from the empty scan at all. Check that they are two scans."
+    pressed = evidence["pinned"] > MOST_PINNED
+    if pressed or faulty:  # then more than the model's own error is known to be at work
+        unexplained = replace(whole, forgiven=0).unexplained
+    if unexplained > (_DOUBTFUL if pressed or faulty else MOST_UNEXPLAINED):
+        yield (
+            f"The image leaves {unexplained:.0%} of the scattered signal unexplained, beyond the "
+            f"noise. {_remedy(last, tallies, pressed)}"
+        )
+    elif evidence["pinned"] > _CLIPPED and bound < _DENSE_TISSUE:
+        yield (
+            f"The image is cut off by its upper bound, ε = {bound:.3g}, and spreads the object to "
+            "make up for that. Raise `permittivity_max`."
+        )
+    elif evidence.get("unpredicted", 0) > MOST_UNPREDICTED:
+        yield (
+            f"The image fits its data, but misses channels that were left out of the fit by "
+            f"{evidence['unpredicted']:.0%}. Use more antennas, or check their table."
+        )
+
+
+def _remedy(last: Iterate, tallies: Tallies, pressed: bool) -> str:
+    if tallies.whole.left < tallies.whole.noise and last.residual_over_noise is not None:
+        return "The stated noise is too high, so the fit ended early. Correct it, or leave it out."
+    if pressed:
+        return (
+            "It presses against its upper bound. Check the set-up; if it is right, raise "
+            "`permittivity_max`, with `bounds` set to relative."
+        )
+    more = "raise `iterations`, " if "iteration limit" in last.stage_ended else ""
+    walls = ", `walls`" if tallies.held_out is None else ""
+    return (
+        f"Check the set-up (sources, positions, timing, scale, liquid{walls}); if it is right, "
+        f"{more}lower `sampling_mm`, or use lower frequencies."
+    )
+
+
+def _doubts(
+    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float
+) -> Iterator[str]:
+    """What a user should know even of an image that explains its data."""
+    if not tallies.whole.has_signal:
+        yield (
+            "No echo stands out from the noise and the model's own error, so the image shows "
+            "nothing that can be relied on."
+        )
+    if evidence["pinned"] > MOST_PINNED:
+        yield (
+            f"{evidence['pinned']:.0%} of the image's contrast lies at the upper bound, ε = "
+            f"{bound:.3g}, so the true values there may be higher."
+        )
+    shares = {name: tally.unexplained for name, tally in tallies.parts.items()}
+    limit = max(_STANDS_OUT * float(np.median(list(shares.values()))), MOST_UNEXPLAINED)
+    if worst := [name for name, share in shares.items() if share > limit]:
+        yield (
+            f"The image fits {', '.join(worst)} far worse than the rest. Check how that was "
+            "connected and described, or leave it out."
+        )

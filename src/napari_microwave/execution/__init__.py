@@ -1,1 +1,0 @@
-"""Where the solves run, what the machine allows, and what a run will cost."""

@@ -1,1 +1,0 @@
-"""What a researcher sets up and measures, in physical units."""

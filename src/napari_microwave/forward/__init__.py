@@ -1,0 +1,1 @@
+"""The forward operator: `Simulation`, its engines, and where their solves run."""

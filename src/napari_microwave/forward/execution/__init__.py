@@ -1,0 +1,1 @@
+"""Where the solves run, and what the machine allows."""

@@ -1,0 +1,34 @@
+"""The misfit of a scan at one frequency, while the fields stay as they are."""
+
+import numpy as np
+
+from napari_microwave.forward.scans.jacobian import Jacobian
+from napari_microwave.survey.calibrated_scan import CalibratedScan
+
+
+class FrozenMisfit:
+    """½ |weights × (residual + J δχ)|², less what the ports' drift explains."""
+
+    def __init__(
+        self,
+        data: CalibratedScan,
+        row: int,
+        jacobian: Jacobian,
+        weights: np.ndarray,
+        residual: np.ndarray,
+    ) -> None:
+        """`row` is the frequency's; `weights` and `residual` are (channel,)."""
+        self._data, self._row, self._jacobian, self._weights = data, row, jacobian, weights
+        self._value, self._pull = self._squared(residual)
+
+    def __call__(self, change: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value for δχ (node,), and the p (node,) by which it changes as Re Σ p dχ."""
+        if not change.any():
+            return self._value, self._pull
+        square, bend = self._squared(self._jacobian.times(change))
+        return self._value + float((self._pull @ change).real) + square, self._pull + bend
+
+    def _squared(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        weighted = self._data.discounted(self._row, self._weights * values)
+        back = self._weights * self._data.discounted(self._row, weighted).conj()
+        return float(np.vdot(weighted, weighted).real) / 2, self._jacobian.transposed_times(back)

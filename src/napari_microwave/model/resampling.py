@@ -1,0 +1,57 @@
+"""From voxels to mesh nodes, and back."""
+
+import numpy as np
+from scipy import sparse
+
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.scene import Scene
+
+
+def _block_means(
+    volume: np.ndarray, sources: list[np.ndarray], targets: list[np.ndarray], widths: np.ndarray
+) -> np.ndarray:
+    """Means of a volume, zero outside, over boxes round the points of another lattice.
+
+    A box no wider than a voxel gives linear interpolation.
+    """
+    for source, target, width in zip(sources, targets, widths, strict=True):
+        step = source[1] - source[0]
+        width = max(width, step)
+        overlap = np.clip((width + step) / 2 - np.abs(target[:, None] - source), 0, step) / width
+        means = sparse.csr_array(overlap.astype(np.float32)) @ volume.reshape(len(source), -1)
+        volume = np.moveaxis(means.reshape(-1, *volume.shape[1:]), 0, -1)
+    return volume
+
+
+def _voxel_centres(scene: Scene) -> list[np.ndarray]:
+    voxels = scene.voxels
+    centres = [np.arange(n) * h for n, h in zip(voxels.shape, voxels.spacing_mm, strict=True)]
+    return centres[:2] if scene.flat else centres
+
+
+def to_nodes(scene: Scene, volume: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """A volume on `scene.voxels`, zero outside, averaged over a block of the local mesh step."""
+    grid, volume = mesh.grid, volume[..., 0] if scene.flat else volume
+    if mesh.depth == 0:
+        lattice, steps = scene.lattice_mm(grid, 0), scene.steps_mm(grid)
+        return _block_means(volume, _voxel_centres(scene), lattice, steps).ravel()
+    values = np.empty(mesh.size, np.float32)
+    levels = np.rint(np.log(grid.cell_volume / mesh.mass) / np.log(2**grid.dimensions)).astype(int)
+    for level in np.unique(levels):
+        chosen = levels == level
+        cells = mesh.points[chosen] / grid.step - grid.inner_offset
+        index = np.rint(cells * 2**level).astype(int)
+        first, last = index.min(axis=0), index.max(axis=0)
+        lattice = [mm[first[a] : last[a] + 1] for a, mm in enumerate(scene.lattice_mm(grid, level))]
+        steps = scene.steps_mm(grid) / 2**level
+        means = _block_means(volume, _voxel_centres(scene), lattice, steps)
+        values[chosen] = means[tuple((index - first).T)]
+    return values
+
+
+def to_voxels(scene: Scene, values: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """A nodal function, zero outside Ω_IN, at the centres of `scene.voxels`."""
+    dense = mesh.on_lattice(values.astype(np.float32), mesh.depth)
+    lattice = scene.lattice_mm(mesh.grid, mesh.depth)
+    volume = _block_means(dense, lattice, _voxel_centres(scene), np.zeros(len(lattice)))
+    return np.ascontiguousarray(volume).reshape(scene.voxels.shape)

@@ -1,0 +1,178 @@
+"""The measuring set-up, and how its physical units map to the solver's."""
+
+from dataclasses import dataclass
+from math import pi, sqrt
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP, Grid
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.settings import Settings
+
+UNIT_MM = 100.0
+LIGHT_MM_PER_NS = 299.792458
+VACUUM_OHMS = 376.730313
+
+_FD_LAYER_MM = 20.0
+_ABSORBING_CELLS, _FLAT_ABSORBING_CELLS = 4, 6  # in 2D they are cheap
+# The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
+_PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
+_PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
+
+
+def time_unit_ns(background: float) -> float:
+    return UNIT_MM * sqrt(background) / LIGHT_MM_PER_NS
+
+
+def frequency_ghz(omega: float, background: float) -> float:
+    return omega / (2 * pi * time_unit_ns(background))
+
+
+def from_world(voxels: VoxelGrid, positions_mm: np.ndarray) -> np.ndarray:
+    """To mm along the array axes, from the centre of the first voxel."""
+    index = (positions_mm - voxels.affine[:3, 3]) @ np.linalg.inv(voxels.affine[:3, :3]).T
+    return index * voxels.spacing_mm
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Boxes and units. It says nothing of what lies inside.
+
+    Positions are in mm along the array axes of `voxels`, from the centre of its first voxel.
+    """
+
+    voxels: VoxelGrid  # where images are given
+    domain_mm: np.ndarray  # (lower | upper, axis): Ω
+    region_mm: np.ndarray  # (lower | upper, axis): Ω_IN
+    background: float  # relative permittivity
+    scaling: str = "physical"
+    unit_mm: tuple[float, ...] = (UNIT_MM,) * 3  # one scaled length along each axis
+    background_conductivity: float = 0.0  # S/m
+    background_relaxation: tuple[float, ...] | None = None  # a dispersive liquid's Δε and τ in ps
+    walls: str = "reflecting"  # or "absorbing": open space, by layers outside Ω
+
+    @classmethod
+    def around(cls, voxels: VoxelGrid, settings: Settings) -> "Scene":
+        """The scene that fits a phantom's array, whatever the array holds."""
+        step = settings.sampling_mm
+        extent = np.subtract(voxels.shape, 1) * voxels.spacing_mm
+        cells, unit = np.ceil(extent / step - 1e-6), np.full(3, UNIT_MM)
+        if settings.scaling == "paper":
+            rank = np.argsort(np.argsort(extent, kind="stable"))
+            cells = np.maximum(cells, np.ceil(_PAPER_EXTENT_MM[rank] / step - 1e-6)) - 2 * OVERLAP
+            unit = _PAPER_UNIT_MM[rank]
+        lower = (extent - cells * step) / 2
+        if np.allclose(voxels.spacing_mm, step):
+            lower = step * np.floor(lower / step + 1e-6)
+        region = np.array([lower, lower + cells * step])
+        layer = _FD_LAYER_MM if settings.scaling == "paper" else 0.0
+        margin = step * max(MIN_MARGIN, OVERLAP + round(layer / step))
+        domain = region + [[-margin], [margin]]
+        walls = settings.walls or (
+            "reflecting" if settings.sources == "plane_waves" else "absorbing"
+        )
+        return cls.filled(voxels, domain, region, settings, walls, tuple(unit.tolist()))
+
+    @classmethod
+    def filled(
+        cls,
+        voxels: VoxelGrid,
+        domain_mm: np.ndarray,
+        region_mm: np.ndarray,
+        settings: Settings,
+        walls: str = "absorbing",
+        unit_mm: tuple[float, ...] = (UNIT_MM,) * 3,
+    ) -> "Scene":
+        """With the liquid of the settings."""
+        liquid = settings.background_conductivity, settings.background_relaxation
+        background, scaling = settings.background_permittivity, settings.scaling
+        return cls(voxels, domain_mm, region_mm, background, scaling, unit_mm, *liquid, walls)
+
+    @property
+    def flat(self) -> bool:
+        """Whether nothing varies along z. Images then have one voxel along it."""
+        return self.voxels.shape[2] == 1
+
+    @property
+    def time_unit_ns(self) -> float:
+        return time_unit_ns(self.background)
+
+    @property
+    def conductivity_unit(self) -> float:
+        """The S/m of one scaled conductivity."""
+        if self.scaling == "paper":
+            return self.background
+        return sqrt(self.background) / (VACUUM_OHMS * UNIT_MM / 1000)
+
+    @property
+    def size(self) -> np.ndarray:
+        """(axis,): the scaled lengths of Ω."""
+        return self.to_scaled(self.domain_mm[1])
+
+    def to_scaled(self, positions_mm: np.ndarray) -> np.ndarray:
+        return (positions_mm - self.domain_mm[0]) / self.unit_mm
+
+    def to_mm(self, points: np.ndarray) -> np.ndarray:
+        return points * self.unit_mm + self.domain_mm[0]
+
+    def to_world(self, positions_mm: np.ndarray) -> np.ndarray:
+        """To the frame that the affine of `voxels` maps to, which is a scan's own."""
+        return positions_mm @ self.world_axes.T + self.voxels.affine[:3, 3]
+
+    def from_world(self, positions_mm: np.ndarray) -> np.ndarray:
+        return from_world(self.voxels, positions_mm)
+
+    @property
+    def world_axes(self) -> np.ndarray:
+        """(world axis, array axis): unit vectors."""
+        return self.voxels.affine[:3, :3] / self.voxels.spacing_mm
+
+    def image_grid(self, settings: Settings) -> Grid:
+        """The grid of an inversion."""
+        return self.grid(settings.sampling_mm, absorbing_cells=settings.absorbing_cells)
+
+    def grid(
+        self, sampling_mm: float, margin: int = MIN_MARGIN, absorbing_cells: int = _ABSORBING_CELLS
+    ) -> Grid:
+        """It has two axes if the scene is flat. Mirrors must be `margin` cells from Ω_IN."""
+        axes = slice(2 if self.flat else 3)
+        cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)[axes]
+        step = self.size[axes] / cells
+        first, last = np.rint(self.to_scaled(self.region_mm)[:, axes] / step)
+        absorbing = _FLAT_ABSORBING_CELLS if self.flat else absorbing_cells
+        layers = 1 + absorbing if self.walls == "absorbing" else 0
+        if (last <= first).any():
+            raise InputError(
+                f"The imaged region is thinner than a mesh step of {sampling_mm:g} mm. Lower "
+                "`sampling_mm`, or check that lengths are in mm."
+            )
+        if min(first.min(), (cells - last).min()) < (0 if layers else margin):
+            gap = np.abs(self.domain_mm - self.region_mm)[:, axes].min()
+            raise InputError(
+                f"The imaged region comes within {gap:.3g} mm of the domain's boundary, but a mesh "
+                f"of {sampling_mm:g} mm needs {margin} steps there. Set `sampling_mm` to "
+                f"{gap / margin:.3g} or less."
+            )
+        counts = cells + 1 + 2 * layers, first + layers, last - first + 1
+        shape, start, inner = (tuple(n.astype(int).tolist()) for n in counts)
+        return Grid(shape, tuple(step.tolist()), start, inner, layers)
+
+    def steps_mm(self, grid: Grid) -> np.ndarray:
+        return np.multiply(grid.step, self.unit_mm[: grid.dimensions])
+
+    def nodes_mm(self, mesh: Mesh) -> np.ndarray:
+        """(node, axis): the free nodes of Ω_IN, always with three axes."""
+        if self.flat:
+            flat = mesh.points * self.unit_mm[:2] + self.domain_mm[0, :2]
+            return np.pad(flat, ((0, 0), (0, 1)))
+        return self.to_mm(mesh.points)
+
+    def lattice_mm(self, grid: Grid, level: int) -> list[np.ndarray]:
+        """For each axis of the grid, the positions of the lattice of `level` over Ω_IN."""
+        steps, shape = self.steps_mm(grid), Mesh(grid).lattice_shape(level)
+        return [
+            self.domain_mm[0, a] + steps[a] * (grid.inner_offset[a] + np.arange(n) / 2**level)
+            for a, n in enumerate(shape)
+        ]

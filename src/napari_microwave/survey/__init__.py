@@ -1,0 +1,1 @@
+"""Sources and receivers, what they measured, and its calibration."""

@@ -1,0 +1,172 @@
+"""A scan as the inversion fits it: the scattered field between ideal dipoles, with its weights."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from napari_microwave.errors import InputError
+from napari_microwave.forward.fefd import sources
+from napari_microwave.model.materials import Debye
+from napari_microwave.model.scene import Scene
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.survey.calibration import opposite_gains, port_gains
+from napari_microwave.survey.fields import scaled_antennas, scaled_omega
+from napari_microwave.survey.scan import Scan
+
+_MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
+_WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
+_DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
+_HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
+_SAME_PLACE = 1e-3  # scaled
+_LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
+
+
+def chosen_frequencies(scan: Scan, scene: Scene, liquid: Debye, settings: Settings) -> np.ndarray:
+    """The rows of the scan that are fitted: evenly spread over what the mesh resolves."""
+    frequencies = scan.frequencies_ghz
+    lowest, highest = settings.band_ghz or (0, np.inf)
+    rows = np.flatnonzero(
+        (frequencies > lowest * (1 - 1e-9)) & (frequencies < highest * (1 + 1e-9))
+    )
+    if not len(rows):
+        raise SettingError(
+            "band_ghz",
+            f"the scan runs from {frequencies[0]:g} to {frequencies[-1]:g} GHz, and has no "
+            "frequency in this band. Widen it, or unset it.",
+        )
+    omega = scaled_omega(frequencies[rows], scene)
+    step = max(scene.grid(settings.sampling_mm).step)
+    nodes = 2 * np.pi / (omega * np.sqrt(liquid.at(omega)).real * step)
+    if nodes[0] < _BARELY_RESOLVED:
+        raise SettingError(
+            "sampling_mm",
+            f"at {frequencies[rows[0]]:g} GHz, the scan's lowest frequency, a wave in the liquid "
+            f"spans only {nodes[0]:.1f} mesh steps. Lower it to "
+            f"{settings.sampling_mm * nodes[0] / (1.5 * _WELL_RESOLVED):.2g}.",
+        )
+    needed = _BARELY_RESOLVED if settings.band_ghz else min(_WELL_RESOLVED, nodes[0] / 1.5)
+    rows = rows[nodes >= max(needed, _BARELY_RESOLVED)]
+    # Far below the top of the band the field takes longer to settle than a solve lasts.
+    usable = frequencies[rows]
+    targets = np.linspace(max(usable[0], usable[-1] / 8), usable[-1], _MOST_FREQUENCIES)
+    return rows[np.unique(np.abs(usable - targets[:, None]).argmin(axis=1))]
+
+
+def usable_channels(scan: Scan, scene: Scene, settings: Settings) -> Scan:
+    """Without the ports that are off, and without reflections: a dipole's own is not modelled."""
+    if scan.antennas.directions is None:
+        raise InputError(
+            "The antennas have no directions, so their fields cannot be modelled. Add the columns "
+            "dx, dy and dz to their table, or use `beamform`, which shows where an object is."
+        )
+    if unknown := sorted(set(settings.ports_off) - set(scan.antennas.ports.tolist())):
+        raise SettingError("ports_off", f"the scan has no port {unknown[0]}. Correct the number.")
+    scan = scan.without_ports(settings.ports_off)
+    points = scaled_antennas(scan.antennas, scene)[0]
+    apart = np.linalg.norm(np.subtract(*points[scan.channels.T]), axis=1) > _SAME_PLACE
+    if not apart.any():
+        raise InputError(
+            "The scan has no channel from one antenna to another, and an image of ε needs many. "
+            "Switch ports on again, or use `beamform`, which works with reflections."
+        )
+    return scan.with_channels(apart)
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedScan:
+    """Arrays are (frequency, channel). A pair of antennas is one channel, whichever one sent."""
+
+    channels: np.ndarray  # (channel, transmitter | receiver)
+    scattered: np.ndarray  # the scan less the empty scan
+    weights: np.ndarray  # they give `scattered` a size of about 1
+    noise: np.ndarray  # (frequency,): the standard deviation of `scattered`; 0 where unknown
+    fitted: np.ndarray  # (channel,) bool. The others show how well the image predicts.
+    totals: np.ndarray | None  # the weighted field that drifts, where the ports have gains
+
+    @classmethod
+    def of(cls, scan: Scan, rows: np.ndarray, scene: Scene, liquid: Debye) -> Self:
+        if scan.empty is None:
+            raise InputError(
+                "There is no scan of the empty scanner, which calibrates each port's cable and "
+                "gain. Measure one with only the liquid in it and give it with --empty, or use "
+                "`beamform`, which shows where an object is."
+            )
+        omega = scaled_omega(scan.frequencies_ghz[rows], scene)
+        antennas, channels = scaled_antennas(scan.antennas, scene), scan.channels
+        exact = sources.ANTENNA.couplings(omega, liquid.at(omega), antennas, channels, scan.flat)
+        if scan.calibration == "opposite":
+            gains = opposite_gains(scan.empty[rows], exact, channels, antennas[0])
+        else:
+            gains = port_gains(scan.empty[rows], exact, channels, len(scan.antennas))
+            gains = gains[:, channels].prod(axis=2)
+        with np.errstate(all="ignore"):
+            scattered = (scan.values[rows] - scan.empty[rows]) / gains
+        if not np.isfinite(scattered).all():
+            raise InputError(
+                "The empty scan is zero where it should calibrate a port. Measure it again, or "
+                "leave that port out with `ports_off`."
+            )
+
+        _, first, pair, counts = np.unique(
+            np.sort(channels), axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        mean = np.zeros((len(rows), len(first)), complex)
+        np.add.at(mean.T, pair, (scattered / counts[pair]).T)
+        # S_ij and S_ji differ by noise alone.
+        spare = len(channels) - len(first)
+        variance = np.square(np.abs(scattered - mean[:, pair])).sum(axis=1) / max(spare, 1)
+        noise = np.sqrt(variance * np.mean(1 / counts))
+        channels, exact = channels[first], exact[:, first]
+        distances = np.linalg.norm(np.subtract(*antennas[0][channels.T]), axis=1)
+        least = _LEAST_SCATTERED * np.median(np.abs(exact), axis=1, keepdims=True)
+        size = np.hypot(_by_distance(mean, distances, scan.calibration == "ports"), least)
+        totals = (exact + mean) / size if scan.calibration == "ports" else None
+        order = np.random.default_rng(0).permutation(len(channels))
+        return cls(channels, mean, 1 / size, noise, order >= len(channels) // _HELD_OUT_OF, totals)
+
+    def fitting(self, fitted: np.ndarray) -> Self:
+        return replace(self, fitted=fitted)
+
+    def discounted(self, row: int, residual: np.ndarray) -> np.ndarray:
+        """A weighted residual (channel,), less what a drift of the ports' gains explains.
+
+        Between neighbours the direct wave is so strong that 1 % of it rivals the scattered one.
+        The map is Hermitian, so it is its own adjoint.
+        """
+        if self.totals is None:
+            return residual
+        by_drift, by_channel, shrinking = self._drifts[row]
+        return residual - by_drift @ (shrinking @ (by_channel @ residual))
+
+    @cached_property
+    def _drifts(self) -> list[tuple[sparse.csr_array, sparse.csr_array, np.ndarray]]:
+        """For each frequency A, Aᴴ and G, such that 1 − A G Aᴴ whitens model error plus drift.
+
+        A is (channel, port): what a drift of each port's gain does to the fitted channels.
+        """
+        assert self.totals is not None
+        places = np.arange(len(self.channels)).repeat(2), self.channels.ravel()
+        found = []
+        for totals in self.fitted * self.totals:
+            by_drift = sparse.csr_array((totals.repeat(2), places))
+            by_channel = sparse.csr_array(by_drift.conj().T)
+            powers, shapes = np.linalg.eigh((by_channel @ by_drift).toarray())
+            spread = np.sqrt(1 + _DRIFT_OVER_ERROR**2 * powers)
+            gains = _DRIFT_OVER_ERROR**2 / (spread * (1 + spread))  # (1 − 1/spread) / powers
+            found.append((by_drift, by_channel, shapes * gains @ shapes.conj().T))
+        return found
+
+
+def _by_distance(values: np.ndarray, distances: np.ndarray, falling: bool) -> np.ndarray:
+    """The typical size of each channel, from all that are about as long.
+
+    A channel's own size would lift crossed dipoles, where the model is at its worst.
+    """
+    width = 0.12 * distances.max() if falling else np.inf
+    lengths = np.linspace(distances.min(), distances.max(), 24)
+    near = np.exp(-0.5 * np.square((distances[:, None] - lengths) / width))
+    sizes = np.sqrt(np.square(np.abs(values)) @ near / near.sum(axis=0))
+    return np.array([np.interp(distances, lengths, size) for size in sizes])

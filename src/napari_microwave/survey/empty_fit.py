@@ -1,0 +1,97 @@
+"""How well a scan agrees with antennas in nothing but liquid, whatever the gains of its ports."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from napari_microwave.forward.fefd import sources
+from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS
+from napari_microwave.survey.calibration import opposite_gains, port_gains
+from napari_microwave.survey.scan import Scan
+
+_BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a horn is a dipole
+
+
+def lossy(permittivity: complex, conductivity: float, frequencies_ghz: np.ndarray) -> np.ndarray:
+    """(frequency,): the complex ε of a liquid with this conductivity in S/m."""
+    return permittivity - 1j * conductivity * VACUUM_OHMS / (1000 * _wavenumbers(frequencies_ghz))
+
+
+@dataclass(frozen=True, eq=False)
+class EmptyFit:
+    """`scan.values` beside the model. Its antennas have directions, and no channel reflects."""
+
+    scan: Scan
+    liquid: np.ndarray  # (frequency,): complex ε, relative to vacuum
+
+    @cached_property
+    def modelled(self) -> np.ndarray:
+        scan, antennas = self.scan, self.scan.antennas
+        assert antennas.directions is not None
+        placed = antennas.positions_mm, antennas.directions
+        # A guess at the geometry may put two antennas in one place, or far away in a lossy liquid.
+        with np.errstate(all="ignore"):
+            heard = sources.ANTENNA.couplings(
+                _wavenumbers(scan.frequencies_ghz), self.liquid, placed, scan.channels, scan.flat
+            )
+            heard = np.nan_to_num(heard, nan=0, posinf=0, neginf=0)
+        return heard + 1e-100 * (np.abs(heard).max(axis=1, keepdims=True) < 1e-100)
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """(frequency, channel)."""
+        scan = self.scan
+        with np.errstate(all="ignore"):
+            if scan.calibration == "opposite":
+                positions = scan.antennas.positions_mm
+                gains = opposite_gains(scan.values, self.modelled, scan.channels, positions)
+            else:
+                ports = port_gains(scan.values, self.modelled, scan.channels, len(scan.antennas))
+                gains = ports[:, scan.channels[:, 0]] * ports[:, scan.channels[:, 1]]
+        return np.nan_to_num(gains, nan=0, posinf=0, neginf=0)
+
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        """(left over | measured, channel). Each frequency counts alike, and no channel too much."""
+        values = self.scan.values
+        power = np.abs(values) ** 2
+        weights = 1 / (power + power.mean(axis=1, keepdims=True)).clip(1e-300)
+        left = np.abs(values - self.gains * self.modelled) ** 2
+        return np.sum(weights * [left, power], axis=1)
+
+    @property
+    def misfit(self) -> float:
+        """The share of the amplitude that is not explained."""
+        left, measured = self._powers.sum(axis=1)
+        return float(np.sqrt(left / measured)) if measured else 1.0
+
+    @property
+    def port_misfits(self) -> np.ndarray:
+        """(antenna,): the same for each one's channels; NaN where it has none."""
+        rows, count = self.scan.channels.ravel(), len(self.scan.antennas)
+        left, measured = (np.bincount(rows, np.repeat(power, 2), count) for power in self._powers)
+        return np.sqrt(left / np.where(measured > 0, measured, np.nan))
+
+    def of(self, values: np.ndarray) -> "EmptyFit":
+        return replace(self, scan=replace(self.scan, values=values))
+
+    def with_antennas(self, **changes: np.ndarray) -> "EmptyFit":
+        return replace(
+            self,
+            scan=replace(self.scan, antennas=replace(self.scan.antennas, **changes)),
+        )
+
+
+def modelled_channels(scan: Scan) -> np.ndarray:
+    """(channel,): a mask of those that a dipole describes."""
+    sender, receiver = scan.antennas.positions_mm[scan.channels.T]
+    apart = np.linalg.norm(sender - receiver, axis=1)
+    if scan.calibration == "opposite":
+        return apart >= np.cos(np.radians(_BEAM_DEGREES) / 2) * apart.max()
+    return apart > 0
+
+
+def _wavenumbers(frequencies_ghz: np.ndarray) -> np.ndarray:
+    """In vacuum, per mm."""
+    return 2 * np.pi * frequencies_ghz / LIGHT_MM_PER_NS
