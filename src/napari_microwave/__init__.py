@@ -8,18 +8,21 @@ if TYPE_CHECKING:
     from napari_microwave.diagnostics.differences import difference
     from napari_microwave.diagnostics.scores import score
     from napari_microwave.errors import Cancelled, InputError
-    from napari_microwave.inversion.iterates import Iterate, Result
+    from napari_microwave.inversion.derivatives import check_derivatives
+    from napari_microwave.inversion.iterates import Iterate
     from napari_microwave.io.phantoms.loading import load_phantom
     from napari_microwave.io.results.outputs import export, write_outputs
     from napari_microwave.io.results.stored import load_result
     from napari_microwave.io.scans.antenna_tables import write_antennas
     from napari_microwave.io.scans.loading import load_measurements, load_scan, open_measurements
     from napari_microwave.io.scans.saving import save_measurements
-    from napari_microwave.model.medium import place
-    from napari_microwave.radar.beamforming import beamform
-    from napari_microwave.runs.computing import reconstruct, simulate
+    from napari_microwave.model.phantoms.synthetic import synthetic_breast
+    from napari_microwave.results import Result
+    from napari_microwave.runs.computing import Simulation, reconstruct, simulate
+    from napari_microwave.runs.radar import beamform
     from napari_microwave.runs.run import Run
     from napari_microwave.settings import Settings
+    from napari_microwave.settings.scenes import place
     from napari_microwave.survey.arrays import bowl, cylinder, ring
 
 __all__ = [
@@ -29,8 +32,10 @@ __all__ = [
     "Result",
     "Run",
     "Settings",
+    "Simulation",
     "beamform",
     "bowl",
+    "check_derivatives",
     "cylinder",
     "difference",
     "export",
@@ -46,6 +51,7 @@ __all__ = [
     "save_measurements",
     "score",
     "simulate",
+    "synthetic_breast",
     "write_antennas",
     "write_outputs",
 ]
@@ -55,10 +61,13 @@ _HOMES = {
     "Cancelled": "errors",
     "InputError": "errors",
     "Iterate": "inversion.iterates",
-    "Result": "inversion.iterates",
+    "Result": "results",
     "Run": "runs.run",
     "Settings": "settings",
-    "beamform": "radar.beamforming",
+    "Simulation": "runs.computing",
+    "beamform": "runs.radar",
+    "check_derivatives": "inversion.derivatives",
+    "synthetic_breast": "model.phantoms.synthetic",
     "bowl": "survey.arrays",
     "cylinder": "survey.arrays",
     "difference": "diagnostics.differences",
@@ -69,7 +78,7 @@ _HOMES = {
     "load_result": "io.results.stored",
     "load_scan": "io.scans.loading",
     "open_measurements": "io.scans.loading",
-    "place": "model.medium",
+    "place": "settings.scenes",
     "reconstruct": "runs.computing",
     "ring": "survey.arrays",
     "save_measurements": "io.scans.saving",

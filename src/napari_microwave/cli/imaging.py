@@ -60,8 +60,7 @@ def simulate(arguments: Namespace) -> None:
     say("\n".join(trial.preamble))
     with interruptible() as cancelled, Bar("Simulating") as bar:
         bar.show(0)
-        watched = effects.watching(settings)
-        data = computing.simulate(medium, watched, progress=bar.show, cancelled=cancelled)
+        data = computing.simulate(medium, settings, progress=bar.show, cancelled=cancelled)
     save_measurements(
         path, data, settings=settings, credit=trial.credit, overwrite=arguments.overwrite
     )

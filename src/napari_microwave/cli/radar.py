@@ -8,8 +8,9 @@ from napari_microwave.cli.options import given_keys, named_keys
 from napari_microwave.cli.scans import open_file, summarised
 from napari_microwave.cli.terminal import say, warned
 from napari_microwave.io.results.radar import claim_radar, write_radar
-from napari_microwave.radar import beamforming
+from napari_microwave.runs import radar
 from napari_microwave.runs.effects import Effects
+from napari_microwave.settings import objects
 
 
 def beamform(arguments: Namespace) -> None:
@@ -18,8 +19,8 @@ def beamform(arguments: Namespace) -> None:
     claim_radar(folder, arguments.overwrite)
     say("\n".join([*notes, f"{file.path}: {summarised(scan)}"]))
     effects = Effects(settings, named_keys(arguments), stated=file.defaults)
-    image = beamforming.beamform(scan, effects.watching(settings))
-    warnings = effects.unread_warnings()
+    image = radar.beamform(scan, settings)
+    warnings = effects.warnings_beyond(objects.radar(settings))
     if not (
         file.knows_liquid
         or given_keys(arguments) & {"background_permittivity", "permittivity_sweep"}

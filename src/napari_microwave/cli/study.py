@@ -10,11 +10,11 @@ from napari_microwave.cli.imaging import complete
 from napari_microwave.cli.options import chosen_phantom
 from napari_microwave.cli.terminal import Bar, interruptible, say, warned
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.results.outputs import write_outputs
 from napari_microwave.io.results.summary import verdict_lines
 from napari_microwave.io.writing import WriteError, claim
-from napari_microwave.model.medium import Medium, place
+from napari_microwave.model.medium import Medium
+from napari_microwave.results import Result
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.on_cluster import run_on_cluster
@@ -23,6 +23,7 @@ from napari_microwave.runs.run import Run, discard_working_files
 from napari_microwave.runs.studies import Case, study_as_begun
 from napari_microwave.runs.study_report import write_report
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import place
 from napari_microwave.settings.versions import FORMAT_VERSION
 
 Undone = dict[Case, str]  # why each case has no result

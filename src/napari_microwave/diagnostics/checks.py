@@ -7,7 +7,7 @@ from napari_microwave.diagnostics.scan_checks import scan_findings
 from napari_microwave.diagnostics.trace_checks import trace_findings
 from napari_microwave.model.materials import Materials
 from napari_microwave.model.medium import Medium
-from napari_microwave.settings import Settings
+from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Antennas
 
@@ -15,10 +15,10 @@ from napari_microwave.survey.scan import Antennas
 def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
     """Sentences that each name a likely fault and its remedy. Nothing is corrected."""
     scene, scan = measurements.scene, measurements.scan
-    liquid = Materials.of(scene, settings).liquid
+    liquid = Materials.of(scene, objects.materials(settings)).liquid
     if scan is None:
         return tuple(trace_findings(measurements.views, scene, liquid, settings.sampling_mm))
-    found = [*scan.notes, *scan_findings(scan, scene, liquid, settings)]
+    found = [*scan.notes, *scan_findings(scan, scene, liquid, objects.scan_options(settings))]
     stated = settings.background_permittivity, settings.background_conductivity
     if stated != (held := (scene.background, scene.background_conductivity)):
         found.append(

@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
+from napari_microwave.results import Result
 from napari_microwave.settings.inversion import InversionSettings
 from napari_microwave.settings.refinement import RefinementSettings
 

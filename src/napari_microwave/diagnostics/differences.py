@@ -9,8 +9,8 @@ from scipy import ndimage
 from napari_microwave.diagnostics.comparability import mesh_doubts, mismatches, misregistration
 from napari_microwave.diagnostics.scores import BLUR_MM, blurred
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.results import Result
 
 NOT_TRUSTED = "Do not trust this change: it need not be the object's."
 

@@ -6,22 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from napari_microwave.diagnostics.empty_checks import empty_findings
+from napari_microwave.errors import SettingError
+from napari_microwave.forward.options import ScanOptions
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings import SettingError, Settings
 from napari_microwave.survey.calibrated_scan import chosen_frequencies
 from napari_microwave.survey.scan import Scan
-from napari_microwave.survey.sentences import absent_ports, port_list, too_few
+from napari_microwave.survey.sentences import FEWEST_PAIRS, absent_ports, port_list, too_few
 
-FEWEST_PAIRS = {3: 45, 2: 21}  # by dimensions: those of 10 and of 7 antennas
 SMALLEST_MM = 30.0  # across an array
 _FITTED_FREQUENCIES = 4
 _LONGEST_DELAY_NS = 0.12  # between neighbours, that an object may cause
 
 
-def scan_findings(scan: Scan, scene: Scene, liquid: Debye, settings: Settings) -> Iterator[str]:
-    yield from absent_ports(settings.ports_off, scan.antennas)
-    scan = scan.without_ports(settings.ports_off)
+def scan_findings(scan: Scan, scene: Scene, liquid: Debye, options: ScanOptions) -> Iterator[str]:
+    yield from absent_ports(options.ports_off, scan.antennas)
+    scan = scan.without_ports(options.ports_off)
     # As in the inversion, two ports at one place are no pair.
     scan = scan.with_channels(_lengths_mm(scan) > 0)
     pairs = len(np.unique(np.sort(scan.channels, axis=1), axis=0))
@@ -29,7 +29,7 @@ def scan_findings(scan: Scan, scene: Scene, liquid: Debye, settings: Settings) -
     if not pairs:
         return
     try:
-        chosen_frequencies(scan, scene, liquid, settings)
+        chosen_frequencies(scan, scene, liquid, options.band_ghz, options.sampling_mm)
     except SettingError as refusal:  # which a run would meet
         yield str(refusal)
     if (span := np.ptp(scan.antennas.positions_mm, axis=0).max()) < SMALLEST_MM:
@@ -41,7 +41,7 @@ def scan_findings(scan: Scan, scene: Scene, liquid: Debye, settings: Settings) -
         return
     if np.allclose(scan.values, scan.empty, rtol=1e-5, atol=0):
         yield "The scan and the empty scan are identical, so nothing is there. Check both files."
-    low, high = settings.band_ghz or (0, np.inf)
+    low, high = options.band_ghz or (0, np.inf)
     if (band := (scan.frequencies_ghz >= low) & (scan.frequencies_ghz <= high)).any():
         scan = _at(scan, np.flatnonzero(band))
     if not (scan.values.any() and np.any(scan.empty)):

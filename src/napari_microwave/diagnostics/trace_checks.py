@@ -11,9 +11,8 @@ from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.measurements import View
 from napari_microwave.survey.plane_waves import AXES, PlaneWave, travelled
-from napari_microwave.survey.sentences import too_few
+from napari_microwave.survey.sentences import FEWEST_RECEIVERS, too_few
 
-FEWEST_RECEIVERS = 25  # of all views together
 _MOST_RECEIVERS, _MOST_SAMPLES = 120, 2048
 _LATE = 0.3  # of the pulse's width
 _SMEARING = 0.9, 0.45  # of the mesh step, and of half of it; the time step undoes a little

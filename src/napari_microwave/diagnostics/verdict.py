@@ -1,7 +1,7 @@
 """Whether an image accounts for its data. docs/results.md says how well this was found to judge.
 
 Residual over noise cannot decide it: a quiet scan shows the mesh's own error, and a noisy one hides
-a wrong image. So the residual is held against the echo.
+a wrong image. So the residual is held against the scattered field.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_microwave.forward.residuals import Tallies
+from napari_microwave.forward.residuals import Residuals
 from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.survey.sentences import too_few
 
-# Shares of the echo's amplitude.
+# Shares of the scattered amplitude.
 MOST_UNEXPLAINED = 0.38
 MOST_UNPREDICTED = 0.55  # of the channels that were left out of the fit
 _DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
@@ -24,7 +24,7 @@ _STANDS_OUT = 2.5  # a view or port, over the median one
 
 def judged(
     last: Iterate,
-    tallies: Tallies,
+    residuals: Residuals,
     highest: float,
     findings: Sequence[str],
     notes: Sequence[str] = (),
@@ -34,16 +34,16 @@ def judged(
     `findings` are those of the scan's check. All but the `notes` among them are likely faults.
     """
     evidence = {
-        "unexplained": tallies.whole.unexplained,
-        "structure": tallies.whole.structure,
+        "unexplained": residuals.whole.unexplained,
+        "structure": residuals.whole.structure,
         "pinned": _pinned(last, highest),
-        "channels": float(tallies.whole.channels),
+        "channels": float(residuals.whole.channels),
     }
-    if tallies.held_out is not None:
-        evidence["unpredicted"] = tallies.held_out.unexplained
+    if residuals.held_out is not None:
+        evidence["unpredicted"] = residuals.held_out.unexplained
     bound = highest * last.scene.background
-    reasons = list(_reasons(last, tallies, evidence, bound, faulty=bool({*findings} - {*notes})))
-    doubts = list(_doubts(last, tallies, evidence, bound))
+    reasons = list(_reasons(last, residuals, evidence, bound, faulty=bool({*findings} - {*notes})))
+    doubts = list(_doubts(last, residuals, evidence, bound))
     return Verdict(not reasons, tuple(dict.fromkeys([*reasons, *findings, *doubts])), evidence)
 
 
@@ -55,20 +55,20 @@ def _pinned(last: Iterate, highest: float) -> float:
 
 
 def _reasons(
-    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float, faulty: bool
+    last: Iterate, residuals: Residuals, evidence: dict[str, float], bound: float, faulty: bool
 ) -> Iterator[str]:
     """Why the image cannot be trusted."""
-    whole, unexplained = tallies.whole, evidence["unexplained"]
-    yield from too_few(whole.channels, tallies.fewest)
-    if whole.echo == 0 and tallies.held_out is not None:
+    whole, unexplained = residuals.whole, evidence["unexplained"]
+    yield from too_few(whole.channels, residuals.fewest)
+    if whole.scattered == 0 and residuals.held_out is not None:
         yield "The scan does not differ from the empty scan at all. Check that they are two scans."
     pressed = evidence["pinned"] > MOST_PINNED
     if pressed or faulty:  # then more than the model's own error is known to be at work
-        unexplained = replace(whole, forgiven=0).unexplained
+        unexplained = replace(whole, model_error=0).unexplained
     if unexplained > (_DOUBTFUL if pressed or faulty else MOST_UNEXPLAINED):
         yield (
             f"The image leaves {unexplained:.0%} of the scattered signal unexplained, beyond the "
-            f"noise. {_remedy(last, tallies, pressed)}"
+            f"noise. {_remedy(last, residuals, pressed)}"
         )
     elif evidence["pinned"] > _CLIPPED and bound < _DENSE_TISSUE:
         yield (
@@ -82,8 +82,8 @@ def _reasons(
         )
 
 
-def _remedy(last: Iterate, tallies: Tallies, pressed: bool) -> str:
-    if tallies.whole.left < tallies.whole.noise and last.residual_over_noise is not None:
+def _remedy(last: Iterate, residuals: Residuals, pressed: bool) -> str:
+    if residuals.whole.residual < residuals.whole.noise and last.residual_over_noise is not None:
         return "The stated noise is too high, so the fit ended early. Correct it, or leave it out."
     if pressed:
         return (
@@ -91,18 +91,17 @@ def _remedy(last: Iterate, tallies: Tallies, pressed: bool) -> str:
             "`permittivity_max`, with `bounds` set to relative."
         )
     more = "raise `iterations`, " if "iteration limit" in last.stage_ended else ""
-    walls = ", `walls`" if tallies.held_out is None else ""
     return (
-        f"Check the set-up (sources, positions, timing, scale, liquid{walls}); if it is right, "
+        f"Check the set-up (sources, positions, {residuals.set_up}); if it is right, "
         f"{more}lower `sampling_mm`, or use lower frequencies."
     )
 
 
 def _doubts(
-    last: Iterate, tallies: Tallies, evidence: dict[str, float], bound: float
+    last: Iterate, residuals: Residuals, evidence: dict[str, float], bound: float
 ) -> Iterator[str]:
     """What a user should know even of an image that explains its data."""
-    if not tallies.whole.has_signal:
+    if not residuals.whole.has_signal:
         yield (
             "No echo stands out from the noise and the model's own error, so the image shows "
             "nothing that can be relied on."
@@ -112,7 +111,7 @@ def _doubts(
             f"{evidence['pinned']:.0%} of the image's contrast lies at the upper bound, ε = "
             f"{bound:.3g}, so the true values there may be higher."
         )
-    shares = {name: tally.unexplained for name, tally in tallies.parts.items()}
+    shares = {name: energies.unexplained for name, energies in residuals.parts.items()}
     limit = max(_STANDS_OUT * float(np.median(list(shares.values()))), MOST_UNEXPLAINED)
     if worst := [name for name, share in shares.items() if share > limit]:
         yield (

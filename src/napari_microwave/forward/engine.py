@@ -1,124 +1,90 @@
-"""What the adaptive loop is handed: the data, and their misfit, wherever that is computed."""
+"""What `Simulation` asks of a solver with its data. A model is (ε | σ, node), scaled."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.solver import Solver
+from napari_microwave.forward.execution.executor import Executor, Work
 from napari_microwave.forward.fits import Fit
-from napari_microwave.forward.residuals import Tallies
+from napari_microwave.forward.options import Recording
+from napari_microwave.forward.residuals import Residuals
 from napari_microwave.model.materials import Materials
+from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.measurements import Measurements
+
+Map = Callable[[np.ndarray], np.ndarray]
 
 
-class AnyStage(Protocol):
+class Stage(Work, Protocol):
     """One minimisation: a mesh, and a band of the data."""
 
     @property
-    def discretisation(self) -> Discretisation: ...
-    @property
-    def solved_on(self) -> Discretisation:
-        """The same, or the coarser one that stands in for it."""
-
-    @property
-    def materials(self) -> Materials: ...
+    def mesh(self) -> Mesh: ...
     @property
     def width(self) -> float:
         """Of the smoothing in time that leaves this band."""
 
     @property
     def identity(self) -> tuple[object, ...]:
-        """All that decides a fit, but for the mesh and the model."""
-
-
-class Part(Protocol):
-    """The solves of one source. It is sent to where they run, and stays there."""
-
-    def fit(self, stage: Any, solver: Solver, model: np.ndarray, with_traces: bool) -> Any: ...
-
-
-Solve = Callable[[Any, np.ndarray], list[Any]]
-"""The outcomes of all parts, in their order, for a stage and a model (ε | σ, node)."""
-
-
-class Needs(NamedTuple):
-    shared: float  # bytes for the data
-    lane: float  # bytes for each solve that runs, but for its solver
-    stride: int  # steps between the wavefields that the solver keeps; 0 for none
+        """All that decides a fit, but for the refinement and the model."""
 
 
 class Linearised(NamedTuple):
-    """The misfit with its fields frozen at one model. Arrays are (ε | σ, node)."""
+    """The misfit in the distorted Born approximation about one model."""
 
     function: Callable[[np.ndarray], tuple[float, np.ndarray]]  # its value and gradient
     curvature: Callable[[], np.ndarray]  # about the diagonal of its Hessian
 
 
-class Observations(Protocol):
-    """One kind of data: time traces, or a scan between antennas."""
+class Snapshot(NamedTuple):
+    time_ns: float
+    strength: np.ndarray  # (x, y, z): |E|
+    box_mm: np.ndarray  # (first | last sample, axis), in the frame of the medium's scene
 
+
+class Engine(Protocol):
+    scene: Scene
     materials: Materials
-    duration: float
+    executor: Executor
     noise_is_known: bool  # if not, the residual stands in for it
+    shots: Sequence[Any]  # one for each solve
 
-    @property
-    def parts(self) -> Sequence[Part]: ...
+    def background(self, mesh: Mesh) -> np.ndarray:
+        """The model without the object."""
+
     def free(self, mesh: Mesh) -> np.ndarray:
-        """(node,): where the medium may differ from the liquid."""
+        """(node,): where the model may differ from that."""
 
-    def first_stages(self, discretisation: Discretisation) -> Sequence[AnyStage]: ...
-    def refined_stage(
-        self, discretisation: Discretisation, model: np.ndarray, former: Any
-    ) -> AnyStage: ...
+    def first_stages(self) -> Sequence[Stage]:
+        """From the lowest band to the whole, on the unrefined mesh."""
+
+    def refined_stage(self, mesh: Mesh, model: np.ndarray, former: Any) -> Stage: ...
     def spread(self, stage: Any) -> float:
         """The standard deviation of the misfit of pure noise, over its mean."""
 
-    def needs(self, stage: Any) -> Needs: ...
-    def fit(self, stage: Any, model: np.ndarray, solve: Solve) -> Fit: ...
-    def linearised(self, stage: Any, model: np.ndarray, solve: Solve) -> Linearised: ...
-    def tallies(self, stage: Any, model: np.ndarray, solve: Solve) -> Tallies: ...
+    def data(self, stage: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The calibrated data and their standard deviations, flat and real."""
 
+    def predict(self, stage: Any, model: np.ndarray) -> np.ndarray: ...
+    def jacobian(self, stage: Any, model: np.ndarray) -> tuple[Map, Map]:
+        """From a change of the model to that of `predict`, and its transpose."""
 
-def discretised(mesh: Mesh, data: Observations) -> Discretisation:
-    # The small tolerance keeps the time step of data that were simulated with these settings.
-    lowest = data.materials.lowest_permittivity * (1 + 1e-9)
-    return Discretisation.stable(mesh, data.duration, lowest)
+    def fit(self, stage: Any, model: np.ndarray) -> Fit: ...
+    def linearised(self, stage: Any, model: np.ndarray) -> Linearised: ...
+    def residuals(self, stage: Any, model: np.ndarray) -> Residuals: ...
+    def fit_seconds(self, stage: Any) -> float:
+        """About how long `fit` takes on one core."""
 
+    def synthetic_seconds(self, stages: Sequence[Any]) -> float:
+        """The same for `synthetic`, before a run with these stages."""
 
-class Views:
-    """The misfit of all sources. A subclass says where they are solved."""
+    def synthetic(
+        self, medium: Medium, recording: Recording, progress: Callable[[float], None]
+    ) -> Measurements:
+        """What this survey records of a medium, on a mesh that no stage can have."""
 
-    def __init__(self, observations: Observations) -> None:
-        self.observations = observations
-
-    def solve(self, stage: AnyStage, model: np.ndarray) -> list[Any]:
-        raise NotImplementedError
-
-    def fit(self, stage: AnyStage, model: np.ndarray) -> Fit:
-        return self.observations.fit(stage, model, self.solve)
-
-    def step(
-        self, stage: AnyStage, model: np.ndarray, towards: Callable[[Linearised], np.ndarray]
-    ) -> np.ndarray:
-        """The model, float32, that `towards` makes of the misfit linearised at `model`."""
-        return towards(self.observations.linearised(stage, model, self.solve))
-
-    def close(self) -> None:
-        pass
-
-
-class Lane:
-    """Solves one part after another, and keeps one solver for the current mesh."""
-
-    def __init__(self, threads: int, cancelled: Callable[[], bool] = lambda: False) -> None:
-        self._threads, self._cancelled = threads, cancelled
-        self._solver: Solver | None = None
-
-    def fit(self, part: Part, stage: AnyStage, model: np.ndarray, with_traces: bool) -> Any:
-        if self._solver is None or self._solver.discretisation is not stage.discretisation:
-            self._solver = None  # frees the old tape first
-            liquid = stage.materials.liquid
-            self._solver = Solver(stage.discretisation, self._threads, self._cancelled, liquid)
-        return part.fit(stage, self._solver, model, with_traces)
+    def snapshots(self, medium: Medium, count: int) -> Iterator[Snapshot]:
+        """The first source's wave on its way."""

@@ -1,6 +1,6 @@
 """How much of the data an image leaves over, in sums of squares that are weighted as in the fit.
 
-The echo is what the object adds: the data less those of the empty scene.
+The scattered field is what the object adds: the data less those of the empty scene.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -17,20 +17,20 @@ _SURE = 3  # standard deviations, beyond which a sum is not put down to chance
 # The error that an image is not blamed for, as a share of the incident wave: the mesh's own, or
 # where that is taken out, by an empty scan or an exact incident wave, the instrument's drift.
 MESH_ERROR, DRIFT = 0.02, 0.01
-_LEFT_OF_DRIFT = 0.05  # in a weighted channel of a scan, once the ports' drift is discounted
+_LEFT_OF_DRIFT = 0.05  # in a weighted channel of a scan, once the ports' drift is whitened
 
 
 @dataclass(frozen=True)
-class Tally:
+class Energies:
     channels: int = 0  # pairs of a source and a receiver
-    echo: float = 0.0
-    left: float = 0.0  # of the residual
+    scattered: float = 0.0
+    residual: float = 0.0
     noise: float = 0.0  # what noise is expected to add to each of those two
     noise_variance: float = 0.0  # of that sum
-    forgiven: float = 0.0
+    model_error: float = 0.0
     # What neighbouring receivers have in common. It is no noise, whatever level was stated.
-    shared_echo: float = 0.0
-    shared_left: float = 0.0
+    shared_scattered: float = 0.0
+    shared_residual: float = 0.0
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -41,81 +41,84 @@ class Tally:
 
     @property
     def has_signal(self) -> bool:
-        return self._surely(self.echo, self.shared_echo) > 0
+        return self._surely(self.scattered, self.shared_scattered) > 0
 
     @property
     def unexplained(self) -> float:
-        """The share of the echo's amplitude that is left, and is surely more than noise."""
-        left = self._surely(self.left, self.shared_left)
-        signal = max(self.echo - self.noise, self.shared_echo, left)
+        """The share of the scattered amplitude that is left, and is surely more than noise."""
+        left = self._surely(self.residual, self.shared_residual)
+        signal = max(self.scattered - self.noise, self.shared_scattered, left)
         return sqrt(left / signal) if left > 0 else 0.0
 
     @property
     def structure(self) -> float:
         """0 for a residual of pure noise, and up to 1 for a smooth one."""
-        return self.shared_left / self.left if self.left else 0.0
+        return self.shared_residual / self.residual if self.residual else 0.0
 
     def _surely(self, total: float, shared: float) -> float:
         # A stated noise above the sum itself is wrong, and must not widen the margin.
         scale = min(1, total / self.noise) if self.noise else 0
         chance = _SURE * scale * sqrt(self.noise_variance)
-        return max(max(total - self.noise, shared) - chance - self.forgiven, 0)
+        return max(max(total - self.noise, shared) - chance - self.model_error, 0)
 
 
 @dataclass(frozen=True)
-class Tallies:
+class Residuals:
     """The last band of a run."""
 
-    whole: Tally
-    parts: dict[str, Tally]  # by view or by port, as the user knows them
+    whole: Energies
+    parts: dict[str, Energies]  # by view or by port, as the user knows them
     fewest: int  # channels that can give an image
-    held_out: Tally | None = None  # of channels that the fit never saw
+    set_up: str  # what a user may have got wrong, beside sources and positions
+    held_out: Energies | None = None  # of channels that the fit never saw
 
 
-def tally_traces(
-    echo: np.ndarray,
+def trace_energies(
+    scattered: np.ndarray,
     residual: np.ndarray,
-    forgiven: float,
+    model_error: float,
     positions_mm: np.ndarray,
     smoother: np.ndarray,
     noise: float,
-) -> Tally:
+) -> Energies:
     """Traces are (smoothed time, component, receiver). `noise` is the data's, before `smoother`."""
     covariance = noise**2 * (smoother.astype(float) @ smoother.T)
     shared = [0.0, 0.0]
     if len(positions_mm) > 1:
         distances, nearest = spatial.KDTree(positions_mm).query(positions_mm, 2)
         apart = distances[:, 1] > 0
-        shared = [_dot(t[..., apart], t[..., nearest[apart, 1]]) for t in (echo, residual)]
-    traces = echo[0].size
-    return Tally(
-        len(positions_mm), _dot(echo, echo), _dot(residual, residual),
-        traces * float(covariance.trace()), 2 * traces * _dot(covariance, covariance), forgiven,
+        shared = [_dot(t[..., apart], t[..., nearest[apart, 1]]) for t in (scattered, residual)]
+    traces = scattered[0].size
+    return Energies(
+        len(positions_mm), _dot(scattered, scattered), _dot(residual, residual),
+        traces * float(covariance.trace()), 2 * traces * _dot(covariance, covariance), model_error,
         *shared,
     )  # fmt: skip
 
 
-def tally_scan(
+def scan_residuals(
     data: CalibratedScan, predicted: np.ndarray, ports: np.ndarray, fewest: int
-) -> Tallies:
+) -> Residuals:
     """`predicted` is (frequency, channel), and `ports` has each antenna's number."""
     held, whole = ~data.fitted, data.fitting(np.ones_like(data.fitted))
-    echo, left = (
-        np.array([whole.discounted(row, values) for row, values in enumerate(data.weights * field)])
+    scattered, left = (
+        np.array([whole.whitened(row, values) for row, values in enumerate(data.weights * field)])
         for field in (data.scattered, predicted - data.scattered)
     )
     noise = data.weights * data.noise[:, None]
-    arrays = echo, left, noise, noise**2, np.full(noise.shape, _LEFT_OF_DRIFT)
+    arrays = scattered, left, noise, noise**2, np.full(noise.shape, _LEFT_OF_DRIFT)
 
-    def of(chosen: np.ndarray) -> Tally:
-        return Tally(int(chosen.sum()), *(_dot(a[:, chosen], a[:, chosen]) for a in arrays))
+    def of(chosen: np.ndarray) -> Energies:
+        return Energies(int(chosen.sum()), *(_dot(a[:, chosen], a[:, chosen]) for a in arrays))
 
     by_port = {
         f"port {ports[antenna]}": of((data.channels == antenna).any(axis=1))
         for antenna in np.unique(data.channels)
     }
     seen = replace(of(~held), channels=len(held))
-    return Tallies(seen, by_port, fewest, of(held) if held.any() else None)
+    return Residuals(
+        seen, by_port, fewest, "timing, scale, liquid", of(held) if held.any() else None
+    )
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:

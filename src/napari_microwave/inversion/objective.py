@@ -6,14 +6,15 @@ from math import log
 
 import numpy as np
 
-from napari_microwave.forward.engine import AnyStage, Linearised, Views
+from napari_microwave.errors import Cancelled
 from napari_microwave.forward.fits import Fit
+from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion.optimisers import projected, scaled_minimum
-from napari_microwave.inversion.regularisers import penalties_of
-from napari_microwave.inversion.regularisers.penalty import CONDUCTIVITY_SCALE, Problem
-from napari_microwave.settings import Settings
+from napari_microwave.inversion.options import Method
+from napari_microwave.inversion.regularisers import Term, built_in
+from napari_microwave.inversion.replay import Journal, recalled
+from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
-_HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
 _DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
 _LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
 
@@ -28,73 +29,75 @@ class Evaluation:
 
 
 class Objective:
-    """Misfit + penalties, as a function of ε or log ε, then σ if that is unknown.
+    """Misfit + regularisers, as a function of ε or log ε, then σ if that is unknown.
 
     Where the noise is not known, the misfit's logarithm takes its place: that is the likelihood
-    for the noise level that suits the residual best. The variables are those of the `free` nodes
-    (node,). They carry √mass, so their plain dot product is that of L2 on any mesh.
+    for the noise level that suits the residual best. The variables are those of the free
+    nodes. They carry √mass, so their plain dot product is that of L2 on any mesh.
     """
 
     def __init__(
         self,
-        views: Views,
-        stage: AnyStage,
-        start: np.ndarray,
-        settings: Settings,
-        free: np.ndarray,
-        check: Callable[[], None] = lambda: None,
+        simulation: Simulation,
+        method: Method,
+        users_term: Term | None = None,
+        journal: Journal | None = None,
     ) -> None:
-        self._views, self._stage, self._start, self._check = views, stage, start, check
-        self._logarithmic, data = settings.logarithmic, views.observations
-        mesh, materials = stage.discretisation.mesh, stage.materials
-        self._usual = materials.usual_conductivity
-        self._mass, self._free = mesh.mass, slice(None) if free.all() else np.flatnonzero(free)
-        self._unknowns = slice(2 if settings.conductivity == "unknown" else 1)
-        self._noise_is_known = known = data.noise_is_known
-        self._penalties = penalties_of(
-            Problem(mesh, free, materials, settings, known, data.spread(stage))
-        )
+        self._simulation, self._method, self._journal = simulation, method, journal
+        self._start, self._logarithmic = simulation.start_model, method.logarithmic
+        materials, free = simulation.materials, simulation.free
+        self._usual, self._unknowns = materials.usual_conductivity, materials.unknown_rows
+        self._mass = simulation.mesh.mass
+        self._free = slice(None) if free.all() else np.flatnonzero(free)
+        self._noise_is_known = known = simulation.engine.noise_is_known
+        self._users_term, self._users_weight = users_term, 1.0
+        self._terms: list[Term] | None = None  # their weights await the first fit
         # Tissue's σ follows its ε closely, and L-BFGS-B finds that far sooner if it is told.
         self._tied = bool(materials.tissue_line and known and self._unknowns.stop == 2)
         second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if self._tied else 1)
-        scales = np.outer([1, second], self._mass[self._free] ** -0.5)
-        self._scale = scales[self._unknowns]
-        (lowest, highest), most = (
-            materials.bounds,
-            _HIGHEST_CONDUCTIVITY / materials.conductivity_unit,
-        )
+        self._scale = np.outer([1, second], self._mass[self._free] ** -0.5)[self._unknowns]
+        (lowest, highest), most = materials.bounds, materials.highest_conductivity
         self.bounds = (
             self._variables(np.array([[lowest], [-most if self._tied else 0]])),
             self._variables(np.array([[highest], [most]])),
         )
-        self.x0 = self._within_bounds(start)
+        self.x0 = self._within_bounds(self._start)
 
     def __call__(self, x: np.ndarray) -> Evaluation:
-        return self._evaluated(x, lambda model: self._views.fit(self._stage, model))
+        def fit(model: np.ndarray) -> Fit:
+            return recalled(self._journal, stage, model, lambda: self._simulation.fit(model))
 
-    def hope(self, at: Evaluation, excess: float) -> float:
+        stage = self._simulation.stage
+        return self._evaluated(x, fit)
+
+    def decrease(self, at: Evaluation, excess: float) -> float:
         """How far the value falls if the misfit falls by `excess`."""
         return excess if self._noise_is_known else excess / (at.fit.misfit + _LEAST_MISFIT)
 
     def newton_point(self, at: Evaluation) -> np.ndarray:
-        """The variables that minimise the functional while the fields stay as they are `at`."""
+        """The variables that minimise the functional in the distorted Born approximation."""
 
-        def towards(linearised: Linearised) -> np.ndarray:
+        def step() -> Fit:
+            linearised = self._simulation.linearised(at.model)
+
             def fit(model: np.ndarray) -> Fit:
-                self._check()
+                if self._simulation.engine.executor.cancelled():
+                    raise Cancelled
                 misfit, gradient = linearised.function(model)
                 return Fit(misfit, at.fit.noise_floor, gradient)
 
             curvature = linearised.curvature() / (at.fit.misfit + _LEAST_MISFIT)
-            for penalty in self._penalties:
-                curvature = curvature + penalty.curvature(at.model.astype(float))
+            for term in filter(None, [*(self._terms or ()), self._users_term]):
+                curvature = curvature + term.curvature(at.model.astype(float))
             diagonal = curvature[self._unknowns, self._free] * self._slope(at.model) ** 2
             found = scaled_minimum(
                 lambda x: self._evaluated(x, fit), at, self.bounds, diagonal.ravel()
             )
-            return found.model
+            return Fit(0.0, 0.0, found.model)
 
-        return self._within_bounds(self._views.step(self._stage, at.model, towards))
+        # The fields behind a step are too large to keep, so its outcome is kept, as a gradient.
+        kept = recalled(self._journal, self._simulation.stage, at.model, step, "step")
+        return self._within_bounds(kept.gradient)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
         """(node,): the paper's g, the L2 gradient by ε, projected on the bounds."""
@@ -136,12 +139,22 @@ class Objective:
             model[1, self._free] = np.maximum(unknowns[1] + usual[self._free], 0)
         fit = fitted(model)
         value, gradient = fit.misfit, fit.gradient.astype(np.float64)
+        if self._terms is None:
+            self._terms = built_in(self._simulation, self._method, fit.noise_floor)
+            self._users_weight = fit.misfit if self._noise_is_known else 1.0
+        if not self._noise_is_known:
+            value, gradient = log(value + _LEAST_MISFIT), gradient / (value + _LEAST_MISFIT)
+        if self._users_term is not None:
+            own, slope = self._users_term(model.astype(float) if self._tied else exact)
+            value, gradient = (
+                value + self._users_weight * own,
+                gradient + self._users_weight * slope,
+            )
         if self._tied:
             gradient[1] *= (model[1] > 0) | (gradient[1] < 0)
             gradient[0] += along * gradient[1]
-        if not self._noise_is_known:
-            value, gradient = log(value + _LEAST_MISFIT), gradient / (value + _LEAST_MISFIT)
-        for penalty in self._penalties:
-            value = penalty.added(exact, fit.noise_floor, value, gradient)
+        for term in self._terms:  # they see a tied σ as its departure from the usual
+            own, slope = term(exact)
+            value, gradient = value + own, gradient + slope
         gradient = gradient[self._unknowns, self._free] * self._slope(model)
         return Evaluation(x, value, gradient.ravel(), model, fit)

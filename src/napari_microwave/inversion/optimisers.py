@@ -1,12 +1,13 @@
 """Bound-constrained minimisers. They see only a function with its gradient, and bounds.
 
-Each yields its start and then every accepted point, and ends when it finds no lower one. `hope` is
-a guess of how far the value can fall, which sizes the first trial step.
+Each yields its start and then every accepted point, and ends when it finds no lower one. `decrease`
+is a guess of how far the value can fall, which sizes the first trial step.
 """
 
 from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from queue import SimpleQueue
 from threading import Thread
@@ -28,11 +29,13 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 Function = Callable[[np.ndarray], P]
 Bounds = tuple[np.ndarray, np.ndarray]
+Minimiser = Callable[..., Any]
+"""`minimiser(function, x0, bounds, callback)`, with a loop of its own; see docs/api.md."""
 
 _SUFFICIENT_DECREASE = 1e-4
 _LINE_SEARCH_TRIALS = 8
 _HISTORY = 10
-_INNER_ITERATIONS, _INNER_HOPE = 40, 0.2
+_INNER_ITERATIONS, _INNER_DECREASE = 40, 0.2
 _NEWTON_TRIALS, _NEWTON_SHORTENING = 3, 0.4
 
 
@@ -43,7 +46,7 @@ def projected(gradient: np.ndarray, x: np.ndarray, bounds: Bounds) -> np.ndarray
 
 
 def conjugate_gradients(
-    evaluate: Function[P], point: P, bounds: Bounds, hope: float
+    evaluate: Function[P], point: P, bounds: Bounds, decrease: float
 ) -> Generator[P, None, None]:
     """Projected Fletcher-Reeves."""
     yield point
@@ -55,7 +58,7 @@ def conjugate_gradients(
         # Fletcher-Reeves jams once successive gradients line up, so it starts afresh there.
         if uphill @ gradient <= 0 or gradient @ previous > 0.5 * squared:
             uphill = gradient
-        found = _line_search(evaluate, point, -uphill, step or hope / squared, bounds)
+        found = _line_search(evaluate, point, -uphill, step or decrease / squared, bounds)
         if found is None:
             return
         (point, step), previous = found, gradient
@@ -86,56 +89,63 @@ def _line_search(
     return None if best is None else (best, step)
 
 
-def lbfgsb(
-    evaluate: Function[P], point: P, bounds: Bounds, hope: float
+def driven(
+    minimiser: Minimiser, evaluate: Function[P], point: P, bounds: Bounds, decrease: float
 ) -> Generator[P, None, None]:
-    """SciPy's L-BFGS-B. It keeps its own loop, so it runs in a thread and asks this one."""
+    """A minimiser keeps its own loop, so it runs in a thread and asks this one."""
     yield point
-    # With bounds on every variable, SciPy first tries x − gradient, so the function is scaled.
-    scale = np.square(projected(point.gradient, point.x, bounds)).sum() / hope
+    # The function is scaled so that x − gradient is a good first trial, as L-BFGS-B assumes.
+    scale = np.square(projected(point.gradient, point.x, bounds)).sum() / decrease
     if scale == 0:
         return
-    start = point.x
+    start = accepted = point.x
     requests: SimpleQueue[Any] = SimpleQueue()
     replies: SimpleQueue[Any] = SimpleQueue()
-    accepted, finished = object(), object()
 
-    def ask(trial: np.ndarray) -> tuple[float, np.ndarray]:
-        requests.put(trial.copy())
-        if (reply := replies.get()) is finished:
+    def ask(is_accepted: bool, x: Any) -> tuple[float, np.ndarray]:
+        requests.put((is_accepted, np.clip(x.x if hasattr(x, "x") else x, *bounds)))
+        if (reply := replies.get()) is None:
             raise GeneratorExit
         return reply
 
+    def accept(x: Any) -> None:
+        ask(True, x)
+
     def drive() -> None:
-        options = {"maxcor": _HISTORY, "ftol": 0, "gtol": 0, "maxls": _LINE_SEARCH_TRIALS}
         try:
-            optimize.minimize(
-                ask,
-                start,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=optimize.Bounds(*bounds),
-                options=options,
-                callback=lambda _: requests.put(accepted),
-            )
+            if (last := minimiser(partial(ask, False), start.copy(), bounds, accept)) is not None:
+                accept(last)
         except GeneratorExit:
             pass
         except Exception as error:
             requests.put(error)
-        requests.put(finished)
+        requests.put(None)
 
-    Thread(target=drive, name="lbfgsb", daemon=True).start()
+    Thread(target=drive, name="minimiser", daemon=True).start()
     try:
-        while (request := requests.get()) is not finished:
-            if request is accepted:
-                yield point
-            elif isinstance(request, Exception):
+        while (request := requests.get()) is not None:
+            if isinstance(request, Exception):
                 raise request
-            else:
-                point = point if np.array_equal(request, point.x) else evaluate(request)
-                replies.put((point.value / scale, point.gradient / scale))
+            is_accepted, x = request
+            if not (is_accepted and np.array_equal(x, accepted)):
+                point = point if np.array_equal(x, point.x) else evaluate(x)
+                if is_accepted:
+                    accepted = x
+                    yield point
+            replies.put((point.value / scale, point.gradient / scale))
     finally:
-        replies.put(finished)
+        replies.put(None)
+
+
+def _scipy_lbfgsb(function: Any, start: np.ndarray, bounds: Bounds, callback: Any) -> None:
+    options = {"maxcor": _HISTORY, "ftol": 0, "gtol": 0, "maxls": _LINE_SEARCH_TRIALS}
+    optimize.minimize(
+        function, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(*bounds),
+        options=options, callback=callback,
+    )  # fmt: skip
+
+
+lbfgsb = partial(driven, _scipy_lbfgsb)
 
 
 class _Scaled(NamedTuple):
@@ -155,12 +165,16 @@ def scaled_minimum(evaluate: Function[P], start: P, bounds: Bounds, curvature: n
     def function(y: np.ndarray) -> _Scaled:
         return scaled(evaluate(y / scale))._replace(x=y)
 
-    points = lbfgsb(function, scaled(start), (bounds[0] * scale, bounds[1] * scale), _INNER_HOPE)
+    points = lbfgsb(
+        function, scaled(start), (bounds[0] * scale, bounds[1] * scale), _INNER_DECREASE
+    )
     with closing(points):
         return deque(islice(points, 1 + _INNER_ITERATIONS), maxlen=1)[0].point
 
 
-def gauss_newton(evaluate: Any, point: P, bounds: Bounds, hope: float) -> Generator[P, None, None]:
+def gauss_newton(
+    evaluate: Any, point: P, bounds: Bounds, decrease: float
+) -> Generator[P, None, None]:
     """Steps to `evaluate.newton_point`, or part of the way where that is no lower."""
     yield point
     while (step := evaluate.newton_point(point) - point.x).any():

@@ -9,15 +9,15 @@ import numpy as np
 
 from napari_microwave.forward.fits import Fit
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.options import Method, Refinement, Stopping
 from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.settings import Settings
 
 _REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
 _RECENT = 3  # iterations over which progress is judged
 
 
-def at_noise_floor(iterate: Iterate, spread: float, settings: Settings) -> bool:
-    return settings.stop_at_noise and iterate.misfit <= iterate.noise_floor * (1 + 2 * spread)
+def at_noise_floor(iterate: Iterate, spread: float, stopping: Stopping) -> bool:
+    return stopping.stop_at_noise and iterate.misfit <= iterate.noise_floor * (1 + 2 * spread)
 
 
 def excess(fit: Fit | Iterate, spread: float) -> float:
@@ -26,74 +26,69 @@ def excess(fit: Fit | Iterate, spread: float) -> float:
     return surely + 0.2 * spread * fit.noise_floor
 
 
-def iteration_limit(level: int, settings: Settings) -> int:
-    return min(settings.iterations, settings.refined_iterations) if level else settings.iterations
+def iteration_limit(level: int, method: Method) -> int:
+    most = method.stopping.iterations
+    return min(most, method.refinement.refined_iterations) if level and method.refinement else most
 
 
-def stage_end(history: Sequence[Iterate], spread: float, final: bool, settings: Settings) -> str:
+def stage_end(history: Sequence[Iterate], spread: float, final: bool, method: Method) -> str:
     """Why the stage with these iterates ends now, or "". A `final` stage has none after it."""
-    last = history[-1]
+    last, stopping = history[-1], method.stopping
     left = excess(last, spread)
-    if at_noise_floor(last, spread, settings):
+    if at_noise_floor(last, spread, stopping):
         return "the misfit reached the noise floor"
-    if last.gradient_norm <= settings.gradient_tolerance:
+    if last.gradient_norm <= stopping.gradient_tolerance:
         return "the gradient norm fell to θ"
-    if last.iteration >= iteration_limit(last.level, settings):
+    if last.iteration >= iteration_limit(last.level, method):
         return "the iteration limit was reached"
-    if not final and left < settings.stage_reduction * excess(history[0], spread):
+    if not final and left < stopping.stage_reduction * excess(history[0], spread):
         return "the band is fitted well enough to widen it"
     # The first steps of a stage are short: the optimiser has yet to learn the curvature.
-    learning, window = (1, 1) if settings.optimiser == "gauss-newton" else (2 * _RECENT, _RECENT)
+    learning, window = (1, 1) if method.optimiser == "gauss-newton" else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:
         recent = history[-1 - window :]
-        worthwhile = settings.stagnation * left * (_REFINED_COST if last.level else 1)
+        worthwhile = stopping.stagnation * left * (_REFINED_COST if last.level else 1)
         if recent[0].misfit - last.misfit < window * worthwhile:
             return "the misfit stagnated"
         norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]
-        if np.abs(np.diff(norms)).max() < settings.norm_tolerance * norms[-1]:
+        if np.abs(np.diff(norms)).max() < stopping.norm_tolerance * norms[-1]:
             return "‖ε‖ stabilised"
     return ""
 
 
-def refinement_end(last: Iterate, former: Iterate | None, spread: float, settings: Settings) -> str:
+def refinement_end(last: Iterate, former: Iterate | None, spread: float, method: Method) -> str:
     """Why the mesh of `last` is the final one, or "". `former` ended the mesh before."""
-    if at_noise_floor(last, spread, settings):
+    if at_noise_floor(last, spread, method.stopping):
         return "the data are explained down to the noise"
-    if last.level >= settings.deepest_level:
+    if method.refinement is None or last.level >= method.refinements:
         return f"{last.stage_ended} on the last mesh allowed"
-    if last.gradient_norm < settings.tol2:
+    if last.gradient_norm < method.refinement.tol2:
         return "the gradient norm fell below tol₂"
     if former is not None:
         before = former.mesh.transfer(former.nodal_permittivity, last.mesh)
-        if last.mesh.norm(last.nodal_permittivity - before) < settings.tol1:
+        if last.mesh.norm(last.nodal_permittivity - before) < method.refinement.tol1:
             return "ε changed by less than tol₁ between meshes"
     return ""
 
 
-def indicator(iterate: Iterate, settings: Settings) -> tuple[np.ndarray, float] | None:
+def indicator(
+    mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray | None, refinement: Refinement
+) -> tuple[np.ndarray, float] | None:
     """What refinement goes by (node,), and the value from which it marks a node.
 
-    That is |hε| in Algorithm 4. Algorithm 5 goes by |g|, which only a stage's last iterate keeps.
+    That is |hε| in Algorithm 4. Algorithm 5 goes by |g|, and gives None without it.
     """
-    if settings.algorithm != 5:
-        return _thresholded(
-            _contrast_indicator(iterate.mesh, iterate.nodal_permittivity, settings), settings
-        )
-    gradient = iterate.nodal_gradient
-    return None if gradient is None else _thresholded(np.abs(gradient), settings)
+    if refinement.refine_by_contrast is not None:
+        gradient = mesh.local_step * (permittivity - refinement.refine_by_contrast)
+    if gradient is None:
+        return None
+    values = np.abs(gradient)
+    share = np.quantile(values, 1 - refinement.refined_share)
+    return values, max(refinement.beta * values.max(), share)
 
 
-def _contrast_indicator(mesh: Mesh, permittivity: np.ndarray, settings: Settings) -> np.ndarray:
-    return np.abs(mesh.local_step * (permittivity - settings.refine_by_contrast))
-
-
-def _thresholded(values: np.ndarray, settings: Settings) -> tuple[np.ndarray, float]:
-    share = np.quantile(values, 1 - settings.refined_share)
-    return values, max(settings.beta * values.max(), share)
-
-
-def refined(mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray, settings: Settings) -> Mesh:
+def refined(mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray, method: Method) -> Mesh:
     """Refines where the `indicator` is largest."""
-    by_gradient = settings.algorithm == 5
-    values = np.abs(gradient) if by_gradient else _contrast_indicator(mesh, permittivity, settings)
-    return mesh.refined(values >= _thresholded(values, settings)[1])
+    found = method.refinement and indicator(mesh, permittivity, gradient, method.refinement)
+    assert found
+    return mesh.refined(found[0] >= found[1])

@@ -2,23 +2,32 @@
 
 from dataclasses import dataclass
 from math import pi
+from typing import Self
 
 import numpy as np
 
+from napari_microwave.errors import SettingError
 from napari_microwave.model.phantoms.dielectrics import RELAXATION_PS, tissue_line
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings import SettingError, Settings
 
+CONDUCTIVITY_SCALE = 3.0
+"""A scaled σ that changes the data about as much as one unit of ε."""
+
+# The relations of tissue below hold here. So a dispersive image is sought at this frequency,
+# whichever one it is reported at.
+_REFERENCE_GHZ = 1.5
 _FAT, _TUMOUR = 3.5, 62.0  # the range of ε in tissue
+_TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland
 _POLE_FROM, _POLE_SHARE = 8.0, 0.8  # tissue's Δε is about this share of its ε above that of fat
 _POLE_ROUNDING = 3.0  # of that corner, in ε
 _LIQUID_REACH = 0.5  # ε within this share of a dispersive liquid's has part of the liquid's pole
-_TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland, near 1.5 GHz
+_HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
+_STEP = 1e-4  # of ε, for the slopes of what follows from it
 
 
 @dataclass(frozen=True)
 class Debye:
-    """ε∞ + Δε / (1 + jωτ) + σ / jω. All poles of a scene share one τ."""
+    """ε∞ + Δε / (1 + jωτ) + σ / jω."""
 
     permittivity: float = 1.0  # ε∞
     conductivity: float = 0.0
@@ -31,136 +40,187 @@ class Debye:
 
 
 @dataclass(frozen=True)
-class Materials:
-    """A model is (ε | σ, node): ε at `omega`, and the static σ. Its Δε follows from its ε."""
+class MaterialOptions:
+    frequency_ghz: float
+    dispersion: str
+    conductivity: str
+    tie_conductivity: bool | None  # None where it has no part
+    bounds: str
+    permittivity_min: float | None  # both None where the bounds are tissue's
+    permittivity_max: float | None
 
-    background: float  # the liquid's ε at `omega`, relative to vacuum
+
+@dataclass(frozen=True)
+class Materials:
+    """A model is (ε | σ, node). ε is relative to the liquid's at `omega`, and Δε follows from it.
+
+    An unknown σ is the static one. A known σ is the whole at `reported`, the poles' loss included.
+    """
+
+    background: float  # the unit of ε: the liquid's at `reported`, relative to vacuum
     conductivity_unit: float  # S/m
     liquid: Debye
-    omega: float  # where values are reported
-    tissue_poles: bool
+    omega: float
+    reported: float  # the ω at which values are given and reported
+    tissue_tau: float  # 0 where tissue has no pole
     bounds: tuple[float, float]  # of a model's ε
     tissue_line: float = 0.0  # S/m that tissue gains for each unit of ε; 0 if σ is not tied to ε
+    conductivity_is_known: bool = False
 
     @classmethod
-    def of(cls, scene: Scene, settings: Settings) -> "Materials":
-        tissue_poles = settings.dispersion == "tissue"
-        step, tau_ps = scene.background_relaxation or (0.0, RELAXATION_PS * tissue_poles)
-        omega = 2 * pi * settings.frequency_ghz * scene.time_unit_ns
-        tau, pole = tau_ps / 1000 / scene.time_unit_ns, step / scene.background
-        real = pole / (1 + (omega * tau) ** 2)
-        static = scene.background_conductivity / scene.conductivity_unit - real * omega**2 * tau
-        if (1 - real) * scene.background < 1 - 1e-9 or static < 0:
+    def of(cls, scene: Scene, options: MaterialOptions, most_poles: int = 1) -> Self:
+        """With one pole, a dispersive liquid leaves tissue without: their τ lie far apart."""
+        tissue_ps = RELAXATION_PS * (options.dispersion == "tissue")
+        step, tau_ps = scene.background_relaxation or (0.0, tissue_ps)
+        per_ghz, per_ps = 2 * pi * scene.time_unit_ns, 1 / 1000 / scene.time_unit_ns
+        reported, tau, pole = (
+            per_ghz * options.frequency_ghz,
+            per_ps * tau_ps,
+            step / scene.background,
+        )
+        real = pole / (1 + (reported * tau) ** 2)
+        loss = real * reported**2 * tau
+        static = scene.background_conductivity / scene.conductivity_unit - loss
+        if (1 - real) * scene.background < 1 - 1e-9 or static < -1e-9:
             raise SettingError(
                 "background_relaxation",
-                f"at {settings.frequency_ghz:g} GHz this pole alone gives ε = "
-                f"{1 + real * scene.background:.3g} and σ = "
-                f"{real * omega**2 * tau * scene.conductivity_unit:.3g} S/m, more than the liquid "
-                "has. Give `background_permittivity` and `background_conductivity` as they are at "
-                "`frequency_ghz`, pole included.",
+                f"at {options.frequency_ghz:g} GHz this pole alone gives ε = "
+                f"{1 + real * scene.background:.3g} and σ = {loss * scene.conductivity_unit:.3g} "
+                "S/m, more than the liquid has. Give `background_permittivity` and "
+                "`background_conductivity` as they are at `frequency_ghz`, pole included.",
             )
-        bounds = settings.permittivity_min, settings.permittivity_max
-        if settings.bounds == "tissue":
-            bounds = min(_FAT / scene.background, 1.0), max(_TUMOUR / scene.background, 1.2)
-        liquid = Debye(1 - real, static, pole, tau)
-        line = _TISSUE_LINE if tissue_poles else 0.0
-        if settings.tie_conductivity and not tissue_poles:
-            line = tissue_line(settings.frequency_ghz)
-        units = scene.background, scene.conductivity_unit
-        return cls(*units, liquid, omega, tissue_poles, bounds, line)
+        liquid = Debye(1 - real, max(static, 0.0), pole, tau)
+        omega = per_ghz * _REFERENCE_GHZ if tau else reported
+        own = scene.background * float(liquid.at(np.array(omega)).real)
+        bounds = (
+            options.permittivity_min or min(_FAT / own, 1.0),
+            options.permittivity_max or max(_TUMOUR / own, 1.2),
+        )
+        line = _TISSUE_LINE if tissue_ps else 0.0
+        if options.tie_conductivity:
+            line = tissue_line(options.frequency_ghz)
+        tissue_tau = per_ps * tissue_ps if most_poles > 1 or not pole else 0.0
+        units, known = (scene.background, scene.conductivity_unit), options.conductivity == "known"
+        return cls(*units, liquid, omega, reported, tissue_tau, bounds, line, known)
+
+    @property
+    def taus(self) -> list[float]:
+        """Of the poles in `medium`, the liquid's first."""
+        return [tau for tau in dict.fromkeys([self.liquid.tau, self.tissue_tau]) if tau]
+
+    @property
+    def unknown_rows(self) -> slice:
+        """The rows of a model that are sought."""
+        return slice(1 if self.conductivity_is_known else 2)
+
+    @property
+    def highest_conductivity(self) -> float:
+        return _HIGHEST_CONDUCTIVITY / self.conductivity_unit
 
     @property
     def lowest_permittivity(self) -> float:
         """The lowest ε∞ of any model, which sets the time step."""
         permittivity = np.append(np.linspace(*self.bounds, 400), 1)
-        return float(self.medium(np.array([permittivity, permittivity]))[0].min())
+        return float(self.medium(np.array([permittivity, np.inf * permittivity]))[0].min())
 
     def empty(self, nodes: int) -> np.ndarray:
         """The model of the liquid alone."""
-        return np.repeat(np.array([[1], [self.liquid.conductivity]], np.float32), nodes, axis=1)
+        conductivity = self.liquid.conductivity
+        if self.conductivity_is_known:
+            conductivity += self._loss(self._poles(np.ones(1)), self.reported)[0]
+        return np.repeat(np.array([[1], [conductivity]], np.float32), nodes, axis=1)
 
-    def medium(self, model: np.ndarray) -> tuple[np.ndarray, ...]:
-        """ε∞ and σ (node,), and Δε where there are poles: what the solver takes."""
-        if not self.liquid.tau:
-            return model[0], model[1]
-        pole = self._pole(model[0])[0]
-        return model[0] - self._real_share * pole, model[1], pole
+    def medium(self, model: np.ndarray) -> np.ndarray:
+        """(ε∞ | static σ | Δε for each of `taus`, node): what a solver takes."""
+        if not self.taus:
+            return model
+        poles, static = self._poles(model[0]), model[1]
+        if self.conductivity_is_known:
+            poles, static = self._within(poles, static)
+        return np.vstack([self._level * model[0] - self._real(poles, self.omega), static, poles])
+
+    def slopes(self, model: np.ndarray) -> np.ndarray:
+        """Like `medium`: its derivative by ε."""
+        step = np.array([[_STEP], [0]])
+        return (self.medium(model + step) - self.medium(model - step)) / (2 * _STEP)
 
     def model_gradient(self, model: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """(ε | σ, node), from the gradient by the rows of `medium`."""
-        if not self.liquid.tau:
+        if not self.taus:
             return gradient[:2]
-        by_pole = gradient[2] - self._real_share * gradient[0]
-        return np.array([gradient[0] + self._pole(model[0])[1] * by_pole, gradient[1]])
+        return np.array([np.sum(self.slopes(model) * gradient, axis=0), gradient[1]])
 
-    def contrast(self, model: np.ndarray, omega: np.ndarray) -> np.ndarray:
-        """(frequency, node): the complex ε less the liquid's."""
-        added = self._pole(model[0])[0] * self._pole_shape(omega)
-        return model[0] + added + model[1] / (1j * omega[:, None]) - self.liquid.at(omega)[:, None]
+    def spectrum(self, omega: np.ndarray) -> np.ndarray:
+        """(frequency, row of `medium`): what one unit of each adds to the complex ε."""
+        poles = (1 / (1 + 1j * omega * tau) for tau in self.taus)
+        return np.column_stack([np.ones_like(omega), 1 / (1j * omega), *poles])
 
-    def slopes(self, model: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of `contrast` by ε (frequency, node) and by σ (frequency, 1)."""
-        return 1 + self._pole(model[0])[1] * self._pole_shape(omega), 1 / (1j * omega[:, None])
+    def as_reported(self, model: np.ndarray) -> np.ndarray:
+        """(ε | σ, node) at `reported`, with the poles' loss."""
+        if not self.taus:
+            return model
+        values = self.spectrum(np.array([self.reported]))[0] @ self.medium(model)
+        return np.array([values.real, -self.reported * values.imag], np.float32)
 
-    def conductivity(self, model: np.ndarray) -> np.ndarray:
-        """(node,): σ at `omega`, with the pole's loss."""
-        if not self.liquid.tau:
-            return model[1]
-        return (model[1] + self._loss_share * self._pole(model[0])[0]).astype(np.float32)
-
-    def static_conductivity(self, permittivity: np.ndarray, at_omega: np.ndarray) -> np.ndarray:
-        """The inverse of `conductivity`, but never negative."""
-        if not self.liquid.tau:
-            return at_omega
-        return np.maximum(at_omega - self._loss_share * self._pole(permittivity)[0], 0)
+    def model_of(self, permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
+        """The inverse of `as_reported`, as far as a static σ can be positive."""
+        model = np.array([permittivity, conductivity])
+        if self.taus:
+            table = np.append(np.linspace(1e-3, 1, 500), np.geomspace(1, 200, 1500)[1:])
+            reported = self.as_reported(np.array([table, 0 * table + 1e3]))[0]
+            model[0] = np.interp(permittivity, np.maximum.accumulate(reported), table)
+            if not self.conductivity_is_known:
+                model[1] = self._within(self._poles(model[0]), conductivity)[1]
+        return model
 
     def fitted(
         self, permittivity: np.ndarray, conductivity: np.ndarray, pole: np.ndarray | None
-    ) -> tuple[np.ndarray, ...]:
-        """Like `medium`, from ε and σ at `omega`, and from Δε where that is known."""
-        if not self.liquid.tau:
-            return permittivity, conductivity
-        pole = self._pole(permittivity)[0] if pole is None else pole
-        pole = np.minimum(pole, conductivity / self._loss_share)
-        static = np.maximum(conductivity - self._loss_share * pole, 0)
-        return permittivity - self._real_share * pole, static, pole
+    ) -> np.ndarray:
+        """Like `medium`, from ε and σ at `reported`, and from Δε for each τ where that is known."""
+        if not self.taus:
+            return np.array([permittivity, conductivity])
+        poles = self._poles(permittivity) if pole is None else pole
+        poles, static = self._within(poles, conductivity)
+        return np.vstack([permittivity - self._real(poles, self.reported), static, poles])
 
     def usual_conductivity(self, permittivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The static σ that tissue of this ε tends to have, and its slope: (node,) each.
 
         It is a line through the liquid, so that the empty scene departs from it nowhere.
         """
-        if not self.tissue_line:
-            flat = np.zeros_like(permittivity)
-            return flat + self.liquid.conductivity, flat
-        slope = self.tissue_line * self.background / self.conductivity_unit
-        (pole, pole_slope), loss = self._pole(permittivity), self._loss_share
+        slope = self.tissue_line * self._level * self.background / self.conductivity_unit
         line = self.liquid.conductivity + slope * (permittivity - 1)
-        return line - loss * (pole - self.liquid.pole), slope - loss * pole_slope
+        if not (slope and self.taus):
+            return line, np.full_like(permittivity, slope)
+        above, here, below, liquid = (
+            self._loss(self._poles(values.astype(float)), self.omega)
+            for values in (permittivity + _STEP, permittivity, permittivity - _STEP, np.ones(1))
+        )
+        return line - here + liquid, slope - (above - below) / (2 * _STEP)
 
     @property
-    def _real_share(self) -> float:
-        return 1 / (1 + (self.omega * self.liquid.tau) ** 2)
+    def _level(self) -> float:
+        """The liquid's ε at `omega`, in units of `background`."""
+        return float(self.liquid.at(np.array(self.omega)).real)
 
-    @property
-    def _loss_share(self) -> float:
-        return self._real_share * self.omega**2 * self.liquid.tau
+    def _real(self, poles: np.ndarray, omega: float) -> np.ndarray:
+        return self.spectrum(np.array([omega]))[0, 2:].real @ poles
 
-    def _pole_shape(self, omega: np.ndarray) -> np.ndarray:
-        return 1 / (1 + 1j * omega[:, None] * self.liquid.tau) - self._real_share
+    def _loss(self, poles: np.ndarray, omega: float) -> np.ndarray:
+        return -omega * self.spectrum(np.array([omega]))[0, 2:].imag @ poles
 
-    def _pole(self, permittivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Δε and its slope. Both are smooth, and at ε = 1 the pole is the liquid's."""
-        pole, slope = np.zeros_like(permittivity), np.zeros_like(permittivity)
+    def _within(self, poles: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The poles, weakened where their loss exceeds a `total` σ, and the static σ left."""
+        loss = self._loss(poles, self.reported)
+        return poles * np.clip(total / loss.clip(1e-12), 0, 1), np.maximum(total - loss, 0)
+
+    def _poles(self, permittivity: np.ndarray) -> np.ndarray:
+        """Δε (τ, node). It is smooth in ε, and at ε = 1 it is the liquid's."""
+        poles, own = np.zeros((len(self.taus), len(permittivity))), self._level * self.background
         if self.liquid.pole:
-            # A liquid's τ is far from tissue's, which is then better left without a pole.
             away = np.clip((permittivity - 1) / _LIQUID_REACH, -1, 1)
-            pole = self.liquid.pole * permittivity * (1 - away**2) ** 2
-            bend = 4 * away * permittivity / _LIQUID_REACH
-            slope = self.liquid.pole * (1 - away**2) * (1 - away**2 - bend)
-        elif self.tissue_poles:
-            above = np.maximum(permittivity - max(_POLE_FROM / self.background, 1), 0)
-            rounded = above + _POLE_ROUNDING / self.background
-            pole = _POLE_SHARE * above**2 / rounded
-            slope = _POLE_SHARE * above * (2 * rounded - above) / rounded**2
-        return pole, slope
+            poles[0] = self.liquid.pole * permittivity * (1 - away**2) ** 2
+        if self.tissue_tau:
+            above = np.maximum(permittivity - max(_POLE_FROM / own, 1), 0)
+            poles[-1] += self._level * _POLE_SHARE * above**2 / (above + _POLE_ROUNDING / own)
+        return poles

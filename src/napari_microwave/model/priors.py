@@ -7,7 +7,8 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Both are on `scene.voxels`."""
+    """All are on `scene.voxels`."""
 
     start: np.ndarray | None = None  # ε, relative to vacuum
     outline: np.ndarray | None = None  # 0 where there is only liquid, else 1
+    conductivity: np.ndarray | None = None  # S/m, where it is known

@@ -49,6 +49,24 @@ def to_nodes(scene: Scene, volume: np.ndarray, mesh: Mesh) -> np.ndarray:
     return values
 
 
+def conductivity_to_nodes(scene: Scene, volume: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """From S/m on the voxels, with liquid outside them, to scaled units."""
+    liquid = np.float32(scene.background_conductivity)
+    return (to_nodes(scene, volume - liquid, mesh) + liquid) / scene.conductivity_unit
+
+
+def permittivity_to_voxels(scene: Scene, nodal: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """From ε over the liquid's to ε relative to vacuum."""
+    return np.float32(scene.background) * (1 + to_voxels(scene, nodal - 1, mesh))
+
+
+def conductivity_to_voxels(scene: Scene, nodal: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """From scaled units to S/m."""
+    liquid = np.float32(scene.background_conductivity)
+    values = nodal * scene.conductivity_unit - liquid
+    return np.maximum(to_voxels(scene, values, mesh) + liquid, 0)
+
+
 def to_voxels(scene: Scene, values: np.ndarray, mesh: Mesh) -> np.ndarray:
     """A nodal function, zero outside Ω_IN, at the centres of `scene.voxels`."""
     dense = mesh.on_lattice(values.astype(np.float32), mesh.depth)

@@ -6,20 +6,15 @@ from math import pi, sqrt
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP, Grid
+from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.settings import Settings
 
 UNIT_MM = 100.0
 LIGHT_MM_PER_NS = 299.792458
 VACUUM_OHMS = 376.730313
 
-_FD_LAYER_MM = 20.0
 _ABSORBING_CELLS, _FLAT_ABSORBING_CELLS = 4, 6  # in 2D they are cheap
-# The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
-_PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
-_PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
 
 
 def time_unit_ns(background: float) -> float:
@@ -52,43 +47,6 @@ class Scene:
     background_conductivity: float = 0.0  # S/m
     background_relaxation: tuple[float, ...] | None = None  # a dispersive liquid's Δε and τ in ps
     walls: str = "reflecting"  # or "absorbing": open space, by layers outside Ω
-
-    @classmethod
-    def around(cls, voxels: VoxelGrid, settings: Settings) -> "Scene":
-        """The scene that fits a phantom's array, whatever the array holds."""
-        step = settings.sampling_mm
-        extent = np.subtract(voxels.shape, 1) * voxels.spacing_mm
-        cells, unit = np.ceil(extent / step - 1e-6), np.full(3, UNIT_MM)
-        if settings.scaling == "paper":
-            rank = np.argsort(np.argsort(extent, kind="stable"))
-            cells = np.maximum(cells, np.ceil(_PAPER_EXTENT_MM[rank] / step - 1e-6)) - 2 * OVERLAP
-            unit = _PAPER_UNIT_MM[rank]
-        lower = (extent - cells * step) / 2
-        if np.allclose(voxels.spacing_mm, step):
-            lower = step * np.floor(lower / step + 1e-6)
-        region = np.array([lower, lower + cells * step])
-        layer = _FD_LAYER_MM if settings.scaling == "paper" else 0.0
-        margin = step * max(MIN_MARGIN, OVERLAP + round(layer / step))
-        domain = region + [[-margin], [margin]]
-        walls = settings.walls or (
-            "reflecting" if settings.sources == "plane_waves" else "absorbing"
-        )
-        return cls.filled(voxels, domain, region, settings, walls, tuple(unit.tolist()))
-
-    @classmethod
-    def filled(
-        cls,
-        voxels: VoxelGrid,
-        domain_mm: np.ndarray,
-        region_mm: np.ndarray,
-        settings: Settings,
-        walls: str = "absorbing",
-        unit_mm: tuple[float, ...] = (UNIT_MM,) * 3,
-    ) -> "Scene":
-        """With the liquid of the settings."""
-        liquid = settings.background_conductivity, settings.background_relaxation
-        background, scaling = settings.background_permittivity, settings.scaling
-        return cls(voxels, domain_mm, region_mm, background, scaling, unit_mm, *liquid, walls)
 
     @property
     def flat(self) -> bool:
@@ -128,10 +86,6 @@ class Scene:
     def world_axes(self) -> np.ndarray:
         """(world axis, array axis): unit vectors."""
         return self.voxels.affine[:3, :3] / self.voxels.spacing_mm
-
-    def image_grid(self, settings: Settings) -> Grid:
-        """The grid of an inversion."""
-        return self.grid(settings.sampling_mm, absorbing_cells=settings.absorbing_cells)
 
     def grid(
         self, sampling_mm: float, margin: int = MIN_MARGIN, absorbing_cells: int = _ABSORBING_CELLS

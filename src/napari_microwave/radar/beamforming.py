@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
 from napari_microwave.radar.focusing import Echoes, echoes_from, focused
+from napari_microwave.radar.options import RadarOptions
 from napari_microwave.radar.regions import Region, region_for
-from napari_microwave.settings import SettingError, Settings
 from napari_microwave.survey.empty_fit import EmptyFit, lossy, modelled_channels
 from napari_microwave.survey.scan import Scan
 from napari_microwave.survey.sentences import absent_ports
@@ -37,28 +37,28 @@ class RadarImage:
     warnings: tuple[str, ...]
 
 
-def beamform(scan: Scan, settings: Settings) -> RadarImage:
+def radar_image(scan: Scan, options: RadarOptions) -> RadarImage:
     """The image of the scan less its reference, which is `scan.empty`."""
-    warnings = [*scan.notes, *absent_ports(settings.ports_off, scan.antennas)]
-    echoes = _echoes(scan, settings, warnings)
-    slowest = (settings.permittivity_sweep or [settings.background_permittivity])[-1]
+    warnings = [*scan.notes, *absent_ports(options.ports_off, scan.antennas)]
+    echoes = _echoes(scan, options, warnings)
+    slowest = (options.permittivity_sweep or [options.background_permittivity])[-1]
     wavelength = LIGHT_MM_PER_NS / np.sqrt(slowest) / echoes.frequencies_ghz[-1]
-    if scan.calibration == "opposite" and settings.radar_region_mm is None:
+    if scan.calibration == "opposite" and options.radar_region_mm is None:
         # Horns stand far off, and light only the middle of their ring.
         half = _BEAM_SHARE * np.linalg.norm(echoes.antennas_mm, axis=1).min()
-        settings = settings.changed(radar_region_mm=(-half, -half, 0, half, half, 0))
-    region = region_for(echoes.antennas_mm, wavelength / _VOXELS_A_WAVELENGTH, settings)
+        options = replace(options, radar_region_mm=(-half, -half, 0, half, half, 0))
+    region = region_for(echoes.antennas_mm, wavelength / _VOXELS_A_WAVELENGTH, options)
     warnings += region.notes
-    permittivity, sweep = settings.background_permittivity, None
-    if settings.permittivity_sweep is not None:
-        sweep = _swept(echoes, region, *settings.permittivity_sweep)
+    permittivity, sweep = options.background_permittivity, None
+    if options.permittivity_sweep is not None:
+        sweep = _swept(echoes, region, *options.permittivity_sweep)
         permittivity = float(sweep[sweep[:, 1].argmax(), 0])
         if permittivity in sweep[[0, -1], 0]:
             warnings.append(
                 f"The focus is best at the end of the sweep, ε = {permittivity:.3g}. Widen "
                 "`permittivity_sweep`."
             )
-    multiply = settings.beamformer == "dmas"
+    multiply = options.beamformer == "dmas"
     values = focused(echoes, region.points_mm, permittivity, multiply)
     if not values.any():
         raise SettingError("beamformer", "no two channels agree anywhere. Use das.")
@@ -74,10 +74,10 @@ def beamform(scan: Scan, settings: Settings) -> RadarImage:
     )
 
 
-def _echoes(scan: Scan, settings: Settings, warnings: list[str]) -> Echoes:
+def _echoes(scan: Scan, options: RadarOptions, warnings: list[str]) -> Echoes:
     """One signal for each pair of antennas, with a peak of about 1."""
-    scan = scan.without_ports(settings.ports_off)
-    low, high = settings.band_ghz or (0, np.inf)
+    scan = scan.without_ports(options.ports_off)
+    low, high = options.band_ghz or (0, np.inf)
     band = (scan.frequencies_ghz >= low * (1 - 1e-9)) & (scan.frequencies_ghz <= high * (1 + 1e-9))
     frequencies = scan.frequencies_ghz[band]
     if not len(frequencies) or len(scan.channels) < 2:
@@ -96,13 +96,11 @@ def _echoes(scan: Scan, settings: Settings, warnings: list[str]) -> Echoes:
         values = values - _common_part(scan, values)
     if np.abs(values).max() <= 1e-12 * np.abs(scan.values).max():
         raise InputError("The scan and its reference are identical. Give two different scans.")
-    if scan.empty is not None and not settings.antenna_delay_ns:
-        gains = _gains(
-            replace(scan, frequencies_ghz=frequencies, values=scan.empty[band]), settings
-        )
+    if scan.empty is not None and not options.antenna_delay_ns:
+        gains = _gains(replace(scan, frequencies_ghz=frequencies, values=scan.empty[band]), options)
     if gains is not None:
         values = values * np.exp(-1j * np.angle(gains))
-    values = values * np.exp(4j * np.pi * settings.antenna_delay_ns * frequencies)[:, None]
+    values = values * np.exp(4j * np.pi * options.antenna_delay_ns * frequencies)[:, None]
     pairs, pair = np.unique(np.sort(scan.channels, axis=1), axis=0, return_inverse=True)
     means = np.zeros((len(pairs), len(frequencies)), complex)
     np.add.at(means, pair, (values / np.bincount(pair)[pair]).T)
@@ -118,7 +116,7 @@ def _echoes(scan: Scan, settings: Settings, warnings: list[str]) -> Echoes:
     return Echoes(positions, channels.reshape(-1, 2), frequencies, values, directions)
 
 
-def _gains(reference: Scan, settings: Settings) -> np.ndarray | None:
+def _gains(reference: Scan, options: RadarOptions) -> np.ndarray | None:
     """(frequency, channel), if the reference is like dipoles in the liquid: an empty scanner."""
     reference = replace(reference, empty=None)
     modelled = modelled_channels(reference)
@@ -126,7 +124,7 @@ def _gains(reference: Scan, settings: Settings) -> np.ndarray | None:
     too_few = reference.calibration == "ports" and modelled.sum() < 3 * len(reference.antennas)
     if reference.antennas.directions is None or too_few:
         return None
-    loss = settings.background_permittivity, settings.background_conductivity
+    loss = options.background_permittivity, options.background_conductivity
     fit = EmptyFit(reference.with_channels(modelled), lossy(*loss, reference.frequencies_ghz))
     if reference.calibration == "opposite":
         return replace(fit, scan=reference).gains

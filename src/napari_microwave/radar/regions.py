@@ -7,9 +7,9 @@ from math import prod
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.settings import SettingError, Settings
+from napari_microwave.radar.options import RadarOptions
 
 USUAL_VOXELS, MOST_VOXELS = 300_000, 8_000_000
 _THIN = 0.03  # of the array's longest extent
@@ -24,17 +24,17 @@ class Region:
     notes: tuple[str, ...]
 
 
-def region_for(antennas_mm: np.ndarray, finest_mm: float, settings: Settings) -> Region:
+def region_for(antennas_mm: np.ndarray, finest_mm: float, options: RadarOptions) -> Region:
     """`finest_mm` is the step that the band calls for."""
     notes: list[str] = []
-    if settings.radar_region_mm is None:
+    if options.radar_region_mm is None:
         axes, box, contains = _natural(antennas_mm, notes)
     else:
-        axes, box, contains = np.eye(3), np.reshape(settings.radar_region_mm, (2, 3)), None
+        axes, box, contains = np.eye(3), np.reshape(options.radar_region_mm, (2, 3)), None
     sides = box[1] - box[0]
     spanned = sides[sides > 0]
     fitting = (prod(spanned) / USUAL_VOXELS) ** (1 / max(len(spanned), 1))
-    step = settings.radar_step_mm or _rounded_up(max(finest_mm, fitting))
+    step = options.radar_step_mm or _rounded_up(max(finest_mm, fitting))
     first, last = np.ceil(box[0] / step - 1e-9) * step, np.floor(box[1] / step + 1e-9) * step
     first, counts = np.where(sides > 0, first, box[0]), ((last - first) / step + 1.5).clip(1) // 1
     if prod(counts) > MOST_VOXELS or np.sum(counts > 2) < 2:

@@ -2,45 +2,59 @@
 
 import numpy as np
 
+from napari_microwave.errors import SettingError
 from napari_microwave.forward.fefd.discretisation import step_count
-from napari_microwave.forward.fefd.synthetic import recording_time
-from napari_microwave.forward.scans.synthetic import blank_scan
 from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings import Settings
+from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import planned
-from napari_microwave.survey.arrays_for import antennas_round
+from napari_microwave.survey.arrays_for import ArrayLayout, antennas_round
 from napari_microwave.survey.measurements import Measurements, View
-from napari_microwave.survey.plane_waves import face_positions, pulse
-from napari_microwave.survey.scan import Antennas
+from napari_microwave.survey.plane_waves import pulse
+from napari_microwave.survey.scan import Antennas, Scan
+
+FREQUENCIES = 21
 
 
 def simulated_antennas(medium: Medium, settings: Settings) -> Antennas:
     """Those of the user's table, or else an array that fits the phantom."""
-    if settings.antenna_table is not None:
-        return read_antennas(settings.antenna_table)
-    return antennas_round(medium, settings)
+    layout = objects.array_layout(settings)
+    table = layout.antenna_table
+    return antennas_round(medium, layout) if table is None else read_antennas(table)
 
 
 def blank_measurements(subject: Medium | Scene, settings: Settings) -> Measurements:
     """What `simulate` would give, with every value zero."""
-    scene = subject.scene if isinstance(subject, Medium) else subject
-    if settings.sources != "plane_waves":
+    scene, layout = (
+        subject if isinstance(subject, Scene) else subject.scene,
+        objects.layout(settings),
+    )
+    if isinstance(layout, ArrayLayout):
         if not isinstance(subject, Medium):
             liquid = scene.background, scene.background_conductivity
             subject = Medium(scene, *(np.broadcast_to(v, scene.voxels.shape) for v in liquid))
-        scan = blank_scan(simulated_antennas(subject, settings), scene.flat, settings)
-        return planned(scan, settings, scene.voxels)
-    duration = recording_time(scene, settings)
+        return planned(_blank_scan(subject, settings), settings, scene.voxels)
+    duration = layout.recording_time(scene)
     steps = step_count(scene.grid(settings.sampling_mm), duration, settings.permittivity_min)
     steps *= 2 if settings.finer_simulation else 1
     times_ns = np.linspace(0, duration * scene.time_unit_ns, steps + 1)[1:]
     views = []
-    for name in settings.views:
-        source = pulse(name, settings.omega, scene)
-        positions = face_positions(source, scene, settings).reshape(-1, 3)
+    for name in layout.views:
+        source = pulse(name, layout.omega, scene)
+        positions = layout.positions_mm(source, scene)
         zeros = np.broadcast_to(np.float32(0), (steps, len(positions), 3))
         empty = zeros if settings.finer_simulation else None
         views.append(View(source, positions, times_ns, zeros, empty_field=empty, noise=0.0))
     return Measurements(scene, tuple(views))
+
+
+def _blank_scan(medium: Medium, settings: Settings) -> Scan:
+    """Every channel from one antenna to another."""
+    antennas = simulated_antennas(medium, settings)
+    if antennas.directions is None:
+        raise SettingError("antenna_table", "it gives no directions. Add the columns dx, dy, dz.")
+    frequencies = np.unique(np.linspace(*settings.simulated_band_ghz, FREQUENCIES).round(9))
+    channels = np.argwhere(~np.eye(len(antennas), dtype=bool))
+    zeros = np.broadcast_to(0j, (len(frequencies), len(channels)))
+    return Scan(antennas, frequencies, channels, zeros, zeros, medium.scene.flat)

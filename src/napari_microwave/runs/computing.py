@@ -1,29 +1,65 @@
-"""`simulate` and `reconstruct`, on the threads or the cluster that the settings name."""
+"""The numerical code behind settings, on the threads or the cluster that they name."""
 
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.errors import Cancelled
-from napari_microwave.forward.engine import Views
-from napari_microwave.forward.execution.cluster import ClusterViews
-from napari_microwave.forward.execution.cores import share_cores, side_by_side
-from napari_microwave.forward.execution.threaded import ThreadedViews
-from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.solver import Solver
-from napari_microwave.forward.fefd.synthetic import simulated_views
-from napari_microwave.forward.scans.synthetic import simulated_scan
+from napari_microwave.diagnostics.checks import findings
+from napari_microwave.diagnostics.verdict import judged
+from napari_microwave.errors import SettingError
+from napari_microwave.forward import simulation
+from napari_microwave.forward.engine import Engine, Snapshot
+from napari_microwave.forward.execution.cluster import ClusterExecutor
+from napari_microwave.forward.execution.executor import Executor
+from napari_microwave.forward.fefd.engine import WaveEngine
+from napari_microwave.forward.options import ScanOptions, WaveOptions
+from napari_microwave.forward.residuals import Residuals
+from napari_microwave.forward.scans.engine import ScanEngine
 from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
-from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.replay import Journal, JournalledViews
+from napari_microwave.inversion.iterates import Iterate, Verdict
+from napari_microwave.inversion.optimisers import Minimiser
+from napari_microwave.inversion.replay import Journal
 from napari_microwave.io.priors import load_prior
-from napari_microwave.model.materials import Materials
 from napari_microwave.model.medium import Medium
-from napari_microwave.runs.blanks import simulated_antennas
-from napari_microwave.settings import SettingError, Settings
+from napari_microwave.model.priors import Prior
+from napari_microwave.runs.blanks import blank_measurements
+from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.measurements import Measurements
+
+_ENGINES: dict[type, Callable[..., Engine]] = {WaveOptions: WaveEngine, ScanOptions: ScanEngine}
+
+
+def engine_of(
+    measurements: Measurements, settings: Settings, cancelled: Callable[[], bool] = lambda: False
+) -> Engine:
+    computer, options = (
+        objects.computer(settings),
+        objects.engine_options(bool(measurements.views), settings),
+    )
+    executor = (ClusterExecutor if computer.scheduler else Executor)(computer, cancelled)
+    return _ENGINES[type(options)](measurements, objects.materials(settings), options, executor)
+
+
+class Simulation(simulation.Simulation):
+    """The forward operator of any measurements, on their first mesh. docs/api.md describes it."""
+
+    def __init__(
+        self,
+        measurements: Measurements,
+        settings: Settings,
+        *,
+        cancelled: Callable[[], bool] = lambda: False,
+    ) -> None:
+        known = measurements.known_conductivity if settings.conductivity == "known" else None
+        if settings.conductivity == "known" and known is None:
+            raise SettingError(
+                "conductivity",
+                "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
+            )
+        prior = replace(load_prior(measurements.scene, settings), conductivity=known)
+        super().__init__(engine_of(measurements, settings, cancelled), prior)
 
 
 def simulate(
@@ -34,56 +70,44 @@ def simulate(
     cancelled: Callable[[], bool] = lambda: False,
 ) -> Measurements:
     """Noisy data, from a mesh that `reconstruct` cannot reach with these settings."""
+    engine = engine_of(blank_measurements(medium, settings), settings, cancelled)
+    with simulation.Simulation(engine, Prior()) as planned, threadpool_limits(1, "blas"):
+        made = planned.synthetic(medium, objects.recording(settings), progress)
+    known = medium.conductivity if settings.conductivity == "known" else None
+    return replace(made, known_conductivity=known)
 
-    def spread(
-        work: Callable[[Solver, int], Any], discretisation: Discretisation, count: int
-    ) -> list[Any]:
-        done: list[int] = []
 
-        def reporting(solver: Solver, number: int) -> Any:
-            outcome = work(solver, number)
-            done.append(number)
-            progress(len(done) / count)
-            return outcome
-
-        liquid = Materials.of(medium.scene, settings).liquid
-        lanes, team = share_cores(settings, count)
-        solvers = [Solver(discretisation, team, cancelled, liquid) for _ in range(lanes)]
-        return side_by_side(reporting, solvers, count)
-
-    with threadpool_limits(1, "blas"):
-        if settings.sources == "plane_waves":
-            return simulated_views(medium, settings, spread)
-        return simulated_scan(medium, simulated_antennas(medium, settings), settings, spread)
+def snapshots(medium: Medium, settings: Settings, count: int = 60) -> Iterator[Snapshot]:
+    """The first source's wave on its way through a medium."""
+    here = settings.changed(scheduler=None)
+    return engine_of(blank_measurements(medium, here), here).snapshots(medium, count)
 
 
 def reconstruct(
     measurements: Measurements,
     settings: Settings,
     *,
+    regulariser: Any = None,
+    optimiser: Minimiser | None = None,
     cancelled: Callable[[], bool] = lambda: False,
     journal: Journal | None = None,
 ) -> Generator[Iterate, None, None]:
     """Yields iterates from a homogeneous start; the last one says why it stopped.
 
-    Raises `Cancelled` soon after `cancelled` returns True. With the `journal` of an interrupted run
-    on the same measurements, it passes quickly through that run's iterates and goes on.
+    docs/api.md describes a `regulariser` and an `optimiser` of one's own. Raises `Cancelled` soon
+    after `cancelled` returns True. With the `journal` of an interrupted run on the same
+    measurements, it passes quickly through that run's iterates and goes on.
     """
-    if settings.conductivity == "known" and measurements.known_conductivity is None:
-        raise SettingError(
-            "conductivity",
-            "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
-        )
-    prior = load_prior(measurements.scene, settings)
+    method = objects.method(bool(measurements.views), settings, own_optimiser=optimiser is not None)
 
-    def check() -> None:
-        if cancelled():
-            raise Cancelled
+    def judge(last: Iterate, residuals: Residuals) -> Verdict:
+        highest = first.materials.as_reported(first.model(first.bounds[1]))[0].max()
+        found = findings(measurements, settings)
+        return judged(last, residuals, float(highest), found, measurements.notes)
 
-    kind = ThreadedViews if settings.scheduler is None else ClusterViews
-    views: Views = kind(measurements, settings, cancelled)
-    if journal is not None:
-        views = JournalledViews(views, journal)
-    # The cores go to the views; threads inside BLAS would only fight them.
-    with closing(views), threadpool_limits(1, "blas"):
-        yield from AdaptiveLoop(measurements, settings, views, prior, check).run()
+    # The cores go to the shots; threads inside BLAS would only fight them.
+    with (
+        Simulation(measurements, settings, cancelled=cancelled) as first,
+        threadpool_limits(1, "blas"),
+    ):
+        yield from AdaptiveLoop(first, method, judge, journal, regulariser, optimiser).run()

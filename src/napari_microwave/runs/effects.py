@@ -1,52 +1,31 @@
-"""Which of the settings that a user gave have no effect. No list says so: it is found by trial.
+"""Which of the settings that a user gave have no effect.
 
-A setting counts if the input comes out otherwise with another value, or if the simulation or the
-inversion reads it.
+A setting counts if an object of the simulation or the inversion holds it, or if the input comes out
+otherwise with another value.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, TypeVar, get_args, get_origin
-
-from pydantic import PrivateAttr
+from typing import Literal, TypeVar, get_args, get_origin
 
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.iterates import Result
-from napari_microwave.inversion.stages import iteration_limit
-from napari_microwave.model.medium import Medium, place
+from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.results import Result
 from napari_microwave.runs.command_line import as_toml
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.record import COMPUTER_SETTINGS
-from napari_microwave.settings import Settings
+from napari_microwave.settings import Settings, objects
+from napari_microwave.settings.medium import MediumSettings
+from napari_microwave.settings.phantom import PhantomSettings
+from napari_microwave.settings.scenes import place
+from napari_microwave.survey.measurements import Measurements
 
 Input = TypeVar("Input")
 
-_KEYS = frozenset(Settings.model_fields)
-
-
-class _Watched(Settings):
-    """Notes each key that is read, here or in a changed copy that still has the same value."""
-
-    _read: set[str] = PrivateAttr()
-    _replaced: frozenset[str] = PrivateAttr()
-
-    @classmethod
-    def of(cls, settings: Settings, read: set[str], replaced: Iterable[str] = ()) -> "_Watched":
-        watched = cls.model_construct(**vars(settings))
-        watched._read, watched._replaced = read, frozenset(replaced)
-        return watched
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in _KEYS and name not in self._replaced:
-            self._read.add(name)
-        return super().__getattribute__(name)
-
-    def changed(self, **changes: Any) -> Settings:
-        changed = super().changed(**changes)
-        replaced = {key for key in changes if vars(changed)[key] != vars(self)[key]}
-        return _Watched.of(changed, self._read, self._replaced | replaced)
+# Those that may shape a phantom, a medium or the scene of a file.
+_OF_THE_INPUT = {*PhantomSettings.model_fields, *MediumSettings.model_fields, "sources"}
 
 
 class Effects:
@@ -73,10 +52,11 @@ class Effects:
         self._tried: set[str] = set()  # the input was made with them, and is the same without
 
     def input(self, make: Callable[[Settings], Input]) -> Input:
-        """`make(settings)`. It is made again for each given setting that it reads."""
-        read: set[str] = set()
-        made = make(_Watched.of(self._settings, read))
-        keys = read & self._given.keys() - self.used
+        """`make(settings)`. It is made again for each given setting that may have shaped it."""
+        made = make(self._settings)
+        self.used |= _held(made, self._settings)
+        shaping = set(PhantomSettings.model_fields) if isinstance(made, Phantom) else _OF_THE_INPUT
+        keys = self._given.keys() & shaping - self.used
         ours = digest(made) if keys else None
         for key in keys:
             try:
@@ -90,16 +70,9 @@ class Effects:
         phantom = self.input(load)
         return phantom, self.input(partial(place, phantom))
 
-    def watching(self, settings: Settings) -> Settings:
-        """A copy, for the simulation and the inversion."""
-        return _Watched.of(settings, self.used)
-
     def added_to(self, result: Result) -> Result:
         """A complete result, with a warning for each idle setting that its notes do not name."""
         settings, others = result.settings, " ".join(result.notes)
-        watched = self.watching(settings)
-        for level in range(settings.deepest_level + 1):
-            iteration_limit(level, watched)  # a limit that was never reached has held too
         found = []
         for key, value in self._given.items():
             if f"`{key}`" in others:
@@ -119,9 +92,10 @@ class Effects:
             self._unused(key) for key in self._given if key in idle and f"`{key}`" not in others
         ]
 
-    def unread_warnings(self) -> list[str]:
-        """After work that is all done with `watching`, such as a radar image."""
-        return [self._unused(key) for key in self._given if key not in self.used]
+    def warnings_beyond(self, options: object) -> list[str]:
+        """After work that took nothing but these `options`, such as a radar image."""
+        used = self.used | objects.keys_of(options)
+        return [self._unused(key) for key in self._given if key not in used]
 
     def _unused(self, key: str) -> str:
         tried = key in self._tried
@@ -143,3 +117,17 @@ class Effects:
         for value in values:
             if value != given:
                 yield self._settings.changed(**{key: value})
+
+
+def _held(source: object, settings: Settings) -> set[str]:
+    """The settings that the objects of a run on a medium or on measurements hold."""
+    made: list[object] = [objects.materials(settings)]
+    if isinstance(source, Medium):
+        made += [objects.layout(settings), objects.recording(settings)]
+        are_waves = settings.sources == "plane_waves"
+    elif isinstance(source, Measurements):
+        are_waves = source.scan is None
+    else:
+        return set()
+    made += [objects.engine_options(are_waves, settings), objects.method(are_waves, settings)]
+    return objects.keys_of(*made) | {"start_image", "outline"}

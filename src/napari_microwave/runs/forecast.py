@@ -6,34 +6,21 @@ from math import pi, prod, sqrt
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.forward.engine import discretised
-from napari_microwave.forward.execution.memory import (
-    Footprint,
-    budget_bytes,
-    lanes_within,
-    refuse_beyond,
-)
+from napari_microwave.forward.execution.memory import budget_bytes, refuse_beyond
 from napari_microwave.inversion import stages
-from napari_microwave.inversion.observations import observations
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.scene import Scene, frequency_ghz
 from napari_microwave.runs.blanks import blank_measurements
-from napari_microwave.settings import Settings
+from napari_microwave.runs.computing import engine_of
+from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.measurements import Measurements
 
 _NODES_A_WAVELENGTH = 4
 _LEAST_BYTES_A_NODE = 500  # of any gradient
-_SECONDS_A_NODE_STEP = {
-    "reflecting": 3e-9,
-    "absorbing": 4.5e-9,
-}  # on one core; see docs/performance.md
 # Over the iteration limit: on the first mesh, and on later ones.
 _FITS = {"cg": (1.5, 1.5), "lbfgsb": (1.3, 1.3), "gauss-newton": (1.6, 2.0)}
-_SOLVES_A_FIT = {True: 2, False: 1}  # with an adjoint solve, or by reciprocity
-_SCAN_SIMULATION_COST = 8  # in solves of all antennas on the first mesh
 _FIXED_SECONDS = 5.0  # for imports, meshes and outputs
-_SIMULATION_COST = 5  # of the data, in forward solves on the last mesh
 
 
 @dataclass(frozen=True)
@@ -54,42 +41,37 @@ def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Fore
     A medium or a scene is simulated first. The refined meshes are a guess, from a blurred medium or
     else a ball. No run ever uses them.
     """
-    own_scene, budget = (
-        subject if isinstance(subject, Scene) else subject.scene,
-        budget_bytes(settings),
-    )
-    nodes = prod(own_scene.grid(settings.sampling_mm).shape)
-    refuse_beyond(_LEAST_BYTES_A_NODE * nodes, budget, settings)
+    here, computer = settings.changed(scheduler=None), objects.computer(settings)
+
+    def node_count(scene: Scene) -> int:
+        nodes = prod(scene.grid(settings.sampling_mm, absorbing_cells=here.absorbing_cells).shape)
+        refuse_beyond(_LEAST_BYTES_A_NODE * nodes, budget_bytes(computer), computer)
+        return nodes
+
+    node_count(subject if isinstance(subject, Scene) else subject.scene)
     given = subject if isinstance(subject, Measurements) else blank_measurements(subject, settings)
-    scene, data = given.scene, observations(given, settings)
-    mesh = coarse = Mesh(scene.image_grid(settings))
-    refuse_beyond(_LEAST_BYTES_A_NODE * prod(coarse.grid.shape), budget, settings)
-    image = 1 + data.free(coarse) * (
-        _likely_image(subject, scene, coarse, data.materials.bounds[1]) - 1
-    )
-    planned = data.first_stages(discretised(coarse, data))
-    seconds, peak = _FIXED_SECONDS, 0.0
-    for level in range(settings.deepest_level + 1):
+    method, nodes = objects.method(bool(given.views), settings), node_count(given.scene)
+    engine = engine_of(given, here)
+    planned = list(engine.first_stages())
+    mesh = coarse = planned[0].mesh
+    likely = _likely_image(subject, given.scene, coarse, engine.materials.bounds[1])
+    image, levels = 1 + engine.free(coarse) * (likely - 1), [0] * len(planned)
+    for level in range(1, method.refinements + 1):
         permittivity = coarse.transfer(image, mesh)
-        if level:
-            planned = [data.refined_stage(discretised(mesh, data), permittivity[None], planned[-1])]
-        footprint = Footprint.of(planned[-1], data, settings)
-        lanes, team = lanes_within(footprint, len(data.parts), budget, settings)
-        peak = max(peak, footprint.shared + lanes * footprint.lane)
-        pace = _SECONDS_A_NODE_STEP[scene.walls] * len(data.parts) / (lanes * team)
-        solves = [pace * stage.solved_on.steps * stage.solved_on.step_cost for stage in planned]
-        solve = solves[-1]
-        fits = _FITS[settings.optimiser][level > 0] * stages.iteration_limit(level, settings)
-        seconds += _SOLVES_A_FIT[given.scan is None] * fits * sum(solves)
-        if level == 0 and given.scan is not None and given is not subject:
-            seconds += _SCAN_SIMULATION_COST * solve
-        if level < settings.deepest_level:
-            mesh = stages.refined(mesh, permittivity, permittivity - 1, settings)
-    if given.scan is None and given is not subject:
-        seconds += _SIMULATION_COST * solve
-    truth = subject if isinstance(subject, Medium) else scene
-    warnings = _warnings(truth, scene, settings) if given.scan is None else ()
-    return Forecast(prod(coarse.grid.shape), peak / 1e9, seconds, warnings)
+        mesh = stages.refined(mesh, permittivity, permittivity - 1, method)
+        planned.append(engine.refined_stage(mesh, coarse.transfer(image, mesh)[None], planned[-1]))
+        levels.append(level)
+    seconds, peak = _FIXED_SECONDS, 0.0
+    for stage, level in zip(planned, levels, strict=True):
+        workers, threads = engine.executor.workers_for(stage, len(engine.shots))
+        peak = max(peak, stage.footprint.shared + workers * stage.footprint.solve)
+        fits = _FITS[settings.optimiser][level > 0] * stages.iteration_limit(level, method)
+        seconds += fits * engine.fit_seconds(stage) / (workers * threads)
+    if given is not subject:
+        seconds += engine.synthetic_seconds(planned) / (workers * threads)
+    truth = subject if isinstance(subject, Medium) else given.scene
+    warnings = _warnings(truth, given.scene, settings) if given.views else ()
+    return Forecast(nodes, peak / 1e9, seconds, warnings)
 
 
 def _likely_image(subject: object, scene: Scene, coarse: Mesh, highest: float) -> np.ndarray:

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 from napari_microwave.errors import InputError
 from napari_microwave.forward.execution.memory import budget_a_thread
 from napari_microwave.forward.execution.scheduler import Scheduler, task_dropped, worker_limit
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.model.medium import Medium
+from napari_microwave.results import Result
 from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
@@ -57,9 +57,8 @@ def _run(medium: Medium, begun: Result, effects: Effects) -> Result | InputError
     try:
         expected = forecast(medium, here)  # refuses what would not fit, before the simulation
         begun = replace(begun, notes=(*begun.notes, *expected.warnings))
-        watched = effects.watching(here)
-        measurements = simulate(medium, watched, cancelled=cancelled)
-        iterates = reconstruct(measurements, watched, cancelled=cancelled)
+        measurements = simulate(medium, here, cancelled=cancelled)
+        iterates = reconstruct(measurements, here, cancelled=cancelled)
         return effects.added_to(reduce(Result.extended, iterates, begun))
     except InputError as error:
         if isinstance(error, SettingError) and error.key == "memory_gb" and memory_gb == share_gb:

@@ -13,13 +13,14 @@ from typing import Any, Self
 import filelock
 
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
 from napari_microwave.io.scans.native import read_measurements
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
 from napari_microwave.model.medium import Medium
+from napari_microwave.results import Result
 from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.effects import Effects
@@ -29,6 +30,7 @@ from napari_microwave.settings import Settings
 from napari_microwave.survey.measurements import Measurements
 
 WORKING_FOLDER = "unfinished"
+# Only earlier releases wrote used.txt.
 _WORKING_FILES = ("run.json", "settings.toml", "used.txt", "measurements.h5", "journal.bin")
 
 
@@ -69,7 +71,6 @@ class Run:
         settings, upgrade_notes = self._as_begun(source, settings, overwrite)
         self.result = Result(settings, notes=(*notes, *upgrade_notes))
         self._notes, self._effects = self.result.notes, effects
-        self._watched = effects.watching(settings) if effects else settings
         self.summary: dict[str, Any] | None = None  # once outputs are written
         self._measurements = source if isinstance(source, Measurements) else None
         self._credit, self._record = credit, Record.of(source, settings)
@@ -117,18 +118,10 @@ class Run:
         if self._measurements is None:
             assert self.truth is not None
             path, settings = self._working / "measurements.h5", self.result.settings
-            used = self._working / "used.txt"  # the settings that the simulation read
             if path.is_file():
                 self._measurements = read_measurements(path)
-                if self._effects:
-                    keys = used.read_text("utf-8").split() if used.is_file() else vars(settings)
-                    self._effects.used.update(keys)
             else:
-                simulated = simulate(
-                    self.truth, self._watched, progress=progress, cancelled=cancelled
-                )
-                if self._effects:
-                    write_text(used, "\n".join(sorted(self._effects.used)), overwrite=True)
+                simulated = simulate(self.truth, settings, progress=progress, cancelled=cancelled)
                 save_measurements(path, simulated, settings=settings, credit=self._credit)
                 self._measurements = simulated
         return self._measurements
@@ -143,7 +136,7 @@ class Run:
         measurements, settings = self.measurements(cancelled=cancelled), self.result.settings
         journal = DiskJournal(self._working / "journal.bin", digest(measurements))
         self.result = Result(settings, notes=self._notes)
-        iterates = reconstruct(measurements, self._watched, cancelled=cancelled, journal=journal)
+        iterates = reconstruct(measurements, settings, cancelled=cancelled, journal=journal)
         try:
             with closing(iterates):
                 for iterate in iterates:

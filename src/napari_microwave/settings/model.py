@@ -10,10 +10,9 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError, model_validator
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.settings.computer import ComputerSettings
 from napari_microwave.settings.data import DataSettings
-from napari_microwave.settings.fields import SettingError
 from napari_microwave.settings.inversion import InversionSettings
 from napari_microwave.settings.medium import MediumSettings
 from napari_microwave.settings.phantom import PhantomSettings

@@ -1,24 +1,33 @@
-"""The scene and the settings that follow from a scan."""
+"""Where settings become a scene: round a phantom, or round the antennas of a scan."""
+
+from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from napari_microwave.errors import InputError
-from napari_microwave.model.mesh.grid import OVERLAP
+from napari_microwave.errors import InputError, SettingError
+from napari_microwave.model.medium import Medium
+from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
+from napari_microwave.model.phantoms.dielectrics import RELAXATION_PS
+from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene, from_world
-from napari_microwave.settings import Settings
-from napari_microwave.survey.coverage import Coverage
+from napari_microwave.model.scene import LIGHT_MM_PER_NS, UNIT_MM, Scene, from_world
+from napari_microwave.settings import objects
+from napari_microwave.settings.model import Settings
+from napari_microwave.survey.coverage import ANTENNA_CELLS, Coverage
 from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Antennas, Scan
-
-ANTENNA_CELLS = 2
-"""The mesh steps round an antenna over which it is spread."""
 
 _HAIR_MM = 1e-3  # dipoles need no room between Ω_IN and the absorbing layers
 # Horns depart from dipoles in a way that a rough image can mimic, and rods are plain.
 _RODS_SMOOTHNESS = 25.0
 _BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
 _NODES_A_WAVELENGTH = {False: 9.48, True: 12.0}  # in the liquid, by `Scan.flat`
+_FD_LAYER_MM = 20.0
+# The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
+_PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
+_PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
 
 
 def scan_settings(scan: Scan) -> Settings:
@@ -58,7 +67,7 @@ def scene_of(
     step, positions = settings.sampling_mm, antennas.positions_mm
     if voxels is not None:
         positions = from_world(voxels, positions)
-    coverage = Coverage.of(positions, flat, settings)
+    coverage = Coverage.of(positions, flat, objects.field_of_view(settings))
     lower, upper = coverage.box_mm
     if not coverage.distant:
         reach = positions[:, : len(lower)] + ANTENNA_CELLS * step * np.array([[[-1]], [[1]]])
@@ -77,4 +86,96 @@ def scene_of(
         voxels = VoxelGrid((counts[0], counts[1], 1 if flat else counts[2]), affine)
         region = region - affine[:3, 3]
     margin = step * OVERLAP if coverage.distant else _HAIR_MM
-    return Scene.filled(voxels, region + [[-margin], [margin]], region, settings)
+    return _filled(voxels, region + [[-margin], [margin]], region, settings)
+
+
+def scene_around(voxels: VoxelGrid, settings: Settings) -> Scene:
+    """The scene that fits a phantom's array, whatever the array holds."""
+    step = settings.sampling_mm
+    extent = np.subtract(voxels.shape, 1) * voxels.spacing_mm
+    cells, unit = np.ceil(extent / step - 1e-6), np.full(3, UNIT_MM)
+    if settings.scaling == "paper":
+        rank = np.argsort(np.argsort(extent, kind="stable"))
+        cells = np.maximum(cells, np.ceil(_PAPER_EXTENT_MM[rank] / step - 1e-6)) - 2 * OVERLAP
+        unit = _PAPER_UNIT_MM[rank]
+    lower = (extent - cells * step) / 2
+    if np.allclose(voxels.spacing_mm, step):
+        lower = step * np.floor(lower / step + 1e-6)
+    region = np.array([lower, lower + cells * step])
+    layer = _FD_LAYER_MM if settings.scaling == "paper" else 0.0
+    margin = step * max(MIN_MARGIN, OVERLAP + round(layer / step))
+    domain = region + [[-margin], [margin]]
+    walls = settings.walls or ("reflecting" if settings.sources == "plane_waves" else "absorbing")
+    return _filled(voxels, domain, region, settings, walls, tuple(unit.tolist()))
+
+
+def _filled(
+    voxels: VoxelGrid,
+    domain_mm: np.ndarray,
+    region_mm: np.ndarray,
+    settings: Settings,
+    walls: str = "absorbing",
+    unit_mm: tuple[float, ...] = (UNIT_MM,) * 3,
+) -> Scene:
+    """With the liquid of the settings."""
+    liquid = settings.background_conductivity, settings.background_relaxation
+    background, scaling = settings.background_permittivity, settings.scaling
+    return Scene(voxels, domain_mm, region_mm, background, scaling, unit_mm, *liquid, walls)
+
+
+def place(phantom: Phantom, settings: Settings) -> Medium:
+    """Inserts the tumour that the settings ask for, and gives every tissue its values.
+
+    For a ring it takes one slice.
+    """
+    if settings.tumour_diameter_mm:
+        middle = np.subtract(phantom.grid.shape, 1) * phantom.grid.spacing_mm / 2
+        phantom = phantom.with_tumour(
+            settings.tumour_centre_mm or middle.tolist(),
+            settings.tumour_diameter_mm,
+            frequency_ghz=settings.frequency_ghz,
+        )
+    if settings.sources == "ring":
+        phantom = phantom.slice(AXES.index(settings.slice_axis), settings.slice_index)
+    elif phantom.grid.shape[2] == 1:
+        raise SettingError("sources", "a 2D phantom is imaged in a ring. Use the preset `ring`.")
+    scene = scene_around(phantom.grid, settings)
+    liquid = scene.background, scene.background_conductivity
+    values = phantom.properties(
+        background=liquid[0],
+        background_conductivity=liquid[1],
+        frequency_ghz=settings.frequency_ghz,
+        table=settings.tissue_table,
+    )
+    if phantom.tissues is None and settings.sources != "plane_waves":
+        outside = _surroundings(*values)
+        values = (
+            np.where(outside, np.float32(liquid[0]), values[0]),
+            np.where(outside, np.float32(liquid[1]), values[1]),
+        )
+    medium = Medium(scene, *values)
+    if settings.dispersion == "none":
+        return medium
+    step, tau_ps = scene.background_relaxation or (0.0, RELAXATION_PS)
+    relaxation = phantom.relaxation(
+        frequency_ghz=settings.frequency_ghz,
+        band_ghz=settings.simulated_band_ghz,
+        tau_ps=tau_ps,
+        table=settings.tissue_table,
+    )
+    if relaxation is None:
+        return medium
+    return replace(medium, relaxation=np.where(medium.occupied, relaxation, np.float32(step)))
+
+
+def _surroundings(permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
+    """Marks what a phantom of values was saved in, so that an array's own liquid can replace it.
+
+    Those are the voxels that join a corner of the array and have the values of most corners.
+    """
+    corners = np.ix_(*[[0, -1]] * 3)
+    pairs = np.stack([permittivity[corners].ravel(), conductivity[corners].ravel()], axis=1)
+    found, counts = np.unique(pairs, axis=0, return_counts=True)
+    usual = found[counts.argmax()]
+    parts = ndimage.label((permittivity == usual[0]) & (conductivity == usual[1]))[0]
+    return np.isin(parts, parts[corners][parts[corners] > 0])

@@ -1,12 +1,11 @@
 """The array that a simulation puts round a phantom, as a laboratory would choose one to fit."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from napari_microwave.model.medium import Medium
-from napari_microwave.settings import Settings
 from napari_microwave.survey import arrays
 from napari_microwave.survey.scan import Antennas
 
@@ -15,7 +14,15 @@ _SMALLEST_MM = 15.0  # of the half widths that an array is fitted to
 _CHEST_SHARE = 0.15  # of a face of the phantom's box: tissue over this much of it is a cut
 
 
-def antennas_round(medium: Medium, settings: Settings) -> Antennas:
+@dataclass(frozen=True)
+class ArrayLayout:
+    sources: str
+    antenna_table: str | None
+    antenna_count: int | None
+    polarisation: str | None
+
+
+def antennas_round(medium: Medium, layout: ArrayLayout) -> Antennas:
     """In the frame of the phantom's affine. A bowl opens towards the chest."""
     scene, occupied = medium.scene, medium.occupied
     if not occupied.any():
@@ -27,13 +34,11 @@ def antennas_round(medium: Medium, settings: Settings) -> Antennas:
     turn = np.eye(3) if scene.flat else _towards_chest(occupied)
     points = np.argwhere(sparse) * stride * scene.voxels.spacing_mm @ turn
     lower, upper = points.min(axis=0), points.max(axis=0)
-    centre, count = (lower + upper) / 2, settings.antenna_count
+    centre, count = (lower + upper) / 2, layout.antenna_count or 0
     radius = max(np.hypot(*(points - centre)[:, :2].T).max(), _SMALLEST_MM) + _STAND_OFF_MM
-    if settings.sources == "ring":
-        array = arrays.ring(
-            count, radius, along="tangent" if settings.polarisation == "TE" else "z"
-        )
-    elif settings.sources == "cylinder":
+    if layout.sources == "ring":
+        array = arrays.ring(count, radius, along="tangent" if layout.polarisation == "TE" else "z")
+    elif layout.sources == "cylinder":
         array = arrays.cylinder(count, radius, max(upper[2] - lower[2], 2 * _SMALLEST_MM))
     else:
         centre[2] = upper[2]

@@ -7,27 +7,32 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from napari_microwave.errors import InputError
-from napari_microwave.forward.fefd import sources
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings import SettingError, Settings
 from napari_microwave.survey.calibration import opposite_gains, port_gains
-from napari_microwave.survey.fields import scaled_antennas, scaled_omega
+from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
 _WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
+_MODEL_ERROR = 0.04  # of a weighted channel
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
 _SAME_PLACE = 1e-3  # scaled
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 
 
-def chosen_frequencies(scan: Scan, scene: Scene, liquid: Debye, settings: Settings) -> np.ndarray:
+def chosen_frequencies(
+    scan: Scan,
+    scene: Scene,
+    liquid: Debye,
+    band_ghz: tuple[float, float] | None,
+    sampling_mm: float,
+) -> np.ndarray:
     """The rows of the scan that are fitted: evenly spread over what the mesh resolves."""
     frequencies = scan.frequencies_ghz
-    lowest, highest = settings.band_ghz or (0, np.inf)
+    lowest, highest = band_ghz or (0, np.inf)
     rows = np.flatnonzero(
         (frequencies > lowest * (1 - 1e-9)) & (frequencies < highest * (1 + 1e-9))
     )
@@ -38,16 +43,16 @@ def chosen_frequencies(scan: Scan, scene: Scene, liquid: Debye, settings: Settin
             "frequency in this band. Widen it, or unset it.",
         )
     omega = scaled_omega(frequencies[rows], scene)
-    step = max(scene.grid(settings.sampling_mm).step)
+    step = max(scene.grid(sampling_mm).step)
     nodes = 2 * np.pi / (omega * np.sqrt(liquid.at(omega)).real * step)
     if nodes[0] < _BARELY_RESOLVED:
         raise SettingError(
             "sampling_mm",
             f"at {frequencies[rows[0]]:g} GHz, the scan's lowest frequency, a wave in the liquid "
             f"spans only {nodes[0]:.1f} mesh steps. Lower it to "
-            f"{settings.sampling_mm * nodes[0] / (1.5 * _WELL_RESOLVED):.2g}.",
+            f"{sampling_mm * nodes[0] / (1.5 * _WELL_RESOLVED):.2g}.",
         )
-    needed = _BARELY_RESOLVED if settings.band_ghz else min(_WELL_RESOLVED, nodes[0] / 1.5)
+    needed = _BARELY_RESOLVED if band_ghz else min(_WELL_RESOLVED, nodes[0] / 1.5)
     rows = rows[nodes >= max(needed, _BARELY_RESOLVED)]
     # Far below the top of the band the field takes longer to settle than a solve lasts.
     usable = frequencies[rows]
@@ -55,16 +60,16 @@ def chosen_frequencies(scan: Scan, scene: Scene, liquid: Debye, settings: Settin
     return rows[np.unique(np.abs(usable - targets[:, None]).argmin(axis=1))]
 
 
-def usable_channels(scan: Scan, scene: Scene, settings: Settings) -> Scan:
+def usable_channels(scan: Scan, scene: Scene, ports_off: tuple[int, ...]) -> Scan:
     """Without the ports that are off, and without reflections: a dipole's own is not modelled."""
     if scan.antennas.directions is None:
         raise InputError(
             "The antennas have no directions, so their fields cannot be modelled. Add the columns "
             "dx, dy and dz to their table, or use `beamform`, which shows where an object is."
         )
-    if unknown := sorted(set(settings.ports_off) - set(scan.antennas.ports.tolist())):
+    if unknown := sorted(set(ports_off) - set(scan.antennas.ports.tolist())):
         raise SettingError("ports_off", f"the scan has no port {unknown[0]}. Correct the number.")
-    scan = scan.without_ports(settings.ports_off)
+    scan = scan.without_ports(ports_off)
     points = scaled_antennas(scan.antennas, scene)[0]
     apart = np.linalg.norm(np.subtract(*points[scan.channels.T]), axis=1) > _SAME_PLACE
     if not apart.any():
@@ -96,7 +101,7 @@ class CalibratedScan:
             )
         omega = scaled_omega(scan.frequencies_ghz[rows], scene)
         antennas, channels = scaled_antennas(scan.antennas, scene), scan.channels
-        exact = sources.ANTENNA.couplings(omega, liquid.at(omega), antennas, channels, scan.flat)
+        exact = couplings(omega, liquid.at(omega), antennas, channels, scan.flat)
         if scan.calibration == "opposite":
             gains = opposite_gains(scan.empty[rows], exact, channels, antennas[0])
         else:
@@ -127,10 +132,17 @@ class CalibratedScan:
         order = np.random.default_rng(0).permutation(len(channels))
         return cls(channels, mean, 1 / size, noise, order >= len(channels) // _HELD_OUT_OF, totals)
 
+    @property
+    def std(self) -> np.ndarray:
+        """Of the real or the imaginary part of `scattered`: noise, drift and the model's error."""
+        drift = 0 if self.totals is None else _DRIFT_OVER_ERROR * np.sqrt(2) * np.abs(self.totals)
+        error = _MODEL_ERROR * np.hypot(1, drift) / self.weights
+        return np.hypot(self.noise[:, None], error) / np.sqrt(2)
+
     def fitting(self, fitted: np.ndarray) -> Self:
         return replace(self, fitted=fitted)
 
-    def discounted(self, row: int, residual: np.ndarray) -> np.ndarray:
+    def whitened(self, row: int, residual: np.ndarray) -> np.ndarray:
         """A weighted residual (channel,), less what a drift of the ports' gains explains.
 
         Between neighbours the direct wave is so strong that 1 % of it rivals the scattered one.

@@ -7,12 +7,20 @@ import numpy as np
 from scipy import optimize, spatial
 
 from napari_microwave.errors import InputError
-from napari_microwave.settings import Settings
+
+ANTENNA_CELLS = 2
+"""The mesh steps round an antenna over which it is spread."""
 
 _CLOSED_MM = 15.0  # the radius of a gap between antennas that nothing reaches through
 _REACH = 0.5  # through a wider gap, over its radius beyond that
 _FIELD_OF_VIEW_MM = 180.0  # between antennas that stand far off
 _FAR = 3.0  # antennas so many radii of the field of view from its middle are left out of the grid
+
+
+@dataclass(frozen=True)
+class FieldOfView:
+    reach_mm: float
+    field_of_view_mm: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +33,7 @@ class Coverage:
     distant: bool  # the antennas stand so far off that the grid leaves them out
 
     @classmethod
-    def of(cls, positions_mm: np.ndarray, flat: bool, settings: Settings) -> Self:
+    def of(cls, positions_mm: np.ndarray, flat: bool, view: FieldOfView) -> Self:
         """The antennas' hull, pushed out through its gaps: a breast reaches past a bowl's rim."""
         points = np.unique(positions_mm[:, : 2 if flat else 3], axis=0)
         middle, axes = (points.min(axis=0) + points.max(axis=0)) / 2, points.shape[1]
@@ -35,19 +43,19 @@ class Coverage:
                 "image of ε needs more; `beamform` works with few."
             )
         if flat:
-            centre, radius = _circle(points), (settings.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
+            centre, radius = _circle(points), (view.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
             if np.linalg.norm(points - centre, axis=1).min() > _FAR * radius:
                 angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
                 normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
                 return cls(normals, normals @ centre + radius, centre, True)
         hull = spatial.ConvexHull(points, qhull_options="QJ")
         gaps = np.array([_circumradius(points[corners]) for corners in hull.simplices])
-        reach = np.clip(_REACH * (gaps - _CLOSED_MM), 0, settings.reach_mm) + 1e-3
+        reach = np.clip(_REACH * (gaps - _CLOSED_MM), 0, view.reach_mm) + 1e-3
         normals = np.vstack([hull.equations[:, :-1], np.eye(axes), -np.eye(axes)])
-        box = np.append(points.max(axis=0), -points.min(axis=0)) + settings.reach_mm + 1e-3
+        box = np.append(points.max(axis=0), -points.min(axis=0)) + view.reach_mm + 1e-3
         offsets = np.append(reach - hull.equations[:, -1], box)
-        if settings.field_of_view_mm is not None:
-            halves = np.append(middle, -middle) + settings.field_of_view_mm / 2
+        if view.field_of_view_mm is not None:
+            halves = np.append(middle, -middle) + view.field_of_view_mm / 2
             offsets[-2 * axes :] = np.minimum(box, halves)
         return cls(normals, offsets, middle, False)
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_microwave.forward.fefd import sources
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS
 from napari_microwave.survey.calibration import opposite_gains, port_gains
+from napari_microwave.survey.fields import couplings
 from napari_microwave.survey.scan import Scan
 
 _BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a horn is a dipole
@@ -32,7 +32,7 @@ class EmptyFit:
         placed = antennas.positions_mm, antennas.directions
         # A guess at the geometry may put two antennas in one place, or far away in a lossy liquid.
         with np.errstate(all="ignore"):
-            heard = sources.ANTENNA.couplings(
+            heard = couplings(
                 _wavenumbers(scan.frequencies_ghz), self.liquid, placed, scan.channels, scan.flat
             )
             heard = np.nan_to_num(heard, nan=0, posinf=0, neginf=0)

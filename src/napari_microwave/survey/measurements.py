@@ -37,3 +37,8 @@ class Measurements:
     views: tuple[View, ...]
     known_conductivity: np.ndarray | None = None  # S/m on `scene.voxels`
     scan: Scan | None = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """For the user: what reading left out or had to assume."""
+        return self.scan.notes if self.scan else ()

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings import Settings
 
 AXES = "xyz"
+_LONGEST_PULSE = 100  # scaled, as the longest recording is
 _WRAP_DECAY = 8.0
+_MOST_CROSSINGS = 100
+_CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side of Ω
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,18 +117,63 @@ def incident_traces(
     return waves[:, None, which] * electric[:, None].astype(np.float32)
 
 
-def face_positions(source: PlaneWave, scene: Scene, settings: Settings) -> np.ndarray:
-    """(face, row, column, axis) in mm: the receivers that the settings ask for."""
-    spacing = settings.receiver_spacing_mm or settings.sampling_mm
-    ranges = []
-    for lower, upper in scene.domain_mm.T:
-        count = int((upper - lower) / spacing + 1e-6) + 1
-        ranges.append((lower + upper) / 2 + spacing * (np.arange(count) - (count - 1) / 2))
-    lit = source.lit_side
-    sides = {"transmitted": [1 - lit], "lit": [lit], "both": [1 - lit, lit]}[settings.receivers]
-    ranges[source.axis] = scene.domain_mm[sides, source.axis]
-    positions = lattice_points(ranges).reshape(*map(len, ranges), 3)
-    return np.moveaxis(positions, source.axis, 0)
+@dataclass(frozen=True)
+class WaveLayout:
+    """The views of a simulated survey. Each field is the setting of that name."""
+
+    views: tuple[str, ...]
+    omega: float
+    receivers: str
+    receiver_spacing_mm: float | None
+    duration: float | None
+    cutoff: float
+    sampling_mm: float
+
+    def positions_mm(self, source: PlaneWave, scene: Scene) -> np.ndarray:
+        """(receiver, axis), face by face, with the transmitted one first."""
+        spacing = self.receiver_spacing_mm or self.sampling_mm
+        ranges = []
+        for lower, upper in scene.domain_mm.T:
+            count = int((upper - lower) / spacing + 1e-6) + 1
+            ranges.append((lower + upper) / 2 + spacing * (np.arange(count) - (count - 1) / 2))
+        lit = source.lit_side
+        sides = {"transmitted": [1 - lit], "lit": [lit], "both": [1 - lit, lit]}[self.receivers]
+        ranges[source.axis] = scene.domain_mm[sides, source.axis]
+        positions = lattice_points(ranges).reshape(*map(len, ranges), 3)
+        return np.moveaxis(positions, source.axis, 0).reshape(-1, 3)
+
+    def recording_time(self, scene: Scene) -> float:
+        """T. Raises where the pulse cannot arrive by then, or falls between the time steps."""
+        length = 2 * np.pi / self.omega
+        if length > _LONGEST_PULSE:
+            raise SettingError(
+                "omega", "the pulse would outlast any recording. Raise it, to 10 or so."
+            )
+        duration = self.duration or _CROSSINGS[scene.scaling] * scene.size.max() + max(
+            0, length - 0.5
+        )
+        arrival = max(scene.size[AXES.index(view[1])] for view in self.views) + length
+        if arrival > duration * (1 - self.cutoff):
+            raise SettingError(
+                "duration",
+                f"the pulse needs a time of {arrival:.2f} to cross the domain, but the recording "
+                f"fades out from {duration * (1 - self.cutoff):.2f}. Set it to at least "
+                f"{arrival / (1 - self.cutoff) + 0.05:.1f}, or raise `omega`.",
+            )
+        step = max(scene.grid(self.sampling_mm).step)
+        if length < step:
+            raise SettingError(
+                "omega",
+                f"the pulse is shorter than one mesh step. Keep it below {2 * np.pi / step:.0f}, "
+                "or lower `sampling_mm`.",
+            )
+        if duration > _MOST_CROSSINGS * arrival:
+            raise SettingError(
+                "duration",
+                f"the pulse has crossed the domain after a time of {arrival:.2f}, so a recording "
+                f"of {duration:g} would hold nothing more. Shorten it, or unset it.",
+            )
+        return float(duration)
 
 
 def lattice_points(ranges: list[np.ndarray]) -> np.ndarray:

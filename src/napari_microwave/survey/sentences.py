@@ -4,6 +4,9 @@ from collections.abc import Iterable
 
 from napari_microwave.survey.scan import Antennas
 
+FEWEST_RECEIVERS = 25  # of all views together
+FEWEST_PAIRS = {3: 45, 2: 21}  # by dimensions: those of 10 and of 7 antennas
+
 
 def too_few(pairs: int, fewest: int) -> list[str]:
     if pairs >= fewest:

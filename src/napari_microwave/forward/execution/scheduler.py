@@ -6,9 +6,8 @@ from importlib.metadata import version
 from math import inf
 from typing import Any
 
-from napari_microwave.errors import Cancelled
+from napari_microwave.errors import Cancelled, SettingError
 from napari_microwave.forward.execution.machine import free_bytes
-from napari_microwave.settings import SettingError
 
 CONNECT_SECONDS = 5
 WORKER_WAIT_SECONDS = 120

@@ -48,6 +48,10 @@ class Discretisation:
         lowest = min(lowest_permittivity, 1.0) / (1 + 2 * _viscosity(mesh, duration))
         return cls(mesh, duration, step_count(mesh.grid, duration, lowest))
 
+    def __reduce__(self) -> tuple[type, tuple[Mesh, float, int]]:
+        # It travels to a cluster without its tables, which are larger than they are dear.
+        return Discretisation, (Mesh(self.mesh.grid, self.mesh.splits), self.duration, self.steps)
+
     @property
     def time_step(self) -> float:
         return self.duration / self.steps

@@ -8,7 +8,6 @@ import numpy as np
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.forward.fefd.boundaries import absorbing_layers, face_absorption, fem_spans
 from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.itinerary import Itinerary, itinerary
 from napari_microwave.forward.fefd.kernels.scheme import Liquid
 from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.stepping import march
@@ -42,6 +41,7 @@ from napari_microwave.forward.fefd.layout import (
 )
 from napari_microwave.forward.fefd.loads import Load
 from napari_microwave.forward.fefd.rim_stencils import packed_weights
+from napari_microwave.forward.fefd.schedule import Schedule, schedule
 from napari_microwave.forward.fefd.sites import Change, Sites, grid_slots
 from napari_microwave.forward.fefd.team import Team
 from napari_microwave.model.materials import Debye
@@ -110,7 +110,7 @@ class Solver:
         for row in range(len(self._scales)):
             self._coarse.medium[row] = self._fine.medium[row] = rows[row]
         self._fine.medium[[RIM_INERTIA, DAMPING]] = discretisation.damping
-        self._taped: tuple[Itinerary, int] | None = None  # with its stride
+        self._taped: tuple[Schedule, int] | None = None  # with its stride
         self._lowest_permittivity = liquid.permittivity
         self._team = Team(threads)
         self._known_sites: dict[bytes, Sites] = {}
@@ -196,14 +196,14 @@ class Solver:
 
     def _following(
         self, load: Load, stride: int, heard: Sites | None = None, every: int = 1
-    ) -> Itinerary:
+    ) -> Schedule:
         axes = range(load.nodes.shape[1]) if load.axis is None else [load.axis]
         driven = {axis: load.nodes[:, axis] for axis in axes}
         planes = None if heard is None else {axis: heard.planes[axis] for axis in axes}
         lowest = self._lowest_permittivity
-        return itinerary(self.discretisation, driven, lowest, stride, planes, every)
+        return schedule(self.discretisation, driven, lowest, stride, planes, every)
 
-    def _make_room(self, route: Itinerary) -> None:
+    def _make_room(self, route: Schedule) -> None:
         """Tapes only grow, since fresh memory is slow."""
         if route.coarse_tape > len(self._coarse.tape):
             self._coarse = self._coarse._replace(tape=aligned_zeros(route.coarse_tape))

@@ -1,65 +1,21 @@
-"""The data misfit of one view, and its gradient."""
-
-from dataclasses import dataclass
-from math import pi
+"""The shot of one view: its traces, its misfit, and their derivatives."""
 
 import numpy as np
+from scipy import signal
 
-from napari_microwave.forward.fefd.coarsening import Rough
-from napari_microwave.forward.fefd.discretisation import Discretisation
+from napari_microwave.errors import InputError
 from napari_microwave.forward.fefd.loads import Load, plane_wave_load
 from napari_microwave.forward.fefd.receivers import Receivers
 from napari_microwave.forward.fefd.solver import Solver
+from napari_microwave.forward.fefd.stage import WaveStage
 from napari_microwave.forward.fits import Fit, Traces
-from napari_microwave.forward.residuals import DRIFT, MESH_ERROR, Tally, tally_traces
-from napari_microwave.model.materials import Debye, Materials
+from napari_microwave.forward.residuals import DRIFT, MESH_ERROR, Energies, trace_energies
+from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings import Settings
 from napari_microwave.survey.matching_filter import matching_filter
 from napari_microwave.survey.measurements import View
-from napari_microwave.survey.plane_waves import PlaneWave, incident_traces
-from napari_microwave.survey.smoothing import Smoothing, along_time
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """One minimisation: a mesh, and a band of the data."""
-
-    discretisation: Discretisation
-    smoothing: Smoothing
-    stride: int  # steps between the wavefields kept for the gradient; 1 is exact
-    calibrate: bool
-    materials: Materials
-    tallied: bool = False  # each view then gives a `Tally` in place of its `Fit`
-    rough: "Rough[Stage] | None" = None  # where a coarser grid serves
-    stands_in: bool = False  # it is on such a grid, whose error in the empty scene is taken out
-
-    @property
-    def width(self) -> float:
-        return self.smoothing.width
-
-    @property
-    def solved_on(self) -> Discretisation:
-        return (self.rough.stage if self.rough else self).discretisation
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        return self.smoothing, self.stride, self.calibrate
-
-    @classmethod
-    def of(
-        cls,
-        discretisation: Discretisation,
-        width: float,
-        sources: list[PlaneWave],
-        scene: Scene,
-        settings: Settings,
-    ) -> "Stage":
-        smoothing = Smoothing(float(width), discretisation.duration, settings.cutoff)
-        stride = alias_free_stride(sources, scene, discretisation.time_step, smoothing)
-        return cls(
-            discretisation, smoothing, stride, settings.calibrate, Materials.of(scene, settings)
-        )
+from napari_microwave.survey.plane_waves import incident_traces
+from napari_microwave.survey.smoothing import along_time
 
 
 def noise_level(view: View) -> float:
@@ -71,45 +27,38 @@ def noise_level(view: View) -> float:
     return float(np.median(np.abs(np.diff(field, 4, axis=0))) / (normal_median * gain))
 
 
-def alias_free_stride(
-    sources: list[PlaneWave], scene: Scene, time_step: float, smoothing: Smoothing
-) -> int:
-    """The gradient sums forward times adjoint field, so its sampling must exceed both bands."""
-    band = 0.0
-    for source in sources:
-        times = np.linspace(source.times_ns[0], source.times_ns[-1], 512)
-        power = np.abs(np.fft.rfft(np.interp(times, source.times_ns, source.field), 8192)) ** 2
-        omega = 2 * pi * np.fft.rfftfreq(8192, (times[1] - times[0]) / scene.time_unit_ns)
-        band = max(band, omega[np.searchsorted(np.cumsum(power), 0.998 * power.sum())])
-    return max(1, int(2 * pi / (time_step * (band + 2 / smoothing.width))))
+class ViewShot:
+    """Its misfit is ½ ∫∫ |S √z (E − Ẽ)|² ds dt for an incident wave of peak 1; S smooths in time.
 
-
-class ViewMisfit:
-    """½ ∫∫ |S √z (E − Ẽ)|² ds dt for an incident wave of peak 1, where S smooths in time."""
+    A model is (ε | σ, node), scaled. Traces are (smoothed time, component, receiver).
+    """
 
     def __init__(self, view: View, scene: Scene) -> None:
         self._view, self._scene = view, scene
         self._noise = noise_level(view)
-        self._stage: Stage | None = None
+        self._stage: WaveStage | None = None
         # Residuals that the verdict would solve for again: of the empty scene, and of a model.
-        self._echo: np.ndarray | None = None
+        self._scattered: np.ndarray | None = None
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
-    def fit(
-        self, stage: Stage, solver: Solver, model: np.ndarray, with_traces: bool
-    ) -> Fit | Tally:
-        """`model` is (ε | σ, node), scaled."""
-        if stage.tallied:
-            return self._tally(stage, solver, model)
-        if stage is not self._stage:
-            self._prepare(stage, solver)
+    def data(self, stage: WaveStage, solver: Solver) -> tuple[np.ndarray, float]:
+        """The calibrated traces, and their standard deviation with the model's own error."""
+        self._prepare(stage, solver)
+        variance = 2 * self._noise_floor / self._weight + self._model_error(stage)
+        return self._target, float(np.sqrt(variance / self._target.size))
+
+    def predict(
+        self, stage: WaveStage, solver: Solver, model: np.ndarray, stride: int = 0
+    ) -> np.ndarray:
+        self._prepare(stage, solver)
         solver.set_medium(*stage.materials.medium(model))
-        residual = self._predict(solver, stage.stride)
+        return self._traces(solver, self._load, stride)
+
+    def fit(self, stage: WaveStage, solver: Solver, model: np.ndarray, with_traces: bool) -> Fit:
+        residual = self.predict(stage, solver, model, stage.stride)
         residual -= self._target
         self._latest = model, residual
-        derivative = along_time(self._weight * self._smoother.T, self._receivers.spread(residual))
-        gradient = solver.gradient(Load(self._load.axis, self._receivers.nodes, derivative))
-        gradient = stage.materials.model_gradient(model, gradient)
+        gradient = self._adjoint(stage, solver, model, residual, self._weight)
         traces = None
         if with_traces:
             times_ns = stage.smoothing.times * self._scene.time_unit_ns
@@ -118,38 +67,73 @@ class ViewMisfit:
         misfit = self._weight / 2 * float(np.square(residual).sum(dtype=np.float64))
         return Fit(misfit, self._noise_floor, gradient.astype(np.float32), traces)
 
-    def _tally(self, stage: Stage, solver: Solver, model: np.ndarray) -> Tally:
-        former = self._stage
-        if former is None or (former.identity, former.discretisation) != (
-            stage.identity,
-            stage.discretisation,
-        ):
-            self._prepare(stage, solver)
+    def jacobian_times(
+        self, stage: WaveStage, solver: Solver, model: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        """The Born field: that of the polarisation of the `change` in the model's field."""
+        self._prepare(stage, solver)
+        grid, dt, materials = stage.mesh.grid, stage.discretisation.time_step, stage.materials
+        if stage.mesh.depth:
+            raise InputError("For plane waves, only the first mesh has a Jacobian.")
+        solver.set_medium(*materials.medium(model))
+        nodes = np.argwhere(np.ones(grid.inner_shape, bool)) + grid.inner_start
+        field = solver.forward(self._load, nodes)
+        rows = materials.slopes(model) * change[0]
+        rows[1] += change[1]
+        rows = (rows * stage.mesh.mass).astype(np.float32)
+        # What each step adds, by the solver's own rules: ε∞ follows E, and the rest its mean.
+        filters = [([1.0, -1], [1.0]), ([dt / 2, dt / 2], [1])]
+        filters += [([dt, 0, -dt], [2 * tau + dt, dt - 2 * tau]) for tau in materials.taus]
+        added = np.zeros_like(field)
+        for row, (above, below) in zip(rows, filters, strict=True):
+            for component in range(3) if row.any() else ():
+                added[:, component] += row * signal.lfilter(above, below, field[:, component], 0)
+        return self._traces(solver, Load(self._load.axis, nodes, added, is_current=True))
+
+    def transposed_times(
+        self, stage: WaveStage, solver: Solver, model: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        shape = self.predict(stage, solver, model, stride=1).shape
+        return self._adjoint(stage, solver, model, values.reshape(shape).astype(np.float32), 1.0)
+
+    def energies(self, stage: WaveStage, solver: Solver, model: np.ndarray) -> Energies:
+        self._prepare(stage, solver)
 
         def residual(values: np.ndarray) -> np.ndarray:
             if self._latest is not None and np.array_equal(self._latest[0], values):
                 return self._latest[1]
-            solver.set_medium(*stage.materials.medium(values))
-            return self._predict(solver, stride=0) - self._target
+            return self.predict(stage, solver, values) - self._target
 
-        view, left, echo = self._view, residual(model), self._echo
-        if echo is None:
-            echo = residual(stage.materials.empty(model.shape[1]))
-        # All that was measured stands in for the incident wave, which is most of it.
-        calibrated = stage.calibrate and view.empty_field is not None
-        error = DRIFT if calibrated or stage.discretisation.mesh.grid.layers else MESH_ERROR
-        forgiven = error**2 * float(np.square(self._smoothed).sum(dtype=np.float64))
+        view, left, scattered = self._view, residual(model), self._scattered
+        if scattered is None:
+            scattered = residual(stage.materials.empty(model.shape[1]))
         smoother = stage.smoothing.matrix(view.times_ns / self._scene.time_unit_ns)
-        tally = tally_traces(echo, left, forgiven, view.positions_mm, smoother, self._noise)
-        return tally.weighted(self._weight)
+        return trace_energies(
+            scattered, left, self._model_error(stage), view.positions_mm, smoother, self._noise
+        ).weighted(self._weight)
 
-    def _predict(self, solver: Solver, stride: int) -> np.ndarray:
-        field = solver.forward(self._load, self._receivers.nodes, stride)
+    def _model_error(self, stage: WaveStage) -> float:
+        """Its energy. All that was measured stands in for the incident wave."""
+        calibrated = stage.calibrate and self._view.empty_field is not None
+        share = DRIFT if calibrated or stage.mesh.grid.layers else MESH_ERROR
+        return share**2 * float(np.square(self._smoothed).sum(dtype=np.float64))
+
+    def _traces(self, solver: Solver, load: Load, stride: int = 0) -> np.ndarray:
+        field = solver.forward(load, self._receivers.nodes, stride)
         return self._receivers.read(along_time(self._smoother, field))
 
-    def _prepare(self, stage: Stage, solver: Solver) -> None:
+    def _adjoint(
+        self, stage: WaveStage, solver: Solver, model: np.ndarray, traces: np.ndarray, weight: float
+    ) -> np.ndarray:
+        derivative = along_time(weight * self._smoother.T, self._receivers.spread(traces))
+        gradient = solver.gradient(Load(self._load.axis, self._receivers.nodes, derivative))
+        return stage.materials.model_gradient(model, gradient)
+
+    def _prepare(self, stage: WaveStage, solver: Solver) -> None:
+        if stage is self._stage:
+            return
         view, scene, discretisation = self._view, self._scene, stage.discretisation
-        mesh, self._echo, self._latest = discretisation.mesh, None, None
+        mesh, self._stage, self._scattered, self._latest = stage.mesh, None, None, None
         self._load = plane_wave_load(view.source, scene, discretisation, stage.materials.liquid)
         self._receivers = Receivers.at(view.positions_mm, scene, mesh.grid, view.components)
         self._smoother = stage.smoothing.matrix(discretisation.times)
@@ -157,13 +141,13 @@ class ViewMisfit:
         self._target = self._smoothed = along_time(data_smoother, view.field.transpose(0, 2, 1))
         self._smoothed.flags.writeable = False  # every iterate of the stage shares it
         empty = view.empty_field if stage.calibrate else None
-        # In open space the model's incident wave never leaves Ω_FEM. Between mirrors the exact
-        # wave is known only in a lossless liquid, which the absorbing faces let out whole.
+        # In open space the model's incident wave never leaves Ω_FEM. With Neumann boundaries the
+        # exact wave is known only in a lossless liquid, which the absorbing faces let out whole.
         lossless = stage.materials.liquid == Debye()
         exactly = mesh.grid.layers or (stage.stands_in and lossless and empty is None)
         if empty is not None or exactly:
             solver.set_medium(*stage.materials.medium(stage.materials.empty(mesh.size)))
-            modelled = expected = measured = self._predict(solver, stride=0)
+            modelled = expected = measured = self._traces(solver, self._load)
             if exactly:
                 liquid, times = stage.materials.liquid, discretisation.times
                 exact = incident_traces(view.source, scene, liquid, view.positions_mm, times)
@@ -176,7 +160,7 @@ class ViewMisfit:
                 self._smoother, modelled = matching @ self._smoother, along_time(matching, modelled)
             # What the model still gets wrong about the empty scene is taken out of the data.
             self._target = self._smoothed + modelled - measured
-            self._echo = modelled - self._target
+            self._scattered = modelled - self._target
         area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
         self._weight = float(area * stage.smoothing.width / np.abs(view.source.field).max() ** 2)
         variance = self._noise**2 * float(np.square(data_smoother).sum())

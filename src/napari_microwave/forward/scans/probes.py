@@ -6,15 +6,15 @@ from math import ceil, pi
 
 import numpy as np
 
-from napari_microwave.forward.fefd.coarsening import Rough
+from napari_microwave.forward.coarsening import CoarseGrid
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.loads import Load
 from napari_microwave.forward.fefd.sites import Sites
 from napari_microwave.forward.fefd.solver import Solver
 from napari_microwave.forward.fefd.sources.source import Source
 from napari_microwave.forward.fefd.sources.wave import Wave
+from napari_microwave.forward.fefd.stage import Solves
 from napari_microwave.forward.fefd.sweep import Sweep
-from napari_microwave.model.materials import Materials
 
 Axes = tuple[tuple[int, ...], bool]  # the components that are kept, and whether the scene is flat
 
@@ -23,25 +23,26 @@ _FITTED_NODES = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class Band(Solves):
     """The stage of a scan: a mesh, and the lowest `count` of the frequencies `omega`."""
 
-    discretisation: Discretisation
-    materials: Materials
     omega: np.ndarray  # (frequency,); a solve gives them all, so that the next stage needs none
     count: int
     free: np.ndarray  # (node,): the numbers of the nodes whose field is kept
     components: tuple[int, ...]  # those of E that are not zero throughout
     shift: np.ndarray  # (3,): a point's place on this mesh, less its place in the scene
-    rough: "Rough[Band] | None" = None  # where a coarser grid serves
-
-    @property
-    def solved_on(self) -> Discretisation:
-        return (self.rough.stage if self.rough else self).discretisation
+    coarse: "CoarseGrid[Band] | None" = None  # where a coarser grid serves
 
     @property
     def identity(self) -> tuple[object, ...]:
-        return self.omega.tolist(), self.count, len(self.free), self.rough is None
+        return (
+            self.mesh.grid,
+            self.discretisation.steps,
+            self.omega.tolist(),
+            self.count,
+            len(self.free),
+            self.coarse is None,
+        )
 
     @property
     def width(self) -> float:
@@ -63,9 +64,7 @@ class ProbeSolve:
         self._probe = probe
         self._load: tuple[Discretisation, Load, np.ndarray] | None = None
 
-    def fit(
-        self, stage: Band, solver: Solver, model: np.ndarray, with_traces: bool
-    ) -> list[np.ndarray]:
+    def fields(self, stage: Band, solver: Solver, model: np.ndarray) -> list[np.ndarray]:
         """For each frequency, E (component × free node,)."""
         if self._load is None or self._load[0] is not stage.discretisation:
             moved = replace(self._probe, point=self._probe.point + stage.shift)

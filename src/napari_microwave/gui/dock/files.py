@@ -19,7 +19,6 @@ from napari_microwave.gui.opening import reopened, without_companions
 from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
@@ -29,6 +28,7 @@ from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.writing import write_text
+from napari_microwave.results import Result
 from napari_microwave.settings import Settings
 
 _EXPORTS = {

@@ -17,9 +17,11 @@ from napari_microwave.gui.dock.wording import outcome
 from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_wave
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
-from napari_microwave.inversion.iterates import Iterate, Result
-from napari_microwave.radar.beamforming import RadarImage, beamform
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.radar.beamforming import RadarImage
+from napari_microwave.results import Result
 from napari_microwave.runs.command_line import command_line
+from napari_microwave.runs.radar import beamform
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Scan
 

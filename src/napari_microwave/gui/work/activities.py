@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.forward.fefd.synthetic import wave_frames
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.gui.work.tasks import Task
-from napari_microwave.inversion.iterates import Iterate, Result
-from napari_microwave.runs.computing import reconstruct, simulate
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.results import Result
+from napari_microwave.runs.computing import reconstruct, simulate, snapshots
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
@@ -69,8 +69,6 @@ def advance(run: KeptRun, task: Task) -> None:
             _collect(run, kept.iterates(cancelled=task.cancelled), task)
         run.saved = len(run.iterates)
         return
-    if run.effects is not None:
-        settings = run.effects.watching(settings)
     if run.measurements is None:
         assert run.truth is not None
         run.measurements = simulate(
@@ -106,8 +104,8 @@ def play_wave(specimen: Specimen, settings: Settings, task: Task) -> None:
     medium = placed.medium
     forecast(medium, settings)
     await_compiler(task)
-    for time_ns, strength in wave_frames(medium, settings):
-        task.report(WaveFrame(time_ns, strength, placed.placement.points(medium.scene.domain_mm)))
+    for time_ns, strength, box_mm in snapshots(medium, settings):
+        task.report(WaveFrame(time_ns, strength, placed.placement.points(box_mm)))
         task.sleep(_WAVE_FRAME_SECONDS)
 
 

@@ -14,6 +14,7 @@ from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion import stages
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.resampling import to_voxels
+from napari_microwave.settings import objects
 from napari_microwave.survey.scan import Antennas, Spectra
 
 _LEAST_CONTRAST = 1.5  # of the ε scale, so that the noise of an empty scene stays dark
@@ -146,9 +147,10 @@ def _tops(latest: Iterate, truth: Volumes | None) -> tuple[float, float]:
 
 
 def _indicator(run: KeptRun, iterate: Iterate, site: Site) -> Indicator | None:
-    settings = run.settings
-    known = stages.indicator(iterate, settings) if settings.deepest_level else None
-    if known is None:
+    settings, nodal = run.settings, iterate.nodal_permittivity
+    refinement = objects.refinement(settings)
+    known = refinement and stages.indicator(iterate.mesh, nodal, iterate.nodal_gradient, refinement)
+    if not known:
         return None
     nodal, threshold = known
     over = (nodal / threshold if threshold > 0 else 0 * nodal).astype(np.float32)

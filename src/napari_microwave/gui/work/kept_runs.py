@@ -8,12 +8,13 @@ import numpy as np
 from napari_microwave.forward.fits import Fit, Traces
 from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
-from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import Medium
+from napari_microwave.results import Result
 from napari_microwave.runs.effects import Effects
-from napari_microwave.settings import Settings
+from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.measurements import Measurements, View
-from napari_microwave.survey.plane_waves import face_positions, pulse
+from napari_microwave.survey.plane_waves import pulse
 from napari_microwave.survey.scan import Spectra
 
 
@@ -76,5 +77,5 @@ class KeptRun:
             return None
         settings, scene = self.settings, self.truth.scene
         source = pulse(settings.views[0], settings.omega, scene)
-        positions = face_positions(source, scene, settings).reshape(-1, 3)
+        positions = objects.wave_layout(settings).positions_mm(source, scene)
         return View(source, positions, traces.times_ns, traces.smoothed)

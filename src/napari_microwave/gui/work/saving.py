@@ -8,7 +8,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.gui.work.frames import Volumes
 from napari_microwave.gui.work.sites import Site
-from napari_microwave.inversion.iterates import Iterate, Result
+from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.phantoms.metaimage import write_metaimage
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.phantoms.nrrd_files import write_nrrd
@@ -18,6 +18,7 @@ from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.tissues import CONVENTIONS, Tissue, recognise_convention
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.results import Result
 from napari_microwave.settings import Settings
 
 _WRITERS = {

@@ -10,13 +10,14 @@ from napari_microwave.gui.work.sites import Placement
 from napari_microwave.io.scans.companions import Companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
-from napari_microwave.model.medium import Medium, place
+from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import place
 from napari_microwave.survey.measurements import Measurements
 
 _BLANK_VOXELS = 64  # along the longest side of the box round a scan that has no scene

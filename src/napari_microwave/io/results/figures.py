@@ -14,13 +14,13 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from napari_microwave.diagnostics.scores import BLUR_MM
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.results.fonts import make_legible
 from napari_microwave.io.results.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import atomic
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.radar.beamforming import RadarImage
+from napari_microwave.results import Result
 from napari_microwave.survey.plane_waves import AXES
 
 _ONE_AT_A_TIME = threading.Lock()  # all figures share Matplotlib's parser for tick labels

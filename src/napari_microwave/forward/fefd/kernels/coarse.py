@@ -137,7 +137,7 @@ def _adjoint_row(
 @inlined
 def _advance(grid: Coarse, solve: Solve, step: int, i: int, first: int, stop: int) -> None:
     """Takes the rows from `first` to `stop` of plane `i` one step on, over the older time level."""
-    box = address(solve.itinerary, step * solve.itinerary.shape[1])
+    box = address(solve.schedule, step * solve.schedule.shape[1])
     if not box[X_START] <= i < box[X_STOP]:
         return
     _, ny, nz = grid.shape

@@ -81,4 +81,4 @@ def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> N
         heard = part_of(solve.record.row_starts[-1], len(solve.record.entries), share)
         ports.record(solve, step, heard, fine_buffer(fine, FIELD), n)
     elif task.action != Action.SEW or driven[0] < driven[1]:
-        _chunks(fine, task, step % 2, solve.itinerary[step, FINE_SAMPLE], solve.adjoint, share)
+        _chunks(fine, task, step % 2, solve.schedule[step, FINE_SAMPLE], solve.adjoint, share)

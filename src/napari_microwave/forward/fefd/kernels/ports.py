@@ -32,7 +32,7 @@ def drive(solve: Solve, step: int, driven: Range, u: Pointer, n: int) -> None:
 @inlined
 def record(solve: Solve, step: int, heard: Range, u: Pointer, n: int) -> None:
     """Reads those entries of the record from the buffers `u`."""
-    port, place, sample = solve.record, EVEN_PLACE + step % 2, solve.itinerary[step, RECORDED]
+    port, place, sample = solve.record, EVEN_PLACE + step % 2, solve.schedule[step, RECORDED]
     if sample < 0:
         return
     entries, values = address(port.entries, 0), address(port.values, port.values.shape[1] * sample)

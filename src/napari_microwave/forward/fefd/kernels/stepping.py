@@ -48,7 +48,7 @@ def _export_refined(grid: Coarse, fine: Fine, solve: Solve, step: int, share: Sh
 @compiled
 def _border(solve: Solve, steps: Range, number: int, size: int) -> int:
     """The first plane of a share. Borders keep apart, so that their wedges never meet."""
-    table, count = solve.itinerary, steps[1] - steps[0]
+    table, count = solve.schedule, steps[1] - steps[0]
     first = min(table[steps[0], X_START], table[steps[1] - 1, X_START])
     stop = max(table[steps[0], X_STOP], table[steps[1] - 1, X_STOP])
     if number == 0 or number == size:
@@ -60,7 +60,7 @@ def _border(solve: Solve, steps: Range, number: int, size: int) -> int:
 def _work(grid: Coarse, fine: Fine, solve: Solve, steps: Range, task: int, share: Share) -> None:
     """Task 0 sweeps the grid. The later ones step the refined region, or else sweep the wedges."""
     (number, size), step = share, steps[0]
-    refined, first = solve.itinerary[step, FINE_STEPS], _border(solve, steps, number, size)
+    refined, first = solve.schedule[step, FINE_STEPS], _border(solve, steps, number, size)
     if task == 0:
         sweep(grid, solve, steps, (first, _border(solve, steps, number + 1, size)), np.intp(1))
         if refined:
@@ -83,7 +83,7 @@ def march(
     with every step, and then the wedge that was left at its border.
     """
     mode = swap_float_mode(FLUSH_DENORMALS)
-    size, refined, step, phase = len(board) - 1, solve.itinerary[:, FINE_STEPS], steps[0], 0
+    size, refined, step, phase = len(board) - 1, solve.schedule[:, FINE_STEPS], steps[0], 0
     while step < steps[1]:
         stop, last = step + 1, min(step + grid.fused_steps, steps[1])
         while stop < last and not (refined[step] or refined[stop]):

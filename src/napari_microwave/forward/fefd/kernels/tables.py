@@ -28,10 +28,10 @@ FIELD, MEMORY, CURRENT, LAG, COARSE_BUFFERS = 0, 2, 4, 5, 6
 HISTORY, SUBSTEPS = 3, 6
 SUBSTEP_FORCE, SUBSTEP_E, SUBSTEP_W, SUBSTEP_BUFFERS = range(4)
 
-# Columns of the itinerary: the box swept, the step's place on the tape or −1, whether the refined
+# Columns of the schedule: the box swept, the step's place on the tape or −1, whether the refined
 # region steps, its sample on the tape or −1, and the row of the record that the step fills or −1.
 X_START, X_STOP, Y_START, Y_STOP, Z_START, Z_STOP = range(6)
-TAPE, FINE_STEPS, FINE_SAMPLE, RECORDED, ITINERARY_COLUMNS = range(6, 11)
+TAPE, FINE_STEPS, FINE_SAMPLE, RECORDED, SCHEDULE_COLUMNS = range(6, 11)
 
 # Columns of `Port.entries`: the place in `fields` after an even step and after an odd one, and the
 # column of `values`.
@@ -98,7 +98,7 @@ class Port(NamedTuple):
 class Solve(NamedTuple):
     source: Port
     record: Port
-    itinerary: np.ndarray  # (step, column): `Itinerary.table`
+    schedule: np.ndarray  # (step, column): `Schedule.table`
     tasks: np.ndarray  # (task, column): what a step of the refined region does, in order
     adjoint: bool
 

@@ -10,8 +10,8 @@ from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import (
     FINE_SAMPLE,
     FINE_STEPS,
-    ITINERARY_COLUMNS,
     RECORDED,
+    SCHEDULE_COLUMNS,
     TAPE,
     X_START,
     Z_STOP,
@@ -25,7 +25,7 @@ _PRECURSOR = 2.5  # cells ahead of a front, over the cube root of the cells that
 
 
 @dataclass(frozen=True, eq=False)
-class Itinerary:
+class Schedule:
     table: np.ndarray  # (step, column)
     coarse_tape: int  # numbers
     fine_samples: int
@@ -42,14 +42,14 @@ class Itinerary:
         return table
 
 
-def itinerary(
+def schedule(
     discretisation: Discretisation,
     driven: dict[int, np.ndarray],
     lowest_permittivity: float,
     stride: int,
     heard: dict[int, np.ndarray] | None = None,
     every: int = 1,
-) -> Itinerary:
+) -> Schedule:
     """Steps that follow the wave from the planes `driven`, which are given by axis.
 
     Every `stride` steps one is kept for the gradient; 0 keeps none. `every` so many are recorded.
@@ -76,14 +76,14 @@ def itinerary(
     (i0, i1), (j0, j1) = discretisation.fem_rows
     taped = np.clip(box, [[i0], [j0], [0]], [[i1], [j1], [box.max()]])
     sizes = kept * 3 * np.prod(taped[..., 1] - taped[..., 0], axis=1)
-    table = np.empty((steps, ITINERARY_COLUMNS), np.int64)
+    table = np.empty((steps, SCHEDULE_COLUMNS), np.int64)
     table[:, X_START : Z_STOP + 1] = box.reshape(steps, -1)
     table[:, TAPE] = np.where(kept, np.cumsum(sizes) - sizes, -1)
     table[:, FINE_STEPS] = fine_steps
     table[:, FINE_SAMPLE] = np.where(kept & fine_steps, np.cumsum(kept & fine_steps) - 1, -1)
     sample, phase = np.divmod(np.arange(steps), every)
     table[:, RECORDED] = np.where(phase == every - 1, sample, -1)
-    return Itinerary(table, int(sizes.sum()), int(np.sum(kept & fine_steps)))
+    return Schedule(table, int(sizes.sum()), int(np.sum(kept & fine_steps)))
 
 
 def _cells_to_refined(mesh: Mesh, axis: int, planes: np.ndarray) -> np.ndarray:

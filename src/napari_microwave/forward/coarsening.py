@@ -2,26 +2,26 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from napari_microwave.forward.engine import AnyStage
 from napari_microwave.model.mesh.grid import Grid
 
-Inner = TypeVar("Inner", bound=AnyStage)
+Inner = TypeVar("Inner")
 
 
 @dataclass(frozen=True, eq=False)
-class Rough(Generic[Inner]):
+class CoarseGrid(Generic[Inner]):
     """The stage that is solved in place of one on the image's mesh."""
 
     stage: Inner
     means: sparse.csr_array  # (node, node of the image)
 
     def restricted(self, model: np.ndarray) -> np.ndarray:
-        empty = self.stage.materials.empty(1)
+        stage: Any = self.stage
+        empty = stage.materials.empty(1)
         return (empty + (model - empty) @ self.means.T).astype(np.float32)
 
     def lifted(self, gradient: np.ndarray) -> np.ndarray:

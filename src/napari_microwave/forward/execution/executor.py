@@ -1,0 +1,87 @@
+"""The map over shots: each is one source's solve. Here they run side by side in threads."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any, Protocol
+
+from napari_microwave.forward.execution.machine import usable_cores
+from napari_microwave.forward.execution.memory import Footprint, budget_bytes, workers_within
+from napari_microwave.forward.options import Computer
+
+Job = Callable[..., Any]
+"""`job(shot, work, solver, *arguments)`. A cluster must be able to import it."""
+
+
+class Work(Protocol):
+    """What stays the same over many maps. It is a dataclass."""
+
+    @property
+    def discretisation(self) -> Any:
+        """Work that has the same one shares its solvers."""
+
+    @property
+    def footprint(self) -> Footprint: ...
+    def solver(self, threads: int, cancelled: Callable[[], bool]) -> Any: ...
+
+
+class Worker:
+    """Solves one shot after another, and keeps one solver for the current discretisation."""
+
+    def __init__(self, threads: int, cancelled: Callable[[], bool]) -> None:
+        self._threads, self._cancelled = threads, cancelled
+        self._discretisation = self._solver = None
+
+    def run(self, job: Job, shot: Any, work: Work, arguments: Sequence[Any]) -> Any:
+        if self._discretisation is not work.discretisation:
+            self._discretisation = self._solver = None  # frees the old arrays first
+            self._solver = work.solver(self._threads, self._cancelled)
+            self._discretisation = work.discretisation
+        return job(shot, work, self._solver, *arguments)
+
+
+class Executor:
+    is_remote = False
+
+    def __init__(self, computer: Computer, cancelled: Callable[[], bool] = lambda: False) -> None:
+        self.threads, self.cancelled = computer.threads or usable_cores(), cancelled
+        self._computer, self._budget = computer, budget_bytes(computer)
+        self._workers: list[Worker] = []
+
+    def workers_for(self, work: Work, shots: int) -> tuple[int, int]:
+        """How many shots run side by side in this process, and the threads of each."""
+        return workers_within(work.footprint, shots, self.threads, self._budget, self._computer)
+
+    def map(
+        self,
+        job: Job,
+        shots: Sequence[Any],
+        work: Work,
+        arguments: Callable[[int], Sequence[Any]],
+        progress: Callable[[float], None] = lambda share: None,
+    ) -> list[Any]:
+        """The outcomes in the order of `shots`. `arguments` gives each one's, from its number."""
+        count, threads = self.workers_for(work, len(shots))
+        if count != len(self._workers):
+            self._workers = [Worker(threads, self.cancelled) for _ in range(count)]
+        # A shot takes whichever worker is idle, since a busy machine slows some.
+        idle: SimpleQueue[Worker] = SimpleQueue()
+        for worker in self._workers:
+            idle.put(worker)
+        done = []
+
+        def run(number: int) -> Any:
+            worker = idle.get()
+            try:
+                outcome = worker.run(job, shots[number], work, arguments(number))
+            finally:
+                idle.put(worker)
+            done.append(number)
+            progress(len(done) / len(shots))
+            return outcome
+
+        with ThreadPoolExecutor(count, thread_name_prefix="shot") as pool:
+            return list(pool.map(run, range(len(shots))))
+
+    def close(self) -> None:
+        self._workers = []

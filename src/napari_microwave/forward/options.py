@@ -1,0 +1,45 @@
+"""What the engines are told. Each field is the setting of that name."""
+
+from dataclasses import dataclass
+
+from napari_microwave.survey.coverage import FieldOfView
+
+
+@dataclass(frozen=True)
+class Computer:
+    threads: int | None = None
+    memory_gb: float | None = None
+    scheduler: str | None = None
+
+
+@dataclass(frozen=True)
+class WaveOptions:
+    sampling_mm: float
+    absorbing_cells: int
+    calibrate: bool
+    cutoff: float
+    continuation: bool
+    widest_smoothing: float
+    coarse_stages: bool
+    refined_narrowing: float | None  # None where the mesh is never refined
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    sampling_mm: float
+    absorbing_cells: int
+    band_ghz: tuple[float, float] | None
+    ports_off: tuple[int, ...]
+    duration: float | None
+    continuation: bool
+    field_of_view: FieldOfView
+
+
+@dataclass(frozen=True)
+class Recording:
+    """How simulated data are made."""
+
+    noise: float
+    seed: int
+    finer_simulation: bool
+    deepest_level: int  # that the inversion can reach

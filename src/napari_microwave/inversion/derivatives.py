@@ -1,0 +1,64 @@
+"""The dot test and the Taylor test, for a simulation or for any term of an objective."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+
+_STEPS = 0.5 ** np.arange(4)
+_MOST_DOT_ERROR, _MOST_DIFFERENCE_ERROR = 1e-3, 0.05
+
+
+@dataclass(frozen=True)
+class DerivativeCheck:
+    dot_error: float  # between w·(J v) and v·(Jᵀ w), relative; for a term, J is its Hessian
+    difference_error: float  # between the derivative and a central difference, relative
+    order: float  # at which the Taylor remainder falls: 2 if the derivative is exact, else 1
+
+    @property
+    def passed(self) -> bool:
+        return self.dot_error < _MOST_DOT_ERROR and self.difference_error < _MOST_DIFFERENCE_ERROR
+
+
+def check_derivatives(
+    term: Any, m: np.ndarray, direction: np.ndarray | None = None, *, seed: int = 0
+) -> DerivativeCheck:
+    """`term` has `predict` and `jacobian`, or `value`, `gradient` and perhaps `hessian_product`.
+
+    The steps from m go up to `direction`. By default it raises each unknown by up to 0.02.
+    """
+    rng, m = np.random.default_rng(seed), np.asarray(m, float)
+    v = 0.02 * rng.random(len(m)) if direction is None else np.asarray(direction, float)
+    dot_error = 0.0
+    if hasattr(term, "jacobian"):
+        jacobian = term.jacobian(m)
+        slope = jacobian @ v
+        # Against a random w alone the products nearly cancel, and rounding would decide.
+        w = slope * (1 + rng.standard_normal(len(slope)))
+        pairs, dot_error = [(term.predict, slope)], _apart(w @ slope, v @ jacobian.rmatvec(w))
+    elif hasattr(term, "value") and hasattr(term, "gradient"):
+        pairs = [(term.value, term.gradient(m) @ v)]
+        if hasattr(term, "hessian_product"):
+            w = v * (1 + rng.standard_normal(len(v)))
+            pairs.append((term.gradient, term.hessian_product(m, v)))
+            dot_error = _apart(w @ pairs[1][1], v @ term.hessian_product(m, w))
+    else:
+        raise InputError("Give a `Simulation`, or a term with `value(m)` and `gradient(m)`.")
+    errors, orders = [], []
+    for function, slope in pairs:
+        here, ahead = function(m), [function(m + step * v) for step in _STEPS]
+        errors.append(_apart((ahead[-1] - function(m - _STEPS[-1] * v)) / (2 * _STEPS[-1]), slope))
+        left = np.array(
+            [np.linalg.norm(f - here - h * slope) for h, f in zip(_STEPS, ahead, strict=True)]
+        )
+        # A linear function leaves only rounding, which has no order.
+        is_linear = left.max() <= 1e-9 * np.linalg.norm(slope)
+        orders.append(2.0 if is_linear else np.polyfit(np.log(_STEPS), np.log(left), 1)[0])
+    return DerivativeCheck(dot_error, max(errors), float(min(orders)))
+
+
+def _apart(first: Any, second: Any) -> float:
+    size = max(float(np.linalg.norm(first)), float(np.linalg.norm(second)))
+    return float(np.linalg.norm(first - second)) / size if size else 0.0

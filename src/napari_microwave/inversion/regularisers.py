@@ -1,0 +1,141 @@
+"""The terms that are added to the misfit, to choose among the images that fit the data alike."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.forward.simulation import Simulation
+from napari_microwave.inversion.options import Method
+from napari_microwave.inversion.roughness import Roughness, Variation
+from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+
+_SPECKLE = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
+_ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm
+_OF_PERMITTIVITY, _OF_DEPARTURE, _OF_DEPARTURE_SIZE = 0.09, 0.3, 5.0
+_PROBES = 8  # random vectors that estimate the diagonal of a user's Hessian
+
+
+class Term:
+    """Models and gradients are (ε | σ, node), scaled."""
+
+    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient."""
+        raise NotImplementedError
+
+    def curvature(self, model: np.ndarray) -> np.ndarray | float:
+        """About the diagonal of its Hessian. It only scales the inner steps of Gauss-Newton."""
+        return 0.0
+
+
+class Tikhonov(Term):
+    """The paper's ½ γ ‖ε − 1‖²."""
+
+    def __init__(self, simulation: Simulation, gamma: float) -> None:
+        self._weights = gamma * simulation.mesh.mass * np.array([[1], [0]])
+
+    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient = self._weights * (model - 1)
+        return float(gradient[0] @ (model[0] - 1)) / 2, gradient
+
+
+class Speckle(Term):
+    """For data whose noise is known: the `Roughness` of ε, and of σ where that is unknown."""
+
+    def __init__(self, simulation: Simulation, smoothness: float, noise_floor: float) -> None:
+        self._roughness = Roughness(simulation.mesh)
+        self._scales = [1.0, CONDUCTIVITY_SCALE][simulation.materials.unknown_rows]
+        # noise floor × spread² is the misfit that makes the data e times less likely.
+        self._weight = smoothness * simulation.spread**2 * _SPECKLE * noise_floor
+
+    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = 0.0, np.zeros(model.shape)
+        for row, scale in enumerate(self._scales):
+            roughness, derivative = self._roughness(model[row] / scale)
+            value += self._weight * roughness
+            gradient[row] = self._weight / scale * derivative
+        return value, gradient
+
+
+class TotalVariation(Term):
+    """For data whose error is unknown. It takes means over the free nodes: of the variation of
+    log ε, and of the variation and the square of σ's departure from what is usual for that ε."""
+
+    def __init__(self, simulation: Simulation, smoothness: float) -> None:
+        self._materials = simulation.materials
+        self._variation = Variation(simulation.mesh, _ROUNDED_SLOPE, simulation.free)
+        self._mass = simulation.mesh.mass * simulation.free
+        self._weight = smoothness / self._mass.sum()
+
+    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
+        departure, along = self._departure(model)
+        edges, by_logarithm = self._variation(np.log(model[0]))
+        steps, by_departure = self._variation(departure)
+        size = _OF_DEPARTURE_SIZE * self._mass * departure
+        value = _OF_PERMITTIVITY * edges + _OF_DEPARTURE * steps + float(size @ departure) / 2
+        by_conductivity = (_OF_DEPARTURE * by_departure + size) / CONDUCTIVITY_SCALE
+        by_permittivity = _OF_PERMITTIVITY * by_logarithm / model[0] - along * by_conductivity
+        return self._weight * value, self._weight * np.array([by_permittivity, by_conductivity])
+
+    def curvature(self, model: np.ndarray) -> np.ndarray:
+        departure, along = self._departure(model)
+        second = _OF_DEPARTURE * self._variation.curvature(departure)
+        second = (second + _OF_DEPARTURE_SIZE * self._mass) / CONDUCTIVITY_SCALE**2
+        first = _OF_PERMITTIVITY * self._variation.curvature(np.log(model[0])) / model[0] ** 2
+        return self._weight * np.array([first + along**2 * second, second])
+
+    def _departure(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._materials.conductivity_is_known:
+            return np.zeros_like(model[0]), np.zeros_like(model[0])
+        usual, slope = self._materials.usual_conductivity(model[0])
+        return (model[1] - usual) / CONDUCTIVITY_SCALE, slope
+
+
+def built_in(simulation: Simulation, method: Method, noise_floor: float) -> list[Term]:
+    terms: list[Term] = []
+    if method.regularisation:
+        terms.append(Tikhonov(simulation, method.regularisation))
+    if method.smoothness and simulation.engine.noise_is_known:
+        terms.append(Speckle(simulation, method.smoothness, noise_floor))
+    elif method.smoothness:
+        terms.append(TotalVariation(simulation, method.smoothness))
+    return terms
+
+
+class Regulariser(Protocol):
+    """A user's function of the unknowns m. It may also have `hessian_product(m, v)`."""
+
+    def value(self, m: np.ndarray) -> float: ...
+    def gradient(self, m: np.ndarray) -> np.ndarray: ...
+
+
+class UsersTerm(Term):
+    def __init__(
+        self, given: Regulariser | Callable[[Simulation], Regulariser], simulation: Simulation
+    ) -> None:
+        """`given` is the regulariser, or what makes one for the unknowns of a mesh."""
+        is_maker = isinstance(given, type) or (callable(given) and not hasattr(given, "value"))
+        self._term: Any = given(simulation) if is_maker else given  # type: ignore[operator]
+        self._simulation = simulation
+        if not all(callable(getattr(self._term, name, None)) for name in ("value", "gradient")):
+            raise InputError("A regulariser needs the methods `value(m)` and `gradient(m)`.")
+
+    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
+        m = self._simulation.unknowns(model)
+        value, gradient = float(self._term.value(m)), np.asarray(self._term.gradient(m))
+        if gradient.shape != m.shape or not np.isfinite(np.append(gradient, value)).all():
+            raise InputError(
+                f"The regulariser must give a finite value, and a finite gradient of the shape "
+                f"{m.shape}; it gave {value:.3g} and {gradient.shape}. Each refinement changes the "
+                "unknowns, so pass its class, which is then made anew for each mesh."
+            )
+        return value, self._simulation.by_model(gradient)
+
+    def curvature(self, model: np.ndarray) -> np.ndarray | float:
+        if not hasattr(self._term, "hessian_product"):
+            return 0.0
+        m = self._simulation.unknowns(model)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(m)))
+        diagonal = np.mean([v * self._term.hessian_product(m, v) for v in probes], axis=0)
+        return self._simulation.by_model(diagonal.clip(0)) / [[1], [CONDUCTIVITY_SCALE]]

@@ -1,0 +1,10 @@
+"""A radar image from settings. It needs no solver, so it loads none."""
+
+from napari_microwave.radar.beamforming import RadarImage, radar_image
+from napari_microwave.settings import Settings, objects
+from napari_microwave.survey.scan import Scan
+
+
+def beamform(scan: Scan, settings: Settings) -> RadarImage:
+    """The image of the scan less `scan.empty`."""
+    return radar_image(scan, objects.radar(settings))
