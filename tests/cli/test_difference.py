@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from references import tiny_ring
 from references.made_images import SPOT_MM, image
 
-from napari_microwave import Result, reconstruct, save_measurements, simulate
+from napari_microwave import Result, load_result, reconstruct, save_measurements, simulate
 from napari_microwave.cli import main
 from napari_microwave.io.results.stored import save_result
 
@@ -88,3 +88,14 @@ def test_a_scan_is_imaged_once_and_shows_a_new_spot(capsys):
     assert "Its image is in" in capsys.readouterr().out
     assert main(["difference", "scan.h5", "o/later", "--out", "o", "--overwrite"]) == 2
     assert "would replace it" in capsys.readouterr().err
+
+
+def test_a_scan_takes_the_settings_of_the_result_beside_it():
+    settings = tiny_ring.SETTINGS.changed(iterations=1, smoothness=2)
+    data = tiny_ring.measurements()
+    save_result("ring.h5", Result.collect(reconstruct(data, settings), settings))
+    save_measurements("scan.s10p", data)
+    assert main(["difference", "scan.s10p", "ring.h5", "--set", "threads=1", "--out", "o"]) == 0
+    later = load_result("o/later/result.h5")
+    assert later.final.scene.flat and later.settings == settings
+    assert summary("o")["comparable"]

@@ -8,7 +8,14 @@ from numpy.testing import assert_allclose
 from references import tiny_run
 from references.point_scans import POINT_MM, point_scan
 
-from napari_microwave import ring, save_measurements, write_antennas
+from napari_microwave import (
+    Settings,
+    load_result,
+    open_measurements,
+    ring,
+    save_measurements,
+    write_antennas,
+)
 from napari_microwave.cli import main
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.settings.scenes import planned, scan_settings
@@ -79,20 +86,40 @@ def test_a_simulated_array_is_reconstructed_by_the_printed_command(capsys):
     np.savez("rod.npz", permittivity=10 + 8 * rod, conductivity=0.15 + 0.15 * rod, spacing_mm=3)
     write_antennas("array.csv", ring(8, 45, centre_mm=(30, 30, 0)))
     quick = ["--set=sampling_mm=6", "--set=band_ghz=0.6,1.2", "--set=refinements=0"]
-    quick.append("--set=threads=1")
+    quick += ["--set=threads=1", "--set=frequency_ghz=0.8", "--seed=3"]
     line = "simulate rod.npz --preset ring --antennas array.csv --out rod.s8p"
     assert main([*line.split(), *quick]) == 0
     _, *printed = capsys.readouterr().out.splitlines()[-1].split()
-    assert main([*printed, *quick]) == 0
+    assert main([*printed, "--set=threads=1"]) == 0
+    used = load_result("out/result.h5").settings
+    assert (used.frequency_ghz, used.sampling_mm, used.refinements) == (0.8, 6, 0)
+    assert "no effect" not in capsys.readouterr().out
     image = nibabel.load("out/permittivity.nii.gz")
     contrast = image.get_fdata() - 10
     centre = np.argwhere(contrast > contrast.max() / 2).mean(axis=0)
     assert_allclose(image.affine @ [*centre, 1], [39, 24, 0, 1], atol=4)
 
 
-def test_info_says_that_the_preset_ring_makes_a_scan_2d(tmp_path, capsys):
+@pytest.mark.parametrize("option", ["--set preset=ring", "--preset ring"])
+def test_info_says_that_the_preset_ring_makes_a_scan_2d(tmp_path, capsys, option):
     scan = point_scan(ring(16, 70), flat=True)
     save_measurements(tmp_path / "ring.s16p", planned(scan, scan_settings(scan)))
-    assert main(["info", str(tmp_path / "ring.s16p"), "--json", "--set", "preset=ring"]) == 0
+    assert main(["info", str(tmp_path / "ring.s16p"), "--json", *option.split()]) == 0
     described = json.loads(capsys.readouterr().out)
     assert (described["dimensions"], described["findings"]) == (2, [])
+
+
+def test_a_preset_in_python_is_the_command_lines():
+    scan = point_scan(ring(16, 70), flat=True)
+    save_measurements("ring.s16p", planned(scan, scan_settings(scan)))
+    beside = {"empty": "ring_empty.s16p", "antennas": "ring_antennas.csv"}
+    data, settings = open_measurements("ring.s16p", **beside, preset="ring", beta=0.5)
+    assert data.scene.flat and settings == Settings.from_preset("ring", beta=0.5)
+
+
+@pytest.mark.parametrize("command", ["run --out o", "simulate --out o.h5"])
+def test_a_table_of_thousands_of_antennas_is_refused_by_name(command, capsys):
+    tiny_run.write_phantom("block.npz")
+    write_antennas("many.csv", ring(2500, 90))
+    assert main([*command.split(), "block.npz", "--antennas", "many.csv"]) == 2
+    assert "many.csv: it lists 2,500 antennas, but at most 512" in capsys.readouterr().err

@@ -10,7 +10,9 @@ TRUTH = ball_medium(small_settings(), permittivity=45)
 
 
 def image(permittivity, conductivity=None):
-    return SimpleNamespace(permittivity=lambda: permittivity, conductivity=lambda: conductivity)
+    return SimpleNamespace(
+        scene=TRUTH.scene, permittivity=lambda: permittivity, conductivity=lambda: conductivity
+    )
 
 
 def test_truth_scores_perfectly():

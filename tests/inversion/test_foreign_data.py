@@ -61,7 +61,7 @@ def image(tmp_path_factory):
     corners = np.outer([-1, 1], np.ones(3))
     with h5py.File(path, "w") as file:
         file.attrs.update(
-            format_version=1,
+            format_version=2,
             background_permittivity=BACKGROUND,
             domain_mm=DOMAIN_MM * corners,
             region_mm=REGION_MM * corners,

@@ -35,11 +35,14 @@ def test_liquid_walls_and_a_single_slice_are_kept(tmp_path):
     assert digest(scene_in(stored(tmp_path / "s.h5", scene))) == digest(scene)
 
 
-def test_unstated_walls_are_mirrors_only_in_our_own_files(tmp_path):
+def test_unstated_walls_are_open_only_in_foreign_files_since_version_2(tmp_path):
     assert scene_in(stored(tmp_path / "s.h5", dropped=["walls"])).walls == "reflecting"
-    foreign = stored(tmp_path / "s.h5", dropped=["walls", "format"])
+    foreign = stored(tmp_path / "s.h5", dropped=["walls", "format"], format_version=2)
     assert scene_in(foreign).walls == "absorbing"
     assert scene_in(foreign, walls="reflecting").walls == "reflecting"
+    first = stored(tmp_path / "s.h5", dropped=["walls", "format"], format_version=1)
+    assert scene_in(first).walls == "reflecting"
+    assert scene_in(first, walls="absorbing").walls == "absorbing"
 
 
 @pytest.mark.parametrize(

@@ -51,3 +51,11 @@ def test_unreadable_files_are_explained(text, message):
 def test_settings_page_is_current():
     script = runpy.run_path(Path(__file__).parents[2] / "scripts" / "make_settings_page.py")
     assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
+
+
+def test_another_preset_brings_its_values_and_keeps_the_departures():
+    before = Settings.from_preset("paper", noise=0.03)
+    after = before.changed(preset="ring", beta=0.5)
+    assert after == Settings.from_preset("ring", noise=0.03, beta=0.5)
+    assert (after.sources, after.optimiser) == ("ring", "gauss-newton")
+    assert before.changed(preset="paper") == before

@@ -1,6 +1,7 @@
 """The commands and their options. Each names its handler as "module.function" in this package."""
 
-from argparse import Action, ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from importlib.metadata import version
 from typing import Any, NoReturn
 
 _PHANTOM = "a file, a UWCEM folder, or sample:NAME (such as sample:breast)"
@@ -25,14 +26,6 @@ class _Parser(ArgumentParser):
         self.exit(2, f"napari-microwave: error: {message}. See `{self.prog} --help`.\n")
 
 
-class _Version(Action):
-    def __call__(self, parser: ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print(version("napari-microwave"))
-        parser.exit()
-
-
 def parser() -> ArgumentParser:
     main = _Parser(
         prog="napari-microwave",
@@ -41,7 +34,7 @@ def parser() -> ArgumentParser:
         formatter_class=RawDescriptionHelpFormatter,
     )
     main.add_argument("--run", action="store_true", help="start reconstructing as napari opens")
-    main.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    main.add_argument("--version", action="version", version=version("napari-microwave"))
     main.set_defaults(handler="window.open_window")
     commands = main.add_subparsers(title="commands", metavar="COMMAND")
 
@@ -81,14 +74,12 @@ def parser() -> ArgumentParser:
     beamform.add_argument("file", metavar="SCAN", help=_SCAN)
     _add_companions(beamform, radar=True)
     _add_output(beamform, "DIR", "the folder for the volume, summary and picture")
-    beamform.add_argument(
-        "--settings", metavar="FILE.toml", help="such as an earlier settings.toml"
-    )
-    _add_assignments(beamform, "background_permittivity, band_ghz, ports_off or a radar setting")
+    _add_settings(beamform)
 
     difference = command(
         "difference", "difference.difference", "show what changed between two images",
-        "A scan in place of a result is reconstructed first, into DIR/later or DIR/earlier.",
+        "A scan in place of a result is reconstructed first, into DIR/later or DIR/earlier. Beside "
+        "a result, it starts from that result's settings.",
     )  # fmt: skip
     difference.add_argument("later", metavar="LATER", help=f"{_RESULT}; or a scan")
     difference.add_argument("earlier", metavar="EARLIER", help="the same, to be subtracted")
@@ -114,13 +105,19 @@ def parser() -> ArgumentParser:
         help="what a volume holds (default: permittivity)",
     )
 
+    score = command("score", "inspection.score", "score an image against the truth")
+    score.add_argument("file", metavar="RESULT", help=_RESULT)
+    score.add_argument(
+        "--truth", metavar="FILE", help="a volume of ε, or a phantom (default: the run's own truth)"
+    )
+    score.add_argument("--json", action="store_true", help="print JSON")
+    _add_assignments(score, "a setting that the truth needs: labels, voxel_mm or variable")
+
     info = command("info", "inspection.info", "describe a phantom uncropped, or check a scan")
     info.add_argument("phantom", metavar="PHANTOM|SCAN", help=f"{_PHANTOM}; or {_SCAN}")
     _add_companions(info)
     info.add_argument("--json", action="store_true", help="print JSON")
-    _add_assignments(
-        info, "a setting that the file needs: labels, voxel_mm, variable, or the liquid"
-    )
+    _add_settings(info)
 
     settings = command("settings", "inspection.settings", "list every setting, with its presets")
     settings.add_argument(
@@ -146,8 +143,8 @@ def _add_companions(command: ArgumentParser, radar: bool = False) -> None:
         "scan", "Files that are not named are sought beside it."
     ).add_argument
     if radar:
-        purpose = "a scan to subtract: of the empty scanner, an earlier one, or the object turned"
-        add("--reference", "--empty", dest="empty", metavar="SCAN", help=purpose)
+        purpose = "the scan to subtract: the empty scan, an earlier one, or the object turned"
+        add("--empty", "--reference", metavar="SCAN", help=purpose)
     else:
         add("--empty", metavar="SCAN", help="a scan with nothing but the liquid in the scanner")
     add("--antennas", metavar="TABLE", help="CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz")

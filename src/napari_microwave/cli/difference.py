@@ -2,14 +2,13 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 from napari_microwave.cli.options import given_keys
 from napari_microwave.cli.terminal import say, warned
 from napari_microwave.diagnostics import differences
 from napari_microwave.errors import InputError
+from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
 from napari_microwave.io.results.differences import claim_difference, write_difference
 from napari_microwave.io.results.stored import load_result
@@ -34,15 +33,8 @@ def difference(arguments: Namespace) -> None:
         if path.resolve().parent in taken:
             raise InputError(f"{path}: the scan's image would replace it. Choose another --out.")
     claim_difference(folder, arguments.overwrite)
-    pending = {
-        name: _imaging(Namespace(**vars(arguments) | {"file": source, "out": folder / name}))
-        for name, source in sources.items()
-        if name not in results
-    }
-    for name, imaging in pending.items():
-        say(f"The {name} scan:")
-        imaging()
-        results[name] = load_result(folder / name / "result.h5")
+    if scans := [name for name in sources if name not in results]:
+        results |= _imaged(arguments, scans, folder, like=next(iter(results.values()), None))
 
     found = differences.difference(results["later"], results["earlier"])
     write_difference(folder, found, sources, arguments.overwrite)
@@ -67,21 +59,26 @@ def _result_file(source: str) -> Path | None:
     return path
 
 
-def _imaging(arguments: Namespace) -> Callable[[], None]:
-    """Opens a scan, and returns what images it: nothing, if just that was done before."""
-    from napari_microwave.cli.imaging import reconstruct  # loads the solver
-    from napari_microwave.cli.scans import open_for_inversion
+def _imaged(
+    arguments: Namespace, names: list[str], folder: Path, like: Result | None
+) -> dict[str, Result]:
+    """Reconstructs each scan into a folder of its name, unless just that was done before."""
+    from napari_microwave.cli.imaging import image  # loads the solver
+    from napari_microwave.cli.scans import open_file, prepared
     from napari_microwave.runs.record import Record, deciding_settings
     from napari_microwave.runs.run import is_unfinished
 
-    opened, folder = open_for_inversion(arguments, arguments.file), arguments.out
-    record = Record.of(opened.measurements, opened.settings)
-    summary = read_summary(folder / "summary.json")
-    if (
-        summary is not None
-        and not is_unfinished(folder)
-        and summary.get("inputs") == record.inputs
-        and deciding_settings(load_result(folder / "result.h5").settings) == record.settings
-    ):
-        return partial(say, f"Its image is in {folder} already.")
-    return partial(reconstruct, arguments)
+    scans = [prepared(arguments, *open_file(arguments, getattr(arguments, n), like)) for n in names]
+    for name, opened in zip(names, scans, strict=True):
+        say(f"The {name} scan:")
+        own, record = folder / name, Record.of(opened.measurements, opened.settings)
+        summary = read_summary(own / "summary.json") or {}
+        if (
+            summary.get("inputs") == record.inputs
+            and not is_unfinished(own)
+            and deciding_settings(load_result(own / "result.h5").settings) == record.settings
+        ):
+            say(f"Its image is in {own} already.")
+        else:
+            image(opened, own, arguments.overwrite)
+    return {name: load_result(folder / name / "result.h5") for name in names}

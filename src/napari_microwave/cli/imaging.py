@@ -4,11 +4,11 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 from napari_microwave.cli.options import chosen_phantom, chosen_settings, named_keys
-from napari_microwave.cli.scans import open_for_inversion
-from napari_microwave.cli.terminal import Bar, interruptible, say, warned
+from napari_microwave.cli.scans import Opened, open_file, prepared
+from napari_microwave.cli.terminal import Bar, interruptible, say, tabulated, warned
 from napari_microwave.diagnostics.checks import placement_findings
 from napari_microwave.errors import Cancelled
 from napari_microwave.forward.execution.scheduler import Scheduler
@@ -68,18 +68,22 @@ def simulate(arguments: Namespace) -> None:
     idle = warned(effects.input_warnings(trial.warnings))
     say("\n".join([*idle, f"The measurements are in {path}"]))
     if is_touchstone(path):
-        say("Touchstone does not hold the liquid, so reconstruct it like this:")
+        say("Touchstone holds neither the liquid nor any setting, so reconstruct it like this:")
         say(f"  {scan_command(path, settings)}")
 
 
 def reconstruct(arguments: Namespace) -> None:
-    opened = open_for_inversion(arguments, arguments.file)
+    opened = prepared(arguments, *open_file(arguments, arguments.file))
+    image(opened, arguments.out, arguments.overwrite)
+
+
+def image(opened: Opened, folder: str | Path, overwrite: bool) -> None:
     data, settings = opened.measurements, opened.settings
     outlook, warnings = _outlook(data, settings)
     warnings = [*opened.warnings, *opened.findings, *warnings]
     with Run(
-        arguments.out, data, settings, credit=opened.credit, notes=warnings,
-        effects=opened.effects, overwrite=arguments.overwrite,
+        folder, data, settings, credit=opened.credit, notes=warnings, effects=opened.effects,
+        overwrite=overwrite,
     ) as started:  # fmt: skip
         _conduct(started, [*opened.notes, *outlook, *warned(warnings)])
 
@@ -119,10 +123,12 @@ def _conduct(started: Run, notes: list[str]) -> None:
         raise Cancelled(f"{kept}Repeat the command to resume.") from None
     except WriteError as error:
         raise WriteError(f"{error} The same command resumes the run.") from error
-    assert started.summary is not None
-    say(_figures(started.summary))
+    summary = started.summary
+    assert summary is not None
+    numbers = {"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})}
+    say("\n".join([f"Stopped because {summary['stopped']}.", *tabulated(numbers)]))
     say(f"The results are in {started.folder}; overview.png shows them.")
-    say("\n".join(verdict_lines(started.summary)))
+    say("\n".join(verdict_lines(summary)))
 
 
 def _described(phantom: Phantom) -> str:
@@ -148,9 +154,3 @@ def _position(iterate: Iterate) -> str:
     ratio = iterate.residual_over_noise
     fit = f"misfit {iterate.misfit:.3g}" if ratio is None else f"residual {ratio:.3f} x noise"
     return f"mesh {iterate.level}, stage {iterate.stage + 1}, iteration {iterate.iteration}, {fit}"
-
-
-def _figures(summary: dict[str, Any]) -> str:
-    numbers = {"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})}
-    lines = [f"  {name:28}{value:.4g}" for name, value in numbers.items() if value is not None]
-    return "\n".join([f"Stopped because {summary['stopped']}.", *lines])

@@ -1,18 +1,24 @@
-"""The commands that compute nothing: `info`, `settings` and `export`."""
+"""The commands that solve nothing: `info`, `settings`, `export` and `score`."""
 
 import json
 import shutil
+import sys
 import textwrap
 from argparse import Namespace
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from napari_microwave.cli.options import chosen_phantom, chosen_settings
+from napari_microwave.cli.terminal import tabulated
 from napari_microwave.errors import InputError
 from napari_microwave.runs.command_line import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
 
 if TYPE_CHECKING:
+    from napari_microwave.inversion.iterates import Result
+    from napari_microwave.model.medium import Medium
     from napari_microwave.model.phantoms.phantom import Phantom
 
 
@@ -23,7 +29,7 @@ def info(arguments: Namespace) -> None:
     if arguments.empty or arguments.antennas or is_scan_path(arguments.phantom):
         described = described_scan(arguments)
     else:
-        described = _described(arguments.phantom, assigned(Settings.from_preset(), arguments.set))
+        described = _described(arguments.phantom, chosen_settings(arguments))
     if arguments.json:
         print(json.dumps(described))
     else:
@@ -59,23 +65,70 @@ def settings(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     from napari_microwave.io.results import outputs
-    from napari_microwave.io.results import stored as results
+    from napari_microwave.io.results.stored import load_result, load_truth
+
+    path = _result_file(arguments.file)
+    result, truth = load_result(path), load_truth(path)
+    outputs.export(
+        result, arguments.out, truth=truth, quantity=arguments.quantity,
+        overwrite=arguments.overwrite,
+    )  # fmt: skip
+    print(f"Wrote {arguments.out}")
+    if caveat := _caveat(result):
+        print(caveat)
+
+
+def score(arguments: Namespace) -> None:
+    from napari_microwave.diagnostics import scores
+    from napari_microwave.io.results.stored import load_result, load_truth
+
+    path = _result_file(arguments.file)
+    result = load_result(path)
+    truth = load_truth(path) if arguments.truth is None else _read_truth(arguments, result)
+    if truth is None:
+        raise InputError(f"{path}: it holds no truth. Give one with --truth.")
+    found = scores.score(result.final, truth)
+    if arguments.truth is not None and not truth.conductivity.any():  # the file gives ε alone
+        found = {name: value for name, value in found.items() if "conductivity" not in name}
+    print(json.dumps(found) if arguments.json else "\n".join(tabulated(found)))
+    if caveat := _caveat(result):
+        print(caveat, file=sys.stderr if arguments.json else sys.stdout)
+
+
+def _result_file(source: str) -> Path:
+    path = Path(source).expanduser()
+    if (path / "unfinished").is_dir() and not (path / "result.h5").exists():
+        raise InputError(f"{path}: its run is unfinished, and has no image yet. Resume it.")
+    return path / "result.h5" if path.is_dir() else path
+
+
+def _caveat(result: "Result") -> str:
     from napari_microwave.io.results.summary import NOT_EXPLAINED
 
-    path = Path(arguments.file).expanduser()
-    if path.is_dir():
-        path /= "result.h5"
-    result = results.load_result(path)
-    outputs.export(
-        result,
-        arguments.out,
-        truth=results.load_truth(path),
-        quantity=arguments.quantity,
-        overwrite=arguments.overwrite,
+    if not result.final.stopped:
+        return "INCOMPLETE: the run was interrupted before this image was final. Resume it."
+    return NOT_EXPLAINED if result.explained is False else ""
+
+
+def _read_truth(arguments: Namespace, result: "Result") -> "Medium":
+    """Tissues get their values from the result's settings. Numbers that may be ε are ε."""
+    from napari_microwave.model.medium import Medium
+    from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousLabels
+
+    reading, scene = assigned(Settings(breast="whole"), arguments.set), result.final.scene
+    try:
+        phantom = chosen_phantom(arguments.truth, reading)
+    except AmbiguousLabels as error:
+        if PERMITTIVITY not in error.candidates:
+            raise
+        phantom = chosen_phantom(arguments.truth, reading.changed(labels=PERMITTIVITY))
+    values = phantom.properties(
+        background=scene.background,
+        background_conductivity=scene.background_conductivity,
+        frequency_ghz=result.settings.frequency_ghz,
+        table=result.settings.tissue_table,
     )
-    print(f"Wrote {arguments.out}")
-    if result.explained is False:
-        print(NOT_EXPLAINED)
+    return Medium(replace(scene, voxels=phantom.grid), *values)
 
 
 def _described(source: str, settings: Settings) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """From options to measurements, with all that the user should know of them."""
 
 from argparse import Namespace
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
 from napari_microwave.cli.terminal import Bar
 from napari_microwave.diagnostics.checks import findings
+from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.scans.companions import find_companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
@@ -31,26 +31,30 @@ class Opened:
     findings: tuple[str, ...]
 
 
-def open_file(arguments: Namespace, source: str) -> tuple[MeasurementFile, Settings, list[str]]:
-    """The file with its companions, the settings for it, and what to tell of those found."""
-    companions: dict[str, str | Path | None] = {}
+def open_file(
+    arguments: Namespace, source: str, like: Result | None = None
+) -> tuple[MeasurementFile, Settings, list[str]]:
+    """The file with its companions, the settings for it, and what to tell of those found.
+
+    The settings start from those of `like`, if that is an image of the same kind of data.
+    """
+    companions: dict[str, Any] = {}
     beside, notes = find_companions(source), []
     for key, what in (("empty", "empty scan"), ("antennas", "antenna table")):
         companions[key] = getattr(arguments, key)
         if companions[key] is None and (found := getattr(beside, key)) is not None:
             companions[key] = found
             notes.append(f"Found the {what} {found}")
-    polarisation = chosen_settings(arguments).polarisation
+    polarisation = chosen_settings(arguments, like and like.settings).polarisation
     with Bar("Downloading") as bar:
         file = MeasurementFile.open(
-            source, empty=companions["empty"], antennas=companions["antennas"],
-            polarisation=polarisation, progress=bar.download,
-        )  # fmt: skip
+            source, **companions, polarisation=polarisation, progress=bar.download
+        )
+    if like is not None and (like.final.spectra is None) == (file.scan is None):
+        own = file.defaults.model_dump(include={"noise", "seed", "omega", "threads", "memory_gb"})
+        file = replace(file, defaults=like.settings.changed(**own), knows_liquid=True)
+        notes.append("The settings start from those of the other image.")
     return file, chosen_settings(arguments, file.defaults, under_file=file.scan is not None), notes
-
-
-def open_for_inversion(arguments: Namespace, source: str) -> Opened:
-    return _prepared(arguments, *open_file(arguments, source))
 
 
 def described_scan(arguments: Namespace) -> dict[str, Any]:
@@ -58,7 +62,7 @@ def described_scan(arguments: Namespace) -> dict[str, Any]:
     file, chosen, notes = open_file(arguments, arguments.phantom)
     described = {} if file.scan is None else _spectra(file.scan)
     try:
-        opened = _prepared(arguments, file, chosen, notes)
+        opened = prepared(arguments, file, chosen, notes)
     except (NeedsEmpty, RadarOnly) as error:
         assert file.scan is not None
         return {**described, "notes": [*notes, *file.scan.notes], "findings": [str(error)]}
@@ -99,7 +103,7 @@ def _spectra(scan: Scan) -> dict[str, Any]:
     }
 
 
-def _prepared(
+def prepared(
     arguments: Namespace, file: MeasurementFile, chosen: Settings, found: list[str]
 ) -> Opened:
     effects = Effects(chosen, named_keys(arguments), stated=file.defaults)
@@ -110,8 +114,8 @@ def _prepared(
     given = given_keys(arguments)
     if data.scan is None:
         receivers = sum(len(view.positions_mm) for view in data.views)
-        walls = "open space" if data.scene.walls == "absorbing" else "reflecting side walls"
-        notes = [f"{file.path}: {receivers:,} receivers in all, and {walls}"]
+        walls = "open space" if data.scene.walls == "absorbing" else "Neumann boundaries"
+        notes = [*found, f"{file.path}: {receivers:,} receivers in all, and {walls}"]
     else:
         notes = [*found, f"{file.path}: {summarised(data.scan)}"]
         notes.append(_liquid(settings, file, given))
@@ -127,7 +131,7 @@ def _prepared(
 
 def _liquid(settings: Settings, file: MeasurementFile, given: set[str]) -> str:
     values = settings.background_permittivity, settings.background_conductivity
-    stated = "The background has ε = {:g} and σ = {:g} S/m.".format(*values)
+    stated = "The liquid has ε = {:g} and σ = {:g} S/m.".format(*values)
     assumed = [
         key
         for key in LIQUID[:2]

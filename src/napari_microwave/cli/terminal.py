@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Self
 
@@ -22,6 +22,10 @@ def say(text: str) -> None:
 
 def warned(warnings: Iterable[str]) -> list[str]:
     return [f"Warning: {warning}" for warning in warnings]
+
+
+def tabulated(numbers: Mapping[str, float | None]) -> list[str]:
+    return [f"  {name:28}{value:.4g}" for name, value in numbers.items() if value is not None]
 
 
 class Bar:

@@ -8,13 +8,14 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 BLUR_MM = 4.0
-DICE_THRESHOLD = 4.5  # ε over the background's
+DICE_THRESHOLD = 4.5  # ε over the liquid's
 
 Scores = dict[str, float | None]
 
 
 def score(iterate: Iterate, truth: Medium) -> Scores:
-    """Scores on the phantom's voxels. One that an empty truth leaves undefined is None."""
+    """Scores on the image's voxels. One that an empty truth leaves undefined is None."""
+    truth = truth.resampled_to(iterate.scene)
     background, voxels = truth.scene.background, truth.scene.voxels
     found, true = iterate.permittivity() / background, truth.permittivity / background
     smooth = blurred(found - 1, voxels), blurred(true - 1, voxels)

@@ -39,8 +39,7 @@ def read_scene(
     """The scene, and where its origin (axis,) lies in the file's own frame.
 
     A file with no region gets one that suits the receivers (receiver, axis) and this mesh step.
-    `walls` replace those that it states. Where neither says, a file that we wrote has mirrors, as
-    all had before they were stated, and a file from elsewhere has open space.
+    `walls` replace those of the file.
     """
     # Nothing varies along z in an image of one slice, so its boxes need no depth.
     flat = "voxels" in root and root.group("voxels").array("shape", (3,))[2] == 1
@@ -51,8 +50,7 @@ def read_scene(
             "domain_mm", f"is {across:.3g} mm across, so it seems to be in metres. Check that "
             "lengths are in mm."
         )  # fmt: skip
-    assumed = "reflecting" if "format" in root else "absorbing"
-    walls = walls or _choice(root, "walls", ("reflecting", "absorbing"), assumed)
+    walls = walls or read_walls(root)
     if "region_mm" in root or receivers_mm is None:
         region = _box(root, "region_mm", axes)
         if ((region[0] <= domain[0]) | (region[1] >= domain[1]))[axes].any():
@@ -79,6 +77,13 @@ def read_scene(
         *_loss(root), walls,
     )  # fmt: skip
     return scene, origin
+
+
+def read_walls(root: Entries) -> str:
+    """Version 1 knew only Neumann boundaries. Since then, a file from elsewhere has open space."""
+    neumann = "format" in root or (root.version == 1 and "scan" not in root)
+    assumed = "reflecting" if neumann else "absorbing"
+    return _choice(root, "walls", ("reflecting", "absorbing"), assumed)
 
 
 def _choice(root: Entries, name: str, choices: tuple[str, ...], default: str) -> str:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.errors import InputError
 from napari_microwave.model.materials import Materials
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.dielectrics import RELAXATION_PS
 from napari_microwave.model.phantoms.phantom import Phantom
-from napari_microwave.model.resampling import to_nodes
+from napari_microwave.model.resampling import resampled, to_nodes
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.survey.plane_waves import AXES
@@ -41,6 +42,25 @@ class Medium:
             liquid = materials.liquid.pole
             pole = to_nodes(scene, self.relaxation / scene.background - liquid, mesh) + liquid
         return materials.fitted(*self.on(mesh, scene), pole)
+
+    def resampled_to(self, scene: Scene) -> "Medium":
+        """ε and σ on the voxels of an image, with the liquid where this medium has no voxels."""
+        own, wanted = self.scene.voxels, scene.voxels
+        if own == wanted:
+            return self
+        if own.is_2d and not wanted.is_2d:
+            raise InputError("The truth is one slice, but the image is 3D. Give the whole volume.")
+        permittivity = resampled(self.permittivity, own, wanted, np.nan)
+        if np.isnan(permittivity).all():
+            raise InputError(
+                "The truth lies outside the image. Give it in the image's own frame, in mm."
+            )
+        liquid, loss = self.scene.background, self.scene.background_conductivity
+        return Medium(
+            replace(scene, background=liquid, background_conductivity=loss),
+            np.nan_to_num(permittivity, nan=liquid),
+            resampled(self.conductivity, own, wanted, loss),
+        )
 
     @property
     def occupied(self) -> np.ndarray:

@@ -1,9 +1,12 @@
-"""From voxels to mesh nodes, and back."""
+"""From voxels to mesh nodes and back, and from voxels to other voxels."""
+
+from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 
 
@@ -55,3 +58,16 @@ def to_voxels(scene: Scene, values: np.ndarray, mesh: Mesh) -> np.ndarray:
     lattice = scene.lattice_mm(mesh.grid, mesh.depth)
     volume = _block_means(dense, lattice, _voxel_centres(scene), np.zeros(len(lattice)))
     return np.ascontiguousarray(volume).reshape(scene.voxels.shape)
+
+
+def resampled(volume: np.ndarray, own: VoxelGrid, wanted: VoxelGrid, outside: float) -> np.ndarray:
+    """A volume on other voxels, interpolated linearly through the two affines.
+
+    It is `outside` past the faces of its outer voxels.
+    """
+    if own == wanted:
+        return volume
+    to_own = np.linalg.solve(own.affine, wanted.affine)
+    moved = partial(ndimage.affine_transform, matrix=to_own, output_shape=wanted.shape)
+    covered = moved(np.ones(own.shape, np.uint8), order=0, mode="grid-constant")
+    return np.where(covered, moved(volume, output=np.float32, order=1, mode="nearest"), outside)

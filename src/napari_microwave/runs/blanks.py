@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from napari_microwave.errors import InputError
 from napari_microwave.forward.fefd.discretisation import step_count
 from napari_microwave.forward.fefd.synthetic import recording_time
 from napari_microwave.forward.scans.synthetic import blank_scan
@@ -9,6 +10,7 @@ from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
+from napari_microwave.settings.data import MOST_ANTENNAS
 from napari_microwave.settings.scenes import planned
 from napari_microwave.survey.arrays_for import antennas_round
 from napari_microwave.survey.measurements import Measurements, View
@@ -18,9 +20,15 @@ from napari_microwave.survey.scan import Antennas
 
 def simulated_antennas(medium: Medium, settings: Settings) -> Antennas:
     """Those of the user's table, or else an array that fits the phantom."""
-    if settings.antenna_table is not None:
-        return read_antennas(settings.antenna_table)
-    return antennas_round(medium, settings)
+    if settings.antenna_table is None:
+        return antennas_round(medium, settings)
+    antennas = read_antennas(settings.antenna_table)
+    if len(antennas) > MOST_ANTENNAS:
+        raise InputError(
+            f"{settings.antenna_table}: it lists {len(antennas):,} antennas, but at most "
+            f"{MOST_ANTENNAS} are simulated. Keep fewer rows."
+        )
+    return antennas
 
 
 def blank_measurements(subject: Medium | Scene, settings: Settings) -> Measurements:

@@ -9,11 +9,19 @@ from typing import Any
 
 from napari_microwave.errors import InputError
 from napari_microwave.settings import SettingError, Settings
+from napari_microwave.settings.computer import ComputerSettings
+from napari_microwave.settings.data import DataSettings
 from napari_microwave.settings.model import PATHS
+from napari_microwave.settings.phantom import PhantomSettings
 
 _OWN_OPTIONS = ("noise", "omega", "seed")
 _TEXT_SETTINGS = (*PATHS, "variable", "scheduler")  # a name such as 2024 stays a name
 LIQUID = ("background_permittivity", "background_conductivity", "background_relaxation")
+# They are spent once a scan is written. Touchstone holds no σ, so that cannot be known.
+_OF_THE_SIMULATION = {
+    *PhantomSettings.model_fields, *ComputerSettings.model_fields, "weights", "tissues",
+    *DataSettings.model_fields.keys() - {"calibrate", "band_ghz", "ports_off"}, "conductivity",
+}  # fmt: skip
 
 
 def command_line(phantom: str, settings: Settings, out: str | Path = "out") -> str:
@@ -30,12 +38,13 @@ def command_line(phantom: str, settings: Settings, out: str | Path = "out") -> s
 def scan_command(scan: Path, settings: Settings, out: str | Path = "out") -> str:
     """The command that reconstructs a simulated Touchstone scan, with its companions beside it."""
     words = ["napari-microwave", "reconstruct", _not_an_option(str(scan))]
-    words += ["--preset", "ring"] if settings.sources == "ring" else []
-    for key in LIQUID:
-        if (value := getattr(settings, key)) is not None:
-            words += ["--set", f"{key}={as_toml(value)}"]
-    if settings.background_relaxation is not None:
-        words += ["--set", f"frequency_ghz={settings.frequency_ghz}"]
+    flat = settings.sources == "ring"
+    words += ["--preset", "ring"] if flat else []
+    default = Settings.from_preset("ring" if flat else "scanner")
+    given = settings.differences().keys() - _OF_THE_SIMULATION | {"frequency_ghz", "dispersion"}
+    for key, value in settings.model_dump().items():
+        if key in LIQUID and value is not None or key in given and value != getattr(default, key):
+            words += ["--set", f"{key}={as_toml(value).strip('[]')}"]  # brackets would need quotes
     return shlex.join([*words, "--out", _not_an_option(str(out))])
 
 

@@ -7,6 +7,7 @@ from pydantic import field_validator
 from napari_microwave.settings.fields import Group, Positive, setting
 
 LONGEST_DURATION = 100  # scaled; time and memory grow with it
+MOST_ANTENNAS = 512  # of a simulated array, whose channels grow with the square
 
 
 class DataSettings(Group):
@@ -34,7 +35,8 @@ class DataSettings(Group):
     sources: Literal["plane_waves", "bowl", "cylinder", "ring"] = setting(
         "plane_waves", "data", "", "What a simulation lights the phantom with: the `views`, or an "
         "array of dipoles. A ring images one slice, in 2D.")
-    antenna_count: int = setting(40, "data", "", "The dipoles of a simulated array.", ge=2, le=512)
+    antenna_count: int = setting(
+        40, "data", "", "The dipoles of a simulated array.", ge=2, le=MOST_ANTENNAS)
     antenna_table: str | None = setting(
         None, "data", "", "The path of a table of antennas, which a simulation uses in place of "
         "the array that `sources` names.")

@@ -63,7 +63,9 @@ class Settings(
         return _validated({**changes, "preset": preset})
 
     def changed(self, **changes: Any) -> "Settings":
-        return _validated({**self.model_dump(), **changes})
+        """Another `preset` gives every setting but those that departed from the former one."""
+        same_preset = changes.get("preset", self.preset) == self.preset
+        return _validated((self.model_dump() if same_preset else self.differences()) | changes)
 
     @classmethod
     def from_toml(cls, text: str, preset: str | None = None) -> "Settings":

@@ -203,3 +203,10 @@ def test_the_liquid_and_walls_of_a_foreign_file(documented):
     with h5py.File(documented, "r+") as file:
         file.update(walls="reflecting", background_conductivity=0.5)
     assert scene(background_conductivity=0.2) == ("reflecting", 0.5)
+
+
+def test_a_file_of_version_1_made_by_hand_has_neumann_boundaries(documented):
+    with h5py.File(documented, "r+") as file:
+        file.attrs["format_version"] = 1
+    data, settings = open_measurements(documented)
+    assert (data.scene.walls, settings.dispersion) == ("reflecting", "none")

@@ -42,7 +42,7 @@ def saved_figure(
 def save_overview(path: str | Path, result: Result, truth: Medium | None, overwrite: bool) -> None:
     """The verdict, slices through the strongest contrast, and the course of the misfit."""
     final, voxels = result.final, result.final.scene.voxels
-    found = final.permittivity()
+    found, truth = final.permittivity(), truth and truth.resampled_to(final.scene)
     guide = (found if truth is None else truth.permittivity) - final.scene.background
     centre = _strongest(guide, np.array(voxels.spacing_mm))
     known = (None, None) if truth is None else (truth.permittivity, truth.conductivity)

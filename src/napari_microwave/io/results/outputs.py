@@ -48,6 +48,7 @@ def write_outputs(
     """Writes every file of a run, and returns the summary."""
     folder = Path(folder).expanduser()
     require_iterates(result)
+    truth = truth and truth.resampled_to(result.final.scene)
     if not overwrite:
         refuse_earlier_outputs(folder)
     with writing(folder):

@@ -67,6 +67,7 @@ def save_result(
     overwrite: bool = False,
 ) -> None:
     require_iterates(result)
+    truth = truth and truth.resampled_to(result.final.scene)
     with creating(path, KIND, FORMAT_VERSION, overwrite) as file:
         write_scene(file, result.final.scene)
         file.attrs.update(seed=result.settings.seed, credit=credit)

@@ -142,7 +142,8 @@ def open_measurements(
     """What `reconstruct` needs: the measurements, and the settings for them with `changes`."""
     polarisation = changes.get("polarisation")
     file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
-    settings = file.defaults.changed(**changes)
+    # A preset replaces the settings that suit the file, as it does on the command line.
+    settings = (Settings.from_preset if "preset" in changes else file.defaults.changed)(**changes)
     measurements = file.measurements(settings)
     return measurements, file.decided(measurements, settings)
 

@@ -9,7 +9,7 @@ import numpy as np
 from napari_microwave.io.hdf5 import Entries, creating, reading
 from napari_microwave.io.scans.stored_scans import read_scan, write_scan
 from napari_microwave.io.scans.stored_views import read_positions, read_view, write_view
-from napari_microwave.io.scenes import SCENE_ENTRIES, read_scene, write_scene
+from napari_microwave.io.scenes import SCENE_ENTRIES, read_scene, read_walls, write_scene
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
 from napari_microwave.settings.scenes import planned, scan_settings
@@ -112,7 +112,7 @@ def foreign_settings(path: str | Path) -> Settings:
             return _in_its_liquid(root, scan_settings(read_scan(root.group("scan"))))
         background = float(np.clip(root.number("background_permittivity"), 1, 100))
         shortest = np.diff(root.array("domain_mm", (2, 3)), axis=0).min()
-        mirrors = root.text("walls", "reflecting" if "format" in root else "") == "reflecting"
+        mirrors = read_walls(root) == "reflecting"
     # A laboratory's materials may lie off tissue's line of σ, and leaving it takes iterations.
     tissue = Settings.from_preset("tissue", iterations=_FOREIGN_ITERATIONS)
     if not mirrors:
