@@ -146,7 +146,7 @@ def _add_companions(command: ArgumentParser, radar: bool = False) -> None:
         purpose = "the scan to subtract: the empty scan, an earlier one, or the object turned"
         add("--empty", "--reference", metavar="SCAN", help=purpose)
     else:
-        add("--empty", metavar="SCAN", help="a scan with nothing but the liquid in the scanner")
+        add("--empty", metavar="SCAN", help="the empty scan: the scanner with only the liquid")
     add("--antennas", metavar="TABLE", help="CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz")
     add("--polarisation", type=str.upper, choices=("TM", "TE"), help="where a 2D file does not say")
 

@@ -28,10 +28,10 @@ class DataSettings(Group):
     duration: Positive | None = setting(
         None, "data", "scaled", "T, the length of a recording. Unset: from the size of the domain.")
     calibrate: bool = setting(
-        True, "data", "", "Calibrates the data by their scan of the empty scene, if there is one.")
+        True, "data", "", "Calibrates the data by their empty scan, if there is one.")
     finer_simulation: bool = setting(
         False, "data", "", "Simulates at half the coarse step, so that data and inversion share no "
-        "grid anywhere, and adds a scan of the empty scene.")
+        "grid anywhere, and adds an empty scan.")
     sources: Literal["plane_waves", "bowl", "cylinder", "ring"] = setting(
         "plane_waves", "data", "", "What a simulation lights the phantom with: the `views`, or an "
         "array of dipoles. A ring images one slice, in 2D.")

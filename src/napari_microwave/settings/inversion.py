@@ -14,16 +14,16 @@ class InversionSettings(Group):
         "has at `frequency_ghz`. Dispersive tissue is always sought so.")
     optimiser: Literal["lbfgsb", "cg", "gauss-newton"] = setting(
         "lbfgsb", "inversion", "", "L-BFGS-B, the paper's projected Fletcher-Reeves CG, or for "
-        "a scan between antennas Gauss-Newton.")
+        "a scan between antennas Gauss-Newton: the distorted Born iterative method.")
     logarithmic: bool = setting(
         True, "inversion", "", "Optimises log ε, which reaches a high contrast sooner, and favours "
         "compact objects where the data leave the shape open.")
     permittivity_min: float = setting(
-        1.0, "inversion", "× ε_b", "The lower bound of ε, over the background's. It sets the time "
+        1.0, "inversion", "× ε_b", "The lower bound of ε, over the liquid's. It sets the time "
         "step.",
         ge=0.01, le=1)
     permittivity_max: float = setting(
-        10.0, "inversion", "× ε_b", "The upper bound of ε, over the background's.", gt=1, le=100)
+        10.0, "inversion", "× ε_b", "The upper bound of ε, over the liquid's.", gt=1, le=100)
     regularisation: float = setting(
         0.0, "inversion", "scaled", "γ: the weight of ½‖ε − 1‖².", ge=0)
     smoothness: float = setting(
@@ -33,14 +33,14 @@ class InversionSettings(Group):
         0.1, "inversion", "× T", "The last part of a recording, over which z_δ falls to zero.",
         gt=0, le=0.5)
     continuation: bool = setting(
-        True, "inversion", "", "Narrows the smoothing stage by stage. Off is the paper's literal "
-        "procedure, on the full band.")
+        True, "inversion", "", "Frequency hopping: each stage fits higher frequencies than the "
+        "last. Off is the paper's literal procedure, on the full band.")
     widest_smoothing: float = setting(
         0.16, "inversion", "× size", "The first stage's smoothing, over the time that a wave takes "
         "to cross Ω_IN.", gt=0, le=1)
     coarse_stages: bool = setting(
-        True, "inversion", "", "Between mirrors, solves the widely smoothed stages on coarser "
-        "grids. In open space they always are.")
+        True, "inversion", "", "With Neumann boundaries, the low-frequency stages are solved on "
+        "coarser grids. In open space they always are.")
     stop_at_noise: bool = setting(
         True, "inversion", "", "Ends a stage, and refining, once noise explains the residual.")
     stage_reduction: float = setting(
@@ -68,7 +68,7 @@ class InversionSettings(Group):
         "that the antennas enclose, or 180 mm where they stand far off.")
     start_image: str | None = setting(
         None, "inversion", "", "The path of a volume of ε, in the scan's frame, to start from. "
-        "Unset: the empty scene.")
+        "Unset: the liquid alone.")
     outline: str | None = setting(
         None, "inversion", "", "The path of a volume, in the scan's frame, that is zero where "
         "there is only liquid.")

@@ -22,7 +22,7 @@ class MediumSettings(Group):
         {}, "medium", "ε, S/m", "Tissues whose values replace those of `weights`: ε and σ, or a "
         "curve's ε∞, Δε, σs, τ in ps and perhaps α.")
     background_permittivity: float = setting(
-        5.0, "medium", "ε/ε₀", "The immersion medium, and the common divisor of the weights.",
+        5.0, "medium", "ε/ε₀", "The liquid's ε, which also divides the weights.",
         ge=1, le=100)
     frequency_ghz: float = setting(
         6.0, "medium", "GHz", "Where the Cole-Cole curves are read, and dispersive values are "
@@ -31,7 +31,7 @@ class MediumSettings(Group):
         4.0, "medium", "mm", "The step of the coarse mesh. Voxels are averaged in blocks of the "
         "local step.", ge=0.1, le=20)
     background_conductivity: float = setting(
-        0.0, "medium", "S/m", "The immersion medium's conductivity at `frequency_ghz`.",
+        0.0, "medium", "S/m", "The liquid's conductivity at `frequency_ghz`.",
         ge=0, le=10)
     background_relaxation: tuple[Positive, Positive] | None = setting(
         None, "medium", "Δε, ps", "The Debye pole of a dispersive liquid. Unset: none.")
@@ -39,8 +39,9 @@ class MediumSettings(Group):
         "none", "medium", "", "`tissue` gives tissue a Debye pole, in simulated data and in the "
         "image. With `none`, ε and σ hold at every frequency.")
     walls: Literal["reflecting", "absorbing"] | None = setting(
-        None, "medium", "", "Mirrors beside a plane wave, or open space. Unset: what a file says, "
-        "else open space; simulated plane waves have mirrors.")
+        None, "medium", "", "`reflecting` is a Neumann boundary on the four faces beside a plane "
+        "wave, and `absorbing` is open space. Unset: what a file says, else open space; simulated "
+        "plane waves have Neumann boundaries.")
     absorbing_cells: int = setting(
         3, "medium", "cells", "The thickness of the layers that end open space, in a 3D "
         "inversion.", ge=3, le=20)

@@ -15,7 +15,7 @@ class RefinementSettings(Group):
         0.09, "refinement", "× largest", "β: refines where the indicator reaches this share of its "
         "maximum.", ge=0, le=1)
     refine_by_contrast: bool = setting(
-        True, "refinement", "", "Algorithm 4 uses |h(ε − 1)|, so a small β spares the background.")
+        True, "refinement", "", "Algorithm 4 uses |h(ε − 1)|, so a small β spares the liquid.")
     refined_share: float = setting(
         0.1, "refinement", "× nodes", "The most nodes that one refinement may mark.", gt=0, le=1)
     refined_narrowing: float = setting(

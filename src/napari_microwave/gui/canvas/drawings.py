@@ -40,7 +40,7 @@ def fading(name: str, clear: float, opaque: float) -> Colormap:
     return Colormap(colours, name=f"fading {name}")
 
 
-# In 2D, then in 3D, where the immersion medium would hide all that lies in it.
+# In 2D, then in 3D, where the liquid would hide all that lies in it.
 VOLUME_MAPS = ensure_colormap("inferno"), fading("inferno", 0.12, 0.3)
 
 

@@ -36,7 +36,7 @@ def read_label_table(path: str | Path, notes: list[str] | None = None) -> LabelT
                 _enter(table, label, _tissues(row)[0], row)
             if is_liquid and "air" in name.lower() and notes is not None:
                 notes.append(
-                    f"Label {label:g} is named air, but is filled with the background medium. "
+                    f"Label {label:g} is named air, but is filled with the liquid. "
                     "For a phantom in air, set `background_permittivity` to 1."
                 )
         return table
@@ -54,7 +54,7 @@ def read_weights_table(path: str | Path) -> dict[str, tuple[float, ...]]:
             tissues = _tissues(row)
             if tissues == [Tissue.BACKGROUND]:
                 raise InputError(
-                    f"{row.place} is for the background, which has a setting of its own. Remove it."
+                    f"{row.place} is for the liquid, which has a setting of its own. Remove it."
                 )
             for tissue in tissues:
                 _enter(general if len(tissues) > 1 else specific, tissue.key, _values(row), row)

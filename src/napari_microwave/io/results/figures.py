@@ -90,7 +90,7 @@ def save_radar_overview(path: str | Path, image: RadarImage, overwrite: bool) ->
         if image.sweep is not None:
             panel = next(parts).subplots()
             panel.plot(*image.sweep.T, ".-")
-            panel.set(xlabel="assumed background permittivity", ylabel="focus")
+            panel.set(xlabel="assumed permittivity", ylabel="focus")
             panel.spines[["top", "right"]].set_visible(False)
 
 

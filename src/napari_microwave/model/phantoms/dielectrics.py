@@ -128,7 +128,7 @@ def loss_scale(frequency_ghz: float) -> float:
     return 2e9 * math.pi * frequency_ghz * VACUUM_PERMITTIVITY
 
 
-# Stands for the immersion medium, which only the settings give. No material has these values.
+# Stands for the liquid, which only the settings give. No material has these values.
 LIQUID = ColeCole(1.0, 0.0, RELAXATION_PS, 0.0, 1e-30)
 
 CURVES = {

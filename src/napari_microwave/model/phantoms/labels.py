@@ -39,7 +39,7 @@ def phantom_from_labels(
     """Translate a label volume by a convention's name or a table; None recognises a convention.
 
     A value less than `step` from a known label is that label. A table that has neither 0 nor a
-    background leaves 0 to the background.
+    row for the liquid leaves 0 to it.
     """
     stored = distinct_labels(volume)
     known = CONVENTIONS.get(meaning, {}) if isinstance(meaning, str) else meaning
@@ -51,11 +51,11 @@ def phantom_from_labels(
     table: dict[float, Any] = dict(CONVENTIONS[meaning] if isinstance(meaning, str) else meaning)
     is_of_values = not all(isinstance(entry, Tissue) for entry in table.values())
     notes: tuple[str, ...] = ()
-    has_background = any(entry in (Tissue.BACKGROUND, LIQUID) for entry in table.values())
-    if 0 in found and 0 not in table and not has_background:
+    has_liquid = any(entry in (Tissue.BACKGROUND, LIQUID) for entry in table.values())
+    if 0 in found and 0 not in table and not has_liquid:
         # Rows to spare may mean that the table counts from 1 and the volume from 0.
         if is_of_values or table.keys() - set(found):
-            notes = ("The tissue table has no label 0, which is taken for the background.",)
+            notes = ("The tissue table has no label 0, which is taken for the liquid.",)
         table[0] = LIQUID if is_of_values else Tissue.BACKGROUND
     if unknown := set(found) - table.keys():
         origin = f"the {meaning} convention" if isinstance(meaning, str) else "the tissue table"
@@ -101,7 +101,7 @@ def distinct_labels(volume: np.ndarray) -> list[float]:
         changes = np.unique(np.append(values[1:][values[1:] != values[:-1]], values[0]))
         if not np.isfinite(changes).all():
             raise InputError(
-                "some voxels are NaN or infinite. Replace those with the background's value."
+                "some voxels are NaN or infinite. Replace those with the liquid's value."
             )
         # Clipping keeps the rounding of absurd values from overflowing.
         found.update(changes.astype(np.float64).clip(-1e30, 1e30).round(LABEL_DECIMALS).tolist())
@@ -145,6 +145,6 @@ def _translated(volume: np.ndarray, labels: list[float], entries: np.ndarray) ->
 
 def _empty_phantom() -> InputError:
     return InputError(
-        "this is an empty phantom: every voxel is background. "
+        "this is an empty phantom: every voxel is liquid. "
         "Choose a volume with tissue in it, or check the setting `labels`."
     )

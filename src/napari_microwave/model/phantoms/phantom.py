@@ -87,7 +87,7 @@ class Phantom:
         """Unweighted relative permittivity and conductivity (S/m): float32, of `grid.shape`.
 
         A tissue takes `table[tissue.key]` if there is one, and else its Cole-Cole value.
-        `background` is the permittivity round the tissues; a phantom of values has its own.
+        `background` is the liquid's permittivity; a phantom of values has its own.
         """
         liquid = ColeCole(background, 0.0, RELAXATION_PS, 0.0, background_conductivity)
         conductivity = self.conductivity
@@ -112,7 +112,7 @@ class Phantom:
     ) -> np.ndarray | None:
         """Δε of one Debye pole of `tau_ps`: float32, of `grid.shape`. See `ColeCole.debye_fit`.
 
-        It keeps the values of `properties` at `frequency_ghz`. It is zero in the background and
+        It keeps the values of `properties` at `frequency_ghz`. It is zero in the liquid and
         where `table` gives a plain ε and σ, and None for a phantom of values without `curves`.
         """
         if self.tissues is None and not any(curve.is_dispersive for curve in self.curves):
@@ -276,7 +276,7 @@ def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
     if not np.isfinite([low, high]).all():
         raise InputError(
             f"the {quantity} is NaN or infinite in {np.count_nonzero(~np.isfinite(volume)):,} "
-            "voxels. Replace those with real values, such as the background's."
+            "voxels. Replace those with real values, such as the liquid's."
         )
     # Resampled and computed volumes miss their lower bound by rounding.
     rounding = 1e-6

@@ -65,7 +65,7 @@ def synthetic_breast(
     tumour_mm: float | None = None,
     margin_mm: float = 10.0,
 ) -> Phantom:
-    """A breast that fills the box but for `margin_mm` of background on all six sides.
+    """A breast that fills the box but for `margin_mm` of liquid on all six sides.
 
     `gland_share` is the part of the volume under the skin that is fibroglandular. `tumour_mm` is
     the mean diameter of a lobulated tumour at the edge of the gland; it changes nothing else.

@@ -139,7 +139,7 @@ def recognise_convention(labels: Collection[float]) -> str:
     candidates = [name for name, known in CONVENTIONS.items() if found <= known.keys()]
     if "uwcem" in candidates and any(label % 1 for label in found):
         return "uwcem"
-    # Negative skin and zero background around one of its three fats: no other convention has that.
+    # Negative skin and zero liquid around one of its three fats: no other convention has that.
     if "pelicano_detailed" in candidates and {-2, 0} <= found and found & {5, 6, 7}:
         return "pelicano_detailed"
     if min(found) >= 1:
