@@ -7,6 +7,7 @@ With --scaling: the processor time that each format takes for some size, and for
 """
 
 import multiprocessing
+import runpy
 import sys
 import tempfile
 import time
@@ -25,7 +26,6 @@ from PIL import Image
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.nrrd_files import write_nrrd
 from napari_microwave.io.phantoms.tissue_tables import read_label_table
-from napari_microwave.io.phantoms.uwcem import write_uwcem
 from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 from napari_microwave.model.phantoms.synthetic import synthetic_breast
 from napari_microwave.model.phantoms.tissues import Tissue
@@ -35,6 +35,8 @@ SHAPE = (316, 352, 307)
 
 
 def write_phantoms(folder):
+    writers = Path(__file__).parents[1] / "tests" / "references" / "uwcem_files.py"
+    write_uwcem = runpy.run_path(writers)["write_uwcem"]
     start = time.perf_counter()
     tissues = synthetic_breast(0, shape=SHAPE, voxel_mm=0.5).tissues
     print(f"generated in {time.perf_counter() - start:.1f} s", flush=True)

@@ -10,11 +10,11 @@ from napari.layers._layer_actions import _duplicate_layer
 from napari.utils.colormaps.standardize_color import transform_color
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QMessageBox
+from references.uwcem_files import write_uwcem
 
 from napari_microwave import load_phantom
 from napari_microwave.gui.canvas.drawings import LEVELS, TISSUE
 from napari_microwave.gui.hooks import workbench_of
-from napari_microwave.io.phantoms.uwcem import write_uwcem
 from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:napari_microwave")

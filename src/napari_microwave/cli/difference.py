@@ -10,7 +10,7 @@ from napari_microwave.diagnostics import differences
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
-from napari_microwave.io.results.differences import claim_difference, write_difference
+from napari_microwave.io.results.folders import claim_difference, write_difference
 from napari_microwave.io.results.stored import load_result
 from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.scans.loading import is_scan_path
@@ -41,7 +41,7 @@ def difference(arguments: Namespace) -> None:
     say(f"{found.outcome()}\nThe change is in {folder}; overview.png shows it.")
     trusted = "Both images explain their data, and they are comparable."
     verdict = trusted if found.explained else differences.NOT_TRUSTED
-    say("\n".join([*warned(found.warnings), verdict]))
+    say(*warned(found.warnings), verdict)
 
 
 def _result_file(source: str) -> Path | None:

@@ -57,7 +57,7 @@ def simulate(arguments: Namespace) -> None:
     array = None if settings.sources == "plane_waves" else simulated_antennas(medium, settings)
     ports = None if array is None else array.ports.tolist()
     path = claim_measurements(arguments.out, ports, arguments.overwrite)
-    say("\n".join(trial.preamble))
+    say(*trial.preamble)
     with interruptible() as cancelled, Bar("Simulating") as bar:
         bar.show(0)
         watched = effects.watching(settings)
@@ -66,7 +66,7 @@ def simulate(arguments: Namespace) -> None:
         path, data, settings=settings, credit=trial.credit, overwrite=arguments.overwrite
     )
     idle = warned(effects.input_warnings(trial.warnings))
-    say("\n".join([*idle, f"The measurements are in {path}"]))
+    say(*idle, f"The measurements are in {path}")
     if is_touchstone(path):
         say("Touchstone holds neither the liquid nor any setting, so reconstruct it like this:")
         say(f"  {scan_command(path, settings)}")
@@ -114,7 +114,7 @@ def _trial(arguments: Namespace) -> _Trial:
 def _conduct(started: Run, notes: list[str]) -> None:
     if (address := started.result.settings.scheduler) is not None:
         Scheduler(address, lambda: False).close()  # a wrong address must not cost a simulation
-    say("\n".join(notes))
+    say(*notes)
     try:
         with interruptible() as cancelled:
             complete(started, cancelled)
@@ -126,9 +126,9 @@ def _conduct(started: Run, notes: list[str]) -> None:
     summary = started.summary
     assert summary is not None
     numbers = {"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})}
-    say("\n".join([f"Stopped because {summary['stopped']}.", *tabulated(numbers)]))
+    say(f"Stopped because {summary['stopped']}.", *tabulated(numbers))
     say(f"The results are in {started.folder}; overview.png shows them.")
-    say("\n".join(verdict_lines(summary)))
+    say(*verdict_lines(summary))
 
 
 def _described(phantom: Phantom) -> str:

@@ -15,6 +15,7 @@ from napari_microwave.settings import Settings
 
 _OWN_OPTIONS = {key: f"--{key}" for key in ("noise", "omega", "seed", "scheduler", "polarisation")}
 _OWN_OPTIONS["antenna_table"] = "--antennas"
+_READING = ("labels", "breast", "crop", "voxel_mm", "variable", "override_voxel_mm")
 
 
 def chosen_settings(
@@ -74,14 +75,6 @@ def _file_keys(arguments: Namespace) -> set[str]:
 def chosen_phantom(source: str, settings: Settings) -> Phantom:
     from napari_microwave.io.phantoms.loading import load_phantom  # slow, and a scan needs none
 
+    reading = {key: getattr(settings, key) for key in _READING}
     with Bar("Downloading") as bar:
-        return load_phantom(
-            source,
-            labels=settings.labels,
-            breast=settings.breast,
-            crop=settings.crop,
-            voxel_mm=settings.voxel_mm,
-            variable=settings.variable,
-            override_voxel_mm=settings.override_voxel_mm,
-            progress=bar.download,
-        )
+        return load_phantom(source, **reading, progress=bar.download)

@@ -7,7 +7,8 @@ from pathlib import Path
 from napari_microwave.cli.options import given_keys, named_keys
 from napari_microwave.cli.scans import open_file, summarised
 from napari_microwave.cli.terminal import say, warned
-from napari_microwave.io.results.radar import claim_radar, write_radar
+from napari_microwave.io.results.folders import claim_radar, write_radar
+from napari_microwave.io.results.summary import radar_outcome
 from napari_microwave.radar import beamforming
 from napari_microwave.runs.effects import Effects
 
@@ -16,7 +17,7 @@ def beamform(arguments: Namespace) -> None:
     file, settings, notes = open_file(arguments, arguments.file)
     scan, folder = file.spectra(), Path(arguments.out).expanduser()
     claim_radar(folder, arguments.overwrite)
-    say("\n".join([*notes, f"{file.path}: {summarised(scan)}"]))
+    say(*notes, f"{file.path}: {summarised(scan)}")
     effects = Effects(settings, named_keys(arguments), stated=file.defaults)
     image = beamforming.beamform(scan, effects.watching(settings))
     warnings = effects.unread_warnings()
@@ -29,16 +30,7 @@ def beamform(arguments: Namespace) -> None:
             "background_permittivity=…, or have it found with --set permittivity_sweep=3,20."
         )
     image = replace(image, warnings=(*warnings, *image.warnings))
-    write_radar(folder, image, settings, credit=file.credit, overwrite=arguments.overwrite)
-    ratio, chosen = (
-        image.signal_to_clutter_db,
-        "the best focus is at" if image.sweep is not None else "with",
-    )
-    say(
-        f"The intensity peaks at ({', '.join(f'{mm:.4g}' for mm in image.peak_mm)}) mm"
-        + ("" if ratio is None else f", {ratio:.1f} dB over the clutter")
-        + f"; {chosen} ε = {image.permittivity:.3g}."
-    )
+    write_radar(folder, image, settings, file.credit, arguments.overwrite)
+    say(radar_outcome(image))
     say(f"The image is in {folder}; overview.png shows it. It is an intensity, not a permittivity.")
-    for line in warned(image.warnings):
-        say(line)
+    say(*warned(image.warnings))

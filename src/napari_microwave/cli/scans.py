@@ -45,7 +45,7 @@ def open_file(
         if companions[key] is None and (found := getattr(beside, key)) is not None:
             companions[key] = found
             notes.append(f"Found the {what} {found}")
-    polarisation = chosen_settings(arguments, like and like.settings).polarisation
+    polarisation = chosen_settings(arguments, like.settings if like else None).polarisation
     with Bar("Downloading") as bar:
         file = MeasurementFile.open(
             source, **companions, polarisation=polarisation, progress=bar.download

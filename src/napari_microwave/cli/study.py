@@ -54,8 +54,7 @@ def study(arguments: Namespace) -> None:
         raise Cancelled("Repeat the command to go on with the study.") from None
     warnings = write_report(folder, cases, undone)
     say(f"The table is {folder / 'study.csv'}, and the plot {folder / 'study.png'}")
-    for line in warned(warnings):
-        say(line)
+    say(*warned(warnings))
     if undone:
         case, reason = next(iter(undone.items()))
         raise InputError(
@@ -99,7 +98,7 @@ def _run_here(undone: Undone, folder: Path, cancelled: Callable[[], bool]) -> No
             ) as started:  # fmt: skip
                 complete(started, cancelled)
             assert started.summary is not None
-            say("\n".join(verdict_lines(started.summary)))
+            say(*verdict_lines(started.summary))
             del undone[case]
         except WriteError:
             raise
@@ -133,6 +132,6 @@ def _run_there(address: str, undone: Undone, folder: Path, cancelled: Callable[[
                 )  # fmt: skip
                 discard_working_files(folder / case.folder)
                 del undone[case]
-                say("\n".join([case.folder, *verdict_lines(summary)]))
+                say(case.folder, *verdict_lines(summary))
             waiting = sum(reason == _NOT_RUN for reason in undone.values())
             bar.show(1 - waiting / len(cases), case.folder, milestone=True)

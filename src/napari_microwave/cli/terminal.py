@@ -16,8 +16,8 @@ from napari_microwave.cli import INTERRUPTED
 _ECHO_SECONDS = 0.5
 
 
-def say(text: str) -> None:
-    print(text, flush=True)
+def say(*lines: str) -> None:
+    print(*(f"{line}\n" for line in lines), sep="", end="", flush=True)
 
 
 def warned(warnings: Iterable[str]) -> list[str]:

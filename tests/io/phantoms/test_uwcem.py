@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from references.uwcem_files import write_uwcem
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms import numbers
 from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
-from napari_microwave.io.phantoms.uwcem import write_uwcem
 from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 
 RNG = np.random.default_rng(0)
@@ -21,7 +21,7 @@ QUICK = settings(max_examples=150, derandomize=True, deadline=None, database=Non
 
 def written(tmp_path, pval=PVAL, **options):
     folder = tmp_path / "070604PA1"
-    write_uwcem(folder, uwcem_media_numbers(TISSUES), pval, breast_id="070604PA1", **options)
+    write_uwcem(folder, uwcem_media_numbers(TISSUES), pval, **options)
     return folder
 
 

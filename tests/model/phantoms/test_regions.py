@@ -7,7 +7,7 @@ import pytest
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.model.phantoms.phantom import Phantom
-from napari_microwave.model.phantoms.regions import find_breasts, select_region
+from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
@@ -122,11 +122,12 @@ def test_pelicano_exams(real_data, file, side, tumour):
     assert whole.grid.shape == (344, 288, 208)
     assert "Pelicano" in whole.credit
     part = select_region(whole)
-    assert part.grid == whole.grid.cropped(find_breasts(whole)[side])
     assert count(part, Tissue.MALIGNANT) == tumour and not part.notes
     # Published scores rest on these boxes.
     crop = {"left": "188,285,81,232,11,83", "right": "64,161,69,220,12,89"}[side]
     assert part.region == f"the {side} breast, crop={crop}"
+    box = [slice(*ends) for ends in np.array(crop.split(","), int).reshape(3, 2)]
+    assert part.grid == whole.grid.cropped(box)
     assert count(part, Tissue.MUSCLE) < 1e-3 * np.count_nonzero(part.tissues)
     assert np.less(part.grid.shape, (110, 165, 85)).all()
     assert select_region(part) is part

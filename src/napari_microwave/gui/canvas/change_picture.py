@@ -59,15 +59,13 @@ class ChangePicture(ResultPicture):
         )[row]
         reach = round_up(float(np.abs(change.values).max()) or 1.0)
         marks = [] if row else [*self._mark(plane), *self._profile(plane)]
-        panel = tile(
+        return tile(
             role, self.site.volume(change.values), self.site, plane, (row, 2),
             title=f"Change of {symbol}", top=reach, bar=Bar(quantity),
             write=partial(saving.write_volume, change.values, self.change.voxels),
             notes=[*self._outline(plane, BLACK), *marks],
+            colormap="RdBu_r", contrast_limits=(-reach, reach),
         )  # fmt: skip
-        assert panel.drawing is not None
-        panel.drawing.style.update(colormap="RdBu_r", contrast_limits=(-reach, reach))
-        return panel
 
     def _solid_change(self, plane: Plane, glass: list[Patch]) -> Panel:
         change = self.change.permittivity

@@ -158,10 +158,7 @@ class ScatteringMatrix(DataPanel):
         reciprocal = np.isin(sending, receiving).any()
         if reciprocal:
             sending = receiving = np.union1d(sending, receiving)
-        down, across = (
-            np.searchsorted(sending, ports[:, 0]),
-            np.searchsorted(receiving, ports[:, 1]),
-        )
+        down, across = map(np.searchsorted, (sending, receiving), ports.T)
         items = np.full((len(sending), len(receiving)), -1)
         if reciprocal:
             items[across, down] = np.arange(len(ports))

@@ -1,7 +1,7 @@
 """Axes in mm, and the marks of antennas and plane waves."""
 
 from collections.abc import Collection, Sequence
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 
@@ -46,10 +46,8 @@ def flat_axes(box: np.ndarray, plane: Plane, left: bool) -> list[Note]:
 
 def edges(box: np.ndarray) -> np.ndarray:
     """(12, start | end, axis)."""
-    corners = np.array(list(product((0, 1), repeat=3)))
-    pairs = [
-        (a, b) for a, b in product(corners, corners) if (b - a).min() == 0 == (b - a).sum() - 1
-    ]
+    corners = product((0, 1), repeat=3)
+    pairs = [(a, b) for a, b in combinations(corners, 2) if sum(np.not_equal(a, b)) == 1]
     return box[np.array(pairs), np.arange(3)]
 
 

@@ -87,8 +87,14 @@ class DrawnLayers:
     def move(self, shifts: Mapping[str, np.ndarray]) -> None:
         for role, shift in shifts.items():
             if (layer := self.get(role)) is not None and role in self._drawn:
-                whole = isinstance(layer, Surface) and self._viewer.dims.ndisplay == 3
-                _translate(layer, self._drawn[role].origin_mm + shift, whole)
+                self._translate(layer, self._drawn[role].origin_mm + shift)
+
+    def _translate(self, layer: Layer, origin_mm: np.ndarray) -> None:
+        if not np.allclose(layer.translate, origin_mm):
+            # A move in 3D leaves a surface as it is, and uploading it again takes long.
+            whole = isinstance(layer, Surface) and self._viewer.dims.ndisplay == 3
+            with layer.events.set_data.blocker() if whole else nullcontext():
+                layer.translate = origin_mm
 
     def _put(self, role: str, site: Site | None) -> Iterator[None]:
         layer, drawing = self.get(role), self._drawn.pop(role, None)
@@ -104,7 +110,7 @@ class DrawnLayers:
             if site is not None:
                 layer.scale, layer.translate = site.spacing_mm, site.origin_mm
         elif drawing is not None:
-            _translate(layer, drawing.origin_mm)
+            self._translate(layer, drawing.origin_mm)
         yield
 
     def _add(self, role: str, drawing: Drawing, site: Site) -> Iterator[None]:
@@ -164,8 +170,7 @@ class DrawnLayers:
             if former is None or not _same(value, former.follows.get(name)):
                 setattr(layer, name, value)
                 yield
-        whole = isinstance(layer, Surface) and self._viewer.dims.ndisplay == 3
-        _translate(layer, drawing.origin_mm + shift, whole)
+        self._translate(layer, drawing.origin_mm + shift)
         yield
         limits, last = drawing.style["contrast_limits"], self._limits.get(role)
         untouched = last is None or np.allclose(layer.contrast_limits, last)
@@ -200,13 +205,6 @@ def _rolls_surfaces() -> bool:
     layer = Surface((np.eye(3), np.array([[0, 1, 2]])))
     layer._slice_dims(Dims(ndim=3, ndisplay=3, order=(2, 0, 1)))
     return not np.array_equal(layer._view_vertices, np.eye(3))
-
-
-def _translate(layer: Layer, origin_mm: np.ndarray, whole: bool = False) -> None:
-    if not np.allclose(layer.translate, origin_mm):
-        # A move leaves a surface as it is, and uploading it again takes long.
-        with layer.events.set_data.blocker() if whole else nullcontext():
-            layer.translate = origin_mm
 
 
 def _copy_scale(source: Image, target: Image) -> None:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,10 +54,11 @@ def tile(
     write: Callable[[Path], None] | None = None,
     notes: Sequence[Note] = (),
     box: np.ndarray | None = None,
+    **style: Any,
 ) -> Panel:
     """A slice of a volume in a frame, which is `box` or else that of the voxels."""
     box = site.box_mm if box is None else box
-    drawing = replace(drawings.volume(values, site, plane, top), write=write)
+    drawing = replace(drawings.volume(values, site, plane, top, **style), write=write)
     notes = [*guides.flat_axes(box, plane, left=cell[1] == 0), *notes]
     centre, size = plane.lifted(plane.flat(box).mean(axis=0)), np.ptp(plane.flat(box), axis=0)
     return Panel(role, drawing, cell, centre, size, title, notes, bar, below=TICK_PIXELS)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_microwave.gui.canvas import cuts, drawings, guides, mesh_panel, solids
+from napari_microwave.gui.canvas import drawings, guides, mesh_panel, solids
 from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
 from napari_microwave.gui.canvas.drawings import (
     BLACK,
@@ -139,7 +139,7 @@ class ResultPicture(Picture):
     def _outline(self, plane: Plane, colour: str = WHITE) -> list[Note]:
         if self.frame.body is None:
             return []
-        return [Lines(cuts.contour(self.frame.body, 0.5, self.site, plane), f"{colour}70")]
+        return [Lines(solids.contour(self.frame.body, 0.5, self.site, plane), f"{colour}70")]
 
     def _profile(self, plane: Plane) -> list[Note]:
         if self.line_mm is None:
@@ -177,15 +177,12 @@ class ResultPicture(Picture):
         values = np.zeros(site.shape, np.float32) if indicator is None else indicator.values
         title = "Known at a stage's end" if indicator is None else "Refinement indicator"
         formula = "|g|" if indicator is None else indicator.formula
-        panel = tile(
+        return tile(
             "Refinement indicator", values, site, plane, cell, title=title, top=_INDICATOR_TOP,
-            bar=Bar(f"{formula} / threshold", mark=1),
+            bar=Bar(f"{formula} / threshold", mark=1), colormap="cividis",
             write=partial(saving.write_drawn, values, site),
-            notes=[Lines(cuts.contour(values, 1, site, plane), WHITE, 1.2)],
+            notes=[Lines(solids.contour(values, 1, site, plane), WHITE, 1.2)],
         )  # fmt: skip
-        assert panel.drawing is not None
-        panel.drawing.style["colormap"] = "cividis"
-        return panel
 
     def _data(self, mosaic: Mosaic, plane: Plane, cell: tuple[int, int], span: int) -> Panel:
         assert self.data is not None and self.probe is not None

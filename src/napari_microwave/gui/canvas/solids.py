@@ -1,10 +1,10 @@
-"""Isosurfaces, lit from where the camera starts."""
+"""What is cut from a volume: isosurfaces, lit from where the camera starts; contours; profiles."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
-from skimage.measure import marching_cubes
+from scipy.ndimage import gaussian_filter, map_coordinates
+from skimage.measure import find_contours, marching_cubes
 
-from napari_microwave.gui.canvas.drawings import GLASS, TISSUE, Patch
+from napari_microwave.gui.canvas.drawings import GLASS, TISSUE, Patch, chain
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.sites import Site
 
@@ -14,6 +14,7 @@ _LAMPS = np.array([[0.6, -0.75, -0.1], [0.35, 0.1, 0.55], [-0.5, -0.3, 0.1], [-0
 _AMBIENT = 0.25
 # Marching cubes holds Python's lock, so it gets no more samples than it passes in a moment.
 _MOST_SAMPLES, _MOST_OUTLINE_SAMPLES = 300_000, 40_000
+_PROFILE_SAMPLES = 200
 
 Shell = tuple[np.ndarray, np.ndarray, np.ndarray]  # vertices in mm, faces, outward normals
 
@@ -48,3 +49,22 @@ def glass(body: np.ndarray, site: Site, plane: Plane) -> Patch:
     vertices, faces, normals = shell(body, 0.5, site, outline=True)
     depth = vertices[faces[:, 0]][:, plane.axes] @ OBLIQUE
     return Patch(vertices, faces[np.argsort(-depth)], GLASS, 0.4 + 0.6 * light(normals, plane))
+
+
+def contour(values: np.ndarray, level: float, site: Site, plane: Plane) -> np.ndarray:
+    """(segment, start | end, axis) in mm."""
+    origin, spacing = site.origin_mm, site.spacing_mm
+    index = round((plane.position_mm - origin[plane.normal]) / spacing[plane.normal])
+    index, lines = 0 if site.thin == plane.normal else index, []
+    if 0 <= index < values.shape[plane.normal] and min(plane.flat(values.shape)) > 1:
+        lines = find_contours(plane.cut(values, index), level)
+    segments = np.concatenate([np.empty((0, 2, 2)), *map(chain, lines)])
+    return plane.lifted(plane.flat(origin) + segments * plane.flat(spacing))
+
+
+def profile(values: np.ndarray, site: Site, line_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Distances in mm along a line (start | end, axis), and the values there; NaN outside."""
+    points = np.linspace(line_mm[0], line_mm[1], _PROFILE_SAMPLES)
+    index = (points - site.origin_mm) / site.spacing_mm * (site.shape > 1)
+    along = map_coordinates(values, index.T, order=1, cval=np.nan)
+    return np.linalg.norm(points - points[0], axis=1), along

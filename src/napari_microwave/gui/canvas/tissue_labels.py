@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from napari.utils.colormaps import DirectLabelColormap
 
-from napari_microwave.model.phantoms.dielectrics import tissue_curves
+from napari_microwave.model.phantoms.dielectrics import tissue_values
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.settings import Settings
 
@@ -44,10 +44,11 @@ def tissue_colours() -> DirectLabelColormap:
 def tissue_features(settings: Settings, named_curves: bool) -> dict[str, list[Any]]:
     """What napari says of the label under the pointer."""
     rows = [("liquid", settings.background_permittivity, settings.background_conductivity)]
+    frequency, table = settings.frequency_ghz, settings.tissue_table
     for tissue in list(Tissue)[1:]:
-        curves = tissue_curves(tissue, settings.tissue_table, named_curves=named_curves)
-        ends = [curve.at(settings.frequency_ghz) for curve in curves]
-        permittivity, conductivity = np.mean(ends, axis=0)
+        permittivity, conductivity = tissue_values(
+            tissue, frequency, table, named_curves=named_curves
+        )
         rows.append((tissue.key.replace("_", ", "), permittivity, conductivity))
     return {
         "index": [int(tissue) for tissue in Tissue],

@@ -43,7 +43,6 @@ _CHOICES = {
     "das": "delay and sum",
     "dmas": "delay, multiply and sum",
 }
-_UNIT_SUFFIXES = ("_mm", "_ghz", "_gb", "_ns")
 _SUGGESTIONS = {
     "labels": [*CONVENTIONS, PERMITTIVITY],
     "polarisation": ["TM", "TE"],
@@ -160,8 +159,5 @@ class _WheelGuard(QObject):
 
 
 def _title(key: str) -> str:
-    if key in _TITLES:
-        return _TITLES[key]
-    for suffix in _UNIT_SUFFIXES:
-        key = key.removesuffix(suffix)
-    return key.replace("_", " ").capitalize()
+    words = re.sub("_(mm|ghz|gb|ns)$", "", key).replace("_", " ")
+    return _TITLES.get(key, words.capitalize())

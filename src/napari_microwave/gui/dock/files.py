@@ -20,16 +20,15 @@ from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.inversion.iterates import Result
-from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
-from napari_microwave.io.results.differences import write_difference
+from napari_microwave.io.results.folders import write_difference
 from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
 from napari_microwave.io.scans.saving import save_measurements
+from napari_microwave.io.settings_files import load_settings
 from napari_microwave.io.writing import write_text
-from napari_microwave.settings import Settings
 
 _EXPORTS = {
     "Figure": ("overview.pdf", outputs.FIGURE_SUFFIXES),
@@ -120,8 +119,7 @@ class FileMenu:
         QTimer.singleShot(0, open_all)
 
     def load_settings(self, path: str | Path) -> None:
-        with naming(path):
-            self._workbench.form.settings = Settings.from_toml(read_text(Path(path)))
+        self._workbench.form.settings = load_settings(path)
 
     def load_tissues(self, path: str | Path) -> None:
         form = self._workbench.form

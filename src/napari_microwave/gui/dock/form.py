@@ -3,9 +3,10 @@
 from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
-from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QWidget
 
 from napari_microwave.gui.dock.fields import ESSENTIALS, Field, described, new_grid
+from napari_microwave.gui.dock.labels import stacked
 from napari_microwave.gui.dock.tissue_table import TissueTable
 from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.settings import SettingError, Settings
@@ -26,11 +27,7 @@ class Fold(QWidget):
         self.heading.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
         self.heading.setStyleSheet("background: transparent; border: none; font-weight: bold")
         self.heading.toggled.connect(self._unfold)
-        column = QVBoxLayout(self)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(2)
-        column.addWidget(self.heading)
-        column.addWidget(content)
+        stacked(self, self.heading, content)
         self._unfold(False)
 
     def _unfold(self, opened: bool) -> None:
@@ -94,14 +91,9 @@ class SettingsForm(QObject):
         self._page.adjustSize()
         self.folded.ensureWidgetVisible(note)
 
-    def is_folded(self, key: str) -> bool:
-        return key in self._folds
-
     def _fold_the_rest(self) -> None:
         self._page = page = QWidget()
-        column = QVBoxLayout(page)
-        column.setContentsMargins(2, 2, 2, 2)
-        column.setSpacing(2)
+        column = stacked(page, margin=2)
         groups: dict[str, tuple[Fold, QGridLayout]] = {}
         for key in Settings.model_fields:
             if key == "tissues":

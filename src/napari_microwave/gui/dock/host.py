@@ -1,4 +1,4 @@
-"""What the Files menu and the wiring need of the workbench, which imports both."""
+"""What the Files menu needs of the workbench, which imports it."""
 
 from pathlib import Path
 from typing import Protocol
@@ -8,9 +8,6 @@ from napari.components import ViewerModel
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.inspector import Inspector
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
-from napari_microwave.gui.dock.plots import Plots
-from napari_microwave.gui.dock.presenter import Presenter
-from napari_microwave.gui.dock.previewer import Previewer
 from napari_microwave.gui.dock.runner import Runner
 from napari_microwave.gui.dock.status import Status
 from napari_microwave.gui.work.kept_runs import KeptRun
@@ -24,9 +21,6 @@ class Host(Protocol):
     inspector: Inspector
     runner: Runner
     status: Status
-    plots: Plots
-    previewer: Previewer
-    presenter: Presenter
 
     def run(self, folder: Path | None = None) -> None: ...
     def add_run(self, run: KeptRun) -> None: ...

@@ -4,7 +4,7 @@ import html
 from collections.abc import Callable
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QPushButton, QSizePolicy
+from qtpy.QtWidgets import QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 ERROR, WARNING = "#e5484d", "#c98a00"
 
@@ -39,3 +39,12 @@ def button(text: str, explanation: str, clicked: Callable[[], object]) -> QPushB
     made.setToolTip(tooltip(explanation))
     made.clicked.connect(lambda: clicked())
     return made
+
+
+def stacked(parent: QWidget, *parts: QWidget, margin: int = 0, spacing: int = 2) -> QVBoxLayout:
+    column = QVBoxLayout(parent)
+    column.setContentsMargins(margin, margin, margin, margin)
+    column.setSpacing(spacing)
+    for part in parts:
+        column.addWidget(part)
+    return column

@@ -85,11 +85,7 @@ def _answer(error: InputError, given: dict[str, Any], ask: Callable[..., str]) -
         return {"labels": ask(error.candidates)}
     for key, suggestions in _QUESTIONS.items():
         if f"Set `{key}`" in str(error) and key not in given:
-            answer: Any = ask(suggestions)
-            if key == "voxel_mm":
-                lengths = answer.replace(",", " ").split()
-                answer = lengths * 3 if len(lengths) == 1 else lengths
-            return {key: getattr(Settings().changed(**{key: answer}), key)}
+            return {key: getattr(Settings().changed(**{key: ask(suggestions)}), key)}
     raise error
 
 

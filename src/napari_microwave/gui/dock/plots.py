@@ -8,13 +8,13 @@ import pyqtgraph as pg
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QFont
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
-from napari_microwave.gui.canvas.cuts import profile
 from napari_microwave.gui.canvas.data_panels import Curve, Curves
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, LEVELS, REFERENCE
 from napari_microwave.gui.canvas.result_picture import ResultPicture
-from napari_microwave.gui.dock.labels import Note
+from napari_microwave.gui.canvas.solids import profile
+from napari_microwave.gui.dock.labels import Note, stacked
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
 
@@ -107,11 +107,7 @@ class Plots(QWidget):
         self._hint = Note()
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._hint.setMargin(12)
-        column = QVBoxLayout(self)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(0)
-        for part in (self._hint, *self.charts):
-            column.addWidget(part)
+        stacked(self, self._hint, *self.charts, spacing=0)
         self.show_hint(True)
 
     def show_hint(self, wanted: bool) -> None:

@@ -63,7 +63,7 @@ class Presenter(QObject):
         inspector.selected.connect(self._on_selection)
         inspector.scrubbed.connect(self.update)
         inspector.time.valueChanged.connect(self._on_time)
-        inspector.difference.changed.connect(self._on_difference)
+        inspector.difference.changed.connect(lambda wanted: self.amend(difference=wanted))
 
     def close(self) -> None:
         self._worker.cancel()
@@ -216,9 +216,6 @@ class Presenter(QObject):
             site, axis = self.result.site, self.board.plane.normal
             index = round(step / STEPS * (site.shape[axis] - 1))
             self.board.turn_to(axis, site.origin_mm[axis] + index * site.spacing_mm[axis])
-
-    def _on_difference(self, wanted: bool) -> None:
-        self.amend(difference=wanted)
 
     def _wake(self) -> None:
         if not self._turns.isActive():

@@ -2,6 +2,7 @@
 
 import shlex
 import time
+from collections.abc import Callable
 from functools import partial
 from itertools import chain, count
 from pathlib import Path
@@ -16,7 +17,7 @@ from napari_microwave.gui.dock.status import Status
 from napari_microwave.gui.dock.wording import outcome
 from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_wave
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.gui.work.tasks import Worker
+from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.inversion.iterates import Iterate, Result
 from napari_microwave.radar.beamforming import RadarImage, beamform
 from napari_microwave.runs.command_line import command_line
@@ -62,8 +63,9 @@ class Runner(QObject):
             if run.truth is not None:
                 run.measurements, run.journal = None, {}
         self._session.started += 1
-        run = _new_run(f"Run {self._session.started}", layer, settings)
-        run.folder = folder
+        run = KeptRun(f"Run {self._session.started}", Result(settings), subject_of(layer, settings))
+        run.folder, run.credit = folder, str(layer.metadata.get("credit", ""))
+        run.command = command_for(layer, settings)
         self.runs.append(run)
         self.resume(run)
         return run
@@ -79,19 +81,11 @@ class Runner(QObject):
         self.cancel()
         self._session.running, self._began = run, time.monotonic()
         self._status.show_activity(Activity("Starting"))
-        self.worker.start(
-            partial(advance, run),
-            report=self._on_report,
-            done=self._on_end,
-            failed=self._on_failure,
-        )
-        self.changed.emit()
+        self._start(partial(advance, run), self._on_end)
 
     def play_wave(self, layer: Image | Labels, settings: Settings) -> None:
         self.cancel()
-        work = partial(play_wave, specimen_of(layer, settings), settings)
-        self.worker.start(work, report=self._on_report, done=self._on_end, failed=self._on_failure)
-        self.changed.emit()
+        self._start(partial(play_wave, specimen_of(layer, settings), settings), self._on_end)
 
     def beamform(self, scan: Scan, settings: Settings) -> None:
         def done(image: RadarImage) -> None:
@@ -100,8 +94,7 @@ class Runner(QObject):
 
         self.cancel()
         self._status.show_activity(Activity("Focusing the echoes"))
-        self.worker.start(lambda _: beamform(scan, settings), done=done, failed=self._on_failure)
-        self.changed.emit()
+        self._start(lambda _: beamform(scan, settings), done)
 
     def toggle_pause(self) -> None:
         task = self.worker.task
@@ -121,6 +114,10 @@ class Runner(QObject):
         if self.busy:
             self.worker.cancel()
             self._on_end()
+
+    def _start(self, work: Callable[[Task], Any], done: Callable[[Any], None]) -> None:
+        self.worker.start(work, report=self._on_report, done=done, failed=self._on_failure)
+        self.changed.emit()
 
     def _on_report(self, report: Activity | Iterate | WaveFrame) -> None:
         if isinstance(report, Activity):
@@ -158,9 +155,3 @@ def command_for(layer: Image | Labels, settings: Settings) -> str | None:
         return None
     needed = {"labels": None, "voxel_mm": None, "variable": None, **opened.answers}
     return command_line(opened.source, settings.changed(**needed))
-
-
-def _new_run(name: str, layer: Image | Labels, settings: Settings) -> KeptRun:
-    run = KeptRun(name, Result(settings), subject_of(layer, settings))
-    run.credit, run.command = str(layer.metadata.get("credit", "")), command_for(layer, settings)
-    return run

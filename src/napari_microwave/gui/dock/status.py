@@ -1,7 +1,7 @@
 """The progress bar, and the words that go with it."""
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QProgressBar, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QProgressBar, QScrollArea, QWidget
 
 from napari_microwave.gui.canvas.change_picture import ChangePicture
 from napari_microwave.gui.canvas.pictures import Picture
@@ -9,11 +9,12 @@ from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.fields import in_form_words
-from napari_microwave.gui.dock.labels import ERROR, WARNING, Note
-from napari_microwave.gui.dock.wording import position, radar_outcome, scored, verdict
+from napari_microwave.gui.dock.labels import ERROR, WARNING, Note, stacked
+from napari_microwave.gui.dock.wording import position, scored, verdict
 from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.previews import duration
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.io.results.summary import radar_outcome
 
 _STEPS = 1000
 _SHARE_BEFORE_ESTIMATING = 0.02
@@ -33,13 +34,8 @@ class Status(QScrollArea):
         self.text, self.scores, self.estimate, self.credit = Note(), Note(), Note(), Note()
         page = QWidget()
         page.setStyleSheet("QLabel { font-size: 8.5pt }")
-        column = QVBoxLayout(page)
-        column.setContentsMargins(2, 2, 2, 2)
-        column.setSpacing(2)
         first = self.error, self.bar, self.verdict, self.text, self.estimate
-        for part in (*first, self.warning, self.scores, self.credit):
-            column.addWidget(part)
-        column.addStretch()
+        stacked(page, *first, self.warning, self.scores, self.credit, margin=2).addStretch()
         self.setWidget(page)
         self.setWidgetResizable(True)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 from magicgui.widgets import LineEdit
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QLabel, QWidget
 
 from napari_microwave.gui.dock.fields import make_narrow, new_grid, written
 from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
-from napari_microwave.model.phantoms.dielectrics import tissue_range
+from napari_microwave.model.phantoms.dielectrics import tissue_values
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.settings import Settings
 
@@ -36,7 +35,7 @@ class TissueTable(QWidget):
             for column, quantity in enumerate(_COLUMNS.values()):
                 cell = self.cells[tissue.key][column]
                 cell.native.setToolTip(tooltip(f"The {quantity} of {name}, before the division."))
-                cell.changed.connect(self._announce)
+                cell.changed.connect(lambda: self.changed.emit())
                 make_narrow(cell.native)
                 grid.addWidget(cell.native, row, 1 + column)
         grid.addWidget(self.problem, grid.rowCount(), 0, 1, 3)
@@ -60,10 +59,6 @@ class TissueTable(QWidget):
     def show_defaults(self, settings: Settings) -> None:
         weights = settings.changed(tissues=self._curves).tissue_table
         for key, cells in self.cells.items():
-            curves = tissue_range(Tissue[key.upper()], settings.frequency_ghz, weights)
-            values = np.mean(curves, axis=0).tolist()
+            values = tissue_values(Tissue[key.upper()], settings.frequency_ghz, weights)
             for cell, number in zip(cells, values, strict=True):
                 cell.native.setPlaceholderText(f"{number:.3g}")
-
-    def _announce(self) -> None:
-        self.changed.emit()

@@ -1,9 +1,8 @@
-"""What the dock says of a run or a radar image."""
+"""What the dock says of a run."""
 
 from napari_microwave.diagnostics.scores import Scores
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.radar.beamforming import RadarImage
 
 NO_PHANTOM = "Drop a phantom or a scan here, or choose one under Files."
 _SCORES = {
@@ -50,13 +49,3 @@ def scored(scores: Scores | None) -> str:
     known = {key: value for key, value in (scores or {}).items() if value is not None}
     text = ", ".join(form.format(known[key]) for key, form in _SCORES.items() if key in known)
     return text[:1].upper() + text[1:]
-
-
-def radar_outcome(image: RadarImage) -> str:
-    place, ratio = ", ".join(f"{mm:.0f}" for mm in image.peak_mm), image.signal_to_clutter_db
-    focus = "The focus is best at" if image.sweep is not None else "Focused with"
-    return (
-        f"The intensity peaks at ({place}) mm"
-        + ("" if ratio is None else f", {ratio:.1f} dB over the clutter")
-        + f". {focus} ε = {image.permittivity:.3g}."
-    )

@@ -1,4 +1,4 @@
-"""The plugin's widget. It lays out the parts of the dock, and carries out its buttons."""
+"""The plugin's widget. It lays out the parts of the dock, and makes them follow each other."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -18,8 +18,10 @@ from qtpy.QtWidgets import (
 )
 
 from napari_microwave.errors import InputError
+from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.screen import main_window
-from napari_microwave.gui.dock.fields import new_grid
+from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.dock.fields import ESSENTIALS, new_grid
 from napari_microwave.gui.dock.files import FileMenu
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.inspector import Inspector
@@ -31,13 +33,16 @@ from napari_microwave.gui.dock.presenter import Presenter
 from napari_microwave.gui.dock.previewer import Previewer
 from napari_microwave.gui.dock.runner import Runner
 from napari_microwave.gui.dock.session import Session
+from napari_microwave.gui.dock.slices import RingSlice
 from napari_microwave.gui.dock.status import Status
-from napari_microwave.gui.dock.wiring import Wiring
-from napari_microwave.gui.dock.wording import NO_PHANTOM
+from napari_microwave.gui.dock.wording import NO_PHANTOM, outcome, position
+from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import explained
 from napari_microwave.model.phantoms.tissues import AmbiguousLabels
+from napari_microwave.radar.beamforming import RadarImage
+from napari_microwave.runs.command_line import LIQUID
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.survey.plane_waves import AXES
 
@@ -70,14 +75,15 @@ class Workbench(QWidget):
         self.previewer = Previewer(self.viewer, self.form, self.picker, self)
         self.presenter = Presenter(self.viewer, self.inspector, self.plots, session, self)
         self.pointer = Pointer(self.viewer, self.presenter, self.inspector.profile.native)
-        self._wiring = Wiring(self, self.pointer, self)
+        self._board = self.presenter.board
+        self._ring = RingSlice(self._board, self.form)
         self.files = FileMenu(self, self)
         self._lay_out(essentials)
         self._connect()
         self.setAcceptDrops(True)
         self.viewer.tooltip.visible = True  # it names the tissue under the pointer
         self._apply_theme()
-        self._wiring.follow_phantom()
+        self._follow_phantom()
         self._update_buttons()
         if settings is not None:
             self.form.settings = settings
@@ -98,9 +104,9 @@ class Workbench(QWidget):
     def play_wave(self) -> None:
         if (settings := self.checked_settings()) is not None and self.picker.layer is not None:
             self.inspector.select(None)
-            self.presenter.board.layers.begin_anew()
+            self._board.layers.begin_anew()
             # A front that is parallel to the slice would only flash through it.
-            across = AXES[self.presenter.board.plane.normal]
+            across = AXES[self._board.plane.normal]
             view = min(settings.views, key=lambda name: name[1] == across)
             self.runner.play_wave(self.picker.layer, settings.changed(views=[view]))
 
@@ -140,7 +146,7 @@ class Workbench(QWidget):
         if isinstance(error, SettingError) and error.key in Settings.model_fields:
             self.status.error.say("")
             self.form.flag(error)
-            if self.form.is_folded(error.key):
+            if error.key not in ESSENTIALS:
                 self.tabs.setCurrentWidget(self.form.folded)
                 self.form.unfold(error.key)
         else:
@@ -217,6 +223,21 @@ class Workbench(QWidget):
         column.addWidget(self.tabs, stretch=1)
 
     def _connect(self) -> None:
+        self.picker.chosen.connect(self._follow_phantom)
+        self.picker.edited.connect(self._on_edit)
+        self.form.changed.connect(self._on_edit)
+        self.form.kept.connect(self.status.text.say)
+        self.previewer.ready.connect(self._on_preview)
+        self.previewer.failed.connect(self._on_refusal)
+        self.runner.advanced.connect(self._on_iterate)
+        self.runner.waved.connect(self._on_wave)
+        self.runner.beamformed.connect(self._on_radar)
+        self.runner.failed.connect(self.report)
+        self.inspector.selected.connect(self._on_selection)
+        self.presenter.presented.connect(self._on_presented)
+        self.presenter.rested.connect(self._ring.follow)
+        self.presenter.failed.connect(self.report)
+        self.pointer.port_clicked.connect(self._on_port)
         for signal in (
             self.picker.chosen, self.previewer.ready, self.runner.changed, self.inspector.selected,
         ):  # fmt: skip
@@ -233,6 +254,78 @@ class Workbench(QWidget):
         # A window that closes deletes its docks without a word to them.
         worker = self.runner.worker
         self.destroyed.connect(lambda: worker.abandon())
+
+    def _follow_phantom(self) -> None:
+        picker, form = self.picker, self.form
+        self._board.subject = picker.layer
+        self._ring.forget()
+        if picker.measured is not None:
+            form.settings = picker.measured.settings
+        for key in ("weights", "noise"):  # they belong to a simulation
+            form.fields[key].widget.enabled = picker.measured is None
+        form.of_the_input = () if picker.scan is None else (*LIQUID, "polarisation")
+        if not self.runner.running and picker.layer is not None:
+            self.presenter.refocus()
+            self.presenter.show_setup(None)
+            self._on_edit()
+        self.previewer.update()
+
+    def _on_edit(self) -> None:
+        self.status.error.say("")
+        if not self.runner.running:
+            self.inspector.select(None)
+        self.previewer.update()
+
+    def _on_preview(self, picture: SetupPicture | None) -> None:
+        self.form.flag(None)
+        if self.presenter.result is None:
+            self._board.layers.begin_anew()
+        if self.picker.layer is not None:
+            self._board.layers.keep_above(self.picker.layer)
+        self.presenter.show_setup(picture)
+
+    def _on_refusal(self, error: Exception) -> None:
+        self.status.estimate.say("")
+        self.status.warning.say("")
+        self.report(error)
+
+    def _on_wave(self, wave: WaveFrame | None) -> None:
+        self.presenter.show_setup(self.previewer.with_wave(wave))
+
+    def _on_radar(self, image: RadarImage) -> None:
+        if (scan := self.picker.scan) is not None:
+            self.presenter.refocus()
+            self._board.layers.begin_anew()
+            self.presenter.show_setup(RadarPicture(image, scan.antennas))
+
+    def _on_port(self, port: int) -> None:
+        with suppress(SettingError):  # the form shows it already
+            self.form.toggle_port(port)
+
+    def _on_iterate(self, last: bool) -> None:
+        run = self.runner.running
+        refined = run is not None and len({it.level for it in run.iterates[-2:]}) > 1
+        self.inspector.refresh()
+        self.presenter.update(urgent=last or refined)
+
+    def _on_selection(self) -> None:
+        run = self.inspector.run
+        if not self.runner.busy:
+            self.status.rest("" if run is None else outcome(run))
+
+    def _on_presented(self) -> None:
+        picture = self._board.picture
+        result, layer = self.presenter.result, self.picker.layer
+        self.picker.show_layer(picture is None or isinstance(picture, SetupPicture))
+        found, selection = self._board.layers.get("Permittivity"), self.viewer.layers.selection
+        if result is not None and found is not None and selection.active is layer:
+            selection.active = found
+        self.plots.show_hint(result is None)
+        self.inspector.details.say("" if result is None else position(result.frame.iterate))
+        credit = "" if layer is None else str(layer.metadata.get("credit", ""))
+        self.status.describe(picture, credit)
+        if layer is None and result is None:
+            self.status.estimate.say(NO_PHANTOM)
 
     def _apply_theme(self) -> None:
         for chart in self.plots.charts:

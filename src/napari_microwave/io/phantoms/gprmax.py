@@ -12,12 +12,12 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, beside, data_file, naming, read_text
 from napari_microwave.io.phantoms.hdf5_arrays import (
+    as_text,
     check_array_count,
     loaded,
     self_contained_datasets,
 )
-from napari_microwave.io.phantoms.request import Request
-from napari_microwave.io.phantoms.volume import StoredVolume, require_real
+from napari_microwave.io.phantoms.volume import Request, StoredVolume, require_real
 from napari_microwave.model.phantoms.dielectrics import LIQUID, ColeCole
 from napari_microwave.model.phantoms.labels import distinct_labels
 from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
@@ -63,7 +63,7 @@ def read_geometry(opened: h5py.File, file: File, request: Request) -> StoredVolu
     keys = None
     if "material_keys" in datasets:
         check_array_count(datasets["material_keys"].size)
-        keys = [_text(key) for key in loaded(datasets["material_keys"])]
+        keys = [as_text(key) for key in loaded(datasets["material_keys"])]
     used = [int(label) for label in distinct_labels(numbers) if label != _UNBUILT]
     with naming(source.name):
         text = read_text(source)
@@ -77,10 +77,6 @@ def read_geometry(opened: h5py.File, file: File, request: Request) -> StoredVolu
     return StoredVolume(numbers, grid, table | {_UNBUILT: LIQUID})
 
 
-def _text(value: object) -> str:
-    return value.decode() if isinstance(value, bytes) else str(value)
-
-
 def _holds_materials(file: File) -> bool:
     if not file.name.lower().endswith((".txt", ".json", ".in")) or not file.is_file():
         return False
@@ -91,7 +87,7 @@ def _holds_materials(file: File) -> bool:
 
 def _materials_beside(file: File, database: object, request: Request) -> File | None:
     if database is not None:
-        return data_file(file, f"{_text(database)}.json")
+        return data_file(file, f"{as_text(database)}.json")
     stem = Path(file.name).stem
     for name in (f"{stem}_materials", stem.replace("geometry", "materials"), stem):
         for suffix in (".txt", ".json"):

@@ -8,9 +8,8 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, check_unpacked_size, open_seekable
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import volume_from_variables
-from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.io.phantoms.volume import Request, StoredVolume
 
 MAX_ARRAYS = 20_000
 
@@ -47,6 +46,10 @@ def loaded(dataset: h5py.Dataset) -> np.ndarray:
     values = np.asarray(dataset[()])
     is_pair = values.dtype.names == ("real", "imag")
     return values["real"] + 1j * values["imag"] if is_pair else values
+
+
+def as_text(value: object) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
 
 
 def is_numeric(dataset: h5py.Dataset) -> bool:

@@ -7,8 +7,7 @@ import h5py
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File
 from napari_microwave.io.phantoms import array_names, gprmax, hdf5_arrays
-from napari_microwave.io.phantoms.request import Request
-from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY
 
 

@@ -19,8 +19,7 @@ from PIL import PngImagePlugin, TiffImagePlugin
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, check_unpacked_size, open_seekable, size_of
-from napari_microwave.io.phantoms.request import Request
-from napari_microwave.io.phantoms.volume import StoredVolume, require_real
+from napari_microwave.io.phantoms.volume import Request, StoredVolume, require_real
 from napari_microwave.io.units import LENGTH
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
@@ -44,9 +43,8 @@ def read_image(file: File, request: Request) -> StoredVolume:
             spacing = _spacing_mm(tiff)
     if spacing is None:
         return StoredVolume(values, None)
-    plane = spacing[1:]
-    is_slice = shape[2] == 1
-    return StoredVolume(values, VoxelGrid.from_spacing(shape, plane if is_slice else spacing))
+    lengths = spacing[1:] if shape[2] == 1 else spacing
+    return StoredVolume(values, VoxelGrid.from_spacing(shape, lengths))
 
 
 def read_slices(files: Sequence[File], request: Request) -> StoredVolume:

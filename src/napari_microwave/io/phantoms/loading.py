@@ -12,7 +12,6 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms import uwcem
 from napari_microwave.io.phantoms.formats import is_phantom_path, read_stored
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.samples import (
     PELICANO_CREDIT,
     PREFIX,
@@ -23,7 +22,7 @@ from napari_microwave.io.phantoms.samples import (
 from napari_microwave.io.phantoms.sizes import checked_size, chosen_grid
 from napari_microwave.io.phantoms.tissue_tables import read_label_table
 from napari_microwave.io.phantoms.variables import with_loss
-from napari_microwave.io.phantoms.volume import StoredVolume, require_real
+from napari_microwave.io.phantoms.volume import Request, StoredVolume, require_real
 from napari_microwave.model.phantoms.labels import LabelTable, phantom_from_labels
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.regions import Breast, select_region
@@ -183,16 +182,9 @@ def _interpreted(
             values, grid, name, meaning, fraction=fraction, credit=stored.credit, step=stored.step
         )
     else:
-        phantom = Phantom(
-            name,
-            grid,
-            stored.credit,
-            permittivity=values,
-            conductivity=np.zeros(values.shape, np.float32)
-            if conductivity is None
-            else conductivity,
-            imaginary=stored.imaginary,
-        )
+        loss = np.zeros(values.shape, np.float32) if conductivity is None else conductivity
+        volumes = {"permittivity": values, "conductivity": loss}
+        phantom = Phantom(name, grid, stored.credit, imaginary=stored.imaginary, **volumes)
     if stored.fraction is not None and phantom.fraction is None:
         request.notes.append("The pval has no effect, because `labels` gives values.")
     highest = 0.0 if phantom.conductivity is None else float(phantom.conductivity.max())

@@ -24,14 +24,14 @@ from napari_microwave.io.files import (
 )
 from napari_microwave.io.phantoms.array_names import quantity
 from napari_microwave.io.phantoms.hdf5_arrays import (
+    as_text,
     check_array_count,
     is_numeric,
     loaded,
     self_contained_datasets,
 )
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import volume_from_variables
-from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.model.phantoms.voxels import MAX_VOXELS, checked_shape
 
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
@@ -164,6 +164,7 @@ def _read_v73(stream: IO[bytes], lists: dict[str, np.ndarray], request: Request)
         pending = [(name, file.get(name)) for name in file if not name.startswith("#")]
         for count, (name, item) in enumerate(pending):
             check_array_count(count)
+            kind = as_text(getattr(item, "attrs", {}).get("MATLAB_class", "double"))
             if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
                 pending += [(f"{name}.{field}", item.get(field)) for field in item]
             elif not isinstance(item, h5py.Dataset) or "MATLAB_empty" in item.attrs:
@@ -171,12 +172,12 @@ def _read_v73(stream: IO[bytes], lists: dict[str, np.ndarray], request: Request)
             elif item.dtype == h5py.ref_dtype:
                 check_array_count(len(pending) + item.size)
                 owner, dot, field = name.rpartition(".")
-                is_cell = _matlab_class(item) == "cell" or not dot
+                is_cell = kind == "cell" or not dot
                 pending += [
                     (f"{name}{{{number}}}" if is_cell else f"{owner}({number}).{field}", file[link])
                     for number, link in enumerate(item[()].ravel(), 1)
                 ]
-            elif is_numeric(item) and _matlab_class(item).startswith(_NUMERIC_CLASSES):
+            elif is_numeric(item) and kind.startswith(_NUMERIC_CLASSES):
                 datasets[name] = item
         return volume_from_variables(
             {n: values.shape for n, values in lists.items()}
@@ -184,8 +185,3 @@ def _read_v73(stream: IO[bytes], lists: dict[str, np.ndarray], request: Request)
             lambda name: loaded(datasets[name]).T if name in datasets else lists[name],
             request,
         )
-
-
-def _matlab_class(dataset: h5py.Dataset) -> str:
-    name = dataset.attrs.get("MATLAB_class", "double")
-    return name.decode() if isinstance(name, bytes) else str(name)

@@ -10,9 +10,8 @@ from napari_microwave.io.files import File, beside
 from napari_microwave.io.phantoms import array_names
 from napari_microwave.io.phantoms.mesh_files import SIMPLICES, Cells, read_cells
 from napari_microwave.io.phantoms.numbers import read_numbers
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import Arrays
-from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.io.phantoms.vtk_files import read_structured_points
 from napari_microwave.io.units import CONDUCTIVITY
 from napari_microwave.model.phantoms.rasterise import TOLERANCE, rasterise

@@ -19,9 +19,9 @@ from napari_microwave.io.files import (
     size_of,
 )
 from napari_microwave.io.phantoms.numbers import read_numbers
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import (
     LPS_TO_RAS,
+    Request,
     StoredVolume,
     affine_from_steps,
     spatial_axes,

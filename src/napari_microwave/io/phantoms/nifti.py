@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import GZIP_MAGIC, File, check_unpacked_size, read_exactly
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.volume import (
+    Request,
     StoredVolume,
     require_real,
     spatial_axes,

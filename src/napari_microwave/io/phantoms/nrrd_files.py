@@ -17,10 +17,10 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import MAX_TEXT_BYTES, File, open_data, read_exactly, size_of
 from napari_microwave.io.phantoms.numbers import read_numbers
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.segments import merged, segments_of
 from napari_microwave.io.phantoms.volume import (
     LPS_TO_RAS,
+    Request,
     StoredVolume,
     affine_from_steps,
     spatial_axes,

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from napari_microwave.io.files import File, open_archive, read_exactly
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import volume_from_variables, with_loss
-from napari_microwave.io.phantoms.volume import StoredVolume, require_real
+from napari_microwave.io.phantoms.volume import Request, StoredVolume, require_real
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY
 from napari_microwave.model.phantoms.voxels import three_axes
 

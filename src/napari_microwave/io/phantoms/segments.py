@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms.request import Request
-from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.model.phantoms.labels import MAX_LABELS
 from napari_microwave.model.phantoms.tissues import Tissue, tissues_named
 from napari_microwave.model.phantoms.voxels import VoxelGrid

@@ -3,8 +3,7 @@
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms.request import Request
-from napari_microwave.io.phantoms.volume import StoredVolume
+from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.io.units import LENGTH
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 

@@ -5,8 +5,7 @@ The last two hold one number a line, in Fortran order. Voxels are 0.5 mm.
 
 import math
 import re
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +13,8 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, open_archive, read_text
 from napari_microwave.io.phantoms.numbers import read_numbers
-from napari_microwave.io.phantoms.request import Request
-from napari_microwave.io.phantoms.volume import StoredVolume
-from napari_microwave.model.phantoms.voxels import SLAB_VOXELS, VoxelGrid, checked_shape
+from napari_microwave.io.phantoms.volume import Request, StoredVolume
+from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 
 VOXEL_MM = 0.5
 PARTS = ("breastinfo", "mtype", "pval")
@@ -75,45 +73,6 @@ def read_uwcem(files: Sequence[File], request: Request, opened: File | None = No
         credit=f"Phantom{breast_id}, in the format of the UWCEM Numerical Breast Phantom "
         "Repository (Zastrow et al. 2008)",
     )
-
-
-def write_uwcem(
-    folder: str | Path,
-    media_numbers: np.ndarray,
-    pval: np.ndarray | None = None,
-    *,
-    breast_id: str = "synthetic",
-    classification: int = 2,
-    zipped: bool = False,
-) -> None:
-    """Write 3D volumes of 0.5 mm voxels, to five decimals; `zipped` as they are handed out."""
-    folder = Path(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    sizes = "".join(f"s{axis}={size}\n" for axis, size in enumerate(media_numbers.shape, 1))
-    info = f"breast ID={breast_id}\n{sizes}classification={classification}\n"
-    (folder / "breastInfo.txt").write_text(info, encoding="utf-8")
-    for part, volume in (("mtype", media_numbers), ("pval", pval)):
-        if volume is None:
-            continue
-        if zipped:
-            with (
-                zipfile.ZipFile(folder / f"{part}.zip", "w", zipfile.ZIP_DEFLATED) as archive,
-                archive.open(f"{part}.txt", "w") as member,
-            ):
-                member.writelines(_lines(volume))
-        else:
-            with (folder / f"{part}.txt").open("wb") as stream:
-                stream.writelines(_lines(volume))
-
-
-def _lines(volume: np.ndarray) -> Iterator[bytes]:
-    values = volume.ravel(order="F")
-    for start in range(0, values.size, SLAB_VOXELS):
-        distinct, which = np.unique(
-            values[start : start + SLAB_VOXELS].round(5), return_inverse=True
-        )
-        lines = np.array([b"%.5f\n" % value for value in distinct])
-        yield lines[which].tobytes().replace(b"\0", b"")
 
 
 def _find(files: Sequence[File], part: str, opened: File | None, request: Request) -> File | None:

@@ -9,8 +9,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms import array_names
 from napari_microwave.io.phantoms.array_names import holder, leaf, qualifier, quantity
-from napari_microwave.io.phantoms.request import Request
-from napari_microwave.io.phantoms.volume import StoredVolume, require_real
+from napari_microwave.io.phantoms.volume import Request, StoredVolume, require_real
 from napari_microwave.io.units import CONDUCTIVITY, FREQUENCY, LENGTH
 from napari_microwave.model.phantoms.dielectrics import loss_scale
 from napari_microwave.model.phantoms.phantom import CURVES_GHZ

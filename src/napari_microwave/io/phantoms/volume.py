@@ -1,7 +1,8 @@
-"""What a phantom file holds, before its numbers are given a meaning."""
+"""What a reader is asked for, and what it gives before the numbers have a meaning."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,39 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 # MetaImage and most NRRD files count x to the left and y to the back. This is its own inverse.
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_WHY_UNUSED = {
+    "labels": "the file gives permittivity and conductivity, or its own materials",
+    "variable": "this kind of file holds one volume",
+}
+
+
+@dataclass
+class Request:
+    """The settings for reading a phantom. Whatever acts on one must `take` it, so that any
+    setting that nothing acted on is known at the end."""
+
+    labels: str | None = None
+    voxel_mm: Any = None
+    variable: str | None = None
+    override_voxel_mm: bool = False
+    notes: list[str] = field(default_factory=list)
+    _taken: set[str] = field(default_factory=set)
+
+    def take(self, key: str) -> Any:
+        self._taken.add(key)
+        return getattr(self, key)
+
+    def is_taken(self, key: str) -> bool:
+        return key in self._taken
+
+    def all_notes(self) -> list[str]:
+        notes = list(self.notes)
+        for key, value in vars(self).items():
+            given = value is not None and value is not False
+            if given and key not in (*self._taken, "notes", "_taken"):
+                why = _WHY_UNUSED.get(key, "this file does not need it")
+                notes.append(f"The setting `{key}` has no effect: {why}.")
+        return notes
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,9 +19,8 @@ from defusedxml import ElementTree
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, check_unpacked_size, size_of
-from napari_microwave.io.phantoms.request import Request
 from napari_microwave.io.phantoms.variables import volume_from_variables
-from napari_microwave.io.phantoms.volume import StoredVolume, affine_from_steps
+from napari_microwave.io.phantoms.volume import Request, StoredVolume, affine_from_steps
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape, three_axes
 
 _INFLATERS: dict[str, Any] = {

@@ -2,7 +2,7 @@
 
 import textwrap
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
+from napari_microwave.diagnostics.differences import NOT_TRUSTED, Difference
 from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.results.fonts import make_legible
@@ -25,7 +26,7 @@ from napari_microwave.survey.plane_waves import AXES
 
 _ONE_AT_A_TIME = threading.Lock()  # all figures share Matplotlib's parser for tick labels
 _MOST_WARNINGS = 5
-LINE_INCHES, _LETTERS_AN_INCH = 0.14, 15.5  # of the warnings' type
+_LINE_INCHES, _LETTERS_AN_INCH = 0.14, 15.5  # of the warnings' type
 
 
 @contextmanager
@@ -37,6 +38,38 @@ def saved_figure(
         yield figure
         make_legible(figure)
         figure.savefig(partial, dpi=200)
+
+
+@contextmanager
+def _figure_rows(
+    path: str | Path,
+    overwrite: bool,
+    headline: str,
+    warnings: Sequence[str],
+    heights: list[float],
+    width: float = 7.5,
+) -> Iterator[list[SubFigure]]:
+    """Rows of these heights in inches, under a banner if there is a headline or a warning."""
+    shown = list(warnings[:_MOST_WARNINGS])
+    if hidden := len(warnings) - len(shown):
+        shown.append(f"summary.json has {hidden} more.")
+    wrapper = textwrap.TextWrapper(
+        int(_LETTERS_AN_INCH * width), initial_indent="• ", subsequent_indent="   ", max_lines=4
+    )
+    lines = [line for warning in shown for line in wrapper.wrap(warning)]
+    if banner := 0.4 * bool(headline) + _LINE_INCHES * len(lines):
+        heights = [banner + 0.1, *heights]
+    with saved_figure(path, (width, sum(heights)), overwrite) as figure:
+        rows = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
+        if banner:
+            top, ink = rows.pop(0), "white" if headline else "black"
+            top.set_facecolor("firebrick" if headline else "lemonchiffon")
+            if headline:
+                top.suptitle(headline, color=ink, weight="bold", fontsize=11)
+            top.text(
+                0.015, 0.08, "\n".join(lines), color=ink, size=8, va="bottom", parse_math=False
+            )
+        yield rows
 
 
 def save_overview(path: str | Path, result: Result, truth: Medium | None, overwrite: bool) -> None:
@@ -56,68 +89,57 @@ def save_overview(path: str | Path, result: Result, truth: Medium | None, overwr
         width, height = 7.5, 2.4 * rows
     else:
         width, height = (7.5, 3.4) if final.scene.flat else (7.5 * columns, 7.4)
-    headline, warnings = _headline(result), wrapped(result.warnings, width)
-    banner = 0.4 * bool(headline) + LINE_INCHES * len(warnings)
-    heights = [banner + 0.1] * bool(banner) + [height, 2.4]
-    with saved_figure(path, (width, sum(heights)), overwrite) as figure:
-        *top, middle, below = figure.subfigures(
-            len(heights), squeeze=False, height_ratios=heights
-        ).flat
-        for part in top:
-            draw_verdict(part, headline, warnings)
+    headline = NOT_EXPLAINED * (result.explained is False) if final.stopped else "Incomplete run"
+    heights = [height, 2.4]
+    with _figure_rows(path, overwrite, headline, result.warnings, heights, width) as (
+        middle,
+        below,
+    ):
         parts = middle.subfigures(rows, columns, squeeze=False).flat
         for part, (label, colours, volume, true) in zip(parts, quantities, strict=True):
             volumes = {"Reconstruction": volume}
             if true is not None:
                 volumes = {"Truth": true, **volumes, "|Difference|": np.abs(volume - true)}
-            draw_slices(part, volumes, centre, voxels, label, colours)
+            _draw_slices(part, volumes, centre, voxels, label, colours)
         _draw_misfit(below.subplots(), result)
 
 
 def save_radar_overview(path: str | Path, image: RadarImage, overwrite: bool) -> None:
     """Any doubts, slices through the peak, and the focus over a sweep."""
-    headline, warnings = "No clear peak" * (not image.clear_peak), wrapped([*image.warnings], 7.5)
-    banner = 0.4 * bool(headline) + LINE_INCHES * len(warnings)
-    heights = [banner + 0.1] * bool(banner) + [4.5 if image.voxels.is_2d else 2.6]
-    heights += [1.8] * (image.sweep is not None)
-    with saved_figure(path, (7.5, sum(heights)), overwrite) as figure:
-        parts = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
-        if banner:
-            draw_verdict(next(parts), headline, warnings)
+    headline = "" if image.clear_peak else "No clear peak"
+    heights = [4.5 if image.voxels.is_2d else 2.6] + [1.8] * (image.sweep is not None)
+    with _figure_rows(path, overwrite, headline, image.warnings, heights) as rows:
         peak = tuple(np.argwhere(image.intensity == image.intensity.max())[0].tolist())
         label = "radar intensity / peak"
-        draw_slices(next(parts), {"Intensity": image.intensity}, peak, image.voxels, label, "hot")
+        _draw_slices(rows[0], {"Intensity": image.intensity}, peak, image.voxels, label, "hot")
         if image.sweep is not None:
-            panel = next(parts).subplots()
+            panel = rows[1].subplots()
             panel.plot(*image.sweep.T, ".-")
             panel.set(xlabel="assumed permittivity", ylabel="focus")
             panel.spines[["top", "right"]].set_visible(False)
 
 
-def _headline(result: Result) -> str:
-    if not result.final.stopped:
-        return "Incomplete run"
-    return NOT_EXPLAINED if result.explained is False else ""
-
-
-def wrapped(warnings: list[str], inches: float) -> list[str]:
-    shown = warnings[:_MOST_WARNINGS]
-    if hidden := len(warnings) - len(shown):
-        shown.append(f"summary.json has {hidden} more.")
-    width = int(_LETTERS_AN_INCH * inches)
-    return [
-        line
-        for warning in shown
-        for line in textwrap.wrap(f"• {warning}", width, subsequent_indent="   ", max_lines=4)
-    ]
-
-
-def draw_verdict(part: SubFigure, headline: str, lines: list[str]) -> None:
-    part.set_facecolor("firebrick" if headline else "lemonchiffon")
-    if headline:
-        part.suptitle(headline, color="white", weight="bold", fontsize=11)
-    ink = "white" if headline else "black"
-    part.text(0.015, 0.08, "\n".join(lines), color=ink, size=8, va="bottom", parse_math=False)
+def save_difference(path: Path, difference: Difference, overwrite: bool) -> None:
+    """The warnings, and slices through the largest change of ε, which is ringed."""
+    voxels, largest = difference.voxels, difference.permittivity.voxel
+    centre = largest or tuple(size // 2 for size in voxels.shape)
+    changes = {"change of ε": difference.permittivity, "change of σ (S/m)": difference.conductivity}
+    volumes = {label: change.values for label, change in changes.items() if change is not None}
+    headline = "" if difference.explained else NOT_TRUSTED
+    height = 3.7 if voxels.is_2d else 0.3 + 2.4 * len(volumes)
+    _, first, steps = _coordinates(voxels)
+    with _figure_rows(path, overwrite, headline, difference.warnings, [height]) as (row,):
+        row.suptitle(difference.outcome(), fontsize=9)
+        table = (1, len(volumes)) if voxels.is_2d else (len(volumes), 1)
+        parts = row.subfigures(*table, squeeze=False).flat
+        for part, (label, values) in zip(parts, volumes.items(), strict=True):
+            _draw_slices(part, {"Change": values}, centre, voxels, label, "RdBu_r")
+            reach = float(np.abs(values).max()) or 1.0
+            for panel, normal in zip((p for p in part.axes if p.images), (2, 1, 0), strict=False):
+                panel.images[0].set_clim(-reach, reach)
+                if largest is not None:
+                    place = np.delete(first + steps * largest, normal)
+                    panel.plot(*place, "ko", ms=20, mfc="none", mew=0.8, scalex=False, scaley=False)
 
 
 def _strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
@@ -130,7 +152,7 @@ def _strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
     return tuple((np.unravel_index(blurred.argmax(), blurred.shape) * stride).tolist())
 
 
-def coordinates(voxels: VoxelGrid) -> tuple[list[str], np.ndarray, np.ndarray]:
+def _coordinates(voxels: VoxelGrid) -> tuple[list[str], np.ndarray, np.ndarray]:
     """For each array axis its name, and in mm the first voxel's place and the step.
 
     They are the file's own, unless its axes are oblique and no one coordinate runs along each.
@@ -143,7 +165,7 @@ def coordinates(voxels: VoxelGrid) -> tuple[list[str], np.ndarray, np.ndarray]:
     return [f"array {name}" for name in AXES], np.zeros(3), spacing
 
 
-def draw_slices(
+def _draw_slices(
     part: SubFigure,
     volumes: dict[str, np.ndarray],
     centre: tuple[int, ...],
@@ -152,7 +174,7 @@ def draw_slices(
     colours: str,
 ) -> None:
     highest = max(float(volume.max()) for volume in volumes.values()) or 1.0
-    names, first, steps = coordinates(voxels)
+    names, first, steps = _coordinates(voxels)
     edges = first + (np.array([np.zeros(3), voxels.shape]) - 0.5) * steps
     normals = (2,) if voxels.shape[2] == 1 else (2, 1, 0)
     if len(volumes) > 1:

@@ -1,4 +1,4 @@
-"""A result in plain numbers: the summary, and the history."""
+"""A result in plain numbers and words: the summary, the history and the outcome."""
 
 import json
 from itertools import groupby
@@ -11,6 +11,7 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.results.stored import HISTORY, versions
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import frequency_ghz
+from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.settings.versions import readable_version
 
 FORMAT_VERSION = 2
@@ -116,3 +117,13 @@ def _meshes(result: Result, truth: Medium | None) -> list[dict[str, Any]]:
         )
         began = last.seconds
     return rows
+
+
+def radar_outcome(image: RadarImage) -> str:
+    place, ratio = ", ".join(f"{mm:.4g}" for mm in image.peak_mm), image.signal_to_clutter_db
+    focus = "The focus is best at" if image.sweep is not None else "Focused with"
+    return (
+        f"The intensity peaks at ({place}) mm"
+        + ("" if ratio is None else f", {ratio:.1f} dB over the clutter")
+        + f". {focus} ε = {image.permittivity:.3g}."
+    )

@@ -184,9 +184,9 @@ def tissue_curves(
     return CURVES[lower], CURVES[upper]
 
 
-def tissue_range(
-    tissue: Tissue, frequency_ghz: float, table: TissueTable | None = None
-) -> tuple[tuple[float, float], tuple[float, float]]:
-    """The lowest and the highest (relative permittivity, S/m) of a tissue."""
-    lower, upper = tissue_curves(tissue, table)
-    return lower.at(frequency_ghz), upper.at(frequency_ghz)
+def tissue_values(
+    tissue: Tissue, frequency_ghz: float, table: TissueTable, *, named_curves: bool = False
+) -> list[float]:
+    """Relative permittivity and S/m, midway between a tissue's two curves."""
+    curves = tissue_curves(tissue, table, named_curves=named_curves)
+    return np.mean([curve.at(frequency_ghz) for curve in curves], axis=0).tolist()

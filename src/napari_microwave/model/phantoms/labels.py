@@ -1,6 +1,7 @@
 """From the numbers stored in a volume to a phantom."""
 
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,32 +65,20 @@ def phantom_from_labels(
             "`labels` to another convention or to a table that lists every label."
         )
     meanings = [table[label] for label in found]
+    phantom = partial(Phantom, name, grid, credit, notes=notes)
     if is_of_values:
         curves = [m if isinstance(m, ColeCole) else ColeCole.from_parameters(m) for m in meanings]
         if set(curves) == {LIQUID}:
             raise _empty_phantom()
         values = np.array([curve.at(CURVES_GHZ) for curve in curves], np.float32)
-        return Phantom(
-            name,
-            grid,
-            credit,
-            permittivity=_translated(volume, stored, values[:, 0]),
-            conductivity=_translated(volume, stored, values[:, 1]),
-            curves=tuple(curve for curve in curves if curve.is_dispersive or curve == LIQUID),
-            notes=notes,
-        )
-    entries = np.array(meanings)
-    if not entries.any():
+        permittivity, conductivity = (_translated(volume, stored, column) for column in values.T)
+        kept = tuple(curve for curve in curves if curve.is_dispersive or curve == LIQUID)
+        return phantom(permittivity=permittivity, conductivity=conductivity, curves=kept)
+    if not any(meanings):
         raise _empty_phantom()
-    return Phantom(
-        name,
-        grid,
-        credit,
-        tissues=_translated(volume, stored, entries.astype(np.uint8)),
-        fraction=fraction,
-        named_curves=meaning in ("pelicano_detailed", "pelicano_simple"),
-        notes=notes,
-    )
+    tissues = _translated(volume, stored, np.array(meanings, np.uint8))
+    named_curves = meaning in ("pelicano_detailed", "pelicano_simple")
+    return phantom(tissues=tissues, fraction=fraction, named_curves=named_curves)
 
 
 def distinct_labels(volume: np.ndarray) -> list[float]:

@@ -68,17 +68,13 @@ def _part(whole: Phantom, box: Box, name: str, remedy: str) -> Phantom:
     return part
 
 
-def find_breasts(phantom: Phantom) -> dict[str, Box]:
-    """The boxes round the "left" and "right" breast; empty unless the tissues show two.
-
-    The anatomy gives the directions, so any order of axes works. Only which side is the left
-    comes from the affine. A box holds every tumour voxel of its side, however deep.
-    """
-    return _breasts(phantom)[0]
-
-
 def _breasts(phantom: Phantom) -> tuple[dict[str, Box], dict[str, list[int]]]:
-    """By side: the box, and the numbers of malignant and of benign voxels."""
+    """By side: the box, and the numbers of malignant and of benign voxels.
+
+    Both are empty unless the tissues show two breasts. The anatomy gives the directions, so any
+    order of axes works. Only which side is the left comes from the affine. A box holds every
+    tumour voxel of its side, however deep.
+    """
     if phantom.tissues is None or phantom.grid.is_2d:
         return {}, {}
     depth_axis, reverse = _facing(phantom.tissues)

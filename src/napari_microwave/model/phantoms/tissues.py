@@ -1,7 +1,7 @@
 """The tissues of a breast, and the numbers that each family of phantoms gives them."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from enum import IntEnum
 
 from napari_microwave.errors import InputError
@@ -104,18 +104,14 @@ CONVENTIONS: dict[str, dict[float, Tissue]] = {
 PERMITTIVITY = "permittivity"
 
 
-def _paper_table(targets: Mapping[Tissue, tuple[float, float]]) -> dict[str, tuple[float, float]]:
-    others = (5.0, 0.0)
-    return {t.key: targets.get(t, others) for t in Tissue if t is not Tissue.BACKGROUND}
-
-
-_DENSEST = dict.fromkeys([Tissue.GLAND_HIGH, Tissue.MALIGNANT, Tissue.BENIGN], (45.0, 6.0))
-_OTHER_GLAND = dict.fromkeys([Tissue.GLAND_MEDIAN, Tissue.GLAND_LOW], (40.0, 5.0))
+_PLAIN = {tissue.key: (5.0, 0.0) for tissue in Tissue if tissue is not Tissue.BACKGROUND}
+_DENSEST = dict.fromkeys(["gland_high", "malignant", "benign"], (45.0, 6.0))
+_OTHER_GLAND = dict.fromkeys(["gland_median", "gland_low"], (40.0, 5.0))
 
 # Tissue key -> (relative permittivity, S/m). Divided by 5, these are the paper's Table 1.
 PAPER_WEIGHTS: dict[str, dict[str, tuple[float, float]]] = {
-    "test1": _paper_table(_DENSEST | _OTHER_GLAND),
-    "test2": _paper_table(_DENSEST),
+    "test1": _PLAIN | _DENSEST | _OTHER_GLAND,
+    "test2": _PLAIN | _DENSEST,
 }
 
 

@@ -1,0 +1,108 @@
+"""The folders of a radar image, and of a difference between two images."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_microwave.diagnostics.differences import Difference
+from napari_microwave.diagnostics.scores import BLUR_MM
+from napari_microwave.errors import InputError
+from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.io.results.outputs import refuse_earlier_outputs
+from napari_microwave.io.writing import atomic, claim, write_text, writing
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.radar.beamforming import RadarImage
+from napari_microwave.settings import Settings
+
+FORMAT_VERSION = 1
+_INTENSITY = "intensity.nii.gz"
+_CHANGES = ("permittivity_change.nii.gz", "conductivity_change.nii.gz")
+
+
+def claim_radar(folder: Path, overwrite: bool) -> None:
+    _claim(folder, overwrite, "a reconstruction", own=(_INTENSITY,))
+
+
+def claim_difference(folder: Path, overwrite: bool) -> None:
+    _claim(folder, overwrite, "an image", own=_CHANGES)
+
+
+def write_radar(
+    folder: Path, image: RadarImage, settings: Settings, credit: str, overwrite: bool
+) -> None:
+    from napari_microwave.io.results.figures import save_radar_overview  # slow to import
+
+    claim_radar(folder, overwrite)
+    summary = {
+        "quantity": "radar intensity, relative to its peak",
+        "beamformer": settings.beamformer,
+        "background_permittivity": image.permittivity,
+        "peak_mm": list(image.peak_mm),
+        "signal_to_clutter_db": image.signal_to_clutter_db,
+        "clear_peak": image.clear_peak,
+        "warnings": list(image.warnings),
+        "sweep": None if image.sweep is None else np.round(image.sweep, 4).tolist(),
+        "credit": credit,
+    }
+    with _filling(folder, {_INTENSITY: image.intensity}, image.voxels, summary):
+        save_radar_overview(folder / "overview.png", image, overwrite)
+        write_text(folder / "settings.toml", settings.to_toml(), overwrite)
+
+
+def write_difference(
+    folder: Path, difference: Difference, sources: dict[str, str], overwrite: bool
+) -> None:
+    """`sources` name the "later" and the "earlier" result."""
+    from napari_microwave.io.results.figures import save_difference  # slow to import
+
+    claim_difference(folder, overwrite)
+    change, loss = difference.permittivity, difference.conductivity
+    summary = {
+        "quantity": "the later image less the earlier",
+        **sources,
+        "explained": difference.explained,
+        "comparable": difference.comparable,
+        "warnings": list(difference.warnings),
+        "largest_change": change.largest,
+        "largest_change_mm": change.place_mm,
+        "largest_conductivity_change": loss and loss.largest,
+        "largest_conductivity_change_mm": loss and loss.place_mm,
+        "blur_mm": BLUR_MM,
+    }
+    volumes = dict(zip(_CHANGES, (change.values, loss and loss.values), strict=True))
+    with _filling(folder, volumes, difference.voxels, summary):
+        save_difference(folder / "overview.png", difference, overwrite)
+
+
+def _claim(folder: Path, overwrite: bool, other: str, own: tuple[str, ...]) -> None:
+    """Another image has a summary and an overview too, which must go on describing it."""
+    marks = {"result.h5", "unfinished", _INTENSITY} - {*own}
+    if any(os.path.lexists(folder / name) for name in marks):
+        raise InputError(f"{folder}: it holds {other}. Choose another folder.")
+    if not overwrite:
+        refuse_earlier_outputs(folder)
+    for name in own:
+        claim(folder / name, overwrite)
+
+
+@contextmanager
+def _filling(
+    folder: Path, volumes: Mapping[str, Any], voxels: VoxelGrid, summary: Mapping[str, Any]
+) -> Iterator[None]:
+    """The summary goes first and comes last, so it never describes a mixture of two images."""
+    with writing(folder):
+        for name in ("summary.json", *volumes):
+            (folder / name).unlink(missing_ok=True)
+    for name, volume in volumes.items():
+        if volume is not None:
+            with atomic(folder / name, overwrite=True) as partial:
+                write_nifti(partial, volume, voxels)
+    yield
+    grid = {"shape": list(voxels.shape), "spacing_mm": list(voxels.spacing_mm)}
+    text = json.dumps({"format_version": FORMAT_VERSION, **summary, **grid}, indent=2)
+    write_text(folder / "summary.json", text + "\n", overwrite=True)
