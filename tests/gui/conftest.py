@@ -7,7 +7,7 @@ from napari_microwave import Settings, load_phantom, place, reconstruct, simulat
 from napari_microwave.gui.dock.workbench import Workbench
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.inversion.iterates import Result
+from napari_microwave.results import Result
 
 PATIENCE_MS = 120_000  # only a failing test waits this long
 

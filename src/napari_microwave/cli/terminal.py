@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Self
 
@@ -16,12 +16,16 @@ from napari_microwave.cli import INTERRUPTED
 _ECHO_SECONDS = 0.5
 
 
-def say(text: str) -> None:
-    print(text, flush=True)
+def say(*lines: str) -> None:
+    print(*(f"{line}\n" for line in lines), sep="", end="", flush=True)
 
 
 def warned(warnings: Iterable[str]) -> list[str]:
     return [f"Warning: {warning}" for warning in warnings]
+
+
+def tabulated(numbers: Mapping[str, float | None]) -> list[str]:
+    return [f"  {name:28}{value:.4g}" for name, value in numbers.items() if value is not None]
 
 
 class Bar:

@@ -1,12 +1,13 @@
 """A phantom with its dielectric values, in a scene."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_microwave.errors import InputError
 from napari_microwave.model.materials import Materials
 from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.resampling import conductivity_to_nodes, to_nodes
+from napari_microwave.model.resampling import conductivity_to_nodes, resampled, to_nodes
 from napari_microwave.model.scene import Scene
 
 
@@ -35,6 +36,25 @@ class Medium:
             pole = to_nodes(scene, self.relaxation / scene.background - liquid, mesh) + liquid
             pole = pole[None]
         return materials.fitted(*self.on(mesh, scene), pole)
+
+    def resampled_to(self, scene: Scene) -> "Medium":
+        """ε and σ on the voxels of an image, with the liquid where this medium has no voxels."""
+        own, wanted = self.scene.voxels, scene.voxels
+        if own == wanted:
+            return self
+        if own.is_2d and not wanted.is_2d:
+            raise InputError("The truth is one slice, but the image is 3D. Give the whole volume.")
+        permittivity = resampled(self.permittivity, own, wanted, np.nan)
+        if np.isnan(permittivity).all():
+            raise InputError(
+                "The truth lies outside the image. Give it in the image's own frame, in mm."
+            )
+        liquid, loss = self.scene.background, self.scene.background_conductivity
+        return Medium(
+            replace(scene, background=liquid, background_conductivity=loss),
+            np.nan_to_num(permittivity, nan=liquid),
+            resampled(self.conductivity, own, wanted, loss),
+        )
 
     @property
     def occupied(self) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from napari_microwave.errors import SettingError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.forward.fefd.discretisation import step_count
 from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings, objects
+from napari_microwave.settings.data import MOST_ANTENNAS
 from napari_microwave.settings.scenes import planned
 from napari_microwave.survey.arrays_for import ArrayLayout, antennas_round
 from napari_microwave.survey.measurements import Measurements, View
@@ -19,9 +20,15 @@ FREQUENCIES = 21
 
 def simulated_antennas(medium: Medium, settings: Settings) -> Antennas:
     """Those of the user's table, or else an array that fits the phantom."""
-    layout = objects.array_layout(settings)
-    table = layout.antenna_table
-    return antennas_round(medium, layout) if table is None else read_antennas(table)
+    if settings.antenna_table is None:
+        return antennas_round(medium, objects.array_layout(settings))
+    antennas = read_antennas(settings.antenna_table)
+    if len(antennas) > MOST_ANTENNAS:
+        raise InputError(
+            f"{settings.antenna_table}: it lists {len(antennas):,} antennas, but at most "
+            f"{MOST_ANTENNAS} are simulated. Keep fewer rows."
+        )
+    return antennas
 
 
 def blank_measurements(subject: Medium | Scene, settings: Settings) -> Measurements:

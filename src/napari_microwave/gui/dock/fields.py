@@ -15,17 +15,18 @@ ESSENTIALS = ("preset", "weights", "noise", "omega")
 _TITLES = {
     "omega": "ω",
     "weights": "Tissue values",
-    "background_conductivity": "Background σ",
+    "background_conductivity": "Liquid's σ",
     "beta": "β",
     "tol1": "tol₁",
     "tol2": "tol₂",
-    "background_permittivity": "Background ε",
+    "background_permittivity": "Liquid's ε",
     "permittivity_min": "Lowest ε",
     "permittivity_max": "Highest ε",
     "receiver_spacing_mm": "Spacing",
     "tumour_diameter_mm": "Tumour size",
     "gradient_tolerance": "θ",
     "regularisation": "γ",
+    "continuation": "Frequency hopping",
     "widest_smoothing": "First width",
     "stage_reduction": "Reduction",
     "norm_tolerance": "‖ε‖ change",
@@ -38,10 +39,10 @@ _CHOICES = {
     "plane_waves": "plane waves",
     "lbfgsb": "L-BFGS-B",
     "cg": "conjugate gradients",
+    "gauss-newton": "Gauss-Newton (DBIM)",
     "das": "delay and sum",
     "dmas": "delay, multiply and sum",
 }
-_UNIT_SUFFIXES = ("_mm", "_ghz", "_gb", "_ns")
 _SUGGESTIONS = {
     "labels": [*CONVENTIONS, PERMITTIVITY],
     "polarisation": ["TM", "TE"],
@@ -158,8 +159,5 @@ class _WheelGuard(QObject):
 
 
 def _title(key: str) -> str:
-    if key in _TITLES:
-        return _TITLES[key]
-    for suffix in _UNIT_SUFFIXES:
-        key = key.removesuffix(suffix)
-    return key.replace("_", " ").capitalize()
+    words = re.sub("_(mm|ghz|gb|ns)$", "", key).replace("_", " ")
+    return _TITLES.get(key, words.capitalize())
