@@ -17,9 +17,9 @@ from napari_microwave.runs.command_line import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
 
 if TYPE_CHECKING:
-    from napari_microwave.inversion.iterates import Result
     from napari_microwave.model.medium import Medium
     from napari_microwave.model.phantoms.phantom import Phantom
+    from napari_microwave.results import Result
 
 
 def info(arguments: Namespace) -> None:
