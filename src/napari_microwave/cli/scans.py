@@ -9,10 +9,10 @@ import numpy as np
 from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
 from napari_microwave.cli.terminal import Bar
 from napari_microwave.diagnostics.checks import findings
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.scans.companions import find_companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
+from napari_microwave.results import Result
 from napari_microwave.runs.command_line import LIQUID, as_toml
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings
