@@ -1,0 +1,166 @@
+"""A scanner as it is built: materials, solids and wire antennas, in its own frame and in mm."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
+from napari_microwave.model.shapes import ROUNDING_MM, ByValue, Shape
+
+_HAIR_MM = 1e3 * ROUNDING_MM  # far enough from a surface to be on one side of it
+_AROUND = np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1.0, 13, axis=0)
+_AROUND /= np.linalg.norm(_AROUND, axis=1, keepdims=True)  # (26, 3): unit vectors
+
+
+@dataclass(frozen=True)
+class Material:
+    """A Debye medium, or a perfect conductor."""
+
+    name: str
+    permittivity: float = 1.0  # ε∞
+    conductivity: float = 0.0  # static, in S/m
+    relaxation: float = 0.0  # Δε
+    relaxation_ps: float = 0.0  # τ
+    is_metal: bool = False  # the numbers then mean nothing
+
+    def permittivity_at(self, frequencies_hz: np.ndarray | float) -> np.ndarray:
+        """The relative permittivity ε′ − jε″, in the shape of the frequencies."""
+        jw = 2j * np.pi * np.asarray(frequencies_hz)
+        pole = self.relaxation / (1 + jw * self.relaxation_ps * 1e-12)
+        return self.permittivity + pole + self.conductivity / (jw * VACUUM_PERMITTIVITY)
+
+
+AIR = Material("air")
+METAL = Material("metal", is_metal=True)
+
+
+@dataclass(frozen=True)
+class Solid:
+    material: Material
+    shape: Shape
+    holes: tuple[Shape, ...] = ()  # cut out of this solid alone
+    is_patient: bool = False  # absent from the empty scan, and known only roughly
+    name: str = ""
+
+    @property
+    def is_sheet(self) -> bool:
+        """Whether it has no thickness."""
+        return bool(np.equal(*self.shape.bounds_mm).any())
+
+    def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
+        """(n,) booleans for points (n, 3). A positive margin grows it, also into its holes."""
+        inside = self.shape.contains(points_mm, margin_mm)
+        if not self.holes:
+            return inside
+        if margin_mm < 0:
+            return inside & ~self._in_hole(points_mm, -margin_mm)
+        # Shrinking a hole would close one that is flush with a face, or cut in a sheet. So a point
+        # near a hole's surface counts only if some of the solid is left within the margin.
+        reach = max(margin_mm, _HAIR_MM)
+        inside[inside] = ~self._in_hole(points_mm[inside], -reach)
+        doubtful = np.flatnonzero(inside)[self._in_hole(points_mm[inside], reach)]
+        inside[doubtful] = False
+        for step in (0.0, *(reach * _AROUND)):
+            probes = (points_mm[doubtful] + step).clip(*self.shape.bounds_mm)
+            found = self.shape.contains(probes) & ~self._in_hole(probes, 0.0)
+            inside[doubtful[found]], doubtful = True, doubtful[~found]
+        return inside
+
+    def _in_hole(self, points_mm: np.ndarray, margin_mm: float) -> np.ndarray:
+        return np.logical_or.reduce([hole.contains(points_mm, margin_mm) for hole in self.holes])
+
+    def shifted(self, offset_mm: np.ndarray) -> "Solid":
+        holes = tuple(hole.shifted(offset_mm) for hole in self.holes)
+        return replace(self, shape=self.shape.shifted(offset_mm), holes=holes)
+
+
+@dataclass(frozen=True, eq=False)
+class Wire(ByValue):
+    """A thin wire antenna, whose port lies across a gap in it."""
+
+    port: int  # from 1
+    points_mm: np.ndarray  # (k, 3): joined by straight segments
+    radius_mm: float
+    feed_mm: np.ndarray  # (3,): the middle of the gap
+    gap_mm: float
+    impedance_ohm: float = 50.0
+
+    @property
+    def direction(self) -> np.ndarray:
+        """(3,): the unit vector along the wire at its feed, towards its last point."""
+        along = np.diff(self.points_mm, axis=0)[self.distances_mm(self.feed_mm).argmin()]
+        return along / np.linalg.norm(along)
+
+    def distances_mm(self, points_mm: np.ndarray) -> np.ndarray:
+        """(..., segment): from points (..., 3) to the axis of each segment."""
+        along = np.diff(self.points_mm, axis=0)
+        offsets = points_mm[..., None, :] - self.points_mm[:-1]
+        share = ((offsets * along).sum(axis=-1) / (along**2).sum(axis=-1)).clip(0, 1)
+        return np.linalg.norm(offsets - share[..., None] * along, axis=-1)
+
+    def shifted(self, offset_mm: np.ndarray) -> "Wire":
+        return replace(self, points_mm=self.points_mm + offset_mm, feed_mm=self.feed_mm + offset_mm)
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """A later solid replaces an earlier one, but metal keeps its surface. All else is air."""
+
+    liquid: Material  # what the object displaces
+    solids: tuple[Solid, ...]
+    antennas: tuple[Wire, ...]  # in the order of their ports
+
+    @property
+    def materials(self) -> tuple[Material, ...]:
+        """Air, metal, the liquid, and then the others, each once."""
+        return tuple(dict.fromkeys([AIR, METAL, self.liquid, *(s.material for s in self.solids)]))
+
+    def material_at(self, points_mm: np.ndarray, with_patient: bool = True) -> np.ndarray:
+        """(n,) indices into `materials`, for points (n, 3). Wires are left out."""
+        found, on_rim = self._painted(points_mm, with_patient)
+        rim, metal = np.flatnonzero(on_rim), self.materials.index(METAL)
+        for step in _HAIR_MM * _AROUND[_AROUND.all(axis=1)] if len(rim) else ():
+            found[rim[self._painted(points_mm[rim] + step, with_patient)[0] == metal]] = metal
+        return found
+
+    def _painted(self, points_mm: np.ndarray, with_patient: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The last material at each point, and where only a solid's surface took it from metal."""
+        found = np.zeros(len(points_mm), np.int16)
+        on_rim, on_sheet = np.zeros((2, len(points_mm)), bool)
+        for solid in self.solids:
+            if solid.is_patient and not with_patient:
+                continue
+            inside = solid.contains(points_mm)
+            if solid.material.is_metal:
+                on_sheet |= inside & solid.is_sheet
+            else:
+                taken = np.flatnonzero(inside & (found == self.materials.index(METAL)))
+                rim = taken[~solid.contains(points_mm[taken], -_HAIR_MM)]
+                on_rim[rim], inside[rim] = True, ~on_sheet[rim]
+            found[inside] = self.materials.index(solid.material)
+        return found, on_rim
+
+    @property
+    def feeds_mm(self) -> np.ndarray:
+        """(port, 3)"""
+        return np.array([wire.feed_mm for wire in self.antennas])
+
+    @property
+    def directions(self) -> np.ndarray:
+        """(port, 3): unit vectors along the wires at their feeds."""
+        return np.array([wire.direction for wire in self.antennas])
+
+    @property
+    def bounds_mm(self) -> np.ndarray:
+        """(lower | upper, axis): round the wires and every face that is not at infinity."""
+        parts = [wire.points_mm for wire in self.antennas]
+        for solid in self.solids:
+            bounds = solid.shape.bounds_mm
+            parts += [bounds, *(hole.bounds_mm.clip(*bounds) for hole in solid.holes)]
+        finite = np.ma.masked_invalid(np.concatenate(parts))
+        return np.array([finite.min(axis=0), finite.max(axis=0)])
+
+    def shifted(self, offset_mm: np.ndarray) -> "Scanner":
+        """Moved by an offset (3,)."""
+        solids = tuple(solid.shifted(offset_mm) for solid in self.solids)
+        return Scanner(self.liquid, solids, tuple(w.shifted(offset_mm) for w in self.antennas))

@@ -1,0 +1,157 @@
+"""The shapes that a scanner is built from. Lengths are in mm, and a shape includes its surface.
+
+`contains` takes points (n, 3) and returns (n,) booleans. A positive margin grows the shape, and a
+negative one shrinks it. `triangles` returns vertices (v, 3) and faces (f, 3), held within a finite
+box (lower | upper, axis).
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from napari_microwave.model.triangles import enclosed
+
+Triangles = tuple[np.ndarray, np.ndarray]
+
+ROUNDING_MM = 1e-7  # a point this near to a surface lies on it
+_SIDES = 64  # of a circle that is drawn
+_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
+
+
+class ByValue:
+    """For frozen dataclasses that hold arrays: takes any nested sequence, and compares by value."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # type: ignore[arg-type]
+            if field.type is np.ndarray:
+                array = np.array(getattr(self, field.name), dtype=float) + 0.0  # no -0.0
+                array.flags.writeable = False
+                object.__setattr__(self, field.name, array)
+
+    def _values(self) -> tuple[Any, ...]:
+        values = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+        return tuple(v.tobytes() if isinstance(v, np.ndarray) else v for v in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self._values() == other._values()
+
+    def __hash__(self) -> int:
+        return hash(self._values())
+
+
+@dataclass(frozen=True, eq=False)
+class Box(ByValue):
+    corners_mm: np.ndarray  # (2, 3): opposite corners, which may be infinite
+
+    @property
+    def bounds_mm(self) -> np.ndarray:
+        return np.sort(self.corners_mm, axis=0)
+
+    def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
+        inside, reach = np.ones(len(points_mm), bool), margin_mm + ROUNDING_MM
+        for along, (lower, upper) in zip(points_mm.T, self.bounds_mm.T, strict=True):
+            inside &= (along >= lower - reach) & (along <= upper + reach)
+        return inside
+
+    def triangles(self, within_mm: np.ndarray) -> Triangles:
+        corners = self.bounds_mm[_CORNERS, [0, 1, 2]]
+        return _held(corners, ConvexHull(_CORNERS).simplices, within_mm)
+
+    def shifted(self, offset_mm: np.ndarray) -> "Box":
+        return Box(self.corners_mm + offset_mm)
+
+
+@dataclass(frozen=True, eq=False)
+class Cylinder(ByValue):
+    ends_mm: np.ndarray  # (2, 3): the ends of its axis
+    radius_mm: float
+
+    @property
+    def axis(self) -> np.ndarray:
+        """(3,): a unit vector."""
+        along = self.ends_mm[1] - self.ends_mm[0]
+        return along / np.linalg.norm(along)
+
+    @property
+    def bounds_mm(self) -> np.ndarray:
+        reach = self.radius_mm * np.sqrt((1 - self.axis**2).clip(0))
+        return np.sort(self.ends_mm, axis=0) + [-reach, reach]
+
+    def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
+        offsets, reach = points_mm - self.ends_mm.mean(axis=0), margin_mm + ROUNDING_MM
+        along = offsets @ self.axis
+        across_squared = np.einsum("ij,ij->i", offsets, offsets) - along**2
+        half, radius = np.linalg.norm(self.ends_mm[1] - self.ends_mm[0]) / 2, self.radius_mm + reach
+        return (np.abs(along) <= half + reach) & (across_squared <= radius * abs(radius))
+
+    def triangles(self, within_mm: np.ndarray) -> Triangles:
+        angles = np.linspace(0, 2 * np.pi, _SIDES, endpoint=False)
+        across = np.linalg.svd(self.axis[None])[2][1:]
+        ring = self.radius_mm * np.c_[np.cos(angles), np.sin(angles)] @ across
+        vertices = (self.ends_mm[:, None] + ring).reshape(-1, 3)
+        return _held(vertices, ConvexHull(vertices).simplices, within_mm)
+
+    def shifted(self, offset_mm: np.ndarray) -> "Cylinder":
+        return Cylinder(self.ends_mm + offset_mm, self.radius_mm)
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere(ByValue):
+    centre_mm: np.ndarray  # (3,)
+    radius_mm: float
+
+    @property
+    def bounds_mm(self) -> np.ndarray:
+        return self.centre_mm + [[-self.radius_mm], [self.radius_mm]]
+
+    def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
+        offsets, radius = points_mm - self.centre_mm, self.radius_mm + margin_mm + ROUNDING_MM
+        return np.einsum("ij,ij->i", offsets, offsets) <= radius * abs(radius)
+
+    def triangles(self, within_mm: np.ndarray) -> Triangles:
+        heights = np.linspace(-1, 1, _SIDES**2 // 4)
+        # Turning by the golden angle spreads the points evenly.
+        rings = np.sqrt(1 - heights**2) * np.exp(
+            1j * np.pi * (3 - 5**0.5) * np.arange(len(heights))
+        )
+        vertices = self.centre_mm + self.radius_mm * np.c_[rings.real, rings.imag, heights]
+        return _held(vertices, ConvexHull(vertices).simplices, within_mm)
+
+    def shifted(self, offset_mm: np.ndarray) -> "Sphere":
+        return Sphere(self.centre_mm + offset_mm, self.radius_mm)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(ByValue):
+    """What a closed surface encloses. Its triangles may face either way."""
+
+    triangles_mm: np.ndarray  # (triangle, corner, axis)
+
+    @property
+    def bounds_mm(self) -> np.ndarray:
+        return np.array([self.triangles_mm.min(axis=(0, 1)), self.triangles_mm.max(axis=(0, 1))])
+
+    def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
+        inside = Box(self.bounds_mm).contains(points_mm, margin_mm)
+        inside[inside] = enclosed(self.triangles_mm, points_mm[inside], margin_mm + ROUNDING_MM)
+        return inside
+
+    def triangles(self, within_mm: np.ndarray) -> Triangles:
+        vertices, faces = np.unique(self.triangles_mm.reshape(-1, 3), axis=0, return_inverse=True)
+        return _held(vertices, faces.reshape(-1, 3), within_mm)
+
+    def shifted(self, offset_mm: np.ndarray) -> "Surface":
+        return Surface(self.triangles_mm + offset_mm)
+
+
+Shape = Box | Cylinder | Sphere | Surface
+
+
+def _held(vertices: np.ndarray, faces: np.ndarray, within_mm: np.ndarray) -> Triangles:
+    """Presses what sticks out of the box against its sides."""
+    lower, upper = np.asarray(within_mm, dtype=float)
+    if (vertices.min(axis=0) > upper).any() or (vertices.max(axis=0) < lower).any():
+        return vertices[:0], faces[:0]
+    return vertices.clip(lower, upper), faces

@@ -1,0 +1,93 @@
+"""Which points a closed surface of triangles encloses, by the crossings of a ray along z."""
+
+import numba
+import numpy as np
+
+# Rays are moved aside by this, in mm, so that they meet no edge of a regular mesh.
+_ASIDE = 2**0.5 * 1e-8, np.pi * 1e-8
+
+
+def enclosed(triangles_mm: np.ndarray, points_mm: np.ndarray, margin_mm: float) -> np.ndarray:
+    """(point,) booleans, for triangles (triangle, corner, axis) grown by a margin of either sign."""
+    # Each triangle meets only the points under it, which sorting into columns puts side by side.
+    reach = abs(margin_mm) + _ASIDE[1]
+    lower, upper = triangles_mm.min(axis=1) - reach, triangles_mm.max(axis=1) + reach
+    origin, count = lower.min(axis=0)[:2], 256
+    width = (upper.max(axis=0)[:2] - origin) / count
+
+    def column(positions: np.ndarray) -> np.ndarray:
+        return ((positions[:, :2] - origin) / width).clip(0, count - 1).astype(np.int64)
+
+    keys = (column(points_mm) @ [count, 1]).astype(np.uint16)
+    order = np.argsort(keys, kind="stable")
+    starts = np.r_[0, np.bincount(keys, minlength=count**2).cumsum()]
+    points, spans = points_mm[order].astype(float), np.c_[column(lower), column(upper)]
+    odd, near = _sweep(triangles_mm.copy(), spans, points, starts, count, abs(margin_mm))
+    inside = np.empty(len(points), bool)
+    inside[order] = odd | near if margin_mm > 0 else odd & ~near
+    return inside
+
+
+@numba.njit(cache=True, nogil=True)
+def _sweep(
+    triangles: np.ndarray,
+    spans: np.ndarray,
+    points: np.ndarray,
+    starts: np.ndarray,
+    count: int,
+    reach: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, whether an odd number of triangles lie above it, and any within reach."""
+    odd, near = np.zeros(len(points), np.bool_), np.zeros(len(points), np.bool_)
+    for t in range(len(triangles)):
+        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+        normal = _normal(a, b, c)
+        slab = reach * _dot(normal, normal) ** 0.5
+        bottom, top = min(a[2], b[2], c[2]) - reach, max(a[2], b[2], c[2]) + reach
+        for row in range(spans[t, 0] * count, (spans[t, 2] + 1) * count, count):
+            for i in range(starts[row + spans[t, 1]], starts[row + spans[t, 3] + 1]):
+                if points[i, 2] > top or slab == 0:
+                    continue
+                p = points[i]
+                ray = p[0] + _ASIDE[0], p[1] + _ASIDE[1], p[2]
+                if _dot(_less(a, ray), normal) * normal[2] > 0:
+                    odd[i] ^= _under(ray, a, b, c, (0.0, 0.0, normal[2]))
+                if not near[i] and p[2] >= bottom and abs(_dot(_less(p, a), normal)) <= slab:
+                    to_edges = min(_gap(p, a, b), _gap(p, b, c), _gap(p, c, a))
+                    near[i] = to_edges <= reach or _under(p, a, b, c, normal)
+    return odd, near
+
+
+Vector = np.ndarray | tuple[float, float, float]  # tuples, since they cost no allocation
+
+
+@numba.njit(cache=True)
+def _under(p: Vector, a: Vector, b: Vector, c: Vector, up: Vector) -> bool:
+    """Whether p lies within the triangle, seen from the side that `up` points to."""
+    sides = _normal(p, a, b), _normal(p, b, c), _normal(p, c, a)
+    return min(_dot(sides[0], up), _dot(sides[1], up), _dot(sides[2], up)) > 0
+
+
+@numba.njit(cache=True)
+def _gap(p: Vector, a: Vector, b: Vector) -> float:
+    """From p to the segment ab."""
+    u, v = _less(p, a), _less(b, a)
+    s = min(max(_dot(u, v) / _dot(v, v), 0.0), 1.0)
+    rest = u[0] - s * v[0], u[1] - s * v[1], u[2] - s * v[2]
+    return _dot(rest, rest) ** 0.5
+
+
+@numba.njit(cache=True)
+def _normal(a: Vector, b: Vector, c: Vector) -> Vector:
+    u, v = _less(b, a), _less(c, a)
+    return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
+
+
+@numba.njit(cache=True)
+def _less(u: Vector, v: Vector) -> Vector:
+    return u[0] - v[0], u[1] - v[1], u[2] - v[2]
+
+
+@numba.njit(cache=True)
+def _dot(u: Vector, v: Vector) -> float:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
