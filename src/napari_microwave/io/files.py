@@ -204,13 +204,13 @@ def unicode_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(file: File) -> str:
+def read_text(file: File, limit: int = MAX_TEXT_BYTES) -> str:
     """A small text file in whatever encoding, with its line endings made "\\n"."""
     with file.open("rb") as stream:
-        data = stream.read(MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
+        data = stream.read(limit + 1)
+    if len(data) > limit:
         raise InputError(
-            f"{file.name} is over {MAX_TEXT_BYTES:,} bytes, too long for a header or a table. "
+            f"{file.name} is over {limit:,} bytes, too long for a header or a table. "
             "Check that it is the right file."
         )
     try:

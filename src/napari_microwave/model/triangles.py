@@ -8,7 +8,7 @@ _ASIDE = 2**0.5 * 1e-8, np.pi * 1e-8
 
 
 def enclosed(triangles_mm: np.ndarray, points_mm: np.ndarray, margin_mm: float) -> np.ndarray:
-    """(point,) booleans, for triangles (triangle, corner, axis) grown by a margin of either sign."""
+    """(point,) booleans, for triangles (triangle, corner, axis) and a margin of either sign."""
     # Each triangle meets only the points under it, which sorting into columns puts side by side.
     reach = abs(margin_mm) + _ASIDE[1]
     lower, upper = triangles_mm.min(axis=1) - reach, triangles_mm.max(axis=1) + reach

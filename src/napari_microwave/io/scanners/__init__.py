@@ -1,0 +1,20 @@
+"""The TOML file that describes a scanner. docs/scanner-file.md gives its keys."""
+
+from napari_microwave.io.scanners.checks import check_ports, check_scanner
+from napari_microwave.io.scanners.reading import (
+    SCANNER_SAMPLES,
+    read_scanner,
+    read_solids,
+    scanner_from_text,
+)
+from napari_microwave.io.scanners.writing import scanner_text
+
+__all__ = [
+    "SCANNER_SAMPLES",
+    "check_ports",
+    "check_scanner",
+    "read_scanner",
+    "read_solids",
+    "scanner_from_text",
+    "scanner_text",
+]
