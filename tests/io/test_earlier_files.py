@@ -66,6 +66,18 @@ def test_result_summary_and_record_of_version_2():
     assert Record.of(truth, settings).difference(FIXTURES / "run-2.json") == ""
 
 
+def test_measurements_and_result_of_version_3():
+    scanner = load_measurements(FIXTURES / "measurements-3.h5").scene.scanner
+    assert (scanner.liquid.relaxation_ps, scanner.antennas[3].impedance_ohm) == (20, 75)
+    assert_allclose(scanner.feeds_mm[1], [0, 30, 0], atol=1e-9)
+    assert [solid.name for solid in scanner.solids] == ["bath", "corner"]
+    found = scanner.material_at(np.array([[0, 0, 0], [41, 41, 1], [0, 0, 70]]))
+    assert [scanner.materials[index].name for index in found] == ["liquid", "metal", "air"]
+    assert load_result(FIXTURES / "result-3.h5").final.scene.scanner == scanner
+    assert load_measurements(FIXTURES / "measurements-2.h5").scene.scanner is None
+    assert load_result(FIXTURES / "result-2.h5").final.scene.scanner is None
+
+
 def test_settings_and_record_of_version_3():
     settings = Settings.from_toml((FIXTURES / "settings-3.toml").read_text("utf-8"))
     assert (settings.ports_off, settings.absorbing_cells, settings.coarse_stages) == ((3,), 3, True)

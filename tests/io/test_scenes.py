@@ -6,6 +6,7 @@ from references import tiny_run
 
 from napari_microwave import InputError
 from napari_microwave.io.hdf5 import creating, reading
+from napari_microwave.io.scanners import read_scanner, scanner_text
 from napari_microwave.io.scenes import read_scene, write_scene
 from napari_microwave.runs.digests import digest
 
@@ -21,7 +22,7 @@ def stored(path, scene=None, version=1, dropped=(), **changed):
 
 
 def scene_in(path, **options):
-    with reading(path, "measurements", 2) as root:
+    with reading(path, "measurements", 3) as root:
         return read_scene(root, **options)[0]
 
 
@@ -35,6 +36,30 @@ def test_liquid_walls_and_a_single_slice_are_kept(tmp_path):
     assert digest(scene_in(stored(tmp_path / "s.h5", scene))) == digest(scene)
 
 
+def test_the_scanner_is_kept_and_counts_in_the_digest(tmp_path):
+    plain = tiny_run.medium().scene
+    scene = replace(plain, scanner=read_scanner("sample:chamber"))
+    found = scene_in(stored(tmp_path / "s.h5", scene, version=3))
+    assert found.scanner == scene.scanner
+    moved = replace(scene, scanner=scene.scanner.shifted([0, 0, 0.01]))
+    assert digest(found) == digest(scene) not in (digest(plain), digest(moved))
+
+
+def test_a_note_named_scanner_is_passed_over_before_version_3(tmp_path):
+    assert scene_in(stored(tmp_path / "s.h5", version=2, scanner="in room 4")).scanner is None
+    with pytest.raises(InputError, match="`scanner` cannot be used: it is not TOML"):
+        scene_in(stored(tmp_path / "s.h5", version=3, scanner="in room 4"))
+    with pytest.raises(InputError, match="Did you mean `scanner`"):
+        scene_in(stored(tmp_path / "s.h5", version=3, scaner=""))
+
+
+def test_a_scanner_from_elsewhere_is_checked(tmp_path):
+    text = scanner_text(read_scanner("sample:bath")).replace("gap_mm = 3.0", "gap_mm = 90", 1)
+    assert scene_in(stored(tmp_path / "s.h5", version=3, scanner=text)).scanner is not None
+    with pytest.raises(InputError, match="port 1: its gap"):
+        scene_in(stored(tmp_path / "s.h5", version=3, dropped=["format"], scanner=text))
+
+
 def test_unstated_walls_are_mirrors_only_in_our_own_files(tmp_path):
     assert scene_in(stored(tmp_path / "s.h5", dropped=["walls"])).walls == "reflecting"
     foreign = stored(tmp_path / "s.h5", dropped=["walls", "format"])
@@ -45,7 +70,7 @@ def test_unstated_walls_are_mirrors_only_in_our_own_files(tmp_path):
 @pytest.mark.parametrize(
     ("changed", "message"),
     [
-        ({"format_version": 3}, "newer format.*Upgrade"),
+        ({"format_version": 4}, "newer format.*Upgrade"),
         ({"format_version": 0}, "whole number"),
         ({"walls": "open"}, "`walls`.*reflecting or absorbing"),
         ({"background_conductivity": 150}, "in S/m"),

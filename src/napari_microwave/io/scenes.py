@@ -3,9 +3,12 @@
 import h5py
 import numpy as np
 
+from napari_microwave.errors import InputError
 from napari_microwave.io.hdf5 import Entries
+from napari_microwave.io.scanners import check_scanner, scanner_from_text, scanner_text
 from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import UNIT_MM, Scene
 
 SCENE_ENTRIES = (
@@ -27,6 +30,8 @@ def write_scene(file: h5py.Group, scene: Scene) -> None:
     )
     if scene.background_relaxation is not None:
         file.attrs["background_relaxation"] = scene.background_relaxation
+    if scene.scanner is not None:
+        file["scanner"] = scanner_text(scene.scanner)
     file.create_group("voxels").attrs.update(shape=scene.voxels.shape, affine=scene.voxels.affine)
 
 
@@ -76,9 +81,27 @@ def read_scene(
     voxels, origin = _voxels(root, region, sampling_mm / 2)
     scene = Scene(
         voxels, domain - origin, region - origin, background, scaling, tuple(unit.tolist()),
-        *_loss(root), walls,
+        *_loss(root), walls, stored_scanner(root),
     )  # fmt: skip
     return scene, origin
+
+
+def stored_scanner(root: Entries) -> Scanner | None:
+    # Before version 3, an entry of this name was a note of the user's own.
+    if root.version < 3:
+        return None
+    root.refuse_misspelt("scanner", "scan")
+    if "scanner" not in root:
+        return None
+    text = root.text("scanner")
+    try:
+        scanner = scanner_from_text(text)
+        # One that we stored has been used already, and its result must stay readable.
+        if "format" not in root:
+            check_scanner(scanner)
+    except InputError as error:
+        raise root.error("scanner", f"cannot be used: {error}") from error
+    return scanner
 
 
 def _choice(root: Entries, name: str, choices: tuple[str, ...], default: str) -> str:

@@ -9,6 +9,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP, Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.settings import Settings
 
 UNIT_MM = 100.0
@@ -52,6 +53,7 @@ class Scene:
     background_conductivity: float = 0.0  # S/m
     background_relaxation: tuple[float, ...] | None = None  # a dispersive liquid's Δε and τ in ps
     walls: str = "reflecting"  # or "absorbing": open space, by layers outside Ω
+    scanner: Scanner | None = None  # in its own frame, to which `to_world` leads
 
     @classmethod
     def around(cls, voxels: VoxelGrid, settings: Settings) -> "Scene":

@@ -104,7 +104,7 @@ def put(file, name, value):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", 3, "Upgrade"),
+        ("format_version", 4, "Upgrade"),
         ("format", "napari-microwave result", "holds result"),
         ("domain_mm", None, "`domain_mm` is missing"),
         ("domain_mm", [[-0.04] * 3, [0.04] * 3], "lengths are in mm"),

@@ -2,7 +2,7 @@
 verdict.
 
 Version 2 added the verdict, the notes, spectra, 2D grids, absorbing layers and dispersive truths.
-A file without them reads as it always did.
+Version 3 added the scanner. A file without them reads as it always did.
 """
 
 import platform
@@ -28,7 +28,7 @@ from napari_microwave.model.phantoms.voxels import checked_shape
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Spectra
 
-KIND, FORMAT_VERSION = "result", 2
+KIND, FORMAT_VERSION = "result", 3
 
 HISTORY: dict[str, type] = {
     "level": int,

@@ -9,14 +9,14 @@ import numpy as np
 from napari_microwave.io.hdf5 import Entries, creating, reading
 from napari_microwave.io.scans.stored_scans import read_scan, write_scan
 from napari_microwave.io.scans.stored_views import read_positions, read_view, write_view
-from napari_microwave.io.scenes import SCENE_ENTRIES, read_scene, write_scene
+from napari_microwave.io.scenes import SCENE_ENTRIES, read_scene, stored_scanner, write_scene
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
 from napari_microwave.settings.scenes import planned, scan_settings
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan
 
-KIND, FORMAT_VERSION = "measurements", 2
+KIND, FORMAT_VERSION = "measurements", 3
 _FOREIGN_ITERATIONS = 60
 _OPEN_STEP_MM = 5.0
 
@@ -131,7 +131,8 @@ def _with_scan(root: Entries, settings: Settings | None) -> Measurements:
         raise root.error("views", "stands beside `scan`. Keep one of them in a file.")
     scan = read_scan(root.group("scan"))
     if "domain_mm" not in root:
-        return planned(scan, _in_its_liquid(root, settings or scan_settings(scan)))
+        found = planned(scan, _in_its_liquid(root, settings or scan_settings(scan)))
+        return replace(found, scene=replace(found.scene, scanner=stored_scanner(root)))
     scene, _ = read_scene(root)
     return Measurements(scene, (), _known_conductivity(root, scene), scan)
 
