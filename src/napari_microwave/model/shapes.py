@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from napari_microwave.model.triangles import enclosed
-
 Triangles = tuple[np.ndarray, np.ndarray]
 
 ROUNDING_MM = 1e-7  # a point this near to a surface lies on it
@@ -134,6 +132,8 @@ class Surface(ByValue):
         return np.array([self.triangles_mm.min(axis=(0, 1)), self.triangles_mm.max(axis=(0, 1))])
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
+        from napari_microwave.model.triangles import enclosed  # Numba is slow to import
+
         inside = Box(self.bounds_mm).contains(points_mm, margin_mm)
         inside[inside] = enclosed(self.triangles_mm, points_mm[inside], margin_mm + ROUNDING_MM)
         return inside

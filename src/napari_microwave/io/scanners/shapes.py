@@ -29,7 +29,8 @@ def read_shape(entry: Entry, folder: Path | None, *other_keys: str) -> Shape:
         raise entry.error(
             f"it has {' and '.join(given) or 'no shape'}. Give one of {', '.join(_KEYS)}."
         )
-    entry.allow(key := given[0], *_KEYS[key], *other_keys)
+    key = given[0]
+    entry.allow(key, *_KEYS[key], *other_keys)
     shape = _shape(entry, key, folder)
     lower, upper = shape.bounds_mm
     if ((lower == upper) & np.isinf(lower)).any() or (lower == upper).sum() > 1:
@@ -51,10 +52,13 @@ def _shape(entry: Entry, key: str, folder: Path | None) -> Shape:
         return Sphere(entry.points(key), entry.length("radius_mm", 0.5))
     if key == "cylinder_mm":
         ends = entry.points(key, 2)
-        if np.linalg.norm(ends[1] - ends[0]) < 1e-3:
+        if (length := np.linalg.norm(ends[1] - ends[0])) < 1e-3:
             raise entry.error(
                 "the ends of `cylinder_mm` coincide. Move them apart, along its axis."
             )
+        # Only metal comes as a foil.
+        if length < 0.5 and entry.table.get("material", "metal") != "metal":
+            raise entry.error(f"`cylinder_mm` is {length:.3g} mm long. Give mm, not metres.")
         return Cylinder(ends, entry.length("radius_mm", 0.2))
     triangles = _stl(entry, folder) if key == "stl" else entry.points(key, -1, 3)
     return _closed(entry, triangles)
