@@ -13,7 +13,7 @@ from napari_microwave.survey.scan import Antennas
 
 _DIPOLE_SHARE = 0.035  # half a dipole's mark, over the array's size
 _MOST_NUMBERS = 48
-_NEAR_SHARE = 0.15  # of the same: antennas farther from the slice are faint, and hide nothing
+NEAR_SHARE = 0.15  # of the same: antennas farther from the slice are faint, and hide nothing
 
 
 def ticks(lower: float, upper: float, most: float = 4) -> np.ndarray:
@@ -97,7 +97,7 @@ def antenna_marks(
     """A dot, a stroke along the dipole and the port's number. By default all have a number."""
     points, dead = shown_at(antennas, plane, box), np.isin(antennas.ports, list(off))
     crowded, depth = len(antennas) > _MOST_NUMBERS, antennas.positions_mm[:, plane.normal]
-    reach = _NEAR_SHARE * np.ptp(box, axis=0).max()
+    reach = NEAR_SHARE * np.ptp(box, axis=0).max()
     near = (
         plane.solid | (np.ptp(depth) < reach) | (np.abs(depth - plane.position_mm) < reach) | dead
     )

@@ -1,12 +1,12 @@
 """The picture before a run: the subject among its sources, and beside it what the mesh samples."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from napari_microwave.gui.canvas import drawings, guides, solids
+from napari_microwave.gui.canvas import drawings, guides, scanner_picture, solids
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED, REFERENCE
 from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note
 from napari_microwave.gui.canvas.panels import LINE_PIXELS, TICK_PIXELS, Panel
@@ -53,8 +53,8 @@ class SetupPicture(Picture):
 
     @property
     def marked_mm(self) -> np.ndarray:
-        """(lower | upper, axis): the domain, with the antennas that are near it."""
-        antennas, domain = self.preview.antennas, self.site.domain_mm
+        """(lower | upper, axis): the domain, with the scanner and the antennas near it."""
+        antennas, domain = self.preview.antennas, scanner_picture.with_scanner(self.site)
         return domain if antennas is None else grown(domain, antennas.positions_mm, 0)
 
     def panels(self, plane: Plane) -> Iterator[Panel]:
@@ -67,7 +67,9 @@ class SetupPicture(Picture):
                 [np.minimum(box[0], self.layer_mm[0]), np.maximum(box[1], self.layer_mm[1])]
             )
         notes, entries = self._sources(plane)
-        key = Key([*self.legend, (REFERENCE, "imaged region Ω_IN"), *entries], columns=2)
+        lines, parts = scanner_picture.marks(site, plane, preview.settings.ports_off)
+        notes = [*lines, *notes]
+        key = Key([*self.legend, (REFERENCE, "imaged region Ω_IN"), *parts, *entries], columns=2)
         if plane.solid:
             notes += [Lines(guides.edges(site.region_mm), f"{REFERENCE}90")]
             notes += guides.solid_axes(box, plane)
@@ -78,6 +80,8 @@ class SetupPicture(Picture):
             flat = plane.flat(box)
             centre, size, below = plane.lifted(flat.mean(axis=0)), np.ptp(flat, axis=0), TICK_PIXELS
         yield Panel(SUBJECT, None, (0, 0), centre, size, self.name, notes, key, below=below)
+        if plane.solid and site.scene.scanner is not None:
+            yield Panel("Scanner", scanner_picture.glass(site, plane), (0, 0), centre, size)
         if (wave := self.wave) is not None:
             step = np.ptp(wave.domain_mm, axis=0) / np.subtract(wave.strength.shape, 1).clip(1)
             drawing = drawings.image(
@@ -93,6 +97,8 @@ class SetupPicture(Picture):
     def _sources(self, plane: Plane) -> tuple[list[Note], list[tuple[str, str]]]:
         settings, antennas = self.preview.settings, self.preview.antennas
         if antennas is not None:
+            if self.site.scene.scanner is not None:
+                antennas = replace(antennas, directions=None)  # the wires show them
             marks = guides.antenna_marks(antennas, plane, self.marked_mm, settings.ports_off)
             shown = guides.shown_at(antennas, plane, self.marked_mm)
             far = not np.allclose(plane.flat(shown), plane.flat(antennas.positions_mm))
