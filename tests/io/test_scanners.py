@@ -63,6 +63,7 @@ def test_antennas_are_put_in_the_order_of_their_ports(read):
     [
         ("format_version = 1", "version = 2", "newer format.*Upgrade"),
         ("format_version = 1", "format_version = 2", "newer format.*Upgrade"),
+        (EXAMPLE, "# Nothing yet.", "it is empty"),
         ("port = 2", "port 2", r"not TOML.*line \d+"),
         ("[[antenna]]", "[[antennas]]", "Did you mean `antenna`"),
         ("liquid = {", "oil = {", "has no `liquid`"),
@@ -103,6 +104,7 @@ def test_antennas_are_put_in_the_order_of_their_ports(read):
         ("[[-inf, -inf, 0], [inf, inf, inf", "[[-inf, -inf, -50], [inf, inf, inf", "2.*patient"),
         ("impedance_ohm = 75", "impedance_ohm = 0", "port 2: `impedance_ohm` is 0"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_a_wrong_file_is_refused_by_its_entry(read, old, new, message):
     assert old in EXAMPLE

@@ -6,6 +6,7 @@ box (lower | upper, axis).
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -127,7 +128,7 @@ class Surface(ByValue):
 
     triangles_mm: np.ndarray  # (triangle, corner, axis)
 
-    @property
+    @cached_property
     def bounds_mm(self) -> np.ndarray:
         return np.array([self.triangles_mm.min(axis=(0, 1)), self.triangles_mm.max(axis=(0, 1))])
 
@@ -135,7 +136,8 @@ class Surface(ByValue):
         from napari_microwave.model.triangles import enclosed  # Numba is slow to import
 
         inside = Box(self.bounds_mm).contains(points_mm, margin_mm)
-        inside[inside] = enclosed(self.triangles_mm, points_mm[inside], margin_mm + ROUNDING_MM)
+        if inside.any():
+            inside[inside] = enclosed(self.triangles_mm, points_mm[inside], margin_mm + ROUNDING_MM)
         return inside
 
     def triangles(self, within_mm: np.ndarray) -> Triangles:

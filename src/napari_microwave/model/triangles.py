@@ -1,5 +1,7 @@
 """Which points a closed surface of triangles encloses, by the crossings of a ray along z."""
 
+from contextlib import suppress
+
 import numba
 import numpy as np
 
@@ -28,7 +30,7 @@ def enclosed(triangles_mm: np.ndarray, points_mm: np.ndarray, margin_mm: float) 
     return inside
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(nogil=True)
 def _sweep(
     triangles: np.ndarray,
     spans: np.ndarray,
@@ -58,17 +60,20 @@ def _sweep(
     return odd, near
 
 
+with suppress(RuntimeError):  # raised if no folder can be written
+    _sweep.enable_caching()
+
 Vector = np.ndarray | tuple[float, float, float]  # tuples, since they cost no allocation
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _under(p: Vector, a: Vector, b: Vector, c: Vector, up: Vector) -> bool:
     """Whether p lies within the triangle, seen from the side that `up` points to."""
     sides = _normal(p, a, b), _normal(p, b, c), _normal(p, c, a)
     return min(_dot(sides[0], up), _dot(sides[1], up), _dot(sides[2], up)) > 0
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _gap(p: Vector, a: Vector, b: Vector) -> float:
     """From p to the segment ab."""
     u, v = _less(p, a), _less(b, a)
@@ -77,17 +82,17 @@ def _gap(p: Vector, a: Vector, b: Vector) -> float:
     return _dot(rest, rest) ** 0.5
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _normal(a: Vector, b: Vector, c: Vector) -> Vector:
     u, v = _less(b, a), _less(c, a)
     return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _less(u: Vector, v: Vector) -> Vector:
     return u[0] - v[0], u[1] - v[1], u[2] - v[2]
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _dot(u: Vector, v: Vector) -> float:
     return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]

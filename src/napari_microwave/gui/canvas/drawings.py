@@ -21,11 +21,21 @@ DIFFERENCES, OVERLAP = "#4b4f58", "#8d7bb8"
 RISE, FALL = "#d6604d", "#4393c3"
 TISSUE, GLASS, VEIL = "#ffa94d", "#9fc4dd38", f"{LEVELS[0]}99"
 SCANNER = {"liquid": "#35c48b", "metal": "#9aa3b0", "patient": "#f2558c", "other": "#d9b52b"}
-SCANNER_GLASS = {kind: f"{colour}14" for kind, colour in SCANNER.items()}
+SCANNER_GLASS = {kind: (f"{colour}14", f"{colour}60") for kind, colour in SCANNER.items()}
 
 # Colours by a map cost one update of a layer, where colours by vertex cost three. Each colour has
 # a ramp from black, and faces carry their own light, which spares the window vispy's normals.
-PALETTE = (*LEVELS, DIFFERENCES, OVERLAP, TISSUE, GLASS, VEIL, RISE, FALL, *SCANNER_GLASS.values())
+PALETTE = (
+    *LEVELS,
+    DIFFERENCES,
+    OVERLAP,
+    TISSUE,
+    GLASS,
+    VEIL,
+    RISE,
+    FALL,
+    *sum(SCANNER_GLASS.values(), ()),
+)
 _RAMP = np.linspace(0, 1, 32)
 _PALETTE_MAP = Colormap(
     [[*(rgba[:3] * light), rgba[3]] for rgba in transform_color(PALETTE) for light in _RAMP],

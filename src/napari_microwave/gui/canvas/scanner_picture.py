@@ -19,6 +19,7 @@ from napari_microwave.model.scanner import AIR, Scanner, Solid
 _BEYOND_MM = 8.0  # of what has no end is shown
 _SAMPLES, _HATCH = 280, 7  # across a slice, and between the strokes that fill metal
 _FINEST_MM = 2.0  # of the triangles round a hole
+_SMALL_SHARE = 0.6  # of the scanner's size
 _CREASE = np.cos(np.radians(35))  # faces that meet more sharply have an edge drawn
 
 
@@ -62,11 +63,14 @@ def marks(
 def glass(site: Site, plane: Plane) -> drawings.Drawing:
     scanner, patches = site.scene.scanner, []
     assert scanner is not None
+    across = np.ptp(scanner.bounds_mm, axis=0).max()
     for solid in (solid for solid in scanner.solids if solid.material != AIR):
         triangles = _to_viewer(site, _faces(scanner, solid)[0])
         normals, faces = _normals(triangles), np.arange(3 * len(triangles)).reshape(-1, 3)
         light = np.maximum(solids.light(normals, plane), solids.light(-normals, plane)).repeat(3)
-        colour = SCANNER_GLASS[_kind(scanner, solid)]
+        # A small part would be lost in the faint glass of a wall.
+        size = np.ptp(solid.shape.bounds_mm, axis=0).max()
+        colour = SCANNER_GLASS[_kind(scanner, solid)][int(size < _SMALL_SHARE * across)]
         patches.append(drawings.Patch(triangles.reshape(-1, 3), faces, colour, light))
     drawing = drawings.surface(patches, site, plane)
     # With depth, the near walls would hide all that is drawn after them.

@@ -69,6 +69,8 @@ def _root(text: str) -> Entry:
         root = Entry(tomllib.loads(text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")), "")
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"it is not TOML: {error}. Correct that line.") from None
+    if not root.table:
+        raise InputError("it is empty. docs/scanner-file.md gives an example.")
     for key in ("format_version", "version"):
         readable_version(root.table.get(key, FORMAT_VERSION), FORMAT_VERSION)
     root.allow("format_version", "version", "materials", "solid", "antenna")
