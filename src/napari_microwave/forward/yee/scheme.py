@@ -1,0 +1,159 @@
+"""Lays a medium out as the tables of the time loop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.constants import epsilon_0, mu_0, speed_of_light
+
+from napari_microwave.forward.fefd.kernels.simd import LANES
+from napari_microwave.forward.yee.grid import YeeGrid
+from napari_microwave.forward.yee.kernels.stepping import TRIPLE, Sweep
+from napari_microwave.forward.yee.medium import EdgeMedium, mixed
+from napari_microwave.model.scanner import Material
+
+IN_CELL_FARAD = 1e-14  # in vacuum; any unit would serve, and this one is near an edge's
+
+_COURANT = 0.99
+_GRADING = 3  # the power by which a layer's absorption grows with depth
+_STRENGTH = 0.8
+_SHIFT = 0.5
+
+
+def time_step(grid: YeeGrid, lowest_permittivity: float) -> float:
+    """The longest stable step, in s."""
+    reach = np.linalg.norm(1e3 / grid.step_mm[: grid.dimensions])
+    return float(_COURANT * np.sqrt(lowest_permittivity) / (speed_of_light * reach))
+
+
+class Scheme:
+    """The grid's edges, and after them capacitors filled with the materials `in_cell`.
+
+    The layers are matched to waves of the given refractive index, down to `lowest_hz`.
+    """
+
+    def __init__(
+        self,
+        grid: YeeGrid,
+        medium: EdgeMedium,
+        in_cell: Sequence[Material],
+        time_step_s: float,
+        index: float,
+        lowest_hz: float,
+    ) -> None:
+        self.grid, self.time_step_s = grid, time_step_s
+        row, plane = grid.shape[0], 0 if grid.is_planar else grid.shape[0] * grid.shape[1]
+        self._guard = max(row, plane) + LANES  # zeros before and after each component
+        self._in_cell_start = grid.cell_count + 2 * self._guard
+        extra = -(-len(in_cell) // LANES) * LANES
+        # Components a multiple of 4 kB apart would compete for the same lines of the cache.
+        self._component = -(-(self._in_cell_start + extra) // 1024) * 1024 + 176
+
+        step = grid.step_mm * 1e-3
+        farad = (epsilon_0 * step.prod() / step**2).repeat(grid.cell_count)
+        gains = self._gains(medium.permittivity, medium.conductivity, medium.relaxations, farad)
+        gains[:, medium.is_metal] = 0.0
+        kinds = list(dict.fromkeys(in_cell)) or [medium.liquid]
+        shares = np.float32([[material == kind for material in in_cell] for kind in kinds])
+        permittivity, conductivity, poles = mixed(kinds, np.atleast_2d(shares))
+        poles = {tau: poles.get(tau, 0 * permittivity) for tau in medium.relaxations}
+        capacitors = np.zeros((len(gains), 3, extra), np.float32)
+        capacitors[:, 0, : len(in_cell)] = self._gains(
+            permittivity, conductivity, poles, IN_CELL_FARAD
+        )
+        # (edges and capacitors,): the voltage that a unit current takes away in one step
+        self.kicks = np.concatenate([gains[1], capacitors[1, 0, : len(in_cell)]])
+
+        # H is needed wherever one of the edges round it is not metal.
+        is_open = ~medium.is_metal.reshape(3, -1).all(axis=0)
+        is_live = np.any([np.roll(is_open, -stride) for stride in (0, 1, row, plane)], axis=0)
+        live = np.flatnonzero(is_live.reshape(-1, LANES).any(axis=1))
+        self.cell_count = LANES * len(live)  # of those that are updated
+        table = np.concatenate([_by_block(gains)[live], _by_block(capacitors)])
+        # Most blocks are alike. Sharing their gains halves what each step reads from memory.
+        keys = table.reshape(len(table), -1).view(f"V{table[0].nbytes}").ravel()
+        _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
+        has_pole = table[:, 2:].any(axis=(2, 3))
+        profiles, in_layers = self._layers(live * LANES, index, lowest_hz)
+        blocks = np.zeros((len(table), 6), np.int32)
+        blocks[:, 0] = np.r_[self._guard + live * LANES, self._in_cell_start + np.r_[:extra:LANES]]
+        blocks[:, 1] = np.argsort(np.argsort(firsts))[kind] * table[0].size
+        blocks[:, 2] = has_pole @ (1 << np.arange(has_pole.shape[1]))
+        blocks[: len(live), 3:] = in_layers
+        self.sweep = Sweep(
+            blocks[: len(live)],
+            blocks[len(live) :],
+            aligned(table[np.sort(firsts)].ravel()),
+            aligned(profiles.ravel()),
+            np.array([self._pole_decay(tau) for tau in medium.relaxations], np.float32),
+            (time_step_s * step**2 / (mu_0 * step.prod())).astype(np.float32),
+            row,
+            plane,
+            self._component,
+            6 * self._component,
+        )
+        memory = TRIPLE * has_pole.sum() + 4 * LANES * np.count_nonzero(in_layers)
+        self.size = 6 * self._component + int(memory)  # of the state, without the wires' currents
+
+    def places(self, edges: np.ndarray) -> np.ndarray:
+        """Where edges (n,) lie in the state. Capacitors are numbered after the last edge."""
+        axes, cells = np.divmod(edges, self.grid.cell_count)
+        capacitors = edges - self.grid.edge_count + self._in_cell_start
+        on_grid = axes * self._component + self._guard + cells
+        return np.where(axes < 3, on_grid, capacitors).astype(np.uint32)
+
+    def _pole_decay(self, tau_ps: float) -> float:
+        return (2e-12 * tau_ps - self.time_step_s) / (2e-12 * tau_ps + self.time_step_s)
+
+    def _gains(
+        self,
+        permittivity: np.ndarray,
+        conductivity: np.ndarray,
+        relaxations: dict[float, np.ndarray],
+        farad: np.ndarray | float,
+    ) -> np.ndarray:
+        """(E | curl | each pole, n): the trapezoidal rule for ε∞, σ and the poles."""
+        loss = conductivity.astype(float) * self.time_step_s / (2 * epsilon_0)
+        ahead, behind, drives = permittivity + loss, permittivity - loss, []
+        siemens = farad / self.time_step_s
+        for tau_ps, strength in relaxations.items():
+            decay = self._pole_decay(tau_ps)
+            instant = strength.astype(float) * (1 - decay) / 2
+            ahead, behind = ahead + instant, behind - decay * instant
+            drives.append((1 - decay**2) * instant * siemens)
+        return np.array([behind / ahead, 1 / (ahead * siemens), *drives], np.float32)
+
+    def _layers(
+        self, cells: np.ndarray, index: float, lowest_hz: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The profiles (profile, 4, lane), and their places (n, 3) for blocks at cells (n,)."""
+        grid, profiles, places = self.grid, [np.zeros((1, 4, LANES))], []
+        for axis, along in enumerate(np.unravel_index(cells, grid.shape[::-1])[::-1]):
+            count, (below, above) = grid.shape[axis], grid.layers[axis]
+            at = np.arange(count) + np.array([[0.5], [0.0]])  # H, and E
+            depth = np.maximum((below - at) / max(below, 1), (at - count + above) / max(above, 1))
+            depth = depth.clip(0)
+            peak = _STRENGTH * (_GRADING + 1) * speed_of_light / (index * grid.steps[axis] * 1e-3)
+            rate, shift = peak * depth**_GRADING, _SHIFT * 2 * np.pi * lowest_hz * (1 - depth)
+            decay = np.exp(-(rate + shift) * self.time_step_s)
+            profile = np.stack([decay, (decay - 1) * rate / (rate + shift)], axis=1).reshape(4, -1)
+            if axis == 0:
+                profile, along = profile.reshape(4, -1, LANES), along // LANES
+            else:
+                profile = profile[..., None].repeat(LANES, axis=2)
+            absorbs = profile[1::2].any(axis=(0, 2))[along]
+            places.append(absorbs * (sum(map(len, profiles)) + along) * 4 * LANES)
+            profiles.append(profile.swapaxes(0, 1))
+        return np.concatenate(profiles), np.transpose(places)
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A float32 copy of values (n,) that starts on a line of the cache."""
+    room = np.empty(len(values) + 16, np.float32)
+    copy = room[-room.ctypes.data % 64 // 4 :][: len(values)]
+    copy[:] = values
+    return copy
+
+
+def _by_block(gains: np.ndarray) -> np.ndarray:
+    """(block, gain, axis, lane) from gains in the order (gain, axis, cell)."""
+    return gains.reshape(len(gains), 3, gains[0].size // TRIPLE, LANES).transpose(2, 0, 1, 3)
