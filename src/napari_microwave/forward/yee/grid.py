@@ -8,7 +8,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.model.scanner import METAL, Scanner
 
-LAYER_CELLS = 6
+LAYER_CELLS = 5
 MARGIN_CELLS = 2  # between what matters and an absorbing layer: the reach of an antenna's weights
 
 
@@ -46,10 +46,10 @@ class YeeGrid:
         if not (step_mm > 0 and np.isfinite(box).all() and (box[0] <= box[1]).all()):
             raise InputError(f"No grid of {step_mm} mm covers the box {box.tolist()}.")
         if scanner is not None:
-            box = np.array([np.fmin(box, scanner.bounds_mm)[0], np.fmax(box, scanner.bounds_mm)[1]])
+            box = _grown(box, scanner)
         shape, corner, steps, layers, padding = [], [], [], [], 0
         for axis in range(2 if is_planar else 3):
-            anchor, step = _aligned(_metal_planes(scanner, axis), step_mm)
+            anchor, step = _aligned(_metal_planes(scanner, box, axis), step_mm)
             first = int(np.floor((box[0, axis] - anchor) / step + 1e-6))
             last = int(np.ceil((box[1, axis] - anchor) / step - 1e-6))
             below, above = (not _is_wall(scanner, box, axis, end, step) for end in (0, 1))
@@ -139,21 +139,31 @@ class YeeGrid:
         return walls.ravel()
 
 
-def _metal_planes(scanner: Scanner | None, axis: int) -> list[float]:
+def _grown(box: np.ndarray, scanner: Scanner) -> np.ndarray:
+    """The box, widened to hold the wires and every face that is not at infinity."""
+    parts = [box, *(wire.points_mm for wire in scanner.antennas)]
+    for solid in scanner.solids:
+        bounds = solid.shape.bounds_mm
+        parts += [bounds, *(hole.bounds_mm.clip(*bounds) for hole in solid.holes)]
+    finite = np.ma.masked_invalid(np.concatenate(parts))
+    return np.array([finite.min(axis=0), finite.max(axis=0)])
+
+
+def _metal_planes(scanner: Scanner | None, box: np.ndarray, axis: int) -> list[float]:
     """Where along an axis a solid ends with metal on one side, or is a metal sheet."""
     if scanner is None:
         return []
     planes, metal = [], scanner.materials.index(METAL)
     for solid in scanner.solids:
         bounds = solid.shape.bounds_mm
-        finite = bounds.clip(*(scanner.bounds_mm + [[-1], [1]]))
+        finite = bounds.clip(*(box + np.outer([-0.1, 0.1], np.ptp(box, axis=0))))
         for plane in bounds[np.isfinite(bounds[:, axis]), axis]:
             sides = [
-                scanner.material_at(_face(finite, axis, plane + hair, 12)) == metal
+                scanner.material_at(_face(finite, axis, plane + hair, 24)) == metal
                 for hair in (-1e-3, 1e-3)
             ]
             is_sheet = solid.material.is_metal and bounds[0, axis] == bounds[1, axis]
-            if is_sheet or np.mean(sides[0] != sides[1]) > 0.25:
+            if is_sheet or (sides[0] != sides[1]).any():
                 planes.append(float(plane))
     return planes
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.averaging import SAMPLES, material_shares
-from napari_microwave.model.scanner import METAL, Material, Scanner, Solid
+from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid
 
 _AVERAGING_HZ = 1.5e9  # where the harmonic mean of lossy materials is nearest to exact
 _PROBES = 8  # along each axis of a cell, in search of metal
@@ -49,7 +49,8 @@ class EdgeMedium:
         labels = samples.reshape(*grid.shape[::-1], *(SAMPLES,) * 3).transpose(0, 3, 1, 4, 2, 5)
         labels = labels.reshape([SAMPLES * count for count in grid.shape[::-1]])
         materials = scanner.materials
-        moduli = np.abs([0 if m.is_metal else m.permittivity_at(_AVERAGING_HZ) for m in materials])
+        moduli = np.array([abs(m.permittivity_at(_AVERAGING_HZ)) for m in materials])
+        moduli[materials.index(METAL)] = 0.0
         parts = [material_shares(labels, moduli, axis) for axis in range(3)]
         shares = np.stack(parts, axis=1).reshape(len(materials), -1)
         is_buried = ~shares.any(axis=0)
@@ -85,6 +86,14 @@ class EdgeMedium:
     def lowest_permittivity(self) -> float:
         """The smallest ε∞ outside metal, which limits the time step."""
         return float(self.permittivity.min(where=~self.is_metal, initial=np.inf))
+
+    @property
+    def outer_materials(self) -> list[Material]:
+        """What goes on without end round the empty scanner."""
+        if self.scanner is None:
+            return [self.liquid]
+        solids = [s for s in self.scanner.solids if not (s.is_patient or s.material.is_metal)]
+        return [AIR, *(s.material for s in solids if np.isinf(s.shape.bounds_mm).any())]
 
     def materials_at(self, points_mm: np.ndarray) -> list[Material]:
         """What was drawn at points (n, 3), whatever has been replaced since."""

@@ -15,8 +15,7 @@ IN_CELL_FARAD = 1e-14  # in vacuum; any unit would serve, and this one is near a
 
 _COURANT = 0.99
 _GRADING = 3  # the power by which a layer's absorption grows with depth
-_STRENGTH = 0.8
-_SHIFT = 0.5
+_STRETCH = 6.0  # at most: how much longer than the others a layer's last cell acts
 
 
 def time_step(grid: YeeGrid, lowest_permittivity: float) -> float:
@@ -25,22 +24,23 @@ def time_step(grid: YeeGrid, lowest_permittivity: float) -> float:
     return float(_COURANT * np.sqrt(lowest_permittivity) / (speed_of_light * reach))
 
 
-class Scheme:
-    """The grid's edges, and after them capacitors filled with the materials `in_cell`.
+def cells_per_wavelength(grid: YeeGrid, material: Material, frequency_hz: float) -> float:
+    index = np.sqrt(material.permittivity_at(frequency_hz)).real
+    return float(speed_of_light / (frequency_hz * index * grid.step_mm.max() * 1e-3))
 
-    The layers are matched to waves of the given refractive index, down to `lowest_hz`.
-    """
+
+class Scheme:
+    """The grid's edges, and after them capacitors filled with the materials `in_cell`."""
 
     def __init__(
         self,
         grid: YeeGrid,
         medium: EdgeMedium,
         in_cell: Sequence[Material],
-        time_step_s: float,
-        index: float,
-        lowest_hz: float,
+        lowest_permittivity: float,
+        frequencies_hz: np.ndarray,
     ) -> None:
-        self.grid, self.time_step_s = grid, time_step_s
+        self.grid, self.time_step_s = grid, time_step(grid, lowest_permittivity)
         row, plane = grid.shape[0], 0 if grid.is_planar else grid.shape[0] * grid.shape[1]
         self._guard = max(row, plane) + LANES  # zeros before and after each component
         self._in_cell_start = grid.cell_count + 2 * self._guard
@@ -53,8 +53,8 @@ class Scheme:
         gains = self._gains(medium.permittivity, medium.conductivity, medium.relaxations, farad)
         gains[:, medium.is_metal] = 0.0
         kinds = list(dict.fromkeys(in_cell)) or [medium.liquid]
-        shares = np.float32([[material == kind for material in in_cell] for kind in kinds])
-        permittivity, conductivity, poles = mixed(kinds, np.atleast_2d(shares))
+        shares = np.array([[material == kind for material in in_cell] for kind in kinds], float)
+        permittivity, conductivity, poles = mixed(kinds, shares)
         poles = {tau: poles.get(tau, 0 * permittivity) for tau in medium.relaxations}
         capacitors = np.zeros((len(gains), 3, extra), np.float32)
         capacitors[:, 0, : len(in_cell)] = self._gains(
@@ -73,7 +73,9 @@ class Scheme:
         keys = table.reshape(len(table), -1).view(f"V{table[0].nbytes}").ravel()
         _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
         has_pole = table[:, 2:].any(axis=(2, 3))
-        profiles, in_layers = self._layers(live * LANES, index, lowest_hz)
+        profiles, in_layers = self._layers(
+            live * LANES, medium, lowest_permittivity, frequencies_hz
+        )
         blocks = np.zeros((len(table), 6), np.int32)
         blocks[:, 0] = np.r_[self._guard + live * LANES, self._in_cell_start + np.r_[:extra:LANES]]
         blocks[:, 1] = np.argsort(np.argsort(firsts))[kind] * table[0].size
@@ -85,7 +87,7 @@ class Scheme:
             aligned(table[np.sort(firsts)].ravel()),
             aligned(profiles.ravel()),
             np.array([self._pole_decay(tau) for tau in medium.relaxations], np.float32),
-            (time_step_s * step**2 / (mu_0 * step.prod())).astype(np.float32),
+            (self.time_step_s * step**2 / (mu_0 * step.prod())).astype(np.float32),
             row,
             plane,
             self._component,
@@ -123,25 +125,33 @@ class Scheme:
         return np.array([behind / ahead, 1 / (ahead * siemens), *drives], np.float32)
 
     def _layers(
-        self, cells: np.ndarray, index: float, lowest_hz: float
+        self, cells: np.ndarray, medium: EdgeMedium, lowest: float, frequencies_hz: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The profiles (profile, 4, lane), and their places (n, 3) for blocks at cells (n,)."""
-        grid, profiles, places = self.grid, [np.zeros((1, 4, LANES))], []
+        """The profiles (profile, 6, lane), and their places (n, 3) for blocks at cells (n,)."""
+        grid, profiles, places = self.grid, [np.zeros((1, 6, LANES))], []
+        top = frequencies_hz.max()
+        index = (lowest * abs(medium.liquid.permittivity_at(top))) ** 0.25  # to suit both
+        # Stretching damps evanescent waves, but it reflects those that it leaves unresolved.
+        resolution = min(cells_per_wavelength(grid, m, top) for m in medium.outer_materials)
+        stretch = np.clip(resolution / 4 - 1.5, 0, _STRETCH)
         for axis, along in enumerate(np.unravel_index(cells, grid.shape[::-1])[::-1]):
             count, (below, above) = grid.shape[axis], grid.layers[axis]
             at = np.arange(count) + np.array([[0.5], [0.0]])  # H, and E
             depth = np.maximum((below - at) / max(below, 1), (at - count + above) / max(above, 1))
             depth = depth.clip(0)
-            peak = _STRENGTH * (_GRADING + 1) * speed_of_light / (index * grid.steps[axis] * 1e-3)
-            rate, shift = peak * depth**_GRADING, _SHIFT * 2 * np.pi * lowest_hz * (1 - depth)
+            peak = (_GRADING + 1) * speed_of_light / (index * grid.steps[axis] * 1e-3)
+            rate, shift = peak * depth**_GRADING, 2 * np.pi * frequencies_hz.min() * (1 - depth)
+            shrink = 1 / (1 + stretch * depth**_GRADING)
+            rate *= shrink
             decay = np.exp(-(rate + shift) * self.time_step_s)
-            profile = np.stack([decay, (decay - 1) * rate / (rate + shift)], axis=1).reshape(4, -1)
+            gain = (decay - 1) * shrink * rate / (rate + shift)
+            profile = np.stack([decay, gain, shrink], axis=1)
             if axis == 0:
-                profile, along = profile.reshape(4, -1, LANES), along // LANES
+                profile, along = profile.reshape(6, -1, LANES), along // LANES
             else:
-                profile = profile[..., None].repeat(LANES, axis=2)
-            absorbs = profile[1::2].any(axis=(0, 2))[along]
-            places.append(absorbs * (sum(map(len, profiles)) + along) * 4 * LANES)
+                profile = profile.reshape(6, -1, 1).repeat(LANES, axis=2)
+            absorbs = np.any(profile[1::3], axis=(0, 2))[along]
+            places.append(absorbs * (sum(map(len, profiles)) + along) * 6 * LANES)
             profiles.append(profile.swapaxes(0, 1))
         return np.concatenate(profiles), np.transpose(places)
 

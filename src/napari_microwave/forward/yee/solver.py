@@ -12,11 +12,11 @@ from napari_microwave.forward.yee.antennas import Dipoles, Wires
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import advance
 from napari_microwave.forward.yee.medium import EdgeMedium
-from napari_microwave.forward.yee.scheme import Scheme, aligned, time_step
+from napari_microwave.forward.yee.scheme import Scheme, aligned, cells_per_wavelength, time_step
 from napari_microwave.model.scanner import Material
 
 _CHUNK = 32  # samples that are held before they are added to the spectra
-_TAPER = 0.3  # the last share of the window, which fades out
+_TAPER = 0.1  # the last share of the window, which fades out
 _LONGEST_PERIODS = 100  # of the lowest frequency: the search for a window ends there
 _NO_PLACES = np.zeros(0, np.uint32)
 
@@ -73,18 +73,16 @@ class YeeSolver:
         if not (frequencies.size and (frequencies > 0).all()):
             raise InputError("The solver needs one or more frequencies, all above zero.")
         self.time_step_s = time_step(grid, lowest)
-        index = np.sqrt(medium.liquid.permittivity_at(frequencies))
-        top, liquid = frequencies.max(), index[frequencies.argmax()].real
-        cells_per_wave = speed_of_light / (top * liquid * grid.step_mm.max() * 1e-3)
+        top = frequencies.max()
+        cells_per_wave = cells_per_wavelength(grid, medium.liquid, top)
         if cells_per_wave < 3:
             raise InputError(
                 f"At {top / 1e9:g} GHz a wave in the liquid spans {cells_per_wave:.1f} cells. "
                 "Refine the grid, or leave that frequency out."
             )
 
-        matched = np.sqrt(np.sqrt(lowest) * liquid)
         in_cell = antennas.surroundings(grid, medium) if isinstance(antennas, Wires) else []
-        self._scheme = Scheme(grid, medium, in_cell, self.time_step_s, matched, frequencies.min())
+        self._scheme = Scheme(grid, medium, in_cell, lowest, frequencies)
         if isinstance(antennas, Wires):
             self._terminals = antennas.terminals(self._scheme, medium)
         else:
@@ -206,7 +204,7 @@ class YeeSolver:
         return max(1, int(np.ceil(duration_s / (self._stride * self.time_step_s) - 1e-6)))
 
     def _transform(self, count: int) -> np.ndarray:
-        """(frequency, sample). Fading out keeps a ringing mode from leaking to other frequencies."""
+        """(frequency, sample). Fading out keeps a ringing mode from leaking to others."""
         samples = np.arange(1, count + 1)
         fade = np.sin(np.pi / 2 * ((count + 1 - samples) / (_TAPER * count + 1)).clip(0, 1)) ** 2
         times = samples * self._stride * self.time_step_s

@@ -93,12 +93,13 @@ def _segments(
     feed = bends[piece] + np.linalg.norm(wire.feed_mm - wire.points_mm[piece])
     feed = np.clip(feed, half, bends[-1] - half)
     # Charge crowds at a free tip, and on both sides of the gap.
-    tip = min(1.5 * wire.radius_mm, step_mm / 3)
-    wanted = [feed - half, feed + half, *bends[1:-1], feed]
-    wanted += [at for at, end in zip((tip, bends[-1] - tip), is_grounded, strict=True) if not end]
+    tips = np.minimum(np.array([0.5, 3.0]) * wire.radius_mm, step_mm / 2)
+    rims = half + np.array([0.0, 0.3]) * min(2 * half, step_mm)
+    wanted = [*(feed - rims), *(feed + rims), *bends[1:-1], feed]
+    wanted += [*tips] * (not is_grounded[0]) + [*(bends[-1] - tips)] * (not is_grounded[1])
     marks = [0.0, bends[-1]]
-    for mark in wanted:
-        if np.abs(np.subtract(marks, mark)).min() > tip / 4:
+    for mark in np.clip(wanted, 0, bends[-1]):
+        if np.abs(np.subtract(marks, mark)).min() > tips[0] / 4:
             marks.append(mark)
     marks.sort()
     parts = [
@@ -113,7 +114,7 @@ def _segments(
 
 def _landing(point: np.ndarray, grid: YeeGrid, medium: EdgeMedium) -> np.ndarray:
     """The nearest place (3,) on a face, an edge or a node of the grid's metal, in cells."""
-    options = [[x, *(np.round(x) + [-1, 0, 1])] for x in point]
+    options = [[x, *(np.round(x) + np.arange(-1, 2))] for x in point]
     places = np.stack(np.meshgrid(*options), axis=-1).reshape(-1, 3)
     for place in places[np.argsort(np.linalg.norm(places - point, axis=1), kind="stable")]:
         nodes = np.where(_CORNERS, np.ceil(place - 1e-9), np.floor(place + 1e-9)).astype(int)
@@ -155,7 +156,8 @@ def _deposits(filaments: np.ndarray) -> list[Deposit]:
     width = widths[strand, segment, piece]
     middle = widths.cumsum(axis=-1)[strand, segment, piece] - width / 2
     along = np.concatenate([middle + side * width / 12**0.5 for side in (-1, 1)])
-    strand, segment, width = (np.tile(x, 2) for x in (strand, segment, width / 2 / len(filaments)))
+    strand, segment = np.tile(strand, 2), np.tile(segment, 2)
+    width = np.tile(width, 2) / (2 * len(filaments))
     span = spans[strand, segment]
     points = starts[strand, segment] + along[:, None] * span
     cells = np.floor(points).astype(int)

@@ -41,7 +41,7 @@ class Sweep(NamedTuple):
     blocks: np.ndarray  # (block, 6) int32
     in_cell_blocks: np.ndarray  # likewise, for the capacitors of wires, which have no curl
     gains: np.ndarray  # (kind of block, E | curl | each pole, axis, lane), flat
-    profiles: np.ndarray  # (profile, decay and gain for H and then for E, lane), flat
+    profiles: np.ndarray  # (profile, H | E, decay | gain | shrink, lane), flat
     pole_decays: np.ndarray  # (pole,)
     magnetic_gains: np.ndarray  # (axis,)
     row: int  # strides in the state
@@ -83,12 +83,12 @@ def _lagged(typing: Any, before: Any, value: Any) -> Any:
 @inlined
 def _stretched(first: Vec, second: Vec, profile: Pointer, memory: Pointer) -> tuple[Vec, Vec]:
     """Two differences along one axis, as a convolutional perfectly matched layer has them."""
-    decay, gain = load(profile, 0), load(profile, LANES)
+    decay, gain, shrink = load(profile, 0), load(profile, LANES), load(profile, 2 * LANES)
     one = decay * load(memory, 0) + gain * first
     two = decay * load(memory, LANES) + gain * second
     store(memory, 0, one)
     store(memory, LANES, two)
-    return first + one, second + two
+    return shrink * first + one, shrink * second + two
 
 
 @inlined
@@ -131,7 +131,7 @@ def _advanced(
 def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
     row, plane, one, two = sweep.row, sweep.plane, sweep.component, 2 * sweep.component
     gains, decays = address(sweep.gains, 0), address(sweep.pole_decays, 0)
-    h_profiles, e_profiles = address(sweep.profiles, 0), address(sweep.profiles, 2 * LANES)
+    h_profiles, e_profiles = address(sweep.profiles, 0), address(sweep.profiles, TRIPLE)
     mx, my, mz = sweep.magnetic_gains[0], sweep.magnetic_gains[1], sweep.magnetic_gains[2]
     memory = address(state, sweep.memory)
     for number in range(len(sweep.blocks)):
