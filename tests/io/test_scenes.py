@@ -36,9 +36,6 @@ def test_liquid_walls_and_a_single_slice_are_kept(tmp_path):
     assert digest(scene_in(stored(tmp_path / "s.h5", scene))) == digest(scene)
 
 
-def test_unstated_walls_are_open_only_in_foreign_files_since_version_2(tmp_path):
-
-
 def test_the_scanner_is_kept_and_counts_in_the_digest(tmp_path):
     plain = tiny_run.medium().scene
     scene = replace(plain, scanner=read_scanner("sample:chamber"))

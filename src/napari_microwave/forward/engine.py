@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from napari_microwave.forward.execution.executor import Executor, Work
+from napari_microwave.forward.execution.executor import Executor
+from napari_microwave.forward.execution.memory import Footprint
 from napari_microwave.forward.fits import Fit
 from napari_microwave.forward.options import Recording
 from napari_microwave.forward.residuals import Residuals
@@ -18,11 +19,13 @@ from napari_microwave.survey.measurements import Measurements
 Map = Callable[[np.ndarray], np.ndarray]
 
 
-class Stage(Work, Protocol):
+class Stage(Protocol):
     """One minimisation: a mesh, and a band of the data."""
 
     @property
     def mesh(self) -> Mesh: ...
+    @property
+    def footprint(self) -> Footprint: ...
     @property
     def width(self) -> float:
         """Of the smoothing in time that leaves this band."""
@@ -50,7 +53,10 @@ class Engine(Protocol):
     materials: Materials
     executor: Executor
     noise_is_known: bool  # if not, the residual stands in for it
-    shots: Sequence[Any]  # one for each solve
+
+    @property
+    def shots(self) -> Sequence[Any]:
+        """One for each solve."""
 
     def background(self, mesh: Mesh) -> np.ndarray:
         """The model without the object."""
@@ -86,5 +92,5 @@ class Engine(Protocol):
     ) -> Measurements:
         """What this survey records of a medium, on a mesh that no stage can have."""
 
-    def snapshots(self, medium: Medium, count: int) -> Iterator[Snapshot]:
-        """The first source's wave on its way."""
+    def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
+        """One source's wave on its way through a medium, or through the empty scanner."""

@@ -27,7 +27,6 @@ class WaveOptions:
 @dataclass(frozen=True)
 class ScanOptions:
     sampling_mm: float
-    absorbing_cells: int
     band_ghz: tuple[float, float] | None
     ports_off: tuple[int, ...]
     duration: float | None

@@ -102,10 +102,10 @@ def scan_residuals(
     """`predicted` is (frequency, channel), and `ports` has each antenna's number."""
     held, whole = ~data.fitted, data.fitting(np.ones_like(data.fitted))
     scattered, left = (
-        np.array([whole.whitened(row, values) for row, values in enumerate(data.weights * field)])
+        whole.whitened(data.weights * field)
         for field in (data.scattered, predicted - data.scattered)
     )
-    noise = data.weights * data.noise[:, None]
+    noise = data.weights * data.noise
     arrays = scattered, left, noise, noise**2, np.full(noise.shape, _LEFT_OF_DRIFT)
 
     def of(chosen: np.ndarray) -> Energies:

@@ -130,8 +130,13 @@ class Simulation:
         return free
 
     @cached_property
+    def background(self) -> np.ndarray:
+        """The model without the object: the liquid, and a scanner's patient as drawn."""
+        return self.engine.background(self.mesh)
+
+    @cached_property
     def start_model(self) -> np.ndarray:
-        model, scene = self.engine.background(self.mesh), self.scene
+        model, scene = self.background.copy(), self.scene
         if self._prior.start is not None:
             given = 1 + to_nodes(scene, self._prior.start / scene.background - 1, self.mesh)
             model[0] = self.materials.model_of(given, model[1])[0]
@@ -143,7 +148,7 @@ class Simulation:
         other = Simulation(self.engine, self._prior)
         other.stage, other.start_model = stage, model
         if stage.mesh is self.mesh:
-            other.free = self.free
+            other.free, other.background = self.free, self.background
         else:
             other.start_model = other._constrained(model)
         return other
@@ -204,7 +209,7 @@ class Simulation:
 
     def _constrained(self, model: np.ndarray) -> np.ndarray:
         """With all that is given put in."""
-        model = np.where(self.free, model, self.engine.background(self.mesh)).astype(np.float32)
+        model = np.where(self.free, model, self.background).astype(np.float32)
         if self._prior.conductivity is not None:
             model[1] = conductivity_to_nodes(self.scene, self._prior.conductivity, self.mesh)
         return model

@@ -63,7 +63,8 @@ class AdaptiveLoop:
                 yield replace(last, stopped=reason, progress=1.0, verdict=verdict)
                 return
             yield last
-            former, mesh = last, stages.refined(last.mesh, model[0], gradient, method)
+            found = model[0] - (simulation.background[0] - 1)  # without a drawn chest
+            former, mesh = last, stages.refined(last.mesh, found, gradient, method)
             simulation = simulation.refined(mesh, model)
             planned = [simulation.stage]
 

@@ -60,17 +60,20 @@ class Speckle(Term):
 
 class TotalVariation(Term):
     """For data whose error is unknown. It takes means over the free nodes: of the variation of
-    log ε, and of the variation and the square of σ's departure from what is usual for that ε."""
+    log ε, and of the variation and the square of σ's departure from what is usual for that ε.
+    Both count from the background, so that a drawn chest costs nothing."""
 
     def __init__(self, simulation: Simulation, smoothness: float) -> None:
         self._materials = simulation.materials
         self._variation = Variation(simulation.mesh, _ROUNDED_SLOPE, simulation.free)
         self._mass = simulation.mesh.mass * simulation.free
         self._weight = smoothness / self._mass.sum()
+        self._drawn = simulation.background[0], self._departure(simulation.background)[0]
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         departure, along = self._departure(model)
-        edges, by_logarithm = self._variation(np.log(model[0]))
+        departure -= self._drawn[1]
+        edges, by_logarithm = self._variation(np.log(model[0] / self._drawn[0]))
         steps, by_departure = self._variation(departure)
         size = _OF_DEPARTURE_SIZE * self._mass * departure
         value = _OF_PERMITTIVITY * edges + _OF_DEPARTURE * steps + float(size @ departure) / 2
@@ -80,9 +83,13 @@ class TotalVariation(Term):
 
     def curvature(self, model: np.ndarray) -> np.ndarray:
         departure, along = self._departure(model)
-        second = _OF_DEPARTURE * self._variation.curvature(departure)
+        second = _OF_DEPARTURE * self._variation.curvature(departure - self._drawn[1])
         second = (second + _OF_DEPARTURE_SIZE * self._mass) / CONDUCTIVITY_SCALE**2
-        first = _OF_PERMITTIVITY * self._variation.curvature(np.log(model[0])) / model[0] ** 2
+        first = (
+            _OF_PERMITTIVITY
+            * self._variation.curvature(np.log(model[0] / self._drawn[0]))
+            / model[0] ** 2
+        )
         return self._weight * np.array([first + along**2 * second, second])
 
     def _departure(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,12 @@
 """Published files, fetched once and checked against their hashes."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 
+from napari_microwave.cache import cache_folder
 from napari_microwave.errors import InputError
 
 PREFIX = "sample:"
-CACHE_VARIABLE = "NAPARI_MICROWAVE_CACHE"
 TIMEOUT_SECONDS = 20
 GITHUB = "https://raw.githubusercontent.com"
 PACKAGED = Path(__file__).parents[1] / "sample_data"
@@ -20,7 +19,7 @@ def downloaded(url: str, sha256: str | None, name: str, progress: Progress | Non
     """The file `name` in the cache, which is fetched first unless it is there and whole."""
     import pooch  # slow to import, and most runs download nothing
 
-    target = Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("napari-microwave")) / name
+    target = cache_folder() / name
     cache = target.parent
     if target.is_file() and pooch.file_hash(str(target)) == sha256:
         return target

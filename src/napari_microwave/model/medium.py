@@ -7,8 +7,15 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.model.materials import Materials
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.phantoms.dielectrics import RELAXATION_PS
 from napari_microwave.model.resampling import conductivity_to_nodes, resampled, to_nodes
 from napari_microwave.model.scene import Scene
+
+
+def tissue_tau_ps(scene: Scene) -> float:
+    """A phantom's tissue shares a dispersive liquid's τ, unless it lies in a scanner."""
+    shared = scene.background_relaxation if scene.scanner is None else None
+    return shared[1] if shared else RELAXATION_PS
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +25,7 @@ class Medium:
     scene: Scene
     permittivity: np.ndarray  # relative to vacuum
     conductivity: np.ndarray  # S/m
-    relaxation: np.ndarray | None = None  # Δε of the scene's Debye pole, where tissue has curves
+    relaxation: np.ndarray | None = None  # Δε at `tissue_tau_ps`, where tissue has curves
 
     def on(self, mesh: Mesh, scene: Scene | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Scaled ε and σ as nodal functions, on a mesh of `scene` or else of its own."""

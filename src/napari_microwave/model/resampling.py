@@ -10,7 +10,7 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 
 
-def _block_means(
+def block_means(
     volume: np.ndarray, sources: list[np.ndarray], targets: list[np.ndarray], widths: np.ndarray
 ) -> np.ndarray:
     """Means of a volume, zero outside, over boxes round the points of another lattice.
@@ -26,7 +26,7 @@ def _block_means(
     return volume
 
 
-def _voxel_centres(scene: Scene) -> list[np.ndarray]:
+def voxel_centres(scene: Scene) -> list[np.ndarray]:
     voxels = scene.voxels
     centres = [np.arange(n) * h for n, h in zip(voxels.shape, voxels.spacing_mm, strict=True)]
     return centres[:2] if scene.flat else centres
@@ -37,7 +37,7 @@ def to_nodes(scene: Scene, volume: np.ndarray, mesh: Mesh) -> np.ndarray:
     grid, volume = mesh.grid, volume[..., 0] if scene.flat else volume
     if mesh.depth == 0:
         lattice, steps = scene.lattice_mm(grid, 0), scene.steps_mm(grid)
-        return _block_means(volume, _voxel_centres(scene), lattice, steps).ravel()
+        return block_means(volume, voxel_centres(scene), lattice, steps).ravel()
     values = np.empty(mesh.size, np.float32)
     levels = np.rint(np.log(grid.cell_volume / mesh.mass) / np.log(2**grid.dimensions)).astype(int)
     for level in np.unique(levels):
@@ -47,7 +47,7 @@ def to_nodes(scene: Scene, volume: np.ndarray, mesh: Mesh) -> np.ndarray:
         first, last = index.min(axis=0), index.max(axis=0)
         lattice = [mm[first[a] : last[a] + 1] for a, mm in enumerate(scene.lattice_mm(grid, level))]
         steps = scene.steps_mm(grid) / 2**level
-        means = _block_means(volume, _voxel_centres(scene), lattice, steps)
+        means = block_means(volume, voxel_centres(scene), lattice, steps)
         values[chosen] = means[tuple((index - first).T)]
     return values
 
@@ -74,7 +74,7 @@ def to_voxels(scene: Scene, values: np.ndarray, mesh: Mesh) -> np.ndarray:
     """A nodal function, zero outside Ω_IN, at the centres of `scene.voxels`."""
     dense = mesh.on_lattice(values.astype(np.float32), mesh.depth)
     lattice = scene.lattice_mm(mesh.grid, mesh.depth)
-    volume = _block_means(dense, lattice, _voxel_centres(scene), np.zeros(len(lattice)))
+    volume = block_means(dense, lattice, voxel_centres(scene), np.zeros(len(lattice)))
     return np.ascontiguousarray(volume).reshape(scene.voxels.shape)
 
 

@@ -16,7 +16,7 @@ from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.fefd.engine import WaveEngine
 from napari_microwave.forward.options import ScanOptions, WaveOptions
 from napari_microwave.forward.residuals import Residuals
-from napari_microwave.forward.scans.engine import ScanEngine
+from napari_microwave.forward.yee.engine import ScanEngine
 from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
 from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.inversion.optimisers import Minimiser

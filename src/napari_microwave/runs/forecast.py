@@ -63,7 +63,7 @@ def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Fore
         levels.append(level)
     seconds, peak = _FIXED_SECONDS, 0.0
     for stage, level in zip(planned, levels, strict=True):
-        workers, threads = engine.executor.workers_for(stage, len(engine.shots))
+        workers, threads = engine.executor.workers_for(stage.footprint, len(engine.shots))
         peak = max(peak, stage.footprint.shared + workers * stage.footprint.solve)
         fits = _FITS[settings.optimiser][level > 0] * stages.iteration_limit(level, method)
         seconds += fits * engine.fit_seconds(stage) / (workers * threads)

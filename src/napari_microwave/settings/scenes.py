@@ -6,15 +6,16 @@ import numpy as np
 from scipy import ndimage
 
 from napari_microwave.errors import InputError, SettingError
-from napari_microwave.model.medium import Medium
+from napari_microwave.model.medium import Medium, tissue_tau_ps
 from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
-from napari_microwave.model.phantoms.dielectrics import RELAXATION_PS
+from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, UNIT_MM, Scene, from_world
 from napari_microwave.settings import objects
 from napari_microwave.settings.model import Settings
-from napari_microwave.survey.coverage import ANTENNA_CELLS, Coverage
+from napari_microwave.survey.coverage import ANTENNA_CELLS, PATIENT_DEPTH_MM, Coverage, enclosing
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Antennas, Scan
@@ -50,13 +51,21 @@ def scan_settings(scan: Scan) -> Settings:
     return settings.changed(sampling_mm=max(round(float(step), 1), 0.1))
 
 
-def planned(scan: Scan, settings: Settings, voxels: VoxelGrid | None = None) -> Measurements:
-    """The scan in a scene that follows from its antennas and from the liquid of `settings`."""
-    return Measurements(scene_of(scan.antennas, scan.flat, settings, voxels), (), scan=scan)
+def planned(
+    scan: Scan, settings: Settings, voxels: VoxelGrid | None = None, scanner: Scanner | None = None
+) -> Measurements:
+    """The scan in a scene that follows from its antennas, or from their `scanner`."""
+    return Measurements(
+        scene_of(scan.antennas, scan.flat, settings, voxels, scanner), (), scan=scan
+    )
 
 
 def scene_of(
-    antennas: Antennas, flat: bool, settings: Settings, voxels: VoxelGrid | None = None
+    antennas: Antennas,
+    flat: bool,
+    settings: Settings,
+    voxels: VoxelGrid | None = None,
+    scanner: Scanner | None = None,
 ) -> Scene:
     """Images are given on `voxels`, or else at half the mesh step over the imaged region."""
     if settings.scaling != "physical" or settings.walls == "reflecting":
@@ -65,12 +74,15 @@ def scene_of(
             "leave `scaling` and `walls` as they are there."
         )
     step, positions = settings.sampling_mm, antennas.positions_mm
+    if scanner is not None:
+        settings, positions = in_scanner(settings, scanner), enclosing(scanner)
     if voxels is not None:
         positions = from_world(voxels, positions)
     coverage = Coverage.of(positions, flat, objects.field_of_view(settings))
     lower, upper = coverage.box_mm
     if not coverage.distant:
-        reach = positions[:, : len(lower)] + ANTENNA_CELLS * step * np.array([[[-1]], [[1]]])
+        room = ANTENNA_CELLS * step if len(positions) == len(antennas) else PATIENT_DEPTH_MM
+        reach = positions[:, : len(lower)] + room * np.array([[[-1]], [[1]]])
         lower, upper = (
             np.minimum(lower, reach[0].min(axis=0)),
             np.maximum(upper, reach[1].max(axis=0)),
@@ -86,7 +98,22 @@ def scene_of(
         voxels = VoxelGrid((counts[0], counts[1], 1 if flat else counts[2]), affine)
         region = region - affine[:3, 3]
     margin = step * OVERLAP if coverage.distant else _HAIR_MM
-    return _filled(voxels, region + [[-margin], [margin]], region, settings)
+    return replace(
+        _filled(voxels, region + [[-margin], [margin]], region, settings), scanner=scanner
+    )
+
+
+def in_scanner(settings: Settings, scanner: Scanner) -> Settings:
+    """With the scanner's liquid."""
+    liquid, hertz = scanner.liquid, 1e9 * settings.frequency_ghz
+    value = complex(liquid.permittivity_at(hertz))
+    return settings.changed(
+        background_permittivity=value.real,
+        background_conductivity=max(-2 * np.pi * hertz * VACUUM_PERMITTIVITY * value.imag, 0),
+        background_relaxation=(liquid.relaxation, liquid.relaxation_ps)
+        if liquid.relaxation
+        else None,
+    )
 
 
 def scene_around(voxels: VoxelGrid, settings: Settings) -> Scene:
@@ -156,11 +183,11 @@ def place(phantom: Phantom, settings: Settings) -> Medium:
     medium = Medium(scene, *values)
     if settings.dispersion == "none":
         return medium
-    step, tau_ps = scene.background_relaxation or (0.0, RELAXATION_PS)
+    step = scene.background_relaxation[0] if scene.background_relaxation else 0.0
     relaxation = phantom.relaxation(
         frequency_ghz=settings.frequency_ghz,
         band_ghz=settings.simulated_band_ghz,
-        tau_ps=tau_ps,
+        tau_ps=tissue_tau_ps(scene),
         table=settings.tissue_table,
     )
     if relaxation is None:

@@ -1,4 +1,4 @@
-"""A scan as the inversion fits it: the scattered field between ideal dipoles, with its weights."""
+"""A scan as the inversion fits it: the scattered field in the model's units, with its weights."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.calibration import opposite_gains, port_gains
-from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
+from napari_microwave.survey.fields import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
@@ -19,6 +19,9 @@ _WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
 _MODEL_ERROR = 0.04  # of a weighted channel
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
+import os
+
+_REFLECTIONS = bool(os.environ.get("REFL"))
 _SAME_PLACE = 1e-3  # scaled
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 
@@ -71,6 +74,8 @@ def usable_channels(scan: Scan, scene: Scene, ports_off: tuple[int, ...]) -> Sca
         raise SettingError("ports_off", f"the scan has no port {unknown[0]}. Correct the number.")
     scan = scan.without_ports(ports_off)
     points = scaled_antennas(scan.antennas, scene)[0]
+    if scene.scanner is not None and _REFLECTIONS:
+        return scan
     apart = np.linalg.norm(np.subtract(*points[scan.channels.T]), axis=1) > _SAME_PLACE
     if not apart.any():
         raise InputError(
@@ -87,25 +92,24 @@ class CalibratedScan:
     channels: np.ndarray  # (channel, transmitter | receiver)
     scattered: np.ndarray  # the scan less the empty scan
     weights: np.ndarray  # they give `scattered` a size of about 1
-    noise: np.ndarray  # (frequency,): the standard deviation of `scattered`; 0 where unknown
+    noise: np.ndarray  # the standard deviation of `scattered`; 0 where unknown
     fitted: np.ndarray  # (channel,) bool. The others show how well the image predicts.
     totals: np.ndarray | None  # the weighted field that drifts, where the ports have gains
 
     @classmethod
-    def of(cls, scan: Scan, rows: np.ndarray, scene: Scene, liquid: Debye) -> Self:
+    def of(cls, scan: Scan, rows: np.ndarray, modelled: np.ndarray) -> Self:
+        """`modelled` (frequency, channel) is the empty scan of the model, at `rows` of the scan."""
         if scan.empty is None:
             raise InputError(
                 "There is no scan of the empty scanner, which calibrates each port's cable and "
                 "gain. Measure one with only the liquid in it and give it with --empty, or use "
                 "`beamform`, which shows where an object is."
             )
-        omega = scaled_omega(scan.frequencies_ghz[rows], scene)
-        antennas, channels = scaled_antennas(scan.antennas, scene), scan.channels
-        exact = couplings(omega, liquid.at(omega), antennas, channels, scan.flat)
+        places, channels = scan.antennas.positions_mm, scan.channels
         if scan.calibration == "opposite":
-            gains = opposite_gains(scan.empty[rows], exact, channels, antennas[0])
+            gains = opposite_gains(scan.empty[rows], modelled, channels, places)
         else:
-            gains = port_gains(scan.empty[rows], exact, channels, len(scan.antennas))
+            gains = port_gains(scan.empty[rows], modelled, channels, len(scan.antennas))
             gains = gains[:, channels].prod(axis=2)
         with np.errstate(all="ignore"):
             scattered = (scan.values[rows] - scan.empty[rows]) / gains
@@ -123,12 +127,12 @@ class CalibratedScan:
         # S_ij and S_ji differ by noise alone.
         spare = len(channels) - len(first)
         variance = np.square(np.abs(scattered - mean[:, pair])).sum(axis=1) / max(spare, 1)
-        noise = np.sqrt(variance * np.mean(1 / counts))
-        channels, exact = channels[first], exact[:, first]
-        distances = np.linalg.norm(np.subtract(*antennas[0][channels.T]), axis=1)
-        least = _LEAST_SCATTERED * np.median(np.abs(exact), axis=1, keepdims=True)
+        noise = np.sqrt(np.outer(variance, 1 / counts))
+        channels, modelled = channels[first], modelled[:, first]
+        distances = np.linalg.norm(np.subtract(*places[channels.T]), axis=1)
+        least = _LEAST_SCATTERED * np.median(np.abs(modelled), axis=1, keepdims=True)
         size = np.hypot(_by_distance(mean, distances, scan.calibration == "ports"), least)
-        totals = (exact + mean) / size if scan.calibration == "ports" else None
+        totals = (modelled + mean) / size if scan.calibration == "ports" else None
         order = np.random.default_rng(0).permutation(len(channels))
         return cls(channels, mean, 1 / size, noise, order >= len(channels) // _HELD_OUT_OF, totals)
 
@@ -137,21 +141,27 @@ class CalibratedScan:
         """Of the real or the imaginary part of `scattered`: noise, drift and the model's error."""
         drift = 0 if self.totals is None else _DRIFT_OVER_ERROR * np.sqrt(2) * np.abs(self.totals)
         error = _MODEL_ERROR * np.hypot(1, drift) / self.weights
-        return np.hypot(self.noise[:, None], error) / np.sqrt(2)
+        return np.hypot(self.noise, error) / np.sqrt(2)
 
     def fitting(self, fitted: np.ndarray) -> Self:
         return replace(self, fitted=fitted)
 
-    def whitened(self, row: int, residual: np.ndarray) -> np.ndarray:
-        """A weighted residual (channel,), less what a drift of the ports' gains explains.
+    def whitened(self, residuals: np.ndarray) -> np.ndarray:
+        """Weighted residuals of the lowest frequencies, less what the ports' drift explains.
 
         Between neighbours the direct wave is so strong that 1 % of it rivals the scattered one.
         The map is Hermitian, so it is its own adjoint.
         """
         if self.totals is None:
-            return residual
-        by_drift, by_channel, shrinking = self._drifts[row]
-        return residual - by_drift @ (shrinking @ (by_channel @ residual))
+            return residuals
+        return np.array(
+            [
+                residual - by_drift @ (shrinking @ (by_channel @ residual))
+                for residual, (by_drift, by_channel, shrinking) in zip(
+                    residuals, self._drifts, strict=False
+                )
+            ]
+        )
 
     @cached_property
     def _drifts(self) -> list[tuple[sparse.csr_array, sparse.csr_array, np.ndarray]]:

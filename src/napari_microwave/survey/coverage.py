@@ -7,10 +7,15 @@ import numpy as np
 from scipy import optimize, spatial
 
 from napari_microwave.errors import InputError
+from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.scan import Antennas
 
 ANTENNA_CELLS = 2
 """The mesh steps round an antenna over which it is spread."""
 
+PATIENT_DEPTH_MM = 16.0  # from the liquid, to which a patient is fitted
+_LATTICE_MM = 4.0
 _CLOSED_MM = 15.0  # the radius of a gap between antennas that nothing reaches through
 _REACH = 0.5  # through a wider gap, over its radius beyond that
 _FIELD_OF_VIEW_MM = 180.0  # between antennas that stand far off
@@ -31,6 +36,12 @@ class Coverage:
     offsets: np.ndarray  # (face,)
     middle: np.ndarray  # (axis,)
     distant: bool  # the antennas stand so far off that the grid leaves them out
+
+    @classmethod
+    def of_scene(cls, scene: Scene, antennas: Antennas, view: FieldOfView) -> Self:
+        """In the scene's frame."""
+        places = antennas.positions_mm if scene.scanner is None else enclosing(scene.scanner)
+        return cls.of(scene.from_world(places), scene.flat, view)
 
     @classmethod
     def of(cls, positions_mm: np.ndarray, flat: bool, view: FieldOfView) -> Self:
@@ -80,6 +91,41 @@ class Coverage:
                 for side in (1, -1)
             ]
         ).round(3)
+
+
+def enclosing(scanner: Scanner) -> np.ndarray:
+    """(point, axis): the feeds, and the point of the patient that is nearest to each."""
+    lattice, is_patient = _patient_on_lattice(scanner)
+    if not is_patient.any():
+        return scanner.feeds_mm
+    patient = lattice[is_patient]
+    nearest = patient[spatial.KDTree(patient).query(scanner.feeds_mm)[1]]
+    return np.vstack([scanner.feeds_mm, nearest])
+
+
+def patient_near_liquid(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
+    """(point,): marks the part of the patient that is fitted, since it is known only roughly."""
+    lattice, is_patient = _patient_on_lattice(scanner)
+    near = _is_patient(scanner, points_mm)
+    is_liquid = scanner.material_at(lattice) == scanner.materials.index(scanner.liquid)
+    reach = PATIENT_DEPTH_MM + _LATTICE_MM / 2
+    tree = spatial.KDTree(lattice[is_liquid & ~is_patient])
+    near[near] = tree.query(points_mm[near], distance_upper_bound=reach)[0] < reach
+    return near
+
+
+def _patient_on_lattice(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
+    """Points (point, axis) all over the scanner, and which of them lie in the patient."""
+    lower, upper = scanner.bounds_mm + [[-_LATTICE_MM / 2], [_LATTICE_MM]]
+    step = max(_LATTICE_MM, np.cbrt(np.prod(upper - lower) / 1e6))
+    lines = [np.arange(*ends, step) for ends in zip(lower, upper, strict=True)]
+    lattice = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 3)
+    return lattice, _is_patient(scanner, lattice)
+
+
+def _is_patient(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
+    inside = [solid.contains(points_mm) for solid in scanner.solids if solid.is_patient]
+    return np.any([np.zeros(len(points_mm), bool), *inside], axis=0)
 
 
 def _circle(points: np.ndarray) -> np.ndarray:

@@ -48,9 +48,9 @@ class Executor:
         self._computer, self._budget = computer, budget_bytes(computer)
         self._workers: list[Worker] = []
 
-    def workers_for(self, work: Work, shots: int) -> tuple[int, int]:
+    def workers_for(self, footprint: Footprint, shots: int) -> tuple[int, int]:
         """How many shots run side by side in this process, and the threads of each."""
-        return workers_within(work.footprint, shots, self.threads, self._budget, self._computer)
+        return workers_within(footprint, shots, self.threads, self._budget, self._computer)
 
     def map(
         self,
@@ -61,7 +61,7 @@ class Executor:
         progress: Callable[[float], None] = lambda share: None,
     ) -> list[Any]:
         """The outcomes in the order of `shots`. `arguments` gives each one's, from its number."""
-        count, threads = self.workers_for(work, len(shots))
+        count, threads = self.workers_for(work.footprint, len(shots))
         if count != len(self._workers):
             self._workers = [Worker(threads, self.cancelled) for _ in range(count)]
         # A shot takes whichever worker is idle, since a busy machine slows some.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.forward.coarsening import CoarseGrid, box_means
 from napari_microwave.forward.engine import Linearised, Map, Snapshot
 from napari_microwave.forward.execution.executor import Executor, Job
 from napari_microwave.forward.execution.memory import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
 from napari_microwave.forward.fefd import synthetic
+from napari_microwave.forward.fefd.coarsening import CoarseGrid, box_means
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.receivers import Receivers, beside_the_image
 from napari_microwave.forward.fefd.sites import Sites
@@ -94,7 +94,7 @@ class WaveEngine:
             least = _COARSELY_RESOLVED[self.scene.walls] * ratio * cell_time
             wide = [stage for stage in stages[:-1] if stage.width >= least]
             if wide and (coarse := self._coarser(ratio)):
-                means = box_means(grid, coarse.mesh.grid, np.zeros(3))
+                means = box_means(grid, coarse.mesh.grid)
                 for number, stage in enumerate(wide):
                     stand_in = replace(self.stage(coarse, stage.width), stands_in=True)
                     stages[number] = replace(stage, coarse=CoarseGrid(stand_in, means))
@@ -203,10 +203,11 @@ class WaveEngine:
         )
         return Measurements(self.scene, tuple(views))
 
-    def snapshots(self, medium: Medium, count: int) -> Iterator[Snapshot]:
+    def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
+        assert medium is not None
         mesh = Mesh(self.scene.grid(self._options.sampling_mm))
         work, values = synthetic.solves_of(medium, self.materials, mesh, self._duration)
-        return synthetic.snapshots(self._views[0].source, self.scene, work, values, count)
+        return synthetic.snapshots(self._views[source].source, self.scene, work, values, count)
 
     @cached_property
     def _lowest(self) -> float:

@@ -6,8 +6,8 @@ from math import pi, prod
 
 import numpy as np
 
-from napari_microwave.forward.coarsening import CoarseGrid
 from napari_microwave.forward.execution.memory import Footprint
+from napari_microwave.forward.fefd.coarsening import CoarseGrid
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.schedule import schedule
 from napari_microwave.forward.fefd.solver import Solver

@@ -1,1 +1,0 @@
-"""The engine for scans between antennas."""

@@ -1,0 +1,79 @@
+"""Which nodes of a scan's image are sought, and what a scanner's patient puts on them."""
+
+from itertools import product
+
+import numpy as np
+from scipy import spatial
+
+from napari_microwave.errors import InputError
+from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.coverage import Coverage, patient_near_liquid
+from napari_microwave.survey.scan import Antennas
+
+_HELD_STEPS = 1.75  # of the first mesh round an antenna, where the liquid's values are kept
+_HELD_STEPS_OF_WIRES = 1.5
+
+
+def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas) -> np.ndarray:
+    """(node,): what the antennas enclose, and the near part of a patient, clear of the scanner."""
+    nodes, axes = scene.nodes_mm(mesh), slice(mesh.grid.dimensions)
+    step_mm, free = float(scene.steps_mm(mesh.grid).max()), coverage.holds(nodes)
+    places, held = antennas.positions_mm, _HELD_STEPS * step_mm
+    if (scanner := scene.scanner) is not None:
+        world = scene.to_world(nodes)
+        free |= patient_near_liquid(scanner, world)
+        # No wall may reach into a node's box. Metal may, since it keeps its edges.
+        allowed = [scanner.liquid, *(s.material for s in scanner.solids if s.is_patient)]
+        known = np.array([material in allowed for material in scanner.materials])
+        free[free] = known[scanner.material_at(world[free])]
+        known |= [material.is_metal for material in scanner.materials]
+        free[free] = known[_in_boxes(scanner, world[free], _widths_mm(scene, mesh)[free], 2)].all(0)
+        places, held = _along_wires(scanner), _HELD_STEPS_OF_WIRES * step_mm
+    tree = spatial.KDTree(scene.from_world(places)[:, axes])
+    free[free] = tree.query(nodes[free, axes], distance_upper_bound=held)[0] > held
+    if not free.any():
+        raise InputError(
+            "The antennas leave no room for an image between them on this mesh. Check that their "
+            "places are in mm, or lower `sampling_mm`."
+        )
+    return free
+
+
+def drawn_values(scene: Scene, mesh: Mesh, omega: float) -> tuple[np.ndarray, ...]:
+    """The numbers of the nodes that the patient touches, and their scaled ε and σ at `omega`."""
+    patient = [solid for solid in scene.scanner.solids if solid.is_patient] if scene.scanner else []
+    if not (patient and (scanner := scene.scanner)):
+        return np.zeros(0, int), np.zeros(0), np.zeros(0)
+    world, widths = scene.to_world(scene.nodes_mm(mesh)), _widths_mm(scene, mesh)
+    nodes = np.flatnonzero(np.any([s.contains(world, widths.max()) for s in patient], axis=0))
+    hertz, own = 1e9 * omega / (2 * np.pi * scene.time_unit_ns), {s.material for s in patient}
+    table = [(m if m in own else scanner.liquid).permittivity_at(hertz) for m in scanner.materials]
+    values = np.array(table)[_in_boxes(scanner, world[nodes], widths[nodes], 4)].mean(axis=0)
+    return nodes, values.real / scene.background, -omega * values.imag / scene.background
+
+
+def _widths_mm(scene: Scene, mesh: Mesh) -> np.ndarray:
+    return mesh.local_step * scene.unit_mm[0]
+
+
+def _in_boxes(scanner: Scanner, points: np.ndarray, widths: np.ndarray, count: int) -> np.ndarray:
+    """(sample, point): the materials at 8 places in the box round each point.
+
+    They take `count` values along each axis, so that a plane is placed to that share of the box.
+    """
+    corners = np.array(list(product((-1, 1), repeat=3)))
+    reach = 0.375 if count == 2 else np.where(np.roll(corners, 1, axis=1) > 0, 0.375, 0.125)
+    return np.array([scanner.material_at(points + widths[:, None] * c) for c in corners * reach])
+
+
+def _along_wires(scanner: Scanner) -> np.ndarray:
+    """(point, axis), no more than 1 mm apart."""
+    return np.vstack(
+        [
+            np.linspace(start, end, 2 + int(np.linalg.norm(end - start)))
+            for wire in scanner.antennas
+            for start, end in zip(wire.points_mm, wire.points_mm[1:], strict=False)
+        ]
+    )
