@@ -134,6 +134,23 @@ def test_the_window_follows_the_decay():
     assert found == pytest.approx(settled, rel=0.03)
 
 
+def test_a_long_window_on_a_coarse_grid_changes_nothing():
+    short, long = (solver_of(TANK, 8.0, duration_s=time).solve(0)[0] for time in (3e-8, 3e-7))
+    assert long == pytest.approx(short, abs=0.01)
+
+
+def test_a_monopole_stays_on_a_round_metal_wall():
+    can = Solid(LIQUID, Cylinder([[0, 0, -40], [0, 0, 0]], 35.0))
+    ray = np.array([np.cos(0.6), np.sin(0.6), 0.0])
+    base, tip, feed = (distance * ray - [0, 0, 19] for distance in (35, 15, 30))
+    scanner = Scanner(
+        LIQUID, (Solid(METAL, EVERYWHERE), can), (Wire(1, [base, tip], 0.7, feed, 2),)
+    )
+    coarse, fine = (matrix(solver_of(scanner, step)) for step in (4.0, 1.5))
+    assert np.abs(coarse[0]) < 0.7  # a loose base would reflect nearly all
+    assert coarse == pytest.approx(fine, abs=0.15)
+
+
 def test_threads_and_processes_may_share_a_solver():
     solver = solver_of(TANK, duration_s=4e-9)
     with ThreadPoolExecutor(2) as pool:

@@ -135,7 +135,7 @@ def _metal_edges(
     """(edges,): a face is metal if the line between its cells' centres meets any. Nothing leaks."""
     edges = np.zeros((3, *grid.shape[::-1]), bool)
     metals = [solid for solid in scanner.solids if solid.material.is_metal]
-    for axis in range(3 if metals else 0):
+    for axis in range(grid.dimensions if metals else 0):
         places = np.full((_PROBES + 1, 3), 0.5)
         places[1:, axis] = (np.arange(_PROBES) + 0.5) / _PROBES
         hits = _sampled(grid, scanner, centres, is_cut, places) == scanner.materials.index(METAL)

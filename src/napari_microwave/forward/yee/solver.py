@@ -13,10 +13,10 @@ from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import advance
 from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.scheme import Scheme, aligned, cells_per_wavelength, time_step
-from napari_microwave.model.scanner import Material
 
 _CHUNK = 32  # samples that are held before they are added to the spectra
 _TAPER = 0.1  # the last share of the window, which fades out
+_GROWTH = 1.5  # at most: by how many nepers reading at a complex frequency raises the window's end
 _LONGEST_PERIODS = 100  # of the lowest frequency: the search for a window ends there
 _NO_PLACES = np.zeros(0, np.uint32)
 
@@ -93,29 +93,16 @@ class YeeSolver:
         self._width_s = 2.5 / (2 * np.pi * top)
         self._stride = max(1, int(1 / (3 * top * self.time_step_s)))
         self._pulse_s = 10 * self._width_s
-        self._calibrate(medium.liquid)
 
-    def _calibrate(self, liquid: Material) -> None:
-        """Finds the frequencies to read, and the factors that turn what is read into results."""
-        grid, dt, nominal = self.grid, self.time_step_s, 2 * np.pi * self.frequencies_hz
-        step = grid.step_mm * 1e-3
         # The grid's waves are slow and too damped. Over all directions, those of a slightly lower,
         # complex frequency have the true wavenumber. cos⁴ has a mean of 3/5 in space, 3/4 in 2D.
-        index, above = np.sqrt(liquid.permittivity_at(np.outer([1, 1.001], self.frequencies_hz)))
-        phase = nominal * index / speed_of_light * np.sqrt(np.mean(step[: grid.dimensions] ** 2))
-        lag = phase**2 / (8 * (grid.dimensions + 2))
-        rate = nominal * (1 - lag * index / (index + 1e3 * (above - index)))  # over the group index
-        self._omega = 2 / dt * np.arcsin(rate * dt / 2)
-        drive = np.arange(int(self._pulse_s / dt) + 1) + 0.5
-        spectrum = np.exp(-1j * np.outer(self._omega, drive * dt)) @ self._pulse(drive * dt)
-        admittance = 1j * rate * epsilon_0 * step.prod()
-        if isinstance(self.antennas, Wires):  # S = 1 − 2 R Y; currents lie half a step before E
-            self._signal_scale = -2 * np.exp(0.5j * self._omega * dt) / spectrum
-            self._field_scale = np.sqrt(-2 * np.cos(self._omega * dt / 2) * admittance) / spectrum
-        else:  # a point radiates too strongly on a grid, by four times the lag
-            scale = nominal / rate / (1 + 4 * lag) * (step[2] if grid.is_planar else 1.0)
-            self._signal_scale = scale / spectrum
-            self._field_scale = np.sqrt(scale * admittance) / spectrum
+        index, above = np.sqrt(medium.liquid.permittivity_at(np.outer([1, 1.001], frequencies)))
+        omega, group_index = 2 * np.pi * frequencies, index + 1e3 * (above - index)
+        step_squared = np.mean((grid.step_mm[: grid.dimensions] * 1e-3) ** 2)
+        self._lag = (
+            (omega * index / speed_of_light) ** 2 * step_squared / (8 * grid.dimensions + 16)
+        )
+        self._rate = omega * (1 - self._lag * index / group_index)
 
     @cached_property
     def duration_s(self) -> float:
@@ -138,8 +125,9 @@ class YeeSolver:
         if edges.size and not 0 <= edges.min() <= edges.max() < self.grid.edge_count:
             raise IndexError(f"the grid has {self.grid.edge_count} edges")
         count, places = self._sample_count(self.duration_s), self._scheme.places(edges)
-        transform = self._transform(count)
-        scaled = transform * self._field_scale[:, None]
+        omega = self._omega(count)
+        transform, (signal_scale, field_scale) = self._transform(omega, count), self._scales(omega)
+        scaled = transform * field_scale[:, None]
         scaled = np.concatenate([scaled.real, scaled.imag], dtype=np.float32)
         sums, signals = np.zeros((len(scaled), len(edges)), np.float32), []
         state = self._state(number)
@@ -148,7 +136,7 @@ class YeeSolver:
             received, samples = self._advance(state, number, first, last, places)
             signals.append(received)
             sums += scaled[:, first:last] @ samples
-        column = self._signal_scale[:, None] * (transform @ np.concatenate(signals))
+        column = signal_scale[:, None] * (transform @ np.concatenate(signals))
         if isinstance(self.antennas, Wires):
             column[:, number] += 1
         sums *= (1e3 / self.grid.step_mm).astype(np.float32)[edges // self.grid.cell_count]
@@ -162,13 +150,16 @@ class YeeSolver:
         The error is relative, at the worst frequency, and against a window half as long again.
         """
         state, signals = self._state(number), np.zeros((0, len(self.antennas)), np.float32)
-        others = np.flatnonzero((np.arange(len(self.antennas)) != number) | (len(signals.T) == 1))
+        others = np.flatnonzero(
+            (np.arange(len(self.antennas)) != number) | (len(self.antennas) == 1)
+        )
         count = self._sample_count(self._pulse_s / (1 - _TAPER))
         while count < self._sample_count(_LONGEST_PERIODS / self.frequencies_hz.min()):
             longer = count * 3 // 2
             more = self._advance(state, number, len(signals), longer, _NO_PLACES)[0]
             signals = np.concatenate([signals, more])
-            short, long = (self._transform(n) @ signals[:n, others] for n in (count, longer))
+            omega = self._omega(count)
+            short, long = (self._transform(omega, n) @ signals[:n, others] for n in (count, longer))
             # Each counts by its own size, down to the median, lest the nearest antennas decide.
             size = np.maximum(np.abs(long), np.median(np.abs(long), axis=1, keepdims=True))
             if size.all() and np.mean(np.abs((short - long) / size) ** 2, 1).max() < tolerance**2:
@@ -203,12 +194,34 @@ class YeeSolver:
     def _sample_count(self, duration_s: float) -> int:
         return max(1, int(np.ceil(duration_s / (self._stride * self.time_step_s) - 1e-6)))
 
-    def _transform(self, count: int) -> np.ndarray:
+    def _omega(self, count: int) -> np.ndarray:
+        """(frequency,): where to read a window of so many samples, in rad/s."""
+        omega = 2 / self.time_step_s * np.arcsin(self._rate * self.time_step_s / 2)
+        # Undoing damping raises the window's end, where what rings outside the liquid is cut off.
+        limit = _GROWTH / (count * self._stride * self.time_step_s)
+        return omega.real + 1j * omega.imag.clip(-limit, limit)
+
+    def _transform(self, omega: np.ndarray, count: int) -> np.ndarray:
         """(frequency, sample). Fading out keeps a ringing mode from leaking to others."""
         samples = np.arange(1, count + 1)
         fade = np.sin(np.pi / 2 * ((count + 1 - samples) / (_TAPER * count + 1)).clip(0, 1)) ** 2
         times = samples * self._stride * self.time_step_s
-        return self._stride * fade * np.exp(-1j * np.outer(self._omega, times))
+        return self._stride * fade * np.exp(-1j * np.outer(omega, times))
+
+    def _scales(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(frequency,) each: what turns spectra into a column, and into fields."""
+        dt, step = self.time_step_s, self.grid.step_mm * 1e-3
+        times = (np.arange(int(self._pulse_s / dt) + 1) + 0.5) * dt
+        drive = np.exp(-1j * np.outer(omega, times)) @ self._pulse(times)
+        rate = 2 / dt * np.sin(omega * dt / 2)
+        admittance = 1j * rate * epsilon_0 * step.prod()
+        if isinstance(self.antennas, Wires):  # S = 1 − 2 R Y; currents lie half a step before E
+            fields = np.sqrt(-2 * np.cos(omega * dt / 2) * admittance)
+            return -2 * np.exp(0.5j * omega * dt) / drive, fields / drive
+        # A point radiates too strongly on a grid, by four times the lag.
+        scale = 2 * np.pi * self.frequencies_hz / rate / (1 + 4 * self._lag)
+        scale *= step[2] if self.grid.is_planar else 1.0
+        return scale / drive, np.sqrt(scale * admittance) / drive
 
     def _state(self, number: int) -> np.ndarray:
         if not 0 <= number < len(self.antennas):
