@@ -60,7 +60,7 @@ def test_a_scanner_from_elsewhere_is_checked(tmp_path):
         scene_in(stored(tmp_path / "s.h5", version=3, dropped=["format"], scanner=text))
 
 
-def test_unstated_walls_are_mirrors_only_in_our_own_files(tmp_path):
+def test_unstated_walls_are_open_only_in_foreign_files_since_version_2(tmp_path):
     assert scene_in(stored(tmp_path / "s.h5", dropped=["walls"])).walls == "reflecting"
     foreign = stored(tmp_path / "s.h5", dropped=["walls", "format"], format_version=2)
     assert scene_in(foreign).walls == "absorbing"
