@@ -66,7 +66,9 @@ contributions:
         "*.npz", "*.npy", "*.mha", "*.mhd", "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.mat",
         "*.inp", "*.avs", "*.msh", "*.vtk", "*.vtu", "*.xdmf", "*.xmf", "*.zip", "*.txt",
         "*.vti", "*.tif", "*.tiff", "*.h5", "*.hdf5",
-        "*.s?p", "*.s??p", "*.s???p", "*.ts", "*.exp", "*.csv", "*.out"
+        "*.s?p", "*.s??p", "*.s???p", "*.s????p", "*.y?p", "*.y??p", "*.y???p",
+        "*.z?p", "*.z??p", "*.z???p", "*.g2p", "*.h2p", "*.ts",
+        "*.exp", "*.csv", "*.tsv", "*.dat", "*.out"
       ]
   sample_data:
     - key: breast

@@ -10,6 +10,7 @@ import numpy as np
 from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
 from napari_microwave.cli.terminal import Bar
 from napari_microwave.diagnostics.checks import findings
+from napari_microwave.io.liquids import LIQUID_KEYS, fit_liquid
 from napari_microwave.io.scans.companions import find_companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
@@ -46,7 +47,14 @@ def open_file(arguments: Namespace, source: str) -> tuple[MeasurementFile, Setti
             source, empty=companions["empty"], antennas=companions["antennas"],
             polarisation=polarisation, progress=bar.download,
         )  # fmt: skip
-    return file, chosen_settings(arguments, file.defaults, under_file=file.scan is not None), notes
+    settings = chosen_settings(arguments, file.defaults, under_file=file.scan is not None)
+    if arguments.liquid is not None:
+        own = {key: getattr(settings, key) for key in LIQUID_KEYS if key in named_keys(arguments)}
+        file, settings = file.in_liquid(arguments.liquid, settings)
+        settings = settings.changed(**own)
+        notes.append(f"{arguments.liquid}: {file.liquid}")
+        notes += [f"`{key}` is as you set it, not as fitted." for key in own]
+    return file, settings, notes
 
 
 def open_for_inversion(arguments: Namespace, source: str) -> Opened:
@@ -81,11 +89,30 @@ def described_scan(arguments: Namespace) -> dict[str, Any]:
     }
 
 
+def described_liquid(arguments: Namespace) -> dict[str, Any]:
+    """For `info` on a probe's table: the fit over `band_ghz`, or over all its rows."""
+    settings = chosen_settings(arguments, Settings.from_preset("scanner"))
+    fit = fit_liquid(
+        arguments.phantom, settings.band_ghz if "band_ghz" in given_keys(arguments) else None
+    )
+    return {
+        "frequency_ghz": settings.frequency_ghz,
+        **fit.settings(settings.frequency_ghz),
+        "band_ghz": list(fit.band_ghz),
+        "error": float(f"{fit.error:.2g}"),
+        "notes": [str(fit)],
+        "findings": list(fit.warnings),
+    }
+
+
 def summarised(scan: Scan) -> str:
     low, high = scan.frequencies_ghz[[0, -1]]
+    noise = (
+        "" if scan.std is None else f"; repeated sweeps give a noise of {np.median(scan.std):.2g}"
+    )
     return (
         f"{len(scan.channels):,} channels between {len(np.unique(scan.channels))} antennas, at "
-        f"{len(scan.frequencies_ghz):,} frequencies from {low:.3g} to {high:.3g} GHz"
+        f"{len(scan.frequencies_ghz):,} frequencies from {low:.3g} to {high:.3g} GHz{noise}"
     )
 
 
@@ -134,7 +161,7 @@ def _liquid(settings: Settings, file: MeasurementFile, given: set[str]) -> str:
         if key not in given
         and not (file.knows_liquid and getattr(settings, key) == getattr(file.defaults, key))
     ]
-    if not assumed:
+    if not assumed or file.liquid:
         return stated
     options = " ".join(f"--set {key}=…" for key in assumed)
     return f"{stated} The file does not say that; it is the preset's. Give yours with {options}"

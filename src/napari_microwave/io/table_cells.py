@@ -16,6 +16,7 @@ DELIMITERS = ";\t,|"
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 MAX_WORKBOOK_BYTES = 16 * 2**20  # unpacked
 MAX_CELLS = 2_000_000  # with the empty ones before a row's last, and one for each row
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 # The number and the cells of each row that is not empty.
 Lines = list[tuple[int, list[str]]]
@@ -32,7 +33,8 @@ def text_splits(file: File) -> list[Lines]:
     text = read_text(file)
     if "\0" in text:
         raise InputError("this is not a text file. Save the table as CSV or .xlsx.")
-    return [*(_split(text, delimiter) for delimiter in DELIMITERS), _split_at_spaces(text)]
+    splits = [_split(text, delimiter) for delimiter in DELIMITERS if delimiter in text]
+    return [*splits, _split_at_spaces(text)] if re.search(r"\S[^\S\n]", text) else splits
 
 
 def workbook_sheets(file: File) -> dict[str, Lines]:
@@ -108,7 +110,7 @@ def _may_be_unit(word: str) -> bool:
 
 
 def _cleaned(row: Iterable[str]) -> list[str]:
-    cells = [re.sub("[\ufeff\u200b\x1a]", "", cell).strip() if cell else "" for cell in row]
+    cells = [cell.translate(_INVISIBLE).strip() for cell in row]
     while cells and not cells[-1]:
         cells.pop()
     return cells

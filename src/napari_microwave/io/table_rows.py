@@ -7,8 +7,10 @@ comments and the encoding make no difference. A unit is in its heading, under it
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File
@@ -17,7 +19,8 @@ from napari_microwave.io.units import Units, is_unit, split_unit
 
 # A column's name -> a pattern for whole words of its heading, such as "port|antenna". A heading
 # is in lower case there, without its unit, with single spaces for all punctuation. Earlier win.
-Columns = Mapping[str, str]
+# Where words do not suffice, a function gives the column of a heading as it is written.
+Columns = Mapping[str, str] | Callable[[str], str | None]
 
 MAX_TITLE_ROWS, MAX_HEADINGS = 100, 200
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
@@ -30,6 +33,7 @@ class Row:
     place: str
     cells: Mapping[str, str]
     units: Mapping[str, str] = field(default_factory=dict)
+    title: str = ""  # the text above the table
 
     def text(self, column: str) -> str:
         if column not in self.cells:
@@ -90,6 +94,14 @@ def read_table(
     return []
 
 
+def numbers_in(rows: Sequence[Row], column: str) -> np.ndarray:
+    """(row,): `Row.number` of each, which is slow for the thousands of rows of a sweep."""
+    cells = [row.cells.get(column, "").replace(",", ".") for row in rows]
+    if all(map(re.compile(_NUMBER).fullmatch, cells)):
+        return np.array(cells, float)
+    return np.array([row.number(column) for row in rows])
+
+
 def named_row(place: str, entries: Mapping[str, object], columns: Columns) -> Row:
     """A row from headings and their values, such as a table in TOML or JSON."""
     named, units = _headings(list(entries), columns)
@@ -137,7 +149,7 @@ def _table(
                 if body and (_width(body) < 2 or _names(body[0][1], columns, required)):
                     continue
                 _check_distinct(headings, named)
-                return _rows(body, named, units, line)
+                return _rows(body, named, units, line, lines[:position])
     for lines in splits:
         body = [row for row in lines if not _is_comment(row[1])]
         # Headings in unknown words could stand in any order, so only a title is skipped.
@@ -149,7 +161,7 @@ def _table(
             first = body[0][1]
             if len(first) not in unheaded or all(parse_number(cell) is None for cell in first):
                 return []
-            return _rows(body, unheaded[len(first)], {}, line)
+            return _rows(body, unheaded[len(first)], {}, line, lines[: lines.index(body[0])])
     return []
 
 
@@ -165,6 +177,8 @@ def _headings(headings: Sequence[str], columns: Columns) -> tuple[list[str | Non
     """The column that each heading names, if any, and the unit of each column that has one."""
 
     def column(words: str) -> str | None:
+        if callable(columns):
+            return None
         fitting = (c for c, known in columns.items() if re.search(rf"(^| )({known})( |$)", words))
         return next(fitting, None)
 
@@ -173,7 +187,9 @@ def _headings(headings: Sequence[str], columns: Columns) -> tuple[list[str | Non
         words, unit = split_unit(heading[:200])
         # Brackets may hold the symbol, as in "conductivity (σ)" and "Leitfähigkeit (σ)".
         symbol = None if is_unit(unit) else column(" ".join(_words(unit)))
-        named.append(name := column(words) or symbol)
+        named.append(
+            name := columns(heading[:200]) if callable(columns) else column(words) or symbol
+        )
         if name and unit and symbol != name:
             units[name] = unit
     return named, units
@@ -209,16 +225,16 @@ def _by_column(named: Sequence[str | None], cells: Sequence[str]) -> dict[str, s
 
 
 def _rows(
-    lines: Lines, named: Sequence[str | None], units: Mapping[str, str], line: str
+    lines: Lines, named: Sequence[str | None], units: Mapping[str, str], line: str, above: Lines
 ) -> list[Row]:
-    rows = []
+    rows, title = [], "\n".join(" ".join(cells) for _, cells in above)
     for number, cells in lines:
         if len(cells) > len(named) and not _is_comment(cells[len(named) :]):
             raise InputError(
                 f"{line} {number} has {len(cells)} cells for {len(named)} columns. "
                 "If its numbers have decimal commas, separate the cells with semicolons."
             )
-        rows.append(Row(f"{line} {number}", _by_column(named, cells), units))
+        rows.append(Row(f"{line} {number}", _by_column(named, cells), units, title))
     _check_decimal_marks(rows)
     return rows
 
@@ -226,6 +242,8 @@ def _rows(
 def _check_decimal_marks(rows: list[Row]) -> None:
     """Among decimal points, 1,600 is likely 1600; among decimal commas, so is 1.600."""
     cells = [(row.place, cell) for row in rows for cell in row.cells.values()]
+    if not {*".,"} <= {*"".join(cell for _, cell in cells)}:
+        return
     for mark, other in (".,", ",."):
         grouped = rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}"
         decimals = {

@@ -1,5 +1,6 @@
 """Units as files and headings spell them."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -33,6 +34,7 @@ class Units:
 def plain_unit(unit: str) -> str:
     """One spelling for many: "mS per metre", "mS_m" and "mS·m⁻¹" all become "ms/m"."""
     unit = unicodedata.normalize("NFKC", unit).lower().replace("\N{MINUS SIGN}", "-")
+    unit = unit.replace("°", "deg")
     unit = re.sub(r"\^?\{?-1\}?", "", unit.replace("\\u00b5", "u").replace("μ", "u"))
     for word, symbol in _SYMBOLS.items():
         unit = re.sub(word, symbol, unit)
@@ -66,12 +68,13 @@ CONDUCTIVITY = Units(
     "S/m, mS/m, S/cm, mS/cm or µS/cm",
 )
 TIME = Units("ps", {"s": 1e12, "ms": 1e9, "us": 1e6, "ns": 1e3, "ps": 1}, "s, ms, µs, ns or ps")
+ANGLE = Units("deg", {"deg|degrees?": 1, "rad|radians?": math.degrees(1)}, "deg or rad")
 FREQUENCY = Units("GHz", {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1}, "Hz, kHz, MHz or GHz")
 
 
 @lru_cache(maxsize=1024)
 def is_unit(text: str) -> bool:
-    return any(units.find(text) for units in (LENGTH, CONDUCTIVITY, TIME, FREQUENCY))
+    return any(units.find(text) for units in (LENGTH, CONDUCTIVITY, TIME, ANGLE, FREQUENCY))
 
 
 def split_unit(name: str) -> tuple[str, str]:

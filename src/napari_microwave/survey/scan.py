@@ -33,11 +33,14 @@ class Scan:
     # receiver opposite. The second suits horns, whose beam is a dipole's only near its axis.
     calibration: Literal["ports", "opposite"] = "ports"
     notes: tuple[str, ...] = ()  # for the user: what reading left out or had to assume
+    # Like `values`, real: the standard deviation of each complex value, from repeated sweeps.
+    std: np.ndarray | None = None
 
     def with_channels(self, kept: np.ndarray) -> "Scan":
         """`kept` is a mask (channel,)."""
-        empty = None if self.empty is None else self.empty[:, kept]
-        return replace(self, channels=self.channels[kept], values=self.values[:, kept], empty=empty)
+        empty, std = (None if each is None else each[:, kept] for each in (self.empty, self.std))
+        channels, values = self.channels[kept], self.values[:, kept]
+        return replace(self, channels=channels, values=values, empty=empty, std=std)
 
     def without_ports(self, ports: tuple[int, ...]) -> "Scan":
         off = np.isin(self.antennas.ports[self.channels], ports)

@@ -23,6 +23,7 @@ _Button = QDialogButtonBox.StandardButton
 _FILES = {
     "empty": ("Empty scan", "none: radar images only"),
     "antennas": ("Antenna table", "a row for each port"),
+    "liquid": ("Liquid's table", "a dielectric probe's; or give ε and σ below"),
 }
 _LIQUID = {
     "background_permittivity": ("Liquid's ε/ε₀", "such as 10; air is 1"),
@@ -67,7 +68,8 @@ class ScanDialog(Dialog):
         grid.addWidget(self.problem, grid.rowCount(), 0, 1, 3)
 
     def answers(self, problem: str) -> tuple[Companions, dict[str, Any]]:
-        """Shows the dialog, with what was wrong last time. Returns the files and the settings."""
+        """Shows the dialog, with what was wrong last time. Returns the files and the settings,
+        among which `liquid` may be a probe's table."""
         self.problem.say(problem)
         if not self.exec():
             raise Cancelled
@@ -75,14 +77,17 @@ class ScanDialog(Dialog):
             return Companions(), {"polarisation": self.polarisation.currentText() or None}
         typed = {key: entry.text().strip() for key, entry in self.entries.items()}
         files = {key: Path(typed[key]).expanduser() if typed[key] else None for key in _FILES}
+        table, companions = files["liquid"], Companions(files["empty"], files["antennas"])
         permittivity, conductivity = (typed[key].replace(",", ".") for key in _LIQUID)
+        if table is not None:
+            if permittivity or conductivity:
+                return self.answers("Give either the liquid's table or its ε and σ.")
+            return companions, {"liquid": table}
         if not permittivity:
             return self.answers(
-                "Give the liquid's ε. Its σ can be corrected later, under Settings."
+                "Give the liquid's ε, or its table. Its σ can be corrected later, under Settings."
             )
-        return Companions(**files), dict(
-            zip(_LIQUID, (permittivity, conductivity or 0), strict=True)
-        )
+        return companions, dict(zip(_LIQUID, (permittivity, conductivity or 0), strict=True))
 
     def _browse(self, key: str) -> None:
         entry = self.entries[key]

@@ -7,10 +7,10 @@ from napari_microwave.io.scans.scan_format import ScanFormat
 
 # In this package, each with a `FORMAT`. The first that holds a path reads it.
 _MODULES = (
-    "touchstone",
     "merit",
     "fresnel",
     "gprmax",
+    "analysers",
 )
 FORMATS: list[ScanFormat] = [import_module(f"{__package__}.{name}").FORMAT for name in _MODULES]
 FILENAME_PATTERNS = tuple(pattern for known in FORMATS for pattern in known.patterns)

@@ -9,9 +9,11 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming, natural_order
 from napari_microwave.io.hdf5 import Entries, opened
+from napari_microwave.io.scans.assembly import assembled
 from napari_microwave.io.scans.needs import NeedsAntennas
 from napari_microwave.io.scans.scan_format import Given, ScanFormat
-from napari_microwave.io.scans.sweeps import Sweep, assembled, checked
+from napari_microwave.io.scans.sweeps import Sweep, checked, listed
+from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.survey.scan import Antennas, Scan
 
 SUFFIXES = (".out", ".h5", ".hdf5")
@@ -33,11 +35,13 @@ class _Output:
     source: Dipole
     moment: np.ndarray | None  # (time,), A m, half a step after the fields; stored from version 4
     traces: dict[Dipole, np.ndarray]  # (time,), V/m
+    loads: dict[Cell, int]  # the axes of the sources that are switched off, and only receive
 
 
 def is_gprmax(path: Path) -> bool:
     if path.is_dir():
-        return any(map(is_gprmax, sorted(file for file in path.iterdir() if file.is_file())))
+        files = sorted(file for file in path.iterdir() if file.is_file())
+        return not any(map(is_touchstone, files)) and any(map(is_gprmax, files))
     if path.suffix.lower() not in SUFFIXES:
         return False
     try:
@@ -52,7 +56,8 @@ def read_gprmax(path: Path, given: Given) -> Scan:
 
     An antenna table gives only the transmitters' directions, which files before version 4 lack.
     """
-    scans = [_outputs(source, given.antennas) for source in (path, given.empty) if source]
+    notes: list[str] = []
+    scans = [_outputs(source, given.antennas, notes) for source in (path, given.empty) if source]
     with naming(path):
         first = scans[0][0]
         sources = [output.source for output in scans[0]]
@@ -63,6 +68,7 @@ def read_gprmax(path: Path, given: Given) -> Scan:
         # Where a transmitter stands, it is also the receiver.
         taken = {cell for cell, _ in sources}
         others = [d for scan in scans for o in scan for d in o.traces if d[0] not in taken]
+        others = [(cell, axis) for cell, axis in others if first.loads.get(cell, axis) == axis]
         ports = {dipole: k for k, dipole in enumerate(dict.fromkeys(sources + others), 1)}
         directions = np.eye(3)[[axis for _, axis in ports]]
         # In Yee's grid each component lies half a cell along its own axis.
@@ -73,8 +79,7 @@ def read_gprmax(path: Path, given: Given) -> Scan:
         sweeps = [_sweep(scan, ports, frequencies, by_moment) for scan in scans]
         antennas = Antennas(np.arange(1, len(ports) + 1), positions, directions)
         found = assembled(sweeps[0], sweeps[1] if sweeps[1:] else None, antennas)
-        notes = tuple(dict.fromkeys(found.notes))
-        return replace(found, flat=first.flat, notes=notes)
+        return replace(found, flat=first.flat, notes=(*notes, *found.notes))
 
 
 FORMAT = ScanFormat(
@@ -83,17 +88,25 @@ FORMAT = ScanFormat(
 )  # fmt: skip
 
 
-def _outputs(path: Path, table: Antennas | None) -> list[_Output]:
+def _outputs(path: Path, table: Antennas | None, notes: list[str]) -> list[_Output]:
     """A folder's files, or a file and those whose names differ only in their last number."""
     with naming(path):
         path.stat()
         if path.is_dir():
             files = [file for file in path.iterdir() if file.is_file()]
         else:
-            files = [file for file in path.parent.iterdir() if _series(file) == _series(path)]
+            own = _series(path), _series(path.with_stem(path.stem.replace("_merged", "1")))
+            files = [file for file in path.parent.iterdir() if _series(file) in own]
         files = [file for file in files if file.suffix.lower() in SUFFIXES]
         if len(files) > MOST_FILES:
             raise InputError(f"it has over {MOST_FILES:,} files. Give one scan's folder.")
+        merged = [file for file in files if _is_merged(file)]
+        if merged and any(is_gprmax(file) for file in files if file not in merged):
+            files = [file for file in files if file not in merged]
+            notes.append(
+                f"{listed(file.name for file in merged)}: merged, and so without positions. The "
+                "single outputs beside it are read instead."
+            )
         # A damaged member of the series must not pass for a file of another kind.
         series = {_series(file) for file in files if is_gprmax(file)}
         files = [file for file in files if _series(file) in series]
@@ -113,6 +126,13 @@ def _outputs(path: Path, table: Antennas | None) -> list[_Output]:
         return outputs
 
 
+def _is_merged(file: Path) -> bool:
+    if not is_gprmax(file):
+        return False
+    with opened(file) as root:
+        return "srcs" not in root and "nsrc" not in root
+
+
 def _series(file: Path) -> tuple[str, str]:
     return re.sub(r"\d+(?=\D*$)", "#", file.stem), file.suffix
 
@@ -124,7 +144,7 @@ def _tabled_axis(table: Antennas | None, port: int) -> int | None:
 
 
 def _output(root: Entries, axis: int | None, samples_left: int) -> _Output:
-    if not any(name in root for name in ("dx_dy_dz", "dx, dy, dz")):
+    if "srcs" not in root and "nsrc" not in root:
         raise InputError("it is a merged file, without positions. Give those it was merged from.")
     joint = "_" if "dx_dy_dz" in root else ", "
     step = root.array(joint.join(f"d{letter}" for letter in _AXES), (3,))
@@ -134,14 +154,12 @@ def _output(root: Entries, axis: int | None, samples_left: int) -> _Output:
         raise InputError(f"it must have 8 to {MOST_TIMES:,} steps, each above 0. Run it again.")
     if cells[:2].min() <= 2:
         raise InputError("it is a 2D model that is thin along x or y. Make it thin along z.")
-    if root.number("nsrc") != 1 or "srcs" not in root or "rxs" not in root:
+    if "srcs" not in root or "rxs" not in root:
         raise InputError(
             "each file must have receivers, and one #hertzian_dipole or #voltage_source. "
             "Run gprMax once for each transmitter."
         )
-    source, receivers = root.group("srcs").group("src1"), root.group("rxs")
-    if (kind := source.text("Type")) not in ("HertzianDipole", "VoltageSource"):
-        raise InputError(f"its source is a {kind[:40]}. Use #hertzian_dipole.")
+    receivers, sources = root.group("rxs"), root.group("srcs")
     if 3 * times * len(receivers.names()) > samples_left:
         raise InputError(f"the scan is over the limit of {MOST_SAMPLES:,} samples. Record fewer.")
 
@@ -157,6 +175,21 @@ def _output(root: Entries, axis: int | None, samples_left: int) -> _Output:
     }
     if not traces:
         raise InputError("its receivers hold no electric field. Record Ex, Ey and Ez, for longer.")
+    antennas = [sources.group(name) for name in sources.names()]
+    driven = _driven(antennas, list(map(cell, antennas)), traces, times)
+    if len(driven) != 1 or root.number("nsrc") != len(antennas):
+        raise InputError(
+            "it has several sources, and not just one of them is seen to be on. Run gprMax once "
+            "for each transmitter, with a zero waveform and an #rx at each other source."
+        )
+    source = driven[0]
+    if (kind := source.text("Type")) not in ("HertzianDipole", "VoltageSource"):
+        raise InputError(f"its source is a {kind[:40]}. Use #hertzian_dipole.")
+    loads = {
+        cell(load): _AXES.index(load.text("Polarisation"))
+        for load in antennas
+        if load is not source and "Polarisation" in load
+    }
     # A dipole's own cell has by far its strongest field along it.
     own = {a: np.abs(trace).max() for (at, a), trace in traces.items() if at == cell(source)}
     if "Polarisation" in source:
@@ -176,7 +209,31 @@ def _output(root: Entries, axis: int | None, samples_left: int) -> _Output:
         if "samples" in excitation:
             moment = excitation.array("samples", (times,)) * excitation.number("SpatialScale")
     flat = bool(cells[2] <= 2)
-    return _Output(1e3 * step, flat, 1e9 * interval, (cell(source), axis), moment, traces)
+    return _Output(1e3 * step, flat, 1e9 * interval, (cell(source), axis), moment, traces, loads)
+
+
+def _driven(
+    sources: list[Entries], cells: list[Cell], traces: dict[Dipole, np.ndarray], times: int
+) -> list[Entries]:
+    """The sources that are on. The others are loads, with a waveform of zero."""
+    if len(sources) == 1:
+        return sources
+    if all("excitation" in s and "samples" in s.group("excitation") for s in sources):
+        return [s for s in sources if s.group("excitation").array("samples", (times,)).any()]
+    # A field spreads by one cell a step at most, so it starts in the cell that is driven.
+    starts = dict.fromkeys(cells, times)
+    for (at, _), trace in traces.items():
+        if at in starts:
+            starts[at] = min(starts[at], int(np.flatnonzero(trace)[0]))
+    if (
+        len(unheard := [at for at in cells if starts[at] == times]) == 1
+        and min(starts.values()) > 2
+    ):
+        return [sources[cells.index(unheard[0])]]  # the transmitter alone has no receiver
+    first = min(starts.values())
+    return (
+        [] if unheard else [s for s, at in zip(sources, cells, strict=True) if starts[at] == first]
+    )
 
 
 def _arrivals(output: _Output) -> np.ndarray:

@@ -11,8 +11,9 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
+from napari_microwave.io.liquids import LIQUID_KEYS, LiquidFit, fit_liquid, is_probe_table
 from napari_microwave.io.scans import native
-from napari_microwave.io.scans.antenna_tables import checked_antennas, read_antennas
+from napari_microwave.io.scans.antenna_tables import AntennaTable, checked_antennas, read_antennas
 from napari_microwave.io.scans.formats import FORMATS, format_of
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
@@ -43,7 +44,7 @@ def load_scan(
     antennas: Location | Antennas | None = None,
     polarisation: str | None = None,
 ) -> Scan:
-    """Spectra between antennas, as they were measured: nothing is calibrated or averaged."""
+    """Spectra between antennas, as they were measured: only repeated sweeps are averaged."""
     file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
     return file.spectra()
 
@@ -59,6 +60,7 @@ class MeasurementFile:
     knows_liquid: bool = False  # or else that of `defaults` is only a preset's
     is_native: bool = False  # in our own layout
     is_simulated: bool = False  # `defaults` are the settings that it was made with
+    liquid: LiquidFit | None = None  # where a probe's table gave it
 
     @classmethod
     def open(
@@ -95,6 +97,8 @@ class MeasurementFile:
             path.stat()
             if known := format_of(path):
                 scan = known.read(path, given)
+                if isinstance(table, AntennaTable):
+                    scan = replace(scan, notes=(*table.notes, *scan.notes))
                 return cls(path, scan, scan_settings(scan), known.credit, known.knows_liquid)
             _refuse_other_kinds(path)
         stored, found = native.load_stored_settings(path), native.read_stored_scan(path)
@@ -112,6 +116,20 @@ class MeasurementFile:
                 "Use `reconstruct` on it."
             )
         return self.scan
+
+    def in_liquid(self, table: Location, settings: Settings) -> tuple["MeasurementFile", Settings]:
+        """With the liquid of a probe's table, which is fitted over the band that is used."""
+        if self.scan is None:
+            raise InputError(
+                f"{self.path}: it holds time traces, and states its own liquid. Leave out {table}."
+            )
+        low, high = settings.band_ghz or (0, np.inf)
+        band = np.clip([low, high], *self.scan.frequencies_ghz[[0, -1]])
+        fit = fit_liquid(table, (band[0], band[1]))
+        with naming(table):
+            settings = settings.changed(**fit.settings(settings.frequency_ghz))
+        scan = replace(self.scan, notes=(*self.scan.notes, *fit.warnings))
+        return replace(self, scan=scan, liquid=fit), settings
 
     def measurements(self, settings: Settings) -> Measurements:
         """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""
@@ -137,12 +155,19 @@ def open_measurements(
     *,
     empty: Location | None = None,
     antennas: Location | Antennas | None = None,
+    liquid: Location | None = None,
     **changes: Any,
 ) -> tuple[Measurements, Settings]:
-    """What `reconstruct` needs: the measurements, and the settings for them with `changes`."""
+    """What `reconstruct` needs: the measurements, and the settings for them with `changes`.
+
+    `liquid` is a dielectric probe's table, which gives the liquid's settings that `changes` do not.
+    """
     polarisation = changes.get("polarisation")
     file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
     settings = file.defaults.changed(**changes)
+    if liquid is not None:
+        file, settings = file.in_liquid(liquid, settings)
+        settings = settings.changed(**{key: changes[key] for key in changes.keys() & LIQUID_KEYS})
     measurements = file.measurements(settings)
     return measurements, file.decided(measurements, settings)
 
@@ -165,14 +190,16 @@ def load_measurements(
 
 
 def _refuse_other_kinds(path: Path) -> None:
+    if is_probe_table(path):
+        raise InputError("it is a dielectric probe's table. Give it as --liquid, beside a scan.")
     if path.is_file():
         with path.open("rb") as stream:
             start = stream.read(8)
         if start.startswith(b"MATLAB") and kind_of(path) is None:
             raise InputError(
-                "it is a MATLAB file, which does not say what its arrays mean. Write the traces "
-                "with h5create and h5write as docs/files.md lays them out, or S-parameters with "
-                "rfwrite. If it is a phantom, use `run`."
+                "it is a MATLAB file without the variables `S` and `freq`. Save S-parameters under "
+                "those names, outside any struct, or write traces with h5create and h5write as "
+                "docs/files.md lays them out. If it is a phantom, use `run`."
             )
         if path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
             return

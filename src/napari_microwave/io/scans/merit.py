@@ -8,8 +8,9 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.antenna_tables import read_antennas
+from napari_microwave.io.scans.assembly import assembled
 from napari_microwave.io.scans.scan_format import Given, ScanFormat
-from napari_microwave.io.scans.sweeps import Sweep, assembled, check_count, checked
+from napari_microwave.io.scans.sweeps import Sweep, check_count, checked
 from napari_microwave.io.scans.text import count_cells, first_lines, read_long_text, split_cells
 from napari_microwave.survey.scan import Scan
 

@@ -19,6 +19,8 @@ def write_scan(group: h5py.Group, scan: Scan) -> None:
     group.attrs.update(flat=int(scan.flat), calibration=scan.calibration)
     if scan.empty is not None:
         group["empty"] = scan.empty
+    if scan.std is not None:
+        group["std"] = scan.std
     if scan.notes:
         group["notes"] = list(scan.notes)
     table = group.create_group("antennas")
@@ -44,6 +46,9 @@ def read_scan(group: Entries) -> Scan:
     calibration = group.text("calibration", "ports")
     if calibration not in ("ports", "opposite"):
         raise group.error("calibration", f"is {calibration[:40]!r}. Use ports or opposite.")
+    std = group.array("std", shape) if "std" in group else None
+    if std is not None and std.min() <= 0:
+        raise group.error("std", "is not above 0 throughout. Correct it, or leave it out.")
     return Scan(
         antennas,
         frequencies,
@@ -53,6 +58,7 @@ def read_scan(group: Entries) -> Scan:
         bool(group.number("flat", 0)),
         "ports" if calibration == "ports" else "opposite",
         tuple(group.texts("notes", ("note",))) if "notes" in group else (),
+        std,
     )
 
 

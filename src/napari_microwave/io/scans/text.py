@@ -1,12 +1,11 @@
 """Long text files of numbers."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import unicode_encoding
+from napari_microwave.io.files import File, size_of, unicode_encoding
 
 MAX_SCAN_BYTES = 2**28  # 40 ports at 1,601 frequencies take about 100 MB
 _BYTES_A_LINE = 32  # at least, in a file near its limit
@@ -22,9 +21,9 @@ def check_bytes(size: int, limit: int = MAX_SCAN_BYTES) -> None:
         )
 
 
-def read_long_text(path: Path, limit: int = MAX_SCAN_BYTES) -> str:
+def read_long_text(path: File, limit: int = MAX_SCAN_BYTES) -> str:
     """With "\\n" for line ends. Numbers are ASCII, so a wrong code page only garbles comments."""
-    check_bytes(path.stat().st_size, limit)
+    check_bytes(size_of(path), limit)
     with path.open("rb") as stream:
         encoding = unicode_encoding(stream.read(4))
     text = path.read_text(encoding, errors="replace")
@@ -48,7 +47,7 @@ def count_cells(text: str) -> int:
     return count
 
 
-def first_lines(path: Path) -> list[str]:
+def first_lines(path: File) -> list[str]:
     """Enough to tell formats apart. The last line may be cut."""
     with path.open("rb") as stream:
         start = stream.read(2**14)

@@ -1,53 +1,57 @@
-"""Touchstone files, parsed by scikit-rf: one for all ports, or a folder of one for each pair."""
+"""One Touchstone file, parsed by scikit-rf."""
 
 import io
 import re
 import warnings
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import naming
-from napari_microwave.io.scans.scan_format import Given, ScanFormat
-from napari_microwave.io.scans.sweeps import (
-    Sweep,
-    assembled,
-    check_count,
-    checked,
-    same_frequencies,
-)
-from napari_microwave.io.scans.text import check_bytes, count_cells, read_long_text
+from napari_microwave.io.files import File
+from napari_microwave.io.scans.parameters import complex_values, without_placeholders
+from napari_microwave.io.scans.sweeps import Sweep, check_count, from_matrices, listed
+from napari_microwave.io.scans.text import count_cells, read_long_text
 from napari_microwave.io.writing import write_text
 from napari_microwave.survey.scan import Scan
 
 MOST_PORTS = 1024
-MOST_FILES = 20_000
 REFERENCE_OHMS = 50.0
-_SUFFIX = re.compile(r"\.(?:[syz](\d+)p|ts)", re.IGNORECASE)
+_SUFFIX = re.compile(r"\.(?:[syzgh](\d+)p|ts)", re.IGNORECASE)
 # The words of the option line may come in any order. The first of each kind is its default.
 _OPTIONS = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "ri", "db"))
+_OTHER_SWEEPS = {"time": r"[munpµ]?s|sec|time", "power": "dbm", "distance": "[mc]?m|ft"}
 
 
-def is_touchstone(path: Path) -> bool:
-    return bool(_members(path)) if path.is_dir() else bool(_SUFFIX.fullmatch(path.suffix))
+def is_touchstone(file: File) -> bool:
+    return bool(_SUFFIX.fullmatch(PurePath(file.name).suffix))
 
 
-def read_touchstone(path: Path, given: Given) -> Scan:
-    sweep = _sweep(path)
-    antennas = given.antennas_for(f"a Touchstone scan of {len(np.unique(sweep.ports))} ports")
-    if given.empty is not None and given.empty.exists() and not is_touchstone(given.empty):
-        raise InputError(f"{given.empty} is not Touchstone, as the scan is. Give the right file.")
-    return assembled(sweep, _sweep(given.empty) if given.empty else None, antennas)
+def read_touchstone(file: File) -> Sweep:
+    from skrf import network  # slow to import
 
-
-FORMAT = ScanFormat(
-    "Touchstone (.s40p, or a folder of .s2p)",
-    ("*.s?p", "*.s??p", "*.s???p", "*.ts"),
-    read_touchstone,
-    is_touchstone,
-    companions=("empty", "antennas"),
-)
+    text = read_long_text(file).lower()
+    tidy, kind, form = _tidied(text, PurePath(file.name).suffix)
+    notes: list[str] = []
+    with warnings.catch_warnings(action="ignore"):
+        parsed = _parsed(tidy, file.name)
+        matrices = complex_values(parsed.s.real, parsed.s.imag, form, doubted=kind == "s")
+        matrices = without_placeholders(matrices, notes)
+        measured, ohms = matrices != 0, parsed.z0
+        stated = _port_impedances(text, ohms.shape, notes) if kind == "s" else None
+        ohms = ohms if stated is None else stated
+        if (ohms.real <= 0).any():
+            raise InputError("its reference impedance is not above 0. Correct the line with #.")
+        if kind != "s":
+            # Version 1 stores them in units of the reference impedance.
+            matrices = getattr(network, f"{kind}2s")(matrices, ohms if "[version]" in tidy else 1)
+        if (ohms != REFERENCE_OHMS).any():
+            # HFSS means travelling waves, which differ from power waves at a complex impedance.
+            waves = "power" if stated is None or "power definition" in text else "traveling"
+            matrices = network.renormalize_s(matrices, ohms, REFERENCE_OHMS, "power", waves)
+    ports = _named_ports(text, parsed.rank, notes)
+    return from_matrices(parsed.f / 1e9, matrices * measured, notes, ports)
 
 
 def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool) -> None:
@@ -64,48 +68,27 @@ def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool
     write_text(path, str(network.write_touchstone(return_string=True)), overwrite)
 
 
-def _sweep(path: Path) -> Sweep:
-    with naming(path):
-        return _read_folder(path) if path.is_dir() else _read_file(path)
-
-
-def _members(folder: Path) -> list[Path]:
-    files = (file for file in folder.iterdir() if not file.name.startswith("."))
-    return sorted(file for file in files if _SUFFIX.fullmatch(file.suffix) and file.is_file())
-
-
-def _read_file(path: Path) -> Sweep:
+def _parsed(text: str, name: str) -> Any:
     from skrf.io.touchstone import Touchstone  # slow to import
-    from skrf.network import renormalize_s
 
     # As bytes, because a StringIO takes four for each character.
-    data = io.BytesIO(_tidied(read_long_text(path), path.suffix).encode())
-    data.name = path.name
-    stream = io.TextIOWrapper(data, "utf-8")
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            parsed = Touchstone(stream)
-        except (ValueError, IndexError) as error:
-            raise _unparsed(error) from error
-        matrices, count = parsed.s, parsed.rank
-        if parsed.frequency_nb not in (None, len(parsed.f)):
-            raise InputError(
-                f"it announces {parsed.frequency_nb} frequencies and holds {len(parsed.f)}. "
-                "It may be cut short: save it again."
-            )
-        if parsed.noise is not None and parsed.noise.shape[1] != 5:
-            raise InputError("its frequencies do not rise. Save one sweep, from low to high.")
-        if not len(matrices):
-            raise InputError("it holds no values. Save the sweep again.")
-        matrices[~np.isfinite(matrices)] = 0
-        if (parsed.z0.real <= 0).any():
-            raise InputError("its reference impedance is not above 0. Correct the line with #.")
-        if (parsed.z0 != REFERENCE_OHMS).any():
-            matrices = renormalize_s(matrices, parsed.z0, REFERENCE_OHMS) * (matrices != 0)
-    ports = np.indices((count, count)).reshape(2, -1).T + 1
-    # S_ij is what port i receives from port j.
-    values = matrices.transpose(0, 2, 1).reshape(len(matrices), -1)
-    return checked(Sweep(parsed.f / 1e9, ports, values))
+    data = io.BytesIO(text.encode())
+    data.name = name
+    try:
+        parsed = Touchstone(io.TextIOWrapper(data, "utf-8"))
+    except (ValueError, IndexError) as error:
+        raise _unparsed(error) from error
+    if parsed.noise is not None and parsed.noise.shape[1] != 5 and "[version]" not in text:
+        # Version 1 takes a two-port's rows for noise parameters once the frequency falls.
+        return _parsed(f"[version] 2.0\n{text}", name)
+    if parsed.frequency_nb not in (None, len(parsed.f)):
+        raise InputError(
+            f"it announces {parsed.frequency_nb} frequencies and holds {len(parsed.f)}. "
+            "It may be cut short: save it again."
+        )
+    if not len(parsed.s):
+        raise InputError("it holds no values. Save the sweep again.")
+    return parsed
 
 
 def _unparsed(error: Exception) -> InputError:
@@ -119,19 +102,28 @@ def _unparsed(error: Exception) -> InputError:
     )
 
 
-def _tidied(text: str, suffix: str) -> str:
-    """Without comments, and in the one spelling that scikit-rf reads rightly."""
-    text = re.sub(r"!.*", "", text).lower()
-    option = re.search(r"^[ \t]*#(.*)", text, re.MULTILINE)
-    if option is None:
+def _tidied(text: str, suffix: str) -> tuple[str, str, str]:
+    """The text in the one spelling that scikit-rf reads rightly, its parameter and its form.
+
+    The text claims to hold S as RI, so that its numbers come back as they are written.
+    """
+    text = re.sub(r"!.*", "", text)
+    lines = list(re.finditer(r"^[ \t]*#(.*)", text, re.MULTILINE))
+    if not lines:
         raise InputError(
             "it has no line such as `# GHz S RI R 50`, which says what its numbers mean. "
             "Add it, or save the sweep as Touchstone."
         )
+    # A title or a remark may begin with # as well.
+    fits = [sum(not {*kind}.isdisjoint(_words(line[1])) for kind in _OPTIONS) for line in lines]
+    option = lines[fits.index(max(fits))]
+    unit, kind, form, *ohms = options = _options(option[1])
+    if any(_options(line[1]) != options for line, n in zip(lines, fits, strict=True) if n == 3):
+        raise InputError("it has several lines with # that disagree. Save one sweep in a file.")
     # Whatever precedes the header is a title.
-    version = re.search(r"\[version\]", text[: option.start()])
-    head = text[version.start() : option.start()] if version else ""
-    body = text[option.end() :]
+    version = re.search(r"\[version\].*", text[: option.start()], re.DOTALL)
+    head = re.sub("#.*", "", version[0]) if version else ""
+    body = re.sub("#.*", "", text[option.end() :])
     body = re.sub(r"\[begin information\].*?(\[end information\]|\Z)", "", body, flags=re.DOTALL)
     if "[mixed-mode order]" in body:
         raise InputError("it holds mixed-mode parameters. Save single-ended ones.")
@@ -147,79 +139,68 @@ def _tidied(text: str, suffix: str) -> str:
         body = body.replace(",", " " if "." in body else ".")
     body = body.replace(";", " ")
     check_count(count_cells(body) // 2)
-    return f"{head}{_option_line(option[1])}{body}"
+    return f"{head}# {unit} s ri r {' '.join(ohms)}{body}", kind, form
 
 
-def _option_line(line: str) -> str:
-    words = re.sub(r"\br(?=\d)", "r ", re.sub(r"(?<=\d),(?=\d)", ".", line))
-    given = [word for word in re.split(r"[\s,;]+", words) if word not in ("", "r")]
+def _words(line: str) -> list[str]:
+    line = re.sub(r"\br(?=\d)", "r ", re.sub(r"(?<=\d),(?=\d)", ".", line))
+    return [word for word in re.split(r"[\s,;]+", line) if word not in ("", "r")]
+
+
+def _options(line: str) -> list[str]:
+    """The unit of frequency, the parameter, the form, and one or more reference impedances."""
+    given = _words(line)
     chosen = [next((word for word in given if word in kind), kind[0]) for kind in _OPTIONS]
-    ohms = [word for word in given if word not in chosen]
-    if not all(re.fullmatch(r"\+?[\d.]+(e[+-]?\d+)?", word) for word in ohms):
+    ohms = [word for word in given if not any(word in kind for kind in _OPTIONS)]
+    for quantity, units in _OTHER_SWEEPS.items():
+        if given[1:2] == ["s"] and re.fullmatch(units, given[0]):
+            raise InputError(
+                f"the line `#{line[:60].rstrip()}` says that it is a sweep over {quantity}, not "
+                "frequency. Save the analyser's sweep over frequency, with any transform off."
+            )
+    is_numbers = all(re.fullmatch(r"\+?[\d.]+(e[+-]?\d+)?", word) for word in ohms)
+    if not is_numbers or {*given} - {*chosen, *ohms}:
         raise InputError(
             f"the line `#{line[:60].rstrip()}` is not understood. Write it as `# GHz S RI R 50`, "
             "with Hz, kHz, MHz or GHz, and RI, MA or DB."
         )
-    return " ".join(["#", *chosen, "r", *(ohms or ["50"])])
+    return [*chosen, *(ohms or ["50"])]
 
 
-def _read_folder(folder: Path) -> Sweep:
-    files = _members(folder)
-    if len(files) > MOST_FILES:
-        raise InputError(f"it holds over {MOST_FILES:,} Touchstone files. Give one scan's folder.")
-    check_bytes(sum(file.stat().st_size for file in files))
-    if {file.suffix.lower() for file in files} not in ({".s1p"}, {".s2p"}):
-        raise InputError(
-            "a folder must hold one .s2p file for each pair of antennas, or one .s1p file for "
-            "each position. Otherwise give the scan's file itself."
-        )
-    channels: dict[tuple[int, int], list[np.ndarray]] = {}
-    frequencies = None
-    for file, numbers in zip(files, _port_numbers(files), strict=True):
-        sweep = _sweep(file)
-        frequencies = sweep.frequencies_ghz if frequencies is None else frequencies
-        if not same_frequencies(frequencies, sweep.frequencies_ghz):
-            raise InputError(
-                f"{file.name} has other frequencies than {files[0].name}. Measure it again."
+def _port_impedances(text: str, shape: tuple[int, int], notes: list[str]) -> np.ndarray | None:
+    """(frequency, port), Ω: what HFSS states in a comment after each frequency."""
+    numbers = r"[-+\d. \te]+$"
+    blocks = re.findall(rf"! *port impedance({numbers}(?:\n[ \t]*!{numbers})*)", text, re.MULTILINE)
+    if not (words := " ".join(blocks).replace("!", " ").split()):
+        return None
+    if len(blocks) in (1, shape[0]):
+        if len(words) == 2 * len(blocks) * shape[1]:
+            return np.broadcast_to(
+                np.array(words, float).view(complex).reshape(-1, shape[1]), shape
             )
-        check_count(sweep.values.size * len(files))
-        for (sender, receiver), values in zip(sweep.ports - 1, sweep.values.T, strict=True):
-            # A file named for one antenna twice holds only that antenna's reflection.
-            if len(set(numbers)) == len(numbers) or sender == receiver == 0:
-                channels.setdefault((numbers[sender], numbers[receiver]), []).append(values)
-    assert frequencies is not None
-    pairs = sorted(channels)
-    # A channel that several files measured is their mean.
-    means = [
-        np.sum(channels[pair], axis=0) / np.count_nonzero(channels[pair], axis=0).clip(1)
-        for pair in pairs
-    ]
-    return Sweep(frequencies, np.array(pairs), np.transpose(means))
+        if len(words) == 2 * len(blocks) * shape[1] ** 2:  # a terminal solution has a matrix
+            matrices = np.array(words, float).view(complex).reshape(-1, shape[1], shape[1])
+            return np.broadcast_to(matrices.diagonal(axis1=1, axis2=2), shape)
+    notes.append(
+        "Its comments state port impedances, but not for each port and frequency, so they are not "
+        "used. Export it renormalised to 50 Ω."
+    )
+    return None
 
 
-def _port_numbers(files: list[Path]) -> list[tuple[int, ...]]:
-    """For each file, the antennas on its ports: the numbers that differ between the names."""
-    count = int(files[0].suffix[2])
-    found = [re.findall(r"\d+", file.stem) for file in files]
-    if count == 2:
-        labelled = [
-            [re.findall(rf"{label}[ _-]?(\d+)", file.stem.lower()) for label in ("tx", "rx")]
-            for file in files
-        ]
-        if all(len(tx) == len(rx) == 1 for tx, rx in labelled):
-            found = [tx + rx for tx, rx in labelled]
-    columns = list(zip(*found, strict=False))
-    varying = [column for column in columns if len(set(column)) > 1]
-    if len(varying) == count:
-        columns = varying
-    elif all(len(set(column)) == 1 for column in columns[:-count]):
-        columns = columns[-count:]
-    numbers = [tuple(map(int, row)) for row in zip(*columns, strict=True)]
-    regular = len(columns) == count and len({len(row) for row in found}) == 1
-    if not regular or len(set(numbers)) < len(files) or max(map(max, numbers)) > 10**9:
-        example = "tx1_rx2.s2p" if count == 2 else "position_1.s1p"
-        raise InputError(
-            f"the names of its files, such as {files[0].name}, do not tell the antennas apart. "
-            f"Name them like {example}, and keep each scan in a folder of its own."
-        )
-    return numbers
+def _named_ports(text: str, count: int, notes: list[str]) -> np.ndarray | None:
+    """(port,): their numbers by the names in the comments. HFSS sorts those as 1, 10, 11, 2."""
+    found = re.findall(r"! *port *\[? *(\d{1,4}) *\]? *[=:] *(.*\S)", text)
+    names = [name for _, name in sorted({int(k): name for k, name in found}.items())]
+    if len(names) != count:
+        return None
+    columns = zip(*(map(int, re.findall(r"\d{1,9}", name)) for name in names), strict=False)
+    numbers = next((list(column) for column in columns if len(set(column)) == count), None)
+    if count <= 2 or (numbers is not None and numbers == sorted(numbers)):
+        return None
+    stated = f"Its comments name the ports {listed(names)}, in that order."
+    if numbers is None or sorted(numbers) != list(range(1, count + 1)):
+        notes.append(f"{stated} They are taken as ports 1 to {count} of the antenna table.")
+        return None
+    notes.append(f"{stated} The numbers in those names are taken as the antenna table's ports.")
+    return np.array(numbers)

@@ -1,0 +1,125 @@
+"""A sweep as a table: a row for each frequency, and two columns for each S-parameter."""
+
+import re
+from pathlib import PurePath
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.io.files import File
+from napari_microwave.io.scans.parameters import complex_values, in_ghz, without_placeholders
+from napari_microwave.io.scans.sweeps import Sweep, check_count, from_matrices
+from napari_microwave.io.scans.text import first_lines
+from napari_microwave.io.table_rows import Row, numbers_in, parse_number, read_table
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_FREQUENCY = r"f|freq\w*|stimulus|[kmg]?hz"
+# Earlier ones win, so that a magnitude in dB is not taken for a linear one.
+_PARTS = {
+    "db": "db|logmag|mlog",
+    "radians": "rad|radians?",
+    "degrees": "deg|degrees?|phase|ang|angle|arg",
+    "real": "re|real",
+    "imaginary": "im|imag|imaginary",
+    "magnitude": "mag|magnitude|abs|amp|amplitude|lin|linmag",
+}
+_FORMS = {
+    ("real", "imaginary"): "ri",
+    **{(size, angle): form for size, form in (("magnitude", "ma"), ("db", "db"))
+       for angle in ("degrees", "radians")},
+}  # fmt: skip
+_PARAMETER = r"(?<![a-z])s[ _(]?(?:(\d{1,3})[_, ](\d{1,3})|(\d)(\d))(?!\d)"
+
+
+def is_sweep_table(file: File) -> bool:
+    """Whether it begins with headings for a frequency and an S-parameter, or a part of one."""
+    if PurePath(file.name).suffix.lower() not in SUFFIXES:
+        return False
+    for line in first_lines(file)[:100]:
+        words = _words(line)
+        # A dielectric probe's table has real and imaginary parts too.
+        if _has(words, _FREQUENCY) and not _has(words, r"e|er|eps\w*|ε\w*|permittivity"):
+            parts = sum(_has(words, part) for part in _PARTS.values())
+            if parts > 1 or (parts and re.search(_PARAMETER, line.lower())):
+                return True
+    return False
+
+
+def read_sweep_table(file: File) -> Sweep:
+    """Its ports are those in its headings, or else 1 to 2. Columns tx and rx give each row's."""
+    rows = read_table(file, _column, ("frequency",))
+    # An instrument closes its table with a word, such as END.
+    while rows and len(rows[-1].cells) == 1 and parse_number(*rows[-1].cells.values()) is None:
+        rows.pop()
+    names = sorted({name.split()[0] for row in rows[:1] for name in row.cells if " " in name})
+    if not names:
+        raise InputError(
+            "no sweep is found in it. Give it the headings frequency_hz, real and imaginary."
+        )
+    notes: list[str] = []
+    frequencies = in_ghz(numbers_in(rows, "frequency"), rows[0].units.get("frequency", ""), notes)
+    spectra = {tuple(map(int, name[1:].split(","))): _spectrum(rows, name) for name in names}
+    if {"tx", "rx"} <= rows[0].cells.keys():
+        frequencies, spectra = _by_pair(
+            rows, frequencies, spectra.get((2, 1), [*spectra.values()][0])
+        )
+    elif len(spectra) == 1:  # the file's name tells the antennas
+        (receiver, sender), values = spectra.popitem()
+        spectra = {(1 + (receiver != sender), 1): values}
+    numbers, places = np.unique(list(spectra), return_inverse=True)
+    check_count(len(frequencies) * len(numbers) ** 2)
+    matrices = np.zeros((len(frequencies), len(numbers), len(numbers)), complex)
+    matrices[:, *places.reshape(-1, 2).T] = np.transpose(list(spectra.values()))
+    return from_matrices(frequencies, without_placeholders(matrices, notes), notes, numbers)
+
+
+def _words(text: str) -> list[str]:
+    text = re.sub(r"(?i)s(?=\d)", " s", text).replace("°", " deg ")
+    return re.findall(r"[^\W\d_]+", text.lower())
+
+
+def _has(words: list[str], pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in words)
+
+
+def _column(heading: str) -> str | None:
+    """Such as "frequency", or "S2,1 real"."""
+    words = _words(heading)
+    part = next((part for part, pattern in _PARTS.items() if _has(words, pattern)), None)
+    if part is None:
+        known = {"frequency": _FREQUENCY, "tx": "tx|transmitter|source", "rx": "rx|receiver"}
+        return next((name for name, pattern in known.items() if _has(words, pattern)), None)
+    named = re.search(_PARAMETER, re.sub(r"(?i)s(?=\d)", " s", heading).lower())
+    receiver, sender = map(int, filter(None, named.groups())) if named else (2, 1)
+    return f"S{receiver},{sender} {part}"
+
+
+def _spectrum(rows: list[Row], name: str) -> np.ndarray:
+    """(row,), complex."""
+    for parts, form in _FORMS.items():
+        if all(f"{name} {part}" in rows[0].cells for part in parts):
+            first, second = (numbers_in(rows, f"{name} {part}") for part in parts)
+            wraps = np.ptp(second) <= 2 * np.pi and np.any(np.abs(np.diff(second)) > 1.5 * np.pi)
+            if parts[1] == "degrees" and len(rows) > 9 and wraps:
+                raise InputError("its angles wrap at π. Add (rad) to their heading.")
+            return complex_values(first, np.degrees(second) if "radians" in parts else second, form)
+    raise InputError(
+        f"it has only half of {name.replace(',', '')}, and an image needs the phase too. Save "
+        "real and imaginary parts, or magnitudes and angles."
+    )
+
+
+def _by_pair(
+    rows: list[Row], frequencies: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, dict[tuple[int, ...], np.ndarray]]:
+    """The frequencies of one pair, and the values of each (receiver, transmitter)."""
+    ports = np.column_stack([numbers_in(rows, "rx"), numbers_in(rows, "tx")]).astype(int)
+    pairs = {(r, t): (ports == (r, t)).all(axis=1) for r, t in np.unique(ports, axis=0).tolist()}
+    (r, t), longest = max(pairs.items(), key=lambda pair: pair[1].sum())
+    for (receiver, sender), own in pairs.items():
+        if not np.array_equal(frequencies[own], frequencies[longest]):
+            raise InputError(
+                f"tx {sender}, rx {receiver} has other frequencies than tx {t}, rx {r}. "
+                "Sweep all pairs alike."
+            )
+    return frequencies[longest], {pair: values[own] for pair, own in pairs.items()}
