@@ -164,7 +164,8 @@ def open_measurements(
     """
     polarisation = changes.get("polarisation")
     file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
-    settings = file.defaults.changed(**changes)
+    # A preset replaces the settings that suit the file, as it does on the command line.
+    settings = (Settings.from_preset if "preset" in changes else file.defaults.changed)(**changes)
     if liquid is not None:
         file, settings = file.in_liquid(liquid, settings)
         settings = settings.changed(**{key: changes[key] for key in changes.keys() & LIQUID_KEYS})

@@ -1,6 +1,7 @@
 """From the numbers stored in a volume to a phantom."""
 
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def phantom_from_labels(
     """Translate a label volume by a convention's name or a table; None recognises a convention.
 
     A value less than `step` from a known label is that label. A table that has neither 0 nor a
-    background leaves 0 to the background.
+    row for the liquid leaves 0 to it.
     """
     stored = distinct_labels(volume)
     known = CONVENTIONS.get(meaning, {}) if isinstance(meaning, str) else meaning
@@ -51,11 +52,11 @@ def phantom_from_labels(
     table: dict[float, Any] = dict(CONVENTIONS[meaning] if isinstance(meaning, str) else meaning)
     is_of_values = not all(isinstance(entry, Tissue) for entry in table.values())
     notes: tuple[str, ...] = ()
-    has_background = any(entry in (Tissue.BACKGROUND, LIQUID) for entry in table.values())
-    if 0 in found and 0 not in table and not has_background:
+    has_liquid = any(entry in (Tissue.BACKGROUND, LIQUID) for entry in table.values())
+    if 0 in found and 0 not in table and not has_liquid:
         # Rows to spare may mean that the table counts from 1 and the volume from 0.
         if is_of_values or table.keys() - set(found):
-            notes = ("The tissue table has no label 0, which is taken for the background.",)
+            notes = ("The tissue table has no label 0, which is taken for the liquid.",)
         table[0] = LIQUID if is_of_values else Tissue.BACKGROUND
     if unknown := set(found) - table.keys():
         origin = f"the {meaning} convention" if isinstance(meaning, str) else "the tissue table"
@@ -64,32 +65,20 @@ def phantom_from_labels(
             "`labels` to another convention or to a table that lists every label."
         )
     meanings = [table[label] for label in found]
+    phantom = partial(Phantom, name, grid, credit, notes=notes)
     if is_of_values:
         curves = [m if isinstance(m, ColeCole) else ColeCole.from_parameters(m) for m in meanings]
         if set(curves) == {LIQUID}:
             raise _empty_phantom()
         values = np.array([curve.at(CURVES_GHZ) for curve in curves], np.float32)
-        return Phantom(
-            name,
-            grid,
-            credit,
-            permittivity=_translated(volume, stored, values[:, 0]),
-            conductivity=_translated(volume, stored, values[:, 1]),
-            curves=tuple(curve for curve in curves if curve.is_dispersive or curve == LIQUID),
-            notes=notes,
-        )
-    entries = np.array(meanings)
-    if not entries.any():
+        permittivity, conductivity = (_translated(volume, stored, column) for column in values.T)
+        kept = tuple(curve for curve in curves if curve.is_dispersive or curve == LIQUID)
+        return phantom(permittivity=permittivity, conductivity=conductivity, curves=kept)
+    if not any(meanings):
         raise _empty_phantom()
-    return Phantom(
-        name,
-        grid,
-        credit,
-        tissues=_translated(volume, stored, entries.astype(np.uint8)),
-        fraction=fraction,
-        named_curves=meaning in ("pelicano_detailed", "pelicano_simple"),
-        notes=notes,
-    )
+    tissues = _translated(volume, stored, np.array(meanings, np.uint8))
+    named_curves = meaning in ("pelicano_detailed", "pelicano_simple")
+    return phantom(tissues=tissues, fraction=fraction, named_curves=named_curves)
 
 
 def distinct_labels(volume: np.ndarray) -> list[float]:
@@ -101,7 +90,7 @@ def distinct_labels(volume: np.ndarray) -> list[float]:
         changes = np.unique(np.append(values[1:][values[1:] != values[:-1]], values[0]))
         if not np.isfinite(changes).all():
             raise InputError(
-                "some voxels are NaN or infinite. Replace those with the background's value."
+                "some voxels are NaN or infinite. Replace those with the liquid's value."
             )
         # Clipping keeps the rounding of absurd values from overflowing.
         found.update(changes.astype(np.float64).clip(-1e30, 1e30).round(LABEL_DECIMALS).tolist())
@@ -145,6 +134,6 @@ def _translated(volume: np.ndarray, labels: list[float], entries: np.ndarray) ->
 
 def _empty_phantom() -> InputError:
     return InputError(
-        "this is an empty phantom: every voxel is background. "
+        "this is an empty phantom: every voxel is liquid. "
         "Choose a volume with tissue in it, or check the setting `labels`."
     )
