@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 _PHANTOM = "a file, a UWCEM folder, or sample:NAME (such as sample:breast)"
-_SCAN = "Touchstone, a folder of it or of gprMax's outputs, a Fresnel or MERIT file, or a .h5 file"
+_SCAN = "S-parameters in a file, folder or zip; gprMax's outputs; a Fresnel, MERIT or .h5 file"
 _RESULT = "a result.h5, or the folder of a run"
 # Every command has these, as None where it does not offer them.
 _SETTING_OPTIONS = (
@@ -148,6 +148,7 @@ def _add_companions(command: ArgumentParser, radar: bool = False) -> None:
     else:
         add("--empty", metavar="SCAN", help="the empty scan: the scanner with only the liquid")
     add("--antennas", metavar="TABLE", help="CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz")
+    add("--liquid", metavar="TABLE", help="a dielectric probe's table: frequency, e', e''")
     add("--polarisation", type=str.upper, choices=("TM", "TE"), help="where a 2D file does not say")
 
 

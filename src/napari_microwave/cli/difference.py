@@ -20,7 +20,13 @@ def difference(arguments: Namespace) -> None:
     folder = Path(arguments.out).expanduser()
     sources = {"later": arguments.later, "earlier": arguments.earlier}
     stored = {name: _result_file(source) for name, source in sources.items()}
-    options = arguments.empty, arguments.antennas, arguments.preset, given_keys(arguments)
+    options = (
+        arguments.empty,
+        arguments.antennas,
+        arguments.liquid,
+        arguments.preset,
+        given_keys(arguments),
+    )
     if all(stored.values()) and any(options):
         raise InputError(
             "Both are results already, so the options for scans and settings would do nothing. "

@@ -56,7 +56,7 @@ def open_scan(
     answers: dict[str, Any],
     progress: Progress | None = None,
 ) -> Measured:
-    """`answers` are settings."""
+    """`answers` are settings, and perhaps a probe's table as `liquid`."""
     file = MeasurementFile.open(
         source,
         empty=companions.empty,
@@ -64,7 +64,10 @@ def open_scan(
         polarisation=answers.get("polarisation"),
         progress=progress,
     )
-    return Measured(str(source), file, companions, file.defaults.changed(**answers))
+    settings = file.defaults.changed(**{k: v for k, v in answers.items() if k != "liquid"})
+    if "liquid" in answers:
+        file, settings = file.in_liquid(answers["liquid"], settings, noted=True)
+    return Measured(str(source), file, companions, settings)
 
 
 def load(source: str, answers: dict[str, Any], progress: Progress | None) -> LayerData | KeptRun:

@@ -47,7 +47,7 @@ def beamform(scan: Scan, settings: Settings) -> RadarImage:
         # Horns stand far off, and light only the middle of their ring.
         half = _BEAM_SHARE * np.linalg.norm(echoes.antennas_mm, axis=1).min()
         settings = settings.changed(radar_region_mm=(-half, -half, 0, half, half, 0))
-    region = region_for(echoes.antennas_mm, wavelength / _VOXELS_A_WAVELENGTH, settings)
+    region = region_for(echoes.antennas_mm, wavelength / _VOXELS_A_WAVELENGTH, settings, scan.flat)
     warnings += region.notes
     permittivity, sweep = settings.background_permittivity, None
     if settings.permittivity_sweep is not None:

@@ -24,11 +24,13 @@ class Region:
     notes: tuple[str, ...]
 
 
-def region_for(antennas_mm: np.ndarray, finest_mm: float, settings: Settings) -> Region:
-    """`finest_mm` is the step that the band calls for."""
+def region_for(
+    antennas_mm: np.ndarray, finest_mm: float, settings: Settings, flat: bool = False
+) -> Region:
+    """`finest_mm` is the step that the band calls for. A `flat` scan is imaged across z."""
     notes: list[str] = []
     if settings.radar_region_mm is None:
-        axes, box, contains = _natural(antennas_mm, notes)
+        axes, box, contains = _natural(antennas_mm, flat, notes)
     else:
         axes, box, contains = np.eye(3), np.reshape(settings.radar_region_mm, (2, 3)), None
     sides = box[1] - box[0]
@@ -64,10 +66,12 @@ def _rounded_up(step: float) -> float:
 
 
 def _natural(
-    antennas_mm: np.ndarray, notes: list[str]
+    antennas_mm: np.ndarray, flat: bool, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """Axes (axis, 3), a box (lower | upper, axis) along them, and which of its points count."""
     axes, rank = _axes(antennas_mm)
+    if flat and rank == 1:
+        axes = axes[[0, 2, 1]]  # else the line would look along z, where nothing varies
     local = antennas_mm @ axes.T
     spread, extent = local[:, :rank], np.ptp(local, axis=0).max()
     box = np.array([local.min(axis=0), local.max(axis=0)])

@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
-from napari.components import Dims, ViewerModel
+from napari.components import ViewerModel
 from napari.layers import Image, Layer, Surface
 from napari.utils.colormaps import ensure_colormap
 
 from napari_microwave.gui.canvas.drawings import Drawing
+from napari_microwave.gui.canvas.napari_private import rolls_surfaces
 from napari_microwave.gui.work.sites import Site
 
 ROLE, WRITER = "napari_microwave.role", "napari_microwave.writer"
@@ -194,17 +194,10 @@ class DrawnLayers:
 
 def _in_order(drawing: Drawing, order: tuple[int, ...]) -> Drawing:
     """In 3D napari 0.9 takes a surface's vertices as they are, however the axes are rolled."""
-    if order == (0, 1, 2) or _rolls_surfaces():
+    if order == (0, 1, 2) or rolls_surfaces():
         return drawing
     vertices, *rest = drawing.data
     return replace(drawing, data=(vertices[:, order], *rest))
-
-
-@cache
-def _rolls_surfaces() -> bool:
-    layer = Surface((np.eye(3), np.array([[0, 1, 2]])))
-    layer._slice_dims(Dims(ndim=3, ndisplay=3, order=(2, 0, 1)))
-    return not np.array_equal(layer._view_vertices, np.eye(3))
 
 
 def _copy_scale(source: Image, target: Image) -> None:

@@ -1,7 +1,4 @@
-"""napari's vispy canvas, with one more image over its layers: that of the painter.
-
-napari has no public way to its canvas, so this is the one module that reaches for it.
-"""
+"""napari's vispy canvas, with one more image over its layers: that of the painter."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,10 +8,10 @@ import numpy as np
 from napari.layers import Layer
 from napari.utils.theme import get_theme
 from qtpy.QtGui import QImage, QPainter
-from qtpy.QtWidgets import QWidget
 from vispy.scene.visuals import Image
 from vispy.visuals.transforms import STTransform
 
+from napari_microwave.gui.canvas.napari_private import Canvas
 from napari_microwave.gui.canvas.painter import Painter, Projection
 from napari_microwave.gui.canvas.panels import Panel
 
@@ -39,21 +36,17 @@ class _Sheet(Image):
         return super()._prepare_draw(view)
 
 
-def main_window(viewer: Any) -> QWidget | None:
-    return viewer.window._qt_window if hasattr(viewer, "window") else None
-
-
 class Screen:
     def __init__(self, viewer: Any) -> None:
-        self._viewer, self._canvas = viewer, viewer.window._qt_viewer.canvas
-        self.widget = self._canvas.native
+        self._viewer, self._canvas = viewer, Canvas(viewer)
+        self.widget = self._canvas.widget
         self._placed: Sequence[Placed] = ()
         self._banner, self._held = "", False
         self.widget.setUpdateBehavior(self.widget.UpdateBehavior.PartialUpdate)  # see `hold`
         self._painted_for: object = None
         self._sheet = _Sheet(self._paint)
         self._sheet.order, self._sheet.transform = 1000, STTransform()
-        self._sheet.parent = self._canvas.central_widget.parent
+        self._sheet.parent = self._canvas.root
 
     def close(self) -> None:
         self.hold(False)
@@ -66,7 +59,7 @@ class Screen:
     def hold(self, held: bool) -> None:
         """Keeps the last picture on the screen while the layers change, one after another."""
         if held != self._held:
-            self._held, draw = held, self._canvas.events.draw
+            self._held, draw = held, self._canvas.draw_event
             if held:
                 draw.block()
             else:
@@ -83,12 +76,9 @@ class Screen:
 
         return project
 
-    def _view(self, layer: Layer) -> Any:
-        return self._canvas.layer_to_visual[layer].node.parent.parent
-
     def _matrix(self, layer: Layer) -> np.ndarray:
         """(axis | 1, x | y | depth | w)."""
-        dims, view = self._viewer.dims, self._view(layer)
+        dims, view = self._viewer.dims, self._canvas.view(layer)
         basis = np.zeros((4, 4))
         basis[3, 3] = 1
         for column, axis in enumerate(dims.displayed[::-1]):
@@ -97,8 +87,8 @@ class Screen:
         return (view.transform * view.scene.transform).map(basis)
 
     def _paint(self) -> None:
-        viewer, visuals = self._viewer, self._canvas.layer_to_visual
-        shown = [each for each in self._placed if each.layer in visuals and each.layer.visible]
+        viewer = self._viewer
+        shown = [each for each in self._placed if self._canvas.shows(each.layer)]
         (height, width), ratio = viewer.canvas.size, self.widget.devicePixelRatioF()
         looks = [(self._matrix(p.layer).tobytes(), *_colours(p.layer)) for p in shown]
         wanted = looks, height, width, ratio, viewer.theme
@@ -113,7 +103,7 @@ class Screen:
         try:
             painter = Painter(qt_painter, get_theme(viewer.theme).text.as_hex(format="long"))
             for each in shown:
-                view = self._view(each.layer)
+                view = self._canvas.view(each.layer)
                 qt_painter.setClipRect(*map(round, (*view.pos, *view.size)))
                 painter.panel(
                     each.panel, each.layer, self.projection(each), viewer.scene.camera.zoom

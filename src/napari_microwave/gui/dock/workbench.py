@@ -18,8 +18,8 @@ from qtpy.QtWidgets import (
 )
 
 from napari_microwave.errors import InputError
+from napari_microwave.gui.canvas.napari_private import main_window
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
-from napari_microwave.gui.canvas.screen import main_window
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.fields import ESSENTIALS, new_grid
 from napari_microwave.gui.dock.files import FileMenu

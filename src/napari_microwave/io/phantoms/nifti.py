@@ -44,6 +44,13 @@ def read_nifti(file: File, request: Request) -> StoredVolume:
         step = abs(slope) if dtype.kind in "iu" else 0.0
         values = values * np.float32(slope) + np.float32(intercept)
     affine = header.get_best_affine()
+    qform, sform = (get(coded=True)[0] for get in (header.get_qform, header.get_sform))
+    slack = 0.01 * np.abs(affine[:3, :3]).max()  # a qform is rounded to a quaternion
+    if qform is not None and sform is not None and np.abs(qform - sform).max() > slack:
+        request.notes.append(
+            "Its sform and qform place the voxels differently. The sform is used; other programs "
+            "may show the qform."
+        )
     unit = int(header["xyzt_units"]) % 8
     affine[:3] *= LENGTH.factor(_UNITS.get(unit, f"code {unit}"))
     grid = VoxelGrid(three_axes([sizes[axis] for axis in spatial_axes(sizes)]), affine)

@@ -40,7 +40,7 @@ def merged(sweeps: Mapping[str, Sweep], names: Mapping[str, str], table: Antenna
 def _check_alike(sweeps: dict[str, Sweep]) -> None:
     """The file to blame is the one that differs from most."""
 
-    def kind(sweep: Sweep) -> tuple[object, ...]:
+    def kind(sweep: Sweep) -> tuple[float, ...]:
         return len(sweep.frequencies_ghz), *sweep.frequencies_ghz[[0, -1]].round(4)
 
     usual = Counter(map(kind, sweeps.values())).most_common(1)[0][0]
@@ -72,7 +72,7 @@ def _in_banks(parts: Parts, table: AntennaTable, notes: list[str]) -> Parts:
     """Where tx1 and rx1 are two antennas, the receivers are numbered on after the transmitters."""
     senders, receivers = ({*bank} for bank in zip(*parts, strict=True))
     sizes = {pair: np.linalg.norm(_forward(sweep)) for pair, sweep in parts.items()}
-    usual = np.median([size for (a, b), size in sizes.items() if a != b] or [0])
+    usual = np.median([float(size) for (a, b), size in sizes.items() if a != b] or [0.0])
     twice = [a for (a, b), size in sizes.items() if a == b and size > 0.1 * usual]
     shift = table.receiver_shift
     if not shift and len(twice) > len(senders & receivers) / 2:
@@ -113,7 +113,7 @@ def _placed(sweep: Sweep, antennas: tuple[int, ...]) -> Sweep:
     placed = replace(sweep, ports=np.array(antennas)[own])
     # An antenna that is named twice is on the first of those ports.
     first = [antennas.index(antenna) for antenna in antennas]
-    return placed.with_channels(np.isin(own, first).all(axis=1))
+    return placed.with_channels(np.flatnonzero(np.isin(own, first).all(axis=1)))
 
 
 def _absent(parts: Parts) -> list[Sweep]:

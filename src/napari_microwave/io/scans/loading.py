@@ -117,19 +117,22 @@ class MeasurementFile:
             )
         return self.scan
 
-    def in_liquid(self, table: Location, settings: Settings) -> tuple["MeasurementFile", Settings]:
-        """With the liquid of a probe's table, which is fitted over the band that is used."""
-        if self.scan is None:
-            raise InputError(
-                f"{self.path}: it holds time traces, and states its own liquid. Leave out {table}."
-            )
+    def in_liquid(
+        self, table: Location, settings: Settings, noted: bool = False
+    ) -> tuple["MeasurementFile", Settings]:
+        """With the liquid of a probe's table, which is fitted over the band that is used.
+
+        The fit's warnings join the scan's notes, and so does the fit itself if it is `noted`.
+        """
+        if self.scan is None or self.is_native:
+            raise InputError(f"{self.path}: it states its own liquid. Leave out {table}.")
         low, high = settings.band_ghz or (0, np.inf)
         band = np.clip([low, high], *self.scan.frequencies_ghz[[0, -1]])
         fit = fit_liquid(table, (band[0], band[1]))
         with naming(table):
             settings = settings.changed(**fit.settings(settings.frequency_ghz))
-        scan = replace(self.scan, notes=(*self.scan.notes, *fit.warnings))
-        return replace(self, scan=scan, liquid=fit), settings
+        scan = replace(self.scan, notes=(*self.scan.notes, *[str(fit)] * noted, *fit.warnings))
+        return replace(self, scan=scan, liquid=fit, knows_liquid=True), settings
 
     def measurements(self, settings: Settings) -> Measurements:
         """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""

@@ -60,7 +60,7 @@ def renumbered(sweep: Sweep, ports: Mapping[int, int]) -> Sweep:
     if own == list(range(1, len(ports) + 1)) and min(ports) > 1:
         # The table counts on from position to position, and each file from 1.
         ports = dict(zip(own, (ports[number] for number in sorted(ports)), strict=True))
-    known = np.isin(sweep.ports, list(ports)).all(axis=1)
+    known = np.asarray(np.isin(sweep.ports, list(ports)).all(axis=1))
     if sweep.values[:, ~known].any():
         absent = listed(number for number in own if number not in ports)
         raise InputError(f"the antenna table has no row for its port {absent}. Add a row for each.")
