@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from references import tiny_run
 from references.point_scans import POINT_MM, point_scan
+from references.probes import debye, probe_table
 
 from napari_microwave import (
     Settings,
@@ -123,3 +124,13 @@ def test_a_table_of_thousands_of_antennas_is_refused_by_name(command, capsys):
     write_antennas("many.csv", ring(2500, 90))
     assert main([*command.split(), "block.npz", "--antennas", "many.csv"]) == 2
     assert "many.csv: it lists 2,500 antennas, but at most 512" in capsys.readouterr().err
+
+
+def test_the_liquid_from_a_probe(info):
+    Path("probe.csv").write_text(probe_table(debye(8, [(36, 150)], 0.05)))
+    alone, scan = info("probe.csv"), info("scan.s20p --liquid probe.csv")
+    assert alone["background_relaxation"] == [36, 150] and alone["band_ghz"] == [0.2, 5]
+    assert scan["background_permittivity"] == pytest.approx(20.006, abs=0.002)
+    assert "From 0.5 to 2.5 GHz" in scan["notes"][2] and "preset" not in scan["notes"][-1]
+    changed = info("scan.s20p --liquid probe.csv --set background_permittivity=21")
+    assert changed["background_permittivity"] == 21

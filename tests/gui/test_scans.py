@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import QTimer
 from references.point_scans import POINT_MM, point_scan
+from references.probes import debye, probe_table
 
 from napari_microwave import Settings
 from napari_microwave.gui.canvas.notes import Bar
@@ -137,3 +138,13 @@ def test_the_scanner_preset_puts_the_phantom_in_an_array_and_runs(workbench, set
     assert run.result.final.misfit < run.result.iterates[0].misfit
     shown = workbench.viewer.layers["Permittivity"].data
     np.testing.assert_array_equal(shown, run.result.final.permittivity())
+
+
+def test_the_dialog_takes_the_liquid_from_a_probe(empty_workbench, filling, settle, tmp_path):
+    path, probe = tmp_path / "scan.s20p", tmp_path / "probe.csv"
+    save_measurements(path, planned(point_scan(), Settings.from_preset("scanner")))
+    probe.write_text(probe_table(debye(8, [(36, 150)], 0.05)))
+    filling(lambda dialog: dialog.entries["liquid"].setText(str(probe)))
+    empty_workbench.files.open(str(path))
+    settle(empty_workbench)
+    assert empty_workbench.form.settings.background_relaxation == (36, 150)

@@ -103,3 +103,11 @@ def test_a_port_that_cannot_be_left_out_is_named():
     assert beamform(scan, SETTINGS.changed(ports_off=(5,))).warnings == ()
     (warning,) = beamform(scan, SETTINGS.changed(ports_off=(5, 50))).warnings
     assert "port 50, which the scan does not have" in warning
+
+
+@pytest.mark.parametrize("along", [0, 1])
+def test_a_line_in_2d_looks_into_its_plane(along):
+    positions, point = np.zeros((11, 3)), np.zeros(3)
+    positions[:, along], point[along], point[1 - along] = np.linspace(-50, 50, 11), 9, 42
+    scan = replace(echoes(positions, reflections(11), point), flat=True)
+    assert_allclose(beamform(scan, SETTINGS).peak_mm, point)

@@ -149,7 +149,8 @@ def _described(source: str, settings: Settings) -> dict[str, Any]:
         # A file whose numbers only lack a meaning still has a shape.
         if settings.labels is not None or "`labels`" not in str(error):
             raise
-        grid, content = load_grid(source, **reading), dict[str, Any](labels=str(error))
+        grid, notes = load_grid(source, **reading)
+        content: dict[str, Any] = {"labels": str(error)} | ({"warnings": notes} if notes else {})
     else:
         grid, content = phantom.grid, _content(phantom, settings)
     return {

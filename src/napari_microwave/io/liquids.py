@@ -96,13 +96,13 @@ def fit_liquid(path: str | Path, band_ghz: tuple[float, float] | None = None) ->
         (found, residual), tau = plain, 0
     # Scatter changes from row to row, which a lacking pole does not.
     scatter = _rms(np.diff(residual, 2)) / math.sqrt(6)
-    if _rms(residual) ** 2 > ONE_POLE**2 + scatter**2:
+    if _rms(residual) ** 2 > ONE_POLE**2 + 2 * scatter**2:
         worst = np.abs(residual).argmax()
         warnings.append(
             f"One pole is not enough for this liquid: the fit is {100 * abs(residual[worst]):.2g} "
             f"% off at {frequencies[worst]:.3g} GHz. Narrow `band_ghz`, which it is fitted over."
         )
-    elif scatter > 2 * ONE_POLE:
+    elif scatter > ONE_POLE:
         warnings.append(
             f"The probe's values scatter by {100 * scatter:.2g} %. Measure the liquid again."
         )

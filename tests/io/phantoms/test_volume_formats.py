@@ -221,7 +221,7 @@ def test_nrrd_units(tmp_path, unit, size, encoding):
         f'spacings: 0.5 {size} {size}\nunits: "mm" "{unit}" "{unit}"',
     ):
         path = text_nrrd(tmp_path / "a.nrrd", fields, encoding)
-        assert load_grid(path).spacing_mm == pytest.approx((0.5, 0.5, 0.5))
+        assert load_grid(path)[0].spacing_mm == pytest.approx((0.5, 0.5, 0.5))
     with pytest.raises(InputError, match="unit 'furlong' is unknown"):
         load_grid(text_nrrd(path, fields.replace(unit, "furlong")))
 
@@ -274,7 +274,7 @@ def test_a_data_file_that_was_gzipped_since(tmp_path, suffix):
 
 def test_the_grid_needs_no_labels(tmp_path):
     sitk.WriteImage(itk_image(), tmp_path / "a.nrrd")
-    assert load_grid(tmp_path / "a.nrrd").spacing_mm == (0.5, 1.25, 2.0)
+    assert load_grid(tmp_path / "a.nrrd")[0].spacing_mm == (0.5, 1.25, 2.0)
 
 
 @pytest.mark.parametrize("suffix", [".mha", ".nii", ".nii.gz", ".nrrd"])
@@ -295,3 +295,15 @@ def test_damage_gives_one_message_or_a_phantom(suffix, data):
             assert load_phantom(path, labels="permittivity").permittivity.min() >= 1
         except InputError as error:
             assert str(error).startswith(f"{path}: ")
+
+
+@pytest.mark.parametrize("shift", [0, 30])
+def test_a_nifti_with_two_places_says_so(tmp_path, shift):
+    affine = nibabel.affines.from_matvec(2 * nibabel.eulerangles.euler2mat(0.3, 1, 2), [1, 2, 3])
+    image = nibabel.Nifti1Image(np.full((4, 5, 6), 7.5), None)
+    image.set_sform(affine, "aligned")
+    image.set_qform(nibabel.affines.from_matvec(affine[:3, :3], [1 + shift, 2, 3]), "scanner")
+    nibabel.save(image, tmp_path / "a.nii")
+    grid, notes = load_grid(tmp_path / "a.nii")
+    np.testing.assert_allclose(grid.affine, affine, atol=1e-6)
+    assert ["sform and qform" in note for note in notes] == [True] * bool(shift)

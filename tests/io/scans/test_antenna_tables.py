@@ -12,7 +12,7 @@ CLEAN = "port,x_mm,y_mm,z_mm,dx,dy,dz\n1,50.5,0,-10,0,0,1\n2,0,60,-20,-1,0,0\n"
 
 def check(antennas):
     assert antennas.ports.tolist() == [1, 2]
-    assert_allclose(antennas.positions_mm, [[50.5, 0, -10], [0, 60, -20]])
+    assert_allclose(antennas.positions_mm, [[50.5, 0, -10], [0, 60, -20]], atol=1e-8)
     assert_allclose(antennas.directions, [[0, 0, 1], [-1, 0, 0]])
 
 
@@ -23,12 +23,31 @@ def check(antennas):
         CLEAN.split("\n", 1)[1],
         "\ufeffOur array\r\n\r\n" + CLEAN.upper().replace(",", ";").replace(".", ","),
         "Z (m)\tY (m)\tX (m)\tPolarisation\tAntenna\n-.02\t.06\t0\t-x\tA2\n-.01\t0\t.0505\tz\tA1",
+        CLEAN.replace("dx,dy,dz", "Ex,Ey,Ez"),
+        "port,x,y,z,unit,E_x,E_y,E_z\n1,5.05,0,-1,cm,0,0,1\n2,0,0.06,-0.02,m,-1,0,0",
+        "# Positions in cm\nport,x,y,z,direction\n1,5.05,0,-1,z\n2,0,6,-2,-x",
+        "port,r_mm,phi_deg,z_mm,direction\n1,50.5,0,-10,z\n2,60,90,-20,-x",
+        "port;radius (cm);angle (°);height;direction\n1;5,05;0;-1;z\n2;6;90;-2;-x",
+        "port r theta_rad z direction\n1 50.5 0 -10 z\n2 60 1.57079632679 -20 -x",
         "antenna,port,x,y,z [cm],dir_x,dir_y,dir_z\n7,2,0,6,-2,-3,0,0\n8,1,5.05,0,-1,0,0,2",
     ],
 )
 def test_tables_as_people_save_them(tmp_path, table):
     (path := tmp_path / "antennas.csv").write_text(table, "utf-8")
     check(read_antennas(path))
+
+
+@pytest.mark.parametrize("headings", ["", "port,x,y\n"])
+def test_a_ring_without_z(tmp_path, headings):
+    (path := tmp_path / "antennas.csv").write_text(f"{headings}2,0,70\n1,70,0\n3,-70,0\n")
+    table = read_antennas(path)
+    assert table.positions_mm.tolist() == [[70, 0, 0], [0, 70, 0], [-70, 0, 0]]
+    assert "z = 0" in table.notes[-1]
+
+
+def test_a_bare_list_of_positions(tmp_path):
+    (path := tmp_path / "antennas.csv").write_text("0,5,70\n10,5,70\n20,5,70\n")
+    assert read_antennas(path).positions_mm[:, 0].tolist() == [0, 10, 20]
 
 
 def test_a_workbook(tmp_path):
@@ -62,6 +81,10 @@ def test_rows_go_by_port_and_not_by_order(tmp_path, seed):
         (CLEAN.replace("port", "Buchse"), "no column gives the ports"),
         ("Buchse,x,y,z\n2,50,0,0\n1,0,50,0", "no column gives the ports"),
         (CLEAN.replace(",-1,0,0", ""), "line 3 has no dx"),
+        ("port,r,phi\n1,50,0\n2,50,3.14", "seem to be in radians"),
+        ("port,r,theta,phi\n1,50,0,10\n2,50,30,50", "one angle"),
+        ("port,x_mm,y_mm,z_mm,unit\n1,5,0,0,cm\n2,0,6,0,cm", "line 2 is in cm"),
+        ("file,port,x,y,z\na,1,50,0,0\nb,1,0,60,0\nb,1,0,0,9", "port 1 occurs twice for b"),
         ("name,height\nfirst,3", "no table of antennas"),
     ],
 )

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_microwave import InputError, load_scan
+from napari_microwave import InputError, load_scan, ring
 from napari_microwave.io.scans.needs import NeedsAntennas
 from napari_microwave.survey.empty_fit import EmptyFit, lossy, modelled_channels
 
@@ -72,3 +72,51 @@ def test_no_file_of_a_series_is_skipped_or_doubled(folder):
     (folder / "empty4.h5").write_bytes(b"cut short")
     with pytest.raises(InputError, match="empty4.h5: .*damaged"):
         load_scan(folder)
+
+
+@pytest.mark.parametrize("has_waveforms", [True, False])
+def test_receivers_may_be_sources_that_are_off(folder, has_waveforms):
+    plain, paths = load_scan(folder), sorted(folder.iterdir())
+    for own in paths:
+        with h5py.File(own, "r+") as file:
+            file.attrs["nsrc"] = 3
+            file.move("srcs/src1", "srcs/src3")
+    for own in paths:
+        with h5py.File(own, "r+") as file:
+            for k, other in enumerate((path for path in paths if path != own), 1):
+                with h5py.File(other) as source:
+                    source.copy("srcs/src3", file, f"srcs/src{k}")
+                file[f"srcs/src{k}/excitation/samples"][:] = 0
+                if not has_waveforms:
+                    del file[f"srcs/src{k}/excitation"]
+    loaded = load_scan(folder)
+    assert_array_equal(loaded.channels, plain.channels)
+    assert_array_equal(loaded.values, plain.values)
+    if has_waveforms:
+        with h5py.File(paths[0], "r+") as file:
+            file["srcs/src1/excitation/samples"][5] = 1
+        with pytest.raises(InputError, match="empty1.h5: it has several sources"):
+            load_scan(folder)
+
+
+def test_a_merged_file_gives_way_to_its_parts(folder, tmp_path):
+    plain = load_scan(folder)
+    with h5py.File(merged := folder / "empty_merged.h5", "w") as file:
+        file.attrs.update(Iterations=400, dt=1e-11, nrx=1)
+        file["rxs/rx1/Ez"] = np.ones((400, 3))
+    for path in (folder, merged):
+        assert_array_equal(load_scan(path).values, plain.values)
+        assert load_scan(path).notes[0].startswith("empty_merged.h5: merged")
+    with pytest.raises(InputError, match="a merged file, without positions"):
+        load_scan(merged.rename(tmp_path / merged.name))
+
+
+def test_a_port_study(tmp_path):
+    values = np.random.default_rng(0).normal(0, 0.1, (4, 3, 3, 2)) @ [1, 1j]
+    valid = np.ones(values.shape, np.uint8)
+    values[0], valid[[0, 3]] = np.nan, 0
+    with h5py.File(tmp_path / "m_study.h5", "w") as file:
+        file.update(S=values, S_source=2 * values, valid_S=valid, frequency=[0, 1e9, 2e9, 3e9])
+    scan = load_scan(tmp_path / "m_study.h5", antennas=ring(3, 20))
+    assert scan.frequencies_ghz.tolist() == [1, 2] and "3 GHz" in scan.notes[0]
+    assert_array_equal(scan.values, values[1:3, scan.channels[:, 1], scan.channels[:, 0]])

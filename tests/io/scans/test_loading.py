@@ -36,6 +36,16 @@ def test_a_stored_scan_comes_back_to_the_bit(measurements, tmp_path):
     assert digest(loaded) == digest(measurements) and loaded.scan.notes == ("A note.",)
 
 
+def test_the_noise_is_stored_and_follows_its_channels(measurements, tmp_path):
+    std = np.abs(measurements.scan.values) / 100
+    noisy = replace(measurements, scan=replace(measurements.scan, std=std))
+    save_measurements(tmp_path / "scan.h5", noisy)
+    loaded = load_measurements(tmp_path / "scan.h5")
+    assert digest(loaded) == digest(noisy) != digest(measurements)
+    fewer = loaded.scan.without_ports((3,))
+    assert_array_equal(fewer.std, np.abs(fewer.values) / 100)
+
+
 def test_an_oblique_wave_comes_back_to_the_bit(tmp_path):
     data = tiny_run.measurements()
     view = data.views[0]

@@ -1,42 +1,18 @@
 import re
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 import pytest
-import skrf
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from references.networks import FREQUENCIES, matrices, read, written
 from references.point_scans import point_scan
 
 from napari_microwave import InputError, load_scan
 from napari_microwave.io.scans import sweeps, text
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.survey.arrays import ring
-
-FREQUENCIES = np.array([1.0, 1.5, 2.0])
-
-
-def matrices(ports, seed=0):
-    return np.random.default_rng(seed).normal(0, 0.05, (3, ports, ports, 2)) @ [1, 1j]
-
-
-def written(values, form="ri", unit="GHz", ohms=50):
-    frequency = skrf.Frequency.from_f(FREQUENCIES, unit="GHz")
-    frequency.unit = unit
-    network = skrf.Network(frequency=frequency, s=values.copy(), z0=50, name="scan")
-    if ohms != 50:
-        network.renormalize(ohms)
-    return network.write_touchstone(return_string=True, form=form)
-
-
-def read(path, ports, **options):
-    """S (frequency, receiver, transmitter), and the scan."""
-    scan = load_scan(path, antennas=ring(ports, 50), **options)
-    found = np.zeros((len(scan.frequencies_ghz), ports, ports), complex)
-    found[:, scan.channels[:, 1], scan.channels[:, 0]] = scan.values
-    return found, scan
 
 
 @settings(derandomize=True, max_examples=25, deadline=None, suppress_health_check=list(HealthCheck))
@@ -61,6 +37,7 @@ def test_every_spelling_of_one_network(tmp_path, ports, form, unit, ohms):
         lambda t: t.replace(".", ",").encode(),
         lambda t: t.replace(" ", "\t").replace("\n", "\n\n").encode(),
         lambda t: f"Messung für März\n! gamma 1\n! Port Impedance\n{t}".encode("cp1252"),
+        lambda t: f"# scan 2 of phantom A\n# S band\n{t}# the end".encode(),
         lambda t: re.sub("#.*", "#r50 RI ghz", t).encode(),
     ],
 )
@@ -83,18 +60,6 @@ def test_version_2(tmp_path, keywords, numbers, expected):
         f"[Number of Frequencies] 1\n[Network Data]\n900 {numbers}\n[End]\n"
     )
     assert_array_equal(read(path, 2)[0][0], expected)
-
-
-@pytest.mark.parametrize("name", ["day7_{}-{}.s2p", "Rx{1:02}_Tx{0:02}.S2P", "{}_{}_run2.s2p"])
-def test_a_folder_of_pairs(tmp_path, name):
-    whole = matrices(4)
-    for pair in map(list, combinations(range(4), 2)):
-        part = whole[:, pair][:, :, pair]
-        (tmp_path / name.format(pair[0] + 1, pair[1] + 1)).write_text(written(part))
-    assert_allclose(read(tmp_path, 4)[0], whole)
-    (tmp_path / "notes.s2p").write_text(written(part))
-    with pytest.raises(InputError, match="do not tell the antennas apart"):
-        read(tmp_path, 4)
 
 
 def test_missing_channels_and_dead_ports_are_left_out_and_reported(tmp_path):
@@ -132,7 +97,17 @@ def test_an_empty_scan_on_other_frequencies(tmp_path):
         (lambda t: t.replace("GHz", "Hz"), "end at 2e-09 GHz"),
         (lambda t: t.replace("GHz", "furlongs"), "not understood"),
         (lambda t: t + "END\n", "'end' stands where a number"),
-        (lambda t: t + t, "more than once"),
+        (lambda t: t + written(matrices(3, seed=1)), "not the same measurement"),
+        (lambda t: t + written(matrices(3), unit="MHz"), "lines with # that disagree"),
+        (lambda t: t.replace("GHz", "s"), "a sweep over time"),
+        (lambda t: t.replace("GHz", "ns"), "a sweep over time"),
+        (lambda t: t.replace("GHz", "dBm"), "a sweep over power"),
+        (lambda t: t.replace("RI", "MA"), "plainly real and imaginary"),
+        (lambda t: t.replace("RI", "DB"), "plainly real and imaginary"),
+        (lambda t: written(matrices(3), "ma").replace("MA", "RI"), "plainly magnitudes"),
+        (lambda t: written(matrices(3), "ma").replace("MA", "DB"), "plainly magnitudes"),
+        (lambda t: written(matrices(3), "db").replace("DB", "RI"), "plainly decibels"),
+        (lambda t: written(matrices(3), "db").replace("DB", "MA"), "plainly decibels"),
         (lambda t: written(matrices(4)), "another number of ports"),
         (lambda t: written(0 * matrices(3)), "every value is zero"),
     ],
@@ -161,3 +136,79 @@ def test_limits_come_first(tmp_path, monkeypatch):
     monkeypatch.setattr(sweeps, "MOST_VALUES", 20)
     with pytest.raises(InputError, match="over the limit of 20"):
         read(path, 3)
+
+
+def rows(values, after=""):
+    """As Touchstone lays out three or more ports, with `after` below each frequency."""
+    return "".join(
+        f"{f} " + " ".join(f"{v.real} {v.imag}" for v in matrix.ravel()) + f"\n{after}"
+        for f, matrix in zip(FREQUENCIES, values, strict=True)
+    )
+
+
+@pytest.mark.parametrize("form", ["ri", "ma", "db"])
+@pytest.mark.parametrize("placeholder", [1e-10, -1e-10, 1e-15, 3e-9, 1, 1e-5])
+def test_placeholders_are_not_data(tmp_path, placeholder, form):
+    expected = np.tril(matrices(4))
+    (path := tmp_path / "scan.s4p").write_text(
+        written(np.where(expected == 0, placeholder, expected), form)
+    )
+    found, scan = read(path, 4)
+    assert_allclose(found, expected, atol=1e-9)
+    assert len(scan.channels) == 10 and re.match("S12, S13, S14 and 3 more.*left out", *scan.notes)
+
+
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [
+        ("# GHz Y RI R 50", 0.5),
+        ("# GHz Z RI R 50", 2),
+        ("# GHz Y RI R 25", 0.25),
+        ("[Version] 2.0\n# GHz Y RI R 50\n[Number of Ports] 1\n[Network Data]", 0.01),
+        ("[Version] 2.0\n# GHz Z RI R 75\n[Number of Ports] 1\n[Network Data]", 100),
+    ],
+)
+def test_a_resistor_of_100_ohms(tmp_path, header, value):
+    (path := tmp_path / "resistor.y1p").write_text(f"{header}\n1 {value} 0\n2 {value} 0\n")
+    assert_allclose(read(path, 1)[0], 1 / 3, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("option", "comment"),
+    [
+        ("R 30 50 80", ""),
+        ("", "! Gamma 0 9 0 9 0 9\n! Port Impedance 30 0 50 0 80 0\n"),
+        ("", "! Port Impedance30 0 50 0\n!    8e1 0\n"),
+        ("", "! Port Impedance 30 0 0 0 0 0\n! 0 0 50 0 0 0\n! 0 0 0 0 80 0\n"),
+    ],
+)
+def test_each_port_has_an_impedance_of_its_own(tmp_path, option, comment):
+    one, root = np.eye(3), np.diag(np.array([30, 50, 80]) ** -0.5)
+    impedance = root @ (50 * np.linalg.solve(one - matrices(3), one + matrices(3))) @ root
+    saved = np.linalg.solve(impedance + one, impedance - one)
+    (path := tmp_path / "scan.s3p").write_text(f"# GHz S RI {option}\n{rows(saved, comment)}")
+    assert_allclose(read(path, 3)[0], matrices(3), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["{}", "Port{}:1", "array2_ant{}_T1", "{}0"])
+def test_port_names_give_the_order(tmp_path, name):
+    order = np.array([0, 2, 3, 1])
+    names = "".join(f"! Port[{k}] = {name.format(n + 1)}\n" for k, n in enumerate(order, 1))
+    saved = matrices(4)[:, order][:, :, order]
+    (path := tmp_path / "scan.s4p").write_text(f"# GHz S RI\n{names}{rows(saved)}")
+    found, scan = read(path, 4)
+    assert_array_equal(found, saved if name == "{}0" else matrices(4))
+    assert "name the ports" in scan.notes[0]
+
+
+@pytest.mark.parametrize("ports", [2, 3])
+def test_later_sweeps_in_one_file(tmp_path, ports):
+    first, step = matrices(ports), 1e-3
+    (path := tmp_path / f"scan.s{ports}p").write_text(written(first - step) + written(first + step))
+    found, scan = read(path, ports)
+    assert_allclose(found, first)
+    assert_allclose(scan.std, step)
+    path.write_text(written(first) + written(2 * first[:2], frequencies=FREQUENCIES[:2]))
+    found, scan = read(path, ports)
+    assert_array_equal(found, first)
+    assert scan.std is None and re.search("1 to 1.5 GHz .* differ by 100 %", *scan.notes)

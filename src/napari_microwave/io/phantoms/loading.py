@@ -71,11 +71,11 @@ def load_grid(
     voxel_mm: Sequence[float] | float | None = None,
     variable: str | None = None,
     override_voxel_mm: bool = False,
-) -> VoxelGrid:
-    """The uncropped grid of a phantom file, whether or not its labels can be recognised."""
+) -> tuple[VoxelGrid, list[str]]:
+    """A phantom's uncropped grid and its warnings, whether or not its labels are recognised."""
     request = Request(None, voxel_mm, variable, override_voxel_mm)
     with naming(source):
-        return chosen_grid(_read(source, request, None)[1], request)
+        return chosen_grid(_read(source, request, None)[1], request), request.notes
 
 
 def phantom_from_array(

@@ -44,9 +44,7 @@ def read_nifti(file: File, request: Request) -> StoredVolume:
         step = abs(slope) if dtype.kind in "iu" else 0.0
         values = values * np.float32(slope) + np.float32(intercept)
     affine = header.get_best_affine()
-    qform, sform = (get(coded=True)[0] for get in (header.get_qform, header.get_sform))
-    slack = 0.01 * np.abs(affine[:3, :3]).max()  # a qform is rounded to a quaternion
-    if qform is not None and sform is not None and np.abs(qform - sform).max() > slack:
+    if _has_two_places(header):
         request.notes.append(
             "Its sform and qform place the voxels differently. The sform is used; other programs "
             "may show the qform."
@@ -68,6 +66,17 @@ def write_nifti(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
     data = image.to_bytes()
     path = Path(path)
     path.write_bytes(gzip.compress(data, 3, mtime=0) if ".gz" in path.suffixes else data)
+
+
+def _has_two_places(header: nibabel.Nifti1Header) -> bool:
+    if not (header["qform_code"] and header["sform_code"]):
+        return False
+    sform = header.get_sform()
+    try:
+        # A qform is rounded to a quaternion.
+        return bool(np.abs(header.get_qform() - sform).max() > 0.01 * np.abs(sform[:3, :3]).max())
+    except (ValueError, nibabel.spatialimages.HeaderDataError):
+        return True
 
 
 def _read_header(stream: IO[bytes]) -> nibabel.Nifti1Header:

@@ -97,7 +97,7 @@ def checked(sweep: Sweep) -> Sweep:
                 f"{again.sum()} frequencies from {frequencies[again][0]:g} to "
                 f"{frequencies[again][-1]:g} GHz come once more than the rest, as in overlapping "
                 "segments or a second sweep that was cut short. The later values differ by "
-                f"{100 * share:.2g} %, and are left out."
+                f"{100 * share:.0f} %, and are left out."
             )
     elif whole == 1 and len({*np.sign(np.diff(written))}) > 1:
         notes.append("Its frequencies start anew, as in a second sweep. They are sorted into one.")
