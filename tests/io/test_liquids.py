@@ -54,6 +54,13 @@ def test_a_second_pole_is_told_from_scatter(fitted):
     assert "scatter" in fitted(probe_table(GLYCERINE * (1 + noise))).warnings[0]
 
 
+def test_hertz_with_grouped_thousands(fitted):
+    rows = (
+        f"{1e9 * f:,.0f};{e.real:.3f};{-e.imag:.3f}" for f, e in zip(GHZ, GLYCERINE, strict=True)
+    )
+    assert fitted("\n".join(["Hz;Real;Imaginary", *rows])).step == pytest.approx(36, rel=1e-3)
+
+
 def test_a_liquid_without_dispersion_gets_no_pole(fitted):
     settings = fitted(probe_table(debye(10, [], 0.15))).settings(1.5)
     assert list(settings.values()) == [10, pytest.approx(0.15, abs=2e-5), None]

@@ -26,7 +26,7 @@ _COLUMNS = {
     "loss tangent": r"tan\w*|df",
     "conductivity": r"sigma|σ|cond\w*",
     "loss factor": rf"imag\w*|im|loss|eps i|{_EPSILON} ?(2|i|pp|double ?prime)",
-    "permittivity": rf"{_EPSILON} ?(1|r|p|prime|real|re)?",
+    "permittivity": rf"{_EPSILON} ?(1|r|p|prime)?|real|re",
 }
 
 

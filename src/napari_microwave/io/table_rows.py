@@ -34,6 +34,7 @@ class Row:
     cells: Mapping[str, str]
     units: Mapping[str, str] = field(default_factory=dict)
     title: str = ""  # the text above the table
+    unknown: tuple[str, ...] = ()  # the headings over numbers that name no column
 
     def text(self, column: str) -> str:
         if column not in self.cells:
@@ -149,7 +150,13 @@ def _table(
                 if body and (_width(body) < 2 or _names(body[0][1], columns, required)):
                     continue
                 _check_distinct(headings, named)
-                return _rows(body, named, units, line, lines[:position])
+                below = body[0][1] if body else []
+                unknown = tuple(
+                    heading
+                    for heading, name, cell in zip(headings, named, below, strict=False)
+                    if name is None and parse_number(cell) is not None
+                )
+                return _rows(body, named, units, line, lines[:position], unknown)
     for lines in splits:
         body = [row for row in lines if not _is_comment(row[1])]
         # Headings in unknown words could stand in any order, so only a title is skipped.
@@ -225,7 +232,12 @@ def _by_column(named: Sequence[str | None], cells: Sequence[str]) -> dict[str, s
 
 
 def _rows(
-    lines: Lines, named: Sequence[str | None], units: Mapping[str, str], line: str, above: Lines
+    lines: Lines,
+    named: Sequence[str | None],
+    units: Mapping[str, str],
+    line: str,
+    above: Lines,
+    unknown: tuple[str, ...] = (),
 ) -> list[Row]:
     rows, title = [], "\n".join(" ".join(cells) for _, cells in above)
     for number, cells in lines:
@@ -234,7 +246,7 @@ def _rows(
                 f"{line} {number} has {len(cells)} cells for {len(named)} columns. "
                 "If its numbers have decimal commas, separate the cells with semicolons."
             )
-        rows.append(Row(f"{line} {number}", _by_column(named, cells), units, title))
+        rows.append(Row(f"{line} {number}", _by_column(named, cells), units, title, unknown))
     _check_decimal_marks(rows)
     return rows
 
@@ -247,8 +259,8 @@ def _check_decimal_marks(rows: list[Row]) -> None:
     for mark, other in (".,", ",."):
         grouped = rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}"
         decimals = {
-            sign: [cell for _, cell in cells if re.fullmatch(rf"[+-]?[\d.,]*[{sign}]\d+", cell)]
-            for sign in (mark, other)
+            sign: [cell for _, cell in cells if re.fullmatch(rf"[+-]?[\d{rest}]*[{sign}]\d+", cell)]
+            for sign, rest in ((mark, other), (other, mark))
         }
         if (
             decimals[mark]

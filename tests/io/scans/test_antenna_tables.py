@@ -26,6 +26,8 @@ def check(antennas):
         CLEAN.replace("dx,dy,dz", "Ex,Ey,Ez"),
         "port,x,y,z,unit,E_x,E_y,E_z\n1,5.05,0,-1,cm,0,0,1\n2,0,0.06,-0.02,m,-1,0,0",
         "# Positions in cm\nport,x,y,z,direction\n1,5.05,0,-1,z\n2,0,6,-2,-x",
+        "Units in cm\nport,x,y,z,direction\n1,5.05,0,-1,z\n2,0,6,-2,-x",
+        "Ring (in water), 12 (cm) across\n" + CLEAN.replace("_mm", ""),
         "port,r_mm,phi_deg,z_mm,direction\n1,50.5,0,-10,z\n2,60,90,-20,-x",
         "port;radius (cm);angle (°);height;direction\n1;5,05;0;-1;z\n2;6;90;-2;-x",
         "port r theta_rad z direction\n1 50.5 0 -10 z\n2 60 1.57079632679 -20 -x",
@@ -43,6 +45,11 @@ def test_a_ring_without_z(tmp_path, headings):
     table = read_antennas(path)
     assert table.positions_mm.tolist() == [[70, 0, 0], [0, 70, 0], [-70, 0, 0]]
     assert "z = 0" in table.notes[-1]
+
+
+def test_columns_that_may_be_directions_are_named(tmp_path):
+    (path := tmp_path / "antennas.csv").write_text(CLEAN.replace("dx,dy,dz", "a,b,c"))
+    assert "columns a, b, c are not understood" in read_antennas(path).notes[0]
 
 
 def test_a_bare_list_of_positions(tmp_path):
@@ -85,6 +92,7 @@ def test_rows_go_by_port_and_not_by_order(tmp_path, seed):
         ("port,r,theta,phi\n1,50,0,10\n2,50,30,50", "one angle"),
         ("port,x_mm,y_mm,z_mm,unit\n1,5,0,0,cm\n2,0,6,0,cm", "line 2 is in cm"),
         ("file,port,x,y,z\na,1,50,0,0\nb,1,0,60,0\nb,1,0,0,9", "port 1 occurs twice for b"),
+        ("port,x,y,Tiefe\n1,50,0,0\n2,0,60,9", "Tiefe is not understood"),
         ("name,height\nfirst,3", "no table of antennas"),
     ],
 )

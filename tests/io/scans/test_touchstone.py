@@ -102,6 +102,10 @@ def test_an_empty_scan_on_other_frequencies(tmp_path):
         (lambda t: t.replace("GHz", "s"), "a sweep over time"),
         (lambda t: t.replace("GHz", "ns"), "a sweep over time"),
         (lambda t: t.replace("GHz", "dBm"), "a sweep over power"),
+        (
+            lambda t: "# GHz S MA\n" + rows(abs(matrices(3)) + 1j * np.angle(matrices(3))),
+            "in radians",
+        ),
         (lambda t: t.replace("RI", "MA"), "plainly real and imaginary"),
         (lambda t: t.replace("RI", "DB"), "plainly real and imaginary"),
         (lambda t: written(matrices(3), "ma").replace("MA", "RI"), "plainly magnitudes"),
@@ -122,6 +126,9 @@ def test_companions_must_suit_the_scan(tmp_path):
     (path := tmp_path / "scan.s3p").write_text(written(matrices(3)))
     (empty := tmp_path / "empty.s4p").write_text(written(matrices(4)))
     with pytest.raises(InputError, match="3 ports, and the other scan has 4"):
+        read(path, 3, empty=empty)
+    empty.write_text("# GHz S RI")
+    with pytest.raises(InputError, match="its empty scan .*empty.s4p: it holds no values"):
         read(path, 3, empty=empty)
     with pytest.raises(InputError, match="no row for port 3. The table counts from 0"):
         load_scan(path, antennas=replace(ring(3, 50), ports=np.arange(3)))

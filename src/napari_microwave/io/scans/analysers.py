@@ -3,6 +3,7 @@
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -43,11 +44,17 @@ def holds_sweeps(path: Path) -> bool:
 def read_sweeps(path: Path, given: Given) -> Scan:
     sweeps = _sweeps(path)
     table = AntennaTable.of(given.antennas_for("a network analyser's scan"))
-    empties = None if given.empty is None else _sweeps(given.empty)
+    with _blaming_the_empty_scan():
+        empties = None if given.empty is None else _sweeps(given.empty)
     if table.positions:
         return _in_positions(path, sweeps, given.empty, empties, table)
-    empty = _one(given.empty, empties, table) if given.empty and empties else None
-    return assembled(_one(path, sweeps, table), empty, table)
+    sweep = _one(path, sweeps, table)
+    with _blaming_the_empty_scan():
+        empty = _one(given.empty, empties, table) if given.empty and empties else None
+    if table.receiver_shift and sweep.is_matrix:
+        note = "The antenna table's transmitters are taken as the first ports, then its receivers."
+        sweep = replace(sweep, notes=(*sweep.notes, note))
+    return assembled(sweep, empty, table)
 
 
 FORMAT = ScanFormat(
@@ -62,6 +69,16 @@ FORMAT = ScanFormat(
     holds_sweeps,
     companions=("empty", "antennas"),
 )  # fmt: skip
+
+
+@contextmanager
+def _blaming_the_empty_scan() -> Iterator[None]:
+    """Every message begins with the scan's name, which is not the file at fault here."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"its empty scan {error}",)
+        raise
 
 
 @contextmanager

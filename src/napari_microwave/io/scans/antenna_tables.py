@@ -80,8 +80,14 @@ def read_antennas(path: str | Path, unit: str = "mm") -> AntennaTable:
             )
         numbers, shift = _ports(rows, bool(headed))
         ports, files = _numbered_on(rows, numbers)
+        unit = _unit_in_title(rows[0], notes) or unit
         positions = _positions([_with_unit(row, unit) for row in rows], notes)
         directed = any({"direction", *_ALONG} & row.cells.keys() for row in rows)
+        if not directed and len(rows[0].unknown) > 1:
+            notes.append(
+                f"The antenna table's columns {listed(rows[0].unknown)} are not understood. If "
+                "they give directions, head them dx, dy and dz."
+            )
         order = np.argsort(ports)
         directions = np.array([_direction(rows[k]) for k in order]) if directed else None
         table = AntennaTable(ports[order], positions[order], directions, files, shift, tuple(notes))
@@ -141,15 +147,25 @@ def _with_ports(rows: list[Row], notes: list[str]) -> list[Row]:
     return [replace(row, cells={names[k]: cell for k, cell in row.cells.items()}) for row in rows]
 
 
+def _unit_in_title(row: Row, notes: list[str]) -> str | None:
+    """As in "Positions in cm", "unit: cm" or "Positions (cm)", for a table that has no other."""
+    if "unit" in row.cells or row.units.keys() & {*_AXES, "radius"}:
+        return None
+    stated = r"(?i)(?:\bin +|\bunits? *[:=] *)([^\W\d_]+)\b|(?<![\d ]) *[(\[](\w+)[)\]]"
+    unit = next(filter(LENGTH.find, map("".join, re.findall(stated, row.title))), None)
+    if unit is not None and LENGTH.factor(unit) != 1:
+        notes.append(f"The antenna table is taken to be in {unit}, as its title says.")
+    return unit
+
+
 def _with_unit(row: Row, default: str) -> Row:
-    """The unit may be stated once: in one heading, in a column of its own, or in the title."""
+    """The unit may be stated once: in one heading, or in a column of its own."""
     lengths = (*_AXES, "radius")
     headed = [row.units[column] for column in lengths if column in row.units]
     own = row.cells.get("unit")
     if own and any(LENGTH.factor(own) != LENGTH.factor(unit) for unit in headed):
         raise InputError(f"{row.place} is in {own}, but the headings say {headed[0]}. Keep one.")
-    words = re.findall(r"(?i)(?:\bin +|\bunits?\W+|[(\[] *)([^\W\d_]+)", row.title)
-    shared = own or next(filter(LENGTH.find, [*headed, *words]), headed[0] if headed else default)
+    shared = own or (headed[0] if headed else default)
     return replace(row, units={**dict.fromkeys(lengths, shared), **row.units})
 
 
@@ -161,6 +177,11 @@ def _positions(rows: list[Row], notes: list[str]) -> np.ndarray:
         return np.array([row.number(column, LENGTH) for row in rows])
 
     if "z" not in columns:
+        if rows[0].unknown:
+            raise InputError(
+                f"it has no column z, and {listed(rows[0].unknown)} is not understood. Head the "
+                "heights z_mm; for a ring, fill that column with 0."
+            )
         notes.append("The antenna table has no column z, so all antennas are taken to be at z = 0.")
     z = lengths("z") if "z" in columns else np.zeros(len(rows))
     if "radius" not in columns:

@@ -82,6 +82,8 @@ def _check_table(used: np.ndarray, named: np.ndarray, table: Antennas, notes: li
         hint = "Add a row for each."
         if np.isin(used, table.ports + 1).all():
             hint = "The table counts from 0: add 1 to its port numbers."
+        elif np.isin(used + 1, table.ports).all():
+            hint = "The scan counts from 0: take 1 from the table's port numbers."
         raise InputError(f"the antenna table has no row for port {listed(absent)}. {hint}")
     if spare := np.setdiff1d(table.ports, named).tolist():
         notes.append(f"{_ports(spare)}: in the antenna table, but not in the scan.")

@@ -56,6 +56,10 @@ def paired(names: Mapping[str, str], count: int, known: Collection[int]) -> Pair
             files.setdefault(antennas, []).append(name)
     used = {name for group in files.values() for name in group}
     notes = _check_repeats(files, rest)
+    if odd := sorted(name for name in used if _labels(rest[name]) != usual):
+        notes.append(
+            f"{listed(odd)}: not named like the other files, but used for want of another."
+        )
     if strays := [name for name in names if name not in used]:
         if len(strays) >= len(used) / 2:
             raise InputError(

@@ -10,9 +10,10 @@ import h5py
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, open_seekable
+from napari_microwave.io.files import File, open_seekable, size_of
 from napari_microwave.io.scans.parameters import in_ghz, without_placeholders
 from napari_microwave.io.scans.sweeps import Sweep, check_count, from_matrices
+from napari_microwave.io.scans.text import check_bytes
 
 _MATRIX = r"s|s_?(params?|parameters?|par|mat|matrix|data|meas|ij)|parameters"
 _FREQUENCY = r"(?:f|freqs?|frequency|frequencies)(?:_?(?:vec|list|axis))?_?([kmg]?hz)?"
@@ -24,6 +25,7 @@ def is_matrix_file(file: File) -> bool:
     if PurePath(file.name).suffix.lower() not in (".mat", ".h5"):
         return False
     try:
+        check_bytes(size_of(file))
         with _arrays(file) as (shapes, _):
             return all(_named(shapes, pattern) for pattern in (_MATRIX, _FREQUENCY))
     except Exception:  # a damaged file raises anything at all in SciPy

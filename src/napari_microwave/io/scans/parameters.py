@@ -32,6 +32,13 @@ def complex_values(
             f"it says that it holds {_FORMS[form]}, but its numbers are plainly {_FORMS[seen]}. "
             "Correct the line that says so."
         )
+    angles = second[telling]
+    is_one_turn = len(angles) >= _ENOUGH and 5 < np.ptp(angles) < 6.3 and np.abs(angles).max() < 6.3
+    if form != "ri" and is_one_turn:
+        raise InputError(
+            "its angles are plainly in radians. Save degrees, or in a table add (rad) to their "
+            "heading."
+        )
     return np.where(np.isfinite(values), values, 0)
 
 

@@ -99,9 +99,6 @@ def _spectrum(rows: list[Row], name: str) -> np.ndarray:
     for parts, form in _FORMS.items():
         if all(f"{name} {part}" in rows[0].cells for part in parts):
             first, second = (numbers_in(rows, f"{name} {part}") for part in parts)
-            wraps = np.ptp(second) <= 2 * np.pi and np.any(np.abs(np.diff(second)) > 1.5 * np.pi)
-            if parts[1] == "degrees" and len(rows) > 9 and wraps:
-                raise InputError("its angles wrap at π. Add (rad) to their heading.")
             return complex_values(first, np.degrees(second) if "radians" in parts else second, form)
     raise InputError(
         f"it has only half of {name.replace(',', '')}, and an image needs the phase too. Save "
