@@ -5,8 +5,9 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import cache, partial
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, read_text, size_of
@@ -26,15 +27,15 @@ def is_workbook(file: File) -> bool:
     return file.name.lower().endswith(WORKBOOK_SUFFIXES)
 
 
-def text_splits(file: File) -> list[Lines]:
-    """A text file cut at each separator in turn, and last at spaces."""
+def text_splits(file: File) -> list[Callable[[], Lines]]:
+    """A text file cut at each separator in turn, and last at spaces. Each is cut on demand."""
     if file.name.lower().endswith((".xls", ".ods", ".numbers", ".xlsb")):
         raise InputError("this kind of spreadsheet is not read. Save the sheet as .xlsx or CSV.")
     text = read_text(file)
     if "\0" in text:
         raise InputError("this is not a text file. Save the table as CSV or .xlsx.")
-    splits = [_split(text, delimiter) for delimiter in DELIMITERS if delimiter in text]
-    return [*splits, _split_at_spaces(text)] if re.search(r"\S[^\S\n]", text) else splits
+    splits = [partial(_split, text, delimiter) for delimiter in DELIMITERS if delimiter in text]
+    return [cache(split) for split in (*splits, partial(_split_at_spaces, text))]
 
 
 def workbook_sheets(file: File) -> dict[str, Lines]:

@@ -83,7 +83,7 @@ def read_table(
         tables = {
             name: rows
             for name, lines in sheets.items()
-            if (rows := _table([lines], columns, required, layouts, "row"))
+            if (rows := _table([lines.copy], columns, required, layouts, "row"))
         }
         if len(tables) > 1:
             raise InputError(
@@ -124,7 +124,7 @@ def parse_number(text: str) -> float | None:
 
 
 def _table(
-    splits: list[Lines],
+    splits: list[Callable[[], Lines]],
     columns: Columns,
     required: Collection[str],
     unheaded: Mapping[int, Sequence[str]],
@@ -132,7 +132,7 @@ def _table(
 ) -> list[Row]:
     # Headings may be a comment, as numpy.savetxt writes them, but plain ones come first.
     for commented in (False, True):
-        for lines in splits:
+        for lines in (split() for split in splits):
             for position, (_, headings) in enumerate(lines[:MAX_TITLE_ROWS]):
                 if _is_comment(headings) != commented or len(headings) > MAX_HEADINGS:
                     continue
@@ -157,7 +157,7 @@ def _table(
                     if name is None and parse_number(cell) is not None
                 )
                 return _rows(body, named, units, line, lines[:position], unknown)
-    for lines in splits:
+    for lines in (split() for split in splits):
         body = [row for row in lines if not _is_comment(row[1])]
         # Headings in unknown words could stand in any order, so only a title is skipped.
         while body and len(body[0][1]) == 1 and _width(body[:MAX_TITLE_ROWS]) > 1:
