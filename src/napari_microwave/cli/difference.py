@@ -8,12 +8,12 @@ from napari_microwave.cli.options import given_keys
 from napari_microwave.cli.terminal import say, warned
 from napari_microwave.diagnostics import differences
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.iterates import Result
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
 from napari_microwave.io.results.folders import claim_difference, write_difference
 from napari_microwave.io.results.stored import load_result
 from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.scans.loading import is_scan_path
+from napari_microwave.results import Result
 
 
 def difference(arguments: Namespace) -> None:

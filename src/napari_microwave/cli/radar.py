@@ -9,8 +9,9 @@ from napari_microwave.cli.scans import open_file, summarised
 from napari_microwave.cli.terminal import say, warned
 from napari_microwave.io.results.folders import claim_radar, write_radar
 from napari_microwave.io.results.summary import radar_outcome
-from napari_microwave.radar import beamforming
+from napari_microwave.runs import radar
 from napari_microwave.runs.effects import Effects
+from napari_microwave.settings import objects
 
 
 def beamform(arguments: Namespace) -> None:
@@ -19,8 +20,8 @@ def beamform(arguments: Namespace) -> None:
     claim_radar(folder, arguments.overwrite)
     say(*notes, f"{file.path}: {summarised(scan)}")
     effects = Effects(settings, named_keys(arguments), stated=file.defaults)
-    image = beamforming.beamform(scan, effects.watching(settings))
-    warnings = effects.unread_warnings()
+    image = radar.beamform(scan, settings)
+    warnings = effects.warnings_beyond(objects.radar(settings))
     if not (
         file.knows_liquid
         or given_keys(arguments) & {"background_permittivity", "permittivity_sweep"}
