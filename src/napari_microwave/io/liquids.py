@@ -10,9 +10,8 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
-from napari_microwave.io.scans.parameters import in_ghz
 from napari_microwave.io.table_rows import Row, numbers_in, read_table
-from napari_microwave.io.units import CONDUCTIVITY
+from napari_microwave.io.units import CONDUCTIVITY, in_ghz
 
 LIQUID_KEYS = ("background_permittivity", "background_conductivity", "background_relaxation")
 SUFFIXES = (".csv", ".tsv", ".txt", ".prn", ".dat", ".xlsx")

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
 from napari_microwave.errors import InputError
 
 
@@ -70,6 +72,17 @@ CONDUCTIVITY = Units(
 TIME = Units("ps", {"s": 1e12, "ms": 1e9, "us": 1e6, "ns": 1e3, "ps": 1}, "s, ms, µs, ns or ps")
 ANGLE = Units("deg", {"deg|degrees?": 1, "rad|radians?": math.degrees(1)}, "deg or rad")
 FREQUENCY = Units("GHz", {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1}, "Hz, kHz, MHz or GHz")
+
+
+def in_ghz(frequencies: np.ndarray, unit: str, notes: list[str]) -> np.ndarray:
+    """Without a `unit`, the one is taken that makes microwaves of them."""
+    if not unit:
+        top = np.max(frequencies, initial=0)
+        unit = next((u for u in ("GHz", "MHz") if top * FREQUENCY.factor(u) <= 300), "Hz")
+        unit = "kHz" if unit == "Hz" and top < 2e7 else unit
+        if unit != "Hz":
+            notes.append(f"Its frequencies have no unit, and are taken to be in {unit}.")
+    return frequencies / round(1 / FREQUENCY.factor(unit))
 
 
 @lru_cache(maxsize=1024)

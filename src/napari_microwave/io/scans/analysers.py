@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, naming, natural_order, open_archive, size_of
+from napari_microwave.io.files import File, naming, open_archive, size_of
 from napari_microwave.io.scans import sweep_tables
 from napari_microwave.io.scans.antenna_tables import AntennaTable
 from napari_microwave.io.scans.assembly import assembled
@@ -109,9 +109,7 @@ def _sweeps(path: Path) -> dict[str, Sweep]:
         path.stat()
         for files in levels:
             for holds, read in _READERS.items():
-                if found := sorted(
-                    (name for name in files if holds(files[name])), key=natural_order
-                ):
+                if found := sorted(name for name in files if holds(files[name])):
                     return _read_all({name: files[name] for name in found}, read)
         raise InputError(f"it holds no S-parameters, as the scan does. Give {FORMAT.name}.")
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, open_seekable, size_of
-from napari_microwave.io.scans.parameters import in_ghz, without_placeholders
+from napari_microwave.io.scans.parameters import without_placeholders
 from napari_microwave.io.scans.sweeps import Sweep, check_count, from_matrices
 from napari_microwave.io.scans.text import check_bytes
+from napari_microwave.io.units import in_ghz
 
 _MATRIX = r"s|s_?(params?|parameters?|par|mat|matrix|data|meas|ij)|parameters"
 _FREQUENCY = r"(?:f|freqs?|frequency|frequencies)(?:_?(?:vec|list|axis))?_?([kmg]?hz)?"

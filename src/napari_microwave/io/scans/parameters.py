@@ -3,8 +3,6 @@
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.scans.sweeps import HIGHEST_GHZ
-from napari_microwave.io.units import FREQUENCY
 
 _FORMS = {
     "ri": "real and imaginary parts (RI)",
@@ -21,7 +19,7 @@ def complex_values(
     """From pairs of numbers in the `form` ri, ma or db. What is not a number becomes zero."""
     with np.errstate(all="ignore"):
         if form == "ri":
-            values = first + 1j * second
+            values = np.stack([first, second], axis=-1).view(complex)[..., 0]
         else:
             values = (10 ** (first / 20) if form == "db" else first) * np.exp(
                 1j * second * np.pi / 180
@@ -77,14 +75,3 @@ def without_placeholders(matrices: np.ndarray, notes: list[str]) -> np.ndarray:
             'analyser\'s placeholder for "not measured", and is left out.'
         )
     return np.where(unmeasured, 0, matrices)
-
-
-def in_ghz(frequencies: np.ndarray, unit: str, notes: list[str]) -> np.ndarray:
-    """Without a `unit`, the one is taken that makes microwaves of them."""
-    if not unit:
-        top = np.max(frequencies, initial=0)
-        unit = next((u for u in ("GHz", "MHz") if top * FREQUENCY.factor(u) <= HIGHEST_GHZ), "Hz")
-        unit = "kHz" if unit == "Hz" and top < 2e7 else unit
-        if unit != "Hz":
-            notes.append(f"Its frequencies have no unit, and are taken to be in {unit}.")
-    return frequencies / round(1 / FREQUENCY.factor(unit))

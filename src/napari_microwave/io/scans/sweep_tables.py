@@ -7,10 +7,11 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File
-from napari_microwave.io.scans.parameters import complex_values, in_ghz, without_placeholders
+from napari_microwave.io.scans.parameters import complex_values, without_placeholders
 from napari_microwave.io.scans.sweeps import Sweep, check_count, from_matrices
 from napari_microwave.io.scans.text import first_lines
 from napari_microwave.io.table_rows import Row, numbers_in, parse_number, read_table
+from napari_microwave.io.units import in_ghz
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _FREQUENCY = r"f|freq\w*|stimulus|[kmg]?hz"

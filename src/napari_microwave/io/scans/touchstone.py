@@ -51,7 +51,7 @@ def read_touchstone(file: File) -> Sweep:
             waves = "power" if stated is None or "power definition" in text else "traveling"
             matrices = network.renormalize_s(matrices, ohms, REFERENCE_OHMS, "power", waves)
     ports = _named_ports(text, parsed.rank, notes)
-    return from_matrices(parsed.f / 1e9, matrices * measured, notes, ports)
+    return from_matrices(parsed.f / 1e9, np.where(measured, matrices, 0), notes, ports)
 
 
 def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool) -> None:
