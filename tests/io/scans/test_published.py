@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_microwave import InputError, load_measurements, load_scan
-from napari_microwave.io.downloads import CACHE_VARIABLE
+from napari_microwave.cache import CACHE_VARIABLE
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsPolarisation, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
