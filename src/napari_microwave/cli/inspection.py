@@ -23,11 +23,14 @@ if TYPE_CHECKING:
 
 
 def info(arguments: Namespace) -> None:
-    from napari_microwave.cli.scans import described_scan
+    from napari_microwave.cli.scans import described_liquid, described_scan
+    from napari_microwave.io.liquids import is_probe_table
     from napari_microwave.io.scans.loading import is_scan_path
 
-    if arguments.empty or arguments.antennas or is_scan_path(arguments.phantom):
+    if arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(arguments.phantom):
         described = described_scan(arguments)
+    elif is_probe_table(arguments.phantom):
+        described = described_liquid(arguments)
     else:
         described = _described(arguments.phantom, chosen_settings(arguments))
     if arguments.json:
@@ -146,7 +149,8 @@ def _described(source: str, settings: Settings) -> dict[str, Any]:
         # A file whose numbers only lack a meaning still has a shape.
         if settings.labels is not None or "`labels`" not in str(error):
             raise
-        grid, content = load_grid(source, **reading), dict[str, Any](labels=str(error))
+        grid, notes = load_grid(source, **reading)
+        content: dict[str, Any] = {"labels": str(error)} | ({"warnings": notes} if notes else {})
     else:
         grid, content = phantom.grid, _content(phantom, settings)
     return {
