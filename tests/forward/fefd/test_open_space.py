@@ -4,6 +4,9 @@ from itertools import product
 
 import numpy as np
 import pytest
+from napari_microwave.forward.fefd.sources.dipole import Dipole
+from napari_microwave.forward.fefd.sources.wave import Wave
+from napari_microwave.forward.fefd.sweep import Sweep
 from references import analytic
 from references.cases import ragged_mesh
 from references.taylor import remainder_order
@@ -12,9 +15,6 @@ from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.loads import Load
 from napari_microwave.forward.fefd.points import interpolation
 from napari_microwave.forward.fefd.solver import Solver
-from napari_microwave.forward.fefd.sources.dipole import Dipole
-from napari_microwave.forward.fefd.sources.wave import Wave
-from napari_microwave.forward.fefd.sweep import Sweep
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.mesh.grid import Grid
 from napari_microwave.model.mesh.mesh import Mesh

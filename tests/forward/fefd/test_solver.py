@@ -2,13 +2,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from napari_microwave.forward.fefd.itinerary import itinerary
 from references.assembled import AssembledSolver
 from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_medium
 from references.taylor import remainder_order
 
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.itinerary import itinerary
 from napari_microwave.forward.fefd.kernels.tables import FINE_STEPS, RIM_STENCIL
 from napari_microwave.forward.fefd.loads import Load
 from napari_microwave.forward.fefd.solver import Solver

@@ -1,12 +1,12 @@
 """A new kind of antenna is one class, named in one line."""
 
 import numpy as np
+from napari_microwave.forward.fefd.sources.dipole import Dipole
+from napari_microwave.forward.fefd.sources.source import Antenna
 from references import tiny_ring
 
 from napari_microwave import Result, reconstruct, score, simulate
 from napari_microwave.forward.fefd import sources
-from napari_microwave.forward.fefd.sources.dipole import Dipole
-from napari_microwave.forward.fefd.sources.source import Antenna
 
 QUARTER_TURN = np.array([[0, 0, 1.0], [0, 1, 0], [-1, 0, 0]])
 

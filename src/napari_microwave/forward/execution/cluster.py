@@ -98,6 +98,7 @@ class ClusterExecutor(Executor):
         work: Work,
         arguments: Callable[[int], Sequence[Any]],
         progress: Callable[[float], None] = lambda share: None,
+        keep: Callable[[int, Any], Any] = lambda number, outcome: outcome,
     ) -> list[Any]:
         if shots is not self._shots:
             self._shots, self._remote = shots, {}
@@ -112,7 +113,7 @@ class ClusterExecutor(Executor):
                 for share in wanted
                 if not outcomes.keys() >= set(share.numbers)
             }
-            outcomes |= self._gather(running)
+            outcomes |= self._gather(running, keep)
             progress(len(outcomes) / len(shots))
             if len(outcomes) == len(shots):
                 return [outcomes[number] for number in range(len(shots))]
@@ -139,7 +140,7 @@ class ClusterExecutor(Executor):
         self._remote[share] = remote, work
         return self._scheduler.submit(RemoteWorker.run, remote, order, worker=share.address)
 
-    def _gather(self, running: dict[Any, Share]) -> dict[int, Any]:
+    def _gather(self, running: dict[Any, Share], keep: Callable[[int, Any], Any]) -> dict[int, Any]:
         """The outcomes that arrive. A worker that is lost is forgotten, and gives none."""
         outcomes: dict[int, Any] = {}
         while running:
@@ -150,7 +151,7 @@ class ClusterExecutor(Executor):
             for future in ended:
                 share = running.pop(future)
                 if found := future.done() and self._scheduler.outcome(future):
-                    outcomes |= found
+                    outcomes |= {number: keep(number, found.pop(number)) for number in [*found]}
                 else:
                     del self._remote[share]
         return outcomes

@@ -59,8 +59,12 @@ class Executor:
         work: Work,
         arguments: Callable[[int], Sequence[Any]],
         progress: Callable[[float], None] = lambda share: None,
+        keep: Callable[[int, Any], Any] = lambda number, outcome: outcome,
     ) -> list[Any]:
-        """The outcomes in the order of `shots`. `arguments` gives each one's, from its number."""
+        """The outcomes in the order of `shots`. `arguments` gives each one's, from its number.
+
+        `keep` takes each outcome in this process, and what it returns is kept in its place.
+        """
         count, threads = self.workers_for(work.footprint, len(shots))
         if count != len(self._workers):
             self._workers = [Worker(threads, self.cancelled) for _ in range(count)]
@@ -73,7 +77,7 @@ class Executor:
         def run(number: int) -> Any:
             worker = idle.get()
             try:
-                outcome = worker.run(job, shots[number], work, arguments(number))
+                outcome = keep(number, worker.run(job, shots[number], work, arguments(number)))
             finally:
                 idle.put(worker)
             done.append(number)

@@ -6,14 +6,13 @@ import numpy as np
 
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.kernels.layers import NODE_NUMBERS
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import PROFILE_ROWS, Layers, Z
 from napari_microwave.forward.fefd.layout import (
-    aligned_zeros,
     kernel_axes,
     on_kernel_axes,
     row_pitch,
 )
+from napari_microwave.forward.simd import LANES, aligned_zeros
 from napari_microwave.model.mesh import lattice
 
 # What exact layers would give back of a wave that meets them head on. Three cells reflect less

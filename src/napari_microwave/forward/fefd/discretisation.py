@@ -7,10 +7,10 @@ from math import ceil, prod, sqrt
 import numpy as np
 
 from napari_microwave.forward.fefd.fine_layout import FineLayout, fine_layout
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import FIRST_RIM, Range
 from napari_microwave.forward.fefd.layout import on_kernel_axes
 from napari_microwave.forward.fefd.tasks import Tasks, tasks_of
+from napari_microwave.forward.simd import LANES
 from napari_microwave.model.mesh.grid import OVERLAP, Grid
 from napari_microwave.model.mesh.mesh import Mesh
 

@@ -7,7 +7,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import (
     CHUNK_COLUMNS,
     GHOST_COLUMNS,
@@ -18,6 +17,7 @@ from napari_microwave.forward.fefd.kernels.tables import (
 )
 from napari_microwave.forward.fefd.layout import coarse_slots, slot_count
 from napari_microwave.forward.fefd.rim_stencils import rim_stencils
+from napari_microwave.forward.simd import LANES
 from napari_microwave.model.mesh import lattice
 from napari_microwave.model.mesh.mesh import Mesh
 

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import ORIGIN
+from napari_microwave.forward.simd import LANES
 from napari_microwave.model.mesh.grid import Grid
 
 Value = TypeVar("Value")
@@ -42,12 +42,6 @@ def coarse_view(grid: Grid, slots: np.ndarray) -> np.ndarray:
     """An array (..., slot) seen as (..., *grid.shape)."""
     rows = slots[..., ORIGIN : ORIGIN + prod(grid.shape[:-1]) * row_pitch(grid)]
     return rows.reshape(*slots.shape[:-1], *grid.shape[:-1], -1)[..., : grid.shape[-1]]
-
-
-def aligned_zeros(*shape: int) -> np.ndarray:
-    spare = np.zeros(np.prod(shape) + 16, np.float32)
-    start = -spare.ctypes.data % 64 // 4
-    return spare[start : start + len(spare) - 16].reshape(shape)
 
 
 def _round_up(count: int, multiple: int) -> int:

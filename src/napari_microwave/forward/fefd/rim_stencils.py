@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import PACKED_E, PACKED_W
-from napari_microwave.forward.fefd.layout import aligned_zeros
+from napari_microwave.forward.simd import LANES, aligned_zeros
 from napari_microwave.model.mesh import lattice
 
 _AXIS_PAIRS = [(a, a) for a in range(3)] + list(combinations(range(3), 2))  # as `scheme.Weights`

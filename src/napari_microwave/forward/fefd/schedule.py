@@ -6,7 +6,6 @@ from math import sqrt
 import numpy as np
 
 from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import (
     FINE_SAMPLE,
     FINE_STEPS,
@@ -18,6 +17,7 @@ from napari_microwave.forward.fefd.kernels.tables import (
     Z,
 )
 from napari_microwave.forward.fefd.layout import on_kernel_axes
+from napari_microwave.forward.simd import LANES
 from napari_microwave.model.mesh.grid import OVERLAP
 from napari_microwave.model.mesh.mesh import Mesh
 

@@ -9,7 +9,6 @@ from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.forward.fefd.boundaries import absorbing_layers, face_absorption, fem_spans
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.kernels.scheme import Liquid
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.stepping import march
 from napari_microwave.forward.fefd.kernels.tables import (
     COARSE_BUFFERS,
@@ -33,7 +32,6 @@ from napari_microwave.forward.fefd.kernels.tables import (
     Solve,
 )
 from napari_microwave.forward.fefd.layout import (
-    aligned_zeros,
     coarse_view,
     kernel_axes,
     on_kernel_axes,
@@ -44,6 +42,7 @@ from napari_microwave.forward.fefd.rim_stencils import packed_weights
 from napari_microwave.forward.fefd.schedule import Schedule, schedule
 from napari_microwave.forward.fefd.sites import Change, Sites, grid_slots
 from napari_microwave.forward.fefd.team import Team
+from napari_microwave.forward.simd import LANES, aligned_zeros
 from napari_microwave.model.materials import Debye
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import (
     FIELD,
     MEMORY,
@@ -26,6 +25,7 @@ from napari_microwave.forward.fefd.kernels.tables import (
     Action,
     Task,
 )
+from napari_microwave.forward.simd import LANES
 
 
 class Tasks(NamedTuple):

@@ -1,7 +1,6 @@
 """The shot of one view: its traces, its misfit, and their derivatives."""
 
 import numpy as np
-from scipy import signal
 
 from napari_microwave.errors import InputError
 from napari_microwave.forward.fefd.loads import Load, plane_wave_load
@@ -71,6 +70,8 @@ class ViewShot:
         self, stage: WaveStage, solver: Solver, model: np.ndarray, change: np.ndarray
     ) -> np.ndarray:
         """The Born field: that of the polarisation of the `change` in the model's field."""
+        from scipy import signal  # slow to import, and no inversion comes here
+
         self._prepare(stage, solver)
         grid, dt, materials = stage.mesh.grid, stage.discretisation.time_step, stage.materials
         if stage.mesh.depth:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.fefd.kernels.simd import LANES
+from napari_microwave.forward.simd import LANES
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import Circuit, Rows
 from napari_microwave.forward.yee.medium import EdgeMedium

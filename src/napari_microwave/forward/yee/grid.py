@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.fefd.kernels.simd import LANES
+from napari_microwave.forward.simd import LANES
 from napari_microwave.model.scanner import METAL, Scanner
 
 LAYER_CELLS = 5

@@ -1,65 +1,80 @@
 """How a scan changes with the medium. By reciprocity that needs no solve beyond the antennas' own.
 
-A change δε of the complex ε changes the channel from i to j by Σ δε F_i F_j over the edges.
+A change δε of the complex ε changes the channel from i to j by Σ δε F_i F_j over the edges. Values
+on edges are held in blocks, as (block, real | imaginary, lane) in float32.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-_BLOCK = 1024  # edges, so that what is made of their fields stays in the cache
+from napari_microwave.forward.simd import WIDE, aligned_zeros
+from napari_microwave.forward.yee.kernels.products import TILE, pair_sums, quadratic_forms
+
+_BLOCKS_AT_ONCE = 64
+
+
+def in_blocks(values: np.ndarray) -> np.ndarray:
+    """(..., edge) → (..., block, lane), filled up with zeros."""
+    blocks = np.zeros((*values.shape[:-1], -(-values.shape[-1] // WIDE) * WIDE), np.float32)
+    blocks[..., : values.shape[-1]] = values
+    return blocks.reshape(*values.shape[:-1], blocks.shape[-1] // WIDE, WIDE)
+
+
+def room_for_fields(frequencies: int, antennas: int, edges: int) -> np.ndarray:
+    """(frequency, block, antenna, real | imaginary, lane), with a few idle antennas."""
+    shape = frequencies, -(-edges // WIDE), -(-antennas // TILE) * TILE, 2, WIDE
+    return aligned_zeros(int(np.prod(shape))).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
     """Of one set-up at one frequency."""
 
-    fields: np.ndarray  # (antenna or probe, edge), complex64
+    fields: np.ndarray  # one frequency of `room_for_fields`
     mixing: np.ndarray | None  # (antenna, probe), where probes stand for the antennas
     pairs: np.ndarray  # (channel, 2): antennas
 
     def channels(self, matrix: np.ndarray) -> np.ndarray:
         """(channel,), from what the solved antennas or probes hear of each other."""
-        matrix = (matrix + matrix.T) / 2
         if self.mixing is not None:
-            matrix = self.mixing @ matrix @ self.mixing.T
-        return matrix[*self.pairs.T]
+            probes = slice(self.mixing.shape[1])
+            matrix = self.mixing @ matrix[probes, probes] @ self.mixing.T
+        return (matrix[*self.pairs.T] + matrix.T[*self.pairs.T]) / 2
 
     def times(self, change: np.ndarray) -> np.ndarray:
-        """(edge,) → (channel,)."""
-        change, matrix = change.astype(np.complex64), np.zeros((len(self.fields),) * 2, complex)
-        for block in self._blocks:
-            matrix += (self.fields[:, block] * change[block]) @ self.fields[:, block].T
-        return self.channels(matrix)
+        """(channel,), for a change on the edges."""
+        count = self.fields.shape[1]
+        sums = aligned_zeros(count * count * 2 * WIDE).reshape(count, count, 2, WIDE)
+        pair_sums(self.fields, change, sums)
+        lower = np.tril((sums @ np.ones(WIDE, np.float32)).astype(float).view(complex)[..., 0])
+        return self.channels(lower + np.tril(lower, -1).T)
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
-        """(channel,) → (edge,), without conjugation."""
-        matrix = np.zeros((len(self.fields if self.mixing is None else self.mixing),) * 2, complex)
-        matrix[*self.pairs.T] = values
+        """On the edges, for values (channel,), without conjugation."""
+        matrix = self._matrix(values)
         if self.mixing is not None:
-            matrix = self.mixing.T @ matrix @ self.mixing
-        matrix, found = matrix.astype(np.complex64), np.empty(self.fields.shape[1], np.complex64)
-        for block in self._blocks:
-            returned = matrix @ self.fields[:, block]
-            returned *= self.fields[:, block]
-            returned.sum(axis=0, out=found[block])
+            spare = len(matrix := self.mixing.T @ matrix @ self.mixing)
+            matrix = np.pad(matrix, (0, self.fields.shape[1] - spare))
+        upper = (np.triu(matrix) + np.tril(matrix, -1).T).astype(np.complex64, order="C")
+        found = np.empty((len(self.fields), 2, WIDE), np.float32)
+        quadratic_forms(self.fields, upper.view(np.float32), found)
         return found
 
     def power(self, weights: np.ndarray) -> np.ndarray:
-        """(edge,): about the root of Σ |weight × derivative|² over the channels."""
-        squares = np.zeros(
-            (len(self.fields if self.mixing is None else self.mixing),) * 2, np.float32
-        )
-        squares[*self.pairs.T] = np.square(weights)
-        found = np.empty(self.fields.shape[1])
-        mixing = None if self.mixing is None else self.mixing.astype(np.complex64)
-        for block in self._blocks:
-            fields = self.fields[:, block] if mixing is None else mixing @ self.fields[:, block]
+        """(block, lane): the root of Σ |weight × derivative|² over the channels."""
+        squares, found = self._matrix(np.square(weights)).real.astype(np.float32), []
+        for first in range(0, len(self.fields), _BLOCKS_AT_ONCE):
+            part = self.fields[first : first + _BLOCKS_AT_ONCE]
+            fields = (part[:, :, 0] + 1j * part[:, :, 1]).swapaxes(0, 1).reshape(part.shape[1], -1)
+            if self.mixing is not None:
+                fields = self.mixing.astype(np.complex64) @ fields[: self.mixing.shape[1]]
             powers = np.square(fields.real) + np.square(fields.imag)
-            found[block] = np.sum(powers * (squares @ powers), axis=0)
-        return np.sqrt(found)
+            found.append(np.sum(powers * (squares @ powers), axis=0))
+        return np.sqrt(np.concatenate(found))
 
-    @cached_property
-    def _blocks(self) -> list[slice]:
-        return [slice(first, first + _BLOCK) for first in range(0, self.fields.shape[1], _BLOCK)]
+    def _matrix(self, values: np.ndarray) -> np.ndarray:
+        count = self.fields.shape[1] if self.mixing is None else len(self.mixing)
+        matrix = np.zeros((count, count), complex)
+        matrix[*self.pairs.T] = values
+        return matrix

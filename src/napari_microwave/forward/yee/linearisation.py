@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.forward.yee.jacobian import Jacobian
+from napari_microwave.forward.yee.jacobian import Jacobian, in_blocks
 from napari_microwave.forward.yee.sampling import Sampling
 
 
@@ -31,19 +31,22 @@ class Linearisation:
     def times(self, change: np.ndarray, count: int) -> np.ndarray:
         """The change of the lowest `count` frequencies, for a change of the medium."""
         data = np.zeros(self.predicted[:count].shape, complex)
+        parts = np.stack([self.spectrum.real, self.spectrum.imag], axis=1).astype(np.float32)
         for setup in self.setups:
-            on_edges = (setup.sampling.means @ change.T.astype(np.float32)).T
-            parts = self.map(_times, setup.jacobians, self.spectrum[:count], [on_edges] * count)
-            data[:, setup.channels] = list(parts)
+            rows = in_blocks((setup.sampling.means @ change.T.astype(np.float32)).T).swapaxes(0, 1)
+            found = self.map(_times, setup.jacobians, parts[:count], [rows] * count)
+            data[:, setup.channels] = list(found)
         return data
 
     def transposed_times(self, data: np.ndarray) -> np.ndarray:
         """The gradient of Re Σ conj(data) × `times`, by the medium."""
-        gradient, spectrum = 0.0, self.spectrum[: len(data)].astype(np.complex64)
+        gradient = 0.0
+        parts = np.stack([self.spectrum.real, -self.spectrum.imag], axis=2).astype(np.float32)
         for setup in self.setups:
-            own = data[:, setup.channels].conj()
-            back = np.array(list(self.map(Jacobian.transposed_times, setup.jacobians, own)))
-            gradient += (setup.sampling.means.T @ (back.T @ spectrum).real).T.astype(float)
+            own, means = data[:, setup.channels].conj(), setup.sampling.means
+            rows = np.sum(list(self.map(_transposed_times, setup.jacobians, parts, own)), axis=0)
+            on_edges = rows.swapaxes(1, 2).reshape(-1, rows.shape[1])[: means.shape[0]]
+            gradient += (means.T @ on_edges).T.astype(float)
         return np.asarray(gradient)
 
     def sensitivity(self, weights: np.ndarray) -> np.ndarray:
@@ -51,10 +54,15 @@ class Linearisation:
         total = 0.0
         for setup in self.setups:
             powers = list(self.map(Jacobian.power, setup.jacobians, weights[:, setup.channels]))
-            total += np.square(setup.sampling.means.T @ np.transpose(powers)).T
+            total += np.square(
+                setup.sampling.means.T @ np.transpose(powers)[: len(setup.sampling.edges)]
+            ).T
         return np.asarray(total)
 
 
-def _times(jacobian: Jacobian, spectrum: np.ndarray, change: np.ndarray) -> np.ndarray:
-    parts = np.array([spectrum.real, spectrum.imag], np.float32)
-    return jacobian.times((change.T @ parts.T).view(np.complex64).ravel())
+def _times(jacobian: Jacobian, parts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return jacobian.times(parts @ rows)
+
+
+def _transposed_times(jacobian: Jacobian, parts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return parts @ jacobian.transposed_times(values)

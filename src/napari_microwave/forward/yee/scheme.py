@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.constants import epsilon_0, mu_0, speed_of_light
 
-from napari_microwave.forward.fefd.kernels.simd import LANES
+from napari_microwave.forward.simd import LANES
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import TRIPLE, Sweep
 from napari_microwave.forward.yee.medium import EdgeMedium, mixed

@@ -17,6 +17,7 @@ from napari_microwave.errors import Cancelled
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.execution.memory import Footprint
 from napari_microwave.forward.yee.grid import YeeGrid
+from napari_microwave.forward.yee.jacobian import in_blocks, room_for_fields
 from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.setups import Setup
 from napari_microwave.forward.yee.solver import YeeSolver
@@ -46,6 +47,11 @@ class Request:
     duration_s: float | None
     with_fields: bool = False  # on the edges of the filling
     key: str = field(default_factory=lambda: uuid4().hex)  # it stays the same on a cluster
+
+    @property
+    def edges(self) -> np.ndarray:
+        """Those whose fields are kept."""
+        return self.filling.edges if self.filling and self.with_fields else np.zeros(0, int)
 
 
 class Discretisation:
@@ -77,17 +83,19 @@ class Discretisation:
         request: Request,
         progress: Callable[[float], None] = lambda share: None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix (frequency, sender, receiver), and the fields (frequency, sender, edge)."""
-        work = _Solves(self, footprint)
+        """The matrix (frequency, sender, receiver), and the fields as a `Jacobian` has them."""
+        work, edges = _Solves(self, footprint), len(request.edges)
+        fields = room_for_fields(len(request.frequencies_hz), len(self.shots), edges)
+
+        def keep(number: int, solved: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            fields[:, :, number] = solved[1]  # at once, so that no field is held twice
+            return solved[0]
+
         try:
-            solved = executor.map(_shot, self.shots, work, lambda number: (request,), progress)
+            found = executor.map(_shot, self.shots, work, lambda n: (request,), progress, keep)
         finally:
             self._latest = None
-        matrix = np.stack([column for column, _ in solved], axis=1)
-        fields = np.empty((len(solved), *solved[0][1].shape), np.complex64)
-        for number in self.shots:
-            fields[number], solved[number] = solved[number][1], None  # so none is held twice
-        return matrix, fields.swapaxes(0, 1)
+        return np.stack(found, axis=1), fields
 
     def request(self, filling: Filling, with_fields: bool = False) -> Request:
         lowest = self._lowest_with(patient=True)
@@ -206,8 +214,8 @@ def _shot(
 ) -> tuple[np.ndarray, np.ndarray]:
     if cancelled():
         raise Cancelled
-    edges = request.filling.edges if request.filling and request.with_fields else None
-    return work.discretisation.solver(request).solve(number, edges)
+    column, fields = work.discretisation.solver(request).solve(number, request.edges)
+    return column, np.stack([in_blocks(fields.real), in_blocks(fields.imag)], axis=2)
 
 
 @cache

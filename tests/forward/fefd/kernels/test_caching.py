@@ -7,7 +7,7 @@ import sys
 import pytest
 
 LOOP = """
-from napari_microwave.forward.fefd.kernels.caching import cached
+from napari_microwave.forward.compiling import cached
 from toy.part import part
 
 @cached

@@ -8,16 +8,6 @@ import numpy as np
 
 from napari_microwave.forward.fefd.kernels import nodes, ports, scheme
 from napari_microwave.forward.fefd.kernels.layers import absorb_row
-from napari_microwave.forward.fefd.kernels.simd import (
-    LANES,
-    Pointer,
-    address,
-    compiled,
-    inlined,
-    load,
-    load3,
-    store3,
-)
 from napari_microwave.forward.fefd.kernels.tables import (
     CURRENT,
     FIELD,
@@ -37,6 +27,16 @@ from napari_microwave.forward.fefd.kernels.tables import (
     X,
     Y,
     Z,
+)
+from napari_microwave.forward.simd import (
+    LANES,
+    Pointer,
+    address,
+    compiled,
+    inlined,
+    load,
+    load3,
+    store3,
 )
 
 _NO_INERTIA = -0.0  # the zero that the compiler can drop from a sum

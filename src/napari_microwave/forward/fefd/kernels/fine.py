@@ -1,21 +1,6 @@
 """The stencils of the refined region, each fused with what a substep or a step does next."""
 
 from napari_microwave.forward.fefd.kernels import nodes, scheme
-from napari_microwave.forward.fefd.kernels.simd import (
-    LANES,
-    Pointer,
-    Vec3,
-    address,
-    compiled,
-    component_sum,
-    inlined,
-    load,
-    load3,
-    opaque,
-    store,
-    store3,
-    zero3,
-)
 from napari_microwave.forward.fefd.kernels.tables import (
     CURRENT,
     DAMPING,
@@ -34,6 +19,21 @@ from napari_microwave.forward.fefd.kernels.tables import (
     Fine,
     Range,
     Task,
+)
+from napari_microwave.forward.simd import (
+    LANES,
+    Pointer,
+    Vec3,
+    address,
+    compiled,
+    component_sum,
+    inlined,
+    load,
+    load3,
+    opaque,
+    store,
+    store3,
+    zero3,
 )
 
 _NO_WALL = -0.0  # the zero that the compiler can drop from a sum

@@ -9,12 +9,6 @@ from napari_microwave.forward.fefd.kernels.fine import (
     named_buffer,
 )
 from napari_microwave.forward.fefd.kernels.sharing import part_of
-from napari_microwave.forward.fefd.kernels.simd import (
-    Pointer,
-    address,
-    compiled,
-    inlined,
-)
 from napari_microwave.forward.fefd.kernels.tables import (
     CHUNK_COLUMNS,
     FIELD,
@@ -30,6 +24,12 @@ from napari_microwave.forward.fefd.kernels.tables import (
     Share,
     Solve,
     Task,
+)
+from napari_microwave.forward.simd import (
+    Pointer,
+    address,
+    compiled,
+    inlined,
 )
 
 

@@ -6,16 +6,6 @@ so the adjoint takes the same correction.
 """
 
 from napari_microwave.forward.fefd.kernels.scheme import Rows
-from napari_microwave.forward.fefd.kernels.simd import (
-    LANES,
-    Pointer,
-    Vec,
-    address,
-    inlined,
-    load,
-    load3,
-    store3,
-)
 from napari_microwave.forward.fefd.kernels.tables import (
     DECAY,
     DOWN_DECAY,
@@ -30,6 +20,16 @@ from napari_microwave.forward.fefd.kernels.tables import (
     X,
     Y,
     Z,
+)
+from napari_microwave.forward.simd import (
+    LANES,
+    Pointer,
+    Vec,
+    address,
+    inlined,
+    load,
+    load3,
+    store3,
 )
 
 # The level that the step started from, the new one, the pole's memory, and whether there is a pole.

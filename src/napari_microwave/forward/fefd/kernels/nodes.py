@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from napari_microwave.forward.fefd.kernels import scheme
 from napari_microwave.forward.fefd.kernels.scheme import Liquid
-from napari_microwave.forward.fefd.kernels.simd import (
+from napari_microwave.forward.fefd.kernels.tables import EPS, LOSS, POLE
+from napari_microwave.forward.simd import (
     LANES,
     Pointer,
     Vec,
@@ -21,7 +22,6 @@ from napari_microwave.forward.fefd.kernels.simd import (
     store,
     store3,
 )
-from napari_microwave.forward.fefd.kernels.tables import EPS, LOSS, POLE
 
 
 class State(NamedTuple):

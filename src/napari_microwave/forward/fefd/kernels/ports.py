@@ -1,6 +1,5 @@
 """Driving and recording the field."""
 
-from napari_microwave.forward.fefd.kernels.simd import Pointer, address, inlined, shifted
 from napari_microwave.forward.fefd.kernels.tables import (
     ENTRY_COLUMNS,
     EVEN_PLACE,
@@ -9,6 +8,7 @@ from napari_microwave.forward.fefd.kernels.tables import (
     Range,
     Solve,
 )
+from napari_microwave.forward.simd import Pointer, address, inlined, shifted
 
 
 @inlined

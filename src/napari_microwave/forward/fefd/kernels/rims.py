@@ -3,19 +3,6 @@
 import numpy as np
 
 from napari_microwave.forward.fefd.kernels.sharing import part_of
-from napari_microwave.forward.fefd.kernels.simd import (
-    LANES,
-    Pointer,
-    address,
-    compiled,
-    half_sums,
-    inlined,
-    lane,
-    load,
-    load3,
-    shifted,
-    zero3,
-)
 from napari_microwave.forward.fefd.kernels.tables import (
     FIRST_END,
     FIRST_RIM,
@@ -32,6 +19,19 @@ from napari_microwave.forward.fefd.kernels.tables import (
     Fine,
     Range,
     Share,
+)
+from napari_microwave.forward.simd import (
+    LANES,
+    Pointer,
+    address,
+    compiled,
+    half_sums,
+    inlined,
+    lane,
+    load,
+    load3,
+    shifted,
+    zero3,
 )
 
 

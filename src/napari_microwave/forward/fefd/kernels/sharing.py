@@ -14,8 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from napari_microwave.forward.fefd.kernels.simd import ON_X86, address, compiled, inlined, intrinsic
 from napari_microwave.forward.fefd.kernels.tables import Range, Share
+from napari_microwave.forward.simd import ON_X86, address, compiled, inlined, intrinsic
 
 _LINE = 16  # counters from one in use to the next, so that each has its own cache line
 _DONE, _SPINS, _STALLED = 0, _LINE - 2, _LINE - 1  # in the board's first row

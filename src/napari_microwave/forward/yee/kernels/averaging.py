@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_microwave.forward.fefd.kernels.caching import cached
+from napari_microwave.forward.compiling import cached
 
 SAMPLES = 4  # along each axis of a cell
 

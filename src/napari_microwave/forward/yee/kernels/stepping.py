@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from napari_microwave.forward.fefd.kernels.caching import cached
-from napari_microwave.forward.fefd.kernels.simd import (
+from napari_microwave.forward.compiling import cached
+from napari_microwave.forward.simd import (
     FLUSH_DENORMALS,
     LANES,
     Pointer,

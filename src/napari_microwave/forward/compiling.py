@@ -1,4 +1,4 @@
-"""Keeps the compiled time loop on disk, for as long as none of its sources changes."""
+"""Keeps a compiled kernel on disk, for as long as none of its sources changes."""
 
 import hashlib
 import warnings
@@ -11,13 +11,13 @@ from numba import njit
 
 def _sources_digest(folder: Path) -> str:
     digest = hashlib.sha256()
-    for source in sorted(folder.glob("*.py")):
+    for source in [*sorted(folder.glob("*.py")), Path(__file__).with_name("simd.py")]:
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
 
 def cached(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles a function that calls only what lies in its own folder.
+    """Compiles a function that calls only what lies in its own folder, and `simd`.
 
     Numba watches the function's own file alone, but it files machine code under the function's
     name. So the name carries a digest of the folder.

@@ -10,12 +10,14 @@ import platform
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
+WIDE = 16  # the lanes of a wide `Vec`, for work that is all arithmetic
 ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Kernels are typed by Numba when they compile; these names are for the reader.
@@ -39,34 +41,36 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _Packed(types.Type):
-    def __init__(self, parts: int) -> None:
-        self.parts = parts
-        super().__init__(name=f"Packed{parts}")
+    def __init__(self, parts: int, lanes: int = LANES) -> None:
+        self.parts, self.lanes = parts, lanes
+        self.vector = ir.VectorType(ir.FloatType(), lanes)
+        super().__init__(name=f"Packed{parts}x{lanes}")
 
 
 @register_model(_Packed)
 class _PackedModel(models.PrimitiveModel):
     def __init__(self, manager: Any, packed: _Packed) -> None:
-        super().__init__(manager, packed, ir.ArrayType(_VECTOR, packed.parts))
+        super().__init__(manager, packed, ir.ArrayType(packed.vector, packed.parts))
 
 
-_VEC, _VEC3 = _Packed(1), _Packed(3)
+_VEC, _VEC3, _WIDE = _Packed(1), _Packed(3), _Packed(1, WIDE)
 
 
-def _unpack(context: Any, builder: Any, kind: Any, value: Any, parts: int) -> list[Any]:
+def _unpack(context: Any, builder: Any, kind: Any, value: Any, like: _Packed) -> list[Any]:
     if isinstance(kind, _Packed):
-        return [builder.extract_value(value, part % kind.parts) for part in range(parts)]
+        return [builder.extract_value(value, part % kind.parts) for part in range(like.parts)]
     number = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0))
-    return [builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)([0] * LANES))] * parts
+    first = builder.insert_element(like.vector(ir.Undefined), number, _INT(0))
+    everywhere = ir.VectorType(_INT, like.lanes)([0] * like.lanes)
+    return [builder.shuffle_vector(first, first, everywhere)] * like.parts
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def infer(context: Any) -> Any:
         def typer(left: Any, right: Any) -> _Packed | None:
-            parts = [kind.parts for kind in (left, right) if isinstance(kind, _Packed)]
-            return _Packed(max(parts)) if parts else None
+            packed = [kind for kind in (left, right) if isinstance(kind, _Packed)]
+            return max(packed, key=lambda kind: kind.parts, default=None)
 
         return typer
 
@@ -75,7 +79,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
     @lower_builtin(operation, types.Float, _Packed)
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sides = [
-            _unpack(context, builder, kind, value, signature.return_type.parts)
+            _unpack(context, builder, kind, value, signature.return_type)
             for kind, value in zip(signature.args, args, strict=True)
         ]
         emit = getattr(builder, instruction)
@@ -122,21 +126,22 @@ def opaque(typing: Any, index: Any) -> Any:
     return types.intp(types.intp), emit
 
 
-def _places(builder: Any, pointer: Any, at: Any, stride: Any = None) -> list[Any]:
+def _places(builder: Any, vector: Any, pointer: Any, at: Any, stride: Any = None) -> list[Any]:
     starts = [pointer]
     if stride is not None:
         for _ in range(2):
             starts.append(builder.gep(starts[-1], [stride]))
-    return [builder.bitcast(builder.gep(start, [at]), _VECTOR.as_pointer()) for start in starts]
+    return [builder.bitcast(builder.gep(start, [at]), vector.as_pointer()) for start in starts]
 
 
 def _emit_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    loaded = [builder.load(place, align=4, typ=_VECTOR) for place in _places(builder, *args)]
+    vector = signature.return_type.vector
+    loaded = [builder.load(place, align=4, typ=vector) for place in _places(builder, vector, *args)]
     return cgutils.pack_array(builder, loaded)
 
 
 def _emit_store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    for part, place in enumerate(_places(builder, *args[:-1])):
+    for part, place in enumerate(_places(builder, signature.args[-1].vector, *args[:-1])):
         builder.store(builder.extract_value(args[-1], part), place, align=4)
     return context.get_dummy_value()
 
@@ -163,6 +168,16 @@ def store3(typing: Any, pointer: Any, at: Any, stride: Any, value: Any) -> Any:
 
 
 @intrinsic
+def load_wide(typing: Any, pointer: Any, at: Any) -> Any:
+    return _WIDE(pointer, types.intp), _emit_load
+
+
+@intrinsic
+def store_wide(typing: Any, pointer: Any, at: Any, value: Any) -> Any:
+    return types.void(pointer, types.intp, _WIDE), _emit_store
+
+
+@intrinsic
 def lane(typing: Any, value: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.extract_element(builder.extract_value(args[0], 0), args[1])
@@ -181,7 +196,7 @@ def vec3(typing: Any, x: Any, y: Any, z: Any) -> Any:
 @intrinsic
 def component_sum(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x, y, z = _unpack(context, builder, _VEC3, args[0], 3)
+        x, y, z = _unpack(context, builder, _VEC3, args[0], _VEC3)
         return cgutils.pack_array(builder, [builder.fadd(builder.fadd(x, y), z)])
 
     return _VEC(_VEC3), emit
@@ -205,7 +220,7 @@ def half_sums(typing: Any, value: Any) -> Any:
             masks = [ir.VectorType(_INT, LANES)([lane + odd for lane in even]) for odd in (0, 1)]
             return builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
 
-        x, y, z = _unpack(context, builder, _VEC3, args[0], 3)
+        x, y, z = _unpack(context, builder, _VEC3, args[0], _VEC3)
         sums = pair_sums(pair_sums(x, y), pair_sums(z, z))
         lanes = [builder.extract_element(sums, _INT(lane)) for lane in (0, 1, 2, 4, 5, 6)]
         return cgutils.pack_array(builder, lanes)
@@ -234,3 +249,9 @@ def swap_float_mode(typing: Any, mode: Any) -> Any:
         return builder.load(former)
 
     return types.int32(types.int32), emit
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    spare = np.zeros(np.prod(shape) + 16, np.float32)
+    start = -spare.ctypes.data % 64 // 4
+    return spare[start : start + len(spare) - 16].reshape(shape)
