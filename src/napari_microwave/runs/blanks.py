@@ -20,13 +20,14 @@ FREQUENCIES = 21
 
 def simulated_antennas(medium: Medium, settings: Settings) -> Antennas:
     """Those of the user's table, or else an array that fits the phantom."""
-    if settings.antenna_table is None:
-        return antennas_round(medium, objects.array_layout(settings))
-    antennas = read_antennas(settings.antenna_table)
+    layout = objects.array_layout(settings)
+    if (table := layout.antenna_table) is None:
+        return antennas_round(medium, layout)
+    antennas = read_antennas(table)
     if len(antennas) > MOST_ANTENNAS:
         raise InputError(
-            f"{settings.antenna_table}: it lists {len(antennas):,} antennas, but at most "
-            f"{MOST_ANTENNAS} are simulated. Keep fewer rows."
+            f"{table}: it lists {len(antennas):,} antennas, but at most {MOST_ANTENNAS} are "
+            "simulated. Keep fewer rows."
         )
     return antennas
 
