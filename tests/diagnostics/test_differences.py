@@ -54,7 +54,7 @@ def test_another_mesh_is_comparable_with_a_warning():
     ("earlier", "words"),
     [
         ({"voxels": SLICE}, "3D by plane waves (later) and 2D (earlier)"),
-        ({"walls": "reflecting"}, "between mirrors (earlier)"),
+        ({"walls": "reflecting"}, "between Neumann boundaries (earlier)"),
         ({"background_permittivity": 9}, "ε = 9, σ = 0 S/m (earlier)"),
         ({"background_conductivity": 0.1}, "σ = 0.1 S/m (earlier)"),
         ({"frequency_ghz": 3}, "1.5 GHz (later) and 3 GHz (earlier)"),

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from napari_microwave.inversion.observations import observations
 from references import tiny_run
 from references.tiny_ring import SETTINGS as RING
 from references.tiny_ring import measurements as ring
@@ -12,7 +13,6 @@ from references.tiny_ring import measurements as ring
 import napari_microwave as mw
 from napari_microwave.diagnostics.verdict import judged
 from napari_microwave.forward.residuals import Tallies, Tally, tally_traces
-from napari_microwave.inversion.observations import observations
 from napari_microwave.survey.smoothing import Smoothing, along_time
 
 WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from napari_microwave.forward.scans.linearised_misfit import FrozenMisfit
 
 from napari_microwave.forward.scans.jacobian import Jacobian
-from napari_microwave.forward.scans.linearised_misfit import FrozenMisfit
 from napari_microwave.survey.calibrated_scan import CalibratedScan
 
 ANTENNAS, NODES = 12, 30

@@ -2,16 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.inversion.regularisers.roughness import Roughness
 from references.small_runs import ball_medium, small_settings
 from references.taylor import remainder_order
 
 from napari_microwave import simulate
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.synthetic import data_mesh, recording_time
 from napari_microwave.forward.fefd.views import Stage, noise_level
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.inversion.regularisers.roughness import Roughness
 from napari_microwave.survey.matching_filter import matching_filter
 from napari_microwave.survey.smoothing import Smoothing, along_time
 

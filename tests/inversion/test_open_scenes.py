@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from napari_microwave.forward.execution.threaded import ThreadedViews
 from references.small_runs import CENTRE_MM, ball_medium, small_settings
 from references.taylor import remainder_order
 from scipy.spatial.transform import Rotation
 
 from napari_microwave import Result, Settings, reconstruct, score, simulate
 from napari_microwave.forward.engine import discretised
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.settings.scenes import planned

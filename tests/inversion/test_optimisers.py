@@ -24,13 +24,13 @@ def least_squares(scale):
     return evaluate
 
 
-def descend(minimise, function, start, hope=1.0, surrogate=None):
+def descend(minimise, function, start, decrease=1.0, surrogate=None):
     def newton_point(at):
         model, diagonal = surrogate or least_squares(1), np.square(MATRIX).sum(axis=0)
         return np.clip(scaled_minimum(model, model(at.x), (LOWER, UPPER), diagonal).x, LOWER, UPPER)
 
     function.newton_point = newton_point
-    return minimise(function, function(start), (LOWER, UPPER), hope)
+    return minimise(function, function(start), (LOWER, UPPER), decrease)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e3])

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from napari_microwave.forward.execution.threaded import ThreadedViews
 from references.cylinders import ring_scattering
 from references.taylor import remainder_order
 
 from napari_microwave import InputError, Result, Settings, reconstruct
 from napari_microwave.forward.engine import discretised
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.forward.scans.jacobian import Jacobian
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.io.phantoms.nifti import write_nifti

@@ -69,7 +69,7 @@ class AssembledSolver:
         coarsest = np.full(len(index), mesh.depth)
         np.minimum.at(coarsest, cells.ravel(), np.repeat(levels, 4))
         at_free = np.searchsorted(keys, np.ravel_multi_index(free.T, shape))
-        self.finest_level, self.on_rim = finest[at_free], (finest > coarsest)[at_free]
+        self.finest_level, self.on_interface = finest[at_free], (finest > coarsest)[at_free]
 
     @staticmethod
     def _constraint(index, number):
@@ -127,9 +127,9 @@ class AssembledSolver:
         driven = np.ravel_multi_index(load.nodes.T, grid.shape)
         recorded = np.ravel_multi_index(nodes.T, grid.shape)
         old, now, integral, acceleration = np.zeros((4, 3, len(self.mass)))
-        rim = self.on_rim * min(discretisation.duration / 9, 1)
-        inertia = eps + rim * np.where(self.finest_level == 1, 0.0, 0.2)
-        lag = rim * np.where(self.finest_level == 1, 0.15, 0.2)
+        interface = self.on_interface * min(discretisation.duration / 9, 1)
+        inertia = eps + interface * np.where(self.finest_level == 1, 0.0, 0.2)
+        lag = interface * np.where(self.finest_level == 1, 0.15, 0.2)
         traces = []
         for step in range(discretisation.steps):
             integral += dt * (old + now) / 2

@@ -2,12 +2,12 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from napari_microwave.forward.execution.threaded import ThreadedViews
 from numpy.testing import assert_array_equal
 from references import tiny_ring, tiny_run
 from references.tiny_run import SETTINGS
 
 from napari_microwave import Cancelled, InputError, load_result
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.forward.fits import Fit
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.journal import MAGIC, DiskJournal

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from napari_microwave.forward.execution.threaded import ThreadedViews
 from references import tiny_run
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.digests import digest

@@ -78,7 +78,7 @@ def _kind(result: Result) -> str:
     if final.scene.flat:
         return "2D"
     antennas = final.spectra is not None or result.settings.sources != "plane_waves"
-    walls = " between mirrors" if final.scene.walls == "reflecting" else ""
+    walls = " between Neumann boundaries" if final.scene.walls == "reflecting" else ""
     return "3D by antennas" if antennas else f"3D by plane waves{walls}"
 
 

@@ -103,8 +103,8 @@ def _doubts(
     """What a user should know even of an image that explains its data."""
     if not residuals.whole.has_signal:
         yield (
-            "No echo stands out from the noise and the model's own error, so the image shows "
-            "nothing that can be relied on."
+            "No scattered field stands out from the noise and the model's own error, so the image "
+            "shows nothing that can be relied on."
         )
     if evidence["pinned"] > MOST_PINNED:
         yield (

@@ -42,7 +42,7 @@ def stage_end(history: Sequence[Iterate], spread: float, final: bool, method: Me
     if last.iteration >= iteration_limit(last.level, method):
         return "the iteration limit was reached"
     if not final and left < stopping.stage_reduction * excess(history[0], spread):
-        return "the band is fitted well enough to widen it"
+        return "the band is fitted well enough to hop to the next"
     # The first steps of a stage are short: the optimiser has yet to learn the curvature.
     learning, window = (1, 1) if method.optimiser == "gauss-newton" else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:

@@ -90,7 +90,7 @@ class Scene:
     def grid(
         self, sampling_mm: float, margin: int = MIN_MARGIN, absorbing_cells: int = _ABSORBING_CELLS
     ) -> Grid:
-        """It has two axes if the scene is flat. Mirrors must be `margin` cells from Ω_IN."""
+        """It has two axes if the scene is flat. Neumann boundaries lie `margin` cells from Ω_IN."""
         axes = slice(2 if self.flat else 3)
         cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)[axes]
         step = self.size[axes] / cells

@@ -21,7 +21,7 @@ _CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side o
 
 @dataclass(frozen=True, eq=False)
 class PlaneWave:
-    """A wave that enters through one face of Ω. Between mirrors, that and the opposite one absorb.
+    """It enters through one face of Ω. With Neumann boundaries, that and the opposite absorb.
 
     In open space it may be oblique. `name` then gives the nearest axes, and `field` holds at the
     corner of Ω that the wave meets first.

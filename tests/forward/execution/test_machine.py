@@ -3,11 +3,11 @@
 from types import SimpleNamespace
 
 import pytest
+from napari_microwave.forward.execution.cores import share_cores
 from references import tiny_run
 
 from napari_microwave import InputError
 from napari_microwave.forward.execution import machine
-from napari_microwave.forward.execution.cores import share_cores
 from napari_microwave.runs.forecast import forecast
 
 V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"

@@ -50,13 +50,15 @@ def rough_debye(mesh, seed=0):
 
 
 @pytest.mark.parametrize("liquid", [LOSSY, DISPERSIVE], ids=["lossy", "dispersive"])
-@pytest.mark.parametrize(("place", "bound"), [("coarse", 0.03), ("refined", 0.03), ("rim", 0.05)])
+@pytest.mark.parametrize(
+    ("place", "bound"), [("coarse", 0.03), ("refined", 0.03), ("interface", 0.05)]
+)
 def test_dipole_radiates_as_the_exact_one(liquid, place, bound):
     mesh = Mesh(Grid.around((25, 15, 15), (0.04,) * 3, 0, LAYERS))
     source, direction = np.array([0.25, 0.27, 0.29]), np.array([0.6, 0, 0.8])
     if place != "coarse":
         near = np.abs(mesh.points - source).max(axis=1) < 0.14
-        mesh = mesh.refined(near & (mesh.points[:, 0] > 0.28) if place == "rim" else near)
+        mesh = mesh.refined(near & (mesh.points[:, 0] > 0.28) if place == "interface" else near)
     points = np.array([[0.8, 0.1, 0.1], [0.8, 0.3, 0.3], [0.7, 0.5, 0.2], [0.6, 0.3, 0.5]])
     solver = Solver(Discretisation.stable(mesh, 6.0, 0.5), liquid=liquid)
     exact = dipole_field(OMEGA, liquid.at(OMEGA), points - source, direction, flat=False)

@@ -8,14 +8,14 @@ from references.taylor import remainder_order
 
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.itinerary import itinerary
-from napari_microwave.forward.fefd.kernels.tables import FINE_STEPS, RIM_STENCIL
+from napari_microwave.forward.fefd.kernels.tables import FINE_STEPS, INTERFACE_STENCIL
 from napari_microwave.forward.fefd.loads import Load
+from napari_microwave.forward.fefd.schedule import schedule_of
 from napari_microwave.forward.fefd.solver import Solver
 from napari_microwave.model.mesh.grid import Grid
 from napari_microwave.model.mesh.mesh import Mesh
 
-LONG = 9.5  # a run whose rims are drained by viscosity
+LONG = 9.5  # a run whose interfaces are drained by viscosity
 
 
 def prepared(depth, duration=2.0, **options):
@@ -35,11 +35,11 @@ def test_hybrid_kernels_equal_assembled_finite_elements(depth, axis):
     assert error < 2e-5
 
 
-def test_rims_of_randomly_split_cells_equal_assembled_finite_elements():
+def test_interfaces_of_randomly_split_cells_equal_assembled_finite_elements():
     grid = Grid.around((13, 13, 13), (0.05, 0.06, 0.07), 4)
     split = np.random.default_rng(0).random((12, 12, 12)) < 0.5
     discretisation = Discretisation.stable(Mesh(grid, (split,)), 1.2)
-    assert len(np.unique(discretisation.layout.rim[:, RIM_STENCIL])) > 245  # of 254
+    assert len(np.unique(discretisation.layout.interface[:, INTERFACE_STENCIL])) > 245  # of 254
     solver, medium = Solver(discretisation), rough_medium(discretisation.mesh)
     solver.set_medium(*medium)
     load, nodes = random_load(grid, 2, 0, steps=10), face_nodes(grid, 2, 1)
@@ -47,7 +47,7 @@ def test_rims_of_randomly_split_cells_equal_assembled_finite_elements():
     assert np.linalg.norm(solver.forward(load, nodes) - expected) < 2e-5 * np.linalg.norm(expected)
 
 
-def test_load_inside_a_refined_region_reaches_its_rims_at_once():
+def test_load_inside_a_refined_region_reaches_its_interfaces_at_once():
     solver, medium = prepared(2, duration=0.5)
     driven = np.argwhere(np.ones(GRID.inner_shape)) + GRID.inner_start
     values = np.random.default_rng(0).standard_normal((3, 3, len(driven)), np.float32)
@@ -70,8 +70,8 @@ def test_work_left_out_before_and_after_the_wave_changes_nothing(axis):
     mesh = Mesh(grid)
     mesh = mesh.refined(np.linalg.norm(mesh.points - mesh.points.mean(axis=0), axis=1) < 0.06)
     discretisation = Discretisation.stable(mesh, 4.5)
-    route = itinerary(discretisation, {axis: np.array([0])}, 1, 0, {axis: np.array([0, 63])})
-    assert not route.table[[0, -1], FINE_STEPS].any()
+    schedule = schedule_of(discretisation, {axis: np.array([0])}, 1, 0, {axis: np.array([0, 63])})
+    assert not schedule.table[[0, -1], FINE_STEPS].any()
 
     solver, medium = Solver(discretisation), np.array([[1.2], [0.1]]).repeat(mesh.size, axis=1)
     solver.set_medium(*medium)

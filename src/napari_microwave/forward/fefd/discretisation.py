@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_microwave.forward.fefd.fine_layout import FineLayout, fine_layout
 from napari_microwave.forward.fefd.kernels.simd import LANES
-from napari_microwave.forward.fefd.kernels.tables import FIRST_RIM, Range
+from napari_microwave.forward.fefd.kernels.tables import FIRST_INTERFACE, Range
 from napari_microwave.forward.fefd.layout import on_kernel_axes
 from napari_microwave.forward.fefd.tasks import Tasks, tasks_of
 from napari_microwave.model.mesh.grid import OVERLAP, Grid
@@ -20,7 +20,8 @@ COURANT = 0.9
 _LONGEST_SHORT_RUN = 9.0
 _FULLY_DAMPED_PERMITTIVITY = 0.7
 _VISCOSITY = 0.05
-_FINE_COST, _RIM_COST = 1.6, 25  # a substep of a slot and of a rim node, in steps of a coarse node
+# A substep of a slot and of an interface node, in steps of a coarse node.
+_FINE_COST, _INTERFACE_COST = 1.6, 25
 
 
 def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
@@ -70,9 +71,13 @@ class Discretisation:
         """The work of one coarse step, in updates of a coarse node."""
         levels = np.arange(len(self.layout.tiers) - 1) // 2
         substeps = LANES * np.diff(self.layout.tiers) @ 2.0**levels
-        rim = np.diff(self.layout.starts[:, FIRST_RIM])
-        rim_substeps = rim @ 2.0 ** np.arange(1, len(rim) + 1)
-        return float(prod(self.mesh.grid.shape) + _FINE_COST * substeps + _RIM_COST * rim_substeps)
+        interface = np.diff(self.layout.starts[:, FIRST_INTERFACE])
+        interface_substeps = interface @ 2.0 ** np.arange(1, len(interface) + 1)
+        return float(
+            prod(self.mesh.grid.shape)
+            + _FINE_COST * substeps
+            + _INTERFACE_COST * interface_substeps
+        )
 
     @property
     def stencil_weights(self) -> np.ndarray:
@@ -100,7 +105,7 @@ class Discretisation:
 
     @property
     def viscosity(self) -> float:
-        """β: in a shell round each rim, a long run replaces the force fⁿ by fⁿ + β (fⁿ − fⁿ⁻¹).
+        """β: round each interface, a long run replaces the force fⁿ by fⁿ + β (fⁿ − fⁿ⁻¹).
 
         L and G do not commute across a change of level, and in rough media waves two or three cells
         long grow there. This drains them at a rate that rises as ω², whatever their ε. It stiffens
@@ -109,15 +114,15 @@ class Discretisation:
         return _viscosity(self.mesh, self.duration)
 
     @property
-    def rim_damping(self) -> np.ndarray:
-        """(a | b, rim node): these nodes add a δ²Eⁿ + b δ²Eⁿ⁻¹ to their equation.
+    def interface_damping(self) -> np.ndarray:
+        """(a | b, interface node): these nodes add a δ²Eⁿ + b δ²Eⁿ⁻¹ to their equation.
 
         It stands in for the `viscosity` in short runs. It only slows the growth, but it costs no
-        steps, and the imaging band barely feels it. Deeper rims need a = b to stay within the CFL
-        limit. The terms also weigh like a thin shell of ε, so a shorter run gets less.
+        steps, and the imaging band barely feels it. Deeper interfaces need a = b to stay within the
+        CFL limit. The terms also weigh like a thin shell of ε, so a shorter run gets less.
         """
-        rim = np.arange(len(self.layout.rim))
-        outermost = rim < self.layout.starts[min(1, self.mesh.depth), FIRST_RIM]
+        interface = np.arange(len(self.layout.interface))
+        outermost = interface < self.layout.starts[min(1, self.mesh.depth), FIRST_INTERFACE]
         strength = 0.0 if self.viscosity else self.duration / _LONGEST_SHORT_RUN
         if self.mesh.grid.layers:
             # A scanner's liquid lies far above fat, where the lagging term would itself overshoot.
@@ -127,9 +132,9 @@ class Discretisation:
 
     @property
     def damping(self) -> np.ndarray:
-        """(RIM_INERTIA | DAMPING, slot): a and b of `rim_damping`, or 0 and the `viscosity`."""
+        """(INTERFACE_INERTIA | DAMPING, slot): `interface_damping`, or 0 and the `viscosity`."""
         rows = np.zeros((2, self.layout.slots), np.float32)
-        rows[:, self.layout.rim_slots] = self.rim_damping
+        rows[:, self.layout.interface_slots] = self.interface_damping
         rows[1, self.layout.shells] += self.viscosity
         return rows
 

@@ -7,25 +7,25 @@ from itertools import pairwise
 
 import numpy as np
 
+from napari_microwave.forward.fefd.interface_stencils import interface_stencils
 from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.tables import (
     CHUNK_COLUMNS,
     GHOST_COLUMNS,
     GHOST_SLOT,
+    INTERFACE_COLUMNS,
     ORIGIN,
-    RIM_COLUMNS,
     VECTOR_COLUMNS,
 )
 from napari_microwave.forward.fefd.layout import coarse_slots, slot_count
-from napari_microwave.forward.fefd.rim_stencils import rim_stencils
 from napari_microwave.model.mesh import lattice
 from napari_microwave.model.mesh.mesh import Mesh
 
 _ROW_OFFSETS = np.array(
     [(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0)]
 )
-_WINDOW_MARGIN = 3  # coarse cells: the rim's neighbours, theirs, and one to spare
-_SHELL = 4  # cells of a level inside its rim
+_WINDOW_MARGIN = 3  # coarse cells: the interface's neighbours, theirs, and one to spare
+_SHELL = 4  # cells of a level inside its interface
 _CHUNK = 1024  # slots
 _NOWHERE = LANES  # the slot of a vector that stays zero
 
@@ -34,12 +34,13 @@ _NOWHERE = LANES  # the slot of a vector that stays zero
 class FineLayout:
     """The index tables of `kernels.tables.Fine`, and the mesh node behind each unknown slot.
 
-    A level owns the nodes inside its cells that no finer level covers. Those on the rim of a finer
-    level have stencils of their own. The others take the plain one, which reads ghosts: the hanging
-    nodes round the level. Level 0 owns the rim and its neighbours, and imports the next layer.
+    A level owns the nodes inside its cells that no finer level covers. Those on the interface of a
+    finer level have stencils of their own. The others take the plain one, which reads ghosts: the
+    hanging nodes round the level. Level 0 owns the interface and its neighbours, and imports the
+    next layer.
 
-    Each level k has two tiers of vectors. Tier 2k + 1 holds the rim of the finer level and its
-    neighbours, and tier 2k the rest. So a substep of level k reaches the tiers from 2k − 1 on.
+    Each level k has two tiers of vectors. Tier 2k + 1 holds the interface of the finer level and
+    its neighbours, and tier 2k the rest. So a substep of level k reaches the tiers from 2k − 1 on.
     """
 
     tiers: np.ndarray  # (tier + 1,): the first vector of each
@@ -49,14 +50,14 @@ class FineLayout:
     starts: np.ndarray
     ghosts: np.ndarray
     packed: np.ndarray
-    rim: np.ndarray
-    rim_terms: np.ndarray
+    interface: np.ndarray
+    interface_terms: np.ndarray
     imports: np.ndarray
     exports: np.ndarray
     node_slots: np.ndarray
     node_numbers: np.ndarray
-    rim_slots: np.ndarray
-    shells: np.ndarray  # the slots of the rims, and of the refined nodes near them
+    interface_slots: np.ndarray
+    shells: np.ndarray  # the slots of the interfaces, and of the refined nodes near them
 
     @property
     def slots(self) -> int:
@@ -71,7 +72,7 @@ class _Level:
     split: np.ndarray  # of cells; the others are of nodes
     stored: np.ndarray
     owned: np.ndarray
-    rim: np.ndarray
+    interface: np.ndarray
     shell: np.ndarray
 
     @cached_property
@@ -123,25 +124,27 @@ def _levels(mesh: Mesh, corner: np.ndarray, stop: np.ndarray) -> Iterator[_Level
     coarser = None
     for split in splits:
         covered = lattice.nodes_inside(split)
-        rim = lattice.nodes_touching(split) & ~covered
+        interface = lattice.nodes_touching(split) & ~covered
         if coarser is None:
-            owned = lattice.with_neighbours(rim) & ~covered
-            stored, shell = lattice.with_neighbours(owned) & ~covered, rim
+            owned = lattice.with_neighbours(interface) & ~covered
+            stored, shell = lattice.with_neighbours(owned) & ~covered, interface
         else:
-            cells, outer_rim = lattice.children(coarser.split), np.zeros_like(rim)
-            outer_rim[lattice.alternate(rim.ndim)] = coarser.rim
+            cells, outer_interface = lattice.children(coarser.split), np.zeros_like(interface)
+            outer_interface[lattice.alternate(interface.ndim)] = coarser.interface
             owned = lattice.nodes_inside(cells) & ~covered
             stored = lattice.nodes_touching(cells) & ~covered
-            shell = owned & (lattice.grown_nodes(outer_rim, _SHELL) | lattice.grown_nodes(rim, 1))
+            shell = owned & (
+                lattice.grown_nodes(outer_interface, _SHELL) | lattice.grown_nodes(interface, 1)
+            )
         first_slot = coarser.stop_slot if coarser else ORIGIN + LANES
-        coarser = _Level(first_slot, split, stored, owned, rim, shell)
+        coarser = _Level(first_slot, split, stored, owned, interface, shell)
         yield coarser
 
 
 def _tiers(levels: list[_Level]) -> Iterator[np.ndarray]:
     """The rows of `Fine.vectors`, tier by tier. A vector of ghosts alone is in none."""
     for level in levels:
-        near = level.holding(lattice.with_neighbours(level.rim) & level.owned)
+        near = level.holding(lattice.with_neighbours(level.interface) & level.owned)
         yield level.rows(level.holding(level.stored if level is levels[0] else level.owned) & ~near)
         yield level.rows(near)
 
@@ -151,10 +154,12 @@ def _ghosts(coarser: _Level, level: _Level) -> np.ndarray:
     return np.stack([*map(coarser.slots, lattice.edge_ends(index)), level.slots(index)], axis=1)
 
 
-def _rim_terms(level: _Level, finer: _Level) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each rim node its first row of the stencils, and how many; then the slots they read."""
-    index, stencils = np.argwhere(level.rim), rim_stencils(level.rim.ndim)
-    cells = np.array([level.split[*(index + c - 1).T] for c in lattice.corners(level.rim.ndim)])
+def _interface_terms(level: _Level, finer: _Level) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each interface node's first row of the stencils, and how many; then the slots they read."""
+    index, stencils = np.argwhere(level.interface), interface_stencils(level.interface.ndim)
+    cells = np.array(
+        [level.split[*(index + c - 1).T] for c in lattice.corners(level.interface.ndim)]
+    )
     patterns = 2 ** np.arange(len(cells)) @ cells
     firsts, counts = stencils.starts[patterns], np.diff(stencils.starts)[patterns]
     rows = np.arange(counts.sum()) + np.repeat(firsts + counts - np.cumsum(counts), counts)
@@ -175,17 +180,17 @@ def _starts(parts: list[np.ndarray]) -> np.ndarray:
 def _seams(
     levels: list[_Level], vectors: np.ndarray, tiers: np.ndarray, slots: int
 ) -> dict[str, np.ndarray]:
-    """The tables of ghosts and rims, and the chunks that they are sewn in."""
+    """The tables of ghosts and interfaces, and the chunks that they are sewn in."""
     ghosts = _joined([_ghosts(*pair) for pair in pairwise(levels)], GHOST_COLUMNS)
     lanes, places = np.arange(LANES), np.zeros(slots, int)
     places[vectors[:, :1] + lanes] = 2 * 3 * LANES * np.arange(len(vectors))[:, None] + lanes
     terms: list[np.ndarray] = []
-    rim_slots, rim = [], []
+    interface_slots, interface = [], []
     for level, finer in pairwise(levels):
-        stencils, counts, read = _rim_terms(level, finer)
+        stencils, counts, read = _interface_terms(level, finer)
         firsts = _starts(terms)[-1] + np.cumsum(counts) - counts
-        rim_slots.append(level.slots(np.argwhere(level.rim)))
-        rim.append(np.stack([places[rim_slots[-1]], stencils, firsts, counts], axis=1))
+        interface_slots.append(level.slots(np.argwhere(level.interface)))
+        interface.append(np.stack([places[interface_slots[-1]], stencils, firsts, counts], axis=1))
         terms.append(read)
     is_read = np.bincount(_joined(terms), minlength=slots) > 0
     packed, packed_at = np.flatnonzero(is_read), LANES * (np.cumsum(is_read, dtype=np.int32) - 1)
@@ -200,15 +205,15 @@ def _seams(
         tables += [(0, ghosts[:, GHOST_SLOT]), (0, packed)]
         cuts = np.array([first + np.searchsorted(table, edges) for first, table in tables]).T
         chunks.append(np.stack([cuts[:-1], cuts[1:]], axis=2).reshape(-1, CHUNK_COLUMNS))
-    rim_starts = np.append(_starts(rim), _starts(rim)[-1])[: len(chunks) + 1]
+    interface_starts = np.append(_starts(interface), _starts(interface)[-1])[: len(chunks) + 1]
     return {
-        "starts": np.stack([_starts(chunks), rim_starts], axis=1),
+        "starts": np.stack([_starts(chunks), interface_starts], axis=1),
         "chunks": _joined(chunks, CHUNK_COLUMNS),
         "ghosts": ghosts,
         "packed": _joined([packed]),
-        "rim": _joined(rim, RIM_COLUMNS),
-        "rim_terms": packed_at[_joined(terms)],
-        "rim_slots": _joined(rim_slots),
+        "interface": _joined(interface, INTERFACE_COLUMNS),
+        "interface_terms": packed_at[_joined(terms)],
+        "interface_slots": _joined(interface_slots),
     }
 
 
@@ -226,7 +231,7 @@ def fine_layout(mesh: Mesh) -> FineLayout:
     for number, level in enumerate(levels):
         index = np.argwhere(level.owned)
         slots = level.slots(index)
-        swept[slots] = ~level.rim[level.owned]
+        swept[slots] = ~level.interface[level.owned]
         index += corner * 2**number
         unknown = ((index >= 0) & (index < mesh.lattice_shape(number))).all(axis=1)
         node_slots.append(slots[unknown])

@@ -61,7 +61,7 @@ class Receivers:
 
 
 def beside_the_image(positions_mm: np.ndarray, scene: Scene, grid: Grid) -> np.ndarray:
-    """(receiver,): marks those that would read the interior of Ω_FEM, between mirrors."""
+    """(receiver,): marks those that would read the interior of Ω_FEM, with Neumann boundaries."""
     points = scene.to_scaled(positions_mm)[:, : grid.dimensions]
     corners, shares = interpolation(grid, points, order=1)
     inner = corners - grid.inner_start

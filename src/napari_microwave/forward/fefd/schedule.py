@@ -42,7 +42,7 @@ class Schedule:
         return table
 
 
-def schedule(
+def schedule_of(
     discretisation: Discretisation,
     driven: dict[int, np.ndarray],
     lowest_permittivity: float,

@@ -8,6 +8,7 @@ import numpy as np
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.forward.fefd.boundaries import absorbing_layers, face_absorption, fem_spans
 from napari_microwave.forward.fefd.discretisation import Discretisation
+from napari_microwave.forward.fefd.interface_stencils import packed_weights
 from napari_microwave.forward.fefd.kernels.scheme import Liquid
 from napari_microwave.forward.fefd.kernels.simd import LANES
 from napari_microwave.forward.fefd.kernels.stepping import march
@@ -18,12 +19,12 @@ from napari_microwave.forward.fefd.kernels.tables import (
     EPS,
     FIELD,
     FINE_ROWS,
+    INTERFACE_INERTIA,
     LAG,
     LOSS,
     MEMORY,
     POLE,
     RECORDED,
-    RIM_INERTIA,
     SUBSTEP_BUFFERS,
     SUBSTEPS,
     TAPE,
@@ -40,8 +41,7 @@ from napari_microwave.forward.fefd.layout import (
     row_pitch,
 )
 from napari_microwave.forward.fefd.loads import Load
-from napari_microwave.forward.fefd.rim_stencils import packed_weights
-from napari_microwave.forward.fefd.schedule import Schedule, schedule
+from napari_microwave.forward.fefd.schedule import Schedule, schedule_of
 from napari_microwave.forward.fefd.sites import Change, Sites, grid_slots
 from napari_microwave.forward.fefd.team import Team
 from napari_microwave.model.materials import Debye
@@ -96,8 +96,10 @@ class Solver:
         self._fine = Fine(
             **{name: getattr(layout, name) for name in Fine._fields if hasattr(layout, name)},
             packed_values=aligned_zeros(len(layout.packed), LANES),
-            rim_stencils=packed_weights(mesh.grid.dimensions, discretisation.stencil_weights[0]),
-            rim_forces=aligned_zeros(layout.tiers[2 * mesh.depth], 2, 3, LANES),
+            interface_stencils=packed_weights(
+                mesh.grid.dimensions, discretisation.stencil_weights[0]
+            ),
+            interface_forces=aligned_zeros(layout.tiers[2 * mesh.depth], 2, 3, LANES),
             weights=discretisation.stencil_weights,
             liquid=outside,
             substep_factors=discretisation.substep_factors,
@@ -109,7 +111,7 @@ class Solver:
         )
         for row in range(len(self._scales)):
             self._coarse.medium[row] = self._fine.medium[row] = rows[row]
-        self._fine.medium[[RIM_INERTIA, DAMPING]] = discretisation.damping
+        self._fine.medium[[INTERFACE_INERTIA, DAMPING]] = discretisation.damping
         self._taped: tuple[Schedule, int] | None = None  # with its stride
         self._lowest_permittivity = liquid.permittivity
         self._team = Team(threads)
@@ -136,15 +138,15 @@ class Solver:
         With a `stride`, every so many steps are kept for `gradient`.
         """
         sites = nodes if isinstance(nodes, Sites) else self._sites(nodes)
-        route = self._following(load, stride, sites, every)
-        self._make_room(route)
-        self._taped = (route, stride) if stride else None
-        return self._solve(load, sites, route.table, adjoint=False)
+        schedule = self._following(load, stride, sites, every)
+        self._make_room(schedule)
+        self._taped = (schedule, stride) if stride else None
+        return self._solve(load, sites, schedule.table, adjoint=False)
 
     def adjoint(self, load: Load, nodes: np.ndarray) -> np.ndarray:
         """The transpose of `forward`, as a map from a load to the field at some nodes."""
-        route = self._following(load, stride=0).table
-        return self._solve(load, self._sites(nodes), route, adjoint=True)[::-1]
+        schedule = self._following(load, stride=0).table
+        return self._solve(load, self._sites(nodes), schedule, adjoint=True)[::-1]
 
     def gradient(self, derivative: Load) -> np.ndarray:
         """(ε∞ | σ | Δε, node): the gradient of a function of the last taped `forward`.
@@ -154,10 +156,12 @@ class Solver:
         """
         if self._taped is None:
             raise RuntimeError("The last forward solve kept no wavefield: give it a stride.")
-        route, stride = self._taped
+        schedule, stride = self._taped
         mesh, layout = self.discretisation.mesh, self.discretisation.layout
         self._coarse.gradient[:] = self._fine.gradient[:] = 0
-        self._solve(derivative, self._sites(derivative.nodes[:0]), route.backwards(), adjoint=True)
+        self._solve(
+            derivative, self._sites(derivative.nodes[:0]), schedule.backwards(), adjoint=True
+        )
         gradient = np.empty((len(self._scales), mesh.size))
         inner = coarse_view(mesh.grid, self._coarse.gradient)[:, *mesh.grid.inner]
         gradient[:, : inner[0].size] = inner.reshape(len(gradient), -1)
@@ -169,9 +173,9 @@ class Solver:
         """The time, and E (component, *nodes) at the coarse nodes of Ω, every so many steps."""
         grid, layout = self.discretisation.mesh.grid, self.discretisation.layout
         record = self._sites(load.nodes[:0]).record
-        route = self._following(load, stride=0).table
+        schedule = self._following(load, stride=0).table
         domain = [slice(grid.layers, nodes - grid.layers) for nodes in grid.shape]
-        for step in self._march(load, record, route, adjoint=False, chunk=every):
+        for step in self._march(load, record, schedule, adjoint=False, chunk=every):
             field = coarse_view(grid, self._coarse.fields[FIELD + step % 2]).copy()
             # Under a refined region the packed values are the true ones.
             inner, packed = field[:, *grid.inner], self._fine.fields[FIELD + step % 2]
@@ -201,31 +205,31 @@ class Solver:
         driven = {axis: load.nodes[:, axis] for axis in axes}
         planes = None if heard is None else {axis: heard.planes[axis] for axis in axes}
         lowest = self._lowest_permittivity
-        return schedule(self.discretisation, driven, lowest, stride, planes, every)
+        return schedule_of(self.discretisation, driven, lowest, stride, planes, every)
 
-    def _make_room(self, route: Schedule) -> None:
+    def _make_room(self, schedule: Schedule) -> None:
         """Tapes only grow, since fresh memory is slow."""
-        if route.coarse_tape > len(self._coarse.tape):
-            self._coarse = self._coarse._replace(tape=aligned_zeros(route.coarse_tape))
-        if route.fine_samples > len(self._fine.tape):
+        if schedule.coarse_tape > len(self._coarse.tape):
+            self._coarse = self._coarse._replace(tape=aligned_zeros(schedule.coarse_tape))
+        if schedule.fine_samples > len(self._fine.tape):
             sample = self.discretisation.tasks.taped
-            self._fine = self._fine._replace(tape=aligned_zeros(route.fine_samples, sample))
+            self._fine = self._fine._replace(tape=aligned_zeros(schedule.fine_samples, sample))
 
-    def _solve(self, load: Load, sites: Sites, route: np.ndarray, adjoint: bool) -> np.ndarray:
-        samples = route[:, RECORDED].max() + 1
+    def _solve(self, load: Load, sites: Sites, schedule: np.ndarray, adjoint: bool) -> np.ndarray:
+        samples = schedule[:, RECORDED].max() + 1
         traces = np.zeros((samples, 3, len(sites)), np.float32)
         record = sites.record._replace(
             values=traces.reshape(samples, 3 * len(sites)), stride=len(sites)
         )
         chunk = max(1, int(_NODE_STEPS_A_CALL / self.discretisation.step_cost))
         chunk = max(chunk, self._coarse.fused_steps)
-        for _ in self._march(load, record, route, adjoint, chunk):
+        for _ in self._march(load, record, schedule, adjoint, chunk):
             if self._cancelled():
                 raise Cancelled
         return self._turned(traces, axis=1)
 
     def _march(
-        self, load: Load, record: Port, route: np.ndarray, adjoint: bool, chunk: int
+        self, load: Load, record: Port, schedule: np.ndarray, adjoint: bool, chunk: int
     ) -> Iterator[int]:
         """Runs from rest, and yields the number of steps taken after each chunk."""
         coarse, fine = self._coarse, self._fine
@@ -233,15 +237,15 @@ class Solver:
         fine.fields[:] = fine.packed_values[:] = 0
         coarse.absorption[:] = face_absorption(self.discretisation, load.axis)
         source = self._source(load, adjoint)
-        # A gradient is wanted in the liquid too, and between mirrors there is little liquid.
-        whole = adjoint or load.axis is not None or route[:, TAPE].max() >= 0
+        # A gradient is wanted in the liquid too, and Neumann boundaries enclose little of it.
+        whole = adjoint or load.axis is not None or schedule[:, TAPE].max() >= 0
         coarse.fem_spans[:] = fem_spans(
             self.discretisation, None if whole else self._polarised(load)
         )
         tasks = self.discretisation.tasks.adjoint if adjoint else self.discretisation.tasks.forward
-        work = partial(march, coarse, fine, Solve(source, record, route, tasks, adjoint))
-        for first in range(0, len(route), chunk):
-            span = first, min(first + chunk, len(route))
+        work = partial(march, coarse, fine, Solve(source, record, schedule, tasks, adjoint))
+        for first in range(0, len(schedule), chunk):
+            span = first, min(first + chunk, len(schedule))
             self._team.run(partial(work, span))
             yield span[1]
         if not adjoint:
@@ -259,7 +263,7 @@ class Solver:
         mesh, b = self.discretisation.mesh, self._coarse.liquid
         grid, sites = mesh.grid, self._sites(load.nodes)
         slots, refined = sites.slots
-        local = np.zeros((RIM_INERTIA + 1, len(sites)), np.float32)
+        local = np.zeros((INTERFACE_INERTIA + 1, len(sites)), np.float32)
         local[: len(self._scales), ~refined] = self._coarse.medium[:, slots[~refined]]
         local[:, refined] = self._fine.medium[: len(local), slots[refined]]
         inertia = local.sum(axis=0)
@@ -303,6 +307,6 @@ class Solver:
         if not all(max(e.max(initial=0), -e.min(initial=0)) <= allowed for e in fields):
             raise DivergenceError(
                 "The simulated field grew without bound, so the solve was dropped. This can "
-                "happen in long recordings of lossless tissue between mirrors. Shorten "
-                "`duration`, or set `walls` to `absorbing`."
+                "happen in long recordings of lossless tissue between Neumann boundaries. "
+                "Shorten `duration`, or set `walls` to `absorbing`."
             )

@@ -9,7 +9,7 @@ import numpy as np
 from napari_microwave.forward.coarsening import CoarseGrid
 from napari_microwave.forward.execution.memory import Footprint
 from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.schedule import schedule
+from napari_microwave.forward.fefd.schedule import schedule_of
 from napari_microwave.forward.fefd.solver import Solver
 from napari_microwave.model.materials import Materials
 from napari_microwave.model.mesh.mesh import Mesh
@@ -77,7 +77,7 @@ def solver_bytes(discretisation: Discretisation, lowest_permittivity: float, str
     grid = discretisation.mesh.grid
     lit = [{axis: np.array([end])} for axis, n in enumerate(grid.shape) for end in (0, n - 1)]
     plans = [
-        schedule(discretisation, driven, lowest_permittivity, stride)
+        schedule_of(discretisation, driven, lowest_permittivity, stride)
         for driven in ([{}] if grid.layers else lit)
     ]
     tape = max(plan.coarse_tape for plan in plans)

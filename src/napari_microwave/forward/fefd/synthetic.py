@@ -30,7 +30,7 @@ def data_mesh(medium: Medium, grid: Grid, depth: int) -> Mesh:
     permittivity, conductivity = medium.on(coarse)
     liquid = medium.scene.background_conductivity / medium.scene.conductivity_unit
     contrast = np.abs(permittivity - 1) + _FAINT_CONTRAST * (np.abs(conductivity - liquid) > 1)
-    # Scattered patches would cost more in rims than in nodes.
+    # Scattered patches would cost more in interfaces than in nodes.
     thick = ndimage.gaussian_filter(contrast.reshape(grid.inner_shape), 1).ravel()
     middle = coarse.points.mean(axis=0)
     for level in range(depth):

@@ -4,8 +4,8 @@ Two half steps of leapfrog on the nodes of level k equal one whole step with the
 f + c K M f. K is the spatial operator, and M f the E and W that f gives those nodes. The levels
 nest this: with the finer ones, the force is P_k f = (1 + c_k P_(k+1) K M_k) P_(k+1) f.
 
-Each K is one task for the rims, and then one for each level. That one also does all that comes
-before the next K. The nodes of one task do not depend on each other, so threads can share it.
+Each K is one task for the interfaces, and then one for each level. That one also does all that
+comes before the next K. The nodes of one task do not depend on each other, so threads can share it.
 """
 
 from collections.abc import Generator, Iterator
@@ -68,7 +68,7 @@ def _step(
             next_level=following.level,
             tape_offset=offset,
         )
-        yield task._replace(action=Action.RIMS)
+        yield task._replace(action=Action.INTERFACES)
         yield from _parts(task, depth)
     yield Task(Action.DRIVE)
     yield from _parts(task._replace(action=Action.SEW), depth)

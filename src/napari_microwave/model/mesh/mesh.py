@@ -19,7 +19,7 @@ class Mesh:
     """A Kuhn mesh of Ω_FEM whose cells in Ω_IN may be split 1 → 8 (1 → 4 in 2D), repeatedly.
 
     `splits[level]` marks the split cells of that level, on the lattice that covers Ω_IN at the step
-    h / 2**level. A node on the rim of a refined region hangs: its value is the mean over its coarse
+    h / 2**level. A node on a coarse-fine interface hangs: its value is the mean over its coarse
     edge, which keeps functions continuous.
 
     A nodal function is an array (size,) over the free nodes of Ω_IN: the coarse ones in C order,
@@ -158,7 +158,7 @@ class Mesh:
     def refined(self, marked: np.ndarray) -> "Mesh":
         """The mesh with every cell at a marked node (size,) split once.
 
-        Gaps of one or two cells are split too, since a rim costs more than the cells it spares.
+        Gaps of one or two cells are split too, since an interface costs more than they do.
         """
         splits = list(self.splits)
         at_nodes = np.zeros(self.grid.inner_shape, bool)
@@ -179,9 +179,9 @@ class Mesh:
 def _nested(splits: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     """Surrounds each level by BUFFER cells of the coarser one, all within Ω_IN."""
     for level in range(len(splits) - 1, 0, -1):
-        rim = BUFFER * (2**level - 1)
+        margin = BUFFER * (2**level - 1)
         kept = np.zeros_like(splits[level])
-        lattice.trimmed(kept, rim, rim)[...] = True
+        lattice.trimmed(kept, margin, margin)[...] = True
         splits[level] = splits[level] & kept
         buffered = lattice.grown_cells(splits[level], BUFFER)
         splits[level - 1] = splits[level - 1] | lattice.parents(buffered)

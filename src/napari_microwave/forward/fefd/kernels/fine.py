@@ -22,9 +22,9 @@ from napari_microwave.forward.fefd.kernels.tables import (
     EPS,
     FIELD,
     HISTORY,
+    INTERFACE_INERTIA,
     LAG,
     MEMORY,
-    RIM_INERTIA,
     SUBSTEP_BUFFERS,
     SUBSTEP_E,
     SUBSTEP_FORCE,
@@ -83,14 +83,14 @@ def _weights(fine: Fine, tier: int) -> scheme.Weights:
 
 
 @inlined
-def _rim_terms(fine: Fine, vector: int) -> tuple[Vec3, Vec3]:
-    forces = address(fine.rim_forces, 2 * 3 * LANES * vector)
+def _interface_terms(fine: Fine, vector: int) -> tuple[Vec3, Vec3]:
+    forces = address(fine.interface_forces, 2 * 3 * LANES * vector)
     return load3(forces, 0, LANES), load3(forces, 3 * LANES, LANES)
 
 
 @inlined
 def _lagging(s: nodes.State, history: Pointer, at: int) -> Vec3:
-    """The rim's b δ²E of the step before. `history` holds the part of the next that is known."""
+    """The interface's b δ²E of the step before. `history` holds the known part of the next."""
     field = load3(s.now, at, s.n)
     force = nodes.medium_row(s, DAMPING, at) * (load3(history, at, s.n) + field)
     store3(history, at, s.n, load3(s.old, at, s.n) - field - field)
@@ -105,15 +105,15 @@ def forward_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
     base, history = fine_buffer(fine, task.base), fine_buffer(fine, HISTORY)
     tape = address(fine.tape, sample * fine.tape.shape[1] + task.tape_offset)
     factors = address(fine.substep_factors, 0)
-    reached, has_rim = tier >= 2 * task.level - 1, tier % 2 == 1
+    reached, has_interface = tier >= 2 * task.level - 1, tier % 2 == 1
     for vector in range(own[0], own[1]):
         rows, force = _rows(fine, vector), zero3()
         at, swept = rows[0], load(address(fine.swept, 0), rows[0])
         if reached:
             force = scheme.grad_div(w, rows, n, weights)
             force = swept * (force + scheme.laplacian(e, rows, n, weights))
-            if has_rim:
-                lap, div = _rim_terms(fine, vector)
+            if has_interface:
+                lap, div = _interface_terms(fine, vector)
                 force = force + lap + div
         # The substeps that end here add to the forces that caused them.
         level = depth
@@ -142,9 +142,9 @@ def forward_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
                 before = load3(history, at, n)
                 store3(history, at, n, force)
                 force = force + nodes.medium_row(s, DAMPING, at) * (force - before)
-            elif has_rim:
+            elif has_interface:
                 force = force - _lagging(s, history, at)
-            inertia = nodes.medium_row(s, RIM_INERTIA, at)
+            inertia = nodes.medium_row(s, INTERFACE_INERTIA, at)
             field = nodes.forward(s, at, force, inertia, _NO_WALL, b, b.relaxing)
         if sample >= 0:
             store3(tape, 3 * LANES * vector, LANES, field)
@@ -159,7 +159,7 @@ def adjoint_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
     source, base = named_buffer(fine, task.source, now), named_buffer(fine, task.base, now)
     target, gradient = fine_buffer(fine, task.target), address(fine.gradient, EPS * n)
     tape = address(fine.tape, sample * fine.tape.shape[1] + task.tape_offset)
-    has_rim = tier % 2 == 1
+    has_interface = tier % 2 == 1
     for vector in range(own[0], own[1]):
         rows, lap, div, place = _rows(fine, vector), zero3(), zero3(), 3 * LANES * vector
         at, swept = rows[0], load(address(fine.swept, 0), rows[0])
@@ -169,9 +169,9 @@ def adjoint_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
         if tier >= 2 * task.substep:
             div = swept * scheme.grad_div(source, rows, n, weights)
             lap = swept * scheme.laplacian(source, rows, n, weights)
-        if has_rim:
-            rim_lap, rim_div = _rim_terms(fine, vector)
-            lap, div = lap + rim_lap, div + rim_div
+        if has_interface:
+            interface_lap, interface_div = _interface_terms(fine, vector)
+            lap, div = lap + interface_lap, div + interface_div
         if task.substep:
             curl = (lap - div) * (1.0 / nodes.medium_row(s, EPS, at))
             store3(target, at, n, load3(base, at, n) + factor * (lightness * div + curl))
@@ -179,9 +179,9 @@ def adjoint_nodes(fine: Fine, task: Task, tier: int, now: int, sample: int, own:
                 by_eps = component_sum(curl * load3(tape, place, LANES))
                 store(gradient, at, load(gradient, at) + scale * by_eps)
         else:
-            if has_rim and not fine.viscous:
+            if has_interface and not fine.viscous:
                 lap = lap - _lagging(s, fine_buffer(fine, HISTORY), at)
-            inertia, taped = nodes.medium_row(s, RIM_INERTIA, at), (sample >= 0, tape, place)
+            inertia, taped = nodes.medium_row(s, INTERFACE_INERTIA, at), (sample >= 0, tape, place)
             nodes.adjoint(s, at, (lap, div), inertia, _NO_WALL, b, b.relaxing, taped)
 
 

@@ -1,6 +1,6 @@
 """The tasks of a time step on the refined region, which `solver.tasks` puts in order."""
 
-from napari_microwave.forward.fefd.kernels import ports, rims
+from napari_microwave.forward.fefd.kernels import interfaces, ports
 from napari_microwave.forward.fefd.kernels.fine import (
     adjoint_nodes,
     drain,
@@ -40,7 +40,7 @@ def _range(chunk: Pointer, column: int) -> Range:
 
 @compiled
 def _chunks(fine: Fine, task: Task, now: int, sample: int, adjoint: bool, share: Share) -> None:
-    """Each is sewn while it is in cache: its ghosts are filled, and what rims read is packed."""
+    """While each is in cache, its ghosts are filled, and what interfaces read is packed."""
     e, w = named_buffer(fine, task.target, 1 - now), named_buffer(fine, task.second_target, 1 - now)
     if adjoint:
         first_tier = 0 if task.substep else 1
@@ -60,9 +60,9 @@ def _chunks(fine: Fine, task: Task, now: int, sample: int, adjoint: bool, share:
                 else:
                     forward_nodes(fine, task, tier, now, sample, vectors)
         if task.part >= task.next_level:
-            rims.fill_ghosts(fine, _range(chunk, GHOST_RANGE), e, w)
+            interfaces.fill_ghosts(fine, _range(chunk, GHOST_RANGE), e, w)
         if task.part >= task.next_level - 1:
-            rims.pack(fine, _range(chunk, PACKED_RANGE), e, w)
+            interfaces.pack(fine, _range(chunk, PACKED_RANGE), e, w)
 
 
 @compiled
@@ -71,9 +71,9 @@ def perform(fine: Fine, solve: Solve, step: int, number: int, share: Share) -> N
     t, n = address(solve.tasks, number * solve.tasks.shape[1]), fine.fields.shape[2]
     task = Task(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9], t[10], t[11])
     driven = solve.source.row_starts[-1], len(solve.source.entries)
-    if task.action == Action.RIMS:
+    if task.action == Action.INTERFACES:
         for level in range(task.level - 1, len(fine.weights) - 1):
-            rims.apply_stencils(fine, level, share)
+            interfaces.apply_stencils(fine, level, share)
     elif task.action == Action.DRIVE:
         if share[0] == 0:  # a node may be driven twice
             ports.drive(solve, step, driven, fine_buffer(fine, FIELD), n)

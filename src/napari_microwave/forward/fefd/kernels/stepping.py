@@ -6,7 +6,7 @@ from napari_microwave.forward.fefd.kernels.caching import cached
 from napari_microwave.forward.fefd.kernels.coarse import coarse_buffer, sweep
 from napari_microwave.forward.fefd.kernels.fine import fine_buffer
 from napari_microwave.forward.fefd.kernels.fine_tasks import perform
-from napari_microwave.forward.fefd.kernels.rims import copy_nodes
+from napari_microwave.forward.fefd.kernels.interfaces import copy_nodes
 from napari_microwave.forward.fefd.kernels.sharing import await_end, report_done, take
 from napari_microwave.forward.fefd.kernels.simd import FLUSH_DENORMALS, compiled, swap_float_mode
 from napari_microwave.forward.fefd.kernels.tables import (

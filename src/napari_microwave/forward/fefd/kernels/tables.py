@@ -17,7 +17,7 @@ X, Y, Z = range(3)
 
 # Rows of `medium` and `gradient`: ε∞, στ/2 and the pole's Δε τ/(2τ_D + τ). The refined region's
 # medium also has the two rows of `Discretisation.damping`.
-EPS, LOSS, POLE, RIM_INERTIA, DAMPING, FINE_ROWS = range(6)
+EPS, LOSS, POLE, INTERFACE_INERTIA, DAMPING, FINE_ROWS = range(6)
 
 # Buffers of `fields`. FIELD is the first of two time levels of E or λ. MEMORY is W, or the
 # adjoint's sum over later steps; on the coarse grid W too has two levels. CURRENT is the pole's
@@ -42,22 +42,22 @@ DECAY, GAIN, UP_DECAY, UP_GAIN, DOWN_DECAY, DOWN_GAIN, PROFILE_ROWS = range(7)
 LAYER_MEMORIES = 3  # for each vector of nodes and each axis that is stretched there
 
 # Columns of `Fine.starts`: where a level begins in two other tables.
-FIRST_CHUNK, FIRST_RIM = range(2)
+FIRST_CHUNK, FIRST_INTERFACE = range(2)
 # Of `Fine.chunks`: ranges of `vectors` in the two tiers of its level, of `ghosts` and of `packed`.
 PLAIN_RANGE, NEAR_RANGE, GHOST_RANGE, PACKED_RANGE, CHUNK_COLUMNS = range(0, 10, 2)
 VECTOR_COLUMNS = 7  # of `Fine.vectors`: the `scheme.Rows`
 # Of `Fine.ghosts`: the two places in `packed_values` whose mean a slot is, and that slot.
 FIRST_END, SECOND_END, GHOST_SLOT, GHOST_COLUMNS = range(4)
-# Of `Fine.rim`: the place in `rim_forces`, the first row of `rim_stencils`, the first entry of
-# `rim_terms`, and how many terms there are.
-RIM_PLACE, RIM_STENCIL, FIRST_TERM, TERMS, RIM_COLUMNS = range(5)
+# Of `Fine.interface`: the place in `interface_forces`, the first row of `interface_stencils`, the
+# first entry of `interface_terms`, and how many terms there are.
+INTERFACE_PLACE, INTERFACE_STENCIL, FIRST_TERM, TERMS, INTERFACE_COLUMNS = range(5)
 PACKED_E, PACKED_W = 0, 4  # the first lane of each, in a row of `Fine.packed_values`
 # Of `Fine.imports` and `Fine.exports`.
 FINE_SLOT, COARSE_SLOT = range(2)
 
 
 class Action(IntEnum):
-    RIMS = 0  # the stencils of the rim nodes
+    INTERFACES = 0  # the stencils of the interface nodes
     NODES = 1  # the other stencils, and all that follows from them node by node
     DRAIN = 2  # the adjoint's viscosity
     DRIVE = 3
@@ -72,7 +72,7 @@ class Task(NamedTuple):
     """
 
     action: int
-    level: int = 0  # the stencils act on the rim round this level, and within it
+    level: int = 0  # the stencils act on the interface round this level, and within it
     source: int = 0  # the buffer of the Laplacian
     second_source: int = 0  # and that of grad div
     substep: int = 0  # the level whose substep NODES ends with; 0 for the whole step
@@ -104,7 +104,7 @@ class Solve(NamedTuple):
 
 
 class Layers(NamedTuple):
-    """The absorbing layers. Between mirrors `memory` is empty."""
+    """The absorbing layers. With Neumann boundaries `memory` is empty."""
 
     profile: np.ndarray  # (axis, row, index)
     clear: tuple[Range, Range, Range]  # what is not stretched: planes, rows, and whole vectors
@@ -139,12 +139,13 @@ class Fine(NamedTuple):
     swept: np.ndarray  # (slot,): 1 where the plain stencil holds
     starts: np.ndarray  # (level + 1, column)
     ghosts: np.ndarray  # (ghost, column)
-    packed: np.ndarray  # (row,): the slots that the rims read
+    packed: np.ndarray  # (row,): the slots that the interfaces read
     packed_values: np.ndarray  # (row, lane)
-    rim: np.ndarray  # (rim node, column)
-    rim_terms: np.ndarray  # (term,): places in `packed_values`
-    rim_stencils: np.ndarray  # (row, component, lane): weights of a packed row, on level 0
-    rim_forces: np.ndarray  # (vector, laplacian | grad div, component, lane): 0 but on the rims
+    interface: np.ndarray  # (interface node, column)
+    interface_terms: np.ndarray  # (term,): places in `packed_values`
+    interface_stencils: np.ndarray  # (row, component, lane): weights of a packed row, on level 0
+    # (vector, laplacian | grad div, component, lane): 0 but on the interfaces
+    interface_forces: np.ndarray
     imports: np.ndarray  # (node, column): slots that the coarse grid fills
     exports: np.ndarray  # (node, column): slots that fill the coarse grid
     weights: np.ndarray  # (level, weight): `scheme.Weights`

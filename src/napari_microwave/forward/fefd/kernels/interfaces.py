@@ -18,15 +18,15 @@ from napari_microwave.forward.fefd.kernels.simd import (
 )
 from napari_microwave.forward.fefd.kernels.tables import (
     FIRST_END,
-    FIRST_RIM,
+    FIRST_INTERFACE,
     FIRST_TERM,
     GHOST_COLUMNS,
     GHOST_SLOT,
+    INTERFACE_COLUMNS,
+    INTERFACE_PLACE,
+    INTERFACE_STENCIL,
     PACKED_E,
     PACKED_W,
-    RIM_COLUMNS,
-    RIM_PLACE,
-    RIM_STENCIL,
     SECOND_END,
     TERMS,
     Fine,
@@ -61,7 +61,7 @@ def fill_ghosts(fine: Fine, rows: Range, e: Pointer, w: Pointer) -> None:
 
 @inlined
 def pack(fine: Fine, rows: Range, e: Pointer, w: Pointer) -> None:
-    """Copies what the rims read, so that a node is one vector."""
+    """Copies what the interfaces read, so that a node is one vector."""
     n, slots = fine.fields.shape[2], address(fine.packed, 0)
     for row in range(rows[0], rows[1]):
         for field, x in ((e, PACKED_E), (w, PACKED_W)):
@@ -71,17 +71,24 @@ def pack(fine: Fine, rows: Range, e: Pointer, w: Pointer) -> None:
 
 @compiled
 def apply_stencils(fine: Fine, level: int, share: Share) -> None:
-    """The Laplacian and grad div on the rim of `level`, from what was packed."""
+    """The Laplacian and grad div on the interface of `level`, from what was packed."""
     values, scale = address(fine.packed_values, 0), np.float32(4**level)
-    own = part_of(fine.starts[level, FIRST_RIM], fine.starts[level + 1, FIRST_RIM], share)
+    own = part_of(
+        fine.starts[level, FIRST_INTERFACE], fine.starts[level + 1, FIRST_INTERFACE], share
+    )
     for node in range(own[0], own[1]):
-        rim, even, odd = address(fine.rim, RIM_COLUMNS * node), zero3(), zero3()
-        weights = address(fine.rim_stencils, 3 * LANES * rim[RIM_STENCIL])
-        terms = address(fine.rim_terms, rim[FIRST_TERM])
-        for term in range(0, rim[TERMS], 2):  # two sums, since each addition waits for the last
+        interface, even, odd = address(fine.interface, INTERFACE_COLUMNS * node), zero3(), zero3()
+        weights = address(fine.interface_stencils, 3 * LANES * interface[INTERFACE_STENCIL])
+        terms = address(fine.interface_terms, interface[FIRST_TERM])
+        for term in range(
+            0, interface[TERMS], 2
+        ):  # two sums, since each addition waits for the last
             first, second = 3 * LANES * term, 3 * LANES * (term + 1)
             even = even + load3(weights, first, LANES) * load(values, terms[term])
             odd = odd + load3(weights, second, LANES) * load(values, terms[term + 1])
-        force, sums = address(fine.rim_forces, rim[RIM_PLACE]), half_sums(scale * (even + odd))
+        force, sums = (
+            address(fine.interface_forces, interface[INTERFACE_PLACE]),
+            half_sums(scale * (even + odd)),
+        )
         force[0], force[LANES], force[2 * LANES] = sums[:3]
         force[3 * LANES], force[4 * LANES], force[5 * LANES] = sums[3:]

@@ -1,4 +1,4 @@
-"""The stencils of the nodes on a rim, one for each way to split the cells round a node.
+"""The stencils of the nodes on an interface, one for each way to split the cells round a node.
 
 Such a node's basis function is a sum of fine ones: its hat, less the nodes inside the finer level.
 So its stencil is that sum of plain fine stencils, in which a hanging node stands for its edge.
@@ -19,7 +19,7 @@ from napari_microwave.model.mesh import lattice
 _AXIS_PAIRS = [(a, a) for a in range(3)] + list(combinations(range(3), 2))  # as `scheme.Weights`
 
 
-class RimStencils(NamedTuple):
+class InterfaceStencils(NamedTuple):
     """A pattern has a bit for each cell round the node, in the order of `lattice.corners`."""
 
     starts: np.ndarray  # (pattern + 1,): its first row; each has an even number
@@ -42,7 +42,7 @@ def _plain_stencils(dimensions: int) -> np.ndarray:
 
 
 @cache
-def rim_stencils(dimensions: int) -> RimStencils:
+def interface_stencils(dimensions: int) -> InterfaceStencils:
     plain, centre = _plain_stencils(dimensions), np.zeros((3,) * dimensions)
     centre[(1,) * dimensions] = 1
     fine, coarse = (np.array(list(product(range(n), repeat=dimensions))) for n in (5, 3))
@@ -63,12 +63,12 @@ def rim_stencils(dimensions: int) -> RimStencils:
         counts.append(len(used) + spare)
     read = np.concatenate(places)
     offsets = np.vstack([fine - 2, coarse - 1])[read]
-    return RimStencils(np.cumsum(counts), read < len(fine), offsets, np.vstack(factors))
+    return InterfaceStencils(np.cumsum(counts), read < len(fine), offsets, np.vstack(factors))
 
 
 def packed_weights(dimensions: int, coarse_weights: np.ndarray) -> np.ndarray:
-    """`Fine.rim_stencils`, from the `scheme.Weights` of level 0."""
-    terms = rim_stencils(dimensions).factors * (4 * coarse_weights)
+    """`Fine.interface_stencils`, from the `scheme.Weights` of level 0."""
+    terms = interface_stencils(dimensions).factors * (4 * coarse_weights)
     weights = aligned_zeros(len(terms), 3, LANES)
     for (a, b), term in zip(_AXIS_PAIRS, terms.T, strict=True):
         weights[:, a, PACKED_W + b] = weights[:, b, PACKED_W + a] = term
