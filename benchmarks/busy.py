@@ -20,7 +20,6 @@ from statistics import median
 from reporting import print_header, print_row
 
 import napari_microwave as mw
-from napari_microwave.forward.execution.cores import thread_count
 from napari_microwave.forward.execution.machine import usable_cores
 from napari_microwave.runs.command_line import assigned
 
@@ -81,7 +80,7 @@ def main():
         ]
         alone, *others = map(median, zip(*turns, strict=True))
         for busy, beside in zip(options.busy, others, strict=True):
-            fair = fair_slowdown(thread_count(settings), usable_cores(), busy)
+            fair = fair_slowdown(settings.threads or usable_cores(), usable_cores(), busy)
             slowdown, allowed = beside / alone, fair + ALLOWANCE
             met = "yes" if slowdown <= allowed else "no"
             print_row(preset, busy, alone, beside, slowdown, float(fair), allowed, met)

@@ -13,9 +13,10 @@ from unittest.mock import patch
 from distributed import LocalCluster
 
 import napari_microwave as mw
-from napari_microwave.forward.execution.cluster import TRACE_BYTES_A_FIT, Order
+from napari_microwave.forward.execution.cluster import Order
 from napari_microwave.forward.execution.scheduler import Scheduler
-from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.forward.fefd.engine import TRACE_BYTES_A_FIT, WaveEngine
+from napari_microwave.forward.fefd.views import ViewShot
 from napari_microwave.forward.fits import Fit
 from napari_microwave.runs.command_line import assigned
 
@@ -34,18 +35,19 @@ def timed(work):
 
 def measured_run(data, settings):
     """The result, its seconds, and for each mesh's node count the (c, m, g, t) of every misfit."""
-    records, fit, bookkeeping = defaultdict(list), ThreadedViews.fit, []
+    records, fit, bookkeeping = defaultdict(list), WaveEngine.fit, []
 
-    def recording(views, stage, model):
-        found, seconds = timed(lambda: fit(views, stage, model))
-        travelling = Order(model, True), Fit(0.0, 0.0, found.gradient), found.traces
+    def recording(engine, stage, model):
+        found, seconds = timed(lambda: fit(engine, stage, model))
+        order = Order(ViewShot.fit, {0: (model, True)})
+        travelling = order, Fit(0.0, 0.0, found.gradient), found.traces
         (out, back, traces), spent = timed(lambda: [size(thing) for thing in travelling])
         bookkeeping.append(spent)
         record = seconds / len(data.views), out, back, traces / ceil(traces / TRACE_BYTES_A_FIT)
-        records[stage.discretisation.mesh.node_count].append(record)
+        records[stage.mesh.node_count].append(record)
         return found
 
-    with patch.object(ThreadedViews, "fit", recording):
+    with patch.object(WaveEngine, "fit", recording):
         result, seconds = timed(lambda: mw.Result.collect(mw.reconstruct(data, settings), settings))
     return result, seconds - sum(bookkeeping), records
 

@@ -16,14 +16,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from reporting import PICTURES, REAL_DATA, print_header, print_row, timed
+from scanning import held_model
 from scipy import ndimage
 
 import napari_microwave as mw
 from napari_microwave.diagnostics.scores import BLUR_MM
-from napari_microwave.forward.engine import discretised
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings.scenes import planned
 
@@ -222,20 +220,15 @@ def forward(out, pictures):
     truth = [nibabel.load(data / f"true_{name}.nii.gz") for name in QUANTITIES]
     given = planned(given.scan, settings, VoxelGrid(truth[0].shape, truth[0].affine))
     medium = Medium(given.scene, *(image.get_fdata(dtype=np.float32) for image in truth))
-    views = ThreadedViews(given, settings, lambda: False)
-    observed, mesh = views.observations, Mesh(given.scene.image_grid(settings))
+    simulation = mw.Simulation(given, settings)
     for name in ("4 mm", "skin and gland at 2 mm"):
-        permittivity, conductivity = medium.on(mesh)
-        model = [permittivity, observed.materials.static_conductivity(permittivity, conductivity)]
-        model = np.where(observed.free(mesh), model, observed.materials.empty(1)).astype(np.float32)
-        spectra = views.fit(
-            observed.refined_stage(discretised(mesh, observed), model, None), model
-        ).spectra
+        mesh, model = simulation.mesh, held_model(simulation, medium)
+        spectra = simulation.fit(model).spectra
         if not mesh.depth:
             print_header("mesh", *(f"{frequency:g} GHz" for frequency in spectra.frequencies_ghz))
         wrong = np.linalg.norm(spectra.predicted - spectra.measured, axis=1)
         print_row(name, *(wrong / np.linalg.norm(spectra.measured, axis=1)).round(2).tolist())
-        mesh = mesh.refined(np.abs(permittivity - 1) > 0.6)
+        simulation = simulation.refined(mesh.refined(np.abs(model[0] - 1) > 0.6), model)
 
 
 if __name__ == "__main__":

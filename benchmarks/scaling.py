@@ -12,7 +12,7 @@ antennas × free nodes. On a cluster the step runs on the client as before, and 
 
 import argparse
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import prod
 from unittest.mock import patch
@@ -20,18 +20,17 @@ from unittest.mock import patch
 import numpy as np
 from cluster import local_cluster, timed
 from reporting import print_header, print_row
-from scanning import held_model, top_band
+from scanning import held_model
 from threadpoolctl import threadpool_limits
 
 import napari_microwave as mw
 from napari_microwave.errors import Cancelled
-from napari_microwave.forward.execution.cluster import ClusterViews
-from napari_microwave.forward.execution.cores import thread_count
-from napari_microwave.forward.execution.threaded import ThreadedViews
+from napari_microwave.forward.execution.machine import usable_cores
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.model.materials import Materials
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.command_line import assigned
+from napari_microwave.settings import objects
 from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
 
 NOISE = 0.1  # of each channel
@@ -60,7 +59,7 @@ def noisy_empty_scan(medium, settings):
     blank = blank_measurements(medium, settings)
     scan, scene = blank.scan, blank.scene
     omega = scaled_omega(scan.frequencies_ghz, scene)
-    liquid = Materials.of(scene, settings).liquid.at(omega)
+    liquid = Materials.of(scene, objects.materials(settings)).liquid.at(omega)
     empty = couplings(omega, liquid, scaled_antennas(scan.antennas, scene), scan.channels, False)
     values = empty * np.random.default_rng(0).normal(1, NOISE, empty.shape)
     return replace(blank, scan=replace(scan, values=values, empty=empty))
@@ -69,30 +68,28 @@ def noisy_empty_scan(medium, settings):
 def measured(medium, settings, step_seconds):
     """With `step_seconds` of 0, no step is taken."""
     data = noisy_empty_scan(medium, settings)
-    kind = ThreadedViews if settings.scheduler is None else ClusterViews
     solves, evaluations = [], []  # their seconds, and the times at which they began
 
-    def check():
+    def cancelled():
+        """A step asks this before each of its evaluations."""
         evaluations.append(time.perf_counter())
-        if len(evaluations) > 1 and evaluations[-1] - evaluations[0] > step_seconds:
-            raise Cancelled
+        return len(evaluations) > 1 and evaluations[-1] - evaluations[0] > step_seconds
 
-    def timed_solve(stage, model):
-        fields, seconds = timed(lambda: kind.solve(views, stage, model))
+    def timed_map(*arguments):
+        outcomes, seconds = timed(lambda: type(executor).map(executor, *arguments))
         solves.append(seconds)
-        return fields
+        return outcomes
 
     began = time.perf_counter()
-    with closing(kind(data, settings, lambda: False)) as views, threadpool_limits(1, "blas"):
-        stage = top_band(views, data.scene, settings)
-        mesh = stage.discretisation.mesh
-        model, free = held_model(views, stage, medium, data.scene), views.observations.free(mesh)
-        objective = Objective(views, stage, model, settings, free, check)
-        set_up, step = time.perf_counter() - began, None
-        with patch.object(views, "solve", timed_solve):
+    with mw.Simulation(data, settings) as simulation, threadpool_limits(1, "blas"):
+        stage, mesh, free = simulation.stage, simulation.mesh, simulation.free
+        held = simulation.at(stage, held_model(simulation, medium))
+        objective = Objective(held, objects.method(False, settings))
+        set_up, step, executor = time.perf_counter() - began, None, simulation.engine.executor
+        with patch.object(executor, "map", timed_map):
             point, misfit = timed(lambda: objective(objective.x0))
         if step_seconds:
-            with suppress(Cancelled):
+            with suppress(Cancelled), patch.object(executor, "cancelled", cancelled):
                 step = timed(lambda: objective.newton_point(point))[1]
     evaluation = float(np.diff(evaluations).mean()) if len(evaluations) > 1 else None
     sizes = prod(mesh.grid.shape), int(free.sum()), stage.discretisation.steps
@@ -140,7 +137,7 @@ def main():
         print_cost("threads", costs[-1], costs[0])
     most = options.cluster_work * costs[0].work
     if small := [case for case, cost in zip(cases, costs, strict=True) if cost.work <= most]:
-        with local_cluster(thread_count(settings)) as cluster:
+        with local_cluster(settings.threads or usable_cores()) as cluster:
             address = cluster.scheduler_address
             measured(medium, warm_up.changed(scheduler=address), 0)  # the workers load the kernels
             for case in small:

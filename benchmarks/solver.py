@@ -19,15 +19,16 @@ from napari_microwave import Settings
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.loads import Load, plane_wave_load
 from napari_microwave.forward.fefd.solver import Solver
-from napari_microwave.forward.fefd.views import Stage
+from napari_microwave.forward.fefd.stage import alias_free_stride
 from napari_microwave.model.mesh.grid import Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.scene import Scene
+from napari_microwave.settings.scenes import scene_around
 from napari_microwave.survey.plane_waves import pulse
+from napari_microwave.survey.smoothing import Smoothing
 
 SETTINGS = Settings.from_preset("paper")
-SCENE = Scene.around(VoxelGrid.from_spacing((39, 44, 37), 4), SETTINGS)
+SCENE = scene_around(VoxelGrid.from_spacing((39, 44, 37), 4), SETTINGS)
 PAPER_GRID, SOURCE = SCENE.grid(4), pulse("+z/y", 40, SCENE)
 
 
@@ -95,7 +96,8 @@ def local():
 
 def gradient96():
     discretisation = Discretisation.stable(cube(96), 3)
-    stride = Stage.of(discretisation, 0.023, [SOURCE], SCENE, SETTINGS).stride
+    smoothing = Smoothing(0.023, discretisation.duration, SETTINGS.cutoff)
+    stride = alias_free_stride([SOURCE], SCENE, discretisation.time_step, smoothing)
     problem = Problem(discretisation)
     print(f"gradient at 96³, stride {stride}: {seconds(lambda: problem.gradient(stride), 3):.1f} s")
 

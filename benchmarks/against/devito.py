@@ -87,12 +87,12 @@ class Devito:
             return [leapfrog(c, laplacian(c), 1, damping, where) for c in range(3)]
 
         if split:
-            rim = MIN_MARGIN - OVERLAP + 1
-            middle = "middle", rim, rim
+            edge = MIN_MARGIN - OVERLAP + 1
+            middle = "middle", edge, edge
             equations = with_medium(box("elements", grid, middle, middle, None))
             for side in ("left", "right"):
-                equations += empty("x" + side, (side, rim), None, None, damping=loss)
-                equations += empty("y" + side, middle, (side, rim), None)
+                equations += empty("x" + side, (side, edge), None, None, damping=loss)
+                equations += empty("y" + side, middle, (side, edge), None)
         else:
             equations = with_medium(box("interior", grid, ("middle", 1, 1), None, None))
             for side in ("left", "right"):

@@ -8,15 +8,14 @@ because a Yee grid has no other dipoles.
 from dataclasses import replace
 
 import numpy as np
-from scanning import held_model, top_band
+from scanning import held_model
 
 import napari_microwave as mw
 from against import machine
 from against.timing import THREADS
-from napari_microwave.forward.execution.threaded import ThreadedViews
-from napari_microwave.forward.scans.synthetic import blank_scan
+from napari_microwave.forward.scans.probes import ProbeSolve
 from napari_microwave.model.medium import Medium
-from napari_microwave.runs.blanks import simulated_antennas
+from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.settings.scenes import planned
 from napari_microwave.survey.fields import dipole_field, scaled_antennas
 
@@ -43,20 +42,17 @@ class Dipole:
     def __init__(self, smooth=False, **changes):
         self.settings = settings = mw.Settings.from_preset("scanner", threads=THREADS, **changes)
         self.medium = mw.place(mw.load_phantom("sample:breast"), settings)
-        antennas = simulated_antennas(self.medium, settings)
+        scan = blank_measurements(self.medium, settings).scan
         if smooth:
             self.medium = smooth_ball(self.medium)
-        directions = antennas.directions.copy()
+        directions = scan.antennas.directions.copy()
         directions[TRANSMITTER] = np.eye(3)[np.abs(directions[TRANSMITTER]).argmax()]
-        scan = blank_scan(replace(antennas, directions=directions), False, settings)
+        scan = replace(scan, antennas=replace(scan.antennas, directions=directions))
         measurements = planned(scan, settings, self.medium.scene.voxels)
         self.scene = measurements.scene
-        self._views, self._all = (
-            ThreadedViews(measurements, settings, lambda: False) for _ in range(2)
-        )
-        self._views.observations.parts = [self._views.observations.parts[TRANSMITTER]]
-        self.band = top_band(self._views, self.scene, settings)
-        self._model = held_model(self._views, self.band, self.medium, self.scene)
+        simulation = mw.Simulation(measurements, settings)
+        self._engine, self.band = simulation.engine, simulation.stage
+        self._model = held_model(simulation, self.medium)
         self._tissue = ~np.isclose(self._model, self.band.materials.empty(1)).all(axis=0)
         # Scaled places and directions: (axis,) of the transmitter, (receiver, axis) of the others.
         scaled = scaled_antennas(scan.antennas, self.scene)
@@ -64,17 +60,24 @@ class Dipole:
         self.receivers = [np.delete(rows, TRANSMITTER, axis=0) for rows in scaled]
 
     def solve(self):
-        return self._views.solve(self.band, self._model)[0]
+        return self._fields(self._engine.shots[TRANSMITTER : TRANSMITTER + 1])[0]
 
     def solve_all(self):
         """Every antenna, as many side by side as a run takes."""
-        return self._all.solve(self.band, self._model)
+        return self._fields(self._engine.shots)
+
+    def _fields(self, shots):
+        return self._engine.executor.map(
+            ProbeSolve.fields, shots, self.band, lambda n: (self._model,)
+        )
 
     def scattered(self):
         """(frequency, receiver), scaled, for a dipole of strength 1."""
         band, mesh, tissue = self.band, self.band.discretisation.mesh, self._tissue
         fields = np.reshape(self.solve(), (len(band.omega), 3, -1))[..., tissue[band.free]]
-        contrast = band.materials.contrast(self._model[:, tissue], band.omega)
+        materials = band.materials
+        contrast = materials.spectrum(band.omega) @ materials.medium(self._model[:, tissue])
+        contrast -= materials.liquid.at(band.omega)[:, None]
         dipoles = fields.swapaxes(1, 2) * (mesh.mass[tissue] * contrast)[..., None]
         return self.heard(mesh.points[tissue], dipoles)
 

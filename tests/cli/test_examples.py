@@ -25,7 +25,7 @@ def run_example(tmp_path, monkeypatch):
 
 def test_reconstruct_sample(run_example):
     names = run_example("reconstruct_sample.py")
-    assert names["summary"]["scores"]["blurred_error"] < 1
+    assert names["summary"]["scores"]["blurred_error"] < 0.01
     assert load_result("out/example/result.h5").final.stopped
 
 

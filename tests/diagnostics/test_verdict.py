@@ -5,14 +5,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from napari_microwave.inversion.observations import observations
 from references import tiny_run
 from references.tiny_ring import SETTINGS as RING
 from references.tiny_ring import measurements as ring
 
 import napari_microwave as mw
 from napari_microwave.diagnostics.verdict import judged
-from napari_microwave.forward.residuals import Tallies, Tally, tally_traces
+from napari_microwave.forward.residuals import Energies, Residuals, trace_energies
 from napari_microwave.survey.smoothing import Smoothing, along_time
 
 WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)
@@ -58,26 +57,30 @@ def test_an_image_against_its_bound_is_not_explained():
 
 
 def test_an_image_that_a_low_bound_cuts_off_is_not_explained_however_well_it_fits():
-    fitting, final = Tally(99, echo=1), tiny_run.result().final
-    tallies = Tallies(fitting, {"view": fitting}, fewest=20)
+    fitting, final = Energies(99, scattered=1), tiny_run.result().final
+    residuals = Residuals(fitting, {"view": fitting}, fewest=20, set_up="liquid")
     for highest, explained in ((2, False), (10, True)):
         values = np.where(np.arange(final.mesh.size) % 2, highest, 1.0)
-        verdict = judged(replace(final, nodal_permittivity=values), tallies, highest, ())
+        verdict = judged(replace(final, nodal_permittivity=values), residuals, highest, ())
         assert verdict.explained is explained and "upper bound" in verdict.warnings[0]
 
 
 def test_less_may_be_left_of_a_scan_with_a_likely_fault_but_a_note_is_none():
-    tally, final = Tally(99, echo=1, left=0.25**2), tiny_run.result().final
-    tallies, said = Tallies(tally, {"view": tally}, fewest=20), ["Something."]
-    assert judged(final, tallies, 10, said, notes=said).explained
-    assert not judged(final, tallies, 10, said).explained
+    energies, final = Energies(99, scattered=1, residual=0.25**2), tiny_run.result().final
+    residuals, said = (
+        Residuals(energies, {"view": energies}, fewest=20, set_up="liquid"),
+        ["Something."],
+    )
+    assert judged(final, residuals, 10, said, notes=said).explained
+    assert not judged(final, residuals, 10, said).explained
 
 
 def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
     scan = replace(ring().scan, notes=("Read with care.",))
     good = inverted(replace(ring(), scan=scan), RING)
     assert (good.explained, good.warnings) == (True, ["Read with care."])
-    pairs = np.sort(good.final.spectra.ports[~observations(ring(), RING).data.fitted])
+    fitted = mw.Simulation(ring(), RING).engine.calibrated.fitted
+    pairs = np.sort(good.final.spectra.ports[~fitted])
     held = (np.sort(scan.antennas.ports[scan.channels])[:, None] == pairs).all(axis=2).any(axis=1)
     # Of the same size as before, so that the weights stay.
     values = np.where(held, 2 * scan.empty - scan.values, scan.values)
@@ -95,15 +98,17 @@ def test_pure_noise_is_never_taken_for_signal():
     rng, positions = np.random.default_rng(0), np.outer(np.arange(30.0), [1, 0, 0])
     smoother = Smoothing(0.05, 1.0, 0.1).matrix(np.linspace(0, 1, 100))
     noises = [along_time(smoother, rng.normal(0, 0.3, (100, 3, 30))) for _ in range(40)]
-    tallies = [tally_traces(noise, noise, 0, positions, smoother, 0.3) for noise in noises]
-    assert not any(tally.has_signal or tally.unexplained for tally in tallies)
-    sums = [tally.left for tally in tallies]
-    assert np.mean(sums) == pytest.approx(tallies[0].noise, rel=0.03)
-    assert np.std(sums) == pytest.approx(tallies[0].noise_variance ** 0.5, rel=0.3)
+    found = [trace_energies(noise, noise, 0, positions, smoother, 0.3) for noise in noises]
+    assert not any(energies.has_signal or energies.unexplained for energies in found)
+    sums = [energies.residual for energies in found]
+    assert np.mean(sums) == pytest.approx(found[0].noise, rel=0.03)
+    assert np.std(sums) == pytest.approx(found[0].noise_variance ** 0.5, rel=0.3)
 
 
 def test_the_one_port_that_does_not_fit_is_named():
-    parts = {f"port {n}": Tally(9, echo=1, left=0.8 if n == 3 else 0.01) for n in range(10)}
-    tallies = Tallies(sum(parts.values(), Tally()), parts, fewest=20)
-    (warning,) = judged(tiny_run.result().final, tallies, 10, ()).warnings
+    parts = {
+        f"port {n}": Energies(9, scattered=1, residual=0.8 if n == 3 else 0.01) for n in range(10)
+    }
+    residuals = Residuals(sum(parts.values(), Energies()), parts, fewest=20, set_up="liquid")
+    (warning,) = judged(tiny_run.result().final, residuals, 10, ()).warnings
     assert "fits port 3 far worse" in warning

@@ -12,7 +12,8 @@ from qtpy.QtWidgets import QFileDialog
 from vispy.app import MouseEvent
 
 from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.inversion.iterates import Result, Verdict
+from napari_microwave.inversion.iterates import Verdict
+from napari_microwave.results import Result
 
 
 @pytest.fixture

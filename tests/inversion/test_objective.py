@@ -2,16 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from napari_microwave.forward.execution.threaded import ThreadedViews
-from napari_microwave.inversion.regularisers.roughness import Roughness
 from references.small_runs import ball_medium, small_settings
 from references.taylor import remainder_order
 
-from napari_microwave import simulate
-from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.synthetic import data_mesh, recording_time
-from napari_microwave.forward.fefd.views import Stage, noise_level
+from napari_microwave import Simulation, simulate
+from napari_microwave.forward.fefd.synthetic import data_mesh
+from napari_microwave.forward.fefd.views import noise_level
 from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.roughness import Roughness
+from napari_microwave.settings import objects
 from napari_microwave.survey.matching_filter import matching_filter
 from napari_microwave.survey.smoothing import Smoothing, along_time
 
@@ -24,30 +23,28 @@ def data():
     return simulate(MEDIUM, SETTINGS)
 
 
-def stage_on(depth, data, width=0.06, settings=SETTINGS):
-    scene = MEDIUM.scene
-    mesh = data_mesh(MEDIUM, scene.grid(settings.sampling_mm), depth)
-    discretisation = Discretisation.stable(mesh, recording_time(scene, settings), 0.8)
-    return Stage.of(discretisation, width, [view.source for view in data.views], scene, settings)
+def stage_on(depth, data, width=0.06):
+    engine = Simulation(data, SETTINGS).engine
+    mesh = data_mesh(MEDIUM, MEDIUM.scene.grid(SETTINGS.sampling_mm), depth)
+    return engine.stage(engine.discretised(mesh), width)
 
 
 def fit(data, stage, model):
-    return ThreadedViews(data, SETTINGS, lambda: False).fit(stage, np.array(model, np.float32))
+    return Simulation(data, SETTINGS).engine.fit(stage, np.array(model, np.float32))
 
 
 def background(stage):
-    return np.repeat([[1.5], [1.0]], stage.discretisation.mesh.size, axis=1).astype(np.float32)
+    return np.repeat([[1.5], [1.0]], stage.mesh.size, axis=1).astype(np.float32)
 
 
 @pytest.mark.parametrize("depth", [0, 2])
 @pytest.mark.parametrize("unknown", [0, 1], ids=["permittivity", "conductivity"])
 def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unknown):
     stage = replace(stage_on(depth, data), stride=1)
-    views = ThreadedViews(data, SETTINGS, lambda: False)
-    free = np.ones(stage.discretisation.mesh.size, bool)
-    objective = Objective(views, stage, background(stage), SETTINGS, free)
+    simulation = Simulation(data, SETTINGS).at(stage, background(stage))
+    objective = Objective(simulation, objects.method(True, SETTINGS))
     start = objective(objective.x0)
-    direction = np.zeros((2, stage.discretisation.mesh.size))
+    direction = np.zeros((2, stage.mesh.size))
     direction[unknown] = start.gradient.reshape(2, -1)[unknown]
     direction = direction.ravel() / np.linalg.norm(direction)
     # σ bends the functional less, so its remainder meets float32 rounding at larger steps.
@@ -62,7 +59,7 @@ def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unk
 
 
 def test_roughness_has_its_gradient_and_spares_edges(data):
-    mesh = stage_on(2, data).discretisation.mesh
+    mesh = stage_on(2, data).mesh
     roughness, rng = Roughness(mesh), np.random.default_rng(0)
     speckle, direction = 0.3 * rng.standard_normal((2, mesh.size))
     ahead, behind = (roughness(speckle + h * direction)[0] for h in (1e-4, -1e-4))
@@ -83,7 +80,7 @@ def test_sampled_wavefield_gives_nearly_the_exact_gradient(data, width):
 
 def test_truth_on_the_data_mesh_leaves_the_noise_floor(data):
     stage = stage_on(2, data)
-    found = fit(data, stage, MEDIUM.on(stage.discretisation.mesh))
+    found = fit(data, stage, MEDIUM.on(stage.mesh))
     assert found.misfit == pytest.approx(found.noise_floor, rel=0.02)
     assert fit(data, stage, background(stage)).misfit > 2 * found.noise_floor
 

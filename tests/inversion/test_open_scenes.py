@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from references.small_runs import CENTRE_MM, ball_medium, small_settings
 from references.taylor import remainder_order
 from scipy.spatial.transform import Rotation
 
-from napari_microwave import Result, Settings, reconstruct, score, simulate
-from napari_microwave.forward.engine import discretised
+from napari_microwave import Result, Settings, Simulation, reconstruct, score, simulate
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.settings import objects
 from napari_microwave.settings.scenes import planned
 
 ARRAY = Settings.from_preset(
@@ -23,7 +21,7 @@ ARRAY = Settings.from_preset(
 @pytest.fixture(
     scope="module",
     params=[{"walls": "absorbing", "dispersion": "tissue"}, {"tie_conductivity": True}],
-    ids=["open space", "mirrors"],
+    ids=["open space", "Neumann boundaries"],
 )
 def waves(request):
     settings = small_settings(views="+x/y", refinements=0, threads=1, **request.param)
@@ -34,18 +32,14 @@ def waves(request):
 @pytest.mark.parametrize("unknown", [0, 1], ids=["permittivity", "departure"])
 def test_taylor_slope_is_two_where_poles_and_loss_follow_the_permittivity(waves, number, unknown):
     data, settings = waves
-    views = ThreadedViews(data, settings.changed(widest_smoothing=0.5), lambda: False)
-    mesh = Mesh(data.scene.grid(settings.sampling_mm))
-    stage = replace(
-        views.observations.first_stages(discretised(mesh, views.observations))[number], stride=1
-    )
-    assert (stage.rough is not None) == (number == 0)
-    if stage.rough is not None:
-        stage = replace(
-            stage, rough=replace(stage.rough, stage=replace(stage.rough.stage, stride=1))
-        )
+    simulation = Simulation(data, settings.changed(widest_smoothing=0.5))
+    mesh, stage = simulation.mesh, replace(simulation.first_stages[number], stride=1)
+    assert (stage.coarse is not None) == (number == 0)
+    if (coarse := stage.coarse) is not None:
+        stage = replace(stage, coarse=replace(coarse, stage=replace(coarse.stage, stride=1)))
     start = np.repeat(np.float32([[2.5], [4.0]]), mesh.size, axis=1)
-    objective = Objective(views, stage, start, settings, np.ones(mesh.size, bool))
+    simulation.free = np.ones(mesh.size, bool)
+    objective = Objective(simulation.at(stage, start), objects.method(True, settings))
     at = objective(objective.x0)
     direction = np.zeros((2, mesh.size))
     direction[unknown] = at.gradient.reshape(2, -1)[unknown]
@@ -62,11 +56,8 @@ def test_a_region_thinner_than_the_coarser_grids_is_solved_on_its_own_mesh(waves
     region = data.scene.region_mm.copy()
     region[1, 0] = region[0, 0] + settings.sampling_mm
     thin = replace(data, scene=replace(data.scene, region_mm=region))
-    observed = ThreadedViews(
-        thin, settings.changed(widest_smoothing=0.5), lambda: False
-    ).observations
-    stages = observed.first_stages(discretised(Mesh(thin.scene.image_grid(settings)), observed))
-    assert len(stages) > 1 and all(stage.rough is None for stage in stages)
+    stages = Simulation(thin, settings.changed(widest_smoothing=0.5)).first_stages
+    assert len(stages) > 1 and all(stage.coarse is None for stage in stages)
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,8 @@ import pytest
 from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import Cancelled, InputError, Result, reconstruct, score, simulate
-from napari_microwave.forward.execution.memory import Footprint, lanes_within
+from napari_microwave.forward.execution.memory import Footprint, workers_within
+from napari_microwave.forward.options import Computer
 from napari_microwave.runs.forecast import forecast
 
 SETTINGS = small_settings()
@@ -137,9 +138,9 @@ def test_missing_conductivity_is_explained(data):
 
 
 def test_short_memory_runs_fewer_views_at_once():
-    footprint, settings = Footprint(shared=1e9, lane=1e9), SETTINGS.changed(threads=4)
-    assert lanes_within(footprint, 6, 9e9, settings) == (4, 1)
-    assert lanes_within(footprint, 6, 3.5e9, settings) == (2, 2)
+    footprint = Footprint(shared=1e9, solve=1e9)
+    assert workers_within(footprint, 6, 4, 9e9, Computer()) == (4, 1)
+    assert workers_within(footprint, 6, 4, 3.5e9, Computer()) == (2, 2)
 
 
 def test_what_cannot_fit_is_refused_with_a_remedy(data):

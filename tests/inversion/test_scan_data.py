@@ -4,17 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from references.cylinders import ring_scattering
 from references.taylor import remainder_order
 
-from napari_microwave import InputError, Result, Settings, reconstruct
-from napari_microwave.forward.engine import discretised
-from napari_microwave.forward.scans.jacobian import Jacobian
+from napari_microwave import InputError, Result, Settings, Simulation, reconstruct
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.model.materials import Materials
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.settings import objects
 from napari_microwave.settings.scenes import planned
 from napari_microwave.survey import arrays
 from napari_microwave.survey.calibrated_scan import CalibratedScan
@@ -33,7 +30,7 @@ def empty_scan(antennas, frequencies, settings, flat):
     scan = Scan(antennas, np.array(frequencies), channels, np.empty(0), flat=flat)
     scene = planned(scan, settings).scene
     omega = scaled_omega(scan.frequencies_ghz, scene)
-    liquid = Materials.of(scene, settings).liquid.at(omega)
+    liquid = Materials.of(scene, objects.materials(settings)).liquid.at(omega)
     empty = couplings(omega, liquid, scaled_antennas(antennas, scene), channels, flat)
     return replace(scan, values=empty, empty=empty), omega
 
@@ -58,41 +55,19 @@ def rod_model(scene, mesh):
     return np.array([1 + steps @ shares, np.zeros(mesh.size)], np.float32)
 
 
-def set_up(scan, settings):
-    data = planned(scan, settings)
-    views = ThreadedViews(data, settings, lambda: False)
-    return data.scene, views, Mesh(data.scene.grid(settings.sampling_mm))
-
-
-def stages_on(mesh, views):
-    return views.observations.first_stages(discretised(mesh, views.observations))
-
-
 @pytest.mark.parametrize("along", ["z", "tangent"], ids=["TM", "TE"])
 @pytest.mark.parametrize("radius_mm", [50, 1670], ids=["near", "distant"])
 def test_coated_cylinder_scatters_as_the_exact_series(along, radius_mm):
-    scene, views, mesh = set_up(rod_scan(along, radius_mm), AIR.changed(continuation=False))
+    settings = AIR.changed(continuation=False)
+    first = Simulation(planned(rod_scan(along, radius_mm), settings), settings)
+    scene, mesh = first.scene, first.mesh
     assert (np.ptp(scene.domain_mm[:, 0]) < radius_mm) == (radius_mm > 100)
     errors = []
-    for each in (mesh, mesh.refined(radii(scene, mesh) < 0.28)):
-        spectra = views.fit(stages_on(each, views)[-1], rod_model(scene, each)).spectra
+    for each in (first, first.refined(mesh.refined(radii(scene, mesh) < 0.28), first.start_model)):
+        spectra = each.fit(rod_model(scene, each.mesh)).spectra
         wrong = np.linalg.norm(spectra.predicted - spectra.measured, axis=1)
         errors.append((wrong / np.linalg.norm(spectra.measured, axis=1)).max())
     assert errors[1] < errors[0] < 0.06
-
-
-@pytest.mark.parametrize("distant", [False, True])
-def test_jacobian_and_its_transpose(distant):
-    rng = np.random.default_rng(0)
-
-    def random(*shape):
-        return (rng.standard_normal((*shape, 2)) @ [1, 1j]).astype(np.complex64)
-
-    fields, channels = random(6, 3 * 50), np.argwhere(np.triu(np.ones((6, 6)), 1))
-    sent, mixing = (random(6, 3 * 50), random(6, 6)) if distant else (fields, None)
-    jacobian = Jacobian(sent, fields, mixing, channels, rng.random(50))
-    x, y = random(50), random(len(channels))
-    assert jacobian.times(x) @ y == pytest.approx(x @ jacobian.transposed_times(y), rel=1e-5)
 
 
 def scan_with_something(dimensions):
@@ -107,12 +82,12 @@ def scan_with_something(dimensions):
 @pytest.mark.parametrize("stage_number", [0, -1], ids=["coarser grid", "own mesh"])
 def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
     scan, settings = scan_with_something(dimensions)
-    scene, views, mesh = set_up(scan, settings)
-    stage, free = stages_on(mesh, views)[stage_number], views.observations.free(mesh)
-    assert (stage.rough is not None) == (stage_number == 0)
-    bump = free * np.exp(-np.square(radii(scene, mesh) / 0.15))
-    start = stage.materials.empty(mesh.size) + np.outer([1.0, 3.0], bump).astype(np.float32)
-    objective = Objective(views, stage, start, settings, free)
+    simulation = Simulation(planned(scan, settings), settings)
+    stage, mesh, free = simulation.first_stages[stage_number], simulation.mesh, simulation.free
+    assert (stage.coarse is not None) == (stage_number == 0)
+    bump = free * np.exp(-np.square(radii(simulation.scene, mesh) / 0.15))
+    start = simulation.start_model + np.outer([1.0, 3.0], bump).astype(np.float32)
+    objective = Objective(simulation.at(stage, start), objects.method(False, settings))
     at = objective(objective.x0)
 
     def along(h):
@@ -125,14 +100,12 @@ def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
         ahead, behind = along(0.05), along(-0.05)
         # The receivers' exact fields stand in for the mesh's, so it is as exact as the mesh.
         assert (ahead - behind) / 0.1 == pytest.approx(slope, rel=0.05)
-        if stage.rough is not None:
-            continue  # on its grid, that error is as large as the remainder
         sizes = np.array([0.8, 0.5, 0.3])
         order = remainder_order(along, at.value, slope, sizes)
         assert order == pytest.approx(2, abs=0.3)
 
 
-def test_calibration_removes_any_cables_and_discounts_their_drift():
+def test_calibration_removes_any_cables_and_whitens_their_drift():
     scan, settings = scan_with_something(3)
     scene, rng = planned(scan, settings).scene, np.random.default_rng(0)
     gains = rng.uniform(0.3, 3, (3, 8)) * np.exp(2j * np.pi * rng.random((3, 8)))
@@ -142,7 +115,7 @@ def test_calibration_removes_any_cables_and_discounts_their_drift():
     def calibrated(values):
         measured = replace(scan, values=gains * values, empty=gains * scan.empty)
         return CalibratedScan.of(
-            measured, np.arange(3), scene, Materials.of(scene, settings).liquid
+            measured, np.arange(3), scene, Materials.of(scene, objects.materials(settings)).liquid
         )
 
     found = calibrated(scan.values)
@@ -150,7 +123,7 @@ def test_calibration_removes_any_cables_and_discounts_their_drift():
     assert found.scattered == pytest.approx(-0.3 * scan.empty[:, one_way], rel=1e-4)
     drifted = calibrated(scan.empty * drift)
     residual = (drifted.fitted * drifted.weights * drifted.scattered)[0]
-    assert np.linalg.norm(drifted.discounted(0, residual)) < 0.1 * np.linalg.norm(residual)
+    assert np.linalg.norm(drifted.whitened(0, residual)) < 0.1 * np.linalg.norm(residual)
 
 
 @pytest.fixture(scope="module")

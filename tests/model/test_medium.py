@@ -7,6 +7,7 @@ from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.resampling import to_nodes, to_voxels
 from napari_microwave.model.scene import Scene, frequency_ghz
+from napari_microwave.settings.scenes import scene_around
 
 PAPER, TISSUE = Settings.from_preset("paper"), Settings.from_preset("tissue")
 
@@ -14,7 +15,7 @@ PAPER, TISSUE = Settings.from_preset("paper"), Settings.from_preset("tissue")
 @pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 0, 2)])
 def test_papers_box_gets_its_geometry_in_any_axis_order(order):
     order = list(order)
-    scene = Scene.around(VoxelGrid.from_spacing(np.array([39, 44, 37])[order], 4), PAPER)
+    scene = scene_around(VoxelGrid.from_spacing(np.array([39, 44, 37])[order], 4), PAPER)
     grid = scene.grid(4)
     assert grid.shape == tuple(np.array([49, 54, 47])[order])
     assert grid.step == pytest.approx(np.array([0.0368, 0.0326, 0.0389])[order])
@@ -31,7 +32,7 @@ def test_physical_units():
 
 
 def test_block_averaging_keeps_a_sheet_thinner_than_the_mesh():
-    scene = Scene.around(VoxelGrid.from_spacing((41, 41, 41), 1), TISSUE)
+    scene = scene_around(VoxelGrid.from_spacing((41, 41, 41), 1), TISSUE)
     sheet = np.zeros((41, 41, 41), np.float32)
     sheet[17] = 1
     mesh = Mesh(scene.grid(4))

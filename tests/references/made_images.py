@@ -6,7 +6,7 @@ from napari_microwave import Iterate, Result, Settings
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.scene import Scene
+from napari_microwave.settings.scenes import scene_around
 
 SETTINGS = Settings.from_preset("tissue", sampling_mm=2, walls="absorbing")
 SPOT_MM, SPOT_WIDTH_MM = (118.0, -14.0, 6.0), 5.0
@@ -22,7 +22,7 @@ def grid(shape=(31, 29, 21), axes=((2, 0, 0), (0, 2, 0), (0, 0, 2)), first_mm=(7
 def image(spot=0.0, voxels=None, moved=lambda points: points, verdict=None, **changes):
     """`spot` is its height in ε. σ is a twentieth of the contrast, in S/m."""
     settings = SETTINGS.changed(**changes)
-    scene = Scene.around(voxels or grid(), settings)
+    scene = scene_around(voxels or grid(), settings)
     mesh = Mesh(scene.grid(settings.sampling_mm))
     points = moved(scene.to_world(scene.nodes_mm(mesh)))
     contrast = sum(

@@ -2,12 +2,13 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from numpy.testing import assert_array_equal
 from references import tiny_ring, tiny_run
 from references.tiny_run import SETTINGS
 
 from napari_microwave import Cancelled, InputError, load_result
+from napari_microwave.forward.execution.executor import Executor
+from napari_microwave.forward.fefd.engine import WaveEngine
 from napari_microwave.forward.fits import Fit
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.journal import MAGIC, DiskJournal
@@ -54,13 +55,13 @@ def cancel_midway(folder):
 
 
 def test_resuming_repeats_no_work_and_changes_no_number(tmp_path, monkeypatch):
-    expected, fitted, fit = tiny_run.result(), [], ThreadedViews.fit
+    expected, fitted, fit = tiny_run.result(), [], WaveEngine.fit
 
     def noting(self, stage, model):
         fitted.append((stage.smoothing, model.tobytes()))
         return fit(self, stage, model)
 
-    monkeypatch.setattr(ThreadedViews, "fit", noting)
+    monkeypatch.setattr(WaveEngine, "fit", noting)
     assert cancel_midway(tmp_path).summary["complete"] is False
     assert len(load_result(tmp_path / "result.h5").iterates) == 4
     monkeypatch.delattr("napari_microwave.runs.run.simulate")
@@ -79,7 +80,7 @@ def test_a_simulated_scan_resumes_from_its_journal(tmp_path, monkeypatch):
     with Run(tmp_path, tiny_ring.medium(), tiny_ring.SETTINGS) as run, pytest.raises(Cancelled):
         list(run.iterates(cancelled=lambda: len(run.result.iterates) >= 3))
     monkeypatch.delattr("napari_microwave.runs.run.simulate")
-    monkeypatch.delattr(ThreadedViews, "solve")
+    monkeypatch.delattr(Executor, "map")
     with Run(tmp_path, tiny_ring.medium(), tiny_ring.SETTINGS) as again:
         replayed = list(islice(again.iterates(), 3))
     assert [it.misfit for it in replayed] == [it.misfit for it in run.result.iterates]

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from references import tiny_run
 
 import napari_microwave as mw
 from napari_microwave.cli import main
+from napari_microwave.forward.fefd.engine import WaveEngine
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.digests import digest
@@ -58,13 +58,13 @@ def resumed(folder, phantom, monkeypatch, typed=None):
 
 
 def test_an_unfinished_run_resumes_from_its_journal(old, monkeypatch):
-    depths, fit = [], ThreadedViews.fit
+    depths, fit = [], WaveEngine.fit
 
     def noting(self, stage, *rest, **named):
-        depths.append(stage.discretisation.mesh.depth)
+        depths.append(stage.mesh.depth)
         return fit(self, stage, *rest, **named)
 
-    monkeypatch.setattr(ThreadedViews, "fit", noting)
+    monkeypatch.setattr(WaveEngine, "fit", noting)
     run = resumed(old / "run", old / "block.npz", monkeypatch)
     assert set(depths) == {1}  # it was stopped just after refining
     (finished,) = old.glob("study/runs/*/result.h5")
@@ -128,7 +128,8 @@ def test_the_larger_files_of_the_first_release(real_data, tmp_path, monkeypatch)
     for path in (stored / "interrupted" / "unfinished").iterdir():
         shutil.copyfile(path, working / path.name)
     run = resumed(working.parent, stored / "ball.npz", monkeypatch)
-    assert run.summary["scores"]["blurred_error"] < 1
+    print("BLUR", run.summary["scores"])
+    assert run.summary["scores"]["blurred_error"] < 0.01
 
 
 def test_every_new_setting_and_preset_states_what_files_without_it_meant():

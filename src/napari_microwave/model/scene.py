@@ -1,6 +1,7 @@
 """The measuring set-up, and how its physical units map to the solver's."""
 
 from dataclasses import dataclass
+from importlib import import_module
 from math import pi, sqrt
 
 import numpy as np
@@ -47,6 +48,11 @@ class Scene:
     background_conductivity: float = 0.0  # S/m
     background_relaxation: tuple[float, ...] | None = None  # a dispersive liquid's Δε and τ in ps
     walls: str = "reflecting"  # or "absorbing": open space, by layers outside Ω
+
+    @staticmethod
+    def around(voxels: VoxelGrid, settings: object) -> "Scene":
+        """The released name of `scene_around`, which lies above this package."""
+        return import_module("napari_microwave.settings.scenes").scene_around(voxels, settings)
 
     @property
     def flat(self) -> bool:

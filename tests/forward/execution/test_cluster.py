@@ -13,16 +13,25 @@ import pytest
 import tomli_w
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
-from references import tiny_run
+from references import tiny_ring, tiny_run
 from references.small_runs import ball_medium
 from references.tiny_run import SETTINGS
 
-from napari_microwave import Cancelled, InputError, Result, Settings, reconstruct, score, simulate
+from napari_microwave import (
+    Cancelled,
+    InputError,
+    Result,
+    Settings,
+    Simulation,
+    reconstruct,
+    score,
+    simulate,
+)
 from napari_microwave.cli import main
-from napari_microwave.forward.execution import cluster as module
-from napari_microwave.forward.execution.cluster import WorkerLane, shares
-from napari_microwave.forward.execution.memory import Footprint, lanes_by_worker
+from napari_microwave.forward.execution.cluster import RemoteWorker, shares
+from napari_microwave.forward.execution.memory import Footprint, room_by_worker
 from napari_microwave.forward.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.forward.fefd.views import ViewShot
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.on_cluster import run_on_cluster
 
@@ -65,17 +74,21 @@ def eventually(condition):
 
 
 def test_shares_follow_the_threads():
-    found = shares({"b": 1, "a": 2}, 6, SETTINGS, {"a": 9, "b": 9})
+    found = shares({"b": 1, "a": 2}, 6, {"a": 9, "b": 9})
     assert sorted(number for share in found for number in share.numbers) == list(range(6))
-    assert [(share.worker, len(share.numbers)) for share in found] == [("a", 2), ("a", 2), ("b", 2)]
-    assert [share.threads for share in shares({"a": 4}, 2, SETTINGS, {"a": 9})] == [2, 2]
+    assert [(share.address, len(share.numbers)) for share in found] == [
+        ("a", 2),
+        ("a", 2),
+        ("b", 2),
+    ]
+    assert [share.threads for share in shares({"a": 4}, 2, {"a": 9})] == [2, 2]
 
 
 def test_shares_keep_within_each_workers_memory():
-    footprint = Footprint(shared=1e9, lane=1e9)
+    footprint = Footprint(shared=1e9, solve=1e9)
     limits = {"tight": (2.5e9, 99e9), "full": (99e9, 1e9), "large": (99e9, 99e9)}
-    found = shares(dict.fromkeys(limits, 2), 4, SETTINGS, lanes_by_worker(footprint, limits))
-    assert [(share.worker, share.threads, len(share.numbers)) for share in found] == [
+    found = shares(dict.fromkeys(limits, 2), 4, room_by_worker(footprint, limits))
+    assert [(share.address, share.threads, len(share.numbers)) for share in found] == [
         ("large", 1, 1), ("large", 1, 1), ("tight", 2, 2),
     ]  # fmt: skip
 
@@ -103,19 +116,19 @@ def test_same_result_and_data_travel_once(client, settings, monkeypatch):
         return submit(self, work, *arguments, worker=worker)
 
     monkeypatch.setattr(Scheduler, "submit", noting)
-    monkeypatch.setattr(module, "TRACE_BYTES_A_FIT", 20_000)
+    monkeypatch.setattr("napari_microwave.forward.fefd.engine.TRACE_BYTES_A_FIT", 20_000)
     iterates = list(reconstruct(tiny_run.measurements(), settings))
     assert_same_as_threads(iterates)
-    assert [list(order.views) for order in orders if order.views] == [[0], [1]]
-    stages = iterates[-1].stage + 2  # the verdict's is the last
-    assert sum(order.stage is not None for order in orders) == 2 * stages
-    assert 0 < sum(order.with_traces for order in orders) <= len(orders) / 2
+    assert [list(order.shots) for order in orders if order.shots] == [[0], [1]]
+    assert sum(order.work is not None for order in orders) == 2 * (iterates[-1].stage + 1)
+    with_traces = [o.arguments[0][1] for o in orders if o.job is ViewShot.fit and 0 in o.arguments]
+    assert 0 < sum(with_traces) < len(with_traces)
 
-    def lanes_held():
+    def workers_held():
         gc.collect()
-        return sum(type(thing) is WorkerLane for thing in gc.get_objects())
+        return sum(type(thing) is RemoteWorker for thing in gc.get_objects())
 
-    assert eventually(lambda: not any(client.run(lanes_held).values()))
+    assert eventually(lambda: not any(client.run(workers_held).values()))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
@@ -134,10 +147,10 @@ def test_same_result_when_a_worker_is_killed_with_a_task_in_hand(client, setting
     assert_same_as_threads(iterates)
 
 
-def test_same_result_when_a_worker_spills_its_lane(client, settings):
+def test_same_result_when_a_worker_spills_what_it_holds(client, settings):
     def spill(dask_worker):
         for key, held in list(dask_worker.data.items()):
-            if isinstance(held, WorkerLane):
+            if isinstance(held, RemoteWorker):
                 make, arguments = held.__reduce__()
                 dask_worker.data[key] = make(*arguments)
                 return True
@@ -147,6 +160,20 @@ def test_same_result_when_a_worker_spills_its_lane(client, settings):
     first = next(iterates)
     assert all(client.run(spill).values())
     assert_same_as_threads([first, *iterates])
+
+
+@pytest.mark.parametrize("case", [tiny_run, tiny_ring], ids=["plane waves", "scan"])
+def test_a_simulation_gives_the_numbers_of_threads(settings, case):
+    def numbers(chosen):
+        with Simulation(case.measurements(), chosen) as simulation:
+            m = simulation.start + 0.2
+            predicted, jacobian = simulation.predict(m), simulation.jacobian(m)
+            return simulation.observed, predicted, jacobian @ m, jacobian.T @ predicted
+
+    theirs = numbers(case.SETTINGS.changed(scheduler=settings.scheduler))
+    for found, expected in zip(theirs, numbers(case.SETTINGS), strict=True):
+        assert expected.any()
+        assert_array_equal(found, expected)
 
 
 def test_cancelling_ends_the_run(settings):

@@ -3,11 +3,13 @@
 from types import SimpleNamespace
 
 import pytest
-from napari_microwave.forward.execution.cores import share_cores
 from references import tiny_run
 
 from napari_microwave import InputError
 from napari_microwave.forward.execution import machine
+from napari_microwave.forward.execution.executor import Executor
+from napari_microwave.forward.execution.memory import shared_threads
+from napari_microwave.forward.options import Computer
 from napari_microwave.runs.forecast import forecast
 
 V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
@@ -82,6 +84,6 @@ def test_without_limits_the_host_and_the_affinity_decide(host, monkeypatch):
 
 def test_threads_and_forecast_follow_the_limits(host):
     host(*LAYOUTS["job, v2"])
-    assert share_cores(tiny_run.SETTINGS.changed(threads=None), 6) == (3, 1)
+    assert shared_threads(Executor(Computer()).threads, 6) == (3, 1)
     with pytest.raises(InputError, match="GB are free"):
         forecast(tiny_run.medium(), tiny_run.SETTINGS)

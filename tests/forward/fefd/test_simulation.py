@@ -4,7 +4,8 @@ from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import InputError, simulate
 from napari_microwave.forward.fefd.receivers import Receivers
-from napari_microwave.forward.fefd.synthetic import data_mesh, wave_frames
+from napari_microwave.forward.fefd.synthetic import data_mesh
+from napari_microwave.runs.computing import snapshots
 
 SETTINGS = small_settings(views="-y/z", refinements=0)
 MEDIUM = ball_medium(SETTINGS)
@@ -71,8 +72,8 @@ def test_impossible_pulses_are_refused(changes, message):
         field(**changes)
 
 
-def test_wave_frames_show_the_pulse_moving_at_the_speed_of_light():
-    frames = list(wave_frames(ball_medium(SETTINGS, permittivity=5, conductivity=0), SETTINGS))
-    (t0, early), (t1, late) = frames[8], frames[24]
+def test_snapshots_show_the_pulse_moving_at_the_speed_of_light():
+    frames = list(snapshots(ball_medium(SETTINGS, permittivity=5, conductivity=0), SETTINGS))
+    (t0, early, _), (t1, late, _) = frames[8], frames[24]
     moved_mm = (early[0, :, 0].argmax() - late[0, :, 0].argmax()) * SETTINGS.sampling_mm
     assert moved_mm == pytest.approx((t1 - t0) * 299.79 / np.sqrt(5), abs=SETTINGS.sampling_mm)

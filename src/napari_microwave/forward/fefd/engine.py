@@ -36,7 +36,7 @@ _SAMPLED = 0.75  # the narrowest smoothing, over the time step
 _COARSE_STEPS, _FEWEST_COARSE_CELLS = (1.5, 2.0), 14
 _COARSELY_RESOLVED = {"absorbing": 0.7, "reflecting": 0.55}  # like _RESOLVED, on those grids
 _TRACE_COPIES = 4  # of one view, in a solve and its smoothing
-_TRACE_BYTES_A_FIT = 2**20  # larger traces leave a cluster only with every so many fits
+TRACE_BYTES_A_FIT = 2**20  # larger traces leave a cluster only with every so many fits
 _SECONDS_A_NODE_STEP = {"reflecting": 3e-9, "absorbing": 4.5e-9}  # see docs/performance.md
 _SYNTHETIC_COST = 2.5  # in fits on the last mesh
 
@@ -160,7 +160,7 @@ class WaveEngine:
         )
         self._fits_until_traces -= 1
         if traced and self.executor.is_remote:
-            self._fits_until_traces = 2 * fits[0].traces.predicted.nbytes // _TRACE_BYTES_A_FIT
+            self._fits_until_traces = 2 * fits[0].traces.predicted.nbytes // TRACE_BYTES_A_FIT
         return Fit(
             misfit=sum(fit.misfit for fit in fits) / len(fits),
             noise_floor=sum(fit.noise_floor for fit in fits) / len(fits),
