@@ -4,6 +4,7 @@ import sys
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from napari_microwave import findings, load_result, reconstruct
@@ -44,6 +45,33 @@ def test_scan_to_image(run_example, monkeypatch):
     assert findings(names["measurements"], names["settings"]) == ()
     first, second = names["result"].iterates
     assert second.misfit < first.misfit / 2
+
+
+def test_invert_with_scipy(run_example):
+    assert run_example("invert_with_scipy.py")["error"] < 0.01
+    assert len((EXAMPLES / "invert_with_scipy.py").read_text("utf-8").splitlines()) <= 40
+
+
+def test_own_regulariser(run_example):
+    names = run_example("own_regulariser.py")
+    assert names["check"].passed
+    assert names["errors"]["total variation"] < 0.9 * names["errors"]["no regulariser"]
+
+
+def test_compare_arrays(run_example):
+    visible = run_example("compare_arrays.py")["visible"]
+    assert 10 < visible[8] < visible[16] / 1.5
+    assert Path("out/singular_values.png").is_file()
+
+
+def test_fresnel_rods(run_example, real_data):
+    """Measured data. The Institut Fresnel gives ε = 3 ± 0.3 for the plastic, and 1.45 ± 0.15."""
+    names = run_example("fresnel_rods.py", str(real_data / "fresnel" / "FoamDielExtTM.exp"))
+    image, affine = names["permittivity"][..., 0], names["result"].final.scene.voxels.affine
+    x, y = np.indices(image.shape) * affine[0, 0] + affine[:2, 3, None, None]
+    assert image[np.hypot(x + 53.5, y - 1.3) < 10.5].mean() == pytest.approx(3, abs=0.3)
+    assert image[np.hypot(x - 2.3, y - 1.7) < 35].mean() == pytest.approx(1.45, abs=0.15)
+    assert names["result"].explained
 
 
 def test_merit_tumour(run_example, real_data, tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_microwave.errors import InputError
 from napari_microwave.forward.residuals import Residuals
 from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion import stages
@@ -39,6 +40,11 @@ class AdaptiveLoop:
     ) -> None:
         self._first, self._method, self._judge, self._journal = simulation, method, judge, journal
         self._regulariser = regulariser
+        if not (optimiser is None or callable(optimiser)):
+            raise InputError(
+                "`optimiser` must be a function of (function, x0, bounds, callback). The built-in "
+                "ones are chosen by the setting of that name."
+            )
         self._optimiser: Any = (
             partial(driven, optimiser) if optimiser else OPTIMISERS[str(method.optimiser)]
         )

@@ -16,6 +16,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy import optimize
 
+from napari_microwave.errors import InputError
+
 
 class Point(Protocol):
     @property
@@ -103,7 +105,13 @@ def driven(
     replies: SimpleQueue[Any] = SimpleQueue()
 
     def ask(is_accepted: bool, x: Any) -> tuple[float, np.ndarray]:
-        requests.put((is_accepted, np.clip(x.x if hasattr(x, "x") else x, *bounds)))
+        x = getattr(x, "x", x)  # SciPy's result holds the point
+        if np.shape(x) != start.shape or not np.isfinite(x).all():
+            raise InputError(
+                f"The optimiser's points must be {len(start)} finite numbers, like `x0`. This one "
+                f"has the shape {np.shape(x)}."
+            )
+        requests.put((is_accepted, np.clip(x, *bounds)))
         if (reply := replies.get()) is None:
             raise GeneratorExit
         return reply
@@ -117,14 +125,14 @@ def driven(
                 accept(last)
         except GeneratorExit:
             pass
-        except Exception as error:
+        except BaseException as error:  # even an exit, or the run would wait for ever
             requests.put(error)
         requests.put(None)
 
     Thread(target=drive, name="minimiser", daemon=True).start()
     try:
         while (request := requests.get()) is not None:
-            if isinstance(request, Exception):
+            if isinstance(request, BaseException):
                 raise request
             is_accepted, x = request
             if not (is_accepted and np.array_equal(x, accepted)):

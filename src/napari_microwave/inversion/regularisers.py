@@ -15,6 +15,10 @@ _SPECKLE = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 _ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm
 _OF_PERMITTIVITY, _OF_DEPARTURE, _OF_DEPARTURE_SIZE = 0.09, 0.3, 5.0
 _PROBES = 8  # random vectors that estimate the diagonal of a user's Hessian
+_PASS_THE_CLASS = (
+    "A refinement has changed the unknowns. If the regulariser depends on them, pass its class, "
+    "which is then made anew for each mesh."
+)
 
 
 class Term:
@@ -118,17 +122,22 @@ class UsersTerm(Term):
         is_maker = isinstance(given, type) or (callable(given) and not hasattr(given, "value"))
         self._term: Any = given(simulation) if is_maker else given  # type: ignore[operator]
         self._simulation = simulation
+        self._advice = _PASS_THE_CLASS if simulation.mesh.depth and not is_maker else ""
         if not all(callable(getattr(self._term, name, None)) for name in ("value", "gradient")):
             raise InputError("A regulariser needs the methods `value(m)` and `gradient(m)`.")
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         m = self._simulation.unknowns(model)
-        value, gradient = float(self._term.value(m)), np.asarray(self._term.gradient(m))
+        try:
+            value, gradient = float(self._term.value(m)), np.asarray(self._term.gradient(m))
+        except Exception as error:
+            if self._advice:
+                error.add_note(self._advice)
+            raise
         if gradient.shape != m.shape or not np.isfinite(np.append(gradient, value)).all():
             raise InputError(
                 f"The regulariser must give a finite value, and a finite gradient of the shape "
-                f"{m.shape}; it gave {value:.3g} and {gradient.shape}. Each refinement changes the "
-                "unknowns, so pass its class, which is then made anew for each mesh."
+                f"{m.shape}; it gave {value:.3g} and {gradient.shape}. {self._advice}".rstrip()
             )
         return value, self._simulation.by_model(gradient)
 
