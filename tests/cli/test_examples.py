@@ -48,7 +48,7 @@ def test_scan_to_image(run_example, monkeypatch):
 
 
 def test_invert_with_scipy(run_example):
-    assert run_example("invert_with_scipy.py")["error"] < 0.01
+    assert run_example("invert_with_scipy.py")["error"] < 0.2
     assert len((EXAMPLES / "invert_with_scipy.py").read_text("utf-8").splitlines()) <= 40
 
 

@@ -100,8 +100,7 @@ def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
         ahead, behind = along(0.05), along(-0.05)
         # The receivers' exact fields stand in for the mesh's, so it is as exact as the mesh.
         assert (ahead - behind) / 0.1 == pytest.approx(slope, rel=0.05)
-        # That error is larger on the coarser grid, so there the remainder needs longer steps.
-        sizes = np.array([0.8, 0.5, 0.3]) * (1 if stage.coarse is None else 2)
+        sizes = np.array([0.4, 0.2, 0.1])
         order = remainder_order(along, at.value, slope, sizes)
         assert order == pytest.approx(2, abs=0.3)
 

@@ -128,7 +128,10 @@ def test_the_larger_files_of_the_first_release(real_data, tmp_path, monkeypatch)
     for path in (stored / "interrupted" / "unfinished").iterdir():
         shutil.copyfile(path, working / path.name)
     run = resumed(working.parent, stored / "ball.npz", monkeypatch)
-    assert run.summary["scores"]["blurred_error"] < 0.42
+    expected = json.loads((stored / "finished" / "summary.json").read_bytes())["scores"]
+    assert run.summary["scores"]["blurred_error"] == pytest.approx(
+        expected["blurred_error"], abs=1e-3
+    )
 
 
 def test_the_files_of_the_second_release(real_data, tmp_path, monkeypatch):
@@ -143,7 +146,6 @@ def test_the_files_of_the_second_release(real_data, tmp_path, monkeypatch):
     assert main(line.split()) == 0
     resumed = mw.load_result("interrupted/result.h5")
     found, expected = (result.final.permittivity() - 10 for result in (resumed, finished))
-    print("APART", np.linalg.norm(found - expected) / np.linalg.norm(expected))
     assert resumed.explained and np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
 
 

@@ -27,7 +27,7 @@ class InversionSettings(Group):
     regularisation: float = setting(
         0.0, "inversion", "scaled", "γ: the weight of ½‖ε − 1‖².", ge=0)
     smoothness: float = setting(
-        1.0, "inversion", "× noise²", "The weight of a penalty that removes speckle and spares "
+        1.0, "inversion", "× noise²", "The weight of a regulariser that removes speckle and spares "
         "edges. It grows with the noise, or for antennas with the residual; 0 for none.", ge=0)
     cutoff: float = setting(
         0.1, "inversion", "× T", "The last part of a recording, over which z_δ falls to zero.",

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from queue import SimpleQueue
 from typing import Any, Protocol
+
+from threadpoolctl import ThreadpoolController
 
 from napari_microwave.forward.execution.machine import usable_cores
 from napari_microwave.forward.execution.memory import Footprint, budget_bytes, workers_within
@@ -11,6 +14,8 @@ from napari_microwave.forward.options import Computer
 
 Job = Callable[..., Any]
 """`job(shot, work, solver, *arguments)`. A cluster must be able to import it."""
+
+_libraries = cache(ThreadpoolController)  # finding them takes longer than a small solve
 
 
 class Work(Protocol):
@@ -80,7 +85,11 @@ class Executor:
             progress(len(done) / len(shots))
             return outcome
 
-        with ThreadPoolExecutor(count, thread_name_prefix="shot") as pool:
+        # Threads inside BLAS would fight the shots, and their number changes the rounding.
+        with (
+            _libraries().limit(limits=1, user_api="blas"),
+            ThreadPoolExecutor(count, thread_name_prefix="shot") as pool,
+        ):
             return list(pool.map(run, range(len(shots))))
 
     def close(self) -> None:
