@@ -13,7 +13,7 @@ import napari_microwave as mw
 
 figure = Figure(layout="constrained")
 axes, visible = figure.subplots(), {}
-for count in (8, 16):
+for count in (6, 12):
     settings = mw.Settings.from_preset(
         "ring", antenna_count=count, sampling_mm=5, band_ghz=(0.5, 1.5)
     )
@@ -26,7 +26,7 @@ for count in (8, 16):
     axes.semilogy(np.arange(1, len(values) + 1), values, label=f"{count} antennas")
 
 axes.axhline(1, color="grey", linestyle="--", label="the errors of the data")
-axes.set(xlabel="number", ylabel="singular value", xlim=(0, 300), ylim=(1e-2, None))
+axes.set(xlabel="number", ylabel="singular value", xlim=(0, 200), ylim=(1e-2, None))
 axes.legend()
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/singular_values.png")

@@ -32,6 +32,7 @@ from napari_microwave.forward.execution.cluster import RemoteWorker, shares
 from napari_microwave.forward.execution.memory import Footprint, room_by_worker
 from napari_microwave.forward.execution.scheduler import Scheduler, task_dropped
 from napari_microwave.forward.fefd.views import ViewShot
+from napari_microwave.runs.digests import digest
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.on_cluster import run_on_cluster
 
@@ -174,6 +175,12 @@ def test_a_simulation_gives_the_numbers_of_threads(settings, case):
     for found, expected in zip(theirs, numbers(case.SETTINGS), strict=True):
         assert expected.any()
         assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("case", [tiny_run, tiny_ring], ids=["plane waves", "scan"])
+def test_simulated_data_are_those_of_threads(settings, case):
+    theirs = simulate(case.medium(), case.SETTINGS.changed(scheduler=settings.scheduler))
+    assert digest(theirs) == digest(case.measurements())
 
 
 def test_cancelling_ends_the_run(settings):
