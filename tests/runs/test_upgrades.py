@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from napari_microwave.forward.execution.threaded import ThreadedViews
 from references import tiny_run
 
 import napari_microwave as mw
 from napari_microwave.cli import main
+from napari_microwave.forward.fefd.engine import WaveEngine
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.digests import digest
@@ -58,13 +58,13 @@ def resumed(folder, phantom, monkeypatch, typed=None):
 
 
 def test_an_unfinished_run_resumes_from_its_journal(old, monkeypatch):
-    depths, fit = [], ThreadedViews.fit
+    depths, fit = [], WaveEngine.fit
 
     def noting(self, stage, *rest, **named):
-        depths.append(stage.discretisation.mesh.depth)
+        depths.append(stage.mesh.depth)
         return fit(self, stage, *rest, **named)
 
-    monkeypatch.setattr(ThreadedViews, "fit", noting)
+    monkeypatch.setattr(WaveEngine, "fit", noting)
     run = resumed(old / "run", old / "block.npz", monkeypatch)
     assert set(depths) == {1}  # it was stopped just after refining
     (finished,) = old.glob("study/runs/*/result.h5")
@@ -128,7 +128,25 @@ def test_the_larger_files_of_the_first_release(real_data, tmp_path, monkeypatch)
     for path in (stored / "interrupted" / "unfinished").iterdir():
         shutil.copyfile(path, working / path.name)
     run = resumed(working.parent, stored / "ball.npz", monkeypatch)
-    assert run.summary["scores"]["blurred_error"] < 1
+    expected = json.loads((stored / "finished" / "summary.json").read_bytes())["scores"]
+    assert run.summary["scores"]["blurred_error"] == pytest.approx(
+        expected["blurred_error"], abs=1e-3
+    )
+
+
+def test_the_files_of_the_second_release(real_data, tmp_path, monkeypatch):
+    stored = shutil.copytree(
+        real_data.parent / "released-c299d95", tmp_path / "old", copy_function=shutil.copyfile
+    )
+    assert mw.load_measurements(stored / "measurements.h5").scan.flat
+    finished = mw.load_result(stored / "finished" / "result.h5")
+    assert mw.write_outputs(tmp_path / "again", finished)["complete"]
+    monkeypatch.chdir(stored)
+    line = "reconstruct scan.s16p --preset ring --set sampling_mm=4 --out interrupted"
+    assert main(line.split()) == 0
+    resumed = mw.load_result("interrupted/result.h5")
+    found, expected = (result.final.permittivity() - 10 for result in (resumed, finished))
+    assert resumed.explained and np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
 
 
 def test_every_new_setting_and_preset_states_what_files_without_it_meant():

@@ -1,6 +1,7 @@
 """The measuring set-up, and how its physical units map to the solver's."""
 
 from dataclasses import dataclass
+from importlib import import_module
 from math import pi, sqrt
 
 import numpy as np
@@ -50,6 +51,11 @@ class Scene:
     walls: str = "reflecting"  # or "absorbing": open space, by layers outside Ω
     scanner: Scanner | None = None  # in its own frame, to which `to_world` leads
 
+    @staticmethod
+    def around(voxels: VoxelGrid, settings: object) -> "Scene":
+        """The released name of `scene_around`, which lies above this package."""
+        return import_module("napari_microwave.settings.scenes").scene_around(voxels, settings)
+
     @property
     def flat(self) -> bool:
         """Whether nothing varies along z. Images then have one voxel along it."""
@@ -92,7 +98,7 @@ class Scene:
     def grid(
         self, sampling_mm: float, margin: int = MIN_MARGIN, absorbing_cells: int = _ABSORBING_CELLS
     ) -> Grid:
-        """It has two axes if the scene is flat. Mirrors must be `margin` cells from Ω_IN."""
+        """It has two axes if the scene is flat. Neumann boundaries lie `margin` cells from Ω_IN."""
         axes = slice(2 if self.flat else 3)
         cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)[axes]
         step = self.size[axes] / cells
