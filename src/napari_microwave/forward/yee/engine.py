@@ -183,14 +183,12 @@ class ScanEngine:
         solved, data = self._solved(stage.grids, model), self._calibrated(stage.grids)
         free, rows, materials = stage.grids.free, slice(stage.count), self.materials
         weights = data.fitted * data.weights[rows] / sqrt(stage.count * data.fitted.sum())
-        residual = solved.predicted[rows] - data.scattered[rows]
-        medium = materials.medium(model[:, free].astype(float))
 
         def function(trial: np.ndarray) -> tuple[float, np.ndarray]:
-            change = materials.medium(trial[:, free].astype(float)) - medium
-            left = residual + solved.times(change, stage.count) if change.any() else residual
-            whitened = data.whitened(weights * left)
-            back = solved.transposed_times(weights * data.whitened(whitened))
+            medium = materials.medium(trial[:, free].astype(float))
+            predicted, transposed = solved.born(medium, stage.count)
+            whitened = data.whitened(weights * (predicted - data.scattered[rows]))
+            back = transposed(weights * data.whitened(whitened))
             return float(np.vdot(whitened, whitened).real) / 2, self._by_model(trial, free, back)
 
         def curvature() -> np.ndarray:
@@ -349,23 +347,25 @@ class ScanEngine:
         known = self._latest = None  # frees the old fields first
         channels, empties = self._calibrated(grids).channels, self._empty_matrices(grids)
         count, parts = len(empties[0]), []
+        medium = self.materials.medium(model[:, grids.free].astype(float))
         predicted = np.zeros((count, len(channels)), complex)
         for solved, sampling, mixings, empty in zip(
             grids.discretisations, self._sampled(grids), self._mixings, empties, strict=True
         ):
-            filling = sampling.filling(self.scene, self.materials, model[:, grids.free])
+            series = sampling.series(medium, self.materials)
+            filling = sampling.filling(series, self.scene, self.materials)
             request = solved.request(filling, with_fields=True)
             matrix, fields = solved.columns(self.executor, grids.footprint, request)
             own = np.flatnonzero(np.isin(channels[:, 0], solved.setup.rows))
             pairs = np.searchsorted(solved.setup.rows, channels[own])
             jacobians = [Jacobian(fields[row], mixings[row], pairs) for row in range(count)]
             predicted[:, own] = list(map(Jacobian.channels, jacobians, matrix - empty))
-            parts.append(Solved(sampling, own, jacobians))
+            parts.append(Solved(sampling, series, own, jacobians))
         spectrum = self.scene.background * self.materials.spectrum(self._omega[:count])
         self._latest = (
             grids,
             model.copy(),
-            Linearisation(parts, predicted, spectrum, self._pool.map),
+            Linearisation(parts, predicted, self.materials, spectrum, self._pool.map),
         )
         return self._latest[2]
 

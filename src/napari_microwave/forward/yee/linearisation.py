@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_microwave.forward.engine import Map
 from napari_microwave.forward.yee.jacobian import Jacobian, in_blocks
-from napari_microwave.forward.yee.sampling import Sampling
+from napari_microwave.forward.yee.sampling import Sampling, Series
+from napari_microwave.model.materials import Materials
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,49 +17,68 @@ class Solved:
     """One set-up."""
 
     sampling: Sampling
+    series: Series  # the medium that was solved
     channels: np.ndarray  # (channel,): its places among those of the whole scan
     jacobians: list[Jacobian]  # for each frequency
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """A medium is (row of `Materials.medium`, free node), and data are (frequency, channel)."""
+    """A medium is (row of `Materials.medium`, free node). Data are (frequency, channel), for the
+    lowest `count` frequencies."""
 
     setups: list[Solved]
     predicted: np.ndarray
+    materials: Materials
     spectrum: np.ndarray  # (frequency, row): the complex ε, relative to vacuum, of a unit of each
     map: Callable[..., Iterator[Any]]  # a thread pool's, for the frequencies
 
     def times(self, change: np.ndarray, count: int) -> np.ndarray:
-        """The change of the lowest `count` frequencies, for a change of the medium."""
-        data = np.zeros(self.predicted[:count].shape, complex)
-        parts = np.stack([self.spectrum.real, self.spectrum.imag], axis=1).astype(np.float32)
-        for setup in self.setups:
-            rows = in_blocks((setup.sampling.means @ change.T.astype(np.float32)).T).swapaxes(0, 1)
-            found = self.map(_times, setup.jacobians, parts[:count], [rows] * count)
-            data[:, setup.channels] = list(found)
-        return data
+        """The change of the data, for a small one of the medium."""
+        return self._data(
+            [s.series.times(s.sampling.on_halves(change)) for s in self.setups], count
+        )
 
     def transposed_times(self, data: np.ndarray) -> np.ndarray:
         """The gradient of Re Σ conj(data) × `times`, by the medium."""
-        gradient = 0.0
-        parts = np.stack([self.spectrum.real, -self.spectrum.imag], axis=2).astype(np.float32)
-        for setup in self.setups:
-            own, means = data[:, setup.channels].conj(), setup.sampling.means
-            rows = np.sum(list(self.map(_transposed_times, setup.jacobians, parts, own)), axis=0)
-            on_edges = rows.swapaxes(1, 2).reshape(-1, rows.shape[1])[: means.shape[0]]
-            gradient += (means.T @ on_edges).T.astype(float)
-        return np.asarray(gradient)
+        return self._gradient([setup.series for setup in self.setups], data)
+
+    def born(self, medium: np.ndarray, count: int) -> tuple[np.ndarray, Map]:
+        """The data of another medium in these fields, and the `transposed_times` there."""
+        series = [setup.sampling.series(medium, self.materials) for setup in self.setups]
+        changes = [new.medium - s.series.medium for new, s in zip(series, self.setups, strict=True)]
+        data = self.predicted[:count] + self._data(changes, count)
+        return data, lambda values: self._gradient(series, values)
 
     def sensitivity(self, weights: np.ndarray) -> np.ndarray:
         """(frequency, node): about Σ |weight × derivative by the complex ε|² over the channels."""
         total = 0.0
         for setup in self.setups:
-            powers = list(self.map(Jacobian.power, setup.jacobians, weights[:, setup.channels]))
-            total += np.square(
-                setup.sampling.means.T @ np.transpose(powers)[: len(setup.sampling.edges)]
-            ).T
+            powers = np.array(
+                list(self.map(Jacobian.power, setup.jacobians, weights[:, setup.channels]))
+            )
+            halves = powers[:, None, : len(setup.sampling.edges)] * setup.series.weights
+            total += np.square(setup.sampling.on_nodes(halves))
         return np.asarray(total)
+
+    def _data(self, changes: list[np.ndarray], count: int) -> np.ndarray:
+        data = np.zeros(self.predicted[:count].shape, complex)
+        parts = np.stack([self.spectrum.real, self.spectrum.imag], axis=1).astype(np.float32)
+        for setup, change in zip(self.setups, changes, strict=True):
+            if change.any():
+                rows = [in_blocks(change).swapaxes(0, 1)] * count
+                data[:, setup.channels] = list(self.map(_times, setup.jacobians, parts, rows))
+        return data
+
+    def _gradient(self, series: list[Series], data: np.ndarray) -> np.ndarray:
+        gradient = 0.0
+        parts = np.stack([self.spectrum.real, -self.spectrum.imag], axis=2).astype(np.float32)
+        for setup, at in zip(self.setups, series, strict=True):
+            own = data[:, setup.channels].conj()
+            rows: Any = sum(self.map(_transposed_times, setup.jacobians, parts, own))
+            on_edges = rows.swapaxes(0, 1).reshape(len(at.medium), -1)[:, : at.medium.shape[1]]
+            gradient += setup.sampling.on_nodes(at.transposed_times(on_edges))
+        return np.asarray(gradient)
 
 
 def _times(jacobian: Jacobian, parts: np.ndarray, rows: np.ndarray) -> np.ndarray:

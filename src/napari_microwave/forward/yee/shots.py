@@ -174,7 +174,7 @@ class Discretisation:
         return max(solver.decay_time(), self._echo_time_s)
 
     def _lowest_with(self, patient: bool) -> float:
-        return min(self._lowest, self._background(patient).lowest_permittivity) * (1 - 1e-6)
+        return min(self._lowest, self._background(patient).lowest_permittivity) * (1 - 1e-4)
 
     def _background(self, with_patient: bool) -> EdgeMedium:
         scanner, key = self.setup.scanner, with_patient and self.setup.has_patient
