@@ -10,6 +10,7 @@ from napari_microwave.forward.yee.kernels.averaging import SAMPLES, material_sha
 from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid
 
 _AVERAGING_HZ = 1.5e9  # where the harmonic mean of lossy materials is nearest to exact
+_RIM_CELLS = 0.35
 _PROBES = 8  # along each axis of a cell, in search of metal
 
 
@@ -159,8 +160,13 @@ def _plate_faces(
         faces = (above >= 0) & (above < 1)
         points = centres[faces]
         points[:, axis] = (lower + upper) / 2
-        is_left = scanner.material_at(points) == scanner.materials.index(METAL)
-        faces[faces] = solid.contains(points) & is_left
+        is_left, metal = solid.contains(points), scanner.materials.index(METAL)
+        # The field at a sheet's rim is singular, and on a grid the sheet acts as if it were wider.
+        shifts = _RIM_CELLS * np.delete(np.diag(grid.step_mm), axis, axis=0)
+        is_left &= scanner.material_at(points) == metal
+        inner = [scanner.material_at(points + shift) == metal for shift in (*shifts, *-shifts)]
+        # A strip that is too narrow to lose anything stays.
+        faces[faces] = is_left & np.all([inner[0] == inner[2], inner[1] == inner[3]], axis=0)
     return faces
 
 
