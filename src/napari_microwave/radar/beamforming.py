@@ -47,7 +47,7 @@ def radar_image(scan: Scan, options: RadarOptions) -> RadarImage:
         # Horns stand far off, and light only the middle of their ring.
         half = _BEAM_SHARE * np.linalg.norm(echoes.antennas_mm, axis=1).min()
         options = replace(options, radar_region_mm=(-half, -half, 0, half, half, 0))
-    region = region_for(echoes.antennas_mm, wavelength / _VOXELS_A_WAVELENGTH, options)
+    region = region_for(echoes.antennas_mm, wavelength / _VOXELS_A_WAVELENGTH, options, scan.flat)
     warnings += region.notes
     permittivity, sweep = options.background_permittivity, None
     if options.permittivity_sweep is not None:
