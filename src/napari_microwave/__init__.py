@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from napari_microwave.model.phantoms.synthetic import synthetic_breast
     from napari_microwave.results import Result
     from napari_microwave.runs.computing import Simulation, reconstruct, simulate
+    from napari_microwave.runs.placing import place
     from napari_microwave.runs.radar import beamform
     from napari_microwave.runs.run import Run
     from napari_microwave.settings import Settings
-    from napari_microwave.settings.scenes import place
     from napari_microwave.survey.arrays import bowl, cylinder, ring
 
 __all__ = [
@@ -78,7 +78,7 @@ _HOMES = {
     "load_result": "io.results.stored",
     "load_scan": "io.scans.loading",
     "open_measurements": "io.scans.loading",
-    "place": "settings.scenes",
+    "place": "runs.placing",
     "reconstruct": "runs.computing",
     "ring": "survey.arrays",
     "save_measurements": "io.scans.saving",

@@ -6,16 +6,19 @@ from typing import Any, NoReturn
 
 _PHANTOM = "a file, a UWCEM folder, or sample:NAME (such as sample:breast)"
 _SCAN = "S-parameters in a file, folder or zip; gprMax's outputs; a Fresnel, MERIT or .h5 file"
+_SCANNER = "the antennas, tank and liquid: a TOML file, sample:bath or sample:chamber"
 _RESULT = "a result.h5, or the folder of a run"
 # Every command has these, as None where it does not offer them.
 _SETTING_OPTIONS = (
     "preset", "settings", "weights_table", "noise", "omega", "seed", "scheduler", "antenna_table",
-    "polarisation",
+    "polarisation", "scanner",
 )  # fmt: skip
 _EXAMPLES = """examples:
   napari-microwave                  open napari with the sample and the widget
   napari-microwave run sample:breast --out out
   napari-microwave run breast.npz --preset tissue --noise 0.05 --set sampling_mm=3 --out out
+  napari-microwave run sample:breast --scanner sample:bath --out out
+  napari-microwave reconstruct scan.s40p --empty empty.s40p --scanner scanner.toml --out out
   napari-microwave reconstruct scan.s40p --empty empty.s40p --antennas antennas.csv \\
       --set background_permittivity=10 --set background_conductivity=0.15 --out out
 """
@@ -132,6 +135,7 @@ def _add_output(command: ArgumentParser, metavar: str, purpose: str) -> None:
 
 
 def _add_array(command: ArgumentParser) -> None:
+    command.add_argument("--scanner", metavar="FILE", help=_SCANNER)
     command.add_argument(
         "--antennas", metavar="TABLE", dest="antenna_table",
         help="an array of your own; the preset is then scanner by default",
@@ -147,6 +151,7 @@ def _add_companions(command: ArgumentParser, radar: bool = False) -> None:
         add("--empty", "--reference", metavar="SCAN", help=purpose)
     else:
         add("--empty", metavar="SCAN", help="the empty scan: the scanner with only the liquid")
+    add("--scanner", metavar="FILE", help=_SCANNER)
     add("--antennas", metavar="TABLE", help="CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz")
     add("--liquid", metavar="TABLE", help="a dielectric probe's table: frequency, e', e''")
     add("--polarisation", type=str.upper, choices=("TM", "TE"), help="where a 2D file does not say")

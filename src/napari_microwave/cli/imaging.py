@@ -27,6 +27,7 @@ from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.survey.measurements import Measurements
 
 
@@ -107,7 +108,14 @@ def _trial(arguments: Namespace) -> _Trial:
     outlook, warnings = _outlook(medium, settings)
     warnings = [*phantom.notes, *warnings]
     preamble = [_described(phantom), *outlook, *warned(warnings)]
-    return _Trial(medium, settings, phantom.credit, effects, warnings, preamble)
+    return _Trial(
+        medium,
+        in_scanner(settings, medium.scene.scanner),
+        phantom.credit,
+        effects,
+        warnings,
+        preamble,
+    )
 
 
 def _conduct(started: Run, notes: list[str]) -> None:

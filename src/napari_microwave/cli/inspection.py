@@ -32,7 +32,10 @@ def info(arguments: Namespace) -> None:
     elif is_probe_table(arguments.phantom):
         described = described_liquid(arguments)
     else:
-        described = _described(arguments.phantom, chosen_settings(arguments))
+        chosen = chosen_settings(arguments)
+        described = _described(arguments.phantom, chosen)
+        if chosen.scanner is not None:
+            described |= _in_scanner(arguments.phantom, chosen)
     if arguments.json:
         print(json.dumps(described))
     else:
@@ -159,6 +162,16 @@ def _described(source: str, settings: Settings) -> dict[str, Any]:
         "affine": grid.affine.tolist(),
         **content,
     }
+
+
+def _in_scanner(source: str, settings: Settings) -> dict[str, Any]:
+    """Raises for a phantom that does not fit into it."""
+    from napari_microwave.cli.scans import scanner_summary
+    from napari_microwave.runs.placing import place
+
+    medium = place(chosen_phantom(source, settings), settings)
+    assert medium.scene.scanner is not None
+    return {"scanner": scanner_summary(medium.scene.scanner), "notes": list(medium.notes)}
 
 
 def _content(phantom: "Phantom", settings: Settings) -> dict[str, Any]:

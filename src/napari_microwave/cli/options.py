@@ -14,7 +14,7 @@ from napari_microwave.runs.command_line import assigned
 from napari_microwave.settings import Settings
 
 _OWN_OPTIONS = {key: f"--{key}" for key in ("noise", "omega", "seed", "scheduler", "polarisation")}
-_OWN_OPTIONS["antenna_table"] = "--antennas"
+_OWN_OPTIONS |= {"antenna_table": "--antennas", "scanner": "--scanner"}
 _READING = ("labels", "breast", "crop", "voxel_mm", "variable", "override_voxel_mm")
 
 
@@ -26,7 +26,7 @@ def chosen_settings(
     With `under_file` it also gives the rest of a file that names no preset.
     """
     preset, assignments = arguments.preset, []
-    if default is None and arguments.antenna_table is not None:
+    if default is None and (arguments.antenna_table or "scanner" in given_keys(arguments)):
         default, under_file = Settings.from_preset("scanner"), True
     default = default or Settings.from_preset()
     for assignment in arguments.set:
@@ -68,6 +68,7 @@ def _own_options(arguments: Namespace) -> dict[str, Any]:
 def _file_keys(arguments: Namespace) -> set[str]:
     if arguments.settings is None:
         return set()
+    load_settings(arguments.settings)  # says what is wrong with it
     text = read_text(Path(arguments.settings).expanduser())
     return tomllib.loads(text.removeprefix("\ufeff")).keys() - {"format_version"}
 

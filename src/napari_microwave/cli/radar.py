@@ -12,6 +12,7 @@ from napari_microwave.io.results.summary import radar_outcome
 from napari_microwave.runs import radar
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import objects
+from napari_microwave.settings.scenes import in_scanner
 
 
 def beamform(arguments: Namespace) -> None:
@@ -20,6 +21,8 @@ def beamform(arguments: Namespace) -> None:
     claim_radar(folder, arguments.overwrite)
     say(*notes, f"{file.path}: {summarised(scan)}")
     effects = Effects(settings, named_keys(arguments), stated=file.defaults)
+    if file.scanner is not None:
+        settings = in_scanner(settings, file.scanner)
     image = radar.beamform(scan, settings)
     warnings = effects.warnings_beyond(objects.radar(settings))
     if not (

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,15 @@ from napari_microwave.cli.terminal import Bar
 from napari_microwave.diagnostics.checks import findings
 from napari_microwave.io.liquids import LIQUID_KEYS, fit_liquid
 from napari_microwave.io.scans.companions import find_companions
+from napari_microwave.io.scans.formats import format_of
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.results import Result
 from napari_microwave.runs.command_line import LIQUID, as_toml
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan
 
@@ -41,6 +45,11 @@ def open_file(
     """
     companions: dict[str, Any] = {}
     beside, notes = find_companions(source), []
+    scanner: str | Scanner | None = chosen_settings(arguments).scanner
+    if like is not None and not (scanner or arguments.antennas) and format_of(Path(source)):
+        scanner = like.final.scene.scanner  # its file may be gone, or changed
+    if scanner is not None:
+        beside = replace(beside, antennas=None)
     for key, what in (("empty", "empty scan"), ("antennas", "antenna table")):
         companions[key] = getattr(arguments, key)
         if companions[key] is None and (found := getattr(beside, key)) is not None:
@@ -49,19 +58,21 @@ def open_file(
     polarisation = chosen_settings(arguments, like.settings if like else None).polarisation
     with Bar("Downloading") as bar:
         file = MeasurementFile.open(
-            source, **companions, polarisation=polarisation, progress=bar.download
+            source, **companions, polarisation=polarisation, scanner=scanner, progress=bar.download
         )
     if like is not None and (like.final.spectra is None) == (file.scan is None):
-        own = file.defaults.model_dump(include={"noise", "seed", "omega", "threads", "memory_gb"})
-        file = replace(file, defaults=like.settings.changed(**own), knows_liquid=True)
+        kept = {"noise", "seed", "omega", "threads", "memory_gb", "scanner"}
+        defaults = like.settings.changed(**file.defaults.model_dump(include=kept))
+        file = replace(file, defaults=in_scanner(defaults, file.scanner), knows_liquid=True)
         notes.append("The settings start from those of the other image.")
     settings = chosen_settings(arguments, file.defaults, under_file=file.scan is not None)
     if arguments.liquid is not None:
         own = {key: getattr(settings, key) for key in LIQUID_KEYS if key in named_keys(arguments)}
         file, settings = file.in_liquid(arguments.liquid, settings)
         settings = settings.changed(**own)
-        notes.append(f"{arguments.liquid}: {file.liquid}")
-        notes += [f"`{key}` is as you set it, not as fitted." for key in own]
+        if file.liquid is not None:
+            notes.append(f"{arguments.liquid}: {file.liquid}")
+            notes += [f"`{key}` is as you set it, not as fitted." for key in own]
     return file, settings, notes
 
 
@@ -77,6 +88,8 @@ def described_scan(arguments: Namespace) -> dict[str, Any]:
     scene, views = opened.measurements.scene, opened.measurements.views
     if (scan := opened.measurements.scan) is not None:
         described = _spectra(scan)  # the preset ring makes it 2D
+    if scene.scanner is not None:
+        described["scanner"] = scanner_summary(scene.scanner)
     if views:
         described["views"] = [view.source.name for view in views]
         described["receivers"] = [len(view.positions_mm) for view in views]
@@ -107,6 +120,13 @@ def described_liquid(arguments: Namespace) -> dict[str, Any]:
         "notes": [str(fit)],
         "findings": list(fit.warnings),
     }
+
+
+def scanner_summary(scanner: Scanner) -> str:
+    size = " x ".join(f"{mm:.0f}" for mm in np.ptp(scanner.bounds_mm, axis=0))
+    patient = "a" if any(solid.is_patient for solid in scanner.solids) else "no"
+    counts = f"{len(scanner.antennas)} antennas and {len(scanner.solids)} solids"
+    return f"{counts} within {size} mm, with {patient} patient"
 
 
 def summarised(scan: Scan) -> str:
@@ -146,8 +166,10 @@ def prepared(
     else:
         notes = [*found, f"{file.path}: {summarised(data.scan)}"]
         notes.append(_liquid(settings, file, given))
+    decider = "file" if data.scene.scanner is None else "scanner"
     warnings = [
-        f"The file decides `{key}`, so {as_toml(kept) or 'none'} is used, not {as_toml(asked)}."
+        f"The {decider if key in LIQUID else 'file'} decides `{key}`, so "
+        f"{as_toml(kept) or 'none'} is used, not {as_toml(asked)}."
         for key in sorted(given & Settings.model_fields.keys())
         if (asked := getattr(chosen, key)) != (kept := getattr(settings, key))
     ]
@@ -165,7 +187,7 @@ def _liquid(settings: Settings, file: MeasurementFile, given: set[str]) -> str:
         if key not in given
         and not (file.knows_liquid and getattr(settings, key) == getattr(file.defaults, key))
     ]
-    if not assumed or file.liquid:
+    if not assumed or file.liquid or file.scanner:
         return stated
     options = " ".join(f"--set {key}=…" for key in assumed)
     return f"{stated} The file does not say that; it is the preset's. Give yours with {options}"

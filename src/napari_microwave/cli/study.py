@@ -18,12 +18,13 @@ from napari_microwave.results import Result
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.on_cluster import run_on_cluster
+from napari_microwave.runs.placing import place
 from napari_microwave.runs.record import Record
 from napari_microwave.runs.run import Run, discard_working_files
 from napari_microwave.runs.studies import Case, study_as_begun
 from napari_microwave.runs.study_report import write_report
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import place
+from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.settings.versions import FORMAT_VERSION
 
 Undone = dict[Case, str]  # why each case has no result
@@ -115,7 +116,7 @@ def _run_there(address: str, undone: Undone, folder: Path, cancelled: Callable[[
             try:
                 effects = Effects(case.settings)
                 phantom, medium = effects.placed(partial(chosen_phantom, case.source))
-                begun = Result(case.settings, notes=phantom.notes)
+                begun = Result(in_scanner(case.settings, medium.scene.scanner), notes=phantom.notes)
                 yield (case, phantom.credit), medium, begun, effects
             except InputError as error:
                 undone[case] = str(error)

@@ -20,7 +20,8 @@ def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
         return tuple(trace_findings(measurements.views, scene, liquid, settings.sampling_mm))
     found = [*scan.notes, *scan_findings(scan, scene, liquid, objects.scan_options(settings))]
     stated = settings.background_permittivity, settings.background_conductivity
-    if stated != (held := (scene.background, scene.background_conductivity)):
+    held = scene.background, scene.background_conductivity
+    if stated != held and scene.scanner is None:
         found.append(
             "The measurements were opened in a liquid of ε = {:g} and σ = {:g} S/m, which holds, "
             "but the settings say {:g} and {:g}. Open them with these settings.".format(
@@ -33,7 +34,7 @@ def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
 def placement_findings(antennas: Antennas, medium: Medium) -> list[str]:
     """Before a simulation: a table may be in another frame than the phantom."""
     scene, occupied = medium.scene, medium.occupied
-    if not occupied.any():
+    if scene.scanner is not None or not occupied.any():
         return []
     spacing = np.array(scene.voxels.spacing_mm)
     voxels = np.rint(scene.from_world(antennas.positions_mm) / spacing).astype(int)

@@ -32,6 +32,10 @@ def mismatches(later: Result, earlier: Result) -> Iterator[str]:
         new, old = map(describe, pair)
         if new != old:
             yield f"they {what} {new} (later) and {old} (earlier)."
+    if scenes[0].scanner != scenes[1].scanner:
+        both = all(scene.scanner for scene in scenes)
+        fault = "their scanners differ" if both else "only one of them was imaged with a scanner"
+        yield f"{fault}. Image both with the same --scanner."
     slack_mm = max(result.settings.sampling_mm for result in pair)
     if min(_overhang_mm(*scenes), _overhang_mm(*scenes[::-1])) > slack_mm:
         yield "neither imaged region holds the other, so their frames or their arrays differ."

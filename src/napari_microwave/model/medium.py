@@ -26,6 +26,7 @@ class Medium:
     permittivity: np.ndarray  # relative to vacuum
     conductivity: np.ndarray  # S/m
     relaxation: np.ndarray | None = None  # Δε at `tissue_tau_ps`, where tissue has curves
+    notes: tuple[str, ...] = ()  # for the user: what placing it in a scanner did to it
 
     def on(self, mesh: Mesh, scene: Scene | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Scaled ε and σ as nodal functions, on a mesh of `scene` or else of its own."""

@@ -19,7 +19,9 @@ FREQUENCIES = 21
 
 
 def simulated_antennas(medium: Medium, settings: Settings) -> Antennas:
-    """Those of the user's table, or else an array that fits the phantom."""
+    """Those of the scanner or of the user's table, or else an array that fits the phantom."""
+    if medium.scene.scanner is not None:
+        return Antennas.feeds_of(medium.scene.scanner)
     layout = objects.array_layout(settings)
     if (table := layout.antenna_table) is None:
         return antennas_round(medium, layout)
@@ -38,11 +40,13 @@ def blank_measurements(subject: Medium | Scene, settings: Settings) -> Measureme
         subject if isinstance(subject, Scene) else subject.scene,
         objects.layout(settings),
     )
+    if settings.scanner is not None and scene.scanner is None:
+        raise SettingError("scanner", "the phantom was placed without it. Give it to `place` too.")
     if isinstance(layout, ArrayLayout):
         if not isinstance(subject, Medium):
             liquid = scene.background, scene.background_conductivity
             subject = Medium(scene, *(np.broadcast_to(v, scene.voxels.shape) for v in liquid))
-        return planned(_blank_scan(subject, settings), settings, scene.voxels)
+        return planned(_blank_scan(subject, settings), settings, scene.voxels, scene.scanner)
     duration = layout.recording_time(scene)
     steps = step_count(scene.grid(settings.sampling_mm), duration, settings.permittivity_min)
     steps *= 2 if settings.finer_simulation else 1
@@ -58,11 +62,11 @@ def blank_measurements(subject: Medium | Scene, settings: Settings) -> Measureme
 
 
 def _blank_scan(medium: Medium, settings: Settings) -> Scan:
-    """Every channel from one antenna to another."""
+    """Every channel from one antenna to another, and in a scanner the reflections too."""
     antennas = simulated_antennas(medium, settings)
     if antennas.directions is None:
         raise SettingError("antenna_table", "it gives no directions. Add the columns dx, dy, dz.")
     frequencies = np.unique(np.linspace(*settings.simulated_band_ghz, FREQUENCIES).round(9))
-    channels = np.argwhere(~np.eye(len(antennas), dtype=bool))
+    channels = np.argwhere(~np.eye(len(antennas), dtype=bool) | (medium.scene.scanner is not None))
     zeros = np.broadcast_to(0j, (len(frequencies), len(channels)))
     return Scan(antennas, frequencies, channels, zeros, zeros, medium.scene.flat)

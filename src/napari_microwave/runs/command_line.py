@@ -30,6 +30,8 @@ def command_line(phantom: str, settings: Settings, out: str | Path = "out") -> s
     for key, value in settings.differences().items():
         if key in _OWN_OPTIONS:
             words += [f"--{key}", as_toml(value)]
+        elif key == "scanner":
+            words += ["--scanner", _not_an_option(value)]
         else:
             words += ["--set", f"{key}={as_toml(value)}"]
     return shlex.join([*words, "--out", _not_an_option(str(out))])
@@ -40,9 +42,10 @@ def scan_command(scan: Path, settings: Settings, out: str | Path = "out") -> str
     words = ["napari-microwave", "reconstruct", _not_an_option(str(scan))]
     flat = settings.sources == "ring"
     words += ["--preset", "ring"] if flat else []
+    words += ["--scanner", _not_an_option(settings.scanner)] if settings.scanner else []
     default = Settings.from_preset("ring" if flat else "scanner")
     given = settings.differences().keys() - _OF_THE_SIMULATION | {"frequency_ghz", "dispersion"}
-    for key, value in settings.model_dump().items():
+    for key, value in settings.model_dump(exclude={*LIQUID} if settings.scanner else None).items():
         if key in LIQUID and value is not None or key in given and value != getattr(default, key):
             words += ["--set", f"{key}={as_toml(value).strip('[]')}"]  # brackets would need quotes
     return shlex.join([*words, "--out", _not_an_option(str(out))])

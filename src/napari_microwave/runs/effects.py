@@ -13,19 +13,21 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.results import Result
-from napari_microwave.runs.command_line import as_toml
+from napari_microwave.runs.command_line import LIQUID, as_toml
 from napari_microwave.runs.digests import digest
+from napari_microwave.runs.placing import place
 from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.medium import MediumSettings
 from napari_microwave.settings.phantom import PhantomSettings
-from napari_microwave.settings.scenes import place
+from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.survey.measurements import Measurements
 
 Input = TypeVar("Input")
 
 # Those that may shape a phantom, a medium or the scene of a file.
 _OF_THE_INPUT = {*PhantomSettings.model_fields, *MediumSettings.model_fields, "sources"}
+_OF_A_SCANNER = {*LIQUID, "sources", "antenna_table", "antenna_count"}
 
 
 class Effects:
@@ -68,7 +70,8 @@ class Effects:
 
     def placed(self, load: Callable[[Settings], Phantom]) -> tuple[Phantom, Medium]:
         phantom = self.input(load)
-        return phantom, self.input(partial(place, phantom))
+        medium = self.input(partial(place, phantom))
+        return phantom.noting(*medium.notes), medium
 
     def added_to(self, result: Result) -> Result:
         """A complete result, with a warning for each idle setting that its notes do not name."""
@@ -88,16 +91,20 @@ class Effects:
     def input_warnings(self, said: Iterable[str] = ()) -> list[str]:
         """After a simulation alone, whose other settings may yet serve the inversion."""
         others, idle = " ".join(said), self._tried - self.used
+        idle |= _OF_A_SCANNER - self.used if self._settings.scanner is not None else set()
         return [
             self._unused(key) for key in self._given if key in idle and f"`{key}`" not in others
         ]
 
     def warnings_beyond(self, options: object) -> list[str]:
         """After work that took nothing but these `options`, such as a radar image."""
-        used = self.used | objects.keys_of(options)
+        idle = _OF_A_SCANNER if self._settings.scanner is not None else set()
+        used = self.used | objects.keys_of(options) - idle
         return [self._unused(key) for key in self._given if key not in used]
 
     def _unused(self, key: str) -> str:
+        if self._settings.scanner is not None and key in _OF_A_SCANNER:
+            return self._no_effect(key, "the scanner gives the antennas and the liquid")
         tried = key in self._tried
         why = "the input is the same without it" if tried else "no part of it uses that setting"
         return self._no_effect(key, why)
@@ -123,11 +130,17 @@ def _held(source: object, settings: Settings) -> set[str]:
     """The settings that the objects of a run on a medium or on measurements hold."""
     made: list[object] = [objects.materials(settings)]
     if isinstance(source, Medium):
-        made += [objects.layout(settings), objects.recording(settings)]
+        made += [objects.recording(settings)]
+        made += [objects.layout(settings)] if source.scene.scanner is None else []
         are_waves = settings.sources == "plane_waves"
     elif isinstance(source, Measurements):
         are_waves = source.scan is None
     else:
         return set()
     made += [objects.engine_options(are_waves, settings), objects.method(are_waves, settings)]
-    return objects.keys_of(*made) | {"start_image", "outline"}
+    held = objects.keys_of(*made) | {"start_image", "outline"}
+    if source.scene.scanner is None:
+        return held
+    # The settings that a run in a scanner leaves behind state the scanner's own liquid.
+    decided = in_scanner(settings, source.scene.scanner)
+    return held | {"scanner", *(k for k in LIQUID if getattr(settings, k) == getattr(decided, k))}

@@ -1,10 +1,14 @@
 """A radar image from settings. It needs no solver, so it loads none."""
 
+from napari_microwave.io.scanners import read_scanner
 from napari_microwave.radar.beamforming import RadarImage, radar_image
 from napari_microwave.settings import Settings, objects
+from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.survey.scan import Scan
 
 
 def beamform(scan: Scan, settings: Settings) -> RadarImage:
     """The image of the scan less `scan.empty`."""
+    if settings.scanner is not None:
+        settings = in_scanner(settings, read_scanner(settings.scanner))
     return radar_image(scan, objects.radar(settings))

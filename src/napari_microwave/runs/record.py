@@ -13,9 +13,9 @@ from napari_microwave.settings.computer import ComputerSettings
 from napari_microwave.settings.versions import lacking_in, preset_in
 from napari_microwave.survey.measurements import Measurements
 
-FORMAT_VERSION = 4  # rises with that of the settings: it tells which presets a run began under
+FORMAT_VERSION = 5  # rises with that of the settings: it tells which presets a run began under
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others
-_IN_THE_INPUT = ("labels", "walls")  # its digest says what these did, however they were put
+_IN_THE_INPUT = ("labels", "walls", "scanner")  # its digest says what these did, however put
 
 
 def deciding_settings(settings: Settings) -> dict[str, Any]:
@@ -60,6 +60,8 @@ class Record:
             if key not in _IN_THE_INPUT:
                 with naming(path):
                     files[key] = file_digest(path)
+        if (scanner := source.scene.scanner) is not None:
+            files["scanner"] = digest(scanner).hex()  # with its STL files, and without its comments
         return cls(digest(source).hex(), deciding_settings(settings), files)
 
     @property
@@ -80,11 +82,12 @@ class Record:
                 _idle_settings() | given for given in (found["settings"], self.settings)
             )
             files = found.get("files", {})
+            named = [key for key in self.files if key in files]
+            for key in named:
+                if files[key] != self.files[key]:
+                    return f"with other content in the file of `{key}`"
             for key, value in ours.items():
-                if key in files and key in self.files:
-                    if files[key] != self.files[key]:
-                        return f"with other content in the file of `{key}`"
-                elif theirs[key] != value and key not in _IN_THE_INPUT:
+                if theirs[key] != value and key not in (*named, *_IN_THE_INPUT):
                     return f"with `{key}` = {theirs[key]!r}"
             return "" if found["input"] == self.input else "on other input"
         except (ValueError, KeyError, TypeError):

@@ -27,6 +27,7 @@ from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.journal import DiskJournal, has_records
 from napari_microwave.runs.record import Record, kept_from_earlier
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.survey.measurements import Measurements
 
 WORKING_FOLDER = "unfinished"
@@ -68,6 +69,7 @@ class Run:
         self.folder = Path(folder).expanduser()
         self.truth = source if isinstance(source, Medium) else None
         self._working = self.folder / WORKING_FOLDER
+        settings = in_scanner(settings, source.scene.scanner)
         settings, upgrade_notes = self._as_begun(source, settings, overwrite)
         self.result = Result(settings, notes=(*notes, *upgrade_notes))
         self._notes, self._effects = self.result.notes, effects

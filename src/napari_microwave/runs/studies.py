@@ -100,13 +100,14 @@ def read_study(path: str | Path, version: int = FORMAT_VERSION) -> list[Case]:
             raise InputError(f"`{key}` is no part of a study. {remedy}")
         phantoms = {name: _source(name, path.parent) for name in _listed(study, "phantoms")}
         sweep = {name: _listed(study, key) for key, name in _SWEPT.items() if key in study}
-        common = {"preset": study.get("preset", "multiview"), **_table(study, "settings")}
+        common = {key: study[key] for key in study.keys() & {"preset"}} | _table(study, "settings")
         variants = _table(study, "variants") or {"default": {}}
         if prod(map(len, [phantoms, variants, *sweep.values()])) > MOST_CASES:
             raise InputError(f"it has over {MOST_CASES:,} cases. Split it.")
         cases = []
         for phantom, variant, *values in product(phantoms, variants, *sweep.values()):
             given = common | dict(zip(sweep, values, strict=True)) | _table(variants, variant)
+            given.setdefault("preset", "scanner" if "scanner" in given else "multiview")
             given = preset_in(version, str(given["preset"])) | given
             settings = with_paths_from(path.parent, Settings.from_preset(**given))
             cases.append(Case(phantom, phantoms[phantom], variant, settings))

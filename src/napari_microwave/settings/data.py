@@ -40,6 +40,9 @@ class DataSettings(Group):
     antenna_table: str | None = setting(
         None, "data", "", "The path of a table of antennas, which a simulation uses in place of "
         "the array that `sources` names.")
+    scanner: str | None = setting(
+        None, "data", "", "The path of a scanner's file, `sample:bath` or `sample:chamber`. It "
+        "gives the antennas and the liquid, in place of every setting for those.")
     polarisation: Literal["TM", "TE"] | None = setting(
         None, "data", "", "In 2D, whether E lies along the rods (TM) or across them (TE). Unset: "
         "what the file says; TM in a simulation.")

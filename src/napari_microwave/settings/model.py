@@ -21,7 +21,8 @@ from napari_microwave.settings.radar import RadarSettings
 from napari_microwave.settings.refinement import RefinementSettings
 from napari_microwave.settings.versions import FORMAT_VERSION, preset_in, readable_version
 
-PATHS = ("labels", "antenna_table", "start_image", "outline")  # the settings that may name a file
+# The settings that may name a file.
+PATHS = ("labels", "antenna_table", "scanner", "start_image", "outline")
 
 # In place of pydantic's words, by the kind of its error.
 _REMEDIES = {

@@ -18,6 +18,7 @@ from napari_microwave.settings.model import Settings
 from napari_microwave.survey.coverage import ANTENNA_CELLS, PATIENT_DEPTH_MM, Coverage, enclosing
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.plane_waves import AXES
+from napari_microwave.survey.positioning import positioned
 from napari_microwave.survey.scan import Antennas, Scan
 
 _HAIR_MM = 1e-3  # dipoles need no room between Ω_IN and the absorbing layers
@@ -103,8 +104,10 @@ def scene_of(
     )
 
 
-def in_scanner(settings: Settings, scanner: Scanner) -> Settings:
-    """With the scanner's liquid."""
+def in_scanner(settings: Settings, scanner: Scanner | None) -> Settings:
+    """With the liquid of the scanner, if there is one."""
+    if scanner is None:
+        return settings
     liquid, hertz = scanner.liquid, 1e9 * settings.frequency_ghz
     value = complex(liquid.permittivity_at(hertz))
     return settings.changed(
@@ -150,11 +153,13 @@ def _filled(
     return Scene(voxels, domain_mm, region_mm, background, scaling, unit_mm, *liquid, walls)
 
 
-def place(phantom: Phantom, settings: Settings) -> Medium:
-    """Inserts the tumour that the settings ask for, and gives every tissue its values.
+def medium_of(phantom: Phantom, settings: Settings, scanner: Scanner | None = None) -> Medium:
+    """The work of `place`, with the scanner's file read."""
+    medium = _with_values(phantom, in_scanner(settings, scanner), scanner)
+    return medium if scanner is None else positioned(medium, scanner)
 
-    For a ring it takes one slice.
-    """
+
+def _with_values(phantom: Phantom, settings: Settings, scanner: Scanner | None) -> Medium:
     if settings.tumour_diameter_mm:
         middle = np.subtract(phantom.grid.shape, 1) * phantom.grid.spacing_mm / 2
         phantom = phantom.with_tumour(
@@ -166,7 +171,7 @@ def place(phantom: Phantom, settings: Settings) -> Medium:
         phantom = phantom.slice(AXES.index(settings.slice_axis), settings.slice_index)
     elif phantom.grid.shape[2] == 1:
         raise SettingError("sources", "a 2D phantom is imaged in a ring. Use the preset `ring`.")
-    scene = scene_around(phantom.grid, settings)
+    scene = replace(scene_around(phantom.grid, settings), scanner=scanner)
     liquid = scene.background, scene.background_conductivity
     values = phantom.properties(
         background=liquid[0],

@@ -39,6 +39,7 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
         "refined_narrowing": 3.0,
     },
     4: {},
+    5: {"scanner": None},
 }
 # The values of each preset that a version changed, as they were before it.
 CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {

@@ -31,7 +31,7 @@ def antennas_round(medium: Medium, layout: ArrayLayout) -> Antennas:
     sparse = occupied[tuple(slice(None, None, step) for step in stride)]
     if not sparse.any():
         sparse, stride = occupied, np.ones(3, int)
-    turn = np.eye(3) if scene.flat else _towards_chest(occupied)
+    turn = np.eye(3) if scene.flat else towards_chest(occupied)
     points = np.argwhere(sparse) * stride * scene.voxels.spacing_mm @ turn
     lower, upper = points.min(axis=0), points.max(axis=0)
     centre, count = (lower + upper) / 2, layout.antenna_count or 0
@@ -51,7 +51,7 @@ def antennas_round(medium: Medium, layout: ArrayLayout) -> Antennas:
     )
 
 
-def _towards_chest(occupied: np.ndarray) -> np.ndarray:
+def towards_chest(occupied: np.ndarray) -> np.ndarray:
     """(array axis, bowl axis): a rotation whose z points to the face where most tissue ends."""
     box = occupied[ndimage.find_objects(occupied.view(np.uint8))[0]]
     shares = [box.take(end, axis).mean() for axis in (2, 1, 0) for end in (-1, 0)]

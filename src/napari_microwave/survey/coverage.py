@@ -95,21 +95,21 @@ class Coverage:
 
 def enclosing(scanner: Scanner) -> np.ndarray:
     """(point, axis): the feeds, and the point of the patient that is nearest to each."""
-    lattice, is_patient = _patient_on_lattice(scanner)
-    if not is_patient.any():
+    lattice, in_patient = _patient_on_lattice(scanner)
+    if not in_patient.any():
         return scanner.feeds_mm
-    patient = lattice[is_patient]
+    patient = lattice[in_patient]
     nearest = patient[spatial.KDTree(patient).query(scanner.feeds_mm)[1]]
     return np.vstack([scanner.feeds_mm, nearest])
 
 
 def patient_near_liquid(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
     """(point,): marks the part of the patient that is fitted, since it is known only roughly."""
-    lattice, is_patient = _patient_on_lattice(scanner)
-    near = _is_patient(scanner, points_mm)
+    lattice, in_patient = _patient_on_lattice(scanner)
+    near = is_patient(scanner, points_mm)
     is_liquid = scanner.material_at(lattice) == scanner.materials.index(scanner.liquid)
     reach = PATIENT_DEPTH_MM + _LATTICE_MM / 2
-    tree = spatial.KDTree(lattice[is_liquid & ~is_patient])
+    tree = spatial.KDTree(lattice[is_liquid & ~in_patient])
     near[near] = tree.query(points_mm[near], distance_upper_bound=reach)[0] < reach
     return near
 
@@ -120,10 +120,10 @@ def _patient_on_lattice(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
     step = max(_LATTICE_MM, np.cbrt(np.prod(upper - lower) / 1e6))
     lines = [np.arange(*ends, step) for ends in zip(lower, upper, strict=True)]
     lattice = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 3)
-    return lattice, _is_patient(scanner, lattice)
+    return lattice, is_patient(scanner, lattice)
 
 
-def _is_patient(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
+def is_patient(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
     inside = [solid.contains(points_mm) for solid in scanner.solids if solid.is_patient]
     return np.any([np.zeros(len(points_mm), bool), *inside], axis=0)
 

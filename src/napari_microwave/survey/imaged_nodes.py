@@ -30,7 +30,7 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
         free[free] = known[scanner.material_at(world[free])]
         known |= [material.is_metal for material in scanner.materials]
         free[free] = known[_in_boxes(scanner, world[free], _widths_mm(scene, mesh)[free], 2)].all(0)
-        places, held = _along_wires(scanner), _HELD_STEPS_OF_WIRES * step_mm
+        places, held = along_wires(scanner), _HELD_STEPS_OF_WIRES * step_mm
     tree = spatial.KDTree(scene.from_world(places)[:, axes])
     free[free] = tree.query(nodes[free, axes], distance_upper_bound=held)[0] > held
     if not free.any():
@@ -68,7 +68,7 @@ def _in_boxes(scanner: Scanner, points: np.ndarray, widths: np.ndarray, count: i
     return np.array([scanner.material_at(points + widths[:, None] * c) for c in corners * reach])
 
 
-def _along_wires(scanner: Scanner) -> np.ndarray:
+def along_wires(scanner: Scanner) -> np.ndarray:
     """(point, axis), no more than 1 mm apart."""
     return np.vstack(
         [

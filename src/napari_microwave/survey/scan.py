@@ -1,9 +1,11 @@
 """What a network analyser measures between antennas. The time factor is exp(+jωt)."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
+
+from napari_microwave.model.scanner import Scanner
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +15,10 @@ class Antennas:
     ports: np.ndarray  # (antenna,) int: the numbers that the user knows them by
     positions_mm: np.ndarray  # (antenna, axis)
     directions: np.ndarray | None  # (antenna, axis), of length 1; None where they are not known
+
+    @classmethod
+    def feeds_of(cls, scanner: Scanner) -> Self:
+        return cls(np.arange(len(scanner.antennas)) + 1, scanner.feeds_mm, scanner.directions)
 
     def __len__(self) -> int:
         return len(self.ports)

@@ -13,8 +13,8 @@ import numpy as np
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs.computing import reconstruct, simulate
+from napari_microwave.runs.placing import place
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import place
 
 
 @cache

@@ -16,8 +16,8 @@ from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.runs.effects import Effects
+from napari_microwave.runs.placing import place
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import place
 from napari_microwave.survey.measurements import Measurements
 
 _BLANK_VOXELS = 64  # along the longest side of the box round a scan that has no scene
@@ -44,11 +44,13 @@ class Specimen:
         if effects is None:
             part = select_region(whole, settings.breast, settings.crop)
             medium = place(part, settings)
+            part = part.noting(*medium.notes)
         else:
             part, medium = effects.placed(lambda s: select_region(self.read(s), s.breast, s.crop))
             # The layer's scale and the viewer's slider have applied these.
             effects.used |= {"voxel_mm", "slice_axis", "slice_index"}
-        voxels, body = medium.scene.voxels, None
+        # In a scanner the affine may be new. The layer stays, and the scanner is drawn round it.
+        voxels, body = medium.scene.voxels if medium.scene.scanner is None else part.grid, None
         if part.tissues is not None:
             within = np.rint(np.linalg.solve(part.grid.affine, voxels.affine)).astype(int)
             axes = np.abs(within[:3, :3]).argmax(axis=0)

@@ -1,6 +1,6 @@
 """The TOML file that describes a scanner. docs/scanner-file.md gives its keys."""
 
-from napari_microwave.io.scanners.checks import check_ports, check_scanner
+from napari_microwave.io.scanners.checks import check_ports, check_scanner, fed_by
 from napari_microwave.io.scanners.reading import (
     SCANNER_SAMPLES,
     read_scanner,
@@ -13,6 +13,7 @@ __all__ = [
     "SCANNER_SAMPLES",
     "check_ports",
     "check_scanner",
+    "fed_by",
     "read_scanner",
     "read_solids",
     "scanner_from_text",

@@ -8,6 +8,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import AIR, METAL, Scanner, Wire
 from napari_microwave.model.shapes import Box
+from napari_microwave.survey.scan import Antennas, Scan
 
 _STEP_MM = 0.1  # between the points at which a wire is tested
 _CONTACT_MM = 1.0  # of a wire's end may lie in the metal that it touches
@@ -43,6 +44,17 @@ def check_ports(scanner: Scanner, ports: int, source: object = "the scanner") ->
         f"{source}: it has {antennas} antennas and the scan has {ports} ports, so {lack} for "
         f"{which}. Check that the two belong together."
     )
+
+
+def fed_by(scan: Scan, scanner: Scanner | None) -> Scan:
+    """The scan with the feeds of the scanner, if there is one, as its antennas."""
+    if scanner is None:
+        return scan
+    ports = scan.antennas.ports
+    if scan.flat or ports.min() < 1:
+        raise InputError("a scanner needs a 3D scan whose ports count from 1. Leave it out.")
+    check_ports(scanner, int(ports.max()))
+    return replace(scan, antennas=Antennas.feeds_of(scanner), channels=ports[scan.channels] - 1)
 
 
 def _feed_problem(wire: Wire) -> str | None:

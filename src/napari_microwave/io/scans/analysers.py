@@ -9,6 +9,7 @@ from pathlib import Path
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, naming, natural_order, open_archive, size_of
+from napari_microwave.io.scanners import check_ports
 from napari_microwave.io.scans import sweep_tables
 from napari_microwave.io.scans.antenna_tables import AntennaTable
 from napari_microwave.io.scans.assembly import assembled
@@ -49,6 +50,8 @@ def read_sweeps(path: Path, given: Given) -> Scan:
     if table.positions:
         return _in_positions(path, sweeps, given.empty, empties, table)
     sweep = _one(path, sweeps, table)
+    if given.scanner is not None:
+        check_ports(given.scanner, int(sweep.ports.max()))
     with _blaming_the_empty_scan():
         empty = _one(given.empty, empties, table) if given.empty and empties else None
     if table.receiver_shift and sweep.is_matrix:

@@ -12,14 +12,16 @@ from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.liquids import LIQUID_KEYS, LiquidFit, fit_liquid, is_probe_table
+from napari_microwave.io.scanners import fed_by, read_scanner
 from napari_microwave.io.scans import native
 from napari_microwave.io.scans.antenna_tables import AntennaTable, checked_antennas, read_antennas
 from napari_microwave.io.scans.formats import FORMATS, format_of
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
 from napari_microwave.io.scans.scan_format import Given
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.settings.scenes import in_scanner, planned, scan_settings
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Antennas, Scan
 
@@ -43,10 +45,12 @@ def load_scan(
     empty: Location | None = None,
     antennas: Location | Antennas | None = None,
     polarisation: str | None = None,
+    scanner: Location | None = None,
 ) -> Scan:
     """Spectra between antennas, as they were measured: only repeated sweeps are averaged."""
-    file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
-    return file.spectra()
+    return MeasurementFile.open(
+        path, empty=empty, antennas=antennas, polarisation=polarisation, scanner=scanner
+    ).spectra()
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class MeasurementFile:
     is_native: bool = False  # in our own layout
     is_simulated: bool = False  # `defaults` are the settings that it was made with
     liquid: LiquidFit | None = None  # where a probe's table gave it
+    scanner: Scanner | None = None  # given with the file, or stored in it
 
     @classmethod
     def open(
@@ -70,18 +75,41 @@ class MeasurementFile:
         empty: Location | None = None,
         antennas: Location | Antennas | None = None,
         polarisation: str | None = None,
+        scanner: Location | Scanner | None = None,
         progress: Progress | None = None,
     ) -> "MeasurementFile":
         """`path` may be `sample:NAME`, and `progress` then follows its download."""
+        if scanner is None:
+            return cls._read(path, empty, antennas, polarisation, None, progress)
+        name = None if isinstance(scanner, Scanner) else str(scanner)
+        built = scanner if isinstance(scanner, Scanner) else read_scanner(scanner)
+        file = cls._read(path, empty, Antennas.feeds_of(built), polarisation, built, progress)
+        with naming(path):
+            if file.scan is None:
+                raise InputError("it holds plane waves, which no scanner sends. Leave that out.")
+            scan = fed_by(file.scan, built)
+        if antennas is not None:
+            idle = "The scanner gives the antennas, so their table has no effect."
+            scan = replace(scan, notes=(*scan.notes, idle))
+        defaults = in_scanner(file.defaults, built).changed(scanner=name)
+        return replace(file, scan=scan, defaults=defaults, knows_liquid=True, scanner=built)
+
+    @classmethod
+    def _read(
+        cls,
+        path: Location,
+        empty: Location | None,
+        antennas: Location | Antennas | None,
+        polarisation: str | None,
+        scanner: Scanner | None,
+        progress: Progress | None,
+    ) -> "MeasurementFile":
         if sample := scan_sample(path):
             with naming(path):
                 folder = sample_folder(sample, progress)
-            file = cls.open(
-                folder / sample.scan,
-                empty=empty or (folder / sample.empty if sample.empty else None),
-                antennas=antennas or (folder / sample.antennas if sample.antennas else None),
-                polarisation=polarisation,
-            )
+            empty = empty or (folder / sample.empty if sample.empty else None)
+            antennas = antennas or (folder / sample.antennas if sample.antennas else None)
+            file = cls._read(folder / sample.scan, empty, antennas, polarisation, scanner, None)
             defaults = file.defaults.changed(**sample.settings)
             return replace(file, defaults=defaults, credit=sample.credit, knows_liquid=True)
         path = Path(path).expanduser()
@@ -89,7 +117,8 @@ class MeasurementFile:
             table: Antennas | None = checked_antennas(antennas)
         else:
             table = None if antennas is None else read_antennas(antennas)
-        given = Given(None if empty is None else Path(empty).expanduser(), table, polarisation)
+        empty = None if empty is None else Path(empty).expanduser()
+        given = Given(empty, table, polarisation, scanner)
         with naming(path):
             if str(path).startswith(PREFIX) and not path.exists():
                 names = ", ".join(PREFIX + name for name in SCAN_SAMPLES)
@@ -106,7 +135,7 @@ class MeasurementFile:
         found = found and given.unused_by(found)
         return cls(
             path, found, defaults, native.load_credit(path), knows_liquid=True, is_native=True,
-            is_simulated=stored is not None,
+            is_simulated=stored is not None, scanner=native.read_stored_scanner(path),
         )  # fmt: skip
 
     def spectra(self) -> Scan:
@@ -124,6 +153,9 @@ class MeasurementFile:
 
         The fit's warnings join the scan's notes, and so does the fit itself if it is `noted`.
         """
+        if self.scan is not None and self.scanner is not None:
+            idle = f"The scanner gives the liquid, so {table} has no effect."
+            return replace(self, scan=replace(self.scan, notes=(*self.scan.notes, idle))), settings
         if self.scan is None or self.is_native:
             raise InputError(f"{self.path}: it states its own liquid. Leave out {table}.")
         low, high = settings.band_ghz or (0, np.inf)
@@ -136,13 +168,21 @@ class MeasurementFile:
 
     def measurements(self, settings: Settings) -> Measurements:
         """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""
-        if self.scan is not None:
-            with naming(self.path):
-                _require_model(self.scan)
-        if self.is_native:
-            return replace(native.read_measurements(self.path, settings), scan=self.scan)
-        assert self.scan is not None
-        return planned(_flattened(self.scan) if settings.sources == "ring" else self.scan, settings)
+        if self.scan is None:
+            return native.read_measurements(self.path, settings)
+        # It is read anew, since the window's user may have edited it or chosen another.
+        scanner = self.scanner if settings.scanner is None else read_scanner(settings.scanner)
+        is_ring = settings.sources == "ring" and not self.is_native
+        with naming(self.path):
+            scan = fed_by(replace(self.scan, flat=self.scan.flat or is_ring), scanner)
+            _require_model(scan)
+        if not self.is_native:
+            return planned(_flattened(scan) if is_ring else scan, settings, scanner=scanner)
+        stored = native.read_measurements(self.path, settings)
+        if scanner != stored.scene.scanner:
+            voxels = stored.scene.voxels if self.is_simulated else None
+            stored = replace(stored, scene=planned(scan, settings, voxels, scanner).scene)
+        return replace(stored, scan=scan)
 
     def decided(self, measurements: Measurements, settings: Settings) -> Settings:
         """`settings`, with those that the file decides."""
@@ -159,6 +199,7 @@ def open_measurements(
     empty: Location | None = None,
     antennas: Location | Antennas | None = None,
     liquid: Location | None = None,
+    scanner: Location | None = None,
     **changes: Any,
 ) -> tuple[Measurements, Settings]:
     """What `reconstruct` needs: the measurements, and the settings for them with `changes`.
@@ -166,13 +207,20 @@ def open_measurements(
     `liquid` is a dielectric probe's table, which gives the liquid's settings that `changes` do not.
     """
     polarisation = changes.get("polarisation")
-    file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
+    file = MeasurementFile.open(
+        path, empty=empty, antennas=antennas, polarisation=polarisation, scanner=scanner
+    )
+    changes["scanner"] = file.defaults.scanner
     # A preset replaces the settings that suit the file, as it does on the command line.
     settings = (Settings.from_preset if "preset" in changes else file.defaults.changed)(**changes)
     if liquid is not None:
         file, settings = file.in_liquid(liquid, settings)
         settings = settings.changed(**{key: changes[key] for key in changes.keys() & LIQUID_KEYS})
     measurements = file.measurements(settings)
+    if file.scanner and measurements.scan and (keys := sorted(changes.keys() & LIQUID_KEYS)):
+        idle = [f"The scanner gives the liquid, so `{key}` has no effect." for key in keys]
+        scan = replace(measurements.scan, notes=(*measurements.notes, *idle))
+        measurements = replace(measurements, scan=scan)
     return measurements, file.decided(measurements, settings)
 
 
@@ -183,11 +231,15 @@ def load_measurements(
     empty: Location | None = None,
     antennas: Location | Antennas | None = None,
     settings: Settings | None = None,
+    scanner: Location | None = None,
 ) -> Measurements:
     """Like `open_measurements`, for one who has the settings already or needs none."""
     polarisation = settings.polarisation if settings else None
-    file = MeasurementFile.open(path, empty=empty, antennas=antennas, polarisation=polarisation)
-    settings = settings or file.defaults
+    scanner = scanner or (settings.scanner if settings else None)
+    file = MeasurementFile.open(
+        path, empty=empty, antennas=antennas, polarisation=polarisation, scanner=scanner
+    )
+    settings = (settings or file.defaults).changed(scanner=None)  # the file has it now
     if sampling_mm is not None:
         settings = settings.changed(sampling_mm=sampling_mm)
     return file.measurements(settings)

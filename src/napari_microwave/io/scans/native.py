@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.io.hdf5 import Entries, creating, reading
+from napari_microwave.io.scanners import fed_by
 from napari_microwave.io.scans.stored_scans import read_scan, write_scan
 from napari_microwave.io.scans.stored_views import read_positions, read_view, write_view
 from napari_microwave.io.scenes import (
@@ -16,9 +17,10 @@ from napari_microwave.io.scenes import (
     stored_scanner,
     write_scene,
 )
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.settings.scenes import in_scanner, planned, scan_settings
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan
 
@@ -76,14 +78,19 @@ def read_stored_scan(path: str | Path) -> Scan | None:
         return read_scan(root.group("scan")) if "scan" in root else None
 
 
+def read_stored_scanner(path: str | Path) -> Scanner | None:
+    with reading(path, KIND, FORMAT_VERSION) as root:
+        return stored_scanner(root)
+
+
 def load_stored_settings(path: str | Path) -> Settings | None:
     """The settings of the simulation that made the file. One from elsewhere has none."""
     with reading(path, KIND, FORMAT_VERSION) as root:
         if "settings" not in root:
             return None
-        # A file from someone else must not choose a machine to connect to.
+        # A file from someone else must not choose a machine to connect to. It holds its scanner.
         stored = Settings.from_toml(root.text("settings"))
-        return stored.changed(threads=None, memory_gb=None, scheduler=None)
+        return stored.changed(threads=None, memory_gb=None, scheduler=None, scanner=None)
 
 
 def load_credit(path: str | Path) -> str:
@@ -137,13 +144,15 @@ def _with_scan(root: Entries, settings: Settings | None) -> Measurements:
         raise root.error("views", "stands beside `scan`. Keep one of them in a file.")
     scan = read_scan(root.group("scan"))
     if "domain_mm" not in root:
-        found = planned(scan, _in_its_liquid(root, settings or scan_settings(scan)))
-        return replace(found, scene=replace(found.scene, scanner=stored_scanner(root)))
+        settings, scanner = settings or scan_settings(scan), stored_scanner(root)
+        return planned(fed_by(scan, scanner), _in_its_liquid(root, settings), scanner=scanner)
     scene, _ = read_scene(root)
     return Measurements(scene, (), _known_conductivity(root, scene), scan)
 
 
 def _in_its_liquid(root: Entries, settings: Settings) -> Settings:
+    if (scanner := stored_scanner(root)) is not None:
+        return in_scanner(settings, scanner)
     pole = "background_relaxation"
     return settings.changed(
         background_permittivity=root.number("background_permittivity"),

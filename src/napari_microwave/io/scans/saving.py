@@ -24,6 +24,7 @@ def save_measurements(
     """HDF5, with the `settings` that it is reconstructed with unless others are given.
 
     Under a name such as scan.s40p it is Touchstone, with scan_empty.s40p and scan_antennas.csv.
+    The scan of a scanner gets no table.
     """
     scan = measurements.scan
     ports = None if scan is None else scan.antennas.ports.tolist()
@@ -32,7 +33,10 @@ def save_measurements(
         write_measurements(path, measurements, settings, credit, overwrite)
         return
     empty, table = named_after(path)
-    write_antennas(table, scan.antennas, overwrite)
+    if measurements.scene.scanner is None:
+        write_antennas(table, scan.antennas, overwrite)
+    else:
+        table.unlink(missing_ok=True)  # with a table, its wires would be taken for ideal dipoles
     if scan.empty is None:
         empty.unlink(missing_ok=True)  # an earlier scan's would be taken for this one's
     else:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from napari_microwave.io.scans.needs import NeedsAntennas
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.survey.scan import Antennas, Scan
 
 
@@ -17,20 +18,21 @@ class Given:
     empty: Path | None
     antennas: Antennas | None
     polarisation: str | None
+    scanner: Scanner | None = None  # `antennas` are then its feeds
 
     def antennas_for(self, what: str) -> Antennas:
         """The table, for a file that has none. `what` describes that file."""
         if self.antennas is None:
             raise NeedsAntennas(
-                f"it is {what}, which does not say where its antennas are. Give their table with "
-                "--antennas"
+                f"it is {what}, which does not say where its antennas are. Give the scanner's "
+                "file with --scanner or their table with --antennas"
                 + ("." if self.empty else ", and a scan of the empty scanner with --empty.")
             )
         return self.antennas
 
     def unused_by(self, scan: Scan) -> Scan:
         """The scan of a file that needs no other, with a note if others were given."""
-        if self.empty is None and self.antennas is None:
+        if self.empty is None and (self.antennas is None or self.scanner is not None):
             return scan
         note = (
             "The file has its own antennas and empty scan, so those that were given are not used."
