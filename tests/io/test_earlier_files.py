@@ -101,6 +101,16 @@ def test_settings_and_record_of_version_4():
         assert Settings.from_toml(stored).refined_narrowing == 2
 
 
+def test_settings_and_record_of_version_5():
+    earlier, settings = (
+        Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
+        for version in (4, 5)
+    )
+    assert (earlier.scanner, settings.scanner) == (None, "sample:bath")
+    truth = load_truth(FIXTURES / "result-2.h5")
+    assert Record.of(truth, settings).difference(FIXTURES / "run-5.json") == ""
+
+
 def test_journal(tmp_path):
     copy = Path(shutil.copy(FIXTURES / "journal-1.bin", tmp_path))
     fit = DiskJournal(copy, b"m" * 32).get(b"k" * 32)

@@ -62,6 +62,7 @@ def open_scan(
         empty=companions.empty,
         antennas=companions.antennas,
         polarisation=answers.get("polarisation"),
+        scanner=answers.get("scanner"),
         progress=progress,
     )
     settings = file.defaults.changed(**{k: v for k, v in answers.items() if k != "liquid"})

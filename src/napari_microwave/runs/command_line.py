@@ -32,7 +32,7 @@ def command_line(phantom: str, settings: Settings, out: str | Path = "out") -> s
             words += [f"--{key}", as_toml(value)]
         elif key == "scanner":
             words += ["--scanner", _not_an_option(value)]
-        else:
+        elif not (settings.scanner and key in LIQUID):
             words += ["--set", f"{key}={as_toml(value)}"]
     return shlex.join([*words, "--out", _not_an_option(str(out))])
 

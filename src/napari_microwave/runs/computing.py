@@ -77,10 +77,14 @@ def simulate(
     return replace(made, known_conductivity=known)
 
 
-def snapshots(medium: Medium, settings: Settings, count: int = 60) -> Iterator[Snapshot]:
-    """The first source's wave on its way through a medium."""
+def snapshots(
+    subject: Medium | Measurements, settings: Settings, count: int = 60, source: int = 0
+) -> Iterator[Snapshot]:
+    """One source's wave on its way through a medium, or through the empty scanner of a scan."""
     here = settings.changed(scheduler=None)
-    return engine_of(blank_measurements(medium, here), here).snapshots(medium, count)
+    if isinstance(subject, Measurements):
+        return engine_of(subject, here).snapshots(None, count, source)
+    return engine_of(blank_measurements(subject, here), here).snapshots(subject, count, source)
 
 
 def reconstruct(

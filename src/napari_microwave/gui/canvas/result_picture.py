@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_microwave.gui.canvas import drawings, guides, mesh_panel, solids
+from napari_microwave.gui.canvas import drawings, guides, mesh_panel, scanner_picture, solids
 from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
 from napari_microwave.gui.canvas.drawings import (
     BLACK,
@@ -118,6 +118,7 @@ class ResultPicture(Picture):
                 difference = _difference(frame.found, reference)
                 images.append(("Difference", "Conductivity difference", difference, 2))
         rows, outline = 1 + (frame.found.conductivity is not None), self._outline(plane)
+        scanner = scanner_picture.within(site, plane, site.box_mm, frame.run.settings.ports_off)
         where = f" at {AXES[plane.normal]} = {plane.position_mm:.4g} mm" * (site.thin is None)
         for row, (symbol, quantity) in enumerate([("ε", PERMITTIVITY), ("σ", CONDUCTIVITY)][:rows]):
             for *roles, image, column in images:
@@ -130,7 +131,7 @@ class ResultPicture(Picture):
                     title=f"{image.name}: {symbol}" + where * (image is frame.found),
                     top=frame.tops[row], bar=Bar(quantity),
                     write=partial(saving.write_image, image, bool(row), site),
-                    notes=outline if row else [*outline, *self._profile(plane)],
+                    notes=outline if row else [*outline, *self._profile(plane), *scanner],
                 )  # fmt: skip
                 if image is reference and panel.drawing is not None:
                     panel.drawing.follows["name"] = f"{image.name} σ" if row else image.name
@@ -154,7 +155,8 @@ class ResultPicture(Picture):
         if isinstance(frame.data, Spectra) and self.probe is not None:
             ports = frame.data.ports[self.probe.item].tolist()
         off = frame.run.settings.ports_off
-        antennas = frame.antennas if plane.solid else replace(frame.antennas, directions=None)
+        arrows = plane.solid and self.site.scene.scanner is None
+        antennas = frame.antennas if arrows else replace(frame.antennas, directions=None)
         return guides.antenna_marks(
             antennas, plane, box, off, ports, MEASURED if plane.solid else WHITE
         )
@@ -241,6 +243,7 @@ class ResultPicture(Picture):
         notes: list[Note] = []
         if frame.antennas is not None:
             notes = self._antennas(plane, grown(site.box_mm, frame.antennas.positions_mm, 0))
+        notes += scanner_picture.wires(site, plane, frame.run.settings.ports_off)
         images = {"Isosurface": frame.found, "Reference isosurface": frame.reference}
         for role, image in images.items():
             if image is None:

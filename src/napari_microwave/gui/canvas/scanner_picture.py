@@ -45,6 +45,28 @@ def marks(
             notes.append(Lines(_to_viewer(site, _faces(scanner, solid)[1]), f"{SCANNER[kind]}b0"))
     else:
         notes += _outlines(scanner, kinds, site, plane)
+    notes += wires(site, plane, ports_off)
+    others = {solid.material.name for solid, kind in kinds.items() if kind == "other"}
+    names = {"other": others.pop() if len(others) == 1 else "other solids"}
+    return notes, [(SCANNER[kind], names.get(kind, kind)) for kind in dict.fromkeys(kinds.values())]
+
+
+def within(site: Site, plane: Plane, box: np.ndarray, ports_off: Collection[int]) -> list[Note]:
+    """The lines of a slice, cut to the box of an image."""
+    lower, upper = plane.flat(box)
+    kept: list[Note] = []
+    for note in marks(site, plane, ports_off)[0]:
+        assert isinstance(note, Lines)
+        flat = plane.flat(note.segments)
+        inside = ((lower <= flat) & (flat <= upper)).all(axis=2).any(axis=1)
+        kept.append(Lines(plane.lifted(flat[inside].clip(lower, upper)), note.colour))
+    return kept
+
+
+def wires(site: Site, plane: Plane, ports_off: Collection[int]) -> list[Note]:
+    if (scanner := site.scene.scanner) is None:
+        return []
+    notes: list[Note] = []
     reach = guides.NEAR_SHARE * np.ptp(with_scanner(site), axis=0).max()
     for wire in scanner.antennas:
         points = _to_viewer(site, wire.points_mm)
@@ -55,9 +77,7 @@ def marks(
                 colour, width = f"{colour}50", 1
             points = plane.lifted(plane.flat(points))
         notes.append(Lines(chain(points), colour, width))
-    others = {solid.material.name for solid, kind in kinds.items() if kind == "other"}
-    names = {"other": others.pop() if len(others) == 1 else "other solids"}
-    return notes, [(SCANNER[kind], names.get(kind, kind)) for kind in dict.fromkeys(kinds.values())]
+    return notes
 
 
 def glass(site: Site, plane: Plane) -> drawings.Drawing:

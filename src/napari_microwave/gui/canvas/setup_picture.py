@@ -85,11 +85,11 @@ class SetupPicture(Picture):
         if (wave := self.wave) is not None:
             step = np.ptp(wave.domain_mm, axis=0) / np.subtract(wave.strength.shape, 1).clip(1)
             drawing = drawings.image(
-                wave.strength, wave.domain_mm[0], step, (0.0, 1.2), _WAVE_COLOURS,
+                wave.strength, wave.domain_mm[0], step, wave.limits, _WAVE_COLOURS,
                 interpolation2d="linear",
             )  # fmt: skip
             below += LINE_PIXELS * key.rows + 4
-            bar = Bar(f"|E|, V/m, at {wave.time_ns:.2f} ns")
+            bar = Bar(f"{wave.quantity}, at {wave.time_ns:.2f} ns")
             yield Panel("Wave", drawing, (0, 0), centre, size, legend=bar, below=below)
         if preview.sampled is not None:
             yield self._sampled(preview.sampled, plane)

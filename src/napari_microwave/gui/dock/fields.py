@@ -1,17 +1,31 @@
 """One row of the form for each setting, made from the settings model."""
 
 import re
+from functools import partial
 from typing import Any, Literal, get_args, get_origin
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QCompleter, QGridLayout, QLabel, QSizePolicy, QWidget
+from qtpy.QtGui import QCursor
+from qtpy.QtWidgets import (
+    QCompleter,
+    QFileDialog,
+    QGridLayout,
+    QLabel,
+    QLineEdit,
+    QMenu,
+    QSizePolicy,
+    QStyle,
+    QWidget,
+)
 
 from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
+from napari_microwave.io.downloads import PREFIX
+from napari_microwave.io.scanners import SCANNER_SAMPLES
 from napari_microwave.model.phantoms.tissues import CONVENTIONS, PERMITTIVITY
 from napari_microwave.settings import Settings
 
-ESSENTIALS = ("preset", "weights", "noise", "omega")
+ESSENTIALS = ("scanner", "preset", "weights", "noise", "omega")
 _TITLES = {
     "omega": "ω",
     "weights": "Tissue values",
@@ -46,6 +60,7 @@ _CHOICES = {
 _SUGGESTIONS = {
     "labels": [*CONVENTIONS, PERMITTIVITY],
     "polarisation": ["TM", "TE"],
+    "scanner": [PREFIX + name for name in SCANNER_SAMPLES],
     "walls": ["reflecting", "absorbing"],
 }
 
@@ -79,6 +94,8 @@ class Field:
             self.widget.native.setPlaceholderText("unset" if self._optional else "")
             if key in _SUGGESTIONS:
                 self.widget.native.setCompleter(QCompleter(_SUGGESTIONS[key], self.widget.native))
+        if key == "scanner":
+            self._offer_scanners()
         self.title = QLabel(_title(key))
         self.unit = QLabel(described(key, "unit"))
         self.problem = Note(ERROR)
@@ -101,6 +118,23 @@ class Field:
     @value.setter
     def value(self, value: Any) -> None:
         self.widget.value = written(value) if isinstance(self.widget, LineEdit) else value
+
+    def _offer_scanners(self) -> None:
+        entry = self.widget.native
+        entry.setPlaceholderText("none")
+        self.menu = QMenu(entry)
+        for name, title in SCANNER_SAMPLES.items():
+            self.menu.addAction(title, partial(entry.setText, PREFIX + name))
+        self.menu.addAction("A scanner's file…", self._browse)
+        self.menu.addAction("None", entry.clear)
+        icon = entry.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)
+        choose = entry.addAction(icon, QLineEdit.ActionPosition.TrailingPosition)
+        choose.triggered.connect(lambda: self.menu.popup(QCursor.pos()))
+
+    def _browse(self) -> None:
+        entry = self.widget.native
+        if path := QFileDialog.getOpenFileName(entry, "Scanner", entry.text(), "TOML (*.toml)")[0]:
+            entry.setText(path)
 
     def add_to(self, grid: QGridLayout) -> None:
         row, control = grid.rowCount(), self.widget.native

@@ -55,6 +55,7 @@ class SettingsForm(QObject):
         self._fold_the_rest()
         self.settings = Settings.from_preset()
         self.tissues.changed.connect(self._on_edit)
+        self.fields["scanner"].widget.changed.connect(self._on_scanner)
         for key, field in self.fields.items():
             field.widget.changed.connect(self._on_preset if key == "preset" else self._on_edit)
 
@@ -121,12 +122,18 @@ class SettingsForm(QObject):
         self._filling = False
         self._on_edit()
 
+    def _on_scanner(self) -> None:
+        """A scanner needs its preset, as on the command line."""
+        if not self._filling and self.fields["scanner"].value:
+            self.change(preset="scanner")
+
     def _on_preset(self) -> None:
         if not self._filling:
             keys = [k for k in self.fields if described(k, "group") not in _GROUPS_BEYOND_PRESETS]
             typed = [key for key in _KEPT_IF_TYPED if self.fields[key].value != self._filled[key]]
             keys = [key for key in keys if key not in (*typed, *self.of_the_input)]
             preset = Settings.from_preset(self.fields["preset"].value)
+            keys = [key for key in keys if (key, preset.preset) != ("scanner", "scanner")]
             self._fill(preset, keys)
             if typed:
                 own = (f"{self.fields[k].title.text()} {getattr(preset, k):g}" for k in typed)

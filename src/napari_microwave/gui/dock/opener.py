@@ -26,7 +26,7 @@ from napari_microwave.settings import Settings
 _QUESTIONS = {"voxel_mm": ("0.5 0.5 0.5", "1 1 1", "2 2 2"), "variable": ()}
 # The errors' own words name options of the command line.
 _LACKING: dict[type, str] = {
-    NeedsAntennas: "Choose the antenna table: the scan does not say where its antennas are.",
+    NeedsAntennas: "Choose the antenna table or a scanner: the scan does not place its antennas.",
     NeedsPolarisation: "Choose TM or TE.",
 }
 

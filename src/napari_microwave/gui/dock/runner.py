@@ -15,8 +15,10 @@ from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, su
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.status import Status
 from napari_microwave.gui.dock.wording import outcome
-from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_wave
+from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_port, play_wave
+from napari_microwave.gui.work.empty_scanner import Comparison, compared
 from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.radar.beamforming import RadarImage
@@ -35,6 +37,7 @@ class Runner(QObject):
     advanced = Signal(bool)  # the run has a new iterate; True if it is the last
     waved = Signal(object)  # a `WaveFrame`, or None at the end
     beamformed = Signal(object)  # a `RadarImage`
+    compared = Signal(object)  # a `Comparison`
     failed = Signal(Exception)
 
     def __init__(self, session: Session, status: Status, parent: Any) -> None:
@@ -88,6 +91,18 @@ class Runner(QObject):
     def play_wave(self, layer: Image | Labels, settings: Settings) -> None:
         self.cancel()
         self._start(partial(play_wave, specimen_of(layer, settings), settings), self._on_end)
+
+    def play_port(self, layer: Image | Labels, settings: Settings, port: int) -> None:
+        self.cancel()
+        self._start(partial(play_port, subject_of(layer, settings), settings, port), self._on_end)
+
+    def compare(self, measured: Measured, settings: Settings) -> None:
+        def done(comparison: Comparison) -> None:
+            self._on_end()
+            self.compared.emit(comparison)
+
+        self.cancel()
+        self._start(partial(compared, measured, settings), done)
 
     def beamform(self, scan: Scan, settings: Settings) -> None:
         def done(image: RadarImage) -> None:

@@ -17,11 +17,13 @@ from napari_microwave.errors import Cancelled
 from napari_microwave.gui.dock.dialogs import Dialog
 from napari_microwave.gui.dock.fields import new_grid
 from napari_microwave.gui.dock.labels import ERROR, Note, button
+from napari_microwave.gui.opening import absolute
 from napari_microwave.io.scans.companions import Companions
 
 _Button = QDialogButtonBox.StandardButton
 _FILES = {
     "empty": ("Empty scan", "none: radar images only"),
+    "scanner": ("Scanner", "its TOML file, in place of all below"),
     "antennas": ("Antenna table", "a row for each port"),
     "liquid": ("Liquid's table", "a dielectric probe's; or give ε and σ below"),
 }
@@ -40,10 +42,12 @@ class ScanDialog(Dialog):
         if not polarisation:
             text = (
                 f"{name} needs a scan with nothing but the liquid in the scanner, the places of "
-                "the antennas, and the liquid. For radar, a turned scan may be the empty one."
+                "the antennas, and the liquid. A scanner's file gives the last two. "
+                "For radar, a turned scan may be the empty one."
             )
         super().__init__(parent, text, form, _Button.Ok | _Button.Cancel)
         self.setMinimumWidth(560)
+        self._found = found
         self.entries: dict[str, QLineEdit] = {}
         self.polarisation, self.problem = QComboBox(), Note(ERROR)
         self.polarisation.addItems(["TM", "TE"])
@@ -79,13 +83,26 @@ class ScanDialog(Dialog):
         files = {key: Path(typed[key]).expanduser() if typed[key] else None for key in _FILES}
         table, companions = files["liquid"], Companions(files["empty"], files["antennas"])
         permittivity, conductivity = (typed[key].replace(",", ".") for key in _LIQUID)
+        if typed["scanner"]:
+            # A table that was only found beside the scan gives way.
+            if (
+                table
+                or permittivity
+                or conductivity
+                or files["antennas"] not in (None, self._found.antennas)
+            ):
+                return self.answers(
+                    "The scanner gives the antennas and the liquid. Leave those blank."
+                )
+            return Companions(files["empty"]), {"scanner": absolute(typed["scanner"])}
         if table is not None:
             if permittivity or conductivity:
                 return self.answers("Give either the liquid's table or its ε and σ.")
             return companions, {"liquid": table}
         if not permittivity:
             return self.answers(
-                "Give the liquid's ε, or its table. Its σ can be corrected later, under Settings."
+                "Give the liquid's ε, its table, or a scanner. Its σ can be corrected later, "
+                "under Settings."
             )
         return companions, dict(zip(_LIQUID, (permittivity, conductivity or 0), strict=True))
 

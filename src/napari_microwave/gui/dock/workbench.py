@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 from weakref import ref
 
+import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import (
@@ -29,6 +30,7 @@ from napari_microwave.gui.dock.labels import button
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.dock.plots import Plots
 from napari_microwave.gui.dock.pointer import Pointer
+from napari_microwave.gui.dock.ports import Ports
 from napari_microwave.gui.dock.presenter import Presenter
 from napari_microwave.gui.dock.previewer import Previewer
 from napari_microwave.gui.dock.runner import Runner
@@ -70,6 +72,7 @@ class Workbench(QWidget):
         grid.addWidget(self.picker.box.native, 0, 1, 1, 2)
         self.form = SettingsForm(grid, self)
         self.status, self.plots = Status(), Plots()
+        self.ports = Ports(self.compare_empty)
         self.runner = Runner(session, self.status, self)
         self.inspector = Inspector(self.runner.runs)
         self.previewer = Previewer(self.viewer, self.form, self.picker, self)
@@ -105,10 +108,28 @@ class Workbench(QWidget):
         if (settings := self.checked_settings()) is not None and self.picker.layer is not None:
             self.inspector.select(None)
             self._board.layers.begin_anew()
+            if (feeds_mm := self._feeds_mm) is not None:
+                port, axis = self.ports.sending.value(), self._board.plane.normal
+                self.tabs.setCurrentWidget(self.ports)
+                self._board.turn_to(axis, feeds_mm[port - 1, axis])
+                self.runner.play_port(self.picker.layer, settings, port)
+                return
             # A front that is parallel to the slice would only flash through it.
             across = AXES[self._board.plane.normal]
             view = min(settings.views, key=lambda name: name[1] == across)
             self.runner.play_wave(self.picker.layer, settings.changed(views=[view]))
+
+    def compare_empty(self) -> None:
+        if (settings := self.checked_settings()) is not None and self.picker.measured is not None:
+            self.runner.compare(self.picker.measured, settings)
+
+    @property
+    def _feeds_mm(self) -> np.ndarray | None:
+        """(port, axis) in the viewer, if the set-up has a scanner."""
+        picture = self.previewer.picture
+        if picture is None or picture.preview.antennas is None or not picture.site.scene.scanner:
+            return None
+        return picture.preview.antennas.positions_mm
 
     def beamform(self) -> None:
         if (settings := self.checked_settings()) is not None and self.picker.scan is not None:
@@ -195,7 +216,9 @@ class Workbench(QWidget):
             "Pause", "Holds a run, or carries on with an unfinished one.", self.pause_or_resume
         )
         self.cancel_button = button("Cancel", "Stops, and keeps the iterates.", self.runner.cancel)
-        self.wave_button = button("Wave", "Plays |E| as a plane wave crosses.", self.play_wave)
+        self.wave_button = button(
+            "Wave", "Plays |E| of a plane wave, or of one port of a scanner.", self.play_wave
+        )
         self.radar_button = button(
             "Beamform", "A radar image of a scan: where it scatters, not its ε.", self.beamform
         )
@@ -212,6 +235,7 @@ class Workbench(QWidget):
         self.tabs.addTab(self.plots, "Plots")
         self.tabs.addTab(self.inspector, "Inspect")
         self.tabs.addTab(self.form.folded, "Settings")
+        self.tabs.addTab(self.ports, "Ports")
 
         column = QVBoxLayout(self)
         column.setContentsMargins(4, 2, 4, 2)
@@ -232,6 +256,7 @@ class Workbench(QWidget):
         self.runner.advanced.connect(self._on_iterate)
         self.runner.waved.connect(self._on_wave)
         self.runner.beamformed.connect(self._on_radar)
+        self.runner.compared.connect(self.ports.show_comparison)
         self.runner.failed.connect(self.report)
         self.inspector.selected.connect(self._on_selection)
         self.presenter.presented.connect(self._on_presented)
@@ -259,11 +284,12 @@ class Workbench(QWidget):
         picker, form = self.picker, self.form
         self._board.subject = picker.layer
         self._ring.forget()
+        self.ports.show_comparison(None)
         if picker.measured is not None:
             form.settings = picker.measured.settings
         for key in ("weights", "noise"):  # they belong to a simulation
             form.fields[key].widget.enabled = picker.measured is None
-        form.of_the_input = () if picker.scan is None else (*LIQUID, "polarisation")
+        form.of_the_input = () if picker.scan is None else (*LIQUID, "polarisation", "scanner")
         if not self.runner.running and picker.layer is not None:
             self.presenter.refocus()
             self.presenter.show_setup(None)
@@ -272,7 +298,9 @@ class Workbench(QWidget):
 
     def _on_edit(self) -> None:
         self.status.error.say("")
+        self.ports.show_comparison(None)
         if not self.runner.running:
+            self.runner.cancel()  # a wave or a comparison of what is no longer set
             self.inspector.select(None)
         self.previewer.update()
 
@@ -328,7 +356,7 @@ class Workbench(QWidget):
             self.status.estimate.say(NO_PHANTOM)
 
     def _apply_theme(self) -> None:
-        for chart in self.plots.charts:
+        for chart in (*self.plots.charts, *self.ports.charts):
             chart.apply_theme(self.viewer.theme)
 
     def _on_profile(self, armed: bool) -> None:
@@ -353,5 +381,11 @@ class Workbench(QWidget):
         self.cancel_button.setEnabled(runner.busy)
         simulated = picker.layer is not None and picker.measured is None
         pulsed = self.form.fields["sources"].value == "plane_waves"
-        self.wave_button.setEnabled(simulated and pulsed and not runner.running)
+        ports = 0 if self._feeds_mm is None else len(self._feeds_mm)
+        self.wave_button.setEnabled(bool(simulated and pulsed or ports) and not runner.running)
+        self.tabs.setTabVisible(self.tabs.indexOf(self.ports), bool(ports))
+        if ports:
+            self.ports.offer(ports)
+        self.ports.compare.setVisible(picker.scan is not None)
+        self.ports.compare.setEnabled(not runner.busy)
         self.radar_button.setEnabled(picker.scan is not None and not runner.running)

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,18 @@ from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.model.medium import Medium
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import reconstruct, simulate, snapshots
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
+from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.survey.measurements import Measurements
 
 _WAVE_FRAME_SECONDS = 0.08
+_SHOWN_DB = 70.0  # below the strongest field of a port, which lies in its gap
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,10 @@ class Activity:
 @dataclass(frozen=True, eq=False)
 class WaveFrame:
     time_ns: float
-    strength: np.ndarray  # (x, y, z): |E| in V/m at the coarse nodes of Ω
+    strength: np.ndarray  # (x, y, z): |E| on a lattice over the domain
     domain_mm: np.ndarray  # (lower | upper, axis), in the viewer
+    limits: tuple[float, float] = (0.0, 1.2)
+    quantity: str = "|E|, V/m"
 
 
 def advance(run: KeptRun, task: Task) -> None:
@@ -45,7 +51,8 @@ def advance(run: KeptRun, task: Task) -> None:
         run.effects = Effects(run.settings)
         placed = run.subject.placed(run.settings, run.effects)
         notes = (*placed.notes, *forecast(placed.medium, run.settings).warnings)
-        run.result, run.placement = replace(run.result, notes=notes), placed.placement
+        decided = in_scanner(run.settings, placed.medium.scene.scanner)
+        run.result, run.placement = Result(decided, notes=notes), placed.placement
         run.truth, run.body = placed.medium, placed.body
     elif isinstance(run.subject, Measured) and run.measurements is None:
         task.report(Activity("Checking the scan"))
@@ -106,6 +113,31 @@ def play_wave(specimen: Specimen, settings: Settings, task: Task) -> None:
     await_compiler(task)
     for time_ns, strength, box_mm in snapshots(medium, settings):
         task.report(WaveFrame(time_ns, strength, placed.placement.points(box_mm)))
+        task.sleep(_WAVE_FRAME_SECONDS)
+
+
+def play_port(subject: Specimen | Measured, settings: Settings, port: int, task: Task) -> None:
+    """Like `play_wave`, for one port of a scanner. A scan's scanner is empty."""
+    source: Medium | Measurements
+    if isinstance(subject, Specimen):
+        placed = subject.placed(settings)
+        source, placement = placed.medium, placed.placement
+    else:
+        source = subject.file.measurements(settings)
+        placement = Placement.in_own_frame(source.scene)
+    forecast(source, settings)
+    await_compiler(task)
+    task.report(Activity(f"Solving port {port}"))
+    # All frames come first, since the scale follows from the strongest.
+    frames = []
+    for snapshot in snapshots(source, settings, source=port - 1):
+        frames.append(snapshot)
+        task.sleep(0)
+    peak = max(strength.max() for _, strength, _ in frames)
+    for time_ns, strength, box_mm in frames:
+        decibels = placement.volume(20 * np.log10((strength / peak).clip(1e-9)))
+        box, quantity = placement.points(box_mm), f"|E| of port {port}, dB"
+        task.report(WaveFrame(time_ns, decibels, box, (-_SHOWN_DB, 0.0), quantity))
         task.sleep(_WAVE_FRAME_SECONDS)
 
 

@@ -31,14 +31,24 @@ def compiler() -> "subprocess.Popen[bytes]":
     return process
 
 
-def _solve_a_small_case() -> None:
+def _solve_small_cases() -> None:
+    """One for each engine."""
     grid = VoxelGrid.from_spacing((4, 4, 4), 16.0)
     phantom = Phantom("block", grid, tissues=np.ones(grid.shape, np.uint8))
     settings = Settings.from_preset(
         "tissue", sampling_mm=16, omega=8, views="+z/y", iterations=1, algorithm=3, threads=1
     )
     next(reconstruct(simulate(place(phantom, settings), settings), settings))
+    settings = Settings.from_preset(
+        "scanner",
+        scanner="sample:bath",
+        sampling_mm=20,
+        band_ghz=(0.3, 0.4),
+        duration=0.2,
+        threads=1,
+    )
+    next(reconstruct(simulate(place(phantom, settings), settings), settings))
 
 
 if __name__ == "__main__":
-    _solve_a_small_case()
+    _solve_small_cases()

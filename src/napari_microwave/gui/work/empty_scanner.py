@@ -1,0 +1,56 @@
+"""The empty scanner as it was measured, beside its model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_microwave.gui.work.activities import Activity, await_compiler
+from napari_microwave.gui.work.subjects import Measured
+from napari_microwave.gui.work.tasks import Task
+from napari_microwave.runs.computing import engine_of
+from napari_microwave.settings import Settings
+from napari_microwave.survey.calibration import port_gains
+from napari_microwave.survey.scan import Spectra
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    spectra: Spectra  # of the empty scanner itself, with the ports' gains taken out
+    unexplained: float  # of all transmissions
+
+    def channel(self, sender: int, receiver: int) -> int | None:
+        """By reciprocity, one that was measured only the other way serves too."""
+        for pair in ((sender, receiver), (receiver, sender)):
+            if len(found := np.flatnonzero((self.spectra.ports == pair).all(axis=1))):
+                return int(found[0])
+        return None
+
+    def unexplained_of(self, channel: int) -> float:
+        return _share(self.spectra.measured[:, channel], self.spectra.predicted[:, channel])
+
+
+def compared(measured: Measured, settings: Settings, task: Task) -> Comparison:
+    await_compiler(task)
+    task.report(Activity("Solving the empty scanner"))
+    measurements = measured.file.measurements(settings)
+    here = measured.file.decided(measurements, settings).changed(scheduler=None)
+    scan = engine_of(measurements, here, task.cancelled).empty_scan()
+    scan = scan.without_ports(settings.ports_off)
+    assert scan.empty is not None
+    # Leakage adds to a reflection, so transmissions alone give the gains.
+    between = scan.channels[:, 0] != scan.channels[:, 1]
+    modelled = scan.values[:, between]
+    gains = port_gains(scan.empty[:, between], modelled, scan.channels[between], len(scan.antennas))
+    calibrated = scan.empty / gains[:, scan.channels].prod(axis=2)
+    # Unweighted, the share would be that of neighbours alone.
+    power = np.square(np.abs(modelled))
+    weights = (power + power.mean(axis=1, keepdims=True)) ** -0.5
+    ports = scan.antennas.ports[scan.channels]
+    return Comparison(
+        Spectra(scan.frequencies_ghz, ports, calibrated, scan.values),
+        _share(weights * calibrated[:, between], weights * modelled),
+    )
+
+
+def _share(measured: np.ndarray, modelled: np.ndarray) -> float:
+    return float(np.linalg.norm(measured - modelled) / np.linalg.norm(measured))
