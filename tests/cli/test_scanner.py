@@ -87,7 +87,10 @@ def test_a_stored_scanner_needs_no_file_and_another_one_is_noticed(command, tmp_
 def test_beamforming_takes_the_speed_in_the_scanners_liquid(command, tmp_path):
     said = command(f"beamform scan.s6p --scanner tiny.toml --out {tmp_path}/radar")
     assert "preset's" not in said and "no effect" not in said
-    assert json.loads((tmp_path / "radar" / "summary.json").read_text())["permittivity"] == 12
+    assert (
+        json.loads((tmp_path / "radar" / "summary.json").read_text())["background_permittivity"]
+        == 12
+    )
 
 
 def test_a_run_resumes_unless_its_scanner_has_changed(command, folder, tmp_path):
