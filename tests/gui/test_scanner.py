@@ -1,4 +1,4 @@
-"""A scanner in the window: chosen for a phantom or a scan, with a port's wave and its empty scan."""
+"""A scanner in the window: for a phantom or a scan, with a port's wave and its empty scan."""
 
 from dataclasses import replace
 

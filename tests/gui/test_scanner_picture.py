@@ -14,11 +14,13 @@ from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.sites import Placement, Site
 from napari_microwave.io.scanners import read_scanner
 from napari_microwave.settings.scenes import planned
+from napari_microwave.survey.scan import Antennas
 
 
 def measurements_in(name):
-    data = planned(point_scan(), Settings.from_preset("scanner"))
-    return replace(data, scene=replace(data.scene, scanner=read_scanner(f"sample:{name}")))
+    scanner = read_scanner(f"sample:{name}")
+    scan = replace(point_scan(), antennas=Antennas.feeds_of(scanner))
+    return planned(scan, Settings.from_preset("scanner"), scanner=scanner)
 
 
 def points_of(notes, colour):

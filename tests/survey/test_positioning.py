@@ -1,6 +1,7 @@
 """A phantom in a scanner."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 from references.tiny_scanner import cone, write_scanner
 from scipy.spatial.transform import Rotation
 
-from napari_microwave import InputError, Settings, place
+from napari_microwave import InputError, Settings, place, score
 from napari_microwave.io.scanners import read_scanner
 from napari_microwave.model.shapes import Box
 from napari_microwave.settings.scenes import medium_of
@@ -78,3 +79,15 @@ def test_a_touched_wire_is_refused_and_a_touched_wall_cuts(settings, tmp_path):
 def test_plane_waves_cannot_have_a_scanner():
     with pytest.raises(InputError, match="Use the preset `scanner`"):
         place(cone(), Settings(scanner="sample:bath"))
+
+
+def test_the_patient_in_an_image_is_no_error(settings):
+    medium = place(cone(hanging(0) + np.pad([[8.0]], ((2, 1), (3, 0)))), settings)
+    in_chest = np.indices(medium.occupied.shape)[0] < 2
+    image = SimpleNamespace(
+        scene=medium.scene,
+        permittivity=lambda: np.where(in_chest, 50, medium.permittivity),
+        conductivity=lambda: np.where(in_chest, 2, medium.conductivity),
+    )
+    scores = score(image, medium)
+    assert scores["blurred_error"] == scores["conductivity_error"] == 0

@@ -6,6 +6,8 @@ from scipy import ndimage
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scene import Scene
+from napari_microwave.survey.coverage import is_patient
 
 BLUR_MM = 4.0
 DICE_THRESHOLD = 4.5  # ε over the liquid's
@@ -18,12 +20,14 @@ def score(iterate: Iterate, truth: Medium) -> Scores:
     truth = truth.resampled_to(iterate.scene)
     background, voxels = truth.scene.background, truth.scene.voxels
     found, true = iterate.permittivity() / background, truth.permittivity / background
+    chest = _patient(iterate.scene)
+    found, true = np.where(chest, 1, found), np.where(chest, 1, true)
     smooth = blurred(found - 1, voxels), blurred(true - 1, voxels)
     inside = found >= DICE_THRESHOLD, true >= DICE_THRESHOLD
     scores: Scores = {
         "error": _error(found - 1, true - 1),
         "blurred_error": _error(*smooth),
-        "dice": _ratio(2 * np.sum(inside[0] & inside[1]), inside[0].sum() + inside[1].sum()),
+        "dice": _ratio(2 * int(np.sum(inside[0] & inside[1])), inside[0].sum() + inside[1].sum()),
         "centroid_mm": None,
         "peak": float(found.max()),
         "peak_error": _ratio(abs(found.max() - true.max()), true.max()),
@@ -33,7 +37,7 @@ def score(iterate: Iterate, truth: Medium) -> Scores:
         scores["centroid_mm"] = float(np.linalg.norm(shift))
     if (conductivity := iterate.conductivity()) is not None:
         liquid = truth.scene.background_conductivity
-        pair = conductivity - liquid, truth.conductivity - liquid
+        pair = [np.where(chest, 0, v - liquid) for v in (conductivity, truth.conductivity)]
         scores["conductivity_error"] = _error(*pair)
         scores["conductivity_blurred_error"] = _error(*(blurred(v, voxels) for v in pair))
     return scores
@@ -41,6 +45,15 @@ def score(iterate: Iterate, truth: Medium) -> Scores:
 
 def blurred(values: np.ndarray, voxels: VoxelGrid, sigma_mm: float = BLUR_MM) -> np.ndarray:
     return ndimage.gaussian_filter(values, np.divide(sigma_mm, voxels.spacing_mm))
+
+
+def _patient(scene: Scene) -> np.ndarray:
+    """Marks the voxels in a scanner's patient. An image has her there, but a truth has liquid."""
+    if scene.scanner is None:
+        return np.array(False)
+    shape = scene.voxels.shape
+    points = scene.to_world(np.indices(shape).reshape(3, -1).T * scene.voxels.spacing_mm)
+    return is_patient(scene.scanner, points).reshape(shape)
 
 
 def _ratio(above: float, below: float) -> float | None:

@@ -45,7 +45,8 @@ def blank_measurements(subject: Medium | Scene, settings: Settings) -> Measureme
     if isinstance(layout, ArrayLayout):
         if not isinstance(subject, Medium):
             liquid = scene.background, scene.background_conductivity
-            subject = Medium(scene, *(np.broadcast_to(v, scene.voxels.shape) for v in liquid))
+            permittivity, conductivity = (np.broadcast_to(v, scene.voxels.shape) for v in liquid)
+            subject = Medium(scene, permittivity, conductivity)
         return planned(_blank_scan(subject, settings), settings, scene.voxels, scene.scanner)
     duration = layout.recording_time(scene)
     steps = step_count(scene.grid(settings.sampling_mm), duration, settings.permittivity_min)

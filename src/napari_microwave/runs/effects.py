@@ -27,7 +27,7 @@ Input = TypeVar("Input")
 
 # Those that may shape a phantom, a medium or the scene of a file.
 _OF_THE_INPUT = {*PhantomSettings.model_fields, *MediumSettings.model_fields, "sources"}
-_OF_A_SCANNER = {*LIQUID, "sources", "antenna_table", "antenna_count"}
+OF_A_SCANNER = {*LIQUID, "sources", "antenna_table", "antenna_count"}
 
 
 class Effects:
@@ -91,19 +91,19 @@ class Effects:
     def input_warnings(self, said: Iterable[str] = ()) -> list[str]:
         """After a simulation alone, whose other settings may yet serve the inversion."""
         others, idle = " ".join(said), self._tried - self.used
-        idle |= _OF_A_SCANNER - self.used if self._settings.scanner is not None else set()
+        idle |= OF_A_SCANNER - self.used if self._settings.scanner is not None else set()
         return [
             self._unused(key) for key in self._given if key in idle and f"`{key}`" not in others
         ]
 
     def warnings_beyond(self, options: object) -> list[str]:
         """After work that took nothing but these `options`, such as a radar image."""
-        idle = _OF_A_SCANNER if self._settings.scanner is not None else set()
+        idle = OF_A_SCANNER if self._settings.scanner is not None else set()
         used = self.used | objects.keys_of(options) - idle
         return [self._unused(key) for key in self._given if key not in used]
 
     def _unused(self, key: str) -> str:
-        if self._settings.scanner is not None and key in _OF_A_SCANNER:
+        if self._settings.scanner is not None and key in OF_A_SCANNER:
             return self._no_effect(key, "the scanner gives the antennas and the liquid")
         tried = key in self._tried
         why = "the input is the same without it" if tried else "no part of it uses that setting"

@@ -1,6 +1,7 @@
 """Where a phantom lies in a scanner."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -133,5 +134,9 @@ def _without(medium: Medium, indices: np.ndarray) -> Medium:
         "conductivity": scene.background_conductivity,
         "relaxation": (scene.background_relaxation or (0,))[0],
     }
-    volumes = {name: getattr(medium, name) for name in liquid if getattr(medium, name) is not None}
-    return Medium(scene, **{n: np.where(cut, np.float32(liquid[n]), v) for n, v in volumes.items()})  # type: ignore[arg-type]
+    volumes: dict[str, Any] = {
+        name: np.where(cut, np.float32(value), getattr(medium, name))
+        for name, value in liquid.items()
+        if getattr(medium, name) is not None
+    }
+    return replace(medium, **volumes)

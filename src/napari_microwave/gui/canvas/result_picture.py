@@ -1,6 +1,6 @@
 """The picture of a run: the images side by side, the mesh and its indicator, and the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -97,18 +97,20 @@ class ResultPicture(Picture):
     def _flat_panels(self, plane: Plane) -> Iterator[Panel]:
         frame, site, outline = self.frame, self.site, self._outline(plane)
         rows = columns = 0
-        for panel in self._tiles(plane):
+        marks = scanner_picture.marks(site, plane, frame.run.settings.ports_off)[0]
+        for panel in self._tiles(plane, scanner_picture.within(marks, plane, site.box_mm)):
             rows, columns = max(rows, panel.cell[0] + 1), max(columns, panel.cell[1] + 1)
             yield panel
         mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
         notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
+        notes += scanner_picture.within(marks, plane, site.domain_mm)
         yield replace(mesh, notes=notes, span=(rows, 1))
         if frame.run.settings.deepest_level:
             yield self._indicator(plane, (rows, columns))
         if self.data is not None and self.probe is not None and frame.data is not None:
             yield self._data(self.data.mosaic(frame, self.probe.moment), plane, (rows, 0), columns)
 
-    def _tiles(self, plane: Plane) -> Iterator[Panel]:
+    def _tiles(self, plane: Plane, scanner: Sequence[Note] = ()) -> Iterator[Panel]:
         """A row for ε and one for σ: the reference, the image, and their difference."""
         frame, site, reference = self.frame, self.site, self.frame.reference
         images = [("Permittivity", "Conductivity", frame.found, int(reference is not None))]
@@ -118,7 +120,6 @@ class ResultPicture(Picture):
                 difference = _difference(frame.found, reference)
                 images.append(("Difference", "Conductivity difference", difference, 2))
         rows, outline = 1 + (frame.found.conductivity is not None), self._outline(plane)
-        scanner = scanner_picture.within(site, plane, site.box_mm, frame.run.settings.ports_off)
         where = f" at {AXES[plane.normal]} = {plane.position_mm:.4g} mm" * (site.thin is None)
         for row, (symbol, quantity) in enumerate([("ε", PERMITTIVITY), ("σ", CONDUCTIVITY)][:rows]):
             for *roles, image, column in images:

@@ -51,15 +51,14 @@ def marks(
     return notes, [(SCANNER[kind], names.get(kind, kind)) for kind in dict.fromkeys(kinds.values())]
 
 
-def within(site: Site, plane: Plane, box: np.ndarray, ports_off: Collection[int]) -> list[Note]:
-    """The lines of a slice, cut to the box of an image."""
+def within(notes: list[Note], plane: Plane, box: np.ndarray) -> list[Note]:
+    """The `marks` of a slice, thin and cut to a box, without the wires that lie far from it."""
     lower, upper = plane.flat(box)
     kept: list[Note] = []
-    for note in marks(site, plane, ports_off)[0]:
-        assert isinstance(note, Lines)
+    for note in (note for note in notes if isinstance(note, Lines) and note.width > 1):
         flat = plane.flat(note.segments)
         inside = ((lower <= flat) & (flat <= upper)).all(axis=2).any(axis=1)
-        kept.append(Lines(plane.lifted(flat[inside].clip(lower, upper)), note.colour))
+        kept.append(Lines(plane.lifted(flat[inside].clip(lower, upper)), note.colour, 1))
     return kept
 
 

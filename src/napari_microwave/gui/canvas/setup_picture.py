@@ -84,8 +84,11 @@ class SetupPicture(Picture):
             yield Panel("Scanner", scanner_picture.glass(site, plane), (0, 0), centre, size)
         if (wave := self.wave) is not None:
             step = np.ptp(wave.domain_mm, axis=0) / np.subtract(wave.strength.shape, 1).clip(1)
+            # A scanner's grid reaches beyond what is shown of it.
+            first, last = np.rint((box - wave.domain_mm[0]) / step.clip(1e-9)).clip(0).astype(int)
+            shown = wave.strength[*map(slice, first, last + 1)]
             drawing = drawings.image(
-                wave.strength, wave.domain_mm[0], step, wave.limits, _WAVE_COLOURS,
+                shown, wave.domain_mm[0] + first * step, step, wave.limits, _WAVE_COLOURS,
                 interpolation2d="linear",
             )  # fmt: skip
             below += LINE_PIXELS * key.rows + 4

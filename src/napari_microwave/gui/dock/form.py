@@ -9,6 +9,7 @@ from napari_microwave.gui.dock.fields import ESSENTIALS, Field, described, new_g
 from napari_microwave.gui.dock.labels import stacked
 from napari_microwave.gui.dock.tissue_table import TissueTable
 from napari_microwave.model.scene import frequency_ghz
+from napari_microwave.runs.effects import OF_A_SCANNER
 from napari_microwave.settings import SettingError, Settings
 
 # They describe the input and the machine, so another preset leaves them as they are.
@@ -153,6 +154,8 @@ class SettingsForm(QObject):
             frequency.setText(
                 f"= {gigahertz:.2g} GHz" if gigahertz < 10 else f"= {gigahertz:.0f} GHz"
             )
+            for key in OF_A_SCANNER:
+                self.fields[key].widget.enabled = settings.scanner is None
             pulsed = settings.sources == "plane_waves"
             self.fields["omega"].widget.enabled = pulsed
             if not pulsed:

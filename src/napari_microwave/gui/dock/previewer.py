@@ -17,7 +17,8 @@ from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.previews import preview
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
-from napari_microwave.settings import SettingError
+from napari_microwave.settings import SettingError, Settings
+from napari_microwave.settings.scenes import in_scanner
 
 _TYPING_MS = 250
 
@@ -79,8 +80,17 @@ class Previewer(QObject):
         first_mm, step_mm = (
             np.multiply(v, mm_per_unit(layer.units)) for v in (layer.translate, layer.scale)
         )
-        self._features = tissue_features(settings, opened.phantom.named_curves) if labelled else {}
-        self.name_tissues()
+
+        def name_with(used: Settings) -> None:
+            self._features = tissue_features(used, opened.phantom.named_curves) if labelled else {}
+            self.name_tissues()
+
+        def done(picture: SetupPicture) -> None:
+            if (scanner := picture.site.scene.scanner) is not None:
+                name_with(in_scanner(settings, scanner))
+            self._announce(picture)
+
+        name_with(settings)
 
         def work(task: Task) -> SetupPicture:
             picture = SetupPicture(preview(subject, settings), name, layer_mm)
@@ -90,7 +100,7 @@ class Previewer(QObject):
             tumour = None if centre is None else first_mm + centre * step_mm
             return replace(picture, legend=tissue_legend(data), tumour_mm=tumour)
 
-        self._worker.start(work, done=self._announce, failed=self.failed.emit)
+        self._worker.start(work, done=done, failed=self.failed.emit)
 
     def _announce(self, picture: SetupPicture | None) -> None:
         self.picture = picture

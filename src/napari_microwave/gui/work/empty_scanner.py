@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_microwave.forward.yee.engine import ScanEngine
 from napari_microwave.gui.work.activities import Activity, await_compiler
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task
@@ -34,8 +35,9 @@ def compared(measured: Measured, settings: Settings, task: Task) -> Comparison:
     task.report(Activity("Solving the empty scanner"))
     measurements = measured.file.measurements(settings)
     here = measured.file.decided(measurements, settings).changed(scheduler=None)
-    scan = engine_of(measurements, here, task.cancelled).empty_scan()
-    scan = scan.without_ports(settings.ports_off)
+    engine = engine_of(measurements, here, task.cancelled)
+    assert isinstance(engine, ScanEngine)
+    scan = engine.empty_scan().without_ports(settings.ports_off)
     assert scan.empty is not None
     # Leakage adds to a reflection, so transmissions alone give the gains.
     between = scan.channels[:, 0] != scan.channels[:, 1]

@@ -126,7 +126,8 @@ def load_truth(path: str | Path) -> Medium | None:
             return None
         scene, truth = read_scene(root)[0], root.group("truth")
         names = [name for name in _TRUTH if name in truth]
-        return Medium(scene, *(truth.array(n, scene.voxels.shape, np.float32) for n in names))  # type: ignore[arg-type]
+        volumes: dict[str, Any] = {n: truth.array(n, scene.voxels.shape, np.float32) for n in names}
+        return Medium(scene, **volumes)
 
 
 def _write_mesh(group: h5py.Group, iterates: list[Iterate]) -> None:
