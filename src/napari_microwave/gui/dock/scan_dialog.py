@@ -47,7 +47,6 @@ class ScanDialog(Dialog):
             )
         super().__init__(parent, text, form, _Button.Ok | _Button.Cancel)
         self.setMinimumWidth(560)
-        self._found = found
         self.entries: dict[str, QLineEdit] = {}
         self.polarisation, self.problem = QComboBox(), Note(ERROR)
         self.polarisation.addItems(["TM", "TE"])
@@ -69,6 +68,8 @@ class ScanDialog(Dialog):
                 )
                 browse.setAutoDefault(False)
                 grid.addWidget(browse, row, 2)
+        if not polarisation:
+            self.entries["scanner"].textChanged.connect(self._on_scanner)
         grid.addWidget(self.problem, grid.rowCount(), 0, 1, 3)
 
     def answers(self, problem: str) -> tuple[Companions, dict[str, Any]]:
@@ -84,16 +85,6 @@ class ScanDialog(Dialog):
         table, companions = files["liquid"], Companions(files["empty"], files["antennas"])
         permittivity, conductivity = (typed[key].replace(",", ".") for key in _LIQUID)
         if typed["scanner"]:
-            # A table that was only found beside the scan gives way.
-            if (
-                table
-                or permittivity
-                or conductivity
-                or files["antennas"] not in (None, self._found.antennas)
-            ):
-                return self.answers(
-                    "The scanner gives the antennas and the liquid. Leave those blank."
-                )
             return Companions(files["empty"]), {"scanner": absolute(typed["scanner"])}
         if table is not None:
             if permittivity or conductivity:
@@ -105,6 +96,10 @@ class ScanDialog(Dialog):
                 "under Settings."
             )
         return companions, dict(zip(_LIQUID, (permittivity, conductivity or 0), strict=True))
+
+    def _on_scanner(self, text: str) -> None:
+        for key in self.entries.keys() - {"empty", "scanner"}:
+            self.entries[key].setEnabled(not text.strip())
 
     def _browse(self, key: str) -> None:
         entry = self.entries[key]

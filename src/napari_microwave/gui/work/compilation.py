@@ -40,14 +40,10 @@ def _solve_small_cases() -> None:
     )
     next(reconstruct(simulate(place(phantom, settings), settings), settings))
     settings = Settings.from_preset(
-        "scanner",
-        scanner="sample:bath",
-        sampling_mm=20,
-        band_ghz=(0.3, 0.4),
-        duration=0.2,
-        threads=1,
-    )
-    next(reconstruct(simulate(place(phantom, settings), settings), settings))
+        "scanner", scanner="sample:bath", sampling_mm=20, band_ghz=(0.3, 0.4), duration=0.2,
+        iterations=1, refinements=0, stage_reduction=0, threads=1,
+    )  # fmt: skip
+    list(reconstruct(simulate(place(phantom, settings), settings), settings))
 
 
 if __name__ == "__main__":
