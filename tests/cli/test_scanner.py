@@ -2,8 +2,10 @@
 
 import json
 import shlex
+import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from distributed import LocalCluster
@@ -53,9 +55,23 @@ def test_the_scanner_gives_antennas_and_liquid_and_what_else_gives_them_is_idle(
 
 def test_a_port_too_many_or_too_few_is_named(command):
     write_scanner(Path("five.toml"), ports=5)
+    assert "5 antennas" in command("info five.toml")
     for scan in ("scan.s6p", "scan.h5"):
         assert "no [[antenna]] for port 6" in command(f"info {scan} --scanner five.toml", 2)
     assert "no data for ports 7 to 24" in command("info scan.s6p --scanner sample:bath", 2)
+
+
+def test_a_file_from_elsewhere_is_imaged_in_the_scanner_that_it_holds(command, tmp_path):
+    path = shutil.copy("scan.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        for name in ("format", "domain_mm", "region_mm", "voxels", "settings"):
+            del (file if name in file else file.attrs)[name]
+        file["scan/antennas/ports"][:] = [6, 5, 4, 3, 2, 1]
+        file.attrs["background_permittivity"] = 3
+    data, settings = mw.open_measurements(path)
+    assert settings.background_permittivity == data.scene.background == 12
+    assert_array_equal(data.scan.channels, mw.load_scan("scan.h5").channels)
+    assert data.scene.to_world(data.scene.region_mm)[1, 2] > 10  # it reaches into the chest
 
 
 def test_the_printed_command_images_a_simulated_scan(command, tmp_path):

@@ -23,11 +23,16 @@ if TYPE_CHECKING:
 
 
 def info(arguments: Namespace) -> None:
-    from napari_microwave.cli.scans import described_liquid, described_scan
+    from napari_microwave.cli.scans import described_liquid, described_scan, scanner_summary
     from napari_microwave.io.liquids import is_probe_table
+    from napari_microwave.io.scanners import is_scanner_path, read_scanner
     from napari_microwave.io.scans.loading import is_scan_path
 
-    if arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(arguments.phantom):
+    if is_scanner_path(arguments.phantom):
+        described: dict[str, Any] = {"scanner": scanner_summary(read_scanner(arguments.phantom))}
+    elif (
+        arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(arguments.phantom)
+    ):
         described = described_scan(arguments)
     elif is_probe_table(arguments.phantom):
         described = described_liquid(arguments)

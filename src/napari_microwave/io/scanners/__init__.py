@@ -3,6 +3,7 @@
 from napari_microwave.io.scanners.checks import check_ports, check_scanner, fed_by
 from napari_microwave.io.scanners.reading import (
     SCANNER_SAMPLES,
+    is_scanner_path,
     read_scanner,
     read_solids,
     scanner_from_text,
@@ -14,6 +15,7 @@ __all__ = [
     "check_ports",
     "check_scanner",
     "fed_by",
+    "is_scanner_path",
     "read_scanner",
     "read_solids",
     "scanner_from_text",

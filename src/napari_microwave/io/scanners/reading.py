@@ -21,6 +21,11 @@ SCANNER_SAMPLES = {
 }
 
 
+def is_scanner_path(source: str) -> bool:
+    """Judged by the name alone."""
+    return source.lower().endswith(".toml") or source in (PREFIX + name for name in SCANNER_SAMPLES)
+
+
 def read_scanner(source: str | Path) -> Scanner:
     """From a TOML file, `sample:bath` or `sample:chamber`."""
     with naming(source):

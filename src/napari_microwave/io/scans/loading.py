@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
@@ -172,12 +172,14 @@ class MeasurementFile:
             return native.read_measurements(self.path, settings)
         # It is read anew, since the window's user may have edited it or chosen another.
         scanner = self.scanner if settings.scanner is None else read_scanner(settings.scanner)
-        is_ring = settings.sources == "ring" and not self.is_native
         with naming(self.path):
-            scan = fed_by(replace(self.scan, flat=self.scan.flat or is_ring), scanner)
+            scan = self.scan if scanner == self.scanner else fed_by(self.scan, scanner)
             _require_model(scan)
         if not self.is_native:
-            return planned(_flattened(scan) if is_ring else scan, settings, scanner=scanner)
+            if settings.sources == "ring" and scanner is not None:
+                raise SettingError("scanner", "it is imaged in 3D. Use the preset `scanner`.")
+            scan = _flattened(scan) if settings.sources == "ring" else scan
+            return planned(scan, settings, scanner=scanner)
         stored = native.read_measurements(self.path, settings)
         if scanner != stored.scene.scanner:
             voxels = stored.scene.voxels if self.is_simulated else None

@@ -75,7 +75,7 @@ def read_measurements(path: str | Path, settings: Settings | None = None) -> Mea
 def read_stored_scan(path: str | Path) -> Scan | None:
     """None for a file of time traces."""
     with reading(path, KIND, FORMAT_VERSION) as root:
-        return read_scan(root.group("scan")) if "scan" in root else None
+        return _scan(root) if "scan" in root else None
 
 
 def read_stored_scanner(path: str | Path) -> Scanner | None:
@@ -139,13 +139,19 @@ def foreign_settings(path: str | Path) -> Settings:
     )
 
 
+def _scan(root: Entries) -> Scan:
+    """A file from elsewhere may list its antennas in another order than its scanner does."""
+    scan = read_scan(root.group("scan"))
+    return scan if "format" in root else fed_by(scan, stored_scanner(root))
+
+
 def _with_scan(root: Entries, settings: Settings | None) -> Measurements:
     if "views" in root:
         raise root.error("views", "stands beside `scan`. Keep one of them in a file.")
-    scan = read_scan(root.group("scan"))
+    scan = _scan(root)
     if "domain_mm" not in root:
         settings, scanner = settings or scan_settings(scan), stored_scanner(root)
-        return planned(fed_by(scan, scanner), _in_its_liquid(root, settings), scanner=scanner)
+        return planned(scan, _in_its_liquid(root, settings), scanner=scanner)
     scene, _ = read_scene(root)
     return Measurements(scene, (), _known_conductivity(root, scene), scan)
 
