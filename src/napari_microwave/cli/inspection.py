@@ -23,16 +23,24 @@ if TYPE_CHECKING:
 
 
 def info(arguments: Namespace) -> None:
-    from napari_microwave.cli.scans import described_liquid, described_scan
+    from napari_microwave.cli.scans import described_liquid, described_scan, scanner_summary
     from napari_microwave.io.liquids import is_probe_table
+    from napari_microwave.io.scanners import is_scanner_path, read_scanner
     from napari_microwave.io.scans.loading import is_scan_path
 
-    if arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(arguments.phantom):
+    if is_scanner_path(arguments.phantom):
+        described: dict[str, Any] = {"scanner": scanner_summary(read_scanner(arguments.phantom))}
+    elif (
+        arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(arguments.phantom)
+    ):
         described = described_scan(arguments)
     elif is_probe_table(arguments.phantom):
         described = described_liquid(arguments)
     else:
-        described = _described(arguments.phantom, chosen_settings(arguments))
+        chosen = chosen_settings(arguments)
+        described = _described(arguments.phantom, chosen)
+        if chosen.scanner is not None:
+            described |= _in_scanner(arguments.phantom, chosen)
     if arguments.json:
         print(json.dumps(described))
     else:
@@ -159,6 +167,16 @@ def _described(source: str, settings: Settings) -> dict[str, Any]:
         "affine": grid.affine.tolist(),
         **content,
     }
+
+
+def _in_scanner(source: str, settings: Settings) -> dict[str, Any]:
+    """Raises for a phantom that does not fit into it."""
+    from napari_microwave.cli.scans import scanner_summary
+    from napari_microwave.runs.placing import place
+
+    medium = place(chosen_phantom(source, settings), settings)
+    assert medium.scene.scanner is not None
+    return {"scanner": scanner_summary(medium.scene.scanner), "notes": list(medium.notes)}
 
 
 def _content(phantom: "Phantom", settings: Settings) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from napari_microwave.gui.dock.fields import ESSENTIALS, Field, described, new_g
 from napari_microwave.gui.dock.labels import stacked
 from napari_microwave.gui.dock.tissue_table import TissueTable
 from napari_microwave.model.scene import frequency_ghz
+from napari_microwave.runs.effects import OF_A_SCANNER
 from napari_microwave.settings import SettingError, Settings
 
 # They describe the input and the machine, so another preset leaves them as they are.
@@ -55,6 +56,7 @@ class SettingsForm(QObject):
         self._fold_the_rest()
         self.settings = Settings.from_preset()
         self.tissues.changed.connect(self._on_edit)
+        self.fields["scanner"].widget.changed.connect(self._on_scanner)
         for key, field in self.fields.items():
             field.widget.changed.connect(self._on_preset if key == "preset" else self._on_edit)
 
@@ -121,12 +123,18 @@ class SettingsForm(QObject):
         self._filling = False
         self._on_edit()
 
+    def _on_scanner(self) -> None:
+        """A scanner needs its preset, as on the command line."""
+        if not self._filling and self.fields["scanner"].value:
+            self.change(preset="scanner")
+
     def _on_preset(self) -> None:
         if not self._filling:
             keys = [k for k in self.fields if described(k, "group") not in _GROUPS_BEYOND_PRESETS]
             typed = [key for key in _KEPT_IF_TYPED if self.fields[key].value != self._filled[key]]
             keys = [key for key in keys if key not in (*typed, *self.of_the_input)]
             preset = Settings.from_preset(self.fields["preset"].value)
+            keys = [key for key in keys if (key, preset.preset) != ("scanner", "scanner")]
             self._fill(preset, keys)
             if typed:
                 own = (f"{self.fields[k].title.text()} {getattr(preset, k):g}" for k in typed)
@@ -146,6 +154,8 @@ class SettingsForm(QObject):
             frequency.setText(
                 f"= {gigahertz:.2g} GHz" if gigahertz < 10 else f"= {gigahertz:.0f} GHz"
             )
+            for key in OF_A_SCANNER:
+                self.fields[key].widget.enabled = settings.scanner is None
             pulsed = settings.sources == "plane_waves"
             self.fields["omega"].widget.enabled = pulsed
             if not pulsed:
