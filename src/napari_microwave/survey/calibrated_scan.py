@@ -19,9 +19,8 @@ _WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
 _MODEL_ERROR = 0.04  # of a weighted channel
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
-import os
 
-_REFLECTIONS = bool(os.environ.get("REFL"))
+_REFLECTIONS = False
 _SAME_PLACE = 1e-3  # scaled
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 
