@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from napari_microwave.runs.computing import Simulation, reconstruct, simulate
     from napari_microwave.runs.placing import place
     from napari_microwave.runs.radar import beamform
+    from napari_microwave.runs.resolution import point_spread
     from napari_microwave.runs.run import Run
     from napari_microwave.settings import Settings
     from napari_microwave.survey.arrays import bowl, cylinder, ring
@@ -46,6 +47,7 @@ __all__ = [
     "load_scan",
     "open_measurements",
     "place",
+    "point_spread",
     "reconstruct",
     "ring",
     "save_measurements",
@@ -79,6 +81,7 @@ _HOMES = {
     "load_scan": "io.scans.loading",
     "open_measurements": "io.scans.loading",
     "place": "runs.placing",
+    "point_spread": "runs.resolution",
     "reconstruct": "runs.computing",
     "ring": "survey.arrays",
     "save_measurements": "io.scans.saving",

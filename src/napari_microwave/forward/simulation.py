@@ -141,7 +141,7 @@ class Simulation:
             given = 1 + to_nodes(scene, self._prior.start / scene.background - 1, self.mesh)
             model[0] = self.materials.model_of(given, model[1])[0]
             model[1] = self.materials.usual_conductivity(model[0])[0].clip(0)
-        return self._constrained(model)
+        return self.constrained(model)
 
     def at(self, stage: Stage, model: np.ndarray) -> "Simulation":
         """Another stage, which starts from a model on its mesh."""
@@ -150,7 +150,7 @@ class Simulation:
         if stage.mesh is self.mesh:
             other.free, other.background = self.free, self.background
         else:
-            other.start_model = other._constrained(model)
+            other.start_model = other.constrained(model)
         return other
 
     def refined(self, mesh: Mesh, model: np.ndarray) -> "Simulation":
@@ -207,7 +207,7 @@ class Simulation:
     def _data(self) -> tuple[np.ndarray, np.ndarray]:
         return self.engine.data(self.stage)
 
-    def _constrained(self, model: np.ndarray) -> np.ndarray:
+    def constrained(self, model: np.ndarray) -> np.ndarray:
         """With all that is given put in."""
         model = np.where(self.free, model, self.background).astype(np.float32)
         if self._prior.conductivity is not None:

@@ -37,9 +37,10 @@ class AdaptiveLoop:
         journal: Journal | None = None,
         regulariser: Any = None,
         optimiser: Minimiser | None = None,
+        error_bars: Callable[[Simulation, np.ndarray], np.ndarray | None] = lambda *_: None,
     ) -> None:
         self._first, self._method, self._judge, self._journal = simulation, method, judge, journal
-        self._regulariser = regulariser
+        self._regulariser, self._error_bars = regulariser, error_bars
         if not (optimiser is None or callable(optimiser)):
             raise InputError(
                 "`optimiser` must be a function of (function, x0, bounds, callback). The built-in "
@@ -66,6 +67,7 @@ class AdaptiveLoop:
                     yield last
             if reason := stages.refinement_end(last, former, simulation.spread, method):
                 verdict = self._judge(last, simulation.residuals(model))
+                last = replace(last, nodal_sd=self._error_bars(simulation, model))
                 yield replace(last, stopped=reason, progress=1.0, verdict=verdict)
                 return
             yield last

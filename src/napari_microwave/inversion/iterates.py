@@ -6,7 +6,11 @@ import numpy as np
 
 from napari_microwave.forward.fits import Traces
 from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.resampling import conductivity_to_voxels, permittivity_to_voxels
+from napari_microwave.model.resampling import (
+    conductivity_to_voxels,
+    permittivity_to_voxels,
+    to_voxels,
+)
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.scan import Spectra
 
@@ -43,6 +47,8 @@ class Iterate:
     spectra: Spectra | None = None  # of a scan, in place of `traces`
     nodal_gradient: np.ndarray | None = None  # (node,): g, where Algorithm 5 refines by it
     verdict: Verdict | None = None  # on the last iterate of a complete run
+    # With the verdict: (ε | σ, node of the unrefined mesh), relative to vacuum and in S/m.
+    nodal_sd: np.ndarray | None = None
 
     def permittivity(self) -> np.ndarray:
         """Relative to vacuum, on the phantom's voxels."""
@@ -53,6 +59,19 @@ class Iterate:
         if self.nodal_conductivity is None:
             return None
         return conductivity_to_voxels(self.scene, self.nodal_conductivity, self.mesh)
+
+    def permittivity_sd(self) -> np.ndarray | None:
+        """The standard deviation of `permittivity` blurred by 4 mm, if the run is complete."""
+        return self._sd(0)
+
+    def conductivity_sd(self) -> np.ndarray | None:
+        """The same of `conductivity`, in S/m."""
+        return self._sd(1)
+
+    def _sd(self, row: int) -> np.ndarray | None:
+        if self.nodal_sd is None or row >= len(self.nodal_sd):
+            return None
+        return to_voxels(self.scene, self.nodal_sd[row], Mesh(self.mesh.grid))
 
     @property
     def residual_over_noise(self) -> float | None:

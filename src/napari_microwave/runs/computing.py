@@ -4,9 +4,12 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from napari_microwave.diagnostics.checks import findings
+from napari_microwave.diagnostics.lattice import LinearisedImage
+from napari_microwave.diagnostics.uncertainty import Posterior
 from napari_microwave.diagnostics.verdict import judged
 from napari_microwave.errors import SettingError
 from napari_microwave.forward import simulation
@@ -109,9 +112,14 @@ def reconstruct(
         found = findings(measurements, settings)
         return judged(last, residuals, float(highest), found, measurements.notes)
 
+    def error_bars(final: simulation.Simulation, model: np.ndarray) -> np.ndarray:
+        # With plane waves each product with the Jacobian would cost two solves a view.
+        return Posterior(LinearisedImage(final, model)).deviations(sampled=not measurements.views)
+
     # The cores go to the shots; threads inside BLAS would only fight them.
     with (
         Simulation(measurements, settings, cancelled=cancelled) as first,
         threadpool_limits(1, "blas"),
     ):
-        yield from AdaptiveLoop(first, method, judge, journal, regulariser, optimiser).run()
+        loop = AdaptiveLoop(first, method, judge, journal, regulariser, optimiser, error_bars)
+        yield from loop.run()

@@ -23,9 +23,11 @@ MESH_SUFFIXES = (".vtu", ".xdmf")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 EXPORT_SUFFIXES = (*VOLUME_SUFFIXES, *MESH_SUFFIXES, ".csv", *FIGURE_SUFFIXES)
 
+QUANTITIES = ("permittivity", "conductivity", "permittivity_sd", "conductivity_sd")
+_VOLUMES = tuple(f"{quantity}.nii.gz" for quantity in QUANTITIES)
 OUTPUT_NAMES = (
-    "result.h5", "permittivity.nii.gz", "conductivity.nii.gz", "mesh.vtu", "history.csv",
-    "overview.png", "settings.toml", "summary.json",
+    "result.h5", *_VOLUMES, "mesh.vtu", "history.csv", "overview.png", "settings.toml",
+    "summary.json",
 )  # fmt: skip
 
 
@@ -54,7 +56,7 @@ def write_outputs(
         refuse_earlier_outputs(folder)
     with writing(folder):
         # The summary goes first and comes last, so it never describes a mixture of two runs.
-        for name in ("summary.json", "conductivity.nii.gz"):
+        for name in ("summary.json", *_VOLUMES[1:]):
             (folder / name).unlink(missing_ok=True)
     save_result(folder / "result.h5", result, truth=truth, credit=credit, overwrite=overwrite)
     with ThreadPoolExecutor(1, thread_name_prefix="mesh") as beside:
@@ -62,8 +64,9 @@ def write_outputs(
         mesh = beside.submit(export, result, folder / "mesh.vtu", overwrite=overwrite)
         for name in ("permittivity.nii.gz", "history.csv", "overview.png"):
             export(result, folder / name, truth=truth, overwrite=overwrite)
-        if result.final.nodal_conductivity is not None:
-            export(result, folder / "conductivity.nii.gz", quantity="conductivity")
+        for quantity in QUANTITIES[1:]:
+            if getattr(result.final, quantity)() is not None:
+                export(result, folder / f"{quantity}.nii.gz", quantity=quantity)
         mesh.result()
     write_text(folder / "settings.toml", settings_toml(result.settings), overwrite)
     described = summary(result, truth, credit, inputs)
@@ -105,9 +108,14 @@ def _write_volume(path: Path, iterate: Iterate, quantity: str) -> None:
     from napari_microwave.io.phantoms.metaimage import write_metaimage
     from napari_microwave.io.phantoms.nifti import write_nifti
 
-    if quantity not in ("permittivity", "conductivity"):
-        raise InputError(f"{quantity!r} is no quantity. Use permittivity or conductivity.")
-    volume = iterate.permittivity() if quantity == "permittivity" else iterate.conductivity()
+    if quantity not in QUANTITIES:
+        raise InputError(f"{quantity!r} is no quantity. Use {', '.join(QUANTITIES)}.")
+    volume = getattr(iterate, quantity)()
+    if quantity.endswith("_sd") and iterate.nodal_sd is None:
+        raise InputError(
+            "This result has no error bars, because its run is incomplete or was made by an "
+            "earlier release. Repeat the run."
+        )
     if volume is None:
         raise InputError("This run was given σ, and did not reconstruct it. Export permittivity.")
     write = write_metaimage if path.suffix == ".mha" else write_nifti

@@ -2,7 +2,7 @@
 verdict.
 
 Version 2 added the verdict, the notes, spectra, 2D grids, absorbing layers and dispersive truths.
-Version 3 added the scanner. A file without them reads as it always did.
+Version 3 added the scanner and the error bars. A file without them reads as it always did.
 """
 
 import platform
@@ -86,6 +86,8 @@ def save_result(
             _write_spectra(file.create_group("spectra"), result.final.spectra)
         if result.final.verdict is not None:
             _write_verdict(file.create_group("verdict"), result.final.verdict)
+        if result.final.nodal_sd is not None:
+            file.create_dataset("sd", data=result.final.nodal_sd, compression=1, shuffle=True)
         _write_sentences(file, "notes", result.notes)
         for name in _TRUTH:
             if (volume := getattr(truth, name, None)) is not None:
@@ -108,8 +110,10 @@ def load_result(path: str | Path) -> Result:
             Iterate(scene, *model, **{name: column[row] for name, column in columns.items()})
             for row, model in enumerate(models)
         ]
+        sought = 1 + (iterates[-1].nodal_conductivity is not None), Mesh(models[-1][0].grid).size
         last = replace(
             iterates[-1],
+            nodal_sd=root.array("sd", sought, np.float32) if "sd" in root else None,
             traces=_read_traces(root.group("traces")) if "traces" in root else None,
             spectra=_read_spectra(root.group("spectra")) if "spectra" in root else None,
             verdict=_read_verdict(root.group("verdict")) if "verdict" in root else None,
