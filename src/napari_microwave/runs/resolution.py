@@ -36,7 +36,9 @@ def linearised(
             last.nodal_permittivity, 0 * last.nodal_permittivity if loss is None else loss
         )
         stage = first.stage
-        if last.mesh.depth:
+        if measurements.views:  # plane waves have a Jacobian on the first mesh alone
+            model = model[:, : first.mesh.size]
+        elif last.mesh.depth:
             stage = first.engine.refined_stage(last.mesh, model, stage)
         simulation = first.at(stage, model)
         yield LinearisedImage(simulation, simulation.constrained(model))
