@@ -7,12 +7,13 @@ import numpy as np
 from scipy import ndimage
 
 from napari_microwave.diagnostics.comparability import mesh_doubts, mismatches, misregistration
-from napari_microwave.diagnostics.scores import BLUR_MM, blurred
+from napari_microwave.diagnostics.scores import BLUR_MM, blurred, patient_voxels
 from napari_microwave.errors import InputError
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.results import Result
 
 NOT_TRUSTED = "Do not trust this change: it need not be the object's."
+ALARM = 0.01  # a change is significant if chance is less likely than this to give as much
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,31 @@ class Change:
         return cls(values, earlier, float(smooth[voxel]), voxel, tuple(place.tolist()))
 
 
+@dataclass(frozen=True)
+class Finding:
+    """A peak of the change of ε."""
+
+    place_mm: tuple[float, ...]  # in the frame of the affine
+    change: float  # after a blur of `BLUR_MM`
+    score: float  # its signal over the noise
+    p_value: float  # the chance that an unchanged object scores as high anywhere
+
+    @property
+    def significant(self) -> bool:
+        return self.p_value < ALARM
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Of the whole object, between two scans."""
+
+    mm: float
+    degrees: float
+
+    def __str__(self) -> str:
+        return f"{self.mm:.1f} mm and {self.degrees:.1f}°"
+
+
 @dataclass(frozen=True, eq=False)
 class Difference:
     voxels: VoxelGrid  # the later image's
@@ -44,6 +70,15 @@ class Difference:
     comparable: bool
     explained: bool  # each image explains its data, and they are comparable
     warnings: tuple[str, ...]  # sentences; the reasons against `explained` come first
+    # Where the difference of the scans was fitted. Subtracting two images gives none of these.
+    findings: tuple[Finding, ...] | None = None  # the largest first
+    significance: np.ndarray | None = None  # on the voxels: the score of a small change there
+    motion: Motion | None = None  # None unless it stands out from the noise
+
+    @property
+    def alarm(self) -> bool | None:
+        """Whether any change is significant. None if that was not tested."""
+        return None if self.findings is None else any(f.significant for f in self.findings)
 
     def outcome(self, place_mm: Sequence[float] | None = None) -> str:
         """In a sentence. `place_mm` gives the largest change's place in another frame."""
@@ -51,10 +86,18 @@ class Difference:
         if change.place_mm is None:
             return "ε has not changed."
         place = ", ".join(f"{round(mm, 1) + 0.0:g}" for mm in place_mm or change.place_mm)
-        return (
+        words = (
             f"The largest change of ε, blurred by {BLUR_MM:g} mm, is {change.largest:+.3g} at "
-            f"({place}) mm."
+            f"({place}) mm"
         )
+        if not self.findings:
+            return f"{words}."
+        first = self.findings[0]
+        chance = "p < 0.001" if first.p_value < 0.001 else f"p = {first.p_value:.2g}"
+        if first.significant:
+            return f"{words}, and is significant ({chance})."
+        others = "A smaller one is significant." if self.alarm else "No change is significant."
+        return f"{words}, which noise can explain ({chance}). {others}"
 
 
 def difference(later: Result, earlier: Result) -> Difference:
@@ -70,9 +113,11 @@ def difference(later: Result, earlier: Result) -> Difference:
             "different frames or slices. Image both with one antenna table, or one slice."
         )
 
+    chest = patient_voxels(new.scene)  # she lies differently at each visit
+
     def change(after: np.ndarray, before: np.ndarray) -> Change:
         before = np.where(shared, _resampled(before, former, voxels, order=1), np.nan)
-        return Change.of(after, before, voxels)
+        return Change.of(np.where(chest, before, after), before, voxels)
 
     image = new.permittivity()
     permittivity, conductivity = change(image, old.permittivity()), None
@@ -80,13 +125,13 @@ def difference(later: Result, earlier: Result) -> Difference:
         conductivity = change(loss, former_loss)
 
     now, then = (
-        blurred(np.where(shared, values - new.scene.background, 0), voxels)
+        blurred(np.where(shared & ~chest, values - new.scene.background, 0), voxels)
         for values in (image, permittivity.earlier)
     )
     faults = [*mismatches(later, earlier)] or [*misregistration(now, then, voxels)]
     results = {"later": later, "earlier": earlier}
     warnings = [f"The two images are not comparable: {fault}" for fault in faults]
-    warnings += [_distrust(name, r.explained) for name, r in results.items() if not r.explained]
+    warnings += [distrust(name, r.explained) for name, r in results.items() if not r.explained]
     explained = not warnings
     warnings += mesh_doubts(later, earlier)
     if not shared.all():
@@ -113,7 +158,7 @@ def _resampled(values: np.ndarray, own: VoxelGrid, wanted: VoxelGrid, order: int
     )
 
 
-def _distrust(name: str, explained: bool | None) -> str:
+def distrust(name: str, explained: bool | None) -> str:
     if explained is None:
         return (
             f"The {name} image was not judged against its data, because its run is incomplete or "

@@ -20,7 +20,7 @@ def score(iterate: Iterate, truth: Medium) -> Scores:
     truth = truth.resampled_to(iterate.scene)
     background, voxels = truth.scene.background, truth.scene.voxels
     found, true = iterate.permittivity() / background, truth.permittivity / background
-    chest = _patient(iterate.scene)
+    chest = patient_voxels(iterate.scene)
     found, true = np.where(chest, 1, found), np.where(chest, 1, true)
     smooth = blurred(found - 1, voxels), blurred(true - 1, voxels)
     inside = found >= DICE_THRESHOLD, true >= DICE_THRESHOLD
@@ -47,7 +47,7 @@ def blurred(values: np.ndarray, voxels: VoxelGrid, sigma_mm: float = BLUR_MM) ->
     return ndimage.gaussian_filter(values, np.divide(sigma_mm, voxels.spacing_mm))
 
 
-def _patient(scene: Scene) -> np.ndarray:
+def patient_voxels(scene: Scene) -> np.ndarray:
     """Marks the voxels in a scanner's patient. An image has her there, but a truth has liquid."""
     if scene.scanner is None:
         return np.array(False)
