@@ -1,222 +1,202 @@
-"""The smallest tumour that a scanner finds: python benchmarks/tumours.py [--diameters MM ...]
+"""The smallest tumour that the difference of two scans shows, and its false alarms.
 
-It prints the tables of "Tumours" in docs/results.md, and draws their picture.
+    python benchmarks/tumours.py ring       2D: our own simulations of `sample:fatty`
+    python benchmarks/tumours.py chamber    3D: the outside scans of `tank/chamber-13`
 
-The preset is `scanner`, with `refinements = 0` and `stage_reduction = 0.2` to save time. There are
-ten images, each with its own noise and cables: three of `sample:fatty` and two of `sample:dense`
-as they are, and five of `sample:fatty` with two malignant balls of one diameter, where it has the
-most fat and the most gland. The breast never moves between scans.
+It prints the tables of "Tumours" in docs/results.md. The earlier image stays in --out.
 
-An alarm is a local maximum that reaches a fixed bar, in a volume made from the images alone:
-
-- against an earlier scan: the rise of ε, blurred by 4 mm, reaches 2;
-- in one scan: ε blurred by 4 mm exceeds ε blurred by 10 mm by 5, a tenth of a tumour's contrast
-  with fat.
-
-The bars were set before any of these images was made. A tumour is found if an alarm lies within
-4 mm of its ball, and no healthy image of that breast has one there. Any other alarm is false.
-Whatever the bar, it stands out if it is higher than every maximum of that breast when healthy.
-
-Images stay in --out: a stopped study goes on, and a finished one solves nothing.
+A tumour is found if a significant change lies within 4 mm of its ball. Each pair of scans has new
+noise and new drift, in both scans; the earlier image, and so the linearisation, is the same.
 """
 
 import argparse
-import sys
-from dataclasses import dataclass
-from itertools import combinations
+import time
+from dataclasses import replace
 from pathlib import Path
 
+import nibabel
 import numpy as np
-from matplotlib.figure import Figure
-from reporting import PICTURES, print_header, print_row
+from reporting import REAL_DATA, print_header, print_row, span
 from scipy import ndimage
 
-from napari_microwave import Run, Settings, load_phantom, load_result, place
-from napari_microwave.diagnostics.differences import difference
+import napari_microwave as mw
+from napari_microwave.diagnostics.changes import ChangeFinder
 from napari_microwave.diagnostics.scores import blurred
-from napari_microwave.io.results.stored import load_truth
-from napari_microwave.model.phantoms.tissues import Tissue
-from napari_microwave.runs.command_line import assigned
-from napari_microwave.runs.run import is_unfinished
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.resampling import resampled, to_nodes
+from napari_microwave.runs.resolution import linearised
+from napari_microwave.settings import objects
+from napari_microwave.survey.scan_pairs import gains_between
 
-THRIFTY = Settings.from_preset("scanner", refinements=0, stage_reduction=0.2)
-DIAMETERS_MM = (4, 6, 10, 13, 16)
-DISEASED, HEALTHY_SEEDS = "fatty", {"fatty": (101, 102, 103), "dense": (104, 105)}
-AGAINST_EARLIER, ONE_SCAN = "against an earlier scan", "one scan"
-BARS = {AGAINST_EARLIER: 2.0, ONE_SCAN: 5.0}
-SURROUNDINGS_MM, NEAR_MM = 10.0, 4.0
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The local maxima of the volume that one rule looks at. It knows nothing of the truth."""
-
-    rule: str
-    heights: np.ndarray  # (maximum,), in ε
-    places_mm: np.ndarray  # (maximum, axis), along the array axes
-
-    @classmethod
-    def of(cls, result, earlier=None):
-        voxels = result.final.scene.voxels
-        if earlier is None:
-            image = result.final.permittivity()
-            volume = blurred(image, voxels) - blurred(image, voxels, SURROUNDINGS_MM)
-        else:
-            volume = blurred(difference(result, earlier).permittivity.values, voxels)
-        peaks = (volume == ndimage.maximum_filter(volume, 3)) & (volume > 0)
-        rule = ONE_SCAN if earlier is None else AGAINST_EARLIER
-        return cls(rule, volume[peaks], np.argwhere(peaks) * voxels.spacing_mm)
-
-    @property
-    def alarms(self):
-        return self.heights >= BARS[self.rule]
-
-    def near(self, centre_mm, diameter_mm):
-        return np.linalg.norm(self.places_mm - centre_mm, axis=1) <= diameter_mm / 2 + NEAR_MM
-
-    def highest(self, among=True):
-        return float(self.heights.max(initial=0, where=among))
+CHAMBER, GROWN_MM = REAL_DATA / "tank/chamber-13", (3, 5, -49)
+TUMOUR = 56.0, 1.5  # ε and S/m at 1.5 GHz
+FAT, GLAND = 5.0, 35.0  # the ε of the surroundings that are looked for
+NOISE, NEAR_MM, DEPTH_MM = 0.01, 4.0, 12.0
+MOTIONS = (1, 1), (3, 0), (3, 3), (6, 0)  # mm and degrees
 
 
-def imaged(phantom, settings, folder):
-    """The result in `folder`, which is made or finished first if need be."""
-    if is_unfinished(folder) or not (folder / "summary.json").is_file():
-        print(f"Imaging {folder.name}", file=sys.stderr, flush=True)
-        with Run(folder, place(phantom, settings), settings) as run:
+def measured(scan, seed):
+    """With noise of 1 % of the median channel, and 1 % of drift in each port."""
+    rng = np.random.default_rng(seed)
+
+    def normal(*shape):
+        return NOISE * rng.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+    drift = (1 + normal(len(scan.antennas)))[scan.channels].prod(axis=1)
+    level = np.median(np.abs(scan.empty), axis=1, keepdims=True)
+    return replace(scan, values=scan.values * drift + level * normal(*scan.values.shape))
+
+
+def imaged(data, settings, folder):
+    if not (folder / "summary.json").is_file():
+        with mw.Run(folder, data, settings) as run:
             for _ in run.iterates():
                 pass
-    result = load_result(folder / "result.h5")
-    if result.settings.changed(threads=None) != settings.changed(threads=None):
-        sys.exit(f"{folder} was imaged with other settings. Remove it, or choose another --out.")
-    return result
+    return mw.load_result(folder / "result.h5")
 
 
-def tumour_sites(phantom):
-    """Where a 20 mm ball holds the most fat, and the most gland, in mm along the array axes."""
-    spacing, sites = np.array(phantom.grid.spacing_mm), {}
-    for site in ("fat", "gland"):
-        mask = np.isin(phantom.tissues, [t for t in Tissue if t.key.startswith(site)])
-        share = ndimage.gaussian_filter(mask.astype(np.float32), 7 / spacing, mode="constant")
-        sites[site] = np.unravel_index(share.argmax(), share.shape) * spacing
-    return sites
-
-
-def healthy_readings(results):
-    """By rule: every scan alone, and every pair of them."""
-    pairs = combinations(results, 2)
+def sites(permittivity, scene):
+    """Voxels well inside the breast whose surroundings are most like fat, and like gland."""
+    body = np.abs(permittivity - scene.background) > 0.3
+    body = ndimage.binary_fill_holes(body.squeeze()).reshape(body.shape)
+    deep = ndimage.distance_transform_edt(body, scene.voxels.spacing_mm) >= DEPTH_MM
+    mean = blurred(permittivity, scene.voxels)
     return {
-        AGAINST_EARLIER: [Reading.of(later, earlier) for earlier, later in pairs],
-        ONE_SCAN: [Reading.of(result) for result in results],
+        name: np.argwhere(deep)[np.abs(mean - wanted)[deep].argmin()]
+        for name, wanted in (("fat", FAT), ("gland", GLAND))
     }
 
 
-def print_false_alarms(healthy):
-    print_header("healthy breast", "rule", "bar", "trials", "false alarms in each", "highest")
-    for breast, by_rule in healthy.items():
-        for rule, readings in by_rule.items():
-            counts = ", ".join(str(reading.alarms.sum()) for reading in readings)
-            highest = max(reading.highest() for reading in readings)
-            print_row(breast, rule, BARS[rule], len(readings), counts, highest)
+def with_ball(volumes, values, voxels, site, diameter_mm):
+    """Voxels at the rim are filled in part."""
+    offsets = (np.moveaxis(np.indices(voxels.shape), 0, -1) - site) * voxels.spacing_mm
+    inside = (diameter_mm / 2 - np.linalg.norm(offsets, axis=-1)) / voxels.spacing_mm[0]
+    share = (inside + 0.5).clip(0, 1).astype(np.float32)
+    return [old + share * (new - old) for old, new in zip(volumes, values, strict=True)]
 
 
-def print_tumours(readings, healthy, sites):
-    """`readings` are by rising diameter, and `healthy` are the same breast's by the same rule."""
-    rule, smallest = healthy[0].rule, {}
-    print_header(
-        rule, "found", "stands out", "height", "distance (mm)", "height there when healthy",
-        "false alarms in the scan",
-    )  # fmt: skip
-    for site, centre in sites.items():
-        for size, reading in readings.items():
-            near, distance = reading.near(centre, size), None
-            if near.any():
-                top = reading.places_mm[near][reading.heights[near].argmax()]
-                distance = float(np.linalg.norm(top - centre))
-            height = reading.highest(near)
-            without = max(each.highest(each.near(centre, size)) for each in healthy)
-            found = height >= BARS[rule] > without
-            if found:
-                smallest.setdefault(site, f"{size} mm")
-            stands_out = height > max(each.highest() for each in healthy)
-            true = np.any([reading.near(other, size) for other in sites.values()], axis=0)
+def pairs(finder, later, earlier, count, first=0):
+    seeds = range(first, first + count)
+    return [finder.difference(measured(later, 2 * n), measured(earlier, 2 * n + 1)) for n in seeds]
+
+
+def print_tumours(finder, healthy, scan_with, permittivity, scene, diameters, count):
+    print_header("tumour", "ε round it", "found", "score", "distance (mm)", "other alarms")
+    for name, site in sites(permittivity, scene).items():
+        centre, around = scene.voxels.affine[:3] @ [*site, 1], blurred(permittivity, scene.voxels)
+        for size in diameters[name]:
+            hits, others, differences = [], 0, pairs(finder, scan_with(site, size), healthy, count)
+            for difference in differences:
+                alarms = [f.place_mm for f in difference.findings if f.significant]
+                away = [float(np.linalg.norm(place - centre)) for place in alarms]
+                near = [mm for mm in away if mm <= size / 2 + NEAR_MM]
+                hits, others = hits + near[:1], others + len(away) - len(near)
+            scores = [float(d.significance[*site]) for d in differences]
             print_row(
-                f"{size} mm in {site}", *("yes" if met else "no" for met in (found, stands_out)),
-                height, distance, without, int((reading.alarms & ~true).sum()),
+                f"{size:g} mm in {name}", float(around[*site]), f"{len(hits)} of {count}",
+                span(scores), span(hits), others,
             )  # fmt: skip
-    sizes = "; ".join(f"in {site} {smallest.get(site, 'none')}" for site in sites)
-    print(f"\nThe smallest found, {rule}: {sizes}.")
 
 
-def draw(path, columns, earlier, sites):
-    """`columns` maps a title to a result and its true ε. Each site gets three rows."""
-    voxels = earlier.final.scene.voxels
-    spacing, names = np.array(voxels.spacing_mm), ("truth", "image", "less the earlier")
-    down, across = (np.array([-0.5, n - 0.5]) * spacing[a] for a, n in enumerate(voxels.shape[:2]))
-    extent = (*across, *down[::-1])
-    figure = Figure(figsize=(2 * len(columns) + 1.5, 9.5), layout="constrained")
-    for part, (site, centre) in zip(figure.subfigures(2), sites.items(), strict=True):
-        part.suptitle(f"Through the tumour in {site}", weight="bold")
-        panels = part.subplots(3, len(columns), sharex=True, sharey=True)
-        cut = round(centre[2] / spacing[2])
-        for column, (title, (result, truth)) in zip(panels.T, columns.items(), strict=True):
-            for panel, volume in zip(column, (truth, result.final.permittivity()), strict=False):
-                values = panel.imshow(volume[..., cut], vmin=0, vmax=60, extent=extent)
-            change = difference(result, earlier).permittivity.values[..., cut]
-            changes = column[2].imshow(change, "RdBu_r", vmin=-20, vmax=20, extent=extent)
-            column[2].plot(*centre[1::-1], "ko", markersize=26, fillstyle="none", mew=0.5)
-            column[0].set_title(title)
-            column[2].set_xlabel("mm")
-        for panel, name in zip(panels[:, 0], names, strict=True):
-            panel.set_ylabel(name)
-        part.colorbar(values, ax=panels[:2], label="ε")
-        part.colorbar(changes, ax=panels[2], label="change of ε", aspect=10)
-    figure.savefig(path, dpi=80)
+def print_unchanged(finder, scans, healthy, count):
+    print_header("unchanged breast", "pairs with an alarm", "said to have moved", "mm", "degrees")
+    for name, scan in scans.items():
+        found = pairs(finder, scan, healthy, count if scan is healthy else 5, first=100)
+        motions = [difference.motion for difference in found if difference.motion]
+        print_row(
+            name, f"{sum(d.alarm for d in found)} of {len(found)}", len(motions),
+            span([m.mm for m in motions]), span([m.degrees for m in motions]),
+        )  # fmt: skip
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--diameters", type=int, nargs="+", default=DIAMETERS_MM, metavar="MM")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--out", type=Path, default=Path("out/tumours"))
-    parser.add_argument("--picture", type=Path, default=PICTURES / "tumours.png")
-    arguments = parser.parse_args()
-    settings, out = assigned(THRIFTY, arguments.set), arguments.out
-    phantoms = {breast: load_phantom(f"sample:{breast}") for breast in HEALTHY_SEEDS}
-    sites = tumour_sites(phantoms[DISEASED])
+def ring(arguments):
+    settings = mw.Settings.from_preset("ring", threads=arguments.threads)
+    medium = mw.place(mw.load_phantom("sample:fatty"), settings)
+    data, scene = mw.simulate(medium, settings), medium.scene
+    result = imaged(data, settings, arguments.out / "ring")
+    names = "permittivity", "conductivity", "relaxation"
+    volumes, clean = [getattr(medium, n) for n in names], settings.changed(noise=0.0)
 
-    healthy = {
-        breast: [
-            imaged(phantoms[breast], settings.changed(seed=seed), out / f"{breast}-{seed}")
-            for seed in seeds
+    def scan_of(changed):
+        other = replace(medium, **dict(zip(names, changed, strict=True)))
+        return image.simulation.synthetic(other, objects.recording(clean), lambda _: None).scan
+
+    def scan_with(site, size):
+        return scan_of(with_ball(volumes, (*TUMOUR, 37.0), scene.voxels, site, size))
+
+    def moved(volume, mm, degrees):
+        turned = ndimage.rotate(volume, degrees, reshape=False, order=1, mode="nearest")
+        steps = np.array([0.6, 0.8, 0]) * mm / scene.voxels.spacing_mm
+        return ndimage.shift(turned, steps, order=1, mode="nearest")
+
+    with linearised(data, result) as image:
+        finder, healthy = ChangeFinder(image, data.scan, result), scan_of(volumes)
+        diameters = {"fat": (1, 2, 4), "gland": (2, 4, 6)}
+        print_tumours(finder, healthy, scan_with, medium.permittivity, scene, diameters, 5)
+        scans = {"still": healthy}
+        for mm, degrees in MOTIONS:
+            scans[f"{mm} mm, {degrees}°"] = scan_of([moved(v, mm, degrees) for v in volumes])
+        print_unchanged(finder, scans, healthy, arguments.pairs or 100)
+
+
+def chamber(arguments):
+    """Smaller tumours are put into the true breast, and solved on the image's own 4 mm grid."""
+    given = {"empty": CHAMBER / "empty.s40p", "scanner": CHAMBER / "scanner.toml"}
+    data, settings = mw.open_measurements(CHAMBER / "scan.s40p", **given, threads=arguments.threads)
+    result, scene = imaged(data, settings, arguments.out / "chamber"), data.scene
+    later, liquid = mw.load_measurements(CHAMBER / "later.s40p", **given), scene.background
+    liquids, volumes = (liquid, scene.background_conductivity), []
+    for name, outside in zip(("permittivity", "conductivity"), liquids, strict=True):
+        file = nibabel.load(CHAMBER / f"true_{name}.nii.gz")
+        own = VoxelGrid(file.shape, file.affine)
+        volumes.append(resampled(file.get_fdata(dtype=np.float32), own, scene.voxels, outside))
+
+    def scan_of(changed):
+        """The outside scan, with the change that the model gives; only its fitted frequencies."""
+        rises = [
+            to_nodes(scene, v - own, simulation.mesh)
+            for v, own in zip(changed, liquids, strict=True)
         ]
-        for breast, seeds in HEALTHY_SEEDS.items()
-    }
-    diseased = {}
-    for size in sorted(set(arguments.diameters)):
-        phantom = phantoms[DISEASED]
-        for centre in sites.values():
-            phantom = phantom.with_tumour(centre, size)
-        diseased[size] = imaged(phantom, settings.changed(seed=size), out / f"{size}-mm")
+        drawn = simulation.materials.as_reported(simulation.background)
+        reported = drawn + np.array(rises) / [[liquid], [scene.conductivity_unit]]
+        reported[0] = reported[0].clip(simulation.materials.bounds[0])
+        spectra = simulation.fit(
+            simulation.constrained(simulation.materials.model_of(*reported))
+        ).spectra
+        rows = np.searchsorted(data.scan.frequencies_ghz, spectra.frequencies_ghz)
+        numbers = {frozenset(ends): n for n, ends in enumerate(spectra.ports.tolist())}
+        scan = data.scan.with_channels(np.diff(data.scan.channels)[:, 0] != 0)
+        pair = [numbers[frozenset(ends)] for ends in scan.antennas.ports[scan.channels].tolist()]
+        gains = gains_between(
+            (scan.values - scan.empty)[rows], spectra.measured[:, pair], scan.channels.T
+        )
+        values = scan.values.copy()
+        values[rows] += gains * (spectra.predicted - spectra.measured)[:, pair]
+        return replace(scan, values=values)
 
-    results = [*diseased.values(), *(result for own in healthy.values() for result in own)]
-    earlier, again, *_ = healthy[DISEASED]
-    comparable = sum(difference(result, earlier).comparable for result in diseased.values())
-    print(f"{sum(r.explained for r in results)} of {len(results)} images explain their data.")
-    print(f"{comparable} of {len(diseased)} with tumours are comparable with the earlier one.")
-    print(f"The tumours lie {np.linalg.norm(sites['fat'] - sites['gland']):.0f} mm apart.")
-    usual = {breast: healthy_readings(own) for breast, own in healthy.items()}
-    for rule, reference in ((AGAINST_EARLIER, earlier), (ONE_SCAN, None)):
-        readings = {size: Reading.of(result, reference) for size, result in diseased.items()}
-        print_tumours(readings, usual[DISEASED][rule], sites)
-    print_false_alarms(usual)
+    def scan_with(site, size):
+        return scan_of(with_ball(volumes, TUMOUR, scene.voxels, site, size))
 
-    columns = {"healthy": (again, place(phantoms[DISEASED], settings).permittivity)}
-    for size, result in diseased.items():
-        columns[f"{size} mm"] = result, load_truth(out / f"{size}-mm" / "result.h5").permittivity
-    draw(arguments.picture, columns, earlier, sites)
+    began = time.process_time()
+    with linearised(data, result) as image:
+        simulation, finder = image.simulation, ChangeFinder(image, data.scan, result)
+        found = finder.difference(later.scan)
+        away = np.linalg.norm(np.subtract(found.permittivity.place_mm, GROWN_MM))
+        print(f"{found.outcome()} It lies {away:.1f} mm from the tumour.", *found.findings)
+        print(f"That took {time.process_time() - began:.0f} s of one core.", flush=True)
+        healthy, diameters = scan_of(volumes), {"fat": (4, 3), "gland": (6, 4)}
+        print_tumours(finder, healthy, scan_with, volumes[0], scene, diameters, arguments.seeds)
+        print_unchanged(finder, {"still": healthy}, healthy, arguments.pairs or 20)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", choices=("ring", "chamber"))
+    parser.add_argument("--out", type=Path, default=Path("out/tumours"))
+    parser.add_argument("--pairs", type=int, help="of the unchanged breast")
+    parser.add_argument("--seeds", type=int, default=2, help="pairs for each tumour in the chamber")
+    parser.add_argument("--threads", type=int)
+    chosen = parser.parse_args()
+    {"ring": ring, "chamber": chamber}[chosen.part](chosen)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from napari_microwave.runs.computing import Simulation, reconstruct, simulate
     from napari_microwave.runs.placing import place
     from napari_microwave.runs.radar import beamform
-    from napari_microwave.runs.resolution import point_spread
+    from napari_microwave.runs.resolution import point_spread, scan_difference
     from napari_microwave.runs.run import Run
     from napari_microwave.settings import Settings
     from napari_microwave.survey.arrays import bowl, cylinder, ring
@@ -51,6 +51,7 @@ __all__ = [
     "reconstruct",
     "ring",
     "save_measurements",
+    "scan_difference",
     "score",
     "simulate",
     "synthetic_breast",
@@ -85,6 +86,7 @@ _HOMES = {
     "reconstruct": "runs.computing",
     "ring": "survey.arrays",
     "save_measurements": "io.scans.saving",
+    "scan_difference": "runs.resolution",
     "score": "diagnostics.scores",
     "simulate": "runs.computing",
     "write_antennas": "io.scans.antenna_tables",

@@ -59,11 +59,11 @@ def test_bad_input_writes_nothing(line, words, capsys):
     assert words in capsys.readouterr().err and set(Path().rglob("*")) == before
 
 
-def test_results_of_version_1_give_the_summary_of_version_1():
+def test_results_of_version_1_keep_the_keys_of_the_first_summary():
     (later,) = FIXTURES.glob("release-1/study/runs/*")
     assert main(["difference", str(later), str(FIXTURES / "result-1.h5"), "--out", "o"]) == 0
     now, stored = summary("o"), json.loads((FIXTURES / "difference-1.json").read_bytes())
-    for key in stored.keys() - {"later", "earlier", "warnings"}:
+    for key in stored.keys() - {"later", "earlier", "warnings", "format_version"}:
         assert now[key] == pytest.approx(stored[key]), key
     assert sum("earlier release" in warning for warning in now["warnings"]) == 2
 

@@ -80,9 +80,9 @@ def parser() -> ArgumentParser:
     _add_settings(beamform)
 
     difference = command(
-        "difference", "difference.difference", "show what changed between two images",
-        "A scan in place of a result is reconstructed first, into DIR/later or DIR/earlier. Beside "
-        "a result, it starts from that result's settings.",
+        "difference", "difference.difference", "show what changed between two scans or images",
+        "Of two scans, the earlier is imaged into DIR/earlier and their difference is fitted. A "
+        "scan beside a result is imaged with that result's settings, and the two are subtracted.",
     )  # fmt: skip
     difference.add_argument("later", metavar="LATER", help=f"{_RESULT}; or a scan")
     difference.add_argument("earlier", metavar="EARLIER", help="the same, to be subtracted")
@@ -103,7 +103,7 @@ def parser() -> ArgumentParser:
     _add_output(export, "FILE", ".nii, .nii.gz, .mha, .vtu, .xdmf, .csv, .png, .pdf or .svg")
     export.add_argument(
         "--quantity",
-        choices=("permittivity", "conductivity"),
+        choices=("permittivity", "conductivity", "permittivity_sd", "conductivity_sd"),
         default="permittivity",
         help="what a volume holds (default: permittivity)",
     )

@@ -3,9 +3,10 @@
 import os
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from napari_microwave.cli.options import given_keys
-from napari_microwave.cli.terminal import say, warned
+from napari_microwave.cli.terminal import interruptible, say, warned
 from napari_microwave.diagnostics import differences
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
@@ -14,6 +15,9 @@ from napari_microwave.io.results.stored import load_result
 from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.scans.loading import is_scan_path
 from napari_microwave.results import Result
+
+if TYPE_CHECKING:
+    from napari_microwave.cli.scans import Opened
 
 
 def difference(arguments: Namespace) -> None:
@@ -39,13 +43,15 @@ def difference(arguments: Namespace) -> None:
         if path.resolve().parent in taken:
             raise InputError(f"{path}: the scan's image would replace it. Choose another --out.")
     claim_difference(folder, arguments.overwrite)
-    if scans := [name for name in sources if name not in results]:
-        results |= _imaged(arguments, scans, folder, like=next(iter(results.values()), None))
-
-    found = differences.difference(results["later"], results["earlier"])
+    if len(results) < len(sources):
+        found = _of_scans(arguments, results, folder)
+    else:
+        found = differences.difference(results["later"], results["earlier"])
     write_difference(folder, found, sources, arguments.overwrite)
     say(f"{found.outcome()}\nThe change is in {folder}; overview.png shows it.")
     trusted = "Both images explain their data, and they are comparable."
+    if found.findings is not None:
+        trusted = "The earlier image explains its data, and the scans are comparable."
     verdict = trusted if found.explained else differences.NOT_TRUSTED
     say(*warned(found.warnings), verdict)
 
@@ -65,26 +71,48 @@ def _result_file(source: str) -> Path | None:
     return path
 
 
-def _imaged(
-    arguments: Namespace, names: list[str], folder: Path, like: Result | None
-) -> dict[str, Result]:
-    """Reconstructs each scan into a folder of its name, unless just that was done before."""
-    from napari_microwave.cli.imaging import image  # loads the solver
-    from napari_microwave.cli.scans import open_file, prepared
+def _of_scans(
+    arguments: Namespace, results: dict[str, Result], folder: Path
+) -> differences.Difference:
+    """With two scans their difference is fitted. Failing that, two images are subtracted."""
+    from napari_microwave.cli.scans import open_file, prepared  # loads the solver
+    from napari_microwave.runs.resolution import scan_difference
+    from napari_microwave.survey.scan_pairs import Unpaired
+
+    like = next(iter(results.values()), None)
+    scans = {
+        name: prepared(arguments, *open_file(arguments, getattr(arguments, name), like))
+        for name in ("earlier", "later")
+        if name not in results
+    }
+    for name, opened in scans.items():
+        results[name] = _imaged(opened, folder / name, arguments.overwrite)
+        if len(results) == 1 and opened.measurements.scan is not None:
+            say("Fitting the difference of the scans.")
+            both = scans["later"].measurements, opened.measurements
+            try:
+                with interruptible() as cancelled:
+                    return scan_difference(*both, results[name], cancelled=cancelled)
+            except Unpaired as reason:
+                say(f"{reason.cause} So both are imaged, and the images are subtracted.")
+    return differences.difference(results["later"], results["earlier"])
+
+
+def _imaged(opened: "Opened", folder: Path, overwrite: bool) -> Result:
+    """Reconstructs a scan, unless just that was done before."""
+    from napari_microwave.cli.imaging import image
     from napari_microwave.runs.record import Record, deciding_settings
     from napari_microwave.runs.run import is_unfinished
 
-    scans = [prepared(arguments, *open_file(arguments, getattr(arguments, n), like)) for n in names]
-    for name, opened in zip(names, scans, strict=True):
-        say(f"The {name} scan:")
-        own, record = folder / name, Record.of(opened.measurements, opened.settings)
-        summary = read_summary(own / "summary.json") or {}
-        if (
-            summary.get("inputs") == record.inputs
-            and not is_unfinished(own)
-            and deciding_settings(load_result(own / "result.h5").settings) == record.settings
-        ):
-            say(f"Its image is in {own} already.")
-        else:
-            image(opened, own, arguments.overwrite)
-    return {name: load_result(folder / name / "result.h5") for name in names}
+    say(f"The {folder.name} scan:")
+    record = Record.of(opened.measurements, opened.settings)
+    summary = read_summary(folder / "summary.json") or {}
+    if (
+        summary.get("inputs") == record.inputs
+        and not is_unfinished(folder)
+        and deciding_settings(load_result(folder / "result.h5").settings) == record.settings
+    ):
+        say(f"Its image is in {folder} already.")
+    else:
+        image(opened, folder, overwrite)
+    return load_result(folder / "result.h5")

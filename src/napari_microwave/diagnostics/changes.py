@@ -5,7 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.diagnostics.differences import ALARM, Change, Difference, Finding, Motion, distrust
+from napari_microwave.diagnostics.differences import (
+    Change,
+    Difference,
+    Finding,
+    Motion,
+    distrust,
+)
 from napari_microwave.diagnostics.lattice import LinearisedImage
 from napari_microwave.diagnostics.scores import BLUR_MM, blurred, patient_voxels
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
@@ -17,10 +23,14 @@ from napari_microwave.survey.scan_pairs import ScanPair, Unpaired
 _SPOT_MM = 2.0  # the standard deviation of the smallest change that is sought
 _DRAWS, _STEPS = 80, 15
 _FOCUS = 2
+# Patterns that the data see this much less than the plainest are damped. The fields are not exact
+# enough for them, however low the noise.
+_RANGE = 3.0
+_DIMMEST = 0.3  # of the median sensitivity: no dimmer place is scaled up any further
 _DEPARTURE = 0.5 * CONDUCTIVITY_SCALE  # the likely change of σ beside tissue's, over that of ε
 _LISTED, _MOST_LISTED = 1 / 3, 5  # of the largest change
 _SURE_MOTION = 6.0  # noise alone gives up to 3
-_LEAK = 0.5  # of a change's signal, that may be taken for a motion
+_LEAK = 0.25  # of a change's signal, that may be taken for a motion
 _MOTION_ERROR = 0.5  # the share of a motion's change that the image gets wrong, place by place
 _MOST_MM, _MOST_DEGREES = 3.5, 3.5
 _MOST_SHARE = 0.5  # of the earlier object's own signal
@@ -28,7 +38,10 @@ _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 
 
 class ChangeFinder:
-    """Compares any number of later scans with an earlier one, in the fields of its image."""
+    """Compares any number of later scans with an earlier one, in the fields of its image.
+
+    The image lies on the first mesh.
+    """
 
     def __init__(self, image: LinearisedImage, earlier: Scan, result: Result) -> None:
         self._image, self._earlier, self._result = image, earlier, result
@@ -42,31 +55,43 @@ class ChangeFinder:
         self._searched = image.on_lattice(searched)
         self._chest = patient_voxels(scene)
 
-    def difference(self, later: Scan) -> Difference:
+    def difference(self, later: Scan, earlier: Scan | None = None) -> Difference:
+        """`earlier` may be another scan of the object as it was imaged."""
         image, last = self._image, self._result.final
-        pair = ScanPair(later, self._earlier, self._spectra, self._motion_data)
-        change, scores, highest = self._searched_for(pair)
+        pair = ScanPair(later, earlier or self._earlier, self._spectra, self._motion_data)
+        if pair.share > _MOST_SHARE:
+            raise Unpaired("The scans differ too much for a fit about the earlier image.")
+        matched = self._matched(pair, pair.data)
+        noise, highest = self._chance(pair)
+        signal = np.linalg.norm(matched / noise, axis=0).max()
+        change = self._fitted(pair, matched, noise, signal)
         # A change looks a little like a motion, so only what it leaves over counts as one.
         own = image.times(change)
         sizes, strength = pair.nuisance_sizes(own)
         motion = None
         if strength > max(_SURE_MOTION, _LEAK * np.linalg.norm(pair.whitened(own))):
-            motion, moved = self._motion(sizes), np.tensordot(sizes, self._motions, 1)
-            change, scores, highest = self._searched_for(pair, moved)
-        self.debug = pair.share, strength, np.linalg.norm(pair.whitened(own)), scores.max(), np.sqrt(highest.mean())
+            motion = self._motion(sizes)
+            noise, highest = self._chance(pair, np.tensordot(sizes, self._motions, 1))
+            change = self._fitted(pair, matched, noise, signal)
 
         voxels, volumes = last.scene.voxels, map(image.on_voxels, image.reported(change))
         permittivity, conductivity = (
             None if before is None else Change.of(before + ~self._chest * rise, before, voxels)
-            for rise, before in zip(volumes, (last.permittivity(), last.conductivity()), strict=True)
+            for rise, before in zip(
+                volumes, (last.permittivity(), last.conductivity()), strict=True
+            )
         )
         assert permittivity is not None
-        significance = image.on_voxels(scores)
+        significance = image.on_voxels(np.linalg.norm(matched / noise, axis=0))
         findings = self._findings(permittivity.values, significance, highest)
         far = motion is not None and (motion.mm > _MOST_MM or motion.degrees > _MOST_DEGREES)
         warnings = [] if self._result.explained else [distrust("earlier", self._result.explained)]
         if motion is not None:
-            advice = "That is too far to allow for." if far else "That is allowed for, but it hides small changes."
+            advice = (
+                "That is too far to allow for."
+                if far
+                else "That is allowed for, but it hides small changes."
+            )
             warnings.append(f"The object has moved by about {motion}. {advice}")
         if pair.identical:
             warnings.append("The scans do not differ at all. Check that they are two scans.")
@@ -77,35 +102,38 @@ class ChangeFinder:
             significance, motion,
         )  # fmt: skip
 
-    def _searched_for(self, pair: ScanPair, moved: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """The change, its scores (*shape), and the highest squared score (draw,) of no change."""
+    def _chance(self, pair: ScanPair, moved: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """If nothing changed: the noise of `_matched`, and the highest squared score (draw,)."""
         image, rng = self._image, np.random.default_rng(0)
         squares = np.empty((_DRAWS, 2, *image.shape), np.float32)
         for square in squares:
             data = rng.standard_normal(len(pair.data))
             if moved is not None:
-                wrong = image.on_nodes(image.random(rng, BLUR_MM)) * _MOTION_ERROR * moved
+                wrong = image.random(rng, BLUR_MM).ravel() * _MOTION_ERROR * moved
                 data += pair.whitened(image.of_nodes(wrong))
             square[...] = np.square(self._matched(pair, data))
         total = squares.sum(axis=0, dtype=float) + 1e-30
         # Each draw is scored by the noise of the others, as the data are.
-        highest = [(_DRAWS - 1) * np.sum(s / (total - s).clip(1e-30), axis=0).max() for s in squares]
-        noise = np.sqrt(total / _DRAWS)
-        scores = np.linalg.norm(self._matched(pair, pair.data) / noise, axis=0)
-        change = 0 * noise if pair.identical else self._fitted(pair, scores, noise[0])
-        return change, scores, np.array(highest)
+        highest = [
+            (_DRAWS - 1) * np.sum(s / (total - s).clip(1e-30), axis=0).max() for s in squares
+        ]
+        return np.sqrt(total / _DRAWS), np.array(highest)
 
     def _matched(self, pair: ScanPair, data: np.ndarray) -> np.ndarray:
         """(ε | σ, *shape): how much of whitened data looks like a small change at each place."""
         back = self._image.transposed(pair.whitened(data, True))
         return self._searched * self._image.blurred(back, _SPOT_MM)
 
-    def _fitted(self, pair: ScanPair, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    def _fitted(
+        self, pair: ScanPair, matched: np.ndarray, noise: np.ndarray, signal: float
+    ) -> np.ndarray:
         """A change is the likelier, the more it stands out, however weak the fields are there."""
-        image, top = self._image, scores.max()
-        least = 0.3 * np.median(noise[self._searched])
-        own = self._searched * top * (scores / top) ** _FOCUS / noise.clip(least) * SCALE
+        if pair.identical:
+            return np.zeros_like(noise)
+        image, scores = self._image, np.linalg.norm(matched / noise, axis=0)
+        own = scores**_FOCUS / noise[0].clip(_DIMMEST * np.median(noise[0, self._searched]))
         scales = np.array([own, _DEPARTURE * own])
+        scales *= _RANGE * signal / np.linalg.norm(scales * matched)
         prior = (
             lambda white: image.blurred(scales * white, _SPOT_MM),
             lambda change: scales * image.blurred(change, _SPOT_MM),
@@ -118,7 +146,9 @@ class ChangeFinder:
         voxels = self._image.scene.voxels
         smooth = blurred(change, voxels)
         size = np.abs(smooth) * ~self._chest
-        peaks = np.argwhere((size == ndimage.maximum_filter(size, 3)) & (size > _LISTED * size.max()))
+        peaks = np.argwhere(
+            (size == ndimage.maximum_filter(size, 3)) & (size > _LISTED * size.max())
+        )
         reach = 2 * np.ceil(_SPOT_MM / np.array(voxels.spacing_mm)).astype(int) + 1
         near = ndimage.maximum_filter(significance, reach)
         # The highest of many squared scores follows Gumbel's law.
@@ -154,17 +184,12 @@ class ChangeFinder:
 
     def _slopes(self, model: np.ndarray) -> np.ndarray:
         """(axis, ε | σ, node), per mm."""
-        mesh = self._image.simulation.mesh
-        dense = np.array([mesh.on_lattice(row, mesh.depth) for row in model])
-        index = np.rint((mesh.points / mesh.grid.step - mesh.grid.inner_offset) * 2**mesh.depth)
-        return np.array(
-            [
-                ndimage.correlate1d(dense, _DERIVATIVE / step, axis)[:, *index.T.astype(int)]
-                for axis, step in enumerate(self._image.steps_mm / 2**mesh.depth, 1)
-            ]
-        )
+        dense, steps = self._image.on_lattice(model), enumerate(self._image.steps_mm, 1)
+        slopes = [ndimage.correlate1d(dense, _DERIVATIVE / step, axis) for axis, step in steps]
+        return np.reshape(slopes, (-1, *model.shape))
 
     def _motion(self, sizes: np.ndarray) -> Motion:
-        shift, turn = np.split(sizes[: 3 if self._image.scene.flat else 6], [len(self._image.shape)])
+        shift, turn = np.split(
+            sizes[: 3 if self._image.scene.flat else 6], [len(self._image.shape)]
+        )
         return Motion(float(np.linalg.norm(shift)), float(np.linalg.norm(turn)))
-SCALE=0.3

@@ -36,9 +36,6 @@ class LinearisedImage:
     def on_voxels(self, values: np.ndarray) -> np.ndarray:
         return to_voxels(self.scene, values.ravel(), self._coarse)
 
-    def on_nodes(self, values: np.ndarray) -> np.ndarray:
-        return self._to_nodes @ values.ravel()
-
     def random(self, rng: np.random.Generator, sigma_mm: float) -> np.ndarray:
         """(*shape): smooth noise of size 1."""
         values = self.blurred(rng.standard_normal(self.shape), sigma_mm)
@@ -64,7 +61,7 @@ class LinearisedImage:
         return np.einsum("ab...,a...->b...", self._slopes, change)
 
     def times(self, change: np.ndarray) -> np.ndarray:
-        first, second = map(self.on_nodes, change)
+        first, second = (self._to_nodes @ row.ravel() for row in change)
         return self.of_nodes(np.array([first, self._tie * first + self._sought * second]))
 
     def of_nodes(self, change: np.ndarray) -> np.ndarray:

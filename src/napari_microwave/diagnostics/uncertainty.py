@@ -13,7 +13,7 @@ from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 _NEAR_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 4.0, 10.0
 _OF_CONTRAST, _OF_WHOLE = 0.3, 0.15
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
-_SAMPLES, _STEPS, _POINT_STEPS = 4, 20, 30
+_SAMPLES, _STEPS, _POINT_STEPS = 3, 20, 30
 _SCALES = 1.0, 1.0
 _UNRESOLVED_BY_PULSES = 0.5
 

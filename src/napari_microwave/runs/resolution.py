@@ -1,4 +1,4 @@
-"""A finished image, solved once more to see what its data resolve."""
+"""A finished image, solved once more for what its data resolve and for what has changed."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -6,20 +6,24 @@ from contextlib import contextmanager
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from napari_microwave.diagnostics.changes import ChangeFinder
+from napari_microwave.diagnostics.differences import Difference
 from napari_microwave.diagnostics.lattice import LinearisedImage
 from napari_microwave.diagnostics.uncertainty import PointSpread, Posterior
 from napari_microwave.errors import InputError
 from napari_microwave.io.results.stored import require_iterates
+from napari_microwave.model.resampling import to_nodes, to_voxels
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import Simulation
 from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan_pairs import Unpaired
 
 
 @contextmanager
 def linearised(
     measurements: Measurements, result: Result, cancelled: Callable[[], bool] = lambda: False
 ) -> Iterator[LinearisedImage]:
-    """About the last image of a result. The fields are solved once, and held until the end."""
+    """About the last image, on the first mesh. The fields are solved once, and then held."""
     require_iterates(result)
     last = result.final
     with (
@@ -35,13 +39,12 @@ def linearised(
         model = first.materials.model_of(
             last.nodal_permittivity, 0 * last.nodal_permittivity if loss is None else loss
         )
-        stage = first.stage
-        if measurements.views:  # plane waves have a Jacobian on the first mesh alone
-            model = model[:, : first.mesh.size]
-        elif last.mesh.depth:
-            stage = first.engine.refined_stage(last.mesh, model, stage)
-        simulation = first.at(stage, model)
-        yield LinearisedImage(simulation, simulation.constrained(model))
+        if last.mesh.depth:
+            scene, empty = first.scene, first.materials.empty(1)
+            volumes = (to_voxels(scene, row, last.mesh) for row in model - empty)
+            model = empty + [to_nodes(scene, volume, first.mesh) for volume in volumes]
+            model[0], model[1] = model[0].clip(*first.materials.bounds), model[1].clip(0)
+        yield LinearisedImage(first, first.constrained(model))
 
 
 def point_spread(
@@ -57,3 +60,19 @@ def point_spread(
         raise InputError("`point_mm` must be three finite numbers: x, y and z in mm.")
     with linearised(measurements, result, cancelled) as image:
         return Posterior(image).point_spread(point)
+
+
+def scan_difference(
+    later: Measurements,
+    earlier: Measurements,
+    result: Result,
+    *,
+    cancelled: Callable[[], bool] = lambda: False,
+) -> Difference:
+    """The change between two scans of one array, given the `result` of the earlier."""
+    if later.scan is None or earlier.scan is None:
+        raise Unpaired("Plane waves are not compared as scans.")
+    if later.scene.background != earlier.scene.background:
+        raise Unpaired("The scans were not made in the same liquid.")
+    with linearised(earlier, result, cancelled) as image:
+        return ChangeFinder(image, earlier.scan, result).difference(later.scan)

@@ -13,6 +13,10 @@ _LEAST_NOISE = 1e-5  # of the median channel: files are written with few digits
 class Unpaired(InputError):
     """The change between two scans cannot be fitted. Their images may still be subtracted."""
 
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} Reconstruct both, and give the results to `difference`.")
+        self.cause = cause
+
 
 class ScanPair:
     """Whitened data are flat and real. Their noise is 1, and no drift or nuisance is left in them.
@@ -28,13 +32,15 @@ class ScanPair:
         rows, later_rows = (_rows(scan, spectra.frequencies_ghz) for scan in (earlier, later))
         before, after = earlier.values[rows][:, old], later.values[later_rows][:, new]
         # A switch gives each port one gain to send and another to receive.
-        ends = [np.unique(end, return_inverse=True)[1] for end in ports.T]
+        ends = np.array([np.unique(end, return_inverse=True)[1] for end in ports.T])
         self._paths = np.hstack([np.eye(end.max() + 1)[end] for end in ends])
         if len(ports) < 2 * self._paths.shape[1]:
-            raise Unpaired("The scans share too few channels to tell a change from the ports' drift.")
+            raise Unpaired(
+                "The scans share too few channels to tell a change from the ports' drift."
+            )
         scattered, self._shape = before - earlier.empty[rows][:, old], spectra.measured.shape
-        self._gains = _gains(scattered, spectra.measured[:, self._pairs], ends)
-        change = after / _gains(after, before, ends) - before
+        self._gains = gains_between(scattered, spectra.measured[:, self._pairs], ends)
+        change = after / gains_between(after, before, ends) - before
         self.identical = np.array_equal(after, before)
 
         power = np.square(np.abs(before))
@@ -96,7 +102,7 @@ class ScanPair:
 
 
 def _shared_channels(later: Scan, earlier: Scan, spectra: Spectra) -> tuple[np.ndarray, ...]:
-    """Their ports (channel, 2), and their columns in the spectra, the earlier and the later scan."""
+    """Ports (channel, 2), and their columns in the spectra, the earlier and the later scan."""
     old, new = (
         {(a, b): n for n, (a, b) in enumerate(scan.antennas.ports[scan.channels].tolist())}
         for scan in (earlier, later)
@@ -118,8 +124,11 @@ def _rows(scan: Scan, frequencies_ghz: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _gains(measured: np.ndarray, known: np.ndarray, ends: list[np.ndarray]) -> np.ndarray:
-    """(frequency, channel): the products of a sender's and a receiver's gain that fit best."""
+def gains_between(measured: np.ndarray, known: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """(frequency, channel): the products of a sender's and a receiver's gain that fit best.
+
+    `ends` (sender | receiver, channel) numbers them from 0.
+    """
     power = np.square(np.abs(known))
     weights = 1 / (power + power.mean(axis=1, keepdims=True) + 1e-300)
     gains, members = np.ones_like(known), [np.eye(end.max() + 1)[end] for end in ends]

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,9 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.settings import Settings
 
-FORMAT_VERSION = 1
+_RADAR_VERSION, _DIFFERENCE_VERSION = 1, 2
 _INTENSITY = "intensity.nii.gz"
-_CHANGES = ("permittivity_change.nii.gz", "conductivity_change.nii.gz")
+_CHANGES = ("permittivity_change.nii.gz", "conductivity_change.nii.gz", "significance.nii.gz")
 
 
 def claim_radar(folder: Path, overwrite: bool) -> None:
@@ -39,6 +40,7 @@ def write_radar(
 
     claim_radar(folder, overwrite)
     summary = {
+        "format_version": _RADAR_VERSION,
         "quantity": "radar intensity, relative to its peak",
         "beamformer": settings.beamformer,
         "background_permittivity": image.permittivity,
@@ -61,9 +63,11 @@ def write_difference(
     from napari_microwave.io.results.figures import save_difference  # slow to import
 
     claim_difference(folder, overwrite)
-    change, loss = difference.permittivity, difference.conductivity
+    change, loss, findings = difference.permittivity, difference.conductivity, difference.findings
     summary = {
+        "format_version": _DIFFERENCE_VERSION,
         "quantity": "the later image less the earlier",
+        "method": "subtracted images" if findings is None else "fitted difference of the scans",
         **sources,
         "explained": difference.explained,
         "comparable": difference.comparable,
@@ -73,8 +77,12 @@ def write_difference(
         "largest_conductivity_change": loss and loss.largest,
         "largest_conductivity_change_mm": loss and loss.place_mm,
         "blur_mm": BLUR_MM,
+        "alarm": difference.alarm,
+        "changes": findings and [{**asdict(f), "significant": f.significant} for f in findings],
+        "motion": difference.motion and asdict(difference.motion),
     }
-    volumes = dict(zip(_CHANGES, (change.values, loss and loss.values), strict=True))
+    values = change.values, loss and loss.values, difference.significance
+    volumes = dict(zip(_CHANGES, values, strict=True))
     with _filling(folder, volumes, difference.voxels, summary):
         save_difference(folder / "overview.png", difference, overwrite)
 
@@ -104,5 +112,5 @@ def _filling(
                 write_nifti(partial, volume, voxels)
     yield
     grid = {"shape": list(voxels.shape), "spacing_mm": list(voxels.spacing_mm)}
-    text = json.dumps({"format_version": FORMAT_VERSION, **summary, **grid}, indent=2)
+    text = json.dumps({**summary, **grid}, indent=2)
     write_text(folder / "summary.json", text + "\n", overwrite=True)
