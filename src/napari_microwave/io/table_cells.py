@@ -5,8 +5,9 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import cache, partial
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, read_text, size_of
@@ -16,6 +17,7 @@ DELIMITERS = ";\t,|"
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 MAX_WORKBOOK_BYTES = 16 * 2**20  # unpacked
 MAX_CELLS = 2_000_000  # with the empty ones before a row's last, and one for each row
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 # The number and the cells of each row that is not empty.
 Lines = list[tuple[int, list[str]]]
@@ -25,14 +27,15 @@ def is_workbook(file: File) -> bool:
     return file.name.lower().endswith(WORKBOOK_SUFFIXES)
 
 
-def text_splits(file: File) -> list[Lines]:
-    """A text file cut at each separator in turn, and last at spaces."""
+def text_splits(file: File) -> list[Callable[[], Lines]]:
+    """A text file cut at each separator in turn, and last at spaces. Each is cut on demand."""
     if file.name.lower().endswith((".xls", ".ods", ".numbers", ".xlsb")):
         raise InputError("this kind of spreadsheet is not read. Save the sheet as .xlsx or CSV.")
     text = read_text(file)
     if "\0" in text:
         raise InputError("this is not a text file. Save the table as CSV or .xlsx.")
-    return [*(_split(text, delimiter) for delimiter in DELIMITERS), _split_at_spaces(text)]
+    splits = [partial(_split, text, delimiter) for delimiter in DELIMITERS if delimiter in text]
+    return [cache(split) for split in (*splits, partial(_split_at_spaces, text))]
 
 
 def workbook_sheets(file: File) -> dict[str, Lines]:
@@ -108,7 +111,7 @@ def _may_be_unit(word: str) -> bool:
 
 
 def _cleaned(row: Iterable[str]) -> list[str]:
-    cells = [re.sub("[\ufeff\u200b\x1a]", "", cell).strip() if cell else "" for cell in row]
+    cells = [cell.translate(_INVISIBLE).strip() for cell in row]
     while cells and not cells[-1]:
         cells.pop()
     return cells

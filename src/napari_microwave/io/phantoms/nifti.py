@@ -44,6 +44,11 @@ def read_nifti(file: File, request: Request) -> StoredVolume:
         step = abs(slope) if dtype.kind in "iu" else 0.0
         values = values * np.float32(slope) + np.float32(intercept)
     affine = header.get_best_affine()
+    if _has_two_places(header):
+        request.notes.append(
+            "Its sform and qform place the voxels differently. The sform is used; other programs "
+            "may show the qform."
+        )
     unit = int(header["xyzt_units"]) % 8
     affine[:3] *= LENGTH.factor(_UNITS.get(unit, f"code {unit}"))
     grid = VoxelGrid(three_axes([sizes[axis] for axis in spatial_axes(sizes)]), affine)
@@ -61,6 +66,17 @@ def write_nifti(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
     data = image.to_bytes()
     path = Path(path)
     path.write_bytes(gzip.compress(data, 3, mtime=0) if ".gz" in path.suffixes else data)
+
+
+def _has_two_places(header: nibabel.Nifti1Header) -> bool:
+    if not (header["qform_code"] and header["sform_code"]):
+        return False
+    sform = header.get_sform()
+    try:
+        # A qform is rounded to a quaternion.
+        return bool(np.abs(header.get_qform() - sform).max() > 0.01 * np.abs(sform[:3, :3]).max())
+    except (ValueError, nibabel.spatialimages.HeaderDataError):
+        return True
 
 
 def _read_header(stream: IO[bytes]) -> nibabel.Nifti1Header:
