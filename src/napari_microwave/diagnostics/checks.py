@@ -1,15 +1,19 @@
-"""What is wrong with measurements, found in a moment and without a solve."""
+"""What is wrong with measurements, found without an image. Only an empty scanner is solved."""
+
+from contextlib import closing
 
 import numpy as np
 from scipy import ndimage
 
 from napari_microwave.diagnostics.scan_checks import scan_findings
 from napari_microwave.diagnostics.trace_checks import trace_findings
+from napari_microwave.forward.execution.executor import Executor
+from napari_microwave.forward.yee.engine import ScanEngine
 from napari_microwave.model.materials import Materials
 from napari_microwave.model.medium import Medium
 from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan import Antennas
+from napari_microwave.survey.scan import Antennas, Scan
 
 
 def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
@@ -18,7 +22,15 @@ def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
     liquid = Materials.of(scene, objects.materials(settings)).liquid
     if scan is None:
         return tuple(trace_findings(measurements.views, scene, liquid, settings.sampling_mm))
-    found = [*scan.notes, *scan_findings(scan, scene, liquid, objects.scan_options(settings))]
+    options = objects.scan_options(settings)
+
+    def empty_scanner() -> Scan:
+        with closing(Executor(objects.computer(settings))) as executor:
+            return ScanEngine(
+                measurements, objects.materials(settings), options, executor
+            ).empty_scan()
+
+    found = [*scan.notes, *scan_findings(scan, scene, liquid, options, empty_scanner)]
     stated = settings.background_permittivity, settings.background_conductivity
     if stated != (held := (scene.background, scene.background_conductivity)):
         found.append(

@@ -1,4 +1,4 @@
-"""Faults that show in an empty scan, beside exact dipoles in the liquid.
+"""Faults that show in an empty scan, beside the empty scanner or exact dipoles in the liquid.
 
 One is named where undoing it explains the data far better.
 """
@@ -18,20 +18,39 @@ from napari_microwave.survey.sentences import port_list
 
 _CLOSE, _POOR = 0.03, 0.4  # misfits of an empty scan
 _BETTER = 0.6  # of the misfit
-_MOST_ANTENNAS, _SUSPECTS = 64, 6
+_MOST_ANTENNAS, _SUSPECTS, _FREQUENCIES = 64, 6, 4
 _OTHER_SIGN = (
     "The phases run the wrong way: the data use the time factor exp(−iωt), where a network "
     "analyser and this program use exp(+jωt). Take the complex conjugate of both scans."
 )
 
 
-def empty_findings(scan: Scan, scene: Scene, liquid: Debye) -> Iterator[str]:
-    """`scan` has an empty scan and directions. Every frequency is fitted, so give it few."""
+def empty_findings(scan: Scan, scene: Scene, liquid: Debye, modelled: Scan | None) -> Iterator[str]:
+    """`scan` has an empty scan and directions. `modelled` is that of a scanner, at some of its rows."""
+    fit = lower_band_fit(scan, scene, liquid, modelled)
+    if len(fit.scan.channels):
+        empty = fit.of(np.asarray(fit.scan.empty))
+        # Decided once: second gains would also make up for some of each wrong guess.
+        yield from _of_the_model(
+            replace(empty, switched=empty.gains.switched), fit.scan.values, scene
+        )
+
+
+def lower_band_fit(scan: Scan, scene: Scene, liquid: Debye, modelled: Scan | None) -> EmptyFit:
+    """At a few frequencies in the lower half of the band, where antennas are modelled best."""
+    frequencies = (modelled or scan).frequencies_ghz
+    count, solved = len(frequencies), None
+    rows = np.unique(np.linspace(count // 8, count // 2, _FREQUENCIES).astype(int))
+    scan = scan.at(np.searchsorted(scan.frequencies_ghz, frequencies[rows]))
     scan = _thinned(scan.with_channels(modelled_channels(scan)))
-    assert scan.empty is not None
+    if modelled is not None:
+        solved = np.zeros((len(rows), *[len(modelled.antennas)] * 2), complex)
+        for ends in (modelled.channels.T, modelled.channels.T[::-1]):
+            solved[:, *ends] = modelled.values[rows]
+        used = np.isin(modelled.antennas.ports, scan.antennas.ports)
+        solved = solved[:, used][:, :, used]
     permittivity = scene.background * liquid.at(scaled_omega(scan.frequencies_ghz, scene))
-    if len(scan.channels):
-        yield from _of_the_model(EmptyFit(scan, permittivity).of(scan.empty), scan.values, scene)
+    return EmptyFit(scan, permittivity, solved)
 
 
 def _thinned(scan: Scan) -> Scan:
@@ -53,14 +72,20 @@ def _of_the_model(empty: EmptyFit, values: np.ndarray, scene: Scene) -> Iterator
         for fit, sentence in _mix_ups(empty, values):
             if fit.misfit < min(_BETTER * empty.misfit, _POOR, best.misfit):
                 best, found = fit, [sentence]
-    if best.misfit > _CLOSE:
+    if best.misfit > _CLOSE and empty.solved is None:
         best, found = _with_its_liquid(best, found, scene)
     yield from found
     if empty.scan.calibration == "opposite":
         return  # a horn departs from a dipole, and its calibration allows for that
     best, of_ports = _ports_of_the_empty_scan(best)
     yield from of_ports
-    if best.misfit > _POOR:
+    if best.misfit > _POOR and empty.solved is not None:
+        yield (
+            f"The scanner as described leaves {min(best.misfit, 1):.0%} of the empty scan "
+            "unexplained, so the calibration cannot be trusted. Check its file: the liquid, the "
+            "walls, and each wire's port and place."
+        )
+    elif best.misfit > _POOR:
         yield (
             f"Dipoles in this liquid leave {min(best.misfit, 1):.0%} of the empty scan "
             "unexplained, so the calibration cannot be trusted. Check the table's port numbers, "
@@ -107,7 +132,7 @@ def _mix_ups(empty: EmptyFit, values: np.ndarray) -> Iterator[tuple[EmptyFit, st
     )
     yield empty.of(values), exchanged
     yield empty.of(scan.values.conj()), _OTHER_SIGN
-    if scan.calibration == "opposite":
+    if scan.calibration == "opposite" or empty.solved is not None:
         return
     for factor, unit in ((10, "cm"), (25.4, "inches"), (0.1, "tenths of what is stated")):
         yield (
@@ -182,14 +207,15 @@ def _outliers(fit: EmptyFit, times_median: float) -> np.ndarray:
 
 def _ports_of_the_empty_scan(fit: EmptyFit) -> tuple[EmptyFit, list[str]]:
     fit, pairs = _swaps(fit, _outliers(fit, 1.3))
+    table = "the antenna table" if fit.solved is None else "the scanner file"
     found = [
-        f"Ports {pair} seem to be swapped: each fits the other's row of the antenna table. Check "
-        "their cables and the table."
+        f"Ports {pair} seem to be swapped: each fits the other's place in {table}. Check that and "
+        "their cables."
         for pair in pairs
     ]
     if odd := sorted(fit.scan.antennas.ports[_outliers(fit, 2.5)].tolist()):
         found.append(
             f"The empty scan does not fit at port {port_list(odd)}: dead, or with another position "
-            f"or direction than the table's. Check that, or set ports_off={port_list(odd, ',')}."
+            f"or direction than in {table}. Check that, or set ports_off={port_list(odd, ',')}."
         )
     return fit, found

@@ -1,7 +1,6 @@
 """Faults of a scan between antennas: in its array, and between the scan and its empty scan."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,11 +14,13 @@ from napari_microwave.survey.scan import Scan
 from napari_microwave.survey.sentences import FEWEST_PAIRS, absent_ports, port_list, too_few
 
 SMALLEST_MM = 30.0  # across an array
-_FITTED_FREQUENCIES = 4
 _LONGEST_DELAY_NS = 0.12  # between neighbours, that an object may cause
 
 
-def scan_findings(scan: Scan, scene: Scene, liquid: Debye, options: ScanOptions) -> Iterator[str]:
+def scan_findings(
+    scan: Scan, scene: Scene, liquid: Debye, options: ScanOptions, empty_scanner: Callable[[], Scan]
+) -> Iterator[str]:
+    """`empty_scanner` is called for a scene with a scanner: see `ScanEngine.empty_scan`."""
     yield from absent_ports(options.ports_off, scan.antennas)
     scan = scan.without_ports(options.ports_off)
     # As in the inversion, two ports at one place are no pair.
@@ -32,6 +33,8 @@ def scan_findings(scan: Scan, scene: Scene, liquid: Debye, options: ScanOptions)
         chosen_frequencies(scan, scene, liquid, options.band_ghz, options.sampling_mm)
     except SettingError as refusal:  # which a run would meet
         yield str(refusal)
+        if scene.scanner is not None:
+            return
     if (span := np.ptp(scan.antennas.positions_mm, axis=0).max()) < SMALLEST_MM:
         yield (
             f"The antennas span only {span:.3g} mm. If their table is in cm or inches, state that "
@@ -43,28 +46,18 @@ def scan_findings(scan: Scan, scene: Scene, liquid: Debye, options: ScanOptions)
         yield "The scan and the empty scan are identical, so nothing is there. Check both files."
     low, high = options.band_ghz or (0, np.inf)
     if (band := (scan.frequencies_ghz >= low) & (scan.frequencies_ghz <= high)).any():
-        scan = _at(scan, np.flatnonzero(band))
+        scan = scan.at(np.flatnonzero(band))
     if not (scan.values.any() and np.any(scan.empty)):
         yield "The scan or the empty scan is zero throughout. Measure it again."
         return
-    # The lower half of the band is where a dipole models an antenna best.
-    count = len(scan.frequencies_ghz)
-    rows = np.unique(np.linspace(count // 8, count // 2, _FITTED_FREQUENCIES).astype(int))
-    yield from empty_findings(_at(scan, rows), scene, liquid)
+    modelled = None if scene.scanner is None else empty_scanner()
+    yield from empty_findings(scan, scene, liquid, modelled)
     yield from _between_scans(scan)
 
 
 def _lengths_mm(scan: Scan) -> np.ndarray:
     """(channel,): from transmitter to receiver."""
     return np.linalg.norm(np.subtract(*scan.antennas.positions_mm[scan.channels.T]), axis=1)
-
-
-def _at(scan: Scan, rows: np.ndarray) -> Scan:
-    assert scan.empty is not None
-    frequencies = scan.frequencies_ghz[rows]
-    return replace(
-        scan, frequencies_ghz=frequencies, values=scan.values[rows], empty=scan.empty[rows]
-    )
 
 
 def _between_scans(scan: Scan) -> Iterator[str]:
@@ -74,7 +67,7 @@ def _between_scans(scan: Scan) -> Iterator[str]:
     by_neighbours = scan.calibration == "opposite" or near.sum() >= 4
     if scan.calibration == "ports" and by_neighbours:
         scan = scan.with_channels(near)
-    scan = _at(scan, np.arange(len(scan.frequencies_ghz) // 2 + 1))
+    scan = scan.at(np.arange(len(scan.frequencies_ghz) // 2 + 1))
     values, empty = scan.values, np.asarray(scan.empty)
     powers = [np.sum(np.abs(part) ** 2, axis=1).clip(1e-300) for part in (values, empty)]
     agreement = np.sum(values * empty.conj(), axis=1) / np.sqrt(powers[0]) / np.sqrt(powers[1])

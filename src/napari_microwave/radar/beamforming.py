@@ -127,11 +127,11 @@ def _gains(reference: Scan, options: RadarOptions) -> np.ndarray | None:
     loss = options.background_permittivity, options.background_conductivity
     fit = EmptyFit(reference.with_channels(modelled), lossy(*loss, reference.frequencies_ghz))
     if reference.calibration == "opposite":
-        return replace(fit, scan=reference).gains
+        return replace(fit, scan=reference).gains.values
     if fit.misfit > _LIKE_DIPOLES:
         return None
     gains = np.ones_like(reference.values)
-    gains[:, modelled] = fit.gains
+    gains[:, modelled] = fit.gains.values
     return gains
 
 

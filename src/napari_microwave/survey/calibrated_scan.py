@@ -10,7 +10,7 @@ from scipy import sparse
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.survey.calibration import opposite_gains, port_gains
+from napari_microwave.survey.calibration import channel_gains, pair_means
 from napari_microwave.survey.fields import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
@@ -95,6 +95,7 @@ class CalibratedScan:
     noise: np.ndarray  # the standard deviation of `scattered`; 0 where unknown
     fitted: np.ndarray  # (channel,) bool. The others show how well the image predicts.
     totals: np.ndarray | None  # the weighted field that drifts, where the ports have gains
+    paths: np.ndarray  # like `channels`: the numbers of the two gains that drift in each
 
     @classmethod
     def of(cls, scan: Scan, rows: np.ndarray, modelled: np.ndarray) -> Self:
@@ -106,35 +107,31 @@ class CalibratedScan:
                 "`beamform`, which shows where an object is."
             )
         places, channels = scan.antennas.positions_mm, scan.channels
-        if scan.calibration == "opposite":
-            gains = opposite_gains(scan.empty[rows], modelled, channels, places)
-        else:
-            gains = port_gains(scan.empty[rows], modelled, channels, len(scan.antennas))
-            gains = gains[:, channels].prod(axis=2)
         with np.errstate(all="ignore"):
-            scattered = (scan.values[rows] - scan.empty[rows]) / gains
+            gains = channel_gains(scan, scan.empty[rows], modelled)
+            scattered = (scan.values[rows] - scan.empty[rows]) / gains.values
         if not np.isfinite(scattered).all():
             raise InputError(
                 "The empty scan is zero where it should calibrate a port. Measure it again, or "
                 "leave that port out with `ports_off`."
             )
 
-        _, first, pair, counts = np.unique(
-            np.sort(channels), axis=0, return_index=True, return_inverse=True, return_counts=True
-        )
-        mean = np.zeros((len(rows), len(first)), complex)
-        np.add.at(mean.T, pair, (scattered / counts[pair]).T)
-        # S_ij and S_ji differ by noise alone.
-        spare = len(channels) - len(first)
-        variance = np.square(np.abs(scattered - mean[:, pair])).sum(axis=1) / max(spare, 1)
-        noise = np.sqrt(np.outer(variance, 1 / counts))
+        mean, first, pair = pair_means(scattered, channels)
+        if scan.std is None:
+            variance = _reciprocal_variance(scan, scattered, modelled, gains.switched)[:, None]
+        else:  # the empty scan is as noisy
+            variance = 2 * pair_means(np.abs(scan.std[rows] / gains.values) ** 2, channels)[0]
+        noise = np.sqrt(variance / np.bincount(pair))
+        # In the mean of both directions a port's two gains drift as one.
+        paths = (channels if len(pair) > 1.5 * len(first) else gains.paths)[first]
         channels, modelled = channels[first], modelled[:, first]
         distances = np.linalg.norm(np.subtract(*places[channels.T]), axis=1)
         least = _LEAST_SCATTERED * np.median(np.abs(modelled), axis=1, keepdims=True)
         size = np.hypot(_by_distance(mean, distances, scan.calibration == "ports"), least)
         totals = (modelled + mean) / size if scan.calibration == "ports" else None
         order = np.random.default_rng(0).permutation(len(channels))
-        return cls(channels, mean, 1 / size, noise, order >= len(channels) // _HELD_OUT_OF, totals)
+        fitted = order >= len(channels) // _HELD_OUT_OF
+        return cls(channels, mean, 1 / size, noise, fitted, totals, paths)
 
     @property
     def std(self) -> np.ndarray:
@@ -170,7 +167,7 @@ class CalibratedScan:
         A is (channel, port): what a drift of each port's gain does to the fitted channels.
         """
         assert self.totals is not None
-        places = np.arange(len(self.channels)).repeat(2), self.channels.ravel()
+        places = np.arange(len(self.channels)).repeat(2), self.paths.ravel()
         found = []
         for totals in self.fitted * self.totals:
             by_drift = sparse.csr_array((totals.repeat(2), places))
@@ -180,6 +177,19 @@ class CalibratedScan:
             gains = _DRIFT_OVER_ERROR**2 / (spread * (1 + spread))  # (1 − 1/spread) / powers
             found.append((by_drift, by_channel, shapes * gains @ shapes.conj().T))
         return found
+
+
+def _reciprocal_variance(
+    scan: Scan, scattered: np.ndarray, modelled: np.ndarray, switched: bool
+) -> np.ndarray:
+    """(frequency,): S_ij and S_ji differ by noise, and behind a switch by its drift as well."""
+    means, first, pair = pair_means(scattered, scan.channels)
+    left, spare = scattered - means[:, pair], len(pair) - len(first)
+    if switched and spare > (ports := len(np.unique(scan.channels))):
+        totals = modelled + means[:, pair]
+        drifts = channel_gains(scan, totals + left, totals, switched=True).values
+        left, spare = left - (drifts - 1) * totals, spare - ports + 1
+    return np.square(np.abs(left)).sum(axis=1) / max(spare, 1)
 
 
 def _by_distance(values: np.ndarray, distances: np.ndarray, falling: bool) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How well a scan agrees with antennas in nothing but liquid, whatever the gains of its ports."""
+"""How well a scan agrees with the model of an empty scanner, whatever the gains of its ports."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS
-from napari_microwave.survey.calibration import opposite_gains, port_gains
+from napari_microwave.survey.calibration import Gains, channel_gains
 from napari_microwave.survey.fields import couplings
 from napari_microwave.survey.scan import Scan
 
@@ -24,10 +24,14 @@ class EmptyFit:
 
     scan: Scan
     liquid: np.ndarray  # (frequency,): complex ε, relative to vacuum
+    solved: np.ndarray | None = None  # (frequency, antenna, antenna) of a scanner, or else dipoles
+    switched: bool | None = None  # as `channel_gains` takes it
 
     @cached_property
     def modelled(self) -> np.ndarray:
         scan, antennas = self.scan, self.scan.antennas
+        if self.solved is not None:
+            return self.solved[:, *scan.channels.T]
         assert antennas.directions is not None
         placed = antennas.positions_mm, antennas.directions
         # A guess at the geometry may put two antennas in one place, or far away in a lossy liquid.
@@ -39,17 +43,10 @@ class EmptyFit:
         return heard + 1e-100 * (np.abs(heard).max(axis=1, keepdims=True) < 1e-100)
 
     @cached_property
-    def gains(self) -> np.ndarray:
-        """(frequency, channel)."""
-        scan = self.scan
+    def gains(self) -> Gains:
         with np.errstate(all="ignore"):
-            if scan.calibration == "opposite":
-                positions = scan.antennas.positions_mm
-                gains = opposite_gains(scan.values, self.modelled, scan.channels, positions)
-            else:
-                ports = port_gains(scan.values, self.modelled, scan.channels, len(scan.antennas))
-                gains = ports[:, scan.channels[:, 0]] * ports[:, scan.channels[:, 1]]
-        return np.nan_to_num(gains, nan=0, posinf=0, neginf=0)
+            gains = channel_gains(self.scan, self.scan.values, self.modelled, self.switched)
+        return replace(gains, values=np.nan_to_num(gains.values, nan=0, posinf=0, neginf=0))
 
     @cached_property
     def _powers(self) -> np.ndarray:
@@ -57,7 +54,7 @@ class EmptyFit:
         values = self.scan.values
         power = np.abs(values) ** 2
         weights = 1 / (power + power.mean(axis=1, keepdims=True)).clip(1e-300)
-        left = np.abs(values - self.gains * self.modelled) ** 2
+        left = np.abs(values - self.gains.values * self.modelled) ** 2
         return np.sum(weights * [left, power], axis=1)
 
     @property

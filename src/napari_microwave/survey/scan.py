@@ -42,6 +42,12 @@ class Scan:
         channels, values = self.channels[kept], self.values[:, kept]
         return replace(self, channels=channels, values=values, empty=empty, std=std)
 
+    def at(self, rows: np.ndarray) -> "Scan":
+        """At some of its frequencies."""
+        empty, std = (None if each is None else each[rows] for each in (self.empty, self.std))
+        frequencies, values = self.frequencies_ghz[rows], self.values[rows]
+        return replace(self, frequencies_ghz=frequencies, values=values, empty=empty, std=std)
+
     def without_ports(self, ports: tuple[int, ...]) -> "Scan":
         off = np.isin(self.antennas.ports[self.channels], ports)
         return self.with_channels(~(off[:, 0] | off[:, 1]))
