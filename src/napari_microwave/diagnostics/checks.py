@@ -5,6 +5,7 @@ from contextlib import closing
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.diagnostics.scan_checks import scan_findings
 from napari_microwave.diagnostics.trace_checks import trace_findings
 from napari_microwave.forward.execution.executor import Executor
@@ -17,7 +18,9 @@ from napari_microwave.survey.scan import Antennas, Scan
 
 
 def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
-    """Sentences that each name a likely fault and its remedy. Nothing is corrected."""
+    """Sentences that each name a likely fault and its remedy. Notes come first."""
+    held = measurements.scene.background, measurements.scene.background_conductivity
+    measurements = as_built(measurements, settings)
     scene, scan = measurements.scene, measurements.scan
     liquid = Materials.of(scene, objects.materials(settings)).liquid
     if scan is None:
@@ -32,7 +35,6 @@ def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
 
     found = [*scan.notes, *scan_findings(scan, scene, liquid, options, empty_scanner)]
     stated = settings.background_permittivity, settings.background_conductivity
-    held = scene.background, scene.background_conductivity
     if stated != held and scene.scanner is None:
         found.append(
             "The measurements were opened in a liquid of ε = {:g} and σ = {:g} S/m, which holds, "

@@ -11,12 +11,13 @@ import numpy as np
 
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.survey.empty_fit import EmptyFit, lossy, modelled_channels
-from napari_microwave.survey.fields import scaled_omega
+from napari_microwave.survey.calibration import groups_of
+from napari_microwave.survey.departures import Departure, fitted_departure
+from napari_microwave.survey.empty_fit import EmptyFit, lossy
 from napari_microwave.survey.scan import Scan
 from napari_microwave.survey.sentences import port_list
 
-_CLOSE, _POOR = 0.03, 0.4  # misfits of an empty scan
+_CLOSE, _FITS, _POOR = 0.03, 0.1, 0.4  # misfits of an empty scan
 _BETTER = 0.6  # of the misfit
 _MOST_ANTENNAS, _SUSPECTS, _FREQUENCIES = 64, 6, 4
 _OTHER_SIGN = (
@@ -25,44 +26,33 @@ _OTHER_SIGN = (
 )
 
 
-def empty_findings(scan: Scan, scene: Scene, liquid: Debye, modelled: Scan | None) -> Iterator[str]:
-    """`scan` has an empty scan and directions. `modelled` is that of a scanner, at some of its rows."""
-    fit = lower_band_fit(scan, scene, liquid, modelled)
+def empty_findings(scan: Scan, scene: Scene, liquid: Debye, solved: Scan | None) -> Iterator[str]:
+    """`scan` has an empty scan and directions. `solved` is as `EmptyFit.at` takes it."""
+    # The lower half of the band is where antennas are modelled best.
+    count = len(frequencies := (solved or scan).frequencies_ghz)
+    rows = np.unique(np.linspace(count // 8, count // 2, _FREQUENCIES).astype(int))
+    fit = _thinned(EmptyFit.at(frequencies[rows], scan, scene, liquid, solved))
     if len(fit.scan.channels):
         empty = fit.of(np.asarray(fit.scan.empty))
         # Decided once: second gains would also make up for some of each wrong guess.
-        yield from _of_the_model(
-            replace(empty, switched=empty.gains.switched), fit.scan.values, scene
-        )
+        empty = replace(empty, switched=empty.gains.switched)
+        yield from _of_the_model(empty, fit.scan.values, scene)
 
 
-def lower_band_fit(scan: Scan, scene: Scene, liquid: Debye, modelled: Scan | None) -> EmptyFit:
-    """At a few frequencies in the lower half of the band, where antennas are modelled best."""
-    frequencies = (modelled or scan).frequencies_ghz
-    count, solved = len(frequencies), None
-    rows = np.unique(np.linspace(count // 8, count // 2, _FREQUENCIES).astype(int))
-    scan = scan.at(np.searchsorted(scan.frequencies_ghz, frequencies[rows]))
-    scan = _thinned(scan.with_channels(modelled_channels(scan)))
-    if modelled is not None:
-        solved = np.zeros((len(rows), *[len(modelled.antennas)] * 2), complex)
-        for ends in (modelled.channels.T, modelled.channels.T[::-1]):
-            solved[:, *ends] = modelled.values[rows]
-        used = np.isin(modelled.antennas.ports, scan.antennas.ports)
-        solved = solved[:, used][:, :, used]
-    permittivity = scene.background * liquid.at(scaled_omega(scan.frequencies_ghz, scene))
-    return EmptyFit(scan, permittivity, solved)
-
-
-def _thinned(scan: Scan) -> Scan:
-    """Without spare antennas, and with only some of a large array's."""
-    kept = np.ones(len(scan.channels), bool)
+def _thinned(fit: EmptyFit) -> EmptyFit:
+    """With only some of a large array's antennas, or the first of many positions."""
+    scan = fit.scan
+    if scan.calibration == "opposite" or not len(scan.channels):
+        return fit
+    kept = (groups := groups_of(scan.channels)) == 0
+    for group in range(1, groups.max() + 1):
+        if len(np.unique(scan.channels[groups <= group])) <= _MOST_ANTENNAS:
+            kept = groups <= group
     for ends in scan.channels.T:
-        used = np.unique(ends)
-        kept &= np.isin(ends, used[:: 1 + (len(used) - 1) // _MOST_ANTENNAS or 1])
-    scan = scan.with_channels(kept) if scan.calibration == "ports" else scan
-    used, channels = np.unique(scan.channels, return_inverse=True)
-    rows = {name: values[used] for name, values in vars(scan.antennas).items()}
-    return replace(scan, antennas=replace(scan.antennas, **rows), channels=channels.reshape(-1, 2))
+        used = np.unique(ends[groups == 0])
+        if len(used) > _MOST_ANTENNAS:
+            kept &= np.isin(ends, used[:: 1 + (len(used) - 1) // _MOST_ANTENNAS])
+    return replace(fit, scan=scan.with_channels(kept))
 
 
 def _of_the_model(empty: EmptyFit, values: np.ndarray, scene: Scene) -> Iterator[str]:
@@ -114,14 +104,75 @@ def _with_its_liquid(start: EmptyFit, found: list[str], scene: Scene) -> tuple[E
     if start.scan.calibration == "opposite":
         # A horn's phase centre is not where it is said to be, which passes for a denser medium.
         differs, permittivity = permittivity < scene.background / 1.5, float(f"{permittivity:.1g}")
-    if not differs or fit.misfit > min(0.8 * start.misfit, _POOR):
+    if not differs and fit.misfit < _FITS or start.scan.calibration == "opposite" and not differs:
         return start, found
-    return fit, [
-        *said,
-        f"The empty scan does not match a liquid of ε = {scene.background:g} and σ = {stated:g} "
-        f"S/m. It matches background_permittivity={permittivity:.3g} and "
-        f"background_conductivity={round(conductivity, 3):.2g}: check the liquid, and set those.",
-    ]
+    unlike = (
+        f"The empty scan does not match a liquid of ε = {scene.background:g} and σ = {stated:g} S/m"
+    )
+    advice = (
+        f"It matches background_permittivity={permittivity:.3g} and "
+        f"background_conductivity={round(conductivity, 3):.2g}: check the liquid, and set those."
+    )
+    if start.scan.calibration == "ports":
+        shifted, shift_mm = _best_shift(
+            replace(fit, liquid=start.liquid), permittivity / scene.background
+        )
+        dispersive, ends = _best_dispersion(fit)
+        if (
+            dispersive.misfit < min(_BETTER * fit.misfit, _FITS)
+            and abs(ends[1] / ends[0] - 1) > 0.05
+        ):
+            low, high = start.scan.frequencies_ghz[[0, -1]]
+            fit, advice = dispersive, (
+                f"Its dispersion is another: ε goes from about {ends[0]:.3g} at {low:.2g} GHz to "
+                f"{ends[1]:.3g} at {high:.2g} GHz. Give a probe's table with --liquid, or the pole "
+                "with `background_relaxation`."
+            )  # fmt: skip
+        elif shifted.misfit < min(1.2 * fit.misfit, _FITS):
+            fit, unlike = shifted, "The empty scan does not match the antennas' positions"
+            advice = (
+                f"It matches positions {abs(shift_mm):.2g} mm further "
+                f"{'out' if shift_mm > 0 else 'in'}, in the liquid as it is stated. The table should "
+                "give each antenna's phase centre. If it does, measure the liquid again."
+            )
+        elif fit.misfit > _FITS:
+            advice = (
+                f"No other liquid matches it either: the best leaves {fit.misfit:.0%} unexplained. "
+                "Measure the liquid with a probe, and describe the scanner in a file (--scanner)."
+            )
+    if fit.misfit > min(0.8 * start.misfit, _POOR):
+        return start, found
+    return fit, [*said, f"{unlike}. {advice}"]
+
+
+def _best_shift(start: EmptyFit, denser: float) -> tuple[EmptyFit, float]:
+    """The fit with all antennas moved outwards alike, and by how many mm.
+
+    A liquid that seems `denser` by some factor tells roughly how far.
+    """
+    places, tried = start.scan.antennas.positions_mm, []
+    squares = np.square(places).sum(axis=1)
+    middle = places.mean(axis=0)
+    terms = np.column_stack([2 * (places - middle), np.ones(len(places))])
+    centre = middle + np.linalg.lstsq(terms, squares - 2 * places @ middle, rcond=1e-3)[0][:3]
+    for outwards in (places - centre, (places - middle) * [1, 1, 0]):  # a bowl, or a cylinder
+        radii = np.linalg.norm(outwards, axis=1, keepdims=True).clip(1e-9)
+        for shift in (np.sqrt(denser) - 1) * radii.mean() * np.linspace(0.8, 1.2, 9):
+            tried.append(
+                (start.with_antennas(positions_mm=places + shift * outwards / radii), shift)
+            )
+    return min(tried, key=lambda each: each[0].misfit)
+
+
+def _best_dispersion(start: EmptyFit) -> tuple[EmptyFit, np.ndarray]:
+    """The fit with a liquid for each frequency, and its ε at the lowest and the highest."""
+    liquid, still = start.liquid.copy(), Departure(0 * start.scan.antennas.positions_mm)
+    for row, conduction in enumerate(lossy(0, 1, start.scan.frequencies_ghz)):
+        one = replace(start, scan=start.scan.at(np.array([row])), liquid=liquid[[row]])
+        loss = (liquid[row] / conduction).real
+        found = fitted_departure(one, still, loss, (1.0, 1 + loss, 0.0))[0]
+        liquid[row] = found.factor * liquid[row].real + (loss + found.conductivity) * conduction
+    return replace(start, liquid=liquid), liquid[[0, -1]].real
 
 
 def _mix_ups(empty: EmptyFit, values: np.ndarray) -> Iterator[tuple[EmptyFit, str]]:

@@ -160,6 +160,27 @@ class Scanner:
         finite = np.ma.masked_invalid(np.concatenate(parts))
         return np.array([finite.min(axis=0), finite.max(axis=0)])
 
+    def filled_with(self, liquid: Material) -> "Scanner":
+        solids = (
+            replace(s, material=liquid) if s.material == self.liquid else s for s in self.solids
+        )
+        return replace(self, liquid=liquid, solids=tuple(solids))
+
+    def with_wires_moved(self, offsets_mm: np.ndarray) -> "Scanner":
+        """By offsets (port, 3). A stem that stands on metal grows or shrinks, and stays on it."""
+        wires, metal = [], self.materials.index(METAL)
+        ends = np.vstack([wire.points_mm[[0, -1]] for wire in self.antennas])
+        held = (self.material_at(ends) == metal).reshape(-1, 2)
+        for wire, offset, on_metal in zip(self.antennas, offsets_mm, held, strict=True):
+            wires.append(wire.shifted(offset))
+            points = wires[-1].points_mm.copy()
+            for end, inner in np.array([(0, 1), (-1, -2)])[on_metal]:
+                along = wire.points_mm[inner] - wire.points_mm[end]
+                along /= np.linalg.norm(along)
+                points[end] = wire.points_mm[end] + (offset - along * (offset @ along))
+            wires[-1] = replace(wires[-1], points_mm=points)
+        return replace(self, antennas=tuple(wires))
+
     def shifted(self, offset_mm: np.ndarray) -> "Scanner":
         """Moved by an offset (3,)."""
         solids = tuple(solid.shifted(offset_mm) for solid in self.solids)

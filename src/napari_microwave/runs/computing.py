@@ -6,6 +6,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.diagnostics.checks import findings
 from napari_microwave.diagnostics.verdict import judged
 from napari_microwave.errors import SettingError
@@ -58,6 +59,7 @@ class Simulation(simulation.Simulation):
                 "conductivity",
                 "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
             )
+        measurements = self.measurements = as_built(measurements, settings, cancelled)
         prior = replace(load_prior(measurements.scene, settings), conductivity=known)
         super().__init__(engine_of(measurements, settings, cancelled), prior)
 
@@ -103,7 +105,7 @@ def reconstruct(
     def judge(last: Iterate, residuals: Residuals) -> Verdict:
         highest = first.materials.as_reported(first.model(first.bounds[1]))[0].max()
         found = findings(measurements, settings)
-        return judged(last, residuals, float(highest), found, measurements.notes)
+        return judged(last, residuals, float(highest), found, first.measurements.notes)
 
     # The cores go to the shots; threads inside BLAS would only fight them.
     with (

@@ -138,6 +138,7 @@ def _held(source: object, settings: Settings) -> set[str]:
     else:
         return set()
     made += [objects.engine_options(are_waves, settings), objects.method(are_waves, settings)]
+    made += [] if are_waves else [objects.tolerances(settings)]
     held = objects.keys_of(*made) | {"start_image", "outline"}
     if source.scene.scanner is None:
         return held

@@ -51,6 +51,12 @@ class DataSettings(Group):
         "Unset: 0.5 to 2.5, or all of a scan that the mesh resolves.")
     ports_off: tuple[int, ...] = setting(
         (), "data", "", "The numbers of the ports of a scan that are left out.")
+    liquid_tolerance: float = setting(
+        0.15, "data", "", "The share by which a fit to the empty scan may change the liquid's ε, "
+        "and its σ by twice as much. 0 keeps the liquid as stated.", ge=0, le=0.5)
+    antenna_tolerance_mm: float = setting(
+        5.0, "data", "mm", "How far a fit to the empty scan may move each antenna. 0 keeps them "
+        "where they are stated.", ge=0, le=30)
     # fmt: on
 
     @field_validator("views", mode="before")

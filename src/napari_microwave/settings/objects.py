@@ -15,6 +15,7 @@ from napari_microwave.radar.options import RadarOptions
 from napari_microwave.settings.model import Settings
 from napari_microwave.survey.arrays_for import ArrayLayout
 from napari_microwave.survey.coverage import FieldOfView
+from napari_microwave.survey.departures import Tolerances
 from napari_microwave.survey.plane_waves import WaveLayout
 
 Made = TypeVar("Made")
@@ -51,6 +52,10 @@ def field_of_view(settings: Settings) -> FieldOfView:
 
 def scan_options(settings: Settings) -> ScanOptions:
     return _made(ScanOptions, settings, field_of_view=field_of_view(settings))
+
+
+def tolerances(settings: Settings) -> Tolerances:
+    return _made(Tolerances, settings)
 
 
 def engine_options(are_waves: bool, settings: Settings) -> WaveOptions | ScanOptions:

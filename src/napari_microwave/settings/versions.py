@@ -39,7 +39,7 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
         "refined_narrowing": 3.0,
     },
     4: {},
-    5: {"scanner": None},
+    5: {"scanner": None, "liquid_tolerance": 0.0, "antenna_tolerance_mm": 0.0},
 }
 # The values of each preset that a version changed, as they were before it.
 CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {

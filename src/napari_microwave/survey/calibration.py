@@ -49,7 +49,7 @@ def channel_weights(modelled: np.ndarray) -> np.ndarray:
 
 
 def pair_means(values: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The mean of S_ij and S_ji (frequency, pair), each pair's first channel, and each one's pair."""
+    """The mean of S_ij and S_ji (frequency, pair), a channel of each pair, and each one's pair."""
     keys = np.sort(channels) @ [channels.max() + 1, 1]
     _, first, pair = np.unique(keys, return_index=True, return_inverse=True)
     means = np.zeros((len(values), len(first)), values.dtype)

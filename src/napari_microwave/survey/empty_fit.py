@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS
+from napari_microwave.model.materials import Debye
+from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS, Scene
 from napari_microwave.survey.calibration import Gains, channel_gains
-from napari_microwave.survey.fields import couplings
+from napari_microwave.survey.fields import couplings, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a horn is a dipole
@@ -15,7 +16,7 @@ _BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a h
 
 def lossy(permittivity: complex, conductivity: float, frequencies_ghz: np.ndarray) -> np.ndarray:
     """(frequency,): the complex ε of a liquid with this conductivity in S/m."""
-    return permittivity - 1j * conductivity * VACUUM_OHMS / (1000 * _wavenumbers(frequencies_ghz))
+    return permittivity - 1j * conductivity * VACUUM_OHMS / (1000 * wavenumbers(frequencies_ghz))
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,26 @@ class EmptyFit:
     solved: np.ndarray | None = None  # (frequency, antenna, antenna) of a scanner, or else dipoles
     switched: bool | None = None  # as `channel_gains` takes it
 
+    @classmethod
+    def at(
+        cls,
+        frequencies_ghz: np.ndarray,
+        scan: Scan,
+        scene: Scene,
+        liquid: Debye,
+        solved: Scan | None,
+    ) -> "EmptyFit":
+        """At some of the scan's frequencies. The `values` of `solved` are a scanner's model."""
+        scan = scan.at(np.searchsorted(scan.frequencies_ghz, frequencies_ghz))
+        permittivity = scene.background * liquid.at(scaled_omega(frequencies_ghz, scene))
+        fit = cls(scan.with_channels(modelled_channels(scan)), permittivity)
+        if solved is None:
+            return fit
+        matrices = np.zeros((len(frequencies_ghz), *[len(scan.antennas)] * 2), complex)
+        values = solved.values[np.searchsorted(solved.frequencies_ghz, frequencies_ghz)]
+        matrices[:, *solved.channels.T] = matrices[:, *solved.channels.T[::-1]] = values
+        return replace(fit, solved=matrices)
+
     @cached_property
     def modelled(self) -> np.ndarray:
         scan, antennas = self.scan, self.scan.antennas
@@ -37,7 +58,7 @@ class EmptyFit:
         # A guess at the geometry may put two antennas in one place, or far away in a lossy liquid.
         with np.errstate(all="ignore"):
             heard = couplings(
-                _wavenumbers(scan.frequencies_ghz), self.liquid, placed, scan.channels, scan.flat
+                wavenumbers(scan.frequencies_ghz), self.liquid, placed, scan.channels, scan.flat
             )
             heard = np.nan_to_num(heard, nan=0, posinf=0, neginf=0)
         return heard + 1e-100 * (np.abs(heard).max(axis=1, keepdims=True) < 1e-100)
@@ -89,6 +110,6 @@ def modelled_channels(scan: Scan) -> np.ndarray:
     return apart > 0
 
 
-def _wavenumbers(frequencies_ghz: np.ndarray) -> np.ndarray:
+def wavenumbers(frequencies_ghz: np.ndarray) -> np.ndarray:
     """In vacuum, per mm."""
     return 2 * np.pi * frequencies_ghz / LIGHT_MM_PER_NS
