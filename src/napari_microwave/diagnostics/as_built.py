@@ -1,25 +1,39 @@
 """Measurements with the liquid and the antennas' places that their empty scan shows."""
 
+import hashlib
+import pickle
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from napari_microwave.cache import cached_array
 from napari_microwave.errors import InputError
 from napari_microwave.forward.execution.executor import Executor
-from napari_microwave.forward.yee.engine import ScanEngine
-from napari_microwave.model.materials import Debye, Materials
+from napari_microwave.forward.yee.displacements import empty_with_slopes
+from napari_microwave.forward.yee.shots import source_digest
+from napari_microwave.model.materials import Materials
+from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.scene import LIGHT_MM_PER_NS
 from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.calibrated_scan import chosen_frequencies
-from napari_microwave.survey.departures import Departure, fitted_departure
+from napari_microwave.survey.departures import (
+    Model,
+    Slopes,
+    dipole_model,
+    fitted_departure,
+    liquid_parts,
+)
 from napari_microwave.survey.empty_fit import EmptyFit
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Antennas
 
-_FREQUENCIES, _MOST_SOLVES = 6, 4
-# Shares of the empty scan's amplitude. A coarse grid's own error lets a fit explain up to 0.025.
-_WORTH_FITTING, _WORTH_SOLVING = 0.04, 0.02
+_FREQUENCIES, _CELLS_A_WAVE, _COARSEST = 6, 10.5, 1.5  # the last is over `sampling_mm`
+# The share of the empty scan's amplitude that each step must promise to explain. In a scanner a
+# step costs a solve, and the grid's own error promises up to 0.025.
+_WORTH_AMONG_DIPOLES, _WORTH_IN_A_SCANNER = (0.03, *[0.002] * 11), (0.04, 0.02, 0.02, 0.02)
 _BETTER, _FITS = 0.7, 0.25  # of the described scanner's misfit; a misfit
 _PAIRS_AN_ANTENNA = 2.5  # with fewer, some gains and places would fit any scan
 _MOST_ANTENNAS = 256  # whose places are fitted
@@ -47,91 +61,96 @@ def as_built(
 
 
 def _fitted(described: Measurements, settings: Settings, executor: Executor) -> Measurements:
-    first = fit = _empty_fit(described, settings, executor)
-    channels, count = fit.scan.channels, len(fit.scan.antennas)
-    if len(np.unique(np.sort(channels), axis=0)) < _PAIRS_AN_ANTENNA * len(np.unique(channels)):
-        return described
-    scene, liquid, given = (
-        described.scene,
-        _liquid(described, settings),
-        objects.tolerances(settings),
+    scene, scan, options = described.scene, described.scan, objects.scan_options(settings)
+    assert scan is not None
+    liquid = Materials.of(scene, objects.materials(settings)).liquid
+    rows = chosen_frequencies(scan, scene, liquid, options.band_ghz, options.sampling_mm)
+    top = rows[-1] if scene.scanner is None else rows[len(rows) // 2]  # for a coarse grid
+    rows = np.unique(np.linspace(rows[0], top, _FREQUENCIES).astype(int))
+    fit = EmptyFit.at(
+        scan.frequencies_ghz[rows], scan.without_ports(options.ports_off), scene, liquid
     )
-    static = liquid.conductivity * scene.conductivity_unit
+    fit, channels = fit.of(np.asarray(fit.scan.empty)), fit.scan.channels
+    if len(np.unique(np.sort(channels), axis=0)) <= _PAIRS_AN_ANTENNA * len(np.unique(channels)):
+        return described
+    static, given = liquid.conductivity * scene.conductivity_unit, objects.tolerances(settings)
     share = given.liquid_tolerance * (scene.background > 1.1)  # air is air
-    reach_mm = given.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
-    limits = share, 2 * share * max(static, _LEAST_CONDUCTIVITY), reach_mm
-    best, departure = described, Departure(np.zeros((count, 3)))
-    for _ in range(_MOST_SOLVES if any(limits) and first.misfit > _WORTH_FITTING else 0):
-        decided = replace(fit, switched=fit.gains.switched)
-        guess, explained = fitted_departure(decided, departure, static, limits)
-        if not explained > (_WORTH_FITTING if best is described else _WORTH_SOLVING):
-            break
-        moved = _departed(described, guess, liquid)
-        if (trial := _empty_fit(moved, settings, executor)).misfit >= fit.misfit:
-            break
-        best, departure, fit = moved, guess, trial
-    moves = np.linalg.norm(departure.offsets_mm, axis=1)
-    sizes = abs(departure.factor - 1), abs(departure.conductivity), moves.max()
-    if fit.misfit < min(_BETTER * first.misfit, _FITS) and np.all(np.less_equal(sizes, limits)):
-        notes = [_report(described, best, moves, (first.misfit, fit.misfit))]
+    reach_mm = given.antenna_tolerance_mm * (len(scan.antennas) <= _MOST_ANTENNAS)
+    limits = np.full(2 + 3 * len(scan.antennas), reach_mm)
+    limits[:2] = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
+
+    def outcome(model: Model, worth: tuple[float, ...]) -> np.ndarray:
+        found, *fits = fitted_departure(model, limits, worth)
+        return np.append([(each.misfit, each.gains.switched) for each in fits], found)
+
+    if (scanner := scene.scanner) is None:
+        found = outcome(dipole_model(fit, static), _WORTH_AMONG_DIPOLES)
     else:
-        best, fit, notes = described, first, []
+        model = _scanner_model(fit, scanner, options.sampling_mm, executor)
+        inputs = fit.scan.frequencies_ghz, channels, fit.scan.values, limits, options.sampling_mm
+        inputs += source_digest(), Path(__file__).read_bytes(), scanner
+        key = hashlib.sha256(pickle.dumps(inputs)).hexdigest()
+        found = cached_array(f"fit-{key}", lambda: outcome(model, _WORTH_IN_A_SCANNER))
+    (before, was_switched, after, switched), departure = found[:4], found[4:]
+    moves = np.linalg.norm(departure[2:].reshape(-1, 3), axis=1)
+    within = (np.abs(departure[:2]) <= limits[:2]).all() and moves.max() <= reach_mm
+    if within and after < min(_BETTER * before, _FITS):
+        best = _departed(described, departure, static)
+        notes = [_report(described, best, moves, (before, after))]
+    else:
+        best, notes, after, switched = described, [], before, was_switched
+    if switched and after < _FITS and _SWITCHED not in best.notes:
+        notes.append(_SWITCHED)
     assert best.scan is not None
-    notes += [_SWITCHED] * (fit.gains.switched and fit.misfit < _FITS)
-    notes = [note for note in notes if note not in best.notes]
     return replace(best, scan=replace(best.scan, notes=(*best.notes, *notes))) if notes else best
 
 
-def _empty_fit(measurements: Measurements, settings: Settings, executor: Executor) -> EmptyFit:
-    """A scanner is solved on the inversion's first grid, so each solve is kept on disk."""
-    scene, scan, options = measurements.scene, measurements.scan, objects.scan_options(settings)
-    assert scan is not None
-    liquid, solved = _liquid(measurements, settings), None
-    if scene.scanner is None:
-        rows = chosen_frequencies(scan, scene, liquid, options.band_ghz, options.sampling_mm)
-        frequencies = scan.frequencies_ghz[rows[:_FREQUENCIES]]
-    else:
-        engine = ScanEngine(measurements, objects.materials(settings), options, executor)
-        solved = engine.empty_scan(0)
-        rows = np.linspace(0, len(solved.frequencies_ghz) - 1, _FREQUENCIES).astype(int)
-        frequencies = solved.frequencies_ghz[np.unique(rows)]
-    fit = EmptyFit.at(frequencies, scan.without_ports(options.ports_off), scene, liquid, solved)
-    if not len(fit.scan.channels):
-        raise InputError("No antenna hears another.")
-    return fit.of(np.asarray(fit.scan.empty))
+def _scanner_model(
+    fit: EmptyFit, scanner: Scanner, sampling_mm: float, executor: Executor
+) -> Model:
+    ghz, channels = fit.scan.frequencies_ghz, fit.scan.channels
+    wave_mm = LIGHT_MM_PER_NS / (ghz[-1] * np.sqrt(fit.liquid[-1]).real)
+    step_mm = float(np.clip(wave_mm / _CELLS_A_WAVE, sampling_mm, _COARSEST * sampling_mm))
+    parts = liquid_parts(fit, scanner.liquid.conductivity)[:, None]
+
+    def model(departure: np.ndarray) -> tuple[EmptyFit, Slopes]:
+        moved = _departed_scanner(scanner, departure)
+        matrix, slopes = empty_with_slopes(moved, 1e9 * ghz, step_mm, executor)
+        slopes = slopes[:, *channels.T]
+        slopes = np.concatenate([slopes[..., :1] * parts, slopes[..., 1:]], axis=2)
+        return replace(fit, solved=matrix), list(slopes)
+
+    return model
 
 
-def _liquid(measurements: Measurements, settings: Settings) -> Debye:
-    return Materials.of(measurements.scene, objects.materials(settings)).liquid
-
-
-def _departed(described: Measurements, departure: Departure, liquid: Debye) -> Measurements:
-    """On the same voxels."""
-    scene, scan, factor = described.scene, described.scan, float(departure.factor)
-    assert scan is not None
-    static = liquid.conductivity * scene.conductivity_unit
-    conductivity = max(static + float(departure.conductivity), 0.0)
-    pole, scanner = scene.background_relaxation, scene.scanner
-    antennas = replace(
-        scan.antennas, positions_mm=scan.antennas.positions_mm + departure.offsets_mm
+def _departed_scanner(scanner: Scanner, departure: np.ndarray) -> Scanner:
+    liquid, (share, conductivity) = scanner.liquid, departure[:2].tolist()
+    liquid = replace(
+        liquid,
+        permittivity=max((1 + share) * liquid.permittivity, 1.0),
+        conductivity=max(liquid.conductivity + conductivity, 0.0),
+        relaxation=max(1 + share, 0.0) * liquid.relaxation,
     )
-    if scanner is not None:
-        own = scanner.liquid
-        scanner = scanner.with_wires_moved(departure.offsets_mm).filled_with(
-            replace(
-                own, permittivity=max(factor * own.permittivity, 1.0), conductivity=conductivity,
-                relaxation=factor * own.relaxation,
-            )
-        )  # fmt: skip
-        antennas = Antennas.feeds_of(scanner)
+    return scanner.with_wires_moved(departure[2:].reshape(-1, 3)).filled_with(liquid)
+
+
+def _departed(described: Measurements, departure: np.ndarray, static: float) -> Measurements:
+    """On the same voxels. `static` is the described liquid's σ in S/m, without its pole's loss."""
+    scene, scan, factor = described.scene, described.scan, 1 + float(departure[0])
+    assert scan is not None
+    pole, loss = scene.background_relaxation, max(scene.background_conductivity - static, 0.0)
     scene = replace(
         scene,
         background=factor * scene.background,
-        background_conductivity=conductivity
-        + factor * max(scene.background_conductivity - static, 0),
+        background_conductivity=max(static + float(departure[1]), 0.0) + factor * loss,
         background_relaxation=pole and (factor * pole[0], pole[1]),
-        scanner=scanner,
+        scanner=scene.scanner and _departed_scanner(scene.scanner, departure),
     )
+    if scene.scanner is None:
+        places = scan.antennas.positions_mm + departure[2:].reshape(-1, 3)
+        antennas = replace(scan.antennas, positions_mm=places)
+    else:
+        antennas = Antennas.feeds_of(scene.scanner)
     return replace(described, scene=scene, scan=replace(scan, antennas=antennas))
 
 

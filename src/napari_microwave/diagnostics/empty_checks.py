@@ -12,7 +12,7 @@ import numpy as np
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.calibration import groups_of
-from napari_microwave.survey.departures import Departure, fitted_departure
+from napari_microwave.survey.departures import dipole_model, fitted_departure
 from napari_microwave.survey.empty_fit import EmptyFit, lossy
 from napari_microwave.survey.scan import Scan
 from napari_microwave.survey.sentences import port_list
@@ -157,7 +157,7 @@ def _best_shift(start: EmptyFit, denser: float) -> tuple[EmptyFit, float]:
     centre = middle + np.linalg.lstsq(terms, squares - 2 * places @ middle, rcond=1e-3)[0][:3]
     for outwards in (places - centre, (places - middle) * [1, 1, 0]):  # a bowl, or a cylinder
         radii = np.linalg.norm(outwards, axis=1, keepdims=True).clip(1e-9)
-        for shift in (np.sqrt(denser) - 1) * radii.mean() * np.linspace(0.8, 1.2, 9):
+        for shift in (np.sqrt(denser) - 1) * radii.mean() * np.linspace(0.9, 1.1, 5):
             tried.append(
                 (start.with_antennas(positions_mm=places + shift * outwards / radii), shift)
             )
@@ -166,12 +166,11 @@ def _best_shift(start: EmptyFit, denser: float) -> tuple[EmptyFit, float]:
 
 def _best_dispersion(start: EmptyFit) -> tuple[EmptyFit, np.ndarray]:
     """The fit with a liquid for each frequency, and its ε at the lowest and the highest."""
-    liquid, still = start.liquid.copy(), Departure(0 * start.scan.antennas.positions_mm)
-    for row, conduction in enumerate(lossy(0, 1, start.scan.frequencies_ghz)):
-        one = replace(start, scan=start.scan.at(np.array([row])), liquid=liquid[[row]])
-        loss = (liquid[row] / conduction).real
-        found = fitted_departure(one, still, loss, (1.0, 1 + loss, 0.0))[0]
-        liquid[row] = found.factor * liquid[row].real + (loss + found.conductivity) * conduction
+    liquid, limits = start.liquid.copy(), np.zeros(2 + 3 * len(start.scan.antennas))
+    limits[:2] = 1.0, 5.0
+    for row in np.arange(len(liquid))[:, None]:
+        one = replace(start, scan=start.scan.at(row), liquid=liquid[row])
+        liquid[row] = fitted_departure(dipole_model(one, 0), limits, [0.003] * 8)[2].liquid
     return replace(start, liquid=liquid), liquid[[0, -1]].real
 
 

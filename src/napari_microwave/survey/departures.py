@@ -1,19 +1,25 @@
 """How a scanner departs from its description, by a Gauss-Newton fit to its empty scan."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from napari_microwave.survey.calibration import channel_gains, channel_weights
-from napari_microwave.survey.empty_fit import EmptyFit, lossy, wavenumbers
-from napari_microwave.survey.fields import dipole_field
+from napari_microwave.survey.calibration import channel_weights
+from napari_microwave.survey.empty_fit import EmptyFit, lossy
 
-_STEPS, _LOW_STEPS = 8, 2  # the first take the lower frequencies, whose phases cannot wrap
-_SETTLED = 0.01  # a step of this share of each tolerance ends the fit
-_SPREADS = 3  # standard deviations in a tolerance
-_HAIR = 1e-5  # of a tolerance, for slopes
+_SPREADS = 4  # standard deviations in a tolerance
+_HAIR = 1e-5  # of ε or of a mm, for slopes
+_FAR_OFF = 0.3  # a misfit from which only the lower frequencies are fitted, lest phases wrap
+
+Slopes = Sequence[np.ndarray | sparse.csr_array]
+"""For each frequency (channel, 2 + 3 antennas): the model's, by each number of a departure.
+
+A departure holds the share by which the liquid's ε∞ and Δε grow, what its static σ gains in S/m,
+and then each antenna's offset along x, y and z in mm.
+"""
+Model = Callable[[np.ndarray], tuple[EmptyFit, Slopes]]
 
 
 @dataclass(frozen=True)
@@ -24,103 +30,77 @@ class Tolerances:
     antenna_tolerance_mm: float
 
 
-@dataclass(frozen=True, eq=False)
-class Departure:
-    offsets_mm: np.ndarray  # (antenna, axis)
-    factor: float = 1.0  # on the liquid's ε∞ and Δε
-    conductivity: float = 0.0  # S/m, added to its static σ
-
-
 def fitted_departure(
-    fit: EmptyFit, start: Departure, static: float, limits: tuple[float, float, float]
-) -> tuple[Departure, float]:
-    """The likeliest departure, and the share of the amplitude that it is expected to explain.
+    model: Model, limits: np.ndarray, worth: Sequence[float]
+) -> tuple[np.ndarray, EmptyFit, EmptyFit]:
+    """The likeliest departure of about the size of `limits`, and the fits without and with it.
 
-    `fit` holds the empty scan and the model at `start`, and `static` is the described σ in S/m.
-    `limits` are how far `factor`, `conductivity` and an offset may go. What the data cannot see,
-    such as a common shift, stays as described. An array's size passes for ε, which takes it.
+    Each step in turn must promise to explain its `worth`, a share of the empty scan's amplitude.
+    What the data cannot see, such as a common shift, stays as described. An array's size passes
+    for ε, which takes it.
     """
-    scan, coupling = fit.scan, _coupling(fit)
-    conduction = lossy(0, 1, scan.frequencies_ghz)
-    described = (fit.liquid - (static + start.conductivity) * conduction) / start.factor
-    places = scan.antennas.positions_mm - start.offsets_mm
-    found = np.array([start.factor - 1, start.conductivity, *start.offsets_mm.ravel()])
-    scales = np.append(limits[:2], np.full(places.size, limits[2]))
-    used = np.flatnonzero(scales)
-    nudges, prior = _HAIR * np.diag(scales[:5]), _SPREADS**2 * np.eye(len(used))
-
-    def modelled(nudge: np.ndarray) -> np.ndarray:
-        """`nudge` (5,) is added to the liquid's two numbers, and to each way."""
-        factor, conductivity = found[:2] + nudge[:2] + [1, static]
-        sender, receiver = (places + found[2:].reshape(-1, 3))[scan.channels.T]
-        liquid = factor * described + conductivity * conduction
-        return coupling(liquid, receiver - sender + nudge[2:])
-
-    shares = []
-    for number in range(_STEPS):
-        model = modelled(np.zeros(5))
-        gains = channel_gains(scan, scan.values, model, fit.switched)
-        weights = np.sqrt(channel_weights(model))
-        slopes = weights * (np.array([modelled(nudge) for nudge in nudges]) - model) / _HAIR
-        left, model = weights * (scan.values / gains.values - model), weights * model
-        shares.append(np.linalg.norm(left) / np.linalg.norm(model))
-        rows = slice((len(left) + 1) // 2 if number < _LOW_STEPS else None)
-        ends = scan.channels, gains.paths, len(scales)
-        normal, pull = _normal_equations(slopes[:, rows], model[rows], left[rows], *ends)
-        variance = np.mean(np.square(np.abs(left[rows]))) / 2 + 1e-10
-        pull = pull[used] - variance * prior @ (found[used] / scales[used])
-        step = np.linalg.solve(normal[np.ix_(used, used)] + variance * prior, pull)
-        found[used] += scales[used] * step
-        found[:2] = found[:2].clip([-0.9, -static])
-        if number >= _LOW_STEPS and np.abs(step).max() < _SETTLED:
+    found = np.zeros(len(limits))
+    first, slopes = fit, _ = model(found)
+    for least in worth if limits.any() else ():
+        step, explained = _step(fit, slopes, found, limits / _SPREADS)
+        if not explained > least:
             break
-    explained = np.sqrt(max(shares[0] ** 2 - shares[-1] ** 2, 0))
-    return Departure(found[2:].reshape(-1, 3), 1 + found[0], found[1]), float(explained)
+        trial, slopes = model(found + step)
+        if not trial.misfit < fit.misfit:
+            break
+        found, fit = found + step, trial
+    return found, first, fit
 
 
-def _coupling(fit: EmptyFit) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """(frequency, channel), from ε (frequency,) and the ways (channel, axis) to the receivers.
-
-    It is exact for dipoles. A scanner's solve is only carried along as the direct wave changes.
-    """
-    scan = fit.scan
-    ends, numbers = scan.channels.T, wavenumbers(scan.frequencies_ghz)
-    if fit.solved is None:
-        sent, heard = np.asarray(scan.antennas.directions)[ends]
-        return lambda liquid, ways: np.sum(
-            dipole_field(numbers, liquid, ways, sent, scan.flat) * heard, axis=-1
-        )
-
-    def direct(liquid: np.ndarray, ways: np.ndarray) -> np.ndarray:
-        lengths = np.linalg.norm(ways, axis=1)
-        return np.exp(-1j * np.outer(numbers * np.sqrt(liquid), lengths)) / lengths
-
-    ratio = fit.modelled / direct(fit.liquid, np.subtract(*scan.antennas.positions_mm[ends]))
-    return lambda liquid, ways: ratio * direct(liquid, ways)
+def liquid_parts(fit: EmptyFit, static: float) -> np.ndarray:
+    """(frequency, 2): the slopes of the complex ε by a departure. `static` is the σ in S/m."""
+    conduction = lossy(0, 1, fit.scan.frequencies_ghz)
+    return np.column_stack([fit.liquid - static * conduction, conduction])
 
 
-def _normal_equations(
-    slopes: np.ndarray,
-    model: np.ndarray,
-    left: np.ndarray,
-    channels: np.ndarray,
-    paths: np.ndarray,
-    size: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """JᵀJ and Jᵀ`left` for the liquid and the places, with the gains eliminated.
+def dipole_model(described: EmptyFit, static: float) -> Model:
+    parts, channels = liquid_parts(described, static), described.scan.channels
+    places, rows = described.scan.antennas.positions_mm, np.arange(len(channels))
+    moved = 2 + 3 * channels[:, :, None] + np.arange(3)
+    where = rows.repeat(8), np.column_stack([0 * rows, 0 * rows + 1, *moved.swapaxes(0, 1)]).ravel()
 
-    `model` and `left` are (frequency, channel), and `slopes` has one such for each nudge.
-    """
-    rows, moved = np.arange(len(channels)), 2 + 3 * channels[:, ::-1, None] + np.arange(3)
-    columns = np.column_stack([0 * rows, 0 * rows + 1, moved.reshape(-1, 6)])
-    normal, pull = np.zeros((size, size)), np.zeros(size)
-    for slope, field, residual in zip(slopes.swapaxes(0, 1), model, left, strict=True):
-        entries = np.vstack([slope, -slope[2:]]).T.ravel(), (rows.repeat(8), columns.ravel())
-        jacobian = sparse.csr_array(entries, shape=(len(rows), size))
-        by_gain = sparse.csr_array((field.repeat(2), (rows.repeat(2), paths.ravel())))
+    def model(departure: np.ndarray) -> tuple[EmptyFit, Slopes]:
+        fit = replace(described, liquid=described.liquid + parts @ departure[:2])
+        fit = fit.with_antennas(positions_mm=places + departure[2:].reshape(-1, 3))
+        nudged = [replace(fit, liquid=fit.liquid + _HAIR * part).dipoles() for part in parts.T]
+        nudged += [fit.dipoles(_HAIR * axis) for axis in np.eye(3)]
+        slopes = (np.stack(nudged, axis=2) - fit.modelled[..., None]) / _HAIR
+        entries = np.concatenate([slopes, -slopes[..., 2:]], axis=2).reshape(len(slopes), -1)
+        return fit, [sparse.csr_array((e, where), (len(rows), len(departure))) for e in entries]
+
+    return model
+
+
+def _step(
+    fit: EmptyFit, slopes: Slopes, found: np.ndarray, spreads: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """With the gains eliminated, and the share of the amplitude that it should explain."""
+    count = (len(slopes) + 1) // 2 if fit.misfit > _FAR_OFF else len(slopes)
+    weights = np.sqrt(channel_weights(fit.modelled))[:count]
+    fields = weights * fit.modelled[:count]
+    with np.errstate(all="ignore"):
+        left = np.nan_to_num(weights * (fit.scan.values / fit.gains.values)[:count] - fields)
+    places, used = (np.arange(fields.shape[1]).repeat(2), fit.gains.paths.ravel()), spreads > 0
+    normal, pull = np.zeros((used.sum(),) * 2), np.zeros(used.sum())
+    for slope, weight, field, residual in zip(slopes, weights, fields, left, strict=False):
+        jacobian = sparse.diags_array(weight) @ slope[:, used]
+        by_gain = sparse.csr_array((field.repeat(2), places))
         back, gains_back = jacobian.conj().T, by_gain.conj().T
-        cross, gram = (back @ by_gain).toarray(), (gains_back @ by_gain).toarray()
+        own, cross, gram = map(_dense, (back @ jacobian, back @ by_gain, gains_back @ by_gain))
         taken = np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), cross.conj().T).conj().T
-        normal += ((back @ jacobian).toarray() - taken @ cross.conj().T).real
+        normal += (own - taken @ cross.conj().T).real
         pull += (back @ residual - taken @ (gains_back @ residual)).real
-    return normal, pull
+    prior = (np.mean(np.square(np.abs(left))) / 2 + 1e-10) / np.square(spreads[used])
+    step = np.zeros(len(found))
+    step[used] = np.linalg.solve(normal + np.diag(prior), pull - prior * found[used])
+    gained = step[used] @ (2 * pull - normal @ step[used])
+    return step, float(np.sqrt(max(gained, 0)) / np.linalg.norm(fields))
+
+
+def _dense(matrix: np.ndarray | sparse.csr_array) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

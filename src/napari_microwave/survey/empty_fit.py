@@ -8,7 +8,7 @@ import numpy as np
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS, Scene
 from napari_microwave.survey.calibration import Gains, channel_gains
-from napari_microwave.survey.fields import couplings, scaled_omega
+from napari_microwave.survey.fields import dipole_field, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a horn is a dipole
@@ -16,7 +16,7 @@ _BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a h
 
 def lossy(permittivity: complex, conductivity: float, frequencies_ghz: np.ndarray) -> np.ndarray:
     """(frequency,): the complex ε of a liquid with this conductivity in S/m."""
-    return permittivity - 1j * conductivity * VACUUM_OHMS / (1000 * wavenumbers(frequencies_ghz))
+    return permittivity - 1j * conductivity * VACUUM_OHMS / (1000 * _wavenumbers(frequencies_ghz))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class EmptyFit:
         scan: Scan,
         scene: Scene,
         liquid: Debye,
-        solved: Scan | None,
+        solved: Scan | None = None,
     ) -> "EmptyFit":
         """At some of the scan's frequencies. The `values` of `solved` are a scanner's model."""
         scan = scan.at(np.searchsorted(scan.frequencies_ghz, frequencies_ghz))
@@ -50,17 +50,20 @@ class EmptyFit:
 
     @cached_property
     def modelled(self) -> np.ndarray:
-        scan, antennas = self.scan, self.scan.antennas
-        if self.solved is not None:
-            return self.solved[:, *scan.channels.T]
-        assert antennas.directions is not None
-        placed = antennas.positions_mm, antennas.directions
+        """(frequency, channel)."""
+        return self.dipoles() if self.solved is None else self.solved[:, *self.scan.channels.T]
+
+    def dipoles(self, nudge_mm: np.ndarray | float = 0.0) -> np.ndarray:
+        """(frequency, channel), with each transmitter moved by (axis,)."""
+        scan, numbers = self.scan, _wavenumbers(self.scan.frequencies_ghz)
+        sender, receiver = scan.antennas.positions_mm[scan.channels.T]
+        sent, along = np.asarray(scan.antennas.directions)[scan.channels.T]
         # A guess at the geometry may put two antennas in one place, or far away in a lossy liquid.
         with np.errstate(all="ignore"):
-            heard = couplings(
-                wavenumbers(scan.frequencies_ghz), self.liquid, placed, scan.channels, scan.flat
+            fields = dipole_field(
+                numbers, self.liquid, receiver - sender - nudge_mm, sent, scan.flat
             )
-            heard = np.nan_to_num(heard, nan=0, posinf=0, neginf=0)
+            heard = np.nan_to_num(np.sum(fields * along, axis=-1), nan=0, posinf=0, neginf=0)
         return heard + 1e-100 * (np.abs(heard).max(axis=1, keepdims=True) < 1e-100)
 
     @cached_property
@@ -110,6 +113,6 @@ def modelled_channels(scan: Scan) -> np.ndarray:
     return apart > 0
 
 
-def wavenumbers(frequencies_ghz: np.ndarray) -> np.ndarray:
+def _wavenumbers(frequencies_ghz: np.ndarray) -> np.ndarray:
     """In vacuum, per mm."""
     return 2 * np.pi * frequencies_ghz / LIGHT_MM_PER_NS

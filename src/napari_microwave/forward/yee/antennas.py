@@ -26,6 +26,7 @@ class Terminals:
     sources: Rows
     receivers: Rows
     circuit: Circuit
+    currents: np.ndarray  # (current,): the places of the wires' own in the state, wire by wire
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Dipoles:
         kicks = -receivers.weights * scheme.kicks[matrix.indices]
         none = np.zeros(0, np.float32)
         unwired = Circuit(_rows(matrix[:0], none), none, np.zeros(1, np.int64), none, scheme.size)
-        return Terminals(receivers._replace(weights=kicks), receivers, unwired)
+        return Terminals(receivers._replace(weights=kicks), receivers, unwired, none)
 
 
 class Wires:
@@ -124,7 +125,8 @@ class Wires:
             scheme.size,
         )
         currents = scheme.size + ports.indices
-        return Terminals(_rows(ports, currents + 3 * len(order)), _rows(ports, currents), circuit)
+        sources, receivers = _rows(ports, currents + 3 * len(order)), _rows(ports, currents)
+        return Terminals(sources, receivers, circuit, scheme.size + np.argsort(order))
 
 
 def _on_edges(wire: ThinWire, medium: EdgeMedium) -> sparse.csr_array:

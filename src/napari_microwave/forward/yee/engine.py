@@ -207,10 +207,9 @@ class ScanEngine:
         fewest = FEWEST_PAIRS[3 - self.scene.flat]
         return scan_residuals(data, predicted, self._scan.antennas.ports, fewest)
 
-    def empty_scan(self, stage: int = -1) -> Scan:
-        """The scan in the band of a first stage's grid, with the model's `values` of `empty`."""
-        grids, rows, scan = self.first_stages()[stage].grids, self._shown_rows, self._whole
-        rows = rows[rows <= self._rows[len(grids.discretisations[0].frequencies_hz) - 1]]
+    def empty_scan(self) -> Scan:
+        """The scan at the frequencies of the first mesh, with the model's `values` of `empty`."""
+        grids, rows, scan = self.first_stages()[-1].grids, self._shown_rows, self._whole
         assert scan.empty is not None
         matrices = [self._empty_matrix(grids, d, rows) for d in grids.discretisations]
         modelled = synthetic.in_channels(self._setups, matrices, scan.channels)

@@ -115,7 +115,7 @@ class Discretisation:
 
         if self.setup.scanner is None:
             return solve()
-        described = _source_digest(), self.setup.scanner, *self._arguments[1:], frequencies_hz
+        described = source_digest(), self.setup.scanner, *self._arguments[1:], frequencies_hz
         return cached_array("empty-" + hashlib.sha256(pickle.dumps(described)).hexdigest(), solve)
 
     def solver(self, request: Request) -> YeeSolver:
@@ -211,7 +211,7 @@ def _shot(
 
 
 @cache
-def _source_digest() -> str:
+def source_digest() -> str:
     """Of this engine's code, so that what another release cached is never taken."""
     files = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -157,7 +157,7 @@ class YeeSolver:
         while count < self._sample_count(_LONGEST_PERIODS / self.frequencies_hz.min()):
             longer = count * 3 // 2
             more = self._advance(state, number, len(signals), longer, _NO_PLACES)[0]
-            signals = np.concatenate([signals, more])
+            signals = np.concatenate([signals, more[:, : len(self.antennas)]])
             omega = self._omega(count)
             short, long = (self._transform(omega, n) @ signals[:n, others] for n in (count, longer))
             # Each counts by its own size, down to the median, lest the nearest antennas decide.
@@ -242,7 +242,7 @@ class YeeSolver:
         stride, terminals = stride or self._stride, self._terminals
         steps = np.arange(first * stride, last * stride).reshape(-1, stride)
         pulse = self._pulse((steps + 0.5) * self.time_step_s).astype(np.float32)
-        signals = np.empty((len(steps), len(self.antennas)), np.float32)
+        signals = np.empty((len(steps), len(terminals.receivers.starts) - 1), np.float32)
         samples = np.empty((len(steps), len(places)), np.float32)
         driven = self._scheme.sweep, terminals.circuit, terminals.sources, int(number), pulse
         advance(state, *driven, terminals.receivers, signals, places, samples)
