@@ -18,12 +18,12 @@ from unittest.mock import patch
 import gprMax
 import numpy as np
 from gprMax.model import Model
+from napari_microwave.forward.fefd.sweep import Sweep
 from scanning import breast_model
 from scipy.constants import epsilon_0
 
 from against.timing import THREADS
 from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.sweep import Sweep
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
 from napari_microwave.model.mesh.mesh import Mesh

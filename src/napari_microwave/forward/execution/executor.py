@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from queue import SimpleQueue
 from typing import Any, Protocol
+
+from threadpoolctl import ThreadpoolController
 
 from napari_microwave.forward.execution.machine import usable_cores
 from napari_microwave.forward.execution.memory import Footprint, budget_bytes, workers_within
@@ -11,6 +14,8 @@ from napari_microwave.forward.options import Computer
 
 Job = Callable[..., Any]
 """`job(shot, work, solver, *arguments)`. A cluster must be able to import it."""
+
+_libraries = cache(ThreadpoolController)  # finding them takes longer than a small solve
 
 
 class Work(Protocol):
@@ -59,8 +64,12 @@ class Executor:
         work: Work,
         arguments: Callable[[int], Sequence[Any]],
         progress: Callable[[float], None] = lambda share: None,
+        keep: Callable[[int, Any], Any] = lambda number, outcome: outcome,
     ) -> list[Any]:
-        """The outcomes in the order of `shots`. `arguments` gives each one's, from its number."""
+        """The outcomes in the order of `shots`. `arguments` gives each one's, from its number.
+
+        `keep` takes each outcome in this process, and what it returns is kept in its place.
+        """
         count, threads = self.workers_for(work.footprint, len(shots))
         if count != len(self._workers):
             self._workers = [Worker(threads, self.cancelled) for _ in range(count)]
@@ -73,14 +82,18 @@ class Executor:
         def run(number: int) -> Any:
             worker = idle.get()
             try:
-                outcome = worker.run(job, shots[number], work, arguments(number))
+                outcome = keep(number, worker.run(job, shots[number], work, arguments(number)))
             finally:
                 idle.put(worker)
             done.append(number)
             progress(len(done) / len(shots))
             return outcome
 
-        with ThreadPoolExecutor(count, thread_name_prefix="shot") as pool:
+        # Threads inside BLAS would fight the shots, and their number changes the rounding.
+        with (
+            _libraries().limit(limits=1, user_api="blas"),
+            ThreadPoolExecutor(count, thread_name_prefix="shot") as pool,
+        ):
             return list(pool.map(run, range(len(shots))))
 
     def close(self) -> None:
