@@ -1,12 +1,12 @@
 """The picture of a run: the images side by side, the mesh and its indicator, and the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from napari_microwave.gui.canvas import drawings, guides, mesh_panel, solids
+from napari_microwave.gui.canvas import drawings, guides, mesh_panel, scanner_picture, solids
 from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
 from napari_microwave.gui.canvas.drawings import (
     BLACK,
@@ -97,18 +97,20 @@ class ResultPicture(Picture):
     def _flat_panels(self, plane: Plane) -> Iterator[Panel]:
         frame, site, outline = self.frame, self.site, self._outline(plane)
         rows = columns = 0
-        for panel in self._tiles(plane):
+        marks = scanner_picture.marks(site, plane, frame.run.settings.ports_off)[0]
+        for panel in self._tiles(plane, scanner_picture.within(marks, plane, site.box_mm)):
             rows, columns = max(rows, panel.cell[0] + 1), max(columns, panel.cell[1] + 1)
             yield panel
         mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
         notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
+        notes += scanner_picture.within(marks, plane, site.domain_mm)
         yield replace(mesh, notes=notes, span=(rows, 1))
         if frame.run.settings.deepest_level:
             yield self._indicator(plane, (rows, columns))
         if self.data is not None and self.probe is not None and frame.data is not None:
             yield self._data(self.data.mosaic(frame, self.probe.moment), plane, (rows, 0), columns)
 
-    def _tiles(self, plane: Plane) -> Iterator[Panel]:
+    def _tiles(self, plane: Plane, scanner: Sequence[Note] = ()) -> Iterator[Panel]:
         """A row for ε and one for σ: the reference, the image, and their difference."""
         frame, site, reference = self.frame, self.site, self.frame.reference
         images = [("Permittivity", "Conductivity", frame.found, int(reference is not None))]
@@ -130,7 +132,7 @@ class ResultPicture(Picture):
                     title=f"{image.name}: {symbol}" + where * (image is frame.found),
                     top=frame.tops[row], bar=Bar(quantity),
                     write=partial(saving.write_image, image, bool(row), site),
-                    notes=outline if row else [*outline, *self._profile(plane)],
+                    notes=outline if row else [*outline, *self._profile(plane), *scanner],
                 )  # fmt: skip
                 if image is reference and panel.drawing is not None:
                     panel.drawing.follows["name"] = f"{image.name} σ" if row else image.name
@@ -154,7 +156,8 @@ class ResultPicture(Picture):
         if isinstance(frame.data, Spectra) and self.probe is not None:
             ports = frame.data.ports[self.probe.item].tolist()
         off = frame.run.settings.ports_off
-        antennas = frame.antennas if plane.solid else replace(frame.antennas, directions=None)
+        arrows = plane.solid and self.site.scene.scanner is None
+        antennas = frame.antennas if arrows else replace(frame.antennas, directions=None)
         return guides.antenna_marks(
             antennas, plane, box, off, ports, MEASURED if plane.solid else WHITE
         )
@@ -241,6 +244,7 @@ class ResultPicture(Picture):
         notes: list[Note] = []
         if frame.antennas is not None:
             notes = self._antennas(plane, grown(site.box_mm, frame.antennas.positions_mm, 0))
+        notes += scanner_picture.wires(site, plane, frame.run.settings.ports_off)
         images = {"Isosurface": frame.found, "Reference isosurface": frame.reference}
         for role, image in images.items():
             if image is None:
