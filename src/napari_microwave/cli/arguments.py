@@ -151,6 +151,8 @@ def _add_companions(command: ArgumentParser, radar: bool = False) -> None:
         add("--empty", "--reference", metavar="SCAN", help=purpose)
     else:
         add("--empty", metavar="SCAN", help="the empty scan: the scanner with only the liquid")
+        add("--known", metavar="SCAN", help="the scan of a known object, which also calibrates")
+        add("--known-object", metavar="FILE", help="TOML: the solids of that object")
     add("--scanner", metavar="FILE", help=_SCANNER)
     add("--antennas", metavar="TABLE", help="CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz")
     add("--liquid", metavar="TABLE", help="a dielectric probe's table: frequency, e', e''")

@@ -24,6 +24,7 @@ def difference(arguments: Namespace) -> None:
         arguments.empty,
         arguments.antennas,
         arguments.liquid,
+        arguments.known or arguments.known_object,
         arguments.preset,
         given_keys(arguments),
     )

@@ -55,6 +55,7 @@ def open_file(
         if companions[key] is None and (found := getattr(beside, key)) is not None:
             companions[key] = found
             notes.append(f"Found the {what} {found}")
+    companions |= {key: getattr(arguments, key, None) for key in ("known", "known_object")}
     polarisation = chosen_settings(arguments, like.settings if like else None).polarisation
     with Bar("Downloading") as bar:
         file = MeasurementFile.open(

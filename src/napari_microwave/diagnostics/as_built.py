@@ -3,19 +3,20 @@
 import hashlib
 import pickle
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_microwave.cache import cached_array
+from napari_microwave.diagnostics.known_object import by_known_object
 from napari_microwave.errors import InputError
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.yee.displacements import empty_with_slopes
 from napari_microwave.forward.yee.shots import source_digest
 from napari_microwave.model.materials import Materials
-from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
 from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.calibrated_scan import chosen_frequencies
@@ -32,8 +33,8 @@ from napari_microwave.survey.scan import Antennas
 
 _FREQUENCIES, _CELLS_A_WAVE, _COARSEST = 6, 10.5, 1.5  # the last is over `sampling_mm`
 # The share of the empty scan's amplitude that each step must promise to explain. In a scanner a
-# step costs a solve, and the grid's own error promises up to 0.025.
-_WORTH_AMONG_DIPOLES, _WORTH_IN_A_SCANNER = (0.03, *[0.002] * 11), (0.04, 0.02, 0.02, 0.02)
+# step costs a solve, and the grid's own error promises up to 0.04.
+_WORTH_AMONG_DIPOLES, _WORTH_IN_A_SCANNER = (0.03, *[0.002] * 11), (0.06, 0.02, 0.02, 0.02)
 _BETTER, _FITS = 0.7, 0.25  # of the described scanner's misfit; a misfit
 _PAIRS_AN_ANTENNA = 2.5  # with fewer, some gains and places would fit any scan
 _MOST_ANTENNAS = 256  # whose places are fitted
@@ -54,10 +55,12 @@ def as_built(
     if scan.calibration == "opposite" or not scan.empty.any():
         return measurements
     with closing(Executor(objects.computer(settings), cancelled)) as executor:
-        try:
-            return _fitted(measurements, settings, executor)
-        except InputError:  # the checks name it, and a run meets it
-            return measurements
+        if scan.known is not None or not scan.known_object:
+            with suppress(InputError):  # the checks name it, and a run meets it
+                measurements = _fitted(measurements, settings, executor)
+        return (
+            by_known_object(measurements, settings, executor) if scan.known_object else measurements
+        )
 
 
 def _fitted(described: Measurements, settings: Settings, executor: Executor) -> Measurements:
@@ -67,6 +70,8 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
     rows = chosen_frequencies(scan, scene, liquid, options.band_ghz, options.sampling_mm)
     top = rows[-1] if scene.scanner is None else rows[len(rows) // 2]  # for a coarse grid
     rows = np.unique(np.linspace(rows[0], top, _FREQUENCIES).astype(int))
+    count = len(scene.scanner.antennas if scene.scanner else scan.antennas)
+    scan = scan.with_channels(scan.channels[:, 0] < count)  # a scanner's first position tells all
     fit = EmptyFit.at(
         scan.frequencies_ghz[rows], scan.without_ports(options.ports_off), scene, liquid
     )
@@ -75,8 +80,8 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
         return described
     static, given = liquid.conductivity * scene.conductivity_unit, objects.tolerances(settings)
     share = given.liquid_tolerance * (scene.background > 1.1)  # air is air
-    reach_mm = given.antenna_tolerance_mm * (len(scan.antennas) <= _MOST_ANTENNAS)
-    limits = np.full(2 + 3 * len(scan.antennas), reach_mm)
+    reach_mm = given.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
+    limits = np.full(2 + 3 * count, reach_mm)
     limits[:2] = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
 
     def outcome(model: Model, worth: tuple[float, ...]) -> np.ndarray:
@@ -88,8 +93,8 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
     else:
         model = _scanner_model(fit, scanner, options.sampling_mm, executor)
         inputs = fit.scan.frequencies_ghz, channels, fit.scan.values, limits, options.sampling_mm
-        inputs += source_digest(), Path(__file__).read_bytes(), scanner
-        key = hashlib.sha256(pickle.dumps(inputs)).hexdigest()
+        code = source_digest(), Path(__file__).read_bytes()
+        key = hashlib.sha256(pickle.dumps((code, scanner, inputs))).hexdigest()
         found = cached_array(f"fit-{key}", lambda: outcome(model, _WORTH_IN_A_SCANNER))
     (before, was_switched, after, switched), departure = found[:4], found[4:]
     moves = np.linalg.norm(departure[2:].reshape(-1, 3), axis=1)
@@ -114,7 +119,7 @@ def _scanner_model(
     parts = liquid_parts(fit, scanner.liquid.conductivity)[:, None]
 
     def model(departure: np.ndarray) -> tuple[EmptyFit, Slopes]:
-        moved = _departed_scanner(scanner, departure)
+        moved = _departed_scanner(scanner, departure).in_positions[0][0]
         matrix, slopes = empty_with_slopes(moved, 1e9 * ghz, step_mm, executor)
         slopes = slopes[:, *channels.T]
         slopes = np.concatenate([slopes[..., :1] * parts, slopes[..., 1:]], axis=2)
@@ -124,6 +129,7 @@ def _scanner_model(
 
 
 def _departed_scanner(scanner: Scanner, departure: np.ndarray) -> Scanner:
+    """The offsets are those in its first position."""
     liquid, (share, conductivity) = scanner.liquid, departure[:2].tolist()
     liquid = replace(
         liquid,
@@ -131,7 +137,8 @@ def _departed_scanner(scanner: Scanner, departure: np.ndarray) -> Scanner:
         conductivity=max(liquid.conductivity + conductivity, 0.0),
         relaxation=max(1 + share, 0.0) * liquid.relaxation,
     )
-    return scanner.with_wires_moved(departure[2:].reshape(-1, 3)).filled_with(liquid)
+    back = turn(scanner.positions[0].turned_deg if scanner.positions else 0)
+    return scanner.with_wires_moved(departure[2:].reshape(-1, 3) @ back).filled_with(liquid)
 
 
 def _departed(described: Measurements, departure: np.ndarray, static: float) -> Measurements:

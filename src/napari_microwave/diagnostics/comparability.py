@@ -1,6 +1,7 @@
 """Why two images may differ though their object has not changed."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -18,6 +19,7 @@ _SHAPING = (
     *RefinementSettings.model_fields,
 )  # fmt: skip
 _SHAPING_WITH_PLANE_WAVES = ("omega", "views", "receivers", "receiver_spacing_mm", "duration")
+_DESCRIBING = ("background_permittivity", "background_conductivity", "background_relaxation")
 _BAND_TOLERANCE = 0.05  # of each end: two sweeps of one band need not share their frequencies
 _MOVED = 0.5  # a shift that removes this share of the squared change is what changed
 _LEAST_SHIFT_MM = 0.5
@@ -30,9 +32,9 @@ def mismatches(later: Result, earlier: Result) -> Iterator[str]:
     scenes = [result.final.scene for result in pair]
     for what, describe in (("are", _kind), ("have the liquids", _liquid), ("hold at", _frequency)):
         new, old = map(describe, pair)
-        if new != old:
+        if new != old and not (describe is _liquid and _are_fitted_alike(later, earlier)):
             yield f"they {what} {new} (later) and {old} (earlier)."
-    if scenes[0].scanner != scenes[1].scanner:
+    if scenes[0].scanner != scenes[1].scanner and not _are_fitted_alike(later, earlier):
         both = all(scene.scanner for scene in scenes)
         fault = "their scanners differ" if both else "only one of them was imaged with a scanner"
         yield f"{fault}. Image both with the same --scanner."
@@ -84,6 +86,27 @@ def _kind(result: Result) -> str:
     antennas = final.spectra is not None or result.settings.sources != "plane_waves"
     walls = " between Neumann boundaries" if final.scene.walls == "reflecting" else ""
     return "3D by antennas" if antennas else f"3D by plane waves{walls}"
+
+
+def _are_fitted_alike(later: Result, earlier: Result) -> bool:
+    """Whether one description may have led to both scenes, by fits to two empty scans."""
+    settings, new, old = later.settings, later.final.scene, earlier.final.scene
+    if any(getattr(settings, key) != getattr(earlier.settings, key) for key in _DESCRIBING):
+        return False
+    if (
+        abs(new.background / old.background - 1) > settings.liquid_tolerance
+        or later.final.spectra is None
+    ):
+        return False
+    if new.scanner is None or old.scanner is None:
+        return new.scanner is old.scanner
+    feeds = new.scanner.feeds_mm, old.scanner.feeds_mm
+    wired = replace(new.scanner.filled_with(old.scanner.liquid), antennas=old.scanner.antennas)
+    near = (
+        len(feeds[0]) == len(feeds[1])
+        and np.abs(np.subtract(*feeds)).max() <= settings.antenna_tolerance_mm
+    )
+    return near and wired == old.scanner
 
 
 def _liquid(result: Result) -> str:

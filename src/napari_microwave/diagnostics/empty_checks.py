@@ -131,9 +131,9 @@ def _with_its_liquid(start: EmptyFit, found: list[str], scene: Scene) -> tuple[E
         elif shifted.misfit < min(1.2 * fit.misfit, _FITS):
             fit, unlike = shifted, "The empty scan does not match the antennas' positions"
             advice = (
-                f"It matches positions {abs(shift_mm):.2g} mm further "
-                f"{'out' if shift_mm > 0 else 'in'}, in the liquid as it is stated. The table should "
-                "give each antenna's phase centre. If it does, measure the liquid again."
+                f"It matches positions about {abs(shift_mm):.2g} mm further "
+                f"{'out' if shift_mm > 0 else 'in'}, in the liquid as it is stated. The table "
+                "should give each antenna's phase centre. If it does, measure the liquid again."
             )
         elif fit.misfit > _FITS:
             advice = (

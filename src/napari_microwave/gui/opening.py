@@ -63,6 +63,8 @@ def open_scan(
         antennas=companions.antennas,
         polarisation=answers.get("polarisation"),
         scanner=answers.get("scanner"),
+        known=companions.known,
+        known_object=companions.known_object,
         progress=progress,
     )
     settings = file.defaults.changed(**{k: v for k, v in answers.items() if k != "liquid"})

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import cosdg, sindg
 
 from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
 from napari_microwave.model.shapes import ROUNDING_MM, ByValue, Shape
@@ -103,12 +104,44 @@ class Wire(ByValue):
 
 
 @dataclass(frozen=True)
+class Position:
+    """One of several in which a scan is taken. Turns are about the z axis, from +x towards +y."""
+
+    file: str  # the name of its part of the scan
+    raised_mm: float = 0.0  # the antennas
+    turned_deg: float = 0.0  # the antennas
+    turntable_deg: float = 0.0  # the object
+
+
+def turn(degrees: float) -> np.ndarray:
+    """The matrix (3, 3) of a turn about the z axis. It is exact for right angles."""
+    cos, sin = cosdg(degrees), sindg(degrees)
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+
+
+@dataclass(frozen=True)
 class Scanner:
     """A later solid replaces an earlier one, but metal keeps its surface. All else is air."""
 
     liquid: Material  # what the object displaces
     solids: tuple[Solid, ...]
     antennas: tuple[Wire, ...]  # in the order of their ports
+    positions: tuple[Position, ...] = ()  # none where the scan is taken as it is drawn
+
+    @property
+    def in_positions(self) -> list[tuple["Scanner", np.ndarray]]:
+        """For each: the scanner as it then stands, and the turn (3, 3) from the object's frame."""
+        found = []
+        for position in self.positions:
+            by = turn(position.turned_deg).T
+            wires = (
+                replace(w, points_mm=w.points_mm @ by, feed_mm=w.feed_mm @ by)
+                for w in self.antennas
+            )
+            turned = Scanner(self.liquid, self.solids, tuple(wires))
+            raised = np.tile([0, 0, position.raised_mm], (len(self.antennas), 1))
+            found.append((turned.with_wires_moved(raised), turn(position.turntable_deg)))
+        return found or [(self, np.eye(3))]
 
     @property
     def materials(self) -> tuple[Material, ...]:
@@ -169,8 +202,9 @@ class Scanner:
     def with_wires_moved(self, offsets_mm: np.ndarray) -> "Scanner":
         """By offsets (port, 3). A stem that stands on metal grows or shrinks, and stays on it."""
         wires, metal = [], self.materials.index(METAL)
-        ends = np.vstack([wire.points_mm[[0, -1]] for wire in self.antennas])
-        held = (self.material_at(ends) == metal).reshape(-1, 2)
+        around = np.vstack([np.eye(3), -np.eye(3)])
+        ends = [w.points_mm[[0, -1], None] + w.radius_mm * around for w in self.antennas]
+        held = (self.material_at(np.reshape(ends, (-1, 3))) == metal).reshape(-1, 2, 6).any(axis=2)
         for wire, offset, on_metal in zip(self.antennas, offsets_mm, held, strict=True):
             wires.append(wire.shifted(offset))
             points = wires[-1].points_mm.copy()
@@ -184,4 +218,6 @@ class Scanner:
     def shifted(self, offset_mm: np.ndarray) -> "Scanner":
         """Moved by an offset (3,)."""
         solids = tuple(solid.shifted(offset_mm) for solid in self.solids)
-        return Scanner(self.liquid, solids, tuple(w.shifted(offset_mm) for w in self.antennas))
+        return replace(
+            self, solids=solids, antennas=tuple(w.shifted(offset_mm) for w in self.antennas)
+        )

@@ -69,5 +69,7 @@ def _blank_scan(medium: Medium, settings: Settings) -> Scan:
         raise SettingError("antenna_table", "it gives no directions. Add the columns dx, dy, dz.")
     frequencies = np.unique(np.linspace(*settings.simulated_band_ghz, FREQUENCIES).round(9))
     channels = np.argwhere(~np.eye(len(antennas), dtype=bool) | (medium.scene.scanner is not None))
+    if (scanner := medium.scene.scanner) is not None:  # no position hears another
+        channels = channels[np.ptp(channels // len(scanner.antennas), axis=1) == 0]
     zeros = np.broadcast_to(0j, (len(frequencies), len(channels)))
     return Scan(antennas, frequencies, channels, zeros, zeros, medium.scene.flat)

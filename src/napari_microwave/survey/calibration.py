@@ -9,9 +9,11 @@ from scipy.sparse.csgraph import connected_components
 from napari_microwave.survey.scan import Scan
 
 _SWEEPS = 40
+_STANDS_OUT = 0.1  # of the direct wave
 # Two gains a port must beat one by so much. Without reciprocity to tell, they also take up some of
 # the model's error.
-_OVER_NOISE, _OVER_ONE_GAIN = 4.0, 2.5
+_MORE_RECIPROCAL, _LESS_VARIANCE = 2.0, 2.5
+_LEAST_EXPLAINED = 0.025  # of the amplitude, by the second gains
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,21 +67,45 @@ def groups_of(channels: np.ndarray) -> np.ndarray:
     return np.unique(labels[channels[:, 0]], return_inverse=True)[1]
 
 
+def known_corrections(
+    scan: Scan, measured: np.ndarray, modelled: np.ndarray, direct: np.ndarray
+) -> np.ndarray:
+    """(frequency, channel): factors on the empty scan's gains, from a known object's field.
+
+    An antenna's gain towards the object is not its gain towards the other antennas. A channel
+    counts as far as the scattered field stands out from the `direct` wave, which drifts.
+    """
+    sure = np.abs(modelled) / np.hypot(np.abs(modelled), _STANDS_OUT * np.abs(direct))
+    return channel_gains(scan, sure * measured, sure * modelled, switched=False).values
+
+
 def _is_switched(measured: np.ndarray, modelled: np.ndarray, one: Gains, two: Gains) -> bool:
+    factors, (_, first, pair) = (
+        [len(np.unique(g.paths)) for g in (one, two)],
+        pair_means(measured, one.paths),
+    )
+    extra, spare, doubled = (
+        factors[1] - factors[0],
+        len(pair) - factors[1],
+        np.bincount(pair)[pair] > 1,
+    )
+    if len(pair) - len(first) >= 2 * extra:
+        # The model's error is reciprocal, so S_ij − S_ji tells without it. In logarithms, no few
+        # channels decide.
+        size = np.abs(modelled[:, doubled])
+        strong, gaps = size >= np.median(size, axis=1, keepdims=True), []
+        for calibrated in (measured / one.values, measured / two.values):
+            means = pair_means(calibrated, one.paths)[0][:, pair]
+            gaps.append(np.log(np.abs(calibrated / means - 1)[:, doubled][strong] + 1e-4).mean())
+        return bool(gaps[0] - gaps[1] > np.log(_MORE_RECIPROCAL))
     # Both are judged in the same units, so that neither gains by making a port louder.
     scale = np.sqrt(channel_weights(modelled)) / np.abs(one.values)
     left = [np.sum(np.abs(scale * (measured - g.values * modelled)) ** 2, 1) for g in (one, two)]
-    factors = [len(np.unique(g.paths)) for g in (one, two)]
-    calibrated = measured / two.values
-    means, first, pair = pair_means(calibrated, one.paths)
-    extra, doubled, spare = factors[1] - factors[0], len(pair) - len(first), len(pair) - factors[1]
-    if doubled >= 2 * extra:
-        # The model's error is reciprocal, so only noise competes with the second gains.
-        noise = np.sum(np.abs(scale * two.values * (calibrated - means[:, pair])) ** 2, axis=1)
-        noise = noise / (doubled - extra) + 1e-12
-        return bool(np.median((left[0] - left[1]) / extra / noise) > _OVER_NOISE)
     ratio = left[0] / (spare + extra) / (left[1] / max(spare, 1) + 1e-12)
-    return bool(spare >= extra and np.median(ratio) > _OVER_ONE_GAIN)
+    explained = np.median((left[0] - left[1]) / np.sum(np.abs(scale * measured) ** 2, axis=1))
+    return bool(
+        spare >= extra and np.median(ratio) > _LESS_VARIANCE and explained > _LEAST_EXPLAINED**2
+    )
 
 
 def _products(measured: np.ndarray, modelled: np.ndarray, paths: np.ndarray) -> np.ndarray:

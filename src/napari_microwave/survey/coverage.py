@@ -94,13 +94,15 @@ class Coverage:
 
 
 def enclosing(scanner: Scanner) -> np.ndarray:
-    """(point, axis): the feeds, and the point of the patient that is nearest to each."""
-    lattice, in_patient = _patient_on_lattice(scanner)
+    """(point, axis): the feeds of all positions, and then the patient's nearest point to each."""
+    (lattice, in_patient), feeds_mm = (
+        _patient_on_lattice(scanner),
+        Antennas.feeds_of(scanner).positions_mm,
+    )
     if not in_patient.any():
-        return scanner.feeds_mm
+        return feeds_mm
     patient = lattice[in_patient]
-    nearest = patient[spatial.KDTree(patient).query(scanner.feeds_mm)[1]]
-    return np.vstack([scanner.feeds_mm, nearest])
+    return np.vstack([feeds_mm, patient[spatial.KDTree(patient).query(feeds_mm)[1]]])
 
 
 def patient_near_liquid(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy import sparse
 from napari_microwave.survey.calibration import channel_weights
 from napari_microwave.survey.empty_fit import EmptyFit, lossy
 
-_SPREADS = 4  # standard deviations in a tolerance
+_SPREADS = 4  # standard deviations in the tolerance of a place, and one in the liquid's
 _HAIR = 1e-5  # of ε or of a mm, for slopes
 _FAR_OFF = 0.3  # a misfit from which only the lower frequencies are fitted, lest phases wrap
 
@@ -42,7 +42,7 @@ def fitted_departure(
     found = np.zeros(len(limits))
     first, slopes = fit, _ = model(found)
     for least in worth if limits.any() else ():
-        step, explained = _step(fit, slopes, found, limits / _SPREADS)
+        step, explained = _step(fit, slopes, found, np.append(limits[:2], limits[2:] / _SPREADS))
         if not explained > least:
             break
         trial, slopes = model(found + step)

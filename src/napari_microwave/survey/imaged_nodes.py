@@ -27,9 +27,11 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
         # No wall may reach into a node's box. Metal may, since it keeps its edges.
         allowed = [scanner.liquid, *(s.material for s in scanner.solids if s.is_patient)]
         known = np.array([material in allowed for material in scanner.materials])
-        free[free] = known[scanner.material_at(world[free])]
-        known |= [material.is_metal for material in scanner.materials]
-        free[free] = known[_in_boxes(scanner, world[free], _widths_mm(scene, mesh)[free], 2)].all(0)
+        near = known | [material.is_metal for material in scanner.materials]
+        for turn in np.unique([turn for _, turn in scanner.in_positions], axis=0):
+            free[free] = known[scanner.material_at(world[free] @ turn.T)]
+            boxes = world[free] @ turn.T, _widths_mm(scene, mesh)[free]
+            free[free] = near[_in_boxes(scanner, *boxes, 2)].all(axis=0)
         places, held = along_wires(scanner), _HELD_STEPS_OF_WIRES * step_mm
     tree = spatial.KDTree(scene.from_world(places)[:, axes])
     free[free] = tree.query(nodes[free, axes], distance_upper_bound=held)[0] > held
@@ -69,11 +71,12 @@ def _in_boxes(scanner: Scanner, points: np.ndarray, widths: np.ndarray, count: i
 
 
 def along_wires(scanner: Scanner) -> np.ndarray:
-    """(point, axis), no more than 1 mm apart."""
+    """(point, axis), no more than 1 mm apart: in all positions, as the object sees them."""
     return np.vstack(
         [
-            np.linspace(start, end, 2 + int(np.linalg.norm(end - start)))
-            for wire in scanner.antennas
+            np.linspace(start, end, 2 + int(np.linalg.norm(end - start))) @ turn
+            for placed, turn in scanner.in_positions
+            for wire in placed.antennas
             for start, end in zip(wire.points_mm, wire.points_mm[1:], strict=False)
         ]
     )

@@ -12,6 +12,7 @@ from napari_microwave.model.scanner import Scanner
 from napari_microwave.survey.arrays_for import towards_chest
 from napari_microwave.survey.coverage import enclosing, is_patient
 from napari_microwave.survey.imaged_nodes import along_wires
+from napari_microwave.survey.scan import Antennas
 
 # A phantom is in the scanner's frame already if so much of it is in the liquid, and all but a
 # trace of the rest is in the patient.
@@ -68,7 +69,8 @@ def _is_in_place(voxels: VoxelGrid, tissue: np.ndarray, scanner: Scanner) -> boo
 
 def _moved(voxels: VoxelGrid, occupied: np.ndarray, scanner: Scanner) -> tuple[VoxelGrid, str]:
     """Turned by right angles and shifted, with a sentence that says so."""
-    target = (scanner.feeds_mm.min(axis=0) + scanner.feeds_mm.max(axis=0)) / 2
+    feeds_mm = Antennas.feeds_of(scanner).positions_mm
+    target = (feeds_mm.min(axis=0) + feeds_mm.max(axis=0)) / 2
     upwards, distance_mm = _way_to_patient(scanner, target)
     axis = int(np.abs(upwards).argmax())
     upright = np.roll(np.eye(3), 2 - axis, axis=1) * (1, upwards[axis], upwards[axis])
@@ -92,7 +94,7 @@ def _moved(voxels: VoxelGrid, occupied: np.ndarray, scanner: Scanner) -> tuple[V
 
 def _way_to_patient(scanner: Scanner, start_mm: np.ndarray) -> tuple[np.ndarray, float | None]:
     """A direction along an axis, and how far off the patient is that way, if she is there."""
-    ways = enclosing(scanner)[len(scanner.antennas) :]
+    ways = enclosing(replace(scanner, positions=()))[len(scanner.antennas) :]
     if len(ways):
         way = (ways - scanner.feeds_mm).mean(axis=0)
         upwards = np.where(np.arange(3) == np.abs(way).argmax(), np.sign(way), 0)

@@ -1,11 +1,11 @@
 """What a network analyser measures between antennas. The time factor is exp(+jωt)."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.scanner import Scanner, Solid
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,12 @@ class Antennas:
 
     @classmethod
     def feeds_of(cls, scanner: Scanner) -> Self:
-        return cls(np.arange(len(scanner.antennas)) + 1, scanner.feeds_mm, scanner.directions)
+        """As the object sees them. Ports are numbered on from one position to the next."""
+        seen = [
+            np.array([each.feeds_mm, each.directions]) @ turn for each, turn in scanner.in_positions
+        ]
+        feeds_mm, directions = np.concatenate(seen, axis=1)
+        return cls(np.arange(len(feeds_mm)) + 1, feeds_mm, directions)
 
     def __len__(self) -> int:
         return len(self.ports)
@@ -41,18 +46,21 @@ class Scan:
     notes: tuple[str, ...] = ()  # for the user: what reading left out or had to assume
     # Like `values`, real: the standard deviation of each complex value, from repeated sweeps.
     std: np.ndarray | None = None
+    # What calibrates besides: `known` is its scan, like `values`. If None, `empty` is that scan.
+    known_object: tuple[Solid, ...] = ()
+    known: np.ndarray | None = None
 
     def with_channels(self, kept: np.ndarray) -> "Scan":
-        """`kept` is a mask (channel,)."""
-        empty, std = (None if each is None else each[:, kept] for each in (self.empty, self.std))
-        channels, values = self.channels[kept], self.values[:, kept]
-        return replace(self, channels=channels, values=values, empty=empty, std=std)
+        """`kept` is a mask (channel,), or their numbers."""
+        return replace(self._indexed(np.s_[:, kept]), channels=self.channels[kept])
 
     def at(self, rows: np.ndarray) -> "Scan":
         """At some of its frequencies."""
-        empty, std = (None if each is None else each[rows] for each in (self.empty, self.std))
-        frequencies, values = self.frequencies_ghz[rows], self.values[rows]
-        return replace(self, frequencies_ghz=frequencies, values=values, empty=empty, std=std)
+        return replace(self._indexed(rows), frequencies_ghz=self.frequencies_ghz[rows])
+
+    def _indexed(self, index: Any) -> "Scan":
+        arrays = {name: getattr(self, name) for name in ("values", "empty", "std", "known")}
+        return replace(self, **{name: a[index] for name, a in arrays.items() if a is not None})
 
     def without_ports(self, ports: tuple[int, ...]) -> "Scan":
         off = np.isin(self.antennas.ports[self.channels], ports)

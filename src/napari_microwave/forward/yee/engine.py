@@ -374,8 +374,8 @@ class ScanEngine:
             points = self.scene.nodes_mm(grids.mesh)[grids.free]
             widths = grids.mesh.local_step[grids.free] * self.scene.unit_mm[0]
             self._samplings = grids, [
-                Sampling.of(solved.grid, solved.setup.to_grid(points), widths, self._axes)
-                for solved in grids.discretisations
+                Sampling.of(d.grid, d.setup.to_grid(points), widths, self._axes, d.setup.is_turned)
+                for d in grids.discretisations
             ]  # fmt: skip
         return self._samplings[1]
 

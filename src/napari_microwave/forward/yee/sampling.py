@@ -54,6 +54,9 @@ class Series:
         return self.weights * (gradient[:, None] + self._real[:, None, None] * by_rise)
 
 
+_FULL_IF_TURNED = 0.8  # boxes on a turned lattice also leave gaps, which are no liquid
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """Each node fills a box of its own volume, and each half of an edge's cell takes their mean."""
@@ -63,7 +66,12 @@ class Sampling:
 
     @classmethod
     def of(
-        cls, grid: YeeGrid, points_mm: np.ndarray, widths_mm: np.ndarray, axes: tuple[int, ...]
+        cls,
+        grid: YeeGrid,
+        points_mm: np.ndarray,
+        widths_mm: np.ndarray,
+        axes: tuple[int, ...],
+        is_turned: bool = False,
     ) -> Self:
         """For nodes (node, 3) in the grid's frame, on the edges along `axes`."""
         dimensions, parts = grid.dimensions, []
@@ -95,7 +103,8 @@ class Sampling:
         shares = means.sum(axis=1).reshape(2, -1)
         kept = np.flatnonzero(shares.sum(axis=0) > _NEGLIGIBLE)
         # Boxes of two sizes overlap a little where the mesh changes its level.
-        within = sparse.diags_array(0.5 / shares[:, kept].ravel().clip(0.5))
+        full = 0.5 * (_FULL_IF_TURNED if is_turned else 1)
+        within = sparse.diags_array(0.5 / shares[:, kept].ravel().clip(full))
         return cls(kept, sparse.csr_array(within @ means[np.append(kept, kept + grid.edge_count)]))
 
     @cached_property
@@ -120,7 +129,7 @@ class Sampling:
 
 
 def phantom_filling(medium: Medium, materials: Materials, setup: Setup, grid: YeeGrid) -> Filling:
-    """The phantom's array axes lie along the grid's, in any order and direction."""
+    """Means are taken along the phantom's array axes. On a turntable those are not the grid's."""
     scene, occupied = medium.scene, medium.occupied
     voxels, to_scene = voxel_centres(scene), np.linalg.inv(setup.frame)
     edges, centres, axes = grid.edges_within(grid.interior_mm)
@@ -131,8 +140,12 @@ def phantom_filling(medium: Medium, materials: Materials, setup: Setup, grid: Ye
         own = axes == axis
         places = centres[own] + np.array([[-along], [along]]) / 4
         places = np.moveaxis(places @ to_scene[:3, :3].T + to_scene[:3, 3], -1, 0).round(6)
+        if setup.is_turned:  # on a lattice, or no two edges would share a line
+            places = (places / (hair := grid.step_mm.min() / 4)).round() * hair
         found = [np.unique(mm, return_inverse=True) for mm in places[: len(voxels)]]
-        widths = np.abs(to_scene[:3, :3] @ (grid.step_mm - along / 2))[: len(voxels)]
+        widths = np.linalg.norm(to_scene[:3, :3] * (grid.step_mm - along / 2), axis=1)[
+            : len(voxels)
+        ]
         for mean, volume in zip(means, volumes, strict=True):
             filled = np.where(occupied, volume, np.float32(0))
             filled = filled[..., 0] if scene.flat else filled

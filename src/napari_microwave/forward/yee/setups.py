@@ -42,6 +42,11 @@ class Setup:
         return self.antennas.positions_mm
 
     @property
+    def is_turned(self) -> bool:
+        """Whether the scene's axes run askew to the grid's."""
+        return not np.allclose(self.frame[:3, :3], self.frame[:3, :3].round(), atol=1e-6)
+
+    @property
     def has_patient(self) -> bool:
         return self.scanner is not None and any(s.is_patient for s in self.scanner.solids)
 
@@ -85,15 +90,9 @@ def setups_of(
     scan: Scan, scene: Scene, liquid: Debye, coverage: Coverage, top_hz: float
 ) -> list[Setup]:
     """Every channel of the scan joins two antennas of one of them."""
-    rows, tau_ps = np.unique(scan.channels), 1e3 * liquid.tau * scene.time_unit_ns
-    if (scanner := scene.scanner) is not None:
-        # A port that is off still has its wire, and its load.
-        rows, frame = np.arange(len(scanner.antennas)), np.eye(4)
-        frame[:3] = np.column_stack([scene.world_axes, scene.voxels.affine[:3, 3]])
-        return [Setup(Wires(scanner.antennas), rows, scanner.liquid, scanner, frame)]
-    values = np.multiply([liquid.permittivity, liquid.pole], scene.background).tolist()
-    conductivity = liquid.conductivity * scene.conductivity_unit
-    material = Material("liquid", values[0], conductivity, values[1], tau_ps)
+    if scene.scanner is not None:
+        return scanner_setups(scene)
+    rows, material = np.unique(scan.channels), liquid_material(scene, liquid)
     assert scan.antennas.directions is not None
     directions = scan.antennas.directions[rows] @ np.linalg.inv(scene.world_axes).T
     dipoles = Dipoles(scene.from_world(scan.antennas.positions_mm[rows]), directions)
@@ -104,6 +103,25 @@ def setups_of(
     count = 2 * ceil(wavenumber * radius_mm / 1e3 + _SPARE_ORDERS)
     probes = _ring_of_probes(np.append(coverage.middle, 0), _PROBES_OUT * radius_mm, count, dipoles)
     return [Setup(probes, rows, material, is_planar=True, distant=dipoles)]
+
+
+def scanner_setups(scene: Scene) -> list[Setup]:
+    """One for each position. A port that is off still has its wire, and its load."""
+    assert scene.scanner is not None
+    setups, count = [], len(scene.scanner.antennas)
+    for number, (scanner, turn) in enumerate(scene.scanner.in_positions):
+        rows, frame = number * count + np.arange(count), np.eye(4)
+        frame[:3] = turn @ np.column_stack([scene.world_axes, scene.voxels.affine[:3, 3]])
+        setups.append(Setup(Wires(scanner.antennas), rows, scanner.liquid, scanner, frame))
+    return setups
+
+
+def liquid_material(scene: Scene, liquid: Debye) -> Material:
+    permittivity, pole = np.multiply([liquid.permittivity, liquid.pole], scene.background).tolist()
+    conductivity = liquid.conductivity * scene.conductivity_unit
+    return Material(
+        "liquid", permittivity, conductivity, pole, 1e3 * liquid.tau * scene.time_unit_ns
+    )
 
 
 def _ring_of_probes(middle: np.ndarray, radius: float, count: int, distant: Dipoles) -> Dipoles:

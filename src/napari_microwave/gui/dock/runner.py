@@ -166,7 +166,7 @@ def command_for(layer: Image | Labels, settings: Settings) -> str | None:
     if (measured := layer.metadata.get(MEASURED)) is not None:
         words = shlex.split(command_line(measured.source, settings))
         for option, path in vars(measured.companions).items():
-            words += [] if path is None else [f"--{option}={path}"]
+            words += [] if path is None else [f"--{option.replace('_', '-')}={path}"]
         return shlex.join([words[0], "reconstruct", *words[2:]])
     if (opened := unedited(layer)) is None:
         return None

@@ -1,5 +1,6 @@
 """Asks for what a scan's file does not hold: its companions, its liquid and its polarisation."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ from napari_microwave.io.scans.companions import Companions
 _Button = QDialogButtonBox.StandardButton
 _FILES = {
     "empty": ("Empty scan", "none: radar images only"),
+    "known": ("Known object's scan", "optional: beside the empty scan, or in its place"),
+    "known_object": ("Known object", "a TOML file of its solids"),
     "scanner": ("Scanner", "its TOML file, in place of all below"),
     "antennas": ("Antenna table", "a row for each port"),
     "liquid": ("Liquid's table", "a dielectric probe's; or give ε and σ below"),
@@ -82,10 +85,13 @@ class ScanDialog(Dialog):
             return Companions(), {"polarisation": self.polarisation.currentText() or None}
         typed = {key: entry.text().strip() for key, entry in self.entries.items()}
         files = {key: Path(typed[key]).expanduser() if typed[key] else None for key in _FILES}
-        table, companions = files["liquid"], Companions(files["empty"], files["antennas"])
+        table, companions = (
+            files["liquid"],
+            Companions(*(files[key] for key in ("empty", "antennas", "known", "known_object"))),
+        )
         permittivity, conductivity = (typed[key].replace(",", ".") for key in _LIQUID)
         if typed["scanner"]:
-            return Companions(files["empty"]), {"scanner": absolute(typed["scanner"])}
+            return replace(companions, antennas=None), {"scanner": absolute(typed["scanner"])}
         if table is not None:
             if permittivity or conductivity:
                 return self.answers("Give either the liquid's table or its ε and σ.")
@@ -98,7 +104,7 @@ class ScanDialog(Dialog):
         return companions, dict(zip(_LIQUID, (permittivity, conductivity or 0), strict=True))
 
     def _on_scanner(self, text: str) -> None:
-        for key in self.entries.keys() - {"empty", "scanner"}:
+        for key in self.entries.keys() - {"empty", "known", "known_object", "scanner"}:
             self.entries[key].setEnabled(not text.strip())
 
     def _browse(self, key: str) -> None:

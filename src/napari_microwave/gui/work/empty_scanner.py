@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.forward.yee.engine import ScanEngine
 from napari_microwave.gui.work.activities import Activity, await_compiler
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.runs.computing import engine_of
 from napari_microwave.settings import Settings
-from napari_microwave.survey.calibration import port_gains
+from napari_microwave.survey.calibration import channel_gains, channel_weights
 from napari_microwave.survey.scan import Spectra
 
 
@@ -35,18 +36,18 @@ def compared(measured: Measured, settings: Settings, task: Task) -> Comparison:
     task.report(Activity("Solving the empty scanner"))
     measurements = measured.file.measurements(settings)
     here = measured.file.decided(measurements, settings).changed(scheduler=None)
-    engine = engine_of(measurements, here, task.cancelled)
+    engine = engine_of(as_built(measurements, here, task.cancelled), here, task.cancelled)
     assert isinstance(engine, ScanEngine)
     scan = engine.empty_scan().without_ports(settings.ports_off)
     assert scan.empty is not None
     # Leakage adds to a reflection, so transmissions alone give the gains.
     between = scan.channels[:, 0] != scan.channels[:, 1]
     modelled = scan.values[:, between]
-    gains = port_gains(scan.empty[:, between], modelled, scan.channels[between], len(scan.antennas))
-    calibrated = scan.empty / gains[:, scan.channels].prod(axis=2)
+    calibrated = (
+        scan.empty / channel_gains(scan, between * scan.empty, between * scan.values).values
+    )
     # Unweighted, the share would be that of neighbours alone.
-    power = np.square(np.abs(modelled))
-    weights = (power + power.mean(axis=1, keepdims=True)) ** -0.5
+    weights = np.sqrt(channel_weights(modelled))
     ports = scan.antennas.ports[scan.channels]
     return Comparison(
         Spectra(scan.frequencies_ghz, ports, calibrated, scan.values),

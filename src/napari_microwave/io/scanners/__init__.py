@@ -6,8 +6,9 @@ from napari_microwave.io.scanners.reading import (
     read_scanner,
     read_solids,
     scanner_from_text,
+    solids_from_text,
 )
-from napari_microwave.io.scanners.writing import scanner_text
+from napari_microwave.io.scanners.writing import scanner_text, solids_text
 
 __all__ = [
     "SCANNER_SAMPLES",
@@ -18,4 +19,6 @@ __all__ = [
     "read_solids",
     "scanner_from_text",
     "scanner_text",
+    "solids_from_text",
+    "solids_text",
 ]

@@ -6,6 +6,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.io.files import naming
 from napari_microwave.model.scanner import AIR, METAL, Scanner, Wire
 from napari_microwave.model.shapes import Box
 from napari_microwave.survey.scan import Antennas, Scan
@@ -18,6 +19,9 @@ def check_scanner(scanner: Scanner) -> None:
     is_air = replace(scanner.liquid, name=AIR.name) == AIR
     if not is_air and all(solid.material != scanner.liquid for solid in scanner.solids):
         raise InputError('no solid holds the liquid. Add a [[solid]] with material = "liquid".')
+    for position, (placed, _) in zip(scanner.positions, scanner.in_positions, strict=False):
+        with naming(f"position {position.file}"):
+            check_scanner(placed)
     samples = {wire.port: _samples(wire) for wire in scanner.antennas}
     for wire in scanner.antennas:
         if problem := _feed_problem(wire) or _place_problem(scanner, wire, samples[wire.port]):
@@ -53,7 +57,15 @@ def fed_by(scan: Scan, scanner: Scanner | None) -> Scan:
     ports = scan.antennas.ports
     if scan.flat or ports.min() < 1:
         raise InputError("a scanner needs a 3D scan whose ports count from 1. Leave it out.")
-    check_ports(scanner, int(ports.max()))
+    if not scanner.positions:
+        check_ports(scanner, int(ports.max()))
+    elif ports.max() != len(scanner.positions) * len(scanner.antennas) or (
+        np.ptp((ports[scan.channels] - 1) // len(scanner.antennas), axis=1).any()
+    ):
+        raise InputError(
+            f"the scanner lists {len(scanner.positions)} positions, and the scan was not taken in "
+            "those. Give a folder with a file for each, or correct its [[position]] entries."
+        )
     return replace(scan, antennas=Antennas.feeds_of(scanner), channels=ports[scan.channels] - 1)
 
 

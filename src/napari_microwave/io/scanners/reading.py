@@ -10,9 +10,9 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.downloads import PACKAGED, PREFIX
 from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.scanners.checks import check_scanner
-from napari_microwave.io.scanners.entries import FORMAT_VERSION, Entry, choices
+from napari_microwave.io.scanners.entries import FORMAT_VERSION, LARGEST_MM, Entry, choices
 from napari_microwave.io.scanners.shapes import MAX_BYTES, read_shape
-from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid, Wire
+from napari_microwave.model.scanner import AIR, METAL, Material, Position, Scanner, Solid, Wire
 from napari_microwave.settings.versions import readable_version
 
 SCANNER_SAMPLES = {
@@ -34,10 +34,14 @@ def read_solids(source: str | Path) -> tuple[Solid, ...]:
     """The solids of a file in the same format, which needs neither a liquid nor antennas."""
     with naming(source):
         path = _path(source)
-        root = _root(read_text(path, MAX_BYTES))
-        if not (solids := _solids(root, _materials(root), path.parent)):
-            raise InputError("it has no solids. Add a [[solid]] for each.")
-        return solids
+        return solids_from_text(read_text(path, MAX_BYTES), path.parent)
+
+
+def solids_from_text(text: str, folder: Path | None = None) -> tuple[Solid, ...]:
+    root = _root(text)
+    if not (solids := _solids(root, _materials(root), folder)):
+        raise InputError("it has no solids. Add a [[solid]] for each.")
+    return solids
 
 
 def scanner_from_text(text: str, folder: Path | None = None) -> Scanner:
@@ -52,7 +56,8 @@ def scanner_from_text(text: str, folder: Path | None = None) -> Scanner:
             "[materials] has no `liquid`. Give that name to what the object displaces; for air, "
             "write liquid = { permittivity = 1 }."
         )
-    return Scanner(materials["liquid"], _solids(root, materials, folder), _antennas(root))
+    solids = _solids(root, materials, folder)
+    return Scanner(materials["liquid"], solids, _antennas(root), _positions(root))
 
 
 def _path(source: str | Path) -> Path:
@@ -73,7 +78,7 @@ def _root(text: str) -> Entry:
         raise InputError("it is empty. docs/scanner-file.md gives an example.")
     for key in ("format_version", "version"):
         readable_version(root.table.get(key, FORMAT_VERSION), FORMAT_VERSION)
-    root.allow("format_version", "version", "materials", "solid", "antenna")
+    root.allow("format_version", "version", "materials", "solid", "antenna", "position")
     return root
 
 
@@ -135,6 +140,25 @@ def _antennas(root: Entry) -> tuple[Wire, ...]:
             f"no antenna has port {missing[0]}, but {cause}. Number the ports from 1, each once."
         )
     return tuple(sorted(wires, key=lambda wire: wire.port))
+
+
+def _positions(root: Entry) -> tuple[Position, ...]:
+    positions: dict[str, Position] = {}
+    for number, table in enumerate(root.value("position", list, "each under [[position]]", []), 1):
+        entry = Entry(table, f"position {number}")
+        entry.allow("file", "raised_mm", "turned_deg", "turntable_deg")
+        file = entry.value("file", str, "the name of its scan's file or subfolder, in quotes")
+        if not file.strip() or file.lower() in positions:
+            raise entry.error(f"`file` is {file!r}. Give each position a name of its own.")
+        positions[file.lower()] = Position(
+            file,
+            entry.number("raised_mm", -LARGEST_MM, LARGEST_MM, "in mm", 0.0),
+            *(
+                entry.number(key, -720, 720, "in degrees", 0.0)
+                for key in ("turned_deg", "turntable_deg")
+            ),
+        )
+    return tuple(positions.values())
 
 
 def _wire(entry: Entry) -> Wire:

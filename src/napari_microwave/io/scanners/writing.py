@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.io.scanners.entries import FORMAT_VERSION
-from napari_microwave.model.scanner import AIR, METAL, Scanner
+from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid
 from napari_microwave.model.shapes import Box, Cylinder, Shape, Sphere
 
 
@@ -32,7 +32,13 @@ def scanner_text(scanner: Scanner) -> str:
         table = asdict(wire)
         table = {"port": table.pop("port"), "wire_mm": table.pop("points_mm"), **table}
         lines += ["", "[[antenna]]", *_pairs(table)]
+    for position in scanner.positions:
+        lines += ["", "[[position]]", *_pairs(asdict(position))]
     return "\n".join([*lines, ""])
+
+
+def solids_text(solids: tuple[Solid, ...]) -> str:
+    return scanner_text(Scanner(Material("liquid"), solids, ()))
 
 
 def _keys(shape: Shape) -> dict[str, Any]:

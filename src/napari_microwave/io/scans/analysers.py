@@ -48,7 +48,8 @@ def read_sweeps(path: Path, given: Given) -> Scan:
     with _blaming_the_empty_scan():
         empties = None if given.empty is None else _sweeps(given.empty)
     if table.positions:
-        return _in_positions(path, sweeps, given.empty, empties, table)
+        lister = "the scanner's file" if given.scanner else "the antenna table"
+        return _in_positions(path, sweeps, given.empty, empties, table, lister)
     sweep = _one(path, sweeps, table)
     if given.scanner is not None:
         check_ports(given.scanner, int(sweep.ports.max()))
@@ -142,19 +143,21 @@ def _in_positions(
     empty_path: Path | None,
     empties: dict[str, Sweep] | None,
     table: AntennaTable,
+    lister: str,
 ) -> Scan:
+    """`lister` is what names the positions, for messages."""
     notes: list[str] = []
-    found = _each_position(path, sweeps, table, notes)
+    found = _each_position(path, sweeps, table, lister, notes)
     if not found:
         raise InputError(
-            f"the antenna table names the files {listed(table.positions)}, but the scan has "
-            f"{listed(sweeps, 3)}. Give the folder of those files, or correct the column `file`."
+            f"{lister} names the files {listed(table.positions)}, but the scan has "
+            f"{listed(sweeps, 3)}. Give the folder of those files, or correct its `file` entries."
         )
     if absent := [position for position in table.positions if position not in found]:
-        notes.append(f"{listed(absent)}: in the antenna table, but not in the scan.")
+        notes.append(f"{listed(absent)}: in {lister}, but not in the scan.")
     references: dict[str, Sweep] = {}
     if empty_path and empties:
-        references = _each_position(empty_path, empties, table, notes)
+        references = _each_position(empty_path, empties, table, lister, notes)
         if not references:
             notes.append("The empty scan is not named for a position, so it serves for each.")
             shared = _one(empty_path, empties, table.at(next(iter(found)), own_numbers=True))
@@ -169,7 +172,7 @@ def _in_positions(
 
 
 def _each_position(
-    path: Path, sweeps: dict[str, Sweep], table: AntennaTable, notes: list[str]
+    path: Path, sweeps: dict[str, Sweep], table: AntennaTable, lister: str, notes: list[str]
 ) -> dict[str, Sweep]:
     groups = by_position(sweeps, table.positions)
     found = {}
@@ -181,5 +184,5 @@ def _each_position(
                 found[position] = renumbered(sweep, ports)
     spare = [file for file in sweeps if not any(file in names for names in groups.values())]
     if found and spare:
-        notes.append(f"{listed(spare)} in {path.name}: not in the antenna table, so left out.")
+        notes.append(f"{listed(spare)} in {path.name}: not in {lister}, so left out.")
     return found

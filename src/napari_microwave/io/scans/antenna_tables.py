@@ -14,6 +14,7 @@ from napari_microwave.io.scans.sweeps import listed
 from napari_microwave.io.table_rows import Row, parse_number, read_table
 from napari_microwave.io.units import ANGLE, LENGTH
 from napari_microwave.io.writing import write_csv
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.survey.scan import Antennas
 
 SMALLEST_MM, LARGEST_MM = 5.0, 20_000.0  # across an array
@@ -56,6 +57,15 @@ class AntennaTable(Antennas):
     @classmethod
     def of(cls, antennas: Antennas) -> "AntennaTable":
         return cls(**vars(antennas))
+
+    @classmethod
+    def of_scanner(cls, scanner: Scanner) -> "AntennaTable":
+        count = len(scanner.antennas)
+        files = {
+            position.file: {port: number * count + port for port in range(1, count + 1)}
+            for number, position in enumerate(scanner.positions)
+        }
+        return cls(**vars(Antennas.feeds_of(scanner)), positions=files)
 
     def at(self, position: str, own_numbers: bool = False) -> "AntennaTable":
         """The antennas of one position, perhaps with the numbers that they have in its file."""

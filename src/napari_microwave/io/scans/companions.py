@@ -16,6 +16,8 @@ _IDLE_WORDS = {"scan", "tank", "table", "locations", "liquid", "only"}
 class Companions:
     empty: Path | None = None
     antennas: Path | None = None
+    known: Path | None = None  # these two are given, and never sought
+    known_object: Path | None = None
 
 
 def find_companions(path: str | Path) -> Companions:

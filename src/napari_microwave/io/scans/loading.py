@@ -1,6 +1,7 @@
 """One way in for measurements of any format."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.liquids import LIQUID_KEYS, LiquidFit, fit_liquid, is_probe_table
-from napari_microwave.io.scanners import fed_by, read_scanner
+from napari_microwave.io.scanners import fed_by, read_scanner, read_solids
 from napari_microwave.io.scans import native
 from napari_microwave.io.scans.antenna_tables import AntennaTable, checked_antennas, read_antennas
 from napari_microwave.io.scans.formats import FORMATS, format_of
+from napari_microwave.io.scans.known_scans import with_known
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
 from napari_microwave.io.scans.scan_format import Given
@@ -76,14 +78,41 @@ class MeasurementFile:
         antennas: Location | Antennas | None = None,
         polarisation: str | None = None,
         scanner: Location | Scanner | None = None,
+        known: Location | None = None,
+        known_object: Location | None = None,
         progress: Progress | None = None,
     ) -> "MeasurementFile":
         """`path` may be `sample:NAME`, and `progress` then follows its download."""
+        if known is not None or known_object is not None:
+            if known is None or known_object is None:
+                raise InputError(
+                    "A known object needs both its scan (--known) and a file of its solids "
+                    "(--known-object). Give both, or neither."
+                )
+            solids = read_solids(known_object)
+            read = partial(
+                cls.open,
+                path,
+                antennas=antennas,
+                polarisation=polarisation,
+                scanner=scanner,
+                progress=progress,
+            )
+            scan = None if empty is None else read(empty=empty).scan
+            try:
+                file = read(empty=known)
+            except InputError as error:
+                error.args = (str(error).replace("empty scan", "known object's scan"),)
+                raise
+            with naming(path):
+                if file.is_native:
+                    raise InputError("it holds its own calibration. Leave out the known object.")
+                return replace(file, scan=with_known(scan, file.spectra(), solids))
         if scanner is None:
             return cls._read(path, empty, antennas, polarisation, None, progress)
         name = None if isinstance(scanner, Scanner) else str(scanner)
         built = scanner if isinstance(scanner, Scanner) else read_scanner(scanner)
-        file = cls._read(path, empty, Antennas.feeds_of(built), polarisation, built, progress)
+        file = cls._read(path, empty, AntennaTable.of_scanner(built), polarisation, built, progress)
         with naming(path):
             if file.scan is None:
                 raise InputError("it holds plane waves, which no scanner sends. Leave that out.")
@@ -200,16 +229,19 @@ def open_measurements(
     antennas: Location | Antennas | None = None,
     liquid: Location | None = None,
     scanner: Location | None = None,
+    known: Location | None = None,
+    known_object: Location | None = None,
     **changes: Any,
 ) -> tuple[Measurements, Settings]:
     """What `reconstruct` needs: the measurements, and the settings for them with `changes`.
 
     `liquid` is a dielectric probe's table, which gives the liquid's settings that `changes` do not.
+    `known` is the scan of an object whose solids the file `known_object` describes.
     """
-    polarisation = changes.get("polarisation")
     file = MeasurementFile.open(
-        path, empty=empty, antennas=antennas, polarisation=polarisation, scanner=scanner
-    )
+        path, empty=empty, antennas=antennas, polarisation=changes.get("polarisation"),
+        scanner=scanner, known=known, known_object=known_object,
+    )  # fmt: skip
     changes["scanner"] = file.defaults.scanner
     # A preset replaces the settings that suit the file, as it does on the command line.
     settings = (Settings.from_preset if "preset" in changes else file.defaults.changed)(**changes)

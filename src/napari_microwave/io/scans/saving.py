@@ -32,8 +32,11 @@ def save_measurements(
     if scan is None or not is_touchstone(path):
         write_measurements(path, measurements, settings, credit, overwrite)
         return
+    scanner = measurements.scene.scanner
+    if scan.known_object or (scanner and scanner.positions):
+        raise InputError(f"{path}: Touchstone holds no positions or known object. Name a .h5 file.")
     empty, table = named_after(path)
-    if measurements.scene.scanner is None:
+    if scanner is None:
         write_antennas(table, scan.antennas, overwrite)
     else:
         table.unlink(missing_ok=True)  # with a table, its wires would be taken for ideal dipoles

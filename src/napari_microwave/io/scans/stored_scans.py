@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 
 from napari_microwave.io.hdf5 import Entries
+from napari_microwave.io.scanners import solids_from_text, solids_text
 from napari_microwave.io.scans.antenna_tables import checked_antennas
 from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, listed
 from napari_microwave.survey.scan import Antennas, Scan
@@ -21,6 +22,10 @@ def write_scan(group: h5py.Group, scan: Scan) -> None:
         group["empty"] = scan.empty
     if scan.std is not None:
         group["std"] = scan.std
+    if scan.known_object:
+        group["known_object"] = solids_text(scan.known_object)
+    if scan.known is not None:
+        group["known"] = scan.known
     if scan.notes:
         group["notes"] = list(scan.notes)
     table = group.create_group("antennas")
@@ -59,6 +64,8 @@ def read_scan(group: Entries) -> Scan:
         "ports" if calibration == "ports" else "opposite",
         tuple(group.texts("notes", ("note",))) if "notes" in group else (),
         std,
+        solids_from_text(group.text("known_object")) if "known_object" in group else (),
+        group.array("known", shape, complex) if "known" in group else None,
     )
 
 
