@@ -58,7 +58,10 @@ def test_a_fault_of_a_scan_is_named_alone(changes, message):
 @pytest.mark.parametrize(("permittivity", "conductivity"), [(11, 0.15), (10, 0.4), (30, 0)])
 def test_the_liquid_that_matches_is_given(permittivity, conductivity):
     (found,) = of_scan(
-        SCAN, background_permittivity=permittivity, background_conductivity=conductivity
+        SCAN,
+        background_permittivity=permittivity,
+        background_conductivity=conductivity,
+        liquid_tolerance=0, antenna_tolerance_mm=0,,
     )
     given = [float(value) for value in re.findall(r"background_\w+=([\d.]+)", found)]
     assert given == pytest.approx([10, 0.15], rel=0.02)

@@ -1,0 +1,157 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from references import laboratories as lab
+from references.point_scans import LIQUID, point_scan
+
+import napari_microwave as mw
+from napari_microwave.diagnostics.as_built import as_built
+from napari_microwave.forward.execution.executor import Executor
+from napari_microwave.forward.options import Computer
+from napari_microwave.forward.yee.displacements import empty_with_slopes
+from napari_microwave.model.scanner import Material, Wire
+from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.survey.arrays import cylinder
+from napari_microwave.survey.empty_fit import EmptyFit, lossy
+
+SCAN, SCANNER = point_scan(), lab.chamber()
+
+
+def opened(scan, **changes):
+    settings = scan_settings(scan).changed(**LIQUID | changes)
+    return planned(scan, settings), settings
+
+
+def misplaced(scan, offsets_mm):
+    places = scan.antennas.positions_mm + offsets_mm
+    return replace(scan, antennas=replace(scan.antennas, positions_mm=places))
+
+
+def scatter_mm(found, true):
+    """Without the common shift, which no scan shows."""
+    return np.sqrt(np.var(found - true, axis=0).sum())
+
+
+@pytest.fixture(scope="module")
+def measured():
+    return lab.analysed(SCANNER, lab.solved(SCANNER, lab.ball()), lab.solved(SCANNER))
+
+
+def test_an_exact_description_is_kept(measured):
+    for measurements, settings in (opened(SCAN), lab.opened(measured, SCANNER)):
+        assert as_built(measurements, settings) is measurements
+        assert mw.findings(measurements, settings) == ()
+
+
+@pytest.mark.parametrize(("permittivity", "conductivity"), [(11, 0.165), (9, 0.135), (11, 0.135)])
+def test_the_liquid_and_the_places_of_dipoles_are_fitted(permittivity, conductivity):
+    scan = misplaced(SCAN, np.random.default_rng(0).normal(0, 1, (20, 3)))
+    given = opened(scan, background_permittivity=permittivity, background_conductivity=conductivity)
+    built = as_built(*given)
+    assert built.scene.background == pytest.approx(10, rel=0.015)
+    assert built.scene.background_conductivity == pytest.approx(0.15, rel=0.03)
+    assert scatter_mm(built.scan.antennas.positions_mm, SCAN.antennas.positions_mm) < 0.6
+    assert built.scene.voxels == given[0].scene.voxels
+    assert mw.findings(*given) == built.notes and f"not {permittivity}" in built.notes[0]
+    assert as_built(built, given[1]) is built
+
+
+def test_each_tolerance_binds():
+    scan = misplaced(SCAN, np.random.default_rng(0).normal(0, 1, (20, 3)))
+    assert as_built(*opened(scan, liquid_tolerance=0)).scene.background == 10
+    for reach_mm in (0, 1):
+        built = as_built(*opened(scan, antenna_tolerance_mm=reach_mm))
+        moves = built.scan.antennas.positions_mm - scan.antennas.positions_mm
+        assert np.linalg.norm(moves, axis=1).max() <= reach_mm
+    for share in (0, 0.05):
+        given = opened(SCAN, background_permittivity=11, liquid_tolerance=share)
+        assert as_built(*given).scene.background == 11
+
+
+def test_the_image_is_made_in_the_fitted_liquid():
+    scan = point_scan(mw.ring(16, 70), np.linspace(0.6, 1.4, 3), flat=True)
+    quick = {"sampling_mm": 6, "refinements": 0, "iterations": 1}
+    right, wrong = (
+        mw.Result.collect(mw.reconstruct(*given), given[1])
+        for given in (opened(scan, **quick), opened(scan, background_permittivity=11, **quick))
+    )
+    contrast = np.linalg.norm(right.final.permittivity() - 10)
+    assert np.linalg.norm(wrong.final.permittivity() - right.final.permittivity()) < 0.1 * contrast
+    assert any("as fitted to the empty scan" in warning for warning in wrong.warnings)
+
+
+def test_phase_centres_are_named_and_no_liquid_is_advised():
+    for scan, axes in ((SCAN, [1, 1, 1]), (point_scan(cylinder(20, 66, 60)), [1, 1, 0])):
+        outwards = scan.antennas.positions_mm * axes
+        outwards /= np.linalg.norm(outwards, axis=1, keepdims=True)
+        (found,) = mw.findings(*opened(misplaced(scan, 10 * outwards)))
+        assert "background_permittivity" not in found
+        assert float(re.search(r"([\d.]+) mm further in", found)[1]) == pytest.approx(10, abs=2)
+
+
+def test_a_missing_pole_is_named_as_dispersion():
+    liquid = Material("glycerine", 8, 0.05, 12, 150).permittivity_at(1e9 * SCAN.frequencies_ghz)
+    empty = EmptyFit(SCAN, liquid).modelled
+    scan = replace(SCAN, values=1.01 * empty, empty=empty)
+    (found,) = mw.findings(*opened(scan, background_permittivity=12, background_conductivity=0.5))
+    assert "dispersion" in found and "background_permittivity=" not in found
+
+
+def test_no_liquid_is_advised_where_none_fits():
+    rng, liquid = np.random.default_rng(0), lossy(16, 0.15, SCAN.frequencies_ghz)
+    empty = EmptyFit(SCAN, liquid).modelled * (1 + 0.25 * rng.standard_normal(SCAN.values.shape))
+    (found,) = mw.findings(*opened(replace(SCAN, values=1.01 * empty, empty=empty)))
+    assert "No other liquid matches" in found
+
+
+def test_the_slopes_of_a_scanner_are_those_of_moved_wires():
+    executor, ports = Executor(Computer(1)), len(SCANNER.antennas)
+    offsets = np.random.default_rng(0).normal(0, 0.5, (ports, 3))
+    (_, slopes), (ahead, _), (behind, _) = (
+        empty_with_slopes(SCANNER.with_wires_moved(k * offsets), np.array([1e9]), 4, executor)
+        for k in (0, 1, -1)
+    )
+    between = ~np.eye(ports, dtype=bool)
+    found, true = (slopes[0, ..., 1:] @ offsets.ravel())[between], (ahead - behind)[0, between] / 2
+    assert np.linalg.norm(found - true) < 0.2 * np.linalg.norm(true)
+
+
+def test_a_scanner_as_drawn_is_fitted_once(measured, monkeypatch):
+    offsets = np.random.default_rng(1).normal(0, 1, (10, 3)) * [1, 1, 0.3]
+    drawn = SCANNER.with_wires_moved(offsets).filled_with(Material("liquid", 10.8, 0.28))
+    scan = replace(measured, antennas=type(measured.antennas).feeds_of(drawn))
+    given = lab.opened(scan, drawn, sampling_mm=4)
+    built = as_built(*given).scene
+    assert built.background == pytest.approx(10, rel=0.02)
+    assert built.scanner.liquid.permittivity == pytest.approx(built.background)
+    assert built.scanner.solids[1].material == built.scanner.liquid
+    # An upright dipole's height hardly shows.
+    before, after = (
+        scatter_mm(s.feeds_mm[:, :2], SCANNER.feeds_mm[:, :2]) for s in (drawn, built.scanner)
+    )
+    assert after < 0.5 * before
+    monkeypatch.delattr("napari_microwave.diagnostics.as_built.empty_with_slopes")
+    assert as_built(*given).scene.scanner == built.scanner
+
+
+def test_a_stem_stays_on_its_floor():
+    stem = Wire(1, np.array([[0.0, 0, -36], [0, 0, 0]]), 0.5, np.array([0.0, 0, -14]), 4)
+    (moved,) = replace(SCANNER, antennas=(stem,)).with_wires_moved(np.array([[1, 2, 3]])).antennas
+    assert moved.points_mm.tolist() == [[1, 2, -36], [1, 2, 3]]
+    assert moved.feed_mm.tolist() == [1, 2, -11]
+
+
+def test_faults_of_ports_are_named_in_a_scanner(measured):
+    order, at_port_5 = (
+        np.array([0, 1, 6, 3, 4, 5, 2, 7, 8, 9]),
+        (measured.channels == 4).any(axis=1),
+    )
+    faults = {
+        "Ports 3 and 7 seem to be swapped": replace(measured, channels=order[measured.channels]),
+        "Port 5 is dead": replace(measured, values=measured.values * ~at_port_5),
+    }
+    for message, scan in faults.items():
+        (found,) = mw.findings(*lab.opened(scan, SCANNER))
+        assert message in found
