@@ -8,6 +8,7 @@ from references.point_scans import LIQUID, point_scan
 
 import napari_microwave as mw
 from napari_microwave.diagnostics.as_built import as_built
+from napari_microwave.diagnostics.comparability import mismatches
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.options import Computer
 from napari_microwave.forward.yee.displacements import empty_with_slopes
@@ -15,6 +16,7 @@ from napari_microwave.model.scanner import Material, Wire
 from napari_microwave.settings.scenes import planned, scan_settings
 from napari_microwave.survey.arrays import cylinder
 from napari_microwave.survey.empty_fit import EmptyFit, lossy
+from napari_microwave.survey.scan import Antennas
 
 SCAN, SCANNER = point_scan(), lab.chamber()
 
@@ -80,6 +82,9 @@ def test_the_image_is_made_in_the_fitted_liquid():
     contrast = np.linalg.norm(right.final.permittivity() - 10)
     assert np.linalg.norm(wrong.final.permittivity() - right.final.permittivity()) < 0.1 * contrast
     assert any("as fitted to the empty scan" in warning for warning in wrong.warnings)
+    refitted = replace(wrong.final, scene=replace(wrong.final.scene, background=10.1))
+    assert not list(mismatches(replace(wrong, iterates=(refitted,)), wrong))
+    assert "liquids" in next(mismatches(replace(wrong, iterates=(refitted,)), right))
 
 
 def test_phase_centres_are_named_and_no_liquid_is_advised():
@@ -119,19 +124,20 @@ def test_the_slopes_of_a_scanner_are_those_of_moved_wires():
 
 
 def test_a_scanner_as_drawn_is_fitted_once(measured, monkeypatch):
-    offsets = np.random.default_rng(1).normal(0, 1, (10, 3)) * [1, 1, 0.3]
-    drawn = SCANNER.with_wires_moved(offsets).filled_with(Material("liquid", 10.8, 0.28))
-    scan = replace(measured, antennas=type(measured.antennas).feeds_of(drawn))
-    given = lab.opened(scan, drawn, sampling_mm=4)
-    built = as_built(*given).scene
-    assert built.background == pytest.approx(10, rel=0.02)
+    left = []
+    for seed in range(3):
+        offsets = np.random.default_rng(seed).normal(0, 1, (10, 3)) * [1, 1, 0.3]
+        drawn = SCANNER.with_wires_moved(offsets).filled_with(Material("liquid", 10.8, 0.28))
+        given = lab.opened(
+            replace(measured, antennas=Antennas.feeds_of(drawn)), drawn, sampling_mm=4
+        )
+        built = as_built(*given).scene
+        assert built.background == pytest.approx(10, rel=0.02)
+        left.append([scatter_mm(s.feeds_mm, SCANNER.feeds_mm) for s in (drawn, built.scanner)])
+    before, after = np.mean(left, axis=0)
+    assert after < 0.5 * before
     assert built.scanner.liquid.permittivity == pytest.approx(built.background)
     assert built.scanner.solids[1].material == built.scanner.liquid
-    # An upright dipole's height hardly shows.
-    before, after = (
-        scatter_mm(s.feeds_mm[:, :2], SCANNER.feeds_mm[:, :2]) for s in (drawn, built.scanner)
-    )
-    assert after < 0.5 * before
     monkeypatch.delattr("napari_microwave.diagnostics.as_built.empty_with_slopes")
     assert as_built(*given).scene.scanner == built.scanner
 

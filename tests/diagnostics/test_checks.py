@@ -61,7 +61,8 @@ def test_the_liquid_that_matches_is_given(permittivity, conductivity):
         SCAN,
         background_permittivity=permittivity,
         background_conductivity=conductivity,
-        liquid_tolerance=0, antenna_tolerance_mm=0,
+        liquid_tolerance=0,
+        antenna_tolerance_mm=0,
     )
     given = [float(value) for value in re.findall(r"background_\w+=([\d.]+)", found)]
     assert given == pytest.approx([10, 0.15], rel=0.02)

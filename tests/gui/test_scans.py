@@ -8,12 +8,14 @@ from references.probes import debye, probe_table
 
 from napari_microwave import Settings
 from napari_microwave.gui.canvas.notes import Bar
+from napari_microwave.gui.dock.runner import command_for
 from napari_microwave.gui.dock.scan_dialog import ScanDialog
 from napari_microwave.gui.opening import without_companions
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.model.phantoms.dielectrics import CURVES
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.settings.scenes import planned
+from napari_microwave.survey.arrays import ring
 
 
 @pytest.fixture
@@ -148,3 +150,29 @@ def test_the_dialog_takes_the_liquid_from_a_probe(empty_workbench, filling, sett
     empty_workbench.files.open(str(path))
     settle(empty_workbench)
     assert empty_workbench.form.settings.background_relaxation == (36, 150)
+
+
+def test_the_dialog_takes_a_known_object(empty_workbench, filling, settle, tmp_path):
+    scan = point_scan(ring(12, 60), np.linspace(0.5, 1, 3))
+    save_measurements(tmp_path / "scan.s12p", planned(scan, Settings.from_preset("scanner")))
+    (tmp_path / "rod.toml").write_text(
+        '[[solid]]\nmaterial = "metal"\ncylinder_mm = [[0, 0, -9], [0, 0, 9]]\nradius_mm = 9'
+    )
+    typed = {
+        "empty": "",
+        "known": tmp_path / "scan_empty.s12p",
+        "known_object": tmp_path / "rod.toml",
+    }
+
+    def fill(dialog):
+        for key, text in (
+            typed | {"background_permittivity": 10, "background_conductivity": 0.15}
+        ).items():
+            dialog.entries[key].setText(str(text))
+
+    filling(fill)
+    empty_workbench.files.open(str(tmp_path / "scan.s12p"))
+    settle(empty_workbench)
+    assert "stands in for the empty scan" in empty_workbench.status.warning.text()
+    layer, settings = empty_workbench.picker.layer, empty_workbench.form.settings
+    assert f"--known-object={tmp_path}" in command_for(layer, settings)

@@ -46,8 +46,9 @@ def test_a_switch_matrix_leaves_the_field_of_the_clean_scan(layout):
 
 def test_the_drift_of_a_switch_is_not_taken_for_noise():
     steady, drifting = (calibrated(behind_a_switch(SCAN, drift)) for drift in (0, 0.03))
-    assert steady.noise == pytest.approx(calibrated(SCAN).noise, rel=0.1)
-    assert drifting.noise == pytest.approx(steady.noise, rel=0.1)
+    levels = [np.median(each.noise, axis=1) for each in (calibrated(SCAN), steady, drifting)]
+    assert levels[1] == pytest.approx(levels[0], rel=0.1)
+    assert levels[2] == pytest.approx(levels[1], rel=0.1)
 
 
 def test_both_gains_of_a_port_may_drift_in_a_scan_of_one_direction():
@@ -67,3 +68,13 @@ def test_the_spread_of_repeated_sweeps_is_the_noise_where_reciprocity_tells_none
         scan = replace(SCAN, values=values, empty=empty, std=std).with_channels(LAYOUTS[layout])
         found = calibrated(scan)
         assert np.mean(np.abs(found.scattered / found.noise) ** 2) == pytest.approx(1, abs=0.1)
+
+
+def test_noise_that_grows_with_the_signal_is_not_laid_on_weak_channels():
+    exact, rng = fit_of(SCAN).modelled, np.random.default_rng(0)
+    values, empty = exact * (1 + 0.01 * rng.standard_normal((2, 4, 380, 2)) @ [1, 1j])
+    found = calibrated(replace(SCAN, values=values, empty=empty))
+    squares, weak = np.abs(found.scattered / found.noise) ** 2, found.noise < np.median(found.noise)
+    assert [squares[weak].mean(), squares[~weak].mean()] == pytest.approx([1, 1], abs=0.25)
+    size = np.abs(exact[:, SENT < HEARD])
+    assert np.median(found.noise / size) == pytest.approx(0.01 * np.sqrt(2), rel=0.15)

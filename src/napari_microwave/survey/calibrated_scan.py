@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import nnls
 
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Debye
@@ -118,7 +119,7 @@ class CalibratedScan:
 
         mean, first, pair = pair_means(scattered, channels)
         if scan.std is None:
-            variance = _reciprocal_variance(scan, scattered, modelled, gains.switched)[:, None]
+            variance = _reciprocal_variance(scan, scattered, modelled, gains.switched)[:, first]
         else:  # the empty scan is as noisy
             variance = 2 * pair_means(np.abs(scan.std[rows] / gains.values) ** 2, channels)[0]
         noise = np.sqrt(variance / np.bincount(pair))
@@ -182,14 +183,26 @@ class CalibratedScan:
 def _reciprocal_variance(
     scan: Scan, scattered: np.ndarray, modelled: np.ndarray, switched: bool
 ) -> np.ndarray:
-    """(frequency,): S_ij and S_ji differ by noise, and behind a switch by its drift as well."""
+    """(frequency, channel): S_ij and S_ji differ by noise, and behind a switch by its drift too.
+
+    One part of the noise is a floor. Another grows with the signal, and is large between neighbours.
+    """
     means, first, pair = pair_means(scattered, scan.channels)
-    left, spare = scattered - means[:, pair], len(pair) - len(first)
+    left, totals = scattered - means[:, pair], modelled + means[:, pair]
+    doubled, spare = np.bincount(pair)[pair] > 1, len(pair) - len(first)
     if switched and spare > (ports := len(np.unique(scan.channels))):
-        totals = modelled + means[:, pair]
         drifts = channel_gains(scan, totals + left, totals, switched=True).values
         left, spare = left - (drifts - 1) * totals, spare - ports + 1
-    return np.square(np.abs(left)).sum(axis=1) / max(spare, 1)
+    variances = np.zeros(left.shape)
+    for variance, gaps, power in zip(
+        variances, np.abs(left) ** 2, np.abs(totals) ** 2, strict=True
+    ):
+        if (squares := gaps[doubled] * doubled.sum() / max(spare, 1)).any():
+            terms, variance[:] = np.column_stack([0 * power + power.mean(), power]), squares.mean()
+            for _ in range(4):  # a square is as uncertain as it is large
+                doubt = variance[doubled]
+                variance[:] = terms @ nnls(terms[doubled] / doubt[:, None], squares / doubt)[0]
+    return variances
 
 
 def _by_distance(values: np.ndarray, distances: np.ndarray, falling: bool) -> np.ndarray:

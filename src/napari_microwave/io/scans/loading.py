@@ -48,11 +48,14 @@ def load_scan(
     antennas: Location | Antennas | None = None,
     polarisation: str | None = None,
     scanner: Location | None = None,
+    known: Location | None = None,
+    known_object: Location | None = None,
 ) -> Scan:
     """Spectra between antennas, as they were measured: only repeated sweeps are averaged."""
     return MeasurementFile.open(
-        path, empty=empty, antennas=antennas, polarisation=polarisation, scanner=scanner
-    ).spectra()
+        path, empty=empty, antennas=antennas, polarisation=polarisation, scanner=scanner,
+        known=known, known_object=known_object,
+    ).spectra()  # fmt: skip
 
 
 @dataclass(frozen=True)
