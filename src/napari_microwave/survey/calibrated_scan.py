@@ -184,7 +184,7 @@ def _reciprocal_variance(
 ) -> np.ndarray:
     """(frequency, channel): S_ij and S_ji differ by noise, and behind a switch by its drift too.
 
-    One part of the noise is a floor. Another grows with the signal, and is large between neighbours.
+    One part of the noise is a floor. Another grows with the signal, as between neighbours.
     """
     means, first, pair = pair_means(scattered, scan.channels)
     left, totals = scattered - means[:, pair], modelled + means[:, pair]
