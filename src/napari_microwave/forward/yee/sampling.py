@@ -133,7 +133,7 @@ def phantom_filling(medium: Medium, materials: Materials, setup: Setup, grid: Ye
     scene, occupied = medium.scene, medium.occupied
     voxels, to_scene = voxel_centres(scene), np.linalg.inv(setup.frame)
     edges, centres, axes = grid.edges_within(grid.interior_mm)
-    volumes = [np.float32(1), medium.permittivity, medium.conductivity]
+    volumes: list[np.ndarray] = [np.ones((), np.float32), medium.permittivity, medium.conductivity]
     volumes += [medium.relaxation] if medium.relaxation is not None and materials.taus else []
     means = np.zeros((len(volumes), 2, len(edges)), np.float32)
     for axis, along in enumerate(np.diag(grid.step_mm)):
