@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.diagnostics.checks import findings
 from napari_microwave.diagnostics.lattice import LinearisedImage
 from napari_microwave.diagnostics.uncertainty import Posterior
@@ -61,6 +62,7 @@ class Simulation(simulation.Simulation):
                 "conductivity",
                 "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
             )
+        measurements = self.measurements = as_built(measurements, settings, cancelled)
         prior = replace(load_prior(measurements.scene, settings), conductivity=known)
         super().__init__(engine_of(measurements, settings, cancelled), prior)
 
@@ -110,7 +112,7 @@ def reconstruct(
     def judge(last: Iterate, residuals: Residuals) -> Verdict:
         highest = first.materials.as_reported(first.model(first.bounds[1]))[0].max()
         found = findings(measurements, settings)
-        return judged(last, residuals, float(highest), found, measurements.notes)
+        return judged(last, residuals, float(highest), found, first.measurements.notes)
 
     def error_bars(final: simulation.Simulation, model: np.ndarray) -> np.ndarray:
         # With plane waves each product with the Jacobian would cost two solves a view.

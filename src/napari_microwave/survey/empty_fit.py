@@ -1,13 +1,14 @@
-"""How well a scan agrees with antennas in nothing but liquid, whatever the gains of its ports."""
+"""How well a scan agrees with the model of an empty scanner, whatever the gains of its ports."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS
-from napari_microwave.survey.calibration import opposite_gains, port_gains
-from napari_microwave.survey.fields import couplings
+from napari_microwave.model.materials import Debye
+from napari_microwave.model.scene import LIGHT_MM_PER_NS, VACUUM_OHMS, Scene
+from napari_microwave.survey.calibration import Gains, channel_gains
+from napari_microwave.survey.fields import dipole_field, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _BEAM_DEGREES = 16  # seen from the centre: this near the opposite receiver, a horn is a dipole
@@ -24,32 +25,52 @@ class EmptyFit:
 
     scan: Scan
     liquid: np.ndarray  # (frequency,): complex ε, relative to vacuum
+    solved: np.ndarray | None = None  # (frequency, antenna, antenna) of a scanner, or else dipoles
+    switched: bool | None = None  # as `channel_gains` takes it
+
+    @classmethod
+    def at(
+        cls,
+        frequencies_ghz: np.ndarray,
+        scan: Scan,
+        scene: Scene,
+        liquid: Debye,
+        solved: Scan | None = None,
+    ) -> "EmptyFit":
+        """At some of the scan's frequencies. The `values` of `solved` are a scanner's model."""
+        scan = scan.at(np.searchsorted(scan.frequencies_ghz, frequencies_ghz))
+        permittivity = scene.background * liquid.at(scaled_omega(frequencies_ghz, scene))
+        fit = cls(scan.with_channels(modelled_channels(scan)), permittivity)
+        if solved is None:
+            return fit
+        matrices = np.zeros((len(frequencies_ghz), *[len(scan.antennas)] * 2), complex)
+        values = solved.values[np.searchsorted(solved.frequencies_ghz, frequencies_ghz)]
+        matrices[:, *solved.channels.T] = matrices[:, *solved.channels.T[::-1]] = values
+        return replace(fit, solved=matrices)
 
     @cached_property
     def modelled(self) -> np.ndarray:
-        scan, antennas = self.scan, self.scan.antennas
-        assert antennas.directions is not None
-        placed = antennas.positions_mm, antennas.directions
+        """(frequency, channel)."""
+        return self.dipoles() if self.solved is None else self.solved[:, *self.scan.channels.T]
+
+    def dipoles(self, nudge_mm: np.ndarray | float = 0.0) -> np.ndarray:
+        """(frequency, channel), with each transmitter moved by (axis,)."""
+        scan, numbers = self.scan, _wavenumbers(self.scan.frequencies_ghz)
+        sender, receiver = scan.antennas.positions_mm[scan.channels.T]
+        sent, along = np.asarray(scan.antennas.directions)[scan.channels.T]
         # A guess at the geometry may put two antennas in one place, or far away in a lossy liquid.
         with np.errstate(all="ignore"):
-            heard = couplings(
-                _wavenumbers(scan.frequencies_ghz), self.liquid, placed, scan.channels, scan.flat
+            fields = dipole_field(
+                numbers, self.liquid, receiver - sender - nudge_mm, sent, scan.flat
             )
-            heard = np.nan_to_num(heard, nan=0, posinf=0, neginf=0)
+            heard = np.nan_to_num(np.sum(fields * along, axis=-1), nan=0, posinf=0, neginf=0)
         return heard + 1e-100 * (np.abs(heard).max(axis=1, keepdims=True) < 1e-100)
 
     @cached_property
-    def gains(self) -> np.ndarray:
-        """(frequency, channel)."""
-        scan = self.scan
+    def gains(self) -> Gains:
         with np.errstate(all="ignore"):
-            if scan.calibration == "opposite":
-                positions = scan.antennas.positions_mm
-                gains = opposite_gains(scan.values, self.modelled, scan.channels, positions)
-            else:
-                ports = port_gains(scan.values, self.modelled, scan.channels, len(scan.antennas))
-                gains = ports[:, scan.channels[:, 0]] * ports[:, scan.channels[:, 1]]
-        return np.nan_to_num(gains, nan=0, posinf=0, neginf=0)
+            gains = channel_gains(self.scan, self.scan.values, self.modelled, self.switched)
+        return replace(gains, values=np.nan_to_num(gains.values, nan=0, posinf=0, neginf=0))
 
     @cached_property
     def _powers(self) -> np.ndarray:
@@ -57,7 +78,7 @@ class EmptyFit:
         values = self.scan.values
         power = np.abs(values) ** 2
         weights = 1 / (power + power.mean(axis=1, keepdims=True)).clip(1e-300)
-        left = np.abs(values - self.gains * self.modelled) ** 2
+        left = np.abs(values - self.gains.values * self.modelled) ** 2
         return np.sum(weights * [left, power], axis=1)
 
     @property
