@@ -99,3 +99,23 @@ def test_a_scan_takes_the_settings_of_the_result_beside_it():
     later = load_result("o/later/result.h5")
     assert later.final.scene.flat and later.settings == settings
     assert summary("o")["comparable"]
+
+
+def test_of_two_scans_the_difference_is_fitted_unless_they_cannot_be_paired(capsys):
+    medium, settings = tiny_ring.medium(), tiny_ring.SETTINGS
+    medium.permittivity[11:14, 6:9] += 5
+    later = simulate(medium, settings.changed(seed=1))
+    save_measurements("later.h5", later, settings=settings)
+    save_measurements("earlier.h5", tiny_ring.measurements(), settings=settings)
+    line = ["difference", "later.h5", "earlier.h5", "--out", "o", "--overwrite"]
+    assert main(line) == 0
+    now, stored = summary("o"), json.loads((FIXTURES / "difference-2.json").read_bytes())
+    assert now.keys() >= stored.keys() and now["changes"][0].keys() >= stored["changes"][0].keys()
+    assert now["alarm"] and Path("o/significance.nii.gz").exists() and not Path("o/later").exists()
+    assert_allclose(now["largest_change_mm"], (36, 21, 0), atol=3)
+
+    other = replace(later.scan, frequencies_ghz=1.001 * later.scan.frequencies_ghz)
+    save_measurements("later.h5", replace(later, scan=other), settings=settings, overwrite=True)
+    assert main(line) == 0
+    assert "same frequencies. So both are imaged" in capsys.readouterr().out
+    assert summary("o")["alarm"] is None and not Path("o/significance.nii.gz").exists()

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_microwave import Settings, place, simulate
+from napari_microwave import Result, Settings, place, reconstruct, simulate
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
@@ -23,3 +23,8 @@ def medium():
 @cache
 def measurements():
     return simulate(medium(), SETTINGS)
+
+
+@cache
+def result():
+    return Result.collect(reconstruct(measurements(), SETTINGS), SETTINGS)

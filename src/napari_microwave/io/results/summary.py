@@ -15,13 +15,17 @@ from napari_microwave.results import Result
 from napari_microwave.settings.versions import readable_version
 
 FORMAT_VERSION = 2
-_LACKING_IN_1: dict[str, Any] = {"explained": None, "warnings": [], "evidence": {}, "inputs": None}
+_LACKING_BEFORE: dict[str, Any] = {
+    "explained": None, "warnings": [], "evidence": {}, "inputs": None, "error_bars": None,
+}  # fmt: skip
 
 NOT_EXPLAINED = "NOT EXPLAINED: this image does not account for its data. Do not trust it."
 _NOT_JUDGED = (
     "The image was not judged against its data, because its run is incomplete or was made by an "
     "earlier release. Repeat the run."
 )
+_SAMPLED_BARS = "of the image blurred by 4 mm: noise, model error and what the array cannot see"
+_ROUGH_BARS = "of the image blurred by 4 mm, and rough: from its contrast and the residual alone"
 
 
 def summary(
@@ -41,6 +45,7 @@ def summary(
         "explained": bool(result.explained),
         "warnings": [_NOT_JUDGED] * (final.verdict is None) + result.warnings,
         "evidence": final.verdict.evidence if final.verdict else {},
+        "error_bars": None if final.nodal_sd is None else _ROUGH_BARS if pulsed else _SAMPLED_BARS,
         "scores": None if truth is None else score(final, truth),
         "misfit": float(final.misfit),
         "noise_floor": float(final.noise_floor),
@@ -78,7 +83,7 @@ def read_summary(path: Path) -> dict[str, Any] | None:
         return None
     with naming(path):
         readable_version(version, FORMAT_VERSION)
-    return _LACKING_IN_1 | dict(found)
+    return _LACKING_BEFORE | dict(found)
 
 
 def verdict_lines(described: dict[str, Any]) -> list[str]:
