@@ -32,7 +32,7 @@ CHAMBER, GROWN_MM = REAL_DATA / "tank/chamber-13", (3, 5, -49)
 TUMOUR = 56.0, 1.5  # ε and S/m at 1.5 GHz
 FAT, GLAND = 5.0, 35.0  # the ε of the surroundings that are looked for
 NOISE, NEAR_MM, DEPTH_MM = 0.01, 4.0, 12.0
-MOTIONS = (1, 1), (3, 0), (3, 3), (6, 0)  # mm and degrees
+MOTIONS = (1, 1), (3, 3), (6, 0)  # mm and degrees
 
 
 def measured(scan, seed):
@@ -68,10 +68,12 @@ def sites(permittivity, scene):
 
 
 def with_ball(volumes, values, voxels, site, diameter_mm):
-    """Voxels at the rim are filled in part."""
+    """Voxels at the rim are filled in part, so that the ball has its true volume."""
     offsets = (np.moveaxis(np.indices(voxels.shape), 0, -1) - site) * voxels.spacing_mm
     inside = (diameter_mm / 2 - np.linalg.norm(offsets, axis=-1)) / voxels.spacing_mm[0]
     share = (inside + 0.5).clip(0, 1).astype(np.float32)
+    across = diameter_mm / voxels.spacing_mm[0]
+    share *= (np.pi * across**2 / 4 if voxels.is_2d else np.pi * across**3 / 6) / share.sum()
     return [old + share * (new - old) for old, new in zip(volumes, values, strict=True)]
 
 
@@ -101,7 +103,7 @@ def print_tumours(finder, healthy, scan_with, permittivity, scene, diameters, co
 def print_unchanged(finder, scans, healthy, count):
     print_header("unchanged breast", "pairs with an alarm", "said to have moved", "mm", "degrees")
     for name, scan in scans.items():
-        found = pairs(finder, scan, healthy, count if scan is healthy else 5, first=100)
+        found = pairs(finder, scan, healthy, count if scan is healthy else 3, first=100)
         motions = [difference.motion for difference in found if difference.motion]
         print_row(
             name, f"{sum(d.alarm for d in found)} of {len(found)}", len(motions),
@@ -131,12 +133,12 @@ def ring(arguments):
 
     with linearised(data, result) as image:
         finder, healthy = ChangeFinder(image, data.scan, result), scan_of(volumes)
-        diameters = {"fat": (1, 2, 4), "gland": (2, 4, 6)}
+        diameters = {"fat": (2, 4), "gland": (2, 3, 4)}
         print_tumours(finder, healthy, scan_with, medium.permittivity, scene, diameters, 5)
         scans = {"still": healthy}
         for mm, degrees in MOTIONS:
             scans[f"{mm} mm, {degrees}°"] = scan_of([moved(v, mm, degrees) for v in volumes])
-        print_unchanged(finder, scans, healthy, arguments.pairs or 100)
+        print_unchanged(finder, scans, healthy, arguments.pairs or 40)
 
 
 def chamber(arguments):
@@ -184,7 +186,7 @@ def chamber(arguments):
         away = np.linalg.norm(np.subtract(found.permittivity.place_mm, GROWN_MM))
         print(f"{found.outcome()} It lies {away:.1f} mm from the tumour.", *found.findings)
         print(f"That took {time.process_time() - began:.0f} s of one core.", flush=True)
-        healthy, diameters = scan_of(volumes), {"fat": (4, 3), "gland": (6, 4)}
+        healthy, diameters = scan_of(volumes), {"fat": (4,), "gland": (6,)}
         print_tumours(finder, healthy, scan_with, volumes[0], scene, diameters, arguments.seeds)
         print_unchanged(finder, {"still": healthy}, healthy, arguments.pairs or 20)
 

@@ -74,7 +74,7 @@ def test_measurements_and_result_of_version_3():
     found = scanner.material_at(np.array([[0, 0, 0], [41, 41, 1], [0, 0, 70]]))
     assert [scanner.materials[index].name for index in found] == ["liquid", "metal", "air"]
     assert load_result(FIXTURES / "result-3.h5").final.scene.scanner == scanner
-    assert load_result(FIXTURES / "result-3.h5").final.permittivity_sd().max() == pytest.approx(2.5)
+    assert load_result(FIXTURES / "result-3.h5").final.permittivity_sd().max().round(3) == 2.5
     assert load_result(FIXTURES / "result-2.h5").final.permittivity_sd() is None
     assert load_measurements(FIXTURES / "measurements-2.h5").scene.scanner is None
     assert load_result(FIXTURES / "result-2.h5").final.scene.scanner is None

@@ -8,13 +8,15 @@ import numpy as np
 from napari_microwave.diagnostics.lattice import LinearisedImage
 from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.errors import InputError
+from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
 _NEAR_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 4.0, 10.0
-_OF_CONTRAST, _OF_WHOLE = 0.3, 0.15
+_OF_CONTRAST, _OF_WHOLE = 0.6, 0.15  # the spread beside roughness: of the local and usual contrast
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
 _SAMPLES, _STEPS, _POINT_STEPS = 3, 20, 30
-_SCALES = 1.0, 1.0
+# These were set on simulations of our own, so that 2 sd hold about 93 % of a breast.
+_OF_UNRESOLVED, _OF_RESIDUAL, _OF_CONDUCTIVITY = 0.35, 1.5, 1.2
 _UNRESOLVED_BY_PULSES = 0.5
 
 
@@ -33,13 +35,16 @@ class Posterior:
         self._values = image.in_units(image.model)
         self._contrast = self._values - image.in_units(image.simulation.background)
 
-    def deviations(self, sampled: bool) -> np.ndarray:
+    def deviations(self, energies: Energies, sampled: bool) -> np.ndarray:
         """(ε | σ, coarse node): of the blurred image, relative to vacuum and in S/m.
 
         Unless `sampled`, the data are taken to resolve the same share everywhere.
         """
         share = self.unresolved() if sampled else _UNRESOLVED_BY_PULSES
-        found = (share * self.spread).reshape(2, -1) * np.array(_SCALES)[:, None]
+        # The image has absorbed some of the model's error, in proportion to what it has left over.
+        left = max(energies.residual - energies.noise, 0) / max(energies.scattered, 1e-300)
+        found = np.hypot(_OF_UNRESOLVED * share, _OF_RESIDUAL * min(left, 1) ** 0.5) * self.spread
+        found = found.reshape(2, -1) * [[1], [_OF_CONDUCTIVITY]]
         return found[self._image.simulation.materials.unknown_rows].astype(np.float32)
 
     def point_spread(self, point_mm: np.ndarray) -> PointSpread:

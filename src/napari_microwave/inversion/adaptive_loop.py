@@ -37,7 +37,7 @@ class AdaptiveLoop:
         journal: Journal | None = None,
         regulariser: Any = None,
         optimiser: Minimiser | None = None,
-        error_bars: Callable[[Simulation, np.ndarray], np.ndarray | None] = lambda *_: None,
+        error_bars: Callable[[Simulation, np.ndarray, Residuals], Any] = lambda *_: None,
     ) -> None:
         self._first, self._method, self._judge, self._journal = simulation, method, judge, journal
         self._regulariser, self._error_bars = regulariser, error_bars
@@ -66,8 +66,8 @@ class AdaptiveLoop:
                 if stage is not planned[-1]:
                     yield last
             if reason := stages.refinement_end(last, former, simulation.spread, method):
-                verdict = self._judge(last, simulation.residuals(model))
-                last = replace(last, nodal_sd=self._error_bars(simulation, model))
+                verdict = self._judge(last, residuals := simulation.residuals(model))
+                last = replace(last, nodal_sd=self._error_bars(simulation, model, residuals))
                 yield replace(last, stopped=reason, progress=1.0, verdict=verdict)
                 return
             yield last

@@ -114,9 +114,10 @@ def reconstruct(
         found = findings(measurements, settings)
         return judged(last, residuals, float(highest), found, first.measurements.notes)
 
-    def error_bars(final: simulation.Simulation, model: np.ndarray) -> np.ndarray:
+    def error_bars(final: simulation.Simulation, model: np.ndarray, left: Residuals) -> np.ndarray:
         # With plane waves each product with the Jacobian would cost two solves a view.
-        return Posterior(LinearisedImage(final, model)).deviations(sampled=not measurements.views)
+        posterior = Posterior(LinearisedImage(final, model))
+        return posterior.deviations(left.whole, sampled=not measurements.views)
 
     # The cores go to the shots; threads inside BLAS would only fight them.
     with (
