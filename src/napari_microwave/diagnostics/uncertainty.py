@@ -11,13 +11,15 @@ from napari_microwave.errors import InputError
 from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
-_NEAR_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 4.0, 10.0
-_OF_CONTRAST, _OF_WHOLE = 0.6, 0.15  # the spread beside roughness: of the local and usual contrast
+_NEAR_MM, _DEPTH_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 8.0, 4.0, 10.0
+_LEAST = 0.15  # of the object's usual contrast: less than this is like the liquid
+_IN_LIQUID = 0.25  # the spread there, over that deep inside the object
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
+_LIKELY = 0.5  # the size of a drawn departure, over the spread
 _SAMPLES, _STEPS, _POINT_STEPS = 3, 20, 30
 # These were set on simulations of our own, so that 2 sd hold about 93 % of a breast.
-_OF_UNRESOLVED, _OF_RESIDUAL, _OF_CONDUCTIVITY = 0.35, 1.5, 1.2
-_UNRESOLVED_BY_PULSES = 0.5
+_OF_UNRESOLVED, _OF_RESIDUAL, _OF_CONDUCTIVITY = 0.42, 1.8, 1.67
+_UNRESOLVED_BY_PULSES = 0.5  # about the mean for scans in 3D
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,7 @@ class Posterior:
 
     def __init__(self, image: LinearisedImage) -> None:
         self._image = image
-        self._values = image.in_units(image.model)
-        self._contrast = self._values - image.in_units(image.simulation.background)
+        self._contrast = image.in_units(image.model) - image.in_units(image.simulation.background)
 
     def deviations(self, energies: Energies, sampled: bool) -> np.ndarray:
         """(ε | σ, coarse node): of the blurred image, relative to vacuum and in S/m.
@@ -72,13 +73,14 @@ class Posterior:
 
     @cached_property
     def spread(self) -> np.ndarray:
-        """(ε | σ, *shape): how far the object may lie from the image, before the data are heard."""
+        """(ε | σ, *shape): the scale of the error: the local value, and less outside the object."""
         image, contrast = self._image, self._contrast
-        mean, square = (image.blurred(v, _NEAR_MM, "nearest") for v in (contrast, contrast**2))
-        flat = square.reshape(2, -1)
-        whole = np.square(flat).sum(axis=1) / flat.sum(axis=1).clip(1e-30)
-        variance = (square - mean**2).clip(0) + _OF_CONTRAST**2 * square
-        return np.sqrt(variance.T + _OF_WHOLE**2 * whole).T
+        squares = np.square(contrast).reshape(2, -1)
+        least = _LEAST * np.sqrt(np.square(squares).sum(axis=1) / squares.sum(axis=1).clip(1e-30))
+        occupied = np.minimum(np.abs(contrast[0]) / max(least[0], 1e-30), 1)
+        within = image.blurred(occupied, _DEPTH_MM, "nearest").clip(_IN_LIQUID)
+        liquid = image.scene.background, image.scene.background_conductivity
+        return within * np.hypot(image.blurred(contrast, _NEAR_MM, "nearest").T + liquid, least).T
 
     def unresolved(self) -> np.ndarray:
         """(ε | σ, *shape): the share of a likely departure from the image that a fit misses."""
@@ -107,7 +109,7 @@ class Posterior:
     def _scales(self) -> np.ndarray:
         image = self._image
         lost = np.prod((2 * np.sqrt(np.pi) * _CORRELATION_MM / image.steps_mm).clip(1))  # by blur
-        own = np.sqrt(lost) * (self.spread[0] / image.scene.background).clip(1e-3)
+        own = np.sqrt(lost) * _LIKELY * self.spread[0] / image.scene.background
         return np.array([own, _DEPARTURE * own])
 
     def _whitened(self, data: np.ndarray, transposed: bool = False) -> np.ndarray:

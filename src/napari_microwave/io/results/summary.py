@@ -25,7 +25,7 @@ _NOT_JUDGED = (
     "earlier release. Repeat the run."
 )
 _SAMPLED_BARS = "of the image blurred by 4 mm: noise, model error and what the array cannot see"
-_ROUGH_BARS = "of the image blurred by 4 mm, and rough: from its contrast and the residual alone"
+_ROUGH_BARS = "of the image blurred by 4 mm, and rough: from its values and the residual alone"
 
 
 def summary(
