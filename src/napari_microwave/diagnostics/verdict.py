@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_microwave.diagnostics.contents import NOTHING_KNOWN, Contents
 from napari_microwave.forward.residuals import Residuals
 from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.survey.sentences import too_few
 
 # Shares of the scattered amplitude.
-MOST_UNEXPLAINED = 0.38
+_POORLY_FITTED = 0.38  # of one view or port
 MOST_UNPREDICTED = 0.55  # of the channels that were left out of the fit
 _DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
 MOST_PINNED = 0.25  # of the image's contrast
@@ -28,6 +29,7 @@ def judged(
     highest: float,
     findings: Sequence[str],
     notes: Sequence[str] = (),
+    contents: Contents = NOTHING_KNOWN,
 ) -> Verdict:
     """`highest` is the upper bound of the nodal ε.
 
@@ -41,9 +43,14 @@ def judged(
     }
     if residuals.held_out is not None:
         evidence["unpredicted"] = residuals.held_out.unexplained
+    if pressed_or_faulty := evidence["pinned"] > MOST_PINNED or bool({*findings} - {*notes}):
+        # Then more than the model's own error is known to be at work.
+        evidence["unexplained"] = replace(residuals.whole, model_error=0).unexplained
+    evidence["tolerance"] = min(residuals.tolerance, _DOUBTFUL if pressed_or_faulty else 1)
+    evidence |= contents.evidence
     bound = highest * last.scene.background
-    reasons = list(_reasons(last, residuals, evidence, bound, faulty=bool({*findings} - {*notes})))
-    doubts = list(_doubts(last, residuals, evidence, bound))
+    reasons = list(_reasons(last, residuals, evidence, bound))
+    doubts = [*contents.remarks, *_doubts(last, residuals, evidence, bound)]
     return Verdict(not reasons, tuple(dict.fromkeys([*reasons, *findings, *doubts])), evidence)
 
 
@@ -55,7 +62,7 @@ def _pinned(last: Iterate, highest: float) -> float:
 
 
 def _reasons(
-    last: Iterate, residuals: Residuals, evidence: dict[str, float], bound: float, faulty: bool
+    last: Iterate, residuals: Residuals, evidence: dict[str, float], bound: float
 ) -> Iterator[str]:
     """Why the image cannot be trusted."""
     whole, unexplained = residuals.whole, evidence["unexplained"]
@@ -63,12 +70,11 @@ def _reasons(
     if whole.scattered == 0 and residuals.held_out is not None:
         yield "The scan does not differ from the empty scan at all. Check that they are two scans."
     pressed = evidence["pinned"] > MOST_PINNED
-    if pressed or faulty:  # then more than the model's own error is known to be at work
-        unexplained = replace(whole, model_error=0).unexplained
-    if unexplained > (_DOUBTFUL if pressed or faulty else MOST_UNEXPLAINED):
+    if unexplained > evidence["tolerance"]:
         yield (
             f"The image leaves {unexplained:.0%} of the scattered signal unexplained, beyond the "
-            f"noise. {_remedy(last, residuals, pressed)}"
+            f"noise; the model's own error accounts for {evidence['tolerance']:.0%} at most. "
+            f"{_remedy(last, residuals, pressed)}"
         )
     elif evidence["pinned"] > _CLIPPED and bound < _DENSE_TISSUE:
         yield (
@@ -103,8 +109,8 @@ def _doubts(
     """What a user should know even of an image that explains its data."""
     if not residuals.whole.has_signal:
         yield (
-            "No scattered field stands out from the noise and the model's own error, so the image "
-            "shows nothing that can be relied on."
+            "No scattered field stands out from the noise and the model's own error, so as far as "
+            "these data can tell the scene is empty. Any pattern in the image is noise."
         )
     if evidence["pinned"] > MOST_PINNED:
         yield (
@@ -112,7 +118,7 @@ def _doubts(
             f"{bound:.3g}, so the true values there may be higher."
         )
     shares = {name: energies.unexplained for name, energies in residuals.parts.items()}
-    limit = max(_STANDS_OUT * float(np.median(list(shares.values()))), MOST_UNEXPLAINED)
+    limit = max(_STANDS_OUT * float(np.median(list(shares.values()))), _POORLY_FITTED)
     if worst := [name for name, share in shares.items() if share > limit]:
         yield (
             f"The image fits {', '.join(worst)} far worse than the rest. Check how that was "

@@ -67,6 +67,9 @@ class Engine(Protocol):
     def first_stages(self) -> Sequence[Stage]:
         """From the lowest band to the whole, on the unrefined mesh."""
 
+    def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
+        """The model on a finer mesh that gives most nearly the same data."""
+
     def refined_stage(self, mesh: Mesh, model: np.ndarray, former: Any) -> Stage: ...
     def spread(self, stage: Any) -> float:
         """The standard deviation of the misfit of pure noise, over its mean."""

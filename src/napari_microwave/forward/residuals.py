@@ -4,7 +4,7 @@ The scattered field is what the object adds: the data less those of the empty sc
 """
 
 from dataclasses import dataclass, fields, replace
-from math import sqrt
+from math import hypot, sqrt
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,12 @@ _SURE = 3  # standard deviations, beyond which a sum is not put down to chance
 # The error that an image is not blamed for, as a share of the incident wave: the mesh's own, or
 # where that is taken out, by an empty scan or an exact incident wave, the instrument's drift.
 MESH_ERROR, DRIFT = 0.02, 0.01
+# The error of a right image of a scan, as a share of its scattered amplitude. It has three parts:
+# what any image of a few thousand values lacks, the grid's, which grows as (k h)², and the
+# antennas', which shows in the empty scan.
+_OF_THE_IMAGE, _OF_THE_GRID, _OF_THE_EMPTY_SCAN = 0.08, 0.3, 1.5
+_OF_TIME_TRACES = _MOST_TOLERANCE = 0.38
+_USUAL = 0.5  # of the tolerance
 _LEFT_OF_DRIFT = 0.05  # in a weighted channel of a scan, once the ports' drift is whitened
 
 
@@ -71,6 +77,13 @@ class Residuals:
     fewest: int  # channels that can give an image
     set_up: str  # what a user may have got wrong, beside sources and positions
     held_out: Energies | None = None  # of channels that the fit never saw
+    # The share of the scattered amplitude that a right image may leave, for the model's own error.
+    tolerance: float = _OF_TIME_TRACES
+
+    @property
+    def are_doubtful(self) -> bool:
+        """Whether more is left than a right image usually leaves."""
+        return self.whole.unexplained > _USUAL * self.tolerance
 
 
 def trace_energies(
@@ -97,9 +110,12 @@ def trace_energies(
 
 
 def scan_residuals(
-    data: CalibratedScan, predicted: np.ndarray, ports: np.ndarray, fewest: int
+    data: CalibratedScan, predicted: np.ndarray, ports: np.ndarray, fewest: int, phase: float
 ) -> Residuals:
-    """`predicted` is (frequency, channel), and `ports` has each antenna's number."""
+    """`predicted` is (frequency, channel), and `ports` has each antenna's number.
+
+    `phase` is what the shortest wave in the liquid gains over one cell of the grid.
+    """
     held, whole = ~data.fitted, data.fitting(np.ones_like(data.fitted))
     scattered, left = (
         whole.whitened(data.weights * field)
@@ -116,9 +132,9 @@ def scan_residuals(
         for antenna in np.unique(data.channels)
     }
     seen = replace(of(~held), channels=len(held))
-    return Residuals(
-        seen, by_port, fewest, "timing, scale, liquid", of(held) if held.any() else None
-    )
+    parts = _OF_THE_IMAGE, _OF_THE_GRID * phase**2, _OF_THE_EMPTY_SCAN * data.empty_misfit
+    tolerance, unseen = min(hypot(*parts), _MOST_TOLERANCE), of(held) if held.any() else None
+    return Residuals(seen, by_port, fewest, "timing, scale, liquid", unseen, tolerance)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:

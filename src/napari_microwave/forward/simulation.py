@@ -19,10 +19,9 @@ from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.priors import Prior
 from napari_microwave.model.resampling import (
     conductivity_to_nodes,
-    conductivity_to_voxels,
-    permittivity_to_voxels,
     to_nodes,
 )
+from napari_microwave.survey.imaged_nodes import image_volumes
 from napari_microwave.survey.measurements import Measurements
 
 
@@ -79,11 +78,11 @@ class Simulation:
 
     def permittivity(self, m: np.ndarray) -> np.ndarray:
         nodal = self.materials.as_reported(self.model(m))[0]
-        return permittivity_to_voxels(self.scene, nodal, self.mesh)
+        return image_volumes(self.scene, self.mesh, nodal, 0)
 
     def conductivity(self, m: np.ndarray) -> np.ndarray:
         nodal = self.materials.as_reported(self.model(m))[1]
-        return conductivity_to_voxels(self.scene, nodal, self.mesh)
+        return image_volumes(self.scene, self.mesh, nodal, 1)
 
     @property
     def points_mm(self) -> np.ndarray:
@@ -155,7 +154,7 @@ class Simulation:
 
     def refined(self, mesh: Mesh, model: np.ndarray) -> "Simulation":
         """The stage on a finer mesh, which starts from a model on this one."""
-        model = np.array([self.mesh.transfer(values, mesh) for values in model])
+        model = self.engine.transferred(model, self.mesh, mesh)
         return self.at(self.engine.refined_stage(mesh, model, self.stage), model)
 
     def fit(self, model: np.ndarray) -> Fit:

@@ -2,19 +2,18 @@
 
 import itertools
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_microwave.errors import InputError
-from napari_microwave.forward.residuals import Residuals
+from napari_microwave.forward.engine import Stage
 from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion import stages
-from napari_microwave.inversion.iterates import Iterate, Verdict
+from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, driven
 from napari_microwave.inversion.options import Method
@@ -22,65 +21,98 @@ from napari_microwave.inversion.regularisers import Term, UsersTerm
 from napari_microwave.inversion.replay import Journal
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
+_FAR_BETTER = 0.5  # of the misfit above the noise
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
 _REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
 
 
+class Reached(NamedTuple):
+    """The end of a stage."""
+
+    last: Iterate
+    model: np.ndarray  # (ε | σ, node)
+    gradient: np.ndarray  # (node,): the paper's g
+    simulation: Simulation
+
+
 class AdaptiveLoop:
-    """`judge` gives the verdict on the last iterate. The regulariser and optimiser are a user's."""
+    """`conclude` adds the verdict to the last iterate. The regulariser and optimiser are a user's.
+
+    `without_priors` makes a simulation that takes nothing for tissue. It is tried if the first one
+    leaves too much of the data unexplained.
+    """
 
     def __init__(
         self,
         simulation: Simulation,
         method: Method,
-        judge: Callable[[Iterate, Residuals], Verdict],
+        conclude: Callable[[Reached], Iterate],
         journal: Journal | None = None,
         regulariser: Any = None,
         optimiser: Minimiser | None = None,
+        without_priors: Callable[[], Simulation] | None = None,
     ) -> None:
-        self._first, self._method, self._judge, self._journal = simulation, method, judge, journal
-        self._regulariser = regulariser
-        if not (optimiser is None or callable(optimiser)):
-            raise InputError(
-                "`optimiser` must be a function of (function, x0, bounds, callback). The built-in "
-                "ones are chosen by the setting of that name."
-            )
+        self._first, self._method, self._conclude = simulation, method, conclude
+        self._journal, self._regulariser, self._without_priors = (
+            journal,
+            regulariser,
+            without_priors,
+        )
         self._optimiser: Any = (
             partial(driven, optimiser) if optimiser else OPTIMISERS[str(method.optimiser)]
         )
         costs = [1] * len(simulation.first_stages) + [_REFINED_STAGE] * method.refinements
         self._milestones = np.cumsum([0, *costs]) / sum(costs)
-        self._began = time.perf_counter()
+        self._numbers, self._progress, self._began = itertools.count(), 0.0, time.perf_counter()
 
     def run(self) -> Iterator[Iterate]:
-        simulation, method, former, numbers = self._first, self._method, None, itertools.count()
-        planned = simulation.first_stages
-        for level in itertools.count():
-            model = simulation.start_model
-            term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
-            for stage in planned:
-                last, model, gradient = yield from self._minimise(
-                    simulation.at(stage, model), term, level, next(numbers)
-                )
-                if stage is not planned[-1]:
-                    yield last
+        method, former = self._method, None
+        reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
+        if self._without_priors and reached.simulation.residuals(reached.model).are_doubtful:
+            yield reached.last
+            reached = yield from self._better_of(reached, self._without_priors())
+        for level in itertools.count(1):
+            last, model, gradient, simulation = reached
             if reason := stages.refinement_end(last, former, simulation.spread, method):
-                verdict = self._judge(last, simulation.residuals(model))
-                yield replace(last, stopped=reason, progress=1.0, verdict=verdict)
+                yield replace(self._conclude(reached), stopped=reason, progress=1.0)
                 return
             yield last
             found = model[0] - (simulation.background[0] - 1)  # without a drawn chest
             former, mesh = last, stages.refined(last.mesh, found, gradient, method)
             simulation = simulation.refined(mesh, model)
-            planned = [simulation.stage]
+            reached = yield from self._on_mesh(simulation, [simulation.stage], level)
+
+    def _better_of(self, first: Reached, other: Simulation) -> Generator[Iterate, None, Reached]:
+        """More freedom always fits a little better, so the other must fit far better."""
+        second = yield from self._on_mesh(other, other.first_stages, level=0)
+        ours, theirs = (stages.excess(end.last, other.spread) for end in (first, second))
+        if theirs < _FAR_BETTER * ours:
+            return second
+        yield second.last
+        again = replace(first.last, seconds=second.last.seconds, progress=second.last.progress)
+        return first._replace(last=replace(again, stage=next(self._numbers), iteration=0))
+
+    def _on_mesh(
+        self, simulation: Simulation, planned: Sequence[Stage], level: int
+    ) -> Generator[Iterate, None, Reached]:
+        """Yields the iterates of some stages but the very last, which it returns."""
+        model = simulation.start_model
+        term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
+        for number, stage in enumerate(planned):
+            after = len(planned) - 1 - number + self._method.refinements - level
+            reached = yield from self._minimise(simulation.at(stage, model), term, level, after)
+            model = reached.model
+            if stage is not planned[-1]:
+                yield reached.last
+        return reached
 
     def _minimise(
-        self, simulation: Simulation, term: Term | None, level: int, number: int
-    ) -> Generator[Iterate, None, tuple[Iterate, np.ndarray, np.ndarray]]:
-        """Yields a stage's iterates but the last, which it returns with its model and gradient."""
+        self, simulation: Simulation, term: Term | None, level: int, after: int
+    ) -> Generator[Iterate, None, Reached]:
+        """One stage, `after` which come so many more at most."""
         method, materials, spread = self._method, simulation.materials, simulation.spread
         objective = Objective(simulation, method, term, self._journal)
-        final = number == len(self._milestones) - 2
+        number, place = next(self._numbers), max(len(self._milestones) - 2 - after, 0)
         typical = min(_TYPICAL_ITERATIONS, method.stopping.iterations / 2)
         history: list[Iterate] = []
         first = objective(objective.x0)
@@ -89,6 +121,8 @@ class AdaptiveLoop:
             for iteration, point in enumerate(points):
                 gradient = objective.gradient_density(point)
                 share = 1 - np.exp(-iteration / typical)
+                done = float(np.interp(share, (0, 1), self._milestones[place : place + 2]))
+                self._progress = max(self._progress, done)
                 reported = materials.as_reported(point.model)
                 reported.flags.writeable = False
                 iterate = Iterate(
@@ -104,14 +138,15 @@ class AdaptiveLoop:
                     noise_floor=point.fit.noise_floor,
                     gradient_norm=simulation.mesh.norm(gradient),
                     seconds=time.perf_counter() - self._began,
-                    progress=float(np.interp(share, (0, 1), self._milestones[number : number + 2])),
+                    progress=self._progress,
                     traces=point.fit.traces,
                     spectra=point.fit.spectra,
                 )
                 history.append(replace(iterate, traces=None, spectra=None))
-                if reason := stages.stage_end(history, spread, final, method):
+                if reason := stages.stage_end(history, spread, after, method):
                     break
                 yield iterate
         reason = reason or "the line search found no lower point"
         kept = gradient.astype(np.float32) if method.algorithm == 5 else None
-        return replace(iterate, stage_ended=reason, nodal_gradient=kept), point.model, gradient
+        last = replace(iterate, stage_ended=reason, nodal_gradient=kept)
+        return Reached(last, point.model, gradient, simulation)

@@ -6,8 +6,8 @@ import numpy as np
 
 from napari_microwave.forward.fits import Traces
 from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.resampling import conductivity_to_voxels, permittivity_to_voxels
 from napari_microwave.model.scene import Scene
+from napari_microwave.survey.imaged_nodes import image_volumes
 from napari_microwave.survey.scan import Spectra
 
 
@@ -46,13 +46,13 @@ class Iterate:
 
     def permittivity(self) -> np.ndarray:
         """Relative to vacuum, on the phantom's voxels."""
-        return permittivity_to_voxels(self.scene, self.nodal_permittivity, self.mesh)
+        return image_volumes(self.scene, self.mesh, self.nodal_permittivity, 0)
 
     def conductivity(self) -> np.ndarray | None:
         """S/m on the phantom's voxels, if it was reconstructed."""
         if self.nodal_conductivity is None:
             return None
-        return conductivity_to_voxels(self.scene, self.nodal_conductivity, self.mesh)
+        return image_volumes(self.scene, self.mesh, self.nodal_conductivity, 1)
 
     @property
     def residual_over_noise(self) -> float | None:

@@ -17,6 +17,13 @@ from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
 _DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
 _LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
+# More than this is the image's fault. Taken for noise, it would let the priors erase the image.
+_MOST_MISFIT = 0.5 * 0.2**2
+
+
+def _variance(misfit: float) -> float:
+    """The misfit that is put down to noise and to the model's error, where those are not known."""
+    return min(misfit, _MOST_MISFIT) + _LEAST_MISFIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +79,7 @@ class Objective:
 
     def decrease(self, at: Evaluation, excess: float) -> float:
         """How far the value falls if the misfit falls by `excess`."""
-        return excess if self._noise_is_known else excess / (at.fit.misfit + _LEAST_MISFIT)
+        return excess if self._noise_is_known else excess / _variance(at.fit.misfit)
 
     def newton_point(self, at: Evaluation) -> np.ndarray:
         """The variables that minimise the functional in the distorted Born approximation."""
@@ -86,7 +93,7 @@ class Objective:
                 misfit, gradient = linearised.function(model)
                 return Fit(misfit, at.fit.noise_floor, gradient)
 
-            curvature = linearised.curvature() / (at.fit.misfit + _LEAST_MISFIT)
+            curvature = linearised.curvature() / _variance(at.fit.misfit)
             for term in filter(None, [*(self._terms or ()), self._users_term]):
                 curvature = curvature + term.curvature(at.model.astype(float))
             diagonal = curvature[self._unknowns, self._free] * self._slope(at.model) ** 2
@@ -143,7 +150,11 @@ class Objective:
             self._terms = built_in(self._simulation, self._method, fit.noise_floor)
             self._users_weight = fit.misfit if self._noise_is_known else 1.0
         if not self._noise_is_known:
-            value, gradient = log(value + _LEAST_MISFIT), gradient / (value + _LEAST_MISFIT)
+            variance = _variance(value)
+            value, gradient = (
+                log(variance) + (value + _LEAST_MISFIT) / variance,
+                gradient / variance,
+            )
         if self._users_term is not None:
             own, slope = self._users_term(model.astype(float) if self._tied else exact)
             value, gradient = (

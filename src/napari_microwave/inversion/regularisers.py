@@ -1,6 +1,7 @@
 """The terms that are added to the misfit, to choose among the images that fit the data alike."""
 
 from collections.abc import Callable
+from math import log
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +14,10 @@ from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
 _SPECKLE = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 _ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm
-_OF_PERMITTIVITY, _OF_DEPARTURE, _OF_DEPARTURE_SIZE = 0.09, 0.3, 5.0
+_OF_PERMITTIVITY = 0.09
+# The weights of the variation and of the square of σ's departure: in tissue, and in anything else.
+_OF_DEPARTURE, _OF_FREE_CONDUCTIVITY = (0.3, 20.0), (0.03, 0.02)
+_OF_SPREAD, _OF_PATIENT, _LEAST_VARIANCE = 0.8, 0.1, 0.1
 _PROBES = 8  # random vectors that estimate the diagonal of a user's Hessian
 _PASS_THE_CLASS = (
     "A refinement has changed the unknowns. If the regulariser depends on them, pass its class, "
@@ -72,6 +76,9 @@ class TotalVariation(Term):
         self._variation = Variation(simulation.mesh, _ROUNDED_SLOPE, simulation.free)
         self._mass = simulation.mesh.mass * simulation.free
         self._weight = smoothness / self._mass.sum()
+        self._of_steps, self._of_size = (
+            _OF_DEPARTURE if self._materials.tissue_line else _OF_FREE_CONDUCTIVITY
+        )
         self._drawn = simulation.background[0], self._departure(simulation.background)[0]
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
@@ -79,16 +86,16 @@ class TotalVariation(Term):
         departure -= self._drawn[1]
         edges, by_logarithm = self._variation(np.log(model[0] / self._drawn[0]))
         steps, by_departure = self._variation(departure)
-        size = _OF_DEPARTURE_SIZE * self._mass * departure
-        value = _OF_PERMITTIVITY * edges + _OF_DEPARTURE * steps + float(size @ departure) / 2
-        by_conductivity = (_OF_DEPARTURE * by_departure + size) / CONDUCTIVITY_SCALE
+        size = self._of_size * self._mass * departure
+        value = _OF_PERMITTIVITY * edges + self._of_steps * steps + float(size @ departure) / 2
+        by_conductivity = (self._of_steps * by_departure + size) / CONDUCTIVITY_SCALE
         by_permittivity = _OF_PERMITTIVITY * by_logarithm / model[0] - along * by_conductivity
         return self._weight * value, self._weight * np.array([by_permittivity, by_conductivity])
 
     def curvature(self, model: np.ndarray) -> np.ndarray:
         departure, along = self._departure(model)
-        second = _OF_DEPARTURE * self._variation.curvature(departure - self._drawn[1])
-        second = (second + _OF_DEPARTURE_SIZE * self._mass) / CONDUCTIVITY_SCALE**2
+        second = self._of_steps * self._variation.curvature(departure - self._drawn[1])
+        second = (second + self._of_size * self._mass) / CONDUCTIVITY_SCALE**2
         first = (
             _OF_PERMITTIVITY
             * self._variation.curvature(np.log(model[0] / self._drawn[0]))
@@ -103,6 +110,31 @@ class TotalVariation(Term):
         return (model[1] - usual) / CONDUCTIVITY_SCALE, slope
 
 
+class Spread(Term):
+    """The logarithm of the mean square of the `_contrast`: a Gaussian prior whose variance is the
+    image's own. It keeps single nodes from rising to mimic what the mesh cannot hold."""
+
+    def __init__(self, simulation: Simulation, smoothness: float) -> None:
+        self._drawn, mass = simulation.background[0], simulation.mesh.mass * simulation.free
+        self._shares = mass / mass.sum() * np.where(self._drawn == 1, 1, _OF_PATIENT)
+        self._weight = _OF_SPREAD * min(smoothness, 1)
+
+    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
+        contrast, gradient = _contrast(model[0], self._drawn), np.zeros(model.shape)
+        variance = _LEAST_VARIANCE + float(self._shares @ contrast**2)
+        gradient[0] = 2 * self._weight / variance * self._shares * contrast / np.sqrt(model[0])
+        return self._weight * log(variance / _LEAST_VARIANCE), gradient
+
+    def curvature(self, model: np.ndarray) -> np.ndarray:
+        variance = _LEAST_VARIANCE + self._shares @ _contrast(model[0], self._drawn) ** 2
+        return 2 * self._weight / variance * self._shares / model[0] * np.array([[1], [0]])
+
+
+def _contrast(permittivity: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """Twice the rise of the refractive index over the background's."""
+    return 2 * (np.sqrt(permittivity) - np.sqrt(drawn))
+
+
 def built_in(simulation: Simulation, method: Method, noise_floor: float) -> list[Term]:
     terms: list[Term] = []
     if method.regularisation:
@@ -111,6 +143,8 @@ def built_in(simulation: Simulation, method: Method, noise_floor: float) -> list
         terms.append(Speckle(simulation, method.smoothness, noise_floor))
     elif method.smoothness:
         terms.append(TotalVariation(simulation, method.smoothness))
+        if simulation.materials.tissue_line:
+            terms.append(Spread(simulation, method.smoothness))
     return terms
 
 

@@ -13,6 +13,7 @@ from napari_microwave.inversion.options import Method, Refinement, Stopping
 from napari_microwave.model.mesh.mesh import Mesh
 
 _REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
+_STEPS_BEFORE_REFINING = 3  # of Gauss-Newton on the whole band
 _RECENT = 3  # iterations over which progress is judged
 
 
@@ -31,8 +32,8 @@ def iteration_limit(level: int, method: Method) -> int:
     return min(most, method.refinement.refined_iterations) if level and method.refinement else most
 
 
-def stage_end(history: Sequence[Iterate], spread: float, final: bool, method: Method) -> str:
-    """Why the stage with these iterates ends now, or "". A `final` stage has none after it."""
+def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Method) -> str:
+    """Why the stage with these iterates ends now, or "". `after` it come so many more at most."""
     last, stopping = history[-1], method.stopping
     left = excess(last, spread)
     if at_noise_floor(last, spread, stopping):
@@ -41,10 +42,13 @@ def stage_end(history: Sequence[Iterate], spread: float, final: bool, method: Me
         return "the gradient norm fell to θ"
     if last.iteration >= iteration_limit(last.level, method):
         return "the iteration limit was reached"
-    if not final and left < stopping.stage_reduction * excess(history[0], spread):
+    if after and left < stopping.stage_reduction * excess(history[0], spread):
         return "the band is fitted well enough to hop to the next"
+    newton = method.optimiser == "gauss-newton"
+    if newton and 0 < after <= method.refinements and last.iteration >= _STEPS_BEFORE_REFINING:
+        return "the finer mesh will do the rest better"
     # The first steps of a stage are short: the optimiser has yet to learn the curvature.
-    learning, window = (1, 1) if method.optimiser == "gauss-newton" else (2 * _RECENT, _RECENT)
+    learning, window = (1, 1) if newton else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:
         recent = history[-1 - window :]
         worthwhile = stopping.stagnation * left * (_REFINED_COST if last.level else 1)

@@ -1,13 +1,16 @@
 """The numerical code behind settings, on the threads or the cluster that they name."""
 
 from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.diagnostics.checks import findings
+from napari_microwave.diagnostics.contents import contents_of
 from napari_microwave.diagnostics.verdict import judged
 from napari_microwave.errors import SettingError
 from napari_microwave.forward import simulation
@@ -16,10 +19,9 @@ from napari_microwave.forward.execution.cluster import ClusterExecutor
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.fefd.engine import WaveEngine
 from napari_microwave.forward.options import ScanOptions, WaveOptions
-from napari_microwave.forward.residuals import Residuals
 from napari_microwave.forward.yee.engine import ScanEngine
-from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
-from napari_microwave.inversion.iterates import Iterate, Verdict
+from napari_microwave.inversion.adaptive_loop import AdaptiveLoop, Reached
+from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.optimisers import Minimiser
 from napari_microwave.inversion.replay import Journal
 from napari_microwave.io.priors import load_prior
@@ -27,6 +29,7 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.model.priors import Prior
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.settings import Settings, objects
+from napari_microwave.settings.scenes import for_any_material
 from napari_microwave.survey.measurements import Measurements
 
 _ENGINES: dict[type, Callable[..., Engine]] = {WaveOptions: WaveEngine, ScanOptions: ScanEngine}
@@ -106,14 +109,22 @@ def reconstruct(
     """
     method = objects.method(bool(measurements.views), settings, own_optimiser=optimiser is not None)
 
-    def judge(last: Iterate, residuals: Residuals) -> Verdict:
-        highest = first.materials.as_reported(first.model(first.bounds[1]))[0].max()
-        found = findings(measurements, settings)
-        return judged(last, residuals, float(highest), found, first.measurements.notes)
+    def opened(chosen: Settings) -> Simulation:
+        return stack.enter_context(Simulation(measurements, chosen, cancelled=cancelled))
+
+    def conclude(reached: Reached) -> Iterate:
+        last, model, _, final = reached
+        highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
+        contents = contents_of(final, model, priors_gave_way=final.engine is not first.engine)
+        found, notes = findings(measurements, settings), first.measurements.notes
+        verdict = judged(last, final.residuals(model), highest, found, notes, contents)
+        return replace(last, verdict=verdict)
 
     # The cores go to the shots; threads inside BLAS would only fight them.
-    with (
-        Simulation(measurements, settings, cancelled=cancelled) as first,
-        threadpool_limits(1, "blas"),
-    ):
-        yield from AdaptiveLoop(first, method, judge, journal, regulariser, optimiser).run()
+    with ExitStack() as stack, threadpool_limits(1, "blas"):
+        first = opened(settings)
+        other = for_any_material(first.measurements, settings)
+        second = None if other is None else partial(opened, other)
+        yield from AdaptiveLoop(
+            first, method, conclude, journal, regulariser, optimiser, second
+        ).run()

@@ -14,11 +14,11 @@ _ANTENNAS: dict[str, Any] = {
     "bounds": "tissue",
     "optimiser": "gauss-newton",
     "logarithmic": False,
-    "iterations": 3,
-    "refined_iterations": 1,
-    "beta": 0.3,
-    "stagnation": 0.1,
-    "stage_reduction": 0.2,
+    "iterations": 8,
+    "refined_iterations": 3,
+    "beta": 0.2,
+    "stagnation": 0.02,
+    "stage_reduction": 0.07,
     "stop_at_noise": False,
     "refined_share": 0.5,
 }
@@ -57,7 +57,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "refined_share": 0.5,
         "refined_narrowing": 1.0,
     },
-    "scanner": _ANTENNAS | {"sources": "bowl", "stage_reduction": 0.07, "beta": 0.45},
-    "ring": _ANTENNAS
-    | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0, "refined_iterations": 2},
+    "scanner": _ANTENNAS | {"sources": "bowl", "refined_iterations": 5},
+    "ring": _ANTENNAS | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0},
 }

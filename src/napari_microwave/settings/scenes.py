@@ -24,6 +24,8 @@ from napari_microwave.survey.scan import Antennas, Scan
 _HAIR_MM = 1e-3  # dipoles need no room between Ω_IN and the absorbing layers
 # Horns depart from dipoles in a way that a rough image can mimic, and rods are plain.
 _RODS_SMOOTHNESS = 25.0
+_ANY_PERMITTIVITY = 1.0, 90.0  # from air to cold water
+_RODS_STAGES = {"iterations": 3, "refined_iterations": 2, "stagnation": 0.1, "stage_reduction": 0.2}
 _BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
 _NODES_A_WAVELENGTH = {False: 9.48, True: 12.0}  # in the liquid, by `Scan.flat`
 _FD_LAYER_MM = 20.0
@@ -44,12 +46,32 @@ def scan_settings(scan: Scan) -> Settings:
             dispersion="none",
             bounds="relative",
             smoothness=_RODS_SMOOTHNESS,
+            **_RODS_STAGES,
         )
     else:
         highest = min(highest, max(_BREAST_BAND_GHZ, 2 * lowest))
     wavelength = LIGHT_MM_PER_NS / (highest * np.sqrt(settings.background_permittivity))
     step = min(wavelength / _NODES_A_WAVELENGTH[scan.flat], settings.sampling_mm)
     return settings.changed(sampling_mm=max(round(float(step), 1), 0.1))
+
+
+def for_any_material(measurements: Measurements, settings: Settings) -> Settings | None:
+    """A scan's settings without the priors of tissue. None if it has none, or has a patient."""
+    scene, priors = (
+        measurements.scene,
+        (settings.bounds, settings.dispersion, settings.conductivity),
+    )
+    has_patient = scene.scanner and any(solid.is_patient for solid in scene.scanner.solids)
+    if measurements.scan is None or has_patient or priors != ("tissue", "tissue", "unknown"):
+        return None
+    lowest, highest = np.divide(_ANY_PERMITTIVITY, scene.background).tolist()
+    return settings.changed(
+        bounds="relative",
+        permittivity_min=max(lowest, 0.01),
+        permittivity_max=max(highest, 1.2),
+        dispersion="none",
+        tie_conductivity=False,
+    )
 
 
 def planned(
@@ -90,6 +112,11 @@ def scene_of(
         )
     cells = np.ceil((upper - lower) / step - 1e-6)
     region = (lower + upper) / 2 + np.outer([-0.5, 0.5], cells * step)
+    if scanner is not None:
+        # Nodes lie on the faces of the patient and the metal, as those of the solver's grid do.
+        anchor = _anchor_mm(scanner) if voxels is None else from_world(voxels, _anchor_mm(scanner))
+        ends = np.array([np.floor((lower - anchor) / step), np.ceil((upper - anchor) / step)])
+        cells, region = ends[1] - ends[0], anchor + step * ends
     if flat:
         region = np.column_stack([region, positions[0, 2] + np.array([-step, step]) / 2])
     if voxels is None:
@@ -102,6 +129,18 @@ def scene_of(
     return replace(
         _filled(voxels, region + [[-margin], [margin]], region, settings), scanner=scanner
     )
+
+
+def _anchor_mm(scanner: Scanner) -> np.ndarray:
+    """(axis,): along each, the face of a patient or else of metal that is nearest to the feeds."""
+    anchor, middle = np.zeros(3), scanner.feeds_mm.mean(axis=0)
+    for is_wanted in (lambda solid: solid.material.is_metal, lambda solid: solid.is_patient):
+        faces = np.vstack(
+            [[np.inf] * 3, *(s.shape.bounds_mm for s in filter(is_wanted, scanner.solids))]
+        )
+        nearest = np.take_along_axis(faces, np.abs(faces - middle).argmin(axis=0)[None], 0)[0]
+        anchor = np.where(np.isfinite(nearest), nearest, anchor)
+    return anchor
 
 
 def in_scanner(settings: Settings, scanner: Scanner | None) -> Settings:

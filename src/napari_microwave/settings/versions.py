@@ -60,6 +60,16 @@ CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {
             "beta": 0.09,
         },
     },
+    5: {
+        "scanner": {"beta": 0.45, "iterations": 3, "refined_iterations": 1, "stagnation": 0.1},
+        "ring": {
+            "beta": 0.3,
+            "iterations": 3,
+            "refined_iterations": 2,
+            "stagnation": 0.1,
+            "stage_reduction": 0.2,
+        },
+    },
     4: {
         preset: {"refined_narrowing": 2.0}
         for preset in ("multiview", "paper", "tissue", "scanner", "ring")

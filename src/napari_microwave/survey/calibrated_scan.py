@@ -11,17 +11,17 @@ from scipy.optimize import nnls
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.survey.calibration import channel_gains, pair_means
+from napari_microwave.survey.calibration import channel_gains, channel_weights, pair_means
 from napari_microwave.survey.fields import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
-_WELL_RESOLVED, _BARELY_RESOLVED = 8.5, 5.0  # nodes a wavelength in the liquid
+_WELL_RESOLVED, _BARELY_RESOLVED = 7.0, 5.0  # nodes a wavelength in the liquid
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
 _MODEL_ERROR = 0.04  # of a weighted channel
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
 
-_REFLECTIONS = False
+
 _SAME_PLACE = 1e-3  # scaled
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 
@@ -64,7 +64,10 @@ def chosen_frequencies(
 
 
 def usable_channels(scan: Scan, scene: Scene, ports_off: tuple[int, ...]) -> Scan:
-    """Without the ports that are off, and without reflections: a dipole's own is not modelled."""
+    """Without the ports that are off, and without reflections.
+
+    A dipole's own is not modelled, and a wire's made no image better; see docs/results.md.
+    """
     if scan.antennas.directions is None:
         raise InputError(
             "The antennas have no directions, so their fields cannot be modelled. Add the columns "
@@ -74,8 +77,6 @@ def usable_channels(scan: Scan, scene: Scene, ports_off: tuple[int, ...]) -> Sca
         raise SettingError("ports_off", f"the scan has no port {unknown[0]}. Correct the number.")
     scan = scan.without_ports(ports_off)
     points = scaled_antennas(scan.antennas, scene)[0]
-    if scene.scanner is not None and _REFLECTIONS:
-        return scan
     apart = np.linalg.norm(np.subtract(*points[scan.channels.T]), axis=1) > _SAME_PLACE
     if not apart.any():
         raise InputError(
@@ -96,6 +97,7 @@ class CalibratedScan:
     fitted: np.ndarray  # (channel,) bool. The others show how well the image predicts.
     totals: np.ndarray | None  # the weighted field that drifts, where the ports have gains
     paths: np.ndarray  # like `channels`: the numbers of the two gains that drift in each
+    empty_misfit: float = 0.0  # the share of the empty scan's amplitude that the model leaves
 
     @classmethod
     def of(cls, scan: Scan, rows: np.ndarray, modelled: np.ndarray) -> Self:
@@ -116,6 +118,8 @@ class CalibratedScan:
                 "leave that port out with `ports_off`."
             )
 
+        weights, left = channel_weights(modelled), scan.empty[rows] / gains.values - modelled
+        powers = [np.sum(weights * np.abs(values) ** 2) for values in (left, modelled)]
         mean, first, pair = pair_means(scattered, channels)
         if scan.std is None:
             variance = _reciprocal_variance(scan, scattered, modelled, gains.switched)[:, first]
@@ -131,7 +135,16 @@ class CalibratedScan:
         totals = (modelled + mean) / size if scan.calibration == "ports" else None
         order = np.random.default_rng(0).permutation(len(channels))
         fitted = order >= len(channels) // _HELD_OUT_OF
-        return cls(channels, mean, 1 / size, noise, fitted, totals, paths)
+        return cls(
+            channels,
+            mean,
+            1 / size,
+            noise,
+            fitted,
+            totals,
+            paths,
+            float(np.sqrt(powers[0] / powers[1])),
+        )
 
     @property
     def std(self) -> np.ndarray:

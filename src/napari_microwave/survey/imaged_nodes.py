@@ -1,12 +1,14 @@
 """Which nodes of a scan's image are sought, and what a scanner's patient puts on them."""
 
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from napari_microwave.errors import InputError
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.resampling import conductivity_to_voxels, permittivity_to_voxels
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.coverage import Coverage, patient_near_liquid
@@ -14,6 +16,8 @@ from napari_microwave.survey.scan import Antennas
 
 _HELD_STEPS = 1.75  # of the first mesh round an antenna, where the liquid's values are kept
 _HELD_STEPS_OF_WIRES = 1.5
+_TYPICAL_GHZ = 1.5
+_TO_VOXELS = permittivity_to_voxels, conductivity_to_voxels
 
 
 def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas) -> np.ndarray:
@@ -54,6 +58,34 @@ def drawn_values(scene: Scene, mesh: Mesh, omega: float) -> tuple[np.ndarray, ..
     table = [(m if m in own else scanner.liquid).permittivity_at(hertz) for m in scanner.materials]
     values = np.array(table)[_in_boxes(scanner, world[nodes], widths[nodes], 4)].mean(axis=0)
     return nodes, values.real / scene.background, -omega * values.imag / scene.background
+
+
+def image_volumes(scene: Scene, mesh: Mesh, nodal: np.ndarray, row: int) -> np.ndarray:
+    """ε (`row` 0) or σ in S/m on the voxels. A patient is kept out of the liquid beside it."""
+    if scene.scanner is None:
+        return _TO_VOXELS[row](scene, nodal, mesh)
+    beside, drawn = _beside_patient(scene, mesh)
+    whole, without = (
+        _TO_VOXELS[row](scene, values, mesh) for values in (nodal, nodal - drawn[row])
+    )
+    return np.where(beside, np.maximum(without, 1 - row), whole)
+
+
+@lru_cache(2)
+def _beside_patient(scene: Scene, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Marks the voxels outside the patient, and gives what it adds to the nodes (ε | σ, node)."""
+    assert scene.scanner is not None
+    points = np.indices(scene.voxels.shape).reshape(3, -1).T * scene.voxels.spacing_mm
+    world, beside = scene.to_world(points), np.ones(len(points), bool)
+    for solid in (solid for solid in scene.scanner.solids if solid.is_patient):
+        beside &= ~solid.contains(world)
+    beside = beside.reshape(scene.voxels.shape)
+    beside = ndimage.binary_dilation(beside)  # a voxel on the patient's face
+    omega, drawn = 2 * np.pi * _TYPICAL_GHZ * scene.time_unit_ns, np.zeros((2, mesh.size))
+    nodes, *values = drawn_values(scene, mesh, omega)
+    liquid = complex(scene.scanner.liquid.permittivity_at(1e9 * _TYPICAL_GHZ)) / scene.background
+    drawn[:, nodes] = np.subtract(values, [[liquid.real], [-omega * liquid.imag]])
+    return beside, drawn
 
 
 def _widths_mm(scene: Scene, mesh: Mesh) -> np.ndarray:

@@ -100,6 +100,9 @@ class WaveEngine:
                     stages[number] = replace(stage, coarse=CoarseGrid(stand_in, means))
         return stages
 
+    def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
+        return np.array([mesh.transfer(values, finer) for values in model])
+
     def refined_stage(self, mesh: Mesh, model: np.ndarray, former: WaveStage) -> WaveStage:
         """With the smoothing that the mesh resolves for the current image."""
         discretisation = self.discretised(mesh)

@@ -42,7 +42,8 @@ from napari_microwave.survey.scan import Scan, Spectra
 from napari_microwave.survey.sentences import FEWEST_PAIRS
 
 _COARSE_STEP, _COARSE_BELOW = 1.5, 1.3  # bands this far below the top are solved on such a grid
-_REFINED_STEP = 0.7  # of the grid under a refined mesh, for each level
+_REFINED_STEP = 0.7  # of the grid, for each refinement after the first
+_FLAT_REFINED_STEP = 0.6  # for the first one, in 2D
 _FEWEST_FREQUENCIES = 2  # of a stage
 _HOP = 1.45  # of the top frequency, from stage to stage
 _SHOWN_FREQUENCIES = 41  # of the empty scanner
@@ -55,6 +56,7 @@ class Grids:
     """The set-ups at one step, under one mesh. A solve gives all their frequencies."""
 
     mesh: Mesh
+    materials: Materials
     free: np.ndarray  # (free node,): their numbers
     step_mm: float
     discretisations: list[Discretisation]
@@ -86,7 +88,7 @@ class Band:
     @property
     def identity(self) -> tuple[object, ...]:
         grids = [(d.grid, d.frequencies_hz.tolist()) for d in self.grids.discretisations]
-        return self.mesh.grid, grids, self.count, len(self.grids.free)
+        return self.mesh.grid, grids, self.count, len(self.grids.free), self.grids.materials
 
 
 class ScanEngine:
@@ -108,8 +110,8 @@ class ScanEngine:
         self._scan = usable_channels(scan, scene, options.ports_off)
         self._coverage = Coverage.of_scene(scene, scan.antennas, options.field_of_view)
         self._pool = ThreadPoolExecutor(executor.threads, thread_name_prefix="jacobian")
-        self._empty: dict[Grids, list[np.ndarray]] = {}
-        self._calibrations: dict[Grids, CalibratedScan] = {}
+        self._empty: dict[float, list[np.ndarray]] = {}
+        self._calibrations: dict[float, CalibratedScan] = {}
         self._samplings: tuple[Grids, list[Sampling]] | None = None
         self._latest: tuple[Grids, np.ndarray, Linearisation] | None = None
 
@@ -141,9 +143,20 @@ class ScanEngine:
         grids += [self._grids(mesh, step_mm, len(omega))] * (len(counts) - len(low))
         return [Band(g, n, float(omega[n - 1])) for g, n in zip(grids, counts, strict=True)]
 
+    def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
+        # Neighbours lie in series along some edges, so a new node takes less than their mean.
+        power, usual = 1.0 if self._axes == (2,) else -0.5, self.materials.usual_conductivity
+        permittivity = mesh.transfer(model[0] ** power, finer) ** (1 / power)
+        departure = mesh.transfer(model[1] - usual(model[0])[0], finer)
+        return np.array([permittivity, (usual(permittivity)[0] + departure).clip(0)])
+
     def refined_stage(self, mesh: Mesh, model: np.ndarray, former: Band) -> Band:
-        step_mm = self._options.sampling_mm * _REFINED_STEP**mesh.depth
-        return replace(former, grids=self._grids(mesh, step_mm, former.count))
+        """In 3D the halves of the edges carry a first refinement, and the grid stays."""
+        first = _FLAT_REFINED_STEP if self.scene.flat and not self._coverage.distant else 1.0
+        step_mm = self._options.sampling_mm * first * _REFINED_STEP ** max(mesh.depth - 1, 0)
+        grids = former.grids
+        kept = grids.discretisations if step_mm == grids.step_mm else None
+        return replace(former, grids=self._grids(mesh, step_mm, former.count, kept))
 
     def spread(self, stage: Band) -> float:
         return sqrt(1 / (stage.count * len(self._calibrated(stage.grids).channels)))
@@ -203,7 +216,9 @@ class ScanEngine:
     def residuals(self, stage: Band, model: np.ndarray) -> Residuals:
         data, predicted = self._calibrated(stage.grids), self._solved(stage.grids, model).predicted
         fewest = FEWEST_PAIRS[3 - self.scene.flat]
-        return scan_residuals(data, predicted, self._scan.antennas.ports, fewest)
+        index = np.sqrt(self.materials.liquid.at(np.array(stage.top))).real
+        phase = float(stage.top * index * stage.grids.step_mm / self.scene.unit_mm[0])
+        return scan_residuals(data, predicted, self._scan.antennas.ports, fewest, phase)
 
     def empty_scan(self) -> Scan:
         """The scan at the frequencies of the first mesh, with the model's `values` of `empty`."""
@@ -282,20 +297,34 @@ class ScanEngine:
         frequencies = 1e9 * self._scan.frequencies_ghz[self._rows]
         return [list(self._pool.map(setup.mixing, frequencies)) for setup in self._setups]
 
-    def _grids(self, mesh: Mesh, step_mm: float, count: int) -> Grids:
+    def _grids(
+        self, mesh: Mesh, step_mm: float, count: int, kept: list[Discretisation] | None = None
+    ) -> Grids:
         scene, free = self.scene, np.flatnonzero(self.free(mesh))
         frequencies = 1e9 * self._scan.frequencies_ghz[self._rows[:count]]
         lowest = max(scene.background * self.materials.lowest_permittivity, 1e-2)
         points, margin = scene.nodes_mm(mesh)[free], self._options.sampling_mm / 2
         volume = mesh.mass[free].sum() * np.prod(scene.unit_mm[: mesh.grid.dimensions])
         edges = int(1.2 * len(self._axes) * volume / step_mm**mesh.grid.dimensions)
+        may_resonate = not (self.materials.tissue_line or self._coverage.distant)
         discretisations, costs = [], []
-        for setup in self._setups:
+        for number, setup in enumerate(self._setups):
             held = np.vstack([setup.to_grid(points), setup.feeds_mm])
             box = np.array([held.min(axis=0), held.max(axis=0)])
             box += 0 if setup.scanner else [[-margin], [margin]]
-            grid = synthetic.grid_for(setup, box, step_mm)
-            made = Discretisation(setup, grid, frequencies, lowest, self._given_s)
+            made = (
+                kept[number]
+                if kept
+                else Discretisation(
+                    setup,
+                    synthetic.grid_for(setup, box, step_mm),
+                    frequencies,
+                    lowest,
+                    self._given_s,
+                    may_resonate,
+                )
+            )
+            grid = made.grid
             discretisations.append(made)
             costs.append(
                 estimate(
@@ -307,7 +336,7 @@ class ScanEngine:
         shared = RUNTIME_BYTES + 1.3 * fields + sum(cost.shared_bytes for cost in costs)
         shared += BYTES_AN_UNKNOWN * mesh.size * self.materials.unknown_rows.stop
         footprint = Footprint(shared, max(cost.solve_bytes for cost in costs))
-        return Grids(mesh, free, step_mm, discretisations, costs, edges, footprint)
+        return Grids(mesh, self.materials, free, step_mm, discretisations, costs, edges, footprint)
 
     def _empty_matrix(self, grids: Grids, solved: Discretisation, rows: np.ndarray) -> np.ndarray:
         """At some `rows` of the scan. A scanner is solved for all that are shown, and cached."""
@@ -318,17 +347,17 @@ class ScanEngine:
         return matrix[np.searchsorted(every, rows)]
 
     def _empty_matrices(self, grids: Grids) -> list[np.ndarray]:
-        if grids not in self._empty:
+        if grids.step_mm not in self._empty:
             self._latest = None  # makes room
-            self._empty[grids] = [
+            self._empty[grids.step_mm] = [
                 self._empty_matrix(grids, solved, self._rows[: len(solved.frequencies_hz)])
                 for solved in grids.discretisations
             ]
-        return self._empty[grids]
+        return self._empty[grids.step_mm]
 
     def _calibrated(self, grids: Grids) -> CalibratedScan:
         """Against exact dipoles, or against the empty scanner on the same grid."""
-        if grids not in self._calibrations:
+        if grids.step_mm not in self._calibrations:
             scan, frequencies = self._scan, grids.discretisations[0].frequencies_hz
             if self.scene.scanner is None:
                 pairs = np.searchsorted(self._setups[0].rows, scan.channels)
@@ -337,8 +366,8 @@ class ScanEngine:
                 matrices = self._empty_matrices(grids)
                 modelled = synthetic.in_channels(self._setups, matrices, scan.channels)
             rows = self._rows[: len(frequencies)]
-            self._calibrations[grids] = CalibratedScan.of(scan, rows, modelled)
-        return self._calibrations[grids]
+            self._calibrations[grids.step_mm] = CalibratedScan.of(scan, rows, modelled)
+        return self._calibrations[grids.step_mm]
 
     def _solved(self, grids: Grids, model: np.ndarray) -> Linearisation:
         """The scan less the empty scan, both on the same grid."""
@@ -371,10 +400,10 @@ class ScanEngine:
 
     def _sampled(self, grids: Grids) -> list[Sampling]:
         if self._samplings is None or self._samplings[0] is not grids:
-            points = self.scene.nodes_mm(grids.mesh)[grids.free]
-            widths = grids.mesh.local_step[grids.free] * self.scene.unit_mm[0]
+            points = self.scene.nodes_mm(grids.mesh)
+            widths = grids.mesh.local_step * self.scene.unit_mm[0]
             self._samplings = grids, [
-                Sampling.of(d.grid, d.setup.to_grid(points), widths, self._axes, d.setup.is_turned)
+                Sampling.of(d.grid, d.setup.to_grid(points), widths, self._axes, grids.free)
                 for d in grids.discretisations
             ]  # fmt: skip
         return self._samplings[1]

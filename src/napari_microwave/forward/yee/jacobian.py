@@ -5,6 +5,7 @@ on edges are held in blocks, as (block, real | imaginary, lane) in float32.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,10 +38,12 @@ class Jacobian:
 
     def channels(self, matrix: np.ndarray) -> np.ndarray:
         """(channel,), from what the solved antennas or probes hear of each other."""
-        if self.mixing is not None:
-            probes = slice(self.mixing.shape[1])
-            matrix = self.mixing @ matrix[probes, probes] @ self.mixing.T
-        return (matrix[*self.pairs.T] + matrix.T[*self.pairs.T]) / 2
+        matrix = (matrix + matrix.T) / 2
+        if self.mixing is None:
+            return matrix[*self.pairs.T]
+        probes, (senders, sender) = slice(self.mixing.shape[1]), self._senders
+        matrix = self.mixing[senders] @ matrix[probes, probes] @ self.mixing.T
+        return matrix[sender, self.pairs[:, 1]]
 
     def times(self, change: np.ndarray) -> np.ndarray:
         """(channel,), for a change on the edges."""
@@ -54,7 +57,7 @@ class Jacobian:
         """On the edges, for values (channel,), without conjugation."""
         matrix = self._matrix(values)
         if self.mixing is not None:
-            spare = len(matrix := self.mixing.T @ matrix @ self.mixing)
+            spare = len(matrix := self.mixing[self._senders[0]].T @ (matrix @ self.mixing))
             matrix = np.pad(matrix, (0, self.fields.shape[1] - spare))
         upper = (np.triu(matrix) + np.tril(matrix, -1).T).astype(np.complex64, order="C")
         found = np.empty((len(self.fields), 2, WIDE), np.float32)
@@ -64,17 +67,27 @@ class Jacobian:
     def power(self, weights: np.ndarray) -> np.ndarray:
         """(block, lane): the root of Σ |weight × derivative|² over the channels."""
         squares, found = self._matrix(np.square(weights)).real.astype(np.float32), []
+        senders = slice(None) if self.mixing is None else self._senders[0]
         for first in range(0, len(self.fields), _BLOCKS_AT_ONCE):
             part = self.fields[first : first + _BLOCKS_AT_ONCE]
             fields = (part[:, :, 0] + 1j * part[:, :, 1]).swapaxes(0, 1).reshape(part.shape[1], -1)
             if self.mixing is not None:
                 fields = self.mixing.astype(np.complex64) @ fields[: self.mixing.shape[1]]
             powers = np.square(fields.real) + np.square(fields.imag)
-            found.append(np.sum(powers * (squares @ powers), axis=0))
+            found.append(np.sum(powers[senders] * (squares @ powers), axis=0))
         return np.sqrt(np.concatenate(found))
 
+    @cached_property
+    def _senders(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distant senders are far fewer than receivers: those antennas, and each channel's."""
+        return np.unique(self.pairs[:, 0], return_inverse=True)
+
     def _matrix(self, values: np.ndarray) -> np.ndarray:
-        count = self.fields.shape[1] if self.mixing is None else len(self.mixing)
-        matrix = np.zeros((count, count), complex)
-        matrix[*self.pairs.T] = values
+        """(sender, receiver)"""
+        count, rows = self.fields.shape[1], self.pairs[:, 0]
+        shape = count, count
+        if self.mixing is not None:
+            shape, rows = (len(self._senders[0]), len(self.mixing)), self._senders[1]
+        matrix = np.zeros(shape, complex)
+        matrix[rows, self.pairs[:, 1]] = values
         return matrix

@@ -54,9 +54,6 @@ class Series:
         return self.weights * (gradient[:, None] + self._real[:, None, None] * by_rise)
 
 
-_FULL_IF_TURNED = 0.8  # boxes on a turned lattice also leave gaps, which are no liquid
-
-
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """Each node fills a box of its own volume, and each half of an edge's cell takes their mean."""
@@ -71,9 +68,12 @@ class Sampling:
         points_mm: np.ndarray,
         widths_mm: np.ndarray,
         axes: tuple[int, ...],
-        is_turned: bool = False,
+        free: np.ndarray | slice = slice(None),
     ) -> Self:
-        """For nodes (node, 3) in the grid's frame, on the edges along `axes`."""
+        """For nodes (node, 3) in the grid's frame, on the edges along `axes`.
+
+        Only the `free` ones are kept, and the others leave their share to the background.
+        """
         dimensions, parts = grid.dimensions, []
         for axis in axes:
             # In these units the boxes that take a mean run from one whole number to the next.
@@ -101,11 +101,12 @@ class Sampling:
         volumes, rows, nodes = map(np.concatenate, zip(*parts, strict=True))
         means = sparse.csr_array((volumes, (rows, nodes)), (2 * grid.edge_count, len(points_mm)))
         shares = means.sum(axis=1).reshape(2, -1)
-        kept = np.flatnonzero(shares.sum(axis=0) > _NEGLIGIBLE)
-        # Boxes of two sizes overlap a little where the mesh changes its level.
-        full = 0.5 * (_FULL_IF_TURNED if is_turned else 1)
-        within = sparse.diags_array(0.5 / shares[:, kept].ravel().clip(full))
-        return cls(kept, sparse.csr_array(within @ means[np.append(kept, kept + grid.edge_count)]))
+        # Boxes of two levels, or on a turned lattice, overlap and leave gaps, which are no liquid.
+        means = sparse.csr_array(
+            sparse.diags_array(0.5 / shares.ravel().clip(0.25)) @ means[:, free]
+        )
+        kept = np.flatnonzero(means.sum(axis=1).reshape(2, -1).sum(axis=0) > _NEGLIGIBLE)
+        return cls(kept, means[np.append(kept, kept + grid.edge_count)])
 
     @cached_property
     def shares(self) -> np.ndarray:

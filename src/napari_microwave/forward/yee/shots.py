@@ -23,6 +23,7 @@ from napari_microwave.forward.yee.setups import Setup
 from napari_microwave.forward.yee.solver import YeeSolver
 
 _CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = 1.6, 3.0  # of the array, before an object's echoes are over
+_RESONANCE = 4.0  # how much longer an object without loss may ring
 _PULSE_PERIODS = 2.8  # of the highest frequency
 _RINGING = 1.6  # a scanner's window over that of open liquid; only estimates use it
 
@@ -64,10 +65,12 @@ class Discretisation:
         frequencies_hz: np.ndarray,
         lowest_permittivity: float,
         duration_s: float | None = None,
+        may_resonate: bool = False,
     ) -> None:
-        """`lowest_permittivity` is the least ε∞ of any object."""
-        self._arguments = setup, grid, frequencies_hz, lowest_permittivity, duration_s
-        self.setup, self.grid, self.frequencies_hz, self._lowest, self._given_s = self._arguments
+        """`lowest_permittivity` is the least ε∞ of any object. One without loss `may_resonate`."""
+        self._arguments = setup, grid, frequencies_hz, lowest_permittivity, duration_s, may_resonate
+        self.setup, self.grid, self.frequencies_hz, self._lowest = self._arguments[:4]
+        self._given_s, self._lingering = duration_s, _RESONANCE if may_resonate else 1
         self.shots = list(range(len(setup.antennas)))
         self._drawn: dict[bool, EdgeMedium] = {}
         self._latest: tuple[str, YeeSolver] | None = None
@@ -158,7 +161,7 @@ class Discretisation:
         index = np.sqrt(self.setup.liquid.permittivity_at(np.median(hertz)))
         nepers = -2 * np.pi * np.median(hertz) / speed_of_light * index.imag * width_m
         crossings = _CROSSINGS_LOSSY if nepers > 0.5 else _CROSSINGS_LOSSLESS
-        travel_s = crossings * width_m * index.real / speed_of_light
+        travel_s = self._lingering * crossings * width_m * index.real / speed_of_light
         return float(_PULSE_PERIODS / hertz.max() + max(travel_s, 1 / hertz.min()))
 
     @cached_property
