@@ -6,7 +6,7 @@ from napari_microwave import Settings, load_phantom, place
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.resampling import to_nodes, to_voxels
-from napari_microwave.model.scene import Scene, frequency_ghz
+from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.settings.scenes import scene_around
 
 PAPER, TISSUE = Settings.from_preset("paper"), Settings.from_preset("tissue")
@@ -23,7 +23,7 @@ def test_papers_box_gets_its_geometry_in_any_axis_order(order):
 
 
 def test_physical_units():
-    scene = Scene.around(VoxelGrid.from_spacing((50, 60, 70), 1), TISSUE)
+    scene = scene_around(VoxelGrid.from_spacing((50, 60, 70), 1), TISSUE)
     assert scene.time_unit_ns == pytest.approx(0.746, abs=1e-3)
     assert 1 / scene.conductivity_unit == pytest.approx(16.85, abs=0.01)
     assert frequency_ghz(40, 5) == pytest.approx(8.535, abs=0.01)

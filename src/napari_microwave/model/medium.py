@@ -34,16 +34,14 @@ class Medium:
         contrast = to_nodes(scene, self.permittivity / np.float32(scene.background) - 1, mesh)
         return 1 + contrast, conductivity_to_nodes(scene, self.conductivity, mesh)
 
-    def for_solver(
-        self, mesh: Mesh, materials: Materials, scene: Scene | None = None
-    ) -> np.ndarray:
+    def for_solver(self, mesh: Mesh, materials: Materials) -> np.ndarray:
         """Like `Materials.medium`."""
-        scene, pole = scene or self.scene, None
+        scene, pole = self.scene, None
         if self.relaxation is not None:
             liquid = materials.liquid.pole
             pole = to_nodes(scene, self.relaxation / scene.background - liquid, mesh) + liquid
             pole = pole[None]
-        return materials.fitted(*self.on(mesh, scene), pole)
+        return materials.fitted(*self.on(mesh), pole)
 
     def resampled_to(self, scene: Scene) -> "Medium":
         """ε and σ on the voxels of an image, with the liquid where this medium has no voxels."""

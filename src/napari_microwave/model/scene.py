@@ -1,7 +1,6 @@
 """The measuring set-up, and how its physical units map to the solver's."""
 
 from dataclasses import dataclass
-from importlib import import_module
 from math import pi, sqrt
 
 import numpy as np
@@ -50,11 +49,6 @@ class Scene:
     background_relaxation: tuple[float, ...] | None = None  # a dispersive liquid's Δε and τ in ps
     walls: str = "reflecting"  # or "absorbing": open space, by layers outside Ω
     scanner: Scanner | None = None  # in its own frame, to which `to_world` leads
-
-    @staticmethod
-    def around(voxels: VoxelGrid, settings: object) -> "Scene":
-        """The released name of `scene_around`, which lies above this package."""
-        return import_module("napari_microwave.settings.scenes").scene_around(voxels, settings)
 
     @property
     def flat(self) -> bool:

@@ -1,19 +1,16 @@
-"""Dipoles, plane waves, lossy liquids, Debye poles and absorbing layers, against exact fields."""
+"""Plane waves, currents, lossy liquids, Debye poles and absorbing layers, against exact fields."""
 
 from itertools import product
 
 import numpy as np
 import pytest
-from napari_microwave.forward.fefd.sources.dipole import Dipole
-from napari_microwave.forward.fefd.sources.wave import Wave
-from napari_microwave.forward.fefd.sweep import Sweep
 from references import analytic
 from references.cases import ragged_mesh
 from references.taylor import remainder_order
 
 from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.loads import Load
-from napari_microwave.forward.fefd.points import interpolation
+from napari_microwave.forward.fefd.dispersion import grid_wavenumber
+from napari_microwave.forward.fefd.loads import Load, entering_load
 from napari_microwave.forward.fefd.solver import Solver
 from napari_microwave.model.materials import Debye
 from napari_microwave.model.mesh.grid import Grid
@@ -23,21 +20,49 @@ from napari_microwave.survey.fields import dipole_field
 LOSSY = Debye(conductivity=1.8, tau=0.014)  # ε = 10 and 0.15 S/m, with tissue's τ
 DISPERSIVE = Debye(permittivity=0.6, conductivity=1.0, pole=0.6, tau=0.08)
 OMEGA = np.array([3.3, 6.6, 10.0])  # 0.5 to 1.5 GHz in that liquid
-LAYERS, THIN_LAYERS = 5, 4  # in 3D: of a simulation, and of an inversion
+LAYERS = 5
+SLANTED = np.array([0.6, 0, 0.8])
 SMALL = {
     3: Grid.around((9, 8, 10), (0.06, 0.05, 0.07), 2, LAYERS),
     2: Grid.around((14, 19), (0.06, 0.05), 2, 7),
 }
 
 
-def spectra(solver, probe, points, omega=OMEGA):
-    """(frequency, point, axis), for a source of strength 1."""
-    sweep = Sweep(solver.discretisation, solver.liquid, omega)
-    load, factors = probe.load(sweep)
-    nodes, shares = interpolation(solver.discretisation.mesh.grid, points, order=3)
-    samples = solver.forward(load, nodes.reshape(-1, 3), every=sweep.every)
-    field = np.array(sweep.spectra(samples)).reshape(len(omega), 3, *shares.shape)
-    return factors[:, None, None] * (field * shares).sum(axis=-1).swapaxes(1, 2)
+def pulse(discretisation, top):
+    """(step,): a Gaussian's slope, which reaches up to ω = `top` and leaves no charge behind."""
+    phase = discretisation.times * top / 2.1 - 4.2
+    return np.where(phase < 6.3, phase * np.exp(-np.square(phase) / 2), 0)
+
+
+def current(discretisation, node, top):
+    """A dipole on one node of Ω_IN. The Jacobian's source is a sum of such."""
+    increments = np.diff(pulse(discretisation, top), prepend=0, append=0)
+    return Load(None, np.array([node]), np.outer(increments, SLANTED)[..., None], is_current=True)
+
+
+def wave(solver, heading, electric, top):
+    """It starts at the corner of Ω that it meets first, which is returned too."""
+    discretisation, grid = solver.discretisation, solver.discretisation.mesh.grid
+    corner = np.where(heading < 0, np.subtract(grid.shape, 2 * grid.layers), -1) * grid.step
+    waveform = pulse(discretisation, top)
+    return entering_load(heading, electric, corner, waveform, discretisation, solver.liquid), corner
+
+
+def grid_omega(solver):
+    """Where the grid's wavelength, over all directions, is the true one at `OMEGA`."""
+    step, dt = solver.discretisation.mesh.grid.step[0], solver.discretisation.time_step
+    wavenumber = (OMEGA * np.sqrt(solver.liquid.at(OMEGA))).real
+    return OMEGA * (1 - (0.6 * (step * wavenumber) ** 2 - (OMEGA * dt) ** 2) / 24)
+
+
+def spectra(solver, load, nodes):
+    """(frequency, node, axis), over the spectrum of the pulse."""
+    discretisation = solver.discretisation
+    waves = np.exp(-1j * np.outer(grid_omega(solver), discretisation.times))
+    waves /= waves @ pulse(discretisation, OMEGA.max())[:, None]
+    left = 1 - discretisation.times / discretisation.duration
+    fading = np.sin(np.pi / 2 * np.minimum(4 * left, 1)) ** 2
+    return np.einsum("ft,tan->fna", waves * fading, solver.forward(load, nodes))
 
 
 def errors(found, exact):
@@ -50,19 +75,14 @@ def rough_debye(mesh, seed=0):
 
 
 @pytest.mark.parametrize("liquid", [LOSSY, DISPERSIVE], ids=["lossy", "dispersive"])
-@pytest.mark.parametrize(
-    ("place", "bound"), [("coarse", 0.03), ("refined", 0.03), ("interface", 0.05)]
-)
-def test_dipole_radiates_as_the_exact_one(liquid, place, bound):
+def test_a_current_radiates_as_the_exact_dipole(liquid):
     mesh = Mesh(Grid.around((25, 15, 15), (0.04,) * 3, 0, LAYERS))
-    source, direction = np.array([0.25, 0.27, 0.29]), np.array([0.6, 0, 0.8])
-    if place != "coarse":
-        near = np.abs(mesh.points - source).max(axis=1) < 0.14
-        mesh = mesh.refined(near & (mesh.points[:, 0] > 0.28) if place == "interface" else near)
-    points = np.array([[0.8, 0.1, 0.1], [0.8, 0.3, 0.3], [0.7, 0.5, 0.2], [0.6, 0.3, 0.5]])
+    source = LAYERS + np.array([6, 7, 7])
+    nodes = LAYERS + np.array([[20, 2, 3], [20, 8, 7], [18, 12, 5], [15, 8, 13]])
     solver = Solver(Discretisation.stable(mesh, 6.0, 0.5), liquid=liquid)
-    exact = dipole_field(OMEGA, liquid.at(OMEGA), points - source, direction, flat=False)
-    assert errors(spectra(solver, Dipole(source, direction), points), exact).max() < bound
+    found = spectra(solver, current(solver.discretisation, source, OMEGA.max()), nodes)
+    exact = dipole_field(OMEGA, liquid.at(OMEGA), 0.04 * (nodes - source), SLANTED, flat=False)
+    assert errors(found, exact).max() < 0.03
 
 
 @pytest.mark.parametrize("liquid", [LOSSY, DISPERSIVE], ids=["lossy", "dispersive"])
@@ -83,7 +103,10 @@ def test_oblique_wave_on_a_debye_sphere_scatters_as_the_mie_series(liquid):
 
     frame = np.array([[2, -1, 2], [2, 2, -1], [-1, 2, 2]]) / 3  # rows: E, H and the heading
     around = np.array([p for p in product((-1, 0, 1), repeat=3) if any(p)]) * 18 / cells
-    found = spectra(solver, Wave(centre, frame[0], frame[2]), centre + around)
+    load, corner = wave(solver, frame[2], frame[0], OMEGA.max())
+    found = spectra(solver, load, np.rint((centre + around) * cells).astype(int) + LAYERS)
+    on_grid = grid_wavenumber(grid_omega(solver), frame[2], solver.discretisation, liquid)
+    found *= np.exp(1j * on_grid * (frame[2] @ (centre - corner)))[:, None, None]
     # The series counts time the other way.
     contrast = (inside.at(OMEGA) / liquid.at(OMEGA)).conj()[:, None] - 1
     wavenumber = (OMEGA * np.sqrt(liquid.at(OMEGA))).conj()
@@ -96,8 +119,7 @@ def test_oblique_wave_on_a_debye_sphere_scatters_as_the_mie_series(liquid):
 def test_empty_scene_lets_nothing_of_a_plane_wave_out():
     grid = SMALL[3]
     solver = Solver(Discretisation.stable(Mesh(grid), 8.0), liquid=LOSSY)
-    sweep = Sweep(solver.discretisation, LOSSY, np.array([5.0]))
-    load, _ = Wave(np.zeros(3), np.array([0.8, 0, -0.6]), np.array([0.6, 0, 0.8])).load(sweep)
+    load, _ = wave(solver, SLANTED, np.array([0.8, 0, -0.6]), 5.0)
     inside, outside = np.abs(solver.forward(load, np.array([[9, 9, 9], [4, 9, 9]]))).max(
         axis=(0, 1)
     )
@@ -113,8 +135,7 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     def traces(margin, layers):
         grid = Grid.around((19,) * 3, (0.04,) * 3, margin, layers)
         discretisation = Discretisation.stable(Mesh(grid), 3.0, 0.35)
-        probe = Dipole(np.array([0.15, 0.33, 0.25]) + 0.04 * margin, np.array([0.6, 0, 0.8]))
-        load, _ = probe.load(Sweep(discretisation, liquid, np.array([16.5])))
+        load = current(discretisation, np.add((4, 8, 6), margin + layers), 16.5)
         return Solver(discretisation, liquid=liquid).forward(load, nodes + margin + layers)
 
     far = traces(10, 12)
@@ -123,34 +144,13 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     ).all()
 
 
-@pytest.mark.parametrize(
-    ("depth", "layers", "bound"), [(0, LAYERS, 1e-3), (1, LAYERS, 0.03), (0, THIN_LAYERS, 2e-3)]
-)
-def test_two_dipoles_in_rough_tissue_are_reciprocal(depth, layers, bound):
-    coarse = mesh = Mesh(Grid.around((17, 13, 13), (0.04,) * 3, 0, layers))
-    tissue = np.abs(mesh.points - mesh.points.mean(axis=0)).max(axis=1) < 0.13
-    if depth:
-        mesh = mesh.refined(tissue)
-    liquid = np.array([[1], [LOSSY.conductivity], [0]])
-    medium = [coarse.transfer(row, mesh) for row in np.where(tissue, rough_debye(coarse), liquid)]
-    solver = Solver(Discretisation.stable(mesh, 8.0), liquid=LOSSY)
-    solver.set_medium(*medium)
-    a = Dipole(np.array([0.09, 0.2, 0.3]), np.array([0, 0.6, 0.8]))
-    b = Dipole(np.array([0.55, 0.31, 0.18]), np.array([0.48, 0.64, 0.6]))
-    there, back = (
-        spectra(solver, p, q.point[None])[:, 0] @ q.direction for p, q in ((a, b), (b, a))
-    )
-    assert np.abs(there / back - 1).max() < bound
-
-
 @pytest.mark.parametrize(("dimensions", "depth"), [(3, 0), (3, 1), (3, 2), (2, 2)])
 def test_long_run_on_rough_refined_tissue_dies_away(dimensions, depth):
     mesh = ragged_mesh(depth, grid=SMALL[dimensions])
     gland = np.random.default_rng(0).random(mesh.size) < 0.5
     solver = Solver(Discretisation.stable(mesh, 40.0, 0.35), liquid=LOSSY)  # 42 ns
     solver.set_medium(*np.where(gland, [[2.0], [9.0], [3.5]], [[0.35], [0.4], [0]]))
-    probe = Dipole(np.full(3, 0.33), np.array([0.6, 0, 0.8]))
-    load, _ = probe.load(Sweep(solver.discretisation, LOSSY, np.array([12.0])))
+    load = current(solver.discretisation, np.add(mesh.grid.inner_start, 4), 12.0)
     sizes = [np.abs(field).max() for _, field in solver.snapshots(load, every=20)]
     assert max(sizes[-len(sizes) // 4 :]) < 1e-4 * max(sizes)
 
@@ -229,8 +229,7 @@ def test_threads_fused_steps_and_spared_liquid_change_nothing(monkeypatch, dimen
     for name, value in {"_CACHED_SLOTS": 0, "_TILE_SLOTS": 100, "_FUSED_STEPS": 3}.items():
         monkeypatch.setattr(f"napari_microwave.forward.fefd.solver.{name}", value)
     shared = prepared(dimensions, depth, LOSSY, threads=2)
-    probe = Dipole(np.full(3, 0.33), np.array([0.6, 0, 0.8]))
-    load, _ = probe.load(Sweep(plain.discretisation, LOSSY, np.array([12.0])))
+    load = current(plain.discretisation, np.add(grid.inner_start, 4), 12.0)
     nodes = scattered_nodes(grid, 0)
     traces = plain.forward(load, nodes)
     assert np.array_equal(traces, shared.forward(load, nodes))

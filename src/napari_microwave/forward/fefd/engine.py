@@ -12,11 +12,16 @@ from napari_microwave.forward.engine import Linearised, Map, Snapshot
 from napari_microwave.forward.execution.executor import Executor, Job
 from napari_microwave.forward.execution.memory import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
 from napari_microwave.forward.fefd import synthetic
-from napari_microwave.forward.fefd.coarsening import CoarseGrid, box_means
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.receivers import Receivers, beside_the_image
 from napari_microwave.forward.fefd.sites import Sites
-from napari_microwave.forward.fefd.stage import WaveStage, alias_free_stride, solver_bytes
+from napari_microwave.forward.fefd.stage import (
+    CoarseGrid,
+    WaveStage,
+    alias_free_stride,
+    box_means,
+    solver_bytes,
+)
 from napari_microwave.forward.fefd.views import ViewShot
 from napari_microwave.forward.fits import Fit
 from napari_microwave.forward.options import Recording, WaveOptions

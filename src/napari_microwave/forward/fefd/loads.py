@@ -21,7 +21,7 @@ class Load:
     """A right-hand side: τ² times the load vector of each step, and zero after its end.
 
     Without `weights`, each node has its own `values` (step, component, node). With them, `values`
-    is (step, wave), and a node takes the wave that `waves` names, or else the only one.
+    is (step, wave), and a node takes the wave that `waves` names.
     """
 
     axis: int | None  # the two faces across it absorb, the other four reflect; None in open space

@@ -1,12 +1,12 @@
 """Receivers on the grid."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.fefd.points import interpolation
 from napari_microwave.model.mesh.grid import OVERLAP, Grid
 from napari_microwave.model.scene import Scene
 
@@ -35,7 +35,7 @@ class Receivers:
             remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
             wrong = beside_the_image(positions_mm, scene, grid)
             _refuse(wrong, positions_mm, "in or beside the imaged region", remedy)
-        corners, shares = interpolation(grid, points, order=3 if grid.layers else 1)
+        corners, shares = _interpolation(grid, points, order=3 if grid.layers else 1)
         used = shares != 0
         nodes, columns = np.unique(corners[used], axis=0, return_inverse=True)
         if len(nodes) == len(index) == used.sum():
@@ -63,10 +63,28 @@ class Receivers:
 def beside_the_image(positions_mm: np.ndarray, scene: Scene, grid: Grid) -> np.ndarray:
     """(receiver,): marks those that would read the interior of Ω_FEM, with Neumann boundaries."""
     points = scene.to_scaled(positions_mm)[:, : grid.dimensions]
-    corners, shares = interpolation(grid, points, order=1)
+    corners, shares = _interpolation(grid, points, order=1)
     inner = corners - grid.inner_start
     in_fem = ((inner > -OVERLAP) & (inner < np.add(grid.inner_shape, 1))).all(axis=2)
     return (in_fem & (shares != 0)).any(axis=1)
+
+
+def _interpolation(grid: Grid, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes (point, node, axis) and Lagrange weights (point, node), for scaled points in Ω.
+
+    `order` is 1 or 3. Cubic weights reach one cell past Ω, which only open space has.
+    """
+    index = np.round(points / grid.step, 4) + grid.layers
+    first = np.minimum(index.astype(int), np.subtract(grid.shape, 2 + grid.layers)) - order // 2
+    offsets = np.array(list(product(range(order + 1), repeat=grid.dimensions)))
+    nodes = first[:, None] + offsets
+    if order == 1:
+        return nodes, np.prod(1 - np.abs(index[:, None] - nodes), axis=2)
+    local, weights = (index - first)[:, None], np.ones(nodes.shape)
+    for other in range(order + 1):
+        gap = offsets - other
+        weights *= np.where(gap == 0, 1, (local - other) / np.where(gap == 0, 1, gap))
+    return nodes, weights.prod(axis=2)
 
 
 def _along_last_axis(matrix: sparse.sparray, array: np.ndarray) -> np.ndarray:

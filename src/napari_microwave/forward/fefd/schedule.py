@@ -48,12 +48,11 @@ def schedule_of(
     lowest_permittivity: float,
     stride: int,
     heard: dict[int, np.ndarray] | None = None,
-    every: int = 1,
 ) -> Schedule:
     """Steps that follow the wave from the planes `driven`, which are given by axis.
 
-    Every `stride` steps one is kept for the gradient; 0 keeps none. `every` so many are recorded.
-    If only the planes `heard` are, the refined region rests once it cannot reach them.
+    Every `stride` steps one is kept for the gradient; 0 keeps none. The refined region rests once
+    it cannot reach the planes `heard`.
     """
     mesh, steps = discretisation.mesh, discretisation.steps
     grid = mesh.grid
@@ -81,8 +80,7 @@ def schedule_of(
     table[:, TAPE] = np.where(kept, np.cumsum(sizes) - sizes, -1)
     table[:, FINE_STEPS] = fine_steps
     table[:, FINE_SAMPLE] = np.where(kept & fine_steps, np.cumsum(kept & fine_steps) - 1, -1)
-    sample, phase = np.divmod(np.arange(steps), every)
-    table[:, RECORDED] = np.where(phase == every - 1, sample, -1)
+    table[:, RECORDED] = np.arange(steps)
     return Schedule(table, int(sizes.sum()), int(np.sum(kept & fine_steps)))
 
 

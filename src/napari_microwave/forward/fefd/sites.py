@@ -25,23 +25,18 @@ from napari_microwave.forward.fefd.layout import coarse_slots, row_pitch, slot_c
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Nodes of the grid, then nodes of the mesh. A node may occur more than once."""
+    """A node may occur more than once."""
 
     discretisation: Discretisation
     nodes: np.ndarray  # (site, axis): indices into the grid
-    numbers: np.ndarray | None = None  # (site,): of free nodes of Ω_IN, on any level
 
     def __len__(self) -> int:
-        return len(self.nodes) + (0 if self.numbers is None else len(self.numbers))
+        return len(self.nodes)
 
     @cached_property
     def planes(self) -> list[np.ndarray]:
         """For each axis, the planes of the grid that hold a site."""
-        inner = self.discretisation.mesh.grid.inner
-        return [
-            np.unique(along if self.numbers is None else np.r_[along, span])
-            for along, span in zip(self.nodes.T, inner, strict=True)
-        ]
+        return [np.unique(along) for along in self.nodes.T]
 
     @cached_property
     def mesh_numbers(self) -> np.ndarray:
@@ -49,19 +44,13 @@ class Sites:
         grid = self.discretisation.mesh.grid
         index = self.nodes - grid.inner_start
         inside = ((index >= 0) & (index < grid.inner_shape)).all(axis=1)
-        numbers = np.where(inside, np.ravel_multi_index(index.T, grid.inner_shape, "clip"), -1)
-        return numbers if self.numbers is None else np.append(numbers, self.numbers)
+        return np.where(inside, np.ravel_multi_index(index.T, grid.inner_shape, "clip"), -1)
 
     @cached_property
     def slots(self) -> tuple[np.ndarray, np.ndarray]:
         """(site,) each: the slot, and whether it is one of the refined region."""
         mesh, layout = self.discretisation.mesh, self.discretisation.layout
-        grid, nodes = mesh.grid, self.nodes
-        if self.numbers is not None:
-            # Nodes of finer levels get some coarse slot here, and their own one below.
-            index = np.unravel_index(self.numbers % prod(grid.inner_shape), grid.inner_shape)
-            nodes = np.vstack([nodes, np.stack(index, axis=1) + grid.inner_start])
-        coarse = coarse_slots(grid, nodes)
+        coarse = coarse_slots(mesh.grid, self.nodes)
         if not mesh.depth:
             return coarse, np.zeros(len(coarse), bool)
         by_number, by_slot = (

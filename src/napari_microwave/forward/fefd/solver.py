@@ -129,15 +129,13 @@ class Solver:
             inner[...] = values[: inner.size].reshape(inner.shape)
             self._fine.medium[row, layout.node_slots] = values[layout.node_numbers]
 
-    def forward(
-        self, load: Load, nodes: np.ndarray | Sites, stride: int = 0, every: int = 1
-    ) -> np.ndarray:
-        """E (sample, component, node) at `nodes`, from rest, after `every` so many steps.
+    def forward(self, load: Load, nodes: np.ndarray, stride: int = 0) -> np.ndarray:
+        """E (step, component, node) at `nodes`, from rest.
 
         With a `stride`, every so many steps are kept for `gradient`.
         """
-        sites = nodes if isinstance(nodes, Sites) else self._sites(nodes)
-        schedule = self._following(load, stride, sites, every)
+        sites = self._sites(nodes)
+        schedule = self._following(load, stride, sites)
         self._make_room(schedule)
         self._taped = (schedule, stride) if stride else None
         return self._solve(load, sites, schedule.table, adjoint=False)
@@ -197,14 +195,11 @@ class Solver:
         grid = self.discretisation.mesh.grid
         return components if grid.dimensions == 3 else components.take(kernel_axes(grid), axis)
 
-    def _following(
-        self, load: Load, stride: int, heard: Sites | None = None, every: int = 1
-    ) -> Schedule:
+    def _following(self, load: Load, stride: int, heard: Sites | None = None) -> Schedule:
         axes = range(load.nodes.shape[1]) if load.axis is None else [load.axis]
         driven = {axis: load.nodes[:, axis] for axis in axes}
         planes = None if heard is None else {axis: heard.planes[axis] for axis in axes}
-        lowest = self._lowest_permittivity
-        return schedule_of(self.discretisation, driven, lowest, stride, planes, every)
+        return schedule_of(self.discretisation, driven, self._lowest_permittivity, stride, planes)
 
     def _make_room(self, schedule: Schedule) -> None:
         """Tapes only grow, since fresh memory is slow."""
@@ -271,15 +266,12 @@ class Solver:
             inertia += faces[load.nodes[:, load.axis]]
         inside, mass = sites.mesh_numbers >= 0, sites.mass
 
-        if load.weights is None:
+        if load.weights is None or load.waves is None:
             weights, columns, stride = np.ones((len(sites), 3)), np.arange(len(sites)), len(sites)
             values = self._turned(load.values, axis=1).reshape(len(load.values), -1)
         else:
             weights, stride = self._turned(load.weights, axis=1), 0
-            columns, values = (
-                np.zeros(len(sites), int) if load.waves is None else load.waves,
-                load.values,
-            )
+            columns, values = load.waves, load.values
         field = weights / (mass * inertia)[:, None]
         changes = [Change(FIELD, field)]
         if b.pole or local[POLE].any():

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from math import pi, prod
 
 import numpy as np
+from scipy import sparse
 
 from napari_microwave.forward.execution.memory import Footprint
-from napari_microwave.forward.fefd.coarsening import CoarseGrid
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.schedule import schedule_of
 from napari_microwave.forward.fefd.solver import Solver
 from napari_microwave.model.materials import Materials
+from napari_microwave.model.mesh.grid import Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.plane_waves import PlaneWave
@@ -42,7 +44,7 @@ class WaveStage(Solves):
     smoothing: Smoothing
     stride: int  # steps between the wavefields kept for the gradient; 1 is exact
     calibrate: bool
-    coarse: "CoarseGrid[WaveStage] | None" = None  # where that serves
+    coarse: "CoarseGrid | None" = None  # where that serves
     stands_in: bool = False  # it is on such a grid, whose error in the empty scene is taken out
 
     @property
@@ -58,6 +60,35 @@ class WaveStage(Solves):
             self.stride,
             self.calibrate,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseGrid:
+    """The stage that is solved for the low frequencies, while the image keeps its own mesh."""
+
+    stage: WaveStage
+    means: sparse.csr_array  # (node, node of the image)
+
+    def restricted(self, model: np.ndarray) -> np.ndarray:
+        empty = self.stage.materials.empty(1)
+        return (empty + (model - empty) @ self.means.T).astype(np.float32)
+
+    def lifted(self, gradient: np.ndarray) -> np.ndarray:
+        """The transpose of the derivative of `restricted`."""
+        return gradient @ self.means
+
+
+def box_means(image: Grid, coarse: Grid) -> sparse.csr_array:
+    """(node, node of the image): the mean over the box round each coarse node of Ω_IN."""
+    factors = []
+    for axis, (fine, wide) in enumerate(zip(image.step, coarse.step, strict=True)):
+        here, there = (
+            grid.step[axis] * (grid.inner_offset[axis] + np.arange(grid.inner_shape[axis]))
+            for grid in (image, coarse)
+        )
+        distance = np.abs(there[:, None] - here)
+        factors.append(sparse.csr_array(np.clip((wide + fine) / 2 - distance, 0, fine) / wide))
+    return reduce(lambda first, second: sparse.kron(first, second, "csr"), factors)
 
 
 def alias_free_stride(

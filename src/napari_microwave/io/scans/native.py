@@ -125,10 +125,10 @@ def foreign_settings(path: str | Path) -> Settings:
             return _in_its_liquid(root, scan_settings(read_scan(root.group("scan"))))
         background = float(np.clip(root.number("background_permittivity"), 1, 100))
         shortest = np.diff(root.array("domain_mm", (2, 3)), axis=0).min()
-        mirrors = read_walls(root) == "reflecting"
+        neumann = read_walls(root) == "reflecting"
     # A laboratory's materials may lie off tissue's line of σ, and leaving it takes iterations.
     tissue = Settings.from_preset("tissue", iterations=_FOREIGN_ITERATIONS)
-    if not mirrors:
+    if not neumann:
         # Real tissue has poles, and a solve in open space is dear, so the first mesh is coarser.
         step = _OPEN_STEP_MM if shortest >= 20 * _OPEN_STEP_MM else tissue.sampling_mm
         tissue = tissue.changed(dispersion="tissue", sampling_mm=step, refined_iterations=4)
