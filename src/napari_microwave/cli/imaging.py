@@ -92,6 +92,8 @@ def complete(started: Run, cancelled: Callable[[], bool]) -> None:
     """Takes a run to its end, with progress bars."""
     if started.resumed:
         say(f"Resuming the unfinished run in {started.folder}")
+    elif started.restarted:
+        say(f"Starting the unfinished run in {started.folder} again")
     with Bar("Simulating") as bar:
         if started.truth is not None and not started.resumed:
             bar.show(0)

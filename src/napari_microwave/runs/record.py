@@ -14,6 +14,7 @@ from napari_microwave.settings.versions import lacking_in, preset_in
 from napari_microwave.survey.measurements import Measurements
 
 FORMAT_VERSION = 5  # rises with that of the settings: it tells which presets a run began under
+_EDGES_SINCE = 5
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others
 _IN_THE_INPUT = ("labels", "walls", "scanner")  # its digest says what these did, however put
 
@@ -28,6 +29,14 @@ def deciding_settings(settings: Settings) -> dict[str, Any]:
 def _idle_settings() -> dict[str, Any]:
     """Each setting that the first release lacked, at the value that changes nothing."""
     return dict(json.loads(json.dumps(lacking_in(1))))
+
+
+def predates_edge_engine(path: Path) -> bool:
+    """Whether the release that began the run on record there solved scans on nodes."""
+    try:
+        return bool(json.loads(path.read_bytes())["format_version"] < _EDGES_SINCE)
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def kept_from_earlier(settings: Settings, path: Path) -> dict[str, Any]:

@@ -25,14 +25,18 @@ from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.journal import DiskJournal, has_records
-from napari_microwave.runs.record import Record, kept_from_earlier
-from napari_microwave.settings import Settings
+from napari_microwave.runs.record import Record, kept_from_earlier, predates_edge_engine
+from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.survey.arrays_for import ArrayLayout
 from napari_microwave.survey.measurements import Measurements
 
 WORKING_FOLDER = "unfinished"
 # Only earlier releases wrote used.txt.
 _WORKING_FILES = ("run.json", "settings.toml", "used.txt", "measurements.h5", "journal.bin")
+_STARTS_AGAIN = (
+    "An earlier release began this run. Scans now have another solver, so the run starts again."
+)
 
 
 def is_unfinished(folder: str | Path) -> bool:
@@ -70,7 +74,12 @@ class Run:
         self.truth = source if isinstance(source, Medium) else None
         self._working = self.folder / WORKING_FOLDER
         settings = in_scanner(settings, source.scene.scanner)
-        settings, upgrade_notes = self._as_begun(source, settings, overwrite)
+        begun, upgrade_notes = self._as_begun(source, settings, overwrite)
+        self.restarted = self._is_outdated(source, begun)
+        if self.restarted:
+            upgrade_notes = [_STARTS_AGAIN]  # and with today's presets, which suit today's solver
+        else:
+            settings = begun
         self.result = Result(settings, notes=(*notes, *upgrade_notes))
         self._notes, self._effects = self.result.notes, effects
         self.summary: dict[str, Any] | None = None  # once outputs are written
@@ -180,10 +189,20 @@ class Run:
         note = f"An earlier release began this run, so it keeps that release's {keys}."
         return settings.changed(**kept), [note]
 
+    def _is_outdated(self, source: Medium | Measurements, begun: Settings) -> bool:
+        """Whether this very run was begun here, by a solver that is gone."""
+        record = self._working / "run.json"
+        if isinstance(source, Measurements):
+            is_scan = source.scan is not None
+        else:
+            is_scan = isinstance(objects.layout(begun), ArrayLayout)
+        is_old = is_scan and predates_edge_engine(record)
+        return is_old and not Record.of(source, begun).difference(record)
+
     def _take_over(self, overwrite: bool) -> bool:
         """Returns whether this very run was begun here before."""
         settings, record = self.result.settings, self._working / "run.json"
-        other = self._record.difference(record) if record.is_file() else None
+        other = self._record.difference(record) if record.is_file() and not self.restarted else None
         if other and not overwrite:
             raise AlreadyExists(
                 f"{self.folder}: it holds an unfinished run {other}. Repeat that run to finish it, "
