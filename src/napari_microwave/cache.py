@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
-from zipfile import BadZipFile
 
 import numpy as np
 
@@ -22,7 +21,8 @@ def cache_folder() -> Path:
 def cached_array(name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
     """What `make` gave under this name before. A cache that is damaged or full only costs time."""
     path = cache_folder() / "arrays" / f"{name}.npz"  # a zip file, for its checksum
-    with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(path) as stored:
+    # A damaged zip file raises errors of many kinds.
+    with suppress(Exception), path.open("rb") as stream, np.load(stream) as stored:
         return stored["values"]
     values, partial = make(), path.with_stem(uuid4().hex)
     with suppress(OSError):

@@ -155,18 +155,42 @@ def _plate_faces(
 ) -> np.ndarray:
     """(cells,): the lower faces that stand for a solid too thin along the axis to be probed."""
     faces, (lower, upper) = np.zeros(len(centres), bool), solid.shape.bounds_mm[:, axis]
-    if upper - lower <= grid.steps[axis] / _PROBES:
-        above = (centres[:, axis] - (lower + upper) / 2) / grid.steps[axis]
-        faces = (above >= 0) & (above < 1)
-        points = centres[faces]
-        points[:, axis] = (lower + upper) / 2
-        is_left, metal = solid.contains(points), scanner.materials.index(METAL)
-        # The field at a sheet's rim is singular, and on a grid the sheet acts as if it were wider.
-        shifts = _RIM_CELLS * np.delete(np.diag(grid.step_mm), axis, axis=0)
-        is_left &= scanner.material_at(points) == metal
-        inner = [scanner.material_at(points + shift) == metal for shift in (*shifts, *-shifts)]
-        # A strip that is too narrow to lose anything stays.
-        faces[faces] = is_left & np.all([inner[0] == inner[2], inner[1] == inner[3]], axis=0)
+    thinnest = np.ptp(solid.shape.bounds_mm, axis=0).argmin()
+    if axis != thinnest or upper - lower > grid.steps[axis] / _PROBES:
+        return faces
+    above = (centres[:, axis] - (lower + upper) / 2) / grid.steps[axis]
+    layer, metal = np.flatnonzero((above >= 0) & (above < 1)), scanner.materials.index(METAL)
+    points, sides = centres[layer], [side for side in range(3) if side != axis]
+    points[:, axis] = (lower + upper) / 2
+
+    def is_sheet(at: np.ndarray) -> np.ndarray:
+        found = solid.contains(at)
+        found[found] = scanner.material_at(at[found]) == metal
+        return found
+
+    def is_clear_of_rim(at: np.ndarray, side: int) -> np.ndarray:
+        """The field at a rim is singular, and on a grid the sheet acts as if it were wider."""
+        shift = _RIM_CELLS * np.diag(grid.step_mm)[side]
+        ahead, behind = (scanner.material_at(at + way * shift) == metal for way in (1, -1))
+        return ahead == behind
+
+    faces[layer] = is_sheet(points) & np.all([is_clear_of_rim(points, s) for s in sides], axis=0)
+    # A strip may lie between the cells' centres, or be all rim. It keeps the faces of its middle.
+    for across, along in (sides, sides[::-1]):
+        starts = points[points[:, across] == points[:, across].min(initial=np.inf)]
+        line = (np.arange(_PROBES * grid.shape[across]) + 0.5) / _PROBES
+        line = grid.corner[across] + grid.steps[across] * line
+        if np.isfinite(bounds := solid.shape.bounds_mm[:, across]).all():
+            line[np.abs(line - bounds.mean()).argmin()] = bounds.mean()  # however narrow it is
+        probes = np.repeat(starts[:, None], len(line), axis=1)
+        probes[..., across] = line
+        hits = is_sheet(probes.reshape(-1, 3)).reshape(probes.shape[:2])
+        rows, ends = np.nonzero(np.diff(hits, prepend=False, append=False))
+        middles = (probes[rows[::2], ends[::2]] + probes[rows[::2], ends[1::2] - 1]) / 2
+        is_narrow = np.diff(ends)[::2] <= (1 + 2 * _RIM_CELLS) * _PROBES + 1
+        cells = grid.in_cells(middles[is_narrow & is_clear_of_rim(middles, along)]).astype(int)
+        cells[:, axis] = grid.in_cells(centres[layer[:1]])[:, axis]
+        faces[grid.edges_at(cells, 0)] = True
     return faces
 
 

@@ -10,7 +10,7 @@ from itertools import product
 from typing import Self
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.setups import Setup
@@ -94,8 +94,14 @@ class Sampling:
         means = sparse.csr_array((volumes, (rows, nodes)), (2 * grid.edge_count, len(points_mm)))
         shares = means.sum(axis=1).reshape(2, -1)
         kept = np.flatnonzero(shares.sum(axis=0) > _NEGLIGIBLE)
-        # Boxes of two sizes overlap a little where the mesh changes its level.
-        within = sparse.diags_array(0.5 / shares[:, kept].ravel().clip(0.5))
+        # Where the mesh changes its level, boxes overlap and leave gaps. Inside the image a half
+        # is filled up, or the liquid would show through.
+        full = shares[:, kept].clip(0.5)
+        if not np.allclose(widths_mm, widths_mm[:1]):
+            is_touched = (shares > 0).any(axis=0).reshape(3, *grid.shape[::-1])
+            is_inner = ndimage.minimum_filter(is_touched, (1, 3, 3, 3)).ravel()[kept]
+            full = np.where(is_inner, shares[:, kept].clip(_NEGLIGIBLE), full)
+        within = sparse.diags_array(0.5 / full.ravel())
         return cls(kept, sparse.csr_array(within @ means[np.append(kept, kept + grid.edge_count)]))
 
     @cached_property
