@@ -99,3 +99,24 @@ def test_surroundings_stay_empty(image):
     outside = np.linalg.norm(positions - CENTRE_MM, axis=1) > RADIUS_MM + 8
     assert np.abs(permittivity[outside] - BACKGROUND).mean() < 0.1 * (PERMITTIVITY - BACKGROUND)
     assert conductivity[outside].mean() < 0.1 * CONDUCTIVITY
+
+
+@pytest.mark.parametrize("walls", ["absorbing", "reflecting"])
+def test_time_traces_with_one_slice_of_voxels_are_imaged_in_2d(tmp_path, walls):
+    """The pulse comes a little late, as it would through a denser object."""
+    positions = np.array([(40, y, 0) for y in range(-30, 31, 10)])
+    late = waveform(TIMES_NS - 80 * np.sqrt(BACKGROUND) / yee.LIGHT - 0.03)
+    with h5py.File(path := tmp_path / "slice.h5", "w") as file:
+        file.attrs.update(format_version=2, background_permittivity=BACKGROUND, walls=walls)
+        file["domain_mm"] = [(-40, -40, -40), (40, 40, 40)]
+        voxels = {"shape": (21, 21, 1), "spacing_mm": (2, 2, 2), "origin_mm": (-20, -20, 0)}
+        file.create_group("voxels").attrs.update(voxels)
+        view, field = file.create_group("views/0"), np.tile(late[:, None, None], (1, 7, 1))
+        view.update(times_ns=TIMES_NS, positions_mm=positions, field=field, components="z")
+        source = view.create_group("source")
+        source.attrs.update(direction="+x", polarisation="z")
+        source.update(times_ns=TIMES_NS - TIMES_NS[0], field=waveform(TIMES_NS - TIMES_NS[0]))
+    settings = foreign_settings(path).changed(sampling_mm=4, iterations=4, refinements=0, threads=1)
+    first, *_, last = reconstruct(load_measurements(path), settings)
+    assert last.mesh.grid.dimensions == 2 and last.misfit < first.misfit / 4
+    assert last.permittivity().mean() > 1.05 * BACKGROUND

@@ -84,7 +84,7 @@ def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
     scan, settings = scan_with_something(dimensions)
     simulation = Simulation(planned(scan, settings), settings)
     stage, mesh, free = simulation.first_stages[stage_number], simulation.mesh, simulation.free
-    assert (stage.coarse is not None) == (stage_number == 0)
+    assert (stage.grids.step_mm > settings.sampling_mm) == (stage_number == 0)
     bump = free * np.exp(-np.square(radii(simulation.scene, mesh) / 0.15))
     start = simulation.start_model + np.outer([1.0, 3.0], bump).astype(np.float32)
     objective = Objective(simulation.at(stage, start), objects.method(False, settings))
@@ -98,7 +98,6 @@ def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
         direction[unknown] = (bump * mesh.mass**0.5)[free]
         slope = at.gradient @ direction.ravel()
         ahead, behind = along(0.05), along(-0.05)
-        # The receivers' exact fields stand in for the mesh's, so it is as exact as the mesh.
         assert (ahead - behind) / 0.1 == pytest.approx(slope, rel=0.05)
         sizes = np.array([0.4, 0.2, 0.1])
         order = remainder_order(along, at.value, slope, sizes)
@@ -106,24 +105,21 @@ def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
 
 
 def test_calibration_removes_any_cables_and_whitens_their_drift():
-    scan, settings = scan_with_something(3)
-    scene, rng = planned(scan, settings).scene, np.random.default_rng(0)
+    scan, rng = scan_with_something(3)[0], np.random.default_rng(0)
     gains = rng.uniform(0.3, 3, (3, 8)) * np.exp(2j * np.pi * rng.random((3, 8)))
     drift = (1 + 0.01 * rng.standard_normal(8))[scan.channels].prod(axis=1)
     gains = gains[:, scan.channels].prod(axis=2)
 
     def calibrated(values):
         measured = replace(scan, values=gains * values, empty=gains * scan.empty)
-        return CalibratedScan.of(
-            measured, np.arange(3), scene, Materials.of(scene, objects.materials(settings)).liquid
-        )
+        return CalibratedScan.of(measured, np.arange(3), scan.empty)
 
     found = calibrated(scan.values)
     one_way = scan.channels[:, 0] < scan.channels[:, 1]
     assert found.scattered == pytest.approx(-0.3 * scan.empty[:, one_way], rel=1e-4)
     drifted = calibrated(scan.empty * drift)
-    residual = (drifted.fitted * drifted.weights * drifted.scattered)[0]
-    assert np.linalg.norm(drifted.whitened(0, residual)) < 0.1 * np.linalg.norm(residual)
+    residual = (drifted.fitted * drifted.weights * drifted.scattered)[:1]
+    assert np.linalg.norm(drifted.whitened(residual)) < 0.1 * np.linalg.norm(residual)
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from references import tiny_run
+from references import tiny_ring, tiny_run
 
 import napari_microwave as mw
 from napari_microwave.cli import main
@@ -53,6 +53,7 @@ def resumed(folder, phantom, monkeypatch, typed=None):
     with mw.Run(folder, mw.place(mw.load_phantom(phantom), settings), settings) as run:
         list(run.iterates())
     assert run.resumed and run.summary["complete"]
+    assert "starts again" not in " ".join(run.summary["warnings"])
     assert len(replayed) >= on_record > 2
     return run
 
@@ -134,7 +135,7 @@ def test_the_larger_files_of_the_first_release(real_data, tmp_path, monkeypatch)
     )
 
 
-def test_the_files_of_the_second_release(real_data, tmp_path, monkeypatch):
+def test_the_files_of_the_second_release(real_data, tmp_path, monkeypatch, capsys):
     stored = shutil.copytree(
         real_data.parent / "released-c299d95", tmp_path / "old", copy_function=shutil.copyfile
     )
@@ -144,9 +145,29 @@ def test_the_files_of_the_second_release(real_data, tmp_path, monkeypatch):
     monkeypatch.chdir(stored)
     line = "reconstruct scan.s16p --preset ring --set sampling_mm=4 --out interrupted"
     assert main(line.split()) == 0
-    resumed = mw.load_result("interrupted/result.h5")
-    found, expected = (result.final.permittivity() - 10 for result in (resumed, finished))
-    assert resumed.explained and np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
+    said = "".join(capsys.readouterr())
+    assert "the run starts again" in said and "Resuming" not in said
+    # Another engine made that image, so the two are held against the data and not each other.
+    again = mw.load_result("interrupted/result.h5")
+    found, former = (result.final.verdict.evidence["unpredicted"] for result in (again, finished))
+    assert again.explained and found < 1.1 * former
+
+
+def test_an_earlier_releases_scan_starts_again_and_says_so(tmp_path):
+    data, settings = tiny_ring.measurements(), tiny_ring.SETTINGS.changed(iterations=1)
+    working = tmp_path / "unfinished"
+    with mw.Run(tmp_path, data, settings) as run:
+        next(run.iterates())
+    with mw.Run(tmp_path, data, settings) as run:
+        assert run.resumed and not run.result.notes
+    record = json.loads((working / "run.json").read_bytes()) | {"format_version": 4}
+    (working / "run.json").write_text(json.dumps(record))
+    with pytest.raises(AlreadyExists, match="`iterations` = 1"):
+        mw.Run(tmp_path, data, settings.changed(iterations=7))
+    with mw.Run(tmp_path, data, settings) as run:
+        assert not (run.resumed or (working / "journal.bin").exists())
+        list(run.iterates())
+    assert run.summary["complete"] and "starts again" in " ".join(run.summary["warnings"])
 
 
 def test_every_new_setting_and_preset_states_what_files_without_it_meant():

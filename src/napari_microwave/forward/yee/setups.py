@@ -15,7 +15,8 @@ from napari_microwave.survey.fields import dipole_field
 from napari_microwave.survey.scan import Scan
 
 _SPARE_ORDERS = 4  # cylindrical waves beyond k a, which the probes must still make up
-_PROBES_OUT = 1.12  # the radius of their ring, over that of the image
+# The radius of their ring over that of the image. In TE each has a strong field close to it.
+_PROBES_OUT_TM, _PROBES_OUT_TE = 1.12, 1.4
 _FITTED_POINTS = 400
 
 
@@ -60,7 +61,7 @@ class Setup:
             return None
         assert isinstance(self.antennas, Dipoles)
         middle = self.antennas.positions_mm.mean(axis=0)
-        radius = np.linalg.norm(self.antennas.positions_mm[0] - middle) / _PROBES_OUT
+        radius = np.linalg.norm(self.antennas.positions_mm[0] - middle) / _probes_out(self.distant)
         number = np.arange(_FITTED_POINTS)
         spiral = radius * np.sqrt(number / number[-1]) * np.exp(1j * pi * (3 - 5**0.5) * number)
         points = middle + np.column_stack([spiral.real, spiral.imag, 0 * number])
@@ -102,7 +103,8 @@ def setups_of(
     radius_mm = float(np.ptp(coverage.box_mm, axis=0).max()) / 2
     wavenumber = 2 * pi * top_hz / speed_of_light * np.sqrt(material.permittivity_at(top_hz)).real
     count = 2 * ceil(wavenumber * radius_mm / 1e3 + _SPARE_ORDERS)
-    probes = _ring_of_probes(np.append(coverage.middle, 0), _PROBES_OUT * radius_mm, count, dipoles)
+    radius_mm *= _probes_out(dipoles)
+    probes = _ring_of_probes(np.append(coverage.middle, 0), radius_mm, count, dipoles)
     return [Setup(probes, rows, material, is_planar=True, distant=dipoles)]
 
 
@@ -118,3 +120,7 @@ def _ring_of_probes(middle: np.ndarray, radius: float, count: int, distant: Dipo
         present[:2].any()
     )
     return Dipoles(np.tile(middle + radius * outwards, (len(directions), 1)), np.vstack(directions))
+
+
+def _probes_out(distant: Dipoles) -> float:
+    return _PROBES_OUT_TE if np.abs(distant.directions[:, :2]).max() > 1e-6 else _PROBES_OUT_TM
