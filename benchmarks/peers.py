@@ -1,19 +1,27 @@
 """Our solver against others: python benchmarks/peers.py [--json] [COMPARISON ...]
 
-It needs the dependency group `peers` and a C compiler, and installs nothing. Run it on an idle
-machine: OpenMP loses far more than we do when a core is shared.
+It needs the dependency group `peers`, a C compiler and Debian's python3-openems, and installs
+nothing. Run it on an idle machine: OpenMP loses far more than we do when a core is shared.
 
-All solvers get float32, with denormals flushed to zero, and two threads. They run in turn, compiled
-beforehand, and medians are compared. Each module in against/ gives its peer's settings.
+All solvers get float32, with denormals flushed to zero. Plane waves get two threads. One port gets
+one, and is timed by the processor's clock. Solvers run in turn, compiled beforehand, and medians are
+compared. Each module in against/ gives its peer's settings.
 """
 
 import argparse
 import json
 from importlib import import_module
 
-import torch
+from numba import njit
 
-COMPARISONS = "deepwave", "devito", "gprmax", "gprmax_accuracy"
+from napari_microwave.forward.simd import FLUSH_DENORMALS, swap_float_mode
+
+COMPARISONS = "deepwave", "devito", "gprmax", "openems"
+
+
+@njit
+def flush_denormals():
+    swap_float_mode(FLUSH_DENORMALS)
 
 
 def main():
@@ -26,7 +34,7 @@ def main():
         parser.error(f"{unknown.pop()} is no comparison; choose among {', '.join(COMPARISONS)}")
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
-    torch.set_flush_denormal(True)  # before any OpenMP starts its threads, which inherit the mode
+    flush_denormals()  # before any OpenMP starts its threads, which inherit the mode
 
     results = {}
     for name in options.names or COMPARISONS:

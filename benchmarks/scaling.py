@@ -1,21 +1,20 @@
-"""How the scanner's cost grows with antennas and nodes: python benchmarks/scaling.py
+"""How a scan's cost grows with its ports and cells: python benchmarks/scaling.py
 
-Each case holds the sample breast on the top band. It times the set-up with its calibration, one
-misfit with all antennas, and then one Gauss-Newton step, which needs no further solve. The scan is
-the exact empty one with noise, since no time depends on what the data show.
+Each case holds the sample breast on the top band. It times one misfit with all ports, and then one
+evaluation of the linearised misfit, of which a Gauss-Newton step makes dozens without a solve. The
+scan is the exact empty one with noise, since no time depends on what the data show.
 
-Work is antennas × nodes × time steps, over that of the first case: a finer mesh takes more steps
-too. Where cost is in proportion, the columns "over work" stay at 1. A step that outlasts
-`--step-seconds` is cut short, so steps are compared by the time of one inner evaluation, over
-antennas × free nodes. On a cluster the step runs on the client as before, and is left out.
+Work is ports × cells × time steps, over that of the first case: finer cells take more steps too.
+Each case runs in a fresh process, whose peak memory is given. On dask that is the client's alone.
 """
 
 import argparse
-import time
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from math import prod
-from unittest.mock import patch
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+from typing import NamedTuple
 
 import numpy as np
 from cluster import local_cluster, timed
@@ -24,9 +23,6 @@ from scanning import held_model
 from threadpoolctl import threadpool_limits
 
 import napari_microwave as mw
-from napari_microwave.errors import Cancelled
-from napari_microwave.forward.execution.machine import usable_cores
-from napari_microwave.inversion.objective import Objective
 from napari_microwave.model.materials import Materials
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.command_line import assigned
@@ -34,25 +30,17 @@ from napari_microwave.settings import objects
 from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
 
 NOISE = 0.1  # of each channel
+WORKERS = 2
 
 
-@dataclass(frozen=True)
-class Cost:
-    """Times are in seconds."""
-
-    antennas: int
-    nodes: int
-    free_nodes: int
-    steps: int
-    set_up: float
-    misfit: float
-    solves: float  # the part of `misfit` that the solver takes
-    step: float | None = None  # None if it was cut short
-    evaluation: float | None = None  # one of those inside a step
-
-    @property
-    def work(self):
-        return self.antennas * self.nodes * self.steps
+class Cost(NamedTuple):
+    ports: int
+    cells: int
+    work: float
+    misfit_seconds: float
+    evaluation_seconds: float
+    memory_gb: float
+    forecast_gb: float
 
 
 def noisy_empty_scan(medium, settings):
@@ -65,83 +53,58 @@ def noisy_empty_scan(medium, settings):
     return replace(blank, scan=replace(scan, values=values, empty=empty))
 
 
-def measured(medium, settings, step_seconds):
-    """With `step_seconds` of 0, no step is taken."""
+def measured(settings):
+    medium = mw.place(mw.load_phantom("sample:breast"), settings)
     data = noisy_empty_scan(medium, settings)
-    solves, evaluations = [], []  # their seconds, and the times at which they began
-
-    def cancelled():
-        """A step asks this before each of its evaluations."""
-        evaluations.append(time.perf_counter())
-        return len(evaluations) > 1 and evaluations[-1] - evaluations[0] > step_seconds
-
-    def timed_map(*arguments):
-        outcomes, seconds = timed(lambda: type(executor).map(executor, *arguments))
-        solves.append(seconds)
-        return outcomes
-
-    began = time.perf_counter()
     with mw.Simulation(data, settings) as simulation, threadpool_limits(1, "blas"):
-        stage, mesh, free = simulation.stage, simulation.mesh, simulation.free
-        held = simulation.at(stage, held_model(simulation, medium))
-        objective = Objective(held, objects.method(False, settings))
-        set_up, step, executor = time.perf_counter() - began, None, simulation.engine.executor
-        with patch.object(executor, "map", timed_map):
-            point, misfit = timed(lambda: objective(objective.x0))
-        if step_seconds:
-            with suppress(Cancelled), patch.object(executor, "cancelled", cancelled):
-                step = timed(lambda: objective.newton_point(point))[1]
-    evaluation = float(np.diff(evaluations).mean()) if len(evaluations) > 1 else None
-    sizes = prod(mesh.grid.shape), int(free.sum()), stage.discretisation.steps
-    return Cost(settings.antenna_count, *sizes, set_up, misfit, sum(solves), step, evaluation)
-
-
-def print_cost(place, cost, usual):
-    work, evaluation = cost.work / usual.work, None
-    if cost.evaluation and usual.evaluation:
-        size = cost.antennas * cost.free_nodes / (usual.antennas * usual.free_nodes)
-        evaluation = cost.evaluation / usual.evaluation / size
-    print_row(
-        *(place, cost.antennas, cost.nodes, work, cost.set_up),
-        *(cost.misfit, cost.solves, cost.misfit / usual.misfit / work),
-        *(cost.step, cost.evaluation, evaluation),
+        model, grids = held_model(simulation, medium), simulation.stage.grids
+        simulation.fit(simulation.start_model)  # loads the kernels, and solves the empty scene
+        misfit = timed(lambda: simulation.fit(model))[1]
+        evaluation = timed(lambda: simulation.linearised(model).function(1.01 * model))[1]
+        workers, _ = simulation.engine.executor.workers_for(grids.footprint, settings.antenna_count)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Cost(
+        settings.antenna_count,
+        grids.discretisations[0].grid.cell_count,
+        settings.antenna_count * grids.costs[0].cell_updates,
+        misfit,
+        evaluation,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
+        (grids.footprint.shared + workers * grids.footprint.solve) / 1e9,
     )
+
+
+def printed(place, settings, usual=None):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        cost = pool.submit(measured, settings).result()
+    usual = usual or cost
+    work = cost.work / usual.work
+    print_row(place, *cost._replace(work=work), cost.misfit_seconds / usual.misfit_seconds / work)
+    return cost
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--antennas", type=int, nargs="*", default=[120, 400])
-    parser.add_argument("--sampling-mm", type=float, nargs="*", default=[3.0, 2.0])
-    parser.add_argument("--step-seconds", type=float, default=10.0)
-    parser.add_argument("--cluster-work", type=float, default=4.0, help="the most work on dask")
+    parser.add_argument("--factor", type=float, default=10.0, help="of the ports, and of the cells")
+    parser.add_argument("--no-dask", action="store_true", help="leave out the cluster")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     settings = assigned(mw.Settings.from_preset("scanner"), options.set)
-    medium = mw.place(mw.load_phantom("sample:breast"), settings)
-    cases = [
-        settings,
-        *(settings.changed(antenna_count=count) for count in options.antennas),
-        *(settings.changed(sampling_mm=step) for step in options.sampling_mm),
-    ]
-    warm_up = settings.changed(antenna_count=12, sampling_mm=8)
-    measured(medium, warm_up, 0)  # compiles the kernels
-
     print_header(
-        *("on", "antennas", "nodes", "work", "set-up (s)"),
-        *("misfit (s)", "its solves (s)", "misfit over work"),
-        *("step (s)", "evaluation (s)", "evaluation over work"),
+        *("on", "ports", "cells", "work", "misfit (s)", "evaluation (s)"),
+        *("memory (GB)", "its forecast (GB)", "misfit over work"),
     )
-    costs = []
-    for case in cases:
-        costs.append(measured(medium, case, options.step_seconds))
-        print_cost("threads", costs[-1], costs[0])
-    most = options.cluster_work * costs[0].work
-    if small := [case for case, cost in zip(cases, costs, strict=True) if cost.work <= most]:
-        with local_cluster(settings.threads or usable_cores()) as cluster:
-            address = cluster.scheduler_address
-            measured(medium, warm_up.changed(scheduler=address), 0)  # the workers load the kernels
-            for case in small:
-                print_cost("dask", measured(medium, case.changed(scheduler=address), 0), costs[0])
+    usual = printed("threads", settings)
+    ports = round(options.factor * settings.antenna_count)
+    printed("threads", settings.changed(antenna_count=ports), usual)
+    # The absorbing layers keep their number of cells, so the whole grid grows a little less.
+    step_mm = settings.sampling_mm / options.factor ** (1 / 3)
+    printed("threads", settings.changed(sampling_mm=step_mm), usual)
+    if not options.no_dask:
+        printed("one thread", settings.changed(threads=1), usual)
+        with local_cluster(WORKERS) as cluster:
+            on_dask = settings.changed(scheduler=cluster.scheduler_address)
+            printed(f"{WORKERS} dask workers", on_dask, usual)
 
 
 if __name__ == "__main__":

@@ -1,112 +1,69 @@
-"""One transmitter of the preset `scanner` beside the synthetic breast, and our solve of it.
+"""One antenna of the preset `scanner` beside the synthetic breast, and our solve of it.
 
-Our time is that of the call that an inversion makes: it sets the medium, takes the steps, records E
-throughout the imaged region, and sums its spectra. The transmitter is turned to the nearest axis,
-because a Yee grid has no other dipoles.
+The antenna is turned to the nearest axis, because gprMax has no other dipoles. Our time includes
+the spectra of the field throughout the breast, which an inversion needs.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from napari_microwave.forward.scans.probes import ProbeSolve
-from scanning import held_model
 
 import napari_microwave as mw
-from against import machine
-from against.timing import THREADS
-from napari_microwave.model.medium import Medium
+from against.timing import processor_seconds
+from napari_microwave.forward.yee.antennas import Dipoles
+from napari_microwave.forward.yee.sampling import phantom_filling
+from napari_microwave.forward.yee.setups import setups_of
+from napari_microwave.forward.yee.shots import Discretisation
+from napari_microwave.forward.yee.synthetic import grid_for
+from napari_microwave.model.materials import Materials
 from napari_microwave.runs.blanks import blank_measurements
-from napari_microwave.settings.scenes import planned
-from napari_microwave.survey.fields import dipole_field, scaled_antennas
+from napari_microwave.settings import objects
+from napari_microwave.survey.coverage import Coverage
 
 TRANSMITTER = 20  # half way up the bowl
-BALL_RADIUS_MM = 38
+FREQUENCIES_HZ = np.linspace(0.5e9, 2.5e9, 7)
 
 
-def difference(found, expected):
-    """Of spectra (frequency, receiver): the root mean square of each frequency's relative error."""
-    errors = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
-    return float(np.sqrt(np.mean(np.square(errors))))
+class Breast:
+    """What both solvers are given. Lengths are in mm."""
+
+    def __init__(self):
+        settings = mw.Settings.from_preset("scanner")
+        self.step_mm = settings.sampling_mm
+        self._medium = medium = mw.place(mw.load_phantom("sample:breast"), settings)
+        scan, scene = blank_measurements(medium, settings).scan, medium.scene
+        self._materials = Materials.of(scene, objects.materials(settings), most_poles=2)
+        coverage = Coverage.of_scene(scene, scan.antennas, objects.field_of_view(settings))
+        (setup,) = setups_of(scan, scene, self._materials.liquid, coverage, FREQUENCIES_HZ[-1])
+        directions = setup.antennas.directions.copy()
+        self.axis = int(np.abs(directions[TRANSMITTER]).argmax())
+        directions[TRANSMITTER] = np.eye(3)[self.axis]
+        self.setup = replace(setup, antennas=Dipoles(setup.feeds_mm, directions))
+        tissue = np.argwhere(medium.occupied) * scene.voxels.spacing_mm
+        held = np.vstack([setup.feeds_mm, tissue])
+        self.box_mm = np.array([held.min(axis=0), held.max(axis=0)])
+
+    def on(self, grid):
+        """Its `Filling` of a grid, and the lowest ε∞ there."""
+        filling = phantom_filling(self._medium, self._materials, self.setup, grid)
+        permittivity = filling.values[0] + (1 - filling.shares) * self.setup.liquid.permittivity
+        return filling, min(float(permittivity.min()), self.setup.liquid.permittivity)
 
 
-def smooth_ball(breast):
-    """In the place of the breast: a Debye ball that rises gently to ε = 25 and 0.6 S/m."""
-    scene, middle = breast.scene, np.argwhere(breast.occupied).mean(axis=0)
-    offsets = np.moveaxis(np.indices(scene.voxels.shape), 0, -1) - middle
-    radii = np.linalg.norm(offsets * scene.voxels.spacing_mm, axis=-1) / BALL_RADIUS_MM
-    bump = np.cos(np.pi / 2 * np.minimum(radii, 1), dtype=np.float32) ** 2
-    return Medium(scene, scene.background + 15 * bump, scene.background_conductivity + 0.45 * bump)
+class Ours:
+    def __init__(self, breast, step_mm):
+        grid = grid_for(breast.setup, breast.box_mm, step_mm)
+        filling, lowest = breast.on(grid)
+        self._solved = Discretisation(breast.setup, grid, FREQUENCIES_HZ, lowest)
+        self._request = self._solved.request(filling, with_fields=True)
+        self.duration_s = self._request.duration_s
 
-
-class Dipole:
-    def __init__(self, smooth=False, **changes):
-        self.settings = settings = mw.Settings.from_preset("scanner", threads=THREADS, **changes)
-        self.medium = mw.place(mw.load_phantom("sample:breast"), settings)
-        scan = blank_measurements(self.medium, settings).scan
-        if smooth:
-            self.medium = smooth_ball(self.medium)
-        directions = scan.antennas.directions.copy()
-        directions[TRANSMITTER] = np.eye(3)[np.abs(directions[TRANSMITTER]).argmax()]
-        scan = replace(scan, antennas=replace(scan.antennas, directions=directions))
-        measurements = planned(scan, settings, self.medium.scene.voxels)
-        self.scene = measurements.scene
-        simulation = mw.Simulation(measurements, settings)
-        self._engine, self.band = simulation.engine, simulation.stage
-        self._model = held_model(simulation, self.medium)
-        self._tissue = ~np.isclose(self._model, self.band.materials.empty(1)).all(axis=0)
-        # Scaled places and directions: (axis,) of the transmitter, (receiver, axis) of the others.
-        scaled = scaled_antennas(scan.antennas, self.scene)
-        self.transmitter = [rows[TRANSMITTER] for rows in scaled]
-        self.receivers = [np.delete(rows, TRANSMITTER, axis=0) for rows in scaled]
-
-    def solve(self):
-        return self._fields(self._engine.shots[TRANSMITTER : TRANSMITTER + 1])[0]
-
-    def solve_all(self):
-        """Every antenna, as many side by side as a run takes."""
-        return self._fields(self._engine.shots)
-
-    def _fields(self, shots):
-        return self._engine.executor.map(
-            ProbeSolve.fields, shots, self.band, lambda n: (self._model,)
-        )
+    def seconds(self):
+        solver = self._solved.solver(self._request)
+        return processor_seconds(lambda: solver.solve(TRANSMITTER, self._request.edges))
 
     def scattered(self):
-        """(frequency, receiver), scaled, for a dipole of strength 1."""
-        band, mesh, tissue = self.band, self.band.discretisation.mesh, self._tissue
-        fields = np.reshape(self.solve(), (len(band.omega), 3, -1))[..., tissue[band.free]]
-        materials = band.materials
-        contrast = materials.spectrum(band.omega) @ materials.medium(self._model[:, tissue])
-        contrast -= materials.liquid.at(band.omega)[:, None]
-        dipoles = fields.swapaxes(1, 2) * (mesh.mass[tissue] * contrast)[..., None]
-        return self.heard(mesh.points[tissue], dipoles)
-
-    def heard(self, points, dipoles):
-        """(frequency, receiver), of `dipoles` (frequency, point, axis) at scaled `points`.
-
-        By reciprocity, as the inversion predicts a scan.
-        """
-        omega, heard = self.band.omega, []
-        liquid = self.band.materials.liquid.at(omega)
-        dipoles = dipoles.reshape(len(omega), 1, -1).astype(np.complex64)
-        for place, direction in zip(*self.receivers, strict=True):
-            own = dipole_field(
-                omega, liquid, np.float32(points - place), np.float32(direction), False
-            )
-            heard.append((dipoles @ own.reshape(len(omega), -1, 1)).ravel())
-        return np.transpose(heard)
-
-    def needed_flops(self):
-        """Padding, and a pole or W stepped in the liquid, count for nothing.
-
-        Nodes ahead of the wave front count although they are skipped, which adds under a tenth.
-        """
-        discretisation = self.band.discretisation
-        grid = discretisation.mesh.grid
-        nodes, tissue = np.prod(grid.shape), self._tissue.sum()
-        stretched = sum(2 * grid.layers * nodes / length for length in grid.shape)
-        return discretisation.steps * float(
-            machine.DIFFERENCE_FLOPS * (nodes - tissue)
-            + (machine.ELEMENT_FLOPS + machine.POLE_FLOPS) * tissue
-            + machine.LAYER_FLOPS * stretched
-        )
+        """(frequency, other antenna), in V/m for 1 A·m."""
+        requests = replace(self._request, filling=None, key="empty"), self._request
+        empty, filled = (self._solved.solver(each).solve(TRANSMITTER)[0] for each in requests)
+        return np.delete(filled - empty, TRANSMITTER, axis=1)

@@ -1,6 +1,6 @@
 """What the machine can do at best, and the work that a step of ours needs.
 
-Flops are the additions, multiplications and divisions written in `solver/kernels/`. Bytes are each
+Flops are the additions, multiplications and divisions written in `fefd/kernels/`. Bytes are each
 array read or written once a step, as if neighbours always came from cache. A grid that fits in the
 cache can therefore pass 100 % of the memory's bandwidth.
 """
@@ -16,8 +16,6 @@ from against.timing import THREADS, seconds
 
 # A node of three components: Laplacian 30, leapfrog 15, grad-div 69 + 3 to add it, W 15.
 DIFFERENCE_FLOPS, ELEMENT_FLOPS = 30 + 15, 30 + 15 + 72 + 15
-# A Debye pole adds 15 to the leapfrog and 15 to W. An absorbing layer adds 51 for each axis.
-POLE_FLOPS, LAYER_FLOPS = 15 + 15, 51
 # Two levels of E read and one written; elements also read ε, σ and W, and write W.
 DIFFERENCE_BYTES, ELEMENT_BYTES = 4 * 9, 4 * (9 + 2 + 6)
 

@@ -14,6 +14,13 @@ def seconds(run):
     return time.perf_counter() - start
 
 
+def processor_seconds(run):
+    """Other work on the machine changes these far less."""
+    start = time.process_time()
+    run()
+    return time.process_time() - start
+
+
 def settled(run):
     time.sleep(0.05)  # OpenMP threads spin for a while, and would slow the next solver
     return seconds(run)
