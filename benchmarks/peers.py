@@ -4,8 +4,8 @@ It needs the dependency group `peers`, a C compiler and Debian's python3-openems
 nothing. Run it on an idle machine: OpenMP loses far more than we do when a core is shared.
 
 All solvers get float32, with denormals flushed to zero. Plane waves get two threads. One port gets
-one, and is timed by the processor's clock. Solvers run in turn, compiled beforehand, and medians are
-compared. Each module in against/ gives its peer's settings.
+one, and is timed by the processor's clock. Solvers run in turn, compiled beforehand, and medians
+are compared. Each module in against/ gives its peer's settings.
 """
 
 import argparse

@@ -33,9 +33,7 @@ CELLS_OVER_OURS = 1.6, 1.25, 1.0, 0.8, 0.65, 0.5
 LAYERS = 4
 LAYER_ERROR = 0.03  # what thinner layers may change of the scattered field
 ROUND_TRIP = 1e-3  # of the PML
-CLASS_WIDTHS = np.array(
-    [[0.04], [0.15], [0.15]]
-)  # of log ε∞, σ and Δε: such edges share a material
+CLASS_WIDTHS = np.array([[0.04], [0.15], [0.15]])  # of log ε∞, σ and Δε, within one material
 CLASS_FLOORS = np.array([[0.0], [0.02], [3.0]])  # added before the logarithm
 
 

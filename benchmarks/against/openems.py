@@ -1,8 +1,8 @@
 """One port of the empty `sample:chamber` against openEMS, on the same cells for as many steps.
 
 It needs Debian's python3-openems, and runs openems_chamber.py under the system's Python. Times are
-the processor's, with one thread each, and leave out the set-up. openEMS has the easier liquid, which
-lacks the Debye pole. Its wires are staircases, so the two are not equally accurate.
+the processor's, with one thread each, and leave out the set-up. openEMS has the easier liquid,
+without the Debye pole. Its wires are staircases, so the two are not equally accurate.
 """
 
 import json
