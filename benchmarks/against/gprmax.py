@@ -1,4 +1,4 @@
-"""One antenna beside a Debye breast against gprMax, on the cells where its error equals ours.
+"""One antenna beside a Debye breast against gprMax, on the largest cells that give it our error.
 
 The error is that of the scattered field at the other antennas. The reference is our own solve on
 fine cells, which shares a little of our error.
@@ -14,7 +14,6 @@ import os
 import tempfile
 import time
 from functools import cache
-from itertools import pairwise
 from math import ceil, log, sqrt
 from unittest.mock import patch
 
@@ -29,7 +28,7 @@ from against.timing import medians_of
 from napari_microwave.forward.yee.grid import YeeGrid
 
 REFERENCE_MM = 1.5
-CELLS_OVER_OURS = 1.6, 1.25, 1.0, 0.8, 0.65, 0.5
+CELLS_OVER_OURS = 1.03 ** np.arange(8, -20, -1)  # in small steps, since the error falls unevenly
 LAYERS = 4
 LAYER_ERROR = 0.03  # what thinner layers may change of the scattered field
 ROUND_TRIP = 1e-3  # of the PML
@@ -201,14 +200,6 @@ def difference(found, expected):
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
-def matching_cell(error_at, cells_mm, wanted):
-    """In mm: where the error first falls to `wanted`, between two of the falling `cells_mm`."""
-    for coarser, finer in pairwise(cells_mm):
-        if error_at(finer) <= wanted < error_at(coarser):
-            return float(np.interp(wanted, (error_at(finer), error_at(coarser)), (finer, coarser)))
-    raise SystemExit(f"gprMax matches our error of {wanted:.2g} outside the cells {cells_mm} mm.")
-
-
 def compare(repeats):
     breast = Breast()
     with threadpool_limits(1, "blas"):
@@ -225,8 +216,10 @@ def compare(repeats):
             return difference(scattered(cell_mm, layers), scattered(cell_mm, LAYERS)) < LAYER_ERROR
 
         our_error = difference(ours.scattered(), reference)
-        cells_mm = [share * breast.step_mm for share in CELLS_OVER_OURS]
-        cell_mm = matching_cell(their_error, cells_mm, our_error)
+        cells_mm = (breast.step_mm * CELLS_OVER_OURS).tolist()
+        cell_mm = next((mm for mm in cells_mm if their_error(mm) <= our_error), cells_mm[0])
+        if cell_mm == cells_mm[0]:
+            raise SystemExit(f"gprMax meets our error of {our_error:.2g} outside the cells tried.")
         layers = next(filter(serves, range(2, LAYERS + 1)))
         theirs = Theirs(breast, cell_mm, ours.duration_s, layers)
         our_time, their_time = medians_of([ours.seconds, theirs.seconds], repeats)

@@ -75,12 +75,14 @@ def compare(repeats):
         clocks = [lambda: processor_seconds(lambda: solver.solve(0)), theirs]
         our_time, their_time = medians_of(clocks, repeats)
     level = np.linalg.norm(solver.solve(0)[0][len(FREQUENCIES_HZ) // 2, 1:])
+    cells = int(np.prod([len(line) - 1 for line in chamber["lines"]]))
     apart_db = abs(20 * np.log10(levels[0] / level))
     return {
         "port_vs_openems": their_time / our_time,
         "port_of_chamber_seconds": our_time,
         "openems_seconds": their_time,
-        "chamber_cells": int(np.prod([len(line) - 1 for line in chamber["lines"]])),
+        "chamber_cells": cells,
+        "chamber_cells_not_skipped": solver.cell_updates // steps,  # we skip those inside metal
         "chamber_steps": steps,
         "openems_level_difference_db": checked(apart_db, LEVEL_DB, "openEMS, in dB"),
     }

@@ -79,7 +79,8 @@ def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
     scan = replace(ring().scan, notes=("Read with care.",))
     good = inverted(replace(ring(), scan=scan), RING)
     assert (good.explained, good.warnings) == (True, ["Read with care."])
-    fitted = mw.Simulation(ring(), RING).engine.calibrated.fitted
+    simulation = mw.Simulation(ring(), RING)
+    fitted = simulation.engine._calibrated(simulation.stage.grids).fitted
     pairs = np.sort(good.final.spectra.ports[~fitted])
     held = (np.sort(scan.antennas.ports[scan.channels])[:, None] == pairs).all(axis=2).any(axis=1)
     # Of the same size as before, so that the weights stay.

@@ -147,10 +147,9 @@ def test_the_files_of_the_second_release(real_data, tmp_path, monkeypatch, capsy
     assert main(line.split()) == 0
     said = "".join(capsys.readouterr())
     assert "the run starts again" in said and "Resuming" not in said
-    # Another engine made that image, so the two are held against the data and not each other.
+    # Another engine made that image, so this one must predict channels that it was not given.
     again = mw.load_result("interrupted/result.h5")
-    found, former = (result.final.verdict.evidence["unpredicted"] for result in (again, finished))
-    assert again.explained and found < 1.1 * former
+    assert again.explained and again.final.verdict.evidence["unpredicted"] < 0.15
 
 
 def test_an_earlier_releases_scan_starts_again_and_says_so(tmp_path):
