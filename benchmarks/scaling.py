@@ -27,7 +27,7 @@ from napari_microwave.model.materials import Materials
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.command_line import assigned
 from napari_microwave.settings import objects
-from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
+from napari_microwave.survey.fields import dipole_field, scaled_antennas, scaled_omega
 
 NOISE = 0.1  # of each channel
 WORKERS = 2
@@ -48,7 +48,9 @@ def noisy_empty_scan(medium, settings):
     scan, scene = blank.scan, blank.scene
     omega = scaled_omega(scan.frequencies_ghz, scene)
     liquid = Materials.of(scene, objects.materials(settings)).liquid.at(omega)
-    empty = couplings(omega, liquid, scaled_antennas(scan.antennas, scene), scan.channels, False)
+    (points, directions), (sent, heard) = scaled_antennas(scan.antennas, scene), scan.channels.T
+    field = dipole_field(omega, liquid, points[heard] - points[sent], directions[sent], False)
+    empty = np.sum(field * directions[heard], axis=-1)
     values = empty * np.random.default_rng(0).normal(1, NOISE, empty.shape)
     return replace(blank, scan=replace(scan, values=values, empty=empty))
 

@@ -21,7 +21,7 @@ class TotalVariation:
 
 # With `smoothness=0`, no built-in regulariser acts beside ours.
 settings = mw.Settings.from_preset(
-    "ring", antenna_count=12, sampling_mm=5, band_ghz=(0.5, 1.5), noise=0.03, smoothness=0
+    "ring", antenna_count=12, sampling_mm=5, band_ghz=(0.5, 1.5), noise=0.05, smoothness=0
 )
 medium = mw.place(mw.synthetic_breast(shape=(36, 44, 44)), settings)
 measurements = mw.simulate(medium, settings)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references.cylinders import ring_scattering
+from references.point_scans import couplings
 from references.taylor import remainder_order
 
 from napari_microwave import InputError, Result, Settings, Simulation, reconstruct
@@ -15,7 +16,7 @@ from napari_microwave.settings import objects
 from napari_microwave.settings.scenes import planned
 from napari_microwave.survey import arrays
 from napari_microwave.survey.calibrated_scan import CalibratedScan
-from napari_microwave.survey.fields import couplings, scaled_antennas, scaled_omega
+from napari_microwave.survey.fields import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 AIR = Settings.from_preset(

@@ -3,11 +3,18 @@
 import numpy as np
 
 from napari_microwave.survey.arrays import bowl
-from napari_microwave.survey.fields import couplings, dipole_field
+from napari_microwave.survey.fields import dipole_field
 from napari_microwave.survey.scan import Scan
 
 LIQUID = {"background_permittivity": 10.0, "background_conductivity": 0.15}
 POINT_MM = np.array([12.0, -8.0, -24.0])
+
+
+def couplings(omega, permittivity, antennas, channels, flat):
+    """(frequency, channel): what each receiver hears of its transmitter, in scaled units."""
+    (points, directions), (sent, heard) = antennas, channels.T
+    field = dipole_field(omega, permittivity, points[heard] - points[sent], directions[sent], flat)
+    return np.sum(field * directions[heard], axis=-1)
 
 
 def point_scan(antennas=None, frequencies=None, point_mm=POINT_MM, flat=False, seed=0):

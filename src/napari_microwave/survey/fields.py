@@ -50,19 +50,3 @@ def dipole_field(
         return far * (moments - along) + near * (2 * along - moments * plane)
     far = strength * np.exp(-1j * x) / (4 * np.pi * distance)
     return far * (moments - along) + far * (1 + 1j * x) / x**2 * (3 * along - moments)
-
-
-def couplings(
-    omega: np.ndarray,
-    permittivity: np.ndarray,
-    antennas: tuple[np.ndarray, np.ndarray],
-    channels: np.ndarray,
-    flat: bool,
-) -> np.ndarray:
-    """(frequency, channel): what each receiver hears of its transmitter, which is elsewhere.
-
-    `antennas` are `scaled_antennas`, and `channels` is (channel, transmitter | receiver).
-    """
-    (points, directions), (sent, heard) = antennas, channels.T
-    field = dipole_field(omega, permittivity, points[heard] - points[sent], directions[sent], flat)
-    return np.sum(field * directions[heard], axis=-1)
