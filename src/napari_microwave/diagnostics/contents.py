@@ -30,6 +30,7 @@ def contents_of(simulation: Simulation, model: np.ndarray, priors_gave_way: bool
         return "({:.0f}, {:.0f}, {:.0f}) mm".format(*places[weights.argmax()].round() + 0.0)
 
     if priors_gave_way:
+        evidence["priors_dropped"] = 1.0
         remarks.append(
             "The data do not fit tissue, so its priors were dropped: ε was sought from 1 to 90, "
             "with σ free and no dispersion."

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_microwave.errors import InputError
 from napari_microwave.forward.engine import Stage
 from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion import stages
@@ -53,11 +54,13 @@ class AdaptiveLoop:
         without_priors: Callable[[], Simulation] | None = None,
     ) -> None:
         self._first, self._method, self._conclude = simulation, method, conclude
-        self._journal, self._regulariser, self._without_priors = (
-            journal,
-            regulariser,
-            without_priors,
-        )
+        self._journal, self._regulariser = journal, regulariser
+        self._without_priors = without_priors
+        if not (optimiser is None or callable(optimiser)):
+            raise InputError(
+                "`optimiser` must be a function of (function, x0, bounds, callback). The built-in "
+                "ones are chosen by the setting of that name."
+            )
         self._optimiser: Any = (
             partial(driven, optimiser) if optimiser else OPTIMISERS[str(method.optimiser)]
         )

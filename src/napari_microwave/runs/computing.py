@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.diagnostics.checks import findings
 from napari_microwave.diagnostics.contents import contents_of
+from napari_microwave.diagnostics.lattice import LinearisedImage
+from napari_microwave.diagnostics.uncertainty import Posterior
 from napari_microwave.diagnostics.verdict import judged
 from napari_microwave.errors import SettingError
 from napari_microwave.forward import simulation
@@ -117,8 +119,11 @@ def reconstruct(
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
         contents = contents_of(final, model, priors_gave_way=final.engine is not first.engine)
         found, notes = findings(measurements, settings), first.measurements.notes
-        verdict = judged(last, final.residuals(model), highest, found, notes, contents)
-        return replace(last, verdict=verdict)
+        residuals, posterior = final.residuals(model), Posterior(LinearisedImage(final, model))
+        # With plane waves each product with the Jacobian would cost two solves a view.
+        deviations = posterior.deviations(residuals.whole, sampled=not measurements.views)
+        verdict = judged(last, residuals, highest, found, notes, contents)
+        return replace(last, verdict=verdict, nodal_sd=deviations)
 
     # The cores go to the shots; threads inside BLAS would only fight them.
     with ExitStack() as stack, threadpool_limits(1, "blas"):
