@@ -15,6 +15,7 @@ from napari_microwave.io.results.stored import require_iterates
 from napari_microwave.model.resampling import to_nodes, to_voxels
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import Simulation
+from napari_microwave.settings.scenes import for_any_material
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan_pairs import Unpaired
 
@@ -25,9 +26,11 @@ def linearised(
 ) -> Iterator[LinearisedImage]:
     """About the last image, on the first mesh. The fields are solved once, and then held."""
     require_iterates(result)
-    last = result.final
+    last, settings = result.final, result.settings
+    if last.verdict and "priors_dropped" in last.verdict.evidence:
+        settings = for_any_material(measurements, settings) or settings
     with (
-        Simulation(measurements, result.settings, cancelled=cancelled) as first,
+        Simulation(measurements, settings, cancelled=cancelled) as first,
         threadpool_limits(1, "blas"),
     ):
         if last.mesh.grid != first.mesh.grid or last.scene.voxels != first.scene.voxels:

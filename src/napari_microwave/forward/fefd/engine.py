@@ -12,11 +12,16 @@ from napari_microwave.forward.engine import Linearised, Map, Snapshot
 from napari_microwave.forward.execution.executor import Executor, Job
 from napari_microwave.forward.execution.memory import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
 from napari_microwave.forward.fefd import synthetic
-from napari_microwave.forward.fefd.coarsening import CoarseGrid, box_means
 from napari_microwave.forward.fefd.discretisation import Discretisation
 from napari_microwave.forward.fefd.receivers import Receivers, beside_the_image
 from napari_microwave.forward.fefd.sites import Sites
-from napari_microwave.forward.fefd.stage import WaveStage, alias_free_stride, solver_bytes
+from napari_microwave.forward.fefd.stage import (
+    CoarseGrid,
+    WaveStage,
+    alias_free_stride,
+    box_means,
+    solver_bytes,
+)
 from napari_microwave.forward.fefd.views import ViewShot
 from napari_microwave.forward.fits import Fit
 from napari_microwave.forward.options import Recording, WaveOptions
@@ -99,6 +104,9 @@ class WaveEngine:
                     stand_in = replace(self.stage(coarse, stage.width), stands_in=True)
                     stages[number] = replace(stage, coarse=CoarseGrid(stand_in, means))
         return stages
+
+    def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
+        return np.array([mesh.transfer(values, finer) for values in model])
 
     def refined_stage(self, mesh: Mesh, model: np.ndarray, former: WaveStage) -> WaveStage:
         """With the smoothing that the mesh resolves for the current image."""
