@@ -22,12 +22,12 @@ def test_the_error_bars_are_of_the_size_of_the_error(name):
 
 def test_ports_that_are_off_widen_the_bars_and_the_point_spread():
     data, whole = tiny_ring.measurements(), tiny_ring.result()
-    settings = whole.settings.changed(ports_off=(1, 2, 3, 4, 5))
-    half = mw.Result.collect(mw.reconstruct(data, settings), settings)
+    settings = whole.settings.changed(ports_off=(1, 2, 3, 4, 5, 6, 7))
+    few = mw.Result.collect(mw.reconstruct(data, settings), settings)
     inside = tiny_ring.medium().permittivity > 15
-    sure, unsure = (r.final.permittivity_sd()[inside].mean() for r in (whole, half))
+    sure, unsure = (r.final.permittivity_sd()[inside].mean() for r in (whole, few))
     assert unsure > 1.2 * sure
-    sharp, wide = (mw.point_spread(data, r, CENTRE_MM) for r in (whole, half))
+    sharp, wide = (mw.point_spread(data, r, CENTRE_MM) for r in (whole, few))
     assert_allclose(sharp.peak_mm, CENTRE_MM, atol=3.1)
     assert 8 < min(sharp.widths_mm) <= max(sharp.widths_mm) < max(wide.widths_mm)
     assert np.sum(sharp.values[:, 10] >= 0.5) * 3 == pytest.approx(sharp.widths_mm[0], abs=3)

@@ -175,7 +175,9 @@ class ChangeFinder:
         shifts = -self._slopes(contrast)
         planes = [(0, 1)] if axes == 2 else [(1, 2), (2, 0), (0, 1)]
         turns = [np.radians(arms[a] * shifts[b] - arms[b] * shifts[a]) for a, b in planes]
-        chest = -self._slopes(simulation.background) if self._chest.any() else []
+        chest: np.ndarray = (
+            -self._slopes(simulation.background) if self._chest.any() else shifts[:0]
+        )
         return np.array([*shifts, *turns, *chest], np.float32)
 
     @cached_property

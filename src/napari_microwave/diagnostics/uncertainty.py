@@ -12,13 +12,13 @@ from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
 _NEAR_MM, _DEPTH_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 8.0, 4.0, 10.0
-_LEAST = 0.15  # of the object's usual contrast: less than this is like the liquid
-_IN_LIQUID = 0.25  # the spread there, over that deep inside the object
+_OF_CONTRAST, _LEAST = 0.6, 0.15  # of the local contrast, and of the object's usual one
+_IN_LIQUID = 0.25  # the scale of the error of ε there, over that deep inside the object
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
-_LIKELY = 0.5  # the size of a drawn departure, over the spread
 _SAMPLES, _STEPS, _POINT_STEPS = 3, 20, 30
 # These were set on simulations of our own, so that 2 sd hold about 93 % of a breast.
-_OF_UNRESOLVED, _OF_RESIDUAL, _OF_CONDUCTIVITY = 0.42, 1.8, 1.67
+_OF_UNRESOLVED, _OF_RESIDUAL = 0.42, 1.8
+_LEAST_LEFT = 0.03  # few data can be fitted exactly, but no model is better than this
 _UNRESOLVED_BY_PULSES = 0.5  # about the mean for scans in 3D
 
 
@@ -44,8 +44,10 @@ class Posterior:
         share = self.unresolved() if sampled else _UNRESOLVED_BY_PULSES
         # The image has absorbed some of the model's error, in proportion to what it has left over.
         left = max(energies.residual - energies.noise, 0) / max(energies.scattered, 1e-300)
-        found = np.hypot(_OF_UNRESOLVED * share, _OF_RESIDUAL * min(left, 1) ** 0.5) * self.spread
-        found = found.reshape(2, -1) * [[1], [_OF_CONDUCTIVITY]]
+        relative = np.hypot(
+            _OF_UNRESOLVED * share, _OF_RESIDUAL * np.clip(left**0.5, _LEAST_LEFT, 1)
+        )
+        found = (relative * np.array([self._permittivity_scale(), self.spread[1]])).reshape(2, -1)
         return found[self._image.simulation.materials.unknown_rows].astype(np.float32)
 
     def point_spread(self, point_mm: np.ndarray) -> PointSpread:
@@ -61,10 +63,11 @@ class Posterior:
             )
         data = self._whitened(image.times(np.array([point, 0 * point])))
         values = image.on_voxels(image.reported(self._fitted(data, _POINT_STEPS))[0])
-        peak = np.unravel_index(values.argmax(), values.shape)
+        peak = tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
         values /= values[peak]
         widths = (
-            _half_width(values[*peak[:axis], :, *peak[axis + 1 :]], peak[axis]) * step
+            _half_width(np.moveaxis(values, axis, -1)[peak[:axis] + peak[axis + 1 :]], peak[axis])
+            * step
             for axis, step in enumerate(scene.voxels.spacing_mm[: len(place)])
         )
         return PointSpread(
@@ -73,14 +76,24 @@ class Posterior:
 
     @cached_property
     def spread(self) -> np.ndarray:
-        """(ε | σ, *shape): the scale of the error: the local value, and less outside the object."""
+        """(ε | σ, *shape): how far the object may lie from the image, before the data are heard."""
         image, contrast = self._image, self._contrast
-        squares = np.square(contrast).reshape(2, -1)
-        least = _LEAST * np.sqrt(np.square(squares).sum(axis=1) / squares.sum(axis=1).clip(1e-30))
-        occupied = np.minimum(np.abs(contrast[0]) / max(least[0], 1e-30), 1)
-        within = image.blurred(occupied, _DEPTH_MM, "nearest").clip(_IN_LIQUID)
-        liquid = image.scene.background, image.scene.background_conductivity
-        return within * np.hypot(image.blurred(contrast, _NEAR_MM, "nearest").T + liquid, least).T
+        mean, square = (image.blurred(v, _NEAR_MM, "nearest") for v in (contrast, contrast**2))
+        variance = (square - mean**2).clip(0) + _OF_CONTRAST**2 * square
+        return np.sqrt(variance.T + self._least**2).T
+
+    @cached_property
+    def _least(self) -> np.ndarray:
+        """(ε | σ,): a contrast below this is like the liquid."""
+        squares = np.square(self._contrast).reshape(2, -1)
+        return _LEAST * np.sqrt(np.square(squares).sum(axis=1) / squares.sum(axis=1).clip(1e-30))
+
+    def _permittivity_scale(self) -> np.ndarray:
+        """(*shape): the inversion smooths log ε, so the error follows ε, and most deep inside."""
+        image, contrast, least = self._image, self._contrast[0], max(self._least[0], 1e-30)
+        within = image.blurred(np.minimum(np.abs(contrast) / least, 1), _DEPTH_MM, "nearest")
+        local = image.blurred(contrast, _NEAR_MM, "nearest") + image.scene.background
+        return within.clip(_IN_LIQUID) * np.hypot(local, least)
 
     def unresolved(self) -> np.ndarray:
         """(ε | σ, *shape): the share of a likely departure from the image that a fit misses."""
@@ -109,7 +122,7 @@ class Posterior:
     def _scales(self) -> np.ndarray:
         image = self._image
         lost = np.prod((2 * np.sqrt(np.pi) * _CORRELATION_MM / image.steps_mm).clip(1))  # by blur
-        own = np.sqrt(lost) * _LIKELY * self.spread[0] / image.scene.background
+        own = np.sqrt(lost) * (self.spread[0] / image.scene.background).clip(1e-3)
         return np.array([own, _DEPARTURE * own])
 
     def _whitened(self, data: np.ndarray, transposed: bool = False) -> np.ndarray:

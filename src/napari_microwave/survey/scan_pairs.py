@@ -61,7 +61,7 @@ class ScanPair:
         self._change = self._without_drift(change / self._noise)
         self.data = self._without_nuisances(self._change)
         whole = np.linalg.norm(self._without_drift(scattered / self._noise))
-        self.share = float(np.linalg.norm(self.data) / max(whole, 1e-30))  # of the earlier object's
+        self.share = float(np.linalg.norm(self.data) / (whole + 1e-30))  # of the earlier object's
 
     def whitened(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """From calibrated data to whitened ones, or the transpose of that."""
