@@ -23,6 +23,7 @@ from napari_microwave.inversion.replay import Journal
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
 _FAR_BETTER = 0.5  # of the misfit above the noise
+_TOO_LOSSY = 0.3  # the share of the Debye poles that lies where the static σ is held at zero
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
 _REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
 
@@ -40,7 +41,7 @@ class AdaptiveLoop:
     """`conclude` adds the verdict to the last iterate. The regulariser and optimiser are a user's.
 
     `without_priors` makes a simulation that takes nothing for tissue. It is tried if the first one
-    leaves too much of the data unexplained.
+    leaves too much of the data unexplained, or would need a negative σ.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class AdaptiveLoop:
     def run(self) -> Iterator[Iterate]:
         method, former = self._method, None
         reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
-        if self._without_priors and reached.simulation.residuals(reached.model).are_doubtful:
+        if self._without_priors and _strains_priors(reached):
             yield reached.last
             reached = yield from self._better_of(reached, self._without_priors())
         for level in itertools.count(1):
@@ -153,3 +154,11 @@ class AdaptiveLoop:
         kept = gradient.astype(np.float32) if method.algorithm == 5 else None
         last = replace(iterate, stage_ended=reason, nodal_gradient=kept)
         return Reached(last, point.model, gradient, simulation)
+
+
+def _strains_priors(reached: Reached) -> bool:
+    simulation, model = reached.simulation, reached.model
+    added = simulation.materials.medium(model) - simulation.materials.medium(simulation.background)
+    poles = added[2:].sum(axis=0).clip(0)
+    is_too_lossy = poles[model[1] < 1e-3].sum() > _TOO_LOSSY * poles.sum()
+    return is_too_lossy or simulation.residuals(model).are_doubtful
