@@ -101,8 +101,9 @@ def test_a_slice_in_a_lossy_liquid_and_open_space_is_stored_and_exported(tmp_pat
     x_mm = scene.nodes_mm(mesh)[:, 0].astype(np.float32)
     conductivity = np.full(mesh.size, 0.5 / scene.conductivity_unit, np.float32)
     result = with_final(
-        scene=scene, mesh=mesh, nodal_permittivity=1 + x_mm / 60, nodal_conductivity=conductivity
-    )
+        scene=scene, mesh=mesh, nodal_permittivity=1 + x_mm / 60, nodal_conductivity=conductivity,
+        nodal_sd=None,
+    )  # fmt: skip
     write_outputs(tmp_path, result)
     loaded = load_result(tmp_path / "result.h5").final
     assert loaded.mesh.grid == mesh.grid and mesh.grid.layers and loaded.mesh.depth == 1
