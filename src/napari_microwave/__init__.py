@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from napari_microwave.runs.placing import place
     from napari_microwave.runs.radar import beamform
     from napari_microwave.runs.run import Run
+    from napari_microwave.runs.training import training_set
     from napari_microwave.settings import Settings
     from napari_microwave.survey.arrays import bowl, cylinder, ring
 
@@ -52,6 +53,7 @@ __all__ = [
     "score",
     "simulate",
     "synthetic_breast",
+    "training_set",
     "write_antennas",
     "write_outputs",
 ]
@@ -84,6 +86,7 @@ _HOMES = {
     "save_measurements": "io.scans.saving",
     "score": "diagnostics.scores",
     "simulate": "runs.computing",
+    "training_set": "runs.training",
     "write_antennas": "io.scans.antenna_tables",
     "write_outputs": "io.results.outputs",
 }

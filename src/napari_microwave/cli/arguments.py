@@ -8,6 +8,7 @@ _PHANTOM = "a file, a UWCEM folder, or sample:NAME (such as sample:breast)"
 _SCAN = "S-parameters in a file, folder or zip; gprMax's outputs; a Fresnel, MERIT or .h5 file"
 _SCANNER = "the antennas, tank and liquid: a TOML file, sample:bath or sample:chamber"
 _RESULT = "a result.h5, or the folder of a run"
+_TRUTH = "a volume of ε, a phantom, or solids in TOML (default: the run's own truth)"
 # Every command has these, as None where it does not offer them.
 _SETTING_OPTIONS = (
     "preset", "settings", "weights_table", "noise", "omega", "seed", "scheduler", "antenna_table",
@@ -98,6 +99,20 @@ def parser() -> ArgumentParser:
     _add_output(study, "DIR", "the folder for study.csv, study.png and every run")
     study.add_argument("--scheduler", metavar="ADDRESS", help="spread the cases over dask workers")
 
+    training = command(
+        "training-set", "training.make", "simulate many scans in one scanner, each with its truth",
+        "The preset is ring, or scanner with --scanner or --antennas. --seed decides the breasts "
+        "and the noise. Repeat the command to resume, or with a higher count to add scans.",
+    )  # fmt: skip
+    add = training.add_argument
+    add("--count", type=int, metavar="N", help="how many scans (default: one for each phantom)")
+    add("--out", metavar="DIR", required=True, help="the folder, which gets a folder for each scan")
+    add("--phantoms", metavar="DIR", help="a folder of phantoms, in place of synthetic breasts")
+    add("--box-mm", type=float, nargs=3, metavar="MM",
+        help="room for a breast, depth first (default: 80 110 110)")  # fmt: skip
+    _add_array(training)
+    _add_settings(training)
+
     export = command("export", "inspection.export", "write a result in another format")
     export.add_argument("file", metavar="RESULT", help=_RESULT)
     _add_output(export, "FILE", ".nii, .nii.gz, .mha, .vtu, .xdmf, .csv, .png, .pdf or .svg")
@@ -108,11 +123,14 @@ def parser() -> ArgumentParser:
         help="what a volume holds (default: permittivity)",
     )
 
+    figure = command("figure", "figure.figure", "draw chosen panels at a journal's width")
+    figure.add_argument("file", metavar="RESULT", help=f"{_RESULT}, or of `beamform`")
+    _add_output(figure, "FILE", ".pdf, .svg or .png")
+    _add_figure(figure)
+
     score = command("score", "inspection.score", "score an image against the truth")
     score.add_argument("file", metavar="RESULT", help=_RESULT)
-    score.add_argument(
-        "--truth", metavar="FILE", help="a volume of ε, or a phantom (default: the run's own truth)"
-    )
+    score.add_argument("--truth", metavar="FILE", help=_TRUTH)
     score.add_argument("--json", action="store_true", help="print JSON")
     _add_assignments(score, "a setting that the truth needs: labels, voxel_mm or variable")
 
@@ -132,6 +150,26 @@ def parser() -> ArgumentParser:
 def _add_output(command: ArgumentParser, metavar: str, purpose: str) -> None:
     command.add_argument("--out", metavar=metavar, required=True, help=purpose)
     command.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+
+
+def _add_figure(command: ArgumentParser) -> None:
+    add = command.add_argument
+    panels = "truth, image, second, difference, error-bar, mesh, profile or data"
+    add("--panels", nargs="+", metavar="PANEL", help=panels)
+    add("--quantity", choices=("permittivity", "conductivity"), help="default: permittivity")
+    add("--axes", metavar="zxy", help="across the slice, down the page, and to the right")
+    add("--slice-mm", type=float, metavar="MM", help="default: through the strongest contrast")
+    add("--colormap", nargs="+", metavar="NAME", help="one of Matplotlib's, or a row of colours")
+    add("--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the colour scale")
+    add("--width-mm", type=float, metavar="MM", help="85 for one column; 175, the default, for two")
+    add("--line-mm", type=float, nargs=6, metavar="MM", help="x y z of a profile's start and end")
+    add("--iterate", type=int, metavar="N", help="counted from 0 (default: the last)")
+    add("--channel", type=int, nargs=2, metavar="N", help="two ports, or receiver and component")
+    add("--truth", metavar="FILE", help=_TRUTH)
+    add("--second", metavar="RESULT", help="another run")
+    add("--name", action="append", dest="names", help="the image's title; again for the second's")
+    add("--origin-mm", type=float, nargs=3, metavar="MM", help="x y z of the first voxel")
+    add("--array-axes", metavar="xyz", help="what the axes of the image's array are called")
 
 
 def _add_array(command: ArgumentParser) -> None:

@@ -5,7 +5,6 @@ import shutil
 import sys
 import textwrap
 from argparse import Namespace
-from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,6 @@ from napari_microwave.runs.command_line import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
 
 if TYPE_CHECKING:
-    from napari_microwave.model.medium import Medium
     from napari_microwave.model.phantoms.phantom import Phantom
     from napari_microwave.results import Result
 
@@ -78,7 +76,7 @@ def export(arguments: Namespace) -> None:
     from napari_microwave.io.results import outputs
     from napari_microwave.io.results.stored import load_result, load_truth
 
-    path = _result_file(arguments.file)
+    path = result_file(arguments.file)
     result, truth = load_result(path), load_truth(path)
     outputs.export(
         result, arguments.out, truth=truth, quantity=arguments.quantity,
@@ -92,21 +90,23 @@ def export(arguments: Namespace) -> None:
 def score(arguments: Namespace) -> None:
     from napari_microwave.diagnostics import scores
     from napari_microwave.io.results.stored import load_result, load_truth
+    from napari_microwave.io.results.truths import read_truth, score_known
 
-    path = _result_file(arguments.file)
+    path = result_file(arguments.file)
     result = load_result(path)
-    truth = load_truth(path) if arguments.truth is None else _read_truth(arguments, result)
-    if truth is None:
+    if arguments.truth is not None:
+        reading = assigned(Settings(breast="whole"), arguments.set)
+        found = score_known(result.final, read_truth(arguments.truth, result, reading))
+    elif (truth := load_truth(path)) is not None:
+        found = scores.score(result.final, truth)
+    else:
         raise InputError(f"{path}: it holds no truth. Give one with --truth.")
-    found = scores.score(result.final, truth)
-    if arguments.truth is not None and not truth.conductivity.any():  # the file gives ε alone
-        found = {name: value for name, value in found.items() if "conductivity" not in name}
     print(json.dumps(found) if arguments.json else "\n".join(tabulated(found)))
     if caveat := _caveat(result):
         print(caveat, file=sys.stderr if arguments.json else sys.stdout)
 
 
-def _result_file(source: str) -> Path:
+def result_file(source: str) -> Path:
     path = Path(source).expanduser()
     if (path / "unfinished").is_dir() and not (path / "result.h5").exists():
         raise InputError(f"{path}: its run is unfinished, and has no image yet. Resume it.")
@@ -119,27 +119,6 @@ def _caveat(result: "Result") -> str:
     if not result.final.stopped:
         return "INCOMPLETE: the run was interrupted before this image was final. Resume it."
     return NOT_EXPLAINED if result.explained is False else ""
-
-
-def _read_truth(arguments: Namespace, result: "Result") -> "Medium":
-    """Tissues get their values from the result's settings. Numbers that may be ε are ε."""
-    from napari_microwave.model.medium import Medium
-    from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousLabels
-
-    reading, scene = assigned(Settings(breast="whole"), arguments.set), result.final.scene
-    try:
-        phantom = chosen_phantom(arguments.truth, reading)
-    except AmbiguousLabels as error:
-        if PERMITTIVITY not in error.candidates:
-            raise
-        phantom = chosen_phantom(arguments.truth, reading.changed(labels=PERMITTIVITY))
-    values = phantom.properties(
-        background=scene.background,
-        background_conductivity=scene.background_conductivity,
-        frequency_ghz=result.settings.frequency_ghz,
-        table=result.settings.tissue_table,
-    )
-    return Medium(replace(scene, voxels=phantom.grid), *values)
 
 
 def _described(source: str, settings: Settings) -> dict[str, Any]:

@@ -83,7 +83,9 @@ def load(source: str, answers: dict[str, Any], progress: Progress | None) -> Lay
 
 def reopened(path: Path) -> KeptRun:
     name = path.parent.name if path.name == "result.h5" else path.stem
-    return KeptRun.reopened(name, load_result(path), load_truth(path))
+    run = KeptRun.reopened(name, load_result(path), load_truth(path))
+    run.file, run.input_name = path, "a saved result"
+    return run
 
 
 def _result_layers(run: KeptRun) -> list[LayerData]:

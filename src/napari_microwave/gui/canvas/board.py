@@ -7,8 +7,10 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Layer
 
+from napari_microwave.gui.canvas.drawings import LINE
 from napari_microwave.gui.canvas.framing import Framing
 from napari_microwave.gui.canvas.layers import DrawnLayers
+from napari_microwave.gui.canvas.notes import Dots, Lines
 from napari_microwave.gui.canvas.painter import BANNER_PIXELS
 from napari_microwave.gui.canvas.panels import Layout, Panel
 from napari_microwave.gui.canvas.pictures import Picture
@@ -28,6 +30,7 @@ class Board:
         self.picture: Picture | None = None
         self.subject: Layer | None = None  # the user's layer, which a set-up is drawn round
         self.placed: dict[str, Placed] = {}
+        self.line_mm: np.ndarray | None = None  # (start | end, axis) of the profile
         self.on_swap: Callable[[], None] = lambda: None  # for changes that belong to the picture
         self._framing = Framing(viewer)
         self._layout: Layout | None = None
@@ -78,6 +81,16 @@ class Board:
     def show(self, picture: Picture | None) -> None:
         self.picture = picture
         self._redraw()
+
+    def show_line(self, line_mm: np.ndarray | None) -> None:
+        """Only its notes change, so no layer is drawn again."""
+        self.line_mm = line_mm
+        self._show_notes()
+
+    def tiles(self) -> dict[str, Placed]:
+        """The panels that show a slice of one of the picture's images."""
+        images = {} if self.picture is None or self.plane.solid else self.picture.images()
+        return {role: placed for role, placed in self.placed.items() if role in images}
 
     def focus(self) -> None:
         """For a new subject: brings the camera and the slices to the next picture."""
@@ -206,9 +219,21 @@ class Board:
             p.role: self.subject if p.role == SUBJECT else self.layers.get(p.role) for p in panels
         }
         self.placed = {p.role: Placed(p, layers[p.role], shifts[p.role]) for p in panels}
-        if self.screen is not None:
-            banner = "" if self.picture is None else self.picture.banner
-            self.screen.show(list(self.placed.values()), banner)
+        self._show_notes()
+
+    def _show_notes(self) -> None:
+        if self.screen is None:
+            return
+        placed, plane, line = dict(self.placed), self.plane, self.line_mm
+        if line is not None:
+            line = line if plane.solid else plane.lifted(plane.flat(line))
+            marks = Lines(line[None], LINE, 2), Dots(line[:1], LINE, 3)
+            for role in {*self.tiles(), "Isosurface", "Reference isosurface"} & placed.keys():
+                panel = placed[role].panel
+                placed[role] = replace(
+                    placed[role], panel=replace(panel, notes=[*panel.notes, *marks])
+                )
+        self.screen.show(list(placed.values()), "" if self.picture is None else self.picture.banner)
 
     def _choose_slices(self, picture: Picture) -> None:
         """Most phantoms read best across z, and a 2D scene has no other side."""

@@ -11,7 +11,13 @@ from napari_microwave.gui.canvas import drawings, solids
 from napari_microwave.gui.canvas.drawings import BLACK, FALL, GUIDE, LINE, RISE, Patch
 from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Lines, Note, Text
 from napari_microwave.gui.canvas.panels import Panel
-from napari_microwave.gui.canvas.pictures import CONDUCTIVITY, PERMITTIVITY, solid_tile, tile
+from napari_microwave.gui.canvas.pictures import (
+    CONDUCTIVITY,
+    PERMITTIVITY,
+    Measurable,
+    solid_tile,
+    tile,
+)
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.work import saving
@@ -41,6 +47,14 @@ class ChangePicture(ResultPicture):
             return super().interest_mm
         return self.site.placement.points(np.multiply(voxel, self.change.voxels.spacing_mm))
 
+    def images(self) -> dict[str, Measurable]:
+        images = super().images()
+        for name, quantity in (("permittivity", PERMITTIVITY), ("conductivity", CONDUCTIVITY)):
+            if (change := getattr(self.change, name)) is not None:
+                values, role = self.site.volume(change.values), f"{name.capitalize()} change"
+                images[role] = Measurable("Change", quantity, values, f"{name}_change")
+        return images
+
     def panels(self, plane: Plane) -> Iterator[Panel]:
         if plane.solid:
             glass = self._glass(plane)
@@ -58,7 +72,7 @@ class ChangePicture(ResultPicture):
             ("Conductivity change", "σ", CONDUCTIVITY),
         )[row]
         reach = round_up(float(np.abs(change.values).max()) or 1.0)
-        marks = [] if row else [*self._mark(plane), *self._profile(plane)]
+        marks = [] if row else self._mark(plane)
         return tile(
             role, self.site.volume(change.values), self.site, plane, (row, 2),
             title=f"Change of {symbol}", top=reach, bar=Bar(quantity),

@@ -52,6 +52,14 @@ class Mosaic:
         joined = padded.transpose(0, 2, 1, 3).reshape(self.pitch * self.images.shape[:2])
         return joined[:-_GAP_PIXELS, :-_GAP_PIXELS]
 
+    def item_at(self, items: np.ndarray, pixel: np.ndarray) -> tuple[int, int] | None:
+        """The receiver or channel, and the row, at a pixel (down | across) of `joined`."""
+        table, within = np.divmod(pixel, self.pitch)
+        inside = (table >= 0) & (table < self.images.shape[:2]) & (within < items.shape)
+        return (
+            (int(items[*within]), int(table[0])) if inside.all() and items[*within] >= 0 else None
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Curves:
@@ -153,17 +161,7 @@ class ScatteringMatrix(DataPanel):
 
     @classmethod
     def of(cls, spectra: Spectra) -> "ScatteringMatrix":
-        ports = spectra.ports
-        sending, receiving = (np.unique(column) for column in ports.T)
-        reciprocal = np.isin(sending, receiving).any()
-        if reciprocal:
-            sending = receiving = np.union1d(sending, receiving)
-        down, across = map(np.searchsorted, (sending, receiving), ports.T)
-        items = np.full((len(sending), len(receiving)), -1)
-        if reciprocal:
-            items[across, down] = np.arange(len(ports))
-        items[down, across] = np.arange(len(ports))
-        return cls(items, ports)
+        return cls(matrix_items(spectra.ports), spectra.ports)
 
     def first_probe(self) -> Probe:
         first = self.items[0][self.items[0] >= 0]
@@ -175,7 +173,7 @@ class ScatteringMatrix(DataPanel):
         index = round(moment * (len(spectra.frequencies_ghz) - 1))
         measured, predicted = spectra.measured[index], spectra.predicted[index]
         peak = max(np.abs(measured).max(), 1e-30)
-        levels = _decibels(np.array([measured, predicted, measured - predicted]) / peak)
+        levels = decibels(np.array([measured, predicted, measured - predicted]) / peak)
         images = np.where(self.items >= 0, levels[:, self.items], np.nan)[None]
         title = f"S-matrix less the empty scan's, at {spectra.frequencies_ghz[index]:.3g} GHz"
         columns, limits = ("measured", "predicted", "difference"), (-_DYNAMIC_RANGE_DB, 0)
@@ -196,11 +194,25 @@ class ScatteringMatrix(DataPanel):
                 f"port {sending} → {receiving}",
             )
             for left, (a, b) in (
-                ("rel. |ΔS|, dB", _decibels(np.array([measured, predicted]) / peak, floor=np.nan)),
+                ("rel. |ΔS|, dB", decibels(np.array([measured, predicted]) / peak, floor=np.nan)),
                 ("phase, °", phases),
             )
         ]
 
 
-def _decibels(values: np.ndarray, floor: float = 1e-12) -> np.ndarray:
+def matrix_items(ports: np.ndarray) -> np.ndarray:
+    """(transmitter, receiver): the row of `ports` that each pair has, or −1."""
+    sending, receiving = (np.unique(column) for column in ports.T)
+    reciprocal = np.isin(sending, receiving).any()
+    if reciprocal:
+        sending = receiving = np.union1d(sending, receiving)
+    down, across = map(np.searchsorted, (sending, receiving), ports.T)
+    items = np.full((len(sending), len(receiving)), -1)
+    if reciprocal:
+        items[across, down] = np.arange(len(ports))
+    items[down, across] = np.arange(len(ports))
+    return items
+
+
+def decibels(values: np.ndarray, floor: float = 1e-12) -> np.ndarray:
     return 20 * np.log10(np.where(values == 0, floor, np.abs(values)))

@@ -59,6 +59,13 @@ class DrawnLayers:
         self._layers = {r: layer for r in self._layers if (layer := self.get(r)) is not None}
         self._fresh = set(self._layers)
 
+    def remove_unused(self) -> None:
+        """Takes the layers that the picture does not use out of the viewer."""
+        for role in self._layers.keys() - self._drawn.keys():
+            if (layer := self.get(role)) is not None:
+                self._viewer.layers.remove(layer)
+            del self._layers[role]
+
     def keep_above(self, layer: Layer) -> None:
         """Moves another layer under all of these, so that it covers none of them."""
         layers = self._viewer.layers

@@ -19,8 +19,11 @@ _EDGE = "#0b0e14"
 _DIAGONAL_SHARE = 0.3  # diagonals appear only once cells are large on the screen
 
 
-def flat_mesh(cells: Cells, site: Site, plane: Plane, cell: tuple[int, int]) -> Panel:
-    """The FD grid, the overlap within it, and then each level over the one before."""
+def flat_mesh(cells: Cells, site: Site, plane: Plane, cell: tuple[int, int], alone: bool) -> Panel:
+    """The FD grid, the overlap within it, and then each level over the one before.
+
+    The mesh of a scan is `alone`: it holds the image, and the waves have a grid of their own.
+    """
     domain, step = plane.flat(site.domain_mm), plane.flat(cells.step_mm)
     elements = plane.flat(cells.elements_mm)
     least = elements + step * [[-_FD_CELLS], [_FD_CELLS]]
@@ -31,6 +34,12 @@ def flat_mesh(cells: Cells, site: Site, plane: Plane, cell: tuple[int, int]) -> 
     lower, upper = cells.elements_mm[:, plane.normal]
     if site.thin is not None or lower <= plane.position_mm <= upper:
         patches.append(_rectangles(elements[None], plane, OVERLAP))
+    key = [
+        (DIFFERENCES, "FD grid" + ", then absorbing layers" * cells.absorbing),
+        (OVERLAP, "overlap of FD and FE"),
+    ]
+    if alone:
+        patches, notes, key, domain = [], [], [], plane.flat(cells.region_mm)
     first = plane.flat(cells.first_mm)
     for level, present in enumerate(cut_levels(cells, site, plane)):
         size = step / 2**level
@@ -38,13 +47,9 @@ def flat_mesh(cells: Cells, site: Site, plane: Plane, cell: tuple[int, int]) -> 
         boxes = np.array([[rows, starts], [rows + 1, stops]]).transpose(2, 0, 1)
         patches.append(_rectangles(first + boxes * size, plane, LEVELS[level]))
         notes.append(_diagonals(present, first, size, plane))
-        if level:
+        if level or alone:
             notes.append(_ruled(present, first, size, plane))
-    entries = [
-        (DIFFERENCES, "FD grid" + ", then absorbing layers" * cells.absorbing),
-        (OVERLAP, "overlap of FD and FE"),
-        *_levels(cells, site),
-    ]
+    entries = [*key, *_levels(cells, site)]
     centre, size = plane.lifted(domain.mean(axis=0)), np.ptp(domain, axis=0)
     drawing = drawings.surface(patches, site, plane)
     return Panel("Mesh", drawing, cell, centre, size, notes=notes, legend=Key(entries))

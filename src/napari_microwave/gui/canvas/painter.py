@@ -17,7 +17,6 @@ Projection = Callable[[np.ndarray], np.ndarray]  # (..., axis) in mm → (..., x
 BANNER_PIXELS = 46
 _FADING_PIXELS = (1.8, 9)  # lines this far apart are gone, and at their strongest
 _LONGEST_BAR_PIXELS = 150
-_SHORTEST_TITLE_PIXELS = 130
 _NEIGHBOUR_PIXELS = 10  # a title may reach so far past its panel
 
 
@@ -50,12 +49,13 @@ class Painter:
                 self._text(note, project)
         (x, y), (height, width) = project(panel.centre_mm), panel.size_mm * zoom
         self._painter.setFont(self._large)
-        room = int(max(width + _NEIGHBOUR_PIXELS, _SHORTEST_TITLE_PIXELS))
+        room = int(width + _NEIGHBOUR_PIXELS)
         if QFontMetrics(self._large).horizontalAdvance(panel.title) > room:
             self._painter.setFont(self._small)
-        title = self._painter.fontMetrics().elidedText(
-            panel.title, Qt.TextElideMode.ElideRight, room
-        )
+        title, metrics = panel.title, self._painter.fontMetrics()
+        if metrics.horizontalAdvance(title) > room:
+            title = title.replace(" at ", ", ").replace(" = ", "=").removesuffix(" mm")
+        title = metrics.elidedText(title, Qt.TextElideMode.ElideRight, room)
         self._write(title, x, y - height / 2 - panel.above - 3, (-1, 0), panel.accent or INK)
         self._painter.setFont(self._small)
         top = y + height / 2 + panel.below + 4

@@ -14,12 +14,13 @@ from napari.layers import Image, Labels, Layer
 
 from napari_microwave.gui.canvas.layers import IN_MM, ROLE
 from napari_microwave.gui.canvas.tissue_labels import tissue_colours
-from napari_microwave.gui.work.sites import Placement, Site
+from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
+from napari_microwave.model.placement import Placement
 from napari_microwave.settings import Settings
 
 OPENED, MEASURED = "napari_microwave.opened", "napari_microwave.measured"
@@ -52,7 +53,7 @@ class Opened:
 def scan_layer(measured: Measured) -> LayerData:
     """It shows the empty scene, from which a run starts."""
     scene = measured.scene(measured.settings)
-    site = Site.of(scene, Placement.in_own_frame(scene))
+    site = Site.of(scene, Placement.in_own_frame(scene.voxels))
     properties = {
         "name": f"{measured.file.path.stem} (measurements)",
         "scale": site.spacing_mm,

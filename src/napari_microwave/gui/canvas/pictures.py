@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,16 @@ FIRST_THRESHOLD = 0.4  # of the surfaces in 3D, from the liquid's ε to the top 
 SOLID_PIXELS = 26  # between a box in 3D and its legend, for the numbers on its axes
 
 
+@dataclass(frozen=True, eq=False)
+class Measurable:
+    """A volume on the site's voxels, in which regions and profiles are measured."""
+
+    name: str
+    quantity: str
+    values: np.ndarray
+    key: str = ""  # its name in the table of regions, if it belongs there
+
+
 class Picture(ABC):
     @property
     @abstractmethod
@@ -35,6 +45,10 @@ class Picture(ABC):
     def interest_mm(self) -> np.ndarray:
         """(axis,): the point that the first slices go through."""
         return self.site.origin_mm + self.site.shape // 2 * self.site.spacing_mm
+
+    def images(self) -> dict[str, Measurable]:
+        """By the role of the layer that shows each in 2D. The chief one comes first."""
+        return {}
 
     @abstractmethod
     def panels(self, plane: Plane) -> Iterator[Panel]:

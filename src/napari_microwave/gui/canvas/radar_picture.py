@@ -10,11 +10,12 @@ from napari_microwave.gui.canvas import guides, solids
 from napari_microwave.gui.canvas.drawings import LINE, TISSUE
 from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Note, Text
 from napari_microwave.gui.canvas.panels import Panel
-from napari_microwave.gui.canvas.pictures import Picture, grown, solid_tile, tile
+from napari_microwave.gui.canvas.pictures import Measurable, Picture, grown, solid_tile, tile
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work import saving
-from napari_microwave.gui.work.sites import Placement, Site
+from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import scene_on
+from napari_microwave.model.placement import Placement
 from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.survey.scan import Antennas
 
@@ -29,7 +30,7 @@ class RadarPicture(Picture):
     @cached_property
     def site(self) -> Site:
         scene = scene_on(self.image.voxels, self.image.permittivity)
-        return Site.of(scene, Placement.in_own_frame(scene))
+        return Site.of(scene, Placement.in_own_frame(scene.voxels))
 
     @property
     def banner(self) -> str:
@@ -38,6 +39,10 @@ class RadarPicture(Picture):
     @property
     def interest_mm(self) -> np.ndarray:
         return np.array(self.image.peak_mm)
+
+    def images(self) -> dict[str, Measurable]:
+        values = self.site.volume(self.image.intensity)
+        return {"Radar intensity": Measurable("Radar", "intensity / peak", values, "intensity")}
 
     def panels(self, plane: Plane) -> Iterator[Panel]:
         site, peak = self.site, self.interest_mm

@@ -9,22 +9,22 @@ import numpy as np
 from napari_microwave.gui.canvas import drawings, guides, mesh_panel, scanner_picture, solids
 from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
 from napari_microwave.gui.canvas.drawings import (
-    BLACK,
     GLASS,
     LEVELS,
-    LINE,
     MEASURED,
     TISSUE,
     WHITE,
     Patch,
 )
-from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note, Text
-from napari_microwave.gui.canvas.panels import LINE_PIXELS, Panel
+from napari_microwave.gui.canvas.mosaic_panel import mosaic_panel
+from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note
+from napari_microwave.gui.canvas.panels import Panel
 from napari_microwave.gui.canvas.pictures import (
     CONDUCTIVITY,
     FIRST_THRESHOLD,
     PERMITTIVITY,
     SOLID_PIXELS,
+    Measurable,
     Picture,
     grown,
     solid_size,
@@ -38,7 +38,7 @@ from napari_microwave.gui.work.sites import Site
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Spectra
 
-DATA = "Receiver data"
+_NAMES = ("permittivity", "conductivity")
 _INDICATOR_TOP = 3.0  # in units of the threshold
 _FRESH_ITERATIONS = 3  # for so long, a refinement is announced
 _MESH_MAGNIFIED = 1.25  # in 3D, where it stands beside two images
@@ -51,7 +51,6 @@ class ResultPicture(Picture):
     probe: Probe | None = None
     difference: bool = False
     threshold: float = FIRST_THRESHOLD
-    line_mm: np.ndarray | None = None  # (start | end, axis) of the profile
 
     @property
     def site(self) -> Site:
@@ -82,17 +81,33 @@ class ResultPicture(Picture):
     def panels(self, plane: Plane) -> Iterator[Panel]:
         return self._solid_panels(plane) if plane.solid else self._flat_panels(plane)
 
-    def probed(self, panel: Panel, plane: Plane, point: np.ndarray) -> Probe | None:
-        """The probe at a point (down | across) of the data's panel, if anything lies there."""
-        if self.data is None or self.probe is None or panel.drawing is None:
+    def images(self) -> dict[str, Measurable]:
+        frame, images = self.frame, {}
+        for (*roles, image, _), prefix in zip(
+            self._images(), ("", "reference_", None), strict=False
+        ):
+            for role, name, quantity in zip(
+                roles, _NAMES, (PERMITTIVITY, CONDUCTIVITY), strict=True
+            ):
+                if all(getattr(each, name) is not None for each in (image, frame.found)):
+                    key = "" if prefix is None else prefix + name
+                    images[role] = Measurable(image.name, quantity, getattr(image, name), key)
+                if image is frame.found and (bar := frame.error_bars.get(name)) is not None:
+                    images[f"{role} error bar"] = Measurable(
+                        "Error bar", f"± {quantity}", bar, f"{name}_sd"
+                    )
+        if frame.indicator is not None:
+            values = frame.indicator.values
+            images["Refinement indicator"] = Measurable("Indicator", "over its threshold", values)
+        return images
+
+    def mosaic(self) -> Mosaic | None:
+        if self.data is None or self.probe is None or self.frame.data is None:
             return None
-        first, pixel = map(plane.flat, (panel.drawing.origin_mm, panel.drawing.follows["scale"]))
-        index = np.rint((point - first) / pixel).astype(int)
-        table, within = np.divmod(index, self.data.mosaic(self.frame, self.probe.moment).pitch)
-        inside = (index >= 0) & (index < plane.flat(panel.drawing.data.shape))
-        if not (inside & (within < self.data.items.shape)).all() or self.data.items[*within] < 0:
-            return None
-        return replace(self.probe, item=int(self.data.items[*within]), row=int(table[0]))
+        mosaic = self.data.mosaic(self.frame, self.probe.moment)
+        return replace(
+            mosaic, title=mosaic.title + ", latest iterate" * (not self.frame.data_is_own)
+        )
 
     def _flat_panels(self, plane: Plane) -> Iterator[Panel]:
         frame, site, outline = self.frame, self.site, self._outline(plane)
@@ -101,24 +116,32 @@ class ResultPicture(Picture):
         for panel in self._tiles(plane, scanner_picture.within(marks, plane, site.box_mm)):
             rows, columns = max(rows, panel.cell[0] + 1), max(columns, panel.cell[1] + 1)
             yield panel
-        mesh = self._titled(mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns)))
+        mesh = self._titled(
+            mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns), frame.is_of_a_scan)
+        )
         notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
         notes += scanner_picture.within(marks, plane, site.domain_mm)
         yield replace(mesh, notes=notes, span=(rows, 1))
         if frame.run.settings.deepest_level:
             yield self._indicator(plane, (rows, columns))
-        if self.data is not None and self.probe is not None and frame.data is not None:
-            yield self._data(self.data.mosaic(frame, self.probe.moment), plane, (rows, 0), columns)
+        if (mosaic := self.mosaic()) is not None:
+            yield self._data(mosaic, plane, (rows, 0), columns)
 
-    def _tiles(self, plane: Plane, scanner: Sequence[Note] = ()) -> Iterator[Panel]:
-        """A row for ε and one for σ: the reference, the image, and their difference."""
-        frame, site, reference = self.frame, self.site, self.frame.reference
+    def _images(self) -> list[tuple[str, str, Volumes, int]]:
+        """Each with the roles of its ε and its σ, and with its column."""
+        frame, reference = self.frame, self.frame.reference
         images = [("Permittivity", "Conductivity", frame.found, int(reference is not None))]
         if reference is not None:
             images.append(("Reference", "Reference conductivity", reference, 0))
             if self.difference and frame.change is None:
                 difference = _difference(frame.found, reference)
                 images.append(("Difference", "Conductivity difference", difference, 2))
+        return images
+
+    def _tiles(self, plane: Plane, scanner: Sequence[Note] = ()) -> Iterator[Panel]:
+        """A row for ε and one for σ: the reference, the image, and their difference."""
+        frame, site, reference = self.frame, self.site, self.frame.reference
+        images = self._images()
         rows, outline = 1 + (frame.found.conductivity is not None), self._outline(plane)
         where = f" at {AXES[plane.normal]} = {plane.position_mm:.4g} mm" * (site.thin is None)
         for row, (symbol, quantity) in enumerate([("ε", PERMITTIVITY), ("σ", CONDUCTIVITY)][:rows]):
@@ -132,7 +155,7 @@ class ResultPicture(Picture):
                     title=f"{image.name}: {symbol}" + where * (image is frame.found),
                     top=frame.tops[row], bar=Bar(quantity),
                     write=partial(saving.write_image, image, bool(row), site),
-                    notes=outline if row else [*outline, *self._profile(plane), *scanner],
+                    notes=outline if row else [*outline, *scanner],
                 )  # fmt: skip
                 if image is reference and panel.drawing is not None:
                     panel.drawing.follows["name"] = f"{image.name} σ" if row else image.name
@@ -142,11 +165,6 @@ class ResultPicture(Picture):
         if self.frame.body is None:
             return []
         return [Lines(solids.contour(self.frame.body, 0.5, self.site, plane), f"{colour}70")]
-
-    def _profile(self, plane: Plane) -> list[Note]:
-        if self.line_mm is None:
-            return []
-        return [Lines(plane.lifted(plane.flat(self.line_mm))[None], LINE, 2)]
 
     def _antennas(self, plane: Plane, box: np.ndarray) -> list[Note]:
         """Only those of the channel that the plots show have their numbers."""
@@ -189,37 +207,11 @@ class ResultPicture(Picture):
 
     def _data(self, mosaic: Mosaic, plane: Plane, cell: tuple[int, int], span: int) -> Panel:
         assert self.data is not None and self.probe is not None
-        site, image = self.site, mosaic.joined()
+        site = self.site
         width = np.ptp(plane.flat(site.box_mm), axis=0)[1] * span * (0.85 if mosaic.rows[0] else 1)
         size = np.array([width * (0.25 * len(mosaic.rows) if mosaic.rows[0] else 0.32), width])
-        centre, pixel = plane.flat(site.box_mm).mean(axis=0), size / image.shape
-        corner, pitch = centre - size / 2, mosaic.pitch * pixel
-        drawing = drawings.image(
-            image[None].transpose(np.argsort(plane.axes)),
-            plane.lifted(corner + pixel / 2),
-            plane.vector(pixel, site.spacing_mm[plane.normal]),
-            mosaic.limits,
-            mosaic.colours,
-        )
-        half = pixel * self.data.items.shape / 2
-        notes: list[Note] = [
-            Text(name, plane.lifted(corner + (row * pitch[0] + half[0], 0)), (0, -1))
-            for row, name in enumerate(mosaic.rows)
-        ]
-        marked = corner + (np.argwhere(self.data.items == self.probe.item)[0] + 0.5) * pixel
-        reach = np.maximum(pixel / 2, 0.015 * size[0])
-        for column, name in enumerate(mosaic.columns):
-            notes.append(
-                Text(name, plane.lifted(corner + (0, column * pitch[1] + half[1])), (-1, 0))
-            )
-            at = marked + pitch * (self.probe.row, column)
-            square = plane.lifted(drawings.outline(np.array([at - reach, at + reach])))
-            notes += [Lines(square, WHITE, 3), Lines(square, BLACK)]
-        title = mosaic.title + ("" if self.frame.data_is_own else ", latest iterate")
-        return Panel(
-            DATA, drawing, cell, plane.lifted(centre), size, title, notes, Bar(mosaic.quantity),
-            span=(1, span), above=LINE_PIXELS,
-        )  # fmt: skip
+        panel = mosaic_panel(mosaic, self.data.items, self.probe, site, plane, cell, size)
+        return replace(panel, span=(1, span))
 
     def _solid_panels(self, plane: Plane) -> Iterator[Panel]:
         frame, site, box = self.frame, self.site, self.site.box_mm

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from napari_microwave.gui.canvas import drawings, guides, scanner_picture, solids
+from napari_microwave.gui.canvas.data_panels import Probe
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED, REFERENCE
+from napari_microwave.gui.canvas.mosaic_panel import mosaic_panel
 from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note
 from napari_microwave.gui.canvas.panels import LINE_PIXELS, TICK_PIXELS, Panel
 from napari_microwave.gui.canvas.pictures import (
@@ -21,6 +23,7 @@ from napari_microwave.gui.canvas.pictures import (
     tile,
 )
 from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.canvas.sweeps import Sweep
 from napari_microwave.gui.work import saving
 from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.frames import permittivity_top
@@ -39,6 +42,8 @@ class SetupPicture(Picture):
     legend: Sequence[tuple[str, str]] = ()  # the colour and the name of each tissue in the layer
     tumour_mm: np.ndarray | None = None
     wave: WaveFrame | None = None
+    sweep: Sweep | None = None
+    channel: tuple[int, int] = (0, 0)  # the ports that are marked in the S-matrix
 
     @property
     def site(self) -> Site:
@@ -96,6 +101,13 @@ class SetupPicture(Picture):
             yield Panel("Wave", drawing, (0, 0), centre, size, legend=bar, below=below)
         if preview.sampled is not None:
             yield self._sampled(preview.sampled, plane)
+        if (sweep := self.sweep) is not None and not plane.solid:
+            item, count = sweep.item_of(self.channel), len(sweep.mosaic.columns)
+            probe, extent = (
+                Probe(0, -2 if item is None else item),
+                0.6 * size[1] * np.array([1, count]),
+            )
+            yield mosaic_panel(sweep.mosaic, sweep.items, probe, site, plane, (1, 0), extent)
 
     def _sources(self, plane: Plane) -> tuple[list[Note], list[tuple[str, str]]]:
         settings, antennas = self.preview.settings, self.preview.antennas

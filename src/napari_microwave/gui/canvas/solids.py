@@ -1,7 +1,7 @@
-"""What is cut from a volume: isosurfaces, lit from where the camera starts; contours; profiles."""
+"""What is cut from a volume: isosurfaces, lit from where the camera starts; contours."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.ndimage import gaussian_filter
 from skimage.measure import find_contours, marching_cubes
 
 from napari_microwave.gui.canvas.drawings import GLASS, TISSUE, Patch, chain
@@ -14,7 +14,6 @@ _LAMPS = np.array([[0.6, -0.75, -0.1], [0.35, 0.1, 0.55], [-0.5, -0.3, 0.1], [-0
 _AMBIENT = 0.25
 # Marching cubes holds Python's lock, so it gets no more samples than it passes in a moment.
 _MOST_SAMPLES, _MOST_OUTLINE_SAMPLES = 300_000, 40_000
-_PROFILE_SAMPLES = 200
 
 Shell = tuple[np.ndarray, np.ndarray, np.ndarray]  # vertices in mm, faces, outward normals
 
@@ -60,11 +59,3 @@ def contour(values: np.ndarray, level: float, site: Site, plane: Plane) -> np.nd
         lines = find_contours(plane.cut(values, index), level)
     segments = np.concatenate([np.empty((0, 2, 2)), *map(chain, lines)])
     return plane.lifted(plane.flat(origin) + segments * plane.flat(spacing))
-
-
-def profile(values: np.ndarray, site: Site, line_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Distances in mm along a line (start | end, axis), and the values there; NaN outside."""
-    points = np.linspace(line_mm[0], line_mm[1], _PROFILE_SAMPLES)
-    index = (points - site.origin_mm) / site.spacing_mm * (site.shape > 1)
-    along = map_coordinates(values, index.T, order=1, cval=np.nan)
-    return np.linalg.norm(points - points[0], axis=1), along

@@ -89,10 +89,14 @@ def name_to_save(parent: QWidget, name: str, suffixes: Sequence[str]) -> str:
     if not path or path.lower().endswith(tuple(suffixes)):
         return path
     path = path.rstrip(".") + kinds.get(kind, first)
-    if Path(path).exists():  # the dialog has asked about another name
-        dialog = Dialog(parent, f"{path} exists. Replace it?", QWidget(), _Button.Yes | _Button.No)
-        replaced = dialog.exec()
-        dialog.deleteLater()
-        if not replaced:
-            raise Cancelled
+    # The dialog has asked about another name.
+    if Path(path).exists() and not confirmed(parent, f"{path} exists. Replace it?"):
+        raise Cancelled
     return path
+
+
+def confirmed(parent: QWidget, question: str) -> bool:
+    dialog = Dialog(parent, question, QWidget(), _Button.Yes | _Button.No)
+    accepted = dialog.exec()
+    dialog.deleteLater()
+    return bool(accepted)

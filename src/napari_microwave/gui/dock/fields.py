@@ -1,6 +1,7 @@
 """One row of the form for each setting, made from the settings model."""
 
 import re
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, get_args, get_origin
 
@@ -8,7 +9,7 @@ from magicgui.widgets import CheckBox, ComboBox, LineEdit
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtGui import QCursor
 from qtpy.QtWidgets import (
-    QCompleter,
+    QComboBox,
     QFileDialog,
     QGridLayout,
     QLabel,
@@ -24,29 +25,44 @@ from napari_microwave.io.downloads import PREFIX
 from napari_microwave.io.scanners import SCANNER_SAMPLES
 from napari_microwave.model.phantoms.tissues import CONVENTIONS, PERMITTIVITY
 from napari_microwave.settings import Settings
+from napari_microwave.settings.model import PATHS
 
-ESSENTIALS = ("scanner", "preset", "weights", "noise", "omega")
+# What stands in sight, above the tabs.
+OF_A_PHANTOM = ("weights", "noise", "omega", "preset", "scanner")
+OF_A_SCAN = ("background_permittivity", "background_conductivity", "band_ghz", "preset", "scanner")
 _TITLES = {
     "omega": "ω",
-    "weights": "Tissue values",
+    "weights": "Scaling weights",
     "background_conductivity": "Liquid's σ",
-    "beta": "β",
-    "tol1": "tol₁",
-    "tol2": "tol₂",
     "background_permittivity": "Liquid's ε",
+    "background_relaxation": "Liquid's pole",
+    "beta": "Marking threshold",
+    "tol1": "Least change",
+    "tol2": "Least gradient",
     "permittivity_min": "Lowest ε",
     "permittivity_max": "Highest ε",
-    "receiver_spacing_mm": "Spacing",
     "tumour_diameter_mm": "Tumour size",
-    "gradient_tolerance": "θ",
-    "regularisation": "γ",
+    "regularisation": "Tikhonov weight",
     "continuation": "Frequency hopping",
-    "widest_smoothing": "First width",
-    "stage_reduction": "Reduction",
-    "norm_tolerance": "‖ε‖ change",
-    "refine_by_contrast": "By contrast",
+    "widest_smoothing": "First smoothing",
+    "norm_tolerance": "Norm tolerance",
+    "override_voxel_mm": "Override voxel size",
+    "voxel_mm": "Voxel size",
+    "walls": "Boundary",
+    "cutoff": "End taper",
+    "logarithmic": "Optimise log ε",
+    "tie_conductivity": "Tie σ to ε",
 }
-_CHOICES = {
+_SYMBOLS = {"tol1": "tol₁", "tol2": "tol₂"}
+_PURPOSES = {
+    "multiview": ("six plane waves", "The paper's problem, lit from all six sides."),
+    "paper": ("one plane wave", "The paper's own set-up and method."),
+    "tissue": ("real ε and σ", "Plane waves through measured tissue values, with σ unknown."),
+    "scanner": ("antennas, 3D", "An array of antennas round a breast, simulated or measured."),
+    "ring": ("antennas, 2D", "One slice in a ring of antennas. It takes seconds."),
+}
+_CHOICES: dict[Any, str] = {
+    None: "unset",
     "test1": "paper, Test 1",
     "test2": "paper, Test 2",
     "cole-cole": "Cole-Cole",
@@ -57,12 +73,11 @@ _CHOICES = {
     "das": "delay and sum",
     "dmas": "delay, multiply and sum",
 }
-_SUGGESTIONS = {
-    "labels": [*CONVENTIONS, PERMITTIVITY],
-    "polarisation": ["TM", "TE"],
-    "scanner": [PREFIX + name for name in SCANNER_SAMPLES],
-    "walls": ["reflecting", "absorbing"],
+_OFFERED = {
+    "labels": {name: name for name in (*CONVENTIONS, PERMITTIVITY)},
+    "scanner": {PREFIX + name: words for name, words in SCANNER_SAMPLES.items()},
 }
+_VIEWS = [f"{sign}{a}/{p}" for a in "xyz" for sign in "+-" for p in "xyz" if p != a]
 
 
 def described(key: str, aspect: Literal["group", "unit"]) -> str:
@@ -82,25 +97,30 @@ class Field:
         self._optional = type(None) in kinds
         self._free_text = str in kinds
         self.widget: ComboBox | CheckBox | LineEdit
-        if get_origin(info.annotation) is Literal:
-            self.widget = ComboBox(
-                name=key, choices=[(_CHOICES.get(v, str(v)), v) for v in get_args(info.annotation)]
-            )
+        if listed := [v for kind in kinds if get_origin(kind) is Literal for v in get_args(kind)]:
+            choices = [(_CHOICES.get(v, str(v)), v) for v in [None] * self._optional + listed]
+            if key == "preset":
+                choices = [(f"{v}: {_PURPOSES[v][0]}", v) for v in listed]
+            self.widget = ComboBox(name=key, choices=choices)
+            for row, name in enumerate(listed if key == "preset" else ()):
+                self.widget.native.setItemData(row, _PURPOSES[name][1], Qt.ItemDataRole.ToolTipRole)
         elif info.annotation is bool:
             self.widget = CheckBox(name=key)
             self.widget.text = ""  # the row's title names it
         else:
             self.widget = LineEdit(name=key)
             self.widget.native.setPlaceholderText("unset" if self._optional else "")
-            if key in _SUGGESTIONS:
-                self.widget.native.setCompleter(QCompleter(_SUGGESTIONS[key], self.widget.native))
-        if key == "scanner":
-            self._offer_scanners()
-        self.title = QLabel(_title(key))
+        if key in (*PATHS, "views"):
+            self._offer_choices()
+        self.title = QLabel(title(key))
         self.unit = QLabel(described(key, "unit"))
         self.problem = Note(ERROR)
+        self.title.setWordWrap(True)
+        symbol = f" The paper calls it {_SYMBOLS[key]}." if key in _SYMBOLS else ""
+        explanation = f"{info.description}{symbol} Its name in files and commands is {key}."
         for part in (self.title, self.widget.native):
-            part.setToolTip(tooltip(f"{info.description} Its name in files and commands is {key}."))
+            part.setToolTip(tooltip(explanation))
+        make_narrow(self.widget.native)
 
     @property
     def value(self) -> Any:
@@ -119,31 +139,64 @@ class Field:
     def value(self, value: Any) -> None:
         self.widget.value = written(value) if isinstance(self.widget, LineEdit) else value
 
-    def _offer_scanners(self) -> None:
+    def on_change(self, listener: Callable[[], object]) -> None:
+        """magicgui's own signal keeps silent when the choice is None."""
+        native = self.widget.native
+        signal = (
+            native.currentIndexChanged if isinstance(native, QComboBox) else self.widget.changed
+        )
+        signal.connect(lambda *_: listener())
+
+    def _offer_choices(self) -> None:
         entry = self.widget.native
-        entry.setPlaceholderText("none")
         self.menu = QMenu(entry)
-        for name, title in SCANNER_SAMPLES.items():
-            self.menu.addAction(title, partial(entry.setText, PREFIX + name))
-        self.menu.addAction("A scanner's file…", self._browse)
-        self.menu.addAction("None", entry.clear)
-        icon = entry.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)
+        if self.key == "views":
+            ticks = {
+                view: self.menu.addAction(view, partial(self._toggle, view)) for view in _VIEWS
+            }
+
+            def tick() -> None:
+                for view, action in ticks.items():
+                    action.setCheckable(True)
+                    action.setChecked(view in self.value)
+
+            self.menu.aboutToShow.connect(tick)
+        else:
+            entry.setPlaceholderText("none")
+            for text, words in _OFFERED.get(self.key, {}).items():
+                self.menu.addAction(words, partial(entry.setText, text))
+            self.menu.addAction("Browse…", self._browse)
+            self.menu.addAction("None", entry.clear)
+        icon = entry.style().standardIcon(
+            getattr(
+                QStyle.StandardPixmap, "SP_DirOpenIcon" if self.key in PATHS else "SP_ArrowDown"
+            )
+        )
         choose = entry.addAction(icon, QLineEdit.ActionPosition.TrailingPosition)
         choose.triggered.connect(lambda: self.menu.popup(QCursor.pos()))
 
+    def _toggle(self, view: str) -> None:
+        views = self.value
+        self.value = tuple(v for v in views if v != view) if view in views else (*views, view)
+
     def _browse(self) -> None:
-        entry = self.widget.native
-        if path := QFileDialog.getOpenFileName(entry, "Scanner", entry.text(), "TOML (*.toml)")[0]:
+        entry, kinds = self.widget.native, "TOML (*.toml)" if self.key == "scanner" else ""
+        if path := QFileDialog.getOpenFileName(entry, title(self.key), entry.text(), kinds)[0]:
             entry.setText(path)
 
-    def add_to(self, grid: QGridLayout) -> None:
-        row, control = grid.rowCount(), self.widget.native
-        make_narrow(control)
+    def put(self, grid: QGridLayout, place: int) -> None:
+        """It leaves the grid that it was in."""
+        row, control = 2 * place + 1, self.widget.native
+        united = bool(described(self.key, "unit"))
         grid.addWidget(self.title, row, 0)
-        grid.addWidget(control, row, 1, 1, 1 if self.unit.text() else 2)
-        if self.unit.text():
+        grid.addWidget(control, row, 1, 1, 1 if united else 2)
+        if united:
             grid.addWidget(self.unit, row, 2)
         grid.addWidget(self.problem, row + 1, 0, 1, 3)
+
+    def show(self, wanted: bool) -> None:
+        for part in (self.title, self.widget.native, self.unit):
+            part.setVisible(wanted and part.parent() is not None)
 
 
 def in_form_words(text: str) -> str:
@@ -153,8 +206,12 @@ def in_form_words(text: str) -> str:
         key = match[1]
         if key not in Settings.model_fields:
             return match[0]
-        place = "" if key in ESSENTIALS else f" (Settings > {described(key, 'group').capitalize()})"
-        return f"“{_title(key)}”{place}"
+        place = (
+            ""
+            if key in OF_A_PHANTOM + OF_A_SCAN
+            else f" (Settings > {described(key, 'group').capitalize()})"
+        )
+        return f"“{title(key)}”{place}"
 
     return re.sub(r"`(\w+)`", named, text)
 
@@ -192,6 +249,6 @@ class _WheelGuard(QObject):
         return False
 
 
-def _title(key: str) -> str:
+def title(key: str) -> str:
     words = re.sub("_(mm|ghz|gb|ns)$", "", key).replace("_", " ")
     return _TITLES.get(key, words.capitalize())

@@ -11,27 +11,32 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidge
 from napari_microwave.diagnostics.differences import difference
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
+from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.dock.dialogs import name_to_save, wait_for
+from napari_microwave.gui.dock.figure_dialog import FigureDialog
 from napari_microwave.gui.dock.host import Host
 from napari_microwave.gui.dock.opener import load_asking
 from napari_microwave.gui.dock.runner import command_for
 from napari_microwave.gui.opening import reopened, without_companions
 from napari_microwave.gui.work.activities import Activity
+from napari_microwave.gui.work.figures import ShownFigure
 from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.work.saving import write_volume
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
 from napari_microwave.io.results.folders import write_difference
 from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.results.truths import read_truth
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.settings_files import load_settings
-from napari_microwave.io.writing import write_text
+from napari_microwave.io.writing import write_csv, write_text
 from napari_microwave.results import Result
 
 _EXPORTS = {
-    "Figure": ("overview.pdf", outputs.FIGURE_SUFFIXES),
+    "Overview": ("overview.pdf", outputs.FIGURE_SUFFIXES),
     "Permittivity": ("permittivity.nii.gz", outputs.VOLUME_SUFFIXES),
     "Conductivity": ("conductivity.nii.gz", outputs.VOLUME_SUFFIXES),
     "Mesh": ("mesh.vtu", outputs.MESH_SUFFIXES),
@@ -46,6 +51,7 @@ class FileMenu:
     def __init__(self, workbench: Host, parent: QWidget) -> None:
         self._workbench, self._parent = workbench, parent
         self.worker = Worker(parent)
+        self.figure_command = ""
         self.button = QPushButton("Files")
         self.button.setToolTip("Open, save and export")
         self.menu = menu = QMenu(self.button)
@@ -63,6 +69,8 @@ class FileMenu:
             add(samples, title, partial(str, PREFIX + key), self.open)
         results = self._to_open("Result (*.h5)")
         self._about_a_run = [add(menu, "Compare with an earlier result…", results, self.compare)]
+        objects = self._to_open("A volume of ε, a phantom, or solids in TOML (*)")
+        self._about_a_run += [add(menu, "Check against a known object…", objects, self.check)]
         menu.addSeparator()
         add(menu, "Load settings…", self._to_open("Settings (*.toml)"), self.load_settings)
         add(menu, "Load tissue values…", self._to_open("Table (*.csv *.toml)"), self.load_tissues)
@@ -76,6 +84,10 @@ class FileMenu:
         add(menu, "Save all outputs…", self._folder, self.save_outputs)
         self._about_a_run += menu.actions()[-3:]
         self._about_a_change = add(menu, "Save the change…", self._folder, self.save_change)
+        self._figure = menu.addAction("Export a figure…", self.ask_for_figure)
+        self._repeat = menu.addAction("Copy the last figure's command", self.copy_figure_command)
+        volume = self._to_save("intensity.nii.gz", outputs.VOLUME_SUFFIXES)
+        self._radar = add(menu, "Export the radar image…", volume, self.export_radar)
         exports = menu.addMenu("Export")
         for title, (name, suffixes) in _EXPORTS.items():
             quantity = "conductivity" if title == "Conductivity" else "permittivity"
@@ -97,7 +109,6 @@ class FileMenu:
         loaded = load_asking(source, self._parent)
         if not isinstance(loaded, KeptRun):
             return [loaded]
-        self._workbench.form.settings = loaded.settings
         self._workbench.add_run(loaded)
         return []
 
@@ -108,6 +119,50 @@ class FileMenu:
         earlier = wait_for(self._parent, f"Opening {path}", lambda _: reopened(Path(path)))
         self._workbench.runner.keep(earlier)
         self._workbench.inspector.compare_with(earlier)
+
+    def check(self, source: str) -> None:
+        """The object takes the truth's place beside the run on show, and gives its scores."""
+        run, workbench = self._shown(), self._workbench
+        workbench.status.error.say("")
+        known = wait_for(
+            self._parent, f"Opening {source}", lambda _: read_truth(source, run.result)
+        )
+        run.known, run.known_file = known, source
+        workbench.inspector.reference.value = None
+        workbench.inspector.refresh()
+        workbench.presenter.board.layers.begin_anew()
+        workbench.presenter.update()
+
+    def ask_for_figure(self) -> None:
+        try:
+            figure = FigureDialog(self._parent, self._workbench.presenter.board).answer()
+        except Cancelled:
+            return
+        except InputError as error:
+            self._workbench.report(error)
+            return
+        ask = self._to_save("figure.pdf", outputs.FIGURE_SUFFIXES)
+        self._attempt(ask, partial(self.export_figure, figure))
+
+    def export_figure(self, figure: ShownFigure, path: str | Path) -> None:
+        self.figure_command = figure.command(path)
+        self._write(path, partial(figure.save, path))
+
+    def copy_figure_command(self) -> None:
+        if (clipboard := QApplication.clipboard()) is not None:
+            clipboard.setText(self.figure_command)
+            self._say(f"Copied: {self.figure_command}")
+
+    def export_radar(self, path: str | Path) -> None:
+        if isinstance(picture := self._workbench.presenter.board.picture, RadarPicture):
+            image = picture.image
+            self._write(path, partial(write_volume, image.intensity, image.voxels, Path(path)))
+
+    def export_table(self, name: str, rows: list[dict[str, object]]) -> None:
+        def write(path: str) -> None:
+            self._write(path, partial(write_csv, path, rows, overwrite=True))
+
+        self._attempt(self._to_save(name, (".csv",)), write)
 
     def open_later(self, paths: list[str]) -> None:
         """The program that files are dragged from waits until the drop has returned."""
@@ -185,7 +240,7 @@ class FileMenu:
     def _shown(self) -> KeptRun:
         run = self._workbench.inspector.run
         if run is None or not run.iterates:
-            raise InputError("No result is on show. Start a run, or choose one under Inspect.")
+            raise InputError("No result is on show. Start a run, or choose one under Runs.")
         return run
 
     def _write(
@@ -202,7 +257,7 @@ class FileMenu:
 
         def done(_: object) -> None:
             if keeps is not None:
-                keeps.saved = count
+                keeps.saved, keeps.file = count, Path(path)
             self._say(f"Saved {name}.")
 
         count = len(keeps.iterates) if keeps else 0
@@ -216,6 +271,10 @@ class FileMenu:
         run = self._workbench.inspector.run
         for action in self._about_a_run:
             action.setEnabled(bool(run and run.iterates) and not self.worker.busy)
+        radar = isinstance(self._workbench.presenter.board.picture, RadarPicture)
+        self._figure.setEnabled((radar or bool(run and run.iterates)) and not self.worker.busy)
+        self._radar.setVisible(radar)
+        self._repeat.setEnabled(bool(self.figure_command))
         comparing = self._workbench.inspector.earlier.value is not None
         self._about_a_change.setEnabled(comparing and not self.worker.busy)
 

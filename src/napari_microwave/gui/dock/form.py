@@ -1,12 +1,14 @@
 """The settings as controls: the essentials in sight, and the rest folded by group."""
 
+from contextlib import suppress
 from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QWidget
 
-from napari_microwave.gui.dock.fields import ESSENTIALS, Field, described, new_grid
+from napari_microwave.gui.dock.fields import OF_A_PHANTOM, OF_A_SCAN, Field, described, new_grid
 from napari_microwave.gui.dock.labels import stacked
+from napari_microwave.gui.dock.relevance import idle
 from napari_microwave.gui.dock.tissue_table import TissueTable
 from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.runs.effects import OF_A_SCANNER
@@ -51,14 +53,17 @@ class SettingsForm(QObject):
         self._filling = False
         self._filled: dict[str, object] = {}  # so that what the user typed since can be told
         self.of_the_input: tuple[str, ...] = ()  # further settings that no preset changes
-        for key in ESSENTIALS:
-            self.fields[key].add_to(grid)
+        self._grid, self._homes = grid, dict[str, tuple[QGridLayout, int]]()
+        self.essentials: tuple[str, ...] = ()
+        self._measured = self._scan = False
+        self._idle: set[str] = set()
         self._fold_the_rest()
+        self.show_for(measured=False, scan=False)
         self.settings = Settings.from_preset()
         self.tissues.changed.connect(self._on_edit)
         self.fields["scanner"].widget.changed.connect(self._on_scanner)
         for key, field in self.fields.items():
-            field.widget.changed.connect(self._on_preset if key == "preset" else self._on_edit)
+            field.on_change(self._on_preset if key == "preset" else self._on_edit)
 
     @property
     def settings(self) -> Settings:
@@ -69,6 +74,26 @@ class SettingsForm(QObject):
     @settings.setter
     def settings(self, settings: Settings) -> None:
         self._fill(settings, list(self.fields))
+
+    def show_for(self, measured: bool, scan: bool) -> None:
+        """Puts first what matters most to a phantom, or to a scan."""
+        self._measured, self._scan = measured, scan
+        former, self.essentials = self.essentials, OF_A_SCAN if scan else OF_A_PHANTOM
+        if former != self.essentials:
+            for key in former:
+                self.fields[key].put(*self._homes[key])
+            for place, key in enumerate(self.essentials):
+                self.fields[key].put(self._grid, place)
+        with suppress(SettingError):
+            self._hide(idle(self.settings, measured, scan))
+
+    def _hide(self, keys: set[str]) -> None:
+        self._idle = keys
+        for key, field in self.fields.items():
+            field.show(key not in keys)
+        used = {fold for key, fold in self._folds.items() if key not in (*keys, *self.essentials)}
+        for fold in set(self._folds.values()):
+            fold.setVisible(fold in used)
 
     def change(self, **values: object) -> None:
         """As if the user had typed them."""
@@ -85,6 +110,8 @@ class SettingsForm(QObject):
         for key, note in {**notes, "tissues": self.tissues.problem}.items():
             problem = error.problem if error is not None and error.key == key else ""
             note.say(problem[:1].upper() + problem[1:])
+        if error is not None and error.key in self._idle:
+            self._hide(self._idle - {error.key})
 
     def unfold(self, key: str) -> None:
         fold = self._folds[key]
@@ -101,14 +128,15 @@ class SettingsForm(QObject):
             if key == "tissues":
                 self._folds[key] = Fold("Tissue values", self.tissues)
                 column.addWidget(self._folds[key])
-            elif key not in ESSENTIALS:
+            else:
                 group = described(key, "group")
                 if group not in groups:
                     content = QWidget()
                     groups[group] = Fold(group.capitalize(), content), new_grid(content)
                     column.addWidget(groups[group][0])
                 self._folds[key], grid = groups[group]
-                self.fields[key].add_to(grid)
+                self._homes[key] = grid, len(self._homes)
+                self.fields[key].put(*self._homes[key])
         column.addStretch()
         self.folded.setWidget(page)
         self.folded.setWidgetResizable(True)
@@ -156,6 +184,7 @@ class SettingsForm(QObject):
             )
             for key in OF_A_SCANNER:
                 self.fields[key].widget.enabled = settings.scanner is None
+            self._hide(idle(settings, self._measured, self._scan))
             pulsed = settings.sources == "plane_waves"
             self.fields["omega"].widget.enabled = pulsed
             if not pulsed:

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, PushButton
+from magicgui.widgets import CheckBox, ComboBox
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
+from napari_microwave.gui.canvas.data_panels import ReceiverFace
 from napari_microwave.gui.canvas.pictures import FIRST_THRESHOLD
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.dock.fields import make_narrow, new_grid
 from napari_microwave.gui.dock.labels import Note, button, tooltip
 from napari_microwave.gui.work.frames import on_same_voxels
 from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.survey.plane_waves import AXES
+from napari_microwave.survey.scan import Spectra
 
 STEPS = 200  # of the sliders that are continuous
 
@@ -39,8 +44,7 @@ class Inspector(QWidget):
         )
         self._titles: dict[QWidget, QLabel] = {}
         self.difference = CheckBox(text="Difference")
-        self.profile = PushButton(text="Draw profile")
-        self.profile.native.setCheckable(True)
+        self.values = {slider: QLabel() for slider in sliders}
         self.details = Note()
         self._lay_out()
         # magicgui's own signal keeps silent when the choice is None.
@@ -71,7 +75,10 @@ class Inspector(QWidget):
         iterates = run.iterates if run else ()
         others = [other for other in self._runs if iterates and other.iterates and other is not run]
         alike = [(other.name, other) for other in others if run and on_same_voxels(run, other)]
-        _offer(self.reference, [("Truth" if not run or run.truth else "Nothing", None), *alike])
+        _offer(
+            self.reference,
+            [("Truth" if not run or run.truth or run.known else "Nothing", None), *alike],
+        )
         _offer(self.earlier, [("Nothing", None), *((other.name, other) for other in others)])
         comparing = self.earlier.value is not None
         following = to_newest or comparing or self.iterate.value() == self.iterate.maximum()
@@ -90,9 +97,24 @@ class Inspector(QWidget):
     def show_for(self, solid: bool, spectra: bool) -> None:
         """Only the controls that act on the picture."""
         self._titles[self.time].setText("Frequency" if spectra else "Data time")
-        for control in (self.threshold, self.cut, self.time):
-            for part in (control, self._titles[control]):
-                part.setVisible(solid != (control is self.time))
+        for control in (self.threshold, self.cut):
+            for part in (control, self._titles[control], self.values[control]):
+                part.setVisible(solid)
+
+    def show_values(self, picture: ResultPicture, plane: Plane) -> None:
+        data, moment = picture.frame.data, ""
+        if picture.probe is not None and isinstance(data, Spectra):
+            index = round(picture.probe.moment * (len(data.frequencies_ghz) - 1))
+            moment = f"{data.frequencies_ghz[index]:.3g} GHz"
+        elif picture.probe is not None and isinstance(picture.data, ReceiverFace):
+            moment = f"{picture.probe.moment * picture.data.view.times_ns[-1]:.2f} ns"
+        level = f"{picture.threshold:.0%}" if picture.frame.change else f"ε {picture.isovalue:.3g}"
+        texts = (
+            f"{picture.frame.number} of {self.iterate.maximum()}", moment, level,
+            f"{AXES[plane.normal]} {plane.position_mm:.0f} mm",
+        )  # fmt: skip
+        for label, text in zip(self.values.values(), texts, strict=True):
+            label.setText(text)
 
     def _flip(self) -> None:
         levels = [iterate.level for iterate in self.run.iterates] if self.run else []
@@ -120,17 +142,17 @@ class Inspector(QWidget):
             make_narrow(control)
             self._titles[control] = QLabel(title)
             grid.addWidget(self._titles[control], row, 0)
-            grid.addWidget(control, row, 1)
+            grid.addWidget(control, row, 1, 1, 1 if control in self.values else 2)
+            if control in self.values:
+                self.values[control].setMinimumWidth(60)  # or the slider would move under the mouse
+                grid.addWidget(self.values[control], row, 2)
         self.difference.tooltip = "Adds the absolute difference, on the same colour scale."
-        self.profile.tooltip = "Then drag a line across an image in 2D. A click removes the line."
-        grid.addWidget(self.difference.native, len(rows), 0)
-        grid.addWidget(self.profile.native, len(rows), 1)
-        grid.addWidget(self.flip, len(rows) + 1, 0, 1, 2)
-        grid.addWidget(self.details, len(rows) + 2, 0, 1, 2)
+        grid.addWidget(self.difference.native, len(rows), 0, 1, 3)
+        grid.addWidget(self.flip, len(rows) + 1, 0, 1, 3)
+        grid.addWidget(self.details, len(rows) + 2, 0, 1, 3)
         grid.setRowStretch(len(rows) + 3, 1)
         self.show_for(solid=False, spectra=False)
-        buttons = self.difference.native, self.profile.native
-        self._about_a_run = (*(control for _, control, _ in rows[1:]), *buttons)
+        self._about_a_run = (*(control for _, control, _ in rows[1:]), self.difference.native)
         self._not_a_change = (
             self.iterate, self.level.native, self.time, self.cut, self.reference.native,
             self.difference.native,

@@ -4,7 +4,7 @@ import html
 from collections.abc import Callable
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 ERROR, WARNING = "#e5484d", "#c98a00"
 
@@ -39,6 +39,16 @@ def button(text: str, explanation: str, clicked: Callable[[], object]) -> QPushB
     made.setToolTip(tooltip(explanation))
     made.clicked.connect(lambda: clicked())
     return made
+
+
+def in_a_row(*parts: QWidget) -> QWidget:
+    row = QWidget()
+    layout = QHBoxLayout(row)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(3)
+    for part in parts:
+        layout.addWidget(part)
+    return row
 
 
 def stacked(parent: QWidget, *parts: QWidget, margin: int = 0, spacing: int = 2) -> QVBoxLayout:

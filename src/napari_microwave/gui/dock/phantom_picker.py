@@ -27,6 +27,7 @@ class PhantomPicker(QObject):
         super().__init__(parent)
         self._viewer = viewer
         self.layer: Image | Labels | None = None
+        self._stand_in = ""  # in the list while no layer is chosen on purpose
         self._shown: tuple[bool, Image | Labels | None] | None = None
         labels = ", ".join(f"{tissue:d} {tissue.key}" for tissue in Tissue)
         self.box = ComboBox(name="phantom", choices=self._choices)
@@ -37,6 +38,7 @@ class PhantomPicker(QObject):
             )
         )
         make_narrow(self.box.native)
+        self.box.native.activated.connect(self._follow_box)  # magicgui keeps silent on None
         self.box.changed.connect(self._follow_box)
         events = viewer.layers.events
         self._events = events.inserted, events.removed, events.renamed
@@ -61,6 +63,16 @@ class PhantomPicker(QObject):
             event.disconnect(self._follow_layers)
         self._watch(None)
 
+    def choose(self, layer: Image | Labels | None, stand_in: str = "") -> None:
+        """Without a layer the list shows `stand_in`, or else goes back to one of ours."""
+        self._stand_in = stand_in if layer is None else ""
+        own = [each for each in self._viewer.layers if _is_ours(each)]
+        with self.box.changed.blocked():
+            self.box.reset_choices()
+            if layer is not None or stand_in or own:
+                self.box.value = layer or (None if stand_in else own[-1])
+        self._follow_box()
+
     def show_layer(self, wanted: bool) -> None:
         """The chosen phantom gives way to a result, and other phantoms give way to it."""
         chosen, layers = self.layer, self._viewer.layers
@@ -74,7 +86,8 @@ class PhantomPicker(QObject):
             layers.selection.active = chosen
 
     def _choices(self, box: Any = None) -> list[tuple[str, Any]]:
-        return [(layer.name, layer) for layer in self._viewer.layers if can_be_phantom(layer)]
+        layers = [(layer.name, layer) for layer in self._viewer.layers if can_be_phantom(layer)]
+        return [*[(self._stand_in, None)] * bool(self._stand_in), *layers]
 
     def _follow_layers(self, event: Any) -> None:
         with self.box.changed.blocked():

@@ -1,19 +1,20 @@
-"""The misfit, one receiver's traces and the profile, with axes."""
+"""The misfit and one receiver's traces, with axes."""
 
 import html
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
+from napari.utils.colormaps import ensure_colormap
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QSize, Qt
+from qtpy.QtCore import QSize, Qt, Signal
 from qtpy.QtGui import QFont
 from qtpy.QtWidgets import QWidget
 
-from napari_microwave.gui.canvas.data_panels import Curve, Curves
+from napari_microwave.gui.canvas.data_panels import Curve, Curves, Mosaic
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, LEVELS, REFERENCE
 from napari_microwave.gui.canvas.result_picture import ResultPicture
-from napari_microwave.gui.canvas.solids import profile
 from napari_microwave.gui.dock.labels import Note, stacked
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
@@ -92,6 +93,41 @@ class Chart(pg.PlotWidget):
             self.lines[name].setData(x, y, pen=colour)
 
 
+class MosaicChart(Chart):
+    """The data's panel, for 3D, where the canvas has no place for a flat picture."""
+
+    clicked = Signal(int, int)  # a receiver or a channel, and the row
+
+    def __init__(self) -> None:
+        super().__init__("", "", "Click a receiver or a channel.")
+        self._shown: tuple[Mosaic, np.ndarray] | None = None
+        self.image, self._mark = pg.ImageItem(axisOrder="row-major"), pg.ScatterPlotItem()
+        for item in (self.image, self._mark):
+            self.getViewBox().addItem(item)
+        self.invertY()
+        self.setMouseEnabled(False, False)
+        self.scene().sigMouseClicked.connect(self._on_click)
+        self.hide()
+
+    def draw_mosaic(self, mosaic: Mosaic, items: np.ndarray, item: int, row: int = 0) -> None:
+        self._shown = mosaic, items
+        colours = 255 * ensure_colormap(mosaic.colours).map(np.linspace(0, 1, 256))
+        self.image.setImage(mosaic.joined(), levels=mosaic.limits, lut=colours.astype(np.uint8))
+        sides = ("left", mosaic.rows), ("bottom", mosaic.columns)
+        for (side, names), pitch, size in zip(sides, mosaic.pitch, items.shape, strict=True):
+            self.getAxis(side).setTicks([[(n * pitch + size / 2, s) for n, s in enumerate(names)]])
+            self.getAxis(side).showLabel(False)
+        marked = np.argwhere(items == item)[:1] + 0.5 + mosaic.pitch * (row, 0)
+        self._mark.setData(pos=marked[:, ::-1], symbol="s", size=7, pen="k", brush="w")
+        self.draw({}, mosaic.title)
+
+    def _on_click(self, event: Any) -> None:
+        point = self.getViewBox().mapSceneToView(event.scenePos())
+        pixel = np.floor([point.y(), point.x()]).astype(int)
+        if self._shown and (found := self._shown[0].item_at(self._shown[1], pixel)):
+            self.clicked.emit(*found)
+
+
 class Plots(QWidget):
     def __init__(self) -> None:
         super().__init__()
@@ -102,8 +138,8 @@ class Plots(QWidget):
             "time, ns", "E, V/m", "Click a receiver or a channel in the data panels."
         )
         self.phases = Chart("frequency, GHz", "phase, °", "The phase of the same channel.")
-        self.profile = Chart("distance, mm", "ε/ε₀", "The permittivity along the green line.")
-        self.charts = self.misfit, self.traces, self.phases, self.profile
+        self.mosaic = MosaicChart()
+        self.charts = self.misfit, self.mosaic, self.traces, self.phases
         self._hint = Note()
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._hint.setMargin(12)
@@ -135,22 +171,18 @@ class Plots(QWidget):
             at = np.repeat(np.flatnonzero(np.diff(levels)) + 0.5, 3)
             heights = np.resize([values.min(), values.max(), np.nan], len(at))
             curves["refined"] = at, heights, LEVELS[1]
-        self.misfit.draw(curves)
+        left = "misfit / noise floor" if run.iterates[0].noise_floor else "misfit"
+        self.misfit.draw_curves(Curves("iterate", left, curves))
 
-    def draw_probes(self, picture: ResultPicture) -> None:
+    def draw_probes(self, picture: ResultPicture, solid: bool) -> None:
         frame, panel, probe = picture.frame, picture.data, picture.probe
         wanted = panel.charts(frame.data, probe) if panel and probe and frame.data else []
         for number, chart in enumerate((self.traces, self.phases)):
             chart.setVisible(number < len(wanted))
             if number < len(wanted):
                 chart.draw_curves(wanted[number])
-        self.profile.setVisible(picture.line_mm is not None)
-        if picture.line_mm is not None:
-            images = (frame.reference, REFERENCE), (frame.found, FOUND)
-            self.profile.draw(
-                {
-                    image.name: (*profile(image.permittivity, frame.site, picture.line_mm), colour)
-                    for image, colour in images
-                    if image is not None
-                }
-            )
+        mosaic = picture.mosaic() if solid else None
+        self.mosaic.setVisible(mosaic is not None)
+        if mosaic and panel and probe:
+            self.phases.hide()  # there is no room for four
+            self.mosaic.draw_mosaic(mosaic, panel.items, probe.item, probe.row)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtCore import QObject, Signal
-from qtpy.QtWidgets import QAbstractButton
 
 from napari_microwave.gui.canvas.guides import shown_at
+from napari_microwave.gui.canvas.mosaic_panel import DATA, pixel_at
 from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.canvas.result_picture import DATA, ResultPicture
+from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.canvas.screen import Placed
 from napari_microwave.gui.canvas.setup_picture import SUBJECT, SetupPicture
 from napari_microwave.gui.dock.presenter import Presenter
+from napari_microwave.gui.dock.profile import Profile
 
 _CLICK_PIXELS, _ANTENNA_PIXELS = 4, 8
 
@@ -22,13 +23,15 @@ class Pointer(QObject):
     """Draws instead of panning while `profile` is checked."""
 
     probed = Signal()
+    channel_clicked = Signal(int)  # its place in the scan
     port_clicked = Signal(int)
 
-    def __init__(self, viewer: ViewerModel, presenter: Presenter, profile: QAbstractButton) -> None:
+    def __init__(self, viewer: ViewerModel, presenter: Presenter, profile: Profile) -> None:
         super().__init__()
-        self._viewer, self._presenter, self._profile = viewer, presenter, profile
+        self._viewer, self._presenter, self._profile = viewer, presenter, profile.draw
+        self._set_line = profile.set_line
         viewer.mouse_drag_callbacks.append(self._on_press)
-        profile.toggled.connect(self._arm)
+        profile.draw.toggled.connect(self._arm)
 
     def close(self) -> None:
         self._profile.setChecked(False)
@@ -37,6 +40,8 @@ class Pointer(QObject):
     def _arm(self, armed: bool) -> None:
         if armed:
             self._viewer.dims.ndisplay = 2
+            if (layer := self._viewer.layers.selection.active) is not None:
+                layer.mode = "pan_zoom"  # a brush would paint along the line
         self._viewer.scene.camera.mouse_pan = not armed
 
     def _on_press(self, viewer: ViewerModel, event: Any) -> Iterator[None]:
@@ -48,21 +53,29 @@ class Pointer(QObject):
             dragged = dragged or np.abs(event.pos - pressed_at).max() > _CLICK_PIXELS
             if dragged and under is not None and self._profile.isChecked():
                 line = plane.flat([start, self._world(event)] - under.shift_mm)
-                self._presenter.amend(line_mm=plane.lifted(line))
+                self._set_line(plane.lifted(line), under.panel.role)
             yield
         picture = board.picture
         if self._profile.isChecked():
             self._profile.setChecked(False)
             if not dragged:
-                self._presenter.amend(line_mm=None)
+                self._set_line(None, "")
         elif dragged:
             return
+        elif under is not None and under.panel.role == DATA:
+            self._click_data(pixel_at(under.panel, plane, plane.flat(start - under.shift_mm)))
         elif isinstance(picture, SetupPicture):
             self._click_antenna(picture, pressed_at)
-        elif isinstance(picture, ResultPicture) and under and under.panel.role == DATA:
-            probe = picture.probed(under.panel, plane, plane.flat(start - under.shift_mm))
-            if probe is not None:
-                self._presenter.amend(probe=probe)
+
+    def _click_data(self, pixel: np.ndarray) -> None:
+        picture = self._presenter.board.picture
+        if isinstance(picture, SetupPicture) and (sweep := picture.sweep) is not None:
+            if found := sweep.mosaic.item_at(sweep.items, pixel):
+                self.channel_clicked.emit(found[0])
+        elif isinstance(picture, ResultPicture) and picture.data and (mosaic := picture.mosaic()):
+            found = mosaic.item_at(picture.data.items, pixel)
+            if found is not None:
+                self._presenter.probe(*found)
                 self.probed.emit()
 
     def _world(self, event: Any) -> np.ndarray:

@@ -59,6 +59,7 @@ class Presenter(QObject):
         self._box_mm: np.ndarray | None = None
         self._compared: tuple[KeptRun, KeptRun] | None = None  # the runs of the change on show
         inspector.threshold.valueChanged.connect(lambda step: self.amend(threshold=step / STEPS))
+        plots.mosaic.clicked.connect(self.probe)
         inspector.cut.valueChanged.connect(self._on_cut)
         inspector.selected.connect(self._on_selection)
         inspector.scrubbed.connect(self.update)
@@ -115,9 +116,13 @@ class Presenter(QObject):
             self._request()
 
     def amend(self, **changes: Any) -> None:
-        """Changes the probe, the profile line or the tiles of the result on show."""
+        """Changes the probe or the tiles of the result on show."""
         if self.result is not None:
-            self._show(replace(self.result, **changes))
+            self.board.show(replace(self.result, **changes))
+
+    def probe(self, item: int, row: int) -> None:
+        if self.result is not None and self.result.probe is not None:
+            self.amend(probe=replace(self.result.probe, item=item, row=row))
 
     def _on_selection(self) -> None:
         self._worker.cancel()
@@ -172,7 +177,7 @@ class Presenter(QObject):
             _set_quietly(self._inspector.time, panel.first_probe().moment)
         other = self._inspector.reference.value
         self._chores["history"] = lambda: self._plots.draw_history(new.run, other)
-        self._show(picture)
+        self.board.show(picture)
         self._rest.start(round(1000 * min(rest, _LONGEST_REST_SECONDS)))
         if self._urgent:
             self._request()
@@ -197,14 +202,12 @@ class Presenter(QObject):
         plane, result, inspector = self.board.plane, self.result, self._inspector
         if result is not None:
             inspector.show_for(plane.solid, isinstance(result.frame.data, Spectra))
+            inspector.show_values(result, plane)
+            self._chores["probes"] = lambda: self._plots.draw_probes(result, plane.solid)
             if not inspector.cut.isSliderDown():
                 lower, upper = result.site.box_mm[:, plane.normal]
                 _set_quietly(inspector.cut, (plane.position_mm - lower) / (upper - lower))
         self.presented.emit()
-
-    def _show(self, picture: ResultPicture) -> None:
-        self._chores["probes"] = lambda: self._plots.draw_probes(picture)
-        self.board.show(picture)
 
     def _on_time(self, step: int) -> None:
         picture = self.result

@@ -10,10 +10,10 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit, subject_of
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
+from napari_microwave.gui.canvas.sweeps import Sweep
 from napari_microwave.gui.canvas.tissue_labels import tissue_features, tissue_legend, tumour_centre
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
-from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.previews import preview
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
@@ -53,9 +53,6 @@ class Previewer(QObject):
         self._typing.stop()
         self._viewer.dims.events.ndisplay.disconnect(self.name_tissues)
 
-    def with_wave(self, wave: WaveFrame | None) -> SetupPicture | None:
-        return None if self.picture is None else replace(self.picture, wave=wave)
-
     def name_tissues(self) -> None:
         """In 2D only: in 3D napari fails on a label's features until the pointer has moved."""
         for layer in self._viewer.layers:
@@ -94,6 +91,8 @@ class Previewer(QObject):
 
         def work(task: Task) -> SetupPicture:
             picture = SetupPicture(preview(subject, settings), name, layer_mm)
+            if isinstance(subject, Measured) and subject.file.scan is not None:
+                return replace(picture, sweep=Sweep.of(subject.file.scan, settings))
             if not labelled:
                 return picture
             centre = tumour_centre(data)

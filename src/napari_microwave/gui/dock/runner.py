@@ -4,9 +4,9 @@ import shlex
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import chain, count
 from pathlib import Path
 from typing import Any
+from weakref import ref
 
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
@@ -17,7 +17,7 @@ from napari_microwave.gui.dock.status import Status
 from napari_microwave.gui.dock.wording import outcome
 from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_port, play_wave
 from napari_microwave.gui.work.empty_scanner import Comparison, compared
-from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.work.kept_runs import KeptRun, unique_name
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.inversion.iterates import Iterate
@@ -70,16 +70,15 @@ class Runner(QObject):
         self._session.started += 1
         run = KeptRun(f"Run {self._session.started}", Result(settings), subject_of(layer, settings))
         run.folder, run.credit = folder, str(layer.metadata.get("credit", ""))
-        run.command = command_for(layer, settings)
+        run.name, run.command = unique_name(run.name, self.runs), command_for(layer, settings)
+        run.layer, run.input_name = ref(layer), layer.name
         self.runs.append(run)
         self.resume(run)
         return run
 
     def keep(self, run: KeptRun) -> None:
-        """For one that was opened. Its name is made unique: the inspector's lists go by name."""
-        names = chain([run.name], (f"{run.name} ({number})" for number in count(2)))
-        taken = {other.name for other in self.runs}
-        run.name = next(name for name in names if name not in taken)
+        """For one that was opened."""
+        run.name = unique_name(run.name, self.runs)
         self.runs.append(run)
 
     def resume(self, run: KeptRun) -> None:

@@ -1,6 +1,7 @@
 """The plugin's widget. It lays out the parts of the dock, and makes them follow each other."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from weakref import ref
@@ -10,8 +11,6 @@ from napari.components import ViewerModel
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import (
     QApplication,
-    QGridLayout,
-    QLabel,
     QSizePolicy,
     QTabWidget,
     QVBoxLayout,
@@ -21,18 +20,23 @@ from qtpy.QtWidgets import (
 from napari_microwave.errors import InputError
 from napari_microwave.gui.canvas.napari_private import main_window
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
+from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
-from napari_microwave.gui.dock.fields import ESSENTIALS, new_grid
+from napari_microwave.gui.dock.dialogs import confirmed
+from napari_microwave.gui.dock.fields import in_form_words, new_grid
 from napari_microwave.gui.dock.files import FileMenu
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.inspector import Inspector
-from napari_microwave.gui.dock.labels import button
+from napari_microwave.gui.dock.labels import button, in_a_row, tooltip
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.dock.plots import Plots
 from napari_microwave.gui.dock.pointer import Pointer
 from napari_microwave.gui.dock.ports import Ports
 from napari_microwave.gui.dock.presenter import Presenter
 from napari_microwave.gui.dock.previewer import Previewer
+from napari_microwave.gui.dock.profile import Profile
+from napari_microwave.gui.dock.regions import Regions
+from napari_microwave.gui.dock.run_table import RunTable
 from napari_microwave.gui.dock.runner import Runner
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.slices import RingSlice
@@ -45,10 +49,13 @@ from napari_microwave.gui.work.tasks import explained
 from napari_microwave.model.phantoms.tissues import AmbiguousLabels
 from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.runs.command_line import LIQUID
+from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.survey.plane_waves import AXES
 
-WIDTH = 280
+WIDTH = 300
+_RUN = "Reconstructs. A phantom's measurements are simulated first."
+_NOT_OPEN = "To run again, open this result's phantom or scan."
 
 
 class Workbench(QWidget):
@@ -56,7 +63,8 @@ class Workbench(QWidget):
         super().__init__()
         # napari hands over a proxy, through which a layer is never the same object twice.
         self.viewer: ViewerModel = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self._closed = False
+        self._closed = self._following = self._tidying = False
+        self._obstacle = ""  # why the set-up cannot be run
         compiler()
         window = main_window(self.viewer)
         self._session = session = Session.of(window)
@@ -68,8 +76,7 @@ class Workbench(QWidget):
         essentials = QWidget()
         grid = new_grid(essentials)
         self.picker = PhantomPicker(self.viewer, self)
-        grid.addWidget(QLabel("Phantom"), 0, 0)
-        grid.addWidget(self.picker.box.native, 0, 1, 1, 2)
+        grid.addWidget(self.picker.box.native, 0, 0, 1, 3)
         self.form = SettingsForm(grid, self)
         self.status, self.plots = Status(), Plots()
         self.ports = Ports(self.compare_empty)
@@ -77,10 +84,16 @@ class Workbench(QWidget):
         self.inspector = Inspector(self.runner.runs)
         self.previewer = Previewer(self.viewer, self.form, self.picker, self)
         self.presenter = Presenter(self.viewer, self.inspector, self.plots, session, self)
-        self.pointer = Pointer(self.viewer, self.presenter, self.inspector.profile.native)
-        self._board = self.presenter.board
+        self._board = board = self.presenter.board
+        self.regions = Regions(board, lambda: export("regions.csv", self.regions.rows))
+        self.profile = Profile(board, lambda: export("profile.csv", self.profile.rows()))
+        self.run_table = RunTable(
+            self.runner.runs, self.close_run, lambda: export("runs.csv", self.run_table.rows())
+        )
+        self.pointer = Pointer(self.viewer, self.presenter, self.profile)
         self._ring = RingSlice(self._board, self.form)
         self.files = FileMenu(self, self)
+        export = self.files.export_table
         self._lay_out(essentials)
         self._connect()
         self.setAcceptDrops(True)
@@ -96,13 +109,15 @@ class Workbench(QWidget):
     def settled(self) -> bool:
         """Nothing is being computed or drawn."""
         working = self.runner.busy or self.files.worker.busy
-        return not working and self.previewer.settled and self.presenter.settled
+        return not working and all(
+            p.settled for p in (self.previewer, self.presenter, self.regions)
+        )
 
     def run(self, folder: Path | None = None) -> None:
         """Starts a new run, in place of any that is under way."""
         if (settings := self.checked_settings()) is not None and self.picker.layer is not None:
             self.inspector.select(self.runner.start(self.picker.layer, settings, folder))
-            self.tabs.setCurrentIndex(0)
+            self.tabs.setCurrentWidget(self.plots)
 
     def play_wave(self) -> None:
         if (settings := self.checked_settings()) is not None and self.picker.layer is not None:
@@ -148,6 +163,21 @@ class Workbench(QWidget):
         self.presenter.refocus()
         self.inspector.select(run)
 
+    def close_run(self) -> None:
+        """The one on show."""
+        run = self.inspector.run
+        if run is None or (
+            run.unsaved and not confirmed(self, f"{run.name} is not saved. Close it?")
+        ):
+            return
+        if run is self.runner.running:
+            self.runner.cancel()
+        self.inspector.select(None)
+        self.runner.runs.remove(run)
+        self.inspector.refresh()
+        self._tidying = True
+        self._update_buttons()
+
     def checked_settings(self) -> Settings | None:
         """The form's settings, or None after saying what stands in the way."""
         try:
@@ -167,7 +197,7 @@ class Workbench(QWidget):
         if isinstance(error, SettingError) and error.key in Settings.model_fields:
             self.status.error.say("")
             self.form.flag(error)
-            if error.key not in ESSENTIALS:
+            if error.key not in self.form.essentials:
                 self.tabs.setCurrentWidget(self.form.folded)
                 self.form.unfold(error.key)
         else:
@@ -183,6 +213,7 @@ class Workbench(QWidget):
                 self._session.settings = self.form.settings
             for part in (self.previewer, self.presenter, self.pointer, self.picker):
                 part.close()
+            self.regions.stop()
             self.viewer.events.theme.disconnect(self._apply_theme)
             self.viewer.dims.events.ndisplay.disconnect(self._on_mode)
 
@@ -210,7 +241,7 @@ class Workbench(QWidget):
         self.files.open_later([url.toLocalFile() for url in event.mimeData().urls()])
 
     def _lay_out(self, essentials: QWidget) -> None:
-        self.run_button = button("Run", "Simulates the measurements and reconstructs.", self.run)
+        self.run_button = button("Run", _RUN, self.run)
         self.run_button.setStyleSheet("font-weight: bold")
         self.pause_button = button(
             "Pause", "Holds a run, or carries on with an unfinished one.", self.pause_or_resume
@@ -222,20 +253,30 @@ class Workbench(QWidget):
         self.radar_button = button(
             "Beamform", "A radar image of a scan: where it scatters, not its ε.", self.beamform
         )
-        buttons = QGridLayout()
+        self.figure_button = button(
+            "Figure…", "Exports what is on show, for a paper.", self.files.ask_for_figure
+        )
+        buttons = QVBoxLayout()
         buttons.setSpacing(3)
-        first = self.run_button, self.pause_button, self.cancel_button
-        for number, part in enumerate(
-            (*first, self.wave_button, self.radar_button, self.files.button)
+        for row in (
+            (self.run_button, self.pause_button, self.cancel_button),
+            (self.wave_button, self.radar_button, self.figure_button, self.files.button),
         ):
-            part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-            buttons.addWidget(part, *divmod(number, 3))
+            for part in row:
+                part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+            buttons.addWidget(in_a_row(*row))
 
+        self.measure = QTabWidget()
+        self.measure.addTab(self.regions, "Regions")
+        self.measure.addTab(self.profile, "Profile")
         self.tabs = QTabWidget()
+        self.tabs.setStyleSheet("QTabBar::tab { font-size: 8.5pt; padding: 3px 3px }")
         self.tabs.addTab(self.plots, "Plots")
+        self.tabs.addTab(self.ports, "Scan")
         self.tabs.addTab(self.inspector, "Inspect")
+        self.tabs.addTab(self.measure, "Measure")
+        self.tabs.addTab(self.run_table, "Runs")
         self.tabs.addTab(self.form.folded, "Settings")
-        self.tabs.addTab(self.ports, "Ports")
 
         column = QVBoxLayout(self)
         column.setContentsMargins(4, 2, 4, 2)
@@ -262,12 +303,20 @@ class Workbench(QWidget):
         self.presenter.presented.connect(self._on_presented)
         self.presenter.rested.connect(self._ring.follow)
         self.presenter.failed.connect(self.report)
+        self.presenter.rested.connect(self._on_rest)
+        self.regions.failed.connect(self.report)
         self.pointer.port_clicked.connect(self._on_port)
+        self.pointer.channel_clicked.connect(self.ports.pick)
+        self.pointer.channel_clicked.connect(lambda: self.tabs.setCurrentWidget(self.ports))
+        self.ports.switched.connect(self._on_port)
+        self.ports.picked.connect(self._on_channel)
+        self.ports.banded.connect(lambda band: self.form.change(band_ghz=band))
+        self.run_table.chosen.connect(self.inspector.select)
+        self.run_table.renamed.connect(self._on_rename)
         for signal in (
             self.picker.chosen, self.previewer.ready, self.runner.changed, self.inspector.selected,
         ):  # fmt: skip
             signal.connect(self._update_buttons)
-        self.inspector.profile.native.toggled.connect(self._on_profile)
         self.viewer.events.theme.connect(self._apply_theme)
         self.viewer.dims.events.ndisplay.connect(self._on_mode)
         self.pointer.probed.connect(lambda: self.tabs.setCurrentWidget(self.plots))
@@ -287,19 +336,21 @@ class Workbench(QWidget):
         self.ports.show_comparison(None)
         if picker.measured is not None:
             form.settings = picker.measured.settings
-        for key in ("weights", "noise"):  # they belong to a simulation
-            form.fields[key].widget.enabled = picker.measured is None
+        form.show_for(picker.measured is not None, picker.scan is not None)
         form.of_the_input = () if picker.scan is None else (*LIQUID, "polarisation", "scanner")
         if not self.runner.running and picker.layer is not None:
             self.presenter.refocus()
             self.presenter.show_setup(None)
             self._on_edit()
+            if picker.scan is not None and not self._following:
+                self.tabs.setCurrentWidget(self.ports)
         self.previewer.update()
 
     def _on_edit(self) -> None:
         self.status.error.say("")
         self.ports.show_comparison(None)
-        if not self.runner.running:
+        self._show_obstacle("")
+        if not (self.runner.running or self._following):
             self.runner.cancel()  # a wave or a comparison of what is no longer set
             self.inspector.select(None)
         self.previewer.update()
@@ -310,15 +361,44 @@ class Workbench(QWidget):
             self._board.layers.begin_anew()
         if self.picker.layer is not None:
             self._board.layers.keep_above(self.picker.layer)
-        self.presenter.show_setup(picture)
+        self._show_obstacle("" if picture is None else picture.preview.obstacle)
+        self.ports.offer(picture)
+        self._on_wave(None)
 
     def _on_refusal(self, error: Exception) -> None:
         self.status.estimate.say("")
         self.status.warning.say("")
         self.report(error)
+        self._show_obstacle(str(error))
+
+    def _show_obstacle(self, obstacle: str) -> None:
+        self._obstacle = obstacle
+        if self.picker.layer is None:
+            obstacle = _NOT_OPEN if self.inspector.run else NO_PHANTOM
+        self.run_button.setEnabled(not obstacle)
+        self.run_button.setToolTip(tooltip(in_form_words(obstacle) or _RUN))
 
     def _on_wave(self, wave: WaveFrame | None) -> None:
-        self.presenter.show_setup(self.previewer.with_wave(wave))
+        picture = self.previewer.picture
+        self.presenter.show_setup(
+            picture and replace(picture, wave=wave, channel=self.ports.channel)
+        )
+
+    def _on_channel(self) -> None:
+        if isinstance(picture := self._board.picture, SetupPicture) and picture.sweep:
+            self._on_wave(picture.wave)
+
+    def _on_rename(self) -> None:
+        self.inspector.refresh()
+        self.run_table.refresh(self.inspector.run)
+        self.presenter.update()
+
+    def _on_rest(self) -> None:
+        if self._tidying and self.previewer.settled:
+            self._tidying = False
+            self._board.layers.remove_unused()
+        self.regions.refresh()
+        self.profile.refresh()
 
     def _on_radar(self, image: RadarImage) -> None:
         if (scan := self.picker.scan) is not None:
@@ -340,6 +420,23 @@ class Workbench(QWidget):
         run = self.inspector.run
         if not self.runner.busy:
             self.status.rest("" if run is None else outcome(run))
+        following, self._following = self._following, True
+        try:
+            if run is not None and run is not self.runner.running:
+                self._follow_run(run)
+            elif run is None and self.picker.layer is None:
+                self.picker.choose(None)
+        finally:
+            self._following = following
+
+    def _follow_run(self, run: KeptRun) -> None:
+        """The form and the phantom become the run's own. The computer stays as it is set."""
+        computer = {key: self.form.fields[key].value for key in COMPUTER_SETTINGS}
+        layer = run.layer and run.layer()
+        stand_in = f"{run.input_name or run.name} (not open)" if run.layer else "A saved result"
+        self.picker.choose(layer if layer in list(self.viewer.layers) else None, stand_in)
+        self.form.settings = run.settings
+        self.form.change(**computer)
 
     def _on_presented(self) -> None:
         picture = self._board.picture
@@ -354,18 +451,18 @@ class Workbench(QWidget):
         self.status.describe(picture, credit)
         if layer is None and result is None:
             self.status.estimate.say(NO_PHANTOM)
+        elif layer is None and not self.status.estimate.text():
+            self.status.estimate.say(_NOT_OPEN)
+        self._update_buttons()
 
     def _apply_theme(self) -> None:
-        for chart in (*self.plots.charts, *self.ports.charts):
+        for chart in (*self.plots.charts, *self.ports.charts, self.profile.chart):
             chart.apply_theme(self.viewer.theme)
-
-    def _on_profile(self, armed: bool) -> None:
-        if not armed:
-            self.tabs.setCurrentIndex(0)
 
     def _on_mode(self) -> None:
         if self.viewer.dims.ndisplay == 3 and self.presenter.result is not None:
             self.tabs.setCurrentWidget(self.inspector)  # it has the threshold and the cut
+        self._update_buttons()
 
     def _on_menu(self, action: Any) -> None:
         """napari's entry for the workbench would hide it, if it is open."""
@@ -383,9 +480,21 @@ class Workbench(QWidget):
         pulsed = self.form.fields["sources"].value == "plane_waves"
         ports = 0 if self._feeds_mm is None else len(self._feeds_mm)
         self.wave_button.setEnabled(bool(simulated and pulsed or ports) and not runner.running)
-        self.tabs.setTabVisible(self.tabs.indexOf(self.ports), bool(ports))
-        if ports:
-            self.ports.offer(ports)
-        self.ports.compare.setVisible(picker.scan is not None)
+        self.wave_button.setVisible(bool(simulated and pulsed or ports))
+        self.radar_button.setVisible(scan := picker.scan is not None)
+        self.radar_button.setEnabled(scan and not runner.running)
+        picture = self._board.picture
+        self.figure_button.setVisible(imaged := isinstance(picture, ResultPicture | RadarPicture))
+        wanted = {
+            self.ports: bool(ports) or scan, self.measure: imaged,
+            self.inspector: bool(runner.runs), self.run_table: bool(runner.runs),
+        }  # fmt: skip
+        for tab, applies in wanted.items():
+            if self.tabs.isTabVisible(index := self.tabs.indexOf(tab)) != applies:
+                self.tabs.setTabVisible(index, applies)
+        self.tabs.setTabText(self.tabs.indexOf(self.ports), "Scan" if scan else "Ports")
+        self.ports.compare.setVisible(scan and bool(ports))
         self.ports.compare.setEnabled(not runner.busy)
-        self.radar_button.setEnabled(picker.scan is not None and not runner.running)
+        self.ports.matrix.setVisible(scan and self._board.plane.solid)
+        self.run_table.refresh(shown)
+        self._show_obstacle(self._obstacle)

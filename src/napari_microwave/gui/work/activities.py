@@ -9,11 +9,11 @@ import numpy as np
 
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import Medium
+from napari_microwave.model.placement import Placement
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import reconstruct, simulate, snapshots
 from napari_microwave.runs.effects import Effects
@@ -59,7 +59,10 @@ def advance(run: KeptRun, task: Task) -> None:
         run.effects = Effects(run.settings, stated=run.subject.file.defaults)
         measurements, decided, notes = run.subject.prepared(run.settings, run.effects)
         run.result = Result(decided, notes=(*notes, *forecast(measurements, decided).warnings))
-        run.measurements, run.placement = measurements, Placement.in_own_frame(measurements.scene)
+        run.measurements, run.placement = (
+            measurements,
+            Placement.in_own_frame(measurements.scene.voxels),
+        )
     settings, source = run.settings, run.truth or run.measurements
     assert source is not None
     await_compiler(task)
@@ -74,7 +77,7 @@ def advance(run: KeptRun, task: Task) -> None:
         with Run(run.folder, source, settings, effects=run.effects, **told) as kept:
             run.measurements = kept.measurements(progress=progress, cancelled=task.cancelled)
             _collect(run, kept.iterates(cancelled=task.cancelled), task)
-        run.saved = len(run.iterates)
+        run.saved, run.file = len(run.iterates), run.folder
         return
     if run.measurements is None:
         assert run.truth is not None
@@ -124,7 +127,7 @@ def play_port(subject: Specimen | Measured, settings: Settings, port: int, task:
         source, placement = placed.medium, placed.placement
     else:
         source = subject.file.measurements(settings)
-        placement = Placement.in_own_frame(source.scene)
+        placement = Placement.in_own_frame(source.scene.voxels)
     forecast(source, settings)
     await_compiler(task)
     task.report(Activity(f"Solving port {port}"))

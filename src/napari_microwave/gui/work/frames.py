@@ -13,6 +13,7 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion import stages
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.io.results.truths import score_known
 from napari_microwave.model.resampling import to_voxels
 from napari_microwave.settings import objects
 from napari_microwave.survey.scan import Antennas, Spectra
@@ -57,6 +58,12 @@ class Frame:
     data_is_own: bool  # else it is the latest iterate's
     earlier: KeptRun | None = None  # the `reference`, where the change since then is shown
     change: Difference | None = None
+    other: KeptRun | None = None  # the `reference`, where that is another run
+    error_bars: dict[str, np.ndarray] = field(default_factory=dict)  # by quantity
+
+    @property
+    def is_of_a_scan(self) -> bool:
+        return self.run.settings.sources != "plane_waves"
 
     @property
     def iterate(self) -> Iterate:
@@ -71,20 +78,22 @@ def on_same_voxels(run: KeptRun, other: KeptRun) -> bool:
 
 def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
     """Iterate `number` beside the truth, or beside the last iterate of a run on the same voxels."""
-    iterate, truth = run.iterates[number], run.truth
+    iterate, truth = run.iterates[number], run.known or run.truth
     site = Site.of(iterate.scene, run.placement)
     found = _volumes("Found" if other is None else run.name, iterate, site)
     reference = scores = None
     if truth is not None:
         true = truth.permittivity, truth.conductivity
-        reference = Volumes("Truth", site.volume(true[0]), site.volume(true[1]), truth)
+        lossy, scored = truth is run.truth or true[1].any(), score_known if run.known else score
+        loss = site.volume(true[1]) if lossy else None
+        reference = Volumes("Truth", site.volume(true[0]), loss, truth)
         # Only the final scores are worth the wait for every voxel of a large phantom.
         if iterate.stopped:
-            scores = score(iterate, truth)
+            scores = run.scores = scored(iterate, truth)
         else:
             drawn = replace(truth, scene=site.scene, permittivity=true[0][site.kept])
             drawn = replace(drawn, conductivity=true[1][site.kept])
-            scores = score(replace(iterate, scene=site.scene), drawn)
+            scores = scored(replace(iterate, scene=site.scene), drawn)
     tops = _tops(run.result.final, reference)
     if other is not None:
         reference = _volumes(other.name, other.result.final, site)
@@ -95,7 +104,7 @@ def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
     own = run.data.get(number)
     return Frame(
         run, number, site, found, reference, tops, cells, indicator, scores, body, antennas,
-        own or run.latest_data, own is not None,
+        own or run.latest_data, own is not None, other=other,
     )  # fmt: skip
 
 
@@ -138,8 +147,9 @@ def _tops(latest: Iterate, truth: Volumes | None) -> tuple[float, float]:
     scene, conductivity = latest.scene, latest.nodal_conductivity
     permittivity = float(latest.nodal_permittivity.max()) * scene.background
     loss = 0.0 if conductivity is None else float(conductivity.max()) * scene.conductivity_unit
-    if truth is not None and truth.conductivity is not None:
-        permittivity, loss = float(truth.permittivity.max()), float(truth.conductivity.max())
+    if truth is not None:
+        permittivity = float(truth.permittivity.max())
+        loss = loss if truth.conductivity is None else float(truth.conductivity.max())
     return (
         permittivity_top(permittivity, scene.background),
         round_up(max(loss, _LEAST_CONTRAST * scene.background_conductivity, _LEAST_S_PER_M)),

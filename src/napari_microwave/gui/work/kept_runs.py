@@ -1,15 +1,20 @@
 """A run as the workbench keeps it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain, count
 from pathlib import Path
+from typing import Any
+from weakref import ref
 
 import numpy as np
 
+from napari_microwave.diagnostics.scores import Scores
 from napari_microwave.forward.fits import Fit, Traces
-from napari_microwave.gui.work.sites import Placement
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import Medium
+from napari_microwave.model.placement import Placement
 from napari_microwave.results import Result
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings, objects
@@ -36,6 +41,12 @@ class KeptRun:
     folder: Path | None = None  # receives the outputs, and what a resumption needs
     credit: str = ""
     command: str | None = None  # repeats the run; None if its phantom is in no file
+    file: Path | None = None  # that holds its result
+    layer: ref[Any] | None = None  # of its phantom or scan
+    input_name: str = ""
+    known: Medium | None = None  # an object to score it against, in the place of `truth`
+    known_file: str = ""
+    scores: Scores = field(default_factory=dict)  # of its last iterate
 
     @property
     def settings(self) -> Settings:
@@ -61,12 +72,12 @@ class KeptRun:
 
     @classmethod
     def reopened(cls, name: str, result: Result, truth: Medium | None) -> "KeptRun":
-        final, count = result.final, len(result.iterates)
-        run = cls(name, result, truth=truth, saved=count)
+        final, saved = result.final, len(result.iterates)
+        run = cls(name, result, truth=truth, saved=saved)
         if (data := final.traces or final.spectra) is not None:
-            run.data = {count - 1: data}
+            run.data = {saved - 1: data}
         if truth is None:
-            run.placement = Placement.in_own_frame(final.scene)
+            run.placement = Placement.in_own_frame(final.scene.voxels)
         return run
 
     def first_view(self, traces: Traces) -> View | None:
@@ -79,3 +90,9 @@ class KeptRun:
         source = pulse(settings.views[0], settings.omega, scene)
         positions = objects.wave_layout(settings).positions_mm(source, scene)
         return View(source, positions, traces.times_ns, traces.smoothed)
+
+
+def unique_name(name: str, runs: Iterable[KeptRun]) -> str:
+    """The lists in the dock go by name."""
+    names, taken = chain([name], (f"{name} ({n})" for n in count(2))), {run.name for run in runs}
+    return next(name for name in names if name not in taken)

@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_microwave.gui.work.sites import Placement, Site
+from napari_microwave.diagnostics.passed_checks import passed_checks
+from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import Measured, PlacedPhantom, Specimen
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.placement import Placement
 from napari_microwave.model.scene import Scene
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.forecast import Forecast, forecast
@@ -25,6 +27,8 @@ class Preview:
     antennas: Antennas | None = None  # in the viewer; None for plane waves
     phantom: PlacedPhantom | None = None
     sampled: np.ndarray | None = None  # ε at the nearest coarse node, on the site's voxels
+    passed: tuple[str, ...] = ()  # the checks of a scan that found nothing
+    obstacle: str = ""  # why it cannot be reconstructed
 
 
 def preview(subject: Specimen | Measured, settings: Settings) -> Preview:
@@ -42,19 +46,22 @@ def preview(subject: Specimen | Measured, settings: Settings) -> Preview:
 
 
 def _of_file(measured: Measured, settings: Settings) -> Preview:
-    scan = measured.file.scan
+    scan, obstacle, passed = measured.file.scan, "", tuple[str, ...]()
     try:
         measurements, settings, found = measured.prepared(settings)
     except (NeedsEmpty, RadarOnly):
         assert scan is not None
         scene, found = measured.scene(settings), scan.notes
         lacking = "the antennas' directions, transmission between them, and an empty scan"
-        estimate = f"Press Beamform for a radar image. A permittivity would need {lacking}."
+        estimate = obstacle = (
+            f"Press Beamform for a radar image. A permittivity would need {lacking}."
+        )
     else:
+        passed = passed_checks(measurements, settings, found)
         scene, expected = measurements.scene, forecast(measurements, settings)
         estimate, found = _estimate(expected, scene, settings), (*found, *expected.warnings)
-    site = Site.of(scene, Placement.in_own_frame(scene))
-    made = Preview(site, settings, estimate, found)
+    site = Site.of(scene, Placement.in_own_frame(scene.voxels))
+    made = Preview(site, settings, estimate, found, passed=passed, obstacle=obstacle)
     return made if scan is None else replace(made, antennas=site.antennas(scan.antennas))
 
 

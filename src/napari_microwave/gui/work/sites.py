@@ -1,40 +1,16 @@
 """Where a scene lies in the viewer. All that is drawn is given along the viewer's axes, in mm."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from napari_microwave.model.placement import Placement
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.scan import Antennas
 
 # Larger phantoms are drawn from every so many voxels, which keeps the viewer quick.
 MOST_DRAWN_VOXELS = 1_500_000
-
-
-@dataclass(frozen=True, eq=False)
-class Placement:
-    origin_mm: np.ndarray = field(default_factory=lambda: np.zeros(3))  # of the first voxel
-    axes: tuple[int, ...] = (0, 1, 2)  # the viewer's axis for each of the scene's
-
-    @classmethod
-    def in_own_frame(cls, scene: Scene) -> "Placement":
-        """The viewer's coordinates are those of the scan, wherever its voxels lie along them."""
-        affine = scene.voxels.affine
-        aligned = np.allclose(affine[:3, :3], np.diag(scene.voxels.spacing_mm))
-        return cls(affine[:3, 3]) if aligned else cls()
-
-    def vectors(self, values: ArrayLike) -> np.ndarray:
-        """(..., scene axis) → (..., viewer axis)."""
-        return np.asarray(values)[..., np.argsort(self.axes)]
-
-    def points(self, positions_mm: ArrayLike) -> np.ndarray:
-        return self.vectors(positions_mm) + self.origin_mm
-
-    def volume(self, values: np.ndarray) -> np.ndarray:
-        """An array over the scene's axes, or over the first two of them."""
-        return np.atleast_3d(values).transpose(np.argsort(self.axes))
 
 
 @dataclass(frozen=True, eq=False)

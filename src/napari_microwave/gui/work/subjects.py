@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.diagnostics.checks import findings
-from napari_microwave.gui.work.sites import Placement
 from napari_microwave.io.scans.companions import Companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
@@ -14,6 +13,7 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.placement import Placement
 from napari_microwave.model.scene import Scene
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.placing import place

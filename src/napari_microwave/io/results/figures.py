@@ -8,6 +8,7 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
@@ -31,13 +32,14 @@ _LINE_INCHES, _LETTERS_AN_INCH = 0.14, 15.5  # of the warnings' type
 
 @contextmanager
 def saved_figure(
-    path: str | Path, inches: tuple[float, float], overwrite: bool
+    path: str | Path, inches: tuple[float, float], overwrite: bool, dpi: int = 200
 ) -> Iterator[Figure]:
     with atomic(path, overwrite) as partial, _ONE_AT_A_TIME:
         figure = Figure(inches, layout="constrained")
         yield figure
         make_legible(figure)
-        figure.savefig(partial, dpi=200)
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
+            figure.savefig(partial, dpi=dpi)
 
 
 @contextmanager
@@ -77,7 +79,7 @@ def save_overview(path: str | Path, result: Result, truth: Medium | None, overwr
     final, voxels = result.final, result.final.scene.voxels
     found, truth = final.permittivity(), truth and truth.resampled_to(final.scene)
     guide = (found if truth is None else truth.permittivity) - final.scene.background
-    centre = _strongest(guide, np.array(voxels.spacing_mm))
+    centre = strongest(guide, np.array(voxels.spacing_mm))
     known = (None, None) if truth is None else (truth.permittivity, truth.conductivity)
     quantities = [("relative permittivity", "viridis", found, known[0])]
     if (conductivity := final.conductivity()) is not None:
@@ -142,7 +144,7 @@ def save_difference(path: Path, difference: Difference, overwrite: bool) -> None
                     panel.plot(*place, "ko", ms=20, mfc="none", mew=0.8, scalex=False, scaley=False)
 
 
-def _strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
+def strongest(contrast: np.ndarray, spacing_mm: np.ndarray) -> tuple[int, ...]:
     """The voxel where the blurred contrast peaks, or the middle of a uniform volume."""
     stride = np.maximum(BLUR_MM // spacing_mm, 1).astype(int)
     sparse = contrast[tuple(slice(None, None, step) for step in stride)]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -52,6 +53,19 @@ def write_radar(
     with _filling(folder, {_INTENSITY: image.intensity}, image.voxels, summary):
         save_radar_overview(folder / "overview.png", image, overwrite)
         write_text(folder / "settings.toml", settings.to_toml(), overwrite)
+
+
+def read_intensity(folder: Path) -> tuple[np.ndarray, VoxelGrid] | None:
+    """The radar image that a folder holds, if it holds one."""
+    import nibabel
+
+    if not (path := folder / _INTENSITY).is_file():
+        return None
+    try:
+        image: Any = nibabel.load(path)
+        return np.atleast_3d(image.get_fdata()), VoxelGrid(image.shape, image.affine)
+    except (OSError, EOFError, zlib.error, nibabel.filebasedimages.ImageFileError):
+        raise InputError(f"{path}: it is damaged. Beamform the scan again.") from None
 
 
 def write_difference(

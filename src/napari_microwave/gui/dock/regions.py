@@ -1,0 +1,183 @@
+"""The numbers of every region that is painted or drawn on the image, as it is being made."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Shapes
+from qtpy.QtCore import QTimer, Signal
+from qtpy.QtWidgets import QWidget
+
+from napari_microwave.diagnostics.regions import (
+    GLAND_PERMITTIVITY,
+    SKIN_MM,
+    TISSUE_CLASSES,
+    tissue_classes,
+)
+from napari_microwave.gui.canvas.board import Board
+from napari_microwave.gui.canvas.layers import IN_MM, ROLE, WRITER
+from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit
+from napari_microwave.gui.canvas.result_picture import ResultPicture
+from napari_microwave.gui.dock.labels import Note, button, in_a_row, stacked
+from napari_microwave.gui.dock.tables import Table
+from napari_microwave.gui.work.measuring import Drawn, Painted, region_rows
+from napari_microwave.gui.work.saving import write_drawn
+from napari_microwave.gui.work.tasks import Worker
+from napari_microwave.model.phantoms.tissues import Tissue
+
+_NAMES, _PURPOSE = "napari_microwave.label_names", "napari_microwave.regions"
+_PAINTING_MS, _MOST_REGIONS, _BRUSH_MM = 120, 64, 10
+_EDITS = ("data", "paint", "set_data", "visible", "name", "scale", "translate")
+_WORDS = {
+    "volume_ml": "volume, ml", "area_mm2": "area, mm²", "permittivity": "ε", "conductivity": "σ",
+    "_": " ",
+}  # fmt: skip
+_HINT = "Paint or draw on the image. Every visible Labels or Shapes layer is measured."
+
+
+class Regions(QWidget):
+    failed = Signal(Exception)
+
+    def __init__(self, board: Board, export: Callable[[], object]) -> None:
+        super().__init__()
+        self._board, self._viewer = board, board.viewer
+        self.rows: list[dict[str, object]] = []
+        self.table, self._hint = Table(), Note()
+        self._worker, self._labeller = Worker(self), Worker(self)
+        self._painting = QTimer(self)
+        self._painting.setSingleShot(True)
+        self._painting.timeout.connect(self._measure)
+        self.paint = button("Paint", "Gives you a brush, with a new label each time.", self._paint)
+        self.tissues = button(
+            "Tissues",
+            f"Labels the outer {SKIN_MM:g} mm as skin, ε from {GLAND_PERMITTIVITY:g} as gland, and "
+            "the rest as fat. The outline is the phantom's if that is open, or else the image's.",
+            self._label_tissues,
+        )
+        self.export = button("Export…", "Writes the table as CSV. σ is in S/m.", export)
+        buttons = in_a_row(self.paint, self.tissues, self.export)
+        stacked(self, buttons, self._hint, self.table).addStretch()
+        self.table.setMinimumHeight(120)
+        self._show([])
+        for event in self._list_events():
+            event.connect(self._watch)
+        self._watch()
+
+    @property
+    def settled(self) -> bool:
+        return not (self._painting.isActive() or self._worker.busy or self._labeller.busy)
+
+    def stop(self) -> None:
+        for event in self._list_events():
+            event.disconnect(self._watch)
+        for event in self._layer_events():
+            event.disconnect(self.refresh)
+        self._painting.stop()
+        self._worker.cancel()
+        self._labeller.cancel()
+
+    def refresh(self) -> None:
+        if not self._painting.isActive():
+            self._painting.start(_PAINTING_MS)
+
+    def _list_events(self) -> tuple[Any, Any]:
+        return self._viewer.layers.events.inserted, self._viewer.layers.events.removed
+
+    def _layer_events(self) -> list[Any]:
+        layers = [layer for layer in self._viewer.layers if isinstance(layer, Labels | Shapes)]
+        return [layer.events[name] for layer in layers for name in _EDITS if name in layer.events]
+
+    def _watch(self) -> None:
+        for event in self._layer_events():
+            event.connect(self.refresh)
+        self.refresh()
+
+    def _marks(self) -> Iterator[Painted | Drawn]:
+        tiles = self._board.tiles()
+        shifts = [np.zeros(3), *(placed.shift_mm for placed in tiles.values())]
+        for layer in self._viewer.layers:
+            if not (isinstance(layer, Labels | Shapes) and layer.visible and layer.ndim <= 3):
+                continue
+            origin, step = (
+                np.multiply(v, mm_per_unit(layer.units)) for v in (layer.translate, layer.scale)
+            )
+            if isinstance(layer, Labels) and not layer.multiscale:
+                names = {t.value: t.key for t in Tissue} if OPENED in layer.metadata else {}
+                yield Painted(
+                    layer.name, layer.data, origin, step, layer.metadata.get(_NAMES, names)
+                )
+            elif isinstance(layer, Shapes) and layer.ndim == 3:
+                for number, (kind, corners) in enumerate(
+                    zip(layer.shape_type, layer.data, strict=False)
+                ):
+                    if kind not in ("line", "path"):
+                        yield Drawn(f"{kind} {number + 1}", kind, origin + step * corners, shifts)
+
+    def _measure(self) -> None:
+        picture = self._board.picture
+        if self._worker.busy:
+            self.refresh()
+        elif picture is None or not (marks := list(self._marks())):
+            self._show([])
+        elif volumes := {each.key: each.values for each in picture.images().values() if each.key}:
+            rows = partial(region_rows, marks, picture.site, volumes, _MOST_REGIONS)
+            self._worker.start(lambda _: rows(), done=self._show, failed=self.failed.emit)
+        self.tissues.setVisible(isinstance(picture, ResultPicture))
+
+    def _show(self, rows: list[dict[str, object]]) -> None:
+        self.rows = rows
+        self.table.fill([{_in_words(key): value for key, value in row.items()} for row in rows])
+        self.table.setVisible(bool(rows))
+        self.export.setEnabled(bool(rows))
+        full = f"Only the first {_MOST_REGIONS} regions are measured." * (
+            len(rows) == _MOST_REGIONS
+        )
+        self._hint.say(full if rows else _HINT)
+
+    def _layer(self, name: str) -> Labels:
+        """Ours of that name on the image's voxels, which is made if there is none."""
+        assert self._board.picture is not None
+        site, layers = self._board.picture.site, self._viewer.layers
+        place = [site.shape, site.spacing_mm, site.origin_mm]
+        for layer in (each for each in layers if each.metadata.get(_PURPOSE) == name):
+            if np.allclose([layer.data.shape, layer.scale, layer.translate], place):
+                layer.visible = True
+                layers.move(layers.index(layer), len(layers))
+                return layer
+        made = self._viewer.add_labels(
+            np.zeros(site.shape, np.uint8), name=name, scale=site.spacing_mm, opacity=0.5,
+            translate=site.origin_mm, metadata={ROLE: "", _PURPOSE: name}, **IN_MM,
+        )  # fmt: skip
+        made.metadata[WRITER] = lambda path: write_drawn(np.asarray(made.data), site, path)
+        made.n_edit_dimensions = 3 if site.thin is None else 2
+        made.brush_size = max(round(_BRUSH_MM / site.spacing_mm.min()), 1)
+        return made
+
+    def _paint(self) -> None:
+        self._viewer.dims.ndisplay = 2
+        layer = self._layer("Region")
+        self._viewer.layers.selection.active = layer
+        layer.selected_label, layer.mode = min(int(layer.data.max()) + 1, 255), "paint"
+
+    def _label_tissues(self) -> None:
+        if not isinstance(picture := self._board.picture, ResultPicture):
+            return
+        frame, site = picture.frame, picture.site
+
+        def done(labels: np.ndarray) -> None:
+            if (
+                now := self._board.picture
+            ) is not None and now.site.scene.voxels == site.scene.voxels:
+                layer = self._layer("Tissues")
+                layer.metadata[_NAMES] = TISSUE_CLASSES
+                layer.data = labels
+
+        given = frame.found.permittivity, site.spacing_mm, site.scene.background, frame.body
+        self._labeller.start(lambda _: tissue_classes(*given), done=done, failed=self.failed.emit)
+
+
+def _in_words(key: str) -> str:
+    for part, words in _WORDS.items():
+        key = key.replace(part, words)
+    return key
