@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from napari_microwave.runs.computing import Simulation, reconstruct, simulate
     from napari_microwave.runs.placing import place
     from napari_microwave.runs.radar import beamform
+    from napari_microwave.runs.resolution import point_spread
     from napari_microwave.runs.run import Run
     from napari_microwave.runs.training import training_set
     from napari_microwave.settings import Settings
@@ -47,6 +48,7 @@ __all__ = [
     "load_scan",
     "open_measurements",
     "place",
+    "point_spread",
     "reconstruct",
     "ring",
     "save_measurements",
@@ -81,6 +83,7 @@ _HOMES = {
     "load_scan": "io.scans.loading",
     "open_measurements": "io.scans.loading",
     "place": "runs.placing",
+    "point_spread": "runs.resolution",
     "reconstruct": "runs.computing",
     "ring": "survey.arrays",
     "save_measurements": "io.scans.saving",
