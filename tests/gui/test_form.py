@@ -29,6 +29,28 @@ def test_a_preset_fills_the_form_but_for_the_phantom_and_the_computer(empty_work
     assert form.settings == Settings.from_preset(preset, **kept)
 
 
+def test_only_what_bears_on_the_open_data_is_shown_and_run_says_why_it_is_off(workbench, settle):
+    form, run = workbench.form, workbench.run_button
+
+    def offered():
+        return {key for key, field in form.fields.items() if not field.title.isHidden()}
+
+    assert [form.fields[key].title.text() for key in form.essentials[:3]] == [
+        "Scaling weights", "Noise", "ω",
+    ]  # fmt: skip
+    assert "views" in offered() and not {"band_ghz", "beamformer"} & offered()
+    form.fields["walls"].widget.native.setCurrentIndex(2)
+    assert form.settings.walls == "absorbing"
+    form.change(duration=0.5)
+    settle(workbench)
+    assert not run.isEnabled() and "duration" in run.toolTip().lower()
+    workbench.files.open("sample:scan")
+    settle(workbench)
+    assert form.essentials[:3] == ("background_permittivity", "background_conductivity", "band_ghz")
+    assert "beamformer" in offered() and not {"views", "omega", "noise"} & offered()
+    assert run.isEnabled() and workbench.wave_button.isHidden()
+
+
 def test_settings_survive_a_file(empty_workbench, tmp_path):
     settings = Settings.from_preset(
         "tissue", crop=(0, 9, 1, 8, 2, 7), tissues={"skin": (31.5, 2.25)}, tol2=1.234567891e-9

@@ -94,7 +94,7 @@ def test_two_runs_are_compared(showing, finished_run, settle):
 def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, settle):
     viewer = showing.viewer
     left, index = viewer.layers["Truth"].translate[1], round(viewer.dims.point[2] / 2)
-    showing.inspector.profile.native.click()
+    showing.profile.draw.click()
     assert not viewer.scene.camera.mouse_pan
     drag(viewer, *((70, left + across) for across in (20, 60, 100)))
     settle(showing)
@@ -104,7 +104,7 @@ def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, se
         "Found": finished_run.result.final.permittivity(),
     }
     for name, volume in volumes.items():
-        distance, values = showing.plots.profile.lines[name].getOriginalDataset()
+        distance, values = showing.profile.chart.lines[name].getOriginalDataset()
         expected = np.interp(20 + distance, 2 * np.arange(65), volume[35, :, index])
         np.testing.assert_allclose(values, expected, rtol=1e-4)
         assert distance[-1] == pytest.approx(80)

@@ -5,14 +5,20 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.diagnostics.differences import ALARM, Change, Difference, Finding, Motion, distrust
+from napari_microwave.diagnostics.differences import (
+    Change,
+    Difference,
+    Finding,
+    Motion,
+    distrust,
+)
 from napari_microwave.diagnostics.lattice import LinearisedImage
 from napari_microwave.diagnostics.scores import BLUR_MM, blurred, patient_voxels
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 from napari_microwave.results import Result
 from napari_microwave.survey.coverage import is_patient
 from napari_microwave.survey.scan import Scan
-from napari_microwave.survey.scan_pairs import ScanPair, Unpaired
+from napari_microwave.survey.scan_pairs import ScanPair
 
 _SPOT_MM = 2.0  # the standard deviation of the smallest change that is sought
 _DRAWS, _STEPS = 80, 15
@@ -53,12 +59,20 @@ class ChangeFinder:
         if strength > max(_SURE_MOTION, _LEAK * np.linalg.norm(pair.whitened(own))):
             motion, moved = self._motion(sizes), np.tensordot(sizes, self._motions, 1)
             change, scores, highest = self._searched_for(pair, moved)
-        self.debug = pair.share, strength, np.linalg.norm(pair.whitened(own)), scores.max(), np.sqrt(highest.mean())
+        self.debug = (
+            pair.share,
+            strength,
+            np.linalg.norm(pair.whitened(own)),
+            scores.max(),
+            np.sqrt(highest.mean()),
+        )
 
         voxels, volumes = last.scene.voxels, map(image.on_voxels, image.reported(change))
         permittivity, conductivity = (
             None if before is None else Change.of(before + ~self._chest * rise, before, voxels)
-            for rise, before in zip(volumes, (last.permittivity(), last.conductivity()), strict=True)
+            for rise, before in zip(
+                volumes, (last.permittivity(), last.conductivity()), strict=True
+            )
         )
         assert permittivity is not None
         significance = image.on_voxels(scores)
@@ -66,7 +80,11 @@ class ChangeFinder:
         far = motion is not None and (motion.mm > _MOST_MM or motion.degrees > _MOST_DEGREES)
         warnings = [] if self._result.explained else [distrust("earlier", self._result.explained)]
         if motion is not None:
-            advice = "That is too far to allow for." if far else "That is allowed for, but it hides small changes."
+            advice = (
+                "That is too far to allow for."
+                if far
+                else "That is allowed for, but it hides small changes."
+            )
             warnings.append(f"The object has moved by about {motion}. {advice}")
         if pair.identical:
             warnings.append("The scans do not differ at all. Check that they are two scans.")
@@ -77,7 +95,9 @@ class ChangeFinder:
             significance, motion,
         )  # fmt: skip
 
-    def _searched_for(self, pair: ScanPair, moved: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    def _searched_for(
+        self, pair: ScanPair, moved: np.ndarray | None = None
+    ) -> tuple[np.ndarray, ...]:
         """The change, its scores (*shape), and the highest squared score (draw,) of no change."""
         image, rng = self._image, np.random.default_rng(0)
         squares = np.empty((_DRAWS, 2, *image.shape), np.float32)
@@ -89,7 +109,9 @@ class ChangeFinder:
             square[...] = np.square(self._matched(pair, data))
         total = squares.sum(axis=0, dtype=float) + 1e-30
         # Each draw is scored by the noise of the others, as the data are.
-        highest = [(_DRAWS - 1) * np.sum(s / (total - s).clip(1e-30), axis=0).max() for s in squares]
+        highest = [
+            (_DRAWS - 1) * np.sum(s / (total - s).clip(1e-30), axis=0).max() for s in squares
+        ]
         noise = np.sqrt(total / _DRAWS)
         scores = np.linalg.norm(self._matched(pair, pair.data) / noise, axis=0)
         change = 0 * noise if pair.identical else self._fitted(pair, scores, noise[0])
@@ -118,7 +140,9 @@ class ChangeFinder:
         voxels = self._image.scene.voxels
         smooth = blurred(change, voxels)
         size = np.abs(smooth) * ~self._chest
-        peaks = np.argwhere((size == ndimage.maximum_filter(size, 3)) & (size > _LISTED * size.max()))
+        peaks = np.argwhere(
+            (size == ndimage.maximum_filter(size, 3)) & (size > _LISTED * size.max())
+        )
         reach = 2 * np.ceil(_SPOT_MM / np.array(voxels.spacing_mm)).astype(int) + 1
         near = ndimage.maximum_filter(significance, reach)
         # The highest of many squared scores follows Gumbel's law.
@@ -165,6 +189,10 @@ class ChangeFinder:
         )
 
     def _motion(self, sizes: np.ndarray) -> Motion:
-        shift, turn = np.split(sizes[: 3 if self._image.scene.flat else 6], [len(self._image.shape)])
+        shift, turn = np.split(
+            sizes[: 3 if self._image.scene.flat else 6], [len(self._image.shape)]
+        )
         return Motion(float(np.linalg.norm(shift)), float(np.linalg.norm(turn)))
-SCALE=0.3
+
+
+SCALE = 0.3

@@ -10,7 +10,8 @@ FAT, GLAND, SKIN = 1, 2, 3
 TISSUE_CLASSES = {FAT: "fat", GLAND: "gland", SKIN: "skin"}
 GLAND_PERMITTIVITY = 20.0  # between the highest fat and the lowest gland
 SKIN_MM = 2.0
-_CONTRAST = 0.2  # over the liquid's ε: less is not told from the liquid
+_BLURRED_SKIN_MM = 6.0  # so deep, a high ε is the image of the skin
+_CONTRAST = 0.3  # over the liquid's ε: less is not told from the liquid
 _PROFILE_SAMPLES = 200
 
 
@@ -67,7 +68,8 @@ def tissue_classes(
         body = ndimage.binary_fill_holes(parts == 1 + np.bincount(parts.ravel())[1:].argmax())
     depth = ndimage.distance_transform_edt(body.squeeze(), steps)
     skin = depth <= max(SKIN_MM, steps.max()) * (1 + 1e-6)
-    labels = np.select([depth == 0, skin, values >= GLAND_PERMITTIVITY], [0, SKIN, GLAND], FAT)
+    gland = (values >= GLAND_PERMITTIVITY) & (depth > _BLURRED_SKIN_MM)
+    labels = np.select([depth == 0, skin, gland], [0, SKIN, GLAND], FAT)
     return labels.astype(np.uint8).reshape(permittivity.shape)
 
 

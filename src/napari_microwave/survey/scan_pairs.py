@@ -31,7 +31,9 @@ class ScanPair:
         ends = [np.unique(end, return_inverse=True)[1] for end in ports.T]
         self._paths = np.hstack([np.eye(end.max() + 1)[end] for end in ends])
         if len(ports) < 2 * self._paths.shape[1]:
-            raise Unpaired("The scans share too few channels to tell a change from the ports' drift.")
+            raise Unpaired(
+                "The scans share too few channels to tell a change from the ports' drift."
+            )
         scattered, self._shape = before - earlier.empty[rows][:, old], spectra.measured.shape
         self._gains = _gains(scattered, spectra.measured[:, self._pairs], ends)
         change = after / _gains(after, before, ends) - before

@@ -8,7 +8,7 @@ from scipy.ndimage import find_objects
 from napari_microwave.gui.canvas import drawings, guides, solids
 from napari_microwave.gui.canvas.drawings import DIFFERENCES, LEVELS, OVERLAP, VEIL, Patch
 from napari_microwave.gui.canvas.notes import Key, Lines, Note
-from napari_microwave.gui.canvas.panels import Panel
+from napari_microwave.gui.canvas.panels import LINE_PIXELS, Panel
 from napari_microwave.gui.canvas.pictures import solid_size
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.cells import Cells
@@ -52,7 +52,10 @@ def flat_mesh(cells: Cells, site: Site, plane: Plane, cell: tuple[int, int], alo
     entries = [*key, *_levels(cells, site)]
     centre, size = plane.lifted(domain.mean(axis=0)), np.ptp(domain, axis=0)
     drawing = drawings.surface(patches, site, plane)
-    return Panel("Mesh", drawing, cell, centre, size, notes=notes, legend=Key(entries))
+    room = LINE_PIXELS // 2 * alone  # for the numbers of antennas at its edge
+    return Panel(
+        "Mesh", drawing, cell, centre, size, "", notes, Key(entries), above=room, below=room
+    )
 
 
 def cut_levels(cells: Cells, site: Site, plane: Plane) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """The picture of a run: the images side by side, the mesh and its indicator, and the data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,13 +11,14 @@ from napari_microwave.gui.canvas.data_panels import DataPanel, Mosaic, Probe
 from napari_microwave.gui.canvas.drawings import (
     GLASS,
     LEVELS,
+    LINE,
     MEASURED,
     TISSUE,
     WHITE,
     Patch,
 )
 from napari_microwave.gui.canvas.mosaic_panel import mosaic_panel
-from napari_microwave.gui.canvas.notes import Bar, Key, Lines, Note
+from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Lines, Note, Text
 from napari_microwave.gui.canvas.panels import Panel
 from napari_microwave.gui.canvas.pictures import (
     CONDUCTIVITY,
@@ -33,11 +34,13 @@ from napari_microwave.gui.canvas.pictures import (
 )
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work import saving
-from napari_microwave.gui.work.frames import Frame, Volumes
+from napari_microwave.gui.work.frames import Frame, Volumes, round_up
 from napari_microwave.gui.work.sites import Site
+from napari_microwave.gui.work.spreads import Spread
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Spectra
 
+SPREAD = "Point spread"
 _NAMES = ("permittivity", "conductivity")
 _INDICATOR_TOP = 3.0  # in units of the threshold
 _FRESH_ITERATIONS = 3  # for so long, a refinement is announced
@@ -50,6 +53,8 @@ class ResultPicture(Picture):
     data: DataPanel | None = None
     probe: Probe | None = None
     difference: bool = False
+    error_bar: bool = True
+    spread: Spread | None = None
     threshold: float = FIRST_THRESHOLD
 
     @property
@@ -96,6 +101,8 @@ class ResultPicture(Picture):
                     images[f"{role} error bar"] = Measurable(
                         "Error bar", f"± {quantity}", bar, f"{name}_sd"
                     )
+        if self.spread is not None:
+            images[SPREAD] = Measurable(SPREAD, "over its peak", self.spread.values)
         if frame.indicator is not None:
             values = frame.indicator.values
             images["Refinement indicator"] = Measurable("Indicator", "over its threshold", values)
@@ -116,13 +123,20 @@ class ResultPicture(Picture):
         for panel in self._tiles(plane, scanner_picture.within(marks, plane, site.box_mm)):
             rows, columns = max(rows, panel.cell[0] + 1), max(columns, panel.cell[1] + 1)
             yield panel
+        # Without a reference, ε and σ have one row, and these come below them.
+        below = frame.reference is None
+        bars = list(self._error_bars(plane, lambda n: (1, n) if below else (n, columns)))
+        yield from bars
+        rows, columns = rows + (below and bool(bars)), columns + (not below and bool(bars))
         mesh = self._titled(
             mesh_panel.flat_mesh(frame.cells, site, plane, (0, columns), frame.is_of_a_scan)
         )
         notes = [*mesh.notes, *outline, *self._antennas(plane, site.domain_mm)]
         notes += scanner_picture.within(marks, plane, site.domain_mm)
         yield replace(mesh, notes=notes, span=(rows, 1))
-        if frame.run.settings.deepest_level:
+        if self.spread is not None:
+            yield self._flat_spread(self.spread, plane, (rows, columns))
+        elif frame.run.settings.deepest_level:
             yield self._indicator(plane, (rows, columns))
         if (mosaic := self.mosaic()) is not None:
             yield self._data(mosaic, plane, (rows, 0), columns)
@@ -160,6 +174,30 @@ class ResultPicture(Picture):
                 if image is reference and panel.drawing is not None:
                     panel.drawing.follows["name"] = f"{image.name} σ" if row else image.name
                 yield panel
+
+    def _error_bars(self, plane: Plane, cell: Callable[[int], tuple[int, int]]) -> Iterator[Panel]:
+        shown = self.frame.error_bars if self.error_bar else {}
+        for number, (name, values) in enumerate(shown.items()):
+            symbol, quantity = (("ε", PERMITTIVITY), ("σ", CONDUCTIVITY))[number]
+            yield tile(
+                f"{name.capitalize()} error bar", values, self.site, plane, cell(number),
+                title=f"Error bar: {symbol}", top=round_up(float(values.max()) or 1.0),
+                bar=Bar(quantity), notes=self._outline(plane), colormap="viridis",
+                write=partial(saving.write_drawn, values, self.site),
+            )  # fmt: skip
+
+    def _flat_spread(self, spread: Spread, plane: Plane, cell: tuple[int, int]) -> Panel:
+        site, corner = self.site, plane.lifted(plane.flat(self.site.box_mm)[0])
+        notes: list[Note] = [
+            Lines(solids.contour(spread.values, 0.5, site, plane), LINE),
+            Dots(plane.lifted(plane.flat(spread.point_mm))[None], LINE),
+            Text(", ".join(spread.widths), corner, (1, 1), WHITE),
+        ]
+        return tile(
+            SPREAD, spread.values, site, plane, cell, title=SPREAD, top=1.0, notes=notes,
+            bar=Bar("over its peak", mark=0.5),
+            write=partial(saving.write_drawn, spread.values, site),
+        )  # fmt: skip
 
     def _outline(self, plane: Plane, colour: str = WHITE) -> list[Note]:
         if self.frame.body is None:
@@ -222,6 +260,17 @@ class ResultPicture(Picture):
         write = partial(saving.write_image, frame.found, False, site)
         volume = replace(volume, write=write, hidden=True)
         yield Panel("Permittivity", volume, (row, 0), box.mean(axis=0), size)
+        for bar in self._error_bars(plane, lambda _: (row, 0)):
+            assert bar.drawing is not None
+            yield Panel(
+                bar.role, replace(bar.drawing, hidden=True), bar.cell, box.mean(axis=0), size
+            )
+        if (spread := self.spread) is not None:
+            patch = solids.opaque(solids.shell(spread.values, 0.5, site), plane)
+            yield solid_tile(
+                "Point spread isosurface", [patch, *self._glass(plane)], site, plane, (0, 2),
+                title=f"{SPREAD}, at half its peak", key=Key([(TISSUE, w) for w in spread.widths]),
+            )  # fmt: skip
         width = size.max() * (_MESH_MAGNIFIED if row else 1)
         mesh = mesh_panel.solid_mesh(frame.cells, site, plane, (0, 1), width)
         yield replace(self._titled(mesh), span=(row + 1, 1), below=SOLID_PIXELS)

@@ -55,11 +55,11 @@ _TITLES = {
 }
 _SYMBOLS = {"tol1": "tol₁", "tol2": "tol₂"}
 _PURPOSES = {
-    "multiview": ("six plane waves", "The paper's problem, lit from all six sides."),
-    "paper": ("one plane wave", "The paper's own set-up and method."),
+    "multiview": ("6 waves", "The paper's problem, lit from all six sides."),
+    "paper": ("1 plane wave", "The paper's own set-up and method."),
     "tissue": ("real ε and σ", "Plane waves through measured tissue values, with σ unknown."),
-    "scanner": ("antennas, 3D", "An array of antennas round a breast, simulated or measured."),
-    "ring": ("antennas, 2D", "One slice in a ring of antennas. It takes seconds."),
+    "scanner": ("3D array", "An array of antennas round a breast, simulated or measured."),
+    "ring": ("2D array", "One slice in a ring of antennas. It takes seconds."),
 }
 _CHOICES: dict[Any, str] = {
     None: "unset",
@@ -151,7 +151,7 @@ class Field:
         entry = self.widget.native
         self.menu = QMenu(entry)
         if self.key == "views":
-            ticks = {
+            ticks: dict[str, Any] = {
                 view: self.menu.addAction(view, partial(self._toggle, view)) for view in _VIEWS
             }
 

@@ -21,8 +21,9 @@ from napari_microwave.gui.opening import reopened, without_companions
 from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.figures import ShownFigure
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.gui.work.saving import write_volume
+from napari_microwave.gui.work.saving import VOLUME_SUFFIXES, write_volume
 from napari_microwave.gui.work.tasks import Worker
+from napari_microwave.gui.writers import write_layer
 from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
@@ -84,8 +85,10 @@ class FileMenu:
         add(menu, "Save all outputs…", self._folder, self.save_outputs)
         self._about_a_run += menu.actions()[-3:]
         self._about_a_change = add(menu, "Save the change…", self._folder, self.save_change)
-        self._figure = menu.addAction("Export a figure…", self.ask_for_figure)
-        self._repeat = menu.addAction("Copy the last figure's command", self.copy_figure_command)
+        self._figure: Any = menu.addAction("Export a figure…", self.ask_for_figure)
+        self._repeat: Any = menu.addAction(
+            "Copy the last figure's command", self.copy_figure_command
+        )
         volume = self._to_save("intensity.nii.gz", outputs.VOLUME_SUFFIXES)
         self._radar = add(menu, "Export the radar image…", volume, self.export_radar)
         exports = menu.addMenu("Export")
@@ -157,6 +160,16 @@ class FileMenu:
         if isinstance(picture := self._workbench.presenter.board.picture, RadarPicture):
             image = picture.image
             self._write(path, partial(write_volume, image.intensity, image.voxels, Path(path)))
+
+    def save_labels(self) -> None:
+        """Those of the selected layer."""
+        layer: Any = self._workbench.viewer.layers.selection.active
+        data, attributes, _ = layer.as_layer_data_tuple()
+
+        def write(path: str) -> None:
+            self._write(path, partial(write_layer, path, data, attributes))
+
+        self._attempt(self._to_save("labels.nii.gz", (*VOLUME_SUFFIXES, ".npz")), write)
 
     def export_table(self, name: str, rows: list[dict[str, object]]) -> None:
         def write(path: str) -> None:

@@ -12,7 +12,7 @@ from napari_microwave.gui.canvas.pictures import FIRST_THRESHOLD
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.dock.fields import make_narrow, new_grid
-from napari_microwave.gui.dock.labels import Note, button, tooltip
+from napari_microwave.gui.dock.labels import Note, button, in_a_row, tooltip
 from napari_microwave.gui.work.frames import on_same_voxels
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.survey.plane_waves import AXES
@@ -44,6 +44,12 @@ class Inspector(QWidget):
         )
         self._titles: dict[QWidget, QLabel] = {}
         self.difference = CheckBox(text="Difference")
+        self.error_bar = CheckBox(text="Error bar", value=True)
+        self.error_bar.tooltip = "The standard deviation of the final image, blurred by 4 mm."
+        self.spread = button(
+            "Point spread", "Then click an image, to see how a point there would be imaged.", tuple
+        )
+        self.spread.setCheckable(True)
         self.values = {slider: QLabel() for slider in sliders}
         self.details = Note()
         self._lay_out()
@@ -92,6 +98,9 @@ class Inspector(QWidget):
         for control in self._about_a_run:
             control.setEnabled(bool(iterates) and not (comparing and control in self._not_a_change))
         self.flip.setEnabled(bool(iterates and iterates[-1].level) and not comparing)
+        complete = bool(iterates and iterates[-1].stopped) and not comparing
+        self.spread.setEnabled(complete)
+        self.error_bar.enabled = complete and iterates[-1].nodal_sd is not None
         self._filling = False
 
     def show_for(self, solid: bool, spectra: bool) -> None:
@@ -147,8 +156,8 @@ class Inspector(QWidget):
                 self.values[control].setMinimumWidth(60)  # or the slider would move under the mouse
                 grid.addWidget(self.values[control], row, 2)
         self.difference.tooltip = "Adds the absolute difference, on the same colour scale."
-        grid.addWidget(self.difference.native, len(rows), 0, 1, 3)
-        grid.addWidget(self.flip, len(rows) + 1, 0, 1, 3)
+        grid.addWidget(in_a_row(self.difference.native, self.error_bar.native), len(rows), 0, 1, 3)
+        grid.addWidget(in_a_row(self.flip, self.spread), len(rows) + 1, 0, 1, 3)
         grid.addWidget(self.details, len(rows) + 2, 0, 1, 3)
         grid.setRowStretch(len(rows) + 3, 1)
         self.show_for(solid=False, spectra=False)

@@ -171,7 +171,7 @@ class Plots(QWidget):
             at = np.repeat(np.flatnonzero(np.diff(levels)) + 0.5, 3)
             heights = np.resize([values.min(), values.max(), np.nan], len(at))
             curves["refined"] = at, heights, LEVELS[1]
-        left = "misfit / noise floor" if run.iterates[0].noise_floor else "misfit"
+        left = "misfit / floor" if run.iterates[0].noise_floor else "misfit"
         self.misfit.draw_curves(Curves("iterate", left, curves))
 
     def draw_probes(self, picture: ResultPicture, solid: bool) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtCore import QObject, Signal
+from qtpy.QtWidgets import QAbstractButton
 
 from napari_microwave.gui.canvas.guides import shown_at
 from napari_microwave.gui.canvas.mosaic_panel import DATA, pixel_at
@@ -24,17 +25,23 @@ class Pointer(QObject):
 
     probed = Signal()
     channel_clicked = Signal(int)  # its place in the scan
+    pointed = Signal(object)  # a place in the image, or None for a click beside it
     port_clicked = Signal(int)
 
-    def __init__(self, viewer: ViewerModel, presenter: Presenter, profile: Profile) -> None:
+    def __init__(
+        self, viewer: ViewerModel, presenter: Presenter, profile: Profile, spread: QAbstractButton
+    ) -> None:
         super().__init__()
         self._viewer, self._presenter, self._profile = viewer, presenter, profile.draw
+        self._spread = spread
+        spread.toggled.connect(self._arm)
         self._set_line = profile.set_line
         viewer.mouse_drag_callbacks.append(self._on_press)
         profile.draw.toggled.connect(self._arm)
 
     def close(self) -> None:
         self._profile.setChecked(False)
+        self._spread.setChecked(False)
         self._viewer.mouse_drag_callbacks.remove(self._on_press)
 
     def _arm(self, armed: bool) -> None:
@@ -60,6 +67,10 @@ class Pointer(QObject):
             self._profile.setChecked(False)
             if not dragged:
                 self._set_line(None, "")
+        elif self._spread.isChecked():
+            self._spread.setChecked(False)
+            image = under if under and under.panel.role in board.tiles() else None
+            self.pointed.emit(image and plane.lifted(plane.flat(start - image.shift_mm)))
         elif dragged:
             return
         elif under is not None and under.panel.role == DATA:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QCheckBox, QLabel, QScrollArea, QSpinBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QLabel, QScrollArea, QSizePolicy, QSpinBox, QWidget
 
 from napari_microwave.diagnostics.echoes import time_trace
 from napari_microwave.gui.canvas.data_panels import decibels
@@ -61,12 +61,12 @@ class Ports(QScrollArea):
             box.setToolTip(tooltip(explanation))
             box.valueChanged.connect(self._draw)
             box.valueChanged.connect(self.picked)
+            box.setStyleSheet("min-width: 30px; padding: 1px 0")
             make_narrow(box)
-            grid.addWidget(QLabel(title), 0, 3 * column)
-            grid.addWidget(box, 0, 3 * column + 1)
-            grid.setColumnStretch(3 * column + 1, 1)
-        grid.setColumnStretch(3, 0)
-        grid.addWidget(self.off, 0, 2)
+            grid.addWidget(QLabel(title), 0, 2 * column)
+            grid.addWidget(box, 0, 2 * column + 1)
+        grid.addWidget(self.off, 0, 4)
+        row.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         layout = stacked(page, row, self.compare, self.note, margin=2)
         for chart in self.charts:
             chart.setFixedHeight(115)

@@ -65,6 +65,7 @@ class Presenter(QObject):
         inspector.scrubbed.connect(self.update)
         inspector.time.valueChanged.connect(self._on_time)
         inspector.difference.changed.connect(lambda wanted: self.amend(difference=wanted))
+        inspector.error_bar.changed.connect(lambda wanted: self.amend(error_bar=wanted))
 
     def close(self) -> None:
         self._worker.cancel()
@@ -163,6 +164,7 @@ class Presenter(QObject):
             self.board.layers.begin_anew()
             threshold = self._inspector.threshold.value() / STEPS
             picture = kind(new, difference=self._inspector.difference.value, threshold=threshold)
+            picture = replace(picture, error_bar=self._inspector.error_bar.value)
             self._focus_if_new(picture)
             self._cost_seconds = -np.inf  # making the layers is paid for once
         picture = replace(picture, frame=new, data=panel)

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from napari.layers import Labels, Shapes
+from napari.utils.colormaps import CyclicLabelColormap
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
@@ -18,11 +20,13 @@ from napari_microwave.diagnostics.regions import (
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.layers import IN_MM, ROLE, WRITER
 from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit
+from napari_microwave.gui.canvas.pictures import Picture
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.dock.labels import Note, button, in_a_row, stacked
 from napari_microwave.gui.dock.tables import Table
 from napari_microwave.gui.work.measuring import Drawn, Painted, region_rows
 from napari_microwave.gui.work.saving import write_drawn
+from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.model.phantoms.tissues import Tissue
 
@@ -31,8 +35,10 @@ _PAINTING_MS, _MOST_REGIONS, _BRUSH_MM = 120, 64, 10
 _EDITS = ("data", "paint", "set_data", "visible", "name", "scale", "translate")
 _WORDS = {
     "volume_ml": "volume, ml", "area_mm2": "area, mm²", "permittivity": "ε", "conductivity": "σ",
-    "_": " ",
+    "reference": "ref.", "_": " ",
 }  # fmt: skip
+# They stand out on the colour map of the images. The first is that of no label.
+_COLOURS = ["transparent", "#35c48b", "#19b5d8", "#ffffff", "#4a90e2", "#b6f23a", "#9aa3b0"]
 _HINT = "Paint or draw on the image. Every visible Labels or Shapes layer is measured."
 
 
@@ -43,6 +49,7 @@ class Regions(QWidget):
         super().__init__()
         self._board, self._viewer = board, board.viewer
         self.rows: list[dict[str, object]] = []
+        self._put_away: WeakSet[Any] = WeakSet()
         self.table, self._hint = Table(), Note()
         self._worker, self._labeller = Worker(self), Worker(self)
         self._painting = QTimer(self)
@@ -57,8 +64,9 @@ class Regions(QWidget):
         )
         self.export = button("Export…", "Writes the table as CSV. σ is in S/m.", export)
         buttons = in_a_row(self.paint, self.tissues, self.export)
-        stacked(self, buttons, self._hint, self.table).addStretch()
-        self.table.setMinimumHeight(120)
+        layout = stacked(self, buttons, self._hint)
+        layout.addWidget(self.table, stretch=100)
+        layout.addStretch(1)
         self._show([])
         for event in self._list_events():
             event.connect(self._watch)
@@ -116,14 +124,41 @@ class Regions(QWidget):
 
     def _measure(self) -> None:
         picture = self._board.picture
+        self._follow(picture)
         if self._worker.busy:
             self.refresh()
-        elif picture is None or not (marks := list(self._marks())):
+        elif picture is None or not picture.images() or not (marks := list(self._marks())):
             self._show([])
-        elif volumes := {each.key: each.values for each in picture.images().values() if each.key}:
+        else:
+            volumes = {each.key: each.values for each in picture.images().values() if each.key}
             rows = partial(region_rows, marks, picture.site, volumes, _MOST_REGIONS)
             self._worker.start(lambda _: rows(), done=self._show, failed=self.failed.emit)
         self.tissues.setVisible(isinstance(picture, ResultPicture))
+
+    def _origin_mm(self, site: Site) -> np.ndarray:
+        """A 2D image comes along to every slice."""
+        plane = self._board.plane
+        return (
+            plane.lifted(plane.flat(site.origin_mm))
+            if site.thin == plane.normal
+            else site.origin_mm
+        )
+
+    def _follow(self, picture: Picture | None) -> None:
+        """Our layers stay on a 2D image, and give way to a picture that has no image."""
+        site = picture.site if picture and picture.images() else None
+        for layer in (each for each in self._viewer.layers if _PURPOSE in each.metadata):
+            if site is None and layer.visible:
+                layer.visible = False
+                self._put_away.add(layer)
+            elif site is not None and layer in self._put_away:
+                self._put_away.remove(layer)
+                layer.visible = True
+            if site is not None and site.thin is not None and layer.data.shape[site.thin] == 1:
+                origin = np.array(layer.translate)
+                origin[site.thin] = self._origin_mm(site)[site.thin]
+                if not np.array_equal(origin, layer.translate):
+                    layer.translate = origin
 
     def _show(self, rows: list[dict[str, object]]) -> None:
         self.rows = rows
@@ -139,15 +174,16 @@ class Regions(QWidget):
         """Ours of that name on the image's voxels, which is made if there is none."""
         assert self._board.picture is not None
         site, layers = self._board.picture.site, self._viewer.layers
-        place = [site.shape, site.spacing_mm, site.origin_mm]
+        place = [site.shape, site.spacing_mm, self._origin_mm(site)]
         for layer in (each for each in layers if each.metadata.get(_PURPOSE) == name):
             if np.allclose([layer.data.shape, layer.scale, layer.translate], place):
                 layer.visible = True
                 layers.move(layers.index(layer), len(layers))
                 return layer
         made = self._viewer.add_labels(
-            np.zeros(site.shape, np.uint8), name=name, scale=site.spacing_mm, opacity=0.5,
-            translate=site.origin_mm, metadata={ROLE: "", _PURPOSE: name}, **IN_MM,
+            np.zeros(site.shape, np.uint8), name=name, scale=site.spacing_mm, opacity=0.6,
+            colormap=CyclicLabelColormap(_COLOURS),
+            translate=self._origin_mm(site), metadata={ROLE: "", _PURPOSE: name}, **IN_MM,
         )  # fmt: skip
         made.metadata[WRITER] = lambda path: write_drawn(np.asarray(made.data), site, path)
         made.n_edit_dimensions = 3 if site.thin is None else 2

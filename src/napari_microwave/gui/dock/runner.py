@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from weakref import ref
 
+import numpy as np
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
@@ -18,6 +19,8 @@ from napari_microwave.gui.dock.wording import outcome
 from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_port, play_wave
 from napari_microwave.gui.work.empty_scanner import Comparison, compared
 from napari_microwave.gui.work.kept_runs import KeptRun, unique_name
+from napari_microwave.gui.work.sites import Site
+from napari_microwave.gui.work.spreads import Spread, spread_at
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.inversion.iterates import Iterate
@@ -38,6 +41,7 @@ class Runner(QObject):
     waved = Signal(object)  # a `WaveFrame`, or None at the end
     beamformed = Signal(object)  # a `RadarImage`
     compared = Signal(object)  # a `Comparison`
+    spread = Signal(object)  # a `Spread`
     failed = Signal(Exception)
 
     def __init__(self, session: Session, status: Status, parent: Any) -> None:
@@ -102,6 +106,15 @@ class Runner(QObject):
 
         self.cancel()
         self._start(partial(compared, measured, settings), done)
+
+    def image_point(self, run: KeptRun, site: Site, point_mm: np.ndarray) -> None:
+        def done(spread: Spread) -> None:
+            self._on_end()
+            self._status.rest(f"At half its peak, a point spreads over {', '.join(spread.widths)}.")
+            self.spread.emit(spread)
+
+        self.cancel()
+        self._start(partial(spread_at, run, site, point_mm), done)
 
     def beamform(self, scan: Scan, settings: Settings) -> None:
         def done(image: RadarImage) -> None:

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableW
 
 from napari_microwave.gui.dock.labels import tooltip
 
-_NARROWEST_PIXELS = 56
+_NARROWEST_PIXELS = 48
 
 
 class Table(QTableWidget):

@@ -38,6 +38,7 @@ from napari_microwave.gui.dock.profile import Profile
 from napari_microwave.gui.dock.regions import Regions
 from napari_microwave.gui.dock.run_table import RunTable
 from napari_microwave.gui.dock.runner import Runner
+from napari_microwave.gui.dock.save_key import SaveKey
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.slices import RingSlice
 from napari_microwave.gui.dock.status import Status
@@ -45,6 +46,7 @@ from napari_microwave.gui.dock.wording import NO_PHANTOM, outcome, position
 from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.compilation import compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.work.spreads import Spread
 from napari_microwave.gui.work.tasks import explained
 from napari_microwave.model.phantoms.tissues import AmbiguousLabels
 from napari_microwave.radar.beamforming import RadarImage
@@ -90,10 +92,13 @@ class Workbench(QWidget):
         self.run_table = RunTable(
             self.runner.runs, self.close_run, lambda: export("runs.csv", self.run_table.rows())
         )
-        self.pointer = Pointer(self.viewer, self.presenter, self.profile)
+        self.pointer = Pointer(self.viewer, self.presenter, self.profile, self.inspector.spread)
         self._ring = RingSlice(self._board, self.form)
         self.files = FileMenu(self, self)
         export = self.files.export_table
+        self._save_key = SaveKey(self.viewer, self.files.save_labels, self)
+        if window is not None:
+            window.installEventFilter(self._save_key)
         self._lay_out(essentials)
         self._connect()
         self.setAcceptDrops(True)
@@ -214,6 +219,7 @@ class Workbench(QWidget):
             for part in (self.previewer, self.presenter, self.pointer, self.picker):
                 part.close()
             self.regions.stop()
+            self._save_key.deleteLater()
             self.viewer.events.theme.disconnect(self._apply_theme)
             self.viewer.dims.events.ndisplay.disconnect(self._on_mode)
 
@@ -308,6 +314,8 @@ class Workbench(QWidget):
         self.pointer.port_clicked.connect(self._on_port)
         self.pointer.channel_clicked.connect(self.ports.pick)
         self.pointer.channel_clicked.connect(lambda: self.tabs.setCurrentWidget(self.ports))
+        self.pointer.pointed.connect(self._on_point)
+        self.runner.spread.connect(self._on_spread)
         self.ports.switched.connect(self._on_port)
         self.ports.picked.connect(self._on_channel)
         self.ports.banded.connect(lambda band: self.form.change(band_ghz=band))
@@ -387,6 +395,19 @@ class Workbench(QWidget):
     def _on_channel(self) -> None:
         if isinstance(picture := self._board.picture, SetupPicture) and picture.sweep:
             self._on_wave(picture.wave)
+
+    def _on_point(self, point_mm: np.ndarray | None) -> None:
+        if point_mm is None or (result := self.presenter.result) is None:
+            self.presenter.amend(spread=None)
+        elif self.runner.running:
+            self.status.error.say("The point spread needs the solver. Wait for the run to end.")
+        else:
+            self.status.error.say("")
+            self.runner.image_point(result.frame.run, result.site, point_mm)
+
+    def _on_spread(self, spread: Spread) -> None:
+        if spread.run is self.inspector.run:
+            self.presenter.amend(spread=spread)
 
     def _on_rename(self) -> None:
         self.inspector.refresh()

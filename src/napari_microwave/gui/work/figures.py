@@ -22,7 +22,7 @@ class ShownFigure:
         if isinstance(run, RadarImage):
             save_figure(path, (run.intensity, run.voxels), self.options, overwrite=True)
         else:
-            truth, second = run.known or run.truth, self.second and self.second.result
+            truth, second = run.known or run.truth, self.second.result if self.second else None
             save_figure(path, run.result, self.options, truth=truth, second=second, overwrite=True)
 
     def command(self, path: str | Path) -> str:

@@ -101,10 +101,15 @@ def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
     body = None if run.body is None else site.volume(run.body)
     scan = run.measurements and run.measurements.scan
     antennas = site.antennas(scan.antennas) if scan else None
-    own = run.data.get(number)
+    own, drawn_iterate = run.data.get(number), replace(iterate, scene=site.scene)
+    bars = {
+        "permittivity": drawn_iterate.permittivity_sd(),
+        "conductivity": drawn_iterate.conductivity_sd(),
+    }
+    error_bars = {name: site.placement.volume(bar) for name, bar in bars.items() if bar is not None}
     return Frame(
         run, number, site, found, reference, tops, cells, indicator, scores, body, antennas,
-        own or run.latest_data, own is not None, other=other,
+        own or run.latest_data, own is not None, other=other, error_bars=error_bars,
     )  # fmt: skip
 
 

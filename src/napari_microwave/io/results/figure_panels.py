@@ -117,7 +117,7 @@ def _content(
     voxels, image = iterate.scene.voxels, getattr(iterate, quantity)()
     if image is None:
         raise InputError("This run was given σ, and did not reconstruct it. Draw permittivity.")
-    volumes = {"image": image, "error-bar": getattr(iterate, f"{quantity}_sd", lambda: None)()}
+    volumes = {"image": image, "error-bar": getattr(iterate, f"{quantity}_sd")()}
     if truth is not None:
         volumes["truth"] = getattr(truth.resampled_to(iterate.scene), quantity)
     if second is not None and (other := getattr(second.final, quantity)()) is not None:

@@ -34,7 +34,8 @@ def read_truth(source: str, result: Result, reading: Settings | None = None) -> 
     except AmbiguousLabels as error:
         if PERMITTIVITY not in error.candidates:
             raise
-        phantom = load_phantom(source, **options | {"labels": PERMITTIVITY})
+        options["labels"] = PERMITTIVITY
+        phantom = load_phantom(source, **options)
     permittivity, conductivity = phantom.properties(
         background=scene.background,
         background_conductivity=scene.background_conductivity,
@@ -67,7 +68,7 @@ def _of_solids(source: str, scene: Scene, hertz: float) -> Medium:
         values = np.full(len(points), scene.background - 1j * scene.background_conductivity / loss)
         for solid in solids:
             inside = solid.contains(points)
-            values[inside], met = solid.material.permittivity_at(hertz), met or inside.any()
+            values[inside], met = solid.material.permittivity_at(hertz), met or bool(inside.any())
         total += values
     if not met:
         raise InputError(f"{source}: its solids lie outside the image. Give them in its frame.")

@@ -1,0 +1,202 @@
+"""From an image to numbers, tables and figures."""
+
+import csv
+import shlex
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pytest
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog
+from references import tiny_ring
+from test_inspecting import drag
+
+import napari_microwave as mw
+from napari_microwave.cli import main
+from napari_microwave.gui.dock.figure_dialog import on_show
+from napari_microwave.gui.work.kept_runs import KeptRun
+
+
+@pytest.fixture(scope="module")
+def ring_result():
+    iterates = mw.reconstruct(tiny_ring.measurements(), tiny_ring.SETTINGS)
+    return mw.Result.collect(iterates, tiny_ring.SETTINGS)
+
+
+@pytest.fixture
+def ring(empty_workbench, ring_result, settle):
+    """A 2D image without a truth, as that of a measured scan."""
+    run = KeptRun.reopened("Ring", ring_result, None)
+    run.measurements = tiny_ring.measurements()
+    empty_workbench.add_run(run)
+    settle(empty_workbench)
+    return empty_workbench
+
+
+@pytest.fixture
+def exported(monkeypatch, tmp_path, settle):
+    def rows(workbench, button):
+        path = tmp_path / "table.csv"
+        monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
+        button.click()
+        settle(workbench)
+        return list(csv.DictReader(path.read_text("utf-8").splitlines()))
+
+    return rows
+
+
+def test_painted_and_drawn_regions_are_measured_live(
+    empty_workbench, finished_run, settle, exported, tmp_path
+):
+    workbench, image = empty_workbench, finished_run.result.final.permittivity()
+    workbench.add_run(finished_run)
+    settle(workbench)
+    workbench.regions.paint.click()
+    layer = workbench.viewer.layers["Region"]
+    layer.paint((25, 32, 30), 1)
+    settle(workbench)
+    (row,), mask = workbench.regions.rows, layer.data == 1
+    assert np.ptp(np.argwhere(mask), axis=0).tolist() == [4, 4, 4]
+    assert row["volume_ml"] == pytest.approx(0.008 * mask.sum())
+    assert row["permittivity_mean"] == pytest.approx(image[mask].mean())
+    assert row["permittivity_spread"] == pytest.approx(image[mask].std(), rel=1e-3)
+    layer.save(str(tmp_path / "mask.nii.gz"))
+    np.testing.assert_array_equal(nibabel.load(tmp_path / "mask.nii.gz").get_fdata(), mask)
+
+    # Labels on other voxels, with a name that a spreadsheet would run.
+    layer.visible = False
+    workbench.viewer.add_labels(
+        np.ones((1, 2, 1), int), name="=A1", scale=(4, 4, 4), translate=(41, 61, 61), units="mm"
+    )
+    settle(workbench)
+    (row,) = exported(workbench, workbench.regions.export)
+    assert row["region"] == "'=A1 1" and workbench.inspector.run is finished_run
+    assert float(row["permittivity_mean"]) == pytest.approx(image[20:22, 30:34, 30:32].mean())
+
+
+def test_tissues_error_bars_and_a_typed_profile_in_2d(ring, ring_result, settle, qtbot, exported):
+    final = ring_result.final
+    np.testing.assert_array_equal(
+        ring.viewer.layers["Permittivity error bar"].data, final.permittivity_sd()
+    )
+    ring.regions.tissues.click()
+    settle(ring)
+    rows, labels = {r["region"]: r for r in ring.regions.rows}, ring.viewer.layers["Tissues"].data
+    disc_mm2 = 9 * np.count_nonzero(tiny_ring.medium().occupied)
+    assert sum(row["area_mm2"] for row in rows.values()) == pytest.approx(disc_mm2, rel=0.3)
+    skin = final.permittivity_sd()[labels == 3].mean()
+    assert rows["skin"]["permittivity_error_bar"] == pytest.approx(skin)
+
+    left = ring.viewer.layers["Conductivity"].translate[1]
+    ring.profile.draw.click()
+    drag(ring.viewer, *((20, left + across) for across in (5, 20, 40)))
+    for entry, text in zip(ring.profile.ends, ("30 0 0", "30, 60, 0"), strict=True):
+        entry.selectAll()
+        qtbot.keyClicks(entry, text)
+    qtbot.keyClick(entry, Qt.Key.Key_Return)
+    table = exported(ring, ring.profile.export)
+    along, values = ([float(row[key]) for row in table] for key in ("y_mm", "Found (σ, S/m)"))
+    expected = np.interp(along, 3 * np.arange(21), final.conductivity()[10, :, 0])
+    np.testing.assert_allclose(values, expected, rtol=1e-4)
+
+
+def test_a_click_shows_the_point_spread_there(ring, ring_result, settle):
+    ring.inspector.spread.click()
+    drag(ring.viewer, (24, 36))
+    settle(ring)
+    expected = mw.point_spread(tiny_ring.measurements(), ring_result, (24, 36, 0))
+    np.testing.assert_allclose(ring.viewer.layers["Point spread"].data, expected.values, atol=1e-4)
+    assert f"y {expected.widths_mm[1]:.3g} mm" in ring.status.text.text()
+
+
+def test_solids_score_an_image_and_the_command_repeats_its_figure(ring, settle, tmp_path, capsys):
+    solids = tmp_path / "disc.toml"
+    solids.write_text(SOLIDS)
+    ring.files.check(str(solids))
+    ring.files.save_result(tmp_path / "result.h5")
+    settle(ring)
+    run = ring.inspector.run
+    own = mw.score(run.result.final, tiny_ring.medium())["blurred_error"]
+    assert run.scores["blurred_error"] == pytest.approx(own, abs=0.05)
+    assert main(["score", str(run.file), "--truth", str(solids), "--json"]) == 0
+    assert f'"blurred_error": {run.scores["blurred_error"]}' in capsys.readouterr().out
+
+    layer = ring.viewer.layers["Permittivity"]
+    layer.colormap, layer.contrast_limits = "green", (8, 22)
+    ring.viewer.dims.transpose()
+    ring.profile.set_line(np.array([[-3.0, 30, 0], [50, 30, 0]]), "")
+    settle(ring)
+    figure = on_show(ring.presenter.board)
+    options = figure.options
+    assert (options.axes, options.limits, options.colormap[-1]) == ("zyx", (8, 22), "#00ff00")
+    options = replace(options, width_mm=85.0, names=("-$\\broken{$",))
+    ring.files.export_figure(replace(figure, options=options), tmp_path / "figure.png")
+    settle(ring)
+    first = (tmp_path / "figure.png").read_bytes()
+    assert int.from_bytes(first[16:20]) == pytest.approx(85 / 25.4 * 600, abs=1)
+    assert main([*shlex.split(ring.files.figure_command)[1:], "--overwrite"]) == 0
+    assert (tmp_path / "figure.png").read_bytes() == first
+
+
+def test_runs_are_compared_renamed_followed_and_closed(workbench, finished_run, tiny, settle):
+    phantom, table = workbench.picker.layer, workbench.run_table.table
+    workbench.form.change(noise=0.2, refinements=0, iterations=1)
+    workbench.run()
+    settle(workbench)
+    own, layers = workbench.inspector.run, workbench.viewer.layers
+    finished_run.saved = len(finished_run.iterates)
+    workbench.add_run(finished_run)
+    settle(workbench)
+    assert workbench.picker.layer is None and not workbench.run_button.isEnabled()
+    assert workbench.form.settings == tiny
+    first, second = workbench.run_table.rows()
+    assert (first["Noise"], second["Noise"]) == ("0.2", "0.1") and "ω" not in first
+    assert first["Dice"] == mw.score(own.result.final, own.truth)["dice"]
+
+    table.item(0, 0).setText("Done")
+    assert own.name == "Done (2)"
+    table.cellClicked.emit(0, 0)
+    settle(workbench)
+    assert workbench.picker.layer is phantom and workbench.form.settings.noise == 0.2
+    assert workbench.presenter.result.frame.run is own
+
+    table.cellClicked.emit(0, 1)
+    settle(workbench)
+    workbench.run_table.close_button.click()
+    settle(workbench)
+    assert workbench.runner.runs == [own] and workbench.picker.layer is phantom
+    assert {layer.name for layer in layers} == {phantom.name, "Sampled phantom"}
+
+
+def test_a_scan_is_looked_at_before_it_is_inverted(empty_workbench, settle, exported, tmp_path):
+    workbench, ports = empty_workbench, empty_workbench.ports
+    scan = tiny_ring.measurements().scan
+    mw.save_measurements(tmp_path / "s.h5", tiny_ring.measurements(), settings=tiny_ring.SETTINGS)
+    workbench.files.open(str(tmp_path / "s.h5"))
+    settle(workbench)
+    assert "empty scan" in ports.checks.text()
+    matrix = workbench.viewer.layers["Receiver data"]
+    drag(workbench.viewer, tuple(matrix.data_to_world((2, 6, 0))[:2]))
+    settle(workbench)
+    values = scan.values[:, (scan.channels == (2, 6)).all(axis=1)][:, 0]
+    assert ports.channel == (3, 7)
+    np.testing.assert_allclose(ports.spectrum.lines["scan"].yData, 20 * np.log10(abs(values)), 1e-5)
+    assert matrix.data[2, 6, 0] == pytest.approx(10 * np.log10(np.mean(abs(values) ** 2)), 1e-4)
+
+    ports.band.setRegion((1.0, 1.5))
+    ports.off.click()
+    settle(workbench)
+    settings = workbench.form.settings
+    assert (settings.band_ghz, settings.ports_off) == ((1.0, 1.5), (3,))
+    assert np.isnan(matrix.data[2]).all()
+
+    workbench.radar_button.click()
+    settle(workbench)
+    image = workbench.presenter.board.picture.image
+    workbench.profile.set_line(np.array([image.peak_mm, (0, 0, 0)]), "")
+    start = exported(workbench, workbench.profile.export)[0]
+    assert float(start["Radar (intensity / peak)"]) == pytest.approx(1, abs=0.05)
+    workbench.files.export_figure(on_show(workbench.presenter.board), tmp_path / "radar.svg")
+    settle(workbench)
+    assert "<image" in (tmp_path / "radar.svg").read_text("utf-8")

@@ -1,0 +1,65 @@
+import nibabel
+import numpy as np
+import pytest
+
+import napari_microwave as mw
+from napari_microwave.cli import main
+
+SETTINGS = mw.Settings.from_preset(
+    "ring", antenna_count=6, sampling_mm=6, band_ghz=(0.8, 1.4), threads=1, conductivity="known"
+)
+BOX = (40, 44, 44)
+
+
+def truth(case):
+    return nibabel.load(case / "true_permittivity.nii.gz")
+
+
+def test_the_breasts_vary_in_one_set_up_and_a_cluster_resumes_to_the_same(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    cases = mw.training_set(tmp_path / "whole", 3, SETTINGS, box_mm=BOX)
+    data = [mw.load_measurements(case / "scan.h5") for case in cases]
+    assert len({np.count_nonzero(truth(case).get_fdata() != 10) for case in cases}) == 3
+    for case, each in zip(cases, data, strict=True):
+        assert each.known_conductivity is None and each.scene.voxels == data[0].scene.voxels
+        np.testing.assert_array_equal(each.scene.region_mm, data[0].scene.region_mm)
+        np.testing.assert_array_equal(
+            each.scan.antennas.positions_mm, data[0].scan.antennas.positions_mm
+        )
+        np.testing.assert_allclose(truth(case).affine, each.scene.voxels.affine)
+
+    mw.training_set(tmp_path / "parts", 1, SETTINGS, box_mm=BOX)
+    told = []
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None
+    ) as cluster:
+        again = mw.training_set(
+            tmp_path / "parts", 3, SETTINGS.changed(scheduler=cluster.scheduler_address),
+            box_mm=BOX, progress=lambda done, count: told.append(done),
+        )  # fmt: skip
+    assert told == [1, 2, 3]
+    resumed = mw.load_measurements(again[2] / "scan.h5")
+    np.testing.assert_array_equal(resumed.scan.values, data[2].scan.values)
+    with pytest.raises(mw.InputError, match="another `seed`"):
+        mw.training_set(tmp_path / "parts", 4, SETTINGS.changed(seed=1), box_mm=BOX)
+
+
+def test_a_folder_of_phantoms_keeps_their_sizes(tmp_path, capsys):
+    folder = tmp_path / "phantoms"
+    folder.mkdir()
+
+    def write(name, side_mm, voxel_mm):
+        block = np.pad(np.full((side_mm // voxel_mm,) * 3, 30.5), 3, constant_values=1)
+        nibabel.save(nibabel.Nifti1Image(block, np.diag([voxel_mm] * 3 + [1])), folder / name)
+
+    write("a.nii", 20, 1)
+    write("b.nii", 32, 4)
+    words = f"--phantoms {folder} --box-mm 40 44 44 --set antenna_count=6 --set sampling_mm=6"
+    command = ["training-set", *words.split(), "--set", "labels=permittivity", "--out"]
+    assert main([*command, str(tmp_path / "set")]) == 0
+    for case, side_mm in (("00000", 20), ("00001", 32)):
+        values = truth(tmp_path / "set" / case).get_fdata()
+        assert set(np.unique(values)) == {10, 30.5} and 4 * np.sum(values > 10) == side_mm**2
+    write("0.nii", 60, 4)
+    assert main([*command, str(tmp_path / "other")]) == 2
+    assert "do not fit" in capsys.readouterr().err
