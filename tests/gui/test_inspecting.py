@@ -2,16 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from napari.utils.interactions import (
-    mouse_move_callbacks,
-    mouse_press_callbacks,
-    mouse_release_callbacks,
-)
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QFileDialog
-from vispy.app import MouseEvent
+from references.mouse import drag
 
-from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.results import Result
 
@@ -21,26 +15,6 @@ def showing(empty_workbench, finished_run, settle):
     empty_workbench.add_run(finished_run)
     settle(empty_workbench)
     return empty_workbench
-
-
-def drag(viewer, *points):
-    """Presses at the first point (down | across, mm), moves through the rest, and releases."""
-    steps = [("mouse_press", mouse_press_callbacks, points[0])]
-    steps += [("mouse_move", mouse_move_callbacks, point) for point in points[1:]]
-    for kind, deliver, point in [*steps, ("mouse_release", mouse_release_callbacks, points[-1])]:
-        event = MouseEvent(kind, pos=point[::-1], button=1)
-        event.position = Plane.of(viewer).lifted(point)
-        deliver(viewer, _Dragging(event))
-
-
-class _Dragging:
-    is_dragging = True
-
-    def __init__(self, event):
-        self.__wrapped__ = event  # napari swaps each new event in under this name
-
-    def __getattr__(self, name):
-        return getattr(self.__wrapped__, name)
 
 
 def test_scrubbing_goes_through_iterates_and_mesh_levels(showing, finished_run, settle):

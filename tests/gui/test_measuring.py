@@ -10,12 +10,22 @@ import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 from references import tiny_ring
-from test_inspecting import drag
+from references.mouse import drag
 
 import napari_microwave as mw
 from napari_microwave.cli import main
 from napari_microwave.gui.dock.figure_dialog import on_show
 from napari_microwave.gui.work.kept_runs import KeptRun
+
+SOLIDS = """
+format_version = 1
+[materials]
+gel = { permittivity = 20, conductivity = 0.35 }
+[[solid]]
+material = "gel"
+cylinder_mm = [[30, 30, -50], [30, 30, 50]]
+radius_mm = 20.4
+"""
 
 
 @pytest.fixture(scope="module")

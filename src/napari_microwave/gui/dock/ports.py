@@ -69,10 +69,11 @@ class Ports(QScrollArea):
         row.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         layout = stacked(page, row, self.compare, self.note, margin=2)
         for chart in self.charts:
-            chart.setFixedHeight(115)
-            layout.addWidget(chart)
+            chart.setMinimumHeight(110)
+            chart.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+            layout.addWidget(chart, stretch=100)
         layout.addWidget(self.checks)
-        layout.addStretch()
+        layout.addStretch(1)
         self.setWidget(page)
         self.setWidgetResizable(True)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
@@ -101,6 +102,7 @@ class Ports(QScrollArea):
 
     def _draw(self) -> None:
         self.note.say("")
+        self.off.setText(f"{self.channel[0]} off")
         self._draw_scan()
         found = self.comparison
         channel = None if found is None else found.channel(*self.channel)

@@ -53,7 +53,7 @@ class Profile(QWidget):
 
     def set_line(self, line_mm: np.ndarray | None, role: str) -> None:
         """`line_mm` is (start | end, axis). It is rounded, so that the fields state it exactly."""
-        self._role, line = role, None if line_mm is None else line_mm.round(2) + 0.0
+        self._role, line = role, None if line_mm is None else line_mm.round(1) + 0.0
         for entry, end in zip(self.ends, [(), ()] if line is None else line, strict=True):
             entry.setText(" ".join(f"{mm:g}" for mm in end))
             entry.setCursorPosition(0)

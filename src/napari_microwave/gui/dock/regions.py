@@ -145,16 +145,17 @@ class Regions(QWidget):
         )
 
     def _follow(self, picture: Picture | None) -> None:
-        """Our layers stay on a 2D image, and give way to a picture that has no image."""
+        """Our layers stay on a 2D image, and give way to a picture on other voxels."""
         site = picture.site if picture and picture.images() else None
         for layer in (each for each in self._viewer.layers if _PURPOSE in each.metadata):
-            if site is None and layer.visible:
+            fits = site is not None and layer.data.shape == tuple(site.shape)
+            if not fits and layer.visible:
                 layer.visible = False
                 self._put_away.add(layer)
-            elif site is not None and layer in self._put_away:
+            elif fits and layer in self._put_away:
                 self._put_away.remove(layer)
                 layer.visible = True
-            if site is not None and site.thin is not None and layer.data.shape[site.thin] == 1:
+            if fits and site is not None and site.thin is not None:
                 origin = np.array(layer.translate)
                 origin[site.thin] = self._origin_mm(site)[site.thin]
                 if not np.array_equal(origin, layer.translate):

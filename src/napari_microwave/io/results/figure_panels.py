@@ -250,7 +250,9 @@ def _draw_data(panel: Axes, final: Iterate, channel: tuple[int, ...] | None) -> 
         x, title = traces.times_ns, f"Receiver {receiver}"
         name = AXES[component] if peaks.shape[1] == 3 else ""
         panel.set(xlabel="time (ns)", ylabel=f"E{name} (V/m)")
-    lines = panel.plot(x, both[0], "k-", lw=0.9, label="measured")
+    lines = panel.plot(
+        x, both[0], "k-", lw=0.9, label="measured" if spectra else "measured, smoothed"
+    )
     _legend(panel, lines + panel.plot(x, both[1], "C1--", lw=0.9, label="predicted"))
     return title
 
