@@ -51,7 +51,7 @@ contributions:
     - command: napari-microwave.write_layer
       display_name: phantom with its tissues
       layer_types: [labels]
-      filename_extensions: [.nii.gz, .npz, .nii, .mha, .nrrd]
+      filename_extensions: [.npz, .nii.gz, .nii, .mha, .nrrd]
     - command: napari-microwave.write_layer
       display_name: mesh
       layer_types: [surface]

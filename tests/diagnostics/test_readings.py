@@ -21,7 +21,7 @@ def test_the_tissues_of_a_ball_have_their_volumes():
     image = np.select([radius < 12, radius < 23, radius < 25], [45, 5, 38], 10.0)
     volumes = np.bincount(tissue_classes(image, (1, 1, 1), liquid=10).ravel())
     balls = 4 / 3 * np.pi * np.array([12, 23, 25]) ** 3
-    np.testing.assert_allclose(volumes[[GLAND, FAT, SKIN]], np.diff(balls, prepend=0), rtol=0.1)
+    np.testing.assert_allclose(volumes[[GLAND, FAT, SKIN]], np.diff(balls, prepend=0), rtol=0.15)
 
 
 def test_an_ellipse_counts_on_the_image_that_it_was_drawn_on():

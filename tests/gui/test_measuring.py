@@ -15,6 +15,7 @@ from references.mouse import drag
 import napari_microwave as mw
 from napari_microwave.cli import main
 from napari_microwave.gui.dock.figure_dialog import on_show
+from napari_microwave.gui.dock.save_key import SaveKey
 from napari_microwave.gui.work.kept_runs import KeptRun
 
 SOLIDS = """
@@ -57,7 +58,7 @@ def exported(monkeypatch, tmp_path, settle):
 
 
 def test_painted_and_drawn_regions_are_measured_live(
-    empty_workbench, finished_run, settle, exported, tmp_path
+    empty_workbench, finished_run, settle, until, exported, tmp_path, monkeypatch, qtbot
 ):
     workbench, image = empty_workbench, finished_run.result.final.permittivity()
     workbench.add_run(finished_run)
@@ -71,7 +72,10 @@ def test_painted_and_drawn_regions_are_measured_live(
     assert row["volume_ml"] == pytest.approx(0.008 * mask.sum())
     assert row["permittivity_mean"] == pytest.approx(image[mask].mean())
     assert row["permittivity_spread"] == pytest.approx(image[mask].std(), rel=1e-3)
-    layer.save(str(tmp_path / "mask.nii.gz"))
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "mask"), ""))
+    workbench.installEventFilter(workbench.findChild(SaveKey))  # it has no window round it here
+    qtbot.keyClick(workbench, Qt.Key.Key_S, Qt.KeyboardModifier.ControlModifier)
+    until((tmp_path / "mask.nii.gz").exists)
     np.testing.assert_array_equal(nibabel.load(tmp_path / "mask.nii.gz").get_fdata(), mask)
 
     # Labels on other voxels, with a name that a spreadsheet would run.
@@ -164,8 +168,8 @@ def test_runs_are_compared_renamed_followed_and_closed(workbench, finished_run, 
     assert (first["Noise"], second["Noise"]) == ("0.2", "0.1") and "ω" not in first
     assert first["Dice"] == mw.score(own.result.final, own.truth)["dice"]
 
-    table.item(0, 0).setText("Done")
-    assert own.name == "Done (2)"
+    table.item(0, 1).setText(own.name)
+    assert finished_run.name == "Run 1 (2)" and workbench.inspector.run is finished_run
     table.cellClicked.emit(0, 0)
     settle(workbench)
     assert workbench.picker.layer is phantom and workbench.form.settings.noise == 0.2

@@ -48,7 +48,8 @@ def answering(empty_workbench):
 
 def test_the_manifest_offers_every_format_and_sample():
     contributions = PluginManifest.from_distribution("napari-microwave").contributions
-    scans = "*.s?p", "*.s??p", "*.s???p", "*.ts", "*.exp", "*.csv", "*.out"
+    scans = [f"*.{kind}{'?' * digits}p" for kind in "syz" for digits in (1, 2, 3)]
+    scans += ["*.s????p", "*.g2p", "*.h2p", "*.ts", "*.exp", "*.csv", "*.tsv", "*.dat", "*.out"]
     patterns = {*FILENAME_PATTERNS, *scans}
     assert set(contributions.readers[0].filename_patterns) == patterns
     assert [sample.key for sample in contributions.sample_data] == [*samples.SAMPLES, *SCAN_SAMPLES]

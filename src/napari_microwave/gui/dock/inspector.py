@@ -186,4 +186,6 @@ class Inspector(QWidget):
 def _offer(box: ComboBox, choices: list[tuple[str, Any]]) -> None:
     offered = [(box.native.itemText(row), value) for row, value in enumerate(box.choices)]
     if offered != choices:
-        box.choices = choices
+        chosen, box.choices = box.value, choices
+        if chosen in box.choices:  # magicgui forgets a choice whose name has changed
+            box.value = chosen

@@ -38,7 +38,7 @@ _WORDS = {
     "reference": "ref.", "_": " ",
 }  # fmt: skip
 # They stand out on the colour map of the images. The first is that of no label.
-_COLOURS = ["transparent", "#35c48b", "#19b5d8", "#ffffff", "#4a90e2", "#b6f23a", "#9aa3b0"]
+_COLOURS = ["transparent", "#35c48b", "#1f5fff", "#ffffff", "#19b5d8", "#b6f23a", "#9aa3b0"]
 _HINT = "Paint or draw on the image. Every visible Labels or Shapes layer is measured."
 
 

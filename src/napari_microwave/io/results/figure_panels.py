@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, is_color_like
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from napari_microwave.diagnostics.regions import profile
 from napari_microwave.errors import InputError
@@ -98,7 +99,7 @@ def save_figure(
                 title = draw(panel) if draw else cut.draw_volume(panel, name)
             letter = f"({ascii_lowercase[number % 26]}) " * (len(panels) > 1)
             panel.set_title(letter + title, fontsize=_POINTS + 1, loc="left", parse_math=False)
-        for panel in figure.axes:
+        for panel in figure.findobj(Axes):
             panel.tick_params(labelsize=_POINTS, length=2, pad=1.5)
             for axis in (panel.xaxis, panel.yaxis):
                 axis.label.set_fontsize(_POINTS)
@@ -171,7 +172,9 @@ class _Slice:
                 colours, limits, label = colormaps["viridis"], (0, reach), f"SD of blurred {label}"
         extent: Any = (*self._edges[:, across], *self._edges[::-1, down])
         image = panel.imshow(values, colours, clim=limits, interpolation="none", extent=extent)
-        panel.figure.colorbar(image, location="bottom", label=label, pad=0.02, aspect=25)
+        below = offset_copy(panel.transAxes, panel.figure.figure, y=-25, units="points")
+        bar = panel.inset_axes((0, -0.05, 1, 0.05), transform=below)
+        panel.figure.colorbar(image, bar, orientation="horizontal", label=label)
         if self._line is not None and "profile" in (self._options.panels or ["profile"]):
             panel.plot(
                 *self._line[:, [across, down]].T, "o-", c="#5fd35f", lw=0.8, ms=2, markevery=[0]
@@ -207,14 +210,16 @@ class _Slice:
 
     def draw_profile(self, panel: Axes) -> str:
         assert self._line is not None
-        line, lines = self._line - self._placement.origin_mm, []
+        line, lines = self._line - self._placement.origin_mm, list[Any]()
         along = {name: profile(v, self._steps, line) for name, v in self._volumes.items()}
         for name, style in (("truth", "k-"), ("image", "C1-"), ("second", "C0--")):
             if name in along:
                 lines += panel.plot(*along[name], style, lw=0.9, label=self._content.titles[name])
         if "error-bar" in along:
             (distance, values), bar = along["image"], along["error-bar"][1]
-            panel.fill_between(distance, values - bar, values + bar, color="C1", alpha=0.25, lw=0)
+            band = panel.fill_between(distance, values - bar, values + bar, color="C1", lw=0)
+            band.set(alpha=0.25, label="± SD of blurred image")
+            lines.append(band)
         panel.set(xlabel="distance (mm)", ylabel=self._content.label)
         _legend(panel, lines)
         return "Profile"
