@@ -85,9 +85,11 @@ def save_figure(
     cut = _Slice(content, options)
     rows = -(-len(panels) // max(int(options.width_mm // _NARROWEST_MM), 1))
     columns = -(-len(panels) // rows)
-    height = rows * ((options.width_mm / columns - 12) * np.clip(cut.aspect, 0.5, 1.5) + 26)
+    height = rows * ((options.width_mm / columns - 12) * np.clip(cut.aspect, 0.5, 1.5) + 29)
     inches = options.width_mm / _MM_AN_INCH, height / _MM_AN_INCH
     with saved_figure(path, inches, overwrite, _DPI) as figure:
+        # Panels of a fixed aspect settle a little outside the room that the layout gives them.
+        figure.set_layout_engine("constrained", h_pad=0.08)
         for number, name in enumerate(panels):
             panel = figure.add_subplot(rows, columns, number + 1)
             if name == "data":
