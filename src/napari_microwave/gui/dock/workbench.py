@@ -68,7 +68,7 @@ class Workbench(QWidget):
         self._closed = self._following = self._tidying = False
         self._obstacle = ""  # why the set-up cannot be run
         compiler()
-        window = main_window(self.viewer)
+        window: Any = main_window(self.viewer)
         self._session = session = Session.of(window)
         if session.workbench and (former := session.workbench()) is not None:
             former.make_way()
