@@ -2,16 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from napari.utils.interactions import (
-    mouse_move_callbacks,
-    mouse_press_callbacks,
-    mouse_release_callbacks,
-)
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QFileDialog
-from vispy.app import MouseEvent
+from references.mouse import drag
 
-from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.results import Result
 
@@ -21,26 +15,6 @@ def showing(empty_workbench, finished_run, settle):
     empty_workbench.add_run(finished_run)
     settle(empty_workbench)
     return empty_workbench
-
-
-def drag(viewer, *points):
-    """Presses at the first point (down | across, mm), moves through the rest, and releases."""
-    steps = [("mouse_press", mouse_press_callbacks, points[0])]
-    steps += [("mouse_move", mouse_move_callbacks, point) for point in points[1:]]
-    for kind, deliver, point in [*steps, ("mouse_release", mouse_release_callbacks, points[-1])]:
-        event = MouseEvent(kind, pos=point[::-1], button=1)
-        event.position = Plane.of(viewer).lifted(point)
-        deliver(viewer, _Dragging(event))
-
-
-class _Dragging:
-    is_dragging = True
-
-    def __init__(self, event):
-        self.__wrapped__ = event  # napari swaps each new event in under this name
-
-    def __getattr__(self, name):
-        return getattr(self.__wrapped__, name)
 
 
 def test_scrubbing_goes_through_iterates_and_mesh_levels(showing, finished_run, settle):
@@ -94,7 +68,7 @@ def test_two_runs_are_compared(showing, finished_run, settle):
 def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, settle):
     viewer = showing.viewer
     left, index = viewer.layers["Truth"].translate[1], round(viewer.dims.point[2] / 2)
-    showing.inspector.profile.native.click()
+    showing.profile.draw.click()
     assert not viewer.scene.camera.mouse_pan
     drag(viewer, *((70, left + across) for across in (20, 60, 100)))
     settle(showing)
@@ -104,7 +78,7 @@ def test_a_line_drawn_on_the_truth_gives_both_profiles(showing, finished_run, se
         "Found": finished_run.result.final.permittivity(),
     }
     for name, volume in volumes.items():
-        distance, values = showing.plots.profile.lines[name].getOriginalDataset()
+        distance, values = showing.profile.chart.lines[name].getOriginalDataset()
         expected = np.interp(20 + distance, 2 * np.arange(65), volume[35, :, index])
         np.testing.assert_allclose(values, expected, rtol=1e-4)
         assert distance[-1] == pytest.approx(80)
