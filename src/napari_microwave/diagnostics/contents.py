@@ -8,6 +8,7 @@ from scipy import ndimage
 from napari_microwave.forward.simulation import Simulation
 
 _METAL_S_PER_M, _METAL_LOSS_TANGENT = 4.0, 2.0  # above any tissue or saline of that ε
+_CLIPPED = 0.5  # of all |log ε|
 _PRESENT = 0.4  # |log ε| over the background's, from which a node holds an object
 _CROSSING = 0.04  # the share of the image's edge that an object must hold to cross it
 
@@ -44,6 +45,16 @@ def contents_of(simulation: Simulation, model: np.ndarray, priors_gave_way: bool
                 f"Something conducts like metal at {where(metal * conductivity)}. No wave enters "
                 "it, so ε and σ there show only its place and size."
             )
+    lowest = materials.bounds[0]
+    amounts = mesh.mass * np.abs(np.log(model[0] / simulation.background[0]))
+    if (
+        lowest < 1 < 0.99 * lowest * scene.background
+        and amounts[model[0] < 1.001 * lowest].sum() > _CLIPPED * amounts.sum()
+    ):
+        remarks.append(
+            f"Most of the object lies at the lower bound, ε = {lowest * scene.background:.3g}, so "
+            "its true ε may be lower. Set `bounds` to relative, with a lower `permittivity_min`."
+        )
     edge = _edge(simulation)
     contrast = edge * np.abs(np.log(model[0] / simulation.background[0]))
     if edge.any():

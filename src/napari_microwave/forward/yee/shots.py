@@ -111,7 +111,7 @@ class Discretisation:
         frequencies_hz: np.ndarray,
         progress: Callable[[float], None] = lambda share: None,
     ) -> np.ndarray:
-        """(frequency, sender, receiver). A scanner's is kept on disk.
+        """(frequency, sender, receiver). It is kept on disk.
 
         Without a patient it is discretised as with the object, so that their errors cancel.
         """
@@ -124,9 +124,12 @@ class Discretisation:
             request = Request(None, frequencies_hz, lowest, duration_s)
             return self.columns(executor, footprint, request, progress)[0]
 
-        if self.setup.scanner is None:
-            return solve()
-        described = source_digest(), self.setup.scanner, *self._arguments[1:], frequencies_hz
+        described = (
+            source_digest(),
+            self.setup.scanner or (self.setup.antennas, self.setup.liquid),
+            *self._arguments[1:],
+            frequencies_hz,
+        )
         return cached_array("empty-" + hashlib.sha256(pickle.dumps(described)).hexdigest(), solve)
 
     def solver(self, request: Request) -> YeeSolver:

@@ -108,7 +108,9 @@ class Phantom:
             solved = Discretisation(setup, grid, hertz, setup.liquid.permittivity, self.duration_s)
             return solved, Request(None, hertz, solved.likely_lowest_permittivity, self.duration_s)
         filling = phantom_filling(medium, self.materials, setup, grid)
-        lowest = float((filling.values[0] / filling.shares).min(initial=setup.liquid.permittivity))
+        # With the time step of any tissue, the empty scan holds no trace of this phantom.
+        lowest = self.materials.background * self.materials.lowest_permittivity
+        lowest = float((filling.values[0] / filling.shares).min(initial=max(lowest, 1)))
         solved = Discretisation(setup, grid, hertz, lowest, self.duration_s)
         return solved, solved.request(filling)
 
