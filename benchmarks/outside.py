@@ -123,12 +123,16 @@ def fresnel(out, pictures):
 
 def images(out, pictures):
     print_header("data", "before refining", "ε, σ", "explained", "first picture, s", "s", "GB")
-    figure = Figure((11, 5), layout="constrained")
-    cases = "scanner/exam08", "scanner/exam13", "open-space"
-    for row, case in zip(figure.subplots(3, 4), cases, strict=True):
+    figure = Figure((11, 8), layout="constrained")
+    cases = "tank/chamber-13", "tank/bath-08", "scanner/exam08", "scanner/exam13", "open-space"
+    for row, case in zip(figure.subplots(len(cases), 4), cases, strict=True):
         data = REAL_DATA / case
         if case == "open-space":
             summary, result = reconstructed(out / case, data / "scan.h5")
+        elif case.startswith("tank"):
+            scan, empty = (next(data.glob(f"{name}.s*p")) for name in ("scan", "empty"))
+            given = "--empty", empty, "--scanner", data / "scanner.toml"
+            summary, result = reconstructed(out / data.name, scan, *given)
         else:
             summary, result = scanner(out / data.name, data.name)
         coarse = [iterate for iterate in result.iterates if iterate.level == 0][-1]
