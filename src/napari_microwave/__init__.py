@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from napari_microwave.runs.radar import beamform
     from napari_microwave.runs.resolution import point_spread, scan_difference
     from napari_microwave.runs.run import Run
+    from napari_microwave.runs.training import training_set
     from napari_microwave.settings import Settings
     from napari_microwave.survey.arrays import bowl, cylinder, ring
 
@@ -55,6 +56,7 @@ __all__ = [
     "score",
     "simulate",
     "synthetic_breast",
+    "training_set",
     "write_antennas",
     "write_outputs",
 ]
@@ -89,6 +91,7 @@ _HOMES = {
     "scan_difference": "runs.resolution",
     "score": "diagnostics.scores",
     "simulate": "runs.computing",
+    "training_set": "runs.training",
     "write_antennas": "io.scans.antenna_tables",
     "write_outputs": "io.results.outputs",
 }

@@ -4,10 +4,11 @@ import shlex
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import chain, count
 from pathlib import Path
 from typing import Any
+from weakref import ref
 
+import numpy as np
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
@@ -17,7 +18,9 @@ from napari_microwave.gui.dock.status import Status
 from napari_microwave.gui.dock.wording import outcome
 from napari_microwave.gui.work.activities import Activity, WaveFrame, advance, play_port, play_wave
 from napari_microwave.gui.work.empty_scanner import Comparison, compared
-from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.work.kept_runs import KeptRun, unique_name
+from napari_microwave.gui.work.sites import Site
+from napari_microwave.gui.work.spreads import Spread, spread_at
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.inversion.iterates import Iterate
@@ -38,6 +41,7 @@ class Runner(QObject):
     waved = Signal(object)  # a `WaveFrame`, or None at the end
     beamformed = Signal(object)  # a `RadarImage`
     compared = Signal(object)  # a `Comparison`
+    spread = Signal(object)  # a `Spread`
     failed = Signal(Exception)
 
     def __init__(self, session: Session, status: Status, parent: Any) -> None:
@@ -70,16 +74,15 @@ class Runner(QObject):
         self._session.started += 1
         run = KeptRun(f"Run {self._session.started}", Result(settings), subject_of(layer, settings))
         run.folder, run.credit = folder, str(layer.metadata.get("credit", ""))
-        run.command = command_for(layer, settings)
+        run.name, run.command = unique_name(run.name, self.runs), command_for(layer, settings)
+        run.layer, run.input_name = ref(layer), layer.name
         self.runs.append(run)
         self.resume(run)
         return run
 
     def keep(self, run: KeptRun) -> None:
-        """For one that was opened. Its name is made unique: the inspector's lists go by name."""
-        names = chain([run.name], (f"{run.name} ({number})" for number in count(2)))
-        taken = {other.name for other in self.runs}
-        run.name = next(name for name in names if name not in taken)
+        """For one that was opened."""
+        run.name = unique_name(run.name, self.runs)
         self.runs.append(run)
 
     def resume(self, run: KeptRun) -> None:
@@ -103,6 +106,15 @@ class Runner(QObject):
 
         self.cancel()
         self._start(partial(compared, measured, settings), done)
+
+    def image_point(self, run: KeptRun, site: Site, point_mm: np.ndarray) -> None:
+        def done(spread: Spread) -> None:
+            self._on_end()
+            self._status.rest(f"At half its peak, a point spreads over {', '.join(spread.widths)}.")
+            self.spread.emit(spread)
+
+        self.cancel()
+        self._start(partial(spread_at, run, site, point_mm), done)
 
     def beamform(self, scan: Scan, settings: Settings) -> None:
         def done(image: RadarImage) -> None:
