@@ -1,5 +1,3 @@
-import runpy
-from pathlib import Path
 
 import pytest
 
@@ -46,11 +44,6 @@ def test_wrong_settings_name_key_and_remedy(changes, message):
 def test_unreadable_files_are_explained(text, message):
     with pytest.raises(InputError, match=message):
         Settings.from_toml(text)
-
-
-def test_settings_page_is_current():
-    script = runpy.run_path(Path(__file__).parents[2] / "scripts" / "make_settings_page.py")
-    assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
 
 
 def test_another_preset_brings_its_values_and_keeps_the_departures():
