@@ -11,13 +11,15 @@ from napari_microwave.errors import InputError
 from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
-_NEAR_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 4.0, 10.0
-_OF_CONTRAST, _OF_WHOLE = 0.6, 0.15  # the spread beside roughness: of the local and usual contrast
+_NEAR_MM, _DEPTH_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 8.0, 4.0, 10.0
+_OF_CONTRAST, _LEAST = 0.6, 0.15  # of the local contrast, and of the object's usual one
+_IN_LIQUID = 0.25  # the scale of the error of ε there, over that deep inside the object
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
 _SAMPLES, _STEPS, _POINT_STEPS = 3, 20, 30
 # These were set on simulations of our own, so that 2 sd hold about 93 % of a breast.
-_OF_UNRESOLVED, _OF_RESIDUAL, _OF_CONDUCTIVITY = 0.35, 1.5, 1.2
-_UNRESOLVED_BY_PULSES = 0.5
+_OF_UNRESOLVED, _OF_RESIDUAL = 0.42, 1.8
+_LEAST_LEFT = 0.03  # few data can be fitted exactly, but no model is better than this
+_UNRESOLVED_BY_PULSES = 0.5  # about the mean for scans in 3D
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,7 @@ class Posterior:
 
     def __init__(self, image: LinearisedImage) -> None:
         self._image = image
-        self._values = image.in_units(image.model)
-        self._contrast = self._values - image.in_units(image.simulation.background)
+        self._contrast = image.in_units(image.model) - image.in_units(image.simulation.background)
 
     def deviations(self, energies: Energies, sampled: bool) -> np.ndarray:
         """(ε | σ, coarse node): of the blurred image, relative to vacuum and in S/m.
@@ -43,8 +44,10 @@ class Posterior:
         share = self.unresolved() if sampled else _UNRESOLVED_BY_PULSES
         # The image has absorbed some of the model's error, in proportion to what it has left over.
         left = max(energies.residual - energies.noise, 0) / max(energies.scattered, 1e-300)
-        found = np.hypot(_OF_UNRESOLVED * share, _OF_RESIDUAL * min(left, 1) ** 0.5) * self.spread
-        found = found.reshape(2, -1) * [[1], [_OF_CONDUCTIVITY]]
+        relative = np.hypot(
+            _OF_UNRESOLVED * share, _OF_RESIDUAL * np.clip(left**0.5, _LEAST_LEFT, 1)
+        )
+        found = (relative * np.array([self._permittivity_scale(), self.spread[1]])).reshape(2, -1)
         return found[self._image.simulation.materials.unknown_rows].astype(np.float32)
 
     def point_spread(self, point_mm: np.ndarray) -> PointSpread:
@@ -60,10 +63,11 @@ class Posterior:
             )
         data = self._whitened(image.times(np.array([point, 0 * point])))
         values = image.on_voxels(image.reported(self._fitted(data, _POINT_STEPS))[0])
-        peak = np.unravel_index(values.argmax(), values.shape)
+        peak = tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
         values /= values[peak]
         widths = (
-            _half_width(values[*peak[:axis], :, *peak[axis + 1 :]], peak[axis]) * step
+            _half_width(np.moveaxis(values, axis, -1)[peak[:axis] + peak[axis + 1 :]], peak[axis])
+            * step
             for axis, step in enumerate(scene.voxels.spacing_mm[: len(place)])
         )
         return PointSpread(
@@ -75,10 +79,21 @@ class Posterior:
         """(ε | σ, *shape): how far the object may lie from the image, before the data are heard."""
         image, contrast = self._image, self._contrast
         mean, square = (image.blurred(v, _NEAR_MM, "nearest") for v in (contrast, contrast**2))
-        flat = square.reshape(2, -1)
-        whole = np.square(flat).sum(axis=1) / flat.sum(axis=1).clip(1e-30)
         variance = (square - mean**2).clip(0) + _OF_CONTRAST**2 * square
-        return np.sqrt(variance.T + _OF_WHOLE**2 * whole).T
+        return np.sqrt(variance.T + self._least**2).T
+
+    @cached_property
+    def _least(self) -> np.ndarray:
+        """(ε | σ,): a contrast below this is like the liquid."""
+        squares = np.square(self._contrast).reshape(2, -1)
+        return _LEAST * np.sqrt(np.square(squares).sum(axis=1) / squares.sum(axis=1).clip(1e-30))
+
+    def _permittivity_scale(self) -> np.ndarray:
+        """(*shape): the inversion smooths log ε, so the error follows ε, and most deep inside."""
+        image, contrast, least = self._image, self._contrast[0], max(self._least[0], 1e-30)
+        within = image.blurred(np.minimum(np.abs(contrast) / least, 1), _DEPTH_MM, "nearest")
+        local = image.blurred(contrast, _NEAR_MM, "nearest") + image.scene.background
+        return within.clip(_IN_LIQUID) * np.hypot(local, least)
 
     def unresolved(self) -> np.ndarray:
         """(ε | σ, *shape): the share of a likely departure from the image that a fit misses."""
