@@ -44,7 +44,7 @@ This page lists every public name of `napari_microwave`, with its arguments.
 """
 
 # The package passes these among its own modules. They are not public.
-INTERNAL = {"journal", "effects", "files", "differences"}
+INTERNAL = {"journal", "effects", "files", "differences", "labels.uwcem_media_numbers"}
 BUILT_BY_USERS = mw.Run, mw.Simulation
 
 
@@ -135,7 +135,8 @@ def names_page():
             lines.append(f"```text\n{call(f'mw.{name}', thing)}\n```\n")
         lines.append(described(thing) + "\n")
         if inspect.isclass(thing) and (found := list(members(thing))):
-            lines += [" ".join(f"- `{how}` {described(what)}".split()) for how, what in found]
+            rows = (" ".join(f"- `{how}`: {described(what)}".split()) for how, what in found)
+            lines += [row.removesuffix(":") for row in rows]
             lines.append("")
     return "\n".join(lines)
 

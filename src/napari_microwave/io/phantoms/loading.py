@@ -50,7 +50,7 @@ def load_phantom(
 
     labels: what the numbers mean, where the file does not prove it: a convention's name,
         "permittivity", or the path of a tissue table.
-    breast, crop: the part to keep; see `select_region`.
+    breast, crop: the part to keep; see docs/phantoms.md.
     voxel_mm: the voxel size of a file that gives none, or to which a mesh is resampled.
     variable: the array to take from a file that holds several.
     override_voxel_mm: `voxel_mm` also replaces a size that the file gives.

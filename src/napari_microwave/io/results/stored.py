@@ -95,6 +95,7 @@ def save_result(
 
 
 def load_result(path: str | Path) -> Result:
+    """Reads the result.h5 of a run, of this release or an earlier one."""
     with reading(path, KIND, FORMAT_VERSION) as root:
         scene, _ = read_scene(root)
         meshes, history = root.group("meshes"), root.group("history")

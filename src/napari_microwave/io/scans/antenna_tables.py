@@ -105,6 +105,7 @@ def read_antennas(path: str | Path, unit: str = "mm") -> AntennaTable:
 
 
 def write_antennas(path: str | Path, antennas: Antennas, overwrite: bool = False) -> None:
+    """Writes an antenna table as CSV, with each port's place in mm and its direction."""
     columns = {"port": antennas.ports}
     columns |= dict(zip((f"{axis}_mm" for axis in _AXES), antennas.positions_mm.T, strict=True))
     if antennas.directions is not None:
