@@ -76,7 +76,10 @@ def test_from_an_analysers_files_to_an_image(follow):
 
 
 def test_your_own_regulariser(follow):
-    errors = follow("tutorial-regulariser.md")["errors"]
+    names = follow("tutorial-regulariser.md")
+    errors, term = names["errors"], names["TotalVariation"](names["simulation"])
+    term.gradient = lambda m, right=term.gradient: right(m) / 3
+    assert not mw.check_derivatives(term, names["somewhere"]).passed
     assert errors["total variation"] < 0.9 * errors["no regulariser"]
     keep_picture("regulariser.png", "tutorial-regulariser.png")
 
