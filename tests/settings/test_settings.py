@@ -1,4 +1,3 @@
-
 import pytest
 
 from napari_microwave import InputError, Settings
