@@ -135,5 +135,5 @@ def test_a_turntable_among_dipoles_needs_one_empty_scan(tmp_path):
     assert mw.findings(*given) == given[0].notes
     *_, last = mw.reconstruct(*given)
     contrast = np.abs(last.permittivity() - 10)
-    peak = last.scene.voxels.affine[:3] @ [*np.unravel_index(contrast.argmax(), contrast.shape), 1]
-    assert np.linalg.norm(peak - point_mm) < 4
+    middle = np.argwhere(contrast > contrast.max() / 2).mean(axis=0)
+    assert np.linalg.norm(last.scene.voxels.affine[:3] @ [*middle, 1] - point_mm) < 4

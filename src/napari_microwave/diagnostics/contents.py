@@ -21,7 +21,9 @@ class Contents(NamedTuple):
 NOTHING_KNOWN = Contents((), {})
 
 
-def contents_of(simulation: Simulation, model: np.ndarray, priors_gave_way: bool) -> Contents:
+def contents_of(
+    simulation: Simulation, model: np.ndarray, priors_gave_way: bool, fits_poorly: bool
+) -> Contents:
     """For a model (ε | σ, node) on the simulation's mesh."""
     scene, materials, mesh = simulation.scene, simulation.materials, simulation.mesh
     (permittivity, conductivity), remarks = materials.as_reported(model), []
@@ -59,7 +61,7 @@ def contents_of(simulation: Simulation, model: np.ndarray, priors_gave_way: bool
     contrast = edge * np.abs(np.log(model[0] / simulation.background[0]))
     if edge.any():
         evidence["at_edge"] = float(np.sum(contrast > _PRESENT) / edge.sum())
-        if evidence["at_edge"] > _CROSSING:
+        if fits_poorly and evidence["at_edge"] > _CROSSING:  # else it merely touches the edge
             remarks.append(
                 f"The object crosses the edge of the imaged region near {where(contrast)}. What "
                 "lies beyond is not modelled, and distorts the image. Move it inside the array."

@@ -117,11 +117,12 @@ def reconstruct(
     def conclude(reached: Reached) -> Iterate:
         last, model, _, final = reached
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
-        contents = contents_of(final, model, priors_gave_way=final.engine is not first.engine)
         found, notes = findings(measurements, settings), first.measurements.notes
         residuals, posterior = final.residuals(model), Posterior(LinearisedImage(final, model))
         # With plane waves each product with the Jacobian would cost two solves a view.
         deviations = posterior.deviations(residuals.whole, sampled=not measurements.views)
+        gave_way = final.engine is not first.engine
+        contents = contents_of(final, model, gave_way, residuals.are_doubtful)
         verdict = judged(last, residuals, highest, found, notes, contents)
         return replace(last, verdict=verdict, nodal_sd=deviations)
 
@@ -129,7 +130,7 @@ def reconstruct(
     with ExitStack() as stack, threadpool_limits(1, "blas"):
         first = opened(settings)
         other = for_any_material(first.measurements, settings)
-        second = None if other is None else partial(opened, other)
+        second = None if other is None or regulariser is not None else partial(opened, other)
         yield from AdaptiveLoop(
             first, method, conclude, journal, regulariser, optimiser, second
         ).run()

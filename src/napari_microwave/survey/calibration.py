@@ -96,7 +96,8 @@ def _is_switched(measured: np.ndarray, modelled: np.ndarray, one: Gains, two: Ga
         strong, gaps = size >= np.median(size, axis=1, keepdims=True), []
         for calibrated in (measured / one.values, measured / two.values):
             means = pair_means(calibrated, one.paths)[0][:, pair]
-            gaps.append(np.log(np.abs(calibrated / means - 1)[:, doubled][strong] + 1e-4).mean())
+            apart = np.abs(calibrated - means) / np.abs(means).clip(1e-300)
+            gaps.append(np.log(apart[:, doubled][strong] + 1e-4).mean())
         return bool(gaps[0] - gaps[1] > np.log(_MORE_RECIPROCAL))
     # Both are judged in the same units, so that neither gains by making a port louder.
     scale = np.sqrt(channel_weights(modelled)) / np.abs(one.values)

@@ -384,13 +384,14 @@ class ScanEngine:
             series = sampling.series(medium, self.materials)
             filling = sampling.filling(series, self.scene, self.materials)
             request = solved.request(filling, with_fields=True)
+            omega = 1e-9 * self.scene.time_unit_ns * solved.solver(request).material_omega
             matrix, fields = solved.columns(self.executor, grids.footprint, request)
             own = np.flatnonzero(np.isin(channels[:, 0], solved.setup.rows))
             pairs = np.searchsorted(solved.setup.rows, channels[own])
             jacobians = [Jacobian(fields[row], mixings[row], pairs) for row in range(count)]
             predicted[:, own] = list(map(Jacobian.channels, jacobians, matrix - empty))
             parts.append(Solved(sampling, series, own, jacobians))
-        spectrum = self.scene.background * self.materials.spectrum(self._omega[:count])
+        spectrum = self.scene.background * self.materials.spectrum(omega)
         self._latest = (
             grids,
             model.copy(),

@@ -103,7 +103,7 @@ class Sampling:
         shares = means.sum(axis=1).reshape(2, -1)
         # Boxes of two levels, or on a turned lattice, overlap and leave gaps, which are no liquid.
         means = sparse.csr_array(
-            sparse.diags_array(0.5 / shares.ravel().clip(0.25)) @ means[:, free]
+            sparse.diags_array(0.5 / shares.ravel().clip(0.15)) @ means[:, free]
         )
         kept = np.flatnonzero(means.sum(axis=1).reshape(2, -1).sum(axis=0) > _NEGLIGIBLE)
         return cls(kept, means[np.append(kept, kept + grid.edge_count)])

@@ -104,6 +104,12 @@ class YeeSolver:
         )
         self._rate = omega * (1 - self._lag * index / group_index)
 
+    @property
+    def material_omega(self) -> np.ndarray:
+        """(frequency,), complex, in rad/s: at which the scheme's σ and poles act."""
+        omega = self._omega(self._sample_count(self.duration_s))
+        return 2 / self.time_step_s * np.tan(omega * self.time_step_s / 2)
+
     @cached_property
     def duration_s(self) -> float:
         """The window in s. Unless it was given, the first use finds it by `decay_time`."""
