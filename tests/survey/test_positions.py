@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references import laboratories as lab
-from references.point_scans import LIQUID, point_scan
+from references.point_scans import LIQUID
+from references.rods import rod_scan
 
 import napari_microwave as mw
 from napari_microwave.errors import InputError
@@ -117,15 +118,15 @@ def test_a_wrong_position_is_named(tmp_path, entry, message):
 
 def test_a_turntable_among_dipoles_needs_one_empty_scan(tmp_path):
     ring, rows, point_mm = (
-        mw.ring(8, 60),
+        mw.ring(8, 65),
         ["file,port,x_mm,y_mm,z_mm,direction"],
         np.array([20.0, -10, 0]),
     )
     (tmp_path / "scan").mkdir()
     for degrees in (0, 15, 30):
-        scan = point_scan(ring, np.linspace(0.8, 1.6, 3), turned(point_mm, degrees), flat=True)
-        weak = scan.empty + (scan.values - scan.empty) / 4
-        write_touchstone(tmp_path / "scan" / f"at{degrees}.s8p", scan, weak, False)
+        centre_mm = turned(point_mm, degrees)[:2]
+        scan = rod_scan((10, 0.15), (16, 0.3), centre_mm, 8, antennas=8)[0].scan
+        write_touchstone(tmp_path / "scan" / f"at{degrees}.s8p", scan, scan.values, False)
         seen = turned(ring.positions_mm, -degrees)
         rows += [f"at{degrees},{port},{x},{y},0,z" for port, (x, y, _) in enumerate(seen, 1)]
     write_touchstone(tmp_path / "empty.s8p", scan, scan.empty, False)
@@ -136,4 +137,5 @@ def test_a_turntable_among_dipoles_needs_one_empty_scan(tmp_path):
     *_, last = mw.reconstruct(*given)
     contrast = np.abs(last.permittivity() - 10)
     middle = np.argwhere(contrast > contrast.max() / 2).mean(axis=0)
-    assert np.linalg.norm(last.scene.voxels.affine[:3] @ [*middle, 1] - point_mm) < 4
+    assert np.linalg.norm(last.scene.voxels.affine[:3] @ [*middle, 1] - point_mm) < 2
+    assert last.verdict.explained
