@@ -10,6 +10,7 @@ from napari_microwave.forward.simulation import Simulation
 _METAL_S_PER_M, _METAL_LOSS_TANGENT = 4.0, 2.0  # above any tissue or saline of that ε
 _CLIPPED = 0.5  # of all |log ε|
 _PRESENT = 0.4  # |log ε| over the background's, from which a node holds an object
+_MOSTLY_AT_EDGE = 0.4  # of the nodes that hold the object
 _CROSSING = 0.04  # the share of the image's edge that an object must hold to cross it
 
 
@@ -61,7 +62,10 @@ def contents_of(
     contrast = edge * np.abs(np.log(model[0] / simulation.background[0]))
     if edge.any():
         evidence["at_edge"] = float(np.sum(contrast > _PRESENT) / edge.sum())
-        if fits_poorly and evidence["at_edge"] > _CROSSING:  # else it merely touches the edge
+        # An object that fits the data and lies mostly inside merely touches the edge.
+        present = (amounts / mesh.mass > _PRESENT)[: np.prod(mesh.grid.inner_shape)].sum()
+        is_outside = np.sum(contrast > _PRESENT) > _MOSTLY_AT_EDGE * present
+        if is_outside or (fits_poorly and evidence["at_edge"] > _CROSSING):
             remarks.append(
                 f"The object crosses the edge of the imaged region near {where(contrast)}. What "
                 "lies beyond is not modelled, and distorts the image. Move it inside the array."

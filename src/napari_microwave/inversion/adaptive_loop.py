@@ -22,7 +22,7 @@ from napari_microwave.inversion.regularisers import Term, UsersTerm
 from napari_microwave.inversion.replay import Journal
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
-_FAR_BETTER = 0.5  # of the misfit above the noise
+_FAR_BETTER, _AS_GOOD = 0.5, 1.5  # of the misfit above the noise
 _TOO_LOSSY = 0.3  # the share of the Debye poles that lies where the static σ is held at zero
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
 _REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
@@ -72,9 +72,9 @@ class AdaptiveLoop:
     def run(self) -> Iterator[Iterate]:
         method, former = self._method, None
         reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
-        if self._without_priors and _strains_priors(reached):
+        if self._without_priors and (needed := _needed_to_drop_priors(reached)):
             yield reached.last
-            reached = yield from self._better_of(reached, self._without_priors())
+            reached = yield from self._better_of(reached, self._without_priors(), needed)
         for level in itertools.count(1):
             last, model, gradient, simulation = reached
             if reason := stages.refinement_end(last, former, simulation.spread, method):
@@ -86,11 +86,13 @@ class AdaptiveLoop:
             simulation = simulation.refined(mesh, model)
             reached = yield from self._on_mesh(simulation, [simulation.stage], level)
 
-    def _better_of(self, first: Reached, other: Simulation) -> Generator[Iterate, None, Reached]:
-        """More freedom always fits a little better, so the other must fit far better."""
+    def _better_of(
+        self, first: Reached, other: Simulation, needed: float
+    ) -> Generator[Iterate, None, Reached]:
+        """The other wins if its misfit above the noise is under `needed` times the first's."""
         second = yield from self._on_mesh(other, other.first_stages, level=0)
         ours, theirs = (stages.excess(end.last, other.spread) for end in (first, second))
-        if theirs < _FAR_BETTER * ours:
+        if theirs < needed * ours:
             return second
         yield second.last
         again = replace(first.last, seconds=second.last.seconds, progress=second.last.progress)
@@ -156,9 +158,12 @@ class AdaptiveLoop:
         return Reached(last, point.model, gradient, simulation)
 
 
-def _strains_priors(reached: Reached) -> bool:
+def _needed_to_drop_priors(reached: Reached) -> float:
+    """How well an image without them must fit; 0 where nothing speaks against them."""
     simulation, model = reached.simulation, reached.model
     added = simulation.materials.medium(model) - simulation.materials.medium(simulation.background)
     poles = added[2:].sum(axis=0).clip(0)
-    is_too_lossy = poles[model[1] < 1e-3].sum() > _TOO_LOSSY * poles.sum()
-    return is_too_lossy or simulation.residuals(model).are_doubtful
+    if poles[model[1] < 1e-3].sum() > _TOO_LOSSY * poles.sum():
+        return _AS_GOOD  # no tissue has so little loss
+    # More freedom always fits a little better.
+    return _FAR_BETTER if simulation.residuals(model).are_doubtful else 0.0
