@@ -85,8 +85,10 @@ def read_scene(
 
 
 def read_walls(root: Entries) -> str:
-    """Version 1 knew only Neumann boundaries. Since then, a file from elsewhere has open space."""
-    neumann = "format" in root or (root.version == 1 and "scan" not in root)
+    """The first release knew only Neumann boundaries. The later ones took a file from elsewhere
+    for open space, even one of version 1. One that states its region keeps its first meaning."""
+    is_first = root.version == 1 and "scan" not in root and "region_mm" in root
+    neumann = "format" in root or is_first
     assumed = "reflecting" if neumann else "absorbing"
     return _choice(root, "walls", ("reflecting", "absorbing"), assumed)
 

@@ -208,5 +208,12 @@ def test_the_liquid_and_walls_of_a_foreign_file(documented):
 def test_a_file_of_version_1_made_by_hand_has_neumann_boundaries(documented):
     with h5py.File(documented, "r+") as file:
         file.attrs["format_version"] = 1
+        file["region_mm"] = [(-16, -16, -16), (16, 16, 16)]
     data, settings = open_measurements(documented)
     assert (data.scene.walls, settings.dispersion) == ("reflecting", "none")
+
+
+def test_a_file_of_version_1_without_a_region_stays_in_open_space(documented):
+    with h5py.File(documented, "r+") as file:
+        file.attrs["format_version"] = 1
+    assert open_measurements(documented)[0].scene.walls == "absorbing"
