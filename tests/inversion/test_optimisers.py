@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from napari_microwave.inversion.optimisers import OPTIMISERS, scaled_minimum
+from napari_microwave.inversion.optimisers import OPTIMISERS, preconditioned_minimum
 
 pytestmark = pytest.mark.parametrize("minimise", OPTIMISERS.values(), ids=OPTIMISERS)
 
@@ -27,7 +27,8 @@ def least_squares(scale):
 def descend(minimise, function, start, decrease=1.0, surrogate=None):
     def newton_point(at):
         model, diagonal = surrogate or least_squares(1), np.square(MATRIX).sum(axis=0)
-        return np.clip(scaled_minimum(model, model(at.x), (LOWER, UPPER), diagonal).x, LOWER, UPPER)
+        diagonal = diagonal.astype(np.float32)
+        return preconditioned_minimum(model, model(at.x), (LOWER, UPPER), lambda g: g / diagonal).x
 
     function.newton_point = newton_point
     return minimise(function, function(start), (LOWER, UPPER), decrease)

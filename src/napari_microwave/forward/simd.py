@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
 WIDE = 16  # the lanes of a wide `Vec`, for work that is all arithmetic
+# Those of one register. With more, a stencil would run out of registers.
+NATIVE = WIDE if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else LANES
 ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Kernels are typed by Numba when they compile; these names are for the reader.
@@ -54,6 +56,7 @@ class _PackedModel(models.PrimitiveModel):
 
 
 _VEC, _VEC3, _WIDE = _Packed(1), _Packed(3), _Packed(1, WIDE)
+_NATIVE, _NATIVE3 = _Packed(1, NATIVE), _Packed(3, NATIVE)
 
 
 def _unpack(context: Any, builder: Any, kind: Any, value: Any, like: _Packed) -> list[Any]:
@@ -146,35 +149,30 @@ def _emit_store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-@intrinsic
-def load(typing: Any, pointer: Any, at: Any) -> Any:
-    return _VEC(pointer, types.intp), _emit_load
+def _loader(kind: _Packed) -> Any:
+    def load(typing: Any, pointer: Any, at: Any) -> Any:
+        return kind(pointer, types.intp), _emit_load
+
+    def load3(typing: Any, pointer: Any, at: Any, stride: Any) -> Any:
+        """Three components that lie `stride` apart."""
+        return kind(pointer, types.intp, types.intp), _emit_load
+
+    return intrinsic(load if kind.parts == 1 else load3)
 
 
-@intrinsic
-def load3(typing: Any, pointer: Any, at: Any, stride: Any) -> Any:
-    """Three components that lie `stride` apart."""
-    return _VEC3(pointer, types.intp, types.intp), _emit_load
+load, load3, load_wide, load_native, load3_native = map(
+    _loader, (_VEC, _VEC3, _WIDE, _NATIVE, _NATIVE3)
+)
 
 
 @intrinsic
 def store(typing: Any, pointer: Any, at: Any, value: Any) -> Any:
-    return types.void(pointer, types.intp, _VEC), _emit_store
+    return types.void(pointer, types.intp, value), _emit_store
 
 
 @intrinsic
 def store3(typing: Any, pointer: Any, at: Any, stride: Any, value: Any) -> Any:
-    return types.void(pointer, types.intp, types.intp, _VEC3), _emit_store
-
-
-@intrinsic
-def load_wide(typing: Any, pointer: Any, at: Any) -> Any:
-    return _WIDE(pointer, types.intp), _emit_load
-
-
-@intrinsic
-def store_wide(typing: Any, pointer: Any, at: Any, value: Any) -> Any:
-    return types.void(pointer, types.intp, _WIDE), _emit_store
+    return types.void(pointer, types.intp, types.intp, value), _emit_store
 
 
 @intrinsic
@@ -190,7 +188,7 @@ def vec3(typing: Any, x: Any, y: Any, z: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.pack_array(builder, [builder.extract_value(arg, 0) for arg in args])
 
-    return _VEC3(_VEC, _VEC, _VEC), emit
+    return _Packed(3, x.lanes)(x, y, z), emit
 
 
 @intrinsic

@@ -7,15 +7,19 @@ from math import log
 import numpy as np
 
 from napari_microwave.errors import Cancelled
+from napari_microwave.forward.engine import Map
 from napari_microwave.forward.fits import Fit
 from napari_microwave.forward.simulation import Simulation
-from napari_microwave.inversion.optimisers import projected, scaled_minimum
+from napari_microwave.inversion.optimisers import preconditioned_minimum, projected
 from napari_microwave.inversion.options import Method
 from napari_microwave.inversion.regularisers import Term, built_in
 from napari_microwave.inversion.replay import Journal, recalled
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
 _DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
+# Along each axis, about so many nodes change the data alike. A step moves them together, and meets
+# that much more of the misfit's curvature than one node would.
+_NODES_TOGETHER = 6
 _LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
 # More than this is the image's fault. Taken for noise, it would let the priors erase the image.
 _MOST_MISFIT = 0.5 * 0.2**2
@@ -93,12 +97,9 @@ class Objective:
                 misfit, gradient = linearised.function(model)
                 return Fit(misfit, at.fit.noise_floor, gradient)
 
-            curvature = linearised.curvature() / _variance(at.fit.misfit)
-            for term in filter(None, [*(self._terms or ()), self._users_term]):
-                curvature = curvature + term.curvature(at.model.astype(float))
-            diagonal = curvature[self._unknowns, self._free] * self._slope(at.model) ** 2
-            found = scaled_minimum(
-                lambda x: self._evaluated(x, fit), at, self.bounds, diagonal.ravel()
+            inverse = self._inverse_hessian(at, linearised.curvature())
+            found = preconditioned_minimum(
+                lambda x: self._evaluated(x, fit), at, self.bounds, inverse
             )
             return Fit(0.0, 0.0, found.model)
 
@@ -112,6 +113,20 @@ class Objective:
         density = np.zeros(len(self._mass))
         density[self._free] = free / (self._slope(at.model)[0] * self._mass[self._free])
         return density
+
+    def _inverse_hessian(self, at: Evaluation, of_misfit: np.ndarray) -> Map:
+        """Of each node by itself, with its ε and σ together."""
+        model, slope = at.model.astype(float), self._slope(at.model)
+        together = _NODES_TOGETHER**self._simulation.mesh.grid.dimensions
+        curvature, coupling = together * of_misfit / _variance(at.fit.misfit), 0 * model[0]
+        for term in filter(None, [*(self._terms or ()), self._users_term]):
+            curvature, coupling = curvature + term.curvature(model), coupling + term.coupling(model)
+        diagonal = curvature[self._unknowns, self._free] * slope**2
+        diagonal += 1e-6 * diagonal.mean()
+        coupling = coupling[self._free] * slope.prod(axis=0) * (len(slope) - 1)
+        own = (1 / (diagonal - coupling**2 / diagonal[::-1])).astype(np.float32)
+        other = (-own * coupling / diagonal[::-1]).astype(np.float32)
+        return lambda x: (own * (rows := x.reshape(own.shape)) + other * rows[::-1]).ravel()
 
     def _within_bounds(self, model: np.ndarray) -> np.ndarray:
         values = model[:, self._free]

@@ -5,16 +5,15 @@ is a guess of how far the value can fall, which sizes the first trial step.
 """
 
 from collections import deque
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Sequence
 from functools import partial
-from itertools import islice
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg.blas import saxpy
 
 from napari_microwave.errors import InputError
 
@@ -37,14 +36,14 @@ Minimiser = Callable[..., Any]
 _SUFFICIENT_DECREASE = 1e-4
 _LINE_SEARCH_TRIALS = 8
 _HISTORY = 10
-_INNER_ITERATIONS, _INNER_DECREASE = 60, 0.2
+_INNER_EVALUATIONS, _INNER_DECREASE = 30, 0.2
 _NEWTON_TRIALS, _NEWTON_SHORTENING = 3, 0.4
 
 
 def projected(gradient: np.ndarray, x: np.ndarray, bounds: Bounds) -> np.ndarray:
     """The gradient without the parts that would lead out of the bounds."""
     blocked = ((x <= bounds[0]) & (gradient > 0)) | ((x >= bounds[1]) & (gradient < 0))
-    return np.where(blocked, 0, gradient)
+    return gradient * ~blocked
 
 
 def conjugate_gradients(
@@ -156,28 +155,56 @@ def _scipy_lbfgsb(function: Any, start: np.ndarray, bounds: Bounds, callback: An
 lbfgsb = partial(driven, _scipy_lbfgsb)
 
 
-class _Scaled(NamedTuple):
-    x: np.ndarray
-    value: float
-    gradient: np.ndarray
-    point: Any
+def preconditioned_minimum(
+    evaluate: Function[P], point: P, bounds: Bounds, inverse: Callable[[np.ndarray], np.ndarray]
+) -> P:
+    """Some steps of projected L-BFGS. `inverse` is a guess of the inverse Hessian.
+
+    SciPy's L-BFGS-B takes no such guess, and its own work would cost more than the function.
+    """
+    pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_HISTORY)
+    uphill, step = None, 1.0
+    for _ in range(_INNER_EVALUATIONS):
+        if uphill is None:
+            gradient = projected(point.gradient.astype(np.float32), point.x, bounds)
+            if not gradient.any():
+                break
+            uphill, step = _quasi_newton(gradient, pairs, inverse), 1.0
+        trial = evaluate(np.minimum(np.maximum(point.x - step * uphill, bounds[0]), bounds[1]))
+        moved, rise = (trial.x - point.x).astype(np.float32), trial.value - point.value
+        slope = float(gradient @ moved)
+        if slope >= 0 and pairs:  # the bounds have bent the step uphill
+            pairs.clear()
+            uphill = None
+        elif rise < _SUFFICIENT_DECREASE * min(slope, 0):
+            change = (trial.gradient - point.gradient).astype(np.float32) * (moved != 0)
+            if (product := float(moved @ change)) > 0:
+                pairs.append((moved, change, product))
+            point, uphill = trial, None
+        else:
+            step *= np.clip(slope / (2 * (slope - rise)), 0.1, 0.5) if rise > slope else 0.1
+    return point
 
 
-def scaled_minimum(evaluate: Function[P], start: P, bounds: Bounds, curvature: np.ndarray) -> P:
-    """Some steps of L-BFGS-B, in variables for which the diagonal `curvature` is 1."""
-    scale = np.sqrt(curvature + 1e-6 * curvature.mean())
-
-    def scaled(point: P) -> _Scaled:
-        return _Scaled(point.x * scale, point.value, point.gradient / scale, point)
-
-    def function(y: np.ndarray) -> _Scaled:
-        return scaled(evaluate(y / scale))._replace(x=y)
-
-    points = lbfgsb(
-        function, scaled(start), (bounds[0] * scale, bounds[1] * scale), _INNER_DECREASE
-    )
-    with closing(points):
-        return deque(islice(points, 1 + _INNER_ITERATIONS), maxlen=1)[0].point
+def _quasi_newton(
+    gradient: np.ndarray,
+    pairs: Sequence[tuple[np.ndarray, np.ndarray, float]],
+    inverse: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The two-loop recursion, over steps with their change of gradient and the product of both."""
+    found, shares, is_free = gradient.copy(), [], gradient != 0
+    for moved, change, product in reversed(pairs):
+        shares.append(moved @ found / product)
+        saxpy(change, found, a=-shares[-1])
+    found = inverse(found * is_free)
+    if pairs:
+        _, change, product = pairs[-1]
+        found *= product / (change @ inverse(change))
+    else:
+        found *= _INNER_DECREASE / (gradient @ found)
+    for moved, change, product in pairs:
+        saxpy(moved, found, a=shares.pop() - change @ found / product)
+    return found * is_free
 
 
 def gauss_newton(

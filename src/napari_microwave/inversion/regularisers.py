@@ -36,6 +36,10 @@ class Term:
         """About the diagonal of its Hessian. It only scales the inner steps of Gauss-Newton."""
         return 0.0
 
+    def coupling(self, model: np.ndarray) -> np.ndarray | float:
+        """Likewise (node,): the second derivative by a node's ε and its σ."""
+        return 0.0
+
 
 class Tikhonov(Term):
     """The paper's ½ γ ‖ε − 1‖²."""
@@ -102,6 +106,9 @@ class TotalVariation(Term):
             / model[0] ** 2
         )
         return self._weight * np.array([first + along**2 * second, second])
+
+    def coupling(self, model: np.ndarray) -> np.ndarray:
+        return -self._departure(model)[1] * self.curvature(model)[1]
 
     def _departure(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._materials.conductivity_is_known:

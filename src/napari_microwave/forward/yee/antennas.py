@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.simd import LANES
+from napari_microwave.forward.simd import NATIVE
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import Circuit, Rows
 from napari_microwave.forward.yee.medium import EdgeMedium
@@ -114,7 +114,7 @@ class Wires:
         for members in np.split(order, groups[1:-1]):
             z, f, r = (m[members][:, members].toarray() for m in (impedance, flux, reaction))
             response = np.linalg.solve(z, np.hstack([np.eye(len(z)), f, r]))
-            responses.append(np.pad(response, ((0, 0), (0, -3 * len(z) % LANES))).ravel())
+            responses.append(np.pad(response, ((0, 0), (0, -3 * len(z) % NATIVE))).ravel())
         weights, ports = weights[order], ports[:, order]
         voltages = _rows(weights, scheme.places(weights.indices))
         circuit = Circuit(

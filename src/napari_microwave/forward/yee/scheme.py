@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.constants import epsilon_0, mu_0, speed_of_light
 
-from napari_microwave.forward.simd import LANES
+from napari_microwave.forward.simd import LANES, NATIVE, aligned_zeros
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import TRIPLE, Sweep
 from napari_microwave.forward.yee.medium import EdgeMedium, mixed
@@ -42,9 +42,12 @@ class Scheme:
     ) -> None:
         self.grid, self.time_step_s = grid, time_step(grid, lowest_permittivity)
         row, plane = grid.shape[0], 0 if grid.is_planar else grid.shape[0] * grid.shape[1]
-        self._guard = max(row, plane) + LANES  # zeros before and after each component
-        self._in_cell_start = grid.cell_count + 2 * self._guard
-        extra = -(-len(in_cell) // LANES) * LANES
+        # Zeros lie before and after each component. A block holds the end of one row with the start
+        # of the next, so that their layers share it.
+        before = NATIVE - LANES
+        self._guard = _whole(max(row, plane) + 2 * NATIVE) + before
+        self._in_cell_start = _whole(grid.cell_count + 2 * self._guard)
+        extra, ends = _whole(len(in_cell)), (before, -(before + grid.cell_count) % NATIVE)
         # Components a multiple of 4 kB apart would compete for the same lines of the cache.
         self._component = -(-(self._in_cell_start + extra) // 1024) * 1024 + 176
 
@@ -66,26 +69,26 @@ class Scheme:
         # H is needed wherever one of the edges round it is not metal.
         is_open = ~medium.is_metal.reshape(3, -1).all(axis=0)
         is_live = np.any([np.roll(is_open, -stride) for stride in (0, 1, row, plane)], axis=0)
-        live = np.flatnonzero(is_live.reshape(-1, LANES).any(axis=1))
-        self.cell_count = LANES * len(live)  # of those that are updated
+        live = np.flatnonzero(np.pad(is_live, ends).reshape(-1, NATIVE).any(axis=1))
+        self.cell_count = NATIVE * len(live)  # of those that are updated
+        gains = np.pad(gains.reshape(len(gains), 3, -1), ((0, 0), (0, 0), ends))
         table = np.concatenate([_by_block(gains)[live], _by_block(capacitors)])
         # Most blocks are alike. Sharing their gains halves what each step reads from memory.
         keys = table.reshape(len(table), -1).view(f"V{table[0].nbytes}").ravel()
         _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
         has_pole = table[:, 2:].any(axis=(2, 3))
-        profiles, in_layers = self._layers(
-            live * LANES, medium, lowest_permittivity, frequencies_hz
-        )
+        cells = live * NATIVE - before
+        profiles, in_layers = self._layers(cells, medium, lowest_permittivity, frequencies_hz)
         blocks = np.zeros((len(table), 6), np.int32)
-        blocks[:, 0] = np.r_[self._guard + live * LANES, self._in_cell_start + np.r_[:extra:LANES]]
+        blocks[:, 0] = np.r_[self._guard + cells, self._in_cell_start + np.r_[:extra:NATIVE]]
         blocks[:, 1] = np.argsort(np.argsort(firsts))[kind] * table[0].size
         blocks[:, 2] = has_pole @ (1 << np.arange(has_pole.shape[1]))
         blocks[: len(live), 3:] = in_layers
         self.sweep = Sweep(
             blocks[: len(live)],
             blocks[len(live) :],
-            aligned(table[np.sort(firsts)].ravel()),
-            aligned(profiles.ravel()),
+            _aligned(table[np.sort(firsts)].ravel()),
+            _aligned(profiles.ravel()),
             np.array([self._pole_decay(tau) for tau in medium.relaxations], np.float32),
             (self.time_step_s * step**2 / (mu_0 * step.prod())).astype(np.float32),
             row,
@@ -93,7 +96,7 @@ class Scheme:
             self._component,
             6 * self._component,
         )
-        memory = TRIPLE * has_pole.sum() + 4 * LANES * np.count_nonzero(in_layers)
+        memory = TRIPLE * has_pole.sum() + 4 * NATIVE * np.count_nonzero(in_layers)
         self.size = 6 * self._component + int(memory)  # of the state, without the wires' currents
 
     def places(self, edges: np.ndarray) -> np.ndarray:
@@ -128,12 +131,13 @@ class Scheme:
         self, cells: np.ndarray, medium: EdgeMedium, lowest: float, frequencies_hz: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The profiles (profile, 6, lane), and their places (n, 3) for blocks at cells (n,)."""
-        grid, profiles, places = self.grid, [np.zeros((1, 6, LANES))], []
+        grid, profiles, places = self.grid, [np.zeros((1, 6, NATIVE))], []
         top = frequencies_hz.max()
         index = (lowest * abs(medium.liquid.permittivity_at(top))) ** 0.25  # to suit both
         # Stretching damps evanescent waves, but it reflects those that it leaves unresolved.
         resolution = min(cells_per_wavelength(grid, m, top) for m in medium.outer_materials)
         stretch = np.clip(resolution / 4 - 1.5, 0, _STRETCH)
+        cells = (cells[:, None] + np.arange(NATIVE)) % grid.cell_count
         for axis, along in enumerate(np.unravel_index(cells, grid.shape[::-1])[::-1]):
             count, (below, above) = grid.shape[axis], grid.layers[axis]
             at = np.arange(count) + np.array([[0.5], [0.0]])  # H, and E
@@ -145,25 +149,26 @@ class Scheme:
             rate *= shrink
             decay = np.exp(-(rate + shift) * self.time_step_s)
             gain = (decay - 1) * shrink * rate / (rate + shift)
-            profile = np.stack([decay, gain, shrink], axis=1)
-            if axis == 0:
-                profile, along = profile.reshape(6, -1, LANES), along // LANES
-            else:
-                profile = profile.reshape(6, -1, 1).repeat(LANES, axis=2)
-            absorbs = np.any(profile[1::3], axis=(0, 2))[along]
-            places.append(absorbs * (sum(map(len, profiles)) + along) * 6 * LANES)
+            ends = along[:, 0] * count + along[:, -1]
+            _, firsts, kind = np.unique(ends, return_index=True, return_inverse=True)
+            profile = np.stack([decay, gain, shrink], axis=1).reshape(6, -1)[:, along[firsts]]
+            absorbs = np.any(profile[1::3], axis=(0, 2))[kind]
+            places.append(absorbs * (sum(map(len, profiles)) + kind) * 6 * NATIVE)
             profiles.append(profile.swapaxes(0, 1))
         return np.concatenate(profiles), np.transpose(places)
 
 
-def aligned(values: np.ndarray) -> np.ndarray:
-    """A float32 copy of values (n,) that starts on a line of the cache."""
-    room = np.empty(len(values) + 16, np.float32)
-    copy = room[-room.ctypes.data % 64 // 4 :][: len(values)]
+def _whole(cells: int) -> int:
+    """Rounded up to whole blocks."""
+    return -(-cells // NATIVE) * NATIVE
+
+
+def _aligned(values: np.ndarray) -> np.ndarray:
+    copy = aligned_zeros(len(values))
     copy[:] = values
     return copy
 
 
 def _by_block(gains: np.ndarray) -> np.ndarray:
     """(block, gain, axis, lane) from gains in the order (gain, axis, cell)."""
-    return gains.reshape(len(gains), 3, gains[0].size // TRIPLE, LANES).transpose(2, 0, 1, 3)
+    return gains.reshape(len(gains), 3, gains[0].size // TRIPLE, NATIVE).transpose(2, 0, 1, 3)

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.constants import epsilon_0, speed_of_light
 
 from napari_microwave.errors import DivergenceError, InputError
+from napari_microwave.forward.simd import aligned_zeros
 from napari_microwave.forward.yee.antennas import Dipoles, Wires
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import advance
 from napari_microwave.forward.yee.medium import EdgeMedium
-from napari_microwave.forward.yee.scheme import Scheme, aligned, cells_per_wavelength, time_step
+from napari_microwave.forward.yee.scheme import Scheme, cells_per_wavelength, time_step
 
 _CHUNK = 32  # samples that are held before they are added to the spectra
 _TAPER = 0.1  # the last share of the window, which fades out
@@ -233,7 +234,7 @@ class YeeSolver:
         if not 0 <= number < len(self.antennas):
             raise IndexError(f"there are {len(self.antennas)} antennas, counted from 0")
         size = self._scheme.size + 4 * self._terminals.circuit.groups[-1]
-        return aligned(np.broadcast_to(np.float32(0), size))
+        return aligned_zeros(size)
 
     def _advance(
         self,

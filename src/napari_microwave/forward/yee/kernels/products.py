@@ -16,7 +16,7 @@ from napari_microwave.forward.simd import (
     inlined,
     load_wide,
     shifted,
-    store_wide,
+    store,
     swap_float_mode,
 )
 
@@ -35,8 +35,8 @@ def _load(pointer: Pointer, at: int) -> Complex:
 
 @inlined
 def _store(pointer: Pointer, at: int, value: Complex) -> None:
-    store_wide(pointer, at, value[0])
-    store_wide(pointer, at + WIDE, value[1])
+    store(pointer, at, value[0])
+    store(pointer, at + WIDE, value[1])
 
 
 @inlined

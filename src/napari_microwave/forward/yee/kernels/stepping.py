@@ -1,8 +1,8 @@
 """The time loop.
 
 The state is one flat float32 array. It starts with three components of E and three of H, each as
-its integral along an edge. A block is LANES consecutive cells of a row. H looks up the axes and E
-looks down, so one pass over the blocks in ascending order advances both.
+its integral along an edge. A block is NATIVE consecutive cells. H looks up the axes and E looks
+down, so one pass over the blocks in ascending order advances both.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from llvmlite import ir
 from napari_microwave.forward.compiling import cached
 from napari_microwave.forward.simd import (
     FLUSH_DENORMALS,
-    LANES,
+    NATIVE,
     Pointer,
     Vec,
     Vec3,
@@ -21,20 +21,19 @@ from napari_microwave.forward.simd import (
     compiled,
     inlined,
     intrinsic,
-    load,
-    load3,
     opaque,
     shifted,
     store,
     store3,
     swap_float_mode,
     vec3,
-    zero3,
 )
+from napari_microwave.forward.simd import load3_native as load3
+from napari_microwave.forward.simd import load_native as load
 
 # The columns of a block. A profile is a place in `Sweep.profiles`, or 0 outside that axis' layers.
 START, GAINS, POLES, X_PROFILE, Y_PROFILE, Z_PROFILE = range(6)
-TRIPLE = 3 * LANES
+TRIPLE = 3 * NATIVE
 
 
 class Sweep(NamedTuple):
@@ -73,7 +72,7 @@ def _lagged(typing: Any, before: Any, value: Any) -> Any:
     """The vector one cell down the row. Loading it across two fresh stores would stall."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = ir.VectorType(ir.IntType(32), LANES)(list(range(LANES - 1, 2 * LANES - 1)))
+        lanes = ir.VectorType(ir.IntType(32), NATIVE)(list(range(NATIVE - 1, 2 * NATIVE - 1)))
         moved = builder.shuffle_vector(*(builder.extract_value(arg, 0) for arg in args), lanes)
         return builder.insert_value(args[1], moved, 0)
 
@@ -83,11 +82,11 @@ def _lagged(typing: Any, before: Any, value: Any) -> Any:
 @inlined
 def _stretched(first: Vec, second: Vec, profile: Pointer, memory: Pointer) -> tuple[Vec, Vec]:
     """Two differences along one axis, as a convolutional perfectly matched layer has them."""
-    decay, gain, shrink = load(profile, 0), load(profile, LANES), load(profile, 2 * LANES)
+    decay, gain, shrink = load(profile, 0), load(profile, NATIVE), load(profile, 2 * NATIVE)
     one = decay * load(memory, 0) + gain * first
-    two = decay * load(memory, LANES) + gain * second
+    two = decay * load(memory, NATIVE) + gain * second
     store(memory, 0, one)
-    store(memory, LANES, two)
+    store(memory, NATIVE, two)
     return shrink * first + one, shrink * second + two
 
 
@@ -99,13 +98,13 @@ def _curl(
     yx, zx, zy, xy, xz, yz = differences
     if block[X_PROFILE]:
         yx, zx = _stretched(yx, zx, shifted(profiles, block[X_PROFILE]), memory)
-        memory = shifted(memory, 2 * LANES)
+        memory = shifted(memory, 2 * NATIVE)
     if block[Y_PROFILE]:
         zy, xy = _stretched(zy, xy, shifted(profiles, block[Y_PROFILE]), memory)
-        memory = shifted(memory, 2 * LANES)
+        memory = shifted(memory, 2 * NATIVE)
     if block[Z_PROFILE]:
         xz, yz = _stretched(xz, yz, shifted(profiles, block[Z_PROFILE]), memory)
-        memory = shifted(memory, 2 * LANES)
+        memory = shifted(memory, 2 * NATIVE)
     return zy - yz, xz - zx, yx - xy, memory
 
 
@@ -118,13 +117,13 @@ def _advanced(
     poles, pole = block[POLES], 0
     while poles:
         if poles & 1:
-            current = load3(memory, 0, LANES)
+            current = load3(memory, 0, NATIVE)
             curl = curl + current
-            drive = load3(gains, (2 + pole) * TRIPLE, LANES) * e
-            store3(memory, 0, LANES, decays[pole] * current + drive)
+            drive = load3(gains, (2 + pole) * TRIPLE, NATIVE) * e
+            store3(memory, 0, NATIVE, decays[pole] * current + drive)
             memory = shifted(memory, TRIPLE)
         poles, pole = poles >> 1, pole + 1
-    return load3(gains, 0, LANES) * e + load3(gains, TRIPLE, LANES) * curl, memory
+    return load3(gains, 0, NATIVE) * e + load3(gains, TRIPLE, NATIVE) * curl, memory
 
 
 @compiled
@@ -145,7 +144,7 @@ def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
         x, y, z, memory = _curl(along_x + along_y + along_z, block, h_profiles, memory)
         hx, hy, hz = load(h, 0) - mx * x, load(h, one) - my * y, load(h, two) - mz * z
         store3(h, 0, one, vec3(hx, hy, hz))
-        along_x = hy - _lagged(load(h, one - LANES), hy), hz - _lagged(load(h, two - LANES), hz)
+        along_x = hy - _lagged(load(h, one - NATIVE), hy), hz - _lagged(load(h, two - NATIVE), hz)
         along_y = hz - load(h, two - row), hx - load(h, -row)
         along_z = hx - load(h, -plane), hy - load(h, one - plane)
         x, y, z, memory = _curl(along_x + along_y + along_z, block, e_profiles, memory)
@@ -154,7 +153,8 @@ def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
     for number in range(len(sweep.in_cell_blocks)):
         block = address(sweep.in_cell_blocks, 6 * number)
         e = address(state, block[START])
-        new, memory = _advanced(load3(e, 0, one), zero3(), block, gains, decays, memory)
+        held = load3(e, 0, one)
+        new, memory = _advanced(held, 0.0 * held, block, gains, decays, memory)
         store3(e, 0, one, new)
 
 
@@ -179,14 +179,14 @@ def _advance_wires(state: np.ndarray, circuit: Circuit, scratch: np.ndarray) -> 
     response, sums = address(circuit.responses, 0), address(scratch, 0)
     for group in range(len(circuit.groups) - 1):
         first, size = circuit.groups[group], circuit.groups[group + 1] - circuit.groups[group]
-        width = -(-3 * size // LANES) * LANES
+        width = -(-3 * size // NATIVE) * NATIVE
         for at in range(width):
             sums[at] = 0.0
         for n in range(first, first + size):
             induced = _read(state, rows, n)
             voltage = np.float32(0.5) * (induced + last[n]) + fluxes[n] + applied[n]
             last[n], applied[n] = induced, 0.0
-            for at in range(0, width, LANES):
+            for at in range(0, width, NATIVE):
                 store(sums, at, load(sums, at) + voltage * load(response, at))
             response = shifted(response, width)
         for at in range(size):
@@ -215,7 +215,7 @@ def advance(
     After each stride it fills a row of `signals` (sample, receiver) and `samples` (sample, place).
     """
     mode = swap_float_mode(np.int32(FLUSH_DENORMALS))
-    scratch = np.zeros(3 * circuit.groups[-1] + LANES, np.float32)
+    scratch = np.zeros(3 * circuit.groups[-1] + NATIVE, np.float32)
     for sample in range(len(pulse)):
         for value in pulse[sample]:
             _advance_fields(state, sweep)
