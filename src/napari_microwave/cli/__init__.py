@@ -1,10 +1,12 @@
 """The command line. Nothing heavy is imported before the arguments are read."""
 
+import gc
 import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from napari_microwave.cli.arguments import parser
 from napari_microwave.errors import Cancelled, InputError
@@ -19,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         module, function = arguments.handler.split(".")
-        getattr(import_module(f"{__name__}.{module}"), function)(arguments)
+        getattr(_imported(module), function)(arguments)
         sys.stdout.flush()
     except InputError as error:
         return _fail(f"error: {error}", BAD_INPUT)
@@ -32,6 +34,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     return 0
+
+
+def _imported(module: str) -> ModuleType:
+    gc.disable()  # it would search all that is imported again and again, and find nothing
+    try:
+        return import_module(f"{__name__}.{module}")
+    finally:
+        gc.enable()
 
 
 def _fail(message: str, status: int) -> int:

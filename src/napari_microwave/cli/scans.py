@@ -125,7 +125,7 @@ def described_liquid(arguments: Namespace) -> dict[str, Any]:
 
 def scanner_summary(scanner: Scanner) -> str:
     size = " x ".join(f"{mm:.0f}" for mm in np.ptp(scanner.bounds_mm, axis=0))
-    patient = "a" if any(solid.is_patient for solid in scanner.solids) else "no"
+    patient = "a" if scanner.patient else "no"
     counts = f"{len(scanner.antennas)} antennas and {len(scanner.solids)} solids"
     return f"{counts} within {size} mm, with {patient} patient"
 

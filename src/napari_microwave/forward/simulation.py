@@ -157,6 +157,15 @@ class Simulation:
         model = self.engine.transferred(model, self.mesh, mesh)
         return self.at(self.engine.refined_stage(mesh, model, self.stage), model)
 
+    def from_earlier(self) -> "Simulation | None":
+        """The whole band on the mesh of an earlier image, if the prior has one on this lattice."""
+        if self._prior.earlier is None or self._prior.earlier[0].grid != self.mesh.grid:
+            return None
+        mesh, model = self._prior.earlier[0], self.materials.model_of(*self._prior.earlier[1])
+        if not mesh.depth:
+            return self.at(self.stage, self.constrained(model))
+        return self.at(self.engine.refined_stage(mesh, model, self.stage), model)
+
     def fit(self, model: np.ndarray) -> Fit:
         """The misfit, with its gradient from the same solves."""
         return self.engine.fit(self.stage, model)

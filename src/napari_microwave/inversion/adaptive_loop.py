@@ -24,6 +24,7 @@ from napari_microwave.inversion.replay import Journal
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
 _FAR_BETTER, _AS_GOOD = 0.5, 1.5  # of the misfit above the noise
 _TOO_LOSSY = 0.3  # the share of the Debye poles that lies where the static σ is held at zero
+_NEAR = 0.3  # of the scattered amplitude: about what a hop to the next band leaves
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
 _REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
 
@@ -71,11 +72,14 @@ class AdaptiveLoop:
 
     def run(self) -> Iterator[Iterate]:
         method, former = self._method, None
-        reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
+        if (later := self._first.from_earlier()) and self._starts_near(later):
+            reached = yield from self._on_mesh(later, [later.stage], later.mesh.depth)
+        else:
+            reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
         if self._without_priors and (needed := _needed_to_drop_priors(reached)):
             yield reached.last
             reached = yield from self._better_of(reached, self._without_priors(), needed)
-        for level in itertools.count(1):
+        for level in itertools.count(reached.last.level + 1):
             last, model, gradient, simulation = reached
             if reason := stages.refinement_end(last, former, simulation.spread, method):
                 yield replace(self._conclude(reached), stopped=reason, progress=1.0)
@@ -85,6 +89,11 @@ class AdaptiveLoop:
             former, mesh = last, stages.refined(last.mesh, found, gradient, method)
             simulation = simulation.refined(mesh, model)
             reached = yield from self._on_mesh(simulation, [simulation.stage], level)
+
+    def _starts_near(self, simulation: Simulation) -> bool:
+        """Whether its start explains so much of the data that no frequency hopping is needed."""
+        objective = Objective(simulation, self._method, journal=self._journal)
+        return simulation.residuals(objective(objective.x0).model).whole.unexplained < _NEAR
 
     def _better_of(
         self, first: Reached, other: Simulation, needed: float
@@ -105,7 +114,7 @@ class AdaptiveLoop:
         model = simulation.start_model
         term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
         for number, stage in enumerate(planned):
-            after = len(planned) - 1 - number + self._method.refinements - level
+            after = len(planned) - 1 - number + max(self._method.refinements - level, 0)
             reached = yield from self._minimise(simulation.at(stage, model), term, level, after)
             model = reached.model
             if stage is not planned[-1]:

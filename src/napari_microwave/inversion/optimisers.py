@@ -37,6 +37,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _LINE_SEARCH_TRIALS = 8
 _HISTORY = 10
 _INNER_EVALUATIONS, _INNER_DECREASE = 30, 0.2
+_INNER_RECENT, _INNER_GAIN = 5, 0.015  # they end when so many points gain this share of all
 _NEWTON_TRIALS, _NEWTON_SHORTENING = 3, 0.4
 
 
@@ -163,7 +164,7 @@ def preconditioned_minimum(
     SciPy's L-BFGS-B takes no such guess, and its own work would cost more than the function.
     """
     pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_HISTORY)
-    uphill, step = None, 1.0
+    uphill, step, values = None, 1.0, [point.value]
     for _ in range(_INNER_EVALUATIONS):
         if uphill is None:
             gradient = projected(point.gradient.astype(np.float32), point.x, bounds)
@@ -181,6 +182,9 @@ def preconditioned_minimum(
             if (product := float(moved @ change)) > 0:
                 pairs.append((moved, change, product))
             point, uphill = trial, None
+            values.append(point.value)
+            if values[-_INNER_RECENT:][0] - point.value < _INNER_GAIN * (values[0] - point.value):
+                break
         else:
             step *= np.clip(slope / (2 * (slope - rise)), 0.1, 0.5) if rise > slope else 0.1
     return point

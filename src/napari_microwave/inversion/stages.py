@@ -13,6 +13,7 @@ from napari_microwave.inversion.options import Method, Refinement, Stopping
 from napari_microwave.model.mesh.mesh import Mesh
 
 _REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
+_HOPPING_COST = 6  # likewise of a Gauss-Newton step, where higher frequencies are waiting
 _STEPS_BEFORE_REFINING = 3  # of Gauss-Newton on the whole band
 _RECENT = 3  # iterations over which progress is judged
 
@@ -51,7 +52,8 @@ def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Met
     learning, window = (1, 1) if newton else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:
         recent = history[-1 - window :]
-        worthwhile = stopping.stagnation * left * (_REFINED_COST if last.level else 1)
+        cost = _HOPPING_COST if newton and after > method.refinements else 1
+        worthwhile = stopping.stagnation * left * (_REFINED_COST if last.level else cost)
         if recent[0].misfit - last.misfit < window * worthwhile:
             return "the misfit stagnated"
         norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]

@@ -5,8 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming
+from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.phantoms.formats import read_stored
+from napari_microwave.io.results.stored import load_result
+from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.priors import Prior
 from napari_microwave.model.resampling import resampled
@@ -15,11 +19,17 @@ from napari_microwave.settings import Settings
 
 
 def load_prior(scene: Scene, settings: Settings) -> Prior:
-    start = outline = None
+    start = outline = earlier = None
     if settings.start_image is not None:
         with naming(settings.start_image):
-            values, grid = _read(settings.start_image, scene)
-            if not values.min() >= 1:
+            path = settings.files().get("start_image")
+            image = load_result(path).final if path and kind_of(path) == "result" else None
+            if image is None:
+                values, grid = _read(settings.start_image, scene)
+            else:
+                values, grid = image.permittivity(), _placed(image.scene.voxels, scene)
+                earlier = _on_its_mesh(image, scene)
+            if not values.min() >= 1 and image is None:
                 raise InputError("it holds values below 1. Give ε relative to vacuum.")
             start = resampled(values, grid, scene.voxels, scene.background)
     if settings.outline is not None:
@@ -28,15 +38,33 @@ def load_prior(scene: Scene, settings: Settings) -> Prior:
             outline = resampled((values != 0).astype(np.float32), grid, scene.voxels, 0.0)
             if not outline.any():
                 raise InputError("it is zero all over the imaged region. Mark the object with 1.")
-    return Prior(start, outline)
+    return Prior(start, outline, earlier=earlier)
+
+
+def _on_its_mesh(image: Iterate, scene: Scene) -> tuple[Mesh, np.ndarray] | None:
+    if image.scene.voxels != scene.voxels:
+        return None
+    conductivity = image.nodal_conductivity
+    if conductivity is None:
+        conductivity = np.zeros_like(image.nodal_permittivity)
+    # The liquid may have been fitted to each scan anew.
+    units = [
+        [image.scene.background / scene.background],
+        [image.scene.conductivity_unit / scene.conductivity_unit],
+    ]
+    return image.mesh, np.array([image.nodal_permittivity, conductivity]) * units
 
 
 def _read(path: str, scene: Scene) -> tuple[np.ndarray, VoxelGrid]:
     stored = read_stored(Path(path).expanduser())
     if (grid := stored.grid) is None:
         raise InputError("it does not say where its voxels lie. Save it as NIfTI, with an affine.")
+    return stored.values.reshape(grid.shape).astype(np.float32), _placed(grid, scene)
+
+
+def _placed(grid: VoxelGrid, scene: Scene) -> VoxelGrid:
     if not resampled(np.ones(grid.shape, np.float32), grid, scene.voxels, 0.0).any():
         raise InputError(
             "it lies outside the imaged region. Give it in the scan's own frame, in mm."
         )
-    return stored.values.reshape(grid.shape).astype(np.float32), grid
+    return grid

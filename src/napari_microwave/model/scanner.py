@@ -51,7 +51,7 @@ class Solid:
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
         """(n,) booleans for points (n, 3). A positive margin grows it, also into its holes."""
         inside = self.shape.contains(points_mm, margin_mm)
-        if not self.holes:
+        if not (self.holes and inside.any()):
             return inside
         if margin_mm < 0:
             return inside & ~self._in_hole(points_mm, -margin_mm)
@@ -62,6 +62,8 @@ class Solid:
         doubtful = np.flatnonzero(inside)[self._in_hole(points_mm[inside], reach)]
         inside[doubtful] = False
         for step in (0.0, *(reach * _AROUND)):
+            if not len(doubtful):
+                break
             probes = (points_mm[doubtful] + step).clip(*self.shape.bounds_mm)
             found = self.shape.contains(probes) & ~self._in_hole(probes, 0.0)
             inside[doubtful[found]], doubtful = True, doubtful[~found]
@@ -144,6 +146,10 @@ class Scanner:
         return found or [(self, np.eye(3))]
 
     @property
+    def patient(self) -> list[Solid]:
+        return [solid for solid in self.solids if solid.is_patient]
+
+    @property
     def materials(self) -> tuple[Material, ...]:
         """Air, metal, the liquid, and then the others, each once."""
         return tuple(dict.fromkeys([AIR, METAL, self.liquid, *(s.material for s in self.solids)]))
@@ -160,6 +166,7 @@ class Scanner:
         """The last material at each point, and where only a solid's surface took it from metal."""
         found = np.zeros(len(points_mm), np.int16)
         on_rim, on_sheet = np.zeros((2, len(points_mm)), bool)
+        materials, points_mm = self.materials, np.asfortranarray(points_mm)
         for solid in self.solids:
             if solid.is_patient and not with_patient:
                 continue
@@ -167,10 +174,10 @@ class Scanner:
             if solid.material.is_metal:
                 on_sheet |= inside & solid.is_sheet
             else:
-                taken = np.flatnonzero(inside & (found == self.materials.index(METAL)))
+                taken = np.flatnonzero(inside & (found == materials.index(METAL)))
                 rim = taken[~solid.contains(points_mm[taken], -_HAIR_MM)]
                 on_rim[rim], inside[rim] = True, ~on_sheet[rim]
-            found[inside] = self.materials.index(solid.material)
+            found[inside] = materials.index(solid.material)
         return found, on_rim
 
     @property

@@ -52,7 +52,8 @@ class InversionSettings(Group):
         10, "inversion", "", "A second limit for refined meshes, where iterations are dear.", ge=1)
     stagnation: float = setting(
         0.005, "inversion", "× excess", "A stage ends when an iteration removes less than this "
-        "share of the misfit above the noise; on a refined mesh, three times this.", ge=0, lt=1)
+        "share of the misfit above the noise. On a refined mesh it must remove three times as "
+        "much, and a Gauss-Newton step before the last band six times.", ge=0, lt=1)
     gradient_tolerance: float = setting(
         1e-7, "inversion", "scaled", "θ: a stage ends when ‖g‖ falls to it.", ge=0)
     norm_tolerance: float = setting(
@@ -67,8 +68,8 @@ class InversionSettings(Group):
         None, "inversion", "mm", "The width of the image in the middle of an array. Unset: all "
         "that the antennas enclose, or 180 mm where they stand far off.")
     start_image: str | None = setting(
-        None, "inversion", "", "The path of a volume of ε, in the scan's frame, to start from. "
-        "Unset: the liquid alone.")
+        None, "inversion", "", "The folder of an earlier run, its result.h5, or a volume of ε in "
+        "the scan's frame, to start from. Unset: the liquid alone.")
     outline: str | None = setting(
         None, "inversion", "", "The path of a volume, in the scan's frame, that is zero where "
         "there is only liquid.")

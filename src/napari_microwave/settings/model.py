@@ -91,8 +91,10 @@ class Settings(
     def files(self, folder: Path = Path()) -> dict[str, Path]:
         """The settings that name a file which exists, counted from `folder`."""
         texts = {key: text for key in PATHS if (text := getattr(self, key))}
-        # Unlike Path's, these two take any text, however long or odd.
+        # Unlike Path's, these take any text, however long or odd.
         named = {key: folder / os.path.expanduser(text) for key, text in texts.items()}  # noqa: PTH111
+        if (start := named.get("start_image")) and os.path.isdir(start):  # noqa: PTH112
+            named["start_image"] = start / "result.h5"  # the folder of a run
         return {key: path for key, path in named.items() if os.path.isfile(path)}  # noqa: PTH113
 
     def differences(self) -> dict[str, Any]:

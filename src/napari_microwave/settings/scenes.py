@@ -61,7 +61,7 @@ def for_any_material(measurements: Measurements, settings: Settings) -> Settings
         measurements.scene,
         (settings.bounds, settings.dispersion, settings.conductivity),
     )
-    has_patient = scene.scanner and any(solid.is_patient for solid in scene.scanner.solids)
+    has_patient = scene.scanner and scene.scanner.patient
     if measurements.scan is None or has_patient or priors != ("tissue", "tissue", "unknown"):
         return None
     lowest, highest = np.divide(_ANY_PERMITTIVITY, scene.background).tolist()

@@ -126,7 +126,7 @@ def _patient_on_lattice(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_patient(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
-    inside = [solid.contains(points_mm) for solid in scanner.solids if solid.is_patient]
+    inside = [solid.contains(points_mm) for solid in scanner.patient]
     return np.any([np.zeros(len(points_mm), bool), *inside], axis=0)
 
 

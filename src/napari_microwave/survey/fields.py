@@ -43,10 +43,16 @@ def dipole_field(
     x = (omega * np.sqrt(permittivity + 0j).reshape(shape)).astype(precision) * distance
     strength = (omega**2).astype(precision)
     if flat:
-        far, near = (
-            -0.25j * strength * special.hankel2(0, x),
-            -0.25j * strength * special.hankel2(1, x) / x,
-        )
+        far, near = (-0.25j * strength * values for values in _hankels(x))
+        near = near / x
         return far * (moments - along) + near * (2 * along - moments * plane)
     far = strength * np.exp(-1j * x) / (4 * np.pi * distance)
     return far * (moments - along) + far * (1 + 1j * x) / x**2 * (3 * along - moments)
+
+
+def _hankels(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the second kind, and the orders 0 and 1. Real arguments take a tenth of the time."""
+    if x.imag.any():
+        return special.hankel2(0, x), special.hankel2(1, x)
+    x = x.real
+    return special.j0(x) - 1j * special.y0(x), special.j1(x) - 1j * special.y1(x)

@@ -29,7 +29,7 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
         world = scene.to_world(nodes)
         free |= patient_near_liquid(scanner, world)
         # No wall may reach into a node's box. Metal may, since it keeps its edges.
-        allowed = [scanner.liquid, *(s.material for s in scanner.solids if s.is_patient)]
+        allowed = [scanner.liquid, *(solid.material for solid in scanner.patient)]
         known = np.array([material in allowed for material in scanner.materials])
         near = known | [material.is_metal for material in scanner.materials]
         for turn in np.unique([turn for _, turn in scanner.in_positions], axis=0):
@@ -49,8 +49,7 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
 
 def drawn_values(scene: Scene, mesh: Mesh, omega: float) -> tuple[np.ndarray, ...]:
     """The numbers of the nodes that the patient touches, and their scaled ε and σ at `omega`."""
-    patient = [solid for solid in scene.scanner.solids if solid.is_patient] if scene.scanner else []
-    if not (patient and (scanner := scene.scanner)):
+    if not ((scanner := scene.scanner) and (patient := scanner.patient)):
         return np.zeros(0, int), np.zeros(0), np.zeros(0)
     world, widths = scene.to_world(scene.nodes_mm(mesh)), _widths_mm(scene, mesh)
     nodes = np.flatnonzero(np.any([s.contains(world, widths.max()) for s in patient], axis=0))
@@ -77,7 +76,7 @@ def _beside_patient(scene: Scene, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     assert scene.scanner is not None
     points = np.indices(scene.voxels.shape).reshape(3, -1).T * scene.voxels.spacing_mm
     world, beside = scene.to_world(points), np.ones(len(points), bool)
-    for solid in (solid for solid in scene.scanner.solids if solid.is_patient):
+    for solid in scene.scanner.patient:
         beside &= ~solid.contains(world)
     beside = beside.reshape(scene.voxels.shape)
     beside = ndimage.binary_dilation(beside)  # a voxel on the patient's face

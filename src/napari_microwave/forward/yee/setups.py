@@ -49,7 +49,7 @@ class Setup:
 
     @property
     def has_patient(self) -> bool:
-        return self.scanner is not None and any(s.is_patient for s in self.scanner.solids)
+        return bool(self.scanner and self.scanner.patient)
 
     def exact_couplings(self, frequencies_hz: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """(frequency, pair): what a solve gives between ideal dipoles in nothing but liquid."""

@@ -220,8 +220,8 @@ def _shot(
 ) -> tuple[np.ndarray, np.ndarray]:
     if cancelled():
         raise Cancelled
-    column, fields = work.discretisation.solver(request).solve(number, request.edges)
-    return column, np.stack([in_blocks(fields.real), in_blocks(fields.imag)], axis=2)
+    column, fields = work.discretisation.solver(request).solve_in_parts(number, request.edges)
+    return column, in_blocks(fields).transpose(1, 2, 0, 3)
 
 
 @cache

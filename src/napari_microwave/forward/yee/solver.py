@@ -67,6 +67,7 @@ class YeeSolver:
     ) -> None:
         self.grid, self.antennas, self._duration_s = grid, antennas, duration_s
         self.frequencies_hz = frequencies = np.array(frequencies_hz, dtype=float, ndmin=1)
+        self._recorded: tuple[np.ndarray, ...] | None = None  # edges, their places and 1 / length
         found = medium.lowest_permittivity
         lowest = found if lowest_permittivity is None else lowest_permittivity
         if not 0 < lowest <= found * (1 + 1e-5):
@@ -128,28 +129,32 @@ class YeeSolver:
         V/m for 1 A·m, or in a plane for 1 A. The fields F (frequency, edge) are E on `edges`, so
         scaled that a small change of their complex ε changes column j at i by Σ δε F_i F_j.
         """
+        column, (real, imaginary) = self.solve_in_parts(number, edges)
+        return column, real + 1j * imaginary
+
+    def solve_in_parts(
+        self, number: int, edges: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `solve`, with the fields as (real | imaginary, frequency, edge) in float32."""
         edges = np.zeros(0, np.int64) if edges is None else np.asarray(edges, dtype=np.int64)
-        if edges.size and not 0 <= edges.min() <= edges.max() < self.grid.edge_count:
-            raise IndexError(f"the grid has {self.grid.edge_count} edges")
-        count, places = self._sample_count(self.duration_s), self._scheme.places(edges)
-        omega = self._omega(count)
-        transform, (signal_scale, field_scale) = self._transform(omega, count), self._scales(omega)
-        scaled = transform * field_scale[:, None]
-        scaled = np.concatenate([scaled.real, scaled.imag], dtype=np.float32)
-        sums, signals = np.zeros((len(scaled), len(edges)), np.float32), []
-        state = self._state(number)
+        if (known := self._recorded) is None or known[0] is not edges:
+            if edges.size and not 0 <= edges.min() <= edges.max() < self.grid.edge_count:
+                raise IndexError(f"the grid has {self.grid.edge_count} edges")
+            per_metre = (1e3 / self.grid.step_mm).astype(np.float32)[edges // self.grid.cell_count]
+            known = self._recorded = edges, self._scheme.places(edges), per_metre
+        (to_column, to_fields), state = self._transforms, self._state(number)
+        count, signals = to_column.shape[1], []
+        sums = np.zeros((len(to_fields), len(edges)), np.float32)
         for first in range(0, count, _CHUNK):
             last = min(first + _CHUNK, count)
-            received, samples = self._advance(state, number, first, last, places)
+            received, samples = self._advance(state, number, first, last, known[1])
             signals.append(received)
-            sums += scaled[:, first:last] @ samples
-        column = signal_scale[:, None] * (transform @ np.concatenate(signals))
+            sums += to_fields[:, first:last] @ samples
+        column = to_column @ np.concatenate(signals)
         if isinstance(self.antennas, Wires):
             column[:, number] += 1
-        sums *= (1e3 / self.grid.step_mm).astype(np.float32)[edges // self.grid.cell_count]
-        fields = np.empty((len(column), len(edges)), np.complex64)
-        fields.real, fields.imag = np.split(sums, 2)
-        return column, fields
+        sums *= known[2]
+        return column, sums.reshape(2, len(column), len(edges))
 
     def decay_time(self, number: int = 0, tolerance: float = 0.01) -> float:
         """The shortest window in s that gives what one antenna sends to the others to a tolerance.
@@ -192,6 +197,14 @@ class YeeSolver:
                 field[axis] *= 1e3 / (4 * grid.steps[axis])
             shown = np.linalg.norm(field, axis=0) if component is None else field[component]
             yield float(last * self.time_step_s), shown
+
+    @cached_property
+    def _transforms(self) -> tuple[np.ndarray, np.ndarray]:
+        """From samples to a column (frequency, sample), and to fields (2 × frequency, sample)."""
+        omega = self._omega(count := self._sample_count(self.duration_s))
+        transform = self._transform(omega, count)
+        to_column, to_fields = (scale[:, None] * transform for scale in self._scales(omega))
+        return to_column, np.concatenate([to_fields.real, to_fields.imag], dtype=np.float32)
 
     def _pulse(self, times_s: np.ndarray) -> np.ndarray:
         """The slope of a Gaussian, which leaves no charge behind."""
