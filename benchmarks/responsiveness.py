@@ -70,11 +70,11 @@ def wait_until(condition):
 
 def cancel_latency(workbench):
     """Cancels in the middle of a gradient, and times the button and the solver's thread."""
-    workbench.run()
+    workbench.commands.run()
     run = workbench.runner.runs[-1]
     wait_until(lambda: len(run.iterates) > 1 or not workbench.runner.busy)
     thread, began = workbench.runner.worker.task.thread, time.perf_counter()
-    workbench.cancel_button.click()
+    workbench.buttons.cancel.click()
     shown = time.perf_counter()
     wait_until(lambda: not thread.is_alive())
     return {
@@ -98,7 +98,7 @@ def main():
     wait_until(lambda: workbench.settled)
 
     holds.phase = "until the first picture, which makes the layers"
-    workbench.run()
+    workbench.commands.run()
     presenter = workbench.presenter
     wait_until(lambda: (presenter.result and presenter.board.settled) or workbench.settled)
     if not workbench.runner.runs[-1].iterates:

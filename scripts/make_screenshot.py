@@ -45,7 +45,7 @@ def opened(scan):
 def finished(workbench, assignments):
     workbench.form.settings = assigned(workbench.form.settings, assignments)
     settle(workbench)
-    workbench.run()
+    workbench.commands.run()
     settle(workbench)
     run = workbench.inspector.run
     if not run.iterates or not run.result.final.stopped:

@@ -30,7 +30,7 @@ def test_a_preset_fills_the_form_but_for_the_phantom_and_the_computer(empty_work
 
 
 def test_only_what_bears_on_the_open_data_is_shown_and_run_says_why_it_is_off(workbench, settle):
-    form, run = workbench.form, workbench.run_button
+    form, run = workbench.form, workbench.buttons.run
 
     def offered():
         return {key for key, field in form.fields.items() if not field.title.isHidden()}
@@ -48,7 +48,7 @@ def test_only_what_bears_on_the_open_data_is_shown_and_run_says_why_it_is_off(wo
     settle(workbench)
     assert form.essentials[:3] == ("background_permittivity", "background_conductivity", "band_ghz")
     assert "beamformer" in offered() and not {"views", "omega", "noise"} & offered()
-    assert run.isEnabled() and workbench.wave_button.isHidden()
+    assert run.isEnabled() and workbench.buttons.wave.isHidden()
 
 
 def test_settings_survive_a_file(empty_workbench, tmp_path):
@@ -69,11 +69,11 @@ def test_omega_is_shown_with_its_frequency_and_a_warning(workbench, settle):
     assert "blurred" in workbench.status.warning.text()
     assert "“Sampling” (Settings > Medium)" in workbench.status.warning.text()
     assert "GB" in workbench.status.estimate.text()
-    where = workbench.run_button.pos()
+    where = workbench.buttons.run.pos()
     workbench.form.change(omega="forty")
     settle(workbench)
     assert workbench.form.fields["omega"].unit.text() == ""
-    assert workbench.run_button.pos() == where
+    assert workbench.buttons.run.pos() == where
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -104,7 +104,7 @@ def test_a_wrong_value_is_flagged_at_its_field(workbench, settle, key, text):
     former, field.widget.value = field.widget.value, text
     settle(workbench)
     assert field.problem.isVisible()
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     assert not any(run.iterates for run in workbench.runner.runs)
     field.widget.value = former

@@ -12,7 +12,7 @@ from napari_microwave.results import Result
 
 @pytest.fixture
 def showing(empty_workbench, finished_run, settle):
-    empty_workbench.add_run(finished_run)
+    empty_workbench.commands.add_run(finished_run)
     settle(empty_workbench)
     return empty_workbench
 
@@ -50,7 +50,7 @@ def test_truth_reconstruction_and_difference_lie_side_by_side(showing, finished_
 
 def test_two_runs_are_compared(showing, finished_run, settle):
     early = Result(finished_run.settings, finished_run.iterates[:2])
-    showing.add_run(replace(finished_run, name="Early", result=early))
+    showing.commands.add_run(replace(finished_run, name="Early", result=early))
     showing.inspector.reference.value = finished_run
     settle(showing)
     layers = showing.viewer.layers
@@ -130,7 +130,7 @@ def test_an_image_that_is_not_explained_says_so_over_the_canvas(
     final = finished_run.result.final
     verdict = Verdict(explained=False, warnings=("<b>Half</b> is left.",))
     result = finished_run.result.extended(replace(final, verdict=verdict))
-    empty_workbench.add_run(replace(finished_run, result=result, data={}))
+    empty_workbench.commands.add_run(replace(finished_run, result=result, data={}))
     settle(empty_workbench)
     assert (
         empty_workbench.presenter.result.banner == "Do not trust this image. <b>Half</b> is left."

@@ -40,7 +40,7 @@ def ring(empty_workbench, ring_result, settle):
     """A 2D image without a truth, as that of a measured scan."""
     run = KeptRun.reopened("Ring", ring_result, None)
     run.measurements = tiny_ring.measurements()
-    empty_workbench.add_run(run)
+    empty_workbench.commands.add_run(run)
     settle(empty_workbench)
     return empty_workbench
 
@@ -61,7 +61,7 @@ def test_painted_and_drawn_regions_are_measured_live(
     empty_workbench, finished_run, settle, until, exported, tmp_path, monkeypatch, qtbot
 ):
     workbench, image = empty_workbench, finished_run.result.final.permittivity()
-    workbench.add_run(finished_run)
+    workbench.commands.add_run(finished_run)
     settle(workbench)
     workbench.regions.paint.click()
     layer = workbench.viewer.layers["Region"]
@@ -156,13 +156,13 @@ def test_solids_score_an_image_and_the_command_repeats_its_figure(ring, settle, 
 def test_runs_are_compared_renamed_followed_and_closed(workbench, finished_run, tiny, settle):
     phantom, table = workbench.picker.layer, workbench.run_table.table
     workbench.form.change(noise=0.2, refinements=0, iterations=1)
-    workbench.run()
+    workbench.commands.run()
     settle(workbench)
     own, layers = workbench.inspector.run, workbench.viewer.layers
     finished_run.saved = len(finished_run.iterates)
-    workbench.add_run(finished_run)
+    workbench.commands.add_run(finished_run)
     settle(workbench)
-    assert workbench.picker.layer is None and not workbench.run_button.isEnabled()
+    assert workbench.picker.layer is None and not workbench.buttons.run.isEnabled()
     assert workbench.form.settings == tiny
     first, second = workbench.run_table.rows()
     assert (first["Noise"], second["Noise"]) == ("0.2", "0.1") and "ω" not in first
@@ -205,7 +205,7 @@ def test_a_scan_is_looked_at_before_it_is_inverted(empty_workbench, settle, expo
     assert (settings.band_ghz, settings.ports_off) == ((1.0, 1.5), (3,))
     assert np.isnan(matrix.data[2]).all()
 
-    workbench.radar_button.click()
+    workbench.buttons.radar.click()
     settle(workbench)
     image = workbench.presenter.board.picture.image
     workbench.profile.set_line(np.array([image.peak_mm, (0, 0, 0)]), "")

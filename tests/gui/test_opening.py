@@ -142,7 +142,7 @@ def test_the_breast_is_chosen_on_the_whole_exam(empty_workbench, settle, real_da
 
 def test_saved_results_and_measurements_come_back(empty_workbench, finished_run, settle, tmp_path):
     workbench, final = empty_workbench, finished_run.result.final
-    workbench.add_run(finished_run)
+    workbench.commands.add_run(finished_run)
     for save, name in (("save_result", "kept.h5"), ("save_measurements", "scan.h5")):
         getattr(workbench.files, save)(tmp_path / name)
         settle(workbench)
@@ -164,7 +164,7 @@ def test_saved_results_and_measurements_come_back(empty_workbench, finished_run,
     np.testing.assert_allclose(replayed.predicted, second.traces.predicted, atol=1e-5)
 
     workbench.files.open(str(tmp_path / "scan.h5"))
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     assert workbench.inspector.run.truth is None
     np.testing.assert_allclose(layers["Permittivity"].data, final.permittivity(), rtol=1e-2)

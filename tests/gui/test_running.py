@@ -12,7 +12,7 @@ from napari_microwave.runs.run import is_unfinished
 
 def start(workbench, until, iterates=2):
     """Starts a run, and pauses it once it has so many iterates."""
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     return pause_after(workbench, until, iterates)
 
 
@@ -44,7 +44,7 @@ def test_layers_change_during_a_run_and_keep_the_users_view(workbench, until, se
     viewer.dims.set_current_step(2, 30)
     viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 11, 12), 7
     image.contrast_limits = (3, 21)
-    workbench.pause_button.click()
+    workbench.buttons.pause.click()
     settle(workbench)
 
     assert not np.array_equal(image.data, early)
@@ -57,15 +57,15 @@ def test_layers_change_during_a_run_and_keep_the_users_view(workbench, until, se
 
 
 def test_pause_holds_the_solver(workbench, until, settle):
-    workbench.run_button.click()
-    workbench.pause_button.click()
-    assert workbench.pause_button.text() == "Resume"
+    workbench.buttons.run.click()
+    workbench.buttons.pause.click()
+    assert workbench.buttons.pause.text() == "Resume"
     run = workbench.runner.running
     # The preview takes a good while of the same core, in which an unpaused run would move on.
     workbench.form.change(noise=0.2)
     until(lambda: workbench.previewer.settled)
     assert not run.iterates
-    workbench.pause_button.click()
+    workbench.buttons.pause.click()
     settle(workbench)
     assert run.result.final.stopped
     assert run.settings.noise == 0.1
@@ -76,35 +76,35 @@ def test_cancel_keeps_the_last_iterate_and_resume_ends_alike(
 ):
     run = start(workbench, until)
     thread = workbench.runner.worker.task.thread
-    workbench.cancel_button.click()
+    workbench.buttons.cancel.click()
     assert not workbench.runner.busy
     until(lambda: not thread.is_alive() and workbench.settled)
     assert len(run.iterates) == 2
     shown = workbench.viewer.layers["Permittivity"].data
     np.testing.assert_array_equal(shown, run.result.final.permittivity())
 
-    assert workbench.pause_button.text() == "Resume"
-    workbench.pause_button.click()
+    assert workbench.buttons.pause.text() == "Resume"
+    workbench.buttons.pause.click()
     settle(workbench)
     assert [it.misfit for it in run.iterates] == [it.misfit for it in finished_run.iterates]
-    assert not workbench.pause_button.isEnabled()
+    assert not workbench.buttons.pause.isEnabled()
 
 
 def test_a_run_into_a_folder_is_taken_up_again(workbench, until, settle, finished_run, tmp_path):
-    workbench.run(tmp_path)
+    workbench.commands.run(tmp_path)
     pause_after(workbench, until, 2)
     thread = workbench.runner.worker.task.thread
-    workbench.cancel_button.click()
+    workbench.buttons.cancel.click()
     until(lambda: not thread.is_alive())
     assert is_unfinished(tmp_path)
 
-    workbench.run(tmp_path)
+    workbench.commands.run(tmp_path)
     settle(workbench)
     assert not is_unfinished(tmp_path)
     saved, truth = load_result(tmp_path / "result.h5").final, finished_run.truth
     assert score(saved, truth) == score(finished_run.result.final, truth)
 
-    workbench.run(tmp_path)
+    workbench.commands.run(tmp_path)
     settle(workbench)
     assert "earlier result" in workbench.status.error.text()
 
@@ -114,13 +114,13 @@ def test_deleting_layers_and_starting_again_do_no_harm(workbench, until, settle)
     first = start(workbench, until)
     layers.remove("Mesh")
     layers["Permittivity"].name = "Mine"
-    workbench.pause_button.click()
+    workbench.buttons.pause.click()
     second = pause_after(workbench, until, 4)
     assert second is first
     assert "Mesh" not in layers
     np.testing.assert_array_equal(layers["Mine"].data, first.result.final.permittivity())
 
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     last = workbench.runner.running
     layers.clear()
     settle(workbench)
@@ -132,7 +132,7 @@ def test_deleting_layers_and_starting_again_do_no_harm(workbench, until, settle)
 
 def test_conductivity_is_drawn_where_it_is_unknown(workbench, settle):
     workbench.form.change(conductivity="unknown", algorithm=3, antenna_count=12)
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     shown = workbench.viewer.layers["Conductivity"].data
     assert shown.max() > 0
@@ -153,7 +153,7 @@ def test_painted_tissue_and_an_inserted_tumour_are_what_is_imaged(workbench, set
     assert sampled.data[20, 12, 52] > 20
 
     workbench.form.change(tumour_diameter_mm=12.0, tumour_centre_mm=(20, 110, 20), algorithm=3)
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     truth = workbench.inspector.run.truth.permittivity
     assert truth[20, 12, 52] == truth[10, 55, 10] == 45
@@ -166,10 +166,10 @@ def test_the_wave_crosses_the_domain(workbench, until, settle):
     workbench.runner.waved.connect(
         lambda wave: wave and fronts.append(wave.strength.mean(axis=(0, 2)).argmax())
     )
-    workbench.wave_button.click()
+    workbench.buttons.wave.click()
     until(lambda: len(fronts) > 25 and "Wave" in workbench.viewer.layers)
     assert workbench.viewer.layers["Wave"].data.max() > 0.5
-    workbench.cancel_button.click()
+    workbench.buttons.cancel.click()
     settle(workbench)
     assert fronts[5] > fronts[15] > fronts[25]  # the view −y, which runs within the slice
     assert not workbench.viewer.layers["Wave"].visible
@@ -184,7 +184,7 @@ def test_a_diverging_solve_is_explained_and_never_drawn(workbench, settle, monke
         return replace(safe, steps=safe.steps // 2)
 
     monkeypatch.setattr(Discretisation, "stable", too_long_a_step)
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     assert "grew without bound" in workbench.status.error.text()
     assert "Permittivity" not in workbench.viewer.layers
@@ -192,9 +192,9 @@ def test_a_diverging_solve_is_explained_and_never_drawn(workbench, settle, monke
 
 def test_a_failure_is_one_message(workbench, settle):
     workbench.picker.layer.data[20, 20, 20] = 77
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     assert "77" in workbench.status.error.text()
     assert "Traceback" not in workbench.status.error.text()
     assert "Permittivity" not in workbench.viewer.layers
-    assert not workbench.cancel_button.isEnabled()
+    assert not workbench.buttons.cancel.isEnabled()

@@ -21,7 +21,7 @@ def source_of_wave(workbench, port, qtbot, until):
     frames = []
     workbench.runner.waved.connect(frames.append)
     workbench.ports.sending.setValue(port)
-    qtbot.mouseClick(workbench.wave_button, Qt.MouseButton.LeftButton)
+    qtbot.mouseClick(workbench.buttons.wave, Qt.MouseButton.LeftButton)
     until(lambda: frames)
     workbench.runner.cancel()
     strength, (lower, upper) = frames[0].strength, frames[0].domain_mm

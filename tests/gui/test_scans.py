@@ -59,7 +59,7 @@ def test_a_touchstone_scan_asks_for_its_liquid_and_is_beamformed(
     drawn = workbench.previewer.picture.preview.antennas
     np.testing.assert_allclose(drawn.positions_mm, point_scan().antennas.positions_mm, atol=1e-3)
 
-    workbench.radar_button.click()
+    workbench.buttons.radar.click()
     settle(workbench)
     layer = workbench.viewer.layers["Radar intensity"]
     peak = layer.data_to_world(np.unravel_index(layer.data.argmax(), layer.data.shape))
@@ -104,7 +104,7 @@ def test_a_ring_images_the_painted_slice_on_show(workbench, settle):
     settle(workbench)
     assert (workbench.form.settings.slice_axis, workbench.form.settings.slice_index) == ("y", 40)
 
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     truth, final = viewer.layers["Truth"].data, workbench.inspector.run.result.final
     assert truth.shape == (50, 1, 65)
@@ -133,7 +133,7 @@ def test_the_scanner_preset_puts_the_phantom_in_an_array_and_runs(workbench, set
     )  # fmt: skip
     settle(workbench)
     drawn = workbench.previewer.picture.preview.antennas
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     settle(workbench)
     run = workbench.inspector.run
     np.testing.assert_allclose(drawn.positions_mm, run.measurements.scan.antennas.positions_mm)

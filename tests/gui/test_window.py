@@ -88,7 +88,7 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
 ):
     viewer, workbench = window
     viewer.window.resize(1366, 720)
-    workbench.add_run(finished_run)
+    workbench.commands.add_run(finished_run)
     workbench.inspector.threshold.setValue(16)
     settle(workbench)
     assert workbench.window().height() <= 720
@@ -146,9 +146,9 @@ def test_nothing_is_lost_with_the_dock_or_the_window(
 ):
     viewer, workbench = window
     viewer.open_sample("napari-microwave", "breast")
-    workbench.add_run(finished_run)
+    workbench.commands.add_run(finished_run)
     workbench.form.change(noise=0.07)
-    workbench.run_button.click()
+    workbench.buttons.run.click()
     task = workbench.runner.worker.task
     viewer.window.remove_dock_widget(workbench)
     until(lambda: not task.thread.is_alive())
@@ -162,7 +162,7 @@ def test_nothing_is_lost_with_the_dock_or_the_window(
     assert reopened.isVisible()
     assert reopened.form.settings.noise == 0.07
     assert [run.name for run in reopened.runner.runs] == ["Done", "Run 1"]
-    assert reopened.pause_button.text() == "Resume"
+    assert reopened.buttons.pause.text() == "Resume"
     settle(reopened)
 
     asked = []

@@ -6,7 +6,8 @@ import napari
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QDockWidget, QMainWindow
 
-from napari_microwave.gui.dock.workbench import WIDTH, Workbench
+from napari_microwave.gui.dock.parts import WIDTH
+from napari_microwave.gui.dock.workbench import Workbench
 from napari_microwave.gui.hooks import workbench_of
 from napari_microwave.gui.opening import layers_of
 
@@ -37,5 +38,5 @@ def launch(run: bool = False) -> None:
     """Returns when the window closes. With `run`, the reconstruction starts by itself."""
     workbench = open_window()
     if run:
-        workbench.run()
+        workbench.commands.run()
     napari.run()

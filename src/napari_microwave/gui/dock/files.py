@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton
 
 from napari_microwave.diagnostics.differences import difference
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
+from napari_microwave.gui.dock.commands import Commands
 from napari_microwave.gui.dock.dialogs import name_to_save, wait_for
 from napari_microwave.gui.dock.figure_dialog import FigureDialog
-from napari_microwave.gui.dock.host import Host
 from napari_microwave.gui.dock.opener import load_asking
+from napari_microwave.gui.dock.parts import Parts
 from napari_microwave.gui.dock.runner import command_for
 from napari_microwave.gui.opening import reopened, without_companions
 from napari_microwave.gui.work.activities import Activity
@@ -49,9 +50,9 @@ class FileMenu:
     """Each action asks for a path and calls the method of its name. Saving dialogs ask before
     they return the name of an existing file, so the methods replace it."""
 
-    def __init__(self, workbench: Host, parent: QWidget) -> None:
-        self._workbench, self._parent = workbench, parent
-        self.worker = Worker(parent)
+    def __init__(self, parts: Parts, commands: Commands) -> None:
+        self._parts, self._commands = parts, commands
+        self.worker = Worker(parts)
         self.figure_command = ""
         self.button = QPushButton("Files")
         self.button.setToolTip("Open, save and export")
@@ -78,7 +79,7 @@ class FileMenu:
         add(menu, "Save settings…", self._to_save("settings.toml", (".toml",)), self.save_settings)
         menu.addAction("Copy the command line", self.copy_command)
         menu.addSeparator()
-        add(menu, "Run into a folder…", self._folder, lambda path: workbench.run(Path(path)))
+        add(menu, "Run into a folder…", self._folder, lambda path: commands.run(Path(path)))
         add(menu, "Save the result…", self._to_save("result.h5", (".h5",)), self.save_result)
         add(menu, "Save the measurements…", self._to_save("measurements.h5", (".h5",)),
             self.save_measurements)  # fmt: skip
@@ -103,46 +104,44 @@ class FileMenu:
         if source.lower().endswith(".toml"):
             self.load_settings(source)
             return
-        self._workbench.status.error.say("")
+        self._parts.status.error.say("")
         for data, properties, kind in self.layers_of(source):
-            getattr(self._workbench.viewer, f"add_{kind}")(data, **properties)
+            getattr(self._parts.viewer, f"add_{kind}")(data, **properties)
 
     def layers_of(self, source: str) -> list[LayerData]:
         """The layers to add. A result has none: the workbench takes it, and draws it."""
-        loaded = load_asking(source, self._parent)
+        loaded = load_asking(source, self._parts)
         if not isinstance(loaded, KeptRun):
             return [loaded]
-        self._workbench.add_run(loaded)
+        self._commands.add_run(loaded)
         return []
 
     def compare(self, path: str) -> None:
         """The run on show stays, and so do the settings."""
         self._shown()
-        self._workbench.status.error.say("")
-        earlier = wait_for(self._parent, f"Opening {path}", lambda _: reopened(Path(path)))
-        self._workbench.runner.keep(earlier)
-        self._workbench.inspector.compare_with(earlier)
+        self._parts.status.error.say("")
+        earlier = wait_for(self._parts, f"Opening {path}", lambda _: reopened(Path(path)))
+        self._parts.runner.keep(earlier)
+        self._parts.inspector.compare_with(earlier)
 
     def check(self, source: str) -> None:
         """The object takes the truth's place beside the run on show, and gives its scores."""
-        run, workbench = self._shown(), self._workbench
-        workbench.status.error.say("")
-        known = wait_for(
-            self._parent, f"Opening {source}", lambda _: read_truth(source, run.result)
-        )
+        run, parts = self._shown(), self._parts
+        parts.status.error.say("")
+        known = wait_for(self._parts, f"Opening {source}", lambda _: read_truth(source, run.result))
         run.known, run.known_file = known, source
-        workbench.inspector.reference.value = None
-        workbench.inspector.refresh()
-        workbench.presenter.board.layers.begin_anew()
-        workbench.presenter.update()
+        parts.inspector.reference.value = None
+        parts.inspector.refresh()
+        parts.board.layers.begin_anew()
+        parts.presenter.update()
 
     def ask_for_figure(self) -> None:
         try:
-            figure = FigureDialog(self._parent, self._workbench.presenter.board).answer()
+            figure = FigureDialog(self._parts, self._parts.board).answer()
         except Cancelled:
             return
         except InputError as error:
-            self._workbench.report(error)
+            self._parts.report(error)
             return
         ask = self._to_save("figure.pdf", outputs.FIGURE_SUFFIXES)
         self._attempt(ask, partial(self.export_figure, figure))
@@ -157,13 +156,13 @@ class FileMenu:
             self._say(f"Copied: {self.figure_command}")
 
     def export_radar(self, path: str | Path) -> None:
-        if isinstance(picture := self._workbench.presenter.board.picture, RadarPicture):
+        if isinstance(picture := self._parts.board.picture, RadarPicture):
             image = picture.image
             self._write(path, partial(write_volume, image.intensity, image.voxels, Path(path)))
 
     def save_labels(self) -> None:
         """Those of the selected layer."""
-        layer: Any = self._workbench.viewer.layers.selection.active
+        layer: Any = self._parts.viewer.layers.selection.active
         data, attributes, _ = layer.as_layer_data_tuple()
 
         def write(path: str) -> None:
@@ -187,28 +186,28 @@ class FileMenu:
         QTimer.singleShot(0, open_all)
 
     def load_settings(self, path: str | Path) -> None:
-        self._workbench.form.settings = load_settings(path)
+        self._parts.form.settings = load_settings(path)
 
     def load_tissues(self, path: str | Path) -> None:
-        form = self._workbench.form
+        form = self._parts.form
         form.settings = form.settings.changed(tissues=read_weights_table(path))
 
     def save_settings(self, path: str | Path) -> None:
-        write_text(path, self._workbench.form.settings.to_toml(), overwrite=True)
+        write_text(path, self._parts.form.settings.to_toml(), overwrite=True)
         self._say(f"Saved {Path(path).name}.")
 
     def copy_command(self) -> None:
         """That of the run on show, or else of the form."""
-        workbench = self._workbench
-        if (run := workbench.inspector.run) is not None:
+        parts = self._parts
+        if (run := parts.inspector.run) is not None:
             command = run.command
-        elif (settings := workbench.checked_settings()) and workbench.picker.layer is not None:
-            command = command_for(workbench.picker.layer, settings)
+        elif (settings := parts.checked_settings()) and parts.picker.layer is not None:
+            command = command_for(parts.picker.layer, settings)
         else:
             return
         clipboard = QApplication.clipboard()
         if command is None or clipboard is None:
-            workbench.status.error.say(
+            parts.status.error.say(
                 "No file is known to hold this phantom as it is. Save a run's measurements "
                 "instead: `napari-microwave reconstruct FILE.h5 --out DIR` repeats that run."
             )
@@ -234,7 +233,7 @@ class FileMenu:
         self._write(folder, write, keeps=run)
 
     def save_change(self, folder: str | Path) -> None:
-        later, earlier = self._shown(), self._workbench.inspector.earlier.value
+        later, earlier = self._shown(), self._parts.inspector.earlier.value
         names = {"later": later.name, "earlier": earlier.name}
 
         def write() -> None:
@@ -245,13 +244,13 @@ class FileMenu:
 
     def export(self, path: str | Path, quantity: str = "permittivity") -> None:
         """Of the iterate on show."""
-        run, number = self._shown(), self._workbench.inspector.iterate.value()
+        run, number = self._shown(), self._parts.inspector.iterate.value()
         result = Result(run.settings, run.iterates[: number + 1])
         export = partial(outputs.export, truth=run.truth, quantity=quantity, overwrite=True)
         self._write(path, partial(export, result, path))
 
     def _shown(self) -> KeptRun:
-        run = self._workbench.inspector.run
+        run = self._parts.inspector.run
         if run is None or not run.iterates:
             raise InputError("No result is on show. Start a run, or choose one under Runs.")
         return run
@@ -259,14 +258,14 @@ class FileMenu:
     def _write(
         self, path: str | Path, write: Callable[[], object], keeps: KeptRun | None = None
     ) -> None:
-        workbench, name = self._workbench, Path(path).name
-        workbench.status.error.say("")
-        if not workbench.runner.busy:
-            workbench.status.show_activity(Activity(f"Writing {name}"))
+        parts, name = self._parts, Path(path).name
+        parts.status.error.say("")
+        if not parts.runner.busy:
+            parts.status.show_activity(Activity(f"Writing {name}"))
 
         def fail(error: Exception) -> None:
             self._say("")
-            workbench.report(error)
+            parts.report(error)
 
         def done(_: object) -> None:
             if keeps is not None:
@@ -277,18 +276,18 @@ class FileMenu:
         self.worker.start(lambda _: write(), done=done, failed=fail)
 
     def _say(self, text: str) -> None:
-        status = self._workbench.status
-        (status.text.say if self._workbench.runner.busy else status.rest)(text)
+        status = self._parts.status
+        (status.text.say if self._parts.runner.busy else status.rest)(text)
 
     def _enable(self) -> None:
-        run = self._workbench.inspector.run
+        run = self._parts.inspector.run
         for action in self._about_a_run:
             action.setEnabled(bool(run and run.iterates) and not self.worker.busy)
-        radar = isinstance(self._workbench.presenter.board.picture, RadarPicture)
+        radar = isinstance(self._parts.board.picture, RadarPicture)
         self._figure.setEnabled((radar or bool(run and run.iterates)) and not self.worker.busy)
         self._radar.setVisible(radar)
         self._repeat.setEnabled(bool(self.figure_command))
-        comparing = self._workbench.inspector.earlier.value is not None
+        comparing = self._parts.inspector.earlier.value is not None
         self._about_a_change.setEnabled(comparing and not self.worker.busy)
 
     def _attempt(self, ask: Callable[[], str], act: Callable[[str], Any]) -> None:
@@ -298,13 +297,13 @@ class FileMenu:
         except Cancelled:
             pass
         except InputError as error:
-            self._workbench.status.error.say(str(error))
+            self._parts.status.error.say(str(error))
 
     def _folder(self) -> str:
-        return QFileDialog.getExistingDirectory(self._parent, "Choose a folder")
+        return QFileDialog.getExistingDirectory(self._parts, "Choose a folder")
 
     def _to_open(self, kinds: str) -> Callable[[], str]:
-        return lambda: QFileDialog.getOpenFileName(self._parent, "Open", "", kinds)[0]
+        return lambda: QFileDialog.getOpenFileName(self._parts, "Open", "", kinds)[0]
 
     def _to_save(self, name: str, suffixes: tuple[str, ...]) -> Callable[[], str]:
-        return partial(name_to_save, self._parent, name, suffixes)
+        return partial(name_to_save, self._parts, name, suffixes)

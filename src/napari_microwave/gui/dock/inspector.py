@@ -47,7 +47,7 @@ class Inspector(QWidget):
         self.error_bar = CheckBox(text="Error bar", value=True)
         self.error_bar.tooltip = "The standard deviation of the final image, blurred by 4 mm."
         self.spread = button(
-            "Point spread", "Then click an image, to see how a point there would be imaged.", tuple
+            "Point spread", "Then click an image, to see how a point there would be imaged."
         )
         self.spread.setCheckable(True)
         self.values = {slider: QLabel() for slider in sliders}

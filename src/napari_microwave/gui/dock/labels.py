@@ -34,10 +34,11 @@ def tooltip(text: str) -> str:
     return f"<p>{html.escape(text)}</p>"
 
 
-def button(text: str, explanation: str, clicked: Callable[[], object]) -> QPushButton:
+def button(text: str, explanation: str, clicked: Callable[[], object] | None = None) -> QPushButton:
     made = QPushButton(text)
     made.setToolTip(tooltip(explanation))
-    made.clicked.connect(lambda: clicked())
+    if clicked is not None:
+        made.clicked.connect(lambda: clicked())
     return made
 
 

@@ -1,7 +1,5 @@
 """A scan before it is inverted: any channel, the band and the checks. Also a scanner's ports."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
@@ -24,7 +22,7 @@ class Ports(QScrollArea):
     switched = Signal(int)  # a port, off or on
     banded = Signal(tuple)
 
-    def __init__(self, compare: Callable[[], object]) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.comparison: Comparison | None = None
         self._picture: SetupPicture | None = None
@@ -32,9 +30,7 @@ class Ports(QScrollArea):
         self.off.setToolTip(tooltip("Leaves the first port out, as a click on its antenna does."))
         self.off.clicked.connect(lambda: self.switched.emit(self.sending.value()))
         self.compare = button(
-            "Check the empty scan",
-            "Solves the empty scanner, and plots it beside its scan.",
-            compare,
+            "Check the empty scan", "Solves the empty scanner, and plots it beside its scan."
         )
         self.note, self.checks, self.matrix = Note(), Note(), MosaicChart()
         self.spectrum = Chart("frequency, GHz", "|S|, dB", "Drag an edge of the shaded band.")

@@ -1,6 +1,5 @@
 """The values along a line, of the image that it was drawn on and of those on the same scale."""
 
-from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
@@ -16,13 +15,13 @@ from napari_microwave.gui.dock.plots import Chart
 
 
 class Profile(QWidget):
-    def __init__(self, board: Board, export: Callable[[], object]) -> None:
+    def __init__(self, board: Board) -> None:
         super().__init__()
         self._board, self._role = board, ""
         self._columns: dict[str, np.ndarray] = {}
-        self.draw = button("Draw", "Then drag across any image. A click removes the line.", tuple)
+        self.draw = button("Draw", "Then drag across any image. A click removes the line.")
         self.draw.setCheckable(True)
-        self.export = button("Export…", "Writes the profile as CSV.", export)
+        self.export = button("Export…", "Writes the profile as CSV.")
         self.ends, self.problem = (QLineEdit(), QLineEdit()), Note(ERROR)
         self.chart = Chart("distance, mm", "", "The values along the green line.")
         typed = QWidget()

@@ -1,6 +1,6 @@
 """The numbers of every region that is painted or drawn on the image, as it is being made."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 from weakref import WeakSet
@@ -45,7 +45,7 @@ _HINT = "Paint or draw on the image. Every visible Labels or Shapes layer is mea
 class Regions(QWidget):
     failed = Signal(Exception)
 
-    def __init__(self, board: Board, export: Callable[[], object]) -> None:
+    def __init__(self, board: Board) -> None:
         super().__init__()
         self._board, self._viewer = board, board.viewer
         self.rows: list[dict[str, object]] = []
@@ -62,7 +62,7 @@ class Regions(QWidget):
             "the rest as fat. The outline is the phantom's if that is open, or else the image's.",
             self._label_tissues,
         )
-        self.export = button("Export…", "Writes the table as CSV. σ is in S/m.", export)
+        self.export = button("Export…", "Writes the table as CSV. σ is in S/m.")
         buttons = in_a_row(self.paint, self.tissues, self.export)
         layout = stacked(self, buttons, self._hint)
         layout.addWidget(self.table, stretch=100)

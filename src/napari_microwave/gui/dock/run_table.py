@@ -1,6 +1,6 @@
 """The runs side by side: a click shows one, and a double click on its name changes that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from qtpy.QtCore import Signal
@@ -22,17 +22,15 @@ class RunTable(QWidget):
     chosen = Signal(object)  # a `KeptRun`
     renamed = Signal()
 
-    def __init__(
-        self, runs: Sequence[KeptRun], close: Callable[[], object], export: Callable[[], object]
-    ) -> None:
+    def __init__(self, runs: Sequence[KeptRun]) -> None:
         super().__init__()
         self._runs = runs
         self.table = Table()
         self.table.cellClicked.connect(lambda _, column: self.chosen.emit(self._runs[column]))
         self.table.itemChanged.connect(self._rename)
-        self.close_button = button("Close run", "Forgets the run on show, with its layers.", close)
-        exporting = button("Export…", "Writes this table as CSV.", export)
-        stacked(self, self.table, in_a_row(self.close_button, exporting), margin=2)
+        self.close_button = button("Close run", "Forgets the run on show, with its layers.")
+        self.export = button("Export…", "Writes this table as CSV.")
+        stacked(self, self.table, in_a_row(self.close_button, self.export), margin=2)
 
     def rows(self) -> list[dict[str, object]]:
         """One for each run. Of the settings, it has those in which the runs differ."""

@@ -5,6 +5,7 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
 
 NO_PHANTOM = "Drop a phantom or a scan here, or choose one under Files."
+NOT_OPEN = "To run again, open this result's phantom or scan."
 _SCORES = {
     "blurred_error": "blurred error {:.2f}",
     "conductivity_blurred_error": "of σ {:.2f}",
