@@ -14,9 +14,14 @@ from references.mouse import drag
 
 import napari_microwave as mw
 from napari_microwave.cli import main
+from napari_microwave.gui.canvas.plane import Plane
+from napari_microwave.gui.canvas.result_picture import ResultPicture
+from napari_microwave.gui.dock.fields import OF_A_SCAN
 from napari_microwave.gui.dock.figure_dialog import on_show
 from napari_microwave.gui.dock.save_key import SaveKey
+from napari_microwave.gui.work.frames import frame
 from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.work.measuring import tissues_of
 
 SOLIDS = """
 format_version = 1
@@ -64,6 +69,7 @@ def test_painted_and_drawn_regions_are_measured_live(
     workbench.commands.add_run(finished_run)
     settle(workbench)
     workbench.regions.paint.click()
+    settle(workbench)
     layer = workbench.viewer.layers["Region"]
     layer.paint((25, 32, 30), 1)
     settle(workbench)
@@ -124,6 +130,50 @@ def test_a_click_shows_the_point_spread_there(ring, ring_result, settle):
     assert f"y {expected.widths_mm[1]:.3g} mm" in ring.status.text.text()
 
 
+def test_a_reopened_image_borrows_the_open_scan_for_its_point_spread(ring, settle, tmp_path):
+    run = ring.inspector.run
+    assert ring.form.essentials == OF_A_SCAN
+    run.measurements = None
+    ring.commands.image_point(np.array([24.0, 36, 0]))
+    settle(ring)
+    assert "Open that too" in ring.status.error.text()
+    mw.save_measurements(tmp_path / "s.h5", tiny_ring.measurements(), settings=tiny_ring.SETTINGS)
+    ring.files.open(str(tmp_path / "s.h5"))
+    ring.inspector.select(run)
+    settle(ring)
+    ring.commands.image_point(np.array([24.0, 36, 0]))
+    settle(ring)
+    values = ring.viewer.layers["Point spread"].data
+    assert values[8, 12, 0] > 0.8 and "s.h5 to be the scan of Ring" in ring.status.text.text()
+
+
+def test_the_chest_is_no_tissue_and_hides_nothing(finished_run):
+    made = frame(finished_run, 0)
+    image, chest = np.full(made.site.shape, 5.0), np.zeros(made.site.shape, bool)
+    image[10:40, 10:40, 10:40] = 30
+    image[15:35, 15:35, 15:40] = 5  # as the liquid, and open towards the chest
+    image[..., 40:], chest[..., 40:] = 50, True
+    made = replace(made, found=replace(made.found, permittivity=image), reference=None, chest=chest)
+    labelled = tissues_of(made) > 0
+    assert labelled[10:40, 10:40, 10:40].all() and labelled.sum() == 30**3
+    picture = ResultPicture(made)
+    assert picture.interest_mm[2] < 80
+    next(picture.panels(Plane(2, 0, 1, 0.0, solid=True)))
+    ((vertices_mm, *_),) = made.found.isosurfaces.values()
+    np.testing.assert_allclose(np.ptp(vertices_mm, axis=0), 60, atol=4)
+
+
+def test_a_line_and_a_mask_do_not_follow_to_another_subject(ring, finished_run, settle):
+    ring.profile.set_line(np.array([[-3.0, 30, 0], [50, 30, 0]]), "")
+    ring.regions.paint.click()
+    settle(ring)
+    assert ring.board.line_mm is not None
+    ring.commands.add_run(finished_run)
+    settle(ring)
+    assert ring.board.line_mm is None and not ring.viewer.layers["Region"].visible
+    assert ring.viewer.layers.selection.active.name == "Permittivity"
+
+
 def test_solids_score_an_image_and_the_command_repeats_its_figure(ring, settle, tmp_path, capsys):
     solids = tmp_path / "disc.toml"
     solids.write_text(SOLIDS)
@@ -165,7 +215,7 @@ def test_runs_are_compared_renamed_followed_and_closed(workbench, finished_run, 
     assert workbench.picker.layer is None and not workbench.buttons.run.isEnabled()
     assert workbench.form.settings == tiny
     first, second = workbench.run_table.rows()
-    assert (first["Noise"], second["Noise"]) == ("0.2", "0.1") and "ω" not in first
+    assert (first["Noise"], second["Noise"]) == (0.2, 0.1) and "ω" not in first
     assert first["Dice"] == mw.score(own.result.final, own.truth)["dice"]
 
     table.item(0, 1).setText(own.name)
@@ -187,8 +237,11 @@ def test_a_scan_is_looked_at_before_it_is_inverted(empty_workbench, settle, expo
     workbench, ports = empty_workbench, empty_workbench.ports
     scan = tiny_ring.measurements().scan
     mw.save_measurements(tmp_path / "s.h5", tiny_ring.measurements(), settings=tiny_ring.SETTINGS)
+    unchecked = []
+    workbench.previewer.ready.connect(unchecked.append)
     workbench.files.open(str(tmp_path / "s.h5"))
     settle(workbench)
+    assert unchecked[-1].sweep and not unchecked[-1].preview.passed  # drawn before the slow checks
     assert "empty scan" in ports.checks.text()
     matrix = workbench.viewer.layers["Receiver data"]
     drag(workbench.viewer, tuple(matrix.data_to_world((2, 6, 0))[:2]))
@@ -207,7 +260,8 @@ def test_a_scan_is_looked_at_before_it_is_inverted(empty_workbench, settle, expo
 
     workbench.buttons.radar.click()
     settle(workbench)
-    image = workbench.presenter.board.picture.image
+    image = workbench.board.picture.image
+    assert workbench.board.picture.ports_off == (3,)
     workbench.profile.set_line(np.array([image.peak_mm, (0, 0, 0)]), "")
     start = exported(workbench, workbench.profile.export)[0]
     assert float(start["Radar (intensity / peak)"]) == pytest.approx(1, abs=0.05)

@@ -35,7 +35,7 @@ class Board:
         self._framing = Framing(viewer)
         self._layout: Layout | None = None
         self._steps: Iterator[None] | None = None
-        self._outdated = self._turned = self._new_subject = False
+        self._outdated = self._turned = self._new_subject = self._untidy = False
         self._plane = Plane.of(viewer)
         self._point = np.zeros(3)  # where the user has put the slice along each axis
         self._stepping = self._new_view = False  # then it is not the user who moves a slice
@@ -96,6 +96,11 @@ class Board:
         """For a new subject: brings the camera and the slices to the next picture."""
         self._new_subject = True
         self._on_home()
+
+    def tidy(self) -> None:
+        """Removes the layers that the picture does not use, as it is drawn again."""
+        self._untidy = True
+        self._redraw()
 
     def step(self) -> None:
         if self._steps is None:
@@ -167,6 +172,9 @@ class Board:
             return
         self.on_swap()
         yield
+        if self._untidy:
+            self._untidy = False
+            yield from self.layers.remove_unused()
         if picture is None:
             yield from self.layers.draw({}, {}, None)
             self._layout = None

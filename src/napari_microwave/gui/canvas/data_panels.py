@@ -44,13 +44,19 @@ class Mosaic:
 
     @property
     def pitch(self) -> np.ndarray:
-        return np.add(self.images.shape[2:], _GAP_PIXELS)
+        return self.images.shape[2:] + self._gap
+
+    @property
+    def _gap(self) -> np.ndarray:
+        """(down | across) pixels between two images. One of hundreds would not show."""
+        return np.maximum(_GAP_PIXELS, np.array(self.images.shape[2:]) // 20)
 
     def joined(self) -> np.ndarray:
-        gaps = [(0, 0), (0, 0), (0, _GAP_PIXELS), (0, _GAP_PIXELS)]
+        down, across = self._gap
+        gaps = [(0, 0), (0, 0), (0, down), (0, across)]
         padded = np.pad(self.images.astype(np.float32), gaps, constant_values=np.nan)
         joined = padded.transpose(0, 2, 1, 3).reshape(self.pitch * self.images.shape[:2])
-        return joined[:-_GAP_PIXELS, :-_GAP_PIXELS]
+        return joined[:-down, :-across]
 
     def item_at(self, items: np.ndarray, pixel: np.ndarray) -> tuple[int, int] | None:
         """The receiver or channel, and the row, at a pixel (down | across) of `joined`."""

@@ -109,7 +109,8 @@ def antenna_marks(
         notes.append(Dots(points[chosen], colour, 1.5 if crowded else 3))
     every = -(-len(antennas) // (_MOST_NUMBERS // 2)) if crowded else 1
     wanted = {*antennas.ports[near][::every].tolist(), *off} if numbered is None else set(numbered)
-    for port, at, is_off in zip(antennas.ports.tolist(), points, dead, strict=True):
+    marked = zip(antennas.ports.tolist(), points, dead, strict=True)
+    for port, at, is_off in sorted(marked, key=lambda mark: not mark[2]):  # the first have room
         if port in wanted:
             words, colour = (f"{port} off", GUIDE) if is_off else (str(port), MEASURED)
             if numbered is not None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from napari.components import ViewerModel
+from napari.components import LayerList, ViewerModel
 from napari.layers import Image, Layer, Surface
 from napari.utils.colormaps import ensure_colormap
 
@@ -59,12 +59,15 @@ class DrawnLayers:
         self._layers = {r: layer for r in self._layers if (layer := self.get(r)) is not None}
         self._fresh = set(self._layers)
 
-    def remove_unused(self) -> None:
+    def remove_unused(self) -> Iterator[None]:
         """Takes the layers that the picture does not use out of the viewer."""
-        for role in self._layers.keys() - self._drawn.keys():
-            if (layer := self.get(role)) is not None:
-                self._viewer.layers.remove(layer)
-            del self._layers[role]
+        with self._viewer.layers.batched_update():
+            for role in self._layers.keys() - self._drawn.keys():
+                if (layer := self.get(role)) is not None:
+                    self._viewer.layers.remove(layer)
+                self._layers.pop(role, None)
+                yield
+        yield
 
     def keep_above(self, layer: Layer) -> None:
         """Moves another layer under all of these, so that it covers none of them."""
@@ -133,11 +136,9 @@ class DrawnLayers:
         yield
         layers = self._viewer.layers
         selected = layers.selection.active
-        with layers.batched_update():
-            layers.append(layer)
+        for _ in appended(layers, layer):
             self._layers[role] = layer
             yield
-        yield
         if selected in layers and selected.visible:
             layers.selection.active = selected
         yield
@@ -197,6 +198,14 @@ class DrawnLayers:
             yield
             self._put_away.remove(role)
             layer.visible = True
+
+
+def appended(layers: LayerList, layer: Layer) -> Iterator[None]:
+    """In two steps, of which the second brings the canvas and the sliders up to date."""
+    with layers.batched_update():
+        layers.append(layer)
+        yield
+    yield
 
 
 def _in_order(drawing: Drawing, order: tuple[int, ...]) -> Drawing:

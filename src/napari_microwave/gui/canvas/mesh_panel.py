@@ -129,7 +129,7 @@ def _levels(cells: Cells, site: Site) -> list[tuple[str, str]]:
     return [
         (
             LEVELS[level],
-            f"FE level {level}, {step / 2**level:.2g} mm: {'+' * bool(level)}{n:,} nodes",
+            f"FE level {level}, {step / 2**level:.2g} mm: {'+' * bool(level)}{n:,}",
         )
         for level, n in enumerate(cells.nodes)
     ]

@@ -26,6 +26,7 @@ class Painter:
         self._small, self._large = QFont(), QFont()
         self._small.setPixelSize(11)
         self._large.setPixelSize(13)
+        self._taken: list[QRectF] = []  # by a panel's notes so far
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
 
     def banner(self, words: str, width: float) -> None:
@@ -40,6 +41,7 @@ class Painter:
         painter.drawText(box.adjusted(8, 0, -8, 0), flags, words)
 
     def panel(self, panel: Panel, layer: Any, project: Projection, zoom: float) -> None:
+        self._taken = []
         for note in panel.notes:
             if isinstance(note, Lines):
                 self._lines(note, project, zoom)
@@ -70,13 +72,16 @@ class Painter:
         colour.setAlpha(int(name[7:] or "ff", 16))
         return colour
 
-    def _write(self, words: str, x: float, y: float, side: Any, colour: str = INK) -> None:
+    def _box(self, words: str, x: float, y: float, side: Any) -> QRectF:
         """`side` is (down | across), each from −1 to 1: where the words stand from the point."""
         metrics = self._painter.fontMetrics()
         width, height = metrics.horizontalAdvance(words), metrics.height()
+        return QRectF(x + (side[1] - 1) * width / 2, y + (side[0] - 1) * height / 2, width, height)
+
+    def _write(self, words: str, x: float, y: float, side: Any, colour: str = INK) -> None:
+        box, ascent = self._box(words, x, y, side), self._painter.fontMetrics().ascent()
         self._painter.setPen(self._colour(colour))
-        left, top = x + (side[1] - 1) * width / 2, y + (side[0] - 1) * height / 2
-        self._painter.drawText(QPointF(round(left), round(top + metrics.ascent())), words)
+        self._painter.drawText(QPointF(round(box.left()), round(box.top() + ascent)), words)
 
     def _text(self, text: Text, project: Projection) -> None:
         at, side = project(text.at), np.array(text.side, float)
@@ -84,8 +89,14 @@ class Painter:
             away = (at - project(text.outward_of))[::-1]
             side = away / max(np.abs(away).max(), 1e-9)
         self._painter.setFont(self._small)
-        x, y = at + text.gap * side[::-1]
-        self._write(text.words, x, y, side, text.colour)
+        # Where other words stand already, these try the other side, and else wait for a zoom.
+        for tried in (side, -side):
+            x, y = at + text.gap * tried[::-1]
+            box = self._box(text.words, x, y, tried).adjusted(-1, 2, 1, -2)
+            if not any(map(box.intersects, self._taken)):
+                self._taken.append(box)
+                self._write(text.words, x, y, tried, text.colour)
+                return
 
     def _lines(self, lines: Lines, project: Projection, zoom: float) -> None:
         colour, painter = self._colour(lines.colour), self._painter
@@ -120,7 +131,7 @@ class Painter:
         painter, (low, high) = self._painter, layer.contrast_limits
         words = painter.fontMetrics().horizontalAdvance(bar.quantity) + 8
         length = float(np.clip(room - words - 16, 50, _LONGEST_BAR_PIXELS))
-        left = middle - (length + words) / 2 + words
+        left = middle + min(length + words, room) / 2 - length  # the words may stand out
         shares, ramp = np.linspace(0, 1, 33), QLinearGradient(left, 0, left + length, 0)
         for share, rgba in zip(shares, layer.colormap.map(shares**layer.gamma), strict=True):
             ramp.setColorAt(share, QColor.fromRgbF(*rgba.clip(0, 1)))

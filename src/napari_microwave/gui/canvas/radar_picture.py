@@ -26,6 +26,7 @@ _TITLE = "Radar intensity: where something scatters, not what it is"
 class RadarPicture(Picture):
     image: RadarImage
     antennas: Antennas
+    ports_off: tuple[int, ...] = ()
 
     @cached_property
     def site(self) -> Site:
@@ -48,7 +49,7 @@ class RadarPicture(Picture):
         site, peak = self.site, self.interest_mm
         values, antennas = site.volume(self.image.intensity), site.antennas(self.antennas)
         box = grown(site.box_mm, antennas.positions_mm, 0)
-        notes: list[Note] = guides.antenna_marks(antennas, plane, box)
+        notes: list[Note] = guides.antenna_marks(antennas, plane, box, self.ports_off)
         box = grown(box, guides.shown_at(antennas, plane, box))
         if plane.solid:
             patch = solids.opaque(solids.shell(values, 0.5, site), plane)

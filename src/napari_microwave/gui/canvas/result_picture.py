@@ -71,7 +71,7 @@ class ResultPicture(Picture):
     @property
     def interest_mm(self) -> np.ndarray:
         """The middle of the highest permittivity, as far as it is known."""
-        values = (self.frame.reference or self.frame.found).permittivity
+        values = self.frame.without_chest(self.frame.reference or self.frame.found)
         low, high = float(values.min()), float(values.max())
         if high - low < 0.2 * low:
             return super().interest_mm
@@ -292,7 +292,7 @@ class ResultPicture(Picture):
                 continue
             if level not in image.isosurfaces:
                 image.isosurfaces.clear()
-                image.isosurfaces[level] = solids.shell(image.permittivity, level, site)
+                image.isosurfaces[level] = solids.shell(frame.without_chest(image), level, site)
             patch, found = solids.opaque(image.isosurfaces[level], plane), image is frame.found
             yield solid_tile(
                 role, [patch, *glass], site, plane, (int(found and frame.reference is not None), 0),

@@ -1,7 +1,6 @@
 """The buttons on top of the dock. They, and the tabs, are offered only where they apply."""
 
 from qtpy.QtWidgets import (
-    QSizePolicy,
     QWidget,
 )
 
@@ -38,13 +37,8 @@ class Buttons(QWidget):
             "Figure…", "Exports what is on show, for a paper.", files.ask_for_figure
         )
         rows = stacked(self, spacing=3)
-        for row in (
-            (self.run, self.pause, self.cancel),
-            (self.wave, self.radar, self.figure, files.button),
-        ):
-            for part in row:
-                part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-            rows.addWidget(in_a_row(*row))
+        rows.addWidget(in_a_row(self.run, self.pause, self.cancel))
+        rows.addWidget(in_a_row(self.wave, self.radar, self.figure, files.button))
 
     def show_obstacle(self, obstacle: str) -> None:
         parts = self._parts

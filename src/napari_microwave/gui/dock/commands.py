@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_microwave.gui.canvas.phantom_layers import MEASURED
 from napari_microwave.gui.dock.dialogs import confirmed
 from napari_microwave.gui.dock.parts import Parts
 from napari_microwave.gui.work.kept_runs import KeptRun
@@ -87,4 +88,6 @@ class Commands:
             parts.status.error.say("The point spread needs the solver. Wait for the run to end.")
         else:
             parts.status.error.say("")
-            parts.runner.image_point(result.frame.run, result.site, point_mm)
+            scans = (layer.metadata.get(MEASURED) for layer in reversed(parts.viewer.layers))
+            scan = next(filter(None, scans), None)
+            parts.runner.image_point(result.frame.run, result.site, point_mm, scan)

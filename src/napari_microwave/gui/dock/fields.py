@@ -56,7 +56,7 @@ _TITLES = {
 _SYMBOLS = {"tol1": "tol₁", "tol2": "tol₂"}
 _PURPOSES = {
     "multiview": ("6 waves", "The paper's problem, lit from all six sides."),
-    "paper": ("1 plane wave", "The paper's own set-up and method."),
+    "paper": ("one wave", "The paper's own set-up and method."),
     "tissue": ("real ε and σ", "Plane waves through measured tissue values, with σ unknown."),
     "scanner": ("3D array", "An array of antennas round a breast, simulated or measured."),
     "ring": ("2D array", "One slice in a ring of antennas. It takes seconds."),
@@ -68,10 +68,18 @@ _CHOICES: dict[Any, str] = {
     "cole-cole": "Cole-Cole",
     "plane_waves": "plane waves",
     "lbfgsb": "L-BFGS-B",
-    "cg": "conjugate gradients",
-    "gauss-newton": "Gauss-Newton (DBIM)",
-    "das": "delay and sum",
-    "dmas": "delay, multiply and sum",
+    "cg": "CG",
+    "gauss-newton": "DBIM",
+    "das": "DAS",
+    "dmas": "DMAS",
+}
+# The tooltips of choices whose whole name would not fit.
+_IN_FULL = {
+    "cg": "Conjugate gradients",
+    "gauss-newton": "Gauss-Newton: the distorted Born iterative method",
+    "das": "Delay and sum",
+    "dmas": "Delay, multiply and sum",
+    **{name: purpose for name, (_, purpose) in _PURPOSES.items()},
 }
 _OFFERED = {
     "labels": {name: name for name in (*CONVENTIONS, PERMITTIVITY)},
@@ -92,6 +100,7 @@ class Field:
     def __init__(self, key: str) -> None:
         info = Settings.model_fields[key]
         self.key = key
+        self._in_full: dict[str, str] = {}  # a number that is shown rounded, by that text
         kinds = (info.annotation, *get_args(info.annotation))
         self._several = any(get_origin(kind) is tuple for kind in kinds)
         self._optional = type(None) in kinds
@@ -102,14 +111,17 @@ class Field:
             if key == "preset":
                 choices = [(f"{v}: {_PURPOSES[v][0]}", v) for v in listed]
             self.widget = ComboBox(name=key, choices=choices)
-            for row, name in enumerate(listed if key == "preset" else ()):
-                self.widget.native.setItemData(row, _PURPOSES[name][1], Qt.ItemDataRole.ToolTipRole)
+            for row, name in enumerate(
+                listed if key in ("preset", "optimiser", "beamformer") else ()
+            ):
+                self.widget.native.setItemData(row, _IN_FULL.get(name), Qt.ItemDataRole.ToolTipRole)
         elif info.annotation is bool:
             self.widget = CheckBox(name=key)
             self.widget.text = ""  # the row's title names it
         else:
             self.widget = LineEdit(name=key)
-            self.widget.native.setPlaceholderText("unset" if self._optional else "")
+            blank = "automatic" if key == "band_ghz" else "unset"
+            self.widget.native.setPlaceholderText(blank if self._optional else "")
         if key in (*PATHS, "views"):
             self._offer_choices()
         self.title = QLabel(title(key))
@@ -128,7 +140,7 @@ class Field:
         value = self.widget.value
         if not isinstance(self.widget, LineEdit):
             return value
-        text = str(value).strip()
+        text = self._in_full.get(str(value), str(value).strip())
         if not text and self._optional:
             return None
         if self._several:
@@ -137,7 +149,10 @@ class Field:
 
     @value.setter
     def value(self, value: Any) -> None:
-        self.widget.value = written(value) if isinstance(self.widget, LineEdit) else value
+        if isinstance(self.widget, LineEdit):
+            text = f"{value:.6g}" if isinstance(value, float) else written(value)
+            self._in_full, value = {text: written(value)}, text
+        self.widget.value = value
 
     def on_change(self, listener: Callable[[], object]) -> None:
         """magicgui's own signal keeps silent when the choice is None."""

@@ -56,9 +56,11 @@ class Chart(pg.PlotWidget):
             self.getAxis(side).setStyle(tickFont=font, maxTextLevel=1)
             self.getAxis(side).enableAutoSIPrefix(False)
         self.getAxis("left").setWidth(46)
+        self.getAxis("bottom").setHeight(30)  # or its title stands nearer to the next chart
+        self.plotItem.layout.setContentsMargins(1, 1, 1, 4)
 
     def sizeHint(self) -> QSize:
-        return QSize(200, 140)
+        return QSize(200, 110)
 
     def apply_theme(self, name: str) -> None:
         theme = get_theme(name)
@@ -87,6 +89,7 @@ class Chart(pg.PlotWidget):
                 for name, (*_, colour) in curves.items()
             )
             self.setTitle(" &nbsp; ".join([html.escape(title), *key]), size="8pt")
+            self.plotItem.titleLabel.setMinimumWidth(0)  # a long one would push the plot aside
             self.plotItem.titleLabel.setMaximumHeight(_TITLE_PIXELS)
             self.plotItem.layout.setRowFixedHeight(0, _TITLE_PIXELS)
         for name, (x, y, colour) in curves.items():
@@ -117,6 +120,7 @@ class MosaicChart(Chart):
         for (side, names), pitch, size in zip(sides, mosaic.pitch, items.shape, strict=True):
             self.getAxis(side).setTicks([[(n * pitch + size / 2, s) for n, s in enumerate(names)]])
             self.getAxis(side).showLabel(False)
+        self.showAxis("left", any(mosaic.rows))
         marked = np.argwhere(items == item)[:1] + 0.5 + mosaic.pitch * (row, 0)
         self._mark.setData(pos=marked[:, ::-1], symbol="s", size=7, pen="k", brush="w")
         self.draw({}, mosaic.title)

@@ -66,7 +66,7 @@ class Ports(QScrollArea):
         layout = stacked(page, row, self.compare, self.note, margin=2)
         for chart in self.charts:
             chart.setMinimumHeight(110)
-            chart.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+            chart.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Expanding)
             layout.addWidget(chart, stretch=100)
         layout.addWidget(self.checks)
         layout.addStretch(1)

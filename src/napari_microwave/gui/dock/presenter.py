@@ -29,7 +29,7 @@ from napari_microwave.survey.scan import Spectra
 _REST_OVER_COST = 8
 _SHORTEST_REST_SECONDS, _LONGEST_REST_SECONDS = 0.5, 5.0
 _SCRUBBING_SECONDS = 0.2
-_TURN_SECONDS = 0.01
+_TURN_SECONDS, _LONG_TURN_SECONDS = 0.01, 0.03
 _PAINT_MS = 15  # between two pictures, so that the first reaches the screen
 
 
@@ -241,7 +241,9 @@ class Presenter(QObject):
                 self._turns.stop()
                 self.rested.emit()
                 break
-        self._cost_seconds += time.perf_counter() - began
+        self._cost_seconds += (seconds := time.perf_counter() - began)
+        if seconds > _LONG_TURN_SECONDS and self._turns.isActive():
+            self._turns.start(_PAINT_MS)  # or Qt's painting and the next turn would be one hold
 
 
 def _set_quietly(slider: QSlider, share: float) -> None:

@@ -14,7 +14,7 @@ from napari_microwave.gui.canvas.sweeps import Sweep
 from napari_microwave.gui.canvas.tissue_labels import tissue_features, tissue_legend, tumour_centre
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.phantom_picker import PhantomPicker
-from napari_microwave.gui.work.previews import preview
+from napari_microwave.gui.work.previews import checked, preview
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.settings import SettingError, Settings
@@ -25,6 +25,7 @@ _TYPING_MS = 250
 
 class Previewer(QObject):
     ready = Signal(object)  # a `SetupPicture`, or None
+    checked = Signal(object)  # the same picture of a file, with what its checks found
     failed = Signal(Exception)
 
     def __init__(
@@ -35,21 +36,23 @@ class Previewer(QObject):
         self._features: dict[str, list[Any]] = {}
         viewer.dims.events.ndisplay.connect(self.name_tissues, position="first")
         self.picture: SetupPicture | None = None
-        self._worker = Worker(self)
+        self._worker, self._checker = Worker(self), Worker(self)
         self._typing = QTimer(self)
         self._typing.setSingleShot(True)
         self._typing.timeout.connect(self._compute)
 
     @property
     def settled(self) -> bool:
-        return not (self._typing.isActive() or self._worker.busy)
+        return not (self._typing.isActive() or self._worker.busy or self._checker.busy)
 
     def update(self) -> None:
         self._worker.cancel()
+        self._checker.cancel()
         self._typing.start(_TYPING_MS)
 
     def close(self) -> None:
         self._worker.cancel()
+        self._checker.cancel()
         self._typing.stop()
         self._viewer.dims.events.ndisplay.disconnect(self.name_tissues)
 
@@ -86,6 +89,12 @@ class Previewer(QObject):
             if (scanner := picture.site.scene.scanner) is not None:
                 name_with(in_scanner(settings, scanner))
             self._announce(picture)
+            if isinstance(subject, Measured):
+                self._checker.start(
+                    lambda _: replace(picture, preview=checked(subject, picture.preview)),
+                    done=self._on_checked,
+                    failed=self.failed.emit,
+                )
 
         name_with(settings)
 
@@ -104,6 +113,10 @@ class Previewer(QObject):
     def _announce(self, picture: SetupPicture | None) -> None:
         self.picture = picture
         self.ready.emit(picture)
+
+    def _on_checked(self, picture: SetupPicture) -> None:
+        self.picture = picture
+        self.checked.emit(picture)
 
 
 def _box_mm(layer: Layer) -> np.ndarray:

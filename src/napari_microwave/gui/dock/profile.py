@@ -18,6 +18,7 @@ class Profile(QWidget):
     def __init__(self, board: Board) -> None:
         super().__init__()
         self._board, self._role = board, ""
+        self._box_mm: np.ndarray | None = None  # of the image that the line was set on
         self._columns: dict[str, np.ndarray] = {}
         self.draw = button("Draw", "Then drag across any image. A click removes the line.")
         self.draw.setCheckable(True)
@@ -56,6 +57,7 @@ class Profile(QWidget):
         for entry, end in zip(self.ends, [(), ()] if line is None else line, strict=True):
             entry.setText(" ".join(f"{mm:g}" for mm in end))
             entry.setCursorPosition(0)
+        self._box_mm = self._board.picture.site.box_mm if self._board.picture else None
         self._board.show_line(line)
         self.refresh()
 
@@ -66,6 +68,11 @@ class Profile(QWidget):
         if picture is None or line is None or not role:
             return
         site, images, lines = picture.site, picture.images(), {}
+        outside = ((line < site.box_mm[0]) | (line > site.box_mm[1])).any(axis=0)
+        moved = (site.box_mm != self._box_mm).any(axis=0)
+        if np.delete(outside & moved, [] if site.thin is None else site.thin).any():
+            self.set_line(None, "")  # it belongs to another subject
+            return
         quantity = images[role].quantity
         alike = [images.pop(role), *(each for each in images.values() if each.quantity == quantity)]
         for image, colour in zip(alike, cycle((FOUND, REFERENCE, GUIDE))):

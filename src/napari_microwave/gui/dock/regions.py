@@ -1,7 +1,8 @@
 """The numbers of every region that is painted or drawn on the image, as it is being made."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 from weakref import WeakSet
 
@@ -11,34 +12,32 @@ from napari.utils.colormaps import CyclicLabelColormap
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
-from napari_microwave.diagnostics.regions import (
-    GLAND_PERMITTIVITY,
-    SKIN_MM,
-    TISSUE_CLASSES,
-    tissue_classes,
-)
+from napari_microwave.diagnostics.regions import GLAND_PERMITTIVITY, SKIN_MM, TISSUE_CLASSES
 from napari_microwave.gui.canvas.board import Board
-from napari_microwave.gui.canvas.layers import IN_MM, ROLE, WRITER
+from napari_microwave.gui.canvas.layers import IN_MM, ROLE, WRITER, appended
 from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit
 from napari_microwave.gui.canvas.pictures import Picture
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.dock.labels import Note, button, in_a_row, stacked
 from napari_microwave.gui.dock.tables import Table
-from napari_microwave.gui.work.measuring import Drawn, Painted, region_rows
+from napari_microwave.gui.work.measuring import Drawn, Painted, region_rows, tissues_of
 from napari_microwave.gui.work.saving import write_drawn
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.model.phantoms.tissues import Tissue
 
 _NAMES, _PURPOSE = "napari_microwave.label_names", "napari_microwave.regions"
-_PAINTING_MS, _MOST_REGIONS, _BRUSH_MM = 120, 64, 10
+_PAINTING_MS, _STEP_MS, _MOST_REGIONS, _BRUSH_MM = 120, 30, 64, 10
 _EDITS = ("data", "paint", "set_data", "visible", "name", "scale", "translate")
 _WORDS = {
     "volume_ml": "volume, ml", "area_mm2": "area, mm²", "permittivity": "ε", "conductivity": "σ",
     "reference": "ref.", "_": " ",
 }  # fmt: skip
 # They stand out on the colour map of the images. The first is that of no label.
-_COLOURS = ["transparent", "#35c48b", "#1f5fff", "#ffffff", "#19b5d8", "#b6f23a", "#9aa3b0"]
+_COLOURS = {
+    "Region": ["transparent", "#35c48b", "#ff4fd8", "#19b5d8", "#b6f23a"],
+    "Tissues": ["transparent", "#9aa3b0", "#1f5fff", "#ffffff"],
+}
 _HINT = "Paint or draw on the image. Every visible Labels or Shapes layer is measured."
 
 
@@ -55,7 +54,11 @@ class Regions(QWidget):
         self._painting = QTimer(self)
         self._painting.setSingleShot(True)
         self._painting.timeout.connect(self._measure)
-        self.paint = button("Paint", "Gives you a brush, with a new label each time.", self._paint)
+        self._steps: Iterator[None] = iter(())
+        self._stepping = QTimer(self)
+        self._stepping.timeout.connect(self._step)
+        self.paint = button("Paint", "Gives you a brush, with a new label each time.")
+        self.paint.clicked.connect(lambda: self._in_steps(self._paint()))
         self.tissues = button(
             "Tissues",
             f"Labels the outer {SKIN_MM:g} mm as skin, ε from {GLAND_PERMITTIVITY:g} as gland, and "
@@ -74,7 +77,8 @@ class Regions(QWidget):
 
     @property
     def settled(self) -> bool:
-        return not (self._painting.isActive() or self._worker.busy or self._labeller.busy)
+        waiting = self._painting.isActive() or self._stepping.isActive()
+        return not (waiting or self._worker.busy or self._labeller.busy)
 
     def stop(self) -> None:
         for event in self._list_events():
@@ -82,6 +86,8 @@ class Regions(QWidget):
         for event in self._layer_events():
             event.disconnect(self.refresh)
         self._painting.stop()
+        self._stepping.stop()
+        self._steps = iter(())
         self._worker.cancel()
         self._labeller.cancel()
 
@@ -152,6 +158,8 @@ class Regions(QWidget):
             if not fits and layer.visible:
                 layer.visible = False
                 self._put_away.add(layer)
+                if (selection := self._viewer.layers.selection).active is layer:
+                    selection.active = self._board.layers.get("Permittivity")
             elif fits and layer in self._put_away:
                 self._put_away.remove(layer)
                 layer.visible = True
@@ -171,47 +179,60 @@ class Regions(QWidget):
         )
         self._hint.say(full if rows else _HINT)
 
-    def _layer(self, name: str) -> Labels:
+    def _in_steps(self, steps: Iterator[None]) -> None:
+        """A new layer all at once would hold the window."""
+        self._steps = chain(self._steps, steps)
+        self._stepping.start(_STEP_MS)
+
+    def _step(self) -> None:
+        if next(self._steps, True):
+            self._stepping.stop()
+        else:
+            self._stepping.start()  # the pause counts from now, and lets Qt paint
+
+    def _layer(self, name: str, site: Site) -> Generator[None, None, Labels]:
         """Ours of that name on the image's voxels, which is made if there is none."""
-        assert self._board.picture is not None
-        site, layers = self._board.picture.site, self._viewer.layers
-        place = [site.shape, site.spacing_mm, self._origin_mm(site)]
+        layers, place = self._viewer.layers, [site.shape, site.spacing_mm, self._origin_mm(site)]
         for layer in (each for each in layers if each.metadata.get(_PURPOSE) == name):
             if np.allclose([layer.data.shape, layer.scale, layer.translate], place):
                 layer.visible = True
+                yield
                 layers.move(layers.index(layer), len(layers))
                 return layer
-        made = self._viewer.add_labels(
+        made = Labels(
             np.zeros(site.shape, np.uint8), name=name, scale=site.spacing_mm, opacity=0.6,
-            colormap=CyclicLabelColormap(_COLOURS),
+            colormap=CyclicLabelColormap(_COLOURS[name]),
             translate=self._origin_mm(site), metadata={ROLE: "", _PURPOSE: name}, **IN_MM,
         )  # fmt: skip
         made.metadata[WRITER] = lambda path: write_drawn(np.asarray(made.data), site, path)
         made.n_edit_dimensions = 3 if site.thin is None else 2
         made.brush_size = max(round(_BRUSH_MM / site.spacing_mm.min()), 1)
+        yield
+        yield from appended(layers, made)
         return made
 
-    def _paint(self) -> None:
+    def _paint(self) -> Iterator[None]:
         self._viewer.dims.ndisplay = 2
-        layer = self._layer("Region")
-        self._viewer.layers.selection.active = layer
-        layer.selected_label, layer.mode = min(int(layer.data.max()) + 1, 255), "paint"
+        while not self._board.settled:
+            yield
+        if (picture := self._board.picture) is not None:
+            layer = yield from self._layer("Region", picture.site)
+            self._viewer.layers.selection.active = layer
+            layer.selected_label, layer.mode = min(int(layer.data.max()) + 1, 255), "paint"
 
     def _label_tissues(self) -> None:
         if not isinstance(picture := self._board.picture, ResultPicture):
             return
-        frame, site = picture.frame, picture.site
 
-        def done(labels: np.ndarray) -> None:
-            if (
-                now := self._board.picture
-            ) is not None and now.site.scene.voxels == site.scene.voxels:
-                layer = self._layer("Tissues")
-                layer.metadata[_NAMES] = TISSUE_CLASSES
-                layer.data = labels
+        def fill(labels: np.ndarray) -> Iterator[None]:
+            layer = yield from self._layer("Tissues", picture.site)
+            layer.metadata[_NAMES], layer.data = TISSUE_CLASSES, labels
 
-        given = frame.found.permittivity, site.spacing_mm, site.scene.background, frame.body
-        self._labeller.start(lambda _: tissue_classes(*given), done=done, failed=self.failed.emit)
+        self._labeller.start(
+            lambda _: tissues_of(picture.frame),
+            done=lambda labels: self._in_steps(fill(labels)),
+            failed=self.failed.emit,
+        )
 
 
 def _in_words(key: str) -> str:

@@ -51,7 +51,7 @@ class RunTable(QWidget):
                     "Verdict": _VERDICTS[run.result.explained] if done else "unfinished",
                     "Time": duration(run.result.final.seconds) if run.iterates else "",
                     **{name: run.scores.get(key) for key, name in scored.items()},
-                    **{title(key): written(getattr(run.settings, key)) for key in differing},
+                    **{title(key): _cell(getattr(run.settings, key)) for key in differing},
                 }
             )
         return rows
@@ -70,4 +70,9 @@ class RunTable(QWidget):
         run = self._runs[item.column()]
         others = [other for other in self._runs if other is not run]
         run.name = unique_name(item.text().strip() or run.name, others)
+        item.setText(run.name)
         self.renamed.emit()
+
+
+def _cell(setting: object) -> object:
+    return setting if isinstance(setting, float) else written(setting)

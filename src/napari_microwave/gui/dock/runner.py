@@ -107,14 +107,19 @@ class Runner(QObject):
         self.cancel()
         self._start(partial(compared, measured, settings), done)
 
-    def image_point(self, run: KeptRun, site: Site, point_mm: np.ndarray) -> None:
+    def image_point(
+        self, run: KeptRun, site: Site, point_mm: np.ndarray, scan: Measured | None
+    ) -> None:
         def done(spread: Spread) -> None:
             self._on_end()
-            self._status.rest(f"At half its peak, a point spreads over {', '.join(spread.widths)}.")
+            words = f"At half its peak, a point spreads over {', '.join(spread.widths)}."
+            if spread.borrowed:
+                words += f" This takes {spread.borrowed} to be the scan of {run.name}."
+            self._status.rest(words)
             self.spread.emit(spread)
 
         self.cancel()
-        self._start(partial(spread_at, run, site, point_mm), done)
+        self._start(partial(spread_at, run, site, point_mm, scan), done)
 
     def beamform(self, scan: Scan, settings: Settings) -> None:
         def done(image: RadarImage) -> None:

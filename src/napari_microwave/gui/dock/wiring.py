@@ -34,6 +34,7 @@ class Wiring:
         parts.form.changed.connect(self._on_edit)
         parts.form.kept.connect(parts.status.text.say)
         parts.previewer.ready.connect(self._on_preview)
+        parts.previewer.checked.connect(self._on_checked)
         parts.previewer.failed.connect(self._on_refusal)
         parts.runner.advanced.connect(self._on_iterate)
         parts.runner.waved.connect(self._on_wave)
@@ -104,6 +105,12 @@ class Wiring:
         parts.ports.offer(picture)
         self._on_wave(None)
 
+    def _on_checked(self, picture: SetupPicture) -> None:
+        self._buttons.show_obstacle(picture.preview.obstacle)
+        self._parts.ports.offer(picture)
+        if not isinstance(self._parts.board.picture, RadarPicture):
+            self._on_wave(None)
+
     def _on_refusal(self, error: Exception) -> None:
         parts = self._parts
         parts.status.estimate.say("")
@@ -137,7 +144,7 @@ class Wiring:
         parts = self._parts
         if self._commands.tidying and parts.previewer.settled:
             self._commands.tidying = False
-            parts.board.layers.remove_unused()
+            parts.board.tidy()
         parts.regions.refresh()
         parts.profile.refresh()
 
@@ -146,7 +153,8 @@ class Wiring:
         if (scan := parts.picker.scan) is not None:
             parts.presenter.refocus()
             parts.board.layers.begin_anew()
-            parts.presenter.show_setup(RadarPicture(image, scan.antennas))
+            off = parts.form.settings.ports_off  # an edit would have cancelled the image
+            parts.presenter.show_setup(RadarPicture(image, scan.antennas, off))
 
     def _on_port(self, port: int) -> None:
         with suppress(SettingError):  # the form shows it already
@@ -180,6 +188,9 @@ class Wiring:
         layer = run.layer and run.layer()
         stand_in = f"{run.input_name or run.name} (not open)" if run.layer else "A saved result"
         parts.picker.choose(layer if layer in list(parts.viewer.layers) else None, stand_in)
+        if parts.picker.layer is None:
+            measured = run.truth is None
+            parts.form.show_for(measured, measured and run.settings.sources != "plane_waves")
         parts.form.settings = run.settings
         parts.form.change(**computer)
 

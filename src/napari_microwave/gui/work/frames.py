@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.diagnostics.differences import Difference, difference
-from napari_microwave.diagnostics.scores import Scores, score
+from napari_microwave.diagnostics.scores import Scores, patient_voxels, score
 from napari_microwave.forward.fits import Traces
 from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
@@ -60,6 +60,13 @@ class Frame:
     change: Difference | None = None
     other: KeptRun | None = None  # the `reference`, where that is another run
     error_bars: dict[str, np.ndarray] = field(default_factory=dict)  # by quantity
+    chest: np.ndarray | None = None  # marks the patient of a scanner
+
+    def without_chest(self, image: Volumes) -> np.ndarray:
+        """ε, with liquid in the place of the chest, which is known and would hide the breast."""
+        if self.chest is None:
+            return image.permittivity
+        return np.where(self.chest, self.site.scene.background, image.permittivity)
 
     @property
     def is_of_a_scan(self) -> bool:
@@ -107,9 +114,11 @@ def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
         "conductivity": drawn_iterate.conductivity_sd(),
     }
     error_bars = {name: site.placement.volume(bar) for name, bar in bars.items() if bar is not None}
+    chest = patient_voxels(site.scene)
     return Frame(
         run, number, site, found, reference, tops, cells, indicator, scores, body, antennas,
         own or run.latest_data, own is not None, other=other, error_bars=error_bars,
+        chest=site.placement.volume(chest) if chest.any() else None,
     )  # fmt: skip
 
 

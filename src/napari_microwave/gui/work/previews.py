@@ -46,23 +46,29 @@ def preview(subject: Specimen | Measured, settings: Settings) -> Preview:
 
 
 def _of_file(measured: Measured, settings: Settings) -> Preview:
-    scan, obstacle, passed = measured.file.scan, "", tuple[str, ...]()
-    try:
-        measurements, settings, found = measured.prepared(settings)
-    except (NeedsEmpty, RadarOnly):
-        assert scan is not None
-        scene, found = measured.scene(settings), scan.notes
-        lacking = "the antennas' directions, transmission between them, and an empty scan"
-        estimate = obstacle = (
-            f"Press Beamform for a radar image. A permittivity would need {lacking}."
-        )
-    else:
-        passed = passed_checks(measurements, settings, found)
-        scene, expected = measurements.scene, forecast(measurements, settings)
-        estimate, found = _estimate(expected, scene, settings), (*found, *expected.warnings)
+    scan, scene = measured.file.scan, measured.scene(settings)
     site = Site.of(scene, Placement.in_own_frame(scene.voxels))
-    made = Preview(site, settings, estimate, found, passed=passed, obstacle=obstacle)
-    return made if scan is None else replace(made, antennas=site.antennas(scan.antennas))
+    antennas = None if scan is None else site.antennas(scan.antennas)
+    return Preview(site, settings, "Checking the data…", (), antennas)
+
+
+def checked(measured: Measured, first: Preview) -> Preview:
+    """Adds what the checks of a file find. They solve the empty scanner, which takes a while."""
+    try:
+        measurements, settings, found = measured.prepared(first.settings)
+    except (NeedsEmpty, RadarOnly):
+        assert measured.file.scan is not None
+        lacking = "the antennas' directions, transmission between them, and an empty scan"
+        words = f"Press Beamform for a radar image. A permittivity would need {lacking}."
+        return replace(first, estimate=words, obstacle=words, warnings=measured.file.scan.notes)
+    expected = forecast(measurements, settings)
+    return replace(
+        first,
+        settings=settings,
+        estimate=_estimate(expected, measurements.scene, settings),
+        warnings=(*found, *expected.warnings),
+        passed=passed_checks(measurements, settings, found),
+    )
 
 
 def _estimate(expected: Forecast, scene: Scene, settings: Settings) -> str:
