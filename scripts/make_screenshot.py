@@ -2,8 +2,8 @@
 
 xvfb-run -a -s "-screen 0 1920x1080x24" python scripts/make_screenshot.py [--set KEY=VALUE]
 
-With --scan FILE it makes workbench-scan.png instead, such as from sample:scan.
-With --change it makes workbench-change.png, from two runs in a ring.
+With --scan FILE it makes workbench-scan.png instead, from a scan such as sample:scan or its result.
+With --ring it makes the pictures of a scan, of regions and of a change, from two runs in a ring.
 """
 
 import argparse
@@ -29,16 +29,11 @@ def settle(workbench):
     loop.exec()
 
 
-def opened(scan):
+def opened():
     from napari_microwave.gui.launch import open_window
-    from napari_microwave.gui.opening import layers_of
 
     workbench = open_window()
     workbench.window().resize(1366, 768)
-    if scan is not None:
-        workbench.viewer.layers.clear()
-        ((data, properties, _),) = layers_of(scan)
-        workbench.viewer.add_image(data, **properties)
     return workbench
 
 
@@ -55,7 +50,10 @@ def finished(workbench, assignments):
 
 def photograph(workbench, path):
     settle(workbench)
-    workbench.viewer.screenshot(str(path), canvas_only=False, flash=False)
+    image = Image.fromarray(workbench.viewer.screenshot(canvas_only=False, flash=False)[..., :3])
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, 3, dither=Image.Dither.NONE).save(
+        path, optimize=True
+    )
 
 
 def film(workbench, path):
@@ -65,40 +63,56 @@ def film(workbench, path):
     lingering = {*before, *(before + 1), len(levels) - 1}
     spread = (np.linspace(0, 1, FILM_FRAMES) ** 1.5 * (len(levels) - 1)).astype(int)
     numbers, frames = sorted({*spread, *lingering}), []
+    workbench.inspector.error_bar.value = False  # only the last iterate has one
     for number in numbers:
         workbench.inspector.iterate.setValue(number)
         settle(workbench)
         frames.append(Image.fromarray(workbench.viewer.screenshot(flash=False)[..., :3]))
-    palette = frames[-1].quantize(128, Image.Quantize.MAXCOVERAGE)
+    palette = Image.fromarray(np.vstack(frames[::3])).quantize(128, Image.Quantize.MAXCOVERAGE)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     times = [LINGERING_MS if number in lingering else FRAME_MS for number in numbers]
     first.save(path, save_all=True, append_images=rest, duration=times, loop=0, optimize=True)
 
 
-def make(assignments, scan, folder):
-    workbench = opened(scan)
+def make_run(workbench, assignments, folder):
     finished(workbench, assignments)
-    if scan is not None:
-        photograph(workbench, folder / "workbench-scan.png")
-    else:
-        photograph(workbench, folder / "workbench.png")
-        film(workbench, folder / "refining.gif")
-        workbench.viewer.dims.ndisplay = 3
-        photograph(workbench, folder / "workbench-3d.png")
-    workbench.viewer.close()
+    photograph(workbench, folder / "workbench.png")
+    workbench.viewer.dims.ndisplay = 3
+    photograph(workbench, folder / "workbench-3d.png")
+    workbench.viewer.dims.ndisplay = 2
+    film(workbench, folder / "refining.gif")
 
 
-def make_change(assignments, folder):
+def make_scan(workbench, assignments, scan, folder):
+    workbench.viewer.layers.clear()
+    workbench.files.open(scan)
+    if workbench.inspector.run is None:
+        finished(workbench, assignments)
+    photograph(workbench, folder / "workbench-scan.png")
+
+
+def make_ring(workbench, assignments, folder):
     """The sample, and the same with a second tumour and other noise."""
-    workbench = opened(None)
     workbench.form.settings = Settings.from_preset("ring")
-    earlier = finished(workbench, assignments)
-    centre = f"tumour_centre_mm=70,40,{workbench.presenter.board.plane.position_mm}"
-    finished(workbench, ["seed=1", "tumour_diameter_mm=10", centre])
+    earlier, depth = finished(workbench, assignments), workbench.board.plane.position_mm
+    tumour = np.array([56.0, 48, depth])
+    workbench.commands.image_point(tumour)
+    workbench.regions.paint.click()
+    settle(workbench)
+    region = workbench.viewer.layers["Region"]
+    region.paint(region.world_to_data(tumour), 1)
+    region.paint(region.world_to_data((76, 104, depth)), 2)
+    workbench.tabs.setCurrentWidget(workbench.measure)
+    photograph(workbench, folder / "window-regions.png")
+    workbench.viewer.layers.remove(region)
+
+    finished(workbench, ["seed=1", "tumour_diameter_mm=10", f"tumour_centre_mm=70,40,{depth}"])
     workbench.inspector.compare_with(earlier)
     workbench.tabs.setCurrentWidget(workbench.inspector)
     photograph(workbench, folder / "workbench-change.png")
-    workbench.viewer.close()
+
+    workbench.files.open("sample:scan")
+    photograph(workbench, folder / "window-scan.png")
 
 
 def main():
@@ -106,16 +120,20 @@ def main():
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, default=IMAGES, metavar="FOLDER")
     parser.add_argument("--scan", metavar="FILE")
-    parser.add_argument("--change", action="store_true")
+    parser.add_argument("--ring", "--change", action="store_true")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         # napari reads this on import. The user's theme and window neither show nor change.
         os.environ["NAPARI_CONFIG"] = str(Path(folder) / "settings.yaml")
-        if arguments.change:
-            make_change(arguments.set, arguments.out)
+        workbench = opened()
+        if arguments.ring:
+            make_ring(workbench, arguments.set, arguments.out)
+        elif arguments.scan:
+            make_scan(workbench, arguments.set, arguments.scan, arguments.out)
         else:
-            make(arguments.set, arguments.scan, arguments.out)
+            make_run(workbench, arguments.set, arguments.out)
+        workbench.viewer.close()
 
 
 if __name__ == "__main__":
