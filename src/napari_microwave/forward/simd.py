@@ -16,10 +16,14 @@ from numba import extending, njit, types
 from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+# Numba compiles for the host unless it is told otherwise, as by NUMBA_CPU_NAME=generic.
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+_FEATURES = codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES
+
 LANES = 8
 WIDE = 16  # the lanes of a wide `Vec`, for work that is all arithmetic
 # Those of one register. With more, a stencil would run out of registers.
-NATIVE = WIDE if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else LANES
+NATIVE = WIDE if "+avx512f" in _FEATURES else LANES
 ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Kernels are typed by Numba when they compile; these names are for the reader.

@@ -159,6 +159,8 @@ class Objective:
             exact[1] = 0
             exact[1, self._free] = unknowns[1]
             model[1, self._free] = np.maximum(unknowns[1] + usual[self._free], 0)
+        # The terms see a tied σ as its departure from the usual. They run beside the misfit.
+        beside = self._terms and self._simulation.engine.executor.submit(self._of_terms, exact)
         fit = fitted(model)
         value, gradient = fit.misfit, fit.gradient.astype(np.float64)
         if self._terms is None:
@@ -179,8 +181,10 @@ class Objective:
         if self._tied:
             gradient[1] *= (model[1] > 0) | (gradient[1] < 0)
             gradient[0] += along * gradient[1]
-        for term in self._terms:  # they see a tied σ as its departure from the usual
-            own, slope = term(exact)
+        for own, slope in beside.result() if beside else self._of_terms(exact):
             value, gradient = value + own, gradient + slope
         gradient = gradient[self._unknowns, self._free] * self._slope(model)
         return Evaluation(x, value, gradient.ravel(), model, fit)
+
+    def _of_terms(self, model: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        return [term(model) for term in self._terms or ()]

@@ -124,6 +124,7 @@ class ClusterExecutor(Executor):
         )
 
     def close(self) -> None:
+        super().close()
         self._remote.clear()
         self._scheduler.close()
 

@@ -1,10 +1,10 @@
 """The map over shots: each is one source's solve. Here they run side by side in threads."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from queue import SimpleQueue
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -12,6 +12,7 @@ from napari_microwave.forward.execution.machine import usable_cores
 from napari_microwave.forward.execution.memory import Footprint, budget_bytes, workers_within
 from napari_microwave.forward.options import Computer
 
+T = TypeVar("T")
 Job = Callable[..., Any]
 """`job(shot, work, solver, *arguments)`. A cluster must be able to import it."""
 
@@ -52,6 +53,21 @@ class Executor:
         self.threads, self.cancelled = computer.threads or usable_cores(), cancelled
         self._computer, self._budget = computer, budget_bytes(computer)
         self._workers: list[Worker] = []
+        self._pool: ThreadPoolExecutor | None = None
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        """Work other than shots. It stays in this process, and with one thread in this thread."""
+        if self.threads == 1:
+            done: Future[T] = Future()
+            done.set_result(function(*arguments))
+            return done
+        self._pool = self._pool or ThreadPoolExecutor(self.threads, thread_name_prefix="products")
+        return self._pool.submit(function, *arguments)
+
+    def each(self, function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
+        """Like the built-in `map`, by `submit`."""
+        futures = [self.submit(function, *row) for row in zip(*arguments, strict=False)]
+        return [future.result() for future in futures]
 
     def workers_for(self, footprint: Footprint, shots: int) -> tuple[int, int]:
         """How many shots run side by side in this process, and the threads of each."""
@@ -97,4 +113,6 @@ class Executor:
             return list(pool.map(run, range(len(shots))))
 
     def close(self) -> None:
-        self._workers = []
+        if self._pool:
+            self._pool.shutdown()
+        self._workers, self._pool = [], None

@@ -1,9 +1,8 @@
 """The engine for scans between antennas: a Yee grid under the image's mesh."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
 from math import sqrt
 from typing import Any
 
@@ -11,11 +10,6 @@ import numpy as np
 
 from napari_microwave.forward.engine import Linearised, Map, Snapshot
 from napari_microwave.forward.execution.executor import Executor
-from napari_microwave.forward.execution.memory import (
-    BYTES_AN_UNKNOWN,
-    RUNTIME_BYTES,
-    Footprint,
-)
 from napari_microwave.forward.fits import Fit
 from napari_microwave.forward.options import Recording, ScanOptions
 from napari_microwave.forward.residuals import Residuals, scan_residuals
@@ -23,9 +17,9 @@ from napari_microwave.forward.yee import synthetic
 from napari_microwave.forward.yee.jacobian import Jacobian
 from napari_microwave.forward.yee.linearisation import Linearisation, Solved
 from napari_microwave.forward.yee.sampling import Sampling
-from napari_microwave.forward.yee.setups import Setup, setups_of
+from napari_microwave.forward.yee.setups import Setup, field_axes, setups_of
 from napari_microwave.forward.yee.shots import Discretisation
-from napari_microwave.forward.yee.solver import Cost, estimate
+from napari_microwave.forward.yee.stages import Band, Grids, grid_round
 from napari_microwave.model.materials import MaterialOptions, Materials
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh.mesh import Mesh
@@ -51,46 +45,6 @@ _SECONDS_A_CELL_UPDATE = 3e-9  # see docs/performance.md
 _SECONDS_A_PRODUCT = 4e-9  # for each pair of antennas and edge, in all inner steps of one step
 
 
-@dataclass(frozen=True, eq=False)
-class Grids:
-    """The set-ups at one step, under one mesh. A solve gives all their frequencies."""
-
-    mesh: Mesh
-    materials: Materials
-    free: np.ndarray  # (free node,): their numbers
-    step_mm: float
-    discretisations: list[Discretisation]
-    costs: list[Cost]
-    edges: int  # about how many of them hold fields
-    footprint: Footprint
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """The stage of a scan: the lowest `count` of the frequencies, up to `top` (scaled)."""
-
-    grids: Grids
-    count: int
-    top: float
-
-    @property
-    def mesh(self) -> Mesh:
-        return self.grids.mesh
-
-    @property
-    def footprint(self) -> Footprint:
-        return self.grids.footprint
-
-    @property
-    def width(self) -> float:
-        return 1 / self.top
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        grids = [(d.grid, d.frequencies_hz.tolist()) for d in self.grids.discretisations]
-        return self.mesh.grid, grids, self.count, len(self.grids.free), self.grids.materials
-
-
 class ScanEngine:
     """Its misfit is ½ × the mean over frequencies and channels of |weight × (model − data)|²."""
 
@@ -109,7 +63,8 @@ class ScanEngine:
         self.materials = Materials.of(scene, materials, most_poles=2)
         self._scan = usable_channels(scan, scene, options.ports_off)
         self._coverage = Coverage.of_scene(scene, scan.antennas, options.field_of_view)
-        self._pool = ThreadPoolExecutor(executor.threads, thread_name_prefix="jacobian")
+        imaged = partial(free_nodes, scene, coverage=self._coverage, antennas=scan.antennas)
+        self._free = lru_cache(2)(imaged)
         self._empty: dict[float, list[np.ndarray]] = {}
         self._calibrations: dict[float, CalibratedScan] = {}
         self._samplings: tuple[Grids, list[Sampling]] | None = None
@@ -127,7 +82,7 @@ class ScanEngine:
         return model
 
     def free(self, mesh: Mesh) -> np.ndarray:
-        return free_nodes(self.scene, mesh, self._coverage, self._whole.antennas)
+        return self._free(mesh)
 
     def first_stages(self) -> list[Band]:
         omega, step_mm = self._omega, self._options.sampling_mm
@@ -145,7 +100,8 @@ class ScanEngine:
 
     def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
         # Neighbours lie in series along some edges, so a new node takes less than their mean.
-        power, usual = 1.0 if self._axes == (2,) else -0.5, self.materials.usual_conductivity
+        power = 1.0 if field_axes(self._setups) == (2,) else -0.5
+        usual = self.materials.usual_conductivity
         permittivity = mesh.transfer(model[0] ** power, finer) ** (1 / power)
         departure = mesh.transfer(model[1] - usual(model[0])[0], finer)
         return np.array([permittivity, (usual(permittivity)[0] + departure).clip(0)])
@@ -154,9 +110,7 @@ class ScanEngine:
         """In 3D the halves of the edges carry a first refinement, and the grid stays."""
         first = _FLAT_REFINED_STEP if self.scene.flat and not self._coverage.distant else 1.0
         step_mm = self._options.sampling_mm * first * _REFINED_STEP ** max(mesh.depth - 1, 0)
-        grids = former.grids
-        kept = grids.discretisations if step_mm == grids.step_mm else None
-        return replace(former, grids=self._grids(mesh, step_mm, former.count, kept))
+        return replace(former, grids=self._grids(mesh, step_mm, former.count, former.grids))
 
     def spread(self, stage: Band) -> float:
         return sqrt(1 / (stage.count * len(self._calibrated(stage.grids).channels)))
@@ -209,7 +163,7 @@ class ScanEngine:
             spectrum = solved.spectrum[rows]
             slopes = spectrum @ materials.slopes(model[:, free]), spectrum[:, 1:2]
             diagonal[:, free] = [(np.square(np.abs(s)) * sensitivity).sum(axis=0) for s in slopes]
-            return diagonal / len(self._axes)
+            return diagonal / len(stage.grids.axes)
 
         return Linearised(function, curvature)
 
@@ -284,59 +238,25 @@ class ScanEngine:
         return setups_of(self._scan, self.scene, self.materials.liquid, self._coverage, top_hz)
 
     @cached_property
-    def _axes(self) -> tuple[int, ...]:
-        """Of the edges whose field is not zero throughout: in 2D those of TE, TM or both."""
-        if not self.scene.flat:
-            return 0, 1, 2
-        along = np.vstack([setup.antennas.directions for setup in self._setups])  # type: ignore[union-attr]
-        present = np.abs(along).max(axis=0) > 1e-6
-        return (0, 1) * bool(present[:2].any()) + (2,) * bool(present[2])
-
-    @cached_property
     def _mixings(self) -> list[list[np.ndarray | None]]:
         frequencies = 1e9 * self._scan.frequencies_ghz[self._rows]
-        return [list(self._pool.map(setup.mixing, frequencies)) for setup in self._setups]
+        return [self.executor.each(setup.mixing, frequencies) for setup in self._setups]
 
-    def _grids(
-        self, mesh: Mesh, step_mm: float, count: int, kept: list[Discretisation] | None = None
-    ) -> Grids:
+    def _grids(self, mesh: Mesh, step_mm: float, count: int, kept: Grids | None = None) -> Grids:
         scene, free = self.scene, np.flatnonzero(self.free(mesh))
+        if kept and kept.step_mm == step_mm:
+            return Grids(scene, mesh, self.materials, free, step_mm, kept.discretisations)
+        points, margin = scene.nodes_mm(mesh)[free], self._options.sampling_mm / 2
         frequencies = 1e9 * self._scan.frequencies_ghz[self._rows[:count]]
         lowest = max(scene.background * self.materials.lowest_permittivity, 1e-2)
-        points, margin = scene.nodes_mm(mesh)[free], self._options.sampling_mm / 2
-        volume = mesh.mass[free].sum() * np.prod(scene.unit_mm[: mesh.grid.dimensions])
-        edges = int(1.2 * len(self._axes) * volume / step_mm**mesh.grid.dimensions)
         may_resonate = not (self.materials.tissue_line or self._coverage.distant)
-        discretisations, costs = [], []
-        for number, setup in enumerate(self._setups):
-            held = np.vstack([setup.to_grid(points), setup.feeds_mm])
-            box = np.array([held.min(axis=0), held.max(axis=0)])
-            box += 0 if setup.scanner else [[-margin], [margin]]
-            made = (
-                kept[number]
-                if kept
-                else Discretisation(
-                    setup,
-                    synthetic.grid_for(setup, box, step_mm),
-                    frequencies,
-                    lowest,
-                    self._given_s,
-                    may_resonate,
-                )
+        made = []
+        for setup in self._setups:
+            grid = grid_round(setup, points, margin, step_mm)
+            made.append(
+                Discretisation(setup, grid, frequencies, lowest, self._given_s, may_resonate)
             )
-            grid = made.grid
-            discretisations.append(made)
-            costs.append(
-                estimate(
-                    grid, made.likely_duration_s, poles=len(self.materials.taus), edges=edges,
-                    lowest_permittivity=made.likely_lowest_permittivity, frequencies=count,
-                )
-            )  # fmt: skip
-        fields = 8 * count * edges * sum(len(setup.antennas) for setup in self._setups)
-        shared = RUNTIME_BYTES + 1.3 * fields + sum(cost.shared_bytes for cost in costs)
-        shared += BYTES_AN_UNKNOWN * mesh.size * self.materials.unknown_rows.stop
-        footprint = Footprint(shared, max(cost.solve_bytes for cost in costs))
-        return Grids(mesh, self.materials, free, step_mm, discretisations, costs, edges, footprint)
+        return Grids(scene, mesh, self.materials, free, step_mm, made)
 
     def _empty_matrix(self, grids: Grids, solved: Discretisation, rows: np.ndarray) -> np.ndarray:
         """At some `rows` of the scan. A scanner is solved for all that are shown, and cached."""
@@ -395,18 +315,13 @@ class ScanEngine:
         self._latest = (
             grids,
             model.copy(),
-            Linearisation(parts, predicted, self.materials, spectrum, self._pool.map),
+            Linearisation(parts, predicted, self.materials, spectrum, self.executor.each),
         )
         return self._latest[2]
 
     def _sampled(self, grids: Grids) -> list[Sampling]:
         if self._samplings is None or self._samplings[0] is not grids:
-            points = self.scene.nodes_mm(grids.mesh)
-            widths = grids.mesh.local_step * self.scene.unit_mm[0]
-            self._samplings = grids, [
-                Sampling.of(d.grid, d.setup.to_grid(points), widths, self._axes, grids.free)
-                for d in grids.discretisations
-            ]  # fmt: skip
+            self._samplings = grids, grids.samplings()
         return self._samplings[1]
 
     def _by_model(self, model: np.ndarray, free: np.ndarray, by_medium: np.ndarray) -> np.ndarray:

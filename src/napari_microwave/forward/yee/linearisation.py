@@ -1,6 +1,6 @@
 """A scan's scattered field about one model, in the distorted Born approximation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +31,7 @@ class Linearisation:
     predicted: np.ndarray
     materials: Materials
     spectrum: np.ndarray  # (frequency, row): the complex ε, relative to vacuum, of a unit of each
-    map: Callable[..., Iterator[Any]]  # a thread pool's, for the frequencies
+    map: Callable[..., list[Any]]  # side by side, for the frequencies
 
     def times(self, change: np.ndarray, count: int) -> np.ndarray:
         """The change of the data, for a small one of the medium."""
@@ -54,9 +54,7 @@ class Linearisation:
         """(frequency, node): about Σ |weight × derivative by the complex ε|² over the channels."""
         total = 0.0
         for setup in self.setups:
-            powers = np.array(
-                list(self.map(Jacobian.power, setup.jacobians, weights[:, setup.channels]))
-            )
+            powers = np.array(self.map(Jacobian.power, setup.jacobians, weights[:, setup.channels]))
             halves = powers[:, None, : len(setup.sampling.edges)] * setup.series.weights
             total += np.square(setup.sampling.on_nodes(halves))
         return np.asarray(total)
@@ -67,7 +65,7 @@ class Linearisation:
         for setup, change in zip(self.setups, changes, strict=True):
             if change.any():
                 rows = [in_blocks(change).swapaxes(0, 1)] * count
-                data[:, setup.channels] = list(self.map(_times, setup.jacobians, parts, rows))
+                data[:, setup.channels] = self.map(_times, setup.jacobians, parts, rows)
         return data
 
     def _gradient(self, series: list[Series], data: np.ndarray) -> np.ndarray:

@@ -126,19 +126,27 @@ def liquid_material(scene: Scene, liquid: Debye) -> Material:
     )
 
 
+def field_axes(setups: list[Setup]) -> tuple[int, ...]:
+    """Of the edges whose field is not zero throughout: in 2D those of TE, TM or both."""
+    flat = [s.antennas for s in setups if s.is_planar and isinstance(s.antennas, Dipoles)]
+    has_te, has_tm = _polarisations(np.vstack([a.directions for a in flat]) if flat else np.eye(3))
+    return (0, 1) * has_te + (2,) * has_tm
+
+
+def _polarisations(directions: np.ndarray) -> tuple[bool, bool]:
+    """Whether any of them (antenna, axis) lies across z, and whether any lies along it."""
+    present = np.abs(directions).max(axis=0) > 1e-6
+    return bool(present[:2].any()), bool(present[2])
+
+
 def _ring_of_probes(middle: np.ndarray, radius: float, count: int, distant: Dipoles) -> Dipoles:
     """Lines round the image, of the polarisations that the distant antennas have."""
     angles = 2 * pi * np.arange(count) / count
     outwards = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-    upright, present = (
-        np.tile([0.0, 0, 1], (count, 1)),
-        np.abs(distant.directions).max(axis=0) > 1e-6,
-    )
-    directions = [upright] * bool(present[2]) + [np.cross(upright, outwards)] * bool(
-        present[:2].any()
-    )
+    upright, (has_te, has_tm) = np.tile([0.0, 0, 1], (count, 1)), _polarisations(distant.directions)
+    directions = [upright] * has_tm + [np.cross(upright, outwards)] * has_te
     return Dipoles(np.tile(middle + radius * outwards, (len(directions), 1)), np.vstack(directions))
 
 
 def _probes_out(distant: Dipoles) -> float:
-    return _PROBES_OUT_TE if np.abs(distant.directions[:, :2]).max() > 1e-6 else _PROBES_OUT_TM
+    return _PROBES_OUT_TE if _polarisations(distant.directions)[0] else _PROBES_OUT_TM

@@ -92,12 +92,12 @@ class Inspector(QWidget):
         if following:
             self.iterate.setValue(self.iterate.maximum())
         if iterates:
-            levels = range(iterates[-1].level + 1)
+            levels = sorted({iterate.level for iterate in iterates})
             _offer(self.level, [(f"Level {level}", level) for level in levels])
             self.level.value = iterates[self.iterate.value()].level
         for control in self._about_a_run:
             control.setEnabled(bool(iterates) and not (comparing and control in self._not_a_change))
-        self.flip.setEnabled(bool(iterates and iterates[-1].level) and not comparing)
+        self.flip.setEnabled(len({it.level for it in iterates}) > 1 and not comparing)
         complete = bool(iterates and iterates[-1].stopped) and not comparing
         self.spread.setEnabled(complete)
         self.error_bar.enabled = complete and iterates[-1].nodal_sd is not None
