@@ -1,8 +1,8 @@
-"""Explicit vectors of eight float32 for Numba.
+"""Explicit vectors of float32 for Numba.
 
 Stencils read too many rows for LLVM to vectorise them by itself. A `Vec` holds one number at eight
 consecutive nodes, a `Vec3` the three components of a field there. Both take + − × ÷ with each other
-and with floats. LLVM lowers them to whatever the processor has.
+and with floats. LLVM lowers them to whatever the processor has. See `in_lanes` for longer ones.
 """
 
 import operator
@@ -59,8 +59,20 @@ class _PackedModel(models.PrimitiveModel):
         super().__init__(manager, packed, ir.ArrayType(packed.vector, packed.parts))
 
 
-_VEC, _VEC3, _WIDE = _Packed(1), _Packed(3), _Packed(1, WIDE)
-_NATIVE, _NATIVE3 = _Packed(1, NATIVE), _Packed(3, NATIVE)
+_VEC, _VEC3 = _Packed(1), _Packed(3)
+
+
+class _VectorPointer(types.CPointer):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        super().__init__(dtype)
+        self.lanes, self.name = lanes, f"{dtype}x{lanes}*"
+
+    @property
+    def key(self) -> Any:
+        return self.dtype, self.lanes
+
+
+register_model(_VectorPointer)(models.PointerModel)
 
 
 def _unpack(context: Any, builder: Any, kind: Any, value: Any, like: _Packed) -> list[Any]:
@@ -153,20 +165,23 @@ def _emit_store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _loader(kind: _Packed) -> Any:
-    def load(typing: Any, pointer: Any, at: Any) -> Any:
-        return kind(pointer, types.intp), _emit_load
-
-    def load3(typing: Any, pointer: Any, at: Any, stride: Any) -> Any:
-        """Three components that lie `stride` apart."""
-        return kind(pointer, types.intp, types.intp), _emit_load
-
-    return intrinsic(load if kind.parts == 1 else load3)
+@intrinsic(prefer_literal=True)
+def in_lanes(typing: Any, pointer: Any, lanes: Any) -> Any:
+    """The same pointer, from which vectors of so many lanes are loaded. `lanes` is a constant."""
+    kind = _VectorPointer(pointer.dtype, lanes.literal_value)
+    return kind(pointer, lanes), lambda context, builder, signature, args: args[0]
 
 
-load, load3, load_wide, load_native, load3_native = map(
-    _loader, (_VEC, _VEC3, _WIDE, _NATIVE, _NATIVE3)
-)
+@intrinsic
+def load(typing: Any, pointer: Any, at: Any) -> Any:
+    return _Packed(1, getattr(pointer, "lanes", LANES))(pointer, types.intp), _emit_load
+
+
+@intrinsic
+def load3(typing: Any, pointer: Any, at: Any, stride: Any) -> Any:
+    """Three components that lie `stride` apart."""
+    kind = _Packed(3, getattr(pointer, "lanes", LANES))
+    return kind(pointer, types.intp, types.intp), _emit_load
 
 
 @intrinsic

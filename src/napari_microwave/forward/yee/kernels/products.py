@@ -13,8 +13,9 @@ from napari_microwave.forward.simd import (
     Pointer,
     Vec,
     address,
+    in_lanes,
     inlined,
-    load_wide,
+    load,
     shifted,
     store,
     swap_float_mode,
@@ -30,7 +31,8 @@ Four = tuple[Complex, Complex, Complex, Complex]
 
 @inlined
 def _load(pointer: Pointer, at: int) -> Complex:
-    return load_wide(pointer, at), load_wide(pointer, at + WIDE)
+    wide = in_lanes(pointer, WIDE)
+    return load(wide, at), load(wide, at + WIDE)
 
 
 @inlined

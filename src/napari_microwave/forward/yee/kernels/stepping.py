@@ -19,8 +19,11 @@ from napari_microwave.forward.simd import (
     Vec3,
     address,
     compiled,
+    in_lanes,
     inlined,
     intrinsic,
+    load,
+    load3,
     opaque,
     shifted,
     store,
@@ -28,8 +31,6 @@ from napari_microwave.forward.simd import (
     swap_float_mode,
     vec3,
 )
-from napari_microwave.forward.simd import load3_native as load3
-from napari_microwave.forward.simd import load_native as load
 
 # The columns of a block. A profile is a place in `Sweep.profiles`, or 0 outside that axis' layers.
 START, GAINS, POLES, X_PROFILE, Y_PROFILE, Z_PROFILE = range(6)
@@ -77,6 +78,11 @@ def _lagged(typing: Any, before: Any, value: Any) -> Any:
         return builder.insert_value(args[1], moved, 0)
 
     return value(before, value), emit
+
+
+@inlined
+def _at(array: np.ndarray, offset: int) -> Pointer:
+    return in_lanes(address(array, offset), NATIVE)
 
 
 @inlined
@@ -129,13 +135,13 @@ def _advanced(
 @compiled
 def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
     row, plane, one, two = sweep.row, sweep.plane, sweep.component, 2 * sweep.component
-    gains, decays = address(sweep.gains, 0), address(sweep.pole_decays, 0)
-    h_profiles, e_profiles = address(sweep.profiles, 0), address(sweep.profiles, TRIPLE)
+    gains, decays = _at(sweep.gains, 0), address(sweep.pole_decays, 0)
+    h_profiles, e_profiles = _at(sweep.profiles, 0), _at(sweep.profiles, TRIPLE)
     mx, my, mz = sweep.magnetic_gains[0], sweep.magnetic_gains[1], sweep.magnetic_gains[2]
-    memory = address(state, sweep.memory)
+    memory = _at(state, sweep.memory)
     for number in range(len(sweep.blocks)):
         block = address(sweep.blocks, 6 * number)
-        e = address(state, opaque(block[START]))
+        e = _at(state, opaque(block[START]))
         h = shifted(e, 3 * one)
         ex, ey, ez = load(e, 0), load(e, one), load(e, two)
         along_x = load(e, one + 1) - ey, load(e, two + 1) - ez
@@ -152,7 +158,7 @@ def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
         store3(e, 0, one, new)
     for number in range(len(sweep.in_cell_blocks)):
         block = address(sweep.in_cell_blocks, 6 * number)
-        e = address(state, block[START])
+        e = _at(state, block[START])
         held = load3(e, 0, one)
         new, memory = _advanced(held, 0.0 * held, block, gains, decays, memory)
         store3(e, 0, one, new)
@@ -170,13 +176,13 @@ def _read(state: np.ndarray, rows: Rows, row: int) -> float:
 def _advance_wires(state: np.ndarray, circuit: Circuit, scratch: np.ndarray) -> None:
     """Solves for the currents together with their effect on E, by the trapezoidal rule."""
     rows, count = circuit.voltages, circuit.groups[-1]
-    currents = address(state, circuit.start)
+    currents = _at(state, circuit.start)
     fluxes, last, applied = (
         shifted(currents, count),
         shifted(currents, 2 * count),
         shifted(currents, 3 * count),
     )
-    response, sums = address(circuit.responses, 0), address(scratch, 0)
+    response, sums = _at(circuit.responses, 0), _at(scratch, 0)
     for group in range(len(circuit.groups) - 1):
         first, size = circuit.groups[group], circuit.groups[group + 1] - circuit.groups[group]
         width = -(-3 * size // NATIVE) * NATIVE
