@@ -111,8 +111,10 @@ def reconstruct(
     """
     method = objects.method(bool(measurements.views), settings, own_optimiser=optimiser is not None)
 
-    def opened(chosen: Settings) -> Simulation:
-        return stack.enter_context(Simulation(measurements, chosen, cancelled=cancelled))
+    def again(chosen: Settings) -> simulation.Simulation:
+        built = first.measurements
+        engine, prior = engine_of(built, chosen, cancelled), load_prior(built.scene, chosen)
+        return stack.enter_context(simulation.Simulation(engine, prior))
 
     def conclude(reached: Reached) -> Iterate:
         last, model, _, final = reached
@@ -128,9 +130,9 @@ def reconstruct(
 
     # The cores go to the shots; threads inside BLAS would only fight them.
     with ExitStack() as stack, threadpool_limits(1, "blas"):
-        first = opened(settings)
+        first = stack.enter_context(Simulation(measurements, settings, cancelled=cancelled))
         other = for_any_material(first.measurements, settings)
-        second = None if other is None or regulariser is not None else partial(opened, other)
+        second = None if other is None or regulariser is not None else partial(again, other)
         yield from AdaptiveLoop(
             first, method, conclude, journal, regulariser, optimiser, second
         ).run()
