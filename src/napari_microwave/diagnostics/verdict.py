@@ -96,7 +96,8 @@ def _remedy(last: Iterate, residuals: Residuals, pressed: bool) -> str:
             "It presses against its upper bound. Check the set-up; if it is right, raise "
             "`permittivity_max`, with `bounds` set to relative."
         )
-    more = "raise `iterations`, " if "iteration limit" in last.stage_ended else ""
+    limits = "`iterations` and `refined_iterations`" if last.level else "`iterations`"
+    more = f"raise {limits}, " if "iteration limit" in last.stage_ended else ""
     return (
         f"Check the set-up (sources, positions, {residuals.set_up}); if it is right, "
         f"{more}lower `sampling_mm`, or use lower frequencies."

@@ -117,12 +117,17 @@ def scan_residuals(
     `phase` is what the shortest wave in the liquid gains over one cell of the grid.
     """
     held, whole = ~data.fitted, data.fitting(np.ones_like(data.fitted))
+    # A faint ripple of the image changes the direct wave between neighbours by more than a weak
+    # object scatters. Only the fit holds that down, so the others count by their expected error.
+    direct = 0 if data.totals is None else np.abs(data.totals)
+    trust = 1 / np.hypot(1, held * direct * DRIFT / _OF_THE_IMAGE)
+    # Whitening mixes the channels, so the fitted ones are whitened without the others.
     scattered, left = (
-        whole.whitened(data.weights * field)
-        for field in (data.scattered, predicted - data.scattered)
+        trust * np.where(held, whole.whitened(field), data.whitened(field))
+        for field in (data.weights * data.scattered, data.weights * (predicted - data.scattered))
     )
-    noise = data.weights * data.noise
-    arrays = scattered, left, noise, noise**2, np.full(noise.shape, _LEFT_OF_DRIFT)
+    noise = trust * data.weights * data.noise
+    arrays = scattered, left, noise, noise**2, np.broadcast_to(trust * _LEFT_OF_DRIFT, noise.shape)
 
     def of(chosen: np.ndarray) -> Energies:
         return Energies(int(chosen.sum()), *(_dot(a[:, chosen], a[:, chosen]) for a in arrays))
