@@ -36,8 +36,8 @@ def contents_of(
     if priors_gave_way:
         evidence["priors_dropped"] = 1.0
         remarks.append(
-            "The data do not fit tissue, so its priors were dropped: ε was sought from 1 to 90, "
-            "with σ free and no dispersion."
+            "The object does not look like tissue, so tissue's priors were dropped: ε was sought "
+            "from 1 to 90, with σ free and no dispersion."
         )
     if not materials.conductivity_is_known:
         evidence["conductivity_from_prior"] = _share_from_prior(simulation, model)

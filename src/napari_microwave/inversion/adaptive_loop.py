@@ -23,7 +23,6 @@ from napari_microwave.inversion.replay import Journal
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
 _FAR_BETTER, _AS_GOOD = 0.5, 1.5  # of the misfit above the noise
-_TOO_LOSSY = 0.3  # the share of the Debye poles that lies where the static σ is held at zero
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
 _REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
 
@@ -41,7 +40,7 @@ class AdaptiveLoop:
     """`conclude` adds the verdict to the last iterate. The regulariser and optimiser are a user's.
 
     `without_priors` makes a simulation that takes nothing for tissue. It is tried if the first one
-    leaves too much of the data unexplained, or would need a negative σ.
+    leaves too much of the data unexplained, or shows an object that those priors distort.
     """
 
     def __init__(
@@ -74,7 +73,8 @@ class AdaptiveLoop:
         reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
         if self._without_priors and (needed := _needed_to_drop_priors(reached)):
             yield reached.last
-            reached = yield from self._better_of(reached, self._without_priors(), needed)
+            second = yield from self._of_any_material(self._without_priors())
+            reached = yield from self._better_of(reached, second, needed)
         for level in itertools.count(1):
             last, model, gradient, simulation = reached
             if reason := stages.refinement_end(last, former, simulation.spread, method):
@@ -86,13 +86,25 @@ class AdaptiveLoop:
             simulation = simulation.refined(mesh, model)
             reached = yield from self._on_mesh(simulation, [simulation.stage], level)
 
+    def _of_any_material(self, simulation: Simulation) -> Generator[Iterate, None, Reached]:
+        """From the liquid, and then from a high ε if that ends in an ill-fitting absorber."""
+        reached = yield from self._on_mesh(simulation, simulation.first_stages, level=0)
+        start = simulation.materials.dense_twin(reached.model, simulation.background)
+        if start is None or not reached.simulation.residuals(reached.model).are_doubtful:
+            return reached
+        yield reached.last
+        anew = simulation.at(simulation.stage, start)
+        second = yield from self._on_mesh(anew, simulation.first_stages, level=0)
+        return (yield from self._better_of(reached, second, _FAR_BETTER))
+
     def _better_of(
-        self, first: Reached, other: Simulation, needed: float
+        self, first: Reached, second: Reached, needed: float
     ) -> Generator[Iterate, None, Reached]:
-        """The other wins if its misfit above the noise is under `needed` times the first's."""
-        second = yield from self._on_mesh(other, other.first_stages, level=0)
-        ours, theirs = (stages.excess(end.last, other.spread) for end in (first, second))
-        if theirs < needed * ours:
+        """The second wins if its misfit above the noise is under `needed` times the first's."""
+        spread = second.simulation.spread
+        ours, theirs = (stages.excess(end.last, spread) for end in (first, second))
+        # Near the noise, both are too small for their ratio to tell.
+        if theirs < needed * ours + max(needed - 1, 0) * first.last.noise_floor:
             return second
         yield second.last
         again = replace(first.last, seconds=second.last.seconds, progress=second.last.progress)
@@ -161,9 +173,8 @@ class AdaptiveLoop:
 def _needed_to_drop_priors(reached: Reached) -> float:
     """How well an image without them must fit; 0 where nothing speaks against them."""
     simulation, model = reached.simulation, reached.model
-    added = simulation.materials.medium(model) - simulation.materials.medium(simulation.background)
-    poles = added[2:].sum(axis=0).clip(0)
-    if poles[model[1] < 1e-3].sum() > _TOO_LOSSY * poles.sum():
-        return _AS_GOOD  # no tissue has so little loss
+    mass = simulation.mesh.mass * simulation.free
+    if simulation.materials.is_no_tissue(model, simulation.background, mass):
+        return _AS_GOOD
     # More freedom always fits a little better.
     return _FAR_BETTER if simulation.residuals(model).are_doubtful else 0.0

@@ -1,7 +1,7 @@
 """The terms that are added to the misfit, to choose among the images that fit the data alike."""
 
 from collections.abc import Callable
-from math import log
+from math import log, sqrt
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,14 +10,17 @@ from napari_microwave.errors import InputError
 from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion.options import Method
 from napari_microwave.inversion.roughness import Roughness, Variation
-from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+from napari_microwave.model.materials import CONDUCTIVITY_SCALE, is_one_material
 
 _SPECKLE = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 _ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm
 _OF_PERMITTIVITY = 0.09
+_POWER = 0.55  # of ε, whose variation counts below the liquid's in what is not tissue
+_OF_INDEX, _OF_MIXTURE = 0.75, 1.5  # both times the liquid's refractive index
 # The weights of the variation and of the square of σ's departure: in tissue, and in anything else.
 _OF_DEPARTURE, _OF_FREE_CONDUCTIVITY = (0.3, 20.0), (0.03, 0.02)
 _OF_SPREAD, _OF_PATIENT, _LEAST_VARIANCE = 0.8, 0.1, 0.1
+_DENSE_LIQUID = 4.5  # below this ε a ramp does little harm, and no wave is short enough for a step
 _PROBES = 8  # random vectors that estimate the diagonal of a user's Hessian
 _PASS_THE_CLASS = (
     "A refinement has changed the unknowns. If the regulariser depends on them, pass its class, "
@@ -72,40 +75,49 @@ class Speckle(Term):
 
 class TotalVariation(Term):
     """For data whose error is unknown. It takes means over the free nodes: of the variation of
-    log ε, and of the variation and the square of σ's departure from what is usual for that ε.
-    Both count from the background, so that a drawn chest costs nothing."""
+    ε's `_height`, and of the variation and the square of σ's departure from what is usual for that
+    ε. Both count from the background, so that a drawn chest costs nothing."""
 
     def __init__(self, simulation: Simulation, smoothness: float) -> None:
         self._materials = simulation.materials
-        self._variation = Variation(simulation.mesh, _ROUNDED_SLOPE, simulation.free)
         self._mass = simulation.mesh.mass * simulation.free
         self._weight = smoothness / self._mass.sum()
         self._of_steps, self._of_size = (
             _OF_DEPARTURE if self._materials.tissue_line else _OF_FREE_CONDUCTIVITY
         )
-        self._drawn = simulation.background[0], self._departure(simulation.background)[0]
+        slope = _ROUNDED_SLOPE
+        if self._materials.takes_any_material:
+            # Short waves feel a fainter ripple, and would use it to fit the grid's error.
+            slope /= _OF_INDEX * sqrt(self._materials.background)
+        self._variation = Variation(simulation.mesh, slope, simulation.free)
+        drawn = simulation.background
+        self._drawn = self._height(drawn)[0], self._departure(drawn)[0]
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
-        departure, along = self._departure(model)
+        (height, rise), (departure, along) = self._height(model), self._departure(model)
         departure -= self._drawn[1]
-        edges, by_logarithm = self._variation(np.log(model[0] / self._drawn[0]))
+        edges, by_height = self._variation(height - self._drawn[0])
         steps, by_departure = self._variation(departure)
         size = self._of_size * self._mass * departure
         value = _OF_PERMITTIVITY * edges + self._of_steps * steps + float(size @ departure) / 2
         by_conductivity = (self._of_steps * by_departure + size) / CONDUCTIVITY_SCALE
-        by_permittivity = _OF_PERMITTIVITY * by_logarithm / model[0] - along * by_conductivity
+        by_permittivity = _OF_PERMITTIVITY * by_height * rise - along * by_conductivity
         return self._weight * value, self._weight * np.array([by_permittivity, by_conductivity])
 
     def curvature(self, model: np.ndarray) -> np.ndarray:
-        departure, along = self._departure(model)
+        (height, rise), (departure, along) = self._height(model), self._departure(model)
         second = self._of_steps * self._variation.curvature(departure - self._drawn[1])
         second = (second + self._of_size * self._mass) / CONDUCTIVITY_SCALE**2
-        first = (
-            _OF_PERMITTIVITY
-            * self._variation.curvature(np.log(model[0] / self._drawn[0]))
-            / model[0] ** 2
-        )
+        first = _OF_PERMITTIVITY * self._variation.curvature(height - self._drawn[0]) * rise**2
         return self._weight * np.array([first + along**2 * second, second])
+
+    def _height(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With its slope. It is log ε, but that would lift air and plastic in a dense liquid."""
+        height, rise = np.log(model[0]), 1 / model[0]
+        if self._materials.takes_any_material:
+            power = np.minimum(model[0], 1) ** _POWER
+            return height.clip(0) + (power - 1) / _POWER, power * rise
+        return height, rise
 
     def coupling(self, model: np.ndarray) -> np.ndarray:
         return -self._departure(model)[1] * self.curvature(model)[1]
@@ -137,6 +149,41 @@ class Spread(Term):
         return 2 * self._weight / variance * self._shares / model[0] * np.array([[1], [0]])
 
 
+class Mixture(Term):
+    """log(∫c² ∫c⁴ / (∫c³)²) of ε's contrast c, which is 0 if c has one level beside zero.
+
+    Total variation costs the same for a ramp as for a step, and inside a ramp the contrast must
+    overshoot to scatter as much. For plastic in water, 3 % of the contrast is all of its ε.
+    """
+
+    _POWERS, _SIGNS = np.array([[2], [3], [4]]), np.array([1, -2, 1])
+
+    def __init__(self, simulation: Simulation, smoothness: float) -> None:
+        self._drawn, self._mass = simulation.background[0], simulation.mesh.mass * simulation.free
+        self._weight = _OF_MIXTURE * sqrt(simulation.materials.background) * min(smoothness, 1)
+
+    @staticmethod
+    def applies(simulation: Simulation) -> bool:
+        """It is not convex, so it only sharpens what the first mesh has found."""
+        materials, mesh = simulation.materials, simulation.mesh
+        if not (mesh.depth and materials.takes_any_material):
+            return False
+        return materials.background > _DENSE_LIQUID and is_one_material(
+            simulation.start_model, simulation.background, mesh.mass * simulation.free
+        )
+
+    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
+        contrast, gradient = model[0] - self._drawn, np.zeros(model.shape)
+        slopes = self._mass * np.cumprod([contrast] * 3, axis=0)
+        moments = slopes @ contrast
+        gradient[0] = self._weight * (self._SIGNS / moments) @ (self._POWERS * slopes)
+        return self._weight * float(self._SIGNS @ np.log(np.abs(moments))), gradient
+
+    def curvature(self, model: np.ndarray) -> np.ndarray:
+        second = self._mass @ (model[0] - self._drawn) ** 2
+        return 2 * self._weight / second * self._mass * np.array([[1], [0]])
+
+
 def _contrast(permittivity: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     """Twice the rise of the refractive index over the background's."""
     return 2 * (np.sqrt(permittivity) - np.sqrt(drawn))
@@ -152,6 +199,8 @@ def built_in(simulation: Simulation, method: Method, noise_floor: float) -> list
         terms.append(TotalVariation(simulation, method.smoothness))
         if simulation.materials.tissue_line:
             terms.append(Spread(simulation, method.smoothness))
+        elif Mixture.applies(simulation):
+            terms.append(Mixture(simulation, method.smoothness))
     return terms
 
 

@@ -17,11 +17,17 @@ CONDUCTIVITY_SCALE = 3.0
 # whichever one it is reported at.
 _REFERENCE_GHZ = 1.5
 _FAT, _TUMOUR = 3.5, 62.0  # the range of ε in tissue
+_NEARLY_AIR = 1.5
 _TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland
 _POLE_FROM, _POLE_SHARE = 8.0, 0.8  # tissue's Δε is about this share of its ε above that of fat
 _POLE_ROUNDING = 3.0  # of that corner, in ε
 _LIQUID_REACH = 0.5  # ε within this share of a dispersive liquid's has part of the liquid's pole
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
+_LEAST_LOSS = 0.005  # static S/m for each unit of ε; gland has over three times this
+_TOO_LOSSY = 0.3  # the share of the Debye poles that lies where there is less
+_UNIFORM = 0.8, 0.7  # both are 1 for one material with sharp edges
+_NEAR_BOUNDS = 1.2, 0.95  # times the lower and the upper one. Smoothing keeps an image off them.
+_OF_HIGHEST = 0.85  # the share of the upper bound that a start of high ε has
 _STEP = 1e-4  # of ε, for the slopes of what follows from it
 
 
@@ -37,6 +43,18 @@ class Debye:
     def at(self, omega: np.ndarray) -> np.ndarray:
         s = 1j * omega
         return self.permittivity + self.pole / (1 + s * self.tau) + self.conductivity / s
+
+
+def is_one_material(model: np.ndarray, background: np.ndarray, mass: np.ndarray) -> bool:
+    """Whether ε has about one level beside the background's, by the moments of its contrast.
+
+    That of log ε shows fat beside much gland, and that of ε shows gland and skin beside much fat.
+    """
+    ratio = model[0].astype(float) / background[0]
+    return all(
+        (mass @ c**3) ** 2 > least * (mass @ c**2) * (mass @ c**4)
+        for c, least in zip((np.log(ratio), ratio - 1), _UNIFORM, strict=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -112,6 +130,11 @@ class Materials:
     def unknown_rows(self) -> slice:
         """The rows of a model that are sought."""
         return slice(1 if self.conductivity_is_known else 2)
+
+    @property
+    def takes_any_material(self) -> bool:
+        """Whether σ is free of ε, and ε may fall below a liquid's to about that of air."""
+        return not self.tissue_line and self.bounds[0] < min(1, _NEARLY_AIR / self.background)
 
     @property
     def highest_conductivity(self) -> float:
@@ -197,6 +220,35 @@ class Materials:
             for values in (permittivity + _STEP, permittivity, permittivity - _STEP, np.ones(1))
         )
         return line - here + liquid, slope - (above - below) / (2 * _STEP)
+
+    def is_no_tissue(self, model: np.ndarray, background: np.ndarray, mass: np.ndarray) -> bool:
+        """Whether an image shows an object that tissue's priors distort, however well it fits.
+
+        A breast too has fat at the lower bound, but it has other tissues beside it.
+        """
+        poles = (self.medium(model) - self.medium(background))[2:].sum(axis=0).clip(0)
+        least = _LEAST_LOSS * self.background / self.conductivity_unit * model[0]
+        if poles[model[1] < least].sum() > _TOO_LOSSY * poles.sum():
+            return True  # no tissue has so little loss
+        if not is_one_material(model, background, mass):
+            return False
+        amounts = mass * np.log(model[0] / background[0]) ** 2
+        lowest, highest = np.multiply(self.bounds, _NEAR_BOUNDS)
+        pressed = amounts[(model[0] < lowest) | (model[0] > highest)].sum() > amounts.sum() / 2
+        # The line of σ runs through the liquid, so it misses tissue if that lies beyond them all.
+        return bool(pressed or self._level * self.background > _TUMOUR)
+
+    def dense_twin(self, model: np.ndarray, background: np.ndarray) -> np.ndarray | None:
+        """An object that differs from the liquid mostly by its loss, with a high ε in its stead.
+
+        Both reflect nearly all, and no descent leads from one to the other. None for any other.
+        """
+        real, loss = model[0] - background[0], (model[1] - background[1]).clip(0) / self.omega
+        if loss @ loss <= real @ real:
+            return None
+        twin = background.copy()
+        twin[0, loss > np.sum(loss**3) / (loss @ loss) / 2] = _OF_HIGHEST * self.bounds[1]
+        return twin
 
     @property
     def _level(self) -> float:
