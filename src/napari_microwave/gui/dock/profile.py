@@ -1,6 +1,5 @@
 """The values along a line, of the image that it was drawn on and of those on the same scale."""
 
-from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
@@ -16,13 +15,14 @@ from napari_microwave.gui.dock.plots import Chart
 
 
 class Profile(QWidget):
-    def __init__(self, board: Board, export: Callable[[], object]) -> None:
+    def __init__(self, board: Board) -> None:
         super().__init__()
         self._board, self._role = board, ""
+        self._box_mm: np.ndarray | None = None  # of the image that the line was set on
         self._columns: dict[str, np.ndarray] = {}
-        self.draw = button("Draw", "Then drag across any image. A click removes the line.", tuple)
+        self.draw = button("Draw", "Then drag across any image. A click removes the line.")
         self.draw.setCheckable(True)
-        self.export = button("Export…", "Writes the profile as CSV.", export)
+        self.export = button("Export…", "Writes the profile as CSV.")
         self.ends, self.problem = (QLineEdit(), QLineEdit()), Note(ERROR)
         self.chart = Chart("distance, mm", "", "The values along the green line.")
         typed = QWidget()
@@ -57,6 +57,7 @@ class Profile(QWidget):
         for entry, end in zip(self.ends, [(), ()] if line is None else line, strict=True):
             entry.setText(" ".join(f"{mm:g}" for mm in end))
             entry.setCursorPosition(0)
+        self._box_mm = self._board.picture.site.box_mm if self._board.picture else None
         self._board.show_line(line)
         self.refresh()
 
@@ -67,6 +68,11 @@ class Profile(QWidget):
         if picture is None or line is None or not role:
             return
         site, images, lines = picture.site, picture.images(), {}
+        outside = ((line < site.box_mm[0]) | (line > site.box_mm[1])).any(axis=0)
+        moved = (site.box_mm != self._box_mm).any(axis=0)
+        if np.delete(outside & moved, [] if site.thin is None else site.thin).any():
+            self.set_line(None, "")  # it belongs to another subject
+            return
         quantity = images[role].quantity
         alike = [images.pop(role), *(each for each in images.values() if each.quantity == quantity)]
         for image, colour in zip(alike, cycle((FOUND, REFERENCE, GUIDE))):
