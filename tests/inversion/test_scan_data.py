@@ -11,6 +11,7 @@ from references.taylor import remainder_order
 from napari_microwave import InputError, Result, Settings, Simulation, reconstruct
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.io.results.stored import load_result, save_result
 from napari_microwave.model.materials import Materials
 from napari_microwave.settings import objects
 from napari_microwave.settings.scenes import planned
@@ -178,3 +179,28 @@ def test_start_image_and_outline_are_taken_in_the_scans_frame(rods, tmp_path):
 def test_scan_that_cannot_be_imaged_is_refused_with_the_cause(rods, spoil, changes, cause):
     with pytest.raises(InputError, match=cause):
         next(reconstruct(replace(rods, scan=replace(rods.scan, **spoil)), AIR.changed(**changes)))
+
+
+def test_a_second_scan_goes_on_from_the_earlier_run_on_its_mesh(rods, rod_run, tmp_path):
+    first = rod_run[0]
+    save_result(tmp_path / "result.h5", first)
+    settings, scan = AIR.changed(start_image=str(tmp_path)), rods.scan
+
+    def imaged(share):
+        later = replace(scan, values=scan.empty + share * (scan.values - scan.empty))
+        return Result.collect(reconstruct(replace(rods, scan=later), settings), settings)
+
+    near = imaged(1.03)
+    assert first.final.level and {it.level for it in near.iterates} == {first.final.level}
+    assert near.iterates[0].nodal_permittivity == pytest.approx(first.final.nodal_permittivity)
+    assert near.explained and len(near.iterates) <= len(first.iterates) / 3
+    assert near.final.misfit < near.iterates[0].misfit
+    save_result(tmp_path / "near.h5", near)
+    assert load_result(tmp_path / "near.h5").final.mesh.size == first.final.mesh.size
+    # Another object needs its frequency hopping.
+    far = next(
+        reconstruct(
+            replace(rods, scan=replace(scan, values=2 * scan.empty - scan.values)), settings
+        )
+    )
+    assert (far.level, far.smoothing_ns) == (0, first.iterates[0].smoothing_ns)

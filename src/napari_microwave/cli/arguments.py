@@ -200,7 +200,7 @@ def _add_companions(command: ArgumentParser, radar: bool = False) -> None:
 def _add_settings(command: ArgumentParser) -> None:
     group = command.add_argument_group("settings", "Each option overrides those above it.")
     add = group.add_argument
-    add("--preset", metavar="NAME", help="paper, multiview (the default), tissue, scanner or ring")
+    add("--preset", metavar="NAME", help="paper, multiview, tissue, scanner or ring")
     add("--settings", metavar="FILE.toml", help="such as the settings.toml of an earlier run")
     add("--weights-table", metavar="FILE", help="ε and σ by tissue, as CSV or TOML")
     add("--noise", type=float, metavar="0.1", help="δ, as a share of the peak: 0.1 is 10 %%")

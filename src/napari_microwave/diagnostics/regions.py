@@ -65,7 +65,11 @@ def tissue_classes(
         )
         if not count:
             return np.zeros(permittivity.shape, np.uint8)
-        body = ndimage.binary_fill_holes(parts == 1 + np.bincount(parts.ravel())[1:].argmax())
+        largest = np.atleast_3d(parts == 1 + np.bincount(parts.ravel())[1:].argmax())
+        # A breast is open towards the chest, so its holes close only within slices.
+        cross = ndimage.generate_binary_structure(2, 1)
+        filled = [ndimage.binary_fill_holes(largest, np.expand_dims(cross, a)) for a in range(3)]
+        body = np.any(filled, axis=0)
     depth = ndimage.distance_transform_edt(body.squeeze(), steps)
     skin = depth <= max(SKIN_MM, steps.max()) * (1 + 1e-6)
     gland = (values >= GLAND_PERMITTIVITY) & (depth > _BLURRED_SKIN_MM)

@@ -25,9 +25,11 @@ class DerivativeCheck:
 def check_derivatives(
     term: Any, m: np.ndarray, direction: np.ndarray | None = None, *, seed: int = 0
 ) -> DerivativeCheck:
-    """`term` has `predict` and `jacobian`, or `value`, `gradient` and perhaps `hessian_product`.
+    """Compares the derivatives of a simulation or a regulariser with finite differences at m.
 
-    The steps from m go up to `direction`. By default it raises each unknown by up to 0.02.
+    A simulation has `predict` and `jacobian`. A regulariser has `value` and `gradient`, and may
+    have `hessian_product`. The longest step is `direction`, which by default raises each unknown by
+    a random amount of up to 0.02.
     """
     rng, m = np.random.default_rng(seed), np.asarray(m, float)
     v = 0.02 * rng.random(len(m)) if direction is None else np.asarray(direction, float)

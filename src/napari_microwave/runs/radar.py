@@ -8,7 +8,7 @@ from napari_microwave.survey.scan import Scan
 
 
 def beamform(scan: Scan, settings: Settings) -> RadarImage:
-    """The image of the scan less `scan.empty`."""
+    """Makes a radar image of what the scan adds to its empty scan, `scan.empty`."""
     if settings.scanner is not None:
         settings = in_scanner(settings, read_scanner(settings.scanner))
     return radar_image(scan, objects.radar(settings))

@@ -52,11 +52,11 @@ def discard_working_files(folder: Path) -> None:
 
 
 class Run:
-    """Takes `folder` for a run on a medium (to be simulated first) or on measurements.
+    """A reconstruction that keeps its files in `folder`. A medium is simulated first.
 
     The same run, if it is unfinished there, is resumed. Any other run or result there raises
-    `AlreadyExists`, unless `overwrite` is set. `notes` join the result's warnings, and so do those
-    of `effects`, if that saw how the source was made.
+    `InputError`, unless `overwrite` is set. The sentences in `notes` are added to the result's
+    warnings. The command line uses `effects` to warn of settings that had no effect.
     """
 
     def __init__(

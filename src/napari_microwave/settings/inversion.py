@@ -30,14 +30,15 @@ class InversionSettings(Group):
         1.0, "inversion", "× noise²", "The weight of a regulariser that removes speckle and spares "
         "edges. It grows with the noise, or for antennas with the residual; 0 for none.", ge=0)
     cutoff: float = setting(
-        0.1, "inversion", "× T", "The last part of a recording, over which z_δ falls to zero.",
+        0.1, "inversion", "× T", "The share at the end of a recording that is faded out, as by the "
+        "paper's cut-off function z_δ.",
         gt=0, le=0.5)
     continuation: bool = setting(
         True, "inversion", "", "Frequency hopping: each stage fits higher frequencies than the "
         "last. Off is the paper's literal procedure, on the full band.")
     widest_smoothing: float = setting(
-        0.16, "inversion", "× size", "The first stage's smoothing, over the time that a wave takes "
-        "to cross Ω_IN.", gt=0, le=1)
+        0.16, "inversion", "× size", "The first stage smooths the time traces with a Gaussian. "
+        "This is its width, as a share of the time that a wave takes to cross Ω_IN.", gt=0, le=1)
     coarse_stages: bool = setting(
         True, "inversion", "", "With Neumann boundaries, the low-frequency stages are solved on "
         "coarser grids. In open space they always are.")
@@ -45,7 +46,7 @@ class InversionSettings(Group):
         True, "inversion", "", "Ends a stage, and refining, once noise explains the residual.")
     stage_reduction: float = setting(
         0.02, "inversion", "× excess", "A stage that is not the last ends when its misfit above "
-        "the noise has fallen to this share.", ge=0, lt=1)
+        "the noise has fallen to this share of what it was at the start of the stage.", ge=0, lt=1)
     iterations: int = setting(
         14, "inversion", "", "The most iterations in one stage.", ge=1)
     refined_iterations: int = setting(

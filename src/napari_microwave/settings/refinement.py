@@ -19,8 +19,9 @@ class RefinementSettings(Group):
     refined_share: float = setting(
         0.1, "refinement", "× nodes", "The most nodes that one refinement may mark.", gt=0, le=1)
     refined_narrowing: float = setting(
-        1.4, "refinement", "", "The most that the smoothing of time traces narrows from one mesh "
-        "to the next. The waves still cross the coarse cells, whose error grows as it does.", ge=1)
+        1.4, "refinement", "", "A refined mesh fits time traces up to this many times the "
+        "frequency of the mesh before. More would raise the error in the cells that stay coarse.",
+        ge=1)
     tol1: float = setting(
         1e-3, "refinement", "scaled", "Refining ends when ε changes less than this from mesh to "
         "mesh, in the L2 norm.", ge=0)

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from napari_microwave.diagnostics.regions import polygon_mask, region_statistics, tissue_classes
 from napari_microwave.gui.work.frames import Frame
@@ -61,12 +60,7 @@ class Drawn:
 
 def tissues_of(frame: Frame) -> np.ndarray:
     given = frame.without_chest(frame.found), frame.site.spacing_mm, frame.site.scene.background
-    if frame.body is not None:
-        return tissue_classes(*given, frame.body)
-    # A breast is open towards the chest, so its holes close only within slices.
-    body, cross = tissue_classes(*given) > 0, ndimage.generate_binary_structure(2, 1)
-    filled = [ndimage.binary_fill_holes(body, np.expand_dims(cross, axis)) for axis in range(3)]
-    return tissue_classes(*given, np.any(filled, axis=0))
+    return tissue_classes(*given, frame.body)
 
 
 def region_rows(

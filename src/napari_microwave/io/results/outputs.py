@@ -105,8 +105,10 @@ def export(
 
 
 def _write_volume(path: Path, iterate: Iterate, quantity: str) -> None:
-    from napari_microwave.io.phantoms.metaimage import write_metaimage
-    from napari_microwave.io.phantoms.nifti import write_nifti
+    if path.suffix == ".mha":  # each is slow to import
+        from napari_microwave.io.phantoms.metaimage import write_metaimage as write
+    else:
+        from napari_microwave.io.phantoms.nifti import write_nifti as write
 
     if quantity not in QUANTITIES:
         raise InputError(f"{quantity!r} is no quantity. Use {', '.join(QUANTITIES)}.")
@@ -118,7 +120,6 @@ def _write_volume(path: Path, iterate: Iterate, quantity: str) -> None:
         )
     if volume is None:
         raise InputError("This run was given σ, and did not reconstruct it. Export permittivity.")
-    write = write_metaimage if path.suffix == ".mha" else write_nifti
     write(path, volume, iterate.scene.voxels)
 
 

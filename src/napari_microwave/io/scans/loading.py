@@ -270,7 +270,7 @@ def load_measurements(
     settings: Settings | None = None,
     scanner: Location | None = None,
 ) -> Measurements:
-    """Like `open_measurements`, for one who has the settings already or needs none."""
+    """Reads measurements as `open_measurements` does, but returns no settings with them."""
     polarisation = settings.polarisation if settings else None
     scanner = scanner or (settings.scanner if settings else None)
     file = MeasurementFile.open(
