@@ -14,6 +14,8 @@ from napari_microwave.model.mesh.mesh import Mesh
 
 _REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
 _HOPPING_COST = 6  # likewise of a Gauss-Newton step, where higher frequencies are waiting
+# Above this misfit of a scan, slow steps may be the way off a plateau, and a hop would end there.
+_SAFE_TO_HOP = 0.5 * 0.12**2
 _STEPS_BEFORE_REFINING = 3  # of Gauss-Newton on the whole band
 _RECENT = 3  # iterations over which progress is judged
 
@@ -52,7 +54,8 @@ def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Met
     learning, window = (1, 1) if newton else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:
         recent = history[-1 - window :]
-        cost = _HOPPING_COST if newton and after > method.refinements else 1
+        may_hop = newton and after > method.refinements and left < _SAFE_TO_HOP
+        cost = _HOPPING_COST if may_hop else 1
         worthwhile = stopping.stagnation * left * (_REFINED_COST if last.level else cost)
         if recent[0].misfit - last.misfit < window * worthwhile:
             return "the misfit stagnated"

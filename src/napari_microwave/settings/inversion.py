@@ -54,7 +54,7 @@ class InversionSettings(Group):
     stagnation: float = setting(
         0.005, "inversion", "× excess", "A stage ends when an iteration removes less than this "
         "share of the misfit above the noise. On a refined mesh it must remove three times as "
-        "much, and a Gauss-Newton step before the last band six times.", ge=0, lt=1)
+        "much, and a Gauss-Newton step six times once a lower band fits well.", ge=0, lt=1)
     gradient_tolerance: float = setting(
         1e-7, "inversion", "scaled", "θ: a stage ends when ‖g‖ falls to it.", ge=0)
     norm_tolerance: float = setting(
