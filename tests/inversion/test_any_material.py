@@ -117,3 +117,11 @@ def test_the_tolerance_grows_with_the_cells_and_with_what_the_empty_scan_leaves(
     assert 0.08 <= tolerance(*fine) < 0.12 < tolerance(*coarse)
     fine[0].scan.empty[:, ::3] *= 1.5
     assert tolerance(*fine) > 0.2
+
+
+def test_a_breast_full_of_gland_leaves_its_false_minimum():
+    settings = mw.Settings.from_preset("ring", antenna_count=16, refinements=0, threads=1)
+    truth = mw.place(mw.synthetic_breast(13, gland_share=0.55), settings)
+    *_, last = mw.reconstruct(mw.simulate(truth, settings), settings)
+    assert mw.score(last, truth)["blurred_error"] < 0.1
+    assert last.verdict.explained and "priors_dropped" not in last.verdict.evidence

@@ -19,7 +19,8 @@ from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, driven
 from napari_microwave.inversion.options import Method
 from napari_microwave.inversion.regularisers import Term, UsersTerm
-from napari_microwave.inversion.replay import Journal
+from napari_microwave.inversion.replay import Journal, recalled
+from napari_microwave.inversion.starts import dense_objects
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
 _FAR_BETTER, _AS_GOOD = 0.5, 1.5  # of the misfit above the noise
@@ -77,7 +78,8 @@ class AdaptiveLoop:
             reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
         if self._without_priors and (needed := _needed_to_drop_priors(reached)):
             yield reached.last
-            second = yield from self._of_any_material(self._without_priors())
+            other = self._without_priors()
+            second = yield from self._on_mesh(other, other.first_stages, level=0)
             reached = yield from self._better_of(reached, second, needed)
         for level in itertools.count(reached.last.level + 1):
             last, model, gradient, simulation = reached
@@ -90,16 +92,23 @@ class AdaptiveLoop:
             simulation = simulation.refined(mesh, model)
             reached = yield from self._on_mesh(simulation, [simulation.stage], level)
 
-    def _of_any_material(self, simulation: Simulation) -> Generator[Iterate, None, Reached]:
-        """From the liquid, and then from a high ε if that ends in an ill-fitting absorber."""
-        reached = yield from self._on_mesh(simulation, simulation.first_stages, level=0)
-        start = simulation.materials.dense_twin(reached.model, simulation.background)
-        if start is None or not reached.simulation.residuals(reached.model).are_doubtful:
-            return reached
-        yield reached.last
-        anew = simulation.at(simulation.stage, start)
-        second = yield from self._on_mesh(anew, simulation.first_stages, level=0)
-        return (yield from self._better_of(reached, second, _FAR_BETTER))
+    def _other_start(self, reached: Reached) -> Simulation | None:
+        """The same band from the dense object that fits it best, if it may be in a false minimum.
+
+        Without tissue's priors, even a false minimum fits well enough to hop on.
+        """
+        simulation, stage = reached.simulation, reached.simulation.stage
+        stalled = reached.last.stage_ended != stages.FITTED
+        doubted = stalled or simulation.engine is not self._first.engine
+        if not (doubted and stages.fits_poorly(reached.last, simulation.spread, self._method)):
+            return None
+
+        def misfit(model: np.ndarray) -> float:
+            return recalled(self._journal, stage, model, lambda: simulation.fit(model)).misfit
+
+        scored = ((misfit(start), start) for start in dense_objects(simulation, reached.model))
+        least, best = min(scored, key=lambda pair: pair[0], default=(np.inf, reached.model))
+        return simulation.at(stage, best) if least < misfit(simulation.start_model) else None
 
     def _starts_near(self, simulation: Simulation) -> bool:
         """Whether its start explains so much of the data that no frequency hopping is needed."""
@@ -128,6 +137,10 @@ class AdaptiveLoop:
         for number, stage in enumerate(planned):
             after = len(planned) - 1 - number + max(self._method.refinements - level, 0)
             reached = yield from self._minimise(simulation.at(stage, model), term, level, after)
+            if number == 0 and len(planned) > 1 and (other := self._other_start(reached)):
+                yield reached.last
+                second = yield from self._minimise(other, term, level, after)
+                reached = yield from self._better_of(reached, second, _FAR_BETTER)
             model = reached.model
             if stage is not planned[-1]:
                 yield reached.last

@@ -12,10 +12,11 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.options import Method, Refinement, Stopping
 from napari_microwave.model.mesh.mesh import Mesh
 
+FITTED = "the band is fitted well enough to hop to the next"
+
 _REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
 _HOPPING_COST = 6  # likewise of a Gauss-Newton step, where higher frequencies are waiting
-# Above this misfit of a scan, slow steps may be the way off a plateau, and a hop would end there.
-_SAFE_TO_HOP = 0.5 * 0.12**2
+_POOR_MISFIT = 0.5 * 0.12**2  # of a scan, above the noise
 _STEPS_BEFORE_REFINING = 3  # of Gauss-Newton on the whole band
 _RECENT = 3  # iterations over which progress is judged
 
@@ -28,6 +29,11 @@ def excess(fit: Fit | Iterate, spread: float) -> float:
     """The misfit that is surely not noise, and a little more, so that progress has a measure."""
     surely = max(fit.misfit - fit.noise_floor * (1 + 2 * spread), 0)
     return surely + 0.2 * spread * fit.noise_floor
+
+
+def fits_poorly(last: Iterate, spread: float, method: Method) -> bool:
+    """Only Gauss-Newton comes near its minimum in a few steps, and only scans take it."""
+    return method.optimiser == "gauss-newton" and excess(last, spread) > _POOR_MISFIT
 
 
 def iteration_limit(level: int, method: Method) -> int:
@@ -46,7 +52,7 @@ def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Met
     if last.iteration >= iteration_limit(last.level, method):
         return "the iteration limit was reached"
     if after and left < stopping.stage_reduction * excess(history[0], spread):
-        return "the band is fitted well enough to hop to the next"
+        return FITTED
     newton = method.optimiser == "gauss-newton"
     if newton and 0 < after <= method.refinements and last.iteration >= _STEPS_BEFORE_REFINING:
         return "the finer mesh will do the rest better"
@@ -54,7 +60,8 @@ def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Met
     learning, window = (1, 1) if newton else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:
         recent = history[-1 - window :]
-        may_hop = newton and after > method.refinements and left < _SAFE_TO_HOP
+        # After a poor fit, slow steps may be the way off a plateau.
+        may_hop = newton and after > method.refinements and not fits_poorly(last, spread, method)
         cost = _HOPPING_COST if may_hop else 1
         worthwhile = stopping.stagnation * left * (_REFINED_COST if last.level else cost)
         if recent[0].misfit - last.misfit < window * worthwhile:

@@ -27,7 +27,6 @@ _LEAST_LOSS = 0.005  # static S/m for each unit of ε; gland has over three time
 _TOO_LOSSY = 0.3  # the share of the Debye poles that lies where there is less
 _UNIFORM = 0.8, 0.7  # both are 1 for one material with sharp edges
 _NEAR_BOUNDS = 1.2, 0.95  # times the lower and the upper one. Smoothing keeps an image off them.
-_OF_HIGHEST = 0.85  # the share of the upper bound that a start of high ε has
 _STEP = 1e-4  # of ε, for the slopes of what follows from it
 
 
@@ -237,18 +236,6 @@ class Materials:
         pressed = amounts[(model[0] < lowest) | (model[0] > highest)].sum() > amounts.sum() / 2
         # The line of σ runs through the liquid, so it misses tissue if that lies beyond them all.
         return bool(pressed or self._level * self.background > _TUMOUR)
-
-    def dense_twin(self, model: np.ndarray, background: np.ndarray) -> np.ndarray | None:
-        """An object that differs from the liquid mostly by its loss, with a high ε in its stead.
-
-        Both reflect nearly all, and no descent leads from one to the other. None for any other.
-        """
-        real, loss = model[0] - background[0], (model[1] - background[1]).clip(0) / self.omega
-        if loss @ loss <= real @ real:
-            return None
-        twin = background.copy()
-        twin[0, loss > np.sum(loss**3) / (loss @ loss) / 2] = _OF_HIGHEST * self.bounds[1]
-        return twin
 
     @property
     def _level(self) -> float:
