@@ -30,7 +30,7 @@ def rods(rng):
 
 
 if __name__ == "__main__":
-    rng = np.random.default_rng(int(sys.argv[1]) if sys.argv[1:] else 2)
+    rng = np.random.default_rng(int(sys.argv[1]) if sys.argv[1:] else 3)
     print_header("liquid", "rod", "radius, mm", "found", "within the bars", "explained")
     for liquid, rod, centre, radius in rods(rng):
         scan = rod_scan(liquid, rod, centre, radius, seed=rng.integers(2**31), threads=1)
