@@ -1,7 +1,7 @@
 """Whether error bars hold: python benchmarks/error_bars.py RUN TRUTH [RUN TRUTH ...]
 
 RUN is the folder of a finished `reconstruct`, and TRUTH one with true_permittivity.nii.gz and
-true_conductivity.nii.gz. It prints the table of docs/uncertainty.md.
+true_conductivity.nii.gz. It prints the table of error bars in docs/results.md.
 """
 
 import sys

@@ -11,15 +11,42 @@ from napari_microwave.errors import InputError
 from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
-_NEAR_MM, _DEPTH_MM, _CORRELATION_MM, _POOLED_MM = 6.0, 8.0, 4.0, 10.0
-_OF_CONTRAST, _LEAST = 0.6, 0.15  # of the local contrast, and of the object's usual one
-_IN_LIQUID = 0.25  # the scale of the error of ε there, over that deep inside the object
-_DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
-_SAMPLES, _STEPS, _POINT_STEPS = 3, 20, 30
-# These were set on simulations of our own, so that 2 sd hold about 93 % of a breast.
-_OF_UNRESOLVED, _OF_RESIDUAL = 0.42, 1.8
+# These and the powers below were set on simulations of our own, so that 2 sd hold about 93 % of a
+# breast. Pairs are for ε and σ.
+_AROUND_MM, _OF_MEAN, _FACTORS = 8.0, np.array([[0.15], [1.0]]), np.array([[7.5], [5.4]])
 _LEAST_LEFT = 0.03  # few data can be fitted exactly, but no model is better than this
-_UNRESOLVED_BY_PULSES = 0.5  # about the mean for scans in 3D
+_LEAST_LOSS = 0.05 * CONDUCTIVITY_SCALE  # the spread of a scaled σ, over that of ε
+_UNSEEN, _OF_LEFT = 0.21, 1.8  # with plane waves: shares of the spread
+# The prior of the point-spread function.
+_NEAR_MM, _CORRELATION_MM, _STEPS = 6.0, 4.0, 30
+_OF_CONTRAST, _LEAST = 0.6, 0.15  # of the local contrast, and of the object's usual one
+_DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
+
+
+def error_bars(image: LinearisedImage, energies: Energies, plane_waves: bool) -> np.ndarray:
+    """(ε | σ, coarse node): the sd of the blurred image, relative to vacuum and in S/m."""
+    simulation, scattered = image.simulation, max(energies.scattered, 1e-300)
+    units = np.array([[image.scene.background], [image.scene.conductivity_unit]])
+    mean, variance = _local(image, image.in_units(image.model), _AROUND_MM).reshape(2, 2, -1)
+    # An image errs where it has structure, which the data may have put in the wrong place.
+    spread = np.sqrt(variance + (_OF_MEAN * mean) ** 2) / units
+    spread[1] = spread[1].clip(_LEAST_LOSS * spread[0])
+    if plane_waves:  # their solver keeps no fields, so the sensitivity is not known
+        left = np.clip((energies.residual - energies.noise) / scattered, 0, 1) ** 0.5
+        found = np.hypot(_UNSEEN, _OF_LEFT * left) * spread
+    else:
+        left = np.hypot(min(energies.residual / scattered, 1) ** 0.5, _LEAST_LEFT)
+        spot = np.prod(np.sqrt(2 * np.pi) * BLUR_MM / image.steps_mm)  # in lattice points
+        signal, count = spot * image.sensitivity(BLUR_MM).reshape(2, -1), len(simulation.observed)
+        crowding = image.on_lattice(simulation.free).sum() / spot / count
+        found = _FACTORS * np.cbrt((spread * left) ** 2 / (count * signal)) * crowding**0.25
+    return (units * found)[simulation.materials.unknown_rows].astype(np.float32)
+
+
+def _local(image: LinearisedImage, values: np.ndarray, sigma_mm: float) -> np.ndarray:
+    """(mean | variance, *values.shape), under a Gaussian round each point."""
+    mean, square = image.blurred(np.array([values, values**2]), sigma_mm, "nearest")
+    return np.array([mean, (square - mean**2).clip(0)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +61,6 @@ class Posterior:
 
     def __init__(self, image: LinearisedImage) -> None:
         self._image = image
-        self._contrast = image.in_units(image.model) - image.in_units(image.simulation.background)
-
-    def deviations(self, energies: Energies, sampled: bool) -> np.ndarray:
-        """(ε | σ, coarse node): of the blurred image, relative to vacuum and in S/m.
-
-        Unless `sampled`, the data are taken to resolve the same share everywhere.
-        """
-        share = self.unresolved() if sampled else _UNRESOLVED_BY_PULSES
-        # The image has absorbed some of the model's error, in proportion to what it has left over.
-        left = max(energies.residual - energies.noise, 0) / max(energies.scattered, 1e-300)
-        relative = np.hypot(
-            _OF_UNRESOLVED * share, _OF_RESIDUAL * np.clip(left**0.5, _LEAST_LEFT, 1)
-        )
-        found = (relative * np.array([self._permittivity_scale(), self.spread[1]])).reshape(2, -1)
-        return found[self._image.simulation.materials.unknown_rows].astype(np.float32)
 
     def point_spread(self, point_mm: np.ndarray) -> PointSpread:
         """`point_mm` is in the frame of the affine."""
@@ -62,7 +74,7 @@ class Posterior:
                 "among the antennas or receivers, and clear of them."
             )
         data = self._whitened(image.times(np.array([point, 0 * point])))
-        values = image.on_voxels(image.reported(self._fitted(data, _POINT_STEPS))[0])
+        values = image.on_voxels(image.reported(self._fitted(data))[0])
         peak = tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
         values /= values[peak]
         widths = (
@@ -74,55 +86,25 @@ class Posterior:
             values, tuple(widths), tuple((scene.voxels.affine[:3] @ [*peak, 1]).tolist())
         )
 
-    @cached_property
-    def spread(self) -> np.ndarray:
-        """(ε | σ, *shape): how far the object may lie from the image, before the data are heard."""
-        image, contrast = self._image, self._contrast
-        mean, square = (image.blurred(v, _NEAR_MM, "nearest") for v in (contrast, contrast**2))
-        variance = (square - mean**2).clip(0) + _OF_CONTRAST**2 * square
-        return np.sqrt(variance.T + self._least**2).T
-
-    @cached_property
-    def _least(self) -> np.ndarray:
-        """(ε | σ,): a contrast below this is like the liquid."""
-        squares = np.square(self._contrast).reshape(2, -1)
-        return _LEAST * np.sqrt(np.square(squares).sum(axis=1) / squares.sum(axis=1).clip(1e-30))
-
-    def _permittivity_scale(self) -> np.ndarray:
-        """(*shape): the inversion smooths log ε, so the error follows ε, and most deep inside."""
-        image, contrast, least = self._image, self._contrast[0], max(self._least[0], 1e-30)
-        within = image.blurred(np.minimum(np.abs(contrast) / least, 1), _DEPTH_MM, "nearest")
-        local = image.blurred(contrast, _NEAR_MM, "nearest") + image.scene.background
-        return within.clip(_IN_LIQUID) * np.hypot(local, least)
-
-    def unresolved(self) -> np.ndarray:
-        """(ε | σ, *shape): the share of a likely departure from the image that a fit misses."""
-        image, rng = self._image, np.random.default_rng(0)
-        sums = np.zeros((2, 2, *image.shape))
-        for _ in range(_SAMPLES):
-            drawn = self._likely(rng.standard_normal(sums.shape[1:]))
-            data = self._whitened(image.times(drawn))
-            missed = drawn - self._fitted(data + rng.standard_normal(len(data)), _STEPS)
-            both = np.array([image.reported(missed), image.reported(drawn)])
-            sums += np.square(image.blurred(both, BLUR_MM) / self.spread.clip(1e-9))
-        # So few samples give a rough variance, but a smooth ratio.
-        missed, drawn = image.blurred(sums, _POOLED_MM)
-        return np.sqrt(missed / drawn.clip(1e-30))
-
-    def _fitted(self, data: np.ndarray, steps: int) -> np.ndarray:
+    def _fitted(self, data: np.ndarray) -> np.ndarray:
         def transposed(change: np.ndarray) -> np.ndarray:
             return self._image.blurred(self._scales * change, _CORRELATION_MM)
 
-        return self._image.fitted(data, self._whitened, (self._likely, transposed), steps)
+        return self._image.fitted(data, self._whitened, (self._likely, transposed), _STEPS)
 
     def _likely(self, white: np.ndarray) -> np.ndarray:
         return self._scales * self._image.blurred(white, _CORRELATION_MM)
 
     @cached_property
     def _scales(self) -> np.ndarray:
+        """(ε | σ, *shape): how far the object may lie from the image, before the data are heard."""
         image = self._image
+        contrast = (image.in_units(image.model) - image.in_units(image.simulation.background))[0]
+        mean, variance = _local(image, contrast, _NEAR_MM)
+        usual = np.sum(contrast**4) / max(np.sum(contrast**2), 1e-30)
+        variance += _OF_CONTRAST**2 * (variance + mean**2) + _LEAST**2 * usual
         lost = np.prod((2 * np.sqrt(np.pi) * _CORRELATION_MM / image.steps_mm).clip(1))  # by blur
-        own = np.sqrt(lost) * (self.spread[0] / image.scene.background).clip(1e-3)
+        own = np.sqrt(lost) * (np.sqrt(variance) / image.scene.background).clip(1e-3)
         return np.array([own, _DEPARTURE * own])
 
     def _whitened(self, data: np.ndarray, transposed: bool = False) -> np.ndarray:
