@@ -12,7 +12,7 @@ from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.diagnostics.checks import findings
 from napari_microwave.diagnostics.contents import contents_of
 from napari_microwave.diagnostics.lattice import LinearisedImage
-from napari_microwave.diagnostics.uncertainty import Posterior
+from napari_microwave.diagnostics.uncertainty import error_bars
 from napari_microwave.diagnostics.verdict import judged
 from napari_microwave.errors import SettingError
 from napari_microwave.forward import simulation
@@ -120,9 +120,8 @@ def reconstruct(
         last, model, _, final = reached
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
         found, notes = findings(measurements, settings), first.measurements.notes
-        residuals, posterior = final.residuals(model), Posterior(LinearisedImage(final, model))
-        # With plane waves each product with the Jacobian would cost two solves a view.
-        deviations = posterior.deviations(residuals.whole, sampled=not measurements.views)
+        residuals, image = final.residuals(model), LinearisedImage(final, model)
+        deviations = error_bars(image, residuals.whole, plane_waves=bool(measurements.views))
         gave_way = final.engine is not first.engine
         contents = contents_of(final, model, gave_way, residuals.are_doubtful)
         verdict = judged(last, residuals, highest, found, notes, contents)
