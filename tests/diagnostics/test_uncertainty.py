@@ -7,7 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references import tiny_ring, tiny_run
 
 import napari_microwave as mw
+from napari_microwave.diagnostics.lattice import LinearisedImage
 from napari_microwave.diagnostics.scores import blurred
+from napari_microwave.diagnostics.uncertainty import error_bars
+from napari_microwave.forward.residuals import Energies
+from napari_microwave.runs.resolution import linearised
 
 CENTRE_MM = (30, 30, 0)
 
@@ -20,13 +24,23 @@ def test_the_error_bars_are_of_the_size_of_the_error(name):
     assert np.mean(ratios < 2) > 0.85 and ratios.max() > 0.3
 
 
+def test_the_bars_are_positive_and_wider_where_fewer_waves_reach():
+    with linearised(tiny_ring.measurements(), tiny_ring.result()) as image:
+        empty = LinearisedImage(image.simulation, image.simulation.background)
+        bars, sought = error_bars(empty, Energies(), plane_waves=False), image.simulation.free
+        radii = np.linalg.norm(image.simulation.points_mm - CENTRE_MM, axis=1)
+    assert np.isfinite(bars).all() and bars.min() > 0
+    deep, shallow = np.array_split(bars[0, sought][radii.argsort()], 2)
+    assert deep.mean() > shallow.mean()
+
+
 def test_ports_that_are_off_widen_the_bars_and_the_point_spread():
     data, whole = tiny_ring.measurements(), tiny_ring.result()
     settings = whole.settings.changed(ports_off=(1, 2, 3, 4, 5, 6, 7))
     few = mw.Result.collect(mw.reconstruct(data, settings), settings)
     inside = tiny_ring.medium().permittivity > 15
     sure, unsure = (r.final.permittivity_sd()[inside].mean() for r in (whole, few))
-    assert unsure > 1.2 * sure
+    assert unsure > 1.5 * sure
     sharp, wide = (mw.point_spread(data, r, CENTRE_MM) for r in (whole, few))
     assert_allclose(sharp.peak_mm, CENTRE_MM, atol=3.1)
     assert 8 < min(sharp.widths_mm) <= max(sharp.widths_mm) < max(wide.widths_mm)

@@ -15,7 +15,6 @@ from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.resampling import to_voxels
 
 _SMALL = 1e-2  # of a model's ε or σ, for a derivative in float32
-_FAR = 1e-3  # the weight of the whole in a local mean
 
 
 class LinearisedImage:
@@ -61,16 +60,15 @@ class LinearisedImage:
         """A change in the units of `in_units`."""
         return np.einsum("ab...,a...->b...", self._slopes, change)
 
-    def sensitivity(self, sigma_mm: float) -> np.ndarray:
-        """(ε | σ, *shape): the rms change of a scan's weighted data for a unit at one point.
+    def sensitivity(self) -> np.ndarray:
+        """(ε | σ, lattice point): the rms change of a scan's weighted data for a unit there.
 
-        It is the mean over the sought points nearby, or over all of them where none is near.
+        A point that is not sought gets the mean.
         """
-        roots = np.sqrt(self.simulation.linearised(self.model).curvature())
-        rows = np.vstack([roots @ self._to_nodes, self.simulation.free[: self._coarse.size]])
-        near = self.blurred(rows.reshape(3, *self.shape), sigma_mm, "nearest").T
-        sums = (near + _FAR * rows.mean(axis=1)).T
-        return (sums[:2] / sums[2]).clip(1e-30)
+        values = np.sqrt(self.simulation.linearised(self.model).curvature()) @ self._to_nodes
+        sought = self.simulation.free[: self._coarse.size]
+        usual = values.sum(axis=1, keepdims=True) / max(sought.sum(), 1)
+        return np.where(sought, values, usual).clip(1e-30)
 
     def times(self, change: np.ndarray) -> np.ndarray:
         first, second = (self._to_nodes @ row.ravel() for row in change)

@@ -11,9 +11,9 @@ from napari_microwave.errors import InputError
 from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
-# These and the powers below were set on simulations of our own, so that 2 sd hold about 93 % of a
-# breast. Pairs are for ε and σ.
-_AROUND_MM, _OF_MEAN, _FACTORS = 8.0, np.array([[0.15], [1.0]]), np.array([[7.5], [5.4]])
+# The rule is empirical: docs/uncertainty.md says what it was set on. Pairs are for ε and σ.
+_AROUND_MM, _OF_MEAN, _OF_USUAL = 8.0, np.array([[0.15], [1.0]]), 0.3
+_FACTORS = np.array([[6.3], [5.0]])  # 2 sd then hold about 94 % of a breast
 _LEAST_LEFT = 0.03  # few data can be fitted exactly, but no model is better than this
 _LEAST_LOSS = 0.05 * CONDUCTIVITY_SCALE  # the spread of a scaled σ, over that of ε
 _UNSEEN, _OF_LEFT = 0.21, 1.8  # with plane waves: shares of the spread
@@ -27,9 +27,12 @@ def error_bars(image: LinearisedImage, energies: Energies, plane_waves: bool) ->
     """(ε | σ, coarse node): the sd of the blurred image, relative to vacuum and in S/m."""
     simulation, scattered = image.simulation, max(energies.scattered, 1e-300)
     units = np.array([[image.scene.background], [image.scene.conductivity_unit]])
-    mean, variance = _local(image, image.in_units(image.model), _AROUND_MM).reshape(2, 2, -1)
-    # An image errs where it has structure, which the data may have put in the wrong place.
-    spread = np.sqrt(variance + (_OF_MEAN * mean) ** 2) / units
+    values, drawn = image.in_units(image.model), image.in_units(simulation.background)
+    mean, variance = _local(image, values, _AROUND_MM).reshape(2, 2, -1)
+    in_liquid = np.isclose(image.on_lattice(simulation.background[0]), 1)
+    usual = np.array([[_usual(contrast[in_liquid])] for contrast in values - drawn])
+    # An image errs most where it has structure, but where the data are weak it has lost that.
+    spread = np.sqrt(variance + (_OF_MEAN * mean) ** 2 + (_OF_USUAL * usual) ** 2) / units
     spread[1] = spread[1].clip(_LEAST_LOSS * spread[0])
     if plane_waves:  # their solver keeps no fields, so the sensitivity is not known
         left = np.clip((energies.residual - energies.noise) / scattered, 0, 1) ** 0.5
@@ -37,10 +40,15 @@ def error_bars(image: LinearisedImage, energies: Energies, plane_waves: bool) ->
     else:
         left = np.hypot(min(energies.residual / scattered, 1) ** 0.5, _LEAST_LEFT)
         spot = np.prod(np.sqrt(2 * np.pi) * BLUR_MM / image.steps_mm)  # in lattice points
-        signal, count = spot * image.sensitivity(BLUR_MM).reshape(2, -1), len(simulation.observed)
+        signal, count = spot * image.sensitivity(), len(simulation.observed)
         crowding = image.on_lattice(simulation.free).sum() / spot / count
         found = _FACTORS * np.cbrt((spread * left) ** 2 / (count * signal)) * crowding**0.25
     return (units * found)[simulation.materials.unknown_rows].astype(np.float32)
+
+
+def _usual(contrast: np.ndarray) -> float:
+    """Its size within the object, however much liquid lies round that."""
+    return float(np.sqrt(np.sum(contrast**4) / max(np.sum(contrast**2), 1e-30)))
 
 
 def _local(image: LinearisedImage, values: np.ndarray, sigma_mm: float) -> np.ndarray:
@@ -101,8 +109,7 @@ class Posterior:
         image = self._image
         contrast = (image.in_units(image.model) - image.in_units(image.simulation.background))[0]
         mean, variance = _local(image, contrast, _NEAR_MM)
-        usual = np.sum(contrast**4) / max(np.sum(contrast**2), 1e-30)
-        variance += _OF_CONTRAST**2 * (variance + mean**2) + _LEAST**2 * usual
+        variance += _OF_CONTRAST**2 * (variance + mean**2) + (_LEAST * _usual(contrast)) ** 2
         lost = np.prod((2 * np.sqrt(np.pi) * _CORRELATION_MM / image.steps_mm).clip(1))  # by blur
         own = np.sqrt(lost) * (np.sqrt(variance) / image.scene.background).clip(1e-3)
         return np.array([own, _DEPARTURE * own])
