@@ -1,6 +1,7 @@
 """The smallest tumour that the difference of two scans shows, and its false alarms.
 
     python benchmarks/tumours.py ring       2D: our own simulations of `sample:fatty`
+    python benchmarks/tumours.py bowl       3D: the same breast among the dipoles of `scanner`
     python benchmarks/tumours.py chamber    3D: the outside scans of `tank/chamber-13`
 
 It prints the tables of "Tumours" in docs/results.md. The earlier image stays in --out.
@@ -12,12 +13,14 @@ noise and new drift, in both scans; the earlier image, and so the linearisation,
 import argparse
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import nibabel
 import numpy as np
 from reporting import REAL_DATA, print_header, print_row, span
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 import napari_microwave as mw
 from napari_microwave.diagnostics.changes import ChangeFinder
@@ -33,6 +36,7 @@ TUMOUR = 56.0, 1.5  # ε and S/m at 1.5 GHz
 FAT, GLAND = 5.0, 35.0  # the ε of the surroundings that are looked for
 NOISE, NEAR_MM, DEPTH_MM = 0.01, 4.0, 12.0
 MOTIONS = (1, 1), (3, 3), (6, 0)  # mm and degrees
+OBLIQUE = 2 / 7, 3 / 7, 6 / 7
 
 
 def measured(scan, seed):
@@ -103,7 +107,7 @@ def print_tumours(finder, healthy, scan_with, permittivity, scene, diameters, co
 def print_unchanged(finder, scans, healthy, count):
     print_header("unchanged breast", "pairs with an alarm", "said to have moved", "mm", "degrees")
     for name, scan in scans.items():
-        found = pairs(finder, scan, healthy, count if scan is healthy else 3, first=100)
+        found = pairs(finder, scan, healthy, count if scan is healthy else min(count, 3), first=100)
         motions = [difference.motion for difference in found if difference.motion]
         print_row(
             name, f"{sum(d.alarm for d in found)} of {len(found)}", len(motions),
@@ -111,34 +115,50 @@ def print_unchanged(finder, scans, healthy, count):
         )  # fmt: skip
 
 
-def ring(arguments):
-    settings = mw.Settings.from_preset("ring", threads=arguments.threads)
+def simulated(arguments, preset, diameters, motions, count):
+    settings = mw.Settings.from_preset(preset, threads=arguments.threads)
     medium = mw.place(mw.load_phantom("sample:fatty"), settings)
     data, scene = mw.simulate(medium, settings), medium.scene
-    result = imaged(data, settings, arguments.out / "ring")
+    result = imaged(data, settings, arguments.out / arguments.part)
     names = "permittivity", "conductivity", "relaxation"
     volumes, clean = [getattr(medium, n) for n in names], settings.changed(noise=0.0)
+    voxels = scene.voxels
 
     def scan_of(changed):
         other = replace(medium, **dict(zip(names, changed, strict=True)))
         return image.simulation.synthetic(other, objects.recording(clean), lambda _: None).scan
 
-    def scan_with(site, size):
-        return scan_of(with_ball(volumes, (*TUMOUR, 37.0), scene.voxels, site, size))
-
     def moved(volume, mm, degrees):
-        turned = ndimage.rotate(volume, degrees, reshape=False, order=1, mode="nearest")
-        steps = np.array([0.6, 0.8, 0]) * mm / scene.voxels.spacing_mm
-        return ndimage.shift(turned, steps, order=1, mode="nearest")
+        """About the array's middle. In 3D the turn and the shift are along no axis."""
+        axis, way = ((0, 0, 1), (0.6, 0.8, 0)) if scene.flat else (OBLIQUE, OBLIQUE[::-1])
+        back = Rotation.from_rotvec(np.multiply(axis, -degrees), degrees=True).as_matrix()
+        middle, shift = np.subtract(volume.shape, 1) / 2, np.multiply(way, mm) / voxels.spacing_mm
+        offset = middle - back @ (middle + shift)
+        return ndimage.affine_transform(volume, back, offset, order=1, mode="nearest")
+
+    def scan_with(site, size, motion=(0, 0)):
+        grown = with_ball(volumes, (*TUMOUR, 37.0), voxels, site, size)
+        return scan_of([moved(volume, *motion) for volume in grown])
 
     with linearised(data, result) as image:
         finder, healthy = ChangeFinder(image, data.scan, result), scan_of(volumes)
-        diameters = {"fat": (2, 4), "gland": (2, 3, 4)}
-        print_tumours(finder, healthy, scan_with, medium.permittivity, scene, diameters, 5)
+        for motion, sizes in diameters.items():
+            print(f"\nMoved by {motion[0]} mm and {motion[1]}°:")
+            later = partial(scan_with, motion=motion)
+            print_tumours(finder, healthy, later, medium.permittivity, scene, sizes, count)
         scans = {"still": healthy}
-        for mm, degrees in MOTIONS:
+        for mm, degrees in motions:
             scans[f"{mm} mm, {degrees}°"] = scan_of([moved(v, mm, degrees) for v in volumes])
-        print_unchanged(finder, scans, healthy, arguments.pairs or 40)
+        print_unchanged(finder, scans, healthy, arguments.pairs or 8 * count)
+
+
+def ring(arguments):
+    simulated(arguments, "ring", {(0, 0): {"fat": (2, 4), "gland": (2, 3, 4)}}, MOTIONS, 5)
+
+
+def bowl(arguments):
+    diameters = {(3, 3): {"fat": (14,), "gland": ()}}
+    simulated(arguments, "scanner", diameters, MOTIONS[:2], arguments.seeds)
 
 
 def chamber(arguments):
@@ -195,10 +215,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", choices=("ring", "chamber"))
+    parser.add_argument("part", choices=("ring", "bowl", "chamber"))
     parser.add_argument("--out", type=Path, default=Path("out/tumours"))
     parser.add_argument("--pairs", type=int, help="of the unchanged breast")
-    parser.add_argument("--seeds", type=int, default=2, help="pairs for each tumour in the chamber")
+    parser.add_argument("--seeds", type=int, default=2, help="pairs for each tumour in 3D")
     parser.add_argument("--threads", type=int)
     chosen = parser.parse_args()
-    {"ring": ring, "chamber": chamber}[chosen.part](chosen)
+    {"ring": ring, "bowl": bowl, "chamber": chamber}[chosen.part](chosen)

@@ -32,6 +32,7 @@ _LISTED, _MOST_LISTED = 1 / 3, 5  # of the largest change
 _SURE_MOTION = 6.0  # noise alone gives up to 3
 _LEAK = 0.25  # of a change's signal, that may be taken for a motion
 _MOTION_ERROR = 0.5  # the share of a motion's change that the image gets wrong, place by place
+_UNCHANGED = 0.9  # after a motion, this share of all places is taken to score by chance
 _MOST_MM, _MOST_DEGREES = 3.5, 3.5
 _MOST_SHARE = 0.5  # of the earlier object's own signal
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
@@ -72,7 +73,9 @@ class ChangeFinder:
         if strength > max(_SURE_MOTION, _LEAK * np.linalg.norm(pair.whitened(own))):
             motion = self._motion(sizes)
             noise, highest = self._chance(pair, np.tensordot(sizes, self._motions, 1))
-            change = self._fitted(pair, matched, noise, signal)
+            # What a motion leaves over is widespread, and a tumour is not.
+            scores = np.linalg.norm(matched / noise, axis=0)[self._searched]
+            noise *= max(np.quantile(scores, _UNCHANGED) / np.sqrt(-2 * np.log1p(-_UNCHANGED)), 1)
 
         voxels, volumes = last.scene.voxels, map(image.on_voxels, image.reported(change))
         permittivity, conductivity = (
