@@ -60,6 +60,16 @@ class LinearisedImage:
         """A change in the units of `in_units`."""
         return np.einsum("ab...,a...->b...", self._slopes, change)
 
+    def sensitivity(self) -> np.ndarray:
+        """(ε | σ, lattice point): the rms change of a scan's weighted data for a unit there.
+
+        A point that is not sought gets the mean.
+        """
+        values = np.sqrt(self.simulation.linearised(self.model).curvature()) @ self._to_nodes
+        sought = self.simulation.free[: self._coarse.size]
+        usual = values.sum(axis=1, keepdims=True) / max(sought.sum(), 1)
+        return np.where(sought, values, usual).clip(1e-30)
+
     def times(self, change: np.ndarray) -> np.ndarray:
         first, second = (self._to_nodes @ row.ravel() for row in change)
         return self.of_nodes(np.array([first, self._tie * first + self._sought * second]))
