@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported before the arguments are read."""
 
+import atexit
 import gc
 import io
 import os
@@ -37,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _imported(module: str) -> ModuleType:
-    gc.disable()  # it would search all that is imported again and again, and find nothing
+    """Python would search all that is imported for garbage, again and again and at the exit."""
+    atexit.register(gc.freeze)
+    gc.disable()
     try:
         return import_module(f"{__name__}.{module}")
     finally:

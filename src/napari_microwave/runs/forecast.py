@@ -19,7 +19,7 @@ from napari_microwave.survey.measurements import Measurements
 _NODES_A_WAVELENGTH = 4
 _LEAST_BYTES_A_NODE = 500  # of any gradient
 # Over the iteration limit: on the first mesh, and on later ones.
-_FITS = {"cg": (1.5, 1.5), "lbfgsb": (1.3, 1.3), "gauss-newton": (1.6, 2.0)}
+_FITS = {"cg": (1.5, 1.5), "lbfgsb": (1.3, 1.3), "gauss-newton": (0.5, 1.0)}
 _FIXED_SECONDS = 5.0  # for imports, meshes and outputs
 
 

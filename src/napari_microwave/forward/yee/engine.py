@@ -41,8 +41,8 @@ _FLAT_REFINED_STEP = 0.6  # for the first one, in 2D
 _FEWEST_FREQUENCIES = 2  # of a stage
 _HOP = 1.45  # of the top frequency, from stage to stage
 _SHOWN_FREQUENCIES = 41  # of the empty scanner
-_SECONDS_A_CELL_UPDATE = 3e-9  # see docs/performance.md
-_SECONDS_A_PRODUCT = 4e-9  # for each pair of antennas and edge, in all inner steps of one step
+_SECONDS_A_CELL_UPDATE = 1.2e-9  # see docs/performance.md
+_SECONDS_A_PRODUCT = 3e-9  # for each pair of antennas and edge, in all inner steps of one step
 
 
 class ScanEngine:

@@ -12,7 +12,7 @@ import numpy as np
 from napari_microwave.forward.simd import WIDE, aligned_zeros
 from napari_microwave.forward.yee.kernels.products import TILE, pair_sums, quadratic_forms
 
-_BLOCKS_AT_ONCE = 64
+_BLOCKS_AT_ONCE, _MOST_RECEIVERS = 64, 64
 
 
 def in_blocks(values: np.ndarray) -> np.ndarray:
@@ -65,16 +65,21 @@ class Jacobian:
         return found
 
     def power(self, weights: np.ndarray) -> np.ndarray:
-        """(block, lane): the root of Σ |weight × derivative|² over the channels."""
+        """(block, lane): about the root of Σ |weight × derivative|² over the channels."""
         squares, found = self._matrix(np.square(weights)).real.astype(np.float32), []
-        senders = slice(None) if self.mixing is None else self._senders[0]
+        if self.mixing is not None:
+            # Distant antennas light the image nearly evenly, so a few stand for the others.
+            firsts = np.arange(0, len(self.mixing), 1 + len(self.mixing) // _MOST_RECEIVERS)
+            squares = np.add.reduceat(squares, firsts, axis=1)
+            mixing = self.mixing[np.append(self._senders[0], firsts)].astype(np.complex64)
         for first in range(0, len(self.fields), _BLOCKS_AT_ONCE):
             part = self.fields[first : first + _BLOCKS_AT_ONCE]
             fields = (part[:, :, 0] + 1j * part[:, :, 1]).swapaxes(0, 1).reshape(part.shape[1], -1)
             if self.mixing is not None:
-                fields = self.mixing.astype(np.complex64) @ fields[: self.mixing.shape[1]]
+                fields = mixing @ fields[: mixing.shape[1]]
             powers = np.square(fields.real) + np.square(fields.imag)
-            found.append(np.sum(powers[senders] * (squares @ powers), axis=0))
+            sent, heard = powers[: len(squares)], powers[-squares.shape[1] :]
+            found.append(np.sum(sent * (squares @ heard), axis=0))
         return np.sqrt(np.concatenate(found))
 
     @cached_property

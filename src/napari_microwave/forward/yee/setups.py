@@ -73,12 +73,13 @@ class Setup:
         probes, wanted = (
             self._field(
                 np.array([frequency_hz]),
-                points - some.positions_mm[:, None],
-                some.directions[:, None],
+                (points - some.positions_mm[:, None]).astype(np.float32),
+                some.directions[:, None].astype(np.float32),
             ).reshape(len(some), -1)
             for some in (self.antennas, self.distant)
         )
-        return np.linalg.lstsq(probes.T, wanted.T, rcond=1e-3)[0].T
+        used = probes.any(axis=0)  # TE and TM each lack some components
+        return wanted[:, used] @ np.linalg.pinv(probes[:, used], 1e-3)
 
     def _field(self, hertz: np.ndarray, offsets_mm: np.ndarray, along: np.ndarray) -> np.ndarray:
         """(frequency, ..., axis) in V/m, of a current moment of 1 A·m, or a line of 1 A."""
