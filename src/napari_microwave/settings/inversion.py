@@ -69,8 +69,8 @@ class InversionSettings(Group):
         None, "inversion", "mm", "The width of the image in the middle of an array. Unset: all "
         "that the antennas enclose, or 180 mm where they stand far off.")
     start_image: str | None = setting(
-        None, "inversion", "", "The folder of an earlier run, its result.h5, or a volume of ε in "
-        "the scan's frame, to start from. Unset: the liquid alone.")
+        None, "inversion", "", "The path of an image to start from: an earlier run's folder or "
+        "result.h5, or a volume of ε in the scan's frame. Unset: the liquid alone.")
     outline: str | None = setting(
         None, "inversion", "", "The path of a volume, in the scan's frame, that is zero where "
         "there is only liquid.")

@@ -11,18 +11,22 @@ import pytest
 import SimpleITK
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
-from references import tiny_run
+from references import made_images, tiny_run
 from scipy import ndimage
 
 from napari_microwave import InputError, Result, export, load_result, score, write_outputs
 from napari_microwave.inversion.iterates import Verdict
+from napari_microwave.io.results.figure_options import FigureOptions
+from napari_microwave.io.results.figure_panels import save_figure
 from napari_microwave.io.results.outputs import OUTPUT_NAMES
 from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
 from napari_microwave.io.results.summary import NOT_EXPLAINED, read_summary, summary
 from napari_microwave.io.writing import AlreadyExists, atomic
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scanner import Material, Scanner, Solid
 from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import Box
 from napari_microwave.survey.scan import Spectra
 
 # It permutes and mirrors the axes.
@@ -160,6 +164,18 @@ def test_a_figure_gives_the_verdict_and_the_files_coordinates(tmp_path):
     assert {NOT_EXPLAINED, "• The table $a_^$.csv is wrong.", "−300"} <= set(texts)
     assert any(re.fullmatch(r"Reconstruction, y = -\d{3} mm", text) for text in texts)
     assert NOT_EXPLAINED not in figure_texts(with_final(verdict=Verdict(True)), tmp_path / "ok.svg")
+
+
+def test_figures_cut_through_the_breast_and_not_the_chest(tmp_path):
+    body = made_images.image().final  # its peak is at z = 6 mm
+    chest = Solid(Material("muscle", 50), Box(np.array([[0, -99, 17], [200, 99, 99]])), (), True)
+    scene = replace(body.scene, scanner=Scanner(Material("liquid", 5), (chest,), ()))
+    above = scene.to_world(scene.nodes_mm(body.mesh))[:, 2] > 17
+    final = replace(body, scene=scene, nodal_permittivity=body.nodal_permittivity + 9 * above)
+    result = replace(made_images.image(), iterates=(final,))
+    assert "Reconstruction, z = 6 mm" in figure_texts(result, tmp_path / "overview.svg")
+    save_figure(tmp_path / "slice.svg", result, FigureOptions(panels=("image",)))
+    assert "z = 6 mm" in (tmp_path / "slice.svg").read_text()
 
 
 @pytest.mark.filterwarnings("error")

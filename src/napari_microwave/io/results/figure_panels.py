@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from napari_microwave.diagnostics.regions import profile
+from napari_microwave.diagnostics.scores import patient_voxels
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.figure_options import FigureOptions
@@ -151,8 +152,11 @@ class _Slice:
             raise InputError(f"The image is one slice. Give {options.array_axes[2]} as first axis.")
         self._edges = origin + self._steps * [np.full(3, -0.5), shape - 0.5]
         if options.slice_mm is None or voxels.is_2d:
-            guide = self._volumes.get("truth", self._volumes["image"])
-            self._index = strongest(guide - np.median(guide), self._steps)[normal]
+            guide = content.volumes.get("truth", content.volumes["image"])
+            guide = guide - np.median(guide)
+            if content.iterate is not None:
+                guide = guide * ~patient_voxels(content.iterate.scene)
+            self._index = strongest(placement.volume(guide), self._steps)[normal]
         else:
             self._index = round((options.slice_mm - origin[normal]) / self._steps[normal])
         if not 0 <= self._index < shape[normal]:

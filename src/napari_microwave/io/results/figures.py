@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from napari_microwave.diagnostics.differences import NOT_TRUSTED, Difference
-from napari_microwave.diagnostics.scores import BLUR_MM
+from napari_microwave.diagnostics.scores import BLUR_MM, patient_voxels
 from napari_microwave.io.results.fonts import make_legible
 from napari_microwave.io.results.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import atomic
@@ -79,7 +79,7 @@ def save_overview(path: str | Path, result: Result, truth: Medium | None, overwr
     final, voxels = result.final, result.final.scene.voxels
     found, truth = final.permittivity(), truth and truth.resampled_to(final.scene)
     guide = (found if truth is None else truth.permittivity) - final.scene.background
-    centre = strongest(guide, np.array(voxels.spacing_mm))
+    centre = strongest(guide * ~patient_voxels(final.scene), np.array(voxels.spacing_mm))
     known = (None, None) if truth is None else (truth.permittivity, truth.conductivity)
     quantities = [("relative permittivity", "viridis", found, known[0])]
     if (conductivity := final.conductivity()) is not None:
