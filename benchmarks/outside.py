@@ -7,6 +7,7 @@ Finished runs in DIR are reused. `--pictures` redraws those in docs/images.
 
 import argparse
 import json
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from scanning import held_model
 from scipy import ndimage
 
 import napari_microwave as mw
+from napari_microwave.cache import CACHE_VARIABLE
 from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
@@ -38,14 +40,17 @@ UNIFORM_STEPS_MM = (4, 3)
 QUICK = "refinements=0", "stage_reduction=0.2"
 
 
-def reconstructed(folder, *arguments):
+def reconstructed(folder, *arguments, cache=None):
     """The summary, with time and memory, and the result."""
     record = folder / "benchmark.json"
     if not record.exists():
         program = Path(sys.executable).with_name("napari-microwave")
         command = [program, "reconstruct", *arguments, "--out", folder, "--overwrite"]
-        seconds, memory, _ = timed(command)
-        record.write_text(json.dumps({"wall": seconds, "memory_gb": memory}))
+        # Only a second scan may find the empty scanner in the cache.
+        cache = {CACHE_VARIABLE: str((cache or folder) / "cache")}
+        seconds, memory, lines = timed(command, os.environ | cache)
+        begun = min(when for line, when in lines.items() if "iteration 0" in line)
+        record.write_text(json.dumps({"wall": seconds, "memory_gb": memory, "begun": begun}))
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     return summary | json.loads(record.read_text()), mw.load_result(folder / "result.h5")
 
@@ -136,8 +141,7 @@ def images(out, pictures):
         else:
             summary, result = scanner(out / data.name, data.name)
         coarse = [iterate for iterate in result.iterates if iterate.level == 0][-1]
-        # Start-up and writing are both counted against the first picture.
-        first = result.iterates[1].seconds + summary["wall"] - result.final.seconds
+        first = summary["begun"] + result.iterates[1].seconds - result.iterates[0].seconds
         errors = (blurred_errors(iterate, data) for iterate in (coarse, result.final))
         print_row(
             case, *errors, str(summary["explained"]), first, summary["wall"], summary["memory_gb"]
@@ -159,6 +163,20 @@ def images(out, pictures):
                 figure.colorbar(drawn, shrink=0.7)
     if pictures:
         figure.savefig(PICTURES / "outside.png", dpi=100)
+
+
+def second(out, pictures):
+    print_header("chamber", "ε, σ", "explained", "s")
+    data, first = REAL_DATA / "tank/chamber-13", out / "chamber-13"
+    given = "--empty", data / "empty.s40p", "--scanner", data / "scanner.toml"
+    for name, folder, options in (
+        ("scan", first, ()),
+        ("later", out / "later", ("--set", f"start_image={first}")),
+    ):
+        scan = data / f"{name}.s40p"
+        summary, result = reconstructed(folder, scan, *given, *options, cache=first)
+        errors = blurred_errors(result.final, data)
+        print_row(name, errors, str(summary["explained"]), summary["wall"])
 
 
 def adaptivity(out, pictures):
@@ -236,7 +254,7 @@ def forward(out, pictures):
 
 
 if __name__ == "__main__":
-    everything = fresnel, images, adaptivity, faults, optimisers, forward
+    everything = fresnel, images, second, adaptivity, faults, optimisers, forward
     parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
