@@ -99,8 +99,8 @@ def main():
     usual = printed("threads", settings)
     ports = round(options.factor * settings.antenna_count)
     printed("threads", settings.changed(antenna_count=ports), usual)
-    # The absorbing layers keep their number of cells, so the whole grid grows a little less.
-    step_mm = settings.sampling_mm / options.factor ** (1 / 3)
+    # The absorbing layers keep their number of cells, so the step must shrink a little more.
+    step_mm = settings.sampling_mm / options.factor**0.44
     printed("threads", settings.changed(sampling_mm=step_mm), usual)
     if not options.no_dask:
         printed("one thread", settings.changed(threads=1), usual)

@@ -83,7 +83,7 @@ class ViewShot:
         rows[1] += change[1]
         rows = (rows * stage.mesh.mass).astype(np.float32)
         # What each step adds, by the solver's own rules: ε∞ follows E, and the rest its mean.
-        filters = [([1.0, -1], [1.0]), ([dt / 2, dt / 2], [1])]
+        filters = [([1, -1], [1.0, 0]), ([dt / 2, dt / 2], [1, 0])]  # without the 0, SciPy loops
         filters += [([dt, 0, -dt], [2 * tau + dt, dt - 2 * tau]) for tau in materials.taus]
         added = np.zeros_like(field)
         for row, (above, below) in zip(rows, filters, strict=True):

@@ -91,7 +91,7 @@ class Discretisation:
         fields = room_for_fields(len(request.frequencies_hz), len(self.shots), edges)
 
         def keep(number: int, solved: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-            fields[:, :, number] = solved[1]  # at once, so that no field is held twice
+            fields[:, :, number] = solved[1].transpose(1, 2, 0, 3)  # so that none is held twice
             return solved[0]
 
         try:
@@ -221,7 +221,7 @@ def _shot(
     if cancelled():
         raise Cancelled
     column, fields = work.discretisation.solver(request).solve_in_parts(number, request.edges)
-    return column, in_blocks(fields).transpose(1, 2, 0, 3)
+    return column, in_blocks(fields)
 
 
 @cache
