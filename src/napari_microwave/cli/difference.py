@@ -108,10 +108,12 @@ def _imaged(opened: "Opened", folder: Path, overwrite: bool) -> Result:
     say(f"The {folder.name} scan:")
     record = Record.of(opened.measurements, opened.settings)
     summary = read_summary(folder / "summary.json") or {}
+    paths = dict.fromkeys(record.files)  # the inputs hold their content, however they were named
     if (
         summary.get("inputs") == record.inputs
         and not is_unfinished(folder)
-        and deciding_settings(load_result(folder / "result.h5").settings) == record.settings
+        and deciding_settings(load_result(folder / "result.h5").settings) | paths
+        == record.settings | paths
     ):
         say(f"Its image is in {folder} already.")
     else:
