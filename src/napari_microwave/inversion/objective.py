@@ -18,8 +18,8 @@ from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
 _DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
 # Along each axis, about so many nodes change the data alike. A step moves them together, and meets
-# that much more of the misfit's curvature than one node would.
-_NODES_TOGETHER = 6
+# that much more of the misfit's curvature than one node would. Six would stall a misdrawn chest.
+_NODES_TOGETHER = 3
 _LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
 # More than this is the image's fault. Taken for noise, it would let the priors erase the image.
 _MOST_MISFIT = 0.5 * 0.2**2
