@@ -150,7 +150,7 @@ def test_a_wrong_stl_file_is_refused(read, tmp_path):
     write_stl(path, CUBE[0], CUBE[1][1:])
     with pytest.raises(InputError, match=r"\(part\): .*part.stl is not closed: 3 edges"):
         read(text)
-    write_stl(path, CUBE[0], np.tile(CUBE[1], (2, 1)))
+    write_stl(path, CUBE[0], np.tile(CUBE[1][:1], (2, 1)))
     with pytest.raises(InputError, match="encloses nothing"):
         read(text)
     for damaged in (path.read_bytes()[:-7], b"", b"not a surface\n" * 20):
@@ -161,7 +161,8 @@ def test_a_wrong_stl_file_is_refused(read, tmp_path):
 
 def test_materials_of_one_name_stay_apart_in_the_text(read):
     scanner = read(EXAMPLE)
-    chest = replace(scanner.solids[-1], material=Material("liquid", 3), name='"\\ é\n')
+    name = "".join(map(chr, [*range(256), 0x2028, 0xFEFF, 0x1F4E1]))
+    chest = replace(scanner.solids[-1], material=Material("liquid", 3), name=name)
     found = scanner_from_text(scanner_text(replace(scanner, solids=(scanner.solids[0], chest))))
     assert [solid.material.permittivity for solid in found.solids] == [7, 3]
     assert found.solids[1].name == chest.name

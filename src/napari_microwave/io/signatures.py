@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 _SAVE = "Give it the right ending, or save it in a format that is read."
+_EXPORT = "Export it from its CAD program as STL, and name that as `stl` in the scanner's file."
 # A pattern for the start -> what that is, the endings that it may have, and the remedy.
 _KINDS = {
     rb"(?i)\s*<(!doctype html|html)": ("a web page", "", "Download the file, not its page."),
@@ -33,6 +34,10 @@ _KINDS = {
     rb"(?s).{128}DICM": ("a DICOM image", "", "Segment the scan, and save that as NIfTI or NRRD."),
     rb"(?s).{344}n\+1\0": ("a NIfTI file", ".nii", _SAVE),
     rb"(?s).{344}ni1\0": ("the header of a NIfTI pair", "", "Save the volume as one .nii file."),
+    rb"(\xef\xbb\xbf)?\s*ISO-10303-21": ("a STEP file", "", _EXPORT),
+    rb".{72}S[ 0]{6}1": ("an IGES file", "", _EXPORT),
+    rb"\*\*ABCDEFGHIJ": ("a Parasolid file", "", _EXPORT),
+    rb"ACIS BinaryFile|\d+ \d+ \d+ \d+\s+.*(ACIS|ASM) ": ("an ACIS file", "", _EXPORT),
 }
 
 

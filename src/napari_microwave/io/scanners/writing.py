@@ -62,5 +62,6 @@ def _toml(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False)
+        # TOML forbids a bare DEL, and a bare no-break space is read as a space.
+        return json.dumps(value, ensure_ascii=False).translate({0x7F: r"\u007f", 0xA0: r"\u00a0"})
     return repr(np.asarray(value).tolist())
