@@ -67,7 +67,7 @@ contributions:
         "*.inp", "*.avs", "*.msh", "*.vtk", "*.vtu", "*.xdmf", "*.xmf", "*.zip", "*.txt",
         "*.vti", "*.tif", "*.tiff", "*.h5", "*.hdf5",
         "*.s?p", "*.s??p", "*.s???p", "*.s????p", "*.y?p", "*.y??p", "*.y???p",
-        "*.z?p", "*.z??p", "*.z???p", "*.g2p", "*.h2p", "*.ts",
+        "*.z?p", "*.z??p", "*.z???p", "*.g2p", "*.h2p", "*.ts", "*.cti", "*.citi", "*.mdf", "*.mdif",
         "*.exp", "*.csv", "*.tsv", "*.dat", "*.out"
       ]
   sample_data:

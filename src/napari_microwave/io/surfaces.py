@@ -155,8 +155,8 @@ def _manifold(
     vertices: np.ndarray, faces: np.ndarray, corners: np.ndarray, normals: np.ndarray
 ) -> Manifold:
     """One body, whose faces point outwards. `normals` (face, axis) are as long as their areas."""
-    sides = _sides(faces)
-    if np.array_equal(*(np.sort(sides @ key) for key in ([len(vertices), 1], [1, len(vertices)]))):
+    edges, rises = _edges(faces), np.less(*_sides(faces).T)
+    if not np.bincount(edges, rises - 0.5).any():
         body = Manifold(Mesh64(vertices, faces.astype(np.uint64)))
         # Just behind a face, the winding number is 1 unless the body runs through itself.
         areas = np.linalg.norm(normals, axis=1).cumsum()
@@ -177,8 +177,8 @@ def _solids(
     """The bodies, given from the largest down, with those that are cavities cut out of the others.
 
     `facing` is 1 where the file's faces point out of a body, -1 into it, and 0 both ways.
-    `points` has the vertices of each. A body inside another is a cavity if it faces the other way. In
-    a file that has none such, it is a cavity if it does not touch the surface round it.
+    `points` has the vertices of each. A body inside another is a cavity if it faces the other way.
+    In a file that has none such, it is a cavity if it does not touch the surface round it.
     """
     lower, upper = np.split(np.array([body.bounding_box() for body in bodies]), 2, axis=1)
     centres, halves = (lower + upper) / 2, (upper - lower) / 2

@@ -10,7 +10,7 @@ from contextlib import closing
 from functools import cache, partial
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, read_text, size_of
+from napari_microwave.io.files import MAX_TEXT_BYTES, File, read_text, size_of
 from napari_microwave.io.units import is_unit
 
 DELIMITERS = ";\t,|"
@@ -27,13 +27,17 @@ def is_workbook(file: File) -> bool:
     return file.name.lower().endswith(WORKBOOK_SUFFIXES)
 
 
-def text_splits(file: File) -> list[Callable[[], Lines]]:
-    """A text file cut at each separator in turn, and last at spaces. Each is cut on demand."""
+def table_text(file: File, limit: int = MAX_TEXT_BYTES) -> str:
     if file.name.lower().endswith((".xls", ".ods", ".numbers", ".xlsb")):
         raise InputError("this kind of spreadsheet is not read. Save the sheet as .xlsx or CSV.")
-    text = read_text(file)
+    text = read_text(file, limit)
     if "\0" in text:
         raise InputError("this is not a text file. Save the table as CSV or .xlsx.")
+    return text
+
+
+def text_splits(text: str) -> list[Callable[[], Lines]]:
+    """A text cut at each separator in turn, and last at spaces. Each is cut on demand."""
     splits = [partial(_split, text, delimiter) for delimiter in DELIMITERS if delimiter in text]
     return [cache(split) for split in (*splits, partial(_split_at_spaces, text))]
 

@@ -14,7 +14,13 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File
-from napari_microwave.io.table_cells import Lines, is_workbook, text_splits, workbook_sheets
+from napari_microwave.io.table_cells import (
+    Lines,
+    is_workbook,
+    table_text,
+    text_splits,
+    workbook_sheets,
+)
 from napari_microwave.io.units import Units, is_unit, split_unit
 
 # A column's name -> a pattern for whole words of its heading, such as "port|antenna". A heading
@@ -65,18 +71,20 @@ class Row:
 
 
 def read_table(
-    file: File,
+    file: File | str,
     columns: Columns,
     required: Collection[str],
     unheaded: Mapping[int, Sequence[str]] | None = None,
 ) -> list[Row]:
     """The rows under the first line that names the `required` columns, and two or more in all.
 
+    file: or the text itself.
     unheaded: the columns of a table without headings, by their number.
     No rows come back if there is no such table. Call it inside `naming(file)`.
     """
-    if not is_workbook(file):
-        return _table(text_splits(file), columns, required, unheaded or {}, "line")
+    if isinstance(file, str) or not is_workbook(file):
+        text = file if isinstance(file, str) else table_text(file)
+        return _table(text_splits(text), columns, required, unheaded or {}, "line")
     sheets = workbook_sheets(file)
     # A sheet of notes may look like a table without headings.
     for layouts in ({}, unheaded or {}):

@@ -111,6 +111,34 @@ def test_a_merged_file_gives_way_to_its_parts(folder, tmp_path):
         load_scan(merged.rename(tmp_path / merged.name))
 
 
+def merge(paths, target):
+    """As gprMax 4 does: it keeps the counts, and moves the positions."""
+    runs = [h5py.File(path) for path in paths]
+    with h5py.File(target, "w") as file:
+        file.attrs.update(runs[0].attrs)
+        file.create_group("trace_metadata").attrs["NumberOfTraces"] = len(runs)
+        for name in ("srcs/src1", *(f"rxs/{rx}" for rx in runs[0]["rxs"])):
+            file[f"trace_metadata/{name}/Position"] = [r[name].attrs["Position"] for r in runs]
+            for field in runs[0][name].keys() - {"excitation"}:
+                file[f"{name}/{field}"] = np.transpose([run[name][field] for run in runs])
+    for run in runs:
+        run.close()
+
+
+def test_a_merged_file_of_version_4_is_read_beside_its_parts_or_alone(folder):
+    plain, parts = load_scan(folder), sorted(folder.iterdir())
+    merge(parts, merged := folder / "empty_merged.h5")
+    for path in (folder, merged, parts[0]):
+        assert_array_equal(load_scan(path).values, plain.values)
+    for path in parts:
+        path.unlink()
+    alone = load_scan(merged)
+    assert_array_equal(alone.antennas.positions_mm, plain.antennas.positions_mm)
+    assert_array_equal(alone.antennas.directions, plain.antennas.directions)
+    waveform = alone.values / plain.values
+    assert_allclose(waveform / waveform[:, :1], 1, rtol=1e-6)
+
+
 def test_a_port_study(tmp_path):
     values = np.random.default_rng(0).normal(0, 0.1, (4, 3, 3, 2)) @ [1, 1j]
     valid = np.ones(values.shape, np.uint8)

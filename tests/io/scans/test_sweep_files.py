@@ -105,3 +105,78 @@ def test_matlab_at_fault(tmp_path, values, message):
     scipy.io.savemat(tmp_path / "scan.mat", {"S": values, "freq": FREQUENCIES})
     with pytest.raises(InputError, match=f"scan.mat: `S` .*{message}"):
         read(tmp_path / "scan.mat", 4)
+
+
+def anritsu(part, names=("S11", "S12", "S21", "S22"), form="db"):
+    words = {"db": ("LOGMAG{0}", "PHASE{0}.DEG"), "ri": ("REAL{0}", "IMAG{0}")}[form]
+    numbers = range(2, 2 + len(names))
+    headings = ",".join(",".join(["FREQ{0}.GHZ", *words]).format(n) for n in numbers)
+    traces = [
+        part[:, int(n[1]) - 1, int(n[2]) - 1] if n[0] == "S" else part[:, 0, 0] for n in names
+    ]
+    columns = [column for s in traces for column in (FREQUENCIES, *FORMS[form](s))]
+    title = f"MS46122B\n!TRACE:,TRACE.{',TRACE.'.join(map(str, numbers))}\n"
+    title += f"!PARAMETER:,{','.join(names)}\n"
+    return title + tabled(f"PNT,{headings}", [[1, 2, 3], *columns])
+
+
+def channel(name, values, rows=slice(None)):
+    columns = [1e9 * FREQUENCIES[rows], *FORMS["ri"](values[rows])]
+    return f"BEGIN CH_DATA\n{tabled(f'Freq(Hz),{name}(REAL),{name}(IMAG)', columns)}\nEND\n\n"
+
+
+def citi(part, names=((1, 1), (2, 1), (1, 2), (2, 2)), form="ri", segment=True):
+    lines = ["CITIFILE A.01.00", "NAME CH1_DATA", "VAR Freq MAG 3"]
+    lines += [f"DATA S[{r},{t}] {'RI' if form == 'ri' else 'DBANGLE'}" for r, t in names]
+    if segment:
+        lines += ["SEG_LIST_BEGIN", "SEG 1000000000 2000000000 3", "SEG_LIST_END"]
+    else:
+        lines += ["VAR_LIST_BEGIN", "1e9", "1.5e9", "2e9", "VAR_LIST_END"]
+    for r, t in names:
+        lines += [tabled("BEGIN", FORMS[form](part[:, r - 1, t - 1])), "END"]
+    return "\n".join(lines) + "\n"
+
+
+def mdif(part):
+    parts = [c for r, t in ((0, 0), (1, 0), (0, 1), (1, 1)) for c in FORMS["ri"](part[:, r, t])]
+    headings = "BEGIN ACDATA\n# GHz S RI R 50\n%F n11x n11y n21x n21y n12x n12y n22x n22y"
+    return tabled(headings, [FREQUENCIES, *parts]).replace(",", " ") + "\nEND\n"
+
+
+@pytest.mark.parametrize(
+    ("suffix", "write"),
+    [
+        ("csv", anritsu),
+        ("csv", lambda s: anritsu(s, ("S22", "USR1", "S21"), "ri")),
+        ("csv", lambda s: anritsu(s, ("S21",))),
+        ("csv", lambda s: channel("S11", s[:, 0, 0]) + channel("S21", s[:, 1, 0])),
+        ("csv", lambda s: channel("S11", s[:, 0, 0], slice(2)) + channel("S21", s[:, 1, 0])),
+        ("csv", lambda s: "".join(channel("S21", s[:, 1, 0], r) for r in ([0], [1, 2]))),
+        ("cti", citi),
+        ("cti", lambda s: citi(s, [(2, 1)], "db", segment=False).replace("\n", " \r\n")),
+        ("cti", lambda s: citi(s, [(1, 1)]) + citi(s, [(2, 1)])),
+        ("mdf", mdif),
+    ],
+)
+def test_what_analysers_save(tmp_path, suffix, write):
+    found, scan = read(save_parts(tmp_path, WHOLE, "tx{}_rx{}." + suffix, write=write), 4)
+    assert_allclose(np.tril(found, -1), np.tril(WHOLE, -1))
+    assert_allclose(found[found != 0], WHOLE[found != 0])
+    assert_array_equal(scan.frequencies_ghz, FREQUENCIES)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "write", "message"),
+    [
+        ("csv", lambda s: anritsu(s, ("S11",)), "only a reflection, such as S11"),
+        ("csv", lambda s: "# Trace: S22\n" + channel("", s[:, 1, 1]), "only a reflection"),
+        ("cti", lambda s: citi(s, [(1, 1)]), "only a reflection"),
+        ("csv", lambda s: anritsu(s).replace("PARAMETER", "NOTE"), "names each trace"),
+        ("cti", lambda s: citi(s)[:-30], "does not hold the values"),
+        ("cti", lambda s: citi(s).replace("Freq", "Power"), "one over frequency"),
+        ("mdf", lambda s: 2 * mdif(s), "one over frequency"),
+    ],
+)
+def test_no_other_trace_passes_for_a_transmission(tmp_path, suffix, write, message):
+    with pytest.raises(InputError, match=message):
+        read(save_parts(tmp_path, WHOLE, "tx{}_rx{}." + suffix, write=write), 4)

@@ -7,19 +7,23 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+from scipy.constants import speed_of_light
+
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, naming, open_archive, size_of
 from napari_microwave.io.scanners import check_ports
-from napari_microwave.io.scans import sweep_tables
+from napari_microwave.io.scans import networks, sweep_tables
 from napari_microwave.io.scans.antenna_tables import AntennaTable
 from napari_microwave.io.scans.assembly import assembled
-from napari_microwave.io.scans.folders import merged
+from napari_microwave.io.scans.folders import merged, referred
 from napari_microwave.io.scans.matrix_files import is_matrix_file, read_matrix_file
 from napari_microwave.io.scans.positions import by_position, in_one_scan, renumbered, stem
 from napari_microwave.io.scans.scan_format import Given, ScanFormat
-from napari_microwave.io.scans.sweeps import Sweep, check_count, listed
+from napari_microwave.io.scans.sweeps import USUAL_OHMS, Sweep, check_count, listed
 from napari_microwave.io.scans.text import check_bytes
 from napari_microwave.io.scans.touchstone import is_touchstone, read_touchstone
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.survey.scan import Scan
 
 MOST_FILES = 20_000
@@ -27,6 +31,7 @@ _DEPTH = 4  # of subfolders: a position, a repeat, a transmitter
 # Of a folder that holds several kinds, the first is read: the others are usually its copies.
 _READERS: dict[Callable[[File], bool], Callable[[File], Sweep]] = {
     is_touchstone: read_touchstone,
+    networks.is_network_file: networks.read_network_file,
     sweep_tables.is_sweep_table: sweep_tables.read_sweep_table,
     is_matrix_file: read_matrix_file,
 }
@@ -47,6 +52,15 @@ def read_sweeps(path: Path, given: Given) -> Scan:
     table = AntennaTable.of(given.antennas_for("a network analyser's scan"))
     with _blaming_the_empty_scan():
         empties = None if given.empty is None else _sweeps(given.empty)
+    if given.scanner and _is_raw(list(sweeps.values()), given.scanner):
+        note = (
+            "It states 50 Ω, but its reflections are missing or lie behind cables, so it is not "
+            "converted. Each antenna is taken to be loaded by its `impedance_ohm`."
+        )
+        sweeps, empties = (
+            {file: replace(s, ohms=None, notes=(*s.notes, note)) for file, s in each.items()}
+            for each in (sweeps, empties or {})
+        )
     if table.positions:
         lister = "the scanner's file" if given.scanner else "the antenna table"
         return _in_positions(path, sweeps, given.empty, empties, table, lister)
@@ -62,17 +76,40 @@ def read_sweeps(path: Path, given: Given) -> Scan:
 
 
 FORMAT = ScanFormat(
-    "Touchstone (.s40p), CSV with the headings frequency, real and imaginary, MATLAB with S and "
-    "freq, or a folder or zip archive of those",
+    "Touchstone (.s40p), CITIfile, MDIF, CSV with the headings frequency, real and imaginary, "
+    "MATLAB with S and freq, or a folder or zip archive of those",
     (
         *(f"*.{kind}{'?' * digits}p" for kind in "syz" for digits in (1, 2, 3)),
-        *(f"*{suffix}" for suffix in sweep_tables.SUFFIXES),
+        *(f"*{suffix}" for suffix in sweep_tables.SUFFIXES + networks.SUFFIXES),
         "*.s????p", "*.g2p", "*.h2p", "*.ts", "*.mat", "*.h5", "*.zip",
     ),
     read_sweeps,
     holds_sweeps,
     companions=("empty", "antennas"),
 )  # fmt: skip
+
+
+def _is_raw(sweeps: list[Sweep], scanner: Scanner) -> bool:
+    """Whether 50 Ω is only the analyser's, and baluns or pads match it to other impedances Z.
+
+    Changing the reference mixes reflections into transmissions, which is right only where 50 Ω
+    meets Z. So it is if the reflections turn no further than the way along a wire and back
+    explains, or if they have the constant part (Z − 50) / (Z + 50) of that step.
+    """
+    ohms = np.array([wire.impedance_ohm for wire in scanner.antennas])
+    steps = (ohms - USUAL_OHMS) / (ohms + USUAL_OHMS)
+    if not steps.any() or any(s.ohms is None or (s.ohms != USUAL_OHMS).any() for s in sweeps):
+        return False
+    reflections = [r for s in sweeps for r in s.values[:, np.equal(*s.ports.T)].T if r.all()]
+    if not reflections:
+        return True
+    turns = np.median([np.ptp(np.unwrap(np.angle(r))) / (2 * np.pi) for r in reflections])
+    constants = [np.average(r, weights=np.hanning(len(r) + 2)[1:-1]) for r in reflections]
+    pieces = [np.linalg.norm(np.diff(w.points_mm, axis=0), axis=1) for w in scanner.antennas]
+    index = np.sqrt(scanner.liquid.permittivity + scanner.liquid.relaxation)
+    back_ns = 2e6 * max(map(np.sum, pieces)) * index / speed_of_light
+    has_cables = turns > 1 + back_ns * np.ptp(sweeps[0].frequencies_ghz)
+    return bool(has_cables and np.mean(np.abs(constants) ** 2) < np.mean(steps**2) / 4)
 
 
 @contextmanager
@@ -133,7 +170,7 @@ def _read_all(files: dict[str, File], read: Callable[[File], Sweep]) -> dict[str
 def _one(path: Path, sweeps: dict[str, Sweep], table: AntennaTable) -> Sweep:
     with naming(path):
         if list(sweeps) == [path.name]:
-            return sweeps[path.name]
+            return referred(sweeps[path.name], table)
         return merged(sweeps, {file: stem(file) for file in sweeps}, table)
 
 

@@ -1,6 +1,7 @@
 """Antenna tables: each port's position, and its dipole's direction."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
@@ -10,7 +11,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.file_names import RECEIVER, TRANSMITTER
-from napari_microwave.io.scans.sweeps import listed
+from napari_microwave.io.scans.sweeps import USUAL_OHMS, listed
 from napari_microwave.io.table_rows import Row, parse_number, read_table
 from napari_microwave.io.units import ANGLE, LENGTH
 from napari_microwave.io.writing import write_csv
@@ -53,6 +54,7 @@ class AntennaTable(Antennas):
     positions: dict[str, dict[int, int]] = field(default_factory=dict)
     receiver_shift: int = 0  # where TX1 and RX1 are two antennas, RX1 is port 1 plus this
     notes: tuple[str, ...] = ()
+    impedances_ohm: dict[int, float] = field(default_factory=dict)  # by a port's number in a file
 
     @classmethod
     def of(cls, antennas: Antennas) -> "AntennaTable":
@@ -65,7 +67,12 @@ class AntennaTable(Antennas):
             position.file: {port: number * count + port for port in range(1, count + 1)}
             for number, position in enumerate(scanner.positions)
         }
-        return cls(**vars(Antennas.feeds_of(scanner)), positions=files)
+        ohms = {wire.port: wire.impedance_ohm for wire in scanner.antennas}
+        return cls(**vars(Antennas.feeds_of(scanner)), positions=files, impedances_ohm=ohms)
+
+    def ohms(self, ports: Iterable[int]) -> list[float]:
+        """What the model refers these ports' S-parameters to."""
+        return [self.impedances_ohm.get(port, USUAL_OHMS) for port in ports]
 
     def at(self, position: str, own_numbers: bool = False) -> "AntennaTable":
         """The antennas of one position, perhaps with the numbers that they have in its file."""
@@ -73,7 +80,10 @@ class AntennaTable(Antennas):
         rows = np.searchsorted(self.ports, list(ports.values()))
         directions = None if self.directions is None else self.directions[rows]
         numbers = np.array(list(ports)) if own_numbers else self.ports[rows]
-        return AntennaTable(numbers, self.positions_mm[rows], directions, {}, self.receiver_shift)
+        places = self.positions_mm[rows]
+        return replace(
+            self, ports=numbers, positions_mm=places, directions=directions, positions={}, notes=()
+        )
 
 
 def read_antennas(path: str | Path, unit: str = "mm") -> AntennaTable:

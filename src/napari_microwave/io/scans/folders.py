@@ -22,19 +22,35 @@ def merged(sweeps: Mapping[str, Sweep], names: Mapping[str, str], table: Antenna
     sizes = {file: len(np.unique(sweep.ports)) for file, sweep in sweeps.items()}
     count = Counter(sizes.values()).most_common(1)[0][0]
     alike = {file: names[file] for file in sweeps if sizes[file] == count}
-    pairing = paired(alike, count, set(table.ports.tolist()))
+    try:
+        pairing = paired(alike, count, set(table.ports.tolist()))
+    except InputError as error:
+        if count > 1:
+            raise
+        raise InputError(
+            "its files hold only a reflection, such as S11. For an image, save the transmission "
+            f"S21 of each pair. As reflections, {error}"
+        ) from None
     used = {file: sweeps[file] for files in pairing.files.values() for file in files}
     _check_alike(used)
     notes = [*pairing.notes, *_gathered_notes(used)]
     if others := [file for file in sweeps if file not in alike]:
         notes.append(f"{listed(others)}: not of {count} ports like the other files, so left out.")
-    parts = {key: averaged([used[file] for file in files]) for key, files in pairing.files.items()}
+    parts = {
+        key: averaged([referred(used[file], table, key) for file in files])
+        for key, files in pairing.files.items()
+    }
     if () in parts:
         return replace(parts[()], notes=tuple(notes))
     if count == 2:
         parts = _own_paths(_in_banks(parts, table, notes), notes)
     placed = [_placed(sweep, antennas) for antennas, sweep in parts.items()]
     return replace(joined([*placed, *_absent(parts)]), notes=tuple(notes))
+
+
+def referred(sweep: Sweep, table: AntennaTable, antennas: tuple[int, ...] = ()) -> Sweep:
+    """One file's sweep, at the impedances of the antennas on its ports: by default, 1, 2, …"""
+    return sweep.referred_to(table.ohms(antennas or np.unique(sweep.ports).tolist()))
 
 
 def _check_alike(sweeps: dict[str, Sweep]) -> None:

@@ -1,6 +1,7 @@
 """gprMax's output files, one for each transmitter, turned into spectra by a Fourier sum."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -104,7 +105,7 @@ def _outputs(path: Path, table: Antennas | None, notes: list[str]) -> list[_Outp
         if merged and any(is_gprmax(file) for file in files if file not in merged):
             files = [file for file in files if file not in merged]
             notes.append(
-                f"{listed(file.name for file in merged)}: merged, and so without positions. The "
+                f"{listed(file.name for file in merged)}: merged, and so without waveforms. The "
                 "single outputs beside it are read instead."
             )
         # A damaged member of the series must not pass for a file of another kind.
@@ -115,10 +116,11 @@ def _outputs(path: Path, table: Antennas | None, notes: list[str]) -> list[_Outp
         files.sort(key=lambda file: natural_order(file.name))
         outputs: list[_Output] = []
         samples_left = MOST_SAMPLES
-        for port, file in enumerate(files, 1):
+        for file in files:
             with naming(file), opened(file) as root:
-                outputs.append(_output(root, _tabled_axis(table, port), samples_left))
-            samples_left -= sum(map(len, outputs[-1].traces.values()))
+                for output in _runs(root, table, len(outputs) + 1, samples_left):
+                    outputs.append(output)
+                    samples_left -= sum(map(len, output.traces.values()))
         if len({output.source for output in outputs}) < len(outputs):
             raise InputError(
                 "two of its files have the same transmitter. Keep each scan in its own folder."
@@ -130,7 +132,7 @@ def _is_merged(file: Path) -> bool:
     if not is_gprmax(file):
         return False
     with opened(file) as root:
-        return "srcs" not in root and "nsrc" not in root
+        return "trace_metadata" in root or ("srcs" not in root and "nsrc" not in root)
 
 
 def _series(file: Path) -> tuple[str, str]:
@@ -143,7 +145,10 @@ def _tabled_axis(table: Antennas | None, port: int) -> int | None:
     return int(np.abs(table.directions[table.ports == port]).argmax())
 
 
-def _output(root: Entries, axis: int | None, samples_left: int) -> _Output:
+def _runs(
+    root: Entries, table: Antennas | None, first_port: int, samples_left: int
+) -> Iterator[_Output]:
+    """One, or those of a merged file. That keeps their positions, but nothing else of a source."""
     if "srcs" not in root and "nsrc" not in root:
         raise InputError("it is a merged file, without positions. Give those it was merged from.")
     joint = "_" if "dx_dy_dz" in root else ", "
@@ -154,62 +159,85 @@ def _output(root: Entries, axis: int | None, samples_left: int) -> _Output:
         raise InputError(f"it must have 8 to {MOST_TIMES:,} steps, each above 0. Run it again.")
     if cells[:2].min() <= 2:
         raise InputError("it is a 2D model that is thin along x or y. Make it thin along z.")
-    if "srcs" not in root or "rxs" not in root:
+    is_merged = "trace_metadata" in root
+    places = root.group("trace_metadata") if is_merged else root
+    if "srcs" not in places or "rxs" not in root:
         raise InputError(
             "each file must have receivers, and one #hertzian_dipole or #voltage_source. "
             "Run gprMax once for each transmitter."
         )
-    receivers, sources = root.group("rxs"), root.group("srcs")
-    if 3 * times * len(receivers.names()) > samples_left:
+    receivers, antennas = (
+        {name: group.group(name) for name in group.names()}
+        for group in (root.group("rxs"), places.group("srcs"))
+    )
+    runs = int(places.number("NumberOfTraces")) if is_merged else 1
+    if runs > MOST_FILES or 3 * times * len(receivers) * runs > samples_left:
         raise InputError(f"the scan is over the limit of {MOST_SAMPLES:,} samples. Record fewer.")
 
-    def cell(group: Entries) -> Cell:
-        return tuple(np.rint(group.array("Position", (3,)) / step).astype(int).tolist())
+    def cells_of(group: Entries) -> list[Cell]:
+        positions = group.array("Position", (runs, 3) if is_merged else (3,)).reshape(runs, 3)
+        return list(map(tuple, np.rint(positions / step).astype(int).tolist()))
 
-    traces = {
-        (cell(group), component): trace
-        for group in map(receivers.group, receivers.names())
+    fields = [
+        (cells_of(places.group("rxs").group(name)), component, values.T)
+        for name, group in receivers.items()
         for component, letter in enumerate(_AXES)
         if f"E{letter}" in group
-        and (trace := group.array(f"E{letter}", (times,), np.float32)).any()
-    }
+        for values in [group.array(f"E{letter}", (times, runs), np.float32)]
+    ]
+    sources = {source: cells_of(source) for source in antennas.values()}
+    for run in range(runs):
+        traces = {(at[run], a): values[run] for at, a, values in fields if values[run].any()}
+        cell = {source: at[run] for source, at in sources.items()}
+        yield _output(root, step, cells[2], traces, cell, _tabled_axis(table, first_port + run))
+
+
+def _output(
+    root: Entries,
+    step: np.ndarray,
+    cells_along_z: int,
+    traces: dict[Dipole, np.ndarray],
+    cell: dict[Entries, Cell],
+    axis: int | None,
+) -> _Output:
+    """`step` is in metres, `cell` has that of each source, and `axis` is what a table says."""
+    times, interval, antennas = int(root.number("Iterations")), root.number("dt"), list(cell)
     if not traces:
         raise InputError("its receivers hold no electric field. Record Ex, Ey and Ez, for longer.")
-    antennas = [sources.group(name) for name in sources.names()]
-    driven = _driven(antennas, list(map(cell, antennas)), traces, times)
+    driven = _driven(antennas, list(cell.values()), traces, times)
     if len(driven) != 1 or root.number("nsrc") != len(antennas):
         raise InputError(
             "it has several sources, and not just one of them is seen to be on. Run gprMax once "
             "for each transmitter, with a zero waveform and an #rx at each other source."
         )
     source = driven[0]
-    if (kind := source.text("Type")) not in ("HertzianDipole", "VoltageSource"):
+    if (kind := source.text("Type", "VoltageSource")) not in ("HertzianDipole", "VoltageSource"):
         raise InputError(f"its source is a {kind[:40]}. Use #hertzian_dipole.")
     loads = {
-        cell(load): _AXES.index(load.text("Polarisation"))
+        cell[load]: _AXES.index(load.text("Polarisation"))
         for load in antennas
         if load is not source and "Polarisation" in load
     }
     # A dipole's own cell has by far its strongest field along it.
-    own = {a: np.abs(trace).max() for (at, a), trace in traces.items() if at == cell(source)}
+    own = {a: np.abs(trace).max() for (at, a), trace in traces.items() if at == cell[source]}
     if "Polarisation" in source:
         axis = _AXES.index(source.text("Polarisation"))
-    elif cells[2] == 1:
+    elif cells_along_z == 1:
         axis = 2
     elif len(own) == 3:
         axis = max(own, key=own.__getitem__)
     elif axis is None:
         raise NeedsAntennas(
-            "gprMax before version 4 does not store a source's direction. Give the directions "
-            "with --antennas; port 1 is the first file's source."
+            "a merged file, or one from before gprMax 4, does not store a source's direction. "
+            "Give the directions with --antennas; port 1 is the first run's source."
         )
     moment = None
     if kind == "HertzianDipole" and "excitation" in source:
         excitation = source.group("excitation")
         if "samples" in excitation:
             moment = excitation.array("samples", (times,)) * excitation.number("SpatialScale")
-    flat = bool(cells[2] <= 2)
-    return _Output(1e3 * step, flat, 1e9 * interval, (cell(source), axis), moment, traces, loads)
+    flat = bool(cells_along_z <= 2)
+    return _Output(1e3 * step, flat, 1e9 * interval, (cell[source], axis), moment, traces, loads)
 
 
 def _driven(

@@ -21,6 +21,7 @@ from napari_microwave.io.scans.known_scans import with_known
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
 from napari_microwave.io.scans.scan_format import Given
+from napari_microwave.io.scans.sweeps import USUAL_OHMS
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.settings import Settings
 from napari_microwave.settings.scenes import in_scanner, planned, scan_settings
@@ -205,6 +206,10 @@ class MeasurementFile:
         # It is read anew, since the window's user may have edited it or chosen another.
         scanner = self.scanner if settings.scanner is None else read_scanner(settings.scanner)
         with naming(self.path):
+            if not self.is_native and _unusual_ohms(scanner) != _unusual_ohms(self.scanner):
+                raise InputError(
+                    "it was read for other port impedances. Open it again, with this scanner."
+                )
             scan = self.scan if scanner == self.scanner else fed_by(self.scan, scanner)
             _require_model(scan)
         if not self.is_native:
@@ -280,6 +285,11 @@ def load_measurements(
     if sampling_mm is not None:
         settings = settings.changed(sampling_mm=sampling_mm)
     return file.measurements(settings)
+
+
+def _unusual_ohms(scanner: Scanner | None) -> set[tuple[int, float]]:
+    wires = scanner.antennas if scanner else ()
+    return {(wire.port, wire.impedance_ohm) for wire in wires if wire.impedance_ohm != USUAL_OHMS}
 
 
 def _refuse_other_kinds(path: Path) -> None:

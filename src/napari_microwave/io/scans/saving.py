@@ -7,6 +7,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.scans.antenna_tables import write_antennas
 from napari_microwave.io.scans.companions import named_after
 from napari_microwave.io.scans.native import write_measurements
+from napari_microwave.io.scans.sweeps import USUAL_OHMS
 from napari_microwave.io.scans.touchstone import MOST_PORTS, is_touchstone, write_touchstone
 from napari_microwave.io.writing import claim
 from napari_microwave.settings import Settings
@@ -40,11 +41,13 @@ def save_measurements(
         write_antennas(table, scan.antennas, overwrite)
     else:
         table.unlink(missing_ok=True)  # with a table, its wires would be taken for ideal dipoles
+    count = scan.antennas.ports.max()
+    ohms = [wire.impedance_ohm for wire in scanner.antennas[:count]] if scanner else USUAL_OHMS
     if scan.empty is None:
         empty.unlink(missing_ok=True)  # an earlier scan's would be taken for this one's
     else:
-        write_touchstone(empty, scan, scan.empty, overwrite)
-    write_touchstone(path, scan, scan.values, overwrite)
+        write_touchstone(empty, scan, scan.empty, overwrite, ohms)
+    write_touchstone(path, scan, scan.values, overwrite, ohms)
 
 
 def claim_measurements(path: str | Path, ports: Sequence[int] | None, overwrite: bool) -> Path:

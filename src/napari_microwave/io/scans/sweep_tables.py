@@ -1,19 +1,22 @@
 """A sweep as a table: a row for each frequency, and two columns for each S-parameter."""
 
 import re
+from functools import partial
 from pathlib import PurePath
 
 import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File
-from napari_microwave.io.scans.parameters import complex_values, without_placeholders
-from napari_microwave.io.scans.sweeps import Sweep, check_count, from_matrices
+from napari_microwave.io.scans.parameters import complex_values
+from napari_microwave.io.scans.sweeps import Sweep, Trace, from_traces
 from napari_microwave.io.scans.text import first_lines
+from napari_microwave.io.table_cells import table_text
 from napari_microwave.io.table_rows import Row, numbers_in, parse_number, read_table
 from napari_microwave.io.units import in_ghz
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+MAX_BYTES, MOST_CHANNELS = 2**24, 256
 _FREQUENCY = r"f|freq\w*|stimulus|[kmg]?hz"
 # Earlier ones win, so that a magnitude in dB is not taken for a linear one.
 _PARTS = {
@@ -48,30 +51,59 @@ def is_sweep_table(file: File) -> bool:
 
 def read_sweep_table(file: File) -> Sweep:
     """Its ports are those in its headings, or else 1 to 2. Columns tx and rx give each row's."""
-    rows = read_table(file, _column, ("frequency",))
-    # An instrument closes its table with a word, such as END.
-    while rows and len(rows[-1].cells) == 1 and parse_number(*rows[-1].cells.values()) is None:
-        rows.pop()
-    names = sorted({name.split()[0] for row in rows[:1] for name in row.cells if " " in name})
-    if not names:
+    notes: list[str] = []
+    # An analyser closes the table of each of its channels with END.
+    channels = re.split(r"(?im)^[ \t\"]*end[ \t\",;|]*$", table_text(file, MAX_BYTES))
+    if len(channels) > MOST_CHANNELS + 1:
+        raise InputError(f"it holds over {MOST_CHANNELS} tables. Save it as Touchstone.")
+    traces, above = [], 0
+    for text in channels:
+        traces += _traces("\n" * above + text, notes)  # so that messages count the file's lines
+        above += text.count("\n")
+    if not traces:
         raise InputError(
             "no sweep is found in it. Give it the headings frequency_hz, real and imaginary."
         )
-    notes: list[str] = []
+    return from_traces(traces, list(dict.fromkeys(notes)))
+
+
+def _traces(text: str, notes: list[str]) -> list[Trace]:
+    rows = read_table(text, partial(_column, stated=_stated(text)), ("frequency",))
+    while rows and len(rows[-1].cells) == 1 and parse_number(*rows[-1].cells.values()) is None:
+        rows.pop()  # a closing word
+    names = sorted({name.split()[0] for row in rows[:1] for name in row.cells if " " in name})
+    if not names:
+        return []
     frequencies = in_ghz(numbers_in(rows, "frequency"), rows[0].units.get("frequency", ""), notes)
+    if any(
+        not np.array_equal(numbers_in(rows, column), numbers_in(rows, "frequency"))
+        for column in rows[0].cells
+        if re.fullmatch(r"frequency\d+", column)
+    ):
+        raise InputError("its traces have different frequencies. Save one channel in a file.")
     spectra = {tuple(map(int, name[1:].split(","))): _spectrum(rows, name) for name in names}
     if {"tx", "rx"} <= rows[0].cells.keys():
         frequencies, spectra = _by_pair(
             rows, frequencies, spectra.get((2, 1), [*spectra.values()][0])
         )
-    elif len(spectra) == 1:  # the file's name tells the antennas
-        (receiver, sender), values = spectra.popitem()
-        spectra = {(1 + (receiver != sender), 1): values}
-    numbers, places = np.unique(list(spectra), return_inverse=True)
-    check_count(len(frequencies) * len(numbers) ** 2)
-    matrices = np.zeros((len(frequencies), len(numbers), len(numbers)), complex)
-    matrices[:, *places.reshape(-1, 2).T] = np.transpose(list(spectra.values()))
-    return from_matrices(frequencies, without_placeholders(matrices, notes), notes, numbers)
+    return [Trace(r, t, frequencies, values) for (r, t), values in spectra.items()]
+
+
+def _stated(text: str) -> dict[str, str]:
+    """What a line above the table says that each trace is, by the number in its headings.
+
+    Anritsu heads its columns FREQ3 and LOGMAG3, under a line such as `!PARAMETER:,S11,S12,S21`.
+    """
+    start = text.lstrip()[: 2**14].lower()
+    lines = re.findall(r"(?m)^[^\w\n]*(?:s.)?(?:parameters?|trace|measurement)\b(.*)", start)
+    line = next((line for line in lines if re.search(_PARAMETER, line)), "")
+    names = re.findall(r'[^\s,;|":=]+', line)
+    if not (numbers := list(dict.fromkeys(re.findall(r"freq(\d+)", start)))):
+        names = [name for name in names if re.search(_PARAMETER, name)]
+        return {"": names[0]} if len(names) == 1 else {}
+    if len(names) != len(numbers) and (names or len(numbers) > 1):
+        raise InputError("no line such as `!PARAMETER:,S11,S21` names each trace. Add it.")
+    return dict(zip(numbers, names, strict=False))
 
 
 def _words(text: str) -> list[str]:
@@ -83,14 +115,18 @@ def _has(words: list[str], pattern: str) -> bool:
     return any(re.fullmatch(pattern, word) for word in words)
 
 
-def _column(heading: str) -> str | None:
+def _column(heading: str, stated: dict[str, str]) -> str | None:
     """Such as "frequency", or "S2,1 real"."""
     words = _words(heading)
     part = next((part for part, pattern in _PARTS.items() if _has(words, pattern)), None)
+    trace = "".join(re.findall(r"\d+", heading)[:1]) if "" not in stated else ""
     if part is None:
         known = {"frequency": _FREQUENCY, "tx": "tx|transmitter|source", "rx": "rx|receiver"}
-        return next((name for name, pattern in known.items() if _has(words, pattern)), None)
+        name = next((name for name, pattern in known.items() if _has(words, pattern)), None)
+        return name and name + trace * (trace in list(stated)[1:])
     named = re.search(_PARAMETER, re.sub(r"(?i)s(?=\d)", " s", heading).lower())
+    if not named and trace in stated and not (named := re.search(_PARAMETER, stated[trace])):
+        return None  # such as a ratio of receivers
     receiver, sender = map(int, filter(None, named.groups())) if named else (2, 1)
     return f"S{receiver},{sender} {part}"
 

@@ -1,15 +1,18 @@
 """Spectra between numbered ports, before anything is known of the antennas."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.io.scans.parameters import without_placeholders
 
 MOST_VALUES = 2**24  # frequencies times channels: 64 ports at 4,096 frequencies
 LOWEST_GHZ, HIGHEST_GHZ = 0.01, 300.0  # of the top of a sweep
 SAME_FREQUENCY = 1e-6  # relative
+USUAL_OHMS = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class Sweep:
     # sum of their squared distances from it.
     counts: np.ndarray | None = None
     scatter: np.ndarray | None = None
+    ohms: np.ndarray | None = None  # (port,), real: the reference impedances that a file states
 
     def nearest(self, frequencies_ghz: np.ndarray) -> np.ndarray:
         """The row that lies nearest to each of these frequencies."""
@@ -35,11 +39,29 @@ class Sweep:
         ports, values = self.ports[kept], self.values[:, kept]
         return replace(self, ports=ports, values=values, counts=counts, scatter=scatter)
 
+    def referred_to(self, ohms: Sequence[float]) -> "Sweep":
+        """One file's matrices at other reference impedances (port,), if it states its own."""
+        if self.ohms is None or np.array_equal(self.ohms, ohms):
+            return self
+        matrices = self.values.reshape(-1, len(ohms), len(ohms)).transpose(0, 2, 1)
+        matrices = _renormalised(matrices, self.ohms, np.array(ohms))
+        values = matrices.transpose(0, 2, 1).reshape(self.values.shape)
+        return replace(self, values=values, ohms=np.array(ohms))
+
     def tallies(self) -> tuple[np.ndarray, np.ndarray]:
         """`counts` and `scatter`, also of a single sweep."""
         if self.counts is None or self.scatter is None:
             return (self.values != 0).astype(int), np.zeros(self.values.shape)
         return self.counts, self.scatter
+
+
+class Trace(NamedTuple):
+    """One S-parameter, as an analyser shows it."""
+
+    receiver: int
+    transmitter: int
+    frequencies_ghz: np.ndarray  # (frequency,)
+    values: np.ndarray  # (frequency,), complex
 
 
 def check_count(values: int) -> None:
@@ -55,16 +77,68 @@ def from_matrices(
     matrices: np.ndarray,
     notes: Sequence[str],
     numbers: np.ndarray | None = None,
+    ohms: np.ndarray | None = None,
+    waves: str = "power",
 ) -> Sweep:
-    """`matrices` are S (frequency, receiver, transmitter) between the ports `numbers`, or 1, 2…"""
+    """`matrices` are S (frequency, receiver, transmitter) between the ports `numbers`, or 1, 2…
+
+    `ohms` (frequency, port) are their reference impedances. Where those are complex, `waves` is
+    scikit-rf's name for the definition of S.
+    """
     count = matrices.shape[1]
+    if ohms is not None:
+        if not (ohms.real > 0).all():
+            raise InputError("its reference impedance is not above 0. Correct that line.")
+        if (ohms != ohms[0].real).any():
+            matrices = _renormalised(matrices, ohms, USUAL_OHMS, waves)
+            ohms = np.full((1, count), USUAL_OHMS)
+        ohms = ohms[0].real
     if numbers is not None:
         order = np.argsort(numbers)
         matrices, numbers = matrices[:, order][:, :, order], numbers[order]
+        ohms = None if ohms is None else ohms[order]
     rows = np.indices((count, count)).reshape(2, -1).T
     ports = rows + 1 if numbers is None else numbers[rows]
     values = matrices.transpose(0, 2, 1).reshape(len(matrices), -1)
-    return checked(Sweep(frequencies_ghz, ports, values, tuple(notes), is_matrix=True))
+    return checked(Sweep(frequencies_ghz, ports, values, tuple(notes), is_matrix=True, ohms=ohms))
+
+
+def from_traces(
+    traces: Sequence[Trace], notes: list[str], ohms: Mapping[int, np.ndarray] | None = None
+) -> Sweep:
+    """The traces of one parameter follow each other. `ohms` has each port's (frequency,), if any.
+
+    A lone trace is S21 or S11, since the name of its file tells its antennas.
+    """
+    parts: dict[tuple[int, int], list[Trace]] = {}
+    for trace in traces:
+        parts.setdefault(trace[:2], []).append(trace)
+    swept = {key: np.concatenate([t.frequencies_ghz for t in own]) for key, own in parts.items()}
+    frequencies = swept[max(swept, key=lambda key: key[0] != key[1])]
+    if others := [key for key in parts if not same_frequencies(swept[key], frequencies)]:
+        names = listed(f"S{receiver},{sender}" for receiver, sender in others)
+        notes.append(f"{names}: at other frequencies than its first transmission, so left out.")
+    kept = [key for key in parts if key not in others]
+    numbers, places = np.unique(kept, return_inverse=True)
+    stated = np.transpose([ohms[port] for port in numbers]) if ohms else None
+    check_count(len(frequencies) * len(numbers) ** 2)
+    matrices = np.zeros((len(frequencies), len(numbers), len(numbers)), complex)
+    for key, place in zip(kept, places.reshape(-1, 2), strict=True):
+        matrices[:, *place] = np.concatenate([trace.values for trace in parts[key]])
+    if len(kept) == 1:
+        if kept[0][0] < kept[0][1]:
+            matrices, stated = matrices[:, ::-1, ::-1], None if stated is None else stated[:, ::-1]
+        numbers = np.arange(len(numbers)) + 1
+    return from_matrices(frequencies, without_placeholders(matrices, notes), notes, numbers, stated)
+
+
+def _renormalised(
+    matrices: np.ndarray, old: np.ndarray, new: np.ndarray | float, waves: str = "power"
+) -> np.ndarray:
+    from skrf.network import renormalize_s  # slow to import
+
+    old, new = (np.broadcast_to(ohms, matrices.shape[:2]).astype(complex) for ohms in (old, new))
+    return np.where(matrices != 0, renormalize_s(matrices, old, new, "power", waves), 0)
 
 
 def checked(sweep: Sweep) -> Sweep:

@@ -7,17 +7,17 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File
 from napari_microwave.io.scans.parameters import complex_values, without_placeholders
-from napari_microwave.io.scans.sweeps import Sweep, check_count, from_matrices, listed
+from napari_microwave.io.scans.sweeps import USUAL_OHMS, Sweep, check_count, from_matrices, listed
 from napari_microwave.io.scans.text import count_cells, read_long_text
 from napari_microwave.io.writing import write_text
 from napari_microwave.survey.scan import Scan
 
 MOST_PORTS = 1024
-REFERENCE_OHMS = 50.0
 _SUFFIX = re.compile(r"\.(?:[syzgh](\d+)p|ts)", re.IGNORECASE)
 # The words of the option line may come in any order. The first of each kind is its default.
 _OPTIONS = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "ri", "db"))
@@ -41,21 +41,23 @@ def read_touchstone(file: File) -> Sweep:
         measured, ohms = matrices != 0, parsed.z0
         stated = _port_impedances(text, ohms.shape, notes) if kind == "s" else None
         ohms = ohms if stated is None else stated
-        if (ohms.real <= 0).any():
-            raise InputError("its reference impedance is not above 0. Correct the line with #.")
-        if kind != "s":
+        if kind != "s" and (ohms.real > 0).all():
             # Version 1 stores them in units of the reference impedance.
             matrices = getattr(network, f"{kind}2s")(matrices, ohms if "[version]" in tidy else 1)
-        if (ohms != REFERENCE_OHMS).any():
-            # HFSS means travelling waves, which differ from power waves at a complex impedance.
-            waves = "power" if stated is None or "power definition" in text else "traveling"
-            matrices = network.renormalize_s(matrices, ohms, REFERENCE_OHMS, "power", waves)
+    # The definitions differ only at a complex impedance. HFSS, which names none, means travelling.
+    named = re.search(r"(power|pseudo)(?=[- ]?(?:waves? )?definition)", text)
+    waves = named[1] if named else "traveling"
     ports = _named_ports(text, parsed.rank, notes)
-    return from_matrices(parsed.f / 1e9, np.where(measured, matrices, 0), notes, ports)
+    return from_matrices(parsed.f / 1e9, np.where(measured, matrices, 0), notes, ports, ohms, waves)
 
 
-def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool) -> None:
-    """`values` are the scan's, or its empty ones. What was not measured either way is zero."""
+def write_touchstone(
+    path: Path, scan: Scan, values: np.ndarray, overwrite: bool, ohms: ArrayLike = USUAL_OHMS
+) -> None:
+    """`values` are the scan's, or its empty ones, referred to `ohms`: one, or one for each port.
+
+    What was not measured either way is zero.
+    """
     import skrf  # slow to import
 
     count = int(scan.antennas.ports.max())
@@ -64,8 +66,10 @@ def write_touchstone(path: Path, scan: Scan, values: np.ndarray, overwrite: bool
     matrices[:, senders, receivers] = values  # by reciprocity, unless the next line knows better
     matrices[:, receivers, senders] = values
     frequency = skrf.Frequency.from_f(scan.frequencies_ghz, unit="GHz")
-    network = skrf.Network(frequency=frequency, s=matrices, z0=REFERENCE_OHMS, name="scan")
-    write_text(path, str(network.write_touchstone(return_string=True)), overwrite)
+    z0 = np.broadcast_to(ohms, (len(values), count))
+    network = skrf.Network(frequency=frequency, s=matrices, z0=z0, name="scan")
+    version = "2.0" if np.ptp(z0) else "1.0"  # the first has one impedance for all ports
+    write_text(path, str(network.write_touchstone(return_string=True, version=version)), overwrite)
 
 
 def _parsed(text: str, name: str) -> Any:
