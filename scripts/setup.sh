@@ -57,7 +57,11 @@ find_uv() {
     UV=.tools/bin/uv
     [ -x "$UV" ] && return
     echo "Installing uv into .tools/" >&2
-    if python3 -m venv .tools >/dev/null 2>&1; then
+    # Enterprise Linux 8 calls its Python 3.6 python3, and that is too old to install uv.
+    for python in python3.14 python3.13 python3.12 python3.11 python3; do
+        "$python" -c 'import ensurepip' 2>/dev/null && break
+    done
+    if "$python" -m venv .tools >/dev/null 2>&1; then
         .tools/bin/python -m pip install --quiet "uv==$UV_VERSION"
     elif ! python3 -m pip install --quiet --upgrade --target .tools "uv==$UV_VERSION"; then
         # Debian ships Python without venv's pip.
@@ -77,5 +81,5 @@ install_locked_packages() {
     if [ -n "${PYTHONDONTWRITEBYTECODE:-}" ] && [ ! -d .venv ]; then
         set -- --compile-bytecode "$@"
     fi
-    "$UV" sync --frozen --inexact --extra pyqt6 "$@"
+    "$UV" sync --frozen --inexact "$@"
 }

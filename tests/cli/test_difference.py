@@ -9,7 +9,14 @@ from numpy.testing import assert_allclose
 from references import tiny_ring
 from references.made_images import SPOT_MM, image
 
-from napari_microwave import Result, load_result, reconstruct, save_measurements, simulate
+from napari_microwave import (
+    Result,
+    load_result,
+    reconstruct,
+    save_measurements,
+    simulate,
+    write_outputs,
+)
 from napari_microwave.cli import main
 from napari_microwave.io.results.stored import save_result
 
@@ -119,3 +126,26 @@ def test_of_two_scans_the_difference_is_fitted_unless_they_cannot_be_paired(caps
     assert main(line) == 0
     assert "same frequencies. So both are imaged" in capsys.readouterr().out
     assert summary("o")["alarm"] is None and not Path("o/significance.nii.gz").exists()
+
+    # The image of that scan must not pass for the next one's.
+    save_measurements("later.h5", later, settings=settings, overwrite=True)
+    Path("o/later/mine.txt").write_text("a note")
+    for file in Path("o").glob("*.*"):
+        file.unlink()
+    assert main(line[:-1]) == 2 and Path("o/later/result.h5").exists()
+    assert main(line) == 0
+    assert [file.name for file in Path("o/later").iterdir()] == ["mine.txt"]
+    assert main(["difference", "o/earlier", "o/earlier", "--out", "o", "--overwrite"]) == 0
+    assert Path("o/earlier/result.h5").exists()
+    assert main(["difference", "june", "january.h5", "--out", "o", "--overwrite"]) == 0
+    assert not Path("o/earlier").exists()
+
+
+def test_a_run_leaves_nothing_of_another_kind_of_image():
+    assert main(["difference", "june", "january.h5", "--out", "o"]) == 0
+    Path("o/intensity.nii.gz").write_bytes(Path("o/permittivity_change.nii.gz").read_bytes())
+    write_outputs("o", image(), overwrite=True)
+    assert {file.name for file in Path("o").glob("*.nii.gz")} == {
+        "permittivity.nii.gz",
+        "conductivity.nii.gz",
+    }

@@ -198,3 +198,17 @@ def test_a_failure_is_one_message(workbench, settle):
     assert "Traceback" not in workbench.status.error.text()
     assert "Permittivity" not in workbench.viewer.layers
     assert not workbench.buttons.cancel.isEnabled()
+
+
+def test_the_window_says_when_the_true_conductivity_was_given(workbench, until, settle):
+    for conductivity in ("known", "unknown"):
+        workbench.form.settings = workbench.form.settings.changed(
+            conductivity=conductivity, iterations=1, refinements=0
+        )
+        settle(workbench)
+        workbench.buttons.run.click()
+        until(lambda: workbench.runner.running is None)
+        settle(workbench)
+        said = workbench.status.estimate
+        is_said = said.isVisible() and "true conductivity" in said.text()
+        assert is_said == (conductivity == "known")

@@ -61,6 +61,8 @@ def test_result_summary_and_record_of_version_2():
     truth = load_truth(FIXTURES / "result-2.h5")
     assert_array_equal(truth.relaxation, 4)
     assert read_summary(FIXTURES / "summary-2.json")["warnings"] == result.warnings
+    assert read_summary(FIXTURES / "summary-2.json")["given"] == ""
+    assert read_summary(FIXTURES / "summary-3.json")["warnings"] == result.warnings
     settings = Settings.from_toml((FIXTURES / "settings-2.toml").read_text("utf-8"))
     assert settings == result.settings and settings.ports_off == (3,)
     assert Record.of(truth, settings).difference(FIXTURES / "run-2.json") == ""

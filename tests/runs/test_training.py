@@ -1,3 +1,5 @@
+import shutil
+
 import nibabel
 import numpy as np
 import pytest
@@ -60,6 +62,13 @@ def test_a_folder_of_phantoms_keeps_their_sizes(tmp_path, capsys):
     for case, side_mm in (("00000", 20), ("00001", 32)):
         values = truth(tmp_path / "set" / case).get_fdata()
         assert set(np.unique(values)) == {10, 30.5} and 4 * np.sum(values > 10) == side_mm**2
+    again = [*command, str(tmp_path / "set")]
+    write("b.nii", 32, 2)  # the same block in another file
+    assert main(again) == 0
+    write("b.nii", 24, 4)
+    assert main(again) == 2 and "00001: its scan was made from another" in capsys.readouterr().err
+    shutil.rmtree(tmp_path / "set" / "00001")
+    assert main(again) == 0 and 4 * np.sum(truth(tmp_path / "set/00001").get_fdata() > 10) == 24**2
     write("0.nii", 60, 4)
     assert main([*command, str(tmp_path / "other")]) == 2
     assert "do not fit" in capsys.readouterr().err

@@ -105,7 +105,7 @@ def parser() -> ArgumentParser:
         "and the noise. Repeat the command to resume, or with a higher count to add scans.",
     )  # fmt: skip
     add = training.add_argument
-    add("--count", type=int, metavar="N", help="how many scans (default: one for each phantom)")
+    add("--count", type=int, metavar="N", help="1 to 100,000 (default: one for each phantom)")
     add("--out", metavar="DIR", required=True, help="the folder, which gets a folder for each scan")
     add("--phantoms", metavar="DIR", help="a folder of phantoms, in place of synthetic breasts")
     add("--box-mm", type=float, nargs=3, metavar="MM",

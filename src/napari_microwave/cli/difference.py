@@ -2,8 +2,9 @@
 
 import os
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from napari_microwave.cli.options import given_keys
 from napari_microwave.cli.terminal import interruptible, say, warned
@@ -11,8 +12,9 @@ from napari_microwave.diagnostics import differences
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
 from napari_microwave.io.results.folders import claim_difference, write_difference
+from napari_microwave.io.results.outputs import discard_outputs, refuse_earlier_outputs
 from napari_microwave.io.results.stored import load_result
-from napari_microwave.io.results.summary import read_summary
+from napari_microwave.io.results.summary import FORMAT_VERSION, read_summary
 from napari_microwave.io.scans.loading import is_scan_path
 from napari_microwave.results import Result
 
@@ -44,10 +46,16 @@ def difference(arguments: Namespace) -> None:
         if path.resolve().parent in taken:
             raise InputError(f"{path}: the scan's image would replace it. Choose another --out.")
     claim_difference(folder, arguments.overwrite)
+    inputs = {path.resolve().parent for path in filter(None, stored.values())}
+    others = [folder / name for name in results if (folder / name).resolve() not in inputs]
+    if not arguments.overwrite:
+        for other in others:
+            refuse_earlier_outputs(other)
     if len(results) < len(sources):
         found = _of_scans(arguments, results, folder)
     else:
         found = differences.difference(results["later"], results["earlier"])
+    _discard(others if arguments.overwrite else [])
     write_difference(folder, found, sources, arguments.overwrite)
     say(f"{found.outcome()}\nThe change is in {folder}; overview.png shows it.")
     trusted = "Both images explain their data, and they are comparable."
@@ -78,6 +86,7 @@ def _of_scans(
     """With two scans their difference is fitted. Failing that, two images are subtracted."""
     from napari_microwave.cli.scans import open_file, prepared  # loads the solver
     from napari_microwave.runs.resolution import scan_difference
+    from napari_microwave.runs.run import is_unfinished
     from napari_microwave.survey.scan_pairs import Unpaired
 
     like = next(iter(results.values()), None)
@@ -86,6 +95,10 @@ def _of_scans(
         for name in ("earlier", "later")
         if name not in results
     }
+    later = folder / "later"
+    is_stale = "later" in scans and not _image_of(scans["later"], later)
+    if is_stale and not (arguments.overwrite or is_unfinished(later)):
+        refuse_earlier_outputs(later)
     for name, opened in scans.items():
         results[name] = _imaged(opened, folder / name, arguments.overwrite)
         if len(results) == 1 and opened.measurements.scan is not None:
@@ -93,29 +106,51 @@ def _of_scans(
             both = scans["later"].measurements, opened.measurements
             try:
                 with interruptible() as cancelled:
-                    return scan_difference(*both, results[name], cancelled=cancelled)
+                    found = scan_difference(*both, results[name], cancelled=cancelled)
+                _discard([later] if is_stale and arguments.overwrite else [])
+                return found
             except Unpaired as reason:
                 say(f"{reason.cause} So both are imaged, and the images are subtracted.")
     return differences.difference(results["later"], results["earlier"])
 
 
 def _imaged(opened: "Opened", folder: Path, overwrite: bool) -> Result:
-    """Reconstructs a scan, unless just that was done before."""
+    """Reconstructs a scan, unless this release did just that before."""
     from napari_microwave.cli.imaging import image
+
+    say(f"The {folder.name} scan:")
+    summary = _image_of(opened, folder)
+    if summary and summary["format_version"] == FORMAT_VERSION:
+        say(f"Its image is in {folder} already.")
+    else:
+        image(opened, folder, overwrite or summary is not None)
+    return load_result(folder / "result.h5")
+
+
+def _image_of(opened: "Opened", folder: Path) -> dict[str, Any] | None:
+    """The summary of the run in `folder`, if that is the finished image of just this scan."""
     from napari_microwave.runs.record import Record, deciding_settings
     from napari_microwave.runs.run import is_unfinished
 
-    say(f"The {folder.name} scan:")
     record = Record.of(opened.measurements, opened.settings)
     summary = read_summary(folder / "summary.json") or {}
     paths = dict.fromkeys(record.files)  # the inputs hold their content, however they were named
-    if (
+    is_same = (
         summary.get("inputs") == record.inputs
         and not is_unfinished(folder)
         and deciding_settings(load_result(folder / "result.h5").settings) | paths
         == record.settings | paths
-    ):
-        say(f"Its image is in {folder} already.")
-    else:
-        image(opened, folder, overwrite)
-    return load_result(folder / "result.h5")
+    )
+    return summary if is_same else None
+
+
+def _discard(folders: list[Path]) -> None:
+    """Removes the images that an earlier difference made, and no file of the user's."""
+    for folder in folders:
+        if folder.is_dir() and not folder.is_symlink():
+            from napari_microwave.runs.run import discard_working_files  # loads the solver
+
+            discard_working_files(folder)
+            discard_outputs(folder)
+            with suppress(OSError):
+                folder.rmdir()

@@ -1,6 +1,5 @@
 """From options to settings, and from settings to a phantom."""
 
-import tomllib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from napari_microwave.io.settings_files import load_settings
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.runs.command_line import assigned
 from napari_microwave.settings import Settings
+from napari_microwave.settings.model import parse_toml
 
 _OWN_OPTIONS = {key: f"--{key}" for key in ("noise", "omega", "seed", "scheduler", "polarisation")}
 _OWN_OPTIONS |= {"antenna_table": "--antennas", "scanner": "--scanner"}
@@ -70,7 +70,7 @@ def _file_keys(arguments: Namespace) -> set[str]:
         return set()
     load_settings(arguments.settings)  # says what is wrong with it
     text = read_text(Path(arguments.settings).expanduser())
-    return tomllib.loads(text.removeprefix("\ufeff")).keys() - {"format_version"}
+    return parse_toml(text).keys() - {"format_version"}
 
 
 def chosen_phantom(source: str, settings: Settings) -> Phantom:

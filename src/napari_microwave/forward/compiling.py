@@ -29,6 +29,6 @@ def cached(function: Callable[..., Any]) -> Callable[..., Any]:
         warnings.warn(
             "No folder for compiled code can be written, so the solver is compiled anew at each "
             "start. Set NUMBA_CACHE_DIR to a folder that you may write to.",
-            stacklevel=2,
+            stacklevel=1,  # so that it is shown once, and not for each kernel
         )
         return njit(nogil=True, error_model="numpy")(function)

@@ -35,6 +35,11 @@ def creating(path: str | Path, kind: str, version: int, overwrite: bool) -> Iter
         partial.write_bytes(image.getbuffer())
 
 
+def storable(text: str) -> str:
+    """HDF5 holds neither a NUL nor the bytes of a file's name that are not UTF-8."""
+    return text.replace("\0", "\ufffd").encode(errors="replace").decode()
+
+
 @contextmanager
 def reading(path: str | Path, kind: str, version: int) -> Iterator["Entries"]:
     """Opens any version up to `version`; the root's own `version` is the one found.

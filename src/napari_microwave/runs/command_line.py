@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.settings import SettingError, Settings
 from napari_microwave.settings.computer import ComputerSettings
 from napari_microwave.settings.data import DataSettings
-from napari_microwave.settings.model import PATHS
+from napari_microwave.settings.model import PATHS, parse_toml
 from napari_microwave.settings.phantom import PhantomSettings
 
 _OWN_OPTIONS = ("noise", "omega", "seed")
@@ -78,8 +77,8 @@ def _value(text: str) -> Any:
         return None
     for written in (text, f"[{text}]"):
         try:
-            parsed = tomllib.loads(f"value = {written}")
-        except tomllib.TOMLDecodeError:
+            parsed = parse_toml(f"value = {written}")
+        except InputError:
             continue
         if len(parsed) == 1 and "#" not in text or text[0] in "\"'":
             return parsed["value"]

@@ -4,7 +4,6 @@ import difflib
 import hashlib
 import json
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -23,9 +22,11 @@ from napari_microwave.runs.digests import digest
 from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import is_unfinished
 from napari_microwave.settings import Settings
+from napari_microwave.settings.model import parse_toml
 from napari_microwave.settings.versions import FORMAT_VERSION, preset_in
 
 MOST_CASES = 10_000
+_METAL_SINCE = 3  # the version of the summary from which a scanner is solved as it is today
 _SWEPT = {"noise": "noise", "omega": "omega", "seeds": "seed"}
 _KEYS = ("phantoms", "preset", *_SWEPT, "settings", "variants")
 
@@ -64,7 +65,7 @@ class Case:
     def was_run_on(self, medium: Medium, study_folder: Path) -> bool:
         """Whether the finished run had this medium, and the same content in every other file."""
         summary = self.summary(study_folder)
-        if summary is None:
+        if summary is None or (medium.scene.scanner and summary["format_version"] < _METAL_SINCE):
             return False
         if summary["inputs"] is not None:
             return bool(summary["inputs"] == Record.of(medium, self.settings).inputs)
@@ -90,10 +91,7 @@ def read_study(path: str | Path, version: int = FORMAT_VERSION) -> list[Case]:
     """Every case, with its settings checked. Paths count from the study file's folder."""
     with naming_settings(path):
         path = Path(path).expanduser()
-        try:
-            study = tomllib.loads(read_text(path))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"it is not TOML: {error}. Correct that line.") from None
+        study = parse_toml(read_text(path))
         for key in study.keys() - set(_KEYS):
             close = difflib.get_close_matches(key, _KEYS, n=1)
             remedy = f"Did you mean `{close[0]}`?" if close else "Settings go under [settings]."

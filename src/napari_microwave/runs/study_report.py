@@ -51,6 +51,7 @@ def _row(case: Case, summary: dict[str, Any] | None, undone: Mapping[Case, str])
         "folder": case.folder,
         "explained": summary["explained"],
         "warnings": " ".join(summary["warnings"]),
+        "conductivity": case.settings.conductivity,
     }
 
 

@@ -4,16 +4,18 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.forward.execution.scheduler import Scheduler, task_dropped
 from napari_microwave.forward.simulation import Simulation
+from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.scans.saving import save_measurements
@@ -32,8 +34,10 @@ from napari_microwave.settings.scenes import medium_of
 from napari_microwave.survey.measurements import Measurements
 
 FORMAT_VERSION = 1
+MOST_SCANS = 100_000  # their folders have five digits
 BOX_MM = (80.0, 110.0, 110.0)
 _SCAN, _RECORD = "scan.h5", "training.json"
+_TRUTHS = ("permittivity", "conductivity")
 _READING = {"labels", "breast", "crop", "voxel_mm", "variable", "override_voxel_mm"}
 
 Case = tuple[Medium, Measurements, str]  # the truth, its scan, and the phantom's credit
@@ -47,16 +51,21 @@ class _Setup:
     box_mm: tuple[float, ...]
     blank: Measurements
 
-    def case(self, number: int, phantom: Phantom | None, cancelled: Callable[[], bool]) -> Case:
+    def medium(self, phantom: Phantom) -> Medium:
         settings, scene = self.settings, self.blank.scene
-        anatomy, noise = (np.random.default_rng([settings.seed, number, n]) for n in (1, 2))
-        phantom = phantom or training_phantoms.drawn(anatomy, self.box_mm)
         if scene.flat:
             phantom = phantom.slice(settings.slice_axis, settings.slice_index)
         phantom = training_phantoms.on_voxels(phantom, scene.voxels)
         medium = medium_of(phantom, settings, scene.scanner)
         if medium.scene.voxels != scene.voxels:
             raise InputError(f"{phantom.name}: it leaves the scanner's liquid. Give a smaller one.")
+        return medium
+
+    def case(self, number: int, phantom: Phantom | None, cancelled: Callable[[], bool]) -> Case:
+        settings = self.settings
+        anatomy, noise = (np.random.default_rng([settings.seed, number, n]) for n in (1, 2))
+        phantom = phantom or training_phantoms.drawn(anatomy, self.box_mm)
+        medium = self.medium(phantom)
         recording = objects.recording(settings.changed(seed=int(noise.integers(2**63))))
         engine = engine_of(self.blank, settings, cancelled)
         with Simulation(engine, Prior()) as simulation, threadpool_limits(1, "blas"):
@@ -80,8 +89,11 @@ def training_set(
     """
     folder, box = Path(folder).expanduser(), tuple(map(float, box_mm or BOX_MM))
     files = [] if phantoms is None else _phantom_files(Path(phantoms).expanduser())
-    if (count := len(files) if count is None else count) < 1:
-        raise InputError("A training set needs a count of 1 or more.")
+    if not 1 <= (count := len(files) if count is None else count) <= MOST_SCANS:
+        raise InputError(
+            f"A training set needs a count of 1 to {MOST_SCANS:,}. For more scans, make several "
+            "sets with different seeds."
+        )
     if len(box) != 3 or not all(40 <= side <= 400 for side in box):
         raise InputError("The box needs three sides of 40 to 400 mm.")
     # A known σ would be stored with the scan, and give the phantom away.
@@ -93,6 +105,7 @@ def training_set(
     cases = [folder / f"{number:05d}" for number in range(count)]
     missing = [number for number, case in enumerate(cases) if not (case / _SCAN).exists()]
     reading = settings.model_dump(include=_READING)
+    _check_truths(folder, setup, files, reading)
     jobs = ((n, load_phantom(files[n % len(files)], **reading) if files else None) for n in missing)
     progress(done := count - len(missing), count)
     if settings.scheduler:
@@ -101,7 +114,7 @@ def training_set(
         made = ((number, setup.case(number, phantom, cancelled)) for number, phantom in jobs)
     try:
         for number, (truth, scan, credit) in made:
-            for name in ("permittivity", "conductivity"):
+            for name in _TRUTHS:
                 with atomic(cases[number] / f"true_{name}.nii.gz", overwrite=True) as partial:
                     write_nifti(partial, getattr(truth, name), truth.scene.voxels)
             # It comes last, and so marks the case as whole.
@@ -142,6 +155,24 @@ def _claim(folder: Path, setup: _Setup, files: list[Path]) -> None:
         raise AlreadyExists(
             f"{folder}: its scans were made with another `{changed[0]}`. Choose another folder."
         )
+
+
+def _check_truths(folder: Path, setup: _Setup, files: list[Path], reading: dict[str, Any]) -> None:
+    """Refuses scans that the phantoms, or a table that the settings name, no longer give."""
+    made = [scan.parent for scan in folder.glob(f"{'[0-9]' * 5}/{_SCAN}")]
+    cases: dict[Path, list[Path]] = {}
+    for case in made if files else ():
+        cases.setdefault(files[int(case.name) % len(files)], []).append(case)
+    for file, own in cases.items():
+        medium = setup.medium(load_phantom(file, **reading))
+        for case, name in product(own, _TRUTHS):
+            with naming(path := case / f"true_{name}.nii.gz"):
+                stored = np.ravel(nibabel.Nifti1Image.from_filename(path).dataobj)
+            if not np.allclose(stored, getattr(medium, name).ravel(), rtol=1e-5):
+                raise AlreadyExists(
+                    f"{case}: its scan was made from another phantom than {file} now holds. "
+                    "Delete the folders of that phantom's scans, or choose another folder."
+                )
 
 
 def _on_cluster(

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import field_validator
 
+from napari_microwave.errors import SettingError
 from napari_microwave.settings.fields import Group, Positive, setting
 
 LONGEST_DURATION = 100  # scaled; time and memory grow with it
@@ -20,7 +21,8 @@ class DataSettings(Group):
     seed: int = setting(0, "data", "", "Seeds the noise.", ge=0, lt=2**63)
     views: tuple[str, ...] = setting(
         ("+z/y", "-z/x", "+x/z", "-x/y", "+y/x", "-y/z"), "data", "", "Plane waves, each as "
-        "direction/polarisation. x, y and z are the array axes.", min_length=1)
+        "direction/polarisation; at most 120. x, y and z are the array axes.", min_length=1,
+        max_length=120)
     receivers: Literal["transmitted", "lit", "both"] = setting(
         "both", "data", "", "The faces that record.")
     receiver_spacing_mm: Positive | None = setting(
@@ -97,4 +99,6 @@ class DataSettings(Group):
 
     @property
     def simulated_band_ghz(self) -> tuple[float, float]:
+        if self.band_ghz and self.band_ghz[0] < 0.01:
+            raise SettingError("band_ghz", "a simulation starts at 0.01 GHz or above. Give GHz.")
         return self.band_ghz or (0.5, 2.5)

@@ -2,13 +2,14 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
-from pydantic import ValidationError, model_validator
+from pydantic import ValidationError, field_validator, model_validator
 
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.settings.computer import ComputerSettings
@@ -30,7 +31,7 @@ _REMEDIES = {
     **dict.fromkeys(("int_parsing", "int_type", "int_from_float"), "Give a whole number"),
     **dict.fromkeys(("bool_parsing", "bool_type"), "Give true or false"),
     **dict.fromkeys(("missing", "too_short", "tuple_type"), "It needs more values"),
-    "too_long": "It takes {max_length} values",
+    "too_long": "It takes at most {max_length} values",
     "string_type": "Give text",
     "greater_than": "It must be above {gt:g}",
     "greater_than_equal": "It must be at least {ge:g}",
@@ -58,6 +59,11 @@ class Settings(
             return {**PRESETS.get(given["preset"], {}), **given}
         return given
 
+    @field_validator(*PATHS, mode="before")
+    @classmethod
+    def _path_as_text(cls, given: Any) -> Any:
+        return os.fspath(given) if isinstance(given, os.PathLike) else given
+
     @classmethod
     def from_preset(cls, preset: str = "multiview", **changes: Any) -> "Settings":
         return _validated({**changes, "preset": preset})
@@ -74,10 +80,7 @@ class Settings(
         That preset is the one of the text's version. A text that states no version was written by
         hand, and means today's.
         """
-        try:
-            given = tomllib.loads(text.removeprefix("\ufeff"))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"the settings are not TOML: {error}. Correct that line.") from None
+        given = parse_toml(text)
         version = readable_version(given.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
         if preset is not None:
             given["preset"] = preset
@@ -103,6 +106,16 @@ class Settings(
         return {key: value for key, value in self.model_dump().items() if value != preset[key]}
 
 
+def parse_toml(text: str) -> dict[str, Any]:
+    """Outside quotes, any space counts as one, such as the no-break space of a web page."""
+    kept = r'"(?:\\.|[^"\\\n])*"|' r"'[^'\n]*'|#.*"
+    spaced = re.sub(rf"({kept})|[^\S\r\n]|[\ufeff\u200b\x1a]", lambda m: m[1] or " ", text)
+    try:
+        return tomllib.loads(spaced)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"it is not TOML: {error}. Correct that line.") from None
+
+
 def _validated(given: Mapping[str, Any]) -> Settings:
     try:
         return Settings.model_validate(given)
@@ -119,5 +132,5 @@ def _validated(given: Mapping[str, Any]) -> Settings:
         raise SettingError(key, f"{error['msg'].removeprefix('Value error, ')}.")
     wanted = _REMEDIES.get(error["type"], error["msg"].replace("Input should", "It should"))
     shown = " ".join(map(str, given[key])) if isinstance(given[key], list) else given[key]
-    problem = "it is empty" if shown == "" else f"{shown!r} cannot be used"
+    problem = "it is empty" if shown == "" else f"{shown!r:.200} cannot be used"
     raise SettingError(key, f"{problem}. {wanted.format_map(error.get('ctx', {}))}.")

@@ -32,4 +32,6 @@ class RadarSettings(Group):
             low > high for low, high in zip(ends, ends[len(ends) // 2 :], strict=False)
         ):
             raise ValueError("give the lower values first, and then the upper ones")
+        if ends and max(map(abs, ends)) > 1e5:
+            raise ValueError("it reaches over 100 m out. Give mm")
         return ends

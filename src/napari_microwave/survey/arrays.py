@@ -9,6 +9,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.survey.scan import Antennas
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_MOST_ANTENNAS = 100_000
 _ORIGIN = (0.0, 0.0, 0.0)
 
 
@@ -99,3 +100,5 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 def _check(count: int, *lengths_mm: float) -> None:
     if count < 1 or not all(0 < length < np.inf for length in lengths_mm):
         raise InputError("An array needs at least one antenna, and lengths above 0 mm.")
+    if count > _MOST_ANTENNAS:
+        raise InputError(f"An array has at most {_MOST_ANTENNAS:,} antennas, not {count:,}.")

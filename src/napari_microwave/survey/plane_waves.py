@@ -14,6 +14,7 @@ from napari_microwave.model.scene import Scene
 
 AXES = "xyz"
 _LONGEST_PULSE = 100  # scaled, as the longest recording is
+_MOST_RECEIVERS = 10**6
 _WRAP_DECAY = 8.0
 _MOST_CROSSINGS = 100
 _CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side of Ω
@@ -132,6 +133,11 @@ class WaveLayout:
     def positions_mm(self, source: PlaneWave, scene: Scene) -> np.ndarray:
         """(receiver, axis), face by face, with the transmitted one first."""
         spacing = self.receiver_spacing_mm or self.sampling_mm
+        face = np.delete(np.ptp(scene.domain_mm, axis=0), source.axis)
+        if self.receiver_spacing_mm and np.sqrt(face.prod() / _MOST_RECEIVERS) > spacing:
+            raise SettingError(
+                "receiver_spacing_mm", f"a face takes {_MOST_RECEIVERS:,} at most. Raise it."
+            )
         ranges = []
         for lower, upper in scene.domain_mm.T:
             count = int((upper - lower) / spacing + 1e-6) + 1

@@ -136,7 +136,7 @@ def test_weights_for_plain_fat_serve_its_classes(tmp_path):
         ("csv", 'label,eps,sigma mS/m\n1,4.5,"1,600"', "line 2 has 1,600"),
         ("csv", "label,eps low,eps high,sigma\n1,4,5,0", "twice"),
         ("csv", "label,tissue\n#N/A,fat\n2,skin", "line 2 has the label '#N/A'"),
-        ("toml", "1 = fat", "not valid TOML"),
+        ("toml", "1 = fat", "not TOML"),
         ("xlsx", "", "not an .xlsx workbook"),
         ("ods", "", "as .xlsx or CSV"),
     ],

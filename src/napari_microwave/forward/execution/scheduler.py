@@ -34,8 +34,9 @@ class Scheduler:
         except (OSError, ValueError, TypeError) as error:
             raise SettingError(
                 "scheduler",
-                f"no scheduler answers at {address}. Start one with `dask scheduler`, and give the "
-                "address that it prints, as tcp://HOST:PORT.",
+                f"no scheduler answers at {address}. Start one as docs/cluster.md shows, with "
+                "`dask scheduler --host 127.0.0.1 --dashboard-address 127.0.0.1:0`, and give the "
+                "address that it prints. Whoever can reach it can run any code.",
             ) from error
 
     def workers(self) -> dict[str, int]:
@@ -46,7 +47,8 @@ class Scheduler:
                 raise SettingError(
                     "scheduler",
                     f"{self._address} has had no worker for {WORKER_WAIT_SECONDS} s. Start some "
-                    f"with `dask worker {self._address}`, and repeat the run.",
+                    f"as docs/cluster.md shows, with `dask worker {self._address} --host 127.0.0.1 "
+                    "--dashboard-address 127.0.0.1:0` on the scheduler's machine.",
                 )
             time.sleep(POLL_SECONDS)
         if new := workers.keys() - self._memory.keys():

@@ -14,7 +14,7 @@ from napari_microwave.gui.dock.wording import position, scored, verdict
 from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.previews import duration
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.results.summary import radar_outcome
+from napari_microwave.io.results.summary import given, radar_outcome
 
 _STEPS = 1000
 _SHARE_BEFORE_ESTIMATING = 0.02
@@ -55,6 +55,7 @@ class Status(QScrollArea):
         elif isinstance(picture, ResultPicture):
             run, scores = picture.frame.run, picture.frame.scores
             explained, warnings, credit = run.result.explained, run.result.warnings, run.credit
+            estimate = given(run.result, run.truth)
         self.scores.say(scored(scores))
         self.estimate.say(estimate)
         self.warning.say(in_form_words("\n".join(warnings)))

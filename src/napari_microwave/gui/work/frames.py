@@ -80,7 +80,7 @@ class Frame:
 def on_same_voxels(run: KeptRun, other: KeptRun) -> bool:
     """Whether another run's image can stand beside this one's as it is."""
     first, second = run.iterates[0].scene.voxels, other.iterates[0].scene.voxels
-    return first.shape == second.shape and np.allclose(first.spacing_mm, second.spacing_mm)
+    return first.shape == second.shape and np.allclose(first.affine, second.affine, atol=1e-3)
 
 
 def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:

@@ -1,7 +1,6 @@
 """The columns of a tissue table, and its rows from CSV, .xlsx or TOML."""
 
 import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import read_text
 from napari_microwave.io.table_rows import Row, named_row, parse_number, read_table
+from napari_microwave.settings.model import parse_toml
 
 _EPS = "(permittivity|epsilon|eps|epsr|ε|εr|er|e)( r)?"
 _SIGMA = "(conductivity|cond|sigma|sig|σ)"
@@ -43,10 +43,7 @@ COLUMNS = {
 def read_rows(path: Path, key_column: str) -> list[Row]:
     """`key_column` is what TOML keys mean, and the first column of a table without headings."""
     if path.suffix.lower() == ".toml":
-        try:
-            rows = list(_toml_rows(tomllib.loads(read_text(path)), key_column))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"this is not valid TOML: {error}. Correct that line.") from error
+        rows = list(_toml_rows(parse_toml(read_text(path)), key_column))
     else:
         unheaded = {3: [key_column, "permittivity", "conductivity"]}
         if key_column == "label":

@@ -7,6 +7,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 
 PANELS = ("truth", "image", "second", "difference", "error-bar", "mesh", "profile", "data")
+MOST_PANELS = 26  # each has a letter
 COLUMN_MM, PAGE_MM = 85.0, 175.0
 
 
@@ -31,6 +32,8 @@ class FigureOptions:
     def __post_init__(self) -> None:
         if unknown := [name for name in self.panels or () if name not in PANELS]:
             raise InputError(f"{unknown[0]!r} is no panel. Choose among {', '.join(PANELS)}.")
+        if len(self.panels or ()) > MOST_PANELS:
+            raise InputError(f"A figure holds at most {MOST_PANELS} panels. Choose fewer.")
         for axes in (self.axes or "xyz", self.array_axes):
             if sorted(axes) != list("xyz"):
                 raise InputError(f"{axes!r} are no axes. Give x, y and z in any order, as in zxy.")

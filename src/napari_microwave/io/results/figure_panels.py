@@ -125,9 +125,9 @@ def _content(
     if truth is not None:
         volumes["truth"] = getattr(truth.resampled_to(iterate.scene), quantity)
     if second is not None and (other := getattr(second.final, quantity)()) is not None:
-        own = second.final.scene.voxels
-        alike = own.shape == voxels.shape and np.allclose(own.spacing_mm, voxels.spacing_mm)
-        volumes["second"] = other if alike else resampled(other, own, voxels, np.nan)
+        volumes["second"] = resampled(other, second.final.scene.voxels, voxels, np.nan)
+        if np.isnan(volumes["second"]).all():
+            raise InputError("The two runs have no place in common. Image both in one frame.")
     titles = {"truth": "Truth", "image": "Reconstruction", "second": "Second run"}
     titles |= dict(zip(("image", "second"), options.names or (), strict=False))
     if against := next((name for name in ("second", "truth") if name in volumes), None):

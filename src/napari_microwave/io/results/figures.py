@@ -1,5 +1,6 @@
 """Figures for papers. They use neither pyplot nor a display, and may be made in any thread."""
 
+import io
 import textwrap
 import threading
 from collections.abc import Iterator, Sequence
@@ -17,7 +18,7 @@ from scipy import ndimage
 from napari_microwave.diagnostics.differences import NOT_TRUSTED, Difference
 from napari_microwave.diagnostics.scores import BLUR_MM, patient_voxels
 from napari_microwave.io.results.fonts import make_legible
-from napari_microwave.io.results.summary import NOT_EXPLAINED
+from napari_microwave.io.results.summary import NOT_EXPLAINED, given
 from napari_microwave.io.writing import atomic
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
@@ -38,8 +39,10 @@ def saved_figure(
         figure = Figure(inches, layout="constrained")
         yield figure
         make_legible(figure)
+        drawn = io.BytesIO()  # Matplotlib's writer of PDF does not recover from a full disk
         with rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-            figure.savefig(partial, dpi=dpi)
+            figure.savefig(drawn, format=partial.suffix[1:], dpi=dpi)
+        partial.write_bytes(drawn.getbuffer())
 
 
 @contextmanager
@@ -103,7 +106,8 @@ def save_overview(path: str | Path, result: Result, truth: Medium | None, overwr
             if true is not None:
                 volumes = {"Truth": true, **volumes, "|Difference|": np.abs(volume - true)}
             _draw_slices(part, volumes, centre, voxels, label, colours)
-        _draw_misfit(below.subplots(), result)
+        _draw_misfit(panel := below.subplots(), result)
+        panel.set_title(given(result, truth), fontsize=9)
 
 
 def save_radar_overview(path: str | Path, image: RadarImage, overwrite: bool) -> None:

@@ -15,23 +15,26 @@ from napari_microwave.diagnostics.differences import Difference
 from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.nifti import write_nifti
-from napari_microwave.io.results.outputs import refuse_earlier_outputs
-from napari_microwave.io.writing import atomic, claim, write_text, writing
+from napari_microwave.io.results.outputs import (
+    CHANGES,
+    INTENSITY,
+    discard_outputs,
+    refuse_earlier_outputs,
+)
+from napari_microwave.io.writing import atomic, claim, write_text
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.settings import Settings
 
 _RADAR_VERSION, _DIFFERENCE_VERSION = 1, 2
-_INTENSITY = "intensity.nii.gz"
-_CHANGES = ("permittivity_change.nii.gz", "conductivity_change.nii.gz", "significance.nii.gz")
 
 
 def claim_radar(folder: Path, overwrite: bool) -> None:
-    _claim(folder, overwrite, "a reconstruction", own=(_INTENSITY,))
+    _claim(folder, overwrite, "a reconstruction", own=(INTENSITY,))
 
 
 def claim_difference(folder: Path, overwrite: bool) -> None:
-    _claim(folder, overwrite, "an image", own=_CHANGES)
+    _claim(folder, overwrite, "an image", own=CHANGES)
 
 
 def write_radar(
@@ -52,7 +55,7 @@ def write_radar(
         "sweep": None if image.sweep is None else np.round(image.sweep, 4).tolist(),
         "credit": credit,
     }
-    with _filling(folder, {_INTENSITY: image.intensity}, image.voxels, summary):
+    with _filling(folder, {INTENSITY: image.intensity}, image.voxels, summary):
         save_radar_overview(folder / "overview.png", image, overwrite)
         write_text(folder / "settings.toml", settings.to_toml(), overwrite)
 
@@ -61,7 +64,7 @@ def read_intensity(folder: Path) -> tuple[np.ndarray, VoxelGrid] | None:
     """The radar image that a folder holds, if it holds one."""
     import nibabel
 
-    if not (path := folder / _INTENSITY).is_file():
+    if not (path := folder / INTENSITY).is_file():
         return None
     try:
         image: Any = nibabel.load(path)
@@ -96,14 +99,14 @@ def write_difference(
         "motion": difference.motion and asdict(difference.motion),
     }
     values = change.values, loss and loss.values, difference.significance
-    volumes = dict(zip(_CHANGES, values, strict=True))
+    volumes = dict(zip(CHANGES, values, strict=True))
     with _filling(folder, volumes, difference.voxels, summary):
         save_difference(folder / "overview.png", difference, overwrite)
 
 
 def _claim(folder: Path, overwrite: bool, other: str, own: tuple[str, ...]) -> None:
     """Another image has a summary and an overview too, which must go on describing it."""
-    marks = {"result.h5", "unfinished", _INTENSITY} - {*own}
+    marks = {"result.h5", "unfinished", INTENSITY} - {*own}
     if any(os.path.lexists(folder / name) for name in marks):
         raise InputError(f"{folder}: it holds {other}. Choose another folder.")
     if not overwrite:
@@ -116,10 +119,8 @@ def _claim(folder: Path, overwrite: bool, other: str, own: tuple[str, ...]) -> N
 def _filling(
     folder: Path, volumes: Mapping[str, Any], voxels: VoxelGrid, summary: Mapping[str, Any]
 ) -> Iterator[None]:
-    """The summary goes first and comes last, so it never describes a mixture of two images."""
-    with writing(folder):
-        for name in ("summary.json", *volumes):
-            (folder / name).unlink(missing_ok=True)
+    """Replaces an earlier image. The summary comes last."""
+    discard_outputs(folder, kept=("settings.toml",))  # the command may have read it
     for name, volume in volumes.items():
         if volume is not None:
             with atomic(folder / name, overwrite=True) as partial:

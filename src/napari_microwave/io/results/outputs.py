@@ -24,10 +24,12 @@ FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 EXPORT_SUFFIXES = (*VOLUME_SUFFIXES, *MESH_SUFFIXES, ".csv", *FIGURE_SUFFIXES)
 
 QUANTITIES = ("permittivity", "conductivity", "permittivity_sd", "conductivity_sd")
+INTENSITY = "intensity.nii.gz"
+CHANGES = ("permittivity_change.nii.gz", "conductivity_change.nii.gz", "significance.nii.gz")
 _VOLUMES = tuple(f"{quantity}.nii.gz" for quantity in QUANTITIES)
 OUTPUT_NAMES = (
-    "result.h5", *_VOLUMES, "mesh.vtu", "history.csv", "overview.png", "settings.toml",
-    "summary.json",
+    "summary.json", "result.h5", *_VOLUMES, "mesh.vtu", "history.csv", "overview.png",
+    "settings.toml", INTENSITY, *CHANGES,
 )  # fmt: skip
 
 
@@ -37,6 +39,14 @@ def refuse_earlier_outputs(folder: Path) -> None:
             f"{folder}: it holds an earlier result ({found[0]}). Choose another folder, or replace "
             "that result with --overwrite."
         )
+
+
+def discard_outputs(folder: Path, kept: tuple[str, ...] = ()) -> None:
+    """The summary goes first and is written last, so it never describes a mixture of two runs."""
+    with writing(folder):
+        for name in OUTPUT_NAMES:
+            if name not in kept:
+                (folder / name).unlink(missing_ok=True)
 
 
 def write_outputs(
@@ -54,10 +64,7 @@ def write_outputs(
     truth = truth and truth.resampled_to(result.final.scene)
     if not overwrite:
         refuse_earlier_outputs(folder)
-    with writing(folder):
-        # The summary goes first and comes last, so it never describes a mixture of two runs.
-        for name in ("summary.json", *_VOLUMES[1:]):
-            (folder / name).unlink(missing_ok=True)
+    discard_outputs(folder, kept=("result.h5", "settings.toml"))  # until their successors are whole
     save_result(folder / "result.h5", result, truth=truth, credit=credit, overwrite=overwrite)
     with ThreadPoolExecutor(1, thread_name_prefix="mesh") as beside:
         # Its compression takes as long as the figure, and needs no GIL.

@@ -19,7 +19,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.forward.fits import Traces
 from napari_microwave.inversion.iterates import Iterate, Verdict
-from napari_microwave.io.hdf5 import Entries, creating, reading
+from napari_microwave.io.hdf5 import Entries, creating, reading, storable
 from napari_microwave.io.scenes import read_scene, write_scene
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh.grid import Grid
@@ -71,8 +71,8 @@ def save_result(
     truth = truth and truth.resampled_to(result.final.scene)
     with creating(path, KIND, FORMAT_VERSION, overwrite) as file:
         write_scene(file, result.final.scene)
-        file.attrs.update(seed=result.settings.seed, credit=credit)
-        file["settings"] = result.settings.to_toml()
+        file.attrs.update(seed=result.settings.seed, credit=storable(credit))
+        file["settings"] = storable(result.settings.to_toml())
         file.create_group("versions").attrs.update(versions())
         for name, kind in HISTORY.items():
             column = [getattr(iterate, name) for iterate in result.iterates]
@@ -211,8 +211,7 @@ def _read_verdict(group: Entries) -> Verdict:
 
 def _write_sentences(group: h5py.Group, name: str, sentences: Sequence[str]) -> None:
     if sentences:
-        # A file's name need not be valid Unicode.
-        encoded = [text.replace("\0", " ").encode(errors="replace") for text in sentences]
+        encoded = list(map(storable, sentences))
         group.create_dataset(name, data=encoded, dtype=h5py.string_dtype())
 
 

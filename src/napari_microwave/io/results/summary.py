@@ -14,9 +14,10 @@ from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.results import Result
 from napari_microwave.settings.versions import readable_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LACKING_BEFORE: dict[str, Any] = {
     "explained": None, "warnings": [], "evidence": {}, "inputs": None, "error_bars": None,
+    "given": "",
 }  # fmt: skip
 
 NOT_EXPLAINED = "NOT EXPLAINED: this image does not account for its data. Do not trust it."
@@ -46,6 +47,7 @@ def summary(
         "warnings": [_NOT_JUDGED] * (final.verdict is None) + result.warnings,
         "evidence": final.verdict.evidence if final.verdict else {},
         "error_bars": None if final.nodal_sd is None else _ROUGH_BARS if pulsed else _SAMPLED_BARS,
+        "given": given(result, truth),
         "scores": None if truth is None else score(final, truth),
         "misfit": float(final.misfit),
         "noise_floor": float(final.noise_floor),
@@ -74,6 +76,14 @@ def summary(
     }
 
 
+def given(result: Result, truth: Medium | None) -> str:
+    """What the inversion knew of the object, which a real scan would not tell it; or ""."""
+    if result.settings.conductivity != "known":
+        return ""
+    which = "the conductivity in the data's file" if truth is None else "the true conductivity σ"
+    return f"The inversion was given {which}, and sought only ε."
+
+
 def read_summary(path: Path) -> dict[str, Any] | None:
     """A summary of any release up to this one. None if it is absent or torn."""
     try:
@@ -89,7 +99,8 @@ def read_summary(path: Path) -> dict[str, Any] | None:
 def verdict_lines(described: dict[str, Any]) -> list[str]:
     """How a terminal ends, from a summary."""
     warnings = [f"Warning: {warning}" for warning in described["warnings"]]
-    return [*warnings, "The image explains its data." if described["explained"] else NOT_EXPLAINED]
+    verdict = "The image explains its data." if described["explained"] else NOT_EXPLAINED
+    return [*filter(None, [described["given"]]), *warnings, verdict]
 
 
 def history_rows(result: Result) -> list[dict[str, Any]]:

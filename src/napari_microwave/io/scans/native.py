@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_microwave.io.hdf5 import Entries, creating, reading
+from napari_microwave.io.hdf5 import Entries, creating, reading, storable
 from napari_microwave.io.scanners import fed_by
 from napari_microwave.io.scans.stored_scans import read_scan, write_scan
 from napari_microwave.io.scans.stored_views import read_positions, read_view, write_view
@@ -34,9 +34,9 @@ def write_measurements(
 ) -> None:
     with creating(path, KIND, FORMAT_VERSION, overwrite) as file:
         write_scene(file, measurements.scene)
-        file.attrs["credit"] = credit
+        file.attrs["credit"] = storable(credit)
         if settings is not None:
-            file["settings"] = settings.to_toml()
+            file["settings"] = storable(settings.to_toml())
         if (known := measurements.known_conductivity) is not None:
             file.create_dataset("known_conductivity", data=known, compression=1)
         if measurements.scan is not None:

@@ -1,6 +1,7 @@
 """Measurements to a file, in the format that its suffix names."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from napari_microwave.errors import InputError
@@ -9,7 +10,7 @@ from napari_microwave.io.scans.companions import named_after
 from napari_microwave.io.scans.native import write_measurements
 from napari_microwave.io.scans.sweeps import USUAL_OHMS
 from napari_microwave.io.scans.touchstone import MOST_PORTS, is_touchstone, write_touchstone
-from napari_microwave.io.writing import claim
+from napari_microwave.io.writing import atomic, claim
 from napari_microwave.settings import Settings
 from napari_microwave.survey.measurements import Measurements
 
@@ -37,17 +38,21 @@ def save_measurements(
     if scan.known_object or (scanner and scanner.positions):
         raise InputError(f"{path}: Touchstone holds no positions or known object. Name a .h5 file.")
     empty, table = named_after(path)
-    if scanner is None:
-        write_antennas(table, scan.antennas, overwrite)
-    else:
-        table.unlink(missing_ok=True)  # with a table, its wires would be taken for ideal dipoles
     count = scan.antennas.ports.max()
     ohms = [wire.impedance_ohm for wire in scanner.antennas[:count]] if scanner else USUAL_OHMS
-    if scan.empty is None:
-        empty.unlink(missing_ok=True)  # an earlier scan's would be taken for this one's
-    else:
-        write_touchstone(empty, scan, scan.empty, overwrite, ohms)
-    write_touchstone(path, scan, scan.values, overwrite, ohms)
+    # All are whole before any is replaced, or a full disk would pair a scan with another's files.
+    with ExitStack() as stack:
+        partial = stack.enter_context(atomic(path, overwrite))
+        write_touchstone(partial, scan, scan.values, True, ohms)
+        if scan.empty is not None:
+            partial = stack.enter_context(atomic(empty, overwrite))
+            write_touchstone(partial, scan, scan.empty, True, ohms)
+        if scanner is None:
+            write_antennas(table, scan.antennas, overwrite)
+        else:
+            table.unlink(missing_ok=True)  # with a table, its wires would pass for ideal dipoles
+        if scan.empty is None:
+            empty.unlink(missing_ok=True)  # an earlier scan's would be taken for this one's
 
 
 def claim_measurements(path: str | Path, ports: Sequence[int] | None, overwrite: bool) -> Path:

@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 
-from napari_microwave.io.hdf5 import Entries
+from napari_microwave.io.hdf5 import Entries, storable
 from napari_microwave.io.scanners import solids_from_text, solids_text
 from napari_microwave.io.scans.antenna_tables import checked_antennas
 from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, listed
@@ -27,7 +27,7 @@ def write_scan(group: h5py.Group, scan: Scan) -> None:
     if scan.known is not None:
         group["known"] = scan.known
     if scan.notes:
-        group["notes"] = list(scan.notes)
+        group["notes"] = list(map(storable, scan.notes))
     table = group.create_group("antennas")
     table.update(ports=antennas.ports, positions_mm=antennas.positions_mm)
     if antennas.directions is not None:

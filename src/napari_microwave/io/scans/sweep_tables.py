@@ -98,7 +98,7 @@ def _stated(text: str) -> dict[str, str]:
     lines = re.findall(r"(?m)^[^\w\n]*(?:s.)?(?:parameters?|trace|measurement)\b(.*)", start)
     line = next((line for line in lines if re.search(_PARAMETER, line)), "")
     names = re.findall(r'[^\s,;|":=]+', line)
-    if not (numbers := list(dict.fromkeys(re.findall(r"freq(\d+)", start)))):
+    if not (numbers := sorted({*re.findall(r"freq(\d+)", start)}, key=int)):
         names = [name for name in names if re.search(_PARAMETER, name)]
         return {"": names[0]} if len(names) == 1 else {}
     if len(names) != len(numbers) and (names or len(numbers) > 1):
