@@ -1,15 +1,29 @@
 """The folder for what can be fetched or computed again."""
 
+import hashlib
 import os
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from importlib.metadata import version
+from io import BytesIO
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
 
 CACHE_VARIABLE = "NAPARI_MICROWAVE_CACHE"
 _MOST_ARRAYS = 200  # of under a megabyte each, for a usual scanner
+_LIBRARIES = "numpy", "scipy", "numba", "llvmlite"
+_PACKAGE = Path(__file__).parent
+# Read at import, since the files may be updated while a window runs the code that it loaded.
+_SOURCE = [
+    hashlib.sha256(file.read_bytes()).digest()
+    for file in sorted(_PACKAGE.rglob("*.py"))
+    if file.relative_to(_PACKAGE).parts[0] not in ("gui", "cli")
+]
 
 
 def cache_folder() -> Path:
@@ -18,13 +32,20 @@ def cache_folder() -> Path:
     return Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("napari-microwave"))
 
 
-def cached_array(name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
-    """What `make` gave under this name before. A cache that is damaged or full only costs time."""
+def cached_array(make: Callable[..., np.ndarray], *inputs: object, **means: object) -> np.ndarray:
+    """`make(*inputs, **means)`, or what it gave before with equal inputs, source and libraries.
+
+    `means`, such as an executor, must not change the result. `make` must be a plain function: a
+    closure could hide an input, and cannot be pickled. A damaged or full cache only costs time.
+    """
+    described = BytesIO()
+    _ValuePickler(described).dump((_SOURCE, list(map(version, _LIBRARIES)), make, inputs))
+    name = hashlib.sha256(described.getvalue()).hexdigest()
     path = cache_folder() / "arrays" / f"{name}.npz"  # a zip file, for its checksum
     # A damaged zip file raises errors of many kinds.
     with suppress(Exception), path.open("rb") as stream, np.load(stream) as stored:
         return stored["values"]
-    values, partial = make(), path.with_stem(uuid4().hex)
+    values, partial = make(*inputs, **means), path.with_stem(uuid4().hex)
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savez(partial, values=values)
@@ -32,3 +53,16 @@ def cached_array(name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
         for old in sorted(path.parent.glob("*.npz"), key=os.path.getmtime)[:-_MOST_ARRAYS]:
             old.unlink()
     return values
+
+
+class _ValuePickler(pickle.Pickler):
+    """Gives equal values equal bytes, whichever objects they share and whatever they memoise."""
+
+    def __init__(self, stream: BytesIO) -> None:
+        super().__init__(stream, protocol=4)
+        self.fast = True
+
+    def reducer_override(self, value: Any) -> Any:
+        if is_dataclass(value) and not isinstance(value, type):
+            return type(value), tuple(getattr(value, field.name) for field in fields(value))
+        return NotImplemented

@@ -1,11 +1,8 @@
 """Measurements with the liquid and the antennas' places that their empty scan shows."""
 
-import hashlib
-import pickle
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +11,6 @@ from napari_microwave.diagnostics.known_object import by_known_object
 from napari_microwave.errors import InputError
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.yee.displacements import empty_with_slopes
-from napari_microwave.forward.yee.shots import source_digest
 from napari_microwave.model.materials import Materials
 from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
@@ -29,7 +25,7 @@ from napari_microwave.survey.departures import (
 )
 from napari_microwave.survey.empty_fit import EmptyFit
 from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan import Antennas
+from napari_microwave.survey.scan import Antennas, Scan
 
 _FREQUENCIES, _CELLS_A_WAVE, _COARSEST = 6, 10.5, 1.5  # the last is over `sampling_mm`
 # The share of the empty scan's amplitude that each step must promise to explain. In a scanner a
@@ -75,7 +71,10 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
     fit = EmptyFit.at(
         scan.frequencies_ghz[rows], scan.without_ports(options.ports_off), scene, liquid
     )
-    fit, channels = fit.of(np.asarray(fit.scan.empty)), fit.scan.channels
+    # Only the empty scan is kept, so that the fit is cached for all scans that share it.
+    own, channels = fit.scan, fit.scan.channels
+    empty = Scan(own.antennas, own.frequencies_ghz, channels, np.asarray(own.empty), flat=own.flat)
+    fit = replace(fit, scan=empty)
     if len(np.unique(np.sort(channels), axis=0)) <= _PAIRS_AN_ANTENNA * len(np.unique(channels)):
         return described
     static, given = liquid.conductivity * scene.conductivity_unit, objects.tolerances(settings)
@@ -83,19 +82,11 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
     reach_mm = given.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
     limits = np.full(2 + 3 * count, reach_mm)
     limits[:2] = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
-
-    def outcome(model: Model, worth: tuple[float, ...]) -> np.ndarray:
-        found, *fits = fitted_departure(model, limits, worth)
-        return np.append([(each.misfit, each.gains.switched) for each in fits], found)
-
-    if (scanner := scene.scanner) is None:
-        found = outcome(dipole_model(fit, static), _WORTH_AMONG_DIPOLES)
+    if scene.scanner is None:
+        found = _outcome(dipole_model(fit, static), limits, _WORTH_AMONG_DIPOLES)
     else:
-        model = _scanner_model(fit, scanner, options.sampling_mm, executor)
-        inputs = fit.scan.frequencies_ghz, channels, fit.scan.values, limits, options.sampling_mm
-        code = source_digest(), Path(__file__).read_bytes()
-        key = hashlib.sha256(pickle.dumps((code, scanner, inputs))).hexdigest()
-        found = cached_array(f"fit-{key}", lambda: outcome(model, _WORTH_IN_A_SCANNER))
+        inputs = fit, scene.scanner, limits, options.sampling_mm
+        found = cached_array(_scanner_outcome, *inputs, executor=executor)
     (before, was_switched, after, switched), departure = found[:4], found[4:]
     moves = np.linalg.norm(departure[2:].reshape(-1, 3), axis=1)
     within = (np.abs(departure[:2]) <= limits[:2]).all() and moves.max() <= reach_mm
@@ -110,9 +101,15 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
     return replace(best, scan=replace(best.scan, notes=(*best.notes, *notes))) if notes else best
 
 
-def _scanner_model(
-    fit: EmptyFit, scanner: Scanner, sampling_mm: float, executor: Executor
-) -> Model:
+def _outcome(model: Model, limits: np.ndarray, worth: tuple[float, ...]) -> np.ndarray:
+    """The misfit, and whether ports are switched, before and after the fit; then the departure."""
+    found, *fits = fitted_departure(model, limits, worth)
+    return np.append([(each.misfit, each.gains.switched) for each in fits], found)
+
+
+def _scanner_outcome(
+    fit: EmptyFit, scanner: Scanner, limits: np.ndarray, sampling_mm: float, executor: Executor
+) -> np.ndarray:
     ghz, channels = fit.scan.frequencies_ghz, fit.scan.channels
     wave_mm = LIGHT_MM_PER_NS / (ghz[-1] * np.sqrt(fit.liquid[-1]).real)
     step_mm = float(np.clip(wave_mm / _CELLS_A_WAVE, sampling_mm, _COARSEST * sampling_mm))
@@ -125,7 +122,7 @@ def _scanner_model(
         slopes = np.concatenate([slopes[..., :1] * parts, slopes[..., 1:]], axis=2)
         return replace(fit, solved=matrix), list(slopes)
 
-    return model
+    return _outcome(model, limits, _WORTH_IN_A_SCANNER)
 
 
 def _departed_scanner(scanner: Scanner, departure: np.ndarray) -> Scanner:

@@ -1,22 +1,19 @@
 """A scan that is calibrated by a known object, as a plain scan with its empty scan."""
 
-import hashlib
-import pickle
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from napari_microwave.cache import cached_array
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.yee.known_objects import with_and_without
-from napari_microwave.forward.yee.shots import source_digest
 from napari_microwave.model.materials import Materials
 from napari_microwave.settings import Settings, objects
 from napari_microwave.survey.calibrated_scan import chosen_frequencies
 from napari_microwave.survey.calibration import channel_gains, channel_weights, known_corrections
 from napari_microwave.survey.empty_fit import EmptyFit, modelled_channels
 from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Scan
 
 _FREQUENCIES = 21  # that are kept, beside those that are fitted
 _FLAT_STEP = 0.25  # of `sampling_mm`: a plane is cheap, and metal is drawn in whole cells
@@ -35,10 +32,11 @@ def by_known_object(
     scan = scan.without_ports(options.ports_off)
     scan = scan.with_channels(modelled_channels(scan))
     step_mm = options.sampling_mm * (_FLAT_STEP if scene.flat else 1)
-    inputs = scan.antennas, scan.channels, scan.frequencies_ghz, scan.known_object, scene, liquid
-    key = hashlib.sha256(pickle.dumps((source_digest(), step_mm, *inputs))).hexdigest()
-    solve = partial(with_and_without, scan, scene, liquid, step_mm, executor)
-    filled, empty = cached_array(f"known-{key}", solve)
+    survey = Scan(
+        scan.antennas, scan.frequencies_ghz, scan.channels, np.zeros(0)
+    )  # for any patient
+    inputs = scan.known_object, survey, scene, liquid, step_mm
+    filled, empty = cached_array(with_and_without, *inputs, executor=executor)
     scattered, measured = filled - empty, np.asarray(scan.empty)
     if scene.scanner is None:  # the direct wave is known better than a grid gives it
         exact = EmptyFit.at(scan.frequencies_ghz, scan, scene, liquid).modelled

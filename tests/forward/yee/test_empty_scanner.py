@@ -57,12 +57,12 @@ def test_a_file_that_was_cut_short_is_replaced(empty, folder):
 
 def test_no_damaged_byte_gives_an_error_or_other_values(folder):
     values = np.array([1 + 2j, 3j])
-    cached_array("values", values.copy)
+    cached_array(np.copy, values)
     (path,) = folder.rglob("*.npz")
     whole = path.read_bytes()
     for place, byte in enumerate(whole):
         path.write_bytes(whole[:place] + bytes([byte ^ 0x41]) + whole[place + 1 :])
-        assert np.array_equal(cached_array("values", values.copy), values)
+        assert np.array_equal(cached_array(np.copy, values), values)
 
 
 def test_a_cache_that_cannot_be_written_only_costs_time(empty, folder):

@@ -20,9 +20,10 @@ _EVERYWHERE = Box(np.outer([-np.inf, np.inf], np.ones(3)))
 
 
 def with_and_without(
-    scan: Scan, scene: Scene, liquid: Debye, step_mm: float, executor: Executor
-) -> np.ndarray:
-    """(with `scan.known_object` | without it, frequency, channel), on one grid."""
+    known: tuple[Solid, ...], scan: Scan, scene: Scene, liquid: Debye, step_mm: float,
+    executor: Executor,
+) -> np.ndarray:  # fmt: skip
+    """(with the `known` object | without it, frequency, channel), on one grid."""
     if scene.scanner is None:
         material, rows = liquid_material(scene, liquid), np.arange(len(scan.antennas))
         dipoles = Dipoles(scan.antennas.positions_mm, np.asarray(scan.antennas.directions))
@@ -34,7 +35,7 @@ def with_and_without(
     for setup in setups:
         assert setup.scanner is not None
         solids = tuple(solid for solid in setup.scanner.solids if not solid.is_patient)
-        scanners = [replace(setup.scanner, solids=solids + own) for own in (scan.known_object, ())]
+        scanners = [replace(setup.scanner, solids=solids + own) for own in (known, ())]
         both = [replace(setup, scanner=scanner) for scanner in scanners]
         grid = grid_for(both[0], np.sort(setup.feeds_mm, axis=0)[[0, -1]], step_mm)
         filled, empty = (Discretisation(each, grid, hertz, 1.0) for each in both)

@@ -1,12 +1,10 @@
 """The solves of all antennas of a set-up on one grid, through the executor."""
 
-import hashlib
-import pickle
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cache, cached_property
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from threading import Lock
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -77,7 +75,9 @@ class Discretisation:
         self._lock = Lock()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Discretisation, self._arguments
+        # No solve depends on where the set-up stands in the scene, so positions share the cache.
+        setup = replace(self.setup, rows=np.array(self.shots), frame=np.eye(4))
+        return Discretisation, (setup, *self._arguments[1:])
 
     def columns(
         self,
@@ -115,22 +115,13 @@ class Discretisation:
 
         Without a patient it is discretised as with the object, so that their errors cancel.
         """
+        means = {"executor": executor, "footprint": footprint, "progress": progress}
+        return cached_array(Discretisation._solve_empty, self, frequencies_hz, **means)
 
-        def solve() -> np.ndarray:
-            lowest = self._lowest_with(patient=False)
-            duration_s = (
-                self._window_s(None, lowest) if self.setup.has_patient else self._duration_s
-            )
-            request = Request(None, frequencies_hz, lowest, duration_s)
-            return self.columns(executor, footprint, request, progress)[0]
-
-        described = (
-            source_digest(),
-            self.setup.scanner or (self.setup.antennas, self.setup.liquid),
-            *self._arguments[1:],
-            frequencies_hz,
-        )
-        return cached_array("empty-" + hashlib.sha256(pickle.dumps(described)).hexdigest(), solve)
+    def _solve_empty(self, frequencies_hz: np.ndarray, **means: Any) -> np.ndarray:
+        lowest = self._lowest_with(patient=False)
+        duration_s = self._window_s(None, lowest) if self.setup.has_patient else self._duration_s
+        return self.columns(request=Request(None, frequencies_hz, lowest, duration_s), **means)[0]
 
     def solver(self, request: Request) -> YeeSolver:
         with self._lock:
@@ -222,10 +213,3 @@ def _shot(
         raise Cancelled
     column, fields = work.discretisation.solver(request).solve_in_parts(number, request.edges)
     return column, in_blocks(fields)
-
-
-@cache
-def source_digest() -> str:
-    """Of this engine's code, so that what another release cached is never taken."""
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
