@@ -1,16 +1,23 @@
 """A scanner as it is built: materials, solids and wire antennas, in its own frame and in mm."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.constants import speed_of_light
 from scipy.special import cosdg, sindg
 
 from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
-from napari_microwave.model.shapes import ROUNDING_MM, ByValue, Shape
+from napari_microwave.model.shapes import ROUNDING_MM, Box, ByValue, Shape, in_boxes
 
 _HAIR_MM = 1e3 * ROUNDING_MM  # far enough from a surface to be on one side of it
-_AROUND = np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1.0, 13, axis=0)
-_AROUND /= np.linalg.norm(_AROUND, axis=1, keepdims=True)  # (26, 3): unit vectors
+_SKIN_MM = 5e-4  # what rounding leaves between two faces that were drawn as one is thinner
+AROUND = np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1.0, 13, axis=0)
+AROUND /= np.linalg.norm(AROUND, axis=1, keepdims=True)  # (26, 3): unit vectors
+CONTACT_MM = 1.0  # of a wire's end may lie in the metal that it touches
+_FAINT_ECHO = 0.02  # of the wave across the array: about the error of the grid itself
+_ECHO_HZ = 0.5e9  # a low frequency, whose echoes are damped least
+_RIM_ECHO = 0.1  # of a rim, over that of a wall at the same distance
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class Solid:
     @property
     def is_sheet(self) -> bool:
         """Whether it has no thickness."""
-        return bool(np.equal(*self.shape.bounds_mm).any())
+        return bool(np.ptp(self.shape.bounds_mm, axis=0).min() < _SKIN_MM)
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
         """(n,) booleans for points (n, 3). A positive margin grows it, also into its holes."""
@@ -61,7 +68,7 @@ class Solid:
         inside[inside] = ~self._in_hole(points_mm[inside], -reach)
         doubtful = np.flatnonzero(inside)[self._in_hole(points_mm[inside], reach)]
         inside[doubtful] = False
-        for step in (0.0, *(reach * _AROUND)):
+        for step in (0.0, *(reach * AROUND)):
             if not len(doubtful):
                 break
             probes = (points_mm[doubtful] + step).clip(*self.shape.bounds_mm)
@@ -70,7 +77,14 @@ class Solid:
         return inside
 
     def _in_hole(self, points_mm: np.ndarray, margin_mm: float) -> np.ndarray:
-        return np.logical_or.reduce([hole.contains(points_mm, margin_mm) for hole in self.holes])
+        inside = np.zeros(len(points_mm), bool)
+        for number, near in in_boxes(points_mm, self._hole_bounds_mm, max(margin_mm, 0.0)):
+            inside[near] |= self.holes[number].contains(points_mm[near], margin_mm)
+        return inside
+
+    @cached_property
+    def _hole_bounds_mm(self) -> np.ndarray:
+        return np.array([hole.bounds_mm for hole in self.holes])
 
     def shifted(self, offset_mm: np.ndarray) -> "Solid":
         holes = tuple(hole.shifted(offset_mm) for hole in self.holes)
@@ -93,6 +107,16 @@ class Wire(ByValue):
         """(3,): the unit vector along the wire at its feed, towards its last point."""
         along = np.diff(self.points_mm, axis=0)[self.distances_mm(self.feed_mm).argmin()]
         return along / np.linalg.norm(along)
+
+    @property
+    def pieces_mm(self) -> np.ndarray:
+        """(segment,): the length of each."""
+        return np.linalg.norm(np.diff(self.points_mm, axis=0), axis=1)
+
+    def at(self, lengths_mm: np.ndarray) -> np.ndarray:
+        """(n, 3): the points so far (n,) along it."""
+        bends = np.append(0, self.pieces_mm.cumsum())
+        return np.transpose([np.interp(lengths_mm, bends, along) for along in self.points_mm.T])
 
     def distances_mm(self, points_mm: np.ndarray) -> np.ndarray:
         """(..., segment): from points (..., 3) to the axis of each segment."""
@@ -130,7 +154,7 @@ class Scanner:
     antennas: tuple[Wire, ...]  # in the order of their ports
     positions: tuple[Position, ...] = ()  # none where the scan is taken as it is drawn
 
-    @property
+    @cached_property
     def in_positions(self) -> list[tuple["Scanner", np.ndarray]]:
         """For each: the scanner as it then stands, and the turn (3, 3) from the object's frame."""
         found = []
@@ -143,41 +167,108 @@ class Scanner:
             turned = Scanner(self.liquid, self.solids, tuple(wires))
             raised = np.tile([0, 0, position.raised_mm], (len(self.antennas), 1))
             found.append((turned.with_wires_moved(raised), turn(position.turntable_deg)))
-        return found or [(self, np.eye(3))]
+        return found or [(replace(self), np.eye(3))]
 
     @property
     def patient(self) -> list[Solid]:
         return [solid for solid in self.solids if solid.is_patient]
 
-    @property
+    @cached_property
     def materials(self) -> tuple[Material, ...]:
         """Air, metal, the liquid, and then the others, each once."""
         return tuple(dict.fromkeys([AIR, METAL, self.liquid, *(s.material for s in self.solids)]))
 
-    def material_at(self, points_mm: np.ndarray, with_patient: bool = True) -> np.ndarray:
+    @cached_property
+    def shapes(self) -> list[Shape]:
+        """Those of the solids, and then their holes."""
+        return [s.shape for s in self.solids] + [hole for s in self.solids for hole in s.holes]
+
+    @cached_property
+    def shape_bounds_mm(self) -> np.ndarray:
+        """(shape, lower | upper, axis). A hole ends where its solid does."""
+        own = [solid.shape.bounds_mm for solid in self.solids]
+        holes = [h.bounds_mm.clip(*s.shape.bounds_mm) for s in self.solids for h in s.holes]
+        return np.reshape(own + holes, (-1, 2, 3))
+
+    def material_at(self, points_mm: np.ndarray) -> np.ndarray:
         """(n,) indices into `materials`, for points (n, 3). Wires are left out."""
-        found, on_rim = self._painted(points_mm, with_patient)
-        rim, metal = np.flatnonzero(on_rim), self.materials.index(METAL)
-        for step in _HAIR_MM * _AROUND[_AROUND.all(axis=1)] if len(rim) else ():
-            found[rim[self._painted(points_mm[rim] + step, with_patient)[0] == metal]] = metal
+        return self._material_of_solid[self.solid_at(points_mm)]
+
+    def is_metal_at(self, points_mm: np.ndarray) -> np.ndarray:
+        return self._is_metal[self.solid_at(points_mm)]
+
+    def solid_at(self, points_mm: np.ndarray) -> np.ndarray:
+        """(n,) indices into `solids` of what shows at points (n, 3), or −1 in the air."""
+        found, on_rim = self._painted(points_mm)
+        rim = np.flatnonzero(on_rim)
+        for step in _HAIR_MM * AROUND[AROUND.all(axis=1)] if len(rim) else ():
+            beside = self._painted(points_mm[rim] + step)[0]
+            found[rim] = np.where(self._is_metal[beside], beside, found[rim])
         return found
 
-    def _painted(self, points_mm: np.ndarray, with_patient: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The last material at each point, and where only a solid's surface took it from metal."""
-        found = np.zeros(len(points_mm), np.int16)
+    def open_stretches(
+        self, starts_mm: np.ndarray, ends_mm: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The parts of straight lines (n, 3) that are free of metal, however thin that is.
+
+        Returns the line of each (stretch,), and where along it the stretch begins and ends
+        (stretch, 2), from 0 to 1. They are sorted by line and place.
+        """
+        spans, count = ends_mm - starts_mm, len(starts_mm)
+        found = [(np.tile(np.arange(count), 2), np.repeat([0.0, 1.0], count))]
+        reach = np.abs(spans).max(initial=0) / 2
+        for number, near in in_boxes(starts_mm + spans / 2, self.shape_bounds_mm, reach):
+            lines, shares = self.shapes[number].crossings(starts_mm[near], ends_mm[near])
+            found.append((near[lines], shares))
+        lines, shares = map(np.concatenate, zip(*found, strict=True))
+        order = np.lexsort((shares, lines))
+        lines, shares = lines[order], shares[order]
+        first = np.flatnonzero((np.diff(lines) == 0) & (np.diff(shares) > 0))
+        lines, parts = lines[first], shares[first[:, None] + [0, 1]]
+        solids = self.solid_at(starts_mm[lines] + parts.mean(axis=1)[:, None] * spans[lines])
+        is_metal = self._is_metal[solids]
+        is_sheet = np.array([solid.is_sheet for solid in self.solids] + [False])[solids]
+
+        def runs(is_metal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """Of neighbours that are alike: the first part, the ends, and each part's thinness."""
+            begins = np.diff(2 * lines + is_metal, prepend=-1) != 0
+            last = np.roll(begins, -1)
+            ends = np.column_stack([parts[begins, 0], parts[last, 1]])
+            share = ends[:, 1] - ends[:, 0]
+            is_thin = (share < 1) & (share * lengths_mm[lines[begins]] < _SKIN_MM)
+            return np.flatnonzero(begins), ends, is_thin[begins.cumsum() - 1]
+
+        lengths_mm = np.linalg.norm(spans, axis=1)
+        is_metal &= is_sheet | ~runs(is_metal)[2]  # rounding leaves no skin,
+        first, ends, is_thin = runs(is_metal)
+        is_open = ~(is_metal | is_thin)[first]  # and no seam
+        return lines[first[is_open]], ends[is_open]
+
+    @cached_property
+    def _material_of_solid(self) -> np.ndarray:
+        """(solid + 1,): indices into `materials`. The last stands for the air."""
+        index = {material: number for number, material in enumerate(self.materials)}
+        return np.array([*(index[solid.material] for solid in self.solids), index[AIR]], np.int16)
+
+    @cached_property
+    def _is_metal(self) -> np.ndarray:
+        return self._material_of_solid == self.materials.index(METAL)
+
+    def _painted(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last solid at each point, and where only a solid's surface took it from metal."""
+        found = np.full(len(points_mm), -1, np.int16)
         on_rim, on_sheet = np.zeros((2, len(points_mm)), bool)
-        materials, points_mm = self.materials, np.asfortranarray(points_mm)
-        for solid in self.solids:
-            if solid.is_patient and not with_patient:
-                continue
-            inside = solid.contains(points_mm)
+        for number, inside in in_boxes(points_mm, self.shape_bounds_mm[: len(self.solids)], 0.0):
+            solid = self.solids[number]
+            if solid.holes or not isinstance(solid.shape, Box):
+                inside = inside[solid.contains(points_mm[inside])]
             if solid.material.is_metal:
-                on_sheet |= inside & solid.is_sheet
-            else:
-                taken = np.flatnonzero(inside & (found == materials.index(METAL)))
+                on_sheet[inside] |= solid.is_sheet
+            elif len(taken := inside[self._is_metal[found[inside]]]):
                 rim = taken[~solid.contains(points_mm[taken], -_HAIR_MM)]
-                on_rim[rim], inside[rim] = True, ~on_sheet[rim]
-            found[inside] = materials.index(solid.material)
+                on_rim[rim] = True
+                inside = np.setdiff1d(inside, rim[on_sheet[rim]], assume_unique=True)
+            found[inside] = number
         return found, on_rim
 
     @property
@@ -190,15 +281,50 @@ class Scanner:
         """(port, 3): unit vectors along the wires at their feeds."""
         return np.array([wire.direction for wire in self.antennas])
 
-    @property
+    @cached_property
     def bounds_mm(self) -> np.ndarray:
-        """(lower | upper, axis): round the wires and every face that is not at infinity."""
-        parts = [wire.points_mm for wire in self.antennas]
-        for solid in self.solids:
-            bounds = solid.shape.bounds_mm
-            parts += [bounds, *(hole.bounds_mm.clip(*bounds) for hole in solid.holes)]
-        finite = np.ma.masked_invalid(np.concatenate(parts))
-        return np.array([finite.min(axis=0), finite.max(axis=0)])
+        """(lower | upper, axis): round the wires, and the faces that their waves can feel."""
+        return self.bounds_round(self.feeds_mm)
+
+    def bounds_round(self, points_mm: np.ndarray) -> np.ndarray:
+        """A box (lower | upper, axis) round points (n, 3), the wires, and the faces that matter.
+
+        A face at the distance d from an array of the width w matters if it is near, or if its echo
+        is not faint beside the wave across the array. That ratio is w / (w + 2d) × exp(−2αd) in a
+        liquid that damps by α. It is lower by 4 / (1 + n)² outside a liquid of the index n, and
+        for a face that is narrower than d. Any other face may as well lie at infinity.
+        """
+        points = np.vstack([points_mm, *(wire.points_mm for wire in self.antennas)])
+        core = np.array([points.min(axis=0), points.max(axis=0)])
+        width, planes = np.linalg.norm(core[1] - core[0]), self.shape_bounds_mm
+        is_real = np.isfinite(planes)
+        # Each face is a flat box: (shape, side, axis of its normal, lower | upper, axis).
+        planes = planes.clip(-1e9, 1e9)
+        faces = np.where(
+            np.eye(3, dtype=bool)[:, None], planes[..., None, None], planes[:, None, None]
+        )
+        nearest = core.mean(axis=0).clip(faces[..., 0, :], faces[..., 1, :])
+        wet = planes[: len(self.solids)][[s.material == self.liquid for s in self.solids]]
+        shore = nearest.clip(wet[:, 0].min(axis=0), wet[:, 1].max(axis=0)) if len(wet) else nearest
+        far, wet_far = (np.linalg.norm(at - at.clip(*core), axis=-1) for at in (nearest, shore))
+        index = np.sqrt(self.liquid.permittivity_at(_ECHO_HZ))
+        echo = np.exp(4e-3 * np.pi * _ECHO_HZ / speed_of_light * index.imag * wet_far)
+        echo *= (
+            width
+            / (width + 2 * far + _HAIR_MM)
+            * np.where(far > wet_far, 4 / abs(1 + index) ** 2, 1)
+        )
+        sides = np.sort(np.ptp(faces, axis=-2), axis=-1)[..., 1:]
+        is_close = (far.min(axis=(1, 2)) <= width / 2)[:, None, None]
+        is_guide = is_close & (sides[..., 1] < width / 4)  # a rod leads waves to its end
+        narrowness = (sides / (far[..., None] + _HAIR_MM)).clip(_RIM_ECHO, 1).prod(axis=-1)
+        matters = is_real & (echo * np.where(is_guide, 1, narrowness) > _FAINT_ECHO)
+        for number in np.flatnonzero([solid.is_patient for solid in self.solids]):
+            matters[number] |= is_real[number] & (far[number] == far[number].min())
+        is_near = np.abs(planes - planes.clip(*core)) <= width / 2
+        matters |= is_near & (is_close | matters.any(axis=(1, 2), keepdims=True))
+        held = np.vstack([core, np.where(matters, planes, core[0]).reshape(-1, 3)])
+        return np.array([held.min(axis=0), held.max(axis=0)])
 
     def filled_with(self, liquid: Material) -> "Scanner":
         solids = (
@@ -208,10 +334,10 @@ class Scanner:
 
     def with_wires_moved(self, offsets_mm: np.ndarray) -> "Scanner":
         """By offsets (port, 3). A stem that stands on metal grows or shrinks, and stays on it."""
-        wires, metal = [], self.materials.index(METAL)
+        wires = []
         around = np.vstack([np.eye(3), -np.eye(3)])
         ends = [w.points_mm[[0, -1], None] + w.radius_mm * around for w in self.antennas]
-        held = (self.material_at(np.reshape(ends, (-1, 3))) == metal).reshape(-1, 2, 6).any(axis=2)
+        held = self.is_metal_at(np.reshape(ends, (-1, 3))).reshape(-1, 2, 6).any(axis=2)
         for wire, offset, on_metal in zip(self.antennas, offsets_mm, held, strict=True):
             wires.append(wire.shifted(offset))
             points = wires[-1].points_mm.copy()

@@ -1,21 +1,25 @@
 """The shapes that a scanner is built from. Lengths are in mm, and a shape includes its surface.
 
 `contains` takes points (n, 3) and returns (n,) booleans. A positive margin grows the shape, and a
-negative one shrinks it. `triangles` returns vertices (v, 3) and faces (f, 3), held within a finite
-box (lower | upper, axis).
+negative one shrinks it. `crossings` takes the starts and ends (n, 3) of straight lines, and returns
+where they may pass the surface: the line of each crossing, and the share of its length before it.
+`triangles` returns vertices (v, 3) and faces (f, 3), held within a finite box (lower | upper, axis).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
 Triangles = tuple[np.ndarray, np.ndarray]
+Crossings = tuple[np.ndarray, np.ndarray]
 
 ROUNDING_MM = 1e-7  # a point this near to a surface lies on it
 _SIDES = 64  # of a circle that is drawn
+_FEW_BOXES = 12  # for more, sorting the points repays its cost
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 
 
@@ -44,7 +48,9 @@ class ByValue:
 class Box(ByValue):
     corners_mm: np.ndarray  # (2, 3): opposite corners, which may be infinite
 
-    @property
+    EVERYWHERE: ClassVar["Box"]
+
+    @cached_property
     def bounds_mm(self) -> np.ndarray:
         return np.sort(self.corners_mm, axis=0)
 
@@ -54,12 +60,19 @@ class Box(ByValue):
             inside &= (along >= lower - reach) & (along <= upper + reach)
         return inside
 
+    def crossings(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> Crossings:
+        first, last = _between(starts_mm, ends_mm - starts_mm, *self.bounds_mm)
+        return _in_and_out(first.max(axis=1), last.min(axis=1))
+
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         corners = self.bounds_mm[_CORNERS, [0, 1, 2]]
         return _held(corners, ConvexHull(_CORNERS).simplices, within_mm)
 
     def shifted(self, offset_mm: np.ndarray) -> "Box":
         return Box(self.corners_mm + offset_mm)
+
+
+Box.EVERYWHERE = Box(np.outer([-np.inf, np.inf], np.ones(3)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +86,7 @@ class Cylinder(ByValue):
         along = self.ends_mm[1] - self.ends_mm[0]
         return along / np.linalg.norm(along)
 
-    @property
+    @cached_property
     def bounds_mm(self) -> np.ndarray:
         reach = self.radius_mm * np.sqrt((1 - self.axis**2).clip(0))
         return np.sort(self.ends_mm, axis=0) + [-reach, reach]
@@ -84,6 +97,14 @@ class Cylinder(ByValue):
         across_squared = np.einsum("ij,ij->i", offsets, offsets) - along**2
         half, radius = np.linalg.norm(self.ends_mm[1] - self.ends_mm[0]) / 2, self.radius_mm + reach
         return (np.abs(along) <= half + reach) & (across_squared <= radius * abs(radius))
+
+    def crossings(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> Crossings:
+        offsets, spans = starts_mm - self.ends_mm[0], ends_mm - starts_mm
+        length, across = np.linalg.norm(self.ends_mm[1] - self.ends_mm[0]), np.eye(3)
+        across -= np.outer(self.axis, self.axis)
+        first, last = _between(offsets @ self.axis, spans @ self.axis, 0.0, length)
+        enters, leaves = _within_radius(offsets @ across, spans @ across, self.radius_mm)
+        return _in_and_out(np.maximum(first, enters), np.minimum(last, leaves))
 
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         angles = np.linspace(0, 2 * np.pi, _SIDES, endpoint=False)
@@ -101,13 +122,17 @@ class Sphere(ByValue):
     centre_mm: np.ndarray  # (3,)
     radius_mm: float
 
-    @property
+    @cached_property
     def bounds_mm(self) -> np.ndarray:
         return self.centre_mm + [[-self.radius_mm], [self.radius_mm]]
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
         offsets, radius = points_mm - self.centre_mm, self.radius_mm + margin_mm + ROUNDING_MM
         return np.einsum("ij,ij->i", offsets, offsets) <= radius * abs(radius)
+
+    def crossings(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> Crossings:
+        offsets, spans = starts_mm - self.centre_mm, ends_mm - starts_mm
+        return _in_and_out(*_within_radius(offsets, spans, self.radius_mm))
 
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         heights = np.linspace(-1, 1, _SIDES**2 // 4)
@@ -140,6 +165,11 @@ class Surface(ByValue):
             inside[inside] = enclosed(self.triangles_mm, points_mm[inside], margin_mm + ROUNDING_MM)
         return inside
 
+    def crossings(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> Crossings:
+        from napari_microwave.model.triangles import pierced
+
+        return pierced(self.triangles_mm, starts_mm, ends_mm)
+
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         vertices, faces = np.unique(self.triangles_mm.reshape(-1, 3), axis=0, return_inverse=True)
         return _held(vertices, faces.reshape(-1, 3), within_mm)
@@ -151,9 +181,67 @@ class Surface(ByValue):
 Shape = Box | Cylinder | Sphere | Surface
 
 
+def in_boxes(
+    points_mm: np.ndarray, boxes_mm: np.ndarray, reach_mm: float
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each of the boxes (box, lower | upper, axis) that has points (n, 3) within reach, in order.
+
+    Yields its number and the indices of those points. A box costs in step with the points near it.
+    """
+    points, reach = np.asfortranarray(points_mm), reach_mm + ROUNDING_MM
+    lower, upper = boxes_mm[:, 0] - reach, boxes_mm[:, 1] + reach
+    is_met = (lower <= points.max(axis=0, initial=-np.inf)) & (
+        upper >= points.min(axis=0, initial=np.inf)
+    )
+    met = np.flatnonzero(is_met.all(axis=1))
+    order = np.argsort(points[:, 0]) if len(met) > _FEW_BOXES else None
+    points = points if order is None else np.asfortranarray(points[order])
+    for number in met.tolist():
+        first, stop = 0, len(points)
+        if order is not None:
+            first, stop = np.searchsorted(points[:, 0], [lower[number, 0], upper[number, 0]])
+        found = first + np.flatnonzero(Box(boxes_mm[number]).contains(points[first:stop], reach_mm))
+        if len(found):
+            yield number, found if order is None else order[found]
+
+
+def _between(starts: np.ndarray, spans: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+    """(first | last, ...): the range of t in which lower ≤ start + t span ≤ upper."""
+    spans = np.where(spans == 0, 1e-30, spans)
+    below, above = (lower - ROUNDING_MM - starts) / spans, (upper + ROUNDING_MM - starts) / spans
+    return np.array([np.minimum(below, above), np.maximum(below, above)])
+
+
+def _within_radius(offsets: np.ndarray, spans: np.ndarray, radius: float) -> np.ndarray:
+    """(first | last, n): the range of t in which |offset + t span| ≤ radius. It may be empty."""
+    squares = np.einsum("ij,ij->i", spans, spans) + 1e-30
+    nearest = -np.einsum("ij,ij->i", offsets, spans) / squares
+    gaps = offsets + nearest[:, None] * spans
+    room = (radius + ROUNDING_MM) ** 2 - np.einsum("ij,ij->i", gaps, gaps)
+    return nearest + np.outer([-1, 1], np.sign(room) * np.sqrt(np.abs(room) / squares))
+
+
+def _in_and_out(first: np.ndarray, last: np.ndarray) -> Crossings:
+    """Of lines that lie in a convex shape from `first` to `last` (n,)."""
+    shares = np.array([first, last])
+    side, lines = np.nonzero((first <= last) & (shares > 0) & (shares < 1))
+    return lines, shares[side, lines]
+
+
 def _held(vertices: np.ndarray, faces: np.ndarray, within_mm: np.ndarray) -> Triangles:
     """Presses what sticks out of the box against its sides."""
     lower, upper = np.asarray(within_mm, dtype=float)
     if (vertices.min(axis=0) > upper).any() or (vertices.max(axis=0) < lower).any():
         return vertices[:0], faces[:0]
     return vertices.clip(lower, upper), faces
+
+
+def nearest_shares(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """(n, 2): how far along two segments (n, start | end, axis) they come nearest, from 0 to 1."""
+    u, v, offset = one[:, 1] - one[:, 0], other[:, 1] - other[:, 0], one[:, 0] - other[:, 0]
+    uu, uv, vv, uw, vw = (
+        np.einsum("ij,ij->i", a, b) for a, b in ((u, u), (u, v), (v, v), (u, offset), (v, offset))
+    )
+    first = ((uv * vw - vv * uw) / (uu * vv - uv**2).clip(1e-12)).clip(0, 1)
+    second = ((uv * first + vw) / vv.clip(1e-12)).clip(0, 1)
+    return np.column_stack([((uv * second - uw) / uu.clip(1e-12)).clip(0, 1), second])

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
 from napari_microwave.errors import InputError
 from napari_microwave.forward.simd import NATIVE
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import Circuit, Rows
-from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.scheme import IN_CELL_FARAD, Scheme
-from napari_microwave.forward.yee.thin_wire import ThinWire, thin_wire
-from napari_microwave.model.scanner import Material, Wire
+from napari_microwave.forward.yee.thin_wire import ThinWires
+from napari_microwave.model.scanner import Wire
 
-_NEGLIGIBLE = 1e-3  # of the coupling of two segments' charges, against that of each with itself
+_FAINT = 1e-9  # of a current's response to a voltage: beyond float32, so far along a wire
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Terminals:
     sources: Rows
     receivers: Rows
     circuit: Circuit
-    currents: np.ndarray  # (current,): the places of the wires' own in the state, wire by wire
+    currents: np.ndarray  # (current,): the places of the thin wires' own in the state
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +39,13 @@ class Dipoles:
     def __len__(self) -> int:
         return len(self.positions_mm)
 
-    def terminals(self, scheme: Scheme) -> Terminals:
+    def wires_on(self, grid: YeeGrid) -> tuple[Wire, ...]:
+        _check_inside(np.array(self.positions_mm)[:, None], grid)
+        return ()
+
+    def terminals(self, scheme: Scheme, rods: ThinWires) -> Terminals:
         """Driven by a current moment in A·m, they read E along themselves in V/m."""
         grid, positions = scheme.grid, np.array(self.positions_mm, dtype=float)
-        _check_inside(positions[:, None], grid)
         stencil = np.indices((4, 4, 1 if grid.is_planar else 4)).reshape(3, -1).T
         matrix = sparse.csr_array((len(self), grid.edge_count))
         for axis, half in enumerate(np.eye(3) / 2):
@@ -58,95 +61,77 @@ class Dipoles:
             edges = grid.edges_at(first[:, None] + stencil, axis)
             used = np.nonzero((edges >= 0) & (weights != 0))
             matrix += sparse.csr_array((weights[used], (used[0], edges[used])), shape=matrix.shape)
-        receivers = _rows(matrix, scheme.places(matrix.indices))
+        receivers = Rows.of(matrix, scheme.places(matrix.indices))
         kicks = -receivers.weights * scheme.kicks[matrix.indices]
-        none = np.zeros(0, np.float32)
-        unwired = Circuit(_rows(matrix[:0], none), none, np.zeros(1, np.int64), none, scheme.size)
-        return Terminals(receivers._replace(weights=kicks), receivers, unwired, none)
+        circuit = _circuit(scheme, rods, sparse.csr_array((0, len(rods.gaps))))
+        return Terminals(receivers._replace(weights=kicks), receivers, *circuit)
 
 
+@dataclass(frozen=True, eq=False)
 class Wires:
-    """Thin wires, each with a port. Solvers that share them and a drawn scanner lay them once."""
+    """Thin wires, each with a port."""
 
-    def __init__(self, antennas: Sequence[Wire]) -> None:
-        self.antennas = tuple(antennas)
-        self._laid: dict[object, list[ThinWire]] = {}
+    antennas: Sequence[Wire]
 
     def __len__(self) -> int:
         return len(self.antennas)
 
-    def laid(self, grid: YeeGrid, medium: EdgeMedium) -> list[ThinWire]:
+    def wires_on(self, grid: YeeGrid) -> tuple[Wire, ...]:
         if grid.is_planar:
             raise InputError("Wire antennas need three dimensions. Use ideal dipoles in a plane.")
-        key = grid, medium.scanner
-        if key not in self._laid:
-            _check_inside([wire.points_mm for wire in self.antennas], grid)
-            self._laid[key] = [thin_wire(wire, grid, medium) for wire in self.antennas]
-        return self._laid[key]
+        _check_inside([wire.points_mm for wire in self.antennas], grid)
+        return tuple(self.antennas)
 
-    def surroundings(self, grid: YeeGrid, medium: EdgeMedium) -> list[Material]:
-        """The material round each segment of each wire."""
-        middles = np.concatenate([wire.middles_mm for wire in self.laid(grid, medium)])
-        return [medium.liquid if m.is_metal else m for m in medium.materials_at(middles)]
-
-    def terminals(self, scheme: Scheme, medium: EdgeMedium) -> Terminals:
+    def terminals(self, scheme: Scheme, wires: ThinWires) -> Terminals:
         """Driven by a voltage of √R behind the port's resistance R, they read √R × its current."""
-        wires = self.laid(scheme.grid, medium)
-        weights = sparse.hstack(
-            [
-                sparse.vstack([_on_edges(wire, medium) for wire in wires]),
-                sparse.block_diag([_on_capacitors(wire) for wire in wires]),
-            ],
-            format="csr",
-        )
         roots = np.sqrt([antenna.impedance_ohm for antenna in self.antennas])
-        gaps = [sparse.csr_array(r * wire.gap[None]) for r, wire in zip(roots, wires, strict=True)]
-        ports = sparse.block_diag(gaps, format="csr")
-        flux = sparse.block_diag([4 / scheme.time_step_s * w.inductance for w in wires], "csr")
-        kicked = weights.copy()
-        kicked.data *= scheme.kicks[weights.indices]
-        reaction = kicked @ weights.T
-        impedance = (flux + reaction) / 2 + ports.T @ ports
-
-        labels = connected_components(abs(impedance), directed=False)[1]
-        order = np.argsort(labels, kind="stable")
-        groups, responses = np.r_[0, np.bincount(labels).cumsum()], []
-        for members in np.split(order, groups[1:-1]):
-            z, f, r = (m[members][:, members].toarray() for m in (impedance, flux, reaction))
-            response = np.linalg.solve(z, np.hstack([np.eye(len(z)), f, r]))
-            responses.append(np.pad(response, ((0, 0), (0, -3 * len(z) % NATIVE))).ravel())
-        weights, ports = weights[order], ports[:, order]
-        voltages = _rows(weights, scheme.places(weights.indices))
-        circuit = Circuit(
-            voltages,
-            voltages.weights * scheme.kicks[weights.indices],
-            groups,
-            np.concatenate(responses, dtype=np.float32),
-            scheme.size,
-        )
-        currents = scheme.size + ports.indices
-        sources, receivers = _rows(ports, currents + 3 * len(order)), _rows(ports, currents)
-        return Terminals(sources, receivers, circuit, scheme.size + np.argsort(order))
+        fed = np.flatnonzero(wires.gaps)
+        entries = roots[wires.bodies[fed]] * wires.gaps[fed], (wires.bodies[fed], fed)
+        ports = sparse.csr_array(entries, (len(self), len(wires.gaps)))
+        circuit, currents = _circuit(scheme, wires, ports)
+        read = currents[ports.indices]
+        sources, receivers = Rows.of(ports, read + 3 * len(currents)), Rows.of(ports, read)
+        return Terminals(sources, receivers, circuit, currents)
 
 
-def _on_edges(wire: ThinWire, medium: EdgeMedium) -> sparse.csr_array:
-    """(current, all edges)"""
-    current, edge = np.nonzero(wire.weights * ~medium.is_metal[wire.edges])
-    entries = wire.weights[current, edge], (current, wire.edges[edge])
-    return sparse.csr_array(entries, shape=(len(wire.weights), len(medium.is_metal)))
-
-
-def _on_capacitors(wire: ThinWire) -> sparse.csr_array:
-    """(current, segment): equal capacitors, charged like this, have the wire's elastance."""
-    root = wire.elastance_root
-    own = np.sqrt(np.outer(root.diagonal(), root.diagonal()))
-    near = np.where(np.abs(root) > _NEGLIGIBLE * own, root, 0.0)
-    return sparse.csr_array(np.sqrt(IN_CELL_FARAD) * (near @ wire.charging).T)
-
-
-def _rows(matrix: sparse.csr_array, places: np.ndarray) -> Rows:
-    starts = matrix.indptr.astype(np.uint32)
-    return Rows(starts, places.astype(np.uint32), matrix.data.astype(np.float32))
+def _circuit(
+    scheme: Scheme, wires: ThinWires, ports: sparse.csr_array
+) -> tuple[Circuit, np.ndarray]:
+    """The wires with ports (port, current) in √Ω, and each current's place in the state."""
+    # Equal capacitors, charged like this, have the wires' elastance.
+    weights = sparse.hstack([wires.weights, np.sqrt(IN_CELL_FARAD) * wires.charging], "csr")
+    kicked = weights.copy()
+    kicked.data *= scheme.kicks[weights.indices]
+    flux, reaction = 4 / scheme.time_step_s * wires.inductance, kicked @ weights.T
+    impedance = sparse.csr_array((flux + reaction) / 2 + ports.T @ ports)
+    order = np.zeros(0, int)
+    if len(wires.gaps):
+        order = reverse_cuthill_mckee(abs(impedance), symmetric_mode=True)
+    impedance, flux, reaction = (m[order][:, order] for m in (impedance, flux, reaction))
+    groups = connected_components(abs(impedance), directed=False)[1]
+    windows, responses = [], [np.zeros(0)]
+    for own in np.split(np.arange(len(order)), np.flatnonzero(np.diff(groups)) + 1)[: len(order)]:
+        own_flux, own_reaction = flux[own][:, own], reaction[own][:, own]
+        solve, shift = splu(impedance[own][:, own].tocsc()).solve, 3 * own[0] % NATIVE
+        for first in range(0, len(own), 256):
+            currents = solve(np.eye(len(own), min(256, len(own) - first), -first))
+            found = np.array([currents, own_flux @ currents, own_reaction @ currents])
+            matters = np.abs(found) > _FAINT * np.abs(found).max(axis=1, keepdims=True)
+            for response, felt in zip(found.T, matters.any(axis=0).T, strict=True):
+                lowest, highest = 3 * np.flatnonzero(felt)[[0, -1]] + shift
+                start, stop = lowest - lowest % NATIVE, highest + 3 + -(highest + 3) % NATIVE
+                responses.append(np.pad(response.ravel(), (shift, NATIVE))[start:stop].copy())
+                windows.append(3 * own[0] - shift + np.array([start, stop]))
+    weights = weights[order]
+    voltages = Rows.of(weights, scheme.places(weights.indices))
+    circuit = Circuit(
+        voltages,
+        voltages.weights * scheme.kicks[weights.indices],
+        np.array(windows, np.int64).reshape(-1, 2),
+        np.concatenate(responses, dtype=np.float32),
+        scheme.size,
+    )
+    return circuit, scheme.size + np.argsort(order)
 
 
 def _check_inside(antennas: Sequence[np.ndarray] | np.ndarray, grid: YeeGrid) -> None:

@@ -7,17 +7,16 @@ I_i is its current while port i is driven, and V_j the voltage that port j's fie
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.execution.memory import Footprint
 from napari_microwave.forward.yee.antennas import Terminals, Wires
 from napari_microwave.forward.yee.kernels.stepping import Rows
-from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.scheme import Scheme
 from napari_microwave.forward.yee.setups import Setup
 from napari_microwave.forward.yee.shots import Discretisation, Request
 from napari_microwave.forward.yee.synthetic import grid_for
+from napari_microwave.forward.yee.thin_wire import ThinWires
 from napari_microwave.model.scanner import Scanner
 
 _ABOVE = 1.002  # a second frequency, for the slope
@@ -26,19 +25,17 @@ _ABOVE = 1.002  # a second frequency, for the slope
 class ProbedWires(Wires):
     """After the ports it reads each current, and then the slopes of V along x, y and z, per mm."""
 
-    def terminals(self, scheme: Scheme, medium: EdgeMedium) -> Terminals:
-        plain, grid = super().terminals(scheme, medium), scheme.grid
+    def terminals(self, scheme: Scheme, wires: ThinWires) -> Terminals:
+        plain, grid = super().terminals(scheme, wires), scheme.grid
         places, weights = [plain.receivers.places, plain.currents], [plain.receivers.weights]
         weights += [np.ones(len(plain.currents))]
         counts = [np.diff(plain.receivers.starts), np.ones(len(plain.currents), int)]
+        on_grid = wires.weights[:, : grid.edge_count]
         for stride, step in zip(np.cumprod([1, *grid.shape[:2]]), grid.steps, strict=True):
-            for wire in self.laid(grid, medium):
-                edges = np.append(wire.edges + stride, wire.edges - stride) % grid.edge_count
-                on_wire = wire.weights * ~medium.is_metal[wire.edges] / (2 * step)
-                rows = sparse.csr_array(np.hstack([on_wire, -on_wire]) * ~medium.is_metal[edges])
-                places.append(scheme.places(edges[rows.indices]))
-                weights.append(rows.data)
-                counts.append(np.diff(rows.indptr))
+            edges = (on_grid.indices[:, None] + [stride, -stride]) % grid.edge_count
+            places.append(scheme.places(edges.ravel()))
+            weights.append(np.outer(on_grid.data, [1, -1]).ravel() / (2 * step))
+            counts.append(2 * np.diff(on_grid.indptr))
         receivers = Rows(
             np.append(0, np.concatenate(counts).cumsum()).astype(np.uint32),
             np.concatenate(places).astype(np.uint32),
@@ -58,9 +55,8 @@ def empty_with_slopes(
     setup, ports = Setup(wires, np.arange(len(wires)), scanner.liquid, scanner), len(wires)
     grid = grid_for(setup, np.sort(scanner.feeds_mm, axis=0)[[0, -1]], step_mm)
     solved, request = Discretisation(setup, grid, hertz, 1.0), Request(None, hertz, 1.0, None)
-    request = replace(
-        request, duration_s=solved.solver(request).decay_time(), key=request.key + "+"
-    )
+    solver = solved.solver(request)
+    request = replace(request, duration_s=solver.decay_time(), key=request.key + "+")
     read, above = np.split(solved.columns(executor, Footprint(), request)[0], 2)
     matrix, (currents, *gradients) = read[..., :ports], np.split(read[..., ports:], 4, axis=2)
 
@@ -68,9 +64,7 @@ def empty_with_slopes(
     liquid = scanner.liquid.permittivity_at(hertz).reshape(2, -1)
     denser = _ABOVE**2 * liquid[1] - liquid[0]
     slopes = [(above[..., :ports] - matrix) / denser[:, None, None]]
-    laid = wires.laid(grid, EdgeMedium.drawn(grid, scanner, False))
-    ends = np.cumsum([0, *(len(wire.weights) for wire in laid)])
-    for own in map(slice, ends, ends[1:]):
+    for own in solver.wires.bodies == np.arange(ports)[:, None]:
         for gradient in gradients:
             half = currents[..., own] @ gradient[..., own].swapaxes(1, 2)
             slopes.append(-(half + half.swapaxes(1, 2)) / 2)  # each reading holds a factor of −2

@@ -6,10 +6,11 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.forward.simd import LANES
-from napari_microwave.model.scanner import METAL, Scanner
+from napari_microwave.model.scanner import Scanner
 
 LAYER_CELLS = 5
 MARGIN_CELLS = 2  # between what matters and an absorbing layer: the reach of an antenna's weights
+_ALIGNING_SOLIDS = 16  # a face costs less on a plane of the grid, but is right anywhere
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class YeeGrid:
         if not (step_mm > 0 and np.isfinite(box).all() and (box[0] <= box[1]).all()):
             raise InputError(f"No grid of {step_mm} mm covers the box {box.tolist()}.")
         if scanner is not None:
-            box = _grown(box, scanner)
+            box = scanner.bounds_round(box)
         shape, corner, steps, layers, padding = [], [], [], [], 0
         for axis in range(2 if is_planar else 3):
             anchor, step = _aligned(_metal_planes(scanner, box, axis), step_mm)
@@ -104,6 +105,15 @@ class YeeGrid:
         """Points (..., 3), measured in cells from the lowest corner."""
         return (points_mm - self.origin_mm) / self.step_mm
 
+    def in_mm(self, cells: np.ndarray) -> np.ndarray:
+        """The inverse of `in_cells`. On a planar grid all points lie in its plane."""
+        return self.origin_mm + np.where([0, 0, self.is_planar], 0.5, cells) * self.step_mm
+
+    def cells_of(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells (n, 3) and the axes (n,) of edges (n,)."""
+        axes, *cells = np.unravel_index(edges, (3, *self.shape[::-1]))
+        return np.stack(cells[::-1], axis=-1), axes
+
     def edges_at(self, cells: np.ndarray, axes: np.ndarray | int) -> np.ndarray:
         """The flat indices of the edges of cells (..., 3) along axes (...); -1 outside the grid."""
         x, y, z = np.moveaxis(cells, -1, 0)
@@ -139,31 +149,22 @@ class YeeGrid:
         return walls.ravel()
 
 
-def _grown(box: np.ndarray, scanner: Scanner) -> np.ndarray:
-    """The box, widened to hold the wires and every face that is not at infinity."""
-    parts = [box, *(wire.points_mm for wire in scanner.antennas)]
-    for solid in scanner.solids:
-        bounds = solid.shape.bounds_mm
-        parts += [bounds, *(hole.bounds_mm.clip(*bounds) for hole in solid.holes)]
-    finite = np.ma.masked_invalid(np.concatenate(parts))
-    return np.array([finite.min(axis=0), finite.max(axis=0)])
-
-
 def _metal_planes(scanner: Scanner | None, box: np.ndarray, axis: int) -> list[float]:
-    """Where along an axis a solid ends with metal on one side, or is a metal sheet."""
+    """Where in the box one of the larger solids ends with metal on one side, or is a sheet."""
     if scanner is None:
         return []
-    planes, metal = [], scanner.materials.index(METAL)
-    for solid in scanner.solids:
-        bounds = solid.shape.bounds_mm
-        finite = bounds.clip(*(box + np.outer([-0.1, 0.1], np.ptp(box, axis=0))))
-        for plane in bounds[np.isfinite(bounds[:, axis]), axis]:
-            sides = [
-                scanner.material_at(_face(finite, axis, plane + hair, 24)) == metal
+    planes, wider = [], box + np.outer([-0.1, 0.1], np.ptp(box, axis=0))
+    held = scanner.shape_bounds_mm[: len(scanner.solids)].clip(*wider)
+    areas = np.delete(np.ptp(held, axis=1), axis, axis=1).prod(axis=1)
+    for number in np.argsort(-areas, kind="stable")[:_ALIGNING_SOLIDS]:
+        solid = scanner.solids[number]
+        ends = solid.shape.bounds_mm[:, axis]
+        for plane in ends[ends == ends.clip(*box[:, axis])]:
+            below, above = (
+                scanner.is_metal_at(_face(held[number], axis, plane + hair, 24))
                 for hair in (-1e-3, 1e-3)
-            ]
-            is_sheet = solid.material.is_metal and bounds[0, axis] == bounds[1, axis]
-            if is_sheet or (sides[0] != sides[1]).any():
+            )
+            if (solid.material.is_metal and ends[0] == ends[1]) or (below != above).any():
                 planes.append(float(plane))
     return planes
 
@@ -181,7 +182,7 @@ def _is_wall(scanner: Scanner | None, box: np.ndarray, axis: int, end: int, step
         return False
     wider = box + [[-step], [step]]
     points = _face(wider, axis, box[end, axis], 2 + int(2 * np.ptp(wider, axis=0).max() / step))
-    return bool((scanner.material_at(points) == scanner.materials.index(METAL)).all())
+    return bool(scanner.is_metal_at(points).all())
 
 
 def _face(box: np.ndarray, axis: int, plane: float, count: int) -> np.ndarray:

@@ -2,16 +2,38 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from napari_microwave.forward.yee.cut_cells import CutCells
 from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.kernels.averaging import SAMPLES, material_shares
+from napari_microwave.forward.yee.kernels.averaging import SAMPLES, edge_means
+from napari_microwave.forward.yee.rods import Segments, without_rods
 from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid
+from napari_microwave.model.shapes import Box, in_boxes
 
 _AVERAGING_HZ = 1.5e9  # where the harmonic mean of lossy materials is nearest to exact
-_RIM_CELLS = 0.35
-_PROBES = 8  # along each axis of a cell, in search of metal
+
+
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """A scanner as one grid holds it. Metal is either cut from the cells, or a thin wire."""
+
+    scanner: Scanner
+    bulk: Scanner  # without the rods
+    rods: Segments
+    cut: CutCells
+
+    def materials_at(self, points_mm: np.ndarray) -> np.ndarray:
+        """(n,) indices into `bulk.materials`, with the liquid in the place of metal."""
+        found, materials = self.bulk.material_at(points_mm), self.bulk.materials
+        return np.where(found == materials.index(METAL), materials.index(self.bulk.liquid), found)
+
+    @cached_property
+    def is_metal(self) -> np.ndarray:
+        """(edge,): nothing of it is open."""
+        return self.cut.pieces.lengths[: len(self.cut.reluctances)] == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,43 +43,50 @@ class EdgeMedium:
     permittivity: np.ndarray  # ε∞
     conductivity: np.ndarray  # static, in S/m
     relaxations: dict[float, np.ndarray]  # Δε for each τ in ps
-    is_metal: np.ndarray
-    liquid: Material  # the grid's dispersion is corrected for this
-    scanner: Scanner | None = None  # what was drawn; wires read their surroundings from it
+    drawing: Drawing  # whatever has been replaced since
 
     @classmethod
     def uniform(cls, grid: YeeGrid, material: Material) -> "EdgeMedium":
-        shares = np.ones((1, grid.edge_count), np.float32)
-        return cls(*mixed([material], shares), grid.walls(), material)
+        bath = Scanner(material, (Solid(material, Box.EVERYWHERE),), ())
+        taus = [material.relaxation_ps] * bool(material.relaxation)
+        values = np.repeat(debye_values([material], taus).T, grid.edge_count, axis=1)
+        drawing = Drawing(bath, bath, Segments.joined([]), CutCells.none(grid))
+        return cls(values[0], values[1], dict(zip(taus, values[2:], strict=True)), drawing)
 
     @classmethod
     def drawn(cls, grid: YeeGrid, scanner: Scanner, with_patient: bool) -> "EdgeMedium":
-        """The scanner's solids, averaged round each edge. Metal moves to the nearest faces."""
+        """The scanner's solids, averaged round each edge."""
         solids = tuple(solid for solid in scanner.solids if with_patient or not solid.is_patient)
         scanner = replace(scanner, solids=solids)
-        cells = np.indices(grid.shape[::-1]).reshape(3, -1).T[:, ::-1]
-        centres = grid.origin_mm + (cells + 0.5) * grid.step_mm
-        reach, is_cut = float(np.linalg.norm(grid.step_mm)) / 2, np.zeros(len(cells), bool)
-        for solid in solids:
-            for shape in (solid.shape, *solid.holes):
-                is_cut |= shape.contains(centres, reach) & ~shape.contains(centres, -reach)
+        bulk, rods = without_rods(scanner, grid)
+        centres = grid.in_mm(grid.cells_of(np.arange(grid.cell_count))[0] + 0.5)
+        reach = 0.501 * float(np.linalg.norm(grid.step_mm))
+        is_cut, by_metal = np.zeros((2, len(centres)), bool)
+        for number, near in in_boxes(centres, bulk.shape_bounds_mm, reach):
+            shape, points = bulk.shapes[number], centres[near]
+            is_within = shape.contains(points, reach)
+            is_cut[near] |= is_within & ~shape.contains(points, -reach)
+            if number < len(bulk.solids) and bulk.solids[number].material.is_metal:
+                by_metal[near] |= is_within
+        materials, rows = bulk.materials, bulk.material_at(centres).astype(np.int32)
+        cut = CutCells.of(grid, bulk, is_cut & by_metal, rows == materials.index(METAL))
+        drawing = Drawing(scanner, bulk, rods, cut)
 
-        # No two samples of a cell share a coordinate, so that a plane is placed to 1/64 of a cell.
-        index = np.indices((SAMPLES,) * 3).reshape(3, -1).T[:, ::-1]
-        rank = SAMPLES * np.roll(index, 1, axis=1) + np.roll(index, 2, axis=1)
-        places = (index + (rank + 0.5) / SAMPLES**2) / SAMPLES
-        samples = _sampled(grid, scanner, centres, is_cut, places)
-        labels = samples.reshape(*grid.shape[::-1], *(SAMPLES,) * 3).transpose(0, 3, 1, 4, 2, 5)
-        labels = labels.reshape([SAMPLES * count for count in grid.shape[::-1]])
-        materials = scanner.materials
-        moduli = np.array([abs(m.permittivity_at(_AVERAGING_HZ)) for m in materials])
-        moduli[materials.index(METAL)] = 0.0
-        parts = [material_shares(labels, moduli, axis) for axis in range(3)]
-        shares = np.stack(parts, axis=1).reshape(len(materials), -1)
-        is_buried = ~shares.any(axis=0)
-        shares[materials.index(scanner.liquid), is_buried] = 1.0
-        is_metal = _metal_edges(grid, scanner, centres, is_cut) | is_buried | grid.walls()
-        return cls(*mixed(materials, shares), is_metal, scanner.liquid, scanner)
+        rows[is_cut] = len(materials) + np.arange(np.count_nonzero(is_cut))
+        samples, rows = _samples(grid, bulk, centres[is_cut]), rows.reshape(grid.shape[::-1])
+        taus = sorted({m.relaxation_ps for m in materials if m.relaxation})
+        table = debye_values(materials, taus)
+        moduli = np.array([abs(m.permittivity_at(_AVERAGING_HZ)) * (m != METAL) for m in materials])
+        values = np.stack([edge_means(rows, samples, moduli, table, a) for a in range(3)], axis=1)
+        values = values.reshape(len(values), -1)
+
+        # No mean may reach through a sheet.
+        is_alone = values[0] == 0
+        values[:, is_alone] = table[[materials.index(bulk.liquid)]].T
+        is_alone[cut.loops.indices[cut.loops.indices < grid.edge_count]] = True
+        edges = np.flatnonzero(is_alone & ~drawing.is_metal)
+        values[:, edges] = table[drawing.materials_at(cut.pieces.middles_mm(grid, edges))].T
+        return cls(values[0], values[1], dict(zip(taus, values[2:], strict=True)), drawing)
 
     def replaced(
         self,
@@ -84,118 +113,48 @@ class EdgeMedium:
         )
 
     @property
+    def is_metal(self) -> np.ndarray:
+        return self.drawing.is_metal
+
+    @property
+    def liquid(self) -> Material:
+        """The grid's dispersion is corrected for this."""
+        return self.drawing.scanner.liquid
+
+    @property
     def lowest_permittivity(self) -> float:
         """The smallest ε∞ outside metal, which limits the time step."""
         return float(self.permittivity.min(where=~self.is_metal, initial=np.inf))
 
-    @property
-    def outer_materials(self) -> list[Material]:
-        """What goes on without end round the empty scanner."""
-        if self.scanner is None:
-            return [self.liquid]
-        solids = [s for s in self.scanner.solids if not (s.is_patient or s.material.is_metal)]
-        return [AIR, *(s.material for s in solids if np.isinf(s.shape.bounds_mm).any())]
-
-    def materials_at(self, points_mm: np.ndarray) -> list[Material]:
-        """What was drawn at points (n, 3), whatever has been replaced since."""
-        if self.scanner is None:
-            return [self.liquid] * len(points_mm)
-        return [self.scanner.materials[index] for index in self.scanner.material_at(points_mm)]
-
-
-def mixed(
-    materials: Sequence[Material], shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, dict[float, np.ndarray]]:
-    """ε∞, σ and Δε for each τ, all (n,), of materials that are weighted by shares (material, n)."""
-
-    def total(values: list[float]) -> np.ndarray:
-        return np.einsum("m,mn->n", np.array(values, np.float32), shares)
-
-    taus = sorted({m.relaxation_ps for m in materials if m.relaxation})
-    return (
-        total([m.permittivity for m in materials]),
-        total([m.conductivity for m in materials]),
-        {tau: total([m.relaxation * (m.relaxation_ps == tau) for m in materials]) for tau in taus},
-    )
-
-
-def _sampled(
-    grid: YeeGrid, scanner: Scanner, centres: np.ndarray, is_cut: np.ndarray, places: np.ndarray
-) -> np.ndarray:
-    """(cell, place): the materials at places (place, 3) of the unit cell."""
-    labels = np.repeat(scanner.material_at(centres).astype(np.uint8)[:, None], len(places), axis=1)
-    offsets = (places - 0.5) * grid.step_mm * [1, 1, not grid.is_planar]
-    cut = np.asfortranarray(centres[is_cut])
-    labels[is_cut] = np.transpose([scanner.material_at(cut + offset) for offset in offsets])
-    return labels
-
-
-def _metal_edges(
-    grid: YeeGrid, scanner: Scanner, centres: np.ndarray, is_cut: np.ndarray
-) -> np.ndarray:
-    """(edges,): a face is metal if the line between its cells' centres meets any. Nothing leaks."""
-    edges = np.zeros((3, *grid.shape[::-1]), bool)
-    metals = [solid for solid in scanner.solids if solid.material.is_metal]
-    for axis in range(grid.dimensions if metals else 0):
-        places = np.full((_PROBES + 1, 3), 0.5)
-        places[1:, axis] = (np.arange(_PROBES) + 0.5) / _PROBES
-        hits = _sampled(grid, scanner, centres, is_cut, places) == scanner.materials.index(METAL)
-        halves = hits[:, 1:].reshape(-1, 2, _PROBES // 2).any(axis=2) | hits[:, :1]
-        lower, upper = halves.T.reshape(2, *edges.shape[1:])
-        faces = lower | _from_below(upper, axis)
-        for solid in metals:
-            faces |= _plate_faces(grid, scanner, solid, centres, axis).reshape(faces.shape)
-        for along, across in ((axis + 1) % 3, (axis + 2) % 3), ((axis + 2) % 3, (axis + 1) % 3):
-            edges[along] |= faces | _from_below(faces, across)
-    return edges.ravel()
-
-
-def _plate_faces(
-    grid: YeeGrid, scanner: Scanner, solid: Solid, centres: np.ndarray, axis: int
-) -> np.ndarray:
-    """(cells,): the lower faces that stand for a solid too thin along the axis to be probed."""
-    faces, (lower, upper) = np.zeros(len(centres), bool), solid.shape.bounds_mm[:, axis]
-    thinnest = np.ptp(solid.shape.bounds_mm, axis=0).argmin()
-    if axis != thinnest or upper - lower > grid.steps[axis] / _PROBES:
-        return faces
-    above = (centres[:, axis] - (lower + upper) / 2) / grid.steps[axis]
-    layer, metal = np.flatnonzero((above >= 0) & (above < 1)), scanner.materials.index(METAL)
-    points, sides = centres[layer], [side for side in range(3) if side != axis]
-    points[:, axis] = (lower + upper) / 2
-
-    def is_sheet(at: np.ndarray) -> np.ndarray:
-        found = solid.contains(at)
-        found[found] = scanner.material_at(at[found]) == metal
+    def outer_materials(self, grid: YeeGrid) -> list[Material]:
+        """What goes on past the grid's interior in the empty scanner."""
+        lower, upper = grid.interior_mm[:, : grid.dimensions]
+        found = [AIR]
+        for solid in self.drawing.bulk.solids:
+            bounds = solid.shape.bounds_mm[:, : grid.dimensions]
+            goes_on = (bounds[0] < lower - grid.steps[0]) | (bounds[1] > upper + grid.steps[0])
+            if goes_on.any() and not (solid.is_patient or solid.material.is_metal):
+                found.append(solid.material)
         return found
 
-    def is_clear_of_rim(at: np.ndarray, side: int) -> np.ndarray:
-        """The field at a rim is singular, and on a grid the sheet acts as if it were wider."""
-        shift = _RIM_CELLS * np.diag(grid.step_mm)[side]
-        ahead, behind = (scanner.material_at(at + way * shift) == metal for way in (1, -1))
-        return ahead == behind
 
-    faces[layer] = is_sheet(points) & np.all([is_clear_of_rim(points, s) for s in sides], axis=0)
-    # A strip may lie between the cells' centres, or be all rim. It keeps the faces of its middle.
-    for across, along in (sides, sides[::-1]):
-        starts = points[points[:, across] == points[:, across].min(initial=np.inf)]
-        line = (np.arange(_PROBES * grid.shape[across]) + 0.5) / _PROBES
-        line = grid.corner[across] + grid.steps[across] * line
-        if np.isfinite(bounds := solid.shape.bounds_mm[:, across]).all():
-            line[np.abs(line - bounds.mean()).argmin()] = bounds.mean()  # however narrow it is
-        probes = np.repeat(starts[:, None], len(line), axis=1)
-        probes[..., across] = line
-        hits = is_sheet(probes.reshape(-1, 3)).reshape(probes.shape[:2])
-        rows, ends = np.nonzero(np.diff(hits, prepend=False, append=False))
-        middles = (probes[rows[::2], ends[::2]] + probes[rows[::2], ends[1::2] - 1]) / 2
-        is_narrow = np.diff(ends)[::2] <= (1 + 2 * _RIM_CELLS) * _PROBES + 1
-        cells = grid.in_cells(middles[is_narrow & is_clear_of_rim(middles, along)]).astype(int)
-        cells[:, axis] = grid.in_cells(centres[layer[:1]])[:, axis]
-        faces[grid.edges_at(cells, 0)] = True
-    return faces
+def debye_values(materials: Sequence[Material], taus_ps: Sequence[float]) -> np.ndarray:
+    """(material, ε∞ | σ in S/m | Δε for each τ)"""
+    rows = [
+        [m.permittivity, m.conductivity, *(m.relaxation * (m.relaxation_ps == t) for t in taus_ps)]
+        for m in materials
+    ]
+    return np.array(rows, np.float32)
 
 
-def _from_below(cells: np.ndarray, axis: int) -> np.ndarray:
-    """Booleans (z, y, x), moved up by one cell along an axis."""
-    moved = np.roll(cells, 1, axis=2 - axis)
-    moved.swapaxes(0, 2 - axis)[0] = False
-    return moved
+def _samples(grid: YeeGrid, scanner: Scanner, centres_mm: np.ndarray) -> np.ndarray:
+    """(row, z, y, x): each material throughout a cell, and then what the cells (n, 3) hold."""
+    # No two samples of a cell share a coordinate, so that a plane is placed to 1/64 of a cell.
+    index = np.indices((SAMPLES,) * 3).reshape(3, -1).T[:, ::-1]
+    rank = SAMPLES * np.roll(index, 1, axis=1) + np.roll(index, 2, axis=1)
+    places = (index + (rank + 0.5) / SAMPLES**2) / SAMPLES
+    offsets = (places - 0.5) * grid.step_mm * [1, 1, not grid.is_planar]
+    found = [np.arange(len(scanner.materials), dtype=np.int16).repeat(len(offsets))]
+    for some in np.array_split(centres_mm, 1 + len(centres_mm) // 2000):  # these stay in the cache
+        found.append(scanner.material_at((some[:, None] + offsets).reshape(-1, 3)))
+    return np.concatenate(found).reshape(-1, *(SAMPLES,) * 3)

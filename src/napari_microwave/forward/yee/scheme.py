@@ -1,14 +1,13 @@
 """Lays a medium out as the tables of the time loop."""
 
-from collections.abc import Sequence
-
 import numpy as np
-from scipy.constants import epsilon_0, mu_0, speed_of_light
+from scipy.constants import epsilon_0, speed_of_light
 
 from napari_microwave.forward.simd import LANES, NATIVE, aligned_zeros
+from napari_microwave.forward.yee.cut_cells import face_reluctances
 from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.kernels.stepping import TRIPLE, Sweep
-from napari_microwave.forward.yee.medium import EdgeMedium, mixed
+from napari_microwave.forward.yee.kernels.stepping import COLUMNS, TRIPLE, Loops, Rows, Sweep
+from napari_microwave.forward.yee.medium import EdgeMedium, debye_values
 from napari_microwave.model.scanner import Material
 
 IN_CELL_FARAD = 1e-14  # in vacuum; any unit would serve, and this one is near an edge's
@@ -30,13 +29,18 @@ def cells_per_wavelength(grid: YeeGrid, material: Material, frequency_hz: float)
 
 
 class Scheme:
-    """The grid's edges, and after them capacitors filled with the materials `in_cell`."""
+    """The grid's edges, and after them capacitors: the further pieces of cut edges, and one in the
+    material at each of the places `in_cell_mm` (n, 3).
+
+    A small part of a cut face would need a shorter time step. Its pieces get a larger capacitance
+    instead. They lie close to metal, where the field along it is weak, so that costs little.
+    """
 
     def __init__(
         self,
         grid: YeeGrid,
         medium: EdgeMedium,
-        in_cell: Sequence[Material],
+        in_cell_mm: np.ndarray,
         lowest_permittivity: float,
         frequencies_hz: np.ndarray,
     ) -> None:
@@ -47,24 +51,38 @@ class Scheme:
         before = NATIVE - LANES
         self._guard = _whole(max(row, plane) + 2 * NATIVE) + before
         self._in_cell_start = _whole(grid.cell_count + 2 * self._guard)
+        drawing, count = medium.drawing, grid.edge_count
+        cut, pieces = drawing.cut, drawing.cut.pieces
+        in_cell = np.vstack([pieces.middles_mm(grid, np.arange(count, len(pieces))), in_cell_mm])
         extra, ends = _whole(len(in_cell)), (before, -(before + grid.cell_count) % NATIVE)
         # Components a multiple of 4 kB apart would compete for the same lines of the cache.
         self._component = -(-(self._in_cell_start + extra) // 1024) * 1024 + 176
 
         step = grid.step_mm * 1e-3
-        farad = (epsilon_0 * step.prod() / step**2).repeat(grid.cell_count)
-        gains = self._gains(medium.permittivity, medium.conductivity, medium.relaxations, farad)
-        gains[:, medium.is_metal] = 0.0
-        kinds = list(dict.fromkeys(in_cell)) or [medium.liquid]
-        shares = np.array([[material == kind for material in in_cell] for kind in kinds], float)
-        permittivity, conductivity, poles = mixed(kinds, shares)
-        poles = {tau: poles.get(tau, 0 * permittivity) for tau in medium.relaxations}
-        capacitors = np.zeros((len(gains), 3, extra), np.float32)
-        capacitors[:, 0, : len(in_cell)] = self._gains(
-            permittivity, conductivity, poles, IN_CELL_FARAD
+        whole = (epsilon_0 * step.prod() / step**2).repeat(grid.cell_count)
+        whole, lengths = np.append(whole, whole[pieces.further]), pieces.lengths
+        needed = (
+            lowest_permittivity * whole + (self.time_step_s / (2 * _COURANT)) ** 2 * cut.stiffness
         )
+        farad = whole / np.where(lengths > 0, lengths, 1)
+        least = np.pad(needed / farad, (0, len(in_cell_mm)))
+        farad = np.pad(farad, (0, len(in_cell_mm)), constant_values=IN_CELL_FARAD)
+        taus, on_grid = list(medium.relaxations), [medium.permittivity, medium.conductivity]
+        beside = debye_values(drawing.bulk.materials, taus)[drawing.materials_at(in_cell)].T
+        permittivity, conductivity, *poles = map(
+            np.append, [*on_grid, *medium.relaxations.values()], beside
+        )
+        gains = self._gains(
+            np.maximum(permittivity, least),
+            conductivity,
+            dict(zip(taus, poles, strict=True)),
+            farad,
+        )
+        gains[:, np.flatnonzero(lengths == 0)] = 0.0
         # (edges and capacitors,): the voltage that a unit current takes away in one step
-        self.kicks = np.concatenate([gains[1], capacitors[1, 0, : len(in_cell)]])
+        self.kicks = gains[1].copy()
+        capacitors = np.zeros((len(gains), 3, extra), np.float32)
+        gains, capacitors[:, 0, : len(in_cell)] = gains[:, :count], gains[:, count:]
 
         # H is needed wherever one of the edges round it is not metal.
         is_open = ~medium.is_metal.reshape(3, -1).all(axis=0)
@@ -73,31 +91,43 @@ class Scheme:
         self.cell_count = NATIVE * len(live)  # of those that are updated
         gains = np.pad(gains.reshape(len(gains), 3, -1), ((0, 0), (0, 0), ends))
         table = np.concatenate([_by_block(gains)[live], _by_block(capacitors)])
-        # Most blocks are alike. Sharing their gains halves what each step reads from memory.
-        keys = table.reshape(len(table), -1).view(f"V{table[0].nbytes}").ravel()
-        _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
+        magnetic = (
+            cut.reluctances.reshape(3, -1) * (self.time_step_s * face_reluctances(grid))[:, None]
+        )
+        magnetic = _by_block(np.pad(magnetic.astype(np.float32), ((0, 0), ends), "edge")[None])[
+            live
+        ]
+        (electric, own_electric), (magnetic, own_magnetic) = _shared(table), _shared(magnetic)
         has_pole = table[:, 2:].any(axis=(2, 3))
         cells = live * NATIVE - before
         profiles, in_layers = self._layers(cells, medium, lowest_permittivity, frequencies_hz)
-        blocks = np.zeros((len(table), 6), np.int32)
+        blocks = np.zeros((len(table), COLUMNS), np.int32)
         blocks[:, 0] = np.r_[self._guard + cells, self._in_cell_start + np.r_[:extra:NATIVE]]
-        blocks[:, 1] = np.argsort(np.argsort(firsts))[kind] * table[0].size
-        blocks[:, 2] = has_pole @ (1 << np.arange(has_pole.shape[1]))
-        blocks[: len(live), 3:] = in_layers
+        blocks[:, 1], blocks[: len(live), 2] = own_electric, own_magnetic
+        blocks[:, 3] = has_pole @ (1 << np.arange(has_pole.shape[1]))
+        blocks[: len(live), 4:] = in_layers
+        memory = TRIPLE * has_pole.sum() + 4 * NATIVE * np.count_nonzero(in_layers)
+        order = np.argsort(np.diff(cut.loops.indptr), kind="stable")  # which the processor foresees
+        rims, falls = cut.loops[order], self.time_step_s * cut.loop_reluctances[order]
+        kicks = (rims.data * self.kicks[rims.indices]).astype(np.float32)
+        rims.data *= falls.repeat(np.diff(rims.indptr))
+        loops = Loops(
+            Rows.of(rims, self.places(rims.indices)), kicks, 6 * self._component + int(memory)
+        )
+        self.size = loops.start + len(order)  # of the state, without the wires' currents
         self.sweep = Sweep(
             blocks[: len(live)],
             blocks[len(live) :],
-            _aligned(table[np.sort(firsts)].ravel()),
+            electric,
             _aligned(profiles.ravel()),
             np.array([self._pole_decay(tau) for tau in medium.relaxations], np.float32),
-            (self.time_step_s * step**2 / (mu_0 * step.prod())).astype(np.float32),
+            magnetic,
+            loops,
             row,
             plane,
             self._component,
             6 * self._component,
         )
-        memory = TRIPLE * has_pole.sum() + 4 * NATIVE * np.count_nonzero(in_layers)
-        self.size = 6 * self._component + int(memory)  # of the state, without the wires' currents
 
     def places(self, edges: np.ndarray) -> np.ndarray:
         """Where edges (n,) lie in the state. Capacitors are numbered after the last edge."""
@@ -135,7 +165,7 @@ class Scheme:
         top = frequencies_hz.max()
         index = (lowest * abs(medium.liquid.permittivity_at(top))) ** 0.25  # to suit both
         # Stretching damps evanescent waves, but it reflects those that it leaves unresolved.
-        resolution = min(cells_per_wavelength(grid, m, top) for m in medium.outer_materials)
+        resolution = min(cells_per_wavelength(grid, m, top) for m in medium.outer_materials(grid))
         stretch = np.clip(resolution / 4 - 1.5, 0, _STRETCH)
         cells = (cells[:, None] + np.arange(NATIVE)) % grid.cell_count
         for axis, along in enumerate(np.unravel_index(cells, grid.shape[::-1])[::-1]):
@@ -161,6 +191,18 @@ class Scheme:
 def _whole(cells: int) -> int:
     """Rounded up to whole blocks."""
     return -(-cells // NATIVE) * NATIVE
+
+
+def _shared(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each different row of a table (block, ...) once, flat, and each block's place in that.
+
+    Most blocks are alike, and sharing their gains halves what each step reads from memory.
+    """
+    rows = np.ascontiguousarray(table).reshape(len(table), -1)
+    _, firsts, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), True, True)
+    return _aligned(rows[np.sort(firsts)].ravel()), np.argsort(np.argsort(firsts))[kind] * rows[
+        0
+    ].size
 
 
 def _aligned(values: np.ndarray) -> np.ndarray:

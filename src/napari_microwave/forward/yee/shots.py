@@ -175,10 +175,12 @@ class Discretisation:
 
     def _background(self, with_patient: bool) -> EdgeMedium:
         scanner, key = self.setup.scanner, with_patient and self.setup.has_patient
-        if scanner is None:
-            return EdgeMedium.uniform(self.grid, self.setup.liquid)
         if key not in self._drawn:
-            self._drawn[key] = EdgeMedium.drawn(self.grid, scanner, key)
+            self._drawn[key] = (
+                EdgeMedium.drawn(self.grid, scanner, key)
+                if scanner
+                else EdgeMedium.uniform(self.grid, self.setup.liquid)
+            )
         return self._drawn[key]
 
     def _medium(self, filling: Filling | None) -> EdgeMedium:

@@ -14,6 +14,7 @@ from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import advance
 from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.scheme import Scheme, cells_per_wavelength, time_step
+from napari_microwave.forward.yee.thin_wire import thin_wires
 
 _CHUNK = 32  # samples that are held before they are added to the spectra
 _TAPER = 0.1  # the last share of the window, which fades out
@@ -83,12 +84,10 @@ class YeeSolver:
                 "Refine the grid, or leave that frequency out."
             )
 
-        in_cell = antennas.surroundings(grid, medium) if isinstance(antennas, Wires) else []
-        self._scheme = Scheme(grid, medium, in_cell, lowest, frequencies)
-        if isinstance(antennas, Wires):
-            self._terminals = antennas.terminals(self._scheme, medium)
-        else:
-            self._terminals = antennas.terminals(self._scheme)
+        self.wires = thin_wires(antennas.wires_on(grid), grid, medium.drawing)
+        self._scheme = Scheme(grid, medium, self.wires.middles_mm, lowest, frequencies)
+        self._terminals = antennas.terminals(self._scheme, self.wires)
+        self._lengths = medium.drawing.cut.pieces.lengths
 
         # A pulse for a low band is made shorter than it need be, as far as the grid can carry it.
         top *= np.clip(cells_per_wave / 12, 1.0, 2.5)
@@ -141,6 +140,7 @@ class YeeSolver:
             if edges.size and not 0 <= edges.min() <= edges.max() < self.grid.edge_count:
                 raise IndexError(f"the grid has {self.grid.edge_count} edges")
             per_metre = (1e3 / self.grid.step_mm).astype(np.float32)[edges // self.grid.cell_count]
+            per_metre /= np.sqrt(self._lengths[edges].clip(1e-6))  # of a cut edge's capacitance
             known = self._recorded = edges, self._scheme.places(edges), per_metre
         (to_column, to_fields), state = self._transforms, self._state(number)
         count, signals = to_column.shape[1], []
@@ -246,7 +246,7 @@ class YeeSolver:
     def _state(self, number: int) -> np.ndarray:
         if not 0 <= number < len(self.antennas):
             raise IndexError(f"there are {len(self.antennas)} antennas, counted from 0")
-        size = self._scheme.size + 4 * self._terminals.circuit.groups[-1]
+        size = self._scheme.size + 4 * len(self._terminals.currents)
         return aligned_zeros(size)
 
     def _advance(

@@ -1,235 +1,258 @@
-"""One thin wire at any place and in any direction on the grid, after Holland and Edelvik.
+"""Thin wires at any place and in any direction on the grid, after Holland and Edelvik.
 
-The current is linear on the wire's own segments, and the charge constant. Both reach the grid by
-Whitney's weights, which conserve charge. What the grid cannot resolve of the field near the wire
-is static: it is the inductance and elastance of the true wire, less those that the grid gives it.
+The current is linear on the wires' own segments, and the charge constant. Both reach the grid by
+Whitney's weights, which conserve charge. What the grid cannot resolve of the field near a wire is
+static: it is the inductance and elastance of the true wires, less those that the grid gives them.
+A wall of metal nearby adds their mirror images to both.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.constants import epsilon_0, mu_0
+from scipy import sparse
+from scipy.constants import epsilon_0, golden, mu_0
+from scipy.spatial import KDTree
 from scipy.special import ive
 
-from napari_microwave.errors import InputError
 from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.medium import EdgeMedium
+from napari_microwave.forward.yee.medium import Drawing
+from napari_microwave.forward.yee.rods import Segments
+from napari_microwave.forward.yee.wire_network import Network
+from napari_microwave.forward.yee.wire_weights import Deposit, deposits, on_pieces
 from napari_microwave.model.scanner import Wire
 
-_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
-_THICK = 0.15  # in cells: the grid's own wire is 0.2 thick, so a thicker one is laid as a tube
+_THICK = 0.15  # in cells: the grid's own wire is 0.2 thick, so a thicker one is laid as a bundle
+_TOGETHER = 1.5  # in cells: wires that come this close are corrected together
+_RANGE = 4.5  # in cells: the correction falls as the cube of the distance, and ends here
+_TABLE = 16  # cells along each axis of the lattice's Green's function, which is beyond that range
+_BATCH = 256  # rows of a matrix that are worked on together, so that long wires cost in step
+_NEGLIGIBLE = 1e-3  # of the coupling of two segments, against that of each with itself
+# The corners of an icosahedron. Seen along any axis, their mean square distance from it is 1.
+_BUNDLE = np.array(
+    [np.roll([0, a, b * golden], n) for n in range(3) for a in (1, -1) for b in (1, -1)]
+)
+_BUNDLE *= np.sqrt(1.5 / (1 + golden**2))
 
-# Points of the lattice (n, 3), and the weights (function, n) of some functions on them.
-Deposit = tuple[np.ndarray, np.ndarray]
 
-
-@dataclass(frozen=True)
-class ThinWire:
-    edges: np.ndarray  # (edge,): flat indices
-    weights: np.ndarray  # (current, edge): the share of each current on each edge
-    inductance: np.ndarray  # (current, current), in H
-    elastance_root: np.ndarray  # (segment, segment): the square root of 1/F, in vacuum
-    charging: np.ndarray  # (segment, current): the net current into each segment
-    gap: np.ndarray  # (current,): gives the mean current across the port
+@dataclass(frozen=True, eq=False)
+class ThinWires:
+    weights: (
+        sparse.csr_array
+    )  # (current, piece): the share of each current on each piece of an edge
+    inductance: sparse.csr_array  # (current, current), in H
+    charging: (
+        sparse.csr_array
+    )  # (current, segment): C, where C Cᵀ is the elastance in vacuum, in 1/F
+    gaps: np.ndarray  # (current,): its weight in the mean current across its antenna's port
+    bodies: np.ndarray  # (current,): its antenna's index, or a negative number on a rod
     middles_mm: np.ndarray  # (segment, 3)
 
+    @classmethod
+    def joined(cls, parts: Sequence["ThinWires"], pieces: int) -> "ThinWires":
+        nothing = sparse.csr_array((0, 0))
+        return cls(
+            sparse.vstack([sparse.csr_array((0, pieces)), *(p.weights for p in parts)], "csr"),
+            sparse.block_diag([nothing, *(part.inductance for part in parts)], "csr"),
+            sparse.block_diag([nothing, *(part.charging for part in parts)], "csr"),
+            np.concatenate([[], *(part.gaps for part in parts)]),
+            np.concatenate([[], *(part.bodies for part in parts)]).astype(int),
+            np.vstack([np.zeros((0, 3)), *(part.middles_mm for part in parts)]),
+        )
 
-def thin_wire(wire: Wire, grid: YeeGrid, medium: EdgeMedium) -> ThinWire:
-    is_grounded = [_touches_metal(wire.points_mm[end], wire, medium) for end in (0, -1)]
-    lengths, nodes, gap = _segments(wire, grid.step_mm.min(), is_grounded)
-    middles, ends = (nodes[1:] + nodes[:-1]) / 2, [e for e in (0, -1) if is_grounded[e]]
-    nodes = grid.in_cells(nodes)
-    for end in ends:  # metal has moved to the grid's faces, and the wire follows it
-        share = 1 - np.abs(lengths - lengths[end]) / lengths[-1]
-        nodes += share[:, None] * (_landing(nodes[end], grid, medium) - nodes[end])
-    filaments = _filaments(nodes, wire.radius_mm, grid.step_mm)
-    for end in ends:
-        filaments[:, end] = [_landing(point, grid, medium) for point in filaments[:, end]]
 
-    # A wire that ends on metal continues in its mirror image, with the opposite sign.
-    images = [(1.0, nodes, filaments)]
-    for end in ends:
-        is_level = np.abs(nodes[end] - nodes[end].round()) < 1e-6
-        normal = np.eye(3)[np.argmax(is_level * np.abs(nodes[3 * end + 1] - nodes[end]))]
-        mirrored = [x - 2 * normal * (x - nodes[end].round()) for x in (nodes, filaments)]
-        images.append((-1.0, mirrored[0], mirrored[1]))
-    own, step = _deposits(filaments), grid.step_mm * 1e-3
-    inductance, elastance = np.zeros((len(nodes),) * 2), np.zeros((len(middles),) * 2)
-    for sign, image, strands in images:
-        vector, scalar = _true_potentials(nodes * step, image * step, wire.radius_mm * 1e-3)
-        other = own if sign > 0 else _deposits(strands)
-        on_grid = [_grid_potentials(a, b, grid.steps) for a, b in zip(own, other, strict=True)]
-        inductance += sign * mu_0 * (vector - np.tensordot(step**2, on_grid[:3], 1))
-        elastance += sign * (scalar - on_grid[3]) / epsilon_0
+_LAID: WeakKeyDictionary[Drawing, dict[tuple[Wire, ...], ThinWires]] = WeakKeyDictionary()
 
-    free = slice(0 if is_grounded[0] else 1, None if is_grounded[1] else -1)
-    edges = np.concatenate([grid.edges_at(own[axis][0], axis) for axis in range(3)])
-    weights = np.concatenate([own[axis][1] for axis in range(3)], axis=1)[free]
-    return ThinWire(
-        edges[edges >= 0],
-        weights[:, edges >= 0],
-        _passive(inductance[free, free], 1.0),
-        _passive(elastance, 0.5),
-        -np.diff(np.eye(len(nodes)), axis=0)[:, free],
-        gap[free],
-        middles,
+
+def thin_wires(wires: tuple[Wire, ...], grid: YeeGrid, drawing: Drawing) -> ThinWires:
+    """The antennas' wires and the drawing's rods. Solvers that share a drawing lay them once."""
+    if wires in (known := _LAID.setdefault(drawing, {})):
+        return known[wires]
+    step = float(grid.step_mm.min())
+    if grid.is_planar:
+        parts = _lines(grid, drawing)
+    else:
+        network = Network.of(wires, drawing, step)
+        clusters = (network[some] for some in network.clusters(_TOGETHER * step))
+        parts = [_laid(some, grid, drawing) for some in clusters if some.currents().nnz]
+    known[wires] = ThinWires.joined(parts, len(drawing.cut.pieces))
+    return known[wires]
+
+
+def _laid(network: Network, grid: YeeGrid, drawing: Drawing) -> ThinWires:
+    segments, currents = network.segments, network.currents()
+    filaments = _filaments(network, grid)
+    own = deposits(filaments)
+    inductance, elastance = _corrections(network, filaments, own, grid)
+    inflow = sparse.csr_array(currents @ sparse.kron(sparse.eye_array(len(segments)), [[1], [-1]]))
+    root = _root(currents @ inductance @ currents.T, _NEGLIGIBLE / 10)
+    bodies = segments.bodies.repeat(2)[currents.indices]
+    return ThinWires(
+        on_pieces(network, own, currents, inflow, grid, drawing),
+        root.T @ root,
+        inflow @ _root(elastance, _NEGLIGIBLE).T,
+        currents @ (segments.gaps * segments.lengths_mm / 2).repeat(2),
+        np.maximum.reduceat(bodies, currents.indptr[:-1]),
+        segments.ends_mm.mean(axis=1),
     )
 
 
-def _touches_metal(point: np.ndarray, wire: Wire, medium: EdgeMedium) -> bool:
-    around = point + wire.radius_mm * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-    return any(material.is_metal for material in medium.materials_at(around))
+def _lines(grid: YeeGrid, drawing: Drawing) -> list[ThinWires]:
+    """In a plane, each rod that crosses it is an endless line: one cell in the middle of a long one."""
+    rods, height, parts = drawing.rods, grid.in_mm(np.zeros(3))[2], []
+    half, count = int(_RANGE) + 2, len(drawing.cut.pieces)
+    below, above = rods.ends_mm[..., 2].T - height
+    for rod in np.flatnonzero((below <= 0) != (above <= 0)):
+        middle = rods.ends_mm[rod, 0] + rods.spans_mm[rod] * below[rod] / (below - above)[rod]
+        ends = middle + np.outer([-half, half], [0, 0, grid.steps[2]])
+        segments = Segments.of(ends[None], rods.widths_mm[rod]).divided(grid.steps[2])
+        nodes = np.arange(2 * half)[:, None] + [0, 1]
+        network = Network(
+            segments, nodes, np.zeros(2 * half + 1, bool), np.full((2 * half, 3), np.nan)
+        )
+        own = deposits(filaments := _filaments(network, grid))
+        inductance = _corrections(network, filaments, own, grid)[0][[2 * half, 2 * half + 1]].sum()
+        edges, shares = grid.edges_at(own[2].sites * [1, 1, 0], 2), own[2].weights.sum(axis=0)
+        weights = sparse.csr_array((shares / (2 * half), (0 * edges, edges)), (1, count))
+        flux = sparse.csr_array([[max(inductance, 1e-4 * mu_0 * grid.steps[2] * 1e-3)]])
+        uncharged = sparse.csr_array((1, 0))
+        parts.append(
+            ThinWires(weights, flux, uncharged, np.zeros(1), -np.ones(1), np.zeros((0, 3)))
+        )
+    return parts
 
 
-def _segments(
-    wire: Wire, step_mm: float, is_grounded: list[bool]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes' distances along the wire (n,) and places (n, 3) in mm, and their gap weights."""
-    pieces = np.linalg.norm(np.diff(wire.points_mm, axis=0), axis=1)
-    bends = np.r_[0, pieces.cumsum()]
-    piece = wire.distances_mm(wire.feed_mm).argmin()
-    half = min(max(wire.gap_mm, wire.radius_mm), bends[-1]) / 2
-    feed = bends[piece] + np.linalg.norm(wire.feed_mm - wire.points_mm[piece])
-    feed = np.clip(feed, half, bends[-1] - half)
-    # Charge crowds at a free tip, and on both sides of the gap.
-    tips = np.minimum(np.array([0.5, 3.0]) * wire.radius_mm, step_mm / 2)
-    rims = half + np.array([0.0, 0.3]) * min(2 * half, step_mm)
-    wanted = [*(feed - rims), *(feed + rims), *bends[1:-1], feed]
-    wanted += [*tips] * (not is_grounded[0]) + [*(bends[-1] - tips)] * (not is_grounded[1])
-    marks = [0.0, bends[-1]]
-    for mark in np.clip(wanted, 0, bends[-1]):
-        if np.abs(np.subtract(marks, mark)).min() > tips[0] / 4:
-            marks.append(mark)
-    marks.sort()
-    parts = [
-        np.linspace(a, b, int(np.ceil((b - a) / step_mm - 1e-6)), endpoint=False)
-        for a, b in zip(marks[:-1], marks[1:], strict=True)
-    ]
-    lengths = np.concatenate([*parts, bends[-1:]])
-    nodes = np.transpose([np.interp(lengths, bends, along) for along in wire.points_mm.T])
-    in_gap = np.diff(lengths.clip(feed - half, feed + half)) / (2 * half)
-    return lengths, nodes, np.convolve(in_gap, [0.5, 0.5])
+def _filaments(network: Network, grid: YeeGrid) -> np.ndarray:
+    """(filament, segment, start | end, 3) in cells: the lines that share the current.
+
+    They meet at each node, whatever the directions of its segments, so no charge is lost there.
+    """
+    segments, nodes = network.segments, network.nodes
+    radii = segments.radii_mm * (segments.radii_mm >= _THICK * grid.step_mm.min())
+    if not radii.any():
+        return grid.in_cells(segments.ends_mm)[None]
+    tangents = segments.spans_mm / segments.lengths_mm[:, None]
+    across = radii[:, None, None] * (np.eye(3) - tangents[:, None] * tangents[..., None])
+    at_nodes = np.zeros((len(network.is_grounded), 3, 3))
+    np.add.at(at_nodes, nodes, across[:, None])
+    at_nodes /= np.bincount(nodes.ravel())[:, None, None]
+    return grid.in_cells(segments.ends_mm + np.einsum("seab,fb->fsea", at_nodes[nodes], _BUNDLE))
 
 
-def _landing(point: np.ndarray, grid: YeeGrid, medium: EdgeMedium) -> np.ndarray:
-    """The nearest place (3,) on a face, an edge or a node of the grid's metal, in cells."""
-    options = [[x, *(np.round(x) + np.arange(-1, 2))] for x in point]
-    places = np.stack(np.meshgrid(*options), axis=-1).reshape(-1, 3)
-    for place in places[np.argsort(np.linalg.norm(places - point, axis=1), kind="stable")]:
-        nodes = np.where(_CORNERS, np.ceil(place - 1e-9), np.floor(place + 1e-9)).astype(int)
-        edges = grid.edges_at(nodes[:, None], np.arange(3))
-        below = grid.edges_at(nodes[:, None] - np.eye(3, dtype=int), np.arange(3))
-        edges = np.hstack([edges, below])
-        is_level = (nodes[0] == nodes[-1]).any()
-        if is_level and ((edges < 0) | medium.is_metal[edges]).any(axis=1).all():
-            return place
-    where = (grid.origin_mm + point * grid.step_mm).round(1).tolist()
-    raise InputError(f"A wire ends at {where} mm on metal too small for the grid. Refine the grid.")
+def _corrections(
+    network: Network, filaments: np.ndarray, own: list[Deposit], grid: YeeGrid
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The inductance (half, half) in H and the elastance (segment, segment) in 1/F that are added."""
+    segments = network.segments
+    inductance, elastance = _unresolved(segments, own, segments, own, grid)
+    if len(near := np.flatnonzero(np.isfinite(network.mirrors_mm[:, 0]))):
+        ways = network.mirrors_mm[near][:, None]
+        feet = segments.ends_mm[near].mean(axis=1, keepdims=True) + ways
+
+        def mirrored(points_mm: np.ndarray) -> np.ndarray:
+            depths = np.sum((feet - points_mm) * ways, axis=-1, keepdims=True)
+            return points_mm + 2 * ways * depths / np.sum(ways**2, axis=-1, keepdims=True)
+
+        images = replace(segments[near], ends_mm=mirrored(segments.ends_mm[near]))
+        theirs = deposits(
+            grid.in_cells(mirrored(grid.origin_mm + filaments[:, near] * grid.step_mm))
+        )
+        vector, scalar = _unresolved(segments, own, images, theirs, grid)
+        chosen = sparse.eye_array(len(segments), format="csr")[near]
+        inductance -= vector @ sparse.kron(chosen, np.eye(2), "csr")
+        elastance -= scalar @ chosen
+    return mu_0 * inductance, elastance / epsilon_0
 
 
-def _filaments(nodes: np.ndarray, radius_mm: float, step_mm: np.ndarray) -> np.ndarray:
-    """(filament, node, 3) in cells: the lines that share the current."""
-    if radius_mm < _THICK * step_mm.min():
-        return nodes[None].copy()
-    tangents = np.gradient(nodes * step_mm, axis=0)
-    tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
-    across, rings = np.eye(3)[np.abs(tangents[0]).argmin()], []
-    angles = (np.arange(8) + 0.5)[:, None] * np.pi / 4
-    for tangent in tangents:
-        across = across - tangent * (across @ tangent)
-        across /= np.linalg.norm(across)
-        rings.append(np.cos(angles) * across + np.sin(angles) * np.cross(tangent, across))
-    return nodes + radius_mm * np.stack(rings, axis=1) / step_mm
+def _unresolved(
+    ours: Segments, own: list[Deposit], others: Segments, theirs: list[Deposit], grid: YeeGrid
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """∫∫ (1/4πr less its like on the lattice): between halves in m, and between charges in 1/m."""
+    tree, step = KDTree(others.ends_mm.mean(axis=1)), grid.step_mm * 1e-3
+    table, vectors, scalars = _lattice_green(grid.steps), [], []
+    for rows in np.array_split(np.arange(len(ours)), 1 + len(ours) // _BATCH):
+        near = KDTree(ours.ends_mm[rows].mean(axis=1)).sparse_distance_matrix(
+            tree, _RANGE * grid.step_mm.max(), output_type="ndarray"
+        )
+        row, (columns, column) = near["i"], np.unique(near["j"], return_inverse=True)
+        one, other = ours[rows[row]], others[near["j"]]
+        pairs = _true_potentials(one, other)
+        vector = pairs * np.einsum("na,na->n", one.spans_mm, other.spans_mm) * 1e-6
+        scalar = pairs.sum(axis=(0, 1))
+        ends = np.indices((2, 2))[..., None]
+        for axis in range(3):
+            halves = (np.ravel(2 * some[:, None] + [0, 1]) for some in (rows, columns))
+            on_grid = _on_lattice(own[axis], theirs[axis], *halves, table)
+            vector -= step[axis] ** 2 * on_grid[2 * row + ends[0], 2 * column + ends[1]]
+        scalar -= _on_lattice(own[3], theirs[3], rows, columns, table)[row, column]
+        places = (2 * row + ends[0]).ravel(), (2 * near["j"] + ends[1]).ravel()
+        vectors.append(sparse.csr_array((vector.ravel(), places), (2 * len(rows), 2 * len(others))))
+        scalars.append(sparse.csr_array((scalar, (row, near["j"])), (len(rows), len(others))))
+    return sparse.vstack(vectors, "csr"), sparse.vstack(scalars, "csr")
 
 
-def _deposits(filaments: np.ndarray) -> list[Deposit]:
-    """Each node's current on the edges along x, y and z, and each segment's charge on the nodes."""
-    starts, spans = filaments[:, :-1], np.diff(filaments, axis=1)
-    # Within a cell the integrands are cubic, so two Gauss points on each piece are exact.
-    crossings = np.arange(1, np.ceil(np.abs(spans).max()) + 1)[:, None, None, None]
-    planes = np.floor(np.minimum(starts, starts + spans)) + crossings
-    cuts = ((planes - starts) / np.where(spans == 0, 1e-30, spans)).clip(0, 1)
-    cuts = np.sort(np.moveaxis(cuts, 0, -1).reshape(*spans.shape[:2], -1))
-    widths = np.diff(cuts, prepend=0.0, append=1.0)
-    strand, segment, piece = np.nonzero(widths > 1e-12)
-    width = widths[strand, segment, piece]
-    middle = widths.cumsum(axis=-1)[strand, segment, piece] - width / 2
-    along = np.concatenate([middle + side * width / 12**0.5 for side in (-1, 1)])
-    strand, segment = np.tile(strand, 2), np.tile(segment, 2)
-    width = np.tile(width, 2) / (2 * len(filaments))
-    span = spans[strand, segment]
-    points = starts[strand, segment] + along[:, None] * span
-    cells = np.floor(points).astype(int)
-    factors = np.where(_CORNERS[:, None], points - cells, 1 - points + cells)  # (corner, point, 3)
-    hats = np.eye(filaments.shape[1])
-    currents = hats[segment] * (1 - along[:, None]) + hats[segment + 1] * along[:, None]
-
-    def gathered(corners: np.ndarray, weights: np.ndarray, functions: np.ndarray) -> Deposit:
-        corner, point = np.nonzero(np.abs(weights) > 1e-12)
-        sites, site = np.unique(corners[corner] + cells[point], axis=0, return_inverse=True)
-        totals = np.zeros((len(sites), functions.shape[1]))
-        np.add.at(totals, site.ravel(), weights[corner, point, None] * functions[point])
-        return sites, totals.T
-
-    deposits = []
-    for axis in range(3):
-        lower = _CORNERS[:, axis] == 0
-        across = np.delete(factors[lower], axis, axis=2).prod(axis=2)
-        deposits.append(gathered(_CORNERS[lower], across * width * span[:, axis], currents))
-    return [*deposits, gathered(_CORNERS, factors.prod(axis=2) * width, hats[segment, :-1])]
-
-
-def _grid_potentials(one: Deposit, other: Deposit, steps_mm: tuple[float, ...]) -> np.ndarray:
-    """(function, function) in 1/m: two deposits joined by the lattice's Green's function."""
-    offsets = np.abs(one[0][:, None] - other[0][None]).transpose(2, 0, 1)
-    sizes = tuple(16 * (int(along.max(initial=0)) // 16 + 1) for along in offsets)
-    return one[1] @ _lattice_green(steps_mm, sizes)[tuple(offsets)] @ other[1].T
+def _on_lattice(
+    one: Deposit, other: Deposit, rows: np.ndarray, columns: np.ndarray, table: np.ndarray
+) -> np.ndarray:
+    """(row, column) in 1/m: some functions of two deposits, joined by the Green's function."""
+    left, right = one.weights[rows], other.weights[columns]
+    here, there = np.unique(left.indices), np.unique(right.indices)
+    offsets = np.abs(one.sites[here].T[..., None] - other.sites[there].T[:, None])
+    return left[:, here] @ table[tuple(offsets.clip(max=_TABLE - 1))] @ right[:, there].T
 
 
 @lru_cache(maxsize=16)
-def _lattice_green(steps_mm: tuple[float, ...], sizes: tuple[int, ...]) -> np.ndarray:
+def _lattice_green(steps_mm: tuple[float, ...]) -> np.ndarray:
     """(x, y, z) in 1/m: what is 1/4πr on the lattice, as its heat kernel summed over all time."""
     steps, spacing = np.array(steps_mm) * 1e-3, 0.25
     times = steps.min() ** 2 * np.exp(np.arange(-16, 18, spacing))
-    x, y, z = (
-        ive(np.arange(size)[:, None], 2 * times / step**2) / step
-        for size, step in zip(sizes, steps, strict=True)
-    )
+    x, y, z = (ive(np.arange(_TABLE)[:, None], 2 * times / step**2) / step for step in steps)
     tail = 2 * (4 * np.pi) ** -1.5 / np.sqrt(times[-1] * np.exp(spacing / 2))
     return (x[:, None] * y) @ (z * times * spacing).T + tail
 
 
-def _true_potentials(
-    nodes: np.ndarray, others: np.ndarray, radius: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The integrals of 1/4πr between two tubes with nodes (n, 3) in m.
+def _true_potentials(one: Segments, other: Segments) -> np.ndarray:
+    """(end, other's end, pair) in 1/m: the mean of 1/4πr between two tubes, weighted by halves."""
+    radii = np.maximum(one.radii_mm, other.radii_mm)
+    apart = np.linalg.norm(one.ends_mm.mean(axis=1) - other.ends_mm.mean(axis=1), axis=1)
+    is_far = apart > 8 * radii + 2 * (one.lengths_mm + other.lengths_mm)
+    found = np.zeros((2, 2, len(one)))
+    for pairs, points, count in ((np.flatnonzero(~is_far), 8, 6), (np.flatnonzero(is_far), 2, 2)):
+        along, weights = np.polynomial.legendre.leggauss(points)
+        along, weights = (along + 1) / 2, weights / 2
+        # Chords of a tube, whose geometric mean is its radius, as it is round the whole circle.
+        chords = np.sin((np.arange(count) + 0.5) * np.pi / (2 * count))
+        chords = (chords / np.exp(np.log(chords).mean()))[:, None, None]
+        for some in np.array_split(pairs, 1 + len(pairs) // 4096):
+            ours, theirs, radius = one[some], other[some], radii[some]
+            offsets = (
+                ours.ends_mm[:, 0] + along[:, None, None] * ours.spans_mm - theirs.ends_mm[:, 0]
+            )
+            length = theirs.lengths_mm
+            foot = (offsets * theirs.spans_mm).sum(axis=-1) / length  # (point, pair)
+            squares = ((offsets**2).sum(axis=-1) - foot**2).clip(0)
+            # From outside, a tube acts like its axis.
+            height = np.sqrt(squares + chords**2 * (radius**2 - squares / 4).clip(0))
+            flat = (np.arcsinh((length - foot) / height) + np.arcsinh(foot / height)).mean(axis=0)
+            rising = (np.hypot(length - foot, height) - np.hypot(foot, height)).mean(axis=0)
+            rising = (rising + foot * flat) / length
+            inner = np.array([flat - rising, rising]) / (4e-3 * np.pi * length)
+            found[..., some] = np.einsum(
+                "ap,bpn->abn", [weights * (1 - along), weights * along], inner
+            )
+    return found
 
-    They are taken over the nodes' currents (n, n), in m, and the segments' charges, in 1/m.
-    """
-    along, weights = np.polynomial.legendre.leggauss(8)
-    along, weights = (along + 1) / 2, weights / 2
-    spans, other_spans = np.diff(nodes, axis=0), np.diff(others, axis=0)
-    lengths = np.linalg.norm(other_spans, axis=1)
-    # Chords of the tube, whose geometric mean is the radius, as it is round the whole circle.
-    chords = np.sin((np.arange(6) + 0.5) * np.pi / 12)
-    chords *= radius / np.exp(np.log(chords).mean())
-    offsets = (nodes[:-1] + along[:, None, None] * spans)[:, :, None] - others[:-1]
-    foot = (offsets * other_spans).sum(axis=-1) / lengths  # (point, segment, other segment)
-    height = np.sqrt(
-        ((offsets**2).sum(axis=-1) - foot**2).clip(0) + chords[:, None, None, None] ** 2
-    )
-    flat = (np.arcsinh((lengths - foot) / height) + np.arcsinh(foot / height)).mean(axis=0)
-    rising = (np.hypot(lengths - foot, height) - np.hypot(foot, height)).mean(axis=0) + foot * flat
-    inner = np.array([flat - rising / lengths, rising / lengths]) / (4 * np.pi * lengths)
-    pairs = np.einsum("ap,bpst->abst", [weights * (1 - along), weights * along], inner)
-    vector, count = np.zeros((len(nodes), len(others))), len(spans)
-    for a, b in np.ndindex(2, 2):
-        vector[a : a + count, b : b + count] += pairs[a, b] * (spans @ other_spans.T)
-    return vector, pairs.sum(axis=(0, 1))
 
-
-def _passive(matrix: np.ndarray, power: float) -> np.ndarray:
-    """A power of the nearest symmetric matrix that stores no negative energy."""
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return vectors * values.clip(1e-4 * values.max()) ** power @ vectors.T
+def _root(matrix: sparse.csr_array, negligible: float) -> sparse.csr_array:
+    """R, where RᵀR is near to the matrix and stores no negative energy. Each row is local."""
+    matrix, count, parts = sparse.csr_array(matrix + matrix.T) / 2, matrix.shape[0], []
+    for rows in np.array_split(np.arange(count), 1 + count // (2 * _BATCH)):
+        near = np.union1d(rows, matrix[rows].indices)
+        values, vectors = np.linalg.eigh(matrix[near][:, near].toarray())
+        root = vectors * values.clip(1e-4 * np.abs(values).max(initial=0)) ** 0.5 @ vectors.T
+        root *= np.abs(root) > negligible * np.sqrt(np.outer(root.diagonal(), root.diagonal()))
+        kept = sparse.coo_array(root[np.searchsorted(near, rows)])
+        parts.append(sparse.csr_array((kept.data, (kept.row, near[kept.col])), (len(rows), count)))
+    return sparse.vstack(parts, "csr")

@@ -33,21 +33,8 @@ from napari_microwave.forward.simd import (
 )
 
 # The columns of a block. A profile is a place in `Sweep.profiles`, or 0 outside that axis' layers.
-START, GAINS, POLES, X_PROFILE, Y_PROFILE, Z_PROFILE = range(6)
+START, GAINS, MAGNETIC, POLES, X_PROFILE, Y_PROFILE, Z_PROFILE = range(COLUMNS := 7)
 TRIPLE = 3 * NATIVE
-
-
-class Sweep(NamedTuple):
-    blocks: np.ndarray  # (block, 6) int32
-    in_cell_blocks: np.ndarray  # likewise, for the capacitors of wires, which have no curl
-    gains: np.ndarray  # (kind of block, E | curl | each pole, axis, lane), flat
-    profiles: np.ndarray  # (profile, H | E, decay | gain | shrink, lane), flat
-    pole_decays: np.ndarray  # (pole,)
-    magnetic_gains: np.ndarray  # (axis,)
-    row: int  # strides in the state
-    plane: int
-    component: int
-    memory: int  # where the layers and poles keep their past, in the order of the blocks
 
 
 class Rows(NamedTuple):
@@ -57,14 +44,42 @@ class Rows(NamedTuple):
     places: np.ndarray  # uint32
     weights: np.ndarray
 
+    @classmethod
+    def of(cls, matrix: Any, places: np.ndarray) -> "Rows":
+        """From a CSR array, and the place in the state of each of its entries."""
+        starts = matrix.indptr.astype(np.uint32)
+        return cls(starts, places.astype(np.uint32), matrix.data.astype(np.float32))
+
+
+class Loops(NamedTuple):
+    """The parts of cut faces that the grid cannot hold. Each keeps its H in the state."""
+
+    rims: Rows  # the fall of its H in one step
+    kicks: np.ndarray  # like those weights: what a unit H adds to E in one step
+    start: int
+
+
+class Sweep(NamedTuple):
+    blocks: np.ndarray  # (block, COLUMNS) int32
+    in_cell_blocks: np.ndarray  # likewise, for the capacitors beside the grid, which have no curl
+    gains: np.ndarray  # (kind of block, E | curl | each pole, axis, lane), flat
+    profiles: np.ndarray  # (profile, H | E, decay | gain | shrink, lane), flat
+    pole_decays: np.ndarray  # (pole,)
+    magnetic_gains: np.ndarray  # (kind of block, axis, lane), flat
+    loops: Loops
+    row: int  # strides in the state
+    plane: int
+    component: int
+    memory: int  # where the layers and poles keep their past, in the order of the blocks
+
 
 class Circuit(NamedTuple):
-    """The currents of wires. Those of a group share edges, and are solved for together."""
+    """The currents of thin wires. Those that share edges are solved for together."""
 
     voltages: Rows  # the voltage that E induces on each current
     kicks: np.ndarray  # like its weights: what a unit current takes from E in one step
-    groups: np.ndarray  # (group + 1,): the first current of each
-    responses: np.ndarray  # for each group (voltage, current | flux | reaction, current), flat
+    windows: np.ndarray  # (voltage, start | stop): the whole vectors of its response that matter
+    responses: np.ndarray  # for each voltage that window of (current, itself | flux | reaction)
     start: int  # in the state, of (current | flux | last voltage | applied voltage, current)
 
 
@@ -137,10 +152,9 @@ def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
     row, plane, one, two = sweep.row, sweep.plane, sweep.component, 2 * sweep.component
     gains, decays = _at(sweep.gains, 0), address(sweep.pole_decays, 0)
     h_profiles, e_profiles = _at(sweep.profiles, 0), _at(sweep.profiles, TRIPLE)
-    mx, my, mz = sweep.magnetic_gains[0], sweep.magnetic_gains[1], sweep.magnetic_gains[2]
-    memory = _at(state, sweep.memory)
+    magnetic_gains, memory = _at(sweep.magnetic_gains, 0), _at(state, sweep.memory)
     for number in range(len(sweep.blocks)):
-        block = address(sweep.blocks, 6 * number)
+        block = address(sweep.blocks, COLUMNS * number)
         e = _at(state, opaque(block[START]))
         h = shifted(e, 3 * one)
         ex, ey, ez = load(e, 0), load(e, one), load(e, two)
@@ -148,7 +162,9 @@ def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
         along_y = load(e, two + row) - ez, load(e, row) - ex
         along_z = load(e, plane) - ex, load(e, one + plane) - ey
         x, y, z, memory = _curl(along_x + along_y + along_z, block, h_profiles, memory)
-        hx, hy, hz = load(h, 0) - mx * x, load(h, one) - my * y, load(h, two) - mz * z
+        m = shifted(magnetic_gains, block[MAGNETIC])
+        hx, hy = load(h, 0) - load(m, 0) * x, load(h, one) - load(m, NATIVE) * y
+        hz = load(h, two) - load(m, 2 * NATIVE) * z
         store3(h, 0, one, vec3(hx, hy, hz))
         along_x = hy - _lagged(load(h, one - NATIVE), hy), hz - _lagged(load(h, two - NATIVE), hz)
         along_y = hz - load(h, two - row), hx - load(h, -row)
@@ -157,7 +173,7 @@ def _advance_fields(state: np.ndarray, sweep: Sweep) -> None:
         new, memory = _advanced(vec3(ex, ey, ez), vec3(x, y, z), block, gains, decays, memory)
         store3(e, 0, one, new)
     for number in range(len(sweep.in_cell_blocks)):
-        block = address(sweep.in_cell_blocks, 6 * number)
+        block = address(sweep.in_cell_blocks, COLUMNS * number)
         e = _at(state, block[START])
         held = load3(e, 0, one)
         new, memory = _advanced(held, 0.0 * held, block, gains, decays, memory)
@@ -173,9 +189,22 @@ def _read(state: np.ndarray, rows: Rows, row: int) -> float:
 
 
 @compiled
+def _advance_all(state: np.ndarray, sweep: Sweep) -> None:
+    loops, rims = sweep.loops, sweep.loops.rims
+    fields = address(state, loops.start)
+    for loop in range(len(rims.starts) - 1):
+        fields[loop] -= _read(state, rims, loop)
+    _advance_fields(state, sweep)
+    for loop in range(len(rims.starts) - 1):
+        field = fields[loop]
+        for entry in range(rims.starts[loop], rims.starts[loop + 1]):
+            state[rims.places[entry]] += loops.kicks[entry] * field
+
+
+@compiled
 def _advance_wires(state: np.ndarray, circuit: Circuit, scratch: np.ndarray) -> None:
     """Solves for the currents together with their effect on E, by the trapezoidal rule."""
-    rows, count = circuit.voltages, circuit.groups[-1]
+    rows, count = circuit.voltages, len(circuit.windows)
     currents = _at(state, circuit.start)
     fluxes, last, applied = (
         shifted(currents, count),
@@ -183,24 +212,21 @@ def _advance_wires(state: np.ndarray, circuit: Circuit, scratch: np.ndarray) -> 
         shifted(currents, 3 * count),
     )
     response, sums = _at(circuit.responses, 0), _at(scratch, 0)
-    for group in range(len(circuit.groups) - 1):
-        first, size = circuit.groups[group], circuit.groups[group + 1] - circuit.groups[group]
-        width = -(-3 * size // NATIVE) * NATIVE
-        for at in range(width):
-            sums[at] = 0.0
-        for n in range(first, first + size):
-            induced = _read(state, rows, n)
-            voltage = np.float32(0.5) * (induced + last[n]) + fluxes[n] + applied[n]
-            last[n], applied[n] = induced, 0.0
-            for at in range(0, width, NATIVE):
-                store(sums, at, load(sums, at) + voltage * load(response, at))
-            response = shifted(response, width)
-        for at in range(size):
-            n, current = first + at, sums[at]
-            currents[n], fluxes[n] = current, sums[size + at] - fluxes[n]
-            last[n] -= sums[2 * size + at]
-            for entry in range(rows.starts[n], rows.starts[n + 1]):
-                state[rows.places[entry]] -= circuit.kicks[entry] * current
+    for at in range(len(scratch)):
+        sums[at] = 0.0
+    for n in range(count):
+        induced = _read(state, rows, n)
+        voltage = np.float32(0.5) * (induced + last[n]) + fluxes[n] + applied[n]
+        last[n], applied[n] = induced, 0.0
+        for at in range(circuit.windows[n, 0], circuit.windows[n, 1], NATIVE):
+            store(sums, at, load(sums, at) + voltage * load(response, 0))
+            response = shifted(response, NATIVE)
+    for n in range(count):
+        current = sums[3 * n]
+        currents[n], fluxes[n] = current, sums[3 * n + 1] - fluxes[n]
+        last[n] -= sums[3 * n + 2]
+        for entry in range(rows.starts[n], rows.starts[n + 1]):
+            state[rows.places[entry]] -= circuit.kicks[entry] * current
 
 
 @cached
@@ -221,10 +247,10 @@ def advance(
     After each stride it fills a row of `signals` (sample, receiver) and `samples` (sample, place).
     """
     mode = swap_float_mode(np.int32(FLUSH_DENORMALS))
-    scratch = np.zeros(3 * circuit.groups[-1] + NATIVE, np.float32)
+    scratch = np.zeros(3 * len(circuit.windows) + NATIVE, np.float32)
     for sample in range(len(pulse)):
         for value in pulse[sample]:
-            _advance_fields(state, sweep)
+            _advance_all(state, sweep)
             for entry in range(sources.starts[number], sources.starts[number + 1]):
                 state[sources.places[entry]] += sources.weights[entry] * value
             _advance_wires(state, circuit, scratch)

@@ -1,0 +1,178 @@
+"""How the currents of thin wires reach the grid's edges, so that charge is conserved."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from napari_microwave.forward.yee.cut_cells import Pieces
+from napari_microwave.forward.yee.grid import YeeGrid
+from napari_microwave.forward.yee.medium import Drawing
+from napari_microwave.forward.yee.wire_network import Network, free_shares
+
+_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
+_TINY = 1e-7  # a weight below this is rounding
+_SIDEWAYS = 1e-3  # how readily charge is drained off the wire's own path
+
+
+class Deposit(NamedTuple):
+    sites: np.ndarray  # (site, 3): points of the lattice, in cells
+    weights: sparse.csr_array  # (function, site)
+
+
+def deposits(filaments: np.ndarray) -> list[Deposit]:
+    """Each half's current on the edges along x, y and z, and each segment's charge on the nodes.
+
+    `filaments` (filament, segment, start | end, 3) are in cells.
+    """
+    starts, spans = filaments[:, :, 0], filaments[:, :, 1] - filaments[:, :, 0]
+    # Within a cell the integrands are cubic, so two Gauss points on each piece are exact.
+    crossings = np.arange(1, np.ceil(np.abs(spans).max()) + 1)[:, None, None, None]
+    planes = np.floor(np.minimum(starts, starts + spans)) + crossings
+    cuts = ((planes - starts) / np.where(spans == 0, 1e-30, spans)).clip(0, 1)
+    cuts = np.sort(np.moveaxis(cuts, 0, -1).reshape(*spans.shape[:2], -1))
+    widths = np.diff(cuts, prepend=0.0, append=1.0)
+    strand, segment, piece = np.nonzero(widths > 1e-12)
+    width = widths[strand, segment, piece]
+    middle = widths.cumsum(axis=-1)[strand, segment, piece] - width / 2
+    along = np.concatenate([middle + side * width / 12**0.5 for side in (-1, 1)])
+    strand, segment = np.tile(strand, 2), np.tile(segment, 2)
+    width = np.tile(width, 2) / (2 * len(filaments))
+    span = spans[strand, segment]
+    points = starts[strand, segment] + along[:, None] * span
+    cells = np.floor(points).astype(int)
+    factors = np.where(_CORNERS[:, None], points - cells, 1 - points + cells)  # (corner, point, 3)
+    lowest, size = cells.min(axis=0), np.ptp(cells, axis=0) + 2
+
+    def gathered(corners: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> Deposit:
+        """`shares` (function of a segment, point) multiply the `weights` (corner, point)."""
+        function, corner, point = np.nonzero(np.abs(values := shares[:, None] * weights) > 1e-12)
+        keys = np.ravel_multi_index(tuple((corners[corner] + cells[point] - lowest).T), size)
+        keys, site = np.unique(keys, return_inverse=True)
+        entries = values[function, corner, point], (len(shares) * segment[point] + function, site)
+        matrix = sparse.csr_array(entries, (len(shares) * spans.shape[1], len(keys)))
+        return Deposit(np.transpose(np.unravel_index(keys, size)) + lowest, matrix)
+
+    found, halves = [], np.array([1 - along, along])
+    for axis in range(3):
+        lower = _CORNERS[:, axis] == 0
+        across = np.delete(factors[lower], axis, axis=2).prod(axis=2)
+        found.append(gathered(_CORNERS[lower], across * width * span[:, axis], halves))
+    return [*found, gathered(_CORNERS, factors.prod(axis=2), width[None])]
+
+
+def on_pieces(
+    network: Network,
+    own: list[Deposit],
+    currents: sparse.csr_array,
+    inflow: sparse.csr_array,
+    grid: YeeGrid,
+    drawing: Drawing,
+) -> sparse.csr_array:
+    """(current, piece), for `currents` (current, half) that charge segments by `inflow`.
+
+    Beside metal, a segment reaches only the pieces and nodes that it can see. The potential falls
+    to zero at a wall, so its weights there fall with its height. Any charge that this leaves over,
+    such as that of an end on metal, flows off to the nearest metal.
+    """
+    pieces, middles = drawing.cut.pieces, network.segments.ends_mm.mean(axis=1)
+    charges = own[3].weights.tocoo()
+    segment, sites = charges.row, own[3].sites[charges.col]
+    is_touched = (pieces.spans[_edges_round(grid, sites)] != [0, 1]).any(axis=(1, 2))
+    is_close = np.bincount(segment, is_touched, len(middles)) > 0
+    is_close |= network.is_grounded[network.nodes].any(axis=1)
+
+    def is_seen(segment: np.ndarray, places_mm: np.ndarray) -> np.ndarray:
+        seen = ~is_close[segment]
+        seen[~seen] = free_shares(middles[segment[~seen]], places_mm[~seen], drawing.bulk, 1) == 1
+        return seen
+
+    nodes = _open_nodes(grid, pieces, sites)
+    held = charges.data * (nodes >= 0) * is_seen(segment, grid.in_mm(sites))
+    ways = network.mirrors_mm[segment]
+    heights = 1 - np.sum((grid.in_mm(sites) - middles[segment]) * ways, 1) / np.sum(ways**2, 1)
+    fall = 1 / np.fmax(np.bincount(segment, held * heights, len(middles)), 1)
+
+    parts = []
+    for axis in range(3):
+        entries = own[axis].weights.tocoo()
+        index, piece = pieces.on(grid.edges_at(own[axis].sites[entries.col], axis))
+        half, length = entries.row[index], np.ptp(pieces.spans[piece], axis=1)
+        values = entries.data[index] * np.where(length < 0.999, 1 / length, fall[half // 2])
+        parts.append((values * is_seen(half // 2, pieces.middles_mm(grid, piece)), half, piece))
+    values, half, piece = map(np.concatenate, zip(*parts, strict=True))
+    used, column = np.unique(piece, return_inverse=True)
+    weights = currents @ sparse.csr_array((values, (half, column)), (currents.shape[1], len(used)))
+    weights = _widened(weights, used, len(pieces))
+    if not is_close.any():
+        return weights
+    kept = held != 0
+    wanted = (held * fall[segment])[kept], (segment[kept], nodes[kept])
+    wanted = inflow @ sparse.csr_array(wanted, (len(middles), grid.cell_count))
+    return _conserving(weights, wanted, nodes[kept & is_close[segment]], grid, pieces)
+
+
+def _conserving(
+    weights: sparse.csr_array,
+    wanted: sparse.csr_array,
+    close: np.ndarray,
+    grid: YeeGrid,
+    pieces: Pieces,
+) -> sparse.csr_array:
+    """`weights` (current, piece), plus the least flow that leaves the charge `wanted` (current, node).
+
+    It takes the pieces round the `close` nodes, and prefers those that the wire uses already.
+    """
+    used = np.unique(weights.indices)
+    left = sparse.csr_array(weights[:, used] @ _incidence(grid, pieces, used) - wanted)
+    left.data[np.abs(left.data) < _TINY] = 0.0
+    left.eliminate_zeros()
+    nodes = np.union1d(left.indices, close)
+    for _ in range(2):  # the grid's metal may end a cell short of what was drawn
+        paths = np.unique(pieces.on(_edges_round(grid, grid.cells_of(nodes)[0]).ravel())[1])
+        incidence = _incidence(grid, pieces, paths)
+        nodes = np.unique(incidence.indices)
+    if not left.nnz:
+        return weights
+    ease = (abs(weights[:, paths]).sum(axis=0) + _SIDEWAYS) / np.ptp(pieces.spans[paths], axis=1)
+    flows = sparse.diags_array(ease) @ incidence[:, nodes]
+    # Where the grid has no metal at all, the charge stays, as it would on a small knob.
+    laplacian = splu((incidence[:, nodes].T @ flows + 1e-10 * sparse.eye_array(len(nodes))).tocsc())
+    left, parts = left[:, nodes], []
+    for first in range(0, left.shape[0], 256):
+        part = (flows @ laplacian.solve(left[first : first + 256].toarray().T)).T
+        parts.append(sparse.csr_array(part * (np.abs(part) > _TINY)))
+    return sparse.csr_array(weights - _widened(sparse.vstack(parts, "csr"), paths, len(pieces)))
+
+
+def _widened(matrix: sparse.csr_array, columns: np.ndarray, count: int) -> sparse.csr_array:
+    """With its columns at other places among so many."""
+    matrix.eliminate_zeros()
+    entries = matrix.data, columns[matrix.indices], matrix.indptr
+    return sparse.csr_array(entries, (matrix.shape[0], count))
+
+
+def _edges_round(grid: YeeGrid, sites: np.ndarray) -> np.ndarray:
+    """(site, 6): the edges that leave each node (site, 3), and those that end there; 0 is metal."""
+    steps = np.vstack([np.zeros((3, 3), int), np.eye(3, dtype=int)])
+    return grid.edges_at(sites[:, None] - steps, np.arange(6) % 3).clip(0)
+
+
+def _open_nodes(grid: YeeGrid, pieces: Pieces, sites: np.ndarray) -> np.ndarray:
+    """(site,): the number of each node, or −1 if it belongs to metal: if some edge lacks it."""
+    sides, found = pieces.on(_edges_round(grid, sites).ravel())
+    reaches = np.where(sides % 6 < 3, pieces.spans[found, 0] == 0, pieces.spans[found, 1] == 1)
+    is_open = np.bincount(sides // 6, reaches, len(sites)) == 6
+    return np.where(is_open, grid.edges_at(sites, 0), -1)
+
+
+def _incidence(grid: YeeGrid, pieces: Pieces, some: np.ndarray) -> sparse.csr_array:
+    """(piece, node): the charge that a current on some pieces brings to the nodes outside metal."""
+    cells, axes = grid.cells_of(pieces.edges_of(some))
+    sites = np.vstack([cells, cells + np.eye(3, dtype=int)[axes]])
+    nodes = _open_nodes(grid, pieces, sites).reshape(2, -1)
+    end, piece = np.nonzero((nodes >= 0) & (pieces.spans[some] == [0, 1]).T)
+    return sparse.csr_array(
+        (2.0 * end - 1, (piece, nodes[end, piece])), (len(some), grid.cell_count)
+    )
