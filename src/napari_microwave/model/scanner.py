@@ -244,6 +244,13 @@ class Scanner:
         is_open = ~(is_metal | is_thin)[first]  # and no seam
         return lines[first[is_open]], ends[is_open]
 
+    def free_shares(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> np.ndarray:
+        """(n,): the share of each straight line (n, 3) that lies before any metal on it."""
+        lines, stretches = self.open_stretches(starts_mm, ends_mm)
+        shares, is_first = np.zeros(len(starts_mm)), stretches[:, 0] == 0
+        shares[lines[is_first]] = stretches[is_first, 1]
+        return shares
+
     @cached_property
     def _material_of_solid(self) -> np.ndarray:
         """(solid + 1,): indices into `materials`. The last stands for the air."""

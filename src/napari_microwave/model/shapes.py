@@ -3,7 +3,7 @@
 `contains` takes points (n, 3) and returns (n,) booleans. A positive margin grows the shape, and a
 negative one shrinks it. `crossings` takes the starts and ends (n, 3) of straight lines, and returns
 where they may pass the surface: the line of each crossing, and the share of its length before it.
-`triangles` returns vertices (v, 3) and faces (f, 3), held within a finite box (lower | upper, axis).
+`triangles` returns vertices (v, 3) and faces (f, 3), held within a box (lower | upper, axis).
 """
 
 from collections.abc import Iterator

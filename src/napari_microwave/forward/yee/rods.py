@@ -67,11 +67,14 @@ class Segments:
     def lengths_mm(self) -> np.ndarray:
         return np.linalg.norm(self.spans_mm, axis=1)
 
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """(segment, 3): the point at a share (segment,) of each one's length."""
+        return (1 - shares[:, None]) * self.ends_mm[:, 0] + shares[:, None] * self.ends_mm[:, 1]
+
     def parts(self, segments: np.ndarray, shares: np.ndarray) -> "Segments":
         """Of segments (n,), each from one share of its length to another (n, 2)."""
-        whole, shares = self[segments], shares[..., None]
-        ends = (1 - shares) * whole.ends_mm[:, :1] + shares * whole.ends_mm[:, 1:]
-        return replace(whole, ends_mm=ends)
+        whole = self[segments]
+        return replace(whole, ends_mm=np.stack([whole.at(share) for share in shares.T], axis=1))
 
     def split(self, segments: np.ndarray, shares: np.ndarray) -> "Segments":
         """With a joint in each of the segments (n,), at a share (n,) of its length."""
@@ -285,7 +288,7 @@ def _rings(
 def _surface_points(
     solid: Solid, around: Box, spacing_mm: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points (n, 3) on a solid within a box, the body of each, and that of each of its triangles."""
+    """Points (n, 3) on a solid within a box, the body of each, and that of each triangle."""
     found, shape = [], solid.shape
     for part in (shape, *solid.holes):
         vertices, faces = part.triangles(
@@ -307,7 +310,7 @@ def _surface_points(
 
 
 def _spread(triangles: np.ndarray, around: Box, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """Points (n, 3) in rows over what a box holds of triangles (t, 3, 3), and each one's triangle."""
+    """Points (n, 3) in rows over what a box holds of triangles (t, 3, 3), and whose each is."""
     (lower, upper), numbers = around.bounds_mm, np.arange(len(triangles))
     while True:
         is_met = ((triangles.max(axis=1) >= lower) & (triangles.min(axis=1) <= upper)).all(axis=1)

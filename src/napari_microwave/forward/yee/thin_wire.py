@@ -100,7 +100,7 @@ def _laid(network: Network, grid: YeeGrid, drawing: Drawing) -> ThinWires:
 
 
 def _lines(grid: YeeGrid, drawing: Drawing) -> list[ThinWires]:
-    """In a plane, each rod that crosses it is an endless line: one cell in the middle of a long one."""
+    """Each rod that crosses a planar grid is endless, like the middle cell of a long one."""
     rods, height, parts = drawing.rods, grid.in_mm(np.zeros(3))[2], []
     half, count = int(_RANGE) + 2, len(drawing.cut.pieces)
     below, above = rods.ends_mm[..., 2].T - height
@@ -144,7 +144,7 @@ def _filaments(network: Network, grid: YeeGrid) -> np.ndarray:
 def _corrections(
     network: Network, filaments: np.ndarray, own: list[Deposit], grid: YeeGrid
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The inductance (half, half) in H and the elastance (segment, segment) in 1/F that are added."""
+    """What is added: an inductance (half, half) in H, and an elastance between charges in 1/F."""
     segments = network.segments
     inductance, elastance = _unresolved(segments, own, segments, own, grid)
     if len(near := np.flatnonzero(np.isfinite(network.mirrors_mm[:, 0]))):

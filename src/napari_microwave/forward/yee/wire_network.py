@@ -1,4 +1,4 @@
-"""Antennas and rods as one network of segments: where they are joined, and where they meet metal."""
+"""Antennas and rods as one network of segments, with its joints and its contacts with metal."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,13 +13,15 @@ from napari_microwave.forward.yee.rods import Segments
 from napari_microwave.model.scanner import AROUND, CONTACT_MM, Scanner, Wire
 from napari_microwave.model.shapes import nearest_shares
 
+_FAN = 0.3 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # rays round one, over its length
 _WELD_MM = 1e-3  # ends that are this close are one node
+_TOUCH_MM = 1e-2  # metal that is this close is in contact
 _MIRROR_CELLS = 2.0  # metal that is farther from a wire is resolved by the grid
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The current is linear on each segment. A *half* is its part that is 1 at one end, 0 at the other."""
+    """The current is linear on each segment: a sum of two *halves*, each 1 at one end."""
 
     segments: Segments
     nodes: np.ndarray  # (segment, start | end)
@@ -50,7 +52,7 @@ class Network:
         return Network(self.segments[some], nodes, self.is_grounded[kept], self.mirrors_mm[some])
 
     def currents(self) -> sparse.csr_array:
-        """(current, half): each flows into a node by one segment, and out by another or to metal."""
+        """(current, half): each leaves a node by one segment, and comes by another or from metal."""
         nodes, inwards = self.nodes.ravel(), np.tile([-1.0, 1.0], len(self.nodes))
         first = np.unique(nodes, return_index=True)[1][nodes]
         halves = np.flatnonzero(self.is_grounded[nodes] | (first != np.arange(len(nodes))))
@@ -78,12 +80,10 @@ def _antenna(wire: Wire, number: int, scanner: Scanner, step_mm: float) -> Segme
     # An end that reaches into metal, or through a sheet, is cut off where it enters.
     depth = min(1.2 * CONTACT_MM, bends[-1] / 2)
     inner, tips = wire.at(np.array([depth, bends[-1] - depth])), wire.points_mm[[0, -1]]
-    cut = depth * (1 - free_shares(inner, tips, scanner, np.nan))
-    around = wire.radius_mm * np.vstack([np.zeros(3), AROUND])
-    is_free = np.isnan(cut) & ~scanner.is_metal_at((tips[:, None] + around).reshape(-1, 3)).reshape(
-        2, -1
-    ).any(1)
-    first, last = np.array([0, bends[-1]]) + [1, -1] * np.where(np.isfinite(cut), cut, 0)
+    cut = depth * (1 - scanner.free_shares(inner, tips))
+    around = tips[:, None] + wire.radius_mm * AROUND
+    is_free = (cut == 0) & ~scanner.is_metal_at(around.reshape(-1, 3)).reshape(2, -1).any(axis=1)
+    first, last = cut[0], bends[-1] - cut[1]
 
     piece = wire.distances_mm(wire.feed_mm).argmin()
     half = min(max(wire.gap_mm, wire.radius_mm), last - first) / 2
@@ -100,19 +100,8 @@ def _antenna(wire: Wire, number: int, scanner: Scanner, step_mm: float) -> Segme
     marks.sort()
     ends = np.stack([wire.at(marks[:-1]), wire.at(marks[1:])], axis=1)
     gaps = np.diff(marks.clip(feed - half, feed + half)) / (2 * half * np.diff(marks))
-    return replace(Segments.of(ends, np.full(2, 2 * wire.radius_mm), number), gaps=gaps).divided(
-        step_mm
-    )
-
-
-def free_shares(
-    starts_mm: np.ndarray, ends_mm: np.ndarray, scanner: Scanner, if_clear: float
-) -> np.ndarray:
-    """(n,): the share of each line (n, 3) that lies before the first metal on it."""
-    lines, stretches = scanner.open_stretches(starts_mm, ends_mm)
-    shares, is_first = np.zeros(len(starts_mm)), stretches[:, 0] == 0
-    shares[lines[is_first]] = stretches[is_first, 1]
-    return np.where(shares == 1, if_clear, shares)
+    segments = Segments.of(ends, np.full(2, 2 * wire.radius_mm), number)
+    return replace(segments, gaps=gaps).divided(step_mm)
 
 
 def _groups(points_mm: np.ndarray, reach_mm: float) -> np.ndarray:
@@ -135,53 +124,45 @@ def _own_reach(segments: Segments, ways: np.ndarray) -> np.ndarray:
 
 
 def _is_bridged(
-    starts: np.ndarray, ways: np.ndarray, stretch: np.ndarray, scanner: Scanner
+    starts_mm: np.ndarray, ways: np.ndarray, between_mm: np.ndarray, scanner: Scanner
 ) -> np.ndarray:
-    """(n,): whether metal fills a stretch (from | to, n) in mm of rays (n, 3), if it has any length."""
-    first, last = starts + stretch[..., None] * ways
-    lines, shares = scanner.open_stretches(first, last)
-    return (
-        np.bincount(lines, np.ptp(shares, axis=1), len(starts)) * (stretch[1] - stretch[0])
-        < 10 * _WELD_MM
-    )
+    """(n,): whether metal fills what lies between two distances (2, n) along rays (n, 3)."""
+    lines, stretches = scanner.open_stretches(*(starts_mm + between_mm[..., None] * ways))
+    open_shares = np.bincount(lines, stretches[:, 1] - stretches[:, 0], len(ways))
+    return open_shares * (between_mm[1] - between_mm[0]) < _TOUCH_MM
 
 
 def _linked(segments: Segments, scanner: Scanner) -> Segments:
-    """With a short segment from axis to axis wherever a rod touches another, or an antenna's tip."""
+    """With a segment from axis to axis wherever a rod touches another, or an antenna's tip."""
     if not (segments.bodies < 0).any():
         return segments
     reach = segments.lengths_mm.max() + segments.widths_mm.max()
     pairs = KDTree(segments.ends_mm.mean(axis=1)).query_pairs(reach, output_type="ndarray")
-    bodies = segments.bodies[pairs]
-    pairs = pairs[(bodies[:, 0] != bodies[:, 1]) & (bodies[:, 1] < 0)]  # antennas come first
-    one, other = segments[pairs[:, 0]], segments[pairs[:, 1]]
-    shares = nearest_shares(one.ends_mm, other.ends_mm)
-    # An antenna has been cut off at the rod's surface, so its tip is the nearest place.
-    is_tip = _may_touch(segments)[pairs[:, 0]]
-    is_allowed = (one.bodies < 0) | is_tip.any(axis=1)
-    tips = one.ends_mm[np.arange(len(one)), is_tip.argmax(axis=1)]
-    from_tips = nearest_shares(np.stack([tips, tips], axis=1), other.ends_mm)[:, 1]
-    shares = np.where(
-        one.bodies[:, None] < 0, shares, np.column_stack([is_tip.argmax(axis=1), from_tips])
-    )
-    shares = np.where(np.abs(shares - shares.round()) < 0.05, shares.round(), shares)
+    bodies, may_touch = segments.bodies[pairs], _may_touch(segments)
+    # The first of a pair has the lower index, and antennas come first.
+    pairs = pairs[
+        (bodies[:, 0] != bodies[:, 1]) & (bodies[:, 1] < 0) & may_touch[pairs[:, 0]].any(1)
+    ]
+    one, other, rows = segments[pairs[:, 0]], segments[pairs[:, 1]], np.arange(len(pairs))
+    tips = may_touch[pairs[:, 0]].argmax(axis=1)
+    ranges = np.where(one.bodies[:, None] < 0, [0.0, 1.0], tips[:, None])
+    shares = nearest_shares(one.parts(rows, ranges).ends_mm, other.ends_mm)
+    shares[:, 0] = shares[:, 0].clip(*ranges.T)
+    shares = np.where(np.abs(shares - shares.round()) < 0.05, shares.round(), shares)  # no slivers
 
-    starts, ends = (
-        s.parts(np.arange(len(s)), t[:, None]).ends_mm[:, 0]
-        for s, t in zip((one, other), shares.T, strict=True)
-    )
+    starts, ends = one.at(shares[:, 0]), other.at(shares[:, 1])
     apart = np.linalg.norm(ends - starts, axis=1)
     ways = (ends - starts) / apart.clip(1e-12)[:, None]
-    is_allowed &= apart <= (one.widths_mm[:, 1] + other.widths_mm[:, 1]) / 2 + 10 * _WELD_MM
+    is_near = apart <= (one.widths_mm[:, 1] + other.widths_mm[:, 1]) / 2 + _TOUCH_MM
     between = np.array([_own_reach(one, ways), apart - _own_reach(other, ways)])
-    found = np.flatnonzero(is_allowed & _is_bridged(starts, ways, between, scanner))
+    found = np.flatnonzero(is_near & _is_bridged(starts, ways, between, scanner))
 
     # Neighbouring segments find the same contact, and the nearest pair stands for them.
     found = found[np.argsort(apart[found], kind="stable")]
     keys = np.column_stack([one.bodies, other.bodies, np.floor(starts / reach)])[found]
     found = found[np.unique(keys, axis=0, return_index=True)[1]]
-    thinner = np.minimum(one.widths_mm, other.widths_mm)[found]
-    links = Segments.of(np.stack([starts, ends], axis=1)[found], thinner)
+    widths = np.maximum(one.widths_mm, other.widths_mm)[found]
+    links = Segments.of(np.stack([starts, ends], axis=1)[found], widths)
     segments = Segments.joined([segments.split(pairs[found].ravel(), shares[found].ravel()), links])
     return segments[segments.lengths_mm > _WELD_MM]
 
@@ -189,20 +170,15 @@ def _linked(segments: Segments, scanner: Scanner) -> Segments:
 def _nodes(segments: Segments, drawing: Drawing) -> tuple[np.ndarray, np.ndarray]:
     """`Network.nodes` and `Network.is_grounded`."""
     ends = segments.ends_mm.reshape(-1, 3)
-    nodes, halves = (
-        _groups(ends, _WELD_MM),
-        np.flatnonzero(_may_touch(segments)).repeat(len(AROUND)),
-    )
-    own, ways = segments[halves // 2], np.resize(AROUND, (len(halves), 3))
-    reach = own.widths_mm[:, 1] / 2 + 10 * _WELD_MM
-    starts = ends[halves]
-    to_metal = reach * free_shares(starts, starts + reach[:, None] * ways, drawing.bulk, np.nan)
-    met = np.flatnonzero(np.isfinite(to_metal))
-    between = np.array([_own_reach(own[met], ways[met]), to_metal[met]])
+    halves = np.flatnonzero(_may_touch(segments)).repeat(len(AROUND))
+    own, starts, ways = segments[halves // 2], ends[halves], np.resize(AROUND, (len(halves), 3))
+    reach = own.widths_mm[:, 1] / 2 + _TOUCH_MM
+    free = drawing.bulk.free_shares(starts, starts + reach[:, None] * ways)
+    met = np.flatnonzero(free < 1)
+    between = np.array([_own_reach(own[met], ways[met]), (reach * free)[met]])
     touching = halves[met[_is_bridged(starts[met], ways[met], between, drawing.scanner)]]
-    return nodes.reshape(-1, 2), np.bincount(
-        nodes[touching], minlength=nodes.max(initial=-1) + 1
-    ) > 0
+    nodes = _groups(ends, _WELD_MM)
+    return nodes.reshape(-1, 2), np.isin(np.unique(nodes), nodes[touching])
 
 
 def _mirrors(points_mm: np.ndarray, scanner: Scanner, reach_mm: float) -> np.ndarray:
@@ -211,22 +187,15 @@ def _mirrors(points_mm: np.ndarray, scanner: Scanner, reach_mm: float) -> np.nda
     A plane at the distance d along the normal n meets the ray u at t, where 1/t = n · u / d.
     """
 
-    def distances(ways: np.ndarray) -> np.ndarray:
-        """(n, ray), along unit vectors (n, ray, 3)."""
+    def nearness(ways: np.ndarray) -> np.ndarray:
+        """(n, ray): 1/t along unit vectors (n, ray, 3), or 0."""
         starts = np.broadcast_to(points_mm[:, None], ways.shape).reshape(-1, 3)
-        shares = free_shares(starts, starts + reach_mm * ways.reshape(-1, 3), scanner, np.inf)
-        return reach_mm * shares.reshape(ways.shape[:2]).clip(1e-9)
+        free = scanner.free_shares(starts, starts + reach_mm * ways.reshape(-1, 3))
+        return ((free < 1) / (reach_mm * free.clip(1e-9))).reshape(ways.shape[:2])
 
-    nearest = AROUND[distances(np.broadcast_to(AROUND, (len(points_mm), *AROUND.shape))).argmin(1)]
-    fan = nearest[:, None] + 0.3 * np.linalg.svd(nearest[:, None])[2][:, 1:].repeat(2, axis=1) * [
-        [1],
-        [-1],
-        [1],
-        [-1],
-    ]
-    fan /= np.linalg.norm(fan, axis=2, keepdims=True)
-    inverse = 1 / distances(fan)
-    slopes = (np.linalg.pinv(fan) @ inverse[..., None])[..., 0]
-    is_flat = (np.abs((fan @ slopes[..., None])[..., 0] - inverse) < 0.05 * inverse).all(axis=1)
-    squares = np.where(is_flat, np.sum(slopes**2, axis=1), np.nan)
-    return slopes / squares[:, None]
+    nearest = AROUND[nearness(np.tile(AROUND, (len(points_mm), 1, 1))).argmax(axis=1), None]
+    fan = (nearest + _FAN @ np.linalg.svd(nearest)[2][:, 1:]) / np.hypot(1, _FAN.max())
+    found = nearness(fan)[..., None]
+    slopes = np.linalg.pinv(fan) @ found
+    is_flat = (np.abs(fan @ slopes - found) < 0.05 * found).all(axis=1)
+    return slopes[..., 0] / np.where(is_flat, np.sum(slopes**2, axis=1), np.nan)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from napari_microwave.forward.yee.cut_cells import Pieces
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.medium import Drawing
-from napari_microwave.forward.yee.wire_network import Network, free_shares
+from napari_microwave.forward.yee.wire_network import Network
 
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 _TINY = 1e-7  # a weight below this is rounding
@@ -85,7 +85,7 @@ def on_pieces(
 
     def is_seen(segment: np.ndarray, places_mm: np.ndarray) -> np.ndarray:
         seen = ~is_close[segment]
-        seen[~seen] = free_shares(middles[segment[~seen]], places_mm[~seen], drawing.bulk, 1) == 1
+        seen[~seen] = drawing.bulk.free_shares(middles[segment[~seen]], places_mm[~seen]) == 1
         return seen
 
     nodes = _open_nodes(grid, pieces, sites)
@@ -120,9 +120,10 @@ def _conserving(
     grid: YeeGrid,
     pieces: Pieces,
 ) -> sparse.csr_array:
-    """`weights` (current, piece), plus the least flow that leaves the charge `wanted` (current, node).
+    """`weights` (current, piece), plus the least flow that leaves the charges that are `wanted`.
 
-    It takes the pieces round the `close` nodes, and prefers those that the wire uses already.
+    Those are (current, node). The flow takes the pieces round the `close` nodes, and prefers those
+    that the wire uses already.
     """
     used = np.unique(weights.indices)
     left = sparse.csr_array(weights[:, used] @ _incidence(grid, pieces, used) - wanted)

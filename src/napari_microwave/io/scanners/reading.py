@@ -9,7 +9,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.downloads import PACKAGED, PREFIX
 from napari_microwave.io.files import naming, read_text
-from napari_microwave.io.scanners.checks import check_scanner
+from napari_microwave.io.scanners.checks import check_scanner, check_solids
 from napari_microwave.io.scanners.entries import FORMAT_VERSION, LARGEST_MM, Entry, choices
 from napari_microwave.io.scanners.shapes import MAX_BYTES, read_shape
 from napari_microwave.model.scanner import AIR, METAL, Material, Position, Scanner, Solid, Wire
@@ -19,6 +19,8 @@ SCANNER_SAMPLES = {
     "bath": "24 monopoles in a plastic bath",
     "chamber": "32 dipoles in a metal chamber",
 }
+# In S/m. From here on a surface has under 5 Ω up to 3 GHz, and no grid resolves the field inside.
+_GOOD_CONDUCTOR = 1e3
 
 
 def is_scanner_path(source: str) -> bool:
@@ -39,7 +41,8 @@ def read_solids(source: str | Path) -> tuple[Solid, ...]:
     """The solids of a file in the same format, which needs neither a liquid nor antennas."""
     with naming(source):
         path = _path(source)
-        return solids_from_text(read_text(path, MAX_BYTES), path.parent)
+        check_solids(solids := solids_from_text(read_text(path, MAX_BYTES), path.parent))
+        return solids
 
 
 def solids_from_text(text: str, folder: Path | None = None) -> tuple[Solid, ...]:
@@ -106,6 +109,8 @@ def _materials(root: Entry) -> dict[str, Material]:
             if strength
             else entry.number("relaxation_ps", 0, 1e6, "in ps", 0.0),
         )
+        if found[name].conductivity >= _GOOD_CONDUCTOR and name != "liquid":
+            found[name] = METAL
     return found
 
 
@@ -115,19 +120,19 @@ def _solids(root: Entry, materials: dict[str, Material], folder: Path | None) ->
         entry = Entry(table, f"solid {number}")
         if name := entry.value("name", str, "a name in quotes", ""):
             entry.label += f" ({name})"
-        shape = read_shape(entry, folder, "name", "material", "holes", "patient")
         if (material := entry.value("material", str, "its name in quotes")) not in materials:
             raise entry.error(f"`{material}` is not in [materials]. {choices(material, materials)}")
-        holes = []
+        is_metal, holes = materials[material].is_metal, []
+        shape = read_shape(entry, folder, is_metal, "name", "material", "holes", "patient")
         for count, cut in enumerate(entry.value("holes", list, "a list: [{ ... }]", []), 1):
             hole = Entry(cut, f"{entry.label}, hole {count}")
-            holes.append(read_shape(hole, folder, "name"))
+            holes.append(read_shape(hole, folder, True, "name"))
             lower, upper = holes[-1].bounds_mm
             if (lower > shape.bounds_mm[1]).any() or (upper < shape.bounds_mm[0]).any():
                 raise hole.error("it lies outside its solid. Move it, or remove it.")
         is_patient = entry.value("patient", bool, "true or false, without quotes", False)
         solids.append(Solid(materials[material], shape, tuple(holes), is_patient, name))
-        if solids[-1].is_sheet and material != "metal":
+        if solids[-1].is_sheet and not is_metal:
             raise entry.error("it has no thickness, which only metal may lack. Give it some.")
     return tuple(solids)
 

@@ -20,7 +20,8 @@ _KEYS = {
 }
 
 
-def read_shape(entry: Entry, folder: Path | None, *other_keys: str) -> Shape:
+def read_shape(entry: Entry, folder: Path | None, may_be_thin: bool, *other_keys: str) -> Shape:
+    """Metal and holes `may_be_thin`. In any other solid, that betrays a length in metres."""
     entry.allow(*_KEYS, "radius_mm", *_KEYS["stl"], *other_keys)
     given = [key for key in _KEYS if key in entry]
     if len(given) != 1:
@@ -29,7 +30,7 @@ def read_shape(entry: Entry, folder: Path | None, *other_keys: str) -> Shape:
         )
     key = given[0]
     entry.allow(key, *_KEYS[key], *other_keys)
-    shape = _shape(entry, key, folder)
+    shape = _shape(entry, key, folder, may_be_thin)
     lower, upper = shape.bounds_mm
     if ((lower == upper) & np.isinf(lower)).any() or (lower == upper).sum() > 1:
         raise entry.error(f"`{key}` encloses nothing. Give two opposite corners.")
@@ -45,7 +46,7 @@ def read_shape(entry: Entry, folder: Path | None, *other_keys: str) -> Shape:
     return shape
 
 
-def _shape(entry: Entry, key: str, folder: Path | None) -> Shape:
+def _shape(entry: Entry, key: str, folder: Path | None, may_be_thin: bool) -> Shape:
     if key == "box_mm":
         return Box(np.sort(entry.points(key, 2, may_be_infinite=True), axis=0))
     if key == "sphere_mm":
@@ -56,10 +57,9 @@ def _shape(entry: Entry, key: str, folder: Path | None) -> Shape:
             raise entry.error(
                 "the ends of `cylinder_mm` coincide. Move them apart, along its axis."
             )
-        # Only metal comes as a foil.
-        if length < 0.5 and entry.table.get("material", "metal") != "metal":
+        if length < 0.5 and not may_be_thin:
             raise entry.error(f"`cylinder_mm` is {length:.3g} mm long. Give mm, not metres.")
-        return Cylinder(ends, entry.length("radius_mm", 0.2))
+        return Cylinder(ends, entry.length("radius_mm", 0.01 if may_be_thin else 0.2))
     if folder is None and key == "triangles_mm":  # a stored scanner, which was repaired when read
         return Surface(entry.points(key, -1, 3))
     from napari_microwave.io.surfaces import closed_surface  # most scanners need no mesh library
