@@ -127,3 +127,18 @@ for module in pkgutil.walk_packages(napari_microwave.__path__, "napari_microwave
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0 and done.stderr.count("Set NUMBA_CACHE_DIR") == 1, done.stderr
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
+def test_output_to_a_full_disk_is_named():
+    program = "import sys; from napari_microwave.cli import main; sys.exit(main())"
+    with Path("/dev/full").open("w") as full:
+        line = [sys.executable, "-c", program, "settings", "--toml", "ring"]
+        done = subprocess.run(line, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2 and done.stderr.endswith("(No space left on device).\n")
+
+
+def test_a_step_file_is_named_in_the_place_of_a_scanner(capsys):
+    Path("tank.step").write_text("ISO-10303-21;\nHEADER;\n")
+    for line in ("info tank.step", "run sample:breast --scanner tank.step --out o"):
+        assert main(line.split()) == 2 and "a STEP file. Export" in capsys.readouterr().err

@@ -111,6 +111,14 @@ def test_a_wall_and_a_lid_that_were_meshed_apart_are_sewn(read):
     assert np.array_equal(shape.contains(points[abs(depth) > 0.2]), depth[abs(depth) > 0.2] > 0)
 
 
+def test_single_faces_that_were_dropped_are_put_back(read):
+    whole = prism(48)
+    wall = np.flatnonzero(np.ptp(whole[..., 2], axis=1))
+    opposite = wall[[whole[wall, 0, 0].argmin(), whole[wall, 0, 0].argmax()]]
+    found = read(np.delete(whole, opposite, axis=0)).triangles_mm
+    assert np.linalg.det(found).sum() == pytest.approx(np.linalg.det(whole).sum())
+
+
 def test_a_real_hole_is_refused_however_fine_its_rim(read):
     triangles = box([0, 0, 0], [40, 40, 40])
     lid = triangles[..., 2].min(axis=1) > 0

@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported before the arguments are read."""
 
 import atexit
+import errno
 import gc
 import io
 import os
@@ -30,10 +31,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("error: memory ran out. Raise `sampling_mm`, or lower `threads`.", BAD_INPUT)
     except (Cancelled, KeyboardInterrupt) as stop:
         return _fail(f"interrupted. {stop}".strip(), INTERRUPTED)
-    except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain once more on exit.
+    except OSError as error:
+        is_unread = isinstance(error, BrokenPipeError)
+        if not is_unread and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        # What is printed has nowhere to go, and Python would complain once more on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        if is_unread:  # the reader, such as `head`, has had enough
+            return 1
+        return _fail(f"error: the output cannot be written ({error.strerror}).", BAD_INPUT)
     return 0
 
 

@@ -18,6 +18,7 @@ from napari_microwave.io.files import unicode_encoding
 from napari_microwave.io.signatures import mistaken_kind
 
 WIDEST_SEAM_MM = 0.5  # and a 200th of the surface's size
+_MOST_PATCHED = 0.05  # of the area
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
 
 
@@ -47,7 +48,7 @@ def closed_surface(triangles_mm: np.ndarray) -> np.ndarray:
 
 
 def _sewn(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """Closes seams and T-junctions, the narrowest first, and drops faces that come twice.
+    """Closes seams and T-junctions, the narrowest first, and mends repeated or lost faces.
 
     Only open edges move, so the two faces of a foil stay apart however thin it is.
     """
@@ -64,12 +65,26 @@ def _sewn(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
             return faces
         from_lowest = (faces.argmin(axis=1)[:, None] + np.arange(3)) % 3
         _, first = np.unique(np.take_along_axis(faces, from_lowest, 1), return_index=True, axis=0)
-        if not len(_open_sides(once := faces[np.sort(first)])):
-            return once
+        for mended in (faces[np.sort(first)], _patched(vertices, faces, loose)):
+            if not len(_open_sides(mended)):
+                return mended
     raise InputError(
         f"is not closed: {len(np.unique(np.sort(loose), axis=0))} edges are open, one at "
         f"{vertices[loose[0]].mean(axis=0).round(1).tolist()} mm. Export it as a watertight solid."
     )
+
+
+def _patched(vertices: np.ndarray, faces: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """With the single faces that an export has dropped. `loose` (side, 2) are the open sides."""
+    rims = coo_array((np.ones(len(loose)), loose.T), (len(vertices),) * 2)
+    labels = connected_components(rims, False)[1][loose[:, 0]]
+    if (np.bincount(labels)[labels] != 3).any():
+        return faces
+    holes = loose[np.argsort(labels, kind="stable")].reshape(-1, 3, 2)
+    third = holes.sum(axis=(1, 2)) // 2 - holes[:, 0].sum(axis=1)
+    patched = np.r_[faces, np.c_[holes[:, 0, ::-1], third].clip(0, len(vertices) - 1)]
+    areas = np.linalg.norm(_normals(vertices[patched]), axis=1)
+    return patched if areas[len(faces) :].sum() < _MOST_PATCHED * areas.sum() else faces
 
 
 def _welded(vertices: np.ndarray, faces: np.ndarray, reach_mm: float) -> np.ndarray:
@@ -124,7 +139,7 @@ def _united(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     bodies, flat, area = [], [faces[:0]], 0.0
     for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         corners = vertices[turned[members]]
-        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+        normals = _normals(corners)
         volume = np.sum((corners[:, 0] - corners[:1, 0]) * normals) / 3
         areas = np.linalg.norm(normals, axis=1)
         if abs(volume) <= 1e-10 * areas.sum() ** 1.5:
@@ -154,7 +169,7 @@ def _united(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
 def _manifold(
     vertices: np.ndarray, faces: np.ndarray, corners: np.ndarray, normals: np.ndarray
 ) -> Manifold:
-    """One body, whose faces point outwards. `normals` (face, axis) are as long as their areas."""
+    """One body, whose faces point outwards."""
     edges, rises = _edges(faces), np.less(*_sides(faces).T)
     if not np.bincount(edges, rises - 0.5).any():
         body = Manifold(Mesh64(vertices, faces.astype(np.uint64)))
@@ -219,6 +234,11 @@ def _bodies(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     links = np.ones(2 * len(p)), (np.r_[p, p ^ 1], np.r_[q, q ^ 1])
     labels = connected_components(coo_array(links, (2 * len(faces),) * 2), False)[1].reshape(-1, 2)
     return labels.min(axis=1), np.where(labels[:, :1] > labels[:, 1:], faces[:, ::-1], faces)
+
+
+def _normals(corners: np.ndarray) -> np.ndarray:
+    """(face, axis), each as long as its face's area."""
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
 
 def _proper(faces: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from napari_microwave.io.files import naming, read_text
 from napari_microwave.io.scanners.checks import check_scanner, check_solids
 from napari_microwave.io.scanners.entries import FORMAT_VERSION, LARGEST_MM, Entry, choices
 from napari_microwave.io.scanners.shapes import MAX_BYTES, read_shape
+from napari_microwave.io.signatures import mistaken_kind
 from napari_microwave.model.scanner import AIR, METAL, Material, Position, Scanner, Solid, Wire
 from napari_microwave.settings.versions import readable_version
 
@@ -69,6 +70,8 @@ def scanner_from_text(text: str, folder: Path | None = None) -> Scanner:
 
 
 def _path(source: str | Path) -> Path:
+    if kind := mistaken_kind(source):
+        raise InputError(kind)
     if not str(source).startswith(PREFIX):
         return Path(source).expanduser()
     if (name := str(source).removeprefix(PREFIX)) not in SCANNER_SAMPLES:
