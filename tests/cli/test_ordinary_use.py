@@ -16,6 +16,8 @@ from napari_microwave.cli import main
 from napari_microwave.io.results import figure_panels
 from napari_microwave.io.results.figure_options import FigureOptions
 from napari_microwave.io.results.stored import save_result
+from napari_microwave.runs.record import Record
+from napari_microwave.runs.studies import Case
 
 ODD = "".join(map(chr, [*range(1, 161), 0x2028, 0xFEFF]))
 
@@ -142,3 +144,14 @@ def test_a_step_file_is_named_in_the_place_of_a_scanner(capsys):
     Path("tank.step").write_text("ISO-10303-21;\nHEADER;\n")
     for line in ("info tank.step", "run sample:breast --scanner tank.step --out o"):
         assert main(line.split()) == 2 and "a STEP file. Export" in capsys.readouterr().err
+
+
+def test_a_study_keeps_no_case_that_an_earlier_model_of_its_scanner_solved():
+    settings = mw.Settings.from_preset("scanner", scanner="sample:bath")
+    medium = mw.place(mw.load_phantom("sample:breast"), settings)
+    case, inputs = Case("a", "a", "default", settings), Record.of(medium, settings).inputs
+    Path(case.folder).mkdir(parents=True)
+    for version in (2, 3):
+        summary = {"format_version": version, "complete": True, "inputs": inputs}
+        Path(case.folder, "summary.json").write_text(json.dumps(summary))
+        assert case.was_run_on(medium, Path()) == (version == 3)

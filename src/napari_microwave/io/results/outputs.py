@@ -29,12 +29,13 @@ CHANGES = ("permittivity_change.nii.gz", "conductivity_change.nii.gz", "signific
 _VOLUMES = tuple(f"{quantity}.nii.gz" for quantity in QUANTITIES)
 OUTPUT_NAMES = (
     "summary.json", "result.h5", *_VOLUMES, "mesh.vtu", "history.csv", "overview.png",
-    "settings.toml", INTENSITY, *CHANGES,
+    "settings.toml",
 )  # fmt: skip
+_OF_ANY_IMAGE = (*OUTPUT_NAMES, INTENSITY, *CHANGES)
 
 
 def refuse_earlier_outputs(folder: Path) -> None:
-    if found := [name for name in OUTPUT_NAMES if os.path.lexists(folder / name)]:
+    if found := [name for name in _OF_ANY_IMAGE if os.path.lexists(folder / name)]:
         raise AlreadyExists(
             f"{folder}: it holds an earlier result ({found[0]}). Choose another folder, or replace "
             "that result with --overwrite."
@@ -44,7 +45,7 @@ def refuse_earlier_outputs(folder: Path) -> None:
 def discard_outputs(folder: Path, kept: tuple[str, ...] = ()) -> None:
     """The summary goes first and is written last, so it never describes a mixture of two runs."""
     with writing(folder):
-        for name in OUTPUT_NAMES:
+        for name in _OF_ANY_IMAGE:
             if name not in kept:
                 (folder / name).unlink(missing_ok=True)
 
