@@ -19,7 +19,7 @@ from scipy.special import ive
 
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.medium import Drawing
-from napari_microwave.forward.yee.rods import Segments
+from napari_microwave.forward.yee.segments import Segments
 from napari_microwave.forward.yee.wire_network import Network
 from napari_microwave.forward.yee.wire_weights import Deposit, deposits, on_pieces
 from napari_microwave.model.scanner import Wire

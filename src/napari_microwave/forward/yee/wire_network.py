@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from napari_microwave.forward.yee.medium import Drawing
-from napari_microwave.forward.yee.rods import Segments
+from napari_microwave.forward.yee.segments import Segments
+from napari_microwave.forward.yee.skeletons import grouped
 from napari_microwave.model.scanner import AROUND, CONTACT_MM, Scanner, Wire
 from napari_microwave.model.shapes import nearest_shares
 
@@ -35,6 +36,7 @@ class Network:
         segments = Segments.joined([*antennas, drawing.rods.divided(step_mm)])
         segments = segments.parts(*drawing.bulk.open_stretches(*segments.lines_mm))
         segments = _linked(segments[segments.lengths_mm > 2 * _WELD_MM], drawing.scanner)
+        segments = Segments.joined([segments, drawing.rims.divided(1.25 * step_mm)])
         nodes, is_grounded = _nodes(segments, drawing)
 
         # Charge crowds at the free tip of a rod. An antenna's tips are divided already.
@@ -42,7 +44,7 @@ class Network:
         tipped, end = np.nonzero(is_tip[nodes] & (segments.bodies < 0)[:, None])
         share = (0.5 * segments.radii_mm / segments.lengths_mm)[tipped].clip(max=0.3)
         segments = segments.split(tipped, np.abs(end - share))
-        mirrors = _mirrors(segments.ends_mm.mean(axis=1), drawing.bulk, _MIRROR_CELLS * step_mm)
+        mirrors = _mirrors(segments.ends_mm.mean(axis=1), drawing.trimmed, _MIRROR_CELLS * step_mm)
         return cls(segments, *_nodes(segments, drawing), mirrors)
 
     def __getitem__(self, some: np.ndarray) -> "Network":
@@ -66,12 +68,7 @@ class Network:
 
     def clusters(self, reach_mm: float) -> list[np.ndarray]:
         """The segments of each group of wires that come within reach of each other."""
-        middles = self.segments.ends_mm.mean(axis=1)
-        if not len(middles):
-            return []
-        labels = _groups(middles, reach_mm)
-        order = np.argsort(labels, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        return grouped(_groups(self.segments.ends_mm.mean(axis=1), reach_mm))
 
 
 def _antenna(wire: Wire, number: int, scanner: Scanner, step_mm: float) -> Segments:

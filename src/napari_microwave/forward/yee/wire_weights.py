@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import dijkstra
 
 from napari_microwave.forward.yee.cut_cells import Pieces
 from napari_microwave.forward.yee.grid import YeeGrid
@@ -13,7 +13,7 @@ from napari_microwave.forward.yee.wire_network import Network
 
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 _TINY = 1e-7  # a weight below this is rounding
-_SIDEWAYS = 1e-3  # how readily charge is drained off the wire's own path
+_DRAIN_CELLS = 4  # the grid's metal may end this far, along edges, from a wire that touches it
 
 
 class Deposit(NamedTuple):
@@ -85,7 +85,7 @@ def on_pieces(
 
     def is_seen(segment: np.ndarray, places_mm: np.ndarray) -> np.ndarray:
         seen = ~is_close[segment]
-        seen[~seen] = drawing.bulk.free_shares(middles[segment[~seen]], places_mm[~seen]) == 1
+        seen[~seen] = drawing.trimmed.free_shares(middles[segment[~seen]], places_mm[~seen]) == 1
         return seen
 
     nodes = _open_nodes(grid, pieces, sites)
@@ -98,8 +98,10 @@ def on_pieces(
     for axis in range(3):
         entries = own[axis].weights.tocoo()
         index, piece = pieces.on(grid.edges_at(own[axis].sites[entries.col], axis))
-        half, length = entries.row[index], np.ptp(pieces.spans[piece], axis=1)
-        values = entries.data[index] * np.where(length < 0.999, 1 / length, fall[half // 2])
+        half, (first, last) = entries.row[index], pieces.spans[piece].T
+        # Between two sheets in one cell, the whole current crosses the piece.
+        scales = np.where((first > 0) & (last < 1), 1 / (last - first), fall[half // 2])
+        values = entries.data[index] * scales
         parts.append((values * is_seen(half // 2, pieces.middles_mm(grid, piece)), half, piece))
     values, half, piece = map(np.concatenate, zip(*parts, strict=True))
     used, column = np.unique(piece, return_inverse=True)
@@ -110,41 +112,43 @@ def on_pieces(
     kept = held != 0
     wanted = (held * fall[segment])[kept], (segment[kept], nodes[kept])
     wanted = inflow @ sparse.csr_array(wanted, (len(middles), grid.cell_count))
-    return _conserving(weights, wanted, nodes[kept & is_close[segment]], grid, pieces)
-
-
-def _conserving(
-    weights: sparse.csr_array,
-    wanted: sparse.csr_array,
-    close: np.ndarray,
-    grid: YeeGrid,
-    pieces: Pieces,
-) -> sparse.csr_array:
-    """`weights` (current, piece), plus the least flow that leaves the charges that are `wanted`.
-
-    Those are (current, node). The flow takes the pieces round the `close` nodes, and prefers those
-    that the wire uses already.
-    """
-    used = np.unique(weights.indices)
     left = sparse.csr_array(weights[:, used] @ _incidence(grid, pieces, used) - wanted)
+    return sparse.csr_array(weights + _drains(left, grid, pieces))
+
+
+def _drains(left: sparse.csr_array, grid: YeeGrid, pieces: Pieces) -> sparse.csr_array:
+    """(current, piece): takes the charges `left` (current, node) to metal by the shortest way.
+
+    Where the grid has no metal nearby, the charge stays, as it would on a small knob.
+    """
     left.data[np.abs(left.data) < _TINY] = 0.0
     left.eliminate_zeros()
-    nodes = np.union1d(left.indices, close)
-    for _ in range(2):  # the grid's metal may end a cell short of what was drawn
+    nodes, paths = np.unique(left.indices), np.zeros(0, int)
+    for _ in range(_DRAIN_CELLS):
         paths = np.unique(pieces.on(_edges_round(grid, grid.cells_of(nodes)[0]).ravel())[1])
         incidence = _incidence(grid, pieces, paths)
         nodes = np.unique(incidence.indices)
-    if not left.nnz:
-        return weights
-    ease = (abs(weights[:, paths]).sum(axis=0) + _SIDEWAYS) / np.ptp(pieces.spans[paths], axis=1)
-    flows = sparse.diags_array(ease) @ incidence[:, nodes]
-    # Where the grid has no metal at all, the charge stays, as it would on a small knob.
-    laplacian = splu((incidence[:, nodes].T @ flows + 1e-10 * sparse.eye_array(len(nodes))).tocsc())
-    left, parts = left[:, nodes], []
-    for first in range(0, left.shape[0], 256):
-        part = (flows @ laplacian.solve(left[first : first + 256].toarray().T)).T
-        parts.append(sparse.csr_array(part * (np.abs(part) > _TINY)))
-    return sparse.csr_array(weights - _widened(sparse.vstack(parts, "csr"), paths, len(pieces)))
+    # Each piece joins two nodes, or one to the metal, which is the last.
+    entries, ground = incidence[:, nodes].tocoo(), len(nodes)
+    ends = np.full((2, len(paths)), ground)
+    ends[(entries.data > 0).astype(int), entries.row] = entries.col
+    lengths = np.ptp(pieces.spans[paths], axis=1)
+    order = np.argsort(lengths, kind="stable")
+    order = order[np.unique(np.sort(ends, axis=0)[:, order], axis=1, return_index=True)[1]]
+    graph = sparse.csr_array((lengths[order], tuple(ends[:, order])), (ground + 1,) * 2)
+    nearer = dijkstra(graph, directed=False, indices=ground, return_predecessors=True)[1]
+    side, step = np.nonzero(nearer[ends[:, order]] == ends[::-1, order])
+    starts = ends[side, order[step]]
+    flows = sparse.csr_array(
+        (1.0 - 2 * side, (starts, paths[order[step]])), (ground + 1, len(pieces))
+    )
+    onwards = sparse.csr_array((np.ones(len(starts)), (starts, nearer[starts])), graph.shape)
+    left = _widened(left[:, nodes], np.arange(ground), ground + 1)
+    total = left
+    while left.nnz:
+        left = left @ onwards
+        total = total + left
+    return total @ flows
 
 
 def _widened(matrix: sparse.csr_array, columns: np.ndarray, count: int) -> sparse.csr_array:
