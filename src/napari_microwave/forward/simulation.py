@@ -21,7 +21,7 @@ from napari_microwave.model.resampling import (
     conductivity_to_nodes,
     to_nodes,
 )
-from napari_microwave.survey.imaged_nodes import image_volumes
+from napari_microwave.survey.imaged_nodes import image_volumes, within_outline
 from napari_microwave.survey.measurements import Measurements
 
 
@@ -125,7 +125,9 @@ class Simulation:
         """(node,) bool."""
         free = self.engine.free(self.mesh)
         if self._prior.outline is not None:
-            free = free & (to_nodes(self.scene, self._prior.outline, self.mesh) > 0)
+            marked = to_nodes(self.scene, self._prior.outline, self.mesh) > 0
+            patient = ~np.isclose(self.background, self.materials.empty(1), 1e-3).all(axis=0)
+            free = free & within_outline(self.scene.nodes_mm(self.mesh), marked, patient)
         return free
 
     @cached_property
@@ -138,8 +140,9 @@ class Simulation:
         model, scene = self.background.copy(), self.scene
         if self._prior.start is not None:
             given = 1 + to_nodes(scene, self._prior.start / scene.background - 1, self.mesh)
-            model[0] = self.materials.model_of(given, model[1])[0]
-            model[1] = self.materials.usual_conductivity(model[0])[0].clip(0)
+            given = self.materials.model_of(given, model[1])[0]
+            model += [given, self.materials.usual_conductivity(given)[0]] - self.materials.empty(1)
+            model = model.clip([[self.materials.bounds[0]], [0]])
         return self.constrained(model)
 
     def at(self, stage: Stage, model: np.ndarray) -> "Simulation":

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
+from napari_microwave.diagnostics.scores import patient_voxels
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming
@@ -32,13 +34,28 @@ def load_prior(scene: Scene, settings: Settings) -> Prior:
             if not values.min() >= 1 and image is None:
                 raise InputError("it holds values below 1. Give ε relative to vacuum.")
             start = resampled(values, grid, scene.voxels, scene.background)
+            start = np.where(patient_voxels(scene), scene.background, start)  # she starts as drawn
     if settings.outline is not None:
         with naming(settings.outline):
             values, grid = _read(settings.outline, scene)
-            outline = resampled((values != 0).astype(np.float32), grid, scene.voxels, 0.0)
+            outline = _outline(values != 0, grid, scene.voxels)
             if not outline.any():
                 raise InputError("it is zero all over the imaged region. Mark the object with 1.")
     return Prior(start, outline, earlier=earlier)
+
+
+def _outline(marked: np.ndarray, grid: VoxelGrid, wanted: VoxelGrid) -> np.ndarray:
+    """On the `wanted` voxels. Where a face of its volume cuts the object, that may go on."""
+    padded = np.pad(marked, 1).astype(np.float32)
+    for axis in range(3):
+        for side in (0, -1):
+            if marked.take(side, axis).any():
+                np.moveaxis(padded, axis, 0)[side] = 1
+    to_padded = np.linalg.solve(grid.affine, wanted.affine)
+    to_padded[:3, 3] += 1
+    return ndimage.affine_transform(
+        padded, to_padded.round(9), output_shape=wanted.shape, order=1, mode="nearest"
+    )
 
 
 def _on_its_mesh(image: Iterate, scene: Scene) -> tuple[Mesh, np.ndarray] | None:

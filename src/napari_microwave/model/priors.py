@@ -11,8 +11,8 @@ from napari_microwave.model.mesh.mesh import Mesh
 class Prior:
     """Volumes are on `scene.voxels`."""
 
-    start: np.ndarray | None = None  # ε, relative to vacuum
-    outline: np.ndarray | None = None  # 0 where there is only liquid, else 1
+    start: np.ndarray | None = None  # ε, relative to vacuum; the liquid's in a scanner's patient
+    outline: np.ndarray | None = None  # 0 where the object is not, else up to 1
     conductivity: np.ndarray | None = None  # S/m, where it is known
     # Where the start is a result on these voxels: its mesh, and ε and σ (ε | σ, node), scaled.
     earlier: tuple[Mesh, np.ndarray] | None = None

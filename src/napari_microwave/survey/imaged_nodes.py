@@ -17,6 +17,7 @@ from napari_microwave.survey.scan import Antennas
 _HELD_STEPS = 1.75  # of the first mesh round an antenna, where the liquid's values are kept
 _HELD_STEPS_OF_WIRES = 1.5
 _TYPICAL_GHZ = 1.5
+_FLARE = np.cos(np.radians(65))  # how a breast may widen, from where its outline ends to the chest
 _TO_VOXELS = permittivity_to_voxels, conductivity_to_voxels
 
 
@@ -45,6 +46,21 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
             "places are in mm, or lower `sampling_mm`."
         )
     return free
+
+
+def within_outline(nodes_mm: np.ndarray, marked: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """(node,): the `marked` nodes, those of a scanner's patient, and the gap between the two.
+
+    An outline is that of the breast alone, and an optical scan or a crop ends short of the chest.
+    """
+    breast, found = marked & ~patient, marked | patient
+    if patient.any() and breast.any():
+        depth = spatial.KDTree(nodes_mm[patient]).query(nodes_mm)[0]
+        distance, nearest = spatial.KDTree(nodes_mm[breast]).query(nodes_mm[~found], k=4)
+        rise = np.append(depth[breast], 0)[nearest] - depth[~found, None]
+        is_nearest = np.isclose(distance, distance[:, :1])  # on a lattice, several may be
+        found[~found] = (is_nearest & (rise > _FLARE * distance)).any(axis=1)
+    return found
 
 
 def drawn_values(scene: Scene, mesh: Mesh, omega: float) -> tuple[np.ndarray, ...]:
