@@ -10,9 +10,11 @@ from references.small_runs import CENTRE_MM, ball_medium, small_settings
 from napari_microwave import Settings, open_measurements, simulate
 from napari_microwave.diagnostics.checks import findings, placement_findings
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scanner import Material
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings.scenes import planned, scan_settings
 from napari_microwave.survey.arrays import cylinder, ring
+from napari_microwave.survey.empty_fit import EmptyFit
 from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import PlaneWave, lattice_points
 
@@ -66,6 +68,27 @@ def test_the_liquid_that_matches_is_given(permittivity, conductivity):
     )
     given = [float(value) for value in re.findall(r"background_\w+=([\d.]+)", found)]
     assert given == pytest.approx([10, 0.15], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("antennas", "liquid", "unit_mm", "said"),
+    [
+        (ring(16, 76), Material("glycerine", 8, 0.05, 36, 150), 1, ["dispersion is another"]),
+        (ring(16, 76), Material("saline", 70, 1.6), 1, ["background_permittivity=70 "]),
+        (SCAN.antennas, Material("air"), 1, ["background_permittivity=1 "]),
+        (ring(16, 76), Material("as stated", 10, 0.15), 0.1, ["in tenths"]),
+        (ring(16, 76), Material("as stated", 10, 0.15), 25.4, ["span only", "in inches"]),
+        (SCAN.antennas, Material("mix", 23, 1.1), 0.1, ["in tenths", "permittivity=23 "]),
+        (SCAN.antennas, Material("mix", 23, 1.1), 25.4, ["span", "inches", "permittivity=23 "]),
+    ],
+)
+def test_a_wrong_liquid_is_told_from_a_wrong_unit(antennas, liquid, unit_mm, said):
+    scan = point_scan(antennas, np.linspace(0.5, 1.9, 8))
+    empty = EmptyFit(scan, liquid.permittivity_at(1e9 * scan.frequencies_ghz)).modelled
+    table = replace(antennas, positions_mm=antennas.positions_mm / unit_mm)
+    values = empty * np.random.default_rng(0).normal(1, 0.2, empty.shape)
+    found = of_scan(replace(scan, antennas=table, values=values, empty=empty))
+    assert len(found) == len(said) and all(map(str.__contains__, found, said))
 
 
 def test_faults_of_the_array():

@@ -19,6 +19,8 @@ from napari_microwave.survey.sentences import port_list
 
 _CLOSE, _FITS, _POOR = 0.03, 0.1, 0.4  # misfits of an empty scan
 _BETTER = 0.6  # of the misfit
+_LIQUIDS = 0.6, 100  # ε of air and of water, with room for an array of another size
+_USUAL_MM = 50, 500  # across an array. Beyond, both its unit and the liquid may be wrong.
 _MOST_ANTENNAS, _SUSPECTS, _FREQUENCIES = 64, 6, 4
 _OTHER_SIGN = (
     "The phases run the wrong way: the data use the time factor exp(−iωt), where a network "
@@ -63,7 +65,14 @@ def _of_the_model(empty: EmptyFit, values: np.ndarray, scene: Scene) -> Iterator
             if fit.misfit < min(_BETTER * empty.misfit, _POOR, best.misfit):
                 best, found = fit, [sentence]
     if best.misfit > _CLOSE and empty.solved is None:
-        best, found = _with_its_liquid(best, found, scene)
+        # With free gains, a mix-up may fit a wrong liquid's scan fairly well, so they compete.
+        guesses = [(best, found)] + [(empty, [])] * len(found)
+        span_mm = np.ptp(empty.scan.antennas.positions_mm, axis=0).max()
+        if best.misfit > _FITS and not _USUAL_MM[0] < span_mm < _USUAL_MM[1]:
+            guesses += [(fit, [sentence]) for fit, sentence in _other_units(empty)]
+        fits = [_with_its_liquid(*guess, scene) for guess in guesses]
+        fits = [(fit, said) for fit, said in fits if not said or fit.misfit < _POOR]
+        best, found = min(fits, key=lambda each: each[0].misfit / _BETTER ** len(each[1]))
     yield from found
     if empty.scan.calibration == "opposite":
         return  # a horn departs from a dipole, and its calibration allows for that
@@ -184,12 +193,7 @@ def _mix_ups(empty: EmptyFit, values: np.ndarray) -> Iterator[tuple[EmptyFit, st
     yield empty.of(scan.values.conj()), _OTHER_SIGN
     if scan.calibration == "opposite" or empty.solved is not None:
         return
-    for factor, unit in ((10, "cm"), (25.4, "inches"), (0.1, "tenths of what is stated")):
-        yield (
-            empty.with_antennas(positions_mm=factor * antennas.positions_mm),
-            f"The empty scan matches an array {factor:g} times this size, so the antenna table "
-            f"seems to be in {unit}. Correct the unit in its headings.",
-        )
+    yield from _other_units(empty)
     if np.ptp(antennas.positions_mm[:, 2]) > 1:
         return
     kind = (
@@ -212,6 +216,17 @@ def _mix_ups(empty: EmptyFit, values: np.ndarray) -> Iterator[tuple[EmptyFit, st
         )
 
 
+def _other_units(empty: EmptyFit) -> Iterator[tuple[EmptyFit, str]]:
+    if empty.scan.calibration == "opposite":
+        return
+    for factor, unit in ((10, "cm"), (25.4, "inches"), (0.1, "tenths of what is stated")):
+        yield (
+            empty.with_antennas(positions_mm=factor * empty.scan.antennas.positions_mm),
+            f"The empty scan matches an array {factor:g} times this size, so the antenna table "
+            f"seems to be in {unit}. Correct the unit in its headings.",
+        )
+
+
 def _best_liquid(start: EmptyFit, scene: Scene) -> tuple[EmptyFit, float, float]:
     """The fit, its ε and its σ. A dispersive liquid keeps its pole."""
     from scipy.optimize import minimize  # slow to import, and a good scan does not come here
@@ -220,17 +235,18 @@ def _best_liquid(start: EmptyFit, scene: Scene) -> tuple[EmptyFit, float, float]
     pole = start.liquid - lossy(scene.background, scene.background_conductivity, frequencies)
 
     def fit(guess: np.ndarray) -> EmptyFit:
-        return replace(start, liquid=pole + lossy(guess[0] ** 2, abs(guess[1]), frequencies))
+        permittivity = np.clip(guess[0] ** 2, *_LIQUIDS)
+        return replace(start, liquid=pole + lossy(permittivity, abs(guess[1]), frequencies))
 
     guesses = [np.array([np.sqrt(scene.background), scene.background_conductivity])]
     if start.misfit > _POOR:
         indices = np.arange(1, 9.5, 0.25)
-        guesses += [np.array([n, share * n]) for n in indices for share in (0, 0.08)]
+        guesses += [np.array([n, share * n]) for n in indices for share in (0, 0.08, 0.25)]
     first = min(guesses, key=lambda guess: fit(guess).misfit)
     simplex = first + np.array([[0, 0], [0.08, 0], [0, 0.05]])
     options = {"initial_simplex": simplex, "xatol": 3e-3, "fatol": 1e-3, "maxfev": 70}
     best = minimize(lambda guess: fit(guess).misfit, first, method="Nelder-Mead", options=options).x
-    return fit(best), best[0] ** 2, abs(best[1])
+    return fit(best), float(np.clip(best[0] ** 2, *_LIQUIDS)), abs(best[1])
 
 
 def _swaps(fit: EmptyFit, suspects: np.ndarray) -> tuple[EmptyFit, list[str]]:

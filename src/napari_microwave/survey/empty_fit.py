@@ -78,8 +78,9 @@ class EmptyFit:
         values = self.scan.values
         power = np.abs(values) ** 2
         weights = 1 / (power + power.mean(axis=1, keepdims=True)).clip(1e-300)
-        left = np.abs(values - self.gains.values * self.modelled) ** 2
-        return np.sum(weights * [left, power], axis=1)
+        with np.errstate(over="ignore"):  # a wild guess at the liquid may need huge gains
+            left = np.abs(values - self.gains.values * self.modelled) ** 2
+            return np.sum(weights * [left, power], axis=1)
 
     @property
     def misfit(self) -> float:
