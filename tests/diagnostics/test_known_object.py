@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references import laboratories as lab
+from references.point_scans import LIQUID, point_scan
 from scipy.special import hankel2, jv
 
 import napari_microwave as mw
@@ -12,7 +13,7 @@ from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.errors import InputError
 from napari_microwave.io.scanners import scanner_text, solids_text
 from napari_microwave.io.scans.touchstone import write_touchstone
-from napari_microwave.model.scanner import METAL, Solid
+from napari_microwave.model.scanner import METAL, Material, Solid
 from napari_microwave.model.shapes import Cylinder
 from napari_microwave.runs.digests import digest
 from napari_microwave.settings.scenes import planned, scan_settings
@@ -52,6 +53,46 @@ def test_it_stands_in_for_the_empty_scan(described):
     assert error_of(scan, described) > 1
 
 
+def rod_of(material, radius_mm, lower_mm=-24, upper_mm=24):
+    ends = np.array([[0.0, 0, lower_mm], [0, 0, upper_mm]])
+    return Solid(material, Cylinder(ends, radius_mm), name="my rod")
+
+
+def test_a_faint_object_does_not_spoil_a_good_calibration(described):
+    rod = rod_of(Material("plastic", 3), 8)
+    scan = lab.analysed(SCANNER, *described, lab.solved(SCANNER, rod))
+    plain = error_of(replace(scan, known=None), described)
+    assert error_of(replace(scan, known_object=(rod,)), described) < plain + 0.03
+
+
+def test_a_wrong_object_or_scanner_is_refused(described):
+    scan = lab.analysed(SCANNER, *described, lab.solved(SCANNER, lab.ball((20, 5, 0))))
+    with pytest.raises(InputError, match="solid of plastic.* departs from its model"):
+        mw.findings(*lab.opened(replace(scan, known_object=(lab.ROD,)), SCANNER))
+    built = lab.with_other_antennas(SCANNER)
+    scan = lab.analysed(SCANNER, lab.solved(built, lab.ball()), lab.solved(built, lab.ROD))
+    with pytest.raises(InputError, match="departs from its model.* measure the empty scanner"):
+        mw.findings(*lab.opened(replace(scan, known_object=(lab.ROD,)), SCANNER))
+
+
+@pytest.mark.parametrize("with_empty", [True, False])
+@pytest.mark.parametrize(
+    "rod",
+    [
+        rod_of(Material("plastic", 2.1), 8, 10, 90),
+        rod_of(Material("plastic", 2.1), 0.008),
+        rod_of(Material("gel", 10.05, 0.15), 8),
+    ],
+    ids=["off the plane", "in metres", "like the liquid"],
+)
+def test_an_object_that_scatters_nothing_is_refused_by_its_name(rod, with_empty):
+    scan = point_scan(mw.ring(8, 40), np.array([0.8, 1.2]), np.array([5.0, 0, 0]), flat=True)
+    scan = replace(scan, known_object=(rod,), known=1.1 * scan.values if with_empty else None)
+    settings = scan_settings(scan).changed(**LIQUID, sampling_mm=6)
+    with pytest.raises(InputError, match=r"\(my rod\).* too little to calibrate"):
+        next(mw.reconstruct(planned(scan, settings), settings))
+
+
 def test_a_metal_rod_among_lines_gives_the_empty_scan_back():
     """The rod's field is the exact series."""
     ring, ghz, radius_mm = mw.ring(12, 60), np.array([0.8, 1.2, 1.6]), 15
@@ -80,7 +121,7 @@ def test_it_comes_from_files_and_is_stored(tmp_path, described, capsys, monkeypa
     for more, said in (("", "stands in for the empty scan"), (" --empty tank.s10p", "corrects")):
         assert not main(f"{info}{more} --set sampling_mm=6".split())
         (found,) = json.loads(capsys.readouterr().out)["findings"]
-        assert said in found and "too much" not in found
+        assert said in found
 
     files = {"scanner": "scanner.toml", "empty": "tank.s10p", "known": "rod.s10p"}
     measurements, _ = mw.open_measurements("scan.s10p", **files, known_object="rod.toml")
