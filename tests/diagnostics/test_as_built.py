@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from references import laboratories as lab
 from references.point_scans import LIQUID, point_scan
+from references.rods import rod_scan
 
 import napari_microwave as mw
 from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.diagnostics.comparability import mismatches
+from napari_microwave.diagnostics.scores import blurred
 from napari_microwave.forward.execution.executor import Executor
 from napari_microwave.forward.options import Computer
 from napari_microwave.forward.yee.displacements import empty_with_slopes
@@ -87,6 +89,33 @@ def test_the_image_is_made_in_the_fitted_liquid():
     assert "liquids" in next(mismatches(replace(wrong, iterates=(refitted,)), right))
 
 
+@pytest.mark.parametrize(("size", "liquid"), [(1.05, 10), (0.96, 10), (1, 11)])
+def test_a_table_of_another_size_and_another_liquid_are_both_covered(size, liquid):
+    centre_mm, radius_mm = (12, -8), 16
+    scan = rod_scan((10, 0.15), (30, 0.5), centre_mm, radius_mm)[0].scan
+    scan = misplaced(scan, (size - 1) * scan.antennas.positions_mm)
+    stated = {"background_permittivity": liquid, "background_conductivity": 0.015 * liquid}
+    given = opened(scan, **stated, refinements=0, threads=1)
+    *_, last = mw.reconstruct(*given)
+    (note,) = (words for words in last.verdict.warnings if "both readings" in words)
+    other = float(re.search(r"An array ([\d.]+)% ", note)[1]) / 100
+    assert other == pytest.approx(abs(1 / size * (10 / liquid) ** 0.5 - 1), abs=0.004)
+    affine, voxels = last.scene.voxels.affine, last.scene.voxels
+    x, y = np.indices(voxels.shape)[:2] * affine[0, 0] + affine[:2, 3, None, None, None]
+    rod = np.hypot(x - centre_mm[0], y - centre_mm[1]) < radius_mm
+    error = blurred(last.permittivity() - np.where(rod, 30, 10), voxels)
+    ratios = np.abs(error / last.permittivity_sd())[rod]
+    assert np.mean(ratios < 2) > 0.95 and ratios.max() > 0.3
+
+
+def test_who_trusts_the_table_or_the_liquid_gets_one_reading():
+    large = misplaced(SCAN, 0.05 * SCAN.antennas.positions_mm)
+    for trusted, liquid in (("antenna_tolerance_mm", 10 / 1.05**2), ("liquid_tolerance", 10)):
+        built = as_built(*opened(large, **{trusted: 0}))
+        assert built.scene.background == pytest.approx(liquid, rel=0.01)
+        assert "both readings" not in built.notes[0]
+
+
 def test_phase_centres_are_named_and_no_liquid_is_advised():
     for scan, axes in ((SCAN, [1, 1, 1]), (point_scan(cylinder(20, 66, 60)), [1, 1, 0])):
         outwards = scan.antennas.positions_mm * axes
@@ -138,6 +167,7 @@ def test_a_scanner_as_drawn_is_fitted_once(measured, monkeypatch):
     assert after < 0.5 * before
     assert built.scanner.liquid.permittivity == pytest.approx(built.background)
     assert built.scanner.solids[1].material == built.scanner.liquid
+    assert "both readings" not in as_built(*given).notes[0]  # the walls fix the size
     monkeypatch.delattr("napari_microwave.diagnostics.as_built.empty_with_slopes")
     assert as_built(*given).scene.scanner == built.scanner
 

@@ -27,7 +27,10 @@ def test_the_error_bars_are_of_the_size_of_the_error(name):
 def test_the_bars_are_positive_and_wider_where_fewer_waves_reach():
     with linearised(tiny_ring.measurements(), tiny_ring.result()) as image:
         empty = LinearisedImage(image.simulation, image.simulation.background)
-        bars, sought = error_bars(empty, Energies(), plane_waves=False), image.simulation.free
+        bars, sought = (
+            error_bars(empty, Energies(), tiny_ring.measurements().scan),
+            image.simulation.free,
+        )
         radii = np.linalg.norm(image.simulation.points_mm - CENTRE_MM, axis=1)
     assert np.isfinite(bars).all() and bars.min() > 0
     deep, shallow = np.array_split(bars[0, sought][radii.argsort()], 2)

@@ -32,6 +32,8 @@ _FREQUENCIES, _CELLS_A_WAVE, _COARSEST = 6, 10.5, 1.5  # the last is over `sampl
 # step costs a solve, and the grid's own error promises up to 0.04.
 _WORTH_AMONG_DIPOLES, _WORTH_IN_A_SCANNER = (0.03, *[0.002] * 11), (0.06, 0.02, 0.02, 0.02)
 _BETTER, _FITS = 0.7, 0.25  # of the described scanner's misfit; a misfit
+_AS_GOOD = 1.1, 0.01  # a factor on a misfit, and what is added to it
+_LEAST_SHARE = 0.01  # of the liquid's ε: a smaller change has no second reading worth a solve
 _PAIRS_AN_ANTENNA = 2.5  # with fewer, some gains and places would fit any scan
 _MOST_ANTENNAS = 256  # whose places are fitted
 _LEAST_CONDUCTIVITY = 0.1  # S/m: a smaller σ may be off by as much as this one
@@ -83,15 +85,15 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
     limits = np.full(2 + 3 * count, reach_mm)
     limits[:2] = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
     if scene.scanner is None:
-        found = _outcome(dipole_model(fit, static), limits, _WORTH_AMONG_DIPOLES)
+        found = _outcome(dipole_model(fit, static), limits, _WORTH_AMONG_DIPOLES, static)
     else:
         inputs = fit, scene.scanner, limits, options.sampling_mm
         found = cached_array(_scanner_outcome, *inputs, executor=executor)
-    (before, was_switched, after, switched), departure = found[:4], found[4:]
+    (before, was_switched, after, switched, size), departure = found[:5], found[5:]
     moves = np.linalg.norm(departure[2:].reshape(-1, 3), axis=1)
     within = (np.abs(departure[:2]) <= limits[:2]).all() and moves.max() <= reach_mm
     if within and after < min(_BETTER * before, _FITS):
-        best = _departed(described, departure, static)
+        best = _departed(described, departure, static, float(size))
         notes = [_report(described, best, moves, (before, after))]
     else:
         best, notes, after, switched = described, [], before, was_switched
@@ -101,10 +103,23 @@ def _fitted(described: Measurements, settings: Settings, executor: Executor) -> 
     return replace(best, scan=replace(best.scan, notes=(*best.notes, *notes))) if notes else best
 
 
-def _outcome(model: Model, limits: np.ndarray, worth: tuple[float, ...]) -> np.ndarray:
-    """The misfit, and whether ports are switched, before and after the fit; then the departure."""
-    found, *fits = fitted_departure(model, limits, worth)
-    return np.append([(each.misfit, each.gains.switched) for each in fits], found)
+def _outcome(
+    model: Model, limits: np.ndarray, worth: tuple[float, ...], static: float
+) -> np.ndarray:
+    """The misfit, and whether ports are switched, before and after the fit; `Scan.other_size`;
+    and then the departure. `static` is the described liquid's σ in S/m."""
+    found, before, after = fitted_departure(model, limits, worth)
+    size = 1.0
+    if _LEAST_SHARE < abs(found[0]) <= min(limits[0], 0.5) and limits[2:].any():
+        # Lengths times c give the same fields as ε and σ times c², unless walls tell them apart.
+        factor, offsets = 1 + found[0], found[2:].reshape(-1, 3)
+        places = before.scan.antennas.positions_mm[: len(offsets)] + offsets
+        offsets = offsets + (np.sqrt(factor) - 1) * (places - places.mean(axis=0))
+        other, _ = model(np.append([0, (static + found[1]) / factor - static], offsets))
+        if other.misfit < _AS_GOOD[0] * after.misfit + _AS_GOOD[1]:
+            size = np.sqrt(factor)
+    fits = before.misfit, before.gains.switched, after.misfit, after.gains.switched
+    return np.array([*fits, size, *found])
 
 
 def _scanner_outcome(
@@ -122,7 +137,7 @@ def _scanner_outcome(
         slopes = np.concatenate([slopes[..., :1] * parts, slopes[..., 1:]], axis=2)
         return replace(fit, solved=matrix), list(slopes)
 
-    return _outcome(model, limits, _WORTH_IN_A_SCANNER)
+    return _outcome(model, limits, _WORTH_IN_A_SCANNER, scanner.liquid.conductivity)
 
 
 def _departed_scanner(scanner: Scanner, departure: np.ndarray) -> Scanner:
@@ -138,7 +153,9 @@ def _departed_scanner(scanner: Scanner, departure: np.ndarray) -> Scanner:
     return scanner.with_wires_moved(departure[2:].reshape(-1, 3) @ back).filled_with(liquid)
 
 
-def _departed(described: Measurements, departure: np.ndarray, static: float) -> Measurements:
+def _departed(
+    described: Measurements, departure: np.ndarray, static: float, other_size: float
+) -> Measurements:
     """On the same voxels. `static` is the described liquid's σ in S/m, without its pole's loss."""
     scene, scan, factor = described.scene, described.scan, 1 + float(departure[0])
     assert scan is not None
@@ -155,7 +172,9 @@ def _departed(described: Measurements, departure: np.ndarray, static: float) -> 
         antennas = replace(scan.antennas, positions_mm=places)
     else:
         antennas = Antennas.feeds_of(scene.scanner)
-    return replace(described, scene=scene, scan=replace(scan, antennas=antennas))
+    return replace(
+        described, scene=scene, scan=replace(scan, antennas=antennas, other_size=other_size)
+    )
 
 
 def _report(
@@ -171,13 +190,22 @@ def _report(
         parts.append(
             "the liquid has ε = {:.3g} and σ = {:.3g} S/m, not {:.3g} and {:.3g}".format(*new, *old)
         )
-    if moves_mm.any():
+    if moves_mm.max() >= 0.05:
         parts.append(
             f"the antennas moved by {np.sqrt(np.mean(moves_mm**2)):.1f} mm (rms), and most at port "
             f"{fitted.scan.antennas.ports[moves_mm.argmax()]}, by {moves_mm.max():.1f} mm"
         )
-    return (
+    report = (
         f"The scanner is imaged as fitted to the empty scan: {'; '.join(parts)}. That leaves "
         f"{misfits[1]:.0%} of the empty scan unexplained, where the description left "
         f"{misfits[0]:.0%}."
     )
+    if (size := fitted.scan.other_size) != 1:
+        report += (
+            f" An array {abs(size - 1):.1%} {'larger' if size > 1 else 'smaller'} than described, "
+            f"in a liquid of the stated ε, explains it as well. The image's ε and σ would then be "
+            f"{abs(size**-2 - 1):.0%} {'lower' if size > 1 else 'higher'}, and the error bars "
+            "cover both readings. To decide, measure the liquid or the array, and set "
+            "`liquid_tolerance` or `antenna_tolerance_mm` to 0."
+        )
+    return report

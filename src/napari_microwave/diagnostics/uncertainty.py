@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from napari_microwave.diagnostics.lattice import LinearisedImage
 from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.errors import InputError
 from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+from napari_microwave.survey.scan import Scan
 
 # The rule is empirical: docs/uncertainty.md says what it was set on. Pairs are for ε and σ.
 _AROUND_MM, _OF_MEAN, _OF_USUAL = 8.0, np.array([[0.15], [1.0]]), 0.3
@@ -23,8 +25,11 @@ _OF_CONTRAST, _LEAST = 0.6, 0.15  # of the local contrast, and of the object's u
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
 
 
-def error_bars(image: LinearisedImage, energies: Energies, plane_waves: bool) -> np.ndarray:
-    """(ε | σ, coarse node): the sd of the blurred image, relative to vacuum and in S/m."""
+def error_bars(image: LinearisedImage, energies: Energies, scan: Scan | None) -> np.ndarray:
+    """(ε | σ, coarse node): the sd of the blurred image, relative to vacuum and in S/m.
+
+    `scan` is as it was fitted to its empty scan, or None for plane waves.
+    """
     simulation, scattered = image.simulation, max(energies.scattered, 1e-300)
     units = np.array([[image.scene.background], [image.scene.conductivity_unit]])
     values, drawn = image.in_units(image.model), image.in_units(simulation.background)
@@ -34,7 +39,7 @@ def error_bars(image: LinearisedImage, energies: Energies, plane_waves: bool) ->
     # An image errs most where it has structure, but where the data are weak it has lost that.
     spread = np.sqrt(variance + (_OF_MEAN * mean) ** 2 + (_OF_USUAL * usual) ** 2) / units
     spread[1] = spread[1].clip(_LEAST_LOSS * spread[0])
-    if plane_waves:  # their solver keeps no fields, so the sensitivity is not known
+    if scan is None:  # the solver of plane waves keeps no fields, so the sensitivity is not known
         left = np.clip((energies.residual - energies.noise) / scattered, 0, 1) ** 0.5
         found = np.hypot(_UNSEEN, _OF_LEFT * left) * spread
     else:
@@ -43,7 +48,20 @@ def error_bars(image: LinearisedImage, energies: Energies, plane_waves: bool) ->
         signal, count = spot * image.sensitivity(), len(simulation.observed)
         crowding = image.on_lattice(simulation.free).sum() / spot / count
         found = _FACTORS * np.cbrt((spread * left) ** 2 / (count * signal)) * crowding**0.25
+        if scan.other_size != 1:  # two readings are equally likely, and one of them is shown
+            found = np.hypot(found, _other_reading(image, values, scan) / units / np.sqrt(2))
     return (units * found)[simulation.materials.unknown_rows].astype(np.float32)
+
+
+def _other_reading(image: LinearisedImage, values: np.ndarray, scan: Scan) -> np.ndarray:
+    """How the blurred `values` (ε | σ, coarse node) change if the array has its other size."""
+    size, axes = scan.other_size, len(image.shape)
+    middle_mm = image.scene.from_world(scan.antennas.positions_mm).mean(axis=0)[:axes]
+    middle = (middle_mm - image.points_mm.reshape(axes, -1)[:, 0]) / image.steps_mm
+    shown = values.reshape(2, *image.shape)
+    scaling = {"matrix": np.eye(axes) / size, "offset": middle * (1 - 1 / size), "mode": "nearest"}
+    other = np.array([ndimage.affine_transform(each, order=1, **scaling) for each in shown])
+    return image.blurred(other / size**2 - shown, BLUR_MM, "nearest").reshape(2, -1)
 
 
 def _usual(contrast: np.ndarray) -> float:

@@ -49,6 +49,9 @@ class Scan:
     # What calibrates besides: `known` is its scan, like `values`. If None, `empty` is that scan.
     known_object: tuple[Solid, ...] = ()
     known: np.ndarray | None = None
+    # After a fit of the liquid: an array so many times this size, with all ε and σ divided by the
+    # square of that, fits as well and leaves the liquid's ε as it was stated.
+    other_size: float = 1.0
 
     def with_channels(self, kept: np.ndarray) -> "Scan":
         """`kept` is a mask (channel,), or their numbers."""
