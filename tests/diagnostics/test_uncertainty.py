@@ -24,11 +24,20 @@ def test_the_error_bars_are_of_the_size_of_the_error(name):
     assert np.mean(ratios < 2) > 0.85 and ratios.max() > 0.3
 
 
+def test_the_bars_of_a_single_view_hold():
+    settings = mw.Settings.from_preset("paper", sampling_mm=6, omega=25, refinements=0, threads=1)
+    truth = mw.place(mw.load_phantom("sample:dense"), settings)
+    *_, last = mw.reconstruct(mw.simulate(truth, settings), settings)
+    error = blurred(last.permittivity() - truth.permittivity, truth.scene.voxels)
+    ratios = np.abs(error / last.permittivity_sd())[truth.occupied]
+    assert np.mean(ratios < 2) > 0.85 and ratios.max() > 1
+
+
 def test_the_bars_are_positive_and_wider_where_fewer_waves_reach():
     with linearised(tiny_ring.measurements(), tiny_ring.result()) as image:
         empty = LinearisedImage(image.simulation, image.simulation.background)
         bars, sought = (
-            error_bars(empty, Energies(), tiny_ring.measurements().scan),
+            error_bars(empty, Energies(), tiny_ring.measurements()),
             image.simulation.free,
         )
         radii = np.linalg.norm(image.simulation.points_mm - CENTRE_MM, axis=1)

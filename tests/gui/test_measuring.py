@@ -97,16 +97,14 @@ def test_painted_and_drawn_regions_are_measured_live(
 
 def test_tissues_error_bars_and_a_typed_profile_in_2d(ring, ring_result, settle, qtbot, exported):
     final = ring_result.final
-    np.testing.assert_array_equal(
-        ring.viewer.layers["Permittivity error bar"].data, final.permittivity_sd()
-    )
+    truth, bar = tiny_ring.medium(), ring.viewer.layers["Permittivity error bar"].data
+    ratios = (np.abs(final.permittivity() - truth.permittivity) / bar)[truth.occupied]
+    assert np.mean(ratios < 2) > 0.95 and ratios.max() > 0.5
     ring.regions.tissues.click()
     settle(ring)
-    rows, labels = {r["region"]: r for r in ring.regions.rows}, ring.viewer.layers["Tissues"].data
+    rows = {row["region"]: row for row in ring.regions.rows}
     disc_mm2 = 9 * np.count_nonzero(tiny_ring.medium().occupied)
     assert sum(row["area_mm2"] for row in rows.values()) == pytest.approx(disc_mm2, rel=0.3)
-    skin = final.permittivity_sd()[labels == 3].mean()
-    assert rows["skin"]["permittivity_error_bar"] == pytest.approx(skin)
 
     left = ring.viewer.layers["Conductivity"].translate[1]
     ring.profile.draw.click()
@@ -119,6 +117,23 @@ def test_tissues_error_bars_and_a_typed_profile_in_2d(ring, ring_result, settle,
     along, values = ([float(row[key]) for row in table] for key in ("y_mm", "Found (σ, S/m)"))
     expected = np.interp(along, 3 * np.arange(21), final.conductivity()[10, :, 0])
     np.testing.assert_allclose(values, expected, rtol=1e-4)
+
+
+def test_each_tissues_error_bar_covers_its_truth(workbench, settle, exported):
+    workbench.form.settings = mw.Settings.from_preset("ring", threads=1)
+    settle(workbench)
+    workbench.commands.run()
+    settle(workbench)
+    workbench.regions.tissues.click()
+    settle(workbench)
+    rows = {row.pop("region"): row for row in exported(workbench, workbench.regions.export)}
+    for quantity in ("permittivity", "conductivity"):
+        found, true, bars = (
+            np.array([float(rows[name][key]) for name in ("skin", "fat", "gland")])
+            for key in (f"{quantity}_mean", f"reference_{quantity}_mean", f"{quantity}_error_bar")
+        )
+        assert (np.abs(found - true) < 2 * bars).all() and (bars < 0.5 * true).all()
+        assert abs(found[0] - true[0]) > 0.5 * bars[0]  # the image does miss much of the skin
 
 
 def test_a_click_shows_the_point_spread_there(ring, ring_result, settle):

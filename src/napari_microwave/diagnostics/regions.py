@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from napari_microwave.diagnostics.uncertainty import mean_sd
+
 FAT, GLAND, SKIN = 1, 2, 3
 TISSUE_CLASSES = {FAT: "fat", GLAND: "gland", SKIN: "skin"}
 GLAND_PERMITTIVITY = 20.0  # between the highest fat and the lowest gland
@@ -20,18 +22,17 @@ def region_statistics(
 ) -> dict[str, float]:
     """The size of a region, and each volume's mean and spread in it. A 2D region has an area.
 
-    A volume named `*_sd` is an error bar. Its mean is never below the error bar of the region's
-    mean, however the errors of the voxels are correlated.
+    The volumes `X_sd` and `X_blurred_sd` are error bars of X, and give that of its mean.
     """
     steps = np.asarray(spacing_mm, float)[np.greater(mask.shape, 1)]
     size = float(np.count_nonzero(mask) * steps.prod())
     found = {"volume_ml": size / 1e3} if len(steps) == 3 else {"area_mm2": size}
-    for name, volume in volumes.items():
-        values = volume[mask].astype(float)
-        if name.endswith("_sd"):
-            found[f"{name.removesuffix('_sd')}_error_bar"] = float(values.mean())
-        else:
-            found |= {f"{name}_mean": float(values.mean()), f"{name}_spread": float(values.std())}
+    for name in (name for name in volumes if not name.endswith("_sd")):
+        values = volumes[name][mask].astype(float)
+        found |= {f"{name}_mean": float(values.mean()), f"{name}_spread": float(values.std())}
+        if f"{name}_sd" in volumes:
+            sds = volumes[f"{name}_sd"], volumes[f"{name}_blurred_sd"]
+            found[f"{name}_error_bar"] = mean_sd(volumes[name], sds, spacing_mm, mask)
     return found
 
 

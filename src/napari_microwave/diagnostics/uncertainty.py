@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_microwave.diagnostics.lattice import LinearisedImage
@@ -11,24 +12,31 @@ from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.errors import InputError
 from napari_microwave.forward.residuals import Energies
 from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan
 
 # The rule is empirical: docs/uncertainty.md says what it was set on. Pairs are for ε and σ.
 _AROUND_MM, _OF_MEAN, _OF_USUAL = 8.0, np.array([[0.15], [1.0]]), 0.3
 _FACTORS = np.array([[6.3], [5.0]])  # 2 sd then hold about 94 % of a breast
 _LEAST_LEFT = 0.03  # few data can be fitted exactly, but no model is better than this
+_OF_LIQUID = 0.03  # of its ε: no bar of a scan is smaller, in ε or in σ / ω
 _LEAST_LOSS = 0.05 * CONDUCTIVITY_SCALE  # the spread of a scaled σ, over that of ε
 _UNSEEN, _OF_LEFT = 0.21, 1.8  # with plane waves: shares of the spread
+# From fewer sides than this, plane waves put a share of the usual contrast in the wrong place.
+_ENOUGH_SIDES, _MISPLACED = 3, 0.15
+_OF_SPREAD, _OF_BLURRED, _OF_LAYER = 0.8, 3.0, 24.0  # the error of the detail that the blur removes
 # The prior of the point-spread function.
 _NEAR_MM, _CORRELATION_MM, _STEPS = 6.0, 4.0, 30
 _OF_CONTRAST, _LEAST = 0.6, 0.15  # of the local contrast, and of the object's usual one
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
 
 
-def error_bars(image: LinearisedImage, energies: Energies, scan: Scan | None) -> np.ndarray:
+def error_bars(
+    image: LinearisedImage, energies: Energies, measurements: Measurements
+) -> np.ndarray:
     """(ε | σ, coarse node): the sd of the blurred image, relative to vacuum and in S/m.
 
-    `scan` is as it was fitted to its empty scan, or None for plane waves.
+    The `measurements` are as they were fitted to their empty scan.
     """
     simulation, scattered = image.simulation, max(energies.scattered, 1e-300)
     units = np.array([[image.scene.background], [image.scene.conductivity_unit]])
@@ -39,18 +47,60 @@ def error_bars(image: LinearisedImage, energies: Energies, scan: Scan | None) ->
     # An image errs most where it has structure, but where the data are weak it has lost that.
     spread = np.sqrt(variance + (_OF_MEAN * mean) ** 2 + (_OF_USUAL * usual) ** 2) / units
     spread[1] = spread[1].clip(_LEAST_LOSS * spread[0])
-    if scan is None:  # the solver of plane waves keeps no fields, so the sensitivity is not known
+    if (
+        scan := measurements.scan
+    ) is None:  # the solver of plane waves keeps no fields, so the sensitivity is not known
         left = np.clip((energies.residual - energies.noise) / scattered, 0, 1) ** 0.5
-        found = np.hypot(_UNSEEN, _OF_LEFT * left) * spread
+        sides = len({(view.source.axis, view.source.lit_side) for view in measurements.views})
+        few = max(_ENOUGH_SIDES / sides, 1)
+        found = np.hypot(_UNSEEN, _OF_LEFT * left) * few * spread
+        found = np.hypot(found, _MISPLACED * (few - 1) * usual / units)
     else:
         left = np.hypot(min(energies.residual / scattered, 1) ** 0.5, _LEAST_LEFT)
         spot = np.prod(np.sqrt(2 * np.pi) * BLUR_MM / image.steps_mm)  # in lattice points
         signal, count = spot * image.sensitivity(), len(simulation.observed)
         crowding = image.on_lattice(simulation.free).sum() / spot / count
         found = _FACTORS * np.cbrt((spread * left) ** 2 / (count * signal)) * crowding**0.25
+        found = found.clip(_OF_LIQUID * np.array([[1], [simulation.materials.reported]]))
         if scan.other_size != 1:  # two readings are equally likely, and one of them is shown
             found = np.hypot(found, _other_reading(image, values, scan) / units / np.sqrt(2))
     return (units * found)[simulation.materials.unknown_rows].astype(np.float32)
+
+
+def voxel_sd(values: np.ndarray, blurred_sd: np.ndarray, spacing_mm: ArrayLike) -> np.ndarray:
+    """The sd of each voxel of an image as it is, from the sd of the blurred image.
+
+    The detail that the blur removes errs most near structure, and where the blur is unsure too.
+    """
+    mean, square = (_blurred(each, _AROUND_MM, spacing_mm) for each in (values, values**2))
+    spread = np.sqrt((square - mean**2).clip(0))
+    detail = np.hypot(_OF_SPREAD * np.sqrt(spread * spread.max()), _OF_BLURRED * blurred_sd)
+    return np.hypot(blurred_sd, detail)
+
+
+def mean_sd(
+    values: np.ndarray, sds: tuple[np.ndarray, np.ndarray], spacing_mm: ArrayLike, mask: np.ndarray
+) -> float:
+    """The sd of an image's mean in a mask. `sds` are those of its voxels and of its blur.
+
+    The errors of the blurred image may all have one sign. Those of the detail cancel deep within a
+    region, so they count by the share of each voxel's blur that falls outside. And a layer as thin
+    as skin is imaged too wide and too faint, by several times what it stands out.
+    """
+    margins = np.ceil(3 * BLUR_MM / np.asarray(spacing_mm)).astype(int)
+    sides = zip(ndimage.find_objects(mask.view(np.uint8))[0], margins, strict=True)
+    near = tuple(slice(max(side.start - margin, 0), side.stop + margin) for side, margin in sides)
+    values, mask = values[near], mask[near]
+    sharp, smooth = (sd[near][mask] for sd in sds)
+    outside = (1 - _blurred(mask, BLUR_MM, spacing_mm)[mask]).clip(0)
+    detail = np.mean(outside**1.5 * np.sqrt((sharp**2 - smooth**2).clip(0)))
+    height, thin = (values - _blurred(values, BLUR_MM, spacing_mm))[mask].mean(), outside.mean()
+    return float(np.linalg.norm([smooth.mean(), detail, _OF_LAYER * thin**4 * (1 - thin) * height]))
+
+
+def _blurred(values: np.ndarray, sigma_mm: float, spacing_mm: ArrayLike) -> np.ndarray:
+    sigmas = sigma_mm / np.asarray(spacing_mm, float) * np.greater(values.shape, 1)
+    return ndimage.gaussian_filter(values, sigmas, output=np.float32, mode="nearest", truncate=3)
 
 
 def _other_reading(image: LinearisedImage, values: np.ndarray, scan: Scan) -> np.ndarray:

@@ -121,7 +121,7 @@ def reconstruct(
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
         found, notes = findings(measurements, settings), first.measurements.notes
         residuals, image = final.residuals(model), LinearisedImage(final, model)
-        deviations = error_bars(image, residuals.whole, first.measurements.scan)
+        deviations = error_bars(image, residuals.whole, first.measurements)
         gave_way = final.engine is not first.engine
         contents = contents_of(final, model, gave_way, residuals.are_doubtful)
         verdict = judged(last, residuals, highest, found, notes, contents)

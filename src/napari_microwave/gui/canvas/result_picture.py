@@ -101,6 +101,9 @@ class ResultPicture(Picture):
                     images[f"{role} error bar"] = Measurable(
                         "Error bar", f"± {quantity}", bar, f"{name}_sd"
                     )
+                    images[f"{role} blurred"] = Measurable(
+                        "SD", f"blurred {quantity}", frame.blurred_sd[name], f"{name}_blurred_sd"
+                    )
         if self.spread is not None:
             images[SPREAD] = Measurable(SPREAD, "over its peak", self.spread.values)
         if frame.indicator is not None:

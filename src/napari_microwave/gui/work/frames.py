@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_microwave.diagnostics.differences import Difference, difference
 from napari_microwave.diagnostics.scores import Scores, patient_voxels, score
+from napari_microwave.diagnostics.uncertainty import voxel_sd
 from napari_microwave.forward.fits import Traces
 from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
@@ -59,7 +60,8 @@ class Frame:
     earlier: KeptRun | None = None  # the `reference`, where the change since then is shown
     change: Difference | None = None
     other: KeptRun | None = None  # the `reference`, where that is another run
-    error_bars: dict[str, np.ndarray] = field(default_factory=dict)  # by quantity
+    error_bars: dict[str, np.ndarray] = field(default_factory=dict)  # of each voxel, by quantity
+    blurred_sd: dict[str, np.ndarray] = field(default_factory=dict)  # of the blurred image
     chest: np.ndarray | None = None  # marks the patient of a scanner
 
     def without_chest(self, image: Volumes) -> np.ndarray:
@@ -113,12 +115,13 @@ def frame(run: KeptRun, number: int, other: KeptRun | None = None) -> Frame:
         "permittivity": drawn_iterate.permittivity_sd(),
         "conductivity": drawn_iterate.conductivity_sd(),
     }
-    error_bars = {name: site.placement.volume(bar) for name, bar in bars.items() if bar is not None}
+    blurred = {name: site.placement.volume(bar) for name, bar in bars.items() if bar is not None}
+    error_bars = {n: voxel_sd(getattr(found, n), sd, site.spacing_mm) for n, sd in blurred.items()}
     chest = patient_voxels(site.scene)
     return Frame(
         run, number, site, found, reference, tops, cells, indicator, scores, body, antennas,
         own or run.latest_data, own is not None, other=other, error_bars=error_bars,
-        chest=site.placement.volume(chest) if chest.any() else None,
+        blurred_sd=blurred, chest=site.placement.volume(chest) if chest.any() else None,
     )  # fmt: skip
 
 

@@ -15,6 +15,7 @@ from matplotlib.transforms import offset_copy
 
 from napari_microwave.diagnostics.regions import profile
 from napari_microwave.diagnostics.scores import patient_voxels
+from napari_microwave.diagnostics.uncertainty import voxel_sd
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.figure_options import FigureOptions
@@ -121,7 +122,9 @@ def _content(
     voxels, image = iterate.scene.voxels, getattr(iterate, quantity)()
     if image is None:
         raise InputError("This run was given σ, and did not reconstruct it. Draw permittivity.")
-    volumes = {"image": image, "error-bar": getattr(iterate, f"{quantity}_sd")()}
+    volumes = {"image": image}
+    if (blurred_sd := getattr(iterate, f"{quantity}_sd")()) is not None:
+        volumes["error-bar"] = voxel_sd(image, blurred_sd, voxels.spacing_mm)
     if truth is not None:
         volumes["truth"] = getattr(truth.resampled_to(iterate.scene), quantity)
     if second is not None and (other := getattr(second.final, quantity)()) is not None:
@@ -175,7 +178,7 @@ class _Slice:
             reach = float(np.abs(np.nan_to_num(values)).max()) or 1.0
             colours, limits = colormaps["RdBu_r"], (-reach, reach)
             if name == "error-bar":
-                colours, limits, label = colormaps["viridis"], (0, reach), f"SD of blurred {label}"
+                colours, limits, label = colormaps["viridis"], (0, reach), f"SD of {label}"
         extent: Any = (*self._edges[:, across], *self._edges[::-1, down])
         image = panel.imshow(values, colours, clim=limits, interpolation="none", extent=extent)
         below = offset_copy(panel.transAxes, panel.figure.figure, y=-25, units="points")
@@ -224,7 +227,7 @@ class _Slice:
         if "error-bar" in along:
             (distance, values), bar = along["image"], along["error-bar"][1]
             band = panel.fill_between(distance, values - bar, values + bar, color="C1", lw=0)
-            band.set(alpha=0.25, label="± SD of blurred image")
+            band.set(alpha=0.25, label="± SD")
             lines.append(band)
         panel.set(xlabel="distance (mm)", ylabel=self._content.label)
         _legend(panel, lines)
