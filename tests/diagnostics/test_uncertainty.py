@@ -37,7 +37,7 @@ def test_the_bars_are_positive_and_wider_where_fewer_waves_reach():
     with linearised(tiny_ring.measurements(), tiny_ring.result()) as image:
         empty = LinearisedImage(image.simulation, image.simulation.background)
         bars, sought = (
-            error_bars(empty, Energies(), tiny_ring.measurements()),
+            error_bars(empty, Energies(scattered=1, residual=1, noise=1), tiny_ring.measurements()),
             image.simulation.free,
         )
         radii = np.linalg.norm(image.simulation.points_mm - CENTRE_MM, axis=1)

@@ -19,6 +19,7 @@ from napari_microwave.survey.scan import Scan
 _AROUND_MM, _OF_MEAN, _OF_USUAL = 8.0, np.array([[0.15], [1.0]]), 0.3
 _FACTORS = np.array([[6.3], [5.0]])  # 2 sd then hold about 94 % of a breast
 _LEAST_LEFT = 0.03  # few data can be fitted exactly, but no model is better than this
+_OF_HIDDEN = np.array([[1.0], [0.6]])
 _OF_LIQUID = 0.03  # of its ε: no bar of a scan is smaller, in ε or in σ / ω
 _LEAST_LOSS = 0.05 * CONDUCTIVITY_SCALE  # the spread of a scaled σ, over that of ε
 _UNSEEN, _OF_LEFT = 0.21, 1.8  # with plane waves: shares of the spread
@@ -61,7 +62,10 @@ def error_bars(
         signal, count = spot * image.sensitivity(), len(simulation.observed)
         crowding = image.on_lattice(simulation.free).sum() / spot / count
         found = _FACTORS * np.cbrt((spread * left) ** 2 / (count * signal)) * crowding**0.25
-        found = found.clip(_OF_LIQUID * np.array([[1], [simulation.materials.reported]]))
+        # What is left beyond the noise does not average out, and may hide that share of a contrast.
+        contrast = image.blurred(np.abs(values - drawn)[0].reshape(image.shape), _AROUND_MM)
+        hidden = _OF_HIDDEN * energies.unexplained * contrast.ravel() / units[0]
+        found = found.clip(hidden.clip(_OF_LIQUID) * [[1], [simulation.materials.reported]])
         if scan.other_size != 1:  # two readings are equally likely, and one of them is shown
             found = np.hypot(found, _other_reading(image, values, scan) / units / np.sqrt(2))
     return (units * found)[simulation.materials.unknown_rows].astype(np.float32)
