@@ -1,6 +1,7 @@
 """Small random scans, and the faults that spoil them. Everything follows from one seed."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -126,8 +127,8 @@ def array(rng, preset, shape, **changes):
     return simulate(truth, settings), settings, truth
 
 
-def antennas(rng):
-    count = int(rng.integers(14, 21))
+def antennas(rng, fewest=14, most=20):
+    count = int(rng.integers(fewest, most + 1))
     return array(
         rng, "scanner", (19, 18, 15), sources="cylinder", antenna_count=count, sampling_mm=6,
         band_ghz=(0.7, 1.8),
@@ -243,6 +244,7 @@ KINDS = {
     ),
     "antennas": (antennas, SCAN_FAULTS),
     "2D": (ring, SCAN_FAULTS),
+    "few antennas": (partial(antennas, fewest=10, most=13), SCAN_FAULTS),
 }
 
 

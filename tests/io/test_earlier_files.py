@@ -113,6 +113,17 @@ def test_settings_and_record_of_version_5():
     assert Record.of(truth, settings).difference(FIXTURES / "run-5.json") == ""
 
 
+def test_settings_and_record_of_version_6():
+    earlier, settings = (
+        Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
+        for version in (5, 6)
+    )
+    assert (earlier.edge_refinements, settings.edge_refinements) == (0, 1)
+    truth = load_truth(FIXTURES / "result-2.h5")
+    assert Record.of(truth, settings).difference(FIXTURES / "run-6.json") == ""
+    assert Settings.from_toml('format_version = 5\npreset = "tissue"').permittivity_min == 0.8
+
+
 def test_journal(tmp_path):
     copy = Path(shutil.copy(FIXTURES / "journal-1.bin", tmp_path))
     fit = DiskJournal(copy, b"m" * 32).get(b"k" * 32)

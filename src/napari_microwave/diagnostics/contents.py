@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from napari_microwave.forward.simulation import Simulation
 
-_METAL_S_PER_M, _METAL_LOSS_TANGENT = 4.0, 2.0  # above any tissue or saline of that ε
 _CLIPPED = 0.5  # of all |log ε|
 _PRESENT = 0.4  # |log ε| over the background's, from which a node holds an object
 _MOSTLY_AT_EDGE = 0.4  # of the nodes that hold the object
@@ -27,7 +26,7 @@ def contents_of(
 ) -> Contents:
     """For a model (ε | σ, node) on the simulation's mesh."""
     scene, materials, mesh = simulation.scene, simulation.materials, simulation.mesh
-    (permittivity, conductivity), remarks = materials.as_reported(model), []
+    conductivity, remarks = materials.as_reported(model)[1], []
     places, evidence = scene.to_world(scene.nodes_mm(mesh)), {}
 
     def where(weights: np.ndarray) -> str:
@@ -41,8 +40,7 @@ def contents_of(
         )
     if not materials.conductivity_is_known:
         evidence["conductivity_from_prior"] = _share_from_prior(simulation, model)
-        metal = conductivity * scene.conductivity_unit > _METAL_S_PER_M
-        metal &= conductivity > _METAL_LOSS_TANGENT * materials.reported * permittivity
+        metal = materials.is_like_metal(model)
         if metal.any() and scene.scaling == "physical":
             remarks.append(
                 f"Something conducts like metal at {where(metal * conductivity)}. No wave enters "

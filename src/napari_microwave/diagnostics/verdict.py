@@ -16,7 +16,10 @@ from napari_microwave.survey.sentences import too_few
 
 # Shares of the scattered amplitude.
 _POORLY_FITTED = 0.38  # of one view or port
-MOST_UNPREDICTED = 0.55  # of the channels that were left out of the fit
+# What the channels that were left out of the fit may lack, beside the tolerance. In 2D a few
+# antennas give a good image of a breast, and yet predict the channels between them poorly.
+_OF_PREDICTING, _OF_PREDICTING_IN_2D = 0.18, 0.35
+_MOST_EMPTY_MISFIT = 0.25  # of the empty scan's amplitude
 _DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
 MOST_PINNED = 0.25  # of the image's contrast
 _CLIPPED, _DENSE_TISSUE = 0.15, 40.0  # so much at a bound below this ε is wrong, however it fits
@@ -43,13 +46,14 @@ def judged(
     }
     if residuals.held_out is not None:
         evidence["unpredicted"] = residuals.held_out.unexplained
+        evidence["empty_misfit"] = residuals.empty_misfit
     if pressed_or_faulty := evidence["pinned"] > MOST_PINNED or bool({*findings} - {*notes}):
         # Then more than the model's own error is known to be at work.
         evidence["unexplained"] = replace(residuals.whole, model_error=0).unexplained
     evidence["tolerance"] = min(residuals.tolerance, _DOUBTFUL if pressed_or_faulty else 1)
     evidence |= contents.evidence
     bound = highest * last.scene.background
-    reasons = list(_reasons(last, residuals, evidence, bound))
+    reasons = list(_reasons(last, residuals, evidence, bound, pressed_or_faulty))
     doubts = [*contents.remarks, *_doubts(last, residuals, evidence, bound)]
     return Verdict(not reasons, tuple(dict.fromkeys([*reasons, *findings, *doubts])), evidence)
 
@@ -62,7 +66,7 @@ def _pinned(last: Iterate, highest: float) -> float:
 
 
 def _reasons(
-    last: Iterate, residuals: Residuals, evidence: dict[str, float], bound: float
+    last: Iterate, residuals: Residuals, evidence: dict[str, float], bound: float, is_suspect: bool
 ) -> Iterator[str]:
     """Why the image cannot be trusted."""
     whole, unexplained = residuals.whole, evidence["unexplained"]
@@ -70,6 +74,7 @@ def _reasons(
     if whole.scattered == 0 and residuals.held_out is not None:
         yield "The scan does not differ from the empty scan at all. Check that they are two scans."
     pressed = evidence["pinned"] > MOST_PINNED
+    predicting = _OF_PREDICTING_IN_2D if last.scene.flat and not is_suspect else _OF_PREDICTING
     if unexplained > evidence["tolerance"]:
         yield (
             f"The image leaves {unexplained:.0%} of the scattered signal unexplained, beyond the "
@@ -81,10 +86,17 @@ def _reasons(
             f"The image is cut off by its upper bound, ε = {bound:.3g}, and spreads the object to "
             "make up for that. Raise `permittivity_max`."
         )
-    elif evidence.get("unpredicted", 0) > MOST_UNPREDICTED:
+    elif evidence.get("unpredicted", 0) > np.hypot(predicting, evidence["tolerance"]):
         yield (
             f"The image fits its data, but misses channels that were left out of the fit by "
-            f"{evidence['unpredicted']:.0%}. Use more antennas, or check their table."
+            f"{evidence['unpredicted']:.0%}. Check that cables and gains were the same in "
+            "both scans, and the antennas' table; or use more antennas."
+        )
+    elif residuals.empty_misfit > _MOST_EMPTY_MISFIT:
+        yield (
+            f"The model leaves {min(residuals.empty_misfit, 1):.0%} of the empty scan unexplained, "
+            "and an image fits such an error as if it were part of the object. Check the "
+            "description of the liquid, the antennas and any metal, or lower `sampling_mm`."
         )
 
 

@@ -79,6 +79,8 @@ class Residuals:
     held_out: Energies | None = None  # of channels that the fit never saw
     # The share of the scattered amplitude that a right image may leave, for the model's own error.
     tolerance: float = _OF_TIME_TRACES
+    # The share of the empty scan that the model leaves. It is 0 for horns, which are not modelled.
+    empty_misfit: float = 0.0
 
     @property
     def are_doubtful(self) -> bool:
@@ -139,7 +141,8 @@ def scan_residuals(
     seen = replace(of(~held), channels=len(held))
     parts = _OF_THE_IMAGE, _OF_THE_GRID * phase**2, _OF_THE_EMPTY_SCAN * data.empty_misfit
     tolerance, unseen = min(hypot(*parts), _MOST_TOLERANCE), of(held) if held.any() else None
-    return Residuals(seen, by_port, fewest, "timing, scale, liquid", unseen, tolerance)
+    empty = 0.0 if data.totals is None else data.empty_misfit
+    return Residuals(seen, by_port, fewest, "timing, scale, liquid", unseen, tolerance, empty)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:

@@ -15,15 +15,16 @@ from napari_microwave.forward.engine import Stage
 from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion import stages
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.objective import Functional, Objective
 from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, driven
 from napari_microwave.inversion.options import Method
-from napari_microwave.inversion.regularisers import Term, UsersTerm
+from napari_microwave.inversion.regularisers import UsersTerm
 from napari_microwave.inversion.replay import Journal, recalled
 from napari_microwave.inversion.starts import dense_objects
+from napari_microwave.inversion.uniform_objects import Surface, UniformObjects, surface_of
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
-_FAR_BETTER, _AS_GOOD = 0.5, 1.5  # of the misfit above the noise
+_FAR_BETTER, _AS_GOOD, _NOT_FAR_WORSE = 0.5, 1.5, 4.0  # of the misfit above the noise
 _NEAR = 0.3  # of the scattered amplitude: about what a hop to the next band leaves
 _TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
 _REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
@@ -36,6 +37,7 @@ class Reached(NamedTuple):
     model: np.ndarray  # (ε | σ, node)
     gradient: np.ndarray  # (node,): the paper's g
     simulation: Simulation
+    surface: Surface | None  # where the model is one of `UniformObjects`
 
 
 class AdaptiveLoop:
@@ -81,16 +83,52 @@ class AdaptiveLoop:
             other = self._without_priors()
             second = yield from self._on_mesh(other, other.first_stages, level=0)
             reached = yield from self._better_of(reached, second, needed)
+        reached = yield from self._as_uniform_objects(reached)
+        if reached.surface and method.refinement:
+            method = replace(
+                method, refinements=method.refinements + method.refinement.edge_refinements
+            )
         for level in itertools.count(reached.last.level + 1):
-            last, model, gradient, simulation = reached
+            last, model, gradient, simulation, surface = reached
             if reason := stages.refinement_end(last, former, simulation.spread, method):
-                yield replace(self._conclude(reached), stopped=reason, progress=1.0)
-                return
+                break
             yield last
             found = model[0] - (simulation.background[0] - 1)  # without a drawn chest
             former, mesh = last, stages.refined(last.mesh, found, gradient, method)
             simulation = simulation.refined(mesh, model)
-            reached = yield from self._on_mesh(simulation, [simulation.stage], level)
+            if surface:
+                objects = UniformObjects(simulation, surface, self._journal)
+                reached = yield from self._minimise(simulation, objects, level, 0)
+            else:
+                reached = yield from self._on_mesh(simulation, [simulation.stage], level)
+        if surface:  # what the objects leave unexplained may be an inclusion
+            yield last
+            simulation = simulation.at(simulation.stage, model)
+            objective = Objective(simulation, method, None, self._journal, reference=model)
+            reached = yield from self._minimise(simulation, objective, last.level, 0)
+            reason = (
+                stages.refinement_end(reached.last, former, simulation.spread, method) or reason
+            )
+        yield replace(self._conclude(reached), stopped=reason, progress=1.0)
+
+    def _as_uniform_objects(self, reached: Reached) -> Generator[Iterate, None, Reached]:
+        """Objects of one material each in the place of an image, if it shows such and they fit."""
+        method, simulation = self._method, reached.simulation
+        if (
+            method.optimiser != "gauss-newton"
+            or not method.smoothness
+            or self._regulariser is not None
+        ):
+            return reached
+        if simulation.materials.conductivity_is_known or not (
+            surface := surface_of(simulation, reached.model)
+        ):
+            return reached
+        yield reached.last
+        simulation = simulation.at(simulation.stage, reached.model)
+        objects = UniformObjects(simulation, surface, self._journal)
+        second = yield from self._minimise(simulation, objects, reached.last.level, 0)
+        return (yield from self._better_of(reached, second, _NOT_FAR_WORSE))
 
     def _other_start(self, reached: Reached) -> Simulation | None:
         """The same band from the dense object that fits it best, if it may be in a false minimum.
@@ -134,12 +172,17 @@ class AdaptiveLoop:
         """Yields the iterates of some stages but the very last, which it returns."""
         model = simulation.start_model
         term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
+
+        def minimised(staged: Simulation, after: int) -> Generator[Iterate, None, Reached]:
+            objective = Objective(staged, self._method, term, self._journal)
+            return self._minimise(staged, objective, level, after)
+
         for number, stage in enumerate(planned):
             after = len(planned) - 1 - number + max(self._method.refinements - level, 0)
-            reached = yield from self._minimise(simulation.at(stage, model), term, level, after)
+            reached = yield from minimised(simulation.at(stage, model), after)
             if number == 0 and len(planned) > 1 and (other := self._other_start(reached)):
                 yield reached.last
-                second = yield from self._minimise(other, term, level, after)
+                second = yield from minimised(other, after)
                 reached = yield from self._better_of(reached, second, _FAR_BETTER)
             model = reached.model
             if stage is not planned[-1]:
@@ -147,11 +190,10 @@ class AdaptiveLoop:
         return reached
 
     def _minimise(
-        self, simulation: Simulation, term: Term | None, level: int, after: int
+        self, simulation: Simulation, objective: Functional, level: int, after: int
     ) -> Generator[Iterate, None, Reached]:
         """One stage, `after` which come so many more at most."""
         method, materials, spread = self._method, simulation.materials, simulation.spread
-        objective = Objective(simulation, method, term, self._journal)
         number, place = next(self._numbers), max(len(self._milestones) - 2 - after, 0)
         typical = min(_TYPICAL_ITERATIONS, method.stopping.iterations / 2)
         history: list[Iterate] = []
@@ -189,14 +231,19 @@ class AdaptiveLoop:
         reason = reason or "the line search found no lower point"
         kept = gradient.astype(np.float32) if method.algorithm == 5 else None
         last = replace(iterate, stage_ended=reason, nodal_gradient=kept)
-        return Reached(last, point.model, gradient, simulation)
+        surface = objective.surface(point.x) if isinstance(objective, UniformObjects) else None
+        return Reached(last, point.model, gradient, simulation, surface)
 
 
 def _needed_to_drop_priors(reached: Reached) -> float:
     """How well an image without them must fit; 0 where nothing speaks against them."""
     simulation, model = reached.simulation, reached.model
-    mass = simulation.mesh.mass * simulation.free
-    if simulation.materials.is_no_tissue(model, simulation.background, mass):
+    materials, surface = simulation.materials, surface_of(simulation, model)
+    if surface and materials.may_distort(surface.values[0]):
+        return _AS_GOOD
+    if (simulation.background[0] != 1).any():
+        return 0.0  # a misdrawn chest gives the other signs too
+    if materials.is_no_tissue(model, simulation.background, simulation.mesh.mass):
         return _AS_GOOD
     # More freedom always fits a little better.
     return _FAR_BETTER if simulation.residuals(model).are_doubtful else 0.0

@@ -7,7 +7,7 @@ from math import log
 import numpy as np
 
 from napari_microwave.errors import Cancelled
-from napari_microwave.forward.engine import Map
+from napari_microwave.forward.engine import Linearised, Map
 from napari_microwave.forward.fits import Fit
 from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion.optimisers import preconditioned_minimum, projected
@@ -25,9 +25,13 @@ _LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
 _MOST_MISFIT = 0.5 * 0.2**2
 
 
-def _variance(misfit: float) -> float:
-    """The misfit that is put down to noise and to the model's error, where those are not known."""
-    return min(misfit, _MOST_MISFIT) + _LEAST_MISFIT
+def likelihood(misfit: float) -> tuple[float, float]:
+    """What stands for the misfit where the noise is not known, and its slope.
+
+    The slope is 1 over the misfit that is put down to noise and to the model's error.
+    """
+    variance = min(misfit, _MOST_MISFIT) + _LEAST_MISFIT
+    return log(variance) + (misfit + _LEAST_MISFIT) / variance, 1 / variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,58 @@ class Evaluation:
     fit: Fit
 
 
-class Objective:
+class Functional:
+    """What a stage minimises, as a function of flat variables x."""
+
+    x0: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray]
+
+    def __init__(self, simulation: Simulation, journal: Journal | None) -> None:
+        self._simulation, self._journal = simulation, journal
+
+    def __call__(self, x: np.ndarray) -> Evaluation:
+        def fit(model: np.ndarray) -> Fit:
+            return recalled(self._journal, stage, model, lambda: self._simulation.fit(model))
+
+        stage = self._simulation.stage
+        return self._evaluated(x, fit)
+
+    def decrease(self, at: Evaluation, excess: float) -> float:
+        """How far the value falls if the misfit falls by `excess`."""
+        is_known = self._simulation.engine.noise_is_known
+        return excess if is_known else excess * likelihood(at.fit.misfit)[1]
+
+    def gradient_density(self, at: Evaluation) -> np.ndarray:
+        """(node,): the paper's g, the L2 gradient by ε."""
+        raise NotImplementedError
+
+    def _evaluated(self, x: np.ndarray, fitted: Callable[[np.ndarray], Fit]) -> Evaluation:
+        raise NotImplementedError
+
+    def _in_born_approximation(
+        self,
+        at: Evaluation,
+        minimum: Callable[[Callable[[np.ndarray], Evaluation], Linearised], np.ndarray],
+        kind: str,
+    ) -> np.ndarray:
+        """The outcome (2, n) of `minimum`, for the functional in the fields of `at`."""
+
+        def step() -> Fit:
+            linearised = self._simulation.linearised(at.model)
+
+            def fit(model: np.ndarray) -> Fit:
+                if self._simulation.engine.executor.cancelled():
+                    raise Cancelled
+                misfit, gradient = linearised.function(model)
+                return Fit(misfit, at.fit.noise_floor, gradient)
+
+            return Fit(0.0, 0.0, minimum(lambda x: self._evaluated(x, fit), linearised))
+
+        # The fields behind a step are too large to keep, so its outcome is kept, as a gradient.
+        return recalled(self._journal, self._simulation.stage, at.model, step, kind).gradient
+
+
+class Objective(Functional):
     """Misfit + regularisers, as a function of ε or log ε, then σ if that is unknown.
 
     Where the noise is not known, the misfit's logarithm takes its place: that is the likelihood
@@ -53,8 +108,12 @@ class Objective:
         method: Method,
         users_term: Term | None = None,
         journal: Journal | None = None,
+        reference: np.ndarray | None = None,
     ) -> None:
-        self._simulation, self._method, self._journal = simulation, method, journal
+        """The regularisers count from the `reference` model, which is the background if None."""
+        super().__init__(simulation, journal)
+        self._method = method
+        self._reference = simulation.background if reference is None else reference
         self._start, self._logarithmic = simulation.start_model, method.logarithmic
         materials, free = simulation.materials, simulation.free
         self._usual, self._unknowns = materials.usual_conductivity, materials.unknown_rows
@@ -74,38 +133,14 @@ class Objective:
         )
         self.x0 = self._within_bounds(self._start)
 
-    def __call__(self, x: np.ndarray) -> Evaluation:
-        def fit(model: np.ndarray) -> Fit:
-            return recalled(self._journal, stage, model, lambda: self._simulation.fit(model))
-
-        stage = self._simulation.stage
-        return self._evaluated(x, fit)
-
-    def decrease(self, at: Evaluation, excess: float) -> float:
-        """How far the value falls if the misfit falls by `excess`."""
-        return excess if self._noise_is_known else excess / _variance(at.fit.misfit)
-
     def newton_point(self, at: Evaluation) -> np.ndarray:
         """The variables that minimise the functional in the distorted Born approximation."""
 
-        def step() -> Fit:
-            linearised = self._simulation.linearised(at.model)
+        def minimum(evaluate: Callable[[np.ndarray], Evaluation], born: Linearised) -> np.ndarray:
+            inverse = self._inverse_hessian(at, born.curvature())
+            return preconditioned_minimum(evaluate, at, self.bounds, inverse).model
 
-            def fit(model: np.ndarray) -> Fit:
-                if self._simulation.engine.executor.cancelled():
-                    raise Cancelled
-                misfit, gradient = linearised.function(model)
-                return Fit(misfit, at.fit.noise_floor, gradient)
-
-            inverse = self._inverse_hessian(at, linearised.curvature())
-            found = preconditioned_minimum(
-                lambda x: self._evaluated(x, fit), at, self.bounds, inverse
-            )
-            return Fit(0.0, 0.0, found.model)
-
-        # The fields behind a step are too large to keep, so its outcome is kept, as a gradient.
-        kept = recalled(self._journal, self._simulation.stage, at.model, step, "step")
-        return self._within_bounds(kept.gradient)
+        return self._within_bounds(self._in_born_approximation(at, minimum, "step"))
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
         """(node,): the paper's g, the L2 gradient by ε, projected on the bounds."""
@@ -118,7 +153,7 @@ class Objective:
         """Of each node by itself, with its ε and σ together."""
         model, slope = at.model.astype(float), self._slope(at.model)
         together = _NODES_TOGETHER**self._simulation.mesh.grid.dimensions
-        curvature, coupling = together * of_misfit / _variance(at.fit.misfit), 0 * model[0]
+        curvature, coupling = together * of_misfit * likelihood(at.fit.misfit)[1], 0 * model[0]
         for term in filter(None, [*(self._terms or ()), self._users_term]):
             curvature, coupling = curvature + term.curvature(model), coupling + term.coupling(model)
         diagonal = curvature[self._unknowns, self._free] * slope**2
@@ -164,14 +199,11 @@ class Objective:
         fit = fitted(model)
         value, gradient = fit.misfit, fit.gradient.astype(np.float64)
         if self._terms is None:
-            self._terms = built_in(self._simulation, self._method, fit.noise_floor)
+            self._terms = built_in(self._simulation, self._method, fit.noise_floor, self._reference)
             self._users_weight = fit.misfit if self._noise_is_known else 1.0
         if not self._noise_is_known:
-            variance = _variance(value)
-            value, gradient = (
-                log(variance) + (value + _LEAST_MISFIT) / variance,
-                gradient / variance,
-            )
+            value, weight = likelihood(value)
+            gradient *= weight
         if self._users_term is not None:
             own, slope = self._users_term(model.astype(float) if self._tied else exact)
             value, gradient = (

@@ -18,6 +18,7 @@ class Stopping:
 @dataclass(frozen=True)
 class Refinement:
     refined_iterations: int
+    edge_refinements: int
     beta: float
     refine_by_contrast: bool | None  # None where the gradient decides
     refined_share: float

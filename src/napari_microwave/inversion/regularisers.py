@@ -10,17 +10,16 @@ from napari_microwave.errors import InputError
 from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion.options import Method
 from napari_microwave.inversion.roughness import Roughness, Variation
-from napari_microwave.model.materials import CONDUCTIVITY_SCALE, is_one_material
+from napari_microwave.model.materials import CONDUCTIVITY_SCALE
 
 _SPECKLE = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 _ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm
 _OF_PERMITTIVITY = 0.09
 _POWER = 0.55  # of ε, whose variation counts below the liquid's in what is not tissue
-_OF_INDEX, _OF_MIXTURE = 0.75, 1.5  # both times the liquid's refractive index
+_OF_INDEX = 0.75  # times the liquid's refractive index
 # The weights of the variation and of the square of σ's departure: in tissue, and in anything else.
 _OF_DEPARTURE, _OF_FREE_CONDUCTIVITY = (0.3, 20.0), (0.03, 0.02)
 _OF_SPREAD, _OF_PATIENT, _LEAST_VARIANCE = 0.8, 0.1, 0.1
-_DENSE_LIQUID = 4.5  # below this ε a ramp does little harm, and no wave is short enough for a step
 _PROBES = 8  # random vectors that estimate the diagonal of a user's Hessian
 _PASS_THE_CLASS = (
     "A refinement has changed the unknowns. If the regulariser depends on them, pass its class, "
@@ -76,9 +75,9 @@ class Speckle(Term):
 class TotalVariation(Term):
     """For data whose error is unknown. It takes means over the free nodes: of the variation of
     ε's `_height`, and of the variation and the square of σ's departure from what is usual for that
-    ε. Both count from the background, so that a drawn chest costs nothing."""
+    ε. Both count from the `reference` model, so that a drawn chest costs nothing."""
 
-    def __init__(self, simulation: Simulation, smoothness: float) -> None:
+    def __init__(self, simulation: Simulation, smoothness: float, reference: np.ndarray) -> None:
         self._materials = simulation.materials
         self._mass = simulation.mesh.mass * simulation.free
         self._weight = smoothness / self._mass.sum()
@@ -90,8 +89,7 @@ class TotalVariation(Term):
             # Short waves feel a fainter ripple, and would use it to fit the grid's error.
             slope /= _OF_INDEX * sqrt(self._materials.background)
         self._variation = Variation(simulation.mesh, slope, simulation.free)
-        drawn = simulation.background
-        self._drawn = self._height(drawn)[0], self._departure(drawn)[0]
+        self._drawn = self._height(reference)[0], self._departure(reference)[0]
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         (height, rise), (departure, along) = self._height(model), self._departure(model)
@@ -133,9 +131,9 @@ class Spread(Term):
     """The logarithm of the mean square of the `_contrast`: a Gaussian prior whose variance is the
     image's own. It keeps single nodes from rising to mimic what the mesh cannot hold."""
 
-    def __init__(self, simulation: Simulation, smoothness: float) -> None:
-        self._drawn, mass = simulation.background[0], simulation.mesh.mass * simulation.free
-        self._shares = mass / mass.sum() * np.where(self._drawn == 1, 1, _OF_PATIENT)
+    def __init__(self, simulation: Simulation, smoothness: float, reference: np.ndarray) -> None:
+        self._drawn, mass = reference[0], simulation.mesh.mass * simulation.free
+        self._shares = mass / mass.sum() * np.where(simulation.background[0] == 1, 1, _OF_PATIENT)
         self._weight = _OF_SPREAD * min(smoothness, 1)
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
@@ -149,58 +147,23 @@ class Spread(Term):
         return 2 * self._weight / variance * self._shares / model[0] * np.array([[1], [0]])
 
 
-class Mixture(Term):
-    """log(∫c² ∫c⁴ / (∫c³)²) of ε's contrast c, which is 0 if c has one level beside zero.
-
-    Total variation costs the same for a ramp as for a step, and inside a ramp the contrast must
-    overshoot to scatter as much. For plastic in water, 3 % of the contrast is all of its ε.
-    """
-
-    _POWERS, _SIGNS = np.array([[2], [3], [4]]), np.array([1, -2, 1])
-
-    def __init__(self, simulation: Simulation, smoothness: float) -> None:
-        self._drawn, self._mass = simulation.background[0], simulation.mesh.mass * simulation.free
-        self._weight = _OF_MIXTURE * sqrt(simulation.materials.background) * min(smoothness, 1)
-
-    @staticmethod
-    def applies(simulation: Simulation) -> bool:
-        """It is not convex, so it only sharpens what the first mesh has found."""
-        materials, mesh = simulation.materials, simulation.mesh
-        if not (mesh.depth and materials.takes_any_material):
-            return False
-        return materials.background > _DENSE_LIQUID and is_one_material(
-            simulation.start_model, simulation.background, mesh.mass * simulation.free
-        )
-
-    def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
-        contrast, gradient = model[0] - self._drawn, np.zeros(model.shape)
-        slopes = self._mass * np.cumprod([contrast] * 3, axis=0)
-        moments = slopes @ contrast
-        gradient[0] = self._weight * (self._SIGNS / moments) @ (self._POWERS * slopes)
-        return self._weight * float(self._SIGNS @ np.log(np.abs(moments))), gradient
-
-    def curvature(self, model: np.ndarray) -> np.ndarray:
-        second = self._mass @ (model[0] - self._drawn) ** 2
-        return 2 * self._weight / second * self._mass * np.array([[1], [0]])
-
-
 def _contrast(permittivity: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     """Twice the rise of the refractive index over the background's."""
     return 2 * (np.sqrt(permittivity) - np.sqrt(drawn))
 
 
-def built_in(simulation: Simulation, method: Method, noise_floor: float) -> list[Term]:
+def built_in(
+    simulation: Simulation, method: Method, noise_floor: float, reference: np.ndarray
+) -> list[Term]:
     terms: list[Term] = []
     if method.regularisation:
         terms.append(Tikhonov(simulation, method.regularisation))
     if method.smoothness and simulation.engine.noise_is_known:
         terms.append(Speckle(simulation, method.smoothness, noise_floor))
     elif method.smoothness:
-        terms.append(TotalVariation(simulation, method.smoothness))
+        terms.append(TotalVariation(simulation, method.smoothness, reference))
         if simulation.materials.tissue_line:
-            terms.append(Spread(simulation, method.smoothness))
-        elif Mixture.applies(simulation):
-            terms.append(Mixture(simulation, method.smoothness))
+            terms.append(Spread(simulation, method.smoothness, reference))
     return terms
 
 

@@ -16,17 +16,19 @@ CONDUCTIVITY_SCALE = 3.0
 # The relations of tissue below hold here. So a dispersive image is sought at this frequency,
 # whichever one it is reported at.
 _REFERENCE_GHZ = 1.5
-_FAT, _TUMOUR = 3.5, 62.0  # the range of ε in tissue
+_FAT, _TUMOUR = 2.4, 67.0  # they hold the published curves of breast tissue
 _NEARLY_AIR = 1.5
 _TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland
 _POLE_FROM, _POLE_SHARE = 8.0, 0.8  # tissue's Δε is about this share of its ε above that of fat
 _POLE_ROUNDING = 3.0  # of that corner, in ε
 _LIQUID_REACH = 0.5  # ε within this share of a dispersive liquid's has part of the liquid's pole
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
+_NEARLY_METAL = 1000.0  # S/m: at 1 GHz a wave enters it by half a millimetre
+_METAL_S_PER_M, _METAL_LOSS_TANGENT = 4.0, 2.0
 _LEAST_LOSS = 0.005  # static S/m for each unit of ε; gland has over three times this
 _TOO_LOSSY = 0.3  # the share of the Debye poles that lies where there is less
-_UNIFORM = 0.8, 0.7  # both are 1 for one material with sharp edges
-_NEAR_BOUNDS = 1.2, 0.95  # times the lower and the upper one. Smoothing keeps an image off them.
+_PRESSED = 0.25  # of log² ε. A breast's fat has up to half as much at the lower bound.
+_NEAR_BOUND = 0.85  # of the upper one. Smoothing keeps an image off it.
 _STEP = 1e-4  # of ε, for the slopes of what follows from it
 
 
@@ -42,18 +44,6 @@ class Debye:
     def at(self, omega: np.ndarray) -> np.ndarray:
         s = 1j * omega
         return self.permittivity + self.pole / (1 + s * self.tau) + self.conductivity / s
-
-
-def is_one_material(model: np.ndarray, background: np.ndarray, mass: np.ndarray) -> bool:
-    """Whether ε has about one level beside the background's, by the moments of its contrast.
-
-    That of log ε shows fat beside much gland, and that of ε shows gland and skin beside much fat.
-    """
-    ratio = model[0].astype(float) / background[0]
-    return all(
-        (mass @ c**3) ** 2 > least * (mass @ c**2) * (mass @ c**4)
-        for c, least in zip((np.log(ratio), ratio - 1), _UNIFORM, strict=True)
-    )
 
 
 @dataclass(frozen=True)
@@ -137,7 +127,8 @@ class Materials:
 
     @property
     def highest_conductivity(self) -> float:
-        return _HIGHEST_CONDUCTIVITY / self.conductivity_unit
+        highest = _NEARLY_METAL if self.takes_any_material else _HIGHEST_CONDUCTIVITY
+        return highest / self.conductivity_unit
 
     @property
     def lowest_permittivity(self) -> float:
@@ -220,22 +211,28 @@ class Materials:
         )
         return line - here + liquid, slope - (above - below) / (2 * _STEP)
 
-    def is_no_tissue(self, model: np.ndarray, background: np.ndarray, mass: np.ndarray) -> bool:
-        """Whether an image shows an object that tissue's priors distort, however well it fits.
+    def is_like_metal(self, model: np.ndarray) -> np.ndarray:
+        """(node,): where σ is above that of any tissue or saline of that ε."""
+        permittivity, conductivity = self.as_reported(model)
+        least = _METAL_LOSS_TANGENT * self.reported * permittivity
+        return conductivity > np.maximum(least, _METAL_S_PER_M / self.conductivity_unit)
 
-        A breast too has fat at the lower bound, but it has other tissues beside it.
-        """
+    def is_no_tissue(self, model: np.ndarray, background: np.ndarray, mass: np.ndarray) -> bool:
+        """Whether much of an image has less loss than any tissue, or presses on the lowest ε."""
         poles = (self.medium(model) - self.medium(background))[2:].sum(axis=0).clip(0)
         least = _LEAST_LOSS * self.background / self.conductivity_unit * model[0]
-        if poles[model[1] < least].sum() > _TOO_LOSSY * poles.sum():
-            return True  # no tissue has so little loss
-        if not is_one_material(model, background, mass):
-            return False
         amounts = mass * np.log(model[0] / background[0]) ** 2
-        lowest, highest = np.multiply(self.bounds, _NEAR_BOUNDS)
-        pressed = amounts[(model[0] < lowest) | (model[0] > highest)].sum() > amounts.sum() / 2
-        # The line of σ runs through the liquid, so it misses tissue if that lies beyond them all.
-        return bool(pressed or self._level * self.background > _TUMOUR)
+        pressed = amounts[model[0] < 1.05 * self.bounds[0]].sum() > _PRESSED * amounts.sum()
+        return bool(pressed or poles[model[1] < least].sum() > _TOO_LOSSY * poles.sum())
+
+    def may_distort(self, permittivity: np.ndarray) -> bool:
+        """Whether tissue's priors may hold back uniform objects that a first image shows so.
+
+        It shows them too faint, so one below the liquid's ε may well be air. And the line of σ
+        runs through the liquid, so it misses tissue if that lies beyond them all.
+        """
+        is_extreme = (permittivity < 1) | (permittivity > _NEAR_BOUND * self.bounds[1])
+        return bool(is_extreme.any() or self._level * self.background > _TUMOUR)
 
     @property
     def _level(self) -> float:

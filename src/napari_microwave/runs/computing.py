@@ -117,7 +117,7 @@ def reconstruct(
         return stack.enter_context(simulation.Simulation(engine, prior))
 
     def conclude(reached: Reached) -> Iterate:
-        last, model, _, final = reached
+        last, model, final = reached.last, reached.model, reached.simulation
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
         found, notes = findings(measurements, settings), first.measurements.notes
         residuals, image = final.residuals(model), LinearisedImage(final, model)

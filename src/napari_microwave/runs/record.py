@@ -1,7 +1,7 @@
 """run.json: what tells one run from another, whichever release began it."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ from napari_microwave.settings.computer import ComputerSettings
 from napari_microwave.settings.versions import lacking_in, preset_in
 from napari_microwave.survey.measurements import Measurements
 
-FORMAT_VERSION = 5  # rises with that of the settings: it tells which presets a run began under
-_EDGES_SINCE = 5
+FORMAT_VERSION = 6  # rises with that of the settings: it tells which presets a run began under
+# Since this version, scans have today's solver, and these settings follow from the data as today.
+_SOLVER_SINCE, _FROM_THE_DATA = 6, ("permittivity_min", "permittivity_max", "sampling_mm")
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others
 _IN_THE_INPUT = ("labels", "walls", "scanner")  # its digest says what these did, however put
 
@@ -29,14 +30,6 @@ def deciding_settings(settings: Settings) -> dict[str, Any]:
 def _idle_settings() -> dict[str, Any]:
     """Each setting that the first release lacked, at the value that changes nothing."""
     return dict(json.loads(json.dumps(lacking_in(1))))
-
-
-def predates_edge_engine(path: Path) -> bool:
-    """Whether the release that began the run on record there solved scans on nodes."""
-    try:
-        return bool(json.loads(path.read_bytes())["format_version"] < _EDGES_SINCE)
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
 
 
 def kept_from_earlier(settings: Settings, path: Path) -> dict[str, Any]:
@@ -80,6 +73,20 @@ class Record:
 
     def to_json(self) -> str:
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})
+
+    def is_outdated_in(self, path: Path, is_scan: bool) -> bool:
+        """Whether an earlier release began this run there, and its journal no longer applies."""
+        try:
+            found = json.loads(path.read_bytes())
+            if found["format_version"] >= _SOLVER_SINCE:
+                return False
+            theirs = {key: found["settings"][key] for key in _FROM_THE_DATA[: 2 + is_scan]}
+            then = replace(self, settings=self.settings | theirs)
+            if then.settings["sampling_mm"] != self.settings["sampling_mm"]:
+                then = replace(then, input=found["input"])  # a scan's scene follows from the step
+            return (is_scan or then != self) and not then.difference(path)
+        except (OSError, ValueError, KeyError, TypeError):
+            return False
 
     def difference(self, path: Path) -> str:
         """How the run on record there differs from this one; "" if in nothing."""

@@ -25,7 +25,7 @@ from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.journal import DiskJournal, has_records
-from napari_microwave.runs.record import Record, kept_from_earlier, predates_edge_engine
+from napari_microwave.runs.record import Record, kept_from_earlier
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.survey.arrays_for import ArrayLayout
@@ -35,7 +35,8 @@ WORKING_FOLDER = "unfinished"
 # Only earlier releases wrote used.txt.
 _WORKING_FILES = ("run.json", "settings.toml", "used.txt", "measurements.h5", "journal.bin")
 _STARTS_AGAIN = (
-    "An earlier release began this run. Scans now have another solver, so the run starts again."
+    "An earlier release began this run. Its solver or its bounds have changed, so the run "
+    "starts again."
 )
 
 
@@ -190,14 +191,13 @@ class Run:
         return settings.changed(**kept), [note]
 
     def _is_outdated(self, source: Medium | Measurements, begun: Settings) -> bool:
-        """Whether this very run was begun here, by a solver that is gone."""
+        """Whether this very run was begun here, by a solver or with defaults that are gone."""
         record = self._working / "run.json"
         if isinstance(source, Measurements):
             is_scan = source.scan is not None
         else:
             is_scan = isinstance(objects.layout(begun), ArrayLayout)
-        is_old = is_scan and predates_edge_engine(record)
-        return is_old and not Record.of(source, begun).difference(record)
+        return record.is_file() and Record.of(source, begun).is_outdated_in(record, is_scan)
 
     def _take_over(self, overwrite: bool) -> bool:
         """Returns whether this very run was begun here before."""

@@ -60,8 +60,8 @@ class InversionSettings(Group):
     norm_tolerance: float = setting(
         1e-5, "inversion", "× ‖ε‖", "A stage ends when ‖ε‖ changes by less.", ge=0)
     bounds: Literal["relative", "tissue"] = setting(
-        "relative", "inversion", "", "`tissue` holds ε between fat and tumour, 3.5 to 62, in any "
-        "liquid. `relative` takes `permittivity_min` and `permittivity_max`.")
+        "relative", "inversion", "", "`tissue` holds ε within the range of breast tissue, 2.4 to "
+        "67, in any liquid. `relative` takes `permittivity_min` and `permittivity_max`.")
     reach_mm: float = setting(
         20.0, "inversion", "mm", "How far the image reaches out through the openings of an array, "
         "such as the rim of a bowl.", ge=0, le=500)

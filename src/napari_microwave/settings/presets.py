@@ -48,8 +48,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "noise": 0.03,
         "conductivity": "unknown",
         "tie_conductivity": True,
-        "permittivity_min": 0.8,
-        "permittivity_max": 12.0,
+        "permittivity_min": 0.48,
+        "permittivity_max": 13.4,
         "stage_reduction": 0.05,
         "iterations": 20,
         "refined_iterations": 8,
@@ -58,5 +58,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "refined_narrowing": 1.0,
     },
     "scanner": _ANTENNAS | {"sources": "bowl", "refined_iterations": 5},
-    "ring": _ANTENNAS | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0},
+    "ring": _ANTENNAS
+    | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0, "edge_refinements": 1},
 }

@@ -11,6 +11,9 @@ class RefinementSettings(Group):
         4, "refinement", "", "The paper's Algorithm 3 (one mesh), 4 (refines where |hε| is large) "
         "or 5 (where the gradient is).")
     refinements: int = setting(1, "refinement", "", "The most refinements.", ge=0, le=3)
+    edge_refinements: int = setting(
+        0, "refinement", "", "Further refinements for a scan of objects of one material each, "
+        "whose ε depends on a sharp edge.", ge=0, le=1)
     beta: float = setting(
         0.09, "refinement", "× largest", "β: refines where the indicator reaches this share of its "
         "maximum.", ge=0, le=1)

@@ -46,6 +46,7 @@ def scan_settings(scan: Scan) -> Settings:
             dispersion="none",
             bounds="relative",
             smoothness=_RODS_SMOOTHNESS,
+            edge_refinements=0,
             **_RODS_STAGES,
         )
     else:
@@ -56,15 +57,11 @@ def scan_settings(scan: Scan) -> Settings:
 
 
 def for_any_material(measurements: Measurements, settings: Settings) -> Settings | None:
-    """A scan's settings without the priors of tissue. None if it has none, or has a patient."""
-    scene, priors = (
-        measurements.scene,
-        (settings.bounds, settings.dispersion, settings.conductivity),
-    )
-    has_patient = scene.scanner and scene.scanner.patient
-    if measurements.scan is None or has_patient or priors != ("tissue", "tissue", "unknown"):
+    """A scan's settings without the priors of tissue. None if it has none."""
+    priors = settings.bounds, settings.dispersion, settings.conductivity
+    if measurements.scan is None or priors != ("tissue", "tissue", "unknown"):
         return None
-    lowest, highest = np.divide(_ANY_PERMITTIVITY, scene.background).tolist()
+    lowest, highest = np.divide(_ANY_PERMITTIVITY, measurements.scene.background).tolist()
     return settings.changed(
         bounds="relative",
         permittivity_min=max(lowest, 0.01),

@@ -40,6 +40,7 @@ ADDED_SETTINGS: dict[int, dict[str, Any]] = {
     },
     4: {},
     5: {"scanner": None, "liquid_tolerance": 0.0, "antenna_tolerance_mm": 0.0},
+    6: {"edge_refinements": 0},
 }
 # The values of each preset that a version changed, as they were before it.
 CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {
@@ -60,6 +61,7 @@ CHANGED_PRESETS: dict[int, dict[str, dict[str, Any]]] = {
             "beta": 0.09,
         },
     },
+    6: {"tissue": {"permittivity_min": 0.8, "permittivity_max": 12.0}},
     5: {
         "scanner": {"beta": 0.45, "iterations": 3, "refined_iterations": 1, "stagnation": 0.1},
         "ring": {

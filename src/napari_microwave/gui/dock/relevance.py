@@ -16,7 +16,7 @@ _OF_PLANE_WAVES = {
 }  # fmt: skip
 _OF_ANTENNAS = {
     "antenna_count", "antenna_table", "polarisation", "band_ghz", "ports_off", "reach_mm",
-    "field_of_view_mm",
+    "field_of_view_mm", "edge_refinements",
 }  # fmt: skip
 
 

@@ -1,0 +1,174 @@
+"""Objects of one material each, fitted by their surface and by one ε and σ for each.
+
+A small object's size and contrast trade against each other. Total variation settles that trade for
+a larger and fainter object, which lifts air in a liquid of ε = 10 to 2. The data can settle it,
+once the edge is known to be sharp.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, optimize, spatial
+
+from napari_microwave.forward.fits import Fit
+from napari_microwave.forward.simulation import Simulation
+from napari_microwave.inversion.objective import Evaluation, Functional, likelihood
+from napari_microwave.inversion.replay import Journal
+from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+
+_PRESENT, _FAINT = 0.25, 0.03  # of the largest contrast; an object's share of all contrast²
+# Of (∫u³)² / (∫u² ∫u⁴), which is 1 if u has one level beside zero. Up to 20 antennas in 3D show
+# even one material with ripples round it.
+_UNIFORM, _UNIFORM_IF_FEW, _FEW_DATA = 0.85, 0.6, 2700
+_BLUR, _KNOTS, _FARTHEST = 0.6, 1.5, 3.0  # in steps of the first mesh
+_MOST_KNOTS = 400
+_RAMP = 0.8  # the width of the edge, in local steps
+_MOVE = 0.3  # steps of the whole surface, which change the data about as much as a unit of log ε
+_OFFSETS = np.array([[1], [CONDUCTIVITY_SCALE]])  # of ε and σ under their logarithms
+_OF_METAL = 0.1  # of the highest σ, to start from: the fields inside give no gradient above it
+_EVALUATIONS = 60
+
+
+class Surface(NamedTuple):
+    """Lengths are in steps of the first mesh."""
+
+    points: np.ndarray  # (point, axis)
+    normals: np.ndarray  # (point, axis), inwards
+    objects: np.ndarray  # (point,): the number of the object that each bounds
+    values: np.ndarray  # (ε | σ, object), scaled
+
+
+def surface_of(simulation: Simulation, model: np.ndarray) -> Surface | None:
+    """Of the objects that an image shows in the liquid, or None unless each is of one material.
+
+    They are told by the contrast of the complex refractive index.
+    """
+    mesh, materials, omega = simulation.mesh, simulation.materials, simulation.materials.omega
+    metal = np.array([[materials.bounds[0]], [_OF_METAL * materials.highest_conductivity]])
+    model = np.where(materials.is_like_metal(model), metal, model)  # an image stalls far below
+    found, drawn = (np.sqrt(m[0] + 1j * m[1] / omega) for m in (model, simulation.background))
+    nodal = (found - drawn) * (simulation.background[0] == 1)
+    contrast = mesh.on_lattice(nodal.real, 1) + 1j * mesh.on_lattice(nodal.imag, 1)
+    size = np.abs(contrast)
+    # Parts that nearly touch, as fat and gland do, are one object.
+    labels, count = ndimage.label(
+        ndimage.binary_dilation(size > _PRESENT * size.max(), iterations=2)
+    )
+    energies = ndimage.sum(size**2, labels, np.arange(count + 1)) * (np.arange(count + 1) > 0)
+    if not len(kept := np.flatnonzero(energies > _FAINT * energies.sum())):
+        return None
+    levels = np.array(
+        [np.average(contrast[labels == n], weights=size[labels == n] ** 3) for n in kept]
+    )
+    nearest = ndimage.distance_transform_edt(~np.isin(labels, kept), None, False, True)
+    objects = np.searchsorted(kept, labels[*nearest])
+    filled = contrast / levels[objects]
+    uniform = (
+        np.sum(filled.real**3) ** 2 / np.sum(np.abs(filled) ** 2) / np.sum(np.abs(filled) ** 4)
+    )
+    are_few = not simulation.scene.flat and len(simulation.observed) < _FEW_DATA
+    if uniform < (_UNIFORM_IF_FEW if are_few else _UNIFORM):
+        return None
+
+    # The surface is that of the smoothed image, at the height that keeps the volume.
+    height = ndimage.gaussian_filter(filled.real, 2 * _BLUR)
+    height -= np.quantile(height, np.mean(filled.real < 0.5))
+    border = (height > 0) & ~ndimage.binary_erosion(height > 0)
+    slopes = np.stack(np.gradient(height, 0.5), axis=-1)[border]
+    steepness = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12
+    normals, depths = slopes / steepness, np.minimum(height[border][:, None] / steepness, 0.5)
+    points = np.argwhere(border) / 2 + mesh.grid.inner_offset - depths * normals
+    own = (np.sqrt(1 + 1j * materials.liquid.conductivity / omega) + levels) ** 2
+    return Surface(points, normals, objects[border], np.array([own.real, omega * own.imag]))
+
+
+class UniformObjects(Functional):
+    """The misfit as a function of each object's ε and σ, and of how far its surface moves.
+
+    A node at the depth d inside the surface holds the share H(d + m) of the object. H is a step of
+    about one node's width, and the outward move m is smooth between knots on the surface.
+    """
+
+    def __init__(self, simulation: Simulation, surface: Surface, journal: Journal | None) -> None:
+        super().__init__(simulation, journal)
+        mesh, materials, in_liquid = (
+            simulation.mesh,
+            simulation.materials,
+            simulation.background[0] == 1,
+        )
+        self._around = np.where(in_liquid, simulation.background, simulation.start_model)
+        self._nodes = np.flatnonzero(simulation.free & in_liquid)
+        places = mesh.points[self._nodes] / mesh.grid.step
+        apart, self._feet = spatial.KDTree(surface.points).query(places)
+        depths = np.sum((places - surface.points[self._feet]) * surface.normals[self._feet], axis=1)
+        self._depths = np.where(apart > 1, np.sign(depths) * apart, depths)
+        self._widths = _RAMP * mesh.local_step[self._nodes] / max(mesh.grid.step)
+        self._objects, self._count = surface.objects[self._feet], surface.values.shape[1]
+        self._surface, self._basis = surface, _basis(surface.points)
+        knots = self._basis.shape[1]
+        self._move = _MOVE * np.sqrt(knots)
+        self._ends = np.array([materials.bounds, (0, materials.highest_conductivity)]).T[..., None]
+
+        def variables(values: np.ndarray, move: float) -> np.ndarray:
+            held = np.broadcast_to(values, surface.values.shape).clip(*self._ends)
+            return np.append(np.log(held + _OFFSETS), np.full(knots, move / self._move))
+
+        self.x0 = variables(surface.values, 0)
+        self.bounds = variables(self._ends[0], -_FARTHEST), variables(self._ends[1], _FARTHEST)
+
+    def surface(self, x: np.ndarray) -> Surface:
+        """That of the variables x."""
+        values, moves = self._values_and_moves(x)
+        points = self._surface.points - self._surface.normals * (self._basis @ moves)[:, None]
+        return self._surface._replace(points=points, values=values)
+
+    def newton_point(self, at: Evaluation) -> np.ndarray:
+        def minimum(evaluate: Callable[[np.ndarray], Evaluation], _: object) -> np.ndarray:
+            found = optimize.minimize(
+                lambda x: ((point := evaluate(x)).value, point.gradient), at.x, jac=True,
+                method="L-BFGS-B", bounds=optimize.Bounds(*self.bounds),
+                options={"maxfun": _EVALUATIONS, "maxcor": _EVALUATIONS // 2, "ftol": 1e-6},
+            )  # fmt: skip
+            return np.array([found.x] * 2, np.float32)
+
+        return self._in_born_approximation(at, minimum, "surface")[0].clip(*self.bounds)
+
+    def gradient_density(self, at: Evaluation) -> np.ndarray:
+        slope = likelihood(at.fit.misfit)[1] * self._simulation.free
+        return slope * at.fit.gradient[0] / self._simulation.mesh.mass
+
+    def _values_and_moves(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(ε | σ, object) and (knot,)"""
+        values = np.exp(x[: 2 * self._count]).reshape(2, -1) - _OFFSETS
+        return values.clip(*self._ends), self._move * x[2 * self._count :]
+
+    def _evaluated(self, x: np.ndarray, fitted: Callable[[np.ndarray], Fit]) -> Evaluation:
+        values, moves = self._values_and_moves(x)
+        ramp = (0.5 + (self._depths + (self._basis @ moves)[self._feet]) / self._widths).clip(0, 1)
+        share, rise = ramp**2 * (3 - 2 * ramp), 6 * ramp * (1 - ramp) / self._widths
+        model = self._around.copy()
+        contrast = values[:, self._objects] - model[:, self._nodes]
+        model[:, self._nodes] += share * contrast
+        fit = fitted(model)
+        value, slope = likelihood(fit.misfit)
+        gradient = slope * fit.gradient[:, self._nodes]
+        by_values = (values + _OFFSETS) * [
+            np.bincount(self._objects, g * share, self._count) for g in gradient
+        ]
+        by_points = np.bincount(self._feet, rise * np.sum(gradient * contrast, 0), len(self._basis))
+        # A knot may stray about a step: a rise by spread² makes the data e times less likely.
+        pull = self._simulation.spread**2 * (moves - moves.mean())
+        by_moves = self._move * (by_points @ self._basis + 2 * pull)
+        return Evaluation(x, value + pull @ moves, np.append(by_values, by_moves), model, fit)
+
+
+def _basis(points: np.ndarray) -> np.ndarray:
+    """(point, knot): Gaussians that sum to 1, round knots spread evenly over the points."""
+    distances = [np.linalg.norm(points - points[0], axis=1)]
+    nearest = distances[0]
+    while nearest.max() > _KNOTS and len(distances) < _MOST_KNOTS:
+        distances.append(np.linalg.norm(points - points[nearest.argmax()], axis=1))
+        nearest = np.minimum(nearest, distances[-1])
+    weights = np.exp(-0.5 * np.square(np.transpose(distances) / max(nearest.max(), _KNOTS)))
+    return weights / weights.sum(axis=1, keepdims=True)
