@@ -80,12 +80,13 @@ def reconstruct(arguments: Namespace) -> None:
 def image(opened: Opened, folder: str | Path, overwrite: bool) -> None:
     data, settings = opened.measurements, opened.settings
     outlook, warnings = _outlook(data, settings)
+    say(*opened.notes, *outlook)
     warnings = [*opened.warnings, *opened.findings, *warnings]
     with Run(
         folder, data, settings, credit=opened.credit, notes=warnings, effects=opened.effects,
         overwrite=overwrite,
     ) as started:  # fmt: skip
-        _conduct(started, [*opened.notes, *outlook, *warned(warnings)])
+        _conduct(started, warned(warnings))
 
 
 def complete(started: Run, cancelled: Callable[[], bool]) -> None:

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from napari_microwave.model.scanner import Scanner
 from napari_microwave.results import Result
 from napari_microwave.runs.command_line import LIQUID, as_toml
 from napari_microwave.runs.effects import Effects
+from napari_microwave.runs.forecast import forecast
 from napari_microwave.settings import Settings
 from napari_microwave.settings.scenes import in_scanner
 from napari_microwave.survey.measurements import Measurements
@@ -33,7 +35,11 @@ class Opened:
     effects: Effects
     notes: list[str]
     warnings: list[str]  # of the options
-    findings: tuple[str, ...]
+
+    @cached_property
+    def findings(self) -> tuple[str, ...]:
+        """These may solve the empty scanner, so ask for the forecast first."""
+        return findings(self.measurements, self.settings)
 
 
 def open_file(
@@ -74,7 +80,7 @@ def open_file(
         if file.liquid is not None:
             notes.append(f"{arguments.liquid}: {file.liquid}")
             notes += [f"`{key}` is as you set it, not as fitted." for key in own]
-    return file, settings, notes
+    return file, settings if like else file.suiting(settings, given_keys(arguments)), notes
 
 
 def described_scan(arguments: Namespace) -> dict[str, Any]:
@@ -91,6 +97,8 @@ def described_scan(arguments: Namespace) -> dict[str, Any]:
         described = _spectra(scan)  # the preset ring makes it 2D
     if scene.scanner is not None:
         described["scanner"] = scanner_summary(scene.scanner)
+        expected = forecast(opened.measurements, opened.settings)  # before the checks solve it
+        described["forecast"] = str(expected)
     if views:
         described["views"] = [view.source.name for view in views]
         described["receivers"] = [len(view.positions_mm) for view in views]
@@ -176,7 +184,7 @@ def prepared(
     ]
     if data.scan is None and (arguments.empty or arguments.antennas):
         warnings.append("The file holds plane waves, so --empty and --antennas do nothing.")
-    return Opened(data, settings, file.credit, effects, notes, warnings, findings(data, settings))
+    return Opened(data, settings, file.credit, effects, notes, warnings)
 
 
 def _liquid(settings: Settings, file: MeasurementFile, given: set[str]) -> str:

@@ -70,7 +70,7 @@ def open_scan(
     settings = file.defaults.changed(**{k: v for k, v in answers.items() if k != "liquid"})
     if "liquid" in answers:
         file, settings = file.in_liquid(answers["liquid"], settings, noted=True)
-    return Measured(str(source), file, companions, settings)
+    return Measured(str(source), file, companions, file.suiting(settings, answers))
 
 
 def load(source: str, answers: dict[str, Any], progress: Progress | None) -> LayerData | KeptRun:

@@ -9,6 +9,8 @@ from napari_microwave.model.phantoms.dielectrics import ColeCole
 from napari_microwave.model.phantoms.tissues import PAPER_WEIGHTS, Tissue
 from napari_microwave.settings.fields import Group, Positive, setting
 
+COARSEST_MM = 20
+
 
 class MediumSettings(Group):
     # fmt: off
@@ -29,7 +31,8 @@ class MediumSettings(Group):
         "given.", ge=0.5, le=20)
     sampling_mm: float = setting(
         4.0, "medium", "mm", "The step of the coarse mesh. Voxels are averaged in blocks of the "
-        "local step.", ge=0.1, le=20)
+        "local step. A scan's default suits its waves and the size of its array.",
+        ge=0.1, le=COARSEST_MM)
     background_conductivity: float = setting(
         0.0, "medium", "S/m", "The liquid's conductivity at `frequency_ghz`.",
         ge=0, le=10)

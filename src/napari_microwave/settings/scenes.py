@@ -14,7 +14,9 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, UNIT_MM, Scene, from_world
 from napari_microwave.settings import objects
+from napari_microwave.settings.medium import COARSEST_MM
 from napari_microwave.settings.model import Settings
+from napari_microwave.survey.calibrated_scan import WELL_RESOLVED
 from napari_microwave.survey.coverage import ANTENNA_CELLS, PATIENT_DEPTH_MM, Coverage, enclosing
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.plane_waves import AXES
@@ -28,6 +30,8 @@ _ANY_PERMITTIVITY = 1.0, 90.0  # from air to cold water
 _RODS_STAGES = {"iterations": 3, "refined_iterations": 2, "stagnation": 0.1, "stage_reduction": 0.2}
 _BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
 _NODES_A_WAVELENGTH = {False: 9.48, True: 12.0}  # in the liquid, by `Scan.flat`
+_STEPS_ACROSS = 80  # of a large array: a solve of one port then takes about a second
+_LOWEST_BAND = 1.5  # its top frequency over its first
 _FD_LAYER_MM = 20.0
 # The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
 _PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
@@ -37,7 +41,6 @@ _PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
 def scan_settings(scan: Scan) -> Settings:
     """What a scan is reconstructed with, unless the user says otherwise."""
     settings = Settings.from_preset("ring" if scan.flat else "scanner")
-    lowest, highest = scan.frequencies_ghz[[0, -1]]
     if scan.calibration == "opposite":
         # Horns stand in air, and what they look at is no tissue.
         settings = settings.changed(
@@ -49,11 +52,35 @@ def scan_settings(scan: Scan) -> Settings:
             edge_refinements=0,
             **_RODS_STAGES,
         )
-    else:
+    step = _wavelengths_mm(scan, settings)[1] / _NODES_A_WAVELENGTH[scan.flat]
+    return _with_step(settings, min(step, settings.sampling_mm))
+
+
+def with_suited_step(scan: Scan, settings: Settings) -> Settings:
+    """With a `sampling_mm` that suits the liquid of the settings, and the size of the array.
+
+    It is coarser for an array that would span too many steps, as far as the shortest wave allows.
+    It is finer in a liquid so dense that the lowest band would not be resolved.
+    """
+    longest, shortest = _wavelengths_mm(scan, settings)
+    width = 0.0 if scan.flat else np.ptp(scan.antennas.positions_mm, axis=0).max()
+    coarse = min(width / _STEPS_ACROSS, shortest / _NODES_A_WAVELENGTH[scan.flat], COARSEST_MM)
+    resolving = max(longest / _LOWEST_BAND, shortest) / WELL_RESOLVED
+    return _with_step(settings, min(max(settings.sampling_mm, coarse), resolving))
+
+
+def _wavelengths_mm(scan: Scan, settings: Settings) -> np.ndarray:
+    """(longest | shortest,): of the waves that are worth fitting, in the liquid."""
+    lowest, highest = scan.frequencies_ghz[[0, -1]]
+    if settings.band_ghz:
+        lowest, highest = np.clip(settings.band_ghz, lowest, highest)
+    elif scan.calibration != "opposite":
         highest = min(highest, max(_BREAST_BAND_GHZ, 2 * lowest))
-    wavelength = LIGHT_MM_PER_NS / (highest * np.sqrt(settings.background_permittivity))
-    step = min(wavelength / _NODES_A_WAVELENGTH[scan.flat], settings.sampling_mm)
-    return settings.changed(sampling_mm=max(round(float(step), 1), 0.1))
+    return LIGHT_MM_PER_NS / (np.array([lowest, highest]) * settings.background_permittivity**0.5)
+
+
+def _with_step(settings: Settings, step_mm: float) -> Settings:
+    return settings.changed(sampling_mm=max(round(float(step_mm), 1), 0.1))
 
 
 def for_any_material(measurements: Measurements, settings: Settings) -> Settings | None:
@@ -148,7 +175,7 @@ def in_scanner(settings: Settings, scanner: Scanner | None) -> Settings:
     value = complex(liquid.permittivity_at(hertz))
     return settings.changed(
         background_permittivity=value.real,
-        background_conductivity=max(-2 * np.pi * hertz * VACUUM_PERMITTIVITY * value.imag, 0),
+        background_conductivity=2 * np.pi * hertz * VACUUM_PERMITTIVITY * abs(value.imag),
         background_relaxation=(liquid.relaxation, liquid.relaxation_ps)
         if liquid.relaxation
         else None,

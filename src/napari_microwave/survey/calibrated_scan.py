@@ -16,7 +16,7 @@ from napari_microwave.survey.fields import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
-_WELL_RESOLVED, _BARELY_RESOLVED = 7.0, 5.0  # nodes a wavelength in the liquid
+WELL_RESOLVED, _BARELY_RESOLVED = 7.0, 5.0  # nodes a wavelength in the liquid
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
 _MODEL_ERROR = 0.04  # of a weighted channel
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit
@@ -53,9 +53,9 @@ def chosen_frequencies(
             "sampling_mm",
             f"at {frequencies[rows[0]]:g} GHz, the scan's lowest frequency, a wave in the liquid "
             f"spans only {nodes[0]:.1f} mesh steps. Lower it to "
-            f"{sampling_mm * nodes[0] / (1.5 * _WELL_RESOLVED):.2g}.",
+            f"{sampling_mm * nodes[0] / (1.5 * WELL_RESOLVED):.2g}.",
         )
-    needed = _BARELY_RESOLVED if band_ghz else min(_WELL_RESOLVED, nodes[0] / 1.5)
+    needed = _BARELY_RESOLVED if band_ghz else min(WELL_RESOLVED, nodes[0] / 1.5)
     rows = rows[nodes >= max(needed, _BARELY_RESOLVED)]
     # Far below the top of the band the field takes longer to settle than a solve lasts.
     usable = frequencies[rows]

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from napari_microwave.forward.execution.executor import Executor
-from napari_microwave.forward.execution.memory import Footprint
 from napari_microwave.forward.yee.antennas import Terminals, Wires
 from napari_microwave.forward.yee.kernels.stepping import Rows
 from napari_microwave.forward.yee.scheme import Scheme
@@ -55,9 +54,10 @@ def empty_with_slopes(
     setup, ports = Setup(wires, np.arange(len(wires)), scanner.liquid, scanner), len(wires)
     grid = grid_for(setup, np.sort(scanner.feeds_mm, axis=0)[[0, -1]], step_mm)
     solved, request = Discretisation(setup, grid, hertz, 1.0), Request(None, hertz, 1.0, None)
+    executor.workers_for(solved.footprint, 1)  # refuses what would not fit
     solver = solved.solver(request)
     request = replace(request, duration_s=solver.decay_time(), key=request.key + "+")
-    read, above = np.split(solved.columns(executor, Footprint(), request)[0], 2)
+    read, above = np.split(solved.columns(executor, solved.footprint, request)[0], 2)
     matrix, (currents, *gradients) = read[..., :ports], np.split(read[..., ports:], 4, axis=2)
 
     # Most of the way lies in the liquid, where a denser one acts as a higher frequency does.

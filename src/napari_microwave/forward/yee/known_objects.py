@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from napari_microwave.forward.execution.executor import Executor
-from napari_microwave.forward.execution.memory import Footprint
 from napari_microwave.forward.yee.antennas import Dipoles
 from napari_microwave.forward.yee.setups import Setup, liquid_material, scanner_setups
 from napari_microwave.forward.yee.shots import Discretisation, Request
@@ -16,8 +15,6 @@ from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import Box
 from napari_microwave.survey.scan import Scan
 
-_EVERYWHERE = Box(np.outer([-np.inf, np.inf], np.ones(3)))
-
 
 def with_and_without(
     known: tuple[Solid, ...], scan: Scan, scene: Scene, liquid: Debye, step_mm: float,
@@ -27,7 +24,7 @@ def with_and_without(
     if scene.scanner is None:
         material, rows = liquid_material(scene, liquid), np.arange(len(scan.antennas))
         dipoles = Dipoles(scan.antennas.positions_mm, np.asarray(scan.antennas.directions))
-        bath = Scanner(material, (Solid(material, _EVERYWHERE),), ())
+        bath = Scanner(material, (Solid(material, Box.EVERYWHERE),), ())
         setups = [Setup(dipoles, rows, material, bath, is_planar=scene.flat)]
     else:
         setups = scanner_setups(scene)
@@ -40,7 +37,8 @@ def with_and_without(
         grid = grid_for(both[0], np.sort(setup.feeds_mm, axis=0)[[0, -1]], step_mm)
         filled, empty = (Discretisation(each, grid, hertz, 1.0) for each in both)
         lowest = 1.0 if scene.scanner else min(s.material.permittivity for s in scanners[0].solids)
+        executor.workers_for(room := filled.footprint, 1)  # refuses what would not fit
         window_s = filled.solver(Request(None, hertz, lowest, None)).decay_time()
         request = Request(None, hertz, lowest, max(window_s, empty.likely_duration_s))
-        found.append([each.columns(executor, Footprint(), request)[0] for each in (filled, empty)])
+        found.append([each.columns(executor, room, request)[0] for each in (filled, empty)])
     return np.array([in_channels(setups, each, scan.channels) for each in zip(*found, strict=True)])

@@ -13,12 +13,12 @@ from scipy.constants import speed_of_light
 from napari_microwave.cache import cached_array
 from napari_microwave.errors import Cancelled
 from napari_microwave.forward.execution.executor import Executor
-from napari_microwave.forward.execution.memory import Footprint
+from napari_microwave.forward.execution.memory import RUNTIME_BYTES, Footprint
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.jacobian import in_blocks, room_for_fields
 from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.setups import Setup
-from napari_microwave.forward.yee.solver import YeeSolver
+from napari_microwave.forward.yee.solver import YeeSolver, estimate
 
 _CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = 1.6, 3.0  # of the array, before an object's echoes are over
 _RESONANCE = 4.0  # how much longer an object without loss may ring
@@ -137,6 +137,12 @@ class Discretisation:
                 )
                 self._latest = request.key, solver
             return self._latest[1]
+
+    @property
+    def footprint(self) -> Footprint:
+        """Of solves that keep no fields."""
+        cost = estimate(self.grid, 0.0)
+        return Footprint(RUNTIME_BYTES + cost.shared_bytes, cost.solve_bytes)
 
     @property
     def likely_duration_s(self) -> float:

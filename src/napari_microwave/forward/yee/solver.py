@@ -19,7 +19,8 @@ from napari_microwave.forward.yee.thin_wire import thin_wires
 _CHUNK = 32  # samples that are held before they are added to the spectra
 _TAPER = 0.1  # the last share of the window, which fades out
 _GROWTH = 1.5  # at most: by how many nepers reading at a complex frequency raises the window's end
-_LONGEST_PERIODS = 100  # of the lowest frequency: the search for a window ends there
+_LONGEST_PERIODS = 100  # of the lowest frequency: a scanner that rings for longer is refused
+_SILENT = 1e-5  # of the driven antenna's own signal: any less is rounding
 _NO_PLACES = np.zeros(0, np.uint32)
 
 
@@ -87,7 +88,7 @@ class YeeSolver:
         self.wires = thin_wires(antennas.wires_on(grid), grid, medium.drawing)
         self._scheme = Scheme(grid, medium, self.wires.middles_mm, lowest, frequencies)
         self._terminals = antennas.terminals(self._scheme, self.wires)
-        self._lengths = medium.drawing.cut.pieces.lengths
+        self._liquid, self._lengths = medium.liquid, medium.drawing.cut.pieces.lengths
 
         # A pulse for a low band is made shorter than it need be, as far as the grid can carry it.
         top *= np.clip(cells_per_wave / 12, 1.0, 2.5)
@@ -166,18 +167,30 @@ class YeeSolver:
             (np.arange(len(self.antennas)) != number) | (len(self.antennas) == 1)
         )
         count = self._sample_count(self._pulse_s / (1 - _TAPER))
+        index = np.sqrt(self._liquid.permittivity_at(self.frequencies_hz.min())).real
+        crossing_s = (
+            1e-3 * np.linalg.norm(np.ptp(self.grid.interior_mm, axis=0)) * index / speed_of_light
+        )
         while count < self._sample_count(_LONGEST_PERIODS / self.frequencies_hz.min()):
             longer = count * 3 // 2
             more = self._advance(state, number, len(signals), longer, _NO_PLACES)[0]
             signals = np.concatenate([signals, more[:, : len(self.antennas)]])
             omega = self._omega(count)
-            short, long = (self._transform(omega, n) @ signals[:n, others] for n in (count, longer))
+            short, long = (self._transform(omega, n) @ signals[:n] for n in (count, longer))
+            # An antenna that has heard nothing after the wave has passed is shielded.
+            least = _SILENT * np.abs(long[:, [number]]) * (count > self._sample_count(crossing_s))
+            short, long = short[:, others], long[:, others]
             # Each counts by its own size, down to the median, lest the nearest antennas decide.
             size = np.maximum(np.abs(long), np.median(np.abs(long), axis=1, keepdims=True))
+            size = np.maximum(size, least)
             if size.all() and np.mean(np.abs((short - long) / size) ** 2, 1).max() < tolerance**2:
-                break
+                return count * self._stride * self.time_step_s
             count += max(1, count // 16)
-        return count * self._stride * self.time_step_s
+        raise InputError(
+            f"The scanner still rings after {_LONGEST_PERIODS} periods of its lowest frequency, as "
+            "a closed cavity without loss does. Give its liquid or its lining the conductivity "
+            "that they have, or line it with an absorber."
+        )
 
     def snapshots(
         self, number: int, count: int, component: int | None = None

@@ -9,7 +9,6 @@ from scipy import ndimage
 from napari_microwave.errors import SettingError
 from napari_microwave.forward.engine import Snapshot
 from napari_microwave.forward.execution.executor import Executor
-from napari_microwave.forward.execution.memory import Footprint
 from napari_microwave.forward.options import Recording, ScanOptions
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.sampling import phantom_filling
@@ -83,8 +82,10 @@ class Phantom:
 
         for setup in setups:
             solved, request = self._discretised(setup, step)
-            empty.append(solved.empty_matrix(executor, Footprint(), request.frequencies_hz, report))
-            filled.append(solved.columns(executor, Footprint(), request, report)[0])
+            empty.append(
+                solved.empty_matrix(executor, solved.footprint, request.frequencies_hz, report)
+            )
+            filled.append(solved.columns(executor, solved.footprint, request, report)[0])
         return filled, empty
 
     def snapshots(self, setup: Setup, step: float, source: int, count: int) -> Iterator[Snapshot]:

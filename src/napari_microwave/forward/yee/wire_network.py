@@ -54,7 +54,7 @@ class Network:
         return Network(self.segments[some], nodes, self.is_grounded[kept], self.mirrors_mm[some])
 
     def currents(self) -> sparse.csr_array:
-        """(current, half): each leaves a node by one segment, and comes by another or from metal."""
+        """(current, half): each leaves a node by a segment, and comes by another or from metal."""
         nodes, inwards = self.nodes.ravel(), np.tile([-1.0, 1.0], len(self.nodes))
         first = np.unique(nodes, return_index=True)[1][nodes]
         halves = np.flatnonzero(self.is_grounded[nodes] | (first != np.arange(len(nodes))))

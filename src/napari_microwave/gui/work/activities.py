@@ -57,8 +57,8 @@ def advance(run: KeptRun, task: Task) -> None:
     elif isinstance(run.subject, Measured) and run.measurements is None:
         task.report(Activity("Checking the scan"))
         run.effects = Effects(run.settings, stated=run.subject.file.defaults)
-        measurements, decided, notes = run.subject.prepared(run.settings, run.effects)
-        run.result = Result(decided, notes=(*notes, *forecast(measurements, decided).warnings))
+        measurements, decided, expected, notes = run.subject.prepared(run.settings, run.effects)
+        run.result = Result(decided, notes=(*notes, *expected.warnings))
         run.measurements, run.placement = (
             measurements,
             Placement.in_own_frame(measurements.scene.voxels),

@@ -55,13 +55,12 @@ def _of_file(measured: Measured, settings: Settings) -> Preview:
 def checked(measured: Measured, first: Preview) -> Preview:
     """Adds what the checks of a file find. They solve the empty scanner, which takes a while."""
     try:
-        measurements, settings, found = measured.prepared(first.settings)
+        measurements, settings, expected, found = measured.prepared(first.settings)
     except (NeedsEmpty, RadarOnly):
         assert measured.file.scan is not None
         lacking = "the antennas' directions, transmission between them, and an empty scan"
         words = f"Press Beamform for a radar image. A permittivity would need {lacking}."
         return replace(first, estimate=words, obstacle=words, warnings=measured.file.scan.notes)
-    expected = forecast(measurements, settings)
     return replace(
         first,
         settings=settings,

@@ -16,6 +16,7 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.placement import Placement
 from napari_microwave.model.scene import Scene
 from napari_microwave.runs.effects import Effects
+from napari_microwave.runs.forecast import Forecast, forecast
 from napari_microwave.runs.placing import place
 from napari_microwave.settings import Settings
 from napari_microwave.survey.measurements import Measurements
@@ -81,15 +82,23 @@ class Measured:
 
     def prepared(
         self, settings: Settings, effects: Effects | None = None
-    ) -> tuple[Measurements, Settings, tuple[str, ...]]:
-        """The measurements, the settings with those that the file decides, and the findings."""
+    ) -> tuple[Measurements, Settings, Forecast, tuple[str, ...]]:
+        """The measurements, the settings as the file decides them, a forecast, and the findings.
+
+        The forecast refuses what would not fit, before the checks solve anything.
+        """
         if effects is None:
             measurements = self.file.measurements(settings)
         else:
             measurements = effects.input(self.file.measurements)
             effects.used.add("polarisation")  # by reading the file
         settings = self.file.decided(measurements, settings)
-        return measurements, settings, findings(measurements, settings)
+        return (
+            measurements,
+            settings,
+            forecast(measurements, settings),
+            findings(measurements, settings),
+        )
 
     def scene(self, settings: Settings) -> Scene:
         """For a scan that gives no permittivity, a box round its antennas."""

@@ -1,5 +1,6 @@
 """One way in for measurements of any format."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,7 @@ from napari_microwave.io.scans.scan_format import Given
 from napari_microwave.io.scans.sweeps import USUAL_OHMS
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner, planned, scan_settings
+from napari_microwave.settings.scenes import in_scanner, planned, scan_settings, with_suited_step
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Antennas, Scan
 
@@ -199,6 +200,13 @@ class MeasurementFile:
         scan = replace(self.scan, notes=(*self.scan.notes, *[str(fit)] * noted, *fit.warnings))
         return replace(self, scan=scan, liquid=fit, knows_liquid=True), settings
 
+    def suiting(self, settings: Settings, stated: Collection[str]) -> Settings:
+        """With the step that suits their liquid, unless that is among the `stated` keys."""
+        if self.scan is None or self.is_native or "sampling_mm" in stated:
+            return settings
+        suited = with_suited_step(self.scan, in_scanner(settings, self.scanner))
+        return settings.changed(sampling_mm=suited.sampling_mm)
+
     def measurements(self, settings: Settings) -> Measurements:
         """`settings` give what the file leaves open, such as a scan's liquid and the mesh step."""
         if self.scan is None:
@@ -258,6 +266,7 @@ def open_measurements(
     if liquid is not None:
         file, settings = file.in_liquid(liquid, settings)
         settings = settings.changed(**{key: changes[key] for key in changes.keys() & LIQUID_KEYS})
+    settings = file.suiting(settings, changes)
     measurements = file.measurements(settings)
     if file.scanner and measurements.scan and (keys := sorted(changes.keys() & LIQUID_KEYS)):
         idle = [f"The scanner gives the liquid, so `{key}` has no effect." for key in keys]
@@ -281,7 +290,7 @@ def load_measurements(
     file = MeasurementFile.open(
         path, empty=empty, antennas=antennas, polarisation=polarisation, scanner=scanner
     )
-    settings = (settings or file.defaults).changed(scanner=None)  # the file has it now
+    settings = (settings or file.suiting(file.defaults, ())).changed(scanner=None)  # it has that
     if sampling_mm is not None:
         settings = settings.changed(sampling_mm=sampling_mm)
     return file.measurements(settings)
