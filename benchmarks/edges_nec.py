@@ -16,13 +16,14 @@ from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.solver import YeeSolver
 from napari_microwave.model.scanner import METAL, Material, Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box
+from napari_microwave.model.shapes import Box, Cylinder
 
 INDEX = 4.0
 LIQUID = Material("liquid", INDEX**2)
 FREQUENCIES = np.linspace(0.5e9, 2.5e9, 11)
 RADIUS_MM, SEGMENT_MM = 0.2, 2.0  # a port is one of NEC's segments
 # For each wire the points of its line, and which segment of its first piece holds the port.
+# One with no port is drawn as a solid rod.
 CASES = {
     "three oblique dipoles": [
         ([[-31.0, -7.3, -11.0], [-17.4, 6.1, 12.2]], 7),
@@ -33,6 +34,21 @@ CASES = {
         ([[-21.3, 0.7, 0.0], [-14.0, 6.0, 22.0]], 0),
         ([[20.6, -3.1, 0.0], [20.6, -3.1, 16.0], [27.0, 9.0, 21.0]], 3),
     ],
+    "two loops on metal": [
+        ([[-21.0, 1.0, 0.0], [-21.0, 1.0, 15.0], [3.0, 1.0, 15.0], [3.0, 1.0, 0.0]], 3),
+        ([[20.0, -13.0, 0.0], [20.0, -13.0, 13.0], [20.0, 5.0, 13.0], [20.0, 5.0, 0.0]], 3),
+    ],
+    "two dipoles and a slanted rod between them": [
+        ([[-27.0, -3.3, -13.0], [-23.4, 2.1, 14.2]], 6),
+        ([[24.5, -2.0, -13.0], [27.2, 4.6, 14.1]], 7),
+        ([[-6.0, -5.0, -17.0], [5.3, 8.1, 15.0]], None),
+    ],
+    "two monopoles and a post with an arm, on metal": [
+        ([[-21.3, 0.7, 0.0], [-21.3, 0.7, 22.0]], 0),
+        ([[20.6, -3.1, 0.0], [20.6, -3.1, 24.0]], 0),
+        ([[0.9, 1.7, 0.0], [0.9, 1.7, 14.0], [0.9, 1.7, 20.0]], None),
+        ([[0.9, 1.7, 14.0], [7.0, 9.6, 14.0]], None),
+    ],
 }
 
 
@@ -41,15 +57,18 @@ def segment_counts(points):
 
 
 def ours(lines, has_floor, step_mm):
-    wires = []
+    wires, rods = [], []
     for port, (points, segment) in enumerate(lines, 1):
+        if segment is None:
+            rods.append(Solid(METAL, Cylinder([points[0], points[-1]], RADIUS_MM)))
+            continue
         along = np.subtract(points[1], points[0]) / segment_counts(points)[0]
         feed = points[0] + (segment + 0.5) * along
         wires.append(Wire(port, points, RADIUS_MM, feed, np.linalg.norm(along)))
     everywhere = np.array([[-np.inf] * 3, [np.inf] * 3])
     floor = Solid(METAL, Box([everywhere[0], [np.inf, np.inf, 0.0]]))
     solids = (Solid(LIQUID, Box(everywhere)), floor)[: 1 + has_floor]
-    scanner = Scanner(LIQUID, solids, tuple(wires))
+    scanner = Scanner(LIQUID, (*solids, *rods), tuple(wires))
     grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner=scanner)
     solver = YeeSolver(grid, EdgeMedium.drawn(grid, scanner, False), Wires(wires), FREQUENCIES)
     return np.stack([solver.solve(port)[0] for port in range(len(wires))], axis=2)
@@ -58,7 +77,7 @@ def ours(lines, has_floor, step_mm):
 def nec(lines, has_floor):
     cards, ports, total = ["CE"], [], 0
     for points, segment in lines:
-        ports.append(total + segment)
+        ports += [] if segment is None else [total + segment]
         for start, end, count in zip(points[:-1], points[1:], segment_counts(points), strict=True):
             numbers = " ".join(f"{value * 1e-3:.6f}" for value in (*start, *end, RADIUS_MM))
             cards.append(f"GW {len(cards)} {count} {numbers}")

@@ -2,9 +2,11 @@
 
 It needs Debian's python3-openems, and runs against/openems_tank.py under the system's Python.
 
-A metal box is partly filled with a lossy liquid, and holds a dielectric ball. A post and two loops
-carry the ports. In openEMS they are lines of its 1 mm grid, which act as wires of a known radius.
-None has a free tip, since such a line would be too long there.
+A metal box is partly filled with a lossy liquid, and holds a dielectric ball or a metal foil. A
+post and two loops carry the ports. In openEMS they are lines of its 1 mm grid, which act as wires
+of a known radius. None has a free tip, since such a line would be too long there.
+
+We also solve the whole tank askew to our grid, so that its walls and the foil are slanted.
 """
 
 import json
@@ -15,15 +17,18 @@ from pathlib import Path
 import numpy as np
 from edges_nec import differences
 from reporting import print_header, print_row
+from scipy.spatial.transform import Rotation
 
 from napari_microwave.forward.yee.antennas import Wires
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.solver import YeeSolver
 from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box, Sphere
+from napari_microwave.model.shapes import Box, Sphere, Surface
 
 RADIUS_MM = np.exp(-np.euler_gamma) / 8**0.5  # of a line of a square lattice of 1 mm
+RIM_MM = 0.35  # by so much a sheet in that lattice acts wider than it is
+ASKEW = Rotation.from_euler("zyx", [31, 17, 23], degrees=True).as_matrix()
 TANK = {
     "size": [72, 60, 48],
     "level": 39,
@@ -31,6 +36,7 @@ TANK = {
     "ball": [30.0, 0.6],
     "centre": [37, 31, 20],
     "radius": 12,
+    "foil": [[36, 14, 8], [36, 40, 30]],
     "gap": 4,
     "wires": [
         {"points": [[13, 19, 0], [13, 19, 48]], "feed": [13, 19, 17], "axis": 2},
@@ -49,23 +55,29 @@ TANK = {
 }
 
 
-def ours(step_mm):
-    """S (empty | with the ball, frequency, port, port)."""
+def ours(step_mm, turn):
+    """S (empty | with the ball | with the foil, frequency, port, port)."""
+
+    def box(corners):
+        vertices, faces = Box(corners).triangles(Box.EVERYWHERE.bounds_mm)
+        return Surface(vertices[faces] @ turn.T)
+
     liquid, size = Material("liquid", *TANK["liquid"]), TANK["size"]
     solids = (
-        Solid(METAL, Box([[-np.inf] * 3, [np.inf] * 3])),
-        Solid(AIR, Box([[0, 0, 0], size])),
-        Solid(liquid, Box([[0, 0, 0], [*size[:2], TANK["level"]]])),
-        Solid(Material("ball", *TANK["ball"]), Sphere(TANK["centre"], TANK["radius"]), (), True),
+        Solid(METAL, Box.EVERYWHERE),
+        Solid(AIR, box([[0, 0, 0], size])),
+        Solid(liquid, box([[0, 0, 0], [*size[:2], TANK["level"]]])),
     )
-    wires = [
-        Wire(port, wire["points"], RADIUS_MM, wire["feed"], TANK["gap"])
+    ball = Solid(Material("ball", *TANK["ball"]), Sphere(turn @ TANK["centre"], TANK["radius"]))
+    foil = Solid(METAL, box(TANK["foil"] + np.outer([-1, 1], [0.0175, RIM_MM, RIM_MM])))
+    wires = tuple(
+        Wire(port, wire["points"] @ turn.T, RADIUS_MM, turn @ wire["feed"], TANK["gap"])
         for port, wire in enumerate(TANK["wires"], 1)
-    ]
-    scanner = Scanner(liquid, solids, tuple(wires))
-    grid, found = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner=scanner), []
-    for has_ball in (False, True):
-        medium = EdgeMedium.drawn(grid, scanner, has_ball)
+    )
+    empty, found = Scanner(liquid, solids, wires), []
+    grid = YeeGrid.covering(empty.bounds_mm, step_mm, scanner=empty)
+    for content in ((), (ball,), (foil,)):
+        medium = EdgeMedium.drawn(grid, Scanner(liquid, solids + content, wires), False)
         solver = YeeSolver(grid, medium, Wires(wires), TANK["frequencies"])
         found.append(np.stack([solver.solve(port)[0] for port in range(len(wires))], axis=2))
     return np.array(found)
@@ -81,12 +93,14 @@ def openems():
 
 def main():
     reference = openems()
-    titles = "reflections (%)", "transmissions (%)", "the ball's effect on transmissions (%)"
-    print_header("step (mm)", *titles)
-    for step_mm in (6, 4, 3, 2):
-        found = ours(step_mm)
-        effect = differences(found[1] - found[0], reference[1] - reference[0])[1]
-        print_row(step_mm, *differences(found[1], reference[1]), effect)
+    titles = "reflections (%)", "transmissions (%)", "its effect on transmissions (%)"
+    print_header("holding", "lying", "step (mm)", *titles)
+    for lying, turn in (("along the grid", np.eye(3)), ("askew", ASKEW)):
+        for step_mm in (6, 4, 3, 2):
+            found = ours(step_mm, turn)
+            for row, content in enumerate(("a ball", "a foil"), 1):
+                effect = differences(found[row] - found[0], reference[row] - reference[0])[1]
+                print_row(content, lying, step_mm, *differences(found[row], reference[row]), effect)
 
 
 if __name__ == "__main__":

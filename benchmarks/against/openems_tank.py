@@ -12,7 +12,7 @@ from openEMS.physical_constants import EPS0
 STEPS = 8000  # of 1.9 ps
 
 
-def waves(tank, has_ball, driven, folder):
+def waves(tank, content, driven, folder):
     """The voltages (incident | reflected, frequency, port) while one port is driven."""
     solver, model = openEMS(NrTS=STEPS, EndCriteria=1e-7), ContinuousStructure()
     solver.SetCSX(model)
@@ -23,7 +23,9 @@ def waves(tank, has_ball, driven, folder):
         model.GetGrid().SetLines(axis, np.arange(size + 1.0))
     liquid = model.AddMaterial("liquid", epsilon=tank["liquid"][0], kappa=tank["liquid"][1])
     liquid.AddBox([0, 0, 0], [*tank["size"][:2], tank["level"]], priority=1)
-    if has_ball:
+    if content == "foil":
+        model.AddMetal("foil").AddBox(*tank["foil"], priority=2)
+    if content == "ball":
         ball = model.AddMaterial("ball", epsilon=tank["ball"][0], kappa=tank["ball"][1])
         ball.AddSphere(tank["centre"], tank["radius"], priority=2)
 
@@ -57,9 +59,9 @@ def waves(tank, has_ball, driven, folder):
 def main():
     vars(np).update(int=int, float=float, complex=complex)  # openEMS 0.0.35 uses these old names
     tank, folder, found = json.loads(sys.argv[1]), Path(sys.argv[2]), []
-    for has_ball in (False, True):
+    for content in ("nothing", "ball", "foil"):
         ports = range(len(tank["wires"]))
-        runs = [waves(tank, has_ball, port, str(folder / f"{has_ball}{port}")) for port in ports]
+        runs = [waves(tank, content, port, str(folder / f"{content}{port}")) for port in ports]
         incident, reflected = np.stack(runs, axis=-1)
         found.append(reflected @ np.linalg.inv(incident))
     np.save(folder / "s.npy", found)

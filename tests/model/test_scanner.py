@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,8 +45,9 @@ def test_a_debye_material_at_its_relaxation_frequency():
 def test_later_solids_replace_earlier_ones_but_metal_keeps_its_surface(
     point, with_patient, without
 ):
-    found = [SCANNER.material_at(np.array([point]), present)[0] for present in (True, False)]
-    assert [SCANNER.materials[index].name for index in found] == [with_patient, without]
+    both = SCANNER, replace(SCANNER, solids=SCANNER.solids[:-1])
+    found = [each.materials[each.material_at(np.array([point]))[0]].name for each in both]
+    assert found == [with_patient, without]
 
 
 def test_a_margin_narrows_a_hole_but_does_not_close_it():

@@ -215,6 +215,8 @@ class Scanner:
         (stretch, 2), from 0 to 1. They are sorted by line and place.
         """
         spans, count = ends_mm - starts_mm, len(starts_mm)
+        if not count:
+            return np.zeros(0, int), np.zeros((0, 2))
         found = [(np.tile(np.arange(count), 2), np.repeat([0.0, 1.0], count))]
         reach = np.abs(spans).max(initial=0) / 2
         for number, near in in_boxes(starts_mm + spans / 2, self.shape_bounds_mm, reach):
@@ -224,7 +226,7 @@ class Scanner:
         order = np.lexsort((shares, lines))
         lines, shares = lines[order], shares[order]
         first = np.flatnonzero((np.diff(lines) == 0) & (np.diff(shares) > 0))
-        lines, parts = lines[first], shares[first[:, None] + [0, 1]]
+        lines, parts = lines[first], np.column_stack([shares[first], shares[first + 1]])
         solids = self.solid_at(starts_mm[lines] + parts.mean(axis=1)[:, None] * spans[lines])
         is_metal = self._is_metal[solids]
         is_sheet = np.array([solid.is_sheet for solid in self.solids] + [False])[solids]
@@ -344,7 +346,7 @@ class Scanner:
         wires = []
         around = np.vstack([np.eye(3), -np.eye(3)])
         ends = [w.points_mm[[0, -1], None] + w.radius_mm * around for w in self.antennas]
-        held = self.is_metal_at(np.reshape(ends, (-1, 3))).reshape(-1, 2, 6).any(axis=2)
+        held = self.is_metal_at(np.reshape(ends, (-1, 3))).reshape(-1, 2, 6).max(axis=2)
         for wire, offset, on_metal in zip(self.antennas, offsets_mm, held, strict=True):
             wires.append(wire.shifted(offset))
             points = wires[-1].points_mm.copy()

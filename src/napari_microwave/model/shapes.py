@@ -188,7 +188,7 @@ def in_boxes(
 
     Yields its number and the indices of those points. A box costs in step with the points near it.
     """
-    points, reach = np.asfortranarray(points_mm), reach_mm + ROUNDING_MM
+    points, reach = np.asfortranarray(points_mm, float), reach_mm + ROUNDING_MM
     lower, upper = boxes_mm[:, 0] - reach, boxes_mm[:, 1] + reach
     is_met = (lower <= points.max(axis=0, initial=-np.inf)) & (
         upper >= points.min(axis=0, initial=np.inf)

@@ -9,7 +9,7 @@ import numpy as np
 from napari_microwave.forward.yee.cut_cells import CutCells
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.averaging import SAMPLES, edge_means
-from napari_microwave.forward.yee.rims import without_rims
+from napari_microwave.forward.yee.rims import Rims, rims_of
 from napari_microwave.forward.yee.rods import without_rods
 from napari_microwave.forward.yee.segments import Segments
 from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid
@@ -24,10 +24,9 @@ class Drawing:
 
     scanner: Scanner
     bulk: Scanner  # without the rods
-    trimmed: Scanner  # also without the rims of sheets: this is cut from the cells
     rods: Segments
-    rims: Segments
-    cut: CutCells
+    rims: Rims
+    cut: CutCells  # of `rims.trimmed`
 
     def materials_at(self, points_mm: np.ndarray) -> np.ndarray:
         """(n,) indices into `bulk.materials`, with the liquid in the place of metal."""
@@ -54,9 +53,7 @@ class EdgeMedium:
         bath = Scanner(material, (Solid(material, Box.EVERYWHERE),), ())
         taus = [material.relaxation_ps] * bool(material.relaxation)
         values = np.repeat(debye_values([material], taus).T, grid.edge_count, axis=1)
-        drawing = Drawing(
-            bath, bath, bath, Segments.joined([]), Segments.joined([]), CutCells.none(grid)
-        )
+        drawing = Drawing(bath, bath, Segments.joined([]), rims_of(bath, grid), CutCells.none(grid))
         return cls(values[0], values[1], dict(zip(taus, values[2:], strict=True)), drawing)
 
     @classmethod
@@ -65,7 +62,8 @@ class EdgeMedium:
         solids = tuple(solid for solid in scanner.solids if with_patient or not solid.is_patient)
         scanner = replace(scanner, solids=solids)
         whole, rods = without_rods(scanner, grid)
-        bulk, rims = without_rims(whole, grid)
+        rims = rims_of(whole, grid)
+        bulk = rims.trimmed
         centres = grid.in_mm(grid.cells_of(np.arange(grid.cell_count))[0] + 0.5)
         reach = 0.501 * float(np.linalg.norm(grid.step_mm))
         is_cut, by_metal = np.zeros((2, len(centres)), bool)
@@ -77,7 +75,7 @@ class EdgeMedium:
                 by_metal[near] |= is_within
         materials, rows = bulk.materials, bulk.material_at(centres).astype(np.int32)
         cut = CutCells.of(grid, bulk, is_cut & by_metal, rows == materials.index(METAL))
-        drawing = Drawing(scanner, whole, bulk, rods, rims, cut)
+        drawing = Drawing(scanner, whole, rods, rims, cut)
 
         rows[is_cut] = len(materials) + np.arange(np.count_nonzero(is_cut))
         samples, rows = _samples(grid, bulk, centres[is_cut]), rows.reshape(grid.shape[::-1])

@@ -23,6 +23,7 @@ from napari_microwave.model.shapes import Box, Cylinder, Shape, Sphere, Surface
 
 # In cells. A circle of a radius above 1/2, or a strip wider than √3, meets edges wherever it lies.
 _THICKEST, _WIDEST = 0.6, 1.75
+_NARROWEST = 0.6  # in cells: of a strip whose two rims can be told apart
 _FEWEST_RINGS = 3  # of a rod that juts from a body; fewer are just its corner
 _ANGLES = np.linspace(0, np.pi, 12, endpoint=False)
 
@@ -49,6 +50,10 @@ def without_rods(scanner: Scanner, grid: YeeGrid) -> tuple[Scanner, Segments]:
 
 def _is_slender(widths_mm: np.ndarray, step_mm: float) -> bool:
     return bool(widths_mm.sum() <= 4 * _THICKEST * step_mm and widths_mm[1] <= _WIDEST * step_mm)
+
+
+def _is_flat(widths_mm: np.ndarray, step_mm: float) -> bool:
+    return bool(widths_mm[1] > max(_NARROWEST * step_mm, 2 * widths_mm[0]))
 
 
 def _plain_rod(solid: Solid, scanner: Scanner, around: Box, step_mm: float) -> Segments | None:
@@ -93,11 +98,18 @@ def _slender_parts(
         if np.ptp(points[some], axis=0).max() < 4 * step_mm:
             near = neighbours[[ring]].indices
             section = _Section.of(points[some], means[[ring, *near]] if len(near) else points[some])
-            # The wall of a narrow channel has small rings too.
-            if _is_slender(section.widths, step_mm) and solid.contains(section.halo).mean() < 0.5:
+            # A band across a wide sheet is narrow too, but long. A narrow channel has metal round it.
+            is_ring = np.ptp(section.reach) < 1.4 * step_mm + 0.5 * section.widths[1]
+            is_ring &= _is_slender(section.widths, step_mm)
+            if is_ring and solid.contains(section.halo).mean() < 0.5:
                 sections[ring] = section
 
-    slender = np.array(list(sections), int)
+    # The wires along its two rims serve better for a flat neck of a wider body.
+    parts = connected_components(neighbours, directed=False)[1]
+    in_wider = np.isin(parts, np.delete(parts, list(sections)))
+    slender = np.array(
+        [r for r, s in sections.items() if not (in_wider[r] and _is_flat(s.widths, step_mm))], int
+    )
     chains = connected_components(neighbours[slender][:, slender], directed=False)[1]
     rods, holes, emptied = [], list(solid.holes), []
     for chain in (slender[some] for some in grouped(chains)):

@@ -7,6 +7,8 @@ import numpy as np
 
 from napari_microwave.model.shapes import Shape
 
+RIM = -(2**30)  # the body of every wire that stands for the rim of a sheet
+
 
 @dataclass(frozen=True, eq=False)
 class Segments:
@@ -67,7 +69,7 @@ class Segments:
         order = np.lexsort((shares, segments))
         segments, shares = segments[order], shares[order]
         first = np.flatnonzero((np.diff(segments) == 0) & (np.diff(shares) > 0))
-        return self.parts(segments[first], shares[first[:, None] + [0, 1]])
+        return self.parts(segments[first], np.column_stack([shares[first], shares[first + 1]]))
 
     def divided(self, longest_mm: float) -> "Segments":
         counts = np.ceil(self.lengths_mm / longest_mm - 1e-6).astype(int).clip(1)

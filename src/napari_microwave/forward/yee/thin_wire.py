@@ -182,9 +182,9 @@ def _unresolved(
         vector = pairs * np.einsum("na,na->n", one.spans_mm, other.spans_mm) * 1e-6
         scalar = pairs.sum(axis=(0, 1))
         ends = np.indices((2, 2))[..., None]
+        left, right = (np.add.outer(2 * some, [0, 1]).ravel() for some in (rows, columns))
         for axis in range(3):
-            halves = (np.ravel(2 * some[:, None] + [0, 1]) for some in (rows, columns))
-            on_grid = _on_lattice(own[axis], theirs[axis], *halves, table)
+            on_grid = _on_lattice(own[axis], theirs[axis], left, right, table)
             vector -= step[axis] ** 2 * on_grid[2 * row + ends[0], 2 * column + ends[1]]
         scalar -= _on_lattice(own[3], theirs[3], rows, columns, table)[row, column]
         places = (2 * row + ends[0]).ravel(), (2 * near["j"] + ends[1]).ravel()

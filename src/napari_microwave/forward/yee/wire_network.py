@@ -36,7 +36,7 @@ class Network:
         segments = Segments.joined([*antennas, drawing.rods.divided(step_mm)])
         segments = segments.parts(*drawing.bulk.open_stretches(*segments.lines_mm))
         segments = _linked(segments[segments.lengths_mm > 2 * _WELD_MM], drawing.scanner)
-        segments = Segments.joined([segments, drawing.rims.divided(1.25 * step_mm)])
+        segments = Segments.joined([segments, drawing.rims.wires.divided(1.25 * step_mm)])
         nodes, is_grounded = _nodes(segments, drawing)
 
         # Charge crowds at the free tip of a rod. An antenna's tips are divided already.
@@ -44,7 +44,9 @@ class Network:
         tipped, end = np.nonzero(is_tip[nodes] & (segments.bodies < 0)[:, None])
         share = (0.5 * segments.radii_mm / segments.lengths_mm)[tipped].clip(max=0.3)
         segments = segments.split(tipped, np.abs(end - share))
-        mirrors = _mirrors(segments.ends_mm.mean(axis=1), drawing.trimmed, _MIRROR_CELLS * step_mm)
+        mirrors = _mirrors(
+            segments.ends_mm.mean(axis=1), drawing.rims.trimmed, _MIRROR_CELLS * step_mm
+        )
         return cls(segments, *_nodes(segments, drawing), mirrors)
 
     def __getitem__(self, some: np.ndarray) -> "Network":

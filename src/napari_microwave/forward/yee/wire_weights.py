@@ -5,15 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
 
 from napari_microwave.forward.yee.cut_cells import Pieces
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.medium import Drawing
+from napari_microwave.forward.yee.segments import RIM
 from napari_microwave.forward.yee.wire_network import Network
 
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 _TINY = 1e-7  # a weight below this is rounding
 _DRAIN_CELLS = 4  # the grid's metal may end this far, along edges, from a wire that touches it
+_ANCHOR = 1.1  # in cells: no other metal is this near to an anchor, or its rim would not be free
 
 
 class Deposit(NamedTuple):
@@ -77,22 +80,23 @@ def on_pieces(
     such as that of an end on metal, flows off to the nearest metal.
     """
     pieces, middles = drawing.cut.pieces, network.segments.ends_mm.mean(axis=1)
-    charges = own[3].weights.tocoo()
+    charges, trimmed = own[3].weights.tocoo(), drawing.rims.trimmed
     segment, sites = charges.row, own[3].sites[charges.col]
     is_touched = (pieces.spans[_edges_round(grid, sites)] != [0, 1]).any(axis=(1, 2))
     is_close = np.bincount(segment, is_touched, len(middles)) > 0
     is_close |= network.is_grounded[network.nodes].any(axis=1)
+    is_rim = network.segments.bodies == RIM  # it lies in its sheet, and so sees both sides
 
     def is_seen(segment: np.ndarray, places_mm: np.ndarray) -> np.ndarray:
-        seen = ~is_close[segment]
-        seen[~seen] = drawing.trimmed.free_shares(middles[segment[~seen]], places_mm[~seen]) == 1
+        seen = (~is_close | is_rim)[segment]
+        seen[~seen] = trimmed.free_shares(middles[segment[~seen]], places_mm[~seen]) == 1
         return seen
 
     nodes = _open_nodes(grid, pieces, sites)
     held = charges.data * (nodes >= 0) * is_seen(segment, grid.in_mm(sites))
     ways = network.mirrors_mm[segment]
     heights = 1 - np.sum((grid.in_mm(sites) - middles[segment]) * ways, 1) / np.sum(ways**2, 1)
-    fall = 1 / np.fmax(np.bincount(segment, held * heights, len(middles)), 1)
+    fall = 1 / np.fmax(np.bincount(segment, held * heights, len(middles)) * ~is_rim, 1)
 
     parts = []
     for axis in range(3):
@@ -100,7 +104,8 @@ def on_pieces(
         index, piece = pieces.on(grid.edges_at(own[axis].sites[entries.col], axis))
         half, (first, last) = entries.row[index], pieces.spans[piece].T
         # Between two sheets in one cell, the whole current crosses the piece.
-        scales = np.where((first > 0) & (last < 1), 1 / (last - first), fall[half // 2])
+        is_between = (first > 0) & (last < 1) & ~is_rim[half // 2]
+        scales = np.where(is_between, 1 / (last - first), fall[half // 2])
         values = entries.data[index] * scales
         parts.append((values * is_seen(half // 2, pieces.middles_mm(grid, piece)), half, piece))
     values, half, piece = map(np.concatenate, zip(*parts, strict=True))
@@ -113,13 +118,21 @@ def on_pieces(
     wanted = (held * fall[segment])[kept], (segment[kept], nodes[kept])
     wanted = inflow @ sparse.csr_array(wanted, (len(middles), grid.cell_count))
     left = sparse.csr_array(weights[:, used] @ _incidence(grid, pieces, used) - wanted)
-    return sparse.csr_array(weights + _drains(left, grid, pieces))
+    # A rim belongs to its own sheet, even where other metal is nearer.
+    on_rim = abs(currents) @ is_rim.repeat(2) > 0
+    for some, anchors in ((~on_rim, None), (on_rim, drawing.rims.anchors_mm)):
+        if some.any():
+            weights += _drains(sparse.diags_array(1.0 * some) @ left, anchors, grid, pieces)
+    return weights
 
 
-def _drains(left: sparse.csr_array, grid: YeeGrid, pieces: Pieces) -> sparse.csr_array:
+def _drains(
+    left: sparse.csr_array, anchors_mm: np.ndarray | None, grid: YeeGrid, pieces: Pieces
+) -> sparse.csr_array:
     """(current, piece): takes the charges `left` (current, node) to metal by the shortest way.
 
-    Where the grid has no metal nearby, the charge stays, as it would on a small knob.
+    With anchors (n, 3), only metal near those serves. Where the grid has none nearby, the charge
+    stays, as it would on a small knob.
     """
     left.data[np.abs(left.data) < _TINY] = 0.0
     left.eliminate_zeros()
@@ -134,6 +147,11 @@ def _drains(left: sparse.csr_array, grid: YeeGrid, pieces: Pieces) -> sparse.csr
     ends[(entries.data > 0).astype(int), entries.row] = entries.col
     lengths = np.ptp(pieces.spans[paths], axis=1)
     order = np.argsort(lengths, kind="stable")
+    if anchors_mm is not None:
+        cells, axes = grid.cells_of(pieces.edges_of(paths))
+        shares = np.where(ends[0] == ground, *pieces.spans[paths].T)
+        off = KDTree(anchors_mm).query(grid.in_mm(cells + np.eye(3)[axes] * shares[:, None]))[0]
+        order = order[((ends < ground).all(axis=0) | (off < _ANCHOR * grid.step_mm.max()))[order]]
     order = order[np.unique(np.sort(ends, axis=0)[:, order], axis=1, return_index=True)[1]]
     graph = sparse.csr_array((lengths[order], tuple(ends[:, order])), (ground + 1,) * 2)
     nearer = dijkstra(graph, directed=False, indices=ground, return_predecessors=True)[1]

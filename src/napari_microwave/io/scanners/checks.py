@@ -129,7 +129,7 @@ def _check_places(scanner: Scanner) -> None:
             f"{_label(scanner, solid)} at {_place(place)}. Only an end may touch metal: move the "
             "wire, or cut a hole for it."
         )
-    for number in np.flatnonzero([solid.is_patient for solid in scanner.solids]):
+    for number in np.flatnonzero([solid.is_patient for solid in scanner.solids]).tolist():
         for wire in np.flatnonzero(scanner.solids[number].contains(scanner.feeds_mm, -CONTACT_MM)):
             raise InputError(
                 f"the antenna of port {scanner.antennas[wire].port}: its feed is inside the "
