@@ -104,9 +104,11 @@ def known():
 
     def error(field, rod, *matrices):
         scan = replace(lab.analysed(described, *matrices), known_object=rod)
-        scan = as_built(
-            *lab.opened(scan, described, sampling_mm=4, liquid_tolerance=0, antenna_tolerance_mm=0)
-        ).scan
+        exact = {"sampling_mm": 4, "liquid_tolerance": 0, "antenna_tolerance_mm": 0}
+        try:
+            scan = as_built(*lab.opened(scan, described, **exact)).scan
+        except mw.InputError:
+            return np.nan
         found = CalibratedScan.of(scan, np.arange(len(lab.GHZ)), empty[:, *scan.channels.T])
         true = field[:, *found.channels.T]
         left, whole = (found.whitened(found.weights * v) for v in (found.scattered - true, true))
@@ -135,7 +137,7 @@ def known():
             [error(f, rod, s, *others) for f, s in zip(fields, scans, strict=True)]
             for rod, *others in ways
         )
-        print_row(name, *(f"{np.mean(each):.2f}" for each in errors))
+        print_row(name, *(f"{np.mean(each):.2f}".replace("nan", "refused") for each in errors))
 
 
 def info():
