@@ -61,6 +61,8 @@ def test_result_summary_and_record_of_version_2():
     truth = load_truth(FIXTURES / "result-2.h5")
     assert_array_equal(truth.relaxation, 4)
     assert read_summary(FIXTURES / "summary-2.json")["warnings"] == result.warnings
+    assert read_summary(FIXTURES / "summary-2.json")["given"] == ""
+    assert read_summary(FIXTURES / "summary-3.json")["warnings"] == result.warnings
     settings = Settings.from_toml((FIXTURES / "settings-2.toml").read_text("utf-8"))
     assert settings == result.settings and settings.ports_off == (3,)
     assert Record.of(truth, settings).difference(FIXTURES / "run-2.json") == ""
@@ -111,6 +113,17 @@ def test_settings_and_record_of_version_5():
     assert (earlier.scanner, settings.scanner) == (None, "sample:bath")
     truth = load_truth(FIXTURES / "result-2.h5")
     assert Record.of(truth, settings).difference(FIXTURES / "run-5.json") == ""
+
+
+def test_settings_and_record_of_version_6():
+    earlier, settings = (
+        Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
+        for version in (5, 6)
+    )
+    assert (earlier.edge_refinements, settings.edge_refinements) == (0, 1)
+    truth = load_truth(FIXTURES / "result-2.h5")
+    assert Record.of(truth, settings).difference(FIXTURES / "run-6.json") == ""
+    assert Settings.from_toml('format_version = 5\npreset = "tissue"').permittivity_min == 0.8
 
 
 def test_journal(tmp_path):
