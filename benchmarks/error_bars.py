@@ -88,7 +88,7 @@ def drawn_cases(rng):
         liquid, count = rng.uniform(6, 25), int(rng.integers(12, 29))
         stated = {"background_permittivity": liquid, "background_conductivity": 0.018 * liquid}
         yield *breast(least), "ring", stated | {"antenna_count": count}
-    for _ in range(4):
+    for _ in range(12):
         yield "pipe", pipe(rng), "ring", {}
     for preset in ("paper",) * 4 + ("tissue", "scanner") * 2:
         yield *breast(), preset, {}

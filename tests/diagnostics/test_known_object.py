@@ -13,7 +13,7 @@ from napari_microwave.diagnostics.as_built import as_built
 from napari_microwave.errors import InputError
 from napari_microwave.io.scanners import scanner_text, solids_text
 from napari_microwave.io.scans.touchstone import write_touchstone
-from napari_microwave.model.scanner import METAL, Material, Solid
+from napari_microwave.model.scanner import METAL, Material, Solid, Wire
 from napari_microwave.model.shapes import Cylinder
 from napari_microwave.runs.digests import digest
 from napari_microwave.settings.scenes import planned, scan_settings
@@ -63,6 +63,19 @@ def test_a_faint_object_does_not_spoil_a_good_calibration(described):
     scan = lab.analysed(SCANNER, *described, lab.solved(SCANNER, rod))
     plain = error_of(replace(scan, known=None), described)
     assert error_of(replace(scan, known_object=(rod,)), described) < plain + 0.03
+
+
+def test_a_metal_rod_thinner_than_a_cell_calibrates(described):
+    """Its scan is that of an eleventh antenna, with its port shorted."""
+    rod = rod_of(METAL, 1.5)
+    wires = *SCANNER.antennas, Wire(11, rod.shape.ends_mm, 1.5, np.zeros(3), 3)
+    s = lab.solved(replace(SCANNER, antennas=wires))
+    shorted = s[:, :10, :10] - s[:, :10, 10:] * s[:, 10:, :10] / (1 + s[:, 10:, 10:])
+    # The antennas hear what lies in the middle half as well again as their description says.
+    louder = [described[1] + 1.5 * (each - described[1]) for each in (described[0], shorted)]
+    scan = lab.analysed(SCANNER, louder[0], described[1], louder[1])
+    assert error_of(replace(scan, known=None), described) > 0.4
+    assert error_of(replace(scan, known_object=(rod,)), described) < 0.15
 
 
 def test_a_wrong_object_or_scanner_is_refused(described):

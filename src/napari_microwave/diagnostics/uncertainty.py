@@ -66,8 +66,8 @@ def error_bars(
         contrast = image.blurred(np.abs(values - drawn)[0].reshape(image.shape), _AROUND_MM)
         hidden = _OF_HIDDEN * energies.unexplained * contrast.ravel() / units[0]
         found = found.clip(hidden.clip(_OF_LIQUID) * [[1], [simulation.materials.reported]])
-        if scan.other_size != 1:  # two readings are equally likely, and one of them is shown
-            found = np.hypot(found, _other_reading(image, values, scan) / units / np.sqrt(2))
+        if scan.other_size != 1:
+            found = np.hypot(found, _other_reading(image, values, scan) / units)
     return (units * found)[simulation.materials.unknown_rows].astype(np.float32)
 
 
@@ -108,14 +108,17 @@ def _blurred(values: np.ndarray, sigma_mm: float, spacing_mm: ArrayLike) -> np.n
 
 
 def _other_reading(image: LinearisedImage, values: np.ndarray, scan: Scan) -> np.ndarray:
-    """How the blurred `values` (ε | σ, coarse node) change if the array has its other size."""
+    """How far the blurred `values` (ε | σ, coarse node) are off if the array has its other size.
+
+    They are then scaled, and stretched about its middle. The two are added in squares.
+    """
     size, axes = scan.other_size, len(image.shape)
     middle_mm = image.scene.from_world(scan.antennas.positions_mm).mean(axis=0)[:axes]
     middle = (middle_mm - image.points_mm.reshape(axes, -1)[:, 0]) / image.steps_mm
-    shown = values.reshape(2, *image.shape)
+    shown = image.blurred(values.reshape(2, *image.shape), BLUR_MM, "nearest")
     scaling = {"matrix": np.eye(axes) / size, "offset": middle * (1 - 1 / size), "mode": "nearest"}
     other = np.array([ndimage.affine_transform(each, order=1, **scaling) for each in shown])
-    return image.blurred(other / size**2 - shown, BLUR_MM, "nearest").reshape(2, -1)
+    return np.hypot(shown / size**2 - shown, other - shown).reshape(2, -1)
 
 
 def _usual(contrast: np.ndarray) -> float:

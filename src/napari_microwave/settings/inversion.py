@@ -73,5 +73,5 @@ class InversionSettings(Group):
         "result.h5, or a volume of ε in the scan's frame. Unset: the liquid alone.")
     outline: str | None = setting(
         None, "inversion", "", "The path of a volume, in the scan's frame, that is zero where "
-        "there is only liquid.")
+        "there is only liquid. A scanner's patient is fitted whatever it says.")
     # fmt: on
