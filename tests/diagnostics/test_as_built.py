@@ -102,10 +102,13 @@ def test_a_table_of_another_size_and_another_liquid_are_both_covered(size, liqui
     assert other == pytest.approx(abs(1 / size * (10 / liquid) ** 0.5 - 1), abs=0.004)
     affine, voxels = last.scene.voxels.affine, last.scene.voxels
     x, y = np.indices(voxels.shape)[:2] * affine[0, 0] + affine[:2, 3, None, None, None]
-    rod = np.hypot(x - centre_mm[0], y - centre_mm[1]) < radius_mm
-    error = blurred(last.permittivity() - np.where(rod, 30, 10), voxels)
-    ratios = np.abs(error / last.permittivity_sd())[rod]
-    assert np.mean(ratios < 2) > 0.95 and ratios.max() > 0.3
+    largest = 0
+    for scale in (size, (10 / liquid) ** 0.5):  # the table is right, or else the liquid is
+        rod = np.hypot(x / scale - centre_mm[0], y / scale - centre_mm[1]) < radius_mm
+        error = blurred(last.permittivity() - np.where(rod, 30, 10) / scale**2, voxels)
+        ratios = np.abs(error / last.permittivity_sd())[rod]
+        largest = max(largest, ratios.max())
+    assert 0.5 < largest < 2
 
 
 def test_who_trusts_the_table_or_the_liquid_gets_one_reading():

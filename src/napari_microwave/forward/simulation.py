@@ -142,7 +142,7 @@ class Simulation:
             given = 1 + to_nodes(scene, self._prior.start / scene.background - 1, self.mesh)
             given = self.materials.model_of(given, model[1])[0]
             model += [given, self.materials.usual_conductivity(given)[0]] - self.materials.empty(1)
-            model = model.clip([[self.materials.bounds[0]], [0]])
+            model = model.clip(np.array([[self.materials.bounds[0]], [0]]))
         return self.constrained(model)
 
     def at(self, stage: Stage, model: np.ndarray) -> "Simulation":
