@@ -12,6 +12,8 @@ from references.tiny_ring import measurements as ring
 import napari_microwave as mw
 from napari_microwave.diagnostics.verdict import judged
 from napari_microwave.forward.residuals import Energies, Residuals, trace_energies
+from napari_microwave.io.phantoms.loading import phantom_from_array
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.survey.smoothing import Smoothing, along_time
 
 WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)
@@ -88,6 +90,29 @@ def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
     bad = inverted(replace(ring(), scan=replace(scan, values=values)), RING)
     assert bad.final.permittivity() == pytest.approx(good.final.permittivity(), rel=0.01)
     assert bad.explained is False and "left out of the fit" in bad.warnings[0]
+
+
+@pytest.mark.parametrize("gain", [1, 1.5])
+def test_a_change_of_gain_that_few_antennas_can_fit_is_not_explained(gain):
+    array = {"sources": "cylinder", "antenna_count": 13, "band_ghz": (0.7, 1.8), "sampling_mm": 6}
+    settings = mw.Settings.from_preset("scanner", refinements=0, threads=1, **array)
+    ball = np.linalg.norm(np.indices((17, 17, 15)).T - [7, 9, 7], axis=-1).T < 5.5
+    grid = VoxelGrid.from_spacing(ball.shape, 3)
+    phantom = phantom_from_array(10 + 15.0 * ball, grid, "ball", conductivity=0.15 + 0.3 * ball)
+    truth = mw.place(phantom, settings)
+    data = mw.simulate(truth, settings)
+    result = inverted(
+        replace(data, scan=replace(data.scan, values=gain * data.scan.values)), settings
+    )
+    assert result.explained is (gain == 1)
+    assert result.explained or "left out of the fit" in result.warnings[0]
+
+
+def test_a_model_that_misses_the_empty_scan_explains_nothing():
+    energies, final = Energies(99, scattered=1), tiny_run.result().final
+    for misfit, explained in ((0.1, True), (0.3, False)):
+        residuals = Residuals(energies, {"port 1": energies}, 20, "", energies, empty_misfit=misfit)
+        assert judged(final, residuals, 10, ()).explained is explained
 
 
 def test_a_scan_that_is_its_own_empty_scan_is_not_explained():

@@ -159,7 +159,7 @@ def test_an_earlier_releases_scan_starts_again_and_says_so(tmp_path):
         next(run.iterates())
     with mw.Run(tmp_path, data, settings) as run:
         assert run.resumed and not run.result.notes
-    record = json.loads((working / "run.json").read_bytes()) | {"format_version": 4}
+    record = json.loads((working / "run.json").read_bytes()) | {"format_version": 5}
     (working / "run.json").write_text(json.dumps(record))
     with pytest.raises(AlreadyExists, match="`iterations` = 1"):
         mw.Run(tmp_path, data, settings.changed(iterations=7))
@@ -167,6 +167,37 @@ def test_an_earlier_releases_scan_starts_again_and_says_so(tmp_path):
         assert not (run.resumed or (working / "journal.bin").exists())
         list(run.iterates())
     assert run.summary["complete"] and "starts again" in " ".join(run.summary["warnings"])
+
+
+def test_the_scan_that_the_third_release_left_unfinished_starts_again(
+    real_data, tmp_path, monkeypatch, capsys
+):
+    stored = real_data.parent / "released-8919a01"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "old", copy_function=shutil.copyfile))
+    line = "reconstruct scan.s12p --empty empty.s12p --scanner scanner.toml --set sampling_mm=6"
+    assert main([*line.split(), "--out", "interrupted"]) == 0
+    assert "the run starts again" in "".join(capsys.readouterr())
+    # The truth is a ball of ε = 25.
+    result = mw.load_result("interrupted/result.h5")
+    assert not result.explained or result.final.permittivity().max() < 45
+
+
+@pytest.mark.parametrize("key", ["permittivity_min", "sampling_mm"])
+def test_a_default_that_follows_from_the_data_does_not_bar_an_earlier_run(tmp_path, key):
+    if key == "sampling_mm":
+        data, settings = tiny_ring.measurements(), tiny_ring.SETTINGS
+    else:
+        data, settings = mw.simulate(tiny_run.medium(), tiny_run.SETTINGS), tiny_run.SETTINGS
+    with mw.Run(tmp_path, data, settings) as run:
+        next(run.iterates())
+    record = json.loads((path := tmp_path / "unfinished" / "run.json").read_bytes())
+    record["settings"][key] *= 0.9
+    path.write_text(json.dumps(record))
+    with pytest.raises(AlreadyExists, match=key):
+        mw.Run(tmp_path, data, settings)
+    path.write_text(json.dumps(record | {"format_version": 5}))
+    with mw.Run(tmp_path, data, settings) as run:
+        assert run.restarted and "starts again" in run.result.notes[0]
 
 
 def test_every_new_setting_and_preset_states_what_files_without_it_meant():

@@ -84,10 +84,8 @@ class AdaptiveLoop:
             second = yield from self._on_mesh(other, other.first_stages, level=0)
             reached = yield from self._better_of(reached, second, needed)
         reached = yield from self._as_uniform_objects(reached)
-        if reached.surface and method.refinement:
-            method = replace(
-                method, refinements=method.refinements + method.refinement.edge_refinements
-            )
+        if reached.surface and (refinement := method.refinement):
+            method = replace(method, refinements=method.refinements + refinement.edge_refinements)
         for level in itertools.count(reached.last.level + 1):
             last, model, gradient, simulation, surface = reached
             if reason := stages.refinement_end(last, former, simulation.spread, method):
@@ -106,23 +104,16 @@ class AdaptiveLoop:
             simulation = simulation.at(simulation.stage, model)
             objective = Objective(simulation, method, None, self._journal, reference=model)
             reached = yield from self._minimise(simulation, objective, last.level, 0)
-            reason = (
-                stages.refinement_end(reached.last, former, simulation.spread, method) or reason
-            )
+            reason = stages.refinement_end(reached.last, None, simulation.spread, method) or reason
         yield replace(self._conclude(reached), stopped=reason, progress=1.0)
 
     def _as_uniform_objects(self, reached: Reached) -> Generator[Iterate, None, Reached]:
         """Objects of one material each in the place of an image, if it shows such and they fit."""
         method, simulation = self._method, reached.simulation
-        if (
-            method.optimiser != "gauss-newton"
-            or not method.smoothness
-            or self._regulariser is not None
-        ):
-            return reached
-        if simulation.materials.conductivity_is_known or not (
-            surface := surface_of(simulation, reached.model)
-        ):
+        has_priors = method.smoothness and self._regulariser is None
+        is_sought = not simulation.materials.conductivity_is_known
+        applies = method.optimiser == "gauss-newton" and has_priors and is_sought
+        if not (applies and (surface := surface_of(simulation, reached.model))):
             return reached
         yield reached.last
         simulation = simulation.at(simulation.stage, reached.model)

@@ -39,14 +39,14 @@ class Surface(NamedTuple):
     values: np.ndarray  # (ε | σ, object), scaled
 
 
-def surface_of(simulation: Simulation, model: np.ndarray) -> Surface | None:
+def surface_of(simulation: Simulation, image: np.ndarray) -> Surface | None:
     """Of the objects that an image shows in the liquid, or None unless each is of one material.
 
     They are told by the contrast of the complex refractive index.
     """
     mesh, materials, omega = simulation.mesh, simulation.materials, simulation.materials.omega
     metal = np.array([[materials.bounds[0]], [_OF_METAL * materials.highest_conductivity]])
-    model = np.where(materials.is_like_metal(model), metal, model)  # an image stalls far below
+    model = np.where(materials.is_like_metal(image), metal, image)  # an image stalls far below
     found, drawn = (np.sqrt(m[0] + 1j * m[1] / omega) for m in (model, simulation.background))
     nodal = (found - drawn) * (simulation.background[0] == 1)
     contrast = mesh.on_lattice(nodal.real, 1) + 1j * mesh.on_lattice(nodal.imag, 1)
@@ -68,13 +68,18 @@ def surface_of(simulation: Simulation, model: np.ndarray) -> Surface | None:
         np.sum(filled.real**3) ** 2 / np.sum(np.abs(filled) ** 2) / np.sum(np.abs(filled) ** 4)
     )
     are_few = not simulation.scene.flat and len(simulation.observed) < _FEW_DATA
-    if uniform < (_UNIFORM_IF_FEW if are_few else _UNIFORM):
+    if (
+        uniform < (_UNIFORM_IF_FEW if are_few else _UNIFORM)
+        or not simulation.residuals(image).whole.has_signal
+    ):
         return None
 
     # The surface is that of the smoothed image, at the height that keeps the volume.
     height = ndimage.gaussian_filter(filled.real, 2 * _BLUR)
     height -= np.quantile(height, np.mean(filled.real < 0.5))
     border = (height > 0) & ~ndimage.binary_erosion(height > 0)
+    if not border.any():
+        return None
     slopes = np.stack(np.gradient(height, 0.5), axis=-1)[border]
     steepness = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12
     normals, depths = slopes / steepness, np.minimum(height[border][:, None] / steepness, 0.5)
