@@ -118,7 +118,7 @@ def test_settings_and_record_of_version_6():
         Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
         for version in (5, 6)
     )
-    assert (earlier.edge_refinements, settings.edge_refinements) == (0, 1)
+    assert (earlier.edge_refinements, settings.edge_refinements) == (0, 2)
     truth = load_truth(FIXTURES / "result-2.h5")
     assert Record.of(truth, settings).difference(FIXTURES / "run-6.json") == ""
     assert Settings.from_toml('format_version = 5\npreset = "tissue"').permittivity_min == 0.8

@@ -20,6 +20,7 @@ _POORLY_FITTED = 0.38  # of one view or port
 # antennas give a good image of a breast, and yet predict the channels between them poorly.
 _OF_PREDICTING, _OF_PREDICTING_IN_2D = 0.18, 0.35
 _MOST_EMPTY_MISFIT = 0.25  # of the empty scan's amplitude
+_MOST_AT_EDGE = 0.3  # of the edge of the region, in 3D. An image mimics a change of gain there.
 _DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
 MOST_PINNED = 0.25  # of the image's contrast
 _CLIPPED, _DENSE_TISSUE = 0.15, 40.0  # so much at a bound below this ε is wrong, however it fits
@@ -91,6 +92,11 @@ def _reasons(
             f"The image fits its data, but misses channels that were left out of the fit by "
             f"{evidence['unpredicted']:.0%}. Check that cables and gains were the same in "
             "both scans, and the antennas' table; or use more antennas."
+        )
+    elif evidence.get("at_edge", 0) > _MOST_AT_EDGE and not last.scene.flat:
+        yield (
+            f"The image reaches {evidence['at_edge']:.0%} of the imaged region's edge. Either the "
+            "object lies partly outside it, or cables or gains changed between the two scans."
         )
     elif residuals.empty_misfit > _MOST_EMPTY_MISFIT:
         yield (

@@ -84,10 +84,11 @@ class AdaptiveLoop:
             second = yield from self._on_mesh(other, other.first_stages, level=0)
             reached = yield from self._better_of(reached, second, needed)
         reached = yield from self._as_uniform_objects(reached)
-        if reached.surface and (refinement := method.refinement):
-            method = replace(method, refinements=method.refinements + refinement.edge_refinements)
         for level in itertools.count(reached.last.level + 1):
             last, model, gradient, simulation, surface = reached
+            if surface:
+                lowest = float(surface.values[0].min())
+                method = stages.for_edges(self._method, lowest, simulation.scene.background)
             if reason := stages.refinement_end(last, former, simulation.spread, method):
                 break
             yield last

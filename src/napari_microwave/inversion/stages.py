@@ -4,6 +4,7 @@ All of it follows from the noise, the mesh and the current image, never from a t
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,10 +15,13 @@ from napari_microwave.model.mesh.mesh import Mesh
 
 FITTED = "the band is fitted well enough to hop to the next"
 
-_REFINED_COST = 3  # of an iteration on a refined mesh, which must earn as much more
+_REFINED_COST = 3  # of a gradient step on a refined mesh, which must earn as much more
 _HOPPING_COST = 6  # likewise of a Gauss-Newton step, where higher frequencies are waiting
 _POOR_MISFIT = 0.5 * 0.12**2  # of a scan, above the noise
 _STEPS_BEFORE_REFINING = 3  # of Gauss-Newton on the whole band
+# A mesh blurs an edge, which adds 1 to 3 % to an object's contrast. For each further refinement:
+# the share of the liquid's ε below which that is much of the object's own, and the least liquid.
+_NEEDS_AN_EDGE = (0.5, 4.0), (0.06, 40.0)
 _RECENT = 3  # iterations over which progress is judged
 
 
@@ -62,14 +66,22 @@ def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Met
         recent = history[-1 - window :]
         # After a poor fit, slow steps may be the way off a plateau.
         may_hop = newton and after > method.refinements and not fits_poorly(last, spread, method)
-        cost = _HOPPING_COST if may_hop else 1
-        worthwhile = stopping.stagnation * left * (_REFINED_COST if last.level else cost)
+        # A slow step of Gauss-Newton on a refined mesh is often followed by better ones.
+        cost = _HOPPING_COST if may_hop else _REFINED_COST if last.level and not newton else 1
+        worthwhile = stopping.stagnation * left * cost
         if recent[0].misfit - last.misfit < window * worthwhile:
             return "the misfit stagnated"
         norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]
         if np.abs(np.diff(norms)).max() < stopping.norm_tolerance * norms[-1]:
             return "‖ε‖ stabilised"
     return ""
+
+
+def for_edges(method: Method, lowest: float, liquid: float) -> Method:
+    """With the refinements that uniform objects need, whose `lowest` ε is over the `liquid`'s."""
+    most = method.refinement.edge_refinements if method.refinement else 0
+    more = sum(lowest < share and liquid > least for share, least in _NEEDS_AN_EDGE[:most])
+    return replace(method, refinements=method.refinements + more)
 
 
 def refinement_end(last: Iterate, former: Iterate | None, spread: float, method: Method) -> str:

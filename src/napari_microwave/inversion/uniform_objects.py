@@ -21,7 +21,7 @@ _PRESENT, _FAINT = 0.25, 0.03  # of the largest contrast; an object's share of a
 # Of (∫u³)² / (∫u² ∫u⁴), which is 1 if u has one level beside zero. Up to 20 antennas in 3D show
 # even one material with ripples round it.
 _UNIFORM, _UNIFORM_IF_FEW, _FEW_DATA = 0.85, 0.6, 2700
-_BLUR, _KNOTS, _FARTHEST = 0.6, 1.5, 3.0  # in steps of the first mesh
+_BLUR, _KNOTS, _FARTHEST = 0.6, {2: 1.0, 3: 1.5}, 3.0  # in steps of the first mesh
 _MOST_KNOTS = 400
 _RAMP = 0.8  # the width of the edge, in local steps
 _MOVE = 0.3  # steps of the whole surface, which change the data about as much as a unit of log ε
@@ -171,9 +171,9 @@ class UniformObjects(Functional):
 def _basis(points: np.ndarray) -> np.ndarray:
     """(point, knot): Gaussians that sum to 1, round knots spread evenly over the points."""
     distances = [np.linalg.norm(points - points[0], axis=1)]
-    nearest = distances[0]
-    while nearest.max() > _KNOTS and len(distances) < _MOST_KNOTS:
+    nearest, apart = distances[0], _KNOTS[points.shape[1]]
+    while nearest.max() > apart and len(distances) < _MOST_KNOTS:
         distances.append(np.linalg.norm(points - points[nearest.argmax()], axis=1))
         nearest = np.minimum(nearest, distances[-1])
-    weights = np.exp(-0.5 * np.square(np.transpose(distances) / max(nearest.max(), _KNOTS)))
+    weights = np.exp(-0.5 * np.square(np.transpose(distances) / max(nearest.max(), apart)))
     return weights / weights.sum(axis=1, keepdims=True)

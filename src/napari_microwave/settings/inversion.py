@@ -53,8 +53,8 @@ class InversionSettings(Group):
         10, "inversion", "", "A second limit for refined meshes, where iterations are dear.", ge=1)
     stagnation: float = setting(
         0.005, "inversion", "× excess", "A stage ends when an iteration removes less than this "
-        "share of the misfit above the noise. On a refined mesh it must remove three times as "
-        "much, and a Gauss-Newton step six times once a lower band fits well.", ge=0, lt=1)
+        "share of the misfit above the noise. On a refined mesh a gradient step must remove "
+        "three times as much, and Gauss-Newton six times once a lower band fits well.", ge=0, lt=1)
     gradient_tolerance: float = setting(
         1e-7, "inversion", "scaled", "θ: a stage ends when ‖g‖ falls to it.", ge=0)
     norm_tolerance: float = setting(

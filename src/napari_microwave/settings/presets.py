@@ -59,5 +59,5 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "scanner": _ANTENNAS | {"sources": "bowl", "refined_iterations": 5},
     "ring": _ANTENNAS
-    | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0, "edge_refinements": 1},
+    | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0, "edge_refinements": 2},
 }

@@ -12,8 +12,8 @@ class RefinementSettings(Group):
         "or 5 (where the gradient is).")
     refinements: int = setting(1, "refinement", "", "The most refinements.", ge=0, le=3)
     edge_refinements: int = setting(
-        0, "refinement", "", "Further refinements for a scan of objects of one material each, "
-        "whose ε depends on a sharp edge.", ge=0, le=1)
+        0, "refinement", "", "The most further refinements for a scan of uniform objects, if "
+        "their ε is so far below the liquid's that it depends on a sharp edge.", ge=0, le=2)
     beta: float = setting(
         0.09, "refinement", "× largest", "β: refines where the indicator reaches this share of its "
         "maximum.", ge=0, le=1)
