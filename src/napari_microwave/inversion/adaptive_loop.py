@@ -119,7 +119,10 @@ class AdaptiveLoop:
         yield reached.last
         simulation = simulation.at(simulation.stage, reached.model)
         objects = UniformObjects(simulation, surface, self._journal)
-        second = yield from self._minimise(simulation, objects, reached.last.level, 0)
+        level = reached.last.level
+        second = yield from self._minimise(
+            simulation, objects, level, int(level < method.refinements)
+        )
         return (yield from self._better_of(reached, second, _NOT_FAR_WORSE))
 
     def _other_start(self, reached: Reached) -> Simulation | None:
