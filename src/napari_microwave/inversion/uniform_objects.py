@@ -21,7 +21,7 @@ _PRESENT, _FAINT = 0.25, 0.03  # of the largest contrast; an object's share of a
 # Of (∫u³)² / (∫u² ∫u⁴), which is 1 if u has one level beside zero. Up to 20 antennas in 3D show
 # even one material with ripples round it.
 _UNIFORM, _UNIFORM_IF_FEW, _FEW_DATA = 0.85, 0.6, 2700
-_BLUR, _KNOTS, _FARTHEST = 0.6, 1.5, 3.0  # in steps of the first mesh
+_BLUR, _KNOTS, _FARTHEST = 0.6, {2: 1.0, 3: 1.5}, 3.0  # in steps of the first mesh
 _MOST_KNOTS = 400
 _RAMP = 0.8  # the width of the edge, in local steps
 _MOVE = 0.3  # steps of the whole surface, which change the data about as much as a unit of log ε
@@ -39,14 +39,14 @@ class Surface(NamedTuple):
     values: np.ndarray  # (ε | σ, object), scaled
 
 
-def surface_of(simulation: Simulation, model: np.ndarray) -> Surface | None:
+def surface_of(simulation: Simulation, image: np.ndarray) -> Surface | None:
     """Of the objects that an image shows in the liquid, or None unless each is of one material.
 
     They are told by the contrast of the complex refractive index.
     """
     mesh, materials, omega = simulation.mesh, simulation.materials, simulation.materials.omega
     metal = np.array([[materials.bounds[0]], [_OF_METAL * materials.highest_conductivity]])
-    model = np.where(materials.is_like_metal(model), metal, model)  # an image stalls far below
+    model = np.where(materials.is_like_metal(image), metal, image)  # an image stalls far below
     found, drawn = (np.sqrt(m[0] + 1j * m[1] / omega) for m in (model, simulation.background))
     nodal = (found - drawn) * (simulation.background[0] == 1)
     contrast = mesh.on_lattice(nodal.real, 1) + 1j * mesh.on_lattice(nodal.imag, 1)
@@ -68,13 +68,18 @@ def surface_of(simulation: Simulation, model: np.ndarray) -> Surface | None:
         np.sum(filled.real**3) ** 2 / np.sum(np.abs(filled) ** 2) / np.sum(np.abs(filled) ** 4)
     )
     are_few = not simulation.scene.flat and len(simulation.observed) < _FEW_DATA
-    if uniform < (_UNIFORM_IF_FEW if are_few else _UNIFORM):
+    if (
+        uniform < (_UNIFORM_IF_FEW if are_few else _UNIFORM)
+        or not simulation.residuals(image).whole.has_signal
+    ):
         return None
 
     # The surface is that of the smoothed image, at the height that keeps the volume.
     height = ndimage.gaussian_filter(filled.real, 2 * _BLUR)
     height -= np.quantile(height, np.mean(filled.real < 0.5))
     border = (height > 0) & ~ndimage.binary_erosion(height > 0)
+    if not border.any():
+        return None
     slopes = np.stack(np.gradient(height, 0.5), axis=-1)[border]
     steepness = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12
     normals, depths = slopes / steepness, np.minimum(height[border][:, None] / steepness, 0.5)
@@ -166,9 +171,9 @@ class UniformObjects(Functional):
 def _basis(points: np.ndarray) -> np.ndarray:
     """(point, knot): Gaussians that sum to 1, round knots spread evenly over the points."""
     distances = [np.linalg.norm(points - points[0], axis=1)]
-    nearest = distances[0]
-    while nearest.max() > _KNOTS and len(distances) < _MOST_KNOTS:
+    nearest, apart = distances[0], _KNOTS[points.shape[1]]
+    while nearest.max() > apart and len(distances) < _MOST_KNOTS:
         distances.append(np.linalg.norm(points - points[nearest.argmax()], axis=1))
         nearest = np.minimum(nearest, distances[-1])
-    weights = np.exp(-0.5 * np.square(np.transpose(distances) / max(nearest.max(), _KNOTS)))
+    weights = np.exp(-0.5 * np.square(np.transpose(distances) / max(nearest.max(), apart)))
     return weights / weights.sum(axis=1, keepdims=True)
