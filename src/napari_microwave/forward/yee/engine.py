@@ -96,6 +96,7 @@ class ScanEngine:
         low = [count for count in counts if omega[count - 1] <= omega[-1] / _COARSE_BELOW]
         grids = [self._grids(mesh, _COARSE_STEP * step_mm, low[-1])] * len(low) if low else []
         grids += [self._grids(mesh, step_mm, len(omega))] * (len(counts) - len(low))
+        self.executor.workers_for(grids[-1].footprint, 1)  # refuses now what would not fit
         return [Band(g, n, float(omega[n - 1])) for g, n in zip(grids, counts, strict=True)]
 
     def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:

@@ -82,7 +82,7 @@ def _free_rims(number: int, scanner: Scanner, grid: YeeGrid) -> tuple[np.ndarray
     points, inwards, thickness = _on_rims(points[some], ways[some], scanner, step)
     members, neighbours = rings(points, step)
     middles = [own[KDTree(points[own]).query(points[own].mean(axis=0))[1]] for own in members]
-    lines = []
+    lines: list[tuple[int, int]] = []
     for one, other in np.transpose(sparse.triu(neighbours).nonzero()):
         ends, own = [middles[one], middles[other]], np.append(members[one], members[other])
         # A corner between the two spans a triangle with them.
@@ -95,7 +95,7 @@ def _free_rims(number: int, scanner: Scanner, grid: YeeGrid) -> tuple[np.ndarray
             inwards[corner] = inwards[ends[0]] + inwards[ends[2]]
             inwards[corner] /= 1 + max(inwards[ends[0]] @ inwards[ends[2]], 0)
         lines += pairwise(ends)
-    pairs = np.array(lines, int).reshape(-1, 2)
+    pairs = np.array(lines, np.intp).reshape(-1, 2)
     return points[pairs], inwards[pairs], thickness[pairs].mean(axis=1)
 
 

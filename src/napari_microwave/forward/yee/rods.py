@@ -98,7 +98,7 @@ def _slender_parts(
         if np.ptp(points[some], axis=0).max() < 4 * step_mm:
             near = neighbours[[ring]].indices
             section = _Section.of(points[some], means[[ring, *near]] if len(near) else points[some])
-            # A band across a wide sheet is narrow too, but long. A narrow channel has metal round it.
+            # A band across a wide sheet is narrow too, but long, and a channel lies in metal.
             is_ring = np.ptp(section.reach) < 1.4 * step_mm + 0.5 * section.widths[1]
             is_ring &= _is_slender(section.widths, step_mm)
             if is_ring and solid.contains(section.halo).mean() < 0.5:
