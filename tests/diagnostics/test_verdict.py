@@ -92,20 +92,21 @@ def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
     assert bad.explained is False and "left out of the fit" in bad.warnings[0]
 
 
-@pytest.mark.parametrize("gain", [1, 1.5])
+@pytest.mark.parametrize("gain", [1, 0.7])
 def test_a_change_of_gain_that_few_antennas_can_fit_is_not_explained(gain):
-    array = {"sources": "cylinder", "antenna_count": 13, "band_ghz": (0.7, 1.8), "sampling_mm": 6}
+    array = {"sources": "cylinder", "antenna_count": 11, "band_ghz": (0.7, 1.8), "sampling_mm": 6}
     settings = mw.Settings.from_preset("scanner", refinements=0, threads=1, **array)
-    ball = np.linalg.norm(np.indices((17, 17, 15)).T - [7, 9, 7], axis=-1).T < 5.5
+    ball = np.linalg.norm(np.indices((17, 17, 15)).T - [7, 9, 7], axis=-1).T < 6.5
     grid = VoxelGrid.from_spacing(ball.shape, 3)
-    phantom = phantom_from_array(10 + 15.0 * ball, grid, "ball", conductivity=0.15 + 0.3 * ball)
+    phantom = phantom_from_array(10 + 20.0 * ball, grid, "ball", conductivity=0.15 + 0.4 * ball)
     truth = mw.place(phantom, settings)
     data = mw.simulate(truth, settings)
     result = inverted(
         replace(data, scan=replace(data.scan, values=gain * data.scan.values)), settings
     )
     assert result.explained is (gain == 1)
-    assert result.explained or "left out of the fit" in result.warnings[0]
+    evidence = result.final.verdict.evidence
+    assert evidence["unexplained"] < evidence["tolerance"]  # so the residual alone would pass it
 
 
 def test_a_model_that_misses_the_empty_scan_explains_nothing():

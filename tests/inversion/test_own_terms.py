@@ -114,7 +114,8 @@ def test_what_has_no_derivative_is_refused():
 )
 def test_the_built_in_regularisers_have_their_gradients(case, kind, weights):
     simulation = mw.Simulation(case.measurements(), case.SETTINGS)
-    built_in, start = kind(simulation, *weights), simulation.start
+    reference = [simulation.background] * (kind is TotalVariation)
+    built_in, start = kind(simulation, *weights, *reference), simulation.start
 
     def both(m):
         return built_in(simulation.start_model + simulation.placed(m - start))

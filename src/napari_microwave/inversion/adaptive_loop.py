@@ -73,9 +73,11 @@ class AdaptiveLoop:
         self._numbers, self._progress, self._began = itertools.count(), 0.0, time.perf_counter()
 
     def run(self) -> Iterator[Iterate]:
-        method, former = self._method, None
+        method, former, earlier = self._method, None, None
         if (later := self._first.from_earlier()) and self._starts_near(later):
-            reached = yield from self._on_mesh(later, [later.stage], later.mesh.depth)
+            # Uniform objects keep their values if the regularisers count from them.
+            earlier = later.start_model if self._uniform(later, later.start_model) else None
+            reached = yield from self._on_mesh(later, [later.stage], later.mesh.depth, earlier)
         else:
             reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
         if self._without_priors and (needed := _needed_to_drop_priors(reached)):
@@ -83,7 +85,8 @@ class AdaptiveLoop:
             other = self._without_priors()
             second = yield from self._on_mesh(other, other.first_stages, level=0)
             reached = yield from self._better_of(reached, second, needed)
-        reached = yield from self._as_uniform_objects(reached)
+        if earlier is None or reached.simulation.engine is not self._first.engine:
+            reached = yield from self._as_uniform_objects(reached)
         for level in itertools.count(reached.last.level + 1):
             last, model, gradient, simulation, surface = reached
             if surface:
@@ -108,13 +111,17 @@ class AdaptiveLoop:
             reason = stages.refinement_end(reached.last, None, simulation.spread, method) or reason
         yield replace(self._conclude(reached), stopped=reason, progress=1.0)
 
+    def _uniform(self, simulation: Simulation, model: np.ndarray) -> Surface | None:
+        """The surface of the model's objects, if they are to be fitted as of one material each."""
+        has_priors = self._method.smoothness and self._regulariser is None
+        is_sought = not simulation.materials.conductivity_is_known
+        applies = self._method.optimiser == "gauss-newton" and has_priors and is_sought
+        return surface_of(simulation, model) if applies else None
+
     def _as_uniform_objects(self, reached: Reached) -> Generator[Iterate, None, Reached]:
         """Objects of one material each in the place of an image, if it shows such and they fit."""
         method, simulation = self._method, reached.simulation
-        has_priors = method.smoothness and self._regulariser is None
-        is_sought = not simulation.materials.conductivity_is_known
-        applies = method.optimiser == "gauss-newton" and has_priors and is_sought
-        if not (applies and (surface := surface_of(simulation, reached.model))):
+        if not (surface := self._uniform(simulation, reached.model)):
             return reached
         yield reached.last
         simulation = simulation.at(simulation.stage, reached.model)
@@ -162,14 +169,18 @@ class AdaptiveLoop:
         return first._replace(last=replace(again, stage=next(self._numbers), iteration=0))
 
     def _on_mesh(
-        self, simulation: Simulation, planned: Sequence[Stage], level: int
+        self,
+        simulation: Simulation,
+        planned: Sequence[Stage],
+        level: int,
+        reference: np.ndarray | None = None,
     ) -> Generator[Iterate, None, Reached]:
         """Yields the iterates of some stages but the very last, which it returns."""
         model = simulation.start_model
         term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
 
         def minimised(staged: Simulation, after: int) -> Generator[Iterate, None, Reached]:
-            objective = Objective(staged, self._method, term, self._journal)
+            objective = Objective(staged, self._method, term, self._journal, reference)
             return self._minimise(staged, objective, level, after)
 
         for number, stage in enumerate(planned):

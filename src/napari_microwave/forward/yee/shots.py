@@ -20,7 +20,7 @@ from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.setups import Setup
 from napari_microwave.forward.yee.solver import YeeSolver, estimate
 
-_CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = 1.6, 3.0  # of the array, before an object's echoes are over
+_CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = 2.2, 3.0  # of the array, before an object's echoes are over
 _RESONANCE = 4.0  # how much longer an object without loss may ring
 _PULSE_PERIODS = 2.8  # of the highest frequency
 _RINGING = 1.6  # a scanner's window over that of open liquid; only estimates use it
