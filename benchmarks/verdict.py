@@ -2,7 +2,7 @@
 
 It inverts small random scans, good and spoiled, prints the table of docs/results.md, and exits with
 1 if a grossly wrong image passes or over one good scan in twenty is flagged. The thresholds were
-chosen on the seeds from 0 and from 1000. Cases that are already in --out are reused.
+chosen on seeds below 4000. Cases that are already in --out are reused.
 """
 
 import argparse
@@ -72,7 +72,7 @@ def report(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(KINDS), help=f"of {', '.join(KINDS)}")
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=4000)
     parser.add_argument("--count", type=int, default=14, help="good scans of a kind, and spoiled")
     parser.add_argument("--out", type=Path, default=Path("out/verdict.jsonl"))
     arguments = parser.parse_args()
