@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -72,3 +73,20 @@ def test_a_folder_of_phantoms_keeps_their_sizes(tmp_path, capsys):
     write("0.nii", 60, 4)
     assert main([*command, str(tmp_path / "other")]) == 2
     assert "do not fit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_set_of_each_version_goes_on(tmp_path, version):
+    stored = Path(__file__).parents[1] / "io" / "fixtures" / f"training-{version}.json"
+    shutil.copy(stored, tmp_path / "training.json")
+    assert (mw.training_set(tmp_path, 1, SETTINGS, box_mm=BOX)[0] / "scan.h5").is_file()
+
+
+def test_a_set_does_not_go_on_with_other_antennas_under_the_same_name(tmp_path):
+    settings = SETTINGS.changed(antenna_table=tmp_path / "ring.csv")
+    mw.write_antennas(tmp_path / "ring.csv", mw.ring(6, radius_mm=50, centre_mm=(20, 22, 22)))
+    mw.training_set(tmp_path / "set", 1, settings, box_mm=BOX)
+    wider = mw.ring(6, radius_mm=55, centre_mm=(20, 22, 22))
+    mw.write_antennas(tmp_path / "ring.csv", wider, overwrite=True)
+    with pytest.raises(mw.InputError, match="made with another `antennas`"):
+        mw.training_set(tmp_path / "set", 2, settings, box_mm=BOX)

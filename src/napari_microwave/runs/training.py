@@ -31,9 +31,10 @@ from napari_microwave.runs.placing import place
 from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import medium_of
+from napari_microwave.settings.versions import readable_version
 from napari_microwave.survey.measurements import Measurements
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MOST_SCANS = 100_000  # their folders have five digits
 BOX_MM = (80.0, 110.0, 110.0)
 _SCAN, _RECORD = "scan.h5", "training.json"
@@ -139,7 +140,8 @@ def _claim(folder: Path, setup: _Setup, files: list[Path]) -> None:
         "format_version": FORMAT_VERSION,
         "box_mm": list(setup.box_mm),
         "phantoms": [file.name for file in files],
-        "scanner": digest((setup.blank.scene.scanner, scan and scan.antennas)),
+        # Of what the scanner's file or the antenna table holds. Version 1 lacks it.
+        "antennas": digest((setup.blank.scene.scanner, scan and scan.antennas)).hex(),
         **setup.settings.model_dump(mode="json", exclude=set(COMPUTER_SETTINGS)),
     }
     if not path.exists():
@@ -151,6 +153,8 @@ def _claim(folder: Path, setup: _Setup, files: list[Path]) -> None:
         former = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
         raise InputError(f"{path}: it cannot be read. Choose another folder.") from None
+    with naming(path):
+        readable_version(former.pop("format_version", None), FORMAT_VERSION)
     if changed := [key for key, value in former.items() if record.get(key) != value]:
         raise AlreadyExists(
             f"{folder}: its scans were made with another `{changed[0]}`. Choose another folder."

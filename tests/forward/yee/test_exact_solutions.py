@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from scipy.constants import mu_0, speed_of_light
-from scipy.special import hankel2, legendre_p_all, spherical_jn, spherical_yn
+from scipy.special import hankel2, jv, legendre_p_all, spherical_jn, spherical_yn
 
 from napari_microwave.forward.yee.antennas import Dipoles
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.medium import EdgeMedium
 from napari_microwave.forward.yee.solver import YeeSolver
 from napari_microwave.model.scanner import METAL, Material, Scanner, Solid
-from napari_microwave.model.shapes import Box, Sphere
+from napari_microwave.model.shapes import Box, Cylinder, Sphere
 
 LIQUID = Material("liquid", 8.0, 0.2, 8.0, 40.0)
 FREQUENCIES = np.array([0.6e9, 1.2e9, 2.0e9])
@@ -136,3 +136,21 @@ def test_a_sphere_scatters_as_the_mie_series_says(is_radial):
         for is_filled in (False, True)
     )
     assert errors(filled - empty, mie_field(tissue, 15e-3, 32e-3, angles, is_radial)).max() < 0.04
+
+
+@pytest.mark.parametrize("radius_mm", [0.1, 0.8, 2.5, 7.0])
+def test_a_metal_rod_in_a_plane_scatters_like_the_series(radius_mm):
+    angles, centre = np.linspace(0, 2 * np.pi, 8, endpoint=False), np.array([0.9, 1.3, 0])
+    places = centre + 35 * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    rod = Solid(METAL, Cylinder(centre + [[0, 0, -50], [0, 0, 50]], radius_mm))
+    grid, found = YeeGrid.covering(BOX, 2.5, is_planar=True), []
+    for solids in ((EVERYWHERE, rod), (EVERYWHERE,)):
+        medium = EdgeMedium.drawn(grid, Scanner(LIQUID, solids, ()), False)
+        lines = Dipoles(places, np.tile([0.0, 0, 1], (8, 1)))
+        found.append(YeeSolver(grid, medium, lines, FREQUENCIES, duration_s=1e-8).solve(0)[0])
+    k, orders = wavenumber(LIQUID) * 1e-3, np.arange(-8, 9)
+    waves = (
+        jv(orders, k * radius_mm) / hankel2(orders, k * radius_mm) * hankel2(orders, k * 35) ** 2
+    )
+    exact = OMEGA * mu_0 / 4 * waves @ np.exp(1j * np.outer(orders, angles))
+    assert errors(found[0] - found[1], exact).max() < 0.08
