@@ -73,9 +73,11 @@ class AdaptiveLoop:
         self._numbers, self._progress, self._began = itertools.count(), 0.0, time.perf_counter()
 
     def run(self) -> Iterator[Iterate]:
-        method, former = self._method, None
+        method, former, earlier = self._method, None, None
         if (later := self._first.from_earlier()) and self._starts_near(later):
-            reached = yield from self._on_mesh(later, [later.stage], later.mesh.depth)
+            # Uniform objects keep their values if the regularisers count from them.
+            earlier = later.start_model if self._uniform(later, later.start_model) else None
+            reached = yield from self._on_mesh(later, [later.stage], later.mesh.depth, earlier)
         else:
             reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
         if self._without_priors and (needed := _needed_to_drop_priors(reached)):
@@ -83,13 +85,13 @@ class AdaptiveLoop:
             other = self._without_priors()
             second = yield from self._on_mesh(other, other.first_stages, level=0)
             reached = yield from self._better_of(reached, second, needed)
-        reached = yield from self._as_uniform_objects(reached)
-        if reached.surface and method.refinement:
-            method = replace(
-                method, refinements=method.refinements + method.refinement.edge_refinements
-            )
+        if earlier is None or reached.simulation.engine is not self._first.engine:
+            reached = yield from self._as_uniform_objects(reached)
         for level in itertools.count(reached.last.level + 1):
             last, model, gradient, simulation, surface = reached
+            if surface:
+                lowest = float(surface.values[0].min())
+                method = stages.for_edges(self._method, lowest, simulation.scene.background)
             if reason := stages.refinement_end(last, former, simulation.spread, method):
                 break
             yield last
@@ -106,28 +108,28 @@ class AdaptiveLoop:
             simulation = simulation.at(simulation.stage, model)
             objective = Objective(simulation, method, None, self._journal, reference=model)
             reached = yield from self._minimise(simulation, objective, last.level, 0)
-            reason = (
-                stages.refinement_end(reached.last, former, simulation.spread, method) or reason
-            )
+            reason = stages.refinement_end(reached.last, None, simulation.spread, method) or reason
         yield replace(self._conclude(reached), stopped=reason, progress=1.0)
+
+    def _uniform(self, simulation: Simulation, model: np.ndarray) -> Surface | None:
+        """The surface of the model's objects, if they are to be fitted as of one material each."""
+        has_priors = self._method.smoothness and self._regulariser is None
+        is_sought = not simulation.materials.conductivity_is_known
+        applies = self._method.optimiser == "gauss-newton" and has_priors and is_sought
+        return surface_of(simulation, model) if applies else None
 
     def _as_uniform_objects(self, reached: Reached) -> Generator[Iterate, None, Reached]:
         """Objects of one material each in the place of an image, if it shows such and they fit."""
         method, simulation = self._method, reached.simulation
-        if (
-            method.optimiser != "gauss-newton"
-            or not method.smoothness
-            or self._regulariser is not None
-        ):
-            return reached
-        if simulation.materials.conductivity_is_known or not (
-            surface := surface_of(simulation, reached.model)
-        ):
+        if not (surface := self._uniform(simulation, reached.model)):
             return reached
         yield reached.last
         simulation = simulation.at(simulation.stage, reached.model)
         objects = UniformObjects(simulation, surface, self._journal)
-        second = yield from self._minimise(simulation, objects, reached.last.level, 0)
+        level = reached.last.level
+        second = yield from self._minimise(
+            simulation, objects, level, int(level < method.refinements)
+        )
         return (yield from self._better_of(reached, second, _NOT_FAR_WORSE))
 
     def _other_start(self, reached: Reached) -> Simulation | None:
@@ -167,14 +169,18 @@ class AdaptiveLoop:
         return first._replace(last=replace(again, stage=next(self._numbers), iteration=0))
 
     def _on_mesh(
-        self, simulation: Simulation, planned: Sequence[Stage], level: int
+        self,
+        simulation: Simulation,
+        planned: Sequence[Stage],
+        level: int,
+        reference: np.ndarray | None = None,
     ) -> Generator[Iterate, None, Reached]:
         """Yields the iterates of some stages but the very last, which it returns."""
         model = simulation.start_model
         term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
 
         def minimised(staged: Simulation, after: int) -> Generator[Iterate, None, Reached]:
-            objective = Objective(staged, self._method, term, self._journal)
+            objective = Objective(staged, self._method, term, self._journal, reference)
             return self._minimise(staged, objective, level, after)
 
         for number, stage in enumerate(planned):
