@@ -1,7 +1,7 @@
 """Rods of any material in three liquids, from the exact series: python benchmarks/rods.py [SEED]
 
 The seed draws the liquids, the materials, the places, the radii and the noise. Each rod gets the
-preset `ring` with no other option than the liquid. The priors were chosen on other rods than these.
+preset `ring` with no other option than the liquid.
 """
 
 import sys
