@@ -298,42 +298,49 @@ class Scanner:
     def bounds_round(self, points_mm: np.ndarray) -> np.ndarray:
         """A box (lower | upper, axis) round points (n, 3), the wires, and the faces that matter.
 
-        A face at the distance d from an array of the width w matters if it is near, or if its echo
-        is not faint beside the wave across the array. That ratio is w / (w + 2d) × exp(−2αd) in a
-        liquid that damps by α. It is lower by 4 / (1 + n)² outside a liquid of the index n, and
-        for a face that is narrower than d. Any other face may as well lie at infinity.
+        Those are the faces near the array, those whose echo is not faint, and the patient's
+        nearest. Any other may as well lie at infinity.
         """
         points = np.vstack([points_mm, *(wire.points_mm for wire in self.antennas)])
         core = np.array([points.min(axis=0), points.max(axis=0)])
-        width, planes = np.linalg.norm(core[1] - core[0]), self.shape_bounds_mm
-        is_real = np.isfinite(planes)
-        # Each face is a flat box: (shape, side, axis of its normal, lower | upper, axis).
-        planes = planes.clip(-1e9, 1e9)
-        faces = np.where(
-            np.eye(3, dtype=bool)[:, None], planes[..., None, None], planes[:, None, None]
-        )
-        nearest = core.mean(axis=0).clip(faces[..., 0, :], faces[..., 1, :])
-        wet = planes[: len(self.solids)][[s.material == self.liquid for s in self.solids]]
-        shore = nearest.clip(wet[:, 0].min(axis=0), wet[:, 1].max(axis=0)) if len(wet) else nearest
-        far, wet_far = (np.linalg.norm(at - at.clip(*core), axis=-1) for at in (nearest, shore))
-        index = np.sqrt(self.liquid.permittivity_at(_ECHO_HZ))
-        echo = np.exp(4e-3 * np.pi * _ECHO_HZ / speed_of_light * index.imag * wet_far)
-        echo *= (
-            width
-            / (width + 2 * far + _HAIR_MM)
-            * np.where(far > wet_far, 4 / abs(1 + index) ** 2, 1)
-        )
-        sides = np.sort(np.ptp(faces, axis=-2), axis=-1)[..., 1:]
-        is_close = (far.min(axis=(1, 2)) <= width / 2)[:, None, None]
-        is_guide = is_close & (sides[..., 1] < width / 4)  # a rod leads waves to its end
-        narrowness = (sides / (far[..., None] + _HAIR_MM)).clip(_RIM_ECHO, 1).prod(axis=-1)
-        matters = is_real & (echo * np.where(is_guide, 1, narrowness) > _FAINT_ECHO)
+        near_mm, planes = np.linalg.norm(core[1] - core[0]) / 2, self.shape_bounds_mm
+        distances, echoes = self._echoes(core)
+        nearest = distances.min(axis=(1, 2), keepdims=True)
+        matters = echoes > _FAINT_ECHO
         for number in np.flatnonzero([solid.is_patient for solid in self.solids]):
-            matters[number] |= is_real[number] & (far[number] == far[number].min())
-        is_near = np.abs(planes - planes.clip(*core)) <= width / 2
-        matters |= is_near & (is_close | matters.any(axis=(1, 2), keepdims=True))
+            matters[number] |= distances[number] == nearest[number]
+        matters &= np.isfinite(planes)
+        is_held = (nearest <= near_mm) | matters.any(axis=(1, 2), keepdims=True)
+        matters |= is_held & (np.abs(planes - planes.clip(*core)) <= near_mm)
         held = np.vstack([core, np.where(matters, planes, core[0]).reshape(-1, 3)])
         return np.array([held.min(axis=0), held.max(axis=0)])
+
+    def _echoes(self, array_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each face of `shape_bounds_mm`: its distance d from an array's box (2, 3) of the
+        width w, and its echo over the wave across that array.
+
+        In a liquid that damps by α, that is w / (w + 2d) × exp(−2αd). It is lower by 4 / (1 + n)²
+        outside a liquid of the index n, and lower for a face that is narrower than d.
+        """
+        planes, width = (
+            self.shape_bounds_mm.clip(-1e9, 1e9),
+            np.linalg.norm(np.ptp(array_mm, axis=0)),
+        )
+        # Each face is a flat box: (shape, side, axis of its normal, lower | upper, axis).
+        faces = np.where(np.eye(3)[:, None], planes[..., None, None], planes[:, None, None])
+        nearest = array_mm.mean(axis=0).clip(faces[..., 0, :], faces[..., 1, :])
+        wet = planes[: len(self.solids)][[s.material == self.liquid for s in self.solids]]
+        shore = nearest.clip(wet[:, 0].min(axis=0), wet[:, 1].max(axis=0)) if len(wet) else nearest
+        far, wet_far = (np.linalg.norm(at - at.clip(*array_mm), axis=-1) for at in (nearest, shore))
+        index = np.sqrt(self.liquid.permittivity_at(_ECHO_HZ))
+        echoes = np.exp(4e-3 * np.pi * _ECHO_HZ / speed_of_light * index.imag * wet_far)
+        echoes *= width / (width + 2 * far + _HAIR_MM)
+        echoes[far > wet_far] *= 4 / abs(1 + index) ** 2
+        sides = np.sort(np.ptp(faces, axis=-2), axis=-1)[..., 1:]
+        narrowness = (sides / (far[..., None] + _HAIR_MM)).clip(_RIM_ECHO, 1).prod(axis=-1)
+        # A rod that passes the array leads waves to its end, and back.
+        is_guide = (far.min(axis=(1, 2), keepdims=True) <= width / 2) & (sides[..., 1] < width / 4)
+        return far, echoes * np.where(is_guide, 1, narrowness)
 
     def filled_with(self, liquid: Material) -> "Scanner":
         solids = (

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.constants import epsilon_0, speed_of_light
 
 from napari_microwave.forward.simd import LANES, NATIVE, aligned_zeros
-from napari_microwave.forward.yee.cut_cells import face_reluctances
+from napari_microwave.forward.yee.cut_cells import CutCells, face_reluctances
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import COLUMNS, TRIPLE, Loops, Rows, Sweep
 from napari_microwave.forward.yee.medium import EdgeMedium, debye_values
@@ -51,38 +51,17 @@ class Scheme:
         before = NATIVE - LANES
         self._guard = _whole(max(row, plane) + 2 * NATIVE) + before
         self._in_cell_start = _whole(grid.cell_count + 2 * self._guard)
-        drawing, count = medium.drawing, grid.edge_count
-        cut, pieces = drawing.cut, drawing.cut.pieces
-        in_cell = np.vstack([pieces.middles_mm(grid, np.arange(count, len(pieces))), in_cell_mm])
-        extra, ends = _whole(len(in_cell)), (before, -(before + grid.cell_count) % NATIVE)
+        cut, count = medium.drawing.cut, grid.edge_count
+        gains = self._electric_gains(medium, in_cell_mm, lowest_permittivity)
+        beside = gains.shape[1] - count
+        extra, ends = _whole(beside), (before, -(before + grid.cell_count) % NATIVE)
         # Components a multiple of 4 kB apart would compete for the same lines of the cache.
         self._component = -(-(self._in_cell_start + extra) // 1024) * 1024 + 176
 
-        step = grid.step_mm * 1e-3
-        whole = (epsilon_0 * step.prod() / step**2).repeat(grid.cell_count)
-        whole, lengths = np.append(whole, whole[pieces.further]), pieces.lengths
-        needed = (
-            lowest_permittivity * whole + (self.time_step_s / (2 * _COURANT)) ** 2 * cut.stiffness
-        )
-        farad = whole / np.where(lengths > 0, lengths, 1)
-        least = np.pad(needed / farad, (0, len(in_cell_mm)))
-        farad = np.pad(farad, (0, len(in_cell_mm)), constant_values=IN_CELL_FARAD)
-        taus, on_grid = list(medium.relaxations), [medium.permittivity, medium.conductivity]
-        beside = debye_values(drawing.bulk.materials, taus)[drawing.materials_at(in_cell)].T
-        permittivity, conductivity, *poles = map(
-            np.append, [*on_grid, *medium.relaxations.values()], beside
-        )
-        gains = self._gains(
-            np.maximum(permittivity, least),
-            conductivity,
-            dict(zip(taus, poles, strict=True)),
-            farad,
-        )
-        gains[:, np.flatnonzero(lengths == 0)] = 0.0
         # (edges and capacitors,): the voltage that a unit current takes away in one step
         self.kicks = gains[1].copy()
         capacitors = np.zeros((len(gains), 3, extra), np.float32)
-        gains, capacitors[:, 0, : len(in_cell)] = gains[:, :count], gains[:, count:]
+        gains, capacitors[:, 0, :beside] = gains[:, :count], gains[:, count:]
 
         # H is needed wherever one of the edges round it is not metal.
         is_open = ~medium.is_metal.reshape(3, -1).all(axis=0)
@@ -91,12 +70,9 @@ class Scheme:
         self.cell_count = NATIVE * len(live)  # of those that are updated
         gains = np.pad(gains.reshape(len(gains), 3, -1), ((0, 0), (0, 0), ends))
         table = np.concatenate([_by_block(gains)[live], _by_block(capacitors)])
-        magnetic = (
-            cut.reluctances.reshape(3, -1) * (self.time_step_s * face_reluctances(grid))[:, None]
-        )
-        magnetic = _by_block(np.pad(magnetic.astype(np.float32), ((0, 0), ends), "edge")[None])[
-            live
-        ]
+        magnetic = cut.reluctances.reshape(3, -1).T * (self.time_step_s * face_reluctances(grid))
+        magnetic = np.pad(magnetic.T.astype(np.float32), ((0, 0), ends), "edge")
+        magnetic = _by_block(magnetic[None])[live]
         (electric, own_electric), (magnetic, own_magnetic) = _shared(table), _shared(magnetic)
         has_pole = table[:, 2:].any(axis=(2, 3))
         cells = live * NATIVE - before
@@ -107,14 +83,8 @@ class Scheme:
         blocks[:, 3] = has_pole @ (1 << np.arange(has_pole.shape[1]))
         blocks[: len(live), 4:] = in_layers
         memory = TRIPLE * has_pole.sum() + 4 * NATIVE * np.count_nonzero(in_layers)
-        order = np.argsort(np.diff(cut.loops.indptr), kind="stable")  # which the processor foresees
-        rims, falls = cut.loops[order], self.time_step_s * cut.loop_reluctances[order]
-        kicks = (rims.data * self.kicks[rims.indices]).astype(np.float32)
-        rims.data *= falls.repeat(np.diff(rims.indptr))
-        loops = Loops(
-            Rows.of(rims, self.places(rims.indices)), kicks, 6 * self._component + int(memory)
-        )
-        self.size = loops.start + len(order)  # of the state, without the wires' currents
+        loops = self._loops(cut, 6 * self._component + int(memory))
+        self.size = loops.start + cut.loops.shape[0]  # of the state, without the wires' currents
         self.sweep = Sweep(
             blocks[: len(live)],
             blocks[len(live) :],
@@ -135,6 +105,37 @@ class Scheme:
         capacitors = edges - self.grid.edge_count + self._in_cell_start
         on_grid = axes * self._component + self._guard + cells
         return np.where(axes < 3, on_grid, capacitors).astype(np.uint32)
+
+    def _electric_gains(
+        self, medium: EdgeMedium, in_cell_mm: np.ndarray, lowest_permittivity: float
+    ) -> np.ndarray:
+        """(E | curl | each pole, edges and capacitors)"""
+        grid, drawing, taus = self.grid, medium.drawing, list(medium.relaxations)
+        pieces, step = drawing.cut.pieces, grid.step_mm * 1e-3
+        places = np.vstack(
+            [pieces.middles_mm(grid, np.arange(grid.edge_count, len(pieces))), in_cell_mm]
+        )
+        beside = debye_values(drawing.bulk.materials, taus)[drawing.materials_at(places)].T
+        on_grid = medium.permittivity, medium.conductivity, *medium.relaxations.values()
+        permittivity, conductivity, *poles = map(np.append, on_grid, beside)
+
+        whole = (epsilon_0 * step.prod() / step**2).repeat(grid.cell_count)  # in F, in vacuum
+        whole, lengths = np.append(whole, whole[pieces.further]), pieces.lengths
+        farad = whole / np.where(lengths > 0, lengths, 1)
+        stable = (self.time_step_s / (2 * _COURANT)) ** 2 * drawing.cut.stiffness
+        least = np.pad((lowest_permittivity * whole + stable) / farad, (0, len(in_cell_mm)))
+        farad = np.pad(farad, (0, len(in_cell_mm)), constant_values=IN_CELL_FARAD)
+        relaxations = dict(zip(taus, poles, strict=True))
+        gains = self._gains(np.maximum(permittivity, least), conductivity, relaxations, farad)
+        gains[:, np.flatnonzero(lengths == 0)] = 0.0
+        return gains
+
+    def _loops(self, cut: CutCells, start: int) -> Loops:
+        order = np.argsort(np.diff(cut.loops.indptr), kind="stable")  # which the processor foresees
+        rims, falls = cut.loops[order], self.time_step_s * cut.loop_reluctances[order]
+        kicks = (rims.data * self.kicks[rims.indices]).astype(np.float32)
+        rims.data *= falls.repeat(np.diff(rims.indptr))
+        return Loops(Rows.of(rims, self.places(rims.indices)), kicks, start)
 
     def _pole_decay(self, tau_ps: float) -> float:
         return (2e-12 * tau_ps - self.time_step_s) / (2e-12 * tau_ps + self.time_step_s)
