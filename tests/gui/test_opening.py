@@ -50,6 +50,7 @@ def test_the_manifest_offers_every_format_and_sample():
     contributions = PluginManifest.from_distribution("napari-microwave").contributions
     scans = [f"*.{kind}{'?' * digits}p" for kind in "syz" for digits in (1, 2, 3)]
     scans += ["*.s????p", "*.g2p", "*.h2p", "*.ts", "*.exp", "*.csv", "*.tsv", "*.dat", "*.out"]
+    scans += ["*.cti", "*.citi", "*.mdf", "*.mdif"]
     patterns = {*FILENAME_PATTERNS, *scans}
     assert set(contributions.readers[0].filename_patterns) == patterns
     assert [sample.key for sample in contributions.sample_data] == [*samples.SAMPLES, *SCAN_SAMPLES]
