@@ -79,7 +79,8 @@ def voxel_sd(values: np.ndarray, blurred_sd: np.ndarray, spacing_mm: ArrayLike) 
     mean, square = (_blurred(each, _AROUND_MM, spacing_mm) for each in (values, values**2))
     spread = np.sqrt((square - mean**2).clip(0))
     detail = np.hypot(_OF_SPREAD * np.sqrt(spread * spread.max()), _OF_BLURRED * blurred_sd)
-    return np.hypot(blurred_sd, detail)
+    # With half of the image's peak, 2 sd span every value that it shows.
+    return np.hypot(blurred_sd, detail.clip(max=values.max() / 2))
 
 
 def mean_sd(
