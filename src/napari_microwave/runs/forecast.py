@@ -86,18 +86,22 @@ def _likely_image(subject: object, scene: Scene, coarse: Mesh, highest: float) -
 
 
 def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tuple[str, ...]:
+    def resolved_by(sampling_mm: float) -> float:
+        """The highest ω that the finest mesh carries in the densest tissue."""
+        step = max(scene.grid(sampling_mm).step) / 2**settings.deepest_level
+        return 2 * pi / (sqrt(settings.permittivity_max) * step * _NODES_A_WAVELENGTH)
+
     warnings = []
-    step = max(scene.grid(settings.sampling_mm).step) / 2**settings.deepest_level
-    nodes = 2 * pi / (settings.omega * sqrt(settings.permittivity_max) * step)
-    resolved = settings.omega * nodes / _NODES_A_WAVELENGTH
     # The stages smooth away what the mesh cannot carry. Most of the pulse's energy lies below ω/2.
-    if resolved < settings.omega / 2:
-        finer = settings.sampling_mm * 2 * resolved / settings.omega
+    if (resolved := resolved_by(settings.sampling_mm)) < settings.omega / 2:
+        tenths = int(10 * settings.sampling_mm * 2 * resolved / settings.omega)
+        while tenths > 1 and resolved_by(tenths / 10) < settings.omega / 2:
+            tenths -= 1  # a whole number of steps must fill the scene, so they may come out longer
         warnings.append(
             "The image will be blurred and noisy, since most of the pulse goes unused: in the "
             f"densest tissue the finest mesh has {_NODES_A_WAVELENGTH} nodes a wavelength only up "
             f"to {frequency_ghz(resolved, scene.background):.1f} GHz. Lower `omega` to "
-            f"{int(2 * resolved)}, or `sampling_mm` to {int(10 * finer) / 10:g}."
+            f"{int(2 * resolved)}, or `sampling_mm` to {tenths / 10:g}."
         )
     if isinstance(subject, Medium):
         low, high = (f(subject.permittivity) / scene.background for f in (np.min, np.max))
