@@ -104,7 +104,7 @@ class CutCells:
         reluctances[faces[stays]] = 1 / areas[stays]
 
         # By Cauchy and Schwarz, the square of a sum of n voltages is at most n times their squares.
-        # Round a rim the grid's own bound fails, so a part with further pieces counts in full.
+        # Round a rim the grid's own bound fails, so a part with over four pieces counts in full.
         whole = face_reluctances(grid)[faces // grid.cell_count]
         excess = whole * counts * (1 / areas - (counts <= 4))
         stiffness = (excess @ abs(rims)).astype(np.float32)
