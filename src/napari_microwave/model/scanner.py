@@ -8,7 +8,7 @@ from scipy.constants import speed_of_light
 from scipy.special import cosdg, sindg
 
 from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
-from napari_microwave.model.shapes import ROUNDING_MM, Box, ByValue, Shape, in_boxes
+from napari_microwave.model.shapes import ROUNDING_MM, Box, ByValue, Shape, in_boxes, parts_between
 
 _HAIR_MM = 1e3 * ROUNDING_MM  # far enough from a surface to be on one side of it
 _SKIN_MM = 5e-4  # what rounding leaves between two faces that were drawn as one is thinner
@@ -217,16 +217,11 @@ class Scanner:
         spans, count = ends_mm - starts_mm, len(starts_mm)
         if not count:
             return np.zeros(0, int), np.zeros((0, 2))
-        found = [(np.tile(np.arange(count), 2), np.repeat([0.0, 1.0], count))]
-        reach = np.abs(spans).max(initial=0) / 2
+        found, reach = [], np.abs(spans).max() / 2
         for number, near in in_boxes(starts_mm + spans / 2, self.shape_bounds_mm, reach):
             lines, shares = self.shapes[number].crossings(starts_mm[near], ends_mm[near])
             found.append((near[lines], shares))
-        lines, shares = map(np.concatenate, zip(*found, strict=True))
-        order = np.lexsort((shares, lines))
-        lines, shares = lines[order], shares[order]
-        first = np.flatnonzero((np.diff(lines) == 0) & (np.diff(shares) > 0))
-        lines, parts = lines[first], np.column_stack([shares[first], shares[first + 1]])
+        lines, parts = parts_between(count, *found)
         solids = self.solid_at(starts_mm[lines] + parts.mean(axis=1)[:, None] * spans[lines])
         is_metal = self._is_metal[solids]
         is_sheet = np.array([solid.is_sheet for solid in self.solids] + [False])[solids]

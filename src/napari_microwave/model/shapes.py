@@ -205,6 +205,19 @@ def in_boxes(
             yield number, found if order is None else order[found]
 
 
+def parts_between(count: int, *crossings: Crossings) -> tuple[np.ndarray, np.ndarray]:
+    """So many lines, cut at crossings: each part's line, and its shares (part, from | to).
+
+    They are sorted by line and place, and none is empty.
+    """
+    ends = np.tile(np.arange(count), 2), np.repeat([0.0, 1.0], count)
+    lines, shares = map(np.concatenate, zip(ends, *crossings, strict=True))
+    order = np.lexsort((shares, lines))
+    lines, shares = lines[order], shares[order]
+    first = np.flatnonzero((np.diff(lines) == 0) & (np.diff(shares) > 0))
+    return lines[first], np.column_stack([shares[first], shares[first + 1]])
+
+
 def _between(starts: np.ndarray, spans: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
     """(first | last, ...): the range of t in which lower ≤ start + t span ≤ upper."""
     spans = np.where(spans == 0, 1e-30, spans)

@@ -13,6 +13,7 @@ from napari_microwave.forward.simd import NATIVE
 from napari_microwave.forward.yee.grid import YeeGrid
 from napari_microwave.forward.yee.kernels.stepping import Circuit, Rows
 from napari_microwave.forward.yee.scheme import IN_CELL_FARAD, Scheme
+from napari_microwave.forward.yee.skeletons import grouped
 from napari_microwave.forward.yee.thin_wire import ThinWires
 from napari_microwave.model.scanner import Wire
 
@@ -110,7 +111,7 @@ def _circuit(
     impedance, flux, reaction = (m[order][:, order] for m in (impedance, flux, reaction))
     groups = connected_components(abs(impedance), directed=False)[1]
     windows, responses = [], [np.zeros(0)]
-    for own in np.split(np.arange(len(order)), np.flatnonzero(np.diff(groups)) + 1)[: len(order)]:
+    for own in grouped(groups):
         own_flux, own_reaction = flux[own][:, own], reaction[own][:, own]
         solve, shift = splu(impedance[own][:, own].tocsc()).solve, 3 * own[0] % NATIVE
         for first in range(0, len(own), 256):

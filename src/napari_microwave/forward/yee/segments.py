@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from napari_microwave.model.shapes import Shape
+from napari_microwave.model.shapes import Shape, parts_between
 
 RIM = -(2**30)  # the body of every wire that stands for the rim of a sheet
 
@@ -64,12 +64,7 @@ class Segments:
 
     def split(self, segments: np.ndarray, shares: np.ndarray) -> "Segments":
         """With a joint in each of the segments (n,), at a share (n,) of its length."""
-        segments = np.append(np.tile(np.arange(len(self)), 2), segments)
-        shares = np.append(np.repeat([0.0, 1.0], len(self)), shares)
-        order = np.lexsort((shares, segments))
-        segments, shares = segments[order], shares[order]
-        first = np.flatnonzero((np.diff(segments) == 0) & (np.diff(shares) > 0))
-        return self.parts(segments[first], np.column_stack([shares[first], shares[first + 1]]))
+        return self.parts(*parts_between(len(self), (segments, shares)))
 
     def divided(self, longest_mm: float) -> "Segments":
         counts = np.ceil(self.lengths_mm / longest_mm - 1e-6).astype(int).clip(1)
