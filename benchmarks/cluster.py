@@ -13,12 +13,12 @@ from unittest.mock import patch
 from distributed import LocalCluster
 
 import napari_microwave as mw
-from napari_microwave.forward.execution.cluster import Order
-from napari_microwave.forward.execution.scheduler import Scheduler
-from napari_microwave.forward.fefd.engine import TRACE_BYTES_A_FIT, WaveEngine
-from napari_microwave.forward.fefd.views import ViewShot
-from napari_microwave.forward.fits import Fit
 from napari_microwave.runs.command_line import assigned
+from napari_microwave.simulation.fits import Fit
+from napari_microwave.simulation.wave_engine import TRACE_BYTES_A_FIT, WaveEngine
+from napari_microwave.simulation.wave_views import ViewShot
+from napari_microwave.solvers.execution.cluster import Order
+from napari_microwave.solvers.execution.scheduler import Scheduler
 
 LINKS = {"1 Gbit/s": 1e9 / 8, "10 Gbit/s": 1e10 / 8}
 

@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 from reporting import print_header, print_row
 
-from napari_microwave.forward.yee.antennas import Wires
-from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.medium import EdgeMedium
-from napari_microwave.forward.yee.solver import YeeSolver
-from napari_microwave.model.scanner import METAL, Material, Scanner, Solid, Wire
+from napari_microwave.model.materials import METAL, Material
+from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.medium import EdgeMedium
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 INDEX = 4.0
 LIQUID = Material("liquid", INDEX**2)

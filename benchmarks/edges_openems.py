@@ -19,12 +19,13 @@ from edges_nec import differences
 from reporting import print_header, print_row
 from scipy.spatial.transform import Rotation
 
-from napari_microwave.forward.yee.antennas import Wires
-from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.medium import EdgeMedium
-from napari_microwave.forward.yee.solver import YeeSolver
-from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid, Wire
+from napari_microwave.model.materials import AIR, METAL, Material
+from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Sphere, Surface
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.medium import EdgeMedium
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 RADIUS_MM = np.exp(-np.euler_gamma) / 8**0.5  # of a line of a square lattice of 1 mm
 RIM_MM = 0.35  # by so much a sheet in that lattice acts wider than it is

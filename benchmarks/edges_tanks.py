@@ -11,11 +11,11 @@ import numpy as np
 import skrf
 from reporting import REAL_DATA, print_header, print_row
 
-from napari_microwave.forward.yee.antennas import Wires
-from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.medium import EdgeMedium
-from napari_microwave.forward.yee.solver import YeeSolver
 from napari_microwave.io.scanners import read_scanner
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.medium import EdgeMedium
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 FREQUENCIES = np.linspace(0.5e9, 2.5e9, 6)
 # A scanner, the step in mm, and by how many cells the grid is moved along x and y.

@@ -14,9 +14,9 @@ from reporting import print_header, print_row
 from scipy import ndimage
 
 import napari_microwave as mw
-from napari_microwave.diagnostics.regions import tissue_classes
-from napari_microwave.diagnostics.scores import blurred, patient_voxels
-from napari_microwave.diagnostics.uncertainty import mean_sd, voxel_sd
+from napari_microwave.analysis.regions import tissue_classes
+from napari_microwave.analysis.scores import blurred, patient_voxels
+from napari_microwave.analysis.uncertainty import mean_sd, voxel_sd
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.resampling import resampled

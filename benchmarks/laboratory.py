@@ -15,10 +15,10 @@ import numpy as np
 from reporting import REAL_DATA, print_header, print_row, timed
 
 import napari_microwave as mw
-from napari_microwave.diagnostics.as_built import as_built
+from napari_microwave.calibration.as_built import as_built
+from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.survey.calibrated_scan import CalibratedScan
 
 EXAM, TANKS = (
     REAL_DATA / "scanner" / "exam08",

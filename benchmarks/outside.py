@@ -21,8 +21,8 @@ from scanning import held_model
 from scipy import ndimage
 
 import napari_microwave as mw
+from napari_microwave.analysis.scores import BLUR_MM
 from napari_microwave.cache import CACHE_VARIABLE
-from napari_microwave.diagnostics.scores import BLUR_MM
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings.scenes import planned

@@ -23,7 +23,7 @@ from scanning import held_model
 from threadpoolctl import threadpool_limits
 
 import napari_microwave as mw
-from napari_microwave.model.materials import Materials
+from napari_microwave.model.maps import MaterialMap
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.command_line import assigned
 from napari_microwave.settings import objects
@@ -47,7 +47,7 @@ def noisy_empty_scan(medium, settings):
     blank = blank_measurements(medium, settings)
     scan, scene = blank.scan, blank.scene
     omega = scaled_omega(scan.frequencies_ghz, scene)
-    liquid = Materials.of(scene, objects.materials(settings)).liquid.at(omega)
+    liquid = MaterialMap.of(scene, objects.materials(settings)).debye.at(omega)
     (points, directions), (sent, heard) = scaled_antennas(scan.antennas, scene), scan.channels.T
     field = dipole_field(omega, liquid, points[heard] - points[sent], directions[sent], False)
     empty = np.sum(field * directions[heard], axis=-1)

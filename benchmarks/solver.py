@@ -16,14 +16,14 @@ import numpy as np
 from reporting import timed
 
 from napari_microwave import Settings
-from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.loads import Load, plane_wave_load
-from napari_microwave.forward.fefd.solver import Solver
-from napari_microwave.forward.fefd.stage import alias_free_stride
 from napari_microwave.model.mesh.grid import Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings.scenes import scene_around
+from napari_microwave.solvers.fefd.discretisation import Discretisation
+from napari_microwave.solvers.fefd.loads import Load, plane_wave_load
+from napari_microwave.solvers.fefd.solver import Solver
+from napari_microwave.solvers.fefd.stage import alias_free_stride
 from napari_microwave.survey.plane_waves import pulse
 from napari_microwave.survey.smoothing import Smoothing
 

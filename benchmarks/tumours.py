@@ -23,13 +23,13 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import napari_microwave as mw
-from napari_microwave.diagnostics.changes import ChangeFinder
-from napari_microwave.diagnostics.scores import blurred
+from napari_microwave.analysis.changes import ChangeFinder
+from napari_microwave.analysis.scan_pairs import gains_between
+from napari_microwave.analysis.scores import blurred
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.resampling import resampled, to_nodes
 from napari_microwave.runs.resolution import linearised
 from napari_microwave.settings import objects
-from napari_microwave.survey.scan_pairs import gains_between
 
 CHAMBER, GROWN_MM = REAL_DATA / "tank/chamber-13", (3, 5, -49)
 TUMOUR = 56.0, 1.5  # ε and S/m at 1.5 GHz

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from against.timing import THREADS
-from napari_microwave.forward.fefd.discretisation import Discretisation
-from napari_microwave.forward.fefd.loads import Load
-from napari_microwave.forward.fefd.solver import Solver
 from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.solvers.fefd.discretisation import Discretisation
+from napari_microwave.solvers.fefd.loads import Load
+from napari_microwave.solvers.fefd.solver import Solver
 
 SIDE, DURATION, PULSE_LENGTH = 1.7, 3.0, 1.0
 STRIDE = 4

@@ -10,14 +10,14 @@ import numpy as np
 
 import napari_microwave as mw
 from against.timing import processor_seconds
-from napari_microwave.forward.yee.antennas import Dipoles
-from napari_microwave.forward.yee.sampling import phantom_filling
-from napari_microwave.forward.yee.setups import setups_of
-from napari_microwave.forward.yee.shots import Discretisation
-from napari_microwave.forward.yee.synthetic import grid_for
-from napari_microwave.model.materials import Materials
+from napari_microwave.model.maps import MaterialMap
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.settings import objects
+from napari_microwave.solvers.fdtd.antennas import Dipoles
+from napari_microwave.solvers.fdtd.sampling import phantom_filling
+from napari_microwave.solvers.fdtd.setups import setups_of
+from napari_microwave.solvers.fdtd.shots import Discretisation
+from napari_microwave.solvers.fdtd.synthetic import grid_for
 from napari_microwave.survey.coverage import Coverage
 
 TRANSMITTER = 20  # half way up the bowl
@@ -32,9 +32,9 @@ class Breast:
         self.step_mm = settings.sampling_mm
         self._medium = medium = mw.place(mw.load_phantom("sample:breast"), settings)
         scan, scene = blank_measurements(medium, settings).scan, medium.scene
-        self._materials = Materials.of(scene, objects.materials(settings), most_poles=2)
+        self._materials = MaterialMap.of(scene, objects.materials(settings), most_poles=2)
         coverage = Coverage.of_scene(scene, scan.antennas, objects.field_of_view(settings))
-        (setup,) = setups_of(scan, scene, self._materials.liquid, coverage, FREQUENCIES_HZ[-1])
+        (setup,) = setups_of(scan, scene, self._materials.debye, coverage, FREQUENCIES_HZ[-1])
         directions = setup.antennas.directions.copy()
         self.axis = int(np.abs(directions[TRANSMITTER]).argmax())
         directions[TRANSMITTER] = np.eye(3)[self.axis]

@@ -15,11 +15,11 @@ from scipy.constants import epsilon_0
 from threadpoolctl import threadpool_limits
 
 from against.timing import checked, medians_of, processor_seconds
-from napari_microwave.forward.yee.antennas import Wires
-from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.medium import EdgeMedium
-from napari_microwave.forward.yee.solver import YeeSolver
 from napari_microwave.io.scanners import read_scanner
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.medium import EdgeMedium
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 STEP_MM = 4.0
 FREQUENCIES_HZ = np.linspace(0.5e9, 2.5e9, 7)

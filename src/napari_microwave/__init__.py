@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from napari_microwave.diagnostics.checks import findings
-    from napari_microwave.diagnostics.differences import difference
-    from napari_microwave.diagnostics.scores import score
+    from napari_microwave.analysis.differences import difference
+    from napari_microwave.analysis.scores import score
+    from napari_microwave.calibration.checks import findings
     from napari_microwave.errors import Cancelled, InputError
     from napari_microwave.inversion.derivatives import check_derivatives
     from napari_microwave.inversion.iterates import Iterate
@@ -75,9 +75,9 @@ _HOMES = {
     "synthetic_breast": "model.phantoms.synthetic",
     "bowl": "survey.arrays",
     "cylinder": "survey.arrays",
-    "difference": "diagnostics.differences",
+    "difference": "analysis.differences",
     "export": "io.results.outputs",
-    "findings": "diagnostics.checks",
+    "findings": "calibration.checks",
     "load_measurements": "io.scans.loading",
     "load_phantom": "io.phantoms.loading",
     "load_result": "io.results.stored",
@@ -89,7 +89,7 @@ _HOMES = {
     "ring": "survey.arrays",
     "save_measurements": "io.scans.saving",
     "scan_difference": "runs.resolution",
-    "score": "diagnostics.scores",
+    "score": "analysis.scores",
     "simulate": "runs.computing",
     "training_set": "runs.training",
     "write_antennas": "io.scans.antenna_tables",

@@ -91,7 +91,7 @@ def test_a_wrong_option(capsys):
 
 def test_a_diverging_solve_is_explained_and_leaves_no_picture(inputs, monkeypatch, capsys):
     monkeypatch.chdir(inputs)
-    monkeypatch.setattr("napari_microwave.forward.fefd.discretisation.COURANT", 1.5)
+    monkeypatch.setattr("napari_microwave.solvers.fefd.discretisation.COURANT", 1.5)
     assert main(["run", "block.npz", "--settings", "tiny.toml", "--out", "diverged"]) == 2
     assert "without bound" in capsys.readouterr().err
     assert not list(Path("diverged").iterdir())

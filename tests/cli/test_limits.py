@@ -20,7 +20,7 @@ from references.metalwork import (
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.forward.yee.solver import YeeSolver
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 BATH = cylinder((0, 0, -30), (0, 0, 30), 50, "liquid")
 

@@ -8,7 +8,7 @@ import pytest
 from napari.components import ViewerModel
 
 from napari_microwave import Settings, load_phantom
-from napari_microwave.diagnostics.scores import score
+from napari_microwave.analysis.scores import score
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.data_panels import ReceiverFace, data_panel
 from napari_microwave.gui.canvas.mesh_panel import cut_levels

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_microwave.diagnostics.scores import score
-from napari_microwave.forward.fefd.discretisation import Discretisation
+from napari_microwave.analysis.scores import score
 from napari_microwave.io.results.stored import load_result
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.runs.run import is_unfinished
+from napari_microwave.solvers.fefd.discretisation import Discretisation
 
 
 def start(workbench, until, iterates=2):

@@ -6,11 +6,11 @@ from references.small_runs import ball_medium, small_settings
 from references.taylor import remainder_order
 
 from napari_microwave import Simulation, simulate
-from napari_microwave.forward.fefd.synthetic import data_mesh
-from napari_microwave.forward.fefd.views import noise_level
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.roughness import Roughness
 from napari_microwave.settings import objects
+from napari_microwave.simulation.wave_synthetic import data_mesh
+from napari_microwave.simulation.wave_views import noise_level
 from napari_microwave.survey.matching_filter import matching_filter
 from napari_microwave.survey.smoothing import Smoothing, along_time
 

@@ -5,9 +5,9 @@ import pytest
 from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import Cancelled, InputError, Result, reconstruct, score, simulate
-from napari_microwave.forward.execution.memory import Footprint, workers_within
-from napari_microwave.forward.options import Computer
 from napari_microwave.runs.forecast import forecast
+from napari_microwave.solvers.execution.memory import Footprint, workers_within
+from napari_microwave.solvers.options import Computer
 
 SETTINGS = small_settings()
 MEDIUM = ball_medium(SETTINGS)

@@ -9,14 +9,14 @@ from references.point_scans import couplings
 from references.taylor import remainder_order
 
 from napari_microwave import InputError, Result, Settings, Simulation, reconstruct
+from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.results.stored import load_result, save_result
-from napari_microwave.model.materials import Materials
+from napari_microwave.model.maps import MaterialMap
 from napari_microwave.settings import objects
 from napari_microwave.settings.scenes import planned
 from napari_microwave.survey import arrays
-from napari_microwave.survey.calibrated_scan import CalibratedScan
 from napari_microwave.survey.fields import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
@@ -32,7 +32,7 @@ def empty_scan(antennas, frequencies, settings, flat):
     scan = Scan(antennas, np.array(frequencies), channels, np.empty(0), flat=flat)
     scene = planned(scan, settings).scene
     omega = scaled_omega(scan.frequencies_ghz, scene)
-    liquid = Materials.of(scene, objects.materials(settings)).liquid.at(omega)
+    liquid = MaterialMap.of(scene, objects.materials(settings)).debye.at(omega)
     empty = couplings(omega, liquid, scaled_antennas(antennas, scene), channels, flat)
     return replace(scan, values=empty, empty=empty), omega
 

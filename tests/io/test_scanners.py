@@ -15,7 +15,7 @@ from napari_microwave.io.scanners import (
     scanner_from_text,
     scanner_text,
 )
-from napari_microwave.model.scanner import Material
+from napari_microwave.model.materials import Material
 from napari_microwave.model.shapes import Box, Sphere
 
 PAGE = (Path(__file__).parents[2] / "docs/scanner-file.md").read_text("utf-8")

@@ -6,7 +6,8 @@ import pytest
 from numpy import inf
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_microwave.model.scanner import METAL, Material, Scanner, Solid, Wire
+from napari_microwave.model.materials import METAL, Material
+from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder
 from napari_microwave.runs.digests import digest
 

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_microwave.forward.yee.antennas import Wires
-from napari_microwave.forward.yee.grid import YeeGrid
-from napari_microwave.forward.yee.medium import EdgeMedium
-from napari_microwave.forward.yee.solver import YeeSolver
-from napari_microwave.model.scanner import METAL, Material, Scanner, Solid, Wire
+from napari_microwave.model.materials import METAL, Material
+from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder, Sphere
 from napari_microwave.settings.scenes import in_scanner, planned, scan_settings
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.medium import EdgeMedium
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 from napari_microwave.survey.scan import Antennas, Scan
 
 GHZ = np.linspace(0.8, 1.6, 5)

@@ -12,13 +12,13 @@ from references import tiny_ring, tiny_run
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.forward.fefd.engine import WaveEngine
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.io.writing import AlreadyExists
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.journal import DiskJournal
 from napari_microwave.settings import PRESETS
 from napari_microwave.settings.versions import ADDED_PRESETS, lacking_in
+from napari_microwave.simulation.wave_engine import WaveEngine
 from napari_microwave.survey.scan import Antennas, Scan
 
 FIXTURES = Path(__file__).parents[1] / "io" / "fixtures"

@@ -12,9 +12,9 @@ import napari_microwave as mw
 from napari_microwave.errors import InputError
 from napari_microwave.io.scanners import read_scanner, scanner_text
 from napari_microwave.io.scans.touchstone import write_touchstone
+from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.scanner import Material
 
 SCANNER, CENTRE_MM = lab.chamber(6), np.array([14.0, -6, 4])
 POSITIONS = """

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from napari_microwave.analysis import differences
 from napari_microwave.cli.options import given_keys
 from napari_microwave.cli.terminal import interruptible, say, warned
-from napari_microwave.diagnostics import differences
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
 from napari_microwave.io.results.folders import claim_difference, write_difference
@@ -84,10 +84,10 @@ def _of_scans(
     arguments: Namespace, results: dict[str, Result], folder: Path
 ) -> differences.Difference:
     """With two scans their difference is fitted. Failing that, two images are subtracted."""
+    from napari_microwave.analysis.scan_pairs import Unpaired
     from napari_microwave.cli.scans import open_file, prepared  # loads the solver
     from napari_microwave.runs.resolution import scan_difference
     from napari_microwave.runs.run import is_unfinished
-    from napari_microwave.survey.scan_pairs import Unpaired
 
     like = next(iter(results.values()), None)
     scans = {

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from napari_microwave.calibration.checks import placement_findings
 from napari_microwave.cli.options import chosen_phantom, chosen_settings, named_keys
 from napari_microwave.cli.scans import Opened, open_file, prepared
 from napari_microwave.cli.terminal import Bar, interruptible, say, tabulated, warned
-from napari_microwave.diagnostics.checks import placement_findings
 from napari_microwave.errors import Cancelled
-from napari_microwave.forward.execution.scheduler import Scheduler
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.summary import verdict_lines
 from napari_microwave.io.scans.saving import claim_measurements, save_measurements
@@ -28,6 +27,7 @@ from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.solvers.execution.scheduler import Scheduler
 from napari_microwave.survey.measurements import Measurements
 
 

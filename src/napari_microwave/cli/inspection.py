@@ -88,7 +88,7 @@ def export(arguments: Namespace) -> None:
 
 
 def score(arguments: Namespace) -> None:
-    from napari_microwave.diagnostics import scores
+    from napari_microwave.analysis import scores
     from napari_microwave.io.results.stored import load_result, load_truth
     from napari_microwave.io.results.truths import read_truth, score_known
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_microwave.calibration.checks import findings
 from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
 from napari_microwave.cli.terminal import Bar
-from napari_microwave.diagnostics.checks import findings
 from napari_microwave.io.liquids import LIQUID_KEYS, fit_liquid
 from napari_microwave.io.scans.companions import find_companions
 from napari_microwave.io.scans.formats import format_of

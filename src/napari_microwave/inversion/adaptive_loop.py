@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.engine import Stage
-from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion import stages
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Functional, Objective
@@ -22,6 +20,8 @@ from napari_microwave.inversion.regularisers import UsersTerm
 from napari_microwave.inversion.replay import Journal, recalled
 from napari_microwave.inversion.starts import dense_objects
 from napari_microwave.inversion.uniform_objects import Surface, UniformObjects, surface_of
+from napari_microwave.simulation.engine import Stage
+from napari_microwave.simulation.simulation import Simulation
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
 _FAR_BETTER, _AS_GOOD, _NOT_FAR_WORSE = 0.5, 1.5, 4.0  # of the misfit above the noise

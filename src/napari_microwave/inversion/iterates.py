@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from napari_microwave.forward.fits import Traces
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.resampling import (
     to_voxels,
 )
 from napari_microwave.model.scene import Scene
+from napari_microwave.simulation.fits import Traces
 from napari_microwave.survey.imaged_nodes import image_volumes
 from napari_microwave.survey.scan import Spectra
 

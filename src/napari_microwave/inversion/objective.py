@@ -7,14 +7,14 @@ from math import log
 import numpy as np
 
 from napari_microwave.errors import Cancelled
-from napari_microwave.forward.engine import Linearised, Map
-from napari_microwave.forward.fits import Fit
-from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion.optimisers import preconditioned_minimum, projected
 from napari_microwave.inversion.options import Method
 from napari_microwave.inversion.regularisers import Term, built_in
 from napari_microwave.inversion.replay import Journal, recalled
-from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+from napari_microwave.model.maps import CONDUCTIVITY_SCALE
+from napari_microwave.simulation.engine import Linearised, Map
+from napari_microwave.simulation.fits import Fit
+from napari_microwave.simulation.simulation import Simulation
 
 _DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
 # Along each axis, about so many nodes change the data alike. A step moves them together, and meets

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion.options import Method
 from napari_microwave.inversion.roughness import Roughness, Variation
-from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+from napari_microwave.model.maps import CONDUCTIVITY_SCALE
+from napari_microwave.simulation.simulation import Simulation
 
 _SPECKLE = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
 _ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm

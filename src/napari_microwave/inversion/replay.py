@@ -11,8 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
-from napari_microwave.forward.engine import Stage
-from napari_microwave.forward.fits import Fit
+from napari_microwave.simulation.engine import Stage
+from napari_microwave.simulation.fits import Fit
 
 
 class Journal(Protocol):

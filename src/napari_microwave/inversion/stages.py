@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_microwave.forward.fits import Fit
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.options import Method, Refinement, Stopping
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.simulation.fits import Fit
 
 FITTED = "the band is fitted well enough to hop to the next"
 

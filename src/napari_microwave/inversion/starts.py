@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_microwave.forward.simulation import Simulation
+from napari_microwave.simulation.simulation import Simulation
 
 _OF_HIGHEST = 0.4, 0.6, 0.8  # an object's ε, over the upper bound
 _RADII = np.linspace(0.15, 0.7, 8)  # of the balls, over that of the imaged region

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize, spatial
 
-from napari_microwave.forward.fits import Fit
-from napari_microwave.forward.simulation import Simulation
 from napari_microwave.inversion.objective import Evaluation, Functional, likelihood
 from napari_microwave.inversion.replay import Journal
-from napari_microwave.model.materials import CONDUCTIVITY_SCALE
+from napari_microwave.model.maps import CONDUCTIVITY_SCALE
+from napari_microwave.simulation.fits import Fit
+from napari_microwave.simulation.simulation import Simulation
 
 _PRESENT, _FAINT = 0.25, 0.03  # of the largest contrast; an object's share of all contrast²
 # Of (∫u³)² / (∫u² ∫u⁴), which is 1 if u has one level beside zero. Up to 20 antennas in 3D show
@@ -84,7 +84,7 @@ def surface_of(simulation: Simulation, image: np.ndarray) -> Surface | None:
     steepness = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12
     normals, depths = slopes / steepness, np.minimum(height[border][:, None] / steepness, 0.5)
     points = np.argwhere(border) / 2 + mesh.grid.inner_offset - depths * normals
-    own = (np.sqrt(1 + 1j * materials.liquid.conductivity / omega) + levels) ** 2
+    own = (np.sqrt(1 + 1j * materials.debye.conductivity / omega) + levels) ** 2
     return Surface(points, normals, objects[border], np.array([own.real, omega * own.imag]))
 
 

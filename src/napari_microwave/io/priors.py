@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.diagnostics.scores import patient_voxels
+from napari_microwave.analysis.scores import patient_voxels
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming

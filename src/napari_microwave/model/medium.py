@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.materials import Materials
+from napari_microwave.model.maps import MaterialMap
+from napari_microwave.model.materials import TISSUE_TAU_PS
 from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.phantoms.dielectrics import RELAXATION_PS
 from napari_microwave.model.resampling import conductivity_to_nodes, resampled, to_nodes
 from napari_microwave.model.scene import Scene
 
@@ -15,7 +15,7 @@ from napari_microwave.model.scene import Scene
 def tissue_tau_ps(scene: Scene) -> float:
     """A phantom's tissue shares a dispersive liquid's τ, unless it lies in a scanner."""
     shared = scene.background_relaxation if scene.scanner is None else None
-    return shared[1] if shared else RELAXATION_PS
+    return shared[1] if shared else TISSUE_TAU_PS
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +34,11 @@ class Medium:
         contrast = to_nodes(scene, self.permittivity / np.float32(scene.background) - 1, mesh)
         return 1 + contrast, conductivity_to_nodes(scene, self.conductivity, mesh)
 
-    def for_solver(self, mesh: Mesh, materials: Materials) -> np.ndarray:
+    def for_solver(self, mesh: Mesh, materials: MaterialMap) -> np.ndarray:
         """Like `Materials.medium`."""
         scene, pole = self.scene, None
         if self.relaxation is not None:
-            liquid = materials.liquid.pole
+            liquid = materials.debye.pole
             pole = to_nodes(scene, self.relaxation / scene.background - liquid, mesh) + liquid
             pole = pole[None]
         return materials.fitted(*self.on(mesh), pole)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 from scipy.special import cosdg, sindg
 
-from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
+from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.shapes import ROUNDING_MM, Box, ByValue, Shape, in_boxes, parts_between
 
 _HAIR_MM = 1e3 * ROUNDING_MM  # far enough from a surface to be on one side of it
@@ -18,28 +18,6 @@ CONTACT_MM = 1.0  # of a wire's end may lie in the metal that it touches
 _FAINT_ECHO = 0.02  # of the wave across the array: about the error of the grid itself
 _ECHO_HZ = 0.5e9  # a low frequency, whose echoes are damped least
 _RIM_ECHO = 0.1  # of a rim, over that of a wall at the same distance
-
-
-@dataclass(frozen=True)
-class Material:
-    """A Debye medium, or a perfect conductor."""
-
-    name: str
-    permittivity: float = 1.0  # ε∞
-    conductivity: float = 0.0  # static, in S/m
-    relaxation: float = 0.0  # Δε
-    relaxation_ps: float = 0.0  # τ
-    is_metal: bool = False  # the numbers then mean nothing
-
-    def permittivity_at(self, frequencies_hz: np.ndarray | float) -> np.ndarray:
-        """The relative permittivity ε′ − jε″, in the shape of the frequencies."""
-        jw = 2j * np.pi * np.asarray(frequencies_hz)
-        pole = self.relaxation / (1 + jw * self.relaxation_ps * 1e-12)
-        return self.permittivity + pole + self.conductivity / (jw * VACUUM_PERMITTIVITY)
-
-
-AIR = Material("air")
-METAL = Material("metal", is_metal=True)
 
 
 @dataclass(frozen=True)

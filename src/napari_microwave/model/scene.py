@@ -1,11 +1,12 @@
 """The measuring set-up, and how its physical units map to the solver's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import pi, sqrt
 
 import numpy as np
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
+from napari_microwave.model.materials import Material
 from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
@@ -54,6 +55,22 @@ class Scene:
     def flat(self) -> bool:
         """Whether nothing varies along z. Images then have one voxel along it."""
         return self.voxels.shape[2] == 1
+
+    def liquid(self, frequency_ghz: float) -> Material:
+        """The liquid, whose ε and σ are stated at this frequency with its pole's part in them."""
+        step, tau_ps = self.background_relaxation or (0.0, 0.0)
+        pole = Material("liquid", 1.0, 0.0, step, tau_ps)
+        liquid = pole.with_values(self.background, self.background_conductivity, frequency_ghz)
+        if liquid.permittivity < 1 - 1e-9 or liquid.conductivity < -1e-9:
+            raise SettingError(
+                "background_relaxation",
+                "at {:g} GHz this pole alone gives ε = {:.3g} and σ = {:.3g} S/m, more than the "
+                "liquid has. Give `background_permittivity` and `background_conductivity` as they "
+                "are at `frequency_ghz`, pole included.".format(
+                    frequency_ghz, *pole.values_at(frequency_ghz)
+                ),
+            )
+        return replace(liquid, conductivity=max(liquid.conductivity, 0.0))
 
     @property
     def time_unit_ns(self) -> float:

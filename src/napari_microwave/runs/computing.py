@@ -8,20 +8,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.diagnostics.as_built import as_built
-from napari_microwave.diagnostics.checks import findings
-from napari_microwave.diagnostics.contents import contents_of
-from napari_microwave.diagnostics.lattice import LinearisedImage
-from napari_microwave.diagnostics.uncertainty import error_bars
-from napari_microwave.diagnostics.verdict import judged
+from napari_microwave.analysis.contents import contents_of
+from napari_microwave.analysis.lattice import LinearisedImage
+from napari_microwave.analysis.uncertainty import error_bars
+from napari_microwave.analysis.verdict import judged
+from napari_microwave.calibration.as_built import as_built
+from napari_microwave.calibration.checks import findings
 from napari_microwave.errors import SettingError
-from napari_microwave.forward import simulation
-from napari_microwave.forward.engine import Engine, Snapshot
-from napari_microwave.forward.execution.cluster import ClusterExecutor
-from napari_microwave.forward.execution.executor import Executor
-from napari_microwave.forward.fefd.engine import WaveEngine
-from napari_microwave.forward.options import ScanOptions, WaveOptions
-from napari_microwave.forward.yee.engine import ScanEngine
 from napari_microwave.inversion.adaptive_loop import AdaptiveLoop, Reached
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.optimisers import Minimiser
@@ -32,6 +25,13 @@ from napari_microwave.model.priors import Prior
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import for_any_material
+from napari_microwave.simulation import simulation
+from napari_microwave.simulation.engine import Engine, Snapshot
+from napari_microwave.simulation.scans import ScanEngine
+from napari_microwave.simulation.wave_engine import WaveEngine
+from napari_microwave.solvers.execution.cluster import ClusterExecutor
+from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.options import ScanOptions, WaveOptions
 from napari_microwave.survey.measurements import Measurements
 
 _ENGINES: dict[type, Callable[..., Engine]] = {WaveOptions: WaveEngine, ScanOptions: ScanEngine}

@@ -6,7 +6,6 @@ from math import pi, prod, sqrt
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.forward.execution.memory import budget_bytes, refuse_beyond
 from napari_microwave.inversion import stages
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh.mesh import Mesh
@@ -14,6 +13,7 @@ from napari_microwave.model.scene import Scene, frequency_ghz
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.computing import engine_of
 from napari_microwave.settings import Settings, objects
+from napari_microwave.solvers.execution.memory import budget_bytes, refuse_beyond
 from napari_microwave.survey.measurements import Measurements
 
 _NODES_A_WAVELENGTH = 4

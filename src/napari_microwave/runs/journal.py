@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.fits import Fit
 from napari_microwave.io.writing import atomic, writing
+from napari_microwave.simulation.fits import Fit
 
 MAGIC, FORMAT_VERSION = b"napari-microwave journal", 1
 

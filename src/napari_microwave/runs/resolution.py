@@ -6,10 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.diagnostics.changes import ChangeFinder
-from napari_microwave.diagnostics.differences import Difference
-from napari_microwave.diagnostics.lattice import LinearisedImage
-from napari_microwave.diagnostics.uncertainty import PointSpread, Posterior
+from napari_microwave.analysis.changes import ChangeFinder
+from napari_microwave.analysis.differences import Difference
+from napari_microwave.analysis.lattice import LinearisedImage
+from napari_microwave.analysis.scan_pairs import Unpaired
+from napari_microwave.analysis.uncertainty import PointSpread, Posterior
 from napari_microwave.errors import InputError
 from napari_microwave.io.results.stored import require_iterates
 from napari_microwave.model.resampling import to_nodes, to_voxels
@@ -17,7 +18,6 @@ from napari_microwave.results import Result
 from napari_microwave.runs.computing import Simulation
 from napari_microwave.settings.scenes import for_any_material
 from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan_pairs import Unpaired
 
 
 @contextmanager

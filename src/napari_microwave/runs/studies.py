@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from napari_microwave.errors import InputError
+from napari_microwave.io.downloads import PREFIX
 from napari_microwave.io.files import read_text
-from napari_microwave.io.phantoms.samples import PREFIX
 from napari_microwave.io.results.stored import load_truth
 from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.settings_files import naming_settings, with_paths_from

@@ -13,10 +13,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.forward.execution.scheduler import Scheduler, task_dropped
-from napari_microwave.forward.simulation import Simulation
 from napari_microwave.io.files import naming
-from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
+from napari_microwave.io.phantoms.formats import is_phantom_path
+from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.writing import AlreadyExists, atomic, write_text
@@ -32,6 +31,8 @@ from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import medium_of
 from napari_microwave.settings.versions import readable_version
+from napari_microwave.simulation.simulation import Simulation
+from napari_microwave.solvers.execution.scheduler import Scheduler, task_dropped
 from napari_microwave.survey.measurements import Measurements
 
 FORMAT_VERSION = 2

@@ -7,15 +7,15 @@ its objects, less those that are None because they have no part in it.
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
+from napari_microwave.analysis.radar.options import RadarOptions
+from napari_microwave.calibration.departures import Tolerances
 from napari_microwave.errors import SettingError
-from napari_microwave.forward.options import Computer, Recording, ScanOptions, WaveOptions
 from napari_microwave.inversion.options import Method, Refinement, Stopping
-from napari_microwave.model.materials import MaterialOptions
-from napari_microwave.radar.options import RadarOptions
+from napari_microwave.model.maps import MaterialOptions
 from napari_microwave.settings.model import Settings
+from napari_microwave.solvers.options import Computer, Recording, ScanOptions, WaveOptions
 from napari_microwave.survey.arrays_for import ArrayLayout
 from napari_microwave.survey.coverage import FieldOfView
-from napari_microwave.survey.departures import Tolerances
 from napari_microwave.survey.plane_waves import WaveLayout
 
 Made = TypeVar("Made")

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.calibration.calibrated_scan import WELL_RESOLVED
 from napari_microwave.errors import InputError, SettingError
+from napari_microwave.model.materials import VACUUM_PERMITTIVITY
 from napari_microwave.model.medium import Medium, tissue_tau_ps
 from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
-from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner
@@ -16,7 +17,6 @@ from napari_microwave.model.scene import LIGHT_MM_PER_NS, UNIT_MM, Scene, from_w
 from napari_microwave.settings import objects
 from napari_microwave.settings.medium import COARSEST_MM
 from napari_microwave.settings.model import Settings
-from napari_microwave.survey.calibrated_scan import WELL_RESOLVED
 from napari_microwave.survey.coverage import ANTENNA_CELLS, PATIENT_DEPTH_MM, Coverage, enclosing
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.plane_waves import AXES

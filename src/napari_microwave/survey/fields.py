@@ -1,6 +1,6 @@
 """Exact fields in the empty scene. All is in scaled units, and the time factor is exp(+jωt).
 
-`Materials.of(scene, settings).liquid.at(omega)` gives the liquid's complex ε.
+`Materials.of(scene, settings).debye.at(omega)` gives the liquid's complex ε.
 """
 
 import numpy as np

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from napari_microwave.errors import InputError, SettingError
-from napari_microwave.model.materials import Debye
+from napari_microwave.model.maps import Debye
 from napari_microwave.model.scene import Scene
 
 AXES = "xyz"

@@ -10,7 +10,8 @@ from references.uwcem_files import write_uwcem
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms import numbers
-from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
+from napari_microwave.io.phantoms.formats import is_phantom_path
+from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 
 RNG = np.random.default_rng(0)

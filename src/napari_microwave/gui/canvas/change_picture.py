@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_microwave.diagnostics.differences import NOT_TRUSTED, Change, Difference
+from napari_microwave.analysis.differences import NOT_TRUSTED, Change, Difference
 from napari_microwave.gui.canvas import drawings, solids
 from napari_microwave.gui.canvas.drawings import BLACK, FALL, GUIDE, LINE, RISE, Patch
 from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Lines, Note, Text

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from napari_microwave.forward.fits import Traces
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED
 from napari_microwave.gui.work.frames import Frame, round_up
 from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.simulation.fits import Traces
 from napari_microwave.survey.measurements import View
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Spectra

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from napari_microwave.analysis.radar.beamforming import RadarImage
 from napari_microwave.gui.canvas import guides, solids
 from napari_microwave.gui.canvas.drawings import LINE, TISSUE
 from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Note, Text
@@ -16,7 +17,6 @@ from napari_microwave.gui.work import saving
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import scene_on
 from napari_microwave.model.placement import Placement
-from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.survey.scan import Antennas
 
 _TITLE = "Radar intensity: where something scatters, not what it is"

@@ -14,7 +14,8 @@ from napari_microwave.gui.canvas.drawings import GUIDE, MEASURED, SCANNER, SCANN
 from napari_microwave.gui.canvas.notes import Lines, Note
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.sites import Site
-from napari_microwave.model.scanner import AIR, Scanner, Solid
+from napari_microwave.model.materials import AIR
+from napari_microwave.model.scanner import Scanner, Solid
 
 _BEYOND_MM = 8.0  # of what has no end is shown
 _SAMPLES, _HATCH = 280, 7  # across a slice, and between the strokes that fill metal

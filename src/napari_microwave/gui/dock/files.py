@@ -8,7 +8,7 @@ from typing import Any
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton
 
-from napari_microwave.diagnostics.differences import difference
+from napari_microwave.analysis.differences import difference
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.gui.canvas.phantom_layers import LayerData
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
@@ -25,7 +25,8 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.saving import VOLUME_SUFFIXES, write_volume
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.gui.writers import write_layer
-from napari_microwave.io.phantoms.samples import PREFIX, SAMPLES
+from napari_microwave.io.downloads import PREFIX
+from napari_microwave.io.phantoms.samples import SAMPLES
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.results import outputs
 from napari_microwave.io.results.folders import write_difference

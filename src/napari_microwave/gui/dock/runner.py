@@ -12,6 +12,7 @@ import numpy as np
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
+from napari_microwave.analysis.radar.beamforming import RadarImage
 from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, subject_of, unedited
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.status import Status
@@ -24,7 +25,6 @@ from napari_microwave.gui.work.spreads import Spread, spread_at
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.results import Result
 from napari_microwave.runs.command_line import command_line
 from napari_microwave.runs.radar import beamform

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
+from napari_microwave.analysis.radar.beamforming import RadarImage
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.buttons import Buttons
@@ -13,7 +14,6 @@ from napari_microwave.gui.dock.wording import NO_PHANTOM, NOT_OPEN, outcome, pos
 from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.spreads import Spread
-from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.runs.command_line import LIQUID
 from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.settings import SettingError

@@ -1,6 +1,6 @@
 """What the dock says of a run."""
 
-from napari_microwave.diagnostics.scores import Scores
+from napari_microwave.analysis.scores import Scores
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.inversion.iterates import Iterate
 

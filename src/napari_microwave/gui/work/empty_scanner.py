@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_microwave.diagnostics.as_built import as_built
-from napari_microwave.forward.yee.engine import ScanEngine
+from napari_microwave.calibration.as_built import as_built
+from napari_microwave.calibration.gains import channel_gains, channel_weights
 from napari_microwave.gui.work.activities import Activity, await_compiler
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.runs.computing import engine_of
 from napari_microwave.settings import Settings
-from napari_microwave.survey.calibration import channel_gains, channel_weights
+from napari_microwave.simulation.scans import ScanEngine
 from napari_microwave.survey.scan import Spectra
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.diagnostics.differences import Difference, difference
-from napari_microwave.diagnostics.scores import Scores, patient_voxels, score
-from napari_microwave.diagnostics.uncertainty import voxel_sd
-from napari_microwave.forward.fits import Traces
+from napari_microwave.analysis.differences import Difference, difference
+from napari_microwave.analysis.scores import Scores, patient_voxels, score
+from napari_microwave.analysis.uncertainty import voxel_sd
 from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
@@ -17,6 +16,7 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.truths import score_known
 from napari_microwave.model.resampling import to_voxels
 from napari_microwave.settings import objects
+from napari_microwave.simulation.fits import Traces
 from napari_microwave.survey.scan import Antennas, Spectra
 
 _LEAST_CONTRAST = 1.5  # of the ε scale, so that the noise of an empty scene stays dark

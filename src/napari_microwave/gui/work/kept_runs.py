@@ -9,8 +9,7 @@ from weakref import ref
 
 import numpy as np
 
-from napari_microwave.diagnostics.scores import Scores
-from napari_microwave.forward.fits import Fit, Traces
+from napari_microwave.analysis.scores import Scores
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import Medium
@@ -18,6 +17,7 @@ from napari_microwave.model.placement import Placement
 from napari_microwave.results import Result
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings, objects
+from napari_microwave.simulation.fits import Fit, Traces
 from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import pulse
 from napari_microwave.survey.scan import Spectra

@@ -1,11 +1,11 @@
 """The traces of an earlier iterate. They take megabytes each, so they are solved again."""
 
-from napari_microwave.forward.fefd.engine import WaveEngine
-from napari_microwave.forward.fits import Traces
 from napari_microwave.gui.work.activities import await_compiler
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.runs.computing import Simulation, simulate
+from napari_microwave.simulation.fits import Traces
+from napari_microwave.simulation.wave_engine import WaveEngine
 
 
 def can_replay(run: KeptRun, number: int) -> bool:

@@ -9,16 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError
+from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms import uwcem
 from napari_microwave.io.phantoms.formats import is_phantom_path, read_stored
-from napari_microwave.io.phantoms.samples import (
-    PELICANO_CREDIT,
-    PREFIX,
-    SAMPLES,
-    Progress,
-    sample_path,
-)
+from napari_microwave.io.phantoms.samples import PELICANO_CREDIT, SAMPLES, sample_path
 from napari_microwave.io.phantoms.sizes import checked_size, chosen_grid
 from napari_microwave.io.phantoms.tissue_tables import read_label_table
 from napari_microwave.io.phantoms.variables import with_loss

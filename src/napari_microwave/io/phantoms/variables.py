@@ -11,7 +11,7 @@ from napari_microwave.io.phantoms import array_names
 from napari_microwave.io.phantoms.array_names import holder, leaf, qualifier, quantity
 from napari_microwave.io.phantoms.volume import Request, StoredVolume, require_real
 from napari_microwave.io.units import CONDUCTIVITY, FREQUENCY, LENGTH
-from napari_microwave.model.phantoms.dielectrics import loss_scale
+from napari_microwave.model.materials import loss_scale
 from napari_microwave.model.phantoms.phantom import CURVES_GHZ
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY
 from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes

@@ -13,9 +13,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from napari_microwave.diagnostics.regions import profile
-from napari_microwave.diagnostics.scores import patient_voxels
-from napari_microwave.diagnostics.uncertainty import voxel_sd
+from napari_microwave.analysis.regions import profile
+from napari_microwave.analysis.scores import patient_voxels
+from napari_microwave.analysis.uncertainty import voxel_sd
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.figure_options import FigureOptions

@@ -15,14 +15,14 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from napari_microwave.diagnostics.differences import NOT_TRUSTED, Difference
-from napari_microwave.diagnostics.scores import BLUR_MM, patient_voxels
+from napari_microwave.analysis.differences import NOT_TRUSTED, Difference
+from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.scores import BLUR_MM, patient_voxels
 from napari_microwave.io.results.fonts import make_legible
 from napari_microwave.io.results.summary import NOT_EXPLAINED, given
 from napari_microwave.io.writing import atomic
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.results import Result
 from napari_microwave.survey.plane_waves import AXES
 

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.diagnostics.differences import Difference
-from napari_microwave.diagnostics.scores import BLUR_MM
+from napari_microwave.analysis.differences import Difference
+from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.scores import BLUR_MM
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.results.outputs import (
@@ -23,7 +24,6 @@ from napari_microwave.io.results.outputs import (
 )
 from napari_microwave.io.writing import atomic, claim, write_text
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.settings import Settings
 
 _RADAR_VERSION, _DIFFERENCE_VERSION = 1, 2

@@ -17,7 +17,6 @@ import h5py
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.forward.fits import Traces
 from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.io.hdf5 import Entries, creating, reading, storable
 from napari_microwave.io.scenes import read_scene, write_scene
@@ -27,6 +26,7 @@ from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import checked_shape
 from napari_microwave.results import Result
 from napari_microwave.settings import Settings
+from napari_microwave.simulation.fits import Traces
 from napari_microwave.survey.scan import Spectra
 
 KIND, FORMAT_VERSION = "result", 3

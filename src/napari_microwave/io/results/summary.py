@@ -5,12 +5,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from napari_microwave.diagnostics.scores import score
+from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.scores import score
 from napari_microwave.io.files import naming
 from napari_microwave.io.results.stored import HISTORY, versions
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import frequency_ghz
-from napari_microwave.radar.beamforming import RadarImage
 from napari_microwave.results import Result
 from napari_microwave.settings.versions import readable_version
 

@@ -5,13 +5,13 @@ from itertools import product
 
 import numpy as np
 
-from napari_microwave.diagnostics.scores import Scores, score
+from napari_microwave.analysis.scores import Scores, score
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.scanners import read_solids
+from napari_microwave.model.materials import VACUUM_PERMITTIVITY
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.phantoms.dielectrics import VACUUM_PERMITTIVITY
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousLabels
 from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result

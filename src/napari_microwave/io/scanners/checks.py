@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
-from napari_microwave.model.scanner import AIR, CONTACT_MM, Scanner, Solid, Wire
+from napari_microwave.model.materials import AIR
+from napari_microwave.model.scanner import CONTACT_MM, Scanner, Solid, Wire
 from napari_microwave.model.shapes import nearest_shares
 from napari_microwave.survey.scan import Antennas, Scan
 

@@ -13,7 +13,8 @@ from napari_microwave.io.scanners.checks import check_scanner, check_solids
 from napari_microwave.io.scanners.entries import FORMAT_VERSION, LARGEST_MM, Entry, choices
 from napari_microwave.io.scanners.shapes import MAX_BYTES, read_shape
 from napari_microwave.io.signatures import mistaken_kind
-from napari_microwave.model.scanner import AIR, METAL, Material, Position, Scanner, Solid, Wire
+from napari_microwave.model.materials import AIR, METAL, Material
+from napari_microwave.model.scanner import Position, Scanner, Solid, Wire
 from napari_microwave.settings.versions import readable_version
 
 SCANNER_SAMPLES = {

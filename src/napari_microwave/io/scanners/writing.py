@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.io.scanners.entries import FORMAT_VERSION
-from napari_microwave.model.scanner import AIR, METAL, Material, Scanner, Solid
+from napari_microwave.model.materials import AIR, METAL, Material
+from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.shapes import Box, Cylinder, Shape, Sphere
 
 

@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.model.materials import TISSUE_TAU_PS, VACUUM_PERMITTIVITY, loss_scale
 from napari_microwave.model.phantoms.tissues import Tissue
 
-VACUUM_PERMITTIVITY = 8.8541878128e-12  # F/m
-# The one relaxation time that all tissue has in the solver.
-RELAXATION_PS = 15.0
 _FIT_POINTS = 32
 
 # By tissue key: (ε, S/m), or the parameters of a curve; see `ColeCole.from_parameters`.
@@ -38,7 +36,7 @@ class ColeCole:
                     f"permittivity {numbers[0]:g} and conductivity {numbers[1]:g} cannot be. Give "
                     "a relative permittivity of at least 1, and S/m that are not negative."
                 )
-            return cls(numbers[0], 0.0, RELAXATION_PS, 0.0, numbers[1])
+            return cls(numbers[0], 0.0, TISSUE_TAU_PS, 0.0, numbers[1])
         if len(numbers) != 4 and (len(numbers) < 5 or len(numbers) % 3 != 2):
             raise InputError(
                 f"{len(numbers)} numbers are no tissue. Give ε and σ; or ε∞, Δε, σs and τ in ps "
@@ -96,7 +94,7 @@ class ColeCole:
         return complex(permittivity, -conductivity / loss_scale(frequency_ghz))
 
     def debye_fit(
-        self, frequency_ghz: float, band_ghz: Sequence[float], tau_ps: float = RELAXATION_PS
+        self, frequency_ghz: float, band_ghz: Sequence[float], tau_ps: float = TISSUE_TAU_PS
     ) -> "ColeCole":
         """The Debye curve of `tau_ps` that equals this one at `frequency_ghz`, with ε∞ >= 1 and
         σs >= 0, and has the least relative error of the complex permittivity over the band."""
@@ -123,13 +121,8 @@ class ColeCole:
         return debye(max(min(float(best), most), 0.0))
 
 
-def loss_scale(frequency_ghz: float) -> float:
-    """ωε₀ in S/m: the conductivity of an imaginary permittivity of 1."""
-    return 2e9 * math.pi * frequency_ghz * VACUUM_PERMITTIVITY
-
-
 # Stands for the liquid, which only the settings give. No material has these values.
-LIQUID = ColeCole(1.0, 0.0, RELAXATION_PS, 0.0, 1e-30)
+LIQUID = ColeCole(1.0, 0.0, TISSUE_TAU_PS, 0.0, 1e-30)
 
 CURVES = {
     "min": ColeCole(2.293, 0.141, 16.40, 0.251, 0.002),

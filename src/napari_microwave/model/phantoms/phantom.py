@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.model.materials import TISSUE_TAU_PS
 from napari_microwave.model.phantoms.dielectrics import (
     CURVES,
     LIQUID,
-    RELAXATION_PS,
     ColeCole,
     TissueTable,
     tissue_curves,
@@ -89,7 +89,7 @@ class Phantom:
         A tissue takes `table[tissue.key]` if there is one, and else its Cole-Cole value.
         `background` is the liquid's permittivity; a phantom of values has its own.
         """
-        liquid = ColeCole(background, 0.0, RELAXATION_PS, 0.0, background_conductivity)
+        liquid = ColeCole(background, 0.0, TISSUE_TAU_PS, 0.0, background_conductivity)
         conductivity = self.conductivity
         if self.imaginary and conductivity is not None:
             conductivity = conductivity * np.float32(frequency_ghz / CURVES_GHZ)
@@ -107,7 +107,7 @@ class Phantom:
         *,
         frequency_ghz: float,
         band_ghz: Sequence[float],
-        tau_ps: float = RELAXATION_PS,
+        tau_ps: float = TISSUE_TAU_PS,
         table: TissueTable | None = None,
     ) -> np.ndarray | None:
         """Δε of one Debye pole of `tau_ps`: float32, of `grid.shape`. See `ColeCole.debye_fit`.

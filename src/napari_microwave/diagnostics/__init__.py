@@ -1,1 +1,0 @@
-"""Checks before a run; the verdict, scores and changes after it."""

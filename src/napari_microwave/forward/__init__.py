@@ -1,1 +1,0 @@
-"""The forward operator: `Simulation`, its engines, and where their solves run."""

@@ -1,0 +1,253 @@
+"""Debye media in scaled units, and how an image's ε and σ become one."""
+
+from dataclasses import dataclass
+from math import pi
+from typing import Self
+
+import numpy as np
+
+from napari_microwave.model.materials import TISSUE_TAU_PS, Material
+from napari_microwave.model.phantoms.dielectrics import tissue_line
+from napari_microwave.model.scene import Scene
+
+CONDUCTIVITY_SCALE = 3.0
+"""A scaled σ that changes the data about as much as one unit of ε."""
+
+# The relations of tissue below hold here. So a dispersive image is sought at this frequency,
+# whichever one it is reported at.
+_REFERENCE_GHZ = 1.5
+_FAT, _TUMOUR = 2.4, 67.0  # they hold the published curves of breast tissue
+_NEARLY_AIR = 1.5
+_TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland
+_POLE_FROM, _POLE_SHARE = 8.0, 0.8  # tissue's Δε is about this share of its ε above that of fat
+_POLE_ROUNDING = 3.0  # of that corner, in ε
+_LIQUID_REACH = 0.5  # ε within this share of a dispersive liquid's has part of the liquid's pole
+_HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
+_NEARLY_METAL = 1000.0  # S/m: at 1 GHz a wave enters it by half a millimetre
+_METAL_S_PER_M, _METAL_LOSS_TANGENT = 4.0, 2.0
+_LEAST_LOSS = 0.005  # static S/m for each unit of ε; gland has over three times this
+_TOO_LOSSY = 0.3  # the share of the Debye poles that lies where there is less
+_PRESSED = 0.25  # of log² ε. A breast's fat has up to half as much at the lower bound.
+_NEAR_BOUND = 0.85  # of the upper one. Smoothing keeps an image off it.
+_STEP = 1e-4  # of ε, for the slopes of what follows from it
+
+
+@dataclass(frozen=True)
+class Debye:
+    """ε∞ + Δε / (1 + jωτ) + σ / jω."""
+
+    permittivity: float = 1.0  # ε∞
+    conductivity: float = 0.0
+    pole: float = 0.0  # Δε
+    tau: float = 0.0  # 0 where nothing in the scene has a pole
+
+    def at(self, omega: np.ndarray) -> np.ndarray:
+        s = 1j * omega
+        return self.permittivity + self.pole / (1 + s * self.tau) + self.conductivity / s
+
+
+@dataclass(frozen=True)
+class MaterialOptions:
+    frequency_ghz: float
+    dispersion: str
+    conductivity: str
+    tie_conductivity: bool | None  # None where it has no part
+    bounds: str
+    permittivity_min: float | None  # both None where the bounds are tissue's
+    permittivity_max: float | None
+
+
+@dataclass(frozen=True)
+class MaterialMap:
+    """A model is (ε | σ, node). ε is relative to the liquid's at `omega`, and Δε follows from it.
+
+    An unknown σ is the static one. A known σ is the whole at `reported`, the poles' loss included.
+    """
+
+    background: float  # the unit of ε: the liquid's at `reported`, relative to vacuum
+    conductivity_unit: float  # S/m
+    liquid: Material
+    debye: Debye
+    omega: float
+    reported: float  # the ω at which values are given and reported
+    tissue_tau: float  # 0 where tissue has no pole
+    bounds: tuple[float, float]  # of a model's ε
+    tissue_line: float = 0.0  # S/m that tissue gains for each unit of ε; 0 if σ is not tied to ε
+    conductivity_is_known: bool = False
+
+    @classmethod
+    def of(cls, scene: Scene, options: MaterialOptions, most_poles: int = 1) -> Self:
+        """With one pole, a dispersive liquid leaves tissue without: their τ lie far apart."""
+        tissue_ps = TISSUE_TAU_PS * (options.dispersion == "tissue")
+        material = scene.liquid(options.frequency_ghz)
+        per_ghz, per_ps = 2 * pi * scene.time_unit_ns, 1 / 1000 / scene.time_unit_ns
+        reported = per_ghz * options.frequency_ghz
+        tau, pole = (
+            per_ps * (material.relaxation_ps or tissue_ps),
+            material.relaxation / scene.background,
+        )
+        static = material.conductivity / scene.conductivity_unit
+        liquid = Debye(material.permittivity / scene.background, static, pole, tau)
+        omega = per_ghz * _REFERENCE_GHZ if tau else reported
+        own = scene.background * float(liquid.at(np.array(omega)).real)
+        bounds = (
+            options.permittivity_min or min(_FAT / own, 1.0),
+            options.permittivity_max or max(_TUMOUR / own, 1.2),
+        )
+        line = _TISSUE_LINE if tissue_ps else 0.0
+        if options.tie_conductivity:
+            line = tissue_line(options.frequency_ghz)
+        tissue_tau = per_ps * tissue_ps if most_poles > 1 or not pole else 0.0
+        units, known = (scene.background, scene.conductivity_unit), options.conductivity == "known"
+        return cls(*units, material, liquid, omega, reported, tissue_tau, bounds, line, known)
+
+    @property
+    def taus(self) -> list[float]:
+        """Of the poles in `medium`, the liquid's first."""
+        return [tau for tau in dict.fromkeys([self.debye.tau, self.tissue_tau]) if tau]
+
+    @property
+    def unknown_rows(self) -> slice:
+        """The rows of a model that are sought."""
+        return slice(1 if self.conductivity_is_known else 2)
+
+    @property
+    def takes_any_material(self) -> bool:
+        """Whether σ is free of ε, and ε may fall below a liquid's to about that of air."""
+        return not self.tissue_line and self.bounds[0] < min(1, _NEARLY_AIR / self.background)
+
+    @property
+    def highest_conductivity(self) -> float:
+        highest = _NEARLY_METAL if self.takes_any_material else _HIGHEST_CONDUCTIVITY
+        return highest / self.conductivity_unit
+
+    @property
+    def lowest_permittivity(self) -> float:
+        """The lowest ε∞ of any model, which sets the time step."""
+        permittivity = np.append(np.linspace(*self.bounds, 400), 1)
+        return float(self.medium(np.array([permittivity, np.inf * permittivity]))[0].min())
+
+    def empty(self, nodes: int) -> np.ndarray:
+        """The model of the liquid alone."""
+        conductivity = self.debye.conductivity
+        if self.conductivity_is_known:
+            conductivity += self._loss(self._poles(np.ones(1)), self.reported)[0]
+        return np.repeat(np.array([[1], [conductivity]], np.float32), nodes, axis=1)
+
+    def medium(self, model: np.ndarray) -> np.ndarray:
+        """(ε∞ | static σ | Δε for each of `taus`, node): what a solver takes."""
+        if not self.taus:
+            return model
+        poles, static = self._poles(model[0]), model[1]
+        if self.conductivity_is_known:
+            poles, static = self._within(poles, static)
+        return np.vstack([self._level * model[0] - self._real(poles, self.omega), static, poles])
+
+    def slopes(self, model: np.ndarray) -> np.ndarray:
+        """Like `medium`: its derivative by ε."""
+        step = np.array([[_STEP], [0]])
+        return (self.medium(model + step) - self.medium(model - step)) / (2 * _STEP)
+
+    def model_gradient(self, model: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """(ε | σ, node), from the gradient by the rows of `medium`."""
+        if not self.taus:
+            return gradient[:2]
+        return np.array([np.sum(self.slopes(model) * gradient, axis=0), gradient[1]])
+
+    def spectrum(self, omega: np.ndarray) -> np.ndarray:
+        """(frequency, row of `medium`): what one unit of each adds to the complex ε."""
+        poles = (1 / (1 + 1j * omega * tau) for tau in self.taus)
+        return np.column_stack([np.ones_like(omega), 1 / (1j * omega), *poles])
+
+    def as_reported(self, model: np.ndarray) -> np.ndarray:
+        """(ε | σ, node) at `reported`, with the poles' loss."""
+        if not self.taus:
+            return model
+        values = self.spectrum(np.array([self.reported]))[0] @ self.medium(model)
+        return np.array([values.real, -self.reported * values.imag], np.float32)
+
+    def model_of(self, permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
+        """The inverse of `as_reported`, as far as a static σ can be positive."""
+        model = np.array([permittivity, conductivity])
+        if self.taus:
+            table = np.append(np.linspace(1e-3, 1, 500), np.geomspace(1, 200, 1500)[1:])
+            reported = self.as_reported(np.array([table, 0 * table + 1e3]))[0]
+            model[0] = np.interp(permittivity, np.maximum.accumulate(reported), table)
+            if not self.conductivity_is_known:
+                model[1] = self._within(self._poles(model[0]), conductivity)[1]
+        return model
+
+    def fitted(
+        self, permittivity: np.ndarray, conductivity: np.ndarray, pole: np.ndarray | None
+    ) -> np.ndarray:
+        """Like `medium`, from ε and σ at `reported`, and from Δε for each τ where that is known."""
+        if not self.taus:
+            return np.array([permittivity, conductivity])
+        poles = self._poles(permittivity) if pole is None else pole
+        poles, static = self._within(poles, conductivity)
+        return np.vstack([permittivity - self._real(poles, self.reported), static, poles])
+
+    def usual_conductivity(self, permittivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The static σ that tissue of this ε tends to have, and its slope: (node,) each.
+
+        It is a line through the liquid, so that the empty scene departs from it nowhere.
+        """
+        slope = self.tissue_line * self._level * self.background / self.conductivity_unit
+        line = self.debye.conductivity + slope * (permittivity - 1)
+        if not (slope and self.taus):
+            return line, np.full_like(permittivity, slope)
+        above, here, below, liquid = (
+            self._loss(self._poles(values.astype(float)), self.omega)
+            for values in (permittivity + _STEP, permittivity, permittivity - _STEP, np.ones(1))
+        )
+        return line - here + liquid, slope - (above - below) / (2 * _STEP)
+
+    def is_like_metal(self, model: np.ndarray) -> np.ndarray:
+        """(node,): where σ is above that of any tissue or saline of that ε."""
+        permittivity, conductivity = self.as_reported(model)
+        least = _METAL_LOSS_TANGENT * self.reported * permittivity
+        return conductivity > np.maximum(least, _METAL_S_PER_M / self.conductivity_unit)
+
+    def is_no_tissue(self, model: np.ndarray, background: np.ndarray, mass: np.ndarray) -> bool:
+        """Whether much of an image has less loss than any tissue, or presses on the lowest ε."""
+        poles = (self.medium(model) - self.medium(background))[2:].sum(axis=0).clip(0)
+        least = _LEAST_LOSS * self.background / self.conductivity_unit * model[0]
+        amounts = mass * np.log(model[0] / background[0]) ** 2
+        pressed = amounts[model[0] < 1.05 * self.bounds[0]].sum() > _PRESSED * amounts.sum()
+        return bool(pressed or poles[model[1] < least].sum() > _TOO_LOSSY * poles.sum())
+
+    def may_distort(self, permittivity: np.ndarray) -> bool:
+        """Whether tissue's priors may hold back uniform objects that a first image shows so.
+
+        It shows them too faint, so one below the liquid's ε may well be air. And the line of σ
+        runs through the liquid, so it misses tissue if that lies beyond them all.
+        """
+        is_extreme = (permittivity < 1) | (permittivity > _NEAR_BOUND * self.bounds[1])
+        return bool(is_extreme.any() or self._level * self.background > _TUMOUR)
+
+    @property
+    def _level(self) -> float:
+        """The liquid's ε at `omega`, in units of `background`."""
+        return float(self.debye.at(np.array(self.omega)).real)
+
+    def _real(self, poles: np.ndarray, omega: float) -> np.ndarray:
+        return self.spectrum(np.array([omega]))[0, 2:].real @ poles
+
+    def _loss(self, poles: np.ndarray, omega: float) -> np.ndarray:
+        return -omega * self.spectrum(np.array([omega]))[0, 2:].imag @ poles
+
+    def _within(self, poles: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The poles, weakened where their loss exceeds a `total` σ, and the static σ left."""
+        loss = self._loss(poles, self.reported)
+        return poles * np.clip(total / loss.clip(1e-12), 0, 1), np.maximum(total - loss, 0)
+
+    def _poles(self, permittivity: np.ndarray) -> np.ndarray:
+        """Δε (τ, node). It is smooth in ε, and at ε = 1 it is the liquid's."""
+        poles, own = np.zeros((len(self.taus), len(permittivity))), self._level * self.background
+        if self.debye.pole:
+            away = np.clip((permittivity - 1) / _LIQUID_REACH, -1, 1)
+            poles[0] = self.debye.pole * permittivity * (1 - away**2) ** 2
+        if self.tissue_tau:
+            above = np.maximum(permittivity - max(_POLE_FROM / own, 1), 0)
+            poles[-1] += self._level * _POLE_SHARE * above**2 / (above + _POLE_ROUNDING / own)
+        return poles

@@ -1,0 +1,1 @@
+"""The Maxwell solvers, and the executor that runs one solve for each source."""
