@@ -20,7 +20,7 @@ from statistics import median
 from reporting import print_header, print_row
 
 import napari_microwave as mw
-from napari_microwave.runs.command_line import assigned
+from napari_microwave.runs.choices import assigned
 from napari_microwave.solvers.execution.machine import usable_cores
 
 ALLOWANCE = 0.25

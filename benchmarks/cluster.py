@@ -13,7 +13,7 @@ from unittest.mock import patch
 from distributed import LocalCluster
 
 import napari_microwave as mw
-from napari_microwave.runs.command_line import assigned
+from napari_microwave.runs.choices import assigned
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.wave_engine import TRACE_BYTES_A_FIT, WaveEngine
 from napari_microwave.simulation.wave_views import ViewShot

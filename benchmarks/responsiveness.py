@@ -20,7 +20,7 @@ from qtpy.QtCore import QPointF, Qt, QTimer
 from qtpy.QtWidgets import QApplication
 from reporting import print_header, print_row
 
-from napari_microwave.runs.command_line import assigned
+from napari_microwave.runs.choices import assigned
 from napari_microwave.settings import Settings
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import napari_microwave as mw
 from napari_microwave.cli.arguments import parser
-from napari_microwave.runs.command_line import as_toml
+from napari_microwave.runs.choices import as_toml
 from napari_microwave.settings import PRESETS, Settings
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"

@@ -15,7 +15,7 @@ import numpy as np
 from PIL import Image
 from qtpy.QtCore import QEventLoop, QTimer
 
-from napari_microwave.runs.command_line import assigned
+from napari_microwave.runs.choices import assigned
 from napari_microwave.settings import Settings
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"

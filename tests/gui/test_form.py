@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QApplication
 from napari_microwave import Settings, load_phantom, place
 from napari_microwave.gui.canvas.drawings import FOUND
 from napari_microwave.model.phantoms.tissues import Tissue
-from napari_microwave.runs.command_line import command_line
+from napari_microwave.runs.choices import command_line
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.settings import PRESETS
 

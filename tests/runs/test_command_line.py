@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from napari_microwave import Settings
 from napari_microwave.cli.arguments import parser
 from napari_microwave.cli.options import chosen_settings
-from napari_microwave.runs.command_line import assigned, command_line
+from napari_microwave.runs.choices import assigned, command_line
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from napari_microwave.cli.options import chosen_phantom, chosen_settings
 from napari_microwave.cli.terminal import tabulated
 from napari_microwave.errors import InputError
-from napari_microwave.runs.command_line import as_toml, assigned
+from napari_microwave.runs.choices import as_toml, assigned
 from napari_microwave.settings import PRESETS, Settings
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from napari_microwave.io.files import read_text
 from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.model.phantoms.phantom import Phantom
-from napari_microwave.runs.command_line import assigned
+from napari_microwave.runs.choices import assigned
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import parse_toml
 

@@ -18,7 +18,7 @@ from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.results import Result
-from napari_microwave.runs.command_line import LIQUID, as_toml
+from napari_microwave.runs.choices import LIQUID, as_toml
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.settings import Settings

@@ -13,7 +13,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.results import Result
-from napari_microwave.runs.command_line import LIQUID, as_toml
+from napari_microwave.runs.choices import LIQUID, OF_A_SCANNER, as_toml
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.placing import place
 from napari_microwave.runs.record import COMPUTER_SETTINGS
@@ -27,7 +27,6 @@ Input = TypeVar("Input")
 
 # Those that may shape a phantom, a medium or the scene of a file.
 _OF_THE_INPUT = {*PhantomSettings.model_fields, *MediumSettings.model_fields, "sources"}
-OF_A_SCANNER = {*LIQUID, "sources", "antenna_table", "antenna_count"}
 
 
 class Effects:

@@ -11,7 +11,7 @@ from napari_microwave.gui.dock.labels import stacked
 from napari_microwave.gui.dock.relevance import idle
 from napari_microwave.gui.dock.tissue_table import TissueTable
 from napari_microwave.model.scene import frequency_ghz
-from napari_microwave.runs.effects import OF_A_SCANNER
+from napari_microwave.runs.choices import OF_A_SCANNER
 from napari_microwave.settings import SettingError, Settings
 
 # They describe the input and the machine, so another preset leaves them as they are.

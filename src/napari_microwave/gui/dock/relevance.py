@@ -1,6 +1,6 @@
 """Which settings have no bearing on the open data, and are left out of the form."""
 
-from napari_microwave.runs.effects import OF_A_SCANNER
+from napari_microwave.runs.choices import OF_A_SCANNER
 from napari_microwave.settings import Settings
 from napari_microwave.settings.phantom import PhantomSettings
 from napari_microwave.settings.radar import RadarSettings

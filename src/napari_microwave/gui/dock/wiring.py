@@ -14,7 +14,7 @@ from napari_microwave.gui.dock.wording import NO_PHANTOM, NOT_OPEN, outcome, pos
 from napari_microwave.gui.work.activities import WaveFrame
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.spreads import Spread
-from napari_microwave.runs.command_line import LIQUID
+from napari_microwave.runs.choices import LIQUID
 from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.settings import SettingError
 

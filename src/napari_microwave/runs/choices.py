@@ -1,0 +1,184 @@
+"""A user's choice of settings: which of them apply to a run, and how a command line states them."""
+
+import json
+import shlex
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from napari_microwave.errors import InputError, SettingError
+from napari_microwave.settings import Settings
+from napari_microwave.settings.model import PATHS, parse_toml
+
+if TYPE_CHECKING:
+    from napari_microwave.model.phantoms.phantom import Phantom
+    from napari_microwave.survey.measurements import Measurements
+
+LIQUID = ("background_permittivity", "background_conductivity", "background_relaxation")
+READING = {"labels", "breast", "crop", "voxel_mm", "variable", "override_voxel_mm"}  # of a phantom
+RADAR = {"beamformer", "antenna_delay_ns", "permittivity_sweep", "radar_step_mm", "radar_region_mm"}
+OF_A_SCANNER = {*LIQUID, "sources", "antenna_table", "antenna_count"}
+# Where one of these is idle, only one value can serve. Stating that value is no mistake.
+_FIXED = {*LIQUID, "sources", "scaling", "walls"}
+
+
+def idle_settings(
+    settings: Settings, measured: bool, scan: bool, has_tissues: bool = True
+) -> dict[str, str]:
+    """The settings that have no effect on a reconstruction, each with the reason.
+
+    `measured` data come from a file, and a `scan` among them is between antennas. Other data are
+    simulated from a phantom, which holds either tissues or values of ε and σ. The window hides
+    these settings, and `idle_warnings` names those that a user gave.
+    """
+    waves = not scan if measured else settings.sources == "plane_waves"
+    rules = {
+        "the phantom and its data are not simulated": (
+            measured,
+            "tumour_diameter_mm tumour_centre_mm slice_axis slice_index weights tissues noise seed "
+            "omega sources views receivers receiver_spacing_mm antenna_count antenna_table "
+            f"finer_simulation {' '.join(READING)}",
+        ),
+        "the file gives the times": (measured and waves, "duration"),
+        "it is for antennas": (
+            waves,
+            "antenna_count antenna_table polarisation ports_off reach_mm field_of_view_mm "
+            "liquid_tolerance antenna_tolerance_mm edge_refinements",
+        ),
+        "a pulse has no band": (waves and (measured or settings.dispersion == "none"), "band_ghz"),
+        "it is for plane waves": (
+            not waves,
+            "omega views receivers receiver_spacing_mm scaling walls absorbing_cells calibrate "
+            "cutoff widest_smoothing coarse_stages refined_narrowing",
+        ),
+        "it is for `beamform`": (True, " ".join(RADAR)),
+        "it is for a ring": (settings.sources != "ring", "slice_axis slice_index polarisation"),
+        "no tumour is inserted": (not settings.tumour_diameter_mm, "tumour_centre_mm"),
+        "the phantom has values, and no tissues": (not has_tissues, "weights tissues"),
+        "the table gives the antennas": (
+            settings.antenna_table and not measured,
+            "antenna_count polarisation",
+        ),
+        "the scanner gives the antennas and the liquid": (settings.scanner, " ".join(OF_A_SCANNER)),
+        "the bounds are those of tissue": (
+            settings.bounds == "tissue",
+            "permittivity_min permittivity_max",
+        ),
+        "σ is known, or follows tissue's dispersion": (
+            settings.conductivity == "known" or settings.dispersion == "tissue",
+            "tie_conductivity",
+        ),
+        "Algorithm 5 refines by the gradient": (settings.algorithm == 5, "refine_by_contrast"),
+        "the mesh is not refined": (
+            not settings.deepest_level,
+            "refined_iterations edge_refinements beta refine_by_contrast refined_share "
+            "refined_narrowing tol1 tol2",
+        ),
+    }
+    return {key: why for why, (holds, keys) in rules.items() if holds for key in keys.split()}
+
+
+def idle_warnings(
+    subject: "Phantom | Measurements | None",
+    asked: Settings,
+    used: Settings,
+    stated: Settings | None = None,
+    named: Iterable[str] = (),
+) -> list[str]:
+    """A warning for each setting that the user gave, and that the data overrule or nothing uses.
+
+    The `subject` is a phantom to simulate, measurements to reconstruct, or None for a radar image.
+    The user `asked` for some settings, and the data or their scanner made the `used` ones of them.
+    A setting counts as given if it is `named` or departs from its preset, unless it came with the
+    data as `stated`. One that the subject's notes mention gets no second warning.
+    """
+    if subject is None:
+        taken = {*RADAR, *LIQUID, "band_ghz", "ports_off", "polarisation", "scanner", "preset"}
+        idle = dict.fromkeys(Settings.model_fields.keys() - taken, "a radar image does not use it")
+    elif hasattr(subject, "scan"):
+        idle = idle_settings(used, True, subject.scan is not None)
+    else:
+        idle = idle_settings(used, False, False, subject.tissues is not None)
+    said, warnings = " ".join(subject.notes if subject else ()), []
+    for key in sorted({*asked.differences(), *named}):
+        value, kept = getattr(asked, key), getattr(used, key)
+        if f"`{key}`" in said or stated and value == getattr(stated, key):
+            continue
+        if value != kept:
+            decider = "scanner" if used.scanner and key in LIQUID else "file"
+            instead = f"{as_toml(kept) or 'none'} is used, not {as_toml(value)}"
+            warnings.append(f"The {decider} decides `{key}`, so {instead}.")
+        elif key in idle.keys() - _FIXED:
+            warnings.append(f"The setting `{key}` has no effect on this run: {idle[key]}.")
+    return warnings
+
+
+def command_line(
+    source: object, settings: Settings, out: object = "out", companions: Mapping | None = None
+) -> str:
+    """The command that repeats a run, quoted for a POSIX shell.
+
+    It is `run` on a phantom. With `companions`, which map names such as "empty" and "known_object"
+    to a path or None, it is `reconstruct` on a scan.
+    """
+    words = ["run" if companions is None else "reconstruct", _path(source)]
+    words += ["--preset", settings.preset]
+    for key, path in {**(companions or {}), "scanner": settings.scanner}.items():
+        words += [f"--{key.replace('_', '-')}", _path(path)] if path else []
+    for key, value in settings.differences().items():
+        if key in ("noise", "omega", "seed"):
+            words += [f"--{key}", as_toml(value)]
+        elif not (settings.scanner and key in (*LIQUID, "scanner")):
+            words += ["--set", f"{key}={as_toml(value)}"]
+    return shlex.join(["napari-microwave", *words, "--out", _path(out)])
+
+
+def _path(path: object) -> str:
+    """A path as an argument, which must not look like an option."""
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
+def assigned(settings: Settings, assignments: Iterable[str]) -> Settings:
+    """`settings` after each KEY=VALUE. A value is TOML, a list without brackets, or bare words."""
+    changes: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {assignment}: write it as KEY=VALUE, such as noise=0.03.")
+        value = _value(text)
+        if key in (*PATHS, "variable", "scheduler") and not isinstance(value, str | None):
+            value = text  # a name such as 2024 stays a name
+        if key.startswith("tissues."):
+            earlier = changes.get("tissues", settings.tissues)
+            entry = {key.removeprefix("tissues."): value}
+            key, value = "tissues", earlier | entry if isinstance(earlier, dict) else entry
+        changes[key] = value
+    if "preset" in changes:
+        raise SettingError("preset", "it gives the other settings. Choose it with --preset.")
+    return settings.changed(**changes)
+
+
+def _value(text: str) -> Any:
+    """What the text after the equals sign stands for."""
+    if not text:
+        return None
+    for written in (text, f"[{text}]"):
+        try:
+            parsed = parse_toml(f"value = {written}")
+        except InputError:
+            continue
+        # Outside quotes, a second line or a comment shows that the text was never meant as TOML.
+        if len(parsed) == 1 and "#" not in text or text[0] in "\"'":
+            return parsed["value"]
+    # Brackets round bare words, as in [+z/y, -z/x], only say that they are a list.
+    if text.startswith("[") and text.endswith("]"):
+        return [word.strip() for word in text[1:-1].split(",")]
+    return text
+
+
+def as_toml(value: Any) -> str:
+    """A value as TOML on one line, which tomli-w does not offer. None gives an empty text."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}={as_toml(entry)}" for key, entry in value.items()) + "}"
+    # For numbers, lists and text JSON is TOML too, but for the one control character it lets by.
+    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return "" if value is None else text.replace("\x7f", "\\u007f")
