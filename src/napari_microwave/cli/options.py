@@ -10,8 +10,8 @@ from napari_microwave.io.phantoms.tissue_tables import read_weights_table
 from napari_microwave.io.settings_files import load_settings
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.runs.choices import assigned
+from napari_microwave.schema import parse_toml
 from napari_microwave.settings import Settings
-from napari_microwave.settings.model import parse_toml
 
 _OWN_OPTIONS = {key: f"--{key}" for key in ("noise", "omega", "seed", "scheduler", "polarisation")}
 _OWN_OPTIONS |= {"antenna_table": "--antennas", "scanner": "--scanner"}

@@ -16,7 +16,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.files import MAX_UNPACKED_BYTES, natural_order
 from napari_microwave.io.settings_files import naming_settings
 from napari_microwave.io.writing import atomic
-from napari_microwave.settings.versions import readable_version
+from napari_microwave.schema import readable_version
 
 _FORMAT_PREFIX = "napari-microwave "
 _MAX_MEMBERS = 1000

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from napari_microwave.errors import InputError, SettingError
+from napari_microwave.schema import parse_toml
 from napari_microwave.settings import Settings
-from napari_microwave.settings.model import PATHS, parse_toml
+from napari_microwave.settings.model import PATHS
 
 if TYPE_CHECKING:
     from napari_microwave.model.phantoms.phantom import Phantom

@@ -21,8 +21,8 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import is_unfinished
+from napari_microwave.schema import parse_toml
 from napari_microwave.settings import Settings
-from napari_microwave.settings.model import parse_toml
 from napari_microwave.settings.versions import FORMAT_VERSION, preset_in
 
 MOST_CASES = 10_000

@@ -28,9 +28,9 @@ from napari_microwave.runs.computing import engine_of
 from napari_microwave.runs.digests import digest
 from napari_microwave.runs.placing import place
 from napari_microwave.runs.record import COMPUTER_SETTINGS
+from napari_microwave.schema import readable_version
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import medium_of
-from napari_microwave.settings.versions import readable_version
 from napari_microwave.simulation.simulation import Simulation
 from napari_microwave.solvers.execution.scheduler import Scheduler, task_dropped
 from napari_microwave.survey.measurements import Measurements

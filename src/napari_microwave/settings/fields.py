@@ -2,13 +2,15 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from napari_microwave.schema import Schema
 
 Positive = Annotated[float, Field(gt=0)]
 
 
-class Group(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class Group(Schema):
+    pass
 
 
 def setting(default: Any, group: str, unit: str, description: str, **limits: Any) -> Any:

@@ -1,17 +1,15 @@
 """The one settings model behind the widget, the command line and the Python API."""
 
-import difflib
 import os
-import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
-from pydantic import ValidationError, field_validator, model_validator
+from pydantic import field_validator, model_validator
 
-from napari_microwave.errors import InputError, SettingError
+from napari_microwave.errors import SettingError
+from napari_microwave.schema import EntryError, parse_toml, readable_version, validated
 from napari_microwave.settings.computer import ComputerSettings
 from napari_microwave.settings.data import DataSettings
 from napari_microwave.settings.inversion import InversionSettings
@@ -20,24 +18,10 @@ from napari_microwave.settings.phantom import PhantomSettings
 from napari_microwave.settings.presets import PRESETS
 from napari_microwave.settings.radar import RadarSettings
 from napari_microwave.settings.refinement import RefinementSettings
-from napari_microwave.settings.versions import FORMAT_VERSION, preset_in, readable_version
+from napari_microwave.settings.versions import FORMAT_VERSION, preset_in
 
 # The settings that may name a file.
 PATHS = ("labels", "antenna_table", "scanner", "start_image", "outline")
-
-# In place of pydantic's words, by the kind of its error.
-_REMEDIES = {
-    **dict.fromkeys(("float_parsing", "float_type", "finite_number"), "Give a number"),
-    **dict.fromkeys(("int_parsing", "int_type", "int_from_float"), "Give a whole number"),
-    **dict.fromkeys(("bool_parsing", "bool_type"), "Give true or false"),
-    **dict.fromkeys(("missing", "too_short", "tuple_type"), "It needs more values"),
-    "too_long": "It takes at most {max_length} values",
-    "string_type": "Give text",
-    "greater_than": "It must be above {gt:g}",
-    "greater_than_equal": "It must be at least {ge:g}",
-    "less_than": "It must be below {lt:g}",
-    "less_than_equal": "It must be at most {le:g}",
-}
 
 
 # Pydantic lists the fields of the last base first.
@@ -51,6 +35,9 @@ class Settings(
     PhantomSettings,
 ):
     """Everything that decides a run. Make one with `Settings.from_preset` and `changed`."""
+
+    noun = "setting"
+    advice = "`napari-microwave settings` lists all."
 
     @model_validator(mode="before")
     @classmethod
@@ -106,31 +93,10 @@ class Settings(
         return {key: value for key, value in self.model_dump().items() if value != preset[key]}
 
 
-def parse_toml(text: str) -> dict[str, Any]:
-    """Outside quotes, any space counts as one, such as the no-break space of a web page."""
-    kept = r'"(?:\\.|[^"\\\n])*"|' r"'[^'\n]*'|#.*"
-    spaced = re.sub(rf"({kept})|[^\S\r\n]|[\ufeff\u200b\x1a]", lambda m: m[1] or " ", text)
-    try:
-        return tomllib.loads(spaced)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"it is not TOML: {error}. Correct that line.") from None
-
-
 def _validated(given: Mapping[str, Any]) -> Settings:
     try:
-        return Settings.model_validate(given)
-    except ValidationError as errors:
-        error = errors.errors()[0]
-    key = str(error["loc"][0])
-    if error["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(key, Settings.model_fields, n=1)
-        remedy = (
-            f"Did you mean `{close[0]}`?" if close else "`napari-microwave settings` lists all."
-        )
-        raise SettingError(key, f"there is no such setting. {remedy}")
-    if error["type"] == "value_error":
-        raise SettingError(key, f"{error['msg'].removeprefix('Value error, ')}.")
-    wanted = _REMEDIES.get(error["type"], error["msg"].replace("Input should", "It should"))
-    shown = " ".join(map(str, given[key])) if isinstance(given[key], list) else given[key]
-    problem = "it is empty" if shown == "" else f"{shown!r:.200} cannot be used"
-    raise SettingError(key, f"{problem}. {wanted.format_map(error.get('ctx', {}))}.")
+        return validated(Settings, given)
+    except EntryError as error:
+        raise SettingError(
+            error.place[0], error.problem.removesuffix(".") + "." * (error.problem[-1] != "?")
+        ) from None

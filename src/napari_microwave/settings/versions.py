@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from napari_microwave.errors import InputError
-
 # The settings that each version of the format added, with the value that does what was done before.
 # These never change, whatever becomes of the defaults and the presets.
 ADDED_SETTINGS: dict[int, dict[str, Any]] = {
@@ -94,15 +92,3 @@ def preset_in(version: int, preset: str) -> dict[str, Any]:
     for since in sorted(CHANGED_PRESETS, reverse=True):
         values |= CHANGED_PRESETS[since].get(preset, {}) if since > version else {}
     return values | lacking_in(version)
-
-
-def readable_version(found: object, newest: int) -> int:
-    """The `format_version` of a file, of whatever kind. Only a newer one is refused."""
-    if isinstance(found, bool) or not isinstance(found, int | float) or found < 1 or found % 1:
-        raise InputError(f"its `format_version` is {str(found)[:40]}. Give a whole number, from 1.")
-    if found > newest:
-        raise InputError(
-            f"it is in a newer format: its `format_version` is {found:g}, but this release reads "
-            f"up to {newest}. Upgrade napari-microwave."
-        )
-    return int(found)

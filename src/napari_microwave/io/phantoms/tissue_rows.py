@@ -9,7 +9,7 @@ from typing import Any
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import read_text
 from napari_microwave.io.table_rows import Row, named_row, parse_number, read_table
-from napari_microwave.settings.model import parse_toml
+from napari_microwave.schema import parse_toml
 
 _EPS = "(permittivity|epsilon|eps|epsr|ε|εr|er|e)( r)?"
 _SIGMA = "(conductivity|cond|sigma|sig|σ)"

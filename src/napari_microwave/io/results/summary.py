@@ -12,7 +12,7 @@ from napari_microwave.io.results.stored import HISTORY, versions
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.results import Result
-from napari_microwave.settings.versions import readable_version
+from napari_microwave.schema import readable_version
 
 FORMAT_VERSION = 3
 _LACKING_BEFORE: dict[str, Any] = {

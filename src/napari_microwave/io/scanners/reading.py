@@ -15,7 +15,7 @@ from napari_microwave.io.scanners.shapes import MAX_BYTES, read_shape
 from napari_microwave.io.signatures import mistaken_kind
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Position, Scanner, Solid, Wire
-from napari_microwave.settings.versions import readable_version
+from napari_microwave.schema import readable_version
 
 SCANNER_SAMPLES = {
     "bath": "24 monopoles in a plastic bath",
@@ -30,8 +30,11 @@ def is_scanner_path(source: str) -> bool:
     return source.lower().endswith(".toml") or source in (PREFIX + name for name in SCANNER_SAMPLES)
 
 
-def read_scanner(source: str | Path) -> Scanner:
+def read_scanner(source: str | Path | Scanner) -> Scanner:
     """From a TOML file, `sample:bath` or `sample:chamber`."""
+    if isinstance(source, Scanner):
+        check_scanner(source)
+        return source
     with naming(source):
         path = _path(source)
         scanner = scanner_from_text(read_text(path, MAX_BYTES), path.parent)

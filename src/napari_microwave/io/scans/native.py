@@ -1,8 +1,10 @@
 """Measurements in HDF5, in physical units. docs/files.md gives the layout."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import pi
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,6 +72,30 @@ def read_measurements(path: str | Path, settings: Settings | None = None) -> Mea
             tuple(read_view(g, p - origin, scene) for g, p in zip(groups, positions, strict=True)),
             _known_conductivity(root, scene),
         )
+
+
+class StoredMeasurements(NamedTuple):
+    """All that a measurement file holds."""
+
+    scan: Scan | None  # None for time traces
+    scanner: Scanner | None
+    settings: Settings | None  # of the simulation that made it; a file from elsewhere has none
+    defaults: Settings  # those settings, or else ones that suit the file
+    credit: str
+    measurements: Callable[[Settings], Measurements]  # the settings give what the file leaves open
+
+
+def read_stored(path: str | Path) -> StoredMeasurements:
+    """Reads a measurement file."""
+    settings = load_stored_settings(path)
+    return StoredMeasurements(
+        read_stored_scan(path),
+        read_stored_scanner(path),
+        settings,
+        settings or foreign_settings(path),
+        load_credit(path),
+        lambda given: read_measurements(path, given),
+    )
 
 
 def read_stored_scan(path: str | Path) -> Scan | None:
