@@ -123,7 +123,7 @@ def _caveat(result: "Result") -> str:
 
 def _described(source: str, settings: Settings) -> dict[str, Any]:
     from napari_microwave.io.phantoms.loading import load_grid, load_phantom
-    from napari_microwave.io.phantoms.sizes import NoVoxelSize
+    from napari_microwave.model.phantoms.tissues import NoVoxelSize
 
     reading = settings.model_dump(include={"voxel_mm", "variable", "override_voxel_mm"})
     try:

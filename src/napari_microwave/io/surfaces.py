@@ -14,8 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import unicode_encoding
-from napari_microwave.io.signatures import mistaken_kind
+from napari_microwave.io.files import mistaken_kind, unicode_encoding
 
 WIDEST_SEAM_MM = 0.5  # and a 200th of the surface's size
 _MOST_PATCHED = 0.05  # of the area

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from references.uwcem_files import write_uwcem
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms import numbers
+from napari_microwave.io import files
 from napari_microwave.io.phantoms.formats import is_phantom_path
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.model.phantoms.labels import uwcem_media_numbers
@@ -138,8 +138,8 @@ def test_numbers_are_parsed_as_python_does_wherever_the_text_is_cut(
 ):
     words = [spelling.format(value) for value in values]
     stream = io.BytesIO(separator.join(words).encode(encoding))
-    with mock.patch.object(numbers, "PIECE_BYTES", piece):
-        found = numbers.read_numbers(stream, len(words), "list")
+    with mock.patch.object(files, "CHUNK_BYTES", piece):
+        found = files.read_numbers(stream, len(words), "list")
     np.testing.assert_array_max_ulp(found, np.array(words, float).astype(np.float32), 1)
 
 
@@ -151,7 +151,7 @@ def test_a_word_is_a_number_only_if_python_agrees(word):
         expected = float(word)
     except ValueError:
         with pytest.raises(InputError, match="not a number"):
-            numbers.read_numbers(stream, 1, "list")
+            files.read_numbers(stream, 1, "list")
     else:
-        found = numbers.read_numbers(stream, 1, "list")[0]
+        found = files.read_numbers(stream, 1, "list")[0]
         assert found == pytest.approx(expected if abs(expected) < 3.4e38 else expected * np.inf)

@@ -7,10 +7,9 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, naming, open_archive, size_of
+from napari_microwave.io.files import File, mistaken_kind, naming, open_archive, size_of
 from napari_microwave.io.phantoms import array_names, uwcem
 from napari_microwave.io.phantoms.volume import Request, StoredVolume
-from napari_microwave.io.signatures import mistaken_kind
 from napari_microwave.io.units import CONDUCTIVITY
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY
 

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, beside
+from napari_microwave.io.files import File, beside, read_numbers
 from napari_microwave.io.phantoms import array_names
 from napari_microwave.io.phantoms.mesh_files import SIMPLICES, Cells, read_cells
-from napari_microwave.io.phantoms.numbers import read_numbers
 from napari_microwave.io.phantoms.variables import Arrays
 from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.io.phantoms.vtk_files import read_structured_points

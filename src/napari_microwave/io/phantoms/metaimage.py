@@ -15,10 +15,10 @@ from napari_microwave.io.files import (
     File,
     open_data,
     read_exactly,
+    read_numbers,
     read_text,
     size_of,
 )
-from napari_microwave.io.phantoms.numbers import read_numbers
 from napari_microwave.io.phantoms.volume import (
     LPS_TO_RAS,
     Request,
@@ -182,3 +182,12 @@ def _read_voxels(stream: IO[bytes], header: Header, count: int) -> np.ndarray:
         return read_numbers(stream, count, "the voxel list")
     data = read_exactly(stream, count * dtype.itemsize, compressed=_flag(header, "compresseddata"))
     return data.view(dtype).astype(dtype.newbyteorder("="), copy=False)
+
+
+def write_volume(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
+    """Write a volume of `grid.shape` in the format that the path's suffixes name."""
+    from napari_microwave.io.phantoms import nifti, nrrd_files
+
+    suffixes = [suffix.lower() for suffix in Path(path).suffixes]
+    writers = {".mha": write_metaimage, ".nrrd": nrrd_files.write_nrrd, ".nii": nifti.write_nifti}
+    next(writers[s] for s in reversed(suffixes) if s in writers)(path, volume, grid)

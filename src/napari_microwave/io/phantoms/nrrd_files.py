@@ -15,8 +15,14 @@ import nrrd
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import MAX_TEXT_BYTES, File, open_data, read_exactly, size_of
-from napari_microwave.io.phantoms.numbers import read_numbers
+from napari_microwave.io.files import (
+    MAX_TEXT_BYTES,
+    File,
+    open_data,
+    read_exactly,
+    read_numbers,
+    size_of,
+)
 from napari_microwave.io.phantoms.segments import merged, segments_of
 from napari_microwave.io.phantoms.volume import (
     LPS_TO_RAS,

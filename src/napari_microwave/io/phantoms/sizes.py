@@ -5,16 +5,13 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.io.units import LENGTH
+from napari_microwave.model.phantoms.tissues import NoVoxelSize
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 # A body in metres, read as mm, is under the first; no body is over the second.
 MIN_WIDTH_MM, MAX_WIDTH_MM = 1.5, 2500.0
 # Voxels this fine, in a phantom this narrow, are what a breast in cm gives.
 FINE_VOXEL_MM, CM_REFUSED_MM, CM_SUSPECTED_MM = 0.25, 10.0, 40.0
-
-
-class NoVoxelSize(InputError):
-    """Neither the file nor `voxel_mm` gives one."""
 
 
 def chosen_grid(stored: StoredVolume, request: Request) -> VoxelGrid:

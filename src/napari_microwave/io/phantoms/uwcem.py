@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, open_archive, read_text
-from napari_microwave.io.phantoms.numbers import read_numbers
+from napari_microwave.io.files import File, open_archive, read_numbers, read_text
 from napari_microwave.io.phantoms.volume import Request, StoredVolume
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.downloads import PACKAGED, PREFIX
-from napari_microwave.io.files import naming, read_text
+from napari_microwave.io.files import mistaken_kind, naming, read_text
 from napari_microwave.io.scanners.checks import check_scanner, check_solids
 from napari_microwave.io.scanners.entries import FORMAT_VERSION, LARGEST_MM, Entry, choices
 from napari_microwave.io.scanners.shapes import MAX_BYTES, read_shape
-from napari_microwave.io.signatures import mistaken_kind
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Position, Scanner, Solid, Wire
 from napari_microwave.schema import readable_version

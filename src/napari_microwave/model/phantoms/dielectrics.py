@@ -7,7 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.materials import TISSUE_TAU_PS, VACUUM_PERMITTIVITY, loss_scale
+from napari_microwave.model.materials import (
+    TISSUE_TAU_PS,
+    VACUUM_PERMITTIVITY,
+    Material,
+    loss_scale,
+)
 from napari_microwave.model.phantoms.tissues import Tissue
 
 _FIT_POINTS = 32
@@ -183,3 +188,10 @@ def tissue_values(
     """Relative permittivity and S/m, midway between a tissue's two curves."""
     curves = tissue_curves(tissue, table, named_curves=named_curves)
     return np.mean([curve.at(frequency_ghz) for curve in curves], axis=0).tolist()
+
+
+def tissue_material(numbers: Sequence[float]) -> Material:
+    """The material of a row of a tissue table."""
+    c = ColeCole.from_parameters(numbers)
+    first = c.permittivity_infinite, c.static_conductivity, c.permittivity_step, c.tau_ps, c.alpha
+    return Material("tissue", *first, c.further_poles)

@@ -115,12 +115,32 @@ PAPER_WEIGHTS: dict[str, dict[str, tuple[float, float]]] = {
 }
 
 
-class AmbiguousLabels(InputError):
-    """The numbers do not prove what they mean. Each of `candidates` is a value for `labels`."""
+class NeedsSetting(InputError):
+    """A file leaves something open that the setting `key` must say, perhaps one of `candidates`."""
+
+    key = ""
 
     def __init__(self, message: str, candidates: Collection[str] = ()) -> None:
         super().__init__(message)
         self.candidates = tuple(candidates)
+
+
+class AmbiguousLabels(NeedsSetting):
+    """The numbers do not prove what they mean."""
+
+    key = "labels"
+
+
+class AmbiguousVariable(NeedsSetting):
+    """The names of a file's arrays do not prove which of them is the phantom."""
+
+    key = "variable"
+
+
+class NoVoxelSize(NeedsSetting):
+    """Neither the file nor `voxel_mm` gives a voxel size that a breast could have."""
+
+    key = "voxel_mm"
 
 
 def listed(labels: Collection[float]) -> str:

@@ -13,30 +13,39 @@ MAX_VOXELS = 300_000_000
 SLAB_VOXELS = 1_000_000
 
 Box = tuple[slice, ...]
+Shape = tuple[int, int, int]
 
 
-def checked_shape(shape: Sequence[int]) -> tuple[int, int, int]:
+def check_voxel_count(shape: Sequence[int]) -> None:
+    """Refuse an array of this shape if it is over the limit. Call it before allocating."""
+    if math.prod(map(int, shape)) > MAX_VOXELS:
+        raise InputError(
+            f"the size {' x '.join(map(str, shape))} exceeds the limit of {MAX_VOXELS:,} voxels. "
+            "Check the header, or crop or downsample the volume."
+        )
+
+
+def checked_shape(shape: Sequence[int]) -> Shape:
     """The three sizes of a volume; (a, b, 1) for a 2D image, across whichever axis it lies.
 
-    Readers call this on a header, before they allocate.
+    Further axes of length 1 are dropped, since many programs save a series of one frame.
     """
-    described = " x ".join(str(int(size)) for size in shape)
-    # Many programs save a volume as a series of one frame.
     sizes = [int(size) for size in shape if size != 1]
     if len(sizes) not in (2, 3):
         raise InputError(
-            f"the image is {len(sizes)}D ({described or 'one number'}), but a phantom is a 3D "
-            "volume or a 2D slice. Save one of those, with one number a voxel."
+            f"the image is {len(sizes)}D ({' x '.join(map(str, shape)) or 'one number'}), but a "
+            "phantom is a 3D volume or a 2D slice. Save one of those, with one number a voxel."
         )
-    sizes = [*sizes, 1][:3]
     if min(sizes) < 1:
-        raise InputError(f"the size {described} holds no voxels. Save the volume again.")
-    if math.prod(sizes) > MAX_VOXELS:
-        raise InputError(
-            f"the size {described} exceeds the limit of {MAX_VOXELS:,} voxels. "
-            "Check the header, or crop or downsample the volume."
-        )
-    return sizes[0], sizes[1], sizes[2]
+        raise InputError(f"the size {sizes} holds no voxels. Save the volume again.")
+    check_voxel_count(sizes)
+    return sizes[0], sizes[1], [*sizes, 1][2]
+
+
+def three_axes(shape: Sequence[int]) -> Shape:
+    """Like `checked_shape`, but a slice that has three axes keeps its thin one where it is."""
+    checked = checked_shape(shape)
+    return (int(shape[0]), int(shape[1]), int(shape[2])) if len(shape) == 3 else checked
 
 
 def slabs(volume: np.ndarray) -> Iterator[Box]:
@@ -49,31 +58,27 @@ def slabs(volume: np.ndarray) -> Iterator[Box]:
 
 @dataclass(frozen=True, eq=False)
 class VoxelGrid:
-    """The shape of a volume and its `affine`: (4, 4), array index to RAS position in mm.
+    """The shape of a volume, and its `affine`: (4, 4), from array index to RAS position in mm.
 
     A 2D grid has one voxel along its last axis.
     """
 
-    shape: tuple[int, int, int]
+    shape: Shape
     affine: np.ndarray
 
     def __post_init__(self) -> None:
         affine = np.array(self.affine, dtype=np.float64)
-        if (
-            affine.shape != (4, 4)
-            or not np.isfinite(affine).all()
-            or np.linalg.matrix_rank(affine[:3, :3]) < 3
-        ):
+        is_matrix = affine.shape == (4, 4) and np.isfinite(affine).all()
+        if not is_matrix or np.linalg.matrix_rank(affine[:3, :3]) < 3:
             raise InputError(
-                "the voxel size or orientation is zero or not a number. "
+                "the voxel size or orientation is zero or not a number, or is no 4 x 4 matrix. "
                 "Correct the header, or save the volume again."
             )
         if len(self.shape) == 3 and 1 in self.shape[:2]:
             # The thin axis of a slice goes last, and takes its direction along.
             affine = affine[:, [*np.argsort(np.equal(self.shape, 1), kind="stable"), 3]]
         affine.flags.writeable = False
-        object.__setattr__(self, "shape", checked_shape(self.shape))
-        object.__setattr__(self, "affine", affine)
+        vars(self).update(shape=checked_shape(self.shape), affine=affine)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, VoxelGrid):
@@ -87,26 +92,29 @@ class VoxelGrid:
     def from_spacing(cls, shape: Sequence[int], spacing_mm: ArrayLike) -> "VoxelGrid":
         """A grid along the RAS axes with voxel 0 at the origin. One spacing serves all axes,
         and two those of a slice."""
-        spacing = np.asarray(spacing_mm, dtype=np.float64).ravel()
-        thin = [size == 1 for size in three_axes(shape)]
-        if spacing.size == 2 and any(thin):
-            spacing = np.insert(spacing, thin.index(True), spacing.min())
+        shape, spacing = three_axes(shape), np.asarray(spacing_mm, dtype=np.float64).ravel()
+        if spacing.size == 2 and 1 in shape:
+            spacing = np.insert(spacing, shape.index(1), spacing.min())
         if spacing.size not in (1, 3) or not (np.isfinite(spacing) & (spacing > 0)).all():
             raise InputError(
                 f"the voxel size {spacing[:6].tolist()} cannot be used. "
                 "Give one positive length in mm, or one for each axis."
             )
-        return cls(three_axes(shape), np.diag([*np.broadcast_to(spacing, 3), 1.0]))
+        return cls(shape, np.diag([*np.broadcast_to(spacing, 3), 1.0]))
 
     @property
     def is_2d(self) -> bool:
+        """Whether it is a single slice."""
         return self.shape[2] == 1
 
     @property
     def spacing_mm(self) -> tuple[float, float, float]:
         """The voxel size along each array axis."""
-        first, second, third = np.linalg.norm(self.affine[:3, :3], axis=0).tolist()
-        return first, second, third
+        return tuple(np.linalg.norm(self.affine[:3, :3], axis=0).tolist())
+
+    def to_world(self, indices: ArrayLike) -> np.ndarray:
+        """The positions in mm, (..., 3), of voxel indices, (..., 3), which need not be whole."""
+        return np.asarray(indices) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def cropped(self, slices: Sequence[slice]) -> "VoxelGrid":
         """The grid of `volume[slices]`, whose voxels keep their positions in space."""
@@ -114,9 +122,3 @@ class VoxelGrid:
         to_uncropped = np.diag([*(indices.step for indices in kept), 1])
         to_uncropped[:3, 3] = [indices.start for indices in kept]
         return VoxelGrid(three_axes(list(map(len, kept))), self.affine @ to_uncropped)
-
-
-def three_axes(shape: Sequence[int]) -> tuple[int, int, int]:
-    """Like `checked_shape`, but a slice with three axes keeps its thin one where it is."""
-    checked = checked_shape(shape)
-    return (int(shape[0]), int(shape[1]), int(shape[2])) if len(shape) == 3 else checked
