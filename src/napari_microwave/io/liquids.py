@@ -63,6 +63,20 @@ class LiquidFit:
         )
 
 
+def described_fit(
+    path: str | Path, band_ghz: tuple[float, float] | None, frequency_ghz: float
+) -> dict[str, Any]:
+    fit = fit_liquid(path, band_ghz)
+    return {
+        "frequency_ghz": frequency_ghz,
+        **fit.settings(frequency_ghz),
+        "band_ghz": list(fit.band_ghz),
+        "error": float(f"{fit.error:.2g}"),
+        "notes": [str(fit)],
+        "findings": list(fit.warnings),
+    }
+
+
 def is_probe_table(path: str | Path) -> bool:
     path = Path(path).expanduser()
     try:

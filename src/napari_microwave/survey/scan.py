@@ -1,16 +1,27 @@
-"""What a network analyser measures between antennas. The time factor is exp(+jωt)."""
+"""A scan: the S-parameters that a network analyser measures between antennas.
+
+The time factor is exp(+jωt). A *channel* is one transmitter with one receiver.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import Scanner, Solid
+
+if TYPE_CHECKING:
+    import skrf
+
+USUAL_OHMS = 50.0
+MOST_PORTS = 1024  # of an S-matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Antennas:
-    """Short dipoles, in the scan's own frame: the one that the affine of an image maps to."""
+    """The places and directions of antennas, in the frame that an image's affine maps to."""
 
     ports: np.ndarray  # (antenna,) int: the numbers that the user knows them by
     positions_mm: np.ndarray  # (antenna, axis)
@@ -18,7 +29,10 @@ class Antennas:
 
     @classmethod
     def feeds_of(cls, scanner: Scanner) -> Self:
-        """As the object sees them. Ports are numbered on from one position to the next."""
+        """The feeds of a scanner in all its positions, as the object sees them.
+
+        The ports are numbered on from one position to the next.
+        """
         seen = [
             np.array([each.feeds_mm, each.directions]) @ turn for each, turn in scanner.in_positions
         ]
@@ -29,9 +43,13 @@ class Antennas:
         return len(self.ports)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """Spectra as they were measured. A channel that was not measured is absent."""
+    """S-parameters over frequency, as they were measured. An unmeasured channel is absent.
+
+    A file's reader makes one too, whose antennas have ports but no places yet, and in which a zero
+    was not measured. `io.scans.assembly` joins those of the object and of the empty scanner.
+    """
 
     antennas: Antennas
     frequencies_ghz: np.ndarray  # (frequency,), rising
@@ -52,22 +70,73 @@ class Scan:
     # After a fit of the liquid: an array so many times this size, with all ε and σ divided by the
     # square of that, fits as well and leaves the liquid's ε as it was stated.
     other_size: float = 1.0
+    # Only while it is read. (antenna,): the real reference impedances that its file states.
+    ohms: np.ndarray | None = None
+    # Only while it is read. (count | scatter, frequency, channel): how many sweeps each value is
+    # the mean of, and the sum of their squared distances from it.
+    repeats: np.ndarray | None = None
 
-    def with_channels(self, kept: np.ndarray) -> "Scan":
-        """`kept` is a mask (channel,), or their numbers."""
-        return replace(self._indexed(np.s_[:, kept]), channels=self.channels[kept])
+    def __repr__(self) -> str:
+        low, high = self.frequencies_ghz[[0, -1]]
+        held = [name for name in ("empty", "known", "std") if getattr(self, name) is not None]
+        return (
+            f"<Scan: {len(self.channels):,} channels between {len(np.unique(self.channels))} "
+            f"antennas, at {len(self.values):,} frequencies from {low:.3g} to {high:.3g} GHz,\n"
+            f" with {', '.join(['values', *held])} and {len(self.notes)} notes>"
+        )
 
-    def at(self, rows: np.ndarray) -> "Scan":
-        """At some of its frequencies."""
-        return replace(self._indexed(rows), frequencies_ghz=self.frequencies_ghz[rows])
+    @property
+    def ports(self) -> np.ndarray:
+        """(channel, transmitter | receiver): the port numbers of `channels`."""
+        return self.antennas.ports[self.channels]
 
-    def _indexed(self, index: Any) -> "Scan":
-        arrays = {name: getattr(self, name) for name in ("values", "empty", "std", "known")}
-        return replace(self, **{name: a[index] for name, a in arrays.items() if a is not None})
+    @property
+    def lengths_mm(self) -> np.ndarray:
+        """(channel,): the distance from each transmitter to its receiver."""
+        transmitters, receivers = self.antennas.positions_mm[self.channels.T]
+        return np.linalg.norm(receivers - transmitters, axis=1)
+
+    def with_channels(self, kept: Any) -> "Scan":
+        """The scan of some channels. `kept` is a mask (channel,), or their numbers."""
+        return self._part(np.s_[..., kept], channels=self.channels[kept])
 
     def without_ports(self, ports: tuple[int, ...]) -> "Scan":
-        off = np.isin(self.antennas.ports[self.channels], ports)
-        return self.with_channels(~(off[:, 0] | off[:, 1]))
+        """The scan of the channels that neither send nor receive at any of these ports."""
+        return self.with_channels(~np.isin(self.ports, ports).any(axis=1))
+
+    def at(self, rows: np.ndarray) -> "Scan":
+        """The scan at some frequencies. `rows` is a mask (frequency,), or their numbers."""
+        return self._part(np.s_[..., rows, :], frequencies_ghz=self.frequencies_ghz[rows])
+
+    def in_band(self, band_ghz: tuple[float, float] | None) -> "Scan":
+        """The scan at the frequencies within a band, or at all of them. None may be left."""
+        low, high = np.multiply(band_ghz or (0, np.inf), (1 - 1e-9, 1 + 1e-9))
+        return self.at((low <= self.frequencies_ghz) & (self.frequencies_ghz <= high))
+
+    def _part(self, index: Any, **changes: Any) -> "Scan":
+        for name in ("values", "empty", "std", "known", "repeats"):
+            if (array := getattr(self, name)) is not None:
+                changes[name] = array[index]
+        return replace(self, **changes)
+
+    def to_network(self, empty: bool = False, ohms: ArrayLike = USUAL_OHMS) -> "skrf.Network":
+        """The scan, or its `empty` scan, as scikit-rf's network. What was not measured is 0.
+
+        `ohms` is the reference impedance to state: one for all ports, or one for each.
+        """
+        import skrf  # slow to import
+
+        values, count = self.empty if empty else self.values, self.antennas.ports.max()
+        if values is None:
+            raise InputError("This scan has no empty scan. Open it with `empty`.")
+        if self.antennas.ports.min() < 1 or count > MOST_PORTS:
+            raise InputError(f"A network's ports go from 1 to {MOST_PORTS:,}. Renumber them.")
+        transmitters, receivers = self.ports.T - 1
+        matrices = np.zeros((len(values), count, count), complex)
+        matrices[:, receivers, transmitters] = values
+        frequency = skrf.Frequency.from_f(self.frequencies_ghz, unit="GHz")
+        z0 = np.broadcast_to(ohms, matrices.shape[:2])
+        return skrf.Network(frequency=frequency, s=matrices, z0=z0, name="scan")
 
 
 @dataclass(frozen=True, eq=False)

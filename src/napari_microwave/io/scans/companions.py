@@ -1,8 +1,9 @@
 """The empty scan and the antenna table that lie beside a scan, found by their names."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from napari_microwave.io.scans.formats import format_of
 
@@ -14,13 +15,26 @@ _IDLE_WORDS = {"scan", "tank", "table", "locations", "liquid", "only"}
 
 @dataclass(frozen=True)
 class Companions:
-    empty: Path | None = None
-    antennas: Path | None = None
-    known: Path | None = None  # these two are given, and never sought
-    known_object: Path | None = None
+    empty: Any = None
+    antennas: Any = None
+    known: Any = None
+    known_object: Any = None
+    scanner: Any = None
+    liquid: Any = None
+    polarisation: Any = None
+    found: Any = ()
 
 
-def find_companions(path: str | Path) -> Companions:
+def find_companions(path: str | Path, given: Companions | None = None) -> Companions:
+    given, beside = given or Companions(), _beside(path)
+    for key, what in (("empty", "empty scan"), ("antennas", "antenna table")):
+        idle = getattr(given, key) or (key == "antennas" and given.scanner)
+        if not idle and (file := getattr(beside, key)):
+            given = replace(given, **{key: file}, found=(*given.found, f"Found the {what} {file}"))
+    return given
+
+
+def _beside(path: str | Path) -> Companions:
     """Only for formats that need them, and only where the names leave no doubt."""
     path = Path(path).expanduser().absolute()
     try:
@@ -36,7 +50,7 @@ def find_companions(path: str | Path) -> Companions:
             alike = [file for file in beside if file.suffix.lower() == path.suffix.lower()]
         empty = None if _words(path) & _EMPTY_WORDS else _best(path, alike, _EMPTY_WORDS)
         if empty is None and known.is_series and path.is_file():
-            empty = find_companions(path.parent).empty
+            empty = _beside(path.parent).empty
         found = {"empty": empty, "antennas": _best(path, tables, _TABLE_WORDS)}
         return Companions(**{key: found[key] for key in known.companions})
     except OSError:

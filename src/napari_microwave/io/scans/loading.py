@@ -1,7 +1,7 @@
 """One way in for measurements of any format."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from napari_microwave.io.liquids import LIQUID_KEYS, LiquidFit, fit_liquid, is_p
 from napari_microwave.io.scanners import fed_by, read_scanner, read_solids
 from napari_microwave.io.scans import native
 from napari_microwave.io.scans.antenna_tables import AntennaTable, checked_antennas, read_antennas
+from napari_microwave.io.scans.companions import Companions
 from napari_microwave.io.scans.formats import FORMATS, format_of
 from napari_microwave.io.scans.known_scans import with_known
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
@@ -73,6 +74,20 @@ class MeasurementFile:
     is_simulated: bool = False  # `defaults` are the settings that it was made with
     liquid: LiquidFit | None = None  # where a probe's table gave it
     scanner: Scanner | None = None  # given with the file, or stored in it
+    companions: Companions = Companions()
+    settings: Settings = field(default_factory=Settings)
+    remarks: tuple[str, ...] = ()
+
+    def using(self, settings: Settings, stated: Collection[str] = ()) -> "MeasurementFile":
+        file, remarks = self, []
+        if (table := self.companions.liquid) is not None:
+            own = {key: getattr(settings, key) for key in LIQUID_KEYS if key in stated}
+            file, settings = self.in_liquid(table, settings)
+            settings = settings.changed(**own)
+            if file.liquid is not None:
+                remarks.append(f"{table}: {file.liquid}")
+                remarks += [f"`{key}` is as you set it, not as fitted." for key in own]
+        return replace(file, settings=file.suiting(settings, stated), remarks=tuple(remarks))
 
     @classmethod
     def open(
@@ -238,6 +253,19 @@ class MeasurementFile:
             made = self.defaults
             settings = settings.changed(noise=made.noise, seed=made.seed, omega=made.omega)
         return settings
+
+
+def open_file(
+    source: Location, companions: Companions, progress: Progress | None = None
+) -> MeasurementFile:
+    given = {k: v for k, v in vars(companions).items() if k not in ("liquid", "found")}
+    file = MeasurementFile.open(source, **given, progress=progress)
+    return replace(file, companions=companions, settings=file.defaults)
+
+
+def needs_liquid(source: Location) -> bool:
+    known = None if scan_sample(source) else format_of(Path(source).expanduser())
+    return known is not None and not known.knows_liquid
 
 
 def open_measurements(
