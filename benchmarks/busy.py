@@ -21,7 +21,7 @@ from reporting import print_header, print_row
 
 import napari_microwave as mw
 from napari_microwave.runs.choices import assigned
-from napari_microwave.solvers.execution.machine import usable_cores
+from napari_microwave.solvers.executor import usable_cores
 
 ALLOWANCE = 0.25
 # It ends by itself if this process is killed.

@@ -17,8 +17,7 @@ from napari_microwave.runs.choices import assigned
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.wave_engine import TRACE_BYTES_A_FIT, WaveEngine
 from napari_microwave.simulation.wave_views import ViewShot
-from napari_microwave.solvers.execution.cluster import Order
-from napari_microwave.solvers.execution.scheduler import Scheduler
+from napari_microwave.solvers.cluster import Order, Scheduler
 
 LINKS = {"1 Gbit/s": 1e9 / 8, "10 Gbit/s": 1e10 / 8}
 
@@ -39,7 +38,7 @@ def measured_run(data, settings):
 
     def recording(engine, stage, model):
         found, seconds = timed(lambda: fit(engine, stage, model))
-        order = Order(ViewShot.fit, {0: (model, True)})
+        order = Order(ViewShot.fit, {0: (model, True)}, {}, None, False)
         travelling = order, Fit(0.0, 0.0, found.gradient), found.traces
         (out, back, traces), spent = timed(lambda: [size(thing) for thing in travelling])
         bookkeeping.append(spent)

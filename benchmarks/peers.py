@@ -14,7 +14,7 @@ from importlib import import_module
 
 from numba import njit
 
-from napari_microwave.solvers.simd import FLUSH_DENORMALS, swap_float_mode
+from napari_microwave.solvers.backend import FLUSH_DENORMALS, swap_float_mode
 
 COMPARISONS = "deepwave", "devito", "gprmax", "openems"
 

@@ -6,7 +6,7 @@ from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import Cancelled, InputError, Result, reconstruct, score, simulate
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.solvers.execution.memory import Footprint, workers_within
+from napari_microwave.solvers.executor import Footprint, workers_within
 from napari_microwave.solvers.options import Computer
 
 SETTINGS = small_settings()

@@ -12,7 +12,7 @@ from napari_microwave.runs.journal import MAGIC, DiskJournal
 from napari_microwave.runs.run import Run, is_unfinished
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.wave_engine import WaveEngine
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 
 DATA, KEYS = b"d" * 32, [b"a" * 32, b"b" * 32]
 

@@ -23,7 +23,7 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
 from napari_microwave.settings import Settings, objects
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Antennas, Scan
 

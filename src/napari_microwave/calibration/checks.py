@@ -12,7 +12,7 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.medium import Medium
 from napari_microwave.settings import Settings, objects
 from napari_microwave.simulation.scans import ScanEngine
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Antennas, Scan
 

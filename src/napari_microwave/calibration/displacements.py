@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_microwave.model.scanner import Scanner
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Terminals, Wires
 from napari_microwave.solvers.fdtd.kernels.stepping import Rows
 from napari_microwave.solvers.fdtd.scheme import Scheme

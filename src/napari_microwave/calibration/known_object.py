@@ -13,7 +13,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.scanner import Solid
 from napari_microwave.settings import Settings, objects
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan
 

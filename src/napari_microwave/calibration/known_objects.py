@@ -8,7 +8,7 @@ from napari_microwave.model.maps import Debye
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import Box
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Dipoles
 from napari_microwave.solvers.fdtd.setups import Setup, liquid_material, scanner_setups
 from napari_microwave.solvers.fdtd.shots import Discretisation, Request

@@ -27,7 +27,7 @@ from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 from napari_microwave.settings.scenes import in_scanner
-from napari_microwave.solvers.execution.scheduler import Scheduler
+from napari_microwave.solvers.cluster import Scheduler
 from napari_microwave.survey.measurements import Measurements
 
 

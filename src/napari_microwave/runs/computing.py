@@ -29,8 +29,8 @@ from napari_microwave.simulation import simulation
 from napari_microwave.simulation.engine import Engine, Snapshot
 from napari_microwave.simulation.scans import ScanEngine
 from napari_microwave.simulation.wave_engine import WaveEngine
-from napari_microwave.solvers.execution.cluster import ClusterExecutor
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.cluster import ClusterExecutor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.options import ScanOptions, WaveOptions
 from napari_microwave.survey.measurements import Measurements
 

@@ -13,7 +13,7 @@ from napari_microwave.model.scene import Scene, frequency_ghz
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.computing import engine_of
 from napari_microwave.settings import Settings, objects
-from napari_microwave.solvers.execution.memory import budget_bytes, refuse_beyond
+from napari_microwave.solvers.executor import budget_bytes, refuse_beyond
 from napari_microwave.survey.measurements import Measurements
 
 _NODES_A_WAVELENGTH = 4

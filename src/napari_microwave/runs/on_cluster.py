@@ -14,8 +14,8 @@ from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.settings import SettingError
-from napari_microwave.solvers.execution.memory import budget_a_thread
-from napari_microwave.solvers.execution.scheduler import Scheduler, task_dropped, worker_limit
+from napari_microwave.solvers.cluster import Scheduler, task_dropped, worker_limit
+from napari_microwave.solvers.executor import budget_a_thread
 
 Name = TypeVar("Name")
 

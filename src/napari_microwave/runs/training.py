@@ -32,7 +32,7 @@ from napari_microwave.schema import readable_version
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import medium_of
 from napari_microwave.simulation.simulation import Simulation
-from napari_microwave.solvers.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.solvers.cluster import Scheduler, task_dropped
 from napari_microwave.survey.measurements import Measurements
 
 FORMAT_VERSION = 2

@@ -8,7 +8,7 @@ import numpy as np
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.scene import Scene
-from napari_microwave.solvers.execution.memory import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
+from napari_microwave.solvers.executor import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.sampling import Sampling
 from napari_microwave.solvers.fdtd.setups import Setup, field_axes

@@ -11,8 +11,7 @@ from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.residuals import Residuals
-from napari_microwave.solvers.execution.executor import Executor
-from napari_microwave.solvers.execution.memory import Footprint
+from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.solvers.options import Recording
 from napari_microwave.survey.measurements import Measurements
 

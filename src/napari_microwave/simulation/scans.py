@@ -21,7 +21,7 @@ from napari_microwave.simulation.engine import Linearised, Map, Snapshot
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.linearisation import Linearisation, Solved
 from napari_microwave.simulation.residuals import Residuals, scan_residuals
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd import synthetic
 from napari_microwave.solvers.fdtd.jacobian import Jacobian
 from napari_microwave.solvers.fdtd.sampling import Sampling

@@ -17,8 +17,13 @@ from napari_microwave.simulation.engine import Linearised, Map, Snapshot
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.residuals import Energies, Residuals
 from napari_microwave.simulation.wave_views import ViewShot
-from napari_microwave.solvers.execution.executor import Executor, Job
-from napari_microwave.solvers.execution.memory import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
+from napari_microwave.solvers.executor import (
+    BYTES_AN_UNKNOWN,
+    RUNTIME_BYTES,
+    Executor,
+    Footprint,
+    Job,
+)
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.receivers import Receivers, beside_the_image
 from napari_microwave.solvers.fefd.sites import Sites

@@ -11,7 +11,7 @@ from napari_microwave.model.mesh.grid import Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.engine import Snapshot
-from napari_microwave.solvers.execution.memory import Footprint
+from napari_microwave.solvers.executor import Footprint
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.loads import plane_wave_load
 from napari_microwave.solvers.fefd.receivers import Receivers

@@ -10,12 +10,12 @@ from scipy.sparse.linalg import splu
 
 from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import Wire
+from napari_microwave.solvers.backend import NATIVE
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.kernels.stepping import Circuit, Rows
 from napari_microwave.solvers.fdtd.scheme import IN_CELL_FARAD, Scheme
 from napari_microwave.solvers.fdtd.skeletons import grouped
 from napari_microwave.solvers.fdtd.thin_wire import ThinWires
-from napari_microwave.solvers.simd import NATIVE
 
 _FAINT = 1e-9  # of a current's response to a voltage: beyond float32, so far along a wire
 

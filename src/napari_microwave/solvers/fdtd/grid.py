@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import Scanner
-from napari_microwave.solvers.simd import LANES
+from napari_microwave.solvers.backend import LANES
 
 LAYER_CELLS = 5
 MARGIN_CELLS = 2  # between what matters and an absorbing layer: the reach of an antenna's weights

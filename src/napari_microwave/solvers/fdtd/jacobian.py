@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_microwave.solvers.backend import WIDE, aligned_zeros
 from napari_microwave.solvers.fdtd.kernels.products import TILE, pair_sums, quadratic_forms
-from napari_microwave.solvers.simd import WIDE, aligned_zeros
 
 _BLOCKS_AT_ONCE, _MOST_RECEIVERS = 64, 64
 

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.constants import epsilon_0, speed_of_light
 
 from napari_microwave.model.materials import Material
+from napari_microwave.solvers.backend import LANES, NATIVE, aligned_zeros
 from napari_microwave.solvers.fdtd.cut_cells import CutCells, face_reluctances
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.kernels.stepping import COLUMNS, TRIPLE, Loops, Rows, Sweep
 from napari_microwave.solvers.fdtd.medium import EdgeMedium, debye_values
-from napari_microwave.solvers.simd import LANES, NATIVE, aligned_zeros
 
 IN_CELL_FARAD = 1e-14  # in vacuum; any unit would serve, and this one is near an edge's
 

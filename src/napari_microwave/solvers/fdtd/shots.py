@@ -12,8 +12,7 @@ from scipy.constants import speed_of_light
 
 from napari_microwave.cache import cached_array
 from napari_microwave.errors import Cancelled
-from napari_microwave.solvers.execution.executor import Executor
-from napari_microwave.solvers.execution.memory import RUNTIME_BYTES, Footprint
+from napari_microwave.solvers.executor import RUNTIME_BYTES, Executor, Footprint
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.jacobian import in_blocks, room_for_fields
 from napari_microwave.solvers.fdtd.medium import EdgeMedium

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.constants import epsilon_0, speed_of_light
 
 from napari_microwave.errors import DivergenceError, InputError
+from napari_microwave.solvers.backend import aligned_zeros
 from napari_microwave.solvers.fdtd.antennas import Dipoles, Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.kernels.stepping import advance
 from napari_microwave.solvers.fdtd.medium import EdgeMedium
 from napari_microwave.solvers.fdtd.scheme import Scheme, cells_per_wavelength, time_step
 from napari_microwave.solvers.fdtd.thin_wire import thin_wires
-from napari_microwave.solvers.simd import aligned_zeros
 
 _CHUNK = 32  # samples that are held before they are added to the spectra
 _TAPER = 0.1  # the last share of the window, which fades out

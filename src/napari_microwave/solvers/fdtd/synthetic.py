@@ -11,7 +11,7 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.engine import Snapshot
-from napari_microwave.solvers.execution.executor import Executor
+from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.sampling import phantom_filling
 from napari_microwave.solvers.fdtd.setups import Setup

@@ -5,11 +5,11 @@ from math import log
 import numpy as np
 
 from napari_microwave.model.mesh import lattice
+from napari_microwave.solvers.backend import LANES, aligned_zeros
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.kernels.layers import NODE_NUMBERS
 from napari_microwave.solvers.fefd.kernels.tables import PROFILE_ROWS, Layers, Z
 from napari_microwave.solvers.fefd.layout import kernel_axes, on_kernel_axes, row_pitch
-from napari_microwave.solvers.simd import LANES, aligned_zeros
 
 # What exact layers would give back of a wave that meets them head on. Three cells reflect less
 # from their own steps if they aim lower.

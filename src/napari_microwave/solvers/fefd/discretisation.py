@@ -8,11 +8,11 @@ import numpy as np
 
 from napari_microwave.model.mesh.grid import OVERLAP, Grid
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.fine_layout import FineLayout, fine_layout
 from napari_microwave.solvers.fefd.kernels.tables import FIRST_INTERFACE, Range
 from napari_microwave.solvers.fefd.layout import on_kernel_axes
 from napari_microwave.solvers.fefd.tasks import Tasks, tasks_of
-from napari_microwave.solvers.simd import LANES
 
 COURANT = 0.9
 """The share of the CFL limit that is used. Local time stepping needs the rest."""

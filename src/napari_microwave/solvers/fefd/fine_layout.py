@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_microwave.model.mesh import lattice
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.interface_stencils import interface_stencils
 from napari_microwave.solvers.fefd.kernels.tables import (
     CHUNK_COLUMNS,
@@ -19,7 +20,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     VECTOR_COLUMNS,
 )
 from napari_microwave.solvers.fefd.layout import coarse_slots, slot_count
-from napari_microwave.solvers.simd import LANES
 
 _ROW_OFFSETS = np.array(
     [(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (1, 1, 0), (-1, -1, 0)]

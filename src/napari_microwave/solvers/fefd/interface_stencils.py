@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_microwave.model.mesh import lattice
+from napari_microwave.solvers.backend import LANES, aligned_zeros
 from napari_microwave.solvers.fefd.kernels.tables import PACKED_E, PACKED_W
-from napari_microwave.solvers.simd import LANES, aligned_zeros
 
 _AXIS_PAIRS = [(a, a) for a in range(3)] + list(combinations(range(3), 2))  # as `scheme.Weights`
 

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from napari_microwave.model.mesh.grid import Grid
+from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.kernels.tables import ORIGIN
-from napari_microwave.solvers.simd import LANES
 
 Value = TypeVar("Value")
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_microwave.model.mesh.grid import OVERLAP
 from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.kernels.tables import (
     FINE_SAMPLE,
@@ -19,7 +20,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Z,
 )
 from napari_microwave.solvers.fefd.layout import on_kernel_axes
-from napari_microwave.solvers.simd import LANES
 
 _PRECURSOR = 2.5  # cells ahead of a front, over the cube root of the cells that it crossed
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.model.maps import Debye
+from napari_microwave.solvers.backend import LANES, aligned_zeros
 from napari_microwave.solvers.fefd.boundaries import absorbing_layers, face_absorption, fem_spans
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.interface_stencils import packed_weights
@@ -38,7 +39,6 @@ from napari_microwave.solvers.fefd.loads import Load
 from napari_microwave.solvers.fefd.schedule import Schedule, schedule_of
 from napari_microwave.solvers.fefd.sites import Change, Sites, grid_slots
 from napari_microwave.solvers.fefd.team import Team
-from napari_microwave.solvers.simd import LANES, aligned_zeros
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
 _TILE_SLOTS = 10_240

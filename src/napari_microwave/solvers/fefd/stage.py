@@ -12,7 +12,7 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh.grid import Grid
 from napari_microwave.model.mesh.mesh import Mesh
 from napari_microwave.model.scene import Scene
-from napari_microwave.solvers.execution.memory import Footprint
+from napari_microwave.solvers.executor import Footprint
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.schedule import schedule_of
 from napari_microwave.solvers.fefd.solver import Solver

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.kernels.tables import (
     FIELD,
     MEMORY,
@@ -25,7 +26,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Action,
     Task,
 )
-from napari_microwave.solvers.simd import LANES
 
 
 class Tasks(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_microwave.solvers.compiling import cached
+from napari_microwave.solvers.backend import cached
 
 SAMPLES = 4  # along each axis of a cell
 

@@ -6,13 +6,13 @@ pairs are symmetric, so only half of them are formed.
 
 import numpy as np
 
-from napari_microwave.solvers.compiling import cached
-from napari_microwave.solvers.simd import (
+from napari_microwave.solvers.backend import (
     FLUSH_DENORMALS,
     WIDE,
     Pointer,
     Vec,
     address,
+    cached,
     in_lanes,
     inlined,
     load,

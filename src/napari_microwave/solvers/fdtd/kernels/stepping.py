@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from napari_microwave.solvers.compiling import cached
-from napari_microwave.solvers.simd import (
+from napari_microwave.solvers.backend import (
     FLUSH_DENORMALS,
     NATIVE,
     Pointer,
     Vec,
     Vec3,
     address,
+    cached,
     compiled,
     in_lanes,
     inlined,

@@ -6,6 +6,16 @@ asks for cost nothing.
 
 import numpy as np
 
+from napari_microwave.solvers.backend import (
+    LANES,
+    Pointer,
+    address,
+    compiled,
+    inlined,
+    load,
+    load3,
+    store3,
+)
 from napari_microwave.solvers.fefd.kernels import nodes, ports, scheme
 from napari_microwave.solvers.fefd.kernels.layers import absorb_row
 from napari_microwave.solvers.fefd.kernels.tables import (
@@ -27,16 +37,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     X,
     Y,
     Z,
-)
-from napari_microwave.solvers.simd import (
-    LANES,
-    Pointer,
-    address,
-    compiled,
-    inlined,
-    load,
-    load3,
-    store3,
 )
 
 _NO_INERTIA = -0.0  # the zero that the compiler can drop from a sum

@@ -1,5 +1,20 @@
 """The stencils of the refined region, each fused with what a substep or a step does next."""
 
+from napari_microwave.solvers.backend import (
+    LANES,
+    Pointer,
+    Vec3,
+    address,
+    compiled,
+    component_sum,
+    inlined,
+    load,
+    load3,
+    opaque,
+    store,
+    store3,
+    zero3,
+)
 from napari_microwave.solvers.fefd.kernels import nodes, scheme
 from napari_microwave.solvers.fefd.kernels.tables import (
     CURRENT,
@@ -19,21 +34,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Fine,
     Range,
     Task,
-)
-from napari_microwave.solvers.simd import (
-    LANES,
-    Pointer,
-    Vec3,
-    address,
-    compiled,
-    component_sum,
-    inlined,
-    load,
-    load3,
-    opaque,
-    store,
-    store3,
-    zero3,
 )
 
 _NO_WALL = -0.0  # the zero that the compiler can drop from a sum

@@ -1,5 +1,6 @@
 """The tasks of a time step on the refined region, which `solver.tasks` puts in order."""
 
+from napari_microwave.solvers.backend import Pointer, address, compiled, inlined
 from napari_microwave.solvers.fefd.kernels import interfaces, ports
 from napari_microwave.solvers.fefd.kernels.fine import (
     adjoint_nodes,
@@ -25,7 +26,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Solve,
     Task,
 )
-from napari_microwave.solvers.simd import Pointer, address, compiled, inlined
 
 
 @inlined

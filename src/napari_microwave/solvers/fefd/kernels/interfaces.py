@@ -2,6 +2,19 @@
 
 import numpy as np
 
+from napari_microwave.solvers.backend import (
+    LANES,
+    Pointer,
+    address,
+    compiled,
+    half_sums,
+    inlined,
+    lane,
+    load,
+    load3,
+    shifted,
+    zero3,
+)
 from napari_microwave.solvers.fefd.kernels.sharing import part_of
 from napari_microwave.solvers.fefd.kernels.tables import (
     FIRST_END,
@@ -19,19 +32,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Fine,
     Range,
     Share,
-)
-from napari_microwave.solvers.simd import (
-    LANES,
-    Pointer,
-    address,
-    compiled,
-    half_sums,
-    inlined,
-    lane,
-    load,
-    load3,
-    shifted,
-    zero3,
 )
 
 
@@ -90,5 +90,6 @@ def apply_stencils(fine: Fine, level: int, share: Share) -> None:
             address(fine.interface_forces, interface[INTERFACE_PLACE]),
             half_sums(scale * (even + odd)),
         )
-        force[0], force[LANES], force[2 * LANES] = sums[:3]
-        force[3 * LANES], force[4 * LANES], force[5 * LANES] = sums[3:]
+        force[0], force[LANES], force[2 * LANES] = lane(sums, 0), lane(sums, 1), lane(sums, 2)
+        force[3 * LANES], force[4 * LANES] = lane(sums, 4), lane(sums, 5)
+        force[5 * LANES] = lane(sums, 6)

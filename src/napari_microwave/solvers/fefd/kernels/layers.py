@@ -5,6 +5,16 @@ their field. The stretched Laplacian is symmetric but for a scaling that is 1 ou
 so the adjoint takes the same correction.
 """
 
+from napari_microwave.solvers.backend import (
+    LANES,
+    Pointer,
+    Vec,
+    address,
+    inlined,
+    load,
+    load3,
+    store3,
+)
 from napari_microwave.solvers.fefd.kernels.scheme import Rows
 from napari_microwave.solvers.fefd.kernels.tables import (
     DECAY,
@@ -21,7 +31,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Y,
     Z,
 )
-from napari_microwave.solvers.simd import LANES, Pointer, Vec, address, inlined, load, load3, store3
 
 # The level that the step started from, the new one, the pole's memory, and whether there is a pole.
 Fields = tuple[Pointer, Pointer, Pointer, bool]

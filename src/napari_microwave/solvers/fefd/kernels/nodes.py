@@ -6,10 +6,7 @@ it there and costs two more arrays. The coarse loops pass `relaxing` as a consta
 
 from typing import NamedTuple
 
-from napari_microwave.solvers.fefd.kernels import scheme
-from napari_microwave.solvers.fefd.kernels.scheme import Liquid
-from napari_microwave.solvers.fefd.kernels.tables import EPS, LOSS, POLE
-from napari_microwave.solvers.simd import (
+from napari_microwave.solvers.backend import (
     LANES,
     Pointer,
     Vec,
@@ -22,6 +19,9 @@ from napari_microwave.solvers.simd import (
     store,
     store3,
 )
+from napari_microwave.solvers.fefd.kernels import scheme
+from napari_microwave.solvers.fefd.kernels.scheme import Liquid
+from napari_microwave.solvers.fefd.kernels.tables import EPS, LOSS, POLE
 
 
 class State(NamedTuple):

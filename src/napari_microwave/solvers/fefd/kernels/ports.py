@@ -1,5 +1,6 @@
 """Driving and recording the field."""
 
+from napari_microwave.solvers.backend import Pointer, address, inlined, shifted
 from napari_microwave.solvers.fefd.kernels.tables import (
     ENTRY_COLUMNS,
     EVEN_PLACE,
@@ -8,7 +9,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Range,
     Solve,
 )
-from napari_microwave.solvers.simd import Pointer, address, inlined, shifted
 
 
 @inlined

@@ -7,7 +7,7 @@ two axes; along the third they are adjacent in memory. `weights` is τ² times 1
 
 from typing import NamedTuple
 
-from napari_microwave.solvers.simd import (
+from napari_microwave.solvers.backend import (
     LANES,
     Pointer,
     Vec,

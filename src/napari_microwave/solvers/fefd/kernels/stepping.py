@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_microwave.solvers.compiling import cached
+from napari_microwave.solvers.backend import FLUSH_DENORMALS, cached, compiled, swap_float_mode
 from napari_microwave.solvers.fefd.kernels.coarse import coarse_buffer, sweep
 from napari_microwave.solvers.fefd.kernels.fine import fine_buffer
 from napari_microwave.solvers.fefd.kernels.fine_tasks import perform
@@ -22,7 +22,6 @@ from napari_microwave.solvers.fefd.kernels.tables import (
     Share,
     Solve,
 )
-from napari_microwave.solvers.simd import FLUSH_DENORMALS, compiled, swap_float_mode
 
 
 @compiled

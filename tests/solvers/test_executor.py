@@ -7,30 +7,23 @@ from references import tiny_run
 
 from napari_microwave import InputError
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.solvers.execution import machine
-from napari_microwave.solvers.execution.executor import Executor
-from napari_microwave.solvers.execution.memory import shared_threads
+from napari_microwave.solvers import executor
+from napari_microwave.solvers.executor import Executor, shared_threads
 from napari_microwave.solvers.options import Computer
 
-V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
-V1 = (
-    "36 30 0:31 {0} /sys/fs/cgroup/memory rw shared:9 - cgroup cgroup rw,memory\n"
-    "37 30 0:32 {0} /sys/fs/cgroup/cpu,cpuacct rw - cgroup cgroup rw,cpu,cpuacct\n"
-    "38 30 0:33 {0} /sys/fs/cgroup/cpuset rw - cgroup cgroup rw,cpuset\n"
-)
 HOST_BYTES, HOST_CORES = 500_000_000_000, 32
 
 
 @pytest.fixture
 def host(tmp_path, monkeypatch):
-    monkeypatch.setattr(machine, "ROOT", tmp_path)
+    monkeypatch.setattr(executor, "ROOT", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(2 * HOST_CORES), raising=False)
     monkeypatch.setattr("psutil.cpu_count", lambda logical: HOST_CORES)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=HOST_BYTES))
 
-    def lay_out(mounts, membership, files):
+    def lay_out(membership, files):
         named = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-        named |= {"proc/self/mountinfo": mounts, "proc/self/cgroup": membership}
+        named |= {"proc/self/cgroup": membership}
         for name, text in named.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n".replace("\n\n", "\n"))
@@ -60,26 +53,26 @@ def version_2(folder):
 UNLIMITED_STEP = {"job/step/memory.max": "max", "job/step/cpu.max": "max 100000"}
 IN_V1 = "5:cpuset:/other\n4:memory:{0}\n3:cpu,cpuacct:{0}"
 LAYOUTS = {
-    "container, v2": (V2, "0::/", version_2("")),
-    "job, v2": (V2, "0::/job/step", version_2("job/") | UNLIMITED_STEP),
-    "container, v1": (V1.format("/docker/a"), IN_V1.format("/docker/a"), version_1("")),
-    "job, v1": (V1.format("/"), IN_V1.format("/slurm/job/step"), version_1("slurm/job/")),
+    "container, v2": ("0::/", version_2("")),
+    "job, v2": ("0::/job/step", version_2("job/") | UNLIMITED_STEP),
+    "container, v1": (IN_V1.format("/docker/a"), version_1("")),
+    "job, v1": (IN_V1.format("/slurm/job/step"), version_1("slurm/job/")),
 }
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_limits_of_a_control_group_hold(host, layout):
     host(*LAYOUTS[layout])
-    assert (machine.usable_cores(), machine.free_bytes()) == (3, 3000)
+    assert (executor.usable_cores(), executor.free_bytes()) == (3, 3000)
 
 
 def test_without_limits_the_host_and_the_affinity_decide(host, monkeypatch):
-    assert (machine.usable_cores(), machine.free_bytes()) == (HOST_CORES, HOST_BYTES)
+    assert (executor.usable_cores(), executor.free_bytes()) == (HOST_CORES, HOST_BYTES)
     none = {"memory/memory.limit_in_bytes": 2**63 - 4096, "cpu,cpuacct/cpu.cfs_quota_us": -1}
-    host(V1.format("/"), IN_V1.format("/"), version_1("") | none)
-    assert (machine.usable_cores(), machine.free_bytes()) == (HOST_CORES, HOST_BYTES)
+    host(IN_V1.format("/"), version_1("") | none)
+    assert (executor.usable_cores(), executor.free_bytes()) == (HOST_CORES, HOST_BYTES)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {4, 5})
-    assert machine.usable_cores() == 2
+    assert executor.usable_cores() == 2
 
 
 def test_threads_and_forecast_follow_the_limits(host):

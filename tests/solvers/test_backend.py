@@ -7,7 +7,7 @@ import sys
 import pytest
 
 LOOP = """
-from napari_microwave.solvers.compiling import cached
+from napari_microwave.solvers.backend import cached
 from toy.part import part
 
 @cached
@@ -27,15 +27,16 @@ def toy(tmp_path):
 
 
 def run(toy, **variables):
-    environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    environment = {key: value for key, value in os.environ.items() if "NUMBA_CACHE" not in key}
     return subprocess.run(
         [sys.executable, "-B", "-c", PROGRAM],
         cwd=toy.parent, env=environment | variables, capture_output=True, text=True, check=True,
     )  # fmt: skip
 
 
-def test_change_in_another_file_is_compiled_anew(toy):
+def test_only_a_change_in_an_imported_file_is_compiled_anew(toy):
     assert run(toy).stdout.split() == ["1", "1", "0"]
+    (toy / "unrelated.py").write_text("VALUE = 3")
     assert run(toy).stdout.split() == ["1", "1", "1"]
     (toy / "part.py").write_text(PART.format(2))
     assert run(toy).stdout.split() == ["2", "2", "0"]

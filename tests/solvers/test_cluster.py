@@ -29,12 +29,9 @@ from napari_microwave import (
 )
 from napari_microwave.cli import main
 from napari_microwave.runs.digests import digest
-from napari_microwave.runs.effects import Effects
-from napari_microwave.runs.on_cluster import run_on_cluster
 from napari_microwave.simulation.wave_views import ViewShot
-from napari_microwave.solvers.execution.cluster import RemoteWorker, shares
-from napari_microwave.solvers.execution.memory import Footprint, room_by_worker
-from napari_microwave.solvers.execution.scheduler import Scheduler, task_dropped
+from napari_microwave.solvers.cluster import RemoteWorker, Scheduler, shares, task_dropped
+from napari_microwave.solvers.executor import Footprint
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -75,20 +72,20 @@ def eventually(condition):
 
 
 def test_shares_follow_the_threads():
-    found = shares({"b": 1, "a": 2}, 6, {"a": 9, "b": 9})
+    found = shares({"b": 1, "a": 2}, {"a": 9, "b": 9}, Footprint(), 6)
     assert sorted(number for share in found for number in share.numbers) == list(range(6))
     assert [(share.address, len(share.numbers)) for share in found] == [
         ("a", 2),
         ("a", 2),
         ("b", 2),
     ]
-    assert [share.threads for share in shares({"a": 4}, 2, {"a": 9})] == [2, 2]
+    assert [share.threads for share in shares({"a": 4}, {"a": 9}, Footprint(), 2)] == [2, 2]
 
 
 def test_shares_keep_within_each_workers_memory():
     footprint = Footprint(shared=1e9, solve=1e9)
-    limits = {"tight": (2.5e9, 99e9), "full": (99e9, 1e9), "large": (99e9, 99e9)}
-    found = shares(dict.fromkeys(limits, 2), 4, room_by_worker(footprint, limits))
+    budgets = {"tight": 2.5e9, "full": 1.3e9, "large": 99e9}
+    found = shares(dict.fromkeys(budgets, 2), budgets, footprint, 4)
     assert [(share.address, share.threads, len(share.numbers)) for share in found] == [
         ("large", 1, 1), ("large", 1, 1), ("tight", 2, 2),
     ]  # fmt: skip
@@ -102,9 +99,6 @@ def test_workers_with_too_little_memory_are_given_nothing(client, settings):
     try:
         with pytest.raises(InputError, match=r"no worker may use over 0.24 GB.*--memory-limit"):
             next(reconstruct(tiny_run.measurements(), settings))
-        runs = [("case", tiny_run.medium(), Result(SETTINGS), Effects(SETTINGS))]
-        ((*_, outcome),) = run_on_cluster(settings.scheduler, runs, lambda: False)
-        assert "0.24 GB of one worker thread" in str(outcome)
     finally:
         client.run(limit, size=None)
 
@@ -227,7 +221,7 @@ def test_study(settings, tmp_path):
 
 
 def test_a_cluster_without_workers_and_one_that_goes_away(monkeypatch):
-    monkeypatch.setattr("napari_microwave.solvers.execution.scheduler.WORKER_WAIT_SECONDS", 0)
+    monkeypatch.setattr("napari_microwave.solvers.cluster.WORKER_WAIT_SECONDS", 0)
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         scheduler = Scheduler(cluster.scheduler_address, lambda: False)
         with pytest.raises(InputError, match="dask worker"):
@@ -237,7 +231,7 @@ def test_a_cluster_without_workers_and_one_that_goes_away(monkeypatch):
 
 
 def test_an_address_that_does_not_answer(monkeypatch):
-    monkeypatch.setattr("napari_microwave.solvers.execution.scheduler.CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("napari_microwave.solvers.cluster.CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

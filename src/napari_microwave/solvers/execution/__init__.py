@@ -1,1 +1,0 @@
-"""Where the solves run, and what the machine allows."""
