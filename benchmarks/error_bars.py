@@ -18,8 +18,8 @@ from napari_microwave.analysis.regions import tissue_classes
 from napari_microwave.analysis.scores import blurred, patient_voxels
 from napari_microwave.analysis.uncertainty import mean_sd, voxel_sd
 from napari_microwave.io.phantoms.loading import phantom_from_array
+from napari_microwave.model.medium import resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.resampling import resampled
 
 NAMES = "permittivity", "conductivity"
 COLUMNS = "blurred (%)", "thirds", "voxels (%)", "worst tissue (sd)"

@@ -16,8 +16,7 @@ import numpy as np
 from reporting import timed
 
 from napari_microwave import Settings
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings.scenes import scene_around
 from napari_microwave.solvers.fefd.discretisation import Discretisation

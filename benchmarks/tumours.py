@@ -26,8 +26,8 @@ import napari_microwave as mw
 from napari_microwave.analysis.changes import ChangeFinder
 from napari_microwave.analysis.scan_pairs import gains_between
 from napari_microwave.analysis.scores import blurred
+from napari_microwave.model.medium import resampled, to_nodes
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.resampling import resampled, to_nodes
 from napari_microwave.runs.resolution import linearised
 from napari_microwave.settings import objects
 

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from against.timing import THREADS
-from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import MIN_MARGIN, Grid, Mesh
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.loads import Load
 from napari_microwave.solvers.fefd.solver import Solver

@@ -14,7 +14,7 @@ from against import machine
 from against.cube import SIDE, Ours, Problem
 from against.machine import DIFFERENCE_BYTES, DIFFERENCE_FLOPS, ELEMENT_BYTES, ELEMENT_FLOPS
 from against.timing import THREADS, checked_difference, medians_in_turn, seconds
-from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
+from napari_microwave.model.mesh import MIN_MARGIN, OVERLAP
 
 
 def box(name, grid, *extents):

@@ -7,7 +7,7 @@ from napari_microwave.gui.work.measuring import Drawn, region_rows
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import scene_on
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.placement import Placement
+from napari_microwave.model.scene import Placement
 
 
 def test_a_delay_shows_as_a_pulse_at_its_time():

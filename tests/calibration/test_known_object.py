@@ -18,7 +18,7 @@ from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Solid, Wire
 from napari_microwave.model.shapes import Cylinder
-from napari_microwave.runs.digests import digest
+from napari_microwave.runs.record import digest
 from napari_microwave.settings.scenes import planned, scan_settings
 from napari_microwave.survey.scan import Scan
 

@@ -5,10 +5,12 @@ import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from references import tiny_run
 
+import napari_microwave as mw
 from napari_microwave.cli import main
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
@@ -64,16 +66,13 @@ def test_signal(command, undisturbed, tmp_path, capsys, name):
         assert_resumes(command, tmp_path, undisturbed, capsys)
 
 
-@pytest.fixture(scope="module")
-def measurement_bytes(command, tmp_path_factory):
-    path = tmp_path_factory.mktemp("simulated") / "data.h5"
-    assert main(["simulate", *command[1:], str(path)]) == 0
-    return path.stat().st_size
-
-
-@pytest.mark.parametrize(("spare", "victim"), [(-1000, "measurements.h5"), (1000, "journal")])
-def test_failing_write(command, undisturbed, measurement_bytes, tmp_path, capsys, spare, victim):
-    limit = measurement_bytes + spare
+@pytest.mark.parametrize("victim", ["measurements.h5", "checkpoints"])
+def test_failing_write(command, undisturbed, tmp_path, capsys, victim):
+    if victim == "checkpoints":  # the data are there already
+        settings = mw.Settings.from_toml(Path(command[3]).read_text("utf-8"))
+        with mw.Run(tmp_path, mw.place(mw.load_phantom(command[1]), settings), settings) as run:
+            run.measurements()
+    limit = 8000
     limited = (
         "import resource, sys; from napari_microwave.cli import main; "
         f"resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit})); sys.exit(main())"
@@ -84,4 +83,4 @@ def test_failing_write(command, undisturbed, measurement_bytes, tmp_path, capsys
     (error,) = process.stderr.splitlines()
     assert process.returncode == 2
     assert victim in error and "Free some space" in error
-    assert_resumes(command, tmp_path, undisturbed, capsys, resumed=victim == "journal")
+    assert_resumes(command, tmp_path, undisturbed, capsys, resumed=victim == "checkpoints")

@@ -17,7 +17,7 @@ from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.work import sites
 from napari_microwave.gui.work.frames import frame
-from napari_microwave.model.mesh.tetrahedra import tetrahedra
+from napari_microwave.model.mesh import tetrahedra
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 

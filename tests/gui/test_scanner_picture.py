@@ -13,7 +13,7 @@ from napari_microwave.gui.canvas.notes import Lines
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.io.scanners import read_scanner
-from napari_microwave.model.placement import Placement
+from napari_microwave.model.scene import Placement
 from napari_microwave.settings.scenes import planned
 from napari_microwave.survey.scan import Antennas
 

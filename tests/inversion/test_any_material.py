@@ -6,9 +6,9 @@ from references.rods import METAL, means_within, rod_scan
 from scipy import ndimage
 
 import napari_microwave as mw
-from napari_microwave.inversion.adaptive_loop import Reached, _needed_to_drop_priors
-from napari_microwave.inversion.regularisers import TotalVariation
-from napari_microwave.inversion.uniform_objects import UniformObjects, surface_of
+from napari_microwave.inversion.adaptive_loop import StageResult, needed_to_drop_priors
+from napari_microwave.inversion.regularisation import TotalVariation
+from napari_microwave.inversion.uniform_objects import UniformObjects, objects_in
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.phantoms.dielectrics import CURVES
@@ -136,8 +136,8 @@ def discs(simulation, *parts):
 )
 def test_what_the_bounds_may_hold_back_is_no_tissue_but_a_breast_is(liquid, parts, dropped):
     simulation = mw.Simulation(*rod_scan((liquid, 0.5), (9, 0), CENTRE, 9, antenna_tolerance_mm=0))
-    reached = Reached(None, discs(simulation, *parts), None, simulation, None)
-    assert (_needed_to_drop_priors(reached) > 1) is dropped
+    reached = StageResult(None, discs(simulation, *parts), None, simulation, None)
+    assert (needed_to_drop_priors(reached) > 1) is dropped
 
 
 def test_the_terms_for_any_material_have_their_gradients():
@@ -148,9 +148,9 @@ def test_the_terms_for_any_material_have_their_gradients():
     change = 1e-6 * rng.standard_normal(ramp.shape)
     rise = (term(ramp + change)[0] - term(ramp - change)[0]) / 2
     assert np.sum(term(ramp)[1] * change) == pytest.approx(rise, rel=1e-3)
-    assert term(step)[0] == 0 and surface_of(simulation, ramp) is None
+    assert term(step)[0] == 0 and objects_in(simulation, ramp) is None
 
-    uniform = UniformObjects(simulation, surface_of(simulation, step), None)
+    uniform = UniformObjects(simulation, objects_in(simulation, step), None)
     x, change = (
         uniform.x0 + rng.uniform(0, 0.2, uniform.x0.shape),
         3e-3 * rng.random(uniform.x0.shape),

@@ -7,7 +7,7 @@ from references.taylor import remainder_order
 
 from napari_microwave import Simulation, simulate
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.inversion.roughness import Roughness
+from napari_microwave.inversion.regularisation import Slopes
 from napari_microwave.settings import objects
 from napari_microwave.simulation.wave_synthetic import data_mesh
 from napari_microwave.simulation.wave_views import noise_level
@@ -60,7 +60,7 @@ def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unk
 
 def test_roughness_has_its_gradient_and_spares_edges(data):
     mesh = stage_on(2, data).mesh
-    roughness, rng = Roughness(mesh), np.random.default_rng(0)
+    roughness, rng = Slopes(mesh, 40).cauchy, np.random.default_rng(0)
     speckle, direction = 0.3 * rng.standard_normal((2, mesh.size))
     ahead, behind = (roughness(speckle + h * direction)[0] for h in (1e-4, -1e-4))
     assert (ahead - behind) / 2e-4 == pytest.approx(roughness(speckle)[1] @ direction, rel=1e-5)

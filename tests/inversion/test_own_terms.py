@@ -9,7 +9,7 @@ from references import tiny_ring, tiny_run
 from scipy import optimize
 
 import napari_microwave as mw
-from napari_microwave.inversion.regularisers import Speckle, Tikhonov, TotalVariation
+from napari_microwave.inversion.regularisation import CauchyPrior, Tikhonov, TotalVariation
 
 BOTH_KINDS = pytest.mark.parametrize("case", [tiny_run, tiny_ring], ids=["plane waves", "scan"])
 QUICK = {"refinements": 1, "iterations": 2, "refined_iterations": 1, "stop_at_noise": False}
@@ -110,7 +110,7 @@ def test_what_has_no_derivative_is_refused():
 
 @BOTH_KINDS
 @pytest.mark.parametrize(
-    ("kind", "weights"), [(Tikhonov, [0.1]), (Speckle, [1, 0.1]), (TotalVariation, [1])]
+    ("kind", "weights"), [(Tikhonov, [0.1]), (CauchyPrior, [1, 0.1]), (TotalVariation, [1])]
 )
 def test_the_built_in_regularisers_have_their_gradients(case, kind, weights):
     simulation = mw.Simulation(case.measurements(), case.SETTINGS)
@@ -118,10 +118,11 @@ def test_the_built_in_regularisers_have_their_gradients(case, kind, weights):
     built_in, start = kind(simulation, *weights, *reference), simulation.start
 
     def both(m):
-        return built_in(simulation.start_model + simulation.placed(m - start))
+        return built_in(simulation.map(m))
 
     term = SimpleNamespace(
-        value=lambda m: both(m)[0], gradient=lambda m: simulation.by_unknowns(both(m)[1])
+        value=lambda m: both(m)[0],
+        gradient=lambda m: simulation.map.transposed_times(None, both(m)[1]),
     )
     check = mw.check_derivatives(term, start + np.random.default_rng(1).random(len(start)))
     assert check.difference_error < 1e-3 and check.order == pytest.approx(2, abs=0.1)

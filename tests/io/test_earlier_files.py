@@ -10,8 +10,8 @@ from napari_microwave import Settings, load_measurements, load_result
 from napari_microwave.io.results.stored import load_truth
 from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.scans.native import load_stored_settings
-from napari_microwave.runs.journal import DiskJournal
 from napari_microwave.runs.record import Record, kept_from_earlier
+from napari_microwave.runs.run import DiskJournal
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FIELD = np.arange(32).reshape(8, 2, 2)

@@ -8,7 +8,7 @@ from napari_microwave import InputError
 from napari_microwave.io.hdf5 import creating, reading
 from napari_microwave.io.scanners import read_scanner, scanner_text
 from napari_microwave.io.scenes import read_scene, write_scene
-from napari_microwave.runs.digests import digest
+from napari_microwave.runs.record import digest
 
 
 def stored(path, scene=None, version=1, dropped=(), **changed):

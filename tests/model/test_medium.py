@@ -3,9 +3,9 @@ import pytest
 from references.small_runs import ball_phantom
 
 from napari_microwave import Settings, load_phantom, place
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.medium import to_nodes, to_voxels
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.resampling import to_nodes, to_voxels
 from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.settings.scenes import scene_around
 

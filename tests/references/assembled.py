@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 from scipy import sparse
 
-from napari_microwave.model.mesh.tetrahedra import tetrahedra
+from napari_microwave.model.mesh import tetrahedra
 
 
 def kuhn_cells(corners, flip=(0, 0, 0)):

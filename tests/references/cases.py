@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.solvers.fefd.loads import Load
 
 GRID = Grid((17, 18, 19), (0.06, 0.05, 0.07), (4, 5, 4), (9, 8, 10))

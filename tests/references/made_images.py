@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_microwave import Iterate, Result, Settings
 from napari_microwave.inversion.iterates import Verdict
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings.scenes import scene_around
 

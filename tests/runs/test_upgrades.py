@@ -13,12 +13,9 @@ from references import tiny_ring, tiny_run
 import napari_microwave as mw
 from napari_microwave.cli import main
 from napari_microwave.io.settings_files import load_settings
-from napari_microwave.io.writing import AlreadyExists
-from napari_microwave.runs.digests import digest
-from napari_microwave.runs.journal import DiskJournal
+from napari_microwave.runs.record import digest
 from napari_microwave.settings import PRESETS
 from napari_microwave.settings.versions import ADDED_PRESETS, lacking_in
-from napari_microwave.simulation.wave_engine import WaveEngine
 from napari_microwave.survey.scan import Antennas, Scan
 
 FIXTURES = Path(__file__).parents[1] / "io" / "fixtures"
@@ -30,80 +27,66 @@ def old(tmp_path):
     return shutil.copytree(FIXTURES / "release-1", tmp_path / "old")
 
 
-def resumed(folder, phantom, monkeypatch, typed=None):
-    """Finishes the run, which must take every fit on record from its journal.
-
-    `typed` are the settings that began it, which today's preset fills up.
-    """
-    working = folder / "unfinished"
-    settings = load_settings(working / "settings.toml").changed(threads=1)
-    if typed is not None:
-        settings = mw.Settings.from_preset(settings.preset, **typed)
-    data = mw.load_measurements(working / "measurements.h5")
-    on_record = len(DiskJournal(working / "journal.bin", digest(data)))
-    replayed, get = set(), DiskJournal.get
-
-    def noting(self, key):
-        if fit := get(self, key):
-            replayed.add(key)
-        return fit
-
-    monkeypatch.setattr(DiskJournal, "get", noting)
-    monkeypatch.delattr("napari_microwave.runs.run.simulate")
+def restarted(folder, phantom, settings=None):
+    """Finishes the run, by default with the settings that it began with."""
+    settings = settings or load_settings(folder / "unfinished" / "settings.toml").changed(threads=1)
     with mw.Run(folder, mw.place(mw.load_phantom(phantom), settings), settings) as run:
         list(run.iterates())
-    assert run.resumed and run.summary["complete"]
-    assert "starts again" not in " ".join(run.summary["warnings"])
-    assert len(replayed) >= on_record > 2
+    assert run.summary["complete"] and not (run.resumed or (folder / "unfinished").exists())
+    assert "starts again" in " ".join(run.summary["warnings"])
     return run
 
 
-def test_an_unfinished_run_resumes_from_its_journal(old, monkeypatch):
-    depths, fit = [], WaveEngine.fit
-
-    def noting(self, stage, *rest, **named):
-        depths.append(stage.mesh.depth)
-        return fit(self, stage, *rest, **named)
-
-    monkeypatch.setattr(WaveEngine, "fit", noting)
-    run = resumed(old / "run", old / "block.npz", monkeypatch)
-    assert set(depths) == {1}  # it was stopped just after refining
+def test_an_unfinished_run_starts_again_and_ends_where_it_would_have(old):
+    run = restarted(old / "run", old / "block.npz")
     (finished,) = old.glob("study/runs/*/result.h5")
     expected = [iterate.misfit for iterate in mw.load_result(finished).iterates]
     assert [iterate.misfit for iterate in run.result.iterates] == pytest.approx(expected, rel=1e-3)
 
 
-def test_the_command_that_began_a_run_resumes_it_although_the_preset_has_changed(old, monkeypatch):
+def test_the_command_that_began_a_run_finishes_it_although_the_preset_has_changed(old):
     study = tomllib.loads((old / "study.toml").read_text("utf-8"))
     typed = study["settings"] | {"omega": study["omega"], "noise": study["noise"]}
-    begun = load_settings(old / "run/unfinished/settings.toml")
-    medium = mw.place(mw.load_phantom(old / "block.npz"), begun)
-    with pytest.raises(AlreadyExists, match="`beta` = 0.09"):
-        mw.Run(old / "run", medium, mw.Settings.from_preset("tissue", **typed, beta=0.5))
-    run = resumed(old / "run", old / "block.npz", monkeypatch, typed)
-    assert run.result.settings == begun
-    assert any("`logarithmic`" in warning for warning in run.summary["warnings"])
+    today = mw.Settings.from_preset("tissue", **typed)
+    medium = mw.place(mw.load_phantom(old / "block.npz"), today)
+    with pytest.raises(mw.InputError, match="`beta` = 0.09"):
+        mw.Run(old / "run", medium, today.changed(beta=0.5))
+    assert restarted(old / "run", old / "block.npz", today).result.settings == today
+
+
+@pytest.mark.parametrize("version", range(2, 8))
+def test_the_record_of_each_version_is_read(tmp_path, version):
+    settings = load_settings(FIXTURES / f"settings-{min(version, 6)}.toml").changed(scanner=None)
+    (tmp_path / "unfinished").mkdir()
+    shutil.copyfile(FIXTURES / f"run-{version}.json", tmp_path / "unfinished" / "run.json")
+    with pytest.raises(mw.InputError, match=f"`seed` = {settings.seed}"):
+        mw.Run(tmp_path, tiny_ring.measurements(), settings.changed(seed=99))
+
+
+def test_the_stored_checkpoint_is_taken_up(tmp_path):
+    with mw.Run(tmp_path, tiny_ring.measurements(), tiny_ring.SETTINGS) as run:
+        assert next(run.iterates()).spectra
+    shutil.copyfile(FIXTURES / "run-7-checkpoint.npz", tmp_path / "unfinished/checkpoints/0.npz")
+    with mw.Run(tmp_path, tiny_ring.measurements(), tiny_ring.SETTINGS) as run:
+        assert next(run.iterates()).misfit == 1.5
 
 
 def test_a_run_of_this_release_is_not_taken_for_one_with_the_former_preset(tmp_path):
     medium, today = tiny_run.medium(), tiny_run.SETTINGS.changed(logarithmic=True)
     with mw.Run(tmp_path, medium, today.changed(logarithmic=False)) as run:
         run.measurements()
-    with pytest.raises(AlreadyExists, match="`logarithmic` = False"):
+    with pytest.raises(mw.InputError, match="`logarithmic` = False"):
         mw.Run(tmp_path, medium, today)
 
 
 def test_an_unfinished_run_is_still_told_from_another(old):
     settings = load_settings(old / "run/unfinished/settings.toml")
     medium = mw.place(mw.load_phantom(old / "block.npz"), settings)
-    with pytest.raises(AlreadyExists, match="`dispersion` = 'none'"):
+    with pytest.raises(mw.InputError, match="`dispersion` = 'none'"):
         mw.Run(old / "run", medium, settings.changed(dispersion="tissue"))
-    lossy = replace(medium, scene=replace(medium.scene, background_conductivity=0.1))
-    with pytest.raises(AlreadyExists, match="other input"):
-        mw.Run(old / "run", lossy, settings)
     record = old / "run/unfinished/run.json"
     record.write_text(json.dumps(json.loads(record.read_bytes()) | {"format_version": 99}))
-    with pytest.raises(AlreadyExists, match="newer release"):
+    with pytest.raises(mw.InputError, match="newer release"):
         mw.Run(old / "run", medium, settings)
 
 
@@ -121,14 +104,14 @@ def test_a_finished_study_is_run_again_on_another_phantom(old, capsys):
     assert "of which 0 are finished" in capsys.readouterr().out
 
 
-def test_the_larger_files_of_the_first_release(real_data, tmp_path, monkeypatch):
+def test_the_larger_files_of_the_first_release(real_data, tmp_path):
     stored = real_data.parent / "released-8c12dd0"
     assert mw.load_measurements(stored / "measurements.h5").scene.walls == "reflecting"
     assert mw.write_outputs(tmp_path / "again", mw.load_result(stored / "finished/result.h5"))
     (working := tmp_path / "run" / "unfinished").mkdir(parents=True)
     for path in (stored / "interrupted" / "unfinished").iterdir():
         shutil.copyfile(path, working / path.name)
-    run = resumed(working.parent, stored / "ball.npz", monkeypatch)
+    run = restarted(working.parent, stored / "ball.npz")
     expected = json.loads((stored / "finished" / "summary.json").read_bytes())["scores"]
     assert run.summary["scores"]["blurred_error"] == pytest.approx(
         expected["blurred_error"], abs=1e-3
@@ -161,10 +144,10 @@ def test_an_earlier_releases_scan_starts_again_and_says_so(tmp_path):
         assert run.resumed and not run.result.notes
     record = json.loads((working / "run.json").read_bytes()) | {"format_version": 5}
     (working / "run.json").write_text(json.dumps(record))
-    with pytest.raises(AlreadyExists, match="`iterations` = 1"):
+    with pytest.raises(mw.InputError, match="`iterations` = 1"):
         mw.Run(tmp_path, data, settings.changed(iterations=7))
     with mw.Run(tmp_path, data, settings) as run:
-        assert not (run.resumed or (working / "journal.bin").exists())
+        assert not (run.resumed or (working / "checkpoints").exists())
         list(run.iterates())
     assert run.summary["complete"] and "starts again" in " ".join(run.summary["warnings"])
 
@@ -177,6 +160,9 @@ def test_the_scan_that_the_third_release_left_unfinished_starts_again(
     line = "reconstruct scan.s12p --empty empty.s12p --scanner scanner.toml --set sampling_mm=6"
     assert main([*line.split(), "--out", "interrupted"]) == 0
     assert "the run starts again" in "".join(capsys.readouterr())
+    assert Path("interrupted/earlier-result.h5").read_bytes() == (
+        (stored / "interrupted" / "result.h5").read_bytes()
+    )
     # The truth is a ball of ε = 25.
     result = mw.load_result("interrupted/result.h5")
     assert not result.explained or result.final.permittivity().max() < 45
@@ -193,11 +179,11 @@ def test_a_default_that_follows_from_the_data_does_not_bar_an_earlier_run(tmp_pa
     record = json.loads((path := tmp_path / "unfinished" / "run.json").read_bytes())
     record["settings"][key] *= 0.9
     path.write_text(json.dumps(record))
-    with pytest.raises(AlreadyExists, match=key):
+    with pytest.raises(mw.InputError, match=key):
         mw.Run(tmp_path, data, settings)
     path.write_text(json.dumps(record | {"format_version": 5}))
     with mw.Run(tmp_path, data, settings) as run:
-        assert run.restarted and "starts again" in run.result.notes[0]
+        assert "starts again" in run.result.notes[0]
 
 
 def test_every_new_setting_and_preset_states_what_files_without_it_meant():

@@ -73,9 +73,8 @@ def test_the_start_is_the_liquid_and_the_truth_explains_the_data(case):
             np.mean(((simulation.predict(m) - simulation.observed) / simulation.std) ** 2)
         )
 
-    true = simulation.unknowns(
-        simulation.materials.model_of(*medium.on(simulation.mesh, simulation.scene))
-    )
+    image = medium.resampled_to(simulation.scene)
+    true = simulation.unknowns(image.permittivity, image.conductivity)
     assert residual(true) < min(1, residual(start) / 2)
 
 

@@ -28,7 +28,7 @@ from napari_microwave import (
     simulate,
 )
 from napari_microwave.cli import main
-from napari_microwave.runs.digests import digest
+from napari_microwave.runs.record import digest
 from napari_microwave.simulation.wave_views import ViewShot
 from napari_microwave.solvers.cluster import RemoteWorker, Scheduler, shares, task_dropped
 from napari_microwave.solvers.executor import Footprint

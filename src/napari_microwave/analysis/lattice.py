@@ -9,8 +9,8 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from napari_microwave.errors import Cancelled
-from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.resampling import to_voxels
+from napari_microwave.model.medium import to_voxels
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.simulation.engine import Map
 from napari_microwave.simulation.simulation import Simulation
 

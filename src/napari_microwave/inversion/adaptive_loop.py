@@ -1,4 +1,13 @@
-"""The adaptive loop: the paper's Algorithms 3, 4 and 5."""
+"""The adaptive loop of Beilina and Lindström (2022), with frequency hopping and restarts.
+
+`AdaptiveLoop.run` is the paper's Algorithm 4: minimise on a mesh, refine it where the image has
+contrast, carry the image over, and minimise again until the image stops changing. Algorithm 5
+refines where the gradient is large instead, and Algorithm 3 stays on one mesh.
+
+A *stage* is one minimisation, on one mesh and for one band of frequencies. `Stages` runs them and
+reports their iterates. The restarts, which guard the first image against false minima and wrong
+priors, stand apart below. Every rule goes by the noise, the mesh and the image, never by a truth.
+"""
 
 import itertools
 import time
@@ -11,245 +20,417 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.inversion import stages
-from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.inversion.objective import Functional, Objective
-from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, driven
-from napari_microwave.inversion.options import Method
-from napari_microwave.inversion.regularisers import UsersTerm
-from napari_microwave.inversion.replay import Journal, recalled
-from napari_microwave.inversion.starts import dense_objects
-from napari_microwave.inversion.uniform_objects import Surface, UniformObjects, surface_of
+from napari_microwave.inversion.iterates import ITERATION_LIMIT, Iterate, Method, Refinement
+from napari_microwave.inversion.objective import (
+    Checkpoints,
+    Functional,
+    Journal,
+    Objective,
+    likelihood,
+)
+from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, adapted
+from napari_microwave.inversion.regularisation import UsersTerm
+from napari_microwave.inversion.uniform_objects import Objects, UniformObjects, objects_in
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.simulation.engine import Stage
+from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.simulation import Simulation
 
+_FITTED = "the band is fitted well enough to hop to the next"
+
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
-_FAR_BETTER, _AS_GOOD, _NOT_FAR_WORSE = 0.5, 1.5, 4.0  # of the misfit above the noise
+_RECENT = 3  # iterations of a gradient method, over which its progress is judged
+_REFINED_COST = 3  # of a gradient step on a refined mesh, which must earn as much more
+_HOPPING_COST = 6  # likewise of a Gauss-Newton step, where higher frequencies are waiting
+_STEPS_BEFORE_REFINING = 3  # of Gauss-Newton on the whole band; the finer mesh does the rest
+_POOR_MISFIT = 0.5 * 0.12**2  # of a scan, above the noise: a right minimum leaves under 12 %
+# For the estimate of progress only: a stage's iterations, and a refined stage's relative time.
+_TYPICAL_ITERATIONS, _REFINED_STAGE = 15, 2
+
+# A mesh blurs an edge, which adds 1 to 3 % to an object's contrast. For each further refinement:
+# the share of the liquid's ε below which that is much of the object's own, and the least liquid.
+_NEEDS_AN_EDGE = (0.5, 4.0), (0.06, 40.0)
+
+# A second attempt is kept if its excess misfit is under so many times the first's. More freedom
+# always fits a little better, and a few unknowns in the place of thousands always fit worse.
+_FAR_BETTER, _AS_GOOD, _NOT_FAR_WORSE = 0.5, 1.5, 4.0
 _NEAR = 0.3  # of the scattered amplitude: about what a hop to the next band leaves
-_TYPICAL_ITERATIONS = 15  # of a stage; only the progress estimate uses it
-_REFINED_STAGE = 2  # the time of the stage on a refined mesh, over one on the first; likewise
+_DENSE_SHARES = 0.4, 0.6, 0.8  # of the upper bound: the ε of an object to start from
+_BALL_RADII = np.linspace(0.15, 0.7, 8)  # likewise the size of a ball, over the imaged region's
 
 
-class Reached(NamedTuple):
-    """The end of a stage."""
+class StageResult(NamedTuple):
+    """Where a stage has ended."""
 
     last: Iterate
     model: np.ndarray  # (ε | σ, node)
     gradient: np.ndarray  # (node,): the paper's g
     simulation: Simulation
-    surface: Surface | None  # where the model is one of `UniformObjects`
+    objects: Objects | None  # where the model is made of objects of one material each
+
+
+Steps = Generator[Iterate, None, StageResult]
 
 
 class AdaptiveLoop:
-    """`conclude` adds the verdict to the last iterate. The regulariser and optimiser are a user's.
+    """One reconstruction. The regulariser and the optimiser are a user's own, if any.
 
-    `without_priors` makes a simulation that takes nothing for tissue. It is tried if the first one
-    leaves too much of the data unexplained, or shows an object that those priors distort.
+    `without_priors` makes a simulation of the same data that does not take the object for tissue.
     """
 
     def __init__(
         self,
         simulation: Simulation,
         method: Method,
-        conclude: Callable[[Reached], Iterate],
         journal: Journal | None = None,
         regulariser: Any = None,
         optimiser: Minimiser | None = None,
         without_priors: Callable[[], Simulation] | None = None,
     ) -> None:
-        self._first, self._method, self._conclude = simulation, method, conclude
-        self._journal, self._regulariser = journal, regulariser
-        self._without_priors = without_priors
         if not (optimiser is None or callable(optimiser)):
             raise InputError(
                 "`optimiser` must be a function of (function, x0, bounds, callback). The built-in "
                 "ones are chosen by the setting of that name."
             )
-        self._optimiser: Any = (
-            partial(driven, optimiser) if optimiser else OPTIMISERS[str(method.optimiser)]
-        )
-        costs = [1] * len(simulation.first_stages) + [_REFINED_STAGE] * method.refinements
-        self._milestones = np.cumsum([0, *costs]) / sum(costs)
-        self._numbers, self._progress, self._began = itertools.count(), 0.0, time.perf_counter()
+        self._first, self._method, self._checkpoints = simulation, method, Checkpoints(journal)
+        self._regulariser, self._without_priors = regulariser, without_priors
+        self._stages = Stages(method, optimiser, len(simulation.first_stages))
 
-    def run(self) -> Iterator[Iterate]:
-        method, former, earlier = self._method, None, None
-        if (later := self._first.from_earlier()) and self._starts_near(later):
-            # Uniform objects keep their values if the regularisers count from them.
-            earlier = later.start_model if self._uniform(later, later.start_model) else None
-            reached = yield from self._on_mesh(later, [later.stage], later.mesh.depth, earlier)
-        else:
-            reached = yield from self._on_mesh(self._first, self._first.first_stages, level=0)
-        if self._without_priors and (needed := _needed_to_drop_priors(reached)):
-            yield reached.last
-            other = self._without_priors()
-            second = yield from self._on_mesh(other, other.first_stages, level=0)
-            reached = yield from self._better_of(reached, second, needed)
-        if earlier is None or reached.simulation.engine is not self._first.engine:
-            reached = yield from self._as_uniform_objects(reached)
-        for level in itertools.count(reached.last.level + 1):
-            last, model, gradient, simulation, surface = reached
-            if surface:
-                lowest = float(surface.values[0].min())
-                method = stages.for_edges(self._method, lowest, simulation.scene.background)
-            if reason := stages.refinement_end(last, former, simulation.spread, method):
-                break
-            yield last
+    def run(self) -> Steps:
+        """Yields every iterate but the last. That one is returned, and says why the run stopped."""
+        result, previous = (yield from self._first_image()), None
+        while not (reason := refinement_end(result, previous, self._method)):
+            last, model, gradient, simulation, objects = result
             found = model[0] - (simulation.background[0] - 1)  # without a drawn chest
-            former, mesh = last, stages.refined(last.mesh, found, gradient, method)
-            simulation = simulation.refined(mesh, model)
-            if surface:
-                objects = UniformObjects(simulation, surface, self._journal)
-                reached = yield from self._minimise(simulation, objects, level, 0)
+            mesh = refined_mesh(last.mesh, found, gradient, self._method)
+            finer, previous = simulation.refined(mesh, model), last
+            if objects:
+                functional = UniformObjects(finer, objects, self._checkpoints)
+                result = yield from self._stages.minimise(functional, last.level + 1, 0)
             else:
-                reached = yield from self._on_mesh(simulation, [simulation.stage], level)
-        if surface:  # what the objects leave unexplained may be an inclusion
-            yield last
-            simulation = simulation.at(simulation.stage, model)
-            objective = Objective(simulation, method, None, self._journal, reference=model)
-            reached = yield from self._minimise(simulation, objective, last.level, 0)
-            reason = stages.refinement_end(reached.last, None, simulation.spread, method) or reason
-        yield replace(self._conclude(reached), stopped=reason, progress=1.0)
+                result = yield from self._hop(finer, [finer.stage], last.level + 1)
+        if result.objects:  # what the objects leave unexplained may be an inclusion
+            freed = result.simulation.at(result.simulation.stage, result.model)
+            objective = Objective(freed, self._method, None, self._checkpoints, result.model)
+            ended = yield from self._stages.minimise(objective, result.last.level, 0)
+            reason = (
+                refinement_end(ended._replace(objects=result.objects), None, self._method) or reason
+            )
+            result = ended
+        yield from self._stages.held[:-1]
+        return result._replace(last=replace(result.last, stopped=reason, progress=1.0))
 
-    def _uniform(self, simulation: Simulation, model: np.ndarray) -> Surface | None:
-        """The surface of the model's objects, if they are to be fitted as of one material each."""
-        has_priors = self._method.smoothness and self._regulariser is None
-        is_sought = not simulation.materials.conductivity_is_known
-        applies = self._method.optimiser == "gauss-newton" and has_priors and is_sought
-        return surface_of(simulation, model) if applies else None
+    def _hop(
+        self,
+        simulation: Simulation,
+        bands: Sequence[Stage],
+        level: int,
+        reference: np.ndarray | None = None,
+    ) -> Steps:
+        """Frequency hopping on one mesh: each band starts from the image of the one before."""
+        term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
 
-    def _as_uniform_objects(self, reached: Reached) -> Generator[Iterate, None, Reached]:
-        """Objects of one material each in the place of an image, if it shows such and they fit."""
-        method, simulation = self._method, reached.simulation
-        if not (surface := self._uniform(simulation, reached.model)):
-            return reached
-        yield reached.last
-        simulation = simulation.at(simulation.stage, reached.model)
-        objects = UniformObjects(simulation, surface, self._journal)
-        level = reached.last.level
-        second = yield from self._minimise(
-            simulation, objects, level, int(level < method.refinements)
-        )
-        return (yield from self._better_of(reached, second, _NOT_FAR_WORSE))
+        def minimised(band: Stage, start: np.ndarray, after: int) -> Steps:
+            staged = simulation.at(band, start)
+            objective = Objective(staged, self._method, term, self._checkpoints, reference)
+            return self._stages.minimise(objective, level, after)
 
-    def _other_start(self, reached: Reached) -> Simulation | None:
-        """The same band from the dense object that fits it best, if it may be in a false minimum.
+        model = simulation.start_model
+        for number, band in enumerate(bands):
+            after = len(bands) - 1 - number + max(self._method.refinements - level, 0)
+            result = yield from minimised(band, model, after)
+            if number == 0 and len(bands) > 1 and (start := self._other_start(result)) is not None:
+                second = yield from minimised(band, start, after)
+                result = self._stages.better_of(result, second, _FAR_BETTER)
+            model = result.model
+        return result
 
-        Without tissue's priors, even a false minimum fits well enough to hop on.
+    # Restarts and changes of prior. docs/method.md tells when each is tried.
+
+    def _first_image(self) -> Steps:
+        """The image that the refining begins with.
+
+        It starts from an earlier image if that fits well enough, and else from the background. It
+        is made again without tissue's priors if they seem wrong, and then as objects of one
+        material each if it shows such.
         """
-        simulation, stage = reached.simulation, reached.simulation.stage
-        stalled = reached.last.stage_ended != stages.FITTED
-        doubted = stalled or simulation.engine is not self._first.engine
-        if not (doubted and stages.fits_poorly(reached.last, simulation.spread, self._method)):
-            return None
-
-        def misfit(model: np.ndarray) -> float:
-            return recalled(self._journal, stage, model, lambda: simulation.fit(model)).misfit
-
-        scored = ((misfit(start), start) for start in dense_objects(simulation, reached.model))
-        least, best = min(scored, key=lambda pair: pair[0], default=(np.inf, reached.model))
-        return simulation.at(stage, best) if least < misfit(simulation.start_model) else None
+        first, earlier = self._first, None
+        if (later := first.from_earlier()) and self._starts_near(later):
+            # Uniform objects keep their values if the regularisers count from them.
+            earlier = later.start_model if self._objects(later, later.start_model) else None
+            result = yield from self._hop(later, [later.stage], later.mesh.depth, earlier)
+        else:
+            result = yield from self._hop(first, first.first_stages, 0)
+        if self._without_priors and (needed := needed_to_drop_priors(result)):
+            other = self._without_priors()
+            second = yield from self._hop(other, other.first_stages, 0)
+            result = self._stages.better_of(result, second, needed)
+        simulation, level = result.simulation, result.last.level
+        is_settled = earlier is not None and simulation.engine is first.engine
+        if not is_settled and (objects := self._objects(simulation, result.model)):
+            again = simulation.at(simulation.stage, result.model)
+            functional = UniformObjects(again, objects, self._checkpoints)
+            after = int(level < self._method.refinements)
+            second = yield from self._stages.minimise(functional, level, after)
+            result = self._stages.better_of(result, second, _NOT_FAR_WORSE)
+        return result
 
     def _starts_near(self, simulation: Simulation) -> bool:
         """Whether its start explains so much of the data that no frequency hopping is needed."""
-        objective = Objective(simulation, self._method, journal=self._journal)
+        objective = Objective(simulation, self._method, checkpoints=self._checkpoints)
         return simulation.residuals(objective(objective.x0).model).whole.unexplained < _NEAR
 
-    def _better_of(
-        self, first: Reached, second: Reached, needed: float
-    ) -> Generator[Iterate, None, Reached]:
-        """The second wins if its misfit above the noise is under `needed` times the first's."""
-        spread = second.simulation.spread
-        ours, theirs = (stages.excess(end.last, spread) for end in (first, second))
-        # Near the noise, both are too small for their ratio to tell.
-        if theirs < needed * ours + max(needed - 1, 0) * first.last.noise_floor:
-            return second
-        yield second.last
-        again = replace(first.last, seconds=second.last.seconds, progress=second.last.progress)
-        return first._replace(last=replace(again, stage=next(self._numbers), iteration=0))
+    def _objects(self, simulation: Simulation, model: np.ndarray) -> Objects | None:
+        """The model's objects, if they are to be fitted as of one material each."""
+        has_priors = self._method.smoothness and self._regulariser is None
+        is_sought = not simulation.materials.conductivity_is_known
+        applies = self._method.optimiser == "gauss-newton" and has_priors and is_sought
+        return objects_in(simulation, model) if applies else None
 
-    def _on_mesh(
-        self,
-        simulation: Simulation,
-        planned: Sequence[Stage],
-        level: int,
-        reference: np.ndarray | None = None,
-    ) -> Generator[Iterate, None, Reached]:
-        """Yields the iterates of some stages but the very last, which it returns."""
-        model = simulation.start_model
-        term = None if self._regulariser is None else UsersTerm(self._regulariser, simulation)
+    def _other_start(self, result: StageResult) -> np.ndarray | None:
+        """The dense object that fits the lowest band best, if that may be in a false minimum.
 
-        def minimised(staged: Simulation, after: int) -> Generator[Iterate, None, Reached]:
-            objective = Objective(staged, self._method, term, self._journal, reference)
-            return self._minimise(staged, objective, level, after)
+        Without tissue's priors, even a false minimum fits well enough to hop on.
+        """
+        simulation = result.simulation
+        doubted = result.last.stage_ended != _FITTED or simulation.engine is not self._first.engine
+        if not (doubted and fits_poorly(result.last, simulation.spread, self._method)):
+            return None
+        starts = simulation.start_model, *dense_objects(simulation, result.model)
+        best = np.argmin([self._checkpoints.fit(simulation, start)[1].misfit for start in starts])
+        return starts[best] if best else None
 
-        for number, stage in enumerate(planned):
-            after = len(planned) - 1 - number + max(self._method.refinements - level, 0)
-            reached = yield from minimised(simulation.at(stage, model), after)
-            if number == 0 and len(planned) > 1 and (other := self._other_start(reached)):
-                yield reached.last
-                second = yield from minimised(other, after)
-                reached = yield from self._better_of(reached, second, _FAR_BETTER)
-            model = reached.model
-            if stage is not planned[-1]:
-                yield reached.last
-        return reached
 
-    def _minimise(
-        self, simulation: Simulation, objective: Functional, level: int, after: int
-    ) -> Generator[Iterate, None, Reached]:
-        """One stage, `after` which come so many more at most."""
-        method, materials, spread = self._method, simulation.materials, simulation.spread
+def dense_objects(simulation: Simulation, model: np.ndarray) -> Iterator[np.ndarray]:
+    """Start models (ε | σ, node) for a lowest band that has ended in a false minimum.
+
+    A large object of high ε delays the wave by over half a period, which is cycle skipping. A fit
+    from the liquid then ends in a faint or an absorbing object, but it does find the place. So
+    these fill that shape, and balls round its centre, with a high ε.
+    """
+    materials, background, mesh = simulation.materials, simulation.background, simulation.mesh
+
+    def filled(shape: np.ndarray, share: float) -> np.ndarray:
+        high = np.array([share * materials.bounds[1]])
+        dense = np.array([high, materials.usual_conductivity(high)[0].clip(0)])
+        return simulation.constrained(np.where(shape, dense, background))
+
+    rise, loss = (model - background).clip(0)
+    masses, amounts = mesh.mass * simulation.free, np.hypot(rise, loss / materials.omega)
+    if not (weights := masses * amounts**3).any():
+        return
+    for share in _DENSE_SHARES:
+        yield filled(amounts > weights.sum() / (masses @ amounts**2) / 2, share)
+    distances = np.linalg.norm(mesh.points - weights @ mesh.points / weights.sum(), axis=1)
+    dimensions = mesh.grid.dimensions
+    reach = (masses.sum() / (np.pi * (1 + dimensions) / 3)) ** (1 / dimensions)
+    for radius in reach * _BALL_RADII:
+        yield filled(distances < radius, _DENSE_SHARES[-1])
+
+
+def needed_to_drop_priors(result: StageResult) -> float:
+    """The ratio of misfits that an image without tissue's priors must beat; 0 if none is tried."""
+    simulation, model = result.simulation, result.model
+    materials, objects = simulation.materials, objects_in(simulation, model)
+    if objects and materials.may_distort(objects.values[0]):
+        return _AS_GOOD
+    if (simulation.background[0] != 1).any():
+        return 0.0  # a misdrawn chest gives the other signs too
+    if materials.is_no_tissue(model, simulation.background, simulation.mesh.mass):
+        return _AS_GOOD
+    return _FAR_BETTER if simulation.residuals(model).are_doubtful else 0.0
+
+
+class Stages:
+    """Runs a reconstruction's minimisations one by one, and numbers and times their iterates.
+
+    The last iterate of a stage is `held` back until the next stage begins, since it may prove to
+    be the run's last, which carries the verdict.
+    """
+
+    def __init__(self, method: Method, optimiser: Minimiser | None, bands: int) -> None:
+        self._method, self._numbers = method, itertools.count()
+        self._optimiser: Any = (
+            partial(adapted, optimiser) if optimiser else OPTIMISERS[str(method.optimiser)]
+        )
+        costs = [1] * bands + [_REFINED_STAGE] * method.refinements
+        self._milestones = np.cumsum([0, *costs]) / sum(costs)
+        self._progress, self._began = 0.0, time.perf_counter()
+        self.held: list[Iterate] = []
+
+    def minimise(self, functional: Functional, level: int, after: int) -> Steps:
+        """One stage on a mesh that was refined `level` times, `after` which so many may follow."""
+        yield from self.held
+        method, simulation = self._method, functional.simulation
+        scene, mesh, materials = simulation.scene, simulation.mesh, simulation.materials
         number, place = next(self._numbers), max(len(self._milestones) - 2 - after, 0)
         typical = min(_TYPICAL_ITERATIONS, method.stopping.iterations / 2)
         history: list[Iterate] = []
-        first = objective(objective.x0)
-        decrease = objective.decrease(first, _FIRST_DECREASE * stages.excess(first.fit, spread))
-        with closing(self._optimiser(objective, first, objective.bounds, decrease)) as points:
+        first, spread = functional(functional.x0), simulation.spread
+        slope = 1 if simulation.engine.noise_is_known else likelihood(first.fit.misfit)[1]
+        decrease = _FIRST_DECREASE * excess(first.fit, spread) * slope
+        with closing(self._optimiser(functional, first, functional.bounds, decrease)) as points:
             for iteration, point in enumerate(points):
-                gradient = objective.gradient_density(point)
-                share = 1 - np.exp(-iteration / typical)
+                gradient, share = (
+                    functional.gradient_density(point),
+                    -np.expm1(-iteration / typical),
+                )
                 done = float(np.interp(share, (0, 1), self._milestones[place : place + 2]))
                 self._progress = max(self._progress, done)
                 reported = materials.as_reported(point.model)
                 reported.flags.writeable = False
                 iterate = Iterate(
-                    simulation.scene,
-                    simulation.mesh,
+                    scene,
+                    mesh,
                     nodal_permittivity=reported[0],
                     nodal_conductivity=None if materials.conductivity_is_known else reported[1],
                     level=level,
                     stage=number,
                     iteration=iteration,
-                    smoothing_ns=simulation.stage.width * simulation.scene.time_unit_ns,
+                    smoothing_ns=simulation.stage.width * scene.time_unit_ns,
                     misfit=point.fit.misfit,
                     noise_floor=point.fit.noise_floor,
-                    gradient_norm=simulation.mesh.norm(gradient),
+                    gradient_norm=mesh.norm(gradient),
                     seconds=time.perf_counter() - self._began,
                     progress=self._progress,
                     traces=point.fit.traces,
                     spectra=point.fit.spectra,
                 )
                 history.append(replace(iterate, traces=None, spectra=None))
-                if reason := stages.stage_end(history, spread, after, method):
+                if reason := stage_end(history, spread, after, method):
                     break
                 yield iterate
         reason = reason or "the line search found no lower point"
         kept = gradient.astype(np.float32) if method.algorithm == 5 else None
-        last = replace(iterate, stage_ended=reason, nodal_gradient=kept)
-        surface = objective.surface(point.x) if isinstance(objective, UniformObjects) else None
-        return Reached(last, point.model, gradient, simulation, surface)
+        self.held = [replace(iterate, stage_ended=reason, nodal_gradient=kept)]
+        objects = functional.objects(point.x) if isinstance(functional, UniformObjects) else None
+        return StageResult(self.held[0], point.model, gradient, simulation, objects)
+
+    def better_of(self, first: StageResult, second: StageResult, needed: float) -> StageResult:
+        """The second if its excess misfit is under `needed` times the first's, or else the first.
+
+        The first is then reported once more, as a stage of its own, so that it is seen to return.
+        """
+        ours, theirs = (excess(end.last, second.simulation.spread) for end in (first, second))
+        # Near the noise, both are too small for their ratio to tell.
+        if theirs < needed * ours + max(needed - 1, 0) * first.last.noise_floor:
+            return second
+        again = replace(first.last, seconds=second.last.seconds, progress=second.last.progress)
+        self.held.append(replace(again, stage=next(self._numbers), iteration=0))
+        return first._replace(last=self.held[-1])
 
 
-def _needed_to_drop_priors(reached: Reached) -> float:
-    """How well an image without them must fit; 0 where nothing speaks against them."""
-    simulation, model = reached.simulation, reached.model
-    materials, surface = simulation.materials, surface_of(simulation, model)
-    if surface and materials.may_distort(surface.values[0]):
-        return _AS_GOOD
-    if (simulation.background[0] != 1).any():
-        return 0.0  # a misdrawn chest gives the other signs too
-    if materials.is_no_tissue(model, simulation.background, simulation.mesh.mass):
-        return _AS_GOOD
-    # More freedom always fits a little better.
-    return _FAR_BETTER if simulation.residuals(model).are_doubtful else 0.0
+def at_noise_floor(iterate: Iterate, spread: float, method: Method) -> bool:
+    """The discrepancy principle: whether the misfit is within two standard deviations of noise's.
+
+    `spread` is the relative standard deviation of the misfit of pure noise.
+    """
+    return method.stopping.stop_at_noise and iterate.misfit <= iterate.noise_floor * (
+        1 + 2 * spread
+    )
+
+
+def excess(fit: Fit | Iterate, spread: float) -> float:
+    """The misfit that is surely not noise, and a little more, so that progress has a measure."""
+    surely = max(fit.misfit - fit.noise_floor * (1 + 2 * spread), 0)
+    return surely + 0.2 * spread * fit.noise_floor
+
+
+def fits_poorly(last: Iterate, spread: float, method: Method) -> bool:
+    """Whether a scan's residual is too large for the right minimum.
+
+    Only Gauss-Newton comes near its minimum in a few steps, so nothing is said of the others.
+    """
+    return method.optimiser == "gauss-newton" and excess(last, spread) > _POOR_MISFIT
+
+
+def iteration_limit(level: int, method: Method) -> int:
+    """The most iterations of a stage on a mesh that was refined `level` times."""
+    most = method.stopping.iterations
+    return min(most, method.refinement.refined_iterations) if level and method.refinement else most
+
+
+def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Method) -> str:
+    """Why the stage with these iterates ends now, or "". `after` it come so many more at most."""
+    last, stopping = history[-1], method.stopping
+    left = excess(last, spread)
+    if at_noise_floor(last, spread, method):
+        return "the misfit reached the noise floor"
+    if last.gradient_norm <= stopping.gradient_tolerance:
+        return "the gradient norm fell to θ"
+    if last.iteration >= iteration_limit(last.level, method):
+        return ITERATION_LIMIT
+    if after and left < stopping.stage_reduction * excess(history[0], spread):
+        return _FITTED
+    newton = method.optimiser == "gauss-newton"
+    if newton and 0 < after <= method.refinements and last.iteration >= _STEPS_BEFORE_REFINING:
+        return "the finer mesh will do the rest better"
+    # The first steps of a stage are short: the optimiser has yet to learn the curvature.
+    learning, window = (1, 1) if newton else (2 * _RECENT, _RECENT)
+    if last.iteration >= learning:
+        recent = history[-1 - window :]
+        # After a poor fit, slow steps may be the way off a plateau.
+        may_hop = newton and after > method.refinements and not fits_poorly(last, spread, method)
+        # A slow step of Gauss-Newton on a refined mesh is often followed by better ones.
+        cost = _HOPPING_COST if may_hop else _REFINED_COST if last.level and not newton else 1
+        if recent[0].misfit - last.misfit < window * stopping.stagnation * left * cost:
+            return "the misfit stagnated"
+        norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]
+        if np.abs(np.diff(norms)).max() < stopping.norm_tolerance * norms[-1]:
+            return "‖ε‖ stabilised"
+    return ""
+
+
+def refinement_end(result: StageResult, previous: Iterate | None, method: Method) -> str:
+    """Why the mesh of this result is the final one, or "". `previous` ended the mesh before.
+
+    The paper stops when ‖g‖ < tol₂, or when ‖ε − ε_previous‖ < tol₁. Uniform objects of a low ε
+    in a dense liquid get further meshes, for a sharper edge.
+    """
+    last, refinement, most = result.last, method.refinement, method.refinements
+    if at_noise_floor(last, result.simulation.spread, method):
+        return "the data are explained down to the noise"
+    if refinement and result.objects:
+        lowest, needs = (
+            result.objects.values[0].min(),
+            _NEEDS_AN_EDGE[: refinement.edge_refinements],
+        )
+        most += sum(lowest < share and last.scene.background > least for share, least in needs)
+    if refinement is None or last.level >= most:
+        return f"{last.stage_ended} on the last mesh allowed"
+    if last.gradient_norm < refinement.tol2:
+        return "the gradient norm fell below tol₂"
+    if previous is not None:
+        before = previous.mesh.transfer(previous.nodal_permittivity, last.mesh)
+        if last.mesh.norm(last.nodal_permittivity - before) < refinement.tol1:
+            return "ε changed by less than tol₁ between meshes"
+    return ""
+
+
+def indicator(
+    mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray | None, refinement: Refinement
+) -> tuple[np.ndarray, float] | None:
+    """The error indicator (node,), and the value from which it marks a node for refinement.
+
+    It is |hε| in Algorithm 4, and |g| in Algorithm 5, which gives None without a gradient. A node
+    is marked from β times the maximum, but no more than `refined_share` of all are.
+    """
+    if refinement.refine_by_contrast is not None:
+        gradient = mesh.local_step * (permittivity - refinement.refine_by_contrast)
+    if gradient is None:
+        return None
+    values = np.abs(gradient)
+    share = np.quantile(values, 1 - refinement.refined_share)
+    return values, max(refinement.beta * values.max(), share)
+
+
+def refined_mesh(
+    mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray, method: Method
+) -> Mesh:
+    """The mesh with its cells split wherever the `indicator` marks a node."""
+    found = method.refinement and indicator(mesh, permittivity, gradient, method.refinement)
+    assert found
+    return mesh.refined(found[0] >= found[1])
+
+
+refined = refined_mesh

@@ -1,17 +1,59 @@
-"""What a reconstruction yields."""
+"""What the inversion is told, and what it yields.
+
+Each field of `Stopping`, `Refinement` and `Method` is the setting of that name.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.resampling import (
-    to_voxels,
-)
+from napari_microwave.model.medium import to_voxels
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.fits import Traces
 from napari_microwave.survey.imaged_nodes import image_volumes
 from napari_microwave.survey.scan import Spectra
+
+ITERATION_LIMIT = "the iteration limit was reached"
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When a stage ends."""
+
+    iterations: int
+    stop_at_noise: bool
+    stage_reduction: float
+    stagnation: float
+    gradient_tolerance: float
+    norm_tolerance: float
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """Where the mesh is refined, and when the refining ends."""
+
+    refined_iterations: int
+    edge_refinements: int
+    beta: float
+    refine_by_contrast: bool | None  # None where the gradient decides
+    refined_share: float
+    tol1: float
+    tol2: float
+
+
+@dataclass(frozen=True)
+class Method:
+    """The optimiser, the regularisers' weights, and which of the paper's algorithms is run."""
+
+    optimiser: str | None  # None where the user brings one
+    logarithmic: bool
+    regularisation: float
+    smoothness: float
+    stopping: Stopping
+    algorithm: int
+    refinements: int  # 0 for Algorithm 3
+    refinement: Refinement | None  # None where there is none
 
 
 @dataclass(frozen=True)
@@ -25,7 +67,7 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """An immutable snapshot. Each stage begins with one of its start values, at iteration 0."""
+    """One image of a reconstruction, with its misfit. Iteration 0 is the start of a stage."""
 
     scene: Scene
     mesh: Mesh
@@ -49,12 +91,23 @@ class Iterate:
     # With the verdict: (ε | σ, node of the unrefined mesh), relative to vacuum and in S/m.
     nodal_sd: np.ndarray | None = None
 
+    def __repr__(self) -> str:
+        return (
+            f"<Iterate {self.iteration} of stage {self.stage}: misfit {self.misfit:.3g} on "
+            f"{self.mesh.size:,} nodes>"
+        )
+
+    @property
+    def ran_out(self) -> bool:
+        """Whether its stage ended at the iteration limit, and so had not converged."""
+        return self.stage_ended == ITERATION_LIMIT
+
     def permittivity(self) -> np.ndarray:
-        """Relative to vacuum, on the phantom's voxels."""
+        """The image of ε, relative to vacuum, on the scene's voxels."""
         return image_volumes(self.scene, self.mesh, self.nodal_permittivity, 0)
 
     def conductivity(self) -> np.ndarray | None:
-        """S/m on the phantom's voxels, if it was reconstructed."""
+        """The image of σ in S/m on the scene's voxels, or None if σ was known."""
         if self.nodal_conductivity is None:
             return None
         return image_volumes(self.scene, self.mesh, self.nodal_conductivity, 1)

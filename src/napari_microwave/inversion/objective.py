@@ -1,34 +1,93 @@
-"""The Tikhonov functional of one stage, in the variables that the optimisers work on."""
+"""The functional that a stage minimises, and the checkpoints of its evaluations.
 
+    J(x) = Φ(misfit(model(x))) + Σ regularisers(model(x))
+
+The maps of `model/maps.py` lead from the optimiser's variables x to the model, and the transposes
+of their derivatives lead the gradient back. Φ is the identity where the noise is known, and else
+the `likelihood`.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import log
+from typing import Any, Protocol
 
 import numpy as np
 
 from napari_microwave.errors import Cancelled
+from napari_microwave.inversion.iterates import Method
 from napari_microwave.inversion.optimisers import preconditioned_minimum, projected
-from napari_microwave.inversion.options import Method
-from napari_microwave.inversion.regularisers import Term, built_in
-from napari_microwave.inversion.replay import Journal, recalled
-from napari_microwave.model.maps import CONDUCTIVITY_SCALE
+from napari_microwave.inversion.regularisation import Term, built_in
+from napari_microwave.model.maps import CONDUCTIVITY_SCALE, NodalMap, TiedConductivity
 from napari_microwave.simulation.engine import Linearised, Map
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.simulation import Simulation
 
-_DEPARTURE_SHARE = 0.4  # of σ's scale, for its departure from what is usual
+# The scale of σ's departure from the tissue line, over that of σ itself, which varies more.
+_DEPARTURE_SHARE = 0.4
 # Along each axis, about so many nodes change the data alike. A step moves them together, and meets
 # that much more of the misfit's curvature than one node would. Six would stall a misdrawn chest.
 _NODES_TOGETHER = 3
-_LEAST_MISFIT = 0.5 * 0.03**2  # no model of an antenna is better than this
+_LEAST_MISFIT = 0.5 * 0.03**2  # of a 3 % residual: no model of an antenna is better than this
 # More than this is the image's fault. Taken for noise, it would let the priors erase the image.
 _MOST_MISFIT = 0.5 * 0.2**2
+_SAME = 1e-3  # of two models: far above the rounding of float32, and far below what an image shows
+
+Checkpoint = dict[str, Any]
+Fitter = Callable[[np.ndarray], tuple[np.ndarray, Fit]]
+"""From a model to its fit. It also returns the model, which may then be a checkpoint's."""
+
+
+class Journal(Protocol):
+    """Where one run keeps its checkpoints, by number. A dict will do; `runs` has one on disk."""
+
+    def get(self, number: Any, /) -> Any: ...
+    def __setitem__(self, number: Any, checkpoint: Any, /) -> None: ...
+
+
+class Checkpoints:
+    """The models that a run has solved for, in order, each with what came of it.
+
+    A resumed run goes through them again without a solve, which also gives its optimiser back its
+    memory. It takes each model from the checkpoint, so it does not matter if another processor or
+    library rounds differently on the way there.
+    """
+
+    def __init__(self, journal: Journal | None = None) -> None:
+        self._journal, self._numbers = journal, itertools.count()
+
+    def recalled(
+        self, kind: str, width: float, model: np.ndarray, compute: Callable[[], Checkpoint]
+    ) -> Checkpoint:
+        """The next checkpoint if it is of this kind, band and model, or else a computed one."""
+        number, task = next(self._numbers), f"{kind} {width:.4g} {model.shape}"
+        kept = None if self._journal is None else self._journal.get(number)
+        if kept and kept["task"] == task and np.allclose(kept["model"], model, _SAME, _SAME):
+            return kept
+        made = {"task": task, "model": model, **compute()}
+        if self._journal is not None:
+            self._journal[number] = {name: made[name] for name in made.keys() - {"fit"}}
+        return made
+
+    def fit(self, simulation: Simulation, model: np.ndarray) -> tuple[np.ndarray, Fit]:
+        """The model and its fit. A checkpoint's lacks the predicted data, which are large."""
+
+        def solved() -> Checkpoint:
+            fit = simulation.fit(model)
+            return {"fit": fit, "misfits": [fit.misfit, fit.noise_floor], "gradient": fit.gradient}
+
+        found = self.recalled("fit", simulation.stage.width, model, solved)
+        misfit, noise_floor = map(float, found["misfits"])
+        return found["model"], found.get("fit") or Fit(misfit, noise_floor, found["gradient"])
 
 
 def likelihood(misfit: float) -> tuple[float, float]:
-    """What stands for the misfit where the noise is not known, and its slope.
+    """Φ = log(misfit + floor), which stands for the misfit where the noise is not known, and Φ′.
 
-    The slope is 1 over the misfit that is put down to noise and to the model's error.
+    It is the negative log-likelihood for the noise level that suits the residual best. So the
+    residual itself sets the regularisers' weight. Above `_MOST_MISFIT` it goes on as a line.
     """
     variance = min(misfit, _MOST_MISFIT) + _LEAST_MISFIT
     return log(variance) + (misfit + _LEAST_MISFIT) / variance, 1 / variance
@@ -36,6 +95,8 @@ def likelihood(misfit: float) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """A functional's value and gradient at the variables x, with the model and its fit there."""
+
     x: np.ndarray
     value: float
     gradient: np.ndarray
@@ -43,63 +104,59 @@ class Evaluation:
     fit: Fit
 
 
-class Functional:
-    """What a stage minimises, as a function of flat variables x."""
+class Functional(ABC):
+    """What a stage minimises, as a function of flat variables x that start at `x0`."""
 
     x0: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray]
 
-    def __init__(self, simulation: Simulation, journal: Journal | None) -> None:
-        self._simulation, self._journal = simulation, journal
+    def __init__(self, simulation: Simulation, checkpoints: Checkpoints | None) -> None:
+        self.simulation, self._checkpoints = simulation, checkpoints or Checkpoints()
 
     def __call__(self, x: np.ndarray) -> Evaluation:
-        def fit(model: np.ndarray) -> Fit:
-            return recalled(self._journal, stage, model, lambda: self._simulation.fit(model))
+        return self._evaluated(x, lambda model: self._checkpoints.fit(self.simulation, model))
 
-        stage = self._simulation.stage
-        return self._evaluated(x, fit)
+    def newton_point(self, at: Evaluation) -> np.ndarray:
+        """The variables that minimise the functional with the fields of `at` held fixed.
 
-    def decrease(self, at: Evaluation, excess: float) -> float:
-        """How far the value falls if the misfit falls by `excess`."""
-        is_known = self._simulation.engine.noise_is_known
-        return excess if is_known else excess * likelihood(at.fit.misfit)[1]
+        That is the distorted Born approximation, in which an evaluation costs no solve.
+        """
 
-    def gradient_density(self, at: Evaluation) -> np.ndarray:
-        """(node,): the paper's g, the L2 gradient by ε."""
-        raise NotImplementedError
+        def step() -> Checkpoint:
+            linearised = self.simulation.linearised(at.model)
 
-    def _evaluated(self, x: np.ndarray, fitted: Callable[[np.ndarray], Fit]) -> Evaluation:
-        raise NotImplementedError
-
-    def _in_born_approximation(
-        self,
-        at: Evaluation,
-        minimum: Callable[[Callable[[np.ndarray], Evaluation], Linearised], np.ndarray],
-        kind: str,
-    ) -> np.ndarray:
-        """The outcome (2, n) of `minimum`, for the functional in the fields of `at`."""
-
-        def step() -> Fit:
-            linearised = self._simulation.linearised(at.model)
-
-            def fit(model: np.ndarray) -> Fit:
-                if self._simulation.engine.executor.cancelled():
+            def born(model: np.ndarray) -> tuple[np.ndarray, Fit]:
+                if self.simulation.engine.executor.cancelled():
                     raise Cancelled
                 misfit, gradient = linearised.function(model)
-                return Fit(misfit, at.fit.noise_floor, gradient)
+                return model, Fit(misfit, at.fit.noise_floor, gradient)
 
-            return Fit(0.0, 0.0, minimum(lambda x: self._evaluated(x, fit), linearised))
+            return {"x": self._minimum(lambda x: self._evaluated(x, born), at, linearised)}
 
-        # The fields behind a step are too large to keep, so its outcome is kept, as a gradient.
-        return recalled(self._journal, self._simulation.stage, at.model, step, kind).gradient
+        kind, width = type(self).__name__, self.simulation.stage.width
+        return self._checkpoints.recalled(kind, width, at.model, step)["x"]
+
+    @abstractmethod
+    def gradient_density(self, at: Evaluation) -> np.ndarray:
+        """The paper's g (node,): the gradient by ε in the inner product of L2."""
+
+    @abstractmethod
+    def _evaluated(self, x: np.ndarray, fitted: Fitter) -> Evaluation:
+        """The functional at x, with the misfit that `fitted` gives."""
+
+    @abstractmethod
+    def _minimum(
+        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Linearised
+    ) -> np.ndarray:
+        """The variables at about the minimum of a cheap function, sought from `at`."""
 
 
 class Objective(Functional):
-    """Misfit + regularisers, as a function of ε or log ε, then σ if that is unknown.
+    """The Tikhonov functional of an image, with one ε and one σ for each free node.
 
-    Where the noise is not known, the misfit's logarithm takes its place: that is the likelihood
-    for the noise level that suits the residual best. The variables are those of the free
-    nodes. They carry √mass, so their plain dot product is that of L2 on any mesh.
+    The variables are ε or log ε, and then σ if that is unknown. They carry a factor √mass, so that
+    their plain dot product is that of L2 on any mesh. The regularisers count from the `reference`
+    model, which is the background if None.
     """
 
     def __init__(
@@ -107,116 +164,85 @@ class Objective(Functional):
         simulation: Simulation,
         method: Method,
         users_term: Term | None = None,
-        journal: Journal | None = None,
+        checkpoints: Checkpoints | None = None,
         reference: np.ndarray | None = None,
     ) -> None:
-        """The regularisers count from the `reference` model, which is the background if None."""
-        super().__init__(simulation, journal)
-        self._method = method
+        super().__init__(simulation, checkpoints)
+        materials, start, free = simulation.materials, simulation.start_model, simulation.free
+        self._method, self._noise_is_known = method, simulation.engine.noise_is_known
         self._reference = simulation.background if reference is None else reference
-        self._start, self._logarithmic = simulation.start_model, method.logarithmic
-        materials, free = simulation.materials, simulation.free
-        self._usual, self._unknowns = materials.usual_conductivity, materials.unknown_rows
-        self._mass = simulation.mesh.mass
-        self._free = slice(None) if free.all() else np.flatnonzero(free)
-        self._noise_is_known = known = simulation.engine.noise_is_known
         self._users_term, self._users_weight = users_term, 1.0
         self._terms: list[Term] | None = None  # their weights await the first fit
         # Tissue's σ follows its ε closely, and L-BFGS-B finds that far sooner if it is told.
-        self._tied = bool(materials.tissue_line and known and self._unknowns.stop == 2)
-        second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if self._tied else 1)
-        self._scale = np.outer([1, second], self._mass[self._free] ** -0.5)[self._unknowns]
-        (lowest, highest), most = materials.bounds, materials.highest_conductivity
-        self.bounds = (
-            self._variables(np.array([[lowest], [-most if self._tied else 0]])),
-            self._variables(np.array([[highest], [most]])),
+        ties = (
+            materials.tissue_line and self._noise_is_known and not materials.conductivity_is_known
         )
-        self.x0 = self._within_bounds(self._start)
-
-    def newton_point(self, at: Evaluation) -> np.ndarray:
-        """The variables that minimise the functional in the distorted Born approximation."""
-
-        def minimum(evaluate: Callable[[np.ndarray], Evaluation], born: Linearised) -> np.ndarray:
-            inverse = self._inverse_hessian(at, born.curvature())
-            return preconditioned_minimum(evaluate, at, self.bounds, inverse).model
-
-        return self._within_bounds(self._in_born_approximation(at, minimum, "step"))
+        self._tie = TiedConductivity(materials, start, free) if ties else None
+        index = slice(None) if free.all() else np.flatnonzero(free)
+        second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if ties else 1)
+        scale = np.outer([1, second], simulation.mesh.mass[index] ** -0.5)[materials.unknown_rows]
+        self._map = NodalMap(self._untied(start), index, scale, method.logarithmic)
+        lowest, highest = materials.model_bounds
+        lowest[1] = -highest[1] if ties else 0
+        self.bounds = self._map.inverse(lowest), self._map.inverse(highest)
+        self.x0 = self._variables(start)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
-        """(node,): the paper's g, the L2 gradient by ε, projected on the bounds."""
-        free = projected(at.gradient, at.x, self.bounds)[: self._scale.shape[1]]
-        density = np.zeros(len(self._mass))
-        density[self._free] = free / (self._slope(at.model)[0] * self._mass[self._free])
-        return density
+        """The paper's g (node,), without the parts that would lead out of the bounds."""
+        slope, mass = self._map.slope(at.model), self.simulation.mesh.mass[self._map.free]
+        gradient = projected(at.gradient, at.x, self.bounds).reshape(slope.shape)
+        return self._map.placed(gradient / (slope * mass))[0]
 
-    def _inverse_hessian(self, at: Evaluation, of_misfit: np.ndarray) -> Map:
-        """Of each node by itself, with its ε and σ together."""
-        model, slope = at.model.astype(float), self._slope(at.model)
-        together = _NODES_TOGETHER**self._simulation.mesh.grid.dimensions
-        curvature, coupling = together * of_misfit * likelihood(at.fit.misfit)[1], 0 * model[0]
-        for term in filter(None, [*(self._terms or ()), self._users_term]):
-            curvature, coupling = curvature + term.curvature(model), coupling + term.coupling(model)
-        diagonal = curvature[self._unknowns, self._free] * slope**2
-        diagonal += 1e-6 * diagonal.mean()
-        coupling = coupling[self._free] * slope.prod(axis=0) * (len(slope) - 1)
-        own = (1 / (diagonal - coupling**2 / diagonal[::-1])).astype(np.float32)
-        other = (-own * coupling / diagonal[::-1]).astype(np.float32)
-        return lambda x: (own * (rows := x.reshape(own.shape)) + other * rows[::-1]).ravel()
+    def _untied(self, model: np.ndarray) -> np.ndarray:
+        return self._tie.inverse(model) if self._tie else model
 
-    def _within_bounds(self, model: np.ndarray) -> np.ndarray:
-        values = model[:, self._free]
-        if self._tied:
-            values = np.array([values[0], values[1] - self._usual(values[0])[0]])
-        return np.clip(self._variables(values), *self.bounds)
+    def _variables(self, model: np.ndarray) -> np.ndarray:
+        """The variables within the bounds that lie nearest to a model."""
+        return np.clip(self._map.inverse(self._untied(model)), *self.bounds)
 
-    def _variables(self, values: np.ndarray) -> np.ndarray:
-        unknowns = values[self._unknowns].astype(np.float64)
-        if self._logarithmic:
-            unknowns[0] = np.log(unknowns[0])
-        return (unknowns / self._scale).ravel()
-
-    def _slope(self, model: np.ndarray) -> np.ndarray:
-        """(unknown, free node): the derivative of each unknown by its variable."""
-        slope = self._scale.copy()
-        if self._logarithmic:
-            slope[0] *= model[0, self._free]
-        return slope
-
-    def _evaluated(self, x: np.ndarray, fitted: Callable[[np.ndarray], Fit]) -> Evaluation:
-        unknowns = x.reshape(self._scale.shape) * self._scale
-        if self._logarithmic:
-            unknowns[0] = np.exp(unknowns[0])
-        exact = self._start.astype(np.float64)
-        exact[self._unknowns, self._free] = unknowns
-        model = exact.astype(np.float32)
-        if self._tied:
-            usual, along = self._usual(exact[0])
-            exact[1] = 0
-            exact[1, self._free] = unknowns[1]
-            model[1, self._free] = np.maximum(unknowns[1] + usual[self._free], 0)
-        # The terms see a tied σ as its departure from the usual. They run beside the misfit.
-        beside = self._terms and self._simulation.engine.executor.submit(self._of_terms, exact)
-        fit = fitted(model)
-        value, gradient = fit.misfit, fit.gradient.astype(np.float64)
+    def _evaluated(self, x: np.ndarray, fitted: Fitter) -> Evaluation:
+        # The built-in terms see a tied σ as its departure, and are worked out beside the solves.
+        untied = self._map(x)
+        exact = self._tie(untied) if self._tie else untied
+        beside = self._terms and self.simulation.engine.executor.submit(self._of_terms, untied)
+        model, fit = fitted(exact.astype(np.float32))
         if self._terms is None:
-            self._terms = built_in(self._simulation, self._method, fit.noise_floor, self._reference)
+            self._terms = built_in(self.simulation, self._method, fit.noise_floor, self._reference)
             self._users_weight = fit.misfit if self._noise_is_known else 1.0
-        if not self._noise_is_known:
-            value, weight = likelihood(value)
-            gradient *= weight
-        if self._users_term is not None:
-            own, slope = self._users_term(model.astype(float) if self._tied else exact)
-            value, gradient = (
-                value + self._users_weight * own,
-                gradient + self._users_weight * slope,
-            )
-        if self._tied:
-            gradient[1] *= (model[1] > 0) | (gradient[1] < 0)
-            gradient[0] += along * gradient[1]
-        for own, slope in beside.result() if beside else self._of_terms(exact):
-            value, gradient = value + own, gradient + slope
-        gradient = gradient[self._unknowns, self._free] * self._slope(model)
-        return Evaluation(x, value, gradient.ravel(), model, fit)
+        value, slope = (fit.misfit, 1.0) if self._noise_is_known else likelihood(fit.misfit)
+        gradient = slope * fit.gradient.astype(float)
+        if self._users_term:
+            own, by_model = self._users_term(exact)
+            value += self._users_weight * own
+            gradient += self._users_weight * by_model
+        if self._tie:
+            gradient = self._tie.transposed_times(untied, gradient)
+        for own, by_model in beside.result() if beside else self._of_terms(untied):
+            value, gradient = value + own, gradient + by_model
+        return Evaluation(x, value, self._map.transposed_times(model, gradient), model, fit)
 
     def _of_terms(self, model: np.ndarray) -> list[tuple[float, np.ndarray]]:
         return [term(model) for term in self._terms or ()]
+
+    def _minimum(
+        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Linearised
+    ) -> np.ndarray:
+        inverse = self._inverse_hessian(at, born.curvature())
+        return self._variables(preconditioned_minimum(evaluate, at, self.bounds, inverse).model)
+
+    def _inverse_hessian(self, at: Evaluation, of_misfit: np.ndarray) -> Map:
+        """A preconditioner: the inverse of the Hessian's 2 × 2 block for each node's ε and σ.
+
+        The tissue line couples the two, so the diagonal alone would not do.
+        """
+        model, slope = at.model.astype(float), self._map.slope(at.model)
+        together = _NODES_TOGETHER**self.simulation.mesh.grid.dimensions
+        curvature, coupling = together * of_misfit * likelihood(at.fit.misfit)[1], 0 * model[0]
+        for term in filter(None, [*(self._terms or ()), self._users_term]):
+            curvature, coupling = curvature + term.curvature(model), coupling + term.coupling(model)
+        diagonal = self._map.sought(curvature) * slope**2
+        diagonal += 1e-6 * diagonal.mean()
+        coupling = coupling[self._map.free] * slope.prod(axis=0) * (len(slope) - 1)
+        own = (1 / (diagonal - coupling**2 / diagonal[::-1])).astype(np.float32)
+        other = (-own * coupling / diagonal[::-1]).astype(np.float32)
+        return lambda x: (own * (rows := x.reshape(own.shape)) + other * rows[::-1]).ravel()

@@ -19,6 +19,8 @@ from napari_microwave.errors import InputError
 
 
 class Point(Protocol):
+    """A function's value and gradient at the variables x."""
+
     @property
     def x(self) -> np.ndarray: ...
     @property
@@ -33,12 +35,13 @@ Bounds = tuple[np.ndarray, np.ndarray]
 Minimiser = Callable[..., Any]
 """`minimiser(function, x0, bounds, callback)`, with a loop of its own; see docs/api.md."""
 
-_SUFFICIENT_DECREASE = 1e-4
-_LINE_SEARCH_TRIALS = 8
-_HISTORY = 10
-_INNER_EVALUATIONS, _INNER_DECREASE = 30, 0.2
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
+_LINE_SEARCH_TRIALS = 8  # each is a solve, and a search that needs more has met rounding
+_HISTORY = 10  # the steps that L-BFGS remembers, as in SciPy
+_INNER_EVALUATIONS = 30  # within a Gauss-Newton step; the linearisation is worth no more
+_INNER_DECREASE = 0.2  # that the first of them aims at: a fifth of the misfit, in its logarithm
 _INNER_RECENT, _INNER_GAIN = 5, 0.015  # they end when so many points gain this share of all
-_NEWTON_TRIALS, _NEWTON_SHORTENING = 3, 0.4
+_NEWTON_TRIALS, _NEWTON_SHORTENING = 3, 0.4  # each trial is a solve, so the step shrinks fast
 
 
 def projected(gradient: np.ndarray, x: np.ndarray, bounds: Bounds) -> np.ndarray:
@@ -50,7 +53,10 @@ def projected(gradient: np.ndarray, x: np.ndarray, bounds: Bounds) -> np.ndarray
 def conjugate_gradients(
     evaluate: Function[P], point: P, bounds: Bounds, decrease: float
 ) -> Generator[P, None, None]:
-    """Projected Fletcher-Reeves."""
+    """The paper's projected conjugate gradients, after Fletcher and Reeves.
+
+    The direction is d = −g + (‖g‖² / ‖g_previous‖²) d_previous.
+    """
     yield point
     uphill, previous, step = np.zeros_like(point.x), np.zeros_like(point.x), 0.0
     while (gradient := projected(point.gradient, point.x, bounds)).any():
@@ -91,10 +97,13 @@ def _line_search(
     return None if best is None else (best, step)
 
 
-def driven(
+def adapted(
     minimiser: Minimiser, evaluate: Function[P], point: P, bounds: Bounds, decrease: float
 ) -> Generator[P, None, None]:
-    """A minimiser keeps its own loop, so it runs in a thread and asks this one."""
+    """The adapter for a minimiser that keeps its own loop, as SciPy's and a user's do.
+
+    That runs in a thread of its own, and asks this generator for each evaluation.
+    """
     yield point
     # The function is scaled so that x − gradient is a good first trial, as L-BFGS-B assumes.
     scale = np.square(projected(point.gradient, point.x, bounds)).sum() / decrease
@@ -146,6 +155,7 @@ def driven(
 
 
 def _scipy_lbfgsb(function: Any, start: np.ndarray, bounds: Bounds, callback: Any) -> None:
+    """L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), with no stopping rule of its own."""
     options = {"maxcor": _HISTORY, "ftol": 0, "gtol": 0, "maxls": _LINE_SEARCH_TRIALS}
     optimize.minimize(
         function, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(*bounds),
@@ -153,7 +163,7 @@ def _scipy_lbfgsb(function: Any, start: np.ndarray, bounds: Bounds, callback: An
     )  # fmt: skip
 
 
-lbfgsb = partial(driven, _scipy_lbfgsb)
+lbfgsb = partial(adapted, _scipy_lbfgsb)
 
 
 def preconditioned_minimum(
@@ -195,7 +205,10 @@ def _quasi_newton(
     pairs: Sequence[tuple[np.ndarray, np.ndarray, float]],
     inverse: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """The two-loop recursion, over steps with their change of gradient and the product of both."""
+    """The inverse Hessian times the gradient, by the two-loop recursion of Nocedal (1980).
+
+    Each of the `pairs` holds a step s, the change y of the gradient over it, and s·y.
+    """
     found, shares, is_free = gradient.copy(), [], gradient != 0
     for moved, change, product in reversed(pairs):
         shares.append(moved @ found / product)
@@ -214,7 +227,11 @@ def _quasi_newton(
 def gauss_newton(
     evaluate: Any, point: P, bounds: Bounds, decrease: float
 ) -> Generator[P, None, None]:
-    """Steps to `evaluate.newton_point`, or part of the way where that is no lower."""
+    """Damped Gauss-Newton, which for scattering is the distorted Born iterative method.
+
+    It steps to `evaluate.newton_point`, the minimum of the linearised problem, or part of the way
+    where that is no lower (Chew and Wang 1990).
+    """
     yield point
     while (step := evaluate.newton_point(point) - point.x).any():
         for _ in range(_NEWTON_TRIALS):

@@ -11,38 +11,46 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize, spatial
 
-from napari_microwave.inversion.objective import Evaluation, Functional, likelihood
-from napari_microwave.inversion.replay import Journal
+from napari_microwave.inversion.objective import (
+    Checkpoints,
+    Evaluation,
+    Fitter,
+    Functional,
+    likelihood,
+)
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
-from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.simulation import Simulation
 
-_PRESENT, _FAINT = 0.25, 0.03  # of the largest contrast; an object's share of all contrast²
-# Of (∫u³)² / (∫u² ∫u⁴), which is 1 if u has one level beside zero. Up to 20 antennas in 3D show
-# even one material with ripples round it.
+_PRESENT = 0.25  # of the largest contrast; the ripples round an object stay below it
+_FAINT = 0.03  # of all contrast², below which a separate part is taken for a ripple too
+# Of the ratio in `objects_in`. Up to 20 antennas in 3D, which give under so many data, show even
+# one material with ripples round it.
 _UNIFORM, _UNIFORM_IF_FEW, _FEW_DATA = 0.85, 0.6, 2700
-_BLUR, _KNOTS, _FARTHEST = 0.6, {2: 1.0, 3: 1.5}, 3.0  # in steps of the first mesh
-_MOST_KNOTS = 400
+# In steps of the first mesh, which resolves no finer shape: the blur that smooths a surface, the
+# distance between its knots in 2D and 3D, and how far it may move.
+_BLUR, _KNOTS, _FARTHEST = 0.6, {2: 1.0, 3: 1.5}, 3.0
+_MOST_KNOTS = 400  # their basis is a dense matrix
 _RAMP = 0.8  # the width of the edge, in local steps
 _MOVE = 0.3  # steps of the whole surface, which change the data about as much as a unit of log ε
 _OFFSETS = np.array([[1], [CONDUCTIVITY_SCALE]])  # of ε and σ under their logarithms
 _OF_METAL = 0.1  # of the highest σ, to start from: the fields inside give no gradient above it
-_EVALUATIONS = 60
+_EVALUATIONS = 60  # within a Gauss-Newton step; they cost no solve
 
 
-class Surface(NamedTuple):
-    """Lengths are in steps of the first mesh."""
+class Objects(NamedTuple):
+    """Objects of one material each, by points on their surfaces, in steps of the first mesh."""
 
     points: np.ndarray  # (point, axis)
     normals: np.ndarray  # (point, axis), inwards
-    objects: np.ndarray  # (point,): the number of the object that each bounds
+    numbers: np.ndarray  # (point,): the number of the object that each bounds
     values: np.ndarray  # (ε | σ, object), scaled
 
 
-def surface_of(simulation: Simulation, image: np.ndarray) -> Surface | None:
-    """Of the objects that an image shows in the liquid, or None unless each is of one material.
+def objects_in(simulation: Simulation, image: np.ndarray) -> Objects | None:
+    """The objects that an image shows in the liquid, or None unless each is of one material.
 
-    They are told by the contrast of the complex refractive index.
+    Let u be the contrast of the complex refractive index, over its usual value in each object. The
+    ratio (∫u³)² / (∫u² ∫u⁴) is 1 only if u has one level beside zero.
     """
     mesh, materials, omega = simulation.mesh, simulation.materials, simulation.materials.omega
     metal = np.array([[materials.bounds[0]], [_OF_METAL * materials.highest_conductivity]])
@@ -84,24 +92,25 @@ def surface_of(simulation: Simulation, image: np.ndarray) -> Surface | None:
     steepness = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12
     normals, depths = slopes / steepness, np.minimum(height[border][:, None] / steepness, 0.5)
     points = np.argwhere(border) / 2 + mesh.grid.inner_offset - depths * normals
-    own = (np.sqrt(1 + 1j * materials.debye.conductivity / omega) + levels) ** 2
-    return Surface(points, normals, objects[border], np.array([own.real, omega * own.imag]))
+    own = (
+        np.sqrt(1 + 1j * materials.liquid.conductivity / materials.conductivity_unit / omega)
+        + levels
+    ) ** 2
+    return Objects(points, normals, objects[border], np.array([own.real, omega * own.imag]))
 
 
 class UniformObjects(Functional):
-    """The misfit as a function of each object's ε and σ, and of how far its surface moves.
+    """The misfit as a function of a level set: each object's ε and σ, and its surface's move.
 
     A node at the depth d inside the surface holds the share H(d + m) of the object. H is a step of
     about one node's width, and the outward move m is smooth between knots on the surface.
     """
 
-    def __init__(self, simulation: Simulation, surface: Surface, journal: Journal | None) -> None:
-        super().__init__(simulation, journal)
-        mesh, materials, in_liquid = (
-            simulation.mesh,
-            simulation.materials,
-            simulation.background[0] == 1,
-        )
+    def __init__(
+        self, simulation: Simulation, surface: Objects, checkpoints: Checkpoints | None
+    ) -> None:
+        super().__init__(simulation, checkpoints)
+        mesh, in_liquid = simulation.mesh, simulation.background[0] == 1
         self._around = np.where(in_liquid, simulation.background, simulation.start_model)
         self._nodes = np.flatnonzero(simulation.free & in_liquid)
         places = mesh.points[self._nodes] / mesh.grid.step
@@ -109,11 +118,11 @@ class UniformObjects(Functional):
         depths = np.sum((places - surface.points[self._feet]) * surface.normals[self._feet], axis=1)
         self._depths = np.where(apart > 1, np.sign(depths) * apart, depths)
         self._widths = _RAMP * mesh.local_step[self._nodes] / max(mesh.grid.step)
-        self._objects, self._count = surface.objects[self._feet], surface.values.shape[1]
+        self._objects, self._count = surface.numbers[self._feet], surface.values.shape[1]
         self._surface, self._basis = surface, _basis(surface.points)
         knots = self._basis.shape[1]
         self._move = _MOVE * np.sqrt(knots)
-        self._ends = np.array([materials.bounds, (0, materials.highest_conductivity)]).T[..., None]
+        self._ends = simulation.materials.model_bounds
 
         def variables(values: np.ndarray, move: float) -> np.ndarray:
             held = np.broadcast_to(values, surface.values.shape).clip(*self._ends)
@@ -122,40 +131,39 @@ class UniformObjects(Functional):
         self.x0 = variables(surface.values, 0)
         self.bounds = variables(self._ends[0], -_FARTHEST), variables(self._ends[1], _FARTHEST)
 
-    def surface(self, x: np.ndarray) -> Surface:
-        """That of the variables x."""
+    def objects(self, x: np.ndarray) -> Objects:
+        """The objects that the variables x describe."""
         values, moves = self._values_and_moves(x)
         points = self._surface.points - self._surface.normals * (self._basis @ moves)[:, None]
         return self._surface._replace(points=points, values=values)
 
-    def newton_point(self, at: Evaluation) -> np.ndarray:
-        def minimum(evaluate: Callable[[np.ndarray], Evaluation], _: object) -> np.ndarray:
-            found = optimize.minimize(
-                lambda x: ((point := evaluate(x)).value, point.gradient), at.x, jac=True,
-                method="L-BFGS-B", bounds=optimize.Bounds(*self.bounds),
-                options={"maxfun": _EVALUATIONS, "maxcor": _EVALUATIONS // 2, "ftol": 1e-6},
-            )  # fmt: skip
-            return np.array([found.x] * 2, np.float32)
-
-        return self._in_born_approximation(at, minimum, "surface")[0].clip(*self.bounds)
+    def _minimum(
+        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: object
+    ) -> np.ndarray:
+        found = optimize.minimize(
+            lambda x: ((point := evaluate(x)).value, point.gradient), at.x, jac=True,
+            method="L-BFGS-B", bounds=optimize.Bounds(*self.bounds),
+            options={"maxfun": _EVALUATIONS, "maxcor": _EVALUATIONS // 2, "ftol": 1e-6},
+        )  # fmt: skip
+        return found.x.astype(np.float32).clip(*self.bounds)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
-        slope = likelihood(at.fit.misfit)[1] * self._simulation.free
-        return slope * at.fit.gradient[0] / self._simulation.mesh.mass
+        slope = likelihood(at.fit.misfit)[1] * self.simulation.free
+        return slope * at.fit.gradient[0] / self.simulation.mesh.mass
 
     def _values_and_moves(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(ε | σ, object) and (knot,)"""
+        """The objects' values (ε | σ, object), and the surface's outward moves (knot,)."""
         values = np.exp(x[: 2 * self._count]).reshape(2, -1) - _OFFSETS
         return values.clip(*self._ends), self._move * x[2 * self._count :]
 
-    def _evaluated(self, x: np.ndarray, fitted: Callable[[np.ndarray], Fit]) -> Evaluation:
+    def _evaluated(self, x: np.ndarray, fitted: Fitter) -> Evaluation:
         values, moves = self._values_and_moves(x)
         ramp = (0.5 + (self._depths + (self._basis @ moves)[self._feet]) / self._widths).clip(0, 1)
         share, rise = ramp**2 * (3 - 2 * ramp), 6 * ramp * (1 - ramp) / self._widths
         model = self._around.copy()
         contrast = values[:, self._objects] - model[:, self._nodes]
         model[:, self._nodes] += share * contrast
-        fit = fitted(model)
+        model, fit = fitted(model)
         value, slope = likelihood(fit.misfit)
         gradient = slope * fit.gradient[:, self._nodes]
         by_values = (values + _OFFSETS) * [
@@ -163,13 +171,13 @@ class UniformObjects(Functional):
         ]
         by_points = np.bincount(self._feet, rise * np.sum(gradient * contrast, 0), len(self._basis))
         # A knot may stray about a step: a rise by spread² makes the data e times less likely.
-        pull = self._simulation.spread**2 * (moves - moves.mean())
+        pull = self.simulation.spread**2 * (moves - moves.mean())
         by_moves = self._move * (by_points @ self._basis + 2 * pull)
         return Evaluation(x, value + pull @ moves, np.append(by_values, by_moves), model, fit)
 
 
 def _basis(points: np.ndarray) -> np.ndarray:
-    """(point, knot): Gaussians that sum to 1, round knots spread evenly over the points."""
+    """A basis (point, knot) of Gaussians that sum to 1, round knots by farthest-point sampling."""
     distances = [np.linalg.norm(points - points[0], axis=1)]
     nearest, apart = distances[0], _KNOTS[points.shape[1]]
     while nearest.max() > apart and len(distances) < _MOST_KNOTS:

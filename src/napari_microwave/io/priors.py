@@ -12,10 +12,9 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.phantoms.formats import read_stored
 from napari_microwave.io.results.stored import load_result
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.medium import Prior, resampled
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.priors import Prior
-from napari_microwave.model.resampling import resampled
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings
 

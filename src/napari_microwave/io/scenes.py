@@ -6,7 +6,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.hdf5 import Entries
 from napari_microwave.io.scanners import check_scanner, scanner_from_text, scanner_text
-from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
+from napari_microwave.model.mesh import MIN_MARGIN, OVERLAP
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import UNIT_MM, Scene

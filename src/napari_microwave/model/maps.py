@@ -122,6 +122,11 @@ class MaterialMap:
         return highest / self.conductivity_unit
 
     @property
+    def model_bounds(self) -> np.ndarray:
+        """The lowest and the highest values of a model: (lower | upper, ε | σ, 1)."""
+        return np.transpose([self.bounds, (0, self.highest_conductivity)])[..., None]
+
+    @property
     def lowest_permittivity(self) -> float:
         """The lowest ε∞ of any model, which sets the time step."""
         permittivity = np.append(np.linspace(*self.bounds, 400), 1)
@@ -251,3 +256,80 @@ class MaterialMap:
             above = np.maximum(permittivity - max(_POLE_FROM / own, 1), 0)
             poles[-1] += self._level * _POLE_SHARE * above**2 / (above + _POLE_ROUNDING / own)
         return poles
+
+
+@dataclass(frozen=True, eq=False)
+class NodalMap:
+    """The map from flat unknowns x to a model (ε | σ, node).
+
+    On the free nodes ε = s₀ x₀, or exp(s₀ x₀) if the map is logarithmic, and σ = s₁ x₁. A scale s
+    of one row leaves σ fixed. All that is not sought keeps its value in `fixed`.
+    """
+
+    fixed: np.ndarray  # (ε | σ, node)
+    free: np.ndarray | slice  # the index of the free nodes
+    scale: np.ndarray  # (sought row, free node)
+    logarithmic: bool = False
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        values, model = x.reshape(self.scale.shape) * self.scale, self.fixed.astype(float)
+        if self.logarithmic:
+            values[0] = np.exp(values[0])
+        model[: len(values), self.free] = values
+        return model
+
+    def inverse(self, model: np.ndarray) -> np.ndarray:
+        """The unknowns of a model, or of one column (ε | σ, 1) that stands for every node."""
+        values = self.sought(np.broadcast_to(model, self.fixed.shape)).astype(float)
+        if self.logarithmic:
+            values[0] = np.log(values[0])
+        return (values / self.scale).ravel()
+
+    def slope(self, model: np.ndarray) -> np.ndarray:
+        """The derivative at a model. It is diagonal, and has the shape of `scale`."""
+        slope = self.scale.copy()
+        if self.logarithmic:
+            slope[0] *= model[0, self.free]
+        return slope
+
+    def transposed_times(self, model: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The gradient by x, from one by the model."""
+        return (self.sought(gradient) * self.slope(model)).ravel()
+
+    def sought(self, nodal: np.ndarray) -> np.ndarray:
+        """The entries of an array (ε | σ, node) that have an unknown, in the shape of `scale`."""
+        return nodal[: len(self.scale), self.free]
+
+    def placed(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `sought`: an array (ε | σ, node) that is zero wherever all is fixed."""
+        nodal = np.zeros(self.fixed.shape)
+        nodal[: len(values), self.free] = values
+        return nodal
+
+
+@dataclass(frozen=True, eq=False)
+class TiedConductivity:
+    """The map from (ε | δσ, node) to a model, where δσ is σ's departure from the tissue line:
+
+        σ = max(σ_tissue(ε) + δσ, 0)
+
+    Nodes that are not free keep the σ of `fixed`, and have no departure.
+    """
+
+    materials: MaterialMap
+    fixed: np.ndarray  # (ε | σ, node)
+    free: np.ndarray  # (node,) bool
+
+    def __call__(self, untied: np.ndarray) -> np.ndarray:
+        tied = np.maximum(untied[1] + self.materials.usual_conductivity(untied[0])[0], 0)
+        return np.array([untied[0], np.where(self.free, tied, self.fixed[1])])
+
+    def inverse(self, model: np.ndarray) -> np.ndarray:
+        departure = model[1] - self.materials.usual_conductivity(model[0])[0]
+        return np.array([model[0], self.free * departure])
+
+    def transposed_times(self, untied: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The gradient by ε and δσ, from one by the model. A σ of 0 is not pushed further down."""
+        usual, slope = self.materials.usual_conductivity(untied[0])
+        by_departure = gradient[1] * ((untied[1] + usual > 0) | (gradient[1] < 0))
+        return np.array([gradient[0] + slope * by_departure, by_departure])

@@ -1,18 +1,19 @@
 """The measuring set-up, and how its physical units map to the solver's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import pi, sqrt
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Material
-from napari_microwave.model.mesh.grid import MIN_MARGIN, Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import MIN_MARGIN, Grid, Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner
 
-UNIT_MM = 100.0
+UNIT_MM = 100.0  # the scaled unit of length, about the size of a breast
 LIGHT_MM_PER_NS = 299.792458
 VACUUM_OHMS = 376.730313
 
@@ -20,23 +21,27 @@ _ABSORBING_CELLS, _FLAT_ABSORBING_CELLS = 4, 6  # in 2D they are cheap
 
 
 def time_unit_ns(background: float) -> float:
+    """The scaled unit of time: what a wave takes for UNIT_MM in a liquid of this relative ε."""
     return UNIT_MM * sqrt(background) / LIGHT_MM_PER_NS
 
 
 def frequency_ghz(omega: float, background: float) -> float:
+    """The frequency that a scaled ω stands for, in a liquid of this relative ε."""
     return omega / (2 * pi * time_unit_ns(background))
 
 
 def from_world(voxels: VoxelGrid, positions_mm: np.ndarray) -> np.ndarray:
-    """To mm along the array axes, from the centre of the first voxel."""
+    """Positions (..., 3) in the affine's frame, as mm along the array axes from the first voxel."""
     index = (positions_mm - voxels.affine[:3, 3]) @ np.linalg.inv(voxels.affine[:3, :3]).T
     return index * voxels.spacing_mm
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Boxes and units. It says nothing of what lies inside.
+    """Where and in what an object is imaged: the voxels, the solver's boxes, liquid and scanner.
 
+    It says nothing of the object. The three `background` fields are the liquid as files and
+    settings state it, at a frequency that the settings give; `liquid` makes the material of them.
     Positions are in mm along the array axes of `voxels`, from the centre of its first voxel.
     """
 
@@ -72,13 +77,13 @@ class Scene:
             )
         return replace(liquid, conductivity=max(liquid.conductivity, 0.0))
 
-    @property
+    @cached_property
     def time_unit_ns(self) -> float:
         return time_unit_ns(self.background)
 
-    @property
+    @cached_property
     def conductivity_unit(self) -> float:
-        """The S/m of one scaled conductivity."""
+        """The scaled unit of σ in S/m: √ε_b / (Z₀ · UNIT_MM), or ε_b in the paper's scaling."""
         if self.scaling == "paper":
             return self.background
         return sqrt(self.background) / (VACUUM_OHMS * UNIT_MM / 1000)
@@ -89,13 +94,14 @@ class Scene:
         return self.to_scaled(self.domain_mm[1])
 
     def to_scaled(self, positions_mm: np.ndarray) -> np.ndarray:
+        """Positions (..., 3) in scaled units, from the lower corner of Ω."""
         return (positions_mm - self.domain_mm[0]) / self.unit_mm
 
     def to_mm(self, points: np.ndarray) -> np.ndarray:
         return points * self.unit_mm + self.domain_mm[0]
 
     def to_world(self, positions_mm: np.ndarray) -> np.ndarray:
-        """To the frame that the affine of `voxels` maps to, which is a scan's own."""
+        """Positions (..., 3) in the frame that the affine of `voxels` maps to: a scan's own."""
         return positions_mm @ self.world_axes.T + self.voxels.affine[:3, 3]
 
     def from_world(self, positions_mm: np.ndarray) -> np.ndarray:
@@ -109,7 +115,10 @@ class Scene:
     def grid(
         self, sampling_mm: float, margin: int = MIN_MARGIN, absorbing_cells: int = _ABSORBING_CELLS
     ) -> Grid:
-        """It has two axes if the scene is flat. Neumann boundaries lie `margin` cells from Ω_IN."""
+        """The grid over Ω whose step is nearest to `sampling_mm`. A flat scene's has two axes.
+
+        Neumann boundaries must lie at least `margin` cells from Ω_IN.
+        """
         axes = slice(2 if self.flat else 3)
         cells = np.rint((self.domain_mm[1] - self.domain_mm[0]) / sampling_mm).clip(1)[axes]
         step = self.size[axes] / cells
@@ -149,3 +158,29 @@ class Scene:
             self.domain_mm[0, a] + steps[a] * (grid.inner_offset[a] + np.arange(n) / 2**level)
             for a, n in enumerate(shape)
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The viewer transform: where a scene's voxels lie along the axes of a viewer or a figure."""
+
+    origin_mm: np.ndarray = field(default_factory=lambda: np.zeros(3))  # of the first voxel
+    axes: tuple[int, ...] = (0, 1, 2)  # the viewer's axis for each of the scene's
+
+    @classmethod
+    def in_own_frame(cls, voxels: VoxelGrid) -> "Placement":
+        """The transform that shows the scan's own coordinates, if its voxels lie along them."""
+        affine = voxels.affine
+        aligned = np.allclose(affine[:3, :3], np.diag(voxels.spacing_mm))
+        return cls(affine[:3, 3]) if aligned else cls()
+
+    def vectors(self, values: ArrayLike) -> np.ndarray:
+        """(..., scene axis) → (..., viewer axis)."""
+        return np.asarray(values)[..., np.argsort(self.axes)]
+
+    def points(self, positions_mm: ArrayLike) -> np.ndarray:
+        return self.vectors(positions_mm) + self.origin_mm
+
+    def volume(self, values: np.ndarray) -> np.ndarray:
+        """An array over the scene's axes, or over the first two of them."""
+        return np.atleast_3d(values).transpose(np.argsort(self.axes))

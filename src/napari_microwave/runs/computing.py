@@ -15,13 +15,12 @@ from napari_microwave.analysis.verdict import judged
 from napari_microwave.calibration.as_built import as_built
 from napari_microwave.calibration.checks import findings
 from napari_microwave.errors import SettingError
-from napari_microwave.inversion.adaptive_loop import AdaptiveLoop, Reached
+from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.objective import Journal
 from napari_microwave.inversion.optimisers import Minimiser
-from napari_microwave.inversion.replay import Journal
 from napari_microwave.io.priors import load_prior
-from napari_microwave.model.medium import Medium
-from napari_microwave.model.priors import Prior
+from napari_microwave.model.medium import Medium, Prior
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import for_any_material
@@ -116,8 +115,13 @@ def reconstruct(
         engine, prior = engine_of(built, chosen, cancelled), load_prior(built.scene, chosen)
         return stack.enter_context(simulation.Simulation(engine, prior))
 
-    def conclude(reached: Reached) -> Iterate:
-        last, model, final = reached.last, reached.model, reached.simulation
+    # The cores go to the shots; threads inside BLAS would only fight them.
+    with ExitStack() as stack, threadpool_limits(1, "blas"):
+        first = stack.enter_context(Simulation(measurements, settings, cancelled=cancelled))
+        other = for_any_material(first.measurements, settings)
+        second = None if other is None or regulariser is not None else partial(again, other)
+        loop = AdaptiveLoop(first, method, journal, regulariser, optimiser, second)
+        last, model, _, final, _ = yield from loop.run()
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
         found, notes = findings(measurements, settings), first.measurements.notes
         residuals, image = final.residuals(model), LinearisedImage(final, model)
@@ -125,13 +129,4 @@ def reconstruct(
         gave_way = final.engine is not first.engine
         contents = contents_of(final, model, gave_way, residuals.are_doubtful)
         verdict = judged(last, residuals, highest, found, notes, contents)
-        return replace(last, verdict=verdict, nodal_sd=deviations)
-
-    # The cores go to the shots; threads inside BLAS would only fight them.
-    with ExitStack() as stack, threadpool_limits(1, "blas"):
-        first = stack.enter_context(Simulation(measurements, settings, cancelled=cancelled))
-        other = for_any_material(first.measurements, settings)
-        second = None if other is None or regulariser is not None else partial(again, other)
-        yield from AdaptiveLoop(
-            first, method, conclude, journal, regulariser, optimiser, second
-        ).run()
+        yield replace(last, verdict=verdict, nodal_sd=deviations)

@@ -14,9 +14,8 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.results import Result
 from napari_microwave.runs.choices import LIQUID, OF_A_SCANNER, as_toml
-from napari_microwave.runs.digests import digest
 from napari_microwave.runs.placing import place
-from napari_microwave.runs.record import COMPUTER_SETTINGS
+from napari_microwave.runs.record import COMPUTER_SETTINGS, digest
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.medium import MediumSettings
 from napari_microwave.settings.phantom import PhantomSettings

@@ -6,9 +6,9 @@ from math import pi, prod, sqrt
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.inversion import stages
+from napari_microwave.inversion import adaptive_loop as stages
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene, frequency_ghz
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.computing import engine_of

@@ -1,70 +1,98 @@
-"""run.json: what tells one run from another, whichever release began it."""
+"""The record of a run, run.json: the digests and settings that tell it from every other run."""
 
+import hashlib
 import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import MISSING, asdict, dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_microwave.io.files import naming
 from napari_microwave.model.medium import Medium
-from napari_microwave.runs.digests import digest, file_digest
 from napari_microwave.settings import Settings
 from napari_microwave.settings.computer import ComputerSettings
-from napari_microwave.settings.versions import lacking_in, preset_in
+from napari_microwave.settings.versions import lacking_in
 from napari_microwave.survey.measurements import Measurements
 
-FORMAT_VERSION = 6  # rises with that of the settings: it tells which presets a run began under
-# Since this version, scans have today's solver, and these settings follow from the data as today.
-_SOLVER_SINCE, _FROM_THE_DATA = 6, ("permittivity_min", "permittivity_max", "sampling_mm")
+FORMAT_VERSION = 7  # raise it whenever the checkpoints of earlier runs no longer apply
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others
-_IN_THE_INPUT = ("labels", "walls", "scanner")  # its digest says what these did, however put
+_IN_THE_INPUT = {"labels", "walls", "scanner"}  # its digest says what these did, however put
+# Their defaults follow from the data, by rules that differ from release to release.
+_FROM_THE_DATA = {"permittivity_min", "permittivity_max", "sampling_mm"}
+
+
+def digest(value: object) -> bytes:
+    """32 bytes that depend on every number in nested dataclasses, whatever its type or layout.
+
+    A field counts only where it departs from its default, so that a later release can add one.
+    `notes` are sentences for the user, which decide nothing.
+    """
+    found = hashlib.sha256()
+    if is_dataclass(value):
+        value = {
+            entry.name: getattr(value, entry.name)
+            for entry in fields(value)
+            if entry.name != "notes" and not _is_default(getattr(value, entry.name), entry.default)
+        }
+    if isinstance(value, dict):
+        value = tuple(sorted(value.items()))
+    if isinstance(value, tuple):
+        found.update(b"".join(map(digest, value)))
+    elif isinstance(value, str | None):
+        found.update(repr(value).encode())
+    else:
+        array = np.asarray(value)
+        found.update(repr(array.shape).encode())
+        for part in array if array.ndim == 3 else [array]:  # a volume is converted slice by slice
+            found.update(part.astype("<c16" if np.iscomplexobj(part) else "<f8").tobytes())
+    return found.digest()
+
+
+def _is_default(value: object, default: object) -> bool:
+    return default is not MISSING and digest(value) == digest(default)
 
 
 def deciding_settings(settings: Settings) -> dict[str, Any]:
-    """Those that decide the result, as JSON holds them. A newer one is absent while it is idle."""
-    idle = _idle_settings()
+    """The settings that decide the result, as JSON holds them.
+
+    One that the first release lacked is absent while it is idle. The folders of a study are named
+    after these, and so keep their names from release to release.
+    """
+    idle = json.loads(json.dumps(lacking_in(1)))
     stated = settings.model_dump(mode="json", exclude=COMPUTER_SETTINGS)
     return {key: value for key, value in stated.items() if key not in idle or value != idle[key]}
 
 
-def _idle_settings() -> dict[str, Any]:
-    """Each setting that the first release lacked, at the value that changes nothing."""
-    return dict(json.loads(json.dumps(lacking_in(1))))
-
-
-def kept_from_earlier(settings: Settings, path: Path) -> dict[str, Any]:
-    """The values that the run on record there took from a preset which has since changed.
-
-    With them, the command that began it means that run again.
-    """
-    try:
-        found, today = json.loads(path.read_bytes()), Settings.from_preset(settings.preset)
-        theirs = _idle_settings() | found["settings"]
-        return {
-            key: value
-            for key, value in preset_in(found["format_version"], settings.preset).items()
-            if getattr(settings, key) == getattr(today, key) != value == theirs[key]
-        }
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
-
-
 @dataclass(frozen=True)
 class Record:
+    """What a run was given."""
+
     input: str  # the digest of the medium or the measurements
     settings: dict[str, Any]
-    files: dict[str, str] = field(default_factory=dict)  # the digest of each that a setting names
+    files: dict[str, str] = field(default_factory=dict)  # the digest of each further input
+    format_version: int = FORMAT_VERSION
 
     @classmethod
     def of(cls, source: Medium | Measurements, settings: Settings) -> "Record":
         files = {}
         for key, path in settings.files().items():
             if key not in _IN_THE_INPUT:
-                with naming(path):
-                    files[key] = file_digest(path)
+                with naming(path), path.open("rb") as stream:
+                    files[key] = hashlib.file_digest(stream, "sha256").hexdigest()
         if (scanner := source.scene.scanner) is not None:
             files["scanner"] = digest(scanner).hex()  # with its STL files, and without its comments
         return cls(digest(source).hex(), deciding_settings(settings), files)
+
+    @classmethod
+    def read(cls, path: Path) -> "Record | None":
+        """The record in a file, or None if that is damaged."""
+        try:
+            found = json.loads(path.read_bytes())
+            version = int(found["format_version"])
+            return cls(found["input"], dict(found["settings"]), found.get("files", {}), version)
+        except (ValueError, KeyError, TypeError):
+            return None
 
     @property
     def inputs(self) -> dict[str, str]:
@@ -72,39 +100,29 @@ class Record:
         return {"source": self.input, **self.files}
 
     def to_json(self) -> str:
-        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})
+        return json.dumps(asdict(self))
 
-    def is_outdated_in(self, path: Path, is_scan: bool) -> bool:
-        """Whether an earlier release began this run there, and its journal no longer applies."""
-        try:
-            found = json.loads(path.read_bytes())
-            if found["format_version"] >= _SOLVER_SINCE:
-                return False
-            theirs = {key: found["settings"][key] for key in _FROM_THE_DATA[: 2 + is_scan]}
-            then = replace(self, settings=self.settings | theirs)
-            if then.settings["sampling_mm"] != self.settings["sampling_mm"]:
-                then = replace(then, input=found["input"])  # a scan's scene follows from the step
-            return (is_scan or then != self) and not then.difference(path)
-        except (OSError, ValueError, KeyError, TypeError):
-            return False
+    def difference(self, other: "Record | None") -> str:
+        """How another run differs from this one, in words; "" if in nothing.
 
-    def difference(self, path: Path) -> str:
-        """How the run on record there differs from this one; "" if in nothing."""
-        try:
-            found = json.loads(path.read_bytes())
-            if found["format_version"] > FORMAT_VERSION:
-                return "of a newer release"
-            theirs, ours = (
-                _idle_settings() | given for given in (found["settings"], self.settings)
-            )
-            files = found.get("files", {})
-            named = [key for key in self.files if key in files]
-            for key in named:
-                if files[key] != self.files[key]:
-                    return f"with other content in the file of `{key}`"
-            for key, value in ours.items():
-                if theirs[key] != value and key not in (*named, *_IN_THE_INPUT):
-                    return f"with `{key}` = {theirs[key]!r}"
-            return "" if found["input"] == self.input else "on other input"
-        except (ValueError, KeyError, TypeError):
+        An earlier release had other presets and other digests. So its run is held only against
+        the settings that were given to this one.
+        """
+        if other is None:
             return "whose record cannot be read"
+        if other.format_version > FORMAT_VERSION:
+            return "of a newer release"
+        idle = json.loads(json.dumps(lacking_in(1)))
+        ours, theirs = idle | self.settings, idle | other.settings
+        free = _IN_THE_INPUT | self.files.keys() & other.files.keys()
+        if is_earlier := other.format_version < FORMAT_VERSION:
+            preset = idle | deciding_settings(Settings.from_preset(ours["preset"]))
+            free |= {key for key in ours.keys() - {"preset"} if ours[key] == preset[key]}
+            free |= _FROM_THE_DATA
+        for key, content in self.files.items():
+            if other.files.get(key, content) != content:
+                return f"with other content in the file of `{key}`"
+        for key, value in ours.items():
+            if theirs.get(key) != value and key not in free:
+                return f"with `{key}` = {theirs.get(key)!r}"
+        return "" if is_earlier or other.input == self.input else "on other input"

@@ -13,7 +13,7 @@ from napari_microwave.analysis.scan_pairs import Unpaired
 from napari_microwave.analysis.uncertainty import PointSpread, Posterior
 from napari_microwave.errors import InputError
 from napari_microwave.io.results.stored import require_iterates
-from napari_microwave.model.resampling import to_nodes, to_voxels
+from napari_microwave.model.medium import to_nodes, to_voxels
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import Simulation
 from napari_microwave.settings.scenes import for_any_material

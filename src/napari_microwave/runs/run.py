@@ -5,15 +5,19 @@ with Run(folder, medium, settings) as run:
         ...
 """
 
+import shutil
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import filelock
+import numpy as np
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.inversion.objective import Checkpoint
 from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
 from napari_microwave.io.scans.native import read_measurements
 from napari_microwave.io.scans.saving import save_measurements
@@ -22,34 +26,57 @@ from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_tex
 from napari_microwave.model.medium import Medium
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import reconstruct, simulate
-from napari_microwave.runs.digests import digest
 from napari_microwave.runs.effects import Effects
-from napari_microwave.runs.journal import DiskJournal, has_records
-from napari_microwave.runs.record import Record, kept_from_earlier
-from napari_microwave.settings import Settings, objects
+from napari_microwave.runs.record import FORMAT_VERSION, Record
+from napari_microwave.settings import Settings
 from napari_microwave.settings.scenes import in_scanner
-from napari_microwave.survey.arrays_for import ArrayLayout
 from napari_microwave.survey.measurements import Measurements
 
 WORKING_FOLDER = "unfinished"
-# Only earlier releases wrote used.txt.
-_WORKING_FILES = ("run.json", "settings.toml", "used.txt", "measurements.h5", "journal.bin")
+_CHECKPOINTS, _EARLIER_RESULT = "checkpoints", "earlier-result.h5"
+# Only earlier releases wrote the last two.
+_WORKING_FILES = "run.json", "settings.toml", "measurements.h5", "used.txt", "journal.bin"
 _STARTS_AGAIN = (
-    "An earlier release began this run. Its solver or its bounds have changed, so the run "
-    "starts again."
+    "An earlier release began this run. The solver has changed, so the run starts again."
 )
 
 
 def is_unfinished(folder: str | Path) -> bool:
+    """Whether a run was begun in this folder, and has not ended."""
     return (Path(folder).expanduser() / WORKING_FOLDER / "run.json").is_file()
 
 
 def discard_working_files(folder: Path) -> None:
+    """Removes what an unfinished run keeps in this folder, and nothing else."""
     working = folder / WORKING_FOLDER
     with suppress(OSError):
-        for name in (*_WORKING_FILES, "lock"):
-            (working / name).unlink(missing_ok=True)
+        _clear(working)
+        (working / "lock").unlink(missing_ok=True)
         working.rmdir()
+
+
+def _clear(working: Path) -> None:
+    shutil.rmtree(working / _CHECKPOINTS, ignore_errors=True)
+    for name in _WORKING_FILES:
+        (working / name).unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class DiskJournal:
+    """A run's checkpoints, as numbered .npz files. One that is torn or damaged counts as absent."""
+
+    folder: Path
+
+    def get(self, number: int, /) -> Checkpoint | None:
+        # A damaged zip file raises errors of many kinds.
+        with suppress(Exception), (self.folder / f"{number}.npz").open("rb") as stream:
+            return dict(np.load(stream))
+        return None
+
+    def __setitem__(self, number: int, checkpoint: Checkpoint, /) -> None:
+        with writing(self.folder):
+            self.folder.mkdir(exist_ok=True)
+            np.savez(self.folder / f"{number}.npz", **checkpoint)
 
 
 class Run:
@@ -75,14 +102,7 @@ class Run:
         self.truth = source if isinstance(source, Medium) else None
         self._working = self.folder / WORKING_FOLDER
         settings = in_scanner(settings, source.scene.scanner)
-        begun, upgrade_notes = self._as_begun(source, settings, overwrite)
-        self.restarted = self._is_outdated(source, begun)
-        if self.restarted:
-            upgrade_notes = [_STARTS_AGAIN]  # and with today's presets, which suit today's solver
-        else:
-            settings = begun
-        self.result = Result(settings, notes=(*notes, *upgrade_notes))
-        self._notes, self._effects = self.result.notes, effects
+        self._effects = effects
         self.summary: dict[str, Any] | None = None  # once outputs are written
         self._measurements = source if isinstance(source, Measurements) else None
         self._credit, self._record = credit, Record.of(source, settings)
@@ -99,10 +119,13 @@ class Run:
                     "folder."
                 ) from None
             try:
-                self.resumed = self._take_over(overwrite)
+                begun_by = self._take_over(settings, overwrite)
             except BaseException:
                 self.close()
                 raise
+        self.resumed, self.restarted = begun_by == FORMAT_VERSION, 0 < begun_by < FORMAT_VERSION
+        self._notes = (*notes, _STARTS_AGAIN) if self.restarted else tuple(notes)
+        self.result = Result(settings, notes=self._notes)
 
     def __enter__(self) -> Self:
         return self
@@ -114,10 +137,8 @@ class Run:
         """Lets another run take the folder. Working files stay only if they would save work."""
         if not self._lock.is_locked:
             return
-        simulated = (self._working / "measurements.h5").is_file()
-        worth_keeping = simulated or has_records(self._working / "journal.bin")
         self._lock.release()
-        if not worth_keeping:
+        if not any((self._working / name).exists() for name in ("measurements.h5", _CHECKPOINTS)):
             discard_working_files(self.folder)
 
     def measurements(
@@ -146,7 +167,7 @@ class Run:
         Before it raises `Cancelled`, it writes the last iterate's outputs, marked incomplete.
         """
         measurements, settings = self.measurements(cancelled=cancelled), self.result.settings
-        journal = DiskJournal(self._working / "journal.bin", digest(measurements))
+        journal = DiskJournal(self._working / _CHECKPOINTS)
         self.result = Result(settings, notes=self._notes)
         iterates = reconstruct(measurements, settings, cancelled=cancelled, journal=journal)
         try:
@@ -164,7 +185,7 @@ class Run:
             raise
         self._write_outputs()
         with writing(self._working):
-            self._clear()
+            _clear(self._working)
         self.close()
 
     def _write_outputs(self) -> None:
@@ -173,51 +194,26 @@ class Run:
             overwrite=True,
         )  # fmt: skip
 
-    def _as_begun(
-        self, source: Medium | Measurements, settings: Settings, overwrite: bool
-    ) -> tuple[Settings, list[str]]:
-        """The settings of this run if an earlier release began it here, and a note that says so.
-
-        Another run gets them too if it is to be refused, so that it is told the true difference.
-        """
-        record = self._working / "run.json"
-        kept = kept_from_earlier(settings, record)
-        if not kept or (
-            overwrite and Record.of(source, settings.changed(**kept)).difference(record)
-        ):
-            return settings, []
-        keys = ", ".join(f"`{key}`" for key in sorted(kept))
-        note = f"An earlier release began this run, so it keeps that release's {keys}."
-        return settings.changed(**kept), [note]
-
-    def _is_outdated(self, source: Medium | Measurements, begun: Settings) -> bool:
-        """Whether this very run was begun here, by a solver or with defaults that are gone."""
-        record = self._working / "run.json"
-        if isinstance(source, Measurements):
-            is_scan = source.scan is not None
-        else:
-            is_scan = isinstance(objects.layout(begun), ArrayLayout)
-        return record.is_file() and Record.of(source, begun).is_outdated_in(record, is_scan)
-
-    def _take_over(self, overwrite: bool) -> bool:
-        """Returns whether this very run was begun here before."""
-        settings, record = self.result.settings, self._working / "run.json"
-        other = self._record.difference(record) if record.is_file() and not self.restarted else None
-        if other and not overwrite:
-            raise AlreadyExists(
-                f"{self.folder}: it holds an unfinished run {other}. Repeat that run to finish it, "
-                "choose another folder, or discard it with --overwrite."
-            )
+    def _take_over(self, settings: Settings, overwrite: bool) -> int:
+        """Claims the folder. Returns the version of the record if this run was begun here, or 0."""
+        path, begun_by = self._working / "run.json", 0
+        if path.is_file():
+            found = Record.read(path)
+            if (other := self._record.difference(found)) and not overwrite:
+                raise AlreadyExists(
+                    f"{self.folder}: it holds an unfinished run {other}. Repeat that run to finish "
+                    "it, choose another folder, or discard it with --overwrite."
+                )
+            begun_by = found.format_version if found and not other else 0
         for folder in (self.folder, self._working):
             for left_by_a_crash in folder.glob(f"{PARTIAL_PREFIX}*"):
                 left_by_a_crash.unlink()
-        if other == "":
-            return True
-        self._clear()
+        if begun_by == FORMAT_VERSION:
+            return begun_by
+        # An earlier release's input cannot be compared with ours, so its last image is kept.
+        if begun_by and not overwrite and (self.folder / "result.h5").is_file():
+            shutil.copyfile(self.folder / "result.h5", self.folder / _EARLIER_RESULT)
+        _clear(self._working)
         write_text(self._working / "settings.toml", settings_toml(settings), overwrite=True)
-        write_text(record, self._record.to_json(), overwrite=True)
-        return False
-
-    def _clear(self) -> None:
-        for name in _WORKING_FILES:
-            (self._working / name).unlink(missing_ok=True)
+        write_text(path, self._record.to_json(), overwrite=True)
+        return begun_by

@@ -18,8 +18,7 @@ from napari_microwave.io.results.stored import load_truth
 from napari_microwave.io.results.summary import read_summary
 from napari_microwave.io.settings_files import naming_settings, with_paths_from
 from napari_microwave.model.medium import Medium
-from napari_microwave.runs.digests import digest
-from napari_microwave.runs.record import Record, deciding_settings
+from napari_microwave.runs.record import Record, deciding_settings, digest
 from napari_microwave.runs.run import is_unfinished
 from napari_microwave.schema import parse_toml
 from napari_microwave.settings import Settings

@@ -19,15 +19,13 @@ from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.scans.saving import save_measurements
 from napari_microwave.io.writing import AlreadyExists, atomic, write_text
-from napari_microwave.model.medium import Medium
+from napari_microwave.model.medium import Medium, Prior
 from napari_microwave.model.phantoms.phantom import Phantom
-from napari_microwave.model.priors import Prior
 from napari_microwave.runs import training_phantoms
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.computing import engine_of
-from napari_microwave.runs.digests import digest
 from napari_microwave.runs.placing import place
-from napari_microwave.runs.record import COMPUTER_SETTINGS
+from napari_microwave.runs.record import COMPUTER_SETTINGS, digest
 from napari_microwave.schema import readable_version
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.scenes import medium_of

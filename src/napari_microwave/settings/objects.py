@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from napari_microwave.analysis.radar.options import RadarOptions
 from napari_microwave.calibration.departures import Tolerances
 from napari_microwave.errors import SettingError
-from napari_microwave.inversion.options import Method, Refinement, Stopping
+from napari_microwave.inversion.iterates import Method, Refinement, Stopping
 from napari_microwave.model.maps import MaterialOptions
 from napari_microwave.settings.model import Settings
 from napari_microwave.solvers.options import Computer, Recording, ScanOptions, WaveOptions

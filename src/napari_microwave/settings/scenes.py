@@ -9,7 +9,7 @@ from napari_microwave.calibration.calibrated_scan import WELL_RESOLVED
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import VACUUM_PERMITTIVITY
 from napari_microwave.model.medium import Medium, tissue_tau_ps
-from napari_microwave.model.mesh.grid import MIN_MARGIN, OVERLAP
+from napari_microwave.model.mesh import MIN_MARGIN, OVERLAP
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.executor import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
 from napari_microwave.solvers.fdtd.grid import YeeGrid

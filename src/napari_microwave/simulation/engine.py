@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.residuals import Residuals

@@ -15,7 +15,7 @@ from napari_microwave.calibration.calibrated_scan import (
 )
 from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.simulation.bands import Band, Grids, grid_round
 from napari_microwave.simulation.engine import Linearised, Map, Snapshot
 from napari_microwave.simulation.fits import Fit

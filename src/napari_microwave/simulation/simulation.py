@@ -5,18 +5,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.maps import CONDUCTIVITY_SCALE
-from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.priors import Prior
-from napari_microwave.model.resampling import (
-    conductivity_to_nodes,
-    to_nodes,
-)
+from napari_microwave.model.maps import CONDUCTIVITY_SCALE, NodalMap
+from napari_microwave.model.medium import Medium, Prior, conductivity_to_nodes, on_voxels, to_nodes
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.simulation.engine import Engine, Linearised, Stage
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.residuals import Residuals
@@ -35,7 +31,6 @@ class Simulation:
     def __init__(self, engine: Engine, prior: Prior) -> None:
         self.engine, self._prior = engine, prior
         self.scene, self.materials = engine.scene, engine.materials
-        self._scales = np.array([[1], [CONDUCTIVITY_SCALE]])[self.materials.unknown_rows]
 
     def __enter__(self) -> Self:
         return self
@@ -47,13 +42,11 @@ class Simulation:
 
     @property
     def start(self) -> np.ndarray:
-        return self.unknowns(self.start_model)
+        return self.map.inverse(self.start_model)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lowest, highest = self.materials.bounds
-        ends = np.array([[[lowest], [0]], [[highest], [self.materials.highest_conductivity]]])
-        lower, upper = (self.unknowns(np.repeat(end, self.mesh.size, axis=1)) for end in ends)
+        lower, upper = map(self.map.inverse, self.materials.model_bounds)
         return lower, upper
 
     @property
@@ -68,11 +61,12 @@ class Simulation:
         return self.engine.predict(self.stage, self.model(m))
 
     def jacobian(self, m: np.ndarray) -> LinearOperator:
-        times, transposed = self.engine.jacobian(self.stage, self.model(m))
+        model, scale = self.model(m), self.map.scale
+        times, transposed = self.engine.jacobian(self.stage, model)
         return LinearOperator(
             (len(self.observed), len(m)),
-            matvec=lambda v: times(self.placed(v.ravel())),
-            rmatvec=lambda w: self.by_unknowns(transposed(w.ravel())),
+            matvec=lambda v: times(self.map.placed(scale * v.reshape(scale.shape))),
+            rmatvec=lambda w: self.map.transposed_times(model, transposed(w.ravel())),
             dtype=float,
         )
 
@@ -83,6 +77,21 @@ class Simulation:
     def conductivity(self, m: np.ndarray) -> np.ndarray:
         nodal = self.materials.as_reported(self.model(m))[1]
         return image_volumes(self.scene, self.mesh, nodal, 1)
+
+    def unknowns(
+        self, permittivity: ArrayLike, conductivity: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The unknowns m of an image: ε relative to vacuum and σ in S/m, as arrays on the voxels.
+
+        Each node takes the mean round it, within the bounds. Without a σ, that of `start` is kept.
+        """
+        loss = self.scene.background_conductivity if conductivity is None else conductivity
+        scene = self.scene
+        image = Medium(scene, on_voxels(scene, permittivity, "ε"), on_voxels(scene, loss, "σ"))
+        model = self.materials.model_of(*image.on(self.mesh))
+        if conductivity is None:
+            model[1] = self.start_model[1]
+        return self.map.inverse(model.clip(*self.materials.model_bounds))
 
     @property
     def points_mm(self) -> np.ndarray:
@@ -100,7 +109,7 @@ class Simulation:
         ends = np.hstack([edges[2:] for edges in self.mesh.axis_edges()])
         tails, heads = ends[:, self.free[ends].all(axis=0)]
         nodes = sparse.eye_array(self.mesh.size, format="csr")[:, self.free]
-        return sparse.block_diag([nodes[heads] - nodes[tails]] * len(self._scales), "csr")
+        return sparse.block_diag([nodes[heads] - nodes[tails]] * len(self.map.scale), "csr")
 
     # What the adaptive loop uses.
 
@@ -185,34 +194,21 @@ class Simulation:
         """What this survey records of a medium, on a mesh that no stage can have."""
         return self.engine.synthetic(medium, recording, progress)
 
+    @cached_property
+    def map(self) -> NodalMap:
+        """The map from the unknowns m to a model."""
+        scale = np.outer([1, CONDUCTIVITY_SCALE], np.ones(self.free.sum()))
+        return NodalMap(self.start_model, self.free, scale[self.materials.unknown_rows])
+
     def model(self, m: np.ndarray) -> np.ndarray:
-        model, rows = self.start_model.copy(), self.materials.unknown_rows
-        model[rows, self.free] = self.placed(m)[rows, self.free]
-        return model
-
-    def unknowns(self, model: np.ndarray) -> np.ndarray:
-        return (model[self.materials.unknown_rows, self.free] / self._scales).ravel()
-
-    def placed(self, m: np.ndarray) -> np.ndarray:
-        """Like `model`, but zero in all that is fixed."""
-        count = len(self._scales) * int(self.free.sum())
+        """The model (ε | σ, node) of a script's unknowns."""
+        count = self.map.scale.size
         if np.shape(m) != (count,) or np.iscomplexobj(m) or not np.isfinite(m).all():
             raise InputError(
                 f"The unknowns must be {count} finite real numbers in a flat array, like "
                 f"`simulation.start`. These have the shape {np.shape(m)}."
             )
-        model = np.zeros((2, self.mesh.size))
-        model[self.materials.unknown_rows, self.free] = np.reshape(m, (len(self._scales), -1))
-        model[self.materials.unknown_rows] *= self._scales
-        return model
-
-    def by_unknowns(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient by the model as one by m: the transpose of `placed`."""
-        return (gradient[self.materials.unknown_rows, self.free] * self._scales).ravel()
-
-    def by_model(self, gradient: np.ndarray) -> np.ndarray:
-        """The inverse of `by_unknowns`."""
-        return self.placed(gradient) / np.array([[1], [CONDUCTIVITY_SCALE**2]])
+        return self.map(np.asarray(m)).astype(np.float32)
 
     @cached_property
     def _data(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,8 +10,7 @@ import numpy as np
 
 from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.grid import OVERLAP
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import OVERLAP, Mesh
 from napari_microwave.simulation import wave_synthetic as synthetic
 from napari_microwave.simulation.engine import Linearised, Map, Snapshot
 from napari_microwave.simulation.fits import Fit

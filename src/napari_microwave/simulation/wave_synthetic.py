@@ -7,8 +7,7 @@ from scipy import ndimage
 
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.engine import Snapshot
 from napari_microwave.solvers.executor import Footprint

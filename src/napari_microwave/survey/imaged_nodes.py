@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.mesh.mesh import Mesh
-from napari_microwave.model.resampling import conductivity_to_voxels, permittivity_to_voxels
+from napari_microwave.model.medium import conductivity_to_voxels, permittivity_to_voxels
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.coverage import Coverage, patient_near_liquid

@@ -23,7 +23,7 @@ from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
 from napari_microwave.io.results.summary import NOT_EXPLAINED, read_summary, summary
 from napari_microwave.io.writing import AlreadyExists, atomic
 from napari_microwave.model.materials import Material
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.scene import Scene

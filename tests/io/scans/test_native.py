@@ -20,7 +20,7 @@ from napari_microwave import (
 from napari_microwave.cli import main
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.scans.native import describing, foreign_settings, load_stored_settings
-from napari_microwave.runs.digests import digest
+from napari_microwave.runs.record import digest
 from napari_microwave.solvers.fefd.receivers import Receivers
 
 VIEW = "views/0"

@@ -3,10 +3,8 @@ import pytest
 from references.assembled import AssembledSolver
 from references.cases import GRID, ragged_mesh
 
-from napari_microwave.model.mesh import lattice
-from napari_microwave.model.mesh.grid import OVERLAP, Grid
-from napari_microwave.model.mesh.mesh import BUFFER, Mesh
-from napari_microwave.model.mesh.tetrahedra import tetrahedra
+from napari_microwave.model import mesh as lattice
+from napari_microwave.model.mesh import BUFFER, OVERLAP, Grid, Mesh, tetrahedra
 
 
 def volumes(fem):

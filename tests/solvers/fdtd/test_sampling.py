@@ -6,7 +6,7 @@ from references.cases import ragged_mesh
 
 from napari_microwave.model.maps import Debye, MaterialMap
 from napari_microwave.model.materials import Material
-from napari_microwave.model.mesh.grid import Grid
+from napari_microwave.model.mesh import Grid
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.sampling import Sampling, Series
 

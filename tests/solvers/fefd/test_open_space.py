@@ -9,8 +9,7 @@ from references.cases import ragged_mesh
 from references.taylor import remainder_order
 
 from napari_microwave.model.maps import Debye
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.dispersion import grid_wavenumber
 from napari_microwave.solvers.fefd.loads import Load, entering_load

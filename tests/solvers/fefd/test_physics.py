@@ -8,8 +8,7 @@ import pytest
 from references import analytic, yee
 from references.cases import face_nodes
 
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.fefd.discretisation import Discretisation

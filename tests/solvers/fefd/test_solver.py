@@ -7,8 +7,7 @@ from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_m
 from references.taylor import remainder_order
 
 from napari_microwave.errors import Cancelled, DivergenceError
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.kernels.tables import FINE_STEPS, INTERFACE_STENCIL
 from napari_microwave.solvers.fefd.loads import Load

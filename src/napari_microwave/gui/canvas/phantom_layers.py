@@ -20,7 +20,7 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
-from napari_microwave.model.placement import Placement
+from napari_microwave.model.scene import Placement
 from napari_microwave.settings import Settings
 
 OPENED, MEASURED = "napari_microwave.opened", "napari_microwave.measured"

@@ -16,7 +16,7 @@ from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work import saving
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import scene_on
-from napari_microwave.model.placement import Placement
+from napari_microwave.model.scene import Placement
 from napari_microwave.survey.scan import Antennas
 
 _TITLE = "Radar intensity: where something scatters, not what it is"

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.gui.work.sites import Site
-from napari_microwave.model.mesh.grid import OVERLAP
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import OVERLAP, Mesh
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from napari_microwave.analysis.uncertainty import voxel_sd
 from napari_microwave.gui.work.cells import Cells
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
-from napari_microwave.inversion import stages
+from napari_microwave.inversion import adaptive_loop as stages
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.truths import score_known
-from napari_microwave.model.resampling import to_voxels
+from napari_microwave.model.medium import to_voxels
 from napari_microwave.settings import objects
 from napari_microwave.simulation.fits import Traces
 from napari_microwave.survey.scan import Antennas, Spectra

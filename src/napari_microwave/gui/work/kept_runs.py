@@ -13,7 +13,7 @@ from napari_microwave.analysis.scores import Scores
 from napari_microwave.gui.work.subjects import Measured, Specimen
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.placement import Placement
+from napari_microwave.model.scene import Placement
 from napari_microwave.results import Result
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings, objects

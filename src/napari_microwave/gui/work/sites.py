@@ -5,8 +5,7 @@ from math import prod
 
 import numpy as np
 
-from napari_microwave.model.placement import Placement
-from napari_microwave.model.scene import Scene
+from napari_microwave.model.scene import Placement, Scene
 from napari_microwave.survey.scan import Antennas
 
 # Larger phantoms are drawn from every so many voxels, which keeps the viewer quick.

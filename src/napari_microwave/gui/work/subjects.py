@@ -13,8 +13,7 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.placement import Placement
-from napari_microwave.model.scene import Scene
+from napari_microwave.model.scene import Placement, Scene
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import Forecast, forecast
 from napari_microwave.runs.placing import place

@@ -22,10 +22,9 @@ from napari_microwave.io.results.figure_options import FigureOptions
 from napari_microwave.io.results.figures import saved_figure, strongest
 from napari_microwave.io.results.outputs import FIGURE_SUFFIXES
 from napari_microwave.io.results.summary import NOT_EXPLAINED
-from napari_microwave.model.medium import Medium
+from napari_microwave.model.medium import Medium, resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.placement import Placement
-from napari_microwave.model.resampling import resampled
+from napari_microwave.model.scene import Placement
 from napari_microwave.results import Result
 from napari_microwave.survey.plane_waves import AXES
 

@@ -15,7 +15,7 @@ from napari_microwave.io.results.summary import history_rows, summary
 from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import AlreadyExists, atomic, write_csv, write_text, writing
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.tetrahedra import tetrahedra
+from napari_microwave.model.mesh import tetrahedra
 from napari_microwave.results import Result
 
 VOLUME_SUFFIXES = (".nii.gz", ".nii", ".mha")

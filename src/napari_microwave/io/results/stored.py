@@ -21,8 +21,7 @@ from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.io.hdf5 import Entries, creating, reading, storable
 from napari_microwave.io.scenes import read_scene, write_scene
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import checked_shape
 from napari_microwave.results import Result
 from napari_microwave.settings import Settings

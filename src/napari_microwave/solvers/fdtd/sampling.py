@@ -13,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.model.medium import Medium
-from napari_microwave.model.resampling import block_means, voxel_centres
+from napari_microwave.model.medium import Medium, block_means, voxel_centres
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.setups import Setup

@@ -4,7 +4,7 @@ from math import log
 
 import numpy as np
 
-from napari_microwave.model.mesh import lattice
+from napari_microwave.model import mesh as lattice
 from napari_microwave.solvers.backend import LANES, aligned_zeros
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.kernels.layers import NODE_NUMBERS

@@ -6,8 +6,7 @@ from math import ceil, prod, sqrt
 
 import numpy as np
 
-from napari_microwave.model.mesh.grid import OVERLAP, Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
 from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.fine_layout import FineLayout, fine_layout
 from napari_microwave.solvers.fefd.kernels.tables import FIRST_INTERFACE, Range

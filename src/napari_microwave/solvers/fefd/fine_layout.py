@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from napari_microwave.model.mesh import lattice
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model import mesh as lattice
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.interface_stencils import interface_stencils
 from napari_microwave.solvers.fefd.kernels.tables import (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.model.mesh import lattice
+from napari_microwave.model import mesh as lattice
 from napari_microwave.solvers.backend import LANES, aligned_zeros
 from napari_microwave.solvers.fefd.kernels.tables import PACKED_E, PACKED_W
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_microwave.model.mesh.grid import Grid
+from napari_microwave.model.mesh import Grid
 from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.kernels.tables import ORIGIN
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.model.maps import Debye
-from napari_microwave.model.mesh.grid import OVERLAP
+from napari_microwave.model.mesh import OVERLAP
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.dispersion import grid_wavenumber

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.mesh.grid import OVERLAP, Grid
+from napari_microwave.model.mesh import OVERLAP, Grid
 from napari_microwave.model.scene import Scene
 
 

@@ -5,8 +5,7 @@ from math import sqrt
 
 import numpy as np
 
-from napari_microwave.model.mesh.grid import OVERLAP
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import OVERLAP, Mesh
 from napari_microwave.solvers.backend import LANES
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.kernels.tables import (

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.model.mesh.grid import Grid
-from napari_microwave.model.mesh.mesh import Mesh
+from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.executor import Footprint
 from napari_microwave.solvers.fefd.discretisation import Discretisation

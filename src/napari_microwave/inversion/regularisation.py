@@ -1,25 +1,33 @@
-"""The terms that are added to the misfit, to choose among the images that fit the data alike."""
+"""The regularisers: terms added to the misfit, to choose among images that fit the data alike.
+
+Their weights were chosen over many breasts and other objects. docs/results.md gives the outcome.
+"""
 
 from collections.abc import Callable
 from math import log, sqrt
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.options import Method
-from napari_microwave.inversion.roughness import Roughness, Variation
+from napari_microwave.inversion.iterates import Method
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.simulation.simulation import Simulation
 
-_SPECKLE = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
-_ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm
-_OF_PERMITTIVITY = 0.09
-_POWER = 0.55  # of ε, whose variation counts below the liquid's in what is not tissue
-_OF_INDEX = 0.75  # times the liquid's refractive index
-# The weights of the variation and of the square of σ's departure: in tissue, and in anything else.
+_EDGE_SLOPE = 40.0  # about 1.5 backgrounds in 4 mm; steeper slopes are penalised ever less
+_CAUCHY_WEIGHT = 28e3  # about one for each edge of a 4 mm mesh, in a unit volume
+_ROUNDED_SLOPE = 3.0  # about a tenth in 4 mm; total variation is quadratic below it
+_OF_PERMITTIVITY = 0.09  # the weight of log ε's variation, which damps ripples and keeps edges
+_POWER = 0.55  # of ε, whose variation counts below the liquid's: that of log ε would lift air
+_OF_INDEX = 0.75  # times the liquid's refractive index, the weight of slopes in what is not tissue
+# The weights of the variation and of the square of σ's departure. Tissue keeps near its line, and
+# for anything else they only damp what the data do not see.
 _OF_DEPARTURE, _OF_FREE_CONDUCTIVITY = (0.3, 20.0), (0.03, 0.02)
-_OF_SPREAD, _OF_PATIENT, _LEAST_VARIANCE = 0.8, 0.1, 0.1
+_GAUSSIAN_WEIGHT = 0.8
+_OF_PATIENT = 0.1  # of that weight: a drawn chest may be far off, and must be free to move
+_LEAST_VARIANCE = 0.1  # of the contrast, or an image that is still empty would be held there
 _PROBES = 8  # random vectors that estimate the diagonal of a user's Hessian
 _PASS_THE_CLASS = (
     "A refinement has changed the unknowns. If the regulariser depends on them, pass its class, "
@@ -27,8 +35,44 @@ _PASS_THE_CLASS = (
 )
 
 
+class Slopes:
+    """The slopes ∂u / s of a nodal function along the mesh's axis edges, and two penalties on them.
+
+    s is a unit of slope. Edges with no end among the `free` nodes (node,) are left out.
+    """
+
+    def __init__(self, mesh: Mesh, unit: float, free: np.ndarray | None = None) -> None:
+        nodes = sparse.eye_array(mesh.size, format="csr")
+        slopes, volumes = [], []
+        for level, axis, tails, heads in mesh.axis_edges():
+            if free is not None:
+                tails, heads = np.array([tails, heads])[:, free[tails] | free[heads]]
+            length = mesh.grid.step[axis] / 2**level
+            slopes.append((nodes[heads] - nodes[tails]) / (length * unit))
+            volumes.append(np.full(len(tails), mesh.cell_volume(level)))
+        self._matrix, self._volumes = sparse.vstack(slopes), np.concatenate(volumes)
+
+    def cauchy(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """Σ over the axes of ∫ ½ log(1 + (∂u / s)²), and its gradient (node,)."""
+        slopes = self._matrix @ values
+        growth = 1 + slopes**2
+        gradient = self._matrix.T @ (self._volumes * slopes / growth)
+        return float(self._volumes @ np.log(growth)) / 2, gradient
+
+    def variation(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """Σ over the axes of ∫ √(1 + (∂u / s)²) − 1, a smooth total variation, and its gradient."""
+        slopes = self._matrix @ values
+        lengths = np.sqrt(1 + slopes**2)
+        gradient = self._matrix.T @ (self._volumes * slopes / lengths)
+        return float(self._volumes @ (lengths - 1)), gradient
+
+    def curvature(self, values: np.ndarray) -> np.ndarray:
+        """The diagonal (node,) of the quadratic that touches the `variation` from above."""
+        return self._matrix.power(2).T @ (self._volumes / np.hypot(1, self._matrix @ values))
+
+
 class Term:
-    """Models and gradients are (ε | σ, node), scaled."""
+    """A regulariser: a function of the model. Models and gradients are (ε | σ, node), scaled."""
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient."""
@@ -54,28 +98,36 @@ class Tikhonov(Term):
         return float(gradient[0] @ (model[0] - 1)) / 2, gradient
 
 
-class Speckle(Term):
-    """For data whose noise is known: the `Roughness` of ε, and of σ where that is unknown."""
+class CauchyPrior(Term):
+    """A Cauchy prior on the slopes of ε, and of σ where that is unknown: α `Slopes.cauchy`.
+
+    It grows with speckle and spares edges. It serves data whose noise is known, and α follows from
+    that noise.
+    """
 
     def __init__(self, simulation: Simulation, smoothness: float, noise_floor: float) -> None:
-        self._roughness = Roughness(simulation.mesh)
+        self._slopes = Slopes(simulation.mesh, _EDGE_SLOPE)
         self._scales = [1.0, CONDUCTIVITY_SCALE][simulation.materials.unknown_rows]
         # noise floor × spread² is the misfit that makes the data e times less likely.
-        self._weight = smoothness * simulation.spread**2 * _SPECKLE * noise_floor
+        self._weight = smoothness * simulation.spread**2 * _CAUCHY_WEIGHT * noise_floor
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = 0.0, np.zeros(model.shape)
         for row, scale in enumerate(self._scales):
-            roughness, derivative = self._roughness(model[row] / scale)
+            roughness, derivative = self._slopes.cauchy(model[row] / scale)
             value += self._weight * roughness
             gradient[row] = self._weight / scale * derivative
         return value, gradient
 
 
 class TotalVariation(Term):
-    """For data whose error is unknown. It takes means over the free nodes: of the variation of
-    ε's `_height`, and of the variation and the square of σ's departure from what is usual for that
-    ε. Both count from the `reference` model, so that a drawn chest costs nothing."""
+    """Total variation (Rudin, Osher and Fatemi 1992), for data whose error is unknown:
+
+        a TV(log ε) + b TV(δσ) + ½ c ‖δσ‖²
+
+    δσ is σ's departure from the tissue line. Each part is a mean over the free nodes, and counts
+    from the `reference` model, so that a drawn chest costs nothing.
+    """
 
     def __init__(self, simulation: Simulation, smoothness: float, reference: np.ndarray) -> None:
         self._materials = simulation.materials
@@ -88,14 +140,14 @@ class TotalVariation(Term):
         if self._materials.takes_any_material:
             # Short waves feel a fainter ripple, and would use it to fit the grid's error.
             slope /= _OF_INDEX * sqrt(self._materials.background)
-        self._variation = Variation(simulation.mesh, slope, simulation.free)
+        self._slopes = Slopes(simulation.mesh, slope, simulation.free)
         self._drawn = self._height(reference)[0], self._departure(reference)[0]
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         (height, rise), (departure, along) = self._height(model), self._departure(model)
         departure -= self._drawn[1]
-        edges, by_height = self._variation(height - self._drawn[0])
-        steps, by_departure = self._variation(departure)
+        edges, by_height = self._slopes.variation(height - self._drawn[0])
+        steps, by_departure = self._slopes.variation(departure)
         size = self._of_size * self._mass * departure
         value = _OF_PERMITTIVITY * edges + self._of_steps * steps + float(size @ departure) / 2
         by_conductivity = (self._of_steps * by_departure + size) / CONDUCTIVITY_SCALE
@@ -104,13 +156,17 @@ class TotalVariation(Term):
 
     def curvature(self, model: np.ndarray) -> np.ndarray:
         (height, rise), (departure, along) = self._height(model), self._departure(model)
-        second = self._of_steps * self._variation.curvature(departure - self._drawn[1])
+        second = self._of_steps * self._slopes.curvature(departure - self._drawn[1])
         second = (second + self._of_size * self._mass) / CONDUCTIVITY_SCALE**2
-        first = _OF_PERMITTIVITY * self._variation.curvature(height - self._drawn[0]) * rise**2
+        first = _OF_PERMITTIVITY * self._slopes.curvature(height - self._drawn[0]) * rise**2
         return self._weight * np.array([first + along**2 * second, second])
 
     def _height(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With its slope. It is log ε, but that would lift air and plastic in a dense liquid."""
+        """The function of ε whose variation counts, and its slope.
+
+        It is log ε, but that would lift air and plastic in a dense liquid. So for what is not
+        tissue, a power of ε takes its place below the liquid's.
+        """
         height, rise = np.log(model[0]), 1 / model[0]
         if self._materials.takes_any_material:
             power = np.minimum(model[0], 1) ** _POWER
@@ -121,20 +177,24 @@ class TotalVariation(Term):
         return -self._departure(model)[1] * self.curvature(model)[1]
 
     def _departure(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """δσ in units of CONDUCTIVITY_SCALE, and the tissue line's slope by ε."""
         if self._materials.conductivity_is_known:
             return np.zeros_like(model[0]), np.zeros_like(model[0])
         usual, slope = self._materials.usual_conductivity(model[0])
         return (model[1] - usual) / CONDUCTIVITY_SCALE, slope
 
 
-class Spread(Term):
-    """The logarithm of the mean square of the `_contrast`: a Gaussian prior whose variance is the
-    image's own. It keeps single nodes from rising to mimic what the mesh cannot hold."""
+class GaussianPrior(Term):
+    """A Gaussian prior of unknown variance on the contrast c: w log(1 + mean c² / least variance).
+
+    The variance is thus the image's own. It keeps single nodes from rising to mimic what the mesh
+    cannot hold.
+    """
 
     def __init__(self, simulation: Simulation, smoothness: float, reference: np.ndarray) -> None:
         self._drawn, mass = reference[0], simulation.mesh.mass * simulation.free
         self._shares = mass / mass.sum() * np.where(simulation.background[0] == 1, 1, _OF_PATIENT)
-        self._weight = _OF_SPREAD * min(smoothness, 1)
+        self._weight = _GAUSSIAN_WEIGHT * min(smoothness, 1)
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         contrast, gradient = _contrast(model[0], self._drawn), np.zeros(model.shape)
@@ -155,15 +215,16 @@ def _contrast(permittivity: np.ndarray, drawn: np.ndarray) -> np.ndarray:
 def built_in(
     simulation: Simulation, method: Method, noise_floor: float, reference: np.ndarray
 ) -> list[Term]:
+    """The terms that the settings `regularisation` and `smoothness` ask for, with these data."""
     terms: list[Term] = []
     if method.regularisation:
         terms.append(Tikhonov(simulation, method.regularisation))
     if method.smoothness and simulation.engine.noise_is_known:
-        terms.append(Speckle(simulation, method.smoothness, noise_floor))
+        terms.append(CauchyPrior(simulation, method.smoothness, noise_floor))
     elif method.smoothness:
         terms.append(TotalVariation(simulation, method.smoothness, reference))
         if simulation.materials.tissue_line:
-            terms.append(Spread(simulation, method.smoothness, reference))
+            terms.append(GaussianPrior(simulation, method.smoothness, reference))
     return terms
 
 
@@ -175,19 +236,21 @@ class Regulariser(Protocol):
 
 
 class UsersTerm(Term):
+    """A user's `Regulariser` as a function of the model."""
+
     def __init__(
         self, given: Regulariser | Callable[[Simulation], Regulariser], simulation: Simulation
     ) -> None:
         """`given` is the regulariser, or what makes one for the unknowns of a mesh."""
         is_maker = isinstance(given, type) or (callable(given) and not hasattr(given, "value"))
         self._term: Any = given(simulation) if is_maker else given  # type: ignore[operator]
-        self._simulation = simulation
+        self._map = simulation.map
         self._advice = _PASS_THE_CLASS if simulation.mesh.depth and not is_maker else ""
         if not all(callable(getattr(self._term, name, None)) for name in ("value", "gradient")):
             raise InputError("A regulariser needs the methods `value(m)` and `gradient(m)`.")
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
-        m = self._simulation.unknowns(model)
+        m = self._map.inverse(model)
         try:
             value, gradient = float(self._term.value(m)), np.asarray(self._term.gradient(m))
         except Exception as error:
@@ -199,12 +262,18 @@ class UsersTerm(Term):
                 f"The regulariser must give a finite value, and a finite gradient of the shape "
                 f"{m.shape}; it gave {value:.3g} and {gradient.shape}. {self._advice}".rstrip()
             )
-        return value, self._simulation.by_model(gradient)
+        return value, self._by_model(gradient, 1)
 
     def curvature(self, model: np.ndarray) -> np.ndarray | float:
+        """Hutchinson's estimate of the diagonal, from products with random signs."""
         if not hasattr(self._term, "hessian_product"):
             return 0.0
-        m = self._simulation.unknowns(model)
+        m = self._map.inverse(model)
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(m)))
         diagonal = np.mean([v * self._term.hessian_product(m, v) for v in probes], axis=0)
-        return self._simulation.by_model(diagonal.clip(0)) / [[1], [CONDUCTIVITY_SCALE]]
+        return self._by_model(diagonal.clip(0), 2)
+
+    def _by_model(self, derivative: np.ndarray, order: int) -> np.ndarray:
+        """A first or second derivative by the unknowns, as one by the model."""
+        scale = self._map.scale
+        return self._map.placed(derivative.reshape(scale.shape) / scale**order)

@@ -1,1 +1,0 @@
-"""The FD grid, the FE mesh inside it, and its refinement. Lengths are in scaled units."""
