@@ -11,7 +11,7 @@ import numpy as np
 import skrf
 from reporting import REAL_DATA, print_header, print_row
 
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.medium import EdgeMedium

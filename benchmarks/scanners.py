@@ -11,7 +11,7 @@ from pathlib import Path
 from reporting import REAL_DATA, print_header, print_row
 
 import napari_microwave as mw
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 
 SAMPLES = Path(__file__).parents[1] / "sample_data"
 UWCEM = REAL_DATA / "paper" / "012204-every-8th.npz"

@@ -9,7 +9,8 @@ from pathlib import Path
 import napari_microwave as mw
 from napari_microwave.cli.arguments import parser
 from napari_microwave.runs.choices import as_toml
-from napari_microwave.settings import PRESETS, Settings
+from napari_microwave.settings import Settings
+from napari_microwave.settings.presets import PRESETS
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 NOTICE = "<!-- scripts/make_reference.py writes this page from the code. -->\n\n"

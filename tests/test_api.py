@@ -12,7 +12,7 @@ from references import tiny_run
 
 import napari_microwave as mw
 from napari_microwave.cli.arguments import parser
-from napari_microwave.settings.versions import lacking_in
+from napari_microwave.settings.presets import lacking_in
 
 ROOT = Path(__file__).parents[1]
 RELEASED = json.loads((ROOT / "tests/io/fixtures/release-1/surface.json").read_bytes())

@@ -15,7 +15,7 @@ from scipy.constants import epsilon_0
 from threadpoolctl import threadpool_limits
 
 from against.timing import checked, medians_of, processor_seconds
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.medium import EdgeMedium

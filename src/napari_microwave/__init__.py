@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from napari_microwave.io.results.stored import load_result
     from napari_microwave.io.scans.antenna_tables import write_antennas
     from napari_microwave.io.scans.loading import load_measurements, load_scan, open_measurements
-    from napari_microwave.io.scans.saving import save_measurements
+    from napari_microwave.io.scans.native import save_measurements
     from napari_microwave.model.phantoms.synthetic import synthetic_breast
     from napari_microwave.results import Result
     from napari_microwave.runs.computing import Simulation, reconstruct, simulate

@@ -36,11 +36,12 @@ _REMEDIES = {
 class EntryError(InputError):
     """An entry of a schema is wrong.
 
-    `place` holds the keys and list indices that lead to it, and `problem` says what is wrong.
+    `place` holds the keys and list indices that lead to it, and `words` say the same for a user.
     """
 
-    place: tuple[Any, ...]
-    problem: str
+    def __init__(self, problem: str, place: tuple[Any, ...] = (), words: str = "") -> None:
+        super().__init__(f"{words}: {problem}" if words else problem)
+        self.problem, self.place = problem, place
 
 
 class Schema(BaseModel):
@@ -59,7 +60,7 @@ class Schema(BaseModel):
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
                 remedy = hint(key, cls.model_fields, cls.advice)
-                raise ValueError(f"there is no such {cls.noun}. {remedy}", key)
+                raise EntryError(f"there is no such {cls.noun}. {remedy}", (key,))
         return given
 
 
@@ -74,17 +75,15 @@ def validated(schema: type[Model], given: Any) -> Model:
         error = errors.errors()[0]
     place, kind, details = error["loc"], error["type"], error.get("ctx", {})
     if kind == "value_error":
-        problem, *keys = details["error"].args
-        place += tuple(keys)
+        problem = str(details["error"])
+        place += getattr(details["error"], "place", ())
     elif kind == "missing" and isinstance(place[-1], str):
         problem = "it is missing. Add it."
     else:
         remedy = _REMEDIES.get(kind) or _REMEDIES.get(kind.split("_")[0], "")
         remedy = remedy.format_map(details) or error["msg"].replace("Input", "It")
         problem = _refusal(error["input"], remedy)
-    refusal = EntryError(f"{_in_words(place, given)}: {problem}" if place else problem)
-    refusal.place, refusal.problem = place, problem
-    raise refusal
+    raise EntryError(problem, place, _in_words(place, given))
 
 
 def _refusal(value: Any, remedy: str) -> str:

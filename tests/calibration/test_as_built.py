@@ -15,7 +15,7 @@ from napari_microwave.calibration.displacements import empty_with_slopes
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Wire
-from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.options import Computer
 from napari_microwave.survey.arrays import cylinder

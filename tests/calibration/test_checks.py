@@ -13,7 +13,7 @@ from napari_microwave.calibration.empty_fit import EmptyFit
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.survey.arrays import cylinder, ring
 from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import PlaneWave, lattice_points

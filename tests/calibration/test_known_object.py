@@ -13,13 +13,13 @@ from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.cli import main
 from napari_microwave.errors import InputError
-from napari_microwave.io.scanners import scanner_text, solids_text
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Solid, Wire
 from napari_microwave.model.shapes import Cylinder
 from napari_microwave.runs.record import digest
-from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.settings.objects import planned, scan_settings
+from napari_microwave.settings.scanner import scanner_text, solids_text
 from napari_microwave.survey.scan import Scan
 
 SCANNER = lab.chamber()

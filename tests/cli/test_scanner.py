@@ -14,7 +14,7 @@ from references.tiny_scanner import CHANGES, OPTIONS, write_cone, write_scanner
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from napari_microwave.gui.canvas.drawings import FOUND
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.runs.choices import command_line
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.settings import PRESETS
+from napari_microwave.settings.presets import PRESETS
 
 
 def test_every_setting_has_a_control_with_a_tooltip(empty_workbench):

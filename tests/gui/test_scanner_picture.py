@@ -12,9 +12,9 @@ from napari_microwave.gui.canvas.drawings import GUIDE, MEASURED, SCANNER
 from napari_microwave.gui.canvas.notes import Lines
 from napari_microwave.gui.canvas.plane import Plane
 from napari_microwave.gui.work.sites import Site
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.scene import Placement
-from napari_microwave.settings.scenes import planned
+from napari_microwave.settings.objects import planned
 from napari_microwave.survey.scan import Antennas
 
 

@@ -15,7 +15,7 @@ from napari_microwave.model.phantoms.dielectrics import CURVES
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs import computing
 from napari_microwave.settings import objects
-from napari_microwave.settings.scenes import for_any_material
+from napari_microwave.settings.objects import for_any_material
 from napari_microwave.simulation.residuals import scan_residuals
 
 CENTRE = (10, -6)

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from napari_microwave import Result, Settings, Simulation, reconstruct, score, simulate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.settings import objects
-from napari_microwave.settings.scenes import planned
+from napari_microwave.settings.objects import planned
 
 ARRAY = Settings.from_preset(
     "scanner", antenna_count=16, sampling_mm=6, band_ghz=(0.6, 1.5), refinements=0, threads=1

@@ -15,7 +15,7 @@ from napari_microwave.io.phantoms.nifti import write_nifti
 from napari_microwave.io.results.stored import load_result, save_result
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.settings import objects
-from napari_microwave.settings.scenes import planned
+from napari_microwave.settings.objects import planned
 from napari_microwave.survey import arrays
 from napari_microwave.survey.fields import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan

@@ -1,17 +1,13 @@
 """Files written earlier stay readable. The scripts in fixtures/ made them, each in its release."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_microwave import Settings, load_measurements, load_result
+from napari_microwave import Settings, load_measurements, load_result, open_measurements
 from napari_microwave.io.results.stored import load_truth
 from napari_microwave.io.results.summary import read_summary
-from napari_microwave.io.scans.native import load_stored_settings
-from napari_microwave.runs.record import Record, kept_from_earlier
-from napari_microwave.runs.run import DiskJournal
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FIELD = np.arange(32).reshape(8, 2, 2)
@@ -31,7 +27,7 @@ def test_measurements():
     assert_array_equal(view.positions_mm[1], [10, -40, 20])
     assert_array_equal(data.scene.region_mm, [[0, 0, 0], [30, 30, 30]])
     assert_array_equal(data.known_conductivity, np.full((4, 4, 4), 0.5))
-    assert load_stored_settings(FIXTURES / "measurements-1.h5").seed == 7
+    assert open_measurements(FIXTURES / "measurements-1.h5")[1].seed == 7
 
 
 def test_a_scan():
@@ -52,20 +48,18 @@ def test_result():
     assert_array_equal(load_truth(FIXTURES / "result-1.h5").permittivity, 15)
 
 
-def test_result_summary_and_record_of_version_2():
+def test_result_and_summary_of_version_2():
     result = load_result(FIXTURES / "result-2.h5")
     assert (result.explained, result.warnings) == (False, ["Made up.", "A note."])
     assert (result.final.mesh.grid.dimensions, result.final.scene.walls) == (2, "absorbing")
     assert_allclose(result.final.permittivity(), 20, rtol=1e-6)
     assert result.final.spectra.measured.tolist() == [[1 + 2j]]
-    truth = load_truth(FIXTURES / "result-2.h5")
-    assert_array_equal(truth.relaxation, 4)
+    assert_array_equal(load_truth(FIXTURES / "result-2.h5").relaxation, 4)
     assert read_summary(FIXTURES / "summary-2.json")["warnings"] == result.warnings
     assert read_summary(FIXTURES / "summary-2.json")["given"] == ""
     assert read_summary(FIXTURES / "summary-3.json")["warnings"] == result.warnings
     settings = Settings.from_toml((FIXTURES / "settings-2.toml").read_text("utf-8"))
     assert settings == result.settings and settings.ports_off == (3,)
-    assert Record.of(truth, settings).difference(FIXTURES / "run-2.json") == ""
 
 
 def test_measurements_and_result_of_version_3():
@@ -82,52 +76,34 @@ def test_measurements_and_result_of_version_3():
     assert load_result(FIXTURES / "result-2.h5").final.scene.scanner is None
 
 
-def test_settings_and_record_of_version_3():
+def test_settings_of_version_3():
     settings = Settings.from_toml((FIXTURES / "settings-3.toml").read_text("utf-8"))
     assert (settings.ports_off, settings.absorbing_cells, settings.coarse_stages) == ((3,), 3, True)
-    record = Record.of(load_truth(FIXTURES / "result-2.h5"), settings)
-    assert record.difference(FIXTURES / "run-3.json") == ""
-    assert "`absorbing_cells` = 4" in record.difference(FIXTURES / "run-2.json")
 
 
-def test_settings_and_record_of_version_4():
+def test_settings_of_version_4():
     earlier, settings = (
         Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
         for version in (3, 4)
     )
     assert (earlier.refined_narrowing, settings.refined_narrowing) == (2, 1.4)
-    record = Record.of(load_truth(FIXTURES / "result-2.h5"), settings)
-    assert record.difference(FIXTURES / "run-4.json") == ""
-    assert kept_from_earlier(settings, FIXTURES / "run-4.json") == {}
-    assert kept_from_earlier(settings, FIXTURES / "run-3.json") == {"refined_narrowing": 2}
     for preset in ("multiview", "paper", "tissue"):
         stored = f'format_version = 3\npreset = "{preset}"'
         assert Settings.from_toml(stored).refined_narrowing == 2
 
 
-def test_settings_and_record_of_version_5():
+def test_settings_of_version_5():
     earlier, settings = (
         Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
         for version in (4, 5)
     )
     assert (earlier.scanner, settings.scanner) == (None, "sample:bath")
-    truth = load_truth(FIXTURES / "result-2.h5")
-    assert Record.of(truth, settings).difference(FIXTURES / "run-5.json") == ""
 
 
-def test_settings_and_record_of_version_6():
+def test_settings_of_version_6():
     earlier, settings = (
         Settings.from_toml((FIXTURES / f"settings-{version}.toml").read_text("utf-8"))
         for version in (5, 6)
     )
     assert (earlier.edge_refinements, settings.edge_refinements) == (0, 2)
-    truth = load_truth(FIXTURES / "result-2.h5")
-    assert Record.of(truth, settings).difference(FIXTURES / "run-6.json") == ""
     assert Settings.from_toml('format_version = 5\npreset = "tissue"').permittivity_min == 0.8
-
-
-def test_journal(tmp_path):
-    copy = Path(shutil.copy(FIXTURES / "journal-1.bin", tmp_path))
-    fit = DiskJournal(copy, b"m" * 32).get(b"k" * 32)
-    assert (fit.misfit, fit.noise_floor) == (1.5, 0.5)
-    assert_array_equal(fit.gradient, [[0, 1, 2], [3, 4, 5]])

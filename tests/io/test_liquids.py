@@ -5,7 +5,7 @@ from references.probes import GHZ, SIEMENS, debye, probe_table
 
 from napari_microwave import InputError, Settings, open_measurements, save_measurements
 from napari_microwave.io.liquids import fit_liquid
-from napari_microwave.settings.scenes import planned
+from napari_microwave.settings.objects import planned
 
 GLYCERINE = debye(8, [(36, 150)], 0.05)
 

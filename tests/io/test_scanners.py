@@ -7,16 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from napari_microwave import InputError, load_phantom
-from napari_microwave.io.scanners import (
-    check_ports,
-    read_scanner,
-    read_solids,
-    scanner_from_text,
-    scanner_text,
-)
-from napari_microwave.model.materials import Material
-from napari_microwave.model.shapes import Box, Sphere
+from napari_microwave import InputError, Settings, load_phantom, place
+from napari_microwave.io.toml_files import check_ports, read_scanner, read_solids
+from napari_microwave.model.materials import METAL, Material
+from napari_microwave.model.scanner import Scanner, Solid, Wire
+from napari_microwave.model.shapes import Box, Cylinder, Sphere, Surface
 
 PAGE = (Path(__file__).parents[2] / "docs/scanner-file.md").read_text("utf-8")
 EXAMPLE, BALL = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
@@ -66,14 +61,14 @@ def test_antennas_are_put_in_the_order_of_their_ports(read):
         (EXAMPLE, "# Nothing yet.", "it is empty"),
         ("port = 2", "port 2", r"not TOML.*line \d+"),
         ("[[antenna]]", "[[antennas]]", "Did you mean `antenna`"),
-        ("liquid = {", "oil = {", "has no `liquid`"),
+        (EXAMPLE, EXAMPLE.replace("liquid", "oil"), "has no `liquid`"),
         ("liquid = {", "air = {", "material `air`: it is built in"),
         ('material = "liquid"', 'material = "air"', "no solid holds the liquid"),
         ('material = "fat"', 'material = "fatt"', r"solid 4 \(chest\): `fatt`.*mean `fat`"),
-        ("conductivity = 0.16", "conductivty = 0.16", "`liquid`.*Did you mean `conductivity`"),
-        ("conductivity = 0.16", "conductivity = -0.16", "`conductivity` is -0.16"),
-        ("permittivity = 7", "permittivity = nan", "`permittivity` is nan"),
-        ("permittivity = 7", "permittivity = true", "`permittivity` is True"),
+        ("conductivity = 0.16", "conductivty = 0.16", "liquid.conductivty`.*mean `conductivity`"),
+        ("conductivity = 0.16", "conductivity = -0.16", "conductivity`: -0.16 cannot be"),
+        ("permittivity = 7", "permittivity = nan", "permittivity`: nan cannot be used"),
+        ("permittivity = 7", "permittivity = true", "permittivity`: True cannot be used"),
         ("relaxation_ps = 20", "relaxation_ps = 2e-11", "`relaxation_ps`.*in ps"),
         (", relaxation_ps = 20", "", "`relaxation_ps` is missing"),
         ("relaxation = 6, ", "", "needs `relaxation`"),
@@ -86,12 +81,13 @@ def test_antennas_are_put_in_the_order_of_their_ports(read):
         ("[0, 0, -90], [0, 0, 0]", "[0, 0, 0], [0, 0, 0]", "coincide"),
         ("[0, 0, -90], [0, 0, 0]", "[0, 0, -0.09], [0, 0, 0]", r"solid 1 \(bath\).*not metres"),
         ("[0, 0, -90], [0, 0, 0]", "[0, -90], [0, 0, 0]", "two points"),
-        ("radius_mm = 85", "radius_mm = 0.085", r"solid 1 \(bath\).*not in metres"),
-        ("[0, 0, -1], [0, 0, 1]", "[0, 0, 1], [0, 0, 2]", r"\(lid\), hole 1: it lies outside"),
-        ("port = 2", "port = 1", "2 antennas have port 1"),
-        ("port = 2", "port = 3", "no antenna has port 2, but one has port 3"),
+        ("radius_mm = 85", "radius_mm = 0.085", r"solid 1 \(bath\): `radius_mm`.*not metres"),
+        ("[0, 0, -1], [0, 0, 1]", "[0, 0, 1], [0, 0, 2]", r"\(lid\): hole 1: it lies outside"),
+        ("radius_mm = 70", "radius = 70", r"\(lid\), hole 1, `radius`.*mean `radius_mm`"),
+        ("port = 2", "port = 1", "two antennas have port 1"),
+        ("port = 2", "port = 3", "no antenna has port 2"),
         ("port = 1", "port = 0", "count from 1"),
-        ("port = 2", "", "antenna 2: `port` is missing"),
+        ("port = 2", "", "antenna 2, `port`: it is missing"),
         ("[65, 0, -90], [65, 0, -62]", "[0.065, 0, -0.09], [0.065, 0, -0.062]", "port 1.*metres"),
         ("[65, 0, -90], ", "[65, 0, -90], [65, 0, -90], ", "port 1.*same point twice"),
         ("[65, 0, -90], ", "[65, 0, -95], ", r"port 1.*inside the metal of solid 2 \(floor\)"),
@@ -99,10 +95,10 @@ def test_antennas_are_put_in_the_order_of_their_ports(read):
         ("[-65, 9, -28]", "[-65, 9, -28], [68, 0, -70], [60, 0, -70]", "ports 1 and 2 touch"),
         ("[65, 0, -88]", "[67, 0, -88]", "port 1: `feed_mm` is 2 mm off its wire"),
         ("[65, 0, -88]", "[65, 0, -90]", "port 1: its gap of 4 mm reaches past an end"),
-        ("radius_mm = 0.5", "radius_mm = 0.0005", "port 1: `radius_mm`.*metres"),
+        ("radius_mm = 0.5", "radius_mm = 0.0005", r"port 1\), `radius_mm`.*metres"),
         ("radius_mm = 0.5", "radius_mm = 50", "port 1.*thicker than long"),
         ("[[-inf, -inf, 0], [inf, inf, inf", "[[-inf, -inf, -50], [inf, inf, inf", "2.*patient"),
-        ("impedance_ohm = 75", "impedance_ohm = 0", "port 2: `impedance_ohm` is 0"),
+        ("impedance_ohm = 75", "impedance_ohm = 0", r"port 2\), `impedance_ohm`: 0 cannot be"),
     ],
     ids=lambda text: text[:30],
 )
@@ -138,9 +134,9 @@ def test_an_stl_file_is_scaled_moved_and_stored_inline(read, tmp_path, form):
     scanner = read(text + "stl_unit_mm = 1000\nstl_offset_mm = [0, 0, -50]")
     assert_allclose(scanner.solids[-1].shape.bounds_mm, [[0, 0, -50], [10, 10, -40]], atol=1e-5)
     assert scanner.solids[-1].contains(np.array([[5, 5, -45], [5, 5, -55]])).tolist() == [1, 0]
-    assert scanner_from_text(scanner_text(scanner)) == scanner
+    assert read(Settings(scanner=scanner).scanner) == scanner
     with pytest.raises(InputError, match="cannot name a file"):
-        scanner_from_text(text)
+        read_scanner(text)
 
 
 def test_a_wrong_stl_file_is_refused(read, tmp_path):
@@ -148,7 +144,9 @@ def test_a_wrong_stl_file_is_refused(read, tmp_path):
     with pytest.raises(InputError, match=r"\(part\): .*part.stl: there is no such file"):
         read(text)
     write_stl(path, CUBE[0], CUBE[1][1:])
-    with pytest.raises(InputError, match=r"\(part\): .*part.stl is not closed: 3 edges"):
+    with pytest.raises(
+        InputError, match=r"\(part\): .*part.stl: the surface is not closed: 3 edges"
+    ):
         read(text)
     write_stl(path, CUBE[0], np.tile(CUBE[1][:1], (2, 1)))
     with pytest.raises(InputError, match="encloses nothing"):
@@ -163,7 +161,7 @@ def test_materials_of_one_name_stay_apart_in_the_text(read):
     scanner = read(EXAMPLE)
     name = "".join(map(chr, [*range(256), 0x2028, 0xFEFF, 0x1F4E1]))
     chest = replace(scanner.solids[-1], material=Material("liquid", 3), name=name)
-    found = scanner_from_text(scanner_text(replace(scanner, solids=(scanner.solids[0], chest))))
+    found = read_scanner(replace(scanner, solids=(scanner.solids[0], chest)))
     assert [solid.material.permittivity for solid in found.solids] == [7, 3]
     assert found.solids[1].name == chest.name
 
@@ -171,7 +169,7 @@ def test_materials_of_one_name_stay_apart_in_the_text(read):
 @pytest.mark.parametrize(("name", "ports"), [("bath", 24), ("chamber", 32)])
 def test_the_samples_leave_room_round_a_breast(name, ports):
     scanner = read_scanner(f"sample:{name}")
-    assert len(scanner.antennas) == ports and scanner_from_text(scanner_text(scanner)) == scanner
+    assert len(scanner.antennas) == ports and read_scanner(scanner) == scanner
     voxels = np.argwhere(load_phantom("sample:breast").tissues)
     sample = 2 * (voxels - [voxels[:, 0].max(), 32, 32])[::7, [1, 2, 0]]
     lattice = np.mgrid[-60:61:3, -60:61:3, -75:1:3].reshape(3, -1).T
@@ -180,6 +178,47 @@ def test_the_samples_leave_room_round_a_breast(name, ports):
     for step in ([10, 0, -0.1], [0, -10, -0.1], [0, 0, -10]):
         found = np.unique(scanner.material_at(breasts + step))
         assert [scanner.materials[index] for index in found] == [scanner.liquid]
+
+
+def built(*solids, gap_mm=3, liquid=Material("liquid", 10, 0.15)):  # noqa: B008
+    """Twelve upright dipoles in a bath, as a script makes them."""
+    feeds = [
+        [70 * np.cos(a), 70 * np.sin(a), -20 - 40 * (n % 2)]
+        for n, a in enumerate(np.arange(12) / 2)
+    ]
+    wires = [
+        Wire(port, np.add(feed, [[0, 0, -12], [0, 0, 12]]), 0.5, feed, gap_mm)
+        for port, feed in zip(np.arange(12) + 1, feeds, strict=True)
+    ]
+    bath = Solid(liquid, Cylinder([[0, 0, -120], [0, 0, 40]], np.float32(90)))
+    return Scanner(liquid, [bath, *solids], wires)
+
+
+def test_a_scanner_built_in_python_serves_as_its_file_does(tmp_path):
+    settings = Settings.from_preset("scanner", scanner=built())
+    assert Settings.from_toml(settings.to_toml()) == settings
+    (tmp_path / "s.toml").write_text(settings.scanner, "utf-8")
+    phantom = load_phantom("sample:breast")
+    direct, filed = (
+        place(phantom, settings.changed(scanner=s)) for s in (built(), tmp_path / "s.toml")
+    )
+    assert direct.scene.scanner == filed.scene.scanner
+    assert direct.scene.scanner.antennas == tuple(built().antennas)
+    assert np.array_equal(direct.permittivity, filed.permittivity)
+
+
+@pytest.mark.parametrize(
+    ("scanner", "message"),
+    [
+        (built(gap_mm=30), "port 1: its gap of 30 mm"),
+        (built(liquid=Material("oil", 0.5)), "liquid.permittivity`: 0.5 cannot be used"),
+        (built(liquid=Material("oil", 5, 0, 3, 20, 0.1)), "liquid.alpha`: there is no such"),
+        (built(Solid(METAL, Surface(CUBE[0][CUBE[1][3:]]))), "solid 2: .*not closed"),
+    ],
+)
+def test_a_scanner_built_in_python_is_checked_as_its_file_is(scanner, message):
+    with pytest.raises(InputError, match=f"the scanner: .*{message}"):
+        read_scanner(scanner)
 
 
 def test_an_unknown_sample_lists_the_known_ones():

@@ -1,39 +1,40 @@
+"""The scene, as a measurement file and a result store it."""
+
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import pytest
 from references import tiny_run
 
-from napari_microwave import InputError
-from napari_microwave.io.hdf5 import creating, reading
-from napari_microwave.io.scanners import read_scanner, scanner_text
-from napari_microwave.io.scenes import read_scene, write_scene
+from napari_microwave import InputError, Settings, load_measurements, save_measurements
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.runs.record import digest
 
 
 def stored(path, scene=None, version=1, dropped=(), **changed):
-    with creating(path, "measurements", version, overwrite=True) as file:
-        write_scene(file, scene or tiny_run.medium().scene)
+    data = tiny_run.measurements()
+    save_measurements(path, replace(data, scene=scene or data.scene), overwrite=True)
     with h5py.File(path, "r+") as file:
-        file.attrs.update(changed)
+        file.attrs.update({"format_version": version} | changed)
         for name in dropped:
             del file.attrs[name]
     return path
 
 
-def scene_in(path, **options):
-    with reading(path, "measurements", 3) as root:
-        return read_scene(root, **options)[0]
+def scene_in(path, **settings):
+    return load_measurements(path, settings=Settings(**settings)).scene
 
 
 def test_liquid_walls_and_a_single_slice_are_kept(tmp_path):
-    scene = tiny_run.medium().scene
+    data = load_measurements(Path(__file__).parent / "fixtures" / "measurements-2.h5")
     scene = replace(
-        scene, voxels=scene.voxels.cropped([slice(None), slice(None), slice(1)]),
-        domain_mm=scene.domain_mm * [1, 1, 0] + 0, region_mm=scene.region_mm * [1, 1, 0] + 0,
-        background_conductivity=0.15, background_relaxation=(12.0, 40.0), walls="absorbing",
+        data.scene, domain_mm=data.scene.domain_mm * [1, 1, 0] + 0,
+        region_mm=data.scene.region_mm * [1, 1, 0] + 0, background_relaxation=(12.0, 40.0),
     )  # fmt: skip
-    assert digest(scene_in(stored(tmp_path / "s.h5", scene))) == digest(scene)
+    assert (scene.flat, scene.walls, scene.background_conductivity) == (True, "absorbing", 0.15)
+    save_measurements(tmp_path / "s.h5", replace(data, scene=scene))
+    assert digest(scene_in(tmp_path / "s.h5")) == digest(scene)
 
 
 def test_the_scanner_is_kept_and_counts_in_the_digest(tmp_path):
@@ -54,7 +55,9 @@ def test_a_note_named_scanner_is_passed_over_before_version_3(tmp_path):
 
 
 def test_a_scanner_from_elsewhere_is_checked(tmp_path):
-    text = scanner_text(read_scanner("sample:bath")).replace("gap_mm = 3.0", "gap_mm = 90", 1)
+    text = Settings(scanner=read_scanner("sample:bath")).scanner.replace(
+        "gap_mm = 3.0", "gap_mm = 90", 1
+    )
     assert scene_in(stored(tmp_path / "s.h5", version=3, scanner=text)).scanner is not None
     with pytest.raises(InputError, match="port 1: its gap"):
         scene_in(stored(tmp_path / "s.h5", version=3, dropped=["format"], scanner=text))
@@ -75,7 +78,7 @@ def test_unstated_walls_are_open_only_in_foreign_files_since_version_2(tmp_path)
     [
         ({"format_version": 4}, "newer format.*Upgrade"),
         ({"format_version": 0}, "whole number"),
-        ({"walls": "open"}, "`walls`.*reflecting or absorbing"),
+        ({"walls": "open"}, "`walls`.*'reflecting' or 'absorbing'"),
         ({"background_conductivity": 150}, "in S/m"),
         ({"background_relaxation": [12, 4e-11]}, "τ in ps"),
     ],

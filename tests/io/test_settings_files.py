@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from napari_microwave import Settings
-from napari_microwave.io.settings_files import load_settings, settings_toml
-from napari_microwave.settings.model import PATHS
+from napari_microwave.io.toml_files import load_settings
+from napari_microwave.settings.model import PATHS, settings_toml
 
 
 @pytest.fixture

@@ -9,7 +9,8 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from napari_microwave import InputError
-from napari_microwave.io.scanners import read_solids, solids_from_text, solids_text
+from napari_microwave.io.toml_files import read_solids
+from napari_microwave.settings.scanner import solids_text
 
 TURN = Rotation.from_rotvec([0.3, -0.5, 0.2]).as_matrix()
 
@@ -64,7 +65,8 @@ def read(tmp_path):
         stl.write_bytes(content if isinstance(content, bytes) else binary(content))
         file.write_text('[[solid]]\nmaterial = "metal"\nstl = "part.stl"\n')
         solids = read_solids(file)
-        assert solids_from_text(solids_text(solids)) == solids
+        file.write_text(solids_text(solids), "utf-8")
+        assert read_solids(file) == solids
         corners = solids[0].shape.triangles_mm.reshape(-1, 3)
         faces = np.unique(corners, axis=0, return_inverse=True)[1].reshape(-1, 3)
         edges = np.sort(np.stack([faces, np.roll(faces, 1, axis=1)], axis=-1).reshape(-1, 2))
@@ -221,7 +223,7 @@ def test_a_file_of_a_cad_program_is_named(read, start, kind):
 
 def test_a_scanner_without_triangles_imports_no_mesh_library():
     program = (
-        "import sys; from napari_microwave.io.scanners import read_scanner;"
+        "import sys; from napari_microwave.io.toml_files import read_scanner;"
         "read_scanner('sample:bath'); print('manifold3d' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"

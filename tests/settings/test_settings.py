@@ -1,7 +1,7 @@
 import pytest
 
 from napari_microwave import InputError, Settings
-from napari_microwave.settings import PRESETS
+from napari_microwave.settings.presets import PRESETS
 
 
 @pytest.mark.parametrize("preset", PRESETS)

@@ -10,9 +10,9 @@ from references.tiny_scanner import cone, write_scanner
 from scipy.spatial.transform import Rotation
 
 from napari_microwave import InputError, Settings, place, score
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.shapes import Box
-from napari_microwave.settings.scenes import medium_of
+from napari_microwave.settings.objects import medium_of
 
 
 @pytest.fixture

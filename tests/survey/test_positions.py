@@ -10,11 +10,12 @@ from references.rods import rod_scan
 
 import napari_microwave as mw
 from napari_microwave.errors import InputError
-from napari_microwave.io.scanners import read_scanner, scanner_text
 from napari_microwave.io.scans.touchstone import write_touchstone
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.settings.scanner import scanner_text
 
 SCANNER, CENTRE_MM = lab.chamber(6), np.array([14.0, -6, 4])
 POSITIONS = """

@@ -10,8 +10,7 @@ from scipy import ndimage
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result
-from napari_microwave.settings.inversion import InversionSettings
-from napari_microwave.settings.refinement import RefinementSettings
+from napari_microwave.settings.model import InversionSettings, RefinementSettings
 
 # Those that shape an image. The phantom, the noise and the seed belong to the scan itself.
 _SHAPING = (

@@ -13,7 +13,7 @@ from napari_microwave.cli.terminal import Bar, interruptible, say, tabulated, wa
 from napari_microwave.errors import Cancelled
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.summary import verdict_lines
-from napari_microwave.io.scans.saving import claim_measurements, save_measurements
+from napari_microwave.io.scans.native import claim_measurements, save_measurements
 from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.io.writing import WriteError
 from napari_microwave.model.medium import Medium
@@ -26,7 +26,7 @@ from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings.objects import in_scanner
 from napari_microwave.solvers.cluster import Scheduler
 from napari_microwave.survey.measurements import Measurements
 

@@ -13,7 +13,8 @@ from napari_microwave.cli.options import chosen_phantom, chosen_settings
 from napari_microwave.cli.terminal import tabulated
 from napari_microwave.errors import InputError
 from napari_microwave.runs.choices import as_toml, assigned
-from napari_microwave.settings import PRESETS, Settings
+from napari_microwave.settings import Settings
+from napari_microwave.settings.presets import PRESETS
 
 if TYPE_CHECKING:
     from napari_microwave.model.phantoms.phantom import Phantom
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 def info(arguments: Namespace) -> None:
     from napari_microwave.cli.scans import described_liquid, described_scan, scanner_summary
     from napari_microwave.io.liquids import is_probe_table
-    from napari_microwave.io.scanners import is_scanner_path, read_scanner
     from napari_microwave.io.scans.loading import is_scan_path
+    from napari_microwave.io.toml_files import is_scanner_path, read_scanner
 
     if is_scanner_path(arguments.phantom):
         described: dict[str, Any] = {"scanner": scanner_summary(read_scanner(arguments.phantom))}

@@ -12,7 +12,7 @@ from napari_microwave.io.results.summary import radar_outcome
 from napari_microwave.runs import radar
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import objects
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings.objects import in_scanner
 
 
 def beamform(arguments: Namespace) -> None:

@@ -22,7 +22,7 @@ from napari_microwave.runs.choices import LIQUID, as_toml
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings.objects import in_scanner
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan
 

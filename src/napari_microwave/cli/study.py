@@ -24,8 +24,8 @@ from napari_microwave.runs.run import Run, discard_working_files
 from napari_microwave.runs.studies import Case, study_as_begun
 from napari_microwave.runs.study_report import write_report
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner
-from napari_microwave.settings.versions import FORMAT_VERSION
+from napari_microwave.settings.objects import in_scanner
+from napari_microwave.settings.presets import FORMAT_VERSION
 
 Undone = dict[Case, str]  # why each case has no result
 _NOT_RUN = "not run"

@@ -7,8 +7,8 @@ from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.data import MOST_ANTENNAS
-from napari_microwave.settings.scenes import planned
+from napari_microwave.settings.model import MOST_ANTENNAS
+from napari_microwave.settings.objects import planned
 from napari_microwave.solvers.fefd.discretisation import step_count
 from napari_microwave.survey.arrays_for import ArrayLayout, antennas_round
 from napari_microwave.survey.measurements import Measurements, View

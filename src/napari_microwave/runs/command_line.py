@@ -5,9 +5,7 @@ from pathlib import Path
 
 from napari_microwave.runs.choices import LIQUID, as_toml
 from napari_microwave.settings import Settings
-from napari_microwave.settings.computer import ComputerSettings
-from napari_microwave.settings.data import DataSettings
-from napari_microwave.settings.phantom import PhantomSettings
+from napari_microwave.settings.model import ComputerSettings, DataSettings, PhantomSettings
 
 # They are spent once a scan is written. Touchstone holds no σ, so that cannot be known.
 _OF_THE_SIMULATION = {

@@ -23,7 +23,7 @@ from napari_microwave.io.priors import load_prior
 from napari_microwave.model.medium import Medium, Prior
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.scenes import for_any_material
+from napari_microwave.settings.objects import for_any_material
 from napari_microwave.simulation import simulation
 from napari_microwave.simulation.engine import Engine, Snapshot
 from napari_microwave.simulation.scans import ScanEngine

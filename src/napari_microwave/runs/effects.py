@@ -17,9 +17,8 @@ from napari_microwave.runs.choices import LIQUID, OF_A_SCANNER, as_toml
 from napari_microwave.runs.placing import place
 from napari_microwave.runs.record import COMPUTER_SETTINGS, digest
 from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.medium import MediumSettings
-from napari_microwave.settings.phantom import PhantomSettings
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings.model import MediumSettings, PhantomSettings
+from napari_microwave.settings.objects import in_scanner
 from napari_microwave.survey.measurements import Measurements
 
 Input = TypeVar("Input")

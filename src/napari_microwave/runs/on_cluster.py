@@ -7,13 +7,12 @@ from functools import reduce
 from itertools import islice
 from typing import Any, TypeVar
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.medium import Medium
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.settings import SettingError
 from napari_microwave.solvers.cluster import Scheduler, task_dropped, worker_limit
 from napari_microwave.solvers.executor import budget_a_thread
 

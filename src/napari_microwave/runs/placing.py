@@ -1,11 +1,11 @@
 """A phantom in its scene, which may be a scanner that the settings name."""
 
 from napari_microwave.errors import SettingError
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import medium_of
+from napari_microwave.settings.objects import medium_of
 
 
 def place(phantom: Phantom, settings: Settings) -> Medium:

@@ -1,9 +1,9 @@
 """A radar image from settings. It needs no solver, so it loads none."""
 
 from napari_microwave.analysis.radar.beamforming import RadarImage, radar_image
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings.objects import in_scanner
 from napari_microwave.survey.scan import Scan
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from napari_microwave.io.files import naming
 from napari_microwave.model.medium import Medium
 from napari_microwave.settings import Settings
-from napari_microwave.settings.computer import ComputerSettings
-from napari_microwave.settings.versions import lacking_in
+from napari_microwave.settings.model import ComputerSettings
+from napari_microwave.settings.presets import lacking_in
 from napari_microwave.survey.measurements import Measurements
 
 FORMAT_VERSION = 7  # raise it whenever the checkpoints of earlier runs no longer apply

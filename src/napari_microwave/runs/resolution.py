@@ -16,7 +16,7 @@ from napari_microwave.io.results.stored import require_iterates
 from napari_microwave.model.medium import to_nodes, to_voxels
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import Simulation
-from napari_microwave.settings.scenes import for_any_material
+from napari_microwave.settings.objects import for_any_material
 from napari_microwave.survey.measurements import Measurements
 
 

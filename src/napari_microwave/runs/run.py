@@ -19,9 +19,7 @@ from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Checkpoint
 from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
-from napari_microwave.io.scans.native import read_measurements
-from napari_microwave.io.scans.saving import save_measurements
-from napari_microwave.io.settings_files import settings_toml
+from napari_microwave.io.scans.native import read_measurements, save_measurements
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
 from napari_microwave.model.medium import Medium
 from napari_microwave.results import Result
@@ -29,7 +27,8 @@ from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.record import FORMAT_VERSION, Record
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings.model import settings_toml
+from napari_microwave.settings.objects import in_scanner
 from napari_microwave.survey.measurements import Measurements
 
 WORKING_FOLDER = "unfinished"

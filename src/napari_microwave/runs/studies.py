@@ -16,13 +16,14 @@ from napari_microwave.io.downloads import PREFIX
 from napari_microwave.io.files import read_text
 from napari_microwave.io.results.stored import load_truth
 from napari_microwave.io.results.summary import read_summary
-from napari_microwave.io.settings_files import naming_settings, with_paths_from
+from napari_microwave.io.toml_files import naming_settings
 from napari_microwave.model.medium import Medium
 from napari_microwave.runs.record import Record, deciding_settings, digest
 from napari_microwave.runs.run import is_unfinished
 from napari_microwave.schema import parse_toml
 from napari_microwave.settings import Settings
-from napari_microwave.settings.versions import FORMAT_VERSION, preset_in
+from napari_microwave.settings.model import with_paths_from
+from napari_microwave.settings.presets import FORMAT_VERSION, preset_in
 
 MOST_CASES = 10_000
 _METAL_SINCE = 3  # the version of the summary from which a scanner is solved as it is today

@@ -17,7 +17,7 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.formats import is_phantom_path
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.phantoms.nifti import write_nifti
-from napari_microwave.io.scans.saving import save_measurements
+from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.writing import AlreadyExists, atomic, write_text
 from napari_microwave.model.medium import Medium, Prior
 from napari_microwave.model.phantoms.phantom import Phantom
@@ -28,7 +28,7 @@ from napari_microwave.runs.placing import place
 from napari_microwave.runs.record import COMPUTER_SETTINGS, digest
 from napari_microwave.schema import readable_version
 from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.scenes import medium_of
+from napari_microwave.settings.objects import medium_of
 from napari_microwave.simulation.simulation import Simulation
 from napari_microwave.solvers.cluster import Scheduler, task_dropped
 from napari_microwave.survey.measurements import Measurements

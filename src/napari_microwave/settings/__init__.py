@@ -1,7 +1,3 @@
-"""One flat model of settings, composed of one small model a group."""
+"""What a user states, which is settings and scanners, and the objects that the settings become."""
 
-from napari_microwave.errors import SettingError
-from napari_microwave.settings.model import Settings
-from napari_microwave.settings.presets import PRESETS
-
-__all__ = ["PRESETS", "SettingError", "Settings"]
+from napari_microwave.settings.model import Settings as Settings

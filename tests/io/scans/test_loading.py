@@ -20,7 +20,7 @@ from napari_microwave import (
 from napari_microwave.io.scans.companions import Companions, find_companions
 from napari_microwave.io.scans.needs import NeedsAntennas, NeedsEmpty
 from napari_microwave.runs.record import digest
-from napari_microwave.settings.scenes import planned, scan_settings
+from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.survey.plane_waves import PlaneWave
 
 

@@ -19,7 +19,6 @@ from napari_microwave import (
 )
 from napari_microwave.cli import main
 from napari_microwave.io.hdf5 import kind_of
-from napari_microwave.io.scans.native import describing, foreign_settings, load_stored_settings
 from napari_microwave.runs.record import digest
 from napari_microwave.solvers.fefd.receivers import Receivers
 
@@ -50,7 +49,8 @@ def test_round_trip_is_exact(tmp_path):
         assert_array_equal(view.source.field, original.source.field)
         for name in ("positions_mm", "times_ns", "field", "empty_field", "components", "noise"):
             assert_array_equal(getattr(view, name), getattr(original, name))
-    assert load_stored_settings(tmp_path / "m.h5") == settings.changed(threads=None, scheduler=None)
+    stored = open_measurements(tmp_path / "m.h5")[1]
+    assert stored == settings.changed(threads=None, scheduler=None)
     assert kind_of(tmp_path / "m.h5") == "measurements"
 
 
@@ -85,8 +85,7 @@ def test_default_region_keeps_clear_of_receivers_inside_the_domain(documented):
 def test_settings_follow_a_foreign_file(documented):
     with h5py.File(documented, "r+") as file:
         file.attrs["background_permittivity"] = 2.5
-    data = load_measurements(documented)
-    settings = describing(data, foreign_settings(documented))
+    data, settings = open_measurements(documented)
     assert settings.views == ("+z/y",)
     assert settings.omega / (2 * np.pi * data.scene.time_unit_ns) == pytest.approx(2.0)
     assert settings.permittivity_max * 2.5 == settings.from_preset("tissue").permittivity_max * 5
@@ -121,18 +120,19 @@ def put(file, name, value):
         (f"{VIEW}/times_ns", lambda times: times[::-1], "does not rise"),
         (f"{VIEW}/times_ns", lambda times: times * 1e-9, "in seconds"),
         (f"{VIEW}/positions_mm", lambda positions: positions / 1000, "in metres"),
-        (f"{VIEW}/source/frequency_ghz", 2e9, "source/frequency_ghz.* in Hz"),
-        (f"{VIEW}/source/frequency_ghz", 2000, "source/frequency_ghz.* in MHz"),
+        (f"{VIEW}/source/frequency_ghz", 2e9, "source: `frequency_ghz`.* GHz, not MHz or Hz"),
+        (f"{VIEW}/source/frequency_ghz", 2000, "source: `frequency_ghz`.* GHz, not MHz"),
         (f"{VIEW}/times_ns", lambda times: times / 10, "to cross the domain"),
         (f"{VIEW}/times_ns", lambda times: times * 1000, "times are in ns"),
         (f"{VIEW}/positions_mm", lambda positions: positions * 2, "outside"),
         (f"{VIEW}/components", "yy", "each axis once"),
-        (f"{VIEW}/noise", -1, "negative"),
+        (f"{VIEW}/components", "xy", "`field` has 1"),
+        (f"{VIEW}/noise", -1, "`noise`.*at least 0"),
         (f"{VIEW}/emptyfield", 0, "Did you mean `empty_field`"),
-        (f"{VIEW}/source/kind", "dipole", "only plane_wave"),
+        (f"{VIEW}/source/kind", "dipole", "`kind`.*be 'plane_wave'"),
         (f"{VIEW}/source/direction", "up", r"\+x, -x"),
-        (f"{VIEW}/source/polarisation", "z", r"across \+z"),
-        (f"{VIEW}/source/frequency_ghz", 0, "not positive"),
+        (f"{VIEW}/source/polarisation", "z", r"no wave \+z/z.*axis across"),
+        (f"{VIEW}/source/frequency_ghz", 0, "`frequency_ghz`: 0 cannot be used"),
         (f"{VIEW}/source/amplitude", 0, "zero throughout"),
         (VIEW, None, "`views` is empty"),
     ],

@@ -5,7 +5,7 @@ import pytest
 from references.tiny_scanner import write_scanner
 
 from napari_microwave.cache import CACHE_VARIABLE, cached_array
-from napari_microwave.io.scanners import read_scanner
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid

@@ -22,7 +22,7 @@ from qtpy.QtWidgets import (
 
 from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
 from napari_microwave.io.downloads import PREFIX
-from napari_microwave.io.scanners import SCANNER_SAMPLES
+from napari_microwave.io.toml_files import SCANNER_SAMPLES
 from napari_microwave.model.phantoms.tissues import CONVENTIONS, PERMITTIVITY
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import PATHS

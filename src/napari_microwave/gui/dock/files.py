@@ -32,9 +32,9 @@ from napari_microwave.io.results import outputs
 from napari_microwave.io.results.folders import write_difference
 from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.results.truths import read_truth
+from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
-from napari_microwave.io.scans.saving import save_measurements
-from napari_microwave.io.settings_files import load_settings
+from napari_microwave.io.toml_files import load_settings
 from napari_microwave.io.writing import write_csv, write_text
 from napari_microwave.results import Result
 

@@ -6,13 +6,14 @@ from typing import Any
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QScrollArea, QToolButton, QWidget
 
+from napari_microwave.errors import SettingError
 from napari_microwave.gui.dock.fields import OF_A_PHANTOM, OF_A_SCAN, Field, described, new_grid
 from napari_microwave.gui.dock.labels import stacked
 from napari_microwave.gui.dock.relevance import idle
 from napari_microwave.gui.dock.tissue_table import TissueTable
 from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.runs.choices import OF_A_SCANNER
-from napari_microwave.settings import SettingError, Settings
+from napari_microwave.settings import Settings
 
 # They describe the input and the machine, so another preset leaves them as they are.
 _GROUPS_BEYOND_PRESETS = ("phantom", "computer")

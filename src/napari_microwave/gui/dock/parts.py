@@ -8,7 +8,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.gui.dock.fields import new_grid
 from napari_microwave.gui.dock.form import SettingsForm
 from napari_microwave.gui.dock.inspector import Inspector
@@ -29,7 +29,7 @@ from napari_microwave.gui.dock.status import Status
 from napari_microwave.gui.dock.wording import NO_PHANTOM
 from napari_microwave.gui.work.tasks import explained
 from napari_microwave.model.phantoms.tissues import AmbiguousLabels
-from napari_microwave.settings import SettingError, Settings
+from napari_microwave.settings import Settings
 
 WIDTH = 300
 

@@ -8,6 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Labels, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
+from napari_microwave.errors import SettingError
 from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit, subject_of
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.canvas.sweeps import Sweep
@@ -17,8 +18,8 @@ from napari_microwave.gui.dock.phantom_picker import PhantomPicker
 from napari_microwave.gui.work.previews import checked, preview
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
-from napari_microwave.settings import SettingError, Settings
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings import Settings
+from napari_microwave.settings.objects import in_scanner
 
 _TYPING_MS = 250
 

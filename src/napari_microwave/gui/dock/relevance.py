@@ -2,8 +2,7 @@
 
 from napari_microwave.runs.choices import OF_A_SCANNER
 from napari_microwave.settings import Settings
-from napari_microwave.settings.phantom import PhantomSettings
-from napari_microwave.settings.radar import RadarSettings
+from napari_microwave.settings.model import PhantomSettings, RadarSettings
 
 _OF_A_SIMULATION = {
     *PhantomSettings.model_fields, "weights", "tissues", "noise", "omega", "seed", "sources",

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.errors import SettingError
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture
 from napari_microwave.gui.dock.buttons import Buttons
@@ -16,7 +17,6 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.spreads import Spread
 from napari_microwave.runs.choices import LIQUID
 from napari_microwave.runs.record import COMPUTER_SETTINGS
-from napari_microwave.settings import SettingError
 
 
 class Wiring:

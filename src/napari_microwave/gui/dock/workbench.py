@@ -10,6 +10,7 @@ from qtpy.QtWidgets import (
     QApplication,
 )
 
+from napari_microwave.errors import SettingError
 from napari_microwave.gui.canvas.napari_private import main_window
 from napari_microwave.gui.dock.buttons import Buttons
 from napari_microwave.gui.dock.commands import Commands
@@ -19,7 +20,6 @@ from napari_microwave.gui.dock.save_key import SaveKey
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.wiring import Wiring
 from napari_microwave.gui.work.compilation import compiler
-from napari_microwave.settings import SettingError
 
 
 class Workbench(Parts):

@@ -20,7 +20,7 @@ from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner
+from napari_microwave.settings.objects import in_scanner
 from napari_microwave.survey.measurements import Measurements
 
 _WAVE_FRAME_SECONDS = 0.08

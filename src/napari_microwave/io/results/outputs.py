@@ -12,11 +12,11 @@ from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.results.stored import require_iterates, save_result
 from napari_microwave.io.results.summary import history_rows, summary
-from napari_microwave.io.settings_files import settings_toml
 from napari_microwave.io.writing import AlreadyExists, atomic, write_csv, write_text, writing
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import tetrahedra
 from napari_microwave.results import Result
+from napari_microwave.settings.model import settings_toml
 
 VOLUME_SUFFIXES = (".nii.gz", ".nii", ".mha")
 MESH_SUFFIXES = (".vtu", ".xdmf")

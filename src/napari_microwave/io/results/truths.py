@@ -9,7 +9,7 @@ from napari_microwave.analysis.scores import Scores, score
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.phantoms.loading import load_phantom
-from napari_microwave.io.scanners import read_solids
+from napari_microwave.io.toml_files import read_solids
 from napari_microwave.model.materials import VACUUM_PERMITTIVITY
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousLabels

@@ -12,7 +12,6 @@ from scipy.constants import speed_of_light
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, naming, open_archive, size_of
-from napari_microwave.io.scanners import check_ports
 from napari_microwave.io.scans import networks, sweep_tables
 from napari_microwave.io.scans.antenna_tables import AntennaTable
 from napari_microwave.io.scans.assembly import assembled
@@ -23,6 +22,7 @@ from napari_microwave.io.scans.scan_format import Given, ScanFormat
 from napari_microwave.io.scans.sweeps import USUAL_OHMS, Sweep, check_count, listed
 from napari_microwave.io.scans.text import check_bytes
 from napari_microwave.io.scans.touchstone import is_touchstone, read_touchstone
+from napari_microwave.io.toml_files import check_ports
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.survey.scan import Scan
 

@@ -14,7 +14,6 @@ from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.liquids import LIQUID_KEYS, LiquidFit, fit_liquid, is_probe_table
-from napari_microwave.io.scanners import fed_by, read_scanner, read_solids
 from napari_microwave.io.scans import native
 from napari_microwave.io.scans.antenna_tables import AntennaTable, checked_antennas, read_antennas
 from napari_microwave.io.scans.companions import Companions
@@ -24,9 +23,10 @@ from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.io.scans.samples import SCAN_SAMPLES, sample_folder, scan_sample
 from napari_microwave.io.scans.scan_format import Given
 from napari_microwave.io.scans.sweeps import USUAL_OHMS
+from napari_microwave.io.toml_files import fed_by, read_scanner, read_solids
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner, planned, scan_settings, with_suited_step
+from napari_microwave.settings.objects import in_scanner, planned, scan_settings, with_suited_step
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Antennas, Scan
 

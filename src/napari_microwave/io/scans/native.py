@@ -1,77 +1,285 @@
-"""Measurements in HDF5, in physical units. docs/files.md gives the layout."""
+"""Measurement files: time traces of plane waves or a scan between antennas, in our HDF5 layout.
+
+docs/files.md describes the layout, whose units are physical. `MeasurementsLayout` is the whole
+file. `read_stored` reads it, and `save_measurements` writes it, or else Touchstone files.
+"""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from math import pi
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import AfterValidator, NonNegativeFloat
 
-from napari_microwave.io.hdf5 import Entries, creating, reading, storable
-from napari_microwave.io.scanners import fed_by
-from napari_microwave.io.scans.stored_scans import read_scan, write_scan
-from napari_microwave.io.scans.stored_views import read_positions, read_view, write_view
-from napari_microwave.io.scenes import (
-    SCENE_ENTRIES,
-    read_scene,
-    read_walls,
-    stored_scanner,
-    write_scene,
-)
+from napari_microwave.io.hdf5 import Layout, dataset, load, optional, save
+from napari_microwave.io.scans.antenna_tables import checked_antennas, write_antennas
+from napari_microwave.io.scans.companions import named_after
+from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, USUAL_OHMS, listed
+from napari_microwave.io.scans.touchstone import MOST_PORTS, is_touchstone, write_touchstone
+from napari_microwave.io.scenes import ANY_CASE, SceneLayout, Vector, scene_entries
+from napari_microwave.io.toml_files import fed_by, naming_settings
+from napari_microwave.io.writing import atomic, claim
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings import Settings
-from napari_microwave.settings.scenes import in_scanner, planned, scan_settings
-from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan import Scan
+from napari_microwave.schema import require, wanted, within
+from napari_microwave.settings.model import VIEWS, Settings
+from napari_microwave.settings.objects import in_scanner, planned, scan_settings
+from napari_microwave.settings.scanner import ScannerEntry, as_stated, solids_text
+from napari_microwave.survey.measurements import Measurements, View
+from napari_microwave.survey.plane_waves import AXES, PlaneWave, pulse
+from napari_microwave.survey.scan import Antennas, Scan
 
-KIND, FORMAT_VERSION = "measurements", 3
-_FOREIGN_ITERATIONS = 60
-_OPEN_STEP_MM = 5.0
+KIND = "measurements"
+_FEWEST_TIMES, _MOST_TIMES = 8, 100_000
+_MOST_CROSSINGS = 100  # of the domain; a longer recording is surely in the wrong unit
+_SHORTEST_NS = 1e-4  # of a recording; a shorter one is in seconds
+_OPEN_STEP_MM = 5.0  # a solve in open space is dear, so the first mesh is coarser there
 
-
-def write_measurements(
-    path: Path, measurements: Measurements, settings: Settings | None, credit: str, overwrite: bool
-) -> None:
-    with creating(path, KIND, FORMAT_VERSION, overwrite) as file:
-        write_scene(file, measurements.scene)
-        file.attrs["credit"] = storable(credit)
-        if settings is not None:
-            file["settings"] = storable(settings.to_toml())
-        if (known := measurements.known_conductivity) is not None:
-            file.create_dataset("known_conductivity", data=known, compression=1)
-        if measurements.scan is not None:
-            write_scan(file.create_group("scan"), measurements.scan)
-        for number, view in enumerate(measurements.views):
-            write_view(file.create_group(f"views/{number}"), view)
+_SPECTRA = "frequency", "channel"
+_TRACES = "time", "receiver", "component"
+_GHZ = wanted("one over the pulse's length in GHz, not MHz or Hz", lambda f: 0 < f <= HIGHEST_GHZ)
 
 
-def read_measurements(path: str | Path, settings: Settings | None = None) -> Measurements:
-    """`settings` give what the file leaves open: margins, voxels and the liquid's loss."""
-    with reading(path, KIND, FORMAT_VERSION) as root:
-        root.refuse_misspelt(*SCENE_ENTRIES, "views", "scan", "known_conductivity")
-        if "scan" in root:
-            return _with_scan(root, settings)
-        settings = settings or Settings()
-        views = root.group("views")
-        groups = [views.group(name) for name in views.names()]
-        if not groups:
-            raise root.error("views", "is empty. Add a group for each view.")
-        positions = [read_positions(group) for group in groups]
-        receivers = np.concatenate(positions)
-        scene, origin = read_scene(root, receivers, settings.sampling_mm, settings.walls)
-        if "background_conductivity" not in root and "format" not in root:
-            scene = replace(
-                scene,
-                background_conductivity=settings.background_conductivity,
-                background_relaxation=scene.background_relaxation or settings.background_relaxation,
-            )
-        return Measurements(
-            scene,
-            tuple(read_view(g, p - origin, scene) for g, p in zip(groups, positions, strict=True)),
-            _known_conductivity(root, scene),
+def _checked_times(times: np.ndarray) -> np.ndarray:
+    count, span = len(times), np.ptp(times)
+    require(3 <= count <= _MOST_TIMES, f"it has {count:,} samples. Resample to 8 to 100,000.")
+    require(np.diff(times).min() > 0, "it does not rise throughout. Sort it, and drop repeats.")
+    require(span >= _SHORTEST_NS, f"it spans {span:.3g} ns, so it seems to be in seconds. Give ns.")
+    return times
+
+
+_TIMES = AfterValidator(_checked_times)
+# The solver works with the receivers innermost in memory.
+_BY_RECEIVER = AfterValidator(lambda field: field.mT.copy().mT)
+
+
+class SourceLayout(Layout):
+    """The plane wave of a view: its direction, and a raised-cosine pulse or any other waveform."""
+
+    kind: Literal["plane_wave"] = "plane_wave"
+    direction: Annotated[str | None, ANY_CASE] = None
+    polarisation: Annotated[str | None, ANY_CASE] = None
+    heading: Vector | None = None
+    electric: Vector | None = None
+    frequency_ghz: Annotated[float | None, _GHZ] = None
+    amplitude: float = 1.0
+    times_ns: Annotated[np.ndarray | None, _TIMES] = optional(float, "time")
+    field: np.ndarray | None = optional(float, "time")
+
+    @classmethod
+    def entries_of(cls, wave: PlaneWave) -> dict[str, Any]:
+        entries = vars(wave) | {
+            "kind": wave.kind,
+            "direction": wave.name[:2],
+            "polarisation": wave.name[3],
+        }
+        if wave.heading or wave.electric:
+            entries["heading"], entries["electric"] = wave.unit_vectors
+        return entries
+
+    def wave(self, scene: Scene) -> PlaneWave:
+        if self.times_ns is None and self.field is None:
+            sent = pulse("", 2 * pi * self.needed("frequency_ghz") * scene.time_unit_ns, scene)
+            waveform = sent.times_ns, sent.field * self.amplitude
+        else:
+            waveform = self.needed("times_ns"), self.needed("field")
+        require(waveform[1].any(), "`field` is zero throughout. Give the incident wave in V/m.")
+        if self.heading or self.electric:
+            wave = PlaneWave.oblique(self.needed("heading"), self.needed("electric"), *waveform)
+            # Unit vectors are kept as they are, so that a stored wave comes back to the bit.
+            stated = replace(wave, heading=self.heading, electric=self.electric)
+            return stated if np.allclose(wave.unit_vectors, stated.unit_vectors, 0, 1e-12) else wave
+        name = f"{self.needed('direction')}/{self.needed('polarisation')}"
+        require(
+            name in VIEWS,
+            f"there is no wave {name:.40}. Give a `direction` among +x, -x, +y, -y, +z and -z, "
+            "and an axis across it as `polarisation`; or the vectors `heading` and `electric`.",
         )
+        return PlaneWave(name, *waveform)
+
+
+class ViewLayout(Layout):
+    """The time traces of one plane wave, in V/m, and the receivers that recorded them."""
+
+    source: SourceLayout
+    times_ns: Annotated[np.ndarray, _TIMES] = dataset(float, "time")
+    positions_mm: np.ndarray = dataset(float, "receiver", 3)
+    components: Annotated[str, ANY_CASE] = AXES
+    field: Annotated[np.ndarray, _BY_RECEIVER] = dataset(np.float32, *_TRACES)
+    empty_field: Annotated[np.ndarray | None, _BY_RECEIVER] = optional(np.float32, *_TRACES)
+    noise: NonNegativeFloat | None = None
+
+    @classmethod
+    def entries_of(cls, view: View) -> dict[str, Any]:
+        return vars(view) | {"components": "".join(AXES[axis] for axis in view.components)}
+
+    def view(self, scene: Scene, origin_mm: np.ndarray) -> View:
+        """In the scene's frame, and on a clock that starts with the source at the latest."""
+        with within("source"):
+            source = self.source.wave(scene)
+        positions, letters = self.positions_mm - origin_mm, self.components
+        require(
+            np.allclose(positions, positions.clip(*scene.domain_mm), 0, 1e-4),
+            "`positions_mm` has receivers outside `domain_mm`. Widen it, or correct the "
+            "positions; both are in mm, not in metres.",
+        )
+        require(
+            len({*letters} & {*AXES}) == len(letters) == self.field.shape[2],
+            f"`components` is {letters!r:.40}, and `field` has {self.field.shape[2]}. Name each "
+            "axis once, such as 'xz'.",
+        )
+        start = min(0.0, source.times_ns[0])  # all is at rest before this
+        source = replace(source, times_ns=source.times_ns - start)
+        kept = slice(np.searchsorted(self.times_ns, start - 1e-9), None)
+        times = (self.times_ns[kept] - start).clip(0)
+        require(
+            len(times) >= _FEWEST_TIMES, "`times_ns` has under 8 samples of the wave. Add more."
+        )
+        crossing = scene.size[source.axis] * scene.time_unit_ns
+        peak = source.times_ns[np.abs(source.field).argmax()]
+        require(
+            peak <= 1000 * crossing, "the pulse is far too slow for the domain. Check its unit."
+        )
+        require(
+            1 <= times[-1] / (crossing + peak) <= _MOST_CROSSINGS,
+            f"`times_ns` ends at {times[-1]:.3g} ns, but the pulse needs {crossing + peak:.3g} ns "
+            "to cross the domain. Record from 1 to 100 times as long as that, and check that "
+            "times are in ns and lengths in mm.",
+        )
+        components = tuple(map(AXES.index, letters))
+        empty = None if self.empty_field is None else self.empty_field[kept]
+        return View(source, positions, times, self.field[kept], components, empty, self.noise)
+
+
+class AntennasLayout(Layout):
+    """The antennas of a scan, with the fields of `Antennas`."""
+
+    ports: np.ndarray = dataset(int, "antenna")
+    positions_mm: np.ndarray = dataset(float, "antenna", 3)
+    directions: np.ndarray | None = optional(float, "antenna", 3)
+
+
+class ScanLayout(Layout):
+    """Spectra between antennas, with the fields of `Scan`. Here `channels` holds port numbers."""
+
+    antennas: AntennasLayout
+    frequencies_ghz: np.ndarray = dataset(float, "frequency")
+    channels: np.ndarray = dataset(int, "channel", 2)
+    values: np.ndarray = dataset(complex, *_SPECTRA)
+    empty: np.ndarray | None = optional(complex, *_SPECTRA)
+    std: np.ndarray | None = optional(float, *_SPECTRA)
+    known: np.ndarray | None = optional(complex, *_SPECTRA)
+    known_object: str | None = optional(str)
+    flat: bool = False
+    calibration: Literal["ports", "opposite"] = "ports"
+    notes: list[str] = []
+
+    @classmethod
+    def entries_of(cls, scan: Scan) -> dict[str, Any]:
+        solids = scan.known_object and solids_text(scan.known_object)
+        return vars(scan) | {"channels": scan.antennas.ports[scan.channels], "known_object": solids}
+
+    def scan(self) -> Scan:
+        ports, ghz = self.antennas.ports, self.frequencies_ghz
+        require(
+            0 <= ports.min() <= ports.max() <= 10**9,
+            "`antennas/ports` holds something other than port numbers. Number them from 1.",
+        )
+        require(
+            np.diff(ghz, prepend=0).min() > 0,
+            "`frequencies_ghz` does not rise from above 0. Sort it, and drop repeats.",
+        )
+        require(ghz[-1] <= HIGHEST_GHZ, f"`frequencies_ghz` reaches {ghz[-1]:g}. Give it in GHz.")
+        lacking = np.setdiff1d(self.channels, ports)
+        require(not len(lacking), f"`channels` has port {listed(lacking)}, which `antennas` lacks.")
+        require(
+            self.std is None or self.std.min() > 0,
+            "`std` is not above 0 throughout. Correct it, or leave it out.",
+        )
+        order, text = np.argsort(ports), self.known_object
+        made: dict[str, Any] = {
+            "antennas": checked_antennas(Antennas(**vars(self.antennas))),
+            "channels": order[np.searchsorted(ports, self.channels, sorter=order)],
+            "known_object": ScannerEntry.parsed(text).solids(as_stated) if text else (),
+            "notes": tuple(self.notes),
+        }
+        return Scan(**vars(self) | made)
+
+
+class MeasurementsLayout(SceneLayout):
+    """A measurement file. It has either `views`, by any names, or a `scan`."""
+
+    kind = KIND
+    newest = 3
+
+    known_conductivity: np.ndarray | None = optional(np.float32, "x", "y", "z", packed=True)
+    views: dict[str, ViewLayout] = {}
+    scan: ScanLayout | None = None
+
+    def measurements(self, settings: Settings, scan: Scan | None) -> Measurements:
+        """With the file's own `scan`, if it has one. `settings` give what the file leaves open."""
+        if scan and self.domain_mm is None:
+            return planned(scan, self._in_its_liquid(settings), scanner=self.stored_scanner)
+        if scan:
+            scene = self.scene()[0]
+            return Measurements(scene, (), self._conductivity(scene), scan)
+        receivers = np.concatenate([view.positions_mm for view in self.views.values()])
+        span = np.ptp(receivers, axis=0).max()
+        require(
+            not 0 < span < 1, f"`positions_mm` spans {span:.3g} mm. Give it in mm, not in metres."
+        )
+        scene, origin = self.scene(settings, receivers)
+        if not self.format and "background_conductivity" not in self.model_fields_set:
+            pole = scene.background_relaxation or settings.background_relaxation
+            loss = settings.background_conductivity
+            scene = replace(scene, background_conductivity=loss, background_relaxation=pole)
+        views = []
+        for name, view in self.views.items():
+            with within(f"views/{name}"):
+                views.append(view.view(scene, origin))
+        return Measurements(scene, tuple(views), self._conductivity(scene))
+
+    def suited_settings(self, scan: Scan | None) -> Settings:
+        """For a file that has none. Time traces get the preset `tissue`, whatever the liquid."""
+        if scan:
+            return self._in_its_liquid(scan_settings(scan))
+        # A laboratory's materials may lie off tissue's line of σ, and leaving it takes iterations.
+        tissue = Settings.from_preset("tissue", iterations=60)
+        if self.assumed_walls() == "absorbing":
+            is_wide = np.diff(self.needed("domain_mm"), axis=0).min() >= 20 * _OPEN_STEP_MM
+            step = _OPEN_STEP_MM if is_wide else tissue.sampling_mm
+            # Real tissue has poles.
+            tissue = tissue.changed(dispersion="tissue", sampling_mm=step, refined_iterations=4)
+        # The bounds are relative to the liquid, and keep the values of ε that the preset gives.
+        ratio = tissue.background_permittivity / self.needed("background_permittivity")
+        return tissue.changed(
+            permittivity_min=min(tissue.permittivity_min * ratio, 1),
+            permittivity_max=np.clip(tissue.permittivity_max * ratio, 1.5, 100),
+        )
+
+    def _in_its_liquid(self, settings: Settings) -> Settings:
+        if self.stored_scanner:
+            return in_scanner(settings, self.stored_scanner)
+        return settings.changed(
+            background_permittivity=self.needed("background_permittivity"),
+            background_conductivity=self.background_conductivity,
+            background_relaxation=self.background_relaxation,
+        )
+
+    def _conductivity(self, scene: Scene) -> np.ndarray | None:
+        if (known := self.known_conductivity) is None:
+            return None
+        require(self.voxels, "`known_conductivity` has no grid. Describe it in the group `voxels`.")
+        shape = scene.voxels.shape
+        known = known if known.shape == shape else known.T
+        require(
+            known.shape == shape and known.min() >= 0,
+            f"`known_conductivity` must have the shape {shape} of `voxels`, and be in S/m, from 0.",
+        )
+        return known
 
 
 class StoredMeasurements(NamedTuple):
@@ -86,119 +294,132 @@ class StoredMeasurements(NamedTuple):
 
 
 def read_stored(path: str | Path) -> StoredMeasurements:
-    """Reads a measurement file."""
-    settings = load_stored_settings(path)
-    return StoredMeasurements(
-        read_stored_scan(path),
-        read_stored_scanner(path),
-        settings,
-        settings or foreign_settings(path),
-        load_credit(path),
-        lambda given: read_measurements(path, given),
-    )
-
-
-def read_stored_scan(path: str | Path) -> Scan | None:
-    """None for a file of time traces."""
-    with reading(path, KIND, FORMAT_VERSION) as root:
-        return _scan(root) if "scan" in root else None
-
-
-def read_stored_scanner(path: str | Path) -> Scanner | None:
-    with reading(path, KIND, FORMAT_VERSION) as root:
-        return stored_scanner(root)
-
-
-def load_stored_settings(path: str | Path) -> Settings | None:
-    """The settings of the simulation that made the file. One from elsewhere has none."""
-    with reading(path, KIND, FORMAT_VERSION) as root:
-        if "settings" not in root:
-            return None
-        # A file from someone else must not choose a machine to connect to. It holds its scanner.
-        stored = Settings.from_toml(root.text("settings"))
-        return stored.changed(threads=None, memory_gb=None, scheduler=None, scanner=None)
-
-
-def load_credit(path: str | Path) -> str:
-    with reading(path, KIND, FORMAT_VERSION) as root:
-        return root.text("credit", "")
+    """Reads a measurement file of ours, or one that another program wrote in the same layout."""
+    file = load(path, MeasurementsLayout)
+    scan = settings = None
+    with naming_settings(path):
+        require(file.views or file.scan, "`views` is empty or missing. Add a group for each view.")
+        if file.scan:
+            require(not file.views, "`views` stands beside `scan`. Keep one of them in a file.")
+            with within("scan"):
+                scan = file.scan.scan()
+            # A file from elsewhere may list its antennas in another order than its scanner does.
+            scan = scan if file.format else fed_by(scan, file.stored_scanner)
+        if file.settings is not None:
+            # The file holds its scanner, and was perhaps made on another computer.
+            settings = file.stored_settings().changed(threads=None, memory_gb=None, scanner=None)
+        defaults = settings or file.suited_settings(scan)
+        # As a decorator, this names the file in errors that come later.
+        measurements = naming_settings(path)(lambda given: file.measurements(given, scan))
+        scanner = file.stored_scanner
+        return StoredMeasurements(scan, scanner, settings, defaults, file.credit, measurements)
 
 
 def describing(measurements: Measurements, settings: Settings) -> Settings:
     """`settings`, with those that describe the scene and the pulses taken from the data."""
-    scene = measurements.scene
+    scene, views = measurements.scene, measurements.views
     settings = settings.changed(
         scaling=scene.scaling,
         background_permittivity=scene.background,
         background_conductivity=scene.background_conductivity,
         background_relaxation=scene.background_relaxation,
     )
-    if not measurements.views:
+    if not views:
         return settings
-    source = measurements.views[0].source
-    # A raised cosine stays above half its peak for half a period, so its area is that long too.
-    width_ns = np.trapezoid(np.abs(source.field), source.times_ns) / np.abs(source.field).max()
-    return settings.changed(
-        views=[view.source.name for view in measurements.views],
-        omega=round(float(pi * scene.time_unit_ns / width_ns), 6),
+    # The area under a raised cosine is its peak times half its period, which is π / ω.
+    height = np.abs(views[0].source.field)
+    width_ns = np.trapezoid(height, views[0].source.times_ns) / height.max()
+    omega = round(float(pi * scene.time_unit_ns / width_ns), 6)
+    return settings.changed(views=[view.source.name for view in views], omega=omega)
+
+
+def save_measurements(
+    path: str | Path,
+    measurements: Measurements,
+    *,
+    settings: Settings | None = None,
+    credit: str = "",
+    overwrite: bool = False,
+) -> None:
+    """HDF5, with the `settings` that it is reconstructed with unless others are given.
+
+    Under a name such as scan.s40p it is Touchstone, with scan_empty.s40p and scan_antennas.csv.
+    The scan of a scanner gets no table.
+    """
+    scan, scene = measurements.scan, measurements.scene
+    path = claim_measurements(path, scan and scan.antennas.ports, overwrite)
+    if scan and is_touchstone(path):
+        _save_touchstone(path, scan, scene.scanner, overwrite)
+    else:
+        entries = vars(measurements) | {"views": dict(enumerate(measurements.views))}
+        save(path, MeasurementsLayout, entries | scene_entries(scene, settings, credit), overwrite)
+
+
+def _save_touchstone(path: Path, scan: Scan, scanner: Scanner | None, overwrite: bool) -> None:
+    require(
+        not (scan.known_object or (scanner and scanner.positions)),
+        f"{path}: Touchstone holds no positions or known object. Name a .h5 file.",
     )
+    empty, table = named_after(path)
+    count = scan.antennas.ports.max()
+    ohms = [wire.impedance_ohm for wire in scanner.antennas[:count]] if scanner else USUAL_OHMS
+    # All are whole before any is replaced, or a full disk would pair a scan with another's files.
+    with ExitStack() as stack:
+        for file, values in ((path, scan.values), (empty, scan.empty)):
+            if values is not None:
+                write_touchstone(
+                    stack.enter_context(atomic(file, overwrite)), scan, values, True, ohms
+                )
+        if scanner:
+            table.unlink(missing_ok=True)  # with a table, its wires would pass for ideal dipoles
+        else:
+            write_antennas(table, scan.antennas, overwrite)
+        if scan.empty is None:
+            empty.unlink(missing_ok=True)  # an earlier scan's would be taken for this one's
+
+
+def claim_measurements(path: str | Path, ports: Any, overwrite: bool) -> Path:
+    """Refuses, before a simulation, a name that cannot be written.
+
+    `ports` are the numbers of the antennas, or None for plane waves.
+    """
+    path = claim(path, overwrite)
+    if is_touchstone(path):
+        with within(path):
+            require(
+                ports is not None,
+                "Touchstone holds what antennas measure, not plane waves. Use the preset scanner "
+                "or ring, or name a .h5 file.",
+            )
+            count = max(ports)
+            is_numbered = min(ports) >= 1 and count <= MOST_PORTS
+            require(is_numbered, f"Touchstone's ports go from 1 to {MOST_PORTS}. Renumber them.")
+            is_named = path.suffix.lower() == f".s{count}p"
+            require(is_named, f"the array has {count} ports. Name it {path.stem}.s{count}p.")
+        for companion in named_after(path):
+            claim(companion, overwrite)
+    return path
+
+
+def load_stored_settings(path: str | Path) -> Settings | None:
+    return read_stored(path).settings
+
+
+def read_stored_scan(path: str | Path) -> Scan | None:
+    return read_stored(path).scan
+
+
+def read_stored_scanner(path: str | Path) -> Scanner | None:
+    return read_stored(path).scanner
 
 
 def foreign_settings(path: str | Path) -> Settings:
-    """For time traces the preset `tissue`, with its bounds on ε kept whatever the liquid."""
-    with reading(path, KIND, FORMAT_VERSION) as root:
-        if "scan" in root:
-            return _in_its_liquid(root, scan_settings(read_scan(root.group("scan"))))
-        background = float(np.clip(root.number("background_permittivity"), 1, 100))
-        shortest = np.diff(root.array("domain_mm", (2, 3)), axis=0).min()
-        neumann = read_walls(root) == "reflecting"
-    # A laboratory's materials may lie off tissue's line of σ, and leaving it takes iterations.
-    tissue = Settings.from_preset("tissue", iterations=_FOREIGN_ITERATIONS)
-    if not neumann:
-        # Real tissue has poles, and a solve in open space is dear, so the first mesh is coarser.
-        step = _OPEN_STEP_MM if shortest >= 20 * _OPEN_STEP_MM else tissue.sampling_mm
-        tissue = tissue.changed(dispersion="tissue", sampling_mm=step, refined_iterations=4)
-    ratio = tissue.background_permittivity / background
-    return tissue.changed(
-        permittivity_min=min(tissue.permittivity_min * ratio, 1.0),
-        permittivity_max=float(np.clip(tissue.permittivity_max * ratio, 1.5, 100)),
-    )
+    return read_stored(path).defaults
 
 
-def _scan(root: Entries) -> Scan:
-    """A file from elsewhere may list its antennas in another order than its scanner does."""
-    scan = read_scan(root.group("scan"))
-    return scan if "format" in root else fed_by(scan, stored_scanner(root))
+def load_credit(path: str | Path) -> str:
+    return read_stored(path).credit
 
 
-def _with_scan(root: Entries, settings: Settings | None) -> Measurements:
-    if "views" in root:
-        raise root.error("views", "stands beside `scan`. Keep one of them in a file.")
-    scan = _scan(root)
-    if "domain_mm" not in root:
-        settings, scanner = settings or scan_settings(scan), stored_scanner(root)
-        return planned(scan, _in_its_liquid(root, settings), scanner=scanner)
-    scene, _ = read_scene(root)
-    return Measurements(scene, (), _known_conductivity(root, scene), scan)
-
-
-def _in_its_liquid(root: Entries, settings: Settings) -> Settings:
-    if (scanner := stored_scanner(root)) is not None:
-        return in_scanner(settings, scanner)
-    pole = "background_relaxation"
-    return settings.changed(
-        background_permittivity=root.number("background_permittivity"),
-        background_conductivity=root.number("background_conductivity", 0.0),
-        background_relaxation=root.array(pole, (2,)).tolist() if pole in root else None,
-    )
-
-
-def _known_conductivity(root: Entries, scene: Scene) -> np.ndarray | None:
-    if "known_conductivity" not in root:
-        return None
-    if "voxels" not in root:
-        raise root.error("known_conductivity", "has no grid. Describe it in the group `voxels`.")
-    conductivity = root.array("known_conductivity", scene.voxels.shape, np.float32)
-    if conductivity.min() < 0:
-        raise root.error("known_conductivity", "is negative in places. Give it in S/m, from 0.")
-    return conductivity
+def read_measurements(path: str | Path, settings: Settings | None = None) -> Measurements:
+    return read_stored(path).measurements(settings or Settings())
