@@ -57,9 +57,10 @@ class Schema(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, given: Any) -> Any:
+        known = cls.model_fields
         for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                remedy = hint(key, cls.model_fields, cls.advice)
+            if key not in known:
+                remedy = hint(key, known, cls.advice)
                 raise EntryError(f"there is no such {cls.noun}. {remedy}", (key,))
         return given
 

@@ -116,8 +116,8 @@ def test_a_wire_may_pass_through_a_hole(read):
 def test_ports_are_checked_against_a_scan():
     scanner = read_scanner("sample:bath")
     check_ports(scanner, 24)
-    with pytest.raises(InputError, match="a.toml: .*the scan has no data for port 24"):
-        check_ports(scanner, 23, "a.toml")
+    with pytest.raises(InputError, match="the scan has no data for port 24"):
+        check_ports(scanner, 23)
     with pytest.raises(InputError, match=r"no \[\[antenna\]\] for ports 25 to 32"):
         check_ports(scanner, 32)
 

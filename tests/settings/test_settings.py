@@ -23,6 +23,8 @@ def test_a_file_states_only_what_departs_from_its_preset():
     ("changes", "message"),
     [
         ({"omgea": 30}, "`omgea`.*Did you mean `omega`"),
+        ({"cls": 1}, "`cls`: there is no such setting"),
+        ({"band_ghz": (2, 1)}, "`band_ghz`: give the lower end first"),
         ({"noise": 10}, "`noise`: 10 cannot be used.*at most 1"),
         ({"omega": float("nan")}, "`omega`"),
         ({"views": "+z/z"}, r"`views`.*choose among \+x/y"),

@@ -141,12 +141,11 @@ def load(path: str | Path, layout: type[AnyFile], *skipped: str) -> AnyFile:
     """Reads a file of the layout's kind, of any version, but for the `skipped` entries."""
     kind = layout.kind
     with naming_settings(path), opened(path) as root:
+        found = root.kind
         require(
-            any(name in root for name in ("format", "format_version", "domain_mm")),
-            f"it is an HDF5 file, but not one of {kind}: it has no `format_version`. "
-            "docs/files.md gives the layout.",
+            found, f"it is an HDF5 file, but not one of {kind}. docs/files.md gives the layout."
         )
-        require(root.kind == kind, f"it holds {root.kind:.40}, not {kind}. Choose the other file.")
+        require(found == kind, f"it holds {found!s:.40}, not {kind}. Choose the other file.")
         root.version = readable_version(root.number("format_version"), layout.newest)
         return root.load(layout, *skipped)
 
@@ -154,8 +153,7 @@ def load(path: str | Path, layout: type[AnyFile], *skipped: str) -> AnyFile:
 def kind_of(path: str | Path) -> str | None:
     """Gives "result" or "measurements" for one of our files, and None for any other."""
     with suppress(OSError, InputError), opened(path) as root:
-        if any(name in root for name in ("format", "domain_mm", "scan")):
-            return root.kind
+        return root.kind
     return None
 
 
@@ -191,9 +189,10 @@ class Entries:
         return name in self._group.attrs or self._group.id.links.exists(name.encode())
 
     @property
-    def kind(self) -> str:
-        """Of one of our files. Other programs write only measurements, and need not say so."""
-        return self.text("format", "measurements").removeprefix(_FORMAT_PREFIX)
+    def kind(self) -> str | None:
+        """Which of our files this is. Other programs write only measurements, and need not say."""
+        is_ours = any(name in self for name in ("format", "domain_mm", "scan", "views"))
+        return self.text("format", "measurements").removeprefix(_FORMAT_PREFIX) if is_ours else None
 
     def error(self, name: str, problem: str) -> InputError:
         """Names an entry by its whole path. The `problem` goes on from there, as in "is empty"."""

@@ -106,14 +106,14 @@ def _mended(entry: ShapeEntry, folder: Path | None = None) -> np.ndarray:
         return closed_surface(read_stl(path) * entry.stl_unit_mm + entry.stl_offset_mm)
 
 
-def check_ports(scanner: Scanner, ports: int, source: object = "the scanner") -> None:
-    """Checks that a scan has as many `ports` as the scanner. The message begins with `source`."""
+def check_ports(scanner: Scanner, ports: int) -> None:
+    """Checks that a scan has as many `ports` as the scanner."""
     if (count := len(scanner.antennas)) != ports:
         fewer, more = sorted((count, ports))
         lack = "the scan has no data" if count > ports else "there is no [[antenna]]"
         which = f"ports {fewer + 1} to {more}" if more > fewer + 1 else f"port {more}"
         raise InputError(
-            f"{source}: it has {count} antennas and the scan has {ports} ports, so {lack} for "
+            f"the scanner has {count} antennas and the scan has {ports} ports, so {lack} for "
             f"{which}. Check that the two belong together."
         )
 

@@ -214,7 +214,7 @@ class DataSettings(Group):
     @classmethod
     def _scanner_as_text(cls, given: Any) -> Any:
         """A `Scanner` is held as the text of its file, so settings stay plain to store and hash."""
-        if hasattr(given, "antennas"):
+        if hasattr(given, "solids"):
             from napari_microwave.settings.scanner import scanner_text  # it needs SciPy
 
             return scanner_text(given)
@@ -375,7 +375,8 @@ class Settings(
     @model_validator(mode="before")
     @classmethod
     def _fill_from_preset(cls, given: Any) -> Any:
-        return PRESETS.get(str(given.get("preset")), {}) | given
+        is_table = isinstance(given, dict)
+        return PRESETS.get(str(given.get("preset")), {}) | given if is_table else given
 
     @field_validator(*PATHS, mode="before")
     @classmethod
@@ -391,14 +392,14 @@ class Settings(
         return ends
 
     @classmethod
-    def from_preset(cls, preset: str = "multiview", **changes: Any) -> "Settings":
+    def from_preset(cls, /, preset: str = "multiview", **changes: Any) -> "Settings":
         """The settings of a preset, with `changes` by key."""
         try:
             return validated(cls, changes | {"preset": preset})
         except EntryError as error:
             raise SettingError(error.place[0], error.problem) from None
 
-    def changed(self, **changes: Any) -> "Settings":
+    def changed(self, /, **changes: Any) -> "Settings":
         """Another `preset` gives every setting but those that departed from the former one."""
         same_preset = changes.get("preset", self.preset) == self.preset
         return self.from_preset(**(vars(self) if same_preset else self.differences()) | changes)

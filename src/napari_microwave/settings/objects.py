@@ -6,6 +6,7 @@ The settings that suit a scan are chosen here too.
 """
 
 from dataclasses import fields, is_dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,17 +15,19 @@ from scipy import ndimage
 from napari_microwave.analysis.radar.options import RadarOptions
 from napari_microwave.calibration.calibrated_scan import WELL_RESOLVED
 from napari_microwave.calibration.departures import Tolerances
-from napari_microwave.errors import InputError, SettingError
+from napari_microwave.errors import SettingError
 from napari_microwave.inversion.iterates import Method, Refinement, Stopping
 from napari_microwave.model.maps import MaterialOptions
 from napari_microwave.model.materials import VACUUM_PERMITTIVITY
 from napari_microwave.model.medium import Medium, tissue_tau_ps
 from napari_microwave.model.mesh import MIN_MARGIN, OVERLAP
 from napari_microwave.model.phantoms.phantom import Phantom
-from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, UNIT_MM, Scene, from_world
+from napari_microwave.schema import require
 from napari_microwave.settings.model import COARSEST_MM, Settings
+from napari_microwave.settings.presets import HORNS_IN_AIR
 from napari_microwave.solvers.options import Computer, Recording, ScanOptions, WaveOptions
 from napari_microwave.survey.arrays_for import ArrayLayout
 from napari_microwave.survey.coverage import (
@@ -39,21 +42,34 @@ from napari_microwave.survey.plane_waves import AXES, WaveLayout
 from napari_microwave.survey.positioning import positioned
 from napari_microwave.survey.scan import Antennas, Scan
 
-_HAIR_MM = 1e-3  # dipoles need no room between Ω_IN and the absorbing layers
-# Horns depart from dipoles in a way that a rough image can mimic, and rods are plain.
-_RODS_SMOOTHNESS = 25.0
-_ANY_PERMITTIVITY = 1.0, 90.0  # from air to cold water
-_RODS_STAGES = {"iterations": 3, "refined_iterations": 2, "stagnation": 0.1, "stage_reduction": 0.2}
-_BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
-_NODES_A_WAVELENGTH = {False: 9.48, True: 12.0}  # in the liquid, by `Scan.flat`
-_STEPS_ACROSS = 80  # of a large array: a solve of one port then takes about a second
-_LOWEST_BAND = 1.5  # its top frequency over its first
-_FD_LAYER_MM = 20.0
-# The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
-_PAPER_EXTENT_MM = np.array([144.0, 152.0, 172.0])
-_PAPER_UNIT_MM = 4.0 / np.array([0.0389, 0.0368, 0.0326])
+Options = TypeVar("Options")
 
-Made = TypeVar("Made")
+_ANY_PERMITTIVITY = 1.0, 90.0  # from air to cold water
+_BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
+# Mesh steps in the liquid's shortest wave, by `Scan.flat`. The first is 4 mm at 2.5 GHz and ε = 10.
+_STEPS_A_WAVELENGTH = {False: 9.48, True: 12.0}
+_STEPS_ACROSS = 80  # of a large array: a solve of one port then takes about a second
+_LOWEST_BAND = 1.5  # the top frequency of the first stage, over its first frequency
+_HAIR_MM = 1e-3  # dipoles need no room between Ω_IN and the absorbing layers
+_FD_LAYER_MM = 20.0  # of finite differences round Ω_FEM, in the paper's scaling
+# The paper's Ω_FEM and mesh steps at 4 mm, from its shortest axis to its longest.
+_PAPER_EXTENT_MM = np.array([144, 152, 172])
+_PAPER_UNIT_MM = 4 / np.array([0.0389, 0.0368, 0.0326])
+
+
+def options(kind: type[Options], settings: Settings, **given: Any) -> Options:
+    """A dataclass whose fields are the settings of the same names, but for those `given`."""
+    names = (field.name for field in fields(kind) if field.name not in given)  # type: ignore[arg-type]
+    return kind(**{name: getattr(settings, name) for name in names}, **given)
+
+
+computer = partial(options, Computer)
+field_of_view = partial(options, FieldOfView)
+recording = partial(options, Recording)
+wave_layout = partial(options, WaveLayout)
+array_layout = partial(options, ArrayLayout)
+radar = partial(options, RadarOptions)
+tolerances = partial(options, Tolerances)
 
 
 def keys_of(*objects: Any) -> set[str]:
@@ -68,105 +84,62 @@ def keys_of(*objects: Any) -> set[str]:
     return keys
 
 
-def computer(settings: Settings) -> Computer:
-    return _made(Computer, settings)
+def layout(settings: Settings) -> WaveLayout | ArrayLayout:
+    """The sources and receivers of a simulated survey."""
+    return wave_layout(settings) if settings.sources == "plane_waves" else array_layout(settings)
 
 
 def materials(settings: Settings) -> MaterialOptions:
-    idle: dict[str, None] = {}
-    if settings.bounds == "tissue":
-        idle |= {"permittivity_min": None, "permittivity_max": None}
+    """What is unknown, and its bounds. An option that has no part in the run is None."""
+    idle = ["permittivity_min", "permittivity_max"] if settings.bounds == "tissue" else []
     if settings.dispersion == "tissue" or settings.conductivity == "known":
-        idle |= {"tie_conductivity": None}
-    return _made(MaterialOptions, settings, **idle)
-
-
-def field_of_view(settings: Settings) -> FieldOfView:
-    return _made(FieldOfView, settings)
+        idle.append("tie_conductivity")
+    return options(MaterialOptions, settings, **dict.fromkeys(idle))
 
 
 def scan_options(settings: Settings) -> ScanOptions:
-    return _made(ScanOptions, settings, field_of_view=field_of_view(settings))
-
-
-def tolerances(settings: Settings) -> Tolerances:
-    return _made(Tolerances, settings)
+    """What the solver of a scan between antennas is told."""
+    return options(ScanOptions, settings, field_of_view=field_of_view(settings))
 
 
 def engine_options(are_waves: bool, settings: Settings) -> WaveOptions | ScanOptions:
-    """Their type chooses the engine."""
+    """What the solver is told, of plane waves or else of a scan. The type chooses the engine."""
     if not are_waves:
         return scan_options(settings)
     narrowing = settings.refined_narrowing if settings.deepest_level else None
-    return _made(WaveOptions, settings, refined_narrowing=narrowing)
+    return options(WaveOptions, settings, refined_narrowing=narrowing)
 
 
 def method(are_waves: bool, settings: Settings, own_optimiser: bool = False) -> Method:
+    """What the adaptive loop is told. It names no optimiser if the user brings one."""
     optimiser = None if own_optimiser else settings.optimiser
     if optimiser == "gauss-newton" and are_waves:
         raise SettingError(
             "optimiser", "Gauss-Newton needs a scan between antennas. Use `lbfgsb` for plane waves."
         )
-    return _made(
+    return options(
         Method,
         settings,
         optimiser=optimiser,
-        stopping=_made(Stopping, settings),
+        stopping=options(Stopping, settings),
         refinements=settings.deepest_level,
         refinement=refinement(settings),
     )
 
 
 def refinement(settings: Settings) -> Refinement | None:
+    """Where the mesh is refined, or None if it never is."""
     by_contrast = None if settings.algorithm == 5 else settings.refine_by_contrast
-    made = _made(Refinement, settings, refine_by_contrast=by_contrast)
+    made = options(Refinement, settings, refine_by_contrast=by_contrast)
     return made if settings.deepest_level else None
 
 
-def wave_layout(settings: Settings) -> WaveLayout:
-    return _made(WaveLayout, settings)
-
-
-def array_layout(settings: Settings) -> ArrayLayout:
-    if settings.antenna_table is not None:
-        return _made(ArrayLayout, settings, antenna_count=None, polarisation=None)
-    polarisation = settings.polarisation if settings.sources == "ring" else None
-    return _made(ArrayLayout, settings, polarisation=polarisation)
-
-
-def layout(settings: Settings) -> WaveLayout | ArrayLayout:
-    """Of a simulated survey."""
-    return (wave_layout if settings.sources == "plane_waves" else array_layout)(settings)
-
-
-def recording(settings: Settings) -> Recording:
-    return _made(Recording, settings)
-
-
-def radar(settings: Settings) -> RadarOptions:
-    return _made(RadarOptions, settings)
-
-
-def _made(kind: type[Made], settings: Settings, **given: Any) -> Made:
-    names = (field.name for field in fields(kind) if field.name not in given)  # type: ignore[arg-type]
-    return kind(**{name: getattr(settings, name) for name in names}, **given)
-
-
 def scan_settings(scan: Scan) -> Settings:
-    """What a scan is reconstructed with, unless the user says otherwise."""
+    """The settings that a scan is reconstructed with, unless the user says otherwise."""
     settings = Settings.from_preset("ring" if scan.flat else "scanner")
     if scan.calibration == "opposite":
-        # Horns stand in air, and what they look at is no tissue.
-        settings = settings.changed(
-            background_permittivity=1,
-            background_conductivity=0,
-            dispersion="none",
-            bounds="relative",
-            smoothness=_RODS_SMOOTHNESS,
-            edge_refinements=0,
-            **_RODS_STAGES,
-        )
-    step = _wavelengths_mm(scan, settings)[1] / _NODES_A_WAVELENGTH[scan.flat]
+        settings = settings.changed(**HORNS_IN_AIR)
+    step = _wavelengths_mm(scan, settings)[1] / _STEPS_A_WAVELENGTH[scan.flat]
     return _with_step(settings, min(step, settings.sampling_mm))
 
 
@@ -177,20 +150,20 @@ def with_suited_step(scan: Scan, settings: Settings) -> Settings:
     It is finer in a liquid so dense that the lowest band would not be resolved.
     """
     longest, shortest = _wavelengths_mm(scan, settings)
-    width = 0.0 if scan.flat else np.ptp(scan.antennas.positions_mm, axis=0).max()
-    coarse = min(width / _STEPS_ACROSS, shortest / _NODES_A_WAVELENGTH[scan.flat], COARSEST_MM)
+    width = 0 if scan.flat else np.ptp(scan.antennas.positions_mm, axis=0).max()
+    coarse = min(width / _STEPS_ACROSS, shortest / _STEPS_A_WAVELENGTH[scan.flat], COARSEST_MM)
     resolving = max(longest / _LOWEST_BAND, shortest) / WELL_RESOLVED
     return _with_step(settings, min(max(settings.sampling_mm, coarse), resolving))
 
 
 def _wavelengths_mm(scan: Scan, settings: Settings) -> np.ndarray:
     """(longest | shortest,): of the waves that are worth fitting, in the liquid."""
-    lowest, highest = scan.frequencies_ghz[[0, -1]]
+    band = scan.frequencies_ghz[[0, -1]]
     if settings.band_ghz:
-        lowest, highest = np.clip(settings.band_ghz, lowest, highest)
+        band = np.clip(settings.band_ghz, *band)
     elif scan.calibration != "opposite":
-        highest = min(highest, max(_BREAST_BAND_GHZ, 2 * lowest))
-    return LIGHT_MM_PER_NS / (np.array([lowest, highest]) * settings.background_permittivity**0.5)
+        band = band.clip(max=max(_BREAST_BAND_GHZ, 2 * band[0]))
+    return LIGHT_MM_PER_NS / (band * settings.background_permittivity**0.5)
 
 
 def _with_step(settings: Settings, step_mm: float) -> Settings:
@@ -198,11 +171,14 @@ def _with_step(settings: Settings, step_mm: float) -> Settings:
 
 
 def for_any_material(measurements: Measurements, settings: Settings) -> Settings | None:
-    """A scan's settings without the priors of tissue. None if it has none."""
+    """A scan's settings without the priors of tissue, for an object that is no tissue.
+
+    It is None if they have no such priors.
+    """
     priors = settings.bounds, settings.dispersion, settings.conductivity
     if measurements.scan is None or priors != ("tissue", "tissue", "unknown"):
         return None
-    lowest, highest = np.divide(_ANY_PERMITTIVITY, measurements.scene.background).tolist()
+    lowest, highest = np.divide(_ANY_PERMITTIVITY, measurements.scene.background)
     return settings.changed(
         bounds="relative",
         permittivity_min=max(lowest, 0.01),
@@ -212,13 +188,25 @@ def for_any_material(measurements: Measurements, settings: Settings) -> Settings
     )
 
 
+def in_scanner(settings: Settings, scanner: Scanner | None) -> Settings:
+    """With the liquid of the scanner, if there is one, as it is at `frequency_ghz`."""
+    if scanner is None:
+        return settings
+    liquid, hertz = scanner.liquid, 1e9 * settings.frequency_ghz
+    value = complex(liquid.permittivity_at(hertz))
+    return settings.changed(
+        background_permittivity=value.real,
+        background_conductivity=2 * np.pi * hertz * VACUUM_PERMITTIVITY * abs(value.imag),
+        background_relaxation=liquid.poles[0][:2] if liquid.poles else None,
+    )
+
+
 def planned(
     scan: Scan, settings: Settings, voxels: VoxelGrid | None = None, scanner: Scanner | None = None
 ) -> Measurements:
     """The scan in a scene that follows from its antennas, or from their `scanner`."""
-    return Measurements(
-        scene_of(scan.antennas, scan.flat, settings, voxels, scanner), (), scan=scan
-    )
+    scene = scene_of(scan.antennas, scan.flat, settings, voxels, scanner)
+    return Measurements(scene, (), scan=scan)
 
 
 def scene_of(
@@ -228,153 +216,117 @@ def scene_of(
     voxels: VoxelGrid | None = None,
     scanner: Scanner | None = None,
 ) -> Scene:
-    """Images are given on `voxels`, or else at half the mesh step over the imaged region."""
-    if settings.scaling != "physical" or settings.walls == "reflecting":
-        raise InputError(
-            "Antennas need open space and physical units. Use the preset `scanner` or `ring`, and "
-            "leave `scaling` and `walls` as they are there."
-        )
-    step, positions = settings.sampling_mm, antennas.positions_mm
-    if scanner is not None:
-        settings, positions = in_scanner(settings, scanner), enclosing(scanner)
-    if voxels is not None:
-        positions = from_world(voxels, positions)
+    """The scene of an array: whole mesh cells round all that it can image, and round its antennas.
+
+    Images are given on `voxels`, or else at half the mesh step over the imaged region Ω_IN.
+    """
+    require(
+        settings.scaling == "physical" and settings.walls != "reflecting",
+        "Antennas need open space and physical units. Use the preset `scanner` or `ring`, and "
+        "leave `scaling` and `walls` as they are there.",
+    )
+    settings, step = in_scanner(settings, scanner), settings.sampling_mm
+    positions = enclosing(scanner) if scanner else antennas.positions_mm
+    positions = from_world(voxels, positions) if voxels else positions
     coverage = Coverage.of(positions, flat, field_of_view(settings))
-    lower, upper = coverage.box_mm
+    lower, upper = box = coverage.box_mm
     if not coverage.distant:
         room = ANTENNA_CELLS * step if len(positions) == len(antennas) else PATIENT_DEPTH_MM
-        reach = positions[:, : len(lower)] + room * np.array([[[-1]], [[1]]])
-        lower, upper = (
-            np.minimum(lower, reach[0].min(axis=0)),
-            np.maximum(upper, reach[1].max(axis=0)),
-        )
-    cells = np.ceil((upper - lower) / step - 1e-6)
-    region = (lower + upper) / 2 + np.outer([-0.5, 0.5], cells * step)
-    if scanner is not None:
+        places = positions[:, : len(lower)]
+        held = np.r_[box, places - room, places + room]
+        lower, upper = held.min(axis=0), held.max(axis=0)
+    if scanner:
         # Nodes lie on the faces of the patient and the metal, as those of the solver's grid do.
-        anchor = _anchor_mm(scanner) if voxels is None else from_world(voxels, _anchor_mm(scanner))
+        anchor = from_world(voxels, _anchor_mm(scanner)) if voxels else _anchor_mm(scanner)
         ends = np.array([np.floor((lower - anchor) / step), np.ceil((upper - anchor) / step)])
         cells, region = ends[1] - ends[0], anchor + step * ends
-    if flat:
-        region = np.column_stack([region, positions[0, 2] + np.array([-step, step]) / 2])
+    else:
+        cells = np.ceil((upper - lower) / step - 1e-6)
+        region = (lower + upper) / 2 + np.outer([-0.5, 0.5], cells * step)
+    corner = region[0]
+    if flat:  # the slice is one cell thick, and its voxels lie at the height of the antennas
+        corner, cells = np.append(corner, positions[0, 2]), np.append(cells, 0)
+        region = np.c_[region, corner[2] + [-step / 2, step / 2]]
     if voxels is None:
         affine = np.diag([step / 2] * 3 + [1])
-        affine[:3, 3] = *region[0, :2], positions[0, 2] if flat else region[0, 2]
-        counts = (2 * cells + 1).astype(int).tolist()
-        voxels = VoxelGrid((counts[0], counts[1], 1 if flat else counts[2]), affine)
-        region = region - affine[:3, 3]
+        affine[:3, 3] = corner
+        voxels, region = VoxelGrid(checked_shape(2 * cells + 1), affine), region - corner
     margin = step * OVERLAP if coverage.distant else _HAIR_MM
-    return replace(
-        _filled(voxels, region + [[-margin], [margin]], region, settings), scanner=scanner
-    )
+    return replace(_scene(voxels, region, margin, settings), scanner=scanner)
 
 
 def _anchor_mm(scanner: Scanner) -> np.ndarray:
     """(axis,): along each, the face of a patient or else of metal that is nearest to the feeds."""
     anchor, middle = np.zeros(3), scanner.feeds_mm.mean(axis=0)
-    for is_wanted in (lambda solid: solid.material.is_metal, lambda solid: solid.is_patient):
-        faces = np.vstack(
-            [[np.inf] * 3, *(s.shape.bounds_mm for s in filter(is_wanted, scanner.solids))]
-        )
-        nearest = np.take_along_axis(faces, np.abs(faces - middle).argmin(axis=0)[None], 0)[0]
+    for solids in ([s for s in scanner.solids if s.material.is_metal], scanner.patient):
+        faces = np.vstack([[np.inf] * 3, *(solid.shape.bounds_mm for solid in solids)])
+        nearest = faces[np.abs(faces - middle).argmin(axis=0), range(3)]
         anchor = np.where(np.isfinite(nearest), nearest, anchor)
     return anchor
 
 
-def in_scanner(settings: Settings, scanner: Scanner | None) -> Settings:
-    """With the liquid of the scanner, if there is one."""
-    if scanner is None:
-        return settings
-    liquid, hertz = scanner.liquid, 1e9 * settings.frequency_ghz
-    value = complex(liquid.permittivity_at(hertz))
-    return settings.changed(
-        background_permittivity=value.real,
-        background_conductivity=2 * np.pi * hertz * VACUUM_PERMITTIVITY * abs(value.imag),
-        background_relaxation=(liquid.relaxation, liquid.relaxation_ps)
-        if liquid.relaxation
-        else None,
-    )
-
-
 def scene_around(voxels: VoxelGrid, settings: Settings) -> Scene:
-    """The scene that fits a phantom's array, whatever the array holds."""
-    step = settings.sampling_mm
+    """The scene of a phantom: whole mesh cells round its array, whatever the array holds.
+
+    In the paper's scaling it is at least as large as the paper's, and has the paper's units.
+    """
+    step, layer = settings.sampling_mm, 0
     extent = np.subtract(voxels.shape, 1) * voxels.spacing_mm
     cells, unit = np.ceil(extent / step - 1e-6), np.full(3, UNIT_MM)
     if settings.scaling == "paper":
-        rank = np.argsort(np.argsort(extent, kind="stable"))
+        rank = extent.argsort(kind="stable").argsort()
         cells = np.maximum(cells, np.ceil(_PAPER_EXTENT_MM[rank] / step - 1e-6)) - 2 * OVERLAP
-        unit = _PAPER_UNIT_MM[rank]
+        unit, layer = _PAPER_UNIT_MM[rank], round(_FD_LAYER_MM / step)
     lower = (extent - cells * step) / 2
-    if np.allclose(voxels.spacing_mm, step):
+    if np.allclose(voxels.spacing_mm, step):  # nodes then lie on voxels
         lower = step * np.floor(lower / step + 1e-6)
     region = np.array([lower, lower + cells * step])
-    layer = _FD_LAYER_MM if settings.scaling == "paper" else 0.0
-    margin = step * max(MIN_MARGIN, OVERLAP + round(layer / step))
-    domain = region + [[-margin], [margin]]
     walls = settings.walls or ("reflecting" if settings.sources == "plane_waves" else "absorbing")
-    return _filled(voxels, domain, region, settings, walls, tuple(unit.tolist()))
+    scene = _scene(voxels, region, step * max(MIN_MARGIN, OVERLAP + layer), settings)
+    return replace(scene, walls=walls, unit_mm=tuple(unit.tolist()))
 
 
-def _filled(
-    voxels: VoxelGrid,
-    domain_mm: np.ndarray,
-    region_mm: np.ndarray,
-    settings: Settings,
-    walls: str = "absorbing",
-    unit_mm: tuple[float, ...] = (UNIT_MM,) * 3,
-) -> Scene:
-    """With the liquid of the settings."""
-    liquid = settings.background_conductivity, settings.background_relaxation
-    background, scaling = settings.background_permittivity, settings.scaling
-    return Scene(voxels, domain_mm, region_mm, background, scaling, unit_mm, *liquid, walls)
+def _scene(voxels: VoxelGrid, region_mm: np.ndarray, margin_mm: float, settings: Settings) -> Scene:
+    """An open scene with the liquid of the settings, whose domain is a margin round its region."""
+    return Scene(
+        voxels,
+        region_mm + [[-margin_mm], [margin_mm]],
+        region_mm,
+        settings.background_permittivity,
+        settings.scaling,
+        background_conductivity=settings.background_conductivity,
+        background_relaxation=settings.background_relaxation,
+        walls="absorbing",
+    )
 
 
 def medium_of(phantom: Phantom, settings: Settings, scanner: Scanner | None = None) -> Medium:
-    """The work of `place`, with the scanner's file read."""
-    medium = _with_values(phantom, in_scanner(settings, scanner), scanner)
-    return medium if scanner is None else positioned(medium, scanner)
-
-
-def _with_values(phantom: Phantom, settings: Settings, scanner: Scanner | None) -> Medium:
-    if settings.tumour_diameter_mm:
+    """The phantom with its tumour and its tissue's values, in its scene or in the `scanner`."""
+    settings, ghz = in_scanner(settings, scanner), settings.frequency_ghz
+    if diameter := settings.tumour_diameter_mm:
         middle = np.subtract(phantom.grid.shape, 1) * phantom.grid.spacing_mm / 2
-        phantom = phantom.with_tumour(
-            settings.tumour_centre_mm or middle.tolist(),
-            settings.tumour_diameter_mm,
-            frequency_ghz=settings.frequency_ghz,
-        )
+        centre = settings.tumour_centre_mm or middle.tolist()
+        phantom = phantom.with_tumour(centre, diameter, frequency_ghz=ghz)
     if settings.sources == "ring":
         phantom = phantom.slice(AXES.index(settings.slice_axis), settings.slice_index)
     elif phantom.grid.shape[2] == 1:
         raise SettingError("sources", "a 2D phantom is imaged in a ring. Use the preset `ring`.")
     scene = replace(scene_around(phantom.grid, settings), scanner=scanner)
-    liquid = scene.background, scene.background_conductivity
+    liquid, table = (scene.background, scene.background_conductivity), settings.tissue_table
     values = phantom.properties(
-        background=liquid[0],
-        background_conductivity=liquid[1],
-        frequency_ghz=settings.frequency_ghz,
-        table=settings.tissue_table,
+        background=liquid[0], background_conductivity=liquid[1], frequency_ghz=ghz, table=table
     )
     if phantom.tissues is None and settings.sources != "plane_waves":
         outside = _surroundings(*values)
-        values = (
-            np.where(outside, np.float32(liquid[0]), values[0]),
-            np.where(outside, np.float32(liquid[1]), values[1]),
-        )
+        values = np.where(outside, liquid[0], values[0]), np.where(outside, liquid[1], values[1])
     medium = Medium(scene, *values)
-    if settings.dispersion == "none":
-        return medium
-    step = scene.background_relaxation[0] if scene.background_relaxation else 0.0
-    relaxation = phantom.relaxation(
-        frequency_ghz=settings.frequency_ghz,
-        band_ghz=settings.simulated_band_ghz,
-        tau_ps=tissue_tau_ps(scene),
-        table=settings.tissue_table,
-    )
-    if relaxation is None:
-        return medium
-    return replace(medium, relaxation=np.where(medium.occupied, relaxation, np.float32(step)))
+    if settings.dispersion == "tissue":
+        band, tau = settings.simulated_band_ghz, tissue_tau_ps(scene)
+        steps = phantom.relaxation(frequency_ghz=ghz, band_ghz=band, tau_ps=tau, table=table)
+        if steps is not None:
+            own = scene.background_relaxation[0] if scene.background_relaxation else 0.0
+            medium = replace(medium, relaxation=np.where(medium.occupied, steps, own))
+    return positioned(medium, scanner) if scanner else medium
 
 
 def _surroundings(permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
@@ -383,8 +335,8 @@ def _surroundings(permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndar
     Those are the voxels that join a corner of the array and have the values of most corners.
     """
     corners = np.ix_(*[[0, -1]] * 3)
-    pairs = np.stack([permittivity[corners].ravel(), conductivity[corners].ravel()], axis=1)
+    pairs = np.c_[permittivity[corners].ravel(), conductivity[corners].ravel()]
     found, counts = np.unique(pairs, axis=0, return_counts=True)
     usual = found[counts.argmax()]
     parts = ndimage.label((permittivity == usual[0]) & (conductivity == usual[1]))[0]
-    return np.isin(parts, parts[corners][parts[corners] > 0])
+    return np.isin(parts, parts[corners]) & (parts > 0)

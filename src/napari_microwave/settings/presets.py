@@ -67,6 +67,20 @@ PRESETS: dict[str, dict[str, Any]] = {
     "ring": _ANTENNAS
     | {"sources": "ring", "antenna_count": 24, "sampling_mm": 3.0, "edge_refinements": 2},
 }
+# What differs for a scan between horns. They stand in air, and what they look at is no tissue.
+HORNS_IN_AIR = {
+    "background_permittivity": 1,
+    "background_conductivity": 0,
+    "dispersion": "none",
+    "bounds": "relative",
+    # Horns depart from dipoles in a way that a rough image can mimic, and rods are plain.
+    "smoothness": 25,
+    "edge_refinements": 0,
+    "iterations": 3,
+    "refined_iterations": 2,
+    "stagnation": 0.1,
+    "stage_reduction": 0.2,
+}
 
 # The settings that each version of the format added, with the value that does what was done before.
 # These never change, whatever becomes of the defaults and the presets.

@@ -6,17 +6,15 @@ class then checks the keys together, and makes the part of the `Scanner`. `scann
 way back. All lengths are in mm.
 """
 
+import json
 import math
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, replace
 from typing import Annotated, Any
 
 import numpy as np
-import tomli_w
 from pydantic import ConfigDict, WrapValidator
-from pydantic_core import to_jsonable_python
 from scipy.spatial import KDTree
 
 from napari_microwave.errors import InputError
@@ -277,28 +275,22 @@ def scanner_text(scanner: Scanner) -> str:
         while not material.is_metal and name.lower() in map(str.lower, names.values()):
             name += "'"  # two materials of one name stay apart
         names.setdefault(material, name)
-    materials = {
-        name: {key: value for key, value in asdict(material).items() if value and key != "name"}
-        for material, name in names.items()
-        if name not in ("air", "metal")
-    }
-    solids = [
-        {"name": solid.name, "material": names[solid.material], "patient": solid.is_patient}
-        | _shape_keys(solid.shape)
-        | {"holes": list(map(_shape_keys, solid.holes))}
-        for solid in scanner.solids
-    ]
-    wires = [{"wire_mm": keys.pop("points_mm")} | keys for keys in map(asdict, scanner.antennas)]
-    tables = {
-        "materials": materials,
-        "solid": solids,
-        "antenna": wires,
-        "position": scanner.positions,
-    }
-    stated = {"format_version": FORMAT_VERSION} | {k: v for k, v in tables.items() if v}
-    text = tomli_w.dumps(to_jsonable_python(stated, fallback=lambda array: array.tolist()))
-    # tomli-w gives each coordinate a line of its own, which would double the size of a surface.
-    return re.sub(r"(?<=\[)\n +|,\n *(?=\])|(?<=,)\n +(?= )", "", text)
+    tables = []
+    for material, name in names.items():
+        if name not in ("air", "metal"):
+            keys = {
+                key: value for key, value in asdict(material).items() if value and key != "name"
+            }
+            tables.append((f"[materials.{_toml(name)}]", keys))
+    for solid in scanner.solids:
+        keys = {"name": solid.name, "material": names[solid.material], **_shape_keys(solid.shape)}
+        keys |= {"holes": list(map(_shape_keys, solid.holes)), "patient": solid.is_patient}
+        tables.append(("[[solid]]", keys))
+    for keys in map(asdict, scanner.antennas):
+        tables.append(("[[antenna]]", {"wire_mm": keys.pop("points_mm")} | keys))
+    tables += [("[[position]]", asdict(position)) for position in scanner.positions]
+    parts = (f"\n{heading}\n" + _pairs(keys, "\n") + "\n" for heading, keys in tables)
+    return f"format_version = {FORMAT_VERSION}\n" + "".join(parts)
 
 
 def solids_text(solids: Sequence[Solid]) -> str:
@@ -309,6 +301,19 @@ def solids_text(solids: Sequence[Solid]) -> str:
 def _shape_keys(shape: Shape) -> dict[str, Any]:
     """The fields of a shape are its points, and then its radius if it has one."""
     return dict(zip((_KEY_OF[type(shape)], "radius_mm"), astuple(shape), strict=False))
+
+
+def _pairs(keys: dict[str, Any], separator: str) -> str:
+    return separator.join(f"{key} = {_toml(value)}" for key, value in keys.items())
+
+
+def _toml(value: Any) -> str:
+    """A value on one line. tomli-w gives each coordinate a line, and is slow on a surface."""
+    if isinstance(value, list):  # only holes are, and all points are arrays
+        return f"[{', '.join('{' + _pairs(keys, ', ') + '}' for keys in value)}]"
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # as TOML has it
+    return repr(np.asarray(value).tolist())
 
 
 def check_solids(solids: Sequence[Solid]) -> None:
