@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_microwave import Settings, load_measurements, load_result, open_measurements
+from napari_microwave import InputError, Settings, load_measurements, load_result, open_measurements
 from napari_microwave.io.results.stored import load_truth
 from napari_microwave.io.results.summary import read_summary
 
@@ -46,6 +47,14 @@ def test_result():
     assert_allclose(result.final.permittivity(), 15, rtol=1e-6)
     assert_array_equal(result.final.traces.predicted, -FIELD)
     assert_array_equal(load_truth(FIXTURES / "result-1.h5").permittivity, 15)
+
+
+def test_a_runs_folder_stands_for_its_result(tmp_path):
+    (tmp_path / "unfinished").mkdir()
+    with pytest.raises(InputError, match="its run is unfinished"):
+        load_result(tmp_path)
+    (tmp_path / "result.h5").write_bytes((FIXTURES / "result-1.h5").read_bytes())
+    assert load_result(tmp_path).final.stopped == "made up"
 
 
 def test_result_and_summary_of_version_2():

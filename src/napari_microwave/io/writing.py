@@ -1,6 +1,10 @@
-"""Atomic writes that replace nothing unasked."""
+"""Writes files whole or not at all, and replaces none unasked.
+
+A file is written under a hidden name beside its place, and renamed once it is on the disk.
+"""
 
 import csv
+import io
 import os
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from napari_microwave.errors import InputError
+from napari_microwave.schema import require
 
 PARTIAL_PREFIX = ".partial-"
 
@@ -33,11 +38,13 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def claim(path: str | Path, overwrite: bool) -> Path:
-    """Makes the file's folder. Call it before a long computation, to be refused early."""
+    """Checks that a file may be written there, and makes its folder.
+
+    Call it before a long computation, to be refused early.
+    """
     path = Path(path).expanduser()
     with writing(path):
-        if path.is_dir():
-            raise InputError(f"{path}: it is a folder. Give the name of a file.")
+        require(not path.is_dir(), f"{path}: it is a folder. Give the name of a file.")
         if os.path.lexists(path) and not overwrite:
             raise AlreadyExists(
                 f"{path}: it exists already. Choose another name, or replace it with --overwrite."
@@ -63,23 +70,22 @@ def atomic(path: str | Path, overwrite: bool) -> Iterator[Path]:
 
 
 def write_text(path: str | Path, text: str, overwrite: bool) -> None:
+    """Writes UTF-8."""
     with atomic(path, overwrite) as partial:
         partial.write_text(text, "utf-8", errors="replace")
 
 
 def write_csv(path: str | Path, rows: Sequence[Mapping[str, object]], overwrite: bool) -> None:
-    """One column for every key that any row has."""
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    with (
-        atomic(path, overwrite) as partial,
-        partial.open("w", encoding="utf-8", errors="replace", newline="") as stream,
-    ):
-        lines: list[Sequence[object]]
-        lines = [columns, *([row.get(column) for column in columns] for row in rows)]
-        csv.writer(stream).writerows(map(_inert, line) for line in lines)
+    """Writes a table with one column for every key that any row has."""
+    columns = dict.fromkeys(key for row in rows for key in row)
+    table = csv.writer(text := io.StringIO())
+    table.writerow(map(_inert, columns))
+    table.writerows(map(_inert, map(row.get, columns)) for row in rows)
+    with atomic(path, overwrite) as partial:
+        partial.write_bytes(text.getvalue().encode(errors="replace"))
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet would run text that looks like a formula."""
+    """Puts a quote before text that a spreadsheet would run as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell

@@ -53,6 +53,7 @@ class Group(Schema):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        """Notes the heading in each field, beside its unit. An inherited field keeps its own."""
         for field in cls.model_fields.values():
             extra: Any = field.json_schema_extra
             extra.setdefault("group", cls.__name__.removesuffix("Settings").lower())
@@ -85,6 +86,7 @@ class PhantomSettings(Group):
         None, "The slice that a ring images, in the cropped phantom. Unset: the one with most "
         "tumour, or else the middle one.", "voxels", ge=0)
     # fmt: on
+
     @field_validator("voxel_mm", mode="before")
     @classmethod
     def _one_length_serves_all_axes(cls, given: Any) -> Any:
@@ -131,6 +133,7 @@ class MediumSettings(Group):
         3, "The thickness of the layers that end open space, in a 3D inversion.",
         "cells", ge=3, le=20)
     # fmt: on
+
     @field_validator("tissues")
     @classmethod
     def _check_tissues(cls, table: dict[str, Any]) -> dict[str, Any]:
@@ -179,7 +182,8 @@ class DataSettings(Group):
         "`sources` names.")
     scanner: str | None = setting(
         None, "The path of a scanner's file, `sample:bath` or `sample:chamber`. It gives the "
-        "antennas and the liquid, in place of every setting for those.")
+        "antennas and the liquid, in place of every setting for those. In Python it may "
+        "also be a `Scanner`.")
     polarisation: Literal["TM", "TE"] | None = setting(
         None, "In 2D, whether E lies along the rods (TM) or across them (TE). Unset: what the file "
         "says; TM in a simulation.")
@@ -195,6 +199,7 @@ class DataSettings(Group):
         5.0, "How far a fit to the empty scan may move each antenna. 0 keeps them where they are "
         "stated.", "mm", ge=0, le=30)
     # fmt: on
+
     @field_validator("views", "ports_off", mode="before")
     @classmethod
     def _listed(cls, given: Any) -> Any:
@@ -323,6 +328,7 @@ class RefinementSettings(Group):
         "scaled", ge=0)
     tol2: float = setting(1e-7, "Refining ends when ‖g‖ is below it.", "scaled", ge=0)
     # fmt: on
+
     @property
     def deepest_level(self) -> int:
         """The most levels of refinement that the inversion can reach."""

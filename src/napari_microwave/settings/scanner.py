@@ -247,7 +247,7 @@ class ScannerEntry(Entry):
             )
             require(wire.port == port, f"{cause}. Number the ports from 1, each once.")
         for file, count in Counter(entry.file.lower() for entry in self.position).items():
-            require(count == 1, f"{count} positions have the `file` {file!r}. Give each its own.")
+            require(count == 1, f"two positions have {file!r}. Give each a name of its own.")
         positions = tuple(Position(**vars(entry)) for entry in self.position)
         return Scanner(self.materials["liquid"].built("liquid"), solids, tuple(wires), positions)
 

@@ -27,8 +27,7 @@ from napari_microwave.survey.scan import Spectra
 
 _TRACES = dataset(np.float32, "time", "receiver", "component")
 _SPECTRA = dataset(float, "frequency", "channel", 2)  # the real and the imaginary part
-_NODAL = optional(np.float32, "iterate", "node", packed=True)
-_VOLUME = optional(np.float32, "x", "y", "z", packed=True)
+_VOLUME = dataset(np.float32, "x", "y", "z", packed=True)
 
 
 class HistoryLayout(Layout):
@@ -61,7 +60,7 @@ class MeshLayout(Layout):
     depth: int
     splits: dict[str, np.ndarray] = optional(bool, "x", "y", "z", packed=True)
     permittivity: np.ndarray = dataset(np.float32, "iterate", "node", packed=True)
-    conductivity: np.ndarray | None = _NODAL
+    conductivity: np.ndarray | None = optional(np.float32, "iterate", "node", packed=True)
 
     @classmethod
     def entries_of(cls, iterates: list[Iterate]) -> dict[str, Any]:
@@ -127,13 +126,12 @@ class VerdictLayout(Layout):
     evidence: dict[str, float] = dataset(float, default={})
 
 
-@final
 class TruthLayout(Layout):
     """The volumes of the `Medium` that the data were simulated from."""
 
-    permittivity: np.ndarray | None = _VOLUME
-    conductivity: np.ndarray | None = _VOLUME
-    relaxation: np.ndarray | None = _VOLUME
+    permittivity: np.ndarray = _VOLUME
+    conductivity: np.ndarray = _VOLUME
+    relaxation: np.ndarray | None = optional(np.float32, "x", "y", "z", packed=True)
 
 
 class ResultLayout(SceneLayout):
@@ -226,4 +224,8 @@ def load_truth(path: str | Path) -> Medium | None:
     """The medium that a result's data were simulated from, if it was saved with it."""
     file = load(path := result_file(path), ResultLayout, "meshes", "traces")
     with naming_settings(path):
-        return file.truth and Medium(file.scene()[0], **vars(file.truth))
+        if file.truth is None:
+            return None
+        scene, shape = file.scene()[0], file.truth.permittivity.shape
+        require(shape == scene.voxels.shape, "its `truth` does not lie on its `voxels`.")
+        return Medium(scene, **vars(file.truth))
