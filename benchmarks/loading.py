@@ -24,11 +24,10 @@ import tifffile
 from PIL import Image
 
 from napari_microwave.io.phantoms.loading import load_phantom
-from napari_microwave.io.phantoms.nrrd_files import write_nrrd
-from napari_microwave.io.phantoms.tissue_tables import read_label_table
-from napari_microwave.model.phantoms.labels import uwcem_media_numbers
+from napari_microwave.io.phantoms.tables import read_label_table
+from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.model.phantoms.synthetic import synthetic_breast
-from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.tissues import Tissue, uwcem_media_numbers
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 SHAPE = (316, 352, 307)
@@ -73,7 +72,7 @@ def write_formats(folder, scale):
     """Volumes of `scale` x 2 million voxels, a mesh of x 20,000 cubes, tables of x 2,000 rows."""
     folder.mkdir()
     labels = np.random.default_rng(0).integers(0, 4, (50 * scale, 200, 200), np.uint8)
-    write_nrrd(folder / "a.nrrd", labels, VoxelGrid.from_spacing(labels.shape, 1.0))
+    write_volume(folder / "a.nrrd", labels, VoxelGrid.from_spacing(labels.shape, 1.0))
     scipy.io.savemat(folder / "struct.mat", {"model": {"labels": labels}}, do_compression=True)
     tifffile.imwrite(folder / "deflate.tif", labels, compression="zlib")
     first, *others = map(Image.fromarray, labels)
@@ -103,7 +102,7 @@ def processor_seconds(path):
     def once():
         start = time.process_time()
         if path.suffix in (".csv", ".xlsx"):
-            read_label_table(path)
+            read_label_table(path, [])
         else:
             step = 0.2 if path.suffix == ".png" else 1
             load_phantom(path, labels="native", breast="whole", voxel_mm=step)

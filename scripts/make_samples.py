@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import napari_microwave as mw
-from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 from napari_microwave.model.phantoms.synthetic import synthetic_breast
+from napari_microwave.model.phantoms.tissues import uwcem_media_numbers
 
 SAMPLES = {
     "breast": {"seed": 1, "gland_share": 0.2, "tumour_mm": 16.0},

@@ -17,7 +17,7 @@ from napari_microwave import Settings, score
 from napari_microwave.cli import main
 from napari_microwave.cli.arguments import parser
 from napari_microwave.cli.options import chosen_settings
-from napari_microwave.io.phantoms.metaimage import write_metaimage
+from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 
@@ -74,7 +74,7 @@ def test_later_options_override_earlier_ones():
 
 def test_info_needs_no_known_labels(capsys):
     ramp = np.arange(60, dtype=np.int16).reshape(3, 4, 5)
-    write_metaimage("ramp.mha", ramp, VoxelGrid.from_spacing(ramp.shape, (1, 2, 3)))
+    write_volume("ramp.mha", ramp, VoxelGrid.from_spacing(ramp.shape, (1, 2, 3)))
     assert command("info ramp.mha --json") == 0
     described = json.loads(capsys.readouterr().out)
     assert (described["shape"], described["spacing_mm"]) == ([3, 4, 5], [1, 2, 3])

@@ -8,7 +8,7 @@ from references.made_images import grid, image
 
 from napari_microwave import export, score, write_outputs
 from napari_microwave.cli import main
-from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.results.stored import load_truth, save_result
 from napari_microwave.model.medium import Medium
 
@@ -43,7 +43,7 @@ def test_a_truth_on_other_voxels_is_drawn_and_stored():
 
 
 def test_score_takes_a_volume_of_permittivity(capsys):
-    write_nifti("true.nii.gz", 2 * truth().permittivity - 5, OTHER_VOXELS)
+    write_volume("true.nii.gz", 2 * truth().permittivity - 5, OTHER_VOXELS)
     assert main(["score", "run", "--truth", "true.nii.gz", "--json"]) == 0
     scores = json.loads(capsys.readouterr().out)
     assert scores["blurred_error"] == pytest.approx(0.5, abs=0.005)
@@ -56,7 +56,7 @@ def test_score_takes_a_volume_of_permittivity(capsys):
 )
 def test_a_truth_that_does_not_fit_is_refused(voxels, words, capsys):
     values = image().final.permittivity()[..., : voxels.shape[2]]
-    write_nifti("true.nii.gz", values, voxels)
+    write_volume("true.nii.gz", values, voxels)
     assert main(["score", "run", "--truth", "true.nii.gz"]) == 2
     assert words in capsys.readouterr().err
 

@@ -18,7 +18,7 @@ from qtpy.QtWidgets import QComboBox, QFileDialog
 from napari_microwave import InputError, load_phantom, reconstruct
 from napari_microwave.gui import hooks
 from napari_microwave.gui.dock.dialogs import Dialog
-from napari_microwave.io.phantoms import samples
+from napari_microwave.io import downloads as samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
 from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.scans.samples import SCAN_SAMPLES

@@ -12,8 +12,7 @@ from napari_microwave.gui.dock.runner import command_for
 from napari_microwave.gui.dock.scan_dialog import ScanDialog
 from napari_microwave.gui.opening import without_companions
 from napari_microwave.io.scans.native import save_measurements
-from napari_microwave.model.phantoms.dielectrics import CURVES
-from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.tissues import CURVES, Tissue
 from napari_microwave.settings.objects import planned
 from napari_microwave.survey.arrays import ring
 

@@ -15,7 +15,7 @@ from references.uwcem_files import write_uwcem
 from napari_microwave import load_phantom
 from napari_microwave.gui.canvas.drawings import LEVELS, TISSUE
 from napari_microwave.gui.hooks import workbench_of
-from napari_microwave.model.phantoms.labels import uwcem_media_numbers
+from napari_microwave.model.phantoms.tissues import uwcem_media_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:napari_microwave")
 

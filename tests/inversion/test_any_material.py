@@ -11,7 +11,7 @@ from napari_microwave.inversion.regularisation import TotalVariation
 from napari_microwave.inversion.uniform_objects import UniformObjects, objects_in
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.model.phantoms.dielectrics import CURVES
+from napari_microwave.model.phantoms.tissues import CURVES
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs import computing
 from napari_microwave.settings import objects

@@ -11,7 +11,7 @@ from references.taylor import remainder_order
 from napari_microwave import InputError, Result, Settings, Simulation, reconstruct
 from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.results.stored import load_result, save_result
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.settings import objects
@@ -157,8 +157,8 @@ def test_gauss_newton_resumes_to_the_bit_on_other_threads(rods, rod_run, kept):
 def test_start_image_and_outline_are_taken_in_the_scans_frame(rods, tmp_path):
     voxels = rods.scene.voxels
     x = voxels.affine[0, 3] + voxels.affine[0, 0] * np.indices(voxels.shape)[0]
-    write_nifti(tmp_path / "start.nii", np.full(voxels.shape, 2, np.float32), voxels)
-    write_nifti(tmp_path / "outline.nii", (x > 0).astype(np.float32), voxels)
+    write_volume(tmp_path / "start.nii", np.full(voxels.shape, 2, np.float32), voxels)
+    write_volume(tmp_path / "outline.nii", (x > 0).astype(np.float32), voxels)
     paths = {"start_image": str(tmp_path / "start.nii"), "outline": str(tmp_path / "outline.nii")}
     iterates = reconstruct(rods, AIR.changed(**paths))
     first, second = next(iterates).permittivity(), next(iterates).permittivity()

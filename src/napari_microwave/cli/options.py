@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_microwave.cli.terminal import Bar
 from napari_microwave.io.files import read_text
-from napari_microwave.io.phantoms.tissue_tables import read_weights_table
+from napari_microwave.io.phantoms.tables import read_weights_table
 from napari_microwave.io.toml_files import load_settings
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.runs.choices import assigned

@@ -16,7 +16,7 @@ PLUGIN, DISPLAY_NAME, WIDGET = "napari-microwave", "Microwave imaging", "Workben
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
     from napari_microwave.gui.opening import is_scan, result_file, without_companions
     from napari_microwave.io.hdf5 import kind_of
-    from napari_microwave.io.phantoms.formats import is_phantom_path
+    from napari_microwave.io.phantoms.loading import is_phantom_path
 
     def is_ours(one: str) -> bool:
         if (file := result_file(one)) is None:

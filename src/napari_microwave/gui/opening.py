@@ -10,8 +10,8 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.saving import write_volume
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.io.downloads import PREFIX, Progress
-from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES, is_phantom_path
-from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
+from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
 from napari_microwave.io.results.stored import load_result, load_truth
 from napari_microwave.io.scans.companions import Companions, find_companions
 from napari_microwave.io.scans.loading import MeasurementFile, is_scan_path

@@ -7,9 +7,10 @@ models(3).eps. Nothing is ever unpickled, and no file can draw data from another
 """
 
 import math
+import re
 import struct
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
@@ -97,6 +98,17 @@ def require_numbers(dtype: np.dtype, kinds: str = "iubf") -> None:
         raise InputError(
             f"the voxels are of type {dtype}, not real numbers. Save one label or value a voxel."
         )
+
+
+def c_type(name: str, is_big_endian: bool) -> np.dtype:
+    """The type that a header names as C does: "unsigned short", "uchar", "int16_t", "Float32"."""
+    word = re.sub(r"(?<=[tg]) ?int$|_t$|[ _]|n?signed|^vtktype", "", name.lower())
+    # NumPy's own meanings of these words differ from C's, or from one system to another.
+    word = {"char": "i1", "uchar": "u1", "int": "i4", "uint": "u4", "float": "f4"}.get(word, word)
+    with suppress(TypeError):
+        if (dtype := np.dtype(re.sub("^(u?)long$", r"\1longlong", word))).kind in "iuf":
+            return dtype.newbyteorder(">" if is_big_endian else "<")
+    raise InputError(f"the element type {name[:40]} is not read. Save integers or floats.")
 
 
 def check_array_count(count: int) -> None:

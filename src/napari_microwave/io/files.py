@@ -8,7 +8,6 @@ exception where the file is simply damaged.
 """
 
 import codecs
-import gzip
 import io
 import re
 import zipfile
@@ -83,6 +82,8 @@ def naming(source: object) -> Iterator[None]:
     # The format libraries share no base class: a damaged file raises anything at all in them.
     except Exception as cause:
         error = cause if isinstance(cause, InputError) else InputError(_problem(cause, source))
+        if isinstance(error, NotText):
+            error.args = (mistaken_kind(source) or str(error),)
         if vars(error).get("source") != str(source):  # blocks for one file may be nested
             error.args, vars(error)["source"] = (f"{source}: {error}",), str(source)
         if error is cause:
@@ -282,81 +283,6 @@ def _parsed(row: str, preceding: int, name: str) -> Any:
                 "The file must hold only numbers; correct it or download it again."
             ) from None
     return row.split()
-
-
-GZIP_MAGIC = b"\x1f\x8b"
-
-
-@contextmanager
-def open_data(header: File, name: str, *, is_packed: bool) -> Iterator[tuple[IO[bytes], int]]:
-    """The data file that a header names, with its size. It may have been gzipped since, unless
-    the header says that it `is_packed` already."""
-    try:
-        file = data_file(header, name)
-    except InputError:
-        if not beside(header, f"{PureWindowsPath(name).as_posix()}.gz").is_file():
-            raise
-        file = data_file(header, f"{name}.gz")
-    with file.open("rb") as stream:
-        if is_packed or not file.name.lower().endswith(".gz"):
-            yield stream, size_of(file)
-            return
-        stream.seek(-4, io.SEEK_END)
-        size = int.from_bytes(stream.read(4), "little")
-        stream.seek(0)
-        yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)), size
-
-
-def read_exactly(stream: IO[bytes], size: int, *, compressed: bool = False) -> np.ndarray:
-    """The rest of a stream as uint8, which must be `size` bytes once zlib or gzip is undone."""
-    check_unpacked_size(size)
-    data = np.empty(size, np.uint8)
-    filled = 0
-    for chunk in _inflated(stream) if compressed else iter(lambda: stream.read(CHUNK_BYTES), b""):
-        fits = chunk[: size - filled]
-        data[filled : filled + len(fits)] = np.frombuffer(fits, np.uint8)
-        filled += len(fits)
-        # A text editor or a transfer may have added a line ending.
-        if chunk[len(fits) :] not in (b"", b"\n", b"\r\n"):
-            raise InputError(
-                f"there are more than the {size:,} bytes of voxels that the header announces. "
-                "Correct the size and element type in the header."
-            )
-    if filled < size:
-        raise InputError(
-            f"the file is truncated: the header announces {size:,} bytes of voxels, but there "
-            f"are {filled:,}. Download or save it again."
-        )
-    return data
-
-
-def inflating(stream: IO[bytes]) -> IO[bytes]:
-    """The rest of a stream with zlib or gzip undone, a chunk at a time."""
-
-    class Raw(io.RawIOBase):
-        chunks = filter(None, _inflated(stream))
-        left = memoryview(b"")
-
-        def readable(self) -> bool:
-            return True
-
-        def readinto(self, buffer: Any) -> int:
-            self.left = self.left or memoryview(next(self.chunks, b""))
-            size = min(len(buffer), len(self.left))
-            buffer[:size], self.left = self.left[:size], self.left[size:]
-            return size
-
-    return io.BufferedReader(Raw())
-
-
-def _inflated(stream: IO[bytes]) -> Iterator[bytes]:
-    decompressor = zlib.decompressobj(wbits=zlib.MAX_WBITS | 32)  # either header
-    while not decompressor.eof:
-        packed = decompressor.unconsumed_tail or stream.read(CHUNK_BYTES)
-        chunk = decompressor.decompress(packed, CHUNK_BYTES)
-        if not packed and not chunk:
-            return
-        yield chunk
 
 
 def unicode_encoding(start: bytes) -> str:

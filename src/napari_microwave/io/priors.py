@@ -1,6 +1,11 @@
-"""The start image and the outline that settings name, on the voxels of a scene."""
+"""What a user may know beforehand, on the voxels of a scene: an image to start from, an outline.
 
+Each is a file, which is placed by its affine, or an object.
+"""
+
+import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -11,40 +16,98 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.phantoms.formats import read_stored
-from napari_microwave.io.results.stored import load_result
-from napari_microwave.model.medium import Prior, resampled
+from napari_microwave.io.results.stored import load_result, result_file
+from napari_microwave.model.medium import Prior, on_voxels, resampled
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
+from napari_microwave.results import Result
 from napari_microwave.settings import Settings
 
 
-def load_prior(scene: Scene, settings: Settings) -> Prior:
-    start = outline = earlier = None
-    if settings.start_image is not None:
-        with naming(settings.start_image):
-            path = settings.files().get("start_image")
-            image = load_result(path).final if path and kind_of(path) == "result" else None
-            if image is None:
-                values, grid = _read(settings.start_image, scene)
-            else:
-                values, grid = image.permittivity(), _placed(image.scene.voxels, scene)
+def load_prior(
+    scene: Scene, settings: Settings, *, outline: Any = None, start_image: Any = None
+) -> Prior:
+    """The prior of a reconstruction. The keywords win over the settings of the same names.
+
+    outline: a path, or an array on `scene.voxels`, that is zero where there is only liquid; or a
+        `Phantom`, of which all but the liquid counts.
+    start_image: ε relative to vacuum: a path, an array on `scene.voxels`, a `Phantom`, an `Iterate`
+        or a `Result`.
+    """
+    start = earlier = None
+    if (source := settings.start_image if start_image is None else start_image) is not None:
+        with naming(source if isinstance(source, str | os.PathLike) else "`start_image`"):
+            if image := _iterate(source):
+                values, grid = image.permittivity(), _overlapping(image.scene.voxels, scene)
                 earlier = _on_its_mesh(image, scene)
-            if not values.min() >= 1 and image is None:
-                raise InputError("it holds values below 1. Give ε relative to vacuum.")
+            else:
+                values, grid = _volume(source, scene, settings)
+                if not values.min() >= 1:
+                    raise InputError("it holds values below 1. Give ε relative to vacuum.")
             start = resampled(values, grid, scene.voxels, scene.background)
             start = np.where(patient_voxels(scene), scene.background, start)  # she starts as drawn
-    if settings.outline is not None:
-        with naming(settings.outline):
-            values, grid = _read(settings.outline, scene)
-            outline = _outline(values != 0, grid, scene.voxels)
+    if (source := settings.outline if outline is None else outline) is not None:
+        with naming(source if isinstance(source, str | os.PathLike) else "`outline`"):
+            values, grid = _volume(source, scene, settings)
+            if isinstance(source, Phantom):
+                values = _is_object(source, values)
+            outline = _resampled_outline(values != 0, grid, scene.voxels)
             if not outline.any():
                 raise InputError("it is zero all over the imaged region. Mark the object with 1.")
     return Prior(start, outline, earlier=earlier)
 
 
-def _outline(marked: np.ndarray, grid: VoxelGrid, wanted: VoxelGrid) -> np.ndarray:
-    """On the `wanted` voxels. Where a face of its volume cuts the object, that may go on."""
+def _iterate(source: Any) -> Iterate | None:
+    """The image of an earlier reconstruction, if the source is one, or its file or folder."""
+    if isinstance(source, str | os.PathLike):
+        source = load_result(source) if kind_of(result_file(source)) == "result" else None
+    source = source.final if isinstance(source, Result) else source
+    return source if isinstance(source, Iterate) else None
+
+
+def _volume(source: Any, scene: Scene, settings: Settings) -> tuple[np.ndarray, VoxelGrid]:
+    """The numbers of a file or an array, or a phantom's ε; and where they lie."""
+    if isinstance(source, Phantom):
+        values, _ = source.properties(
+            background=scene.background,
+            frequency_ghz=settings.frequency_ghz,
+            table=settings.tissue_table,
+        )
+        # Placing a phantom in a scanner moves and turns it, but keeps its array.
+        is_placed = scene.scanner and source.grid.shape == scene.voxels.shape
+        return values, scene.voxels if is_placed else _overlapping(source.grid, scene)
+    if not isinstance(source, str | os.PathLike):
+        if not hasattr(source, "__array__"):
+            raise InputError(f"it is a {type(source).__name__}. Give an array or a path.")
+        return on_voxels(scene, source, "the prior"), scene.voxels
+    stored = read_stored(Path(source).expanduser())
+    if stored.grid is None or stored.unitless:
+        raise InputError("it does not say where its voxels lie. Save it as NIfTI, with an affine.")
+    values = stored.values.reshape(stored.grid.shape).astype(np.float32)
+    return values, _overlapping(stored.grid, scene)
+
+
+def _is_object(phantom: Phantom, permittivity: np.ndarray) -> np.ndarray:
+    """Nonzero in a phantom's tissue. Among values, the liquid's is the commonest on the faces."""
+    if phantom.tissues is not None:
+        return phantom.tissues
+    faces = [permittivity.take([0, -1], axis).ravel() for axis in range(3 - phantom.grid.is_2d)]
+    values, counts = np.unique(np.hstack(faces), return_counts=True)
+    return permittivity != values[counts.argmax()]
+
+
+def _overlapping(grid: VoxelGrid, scene: Scene) -> VoxelGrid:
+    """The grid, if it covers any of the scene's voxels."""
+    if not resampled(np.ones(grid.shape, np.float32), grid, scene.voxels, 0.0).any():
+        raise InputError("it lies outside the imaged region. Give it in the scan's frame, in mm.")
+    return grid
+
+
+def _resampled_outline(marked: np.ndarray, grid: VoxelGrid, wanted: VoxelGrid) -> np.ndarray:
+    """From 0 to 1 on the `wanted` voxels. Where a face of its volume cuts the object, that may
+    go on, so everything beyond the face is marked."""
     padded = np.pad(marked, 1).astype(np.float32)
     for axis in range(3):
         for side in (0, -1):
@@ -58,29 +121,15 @@ def _outline(marked: np.ndarray, grid: VoxelGrid, wanted: VoxelGrid) -> np.ndarr
 
 
 def _on_its_mesh(image: Iterate, scene: Scene) -> tuple[Mesh, np.ndarray] | None:
+    """An image's mesh with its ε and σ, (2, node), in this scene's units, if its voxels are the
+    scene's. The liquid may have been fitted to each scan anew, and it sets those units."""
     if image.scene.voxels != scene.voxels:
         return None
     conductivity = image.nodal_conductivity
     if conductivity is None:
         conductivity = np.zeros_like(image.nodal_permittivity)
-    # The liquid may have been fitted to each scan anew.
     units = [
         [image.scene.background / scene.background],
         [image.scene.conductivity_unit / scene.conductivity_unit],
     ]
     return image.mesh, np.array([image.nodal_permittivity, conductivity]) * units
-
-
-def _read(path: str, scene: Scene) -> tuple[np.ndarray, VoxelGrid]:
-    stored = read_stored(Path(path).expanduser())
-    if (grid := stored.grid) is None:
-        raise InputError("it does not say where its voxels lie. Save it as NIfTI, with an affine.")
-    return stored.values.reshape(grid.shape).astype(np.float32), _placed(grid, scene)
-
-
-def _placed(grid: VoxelGrid, scene: Scene) -> VoxelGrid:
-    if not resampled(np.ones(grid.shape, np.float32), grid, scene.voxels, 0.0).any():
-        raise InputError(
-            "it lies outside the imaged region. Give it in the scan's own frame, in mm."
-        )
-    return grid

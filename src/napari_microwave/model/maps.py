@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from napari_microwave.model.materials import TISSUE_TAU_PS, Material
-from napari_microwave.model.phantoms.dielectrics import tissue_line
+from napari_microwave.model.phantoms.tissues import tissue_line
 from napari_microwave.model.scene import Scene
 
 CONDUCTIVITY_SCALE = 3.0

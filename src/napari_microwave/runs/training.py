@@ -14,9 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.io.files import naming
-from napari_microwave.io.phantoms.formats import is_phantom_path
-from napari_microwave.io.phantoms.loading import load_phantom
-from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
+from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.writing import AlreadyExists, atomic, write_text
 from napari_microwave.model.medium import Medium, Prior
@@ -116,7 +115,7 @@ def training_set(
         for number, (truth, scan, credit) in made:
             for name in _TRUTHS:
                 with atomic(cases[number] / f"true_{name}.nii.gz", overwrite=True) as partial:
-                    write_nifti(partial, getattr(truth, name), truth.scene.voxels)
+                    write_volume(partial, getattr(truth, name), truth.scene.voxels)
             # It comes last, and so marks the case as whole.
             save_measurements(cases[number] / _SCAN, scan, settings=shared, credit=credit)
             progress(done := done + 1, count)

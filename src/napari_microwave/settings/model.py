@@ -13,8 +13,7 @@ import tomli_w
 from pydantic import Field, field_validator, model_validator
 
 from napari_microwave.errors import SettingError
-from napari_microwave.model.phantoms.dielectrics import tissue_material
-from napari_microwave.model.phantoms.tissues import PAPER_WEIGHTS, Tissue
+from napari_microwave.model.phantoms.tissues import PAPER_WEIGHTS, Tissue, tissue_material
 from napari_microwave.schema import (
     EntryError,
     Schema,

@@ -1,20 +1,17 @@
 """NumPy and MATLAB files, and arrays in memory."""
 
 import io
+import struct
 import zipfile
+import zlib
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 
-from napari_microwave.errors import InputError
-from napari_microwave.io import files
-from napari_microwave.io.phantoms import matlab
-from napari_microwave.io.phantoms.loading import load_phantom, phantom_from_array
-from napari_microwave.model.phantoms import voxels
-from napari_microwave.model.phantoms.tissues import AmbiguousLabels, Tissue
-from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave import InputError, load_phantom
+from napari_microwave.model.phantoms.tissues import Tissue
 
 PERMITTIVITY = np.arange(1.0, 61).reshape(3, 4, 5)
 VALUES = {"permittivity": PERMITTIVITY, "conductivity": PERMITTIVITY / 8, "spacing_mm": [1, 2, 3]}
@@ -190,12 +187,13 @@ def test_structs_and_cells(tmp_path, save):
     assert phantom.tissues.shape == (4, 5, 1) and phantom.tissues.all()
 
 
-def test_a_struct_is_measured_before_it_is_loaded(tmp_path, monkeypatch):
-    path = save_v5(tmp_path, {"study": {"note": "text", "none": [], "model": VALUES}})
-    monkeypatch.setattr(scipy.io, "loadmat", None)
-    for module in (matlab, voxels):
-        monkeypatch.setattr(module, "MAX_VOXELS", 59)
-    with pytest.raises(InputError, match="3 x 4 x 5 exceeds the limit"):
+def test_a_struct_is_measured_before_it_is_loaded(tmp_path):
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, {"study": {"note": "text", "none": [], "model": VALUES}})
+    content = path.read_bytes().replace(struct.pack("3i", 3, 4, 5), struct.pack("3i", 3, 4, 10**8))
+    packed = zlib.compress(content[128:])
+    path.write_bytes(content[:128] + struct.pack("2I", 15, len(packed)) + packed)
+    with pytest.raises(InputError, match="3 x 4 x 100000000 exceeds the limit"):
         load_phantom(path)
 
 
@@ -268,7 +266,7 @@ def test_objects_are_refused_not_unpickled(tmp_path):
         load_phantom(save_npz(tmp_path, VALUES | {"permittivity": PERMITTIVITY.astype(object)}))
 
 
-def test_limits_are_checked_on_the_header(tmp_path, monkeypatch):
+def test_limits_are_checked_on_the_header(tmp_path):
     header = io.BytesIO()
     fields = {"descr": "<f8", "fortran_order": False, "shape": (9000,) * 3}
     np.lib.format.write_array_header_1_0(header, fields)
@@ -279,9 +277,11 @@ def test_limits_are_checked_on_the_header(tmp_path, monkeypatch):
     for name in ("huge.npz", "huge.mat"):
         with pytest.raises(InputError, match="limit of 300,000,000 voxels"):
             load_phantom(tmp_path / name)
-    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 500)
-    with pytest.raises(InputError, match="unpacks to"):
-        load_phantom(save_npz(tmp_path, VALUES))
+    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
+        archive.writestr("mtype.npy", header.getvalue())
+        archive.filelist[0].file_size = 5 * 2**30
+    with pytest.raises(InputError, match="unpacks to 5.0 GiB"):
+        load_phantom(tmp_path / "huge.npz")
 
 
 def test_hdf5_cannot_draw_on_other_files(tmp_path):
@@ -307,17 +307,54 @@ def test_paths_that_hold_no_phantom(tmp_path):
         load_phantom("sample:breast", labels="uwcme")
 
 
-def test_an_open_layer():
-    grid = VoxelGrid.from_spacing(MTYPE.shape, 1.0)
+def test_an_array_of_labels():
     painted = (MTYPE > 0).astype(np.uint8)
-    with pytest.raises(AmbiguousLabels, match="^painted: ") as caught:
-        phantom_from_array(painted, grid, "painted")
-    assert "native" in caught.value.candidates
-    assert np.array_equal(phantom_from_array(painted, grid, "painted", "native").tissues, painted)
-    lossless = phantom_from_array(PERMITTIVITY, grid, "image", "permittivity")
-    assert np.array_equal(lossless.permittivity, PERMITTIVITY) and not lossless.conductivity.any()
-    assert phantom_from_array(PERMITTIVITY, grid, "image", conductivity=painted).conductivity.any()
-    flat = phantom_from_array(painted[1], VoxelGrid.from_spacing((4, 5), (1, 2)), "2D", "native")
+    with pytest.raises(InputError, match="`labels`") as caught:
+        load_phantom(painted, voxel_mm=1)
+    assert "native" in caught.value.candidates and caught.value.grid.shape == painted.shape
+    phantom = load_phantom(painted, voxel_mm=1, labels="native")
+    assert np.array_equal(phantom.tissues, painted) and not phantom.notes
+    assert not np.shares_memory(phantom.tissues, painted) and len(repr(phantom)) < 100
+    assert load_phantom(phantom) is phantom
+    assert np.array_equal(load_phantom(phantom, crop=(1, 3, 0, 4, 0, 5)).tissues, painted[1:])
+    assert np.array_equal(load_phantom(MTYPE, voxel_mm=1).tissues, painted * Tissue.GLAND_MEDIAN)
+    flat = load_phantom(painted[1], voxel_mm=(1, 2), labels="native")
     assert np.array_equal(flat.tissues, painted[1, ..., None]) and flat.grid.spacing_mm == (1, 2, 1)
-    with pytest.raises(InputError, match="line: .*1D"):
-        phantom_from_array(painted[0, 0], grid, "line")
+
+
+def test_an_array_of_values(tmp_path):
+    lossless = load_phantom(PERMITTIVITY, voxel_mm=2, labels="permittivity")
+    assert np.array_equal(lossless.permittivity, PERMITTIVITY) and not lossless.conductivity.any()
+    assert lossless.grid.spacing_mm == (2, 2, 2)
+    np.save(tmp_path / "values.npy", PERMITTIVITY)
+    np.save(tmp_path / "sigma_mS_per_m.npy", 125 * PERMITTIVITY)
+    for source in (PERMITTIVITY, tmp_path / "values.npy"):
+        for loss in (PERMITTIVITY / 8, tmp_path / "sigma_mS_per_m.npy", save_npz(tmp_path, VALUES)):
+            lossy = load_phantom(source, voxel_mm=2, conductivity=loss)
+            assert np.array_equal(lossy.permittivity, PERMITTIVITY) and not lossy.notes
+            assert lossy.conductivity == pytest.approx(PERMITTIVITY / 8)
+    lossy = load_phantom(PERMITTIVITY - 9j, voxel_mm=2)
+    assert lossy.properties(background=1, frequency_ghz=2)[1] == pytest.approx(1.0014, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "cause"),
+    [
+        (MTYPE, {"voxel_mm": None}, "no voxel size. Set `voxel_mm`"),
+        (MTYPE, {"voxel_mm": "fine"}, "voxel size .*fine.* cannot be used"),
+        (MTYPE[0, 0], {}, "1D"),
+        (MTYPE.astype(str), {}, "not real numbers"),
+        ({"mtype": MTYPE}, {}, "it is a dict. Give a NumPy array"),
+        (None, {}, "it is a NoneType"),
+        (MTYPE, {"labels": 3}, "`labels` is '3'"),
+        (MTYPE, {"labels": {-1: "liquid", 1.2: "bone"}}, "`labels`: .*unknown tissue 'bone'"),
+        (PERMITTIVITY, {"conductivity": MTYPE.T}, r"conductivity.*shape \(5, 4, 3\)"),
+        (PERMITTIVITY, {"conductivity": MTYPE}, "negative"),
+        (PERMITTIVITY, {"conductivity": PERMITTIVITY * 1j}, "not real"),
+        (PERMITTIVITY, {"conductivity": 0.5}, "`conductivity`: it is a float"),
+        (PERMITTIVITY, {"conductivity": "gone.npy"}, "gone.npy: there is no such file"),
+    ],
+)
+def test_objects_that_are_no_phantom(source, options, cause):
+    with pytest.raises(InputError, match=cause):
+        load_phantom(source, **{"voxel_mm": 2} | options)

@@ -4,9 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms.formats import is_phantom_path
-from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave import InputError
+from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
 
 TEXT = """Oil and skin
 #material: 1 inf 1 0 pec

@@ -1,3 +1,4 @@
+import struct
 import zlib
 
 import numpy as np
@@ -5,10 +6,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from napari_microwave.errors import InputError
+from napari_microwave import InputError, load_phantom
 from napari_microwave.io.phantoms.formats import read_stored
-from napari_microwave.io.phantoms.loading import load_phantom
-from napari_microwave.model.phantoms import voxels
 from napari_microwave.model.phantoms.tissues import Tissue
 
 STACK = np.arange(1, 211, dtype="u1").reshape(5, 6, 7)
@@ -68,15 +67,21 @@ def test_a_truncated_stack_does_not_lose_pages_silently(tmp_path, options):
         load_phantom(path, labels="permittivity", voxel_mm=1)
 
 
-def test_limits(tmp_path, monkeypatch):
+def test_limits(tmp_path):
     path = tmp_path / "a.tif"
     strips = iter([zlib.compress(bytes(10**6))])
     tifffile.imwrite(path, strips, shape=(6, 7), dtype="u1", compression="zlib")
     with pytest.raises(InputError, match="more voxels than its header"):
         load_phantom(path)
-    tifffile.imwrite(path, STACK)
-    Image.fromarray(STACK[0]).save(tmp_path / "a.png")
-    monkeypatch.setattr(voxels, "MAX_VOXELS", 40)
-    for name in ("a.tif", "a.png"):
-        with pytest.raises(InputError, match="limit of 40 voxels"):
-            load_phantom(tmp_path / name)
+    tifffile.imwrite(path, STACK[0], metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        for tag in ("ImageWidth", "ImageLength"):
+            tiff.pages.first.tags[tag].overwrite(20_000)
+    Image.fromarray(STACK[0]).save(png := tmp_path / "a.png")
+    content = bytearray(png.read_bytes())
+    content[16:24] = struct.pack(">2I", 20_000, 20_000)
+    content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
+    png.write_bytes(content)
+    for file in (path, png):
+        with pytest.raises(InputError, match="limit of 300,000,000 voxels"):
+            load_phantom(file)

@@ -8,9 +8,7 @@ import pytest
 import SimpleITK as sitk
 from scipy.spatial import Delaunay
 
-from napari_microwave.errors import InputError
-from napari_microwave.io import files
-from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave import InputError, load_phantom
 
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 POINTS = np.vstack([CORNERS, np.random.default_rng(0).random((30, 3))]) * (12, 8, 6) + (5, -3, 1)
@@ -143,17 +141,16 @@ def test_vtk_images(tmp_path):
         assert phantom.grid.affine @ [1, 1, 1, 1] == pytest.approx([6, 2, 3, 1])
 
 
-def test_compressed_arrays_keep_to_the_limit(tmp_path, monkeypatch):
+def test_compressed_arrays_keep_to_the_limit(tmp_path):
     packed = zlib.compress(bytes(10**6))
     with pytest.raises(InputError, match="more than it announces"):
         load_phantom(vti(tmp_path / "a.vti", [1, 60, 0], packed))
-    with pytest.raises(InputError, match="announces 1,000,000 bytes for 60"):
+    with pytest.raises(InputError, match="size 1000000 into shape"):
         load_phantom(vti(tmp_path / "a.vti", [1, 10**6, 0], packed))
-    points = np.vstack([POINTS, np.tile(POINTS[0], (10**4, 1))])
-    path = saved(tmp_path / "a.vtu", points)
-    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 10 * path.stat().st_size)
-    with pytest.raises(InputError, match="unpacks to"):
-        load_phantom(path)
+    with pytest.raises(InputError, match="unpacks to 5.0 GiB"):
+        load_phantom(vti(tmp_path / "a.vti", [1, 5 * 2**30, 0], packed))
+    with pytest.raises(InputError, match="limit of 300,000,000 voxels"):
+        load_phantom(vti(tmp_path / "a.vti", [1, 60, 0], packed, extent="0 999 0 999 0 999"))
 
 
 def test_bad_meshes(tmp_path):

@@ -8,10 +8,9 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pytest
 
+from napari_microwave import Cancelled, InputError, load_phantom
 from napari_microwave.cache import CACHE_VARIABLE
-from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.io.phantoms import samples
-from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave.io import downloads as samples
 from napari_microwave.model.phantoms.tissues import Tissue
 
 

@@ -7,14 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.io.phantoms.tissue_tables import read_label_table, read_weights_table
-from napari_microwave.model.phantoms.dielectrics import CURVES
-from napari_microwave.model.phantoms.tissues import Tissue
-from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave import InputError, load_phantom
+from napari_microwave.io.phantoms.tables import read_weights_table
 
-NAMES = {0: Tissue.BACKGROUND, 1.1: Tissue.GLAND_HIGH, -7: Tissue.FAT_MEDIAN}
+NAMES = {0: 0, 1.1: 3, -7: 8}  # the native codes of the liquid, gland_high and fat_median
 VALUES = {0: (5, 0), 1.1: (45.5, 6.25), -7: (4, 0.2)}
 DEBYE = {1: (15, 24, 0.8, 13)}
 
@@ -37,8 +33,8 @@ TABLES = [
     ("txt", "label eps sigma mS/cm\n0  5 0\n1.1 45.5 62.5\n-7 4 2", VALUES),
     ("csv", "id;ε at 6 GHz;σ (6 GHz)\n;-;mS/m\n0;5;0\n1,1;45,5;6 250\n-7;4;0,2 S/m", VALUES),
     ("csv", "label,eps,sigma (effective)\n-,-,-\n0,5,0\n1.1,45.5,6.25\n-7,4,0.2", VALUES),
-    ("csv", "label,name,red,alpha\n3,skin,255,1", {3: Tissue.SKIN}),
-    ("ctbl", "# Color table\n3 skin 177 122 101 255", {3: Tissue.SKIN}),
+    ("csv", "label,name,red,alpha\n3,skin,255,1", {3: 1}),
+    ("ctbl", "# Color table\n3 skin 177 122 101 255", {3: 1}),
     ("csv", "label,eps_inf,delta,sigma_s,tau_ps\n1,15,24,0.8,13", DEBYE),
     ("csv", "Label;ε∞;Δε;τ (ns);σs (mS/m)\n1;15;24;0,013;800", DEBYE),
     ("csv", "label,epsInf,eps_s,tau,sigma\n1,15,39,13e-12,0.8", DEBYE),
@@ -49,7 +45,7 @@ TABLES = [
         "label,ef,del1,tau1 (ps),alf1,del2,tau2 (ns),alf2,sig\n1,4,32,7.2,0.1,1100,32.5,0.2,0.01",
         {1: (4, 32, 0.01, 7.2, 0.1, 1100, 32500, 0.2)},
     ),
-    ("toml", '[[tissue]]\nlabel = 3\nname = "skin"', {3: Tissue.SKIN}),
+    ("toml", '[[tissue]]\nlabel = 3\nname = "skin"', {3: 1}),
 ]
 
 
@@ -59,22 +55,49 @@ def saved(folder, text, suffix="csv", encoding="utf-8"):
     return path
 
 
+def at(numbers, ghz):
+    """ε and σ of (ε, σ), or of (ε∞, Δε, σs, τ in ps) with any α and further poles."""
+    if len(numbers) == 2:
+        return numbers
+    jw = 2e9j * np.pi * ghz
+    poles = np.reshape([numbers[1], *numbers[3:], *[0] * (len(numbers) == 4)], (-1, 3))
+    value = numbers[0] + sum(step / (1 + (jw * ps * 1e-12) ** (1 - a)) for step, ps, a in poles)
+    return value.real, numbers[2] - jw.imag * 8.8541878128e-12 * value.imag
+
+
+def assert_means(labels, expected):
+    volume = np.resize(np.array(list(expected), np.float32), (2, 2, len(expected) + 1))
+    phantom = load_phantom(volume, labels=labels, voxel_mm=2)
+    if phantom.tissues is not None:
+        assert phantom.tissues[0, 0, :-1].tolist() == list(expected.values())
+        return
+    for ghz in (0.5, 6):
+        found = np.transpose(phantom.properties(background=1, frequency_ghz=ghz))[:-1, 0, 0]
+        wanted = np.array([at(numbers, ghz) for numbers in expected.values()])
+        assert found == pytest.approx(wanted)
+
+
 @pytest.mark.parametrize(("suffix", "text", "expected"), TABLES)
 def test_label_tables(tmp_path, suffix, text, expected):
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
-        table = read_label_table(saved(tmp_path, text, suffix, encoding))
-        assert table == {label: pytest.approx(entry) for label, entry in expected.items()}
+        assert_means(saved(tmp_path, text, suffix, encoding), expected)
 
 
-def test_a_table_gives_a_volume_its_meaning(tmp_path):
-    volume = np.resize(np.array([0, 1.1, -7], np.float32), (2, 2, 3))
-    grid = VoxelGrid.from_spacing(volume.shape, 1.0)
-    named = phantom_from_array(volume, grid, "a", str(saved(tmp_path, TABLES[0][1])))
-    assert named.tissues[1, 1].tolist() == list(NAMES.values())
-    valued = phantom_from_array(volume, grid, "a", str(saved(tmp_path, TABLES[4][1])))
-    assert valued.permittivity[1, 1].tolist() == [5, 45.5, 4]
+@pytest.mark.parametrize(
+    "encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_a_unit_survives_every_encoding(tmp_path, encoding):
+    text = "At 25 °C\nlabel,eps,sigma µS/cm\n1,4,2000"
+    assert_means(saved(tmp_path, text, encoding=encoding), {1: (4, 0.2)})
+
+
+def test_a_dict_is_a_table():
+    assert_means({0: "liquid", 1.1: "gland_high", -7: "Fat"}, NAMES)
+    assert_means(VALUES, VALUES)
+    assert_means({1: np.array(DEBYE[1])}, DEBYE)
+    assert_means({1: {"eps": 4, "sigma_mS_per_m": 200}}, {1: (4, 0.2)})
     with pytest.raises(InputError, match="table lacks -14, 2.2"):
-        phantom_from_array(2 * volume, grid, "a", str(tmp_path / "table.csv"))
+        load_phantom(np.resize([0, 2.2, -14], (2, 2, 3)), labels=VALUES, voxel_mm=1)
 
 
 @pytest.mark.parametrize(
@@ -88,8 +111,7 @@ def test_a_table_gives_a_volume_its_meaning(tmp_path):
     ],
 )
 def test_the_background_needs_no_values(tmp_path, text, note):
-    volume, grid = np.resize([0, 1], (2, 2, 2)), VoxelGrid.from_spacing((2, 2, 2), 1.0)
-    phantom = phantom_from_array(volume, grid, "a", str(saved(tmp_path, text)))
+    phantom = load_phantom(np.resize([0, 1], (2, 2, 2)), labels=saved(tmp_path, text), voxel_mm=1)
     values = phantom.properties(background=9, background_conductivity=0.5, frequency_ghz=6)
     assert np.ravel([v[0, 0] for v in values]) == pytest.approx([9, 35.145, 0.5, 3.974], abs=1e-3)
     assert len(phantom.notes) == bool(note) and note in "".join(phantom.notes)
@@ -97,9 +119,7 @@ def test_the_background_needs_no_values(tmp_path, text, note):
 
 def test_a_debye_table_gives_dispersive_tissue(tmp_path):
     text = "label,eps_inf,delta,sigma_s,tau_ps\n0,5,0,0,13\n1,15,24,0.8,15"
-    volume = np.resize([0, 1], (4, 4, 4))
-    grid = VoxelGrid.from_spacing(volume.shape, 4.0)
-    phantom = phantom_from_array(volume, grid, "a", str(saved(tmp_path, text)))
+    phantom = load_phantom(np.resize([0, 1], (4, 4, 4)), labels=saved(tmp_path, text), voxel_mm=4)
     phantom.permittivity[0, 0, 3] = 20  # as if painted
     for part in (phantom.slice("x", 0), phantom.with_tumour((12, 12, 12), 2)):
         permittivity, conductivity = part.properties(background=1, frequency_ghz=1.5)
@@ -107,7 +127,7 @@ def test_a_debye_table_gives_dispersive_tissue(tmp_path):
         assert conductivity.ravel()[:2] == pytest.approx([0, 1.0776], abs=1e-4)
         step = part.relaxation(frequency_ghz=1.5, band_ghz=(0.5, 2.5), tau_ps=15)
         assert step.ravel()[:4] == pytest.approx([0, 24, 0, 0])
-    assert permittivity[3, 3, 3] == pytest.approx(CURVES["malignant"].at(1.5)[0])
+    assert permittivity[3, 3, 3] == pytest.approx(at((6.749, 50.09, 0.794, 10.5, 0.051), 1.5)[0])
 
 
 def test_weights_for_plain_fat_serve_its_classes(tmp_path):
@@ -143,7 +163,7 @@ def test_weights_for_plain_fat_serve_its_classes(tmp_path):
 )
 def test_bad_tables(tmp_path, suffix, text, cause):
     with pytest.raises(InputError, match=f"table.{suffix}: .*{cause}"):
-        read_label_table(saved(tmp_path, text, suffix))
+        load_phantom(np.ones((2, 2, 2)), labels=saved(tmp_path, text, suffix), voxel_mm=1)
 
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -164,4 +184,4 @@ def test_any_dialect_comes_back(table, order, delimiter, decimal, title):
         with path.open("w", newline="") as stream:
             writer = csv.writer(stream, delimiter=delimiter)
             writer.writerows([title, *([row[column] for column in order] for row in rows)])
-        assert read_label_table(path) == table
+        assert_means(path, table)

@@ -14,18 +14,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from napari_microwave.errors import InputError
+from napari_microwave import InputError, load_phantom
 from napari_microwave.io.phantoms.formats import read_stored
-from napari_microwave.io.phantoms.loading import load_grid, load_phantom
-from napari_microwave.io.phantoms.metaimage import ELEMENT_TYPES, write_metaimage
-from napari_microwave.io.phantoms.nifti import write_nifti
-from napari_microwave.io.phantoms.nrrd_files import write_nrrd
-from napari_microwave.model.phantoms.tissues import CONVENTIONS, AmbiguousLabels, Tissue
+from napari_microwave.io.phantoms.volumes import write_volume
+from napari_microwave.model.phantoms.tissues import CONVENTIONS, Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 SUFFIXES = [".mha", ".mhd", ".nii", ".nii.gz", ".nrrd", ".nhdr"]
 VOLUME = np.arange(1, 61).reshape(3, 4, 5)
 QUICK = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+
+
+def grid_of(path):
+    """It is known even where the labels are not."""
+    with pytest.raises(InputError, match="`labels`") as caught:
+        load_phantom(path)
+    return caught.value.grid
 
 
 def itk_image(dtype="f4"):
@@ -72,31 +76,36 @@ def test_reads_what_itk_writes_also_from_a_zip(tmp_path, suffix, compressed):
 @QUICK
 @given(
     volume=arrays.arrays(
-        st.sampled_from(["u1", "i2", ">i4", "f4", "f8"]),
+        st.sampled_from(["u1", "i2", ">i4", "u8", "f4", "f8"]),
         st.tuples(st.integers(2, 4), st.integers(2, 4), st.integers(1, 4)),
         elements=st.integers(0, 100),
     ),
     order=st.permutations(range(3)),
     steps=st.tuples(*[st.sampled_from([-2.5, -1.0, 0.3, 0.9965])] * 3),
     origin=st.tuples(*[st.floats(-200, 200)] * 3),
-    target=st.sampled_from(
-        [(write_metaimage, "a.mha"), (write_nifti, "a.nii.gz"), (write_nrrd, "a.nrrd")]
-    ),
+    name=st.sampled_from(["a.mha", "a.nii.gz", "a.nrrd"]),
 )
-def test_itk_and_we_read_what_we_write(volume, order, steps, origin, target):
+def test_itk_and_we_read_what_we_write(volume, order, steps, origin, name):
     affine = np.eye(4)
     affine[:3] = np.column_stack([np.diag(steps)[order], origin])
-    grid, (write, name) = VoxelGrid(volume.shape, affine), target
+    grid = VoxelGrid(volume.shape, affine)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / name
-        write(path, volume, grid)
+        write_volume(path, volume, grid)
         assert_same(volume, grid, sitk.ReadImage(path))
         stored = read_stored(path)
     assert np.array_equal(stored.values, volume)
     assert stored.grid.affine == pytest.approx(affine, abs=1e-4)
 
 
-@pytest.mark.parametrize(("name", "code"), ELEMENT_TYPES.items())
+MET_TYPES = {"MET_FLOAT": "f4", "MET_DOUBLE": "f8"} | {
+    f"MET_{sign}{name}": f"{kind}{size}"
+    for name, size in {"CHAR": 1, "SHORT": 2, "INT": 4, "LONG": 4, "LONG_LONG": 8}.items()
+    for sign, kind in (("", "i"), ("U", "u"))
+}
+
+
+@pytest.mark.parametrize(("name", "code"), MET_TYPES.items())
 def test_big_endian_metaimage(tmp_path, name, code):
     data = VOLUME.astype(f">{code}").tobytes(order="F")
     path = metaimage(tmp_path / "a.mha", data, ElementType=name, ElementByteOrderMSB=True)
@@ -164,7 +173,7 @@ def test_a_pelicano_exam_is_read_as_itk_reads_it(real_data, tmp_path):
         (b"", {"DimSize": "9000 9000 9000"}, "limit of 300,000,000 voxels"),
         (b"", {"DimSize": "3 -4 5"}, "no voxels"),
         (b"", {"DimSize": "60", "NDims": 1}, "1D"),
-        (b"", {"ElementType": "MET_STRING"}, "ElementType"),
+        (b"", {"ElementType": "MET_STRING"}, "element type string"),
         (b"", {"ElementSpacing": "1 0 1"}, "voxel size"),
         (b"", {"ElementSpacing": "1 one 1"}, "ElementSpacing"),
         (b"", {"ElementNumberOfChannels": 3}, "channels"),
@@ -206,7 +215,7 @@ def test_slices_keep_their_place(tmp_path, suffix):
 
 def text_nrrd(path, fields, encoding="utf-8"):
     header = f"NRRD0005\ntype: uchar\ndimension: 3\nsizes: 3 4 5\nencoding: raw\n{fields}\n\n"
-    path.write_bytes(header.encode(encoding) + bytes(60))
+    path.write_bytes(header.encode(encoding) + bytes(range(60)))
     return path
 
 
@@ -221,9 +230,9 @@ def test_nrrd_units(tmp_path, unit, size, encoding):
         f'spacings: 0.5 {size} {size}\nunits: "mm" "{unit}" "{unit}"',
     ):
         path = text_nrrd(tmp_path / "a.nrrd", fields, encoding)
-        assert load_grid(path)[0].spacing_mm == pytest.approx((0.5, 0.5, 0.5))
+        assert grid_of(path).spacing_mm == pytest.approx((0.5, 0.5, 0.5))
     with pytest.raises(InputError, match="unit 'furlong' is unknown"):
-        load_grid(text_nrrd(path, fields.replace(unit, "furlong")))
+        load_phantom(text_nrrd(path, fields.replace(unit, "furlong")))
 
 
 def segmentation(path, layers, segments):
@@ -248,7 +257,7 @@ def test_slicer_segments_name_their_tissues(tmp_path):
         phantom = load_phantom(segmentation(path, layers, segments))
         assert np.array_equal(phantom.tissues, expected)
         assert ("overlap in 11 voxels" in "".join(phantom.notes)) == (len(layers) > 1)
-    with pytest.raises(AmbiguousLabels, match="1 is 'skin', 2 is 'Drüse'") as caught:
+    with pytest.raises(InputError, match="1 is 'skin', 2 is 'Drüse'") as caught:
         segmentation(path, [labels.clip(0, 2)], [("skin", 0, 1), ("Drxxse", 0, 2)])
         path.write_bytes(path.read_bytes().replace(b"Drxxse", "Drüse".encode()))
         load_phantom(path)
@@ -274,7 +283,7 @@ def test_a_data_file_that_was_gzipped_since(tmp_path, suffix):
 
 def test_the_grid_needs_no_labels(tmp_path):
     sitk.WriteImage(itk_image(), tmp_path / "a.nrrd")
-    assert load_grid(tmp_path / "a.nrrd")[0].spacing_mm == (0.5, 1.25, 2.0)
+    assert grid_of(tmp_path / "a.nrrd").spacing_mm == (0.5, 1.25, 2.0)
 
 
 @pytest.mark.parametrize("suffix", [".mha", ".nii", ".nii.gz", ".nrrd"])
@@ -304,6 +313,6 @@ def test_a_nifti_with_two_places_says_so(tmp_path, shift):
     image.set_sform(affine, "aligned")
     image.set_qform(nibabel.affines.from_matvec(affine[:3, :3], [1 + shift, 2, 3]), "scanner")
     nibabel.save(image, tmp_path / "a.nii")
-    grid, notes = load_grid(tmp_path / "a.nii")
-    np.testing.assert_allclose(grid.affine, affine, atol=1e-6)
-    assert ["sform and qform" in note for note in notes] == [True] * bool(shift)
+    phantom = load_phantom(tmp_path / "a.nii", labels="permittivity")
+    np.testing.assert_allclose(phantom.grid.affine, affine, atol=1e-6)
+    assert ["sform and qform" in note for note in phantom.notes] == [True] * bool(shift)

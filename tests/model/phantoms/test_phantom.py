@@ -3,23 +3,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_microwave.errors import InputError
-from napari_microwave.model.phantoms.dielectrics import CURVES, ColeCole
-from napari_microwave.model.phantoms.labels import phantom_from_labels
+from napari_microwave import InputError, load_phantom
+from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.phantom import Phantom
-from napari_microwave.model.phantoms.tissues import (
-    PAPER_WEIGHTS,
-    AmbiguousLabels,
-    Tissue,
-    recognise_convention,
-)
+from napari_microwave.model.phantoms.tissues import CURVES, PAPER_WEIGHTS, Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 GRID = VoxelGrid.from_spacing((2, 2, 2), 1.0)
 
 
 def labelled(label, convention, **options):
-    return phantom_from_labels(np.full(GRID.shape, label), GRID, "test", convention, **options)
+    return replace(
+        load_phantom(np.full(GRID.shape, label), labels=convention, voxel_mm=1), **options
+    )
 
 
 def values(phantom, **options):
@@ -45,11 +41,11 @@ def values(phantom, **options):
     }.items(),
 )
 def test_curves_at_6_ghz(curve, published):
-    assert CURVES[curve].at(6.0) == pytest.approx(published, abs=6e-4)
+    assert CURVES[curve].values_at(6.0) == pytest.approx(published, abs=6e-4)
 
 
 def test_uwcem_voxels_lie_between_two_curves():
-    lower, upper = np.array(CURVES["gland_high"].at(6)), np.array(CURVES["max"].at(6))
+    lower, upper = np.array(CURVES["gland_high"].values_at(6)), np.array(CURVES["max"].values_at(6))
     assert values(labelled(1.1, "uwcem")) == pytest.approx((lower + upper) / 2)
     with_pval = labelled(1.1, "uwcem", fraction=np.full(GRID.shape, 0.2))
     assert values(with_pval) == pytest.approx(0.8 * lower + 0.2 * upper)
@@ -57,7 +53,7 @@ def test_uwcem_voxels_lie_between_two_curves():
 
 @pytest.mark.parametrize(("label", "curve"), [(1, "gland_low"), (3, "gland_high"), (5, "fat_low")])
 def test_pelicano_classes_lie_on_their_curves(label, curve):
-    assert values(labelled(label, "pelicano_detailed")) == pytest.approx(CURVES[curve].at(6))
+    assert values(labelled(label, "pelicano_detailed")) == pytest.approx(CURVES[curve].values_at(6))
 
 
 @pytest.mark.parametrize(
@@ -80,19 +76,22 @@ def test_background_is_lossless_and_a_table_may_be_partial():
 
 
 def test_conventions_are_recognised_only_where_certain():
-    assert recognise_convention([-2, -1, 1.1, 2, 3.3]) == "uwcem"
-    assert recognise_convention([-3, -2, -1, 0, 1, 4, 6]) == "pelicano_detailed"
+    def recognised(labels):
+        return load_phantom(np.tile(labels, (2, 2, 1)), voxel_mm=1).tissues[0, 0].tolist()
+
+    assert recognised([-2, -1, 1.1, 2, 3.3]) == [1, 0, 3, 6, 9]
+    assert recognised([-3, -2, -1, 0, 1, 4, 6]) == [10, 1, 2, 0, 5, 6, 8]
     for labels, candidates in [
         ([-2, -1, 0, 1], ("pelicano_detailed", "pelicano_simple")),
         ([-2, -1, 2], ("uwcem", "pelicano_detailed")),
         ([0, 1, 5], ("pelicano_detailed", "native")),
         ([5.0, 41.5], ("permittivity",)),
     ]:
-        with pytest.raises(AmbiguousLabels, match="`labels`") as caught:
-            recognise_convention(labels)
+        with pytest.raises(InputError, match="`labels`") as caught:
+            recognised(labels)
         assert caught.value.candidates == candidates
     with pytest.raises(InputError, match="uwcem, lacks 17"):
-        recognise_convention([-2, 1.1, 3.1, 17])
+        recognised([-2, 1.1, 3.1, 17])
 
 
 @pytest.mark.parametrize(
@@ -167,7 +166,7 @@ def test_the_debye_pole_leaves_room_for_the_rest(frequency):
     step = phantom.relaxation(band_ghz=(0.5, 2.5), tau_ps=15, **options)
     assert step.dtype == np.float32 and conductivity[0, 0, 0] == pytest.approx(0.15)
     assert step[0, 0, :3] == pytest.approx([0, 0, 40]) and (step[..., 3:] > 0).all()
-    pole = ColeCole(0, 1, 15, 0, 0).at(frequency)
+    pole = Material("pole", 0, 0, 1, 15).values_at(frequency)
     assert (permittivity - step * pole[0]).min() >= 1 and (conductivity >= step * pole[1]).all()
     plain = Phantom("values", phantom.grid, permittivity=permittivity, conductivity=conductivity)
     assert plain.relaxation(band_ghz=(0.5, 2.5), **options) is None
@@ -176,8 +175,8 @@ def test_the_debye_pole_leaves_room_for_the_rest(frequency):
 @pytest.mark.parametrize("name", CURVES)
 def test_the_debye_fit_is_exact_at_one_frequency_and_close_over_the_band(name):
     curve, fit = CURVES[name], CURVES[name].debye_fit(1.5, (0.5, 2.5))
-    assert fit.at(1.5) == pytest.approx(curve.at(1.5))
-    errors = [
-        fit.complex_permittivity(f) / curve.complex_permittivity(f) - 1 for f in (0.5, 1, 2.5)
-    ]
+    assert fit.values_at(1.5) == pytest.approx(curve.values_at(1.5))
+    errors = (
+        fit.permittivity_at([0.5e9, 1e9, 2.5e9]) / curve.permittivity_at([0.5e9, 1e9, 2.5e9]) - 1
+    )
     assert np.abs(errors).max() < 0.02

@@ -4,8 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms.loading import load_phantom
+from napari_microwave import InputError, load_phantom
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.tissues import Tissue

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_microwave.model.phantoms.synthetic import synthetic_breast
+from napari_microwave import synthetic_breast
 from napari_microwave.model.phantoms.tissues import Tissue
 
 SMALL = {"shape": (35, 45, 45), "voxel_mm": 2.0}

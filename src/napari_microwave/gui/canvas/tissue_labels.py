@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from napari.utils.colormaps import DirectLabelColormap
 
-from napari_microwave.model.phantoms.dielectrics import tissue_values
-from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.tissues import Tissue, tissue_values
 from napari_microwave.settings import Settings
 
 # Yellow fat and pale gland, as in an atlas; the tumours have colours that no tissue has.

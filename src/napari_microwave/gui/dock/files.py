@@ -25,9 +25,8 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.saving import VOLUME_SUFFIXES, write_volume
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.gui.writers import write_layer
-from napari_microwave.io.downloads import PREFIX
-from napari_microwave.io.phantoms.samples import SAMPLES
-from napari_microwave.io.phantoms.tissue_tables import read_weights_table
+from napari_microwave.io.downloads import PREFIX, SAMPLES
+from napari_microwave.io.phantoms.tables import read_weights_table
 from napari_microwave.io.results import outputs
 from napari_microwave.io.results.folders import write_difference
 from napari_microwave.io.results.stored import save_result

@@ -14,8 +14,7 @@ from napari_microwave.gui.dock.scan_dialog import ScanDialog
 from napari_microwave.gui.opening import absolute, is_scan, load, open_scan
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
-from napari_microwave.io.downloads import PREFIX
-from napari_microwave.io.phantoms.samples import SAMPLES
+from napari_microwave.io.downloads import PREFIX, SAMPLES
 from napari_microwave.io.scans.companions import Companions, find_companions
 from napari_microwave.io.scans.formats import format_of
 from napari_microwave.io.scans.needs import NeedsAntennas, NeedsPolarisation

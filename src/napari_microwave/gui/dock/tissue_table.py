@@ -8,8 +8,7 @@ from qtpy.QtWidgets import QLabel, QWidget
 
 from napari_microwave.gui.dock.fields import make_narrow, new_grid, written
 from napari_microwave.gui.dock.labels import ERROR, Note, tooltip
-from napari_microwave.model.phantoms.dielectrics import tissue_values
-from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.phantoms.tissues import Tissue, tissue_values
 from napari_microwave.settings import Settings
 
 _COLUMNS = {"ε/ε₀": "relative permittivity", "σ, S/m": "conductivity in S/m"}

@@ -9,23 +9,25 @@ from napari_microwave.errors import InputError
 from napari_microwave.gui.work.frames import Volumes
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.phantoms.metaimage import write_metaimage
-from napari_microwave.io.phantoms.nifti import write_nifti
-from napari_microwave.io.phantoms.nrrd_files import write_nrrd
+from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.results.outputs import export
 from napari_microwave.io.writing import atomic
-from napari_microwave.model.phantoms.labels import uwcem_media_numbers
 from napari_microwave.model.phantoms.phantom import Phantom
-from napari_microwave.model.phantoms.tissues import CONVENTIONS, Tissue, recognise_convention
+from napari_microwave.model.phantoms.tissues import (
+    CONVENTIONS,
+    Tissue,
+    recognise_convention,
+    uwcem_media_numbers,
+)
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.results import Result
 from napari_microwave.settings import Settings
 
 _WRITERS = {
-    ".nii.gz": write_nifti,
-    ".nii": write_nifti,
-    ".mha": write_metaimage,
-    ".nrrd": write_nrrd,
+    ".nii.gz": write_volume,
+    ".nii": write_volume,
+    ".mha": write_volume,
+    ".nrrd": write_volume,
 }
 VOLUME_SUFFIXES = tuple(_WRITERS)
 

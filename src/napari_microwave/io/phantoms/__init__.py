@@ -1,1 +1,1 @@
-"""Phantoms on disk, one module a format. `loading` opens them all."""
+"""Reading phantoms: `loading` is the way in, and `formats` lists the readers."""

@@ -1,39 +1,58 @@
-"""Opening a phantom: from a file, a folder, a sample's name, or an array in memory."""
+"""Opening a phantom: from a file, a folder, a sample's name, or an array in memory.
 
-from collections.abc import Sequence
+A reader gives a `StoredVolume`. Here its voxel size is settled, then the meaning of its numbers,
+and last the part of it to keep.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.downloads import PREFIX, Progress
+from napari_microwave.io.downloads import PELICANO_CREDIT, PREFIX, SAMPLES, Progress, sample_path
 from napari_microwave.io.files import naming
-from napari_microwave.io.phantoms import uwcem
-from napari_microwave.io.phantoms.formats import is_phantom_path, read_stored
-from napari_microwave.io.phantoms.samples import PELICANO_CREDIT, SAMPLES, sample_path
-from napari_microwave.io.phantoms.sizes import checked_size, chosen_grid
-from napari_microwave.io.phantoms.tissue_tables import read_label_table
-from napari_microwave.io.phantoms.variables import with_loss
-from napari_microwave.io.phantoms.volume import Request, StoredVolume, require_real
-from napari_microwave.model.phantoms.labels import LabelTable, phantom_from_labels
-from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.io.phantoms.formats import (
+    HDF5_SUFFIXES,
+    SUFFIXES,
+    Request,
+    StoredVolume,
+    read_stored,
+    uwcem_files,
+    uwcem_name,
+)
+from napari_microwave.io.phantoms.named_arrays import holds_phantom, parse_name, stored_array
+from napari_microwave.io.phantoms.tables import read_label_table
+from napari_microwave.io.units import CONDUCTIVITY, LENGTH
+from napari_microwave.model.phantoms.phantom import Phantom, phantom_from_labels
 from napari_microwave.model.phantoms.regions import Breast, select_region
-from napari_microwave.model.phantoms.tissues import CONVENTIONS, PERMITTIVITY, AmbiguousLabels
-from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
+from napari_microwave.model.phantoms.tissues import (
+    CONVENTIONS,
+    PERMITTIVITY,
+    AmbiguousLabels,
+    ImpossibleVoxelSize,
+    NoVoxelSize,
+)
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 
-__all__ = ["is_phantom_path", "load_grid", "load_phantom", "phantom_from_array"]
-
-# Above any tissue or liquid at microwave frequencies, and below any metal.
-_LIKE_MILLISIEMENS = (80.0, 1e5)
+# A body in metres, read as mm, is under the first; no body is over the second.
+MIN_WIDTH_MM, MAX_WIDTH_MM = 1.5, 2500.0
+# Voxels this fine, in a phantom this narrow, are what a breast in cm gives.
+FINE_VOXEL_MM, CM_REFUSED_MM, CM_SUSPECTED_MM = 0.25, 10.0, 40.0
+# In S/m: above any tissue or liquid at microwave frequencies, and below any metal.
+MOST_TISSUE_CONDUCTIVITY, LEAST_METAL_CONDUCTIVITY = 80.0, 1e5
+_MEANINGS = (*CONVENTIONS, PERMITTIVITY)
 
 
 def load_phantom(
-    source: str | Path,
+    source: str | Path | np.ndarray | Phantom,
     *,
-    labels: str | None = None,
+    labels: str | Path | Mapping[Any, Any] | None = None,
+    conductivity: str | Path | np.ndarray | None = None,
     breast: Breast = "auto",
     crop: Sequence[int] | None = None,
     voxel_mm: Sequence[float] | float | None = None,
@@ -41,151 +60,274 @@ def load_phantom(
     override_voxel_mm: bool = False,
     progress: Progress | None = None,
 ) -> Phantom:
-    """Read a file, a folder or `sample:NAME`. The phantom's `notes` hold any warnings.
+    """Read a file, a folder, `sample:NAME` or a 3D or 2D array. Its `notes` hold any warnings.
+
+    A phantom that is loaded already passes through, and only `breast` and `crop` act on it.
 
     labels: what the numbers mean, where the file does not prove it: a convention's name,
-        "permittivity", or the path of a tissue table.
+        "permittivity", or a tissue table, as a path or as a dict such as {1: "fat"}.
+    conductivity: S/m, as an array or a file. The source then holds the permittivity.
     breast, crop: the part to keep; see docs/phantoms.md.
-    voxel_mm: the voxel size of a file that gives none, or to which a mesh is resampled.
+    voxel_mm: the voxel size of an array or a file that gives none, or for resampling a mesh.
     variable: the array to take from a file that holds several.
     override_voxel_mm: `voxel_mm` also replaces a size that the file gives.
     progress: told the bytes received and the total while a sample downloads.
     """
+    if isinstance(source, Phantom):
+        return select_region(source, breast, crop)
     request = Request(_checked_labels(labels), voxel_mm, variable, override_voxel_mm)
-    with naming(source):
-        name, stored = _read(source, request, progress)
-        grid = chosen_grid(stored, request)
-    meaning = _meaning(stored, request)
-    with naming(source):
-        return select_region(_interpreted(stored, grid, name, meaning, request), breast, crop)
-
-
-def load_grid(
-    source: str | Path,
-    *,
-    voxel_mm: Sequence[float] | float | None = None,
-    variable: str | None = None,
-    override_voxel_mm: bool = False,
-) -> tuple[VoxelGrid, list[str]]:
-    """A phantom's uncropped grid and its warnings, whether or not its labels are recognised."""
-    request = Request(None, voxel_mm, variable, override_voxel_mm)
-    with naming(source):
-        return chosen_grid(_read(source, request, None)[1], request), request.notes
+    with naming(source if (is_path := isinstance(source, str | os.PathLike)) else "The phantom"):
+        if is_path:
+            name, stored = _read(str(source), request, progress, conductivity is None)
+        else:
+            name, stored = "array", stored_array(source, request)
+        return select_region(_phantom(stored, name, conductivity, request), breast, crop)
 
 
 def phantom_from_array(
-    data: ArrayLike,
-    grid: VoxelGrid,
-    name: str,
-    labels: str | None = None,
-    *,
-    conductivity: ArrayLike | None = None,
+    data: np.ndarray, grid: VoxelGrid, name: str, labels: Any = None, *, conductivity: Any = None
 ) -> Phantom:
-    """A phantom from a copy of a 3D or 2D array, such as the data of an Image or Labels layer.
-
-    `labels` is as for `load_phantom`. With `conductivity` (S/m), `data` is the permittivity.
-    """
+    """Like `load_phantom` for an array that has a name and a place, such as a layer's data."""
     request = Request(_checked_labels(labels))
     with naming(name):
-        shape = three_axes(np.shape(data))
-        values = np.array(data).reshape(shape)
-        stored = StoredVolume(values.real, checked_size(grid, request))
-        if conductivity is not None:
-            stored = replace(stored, labels=PERMITTIVITY, conductivity=np.array(conductivity))
-        elif values.dtype.kind == "c":
-            stored = with_loss(replace(stored, labels=PERMITTIVITY), values.imag, None, request)
-        require_real(stored.values.dtype)
-    meaning = _meaning(stored, request)
-    with naming(name):
-        return _interpreted(stored, grid, name, meaning, request)
-
-
-def _checked_labels(labels: str | None) -> str | None:
-    if labels is None:
-        return None
-    if str(labels).lower() in (*CONVENTIONS, PERMITTIVITY):
-        return str(labels).lower()
-    if not Path(labels).expanduser().is_file():
-        raise InputError(
-            f"`labels` is {str(labels)!r}, which is neither a convention nor a file. Use "
-            f"{', '.join(CONVENTIONS)}, {PERMITTIVITY}, or the path of a tissue table."
+        return _phantom(
+            replace(stored_array(data, request), grid=grid), name, conductivity, request
         )
-    return str(labels)
 
 
-def _meaning(stored: StoredVolume, request: Request) -> str | LabelTable | None:
-    """What `labels` says, unless the reader has used it, or the file has values and no labels."""
-    has_values = stored.conductivity is not None and request.labels != PERMITTIVITY
-    if request.labels is None or request.is_taken("labels") or has_values:
-        return None
-    meaning = request.take("labels")
-    if meaning not in (*CONVENTIONS, PERMITTIVITY):
-        return read_label_table(meaning, request.notes)
-    if stored.labels not in (None, meaning, PERMITTIVITY):
-        own = f"the {stored.labels} convention" if isinstance(stored.labels, str) else "its names"
-        request.notes.append(f"`labels` = {meaning} replaces what the file says, which is {own}.")
-    return meaning
+def is_phantom_path(path: str | Path) -> bool:
+    """Whether a path is one for `load_phantom`, judged by its name; HDF5 by the names in it."""
+    path = Path(path)
+    if path.is_dir():
+        return bool(uwcem_files(path))
+    if path.suffix.lower() not in HDF5_SUFFIXES:
+        return path.name.lower().endswith((*SUFFIXES, ".zip")) or any(uwcem_name(path))
+    with suppress(OSError, InputError):
+        return holds_phantom(path)
+    return False
+
+
+def _checked_labels(labels: Any) -> Any:
+    """The name of a meaning in lower case, or a tissue table as it is."""
+    if str(labels).lower() in _MEANINGS:
+        return str(labels).lower()
+    is_file = isinstance(labels, str | os.PathLike) and Path(labels).expanduser().is_file()
+    if not (labels is None or is_file or isinstance(labels, Mapping)):
+        raise InputError(
+            f"`labels` is {str(labels)[:200]!r}, which is neither a convention nor a file. Use "
+            f"{', '.join(_MEANINGS)}, or a tissue table."
+        )
+    return labels
 
 
 def _read(
-    source: str | Path, request: Request, progress: Progress | None
+    source: str, request: Request, progress: Progress | None, seek_conductivity: bool
 ) -> tuple[str, StoredVolume]:
-    """The phantom's name and what its file holds."""
-    if str(source).startswith(PREFIX):
-        key = str(source).removeprefix(PREFIX)
+    """The phantom's name, and what its file holds."""
+    if source.startswith(PREFIX):
+        key = source.removeprefix(PREFIX)
         stored = read_stored(sample_path(key, progress), request)
         return SAMPLES[key].title, replace(stored, credit=SAMPLES[key].credit)
     path = Path(source).expanduser().absolute()
-    if not path.exists():
-        raise InputError("there is no such file or folder. Check the path.")
     stored = read_stored(path, request)
-    if uwcem.part_of(path):
-        return f"{path.parent.name} {uwcem.variant(path)}".strip(), stored
-    name = path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
+    part, variant = uwcem_name(path)
+    if part or path.is_dir():
+        return f"{path.parent.name} {variant}".strip() if part else path.name, stored
     if stored.labels in ("pelicano_detailed", "pelicano_simple"):
         # Every exam's files have the same names; its folder tells them apart.
-        return f"{path.parent.name} {name}", replace(stored, credit=PELICANO_CREDIT)
-    return name.removesuffix(".seg"), stored
+        return f"{path.parent.name} {_stem(path)}", replace(stored, credit=PELICANO_CREDIT)
+    if seek_conductivity and stored.conductivity is None and request.labels in (None, PERMITTIVITY):
+        _add_conductivity_beside(stored, path, request)
+    return _stem(path).removesuffix(".seg"), stored
 
 
-def _interpreted(
-    stored: StoredVolume,
-    grid: VoxelGrid,
-    name: str,
-    meaning: str | LabelTable | None,
-    request: Request,
-) -> Phantom:
-    if meaning is None and stored.question:
-        raise AmbiguousLabels(stored.question)
-    if meaning is None and stored.labels == PERMITTIVITY and stored.conductivity is None:
-        raise AmbiguousLabels(
-            "there is a permittivity but no conductivity. Add `conductivity` in S/m, "
-            f"or set `labels` to {PERMITTIVITY} for a lossless phantom.",
-            [PERMITTIVITY],
+def _stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem
+
+
+def _add_conductivity_beside(stored: StoredVolume, path: Path, request: Request) -> None:
+    """A format of one volume needs two files, such as eps_1.nii.gz and sigma_1.nii.gz."""
+    own = parse_name(_stem(path).replace(".", "_"))
+    if own.kind != PERMITTIVITY:
+        return
+    partners = [
+        file
+        for file in path.parent.glob("*" + path.name.removeprefix(_stem(path)))
+        if (name := parse_name(_stem(file).replace(".", "_"))).kind == "conductivity"
+        and name.qualifier == own.qualifier
+    ]
+    for file in partners:
+        try:
+            if len(partners) > 1:
+                raise InputError(f"any of {len(partners)} files may belong to {path.name}.")
+            _add_conductivity(stored, file)
+            request.notes.append(f"The conductivity is that of {file.name}, beside it.")
+        except InputError as error:
+            request.notes.append(f"{file.name} is not used: {error}")
+
+
+def _add_conductivity(stored: StoredVolume, source: Any) -> None:
+    """Take the stored values for ε, with σ from an array or a file on the same voxels."""
+    request, factor = Request(variable="conductivity"), 1.0
+    if isinstance(source, str | os.PathLike):
+        with naming(source):
+            other = read_stored(Path(source).expanduser(), request)
+            name = parse_name(_stem(Path(source)).replace(".", "_"))
+            factor = CONDUCTIVITY.factor(name.unit) if name.kind == "conductivity" else 1.0
+    else:
+        with naming("`conductivity`"):
+            other = stored_array(source, request)
+    if other.conductivity is not None:
+        raise InputError("the conductivity is complex, and so not real numbers. Give it in S/m.")
+    is_elsewhere = other.grid and stored.grid and other.grid != stored.grid
+    if is_elsewhere or other.values.squeeze().shape != stored.values.squeeze().shape:
+        raise InputError(
+            f"the conductivity, of shape {other.values.shape}, does not lie on the voxels of the "
+            f"permittivity, of shape {stored.values.shape}. Give both on the same voxels."
         )
+    stored.labels, stored.conductivity = PERMITTIVITY, other.values * factor
+    stored.imaginary = False
+
+
+def _phantom(stored: StoredVolume, name: str, conductivity: Any, request: Request) -> Phantom:
+    """The whole phantom, with every warning in its `notes`."""
+    if conductivity is not None:
+        _add_conductivity(stored, conductivity)
+    grid, notes = _chosen_grid(stored, request), request.notes
 
     def on_grid(volume: Any) -> Any:
         """The thin axis of a slice goes last. Any other shape is left for `Phantom` to refuse."""
         fits = volume is not None and volume.squeeze().shape == grid.shape[: 3 - grid.is_2d]
         return volume.reshape(grid.shape) if fits else volume
 
-    meaning = stored.labels if meaning is None else meaning
-    values, conductivity = on_grid(stored.values), on_grid(stored.conductivity)
-    if meaning != PERMITTIVITY:
-        fraction = on_grid(stored.fraction)
-        phantom = phantom_from_labels(
-            values, grid, name, meaning, fraction=fraction, credit=stored.credit, step=stored.step
+    values = on_grid(stored.values)
+    try:
+        if (meaning := _meaning(stored, request)) != PERMITTIVITY:
+            phantom = phantom_from_labels(values, grid, name, meaning, stored.step)
+        else:
+            loss = (
+                np.zeros_like(values, "f4") if stored.conductivity is None else stored.conductivity
+            )
+            phantom = Phantom(name, grid, permittivity=values, conductivity=on_grid(loss))
+    except AmbiguousLabels as error:
+        error.grid, error.warnings = grid, notes
+        raise
+    fraction = on_grid(stored.fraction)
+    if phantom.conductivity is not None:
+        if fraction is not None:
+            fraction = None
+            notes.append("The pval has no effect, because `labels` gives values.")
+        if MOST_TISSUE_CONDUCTIVITY < phantom.conductivity.max() < LEAST_METAL_CONDUCTIVITY:
+            notes.append(
+                f"The conductivity reaches {phantom.conductivity.max():,.0f} S/m, which no tissue "
+                "has. If it is in mS/m, say so in its name or heading, as in conductivity_mS_per_m."
+            )
+    if request.variable is not None:
+        notes.append("The setting `variable` has no effect: this kind of file holds one volume.")
+    phantom = replace(phantom, credit=stored.credit, fraction=fraction, imaginary=stored.imaginary)
+    return phantom.noting(*notes)
+
+
+def _meaning(stored: StoredVolume, request: Request) -> Any:
+    """What the values mean: what `labels` says, or else the file. None leaves it to the numbers."""
+    labels = request.labels
+    if stored.conductivity is not None:
+        if labels not in (None, PERMITTIVITY):
+            request.notes.append("The setting `labels` has no effect: ε and σ are given.")
+        return PERMITTIVITY
+    if labels is None:
+        if stored.question:
+            raise AmbiguousLabels(stored.question)
+        if stored.labels == PERMITTIVITY:
+            raise AmbiguousLabels(
+                "there is a permittivity but no conductivity. Add `conductivity` in S/m, "
+                f"or set `labels` to {PERMITTIVITY} for a lossless phantom.",
+                [PERMITTIVITY],
+            )
+        return stored.labels
+    if labels not in _MEANINGS:
+        return read_label_table(labels, request.notes)
+    if stored.labels not in (None, labels, PERMITTIVITY):
+        own = f"the {stored.labels} convention" if isinstance(stored.labels, str) else "its names"
+        request.notes.append(f"`labels` = {labels} replaces what the file says, which is {own}.")
+    return labels
+
+
+def _chosen_grid(stored: StoredVolume, request: Request) -> VoxelGrid:
+    """The file's grid. `voxel_mm` serves where that is missing, impossible or overridden.
+
+    A size that no breast or scanner has is refused, and one that is only unlikely is noted.
+    """
+    grid, notes = stored.grid, request.notes
+    if request.voxel_mm is not None:
+        given = VoxelGrid.from_spacing(stored.values.shape, request.voxel_mm)
+        if grid is None or stored.unitless:
+            grid = given
+        elif not np.allclose(_steps(grid), _steps(given), rtol=1e-4, atol=0):
+            own = f"The file's voxel size, {_lengths(grid)} mm,"
+            if is_impossible := not request.override_voxel_mm and _likely_unit(grid):
+                notes.append(f"{own} fits no breast, so `voxel_mm` holds.")
+            if is_impossible or request.override_voxel_mm:
+                grid = _scaled(grid, np.divide(given.spacing_mm, grid.spacing_mm))
+            else:
+                notes.append(f"{own} holds. For `voxel_mm` to replace it, set `override_voxel_mm`.")
+    elif grid is None:
+        raise NoVoxelSize("it gives no voxel size. Set `voxel_mm` to a length in mm, or to three.")
+    elif stored.unitless:
+        unit = "metres" if _likely_unit(grid) == "metres" else "millimetres"
+        grid = _scaled(grid, LENGTH.factor(unit))
+        notes.append(
+            f"The file's {stored.unitless} has no unit, and in {unit} gives voxels of "
+            f"{_lengths(grid)} mm. If that is wrong, set `voxel_mm`."
         )
-    else:
-        loss = np.zeros(values.shape, np.float32) if conductivity is None else conductivity
-        volumes = {"permittivity": values, "conductivity": loss}
-        phantom = Phantom(name, grid, stored.credit, imaginary=stored.imaginary, **volumes)
-    if stored.fraction is not None and phantom.fraction is None:
-        request.notes.append("The pval has no effect, because `labels` gives values.")
-    highest = 0.0 if phantom.conductivity is None else float(phantom.conductivity.max())
-    if _LIKE_MILLISIEMENS[0] < highest < _LIKE_MILLISIEMENS[1]:
-        request.notes.append(
-            f"The conductivity reaches {highest:,.0f} S/m, which no tissue has. If it is in mS/m, "
-            "say so in its name or heading, as in conductivity_mS_per_m."
+    if request.override_voxel_mm and request.voxel_mm is None:
+        notes.append("The setting `override_voxel_mm` has no effect without `voxel_mm`.")
+    size = f"voxels of {_lengths(grid)} mm make the phantom {_width(grid):.3g} mm wide"
+    if unit := _likely_unit(grid):
+        raise ImpossibleVoxelSize(
+            f"{size}, which no breast or scanner is. They may be in {unit}, that is "
+            f"{_lengths(grid, LENGTH.factor(unit))} mm. Set `voxel_mm` to the true size in mm."
         )
-    return phantom.noting(*request.all_notes())
+    if min(_steps(grid)) < FINE_VOXEL_MM and _width(grid) < CM_SUSPECTED_MM:
+        notes.append(
+            f"{size.capitalize()}. If they are in centimetres, give their size in mm with "
+            "`voxel_mm`, and set `override_voxel_mm` to true."
+        )
+    return grid
+
+
+def _likely_unit(grid: VoxelGrid) -> str:
+    """What the lengths are probably in, if they cannot be millimetres; and else ""."""
+    width, steps = _width(grid), _steps(grid)
+    if width < MIN_WIDTH_MM and max(steps) < 0.05:  # as metres, larger voxels would exceed 5 cm
+        return "metres"
+    if width < MIN_WIDTH_MM or width < CM_REFUSED_MM and min(steps) < FINE_VOXEL_MM:
+        return "centimetres"
+    return "micrometres" if width > MAX_WIDTH_MM else ""
+
+
+def _scaled(grid: VoxelGrid, factors: Any) -> VoxelGrid:
+    """With longer steps along its axes, and the same origin and directions."""
+    return VoxelGrid(grid.shape, grid.affine * [*np.broadcast_to(factors, 3), 1])
+
+
+def _steps(grid: VoxelGrid) -> tuple[float, ...]:
+    """The voxel size in mm, without the thickness of a slice, which means nothing."""
+    return grid.spacing_mm[: 3 - grid.is_2d]
+
+
+def _width(grid: VoxelGrid) -> float:
+    return max(size * step for size, step in zip(grid.shape, _steps(grid), strict=False))
+
+
+def _lengths(grid: VoxelGrid, factor: float = 1.0) -> str:
+    return " x ".join(f"{step * factor:.4g}" for step in _steps(grid))
+
+
+def load_grid(source: str | Path, **reading: Any) -> tuple[VoxelGrid, Sequence[str]]:
+    """A phantom's uncropped grid and its warnings, whether or not its labels are recognised."""
+    try:
+        phantom = load_phantom(source, breast="whole", **reading)
+    except AmbiguousLabels as error:
+        return error.grid, error.warnings
+    return phantom.grid, phantom.notes

@@ -1,154 +1,440 @@
-"""Meshes with values by node or by cell, resampled to voxels."""
+"""Meshes with values by node or by cell, which are resampled to voxels; and VTK's images.
 
-from collections.abc import Sequence
+meshio reads the meshes, except `.vtu`: there it unpacks without a limit and in quadratic time, and
+keeps only the cells of the last piece. It reads no images. So the arrays of VTK's XML files and of
+its legacy images are decoded here, as "VTK File Formats" in VTK's manual describes them.
+"""
+
+import base64
+import lzma
+import math
+import re
+import shutil
+import tempfile
+import zlib
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from defusedxml import ElementTree
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, beside, read_numbers
-from napari_microwave.io.phantoms import array_names
-from napari_microwave.io.phantoms.mesh_files import SIMPLICES, Cells, read_cells
-from napari_microwave.io.phantoms.variables import Arrays
-from napari_microwave.io.phantoms.volume import Request, StoredVolume
-from napari_microwave.io.phantoms.vtk_files import read_structured_points
+from napari_microwave.io.arrays import (
+    LazyArray,
+    c_type,
+    hdf5_datasets,
+    in_memory,
+    open_hdf5,
+)
+from napari_microwave.io.files import (
+    File,
+    beside,
+    check_unpacked_size,
+    data_file,
+    first_bytes,
+    read_numbers,
+    read_text,
+    size_of,
+)
+from napari_microwave.io.phantoms.formats import Request, StoredVolume
+from napari_microwave.io.phantoms.named_arrays import Catalogue
 from napari_microwave.io.units import CONDUCTIVITY
-from napari_microwave.model.phantoms.rasterise import TOLERANCE, rasterise
-from napari_microwave.model.phantoms.tissues import PERMITTIVITY
-from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousVariable
+from napari_microwave.model.phantoms.voxels import (
+    RASTER_TOLERANCE,
+    VoxelGrid,
+    rasterise,
+    three_axes,
+)
 
-MIN_VOXELS_A_SIDE, DEFAULT_VOXELS_A_SIDE = 40, 200
+# The default voxels: values by cell need enough to show the cells, and none need very many.
+MIN_VOXELS_A_SIDE, MAX_VOXELS_A_SIDE = 40, 200
 
-# The meshes published with the paper are dimensionless, and begin with a lattice of 4 mm.
+# The meshes published with the paper are dimensionless, and begin with a lattice of 4 mm. Their
+# values are divided by the liquid's ε.
 PAPER_LATTICE = (39, 44, 37)
 PAPER_ORIGIN = -0.7
-PAPER_STEPS = np.array([0.0368, 0.0326, 0.0389])
+PAPER_STEPS = (0.0368, 0.0326, 0.0389)
 PAPER_STEP_MM = 4.0
 PAPER_DIVISOR = 5.0
 
+# Each shape of cell as tetrahedra or triangles of its corners, which come first among its nodes;
+# and VTK's numbers for its linear, quadratic and Lagrange cells. Points and lines fill nothing.
+_SHAPES = {
+    "tetra": ("0123", (10, 24, 71)),
+    "pyramid": ("0124 0234", (14, 27, 74)),
+    "wedge": ("0123 1234 2345", (13, 26, 32, 73)),
+    "hexahedron": ("0126 0236 0376 0746 0456 0516", (12, 25, 29, 33, 72)),
+    "voxel": ("0137 0327 0267 0647 0457 0517", (11,)),
+    "triangle": ("012", (5, 22, 34, 69)),
+    "quad": ("012 023", (9, 23, 28, 70)),
+    "pixel": ("013 032", (8,)),
+    "vertex|line|curve": ("", (0, 1, 2, 3, 4, 21, 35, 68)),
+}
+_INFLATERS: dict[str, Any] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
+# The heading of an array with one number a voxel in a legacy file, with its name and its type.
+_LEGACY_ARRAY = (
+    rb"(?i)\n *(?:SCALARS +(\S+) +(\w+)(?: +1)?\s+LOOKUP_TABLE.*|COLOR_SCALARS +(\S+) +1"
+    rb"|(\S{1,256}) +1 +\d+ +([a-z]\w+)) *\r?\n"
+)
 
-def read_legacy_vtk(file: File, request: Request) -> StoredVolume:
-    return read_structured_points(file, request) or read_mesh(file, request)
+Loaders = dict[str, Callable[[], np.ndarray]]
+
+
+class Cells(NamedTuple):
+    """The cells of one kind in a mesh.
+
+    kind: meshio's name for it, or VTK's number.
+    nodes: (cell, node) indices.
+    values: (cell,) by name.
+    """
+
+    kind: str | int
+    nodes: np.ndarray
+    values: dict[str, np.ndarray]
+
+
+# The points, (node, 2 or 3); their values by name, each (node,); and the cells.
+Mesh = tuple[np.ndarray, dict[str, np.ndarray], list[Cells]]
 
 
 def read_mesh(file: File, request: Request) -> StoredVolume:
     """Resample a mesh whose coordinates are mm. A flat one in x and y gives a 2D phantom."""
-    mesh = read_cells(file)
-    simplices, cells = _simplices(mesh)
-    points, voxel_mm = mesh.points, request.take("voxel_mm")
+    check_unpacked_size(size_of(file))
+    points, by_node, blocks = _read_vtu(file) if file.name.lower().endswith(".vtu") else _read(file)
+    points = np.pad(np.asarray(points, np.float64), [(0, 0), (0, 3 - points.shape[1])])
+    simplices, by_cell = _simplices(points, blocks)
+    voxel_mm, fields = request.voxel_mm, _paper_values(file, points)
     labels: str | None = PERMITTIVITY
-    # Each is (simplex, 1) if it is by cell, and else (node,).
-    fields: list[np.ndarray]
-    if _is_paper_mesh(points) and (values := _paper_values(file, len(points))) is not None:
+    if fields:
         points = (points - PAPER_ORIGIN) / PAPER_STEPS * PAPER_STEP_MM
-        voxel_mm = (PAPER_STEP_MM,) * 3 if voxel_mm is None else voxel_mm
-        fields = list(values.T)
+        voxel_mm = PAPER_STEP_MM if voxel_mm is None else voxel_mm
     else:
-        names, labels = _field_names(mesh, request)
-        fields = [
-            mesh.by_node[name] if name in mesh.by_node else mesh.by_cell[name][cells, None]
-            for name in names
-        ]
-        fields[1:] = [f * CONDUCTIVITY.factor(array_names.unit(names[1])) for f in fields[1:]]
+        fields, labels = _chosen_fields(by_cell | by_node, request)
     if not all(np.isfinite(field).all() for field in fields):
         raise InputError("some of its values are NaN or infinite. Replace those with real values.")
 
     axes = simplices.shape[1] - 1
     grid = _covering_grid(points, simplices, voxel_mm, by_cell=fields[0].ndim == 2)
     indices = ((points - grid.affine[:3, 3]) / grid.spacing_mm)[:, :axes]
-    outside = [fields[0].min() if labels else 0.0, 0.0][: len(fields)]
-    first, *others = rasterise(indices, simplices, fields, grid.shape[:axes], outside)
-    conductivity = others[0].reshape(grid.shape) if others else None
-    return StoredVolume(first.reshape(grid.shape), grid, labels, conductivity=conductivity)
+    volumes = np.zeros((len(fields), *grid.shape), np.float32)
+    volumes[0] = fields[0].min() if labels else 0  # outside the mesh
+    rasterise(indices, simplices, fields, list(volumes.reshape(-1, *grid.shape[:axes])))
+    return StoredVolume(volumes[0], grid, labels, conductivity=volumes[1] if fields[1:] else None)
 
 
-def _simplices(mesh: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """(simplex, corner) nodes of tetrahedra, or of a flat mesh's triangles; and each one's cell."""
-    is_flat = len(mesh.points) and np.ptp(mesh.points[:, 2]) == 0
-    corners = 3 if is_flat else 4
-    blocks = [block for block in mesh.blocks if len(SIMPLICES[block[0]][0]) == corners]
-    if not sum(len(cells) for _, _, cells in blocks):
+def _simplices(points: np.ndarray, blocks: list[Cells]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The cells cut into tetrahedra, or those of a flat mesh into triangles.
+
+    Gives their (simplex, corner) nodes, and by name their values, each (simplex, 1).
+    """
+    corners = 3 if len(points) and np.ptp(points[:, 2]) == 0 else 4
+    cuts = [(cut, block) for block in blocks if (cut := _cut(block.kind)).shape[-1] == corners]
+    if not any(len(block.nodes) for _, block in cuts):
         raise InputError(
             "the mesh has no tetrahedra or other solid cells. Mesh the volume, not only its "
             "surface; a 2D mesh must lie in a plane of constant z."
         )
-    simplices = np.vstack([n[:, SIMPLICES[shape]].reshape(-1, corners) for shape, n, _ in blocks])
-    if (
-        not np.isfinite(mesh.points).all()
-        or simplices.min() < 0
-        or simplices.max() >= len(mesh.points)
-    ):
-        raise InputError("the mesh has NaN coordinates or cells without nodes. Save it again.")
-    return simplices, np.concatenate([np.repeat(c, len(SIMPLICES[s])) for s, _, c in blocks])
+    simplices = np.vstack([block.nodes[:, cut].reshape(-1, corners) for cut, block in cuts])
+    if not np.isfinite(points).all() or simplices.min() < 0 or simplices.max() >= len(points):
+        raise ValueError("the mesh has NaN coordinates or cells without nodes")
+    return simplices, {
+        name: np.hstack([block.values[name].repeat(len(cut)) for cut, block in cuts])[:, None]
+        for name in blocks[0].values
+    }
 
 
-def _is_paper_mesh(points: np.ndarray) -> bool:
-    lattice = np.indices(PAPER_LATTICE).reshape(3, -1, order="F").T * PAPER_STEPS + PAPER_ORIGIN
-    return len(points) >= len(lattice) and np.allclose(points[: len(lattice)], lattice, atol=1e-5)
+def _cut(kind: str | int) -> np.ndarray:
+    """(simplex, corner) for a kind of cell. One that cannot be filled is refused, not left out."""
+    for name, (simplices, numbers) in _SHAPES.items():
+        if kind in numbers or re.match(f"(?i)(vtk_lagrange_)?({name})", str(kind)):
+            return np.array([list(simplex) for simplex in simplices.split()], int)
+    raise InputError(
+        f"the mesh has cells of type {kind}, which are not read. Split them into tetrahedra, as "
+        "ParaView's Tetrahedralize does."
+    )
 
 
-def _paper_values(file: File, nodes: int) -> np.ndarray | None:
-    """(node, 2) unweighted values from the lists beside the mesh, as epsref3.m by ref3.inp."""
+def _paper_values(file: File, points: np.ndarray) -> list[np.ndarray]:
+    """Unweighted ε and σ by node if this is a mesh of the paper, with its lists beside it as
+    epsref3.m and sigmaref3.m are beside ref3.inp. Otherwise nothing."""
     lists = [beside(file, f"{prefix}{Path(file.name).stem}.m") for prefix in ("eps", "sigma")]
-    if not all(values.is_file() for values in lists):
-        return None
-    columns = []
-    for values in lists:
-        with values.open("rb") as stream:
-            columns.append(read_numbers(stream, nodes, values.name))
-    return np.column_stack(columns).astype(np.float64) * PAPER_DIVISOR
+    lattice = np.indices(PAPER_LATTICE).reshape(3, -1, order="F").T * PAPER_STEPS + PAPER_ORIGIN
+    is_papers = len(points) >= len(lattice) and all(path.is_file() for path in lists)
+    if not is_papers or not np.allclose(points[: len(lattice)], lattice, atol=1e-5):
+        return []
+    values = [read_numbers(path.open("rb"), len(points), path.name) for path in lists]
+    return list(np.array(values, np.float64) * PAPER_DIVISOR)
 
 
-def _field_names(mesh: Cells, request: Request) -> tuple[list[str], str | None]:
-    """The permittivity and any conductivity; or else whole numbers by cell, which are labels."""
-    fields = mesh.by_cell | mesh.by_node
-    arrays = Arrays(dict.fromkeys(fields, ()), fields.__getitem__)
-    whole = [name for name, field in mesh.by_cell.items() if field.dtype.kind in "iu"]
-    if (variable := request.take("variable")) is not None:
-        names = [name for name in fields if name.lower() == variable.lower()]
-    else:
-        names = [name for name in fields if name.lower() == PERMITTIVITY]
-        names = names or [name for name in fields if arrays.kinds[name] == PERMITTIVITY]
-        if not names and request.labels is not None:
-            names = [name for name in whole if name != "gmsh:geometrical"]
+def _chosen_fields(fields: dict[str, Any], request: Request) -> tuple[list[np.ndarray], str | None]:
+    """The permittivity and any conductivity; or else whole numbers by cell, which are labels.
+
+    Also gives what the first field means, as for `StoredVolume.labels`.
+    """
+    catalogue = Catalogue(dict.fromkeys(fields, in_memory(np.empty(0))))
+    whole = [name for name, field in fields.items() if field.ndim == 2 and field.dtype.kind in "iu"]
+    variable, request.variable = request.variable, None
+    names = [name for name in fields if name.lower() == (variable or PERMITTIVITY).lower()]
+    if variable is None:
+        regions = [name for name in whole if name != "gmsh:geometrical" and request.labels]
+        names = names or catalogue.of_kind(PERMITTIVITY) or regions
     if len(names) != 1:
-        raise InputError(
+        raise AmbiguousVariable(
             f"the mesh has {'several fields' if names else 'no field'} named like "
             f"{variable or PERMITTIVITY}; it has {', '.join(fields) or 'none'}. Set `variable` to "
-            "the field of permittivities or labels, or keep the paper's eps and sigma files "
-            "beside its mesh."
+            "the field of ε or labels, or keep the paper's eps and sigma files beside its mesh."
         )
-    told_so = str(request.labels).lower() == PERMITTIVITY
-    if names[0] in whole and arrays.kinds[names[0]] != PERMITTIVITY and not told_so:
-        return names, None
-    conductivity = arrays.partner(names[0], "conductivity")
-    return [*names, conductivity] if conductivity else names, PERMITTIVITY
+    [name] = names
+    if name in whole and PERMITTIVITY not in (catalogue.names[name].kind, request.labels):
+        return [fields[name]], None
+    if loss := catalogue.partner(name, "conductivity"):
+        factor = CONDUCTIVITY.factor(catalogue.names[loss].unit)
+        return [fields[name], fields[loss] * factor], PERMITTIVITY
+    return [fields[name]], PERMITTIVITY
 
 
 def _covering_grid(
-    points: np.ndarray, simplices: np.ndarray, voxel_mm: Sequence[float] | None, *, by_cell: bool
+    points: np.ndarray, simplices: np.ndarray, voxel_mm: Any, *, by_cell: bool
 ) -> VoxelGrid:
     """Voxel centres from corner to corner of the mesh; by default as fine as its short edges."""
     extent, axes = np.ptp(points, axis=0), simplices.shape[1] - 1
-    if extent.max() < 3:
+    if (width := extent.max()) < 3:  # in metres, every body is less
         raise InputError(
-            f"the mesh is only {extent.max():.3g} across, and its coordinates are read as mm. "
+            f"the mesh is only {width:.3g} across, and its coordinates are read as mm. "
             "If they are metres, multiply them by 1000."
         )
     if voxel_mm is None:
-        corners = points[simplices[:: max(1, len(simplices) // 50_000)]]
-        edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-        size = float(np.quantile(edges, 0.1))
+        corners = points[simplices[:: max(1, len(simplices) // 50_000)]]  # a sample is enough
+        size = np.quantile(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2), 0.1)
         if by_cell:  # voxels as large would meet only the corners, where the values jump
-            size = min(size / 2, extent.max() / MIN_VOXELS_A_SIDE)
-        size = max(size, extent.max() / DEFAULT_VOXELS_A_SIDE)
-        voxel_mm = np.minimum(size, extent[:axes]).tolist()
+            size = min(size / 2, width / MIN_VOXELS_A_SIDE)
+        voxel_mm = np.minimum(max(size, width / MAX_VOXELS_A_SIDE), extent[:axes])
     affine = VoxelGrid.from_spacing((2,) * axes, voxel_mm).affine.copy()
     affine[:3, 3] = points.min(axis=0)
-    first, second, third = (int(n + TOLERANCE) + 1 for n in extent / affine.diagonal()[:3])
-    if min((first, second, third)[:axes]) < 2:
+    shape = [int(steps + RASTER_TOLERANCE) + 1 for steps in extent / affine.diagonal()[:3]]
+    if 1 in shape[:axes]:
+        raise InputError("the voxels are larger than the mesh. Set a smaller `voxel_mm`.")
+    return VoxelGrid(three_axes(shape), affine)
+
+
+def _read(file: File) -> Mesh:
+    """By each format's own reader in meshio, whose `read` exits the process on a bad file and
+    takes `.inp` for Abaqus."""
+    import meshio
+
+    suffix = Path(file.name).suffix.lower()
+    if suffix in (".inp", ".avs"):
+        _check_avs_counts(file)
+    if suffix in (".xdmf", ".xmf"):
+        _check_xdmf_references(file)
+    name = {".inp": "avsucd", ".avs": "avsucd", ".msh": "gmsh", ".vtk": "vtk"}.get(suffix, "xdmf")
+    with tempfile.TemporaryDirectory() as folder:
+        path = file if isinstance(file, Path) else Path(folder) / f"mesh{suffix}"
+        if path != file:  # meshio wants a real file; the name is ours, not the archive's
+            with file.open("rb") as packed, path.open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+        mesh = getattr(meshio, name).read(str(path))
+    counts = list(map(len, mesh.cells))
+    by_cell = {k: parts for k, parts in mesh.cell_data.items() if [*map(np.size, parts)] == counts}
+    blocks = [
+        Cells(block.type, block.data, {key: np.ravel(by_cell[key][k]) for key in by_cell})
+        for k, block in enumerate(mesh.cells)
+    ]
+    return (
+        mesh.points,
+        {k: f.ravel() for k, f in mesh.point_data.items() if f.size == len(f)},
+        blocks,
+    )
+
+
+def _check_avs_counts(file: File) -> None:
+    """meshio would allocate whatever the first line announces."""
+    counts = re.match(rb"(?:\s*#.*)*\s*(\d+) +(\d+)( +\d+){3}\s", first_bytes(file, 2**16))
+    if not counts:
         raise InputError(
-            f"voxels of {np.ravel(voxel_mm).tolist()} mm are larger than the mesh. "
-            "Set a smaller `voxel_mm`."
+            "the file does not begin with the five counts of an AVS-UCD mesh. An Abaqus .inp "
+            "has no nodal values: save the mesh and its values as .vtu."
         )
-    return VoxelGrid((first, second, third), affine)
+    if 8 * (int(counts[1]) + int(counts[2])) > size_of(file):  # no line of either is shorter
+        raise EOFError("it is too short for the nodes and cells that it announces")
+
+
+def _check_xdmf_references(file: File) -> None:
+    """meshio would open any file that the XML names, and read arrays of any size."""
+    items = ElementTree.fromstring(file.read_bytes()).findall(".//*[@Format]")
+    items = [item for item in items if item.get("Format") != "XML"]
+    if any(item.get("Format") != "HDF" or not isinstance(file, Path) for item in items):
+        raise InputError(
+            "XDMF is read with its data inline or in HDF5, and not from an archive. "
+            "Unpack it, or save the mesh as .vtu."
+        )
+    size = 0
+    for name in {item.text.strip().rpartition(":")[0] for item in items}:
+        with open_hdf5(data_file(file, name)) as root:
+            size += sum(dataset.nbytes for dataset in hdf5_datasets(root).values())
+    check_unpacked_size(size)
+
+
+def _read_vtu(file: File) -> Mesh:
+    """All pieces of an unstructured grid in XML, as one mesh."""
+    points, by_node, blocks, first = [np.empty((0, 3))], [], [], 0
+    for piece, arrays in _xml_pieces(file, "UnstructuredGrid")[1]:
+        if not int(piece.get("NumberOfCells")):
+            continue
+        loaded = {part: {k: load() for k, load in arrays[part].items()} for part in arrays}
+        points += [values.reshape(-1, 3) for values in loaded["Points"].values()]
+        by_node.append(loaded["PointData"])
+        nodes, ends, kinds = (loaded["Cells"][key] for key in ("connectivity", "offsets", "types"))
+        counts = np.diff(ends := ends.astype(int), prepend=0)
+        for kind in np.unique(kinds).tolist():
+            chosen = kinds == kind
+            places = (ends - counts)[chosen, None] + np.arange(counts[chosen].min())
+            by_cell = {name: values[chosen] for name, values in loaded["CellData"].items()}
+            blocks.append(Cells(kind, nodes[places].astype(int) + first, by_cell))
+        first += len(points[-1])
+    joined = {name: np.hstack([of[name] for of in by_node]) for name in next(iter(by_node), {})}
+    return np.vstack(points), joined, blocks
+
+
+def _xml_pieces(file: File, kind: str) -> tuple[Any, list[tuple[Any, dict[str, Loaders]]]]:
+    """The data set of a VTK XML file, and each of its pieces with what reads its arrays.
+
+    Those are by part, such as "PointData", and by name; fields of several components are left out.
+    The sum of the sizes that the arrays announce is checked before any is unpacked.
+    """
+    check_unpacked_size(size_of(file))
+    text, *appended = re.split(rb"(<AppendedData[^>]*>)\s*_", file.read_bytes(), maxsplit=1)
+    root = ElementTree.fromstring(text + b"</VTKFile>" * bool(appended))
+    if root.get("type") != kind:
+        raise InputError(f"it holds no {kind}. Save a mesh as .vtu, or an image as .vti.")
+    if (codec := root.get("compressor")) and codec not in _INFLATERS:
+        raise InputError(f"{codec[:40]} is not read. Save it with ZLib, or with no compression.")
+    is_big = root.get("byte_order") == "BigEndian"
+    word = c_type(root.get("header_type", "UInt32"), is_big)
+    offsets = sorted(int(item.get("offset")) for item in root.iterfind(".//*[@format='appended']"))
+    ends, total = dict(pairwise([*offsets, None])), 0
+
+    def loader(element: Any) -> Callable[[], np.ndarray]:
+        nonlocal total
+        dtype, data = c_type(element.get("type"), is_big), (element.text or "").encode()
+        if element.get("format", "ascii") == "ascii":
+            return partial(np.fromstring, data, dtype.newbyteorder("="), sep=" ")
+        if is_appended := element.get("format") == "appended":
+            start = int(element.get("offset"))
+            data = appended[1][start : ends[start]].rsplit(b"</AppendedData", 1)[0]
+        if not (is_appended and b"raw" in appended[0]):
+            # Some writers encode the header on its own, which pads it.
+            data = b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", data)))
+        [count] = np.frombuffer(data, word, 1).tolist()
+        if not codec:  # the header is the number of bytes
+            return partial(np.frombuffer, data, dtype, count // dtype.itemsize, word.itemsize)
+        # The header is the number of blocks, their size, the last one's, and each one's packed.
+        _, size, _, *packed = np.frombuffer(data, word, 3 + count).tolist()
+        check_unpacked_size(total := total + count * size)
+        blocks = pairwise(np.cumsum([(3 + count) * word.itemsize, *packed]))
+        return lambda: np.frombuffer(_unpacked([data[a:b] for a, b in blocks], codec, size), dtype)
+
+    def loaders(piece: Any, part: str) -> Loaders:
+        return {
+            array.get("Name", ""): loader(array)
+            for array in piece.iterfind(f"{part}/DataArray")
+            if part == "Points"
+            or (array.get("NumberOfComponents") or "1") == "1"
+            and array.get("type") != "String"
+        }
+
+    parts, pieces = ("Points", "Cells", "CellData", "PointData"), root.findall(f"{kind}/Piece")
+    return root.find(kind), [(p, {part: loaders(p, part) for part in parts}) for p in pieces]
+
+
+def _unpacked(blocks: list[bytes], codec: str, size: int) -> bytearray:
+    """Compressed blocks of at most `size` bytes each, joined."""
+    data = bytearray()
+    for block in blocks:
+        if len(part := _INFLATERS[codec]().decompress(block, size + 1)) > size:
+            raise ValueError("an array unpacks to more than it announces")
+        data += part
+    return data
+
+
+def read_vti(file: File, request: Request) -> StoredVolume:
+    """An image in VTK's XML."""
+    image, pieces = _xml_pieces(file, "ImageData")
+    if len(pieces) != 1:
+        raise InputError("the image is in several pieces. Merge them, and save it again.")
+    [(piece, arrays)] = pieces
+
+    def numbers(key: str, default: str) -> np.ndarray:
+        return np.array(image.get(key, default).split(), float)
+
+    first, last = np.array(piece.get("Extent").split(), int).reshape(3, 2).T
+    steps = numbers("Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3) * numbers("Spacing", "1 1 1")
+    origin = numbers("Origin", "0 0 0") + steps @ first
+    return _image(arrays["PointData"], arrays["CellData"], last - first + 1, steps, origin, request)
+
+
+def read_legacy_vtk(file: File, request: Request) -> StoredVolume:
+    """A legacy `.vtk` file, which holds an image or a mesh."""
+    # The first two lines are the version and a title.
+    start = first_bytes(file, 4096).upper().split(b"\n", 2)[-1]
+
+    def numbers(key: bytes, default: float) -> np.ndarray:
+        found = re.search(rb"(?:%b)\s+(\S+)\s+(\S+)\s+(\S+)" % key, start)
+        return np.array(found.groups() if found else [default] * 3, float)
+
+    if re.search(rb"DATASET\s+POLYDATA", start):
+        raise InputError("it holds a surface. Mesh the volume, or save it as an image.")
+    points = np.array(three_axes(numbers(b"DIMENSIONS", 2).astype(int)))
+    if not re.search(rb"DATASET\s+STRUCTURED_POINTS", start):
+        return read_mesh(file, request)
+    check_unpacked_size(size_of(file))
+    content = file.read_bytes()
+
+    def load(at: int, kind: str, sizes: np.ndarray) -> np.ndarray:
+        if start.split()[0] == b"BINARY":
+            return np.frombuffer(content, c_type(kind or "uchar", True), math.prod(sizes), at)
+        # The numbers run up to the next keyword. In text, colours are from 0 to 1.
+        text = re.split(rb"(?i)\n *(?!nan|inf)[a-z_]", content[at:], maxsplit=1)[0]
+        return np.fromstring(text, np.float32, sep=" ") * (1 if kind else 255)
+
+    by_point: Loaders = {}
+    by_cell: Loaders = {}
+    for heading in re.finditer(_LEGACY_ARRAY, content):
+        name, kind, *_ = *(read_text(word) for word in heading.groups() if word), ""
+        cells, nodes = (content.rfind(k, 0, heading.start()) for k in (b"CELL_DATA", b"POINT_DATA"))
+        if cells > nodes:
+            by_cell[name] = partial(load, heading.end(), kind, np.maximum(points - 1, 1))
+        elif nodes > cells:
+            by_point[name] = partial(load, heading.end(), kind, points)
+    steps = np.diag(numbers(b"SPACING|ASPECT_RATIO", 1))
+    return _image(by_point, by_cell, points, steps, numbers(b"ORIGIN", 0), request)
+
+
+def _image(
+    by_point: Loaders, by_cell: Loaders, points: Any, steps: Any, origin: Any, request: Request
+) -> StoredVolume:
+    """The phantom among the arrays of an image with so many `points` along each axis.
+
+    Points are the centres of voxels, and cells are voxels between the points. `steps` has a column
+    for each axis.
+    """
+
+    def shaped(load: Callable[[], np.ndarray], sizes: np.ndarray) -> LazyArray:
+        shape = tuple(sizes.tolist())
+        return LazyArray(shape, lambda: np.array(load().reshape(shape, order="F")))
+
+    arrays = {name: shaped(load, np.maximum(points - 1, 1)) for name, load in by_cell.items()}
+    arrays |= {name: shaped(load, points) for name, load in by_point.items()}
+    stored = Catalogue(arrays).phantom(request)
+    if stored.values.shape != tuple(points):
+        origin = origin + steps @ (points > 1) / 2
+    affine = np.vstack([np.column_stack([steps, origin]), [0, 0, 0, 1]])
+    stored.grid = VoxelGrid(three_axes(stored.values.shape), affine)
+    return stored

@@ -15,7 +15,7 @@ from napari_microwave.analysis.differences import Difference
 from napari_microwave.analysis.radar.beamforming import RadarImage
 from napari_microwave.analysis.scores import BLUR_MM
 from napari_microwave.errors import InputError
-from napari_microwave.io.phantoms.nifti import write_nifti
+from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.results.outputs import (
     CHANGES,
     INTENSITY,
@@ -124,7 +124,7 @@ def _filling(
     for name, volume in volumes.items():
         if volume is not None:
             with atomic(folder / name, overwrite=True) as partial:
-                write_nifti(partial, volume, voxels)
+                write_volume(partial, volume, voxels)
     yield
     grid = {"shape": list(voxels.shape), "spacing_mm": list(voxels.spacing_mm)}
     text = json.dumps({**summary, **grid}, indent=2)

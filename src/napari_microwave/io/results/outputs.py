@@ -114,9 +114,9 @@ def export(
 
 def _write_volume(path: Path, iterate: Iterate, quantity: str) -> None:
     if path.suffix == ".mha":  # each is slow to import
-        from napari_microwave.io.phantoms.metaimage import write_metaimage as write
+        from napari_microwave.io.phantoms.volumes import write_volume as write
     else:
-        from napari_microwave.io.phantoms.nifti import write_nifti as write
+        from napari_microwave.io.phantoms.volumes import write_volume as write
 
     if quantity not in QUANTITIES:
         raise InputError(f"{quantity!r} is no quantity. Use {', '.join(QUANTITIES)}.")

@@ -1,25 +1,33 @@
-"""A phantom: a voxel volume of tissues, or of dielectric values."""
+"""A phantom: a voxel volume of tissues or of dielectric values, and how labels become one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.materials import TISSUE_TAU_PS
-from napari_microwave.model.phantoms.dielectrics import (
+from napari_microwave.model.materials import TISSUE_TAU_PS, Material
+from napari_microwave.model.phantoms.tissues import (
+    CONVENTIONS,
     CURVES,
     LIQUID,
-    ColeCole,
+    PERMITTIVITY,
+    TUMOURS,
+    AmbiguousLabels,
+    LabelTable,
+    Tissue,
     TissueTable,
+    recognise_convention,
     tissue_curves,
+    unknown_labels,
 )
-from napari_microwave.model.phantoms.tissues import TUMOURS, Tissue
-from napari_microwave.model.phantoms.voxels import Box, VoxelGrid, slabs
+from napari_microwave.model.phantoms.voxels import Box, VoxelGrid, chunks, voxelwise
 
-# The frequency of the volumes of a phantom with `curves`.
-CURVES_GHZ = 6.0
+CURVES_GHZ = 6.0  # the frequency of the volumes of a phantom with `curves`: the paper's
+MAX_LABELS = 4096
+LABEL_DECIMALS = 2  # labels are compared rounded, because 1.1 differs between float32 and float64
+
 # Each volume's type, least and greatest value, and what to do about a value outside them.
 _VOLUMES: dict[str, tuple[type, float, float, str]] = {
     "tissues": (np.uint8, 0, max(Tissue), f"Use the tissue codes 0 to {max(Tissue):d}."),
@@ -27,12 +35,13 @@ _VOLUMES: dict[str, tuple[type, float, float, str]] = {
     "permittivity": (np.float32, 1, 1e6, "Give it relative to vacuum, so at least 1."),
     "conductivity": (np.float32, 0, 1e9, "Give it in S/m; it cannot be negative."),
 }
-_AXES: dict[int | str, int] = {0: 0, 1: 1, 2: 2, "x": 0, "y": 1, "z": 2}
+_ROUNDING = 1e-6  # by which resampled and computed volumes miss their lower bound
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Phantom:
-    """Holds either `tissues`, or `permittivity` and `conductivity`; all of shape `grid.shape`.
+    """A breast or another object on voxels. It holds either `tissues`, or `permittivity` and
+    `conductivity`. Every volume has the shape `grid.shape`.
 
     tissues: uint8 `Tissue` codes.
     fraction: float32, where each voxel lies between its tissue's two curves; 0.5 if absent.
@@ -54,24 +63,23 @@ class Phantom:
     named_curves: bool = False
     permittivity: np.ndarray | None = None
     conductivity: np.ndarray | None = None
-    curves: tuple[ColeCole, ...] = ()
+    curves: tuple[Material, ...] = ()
     imaginary: bool = False
     region: str = ""
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        given = self._volumes()
-        if set(given) not in (
-            {"tissues"},
-            {"tissues", "fraction"},
-            {"permittivity", "conductivity"},
-        ):
+        given = " and ".join(self._volumes())
+        if given not in ("tissues", "tissues and fraction", "permittivity and conductivity"):
             raise InputError(
-                f"the phantom has {' and '.join(given) or 'no volume'}. "
+                f"the phantom has {given or 'no volume'}. "
                 "Give either tissues, or both permittivity and conductivity."
             )
-        for quantity, volume in given.items():
-            object.__setattr__(self, quantity, _checked(quantity, np.asarray(volume), self.grid))
+        for quantity, volume in self._volumes().items():
+            vars(self)[quantity] = _checked(quantity, np.asarray(volume), self.grid)
+
+    def __repr__(self) -> str:
+        return f"<Phantom {self.name!r}: {', '.join(self._volumes())} on {self.grid.shape} voxels>"
 
     def _volumes(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _VOLUMES if getattr(self, name) is not None}
@@ -89,71 +97,81 @@ class Phantom:
         A tissue takes `table[tissue.key]` if there is one, and else its Cole-Cole value.
         `background` is the liquid's permittivity; a phantom of values has its own.
         """
-        liquid = ColeCole(background, 0.0, TISSUE_TAU_PS, 0.0, background_conductivity)
-        conductivity = self.conductivity
-        if self.imaginary and conductivity is not None:
+        liquid = Material("liquid", background, background_conductivity)
+        conductivity: Any = self.conductivity
+        if self.imaginary:
             conductivity = conductivity * np.float32(frequency_ghz / CURVES_GHZ)
 
-        def quantity(which: int) -> Callable[[ColeCole], float]:
-            return lambda curve: (liquid if curve == LIQUID else curve).at(frequency_ghz)[which]
+        def values(curve: Material) -> tuple[float, float]:
+            return (liquid if curve == LIQUID else curve).values_at(frequency_ghz)
 
         return (
-            self._on_voxels(quantity(0), self.permittivity, table),
-            self._on_voxels(quantity(1), conductivity, table),
+            self._on_voxels(lambda curve: values(curve)[0], self.permittivity, table),
+            self._on_voxels(lambda curve: values(curve)[1], conductivity, table),
         )
 
     def relaxation(
         self,
         *,
         frequency_ghz: float,
-        band_ghz: Sequence[float],
+        band_ghz: tuple[float, float],
         tau_ps: float = TISSUE_TAU_PS,
         table: TissueTable | None = None,
     ) -> np.ndarray | None:
-        """Δε of one Debye pole of `tau_ps`: float32, of `grid.shape`. See `ColeCole.debye_fit`.
+        """Δε of one Debye pole of `tau_ps`: float32, of `grid.shape`. See `Material.debye_fit`.
 
         It keeps the values of `properties` at `frequency_ghz`. It is zero in the liquid and
         where `table` gives a plain ε and σ, and None for a phantom of values without `curves`.
         """
-        if self.tissues is None and not any(curve.is_dispersive for curve in self.curves):
+        if self.tissues is None and not any(curve.poles for curve in self.curves):
             return None
 
-        def step(curve: ColeCole) -> float:
-            if not curve.is_dispersive:
-                return 0.0
-            return curve.debye_fit(frequency_ghz, band_ghz, tau_ps).permittivity_step
+        def step(curve: Material) -> float:
+            return curve.debye_fit(frequency_ghz, band_ghz, tau_ps).relaxation if curve.poles else 0
 
-        return self._on_voxels(step, np.zeros(self.grid.shape, np.float32), table)
+        return self._on_voxels(step, np.float32(0), table)
 
     def _on_voxels(
-        self, quantity: Callable[[ColeCole], float], rest: Any, table: TissueTable | None
+        self, quantity: Callable[[Material], float], rest: Any, table: TissueTable | None
     ) -> np.ndarray:
-        """A quantity of each voxel's curve. The volume `rest` serves where values follow none."""
-        if self.tissues is None:
-            return _along_curves(self, quantity, rest) if self.curves else rest
-        ranges = np.full((len(Tissue), 2), quantity(LIQUID), np.float32)
-        for tissue in list(Tissue)[1:]:
-            curves = tissue_curves(tissue, table, named_curves=self.named_curves)
-            ranges[tissue] = [quantity(curve) for curve in curves]
-        return _interpolated(ranges, self.tissues, self.fraction)
+        """A quantity of each voxel's curve. The volume `rest` serves where a voxel follows none.
+
+        A tissue has lower + fraction · (upper − lower) of its two curves.
+        """
+        if self.tissues is not None:
+            pairs = [tissue_curves(t, table, named_curves=self.named_curves) for t in Tissue if t]
+            ranges = [list(map(quantity, pair)) for pair in ([LIQUID] * 2, *pairs)]
+            lower, upper = np.array(ranges, np.float32).T
+            width = upper - lower
+            if self.fraction is None:
+                return voxelwise((lower + width / 2).take, self.tissues)
+            return voxelwise(lambda t, p: lower[t] + width[t] * p, self.tissues, self.fraction)
+        if not self.curves:
+            return rest
+        # As ε + jσ, a voxel's pair of values is one number to look up.
+        known = np.array([complex(*c.values_at(CURVES_GHZ)) for c in self.curves], np.complex64)
+        known, firsts = np.unique(known, return_index=True)
+        entries = np.array([quantity(self.curves[first]) for first in firsts])
+
+        def followed(permittivity: np.ndarray, conductivity: np.ndarray, other: np.ndarray) -> Any:
+            held = permittivity + np.complex64(1j) * conductivity
+            nearest = np.searchsorted(known[:-1], held)
+            return np.where(known[nearest] == held, entries[nearest], other)
+
+        return voxelwise(followed, self.permittivity, self.conductivity, rest)
 
     def noting(self, *notes: str) -> "Phantom":
         """A copy with more `notes`."""
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes))) if notes else self
 
     def tumour_voxels(self) -> int:
-        """Malignant and benign ones. A phantom of values has none that are known."""
-        if self.tissues is None:
-            return 0
+        """How many voxels are malignant or benign. A phantom of values has none that are known."""
         return sum(int(np.count_nonzero(self.tissues == kind.value)) for kind in TUMOURS)
 
     def cropped(self, slices: Box) -> "Phantom":
         """The part `[slices]`, at the same place in space. It holds copies, not views."""
-        grid = self.grid.cropped(slices)
-        parts = {
-            name: volume[tuple(slices)].copy().reshape(grid.shape)
-            for name, volume in self._volumes().items()
-        }
+        grid, volumes = self.grid.cropped(slices), self._volumes()
+        parts = {name: volumes[name][*slices].copy().reshape(grid.shape) for name in volumes}
         return replace(self, grid=grid, **parts)
 
     def slice(self, axis: int | str, index: int | None = None) -> "Phantom":
@@ -162,39 +180,33 @@ class Phantom:
         Its shape is (a, b, 1), with the other two axes in their order. Without `index` it is the
         slice with most tumour, or else the middle one. A 2D phantom is returned as it is.
         """
-        if axis not in _AXES:
+        if axis not in (axes := (0, 1, 2, "x", "y", "z")):
             raise InputError(f"`slice_axis` cannot be {axis!r}. Use x, y or z.")
         if self.grid.is_2d:
             return self
-        across = _AXES[axis]
-        size = self.grid.shape[across]
+        across = axes.index(axis) % 3
+        size, letter = self.grid.shape[across], "xyz"[across]
         if index is None:
-            index = self._slice_with_most_tumour(across)
+            counts = np.zeros(size)
+            if self.tissues is not None:
+                counts = np.isin(self.tissues, TUMOURS).swapaxes(0, across).sum(axis=(1, 2))
+            # A sphere's widest slices tie, as all do without a tumour: take the middle one of them.
+            most = np.flatnonzero(counts == counts.max())
+            index = int(most[len(most) // 2])
         if not 0 <= index < size:
             raise InputError(
-                f"`slice_index` is {index}, but {self.name} has {size} slices across "
-                f"{'xyz'[across]}. Choose one from 0 to {size - 1}."
+                f"`slice_index` is {index}, but {self.name} has {size} slices across {letter}. "
+                f"Choose one from 0 to {size - 1}."
             )
         box = [slice(None)] * 3
         box[across] = slice(index, index + 1)
-        region = f"slice {index} across {'xyz'[across]}"
-        region += f" of {self.region}" if self.region else ""
+        region = f"slice {index} across {letter}" + (self.region and f" of {self.region}")
         flat = replace(self.cropped(tuple(box)), region=region)
         if self.tumour_voxels() and not flat.tumour_voxels():
             return flat.noting(
                 f"Slice {index} misses the tumour. Unset `slice_index` for the slice with most."
             )
         return flat
-
-    def _slice_with_most_tumour(self, axis: int) -> int:
-        if self.tissues is not None:
-            others = tuple(k for k in range(3) if k != axis)
-            counts = np.count_nonzero(np.isin(self.tissues, TUMOURS), axis=others)
-            if counts.any():
-                # A sphere's widest slices tie, and its centre is the middle one of them.
-                most = np.flatnonzero(counts == counts.max())
-                return int(most[len(most) // 2])
-        return self.grid.shape[axis] // 2
 
     def with_tumour(
         self, centre_mm: Sequence[float], diameter_mm: float, *, frequency_ghz: float = 6.0
@@ -203,12 +215,8 @@ class Phantom:
 
         Only a phantom of values needs `frequency_ghz`: it gets malignant tissue's values there.
         """
-        x, y, z = (
-            np.square(np.arange(size, dtype=np.float32) * step - centre)
-            for size, step, centre in zip(
-                self.grid.shape, self.grid.spacing_mm, centre_mm, strict=True
-            )
-        )
+        axes = zip(self.grid.shape, self.grid.spacing_mm, centre_mm, strict=True)
+        x, y, z = (np.square(np.arange(n, dtype=np.float32) * step - at) for n, step, at in axes)
         inside = (y[:, None] + z) <= ((diameter_mm / 2) ** 2 - x)[:, None, None]
         if diameter_mm <= 0 or not inside.any():
             extent = (np.array(self.grid.shape) - 1) * self.grid.spacing_mm
@@ -219,51 +227,20 @@ class Phantom:
             )
         if self.tissues is not None:
             return replace(self, tissues=np.where(inside, np.uint8(Tissue.MALIGNANT), self.tissues))
-        assert self.permittivity is not None and self.conductivity is not None
-        tumour = CURVES["malignant"]
-        permittivity, conductivity = tumour.at(CURVES_GHZ if self.curves else frequency_ghz)
+        tumour, volumes = CURVES["malignant"], self._volumes()
+        permittivity, conductivity = tumour.values_at(CURVES_GHZ if self.curves else frequency_ghz)
         if self.imaginary:
             conductivity *= CURVES_GHZ / frequency_ghz
         return replace(
             self,
             curves=self.curves and (*self.curves, tumour),
-            permittivity=np.where(inside, permittivity, self.permittivity),
-            conductivity=np.where(inside, conductivity, self.conductivity),
+            permittivity=np.where(inside, permittivity, volumes["permittivity"]),
+            conductivity=np.where(inside, conductivity, volumes["conductivity"]),
         )
 
 
-def _along_curves(
-    phantom: Phantom, quantity: Callable[[ColeCole], float], rest: np.ndarray
-) -> np.ndarray:
-    assert phantom.permittivity is not None and phantom.conductivity is not None
-    known = np.array([complex(*curve.at(CURVES_GHZ)) for curve in phantom.curves], np.complex64)
-    order = np.argsort(known)
-    known, entries = known[order], np.array([quantity(phantom.curves[k]) for k in order])
-    values = np.empty_like(phantom.permittivity)
-    for slab in slabs(phantom.permittivity):
-        held = phantom.permittivity[slab] + np.complex64(1j) * phantom.conductivity[slab]
-        nearest = np.searchsorted(known[:-1], held)
-        values[slab] = np.where(known[nearest] == held, entries[nearest], rest[slab])
-    return values
-
-
-def _interpolated(
-    ranges: np.ndarray, tissues: np.ndarray, fraction: np.ndarray | None
-) -> np.ndarray:
-    """One quantity in every voxel, from its `ranges`: (tissue, lower or upper)."""
-    lower, width = ranges[:, 0], ranges[:, 1] - ranges[:, 0]
-    midway = lower + width / 2
-    values = np.empty_like(tissues, dtype=np.float32)
-    for slab in slabs(tissues):
-        codes = tissues[slab]
-        if fraction is None:
-            values[slab] = midway[codes]
-        else:
-            values[slab] = lower[codes] + width[codes] * fraction[slab]
-    return values
-
-
 def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
+    """One of a phantom's volumes in its own type, if its shape and all its values can be."""
     dtype, least, greatest, remedy = _VOLUMES[quantity]
     if volume.shape != grid.shape:
         raise InputError(
@@ -278,10 +255,90 @@ def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
             f"the {quantity} is NaN or infinite in {np.count_nonzero(~np.isfinite(volume)):,} "
             "voxels. Replace those with real values, such as the liquid's."
         )
-    # Resampled and computed volumes miss their lower bound by rounding.
-    rounding = 1e-6
-    if low < least - rounding or high > greatest:
+    if low < least - _ROUNDING or high > greatest:
         worst = high if high > greatest else low
         raise InputError(f"the {quantity} array holds the value {worst:g}. {remedy}")
     volume = volume.astype(dtype, copy=False)
     return np.maximum(volume, least) if low < least else volume
+
+
+def phantom_from_labels(
+    volume: np.ndarray, grid: VoxelGrid, name: str, meaning: str | LabelTable | None, step: float
+) -> Phantom:
+    """Translate a volume of labels by a convention's name or a table; None recognises a convention.
+
+    A value less than `step` from a known label is that label, as in a file of scaled integers. A
+    table that has neither the label 0 nor a row for the liquid leaves 0 to it.
+    """
+    found = stored = distinct_labels(volume)
+    table: Any = CONVENTIONS[meaning] if isinstance(meaning, str) else meaning
+    if step:
+        found = _snapped(stored, table or set().union(*CONVENTIONS.values()), step)
+    if meaning is None:
+        meaning = "native" if found == [0] else recognise_convention(found)
+        table = CONVENTIONS[meaning]
+    has_tissues = all(isinstance(entry, Tissue) for entry in table.values())
+    liquid, notes = Tissue.BACKGROUND if has_tissues else LIQUID, []
+    if 0 in found and 0 not in table and liquid not in table.values():
+        # Rows to spare may mean that the table counts from 1 and the volume from 0.
+        if not has_tissues or table.keys() - found:
+            notes.append("The tissue table has no label 0, which is taken for the liquid.")
+        table = {0: liquid, **table}
+    if unknown := found - table.keys():
+        origin = f"the {meaning} convention" if isinstance(meaning, str) else "the tissue table"
+        raise unknown_labels(origin, unknown)
+    entries = [table[label] for label in found]
+    if set(entries) == {liquid}:
+        raise InputError(
+            "this is an empty phantom: every voxel is liquid. "
+            "Choose a volume with tissue in it, or check the setting `labels`."
+        )
+    borders = np.add(stored[1:], stored[:-1]) / 2
+
+    def translated(column: np.ndarray) -> np.ndarray:
+        """Each voxel's entry: that of the nearest label."""
+        return voxelwise(
+            lambda part: column[borders.searchsorted(part)], volume, dtype=column.dtype
+        )
+
+    if has_tissues:
+        named_curves = meaning in ("pelicano_detailed", "pelicano_simple")
+        tissues = translated(np.array(entries, np.uint8))
+        return Phantom(name, grid, tissues=tissues, named_curves=named_curves, notes=tuple(notes))
+    values = np.array([entry.values_at(CURVES_GHZ) for entry in entries], np.float32)
+    return Phantom(
+        name,
+        grid,
+        permittivity=translated(values[:, 0]),
+        conductivity=translated(values[:, 1]),
+        curves=tuple(entry for entry in entries if entry.poles or entry == LIQUID),
+        notes=tuple(notes),
+    )
+
+
+def distinct_labels(volume: np.ndarray) -> list[float]:
+    """The sorted labels that occur in a volume."""
+    found: set[float] = set()
+    for values in chunks(volume):
+        # Labels come in long runs, and one voxel of each run is far less to sort.
+        changes = np.unique(np.append(values[1:][values[1:] != values[:-1]], values[0]))
+        if not np.isfinite(changes).all():
+            raise InputError("some voxels are NaN or infinite. Give those the liquid's value.")
+        # Clipping keeps the rounding of absurd values from overflowing.
+        found.update(changes.astype(np.float64).clip(-1e30, 1e30).round(LABEL_DECIMALS).tolist())
+        if len(found) > MAX_LABELS:
+            raise AmbiguousLabels(
+                f"the volume has over {MAX_LABELS} different values, so they are not tissue "
+                f"labels. If they are relative permittivities, set `labels` to {PERMITTIVITY}; "
+                "if this is a scan, segment it first.",
+                [PERMITTIVITY],
+            )
+    return sorted(found)
+
+
+def _snapped(found: list[float], known: Collection[float], step: float) -> list[float]:
+    """Each value as the known label that is less than `step`, and less than half a unit, away."""
+    labels = np.array(list(known), float)
+    nearest = labels[np.abs(labels - np.c_[found]).argmin(axis=1)]
+    reach = min(0.9 * step, 0.45) + 0.5 * 10.0**-LABEL_DECIMALS  # the values are rounded too
+    return np.where(np.abs(nearest - found) <= reach, nearest, found).tolist()

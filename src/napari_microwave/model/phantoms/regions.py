@@ -1,8 +1,13 @@
-"""Choosing the part of a phantom to image: one breast of an exam, or a box given by hand."""
+"""Choosing the part of a phantom to image: one breast of an exam, or a box given by hand.
+
+An exam is seen as a relief: for each column of voxels from front to back, the depth of its first
+tissue. A plane that moves inwards cuts the relief in mounds. The first two large ones are the
+breasts, and each is followed down to the chest.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -14,12 +19,19 @@ from napari_microwave.model.phantoms.voxels import Box
 
 Breast = Literal["auto", "left", "right", "whole"]
 
-MARGIN_MM = 4.0
+MARGIN_MM = 4.0  # left round a breast or a tumour: one step of the default mesh
 # A mound of the body's front counts as a breast from this height and cross-section on.
 MIN_HEIGHT_MM = 6.0
 MIN_AREA_MM2 = 500.0
 # Muscle that a box may hold, as a share of its tissue: stray voxels must not cut it short.
 MUSCLE_SHARE = 5e-4
+
+
+class _Side(NamedTuple):
+    """One breast of an exam."""
+
+    box: Box
+    tumour: list[int]  # its malignant and its benign voxels
 
 
 def select_region(
@@ -34,7 +46,7 @@ def select_region(
     if breast not in ("auto", "left", "right", "whole"):
         raise InputError(f"`breast` cannot be {breast!r}. Use auto, left, right or whole.")
     if crop is not None:
-        box = _box_by_hand(crop, phantom.grid.shape)
+        box = _box_by_hand(crop, phantom)
         part = _part(phantom, box, "the given box", "Widen `crop` to keep them.")
         if part.tissues is not None and not part.tissues.any():
             raise InputError(
@@ -43,23 +55,22 @@ def select_region(
         if breast in ("left", "right"):
             return part.noting(f"`breast` = {breast} has no effect, because `crop` is set.")
         return part
-    if breast == "whole":
-        return phantom
-    boxes, tumours = _breasts(phantom)
-    if not boxes:
-        if breast == "auto":
+    breasts = {} if breast == "whole" else _breasts(phantom)
+    if not breasts:
+        if breast in ("auto", "whole"):
             return phantom
         raise InputError(
             f"`breast` is {breast}, but two breasts were not found in this phantom. "
             "Set `breast` to whole, or give the box with `crop`."
         )
-    side = max(("left", "right"), key=tumours.__getitem__) if breast == "auto" else breast
+    side = max(("left", "right"), key=lambda s: breasts[s].tumour) if breast == "auto" else breast
     other = "right" if side == "left" else "left"
     remedy = f"They lie in the other one: set `breast` to {other} to image that."
-    return _part(phantom, boxes[side], f"the {side} breast", remedy)
+    return _part(phantom, breasts[side].box, f"the {side} breast", remedy)
 
 
 def _part(whole: Phantom, box: Box, name: str, remedy: str) -> Phantom:
+    """The crop to `box`, with a note of any tumour outside it."""
     crop = ",".join(f"{part.start},{part.stop}" for part in box)
     part = replace(whole.cropped(box), region=f"{name}, crop={crop}")
     total = whole.tumour_voxels()
@@ -68,82 +79,69 @@ def _part(whole: Phantom, box: Box, name: str, remedy: str) -> Phantom:
     return part
 
 
-def _breasts(phantom: Phantom) -> tuple[dict[str, Box], dict[str, list[int]]]:
-    """By side: the box, and the numbers of malignant and of benign voxels.
+def _box_by_hand(crop: Sequence[int], phantom: Phantom) -> Box:
+    """The box that the setting `crop` gives."""
+    pairs = list(zip(crop[::2], crop[1::2], phantom.grid.shape, strict=False))
+    if len(crop) != 6 or not all(0 <= a <= b - min(size, 2) and b <= size for a, b, size in pairs):
+        raise InputError(
+            f"`crop` = {list(crop)} is not a box inside the {phantom.grid.shape} voxels. Give six "
+            "indices, a start and a stop for each axis, at least 2 apart."
+        )
+    return tuple(slice(int(start), int(stop)) for start, stop, _ in pairs)
 
-    Both are empty unless the tissues show two breasts. The anatomy gives the directions, so any
-    order of axes works. Only which side is the left comes from the affine. A box holds every
-    tumour voxel of its side, however deep.
+
+def _breasts(phantom: Phantom) -> dict[str, _Side]:
+    """The "left" and the "right" breast, or nothing unless the tissues show two.
+
+    The anatomy gives the directions, so any order of axes works. Only which side is the left comes
+    from the affine. A box holds every tumour voxel of its side, however deep.
     """
     if phantom.tissues is None or phantom.grid.is_2d:
-        return {}, {}
+        return {}
     depth_axis, reverse = _facing(phantom.tissues)
     axes = [axis for axis in range(3) if axis != depth_axis] + [depth_axis]
     tissues = phantom.tissues.transpose(axes)[..., :: -1 if reverse else 1]
-    spacing = np.array(phantom.grid.spacing_mm)[axes]
-    front = _first_tissue(tissues)
-    tips = _two_tips(front, spacing)
-    if tips is None:
-        return {}, {}
+    spacing = np.take(phantom.grid.spacing_mm, axes)
+    body = tissues != 0
+    front = np.where(body.any(axis=2), body.argmax(axis=2), np.inf)
+    if (tips := _two_tips(front, spacing)) is None:
+        return {}
     across = int(np.argmax(np.abs(tips[0] - tips[1]) * spacing[:2]))
     tips = tips[np.argsort(tips[:, across])]
-    direction = phantom.grid.affine[:3, axes[across]]
-    sides = ("left", "right") if direction[np.argmax(np.abs(direction))] > 0 else ("right", "left")
+    to_the_right = max(phantom.grid.affine[:3, axes[across]], key=abs) > 0
 
     valley = _valley(front, tips, across)
     position = np.indices(front.shape)[across]
-    voxels, centres = _tumours(tissues)
-    beyond = centres[:, across] > valley
-
-    boxes, counts = {}, {}
+    voxels, centres = _tumours(tissues, across)
+    margin = np.round(MARGIN_MM / spacing).astype(int)
+    breasts = {}
     for side, tip, half, own in zip(
-        sides, tips, (position < valley, position > valley), (~beyond, beyond), strict=True
+        ("left", "right") if to_the_right else ("right", "left"),
+        tips,
+        (position < valley, position > valley),
+        (voxels[centres <= valley], voxels[centres > valley]),
+        strict=True,
     ):
-        bounds = _bounds(tissues, np.where(half, front, np.inf), front, tuple(tip), spacing)
-        bounds = _widened(bounds, voxels[own], spacing, tissues.shape)
-        counts[side] = [int(np.sum(tissues[*voxels[own].T] == kind)) for kind in TUMOURS]
+        start, stop = _bounds(tissues, np.where(half, front, np.inf), front, tuple(tip), margin)
+        if len(own):  # each face that cuts off some tumour moves to a margin beyond it
+            low, high = own.min(axis=0), own.max(axis=0) + 1
+            start = np.where(low < start, np.maximum(low - margin, 0), start)
+            stop = np.where(high > stop, np.minimum(high + margin, tissues.shape), stop)
         if reverse:
-            bounds[2] = tissues.shape[2] - bounds[2, ::-1]
-        boxes[side] = tuple(slice(*bounds[axes.index(axis)].tolist()) for axis in range(3))
-    return boxes, counts
+            start[2], stop[2] = tissues.shape[2] - stop[2], tissues.shape[2] - start[2]
+        box = tuple(slice(int(start[k]), int(stop[k])) for k in np.argsort(axes))
+        breasts[side] = _Side(box, [np.sum(tissues[*own.T] == kind) for kind in TUMOURS])
+    return breasts
 
 
-def _tumours(tissues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(voxel, 3) indices of all tumour, and for each the centre of the lesion that it is in."""
+def _tumours(tissues: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """(voxel, 3) indices of all tumour; and for each, the centre along `axis` of its lesion."""
     voxels = np.argwhere((tissues == Tissue.MALIGNANT) | (tissues == Tissue.BENIGN))
-    if not len(voxels):
-        return voxels, voxels
-    near = voxels - voxels.min(axis=0)
-    mask = np.zeros(near.max(axis=0) + 1, bool)
+    near = voxels - voxels.min(axis=0, initial=max(tissues.shape))
+    mask = np.zeros(near.max(axis=0, initial=0) + 1, bool)
     mask[*near.T] = True
     lesion = ndimage.label(mask, np.ones((3, 3, 3)))[0][*near.T] - 1
-    centres = [np.bincount(lesion, indices) / np.bincount(lesion) for indices in voxels.T]
-    return voxels, np.transpose(centres)[lesion]
-
-
-def _widened(
-    bounds: np.ndarray, voxels: np.ndarray, spacing: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    """Each face of the box that cuts off some of `voxels` moves to a margin beyond them."""
-    if not len(voxels):
-        return bounds
-    margin = np.round(MARGIN_MM / spacing).astype(int)
-    low, high = voxels.min(axis=0), voxels.max(axis=0) + 1
-    start = np.where(low < bounds[:, 0], np.maximum(low - margin, 0), bounds[:, 0])
-    stop = np.where(high > bounds[:, 1], np.minimum(high + margin, shape), bounds[:, 1])
-    return np.stack([start, stop], axis=1)
-
-
-def _box_by_hand(crop: Sequence[int], shape: tuple[int, int, int]) -> Box:
-    pairs = list(zip(crop[::2], crop[1::2], shape, strict=False))
-    if len(crop) != 6 or not all(
-        0 <= start <= stop - min(size, 2) and stop <= size for start, stop, size in pairs
-    ):
-        raise InputError(
-            f"`crop` = {list(crop)} is not a box inside the {shape} voxels. Give six indices, "
-            "a start and a stop for each axis, at least 2 apart."
-        )
-    return tuple(slice(int(start), int(stop)) for start, stop, _ in pairs)
+    return voxels, (np.bincount(lesion, voxels[:, axis]) / np.bincount(lesion))[lesion]
 
 
 def _facing(tissues: np.ndarray) -> tuple[int, bool]:
@@ -159,18 +157,10 @@ def _facing(tissues: np.ndarray) -> tuple[int, bool]:
     return axis, excess[axis] < 0
 
 
-def _first_tissue(tissues: np.ndarray) -> np.ndarray:
-    """The body's relief: each column's first index along the last axis with tissue, or inf."""
-    body = tissues != 0
-    return np.where(body.any(axis=2), body.argmax(axis=2), np.inf)
-
-
 def _two_tips(front: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
     """(2, 2) indices of the tips of the first two mounds that a plane moving inwards cuts."""
     for level in np.unique(front[np.isfinite(front)]):
-        mounds, count = ndimage.label(front <= level)
-        if count < 2:
-            continue
+        mounds, _ = ndimage.label(front <= level)
         areas = np.bincount(mounds.ravel()) * spacing[0] * spacing[1]
         # The belly and the arms rise towards the edge of the scan.
         areas[[0, *mounds[[0, -1]].ravel(), *mounds[:, [0, -1]].ravel()]] = 0
@@ -194,32 +184,38 @@ def _valley(front: np.ndarray, tips: np.ndarray, across: int) -> float:
 
 
 def _bounds(
-    tissues: np.ndarray, half: np.ndarray, front: np.ndarray, tip: tuple, spacing: np.ndarray
-) -> np.ndarray:
-    """(3, 2) start and stop round the breast at `tip`; `half` is the relief on its side."""
-    margin = np.round(MARGIN_MM / spacing).astype(int)
+    tissues: np.ndarray, half: np.ndarray, front: np.ndarray, tip: tuple, margin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the stop, each (3,), of the box round the breast at `tip`.
+
+    `half` is the relief on its side, and `margin` is in voxels along each axis.
+    """
     rim = ~ndimage.binary_erosion(np.isfinite(front))
 
     def footprint(level: int) -> np.ndarray:
+        """The columns in which a plane at this depth cuts the breast's mound."""
         mounds, _ = ndimage.label(half <= level)
         return mounds == mounds[tip]
 
-    def around(mask: np.ndarray) -> np.ndarray:
-        indices = np.argwhere(mask)
+    def around(level: int) -> Box:
+        """The rectangle round the footprint, with the margin."""
+        indices = np.argwhere(footprint(level))
         start = np.maximum(indices.min(axis=0) - margin[:2], 0)
-        return np.stack([start, np.minimum(indices.max(axis=0) + 1 + margin[:2], mask.shape)], 1)
+        stop = np.minimum(indices.max(axis=0) + 1 + margin[:2], half.shape)
+        return tuple(map(slice, start, stop))
 
-    def chest_wall(sides: np.ndarray) -> int:
-        column = tissues[slice(*sides[0]), slice(*sides[1])]
-        muscle = np.cumsum(np.count_nonzero(column == Tissue.MUSCLE, axis=(0, 1)))
-        body = np.cumsum(np.count_nonzero(column, axis=(0, 1)))
+    def chest_wall(sides: Box) -> int:
+        """The depth at which muscle begins in a rectangle, or else at which the body ends."""
+        muscle = np.count_nonzero(tissues[sides] == Tissue.MUSCLE, axis=(0, 1)).cumsum()
+        body = np.count_nonzero(tissues[sides], axis=(0, 1)).cumsum()
         clear = np.flatnonzero(muscle <= MUSCLE_SHARE * body)
         return int(min(clear.max(initial=0), np.argmax(body))) + 1
 
     # The mound widens level by level until it runs out over the chest to the rim of the body.
     top = int(front[tip])
-    wall = chest_wall(around(footprint(top + margin[2])))
+    wall = chest_wall(around(top + margin[2]))
     base = next((k for k in range(top, wall) if (footprint(k) & rim).any()), wall)
-    sides = around(footprint(max(base - margin[2], (top + wall) // 2, top)))
-    start = max(int(half[slice(*sides[0]), slice(*sides[1])].min()) - margin[2], 0)
-    return np.vstack([sides, [start, max(chest_wall(sides), start + 2)]])
+    a, b = sides = around(max(base - margin[2], (top + wall) // 2, top))
+    first = max(int(half[sides].min()) - margin[2], 0)
+    last = max(chest_wall(sides), first + 2)
+    return np.array([a.start, b.start, first]), np.array([a.stop, b.stop, last])

@@ -2,6 +2,9 @@
 
 Axis 0 runs from the nipple to the chest, and axis 1 from head to foot. The anatomy is drawn on a
 grid of its own and then sampled, so one seed and box give the same breast at any voxel size.
+
+The numbers in the formulas are those of a drawing and not of a measurement. Changing one, or the
+order of the random draws, changes every seed's breast, and with it the samples and training sets.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,18 +19,22 @@ from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 CREDIT = "Synthetic breast, made by napari-microwave"
-DRAWING_STEP_MM = 1.25
+DRAWING_STEP_MM = 1.25  # finer than the skin
 SKIN_MM = 1.5
-NIPPLE_MM = 5.0
-LOBES = 13
-BRANCHINGS = 4
+NIPPLE_MM = 5.0  # how far it stands out
+LOBES = 13  # each has one duct from the nipple
+BRANCHINGS = 4  # how often a duct forks
 # Ordered by falling gland density.
 INNER_TISSUES = np.arange(Tissue.GLAND_HIGH, Tissue.FAT_LOW + 1, dtype=np.uint8)
 
 
 @dataclass(frozen=True)
 class _Outline:
-    """A dome that droops towards the foot. Lengths in mm."""
+    """The breast's surface: a dome that droops towards the foot. Lengths are in mm.
+
+    tip, base: where it begins and ends along axis 0.
+    centre, radii: (2,), of the ellipse at its base.
+    """
 
     tip: float
     base: float
@@ -40,9 +47,11 @@ class _Outline:
         return np.column_stack([self.tip + depth * (self.base - self.tip), across])
 
     def axis(self, depth: np.ndarray) -> np.ndarray:
+        """(n, 2) mm: the centre of the cross-section at each depth."""
         return self.centre + np.outer((1 - depth) ** 1.5, self.radii * (0.22, 0.06))
 
     def width(self, depth: np.ndarray) -> np.ndarray:
+        """The size of the cross-section at each depth, as a share of the base's."""
         return 0.88 * np.sqrt(1 - (1 - depth) ** 2.3) + 0.12 * depth**5
 
     def inside(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -69,7 +78,6 @@ def synthetic_breast(
 
     `gland_share` is the part of the volume under the skin that is fibroglandular. `tumour_mm` is
     the mean diameter of a lobulated tumour at the edge of the gland; it changes nothing else.
-    `labels.uwcem_media_numbers` turns the tissues into UWCEM media numbers.
     """
     grid = VoxelGrid.from_spacing(shape, voxel_mm)
     box = np.multiply(grid.shape, grid.spacing_mm)
@@ -83,7 +91,9 @@ def synthetic_breast(
         margin_mm + NIPPLE_MM, box[0] - margin_mm, box[1:] / 2, box[1:] / 2 - margin_mm
     )
     drawn = [np.arange(0, side + DRAWING_STEP_MM, DRAWING_STEP_MM) for side in box]
-    under_surface = _signed_distance(outline.inside(*drawn))
+    # The depth under the surface in mm. Outside it is merely negative.
+    steps = ndimage.distance_transform_edt(outline.inside(*drawn)).astype(np.float32) - 0.5
+    under_surface = ndimage.gaussian_filter(steps * DRAWING_STEP_MM, 0.8)
     density = _gland_density(rng, outline, under_surface, drawn[0], gland_share)
     interior = (under_surface > SKIN_MM) & (drawn[0] < outline.base)[:, None, None]
     borders = np.quantile(density[interior], 1 - _cumulative_shares(gland_share))
@@ -110,12 +120,6 @@ def _cumulative_shares(gland: float) -> np.ndarray:
     transition = 0.04 + 0.2 * gland
     fat = 1 - gland - transition
     return np.cumsum([0.3 * gland, 0.4 * gland, 0.3 * gland, transition, 0.25 * fat, 0.45 * fat])
-
-
-def _signed_distance(inside: np.ndarray) -> np.ndarray:
-    """Depth under the surface in mm. Outside it is merely negative."""
-    steps = ndimage.distance_transform_edt(inside).astype(np.float32) - 0.5
-    return ndimage.gaussian_filter(steps * DRAWING_STEP_MM, 0.8)
 
 
 def _section(field: np.ndarray, x: float, y: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -163,6 +167,7 @@ def _gland_density(
                 lobules[*index[-1:].T] = rng.uniform(0.4, 1.6)
 
     def blurred(field: np.ndarray, sigma_mm: float) -> np.ndarray:
+        """Smoothed by a Gaussian, and scaled to a standard deviation of 1."""
         smooth = ndimage.gaussian_filter(field, sigma_mm / DRAWING_STEP_MM, truncate=3)
         return smooth / smooth.std()
 
@@ -185,6 +190,10 @@ def _grow_tumour(
     outline: _Outline,
     diameter_mm: float,
 ) -> None:
+    """Paint a sphere with lumps into `tissues`, about halfway to the chest and to the skin.
+
+    `coordinates` are those of the voxels' centres along each axis, in mm.
+    """
     angle = rng.uniform(0, 2 * np.pi)
     centre = outline.position(np.array([0.55]), 0.5 * np.array([[np.cos(angle), np.sin(angle)]]))[0]
     near = [

@@ -1,8 +1,9 @@
-"""Where the voxels of a volume lie in space, and how many there may be."""
+"""Volumes of voxels: how many there may be, where they lie in space, and how a mesh fills them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,9 @@ from numpy.typing import ArrayLike
 from napari_microwave.errors import InputError
 
 MAX_VOXELS = 300_000_000
-SLAB_VOXELS = 1_000_000
+CHUNK_VOXELS = 1_000_000  # at a time, so that temporary arrays stay small
+RASTER_BATCH = 200_000  # cells, or trials of a cell against a voxel
+RASTER_TOLERANCE = 1e-4  # in voxels and in barycentric coordinates: files round their nodes
 
 Box = tuple[slice, ...]
 Shape = tuple[int, int, int]
@@ -42,18 +45,24 @@ def checked_shape(shape: Sequence[int]) -> Shape:
     return sizes[0], sizes[1], [*sizes, 1][2]
 
 
-def three_axes(shape: Sequence[int]) -> Shape:
+def three_axes(shape: Any) -> Shape:
     """Like `checked_shape`, but a slice that has three axes keeps its thin one where it is."""
     checked = checked_shape(shape)
     return (int(shape[0]), int(shape[1]), int(shape[2])) if len(shape) == 3 else checked
 
 
-def slabs(volume: np.ndarray) -> Iterator[Box]:
-    """Indices that cover a volume in memory order, so that temporary arrays stay small."""
-    axis = int(np.argmax(np.abs(volume.strides)))
-    step = max(1, SLAB_VOXELS * volume.shape[axis] // volume.size)
-    for start in range(0, volume.shape[axis], step):
-        yield (slice(None),) * axis + (slice(start, start + step),)
+def chunks(*volumes: Any, access: Any = None) -> Any:
+    """Flat pieces that cover volumes of one shape in memory order, which is by far the fastest."""
+    return np.nditer(volumes, ["external_loop", "buffered"], access, buffersize=CHUNK_VOXELS)
+
+
+def voxelwise(function: Callable[..., Any], *volumes: Any, dtype: Any = np.float32) -> np.ndarray:
+    """`function(*volumes)` for a function that acts on each voxel alone, in little memory."""
+    result = np.empty_like(volumes[0], dtype)
+    with chunks(result, *volumes, access=[["writeonly"]] + [["readonly"]] * len(volumes)) as pieces:
+        for piece, *parts in pieces:
+            piece[...] = function(*parts)
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +101,11 @@ class VoxelGrid:
     def from_spacing(cls, shape: Sequence[int], spacing_mm: ArrayLike) -> "VoxelGrid":
         """A grid along the RAS axes with voxel 0 at the origin. One spacing serves all axes,
         and two those of a slice."""
-        shape, spacing = three_axes(shape), np.asarray(spacing_mm, dtype=np.float64).ravel()
+        shape, spacing = three_axes(shape), np.ravel(np.array(spacing_mm))
         if spacing.size == 2 and 1 in shape:
-            spacing = np.insert(spacing, shape.index(1), spacing.min())
-        if spacing.size not in (1, 3) or not (np.isfinite(spacing) & (spacing > 0)).all():
+            spacing = np.insert(spacing, shape.index(1), min(spacing))
+        is_numbers = spacing.size in (1, 3) and spacing.dtype.kind in "iuf"
+        if not is_numbers or not all(0 < length < math.inf for length in spacing):
             raise InputError(
                 f"the voxel size {spacing[:6].tolist()} cannot be used. "
                 "Give one positive length in mm, or one for each axis."
@@ -122,3 +132,48 @@ class VoxelGrid:
         to_uncropped = np.diag([*(indices.step for indices in kept), 1])
         to_uncropped[:3, 3] = [indices.start for indices in kept]
         return VoxelGrid(three_axes(list(map(len, kept))), self.affine @ to_uncropped)
+
+
+def rasterise(
+    points: np.ndarray, simplices: np.ndarray, fields: list[np.ndarray], volumes: list[np.ndarray]
+) -> None:
+    """Sample functions on tetrahedra or triangles at the centres of the voxels that they cover.
+
+    points: (node, axis), in voxel indices.
+    simplices: (cell, axis + 1) nodes, in any order.
+    fields: each (node,) and linear in a cell, or (cell, 1) and constant in it.
+    volumes: one for each field, which is written in place.
+
+    A point x lies in a cell if none of its barycentric coordinates λ is negative, where
+    x = Σ λᵢ xᵢ over the corners and Σ λᵢ = 1. A linear field is Σ λᵢ fᵢ there.
+    """
+    shape = volumes[0].shape
+    for start in range(0, len(simplices), RASTER_BATCH):
+        corners = points[simplices[start : start + RASTER_BATCH]]
+        edges = corners[:, 1:] - corners[:, :1]
+        solid = np.flatnonzero(np.abs(np.linalg.det(edges)) > 1e-12)
+        corners, to_barycentric = corners[solid], np.linalg.inv(edges[solid])
+
+        # Each cell is tried against the voxels of its bounding box, all numbered in one run.
+        low = np.ceil(corners.min(axis=1) - RASTER_TOLERANCE).clip(0).astype(int)
+        high = np.minimum(np.floor(corners.max(axis=1) + RASTER_TOLERANCE) + 1, shape).astype(int)
+        boxes = (high - low).clip(0)
+        firsts = np.append(0, np.cumsum(boxes.prod(axis=1)))
+        for first in range(0, firsts[-1], RASTER_BATCH):
+            trial = np.arange(first, min(first + RASTER_BATCH, firsts[-1]))
+            cell = np.searchsorted(firsts, trial, side="right") - 1
+            voxel, rest = low[cell], trial - firsts[cell]
+            for axis in reversed(range(len(shape))):
+                rest, offset = np.divmod(rest, boxes[cell, axis])
+                voxel[:, axis] += offset
+            weights = np.einsum("ni,nij->nj", voxel - corners[cell, 0], to_barycentric[cell])
+            weights = np.column_stack([1 - weights.sum(axis=1), weights])
+            inside = weights.min(axis=1) >= -RASTER_TOLERANCE
+            weights = weights[inside].clip(0)
+            weights /= weights.sum(axis=1, keepdims=True)
+            cell, voxel = start + solid[cell[inside]], voxel[inside]
+            for volume, field in zip(volumes, fields, strict=True):
+                if field.ndim == 1:
+                    volume[*voxel.T] = np.einsum("nc,nc->n", weights, field[simplices[cell]])
+                else:
+                    volume[*voxel.T] = field[cell, 0]

@@ -1,0 +1,346 @@
+"""Tissue tables: what each label of a volume means, and which values each tissue has.
+
+A table is CSV, .xlsx, TOML, a colour table of 3D Slicer or a dict. gprMax's materials are one too.
+"""
+
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_microwave.errors import InputError
+from napari_microwave.io.files import File, beside, data_file, first_text, naming, read_text
+from napari_microwave.io.phantoms.formats import Request, StoredVolume
+from napari_microwave.io.table_rows import Row, named_row, parse_number, read_table
+from napari_microwave.io.units import CONDUCTIVITY, TIME
+from napari_microwave.model.materials import Material
+from napari_microwave.model.phantoms.phantom import LABEL_DECIMALS, distinct_labels
+from napari_microwave.model.phantoms.tissues import (
+    LIQUID,
+    LabelTable,
+    Tissue,
+    tissue_material,
+    tissues_named,
+)
+from napari_microwave.schema import parse_toml
+
+_EPS = "(permittivity|epsilon|eps|epsr|ε|εr|er|e)( r)?"
+_SIGMA = "(conductivity|cond|sigma|sig|σ)"
+_POLES = ("", " 2", " 3", " 4")  # what follows the names of each pole's columns
+_POLE_COLUMNS = {
+    "step": f"(delta|del|δ)( ?{_EPS})?|d ?(eps|ε)|step",
+    "tau": "tau|τ|relaxation time",
+    "alpha": "alpha|alf|α",
+}
+# A column -> a pattern for the words of its heading. Earlier columns win, so that "label name" is
+# a name, "tissue label" a label, and "delta eps" a step.
+_COLUMNS = {
+    "imaginary part": rf"imag\w*|im|loss factor|{_EPS} ?(i|double prime)|tan ?(d|delta|δ)|tangent",
+    **{
+        column + pole: f"({words}) ?{pole.strip() or '1?'}"
+        for pole in reversed(_POLES)
+        for column, words in _POLE_COLUMNS.items()
+    },
+    "infinite permittivity": rf"({_EPS} ?)?(inf|infty|infinity|infinite)|ef",
+    "static permittivity": f"{_EPS} ?(s|static)|static( relative)? {_EPS}",
+    "static conductivity": f"{_SIGMA} ?(s|static|dc|0)|(static|ionic|dc) {_SIGMA}",
+    "permittivity": "permittivity|epsilon|eps|epsr|ε|εr|er|e r|dielectric constant",
+    "conductivity": _SIGMA,
+    "name": "name",
+    "label": "labels?|id|index|code|value|number|mtype|labelvalue",
+    "tissue": "tissues?|class|type|material|medium|segment",
+}
+_NOT_VALUES = {"label", "tissue", "name", "alpha"}  # alone, alpha is that of a colour
+# What a list of numbers for a curve holds, as in the setting `tissues`.
+_LISTED = ["infinite permittivity", "step", "static conductivity", "tau", "alpha"]
+_LISTED += [column + pole for pole in _POLES[1:] for column in _POLE_COLUMNS]
+
+_UNBUILT = -1  # gprMax leaves such a cell to whatever surrounds the object
+# The keys of a material in gprMax's database, with their defaults.
+_GPRMAX_BASE = {
+    "relative_permittivity": 1,
+    "electric_conductivity_s_per_m": 0,
+    "relative_permeability": 1,
+    "magnetic_conductivity_s_per_m": 0,
+}
+_GPRMAX_POLE = ("relative_permittivity_difference", "relaxation_time_s")
+
+
+def read_label_table(source: Any, notes: list[str]) -> LabelTable:
+    """Label -> material if the table gives any values, and else label -> tissue."""
+    with naming("`labels`" if isinstance(source, Mapping) else source):
+        rows = _rows(source, "label")
+        has_values = any(row.cells.keys() - _NOT_VALUES for row in rows)
+        table: dict[float, Any] = {}
+        for row in rows:
+            is_colour = re.fullmatch("(?i)0x[0-9a-f]{6}", text := row.text("label"))
+            label = int(text, 16) if is_colour else round(row.number("label"), LABEL_DECIMALS)
+            name, is_bare = row.cells.get("tissue", ""), row.cells.keys() <= _NOT_VALUES
+            is_liquid = is_bare and tissues_named(name) == [Tissue.BACKGROUND]
+            if has_values:
+                _enter(table, label, LIQUID if is_liquid else tissue_material(_values(row)), row)
+            else:
+                _enter(table, label, _tissues(row)[0], row)
+            if is_liquid and "air" in name.lower():
+                notes.append(
+                    f"Label {label:g} is named air, but is filled with the liquid. "
+                    "For a phantom in air, set `background_permittivity` to 1."
+                )
+        return table
+
+
+def read_weights_table(path: str | Path) -> dict[str, tuple[float, ...]]:
+    """Tissue key -> unweighted (relative permittivity, S/m) or a curve, for the setting `tissues`.
+
+    A row for plain "fat" or "gland" serves those of its three classes that have no row.
+    """
+    with naming(path):
+        general: dict[str, tuple[float, ...]] = {}
+        specific = general.copy()
+        for row in _rows(path, "tissue"):
+            if (tissues := _tissues(row)) == [Tissue.BACKGROUND]:
+                raise InputError(f"{row.place} is for the liquid, which has settings. Remove it.")
+            for tissue in tissues:
+                _enter(general if len(tissues) > 1 else specific, tissue.key, _values(row), row)
+        return general | specific
+
+
+def _rows(source: Any, key: str) -> list[Row]:
+    """A table's rows. `key` is the column of a dict's keys, and the first without headings."""
+    if isinstance(source, Mapping):
+        rows = list(_dict_rows(source, key))
+    elif (path := Path(source).expanduser()).suffix.lower() == ".toml":
+        rows = list(_dict_rows(parse_toml(read_text(path)), key))
+    else:
+        values = ["permittivity", "conductivity"]
+        unheaded = {3: [key, *values]}
+        if key == "label":
+            unheaded |= {2: [key, "tissue"], 4: [key, "tissue", *values]}
+        if path.suffix.lower() == ".ctbl":
+            unheaded = {6: ["label", "tissue", "", "", "", ""]}
+        rows = read_table(path, _COLUMNS, [key], unheaded)
+        if not rows and key == "tissue":
+            rows = read_table(path, _COLUMNS, ["name"])
+    if not rows:
+        raise InputError(
+            f"the table has no rows that can be read. Give it the headings {key}, "
+            "permittivity, conductivity; a table of labels may have label, tissue instead."
+        )
+    # Beside a column of tissues, one of names is only a comment.
+    if any("tissue" in row.cells for row in rows):
+        return rows
+    return [replace(row, cells={"tissue": row.cells.get("name", ""), **row.cells}) for row in rows]
+
+
+def _dict_rows(table: Mapping[Any, Any], key: str, prefix: str = "") -> Iterator[Row]:
+    """The rows of TOML or a dict. An entry is a tissue, a list of numbers, or named columns."""
+    for name, entry in table.items():
+        place = f"the entry {(name := f'{prefix}{name}')}"
+        if isinstance(entry, Mapping):
+            row = named_row(place, entry, _COLUMNS)
+            if row.cells.keys() - {key}:
+                yield replace(row, cells={**row.cells, key: name})
+            else:  # a section, or an unquoted label such as 1.1, which TOML reads as nested keys
+                yield from _dict_rows(entry, key, "" if parse_number(name) is None else f"{name}.")
+        elif not isinstance(entry, list | tuple | np.ndarray):
+            if name != "title":
+                yield Row(place, {"tissue": str(getattr(entry, "key", entry)), key: name})
+        elif len(entry) and isinstance(entry[0], dict):
+            yield from (named_row(f"{place} {k}", e, _COLUMNS) for k, e in enumerate(entry, 1))
+        elif len(entry) == 2 or 4 <= len(entry) <= len(_LISTED):
+            columns = ["permittivity", "conductivity"] if len(entry) == 2 else _LISTED
+            yield Row(place, {key: name, **dict(zip(columns, map(str, entry), strict=False))})
+        else:
+            raise InputError(f"{place} is neither [ε, σ] nor [ε∞, Δε, σs, τ in ps] and perhaps α.")
+
+
+def _enter(table: dict[Any, Any], key: object, entry: object, row: Row) -> None:
+    if table.setdefault(key, entry) != entry:
+        raise InputError(f"{row.place} gives {key} a second, different meaning. Keep one.")
+
+
+def _tissues(row: Row) -> list[Tissue]:
+    """The tissue that a row names. Plain "fat" or "gland" names three, the median first."""
+    if not (tissues := tissues_named(name := row.text("tissue"))):
+        raise InputError(
+            f"{row.place} names the unknown tissue {name[:40]!r}. Use one of "
+            f"{', '.join(tissue.key for tissue in Tissue)}, or give every row its ε and σ."
+        )
+    return tissues
+
+
+def _values(row: Row) -> tuple[float, ...]:
+    """A row's numbers in the order of `tissue_material`, which has checked them."""
+    cells = row.cells
+    is_curve = cells.keys() & {"infinite permittivity", "static permittivity", "step"}
+    columns = ["static conductivity", "conductivity"][:: 1 if is_curve else -1]
+    column = columns[0] if columns[0] in cells or columns[1] not in cells else columns[1]
+    if column not in cells and "imaginary part" in cells:
+        raise InputError(
+            f"{row.place} gives the loss without its frequency. Add the conductivity in S/m: "
+            "0.05563 times the frequency in GHz times the imaginary permittivity."
+        )
+    # The brackets of "conductivity (effective)" hold no unit, not even an unknown one.
+    if re.fullmatch(r"(?i)(?!.*(ohm|mho|siemens))([a-z]{4,}\b ?)+", row.units.get(column, "")):
+        row = replace(row, units={**row.units, column: ""})
+    first, *poles = _curve(row) if is_curve else [row.number("permittivity")]
+    numbers = first, *poles[:1], row.number(column, CONDUCTIVITY), *poles[1:]
+    with naming(row.place):
+        tissue_material(numbers)
+    return numbers
+
+
+def _curve(row: Row) -> list[float]:
+    """ε∞, and then Δε, τ in ps and α of each pole; but no α for a single Debye pole.
+
+    Of ε∞, the first Δε and the static ε, any two will do.
+    """
+    steps = {pole: row.number("step" + pole) for pole in _POLES if "step" + pole in row.cells}
+    static = row.number("static permittivity") if "static permittivity" in row.cells else None
+    if static is None or "" not in steps or "infinite permittivity" in row.cells:
+        infinite = row.number("infinite permittivity")
+    else:
+        infinite = static - sum(steps.values())
+    if "" not in steps:
+        steps = {"": row.number("step") if static is None else static - infinite} | steps
+    numbers = [infinite]
+    for pole, step in steps.items():
+        tau, alpha = "tau" + pole, "alpha" + pole
+        time = row.number(tau, TIME) if step else 0.0
+        # Published tables give τ in seconds without saying so; no relaxation is that short.
+        if time < 1e-6 and tau not in row.units:
+            time *= TIME.factor("s")
+        numbers += [step, time, row.number(alpha) if alpha in row.cells else 0.0]
+    return numbers[:3] if numbers[3:] == [0] else numbers
+
+
+class _GprmaxMaterial(NamedTuple):
+    """A material as gprMax states it. `numbers` are ε, σ, μ and the magnetic loss; for the `model`
+    "debye" they go on with Δε and τ in seconds of each pole."""
+
+    name: str
+    model: str
+    numbers: list[float]
+
+
+def gprmax_table(
+    stored: StoredVolume, file: File, database: Any, keys: Any, request: Request
+) -> None:
+    """Give the numbers of a gprMax geometry the materials that `labels` names, or those beside it.
+
+    database, keys: the geometry's `MaterialDatabase` and `material_keys`, where it has them.
+    """
+    source: File | None
+    if request.labels is None:
+        source = _materials_beside(file, database, request)
+    elif _holds_materials(source := Path(str(request.labels)[:4096]).expanduser()):
+        request.labels = None
+    else:
+        return
+    if source is None:
+        stored.question = (
+            "the materials of this gprMax geometry are not beside it. Set `labels` to the path of "
+            "its materials file, in text or JSON, or of your own tissue table."
+        )
+        return
+    used = [int(label) for label in distinct_labels(stored.values) if label != _UNBUILT]
+    with naming(source.name):
+        text = read_text(source)
+        materials = _from_json(text, keys) if text.lstrip()[:1] == "{" else _from_commands(text)
+        if missing := [number for number in used if not 0 <= number < len(materials)]:
+            raise InputError(
+                f"it has {len(materials)} materials, counted from 0, but the geometry uses number "
+                f"{missing[-1]}. Set `labels` to the materials file that belongs to it."
+            )
+        stored.labels = {_UNBUILT: LIQUID} | {k: _dielectric(materials[k]) for k in used}
+
+
+def _holds_materials(file: File) -> bool:
+    is_text = file.name.lower().endswith((".txt", ".json", ".in")) and file.is_file()
+    return is_text and bool(re.search('#material:|"materials"', first_text(file)))
+
+
+def _materials_beside(file: File, database: Any, request: Request) -> File | None:
+    """The database that the geometry names; else its namesake; else the only file of materials."""
+    if database is not None:
+        return data_file(file, f"{np.array(database, str)}.json")
+    stem = Path(file.name).stem
+    for name in (f"{stem}_materials", stem.replace("geometry", "materials"), stem):
+        for suffix in (".txt", ".json"):
+            if _holds_materials(candidate := beside(file, name + suffix)):
+                return candidate
+    siblings: Any = file.parent
+    others = [f for f in siblings.iterdir() if "material" in f.name.lower() and _holds_materials(f)]
+    if len(others) != 1:
+        return None
+    request.notes.append(f"The materials are those of {others[0].name}. For others, set `labels`.")
+    return others[0]
+
+
+def _from_commands(text: str) -> list[_GprmaxMaterial]:
+    """From the lines `#material: ε σ μ σ* name` and `#add_dispersion_MODEL: count poles names`."""
+    materials, models = [], {}
+    for number, line in enumerate(text.splitlines(), 1):
+        command, _, rest = line.strip().partition(":")
+        words, model = rest.split(), command.removeprefix("#add_dispersion_")
+        try:
+            if command == "#material":
+                materials.append((words[4], list(map(float, words[:4]))))
+            elif model != command:
+                end = 1 + int(words[0]) * (3 if model == "lorentz" else 2)
+                for name in [words[end], *words[end:]]:
+                    models[name] = model, list(map(float, words[1:end]))
+        except (ValueError, IndexError):
+            raise InputError(f"line {number} lacks some numbers or its name. Correct it.") from None
+    return [
+        _GprmaxMaterial(name, model, base + poles)
+        for name, base in materials
+        for model, poles in [models.get(name, ("constant", []))]
+    ]
+
+
+def _from_json(text: str, keys: Any) -> list[_GprmaxMaterial]:
+    """From version 1 of gprMax's material database, in the order of the geometry's `keys`."""
+    database = json.loads(text)
+    entries, own = database["materials"], database.get("database", {}).get("id")
+    names = [] if keys is None else [read_text(key) for key in keys]
+    if database.get("schema_version", 1) != 1 or not names or not entries.keys() >= set(names):
+        raise InputError(
+            "it is no material database of version 1 that has each of the geometry's "
+            "`material_keys`. Set `labels` to the materials that belong to it, or to a table."
+        )
+    materials = []
+    for name in names:
+        entry = entries[name]
+        if (alias := entry.get("alias", {})).get("database", own) == own:
+            entry = entries.get(alias.get("material"), entry)
+        model = entry.get("builtin") or entry.get("model", "of another database")
+        numbers = list((_GPRMAX_BASE | entry.get("base", {})).values())[:4]
+        if model == "debye":
+            numbers += [pole[key] for pole in entry.get("poles", []) for key in _GPRMAX_POLE]
+        materials.append(_GprmaxMaterial(name, model, list(map(float, numbers))))
+    return materials
+
+
+def _dielectric(material: _GprmaxMaterial) -> Material:
+    """Refuses what a phantom cannot hold."""
+    permittivity, conductivity, permeability, magnetic_loss, *poles = material.numbers
+    if material.model == "pec" or math.isinf(conductivity):
+        problem = "is a perfect conductor"
+    elif material.model not in ("constant", "debye", "free_space"):
+        problem = f"follows the model {material.model[:20]}"
+    elif (permeability, magnetic_loss) != (1, 0):
+        problem = "is magnetic"
+    else:
+        pairs = zip(poles[::2], poles[1::2], strict=True)
+        numbers = [number for step, tau in pairs for number in (step, 1e12 * tau, 0.0)]
+        return tissue_material([permittivity, *numbers[:1], conductivity, *numbers[1:]])
+    raise InputError(
+        f"the material {material.name[:80]!r} {problem}, but a phantom has only constant and "
+        "Debye dielectrics. Replace it, or set `labels` to your own tissue table."
+    )
