@@ -14,7 +14,7 @@ from reporting import print_header, print_row
 from scipy import ndimage
 
 import napari_microwave as mw
-from napari_microwave.analysis.regions import tissue_classes
+from napari_microwave.analysis.readings import tissue_classes
 from napari_microwave.analysis.scores import blurred, patient_voxels
 from napari_microwave.analysis.uncertainty import mean_sd, voxel_sd
 from napari_microwave.io.phantoms.loading import phantom_from_array

@@ -15,7 +15,7 @@ import numpy as np
 from reporting import REAL_DATA, print_header, print_row, timed
 
 import napari_microwave as mw
-from napari_microwave.calibration.as_built import as_built
+from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
@@ -106,7 +106,7 @@ def known():
         scan = replace(lab.analysed(described, *matrices), known_object=rod)
         exact = {"sampling_mm": 4, "liquid_tolerance": 0, "antenna_tolerance_mm": 0}
         try:
-            scan = as_built(*lab.opened(scan, described, **exact)).scan
+            scan = self_calibrated(*lab.opened(scan, described, **exact)).scan
         except mw.InputError:
             return np.nan
         found = CalibratedScan.of(scan, np.arange(len(lab.GHZ)), empty[:, *scan.channels.T])

@@ -27,7 +27,7 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.choices import assigned
 from napari_microwave.settings import objects
-from napari_microwave.survey.fields import dipole_field, scaled_antennas, scaled_omega
+from napari_microwave.survey.arrays import dipole_field, scaled_antennas, scaled_omega
 
 NOISE = 0.1  # of each channel
 WORKERS = 2

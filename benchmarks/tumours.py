@@ -24,8 +24,8 @@ from scipy.spatial.transform import Rotation
 
 import napari_microwave as mw
 from napari_microwave.analysis.changes import ChangeFinder
-from napari_microwave.analysis.scan_pairs import gains_between
 from napari_microwave.analysis.scores import blurred
+from napari_microwave.calibration.gains import port_gains
 from napari_microwave.model.medium import resampled, to_nodes
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs.resolution import linearised
@@ -189,9 +189,8 @@ def chamber(arguments):
         numbers = {frozenset(ends): n for n, ends in enumerate(spectra.ports.tolist())}
         scan = data.scan.with_channels(np.diff(data.scan.channels)[:, 0] != 0)
         pair = [numbers[frozenset(ends)] for ends in scan.antennas.ports[scan.channels].tolist()]
-        gains = gains_between(
-            (scan.values - scan.empty)[rows], spectra.measured[:, pair], scan.channels.T
-        )
+        scattered = (scan.values - scan.empty)[rows]
+        gains = port_gains(scattered, spectra.measured[:, pair], scan.channels, True).values
         values = scan.values.copy()
         values[rows] += gains * (spectra.predicted - spectra.measured)[:, pair]
         return replace(scan, values=values)

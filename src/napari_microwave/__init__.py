@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from napari_microwave.analysis.differences import difference
+    from napari_microwave.analysis.findings import findings
     from napari_microwave.analysis.scores import score
-    from napari_microwave.calibration.checks import findings
     from napari_microwave.errors import Cancelled, InputError
     from napari_microwave.inversion.derivatives import check_derivatives
     from napari_microwave.inversion.iterates import Iterate

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from references.point_scans import LIQUID, POINT_MM, point_scan
 
-from napari_microwave import InputError, Settings, beamform, load_scan
-from napari_microwave.survey.arrays import bowl, ring
+from napari_microwave import InputError, Settings, beamform, bowl, load_scan, ring
 from napari_microwave.survey.plane_waves import lattice_points
 from napari_microwave.survey.scan import Antennas, Scan
 
@@ -50,7 +49,7 @@ RIGS = {
 def test_every_rig_finds_a_point(rig, beamformer):
     image = beamform(echoes(*RIGS[rig]), SETTINGS.changed(beamformer=beamformer))
     assert_allclose(image.peak_mm, RIGS[rig][2], atol=0.01)
-    assert image.clear_peak
+    assert image.clear_peak and str(image.peak_mm) in repr(image) and len(repr(image)) < 200
     brightest = np.unravel_index(image.intensity.argmax(), image.intensity.shape)
     assert_allclose(image.voxels.affine @ [*brightest, 1], [*image.peak_mm, 1], atol=0.01)
     assert image.voxels.is_2d == any(word in rig for word in ("ring", "arc", "line"))

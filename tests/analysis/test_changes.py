@@ -8,8 +8,7 @@ from references import tiny_ring
 from scipy import ndimage
 
 import napari_microwave as mw
-from napari_microwave.analysis.changes import ChangeFinder
-from napari_microwave.analysis.scan_pairs import ScanPair
+from napari_microwave.analysis.changes import ChangeFinder, WhitenedDifference
 from napari_microwave.runs.resolution import linearised
 from napari_microwave.settings import objects
 
@@ -75,6 +74,7 @@ def test_a_scan_less_itself_is_no_change():
     data = tiny_ring.measurements()
     found = mw.scan_difference(data, data, tiny_ring.result())
     assert found.outcome() == "ε has not changed." and found.alarm is False
+    assert found.outcome() in repr(found) and len(repr(found)) < 200
 
 
 def test_scans_that_cannot_be_paired_are_refused(finder):
@@ -93,7 +93,8 @@ def test_scans_that_cannot_be_paired_are_refused(finder):
 def test_whitening_has_its_transpose():
     spectra, rng = tiny_ring.result().final.spectra, np.random.default_rng(0)
     *nuisances, values = rng.standard_normal((3, 2 * spectra.measured.size))
-    pair = ScanPair(measured(clean(), 1), measured(clean(), 2), spectra, np.array(nuisances))
+    scans = measured(clean(), 1), measured(clean(), 2)
+    pair = WhitenedDifference(*scans, spectra, np.array(nuisances))
     other = rng.standard_normal(len(pair.data))
-    assert other @ pair.whitened(values) == pytest.approx(values @ pair.whitened(other, True))
+    assert other @ pair.whitened(values) == pytest.approx(values @ pair.transposed(other))
     assert 0.7 < pair.data.std() < 1

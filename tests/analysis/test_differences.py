@@ -107,3 +107,16 @@ def test_an_image_does_not_differ_from_itself():
 def test_images_of_different_slices_are_refused():
     with pytest.raises(InputError, match="no place in common"):
         difference(image(0, SLICE), image(0, grid((31, 29, 1), first_mm=(70, -44, 8))))
+
+
+def test_iterates_serve_as_results_do():
+    later, earlier = image(12), image()
+    expected = difference(later, earlier)
+    for pair in ((later.final, earlier.final), (later, earlier.final), (later.final, earlier)):
+        found = difference(*pair)
+        assert (found.outcome(), found.warnings) == (expected.outcome(), ())
+    assert all(len(repr(each)) < 200 for each in (found, found.permittivity))
+    with pytest.raises(InputError, match="two results or iterates"):
+        difference("later/result.h5", earlier)
+    with pytest.raises(InputError, match="no iterate yet"):
+        difference(later, replace(earlier, iterates=()))

@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 
-from napari_microwave.analysis.echoes import time_trace
-from napari_microwave.analysis.regions import FAT, GLAND, SKIN, tissue_classes
-from napari_microwave.gui.work.measuring import Drawn, region_rows
-from napari_microwave.gui.work.sites import Site
-from napari_microwave.gui.work.subjects import scene_on
-from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.scene import Placement
+from napari_microwave.analysis.readings import (
+    FAT,
+    GLAND,
+    SKIN,
+    polygon_mask,
+    region_statistics,
+    time_trace,
+    tissue_classes,
+)
 
 
 def test_a_delay_shows_as_a_pulse_at_its_time():
@@ -24,10 +26,10 @@ def test_the_tissues_of_a_ball_have_their_volumes():
     np.testing.assert_allclose(volumes[[GLAND, FAT, SKIN]], np.diff(balls, prepend=0), rtol=0.15)
 
 
-def test_an_ellipse_counts_on_the_image_that_it_was_drawn_on():
-    site = Site.of(scene_on(VoxelGrid.from_spacing((80, 80, 3), 0.5), 1), Placement())
-    box = np.array([[10, 5, 0.5], [10, 25, 0.5], [20, 25, 0.5], [20, 5, 0.5]]) + (0, -50, 0)
-    shape = Drawn("oval", "ellipse", box, [np.zeros(3), np.array([0, -50, 0])])
-    (row,) = region_rows([shape], site, {"y": 0.5 * np.indices(site.shape)[1]}, most=9)
+def test_a_polygon_has_its_volume_mean_and_spread():
+    angles = np.linspace(0, 2 * np.pi, 64)
+    corners = np.column_stack([30 + 10 * np.cos(angles), 30 + 20 * np.sin(angles), 1 + 0 * angles])
+    mask = polygon_mask((80, 80, 3), corners)
+    row = region_statistics(mask, (0.5, 0.5, 0.5), {"y": 0.5 * np.indices(mask.shape)[1]})
     assert row["volume_ml"] == pytest.approx(np.pi * 5 * 10 * 0.5 / 1e3, rel=0.03)
     assert (row["y_mean"], row["y_spread"]) == pytest.approx((15, 5), rel=0.03)

@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references import tiny_ring, tiny_run
 
 import napari_microwave as mw
-from napari_microwave.analysis.lattice import LinearisedImage
 from napari_microwave.analysis.scores import blurred
-from napari_microwave.analysis.uncertainty import error_bars
+from napari_microwave.analysis.uncertainty import LinearisedImage, error_bars
 from napari_microwave.runs.resolution import linearised
 from napari_microwave.simulation.residuals import Energies
 
@@ -55,6 +54,7 @@ def test_ports_that_are_off_widen_the_bars_and_the_point_spread():
     assert unsure > 1.5 * sure
     sharp, wide = (mw.point_spread(data, r, CENTRE_MM) for r in (whole, few))
     assert_allclose(sharp.peak_mm, CENTRE_MM, atol=3.1)
+    assert str(sharp.widths_mm) in repr(sharp) and len(repr(sharp)) < 200
     assert 8 < min(sharp.widths_mm) <= max(sharp.widths_mm) < max(wide.widths_mm)
     assert np.sum(sharp.values[:, 10] >= 0.5) * 3 == pytest.approx(sharp.widths_mm[0], abs=3)
 

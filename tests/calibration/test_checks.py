@@ -7,8 +7,7 @@ from references import tiny_run
 from references.point_scans import LIQUID, point_scan
 from references.small_runs import CENTRE_MM, ball_medium, small_settings
 
-from napari_microwave import Settings, open_measurements, simulate
-from napari_microwave.calibration.checks import findings, placement_findings
+from napari_microwave import Settings, findings, open_measurements, simulate
 from napari_microwave.calibration.empty_fit import EmptyFit
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
@@ -17,6 +16,7 @@ from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.survey.arrays import cylinder, ring
 from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import PlaneWave, lattice_points
+from napari_microwave.survey.positioning import placement_findings
 
 SCAN = point_scan()
 SWAPPED = np.array([0, 1, 6, 3, 4, 5, 2, *range(7, 20)])

@@ -18,7 +18,7 @@ LAYOUTS = {
 
 
 def fit_of(scan):
-    return EmptyFit(scan, lossy(10, 0.15, scan.frequencies_ghz)).of(scan.empty)
+    return EmptyFit(scan, lossy(10, 0.15, scan.frequencies_ghz))
 
 
 def calibrated(scan):

@@ -8,7 +8,7 @@ from references.point_scans import LIQUID, point_scan
 from scipy.special import hankel2, jv
 
 import napari_microwave as mw
-from napari_microwave.calibration.as_built import as_built
+from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.cli import main
@@ -32,7 +32,10 @@ def described():
 
 def error_of(scan, described):
     """Of the calibrated scattered field, against that between the described antennas."""
-    scan, (filled, empty) = as_built(*lab.opened(scan, SCANNER, sampling_mm=4)).scan, described
+    scan, (filled, empty) = (
+        self_calibrated(*lab.opened(scan, SCANNER, sampling_mm=4)).scan,
+        described,
+    )
     found = CalibratedScan.of(scan, np.arange(5), empty[:, *scan.channels.T])
     true = (filled - empty)[:, *found.channels.T]
     left, whole = (found.whitened(found.weights * v) for v in (found.scattered - true, true))
@@ -119,9 +122,9 @@ def test_a_metal_rod_among_lines_gives_the_empty_scan_back():
     rod = Solid(METAL, Cylinder(np.array([[0.0, 0, -99], [0, 0, 99]]), radius_mm))
     scan = Scan(ring, ghz, channels, 1.1 * direct, with_rod, flat=True, known_object=(rod,))
     settings = scan_settings(scan).changed(background_permittivity=10, sampling_mm=3)
-    built = as_built(planned(scan, settings), settings)
+    built = self_calibrated(planned(scan, settings), settings)
     assert np.linalg.norm(built.scan.empty - direct) < 0.08 * np.linalg.norm(with_rod - direct)
-    assert EmptyFit(built.scan, liquid).of(built.scan.empty).misfit < 0.03
+    assert EmptyFit(built.scan, liquid).misfit < 0.03
 
 
 def test_it_comes_from_files_and_is_stored(tmp_path, described, capsys, monkeypatch):

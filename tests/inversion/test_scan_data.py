@@ -17,7 +17,7 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.settings import objects
 from napari_microwave.settings.objects import planned
 from napari_microwave.survey import arrays
-from napari_microwave.survey.fields import scaled_antennas, scaled_omega
+from napari_microwave.survey.arrays import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 AIR = Settings.from_preset(

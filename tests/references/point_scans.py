@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from napari_microwave.survey.arrays import bowl
-from napari_microwave.survey.fields import dipole_field
+from napari_microwave.survey.arrays import bowl, dipole_field
 from napari_microwave.survey.scan import Scan
 
 LIQUID = {"background_permittivity": 10.0, "background_conductivity": 0.15}

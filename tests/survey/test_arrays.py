@@ -3,8 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
-from napari_microwave import InputError
-from napari_microwave.survey.arrays import bowl, cylinder, ring
+from napari_microwave import InputError, bowl, cylinder, ring
 
 
 def test_a_ring_goes_from_x_towards_y():

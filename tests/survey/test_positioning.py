@@ -1,7 +1,6 @@
 """A phantom in a scanner."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -84,10 +83,6 @@ def test_plane_waves_cannot_have_a_scanner():
 def test_the_patient_in_an_image_is_no_error(settings):
     medium = place(cone(hanging(0) + np.pad([[8.0]], ((2, 1), (3, 0)))), settings)
     in_chest = np.indices(medium.occupied.shape)[0] < 2
-    image = SimpleNamespace(
-        scene=medium.scene,
-        permittivity=lambda: np.where(in_chest, 50, medium.permittivity),
-        conductivity=lambda: np.where(in_chest, 2, medium.conductivity),
-    )
-    scores = score(image, medium)
+    image = np.where(in_chest, 50, medium.permittivity)
+    scores = score(image, medium, conductivity=np.where(in_chest, 2, medium.conductivity))
     assert scores["blurred_error"] == scores["conductivity_error"] == 0

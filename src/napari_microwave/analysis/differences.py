@@ -1,40 +1,57 @@
-"""What changed between two images of one object."""
+"""What changed between two images of one object, and whether the two can be compared at all."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from operator import attrgetter
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.analysis.comparability import mesh_doubts, mismatches, misregistration
-from napari_microwave.analysis.scores import BLUR_MM, blurred, patient_voxels
+from napari_microwave.analysis.scores import BLUR_MM, blurred, final_iterate, patient_voxels
 from napari_microwave.errors import InputError
+from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.model.medium import resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result
+from napari_microwave.settings import Settings
+from napari_microwave.settings.model import InversionSettings, RefinementSettings
 
 NOT_TRUSTED = "Do not trust this change: it need not be the object's."
-ALARM = 0.01  # a change is significant if chance is less likely than this to give as much
+_ALARM = 0.01  # a change is significant if chance is less likely than this to give as much
+
+# The settings that shape an image. The phantom, the noise and the seed belong to the scan itself.
+_SHAPING = {"scaling", "dispersion", "calibrate"}
+_SHAPING |= {*InversionSettings.model_fields, *RefinementSettings.model_fields}
+_SHAPING_PLANE_WAVES = _SHAPING | {"omega", "views", "receivers", "receiver_spacing_mm", "duration"}
+_LIQUID = attrgetter("background_permittivity", "background_conductivity", "background_relaxation")
+_BAND_TOLERANCE = 0.05  # of each end: two sweeps of one band need not share their frequencies
+_MOVED = 0.5  # a shift that removes this share of the squared change is what changed,
+_LEAST_SHIFT_MM = 0.5  # unless it is so far below a voxel
+_UNLIKE = 0.5  # the least correlation of two images of one object
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
     """One quantity in the later image, less that in the earlier."""
 
-    values: np.ndarray  # on the later image's voxels
-    earlier: np.ndarray  # the earlier image on those; NaN where it has no voxels
-    largest: float  # with its sign, after a blur of `BLUR_MM`
-    voxel: tuple[int, ...] | None  # of the largest; None where nothing changed
-    place_mm: tuple[float, ...] | None  # of that voxel, in the frame of the affine
+    values: np.ndarray = field(repr=False)  # on the later image's voxels
+    earlier: np.ndarray = field(repr=False)  # the earlier image on those; NaN where it has none
+    largest: float = 0.0  # with its sign, after a blur of `BLUR_MM`
+    voxel: tuple[int, ...] | None = None  # of the largest; None where nothing changed
+    place_mm: tuple[float, ...] | None = None  # of that voxel, in the frame of the affine
 
     @classmethod
-    def of(cls, later: np.ndarray, earlier: np.ndarray, voxels: VoxelGrid) -> "Change":
-        values = np.nan_to_num(later - earlier)
+    def of(cls, values: np.ndarray, earlier: np.ndarray, voxels: VoxelGrid) -> Self:
+        """With the largest change found."""
         smooth = blurred(values, voxels)
         if not smooth.any():
-            return cls(values, earlier, 0.0, None, None)
+            return cls(values, earlier)
         voxel = tuple(map(int, np.unravel_index(np.abs(smooth).argmax(), smooth.shape)))
-        place = voxels.affine[:3] @ [*voxel, 1]
-        return cls(values, earlier, float(smooth[voxel]), voxel, tuple(place.tolist()))
+        place_mm = tuple(voxels.to_world(voxel).tolist())
+        return cls(values, earlier, float(smooth[voxel]), voxel, place_mm)
 
 
 @dataclass(frozen=True)
@@ -48,22 +65,21 @@ class Finding:
 
     @property
     def significant(self) -> bool:
-        return self.p_value < ALARM
+        return self.p_value < _ALARM
 
 
 @dataclass(frozen=True)
 class Motion:
-    """Of the whole object, between two scans."""
+    """How far the whole object has shifted and turned between two scans."""
 
     mm: float
     degrees: float
 
-    def __str__(self) -> str:
-        return f"{self.mm:.1f} mm and {self.degrees:.1f}°"
-
 
 @dataclass(frozen=True, eq=False)
 class Difference:
+    """The change between two images or two scans, and how far it can be trusted."""
+
     voxels: VoxelGrid  # the later image's
     permittivity: Change  # relative to vacuum
     conductivity: Change | None  # S/m; None unless both runs reconstructed it
@@ -75,6 +91,10 @@ class Difference:
     significance: np.ndarray | None = None  # on the voxels: the score of a small change there
     motion: Motion | None = None  # None unless it stands out from the noise
 
+    def __repr__(self) -> str:
+        trust = f"explained: {self.explained}, {len(self.warnings)} warnings"
+        return f"<Difference: {self.outcome()}\n {trust}>"
+
     @property
     def alarm(self) -> bool | None:
         """Whether any change is significant. None if that was not tested."""
@@ -85,11 +105,9 @@ class Difference:
         change = self.permittivity
         if change.place_mm is None:
             return "ε has not changed."
-        place = ", ".join(f"{round(mm, 1) + 0.0:g}" for mm in place_mm or change.place_mm)
-        words = (
-            f"The largest change of ε, blurred by {BLUR_MM:g} mm, is {change.largest:+.3g} at "
-            f"({place}) mm"
-        )
+        place = ", ".join(f"{round(mm, 1):zg}" for mm in place_mm or change.place_mm)
+        size = f"{change.largest:+.3g} at ({place}) mm"
+        words = f"The largest change of ε, blurred by {BLUR_MM:g} mm, is {size}"
         if not self.findings:
             return f"{words}."
         first = self.findings[0]
@@ -100,77 +118,157 @@ class Difference:
         return f"{words}, which noise can explain ({chance}). {others}"
 
 
-def difference(later: Result, earlier: Result) -> Difference:
-    """The last image of `later` less that of `earlier`. It is zero where that has no voxels."""
-    if not (later.iterates and earlier.iterates):
-        raise InputError("A result has no iterate yet. Let its reconstruction run for longer.")
-    new, old = later.final, earlier.final
-    voxels, former = new.scene.voxels, old.scene.voxels
-    shared = _resampled(np.ones(former.shape, np.uint8), former, voxels, order=0) > 0
-    if not shared.any():
+def difference(later: Result | Iterate, earlier: Result | Iterate) -> Difference:
+    """The last image of `later` less that of `earlier`. It is zero where that has no voxels.
+
+    An iterate holds no settings, so only those of two results are compared.
+    """
+    if not (isinstance(later, Result | Iterate) and isinstance(earlier, Result | Iterate)):
+        raise InputError(
+            "`difference` takes two results or iterates. Read a run's folder with `load_result`, "
+            "and give measurements to `scan_difference`."
+        )
+    new, old = final_iterate(later), final_iterate(earlier)
+    settings = getattr(later, "settings", getattr(earlier, "settings", Settings()))
+    later, earlier = (
+        r if isinstance(r, Result) else Result(settings, (r,)) for r in (later, earlier)
+    )
+    voxels, chest = new.scene.voxels, patient_voxels(new.scene)  # she lies otherwise at each visit
+
+    def change(after: np.ndarray, before: np.ndarray) -> Change:
+        before = resampled(before, old.scene.voxels, voxels, np.nan)
+        return Change.of(np.where(chest, 0, np.nan_to_num(after - before)), before, voxels)
+
+    image, loss, former_loss = new.permittivity(), new.conductivity(), old.conductivity()
+    permittivity = change(image, old.permittivity())
+    conductivity = None if loss is None or former_loss is None else change(loss, former_loss)
+    if not (shared := np.isfinite(permittivity.earlier)).any():
         raise InputError(
             "The two images are not comparable: they have no place in common, so they lie in "
             "different frames or slices. Image both with one antenna table, or one slice."
         )
-
-    chest = patient_voxels(new.scene)  # she lies differently at each visit
-
-    def change(after: np.ndarray, before: np.ndarray) -> Change:
-        before = np.where(shared, _resampled(before, former, voxels, order=1), np.nan)
-        return Change.of(np.where(chest, before, after), before, voxels)
-
-    image = new.permittivity()
-    permittivity, conductivity = change(image, old.permittivity()), None
-    if (loss := new.conductivity()) is not None and (former_loss := old.conductivity()) is not None:
-        conductivity = change(loss, former_loss)
-
-    now, then = (
-        blurred(np.where(shared & ~chest, values - new.scene.background, 0), voxels)
-        for values in (image, permittivity.earlier)
-    )
-    faults = [*mismatches(later, earlier)] or [*misregistration(now, then, voxels)]
-    results = {"later": later, "earlier": earlier}
+    contrasts = np.where(shared & ~chest, [image, permittivity.earlier], new.scene.background)
+    faults = [*_mismatches(later, earlier)]
+    faults = faults or [*_misregistration(contrasts - new.scene.background, voxels)]
     warnings = [f"The two images are not comparable: {fault}" for fault in faults]
-    warnings += [distrust(name, r.explained) for name, r in results.items() if not r.explained]
+    warnings += [*distrust("later", later), *distrust("earlier", earlier)]
     explained = not warnings
-    warnings += mesh_doubts(later, earlier)
+    if (step := later.settings.sampling_mm) != (former := earlier.settings.sampling_mm):
+        warnings.append(
+            f"The meshes have steps of {step:g} mm (later) and {former:g} mm (earlier), so a small "
+            "change may be their own. Use one `sampling_mm` for both."
+        )
     if not shared.all():
         warnings.append(
-            f"The earlier image covers {np.floor(100 * shared.mean()):.0f}% of the later one. "
-            "Elsewhere the change is given as zero."
+            f"The earlier image covers {int(100 * shared.mean())}% of the later one. Elsewhere the "
+            "change is given as zero."
         )
     if permittivity.voxel is None:
         warnings.append("The images do not differ at all. Check that they come from two scans.")
-    warnings += _carried_over(later.warnings, earlier.warnings)
+    whose = dict.fromkeys(later.warnings, "Later image")
+    whose |= {
+        said: "Both images" if said in whose else "Earlier image" for said in earlier.warnings
+    }
+    warnings += [f"{whose[said]}: {said}" for said in whose]
     return Difference(voxels, permittivity, conductivity, not faults, explained, tuple(warnings))
 
 
-def _resampled(values: np.ndarray, own: VoxelGrid, wanted: VoxelGrid, order: int) -> np.ndarray:
-    """Past the outer voxels' faces it is zero at order 0, and else the nearest value."""
-    if own == wanted:
-        return values
-    return ndimage.affine_transform(
-        values,
-        np.linalg.solve(own.affine, wanted.affine),
-        output_shape=wanted.shape,
-        order=order,
-        mode="nearest" if order else "grid-constant",
-    )
-
-
-def distrust(name: str, explained: bool | None) -> str:
-    if explained is None:
-        return (
+def distrust(name: str, result: Result) -> Iterator[str]:
+    """A warning unless the image explains its data. `name` is "later" or "earlier"."""
+    if result.explained is None:
+        yield (
             f"The {name} image was not judged against its data, because its run is incomplete or "
             "was made by an earlier release. Repeat that run."
         )
-    return f"The {name} image does not explain its data."
+    elif not result.explained:
+        yield f"The {name} image does not explain its data."
 
 
-def _carried_over(later: list[str], earlier: list[str]) -> list[str]:
-    def whose(warning: str) -> str:
-        if warning not in earlier:
-            return "Later image"
-        return "Both images" if warning in later else "Earlier image"
+def _mismatches(later: Result, earlier: Result) -> Iterator[str]:
+    """Clauses on how the two set-ups differ, so that the images may though the object does not."""
+    pair, fitted_alike = (later, earlier), _are_fitted_alike(later, earlier)
+    ours, theirs = map(_described, pair)
+    for verb in ours:
+        if ours[verb] != theirs[verb] and not (fitted_alike and verb == "have the liquids"):
+            yield f"they {verb} {ours[verb]} (later) and {theirs[verb]} (earlier)."
+    new, old = later.final, earlier.final
+    if new.scene.scanner != old.scene.scanner and not fitted_alike:
+        both = new.scene.scanner and old.scene.scanner
+        fault = "their scanners differ" if both else "only one of them was imaged with a scanner"
+        yield f"{fault}. Image both with the same --scanner."
+    overhang_mm = min(_overhang_mm(new.scene, old.scene), _overhang_mm(old.scene, new.scene))
+    if overhang_mm > max(result.settings.sampling_mm for result in pair):
+        yield "neither imaged region holds the other, so their frames or their arrays differ."
+    if ours["are"] != theirs["are"]:
+        return  # nearly all of the rest differs too
+    if new.spectra and old.spectra and new.stopped and old.stopped:
+        bands = [each.frequencies_ghz[[0, -1]] for each in (new.spectra, old.spectra)]
+        if not np.allclose(bands[0], bands[1], rtol=_BAND_TOLERANCE):
+            band, former = (f"{low:.3g} to {high:.3g} GHz" for low, high in bands)
+            yield f"they fit the frequencies {band} (later) and {former} (earlier)."
+        if len(ports := np.setxor1d(new.spectra.ports, old.spectra.ports)):
+            listed = ", ".join(map(str, ports[:8])) + ", …" * (len(ports) > 8)
+            yield f"only one of them uses these ports: {listed}. Give both the same `ports_off`."
+    ours, theirs = (
+        result.settings.model_dump(include=_SHAPING if new.spectra else _SHAPING_PLANE_WAVES)
+        | {"polarisation": new.scene.flat and (result.settings.polarisation or "TM")}
+        for result in pair
+    )
+    if differing := ", ".join(f"`{key}`" for key in ours if ours[key] != theirs[key]):
+        yield f"their settings differ in {differing}. Image both with the same."
 
-    return [f"{whose(warning)}: {warning}" for warning in dict.fromkeys(later + earlier)]
+
+def _described(result: Result) -> dict[str, object]:
+    """The kind of data, the liquid and the frequency in words, each under its verb."""
+    scene, settings = result.final.scene, result.settings
+    walls = " between Neumann boundaries" if scene.walls == "reflecting" else ""
+    by_waves = result.final.spectra is None and settings.sources == "plane_waves"
+    kind = "2D" if scene.flat else f"3D by plane waves{walls}" if by_waves else "3D by antennas"
+    liquid = f"ε = {scene.background:.4g}, σ = {scene.background_conductivity:.4g} S/m"
+    if pole := scene.background_relaxation:
+        liquid += f", Δε = {pole[0]:.4g}, τ = {pole[1]:.4g} ps"
+    return {"are": kind, "have the liquids": liquid, "hold at": f"{settings.frequency_ghz:.4g} GHz"}
+
+
+def _are_fitted_alike(later: Result, earlier: Result) -> bool:
+    """Whether one description may have led to both scenes, by two self-calibrations."""
+    settings, new, old = later.settings, later.final.scene, earlier.final.scene
+    if later.final.spectra is None or _LIQUID(settings) != _LIQUID(earlier.settings):
+        return False
+    if abs(new.background / old.background - 1) > settings.liquid_tolerance:
+        return False
+    ours, theirs = new.scanner, old.scanner
+    if not (ours and theirs and len(ours.antennas) == len(theirs.antennas)):
+        return ours is theirs
+    near = np.abs(ours.feeds_mm - theirs.feeds_mm).max() <= settings.antenna_tolerance_mm
+    return near and replace(ours.filled_with(theirs.liquid), antennas=theirs.antennas) == theirs
+
+
+def _overhang_mm(scene: Scene, other: Scene) -> float:
+    """How far the imaged region of one scene reaches out of the other's."""
+    corners = other.from_world(scene.to_world(np.array(list(product(*scene.region_mm.T)))))
+    return np.abs(corners - corners.clip(*other.region_mm)).max()
+
+
+def _misregistration(contrasts: np.ndarray, voxels: VoxelGrid) -> Iterator[str]:
+    """A clause if the images (later | earlier, x, y, z) of ε less the liquid's do not line up.
+
+    A result does not hold its antennas, so only this shows a frame that is turned about them.
+    """
+    from skimage.registration import phase_cross_correlation  # slow to import
+
+    later, earlier = (blurred(contrast, voxels).squeeze() for contrast in contrasts)
+    weaker, stronger = sorted(map(np.linalg.norm, (later, earlier)))
+    if weaker <= stronger / 2:  # something came or went, and nothing can be matched
+        return
+    shift = phase_cross_correlation(later, earlier, upsample_factor=10, normalization=None)[0]
+    moved = ndimage.shift(earlier, shift, order=1, mode="nearest")
+    shift_mm = np.linalg.norm(shift * voxels.spacing_mm[: len(shift)])
+    left, whole = (np.square(later - image).sum() for image in (moved, earlier))
+    if shift_mm >= _LEAST_SHIFT_MM and left < (1 - _MOVED) * whole:
+        yield (
+            f"most of the change is a shift by {shift_mm:.2g} mm, so the object has moved or "
+            "their frames differ."
+        )
+    elif np.vdot(later, earlier) < _UNLIKE * weaker * stronger:
+        yield "they hardly resemble each other, so their objects or their frames differ."

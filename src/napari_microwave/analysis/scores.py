@@ -1,59 +1,81 @@
 """How close an image is to the truth. docs/results.md defines the scores."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.model.medium import Medium
+from napari_microwave.model.medium import Medium, on_voxels
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
+from napari_microwave.results import Result
 from napari_microwave.survey.coverage import is_patient
 
-BLUR_MM = 4.0
-DICE_THRESHOLD = 4.5  # ε over the liquid's
+BLUR_MM = 4.0  # the standard deviation of the Gaussian: finer detail is not resolved by the data
+_DICE_THRESHOLD = 4.5  # ε over the liquid's, which sets gland and tumour apart
 
 Scores = dict[str, float | None]
 
 
-def score(iterate: Iterate, truth: Medium) -> Scores:
-    """Scores on the image's voxels. One that an empty truth leaves undefined is None."""
-    truth = truth.resampled_to(iterate.scene)
-    background, voxels = truth.scene.background, truth.scene.voxels
-    found, true = iterate.permittivity() / background, truth.permittivity / background
-    chest = patient_voxels(iterate.scene)
-    found, true = np.where(chest, 1, found), np.where(chest, 1, true)
+def score(
+    iterate: Iterate | Result | ArrayLike, truth: Medium, *, conductivity: ArrayLike | None = None
+) -> Scores:
+    """The scores of an image against the medium. One that an empty truth leaves undefined is None.
+
+    The image is an iterate, a result, or any method's array of ε on the medium's voxels.
+    `conductivity` is such an array of σ in S/m.
+    """
+    if not isinstance(truth, Medium):
+        raise InputError(f"The truth must be a medium from `place`, not a {type(truth).__name__}.")
+    if isinstance(iterate, Iterate | Result):
+        last = final_iterate(iterate)
+        scene, iterate = last.scene, last.permittivity()
+        conductivity = last.conductivity() if conductivity is None else conductivity
+    else:
+        scene = truth.scene
+    truth, chest, voxels = truth.resampled_to(scene), patient_voxels(scene), scene.voxels
+    images = on_voxels(scene, iterate, "ε"), truth.permittivity
+    found, true = (np.where(chest, 1, image / truth.scene.background) for image in images)
     smooth = blurred(found - 1, voxels), blurred(true - 1, voxels)
-    inside = found >= DICE_THRESHOLD, true >= DICE_THRESHOLD
-    scores: Scores = {
+    dense = np.array([found, true]) >= _DICE_THRESHOLD
+    scores = {
         "error": _error(found - 1, true - 1),
         "blurred_error": _error(*smooth),
-        "dice": _ratio(2 * int(np.sum(inside[0] & inside[1])), inside[0].sum() + inside[1].sum()),
+        "dice": _ratio(2 * dense.all(axis=0).sum(), dense.sum()),
         "centroid_mm": None,
         "peak": float(found.max()),
         "peak_error": _ratio(abs(found.max() - true.max()), true.max()),
     }
-    if min(volume.max() for volume in smooth) > 0:
-        shift = (_centroid(smooth[0]) - _centroid(smooth[1])) * voxels.spacing_mm
-        scores["centroid_mm"] = float(np.linalg.norm(shift))
-    if (conductivity := iterate.conductivity()) is not None:
-        liquid = truth.scene.background_conductivity
-        pair = [np.where(chest, 0, v - liquid) for v in (conductivity, truth.conductivity)]
+    if min(map(np.max, smooth)) > 0:
+        centres = [ndimage.center_of_mass(image * (image >= image.max() / 2)) for image in smooth]
+        scores["centroid_mm"] = float(np.linalg.norm(np.subtract(*centres) * voxels.spacing_mm))
+    if conductivity is not None:
+        images = on_voxels(scene, conductivity, "σ"), truth.conductivity
+        pair = [np.where(chest, 0, image - truth.scene.background_conductivity) for image in images]
         scores["conductivity_error"] = _error(*pair)
-        scores["conductivity_blurred_error"] = _error(*(blurred(v, voxels) for v in pair))
+        scores["conductivity_blurred_error"] = _error(*(blurred(image, voxels) for image in pair))
     return scores
 
 
-def blurred(values: np.ndarray, voxels: VoxelGrid, sigma_mm: float = BLUR_MM) -> np.ndarray:
-    return ndimage.gaussian_filter(values, np.divide(sigma_mm, voxels.spacing_mm))
+def final_iterate(image: Iterate | Result) -> Iterate:
+    """The last iterate of a result, or the iterate itself."""
+    if isinstance(image, Result) and not image.iterates:
+        raise InputError("A result has no iterate yet. Let its reconstruction run for longer.")
+    return image.final if isinstance(image, Result) else image
+
+
+def blurred(values: np.ndarray, voxels: VoxelGrid) -> np.ndarray:
+    """A volume after the Gaussian blur of `BLUR_MM`."""
+    return ndimage.gaussian_filter(values, np.divide(BLUR_MM, voxels.spacing_mm))
 
 
 def patient_voxels(scene: Scene) -> np.ndarray:
     """Marks the voxels in a scanner's patient. An image has her there, but a truth has liquid."""
     if scene.scanner is None:
         return np.array(False)
-    shape = scene.voxels.shape
-    points = scene.to_world(np.indices(shape).reshape(3, -1).T * scene.voxels.spacing_mm)
-    return is_patient(scene.scanner, points).reshape(shape)
+    points = scene.voxels.to_world(np.indices(scene.voxels.shape).reshape(3, -1).T)
+    return is_patient(scene.scanner, points).reshape(scene.voxels.shape)
 
 
 def _ratio(above: float, below: float) -> float | None:
@@ -61,8 +83,4 @@ def _ratio(above: float, below: float) -> float | None:
 
 
 def _error(found: np.ndarray, true: np.ndarray) -> float | None:
-    return _ratio(*(np.sqrt(np.square(v).sum(dtype=np.float64)) for v in (found - true, true)))
-
-
-def _centroid(volume: np.ndarray) -> np.ndarray:
-    return np.array(ndimage.center_of_mass(np.where(volume >= volume.max() / 2, volume, 0)))
+    return _ratio(*(np.square(image).sum(dtype=float) ** 0.5 for image in (found - true, true)))

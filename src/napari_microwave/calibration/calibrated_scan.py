@@ -12,7 +12,7 @@ from napari_microwave.calibration.gains import channel_gains, channel_weights, p
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.maps import Debye
 from napari_microwave.model.scene import Scene
-from napari_microwave.survey.fields import scaled_antennas, scaled_omega
+from napari_microwave.survey.arrays import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 _MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time

@@ -4,25 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_microwave.model.maps import Debye
+from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import Box
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Dipoles
-from napari_microwave.solvers.fdtd.setups import Setup, liquid_material, scanner_setups
+from napari_microwave.solvers.fdtd.setups import Setup, scanner_setups
 from napari_microwave.solvers.fdtd.shots import Discretisation, Request
 from napari_microwave.solvers.fdtd.synthetic import grid_for, in_channels
 from napari_microwave.survey.scan import Scan
 
 
 def with_and_without(
-    known: tuple[Solid, ...], scan: Scan, scene: Scene, liquid: Debye, step_mm: float,
+    known: tuple[Solid, ...], scan: Scan, scene: Scene, liquid: Material, step_mm: float,
     executor: Executor,
 ) -> np.ndarray:  # fmt: skip
     """(with the `known` object | without it, frequency, channel), on one grid."""
     if scene.scanner is None:
-        material, rows = liquid_material(scene, liquid), np.arange(len(scan.antennas))
+        material, rows = liquid, np.arange(len(scan.antennas))
         dipoles = Dipoles(scan.antennas.positions_mm, np.asarray(scan.antennas.directions))
         bath = Scanner(material, (Solid(material, Box.EVERYWHERE),), ())
         setups = [Setup(dipoles, rows, material, bath, is_planar=scene.flat)]

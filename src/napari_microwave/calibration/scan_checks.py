@@ -1,41 +1,73 @@
-"""Faults of a scan between antennas: in its array, and between the scan and its empty scan."""
+"""The checks of a scan between antennas, which name likely faults before any image is made.
 
-from collections.abc import Callable, Iterator
+They look at the array, at the empty scan beside its model, and at the scan beside the empty scan.
+A fault of the empty scan is named if undoing it explains the data far better. The thresholds are
+empirical; `benchmarks/verdict.py` spoils scans by these faults, and counts what is flagged.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import combinations, product
+from operator import attrgetter
 
 import numpy as np
 
-from napari_microwave.calibration.calibrated_scan import chosen_frequencies
-from napari_microwave.calibration.empty_checks import empty_findings
+from napari_microwave.calibration.empty_fit import (
+    EmptyFit,
+    dipole_model,
+    fitted_correction,
+    lossy,
+    port_sums,
+)
+from napari_microwave.calibration.gains import groups_of
+from napari_microwave.calibration.self_calibration import CalibrationOptions
 from napari_microwave.errors import SettingError
-from napari_microwave.model.maps import Debye
+from napari_microwave.model.materials import loss_scale
 from napari_microwave.model.scene import Scene
-from napari_microwave.solvers.options import ScanOptions
+from napari_microwave.survey.arrays import unit
+from napari_microwave.survey.coverage import FEWEST_PAIRS, absent_ports, sphere_centre, too_few
 from napari_microwave.survey.scan import Scan
-from napari_microwave.survey.sentences import FEWEST_PAIRS, absent_ports, port_list, too_few
 
-SMALLEST_MM = 30.0  # across an array
+# Misfits of an empty scan: one that needs no explaining, one that a right guess reaches, and one
+# with which the calibration cannot be trusted.
+_CLOSE, _FITS, _POOR = 0.03, 0.1, 0.4
+_BETTER = 0.6  # of the misfit, for each fault named: free gains let any guess help a little
+_LIQUIDS = 0.6, 100  # ε of air and of water, with room for an array of another size
+_SMALLEST_MM = 30.0  # across an array. No smaller one holds a breast.
+_USUAL_MM = 50, 500  # across an array. Beyond, both its unit and the liquid may be wrong.
+_MOST_ANTENNAS, _SUSPECTS, _FREQUENCIES = 64, 6, 4  # they bound the time, as each guess is a fit
 _LONGEST_DELAY_NS = 0.12  # between neighbours, that an object may cause
+_OTHER_SIGN = (
+    "The phases run the wrong way: the data use the time factor exp(−iωt), where a network "
+    "analyser and this program use exp(+jωt). Take the complex conjugate of both scans."
+)
+
+_MISFIT = attrgetter("misfit")
 
 
 def scan_findings(
-    scan: Scan, scene: Scene, liquid: Debye, options: ScanOptions, empty_scanner: Callable[[], Scan]
+    scan: Scan, scene: Scene, options: CalibrationOptions, empty_scanner: Callable[[], Scan]
 ) -> Iterator[str]:
-    """`empty_scanner` is called for a scene with a scanner: see `ScanEngine.empty_scan`."""
+    """Sentences that each name a likely fault of the scan, and its remedy.
+
+    `empty_scanner` is called only for a scene with a scanner. Its `values` are the modelled empty
+    scan, at some of the scan's frequencies.
+    """
     yield from absent_ports(options.ports_off, scan.antennas)
     scan = scan.without_ports(options.ports_off)
-    # As in the inversion, two ports at one place are no pair.
-    scan = scan.with_channels(_lengths_mm(scan) > 0)
-    pairs = len(np.unique(np.sort(scan.channels, axis=1), axis=0))
-    yield from too_few(pairs, FEWEST_PAIRS[2 if scan.flat else 3])
+    scan = scan.with_channels(scan.lengths_mm > 0)  # two ports at one place are no pair
+    pairs = len(np.unique(np.sort(scan.channels), axis=0))
+    yield from too_few(pairs, FEWEST_PAIRS[3 - scan.flat])
     if not pairs:
         return
     try:
-        chosen_frequencies(scan, scene, liquid, options.band_ghz, options.sampling_mm)
+        options.rows(scan, scene)
     except SettingError as refusal:  # which a run would meet
         yield str(refusal)
         if scene.scanner is not None:
             return
-    if (span := np.ptp(scan.antennas.positions_mm, axis=0).max()) < SMALLEST_MM:
+    if (span := _span_mm(scan)) < _SMALLEST_MM:
         yield (
             f"The antennas span only {span:.3g} mm. If their table is in cm or inches, state that "
             "in its headings, as in x_cm."
@@ -44,84 +76,310 @@ def scan_findings(
         return
     if np.allclose(scan.values, scan.empty, rtol=1e-5, atol=0):
         yield "The scan and the empty scan are identical, so nothing is there. Check both files."
-    low, high = options.band_ghz or (0, np.inf)
-    if (band := (scan.frequencies_ghz >= low) & (scan.frequencies_ghz <= high)).any():
-        scan = scan.at(np.flatnonzero(band))
+    if (band := scan.in_band(options.band_ghz)).values.size:
+        scan = band
     if not (scan.values.any() and np.any(scan.empty)):
         yield "The scan or the empty scan is zero throughout. Measure it again."
         return
-    modelled = None if scene.scanner is None else empty_scanner()
-    yield from empty_findings(scan, scene, liquid, modelled)
+    model = empty_scanner() if scene.scanner else scan
+    count = len(model.frequencies_ghz)  # antennas are modelled best in the lower half of the band
+    model = model.at(np.unique(np.linspace(count // 8, count // 2, _FREQUENCIES).astype(int)))
+    rows = np.searchsorted(scan.frequencies_ghz, model.frequencies_ghz)
+    fit = EmptyFit.of(_thinned(scan.at(rows)), options.liquid(scene))
+    if scene.scanner is not None:
+        matrix = np.zeros((len(rows), *[len(scan.antennas)] * 2), complex)
+        matrix[:, *model.channels.T] = matrix[:, *model.channels.T[::-1]] = model.values
+        fit = replace(fit, solved=matrix)
+    if len(fit.scan.channels):
+        # Decided once: second gains would also make up for some of each wrong guess.
+        yield from _of_the_empty_scan(replace(fit, switched=fit.gains.switched), scene)
     yield from _between_scans(scan)
 
 
-def _lengths_mm(scan: Scan) -> np.ndarray:
-    """(channel,): from transmitter to receiver."""
-    return np.linalg.norm(np.subtract(*scan.antennas.positions_mm[scan.channels.T]), axis=1)
+def _span_mm(scan: Scan) -> float:
+    return np.ptp(scan.antennas.positions_mm, axis=0).max()
+
+
+def _thinned(scan: Scan) -> Scan:
+    """With only some of a large array's antennas, or the first of many positions."""
+    if scan.calibration == "opposite":
+        return scan
+    groups, last = groups_of(scan.channels), 0
+    while (
+        last < groups.max() and len(np.unique(scan.channels[groups <= last + 1])) <= _MOST_ANTENNAS
+    ):
+        last += 1
+    kept = groups <= last
+    for ends in scan.channels.T:
+        if len(used := np.unique(ends[groups == 0])) > _MOST_ANTENNAS:
+            kept &= np.isin(ends, used[:: 1 + (len(used) - 1) // _MOST_ANTENNAS])
+    return scan.with_channels(kept)
+
+
+# The empty scan beside its model.
+
+
+def _of_the_empty_scan(stated: EmptyFit, scene: Scene) -> Iterator[str]:
+    """The faults whose undoing explains the empty scan best, and then those of single ports."""
+    best, of_dipoles = stated, stated.solved is None
+    if stated.misfit > _CLOSE:
+        enough = min(_BETTER * stated.misfit, _POOR)
+        best = min((f for f in _mix_ups(stated) if f.misfit < enough), key=_MISFIT, default=stated)
+    if best.misfit > _CLOSE and of_dipoles:
+        # With free gains, a mix-up may fit a wrong liquid's scan fairly well, so they compete.
+        guesses = [best, stated] if best.faults else [stated]
+        if best.misfit > _FITS and not _USUAL_MM[0] < _span_mm(stated.scan) < _USUAL_MM[1]:
+            guesses += _other_units(stated)
+        fits = (_with_its_liquid(guess, scene) for guess in guesses)
+        likely = (fit for fit in fits if not fit.faults or fit.misfit < _POOR)
+        best = min(likely, key=partial(_implausibility, stated))
+    if stated.scan.calibration == "opposite":  # its calibration allows for horns that differ
+        yield from best.faults
+        return
+    table = "the antenna table" if of_dipoles else "the scanner file"
+    best = _unswapped(
+        best, f": each fits the other's place in {table}. Check that and their cables"
+    )
+    yield from best.faults
+    if odd := sorted(best.scan.antennas.ports[_outliers(best, 2.5)].tolist()):
+        yield (
+            f"The empty scan does not fit at port {_listed(odd)}: dead, or with another position "
+            f"or direction than in {table}. Check that, or set ports_off={_listed(odd, ',')}."
+        )
+    left = f"{min(best.misfit, 1):.0%} of the empty scan unexplained, so the calibration cannot"
+    if best.misfit > _POOR and of_dipoles:
+        yield (
+            f"Dipoles in this liquid leave {left} be trusted. Check the table's port numbers, "
+            "positions and directions, the unit of frequency, and that nothing reflects in the "
+            "empty scanner."
+        )
+    elif best.misfit > _POOR:
+        yield (
+            f"The scanner as described leaves {left} be trusted. Check its file: the liquid, the "
+            "walls, and each wire's port and place."
+        )
+    elif not (best.faults or odd):
+        advice = " in the scan, but not in the empty scan. Check their cables"
+        yield from _unswapped(best.with_scan(empty=best.scan.values), advice).faults
+
+
+def _implausibility(stated: EmptyFit, fit: EmptyFit) -> float:
+    """The misfit of a guess, raised for each fault that it names.
+
+    Another unit in another liquid can fit exactly as well. The liquid nearer the stated one wins.
+    """
+    change = abs(np.log(fit.liquid[0] / stated.liquid[0]))
+    return fit.misfit / _BETTER ** len(fit.faults) * (1 + change / 100)
+
+
+def _mix_ups(stated: EmptyFit) -> Iterator[EmptyFit]:
+    """The fit with each of the usual mix-ups undone."""
+    scan, places = stated.scan, stated.scan.antennas.positions_mm
+    exchanged = (
+        "The scan looks emptier than the empty scan, so the two seem to be exchanged. Give the one "
+        "with nothing but the liquid as the empty scan."
+    )
+    yield stated.with_scan(exchanged, empty=scan.values)
+    yield stated.with_scan(_OTHER_SIGN, empty=np.conj(np.asarray(scan.empty)))
+    if scan.calibration == "opposite" or stated.solved is not None:
+        return
+    yield from _other_units(stated)
+    if np.ptp(places[:, 2]) > 1:
+        return
+    kind, preset = ("points, in 3D", "scanner") if scan.flat else ("lines, in 2D", "ring")
+    matches = "The empty scan matches antennas that are"
+    yield stated.with_scan(f"{matches} {kind}. Use the preset {preset}.", flat=not scan.flat)
+    upright = 0 * places + [0, 0, 1]
+    tangents = unit(np.cross(upright, places - places.mean(axis=0)))
+    for directions, name in ((upright, "z (TM)"), (tangents, "the ring (TE)")):
+        fault = f"{matches} polarised along {name}. Correct their directions."
+        yield stated.with_antennas(fault, directions=directions)
+
+
+def _other_units(stated: EmptyFit) -> Iterator[EmptyFit]:
+    """The fit with the antenna table read in other units."""
+    units = {10: "cm", 25.4: "inches", 0.1: "tenths of what is stated"}
+    for factor in units if stated.scan.calibration == "ports" else ():
+        yield stated.with_antennas(
+            f"The empty scan matches an array {factor:g} times this size, so the antenna table "
+            f"seems to be in {units[factor]}. Correct the unit in its headings.",
+            positions_mm=factor * stated.scan.antennas.positions_mm,
+        )
+
+
+def _with_its_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
+    """The fit in another liquid, or with what passes for one; `start` if none is much better."""
+    guesses, of_horns = [start], start.scan.calibration == "opposite"
+    if not start.faults and start.misfit > _POOR:  # a wrong liquid hides the sign of time
+        guesses.append(start.with_scan(_OTHER_SIGN, empty=np.conj(np.asarray(start.scan.empty))))
+    fit = min((_in_any_liquid(guess, scene) for guess in guesses), key=_MISFIT)
+    ghz, change = start.scan.frequencies_ghz, fit.liquid[0] - start.liquid[0]
+    liquid, loss = scene.background, scene.background_conductivity
+    permittivity, conductivity = liquid + change.real, loss - change.imag * loss_scale(ghz[0])
+    if of_horns:
+        # A horn's phase centre is not where it is said to be, which passes for a denser medium.
+        differs, permittivity = permittivity < liquid / 1.5, float(f"{permittivity:.1g}")
+    else:
+        differs = abs(permittivity / liquid - 1) > 0.04 or fit.misfit >= _FITS
+        differs |= abs(conductivity - loss) > 0.03 + 0.2 * loss
+    if not differs:
+        return start
+    unlike = f"a liquid of ε = {liquid:g} and σ = {loss:g} S/m"
+    advice = (
+        f"It matches background_permittivity={permittivity:.3g} and background_conductivity="
+        f"{abs(round(conductivity, 3)):.2g}: check the liquid, and set those."
+    )
+    if not of_horns:
+        shifted, shift_mm = _moved_outwards(
+            replace(fit, liquid=start.liquid), permittivity / liquid
+        )
+        alone = (replace(fit, scan=fit.scan.at(n), liquid=fit.liquid[n]) for n in np.c_[: len(ghz)])
+        dispersive = replace(fit, liquid=np.hstack([_liquid_fitted(one).liquid for one in alone]))
+        low, high = dispersive.liquid[[0, -1]].real
+        if dispersive.misfit < min(_BETTER * fit.misfit, _FITS) and abs(high / low - 1) > 0.05:
+            fit = dispersive
+            advice = (
+                f"Its dispersion is another: ε goes from about {low:.3g} at {ghz[0]:.2g} GHz to "
+                f"{high:.3g} at {ghz[-1]:.2g} GHz. Give a probe's table with --liquid, or the pole "
+                "with `background_relaxation`."
+            )
+        elif shifted.misfit < min(1.2 * fit.misfit, _FITS):
+            fit, unlike = shifted, "the antennas' positions"
+            advice = (
+                f"It matches positions about {abs(shift_mm):.2g} mm further "
+                f"{'out' if shift_mm > 0 else 'in'}, in the liquid as it is stated. The table "
+                "should give each antenna's phase centre. If it does, measure the liquid again."
+            )
+        elif fit.misfit > _FITS:
+            advice = (
+                f"No other liquid matches it either: the best leaves {fit.misfit:.0%} unexplained. "
+                "Measure the liquid with a probe, and describe the scanner in a file (--scanner)."
+            )
+    if fit.misfit > min(0.8 * start.misfit, _POOR):
+        return start
+    return fit.with_scan(f"The empty scan does not match {unlike}. {advice}")
+
+
+def _in_any_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
+    """The fit with the best ε and σ. A dispersive liquid keeps its pole.
+
+    Far from the right liquid the phases wrap. So a poor fit starts from the best of a table of
+    refractive indices from air to water, with no loss, with some and with much. A horn's beam
+    passes for a loss, so among horns none is sought.
+    """
+    ghz, guesses = start.scan.frequencies_ghz, [start]
+    pole = start.liquid - lossy(scene.background, scene.background_conductivity, ghz)
+    losses = (0, 0.08, 0.25) if start.scan.calibration == "ports" else (0,)  # S/m over the index
+    for n, loss in product(np.arange(1, 9.5, 0.25), losses) if start.misfit > _POOR else ():
+        guesses.append(replace(start, liquid=pole + lossy(n**2, loss * n, ghz)))
+    fit = _liquid_fitted(first := min(guesses, key=_MISFIT), 20 * max(losses))
+    return fit if _LIQUIDS[0] < (fit.liquid - pole)[0].real < _LIQUIDS[1] else first
+
+
+def _liquid_fitted(start: EmptyFit, conductivity_sd: float = 5.0) -> EmptyFit:
+    """The nearest best fit with any ε and σ added to the liquid's, under a prior that is wide."""
+    ghz = start.scan.frequencies_ghz
+    model = dipole_model(start, np.column_stack([lossy(1, 0, ghz), lossy(0, 1, ghz)]))
+    prior_sd = np.append(
+        [abs(start.liquid[0]), conductivity_sd], 0 * start.scan.antennas.positions_mm
+    )
+    return fitted_correction(model, prior_sd, [0.003] * 8)[2]
+
+
+def _moved_outwards(start: EmptyFit, denser: float) -> tuple[EmptyFit, float]:
+    """The fit with all antennas moved outwards alike, as from a bowl's centre or a cylinder's axis.
+
+    A liquid that seems `denser` by some factor tells roughly how far. That is returned in mm.
+    """
+    places, tried = start.scan.antennas.positions_mm, []
+    from_axis = (places - places.mean(axis=0)) * [1, 1, 0]
+    for outwards in (places - sphere_centre(places, thinnest=1e-3), from_axis):
+        radius = np.linalg.norm(outwards, axis=1).mean()
+        for mm in (np.sqrt(denser) - 1) * radius * np.linspace(0.9, 1.1, 5):
+            tried.append((start.with_antennas(positions_mm=places + mm * unit(outwards)), mm))
+    return min(tried, key=lambda each: each[0].misfit)
+
+
+def _unswapped(fit: EmptyFit, advice: str) -> EmptyFit:
+    """The fit after each exchange of two ill-fitting ports that helps both of them."""
+    for pair in map(list, combinations(_outliers(fit, 1.3), 2)):
+        order = np.arange(len(fit.scan.antennas))
+        order[pair] = pair[::-1]
+        first, second = np.sort(fit.scan.antennas.ports[pair])
+        fault = f"Ports {first} and {second} seem to be swapped{advice}."
+        swapped = fit.with_scan(fault, channels=order[fit.scan.channels])
+        if swapped.port_misfits[pair].max() < _BETTER * fit.port_misfits[pair].min():
+            fit = swapped
+    return fit
+
+
+def _outliers(fit: EmptyFit, times_median: float) -> np.ndarray:
+    """The rows of the antennas that fit poorly and far worse than most, the worst first."""
+    misfits = fit.port_misfits
+    worst = np.argsort(-misfits)[:_SUSPECTS]
+    return worst[misfits[worst] > max(times_median * np.nanmedian(misfits), 0.25)]
+
+
+def _listed(ports: Iterable[int], joint: str = ", ") -> str:
+    return joint.join(map(str, ports))
+
+
+# The scan beside the empty scan.
 
 
 def _between_scans(scan: Scan) -> Iterator[str]:
-    """Neighbouring antennas hear each other almost alike, with the object or without."""
-    apart = _lengths_mm(scan)
-    near = apart < 0.45 * apart.max()
-    by_neighbours = scan.calibration == "opposite" or near.sum() >= 4
-    if scan.calibration == "ports" and by_neighbours:
+    """A difference between the two scans that no object explains.
+
+    At low frequencies, neighbouring antennas hear each other almost alike with the object and
+    without. So the two scans should agree there in size and phase, and be coherent.
+    """
+    near, by_ports = scan.lengths_mm < 0.45 * scan.lengths_mm.max(), scan.calibration == "ports"
+    by_neighbours = not by_ports or near.sum() >= 4
+    if by_ports and by_neighbours:
         scan = scan.with_channels(near)
     scan = scan.at(np.arange(len(scan.frequencies_ghz) // 2 + 1))
-    values, empty = scan.values, np.asarray(scan.empty)
-    powers = [np.sum(np.abs(part) ** 2, axis=1).clip(1e-300) for part in (values, empty)]
-    agreement = np.sum(values * empty.conj(), axis=1) / np.sqrt(powers[0]) / np.sqrt(powers[1])
-    scale, coherence = np.median(np.sqrt(powers[0] / powers[1])), np.median(np.abs(agreement))
-    scaled = (
-        f"The scan is {float(f'{scale:.2g}'):g} times the empty scan, more than an object "
-        "explains. Measure and save both with the same power, calibration and unit."
-    )
-    if not by_neighbours:
-        if not 0.02 < scale < 4:
-            yield scaled
-    elif coherence < 0.6 and scale < 0.8:
+    both = np.array([scan.values, scan.empty])
+    sizes = np.linalg.norm(both, axis=2).clip(1e-150)
+    agreement = np.vecdot(both[1], both[0]) / sizes.prod(axis=0)
+    scale, coherence = np.median(sizes[0] / sizes[1]), np.median(np.abs(agreement))
+    if by_neighbours and coherence < 0.6 and scale < 0.8:
         yield (
             "The incident wave is missing from the scan: the empty scan seems to be subtracted "
             "already. Give both as they were measured."
         )
-    elif coherence < 0.5:
+    elif by_neighbours and coherence < 0.5:
         yield (
             "Even between neighbouring antennas the scan is unlike the empty scan. Measure both "
             "with the same cables, calibration and sign of the phase."
         )
-    elif not 0.6 < scale < 1.6:
-        yield scaled
-    elif (
-        coherence > 0.8
-        and abs(delay := _delay_ns(scan.frequencies_ghz, agreement)) > _LONGEST_DELAY_NS
-    ):
+    elif not (0.6 < scale < 1.6 if by_neighbours else 0.02 < scale < 4):
+        yield (
+            f"The scan is {float(f'{scale:.2g}'):g} times the empty scan, more than an object "
+            "explains. Measure and save both with the same power, calibration and unit."
+        )
+    elif not by_neighbours:
+        return
+    elif coherence > 0.8 and abs(delay := _delay_ns(scan, agreement)) > _LONGEST_DELAY_NS:
         yield (
             f"The scan has a delay of {delay:.2g} ns against the empty scan, even between "
             "neighbouring antennas. Measure both with the same cables and calibration."
         )
-    elif scan.calibration == "ports":
-        yield from _changed_ports(scan)
+    elif by_ports:
+        weaker, stronger = np.sort([port_sums(scan, p) for p in np.mean(abs(both) ** 2, axis=1)], 0)
+        changed = np.intersect1d(np.flatnonzero(weaker <= stronger / 25), scan.channels)
+        if dead := scan.antennas.ports[changed].tolist():
+            yield (
+                f"Port {_listed(dead)} is dead, or far weaker in one scan than in the other. Check "
+                f"its cable, or set ports_off={_listed(dead, ',')}."
+            )
 
 
-def _delay_ns(frequencies_ghz: np.ndarray, turns: np.ndarray) -> float:
-    if len(frequencies_ghz) < 2:
+def _delay_ns(scan: Scan, agreement: np.ndarray) -> float:
+    """The delay that best matches the phases of `agreement` (frequency,), short of aliasing."""
+    if len(ghz := scan.frequencies_ghz) < 2:
         return 0.0
-    longest = min(0.5 / np.median(np.diff(frequencies_ghz)), 20)
-    delays = np.linspace(-longest, longest, 4001)
-    rows = slice(None, None, 1 + len(turns) // 1000)
-    phases = np.exp(2j * np.pi * np.outer(delays, frequencies_ghz[rows]))
-    return float(delays[(phases @ turns[rows]).real.argmax()])
-
-
-def _changed_ports(scan: Scan) -> Iterator[str]:
-    rows, count = scan.channels.ravel(), len(scan.antennas)
-    ours, theirs = (
-        np.bincount(rows, np.repeat(np.mean(np.abs(values) ** 2, axis=0), 2), count)
-        for values in (scan.values, np.asarray(scan.empty))
-    )
-    changed = np.isin(np.arange(count), rows) & ((ours <= theirs / 25) | (theirs <= ours / 25))
-    if dead := scan.antennas.ports[changed].tolist():
-        yield (
-            f"Port {port_list(dead)} is dead, or far weaker in one scan than in the other. Check "
-            f"its cable, or set ports_off={port_list(dead, ',')}."
-        )
+    delays = np.linspace(-1, 1, 4001) * min(0.5 / np.median(np.diff(ghz)), 20)
+    kept = slice(None, None, 1 + len(ghz) // 1000)
+    return delays[
+        (np.exp(2j * np.pi * np.outer(delays, ghz[kept])) @ agreement[kept]).real.argmax()
+    ]

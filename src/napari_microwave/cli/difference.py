@@ -84,7 +84,7 @@ def _of_scans(
     arguments: Namespace, results: dict[str, Result], folder: Path
 ) -> differences.Difference:
     """With two scans their difference is fitted. Failing that, two images are subtracted."""
-    from napari_microwave.analysis.scan_pairs import Unpaired
+    from napari_microwave.analysis.changes import Unpaired
     from napari_microwave.cli.scans import open_file, prepared  # loads the solver
     from napari_microwave.runs.resolution import scan_difference
     from napari_microwave.runs.run import is_unfinished

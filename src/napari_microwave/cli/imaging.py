@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from napari_microwave.calibration.checks import placement_findings
 from napari_microwave.cli.options import chosen_phantom, chosen_settings, named_keys
 from napari_microwave.cli.scans import Opened, open_file, prepared
 from napari_microwave.cli.terminal import Bar, interruptible, say, tabulated, warned
@@ -29,6 +28,7 @@ from napari_microwave.settings import Settings
 from napari_microwave.settings.objects import in_scanner
 from napari_microwave.solvers.cluster import Scheduler
 from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.positioning import placement_findings
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_microwave.calibration.checks import findings
+from napari_microwave.analysis.findings import findings
 from napari_microwave.cli.options import chosen_settings, given_keys, named_keys
 from napari_microwave.cli.terminal import Bar
 from napari_microwave.io.liquids import LIQUID_KEYS, fit_liquid

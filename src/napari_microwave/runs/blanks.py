@@ -10,9 +10,9 @@ from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.model import MOST_ANTENNAS
 from napari_microwave.settings.objects import planned
 from napari_microwave.solvers.fefd.discretisation import step_count
-from napari_microwave.survey.arrays_for import ArrayLayout, antennas_round
 from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import pulse
+from napari_microwave.survey.positioning import ArrayLayout, antennas_round
 from napari_microwave.survey.scan import Antennas, Scan
 
 FREQUENCIES = 21

@@ -8,12 +8,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.analysis.contents import contents_of
-from napari_microwave.analysis.lattice import LinearisedImage
-from napari_microwave.analysis.uncertainty import error_bars
-from napari_microwave.analysis.verdict import judged
-from napari_microwave.calibration.as_built import as_built
-from napari_microwave.calibration.checks import findings
+from napari_microwave.analysis.findings import findings, self_calibrated
+from napari_microwave.analysis.uncertainty import LinearisedImage, error_bars
+from napari_microwave.analysis.verdict import contents_of, judged
 from napari_microwave.errors import SettingError
 from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
 from napari_microwave.inversion.iterates import Iterate
@@ -63,7 +60,7 @@ class Simulation(simulation.Simulation):
                 "conductivity",
                 "the measurements hold no known σ. Set it to `unknown` to reconstruct σ too.",
             )
-        measurements = self.measurements = as_built(measurements, settings, cancelled)
+        measurements = self.measurements = self_calibrated(measurements, settings, cancelled)
         prior = replace(load_prior(measurements.scene, settings), conductivity=known)
         super().__init__(engine_of(measurements, settings, cancelled), prior)
 

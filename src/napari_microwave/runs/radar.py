@@ -1,6 +1,6 @@
 """A radar image from settings. It needs no solver, so it loads none."""
 
-from napari_microwave.analysis.radar.beamforming import RadarImage, radar_image
+from napari_microwave.analysis.radar import RadarImage, radar_image
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.objects import in_scanner

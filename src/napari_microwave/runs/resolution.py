@@ -6,11 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.analysis.changes import ChangeFinder
+from napari_microwave.analysis.changes import ChangeFinder, Unpaired
 from napari_microwave.analysis.differences import Difference
-from napari_microwave.analysis.lattice import LinearisedImage
-from napari_microwave.analysis.scan_pairs import Unpaired
-from napari_microwave.analysis.uncertainty import PointSpread, Posterior
+from napari_microwave.analysis.uncertainty import LinearisedImage, PointSpread
+from napari_microwave.calibration.checks import Posterior
 from napari_microwave.errors import InputError
 from napari_microwave.io.results.stored import require_iterates
 from napari_microwave.model.medium import to_nodes, to_voxels

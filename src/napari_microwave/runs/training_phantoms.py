@@ -10,7 +10,7 @@ from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.synthetic import synthetic_breast
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.survey.arrays_for import towards_chest
+from napari_microwave.survey.positioning import towards_chest
 
 VOXEL_MM, _MARGIN = 2.0, 5  # the liquid round the box is in voxels
 _SIZES, _GLAND_SHARES, _TUMOURS_MM = (0.7, 1.0), (0.05, 0.5), (6.0, 20.0)

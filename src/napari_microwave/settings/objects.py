@@ -12,9 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.analysis.radar.options import RadarOptions
 from napari_microwave.calibration.calibrated_scan import WELL_RESOLVED
-from napari_microwave.calibration.departures import Tolerances
+from napari_microwave.calibration.checks import RadarOptions, Tolerances
 from napari_microwave.errors import SettingError
 from napari_microwave.inversion.iterates import Method, Refinement, Stopping
 from napari_microwave.model.maps import MaterialOptions
@@ -29,7 +28,6 @@ from napari_microwave.schema import require
 from napari_microwave.settings.model import COARSEST_MM, Settings
 from napari_microwave.settings.presets import HORNS_IN_AIR
 from napari_microwave.solvers.options import Computer, Recording, ScanOptions, WaveOptions
-from napari_microwave.survey.arrays_for import ArrayLayout
 from napari_microwave.survey.coverage import (
     ANTENNA_CELLS,
     PATIENT_DEPTH_MM,
@@ -39,7 +37,7 @@ from napari_microwave.survey.coverage import (
 )
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.plane_waves import AXES, WaveLayout
-from napari_microwave.survey.positioning import positioned
+from napari_microwave.survey.positioning import ArrayLayout, positioned
 from napari_microwave.survey.scan import Antennas, Scan
 
 Options = TypeVar("Options")

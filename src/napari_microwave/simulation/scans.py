@@ -28,12 +28,11 @@ from napari_microwave.solvers.fdtd.sampling import Sampling
 from napari_microwave.solvers.fdtd.setups import Setup, field_axes, setups_of
 from napari_microwave.solvers.fdtd.shots import Discretisation
 from napari_microwave.solvers.options import Recording, ScanOptions
-from napari_microwave.survey.coverage import Coverage
-from napari_microwave.survey.fields import scaled_omega
+from napari_microwave.survey.arrays import scaled_omega
+from napari_microwave.survey.coverage import FEWEST_PAIRS, Coverage
 from napari_microwave.survey.imaged_nodes import drawn_values, free_nodes
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan, Spectra
-from napari_microwave.survey.sentences import FEWEST_PAIRS
 
 _COARSE_STEP, _COARSE_BELOW = 1.5, 1.3  # bands this far below the top are solved on such a grid
 _REFINED_STEP = 0.7  # of the grid, for each refinement after the first

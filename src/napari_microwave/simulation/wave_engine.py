@@ -34,8 +34,8 @@ from napari_microwave.solvers.fefd.stage import (
     solver_bytes,
 )
 from napari_microwave.solvers.options import Recording, WaveOptions
+from napari_microwave.survey.coverage import FEWEST_RECEIVERS
 from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.sentences import FEWEST_RECEIVERS
 from napari_microwave.survey.smoothing import Smoothing
 
 _NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh

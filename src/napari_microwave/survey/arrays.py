@@ -1,16 +1,21 @@
-"""Arrays of dipoles round an axis along z, about `centre_mm`. Ports are numbered from 1."""
+"""Ideal dipoles: the usual arrays of them, and the exact field of one in a uniform liquid.
+
+An array stands round an axis along z through `centre_mm`, and its ports are numbered from 1.
+"""
 
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from napari_microwave.errors import InputError
+from napari_microwave.model.scene import Scene
 from napari_microwave.survey.scan import Antennas
 
-_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
-_MOST_ANTENNAS = 100_000
-_ORIGIN = (0.0, 0.0, 0.0)
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # a spiral that turns by it covers a surface evenly
+_MOST_ANTENNAS = 100_000  # far beyond any scanner, but a slip must not fill the memory
+_ORIGIN, _UP = (0.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 
 
 def ring(
@@ -22,14 +27,12 @@ def ring(
 ) -> Antennas:
     """Evenly spaced from +x towards +y. In 2D, dipoles along z are TM and tangential ones TE."""
     _check(count, radius_mm)
-    angles = 2 * np.pi * np.arange(count) / count
-    positions = radius_mm * _outwards(angles) + centre_mm
-    if along == "mixed":
-        return _tangential(positions, angles, _outwards(angles))
-    if along not in ("z", "tangent"):
+    outwards = _outwards(2 * np.pi * np.arange(count) / count)
+    mixed = _in_surface(radius_mm * outwards + centre_mm, outwards, outwards)
+    ways = {"z": 0 * outwards + _UP, "tangent": np.cross(_UP, outwards), "mixed": mixed.directions}
+    if along not in ways:
         raise InputError(f"A ring's dipoles lie along z, tangent or mixed, not {along!r}.")
-    directions = _round_z(angles) if along == "tangent" else np.tile([0.0, 0, 1], (count, 1))
-    return Antennas(np.arange(1, count + 1), positions, directions)
+    return Antennas(mixed.ports, mixed.positions_mm, ways[along])
 
 
 def cylinder(
@@ -47,14 +50,12 @@ def cylinder(
         rings = min(count, max(2, round(height_mm / spacing)))
     if not 1 <= rings <= count:
         raise InputError(f"{count} antennas make 1 to {count} rings, not {rings}.")
-    sizes = [len(members) for members in np.array_split(np.arange(count), rings)]
-    angles = np.concatenate(
-        [2 * np.pi * (np.arange(size) + level % 2 / 2) / size for level, size in enumerate(sizes)]
-    )
-    positions = radius_mm * _outwards(angles)
-    if rings > 1:
-        positions[:, 2] = np.repeat(np.linspace(-0.5, 0.5, rings) * height_mm, sizes)
-    return _tangential(positions + centre_mm, angles, _outwards(angles))
+    sizes = [len(members) for members in np.array_split(range(count), rings)]
+    angles = [2 * np.pi * (np.arange(size) + row % 2 / 2) / size for row, size in enumerate(sizes)]
+    outwards = _outwards(np.concatenate(angles))
+    heights = np.repeat(np.linspace(-0.5, 0.5, rings) * height_mm * (rings > 1), sizes)
+    positions = radius_mm * outwards + np.outer(heights, _UP) + centre_mm
+    return _in_surface(positions, outwards, outwards)
 
 
 def bowl(
@@ -69,32 +70,31 @@ def bowl(
     heights = np.linspace(-1, 0, 257)
     density = np.hypot(semi_axes[:2].mean() * heights, semi_axes[2] * np.sqrt(1 - heights**2))
     area = np.cumsum(density) - density[0]
-    height = np.interp((np.arange(count) + 0.5) / count, area / area[-1], heights)
-    angles = _GOLDEN_ANGLE * np.arange(count)
-    on_sphere = _outwards(angles) * np.sqrt(1 - height**2)[:, None]
-    on_sphere[:, 2] = height
-    return _tangential(on_sphere * semi_axes + centre_mm, angles, _unit(on_sphere / semi_axes))
+    height = np.interp((np.arange(count) + 0.5) / count, area / area[-1], heights)[:, None]
+    outwards = _outwards(_GOLDEN_ANGLE * np.arange(count))
+    on_sphere = outwards * np.sqrt(1 - height**2) + height * _UP
+    return _in_surface(on_sphere * semi_axes + centre_mm, outwards, unit(on_sphere / semi_axes))
 
 
-def _tangential(positions: np.ndarray, angles: np.ndarray, normals: np.ndarray) -> Antennas:
-    """Dipoles in the surface, each turned by 60° from the last, so that none are crossed."""
-    level = _round_z(angles)
-    level = _unit(level - normals * np.sum(level * normals, axis=1, keepdims=True))
-    turns = np.pi / 3 * (np.arange(len(positions)) % 3)[:, None]
+def _in_surface(positions_mm: np.ndarray, outwards: np.ndarray, normals: np.ndarray) -> Antennas:
+    """Dipoles that lie in a surface, each turned by 60° from the last, so that none are crossed.
+
+    All arrays are (antenna, axis). `outwards` points away from the axis.
+    """
+    level, numbers = np.cross(_UP, outwards), np.arange(len(normals))
+    level = unit(level - normals * np.sum(level * normals, axis=1, keepdims=True))
+    turns = np.pi / 3 * (numbers % 3)[:, None]
     directions = np.cos(turns) * np.cross(normals, level) + np.sin(turns) * level
-    return Antennas(np.arange(1, len(positions) + 1), positions, directions)
+    return Antennas(numbers + 1, positions_mm, directions)
 
 
 def _outwards(angles: np.ndarray) -> np.ndarray:
-    return np.stack([np.cos(angles), np.sin(angles), np.zeros_like(angles)], axis=1)
+    return np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
 
 
-def _round_z(angles: np.ndarray) -> np.ndarray:
-    return np.stack([-np.sin(angles), np.cos(angles), np.zeros_like(angles)], axis=1)
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """Vectors (..., axis) at the length 1. One of no length stays so."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-9)
 
 
 def _check(count: int, *lengths_mm: float) -> None:
@@ -102,3 +102,57 @@ def _check(count: int, *lengths_mm: float) -> None:
         raise InputError("An array needs at least one antenna, and lengths above 0 mm.")
     if count > _MOST_ANTENNAS:
         raise InputError(f"An array has at most {_MOST_ANTENNAS:,} antennas, not {count:,}.")
+
+
+def dipole_field(
+    omega: np.ndarray,
+    permittivity: np.ndarray,
+    offsets: np.ndarray,
+    moments: np.ndarray,
+    flat: bool,
+) -> np.ndarray:
+    """The electric field (frequency, ..., axis) at `offsets` (..., axis) from dipoles.
+
+    It is ω² G p, for the dyadic Green's function G and the polarisations p in `moments`
+    (..., axis). `omega` (frequency,) is the wavenumber in vacuum, in the inverse unit of `offsets`,
+    and `permittivity` (frequency,) is the liquid's. The time factor is exp(+jωt). With x = k r, and
+    p∥ the part of p along the ray,
+
+        G p = exp(−jx) / (4πr) × [p − p∥ + (1 + jx) / x² × (3 p∥ − p)].
+
+    If `flat`, each dipole is a line along z. With p⊥ the part of p across z, and Hankel functions
+    of the second kind,
+
+        G p = −j/4 × [H₀(x) (p − p∥) + H₁(x) / x × (2 p∥ − p⊥)].
+
+    The field has the precision of `offsets` and `moments`.
+    """
+    plane = np.array([1, 1, not flat], offsets.dtype)
+    distance = np.linalg.norm(offsets * plane, axis=-1, keepdims=True)
+    outwards = offsets * plane / distance
+    along = np.sum(outwards * moments, axis=-1, keepdims=True) * outwards
+    shape, precision = (-1, *[1] * along.ndim), np.result_type(along, np.complex64)
+    x = (omega * np.sqrt(permittivity + 0j)).astype(precision).reshape(shape) * distance
+    strength = (omega**2).astype(precision).reshape(shape)
+    if not flat:
+        far = strength * np.exp(-1j * x) / (4 * np.pi * distance)
+        return far * (moments - along) + far * (1 + 1j * x) / x**2 * (3 * along - moments)
+    if x.imag.any():
+        hankels = special.hankel2(0, x), special.hankel2(1, x)
+    else:  # real arguments take a tenth of the time
+        x = x.real
+        hankels = special.j0(x) - 1j * special.y0(x), special.j1(x) - 1j * special.y1(x)
+    far, near = (-0.25j * strength * values for values in hankels)
+    return far * (moments - along) + near / x * (2 * along - moments * plane)
+
+
+def scaled_omega(frequencies_ghz: np.ndarray, scene: Scene) -> np.ndarray:
+    """The angular frequencies in the scene's scaled units."""
+    return 2 * np.pi * scene.time_unit_ns * np.asarray(frequencies_ghz)
+
+
+def scaled_antennas(antennas: Antennas, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """Positions from the origin of Ω, and directions: (antenna, axis) each, along the scene's."""
+    assert antennas.directions is not None
+    points = scene.to_scaled(scene.from_world(antennas.positions_mm))
+    return points, antennas.directions @ np.linalg.inv(scene.world_axes).T

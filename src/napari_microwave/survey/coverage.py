@@ -1,5 +1,9 @@
-"""Where an array of antennas can image. It follows from their places alone."""
+"""What an array of antennas can image: the region that it covers, and whether it has enough pairs.
 
+Both follow from the antennas' places alone.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,67 +15,88 @@ from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.scan import Antennas
 
-ANTENNA_CELLS = 2
-"""The mesh steps round an antenna over which it is spread."""
+# With fewer data, many objects fit them. `benchmarks/verdict.py` images arrays down to this size.
+FEWEST_RECEIVERS = 25  # of all views of plane waves together
+FEWEST_PAIRS = {3: 45, 2: 21}  # by dimensions: those of 10 and of 7 antennas
 
-PATIENT_DEPTH_MM = 16.0  # from the liquid, to which a patient is fitted
-_LATTICE_MM = 4.0
-_CLOSED_MM = 15.0  # the radius of a gap between antennas that nothing reaches through
+ANTENNA_CELLS = 2  # the mesh steps round an antenna over which it is spread
+PATIENT_DEPTH_MM = 16.0  # the chest is known only roughly, so it is fitted this far from the liquid
+_LATTICE_MM = 4.0  # on which a patient is sampled: the usual step of a mesh
+# A breast extends past the rim of a bowl, so the image reaches through wide gaps between antennas.
+_CLOSED_MM = 15.0  # the radius of a gap that nothing reaches through
 _REACH = 0.5  # through a wider gap, over its radius beyond that
-_FIELD_OF_VIEW_MM = 180.0  # between antennas that stand far off
+_FIELD_OF_VIEW_MM = 180.0  # between antennas that stand far off, such as the Institut Fresnel's
 _FAR = 3.0  # antennas so many radii of the field of view from its middle are left out of the grid
+
+
+def too_few(pairs: int, fewest: int) -> Iterator[str]:
+    """The warning on too few data. The checks and the verdict share it, so it is said once."""
+    if pairs < fewest:
+        yield (
+            f"Only {pairs} pairs of a source and a receiver are measured, too few for an image: "
+            f"many objects fit them. Measure at least {fewest}, and better hundreds; in a "
+            "simulation, raise `antenna_count` or lower `receiver_spacing_mm`."
+        )
+
+
+def absent_ports(ports_off: Iterable[int], antennas: Antennas) -> Iterator[str]:
+    """The warning on ports that are switched off, but do not exist."""
+    if absent := ", ".join(map(str, sorted({*ports_off} - {*antennas.ports}))):
+        yield f"`ports_off` names port {absent}, which the scan does not have."
 
 
 @dataclass(frozen=True)
 class FieldOfView:
+    """Each field is the setting of that name."""
+
     reach_mm: float
     field_of_view_mm: float | None
 
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """A convex body, in mm: the points x with `normals` · x ≤ `offsets`, on two axes or three."""
+    """The imaged region: the convex body of the points x with `normals` · x ≤ `offsets`, in mm."""
 
-    normals: np.ndarray  # (face, axis)
+    normals: np.ndarray  # (face, axis), on two axes or three
     offsets: np.ndarray  # (face,)
     middle: np.ndarray  # (axis,)
-    distant: bool  # the antennas stand so far off that the grid leaves them out
+    distant: bool = False  # the antennas stand so far off that the grid leaves them out
 
     @classmethod
     def of_scene(cls, scene: Scene, antennas: Antennas, view: FieldOfView) -> Self:
-        """In the scene's frame."""
-        places = antennas.positions_mm if scene.scanner is None else enclosing(scene.scanner)
+        """In the scene's frame. In a scanner it reaches up to the patient."""
+        places = enclosing(scene.scanner) if scene.scanner else antennas.positions_mm
         return cls.of(scene.from_world(places), scene.flat, view)
 
     @classmethod
     def of(cls, positions_mm: np.ndarray, flat: bool, view: FieldOfView) -> Self:
-        """The antennas' hull, pushed out through its gaps: a breast reaches past a bowl's rim."""
-        points = np.unique(positions_mm[:, : 2 if flat else 3], axis=0)
-        middle, axes = (points.min(axis=0) + points.max(axis=0)) / 2, points.shape[1]
-        if len(points) <= axes:
+        """The antennas' convex hull, with each face pushed out by how wide a gap it spans.
+
+        Antennas that stand far off in a plane image a disc about the centre of their circle.
+        """
+        points = np.unique(positions_mm[:, : 3 - flat], axis=0)
+        lower, upper, axes = points.min(axis=0), points.max(axis=0), np.eye(3 - flat)
+        if len(points) <= len(axes):
             raise InputError(
                 f"The antennas stand at {len(points)} places, too few to enclose anything. An "
                 "image of ε needs more; `beamform` works with few."
             )
-        if flat:
-            centre, radius = _circle(points), (view.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
-            if np.linalg.norm(points - centre, axis=1).min() > _FAR * radius:
-                angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
-                normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-                return cls(normals, normals @ centre + radius, centre, True)
-        hull = spatial.ConvexHull(points, qhull_options="QJ")
-        gaps = np.array([_circumradius(points[corners]) for corners in hull.simplices])
-        reach = np.clip(_REACH * (gaps - _CLOSED_MM), 0, view.reach_mm) + 1e-3
-        normals = np.vstack([hull.equations[:, :-1], np.eye(axes), -np.eye(axes)])
-        box = np.append(points.max(axis=0), -points.min(axis=0)) + view.reach_mm + 1e-3
-        offsets = np.append(reach - hull.equations[:, -1], box)
-        if view.field_of_view_mm is not None:
-            halves = np.append(middle, -middle) + view.field_of_view_mm / 2
-            offsets[-2 * axes :] = np.minimum(box, halves)
-        return cls(normals, offsets, middle, False)
+        centre = sphere_centre(points).round(3)
+        radius = (view.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
+        if flat and np.linalg.norm(points - centre, axis=1).min() > _FAR * radius:
+            angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+            normals = np.column_stack([np.cos(angles), np.sin(angles)])
+            return cls(normals, normals @ centre + radius, centre, distant=True)
+        hull, middle = spatial.ConvexHull(points, qhull_options="QJ"), (lower + upper) / 2
+        gaps = [np.linalg.norm(sphere_centre(face) - face[0]) for face in points[hull.simplices]]
+        reach = np.clip(_REACH * np.subtract(gaps, _CLOSED_MM), 0, view.reach_mm) + 1e-3
+        box = np.append(upper, -lower) + view.reach_mm + 1e-3
+        box = box.clip(max=np.append(middle, -middle) + (view.field_of_view_mm or np.inf) / 2)
+        normals = np.vstack([hull.equations[:, :-1], axes, -axes])
+        return cls(normals, np.append(reach - hull.equations[:, -1], box), middle)
 
     def holds(self, points_mm: np.ndarray) -> np.ndarray:
-        """(point,), for points (point, axis)."""
+        """(point,): marks those of the points (point, axis) that lie inside."""
         points, inside = points_mm[:, : len(self.middle)], np.ones(len(points_mm), bool)
         for normal, offset in zip(self.normals, self.offsets, strict=True):
             inside &= points @ normal <= offset
@@ -79,63 +104,50 @@ class Coverage:
 
     @property
     def box_mm(self) -> np.ndarray:
-        """(lower | upper, axis)."""
-        axes = np.eye(len(self.middle))
-        return np.array(
-            [
-                [
-                    optimize.linprog(side * axis, self.normals, self.offsets, bounds=(None, None)).x
-                    @ axis
-                    for axis in axes
-                ]
-                for side in (1, -1)
-            ]
-        ).round(3)
+        """(lower | upper, axis): its bounding box. Each side is a linear programme."""
+        body, axes = (self.normals, self.offsets), np.eye(len(self.middle))
+        least = [optimize.linprog(way, *body, bounds=(None, None)).fun for way in (*axes, *-axes)]
+        return np.reshape(least, (2, -1)).round(3) * [[1], [-1]]
 
 
-def enclosing(scanner: Scanner) -> np.ndarray:
-    """(point, axis): the feeds of all positions, and then the patient's nearest point to each."""
-    (lattice, in_patient), feeds_mm = (
-        _patient_on_lattice(scanner),
-        Antennas.feeds_of(scanner).positions_mm,
-    )
-    if not in_patient.any():
-        return feeds_mm
-    patient = lattice[in_patient]
-    return np.vstack([feeds_mm, patient[spatial.KDTree(patient).query(feeds_mm)[1]]])
+def sphere_centre(points: np.ndarray, thinnest: float = 1e-9) -> np.ndarray:
+    """The centre of the sphere or circle that fits points (point, axis) best, by least squares.
 
-
-def patient_near_liquid(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
-    """(point,): marks the part of the patient that is fitted, since it is known only roughly."""
-    lattice, in_patient = _patient_on_lattice(scanner)
-    near = is_patient(scanner, points_mm)
-    is_liquid = scanner.material_at(lattice) == scanner.materials.index(scanner.liquid)
-    reach = PATIENT_DEPTH_MM + _LATTICE_MM / 2
-    tree = spatial.KDTree(lattice[is_liquid & ~in_patient])
-    near[near] = tree.query(points_mm[near], distance_upper_bound=reach)[0] < reach
-    return near
-
-
-def _patient_on_lattice(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
-    """Points (point, axis) all over the scanner, and which of them lie in the patient."""
-    lower, upper = scanner.bounds_mm + [[-_LATTICE_MM / 2], [_LATTICE_MM]]
-    step = max(_LATTICE_MM, np.cbrt(np.prod(upper - lower) / 1e6))
-    lines = [np.arange(*ends, step) for ends in zip(lower, upper, strict=True)]
-    lattice = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 3)
-    return lattice, is_patient(scanner, lattice)
+    It serves for part of a ring too. It stays in their plane or on their line, if they leave that
+    by less than the share `thinnest` of their width.
+    """
+    middle = points.mean(axis=0)
+    squares = np.square(points - middle).sum(axis=1)
+    return middle + np.linalg.lstsq(2 * (points - middle), squares, thinnest)[0]
 
 
 def is_patient(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
+    """(point,): marks those of the points (point, axis) that lie in the scanner's patient."""
     inside = [solid.contains(points_mm) for solid in scanner.patient]
     return np.any([np.zeros(len(points_mm), bool), *inside], axis=0)
 
 
-def _circle(points: np.ndarray) -> np.ndarray:
-    """The centre of the circle that fits best, which serves for part of a ring too."""
-    terms = np.column_stack([2 * points, np.ones(len(points))])
-    return np.linalg.lstsq(terms, np.square(points).sum(axis=1))[0][:-1].round(3)
+def enclosing(scanner: Scanner) -> np.ndarray:
+    """(point, axis): the feeds of all positions, and then the patient's nearest point to each."""
+    feeds_mm, lattice = Antennas.feeds_of(scanner).positions_mm, _lattice(scanner)
+    if not len(patient := lattice[is_patient(scanner, lattice)]):
+        return feeds_mm
+    return np.vstack([feeds_mm, patient[spatial.KDTree(patient).query(feeds_mm)[1]]])
 
 
-def _circumradius(corners: np.ndarray) -> float:
-    edges = corners[1:] - corners[0]
-    return float(np.linalg.norm(np.linalg.lstsq(2 * edges, np.square(edges).sum(axis=1))[0]))
+def patient_near_liquid(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
+    """(point,): marks the points in the part of the patient that is fitted."""
+    lattice, near = _lattice(scanner), is_patient(scanner, points_mm)
+    is_liquid = scanner.material_at(lattice) == scanner.materials.index(scanner.liquid)
+    tree = spatial.KDTree(lattice[is_liquid & ~is_patient(scanner, lattice)])
+    reach = PATIENT_DEPTH_MM + _LATTICE_MM / 2
+    near[near] = tree.query(points_mm[near], distance_upper_bound=reach)[0] < reach
+    return near
+
+
+def _lattice(scanner: Scanner) -> np.ndarray:
+    """(point, axis): up to about a million points all over the scanner."""
+    lower, upper = scanner.bounds_mm + [[-_LATTICE_MM / 2], [_LATTICE_MM]]
+    step = max(_LATTICE_MM, np.cbrt(np.prod(upper - lower) / 1e6))
+    lines = map(np.arange, lower, upper, [step] * 3)
+    return np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 3)

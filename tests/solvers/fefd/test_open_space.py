@@ -14,7 +14,7 @@ from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.dispersion import grid_wavenumber
 from napari_microwave.solvers.fefd.loads import Load, entering_load
 from napari_microwave.solvers.fefd.solver import Solver
-from napari_microwave.survey.fields import dipole_field
+from napari_microwave.survey.arrays import dipole_field
 
 LOSSY = Debye(conductivity=1.8, tau=0.014)  # ε = 10 and 0.15 S/m, with tissue's τ
 DISPERSIVE = Debye(permittivity=0.6, conductivity=1.0, pole=0.6, tau=0.08)

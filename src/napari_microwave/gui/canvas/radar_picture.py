@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.gui.canvas import guides, solids
 from napari_microwave.gui.canvas.drawings import LINE, TISSUE
 from napari_microwave.gui.canvas.notes import Bar, Dots, Key, Note, Text

@@ -5,7 +5,7 @@ import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QCheckBox, QLabel, QScrollArea, QSizePolicy, QSpinBox, QWidget
 
-from napari_microwave.analysis.echoes import time_trace
+from napari_microwave.analysis.readings import time_trace
 from napari_microwave.gui.canvas.data_panels import decibels
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED
 from napari_microwave.gui.canvas.setup_picture import SetupPicture

@@ -5,7 +5,7 @@ from itertools import cycle
 import numpy as np
 from qtpy.QtWidgets import QLabel, QLineEdit, QWidget
 
-from napari_microwave.analysis.regions import profile
+from napari_microwave.analysis.readings import profile
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.data_panels import Curves
 from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, REFERENCE

@@ -12,7 +12,7 @@ from napari.utils.colormaps import CyclicLabelColormap
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
-from napari_microwave.analysis.regions import GLAND_PERMITTIVITY, SKIN_MM, TISSUE_CLASSES
+from napari_microwave.analysis.readings import GLAND_PERMITTIVITY, SKIN_MM, TISSUE_CLASSES
 from napari_microwave.gui.canvas.board import Board
 from napari_microwave.gui.canvas.layers import IN_MM, ROLE, WRITER, appended
 from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit

@@ -12,7 +12,7 @@ import numpy as np
 from napari.layers import Image, Labels
 from qtpy.QtCore import QObject, Signal
 
-from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.gui.canvas.phantom_layers import MEASURED, specimen_of, subject_of, unedited
 from napari_microwave.gui.dock.session import Session
 from napari_microwave.gui.dock.status import Status

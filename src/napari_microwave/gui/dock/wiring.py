@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.errors import SettingError
 from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.setup_picture import SetupPicture

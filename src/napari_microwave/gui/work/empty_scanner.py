@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_microwave.calibration.as_built import as_built
+from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.calibration.gains import channel_gains, channel_weights
 from napari_microwave.gui.work.activities import Activity, await_compiler
 from napari_microwave.gui.work.subjects import Measured
@@ -36,7 +36,7 @@ def compared(measured: Measured, settings: Settings, task: Task) -> Comparison:
     task.report(Activity("Solving the empty scanner"))
     measurements = measured.file.measurements(settings)
     here = measured.file.decided(measurements, settings).changed(scheduler=None)
-    engine = engine_of(as_built(measurements, here, task.cancelled), here, task.cancelled)
+    engine = engine_of(self_calibrated(measurements, here, task.cancelled), here, task.cancelled)
     assert isinstance(engine, ScanEngine)
     scan = engine.empty_scan().without_ports(settings.ports_off)
     assert scan.empty is not None

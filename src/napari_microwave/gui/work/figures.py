@@ -4,7 +4,7 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.io.results.figure_options import FigureOptions
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_microwave.analysis.regions import polygon_mask, region_statistics, tissue_classes
+from napari_microwave.analysis.readings import polygon_mask, region_statistics, tissue_classes
 from napari_microwave.gui.work.frames import Frame
 from napari_microwave.gui.work.sites import Site
 

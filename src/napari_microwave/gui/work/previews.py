@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_microwave.calibration.passed_checks import passed_checks
+from napari_microwave.analysis.findings import passed_checks
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import Measured, PlacedPhantom, Specimen
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly

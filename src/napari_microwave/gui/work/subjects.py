@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_microwave.calibration.checks import findings
+from napari_microwave.analysis.findings import findings
 from napari_microwave.io.scans.companions import Companions
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from napari_microwave.analysis.regions import profile
+from napari_microwave.analysis.readings import profile
 from napari_microwave.analysis.scores import patient_voxels
 from napari_microwave.analysis.uncertainty import voxel_sd
 from napari_microwave.errors import InputError

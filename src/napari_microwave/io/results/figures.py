@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from napari_microwave.analysis.differences import NOT_TRUSTED, Difference
-from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.analysis.scores import BLUR_MM, patient_voxels
 from napari_microwave.io.results.fonts import make_legible
 from napari_microwave.io.results.summary import NOT_EXPLAINED, given

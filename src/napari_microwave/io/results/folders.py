@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.analysis.differences import Difference
-from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.analysis.scores import BLUR_MM
 from napari_microwave.errors import InputError
 from napari_microwave.io.phantoms.volumes import write_volume

@@ -5,7 +5,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from napari_microwave.analysis.radar.beamforming import RadarImage
+from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.analysis.scores import score
 from napari_microwave.io.files import naming
 from napari_microwave.io.results.stored import HISTORY, versions

@@ -11,8 +11,8 @@ from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.fdtd.antennas import Dipoles, Wires
+from napari_microwave.survey.arrays import dipole_field
 from napari_microwave.survey.coverage import Coverage
-from napari_microwave.survey.fields import dipole_field
 from napari_microwave.survey.scan import Scan
 
 _SPARE_ORDERS = 4  # cylindrical waves beyond k a, which the probes must still make up

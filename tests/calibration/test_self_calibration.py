@@ -8,9 +8,8 @@ from references.point_scans import LIQUID, point_scan
 from references.rods import rod_scan
 
 import napari_microwave as mw
-from napari_microwave.analysis.comparability import mismatches
+from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.analysis.scores import blurred
-from napari_microwave.calibration.as_built import as_built
 from napari_microwave.calibration.displacements import empty_with_slopes
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.model.materials import Material
@@ -46,7 +45,7 @@ def measured():
 
 def test_an_exact_description_is_kept(measured):
     for measurements, settings in (opened(SCAN), lab.opened(measured, SCANNER)):
-        assert as_built(measurements, settings) is measurements
+        assert self_calibrated(measurements, settings) is measurements
         assert mw.findings(measurements, settings) == ()
 
 
@@ -54,25 +53,25 @@ def test_an_exact_description_is_kept(measured):
 def test_the_liquid_and_the_places_of_dipoles_are_fitted(permittivity, conductivity):
     scan = misplaced(SCAN, np.random.default_rng(0).normal(0, 1, (20, 3)))
     given = opened(scan, background_permittivity=permittivity, background_conductivity=conductivity)
-    built = as_built(*given)
+    built = self_calibrated(*given)
     assert built.scene.background == pytest.approx(10, rel=0.015)
     assert built.scene.background_conductivity == pytest.approx(0.15, rel=0.03)
     assert scatter_mm(built.scan.antennas.positions_mm, SCAN.antennas.positions_mm) < 0.6
     assert built.scene.voxels == given[0].scene.voxels
     assert mw.findings(*given) == built.notes and f"not {permittivity}" in built.notes[0]
-    assert as_built(built, given[1]) is built
+    assert self_calibrated(built, given[1]) is built
 
 
 def test_each_tolerance_binds():
     scan = misplaced(SCAN, np.random.default_rng(0).normal(0, 1, (20, 3)))
-    assert as_built(*opened(scan, liquid_tolerance=0)).scene.background == 10
+    assert self_calibrated(*opened(scan, liquid_tolerance=0)).scene.background == 10
     for reach_mm in (0, 1):
-        built = as_built(*opened(scan, antenna_tolerance_mm=reach_mm))
+        built = self_calibrated(*opened(scan, antenna_tolerance_mm=reach_mm))
         moves = built.scan.antennas.positions_mm - scan.antennas.positions_mm
         assert np.linalg.norm(moves, axis=1).max() <= reach_mm
     for share in (0, 0.05):
         given = opened(SCAN, background_permittivity=11, liquid_tolerance=share)
-        assert as_built(*given).scene.background == 11
+        assert self_calibrated(*given).scene.background == 11
 
 
 def test_the_image_is_made_in_the_fitted_liquid():
@@ -86,8 +85,8 @@ def test_the_image_is_made_in_the_fitted_liquid():
     assert np.linalg.norm(wrong.final.permittivity() - right.final.permittivity()) < 0.1 * contrast
     assert any("as fitted to the empty scan" in warning for warning in wrong.warnings)
     refitted = replace(wrong.final, scene=replace(wrong.final.scene, background=10.1))
-    assert not list(mismatches(replace(wrong, iterates=(refitted,)), wrong))
-    assert "liquids" in next(mismatches(replace(wrong, iterates=(refitted,)), right))
+    assert mw.difference(replace(wrong, iterates=(refitted,)), wrong).comparable
+    assert "liquids" in mw.difference(replace(wrong, iterates=(refitted,)), right).warnings[0]
 
 
 @pytest.mark.parametrize(("size", "liquid"), [(1.05, 10), (0.96, 10), (1, 11)])
@@ -115,7 +114,7 @@ def test_a_table_of_another_size_and_another_liquid_are_both_covered(size, liqui
 def test_who_trusts_the_table_or_the_liquid_gets_one_reading():
     large = misplaced(SCAN, 0.05 * SCAN.antennas.positions_mm)
     for trusted, liquid in (("antenna_tolerance_mm", 10 / 1.05**2), ("liquid_tolerance", 10)):
-        built = as_built(*opened(large, **{trusted: 0}))
+        built = self_calibrated(*opened(large, **{trusted: 0}))
         assert built.scene.background == pytest.approx(liquid, rel=0.01)
         assert "both readings" not in built.notes[0]
 
@@ -156,7 +155,7 @@ def test_the_slopes_of_a_scanner_are_those_of_moved_wires():
     assert np.linalg.norm(found - true) < 0.2 * np.linalg.norm(true)
 
 
-def test_a_scanner_as_drawn_is_fitted_once(measured, monkeypatch):
+def test_a_scanner_as_drawn_is_fitted_once(measured):
     left = []
     for seed in range(3):
         offsets = np.random.default_rng(seed).normal(0, 1, (10, 3)) * [1, 1, 0.3]
@@ -164,16 +163,16 @@ def test_a_scanner_as_drawn_is_fitted_once(measured, monkeypatch):
         given = lab.opened(
             replace(measured, antennas=Antennas.feeds_of(drawn)), drawn, sampling_mm=4
         )
-        built = as_built(*given).scene
+        built = self_calibrated(*given).scene
         assert built.background == pytest.approx(10, rel=0.02)
         left.append([scatter_mm(s.feeds_mm, SCANNER.feeds_mm) for s in (drawn, built.scanner)])
     before, after = np.mean(left, axis=0)
     assert after < 0.5 * before
     assert built.scanner.liquid.permittivity == pytest.approx(built.background)
     assert built.scanner.solids[1].material == built.scanner.liquid
-    assert "both readings" not in as_built(*given).notes[0]  # the walls fix the size
-    monkeypatch.delattr("napari_microwave.calibration.as_built.empty_with_slopes")
-    assert as_built(*given).scene.scanner == built.scanner
+    assert "both readings" not in self_calibrated(*given).notes[0]  # the walls fix the size
+    # Any solve would now be cancelled.
+    assert self_calibrated(*given, cancelled=lambda: True).scene.scanner == built.scanner
 
 
 def test_a_stem_stays_on_its_floor():

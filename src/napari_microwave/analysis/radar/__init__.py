@@ -1,1 +1,0 @@
-"""Radar imaging: where something scatters, without a model of the antennas."""

@@ -1,0 +1,316 @@
+"""Self-calibration: the scanner as it was built, found from scans of what is known.
+
+No scanner is quite as drawn. So the liquid and the antennas' places are fitted to the empty scan,
+and the scan of a known object, if there is one, corrects the gains. docs/scanner.md describes both.
+
+Here the first number of a correction is the share by which the liquid's ε∞ and Δε grow, and the
+second is what its static σ gains in S/m. The antennas' offsets follow.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_microwave.cache import cached_array
+from napari_microwave.calibration.calibrated_scan import chosen_frequencies
+from napari_microwave.calibration.displacements import empty_with_slopes
+from napari_microwave.calibration.empty_fit import (
+    Derivatives,
+    EmptyFit,
+    dipole_model,
+    fitted_correction,
+    lossy,
+    modelled_channels,
+)
+from napari_microwave.calibration.gains import channel_gains, channel_weights
+from napari_microwave.calibration.known_objects import with_and_without
+from napari_microwave.errors import InputError
+from napari_microwave.model.maps import MaterialMap, MaterialOptions
+from napari_microwave.model.materials import Material
+from napari_microwave.model.scanner import Solid, turn
+from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
+from napari_microwave.solvers.executor import Executor
+from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Antennas, Scan
+
+# The fit to the empty scan.
+_FREQUENCIES = 6  # nearer ones tell the same
+# A scanner is solved once for each step, so on a grid that may be coarser than `sampling_mm`.
+_CELLS_A_WAVE, _COARSEST = 10.5, 1.5
+# The share of the empty scan's amplitude that each step must promise to explain. In a scanner a
+# step costs a solve, and the grid's own error promises up to 0.04.
+_WORTH_AMONG_DIPOLES, _WORTH_IN_A_SCANNER = (0.03, *[0.002] * 11), (0.06, 0.02, 0.02, 0.02)
+_TOLERANCE_IN_SD = 4  # of a place: all of many antennas must end within the tolerance
+_BETTER = 0.7  # a fit is used if it leaves under this share of the description's misfit,
+_FITS = 0.25  # and under this misfit, above which the verdict fails an image anyway
+_AS_GOOD = 1.1, 0.01  # a factor on a misfit, and what is added to it: no scan tells such two apart
+_LEAST_SHARE = 0.01  # of the liquid's ε: a smaller change has no second reading worth a solve
+_PAIRS_AN_ANTENNA = 2.5  # with fewer, some gains and places would fit any scan
+_MOST_ANTENNAS = 256  # whose places are fitted, since the normal equations are dense
+_LEAST_CONDUCTIVITY = 0.1  # S/m: a smaller σ may be off by as much as this one
+
+# The known object.
+_KEPT_FREQUENCIES = 21  # beside those that the inversion fits, so that the checks have a sweep
+_FLAT_STEP = 0.25  # of `sampling_mm`: a plane is cheap, and metal is drawn in whole cells
+_FAINT = 0.02  # of the direct wave: a scattered field below this is lost in the ports' drift
+_STANDS_OUT = 0.1  # of the direct wave: a channel that scatters less counts less, for that reason
+# An object spoils the image if its scattered field departs from its model by more than the first.
+# If it stands in for the empty scan, the second holds for its whole scan,
+_UNLIKE_FIELD, _UNLIKE_SCAN = 0.5, 0.15
+_MOST_LEFT = 0.3  # and this is the most that it may leave in the imaged object's own field
+
+
+class CalibrationOptions(NamedTuple):
+    """What self-calibration and the checks are told. Each field is the setting of that name."""
+
+    frequency_ghz: float
+    band_ghz: tuple[float, float] | None
+    sampling_mm: float
+    ports_off: tuple[int, ...]
+    liquid_tolerance: float
+    antenna_tolerance_mm: float
+
+    def liquid(self, scene: Scene) -> Material:
+        return scene.scanner.liquid if scene.scanner else scene.liquid(self.frequency_ghz)
+
+    def rows(self, scan: Scan, scene: Scene) -> np.ndarray:
+        """The numbers of the scan's frequencies that the inversion fits."""
+        plain = MaterialOptions(self.frequency_ghz, "none", "unknown", None, "tissue", None, None)
+        liquid = MaterialMap.of(scene, plain).debye
+        return chosen_frequencies(scan, scene, liquid, self.band_ghz, self.sampling_mm)
+
+
+def self_calibrate(
+    measurements: Measurements, options: CalibrationOptions, executor: Executor
+) -> Measurements:
+    """The measurements as they should be imaged. Their notes say what has changed.
+
+    Those that need no change, or allow none, are returned as they are.
+    """
+    scan = measurements.scan
+    if scan is None or scan.empty is None or scan.antennas.directions is None:
+        return measurements
+    if scan.calibration == "opposite" or not scan.empty.any():
+        return measurements
+    if scan.known is not None or not scan.known_object:  # else `empty` is the known object's scan
+        with suppress(InputError):  # the checks name the cause, and a run meets it
+            measurements = _by_empty_scan(measurements, options, executor)
+    return _by_known_object(measurements, options, executor) if scan.known_object else measurements
+
+
+def _by_empty_scan(
+    described: Measurements, options: CalibrationOptions, executor: Executor
+) -> Measurements:
+    """With the fitted liquid and places, if they are clearly better than the description."""
+    scene, scan = described.scene, described.scan
+    assert scan is not None
+    rows = options.rows(scan, scene)
+    top = rows[len(rows) // 2] if scene.scanner else rows[-1]  # for its coarse grid
+    used = scan.at(np.unique(np.linspace(rows[0], top, _FREQUENCIES).astype(int)))
+    used = used.without_ports(options.ports_off)
+    count = len(scene.scanner.antennas if scene.scanner else scan.antennas)
+    # A scanner's first position tells all.
+    used = used.with_channels(modelled_channels(used) & (used.channels[:, 0] < count))
+    channels, empty = used.channels, np.asarray(used.empty)
+    if len(np.unique(np.sort(channels), axis=0)) <= _PAIRS_AN_ANTENNA * len(np.unique(channels)):
+        return described
+    # Only the empty scan is handed on, so that all scans that share it share the cached fit.
+    used = Scan(scan.antennas, used.frequencies_ghz, channels, empty, empty, scan.flat)
+    found = cached_array(_fit_to_empty_scan, scene, used, count, options, executor=executor)
+    (before, after, switched, size), correction = found[:4].tolist(), found[4:]
+    notes = list(scan.notes)
+    if correction.any():
+        scene, antennas = _corrected(scene, scan.antennas, correction, options)
+        scan = replace(scan, antennas=antennas, other_size=size)
+        notes.append(_report(described.scene, scene, scan, correction, before, after))
+    if switched and after < _FITS:
+        notes.append(
+            "The ports send and receive through different paths, as behind a switch matrix, so "
+            "each is calibrated with two gains."
+        )
+    scan = replace(scan, notes=tuple(dict.fromkeys(notes)))
+    return (
+        described if scan.notes == described.notes else replace(described, scene=scene, scan=scan)
+    )
+
+
+def _fit_to_empty_scan(
+    scene: Scene, scan: Scan, count: int, options: CalibrationOptions, executor: Executor
+) -> np.ndarray:
+    """The fit of the liquid and the first `count` antennas, as one array for the cache.
+
+    It holds the misfits before and after, whether the ports are switched, `Scan.other_size`, and
+    then the correction. That is zero unless it is within the tolerances and clearly better.
+    """
+    liquid, ghz = options.liquid(scene), scan.frequencies_ghz
+    start, static, conduction = EmptyFit.of(scan, liquid), liquid.conductivity, lossy(0, 1, ghz)
+    by_liquid = np.column_stack([start.liquid - static * conduction, conduction])
+    wave_mm = LIGHT_MM_PER_NS / (ghz[-1] * np.sqrt(start.liquid[-1]).real)
+    step_mm = np.clip(wave_mm / _CELLS_A_WAVE, options.sampling_mm, _COARSEST * options.sampling_mm)
+
+    def scanner_model(correction: np.ndarray) -> tuple[EmptyFit, Derivatives]:
+        scanner = _corrected(scene, scan.antennas, correction, options)[0].scanner
+        assert scanner is not None
+        matrix, slopes = empty_with_slopes(scanner.in_positions[0][0], 1e9 * ghz, step_mm, executor)
+        slopes = slopes[:, *scan.channels.T]
+        slopes = np.dstack([slopes[..., :1] * by_liquid[:, None], slopes[..., 1:]])
+        return replace(start, solved=matrix), list(slopes)
+
+    share = options.liquid_tolerance * (scene.background > 1.1)  # air is air
+    limits = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
+    reach_mm = options.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
+    prior_sd = np.append(limits, np.full(3 * count, reach_mm / _TOLERANCE_IN_SD))
+    model = scanner_model if scene.scanner else dipole_model(start, by_liquid)
+    worth = _WORTH_IN_A_SCANNER if scene.scanner else _WORTH_AMONG_DIPOLES
+    correction, before, after = fitted_correction(model, prior_sd, worth)
+
+    offsets, factor, size = correction[2:].reshape(-1, 3), 1 + correction[0], 1.0
+    within = (
+        all(abs(correction[:2]) <= limits) and np.linalg.norm(offsets, axis=1).max() <= reach_mm
+    )
+    if not (within and after.misfit < min(_BETTER * before.misfit, _FITS)):
+        correction, after = 0 * correction, before
+    if _LEAST_SHARE < abs(correction[0]) <= 0.5 and reach_mm:
+        # Lengths times c give the same fields as ε and σ times c², unless walls tell them apart.
+        places = scan.antennas.positions_mm[:count] + offsets
+        offsets = offsets + (factor**0.5 - 1) * (places - places.mean(axis=0))
+        other, _ = model(np.append([0, (static + correction[1]) / factor - static], offsets))
+        if other.misfit < _AS_GOOD[0] * after.misfit + _AS_GOOD[1]:
+            size = factor**0.5
+    return np.array([before.misfit, after.misfit, after.gains.switched, size, *correction])
+
+
+def _corrected(
+    scene: Scene, antennas: Antennas, correction: np.ndarray, options: CalibrationOptions
+) -> tuple[Scene, Antennas]:
+    """With a correction applied. A scanner's offsets are those in its first position."""
+    liquid, offsets = options.liquid(scene), correction[2:].reshape(-1, 3)
+    share, conductivity = correction[:2].tolist()
+    liquid = replace(
+        liquid,
+        permittivity=max((1 + share) * liquid.permittivity, 1.0),
+        conductivity=max(liquid.conductivity + conductivity, 0.0),
+        relaxation=max(1 + share, 0.0) * liquid.relaxation,
+    )
+    permittivity, conductivity = liquid.values_at(options.frequency_ghz)
+    pole = scene.background_relaxation and (liquid.relaxation, liquid.relaxation_ps)
+    scene = replace(
+        scene,
+        background=permittivity,
+        background_conductivity=conductivity,
+        background_relaxation=pole,
+    )
+    if (scanner := scene.scanner) is None:
+        return scene, replace(antennas, positions_mm=antennas.positions_mm + offsets)
+    back = turn(scanner.positions[0].turned_deg if scanner.positions else 0)
+    scanner = scanner.with_wires_moved(offsets @ back).filled_with(liquid)
+    return replace(scene, scanner=scanner), Antennas.feeds_of(scanner)
+
+
+def _report(
+    old: Scene, new: Scene, scan: Scan, correction: np.ndarray, before: float, after: float
+) -> str:
+    """The note that says what the fit has changed. `before` and `after` are its misfits."""
+    moves_mm, parts = np.linalg.norm(correction[2:].reshape(-1, 3), axis=1), []
+    if correction[:2].any():
+        parts.append(
+            f"the liquid has ε = {new.background:.3g} and σ = {new.background_conductivity:.3g} "
+            f"S/m, not {old.background:.3g} and {old.background_conductivity:.3g}"
+        )
+    if moves_mm.max() >= 0.05:
+        parts.append(
+            f"the antennas moved by {np.sqrt(np.mean(moves_mm**2)):.1f} mm (rms), and most at port "
+            f"{scan.antennas.ports[moves_mm.argmax()]}, by {moves_mm.max():.1f} mm"
+        )
+    report = (
+        f"The scanner is imaged as fitted to the empty scan: {'; '.join(parts)}. That leaves "
+        f"{after:.0%} of the empty scan unexplained, where the description left {before:.0%}."
+    )
+    if (size := scan.other_size) != 1:
+        report += (
+            f" An array {abs(size - 1):.1%} {'larger' if size > 1 else 'smaller'} than described, "
+            "in a liquid of the stated ε, explains it as well. The image's ε and σ would then be "
+            f"{abs(size**-2 - 1):.0%} {'lower' if size > 1 else 'higher'}, and the error bars "
+            "cover both readings. To decide, measure the liquid or the array, and set "
+            "`liquid_tolerance` or `antenna_tolerance_mm` to 0."
+        )
+    return report
+
+
+def _by_known_object(
+    measurements: Measurements, options: CalibrationOptions, executor: Executor
+) -> Measurements:
+    """A plain scan with its empty scan, at some frequencies of the band and without reflections.
+
+    An antenna's gain towards the object is not its gain towards the other antennas. So the ports'
+    gains are fitted once more, to the known object's scattered field. If no empty scan was
+    measured, it is the known object's scan less that object's modelled field.
+    """
+    scene, scan = measurements.scene, measurements.scan
+    assert scan is not None
+    rows, liquid = options.rows(scan, scene), options.liquid(scene)
+    scan = scan.at(np.union1d(rows, np.linspace(rows[0], rows[-1], _KEPT_FREQUENCIES).astype(int)))
+    dipoles = EmptyFit.of(scan.without_ports(options.ports_off), liquid)
+    scan, step_mm = dipoles.scan, options.sampling_mm * (_FLAT_STEP if scene.flat else 1)
+    # Without values, so that all patients share the cached solves.
+    survey = Scan(scan.antennas, scan.frequencies_ghz, scan.channels, np.zeros(0))
+    inputs = scan.known_object, survey, scene, liquid, step_mm
+    filled, empty = cached_array(with_and_without, *inputs, executor=executor)
+    scattered, measured = filled - empty, np.asarray(scan.empty)
+    if scene.scanner is None:  # the direct wave is known better than a grid gives it
+        unit = np.vecdot(empty, dipoles.modelled) / np.vecdot(empty, empty)
+        scattered, empty = unit[:, None] * scattered, dipoles.modelled
+    name, strength = _name(scan.known_object), _share(scattered, empty)
+    if not strength > _FAINT:
+        plane = f"cross the plane z = {scan.antennas.positions_mm[0, 2]:g} mm, " * scene.flat
+        raise InputError(
+            f"{name} scatters only {strength:.1%} of the direct wave on the solver's grid, too "
+            f"little to calibrate by. It must {plane}lie among the antennas, and differ from the "
+            "liquid. Check its place and unit, or use a thicker one."
+        )
+    if scan.known is None:
+        gains = channel_gains(scan, measured, empty + scattered).values
+        misfit = _share(measured / gains - empty - scattered, empty + scattered)
+        scan = replace(scan, empty=measured - gains * scattered)
+        # What the model misses of the known object's field is taken for the imaged object's.
+        imaged = _share((scan.values - scan.empty) / gains, empty)
+        most = min(_UNLIKE_SCAN, _MOST_LEFT * imaged / strength)
+        how, remedy = "stands in for the empty scan", "measure the empty scanner too"
+    else:
+        found = (scan.known - measured) / channel_gains(scan, measured, empty).values
+        sure = np.abs(scattered) / np.hypot(np.abs(scattered), _STANDS_OUT * np.abs(empty))
+        factors = channel_gains(scan, sure * found, sure * scattered, switched=False).values
+        misfit = _share(found / factors - scattered, scattered)
+        # A correction counts as far as it stands out from its own error, as in Wiener's filter.
+        error = misfit**2 * len(np.unique(scan.channels)) / len(scan.channels) * 2
+        size = np.mean(np.abs(factors - 1) ** 2, axis=1, keepdims=True)
+        factors = 1 + (factors - 1) * (1 - error / size.clip(error + 1e-30))
+        std = None if scan.std is None else scan.std / np.abs(factors)
+        scan = replace(scan, values=measured + (scan.values - measured) / factors, std=std)
+        how = f"corrects the channels' gains by {np.median(np.abs(factors - 1)):.0%}"
+        most, remedy = _UNLIKE_FIELD, "use an object that scatters more"
+    if not misfit <= most:
+        raise InputError(
+            f"{name} has a scan that departs from its model by {misfit:.0%}, and over {most:.0%} "
+            "would spoil the image. Check its place, size and material and the scanner, or "
+            f"{remedy}."
+        )
+    note = f"The known object {how}. Its scan then departs from its model by {misfit:.0%}."
+    plain = replace(scan, known=None, known_object=(), notes=(*scan.notes, note))
+    return replace(measurements, scan=plain)
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> float:
+    """The ratio of their amplitudes (frequency, channel), with no few channels deciding."""
+    weights = np.sqrt(channel_weights(whole))
+    return float(np.linalg.norm(weights * part) / np.linalg.norm(weights * whole))
+
+
+def _name(solids: tuple[Solid, ...]) -> str:
+    """The known object as the subject of a sentence, with the box that it fills."""
+    corners = np.sort(np.vstack([solid.shape.bounds_mm for solid in solids]), axis=0)
+    lower, upper = (f"({x:.4g}, {y:.4g}, {z:.4g})" for x, y, z in corners[[0, -1]])
+    names = ", ".join(solid.name or f"a solid of {solid.material.name}" for solid in solids)
+    return f"The known object ({names}), from {lower} to {upper} mm,"
