@@ -1,15 +1,20 @@
-"""The shapes that a scanner is built from. Lengths are in mm, and a shape includes its surface.
+"""The shapes that a scanner is built from, and a few tools for points and straight lines.
 
-`contains` takes points (n, 3) and returns (n,) booleans. A positive margin grows the shape, and a
-negative one shrinks it. `crossings` takes the starts and ends (n, 3) of straight lines, and returns
-where they may pass the surface: the line of each crossing, and the share of its length before it.
-`triangles` returns vertices (v, 3) and faces (f, 3), held within a box (lower | upper, axis).
+Lengths are in mm. Points are arrays (n, 3), and a box is an array (lower | upper, axis). A shape
+includes its surface. Each shape has these members, which are all that the solver asks of it:
+
+- `bounds_mm` is the least box round it.
+- `contains(points_mm, margin_mm)` gives (n,) booleans. A positive margin grows the shape, and a
+  negative one shrinks it.
+- `crossings(starts_mm, ends_mm)` tells where straight lines may pass through its surface. It gives
+  the line of each crossing, and the share of that line's length before it.
+- `triangles(within_mm)` gives the vertices (v, 3) and faces (f, 3) of its surface, held in a box.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -18,35 +23,74 @@ Triangles = tuple[np.ndarray, np.ndarray]
 Crossings = tuple[np.ndarray, np.ndarray]
 
 ROUNDING_MM = 1e-7  # a point this near to a surface lies on it
-_SIDES = 64  # of a circle that is drawn
+CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T  # (8, 3): of the unit cube
+_SIDES = 64  # of a circle that is drawn as a polygon
 _FEW_BOXES = 12  # for more, sorting the points repays its cost
-_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 
 
-class ByValue:
-    """For frozen dataclasses that hold arrays: takes any nested sequence, and compares by value."""
+class Geometry:
+    """The base of all parts of a scanner. They are frozen dataclasses that compare by value.
+
+    A field of points takes any nested sequence, and a field of parts takes a list. Every array in
+    a part is one or more points, so all parts can be moved alike.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __post_init__(self) -> None:
-        for field in fields(self):  # type: ignore[arg-type]
+        for field, value in zip(fields(self), self._values(), strict=True):
             if field.type is np.ndarray:
-                array = np.array(getattr(self, field.name), dtype=float) + 0.0  # no -0.0
-                array.flags.writeable = False
-                object.__setattr__(self, field.name, array)
+                value = np.array(value, dtype=float) + 0.0  # -0.0 has other bytes than 0.0
+                value.flags.writeable = False
+            vars(self)[field.name] = tuple(value) if isinstance(value, list) else value
+
+    def shifted(self, offset_mm: np.ndarray) -> Self:
+        """A copy that is moved by an offset (3,)."""
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, Geometry):
+                return value.shifted(offset_mm)
+            if isinstance(value, tuple):
+                return tuple(map(moved, value))
+            return value + offset_mm if isinstance(value, np.ndarray) else value
+
+        return type(self)(*moved(self._values()))
 
     def _values(self) -> tuple[Any, ...]:
-        values = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
-        return tuple(v.tobytes() if isinstance(v, np.ndarray) else v for v in values)
+        return tuple(getattr(self, field.name) for field in fields(self))
+
+    def _key(self) -> tuple[Any, ...]:
+        return tuple(v.tobytes() if isinstance(v, np.ndarray) else v for v in self._values())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self._values() == other._values()
+        return isinstance(other, type(self)) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(self._values())
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        """One short line. Many points or parts are counted, and a material is named."""
+
+        def shown(name: str, value: Any) -> str:
+            if isinstance(value, tuple) or np.size(value) > 9:
+                return f"{len(value)} {name.removesuffix('_mm')}"
+            if isinstance(value, np.ndarray):
+                value = value.round(3).tolist()
+            return f"{name}={getattr(value, 'name', value)!r}"
+
+        parts = map(shown, self.__dataclass_fields__, self._values())
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
-@dataclass(frozen=True, eq=False)
-class Box(ByValue):
-    corners_mm: np.ndarray  # (2, 3): opposite corners, which may be infinite
+@dataclass(frozen=True, eq=False, repr=False)
+class Box(Geometry):
+    """A box whose edges lie along the axes. `corners_mm` (2, 3) are any two opposite corners.
+
+    They may be infinite, and `Box.EVERYWHERE` is all of space. A metal box of no thickness is a
+    sheet.
+    """
+
+    corners_mm: np.ndarray
 
     EVERYWHERE: ClassVar["Box"]
 
@@ -55,36 +99,34 @@ class Box(ByValue):
         return np.sort(self.corners_mm, axis=0)
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
-        inside, reach = np.ones(len(points_mm), bool), margin_mm + ROUNDING_MM
-        for along, (lower, upper) in zip(points_mm.T, self.bounds_mm.T, strict=True):
-            inside &= (along >= lower - reach) & (along <= upper + reach)
-        return inside
+        return _in_box(points_mm, self.bounds_mm, margin_mm)
 
     def crossings(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> Crossings:
         first, last = _between(starts_mm, ends_mm - starts_mm, *self.bounds_mm)
         return _in_and_out(first.max(axis=1), last.min(axis=1))
 
     def triangles(self, within_mm: np.ndarray) -> Triangles:
-        corners = self.bounds_mm[_CORNERS, [0, 1, 2]]
-        return _held(corners, ConvexHull(_CORNERS).simplices, within_mm)
-
-    def shifted(self, offset_mm: np.ndarray) -> "Box":
-        return Box(self.corners_mm + offset_mm)
+        return _held(self.bounds_mm[CORNERS, [0, 1, 2]], ConvexHull(CORNERS).simplices, within_mm)
 
 
 Box.EVERYWHERE = Box(np.outer([-np.inf, np.inf], np.ones(3)))
 
 
-@dataclass(frozen=True, eq=False)
-class Cylinder(ByValue):
-    ends_mm: np.ndarray  # (2, 3): the ends of its axis
+@dataclass(frozen=True, eq=False, repr=False)
+class Cylinder(Geometry):
+    """A round cylinder with flat ends, in any direction. `ends_mm` (2, 3) are those of its axis."""
+
+    ends_mm: np.ndarray
     radius_mm: float
 
-    @property
+    @cached_property
+    def _length_mm(self) -> np.ndarray:
+        return norm(self.ends_mm[1] - self.ends_mm[0])
+
+    @cached_property
     def axis(self) -> np.ndarray:
-        """(3,): a unit vector."""
-        along = self.ends_mm[1] - self.ends_mm[0]
-        return along / np.linalg.norm(along)
+        """(3,): the unit vector from its first end to its second."""
+        return (self.ends_mm[1] - self.ends_mm[0]) / self._length_mm
 
     @cached_property
     def bounds_mm(self) -> np.ndarray:
@@ -93,33 +135,28 @@ class Cylinder(ByValue):
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
         offsets, reach = points_mm - self.ends_mm.mean(axis=0), margin_mm + ROUNDING_MM
-        along = offsets @ self.axis
-        across_squared = np.einsum("ij,ij->i", offsets, offsets) - along**2
-        half, radius = np.linalg.norm(self.ends_mm[1] - self.ends_mm[0]) / 2, self.radius_mm + reach
-        return (np.abs(along) <= half + reach) & (across_squared <= radius * abs(radius))
+        along, radius = offsets @ self.axis, self.radius_mm + reach
+        is_near_axis = dot(offsets, offsets) - along**2 <= radius * abs(radius)
+        return is_near_axis & (abs(along) <= self._length_mm / 2 + reach)
 
     def crossings(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> Crossings:
         offsets, spans = starts_mm - self.ends_mm[0], ends_mm - starts_mm
-        length, across = np.linalg.norm(self.ends_mm[1] - self.ends_mm[0]), np.eye(3)
-        across -= np.outer(self.axis, self.axis)
-        first, last = _between(offsets @ self.axis, spans @ self.axis, 0.0, length)
+        across = np.eye(3) - np.outer(self.axis, self.axis)
+        first, last = _between(offsets @ self.axis, spans @ self.axis, 0.0, self._length_mm)
         enters, leaves = _within_radius(offsets @ across, spans @ across, self.radius_mm)
         return _in_and_out(np.maximum(first, enters), np.minimum(last, leaves))
 
     def triangles(self, within_mm: np.ndarray) -> Triangles:
-        angles = np.linspace(0, 2 * np.pi, _SIDES, endpoint=False)
-        across = np.linalg.svd(self.axis[None])[2][1:]
-        ring = self.radius_mm * np.c_[np.cos(angles), np.sin(angles)] @ across
+        ring = self.radius_mm * circle(_SIDES) @ normals_to(self.axis)
         vertices = (self.ends_mm[:, None] + ring).reshape(-1, 3)
         return _held(vertices, ConvexHull(vertices).simplices, within_mm)
 
-    def shifted(self, offset_mm: np.ndarray) -> "Cylinder":
-        return Cylinder(self.ends_mm + offset_mm, self.radius_mm)
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Sphere(Geometry):
+    """A ball of `radius_mm` round the point `centre_mm` (3,)."""
 
-@dataclass(frozen=True, eq=False)
-class Sphere(ByValue):
-    centre_mm: np.ndarray  # (3,)
+    centre_mm: np.ndarray
     radius_mm: float
 
     @cached_property
@@ -128,7 +165,7 @@ class Sphere(ByValue):
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
         offsets, radius = points_mm - self.centre_mm, self.radius_mm + margin_mm + ROUNDING_MM
-        return np.einsum("ij,ij->i", offsets, offsets) <= radius * abs(radius)
+        return dot(offsets, offsets) <= radius * abs(radius)
 
     def crossings(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> Crossings:
         offsets, spans = starts_mm - self.centre_mm, ends_mm - starts_mm
@@ -136,31 +173,27 @@ class Sphere(ByValue):
 
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         heights = np.linspace(-1, 1, _SIDES**2 // 4)
-        # Turning by the golden angle spreads the points evenly.
-        rings = np.sqrt(1 - heights**2) * np.exp(
-            1j * np.pi * (3 - 5**0.5) * np.arange(len(heights))
-        )
-        vertices = self.centre_mm + self.radius_mm * np.c_[rings.real, rings.imag, heights]
+        vertices = self.centre_mm + self.radius_mm * spiral(np.sqrt(1 - heights**2), heights)
         return _held(vertices, ConvexHull(vertices).simplices, within_mm)
 
-    def shifted(self, offset_mm: np.ndarray) -> "Sphere":
-        return Sphere(self.centre_mm + offset_mm, self.radius_mm)
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Surface(Geometry):
+    """All that a closed surface of triangles encloses, such as that of an STL file.
 
-@dataclass(frozen=True, eq=False)
-class Surface(ByValue):
-    """What a closed surface encloses. Its triangles may face either way."""
+    `triangles_mm` is (triangle, corner, axis). The triangles may face either way.
+    """
 
-    triangles_mm: np.ndarray  # (triangle, corner, axis)
+    triangles_mm: np.ndarray
 
     @cached_property
     def bounds_mm(self) -> np.ndarray:
-        return np.array([self.triangles_mm.min(axis=(0, 1)), self.triangles_mm.max(axis=(0, 1))])
+        return box_round(self.triangles_mm.reshape(-1, 3))
 
     def contains(self, points_mm: np.ndarray, margin_mm: float = 0.0) -> np.ndarray:
         from napari_microwave.model.triangles import enclosed  # Numba is slow to import
 
-        inside = Box(self.bounds_mm).contains(points_mm, margin_mm)
+        inside = _in_box(points_mm, self.bounds_mm, margin_mm)
         if inside.any():
             inside[inside] = enclosed(self.triangles_mm, points_mm[inside], margin_mm + ROUNDING_MM)
         return inside
@@ -174,48 +207,15 @@ class Surface(ByValue):
         vertices, faces = np.unique(self.triangles_mm.reshape(-1, 3), axis=0, return_inverse=True)
         return _held(vertices, faces.reshape(-1, 3), within_mm)
 
-    def shifted(self, offset_mm: np.ndarray) -> "Surface":
-        return Surface(self.triangles_mm + offset_mm)
-
 
 Shape = Box | Cylinder | Sphere | Surface
 
 
-def in_boxes(
-    points_mm: np.ndarray, boxes_mm: np.ndarray, reach_mm: float
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Each of the boxes (box, lower | upper, axis) that has points (n, 3) within reach, in order.
-
-    Yields its number and the indices of those points. A box costs in step with the points near it.
-    """
-    points, reach = np.asfortranarray(points_mm, float), reach_mm + ROUNDING_MM
-    lower, upper = boxes_mm[:, 0] - reach, boxes_mm[:, 1] + reach
-    is_met = (lower <= points.max(axis=0, initial=-np.inf)) & (
-        upper >= points.min(axis=0, initial=np.inf)
-    )
-    met = np.flatnonzero(is_met.all(axis=1))
-    order = np.argsort(points[:, 0]) if len(met) > _FEW_BOXES else None
-    points = points if order is None else np.asfortranarray(points[order])
-    for number in met.tolist():
-        first, stop = 0, len(points)
-        if order is not None:
-            first, stop = np.searchsorted(points[:, 0], [lower[number, 0], upper[number, 0]])
-        found = first + np.flatnonzero(Box(boxes_mm[number]).contains(points[first:stop], reach_mm))
-        if len(found):
-            yield number, found if order is None else order[found]
-
-
-def parts_between(count: int, *crossings: Crossings) -> tuple[np.ndarray, np.ndarray]:
-    """So many lines, cut at crossings: each part's line, and its shares (part, from | to).
-
-    They are sorted by line and place, and none is empty.
-    """
-    ends = np.tile(np.arange(count), 2), np.repeat([0.0, 1.0], count)
-    lines, shares = map(np.concatenate, zip(ends, *crossings, strict=True))
-    order = np.lexsort((shares, lines))
-    lines, shares = lines[order], shares[order]
-    first = np.flatnonzero((np.diff(lines) == 0) & (np.diff(shares) > 0))
-    return lines[first], np.column_stack([shares[first], shares[first + 1]])
+def _in_box(points_mm: np.ndarray, box_mm: np.ndarray, margin_mm: float) -> np.ndarray:
+    inside, reach = np.ones(len(points_mm), bool), margin_mm + ROUNDING_MM
+    for along, lower, upper in zip(points_mm.T, *box_mm, strict=True):
+        inside &= (along >= lower - reach) & (along <= upper + reach)
+    return inside
 
 
 def _between(starts: np.ndarray, spans: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
@@ -227,34 +227,109 @@ def _between(starts: np.ndarray, spans: np.ndarray, lower: Any, upper: Any) -> n
 
 def _within_radius(offsets: np.ndarray, spans: np.ndarray, radius: float) -> np.ndarray:
     """(first | last, n): the range of t in which |offset + t span| ≤ radius. It may be empty."""
-    squares = np.einsum("ij,ij->i", spans, spans) + 1e-30
-    nearest = -np.einsum("ij,ij->i", offsets, spans) / squares
+    squares = dot(spans, spans) + 1e-30
+    nearest = -dot(offsets, spans) / squares
     gaps = offsets + nearest[:, None] * spans
-    room = (radius + ROUNDING_MM) ** 2 - np.einsum("ij,ij->i", gaps, gaps)
-    return nearest + np.outer([-1, 1], np.sign(room) * np.sqrt(np.abs(room) / squares))
+    room = (radius + ROUNDING_MM) ** 2 - dot(gaps, gaps)
+    return nearest + np.outer([-1, 1], np.sign(room) * np.sqrt(abs(room) / squares))
 
 
 def _in_and_out(first: np.ndarray, last: np.ndarray) -> Crossings:
-    """Of lines that lie in a convex shape from `first` to `last` (n,)."""
+    """The crossings of lines that lie in a convex shape from the share `first` to `last` (n,)."""
     shares = np.array([first, last])
     side, lines = np.nonzero((first <= last) & (shares > 0) & (shares < 1))
     return lines, shares[side, lines]
 
 
 def _held(vertices: np.ndarray, faces: np.ndarray, within_mm: np.ndarray) -> Triangles:
-    """Presses what sticks out of the box against its sides."""
-    lower, upper = np.asarray(within_mm, dtype=float)
+    """A surface within a box. What sticks out is pressed against the box's sides."""
+    lower, upper = within_mm
     if (vertices.min(axis=0) > upper).any() or (vertices.max(axis=0) < lower).any():
         return vertices[:0], faces[:0]
     return vertices.clip(lower, upper), faces
 
 
+# Points and straight lines
+
+
+def dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The scalar products of vectors along the last axis."""
+    return np.einsum("...i,...i", one, other)
+
+
+def norm(vectors: np.ndarray) -> np.ndarray:
+    """The lengths of vectors along the last axis."""
+    return np.linalg.norm(vectors, axis=-1)
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """Vectors along the last axis, scaled to the length 1. A zero vector stays zero."""
+    return vectors / norm(vectors)[..., None].clip(1e-12)
+
+
+def normals_to(vectors: np.ndarray) -> np.ndarray:
+    """(..., 2, 3): two unit vectors at right angles to each vector (..., 3), and to each other."""
+    return np.linalg.svd(vectors[..., None, :])[2][..., 1:, :]
+
+
+def box_round(points: np.ndarray) -> np.ndarray:
+    """The least box (lower | upper, axis) that holds points (n, 3)."""
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def circle(count: int, first_angle: float = 0.0) -> np.ndarray:
+    """(count, 2): points at equal steps round the unit circle."""
+    angles = first_angle + np.linspace(0, 2 * np.pi, count, endpoint=False)
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def spiral(radii: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """(n, 3): points round the z axis. Each is turned by the golden angle, which spreads them."""
+    turned = radii * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(len(radii)))
+    return np.c_[turned.real, turned.imag, heights]
+
+
+def in_boxes(
+    points_mm: np.ndarray, boxes_mm: np.ndarray, reach_mm: float
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each of the boxes (box, lower | upper, axis) that has points (n, 3) within reach, in order.
+
+    It yields the box's number and the indices of those points. Among many boxes the points are
+    sorted along x, so that a box costs time in step with the points near it.
+    """
+    if not len(points_mm):
+        return
+    points, reach = np.asfortranarray(points_mm, float), reach_mm + ROUNDING_MM
+    lower, upper = boxes_mm[:, 0] - reach, boxes_mm[:, 1] + reach
+    met = np.flatnonzero(((lower <= points.max(axis=0)) & (upper >= points.min(axis=0))).all(1))
+    order = np.argsort(points[:, 0]) if len(met) > _FEW_BOXES else None
+    points = points if order is None else np.asfortranarray(points[order])
+    for number in met.tolist():
+        first, stop = 0, len(points)
+        if order is not None:
+            first, stop = np.searchsorted(points[:, 0], [lower[number, 0], upper[number, 0]])
+        found = first + np.flatnonzero(_in_box(points[first:stop], boxes_mm[number], reach_mm))
+        if len(found):
+            yield number, found if order is None else order[found]
+
+
+def parts_between(count: int, *crossings: Crossings) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts so many lines at crossings. It gives each part's line, and its shares (part, from | to).
+
+    The parts are sorted by line and place, and none is empty.
+    """
+    ends = np.tile(np.arange(count), 2), np.repeat([0.0, 1.0], count)
+    lines, shares = map(np.concatenate, zip(ends, *crossings, strict=True))
+    order = np.lexsort((shares, lines))
+    lines, shares = lines[order], shares[order]
+    first = np.flatnonzero((np.diff(lines) == 0) & (np.diff(shares) > 0))
+    return lines[first], np.c_[shares[first], shares[first + 1]]
+
+
 def nearest_shares(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """(n, 2): how far along two segments (n, start | end, axis) they come nearest, from 0 to 1."""
-    u, v, offset = one[:, 1] - one[:, 0], other[:, 1] - other[:, 0], one[:, 0] - other[:, 0]
-    uu, uv, vv, uw, vw = (
-        np.einsum("ij,ij->i", a, b) for a, b in ((u, u), (u, v), (v, v), (u, offset), (v, offset))
-    )
+    u, v, w = one[:, 1] - one[:, 0], other[:, 1] - other[:, 0], one[:, 0] - other[:, 0]
+    uu, uv, vv, uw, vw = dot(u, u), dot(u, v), dot(v, v), dot(u, w), dot(v, w)
     first = ((uv * vw - vv * uw) / (uu * vv - uv**2).clip(1e-12)).clip(0, 1)
     second = ((uv * first + vw) / vv.clip(1e-12)).clip(0, 1)
-    return np.column_stack([((uv * second - uw) / uu.clip(1e-12)).clip(0, 1), second])
+    return np.c_[((uv * second - uw) / uu.clip(1e-12)).clip(0, 1), second]

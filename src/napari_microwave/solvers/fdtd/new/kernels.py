@@ -1,0 +1,431 @@
+"""All that Numba compiles for the edge engine, and the packed arrays that it works on.
+
+There are three kernels: the time loop, the products of fields that make a Jacobian, and the subcell
+averaging of a scanner's solids. Another back end would replace this file and the layout of the
+update tables in scheme.py.
+
+The *state* of a solve is one flat float32 array. It starts with three components of E and three of
+H, each as its integral along an edge. A *block* is NATIVE consecutive cells, which are updated
+together. H looks up the axes and E looks down, so one pass over the blocks advances both.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_microwave.solvers.backend import (
+    FLUSH_DENORMALS,
+    NATIVE,
+    WIDE,
+    Pointer,
+    Vec,
+    Vec3,
+    address,
+    aligned_zeros,
+    cached,
+    compiled,
+    in_lanes,
+    inlined,
+    lagged,
+    load,
+    load3,
+    opaque,
+    shifted,
+    store,
+    store3,
+    swap_float_mode,
+    vec3,
+    whole_vectors,
+)
+
+# The time loop
+
+# The columns of `UpdateTables.blocks`: where a block starts in the state, where its coefficients
+# and profiles start in their tables, and one bit for each Debye pole that it holds. The profile is
+# 0 outside the layers of that axis.
+START, ELECTRIC, MAGNETIC, POLES, X_PROFILE, Y_PROFILE, Z_PROFILE = range(COLUMNS := 7)
+TRIPLE = 3 * NATIVE  # the values of one vector field in a block
+
+
+class Coupling(NamedTuple):
+    """Sparse rows, each of which reads one number from the state, and can add one to it."""
+
+    starts: np.ndarray  # (row + 1,) uint32: each row's first entry
+    places: np.ndarray  # (entry,) uint32, in the state
+    reads: np.ndarray  # (entry,): the weight of that place in what is read
+    writes: np.ndarray  # (entry,): what a unit value adds at that place
+
+
+class UpdateTables(NamedTuple):
+    """All that the time loop needs of one medium. scheme.py gives the equations."""
+
+    blocks: np.ndarray  # (block, COLUMNS) int32
+    electric: np.ndarray  # (kind of block, Ca | Cb | each pole's drive, axis, lane), flat
+    magnetic: np.ndarray  # (kind of block, axis, lane), flat
+    profiles: np.ndarray  # (profile, H | E, decay | gain | shrink, lane), flat
+    pole_decays: np.ndarray  # (pole,)
+    loops: Coupling  # of the parts of cut faces: reads the fall of H, and writes its effect on E
+    terminals: Coupling  # reads what an antenna receives, and writes its drive
+    wires: Coupling  # reads the voltage along a wire's current, and writes its effect on E
+    windows: np.ndarray  # (voltage, start | stop): the whole vectors of its response that matter
+    responses: np.ndarray  # for each voltage, that window of (current, itself | flux | reaction)
+    strides: tuple[int, int, int]  # in the state: of a row, a plane and a component
+    loop_start: int  # in the state: the H of each loop
+    wire_start: int  # (current | flux | last voltage, current)
+    memory_start: int  # the past of the layers and poles, in the order of the blocks
+    size: int  # of the state
+
+
+@cached
+def advance(
+    state: np.ndarray,
+    tables: UpdateTables,
+    source: int,
+    pulse: np.ndarray,
+    signals: np.ndarray,
+    places: np.ndarray,
+    samples: np.ndarray,
+) -> None:
+    """Takes a time step for each value of `pulse` (sample, stride), which drives one terminal.
+
+    After each stride it fills a row of `signals` (sample, terminal) and `samples` (sample, place).
+    """
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    scratch = np.zeros(3 * len(tables.windows) + NATIVE, np.float32)
+    for sample in range(len(pulse)):
+        for value in pulse[sample]:
+            _advance_cells(state, tables)
+            scratch[:] = 0.0
+            _advance_wires(state, tables, source, value, _at(scratch, 0))
+        for terminal in range(signals.shape[1]):
+            signals[sample, terminal] = _read(state, tables.terminals, terminal)
+        for at in range(len(places)):
+            samples[sample, at] = state[places[at]]
+    swap_float_mode(mode)
+
+
+@inlined
+def _read(state: np.ndarray, rows: Coupling, row: int) -> np.float32:
+    total = np.float32(0.0)
+    for entry in range(rows.starts[row], rows.starts[row + 1]):
+        total += rows.reads[entry] * state[rows.places[entry]]
+    return total
+
+
+@inlined
+def _write(state: np.ndarray, rows: Coupling, row: int, value: float) -> None:
+    for entry in range(rows.starts[row], rows.starts[row + 1]):
+        state[rows.places[entry]] += rows.writes[entry] * value
+
+
+@inlined
+def _at(array: np.ndarray, offset: int) -> Pointer:
+    return in_lanes(address(array, offset), NATIVE)
+
+
+@compiled
+def _advance_cells(state: np.ndarray, tables: UpdateTables) -> None:
+    """Advances the grid, and beside it the loops of the cut faces."""
+    loops, count = address(state, tables.loop_start), tables.wire_start - tables.loop_start
+    for loop in range(count):
+        loops[loop] -= _read(state, tables.loops, loop)
+    _advance_fields(state, tables)
+    for loop in range(count):
+        _write(state, tables.loops, loop, loops[loop])
+
+
+@compiled
+def _advance_fields(state: np.ndarray, tables: UpdateTables) -> None:
+    """Yee's leapfrog step: Faraday's law for H, and then Ampère's law for E."""
+    row, plane, one = tables.strides
+    two, memory = 2 * one, _at(state, tables.memory_start)
+    electric, magnetic = _at(tables.electric, 0), _at(tables.magnetic, 0)
+    h_profiles, e_profiles = _at(tables.profiles, 0), _at(tables.profiles, TRIPLE)
+    decays = address(tables.pole_decays, 0)
+    for number in range(len(tables.blocks)):
+        block = address(tables.blocks, COLUMNS * number)
+        e = _at(state, opaque(block[START]))
+        h = shifted(e, 3 * one)
+        ex, ey, ez = load(e, 0), load(e, one), load(e, two)
+        along_x = load(e, one + 1) - ey, load(e, two + 1) - ez
+        along_y = load(e, two + row) - ez, load(e, row) - ex
+        along_z = load(e, plane) - ex, load(e, one + plane) - ey
+        x, y, z, memory = _curl(along_x + along_y + along_z, block, h_profiles, memory)
+        m = shifted(magnetic, block[MAGNETIC])
+        hx, hy = load(h, 0) - load(m, 0) * x, load(h, one) - load(m, NATIVE) * y
+        hz = load(h, two) - load(m, 2 * NATIVE) * z
+        store3(h, 0, one, vec3(hx, hy, hz))
+        along_x = hy - lagged(load(h, one - NATIVE), hy), hz - lagged(load(h, two - NATIVE), hz)
+        along_y = hz - load(h, two - row), hx - load(h, -row)
+        along_z = hx - load(h, -plane), hy - load(h, one - plane)
+        x, y, z, memory = _curl(along_x + along_y + along_z, block, e_profiles, memory)
+        new, memory = _ampere(vec3(ex, ey, ez), vec3(x, y, z), block, electric, decays, memory)
+        store3(e, 0, one, new)
+
+
+@inlined
+def _curl(
+    differences: tuple[Vec, ...], block: Pointer, profiles: Pointer, memory: Pointer
+) -> tuple[Vec, Vec, Vec, Pointer]:
+    """The curl, and the memory that follows. `yx` is the difference of the y component along x."""
+    yx, zx, zy, xy, xz, yz = differences
+    yx, zx, memory = _stretched(yx, zx, block[X_PROFILE], profiles, memory)
+    zy, xy, memory = _stretched(zy, xy, block[Y_PROFILE], profiles, memory)
+    xz, yz, memory = _stretched(xz, yz, block[Z_PROFILE], profiles, memory)
+    return zy - yz, xz - zx, yx - xy, memory
+
+
+@inlined
+def _stretched(
+    first: Vec, second: Vec, at: int, profiles: Pointer, memory: Pointer
+) -> tuple[Vec, Vec, Pointer]:
+    """Two differences d along one axis, as the absorbing layer whose profile starts `at` has them.
+
+    Each becomes shrink × d + ψ, where its memory is ψ ← decay × ψ + gain × d.
+    """
+    if not at:
+        return first, second, memory
+    profile = shifted(profiles, at)
+    decay, gain, shrink = load(profile, 0), load(profile, NATIVE), load(profile, 2 * NATIVE)
+    one = decay * load(memory, 0) + gain * first
+    two = decay * load(memory, NATIVE) + gain * second
+    store(memory, 0, one)
+    store(memory, NATIVE, two)
+    return shrink * first + one, shrink * second + two, shifted(memory, 2 * NATIVE)
+
+
+@inlined
+def _ampere(
+    e: Vec3, curl: Vec3, block: Pointer, electric: Pointer, decays: Pointer, memory: Pointer
+) -> tuple[Vec3, Pointer]:
+    """The next E, Ca E + Cb (curl H + Σ J), with a current J for each pole that the block holds."""
+    own = shifted(electric, block[ELECTRIC])
+    poles, pole = block[POLES], 0
+    while poles:
+        if poles & 1:
+            current = load3(memory, 0, NATIVE)
+            curl = curl + current
+            drive = load3(own, (2 + pole) * TRIPLE, NATIVE) * e
+            store3(memory, 0, NATIVE, decays[pole] * current + drive)
+            memory = shifted(memory, TRIPLE)
+        poles, pole = poles >> 1, pole + 1
+    return load3(own, 0, NATIVE) * e + load3(own, TRIPLE, NATIVE) * curl, memory
+
+
+@compiled
+def _advance_wires(
+    state: np.ndarray, tables: UpdateTables, source: int, drive: float, sums: Pointer
+) -> None:
+    """Drives a terminal, and solves for the wires' currents together with their effect on E.
+
+    `sums` starts as zeros. The voltage along each current adds its response to it.
+    """
+    count, currents = len(tables.windows), _at(state, tables.wire_start)
+    fluxes, last = shifted(currents, count), shifted(currents, 2 * count)
+    response = _at(tables.responses, 0)
+    # Until a current is solved for, its place holds the voltage that a port applies to it.
+    for n in range(count):
+        currents[n] = 0.0
+    _write(state, tables.terminals, source, drive)
+    for n in range(count):
+        induced = _read(state, tables.wires, n)
+        voltage = np.float32(0.5) * (induced + last[n]) + fluxes[n] + currents[n]
+        last[n] = induced
+        for at in range(tables.windows[n, 0], tables.windows[n, 1], NATIVE):
+            store(sums, at, load(sums, at) + voltage * load(response, 0))
+            response = shifted(response, NATIVE)
+    for n in range(count):
+        currents[n], fluxes[n] = sums[3 * n], sums[3 * n + 1] - fluxes[n]
+        last[n] -= sums[3 * n + 2]
+        _write(state, tables.wires, n, currents[n])
+
+
+# Products of fields
+
+_TILE = 4  # sources whose products are formed together, in registers
+_PAIR = 2 * WIDE  # the floats of one complex vector
+_CHUNK = 16  # blocks that stay in the cache while all their pairs are formed
+_BLOCKS_AT_ONCE = 64  # that are unpacked together
+
+Complex = tuple[Vec, Vec]
+Tile = tuple[Complex, Complex, Complex, Complex]
+
+
+def packed(values: np.ndarray) -> np.ndarray:
+    """Rows of values (row, edge) as the products take them: (block, row, lane), in float32.
+
+    Complex values are two rows, the real and the imaginary part. A matrix may act on the rows of
+    the packed array by `@`.
+    """
+    filled = np.zeros((len(values), whole_vectors(values.shape[1], WIDE)), np.float32)
+    filled[:, : values.shape[1]] = values
+    return filled.reshape(len(values), -1, WIDE).swapaxes(0, 1)
+
+
+def unpacked(blocks: np.ndarray) -> np.ndarray:
+    """The inverse of `packed`, with some zeros after the last edge."""
+    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
+
+
+class Fields:
+    """The field F_i of each source i on some edges, at one frequency, and their products in pairs.
+
+    These products are nearly all the work of a Jacobian. F_i F_j is symmetric in i and j, so only
+    half of them are formed.
+    """
+
+    def __init__(self, sources: int, edges: int) -> None:
+        self.sources, self._count = sources, whole_vectors(sources, _TILE)
+        self._blocks = aligned_zeros(-(-edges // WIDE), self._count, 2, WIDE)
+
+    def put(self, source: int, values: np.ndarray) -> None:
+        """Stores the field (real | imaginary, edge) of one source."""
+        self._blocks[:, source] = packed(values)
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """The complex fields (source, edge), on some edges at a time, with zeros after the last."""
+        for first in range(0, len(self._blocks), _BLOCKS_AT_ONCE):
+            part = self._blocks[first : first + _BLOCKS_AT_ONCE, : self.sources]
+            yield unpacked(part[:, :, 0] + 1j * part[:, :, 1])
+
+    def pair_sums(self, change: np.ndarray) -> np.ndarray:
+        """(i, j): Σ change × F_i F_j over the edges, for a `packed` complex change."""
+        sums, own = aligned_zeros(self._count, self._count, 2, WIDE), slice(self.sources)
+        _pair_sums(self._blocks, change, sums)
+        lower = np.tril((sums @ np.ones(WIDE, np.float32)).astype(float).view(complex)[own, own, 0])
+        return lower + np.tril(lower, -1).T
+
+    def quadratic_forms(self, matrix: np.ndarray) -> np.ndarray:
+        """Σ M_ij F_i F_j on each edge, `packed`. This is the transpose of `pair_sums`."""
+        upper, own = np.zeros((self._count, self._count), np.complex64), slice(self.sources)
+        upper[own, own] = np.triu(matrix) + np.tril(matrix, -1).T
+        found = np.empty((len(self._blocks), 2, WIDE), np.float32)
+        _quadratic_forms(self._blocks, upper.view(np.float32), found)
+        return found
+
+
+@cached
+def _pair_sums(fields: np.ndarray, change: np.ndarray, sums: np.ndarray) -> None:
+    """Adds Σ change F_i F_j to `sums` (i, j, real | imaginary, lane), for j ≤ i and a few more."""
+    mode, (blocks, count) = swap_float_mode(FLUSH_DENORMALS), fields.shape[:2]
+    size = count * _PAIR
+    kept = np.zeros(_CHUNK * size + 2 * _PAIR, np.float32)  # change × F, and then zeros
+    driven, out = address(kept, (64 - np.int64(kept.ctypes.data % 64)) // 4), address(sums, 0)
+    zero = _load(driven, _CHUNK * size)
+    for first in range(0, blocks, _CHUNK):
+        f, length = address(fields, first * size), min(_CHUNK, blocks - first)
+        for b in range(length):
+            d = _load(address(change, 0), (first + b) * _PAIR)
+            for at in range(b * size, (b + 1) * size, _PAIR):
+                _store(driven, at, _added(zero, d, _load(f, at)))
+        for i in range(0, count, 2):
+            for j in range(0, i + 2, _TILE):
+                at = i * size + j * _PAIR
+                upper, lower = _load_tile(out, at), _load_tile(out, at + size)
+                for b in range(length):
+                    heard = _load_tile(f, b * size + j * _PAIR)
+                    upper = _tile_added(upper, _load(driven, b * size + i * _PAIR), heard)
+                    lower = _tile_added(lower, _load(driven, b * size + (i + 1) * _PAIR), heard)
+                for k in range(_TILE):
+                    _store(out, at + k * _PAIR, upper[k])
+                    _store(out, at + k * _PAIR + size, lower[k])
+    swap_float_mode(mode)
+
+
+@cached
+def _quadratic_forms(fields: np.ndarray, matrix: np.ndarray, found: np.ndarray) -> None:
+    """Puts Σ M_ij F_i F_j into `found`. `matrix` is (j, i, real | imaginary), and 0 for j > i."""
+    mode, (blocks, count) = swap_float_mode(FLUSH_DENORMALS), fields.shape[:2]
+    nothing = np.zeros(_PAIR, np.float32)
+    zero, out = _load(address(nothing, 0), 0), address(found, 0)
+    for b in range(blocks):
+        f, total = address(fields, b * count * _PAIR), zero
+        for i in range(0, count, _TILE):
+            rows, m = (zero, zero, zero, zero), address(matrix, 2 * i)
+            for j in range(i + _TILE):
+                weights = (m[0], m[1]), (m[2], m[3]), (m[4], m[5]), (m[6], m[7])
+                rows, m = _tile_added(rows, _load(f, j * _PAIR), weights), shifted(m, 2 * count)
+            for k in range(_TILE):
+                total = _added(total, rows[k], _load(f, (i + k) * _PAIR))
+        _store(out, b * _PAIR, total)
+    swap_float_mode(mode)
+
+
+@inlined
+def _load(pointer: Pointer, at: int) -> Complex:
+    wide = in_lanes(pointer, WIDE)
+    return load(wide, at), load(wide, at + WIDE)
+
+
+@inlined
+def _store(pointer: Pointer, at: int, value: Complex) -> None:
+    store(pointer, at, value[0])
+    store(pointer, at + WIDE, value[1])
+
+
+@inlined
+def _load_tile(p: Pointer, at: int) -> Tile:
+    return _load(p, at), _load(p, at + _PAIR), _load(p, at + 2 * _PAIR), _load(p, at + 3 * _PAIR)
+
+
+@inlined
+def _added(total: Complex, a: Complex, b: Complex) -> Complex:
+    """total + a b"""
+    return total[0] + a[0] * b[0] - a[1] * b[1], total[1] + a[0] * b[1] + a[1] * b[0]
+
+
+@inlined
+def _tile_added(t: Tile, a: Complex, b: Tile) -> Tile:
+    """t + a b, for each of the four."""
+    first, second = _added(t[0], a, b[0]), _added(t[1], a, b[1])
+    return first, second, _added(t[2], a, b[2]), _added(t[3], a, b[3])
+
+
+# Subcell averaging of solids
+
+SAMPLES = 4  # of the materials, along each axis of a cell
+
+
+@cached
+def edge_means(
+    rows: np.ndarray, samples: np.ndarray, moduli: np.ndarray, values: np.ndarray, axis: int
+) -> np.ndarray:
+    """(z, y, x, value): the mean of `values` (material, value) round each edge of one axis.
+
+    Each cell (z, y, x) names one of the `rows` of `samples` (row, z, y, x), which are materials.
+    Row m is all of material m. `moduli` (material,) is |ε| of each. Metal is left out: its modulus
+    and values are 0, and so is the mean of nothing but metal.
+
+    Within a slice s across the edge, the materials lie side by side, and have the mean ε_s. The n
+    slices lie in series, which gives n / Σ 1/ε_s. That is linearised about the mean moduli m_s, to
+    n Σ (ε_s / m_s²) / (Σ 1/m_s)², so that the result is a passive Debye medium again.
+    """
+    means = np.zeros((*rows.shape, values.shape[1]), np.float32)
+    sums, mean = np.zeros((2, values.shape[1]))
+    for k, j, i in np.ndindex(rows.shape):
+        around = rows[max(k - 1, 0) : k + 1, max(j - 1, 0) : j + 1, max(i - 1, 0) : i + 1]
+        if around.min() == around.max() < len(moduli):
+            means[k, j, i] = values[rows[k, j, i]]
+            continue
+        mean[:] = 0.0
+        slices, elastance = 0, 0.0
+        for along in range(SAMPLES):
+            sums[:] = 0.0
+            area, total = 0, 0.0
+            for u in range(-SAMPLES // 2, SAMPLES // 2):
+                for v in range(-SAMPLES // 2, SAMPLES // 2):
+                    x, y, z = ((along, u, v), (u, along, v), (u, v, along))[axis]
+                    cell_x, x = divmod(max(SAMPLES * i + x, 0), SAMPLES)
+                    cell_y, y = divmod(max(SAMPLES * j + y, 0), SAMPLES)
+                    cell_z, z = divmod(max(SAMPLES * k + z, 0), SAMPLES)
+                    label = samples[rows[cell_z, cell_y, cell_x], z, y, x]
+                    area, total = area + (moduli[label] > 0), total + moduli[label]
+                    for value in range(len(sums)):
+                        sums[value] += values[label, value]
+            if area:
+                slices, elastance = slices + 1, elastance + area / total
+                mean += sums * area / total**2
+        if slices:
+            means[k, j, i] = mean * slices / elastance**2
+    return means
