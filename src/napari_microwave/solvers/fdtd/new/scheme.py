@@ -171,7 +171,7 @@ class Scheme:
             gain = (decay - 1) * shrink * rate / total
             _, firsts, kind = np.unique(along[:, 0] * count + along[:, -1], True, True)
             profile = np.stack([decay, gain, shrink], axis=1).reshape(6, -1)[:, along[firsts]]
-            absorbs = profile[1::3].any(axis=(0, 2))[kind]
+            absorbs = np.any(profile[1::3], axis=(0, 2))[kind]
             starts.append(absorbs * (sum(map(len, profiles)) + kind) * 6 * NATIVE)
             profiles.append(profile.swapaxes(0, 1))
         return _aligned(np.concatenate(profiles)), np.transpose(starts)
@@ -181,7 +181,7 @@ class Scheme:
         coefficients, decays = self._coefficients(medium)
         by_block = coefficients[:, self.slots].swapaxes(0, 1)
         electric, electric_starts = _shared(by_block)
-        has_pole: np.ndarray = by_block[:, 2:].any(axis=(2, 3))
+        has_pole = np.any(by_block[:, 2:], axis=(2, 3))
         poles = has_pole @ (1 << np.arange(len(decays)))
         starts = self._starts, electric_starts, self._magnetic_starts, poles, self._profile_starts
 

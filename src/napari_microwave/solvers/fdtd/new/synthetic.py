@@ -72,7 +72,10 @@ class Experiment:
         grid, turn = solver.grid, to_scene[:3, :3]
         first, last = np.rint(grid.in_cells(grid.interior_mm)).astype(int)
         box = grid.in_mm(np.array([first, last - 1]) + 0.5) @ turn.T + to_scene[:3, 3]
-        order, backwards = abs(turn).argmax(axis=1), np.flatnonzero(box[1] < box[0]).tolist()
+        order, backwards = (
+            abs(turn).argmax(axis=1),
+            tuple(a for a in range(3) if box[1, a] < box[0, a]),
+        )
         for time_s, strength in solver.snapshots(source, count, phantom):
             shown = np.flip(strength[*map(slice, first, last)].transpose(order), backwards)
             yield 1e9 * time_s, shown, np.sort(box, axis=0)
