@@ -15,8 +15,8 @@ from distributed import LocalCluster
 import napari_microwave as mw
 from napari_microwave.runs.choices import assigned
 from napari_microwave.simulation.fits import Fit
-from napari_microwave.simulation.wave_engine import TRACE_BYTES_A_FIT, WaveEngine
-from napari_microwave.simulation.wave_views import ViewShot
+from napari_microwave.simulation.plane_wave_shots import ViewShot
+from napari_microwave.simulation.plane_waves import TRACE_BYTES_A_FIT, WaveEngine
 from napari_microwave.solvers.cluster import Order, Scheduler
 
 LINKS = {"1 Gbit/s": 1e9 / 8, "10 Gbit/s": 1e10 / 8}

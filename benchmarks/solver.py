@@ -20,11 +20,9 @@ from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings.objects import scene_around
 from napari_microwave.solvers.fefd.discretisation import Discretisation
-from napari_microwave.solvers.fefd.loads import Load, plane_wave_load
 from napari_microwave.solvers.fefd.solver import Solver
-from napari_microwave.solvers.fefd.stage import alias_free_stride
-from napari_microwave.survey.plane_waves import pulse
-from napari_microwave.survey.smoothing import Smoothing
+from napari_microwave.solvers.fefd.sources import Load, plane_wave_load
+from napari_microwave.survey.plane_waves import Smoothing, pulse
 
 SETTINGS = Settings.from_preset("paper")
 SCENE = scene_around(VoxelGrid.from_spacing((39, 44, 37), 4), SETTINGS)
@@ -35,8 +33,8 @@ class Problem:
     def __init__(self, discretisation, threads=2):
         self.discretisation, mesh = discretisation, discretisation.mesh
         self.solver = Solver(discretisation, threads)
-        self.solver.set_medium(*np.full((2, mesh.size), [[4], [1]], np.float32))
-        self.load = plane_wave_load(SOURCE, SCENE, discretisation)
+        self.solver.set_medium(np.full((2, mesh.size), [[4], [1]], np.float32))
+        self.load = plane_wave_load(SOURCE, SCENE, discretisation, np.ones_like)
         self.receivers = self.load.nodes + (0, 0, mesh.grid.shape[2] - 1)
 
     def forward(self, stride=0):
@@ -96,7 +94,7 @@ def local():
 def gradient96():
     discretisation = Discretisation.stable(cube(96), 3)
     smoothing = Smoothing(0.023, discretisation.duration, SETTINGS.cutoff)
-    stride = alias_free_stride([SOURCE], SCENE, discretisation.time_step, smoothing)
+    stride = smoothing.stride(SOURCE.band() * SCENE.time_unit_ns, discretisation.time_step)
     problem = Problem(discretisation)
     print(f"gradient at 96³, stride {stride}: {seconds(lambda: problem.gradient(stride), 3):.1f} s")
 

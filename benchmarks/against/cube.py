@@ -12,8 +12,8 @@ import numpy as np
 from against.timing import THREADS
 from napari_microwave.model.mesh import MIN_MARGIN, Grid, Mesh
 from napari_microwave.solvers.fefd.discretisation import Discretisation
-from napari_microwave.solvers.fefd.loads import Load
 from napari_microwave.solvers.fefd.solver import Solver
+from napari_microwave.solvers.fefd.sources import Load
 
 SIDE, DURATION, PULSE_LENGTH = 1.7, 3.0, 1.0
 STRIDE = 4
@@ -60,9 +60,8 @@ class Ours:
     def __init__(self, problem, skipping=False):
         grid = problem.grid
         self._solver = Solver(problem.discretisation, threads=THREADS)
-        self._solver.set_medium(
-            problem.permittivity[grid.inner].ravel(), problem.conductivity[grid.inner].ravel()
-        )
+        medium = np.array([problem.permittivity, problem.conductivity])
+        self._solver.set_medium(medium[:, *grid.inner].reshape(2, -1))
         lit, self._receivers = problem.face(0), problem.face(grid.shape[0] - 1)
         mass = grid.cell_volume / 2.0 ** np.isin(lit, (0, grid.shape[0] - 1)).sum(axis=1)
         kicks = np.trim_zeros(problem.kicks.astype(np.float32), "b")

@@ -11,8 +11,8 @@ import torch
 
 from against.cube import PULSE_LENGTH, STRIDE, Ours, Problem
 from against.timing import THREADS, checked_difference, medians_in_turn
-from napari_microwave.solvers.fefd.loads import Load
 from napari_microwave.solvers.fefd.solver import Solver
+from napari_microwave.solvers.fefd.sources import Load
 
 NODES = 48
 

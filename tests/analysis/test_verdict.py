@@ -14,7 +14,7 @@ from napari_microwave.analysis.verdict import judged
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.simulation.residuals import Energies, Residuals, trace_energies
-from napari_microwave.survey.smoothing import Smoothing, along_time
+from napari_microwave.survey.plane_waves import Smoothing, along_time
 
 WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)
 

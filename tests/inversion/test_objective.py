@@ -9,10 +9,9 @@ from napari_microwave import Simulation, simulate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.regularisation import Slopes
 from napari_microwave.settings import objects
-from napari_microwave.simulation.wave_synthetic import data_mesh
-from napari_microwave.simulation.wave_views import noise_level
-from napari_microwave.survey.matching_filter import matching_filter
-from napari_microwave.survey.smoothing import Smoothing, along_time
+from napari_microwave.simulation.plane_wave_shots import noise_level
+from napari_microwave.simulation.plane_waves import data_mesh
+from napari_microwave.survey.plane_waves import Smoothing, along_time, matching_filter
 
 SETTINGS = small_settings(views="+x/y -z/x", receiver_spacing_mm=7, regularisation=1e-3)
 MEDIUM = ball_medium(SETTINGS)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_microwave.model.mesh import Grid, Mesh
-from napari_microwave.solvers.fefd.loads import Load
+from napari_microwave.solvers.fefd.sources import Load
 
 GRID = Grid((17, 18, 19), (0.06, 0.05, 0.07), (4, 5, 4), (9, 8, 10))
 
@@ -24,7 +24,12 @@ def ragged_mesh(depth, seed=0, grid=GRID):
 
 def rough_medium(mesh, seed=0):
     rng = np.random.default_rng(seed)
-    return rng.uniform(1, 9, mesh.size), rng.uniform(0, 10, mesh.size)
+    return np.array([rng.uniform(1, 9, mesh.size), rng.uniform(0, 10, mesh.size)])
+
+
+def transposed(solver, load, nodes):
+    """The transpose of `solver.forward`, as a map from a load to the field at some nodes."""
+    return solver._solve(load, nodes, solver._schedule(load)[0], adjoint=True)[::-1]
 
 
 def face_nodes(grid, axis, side):

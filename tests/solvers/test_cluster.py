@@ -29,7 +29,7 @@ from napari_microwave import (
 )
 from napari_microwave.cli import main
 from napari_microwave.runs.record import digest
-from napari_microwave.simulation.wave_views import ViewShot
+from napari_microwave.simulation.plane_wave_shots import ViewShot
 from napari_microwave.solvers.cluster import RemoteWorker, Scheduler, shares, task_dropped
 from napari_microwave.solvers.executor import Footprint
 
@@ -111,7 +111,7 @@ def test_same_result_and_data_travel_once(client, settings, monkeypatch):
         return submit(self, work, *arguments, worker=worker)
 
     monkeypatch.setattr(Scheduler, "submit", noting)
-    monkeypatch.setattr("napari_microwave.simulation.wave_engine.TRACE_BYTES_A_FIT", 20_000)
+    monkeypatch.setattr("napari_microwave.simulation.plane_waves.TRACE_BYTES_A_FIT", 20_000)
     iterates = list(reconstruct(tiny_run.measurements(), settings))
     assert_same_as_threads(iterates)
     assert [list(order.shots) for order in orders if order.shots] == [[0], [1]]

@@ -23,8 +23,8 @@ from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.objects import for_any_material
 from napari_microwave.simulation import simulation
 from napari_microwave.simulation.engine import Engine, Snapshot
+from napari_microwave.simulation.plane_waves import WaveEngine
 from napari_microwave.simulation.scans import ScanEngine
-from napari_microwave.simulation.wave_engine import WaveEngine
 from napari_microwave.solvers.cluster import ClusterExecutor
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.options import ScanOptions, WaveOptions

@@ -262,6 +262,25 @@ def address(typing: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, intp), emit
 
 
+@intrinsic(prefer_literal=True)
+def table_row(typing: Any, table: Any, index: Any, columns: Any) -> Any:
+    """One row of a contiguous table with a constant number of `columns`, as a tuple.
+
+    Integers come as int64, whatever the table holds.
+    """
+    count, kind = columns.literal_value, intp if table.dtype == types.int32 else table.dtype
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(table)(context, builder, args[0]).data
+        first = builder.gep(data, [builder.mul(args[1], _INT64(count))])
+        row = (builder.load(builder.gep(first, [_INT64(column)])) for column in range(count))
+        return cgutils.pack_array(
+            builder, [context.cast(builder, n, table.dtype, kind) for n in row]
+        )
+
+    return types.UniTuple(kind, count)(table, intp, columns), emit
+
+
 @intrinsic
 def shifted(typing: Any, pointer: Any, offset: Any) -> Any:
     """The pointer, `offset` elements on."""

@@ -7,6 +7,8 @@ from napari_microwave.survey.coverage import FieldOfView
 
 @dataclass(frozen=True)
 class Computer:
+    """Where the solves run, and what they may use. None stands for all that is free."""
+
     threads: int | None = None
     memory_gb: float | None = None
     scheduler: str | None = None
@@ -14,6 +16,8 @@ class Computer:
 
 @dataclass(frozen=True)
 class WaveOptions:
+    """How time traces of plane waves are solved and fitted."""
+
     sampling_mm: float
     absorbing_cells: int
     calibrate: bool
@@ -26,6 +30,8 @@ class WaveOptions:
 
 @dataclass(frozen=True)
 class ScanOptions:
+    """How a scan between antennas is solved and fitted."""
+
     sampling_mm: float
     band_ghz: tuple[float, float] | None
     ports_off: tuple[int, ...]

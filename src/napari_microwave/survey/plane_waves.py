@@ -1,7 +1,8 @@
-"""Plane waves, and the faces of Ω that record them."""
+"""Plane waves, the faces of Ω that record them, and the filters for their time traces."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil, pi, sqrt
 from typing import ClassVar
 
 import numpy as np
@@ -9,22 +10,26 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from napari_microwave.errors import InputError, SettingError
-from napari_microwave.model.maps import Debye
 from napari_microwave.model.scene import Scene
 
 AXES = "xyz"
 _LONGEST_PULSE = 100  # scaled, as the longest recording is
-_MOST_RECEIVERS = 10**6
-_WRAP_DECAY = 8.0
-_MOST_CROSSINGS = 100
-_CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over the longest side of Ω
+_MOST_CROSSINGS = 100  # of Ω in one recording; a longer one holds nothing more
+_MOST_RECEIVERS = 10**6  # on a face; their traces would fill the memory
+_CROSSINGS = {"paper": 3 / 1.7894, "physical": 2.2}  # T over Ω's longest side; the paper's T is 3
+_WRAP_DECAY = 8.0  # what wraps round the period of a Fourier transform is damped by exp(−8)
+_FAINT_POWER = 1e-4  # of the peak; where a wave has less, the matching filter does nothing
+
+Permittivity = Callable[[np.ndarray], np.ndarray]
+"""A liquid's complex scaled ε (frequency,), as a function of the scaled ω, which may be complex."""
 
 
 @dataclass(frozen=True, eq=False)
 class PlaneWave:
-    """It enters through one face of Ω. With Neumann boundaries, that and the opposite absorb.
+    """An incident plane wave, with its waveform.
 
-    In open space it may be oblique. `name` then gives the nearest axes, and `field` holds at the
+    It enters through one face of Ω. Between reflecting walls, that face and the opposite absorb. In
+    open space it may be oblique. `name` then gives the nearest axes, and `field` holds at the
     corner of Ω that the wave meets first.
     """
 
@@ -40,6 +45,7 @@ class PlaneWave:
     def oblique(
         cls, heading: ArrayLike, electric: ArrayLike, times_ns: np.ndarray, field: np.ndarray
     ) -> "PlaneWave":
+        """A wave from any direction. The two vectors may have any length."""
         along, across = np.asarray(heading, float), np.asarray(electric, float)
         lengths = np.linalg.norm([along, across], axis=1)
         if not lengths.all() or abs(along @ across) > 1e-2 * lengths.prod():
@@ -56,19 +62,8 @@ class PlaneWave:
         return cls(name, times_ns, field, tuple(along.tolist()), tuple(across.tolist()))
 
     @property
-    def unit_vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """(axis,) each: where it heads, and the direction of E."""
-        along = np.eye(3)[self.axis] * (1 - 2 * self.lit_side)
-        return np.array(self.heading or along), np.array(
-            self.electric or np.eye(3)[self.polarisation]
-        )
-
-    def first_corner(self, size: np.ndarray) -> np.ndarray:
-        """Of a box from the origin to `size`."""
-        return np.where(self.unit_vectors[0] < 0, size, 0)
-
-    @property
     def axis(self) -> int:
+        """The axis that it travels along."""
         return AXES.index(self.name[1])
 
     @property
@@ -78,12 +73,31 @@ class PlaneWave:
 
     @property
     def polarisation(self) -> int:
+        """The axis that E lies along."""
         return AXES.index(self.name[3])
+
+    @property
+    def unit_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """(axis,) each: where it heads, and the direction of E."""
+        along, across = np.eye(3)[[self.axis, self.polarisation]]
+        heading = self.heading or along * (1 - 2 * self.lit_side)
+        return np.array(heading), np.array(self.electric or across)
+
+    def first_corner(self, size: np.ndarray) -> np.ndarray:
+        """The corner that it meets first, of a box from the origin to `size`."""
+        return np.where(self.unit_vectors[0] < 0, size, 0)
+
+    def band(self) -> float:
+        """The ω, in rad/ns, below which 99.8 % of its energy lies."""
+        times = np.linspace(self.times_ns[0], self.times_ns[-1], 512)
+        power = np.abs(np.fft.rfft(np.interp(times, self.times_ns, self.field), 8192)) ** 2
+        omega = 2 * pi * np.fft.rfftfreq(8192, times[1] - times[0])
+        return omega[np.searchsorted(np.cumsum(power), 0.998 * power.sum())]
 
 
 def pulse(name: str, omega: float, scene: Scene) -> PlaneWave:
     """The paper's wave: ∂E/∂n ∝ sin ωt for one period, which sends in (1 − cos ωt)/2."""
-    phase = np.linspace(0, 2 * np.pi, 129)
+    phase = np.linspace(0, 2 * pi, 129)
     return PlaneWave(name, phase / omega * scene.time_unit_ns, (1 - np.cos(phase)) / 2)
 
 
@@ -93,13 +107,16 @@ def travelled(
     distances: np.ndarray,
     wavenumber: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """(time, distance), float32: an evenly sampled waveform after each distance in a medium."""
+    """(time, distance), float32: an evenly sampled waveform after each distance in a medium.
+
+    Its spectrum is multiplied by exp(−j k(ω) distance).
+    """
     count = len(waveform)
     period = fft.next_fast_len(2 * count + int(distances.max() / time_step), real=True)
     # Damped in time, nothing wraps round the period, and ω = 0 is avoided.
     damping = _WRAP_DECAY / (period * time_step)
     growth = np.exp(damping * time_step * np.arange(count))
-    omega = 2 * np.pi * fft.rfftfreq(period, time_step) - 1j * damping
+    omega = 2 * pi * fft.rfftfreq(period, time_step) - 1j * damping
     spectrum = fft.rfft(waveform / growth, period).astype(np.complex64)
     delays = np.exp(np.outer(-1j * wavenumber(omega), distances).astype(np.complex64))
     waves = fft.irfft(spectrum[:, None] * delays, period, axis=0)[:count]
@@ -107,14 +124,14 @@ def travelled(
 
 
 def incident_traces(
-    source: PlaneWave, scene: Scene, liquid: Debye, positions_mm: np.ndarray, times: np.ndarray
+    wave: PlaneWave, scene: Scene, liquid: Permittivity, positions_mm: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
-    """(time, component, receiver): the exact wave in the empty scene, at evenly spaced `times`."""
-    heading, electric = source.unit_vectors
-    depth = (scene.to_scaled(positions_mm) - source.first_corner(scene.size)) @ heading
+    """(time, component, receiver): the exact wave in the empty scene, at even scaled `times`."""
+    heading, electric = wave.unit_vectors
+    depth = (scene.to_scaled(positions_mm) - wave.first_corner(scene.size)) @ heading
     depths, which = np.unique(depth.round(6), return_inverse=True)
-    waveform = np.interp(times * scene.time_unit_ns, source.times_ns, source.field, left=0, right=0)
-    waves = travelled(waveform, times[1] - times[0], depths, lambda w: w * np.sqrt(liquid.at(w)))
+    waveform = np.interp(times * scene.time_unit_ns, wave.times_ns, wave.field, left=0, right=0)
+    waves = travelled(waveform, times[1] - times[0], depths, lambda w: w * np.sqrt(liquid(w)))
     return waves[:, None, which] * electric[:, None].astype(np.float32)
 
 
@@ -131,7 +148,7 @@ class WaveLayout:
     sampling_mm: float
 
     def positions_mm(self, source: PlaneWave, scene: Scene) -> np.ndarray:
-        """(receiver, axis), face by face, with the transmitted one first."""
+        """(receiver, axis): a view's receivers, face by face, with the transmitted one first."""
         spacing = self.receiver_spacing_mm or self.sampling_mm
         face = np.delete(np.ptp(scene.domain_mm, axis=0), source.axis)
         if self.receiver_spacing_mm and np.sqrt(face.prod() / _MOST_RECEIVERS) > spacing:
@@ -149,15 +166,14 @@ class WaveLayout:
         return np.moveaxis(positions, source.axis, 0).reshape(-1, 3)
 
     def recording_time(self, scene: Scene) -> float:
-        """T. Raises where the pulse cannot arrive by then, or falls between the time steps."""
-        length = 2 * np.pi / self.omega
+        """The scaled T. Raises if the pulse cannot arrive by then, or falls between the steps."""
+        length = 2 * pi / self.omega
         if length > _LONGEST_PULSE:
             raise SettingError(
                 "omega", "the pulse would outlast any recording. Raise it, to 10 or so."
             )
-        duration = self.duration or _CROSSINGS[scene.scaling] * scene.size.max() + max(
-            0, length - 0.5
-        )
+        usual = _CROSSINGS[scene.scaling] * scene.size.max() + max(0, length - 0.5)
+        duration = self.duration or usual
         arrival = max(scene.size[AXES.index(view[1])] for view in self.views) + length
         if arrival > duration * (1 - self.cutoff):
             raise SettingError(
@@ -170,7 +186,7 @@ class WaveLayout:
         if length < step:
             raise SettingError(
                 "omega",
-                f"the pulse is shorter than one mesh step. Keep it below {2 * np.pi / step:.0f}, "
+                f"the pulse is shorter than one mesh step. Keep it below {2 * pi / step:.0f}, "
                 "or lower `sampling_mm`.",
             )
         if duration > _MOST_CROSSINGS * arrival:
@@ -183,4 +199,60 @@ class WaveLayout:
 
 
 def lattice_points(ranges: list[np.ndarray]) -> np.ndarray:
+    """(point, axis): every combination of one value from each range, in C order."""
     return np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, len(ranges))
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The paper's cut-off z_δ, followed by a Gaussian low-pass filter in time.
+
+    Data and model pass through it alike, each from its own samples. All times are scaled.
+    """
+
+    width: float  # the Gaussian's standard deviation
+    duration: float
+    cutoff: float  # the last share of `duration`, over which z_δ falls to zero
+
+    @property
+    def times(self) -> np.ndarray:
+        """(smoothed time,): one sample a width loses nothing of so narrow a band."""
+        return self.width * np.arange(ceil(self.duration / self.width) + 2)
+
+    def matrix(self, times: np.ndarray) -> np.ndarray:
+        """(smoothed time, time): multiplies a trace at these `times` by √z_δ, then convolves."""
+        fading = np.clip((1 - times / self.duration) / self.cutoff, 0, 1)
+        weights = np.gradient(times) * np.sin(pi / 2 * fading) / (sqrt(2 * pi) * self.width)
+        distance = (self.times[:, None] - times) / self.width
+        near = np.abs(distance) < 6  # far tails would be denormal numbers, which are slow
+        return (near * np.exp(-(distance**2) / 2) * weights).astype(np.float32)
+
+    def stride(self, band: float, time_step: float) -> int:
+        """The time steps from one wavefield to the next that a gradient needs.
+
+        It sums the forward field, whose ω reach up to `band`, times the adjoint field, which has
+        passed through this filter. Nothing aliases if the sampling rate exceeds the two bands' sum.
+        """
+        return max(1, int(2 * pi / (time_step * (band + 2 / self.width))))
+
+
+def along_time(matrix: np.ndarray, traces: np.ndarray) -> np.ndarray:
+    """Applies a matrix to the first axis of traces (time, ...)."""
+    return (matrix @ traces.reshape(len(traces), -1)).reshape(-1, *traces.shape[1:])
+
+
+def matching_filter(modelled: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """(time, time): the filter that turns the model's wave in the empty scene into the measured.
+
+    It is the Wiener filter Σ D M* / Σ |M|² of the traces (time, ...), which share even times. It
+    absorbs the mesh's dispersion in the liquid, and errors in the stated waveform. A scattered wave
+    travels about as far as the transmitted one, so the same filter serves it.
+    """
+    count = len(modelled)
+    model, data = (np.fft.rfft(t.reshape(count, -1), 2 * count, 0) for t in (modelled, measured))
+    power, cross = (np.sum(traces * model.conj(), axis=1) for traces in (model, data))
+    floor = _FAINT_POWER * power.real.max()
+    if floor == 0:  # the incident wave has no part in the components measured
+        return np.eye(count, dtype=np.float32)
+    kernel, lags = np.fft.irfft((cross + floor) / (power + floor)), np.arange(count)
+    return kernel[lags[:, None] - lags].astype(np.float32)

@@ -20,7 +20,7 @@ from napari_microwave import (
 from napari_microwave.cli import main
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.runs.record import digest
-from napari_microwave.solvers.fefd.receivers import Receivers
+from napari_microwave.solvers.fefd.sources import Receivers
 
 VIEW = "views/0"
 

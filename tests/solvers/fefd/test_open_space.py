@@ -1,20 +1,37 @@
 """Plane waves, currents, lossy liquids, Debye poles and absorbing layers, against exact fields."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from references import analytic
-from references.cases import ragged_mesh
+from references.cases import ragged_mesh, transposed
 from references.taylor import remainder_order
 
-from napari_microwave.model.maps import Debye
 from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.solvers.fefd.discretisation import Discretisation
-from napari_microwave.solvers.fefd.dispersion import grid_wavenumber
-from napari_microwave.solvers.fefd.loads import Load, entering_load
 from napari_microwave.solvers.fefd.solver import Solver
+from napari_microwave.solvers.fefd.sources import Load, entering_load, grid_wavenumber
 from napari_microwave.survey.arrays import dipole_field
+
+
+class Debye(NamedTuple):
+    """A medium in scaled units."""
+
+    permittivity: float = 1.0
+    conductivity: float = 0.0
+    pole: float = 0.0
+    tau: float = 0.0
+
+    def at(self, omega):
+        s = 1j * omega
+        return self.permittivity + self.pole / (1 + s * self.tau) + self.conductivity / s
+
+    def solver(self, discretisation, threads=1):
+        rows = self[:3] if self.tau else self[:2]
+        return Solver(discretisation, threads, liquid=rows, tau=self.tau)
+
 
 LOSSY = Debye(conductivity=1.8, tau=0.014)  # ε = 10 and 0.15 S/m, with tissue's τ
 DISPERSIVE = Debye(permittivity=0.6, conductivity=1.0, pole=0.6, tau=0.08)
@@ -39,25 +56,25 @@ def current(discretisation, node, top):
     return Load(None, np.array([node]), np.outer(increments, SLANTED)[..., None], is_current=True)
 
 
-def wave(solver, heading, electric, top):
+def wave(solver, liquid, heading, electric, top):
     """It starts at the corner of Ω that it meets first, which is returned too."""
     discretisation, grid = solver.discretisation, solver.discretisation.mesh.grid
     corner = np.where(heading < 0, np.subtract(grid.shape, 2 * grid.layers), -1) * grid.step
     waveform = pulse(discretisation, top)
-    return entering_load(heading, electric, corner, waveform, discretisation, solver.liquid), corner
+    return entering_load(heading, electric, corner, waveform, discretisation, liquid.at), corner
 
 
-def grid_omega(solver):
+def grid_omega(solver, liquid):
     """Where the grid's wavelength, over all directions, is the true one at `OMEGA`."""
     step, dt = solver.discretisation.mesh.grid.step[0], solver.discretisation.time_step
-    wavenumber = (OMEGA * np.sqrt(solver.liquid.at(OMEGA))).real
+    wavenumber = (OMEGA * np.sqrt(liquid.at(OMEGA))).real
     return OMEGA * (1 - (0.6 * (step * wavenumber) ** 2 - (OMEGA * dt) ** 2) / 24)
 
 
-def spectra(solver, load, nodes):
+def spectra(solver, liquid, load, nodes):
     """(frequency, node, axis), over the spectrum of the pulse."""
     discretisation = solver.discretisation
-    waves = np.exp(-1j * np.outer(grid_omega(solver), discretisation.times))
+    waves = np.exp(-1j * np.outer(grid_omega(solver, liquid), discretisation.times))
     waves /= waves @ pulse(discretisation, OMEGA.max())[:, None]
     left = 1 - discretisation.times / discretisation.duration
     fading = np.sin(np.pi / 2 * np.minimum(4 * left, 1)) ** 2
@@ -78,8 +95,8 @@ def test_a_current_radiates_as_the_exact_dipole(liquid):
     mesh = Mesh(Grid.around((25, 15, 15), (0.04,) * 3, 0, LAYERS))
     source = LAYERS + np.array([6, 7, 7])
     nodes = LAYERS + np.array([[20, 2, 3], [20, 8, 7], [18, 12, 5], [15, 8, 13]])
-    solver = Solver(Discretisation.stable(mesh, 6.0, 0.5), liquid=liquid)
-    found = spectra(solver, current(solver.discretisation, source, OMEGA.max()), nodes)
+    solver = liquid.solver(Discretisation.stable(mesh, 6.0, 0.5))
+    found = spectra(solver, liquid, current(solver.discretisation, source, OMEGA.max()), nodes)
     exact = dipole_field(OMEGA, liquid.at(OMEGA), 0.04 * (nodes - source), SLANTED, flat=False)
     assert errors(found, exact).max() < 0.03
 
@@ -94,17 +111,17 @@ def test_oblique_wave_on_a_debye_sphere_scatters_as_the_mie_series(liquid):
 
     mesh = Mesh(Grid.around((25,) * 3, (1 / cells,) * 3, 8, LAYERS))
     centre = mesh.points.mean(axis=0)
-    solver = Solver(Discretisation.stable(mesh, 6.0, liquid.permittivity), liquid=liquid)
+    solver = liquid.solver(Discretisation.stable(mesh, 6.0, liquid.permittivity))
     weight = share(np.linalg.norm(mesh.points - centre, axis=1))
-    names = "permittivity", "conductivity", "pole"
-    ends = [(getattr(liquid, name), getattr(inside, name)) for name in names]
-    solver.set_medium(*(outer + (inner - outer) * weight for outer, inner in ends))
+    solver.set_medium(np.outer(liquid[:3], 1 - weight) + np.outer(inside[:3], weight))
 
     frame = np.array([[2, -1, 2], [2, 2, -1], [-1, 2, 2]]) / 3  # rows: E, H and the heading
     around = np.array([p for p in product((-1, 0, 1), repeat=3) if any(p)]) * 18 / cells
-    load, corner = wave(solver, frame[2], frame[0], OMEGA.max())
-    found = spectra(solver, load, np.rint((centre + around) * cells).astype(int) + LAYERS)
-    on_grid = grid_wavenumber(grid_omega(solver), frame[2], solver.discretisation, liquid)
+    load, corner = wave(solver, liquid, frame[2], frame[0], OMEGA.max())
+    found = spectra(solver, liquid, load, np.rint((centre + around) * cells).astype(int) + LAYERS)
+    on_grid = grid_wavenumber(
+        frame[2], solver.discretisation, liquid.at, grid_omega(solver, liquid)
+    )
     found *= np.exp(1j * on_grid * (frame[2] @ (centre - corner)))[:, None, None]
     # The series counts time the other way.
     contrast = (inside.at(OMEGA) / liquid.at(OMEGA)).conj()[:, None] - 1
@@ -117,8 +134,8 @@ def test_oblique_wave_on_a_debye_sphere_scatters_as_the_mie_series(liquid):
 
 def test_empty_scene_lets_nothing_of_a_plane_wave_out():
     grid = SMALL[3]
-    solver = Solver(Discretisation.stable(Mesh(grid), 8.0), liquid=LOSSY)
-    load, _ = wave(solver, SLANTED, np.array([0.8, 0, -0.6]), 5.0)
+    solver = LOSSY.solver(Discretisation.stable(Mesh(grid), 8.0))
+    load, _ = wave(solver, LOSSY, SLANTED, np.array([0.8, 0, -0.6]), 5.0)
     inside, outside = np.abs(solver.forward(load, np.array([[9, 9, 9], [4, 9, 9]]))).max(
         axis=(0, 1)
     )
@@ -135,7 +152,7 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
         grid = Grid.around((19,) * 3, (0.04,) * 3, margin, layers)
         discretisation = Discretisation.stable(Mesh(grid), 3.0, 0.35)
         load = current(discretisation, np.add((4, 8, 6), margin + layers), 16.5)
-        return Solver(discretisation, liquid=liquid).forward(load, nodes + margin + layers)
+        return liquid.solver(discretisation).forward(load, nodes + margin + layers)
 
     far = traces(10, 12)
     assert (
@@ -147,10 +164,10 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
 def test_long_run_on_rough_refined_tissue_dies_away(dimensions, depth):
     mesh = ragged_mesh(depth, grid=SMALL[dimensions])
     gland = np.random.default_rng(0).random(mesh.size) < 0.5
-    solver = Solver(Discretisation.stable(mesh, 40.0, 0.35), liquid=LOSSY)  # 42 ns
-    solver.set_medium(*np.where(gland, [[2.0], [9.0], [3.5]], [[0.35], [0.4], [0]]))
+    solver = LOSSY.solver(Discretisation.stable(mesh, 40.0, 0.35))  # 42 ns
+    solver.set_medium(np.where(gland, [[2.0], [9.0], [3.5]], [[0.35], [0.4], [0]]))
     load = current(solver.discretisation, np.add(mesh.grid.inner_start, 4), 12.0)
-    sizes = [np.abs(field).max() for _, field in solver.snapshots(load, every=20)]
+    sizes = [strength.max() for _, strength in solver.snapshots(load, every=20)]
     assert max(sizes[-len(sizes) // 4 :]) < 1e-4 * max(sizes)
 
 
@@ -163,8 +180,8 @@ def scattered_nodes(grid, seed):
 
 def prepared(dimensions, depth, liquid, threads=1):
     mesh = ragged_mesh(depth, grid=SMALL[dimensions])
-    solver = Solver(Discretisation.stable(mesh, 2.0, 0.6), threads, liquid=liquid)
-    solver.set_medium(*rough_debye(mesh))
+    solver = liquid.solver(Discretisation.stable(mesh, 2.0, 0.6), threads)
+    solver.set_medium(rough_debye(mesh))
     return solver
 
 
@@ -183,7 +200,7 @@ def test_adjoint_is_the_transpose(dimensions, depth, liquid):
     nodes = scattered_nodes(grid, 2)
     ax = solver.forward(x, nodes).astype(float)
     y = ax + ax.std() * np.random.default_rng(1).standard_normal(ax.shape)
-    aty = solver.adjoint(Load(None, nodes, y), x.nodes).astype(float)
+    aty = transposed(solver, Load(None, nodes, y), x.nodes).astype(float)
     assert np.vdot(ax, y) == pytest.approx(np.vdot(x.values, aty), rel=2e-5)
 
 
@@ -202,11 +219,11 @@ def test_taylor_remainder_has_slope_two(dimensions, depth, liquid, unknown):
     )
     load = noise_load(solver, lit, steps=10)
 
-    solver.set_medium(*(medium - 0.2))
+    solver.set_medium(medium - 0.2)
     data = solver.forward(load, heard)
 
     def value(at, stride=0):
-        solver.set_medium(*at)
+        solver.set_medium(at)
         traces = solver.forward(load, heard, stride) - data
         return 0.5 * np.sum(np.square(traces, dtype=float)), traces
 
@@ -223,7 +240,7 @@ def test_taylor_remainder_has_slope_two(dimensions, depth, liquid, unknown):
 
 
 @pytest.mark.parametrize(("dimensions", "depth"), [(3, 0), (3, 1), (2, 1)])
-def test_threads_fused_steps_and_spared_liquid_change_nothing(monkeypatch, dimensions, depth):
+def test_threads_fused_steps_and_the_tape_change_nothing(monkeypatch, dimensions, depth):
     plain, grid = prepared(dimensions, depth, LOSSY), SMALL[dimensions]
     for name, value in {"_CACHED_SLOTS": 0, "_TILE_SLOTS": 100, "_FUSED_STEPS": 3}.items():
         monkeypatch.setattr(f"napari_microwave.solvers.fefd.solver.{name}", value)
@@ -232,6 +249,4 @@ def test_threads_fused_steps_and_spared_liquid_change_nothing(monkeypatch, dimen
     nodes = scattered_nodes(grid, 0)
     traces = plain.forward(load, nodes)
     assert np.array_equal(traces, shared.forward(load, nodes))
-    # A taped solve takes finite elements through all of Ω_FEM.
-    whole = plain.forward(load, nodes, stride=1)
-    assert np.abs(traces - whole).max() < 1e-5 * np.abs(whole).max()
+    assert np.array_equal(traces, plain.forward(load, nodes, stride=1))

@@ -12,8 +12,8 @@ from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.fefd.discretisation import Discretisation
-from napari_microwave.solvers.fefd.loads import Load, plane_wave_load
 from napari_microwave.solvers.fefd.solver import Solver
+from napari_microwave.solvers.fefd.sources import Load, plane_wave_load
 from napari_microwave.survey.plane_waves import PlaneWave, pulse
 
 # Sources take nothing but the unit of time from their scene.
@@ -33,11 +33,11 @@ def smooth_pulse(times):
 def smooth_load(discretisation, view):
     times = np.linspace(0, 1.5, 2000)
     source = PlaneWave(view, times * UNITS.time_unit_ns, smooth_pulse(times))
-    return plane_wave_load(source, UNITS, discretisation)
+    return plane_wave_load(source, UNITS, discretisation, np.ones_like)
 
 
 def paper_load(discretisation, view, omega):
-    return plane_wave_load(pulse(view, omega, UNITS), UNITS, discretisation)
+    return plane_wave_load(pulse(view, omega, UNITS), UNITS, discretisation, np.ones_like)
 
 
 def relative_error(found, expected):
@@ -64,7 +64,7 @@ def field_at(points, mesh, *medium):
     discretisation = Discretisation.stable(mesh, DURATION)
     solver = Solver(discretisation)
     if medium:
-        solver.set_medium(*medium)
+        solver.set_medium(np.array(medium))
     nodes = np.rint(points / mesh.grid.step).astype(int)
     return discretisation.times, solver.forward(smooth_load(discretisation, "+z/x"), nodes)
 
@@ -133,7 +133,7 @@ def test_slab_transmits_with_the_analytic_delay_and_loss(view, conductivity):
     discretisation = Discretisation.stable(mesh, duration=4.0)
     solver, share = Solver(discretisation), np.ones(inner)
     np.moveaxis(share, axis, 0)[[0, -1]] = 0.5  # these nodes lie on the slab's faces
-    solver.set_medium(1 + 8 * share.ravel(), conductivity * share.ravel())
+    solver.set_medium(np.array([1 + 8 * share.ravel(), conductivity * share.ravel()]))
     receiver = np.array(mesh.grid.shape) // 2
     receiver[axis] = mesh.grid.shape[axis] - 1
     found = solver.forward(smooth_load(discretisation, view), receiver[None])[..., 0]
@@ -166,9 +166,9 @@ def rough_field_peaks(seed, periods):
     assert mesh.depth == 2
     discretisation = Discretisation.stable(mesh, duration=3.0 * periods)
     solver = Solver(discretisation)
-    solver.set_medium(rng.choice([1.0, 10.0], mesh.size), np.zeros(mesh.size))
+    solver.set_medium(rng.choice([1.0, 10.0], mesh.size) * [[1], [0]])
     frames = solver.snapshots(paper_load(discretisation, "+z/y", omega=40), every=1)
-    peaks = [np.abs(field).max() for _, field in frames]
+    peaks = [strength.max() for _, strength in frames]
     return [part.max() for part in np.array_split(peaks, periods)]
 
 
@@ -188,7 +188,7 @@ def test_a_long_run_in_a_rough_lossless_medium_cut_by_two_levels_dies_away(seed)
         mesh = mesh.refined(near & (rng.random(mesh.size) < 0.1))
     assert mesh.depth == 2
     solver = Solver(Discretisation.stable(mesh, duration=24.0))
-    solver.set_medium(rng.choice([1.0, 10.0], mesh.size), np.zeros(mesh.size))
+    solver.set_medium(rng.choice([1.0, 10.0], mesh.size) * [[1], [0]])
     nodes = np.argwhere(np.ones(grid.inner_shape)) + grid.inner_start
     kicks = np.diff(
         np.pad(rng.standard_normal((12, 3, len(nodes))), ((3, 3), (0, 0), (0, 0))), 3, 0

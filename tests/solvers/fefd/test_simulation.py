@@ -4,8 +4,8 @@ from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import InputError, simulate
 from napari_microwave.runs.computing import snapshots
-from napari_microwave.simulation.wave_synthetic import data_mesh
-from napari_microwave.solvers.fefd.receivers import Receivers
+from napari_microwave.simulation.plane_waves import data_mesh
+from napari_microwave.solvers.fefd.sources import Receivers
 
 SETTINGS = small_settings(views="-y/z", refinements=0)
 MEDIUM = ball_medium(SETTINGS)
@@ -48,7 +48,7 @@ def test_receivers_interpolate_and_have_a_transpose():
     rng = np.random.default_rng(0)
     positions = rng.uniform(*SCENE.domain_mm, (40, 3))
     positions[:, 2] = SCENE.domain_mm[0, 2] + rng.uniform(0, 4, 40)
-    receivers = Receivers.at(positions, SCENE, GRID, components=(2, 0))
+    receivers = Receivers(positions, SCENE, GRID, components=(2, 0))
     coordinates = SCENE.to_mm(receivers.nodes * GRID.step).T[None]
     assert pytest.approx(positions[:, [2, 0]], abs=1e-3) == receivers.read(coordinates)[0].T
     x, y = rng.standard_normal((5, 3, len(receivers.nodes))), rng.standard_normal((5, 2, 40))
@@ -60,7 +60,7 @@ def test_receivers_interpolate_and_have_a_transpose():
 )
 def test_misplaced_receivers_are_refused(position, where):
     with pytest.raises(InputError, match=where):
-        Receivers.at(np.full((1, 3), position), SCENE, GRID)
+        Receivers(np.full((1, 3), position), SCENE, GRID)
 
 
 @pytest.mark.parametrize(

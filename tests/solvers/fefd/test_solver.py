@@ -3,16 +3,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 import pytest
 from references.assembled import AssembledSolver
-from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_medium
+from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_medium, transposed
 from references.taylor import remainder_order
 
 from napari_microwave.errors import Cancelled, DivergenceError
 from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.solvers.fefd.discretisation import Discretisation
-from napari_microwave.solvers.fefd.kernels.tables import FINE_STEPS, INTERFACE_STENCIL
-from napari_microwave.solvers.fefd.loads import Load
-from napari_microwave.solvers.fefd.schedule import schedule_of
+from napari_microwave.solvers.fefd.scheme import FINE_STEPS
 from napari_microwave.solvers.fefd.solver import Solver
+from napari_microwave.solvers.fefd.sources import Load
 
 LONG = 9.5  # a run whose interfaces are drained by viscosity
 
@@ -20,7 +19,7 @@ LONG = 9.5  # a run whose interfaces are drained by viscosity
 def prepared(depth, duration=2.0, **options):
     solver = Solver(Discretisation.stable(ragged_mesh(depth), duration), **options)
     medium = rough_medium(solver.discretisation.mesh)
-    solver.set_medium(*medium)
+    solver.set_medium(medium)
     return solver, medium
 
 
@@ -38,9 +37,9 @@ def test_interfaces_of_randomly_split_cells_equal_assembled_finite_elements():
     grid = Grid.around((13, 13, 13), (0.05, 0.06, 0.07), 4)
     split = np.random.default_rng(0).random((12, 12, 12)) < 0.5
     discretisation = Discretisation.stable(Mesh(grid, (split,)), 1.2)
-    assert len(np.unique(discretisation.layout.interface[:, INTERFACE_STENCIL])) > 245  # of 254
+    assert len(np.unique(discretisation.layout.interface[:, 1])) > 245  # of 254
     solver, medium = Solver(discretisation), rough_medium(discretisation.mesh)
-    solver.set_medium(*medium)
+    solver.set_medium(medium)
     load, nodes = random_load(grid, 2, 0, steps=10), face_nodes(grid, 2, 1)
     expected = AssembledSolver(discretisation.mesh).solve(discretisation, *medium, load, nodes)
     assert np.linalg.norm(solver.forward(load, nodes) - expected) < 2e-5 * np.linalg.norm(expected)
@@ -69,11 +68,11 @@ def test_work_left_out_before_and_after_the_wave_changes_nothing(axis):
     mesh = Mesh(grid)
     mesh = mesh.refined(np.linalg.norm(mesh.points - mesh.points.mean(axis=0), axis=1) < 0.06)
     discretisation = Discretisation.stable(mesh, 4.5)
-    schedule = schedule_of(discretisation, {axis: np.array([0])}, 1, 0, {axis: np.array([0, 63])})
-    assert not schedule.table[[0, -1], FINE_STEPS].any()
+    schedule, _ = discretisation.schedule({axis: np.array([0])}, 1, 0, np.outer([0, 63], [1, 1, 1]))
+    assert not schedule[[0, -1], FINE_STEPS].any()
 
     solver, medium = Solver(discretisation), np.array([[1.2], [0.1]]).repeat(mesh.size, axis=1)
-    solver.set_medium(*medium)
+    solver.set_medium(medium)
     load = random_load(grid, axis, 0, steps=10)
     nodes = np.vstack([load.nodes, face_nodes(grid, axis, 1)])
     expected = AssembledSolver(mesh).solve(discretisation, *medium, load, nodes)
@@ -113,7 +112,7 @@ def test_adjoint_is_the_transpose(depth, duration):
     nodes = face_nodes(GRID, 1, 1)
     ax = solver.forward(x, nodes).astype(float)
     y = ax + ax.std() * np.random.default_rng(1).standard_normal(ax.shape)
-    aty = solver.adjoint(Load(1, nodes, y), x.nodes).astype(float)
+    aty = transposed(solver, Load(1, nodes, y), x.nodes).astype(float)
     assert np.vdot(ax, y) == pytest.approx(np.vdot(x.values, aty), rel=1e-5)
 
 
@@ -125,7 +124,7 @@ def test_taylor_remainder_has_slope_two(depth, unknown):
     load, nodes = random_load(GRID, 2, 0, steps=10), face_nodes(GRID, 2, 1)
 
     def value(at, stride=0):
-        solver.set_medium(*at)
+        solver.set_medium(at)
         traces = solver.forward(load, nodes, stride)
         return 0.5 * np.sum(np.square(traces, dtype=float)), traces
 
@@ -154,7 +153,7 @@ def test_viscosity_of_a_long_run_barely_touches_a_resolved_wave():
     times = np.linspace(0.5, 3.5, 60)
     for duration in (3.5, LONG):
         solver = Solver(discretisation := Discretisation.stable(mesh, duration))
-        solver.set_medium(np.full(mesh.size, 2.0), np.full(mesh.size, 2.0))
+        solver.set_medium(np.full((2, mesh.size), 2.0))
         load = random_load(GRID, 2, 0, steps=1)
         pulse = np.diff(np.sin(np.pi * np.minimum(discretisation.times, 2) / 2) ** 4, prepend=0)
         load = Load(

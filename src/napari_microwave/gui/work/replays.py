@@ -5,7 +5,7 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.runs.computing import Simulation, simulate
 from napari_microwave.simulation.fits import Traces
-from napari_microwave.simulation.wave_engine import WaveEngine
+from napari_microwave.simulation.plane_waves import WaveEngine
 
 
 def can_replay(run: KeptRun, number: int) -> bool:

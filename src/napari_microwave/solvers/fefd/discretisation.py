@@ -1,36 +1,61 @@
-"""The time step and the substeps that a mesh needs."""
+"""How a mesh is stepped in time: the step, local time stepping, the boundaries, what is skipped."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, prod, sqrt
+from itertools import count
+from math import ceil, log, prod, sqrt
 
 import numpy as np
 
 from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
-from napari_microwave.solvers.backend import LANES
-from napari_microwave.solvers.fefd.fine_layout import FineLayout, fine_layout
-from napari_microwave.solvers.fefd.kernels.tables import FIRST_INTERFACE, Range
-from napari_microwave.solvers.fefd.layout import on_kernel_axes
-from napari_microwave.solvers.fefd.tasks import Tasks, tasks_of
+from napari_microwave.solvers.backend import LANES, aligned_zeros, whole_vectors
+from napari_microwave.solvers.fefd.coarse import LAYER_NUMBERS, Layers, Z
+from napari_microwave.solvers.fefd.fine import (
+    DRAIN,
+    DRIVE,
+    INTERFACES,
+    NODES,
+    RECORD,
+    SEW,
+    Layout,
+    Task,
+)
+from napari_microwave.solvers.fefd.layout import (
+    fine_layout,
+    kernel_axes,
+    on_kernel_axes,
+    row_pitch,
+)
+from napari_microwave.solvers.fefd.scheme import FIELD, SUBSTEPS, Range
 
 COURANT = 0.9
-"""The share of the CFL limit that is used. Local time stepping needs the rest."""
+"""The share of the Courant limit that is used. Local time stepping needs the rest."""
 
-_LONGEST_SHORT_RUN = 9.0
-_FULLY_DAMPED_PERMITTIVITY = 0.7
-_VISCOSITY = 0.05
-# A substep of a slot and of an interface node, in steps of a coarse node.
+_LONGEST_SHORT_RUN = 9.0  # a scaled duration that covers all presets; see `viscosity`
+_VISCOSITY = 0.05  # small, since it damps resolved waves too, and shortens the time step
+_FULLY_DAMPED_PERMITTIVITY = 0.7  # below it, the damping of an interface could overshoot
+_PRECURSOR = 2.5  # cells ahead of a front, over the cube root of the cells that it has crossed
+
+# What exact layers would give back of a wave that meets them head on. Three cells reflect less
+# from their own steps if they aim lower.
+_ROUND_TRIP, _THIN_ROUND_TRIP = 1e-3, 5e-3
+_GRADING = 2  # the power of the depth with which their loss rises
+_SHIFT = 1.0  # ω below which the layers stretch space more than they absorb; it keeps them stable
+
+# For the forecast. First a substep of a slot and of an interface node, in steps of a coarse node.
 _FINE_COST, _INTERFACE_COST = 1.6, 25
+_COARSE_ARRAYS, _FINE_ARRAYS = 18, 42  # float32 a node, in one solver
+_OPEN_SPACE_ARRAYS = 16  # more, for poles and absorbing layers
 
 
 def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
-    """Divergence waves run at speed 1 in any tissue, so a high ε never lengthens the step."""
+    """The fewest stable time steps: τ ≤ COURANT √(ε / Σ h⁻²), for the lowest ε.
+
+    Divergence waves run at speed 1 in any tissue, so an ε above 1 never lengthens the step.
+    """
     limit = sqrt(min(lowest_permittivity, 1.0) / sum(h**-2 for h in grid.step))
     return ceil(duration / (COURANT * limit))
-
-
-def _viscosity(mesh: Mesh, duration: float) -> float:
-    return _VISCOSITY if mesh.depth and duration > _LONGEST_SHORT_RUN else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +67,23 @@ class Discretisation:
     steps: int
 
     @classmethod
-    def stable(
-        cls, mesh: Mesh, duration: float, lowest_permittivity: float = 1.0
-    ) -> "Discretisation":
-        lowest = min(lowest_permittivity, 1.0) / (1 + 2 * _viscosity(mesh, duration))
-        return cls(mesh, duration, step_count(mesh.grid, duration, lowest))
+    def stable(cls, mesh: Mesh, duration: float, lowest: float = 1.0) -> "Discretisation":
+        """The one with the longest time step that is stable for any ε∞ from `lowest` up."""
+        stiffening = 1 + 2 * cls(mesh, duration, 1).viscosity
+        return cls(mesh, duration, step_count(mesh.grid, duration, min(lowest, 1.0) / stiffening))
 
-    def __reduce__(self) -> tuple[type, tuple[Mesh, float, int]]:
-        # It travels to a cluster without its tables, which are larger than they are dear.
-        return Discretisation, (Mesh(self.mesh.grid, self.mesh.splits), self.duration, self.steps)
+    def __reduce__(self) -> tuple[object, ...]:
+        # It travels to a cluster without its tables, which take longer to send than to make.
+        return Discretisation, (Mesh(self.grid, self.mesh.splits), self.duration, self.steps)
+
+    @property
+    def grid(self) -> Grid:
+        """The coarse grid."""
+        return self.mesh.grid
 
     @property
     def time_step(self) -> float:
+        """τ of the coarse grid."""
         return self.duration / self.steps
 
     @property
@@ -61,27 +91,16 @@ class Discretisation:
         """(step,): the time that each step reaches."""
         return self.time_step * np.arange(1, self.steps + 1)
 
-    @cached_property
-    def layout(self) -> FineLayout:
-        return fine_layout(self.mesh)
-
     @property
-    def step_cost(self) -> float:
-        """The work of one coarse step, in updates of a coarse node."""
-        levels = np.arange(len(self.layout.tiers) - 1) // 2
-        substeps = LANES * np.diff(self.layout.tiers) @ 2.0**levels
-        interface = np.diff(self.layout.starts[:, FIRST_INTERFACE])
-        interface_substeps = interface @ 2.0 ** np.arange(1, len(interface) + 1)
-        return float(
-            prod(self.mesh.grid.shape)
-            + _FINE_COST * substeps
-            + _INTERFACE_COST * interface_substeps
-        )
+    def fem_rows(self) -> tuple[Range, ...]:
+        """The rows through the interior nodes of Ω_FEM; finite differences update its boundary."""
+        spans = [(inner.start - OVERLAP + 1, inner.stop + OVERLAP - 1) for inner in self.grid.inner]
+        return on_kernel_axes(spans, (0, 1))[:2]
 
     @property
     def stencil_weights(self) -> np.ndarray:
-        """(level, 6): the `Weights` of `kernels.scheme`."""
-        x, y, z = self.time_step / np.array(on_kernel_axes(self.mesh.grid.step, np.inf))
+        """(level, 6): τ² times 1/hx², 1/hy², 1/hz², 1/(6 hx hy), 1/(6 hx hz) and 1/(6 hy hz)."""
+        x, y, z = self.time_step / np.array(on_kernel_axes(self.grid.step, np.inf))
         coarse = np.array([x * x, y * y, z * z, x * y / 6, x * z / 6, y * z / 6])
         # The Laplacian's weights are rounded so that float32 adds them exactly. It then leaves a
         # constant field alone, which would otherwise drift as the square of the steps.
@@ -89,17 +108,23 @@ class Discretisation:
         coarse[:3] = np.round(coarse[:3] / unit) * unit
         return np.outer(4.0 ** np.arange(self.mesh.depth + 1), coarse).astype(np.float32)
 
+    # The refined region
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The update tables of the refined region."""
+        return fine_layout(self.mesh)
+
     @property
     def substep_factors(self) -> np.ndarray:
-        """(level,): the factor c of `solver.tasks`.
+        """(level,): the factor c of local time stepping, which the module `fine` explains.
 
         Plain half steps have c = 1/16 on level 1, and touch the limit of stability at one
         frequency. Each level's factor lies a little above its coarser neighbour's, which lifts the
         scheme clear of that limit.
         """
         level = np.arange(self.mesh.depth + 1)
-        margin = 1 - (1 - COURANT**2) * level / (self.mesh.depth + 1)
-        margin /= 1 + 2 * self.viscosity
+        margin = (1 - (1 - COURANT**2) * level / len(level)) / (1 + 2 * self.viscosity)
         return (1 / (4.0 ** (level + 1) * margin)).astype(np.float32)
 
     @property
@@ -110,40 +135,190 @@ class Discretisation:
         long grow there. This drains them at a rate that rises as ω², whatever their ε. It stiffens
         the shortest waves by 1 + 2β, which the time step must allow for.
         """
-        return _viscosity(self.mesh, self.duration)
+        return _VISCOSITY if self.mesh.depth and self.duration > _LONGEST_SHORT_RUN else 0.0
 
     @property
-    def interface_damping(self) -> np.ndarray:
-        """(a | b, interface node): these nodes add a δ²Eⁿ + b δ²Eⁿ⁻¹ to their equation.
+    def fine_coefficients(self) -> np.ndarray:
+        """(INERTIA | DAMPING | PLAIN, kind of slot): the refined region's own update coefficients.
 
-        It stands in for the `viscosity` in short runs. It only slows the growth, but it costs no
-        steps, and the imaging band barely feels it. Deeper interfaces need a = b to stay within the
-        CFL limit. The terms also weigh like a thin shell of ε, so a shorter run gets less.
+        The kinds are: no owned node, a plain one, one beside an interface, one on the outermost
+        interface, and one on a deeper interface. PLAIN is 1 where the plain stencil holds.
+
+        In a long run, DAMPING is the `viscosity`. In a short one, the nodes of an interface add
+        a δ²Eⁿ + b δ²Eⁿ⁻¹ to their equation instead, with a as INERTIA and b as DAMPING. That only
+        slows the growth, but it costs no steps, and the imaging band barely feels it. Deeper
+        interfaces need a = b to stay within the Courant limit. The terms also weigh like a thin
+        shell of ε, so a shorter run gets less.
         """
-        interface = np.arange(len(self.layout.interface))
-        outermost = interface < self.layout.starts[min(1, self.mesh.depth), FIRST_INTERFACE]
-        strength = 0.0 if self.viscosity else self.duration / _LONGEST_SHORT_RUN
-        if self.mesh.grid.layers:
-            # A scanner's liquid lies far above fat, where the lagging term would itself overshoot.
-            lowest = (self.time_step / COURANT) ** 2 * sum(h**-2 for h in self.mesh.grid.step)
+        beta = self.viscosity
+        strength = 0.0 if beta else self.duration / _LONGEST_SHORT_RUN
+        if self.grid.layers:  # in open space, the liquid may lie far above fat
+            lowest = (self.time_step / COURANT) ** 2 * sum(h**-2 for h in self.grid.step)
             strength *= min(lowest / _FULLY_DAMPED_PERMITTIVITY, 1) ** 1.5
-        return strength * np.where(outermost, [[0.0], [0.15]], 0.2).astype(np.float32)
-
-    @property
-    def damping(self) -> np.ndarray:
-        """(INTERFACE_INERTIA | DAMPING, slot): `interface_damping`, or 0 and the `viscosity`."""
-        rows = np.zeros((2, self.layout.slots), np.float32)
-        rows[:, self.layout.interface_slots] = self.interface_damping
-        rows[1, self.layout.shells] += self.viscosity
-        return rows
+        outer, inner = strength * np.array([0.15, 0.2], np.float32)
+        damping = 0, 0, beta, beta + outer, beta + inner
+        return np.array([(0, 0, 0, 0, inner), damping, (0, 1, 1, 0, 0)], np.float32)
 
     @cached_property
-    def tasks(self) -> Tasks:
-        return tasks_of(self.layout.tiers, self.mesh.depth, viscous=self.viscosity > 0)
+    def tasks(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """`Fine.tasks` of a forward step and of an adjoint one, and the numbers that one tapes."""
+        depth, tiers = self.mesh.depth, self.layout.tiers
+        forward: list[Task] = []
+        adjoint: list[Task] = []
+
+        def substeps(level: int, force: int) -> Iterator[tuple[int, int]]:
+            """The level of each M in P_level, and the buffer of the force that it acts on."""
+            if level <= depth:
+                yield from substeps(level + 1, force)
+                yield level, force
+                yield from substeps(level + 1, SUBSTEPS + 3 * level + 1)
+
+        def transposed(level: int, given: int, held: set[int], bits: int) -> int:
+            """Lists P_levelᵀ of a buffer. Returns that of the result, and spares those `held`."""
+            if level > depth:
+                return given
+            inner = transposed(level + 1, given, held | {given}, bits | 1 << level)
+            target = next(free for free in count(SUBSTEPS) if free not in held | {given, inner})
+            offset = forward[-2 - len(adjoint)].tape_offset  # it meets the substeps backwards
+            adjoint.append(Task(NODES, level, inner, level, given, offset, bits | 1 << level))
+            return transposed(level + 1, target, held, bits)
+
+        def on_levels(task: Task) -> list[Task]:
+            return [task._replace(part=part) for part in range(depth + 1)]
+
+        def step(tasks: list[Task], operators: list[Task]) -> np.ndarray:
+            """Each operator writes the source of the next. The last writes the new field."""
+            followers = *operators[1:], operators[0]._replace(source=FIELD)
+            for task, following in zip(operators, followers, strict=True):
+                task = task._replace(target=following.source, next_level=following.level)
+                tasks += Task(INTERFACES, task.level), *on_levels(task)
+            sewing = on_levels(task._replace(action=SEW))
+            return np.array([*tasks, Task(DRIVE), *sewing, Task(RECORD)], np.int64)
+
+        level, source, taped = 1, FIELD, 0
+        for substep, base in [*substeps(1, SUBSTEPS + 1), (0, SUBSTEPS + 1)]:
+            first = tiers.take(max(2 * substep - 1, 1), mode="clip")
+            forward.append(Task(NODES, level, source, substep, base, taped - 3 * LANES * first))
+            taped += 3 * LANES * (tiers[-1] - first)
+            level, source = substep, SUBSTEPS + 3 * (substep - 1)
+        draining = on_levels(Task(DRAIN, target=SUBSTEPS, next_level=depth)) * bool(self.viscosity)
+        result = transposed(1, SUBSTEPS if draining else FIELD, set(), 0)
+        adjoint.append(Task(NODES, 1, result, tape_offset=forward[-1].tape_offset))
+        return step([], forward), step(draining, adjoint), taped
+
+    # The boundaries
+
+    def absorption(self, axis: int | None) -> np.ndarray:
+        """(axis, index): the loss τ/h of the two faces across `axis`, where ∂E/∂n + ∂E/∂t = 0.
+
+        Past the end of a row it is infinite, which freezes the lanes there.
+        """
+        grid = self.grid
+        loss = np.zeros((3, max(*grid.shape, row_pitch(grid))), np.float32)
+        loss[Z, grid.shape[-1] :] = np.inf
+        if axis is not None:
+            loss[kernel_axes(grid)[axis], [0, grid.shape[axis] - 1]] = (
+                self.time_step / grid.step[axis]
+            )
+        return loss
+
+    def layers(self) -> Layers:
+        """The perfectly matched layers, with a memory of their own."""
+        grid, pitch = self.grid, row_pitch(self.grid)
+        profile = aligned_zeros(max(grid.shape), 3, 3, 2, LANES)
+        for axis, nodes, step in zip(kernel_axes(grid), grid.shape, grid.step, strict=False):
+            if grid.layers:  # along a row, each lane has an index of its own
+                index = np.arange(nodes)[:, None, None] + (axis == Z) * np.arange(LANES)
+                profile[:nodes, axis] = self._stretch(index, nodes, step)
+        # The innermost node of a layer is not stretched, but the half cell beside it is.
+        planes, rows, (start, stop) = on_kernel_axes(
+            [(grid.layers, nodes - grid.layers) for nodes in grid.shape], (0, 1)
+        )
+        start = whole_vectors(start)
+        stop = max(stop // LANES * LANES, start) if grid.layers else pitch
+        stretched = np.full(on_kernel_axes(grid.shape, 1)[:2], 3 * pitch - stop + start)
+        stretched[slice(*planes)] -= pitch
+        stretched[:, slice(*rows)] -= pitch
+        starts = np.cumsum(np.append(0, stretched))
+        memory = aligned_zeros(starts[-1], LAYER_NUMBERS)
+        return Layers((planes, rows, (start, stop)), profile, starts, memory)
+
+    def _stretch(self, index: np.ndarray, nodes: int, step: float) -> np.ndarray:
+        """(index, node | half cell up | down, decay | gain, lane): the stretch along one axis.
+
+        It is s = 1 + d/(α + jω), where the loss d rises with the depth in the layer. In time, 1/s
+        is a recursion with the decay exp(−(d + α) τ) and the gain d (decay − 1) / (d + α).
+        """
+        cells, place = self.grid.layers - 1, index + np.array([[0], [0.5], [-0.5]])
+        beyond = np.maximum(cells - place, place - (nodes - 1 - cells)).clip(0)
+        depth = np.minimum(beyond, 2 * cells - beyond) / cells * (index < nodes)
+        round_trip = _ROUND_TRIP if cells > 3 else _THIN_ROUND_TRIP
+        loss = (_GRADING + 1) * log(1 / round_trip) / (2 * cells * step) * depth**_GRADING
+        decay = np.exp(-(loss + _SHIFT) * self.time_step)
+        return np.stack([decay, loss / (loss + _SHIFT) * (decay - 1)], axis=2)
+
+    # The work of a solve
+
+    def schedule(
+        self,
+        driven: dict[int, np.ndarray],
+        lowest: float,
+        stride: int = 0,
+        heard: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, int]:
+        """What each step computes and keeps (step, column), and the numbers that the tape takes.
+
+        Nothing is computed ahead of the wave front. That starts from the planes `driven`, which are
+        given by axis, and is fastest where ε is `lowest`. The refined region also rests once it can
+        no longer reach the nodes `heard` (node, axis). Every `stride` steps, E goes on the tape.
+
+        The columns are the start and stop of the box along each axis, where the coarse grid and the
+        refined region are taped or else −1, and whether the refined region steps.
+        """
+        grid, steps = self.grid, self.steps
+        spans = [np.tile([0, nodes], (steps, 1)) for nodes in grid.shape]
+        fine_steps = np.full(steps, self.mesh.depth > 0)
+        for axis, planes in driven.items():
+            crossed = self.times / (grid.step[axis] * sqrt(min(lowest, 1)))
+            reach = np.ceil(crossed + 2 + _PRECURSOR * np.cbrt(crossed)).astype(int)
+            ends = planes.min() - reach, planes.max() + 1 + reach
+            spans[axis] = np.column_stack(ends).clip(0, grid.shape[axis])
+            if self.mesh.depth:
+                fine_steps &= reach >= self._cells_to_refined(axis, planes)
+                if heard is not None:
+                    fine_steps &= reach[::-1] >= self._cells_to_refined(axis, heard[:, axis])
+        box = np.stack(on_kernel_axes(spans, np.tile([0, 1], (steps, 1))), axis=1)
+        box[:, Z] = (box[:, Z] + (0, LANES - 1)) // LANES * LANES
+
+        kept = (np.arange(steps)[:, None] % (stride or 1) == 0) & (stride > 0)
+        limits = np.array([*self.fem_rows, (0, box.max())])
+        coarse = 3 * np.diff(box.clip(limits[:, :1], limits[:, 1:])).prod(axis=1)
+        sizes = kept * np.column_stack([coarse, fine_steps * self.tasks[2]])
+        starts = np.where(kept, np.cumsum(sizes).reshape(steps, 2) - sizes, -1)
+        return np.column_stack([box.reshape(steps, 6), starts, fine_steps]), sizes.sum()
+
+    def _cells_to_refined(self, axis: int, planes: np.ndarray) -> int:
+        """The least distance from some planes to the nodes that the refined region steps."""
+        others = tuple(other for other in range(self.grid.dimensions) if other != axis)
+        split = np.flatnonzero(self.mesh.splits[0].any(axis=others)) + self.grid.inner_start[axis]
+        return np.maximum(split[0] - planes, planes - split[-1] - 1).min() - OVERLAP
 
     @property
-    def fem_rows(self) -> tuple[Range, Range]:
-        """The rows through the interior nodes of Ω_FEM; finite differences update its boundary."""
-        reach = OVERLAP - 1
-        spans = [(inner.start - reach, inner.stop + reach) for inner in self.mesh.grid.inner]
-        return on_kernel_axes(spans, (0, 1))[:2]
+    def step_cost(self) -> float:
+        """The work of one coarse step, in updates of a coarse node."""
+        vectors = np.diff(self.layout.tiers)
+        substeps = LANES * vectors @ 2.0 ** (np.arange(len(vectors)) // 2)
+        interfaces = np.diff(self.layout.interface_starts) @ 2.0 ** np.arange(
+            1, self.mesh.depth + 1
+        )
+        return prod(self.grid.shape) + _FINE_COST * substeps + _INTERFACE_COST * interfaces
+
+    def solver_bytes(self, lowest: float, stride: int) -> int:
+        """The memory of one solver with its tape, for a wave from any side."""
+        grid = self.grid
+        lit = [{axis: np.array([end])} for axis, n in enumerate(grid.shape) for end in (0, n - 1)]
+        tape = max(
+            self.schedule(face, lowest, stride)[1] for face in ([{}] if grid.layers else lit)
+        )
+        coarse = _COARSE_ARRAYS + _OPEN_SPACE_ARRAYS * bool(grid.layers)
+        return 4 * int(tape + coarse * prod(grid.shape) + _FINE_ARRAYS * len(self.layout.kinds))

@@ -1,298 +1,254 @@
-"""Forward and adjoint solves on one mesh."""
+"""Forward solves on one mesh, and the gradient of a misfit by an adjoint solve."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from napari_microwave.errors import Cancelled, DivergenceError
-from napari_microwave.model.maps import Debye
 from napari_microwave.solvers.backend import LANES, aligned_zeros
-from napari_microwave.solvers.fefd.boundaries import absorbing_layers, face_absorption, fem_spans
+from napari_microwave.solvers.fefd.coarse import Coarse
 from napari_microwave.solvers.fefd.discretisation import Discretisation
-from napari_microwave.solvers.fefd.interface_stencils import packed_weights
-from napari_microwave.solvers.fefd.kernels.scheme import Liquid
-from napari_microwave.solvers.fefd.kernels.stepping import march
-from napari_microwave.solvers.fefd.kernels.tables import (
-    COARSE_BUFFERS,
+from napari_microwave.solvers.fefd.fine import Fine
+from napari_microwave.solvers.fefd.layout import (
+    coarse_size,
+    coarse_slots,
+    inner_view,
+    kernel_axes,
+    on_kernel_axes,
+    packed_stencils,
+    row_pitch,
+)
+from napari_microwave.solvers.fefd.scheme import (
     CURRENT,
     DAMPING,
-    EPS,
     FIELD,
-    FINE_ROWS,
-    INTERFACE_INERTIA,
+    INERTIA,
     LAG,
-    LOSS,
+    MEDIUM_ROWS,
     MEMORY,
-    POLE,
-    RECORDED,
-    SUBSTEP_BUFFERS,
+    ORIGIN,
     SUBSTEPS,
-    TAPE,
-    Coarse,
-    Fine,
+    Liquid,
     Port,
     Solve,
 )
-from napari_microwave.solvers.fefd.layout import coarse_view, kernel_axes, on_kernel_axes, row_pitch
-from napari_microwave.solvers.fefd.loads import Load
-from napari_microwave.solvers.fefd.schedule import Schedule, schedule_of
-from napari_microwave.solvers.fefd.sites import Change, Sites, grid_slots
-from napari_microwave.solvers.fefd.team import Team
+from napari_microwave.solvers.fefd.sources import Load, faces_at
+from napari_microwave.solvers.fefd.stepping import Team
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
-_TILE_SLOTS = 10_240
-_FUSED_STEPS = 8
 _CACHED_SLOTS = 250_000  # 14 MB of arrays; a smaller grid gains nothing from fused steps
-_LARGEST_GAIN = 1e4  # of the field over all that was put in
-_KNOWN_SITES = 64
-_LOSSLESS = Debye()
+# A tile's slots in one plane, and the steps that are fused on it. Other tiles were no faster by
+# more than a sixth; see docs/performance.md.
+_TILE_SLOTS, _FUSED_STEPS = 10_240, 8
+_LARGEST_GAIN = 1e4  # of the field over all that was put in; beyond it, a solve has diverged
 
 
 class Solver:
-    """The arrays of one solve at a time, and the `threads` that share it."""
+    """The arrays of one solve at a time, and the `threads` that share it.
+
+    A medium has the rows ε∞, the static σ and the Δε of a Debye pole, all scaled; the last may be
+    left out. `liquid` is such a medium for one node. It fills all outside Ω_IN, and Ω_IN too until
+    `set_medium` is called. `tau` is the relaxation time of every pole, or 0 if there is none.
+    """
 
     def __init__(
         self,
         discretisation: Discretisation,
         threads: int = 1,
         cancelled: Callable[[], bool] = lambda: False,
-        liquid: Debye = _LOSSLESS,
+        liquid: Any = (1.0, 0.0),
+        tau: float = 0.0,
     ) -> None:
-        self.discretisation, self.liquid = discretisation, liquid
-        self._cancelled = cancelled
-        mesh, layout, dt = discretisation.mesh, discretisation.layout, discretisation.time_step
-        shape = on_kernel_axes(mesh.grid.shape, 1)
-        pitch, slots = row_pitch(mesh.grid), grid_slots(discretisation)
-        relaxing = liquid != _LOSSLESS
-        # What turns ε∞, σ and Δε into the rows of the kernels' medium.
-        self._scales = (1.0, dt / 2, dt / (2 * liquid.tau + dt))[: 3 if relaxing else 2]
-        values = liquid.permittivity, liquid.conductivity, liquid.pole
-        rows = [np.float32(a * b) for a, b in zip(values, (*self._scales, 0), strict=False)]
-        decay = np.float32((2 * liquid.tau - dt) / (2 * liquid.tau + dt) if liquid.tau else 0)
-        outside = Liquid(*rows, decay, relaxing)  # type: ignore[call-arg, arg-type]
-        self._coarse = Coarse(
-            shape=shape,
-            pitch=pitch,
-            fem_rows=discretisation.fem_rows,
-            fem_spans=np.zeros((shape[0] * shape[1], 2), np.int64),
-            tile=-(-shape[1] // max(1, round(shape[1] * pitch / _TILE_SLOTS))),
-            fused_steps=_FUSED_STEPS if slots > _CACHED_SLOTS else 1,
-            weights=tuple(discretisation.stencil_weights[0]),
-            liquid=outside,
-            layers=absorbing_layers(discretisation),
-            absorption=face_absorption(discretisation, None),
-            medium=aligned_zeros(len(self._scales), slots),
-            fields=aligned_zeros(COARSE_BUFFERS if relaxing else CURRENT, 3, slots),
-            tape=aligned_zeros(0),
-            gradient=aligned_zeros(len(self._scales), slots),
-        )
-        self._fine = Fine(
-            **{name: getattr(layout, name) for name in Fine._fields if hasattr(layout, name)},
-            packed_values=aligned_zeros(len(layout.packed), LANES),
-            interface_stencils=packed_weights(
-                mesh.grid.dimensions, discretisation.stencil_weights[0]
-            ),
-            interface_forces=aligned_zeros(layout.tiers[2 * mesh.depth], 2, 3, LANES),
-            weights=discretisation.stencil_weights,
-            liquid=outside,
-            substep_factors=discretisation.substep_factors,
-            viscous=discretisation.viscosity > 0,
-            medium=aligned_zeros(FINE_ROWS, layout.slots),
-            fields=aligned_zeros(SUBSTEPS + SUBSTEP_BUFFERS * mesh.depth, 3, layout.slots),
-            tape=aligned_zeros(0, 0),
-            gradient=aligned_zeros(len(self._scales), layout.slots),
-        )
-        for row in range(len(self._scales)):
-            self._coarse.medium[row] = self._fine.medium[row] = rows[row]
-        self._fine.medium[[INTERFACE_INERTIA, DAMPING]] = discretisation.damping
-        self._taped: tuple[Schedule, int] | None = None  # with its stride
-        self._lowest_permittivity = liquid.permittivity
-        self._team = Team(threads)
-        self._known_sites: dict[bytes, Sites] = {}
+        self.discretisation, self._cancelled, self._team = discretisation, cancelled, Team(threads)
+        grid, layout, dt = discretisation.grid, discretisation.layout, discretisation.time_step
+        self._grid, self._mesh, self._first_fine = grid, discretisation.mesh, coarse_size(grid)
+        size = self._first_fine + len(layout.kinds)
+        relaxing = bool(tau) or tuple(liquid) != (1, 0)
+        # What turns the rows of a medium into update coefficients.
+        self._scales = [1.0, dt / 2, dt / (2 * tau + dt)][: 2 + relaxing]
+        # Memory that a solve does not use is never touched, and so costs nothing.
+        self._fields = aligned_zeros(SUBSTEPS + 3 * self._mesh.depth, 3, size)
+        self._gradient, self._tape = aligned_zeros(len(self._scales), size), aligned_zeros(0)
+        medium = self._medium = aligned_zeros(MEDIUM_ROWS, size)
+        for row, value, scale in zip(medium, liquid, self._scales, strict=False):
+            row[:] = float(value) * scale
+        medium[INERTIA:, self._first_fine :] = discretisation.fine_coefficients[:, layout.kinds]
+        decay = np.float32((2 * tau - dt) / (2 * tau + dt) if tau else 0)
+        self._liquid = Liquid._make([*medium[:INERTIA, 0], decay, relaxing])
+        self._lowest = self._liquid_permittivity = float(liquid[0])
+        self._taped: tuple[np.ndarray, int] | None = None  # a schedule, and its stride
 
-    def set_medium(
-        self, permittivity: np.ndarray, conductivity: np.ndarray, pole: np.ndarray | None = None
-    ) -> None:
-        """ε∞, σ and Δε are nodal functions on the mesh. Δε needs the τ of the liquid."""
-        grid, layout = self.discretisation.mesh.grid, self.discretisation.layout
-        self._lowest_permittivity = min(float(permittivity.min()), self.liquid.permittivity)
-        given = permittivity, conductivity, np.zeros_like(permittivity) if pole is None else pole
-        for row, scale in enumerate(self._scales):
-            values = given[row] * scale
-            inner = coarse_view(grid, self._coarse.medium[row])[grid.inner]
-            inner[...] = values[: inner.size].reshape(inner.shape)
-            self._fine.medium[row, layout.node_slots] = values[layout.node_numbers]
+        shape, pitch = on_kernel_axes(grid.shape, 1), row_pitch(grid)
+        tile = -(-shape[1] // max(1, round(shape[1] * pitch / _TILE_SLOTS)))
+        fused_steps = _FUSED_STEPS if self._first_fine > _CACHED_SLOTS else 1
+        boundaries = discretisation.absorption(None), discretisation.layers()
+        self._coarse = Coarse(shape, pitch, discretisation.fem_rows, tile, fused_steps, *boundaries)
+        self._fine = Fine(
+            layout,
+            discretisation.tasks[0],
+            discretisation.substep_factors,
+            discretisation.viscosity > 0,
+            packed_stencils(grid.dimensions, discretisation.stencil_weights[0]),
+            aligned_zeros(len(layout.packed), LANES),
+            aligned_zeros(layout.tiers[2 * self._mesh.depth], 2, 3, LANES),
+        )
+
+    def set_medium(self, medium: np.ndarray) -> None:
+        """Fills Ω_IN with a medium (ε∞ | σ | Δε, node) on the free nodes of the mesh."""
+        self._lowest = min(float(medium[0].min()), self._liquid_permittivity)
+        slots, numbers = self._fine.layout.nodes.T
+        inner = inner_view(self._grid, self._medium)
+        for row, (values, scale) in enumerate(zip(medium, self._scales, strict=False)):
+            inner[row] = scale * values[: inner[0].size].reshape(self._grid.inner_shape)
+            self._medium[row, slots] = scale * values[numbers]
 
     def forward(self, load: Load, nodes: np.ndarray, stride: int = 0) -> np.ndarray:
-        """E (step, component, node) at `nodes`, from rest.
+        """E (step, component, node) at the grid's `nodes` (node, axis), from rest.
 
-        With a `stride`, every so many steps are kept for `gradient`.
+        With a `stride`, E of every so many steps is kept for `gradient`.
         """
-        sites = self._sites(nodes)
-        schedule = self._following(load, stride, sites)
-        self._make_room(schedule)
+        schedule, size = self._schedule(load, stride, nodes)
+        if size > len(self._tape):  # it only grows, since fresh memory is slow
+            self._tape = aligned_zeros(size)
         self._taped = (schedule, stride) if stride else None
-        return self._solve(load, sites, schedule.table, adjoint=False)
-
-    def adjoint(self, load: Load, nodes: np.ndarray) -> np.ndarray:
-        """The transpose of `forward`, as a map from a load to the field at some nodes."""
-        schedule = self._following(load, stride=0).table
-        return self._solve(load, self._sites(nodes), schedule, adjoint=True)[::-1]
+        return self._solve(load, nodes, schedule, adjoint=False)
 
     def gradient(self, derivative: Load) -> np.ndarray:
         """(ε∞ | σ | Δε, node): the gradient of a function of the last taped `forward`.
 
-        `derivative` holds the function's derivative by what `forward` returned. The gradient is
-        exact for stride 1, but at the nodes of `derivative`. A lossless liquid without τ has no Δε.
+        `derivative` holds the function's derivative by what `forward` returned. It drives the
+        adjoint field λ backwards in time, and the gradient by ε is −Σ M E · (λ_tt − Gλ) over the
+        taped steps, times the stride. That is exact for stride 1, but at the nodes of `derivative`.
+        A lossless liquid without `tau` has no row for Δε.
         """
         if self._taped is None:
             raise RuntimeError("The last forward solve kept no wavefield: give it a stride.")
-        schedule, stride = self._taped
-        mesh, layout = self.discretisation.mesh, self.discretisation.layout
-        self._coarse.gradient[:] = self._fine.gradient[:] = 0
-        self._solve(
-            derivative, self._sites(derivative.nodes[:0]), schedule.backwards(), adjoint=True
-        )
-        gradient = np.empty((len(self._scales), mesh.size))
-        inner = coarse_view(mesh.grid, self._coarse.gradient)[:, *mesh.grid.inner]
-        gradient[:, : inner[0].size] = inner.reshape(len(gradient), -1)
-        gradient[:, layout.node_numbers] = self._fine.gradient[:, layout.node_slots]
-        gradient *= np.array(self._scales)[:, None]
-        return gradient * (-stride * mesh.mass)
+        (schedule, stride), (slots, numbers) = self._taped, self._fine.layout.nodes.T
+        self._gradient[:] = 0
+        # The adjoint meets time level n where the forward solve started from it. So it too leaves
+        # out what the wave had not reached, where nothing affects the gradient.
+        backwards = np.vstack([schedule[-1], schedule[:0:-1]])
+        self._solve(derivative, derivative.nodes[:0], backwards, adjoint=True)
+        inner = inner_view(self._grid, self._gradient)
+        gradient = np.empty((len(inner), self._mesh.size))
+        gradient[:, : inner[0].size] = inner.reshape(len(inner), -1)
+        gradient[:, numbers] = self._gradient[:, slots]
+        return gradient * np.vstack(self._scales) * (-stride * self._mesh.mass)
 
     def snapshots(self, load: Load, every: int) -> Iterator[tuple[float, np.ndarray]]:
-        """The time, and E (component, *nodes) at the coarse nodes of Ω, every so many steps."""
-        grid, layout = self.discretisation.mesh.grid, self.discretisation.layout
-        record = self._sites(load.nodes[:0]).record
-        schedule = self._following(load, stride=0).table
-        domain = [slice(grid.layers, nodes - grid.layers) for nodes in grid.shape]
-        for step in self._march(load, record, schedule, adjoint=False, chunk=every):
-            field = coarse_view(grid, self._coarse.fields[FIELD + step % 2]).copy()
-            # Under a refined region the packed values are the true ones.
-            inner, packed = field[:, *grid.inner], self._fine.fields[FIELD + step % 2]
-            coarse = layout.node_numbers < inner[0].size
-            index = np.unravel_index(layout.node_numbers[coarse], grid.inner_shape)
-            inner[:, *index] = packed[:, layout.node_slots[coarse]]
-            yield step * self.discretisation.time_step, self._turned(field[:, *domain], axis=0)
+        """The time, and |E| on the coarse nodes of Ω, every so many steps."""
+        shape = np.subtract(self._grid.shape, 2 * self._grid.layers)
+        slots = self._slots(np.argwhere(np.ones(shape)) + self._grid.layers).reshape(shape)
+        traces, nodes = np.empty((0, 0), np.float32), load.nodes[:0]
+        for step in self._march(load, nodes, traces, self._schedule(load)[0], False, every):
+            field = self._fields[FIELD + step % 2].take(slots, axis=1)
+            yield step * self.discretisation.time_step, np.linalg.norm(field, axis=0)
 
-    def _sites(self, nodes: np.ndarray) -> Sites:
-        """The same nodes return with every iteration, and finding them costs several steps."""
-        key = nodes.astype(np.int32).tobytes()
-        if key not in self._known_sites:
-            if len(self._known_sites) == _KNOWN_SITES:
-                self._known_sites.clear()
-            self._known_sites[key] = Sites(self.discretisation, nodes)
-        return self._known_sites[key]
-
-    def _turned(self, components: np.ndarray, axis: int) -> np.ndarray:
-        """From the order x, y, z to the kernels' order, or back."""
-        grid = self.discretisation.mesh.grid
-        return components if grid.dimensions == 3 else components.take(kernel_axes(grid), axis)
-
-    def _following(self, load: Load, stride: int, heard: Sites | None = None) -> Schedule:
-        axes = range(load.nodes.shape[1]) if load.axis is None else [load.axis]
+    def _schedule(self, load: Load, *stride_and_heard: Any) -> tuple[np.ndarray, int]:
+        """The steps that follow the wave from the load: from its face, or else from all round."""
+        axes = range(self._grid.dimensions) if load.axis is None else [load.axis]
         driven = {axis: load.nodes[:, axis] for axis in axes}
-        planes = None if heard is None else {axis: heard.planes[axis] for axis in axes}
-        return schedule_of(self.discretisation, driven, self._lowest_permittivity, stride, planes)
+        return self.discretisation.schedule(driven, self._lowest, *stride_and_heard)
 
-    def _make_room(self, schedule: Schedule) -> None:
-        """Tapes only grow, since fresh memory is slow."""
-        if schedule.coarse_tape > len(self._coarse.tape):
-            self._coarse = self._coarse._replace(tape=aligned_zeros(schedule.coarse_tape))
-        if schedule.fine_samples > len(self._fine.tape):
-            sample = self.discretisation.tasks.taped
-            self._fine = self._fine._replace(tape=aligned_zeros(schedule.fine_samples, sample))
-
-    def _solve(self, load: Load, sites: Sites, schedule: np.ndarray, adjoint: bool) -> np.ndarray:
-        samples = schedule[:, RECORDED].max() + 1
-        traces = np.zeros((samples, 3, len(sites)), np.float32)
-        record = sites.record._replace(
-            values=traces.reshape(samples, 3 * len(sites)), stride=len(sites)
-        )
-        chunk = max(1, int(_NODE_STEPS_A_CALL / self.discretisation.step_cost))
+    def _solve(
+        self, load: Load, nodes: np.ndarray, schedule: np.ndarray, adjoint: bool
+    ) -> np.ndarray:
+        """The field (step, component, node) of a whole solve, which can be cancelled."""
+        traces = np.zeros((len(schedule), 3 * len(nodes)), np.float32)
+        chunk = int(_NODE_STEPS_A_CALL / self.discretisation.step_cost)
         chunk = max(chunk, self._coarse.fused_steps)
-        for _ in self._march(load, record, schedule, adjoint, chunk):
+        for _ in self._march(load, nodes, traces, schedule, adjoint, chunk):
             if self._cancelled():
                 raise Cancelled
-        return self._turned(traces, axis=1)
+        return traces.reshape(len(schedule), 3, len(nodes))
 
     def _march(
-        self, load: Load, record: Port, schedule: np.ndarray, adjoint: bool, chunk: int
+        self,
+        load: Load,
+        nodes: np.ndarray,
+        traces: np.ndarray,
+        schedule: np.ndarray,
+        adjoint: bool,
+        chunk: int,
     ) -> Iterator[int]:
-        """Runs from rest, and yields the number of steps taken after each chunk."""
-        coarse, fine = self._coarse, self._fine
-        coarse.fields[:] = coarse.layers.memory[:] = 0
-        fine.fields[:] = fine.packed_values[:] = 0
-        coarse.absorption[:] = face_absorption(self.discretisation, load.axis)
-        source = self._source(load, adjoint)
-        # A gradient is wanted in the liquid too, and Neumann boundaries enclose little of it.
-        whole = adjoint or load.axis is not None or schedule[:, TAPE].max() >= 0
-        coarse.fem_spans[:] = fem_spans(
-            self.discretisation, None if whole else self._polarised(load)
+        """Runs from rest and fills the traces. Yields the number of steps after each chunk."""
+        discretisation, fields = self.discretisation, self._fields
+        coarse = self._coarse._replace(absorption=discretisation.absorption(load.axis))
+        fine = self._fine._replace(tasks=discretisation.tasks[1]) if adjoint else self._fine
+        fields[: SUBSTEPS if self._liquid.relaxing else CURRENT] = 0
+        fields[CURRENT:, :, self._first_fine :] = coarse.layers.memory[:] = fine.packed_values[
+            :
+        ] = 0
+        source = self._source(load, coarse.absorption, adjoint)
+        record = self._port(
+            self._slots(nodes), traces, None, {(FIELD, 0): np.ones((len(nodes), 3))}
         )
-        tasks = self.discretisation.tasks.adjoint if adjoint else self.discretisation.tasks.forward
-        work = partial(march, coarse, fine, Solve(source, record, schedule, tasks, adjoint))
+        arrays = fields, self._medium, self._gradient, discretisation.stencil_weights
+        solve = Solve(*arrays, self._liquid, self._tape, source, record, schedule, adjoint)
         for first in range(0, len(schedule), chunk):
-            span = first, min(first + chunk, len(schedule))
-            self._team.run(partial(work, span))
-            yield span[1]
+            stop = min(first + chunk, len(schedule))
+            self._team.march(solve, coarse, fine, (first, stop))
+            yield stop
         if not adjoint:
-            self._check_bounded(source)
+            put_in = np.abs(source.values).max(axis=1).sum() * np.abs(source.gains).max()
+            # NaN fails this too.
+            if not max(fields[FIELD].max(), -fields[FIELD].min()) <= _LARGEST_GAIN * put_in:
+                raise DivergenceError(
+                    "The simulated field grew without bound, so the solve was dropped. This can "
+                    "happen in long recordings of lossless tissue between Neumann boundaries. "
+                    "Shorten `duration`, or set `walls` to `absorbing`."
+                )
 
-    def _polarised(self, load: Load) -> np.ndarray:
-        """Marks the nodes of the grid where W may differ from zero."""
-        grid, medium = self.discretisation.mesh.grid, self._coarse.medium
-        marked = coarse_view(grid, (medium != medium[:, :1]).any(axis=0)).copy()
-        marked[*load.nodes.T] |= load.is_current
-        return marked
+    def _slots(self, nodes: np.ndarray) -> np.ndarray:
+        """The slots that hold the true field at the grid's nodes (node, axis)."""
+        slots = coarse_slots(self._grid, nodes)
+        return self._fine.layout.owners[slots] if self._mesh.depth else slots
 
-    def _source(self, load: Load, adjoint: bool) -> Port:
-        """Turns the load into what a step adds to the field, and with it to W and the poles."""
-        mesh, b = self.discretisation.mesh, self._coarse.liquid
-        grid, sites = mesh.grid, self._sites(load.nodes)
-        slots, refined = sites.slots
-        local = np.zeros((INTERFACE_INERTIA + 1, len(sites)), np.float32)
-        local[: len(self._scales), ~refined] = self._coarse.medium[:, slots[~refined]]
-        local[:, refined] = self._fine.medium[: len(local), slots[refined]]
-        inertia = local.sum(axis=0)
-        if load.axis is not None:
-            faces = self._coarse.absorption[kernel_axes(grid)[load.axis]]
-            inertia += faces[load.nodes[:, load.axis]]
-        inside, mass = sites.mesh_numbers >= 0, sites.mass
+    def _source(self, load: Load, absorption: np.ndarray, adjoint: bool) -> Port:
+        """Turns a load into what a step adds to E, and with it to W and to the poles' memories.
 
-        if load.weights is None or load.waves is None:
-            weights, columns, stride = np.ones((len(sites), 3)), np.arange(len(sites)), len(sites)
-            values = self._turned(load.values, axis=1).reshape(len(load.values), -1)
-        else:
-            weights, stride = self._turned(load.weights, axis=1), 0
-            columns, values = load.waves, load.values
-        field = weights / (mass * inertia)[:, None]
-        changes = [Change(FIELD, field)]
-        if b.pole or local[POLE].any():
-            changes.append(Change(CURRENT, field))
+        E gains the load over the mass and over all that multiplies Eⁿ⁺¹ in the equation. The others
+        gain what `forward_update` would have made of that.
+        """
+        grid, b, nodes = self._grid, self._liquid, load.nodes
+        slots, index, axes = self._slots(nodes), nodes - grid.inner_start, kernel_axes(grid)
+        inside = ((index >= 0) & (index < grid.inner_shape)).all(axis=1)
+        mass = grid.cell_volume / 2.0 ** faces_at(grid, nodes)[:, None]
+        mass[inside, 0] = self._mesh.mass[self._mesh.numbers(index[inside], 0)]
+        eps, loss, pole, inertia = self._medium[:DAMPING, slots, None]
+        wall = 0 if load.axis is None else absorption[axes[load.axis], nodes[:, [load.axis]]]
+        weights = np.broadcast_to(load.weights, (len(nodes), 3))[:, axes]
+        values, liquid = load.values.reshape(len(load.values), -1), b.eps + b.loss + b.pole
+
+        field = weights / (mass * (eps + loss + pole + inertia + wall))
+        gains = {(FIELD, 0): field}
+        if b.pole or pole.any():
+            gains[CURRENT, 0] = field
         if inside.any() and not adjoint:
-            liquid = b.eps + b.loss + b.pole
-            w = field * (local[[EPS, LOSS, POLE]].sum(axis=0) / liquid - 1)[:, None]
-            driven = [(w, (local[POLE] - b.pole)[:, None] * field, 0)]
-            if load.is_current:
-                # The field gets −δ²P, and W gets δP.
-                driven.append((weights / (mass * liquid)[:, None], 0 * field, values.shape[1]))
-                values = np.hstack([-np.diff(values, axis=0, prepend=0), values])
-            for gains, by_pole, shift in driven:
-                changes.append(Change(MEMORY, gains, shift))
-                if b.pole:
-                    changes.append(Change(LAG, by_pole - b.pole * gains, shift))
-        port = sites.port(columns, changes)
-        return port._replace(values=np.ascontiguousarray(values, np.float32), stride=stride)
+            gains[MEMORY, 0] = w = field * ((eps + loss + pole) / liquid - 1)
+            if b.pole:
+                gains[LAG, 0] = (pole - b.pole) * field - b.pole * w
+        if load.is_current:  # E is driven by −δ²P, and W by δP, which takes further columns
+            gains[MEMORY, values.shape[1]] = w = weights / (mass * liquid)
+            gains[LAG, values.shape[1]] = -b.pole * w
+            values = np.hstack([-np.diff(values, axis=0, prepend=0), values])
+        return self._port(slots, np.ascontiguousarray(values, np.float32), load.waves, gains)
 
-    def _check_bounded(self, source: Port) -> None:
-        put_in = np.abs(source.values).max(axis=1, initial=0).sum()
-        allowed = _LARGEST_GAIN * put_in * np.abs(source.gains).max(initial=0)
-        fields = self._coarse.fields[FIELD], self._fine.fields[FIELD]
-        if not all(max(e.max(initial=0), -e.min(initial=0)) <= allowed for e in fields):
-            raise DivergenceError(
-                "The simulated field grew without bound, so the solve was dropped. This can "
-                "happen in long recordings of lossless tissue between Neumann boundaries. "
-                "Shorten `duration`, or set `walls` to `absorbing`."
-            )
+    def _port(
+        self, slots: np.ndarray, values: np.ndarray, waves: Any, gains: dict[Any, np.ndarray]
+    ) -> Port:
+        """The `Port` of some slots. `gains` (site, component) go by the rows of `Port.targets`.
+
+        Each site has three columns of the values, unless `waves` gives it one for all components.
+        """
+        order, (nx, ny, _) = np.argsort(slots, kind="stable"), self._coarse.shape
+        columns, stride = (order, len(slots)) if waves is None else (waves[order], 0)
+        return Port(
+            np.column_stack([slots[order], columns]),
+            slots[order].searchsorted(ORIGIN + self._coarse.pitch * np.arange(nx * ny + 1)),
+            values,
+            tuple(stride * axis for axis in kernel_axes(self._grid)),
+            np.array(list(gains)),
+            np.array(list(gains.values()), np.float32).take(order, axis=1),
+        )

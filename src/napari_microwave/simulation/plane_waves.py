@@ -1,21 +1,25 @@
-"""The engine for time traces of plane waves: the paper's FE/FD solver."""
+"""The engine for time traces of plane waves: its stages, and the sums over its views.
+
+It solves with the paper's FE/FD scheme. `plane_wave_shots` holds the work on each view.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import reduce
 from math import ceil, log, pi, sqrt
 from typing import Any
 
 import numpy as np
+from scipy import ndimage, sparse
 
+from napari_microwave.errors import InputError
 from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.mesh import OVERLAP, Mesh
-from napari_microwave.simulation import wave_synthetic as synthetic
+from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
 from napari_microwave.simulation.engine import Linearised, Map, Snapshot
 from napari_microwave.simulation.fits import Fit
+from napari_microwave.simulation.plane_wave_shots import Solves, ViewShot, WaveStage, recorded
 from napari_microwave.simulation.residuals import Energies, Residuals
-from napari_microwave.simulation.wave_views import ViewShot
 from napari_microwave.solvers.executor import (
     BYTES_AN_UNKNOWN,
     RUNTIME_BYTES,
@@ -24,34 +28,31 @@ from napari_microwave.solvers.executor import (
     Job,
 )
 from napari_microwave.solvers.fefd.discretisation import Discretisation
-from napari_microwave.solvers.fefd.receivers import Receivers, beside_the_image
-from napari_microwave.solvers.fefd.sites import Sites
-from napari_microwave.solvers.fefd.stage import (
-    CoarseGrid,
-    WaveStage,
-    alias_free_stride,
-    box_means,
-    solver_bytes,
-)
+from napari_microwave.solvers.fefd.sources import Receivers
 from napari_microwave.solvers.options import Recording, WaveOptions
 from napari_microwave.survey.coverage import FEWEST_RECEIVERS
 from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.smoothing import Smoothing
+from napari_microwave.survey.plane_waves import Smoothing
 
-_NARROWING = 1.8  # the most that the smoothing narrows between stages of the first mesh
-_RESOLVED = 0.4  # the narrowest smoothing, over the time that the slowest wave takes for a cell
+# A stage's smoothing must hide what its mesh cannot carry. The widths below are in units of the
+# time that the slowest wave takes to cross a cell.
+_RESOLVED = 0.4  # the narrowest smoothing
 _WELL_RESOLVED = 0.6  # the same where a finer mesh follows, which then does the rest better
-_SAMPLED = 0.75  # the narrowest smoothing, over the time step
-_COARSE_STEPS, _FEWEST_COARSE_CELLS = (1.5, 2.0), 14
-_COARSELY_RESOLVED = {"absorbing": 0.7, "reflecting": 0.55}  # like _RESOLVED, on those grids
+_COARSELY_RESOLVED = {"absorbing": 0.7, "reflecting": 0.55}  # the same on a stand-in grid
+_SAMPLED = 0.75  # the narrowest smoothing, over the time step, which must resolve the Gaussian
+_NARROWING = 1.8  # the most from one stage to the next; a wide hop risks a false minimum
+_COARSE_STEPS = 1.5, 2.0  # of the stand-in grids, over the image's step
+_FEWEST_COARSE_CELLS = 14  # across Ω; a smaller grid has little room beside its margins
+
+_FAINT_CONTRAST = 0.02  # below it, a node of the truth counts as liquid
 _TRACE_COPIES = 4  # of one view, in a solve and its smoothing
 TRACE_BYTES_A_FIT = 2**20  # larger traces leave a cluster only with every so many fits
 _SECONDS_A_NODE_STEP = {"reflecting": 3e-9, "absorbing": 4.5e-9}  # see docs/performance.md
-_SYNTHETIC_COST = 2.5  # in fits on the last mesh
+_SYNTHETIC_COST = 2.5  # of simulating the data, in fits on the last mesh
 
 
 class WaveEngine:
-    """Its misfit is the mean over the views."""
+    """The `Engine` for views, which `engine.py` describes. Its misfit is their mean."""
 
     noise_is_known = True
 
@@ -70,22 +71,22 @@ class WaveEngine:
         self._duration = float(min(t[-1] for t in times))
         self._sampling = max(float(np.diff(t).max()) for t in times)
         self._traces = [view.field[0].size for view in self._views]
-        self._fits_until_traces = 0
+        self._lowest, self._fits_until_traces = self.materials.lowest_permittivity, 0
 
     def background(self, mesh: Mesh) -> np.ndarray:
+        """The model of the liquid."""
         return self.materials.empty(mesh.size)
 
     def free(self, mesh: Mesh) -> np.ndarray:
-        """All but the nodes that a receiver reads, where the gradient is not exact."""
-        free = np.ones(mesh.size + 1, bool)
-        if mesh.grid.layers:
+        """(node,): all but the nodes that a receiver reads, where the gradient is not exact."""
+        free, grid = np.ones(mesh.grid.shape, bool), mesh.grid
+        if grid.layers:  # between reflecting walls, receivers keep away from the image
             positions = np.unique(np.vstack([view.positions_mm for view in self._views]), axis=0)
-            nodes = Receivers.at(positions, self.scene, mesh.grid).nodes
-            free[Sites(Discretisation(mesh, 1, 1), nodes).mesh_numbers] = False
-        return free[:-1]
+            free[*Receivers(positions, self.scene, grid).nodes.T] = False
+        return np.append(free[grid.inner], np.ones(mesh.size - free[grid.inner].size, bool))
 
     def first_stages(self) -> list[WaveStage]:
-        """On the unrefined mesh, ε may be anything allowed."""
+        """Those on the unrefined mesh, whose smoothing narrows to what any allowed ε resolves."""
         options = self._options
         grid = self.scene.grid(options.sampling_mm, absorbing_cells=options.absorbing_cells)
         discretisation = self.discretised(Mesh(grid))
@@ -99,21 +100,23 @@ class WaveEngine:
         widest = max(options.widest_smoothing * size, narrowest)
         count = ceil(log(widest / narrowest, _NARROWING)) + 1
         stages = [self.stage(discretisation, w) for w in np.geomspace(widest, narrowest, count)]
+        # Each but the last is solved on the coarsest grid that resolves it.
         for ratio in _COARSE_STEPS if grid.layers or options.coarse_stages else ():
             least = _COARSELY_RESOLVED[self.scene.walls] * ratio * cell_time
             wide = [stage for stage in stages[:-1] if stage.width >= least]
             if wide and (coarse := self._coarser(ratio)):
-                means = box_means(grid, coarse.mesh.grid)
+                means = _box_means(grid, coarse.grid)
                 for number, stage in enumerate(wide):
                     stand_in = replace(self.stage(coarse, stage.width), stands_in=True)
-                    stages[number] = replace(stage, coarse=CoarseGrid(stand_in, means))
+                    stages[number] = replace(stage, coarse=(stand_in, means))
         return stages
 
     def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
+        """The same piecewise linear model on a finer mesh."""
         return np.array([mesh.transfer(values, finer) for values in model])
 
     def refined_stage(self, mesh: Mesh, model: np.ndarray, former: WaveStage) -> WaveStage:
-        """With the smoothing that the mesh resolves for the current image."""
+        """The stage on a refined mesh, with the smoothing that it resolves for this image."""
         discretisation = self.discretised(mesh)
         # A percentile, because single nodes on an interface keep a large step beside a high ε.
         cell_time = np.percentile(mesh.local_step * np.sqrt(model[0]), 99.9)
@@ -122,50 +125,58 @@ class WaveEngine:
         return self.stage(discretisation, np.clip(_RESOLVED * cell_time, narrowest, former.width))
 
     def discretised(self, mesh: Mesh) -> Discretisation:
+        """The mesh with a time step that is stable for any allowed model."""
         # The small tolerance keeps the time step of data that were simulated with these settings.
         return Discretisation.stable(mesh, self._duration, self._lowest * (1 + 1e-9))
 
     def stage(self, discretisation: Discretisation, width: float) -> WaveStage:
-        smoothing = Smoothing(float(width), discretisation.duration, self._options.cutoff)
-        sources, materials = [view.source for view in self._views], self.materials
-        stride = alias_free_stride(sources, self.scene, discretisation.time_step, smoothing)
+        """The stage with a smoothing of this scaled width."""
+        smoothing = Smoothing(float(width), self._duration, self._options.cutoff)
+        band = max(view.source.band() for view in self._views) * self.scene.time_unit_ns
+        stride = smoothing.stride(band, discretisation.time_step)
         data = sum(v.field.size * (1 if v.empty_field is None else 2) for v in self._views)
         data += sum(self._traces) * len(smoothing.times)
-        unknowns = discretisation.mesh.size * materials.unknown_rows.stop
+        unknowns = discretisation.mesh.size * self.materials.unknown_rows.stop
+        traces = _TRACE_COPIES * max(self._traces) * discretisation.steps
         footprint = Footprint(
             RUNTIME_BYTES + 4 * data + BYTES_AN_UNKNOWN * unknowns,
-            solver_bytes(discretisation, self._lowest, stride)
-            + 4 * _TRACE_COPIES * max(self._traces) * discretisation.steps,
+            discretisation.solver_bytes(self._lowest, stride) + 4 * traces,
         )
-        return WaveStage(
-            discretisation, materials, footprint, smoothing, stride, self._options.calibrate
-        )
+        calibrate = self._options.calibrate
+        return WaveStage(discretisation, self.materials, footprint, smoothing, stride, calibrate)
 
     def spread(self, stage: WaveStage) -> float:
-        return sqrt(2 * sqrt(2 * pi) * stage.width / (sum(self._traces) * stage.smoothing.duration))
+        """The relative standard deviation √(2/N) of the misfit of pure noise.
+
+        A smoothed trace holds one independent number in each time of √(2π) widths.
+        """
+        return sqrt(2 * sqrt(2 * pi) * stage.width / (sum(self._traces) * self._duration))
 
     def data(self, stage: WaveStage) -> tuple[np.ndarray, np.ndarray]:
+        """The smoothed and calibrated traces of all views, and their standard deviations, flat."""
         traces, deviations = zip(*self._each(ViewShot.data, stage), strict=True)
         return _flat(traces), np.repeat(deviations, [part.size for part in traces])
 
     def predict(self, stage: WaveStage, model: np.ndarray) -> np.ndarray:
+        """The traces of a model, like `data`."""
         return _flat(self._each(ViewShot.predict, stage, model))
 
     def jacobian(self, stage: WaveStage, model: np.ndarray) -> tuple[Map, Map]:
+        """The derivative of `predict`, and its transpose. Each product takes two solves a view."""
+
         def transposed(values: np.ndarray) -> np.ndarray:
-            parts = np.split(
-                values, np.cumsum(self._traces[:-1], dtype=int) * len(stage.smoothing.times)
-            )
+            parts = np.split(values, np.cumsum(self._traces) * len(stage.smoothing.times))
             job = ViewShot.transposed_times
             return np.sum(self.executor.map(job, self.shots, stage, lambda n: (model, parts[n])), 0)
 
         return lambda v: _flat(self._each(ViewShot.jacobian_times, stage, model, v)), transposed
 
     def fit(self, stage: WaveStage, model: np.ndarray) -> Fit:
-        """Sums in the order of the views, so that no result depends on who computed what."""
-        if (coarse := stage.coarse) is not None:
-            inner = self.fit(coarse.stage, coarse.restricted(model))
-            return replace(inner, gradient=coarse.lifted(inner.gradient).astype(np.float32))
+        """The misfit and its gradient. They are summed in the views' order, whoever solved what."""
+        if stage.coarse:
+            (stand_in, means), empty = stage.coarse, self.materials.empty(1)
+            fit = self.fit(stand_in, (empty + (model - empty) @ means.T).astype(np.float32))
+            return replace(fit, gradient=(fit.gradient @ means).astype(np.float32))
         traced = self._fits_until_traces <= 0
         fits = self.executor.map(
             ViewShot.fit, self.shots, stage, lambda number: (model, traced and not number)
@@ -174,64 +185,71 @@ class WaveEngine:
         if traced and self.executor.is_remote:
             self._fits_until_traces = 2 * fits[0].traces.predicted.nbytes // TRACE_BYTES_A_FIT
         return Fit(
-            misfit=sum(fit.misfit for fit in fits) / len(fits),
-            noise_floor=sum(fit.noise_floor for fit in fits) / len(fits),
-            gradient=np.mean([fit.gradient for fit in fits], axis=0),
-            traces=fits[0].traces,
+            sum(fit.misfit for fit in fits) / len(fits),
+            sum(fit.noise_floor for fit in fits) / len(fits),
+            np.mean([fit.gradient for fit in fits], axis=0),
+            fits[0].traces,
         )
 
     def linearised(self, stage: WaveStage, model: np.ndarray) -> Linearised:
+        """Not offered, so plane waves have no Gauss-Newton."""
         raise NotImplementedError("each product with this Jacobian would cost two solves a view")
 
     def residuals(self, stage: WaveStage, model: np.ndarray) -> Residuals:
+        """What a model leaves unexplained, in all and view by view."""
         found = self._each(ViewShot.energies, stage, model)
         names = [f"view {number} ({view.source.name})" for number, view in enumerate(self._views)]
         by_view, set_up = dict(zip(names, found, strict=True)), "timing, scale, liquid, `walls`"
         return Residuals(sum(found, Energies()), by_view, FEWEST_RECEIVERS, set_up)
 
     def fit_seconds(self, stage: WaveStage) -> float:
-        solved = (stage.coarse.stage if stage.coarse else stage).discretisation
+        """About how long `fit` takes on one core."""
+        solved = (stage.coarse[0] if stage.coarse else stage).discretisation
         node_steps = 2 * len(self.shots) * solved.steps * solved.step_cost
         return _SECONDS_A_NODE_STEP[self.scene.walls] * node_steps
 
     def synthetic_seconds(self, stages: Sequence[WaveStage]) -> float:
+        """The same for `synthetic`, before a run with these stages."""
         return _SYNTHETIC_COST * self.fit_seconds(stages[-1])
 
     def synthetic(
         self, medium: Medium, recording: Recording, progress: Callable[[float], None]
     ) -> Measurements:
+        """Simulated data, from a mesh that is refined once more than the inversion's can be."""
         grid, depth = self.scene.grid(self._options.sampling_mm), recording.deepest_level + 1
         if recording.finer_simulation:
             grid, depth = grid.halved(), depth - 1
-        mesh = synthetic.data_mesh(medium, grid, depth)
-        work, values = synthetic.solves_of(medium, self.materials, mesh, self._duration)
+        work, values = self._solves(medium, data_mesh(medium, grid, depth))
         layouts = [(view.source, view.positions_mm) for view in self._views]
         views = self.executor.map(
-            synthetic.recorded,
-            layouts,
-            work,
-            lambda n: (self.scene, values, recording, n),
-            progress,
+            recorded, layouts, work, lambda n: (self.scene, values, recording, n), progress
         )
         return Measurements(self.scene, tuple(views))
 
     def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
+        """About `count` pictures of one view's wave on its way through a medium."""
         assert medium is not None
-        mesh = Mesh(self.scene.grid(self._options.sampling_mm))
-        work, values = synthetic.solves_of(medium, self.materials, mesh, self._duration)
-        return synthetic.snapshots(self._views[source].source, self.scene, work, values, count)
+        work, values = self._solves(medium, Mesh(self.scene.grid(self._options.sampling_mm)))
+        solver, scene = work.solver(1, self.executor.cancelled), self.scene
+        solver.set_medium(values)
+        load, steps = work.load(self._views[source].source, scene), work.discretisation.steps
+        for time, strength in solver.snapshots(load, every=max(1, steps // count)):
+            yield Snapshot(time * scene.time_unit_ns, strength, scene.domain_mm)
 
-    @cached_property
-    def _lowest(self) -> float:
-        return self.materials.lowest_permittivity
+    def _solves(self, medium: Medium, mesh: Mesh) -> tuple[Solves, np.ndarray]:
+        """The work of solving a true medium, and that medium as the solver takes it."""
+        values = medium.for_solver(mesh, self.materials)
+        lowest = min(self._lowest, float(values[0].min()))
+        discretisation = Discretisation.stable(mesh, self._duration, lowest)
+        return Solves(discretisation, self.materials, Footprint()), values
 
     def _each(self, job: Job, stage: WaveStage, *arguments: np.ndarray) -> list[Any]:
         return self.executor.map(job, self.shots, stage, lambda number: arguments)
 
     def _coarser(self, ratio: float) -> Discretisation | None:
-        """None where such a grid is too small, or has receivers beside its Ω_IN."""
+        """A stand-in grid. None where it would be too small, or have receivers beside its Ω_IN."""
         scene, step = self.scene, ratio * self._options.sampling_mm
-        extent = np.diff(scene.domain_mm, axis=0)[0]
+        extent = np.ptp(scene.domain_mm, axis=0)
         if extent.min() < _FEWEST_COARSE_CELLS * step:
             return None
         room = scene.domain_mm + np.outer([OVERLAP, -OVERLAP], extent / np.rint(extent / step))
@@ -239,9 +257,10 @@ class WaveEngine:
         if np.diff(clipped.region_mm, axis=0).min() < 1.1 * step:  # it might round to no cell
             return None
         grid = clipped.grid(step, OVERLAP, self._options.absorbing_cells)
-        if not grid.layers and any(
-            beside_the_image(view.positions_mm, scene, grid).any() for view in self._views
-        ):
+        try:
+            for view in () if grid.layers else self._views:
+                Receivers(view.positions_mm, scene, grid)
+        except InputError:
             return None
         return Discretisation.stable(Mesh(grid), self._duration, self._lowest)
 
@@ -249,5 +268,39 @@ class WaveEngine:
         return _SAMPLED * max(discretisation.time_step, self._sampling)
 
 
+def data_mesh(medium: Medium, grid: Grid, depth: int) -> Mesh:
+    """A mesh of `depth` levels to simulate on: one over all tissue, the rest where it is dense."""
+    coarse = mesh = Mesh(grid)
+    permittivity, conductivity = medium.on(coarse)
+    liquid = medium.scene.background_conductivity / medium.scene.conductivity_unit
+    contrast = np.abs(permittivity - 1) + _FAINT_CONTRAST * (np.abs(conductivity - liquid) > 1)
+    # Scattered patches would cost more in interfaces than in nodes.
+    thick = ndimage.gaussian_filter(contrast.reshape(grid.inner_shape), 1).ravel()
+    middle = coarse.points.mean(axis=0)
+    for level in range(depth):
+        indicator, threshold = coarse.transfer(thick if level else contrast, mesh), _FAINT_CONTRAST
+        if level:  # each level doubles the time steps, so it gets half as many nodes
+            budget = coarse.size // 2 ** (level + 1)
+            threshold = max(threshold, np.partition(indicator, -budget)[-budget] * (1 + 1e-6))
+        marked = indicator >= threshold
+        # An empty scene too must come from a mesh that the inversion cannot reach.
+        marked[np.argmin(np.square(mesh.points - middle).sum(axis=1))] = True
+        mesh = mesh.refined(marked)
+    return mesh
+
+
+def _box_means(image: Grid, coarse: Grid) -> sparse.csr_array:
+    """(node, node of the image): the mean over the box round each coarse node of Ω_IN."""
+    factors = []
+    for axis, (fine, wide) in enumerate(zip(image.step, coarse.step, strict=True)):
+        here, there = (
+            grid.step[axis] * (grid.inner_offset[axis] + np.arange(grid.inner_shape[axis]))
+            for grid in (image, coarse)
+        )
+        overlap = np.clip((wide + fine) / 2 - np.abs(there[:, None] - here), 0, fine)
+        factors.append(sparse.csr_array(overlap / wide))
+    return reduce(lambda first, second: sparse.kron(first, second, "csr"), factors)
+
+
 def _flat(parts: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([part.ravel() for part in parts], dtype=float)
+    return np.concatenate(parts, axis=None, dtype=float)

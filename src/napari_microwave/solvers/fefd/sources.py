@@ -1,0 +1,190 @@
+"""Sources and receivers on the grid of the FE/FD solver."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from napari_microwave.errors import InputError
+from napari_microwave.model.mesh import OVERLAP, Grid
+from napari_microwave.model.scene import Scene
+from napari_microwave.solvers.fefd.discretisation import Discretisation
+from napari_microwave.survey.plane_waves import Permittivity, PlaneWave, lattice_points, travelled
+
+_SILENT = 2e-4  # of a wave's peak; its load ends once it is fainter, which saves work in each step
+_DEPTHS_A_CELL = 128  # at which an oblique wave is tabulated, so that many nodes share a waveform
+_NEWTON_STEPS = 6  # from the exact wavenumber, which is already close
+_CARRIED_PHASE = (
+    1.6  # over one cell; at 2 the grid stops carrying a wave, and Newton's method fails
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A right-hand side: τ² times the FE load vector of each step, and zero after its end.
+
+    Each node has its own `values` (step, component, node). With `waves`, they are (step, wave)
+    instead, and each node takes one of those waveforms times its `weights`.
+    """
+
+    axis: int | None  # the two faces across it absorb, the other four reflect; None in open space
+    nodes: np.ndarray  # (node, axis): indices into the grid
+    values: np.ndarray
+    waves: np.ndarray | None = None  # (node,)
+    weights: np.ndarray | float = 1.0  # (node, component)
+    # The values are instead what each step adds to a polarisation P in Ω_IN, which enters W too.
+    is_current: bool = False
+
+
+def faces_at(grid: Grid, nodes: np.ndarray) -> np.ndarray:
+    """(node,): on how many faces of the grid each node lies. Each halves its lumped mass."""
+    return ((nodes == 0) | (nodes == np.subtract(grid.shape, 1))).sum(axis=1)
+
+
+def plane_wave_load(
+    source: PlaneWave, scene: Scene, discretisation: Discretisation, liquid: Permittivity
+) -> Load:
+    """The load that sends a plane wave into the scene.
+
+    Between reflecting walls, it is the boundary term of ∂E/∂n + ∂E/∂t = 2 ∂E_incident/∂t on the lit
+    face. In open space it is an `entering_load`.
+    """
+    grid, axis, dt = discretisation.grid, source.axis, discretisation.time_step
+    times = source.times_ns / scene.time_unit_ns
+    field_at: Any = partial(np.interp, xp=times, fp=source.field, left=0, right=0)
+    if grid.layers:
+        waveform, corner = field_at(discretisation.times), source.first_corner(scene.size)
+        return entering_load(*source.unit_vectors, corner, waveform, discretisation, liquid)
+    steps = min(int(times[-1] / dt) + 3, discretisation.steps)
+    incident = np.pad(field_at(dt * np.arange(1, steps + 1)), (2, 0))  # the solver starts from rest
+    ranges = [np.arange(n) for n in grid.shape]
+    ranges[axis] = ranges[axis][[-source.lit_side]]
+    nodes = lattice_points(ranges)
+    area = grid.cell_volume / grid.step[axis] / 2.0 ** (faces_at(grid, nodes) - 1)
+    values = np.zeros((steps, 3, len(nodes)), np.float32)
+    values[:, source.polarisation] = dt * np.outer(incident[2:] - incident[:-2], area)
+    return Load(axis, nodes, values)
+
+
+def entering_load(
+    heading: np.ndarray,
+    electric: np.ndarray,
+    origin: np.ndarray,
+    waveform: np.ndarray,
+    discretisation: Discretisation,
+    liquid: Permittivity,
+) -> Load:
+    """A plane wave that exists only in Ω_FEM: a total-field/scattered-field boundary.
+
+    Each link of the Laplacian that crosses the boundary of Ω_FEM is corrected by the incident wave
+    at its other end. `waveform` (step,) is that wave at the scaled point `origin`, at the end of
+    each step. It travels as the grid's own plane wave does, so the empty scene lets nothing out.
+    """
+    grid, dt = discretisation.grid, discretisation.time_step
+    heading, origin = heading[: grid.dimensions], origin[: grid.dimensions]
+    box = [np.arange(span.start - OVERLAP, span.stop + OVERLAP) for span in grid.inner]
+    if any(min(b[0], n - 1 - b[-1]) < grid.layers for b, n in zip(box, grid.shape, strict=True)):
+        raise InputError(
+            f"A plane wave needs {OVERLAP} mesh steps between the imaged region and the domain's "
+            "boundary. Shrink the region, or lower `sampling_mm`."
+        )
+    driven, read, links = [], [], []
+    for axis, step in enumerate(grid.step):
+        for end, outwards in ((0, -1), (-1, 1)):
+            inside = lattice_points([*box[:axis], box[axis][[end]], *box[axis + 1 :]])
+            outside = inside + outwards * np.eye(grid.dimensions, dtype=int)[axis]
+            driven += [inside, outside]
+            read += [outside, inside]
+            links.append(np.repeat([1, -1], len(inside)) * grid.cell_volume * (dt / step) ** 2)
+    depth = ((np.vstack(read) - grid.layers) * grid.step - origin) @ heading
+    rounded = np.rint(depth / (min(grid.step) / _DEPTHS_A_CELL))
+    _, first, waves = np.unique(rounded, return_index=True, return_inverse=True)
+    wavenumber = partial(grid_wavenumber, heading, discretisation, liquid)
+    # A step's load acts at its start.
+    values = travelled(np.append(0, waveform[:-1]), dt, depth[first], wavenumber)
+    loud = np.abs(values).max(axis=1)
+    values = values[: len(loud) - np.argmax(loud[::-1] > _SILENT * loud.max())]
+    return Load(None, np.vstack(driven), values, waves, np.outer(np.hstack(links), electric))
+
+
+def grid_wavenumber(
+    heading: np.ndarray, discretisation: Discretisation, liquid: Permittivity, omega: np.ndarray
+) -> np.ndarray:
+    """(frequency,): k of a plane wave on the grid, which travels a little slower than it should.
+
+    Newton's method solves the dispersion relation of leapfrog with the trapezoidal rule:
+
+        Σ (2/h sin(k d h/2))² = (2/τ sin(ωτ/2))² ε(2/τ tan(ωτ/2)),    summed over the heading d.
+
+    Waves too short for the grid get their exact k.
+    """
+    step, dt = np.array(discretisation.grid.step), discretisation.time_step
+    wanted = (2 / dt * np.sin(omega * dt / 2)) ** 2 * liquid(2 / dt * np.tan(omega * dt / 2))
+    exact = k = omega * np.sqrt(liquid(omega))
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            phase = np.outer(k, heading * step)
+            value = np.sum((2 / step * np.sin(phase / 2)) ** 2, axis=1)
+            k = k - (value - wanted) / np.sum(2 * heading / step * np.sin(phase), axis=1)
+    return np.where(np.abs(exact) * step.max() < _CARRIED_PHASE, k, exact)
+
+
+class Receivers:
+    """Lagrange interpolation from grid nodes to points: cubic in open space, and else linear.
+
+    It takes positions (receiver, 3) and the components that are measured, and raises `InputError`
+    for a receiver that the grid cannot serve. `nodes` (node, axis) are those that it reads.
+    """
+
+    def __init__(
+        self, positions_mm: np.ndarray, scene: Scene, grid: Grid, components: Any = (0, 1, 2)
+    ) -> None:
+        def refuse(wrong: np.ndarray, where: str, remedy: str) -> None:
+            if wrong.any():
+                first = tuple(positions_mm[wrong][0].round(1).tolist())
+                raise InputError(
+                    f"{wrong.sum()} receivers lie {where}, the first at {first} mm. {remedy}"
+                )
+
+        index = np.round(scene.to_scaled(positions_mm)[:, : grid.dimensions] / grid.step, 4)
+        cells = np.subtract(grid.shape, 1 + 2 * grid.layers)
+        outside = ((index < 0) | (index > cells)).any(axis=1)
+        refuse(outside, "outside the domain", "Widen it, or correct the positions.")
+        if not grid.layers:  # no receiver may read the interior of Ω_FEM
+            inner = index - grid.inner_start
+            beside = ((inner > -OVERLAP) & (inner < np.add(grid.inner_shape, 1))).all(axis=1)
+            remedy = f"Keep {OVERLAP} mesh steps between them: shrink the region or `sampling_mm`."
+            refuse(beside, "in or beside the imaged region", remedy)
+
+        # Cubic weights reach one cell past Ω, which only open space has.
+        order = 3 if grid.layers else 1
+        first = np.minimum(index.astype(int), cells - 1) - order // 2
+        offsets = np.argwhere(np.ones((order + 1,) * grid.dimensions))
+        local, factors = (index - first)[:, None], np.ones((len(index), *offsets.shape))
+        for other in range(order + 1):
+            gap = offsets - other
+            factors *= np.where(gap == 0, 1, (local - other) / np.where(gap == 0, 1, gap))
+        weights = factors.prod(axis=2)
+        used = weights != 0
+        read = (first[:, None] + grid.layers + offsets)[used]
+        nodes, columns = np.unique(read, axis=0, return_inverse=True)
+        # Usually each receiver is a node of its own, and nothing needs to be multiplied.
+        self.nodes, self._matrix, self._shape = read, None, (len(components), len(index))
+        if not (len(nodes) == len(index) == len(read) and components == (0, 1, 2)):
+            matrix = sparse.csr_array((weights[used], (np.nonzero(used)[0], columns.ravel())))
+            matrix = sparse.kron(np.eye(3)[list(components)], matrix, "csr")
+            self.nodes, self._matrix = nodes, matrix.astype(np.float32)
+
+    def read(self, field: np.ndarray) -> np.ndarray:
+        """From E (time, 3, node) to the traces (time, component, receiver)."""
+        if self._matrix is None:
+            return field
+        return (field.reshape(len(field), -1) @ self._matrix.T).reshape(-1, *self._shape)
+
+    def spread(self, traces: np.ndarray) -> np.ndarray:
+        """The transpose of `read`."""
+        if self._matrix is None:
+            return traces
+        return (traces.reshape(len(traces), -1) @ self._matrix).reshape(len(traces), 3, -1)
