@@ -95,9 +95,7 @@ def npy_array(file: File) -> LazyArray:
 def require_numbers(dtype: np.dtype, kinds: str = "iubf") -> None:
     """Refuse colours, text and pickled objects, and by default complex numbers too."""
     if dtype.kind not in kinds:
-        raise InputError(
-            f"the voxels are of type {dtype}, not real numbers. Save one label or value a voxel."
-        )
+        raise InputError(f"the voxels are of type {dtype}, not real numbers. Save one a voxel.")
 
 
 def c_type(name: str, is_big_endian: bool) -> np.dtype:

@@ -97,6 +97,7 @@ def _problem(error: Exception, source: object) -> str:
         if isinstance(error, kind):
             return problem
     detail = " ".join(str(error).split())[:200] or type(error).__name__
+    detail += " is missing" * isinstance(error, KeyError)
     return mistaken_kind(source) or (
         f"the file is truncated, damaged or not what its name says ({detail}). "
         "Download or save it again."
@@ -207,10 +208,7 @@ def read_binary(stream: Any, dtype: np.dtype, count: int) -> np.ndarray:
         raise EOFError(f"the header announces {size:,} bytes of voxels, but there are {found:,}")
     # A text editor or a transfer may have added a line ending.
     if stream.read(3) not in (b"", b"\n", b"\r\n"):
-        raise InputError(
-            f"there are more than the {size:,} bytes of voxels that the header announces. "
-            "Correct the size and element type in the header."
-        )
+        raise ValueError(f"there are more than the {size:,} bytes that the header announces")
     return data.view(dtype).astype(dtype.newbyteorder("="), copy=False)
 
 
@@ -259,10 +257,7 @@ def read_numbers(stream: IO[bytes], count: int, name: str) -> np.ndarray:
                 piece += text.read(1) or " "
             numbers = _parsed(piece.translate(_PLAIN_NUMBERS).strip(), filled, name)
             if filled + len(numbers) > count:
-                raise InputError(
-                    f"{name} holds more than the {count:,} values that the header announces. "
-                    "Check that the files belong together, and the sizes in the header."
-                )
+                raise ValueError(f"{name} holds more than the {count:,} values announced")
             values[filled : filled + len(numbers)] = numbers
             filled += len(numbers)
     if filled < count:
@@ -278,9 +273,8 @@ def _parsed(row: str, preceding: int, name: str) -> Any:
         try:
             float(word)
         except ValueError:
-            raise InputError(
-                f"value {position:,} of {name}, {word[:20]!r}, is not a number. "
-                "The file must hold only numbers; correct it or download it again."
+            raise ValueError(
+                f"value {position:,} of {name}, {word[:20]!r}, is not a number"
             ) from None
     return row.split()
 

@@ -3,7 +3,6 @@
 Each is a file, which is placed by its affine, or an object.
 """
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +37,7 @@ def load_prior(
     """
     start = earlier = None
     if (source := settings.start_image if start_image is None else start_image) is not None:
-        with naming(source if isinstance(source, str | os.PathLike) else "`start_image`"):
+        with naming(source if isinstance(source, str | Path) else "`start_image`"):
             if image := _iterate(source):
                 values, grid = image.permittivity(), _overlapping(image.scene.voxels, scene)
                 earlier = _on_its_mesh(image, scene)
@@ -49,10 +48,13 @@ def load_prior(
             start = resampled(values, grid, scene.voxels, scene.background)
             start = np.where(patient_voxels(scene), scene.background, start)  # she starts as drawn
     if (source := settings.outline if outline is None else outline) is not None:
-        with naming(source if isinstance(source, str | os.PathLike) else "`outline`"):
+        with naming(source if isinstance(source, str | Path) else "`outline`"):
             values, grid = _volume(source, scene, settings)
             if isinstance(source, Phantom):
-                values = _is_object(source, values)
+                contrast = values - np.float32(scene.background)
+                values = contrast if source.tissues is None else source.tissues
+                if values.all():
+                    raise InputError("none of its voxels holds the liquid. Give a mask instead.")
             outline = _resampled_outline(values != 0, grid, scene.voxels)
             if not outline.any():
                 raise InputError("it is zero all over the imaged region. Mark the object with 1.")
@@ -61,8 +63,8 @@ def load_prior(
 
 def _iterate(source: Any) -> Iterate | None:
     """The image of an earlier reconstruction, if the source is one, or its file or folder."""
-    if isinstance(source, str | os.PathLike):
-        source = load_result(source) if kind_of(result_file(source)) == "result" else None
+    if isinstance(source, str | Path) and kind_of(result_file(source)) == "result":
+        source = load_result(source)
     source = source.final if isinstance(source, Result) else source
     return source if isinstance(source, Iterate) else None
 
@@ -78,24 +80,13 @@ def _volume(source: Any, scene: Scene, settings: Settings) -> tuple[np.ndarray, 
         # Placing a phantom in a scanner moves and turns it, but keeps its array.
         is_placed = scene.scanner and source.grid.shape == scene.voxels.shape
         return values, scene.voxels if is_placed else _overlapping(source.grid, scene)
-    if not isinstance(source, str | os.PathLike):
-        if not hasattr(source, "__array__"):
-            raise InputError(f"it is a {type(source).__name__}. Give an array or a path.")
-        return on_voxels(scene, source, "the prior"), scene.voxels
+    if not isinstance(source, str | Path):
+        return on_voxels(scene, source, "a prior"), scene.voxels
     stored = read_stored(Path(source).expanduser())
     if stored.grid is None or stored.unitless:
         raise InputError("it does not say where its voxels lie. Save it as NIfTI, with an affine.")
     values = stored.values.reshape(stored.grid.shape).astype(np.float32)
     return values, _overlapping(stored.grid, scene)
-
-
-def _is_object(phantom: Phantom, permittivity: np.ndarray) -> np.ndarray:
-    """Nonzero in a phantom's tissue. Among values, the liquid's is the commonest on the faces."""
-    if phantom.tissues is not None:
-        return phantom.tissues
-    faces = [permittivity.take([0, -1], axis).ravel() for axis in range(3 - phantom.grid.is_2d)]
-    values, counts = np.unique(np.hstack(faces), return_counts=True)
-    return permittivity != values[counts.argmax()]
 
 
 def _overlapping(grid: VoxelGrid, scene: Scene) -> VoxelGrid:

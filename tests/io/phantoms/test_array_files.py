@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 from napari_microwave import InputError, load_phantom
 from napari_microwave.model.phantoms.tissues import Tissue
@@ -358,3 +359,18 @@ def test_an_array_of_values(tmp_path):
 def test_objects_that_are_no_phantom(source, options, cause):
     with pytest.raises(InputError, match=cause):
         load_phantom(source, **{"voxel_mm": 2} | options)
+
+
+def test_one_of_an_array_of_structs(tmp_path):
+    models = np.array([("a", PERMITTIVITY), ("b", 2 * PERMITTIVITY)], [("id", "O"), ("eps", "O")])
+    others = {"sparse": scipy.sparse.eye_array(10**5, format="csc"), "age": np.int8(3)}
+    path = save_v5(tmp_path, {"models": models, "others": others})
+    phantom = load_phantom(path, variable="models(2).eps", labels="permittivity", voxel_mm=1)
+    assert np.array_equal(phantom.permittivity, 2 * PERMITTIVITY)
+
+
+def test_matlabs_text_is_no_array(tmp_path):
+    with h5py.File(path := save_v73(tmp_path, VALUES | {"mtype": MTYPE}), "a") as file:
+        file["mtype"].attrs["MATLAB_class"] = np.bytes_("char")
+        file["permittivity"].attrs["MATLAB_class"] = np.bytes_("double")
+    assert not load_phantom(path).notes

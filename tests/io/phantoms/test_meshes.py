@@ -177,3 +177,34 @@ def test_the_papers_meshes_give_its_phantoms(real_data, mesh, truth):
     assert found.grid == expected.grid
     np.testing.assert_allclose(found.permittivity, expected.permittivity, atol=1e-5)
     np.testing.assert_allclose(found.conductivity, expected.conductivity, atol=1e-5)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_legacy_image_with_several_arrays(tmp_path, binary):
+    """VTK writes bytes as colours, which in text run from 0 to 1."""
+    volume = np.arange(1, 61).reshape(3, 4, 5)
+
+    def array(heading, values, dtype):
+        flat = np.ravel(values, "F")
+        text = " ".join(map(str, flat / 255 if dtype == "u1" else flat)).encode()
+        return b"%b\n%b\n" % (heading, flat.astype(dtype).tobytes() if binary else text)
+
+    (tmp_path / "a.vtk").write_bytes(
+        b"# vtk DataFile Version 3.0\ntitle\n%b\n" % (b"BINARY" if binary else b"ASCII")
+        + b"DATASET STRUCTURED_POINTS\nFIELD FieldData 1\n"
+        + array(b"TIME 1 1 double", [0.5], ">f8")
+        + b"DIMENSIONS 3 4 5\nSPACING 1 2 3\nORIGIN 0 0 0\nPOINT_DATA 60\n"
+        + array(b"VECTORS flow float", np.zeros(180), ">f4")
+        + array(b"COLOR_SCALARS eps 1", volume, "u1")
+        + array(b"SCALARS sigma double 1\nLOOKUP_TABLE default", volume / 8, ">f8")
+    )
+    phantom = load_phantom(tmp_path / "a.vtk")
+    assert phantom.permittivity == pytest.approx(volume) and not phantom.notes
+    assert np.array_equal(phantom.conductivity, volume / 8)
+
+
+def test_gmshs_physical_groups_are_labels(tmp_path):
+    groups = {"gmsh:physical": [[8], [10]], "gmsh:geometrical": [[1], [2]]}
+    meshio.write(tmp_path / "a.msh", meshio.Mesh(HOUSE, ROOMS[1:3], cell_data=groups), "gmsh22")
+    tissues = load_phantom(tmp_path / "a.msh", labels="native", voxel_mm=1).tissues
+    assert tissues[[4, 4, 12], 4, [4, 12, 12]].tolist() == [8, 10, 0]

@@ -149,7 +149,7 @@ def test_a_word_is_a_number_only_if_python_agrees(word):
     try:
         expected = float(word)
     except ValueError:
-        with pytest.raises(InputError, match="not a number"):
+        with pytest.raises(ValueError, match="not a number"):
             files.read_numbers(stream, 1, "list")
     else:
         found = files.read_numbers(stream, 1, "list")[0]

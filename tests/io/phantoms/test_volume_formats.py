@@ -316,3 +316,21 @@ def test_a_nifti_with_two_places_says_so(tmp_path, shift):
     phantom = load_phantom(tmp_path / "a.nii", labels="permittivity")
     np.testing.assert_allclose(phantom.grid.affine, affine, atol=1e-6)
     assert ["sform and qform" in note for note in phantom.notes] == [True] * bool(shift)
+
+
+@pytest.mark.parametrize("skips", ["byte skip: -1", "line skip: 1\nbyte skip: 3"])
+def test_nrrd_after_a_foreign_header(tmp_path, skips):
+    (tmp_path / "a.raw").write_bytes(b"foreign\n123" + VOLUME.astype("<u2").tobytes(order="F"))
+    (tmp_path / "a.nhdr").write_text(
+        "NRRD0004\ntype: unsigned short int\ndimension: 3\nsizes: 3 4 5\nspacings: 1 2 3\n"
+        f"endian: little\nencoding: raw\n{skips}\ndata file: a.raw\n"
+    )
+    phantom = load_phantom(tmp_path / "a.nhdr", labels="permittivity")
+    assert np.array_equal(phantom.permittivity, VOLUME) and phantom.grid.spacing_mm == (1, 2, 3)
+
+
+@pytest.mark.parametrize("suffix", [".mha", ".nrrd"])
+def test_a_series_of_one_frame(tmp_path, suffix):
+    sitk.WriteImage(sitk.JoinSeries([itk_image()]), tmp_path / f"a{suffix}")
+    phantom = load_phantom(tmp_path / f"a{suffix}", labels="permittivity")
+    assert_same(phantom.permittivity, phantom.grid, itk_image())

@@ -31,6 +31,7 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
+SEVERAL_CHANNELS = "each voxel has several channels. Save one label or value a voxel."
 UWCEM_VOXEL_MM = 0.5
 _UWCEM_PARTS = ("breastinfo", "mtype", "pval")
 
@@ -199,10 +200,8 @@ def _read_uwcem(files: Sequence[File], opened: File | None, request: Request) ->
         else:
             request.notes.append(f"{opened.name} is not used: the phantom is its folder's.")
     if not (info and mtype):
-        raise InputError(
-            f"this UWCEM phantom has no {'mtype.txt or mtype.zip' if info else 'breastInfo.txt'}. "
-            "Put all its files in one folder or archive."
-        )
+        lacking = "mtype.txt or mtype.zip" if info else "breastInfo.txt"
+        raise InputError(f"this UWCEM phantom has no {lacking}. Put all its files in one folder.")
     lines = re.findall("(.*?)=(.*)", read_text(info))
     fields = {re.sub(r"[\s_]", "", key).lower(): value.strip() for key, value in lines}
     if missing := {"s1", "s2", "s3"} - fields.keys():

@@ -19,11 +19,9 @@ from PIL import ImageSequence, PngImagePlugin, TiffImagePlugin
 from napari_microwave.errors import InputError
 from napari_microwave.io.arrays import require_numbers
 from napari_microwave.io.files import File, check_unpacked_size, open_seekable
-from napari_microwave.io.phantoms.formats import Request, StoredVolume
+from napari_microwave.io.phantoms.formats import SEVERAL_CHANNELS, Request, StoredVolume
 from napari_microwave.io.units import LENGTH
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape, three_axes
-
-_CHANNELS = "each voxel has several channels. Save one label or value a voxel."
 
 # A damaged file gets one message, without tifffile's remarks before it.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -74,7 +72,7 @@ def _labels_of_colours(pixels: np.ndarray) -> np.ndarray:
     """
     channels, labels = pixels.shape[-1], pixels[..., 0]
     if channels > 4:
-        raise InputError(_CHANNELS)
+        raise InputError(SEVERAL_CHANNELS)
     if channels > 2 and np.ptp(pixels[..., :3], axis=-1).any():
         labels = (labels.astype(np.int32) * 256 + pixels[..., 1]) * 256 + pixels[..., 2]
     return labels * (pixels[..., -1] > 0) if channels in (2, 4) else labels
@@ -90,7 +88,7 @@ def _read_tiff(tiff: Any, stream: IO[bytes]) -> np.ndarray:
         raise EOFError("pages are missing")
     sizes = dict(zip(first.axes, first.shape, strict=True))
     if sizes.get("C", 1) > 1 and sizes.keys() & {"Z", "T"}:
-        raise InputError(_CHANNELS)
+        raise InputError(SEVERAL_CHANNELS)
     if any((series.shape, series.dtype) != (first.shape, first.dtype) for series in tiff.series):
         raise InputError("the pages differ in size or type. Save the phantom's pages alone.")
     is_colour = first.axes.endswith("S") and first.dtype == np.uint8
@@ -131,8 +129,7 @@ def _pages_by_pillow(stream: IO[bytes], key: Any) -> np.ndarray:
         return np.array([np.array(page) for page in pages], key.dtype)
     except (SyntaxError, OSError) as error:
         raise InputError(
-            f"its {key.dtype} voxels in {key.compression.name} compression cannot be unpacked. "
-            "Save the TIFF without compression, or with deflate (zlib)."
+            f"{key.compression.name} of {key.dtype} is not read. Use deflate."
         ) from error
 
 

@@ -25,7 +25,12 @@ from napari_microwave.io.phantoms.formats import (
     uwcem_files,
     uwcem_name,
 )
-from napari_microwave.io.phantoms.named_arrays import holds_phantom, parse_name, stored_array
+from napari_microwave.io.phantoms.named_arrays import (
+    ArrayName,
+    holds_phantom,
+    parse_name,
+    stored_array,
+)
 from napari_microwave.io.phantoms.tables import read_label_table
 from napari_microwave.io.units import CONDUCTIVITY, LENGTH
 from napari_microwave.model.phantoms.phantom import Phantom, phantom_from_labels
@@ -76,9 +81,9 @@ def load_phantom(
     if isinstance(source, Phantom):
         return select_region(source, breast, crop)
     request = Request(_checked_labels(labels), voxel_mm, variable, override_voxel_mm)
-    with naming(source if (is_path := isinstance(source, str | os.PathLike)) else "The phantom"):
-        if is_path:
-            name, stored = _read(str(source), request, progress, conductivity is None)
+    with naming(source if isinstance(source, os.PathLike | str) else "The phantom"):
+        if isinstance(source, os.PathLike | str):
+            name, stored = _read(os.fspath(source), request, progress, conductivity is None)
         else:
             name, stored = "array", stored_array(source, request)
         return select_region(_phantom(stored, name, conductivity, request), breast, crop)
@@ -90,9 +95,8 @@ def phantom_from_array(
     """Like `load_phantom` for an array that has a name and a place, such as a layer's data."""
     request = Request(_checked_labels(labels))
     with naming(name):
-        return _phantom(
-            replace(stored_array(data, request), grid=grid), name, conductivity, request
-        )
+        stored = replace(stored_array(data, request), grid=grid)
+        return _phantom(stored, name, conductivity, request)
 
 
 def is_phantom_path(path: str | Path) -> bool:
@@ -136,7 +140,8 @@ def _read(
     if stored.labels in ("pelicano_detailed", "pelicano_simple"):
         # Every exam's files have the same names; its folder tells them apart.
         return f"{path.parent.name} {_stem(path)}", replace(stored, credit=PELICANO_CREDIT)
-    if seek_conductivity and stored.conductivity is None and request.labels in (None, PERMITTIVITY):
+    lacks_loss = stored.conductivity is None and request.labels in (None, PERMITTIVITY)
+    if seek_conductivity and lacks_loss and _named(path).kind == PERMITTIVITY:
         _add_conductivity_beside(stored, path, request)
     return _stem(path).removesuffix(".seg"), stored
 
@@ -145,17 +150,16 @@ def _stem(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem
 
 
+def _named(path: Path) -> ArrayName:
+    """What a file's name says of the one array in it."""
+    return parse_name(_stem(path).replace(".", "_"))
+
+
 def _add_conductivity_beside(stored: StoredVolume, path: Path, request: Request) -> None:
     """A format of one volume needs two files, such as eps_1.nii.gz and sigma_1.nii.gz."""
-    own = parse_name(_stem(path).replace(".", "_"))
-    if own.kind != PERMITTIVITY:
-        return
-    partners = [
-        file
-        for file in path.parent.glob("*" + path.name.removeprefix(_stem(path)))
-        if (name := parse_name(_stem(file).replace(".", "_"))).kind == "conductivity"
-        and name.qualifier == own.qualifier
-    ]
+    wanted = "conductivity", _named(path).qualifier
+    siblings = path.parent.glob("*" + path.name.removeprefix(_stem(path)))
+    partners = [file for file in siblings if (_named(file).kind, _named(file).qualifier) == wanted]
     for file in partners:
         try:
             if len(partners) > 1:
@@ -168,25 +172,23 @@ def _add_conductivity_beside(stored: StoredVolume, path: Path, request: Request)
 
 def _add_conductivity(stored: StoredVolume, source: Any) -> None:
     """Take the stored values for ε, with σ from an array or a file on the same voxels."""
-    request, factor = Request(variable="conductivity"), 1.0
-    if isinstance(source, str | os.PathLike):
-        with naming(source):
-            other = read_stored(Path(source).expanduser(), request)
-            name = parse_name(_stem(Path(source)).replace(".", "_"))
-            factor = CONDUCTIVITY.factor(name.unit) if name.kind == "conductivity" else 1.0
-    else:
-        with naming("`conductivity`"):
+    request, is_path = Request(variable="conductivity"), isinstance(source, str | Path)
+    with naming(source if is_path else "`conductivity`"):
+        if not is_path:
             other = stored_array(source, request)
-    if other.conductivity is not None:
-        raise InputError("the conductivity is complex, and so not real numbers. Give it in S/m.")
-    is_elsewhere = other.grid and stored.grid and other.grid != stored.grid
-    if is_elsewhere or other.values.squeeze().shape != stored.values.squeeze().shape:
-        raise InputError(
-            f"the conductivity, of shape {other.values.shape}, does not lie on the voxels of the "
-            f"permittivity, of shape {stored.values.shape}. Give both on the same voxels."
-        )
-    stored.labels, stored.conductivity = PERMITTIVITY, other.values * factor
-    stored.imaginary = False
+        else:
+            other = read_stored(path := Path(source).expanduser(), request)
+            if _named(path).kind == "conductivity":
+                other.values = other.values * CONDUCTIVITY.factor(_named(path).unit)
+        if other.conductivity is not None:
+            raise InputError("it is complex, and not real numbers. Give it in S/m.")
+        is_elsewhere = other.grid and stored.grid and other.grid != stored.grid
+        if is_elsewhere or other.values.shape != stored.values.shape:
+            raise InputError(
+                f"it has the shape {other.values.shape}, or a place of its own. Give it on the "
+                f"voxels of the permittivity, which has the shape {stored.values.shape}."
+            )
+    stored.labels, stored.conductivity, stored.imaginary = PERMITTIVITY, other.values, False
 
 
 def _phantom(stored: StoredVolume, name: str, conductivity: Any, request: Request) -> Phantom:
@@ -205,23 +207,21 @@ def _phantom(stored: StoredVolume, name: str, conductivity: Any, request: Reques
         if (meaning := _meaning(stored, request)) != PERMITTIVITY:
             phantom = phantom_from_labels(values, grid, name, meaning, stored.step)
         else:
-            loss = (
-                np.zeros_like(values, "f4") if stored.conductivity is None else stored.conductivity
-            )
-            phantom = Phantom(name, grid, permittivity=values, conductivity=on_grid(loss))
+            loss = on_grid(stored.conductivity)
+            loss = np.zeros_like(values, np.float32) if loss is None else loss
+            phantom = Phantom(name, grid, permittivity=values, conductivity=loss)
     except AmbiguousLabels as error:
         error.grid, error.warnings = grid, notes
         raise
-    fraction = on_grid(stored.fraction)
-    if phantom.conductivity is not None:
-        if fraction is not None:
-            fraction = None
-            notes.append("The pval has no effect, because `labels` gives values.")
-        if MOST_TISSUE_CONDUCTIVITY < phantom.conductivity.max() < LEAST_METAL_CONDUCTIVITY:
-            notes.append(
-                f"The conductivity reaches {phantom.conductivity.max():,.0f} S/m, which no tissue "
-                "has. If it is in mS/m, say so in its name or heading, as in conductivity_mS_per_m."
-            )
+    fraction = None if phantom.tissues is None else on_grid(stored.fraction)
+    if fraction is None and stored.fraction is not None:
+        notes.append("The pval has no effect, because `labels` gives values.")
+    highest = 0 if phantom.conductivity is None else phantom.conductivity.max()
+    if MOST_TISSUE_CONDUCTIVITY < highest < LEAST_METAL_CONDUCTIVITY:
+        notes.append(
+            f"The conductivity reaches {highest:,.0f} S/m, which no tissue has. If it is in mS/m, "
+            "say so in its name or heading, as in conductivity_mS_per_m."
+        )
     if request.variable is not None:
         notes.append("The setting `variable` has no effect: this kind of file holds one volume.")
     phantom = replace(phantom, credit=stored.credit, fraction=fraction, imaginary=stored.imaginary)

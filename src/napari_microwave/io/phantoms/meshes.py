@@ -7,9 +7,7 @@ its legacy images are decoded here, as "VTK File Formats" in VTK's manual descri
 
 import base64
 import lzma
-import math
 import re
-import shutil
 import tempfile
 import zlib
 from collections.abc import Callable
@@ -78,10 +76,11 @@ _INFLATERS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
-# The heading of an array with one number a voxel in a legacy file, with its name and its type.
-_LEGACY_ARRAY = (
-    rb"(?i)\n *(?:SCALARS +(\S+) +(\w+)(?: +1)?\s+LOOKUP_TABLE.*|COLOR_SCALARS +(\S+) +1"
-    rb"|(\S{1,256}) +1 +\d+ +([a-z]\w+)) *\r?\n"
+# In a legacy file: the line that says where the next arrays lie and how long they are; or the
+# heading of an array with one number a voxel, with its name and, unless it is colours, its type.
+_LEGACY_HEADINGS = (
+    rb"(?i)\n *(?:(POINT_DATA|CELL_DATA) +(\d+)|SCALARS +(\S+) +(\w+)(?: +1)?\s+LOOKUP_TABLE.*"
+    rb"|COLOR_SCALARS +(\S+) +1|(\S{1,256}) +1 +\d+ +([a-z]\w+)) *\r?(?=\n)"
 )
 
 Loaders = dict[str, Callable[[], np.ndarray]]
@@ -155,10 +154,7 @@ def _cut(kind: str | int) -> np.ndarray:
     for name, (simplices, numbers) in _SHAPES.items():
         if kind in numbers or re.match(f"(?i)(vtk_lagrange_)?({name})", str(kind)):
             return np.array([list(simplex) for simplex in simplices.split()], int)
-    raise InputError(
-        f"the mesh has cells of type {kind}, which are not read. Split them into tetrahedra, as "
-        "ParaView's Tetrahedralize does."
-    )
+    raise InputError(f"the mesh has cells of type {kind}, which are not read. Tetrahedralize it.")
 
 
 def _paper_values(file: File, points: np.ndarray) -> list[np.ndarray]:
@@ -206,10 +202,7 @@ def _covering_grid(
     """Voxel centres from corner to corner of the mesh; by default as fine as its short edges."""
     extent, axes = np.ptp(points, axis=0), simplices.shape[1] - 1
     if (width := extent.max()) < 3:  # in metres, every body is less
-        raise InputError(
-            f"the mesh is only {width:.3g} across, and its coordinates are read as mm. "
-            "If they are metres, multiply them by 1000."
-        )
+        raise InputError(f"the mesh is only {width:.3g} mm across. Convert metres to mm.")
     if voxel_mm is None:
         corners = points[simplices[:: max(1, len(simplices) // 50_000)]]  # a sample is enough
         size = np.quantile(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2), 0.1)
@@ -238,8 +231,7 @@ def _read(file: File) -> Mesh:
     with tempfile.TemporaryDirectory() as folder:
         path = file if isinstance(file, Path) else Path(folder) / f"mesh{suffix}"
         if path != file:  # meshio wants a real file; the name is ours, not the archive's
-            with file.open("rb") as packed, path.open("wb") as unpacked:
-                shutil.copyfileobj(packed, unpacked)
+            path.write_bytes(file.read_bytes())
         mesh = getattr(meshio, name).read(str(path))
     counts = list(map(len, mesh.cells))
     by_cell = {k: parts for k, parts in mesh.cell_data.items() if [*map(np.size, parts)] == counts}
@@ -247,21 +239,15 @@ def _read(file: File) -> Mesh:
         Cells(block.type, block.data, {key: np.ravel(by_cell[key][k]) for key in by_cell})
         for k, block in enumerate(mesh.cells)
     ]
-    return (
-        mesh.points,
-        {k: f.ravel() for k, f in mesh.point_data.items() if f.size == len(f)},
-        blocks,
-    )
+    by_node = {key: f.ravel() for key, f in mesh.point_data.items() if f.size == len(f)}
+    return mesh.points, by_node, blocks
 
 
 def _check_avs_counts(file: File) -> None:
     """meshio would allocate whatever the first line announces."""
     counts = re.match(rb"(?:\s*#.*)*\s*(\d+) +(\d+)( +\d+){3}\s", first_bytes(file, 2**16))
     if not counts:
-        raise InputError(
-            "the file does not begin with the five counts of an AVS-UCD mesh. An Abaqus .inp "
-            "has no nodal values: save the mesh and its values as .vtu."
-        )
+        raise InputError("it is no AVS-UCD mesh. An Abaqus .inp has no values: save it as .vtu.")
     if 8 * (int(counts[1]) + int(counts[2])) > size_of(file):  # no line of either is shorter
         raise EOFError("it is too short for the nodes and cells that it announces")
 
@@ -271,10 +257,7 @@ def _check_xdmf_references(file: File) -> None:
     items = ElementTree.fromstring(file.read_bytes()).findall(".//*[@Format]")
     items = [item for item in items if item.get("Format") != "XML"]
     if any(item.get("Format") != "HDF" or not isinstance(file, Path) for item in items):
-        raise InputError(
-            "XDMF is read with its data inline or in HDF5, and not from an archive. "
-            "Unpack it, or save the mesh as .vtu."
-        )
+        raise InputError("XDMF's data must be inline, or in HDF5 outside an archive. Unpack it.")
     size = 0
     for name in {item.text.strip().rpartition(":")[0] for item in items}:
         with open_hdf5(data_file(file, name)) as root:
@@ -342,13 +325,9 @@ def _xml_pieces(file: File, kind: str) -> tuple[Any, list[tuple[Any, dict[str, L
         return lambda: np.frombuffer(_unpacked([data[a:b] for a, b in blocks], codec, size), dtype)
 
     def loaders(piece: Any, part: str) -> Loaders:
-        return {
-            array.get("Name", ""): loader(array)
-            for array in piece.iterfind(f"{part}/DataArray")
-            if part == "Points"
-            or (array.get("NumberOfComponents") or "1") == "1"
-            and array.get("type") != "String"
-        }
+        arrays = piece.findall(f"{part}/DataArray[@type!='String']")
+        single = [array for array in arrays if (array.get("NumberOfComponents") or "1") == "1"]
+        return {a.get("Name", ""): loader(a) for a in (arrays if part == "Points" else single)}
 
     parts, pieces = ("Points", "Cells", "CellData", "PointData"), root.findall(f"{kind}/Piece")
     return root.find(kind), [(p, {part: loaders(p, part) for part in parts}) for p in pieces]
@@ -377,7 +356,7 @@ def read_vti(file: File, request: Request) -> StoredVolume:
     first, last = np.array(piece.get("Extent").split(), int).reshape(3, 2).T
     steps = numbers("Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3) * numbers("Spacing", "1 1 1")
     origin = numbers("Origin", "0 0 0") + steps @ first
-    return _image(arrays["PointData"], arrays["CellData"], last - first + 1, steps, origin, request)
+    return _image(arrays, last - first + 1, steps, origin, request)
 
 
 def read_legacy_vtk(file: File, request: Request) -> StoredVolume:
@@ -397,42 +376,41 @@ def read_legacy_vtk(file: File, request: Request) -> StoredVolume:
     check_unpacked_size(size_of(file))
     content = file.read_bytes()
 
-    def load(at: int, kind: str, sizes: np.ndarray) -> np.ndarray:
+    def load(at: int, count: int, kind: str) -> np.ndarray:
         if start.split()[0] == b"BINARY":
-            return np.frombuffer(content, c_type(kind or "uchar", True), math.prod(sizes), at)
+            return np.frombuffer(content, c_type(kind or "uchar", True), count, at + 1)
         # The numbers run up to the next keyword. In text, colours are from 0 to 1.
         text = re.split(rb"(?i)\n *(?!nan|inf)[a-z_]", content[at:], maxsplit=1)[0]
         return np.fromstring(text, np.float32, sep=" ") * (1 if kind else 255)
 
-    by_point: Loaders = {}
-    by_cell: Loaders = {}
-    for heading in re.finditer(_LEGACY_ARRAY, content):
-        name, kind, *_ = *(read_text(word) for word in heading.groups() if word), ""
-        cells, nodes = (content.rfind(k, 0, heading.start()) for k in (b"CELL_DATA", b"POINT_DATA"))
-        if cells > nodes:
-            by_cell[name] = partial(load, heading.end(), kind, np.maximum(points - 1, 1))
-        elif nodes > cells:
-            by_point[name] = partial(load, heading.end(), kind, points)
+    arrays: dict[str, Loaders] = {"PointData": {}, "CellData": {}}
+    part, count = "", 0
+    for heading in re.finditer(_LEGACY_HEADINGS, content):
+        name, kind, *_ = *map(read_text, filter(None, heading.groups())), ""
+        if heading[1]:
+            part, count = name.title().replace("_", ""), int(kind)
+        elif part:
+            arrays[part][name] = partial(load, heading.end(), count, kind)
     steps = np.diag(numbers(b"SPACING|ASPECT_RATIO", 1))
-    return _image(by_point, by_cell, points, steps, numbers(b"ORIGIN", 0), request)
+    return _image(arrays, points, steps, numbers(b"ORIGIN", 0), request)
 
 
 def _image(
-    by_point: Loaders, by_cell: Loaders, points: Any, steps: Any, origin: Any, request: Request
+    arrays: dict[str, Loaders], points: Any, steps: Any, origin: Any, request: Request
 ) -> StoredVolume:
-    """The phantom among the arrays of an image with so many `points` along each axis.
+    """The phantom among the "PointData" and "CellData" of an image.
 
-    Points are the centres of voxels, and cells are voxels between the points. `steps` has a column
-    for each axis.
+    `points` is their number along each axis, and `steps` has a column for each axis. Points are the
+    centres of voxels, and cells are voxels between the points.
     """
 
     def shaped(load: Callable[[], np.ndarray], sizes: np.ndarray) -> LazyArray:
-        shape = tuple(sizes.tolist())
-        return LazyArray(shape, lambda: np.array(load().reshape(shape, order="F")))
+        return LazyArray(tuple(sizes.tolist()), lambda: np.array(load().reshape(sizes, order="F")))
 
-    arrays = {name: shaped(load, np.maximum(points - 1, 1)) for name, load in by_cell.items()}
-    arrays |= {name: shaped(load, points) for name, load in by_point.items()}
-    stored = Catalogue(arrays).phantom(request)
+    cells = np.maximum(points - 1, 1)
+    named = {name: shaped(load, cells) for name, load in arrays["CellData"].items()}
+    named |= {name: shaped(load, points) for name, load in arrays["PointData"].items()}
+    stored = Catalogue(named).phantom(request)
     if stored.values.shape != tuple(points):
         origin = origin + steps @ (points > 1) / 2
     affine = np.vstack([np.column_stack([steps, origin]), [0, 0, 0, 1]])

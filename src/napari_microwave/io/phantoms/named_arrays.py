@@ -114,11 +114,9 @@ def read_arrays(file: File, request: Request) -> StoredVolume:
 def _lists_beside(file: File) -> Arrays:
     """The 2D models of MWSegEval keep their coordinates and frequency in text files."""
     for folder in (".", "../Configuration", "../configuration"):
-        names = ("xNodes", "yNodes", "frequency")
-        lists = [Path(str(file)).parent / folder / f"{name}.txt" for name in names]
-        if file.name.lower().endswith(".mat") and lists[0].is_file():
-            texts = {path.stem: read_text(path) for path in lists if path.is_file()}
-            return {name: in_memory(np.array(texts[name].split(), float)) for name in texts}
+        if (nodes := Path(str(file)).parent / folder / "xNodes.txt").is_file():
+            lists = filter(Path.is_file, map(nodes.with_stem, ("xNodes", "yNodes", "frequency")))
+            return {f.stem: in_memory(np.array(read_text(f).split(), float)) for f in lists}
     return {}
 
 
@@ -133,10 +131,7 @@ def read_hdf5(file: File, request: Request) -> StoredVolume:
             gprmax_table(stored, file, root.attrs.get("MaterialDatabase"), keys, request)
             return stored
         if _is_scan_or_result(root):
-            raise InputError(
-                "it holds a scan or a result, not a phantom. Give a scan to `reconstruct`, "
-                "and a result to `export`."
-            )
+            raise InputError("it holds a scan or a result. Give it to `reconstruct` or `export`.")
         arrays = hdf5_arrays(root)
         images = [root[name] for name, array in arrays.items() if len(array.shape) > 1]
         attributes = {
@@ -190,15 +185,9 @@ class Catalogue:
             stored = StoredVolume(values, None, labels, self.volume(pval) if pval else None)
         self._add_grid(stored, chosen)
         # A user who has chosen an array is told only of what may have been meant to go with it.
-        is_alone = stored.conductivity is None and stored.fraction is None
-        companions = self.of_kind("conductivity", "fraction") if is_alone else []
-        unused = [
-            name
-            for name, array in self._unread.items()
-            if array.shape == self._arrays[chosen].shape
-            and (name in companions if variable else self.names[name].kind not in _COORDINATES)
-        ]
-        if unused:
+        kinds = ["fraction"] if variable else {"", *_KINDS} - {*_COORDINATES}
+        alike = [n for n in self._unread if self._unread[n].shape == self._arrays[chosen].shape]
+        if unused := [name for name in alike if self.names[name].kind in kinds]:
             request.notes.append(f"The phantom is {chosen}. Not used: {', '.join(unused[:8])}.")
         return stored
 
@@ -243,7 +232,7 @@ class Catalogue:
         return lists
 
     def _chosen(self, variable: str | None) -> str:
-        """The name of the phantom's own volume. `variable` names it, or a struct that holds it."""
+        """The name of the phantom's own volume. `variable` names it, or its struct."""
         listed = [f"{name} {array.shape}" for name, array in self._arrays.items()]
         contents = ", ".join(listed[:20]) + ", ..." * (len(listed) > 20) or "no arrays of numbers"
         names = list(self.names)
@@ -254,8 +243,7 @@ class Catalogue:
             names = alike or [n for n in names if re.match(re.escape(variable) + "[./{(]", n)]
             if not names:
                 raise AmbiguousVariable(
-                    f"there is no array {variable!r}; the file holds {contents}. "
-                    "Set `variable` to one of those."
+                    f"there is no array {variable!r}. Set `variable` to one of {contents}."
                 )
         images = {name: self.names[name].kind for name in names if self.axes(name) > 1}
         for candidates in (
@@ -352,10 +340,7 @@ def _with_loss(
     """ε′, with the conductivity σ = ωε₀|ε″| that an imaginary part of either sign stands for."""
     # A solver's rounding may leave a trace of the other sign.
     if min(-imaginary.min().item(), imaginary.max().item()) > 1e-4 * np.abs(imaginary).max():
-        raise InputError(
-            "the imaginary permittivity has both signs, so some voxels would amplify. "
-            "Check that this is a permittivity, and give its loss one sign."
-        )
+        raise InputError("the imaginary permittivity has both signs. Give the loss one sign.")
     if frequency_ghz is None and imaginary.any():
         request.notes.append(
             "The complex permittivity comes with no frequency, so the conductivity is that at "

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -69,6 +69,8 @@ _GPRMAX_BASE = {
     "magnetic_conductivity_s_per_m": 0,
 }
 _GPRMAX_POLE = ("relative_permittivity_difference", "relaxation_time_s")
+# A material as gprMax states it: the arguments of `_dielectric`.
+_GprmaxMaterial = tuple[str, list[float], str, list[float]]
 
 
 def read_label_table(source: Any, notes: list[str]) -> LabelTable:
@@ -178,8 +180,8 @@ def _values(row: Row) -> tuple[float, ...]:
     """A row's numbers in the order of `tissue_material`, which has checked them."""
     cells = row.cells
     is_curve = cells.keys() & {"infinite permittivity", "static permittivity", "step"}
-    columns = ["static conductivity", "conductivity"][:: 1 if is_curve else -1]
-    column = columns[0] if columns[0] in cells or columns[1] not in cells else columns[1]
+    is_static = "static conductivity" in cells and (is_curve or "conductivity" not in cells)
+    column = "static conductivity" if is_static else "conductivity"
     if column not in cells and "imaginary part" in cells:
         raise InputError(
             f"{row.place} gives the loss without its frequency. Add the conductivity in S/m: "
@@ -198,16 +200,16 @@ def _values(row: Row) -> tuple[float, ...]:
 def _curve(row: Row) -> list[float]:
     """ε∞, and then Δε, τ in ps and α of each pole; but no α for a single Debye pole.
 
-    Of ε∞, the first Δε and the static ε, any two will do.
+    The static ε may stand in for ε∞, or for the first Δε.
     """
     steps = {pole: row.number("step" + pole) for pole in _POLES if "step" + pole in row.cells}
-    static = row.number("static permittivity") if "static permittivity" in row.cells else None
-    if static is None or "" not in steps or "infinite permittivity" in row.cells:
-        infinite = row.number("infinite permittivity")
+    has_static = "static permittivity" in row.cells
+    if has_static and steps and "infinite permittivity" not in row.cells:
+        infinite = row.number("static permittivity") - sum(steps.values())
     else:
-        infinite = static - sum(steps.values())
+        infinite = row.number("infinite permittivity")
     if "" not in steps:
-        steps = {"": row.number("step") if static is None else static - infinite} | steps
+        steps = {"": row.number("static permittivity" if has_static else "step") - infinite} | steps
     numbers = [infinite]
     for pole, step in steps.items():
         tau, alpha = "tau" + pole, "alpha" + pole
@@ -219,15 +221,6 @@ def _curve(row: Row) -> list[float]:
     return numbers[:3] if numbers[3:] == [0] else numbers
 
 
-class _GprmaxMaterial(NamedTuple):
-    """A material as gprMax states it. `numbers` are ε, σ, μ and the magnetic loss; for the `model`
-    "debye" they go on with Δε and τ in seconds of each pole."""
-
-    name: str
-    model: str
-    numbers: list[float]
-
-
 def gprmax_table(
     stored: StoredVolume, file: File, database: Any, keys: Any, request: Request
 ) -> None:
@@ -235,10 +228,11 @@ def gprmax_table(
 
     database, keys: the geometry's `MaterialDatabase` and `material_keys`, where it has them.
     """
-    source: File | None
     if request.labels is None:
         source = _materials_beside(file, database, request)
-    elif _holds_materials(source := Path(str(request.labels)[:4096]).expanduser()):
+    elif isinstance(request.labels, Mapping):
+        return
+    elif _holds_materials(source := Path(request.labels).expanduser()):
         request.labels = None
     else:
         return
@@ -257,7 +251,7 @@ def gprmax_table(
                 f"it has {len(materials)} materials, counted from 0, but the geometry uses number "
                 f"{missing[-1]}. Set `labels` to the materials file that belongs to it."
             )
-        stored.labels = {_UNBUILT: LIQUID} | {k: _dielectric(materials[k]) for k in used}
+        stored.labels = {_UNBUILT: LIQUID} | {k: _dielectric(*materials[k]) for k in used}
 
 
 def _holds_materials(file: File) -> bool:
@@ -284,24 +278,21 @@ def _materials_beside(file: File, database: Any, request: Request) -> File | Non
 
 def _from_commands(text: str) -> list[_GprmaxMaterial]:
     """From the lines `#material: ε σ μ σ* name` and `#add_dispersion_MODEL: count poles names`."""
-    materials, models = [], {}
+    materials = []
+    models: dict[str, tuple[str, list[float]]] = {}
     for number, line in enumerate(text.splitlines(), 1):
         command, _, rest = line.strip().partition(":")
         words, model = rest.split(), command.removeprefix("#add_dispersion_")
         try:
             if command == "#material":
-                materials.append((words[4], list(map(float, words[:4]))))
+                materials.append((words[4], [*map(float, words[:4])]))
             elif model != command:
                 end = 1 + int(words[0]) * (3 if model == "lorentz" else 2)
-                for name in [words[end], *words[end:]]:
-                    models[name] = model, list(map(float, words[1:end]))
+                poles = [*map(float, words[1:end])]
+                models |= dict.fromkeys([words[end], *words[end:]], (model, poles))
         except (ValueError, IndexError):
             raise InputError(f"line {number} lacks some numbers or its name. Correct it.") from None
-    return [
-        _GprmaxMaterial(name, model, base + poles)
-        for name, base in materials
-        for model, poles in [models.get(name, ("constant", []))]
-    ]
+    return [(name, base, *models.get(name, ("constant", []))) for name, base in materials]
 
 
 def _from_json(text: str, keys: Any) -> list[_GprmaxMaterial]:
@@ -320,27 +311,30 @@ def _from_json(text: str, keys: Any) -> list[_GprmaxMaterial]:
         if (alias := entry.get("alias", {})).get("database", own) == own:
             entry = entries.get(alias.get("material"), entry)
         model = entry.get("builtin") or entry.get("model", "of another database")
-        numbers = list((_GPRMAX_BASE | entry.get("base", {})).values())[:4]
-        if model == "debye":
-            numbers += [pole[key] for pole in entry.get("poles", []) for key in _GPRMAX_POLE]
-        materials.append(_GprmaxMaterial(name, model, list(map(float, numbers))))
+        base = [float(entry.get("base", {}).get(*default)) for default in _GPRMAX_BASE.items()]
+        poles = [pole.get(key) for pole in entry.get("poles", []) for key in _GPRMAX_POLE]
+        materials.append((name, base, model, poles))
     return materials
 
 
-def _dielectric(material: _GprmaxMaterial) -> Material:
-    """Refuses what a phantom cannot hold."""
-    permittivity, conductivity, permeability, magnetic_loss, *poles = material.numbers
-    if material.model == "pec" or math.isinf(conductivity):
+def _dielectric(name: str, base: list[float], model: str, poles: list[float]) -> Material:
+    """A material of gprMax, unless a phantom cannot hold it.
+
+    base: ε, σ, μ and the magnetic loss.
+    poles: Δε and τ in seconds of each in turn, for the `model` "debye".
+    """
+    permittivity, conductivity, *magnetic = base
+    if model == "pec" or math.isinf(conductivity):
         problem = "is a perfect conductor"
-    elif material.model not in ("constant", "debye", "free_space"):
-        problem = f"follows the model {material.model[:20]}"
-    elif (permeability, magnetic_loss) != (1, 0):
+    elif model not in ("constant", "debye", "free_space"):
+        problem = f"follows the model {model[:20]}"
+    elif magnetic != [1, 0]:
         problem = "is magnetic"
     else:
         pairs = zip(poles[::2], poles[1::2], strict=True)
         numbers = [number for step, tau in pairs for number in (step, 1e12 * tau, 0.0)]
         return tissue_material([permittivity, *numbers[:1], conductivity, *numbers[1:]])
     raise InputError(
-        f"the material {material.name[:80]!r} {problem}, but a phantom has only constant and "
+        f"the material {name[:80]!r} {problem}, but a phantom has only constant and "
         "Debye dielectrics. Replace it, or set `labels` to your own tissue table."
     )

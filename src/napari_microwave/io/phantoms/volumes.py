@@ -12,7 +12,6 @@ import gzip
 import math
 import re
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +30,7 @@ from napari_microwave.io.files import (
     read_numbers,
     read_text,
 )
-from napari_microwave.io.phantoms.formats import Request, StoredVolume
+from napari_microwave.io.phantoms.formats import SEVERAL_CHANNELS, Request, StoredVolume
 from napari_microwave.io.units import LENGTH
 from napari_microwave.model.phantoms.phantom import MAX_LABELS
 from napari_microwave.model.phantoms.tissues import Tissue, tissues_named
@@ -41,7 +40,7 @@ _LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # to RAS, and back
 _NIFTI_UNITS = ("", "m", "mm", "µm")  # by their code
 _MET_TYPES = {"b": "CHAR", "h": "SHORT", "i": "INT", "q": "LONG_LONG", "f": "FLOAT", "d": "DOUBLE"}
 
-# A header's fields, by their names in lower case and without spaces.
+# The fields of an NRRD header, by their names in lower case and without spaces.
 Header = dict[str, Any]
 
 
@@ -108,9 +107,8 @@ def read_nifti(file: File, request: Request) -> StoredVolume:
         require_numbers(dtype)
         check_unpacked_size(offset := max(header.get_data_offset(), header.single_vox_offset))
         stream.seek(offset)
-        stored = StoredVolume(
-            read_binary(stream, dtype, math.prod(shape)).reshape(shape, order="F")
-        )
+        values = read_binary(stream, dtype, math.prod(shape))
+    stored = StoredVolume(values.reshape(shape, order="F"))
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0):
         stored.values = stored.values * np.float32(slope) + np.float32(intercept)
@@ -119,10 +117,7 @@ def read_nifti(file: File, request: Request) -> StoredVolume:
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
     affine = header.get_best_affine()
     if header["qform_code"] and header["sform_code"] and not _is_qform(header, affine):
-        request.notes.append(
-            "Its sform and qform place the voxels differently. The sform is used; other programs "
-            "may show the qform."
-        )
+        request.notes.append("Its sform and qform place the voxels differently. The sform holds.")
     affine[:3] *= LENGTH.factor(_NIFTI_UNITS[header["xyzt_units"] % 8])
     stored.grid = VoxelGrid(three_axes(np.take(sizes, _spatial_axes(sizes))), affine)
     return stored
@@ -137,46 +132,46 @@ def _is_qform(header: Any, affine: np.ndarray) -> bool:
 
 
 def read_metaimage(file: File, request: Request) -> StoredVolume:
-    """MetaImage: `.mha`, or an `.mhd` header with a data file."""
+    """MetaImage: `.mha`, or an `.mhd` header with a data file. It is put in NRRD's words."""
     lines, end = _header_lines(file, rb"(?i)ElementDataFile *=.*\n")
     pairs = (line.partition("=") for line in lines)
-    header = {key.strip().lower(): value.strip() for key, _, value in pairs}
-    _require(header, "DimSize", "ElementType", "ElementDataFile")
+    fields = {key.strip().lower(): value.strip() for key, _, value in pairs}
 
     def numbers(*synonyms: str, default: Any = None) -> Any:
         for key in synonyms:
-            if key.lower() in header:
+            if key.lower() in fields:
                 try:
-                    return np.array(header[key.lower()].split(), float)
+                    return np.array(fields[key.lower()].split(), float)
                 except ValueError:
                     raise InputError(f"the header's {key} is not numbers. Correct it.") from None
         return default
 
     def flag(key: str, default: str = "") -> bool:
-        return header.get(key, default).lower().startswith(("t", "1"))
+        return fields.get(key, default).lower().startswith(("t", "1"))
 
-    if header.get("elementnumberofchannels", "1") != "1":
-        raise InputError("each voxel has several channels. Save one label or value a voxel.")
-    if re.match(r"(?i)list\b(?!\.)|\S*%\S* ", name := header["elementdatafile"]):
+    if fields.get("elementnumberofchannels", "1") != "1":
+        raise InputError(SEVERAL_CHANNELS)
+    sizes, name = np.array(fields["dimsize"].split(), int), fields["elementdatafile"]
+    three_axes(sizes)
+    if re.match(r"(?i)list\b(?!\.)|\S*%\S* ", name):
         raise InputError("the voxels are spread over one file a slice. Save a single .mha.")
-    sizes, grid = numbers("DimSize").astype(int), None
-    shape, count = three_axes(sizes), len(sizes)
-    if (spacing := numbers("ElementSpacing", "ElementSize")) is not None:
-        # Each row of the stored matrix is the direction of one array axis.
-        matrix = numbers("TransformMatrix", "Rotation", "Orientation", default=np.eye(count))
-        origin = numbers("Offset", "Position", "Origin", default=np.zeros(count))
-        axes, unit = _spatial_axes(sizes), header.get("distanceunits", "")
-        steps = (matrix.reshape(count, count).T * spacing.reshape(count))[np.ix_(axes, axes)]
-        grid = _grid(sizes[axes], steps, origin[axes], [unit], _LPS)
-    kind = re.sub("^met_|_array$", "", header["elementtype"].lower())
-    kind = {"long": "int", "ulong": "uint"}.get(kind, kind)  # its long has 32 bits
-    dtype = c_type(kind, flag("binarydatabyteordermsb") or flag("elementbyteordermsb"))
+    kind = re.sub("^met_|_array$", "", fields["elementtype"].lower())
     encoding = "gzip" if flag("compresseddata") else "raw"
-    voxels: Header = {"encoding": encoding if flag("binarydata", "true") else "text"}
+    header = {
+        "sizes": sizes,
+        "type": {"long": "int", "ulong": "uint"}.get(kind, kind),  # its long has 32 bits
+        "endian": "big" * (flag("binarydatabyteordermsb") or flag("elementbyteordermsb")),
+        "encoding": encoding if flag("binarydata", "true") else "text",
+        "spaceunits": [fields.get("distanceunits", "")],
+        "spaceorigin": numbers("Offset", "Position", "Origin", default=np.zeros(len(sizes)))[:3],
+    }
+    if (spacing := numbers("ElementSpacing", "ElementSize")) is not None:
+        # Each row of the matrix is the direction of one array axis.
+        matrix = numbers("TransformMatrix", "Rotation", "Orientation", default=np.eye(len(sizes)))
+        header["spacedirections"] = (matrix.reshape(len(sizes), -1).T * spacing)[:3].T
     if name.upper() != "LOCAL":
-        voxels |= {"datafile": name, "headersize": int(header.get("headersize", 0))}
-    values = _read_voxels(file, end, voxels, dtype, math.prod(shape))
-    return StoredVolume(values.reshape(shape, order="F"), grid)
+        header |= {"datafile": name, "headersize": int(fields.get("headersize", 0))}
+    return _read_volume(file, end, header, request)
 
 
 def read_nrrd(file: File, request: Request) -> StoredVolume:
@@ -186,28 +181,48 @@ def read_nrrd(file: File, request: Request) -> StoredVolume:
     # pynrrd gets text, because from bytes it drops what is not ASCII, and so turns µm into m.
     lines, end = _header_lines(file, rb"\n\r?\n")
     header = {k.lower().replace(" ", ""): v for k, v in nrrd.read_header(lines).items()}
-    _require(header, "sizes", "type", "encoding")
+    return _read_volume(file, end, header, request)
+
+
+def _header_lines(file: File, last: bytes) -> tuple[list[str], int]:
+    """The lines of a header, which ends with the pattern `last` or with the file; and its bytes."""
+    start = first_bytes(file, MAX_TEXT_BYTES)
+    end = found.end() if (found := re.search(last, start)) else len(start)
+    return read_text(start[:end]).split("\n"), end
+
+
+def _read_volume(file: File, end: int, header: Header, request: Request) -> StoredVolume:
+    """The volume that a header of `end` bytes describes."""
     sizes = header["sizes"]
     if (steps := header.get("spacedirections")) is not None:
-        axes = [k for k, step in enumerate(steps) if step is not None and np.isfinite(step).all()]
+        in_space = [step is not None and not np.isnan(step).any() for step in steps]
     else:
-        kinds = [kind.lower() for kind in header.get("kinds", ["space"] * len(sizes))]
-        found = np.flatnonzero(np.isin(kinds, ["domain", "space", "none", "???"]))
-        axes = found[_spatial_axes(sizes[found])].tolist()
+        kinds = header.get("kinds", ["space"] * len(sizes))
+        in_space = [kind.lower() in ("domain", "space", "none", "???") for kind in kinds]
+    axes = np.flatnonzero(in_space)[_spatial_axes(sizes[in_space])]
     shape, count, segments = three_axes(sizes[axes]), math.prod(sizes.tolist()), _segments(header)
     if count != math.prod(shape) and not segments:
-        raise InputError("each voxel has several channels. Save one label or value a voxel.")
-    grid, dtype = _nrrd_grid(header, axes), c_type(header["type"], header.get("endian") == "big")
-    values = _read_voxels(file, end, header, dtype, count).reshape(sizes, order="F")
-    layers = np.moveaxis(values, axes, range(-len(axes), 0)).reshape(-1, *shape, order="F")
+        raise InputError(SEVERAL_CHANNELS)
+    grid, values = _grid(header, axes), _read_voxels(file, end, header, count)
+    values = np.moveaxis(values.reshape(sizes, order="F"), axes, range(-len(axes), 0))
+    layers = values.reshape(-1, *shape, order="F")
     stored = StoredVolume(layers[0], grid)
     if segments:
         _name_segments(stored, layers, segments, request)
     return stored
 
 
-def _nrrd_grid(header: Header, axes: list[int]) -> VoxelGrid | None:
-    """None if the header gives no voxel size, or gives it in pixels."""
+def _spatial_axes(sizes: Any) -> list[int]:
+    """The two or three axes that lie in space, without those of a series of one frame."""
+    three_axes(sizes)
+    axes = list(range(len(sizes)))
+    while len(axes) > 3:
+        axes.remove(max(axis for axis in axes if sizes[axis] == 1))
+    return axes
+
+
+def _grid(header: Header, axes: Any) -> VoxelGrid | None:
+    """The grid of the `axes` in space, or None if the header gives no lengths."""
     units = header.get("spaceunits") or np.take(header.get("units") or [""], axes, mode="clip")
     if "spacedirections" in header:
         steps = np.transpose([header["spacedirections"][axis] for axis in axes])
@@ -215,11 +230,50 @@ def _nrrd_grid(header: Header, axes: list[int]) -> VoxelGrid | None:
         steps = np.diag(header["spacings"][axes] if "spacings" in header else [np.nan])
     if np.isnan(steps).any() or any(re.match("(?i)pixel|voxel|px", unit) for unit in units):
         return None
+    rows, columns = steps.shape
+    to_mm = np.resize([LENGTH.factor(unit.strip("?")) for unit in units], rows)
+    affine = np.eye(4)
+    affine[:rows, :columns] = steps * to_mm[:, None]
+    affine[:rows, 3] = header.get("spaceorigin", 0) * to_mm
+    if columns == 2:  # a 2D image is as thick as its shorter step
+        normal = np.cross(*affine[:3, :2].T)
+        thickness = np.linalg.norm(affine[:3, :2], axis=0).min()
+        affine[:3, 2] = normal * thickness / (np.linalg.norm(normal) or 1)
     # Like ITK, take a space that is not anatomical for LPS.
-    space = header.get("space", "").lower()
-    signs = [1 if re.search(way, space) else -1 for way in ("^(right|ras)", "anterior|^[rl]as")]
-    origin = header.get("spaceorigin", 0)
-    return _grid(header["sizes"][axes], steps, origin, units, np.diag([*signs, 1, 1]))
+    for axis, as_ours in enumerate(["^(right|ras)", "anterior|^[rl]as"]):
+        if not re.search(as_ours, header.get("space", "").lower()):
+            affine[axis] *= -1
+    return VoxelGrid(three_axes(header["sizes"][axes]), affine)
+
+
+def _read_voxels(file: File, end: int, header: Header, count: int) -> np.ndarray:
+    """The `count` voxels that follow a header of `end` bytes, or lie in the file that it names.
+
+    NRRD's `byteskip` counts unpacked bytes, and MetaImage's `headersize` packed ones. For either,
+    -1 says that the voxels end the file.
+    """
+    encoding, skip = header["encoding"].lower(), header.get("byteskip", 0)
+    dtype = c_type(header["type"], header.get("endian") == "big")
+    if "datafile" in header:
+        file, end = data_file(file, header["datafile"]), header.get("headersize", 0)
+    with file.open("rb") as raw:
+        stream: Any = raw
+        if file.name.lower().endswith(".gz") and encoding not in ("gzip", "gz"):
+            stream = gzip.GzipFile(fileobj=raw)  # the data file has been packed since
+        stream.seek(max(end, 0))
+        for _ in range(min(header.get("lineskip", 0), MAX_TEXT_BYTES)):
+            stream.readline(MAX_TEXT_BYTES)
+        if encoding in ("ascii", "text", "txt"):
+            return read_numbers(stream, count, "the voxel list")
+        if encoding in ("gzip", "gz", "bzip2", "bz2"):
+            stream = Inflating(stream) if "gz" in encoding else bz2.BZ2File(stream)
+        elif encoding != "raw":
+            raise InputError(f"the encoding {encoding[:20]} is not read. Save it as raw or gzip.")
+        elif min(skip, end) < 0:
+            stream.seek(max(stream.tell(), stream.seek(0, 2) - count * dtype.itemsize))
+        check_unpacked_size(skip)
+        stream.read(max(skip, 0))
+        return read_binary(stream, dtype, count)
 
 
 def _segments(header: Header) -> list[tuple[str, int, int]]:
@@ -230,14 +284,9 @@ def _segments(header: Header) -> list[tuple[str, int, int]]:
     numbers = sorted(map(int, re.findall(r"\bsegment(\d{1,6})_name\b", " ".join(header))))
     if len(numbers) > MAX_LABELS:
         raise InputError(f"there are over {MAX_LABELS:,} segments. Merge those of one tissue.")
-    return [
-        (
-            header[f"segment{number}_name"],
-            int(header.get(f"segment{number}_layer", number)),
-            int(header.get(f"segment{number}_labelvalue", 1)),
-        )
-        for number in numbers
-    ]
+    layers = [int(header.get(f"segment{k}_layer", k)) for k in numbers]
+    labels = [int(header.get(f"segment{k}_labelvalue", 1)) for k in numbers]
+    return list(zip([header[f"segment{k}_name"] for k in numbers], layers, labels, strict=True))
 
 
 def _name_segments(
@@ -270,70 +319,3 @@ def _name_segments(
         )
     else:
         stored.labels = {0: Tissue.BACKGROUND} | {k: tissues_named(names[k])[0] for k in names}
-
-
-def _header_lines(file: File, last: bytes) -> tuple[list[str], int]:
-    """The lines of a header, which ends with the pattern `last` or with the file; and its bytes."""
-    start = first_bytes(file, MAX_TEXT_BYTES)
-    end = found.end() if (found := re.search(last, start)) else len(start)
-    return read_text(start[:end]).split("\n"), end
-
-
-def _require(header: Header, *keys: str) -> None:
-    if missing := [key for key in keys if not len(header.get(key.lower(), ""))]:
-        raise ValueError(f"the header has no {missing[0]}")
-
-
-def _spatial_axes(sizes: Sequence[int]) -> list[int]:
-    """The two or three axes that lie in space, without those of a series of one frame."""
-    three_axes(sizes)
-    axes = list(range(len(sizes)))
-    while len(axes) > 3:
-        axes.remove(max(axis for axis in axes if sizes[axis] == 1))
-    return axes
-
-
-def _grid(sizes: Any, steps: np.ndarray, origin: Any, units: Any, to_ras: np.ndarray) -> VoxelGrid:
-    """The grid of a column of `steps` for each array axis, with `units` for the rows.
-
-    A 2D image is as thick as its shorter step.
-    """
-    rows, columns = steps.shape
-    to_mm = np.resize([LENGTH.factor(unit.strip("?")) for unit in units], rows)
-    affine = np.eye(4)
-    affine[:rows, :columns], affine[:rows, 3] = steps * to_mm[:, None], origin * to_mm
-    if columns == 2:
-        normal = np.cross(*affine[:3, :2].T)
-        thickness = np.linalg.norm(affine[:3, :2], axis=0).min()
-        affine[:3, 2] = normal * thickness / (np.linalg.norm(normal) or 1)
-    return VoxelGrid(three_axes(sizes), to_ras @ affine)
-
-
-def _read_voxels(file: File, end: int, header: Header, dtype: np.dtype, count: int) -> np.ndarray:
-    """The `count` voxels that follow a header of `end` bytes, or lie in the file that it names.
-
-    The header's fields are NRRD's: `encoding`, and perhaps `datafile`, `lineskip` and `byteskip`,
-    whose bytes are skipped after unpacking. Those of MetaImage's `headersize` are skipped before.
-    A skip of -1 says that the voxels end the file.
-    """
-    encoding, skip = header["encoding"].lower(), header.get("byteskip", 0)
-    if "datafile" in header:
-        file, end = data_file(file, header["datafile"]), header.get("headersize", 0)
-    with file.open("rb") as raw:
-        stream: Any = raw
-        if file.name.lower().endswith(".gz") and encoding not in ("gzip", "gz"):
-            stream = gzip.GzipFile(fileobj=raw)  # the data file has been packed since
-        stream.seek(max(end, 0))
-        for _ in range(min(header.get("lineskip", 0), MAX_TEXT_BYTES)):
-            stream.readline(MAX_TEXT_BYTES)
-        if encoding in ("ascii", "text", "txt"):
-            return read_numbers(stream, count, "the voxel list")
-        if encoding in ("gzip", "gz", "bzip2", "bz2"):
-            stream = Inflating(stream) if "gz" in encoding else bz2.BZ2File(stream)
-        elif encoding != "raw":
-            raise InputError(f"the encoding {encoding[:20]} is not read. Save it as raw or gzip.")
-        elif min(skip, end) < 0:
-            stream.seek(max(stream.tell(), stream.seek(0, 2) - count * dtype.itemsize))
-        check_unpacked_size(skip)
-        stream.read(max(skip, 0))
-        return read_binary(stream, dtype, count)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,7 @@ class Phantom:
     def __post_init__(self) -> None:
         given = " and ".join(self._volumes())
         if given not in ("tissues", "tissues and fraction", "permittivity and conductivity"):
-            raise InputError(
-                f"the phantom has {given or 'no volume'}. "
-                "Give either tissues, or both permittivity and conductivity."
-            )
+            raise InputError("a phantom has either tissues, or both permittivity and conductivity.")
         for quantity, volume in self._volumes().items():
             vars(self)[quantity] = _checked(quantity, np.asarray(volume), self.grid)
 
@@ -194,18 +192,13 @@ class Phantom:
             most = np.flatnonzero(counts == counts.max())
             index = int(most[len(most) // 2])
         if not 0 <= index < size:
-            raise InputError(
-                f"`slice_index` is {index}, but {self.name} has {size} slices across {letter}. "
-                f"Choose one from 0 to {size - 1}."
-            )
+            raise InputError(f"`slice_index` is {index}. Across {letter}, use 0 to {size - 1}.")
         box = [slice(None)] * 3
         box[across] = slice(index, index + 1)
         region = f"slice {index} across {letter}" + (self.region and f" of {self.region}")
         flat = replace(self.cropped(tuple(box)), region=region)
         if self.tumour_voxels() and not flat.tumour_voxels():
-            return flat.noting(
-                f"Slice {index} misses the tumour. Unset `slice_index` for the slice with most."
-            )
+            return flat.noting(f"Slice {index} misses the tumour. Unset `slice_index` to find it.")
         return flat
 
     def with_tumour(
@@ -243,18 +236,12 @@ def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
     """One of a phantom's volumes in its own type, if its shape and all its values can be."""
     dtype, least, greatest, remedy = _VOLUMES[quantity]
     if volume.shape != grid.shape:
-        raise InputError(
-            f"the {quantity} array has shape {volume.shape}, but the phantom has {grid.shape}. "
-            "Give all its volumes the same shape."
-        )
+        raise InputError(f"the {quantity} has the shape {volume.shape}. Give it {grid.shape}.")
     if volume.dtype.kind not in ("iub" if quantity == "tissues" else "iubf"):
         raise InputError(f"the {quantity} array is of type {volume.dtype}. {remedy}")
     low, high = float(volume.min()), float(volume.max())
     if not np.isfinite([low, high]).all():
-        raise InputError(
-            f"the {quantity} is NaN or infinite in {np.count_nonzero(~np.isfinite(volume)):,} "
-            "voxels. Replace those with real values, such as the liquid's."
-        )
+        raise InputError(f"the {quantity} has NaN or infinite voxels. Give those the liquid's.")
     if low < least - _ROUNDING or high > greatest:
         worst = high if high > greatest else low
         raise InputError(f"the {quantity} array holds the value {worst:g}. {remedy}")
@@ -278,42 +265,33 @@ def phantom_from_labels(
         meaning = "native" if found == [0] else recognise_convention(found)
         table = CONVENTIONS[meaning]
     has_tissues = all(isinstance(entry, Tissue) for entry in table.values())
-    liquid, notes = Tissue.BACKGROUND if has_tissues else LIQUID, []
+    liquid = Tissue.BACKGROUND if has_tissues else LIQUID
+    notes: tuple[str, ...] = ()
     if 0 in found and 0 not in table and liquid not in table.values():
         # Rows to spare may mean that the table counts from 1 and the volume from 0.
         if not has_tissues or table.keys() - found:
-            notes.append("The tissue table has no label 0, which is taken for the liquid.")
+            notes = ("The tissue table has no label 0, which is taken for the liquid.",)
         table = {0: liquid, **table}
     if unknown := found - table.keys():
         origin = f"the {meaning} convention" if isinstance(meaning, str) else "the tissue table"
         raise unknown_labels(origin, unknown)
     entries = [table[label] for label in found]
     if set(entries) == {liquid}:
-        raise InputError(
-            "this is an empty phantom: every voxel is liquid. "
-            "Choose a volume with tissue in it, or check the setting `labels`."
-        )
+        raise InputError("this is an empty phantom: every voxel is liquid. Check `labels`.")
     borders = np.add(stored[1:], stored[:-1]) / 2
 
     def translated(column: np.ndarray) -> np.ndarray:
         """Each voxel's entry: that of the nearest label."""
-        return voxelwise(
-            lambda part: column[borders.searchsorted(part)], volume, dtype=column.dtype
-        )
+        return voxelwise(lambda v: column[borders.searchsorted(v)], volume, dtype=column.dtype)
 
+    phantom = partial(Phantom, name, grid, notes=notes)
     if has_tissues:
         named_curves = meaning in ("pelicano_detailed", "pelicano_simple")
-        tissues = translated(np.array(entries, np.uint8))
-        return Phantom(name, grid, tissues=tissues, named_curves=named_curves, notes=tuple(notes))
+        return phantom(tissues=translated(np.array(entries, np.uint8)), named_curves=named_curves)
     values = np.array([entry.values_at(CURVES_GHZ) for entry in entries], np.float32)
-    return Phantom(
-        name,
-        grid,
-        permittivity=translated(values[:, 0]),
-        conductivity=translated(values[:, 1]),
-        curves=tuple(entry for entry in entries if entry.poles or entry == LIQUID),
-        notes=tuple(notes),
-    )
+    permittivity, conductivity = map(translated, values.T)
+    curves = tuple(entry for entry in entries if entry.poles or entry == LIQUID)
+    return phantom(permittivity=permittivity, conductivity=conductivity, curves=curves)
 
 
 def distinct_labels(volume: np.ndarray) -> list[float]:

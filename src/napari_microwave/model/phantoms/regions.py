@@ -49,9 +49,7 @@ def select_region(
         box = _box_by_hand(crop, phantom)
         part = _part(phantom, box, "the given box", "Widen `crop` to keep them.")
         if part.tissues is not None and not part.tissues.any():
-            raise InputError(
-                f"`crop` = {list(crop)} leaves an empty phantom. Move the box onto the tissue."
-            )
+            raise InputError(f"`crop` = {list(crop)} leaves an empty phantom. Move it onto tissue.")
         if breast in ("left", "right"):
             return part.noting(f"`breast` = {breast} has no effect, because `crop` is set.")
         return part
