@@ -78,7 +78,7 @@ def test_default_region_keeps_clear_of_receivers_inside_the_domain(documented):
     assert scene.region_mm[1, 2] + scene.voxels.affine[2, 3] == pytest.approx(21.3)
     data = load_measurements(documented, settings=Settings(walls="reflecting"))
     assert_allclose(np.diff(data.scene.region_mm, axis=0)[0], [48, 48, 21.3 - 12 + 24])
-    receivers = Receivers.at(data.views[0].positions_mm, data.scene, data.scene.grid(4))
+    receivers = Receivers(data.views[0].positions_mm, data.scene, data.scene.grid(4))
     assert len(receivers.nodes) >= len(data.views[0].positions_mm)
 
 
