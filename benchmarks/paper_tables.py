@@ -7,7 +7,7 @@ from pathlib import Path
 from reporting import REAL_DATA, print_header, print_row
 
 from napari_microwave import Result, Settings, load_phantom, place, reconstruct, simulate
-from napari_microwave.io.results.summary import summary
+from napari_microwave.io.summary import summary
 
 # Beilina & Lindström 2022, Algorithm 4. For each mesh: nodes, iterations, peak ε, seconds.
 PUBLISHED = {

@@ -24,8 +24,8 @@ from threadpoolctl import threadpool_limits
 
 import napari_microwave as mw
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.choices import assigned
+from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import objects
 from napari_microwave.survey.arrays import dipole_field, scaled_antennas, scaled_omega
 

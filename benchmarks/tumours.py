@@ -28,7 +28,7 @@ from napari_microwave.analysis.scores import blurred
 from napari_microwave.calibration.gains import port_gains
 from napari_microwave.model.medium import resampled, to_nodes
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.runs.resolution import linearised
+from napari_microwave.runs.analyses import linearised
 from napari_microwave.settings import objects
 
 CHAMBER, GROWN_MM = REAL_DATA / "tank/chamber-13", (3, 5, -49)

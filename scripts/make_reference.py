@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 
 import napari_microwave as mw
-from napari_microwave.cli.arguments import parser
+from napari_microwave.cli import parser
 from napari_microwave.runs.choices import as_toml
 from napari_microwave.settings import Settings
 from napari_microwave.settings.presets import PRESETS

@@ -11,7 +11,7 @@ import yaml
 from references import tiny_run
 
 import napari_microwave as mw
-from napari_microwave.cli.arguments import parser
+from napari_microwave.cli import parser
 from napari_microwave.settings.presets import lacking_in
 
 ROOT = Path(__file__).parents[1]

@@ -11,7 +11,7 @@ import numpy as np
 import napari_microwave as mw
 from against.timing import processor_seconds
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.runs.blanks import blank_measurements
+from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import objects
 from napari_microwave.solvers.fdtd.antennas import Dipoles
 from napari_microwave.solvers.fdtd.sampling import phantom_filling

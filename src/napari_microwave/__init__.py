@@ -10,18 +10,17 @@ if TYPE_CHECKING:
     from napari_microwave.errors import Cancelled, InputError
     from napari_microwave.inversion.derivatives import check_derivatives
     from napari_microwave.inversion.iterates import Iterate
+    from napari_microwave.io.outputs import export, write_outputs
     from napari_microwave.io.phantoms.loading import load_phantom
-    from napari_microwave.io.results.outputs import export, write_outputs
     from napari_microwave.io.results.stored import load_result
     from napari_microwave.io.scans.antenna_tables import write_antennas
     from napari_microwave.io.scans.loading import load_measurements, load_scan, open_measurements
     from napari_microwave.io.scans.native import save_measurements
     from napari_microwave.model.phantoms.synthetic import synthetic_breast
     from napari_microwave.results import Result
+    from napari_microwave.runs.analyses import beamform, point_spread, scan_difference
     from napari_microwave.runs.computing import Simulation, reconstruct, simulate
     from napari_microwave.runs.placing import place
-    from napari_microwave.runs.radar import beamform
-    from napari_microwave.runs.resolution import point_spread, scan_difference
     from napari_microwave.runs.run import Run
     from napari_microwave.runs.training import training_set
     from napari_microwave.settings import Settings

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_microwave as mw
 from napari_microwave.analysis.changes import ChangeFinder, WhitenedDifference
-from napari_microwave.runs.resolution import linearised
+from napari_microwave.runs.analyses import linearised
 from napari_microwave.settings import objects
 
 SPOT_MM = (36, 21, 0)

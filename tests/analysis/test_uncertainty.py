@@ -9,7 +9,7 @@ from references import tiny_ring, tiny_run
 import napari_microwave as mw
 from napari_microwave.analysis.scores import blurred
 from napari_microwave.analysis.uncertainty import LinearisedImage, error_bars
-from napari_microwave.runs.resolution import linearised
+from napari_microwave.runs.analyses import linearised
 from napari_microwave.simulation.residuals import Energies
 
 CENTRE_MM = (30, 30, 0)

@@ -14,9 +14,8 @@ from numpy.testing import assert_array_equal
 from references import tiny_run
 
 from napari_microwave import Settings, score
-from napari_microwave.cli import main
-from napari_microwave.cli.arguments import parser
-from napari_microwave.cli.options import chosen_settings
+from napari_microwave.cli import main, parser
+from napari_microwave.cli.common import chosen_settings
 from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
@@ -125,6 +124,6 @@ def test_bare_command(monkeypatch, capsys):
     assert "no display" in capsys.readouterr().err
     monkeypatch.setenv("DISPLAY", "set")
     assert (command(""), command("--run"), calls) == (0, 0, [False, True])
-    monkeypatch.setattr("napari_microwave.cli.window.find_spec", lambda name: None)
+    monkeypatch.setattr("napari_microwave.cli.find_spec", lambda name: None)
     assert command("") == 2
     assert "napari-microwave[pyqt6]" in capsys.readouterr().err

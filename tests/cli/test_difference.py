@@ -54,7 +54,7 @@ def test_the_change_is_written_in_the_scans_frame(capsys):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("june january.h5 --out june --overwrite", "holds an image"),
+        ("june january.h5 --out june --overwrite", "holds a reconstruction"),
         ("june absent --out o", "no such file"),
         ("june . --out o", "neither a result nor a scan"),
         ("june january.h5 --set iterations=3 --out o", "would do nothing"),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from napari_microwave import findings, load_result, reconstruct
-from napari_microwave.runs.studies import read_study
+from napari_microwave.runs.batches import read_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -9,15 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from references import tiny_ring
-from references.made_images import SPOT_MM, grid, image
+from references.made_images import image
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.io.results import figure_panels
-from napari_microwave.io.results.figure_options import FigureOptions
 from napari_microwave.io.results.stored import save_result
-from napari_microwave.runs.record import Record
-from napari_microwave.runs.studies import Case
 
 ODD = "".join(map(chr, [*range(1, 161), 0x2028, 0xFEFF]))
 
@@ -34,16 +30,6 @@ def test_a_run_says_if_it_was_given_the_true_conductivity(capsys, conductivity):
     assert main(["run", "sample:breast", *words.split(), *chosen, "--out", "o"]) == 0
     for text in (capsys.readouterr().out, json.loads(Path("o/summary.json").read_bytes())["given"]):
         assert ("given the true conductivity σ" in text) == (conductivity == "known")
-
-
-def test_a_second_run_is_drawn_where_it_lies():
-    first, shifted = image(12), image(12, grid(first_mm=(76, -40, -14)))
-    content = figure_panels._content(first, FigureOptions(), None, shifted)
-    spot = tuple((np.subtract(SPOT_MM, (70, -44, -14)) / 2).astype(int))
-    assert content.volumes["second"][spot] > 15 and abs(content.volumes["difference"][spot]) < 0.1
-    save_result("a.h5", first)
-    save_result("far.h5", image(12, grid(first_mm=(500, 0, 0))))
-    assert main(["figure", "a.h5", "--second", "far.h5", "--out", "f.png"]) == 2
 
 
 @pytest.mark.parametrize("key", ["labels", "antenna_table", "scanner", "start_image", "outline"])
@@ -144,14 +130,3 @@ def test_a_step_file_is_named_in_the_place_of_a_scanner(capsys):
     Path("tank.step").write_text("ISO-10303-21;\nHEADER;\n")
     for line in ("info tank.step", "run sample:breast --scanner tank.step --out o"):
         assert main(line.split()) == 2 and "a STEP file. Export" in capsys.readouterr().err
-
-
-def test_a_study_keeps_no_case_that_an_earlier_model_of_its_scanner_solved():
-    settings = mw.Settings.from_preset("scanner", scanner="sample:bath")
-    medium = mw.place(mw.load_phantom("sample:breast"), settings)
-    case, inputs = Case("a", "a", "default", settings), Record.of(medium, settings).inputs
-    Path(case.folder).mkdir(parents=True)
-    for version in (2, 3):
-        summary = {"format_version": version, "complete": True, "inputs": inputs}
-        Path(case.folder, "summary.json").write_text(json.dumps(summary))
-        assert case.was_run_on(medium, Path()) == (version == 3)

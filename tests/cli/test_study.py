@@ -1,4 +1,5 @@
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,10 @@ from references import tiny_ring, tiny_run
 
 from napari_microwave import score
 from napari_microwave.cli import main
-from napari_microwave.runs.studies import read_study
+from napari_microwave.runs.batches import read_study
 
 PHANTOM = "=$bl_^ock$.npz"  # a formula to a spreadsheet, and a broken one to Matplotlib
+QUICK = tiny_run.SETTINGS.changed(refinements=0, iterations=1).differences()
 
 
 def write_study(folder, **sweep):
@@ -95,3 +97,28 @@ def test_a_study_sweeps_rings_and_marks_what_is_not_explained(tmp_path, capsys):
     assert [(row["explained"], row["omega"]) for row in rows] == [("True", ""), ("False", "")]
     assert rows[0]["warnings"] == "" and rows[1]["warnings"].count("too few") == 1
     assert main(line) == 0 and "of which 2 are finished" in capsys.readouterr().out
+
+
+def test_a_finished_case_of_an_earlier_release_is_kept_unless_its_model_was_another(
+    tmp_path, capsys
+):
+    line = ["study", write_study(tmp_path, settings=QUICK), "--out", str(tmp_path)]
+    assert main(line) == 0
+    (path,) = tmp_path.glob("runs/*/summary.json")
+    summary = json.loads(path.read_bytes()) | {"inputs": {"source": "an earlier digest"}}
+    for version, finished in ((3, 1), (2, 0)):
+        path.write_text(json.dumps(summary | {"format_version": version}))
+        capsys.readouterr()
+        assert main(line) == 0 and f"of which {finished} are finished" in capsys.readouterr().out
+
+
+def test_a_case_that_does_not_fit_on_a_worker_says_so(tmp_path, capsys):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(
+        1, threads_per_worker=1, processes=False, memory_limit=0, **local
+    ) as cluster:
+        cluster.workers[0].memory_manager.memory_limit = 300e6
+        line = [write_study(tmp_path), "--scheduler", cluster.scheduler_address]
+        assert main(["study", *line, "--out", str(tmp_path)]) == 2
+    assert "0.24 GB of one worker thread" in capsys.readouterr().err

@@ -1,3 +1,4 @@
+import json
 import shutil
 from pathlib import Path
 
@@ -33,9 +34,8 @@ def test_the_breasts_vary_in_one_set_up_and_a_cluster_resumes_to_the_same(tmp_pa
 
     mw.training_set(tmp_path / "parts", 1, SETTINGS, box_mm=BOX)
     told = []
-    with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None
-    ) as cluster:
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(1, threads_per_worker=2, processes=False, **local) as cluster:
         again = mw.training_set(
             tmp_path / "parts", 3, SETTINGS.changed(scheduler=cluster.scheduler_address),
             box_mm=BOX, progress=lambda done, count: told.append(done),
@@ -90,3 +90,22 @@ def test_a_set_does_not_go_on_with_other_antennas_under_the_same_name(tmp_path):
     mw.write_antennas(tmp_path / "ring.csv", wider, overwrite=True)
     with pytest.raises(mw.InputError, match="made with another `antennas`"):
         mw.training_set(tmp_path / "set", 2, settings, box_mm=BOX)
+
+
+def test_phantoms_may_be_given_as_objects(tmp_path):
+    breast = mw.synthetic_breast(shape=(28, 30, 30))
+    (case,) = mw.training_set(tmp_path, None, SETTINGS, phantoms=[breast], box_mm=BOX)
+    wanted = mw.place(breast, SETTINGS).permittivity
+    assert np.sum(truth(case).get_fdata() != 10) == np.sum(wanted != 10) > 100
+    with pytest.raises(mw.InputError, match="must be a Sequence"):
+        mw.training_set(tmp_path, 1, SETTINGS, phantoms=breast)
+
+
+def test_the_released_set_goes_on_with_the_same_breasts(real_data, tmp_path, monkeypatch):
+    stored = real_data.parent / "released-8919a01"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "old", copy_function=shutil.copyfile))
+    record = json.loads(Path("training/training.json").read_bytes())
+    settings = mw.Settings(**{key: record[key] for key in record.keys() & mw.Settings.model_fields})
+    shutil.move("training/00001", "before")
+    cases = mw.training_set("training", 2, settings, box_mm=record["box_mm"])
+    np.testing.assert_array_equal(truth(cases[1]).get_fdata(), truth(Path("before")).get_fdata())

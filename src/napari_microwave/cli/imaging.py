@@ -1,166 +1,325 @@
-"""The commands `run`, `simulate` and `reconstruct`."""
+"""The commands that solve: `run`, `simulate`, `reconstruct`, `study` and `training-set`.
+
+`info` and `difference` come here too where they are given scans.
+"""
 
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
-from napari_microwave.cli.options import chosen_phantom, chosen_settings, named_keys
-from napari_microwave.cli.scans import Opened, open_file, prepared
-from napari_microwave.cli.terminal import Bar, interruptible, say, tabulated, warned
-from napari_microwave.errors import Cancelled
-from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.results.summary import verdict_lines
+from napari_microwave.analysis.changes import Unpaired
+from napari_microwave.analysis.differences import Difference, difference
+from napari_microwave.analysis.findings import findings
+from napari_microwave.cli.common import (
+    Bar,
+    chosen_settings,
+    given_keys,
+    has_own_array,
+    interruptible,
+    named_keys,
+    open_scan,
+    say,
+    tabulate,
+    warn,
+)
+from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.io.outputs import discard_outputs, refuse_earlier_outputs, write_outputs
+from napari_microwave.io.results.stored import load_result
+from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.native import claim_measurements, save_measurements
 from napari_microwave.io.scans.touchstone import is_touchstone
-from napari_microwave.io.writing import WriteError
+from napari_microwave.io.summary import NOT_EXPLAINED
+from napari_microwave.io.writing import WriteError, claim
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.scene import frequency_ghz
-from napari_microwave.runs import computing
-from napari_microwave.runs.blanks import simulated_antennas
-from napari_microwave.runs.command_line import scan_command
-from napari_microwave.runs.effects import Effects
+from napari_microwave.results import Result
+from napari_microwave.runs import computing, training
+from napari_microwave.runs.analyses import scan_difference
+from napari_microwave.runs.batches import (
+    Case,
+    Job,
+    finished_summary,
+    read_study,
+    run_cases,
+    was_run_on,
+    write_report,
+)
+from napari_microwave.runs.choices import LIQUID, idle_warnings, scan_command
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.runs.run import Run
+from napari_microwave.runs.placing import blank_measurements, place, read_phantom
+from napari_microwave.runs.record import Record, deciding_settings
+from napari_microwave.runs.run import Run, discard_working_files, is_unfinished
 from napari_microwave.settings import Settings
 from napari_microwave.settings.objects import in_scanner
 from napari_microwave.solvers.cluster import Scheduler
-from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.positioning import placement_findings
-
-
-@dataclass(frozen=True)
-class _Trial:
-    """A phantom that is placed and ready to be simulated."""
-
-    medium: Medium
-    settings: Settings
-    credit: str
-    effects: Effects
-    warnings: list[str]
-    preamble: list[str]  # the lines to print first, with the warnings
 
 
 def run(arguments: Namespace) -> None:
-    trial = _trial(arguments)
-    with Run(
-        arguments.out, trial.medium, trial.settings, credit=trial.credit, notes=trial.warnings,
-        effects=trial.effects, overwrite=arguments.overwrite,
-    ) as started:  # fmt: skip
-        _conduct(started, trial.preamble)
+    job, line = _phantom_job(arguments.source, chosen_settings(arguments), named_keys(arguments))
+    _image(job, [line], arguments.out, arguments.overwrite)
+
+
+def reconstruct(arguments: Namespace) -> None:
+    job, lines = scan_job(arguments, *open_scan(arguments, arguments.source))
+    _image(job, lines, arguments.out, arguments.overwrite)
 
 
 def simulate(arguments: Namespace) -> None:
-    trial = _trial(arguments)
-    medium, settings, effects = trial.medium, trial.settings, trial.effects
-    array = None if settings.sources == "plane_waves" else simulated_antennas(medium, settings)
-    ports = None if array is None else array.ports.tolist()
-    path = claim_measurements(arguments.out, ports, arguments.overwrite)
-    say(*trial.preamble)
+    job, line = _phantom_job(arguments.source, chosen_settings(arguments), named_keys(arguments))
+    medium, settings, credit, _ = job
+    scan = blank_measurements(medium, settings).scan
+    path = claim_measurements(arguments.out, scan and [*scan.antennas.ports], arguments.overwrite)
+    _announce(job, [line])
     with interruptible() as cancelled, Bar("Simulating") as bar:
         bar.show(0)
         data = computing.simulate(medium, settings, progress=bar.show, cancelled=cancelled)
-    save_measurements(
-        path, data, settings=settings, credit=trial.credit, overwrite=arguments.overwrite
-    )
-    idle = warned(effects.input_warnings(trial.warnings))
-    say(*idle, f"The measurements are in {path}")
+    save_measurements(path, data, settings=settings, credit=credit, overwrite=arguments.overwrite)
+    say(f"The measurements are in {path}")
     if is_touchstone(path):
         say("Touchstone holds neither the liquid nor any setting, so reconstruct it like this:")
         say(f"  {scan_command(path, settings)}")
 
 
-def reconstruct(arguments: Namespace) -> None:
-    opened = prepared(arguments, *open_file(arguments, arguments.file))
-    image(opened, arguments.out, arguments.overwrite)
+def _phantom_job(source: str, settings: Settings, named: Iterable[str] = ()) -> tuple[Job, str]:
+    """The job of simulating and imaging a phantom, and a line that describes that."""
+    with Bar("Downloading") as bar:
+        phantom = read_phantom(source, settings, progress=bar.download)
+    medium = place(phantom, settings)
+    phantom, used = phantom.noting(*medium.notes), in_scanner(settings, medium.scene.scanner)
+    notes = *phantom.notes, *idle_warnings(phantom, settings, used, named=named)
+    name = ", ".join(filter(None, [phantom.name, phantom.region]))
+    line = f"{name}: {' x '.join(map(str, phantom.grid.shape))} voxels. {phantom.credit}"
+    return Job(medium, used, phantom.credit, notes), line.strip()
 
 
-def image(opened: Opened, folder: str | Path, overwrite: bool) -> None:
-    data, settings = opened.measurements, opened.settings
-    outlook, warnings = _outlook(data, settings)
-    say(*opened.notes, *outlook)
-    warnings = [*opened.warnings, *opened.findings, *warnings]
-    with Run(
-        folder, data, settings, credit=opened.credit, notes=warnings, effects=opened.effects,
-        overwrite=overwrite,
-    ) as started:  # fmt: skip
-        _conduct(started, warned(warnings))
+def scan_job(
+    arguments: Namespace, file: MeasurementFile, lines: list[str]
+) -> tuple[Job, list[str]]:
+    """The job of imaging an open file, and the `lines` that describe it, with more."""
+    data = file.measurements(file.settings)
+    used = file.decided(data, file.settings)
+    named = named_keys(arguments) | given_keys(arguments) & {*LIQUID}
+    notes = idle_warnings(data, file.settings, used, file.defaults, named)
+    if data.scan is None:
+        receivers = sum(len(view.positions_mm) for view in data.views)
+        walls = "open space" if data.scene.walls == "absorbing" else "Neumann boundaries"
+        line = f"{file.path}: {receivers:,} receivers in all, and {walls}"
+        if arguments.empty or arguments.antennas:
+            notes.append("The file holds plane waves, so --empty and --antennas do nothing.")
+    else:
+        liquid = {key: getattr(used, key) for key in LIQUID[:2]}
+        line = "The liquid has ε = {:g} and σ = {:g} S/m.".format(*liquid.values())
+        is_stated = file.knows_liquid and not arguments.preset or file.scanner or arguments.liquid
+        assumed = " ".join(f"--set {key}=…" for key in liquid if key not in named)
+        if assumed and not is_stated:
+            line += f" The file does not say that; it is the preset's. Give yours with {assumed}"
+    return Job(data, used, file.credit, tuple(notes)), [*lines, line]
 
 
-def complete(started: Run, cancelled: Callable[[], bool]) -> None:
-    """Takes a run to its end, with progress bars."""
-    if started.resumed:
-        say(f"Resuming the unfinished run in {started.folder}")
-    elif started.restarted:
-        say(f"Starting the unfinished run in {started.folder} again")
+def _announce(job: Job, lines: list[str]) -> tuple[str, ...]:
+    """Prints what to expect of a job, and returns all its warnings. Raises if it cannot work."""
+    source, settings, _, notes = job
+    expected, is_simulated = forecast(source, settings), isinstance(source, Medium)
+    lit = f"antennas, on a mesh of {settings.sampling_mm:.3g} mm"
+    if settings.sources == "plane_waves" if is_simulated else source.views:
+        ghz = frequency_ghz(settings.omega, source.scene.background)
+        lit = f"ω = {settings.omega:g} ({ghz:.2g} GHz), views {' '.join(settings.views)}"
+    say(*lines, f"Preset {settings.preset}, {lit}", f"Forecast: {expected}")
+    # These checks may solve the empty scanner, so the forecast comes first.
+    notes += (*(() if is_simulated else findings(source, settings)), *expected.warnings)
+    warn(notes)
+    return notes
+
+
+def _image(job: Job, lines: list[str], folder: str | Path, overwrite: bool) -> None:
+    """Takes a job to its end in a folder, with progress bars, and prints the outcome."""
+    source, settings, credit, _ = job
+    if not (overwrite or is_unfinished(folder)):
+        refuse_earlier_outputs(Path(folder).expanduser())
+    if settings.scheduler:  # a wrong address must not cost a simulation
+        Scheduler(settings.scheduler, lambda: False).close()
+    notes = _announce(job, lines)
+    with Run(folder, source, settings, credit=credit, notes=notes, overwrite=overwrite) as run:
+        if run.resumed or run.restarted:
+            again = "Resuming" if run.resumed else "Starting again"
+            say(f"{again} the unfinished run in {run.folder}")
+        try:
+            with interruptible() as cancelled:
+                _complete(run, cancelled)
+        except Cancelled:
+            kept = f"The last iterate is in {run.folder}. " if run.summary else ""
+            raise Cancelled(f"{kept}Repeat the command to resume.") from None
+        except WriteError as error:
+            raise WriteError(f"{error} The same command resumes the run.") from error
+    _report(run.folder)
+
+
+def _complete(run: Run, cancelled: Callable[[], bool]) -> None:
     with Bar("Simulating") as bar:
-        if started.truth is not None and not started.resumed:
+        if run.truth and not run.resumed:
             bar.show(0)
-        started.measurements(progress=bar.show, cancelled=cancelled)
+        run.measurements(progress=bar.show, cancelled=cancelled)
     with Bar("Reconstructing") as bar:
-        for iterate in started.iterates(cancelled=cancelled):
-            bar.show(iterate.progress, _position(iterate), milestone=bool(iterate.stage_ended))
+        for now in run.iterates(cancelled=cancelled):
+            ratio = now.residual_over_noise
+            fit = f"misfit {now.misfit:.3g}" if ratio is None else f"residual {ratio:.3f} x noise"
+            position = f"mesh {now.level}, stage {now.stage + 1}, iteration {now.iteration}, {fit}"
+            bar.show(now.progress, position, milestone=now.stage_ended)
 
 
-def _trial(arguments: Namespace) -> _Trial:
-    settings = chosen_settings(arguments)
-    effects = Effects(settings, named_keys(arguments))
-    phantom, medium = effects.placed(partial(chosen_phantom, arguments.phantom))
-    outlook, warnings = _outlook(medium, settings)
-    warnings = [*phantom.notes, *warnings]
-    preamble = [_described(phantom), *outlook, *warned(warnings)]
-    return _Trial(
-        medium,
-        in_scanner(settings, medium.scene.scanner),
-        phantom.credit,
-        effects,
-        warnings,
-        preamble,
-    )
+def _report(folder: Path) -> None:
+    """Prints how the finished run in a folder ended, with its verdict last."""
+    summary = finished_summary(folder)
+    say(f"Stopped because {summary['stopped']}.")
+    tabulate({"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})})
+    say(f"The results are in {folder}; overview.png shows them.", *filter(None, [summary["given"]]))
+    warn(summary["warnings"])
+    say("The image explains its data." if summary["explained"] else NOT_EXPLAINED)
 
 
-def _conduct(started: Run, notes: list[str]) -> None:
-    if (address := started.result.settings.scheduler) is not None:
-        Scheduler(address, lambda: False).close()  # a wrong address must not cost a simulation
-    say(*notes)
+def study(arguments: Namespace) -> None:
+    """Runs the cases of a study that are not finished, or whose input has changed."""
+    folder, cases = Path(arguments.out).expanduser(), read_study(arguments.source)
+    for name in ("study.csv", "study.png"):
+        claim(folder / name, arguments.overwrite or (folder / "runs").is_dir())
+    claim(folder / "runs" / "case", overwrite=True)
+    ended = [c for c in cases if not arguments.overwrite and finished_summary(folder / c.folder)]
+    finished = _unchanged(ended, folder)
+    say(f"{len(cases)} cases, of which {len(finished)} are finished")
+    if stale := len(ended) - len(finished):
+        say(f"The input of {stale} has changed since they were run, so they are run anew")
+    undone = {case: "not run" for case in cases if case not in finished}
+    waiting, address = [*undone], arguments.scheduler if undone else None
+
+    def prepare(case: Case) -> Job:
+        say(f"Case {waiting.index(case) + 1} of {len(waiting)}: {case.folder}")
+        return _phantom_job(case.source, case.settings)[0]
+
+    def here(case: Case, job: Job, cancelled: Callable[[], bool]) -> None:
+        _image(job, [], folder / case.folder, overwrite=True)
+
     try:
-        with interruptible() as cancelled:
-            complete(started, cancelled)
+        with (
+            interruptible() as cancelled,
+            closing(
+                run_cases(waiting, prepare, _there if address else here, address, cancelled)
+            ) as outcomes,
+        ):
+            for case, job, outcome in outcomes:
+                if isinstance(outcome, WriteError):
+                    raise outcome
+                if isinstance(outcome, InputError):
+                    undone[case] = str(outcome)
+                    continue
+                if address:
+                    result, own = replace(outcome, settings=job.settings), folder / case.folder
+                    inputs = Record.of(job.source, job.settings).inputs
+                    write_outputs(
+                        own, result, job.source, credit=job.credit, inputs=inputs, overwrite=True
+                    )
+                    discard_working_files(own)
+                    _report(own)
+                del undone[case]
+                if cancelled():
+                    raise Cancelled
     except Cancelled:
-        kept = f"The last iterate is in {started.folder}. " if started.summary else ""
-        raise Cancelled(f"{kept}Repeat the command to resume.") from None
-    except WriteError as error:
-        raise WriteError(f"{error} The same command resumes the run.") from error
-    summary = started.summary
-    assert summary is not None
-    numbers = {"residual_over_noise": summary["residual_over_noise"], **(summary["scores"] or {})}
-    say(f"Stopped because {summary['stopped']}.", *tabulated(numbers))
-    say(f"The results are in {started.folder}; overview.png shows them.")
-    say(*verdict_lines(summary))
+        write_report(folder, cases, undone)
+        raise Cancelled("Repeat the command to go on with the study.") from None
+    say(f"The table is {folder / 'study.csv'}, and the plot {folder / 'study.png'}")
+    warn(write_report(folder, cases, undone))
+    for case, reason in undone.items():
+        failed = f"{len(undone)} of {len(cases)} cases failed; study.csv has every reason"
+        raise InputError(f"{failed}. {case.folder}: {reason}")
 
 
-def _described(phantom: Phantom) -> str:
-    shape = " x ".join(map(str, phantom.grid.shape))
-    name = f"{phantom.name}, {phantom.region}" if phantom.region else phantom.name
-    return f"{name}: {shape} voxels. {phantom.credit}".strip()
+def _unchanged(cases: list[Case], folder: Path) -> set[Case]:
+    """The finished cases whose input is what it was. Each phantom is read again to find out."""
+
+    @lru_cache(4)
+    def medium(source: str, toml: str) -> Medium:
+        return place(source, Settings.from_toml(toml))
+
+    found = set()
+    for case in cases:
+        unswept = case.settings.changed(noise=0, omega=1, seed=0).to_toml()
+        with suppress(InputError):  # running the case will say why
+            if was_run_on(folder / case.folder, medium(case.source, unswept), case.settings):
+                found.add(case)
+    return found
 
 
-def _outlook(subject: Medium | Measurements, settings: Settings) -> tuple[list[str], list[str]]:
-    """What to expect, and warnings. Raises for a run that cannot work."""
-    expected = forecast(subject, settings)
-    frequency = frequency_ghz(settings.omega, subject.scene.background)
-    lit = f"ω = {settings.omega:g} ({frequency:.2g} GHz), views {' '.join(settings.views)}"
-    if not (settings.sources == "plane_waves" if isinstance(subject, Medium) else subject.views):
-        lit = f"antennas, on a mesh of {settings.sampling_mm:.3g} mm"
-    warnings = list(expected.warnings)
-    if isinstance(subject, Medium) and settings.sources != "plane_waves":
-        warnings += placement_findings(simulated_antennas(subject, settings), subject)
-    return [f"Preset {settings.preset}, {lit}", f"Forecast: {expected}"], warnings
+def _there(case: Case, job: Job, cancelled: Callable[[], bool]) -> Result:
+    """A whole run in memory, as a worker of a cluster does it."""
+    medium, settings, _, notes = job
+    notes += forecast(medium, settings).warnings  # it refuses what would not fit
+    data = computing.simulate(medium, settings, cancelled=cancelled)
+    result = Result.collect(computing.reconstruct(data, settings, cancelled=cancelled), settings)
+    return replace(result, notes=notes)
 
 
-def _position(iterate: Iterate) -> str:
-    ratio = iterate.residual_over_noise
-    fit = f"misfit {iterate.misfit:.3g}" if ratio is None else f"residual {ratio:.3f} x noise"
-    return f"mesh {iterate.level}, stage {iterate.stage + 1}, iteration {iterate.iteration}, {fit}"
+def training_set(arguments: Namespace) -> None:
+    default = Settings.from_preset("scanner" if has_own_array(arguments) else "ring")
+    with Bar("Simulating") as bar, interruptible() as cancelled:
+        cases = training.training_set(
+            arguments.out,
+            arguments.count,
+            chosen_settings(arguments, default),
+            phantoms=arguments.phantoms,
+            box_mm=arguments.box_mm,
+            progress=lambda done, count: bar.show(done / count, f"{done} of {count} scans"),
+            cancelled=cancelled,
+        )
+    say(f"{arguments.out} holds {len(cases)} scans, each in a folder with its truth.")
+
+
+def change_of_scans(
+    arguments: Namespace, scans: dict[str, str], results: dict[str, Result], folder: Path
+) -> tuple[Difference, list[str]]:
+    """The change between "earlier" and "later", of which these `scans` have no result yet.
+
+    Of two scans, the earlier is imaged and their difference is fitted. Failing that, two images are
+    subtracted. Also returns the names of the images in `folder` that belong to this change.
+    """
+    like = next(iter(results.values()), None)
+    jobs = {name: scan_job(arguments, *open_scan(arguments, scans[name], like)) for name in scans}
+    kept = [name for name, (job, _) in jobs.items() if _is_image_of(job, folder / name)]
+    if "later" in jobs.keys() - kept and not (
+        arguments.overwrite or is_unfinished(folder / "later")
+    ):
+        refuse_earlier_outputs(folder / "later")
+    for name, (job, lines) in jobs.items():
+        say(f"The {name} scan:")
+        if name in kept:
+            say(f"Its image is in {folder / name} already.")
+        else:
+            _image(job, lines, folder / name, arguments.overwrite)
+        results[name] = load_result(folder / name)
+        if len(results) == 1 and job.source.scan:
+            say("Fitting the difference of the scans.")
+            both = jobs["later"][0].source, job.source
+            try:
+                with interruptible() as cancelled:
+                    return scan_difference(*both, results[name], cancelled=cancelled), [*kept, name]
+            except Unpaired as reason:
+                say(f"{reason.cause} So both are imaged, and the images are subtracted.")
+    return difference(results["later"], results["earlier"]), [*jobs]
+
+
+def _is_image_of(job: Job, folder: Path) -> bool:
+    """Whether a folder holds the finished image of just this scan, with these settings."""
+    record = Record.of(job.source, job.settings)
+    if finished_summary(folder).get("inputs") != record.inputs:
+        return False
+    stored = deciding_settings(load_result(folder).settings)
+    return not record.difference(replace(record, settings=stored))
+
+
+def discard_image(folder: Path) -> None:
+    """Removes the folder of a run, but for any file of the user's."""
+    discard_working_files(folder)
+    discard_outputs(folder)
+    with suppress(OSError):
+        folder.rmdir()

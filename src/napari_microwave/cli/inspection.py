@@ -1,187 +1,278 @@
-"""The commands that solve nothing: `info`, `settings`, `export` and `score`."""
+"""The commands that look at files: `info`, `beamform`, `difference`, `export`, `figure`, `score`.
+
+They load a solver, through `imaging`, only where a scan must be checked or imaged.
+"""
 
 import json
-import shutil
 import sys
-import textwrap
 from argparse import Namespace
-from itertools import groupby
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from napari_microwave.cli.options import chosen_phantom, chosen_settings
-from napari_microwave.cli.terminal import tabulated
+import numpy as np
+
+from napari_microwave.analysis import differences, scores
+from napari_microwave.cli.common import (
+    chosen_settings,
+    given_keys,
+    named_keys,
+    open_scan,
+    say,
+    tabulate,
+    warn,
+)
 from napari_microwave.errors import InputError
-from napari_microwave.runs.choices import as_toml, assigned
+from napari_microwave.io import outputs
+from napari_microwave.io.figures import FigureOptions, plot, save_figure
+from napari_microwave.io.liquids import described_fit, is_probe_table
+from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
+from napari_microwave.io.results.stored import load_result, load_truth, result_file
+from napari_microwave.io.scans.loading import is_scan_path
+from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
+from napari_microwave.io.summary import NOT_EXPLAINED, radar_outcome, read_truth, score_known
+from napari_microwave.io.toml_files import is_scanner_path, read_scanner
+from napari_microwave.model.phantoms.regions import select_region
+from napari_microwave.model.phantoms.tissues import AmbiguousLabels, NoVoxelSize, Tissue
+from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.results import Result
+from napari_microwave.runs import analyses
+from napari_microwave.runs.choices import READING, assigned, idle_warnings
+from napari_microwave.runs.placing import place, read_phantom
 from napari_microwave.settings import Settings
-from napari_microwave.settings.presets import PRESETS
-
-if TYPE_CHECKING:
-    from napari_microwave.model.phantoms.phantom import Phantom
-    from napari_microwave.results import Result
+from napari_microwave.settings.objects import in_scanner
 
 
 def info(arguments: Namespace) -> None:
-    from napari_microwave.cli.scans import described_liquid, described_scan, scanner_summary
-    from napari_microwave.io.liquids import is_probe_table
-    from napari_microwave.io.scans.loading import is_scan_path
-    from napari_microwave.io.toml_files import is_scanner_path, read_scanner
-
-    if is_scanner_path(arguments.phantom):
-        described: dict[str, Any] = {"scanner": scanner_summary(read_scanner(arguments.phantom))}
-    elif (
-        arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(arguments.phantom)
-    ):
-        described = described_scan(arguments)
-    elif is_probe_table(arguments.phantom):
-        described = described_liquid(arguments)
+    """Describes a scanner, a scan, a dielectric probe's table or a phantom."""
+    source, described = arguments.source, dict[str, Any]()
+    if is_scanner_path(source):
+        described = _of_scanner(read_scanner(source))
+    elif arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(source):
+        described = _of_scan(arguments)
+    elif is_probe_table(source):
+        settings = chosen_settings(arguments, Settings.from_preset("scanner"))
+        described = described_fit(source, settings.band_ghz, settings.frequency_ghz)
     else:
-        chosen = chosen_settings(arguments)
-        described = _described(arguments.phantom, chosen)
-        if chosen.scanner is not None:
-            described |= _in_scanner(arguments.phantom, chosen)
+        described = _of_phantom(source, settings := chosen_settings(arguments))
+        if settings.scanner:
+            medium = place(source, settings)  # raises for a phantom that does not fit into it
+            described |= _of_scanner(medium.scene.scanner) | {"notes": medium.notes}
     if arguments.json:
-        print(json.dumps(described))
-    else:
-        for key, value in described.items():
-            if key in ("notes", "findings", "warnings"):
-                value = "".join(f"\n  {sentence}" for sentence in value) or "none"
-            print(f"{key}: {value}")
-
-
-def settings(arguments: Namespace) -> None:
-    if arguments.toml is not None:
-        print(Settings.from_preset(arguments.toml).to_toml(), end="")
+        say(json.dumps(described))
         return
-    presets = {name: Settings.from_preset(name) for name in PRESETS}
-    fields = Settings.model_json_schema()["properties"]
-    width = min(shutil.get_terminal_size().columns, 100)
-    for group, keys in groupby(fields, lambda key: fields[key]["group"]):
-        print(f"{group.upper()}\n")
-        for key in keys:
-            field = fields[key]
-            users: dict[str, list[str]] = {}
-            for name, preset in presets.items():
-                users.setdefault(as_toml(getattr(preset, key)) or "unset", []).append(name)
-            values = "; ".join(f"{', '.join(names)}: {value}" for value, names in users.items())
-            lines = [field["description"], values if len(users) > 1 else f"default: {[*users][0]}"]
-            if "enum" in field:
-                lines.insert(1, f"one of: {', '.join(map(str, field['enum']))}")
-            print(f"  {key} ({field['unit']})" if field["unit"] else f"  {key}")
-            for line in lines:
-                print(textwrap.indent(textwrap.fill(line, max(width - 6, 20)), " " * 6))
-        print()
+    for key, value in described.items():
+        if key in ("notes", "findings", "warnings"):
+            value = "".join(f"\n  {sentence}" for sentence in value) or "none"
+        say(f"{key}: {value}")
 
 
-def export(arguments: Namespace) -> None:
-    from napari_microwave.io.results import outputs
-    from napari_microwave.io.results.stored import load_result, load_truth
-
-    path = result_file(arguments.file)
-    result, truth = load_result(path), load_truth(path)
-    outputs.export(
-        result, arguments.out, truth=truth, quantity=arguments.quantity,
-        overwrite=arguments.overwrite,
-    )  # fmt: skip
-    print(f"Wrote {arguments.out}")
-    if caveat := _caveat(result):
-        print(caveat)
-
-
-def score(arguments: Namespace) -> None:
-    from napari_microwave.analysis import scores
-    from napari_microwave.io.results.stored import load_result, load_truth
-    from napari_microwave.io.results.truths import read_truth, score_known
-
-    path = result_file(arguments.file)
-    result = load_result(path)
-    if arguments.truth is not None:
-        reading = assigned(Settings(breast="whole"), arguments.set)
-        found = score_known(result.final, read_truth(arguments.truth, result, reading))
-    elif (truth := load_truth(path)) is not None:
-        found = scores.score(result.final, truth)
-    else:
-        raise InputError(f"{path}: it holds no truth. Give one with --truth.")
-    print(json.dumps(found) if arguments.json else "\n".join(tabulated(found)))
-    if caveat := _caveat(result):
-        print(caveat, file=sys.stderr if arguments.json else sys.stdout)
-
-
-def result_file(source: str) -> Path:
-    path = Path(source).expanduser()
-    if (path / "unfinished").is_dir() and not (path / "result.h5").exists():
-        raise InputError(f"{path}: its run is unfinished, and has no image yet. Resume it.")
-    return path / "result.h5" if path.is_dir() else path
-
-
-def _caveat(result: "Result") -> str:
-    from napari_microwave.io.results.summary import NOT_EXPLAINED
-
-    if not result.final.stopped:
-        return "INCOMPLETE: the run was interrupted before this image was final. Resume it."
-    return NOT_EXPLAINED if result.explained is False else ""
-
-
-def _described(source: str, settings: Settings) -> dict[str, Any]:
-    from napari_microwave.io.phantoms.loading import load_grid, load_phantom
-    from napari_microwave.model.phantoms.tissues import NoVoxelSize
-
-    reading = settings.model_dump(include={"voxel_mm", "variable", "override_voxel_mm"})
-    try:
-        phantom = load_phantom(source, labels=settings.labels, breast="whole", **reading)
-    except NoVoxelSize as error:
-        described = _described(source, settings.changed(voxel_mm=1, breast="whole"))
-        warnings = [*described.get("warnings", []), str(error)]
-        return described | {"spacing_mm": None, "affine": None, "warnings": warnings}
-    except InputError as error:
-        # A file whose numbers only lack a meaning still has a shape.
-        if settings.labels is not None or "`labels`" not in str(error):
-            raise
-        grid, notes = load_grid(source, **reading)
-        content: dict[str, Any] = {"labels": str(error)} | ({"warnings": notes} if notes else {})
-    else:
-        grid, content = phantom.grid, _content(phantom, settings)
+def _of_scanner(scanner: Any) -> dict[str, Any]:
+    size = " x ".join(f"{mm:.0f}" for mm in np.ptp(scanner.bounds_mm, axis=0))
+    counts = f"{len(scanner.antennas)} antennas and {len(scanner.solids)} solids"
     return {
-        "shape": list(grid.shape),
-        "spacing_mm": list(grid.spacing_mm),
-        "affine": grid.affine.tolist(),
-        **content,
+        "scanner": f"{counts} within {size} mm, with {'a' if scanner.patient else 'no'} patient"
     }
 
 
-def _in_scanner(source: str, settings: Settings) -> dict[str, Any]:
-    """Raises for a phantom that does not fit into it."""
-    from napari_microwave.cli.scans import scanner_summary
-    from napari_microwave.runs.placing import place
-
-    medium = place(chosen_phantom(source, settings), settings)
-    assert medium.scene.scanner is not None
-    return {"scanner": scanner_summary(medium.scene.scanner), "notes": list(medium.notes)}
+def _of_grid(grid: VoxelGrid) -> dict[str, Any]:
+    return {
+        "shape": [*grid.shape],
+        "spacing_mm": [*grid.spacing_mm],
+        "affine": grid.affine.tolist(),
+    }
 
 
-def _content(phantom: "Phantom", settings: Settings) -> dict[str, Any]:
-    """Of the whole phantom; `imaged` is the part that a run would take."""
-    import numpy as np
+def _of_scan(arguments: Namespace) -> dict[str, Any]:
+    """A scan that cannot be reconstructed is still described, with the reason as its finding."""
+    from napari_microwave.analysis.findings import findings
+    from napari_microwave.cli.imaging import scan_job
+    from napari_microwave.runs.forecast import forecast
 
-    from napari_microwave.model.phantoms.regions import select_region
-    from napari_microwave.model.phantoms.tissues import Tissue
+    (file, notes), described = open_scan(arguments, arguments.source), dict[str, Any]()
+    if scan := file.scan:
+        described = {
+            "antennas": len(np.unique(scan.channels)),
+            "channels": len(scan.channels),
+            "frequencies": len(scan.frequencies_ghz),
+            "band_ghz": scan.frequencies_ghz[[0, -1]].tolist(),
+            "dimensions": 2 if scan.flat else 3,
+        }
+    try:
+        (data, settings, _, warnings), notes = scan_job(arguments, file, notes)
+    except (NeedsEmpty, RadarOnly) as error:
+        return described | {"notes": [*notes, *file.spectra().notes], "findings": [str(error)]}
+    scene = data.scene
+    if scene.flat and scan:  # the preset ring makes it so
+        described["dimensions"] = 2
+    if scene.scanner:  # the forecast refuses what would not fit, before the checks solve it
+        described |= _of_scanner(scene.scanner) | {"forecast": str(forecast(data, settings))}
+    if data.views:
+        described["views"] = [view.source.name for view in data.views]
+        described["receivers"] = [len(view.positions_mm) for view in data.views]
+        described["walls"] = scene.walls
+    return described | {
+        "background_permittivity": scene.background,
+        "background_conductivity": scene.background_conductivity,
+        **_of_grid(scene.voxels),
+        "notes": notes,
+        "findings": [*warnings, *findings(data, settings)],
+    }
 
-    content: dict[str, Any] = {"name": phantom.name, "credit": phantom.credit}
+
+def _of_phantom(source: str, settings: Settings) -> dict[str, Any]:
+    """The whole phantom, and as `imaged` the part that a run would take.
+
+    A file that lacks a voxel size, or whose numbers lack a meaning, still has a shape.
+    """
+    try:
+        phantom = read_phantom(source, settings.changed(breast="whole", crop=None))
+    except NoVoxelSize as error:
+        described = _of_phantom(source, settings.changed(voxel_mm=1, breast="whole"))
+        warnings = [*described.get("warnings", []), str(error)]
+        return described | {"spacing_mm": None, "affine": None, "warnings": warnings}
+    except AmbiguousLabels as error:
+        if settings.labels is not None:
+            raise
+        described, notes = _of_grid(error.grid) | {"labels": str(error)}, error.warnings
+        return described | ({"warnings": notes} if notes else {})
+    described = _of_grid(phantom.grid) | {"name": phantom.name, "credit": phantom.credit}
     if phantom.tissues is not None:
         counts = {t.key: int(np.count_nonzero(phantom.tissues == t.value)) for t in Tissue}
-        content["tissue_voxels"] = {key: count for key, count in counts.items() if count}
+        described["tissue_voxels"] = {key: count for key, count in counts.items() if count}
     else:
-        volumes = phantom.properties(
-            background=settings.background_permittivity,
-            background_conductivity=settings.background_conductivity,
-            frequency_ghz=settings.frequency_ghz,
-        )
+        liquid = settings.model_dump(include={"background_conductivity", "frequency_ghz"})
+        volumes = phantom.properties(background=settings.background_permittivity, **liquid)
         for name, volume in zip(("permittivity", "conductivity"), volumes, strict=True):
             # Through text, a float32 of 1.6 stays 1.6.
-            content[f"{name}_range"] = [float(str(volume.min())), float(str(volume.max()))]
-        if phantom.imaginary or any(curve.is_dispersive for curve in phantom.curves):
-            content["frequency_ghz"] = settings.frequency_ghz
+            described[f"{name}_range"] = [float(str(volume.min())), float(str(volume.max()))]
+        if phantom.imaginary or any(curve.poles for curve in phantom.curves):
+            described["frequency_ghz"] = settings.frequency_ghz
     part = select_region(phantom, settings.breast, settings.crop)
-    if part.region:
-        content["imaged"] = part.region
-    return content | ({"warnings": list(part.notes)} if part.notes else {})
+    more = {"imaged": part.region, "warnings": part.notes}
+    return described | {key: value for key, value in more.items() if value}
+
+
+def beamform(arguments: Namespace) -> None:
+    file, lines = open_scan(arguments, arguments.source)
+    scan, folder = file.spectra(), Path(arguments.out).expanduser()
+    outputs.claim_folder(folder, arguments.overwrite, is_radar=True)
+    say(*lines)
+    settings = in_scanner(file.settings, file.scanner)
+    image = analyses.beamform(scan, settings)
+    warnings = idle_warnings(None, file.settings, settings, file.defaults, named_keys(arguments))
+    is_given = given_keys(arguments) & {"background_permittivity", "permittivity_sweep"}
+    if not (file.knows_liquid or is_given):
+        warnings.append(
+            f"ε = {image.permittivity:g} is the preset's, not the file's. Give yours with --set "
+            "background_permittivity=…, or have it found with --set permittivity_sweep=3,20."
+        )
+    image = replace(image, warnings=(*warnings, *image.warnings))
+    outputs.write_radar(folder, image, settings, file.credit)
+    say(radar_outcome(image))
+    say(f"The image is in {folder}; overview.png shows it. It is an intensity, not a permittivity.")
+    warn(image.warnings)
+
+
+def difference(arguments: Namespace) -> None:
+    """Writes the change between two inputs. A scan is imaged into DIR/earlier or DIR/later."""
+    folder = Path(arguments.out).expanduser()
+    sources = {"earlier": arguments.earlier, "later": arguments.source}
+    files = {name: file for name, source in sources.items() if (file := _result_in(source))}
+    scans = {name: source for name, source in sources.items() if name not in files}
+    options = "empty", "antennas", "liquid", "known", "known_object", "preset"
+    if not scans and (any(map(vars(arguments).get, options)) or given_keys(arguments)):
+        raise InputError(
+            "Both are results already, so the options for scans and settings would do nothing. "
+            "Leave them out, or give the scans."
+        )
+    # Both inputs are read before either is imaged, so that a bad one costs no time.
+    results = {name: load_result(file) for name, file in files.items()}
+    inputs = {file.resolve().parent for file in files.values()}
+    free = [name for name in sources if (folder / name).resolve() not in inputs]
+    for name in scans.keys() - free:
+        raise InputError(
+            f"{folder / name}: the scan's image would replace it. Choose another --out."
+        )
+    outputs.claim_folder(folder, arguments.overwrite)
+    for name in [] if arguments.overwrite else files.keys() & free:
+        outputs.refuse_earlier_outputs(folder / name)
+    if scans:
+        from napari_microwave.cli.imaging import change_of_scans
+
+        found, current = change_of_scans(arguments, scans, results, folder)
+    else:
+        found, current = differences.difference(results["later"], results["earlier"]), []
+    # An image that an earlier difference left here must not pass for one of these inputs.
+    for stale in (folder / name for name in free if arguments.overwrite and name not in current):
+        if stale.is_dir() and not stale.is_symlink():
+            from napari_microwave.cli.imaging import discard_image
+
+            discard_image(stale)
+    outputs.write_difference(folder, found, sources, arguments.overwrite)
+    say(found.outcome(), f"The change is in {folder}; overview.png shows it.")
+    warn(found.warnings)
+    trusted = "Both images explain their data, and they are comparable."
+    if found.findings is not None:
+        trusted = "The earlier image explains its data, and the scans are comparable."
+    say(trusted if found.explained else differences.NOT_TRUSTED)
+
+
+def _result_in(source: str) -> Path | None:
+    """The file of a result, or None for a scan."""
+    file = result_file(source)
+    if not (Path(source).expanduser().is_dir() and file.exists()) and is_scan_path(source):
+        return None
+    if Path(source).exists() and not (file.is_file() and file.suffix.lower() in HDF5_SUFFIXES):
+        raise InputError(
+            f"{source}: it is neither a result nor a scan. Give the folder of a finished "
+            "`reconstruct` or `run`, or its result.h5."
+        )
+    return file
+
+
+def export(arguments: Namespace) -> None:
+    result, truth = load_result(arguments.source), load_truth(arguments.source)
+    quantity, overwrite = arguments.quantity, arguments.overwrite
+    outputs.export(result, arguments.out, truth=truth, quantity=quantity, overwrite=overwrite)
+    say(f"Wrote {arguments.out}", *_caveats(result))
+
+
+def figure(arguments: Namespace) -> None:
+    path, subject, truth = Path(arguments.source).expanduser(), object(), None
+    options = {k: v for k in FigureOptions.model_fields if (v := getattr(arguments, k)) is not None}
+    if (path / outputs.INTENSITY).is_file():
+        subject = outputs.read_radar(path)
+    else:
+        subject, truth = load_result(path), load_truth(path)
+    if truth:  # a phantom lies along its array's axes, as in the window
+        options.setdefault("origin_mm", (0, 0, 0))
+    drawn = plot(subject, arguments.truth or truth, arguments.second, **options)
+    save_figure(arguments.out, drawn, arguments.overwrite)
+    say(f"Wrote {arguments.out}")
+
+
+def score(arguments: Namespace) -> None:
+    result, reading = (
+        load_result(arguments.source),
+        assigned(Settings(breast="whole"), arguments.set),
+    )
+    source = arguments.truth or load_truth(arguments.source)
+    if not (truth := read_truth(source, result, **reading.model_dump(include=READING))):
+        raise InputError(f"{arguments.source}: it holds no truth. Give one with --truth.")
+    found = (
+        score_known(result.final, truth) if arguments.truth else scores.score(result.final, truth)
+    )
+    if arguments.json:
+        say(json.dumps(found))
+    else:
+        tabulate(found)
+    for caveat in _caveats(result):
+        print(caveat, file=sys.stderr if arguments.json else sys.stdout)
+
+
+def _caveats(result: Result) -> list[str]:
+    """Why an image must not be taken as it is, if there is a reason."""
+    if not result.final.stopped:
+        return ["INCOMPLETE: the run was interrupted before this image was final. Resume it."]
+    return [NOT_EXPLAINED] if result.explained is False else []

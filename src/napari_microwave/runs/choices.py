@@ -121,16 +121,40 @@ def command_line(
     It is `run` on a phantom. With `companions`, which map names such as "empty" and "known_object"
     to a path or None, it is `reconstruct` on a scan.
     """
-    words = ["run" if companions is None else "reconstruct", _path(source)]
-    words += ["--preset", settings.preset]
-    for key, path in {**(companions or {}), "scanner": settings.scanner}.items():
-        words += [f"--{key.replace('_', '-')}", _path(path)] if path else []
-    for key, value in settings.differences().items():
+    files = {f"--{key.replace('_', '-')}": path for key, path in (companions or {}).items()}
+    files["--preset"] = settings.preset
+    command = "run" if companions is None else "reconstruct"
+    return _written(command, source, files, settings, settings.differences(), out)
+
+
+def scan_command(scan: object, settings: Settings) -> str:
+    """The command that reconstructs a simulated Touchstone scan, with its companions beside it.
+
+    It states the liquid, and whatever else the inversion would not take by itself. Touchstone
+    holds no σ, so that cannot be known.
+    """
+    preset = "ring" if settings.sources == "ring" else None
+    usual, idle = Settings.from_preset(preset or "scanner"), idle_settings(settings, True, True)
+    keys = {*settings.differences(), "frequency_ghz", "dispersion"} - idle.keys()
+    keys -= {"conductivity", "threads", "memory_gb", "scheduler"}
+    keys = {*LIQUID, *(key for key in keys if getattr(settings, key) != getattr(usual, key))}
+    stated = settings.model_dump(include=keys, exclude_none=True)
+    return _written("reconstruct", scan, {"--preset": preset}, settings, stated, "out")
+
+
+def _written(
+    command: str, source: object, options: dict, settings: Settings, stated: dict, out: object
+) -> str:
+    """A command with those `options` that have a value, the scanner, and the `stated` settings."""
+    words = ["napari-microwave", command, _path(source)]
+    for option, value in (options | {"--scanner": settings.scanner}).items():
+        words += [option, _path(value)] if value else []
+    for key, value in stated.items():
         if key in ("noise", "omega", "seed"):
             words += [f"--{key}", as_toml(value)]
         elif not (settings.scanner and key in (*LIQUID, "scanner")):
             words += ["--set", f"{key}={as_toml(value)}"]
-    return shlex.join(["napari-microwave", *words, "--out", _path(out)])
+    return shlex.join([*words, "--out", _path(out)])
 
 
 def _path(path: object) -> str:

@@ -18,7 +18,7 @@ from napari_microwave.inversion.objective import Journal
 from napari_microwave.inversion.optimisers import Minimiser
 from napari_microwave.io.priors import load_prior
 from napari_microwave.model.medium import Medium, Prior
-from napari_microwave.runs.blanks import blank_measurements
+from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.objects import for_any_material
 from napari_microwave.simulation import simulation

@@ -1,4 +1,4 @@
-"""What a run will cost and resolve, before it starts."""
+"""The forecast: what a run will cost and what it can resolve, before it starts."""
 
 from dataclasses import dataclass
 from math import pi, prod, sqrt
@@ -6,25 +6,28 @@ from math import pi, prod, sqrt
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.inversion import adaptive_loop as stages
+from napari_microwave.inversion.adaptive_loop import iteration_limit, refined_mesh
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene, frequency_ghz
-from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.computing import engine_of
+from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import Settings, objects
-from napari_microwave.solvers.executor import budget_bytes, refuse_beyond
+from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.positioning import placement_findings
 
-_NODES_A_WAVELENGTH = 4
+_NODES_A_WAVELENGTH = 4  # with fewer, a wave hardly travels on the mesh
 _LEAST_BYTES_A_NODE = 500  # of any gradient
-# Over the iteration limit: on the first mesh, and on later ones.
+# The misfits that a stage evaluates, over its limit of iterations: on the first mesh, and later.
 _FITS = {"cg": (1.5, 1.5), "lbfgsb": (1.3, 1.3), "gauss-newton": (0.5, 1.0)}
 _FIXED_SECONDS = 5.0  # for imports, meshes and outputs
 
 
 @dataclass(frozen=True)
 class Forecast:
+    """The expected size, peak memory and time of a run, and what will limit its image."""
+
     nodes: int  # of the coarse grid on Ω
     memory_gb: float
     seconds: float
@@ -35,20 +38,21 @@ class Forecast:
         return f"{self.nodes:,} nodes, about {self.memory_gb:.1f} GB and {time}"
 
 
-def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Forecast:
-    """Raises `InputError` for a run that cannot work, or cannot fit in memory.
+def forecast(subject: Medium | Measurements, settings: Settings) -> Forecast:
+    """What it will take to reconstruct measurements, or to simulate a medium and reconstruct that.
 
-    A medium or a scene is simulated first. The refined meshes are a guess, from a blurred medium or
-    else a ball. No run ever uses them.
+    Raises `InputError` for a run that cannot work, or cannot fit in memory. The refined meshes are
+    a guess, from the blurred medium or else a ball. No run ever uses them.
     """
-    here, computer = settings.changed(scheduler=None), objects.computer(settings)
+    here = settings.changed(scheduler=None)
 
     def node_count(scene: Scene) -> int:
+        """It refuses a grid so large that even planning on it would exhaust the memory."""
         nodes = prod(scene.grid(settings.sampling_mm, absorbing_cells=here.absorbing_cells).shape)
-        refuse_beyond(_LEAST_BYTES_A_NODE * nodes, budget_bytes(computer), computer)
+        Executor(objects.computer(here)).workers_for(Footprint(_LEAST_BYTES_A_NODE * nodes), 1)
         return nodes
 
-    node_count(subject if isinstance(subject, Scene) else subject.scene)
+    node_count(subject.scene)
     given = subject if isinstance(subject, Measurements) else blank_measurements(subject, settings)
     method, nodes = objects.method(bool(given.views), settings), node_count(given.scene)
     engine = engine_of(given, here)
@@ -58,23 +62,25 @@ def forecast(subject: Medium | Scene | Measurements, settings: Settings) -> Fore
     image, levels = 1 + engine.free(coarse) * (likely - 1), [0] * len(planned)
     for level in range(1, method.refinements + 1):
         permittivity = coarse.transfer(image, mesh)
-        mesh = stages.refined(mesh, permittivity, permittivity - 1, method)
+        mesh = refined_mesh(mesh, permittivity, permittivity - 1, method)
         planned.append(engine.refined_stage(mesh, coarse.transfer(image, mesh)[None], planned[-1]))
         levels.append(level)
     seconds, peak = _FIXED_SECONDS, 0.0
     for stage, level in zip(planned, levels, strict=True):
         workers, threads = engine.executor.workers_for(stage.footprint, len(engine.shots))
         peak = max(peak, stage.footprint.shared + workers * stage.footprint.solve)
-        fits = _FITS[settings.optimiser][level > 0] * stages.iteration_limit(level, method)
+        fits = _FITS[settings.optimiser][level > 0] * iteration_limit(level, method)
         seconds += fits * engine.fit_seconds(stage) / (workers * threads)
     if given is not subject:
         seconds += engine.synthetic_seconds(planned) / (workers * threads)
-    truth = subject if isinstance(subject, Medium) else given.scene
-    warnings = _warnings(truth, given.scene, settings) if given.views else ()
-    return Forecast(nodes, peak / 1e9, seconds, warnings)
+    warnings = _pulse_warnings(subject, given.scene, settings) if given.views else []
+    if given.scan and isinstance(subject, Medium):
+        warnings = placement_findings(given.scan.antennas, subject)
+    return Forecast(nodes, peak / 1e9, seconds, tuple(warnings))
 
 
 def _likely_image(subject: object, scene: Scene, coarse: Mesh, highest: float) -> np.ndarray:
+    """(node,): ε over the liquid's, as the coarse mesh might find it."""
     if isinstance(subject, Medium):
         permittivity = subject.on(coarse, scene)[0].reshape(coarse.grid.inner_shape)
         image = ndimage.gaussian_filter(permittivity, 0.5).ravel()
@@ -85,7 +91,9 @@ def _likely_image(subject: object, scene: Scene, coarse: Mesh, highest: float) -
     return image + 0.01 * highest * (1 - distance / distance.max())
 
 
-def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tuple[str, ...]:
+def _pulse_warnings(subject: object, scene: Scene, settings: Settings) -> list[str]:
+    """For plane waves: a pulse too short for the mesh, and a phantom beyond the bounds of ε."""
+
     def resolved_by(sampling_mm: float) -> float:
         """The highest ω that the finest mesh carries in the densest tissue."""
         step = max(scene.grid(sampling_mm).step) / 2**settings.deepest_level
@@ -112,4 +120,4 @@ def _warnings(subject: Medium | Scene, scene: Scene, settings: Settings) -> tupl
                 f"{settings.permittivity_max:g}, which will clip it and distort the rest. "
                 "Widen `permittivity_min` or `permittivity_max`."
             )
-    return tuple(warnings)
+    return warnings

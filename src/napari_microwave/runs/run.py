@@ -18,7 +18,7 @@ import numpy as np
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Checkpoint
-from napari_microwave.io.results.outputs import refuse_earlier_outputs, write_outputs
+from napari_microwave.io.outputs import refuse_earlier_outputs, write_outputs
 from napari_microwave.io.scans.native import read_measurements, save_measurements
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
 from napari_microwave.model.medium import Medium

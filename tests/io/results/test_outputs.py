@@ -9,18 +9,17 @@ import nibabel
 import numpy as np
 import pytest
 import SimpleITK
+from IPython.core.formatters import DisplayFormatter
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 from references import made_images, tiny_run
 from scipy import ndimage
 
 from napari_microwave import InputError, Result, export, load_result, score, write_outputs
+from napari_microwave.io.figures import plot
 from napari_microwave.inversion.iterates import Verdict
-from napari_microwave.io.results.figure_options import FigureOptions
-from napari_microwave.io.results.figure_panels import save_figure
-from napari_microwave.io.results.outputs import OUTPUT_NAMES
 from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
-from napari_microwave.io.results.summary import NOT_EXPLAINED, read_summary, summary
+from napari_microwave.io.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import AlreadyExists, atomic
 from napari_microwave.model.materials import Material
 from napari_microwave.model.mesh import Mesh
@@ -55,7 +54,10 @@ def test_result_round_trip(tmp_path):
 def test_folder_is_complete_and_replaced_only_on_request(tmp_path):
     result, truth = tiny_run.result(), tiny_run.medium()
     write_outputs(tmp_path, result, truth, credit="made up")
-    assert {path.name for path in tmp_path.iterdir()} == set(OUTPUT_NAMES)
+    assert {path.name for path in tmp_path.iterdir()} == {
+        *(f"{name}{sd}.nii.gz" for name in ("permittivity", "conductivity") for sd in ("", "_sd")),
+        *("mesh.vtu", "overview.png", "history.csv", "settings.toml", "result.h5", "summary.json"),
+    }
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["scores"] == score(result.final, load_truth(tmp_path / "result.h5"))
     assert (summary["complete"], summary["credit"]) == (True, "made up")
@@ -140,7 +142,7 @@ def test_verdict_notes_and_spectra_are_stored_and_summarised(tmp_path):
     verdict = Verdict(False, ("It is wrong.",), {"unexplained": 0.75})
     result = replace(with_final(spectra=spectra, verdict=verdict), notes=("乳房 was left out.",))
     write_outputs(tmp_path, result)
-    loaded, summary = load_result(tmp_path / "result.h5"), read_summary(tmp_path / "summary.json")
+    loaded, summary = load_result(tmp_path), json.loads((tmp_path / "summary.json").read_bytes())
     assert (loaded.explained, loaded.final.verdict) == (False, verdict)
     assert loaded.warnings == summary["warnings"] == ["It is wrong.", "乳房 was left out."]
     assert (summary["explained"], summary["evidence"]) == (False, {"unexplained": 0.75})
@@ -148,8 +150,8 @@ def test_verdict_notes_and_spectra_are_stored_and_summarised(tmp_path):
         assert_array_equal(getattr(loaded.final.spectra, name), values)
 
 
-def test_an_image_that_was_never_judged_does_not_count_as_explained():
-    described = summary(with_final(stopped="", verdict=None))
+def test_an_image_that_was_never_judged_does_not_count_as_explained(tmp_path):
+    described = write_outputs(tmp_path, with_final(stopped="", verdict=None))
     assert described["explained"] is False and "not judged" in described["warnings"][0]
 
 
@@ -163,7 +165,7 @@ def test_a_figure_gives_the_verdict_and_the_files_coordinates(tmp_path):
     verdict = Verdict(False, ("The table $a_^$.csv is wrong.",))
     texts = figure_texts(with_final(scene=scene, verdict=verdict), tmp_path / "bad.svg")
     assert {NOT_EXPLAINED, "• The table $a_^$.csv is wrong.", "−300"} <= set(texts)
-    assert any(re.fullmatch(r"Reconstruction, y = -\d{3} mm", text) for text in texts)
+    assert any(re.fullmatch(r". \(mm\), at y = -\d{3} mm", text) for text in texts)
     assert NOT_EXPLAINED not in figure_texts(with_final(verdict=Verdict(True)), tmp_path / "ok.svg")
 
 
@@ -174,9 +176,8 @@ def test_figures_cut_through_the_breast_and_not_the_chest(tmp_path):
     above = scene.to_world(scene.nodes_mm(body.mesh))[:, 2] > 17
     final = replace(body, scene=scene, nodal_permittivity=body.nodal_permittivity + 9 * above)
     result = replace(made_images.image(), iterates=(final,))
-    assert "Reconstruction, z = 6 mm" in figure_texts(result, tmp_path / "overview.svg")
-    save_figure(tmp_path / "slice.svg", result, FigureOptions(panels=("image",)))
-    assert "z = 6 mm" in (tmp_path / "slice.svg").read_text()
+    assert "x (mm), at z = 6 mm" in figure_texts(result, tmp_path / "overview.svg")
+    assert plot(result, panels="image").axes[0].get_xlabel().endswith("z = 6 mm")
 
 
 @pytest.mark.filterwarnings("error")
@@ -184,6 +185,56 @@ def test_letters_that_the_font_lacks_come_from_another_or_are_spelt_out(tmp_path
     # Matplotlib brings STIX, which has the second letter. No font has the last.
     result = with_final(verdict=Verdict(True, ("\u2a7d\u29c4 \U0003fffd",)))
     assert "• \u2a7d\u29c4 &lt;U+3FFFD&gt;" in figure_texts(result, tmp_path / "a.svg")
+
+
+def test_a_second_run_is_drawn_where_it_lies():
+    first = made_images.image(12)
+    shifted = made_images.image(12, made_images.grid(first_mm=(76, -40, -14)))
+    x, y, z = made_images.SPOT_MM
+    figure = plot(first, second=shifted, panels=["second", "difference"], slice_mm=z)
+    second, difference = (panel.images[0].get_array() for panel in figure.axes[:2])
+    spot = round((x - 70) / 2), round((y + 44) / 2)
+    assert second[spot] > 15 and abs(difference[spot]) < 0.1
+    with pytest.raises(InputError, match="one frame"):
+        plot(first, second=made_images.image(12, made_images.grid(first_mm=(500, 0, 0))))
+
+
+def test_a_figure_shows_in_a_notebook_and_takes_an_array_as_its_truth():
+    result = made_images.image(12)
+    x, y, z = made_images.SPOT_MM
+    line = [(x - 8, y, z), (x + 8, y, z)]
+    figure = plot(result, 2 * result.final.permittivity(), panels="profile", line_mm=line)
+    truth, image = (curve.get_ydata() for curve in figure.axes[0].lines)
+    assert_allclose(truth, 2 * image, rtol=1e-5)
+    assert image.max() == pytest.approx(result.final.permittivity().max(), rel=0.01)
+    shown, _ = DisplayFormatter().format(figure)
+    assert "image/png" in shown
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"slice": 3}, "Did you mean `slice_mm`"),
+        ({"slice_mm": 900}, "misses the image"),
+        ({"panels": "truth"}, "Choose among image"),
+        ({"limits": (3, 1)}, "lower limit first"),
+        ({"axes": "xxy"}, "any order"),
+        ({"colormap": "mud"}, "no colour map"),
+        ({"iterate": 9}, "no iterate 9"),
+    ],
+)
+def test_a_figure_that_cannot_be(options, words):
+    with pytest.raises(InputError, match=words):
+        plot(made_images.image(), **options)
+
+
+def test_a_folder_stands_for_its_result_and_other_types_are_refused(tmp_path):
+    first = write_outputs(tmp_path / "a", made_images.image(12))
+    assert write_outputs(tmp_path / "b", tmp_path / "a") == first
+    export(tmp_path / "a", tmp_path / "a.nii")
+    assert nibabel.load(tmp_path / "a.nii").shape == tuple(first["shape"])
+    with pytest.raises(InputError, match="must be a Result, not a.* Iterate"):
+        export(made_images.image().final, tmp_path / "b.nii")
 
 
 def test_history_keeps_text_as_text(tmp_path):

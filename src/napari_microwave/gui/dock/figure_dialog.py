@@ -13,7 +13,7 @@ from napari_microwave.gui.canvas.radar_picture import RadarPicture
 from napari_microwave.gui.canvas.result_picture import ResultPicture
 from napari_microwave.gui.dock.dialogs import Dialog
 from napari_microwave.gui.work.figures import ShownFigure
-from napari_microwave.io.results.figure_options import COLUMN_MM, PAGE_MM, FigureOptions
+from napari_microwave.io.figures import COLUMN_MM, PAGE_MM, FigureOptions
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Spectra
 

@@ -26,13 +26,13 @@ from napari_microwave.gui.work.saving import VOLUME_SUFFIXES, write_volume
 from napari_microwave.gui.work.tasks import Worker
 from napari_microwave.gui.writers import write_layer
 from napari_microwave.io.downloads import PREFIX, SAMPLES
+from napari_microwave.io.outputs import write_difference
 from napari_microwave.io.phantoms.tables import read_weights_table
 from napari_microwave.io.results import outputs
-from napari_microwave.io.results.folders import write_difference
 from napari_microwave.io.results.stored import save_result
-from napari_microwave.io.results.truths import read_truth
 from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.scans.samples import SCAN_SAMPLES
+from napari_microwave.io.summary import read_truth
 from napari_microwave.io.toml_files import load_settings
 from napari_microwave.io.writing import write_csv, write_text
 from napari_microwave.results import Result

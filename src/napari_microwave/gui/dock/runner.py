@@ -26,8 +26,8 @@ from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task, Worker
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.results import Result
+from napari_microwave.runs.analyses import beamform
 from napari_microwave.runs.choices import command_line
-from napari_microwave.runs.radar import beamform
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Scan
 

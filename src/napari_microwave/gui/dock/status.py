@@ -14,7 +14,7 @@ from napari_microwave.gui.dock.wording import position, scored, verdict
 from napari_microwave.gui.work.activities import Activity
 from napari_microwave.gui.work.previews import duration
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.results.summary import given, radar_outcome
+from napari_microwave.io.summary import given, radar_outcome
 
 _STEPS = 1000
 _SHARE_BEFORE_ESTIMATING = 0.02

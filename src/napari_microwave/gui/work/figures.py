@@ -6,7 +6,7 @@ from pathlib import Path
 
 from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.io.results.figure_options import FigureOptions
+from napari_microwave.io.figures import FigureOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class ShownFigure:
     second: KeptRun | None = None
 
     def save(self, path: str | Path) -> None:
-        from napari_microwave.io.results.figure_panels import save_figure  # slow to import
+        from napari_microwave.io.figures import save_figure
 
         run = self.subject
         if isinstance(run, RadarImage):

@@ -13,7 +13,7 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion import adaptive_loop as stages
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.results.truths import score_known
+from napari_microwave.io.summary import score_known
 from napari_microwave.model.medium import to_voxels
 from napari_microwave.settings import objects
 from napari_microwave.simulation.fits import Traces

@@ -11,8 +11,8 @@ from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Placement, Scene
-from napari_microwave.runs.blanks import blank_measurements
 from napari_microwave.runs.forecast import Forecast, forecast
+from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Antennas
 

@@ -9,8 +9,8 @@ from napari_microwave.errors import InputError
 from napari_microwave.gui.work.frames import Volumes
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.io.outputs import export
 from napari_microwave.io.phantoms.volumes import write_volume
-from napari_microwave.io.results.outputs import export
 from napari_microwave.io.writing import atomic
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.tissues import (

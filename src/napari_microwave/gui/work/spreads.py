@@ -10,8 +10,8 @@ from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import Measured
 from napari_microwave.gui.work.tasks import Task
+from napari_microwave.runs.analyses import point_spread
 from napari_microwave.runs.computing import simulate
-from napari_microwave.runs.resolution import point_spread
 from napari_microwave.survey.plane_waves import AXES
 
 
