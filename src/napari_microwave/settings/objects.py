@@ -5,7 +5,7 @@ round the antennas of a scan or round a phantom; and the `Medium`, which is a ph
 The settings that suit a scan are chosen here too.
 """
 
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_microwave.calibration.calibrated_scan import WELL_RESOLVED
-from napari_microwave.calibration.checks import RadarOptions, Tolerances
+from napari_microwave.calibration.checks import RadarOptions
 from napari_microwave.errors import SettingError
 from napari_microwave.inversion.iterates import Method, Refinement, Stopping
 from napari_microwave.model.maps import MaterialOptions
@@ -67,19 +67,6 @@ recording = partial(options, Recording)
 wave_layout = partial(options, WaveLayout)
 array_layout = partial(options, ArrayLayout)
 radar = partial(options, RadarOptions)
-tolerances = partial(options, Tolerances)
-
-
-def keys_of(*objects: Any) -> set[str]:
-    """The settings that these objects hold."""
-    keys = set()
-    for made in objects:
-        for field in fields(made):
-            if is_dataclass(value := getattr(made, field.name)):
-                keys |= keys_of(value)
-            elif value is not None:
-                keys.add(field.name)
-    return keys
 
 
 def layout(settings: Settings) -> WaveLayout | ArrayLayout:
