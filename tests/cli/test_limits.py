@@ -20,7 +20,7 @@ from references.metalwork import (
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.drawing import Drawing
 
 BATH = cylinder((0, 0, -30), (0, 0, 30), 50, "liquid")
 
@@ -45,7 +45,7 @@ def no_solve(monkeypatch):
     def refuse(*arguments, **more):
         pytest.fail("something was solved")
 
-    monkeypatch.setattr(YeeSolver, "__init__", refuse)
+    monkeypatch.setattr(Drawing, "__init__", refuse)
 
 
 @pytest.mark.parametrize(

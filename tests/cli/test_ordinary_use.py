@@ -64,7 +64,7 @@ def test_any_character_can_be_stored():
         ("run sample:breast --set views=" + "+z/y," * 121, "120"),
         ("run sample:breast --set receiver_spacing_mm=1e-6", "1,000,000"),
         ("run sample:breast --preset ring --set band_ghz=1e-9,1", "0.01 GHz"),
-        ("beamform sample:scan --set radar_region_mm=0,0,0,1e9,1e9,1e9", "100 m"),
+        ("beamform sample:scan --set radar_region_mm=0,0,0,1e9,1e9,1e9", "to 100000"),
         ("figure a.h5 --panels" + " image" * 27, "26"),
     ],
     ids=lambda words: words[:30],
@@ -105,7 +105,7 @@ def test_a_full_disk_is_named_and_costs_no_earlier_file(capsys):
     assert {file: file.read_bytes() for file in Path().iterdir()} == before
 
 
-def test_every_module_imports_with_no_folder_for_compiled_code():
+def test_every_module_imports_with_no_folder_for_compiled_code(monkeypatch):
     program = """
 import importlib, pkgutil, numba.core.caching, napari_microwave
 numba.core.caching.CacheImpl._locator_classes.clear()
@@ -113,6 +113,7 @@ for module in pkgutil.walk_packages(napari_microwave.__path__, "napari_microwave
     if ".gui" not in module.name:
         importlib.import_module(module.name)
 """
+    monkeypatch.delenv("NUMBA_CACHE_LOCATOR_CLASSES", raising=False)
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0 and done.stderr.count("Set NUMBA_CACHE_DIR") == 1, done.stderr
 

@@ -8,16 +8,13 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
 from references import tiny_ring, tiny_run
 
 import napari_microwave as mw
 from napari_microwave import Settings
-from napari_microwave.cli import main
-from napari_microwave.runs.choices import idle_settings
-from napari_microwave.cli import parser
+from napari_microwave.cli import main, parser
 from napari_microwave.cli.common import chosen_settings
-from napari_microwave.runs.choices import assigned, command_line
+from napari_microwave.runs.choices import assigned, command_line, idle_settings
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)

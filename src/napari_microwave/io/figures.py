@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
+from statistics import fmean
 from string import ascii_lowercase
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -566,9 +567,7 @@ def study_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
             for name, found in curves.items():
                 x = [*found] if across == "variant" else sorted(found)
                 colour = colours.setdefault(name, f"C{len(colours)}")
-                low, mean, high = (
-                    np.array([of(found[at]) for at in x]) for of in (min, np.mean, max)
-                )
+                low, mean, high = np.array([[f(found[at]) for at in x] for f in (min, fmean, max)])
                 panel.vlines(x, low, high, colour)
                 (key[name],) = panel.plot(x, mean, "o" if across == "variant" else "o-", c=colour)
         for phantom, *point in doubted:

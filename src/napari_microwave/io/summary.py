@@ -69,7 +69,8 @@ def read_truth(source: Any, result: Result, **reading: Any) -> Medium | None:
     except AmbiguousLabels as error:
         if PERMITTIVITY not in error.candidates:
             raise
-        phantom = load_phantom(source, **reading | {"labels": PERMITTIVITY})
+        reading["labels"] = PERMITTIVITY
+        phantom = load_phantom(source, **reading)
     permittivity, conductivity = phantom.properties(
         background=scene.background,
         background_conductivity=scene.background_conductivity,

@@ -15,15 +15,14 @@ from threadpoolctl import threadpool_limits
 from napari_microwave.analysis.changes import ChangeFinder, Unpaired
 from napari_microwave.analysis.differences import Difference
 from napari_microwave.analysis.radar import RadarImage, radar_image
-from napari_microwave.analysis.uncertainty import LinearisedImage, PointSpread
-from napari_microwave.calibration.checks import Posterior
+from napari_microwave.analysis.uncertainty import LinearisedImage, PointSpread, point_spread_at
 from napari_microwave.errors import InputError
 from napari_microwave.io.summary import as_result, require_type
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.medium import to_nodes, to_voxels
 from napari_microwave.results import Result
 from napari_microwave.schema import require
-from napari_microwave.settings import Settings, objects
+from napari_microwave.settings import Settings
 from napari_microwave.settings.objects import for_any_material, in_scanner
 from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.scan import Scan
@@ -38,7 +37,7 @@ def beamform(scan: Scan | Measurements, settings: Settings) -> RadarImage:
     require_type("scan", spectra, Scan)
     require_type("settings", settings, Settings)
     scanner = read_scanner(settings.scanner) if settings.scanner else None
-    return radar_image(spectra, objects.radar(in_scanner(settings, scanner)))
+    return radar_image(spectra, in_scanner(settings, scanner))
 
 
 @contextmanager
@@ -91,7 +90,7 @@ def point_spread(
     is_point = point.shape == (3,) and point.dtype.kind in "fiu" and np.isfinite(point).all()
     require(is_point, "`point_mm` must be three finite numbers: x, y and z in mm.")
     with linearised(measurements, as_result(result), cancelled) as image:
-        return Posterior(image).point_spread(point.astype(float))
+        return point_spread_at(image, point.astype(float))
 
 
 def scan_difference(

@@ -153,7 +153,8 @@ def _written(
         if key in ("noise", "omega", "seed"):
             words += [f"--{key}", as_toml(value)]
         elif not (settings.scanner and key in (*LIQUID, "scanner")):
-            words += ["--set", f"{key}={as_toml(value)}"]
+            is_list = isinstance(value, tuple) and len(value) > 1  # its brackets would need quotes
+            words += ["--set", f"{key}={as_toml(value)[1:-1] if is_list else as_toml(value)}"]
     return shlex.join([*words, "--out", _path(out)])
 
 

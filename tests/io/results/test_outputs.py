@@ -16,8 +16,8 @@ from references import made_images, tiny_run
 from scipy import ndimage
 
 from napari_microwave import InputError, Result, export, load_result, score, write_outputs
-from napari_microwave.io.figures import plot
 from napari_microwave.inversion.iterates import Verdict
+from napari_microwave.io.figures import plot
 from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
 from napari_microwave.io.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import AlreadyExists, atomic
