@@ -13,7 +13,6 @@ import numpy as np
 from scipy import ndimage
 
 from napari_microwave.calibration.calibrated_scan import WELL_RESOLVED
-from napari_microwave.calibration.checks import RadarOptions
 from napari_microwave.errors import SettingError
 from napari_microwave.inversion.iterates import Method, Refinement, Stopping
 from napari_microwave.model.maps import MaterialOptions
@@ -66,7 +65,6 @@ field_of_view = partial(options, FieldOfView)
 recording = partial(options, Recording)
 wave_layout = partial(options, WaveLayout)
 array_layout = partial(options, ArrayLayout)
-radar = partial(options, RadarOptions)
 
 
 def layout(settings: Settings) -> WaveLayout | ArrayLayout:
