@@ -14,9 +14,9 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.survey.arrays import cylinder, ring
-from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import PlaneWave, lattice_points
 from napari_microwave.survey.positioning import placement_findings
+from napari_microwave.survey.scan import Measurements, View
 
 SCAN = point_scan()
 SWAPPED = np.array([0, 1, 6, 3, 4, 5, 2, *range(7, 20)])

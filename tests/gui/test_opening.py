@@ -21,7 +21,7 @@ from napari_microwave.gui.dock.dialogs import Dialog
 from napari_microwave.io import downloads as samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
 from napari_microwave.io.results.stored import save_result
-from napari_microwave.io.scans.samples import SCAN_SAMPLES
+from napari_microwave.io.scans.published import SCAN_SAMPLES
 
 
 @pytest.fixture

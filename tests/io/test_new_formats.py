@@ -1,5 +1,6 @@
-"""Follows docs/architecture.md on a copy of the package: one new file and one line a format."""
+"""Follows docs/architecture.md on a copy of the package: one function and one line a format."""
 
+import fnmatch
 import json
 import re
 import shutil
@@ -14,7 +15,7 @@ from napari_microwave.io.phantoms import formats as phantom_formats
 from napari_microwave.io.scans import formats as scan_formats
 
 ROOT = Path(__file__).parents[2]
-RECIPE = r"`(io/\w+)/toy.py`, with `([^`]+)` added to `(\w+)`:\s+```python\n(.*?)```"
+RECIPE = r"`(io/\w+/\w+.py)`, with `([^`]+)` added to `(\w+)`:\s+```python\n(.*?)```"
 USER = """
 import json
 import napari_microwave as mw
@@ -37,16 +38,20 @@ print(json.dumps({
 """
 
 
-def test_a_format_takes_one_file_and_one_line(tmp_path):
+def test_a_format_takes_one_function_and_one_line(tmp_path):
     package = tmp_path / "napari_microwave"
     skipped = shutil.ignore_patterns("*.nbc", "*.nbi", "sample_data")
     shutil.copytree(ROOT / "src" / "napari_microwave", package, ignore=skipped)
     recipes = re.findall(RECIPE, (ROOT / "docs/architecture.md").read_text("utf-8"), re.DOTALL)
     assert len(recipes) == 2
-    for folder, line, table, module in recipes:
-        (package / folder / "toy.py").write_text(module, "utf-8")
-        formats, opening = package / folder / "formats.py", f"\n{table} = (\n"
-        formats.write_text(formats.read_text("utf-8").replace(opening, opening + line), "utf-8")
+    for file, line, table, code in recipes:
+        formats, opening = (package / file).with_name("formats.py"), f"\n{table} = (\n"
+        inserted = opening + line
+        if package / file == formats:
+            inserted = f"\n{code}{inserted}"
+        else:
+            (package / file).write_text(code, "utf-8")
+        formats.write_text(formats.read_text("utf-8").replace(opening, inserted), "utf-8")
 
     (tmp_path / "a.toy").write_text("0 1 1\n0 8 10\n")
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
@@ -66,5 +71,9 @@ def test_a_format_takes_one_file_and_one_line(tmp_path):
 
 def test_the_manifest_lists_the_patterns_of_every_format():
     (reader,) = PluginManifest.from_file(ROOT / "napari.yaml").contributions.readers
-    patterns = {*phantom_formats.FILENAME_PATTERNS, *scan_formats.FILENAME_PATTERNS}
-    assert set(reader.filename_patterns) == patterns
+    assert set(reader.filename_patterns) >= {*phantom_formats.FILENAME_PATTERNS}
+    sweeps = "s2p s40p s128p s1024p y2p z12p g2p h2p ts cti citi mdf mdif csv tsv txt dat mat h5"
+    for suffix in [*sweeps.split(), "zip", "exp", "out", "hdf5"]:
+        assert any(fnmatch.fnmatch(f"a.{suffix}", each) for each in reader.filename_patterns)
+    for known in scan_formats.FORMATS:
+        assert any(re.fullmatch(known.suffix, suffix) for suffix in sweeps.split()), known.name

@@ -14,13 +14,23 @@ def matrices(ports, seed=0, frequencies=3):
     return np.random.default_rng(seed).normal(0, 0.05, (frequencies, ports, ports, 2)) @ [1, 1j]
 
 
-def written(values, form="ri", unit="GHz", ohms=50, frequencies=FREQUENCIES):
+def network(values, ohms=50, frequencies=FREQUENCIES):
     frequency = skrf.Frequency.from_f(frequencies, unit="GHz")
-    frequency.unit = unit
-    network = skrf.Network(frequency=frequency, s=values.copy(), z0=50, name="scan")
-    if ohms != 50:
-        network.renormalize(ohms)
-    return network.write_touchstone(return_string=True, form=form)
+    found = skrf.Network(frequency=frequency, s=values.copy(), z0=50, name="scan")
+    if np.any(np.not_equal(ohms, 50)):
+        found.renormalize(ohms)
+    return found
+
+
+def written(values, form="ri", unit="GHz", ohms=50, frequencies=FREQUENCIES):
+    found = network(values, ohms, frequencies)
+    found.frequency.unit = unit
+    return found.write_touchstone(return_string=True, form=form)
+
+
+def with_antennas(antennas, ports):
+    """Some scan between these antennas."""
+    return load_scan(network(matrices(ports)), antennas=antennas)
 
 
 def save_parts(folder, whole, name="tx{0}_rx{1}.s2p", groups=None, write=written):

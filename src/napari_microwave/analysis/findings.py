@@ -11,8 +11,7 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.settings import Settings, objects
 from napari_microwave.simulation.scans import ScanEngine
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan import Scan
+from napari_microwave.survey.scan import Measurements, Scan
 
 
 def self_calibrated(

@@ -24,7 +24,7 @@ from napari_microwave.model.mesh import Mesh
 from napari_microwave.simulation.engine import Map
 from napari_microwave.simulation.residuals import Energies
 from napari_microwave.simulation.simulation import Simulation
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 # The spread of an image. Pairs are for ε and σ.
 _AROUND_MM = 8.0  # an image errs where it has structure within this distance,

@@ -32,8 +32,7 @@ from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Solid, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan import Antennas, Scan
+from napari_microwave.survey.scan import Antennas, Measurements, Scan
 
 # The fit to the empty scan.
 _FREQUENCIES = 6  # nearer ones tell the same

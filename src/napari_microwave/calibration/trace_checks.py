@@ -15,8 +15,8 @@ import numpy as np
 
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.coverage import FEWEST_RECEIVERS, too_few
-from napari_microwave.survey.measurements import View
 from napari_microwave.survey.plane_waves import AXES, PlaneWave, travelled
+from napari_microwave.survey.scan import View
 
 _MOST_RECEIVERS, _MOST_SAMPLES = 120, 2048  # they bound the time; a mean of so many has no noise
 _LATE = 0.3  # of the pulse's width: a smaller delay is no fault

@@ -121,8 +121,8 @@ def open_scan(
 
     The scanner and the settings start from those of the result `like`, if there is one.
     """
-    from napari_microwave.io.scans.companions import Companions, find_companions
-    from napari_microwave.io.scans.loading import needs_liquid, open_file
+    from napari_microwave.io.scans.assembly import Companions
+    from napari_microwave.io.scans.loading import find_companions, needs_liquid, open_file
     from napari_microwave.settings.objects import in_scanner
 
     stated = given_keys(arguments) | ({"sampling_mm"} if like else set())

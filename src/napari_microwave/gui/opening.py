@@ -13,8 +13,8 @@ from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
 from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
 from napari_microwave.io.results.stored import load_result, load_truth
-from napari_microwave.io.scans.companions import Companions, find_companions
-from napari_microwave.io.scans.loading import MeasurementFile, is_scan_path
+from napari_microwave.io.scans.assembly import Companions
+from napari_microwave.io.scans.loading import MeasurementFile, find_companions, is_scan_path
 
 
 def result_file(source: str) -> Path | None:

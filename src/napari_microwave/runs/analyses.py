@@ -24,8 +24,7 @@ from napari_microwave.results import Result
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.settings.objects import for_any_material, in_scanner
-from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan import Scan
+from napari_microwave.survey.scan import Measurements, Scan
 
 
 def beamform(scan: Scan | Measurements, settings: Settings) -> RadarImage:

@@ -12,7 +12,7 @@ from napari_microwave.settings.model import PATHS
 
 if TYPE_CHECKING:
     from napari_microwave.model.phantoms.phantom import Phantom
-    from napari_microwave.survey.measurements import Measurements
+    from napari_microwave.survey.scan import Measurements
 
 LIQUID = ("background_permittivity", "background_conductivity", "background_relaxation")
 READING = {"labels", "breast", "crop", "voxel_mm", "variable", "override_voxel_mm"}  # of a phantom

@@ -28,7 +28,7 @@ from napari_microwave.simulation.scans import ScanEngine
 from napari_microwave.solvers.cluster import ClusterExecutor
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.options import ScanOptions, WaveOptions
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 _ENGINES: dict[type, Callable[..., Engine]] = {WaveOptions: WaveEngine, ScanOptions: ScanEngine}
 

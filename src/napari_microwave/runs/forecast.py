@@ -14,8 +14,8 @@ from napari_microwave.runs.computing import engine_of
 from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import Settings, objects
 from napari_microwave.solvers.executor import Executor, Footprint
-from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.positioning import placement_findings
+from napari_microwave.survey.scan import Measurements
 
 _NODES_A_WAVELENGTH = 4  # with fewer, a wave hardly travels on the mesh
 _LEAST_BYTES_A_NODE = 500  # of any gradient

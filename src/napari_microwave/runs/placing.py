@@ -19,10 +19,9 @@ from napari_microwave.schema import require
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.model import MOST_ANTENNAS
 from napari_microwave.settings.objects import medium_of, planned
-from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import pulse
 from napari_microwave.survey.positioning import antennas_round
-from napari_microwave.survey.scan import Antennas, Scan
+from napari_microwave.survey.scan import Antennas, Measurements, Scan, View
 
 FREQUENCIES = 21  # of a simulated scan, evenly over its band
 

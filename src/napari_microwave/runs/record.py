@@ -13,7 +13,7 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import ComputerSettings
 from napari_microwave.settings.presets import lacking_in
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 FORMAT_VERSION = 7  # raise it whenever the checkpoints of earlier runs no longer apply
 COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with others

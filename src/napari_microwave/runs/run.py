@@ -29,7 +29,7 @@ from napari_microwave.runs.record import FORMAT_VERSION, Record
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import settings_toml
 from napari_microwave.settings.objects import in_scanner
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 WORKING_FOLDER = "unfinished"
 _CHECKPOINTS, _EARLIER_RESULT = "checkpoints", "earlier-result.h5"

@@ -40,8 +40,8 @@ from napari_microwave.schema import require
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.objects import medium_of
 from napari_microwave.simulation.simulation import Simulation
-from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.positioning import towards_chest
+from napari_microwave.survey.scan import Measurements
 
 FORMAT_VERSION = 2  # of training.json
 MOST_SCANS = 100_000  # their folders have five digits

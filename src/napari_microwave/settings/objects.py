@@ -34,10 +34,9 @@ from napari_microwave.survey.coverage import (
     FieldOfView,
     enclosing,
 )
-from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.plane_waves import AXES, WaveLayout
 from napari_microwave.survey.positioning import ArrayLayout, positioned
-from napari_microwave.survey.scan import Antennas, Scan
+from napari_microwave.survey.scan import Antennas, Measurements, Scan
 
 Options = TypeVar("Options")
 

@@ -13,7 +13,7 @@ from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.residuals import Residuals
 from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.solvers.options import Recording
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 Map = Callable[[np.ndarray], np.ndarray]
 

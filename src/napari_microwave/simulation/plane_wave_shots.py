@@ -21,7 +21,6 @@ from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.solver import Solver
 from napari_microwave.solvers.fefd.sources import Load, Receivers, plane_wave_load
 from napari_microwave.solvers.options import Recording
-from napari_microwave.survey.measurements import View
 from napari_microwave.survey.plane_waves import (
     PlaneWave,
     Smoothing,
@@ -29,6 +28,7 @@ from napari_microwave.survey.plane_waves import (
     incident_traces,
     matching_filter,
 )
+from napari_microwave.survey.scan import View
 
 
 @dataclass(frozen=True, eq=False)

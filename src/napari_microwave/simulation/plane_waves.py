@@ -31,8 +31,8 @@ from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.sources import Receivers
 from napari_microwave.solvers.options import Recording, WaveOptions
 from napari_microwave.survey.coverage import FEWEST_RECEIVERS
-from napari_microwave.survey.measurements import Measurements
 from napari_microwave.survey.plane_waves import Smoothing
+from napari_microwave.survey.scan import Measurements
 
 # A stage's smoothing must hide what its mesh cannot carry. The widths below are in units of the
 # time that the slowest wave takes to cross a cell.

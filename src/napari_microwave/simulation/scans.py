@@ -31,8 +31,7 @@ from napari_microwave.solvers.options import Recording, ScanOptions
 from napari_microwave.survey.arrays import scaled_omega
 from napari_microwave.survey.coverage import FEWEST_PAIRS, Coverage
 from napari_microwave.survey.imaged_nodes import drawn_values, free_nodes
-from napari_microwave.survey.measurements import Measurements
-from napari_microwave.survey.scan import Scan, Spectra
+from napari_microwave.survey.scan import Measurements, Scan, Spectra
 
 _COARSE_STEP, _COARSE_BELOW = 1.5, 1.3  # bands this far below the top are solved on such a grid
 _REFINED_STEP = 0.7  # of the grid, for each refinement after the first

@@ -18,7 +18,7 @@ from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.residuals import Residuals
 from napari_microwave.solvers.options import Recording
 from napari_microwave.survey.imaged_nodes import image_volumes, within_outline
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 
 class Simulation:

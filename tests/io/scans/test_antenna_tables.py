@@ -2,12 +2,15 @@ import numpy as np
 import openpyxl
 import pytest
 from numpy.testing import assert_allclose
+from references.networks import with_antennas
 
-from napari_microwave import InputError
-from napari_microwave.io.scans.antenna_tables import read_antennas, write_antennas
-from napari_microwave.survey.arrays import bowl
+from napari_microwave import InputError, bowl, write_antennas
 
 CLEAN = "port,x_mm,y_mm,z_mm,dx,dy,dz\n1,50.5,0,-10,0,0,1\n2,0,60,-20,-1,0,0\n"
+
+
+def read_antennas(path, ports=2):
+    return with_antennas(path, ports).antennas
 
 
 def check(antennas):
@@ -42,19 +45,19 @@ def test_tables_as_people_save_them(tmp_path, table):
 @pytest.mark.parametrize("headings", ["", "port,x,y\n"])
 def test_a_ring_without_z(tmp_path, headings):
     (path := tmp_path / "antennas.csv").write_text(f"{headings}2,0,70\n1,70,0\n3,-70,0\n")
-    table = read_antennas(path)
-    assert table.positions_mm.tolist() == [[70, 0, 0], [0, 70, 0], [-70, 0, 0]]
-    assert "z = 0" in table.notes[-1]
+    scan = with_antennas(path, 3)
+    assert scan.antennas.positions_mm.tolist() == [[70, 0, 0], [0, 70, 0], [-70, 0, 0]]
+    assert "z = 0" in scan.notes[-1]
 
 
 def test_columns_that_may_be_directions_are_named(tmp_path):
     (path := tmp_path / "antennas.csv").write_text(CLEAN.replace("dx,dy,dz", "a,b,c"))
-    assert "columns a, b, c are not understood" in read_antennas(path).notes[0]
+    assert "columns a, b, c are not understood" in with_antennas(path, 2).notes[0]
 
 
 def test_a_bare_list_of_positions(tmp_path):
     (path := tmp_path / "antennas.csv").write_text("0,5,70\n10,5,70\n20,5,70\n")
-    assert read_antennas(path).positions_mm[:, 0].tolist() == [0, 10, 20]
+    assert read_antennas(path, 3).positions_mm[:, 0].tolist() == [0, 10, 20]
 
 
 def test_a_workbook(tmp_path):

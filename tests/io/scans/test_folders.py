@@ -209,13 +209,11 @@ def test_what_a_position_lacks_is_named(tmp_path):
         save_parts(tmp_path, matrices(3, len(name)), f"{name}.s3p", [(1, 2, 3)])
     labels = [f"{name},{port}" for name in "abc" for port in (1, 2, 3)]
     antennas = table(tmp_path / "antennas.csv", labels, ring(9, 50), "file,port")
-    with pytest.raises(InputError, match="empty lacks b"):
+    with pytest.raises(InputError, match="its empty scan: it lacks b"):
         load_scan(tmp_path / "scan", empty=tmp_path / "empty", antennas=antennas)
     with pytest.raises(InputError, match="names the files a, b, c, but the scan has once.s3p"):
         load_scan(tmp_path / "once.s3p", antennas=antennas)
     scan = load_scan(tmp_path / "scan", empty=tmp_path / "once.s3p", antennas=antennas)
-    assert re.fullmatch(
-        "d.s3p in scan: not in.* c: in the.* serves for each.", " ".join(scan.notes)
-    )
+    assert re.match("c: in the.* d.s3p: not named for.* serves for each.", " ".join(scan.notes))
     assert_array_equal(*np.split(scan.empty, 2, axis=1))
     assert_array_equal(scan.frequencies_ghz, FREQUENCIES)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_microwave import InputError, load_scan, ring
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy, modelled_channels
-from napari_microwave.io.scans.needs import NeedsAntennas
+from napari_microwave.io.scans.antenna_tables import NeedsAntennas
 
 
 @pytest.fixture

@@ -17,8 +17,9 @@ from napari_microwave import (
     open_measurements,
     save_measurements,
 )
-from napari_microwave.io.scans.companions import Companions, find_companions
-from napari_microwave.io.scans.needs import NeedsAntennas, NeedsEmpty
+from napari_microwave.io.scans.antenna_tables import NeedsAntennas
+from napari_microwave.io.scans.assembly import Companions
+from napari_microwave.io.scans.loading import NeedsEmpty, find_companions
 from napari_microwave.runs.record import digest
 from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.survey.plane_waves import PlaneWave
@@ -78,7 +79,7 @@ def test_touchstone_is_written_with_its_companions(measurements, tmp_path):
         load_measurements(path)
     with pytest.raises(NeedsEmpty):
         load_measurements(path, antennas=found.antennas)
-    scan = load_scan(path, **vars(found))
+    scan = load_scan(path, empty=found.empty, antennas=found.antennas)
     assert_array_equal(scan.values, measurements.scan.values)
     assert_array_equal(scan.empty, measurements.scan.empty)
     assert_allclose(scan.antennas.positions_mm, measurements.scan.antennas.positions_mm, atol=1e-6)
@@ -100,8 +101,8 @@ def test_touchstone_is_written_with_its_companions(measurements, tmp_path):
 def test_companions_are_found_only_beyond_doubt(tmp_path, names, empty, table):
     for name in names.split():
         (tmp_path / name).touch()
-    expected = Companions(empty and tmp_path / empty, table and tmp_path / table)
-    assert find_companions(tmp_path / names.split()[0]) == expected
+    found = find_companions(tmp_path / names.split()[0])
+    assert (found.empty, found.antennas) == (empty and tmp_path / empty, table and tmp_path / table)
 
 
 def test_other_kinds_of_file_are_told_apart(tmp_path):

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_microwave import InputError, load_measurements, load_scan
 from napari_microwave.cache import CACHE_VARIABLE
-from napari_microwave.io.scans.loading import MeasurementFile
-from napari_microwave.io.scans.needs import NeedsPolarisation, RadarOnly
-from napari_microwave.io.scans.samples import SCAN_SAMPLES
+from napari_microwave.io.scans.assembly import Companions
+from napari_microwave.io.scans.loading import RadarOnly, open_file
+from napari_microwave.io.scans.published import SCAN_SAMPLES, NeedsPolarisation
 
 HEADER = "# Made up\n# Polarization : TE (H //)\n# Number of views : 8\n#\n"
 
@@ -132,7 +132,7 @@ def test_the_merit_sample_opens_from_the_cache(real_data, tmp_path, monkeypatch)
         assert hashlib.sha256((real_data / "merit" / name).read_bytes()).hexdigest() == sha256
     shutil.copytree(real_data / "merit", tmp_path / "B0_P3_p000")
     monkeypatch.setenv(CACHE_VARIABLE, str(tmp_path))
-    monkeypatch.setattr("pooch.retrieve", None)  # the cache must serve
-    file = MeasurementFile.open("sample:merit")
+    monkeypatch.setattr("pooch.HTTPDownloader.__call__", None)  # the cache must serve
+    file = open_file("sample:merit", Companions())
     assert file.scan.empty.shape == (76, 96)
     assert file.defaults.background_permittivity == 8 and "O'Loughlin" in file.credit

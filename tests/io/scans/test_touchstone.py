@@ -9,10 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references.networks import FREQUENCIES, matrices, read, written
 from references.point_scans import point_scan
 
-from napari_microwave import InputError, load_scan
-from napari_microwave.io.scans import sweeps, text
-from napari_microwave.io.scans.touchstone import write_touchstone
-from napari_microwave.survey.arrays import ring
+from napari_microwave import InputError, load_scan, ring
 
 
 @settings(derandomize=True, max_examples=25, deadline=None, suppress_health_check=list(HealthCheck))
@@ -73,14 +70,12 @@ def test_missing_channels_and_dead_ports_are_left_out_and_reported(tmp_path):
     assert re.fullmatch("Port 4: next to no signal.* 1 channels .*", " ".join(scan.notes))
 
 
-def test_an_empty_scan_on_other_frequencies(tmp_path):
+def test_an_empty_scan_on_other_frequencies():
     """Cables turn the phase by up to 1.9 rad between its frequencies."""
     coarse, fine = (
         point_scan(frequencies=f) for f in np.split(np.r_[1:2:0.11, 0.9:2.2:0.05], [10])
     )
-    write_touchstone(tmp_path / "scan.s20p", coarse, coarse.values, False)
-    write_touchstone(tmp_path / "empty.s20p", fine, fine.empty, False)
-    scan = load_scan(tmp_path / "scan.s20p", empty=tmp_path / "empty.s20p", antennas=fine.antennas)
+    scan = load_scan(coarse.to_network(), empty=fine.to_network(empty=True), antennas=fine.antennas)
     assert_allclose(scan.frequencies_ghz, coarse.frequencies_ghz)
     scale = np.vdot(coarse.empty, scan.empty) / np.vdot(coarse.empty, coarse.empty)
     assert abs(np.angle(scale)) < 0.01
@@ -128,20 +123,19 @@ def test_companions_must_suit_the_scan(tmp_path):
     with pytest.raises(InputError, match="3 ports, and the other scan has 4"):
         read(path, 3, empty=empty)
     empty.write_text("# GHz S RI")
-    with pytest.raises(InputError, match="its empty scan .*empty.s4p: it holds no values"):
+    with pytest.raises(InputError, match="its empty scan: .*empty.s4p: it holds no values"):
         read(path, 3, empty=empty)
     with pytest.raises(InputError, match="no row for port 3. The table counts from 0"):
         load_scan(path, antennas=replace(ring(3, 50), ports=np.arange(3)))
 
 
-def test_limits_come_first(tmp_path, monkeypatch):
+def test_limits_come_first(tmp_path):
     with (path := tmp_path / "scan.s3p").open("wb") as stream:
-        stream.truncate(text.MAX_SCAN_BYTES + 1)
+        stream.truncate(2**28 + 1)
     with pytest.raises(InputError, match="over the limit of 256 MiB"):
         read(path, 3)
-    path.write_text(written(matrices(3)))
-    monkeypatch.setattr(sweeps, "MOST_VALUES", 20)
-    with pytest.raises(InputError, match="over the limit of 20"):
+    (path := tmp_path / "scan.cti").write_text("CITIFILE\nVAR FREQ MAG 9\nSEG 1 2 20000000")
+    with pytest.raises(InputError, match="over the limit of 16,777,216 values"):
         read(path, 3)
 
 

@@ -12,9 +12,8 @@ from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, MEASURED
 from napari_microwave.gui.work.frames import Frame, round_up
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.simulation.fits import Traces
-from napari_microwave.survey.measurements import View
 from napari_microwave.survey.plane_waves import AXES
-from napari_microwave.survey.scan import Spectra
+from napari_microwave.survey.scan import Spectra, View
 
 _SCATTERED_PIXELS = 40
 _GAP_PIXELS = 2

@@ -31,7 +31,7 @@ from napari_microwave.io.phantoms.tables import read_weights_table
 from napari_microwave.io.results import outputs
 from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.scans.native import save_measurements
-from napari_microwave.io.scans.samples import SCAN_SAMPLES
+from napari_microwave.io.scans.published import SCAN_SAMPLES
 from napari_microwave.io.summary import read_truth
 from napari_microwave.io.toml_files import load_settings
 from napari_microwave.io.writing import write_csv, write_text

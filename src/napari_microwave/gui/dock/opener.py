@@ -15,10 +15,11 @@ from napari_microwave.gui.opening import absolute, is_scan, load, open_scan
 from napari_microwave.gui.work.kept_runs import KeptRun
 from napari_microwave.gui.work.tasks import Task
 from napari_microwave.io.downloads import PREFIX, SAMPLES
-from napari_microwave.io.scans.companions import Companions, find_companions
+from napari_microwave.io.scans.antenna_tables import NeedsAntennas
+from napari_microwave.io.scans.assembly import Companions
 from napari_microwave.io.scans.formats import format_of
-from napari_microwave.io.scans.needs import NeedsAntennas, NeedsPolarisation
-from napari_microwave.io.scans.samples import scan_sample
+from napari_microwave.io.scans.loading import find_companions
+from napari_microwave.io.scans.published import NeedsPolarisation, scan_sample
 from napari_microwave.model.phantoms.tissues import AmbiguousLabels
 from napari_microwave.settings import Settings
 

@@ -19,7 +19,7 @@ from napari_microwave.gui.dock.dialogs import Dialog
 from napari_microwave.gui.dock.fields import new_grid
 from napari_microwave.gui.dock.labels import ERROR, Note, button
 from napari_microwave.gui.opening import absolute
-from napari_microwave.io.scans.companions import Companions
+from napari_microwave.io.scans.assembly import Companions
 
 _Button = QDialogButtonBox.StandardButton
 _FILES = {

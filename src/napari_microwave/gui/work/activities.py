@@ -21,7 +21,7 @@ from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
 from napari_microwave.settings.objects import in_scanner
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 _WAVE_FRAME_SECONDS = 0.08
 _SHOWN_DB = 70.0  # below the strongest field of a port, which lies in its gap

@@ -18,9 +18,8 @@ from napari_microwave.results import Result
 from napari_microwave.runs.effects import Effects
 from napari_microwave.settings import Settings, objects
 from napari_microwave.simulation.fits import Fit, Traces
-from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import pulse
-from napari_microwave.survey.scan import Spectra
+from napari_microwave.survey.scan import Measurements, Spectra, View
 
 
 @dataclass(eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from napari_microwave.analysis.findings import passed_checks
 from napari_microwave.gui.work.sites import Site
 from napari_microwave.gui.work.subjects import Measured, PlacedPhantom, Specimen
-from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
+from napari_microwave.io.scans.loading import NeedsEmpty, RadarOnly
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Placement, Scene

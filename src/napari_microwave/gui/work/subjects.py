@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_microwave.analysis.findings import findings
-from napari_microwave.io.scans.companions import Companions
-from napari_microwave.io.scans.loading import MeasurementFile
-from napari_microwave.io.scans.needs import NeedsEmpty, RadarOnly
+from napari_microwave.io.scans.assembly import Companions
+from napari_microwave.io.scans.loading import MeasurementFile, NeedsEmpty, RadarOnly
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.regions import select_region
@@ -18,7 +17,7 @@ from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.forecast import Forecast, forecast
 from napari_microwave.runs.placing import place
 from napari_microwave.settings import Settings
-from napari_microwave.survey.measurements import Measurements
+from napari_microwave.survey.scan import Measurements
 
 _BLANK_VOXELS = 64  # along the longest side of the box round a scan that has no scene
 

@@ -16,7 +16,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, beside, data_file, first_text, naming, read_text
 from napari_microwave.io.phantoms.formats import Request, StoredVolume
-from napari_microwave.io.table_rows import Row, named_row, parse_number, read_table
+from napari_microwave.io.tables import Row, named_row, parse_number, read_table
 from napari_microwave.io.units import CONDUCTIVITY, TIME
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.phantom import LABEL_DECIMALS, distinct_labels

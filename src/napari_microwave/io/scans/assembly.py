@@ -1,172 +1,155 @@
-"""From the sweeps of a scan and of its empty scan to the channels that both measured."""
+"""From the sweeps of an object, of the empty scanner and of a known object to one `Scan`.
+
+It keeps the channels and frequencies that all of them measured. Whatever it leaves out or has to
+assume becomes a note.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.scans.noise import standard_deviation
+from napari_microwave.io.files import naming
 from napari_microwave.io.scans.sweeps import (
+    DOUBTFUL,
     SAME_FREQUENCY,
-    Sweep,
     listed,
-    listed_pairs,
+    repeats_of,
     same_frequencies,
 )
 from napari_microwave.survey.scan import Antennas, Scan
 
-_DEAD = 1e-2  # a port's strongest channels, beside those of the median port
+SCAN, EMPTY, KNOWN = "scan", "empty scan", "known object's scan"  # the roles of sweeps
+_DEAD = 1e-2  # a port's strongest channel, beside that of the median port
+_UNLIKE = 0.3  # the spread of repeats, as a share of their signal, beyond which they are none
+_OUTLIER = 5  # a channel's spread, beside the median channel's
+_DEGREES = 8  # of freedom in each variance: with fewer, some would be near zero by chance
+_Read = TypeVar("_Read")
 
 
-def assembled(sweep: Sweep, empty: Sweep | None, antennas: Antennas) -> Scan:
-    """The channels and frequencies that both sweeps measured, between the table's antennas."""
-    notes = [*sweep.notes]
-    frequencies, values, ports = sweep.frequencies_ghz, sweep.values[None], sweep.ports
-    if empty is not None:
-        notes += [f"In the empty scan: {note}" for note in empty.notes if note not in sweep.notes]
-        ports, columns = _shared_channels(sweep, empty)
-        frequencies, values = _side_by_side(sweep, empty, columns, notes)
-    measured = (values != 0).all(axis=0)  # (frequency, channel)
-    # A frequency that most channels lack is dropped, and then each channel that has a gap.
-    swept = measured.sum(axis=1) > measured.sum(axis=1).max() / 2
-    if not swept.any():
-        raise InputError("every value is zero, in it or in its empty scan. Measure it again.")
-    if not swept.all():
-        notes.append(
-            f"{np.sum(~swept)} frequencies hold few values or none, and are left out: "
-            f"{listed(f'{f:g}' for f in frequencies[~swept])} GHz."
-        )
-    frequencies, values, kept = frequencies[swept], values[:, swept], measured[swept].all(axis=0)
+@dataclass(frozen=True)
+class Companions:
+    """What the user gives beside a scan: paths, or the objects that `open_measurements` takes.
+
+    The reader of a format gets `antennas` as an `AntennaTable`, and `scanner` as a `Scanner`.
+    """
+
+    empty: Any = None
+    antennas: Any = None
+    known: Any = None  # the scan of the `known_object`
+    known_object: Any = None
+    scanner: Any = None
+    liquid: Any = None
+    polarisation: Any = None  # TM or TE, for a 2D file that does not say
+    found: Any = ()  # sentences for the user: which of them were found beside the scan
+
+    def scans(self, source: object) -> dict[str, Any]:
+        """A scan, and those that calibrate it, by their roles."""
+        roles = {SCAN: source, EMPTY: self.empty, KNOWN: self.known}
+        return {role: each for role, each in roles.items() if each is not None or role == SCAN}
+
+
+def for_each(read: Callable[[Any], _Read], scans: Mapping[str, Any]) -> dict[str, _Read]:
+    """`read` of each role's scan. A message names the role, unless the scan itself is at fault."""
+    found = {}
+    for role, scan in scans.items():
+        with nullcontext() if role == SCAN else naming(f"its {role}"):
+            found[role] = read(scan)
+    return found
+
+
+def assembled(sweeps: Mapping[str, Scan], antennas: Antennas, said: Iterable[str] = ()) -> Scan:
+    """One scan between `antennas`, from the sweeps of each role. Its notes begin with `said`."""
+    scan, notes = sweeps[SCAN], [*said, *sweeps[SCAN].notes]
+    for role, sweep in sweeps.items():
+        notes += [f"In the {role}: {note}" for note in sweep.notes if note not in scan.notes]
+    ports, columns = _matched_channels(sweeps)
+    frequencies = _shared_frequencies(sweeps, notes)
+    values = np.array([_resampled(sweeps[role], columns[role], frequencies) for role in sweeps])
+    swept, kept = _complete(values != 0, frequencies, notes)
+    frequencies, values = frequencies[swept], values[:, swept]
     _check_table(np.unique(ports[kept]), np.unique(ports), antennas, notes)
     if dead := _dead_ports(ports, np.abs(values).mean(axis=1) * kept):
         notes.append(
-            f"{_ports(dead)}: next to no signal, so left out. Check the cable and the switch."
+            f"Port {listed(dead)}: next to no signal, so left out. Check cable and switch."
         )
     alive = ~np.isin(ports, dead).any(axis=1)
-    notes += _missing(ports[alive], (values != 0).all(axis=1)[:, alive])
-    kept &= alive
-    if not kept.any():
+    notes += _missing(ports[alive], (values != 0).all(axis=1)[:, alive], sweeps)
+    if not (kept := kept & alive).any():
         raise InputError("no channel has a value at every frequency. Measure it again.")
+
+    def picked(role: str, array: np.ndarray) -> np.ndarray:
+        return array[_nearest(sweeps[role], frequencies)][:, columns[role][kept]]
+
+    # One analyser is as noisy in all sweeps, so the first that was repeated tells the noise.
+    variances = {role: _variance(sweep, role, notes) for role, sweep in sweeps.items()}
+    noise = [picked(role, each) for role, each in variances.items() if each is not None]
+    std = np.sqrt(noise[0] / picked(SCAN, repeats_of(scan)[0]).clip(1)) if noise else None
     order = np.argsort(antennas.ports)
     channels = order[np.searchsorted(antennas.ports, ports[kept], sorter=order)]
-    values = values[:, :, kept]
-    reference = None if empty is None else values[1]
-    if (std := standard_deviation(sweep, empty, notes)) is not None:
-        std = std[sweep.nearest(frequencies)][:, np.flatnonzero(kept)]
-    plain = Antennas(antennas.ports, antennas.positions_mm, antennas.directions)
-    return Scan(plain, frequencies, channels, values[0], reference, notes=tuple(notes), std=std)
+    placed = Antennas(antennas.ports, antennas.positions_mm, antennas.directions)
+    # Without an empty scan, the known object's takes its place.
+    values, empty, known, *_ = *values[:, :, kept], None, None
+    return Scan(placed, frequencies, channels, values, empty, notes=(*notes,), std=std, known=known)
 
 
-def _missing(ports: np.ndarray, whole: np.ndarray) -> list[str]:
-    """`whole` is (scan | empty scan, channel): whether it has a value at every frequency."""
-    lost = ~whole.all(axis=0) & (ports[:, 0] != ports[:, 1])
-    kept = {(a, b) for a, b in ports[whole.all(axis=0)].tolist() if a != b}
-    if not any((b, a) in kept for a, b in kept):
-        # A scan in one direction lacks nothing, by reciprocity.
-        lost &= np.array([(b, a) not in kept for a, b in ports.tolist()], bool)
-    places = {"": ~whole.any(axis=0)}
-    if len(whole) == 2:
-        places |= {" in the scan": whole[1], " in the empty scan": whole[0]}
-    return [
-        f"{count:,} channels are zero or missing{place}, and are left out: "
-        f"{listed_pairs(ports[lost & there])}."
-        for place, there in places.items()
-        if (count := np.sum(lost & there))
-    ]
+def _matched_channels(sweeps: Mapping[str, Scan]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The ports (channel, 2) of all channels, and their columns (channel,) in each sweep, or −1.
+
+    The scan's channels come first. By reciprocity, a reference that was measured only the other
+    way serves as well.
+    """
+    measured = {
+        role: {(a, b): k for k, (a, b) in enumerate(each.ports.tolist()) if each.values[:, k].any()}
+        for role, each in sweeps.items()
+    }
+    pairs = dict.fromkeys((a, b) for a, b in sweeps[SCAN].ports.tolist())
+    for own in measured.values():
+        pairs |= {(a, b): None for a, b in own if a != b and (b, a) not in pairs}
+    columns = {}
+    for role, own in measured.items():
+        mirrored = {(b, a): k for (a, b), k in own.items() if (a, b) not in measured[SCAN]} | own
+        columns[role] = np.array([mirrored.get(pair, -1) for pair in pairs])
+    return np.array(list(pairs)), columns
 
 
-def _ports(numbers: list[int]) -> str:
-    return f"Port{'s' * (len(numbers) > 1)} {listed(numbers)}"
-
-
-def _check_table(used: np.ndarray, named: np.ndarray, table: Antennas, notes: list[str]) -> None:
-    if absent := np.setdiff1d(used, table.ports).tolist():
-        hint = "Add a row for each."
-        if np.isin(used, table.ports + 1).all():
-            hint = "The table counts from 0: add 1 to its port numbers."
-        elif np.isin(used + 1, table.ports).all():
-            hint = "The scan counts from 0: take 1 from the table's port numbers."
-        raise InputError(f"the antenna table has no row for port {listed(absent)}. {hint}")
-    if spare := np.setdiff1d(table.ports, named).tolist():
-        notes.append(f"{_ports(spare)}: in the antenna table, but not in the scan.")
-
-
-def _dead_ports(ports: np.ndarray, sizes: np.ndarray) -> list[int]:
-    """`sizes` is (scan | empty scan, channel). A port that is dead in either is of no use."""
-    between = ports[:, 0] != ports[:, 1]
-    if not sizes[:, between].any():
-        return []
-    numbers, rows = np.unique(ports[between], return_inverse=True)
-    dead = np.zeros(len(numbers), bool)
-    for size in sizes[:, between]:
-        strongest = np.zeros(len(numbers))
-        np.maximum.at(strongest, rows.reshape(-1, 2), size[:, None])
-        # With one transmitter, a weak receiver may only be a distant one.
-        has_neighbours = np.bincount(rows.ravel(), np.repeat(size > 0, 2)) >= len(numbers) / 2
-        weak = strongest < _DEAD * np.median(strongest[strongest > 0])
-        dead |= (strongest == 0) | (weak & has_neighbours)
-    return numbers[dead].tolist()
-
-
-def _shared_channels(sweep: Sweep, empty: Sweep) -> tuple[np.ndarray, np.ndarray]:
-    """The scan's channels (channel, 2), then those that only the empty scan has; and for each
-    its column in the empty scan, or -1."""
-    ours, theirs = (
-        {(a, b): k for k, (a, b) in enumerate(each.ports.tolist()) if each.values[:, k].any()}
-        for each in (sweep, empty)
-    )
-    named = [(a, b) for a, b in sweep.ports.tolist()]
-    known = {*named, *((b, a) for a, b in named)}
-    pairs = named + [pair for pair in theirs if pair not in known and pair[0] != pair[1]]
-    # By reciprocity, an empty scan that was measured only the other way serves as well.
-    columns = np.array(
-        [theirs.get((a, b), -1 if (b, a) in ours else theirs.get((b, a), -1)) for a, b in pairs]
-    )
-    counts = [len(np.unique(each.ports)) for each in (sweep, empty)]
-    is_other_matrix = counts[0] != counts[1] and sweep.is_matrix and empty.is_matrix
-    if is_other_matrix or not known & {(a, b) for a, b in empty.ports.tolist()}:
-        raise InputError(
-            f"it has {counts[0]} ports, and the other scan has {counts[1]} or other ones. "
-            "Measure both with the same ports."
-        )
-    return np.array(pairs), columns
-
-
-def _side_by_side(
-    sweep: Sweep, empty: Sweep, columns: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Shared frequencies, and values (scan | empty scan, frequency, channel)."""
-    values = np.pad(sweep.values, ((0, 0), (0, len(columns) - len(sweep.ports))))
-    reference = np.where(columns >= 0, empty.values[:, columns], 0)
-    first, second = sweep.frequencies_ghz, empty.frequencies_ghz
-    if same_frequencies(first, second):
-        return first, np.stack([values, reference])
-    # The coarser sweep gives the frequencies, since the finer one interpolates better.
-    low, high = max(first[0], second[0]), min(first[-1], second[-1])
-    inside = [
-        f[(f > low * (1 - SAME_FREQUENCY)) & (f < high * (1 + SAME_FREQUENCY))]
-        for f in (first, second)
-    ]
-    shared = min(inside, key=len)
+def _shared_frequencies(sweeps: Mapping[str, Scan], notes: list[str]) -> np.ndarray:
+    """The coarsest sweep's frequencies within all bands, since a finer one interpolates better."""
+    swept = [sweep.frequencies_ghz for sweep in sweeps.values()]
+    if all(same_frequencies(swept[0], each) for each in swept):
+        return swept[0]
+    low, high = max(f[0] for f in swept), min(f[-1] for f in swept)
+    band = low * (1 - SAME_FREQUENCY), high * (1 + SAME_FREQUENCY)
+    shared = min((sweep.in_band(band).frequencies_ghz for sweep in sweeps.values()), key=len)
     if not len(shared):
-        raise InputError(
-            f"it runs from {first[0]:g} to {first[-1]:g} GHz, and the other scan from "
-            f"{second[0]:g} to {second[-1]:g} GHz. Measure both over the same band."
-        )
+        bands = listed(f"from {f[0]:g} to {f[-1]:g} GHz" for f in swept)
+        raise InputError(f"the scans run {bands}. Measure all over the same band.")
     notes.append(
-        f"The two scans have different frequencies. {len(shared)} from {shared[0]:g} to "
+        f"The scans have different frequencies. {len(shared)} from {shared[0]:g} to "
         f"{shared[-1]:g} GHz are used, interpolated where one scan lacks them."
     )
-    return shared, np.stack(
-        [_resampled(first, values, shared), _resampled(second, reference, shared)]
-    )
+    return shared
 
 
-def _resampled(frequencies: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _nearest(sweep: Scan, frequencies: np.ndarray) -> np.ndarray:
+    """The sweep's row that lies nearest to each frequency."""
+    rows = np.arange(len(sweep.values))
+    return np.rint(np.interp(frequencies, sweep.frequencies_ghz, rows)).astype(int)
+
+
+def _resampled(sweep: Scan, columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """(frequency, channel): a sweep's values in these columns, at the `wanted` frequencies.
+
+    Cables turn the phase quickly, so each channel's delay is taken out while it is interpolated.
+    """
+    values, frequencies = np.where(columns >= 0, sweep.values[:, columns], 0), sweep.frequencies_ghz
+    if same_frequencies(frequencies[nearest := _nearest(sweep, wanted)], wanted):
+        return values[nearest]
     from scipy.interpolate import CubicSpline  # slow to import
 
-    nearest = np.rint(np.interp(wanted, frequencies, np.arange(len(frequencies)))).astype(int)
-    if same_frequencies(frequencies[nearest], wanted):
-        return values[nearest]
-    # Cables turn the phase quickly, so each channel's delay is taken out while interpolating.
     steps = np.diff(frequencies)
     usual = np.isclose(steps, np.sort(steps)[len(steps) // 2], rtol=0.05)
     turns = np.sum((values[1:] * values[:-1].conj())[usual], axis=0)
@@ -174,3 +157,105 @@ def _resampled(frequencies: np.ndarray, values: np.ndarray, wanted: np.ndarray) 
     slope = ((np.angle(turns) - np.pi / 8) % (-2 * np.pi) + np.pi / 8) / steps[usual].mean()
     slow = CubicSpline(frequencies, values * np.exp(-1j * np.outer(frequencies, slope)))(wanted)
     return slow * np.exp(1j * np.outer(wanted, slope)) * (values != 0).all(axis=0)
+
+
+def _complete(
+    has_value: np.ndarray, frequencies: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Marks the frequencies that most channels have, and then the channels that have all those.
+
+    `has_value` is (role, frequency, channel).
+    """
+    counts = (measured := np.min(has_value, axis=0)).sum(axis=1)
+    if not counts.any():
+        raise InputError("every value is zero, or the scans have other ports. Measure all alike.")
+    if not (swept := counts > counts.max() / 2).all():
+        lacking = listed(f"{f:g}" for f in frequencies[~swept])
+        notes.append(f"These frequencies hold few values or none, and are left out: {lacking} GHz.")
+    return swept, measured[swept].all(axis=0)
+
+
+def _check_table(used: np.ndarray, named: np.ndarray, table: Antennas, notes: list[str]) -> None:
+    """Each port that is `used` needs an antenna, and each antenna should be `named` in a file."""
+    if absent := listed(np.setdiff1d(used, table.ports)):
+        hint = "Add a row for each."
+        if np.isin(used, table.ports + 1).all():
+            hint = "The table counts from 0: add 1 to its port numbers."
+        elif np.isin(used, table.ports - 1).all():
+            hint = "The scan counts from 0: take 1 from the table's port numbers."
+        raise InputError(f"the antenna table has no row for port {absent}. {hint}")
+    if spare := listed(np.setdiff1d(table.ports, named)):
+        notes.append(f"Port {spare}: in the antenna table, but not in the scan.")
+
+
+def _dead_ports(ports: np.ndarray, sizes: np.ndarray) -> list[int]:
+    """The ports whose transmissions all but vanish in any sweep. `sizes` is (role, channel)."""
+    between = ports[:, 0] != ports[:, 1]
+    if not sizes[:, between].any():
+        return []
+    numbers, rows = np.unique(ports[between], return_inverse=True)
+    strongest, rows = np.zeros((len(numbers), len(sizes))), rows.reshape(-1, 2)
+    np.maximum.at(strongest, rows, sizes.T[between, None])
+    weak = (strongest < _DEAD * np.median(strongest[strongest.any(axis=1)], axis=0)).any(axis=1)
+    # A port with few partners, such as one of many round one transmitter, may only be distant.
+    partners = np.bincount(rows.ravel(), np.repeat(sizes[0, between] > 0, 2))
+    has_neighbours = partners >= max(partners.max() / 2, min(len(numbers) / 2, 4))
+    return numbers[(partners == 0) | (weak & has_neighbours)].tolist()
+
+
+def _missing(ports: np.ndarray, whole: np.ndarray, roles: Iterable[str]) -> list[str]:
+    """Notes on the transmissions that are left out. `whole` (role, channel) marks the complete."""
+    lost = ~whole.all(axis=0) & (ports[:, 0] != ports[:, 1])
+    kept = {(a, b) for a, b in ports[whole.all(axis=0)].tolist() if a != b}
+    if not any((b, a) in kept for a, b in kept):
+        # A scan in one direction lacks nothing, by reciprocity.
+        lost &= [(b, a) not in kept for a, b in ports.tolist()]
+    places = {"": lost & ~whole.any(axis=0)}
+    for role, own in zip(roles, whole, strict=True):
+        places[f" in the {role}"] = lost & ~own & ~places[""]
+    return [
+        f"{there.sum():,} channels are zero or missing{place}, and are left out: "
+        f"{_listed_pairs(ports[there])}."
+        for place, there in places.items()
+        if there.any()
+    ]
+
+
+def _variance(sweep: Scan, role: str, notes: list[str]) -> np.ndarray | None:
+    """(frequency, channel): the noise's variance in a single sweep, if the repeats tell it."""
+    if sweep.repeats is None:
+        return None if sweep.std is None else sweep.std**2
+    from scipy.ndimage import convolve1d  # slow to import
+
+    degrees, scatter = (sweep.repeats[0] - 1).clip(0), sweep.repeats[1]
+    spread = np.sqrt(scatter.sum(axis=0) / degrees.sum(axis=0).clip(1))
+    signal = np.sqrt(np.mean(np.abs(sweep.values) ** 2, axis=0))
+    # Reflections are far stronger, so they count only where nothing else was measured.
+    between = (signal > 0) & np.not_equal(*sweep.ports.T)
+    used, varied = between if between.any() else signal > 0, spread > 1e-12 * signal
+    known = used & varied
+    share = np.linalg.norm(spread[known]) / (np.linalg.norm(signal[known]) or 1)
+    differ = f"repeated sweeps of the {role} differ by {100 * share:.0f} % of their mean"
+    if share > _UNLIKE:
+        worst = _listed_pairs(sweep.ports[known & (spread > _UNLIKE * signal)])
+        raise InputError(f"{differ}, at the ports {worst}, so they are not the same measurement.")
+    if known.sum() < used.sum() / 2:
+        notes.append(f"Most channels of the {role} have no repeats that differ, so tell no noise.")
+        return None
+    usual = np.median(spread[known])
+    is_odd = known & (spread > DOUBTFUL * signal) & (spread > _OUTLIER * usual)
+    if odd := _listed_pairs(sweep.ports[is_odd]):
+        notes.append(f"The repeats of the {role} disagree at the ports {odd}. Check those files.")
+    elif share > DOUBTFUL:
+        notes.append(f"The {differ}. They are averaged all the same: check that nothing moved.")
+    # Noise changes slowly along a sweep, so neighbouring frequencies make up for few repeats.
+    window = np.ones(int(np.ceil(_DEGREES / np.median(degrees[:, known]).clip(1))) | 1)
+    scatter, degrees = convolve1d([scatter, degrees], window, axis=1)
+    variance = np.where(varied, scatter / degrees.clip(1), 0)
+    typical = np.median(variance[:, known], axis=1, keepdims=True)
+    return np.where(variance > 0, variance, np.where(typical > 0, typical, usual**2))
+
+
+def _listed_pairs(ports: np.ndarray) -> str:
+    """Channels (channel, 2) in a sentence. A pair is named once, whichever way it was measured."""
+    return listed((f"{a}–{b}" for a, b in np.unique(np.sort(ports), axis=0)), 20)

@@ -1,305 +1,254 @@
-"""gprMax's output files, one for each transmitter, turned into spectra by a Fourier sum."""
+"""gprMax's outputs: the time traces of one run for each transmitter, as spectra.
+
+A spectrum is the Fourier sum of a trace, E(f) = Σ E(tₙ) exp(−j2πf tₙ) Δt. Where the files store
+the dipole's waveform, it is divided by that of the current moment, and so is in V/m for 1 A m.
+"""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming, natural_order
 from napari_microwave.io.hdf5 import Entries, opened
-from napari_microwave.io.scans.assembly import assembled
-from napari_microwave.io.scans.needs import NeedsAntennas
-from napari_microwave.io.scans.scan_format import Given, ScanFormat
-from napari_microwave.io.scans.sweeps import Sweep, checked, listed
+from napari_microwave.io.scans.antenna_tables import NeedsAntennas
+from napari_microwave.io.scans.assembly import SCAN, Companions, assembled, for_each
+from napari_microwave.io.scans.sweeps import listed, sweep_of
 from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.survey.scan import Antennas, Scan
 
-SUFFIXES = (".out", ".h5", ".hdf5")
-MOST_FILES, MOST_TIMES = 1000, 200_000
-MOST_SAMPLES = 2**27  # of a whole scan
-FREQUENCY_COUNT = 41
+_MOST_FILES, _MOST_TIMES = 1000, 200_000
+_MOST_SAMPLES = 2**27  # of a whole scan
+_FREQUENCY_COUNT = 41
 _BAND_LEVEL = 0.15  # of the peak of the received spectrum
 _AXES = "xyz"
 
 Cell = tuple[int, ...]
 Dipole = tuple[Cell, int]  # and its axis
+Traces = dict[Dipole, np.ndarray]  # each (time,), V/m
 
 
-@dataclass(frozen=True)
-class _Output:
+class _Run(NamedTuple):
+    """What gprMax recorded for one transmitter."""
+
     step_mm: np.ndarray  # (axis,)
     flat: bool
     interval_ns: float
+    traces: Traces
     source: Dipole
     moment: np.ndarray | None  # (time,), A m, half a step after the fields; stored from version 4
-    traces: dict[Dipole, np.ndarray]  # (time,), V/m
     loads: dict[Cell, int]  # the axes of the sources that are switched off, and only receive
 
 
 def is_gprmax(path: Path) -> bool:
-    if path.is_dir():
-        files = sorted(file for file in path.iterdir() if file.is_file())
-        return not any(map(is_touchstone, files)) and any(map(is_gprmax, files))
-    if path.suffix.lower() not in SUFFIXES:
-        return False
-    try:
-        with opened(path) as root:
-            return "Iterations" in root and "dt" in root
-    except (OSError, InputError):
-        return False
+    """Whether a path is an output of gprMax, or a folder with such and no Touchstone files."""
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    return not any(map(is_touchstone, files)) and any(map(_kind, files))
 
 
-def read_gprmax(path: Path, given: Given) -> Scan:
-    """Transmitters have the ports from 1, in the order of the files. Other receivers follow.
+def read_gprmax(path: Path, given: Companions) -> Scan:
+    """The scan in gprMax's outputs. Transmitters have the ports from 1, and other receivers follow.
 
-    An antenna table gives only the transmitters' directions, which files before version 4 lack.
+    An antenna table gives only the transmitters' directions, which some files lack.
     """
-    notes: list[str] = []
-    scans = [_outputs(source, given.antennas, notes) for source in (path, given.empty) if source]
-    with naming(path):
-        first = scans[0][0]
-        sources = [output.source for output in scans[0]]
-        if any(not np.allclose(o.step_mm, first.step_mm) for scan in scans for o in scan):
-            raise InputError("its files and the empty scan's differ in cell size. Use one for all.")
-        if {output.source for output in scans[-1]} != set(sources):
-            raise InputError("the empty scan has other transmitters. Simulate it with the same.")
-        # Where a transmitter stands, it is also the receiver.
-        taken = {cell for cell, _ in sources}
-        others = [d for scan in scans for o in scan for d in o.traces if d[0] not in taken]
-        others = [(cell, axis) for cell, axis in others if first.loads.get(cell, axis) == axis]
-        ports = {dipole: k for k, dipole in enumerate(dict.fromkeys(sources + others), 1)}
-        directions = np.eye(3)[[axis for _, axis in ports]]
-        # In Yee's grid each component lies half a cell along its own axis.
-        positions = (np.array([cell for cell, _ in ports]) + directions / 2) * first.step_mm
-        positions[:, 2] *= not first.flat
-        frequencies = _band(scans[-1])
-        by_moment = all(output.moment is not None for scan in scans for output in scan)
-        sweeps = [_sweep(scan, ports, frequencies, by_moment) for scan in scans]
-        antennas = Antennas(np.arange(1, len(ports) + 1), positions, directions)
-        found = assembled(sweeps[0], sweeps[1] if sweeps[1:] else None, antennas)
-        return replace(found, flat=first.flat, notes=(*notes, *found.notes))
+    table, notes, axes = given.antennas, list[str](), {}
+    if table is not None and table.directions is not None:
+        axes = dict(zip(table.ports, np.abs(table.directions).argmax(axis=1).tolist(), strict=True))
+    scans = for_each(partial(_read_runs, axes, notes), given.scans(path))
+    runs, sources = sum(scans.values(), []), [run.source for run in scans[SCAN]]
+    step_mm, flat, loads = runs[0].step_mm, runs[0].flat, runs[0].loads
+    if not np.allclose([run.step_mm for run in runs], step_mm):
+        raise InputError("its files and the empty scan's differ in cell size. Use one for all.")
+    if any({run.source for run in scan} != {*sources} for scan in scans.values()):
+        raise InputError("the empty scan has other transmitters. Simulate it with the same.")
+    # Where a transmitter or a load stands, only the field along it is received.
+    along = loads | dict(sources)
+    heard = [(at, axis) for run in runs for at, axis in run.traces if along.get(at, axis) == axis]
+    ports = {dipole: k for k, dipole in enumerate(dict.fromkeys(sources + heard), 1)}
+    directions = np.eye(3)[[axis for _, axis in ports]]
+    # In Yee's grid each component lies half a cell along its own axis.
+    positions = ([cell for cell, _ in ports] + directions / 2) * step_mm * (1, 1, not flat)
+    frequencies = _band([*scans.values()][:2][-1][0])  # the empty scan's, if there is one
+    by_moment = all(run.moment is not None for run in runs)
+    sweeps = for_each(partial(_sweep, ports, frequencies, by_moment), scans)
+    antennas = Antennas(np.arange(len(ports)) + 1, positions, directions)
+    return replace(assembled(sweeps, antennas, notes), flat=flat)
 
 
-FORMAT = ScanFormat(
-    "gprMax's outputs", tuple(f"*{suffix}" for suffix in SUFFIXES), read_gprmax, is_gprmax,
-    companions=("empty",), is_series=True,
-)  # fmt: skip
+def _kind(file: Path) -> str | None:
+    """Gives "single" or "merged" for an output of gprMax, and None for any other file."""
+    if file.suffix.lower() in (".out", ".h5", ".hdf5"):
+        with suppress(OSError, InputError), opened(file) as root:
+            if "Iterations" in root and "dt" in root:
+                return "single" if "nsrc" in root and "trace_metadata" not in root else "merged"
+    return None
 
 
-def _outputs(path: Path, table: Antennas | None, notes: list[str]) -> list[_Output]:
-    """A folder's files, or a file and those whose names differ only in their last number."""
+def _series(file: Path) -> str:
+    """What the files of one scan have in common: their name but for its last number."""
+    return re.sub(r"\d+(?=\D*$)", "#", file.stem.replace("_merged", "1")) + file.suffix
+
+
+def _read_runs(axes: dict[int, int], notes: list[str], path: Path) -> list[_Run]:
+    """The runs in a folder's files, or in a file and the others of its series."""
     with naming(path):
         path.stat()
-        if path.is_dir():
-            files = [file for file in path.iterdir() if file.is_file()]
-        else:
-            own = _series(path), _series(path.with_stem(path.stem.replace("_merged", "1")))
-            files = [file for file in path.parent.iterdir() if _series(file) in own]
-        files = [file for file in files if file.suffix.lower() in SUFFIXES]
-        if len(files) > MOST_FILES:
-            raise InputError(f"it has over {MOST_FILES:,} files. Give one scan's folder.")
-        merged = [file for file in files if _is_merged(file)]
-        if merged and any(is_gprmax(file) for file in files if file not in merged):
+        beside = (file for file in path.parent.iterdir() if _series(file) == _series(path))
+        kinds = {file: _kind(file) for file in (path.iterdir() if path.is_dir() else beside)}
+        # A damaged member of a series must not pass for a file of another kind.
+        series = {_series(file) for file in kinds if kinds[file]}
+        files = [file for file in kinds if _series(file) in series]
+        if not 1 <= len(files) <= _MOST_FILES:
+            raise InputError(f"it must hold 1 to {_MOST_FILES:,} outputs of gprMax. Give one scan.")
+        merged = [file for file in files if kinds[file] == "merged"]
+        if merged and "single" in kinds.values():
             files = [file for file in files if file not in merged]
-            notes.append(
-                f"{listed(file.name for file in merged)}: merged, and so without waveforms. The "
-                "single outputs beside it are read instead."
-            )
-        # A damaged member of the series must not pass for a file of another kind.
-        series = {_series(file) for file in files if is_gprmax(file)}
-        files = [file for file in files if _series(file) in series]
-        if not files:
-            raise InputError("it holds no output of gprMax. Give a folder of its output files.")
-        files.sort(key=lambda file: natural_order(file.name))
-        outputs: list[_Output] = []
-        samples_left = MOST_SAMPLES
-        for file in files:
+            names = listed(file.name for file in merged)
+            notes.append(f"{names}: merged, so the single outputs beside it are read instead.")
+        runs: list[_Run] = []
+        for file in sorted(files, key=lambda file: natural_order(file.name)):
             with naming(file), opened(file) as root:
-                for output in _runs(root, table, len(outputs) + 1, samples_left):
-                    outputs.append(output)
-                    samples_left -= sum(map(len, output.traces.values()))
-        if len({output.source for output in outputs}) < len(outputs):
-            raise InputError(
-                "two of its files have the same transmitter. Keep each scan in its own folder."
-            )
-        return outputs
+                _add_runs(runs, root, axes)
+        if len({run.source for run in runs}) < len(runs):
+            raise InputError("two of its files have the same transmitter. Keep each scan apart.")
+        return runs
 
 
-def _is_merged(file: Path) -> bool:
-    if not is_gprmax(file):
-        return False
-    with opened(file) as root:
-        return "trace_metadata" in root or ("srcs" not in root and "nsrc" not in root)
-
-
-def _series(file: Path) -> tuple[str, str]:
-    return re.sub(r"\d+(?=\D*$)", "#", file.stem), file.suffix
-
-
-def _tabled_axis(table: Antennas | None, port: int) -> int | None:
-    if table is None or table.directions is None or port not in table.ports:
-        return None
-    return int(np.abs(table.directions[table.ports == port]).argmax())
-
-
-def _runs(
-    root: Entries, table: Antennas | None, first_port: int, samples_left: int
-) -> Iterator[_Output]:
-    """One, or those of a merged file. That keeps their positions, but nothing else of a source."""
-    if "srcs" not in root and "nsrc" not in root:
+def _add_runs(runs: list[_Run], root: Entries, axes: dict[int, int]) -> None:
+    """Adds a file's one run, or the many of a merged file. `axes` are a table's, by port."""
+    if "nsrc" not in root:
         raise InputError("it is a merged file, without positions. Give those it was merged from.")
-    joint = "_" if "dx_dy_dz" in root else ", "
-    step = root.array(joint.join(f"d{letter}" for letter in _AXES), (3,))
-    cells = root.array(joint.join(f"n{letter}" for letter in _AXES), (3,))
+    names = ("dx_dy_dz", "nx_ny_nz") if "dx_dy_dz" in root else ("dx, dy, dz", "nx, ny, nz")
+    step, cells = (root.array(name, (3,)) for name in names)
     times, interval = int(root.number("Iterations")), root.number("dt")
-    if min(*step, interval) <= 0 or not 8 <= times <= MOST_TIMES:
-        raise InputError(f"it must have 8 to {MOST_TIMES:,} steps, each above 0. Run it again.")
+    if min(*step, interval) <= 0 or not 8 <= times <= _MOST_TIMES:
+        raise InputError(f"it must have 8 to {_MOST_TIMES:,} steps, each above 0. Run it again.")
     if cells[:2].min() <= 2:
         raise InputError("it is a 2D model that is thin along x or y. Make it thin along z.")
-    is_merged = "trace_metadata" in root
-    places = root.group("trace_metadata") if is_merged else root
-    if "srcs" not in places or "rxs" not in root:
-        raise InputError(
-            "each file must have receivers, and one #hertzian_dipole or #voltage_source. "
-            "Run gprMax once for each transmitter."
-        )
-    receivers, antennas = (
-        {name: group.group(name) for name in group.names()}
-        for group in (root.group("rxs"), places.group("srcs"))
-    )
-    runs = int(places.number("NumberOfTraces")) if is_merged else 1
-    if runs > MOST_FILES or 3 * times * len(receivers) * runs > samples_left:
-        raise InputError(f"the scan is over the limit of {MOST_SAMPLES:,} samples. Record fewer.")
+    places = root.group("trace_metadata") if "trace_metadata" in root else root
+    count = 1 if places is root else int(places.number("NumberOfTraces"))
+    receivers = root.group("rxs")
+    samples = (3 * len(receivers.names()) * count + sum(len(run.traces) for run in runs)) * times
+    if count > _MOST_FILES or samples > _MOST_SAMPLES:
+        raise InputError(f"the scan is over the limit of {_MOST_SAMPLES:,} samples. Record fewer.")
 
     def cells_of(group: Entries) -> list[Cell]:
-        positions = group.array("Position", (runs, 3) if is_merged else (3,)).reshape(runs, 3)
-        return list(map(tuple, np.rint(positions / step).astype(int).tolist()))
+        positions = group.array("Position", (3,) if places is root else (count, 3))
+        return [*map(tuple, np.rint(positions.reshape(count, 3) / step).astype(int).tolist())]
 
     fields = [
-        (cells_of(places.group("rxs").group(name)), component, values.T)
-        for name, group in receivers.items()
-        for component, letter in enumerate(_AXES)
+        (at, axis, group.array(f"E{letter}", (times, count), np.float32).T)
+        for name in receivers.names()
+        for group, at in [(receivers.group(name), cells_of(places.group("rxs").group(name)))]
+        for axis, letter in enumerate(_AXES)
         if f"E{letter}" in group
-        for values in [group.array(f"E{letter}", (times, runs), np.float32)]
     ]
-    sources = {source: cells_of(source) for source in antennas.values()}
-    for run in range(runs):
-        traces = {(at[run], a): values[run] for at, a, values in fields if values[run].any()}
-        cell = {source: at[run] for source, at in sources.items()}
-        yield _output(root, step, cells[2], traces, cell, _tabled_axis(table, first_port + run))
+    listing = places.group("srcs").names() if "srcs" in places else []
+    sources = {source: cells_of(source) for source in map(places.group("srcs").group, listing)}
+    for k in range(count):
+        traces = {(at[k], axis): values[k] for at, axis, values in fields if values[k].any()}
+        if not traces:
+            raise InputError("its receivers hold no electric field. Record E, for longer.")
+        cell = {source: at[k] for source, at in sources.items()}
+        driven = _driven(cell, traces, times)
+        if len(driven) != 1 or root.number("nsrc") != len(sources):
+            raise InputError(
+                "it has several sources or none, and not just one is seen to be on. Run gprMax "
+                "once for each transmitter, with a zero waveform and an #rx at each other source."
+            )
+        (source,) = driven
+        at = cell.pop(source)
+        axis = _direction(source, at, traces, 2 if cells[2] == 1 else None, axes.get(len(runs) + 1))
+        loads = {cell[s]: _AXES.index(s.text("Polarisation")) for s in cell if "Polarisation" in s}
+        flat, moment = bool(cells[2] <= 2), _moment(source, times)
+        runs.append(_Run(1e3 * step, flat, 1e9 * interval, traces, (at, axis), moment, loads))
 
 
-def _output(
-    root: Entries,
-    step: np.ndarray,
-    cells_along_z: int,
-    traces: dict[Dipole, np.ndarray],
-    cell: dict[Entries, Cell],
-    axis: int | None,
-) -> _Output:
-    """`step` is in metres, `cell` has that of each source, and `axis` is what a table says."""
-    times, interval, antennas = int(root.number("Iterations")), root.number("dt"), list(cell)
-    if not traces:
-        raise InputError("its receivers hold no electric field. Record Ex, Ey and Ez, for longer.")
-    driven = _driven(antennas, list(cell.values()), traces, times)
-    if len(driven) != 1 or root.number("nsrc") != len(antennas):
-        raise InputError(
-            "it has several sources, and not just one of them is seen to be on. Run gprMax once "
-            "for each transmitter, with a zero waveform and an #rx at each other source."
-        )
-    source = driven[0]
+def _waveform(source: Entries, times: int) -> np.ndarray | None:
+    """(time,): the samples that drive a source, which gprMax stores from version 4."""
+    if "excitation" in source and "samples" in source.group("excitation"):
+        return source.group("excitation").array("samples", (times,))
+    return None
+
+
+def _moment(source: Entries, times: int) -> np.ndarray | None:
+    """(time,), A m: the current moment of a Hertzian dipole, if it is stored."""
     if (kind := source.text("Type", "VoltageSource")) not in ("HertzianDipole", "VoltageSource"):
         raise InputError(f"its source is a {kind[:40]}. Use #hertzian_dipole.")
-    loads = {
-        cell[load]: _AXES.index(load.text("Polarisation"))
-        for load in antennas
-        if load is not source and "Polarisation" in load
+    if kind == "VoltageSource" or (waveform := _waveform(source, times)) is None:
+        return None
+    return waveform * source.group("excitation").number("SpatialScale")
+
+
+def _driven(cells: dict[Entries, Cell], traces: Traces, times: int) -> list[Entries]:
+    """The sources that are on. The others are loads, with a waveform of zero."""
+    waveforms = {source: _waveform(source, times) for source in cells}
+    if all(waveform is not None for waveform in waveforms.values()):
+        return [source for source in cells if np.any(waveforms[source])]
+    # A field spreads by one cell a step at most, so it starts in the cell that is driven. That may
+    # be one without a receiver, unless the field is at another within two steps.
+    starts = {
+        source: min((np.flatnonzero(traces[d])[0] for d in traces if d[0] == at), default=2.5)
+        for source, at in cells.items()
     }
-    # A dipole's own cell has by far its strongest field along it.
-    own = {a: np.abs(trace).max() for (at, a), trace in traces.items() if at == cell[source]}
+    return [source for source in cells if starts[source] == min(starts.values())]
+
+
+def _direction(
+    source: Entries, at: Cell, traces: Traces, only: int | None, told: int | None
+) -> int:
+    """A source's axis: as stored, the `only` one in 2D, as its own cell shows, or as `told`."""
     if "Polarisation" in source:
-        axis = _AXES.index(source.text("Polarisation"))
-    elif cells_along_z == 1:
-        axis = 2
-    elif len(own) == 3:
-        axis = max(own, key=own.__getitem__)
-    elif axis is None:
+        return _AXES.index(source.text("Polarisation"))
+    # A dipole's own cell has by far its strongest field along it.
+    own = [np.abs(traces[at, axis]).max() for axis in range(3) if (at, axis) in traces]
+    if (axis := only or (int(np.argmax(own)) if len(own) == 3 else told)) is None:
         raise NeedsAntennas(
             "a merged file, or one from before gprMax 4, does not store a source's direction. "
             "Give the directions with --antennas; port 1 is the first run's source."
         )
-    moment = None
-    if kind == "HertzianDipole" and "excitation" in source:
-        excitation = source.group("excitation")
-        if "samples" in excitation:
-            moment = excitation.array("samples", (times,)) * excitation.number("SpatialScale")
-    flat = bool(cells_along_z <= 2)
-    return _Output(1e3 * step, flat, 1e9 * interval, (cell[source], axis), moment, traces, loads)
+    return axis
 
 
-def _driven(
-    sources: list[Entries], cells: list[Cell], traces: dict[Dipole, np.ndarray], times: int
-) -> list[Entries]:
-    """The sources that are on. The others are loads, with a waveform of zero."""
-    if len(sources) == 1:
-        return sources
-    if all("excitation" in s and "samples" in s.group("excitation") for s in sources):
-        return [s for s in sources if s.group("excitation").array("samples", (times,)).any()]
-    # A field spreads by one cell a step at most, so it starts in the cell that is driven.
-    starts = dict.fromkeys(cells, times)
-    for (at, _), trace in traces.items():
-        if at in starts:
-            starts[at] = min(starts[at], int(np.flatnonzero(trace)[0]))
-    if (
-        len(unheard := [at for at in cells if starts[at] == times]) == 1
-        and min(starts.values()) > 2
-    ):
-        return [sources[cells.index(unheard[0])]]  # the transmitter alone has no receiver
-    first = min(starts.values())
-    return (
-        [] if unheard else [s for s, at in zip(sources, cells, strict=True) if starts[at] == first]
-    )
-
-
-def _arrivals(output: _Output) -> np.ndarray:
+def _arrivals(run: _Run) -> np.ndarray:
     """(receiver, time): the traces away from the source, each with a peak of 1."""
-    traces = [trace for (cell, _), trace in output.traces.items() if cell != output.source[0]]
-    found = np.array(traces or list(output.traces.values()), float)
+    traces = [trace for (cell, _), trace in run.traces.items() if cell != run.source[0]]
+    found = np.array(traces or [*run.traces.values()], float)
     return found / np.abs(found).max(axis=1, keepdims=True)
 
 
-def _band(outputs: list[_Output]) -> np.ndarray:
-    """Frequencies across the band that arrives."""
-    arrivals = _arrivals(outputs[0])
+def _band(run: _Run) -> np.ndarray:
+    """Frequencies in GHz across the band that arrives, from no less than a fifth of its top."""
+    arrivals = _arrivals(run)[:64]
     count = 4 * arrivals.shape[1]
-    spectrum = np.median(np.abs(np.fft.rfft(arrivals[:64], count)), axis=0)
-    strong = np.fft.rfftfreq(count, outputs[0].interval_ns)[spectrum > _BAND_LEVEL * spectrum.max()]
-    high = strong[-1]
-    return np.linspace(max(strong[0], high / 5), high, FREQUENCY_COUNT)
+    spectrum = np.median(np.abs(np.fft.rfft(arrivals, count)), axis=0)
+    strong = np.fft.rfftfreq(count, run.interval_ns)[spectrum > _BAND_LEVEL * spectrum.max()]
+    return np.linspace(max(strong[0], strong[-1] / 5), strong[-1], _FREQUENCY_COUNT)
 
 
 def _sweep(
-    outputs: list[_Output], ports: dict[Dipole, int], frequencies: np.ndarray, by_moment: bool
-) -> Sweep:
+    ports: dict[Dipole, int], frequencies: np.ndarray, by_moment: bool, runs: list[_Run]
+) -> Scan:
+    """The spectra of all runs between the dipoles that have `ports`."""
     pairs, columns, ringing = [], [], []
-    for output in outputs:
-        heard = [dipole for dipole in output.traces if dipole in ports]
-        if not heard:
+    for run in runs:
+        if not (heard := [dipole for dipole in run.traces if dipole in ports]):
             continue
-        traces = np.array([output.traces[dipole] for dipole in heard])
-        turn = -2j * np.pi * frequencies[:, None] * output.interval_ns
+        traces = np.array([run.traces[dipole] for dipole in heard])
+        turn = -2j * np.pi * frequencies[:, None] * run.interval_ns
         phases = np.exp(turn * np.arange(traces.shape[1]))
-        spectra = phases @ traces.T * output.interval_ns
-        if by_moment and output.moment is not None:
-            spectra /= (phases @ output.moment)[:, None] * np.exp(turn / 2) * output.interval_ns
-        pairs += [(ports[output.source], ports[dipole]) for dipole in heard]
-        columns.append(spectra)
-        ringing.append(np.median(np.ptp(_arrivals(output)[:, -traces.shape[1] // 20 :], axis=1)))
+        columns.append(phases @ traces.T * run.interval_ns)
+        if by_moment:
+            columns[-1] /= (phases @ run.moment)[:, None] * np.exp(turn / 2) * run.interval_ns
+        pairs += [(ports[run.source], ports[dipole]) for dipole in heard]
+        ringing.append(np.median(np.ptp(_arrivals(run)[:, -traces.shape[1] // 20 :], axis=1)))
     if not pairs:
         raise InputError("no receiver records the field along its antenna. Record Ex, Ey and Ez.")
     cut_short = "The traces end before the field has died down. Lengthen #time_window."
-    notes = (cut_short,) if np.median(ringing) > 0.05 else ()
-    return checked(Sweep(frequencies, np.array(pairs), np.hstack(columns), notes))
+    notes = [cut_short] if np.median(ringing) > 0.05 else []  # of the peak, in their last 5 %
+    return sweep_of(np.array(pairs), frequencies, np.hstack(columns), notes)

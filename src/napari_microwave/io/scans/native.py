@@ -16,9 +16,8 @@ from pydantic import AfterValidator, NonNegativeFloat
 
 from napari_microwave.io.hdf5 import Layout, dataset, load, optional, save
 from napari_microwave.io.scans.antenna_tables import checked_antennas, write_antennas
-from napari_microwave.io.scans.companions import named_after
-from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, USUAL_OHMS, listed
-from napari_microwave.io.scans.touchstone import MOST_PORTS, is_touchstone, write_touchstone
+from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, listed
+from napari_microwave.io.scans.touchstone import is_touchstone, named_after, write_touchstone
 from napari_microwave.io.scenes import ANY_CASE, SceneLayout, Vector, scene_entries
 from napari_microwave.io.toml_files import fed_by, naming_settings
 from napari_microwave.io.writing import atomic, claim
@@ -28,9 +27,8 @@ from napari_microwave.schema import require, wanted, within
 from napari_microwave.settings.model import VIEWS, Settings
 from napari_microwave.settings.objects import in_scanner, planned, scan_settings
 from napari_microwave.settings.scanner import ScannerEntry, as_stated, solids_text
-from napari_microwave.survey.measurements import Measurements, View
 from napari_microwave.survey.plane_waves import AXES, PlaneWave, pulse
-from napari_microwave.survey.scan import Antennas, Scan
+from napari_microwave.survey.scan import MOST_PORTS, USUAL_OHMS, Antennas, Measurements, Scan, View
 
 KIND = "measurements"
 _FEWEST_TIMES, _MOST_TIMES = 8, 100_000

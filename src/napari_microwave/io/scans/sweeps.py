@@ -1,228 +1,267 @@
-"""Spectra between numbered ports, before anything is known of the antennas."""
+"""A sweep: the `Scan` that one file holds, between ports whose antennas are not known yet.
 
+Every reader ends in `sweep_of`, `from_matrices` or `from_traces`. Those sort the frequencies,
+average repeated sweeps, and write zero for whatever was not measured.
+"""
+
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.scans.parameters import without_placeholders
+from napari_microwave.io.files import File, read_text
+from napari_microwave.survey.scan import USUAL_OHMS, Antennas, Scan
 
+MOST_BYTES = 2**28  # 40 ports at 1,601 frequencies take about 100 MB
 MOST_VALUES = 2**24  # frequencies times channels: 64 ports at 4,096 frequencies
 LOWEST_GHZ, HIGHEST_GHZ = 0.01, 300.0  # of the top of a sweep
 SAME_FREQUENCY = 1e-6  # relative
-USUAL_OHMS = 50.0
+DOUBTFUL = 0.05  # the share by which two measurements of one thing may differ without a note
+_FLOOR_DB = -150  # no analyser measures below it
+_FORMS = {
+    "ri": "real and imaginary parts (RI)",
+    "ma": "magnitudes and angles in degrees (MA)",
+    "db": "decibels and angles in degrees (DB)",
+}
+
+# By receiver and transmitter: the parts of that S-parameter, each (GHz | value, frequency).
+Traces = dict[tuple[int, int], list[np.ndarray]]
 
 
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    frequencies_ghz: np.ndarray  # (frequency,), rising
-    ports: np.ndarray  # (channel, transmitter | receiver): port numbers
-    values: np.ndarray  # (frequency, channel), complex; an exact zero was not measured
-    notes: tuple[str, ...] = ()
-    is_matrix: bool = False  # one file's, which states how many ports there are
-    # Both like `values`, where sweeps were repeated: how many each value is the mean of, and the
-    # sum of their squared distances from it.
-    counts: np.ndarray | None = None
-    scatter: np.ndarray | None = None
-    ohms: np.ndarray | None = None  # (port,), real: the reference impedances that a file states
+def sweep_of(
+    ports: np.ndarray, frequencies_ghz: np.ndarray, values: np.ndarray, notes: Iterable[str] = ()
+) -> Scan:
+    """A sweep from `values` (frequency, channel) between `ports` (channel, transmitter | receiver).
 
-    def nearest(self, frequencies_ghz: np.ndarray) -> np.ndarray:
-        """The row that lies nearest to each of these frequencies."""
-        rows = np.arange(len(self.frequencies_ghz))
-        return np.rint(np.interp(frequencies_ghz, self.frequencies_ghz, rows)).astype(int)
-
-    def with_channels(self, kept: np.ndarray) -> "Sweep":
-        """`kept` is a mask (channel,), or indices."""
-        counts, scatter = (None if a is None else a[:, kept] for a in (self.counts, self.scatter))
-        ports, values = self.ports[kept], self.values[:, kept]
-        return replace(self, ports=ports, values=values, counts=counts, scatter=scatter)
-
-    def referred_to(self, ohms: Sequence[float]) -> "Sweep":
-        """One file's matrices at other reference impedances (port,), if it states its own."""
-        if self.ohms is None or np.array_equal(self.ohms, ohms):
-            return self
-        matrices = self.values.reshape(-1, len(ohms), len(ohms)).transpose(0, 2, 1)
-        matrices = _renormalised(matrices, self.ohms, np.array(ohms))
-        values = matrices.transpose(0, 2, 1).reshape(self.values.shape)
-        return replace(self, values=values, ohms=np.array(ohms))
-
-    def tallies(self) -> tuple[np.ndarray, np.ndarray]:
-        """`counts` and `scatter`, also of a single sweep."""
-        if self.counts is None or self.scatter is None:
-            return (self.values != 0).astype(int), np.zeros(self.values.shape)
-        return self.counts, self.scatter
-
-
-class Trace(NamedTuple):
-    """One S-parameter, as an analyser shows it."""
-
-    receiver: int
-    transmitter: int
-    frequencies_ghz: np.ndarray  # (frequency,)
-    values: np.ndarray  # (frequency,), complex
-
-
-def check_count(values: int) -> None:
-    if values > MOST_VALUES:
+    The frequencies may come in any order. Whole sweeps that follow each other are averaged, and
+    0 Hz is left out.
+    """
+    frequencies, counts = np.unique(frequencies_ghz, return_counts=True)
+    if not (len(counts) and frequencies[0] >= 0 and LOWEST_GHZ <= frequencies[-1] <= HIGHEST_GHZ):
         raise InputError(
-            f"it holds {values:,} values, over the limit of {MOST_VALUES:,}. "
-            "Save fewer frequencies."
+            f"its frequencies are negative or end at {frequencies.max(initial=0):.3g} GHz, which "
+            "no microwave scanner uses. Correct the unit that it states; or if these are times or "
+            "powers, save a sweep over frequency."
         )
+    values = np.where(np.isfinite(values), values, 0)[np.argsort(frequencies_ghz, kind="stable")]
+    first, whole, notes = np.cumsum(counts) - counts, counts.min(), list(notes)
+    again = counts > whole
+    earlier, later = values[first[again]], values[first[again] + whole]
+    share = np.linalg.norm(later - earlier) / (np.linalg.norm(earlier) or 1)
+    if share > DOUBTFUL:  # segments of a sweep share their ends, which is worth no word
+        notes.append(
+            f"{again.sum()} frequencies from {frequencies[again][0]:g} to "
+            f"{frequencies[again][-1]:g} GHz come once more than the rest, as in overlapping "
+            "segments or a second sweep that was cut short. The later values differ by "
+            f"{100 * share:.0f} %, and are left out."
+        )
+    used = frequencies > 0
+    repeats = [_unplaced(ports, frequencies[used], values[first[used] + k]) for k in range(whole)]
+    return replace(pooled(repeats, repeated=True), notes=tuple(notes))
 
 
 def from_matrices(
     frequencies_ghz: np.ndarray,
     matrices: np.ndarray,
-    notes: Sequence[str],
-    numbers: np.ndarray | None = None,
+    notes: list[str],
+    numbers: ArrayLike | None = None,
     ohms: np.ndarray | None = None,
     waves: str = "power",
-) -> Sweep:
-    """`matrices` are S (frequency, receiver, transmitter) between the ports `numbers`, or 1, 2…
+) -> Scan:
+    """A sweep from S (frequency, receiver, transmitter) between the ports `numbers`, or 1, 2, …
 
-    `ohms` (frequency, port) are their reference impedances. Where those are complex, `waves` is
-    scikit-rf's name for the definition of S.
+    `ohms` (frequency, port) are the reference impedances, if the file states any. Where they vary
+    or are complex, S is converted to 50 Ω, and `waves` is scikit-rf's name for its definition.
     """
-    count = matrices.shape[1]
+    numbers = np.arange(matrices.shape[1]) + 1 if numbers is None else np.asarray(numbers)
+    order = np.argsort(numbers)
+    matrices = _without_placeholders(matrices, numbers, notes)
     if ohms is not None:
         if not (ohms.real > 0).all():
-            raise InputError("its reference impedance is not above 0. Correct that line.")
+            raise InputError("its reference impedance is not above 0. Correct that.")
         if (ohms != ohms[0].real).any():
             matrices = _renormalised(matrices, ohms, USUAL_OHMS, waves)
-            ohms = np.full((1, count), USUAL_OHMS)
-        ohms = ohms[0].real
-    if numbers is not None:
-        order = np.argsort(numbers)
-        matrices, numbers = matrices[:, order][:, :, order], numbers[order]
-        ohms = None if ohms is None else ohms[order]
-    rows = np.indices((count, count)).reshape(2, -1).T
-    ports = rows + 1 if numbers is None else numbers[rows]
-    values = matrices.transpose(0, 2, 1).reshape(len(matrices), -1)
-    return checked(Sweep(frequencies_ghz, ports, values, tuple(notes), is_matrix=True, ohms=ohms))
+            ohms = np.full(ohms.shape, USUAL_OHMS)
+        ohms = ohms[0, order].real
+    rows = np.array(list(product(order, repeat=2)))  # (channel, transmitter | receiver)
+    values = matrices[:, rows[:, 1], rows[:, 0]]
+    return replace(sweep_of(numbers[rows], frequencies_ghz, values, notes), ohms=ohms)
 
 
 def from_traces(
-    traces: Sequence[Trace], notes: list[str], ohms: Mapping[int, np.ndarray] | None = None
-) -> Sweep:
-    """The traces of one parameter follow each other. `ohms` has each port's (frequency,), if any.
+    traces: Traces, notes: list[str], ohms: Mapping[int, np.ndarray] | None = None
+) -> Scan:
+    """A sweep from single S-parameters. `ohms` has each port's impedance (frequency,), if any.
 
-    A lone trace is S21 or S11, since the name of its file tells its antennas.
+    A lone trace becomes S21 or S11, since the name of its file tells its antennas.
     """
-    parts: dict[tuple[int, int], list[Trace]] = {}
-    for trace in traces:
-        parts.setdefault(trace[:2], []).append(trace)
-    swept = {key: np.concatenate([t.frequencies_ghz for t in own]) for key, own in parts.items()}
-    frequencies = swept[max(swept, key=lambda key: key[0] != key[1])]
-    if others := [key for key in parts if not same_frequencies(swept[key], frequencies)]:
-        names = listed(f"S{receiver},{sender}" for receiver, sender in others)
-        notes.append(f"{names}: at other frequencies than its first transmission, so left out.")
-    kept = [key for key in parts if key not in others]
-    numbers, places = np.unique(kept, return_inverse=True)
-    stated = np.transpose([ohms[port] for port in numbers]) if ohms else None
+    whole = {key: np.hstack(parts) for key, parts in traces.items()}
+    frequencies = whole[max(whole, key=lambda key: (key[0] != key[1], whole[key].size))][0].real
+    kept = {key: s for key, (own, s) in whole.items() if same_frequencies(own.real, frequencies)}
+    if others := [f"S{r},{t}" for r, t in whole if (r, t) not in kept]:
+        notes.append(f"{listed(others)}: at other frequencies than the rest, so left out.")
+    numbers = list(dict.fromkeys(port for key in kept for port in reversed(key)))
     check_count(len(frequencies) * len(numbers) ** 2)
     matrices = np.zeros((len(frequencies), len(numbers), len(numbers)), complex)
-    for key, place in zip(kept, places.reshape(-1, 2), strict=True):
-        matrices[:, *place] = np.concatenate([trace.values for trace in parts[key]])
-    if len(kept) == 1:
-        if kept[0][0] < kept[0][1]:
-            matrices, stated = matrices[:, ::-1, ::-1], None if stated is None else stated[:, ::-1]
-        numbers = np.arange(len(numbers)) + 1
-    return from_matrices(frequencies, without_placeholders(matrices, notes), notes, numbers, stated)
+    for (r, t), values in kept.items():
+        matrices[:, numbers.index(r), numbers.index(t)] = values
+    stated = np.transpose([ohms[port] for port in numbers]) if ohms else None
+    return from_matrices(frequencies, matrices, notes, numbers if len(kept) > 1 else None, stated)
 
 
-def _renormalised(
-    matrices: np.ndarray, old: np.ndarray, new: np.ndarray | float, waves: str = "power"
+def complex_values(
+    first: np.ndarray, second: np.ndarray, form: str, is_s: bool = True
 ) -> np.ndarray:
+    """Complex values from pairs of numbers in Touchstone's `form`: ri, ma or db.
+
+    S-parameters are refused if they are plainly in another form, or have angles in radians.
+    """
+    telling = np.isfinite(first) & np.isfinite(second) & (second != 0)
+    if is_s and telling.sum() >= 10:  # fewer can look like any form by chance
+        _check_form(first[telling], second[telling], form)
+    with np.errstate(all="ignore"):
+        if form == "ri":
+            return first + 1j * second
+        return (10 ** (first / 20) if form == "db" else first) * np.exp(1j * second * np.pi / 180)
+
+
+def _check_form(first: np.ndarray, second: np.ndarray, form: str) -> None:
+    """A passive network's parts lie within ±1, its levels below 0 dB, and its angles vary."""
+    size, negative, seen = np.median(np.abs(first)), np.mean(first < 0), form
+    if np.abs([first, second]).max() <= 1 and 0.1 < negative < 0.9:
+        seen = "ri"
+    elif np.ptp(second) > 4 and not negative and size < min(np.median(np.abs(second)) / 5, 1):
+        seen = "ma"
+    elif np.ptp(second) > 4 and first.max() < 1 and negative > 0.95 and size > 1:
+        seen = "db"
+    if seen != form:
+        raise InputError(
+            f"it says that it holds {_FORMS[form]}, but its numbers are plainly {_FORMS[seen]}. "
+            "Correct the line that says so."
+        )
+    if form != "ri" and 5 < np.ptp(second) < 6.3 and np.abs(second).max() < 6.3:  # just one turn
+        raise InputError(
+            "its angles are plainly in radians. Save degrees, or in a table add (rad) to their "
+            "heading."
+        )
+
+
+def _without_placeholders(matrices: np.ndarray, ports: np.ndarray, notes: list[str]) -> np.ndarray:
+    """S (frequency, receiver, transmitter), with zero for what an analyser did not measure.
+
+    Analysers write a round level such as −200 dB for that, or one value such as 1 + 0j throughout.
+    """
+    matrices = np.where(np.isfinite(matrices), matrices, 0)
+    levels = 20 * np.log10(np.where(matrices != 0, np.abs(matrices), 1))
+    between, is_sweep = ~np.eye(len(ports), dtype=bool), len(matrices) > 2
+    unmeasured = (levels < -199) & (np.abs(levels - levels.round(-1)) < 1e-5)
+    unmeasured |= is_sweep & (np.ptp(levels, axis=0) < 1e-3) & (levels[0] < _FLOOR_DB)
+    unmeasured |= (matrices == 1).all(axis=0) & (between | is_sweep)
+    unmeasured |= is_sweep & between & (matrices == matrices[0]).all(axis=0) & (matrices[0] != 0)
+    if unmeasured.any():
+        pairs = ports[np.argwhere(unmeasured.any(axis=0))]
+        names = (f"S{r}{',' * (len(ports) > 9)}{t}" for r, t in pairs)
+        notes.append(
+            f"{listed(names, 3)}: a constant {levels[unmeasured][0]:.0f} dB, which is an "
+            'analyser\'s placeholder for "not measured", and is left out.'
+        )
+    return np.where(unmeasured, 0, matrices)
+
+
+def referred_to(sweep: Scan, ohms: Sequence[float]) -> Scan:
+    """One file's sweep at other reference impedances (port,), if it states its own."""
+    if sweep.ohms is None or np.array_equal(sweep.ohms, ohms):
+        return sweep
+    matrices = sweep.values.reshape(-1, len(ohms), len(ohms)).transpose(0, 2, 1)
+    values = _renormalised(matrices, sweep.ohms, ohms).transpose(0, 2, 1)
+    return replace(sweep, values=values.reshape(sweep.values.shape), ohms=np.array(ohms))
+
+
+def _renormalised(matrices: np.ndarray, old: Any, new: Any, waves: str = "power") -> np.ndarray:
     from skrf.network import renormalize_s  # slow to import
 
     old, new = (np.broadcast_to(ohms, matrices.shape[:2]).astype(complex) for ohms in (old, new))
     return np.where(matrices != 0, renormalize_s(matrices, old, new, "power", waves), 0)
 
 
-def checked(sweep: Sweep) -> Sweep:
-    """With rising frequencies, each once and above 0, and with zeros for what is not a number.
-
-    Whole sweeps that follow each other are averaged.
-    """
-    written = sweep.frequencies_ghz
-    frequencies, counts = np.unique(written, return_counts=True)
-    if not len(frequencies) or not np.isfinite(frequencies).all() or frequencies[0] < 0:
-        raise InputError(
-            "its frequencies are missing, negative or not numbers. Save a sweep over frequency, "
-            "not over time or power."
-        )
-    if not LOWEST_GHZ <= frequencies[-1] <= HIGHEST_GHZ:
-        raise InputError(
-            f"its frequencies end at {frequencies[-1]:.3g} GHz, which no microwave scanner uses. "
-            "Correct the unit of frequency that it states; or if these are times, save the sweep "
-            "over frequency."
-        )
-    values = np.where(np.isfinite(sweep.values), sweep.values, 0)
-    order, first = np.argsort(written, kind="stable"), np.cumsum(counts) - counts
-    whole, notes = counts.min(), list(sweep.notes)
-    if (again := counts > whole).any():
-        earlier, later = values[order[first[again]]], values[order[first[again] + whole]]
-        share = np.linalg.norm(later - earlier) / (np.linalg.norm(earlier) or 1)
-        # Segments of a sweep share their ends, which is worth no word if they agree there.
-        if share > 0.05 or (again[1:] & again[:-1]).any():
-            notes.append(
-                f"{again.sum()} frequencies from {frequencies[again][0]:g} to "
-                f"{frequencies[again][-1]:g} GHz come once more than the rest, as in overlapping "
-                "segments or a second sweep that was cut short. The later values differ by "
-                f"{100 * share:.0f} %, and are left out."
-            )
-    elif whole == 1 and len({*np.sign(np.diff(written))}) > 1:
-        notes.append("Its frequencies start anew, as in a second sweep. They are sorted into one.")
-    used = frequencies > 0
-    one = replace(sweep, frequencies_ghz=frequencies[used], notes=tuple(notes))
-    return averaged([replace(one, values=values[order[first[used] + k]]) for k in range(whole)])
+def renumbered(sweep: Scan, numbers: Mapping[int, int]) -> Scan:
+    """A sweep with other port numbers, less the channels of ports that `numbers` does not map."""
+    ports = np.array([numbers.get(port, -1) for port in sweep.antennas.ports.tolist()])
+    return replace(sweep, antennas=replace(sweep.antennas, ports=ports)).without_ports((-1,))
 
 
-def averaged(repeats: Sequence[Sweep]) -> Sweep:
-    """The mean of sweeps of the same channels at the same frequencies."""
-    if len(repeats) == 1:
-        return repeats[0]
-    values = np.array([sweep.values for sweep in repeats])
-    counts, scatter = map(np.array, zip(*(sweep.tallies() for sweep in repeats), strict=True))
-    mean = np.sum(counts * values, axis=0) / counts.sum(axis=0).clip(1)
-    scatter = np.sum(scatter + counts * np.abs(values - mean) ** 2, axis=0)
-    return replace(repeats[0], values=mean, counts=counts.sum(axis=0), scatter=scatter)
-
-
-def joined(parts: Sequence[Sweep]) -> Sweep:
+def pooled(parts: Sequence[Scan], *, repeated: bool = False) -> Scan:
     """All channels of sweeps at the same frequencies. One that several measured is their mean.
 
-    They took different paths through the switch, so their differences are not counted as noise.
+    If the sweeps are `repeated`, their scatter about that mean is kept, to give the noise. Other
+    sweeps reach a channel by different paths through a switch, so their differences are no noise.
     """
-    ports, where = np.unique(np.vstack([p.ports for p in parts]), axis=0, return_inverse=True)
+    if len(parts) == 1:
+        return parts[0]
+    ports, column = np.unique(np.vstack([p.ports for p in parts]), axis=0, return_inverse=True)
 
-    def total(arrays: Iterable[np.ndarray]) -> np.ndarray:
-        columns = np.hstack(list(arrays)).T
-        sums = np.zeros((len(ports), columns.shape[1]), columns.dtype)
-        np.add.at(sums, where.ravel(), columns)
-        return sums.T
+    def total(array: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(array), len(ports)), array.dtype)
+        np.add.at(sums.T, column.ravel(), array.T)
+        return sums
 
-    paths = total((part.values != 0).astype(int) for part in parts).clip(1)
-    sweep = Sweep(parts[0].frequencies_ghz, ports, total(part.values for part in parts) / paths)
-    if all(part.counts is None for part in parts):
+    values = np.hstack([part.values for part in parts])
+    counts, scatter = np.dstack([repeats_of(part) for part in parts])
+    weights = counts if repeated else np.sign(counts)
+    mean = total(weights * values) / total(weights).clip(1)
+    sweep = _unplaced(ports, parts[0].frequencies_ghz, mean)
+    if repeated:
+        scatter = total(scatter + counts * np.abs(values - mean[:, column.ravel()]) ** 2)
+    elif any(part.repeats is not None for part in parts):
+        # Each path has spent one degree of freedom on a mean of its own.
+        scatter = total(scatter) * (total(counts) - 1).clip(0) / total(counts - weights).clip(1)
+    else:
         return sweep
-    counts, scatter = map(total, zip(*(part.tallies() for part in parts), strict=True))
-    # Each path has spent one of its sweeps on a mean of its own.
-    scatter *= (counts - 1).clip(0) / (counts - paths).clip(1)
-    return replace(sweep, counts=counts, scatter=scatter)
+    return replace(sweep, repeats=np.array([total(counts), scatter]))
 
 
-def listed(numbers: Iterable[object], most: int = 12) -> str:
-    words = [str(number) for number in numbers]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")
+def repeats_of(sweep: Scan) -> np.ndarray:
+    """`Scan.repeats`, also of a single sweep."""
+    if sweep.repeats is None:
+        return np.array([sweep.values != 0, np.zeros(sweep.values.shape)])
+    return sweep.repeats
 
 
-def listed_pairs(ports: np.ndarray) -> str:
-    """`ports` is (channel, 2). A pair is named once, whichever way it was measured."""
-    return listed((f"{a}–{b}" for a, b in np.unique(np.sort(ports, axis=1), axis=0)), 20)
+def _unplaced(ports: np.ndarray, frequencies_ghz: np.ndarray, values: np.ndarray) -> Scan:
+    numbers, rows = np.unique(ports, return_inverse=True)
+    antennas = Antennas(numbers, np.full((len(numbers), 3), np.nan), None)
+    return Scan(antennas, frequencies_ghz, rows.reshape(-1, 2), values)
+
+
+def sweep_text(file: File, limit: int = MOST_BYTES) -> str:
+    """A long text of numbers, with plain spaces and signs. Too many are refused before parsing."""
+    text = read_text(file, limit)
+    for odd, plain in (("\x1a", ""), ("\ufeff", ""), ("\xa0", " "), ("\N{MINUS SIGN}", "-")):
+        text = text.replace(odd, plain)
+    if not text or text.isspace():
+        raise InputError("it is empty. Save or download it again.")
+    if len(text) > 4 * MOST_VALUES:  # a value takes at least two digits and two gaps
+        check_count(re.subn(r"[^\s,;]+", "", text, count=2 * MOST_VALUES + 2)[1] // 2)
+    return text
+
+
+def check_count(values: int) -> None:
+    """Refuses a scan of too many complex values."""
+    if values > MOST_VALUES:
+        raise InputError(f"it is over the limit of {MOST_VALUES:,} values. Save fewer frequencies.")
 
 
 def same_frequencies(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sweeps have the same frequencies, as far as files round them."""
     return first.shape == second.shape and np.allclose(first, second, SAME_FREQUENCY, 0)
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """The first items in a sentence, and how many more there are."""
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")

@@ -2,19 +2,18 @@ import zipfile
 
 import openpyxl
 import pytest
+from references.networks import with_antennas
 
-from napari_microwave.errors import InputError
-from napari_microwave.io import table_cells
-from napari_microwave.io.table_rows import parse_number, read_table
-from napari_microwave.io.units import LENGTH, split_unit
+from napari_microwave import InputError
+from napari_microwave.io.tables import parse_number
+from napari_microwave.io.units import split_unit
 
-COLUMNS = {"port": "port|antenna", "x": "x", "y": "y"}
 PLACES = {1: (12.5, -30), 2: (0, 1500)}
 
 
 def places(path):
-    rows = read_table(path, COLUMNS, ["x", "y"], {3: ["port", "x", "y"]})
-    return {r.number("port"): (r.number("x", LENGTH), r.number("y", LENGTH)) for r in rows}
+    antennas = with_antennas(path, 2).antennas
+    return dict(zip(antennas.ports, map(tuple, antennas.positions_mm[:, :2]), strict=True))
 
 
 def workbook(path, **sheets):
@@ -36,7 +35,7 @@ def workbook(path, **sheets):
         "# port x (cm) y mm\n1  1.25 -30\n2 0 1500",
         "port,x,y\n,(cm),(m)\n1,1.25,-0.03\n2,0,1.5",
         'port,x,y\n1,1.25 cm,-30\n2,0,"1,500.0"',
-        "The array\n1,12.5,-30\n2,0,1500",
+        "The array\n1,12.5,-30,0\n2,0,1500,0",
     ],
 )
 def test_text_as_people_save_it(tmp_path, text):
@@ -48,7 +47,7 @@ def test_a_workbook_has_one_table(tmp_path):
     rows = [
         ["Array"],
         [],
-        [None, "Port", "x (cm)", "y"],
+        [None, "Port", "x (cm)", "y (mm)"],
         [None, 1, 1.25, -30],
         [None, 2, "0", 1500],
     ]
@@ -57,11 +56,11 @@ def test_a_workbook_has_one_table(tmp_path):
         places(workbook(tmp_path / "a.xlsx", old=rows, new=rows))
 
 
-def test_a_workbook_has_limits(tmp_path, monkeypatch):
-    path = workbook(tmp_path / "a.xlsx", wide=[{"XFD": 1}] * 10)
-    monkeypatch.setattr(table_cells, "MAX_CELLS", 100_000)
-    with pytest.raises(InputError, match="100,000 cells"):
+def test_a_workbook_has_limits(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", wide=[{"XFD": 1}] * 130)
+    with pytest.raises(InputError, match="2,000,000 cells"):
         places(path)
+    path = workbook(tmp_path / "a.xlsx", array=[["port", "x", "y"], [1, 0, 0], [2, 9, 9]])
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/more.xml", bytes(17 * 2**20))
     with pytest.raises(InputError, match="limit of 16 MiB"):
