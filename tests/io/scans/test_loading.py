@@ -18,7 +18,6 @@ from napari_microwave import (
     save_measurements,
 )
 from napari_microwave.io.scans.antenna_tables import NeedsAntennas
-from napari_microwave.io.scans.assembly import Companions
 from napari_microwave.io.scans.loading import NeedsEmpty, find_companions
 from napari_microwave.runs.record import digest
 from napari_microwave.settings.objects import planned, scan_settings

@@ -21,7 +21,6 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, naming, open_archive, size_of
-from napari_microwave.io.toml_files import check_ports
 from napari_microwave.io.scans.antenna_tables import (
     RECEIVER,
     TRANSMITTER,
@@ -42,6 +41,7 @@ from napari_microwave.io.scans.sweeps import (
     sweep_of,
 )
 from napari_microwave.io.scans.touchstone import from_network
+from napari_microwave.io.toml_files import check_ports
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
 from napari_microwave.survey.scan import USUAL_OHMS, Scan
