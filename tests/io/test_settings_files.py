@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_microwave import Settings
+from napari_microwave import InputError, Settings
 from napari_microwave.io.toml_files import load_settings
 from napari_microwave.settings.model import PATHS, settings_toml
 
@@ -28,6 +28,12 @@ def test_settings_saved_elsewhere_still_name_the_same_file(project):
     (project / "names.csv").write_text("other")
     (project / "s.toml").write_text(settings_toml(Settings(labels="names.csv")), "utf-8")
     assert Path(load_settings(project / "s.toml").labels).read_text() == "meant"
+
+
+def test_a_wrong_setting_names_its_file_once(project):
+    (project / "s.toml").write_text("noise = 10")
+    with pytest.raises(InputError, match=r"^project/s\.toml: Setting `noise`: 10 cannot"):
+        load_settings("project/s.toml")
 
 
 def test_every_setting_that_takes_a_path_is_known_as_one():

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_microwave.errors import InputError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.io.downloads import PACKAGED, PREFIX
 from napari_microwave.io.files import mistaken_kind, naming, read_text
 from napari_microwave.model.scanner import Scanner, Solid
@@ -47,8 +47,11 @@ def load_settings(path: str | Path, preset: str | None = None) -> Settings:
 @contextmanager
 def naming_settings(source: object) -> Iterator[None]:
     """Like `naming`, and a wrong setting is blamed on `source` too."""
-    with naming(source), within(source):
-        yield
+    with naming(source):
+        try:
+            yield
+        except SettingError as error:
+            raise InputError(str(error)) from error
 
 
 def is_scanner_path(source: str) -> bool:

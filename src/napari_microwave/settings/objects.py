@@ -66,11 +66,6 @@ wave_layout = partial(options, WaveLayout)
 array_layout = partial(options, ArrayLayout)
 
 
-def layout(settings: Settings) -> WaveLayout | ArrayLayout:
-    """The sources and receivers of a simulated survey."""
-    return wave_layout(settings) if settings.sources == "plane_waves" else array_layout(settings)
-
-
 def materials(settings: Settings) -> MaterialOptions:
     """What is unknown, and its bounds. An option that has no part in the run is None."""
     idle = ["permittivity_min", "permittivity_max"] if settings.bounds == "tissue" else []

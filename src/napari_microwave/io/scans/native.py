@@ -30,7 +30,6 @@ from napari_microwave.settings.scanner import ScannerEntry, as_stated, solids_te
 from napari_microwave.survey.plane_waves import AXES, PlaneWave, pulse
 from napari_microwave.survey.scan import MOST_PORTS, USUAL_OHMS, Antennas, Measurements, Scan, View
 
-KIND = "measurements"
 _FEWEST_TIMES, _MOST_TIMES = 8, 100_000
 _MOST_CROSSINGS = 100  # of the domain; a longer recording is surely in the wrong unit
 _SHORTEST_NS = 1e-4  # of a recording; a shorter one is in seconds
@@ -210,7 +209,7 @@ class ScanLayout(Layout):
 class MeasurementsLayout(SceneLayout):
     """A measurement file. It has either `views`, by any names, or a `scan`."""
 
-    kind = KIND
+    kind = "measurements"
     newest = 3
 
     known_conductivity: np.ndarray | None = optional(np.float32, "x", "y", "z", packed=True)
@@ -399,24 +398,8 @@ def claim_measurements(path: str | Path, ports: Any, overwrite: bool) -> Path:
     return path
 
 
-def load_stored_settings(path: str | Path) -> Settings | None:
-    return read_stored(path).settings
-
-
-def read_stored_scan(path: str | Path) -> Scan | None:
-    return read_stored(path).scan
-
-
-def read_stored_scanner(path: str | Path) -> Scanner | None:
-    return read_stored(path).scanner
-
-
 def foreign_settings(path: str | Path) -> Settings:
     return read_stored(path).defaults
-
-
-def load_credit(path: str | Path) -> str:
-    return read_stored(path).credit
 
 
 def read_measurements(path: str | Path, settings: Settings | None = None) -> Measurements:
