@@ -7,7 +7,6 @@ Readers run inside `naming`. They raise `InputError` where the user has a remedy
 exception where the file is simply damaged.
 """
 
-import codecs
 import io
 import re
 import zipfile
@@ -277,14 +276,3 @@ def _parsed(row: str, preceding: int, name: str) -> Any:
                 f"value {position:,} of {name}, {word[:20]!r}, is not a number"
             ) from None
     return row.split()
-
-
-def unicode_encoding(start: bytes) -> str:
-    """The encoding of a text that begins with these bytes and, after any mark, with ASCII."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"

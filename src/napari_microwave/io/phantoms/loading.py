@@ -322,12 +322,3 @@ def _width(grid: VoxelGrid) -> float:
 
 def _lengths(grid: VoxelGrid, factor: float = 1.0) -> str:
     return " x ".join(f"{step * factor:.4g}" for step in _steps(grid))
-
-
-def load_grid(source: str | Path, **reading: Any) -> tuple[VoxelGrid, Sequence[str]]:
-    """A phantom's uncropped grid and its warnings, whether or not its labels are recognised."""
-    try:
-        phantom = load_phantom(source, breast="whole", **reading)
-    except AmbiguousLabels as error:
-        return error.grid, error.warnings
-    return phantom.grid, phantom.notes

@@ -54,6 +54,7 @@ _KINDS = {
 }
 _FILLERS = rf"{_EPS}|{_SIGMA}|\b(r|rel|relative|real|re|complex|eff|effective|map|imag\w*|im|i)\b| "
 _PHANTOM_KINDS = ("uwcem", "native", PERMITTIVITY)
+_NEVER_ALONE = ("conductivity", "other", "imaginary")  # no phantom, even as the only volume
 _COORDINATES = ("x", "y", "z")
 
 
@@ -161,6 +162,7 @@ def _is_scan_or_result(root: Any) -> bool:
 
 
 def _show_a_phantom(arrays: Arrays) -> bool:
+    """Whether any image or volume has the name of a permittivity or of labels."""
     catalogue = Catalogue(arrays)
     return any(catalogue.axes(name) > 1 for name in catalogue.of_kind(*_PHANTOM_KINDS))
 
@@ -246,6 +248,7 @@ class Catalogue:
                     f"there is no array {variable!r}. Set `variable` to one of {contents}."
                 )
         images = {name: self.names[name].kind for name in names if self.axes(name) > 1}
+        # From the surest sign to the weakest, the first rule that finds anything decides.
         for candidates in (
             [name for name in names if name.lower() == PERMITTIVITY],
             *([name for name in images if images[name] == kind] for kind in _PHANTOM_KINDS),
@@ -259,11 +262,7 @@ class Catalogue:
                     "Set `variable` to the phantom's.",
                     candidates,
                 )
-            if candidates and images.get(candidates[0]) not in (
-                "conductivity",
-                "other",
-                "imaginary",
-            ):
+            if candidates and images.get(candidates[0]) not in _NEVER_ALONE:
                 return candidates[0]
         if "scan" in images.values():
             raise InputError(f"it holds {contents}, which looks like a scan and not a phantom.")
@@ -286,6 +285,7 @@ class Catalogue:
         return StoredVolume(values, labels=PERMITTIVITY)
 
     def _frequency_ghz(self, chosen: str) -> float | None:
+        """The frequency of a complex ε, if the file gives one."""
         for name, [value] in self._lists(chosen, "frequency", 1).items():
             # Only one unit makes a microwave frequency of a number.
             guess = "Hz" if value >= 1e7 else "MHz" if value > 100 else "GHz"
