@@ -6,7 +6,7 @@ from itertools import combinations, permutations, product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from references.networks import FREQUENCIES, matrices, read, save_parts, written
+from references.networks import FREQUENCIES, matrices, network, read, save_parts, written
 
 from napari_microwave import InputError, load_scan, ring
 
@@ -217,3 +217,19 @@ def test_what_a_position_lacks_is_named(tmp_path):
     assert re.match("c: in the.* d.s3p: not named for.* serves for each.", " ".join(scan.notes))
     assert_array_equal(*np.split(scan.empty, 2, axis=1))
     assert_array_equal(scan.frequencies_ghz, FREQUENCIES)
+
+
+def test_a_port_that_is_dead_in_one_of_many_positions(tmp_path):
+    parts = {f"z{k}": matrices(4, k) for k in range(8)}
+    parts["z2"][:, 1] *= 1e-4
+    parts["z2"][:, :, 1] *= 1e-4
+    labels = [f"{name},{port}" for name in parts for port in range(1, 5)]
+    antennas = table(tmp_path / "antennas.csv", labels, ring(32, 50), "file,port")
+    scan = load_scan({name: network(part) for name, part in parts.items()}, antennas=antennas)
+    assert len(scan.channels) == 7 * 16 + 9 and scan.notes[0].startswith("Port 10: next to no")
+
+
+def test_a_distant_receiver_of_one_transmitter_is_not_dead():
+    values = matrices(10) * np.eye(10)[0]
+    values[:, 5] *= 1e-4
+    assert_array_equal(load_scan(network(values), antennas=ring(10, 50)).to_network().s, values)

@@ -73,9 +73,7 @@ def assembled(sweeps: Mapping[str, Scan], antennas: Antennas, said: Iterable[str
     frequencies, values = frequencies[swept], values[:, swept]
     _check_table(np.unique(ports[kept]), np.unique(ports), antennas, notes)
     if dead := _dead_ports(ports, np.abs(values).mean(axis=1) * kept):
-        notes.append(
-            f"Port {listed(dead)}: next to no signal, so left out. Check cable and switch."
-        )
+        notes.append(f"Port {listed(dead)}: next to no signal, so left out. Check its cable.")
     alive = ~np.isin(ports, dead).any(axis=1)
     notes += _missing(ports[alive], (values != 0).all(axis=1)[:, alive], sweeps)
     if not (kept := kept & alive).any():

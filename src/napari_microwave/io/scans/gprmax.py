@@ -17,7 +17,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming, natural_order
 from napari_microwave.io.hdf5 import Entries, opened
 from napari_microwave.io.scans.antenna_tables import NeedsAntennas
-from napari_microwave.io.scans.assembly import SCAN, Companions, assembled, for_each
+from napari_microwave.io.scans.assembly import EMPTY, SCAN, Companions, assembled, for_each
 from napari_microwave.io.scans.sweeps import listed, sweep_of
 from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.survey.scan import Antennas, Scan
@@ -73,7 +73,7 @@ def read_gprmax(path: Path, given: Companions) -> Scan:
     directions = np.eye(3)[[axis for _, axis in ports]]
     # In Yee's grid each component lies half a cell along its own axis.
     positions = ([cell for cell, _ in ports] + directions / 2) * step_mm * (1, 1, not flat)
-    frequencies = _band([*scans.values()][:2][-1][0])  # the empty scan's, if there is one
+    frequencies = _band(scans.get(EMPTY, runs)[0])
     by_moment = all(run.moment is not None for run in runs)
     sweeps = for_each(partial(_sweep, ports, frequencies, by_moment), scans)
     antennas = Antennas(np.arange(len(ports)) + 1, positions, directions)
