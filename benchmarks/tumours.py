@@ -23,7 +23,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import napari_microwave as mw
-from napari_microwave.analysis.changes import ChangeFinder
+from napari_microwave.analysis.changes import change_between
 from napari_microwave.analysis.scores import blurred
 from napari_microwave.calibration.gains import port_gains
 from napari_microwave.model.medium import resampled, to_nodes
@@ -83,7 +83,7 @@ def with_ball(volumes, values, voxels, site, diameter_mm):
 
 def pairs(finder, later, earlier, count, first=0):
     seeds = range(first, first + count)
-    return [finder.difference(measured(later, 2 * n), measured(earlier, 2 * n + 1)) for n in seeds]
+    return [finder(measured(later, 2 * n), measured(earlier, 2 * n + 1)) for n in seeds]
 
 
 def print_tumours(finder, healthy, scan_with, permittivity, scene, diameters, count):
@@ -141,7 +141,7 @@ def simulated(arguments, preset, diameters, motions, count):
         return scan_of([moved(volume, *motion) for volume in grown])
 
     with linearised(data, result) as image:
-        finder, healthy = ChangeFinder(image, data.scan, result), scan_of(volumes)
+        finder, healthy = partial(change_between, image=image, result=result), scan_of(volumes)
         for motion, sizes in diameters.items():
             print(f"\nMoved by {motion[0]} mm and {motion[1]}°:")
             later = partial(scan_with, motion=motion)
@@ -200,8 +200,8 @@ def chamber(arguments):
 
     began = time.process_time()
     with linearised(data, result) as image:
-        simulation, finder = image.simulation, ChangeFinder(image, data.scan, result)
-        found = finder.difference(later.scan)
+        simulation, finder = image.simulation, partial(change_between, image=image, result=result)
+        found = finder(later.scan, data.scan)
         away = np.linalg.norm(np.subtract(found.permittivity.place_mm, GROWN_MM))
         print(f"{found.outcome()} It lies {away:.1f} mm from the tumour.", *found.findings)
         print(f"That took {time.process_time() - began:.0f} s of one core.", flush=True)

@@ -8,7 +8,7 @@ from references import tiny_ring
 from scipy import ndimage
 
 import napari_microwave as mw
-from napari_microwave.analysis.changes import ChangeFinder, WhitenedDifference
+from napari_microwave.analysis.changes import WhitenedDifference, change_between
 from napari_microwave.runs.analyses import linearised
 from napari_microwave.settings import objects
 
@@ -16,10 +16,11 @@ SPOT_MM = (36, 21, 0)
 
 
 @pytest.fixture(scope="module")
-def finder():
+def change():
+    """`scan_difference`, with the fields solved once for all pairs."""
     data, result = tiny_ring.measurements(), tiny_ring.result()
     with linearised(data, result) as image:
-        yield ChangeFinder(image, data.scan, result)
+        yield lambda later, earlier=data.scan: change_between(later, earlier, image, result)
 
 
 @cache
@@ -46,17 +47,17 @@ def measured(scan, seed, drift=0.02, ripple=0.0):
 
 
 @pytest.mark.parametrize("ripple", [0, 0.02])
-def test_an_unchanged_object_raises_no_alarm(finder, ripple):
+def test_an_unchanged_object_raises_no_alarm(change, ripple):
     scans = [measured(clean(), seed, ripple=ripple) for seed in range(40)]
-    found = list(map(finder.difference, scans[::2], scans[1::2]))
+    found = list(map(change, scans[::2], scans[1::2]))
     assert sum(each.alarm for each in found) <= 1 and not any(each.motion for each in found)
     # Nor is the test merely deaf: chance gives middling p-values too.
     assert sum(min(f.p_value for f in each.findings) < 0.7 for each in found) >= 4
 
 
 @pytest.mark.parametrize(("rise", "drift"), [(3, 0.02), (-3, 0.02), (3, 3)])
-def test_a_spot_is_found_with_its_sign_even_through_other_cables(finder, rise, drift):
-    found = finder.difference(measured(clean(rise), 1, drift))
+def test_a_spot_is_found_with_its_sign_even_through_other_cables(change, rise, drift):
+    found = change(measured(clean(rise), 1, drift))
     assert found.alarm and found.explained and "is significant" in found.outcome()
     assert_allclose(found.permittivity.place_mm, SPOT_MM, atol=3.1)
     true = rise * 0.55  # what a blur of 4 mm leaves of 9 mm by 9 mm
@@ -64,8 +65,8 @@ def test_a_spot_is_found_with_its_sign_even_through_other_cables(finder, rise, d
 
 
 @pytest.mark.parametrize(("shift_mm", "comparable"), [(1.5, True), (6, False)])
-def test_a_motion_is_measured_and_is_no_change(finder, shift_mm, comparable):
-    found = finder.difference(measured(clean(shift_mm=shift_mm), 1))
+def test_a_motion_is_measured_and_is_no_change(change, shift_mm, comparable):
+    found = change(measured(clean(shift_mm=shift_mm), 1))
     assert found.motion.mm == pytest.approx(shift_mm, rel=0.25) and not found.alarm
     assert found.comparable == comparable and any("has moved" in w for w in found.warnings)
 
@@ -77,7 +78,7 @@ def test_a_scan_less_itself_is_no_change():
     assert found.outcome() in repr(found) and len(repr(found)) < 200
 
 
-def test_scans_that_cannot_be_paired_are_refused(finder):
+def test_scans_that_cannot_be_paired_are_refused(change):
     scan = clean()
     elsewhere = replace(scan.antennas, positions_mm=scan.antennas.positions_mm + 2)
     for other, words in [
@@ -87,7 +88,7 @@ def test_scans_that_cannot_be_paired_are_refused(finder):
         (replace(scan, values=scan.values[:, ::-1].conj()), "differ too much"),
     ]:
         with pytest.raises(mw.InputError, match=words):
-            finder.difference(other)
+            change(other)
 
 
 def test_whitening_has_its_transpose():

@@ -10,8 +10,8 @@ from references.rods import rod_scan
 import napari_microwave as mw
 from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.analysis.scores import blurred
-from napari_microwave.calibration.displacements import empty_with_slopes
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
+from napari_microwave.calibration.self_calibration import empty_with_slopes
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Wire
 from napari_microwave.settings.objects import planned, scan_settings

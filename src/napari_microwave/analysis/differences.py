@@ -7,6 +7,7 @@ from operator import attrgetter
 from typing import Self
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import ndimage
 
 from napari_microwave.analysis.scores import BLUR_MM, blurred, final_iterate, patient_voxels
@@ -49,7 +50,7 @@ class Change:
         smooth = blurred(values, voxels)
         if not smooth.any():
             return cls(values, earlier)
-        voxel = tuple(map(int, np.unravel_index(np.abs(smooth).argmax(), smooth.shape)))
+        voxel = tuple(map(int, np.unravel_index(abs(smooth).argmax(), smooth.shape)))
         place_mm = tuple(voxels.to_world(voxel).tolist())
         return cls(values, earlier, float(smooth[voxel]), voxel, place_mm)
 
@@ -129,10 +130,10 @@ def difference(later: Result | Iterate, earlier: Result | Iterate) -> Difference
             "and give measurements to `scan_difference`."
         )
     new, old = final_iterate(later), final_iterate(earlier)
-    settings = getattr(later, "settings", getattr(earlier, "settings", Settings()))
-    later, earlier = (
-        r if isinstance(r, Result) else Result(settings, (r,)) for r in (later, earlier)
-    )
+    if isinstance(later, Iterate):
+        later = Result(getattr(earlier, "settings", Settings()), (later,))
+    if isinstance(earlier, Iterate):
+        earlier = Result(later.settings, (earlier,))
     voxels, chest = new.scene.voxels, patient_voxels(new.scene)  # she lies otherwise at each visit
 
     def change(after: np.ndarray, before: np.ndarray) -> Change:
@@ -166,9 +167,8 @@ def difference(later: Result | Iterate, earlier: Result | Iterate) -> Difference
     if permittivity.voxel is None:
         warnings.append("The images do not differ at all. Check that they come from two scans.")
     whose = dict.fromkeys(later.warnings, "Later image")
-    whose |= {
-        said: "Both images" if said in whose else "Earlier image" for said in earlier.warnings
-    }
+    for said in earlier.warnings:
+        whose[said] = "Both images" if said in whose else "Earlier image"
     warnings += [f"{whose[said]}: {said}" for said in whose]
     return Difference(voxels, permittivity, conductivity, not faults, explained, tuple(warnings))
 
@@ -209,11 +209,11 @@ def _mismatches(later: Result, earlier: Result) -> Iterator[str]:
         if len(ports := np.setxor1d(new.spectra.ports, old.spectra.ports)):
             listed = ", ".join(map(str, ports[:8])) + ", …" * (len(ports) > 8)
             yield f"only one of them uses these ports: {listed}. Give both the same `ports_off`."
-    ours, theirs = (
-        result.settings.model_dump(include=_SHAPING if new.spectra else _SHAPING_PLANE_WAVES)
-        | {"polarisation": new.scene.flat and (result.settings.polarisation or "TM")}
-        for result in pair
-    )
+    shaping = _SHAPING if new.spectra else _SHAPING_PLANE_WAVES
+    ours, theirs = (result.settings.model_dump(include=shaping) for result in pair)
+    if new.scene.flat:
+        ours["polarisation"] = later.settings.polarisation or "TM"
+        theirs["polarisation"] = earlier.settings.polarisation or "TM"
     if differing := ", ".join(f"`{key}`" for key in ours if ours[key] != theirs[key]):
         yield f"their settings differ in {differing}. Image both with the same."
 
@@ -240,14 +240,14 @@ def _are_fitted_alike(later: Result, earlier: Result) -> bool:
     ours, theirs = new.scanner, old.scanner
     if not (ours and theirs and len(ours.antennas) == len(theirs.antennas)):
         return ours is theirs
-    near = np.abs(ours.feeds_mm - theirs.feeds_mm).max() <= settings.antenna_tolerance_mm
+    near = abs(ours.feeds_mm - theirs.feeds_mm).max() <= settings.antenna_tolerance_mm
     return near and replace(ours.filled_with(theirs.liquid), antennas=theirs.antennas) == theirs
 
 
 def _overhang_mm(scene: Scene, other: Scene) -> float:
     """How far the imaged region of one scene reaches out of the other's."""
     corners = other.from_world(scene.to_world(np.array(list(product(*scene.region_mm.T)))))
-    return np.abs(corners - corners.clip(*other.region_mm)).max()
+    return abs(corners - corners.clip(*other.region_mm)).max()
 
 
 def _misregistration(contrasts: np.ndarray, voxels: VoxelGrid) -> Iterator[str]:
@@ -258,12 +258,12 @@ def _misregistration(contrasts: np.ndarray, voxels: VoxelGrid) -> Iterator[str]:
     from skimage.registration import phase_cross_correlation  # slow to import
 
     later, earlier = (blurred(contrast, voxels).squeeze() for contrast in contrasts)
-    weaker, stronger = sorted(map(np.linalg.norm, (later, earlier)))
+    weaker, stronger = sorted(map(norm, (later, earlier)))
     if weaker <= stronger / 2:  # something came or went, and nothing can be matched
         return
     shift = phase_cross_correlation(later, earlier, upsample_factor=10, normalization=None)[0]
     moved = ndimage.shift(earlier, shift, order=1, mode="nearest")
-    shift_mm = np.linalg.norm(shift * voxels.spacing_mm[: len(shift)])
+    shift_mm = norm(shift * voxels.spacing_mm[: len(shift)])
     left, whole = (np.square(later - image).sum() for image in (moved, earlier))
     if shift_mm >= _LEAST_SHIFT_MM and left < (1 - _MOVED) * whole:
         yield (

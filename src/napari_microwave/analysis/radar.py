@@ -11,29 +11,28 @@ the image is used.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import prod
+from math import log10, prod
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import ndimage
 from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import cdist
 
-from napari_microwave.calibration.empty_fit import EmptyFit, modelled_channels
+from napari_microwave.calibration.empty_fit import EmptyFit
 from napari_microwave.calibration.gains import pair_means
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
+from napari_microwave.model.shapes import box_round, unit
 from napari_microwave.settings import Settings
-from napari_microwave.survey.arrays import unit
 from napari_microwave.survey.coverage import Coverage, absent_ports, sphere_centre
 from napari_microwave.survey.scan import Scan
 
 _LIKE_DIPOLES = 0.5  # the share of a reference scan that they may leave, if it is an empty scanner
 _SAMPLES_A_PERIOD = 48  # of the highest frequency: the nearest sample is then within 8°
 _CHUNK = 2**14  # points, so that their delays stay in the cache
-_SWEPT = 17  # permittivities, evenly spaced in their refractive index
-_VOXELS_A_WAVELENGTH = 16  # at the highest frequency, so that a peak spans several
 _USUAL_VOXELS, _MOST_VOXELS = 300_000, 8_000_000  # they bound the time of an image
 _THIN = 0.03  # of the array's longest extent: an array that is thinner is a plane or a line
 _CLEARANCE = 0.06  # of that extent: next to an antenna, its own reflection is all there is
@@ -76,7 +75,7 @@ def radar_image(scan: Scan, settings: Settings) -> RadarImage:
     voxels, inside = _region(echoes, settings, warnings)
     points, permittivity = voxels.to_world(np.argwhere(inside)), settings.background_permittivity
     sweep = None
-    if settings.permittivity_sweep is not None:
+    if settings.permittivity_sweep:
         sweep = _swept(echoes, voxels, inside, settings.permittivity_sweep)
         permittivity = float(sweep[sweep[:, 1].argmax(), 0])
         if permittivity in sweep[[0, -1], 0]:
@@ -102,8 +101,15 @@ def radar_image(scan: Scan, settings: Settings) -> RadarImage:
     intensity, peak = np.zeros(voxels.shape, np.float32), points[[values.argmax()]]
     intensity[inside] = values / values.max()
     at_peak = np.ravel([echo for _, echo in _arrivals(echoes, peak, permittivity)])
-    ratio = _signal_to_clutter_db(intensity)
-    if doubt := _doubt(intensity, inside, ratio, at_peak, _CLEAR_DB * (2 if multiply else 1)):
+    # The clutter is the strongest local maximum outside the peak's own half-power lobe.
+    lobes = ndimage.label(intensity >= 0.5, np.ones((3, 3, 3)))[0]
+    is_summit = intensity == ndimage.maximum_filter(intensity, 3)
+    clutter = intensity[is_summit & (lobes != lobes.flat[intensity.argmax()])].max(initial=0)
+    ratio = -10 * log10(clutter) if clutter else None
+    doubt = _doubt(intensity, inside, at_peak)
+    if ratio is not None and ratio < _CLEAR_DB * (2 if multiply else 1):
+        doubt = f"it stands only {ratio:.1f} dB over the clutter"
+    if doubt:
         warnings.append(
             f"There is no clear peak: {doubt}. Check the reference scan, `antenna_delay_ns` and "
             "`background_permittivity`."
@@ -117,32 +123,30 @@ def radar_image(scan: Scan, settings: Settings) -> RadarImage:
 
 
 def _echoes(scan: Scan, settings: Settings) -> Scan:
-    """One signal for each pair of antennas, with a peak of about 1 and the time 0 at the antennas.
+    """One signal for each pair of antennas, of a size up to 1, with the time 0 at the antennas.
 
     The antennas keep their directions only if the signs of their dipoles are known.
     """
-    ghz, channels = scan.frequencies_ghz, scan.channels
-    if not len(ghz) or len(channels) < 2:
+    ghz, count = scan.frequencies_ghz, len(scan.channels)
+    if not len(ghz) or count < 2:
         raise InputError(
-            f"{len(channels)} channels at {len(ghz)} frequencies give no image. Measure more, or "
-            "check `band_ghz` and `ports_off`."
+            f"{count} channels at {len(ghz)} frequencies give no image. Measure more, or check "
+            "`band_ghz` and `ports_off`."
         )
-    values = scan.values - (_common_part(scan) if scan.empty is None else scan.empty)
-    if np.abs(values).max() <= 1e-12 * np.abs(scan.values).max():
+    scattered = scan.values - (_common_part(scan) if scan.empty is None else scan.empty)
+    if abs(scattered).max() <= 1e-12 * abs(scan.values).max():
         raise InputError("The scan and its reference are identical. Give two different scans.")
-    gains = None if scan.empty is None or settings.antenna_delay_ns else _gains(scan, settings)
-    turns = 4 * np.pi * settings.antenna_delay_ns * ghz[:, None]
-    turns = turns if gains is None else -np.angle(gains)
-    means, first, _ = pair_means(values * np.exp(1j * turns), channels)
-    antennas = replace(scan.antennas, directions=None) if gains is None else scan.antennas
-    echoes = Scan(
-        antennas, ghz, channels[first], means, flat=scan.flat, calibration=scan.calibration
-    )
+    if fit := _empty_fit(replace(scan, values=scattered), settings):
+        scan, turns = fit.scan, -np.angle(fit.gains.values)
+    else:
+        scan = replace(scan, values=scattered, antennas=replace(scan.antennas, directions=None))
+        turns = 4 * np.pi * settings.antenna_delay_ns * ghz[:, None]
+    means, first, _ = pair_means(scan.values * np.exp(1j * turns), scan.channels)
+    echoes = replace(scan.with_channels(first), values=means / abs(means).max())
     # An antenna's own reflection is far stronger, and drifts, so it serves only where it must.
     between = np.not_equal(*echoes.channels.T)
-    if gains is not None or between.sum() > len(np.unique(channels)):
-        echoes = echoes.with_channels(between)
-    return replace(echoes, values=echoes.values / np.abs(echoes.values).max())
+    is_enough = between.sum() > len(np.unique(echoes.channels))
+    return echoes.with_channels(between) if is_enough else echoes
 
 
 def _common_part(scan: Scan) -> np.ndarray:
@@ -154,20 +158,16 @@ def _common_part(scan: Scan) -> np.ndarray:
     return common
 
 
-def _gains(scan: Scan, settings: Settings) -> np.ndarray | None:
-    """(frequency, channel), if the reference is like dipoles in the liquid: an empty scanner."""
-    if scan.antennas.directions is None:
+def _empty_fit(scan: Scan, settings: Settings) -> EmptyFit | None:
+    """The fit that gives the cables' delays, if the reference is an empty scanner of dipoles."""
+    if scan.empty is None or scan.antennas.directions is None or settings.antenna_delay_ns:
         return None
     liquid = Material("", settings.background_permittivity, settings.background_conductivity)
-    fit, modelled = EmptyFit.of(scan, liquid), modelled_channels(scan)
+    fit = EmptyFit.of(scan, liquid)
     if scan.calibration == "opposite":
-        return replace(fit, scan=scan).gains.values
-    # With few channels, some gains would fit any scan.
-    if modelled.sum() < 3 * len(scan.antennas) or fit.misfit > _LIKE_DIPOLES:
-        return None
-    gains = np.ones_like(scan.values)
-    gains[:, modelled] = fit.gains.values
-    return gains
+        return replace(fit, scan=scan)
+    is_enough = len(fit.scan.channels) >= 3 * len(scan.antennas)  # else some gains fit any scan
+    return fit if is_enough and fit.misfit <= _LIKE_DIPOLES else None
 
 
 # Focusing.
@@ -191,16 +191,15 @@ def _arrivals(
     phases = np.exp(2j * np.pi * np.outer(echoes.frequencies_ghz, times)).astype(np.complex64)
     signals = echoes.values.T.astype(np.complex64) @ phases  # (channel, time)
     if rooted:
-        signals /= np.sqrt(np.abs(signals)).clip(1e-30)
+        signals /= np.sqrt(abs(signals)).clip(1e-30)
     for start in range(0, len(points_mm), _CHUNK):
         chunk = slice(start, start + _CHUNK)
         paths = cdist(antennas.positions_mm, points_mm[chunk])
         delays = np.rint(paths * samples_a_mm).astype(np.intp) - first
         if antennas.directions is not None:  # arrays are (antenna, axis, point)
-            rays = (points_mm[chunk].T - antennas.positions_mm[..., None]) / paths[:, None].clip(
-                1e-9
-            )
-            rays, along = rays.astype(np.float32), antennas.directions[..., None].astype(np.float32)
+            rays = points_mm[chunk].T - antennas.positions_mm[..., None]
+            rays = (rays / paths[:, None].clip(1e-9)).astype(np.float32)
+            along = antennas.directions[..., None].astype(np.float32)
             across = along - rays * np.sum(rays * along, axis=1, keepdims=True)
         for signal, (i, j) in zip(signals, echoes.channels.tolist(), strict=True):
             echo = signal.take(delays[i] + delays[j])
@@ -217,8 +216,8 @@ def _focused(
     for chunk, echo in _arrivals(echoes, points_mm, permittivity, multiply):
         total[chunk] += echo
         if multiply:
-            power[chunk] += np.abs(echo) ** 2
-    summed = np.abs(total).astype(float) ** 2
+            power[chunk] += abs(echo) ** 2
+    summed = abs(total).astype(float) ** 2
     return ((summed - power).clip(0) / 2) ** 2 if multiply else summed
 
 
@@ -232,40 +231,21 @@ def _swept(
     indices, focus = np.argwhere(inside), []
     is_kept = (indices % (2 if voxels.is_2d else 3) == 0).all(axis=1)
     some = np.vstack([indices[0], indices[is_kept]])
-    permittivities = np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, _SWEPT) ** 2
+    permittivities = np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, 17) ** 2  # even in their index
     for permittivity in permittivities:
         rough = some[_focused(echoes, voxels.to_world(some), permittivity).argmax()]
-        near = indices[np.abs(indices - rough).max(axis=1) <= 3]
+        near = indices[abs(indices - rough).max(axis=1) <= 3]
         focus.append(_focused(echoes, voxels.to_world(near), permittivity).max())
     return np.column_stack([permittivities.round(2), focus / np.max(focus)])
 
 
-# Whether the peak can be trusted.
-
-
-def _signal_to_clutter_db(intensity: np.ndarray) -> float | None:
-    """The peak over the strongest local maximum outside its own half-power lobe."""
-    lobes = ndimage.label(intensity >= 0.5, np.ones((3, 3, 3)))[0]
-    own = lobes == lobes.flat[intensity.argmax()]
-    clutter = intensity[(intensity == ndimage.maximum_filter(intensity, 3)) & ~own].max(initial=0)
-    return float(-10 * np.log10(clutter)) if clutter else None
-
-
-def _doubt(
-    intensity: np.ndarray,
-    inside: np.ndarray,
-    ratio: float | None,
-    at_peak: np.ndarray,
-    least: float,
-) -> str | None:
-    """Why the peak is not clear, if it is not. `at_peak` (channel,) are the echoes from it."""
-    if ratio is not None and ratio < least:
-        return f"it stands only {ratio:.1f} dB over the clutter"
+def _doubt(intensity: np.ndarray, inside: np.ndarray, at_peak: np.ndarray) -> str | None:
+    """Why the peak is not clear, whatever the clutter. `at_peak` (channel,) are its echoes."""
     if (share := np.mean(intensity[inside] >= 0.5)) > 0.25:
         return f"{share:.0%} of the image is half as bright"
     # Echoes of random phase sum to an exponential power, and the largest of n is about ln n.
-    by_chance = np.log(inside.sum()) * np.sum(np.abs(at_peak) ** 2)
-    if np.abs(at_peak.sum()) ** 2 < min(by_chance, _IN_PHASE * np.abs(at_peak).sum() ** 2):
+    by_chance = np.log(inside.sum()) * np.sum(abs(at_peak) ** 2)
+    if abs(at_peak.sum()) ** 2 < min(by_chance, _IN_PHASE * abs(at_peak).sum() ** 2):
         return "its echoes agree no better than noise may"
     neighbours = np.ones(np.minimum(inside.shape, 3))
     if not ndimage.binary_erosion(inside, neighbours).flat[intensity.argmax()]:
@@ -286,7 +266,7 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
     """
     places, box = echoes.antennas.positions_mm[np.unique(echoes.channels)], settings.radar_region_mm
     if box is None and echoes.calibration == "opposite":
-        half = _BEAM_SHARE * np.linalg.norm(places, axis=1).min()
+        half = _BEAM_SHARE * norm(places, axis=1).min()
         box = -half, -half, 0, half, half, 0
     if box is not None:
         voxels = _voxels(np.eye(3), np.reshape(box, (2, 3)), echoes, settings)
@@ -294,7 +274,7 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
     axes, rank = _axes(places, echoes.flat)
     local = places @ axes.T
     spread, extent = local[:, :rank], np.ptp(local, axis=0).max()
-    ends = np.array([local.min(axis=0), local.max(axis=0)])
+    ends = box_round(local)
     ends[:, rank:] = local[:, rank:].mean(axis=0)
     surrounds = rank > 1
     if surrounds:
@@ -303,12 +283,12 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
         surrounds = rank == 3 or (normals @ spread.T + offsets).max(0).min() > -_CLEARANCE * extent
     if surrounds:
         centre = sphere_centre(spread)
-        radii = np.linalg.norm(spread - centre, axis=1)
+        radii = norm(spread - centre, axis=1)
         is_round = radii.std() < _THIN * radii.mean() < _THIN * 1.5 * extent
         radius = radii.mean() * is_round
         if is_round:  # an arc faces all of its circle, and a bowl reaches to its sphere's centre
             reach = centre + np.array([[-radius], [radius]]) * (rank == 2)
-            ends[:, :rank] = np.sort([*ends[:, :rank], *reach], axis=0)[[0, -1]]
+            ends[:, :rank] = box_round(np.vstack([ends[:, :rank], reach]))
     else:
         side = -1 if ends[0, rank] > _CLEARANCE * extent else 1
         ends[:, rank] += side * extent * np.array([_CLEARANCE, 1])[::side]
@@ -325,7 +305,7 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
     if surrounds:
         local = points @ axes[:rank].T
         in_hull = Coverage(normals, -offsets, centre).holds(local)
-        inside &= in_hull | (np.linalg.norm(local - centre, axis=1) < radius)
+        inside &= in_hull | (norm(local - centre, axis=1) < radius)
     if not inside.any():
         raise InputError("No room is left between the antennas. Set `radar_region_mm`.")
     return voxels, inside.reshape(voxels.shape)
@@ -357,7 +337,7 @@ def _voxels(axes: np.ndarray, box_mm: np.ndarray, echoes: Scan, settings: Settin
     wavelength = LIGHT_MM_PER_NS / np.sqrt(slowest) / echoes.frequencies_ghz[-1]
     spanned = box_mm[1] > box_mm[0]
     fitting = (prod(np.ptp(box_mm, axis=0)[spanned]) / _USUAL_VOXELS) ** (1 / max(spanned.sum(), 1))
-    least = max(wavelength / _VOXELS_A_WAVELENGTH, fitting)
+    least = max(wavelength / 16, fitting)  # so that a peak spans several voxels
     steps = 10 ** np.floor(np.log10(least)) * np.array([1, 1.5, 2, 2.5, 3, 4, 5, 7.5, 10])
     step = settings.radar_step_mm or steps[steps >= least][0]
     first = np.ceil(box_mm[0] / step - 1e-9)

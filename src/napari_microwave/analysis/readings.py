@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.linalg import norm
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
@@ -14,8 +15,6 @@ GLAND_PERMITTIVITY = 20.0  # between the highest fat and the lowest gland
 SKIN_MM = 2.0  # about that of a breast
 _BLURRED_SKIN_MM = 6.0  # so deep, a high ε is the image of the skin
 _CONTRAST = 0.3  # over the liquid's ε: less is not told from the liquid
-_PROFILE_SAMPLES, _TRACE_SAMPLES = 200, 600  # enough for a smooth plot
-_LONGEST_NS, _MOST_FREQUENCIES = 20.0, 2000  # of a trace; they bound its cost
 
 
 def tissue_classes(
@@ -28,7 +27,7 @@ def tissue_classes(
     steps, values = _steps_mm(permittivity, spacing_mm), permittivity.squeeze()
     if body is None:
         # Between fat and gland, ε passes through the liquid's.
-        differing = ndimage.binary_closing(np.abs(values - liquid) > _CONTRAST * liquid, None, 2)
+        differing = ndimage.binary_closing(abs(values - liquid) > _CONTRAST * liquid, None, 2)
         parts = ndimage.label(differing)[0]
         largest = np.atleast_3d(parts == 1 + np.bincount(parts.ravel(), minlength=2)[1:].argmax())
         # A breast is open towards the chest, so its holes close only within slices.
@@ -86,10 +85,10 @@ def profile(
 
     The line is (start | end, axis), from the first voxel.
     """
-    points = np.linspace(line_mm[0], line_mm[1], _PROFILE_SAMPLES)
+    points = np.linspace(line_mm[0], line_mm[1], 200)  # enough for a smooth plot
     index = points / spacing_mm * np.greater(values.shape, 1)
     along = ndimage.map_coordinates(values, index.T, order=1, cval=np.nan)
-    return np.linalg.norm(points - points[0], axis=1), along
+    return norm(points - points[0], axis=1), along
 
 
 def time_trace(frequencies_ghz: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,9 +97,9 @@ def time_trace(frequencies_ghz: np.ndarray, values: np.ndarray) -> tuple[np.ndar
     It is the answer to a pulse of height 1 that fills the band under a Hann window. It ends where
     the steps between the frequencies would make it repeat.
     """
-    stride = 1 + len(values) // _MOST_FREQUENCIES
+    stride = 1 + len(values) // 2000  # this, and the 600 times up to 20 ns, bound the cost
     ghz, values = frequencies_ghz[::stride], values[::stride]
     period = 1 / np.median(np.diff(ghz)) if len(ghz) > 1 else 2 / ghz[0]
-    times = np.linspace(0, min(period, _LONGEST_NS), _TRACE_SAMPLES, endpoint=False)
+    times = np.linspace(0, min(period, 20), 600, endpoint=False)
     window = np.hanning(len(ghz) + 2)[1:-1]
     return times, np.average(np.exp(2j * np.pi * np.outer(times, ghz)) * values, 1, window).real

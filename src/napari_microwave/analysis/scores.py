@@ -1,6 +1,7 @@
 """How close an image is to the truth. docs/results.md defines the scores."""
 
 import numpy as np
+from numpy.linalg import norm
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
@@ -49,7 +50,7 @@ def score(
     }
     if min(map(np.max, smooth)) > 0:
         centres = [ndimage.center_of_mass(image * (image >= image.max() / 2)) for image in smooth]
-        scores["centroid_mm"] = float(np.linalg.norm(np.subtract(*centres) * voxels.spacing_mm))
+        scores["centroid_mm"] = float(norm(np.subtract(*centres) * voxels.spacing_mm))
     if conductivity is not None:
         images = on_voxels(scene, conductivity, "σ"), truth.conductivity
         pair = [np.where(chest, 0, image - truth.scene.background_conductivity) for image in images]

@@ -21,6 +21,7 @@ from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
 from napari_microwave.model.medium import to_voxels
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.model.shapes import box_round
 from napari_microwave.simulation.engine import Map
 from napari_microwave.simulation.residuals import Energies
 from napari_microwave.simulation.simulation import Simulation
@@ -35,9 +36,7 @@ _LEAST_LOSS = 0.05 * CONDUCTIVITY_SCALE  # the least spread of a scaled σ, over
 _FACTORS = np.array([[6.3], [5.0]])  # 2 sd then hold about 94 % of a breast
 _LEAST_LEFT = 0.03  # few data can be fitted exactly, but no model is better than this
 _OF_HIDDEN = np.array([[1.0], [0.6]])  # of the unexplained share, which does not average out
-_OF_LIQUID = (
-    0.03  # of its ε: no bar is smaller, in ε or in σ / ω, or weak contrasts are not covered
-)
+_OF_LIQUID = 0.03  # of its ε: the least bar, in ε or in σ / ω, which covers weak contrasts
 # The bars of plane waves: shares of the spread, the second times the residual beyond the noise.
 _UNSEEN, _OF_LEFT = 0.21, 1.8
 # From fewer sides than this, plane waves put a share of the usual contrast in the wrong place.
@@ -87,10 +86,8 @@ class LinearisedImage:
     def __init__(self, simulation: Simulation, model: np.ndarray) -> None:
         self.simulation, self.model, self.scene = simulation, model, simulation.scene
         self._mesh, materials = Mesh(simulation.mesh.grid), simulation.materials
-        self.shape, self.steps_mm = (
-            self._mesh.grid.inner_shape,
-            self.scene.steps_mm(self._mesh.grid),
-        )
+        self.shape = self._mesh.grid.inner_shape
+        self.steps_mm = self.scene.steps_mm(self._mesh.grid)
         self.units = np.array([[self.scene.background], [self.scene.conductivity_unit]])
         sought, ones = not materials.conductivity_is_known, np.ones(model.shape[1])
         tie = sought * materials.usual_conductivity(model[0])[1]
@@ -131,21 +128,25 @@ class LinearisedImage:
         gradient = self._jacobian[1](data) * self.simulation.free
         return self.on_lattice(np.sum(self._to_model * gradient, axis=1))
 
-    def fitted(self, data: np.ndarray, whiten: Pair, prior: Pair, steps: int) -> np.ndarray:
+    def fitted(self, data: np.ndarray, whiten: Pair, prior: tuple, steps: int) -> np.ndarray:
         """The likeliest change L x, where x minimises |W J L x − data|² + |x|², by steps of LSQR.
 
-        `whiten` is W, which makes the errors white and of size 1; `data` are whitened. `prior` is
-        L, which makes a likely change from white noise. Each comes with its transpose.
+        `whiten` is W, which makes the errors white and of size 1; `data` are whitened. L makes a
+        likely change from white noise: it scales, blurs and scales again, by the three entries of
+        `prior`: a scale, a standard deviation in mm, and a scale.
         """
-        shape = (2, *self.shape)
+        inner, sigma_mm, outer = prior
+
+        def likely(white: np.ndarray) -> np.ndarray:
+            return outer * self.blurred(inner * white.reshape(2, *self.shape), sigma_mm)
+
         operator = LinearOperator(
             (len(data), 2 * self._mesh.size),
-            matvec=lambda x: whiten[0](self.times(prior[0](x.reshape(shape)))),
-            rmatvec=lambda y: prior[1](self.transposed(whiten[1](y))).ravel(),
+            lambda x: whiten[0](self.times(likely(x))),
+            lambda y: inner * self.blurred(outer * self.transposed(whiten[1](y)), sigma_mm),
             dtype=float,
         )
-        found = lsqr(operator, data, damp=1, atol=1e-4, btol=1e-4, iter_lim=steps)[0]
-        return prior[0](found.reshape(shape))
+        return likely(lsqr(operator, data, damp=1, atol=1e-4, btol=1e-4, iter_lim=steps)[0])
 
     @cached_property
     def _jacobian(self) -> Pair:
@@ -181,7 +182,7 @@ def error_bars(
         signal, count = spot * _sensitivity(image), len(simulation.observed)
         crowding = image.on_lattice(simulation.free).sum() / spot / count
         found = _FACTORS * np.cbrt((spread * left) ** 2 / (count * signal)) * crowding**0.25
-        near = image.blurred(np.abs(contrast[0]), _AROUND_MM).ravel() / units[0]
+        near = image.blurred(abs(contrast[0]), _AROUND_MM).ravel() / units[0]
         least = (_OF_HIDDEN * energies.unexplained * near).clip(_OF_LIQUID)
         found = units * found.clip(least * [[1], [simulation.materials.reported]])
         if (size := scan.other_size) != 1:
@@ -206,7 +207,7 @@ def _sensitivity(image: LinearisedImage) -> np.ndarray:
     steps = np.array(list(product((0, 1), repeat=len(image.shape))))[:, None]
     corners = places.astype(int).clip(0, np.subtract(image.shape, 2)) + steps
     points = np.ravel_multi_index(tuple(corners.T), image.shape).ravel()
-    weights = (1 - np.abs(places - corners)).prod(axis=2)
+    weights = (1 - abs(places - corners)).prod(axis=2)
     nodal = np.sqrt(simulation.linearised(image.model).curvature())
     values = np.array([np.bincount(points, (weights * row).T.ravel()) for row in nodal])
     sought = image.on_lattice(simulation.free).ravel()
@@ -235,8 +236,8 @@ def mean_sd(
     as skin is imaged too wide and too faint, by several times what it stands out.
     """
     margins = np.ceil(np.divide(3 * BLUR_MM, spacing_mm)).astype(int)  # the blur reaches no further
-    sides = zip(ndimage.find_objects(mask.view(np.uint8))[0], margins, strict=True)
-    near = tuple(slice(max(side.start - margin, 0), side.stop + margin) for side, margin in sides)
+    lower, upper = box_round(np.argwhere(mask))
+    near = tuple(map(slice, (lower - margins).clip(0), upper + margins + 1))
     values, mask = values[near], mask[near]
     sharp, smooth = (sd[near][mask] for sd in sds)
     inside, around = smoothed(np.array([mask, values]), BLUR_MM, spacing_mm)[:, mask]
@@ -261,14 +262,14 @@ def point_spread_at(image: LinearisedImage, point_mm: np.ndarray) -> PointSpread
 
     simulation, scene, steps_mm = image.simulation, image.scene, image.steps_mm
     offsets_mm = (scene.nodes_mm(simulation.mesh) - scene.from_world(point_mm))[:, : len(steps_mm)]
-    point = (1 - np.abs(offsets_mm) / steps_mm).clip(0).prod(axis=1)
+    point = (1 - abs(offsets_mm) / steps_mm).clip(0).prod(axis=1)
     if point @ simulation.free < 0.5:
         raise InputError(
             "Nothing was sought at this point, so it has no point-spread function. Choose one "
             "among the antennas or receivers, and clear of them."
         )
     # The data's errors are as stated, or as large as the residual if that is larger.
-    errors = simulation.std.clip(1e-6 * np.abs(simulation.observed).max() + 1e-30)
+    errors = simulation.std.clip(1e-6 * abs(simulation.observed).max() + 1e-30)
     residual = simulation.engine.predict(simulation.stage, image.model) - simulation.observed
     errors *= max(np.mean(np.square(residual / errors)), 1) ** 0.5
     # How far the object may lie from the image, before the data are heard.
@@ -277,11 +278,7 @@ def point_spread_at(image: LinearisedImage, point_mm: np.ndarray) -> PointSpread
     variance += _OF_CONTRAST**2 * (variance + mean**2) + (_LEAST * _usual(contrast)) ** 2
     lost = np.prod((2 * np.sqrt(np.pi) * _CORRELATION_MM / steps_mm).clip(1))  # by the blur
     own = np.sqrt(lost) * (np.sqrt(variance) / scene.background).clip(1e-3)
-    scales = np.array([own, _DEPARTURE * own])
-    prior = (
-        lambda white: scales * image.blurred(white, _CORRELATION_MM),
-        lambda change: image.blurred(scales * change, _CORRELATION_MM),
-    )
+    prior = 1, _CORRELATION_MM, np.array([own, _DEPARTURE * own])
     whiten = partial(np.multiply, 1 / errors)
     data = whiten(image.times(np.array([point, 0 * point])))
     change = image.fitted(data, (whiten, whiten), prior, _STEPS)

@@ -8,6 +8,7 @@ other seeds.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from math import prod
 from statistics import median
 
 import numpy as np
@@ -54,7 +55,7 @@ def judged(
     faults. With one, or with an image that presses on its bound, more than the model's own error
     is known to be at work, so less may be left over.
     """
-    contrast, whole = last.mesh.mass * np.abs(last.nodal_permittivity - 1), residuals.whole
+    contrast, whole = last.mesh.mass * abs(last.nodal_permittivity - 1), residuals.whole
     pinned = contrast @ (last.nodal_permittivity >= 0.999 * highest) / (contrast.sum() or 1)
     is_suspect = pinned > _MOST_PINNED or bool({*findings} - {*notes})
     evidence = {
@@ -173,10 +174,8 @@ def contents_of(
         )
     if not materials.conductivity_is_known:
         # Of σ's departure from the background, one part merely follows from ε by the tissue line.
-        tied = [
-            np.array([m[0], materials.usual_conductivity(m[0])[0]]) for m in (model, background)
-        ]
-        found, usual, drawn = (materials.as_reported(m)[1] for m in (model, *tied))
+        tied = ([m[0], materials.usual_conductivity(m[0])[0]] for m in (model, background))
+        found, usual, drawn = (materials.as_reported(np.array(m))[1] for m in (model, *tied))
         parts = np.abs([usual - drawn, found - usual]) @ (mesh.mass * simulation.free)
         evidence["conductivity_from_prior"] = float(parts[0] / (parts.sum() or 1))
         if (metal := materials.is_like_metal(model)).any() and scene.scaling == "physical":
@@ -184,7 +183,7 @@ def contents_of(
                 f"Something conducts like metal at {where(metal * found)}. No wave enters it, so ε "
                 "and σ there show only its place and size."
             )
-    contrast, lowest = np.abs(np.log(model[0] / background[0])), materials.bounds[0]
+    contrast, lowest = abs(np.log(model[0] / background[0])), materials.bounds[0]
     amounts = mesh.mass * contrast
     is_clipped = amounts @ (model[0] < 1.001 * lowest) > _MOSTLY_LOWEST * amounts.sum()
     if is_clipped and lowest < 1 < 0.99 * lowest * scene.background:
@@ -193,21 +192,17 @@ def contents_of(
             "its true ε may be lower. Set `bounds` to relative, with a lower `permittivity_min`."
         )
     # The edge is the free nodes of the first mesh that lie beside fixed ones, outside a patient.
-    first = slice(np.prod(mesh.grid.inner_shape))
-    free, present = (
-        simulation.free[first].reshape(mesh.grid.inner_shape),
-        contrast[first] > _PRESENT,
-    )
-    edge = (free & ~ndimage.binary_erosion(free, border_value=1)).ravel() & (
-        background[0, first] == 1
-    )
+    shape = mesh.grid.inner_shape
+    free, contrast = simulation.free[: prod(shape)], contrast[: prod(shape)]
+    inner = ndimage.binary_erosion(free.reshape(shape), border_value=1).ravel()
+    edge, present = free & ~inner & (background[0, : len(free)] == 1), contrast > _PRESENT
     if edge.any():
         evidence["at_edge"] = float(present[edge].mean())
         is_outside = present[edge].sum() > _MOSTLY_AT_EDGE * present.sum()
         if is_outside or (fits_poorly and evidence["at_edge"] > _CROSSING):
             remarks.append(
-                "The object crosses the edge of the imaged region near "
-                f"{where(edge * contrast[first])}. What lies beyond is not modelled, and distorts "
-                "the image. Move it inside the array."
+                f"The object crosses the edge of the imaged region near {where(edge * contrast)}. "
+                "What lies beyond is not modelled, and distorts the image. Move it inside the "
+                "array."
             )
     return remarks, evidence

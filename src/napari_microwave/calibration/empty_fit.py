@@ -13,11 +13,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import sparse
 
 from napari_microwave.calibration.gains import Gains, channel_gains, channel_weights
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
+from napari_microwave.model.shapes import dot
 from napari_microwave.survey.arrays import dipole_field
 from napari_microwave.survey.scan import Scan
 
@@ -79,12 +81,10 @@ class EmptyFit:
         scan = self.scan
         sender, receiver = scan.antennas.positions_mm[scan.channels.T]
         sent, along = np.asarray(scan.antennas.directions)[scan.channels.T]
-        wavenumbers = 2 * np.pi * scan.frequencies_ghz / LIGHT_MM_PER_NS
-        field = dipole_field(
-            wavenumbers, self.liquid, receiver - sender - nudge_mm, sent, scan.flat
-        )
-        heard = _finite(np.sum(field * along, axis=-1))
-        return heard + 1e-100 * (np.abs(heard).max(axis=1, keepdims=True) < 1e-100)
+        omega = 2 * np.pi * scan.frequencies_ghz / LIGHT_MM_PER_NS
+        field = dipole_field(omega, self.liquid, receiver - sender - nudge_mm, sent, scan.flat)
+        heard = _finite(dot(field, along))
+        return heard + 1e-100 * (abs(heard).max(axis=1, keepdims=True) < 1e-100)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -199,8 +199,8 @@ def _gauss_newton_step(
         taken = np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), cross).conj().T
         normal += (own - taken @ cross).real
         pull += (back @ left - taken @ (gains_back @ left)).real
-    prior = (np.mean(np.abs(residuals) ** 2) / 2 + 1e-10) / prior_sd[free] ** 2
+    prior = (np.mean(abs(residuals) ** 2) / 2 + 1e-10) / prior_sd[free] ** 2
     step = 0 * correction
     step[free] = np.linalg.solve(normal + np.diag(prior), pull - prior * correction[free])
     gained = step[free] @ (2 * pull - normal @ step[free])
-    return step, np.sqrt(max(gained, 0)) / np.linalg.norm(fields)
+    return step, np.sqrt(max(gained, 0)) / norm(fields)

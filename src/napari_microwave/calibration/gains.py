@@ -13,12 +13,12 @@ with the weights w of `channel_weights`. Arrays of data are complex (frequency, 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from napari_microwave.survey.scan import Scan
 
-_SWEEPS = 40  # of the fixed-point iteration, which starts with nearly the right phases
 # Two gains a port must beat one by these factors, in reciprocity or else in variance. The second
 # is higher, since without reciprocity to tell, they also take up some of the model's error.
 _MORE_RECIPROCAL, _LESS_VARIANCE = 2.0, 2.5
@@ -64,9 +64,9 @@ def port_gains(
     """
     paths = channels + [0, switched * (channels.max() + 1)]
     weights, groups = channel_weights(modelled), groups_of(paths)
-    terms = weights * measured * modelled.conj(), weights * np.square(np.abs(modelled))
+    terms = weights * measured * modelled.conj(), weights * np.square(abs(modelled))
     products = np.ones(measured.shape, complex)
-    for own in groups == np.arange(groups.max() + 1)[:, None]:
+    for own in groups == np.unique(groups)[:, None]:
         ends = np.unique(paths[own], return_inverse=True)[1].reshape(-1, 2)
         gains = _factorised(*(_symmetric(term[:, own], ends) for term in terms))
         products[:, own] = gains[:, ends[:, 0]] * gains[:, ends[:, 1]]
@@ -78,7 +78,7 @@ def channel_weights(values: np.ndarray) -> np.ndarray:
 
     The strongest channels are those of neighbours, where an antenna's model is poorest.
     """
-    power = np.square(np.abs(values))
+    power = np.square(abs(values))
     return 1 / (power + power.mean(axis=1, keepdims=True)).clip(1e-300)
 
 
@@ -92,10 +92,9 @@ def pair_means(values: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, ..
 
 
 def groups_of(channels: np.ndarray) -> np.ndarray:
-    """(channel,): from 0, the number of each one's group of ports. Groups never hear each other."""
+    """(channel,): the number of each one's group of ports. Groups never hear each other."""
     heard = sparse.coo_array((np.ones(len(channels)), tuple(channels.T)), [channels.max() + 1] * 2)
-    labels = connected_components(heard, directed=False)[1]
-    return np.unique(labels[channels[:, 0]], return_inverse=True)[1]
+    return connected_components(heard, directed=False)[1][channels[:, 0]]
 
 
 def _symmetric(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -116,13 +115,13 @@ def _factorised(overlap: np.ndarray, power: np.ndarray) -> np.ndarray:
     """
     left, _, right = np.linalg.svd(overlap)
     plus, minus = left[..., 0] + right[:, 0], left[..., 0] - right[:, 0]
-    takagi = np.where(np.linalg.norm(plus, axis=1, keepdims=True) > 1, plus, 1j * minus)
+    takagi = np.where(norm(plus, axis=1, keepdims=True) > 1, plus, 1j * minus)
     gains = np.exp(1j * np.angle(takagi))
     level = np.einsum("fi,fij,fj->f", gains.conj(), overlap, gains.conj())
     gains = gains * np.sqrt(level / power.sum(axis=(1, 2)).clip(1e-300))[:, None]
     gains = gains[..., None]
-    for _ in range(_SWEEPS):
-        weight = power @ np.square(np.abs(gains))
+    for _ in range(40):  # a fixed number, since the phases start nearly right
+        weight = power @ np.square(abs(gains))
         gains = (gains + overlap @ gains.conj() / np.where(weight > 0, weight, np.inf)) / 2
     return np.where(gains != 0, gains, 1)[..., 0]
 
@@ -139,17 +138,17 @@ def _is_switched(measured: np.ndarray, modelled: np.ndarray, one: Gains, two: Ga
     extra = len(np.unique(two.paths)) - len(np.unique(one.paths))
     if len(pair) - len(first) >= 2 * extra:
         doubled = np.bincount(pair)[pair] > 1
-        size, gaps = np.abs(modelled[:, doubled]), []
+        size, gaps = abs(modelled[:, doubled]), []
         strong = size >= np.median(size, axis=1, keepdims=True)
         for calibrated in (measured / one.values, measured / two.values):
             means = pair_means(calibrated, one.paths)[0][:, pair]
-            apart = np.abs(calibrated - means) / np.abs(means).clip(1e-300)
+            apart = abs(calibrated - means) / abs(means).clip(1e-300)
             gaps.append(np.log(apart[:, doubled][strong] + 1e-4).mean())
         return bool(gaps[0] - gaps[1] > np.log(_MORE_RECIPROCAL))
     # Both are judged in the same units, so that neither gains by making a port louder.
-    weights = channel_weights(modelled) / np.abs(one.values) ** 2
+    weights = channel_weights(modelled) / abs(one.values) ** 2
     fits = np.array([0 * modelled, one.values * modelled, two.values * modelled])
-    whole, left_by_one, left_by_two = np.sum(weights * np.abs(measured - fits) ** 2, axis=2)
+    whole, left_by_one, left_by_two = np.sum(weights * abs(measured - fits) ** 2, axis=2)
     ratio = np.median(left_by_one / (spare + extra) / (left_by_two / max(spare, 1) + 1e-12))
     explained = np.median((left_by_one - left_by_two) / whole)
     return bool(spare >= extra and ratio > _LESS_VARIANCE and explained > _LEAST_EXPLAINED**2)

@@ -12,6 +12,7 @@ from itertools import combinations, product
 from operator import attrgetter
 
 import numpy as np
+from numpy.linalg import norm
 
 from napari_microwave.calibration.empty_fit import (
     EmptyFit,
@@ -25,7 +26,7 @@ from napari_microwave.calibration.self_calibration import CalibrationOptions
 from napari_microwave.errors import SettingError
 from napari_microwave.model.materials import loss_scale
 from napari_microwave.model.scene import Scene
-from napari_microwave.survey.arrays import unit
+from napari_microwave.model.shapes import unit
 from napari_microwave.survey.coverage import FEWEST_PAIRS, absent_ports, sphere_centre, too_few
 from napari_microwave.survey.scan import Scan
 
@@ -104,14 +105,11 @@ def _thinned(scan: Scan) -> Scan:
     """With only some of a large array's antennas, or the first of many positions."""
     if scan.calibration == "opposite":
         return scan
-    groups, last = groups_of(scan.channels), 0
-    while (
-        last < groups.max() and len(np.unique(scan.channels[groups <= last + 1])) <= _MOST_ANTENNAS
-    ):
-        last += 1
-    kept = groups <= last
+    groups = groups_of(scan.channels)
+    first = groups == groups.min()
+    kept = first | ~np.isin(groups, groups[scan.channels.max(axis=1) >= _MOST_ANTENNAS])
     for ends in scan.channels.T:
-        if len(used := np.unique(ends[groups == 0])) > _MOST_ANTENNAS:
+        if len(used := np.unique(ends[first])) > _MOST_ANTENNAS:
             kept &= np.isin(ends, used[:: 1 + (len(used) - 1) // _MOST_ANTENNAS])
     return scan.with_channels(kept)
 
@@ -137,26 +135,26 @@ def _of_the_empty_scan(stated: EmptyFit, scene: Scene) -> Iterator[str]:
         yield from best.faults
         return
     table = "the antenna table" if of_dipoles else "the scanner file"
-    best = _unswapped(
-        best, f": each fits the other's place in {table}. Check that and their cables"
-    )
+    advice = f": each fits the other's place in {table}. Check that and their cables"
+    best = _unswapped(best, advice)
     yield from best.faults
+    # Any misfit spreads to a port's partners, so one is blamed only far above the median.
     if odd := sorted(best.scan.antennas.ports[_outliers(best, 2.5)].tolist()):
         yield (
             f"The empty scan does not fit at port {_listed(odd)}: dead, or with another position "
             f"or direction than in {table}. Check that, or set ports_off={_listed(odd, ',')}."
         )
-    left = f"{min(best.misfit, 1):.0%} of the empty scan unexplained, so the calibration cannot"
-    if best.misfit > _POOR and of_dipoles:
-        yield (
-            f"Dipoles in this liquid leave {left} be trusted. Check the table's port numbers, "
-            "positions and directions, the unit of frequency, and that nothing reflects in the "
-            "empty scanner."
+    if best.misfit > _POOR:
+        model = "Dipoles in this liquid leave" if of_dipoles else "The scanner as described leaves"
+        suspects = (
+            "the table's port numbers, positions and directions, the unit of frequency, and that "
+            "nothing reflects in the empty scanner"
+            if of_dipoles
+            else "its file: the liquid, the walls, and each wire's port and place"
         )
-    elif best.misfit > _POOR:
         yield (
-            f"The scanner as described leaves {left} be trusted. Check its file: the liquid, the "
-            "walls, and each wire's port and place."
+            f"{model} {min(best.misfit, 1):.0%} of the empty scan unexplained, so the calibration "
+            f"cannot be trusted. Check {suspects}."
         )
     elif not (best.faults or odd):
         advice = " in the scan, but not in the empty scan. Check their cables"
@@ -220,6 +218,7 @@ def _with_its_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
         # A horn's phase centre is not where it is said to be, which passes for a denser medium.
         differs, permittivity = permittivity < liquid / 1.5, float(f"{permittivity:.1g}")
     else:
+        # A smaller change is not worth a warning, unless even the best liquid fits poorly.
         differs = abs(permittivity / liquid - 1) > 0.04 or fit.misfit >= _FITS
         differs |= abs(conductivity - loss) > 0.03 + 0.2 * loss
     if not differs:
@@ -230,9 +229,7 @@ def _with_its_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
         f"{abs(round(conductivity, 3)):.2g}: check the liquid, and set those."
     )
     if not of_horns:
-        shifted, shift_mm = _moved_outwards(
-            replace(fit, liquid=start.liquid), permittivity / liquid
-        )
+        shifted, shift_mm = _moved_outwards(fit, start.liquid, permittivity / liquid)
         alone = (replace(fit, scan=fit.scan.at(n), liquid=fit.liquid[n]) for n in np.c_[: len(ghz)])
         dispersive = replace(fit, liquid=np.hstack([_liquid_fitted(one).liquid for one in alone]))
         low, high = dispersive.liquid[[0, -1]].real
@@ -280,21 +277,20 @@ def _liquid_fitted(start: EmptyFit, conductivity_sd: float = 5.0) -> EmptyFit:
     """The nearest best fit with any ε and σ added to the liquid's, under a prior that is wide."""
     ghz = start.scan.frequencies_ghz
     model = dipole_model(start, np.column_stack([lossy(1, 0, ghz), lossy(0, 1, ghz)]))
-    prior_sd = np.append(
-        [abs(start.liquid[0]), conductivity_sd], 0 * start.scan.antennas.positions_mm
-    )
+    prior_sd = np.pad([abs(start.liquid[0]), conductivity_sd], (0, 3 * len(start.scan.antennas)))
     return fitted_correction(model, prior_sd, [0.003] * 8)[2]
 
 
-def _moved_outwards(start: EmptyFit, denser: float) -> tuple[EmptyFit, float]:
+def _moved_outwards(start: EmptyFit, liquid: np.ndarray, denser: float) -> tuple[EmptyFit, float]:
     """The fit with all antennas moved outwards alike, as from a bowl's centre or a cylinder's axis.
 
-    A liquid that seems `denser` by some factor tells roughly how far. That is returned in mm.
+    It is in the stated `liquid`. That the best one seems `denser` by some factor tells roughly how
+    far they move, which is returned in mm.
     """
-    places, tried = start.scan.antennas.positions_mm, []
+    start, places, tried = replace(start, liquid=liquid), start.scan.antennas.positions_mm, []
     from_axis = (places - places.mean(axis=0)) * [1, 1, 0]
     for outwards in (places - sphere_centre(places, thinnest=1e-3), from_axis):
-        radius = np.linalg.norm(outwards, axis=1).mean()
+        radius = norm(outwards, axis=1).mean()
         for mm in (np.sqrt(denser) - 1) * radius * np.linspace(0.9, 1.1, 5):
             tried.append((start.with_antennas(positions_mm=places + mm * unit(outwards)), mm))
     return min(tried, key=lambda each: each[0].misfit)
@@ -331,7 +327,9 @@ def _between_scans(scan: Scan) -> Iterator[str]:
     """A difference between the two scans that no object explains.
 
     At low frequencies, neighbouring antennas hear each other almost alike with the object and
-    without. So the two scans should agree there in size and phase, and be coherent.
+    without. So the two scans should agree there in size and phase, and be coherent. Without
+    neighbours an object may change any channel, and only a gross factor tells of a fault. A port
+    counts as dead if its amplitude differs fivefold.
     """
     near, by_ports = scan.lengths_mm < 0.45 * scan.lengths_mm.max(), scan.calibration == "ports"
     by_neighbours = not by_ports or near.sum() >= 4
@@ -339,9 +337,9 @@ def _between_scans(scan: Scan) -> Iterator[str]:
         scan = scan.with_channels(near)
     scan = scan.at(np.arange(len(scan.frequencies_ghz) // 2 + 1))
     both = np.array([scan.values, scan.empty])
-    sizes = np.linalg.norm(both, axis=2).clip(1e-150)
+    sizes = norm(both, axis=2).clip(1e-150)
     agreement = np.vecdot(both[1], both[0]) / sizes.prod(axis=0)
-    scale, coherence = np.median(sizes[0] / sizes[1]), np.median(np.abs(agreement))
+    scale, coherence = np.median(sizes[0] / sizes[1]), np.median(abs(agreement))
     if by_neighbours and coherence < 0.6 and scale < 0.8:
         yield (
             "The incident wave is missing from the scan: the empty scan seems to be subtracted "
@@ -379,7 +377,6 @@ def _delay_ns(scan: Scan, agreement: np.ndarray) -> float:
     if len(ghz := scan.frequencies_ghz) < 2:
         return 0.0
     delays = np.linspace(-1, 1, 4001) * min(0.5 / np.median(np.diff(ghz)), 20)
-    kept = slice(None, None, 1 + len(ghz) // 1000)
-    return delays[
-        (np.exp(2j * np.pi * np.outer(delays, ghz[kept])) @ agreement[kept]).real.argmax()
-    ]
+    stride = 1 + len(ghz) // 1000
+    matches = np.exp(2j * np.pi * np.outer(delays, ghz[::stride])) @ agreement[::stride]
+    return delays[matches.real.argmax()]

@@ -12,10 +12,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
+from scipy import sparse
 
 from napari_microwave.cache import cached_array
 from napari_microwave.calibration.calibrated_scan import chosen_frequencies
-from napari_microwave.calibration.displacements import empty_with_slopes
 from napari_microwave.calibration.empty_fit import (
     Derivatives,
     EmptyFit,
@@ -25,13 +26,24 @@ from napari_microwave.calibration.empty_fit import (
     modelled_channels,
 )
 from napari_microwave.calibration.gains import channel_gains, channel_weights
-from napari_microwave.calibration.known_objects import with_and_without
 from napari_microwave.errors import InputError
 from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.materials import Material
-from napari_microwave.model.scanner import Solid, turn
+from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
+from napari_microwave.model.shapes import box_round
 from napari_microwave.solvers.executor import Executor
+from napari_microwave.solvers.fdtd.new.antennas import (
+    Dipoles,
+    Setup,
+    Terminals,
+    Wires,
+    in_channels,
+    setups_of,
+)
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.thin_wires import ThinWires
 from napari_microwave.survey.scan import Antennas, Measurements, Scan
 
 # The fit to the empty scan.
@@ -49,6 +61,7 @@ _LEAST_SHARE = 0.01  # of the liquid's ε: a smaller change has no second readin
 _PAIRS_AN_ANTENNA = 2.5  # with fewer, some gains and places would fit any scan
 _MOST_ANTENNAS = 256  # whose places are fitted, since the normal equations are dense
 _LEAST_CONDUCTIVITY = 0.1  # S/m: a smaller σ may be off by as much as this one
+_ABOVE = 1.002  # a second frequency over the first, for a derivative
 
 # The known object.
 _KEPT_FREQUENCIES = 21  # beside those that the inversion fits, so that the checks have a sweep
@@ -99,6 +112,9 @@ def self_calibrate(
     return _by_known_object(measurements, options, executor) if scan.known_object else measurements
 
 
+# The fit to the empty scan.
+
+
 def _by_empty_scan(
     described: Measurements, options: CalibrationOptions, executor: Executor
 ) -> Measurements:
@@ -129,10 +145,9 @@ def _by_empty_scan(
             "The ports send and receive through different paths, as behind a switch matrix, so "
             "each is calibrated with two gains."
         )
-    scan = replace(scan, notes=tuple(dict.fromkeys(notes)))
-    return (
-        described if scan.notes == described.notes else replace(described, scene=scene, scan=scan)
-    )
+    if set(notes) == set(described.notes):
+        return described
+    return replace(described, scene=scene, scan=replace(scan, notes=tuple(dict.fromkeys(notes))))
 
 
 def _fit_to_empty_scan(
@@ -166,9 +181,7 @@ def _fit_to_empty_scan(
     correction, before, after = fitted_correction(model, prior_sd, worth)
 
     offsets, factor, size = correction[2:].reshape(-1, 3), 1 + correction[0], 1.0
-    within = (
-        all(abs(correction[:2]) <= limits) and np.linalg.norm(offsets, axis=1).max() <= reach_mm
-    )
+    within = all(abs(correction[:2]) <= limits) and norm(offsets, axis=1).max() <= reach_mm
     if not (within and after.misfit < min(_BETTER * before.misfit, _FITS)):
         correction, after = 0 * correction, before
     if _LEAST_SHARE < abs(correction[0]) <= 0.5 and reach_mm:
@@ -186,20 +199,13 @@ def _corrected(
 ) -> tuple[Scene, Antennas]:
     """With a correction applied. A scanner's offsets are those in its first position."""
     liquid, offsets = options.liquid(scene), correction[2:].reshape(-1, 3)
-    share, conductivity = correction[:2].tolist()
-    liquid = replace(
-        liquid,
-        permittivity=max((1 + share) * liquid.permittivity, 1.0),
-        conductivity=max(liquid.conductivity + conductivity, 0.0),
-        relaxation=max(1 + share, 0.0) * liquid.relaxation,
-    )
-    permittivity, conductivity = liquid.values_at(options.frequency_ghz)
-    pole = scene.background_relaxation and (liquid.relaxation, liquid.relaxation_ps)
+    factor, static = max(1 + correction[0].item(), 0), liquid.conductivity + correction[1].item()
+    high, step = max(factor * liquid.permittivity, 1.0), factor * liquid.relaxation
+    liquid = replace(liquid, permittivity=high, conductivity=max(static, 0.0), relaxation=step)
+    real, loss = liquid.values_at(options.frequency_ghz)
+    pole = scene.background_relaxation and (step, liquid.relaxation_ps)
     scene = replace(
-        scene,
-        background=permittivity,
-        background_conductivity=conductivity,
-        background_relaxation=pole,
+        scene, background=real, background_conductivity=loss, background_relaxation=pole
     )
     if (scanner := scene.scanner) is None:
         return scene, replace(antennas, positions_mm=antennas.positions_mm + offsets)
@@ -212,7 +218,7 @@ def _report(
     old: Scene, new: Scene, scan: Scan, correction: np.ndarray, before: float, after: float
 ) -> str:
     """The note that says what the fit has changed. `before` and `after` are its misfits."""
-    moves_mm, parts = np.linalg.norm(correction[2:].reshape(-1, 3), axis=1), []
+    moves_mm, parts = norm(correction[2:].reshape(-1, 3), axis=1), []
     if correction[:2].any():
         parts.append(
             f"the liquid has ε = {new.background:.3g} and σ = {new.background_conductivity:.3g} "
@@ -238,6 +244,55 @@ def _report(
     return report
 
 
+class _ProbedWires(Wires):
+    """Wires that read more than their ports: each current, and then ∇V along x, y and z, per mm."""
+
+    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+        on_edges, on_currents = super().terminals(grid, wires)
+        own, count = wires.weights[:, : grid.edge_count], len(wires.gaps)
+
+        def moved(by: int) -> sparse.csr_array:
+            edges = (own.indices + by) % grid.edge_count
+            return sparse.csr_array((own.data, edges, own.indptr), own.shape, copy=True)
+
+        strides = zip(np.cumprod([1, *grid.shape[:2]]), grid.steps, strict=True)
+        slopes = [(moved(stride) - moved(-stride)) / (2 * step) for stride, step in strides]
+        on_edges = sparse.vstack([on_edges, sparse.csr_array(own.shape), *slopes], "csr")
+        return on_edges, sparse.vstack([on_currents, sparse.eye_array(4 * count, count)], "csr")
+
+
+def empty_with_slopes(
+    scanner: Scanner, frequencies_hz: np.ndarray, step_mm: float, executor: Executor
+) -> tuple[np.ndarray, np.ndarray]:
+    """An empty scanner's S (frequency, port, port), and its derivatives, from one solve.
+
+    They are (frequency, port, port, 1 + 3 ports): by the liquid's complex ε, and by each wire's x,
+    y and z. Most of a wave's way lies in the liquid, where a denser one acts as a higher frequency
+    does. By reciprocity, moving a wire by δ changes S_ij by
+
+        −2 δ · Σ (I_i ∇V_j + I_j ∇V_i),
+
+    summed along it. I_i is its current while port i is driven, and V_j the voltage that the field
+    of port j induces.
+    """
+    hertz, ports = np.append(frequencies_hz, _ABOVE * frequencies_hz), len(scanner.antennas)
+    wires = _ProbedWires.of(scanner)
+    grid = Setup(wires, scanner, np.arange(ports)).grid(step_mm)
+    solver = YeeSolver(wires, scanner.without_patient(), grid, hertz, 1.0).rung_out(executor)
+    read, above = np.split(solver.solve(executor)[0], 2)
+    matrix, (currents, *gradients) = read[..., :ports], np.split(read[..., ports:], 4, axis=2)
+    liquid, denser = scanner.liquid.permittivity_at(hertz).reshape(2, -1, 1, 1)
+    slopes = [(above[..., :ports] - matrix) / (_ABOVE**2 * denser - liquid)]
+    for own in solver.drawn[1].bodies == np.arange(ports)[:, None]:
+        for gradient in gradients:
+            half = currents[..., own] @ gradient[..., own].mT
+            slopes.append(-(half + half.mT) / 2)  # each reading holds a factor of −2
+    return matrix, np.stack(slopes, axis=-1)
+
+
+# The known object.
+
+
 def _by_known_object(
     measurements: Measurements, options: CalibrationOptions, executor: Executor
 ) -> Measurements:
@@ -249,19 +304,22 @@ def _by_known_object(
     """
     scene, scan = measurements.scene, measurements.scan
     assert scan is not None
-    rows, liquid = options.rows(scan, scene), options.liquid(scene)
+    rows = options.rows(scan, scene)
     scan = scan.at(np.union1d(rows, np.linspace(rows[0], rows[-1], _KEPT_FREQUENCIES).astype(int)))
-    dipoles = EmptyFit.of(scan.without_ports(options.ports_off), liquid)
-    scan, step_mm = dipoles.scan, options.sampling_mm * (_FLAT_STEP if scene.flat else 1)
+    dipoles = EmptyFit.of(scan.without_ports(options.ports_off), options.liquid(scene))
+    scan, solids = dipoles.scan, scan.known_object
     # Without values, so that all patients share the cached solves.
     survey = Scan(scan.antennas, scan.frequencies_ghz, scan.channels, np.zeros(0))
-    inputs = scan.known_object, survey, scene, liquid, step_mm
-    filled, empty = cached_array(with_and_without, *inputs, executor=executor)
+    filled, empty = cached_array(_solved, solids, survey, scene, options, executor=executor)
     scattered, measured = filled - empty, np.asarray(scan.empty)
     if scene.scanner is None:  # the direct wave is known better than a grid gives it
         unit = np.vecdot(empty, dipoles.modelled) / np.vecdot(empty, empty)
         scattered, empty = unit[:, None] * scattered, dipoles.modelled
-    name, strength = _name(scan.known_object), _share(scattered, empty)
+    corners = box_round(np.vstack([solid.shape.bounds_mm for solid in solids]))
+    lower, upper = (f"({x:.4g}, {y:.4g}, {z:.4g})" for x, y, z in corners)
+    names = ", ".join(solid.name or f"a solid of {solid.material.name}" for solid in solids)
+    name = f"The known object ({names}), from {lower} to {upper} mm,"
+    strength = _share(scattered, empty)
     if not strength > _FAINT:
         plane = f"cross the plane z = {scan.antennas.positions_mm[0, 2]:g} mm, " * scene.flat
         raise InputError(
@@ -279,16 +337,16 @@ def _by_known_object(
         how, remedy = "stands in for the empty scan", "measure the empty scanner too"
     else:
         found = (scan.known - measured) / channel_gains(scan, measured, empty).values
-        sure = np.abs(scattered) / np.hypot(np.abs(scattered), _STANDS_OUT * np.abs(empty))
+        sure = abs(scattered) / np.hypot(abs(scattered), _STANDS_OUT * abs(empty))
         factors = channel_gains(scan, sure * found, sure * scattered, switched=False).values
         misfit = _share(found / factors - scattered, scattered)
         # A correction counts as far as it stands out from its own error, as in Wiener's filter.
         error = misfit**2 * len(np.unique(scan.channels)) / len(scan.channels) * 2
-        size = np.mean(np.abs(factors - 1) ** 2, axis=1, keepdims=True)
+        size = np.mean(abs(factors - 1) ** 2, axis=1, keepdims=True)
         factors = 1 + (factors - 1) * (1 - error / size.clip(error + 1e-30))
-        std = None if scan.std is None else scan.std / np.abs(factors)
+        std = None if scan.std is None else scan.std / abs(factors)
         scan = replace(scan, values=measured + (scan.values - measured) / factors, std=std)
-        how = f"corrects the channels' gains by {np.median(np.abs(factors - 1)):.0%}"
+        how = f"corrects the channels' gains by {np.median(abs(factors - 1)):.0%}"
         most, remedy = _UNLIKE_FIELD, "use an object that scatters more"
     if not misfit <= most:
         raise InputError(
@@ -304,12 +362,27 @@ def _by_known_object(
 def _share(part: np.ndarray, whole: np.ndarray) -> float:
     """The ratio of their amplitudes (frequency, channel), with no few channels deciding."""
     weights = np.sqrt(channel_weights(whole))
-    return float(np.linalg.norm(weights * part) / np.linalg.norm(weights * whole))
+    return float(norm(weights * part) / norm(weights * whole))
 
 
-def _name(solids: tuple[Solid, ...]) -> str:
-    """The known object as the subject of a sentence, with the box that it fills."""
-    corners = np.sort(np.vstack([solid.shape.bounds_mm for solid in solids]), axis=0)
-    lower, upper = (f"({x:.4g}, {y:.4g}, {z:.4g})" for x, y, z in corners[[0, -1]])
-    names = ", ".join(solid.name or f"a solid of {solid.material.name}" for solid in solids)
-    return f"The known object ({names}), from {lower} to {upper} mm,"
+def _solved(
+    known: tuple, scan: Scan, scene: Scene, options: CalibrationOptions, executor: Executor
+) -> np.ndarray:
+    """(with the `known` object's solids | without them, frequency, channel), solved on one grid."""
+    antennas, liquid, hertz = scan.antennas, options.liquid(scene), 1e9 * scan.frequencies_ghz
+    if scene.scanner is None:  # in the scan's own frame, like the known object
+        dipoles = Dipoles(antennas.positions_mm, np.asarray(antennas.directions), scene.flat)
+        setups = [Setup(dipoles, Scanner.open_liquid(liquid), np.arange(len(antennas)))]
+    else:
+        setups = setups_of(scan, scene, liquid)
+    step_mm, found = options.sampling_mm * (_FLAT_STEP if scene.flat else 1), []
+    for setup in setups:
+        empty = setup.scanner.without_patient()
+        filled = replace(empty, solids=empty.solids + known)
+        grid = replace(setup, scanner=filled).grid(step_mm)
+        lowest = 1.0 if scene.scanner else min(s.material.permittivity for s in filled.solids)
+        solver = YeeSolver(setup.antennas, filled, grid, hertz, lowest)
+        window_s = max(solver.rung_out(executor).window_s, solver.likely_window_s)
+        solver = solver.retuned(duration_s=window_s)
+        found.append([each.solve(executor)[0] for each in (solver, replace(solver, scanner=empty))])
+    return np.array([in_channels(setups, each, scan.channels) for each in zip(*found, strict=True)])

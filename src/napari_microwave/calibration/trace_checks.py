@@ -169,15 +169,14 @@ class _ViewCheck:
         Each match is with the exact wave, unless only one that a mesh has smeared is good.
         """
         scene, heading, matches = self.scene, source.unit_vectors[0], []
-        with np.errstate(divide="ignore", invalid="ignore"):  # back along the ray
-            crossings = (
-                (self.view.positions_mm[:, None] - scene.region_mm) / scene.unit_mm / heading
-            )
+        offsets = (self.view.positions_mm[:, None] - scene.region_mm) / scene.unit_mm
+        with np.errstate(divide="ignore", invalid="ignore"):
+            crossings = offsets / heading  # back along the ray
         enters, leaves = crossings.min(axis=1).max(axis=1), crossings.max(axis=1).min(axis=1)
         clear = in_shade | ~(leaves > np.maximum(enters, 0))
         rows = np.flatnonzero(clear if clear.any() else ~clear)
         depths = self._depths(source)[rows]
-        far = depths > depths.min() + 0.25 * np.abs(heading) @ scene.size
+        far = depths > depths.min() + 0.25 * abs(heading) @ scene.size
         for group in filter(len, (rows[~far], rows[far])):
             group = group[:: 1 + len(group) // _MOST_RECEIVERS]
             tried = (self._compared(field, source, group, share) for share in _SMEARING)
@@ -220,10 +219,10 @@ class _ViewCheck:
         if (energy := expected @ expected) <= 1e-12 * (waveform @ waveform):
             return None
         overlaps = np.correlate(measured, expected, "full")
-        lag, width = np.abs(overlaps).argmax() - count + 1, _width(expected)
+        lag, width = int(abs(overlaps).argmax()) - count + 1, _width(expected)
         overlap = overlaps[lag + count - 1]
         # Echoes that come after the pulse are the object's.
-        strong = np.flatnonzero(np.abs(expected) > 0.05 * np.abs(expected).max()) + lag
+        strong = np.flatnonzero(abs(expected) > 0.05 * abs(expected).max()) + lag
         pulse = measured[max(int(strong[0] - width), 0) : max(int(strong[-1] + width / 2), 1)]
         correlation = abs(overlap) / np.sqrt(energy * (pulse @ pulse)) if pulse.any() else 0.0
         on_time, stretch = abs(lag) < _LATE * width, _width(pulse) / width

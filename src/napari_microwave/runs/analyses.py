@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.analysis.changes import ChangeFinder, Unpaired
+from napari_microwave.analysis.changes import Unpaired
 from napari_microwave.analysis.differences import Difference
 from napari_microwave.analysis.radar import RadarImage, radar_image
 from napari_microwave.analysis.uncertainty import LinearisedImage, PointSpread, point_spread_at
+from napari_microwave.calibration.checks import ChangeFinder
 from napari_microwave.errors import InputError
 from napari_microwave.io.summary import as_result, require_type
 from napari_microwave.io.toml_files import read_scanner

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import special
 
 from napari_microwave.errors import InputError
 from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import dot, spiral, unit
 from napari_microwave.survey.scan import Antennas
 
-_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # a spiral that turns by it covers a surface evenly
 _MOST_ANTENNAS = 100_000  # far beyond any scanner, but a slip must not fill the memory
 _ORIGIN, _UP = (0.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 
@@ -70,9 +71,8 @@ def bowl(
     heights = np.linspace(-1, 0, 257)
     density = np.hypot(semi_axes[:2].mean() * heights, semi_axes[2] * np.sqrt(1 - heights**2))
     area = np.cumsum(density) - density[0]
-    height = np.interp((np.arange(count) + 0.5) / count, area / area[-1], heights)[:, None]
-    outwards = _outwards(_GOLDEN_ANGLE * np.arange(count))
-    on_sphere = outwards * np.sqrt(1 - height**2) + height * _UP
+    height = np.interp((np.arange(count) + 0.5) / count, area / area[-1], heights)
+    outwards, on_sphere = spiral(np.ones(count), 0 * height), spiral((1 - height**2) ** 0.5, height)
     return _in_surface(on_sphere * semi_axes + centre_mm, outwards, unit(on_sphere / semi_axes))
 
 
@@ -82,7 +82,7 @@ def _in_surface(positions_mm: np.ndarray, outwards: np.ndarray, normals: np.ndar
     All arrays are (antenna, axis). `outwards` points away from the axis.
     """
     level, numbers = np.cross(_UP, outwards), np.arange(len(normals))
-    level = unit(level - normals * np.sum(level * normals, axis=1, keepdims=True))
+    level = unit(level - normals * dot(level, normals)[:, None])
     turns = np.pi / 3 * (numbers % 3)[:, None]
     directions = np.cos(turns) * np.cross(normals, level) + np.sin(turns) * level
     return Antennas(numbers + 1, positions_mm, directions)
@@ -90,11 +90,6 @@ def _in_surface(positions_mm: np.ndarray, outwards: np.ndarray, normals: np.ndar
 
 def _outwards(angles: np.ndarray) -> np.ndarray:
     return np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-
-
-def unit(vectors: np.ndarray) -> np.ndarray:
-    """Vectors (..., axis) at the length 1. One of no length stays so."""
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-9)
 
 
 def _check(count: int, *lengths_mm: float) -> None:
@@ -128,9 +123,9 @@ def dipole_field(
     The field has the precision of `offsets` and `moments`.
     """
     plane = np.array([1, 1, not flat], offsets.dtype)
-    distance = np.linalg.norm(offsets * plane, axis=-1, keepdims=True)
+    distance = norm(offsets * plane, axis=-1, keepdims=True)
     outwards = offsets * plane / distance
-    along = np.sum(outwards * moments, axis=-1, keepdims=True) * outwards
+    along = dot(outwards, moments)[..., None] * outwards
     shape, precision = (-1, *[1] * along.ndim), np.result_type(along, np.complex64)
     x = (omega * np.sqrt(permittivity + 0j)).astype(precision).reshape(shape) * distance
     strength = (omega**2).astype(precision).reshape(shape)

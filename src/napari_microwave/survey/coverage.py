@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import optimize, spatial
 
 from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import box_round, circle
 from napari_microwave.survey.scan import Antennas
 
 # With fewer data, many objects fit them. `benchmarks/verdict.py` images arrays down to this size.
@@ -75,7 +77,7 @@ class Coverage:
         Antennas that stand far off in a plane image a disc about the centre of their circle.
         """
         points = np.unique(positions_mm[:, : 3 - flat], axis=0)
-        lower, upper, axes = points.min(axis=0), points.max(axis=0), np.eye(3 - flat)
+        (lower, upper), axes = box_round(points), np.eye(3 - flat)
         if len(points) <= len(axes):
             raise InputError(
                 f"The antennas stand at {len(points)} places, too few to enclose anything. An "
@@ -83,12 +85,10 @@ class Coverage:
             )
         centre = sphere_centre(points).round(3)
         radius = (view.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
-        if flat and np.linalg.norm(points - centre, axis=1).min() > _FAR * radius:
-            angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
-            normals = np.column_stack([np.cos(angles), np.sin(angles)])
-            return cls(normals, normals @ centre + radius, centre, distant=True)
+        if flat and norm(points - centre, axis=1).min() > _FAR * radius:
+            return cls(circle(64), circle(64) @ centre + radius, centre, distant=True)
         hull, middle = spatial.ConvexHull(points, qhull_options="QJ"), (lower + upper) / 2
-        gaps = [np.linalg.norm(sphere_centre(face) - face[0]) for face in points[hull.simplices]]
+        gaps = [norm(sphere_centre(face) - face[0]) for face in points[hull.simplices]]
         reach = np.clip(_REACH * np.subtract(gaps, _CLOSED_MM), 0, view.reach_mm) + 1e-3
         box = np.append(upper, -lower) + view.reach_mm + 1e-3
         box = box.clip(max=np.append(middle, -middle) + (view.field_of_view_mm or np.inf) / 2)

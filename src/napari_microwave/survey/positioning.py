@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import ndimage
 
 from napari_microwave.errors import InputError
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.shapes import box_round
 from napari_microwave.survey.arrays import bowl, cylinder, ring
 from napari_microwave.survey.coverage import enclosing, is_patient
 from napari_microwave.survey.imaged_nodes import along_wires
@@ -24,8 +26,6 @@ _CHEST_SHARE = 0.15  # of a face of the phantom's box: tissue over this much of 
 # A phantom is in the scanner's frame already if so much of it is in the liquid, and all but a
 # trace of the rest is in the patient.
 _LEAST_IN_LIQUID, _MOST_ELSEWHERE = 0.25, 0.02
-_MOST_SAMPLES = 50_000  # of the tissue's voxels, which tell those shares well enough
-_SEARCH_STEP_MM = 0.05  # towards the patient: far below any voxel
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def antennas_round(medium: Medium, layout: ArrayLayout) -> Antennas:
     indices = np.argwhere(occupied[*(np.s_[::step] for step in stride)]) * stride
     turn = np.eye(3) if scene.flat else towards_chest(occupied)
     points = (indices if len(indices) else np.argwhere(occupied)) * scene.voxels.spacing_mm @ turn
-    lower, upper = points.min(axis=0), points.max(axis=0)
+    lower, upper = box_round(points)
     centre = (lower + upper) / 2
     radius = max(np.hypot(*(points - centre)[:, :2].T).max(), _SMALLEST_MM) + _STAND_OFF_MM
     if layout.sources == "ring":
@@ -58,14 +58,12 @@ def antennas_round(medium: Medium, layout: ArrayLayout) -> Antennas:
     else:  # of some half ellipsoids that hold the tissue, the smallest
         centre[2] = upper[2]
         points = points - centre
-        extent = np.abs(points).max(axis=0).clip(_SMALLEST_MM)
+        extent = abs(points).max(axis=0).clip(_SMALLEST_MM)
         shapes = [extent * (1, 1, depth) for depth in np.geomspace(0.7, 1.5, 9)]
-        fitted = [axes * np.linalg.norm(points / axes, axis=1).max(initial=1) for axes in shapes]
+        fitted = [axes * norm(points / axes, axis=1).max(initial=1) for axes in shapes]
         array = bowl(count, min(fitted, key=np.prod) + _STAND_OFF_MM)
-    positions = scene.to_world((array.positions_mm + centre) @ turn.T)
-    return Antennas(
-        array.ports, positions, np.asarray(array.directions) @ turn.T @ scene.world_axes.T
-    )
+    directions = np.asarray(array.directions) @ turn.T @ scene.world_axes.T
+    return Antennas(array.ports, scene.to_world((array.positions_mm + centre) @ turn.T), directions)
 
 
 def placement_findings(antennas: Antennas, medium: Medium) -> list[str]:
@@ -75,7 +73,7 @@ def placement_findings(antennas: Antennas, medium: Medium) -> list[str]:
         return []
     places, buried = _on_voxels(medium, occupied, antennas.positions_mm)
     middle = np.array([(side.start + side.stop - 1) / 2 for side in _box(occupied)])
-    outside = middle != middle.clip(places.min(axis=0), places.max(axis=0))
+    outside = middle != middle.clip(*box_round(places))
     beside = (outside & (np.ptp(places, axis=0) > 1)).any()  # a flat array may face it
     if not (buried or beside):
         return []
@@ -141,6 +139,7 @@ def _upright(axis: int, sign: float) -> np.ndarray:
 
 
 def _box(occupied: np.ndarray) -> tuple[slice, ...]:
+    """The slices of the least box that holds all that is marked."""
     return ndimage.find_objects(occupied.view(np.uint8))[0]
 
 
@@ -169,7 +168,7 @@ def _is_in_place(voxels: VoxelGrid, tissue: np.ndarray, scanner: Scanner) -> boo
     along = voxels.affine[:3, :3] / voxels.spacing_mm
     if not (len(tissue) and np.allclose(along, along.round(), atol=1e-5)):
         return False
-    points = voxels.to_world(tissue[:: 1 + len(tissue) // _MOST_SAMPLES])
+    points = voxels.to_world(tissue[:: 1 + len(tissue) // 50_000])  # enough to tell the shares
     within = (points == points.clip(*scanner.bounds_mm)).all(axis=1)  # a liquid may have no end
     wet = _is_liquid(scanner, points) & within
     elsewhere = ~(wet | is_patient(scanner, points))
@@ -178,20 +177,18 @@ def _is_in_place(voxels: VoxelGrid, tissue: np.ndarray, scanner: Scanner) -> boo
 
 def _moved(voxels: VoxelGrid, occupied: np.ndarray, scanner: Scanner) -> tuple[VoxelGrid, str]:
     """The voxels turned by right angles and shifted into the scanner, and a note that says so."""
-    feeds_mm = Antennas.feeds_of(scanner).positions_mm
-    target = (feeds_mm.min(axis=0) + feeds_mm.max(axis=0)) / 2
+    target = box_round(Antennas.feeds_of(scanner).positions_mm).mean(axis=0)
     upright, distance_mm = _way_to_patient(scanner, target)
     # An array that is stored mirrored stays so, or a left breast would become a right one.
     handed = upright * (np.sign(np.linalg.det(voxels.affine)), 1, 1)
     affine = np.eye(4)
     affine[:3, :3] = handed @ towards_chest(occupied).T * voxels.spacing_mm
     ends = (affine[:3, :3] @ [(side.start - 0.5, side.stop - 0.5) for side in _box(occupied)]).T
+    how = "it is centred among the feeds"
     if distance_mm:
         target += upright[:, 2] * (distance_mm - np.ptp(ends @ upright[:, 2]) / 2)
+        how = "its chest meets the scanner's patient"
     affine[:3, 3] = target - ends.mean(axis=0)
-    how = (
-        "its chest meets the scanner's patient" if distance_mm else "it is centred among the feeds"
-    )
     x, y, z = target
     return VoxelGrid(voxels.shape, affine), (
         f"The phantom was moved into the scanner's frame, so that {how}. The middle of its tissue "
@@ -204,8 +201,10 @@ def _way_to_patient(scanner: Scanner, start_mm: np.ndarray) -> tuple[np.ndarray,
     nearest = enclosing(replace(scanner, positions=()))[len(scanner.antennas) :]
     if len(nearest):
         way = (nearest - scanner.feeds_mm).mean(axis=0)
-        upright = _upright(axis := np.abs(way).argmax(), np.sign(way[axis]))
-        steps = np.arange(0, np.ptp(scanner.bounds_mm, axis=0).max() + 1, _SEARCH_STEP_MM)
+        upright = _upright(axis := abs(way).argmax(), np.sign(way[axis]))
+        steps = np.arange(
+            0, np.ptp(scanner.bounds_mm, axis=0).max() + 1, 0.05
+        )  # far below any voxel
         if met := is_patient(scanner, start_mm + np.outer(steps, upright[:, 2])).argmax():
             return upright, steps[met]
     return np.eye(3), 0.0
