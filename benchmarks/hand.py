@@ -21,7 +21,7 @@ class Hand:
 
     def __init__(self, workbench):
         self.workbench, self.path = workbench, ""
-        self.canvas = workbench.board.screen.widget
+        self.canvas = workbench.controller.canvas.overlay.widget
         self.on_dialog = lambda dialog: None
         QFileDialog.getOpenFileName = QFileDialog.getSaveFileName = lambda *_: (str(self.path), "")
         self._watch = QTimer()
@@ -69,18 +69,18 @@ class Hand:
 
     def menu(self, text, path=""):
         """An entry of the Files menu."""
-        self.path, menu = path, self.workbench.files.menu
+        self.path, menu = path, self.workbench.files.menu()
         self.click(self.workbench.status.viewport())  # a menu ignores a mouse that has not moved
-        menu.popup(self.workbench.files.button.mapToGlobal(QPoint()))
+        menu.popup(self.workbench.files.mapToGlobal(QPoint()))
         action = next(action for action in menu.actions() if action.text().startswith(text))
         self.click(menu, menu.actionGeometry(action).center())
 
     def on_panel(self, role, *shares):
         """Drags through places (down | across) of a panel, each from -0.5 to 0.5."""
-        board = self.workbench.board
-        placed = board.placed[role]
-        offsets = board.plane.vector(np.array(shares) * placed.panel.size_mm)
-        self.on_canvas(*board.screen.projection(placed)(placed.panel.centre_mm + offsets))
+        state, overlay = self.workbench.state, self.workbench.controller.canvas.overlay
+        panel = next(panel for panel in state.panels if panel.role == role)
+        offsets = state.view.vector(np.array(shares) * panel.size_mm)
+        self.on_canvas(*overlay.project(panel, panel.centre_mm + offsets))
 
     def on_canvas(self, *pixels):
         self.drag(self.canvas, *(QPoint(round(x), round(y)) for x, y in pixels))

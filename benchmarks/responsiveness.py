@@ -63,10 +63,10 @@ class Tour:
         self.click("Run", workbench.buttons.run)
         with self.timed("Run again, and Cancel"):
             hand.click(workbench.buttons.run)
-            run = workbench.runner.runs[-1]
-            wait_until(lambda: len(run.iterates) > 1 or not workbench.runner.busy)
-            thread, began = workbench.runner.worker.task.thread, time.perf_counter()
-            workbench.buttons.cancel.click()
+            run = workbench.state.runs[-1]
+            wait_until(lambda: len(run.iterates) > 1 or not workbench.state.busy)
+            thread, began = workbench.controller.job.task, time.perf_counter()
+            workbench.controller.cancel()
             wait_until(lambda: not thread.is_alive(), 5)
             cancel_ms = round(1000 * (time.perf_counter() - began))
         print_row("The solver ends after Cancel", cancel_ms, None)
@@ -74,7 +74,7 @@ class Tour:
     def compare(self):
         runs, hand = self.workbench.run_table, self.hand
         hand.tab(runs)
-        for column in (0, len(self.workbench.runner.runs) - 1, 0):
+        for column in (0, len(self.workbench.state.runs) - 1, 0):
             with self.timed("Choose a run"):
                 hand.cell(runs.table, 2, column)
         with self.timed("Rename a run"):
@@ -96,13 +96,13 @@ class Tour:
             hand.press(Qt.Key.Key_S)
         self.take_profile("Permittivity")
         with self.timed("Type an end of the profile"):
-            hand.write(profile.ends[0], " ".join(map(str, workbench.board.picture.interest_mm)))
+            hand.write(profile.ends[0], " ".join(map(str, workbench.state.picture.interest_mm)))
 
     def take_profile(self, role):
         profile = self.workbench.profile
         self.hand.tab(self.workbench.measure, profile)
         with self.timed(f"Draw a profile of {role}"):
-            self.hand.click(profile.draw)
+            self.hand.click(profile.pencil)
             self.hand.on_panel(role, (0, -0.35), (0, 0), (0.1, 0.35))
         self.click("Export the profile", profile.export, "profile.csv")
         self.click("Figure", self.workbench.buttons.figure, f"{role}.pdf")
@@ -112,11 +112,11 @@ class Tour:
         with self.timed("Check against a known object"):
             hand.menu("Check against", truth)
         hand.tab(inspector)
-        self.click("Difference", inspector.difference.native)
-        self.click("Difference, off", inspector.difference.native)
-        if inspector.error_bar.enabled:
-            self.click("Error bar, off", inspector.error_bar.native)
-            self.click("Error bar", inspector.error_bar.native)
+        self.click("Difference", inspector.difference)
+        self.click("Difference, off", inspector.difference)
+        if inspector.error_bar.isEnabled():
+            self.click("Error bar, off", inspector.error_bar)
+            self.click("Error bar", inspector.error_bar)
         with self.timed("Point spread"):
             hand.click(inspector.spread)
             hand.on_panel("Permittivity", (0.05, 0.05))
@@ -129,7 +129,7 @@ class Tour:
                 hand.settle()
         with self.timed("napari's switch to 3D"):
             hand.press(Qt.Key.Key_Y)
-        if workbench.board.plane.solid:
+        if workbench.state.view.solid:
             with self.timed("Turn, Threshold and Cut"):
                 hand.on_canvas((100, 100), (120, 105), (140, 110))
                 hand.slide(inspector.threshold, 0.35, 0.3)
@@ -180,7 +180,7 @@ def main():
         workbench = open_window()
         workbench.window().move(0, 0)
         workbench.window().resize(*arguments.size)
-        workbench.form.settings = assigned(Settings.from_preset(arguments.preset), arguments.set)
+        workbench.controller.fill(assigned(Settings.from_preset(arguments.preset), arguments.set))
         tour = Tour(workbench, Path(folder), arguments.pictures)
         tour.hand.settle()
         print_header("control", "longest hold, ms", "in CPU time, ms")

@@ -38,12 +38,12 @@ def opened():
 
 
 def finished(workbench, assignments):
-    workbench.form.settings = assigned(workbench.form.settings, assignments)
+    workbench.controller.fill(assigned(workbench.state.settings, assignments))
     settle(workbench)
-    workbench.commands.run()
+    workbench.controller.run()
     settle(workbench)
-    run = workbench.inspector.run
-    if not run.iterates or not run.result.final.stopped:
+    run = workbench.state.run
+    if not (run and run.complete):
         raise SystemExit(f"The run did not finish. {workbench.status.error.text()}")
     return run
 
@@ -58,12 +58,12 @@ def photograph(workbench, path):
 
 def film(workbench, path):
     """The canvas through the run. It lingers on both sides of each refinement, and at the end."""
-    levels = [iterate.level for iterate in workbench.inspector.run.iterates]
+    levels = [iterate.level for iterate in workbench.state.run.iterates]
     before = np.flatnonzero(np.diff(levels))
     lingering = {*before, *(before + 1), len(levels) - 1}
     spread = (np.linspace(0, 1, FILM_FRAMES) ** 1.5 * (len(levels) - 1)).astype(int)
     numbers, frames = sorted({*spread, *lingering}), []
-    workbench.inspector.error_bar.value = False  # only the last iterate has one
+    workbench.state.error_bar = False  # only the last iterate has one
     for number in numbers:
         workbench.inspector.iterate.setValue(number)
         settle(workbench)
@@ -86,17 +86,17 @@ def make_run(workbench, assignments, folder):
 def make_scan(workbench, assignments, scan, folder):
     workbench.viewer.layers.clear()
     workbench.files.open(scan)
-    if workbench.inspector.run is None:
+    if workbench.state.run is None:
         finished(workbench, assignments)
     photograph(workbench, folder / "workbench-scan.png")
 
 
 def make_ring(workbench, assignments, folder):
     """The sample, and the same with a second tumour and other noise."""
-    workbench.form.settings = Settings.from_preset("ring")
-    earlier, depth = finished(workbench, assignments), workbench.board.plane.position_mm
+    workbench.controller.fill(Settings.from_preset("ring"))
+    earlier, depth = finished(workbench, assignments), workbench.state.view.position_mm
     tumour = np.array([56.0, 48, depth])
-    workbench.commands.image_point(tumour)
+    workbench.controller.image_point(tumour)
     workbench.regions.paint.click()
     settle(workbench)
     region = workbench.viewer.layers["Region"]
@@ -107,7 +107,7 @@ def make_ring(workbench, assignments, folder):
     workbench.viewer.layers.remove(region)
 
     finished(workbench, ["seed=1", "tumour_diameter_mm=10", f"tumour_centre_mm=70,40,{depth}"])
-    workbench.inspector.compare_with(earlier)
+    workbench.state.earlier = earlier
     workbench.tabs.setCurrentWidget(workbench.inspector)
     photograph(workbench, folder / "workbench-change.png")
 

@@ -2,14 +2,16 @@ from dataclasses import replace
 
 import pytest
 from napari.components import ViewerModel
+from references.mouse import show
 
 from napari_microwave import Settings, load_phantom, place, reconstruct, simulate
+from napari_microwave.gui.compilation import compiler
 from napari_microwave.gui.dock.workbench import Workbench
-from napari_microwave.gui.work.compilation import compiler
-from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.runs import KeptRun
+from napari_microwave.model.scene import Placement
 from napari_microwave.results import Result
 
-PATIENCE_MS = 120_000  # only a failing test waits this long
+PATIENCE_MS = 30_000  # only a failing test waits this long
 
 
 @pytest.fixture(scope="session")
@@ -33,7 +35,9 @@ def computed_run(tiny):
     measurements = simulate(truth, tiny)
     result = Result.collect(reconstruct(measurements, tiny), tiny)
     data = {len(result.iterates) - 1: result.final.traces}
-    return KeptRun("Done", result, truth=truth, measurements=measurements, data=data)
+    return KeptRun(
+        "Done", result, placement=Placement(), truth=truth, measurements=measurements, data=data
+    )
 
 
 @pytest.fixture
@@ -57,9 +61,16 @@ def empty_workbench(qtbot, tiny):
     """The real widget on a viewer without a canvas, which would take most of a test's time."""
     workbench = Workbench(ViewerModel())
     qtbot.addWidget(workbench)
-    workbench.form.settings = tiny
+    workbench.controller.fill(tiny)
     workbench.show()
     return workbench
+
+
+@pytest.fixture
+def showing(empty_workbench, finished_run, settle):
+    show(empty_workbench, finished_run)
+    settle(empty_workbench)
+    return empty_workbench
 
 
 @pytest.fixture

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from references.made_images import SPOT_MM, grid, image
+from references.mouse import choose, menu, panel
 
-from napari_microwave.gui.canvas.notes import Dots, Lines
+from napari_microwave.gui.pictures.marks import Dots, Lines
 from napari_microwave.io.results.stored import save_result
 
 
@@ -18,7 +19,8 @@ def compare(empty_workbench, settle, tmp_path):
         save_result(later, image(12))
         save_result(former, earlier)
         empty_workbench.files.open(str(later))
-        empty_workbench.files.compare(str(former))
+        settle(empty_workbench)
+        menu(empty_workbench, "Compare with", former)
         settle(empty_workbench)
         return empty_workbench
 
@@ -27,34 +29,37 @@ def compare(empty_workbench, settle, tmp_path):
 
 def test_the_change_is_shown_marked_saved_and_put_away(compare, settle, tmp_path):
     workbench = compare(image())
-    viewer, board = workbench.viewer, workbench.presenter.board
+    viewer = workbench.viewer
     layer = viewer.layers["Permittivity change"]
     assert layer.visible and layer.contrast_limits == [-15, 15]
     assert_allclose(layer.data, viewer.layers["Permittivity"].data - viewer.layers["out (2)"].data)
-    ring = [n for n in board.placed["Permittivity change"].panel.notes if isinstance(n, Lines)][-1]
-    assert_allclose(ring.segments.mean(axis=(0, 1)), SPOT_MM, atol=1e-6)
-    assert "(118, -14, 6) mm" in workbench.status.estimate.text() and not board.picture.banner
+    ring = [n for n in panel(workbench, "Permittivity change").marks if isinstance(n, Lines)][-1]
+    assert_allclose([*ring.segments.mean(axis=(0, 1)), viewer.dims.point[2]], SPOT_MM, atol=1e-6)
+    assert (
+        "(118, -14, 6) mm" in workbench.status.estimate.text()
+        and not workbench.state.picture.banner
+    )
 
-    workbench.files.save_change(tmp_path / "change")
+    menu(workbench, "Save the change", tmp_path / "change")
     viewer.dims.ndisplay = 3
     settle(workbench)
     assert json.loads((tmp_path / "change/summary.json").read_bytes())["earlier"] == "out (2)"
-    surface, panel = viewer.layers["Change isosurface"], board.placed["Change isosurface"].panel
+    surface, marks = viewer.layers["Change isosurface"], panel(workbench, "Change isosurface").marks
     assert surface.visible
     middle = (surface.data[0] * surface.scale).mean(axis=0)
     assert_allclose(sorted(middle), sorted(SPOT_MM), atol=0.1)  # its axes may be rolled
-    assert_allclose([n for n in panel.notes if isinstance(n, Dots)][-1].points, [SPOT_MM])
+    assert_allclose([n for n in marks if isinstance(n, Dots)][-1].points, SPOT_MM)
 
-    workbench.inspector.earlier.value = None
+    choose(workbench.inspector.earlier, "Nothing")
     settle(workbench)
     assert not (surface.visible or layer.visible) and viewer.layers["Mesh"].visible
 
 
 def test_images_that_are_not_comparable_say_so_over_the_canvas(compare):
     workbench = compare(image(0, grid((16, 29, 21)), frequency_ghz=3))
-    assert "not comparable: they hold at 1.5 GHz" in workbench.presenter.result.banner
+    assert "not comparable: they hold at 1.5 GHz" in workbench.state.result.banner
     assert np.isnan(workbench.viewer.layers["out (2)"].data[16:]).all()
-    assert workbench.form.settings.frequency_ghz == 1.5
+    assert workbench.state.settings.frequency_ghz == 1.5
 
 
 def test_an_image_of_another_place_is_refused(compare):

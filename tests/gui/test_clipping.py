@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 from napari.qt import get_stylesheet
-from qtpy.QtGui import QImage, QPainter
-from qtpy.QtWidgets import QComboBox, QStyle, QStyleOptionComboBox
+from qtpy.QtGui import QImage
+from qtpy.QtWidgets import QComboBox, QStyle, QStyleOptionComboBox, QToolButton
 
-from napari_microwave.gui.canvas.data_panels import Mosaic
-from napari_microwave.gui.canvas.notes import Text
-from napari_microwave.gui.canvas.painter import Painter
-from napari_microwave.gui.canvas.panels import Panel
-from napari_microwave.gui.dock.parts import WIDTH
-from napari_microwave.gui.dock.tables import Table
+from napari_microwave.gui.canvas.overlay import Painter
+from napari_microwave.gui.dock.plots import Chart
+from napari_microwave.gui.dock.widgets import Table
+from napari_microwave.gui.dock.workbench import WIDTH
+from napari_microwave.gui.pictures.data import Mosaic
+from napari_microwave.gui.pictures.marks import Text
+from napari_microwave.gui.pictures.panels import Panel
 
 
 @pytest.fixture
@@ -23,18 +24,20 @@ def dock(empty_workbench, settle):
 
 
 def test_choices_buttons_and_charts_have_their_room(dock, qtbot):
+    dock.shut_down()  # or it would hide what does not apply
     for tab, parts in (
-        (dock.form.folded, [field.widget.native for field in dock.form.fields.values()]),
-        (dock.ports, dock.ports.charts),
+        (dock.form, [field.control for field in dock.form.fields.values()]),
+        (dock.ports, dock.ports.findChildren(Chart)),
     ):
         dock.tabs.setCurrentWidget(tab)
         for part in (*parts, dock.buttons.wave, dock.buttons.radar, dock.buttons.figure):
             part.show()
-        dock.form.unfold("optimiser")
-        dock.ports.checks.say("A check that has passed, and takes more than one line. " * 3)
+        for heading in dock.form.findChildren(QToolButton):
+            heading.setChecked(True)
+        dock.ports.checks.put("A check that has passed, and takes more than one line. " * 3)
         qtbot.wait(20)
     for key in ("preset", "optimiser"):
-        box, option = dock.form.fields[key].widget.native, QStyleOptionComboBox()
+        box, option = dock.form.fields[key].control, QStyleOptionComboBox()
         assert isinstance(box, QComboBox)
         option.initFrom(box)
         field = QStyle.ComplexControl.CC_ComboBox, option, QStyle.SubControl.SC_ComboBoxEditField
@@ -45,17 +48,18 @@ def test_choices_buttons_and_charts_have_their_room(dock, qtbot):
     assert spectrum.bottom() < trace.top() < trace.bottom() < dock.ports.checks.y()
 
 
-def test_a_long_number_is_shown_short_and_kept_whole(dock, tiny):
-    dock.form.settings = tiny.changed(background_permittivity=15.843245300125787)
-    assert dock.form.fields["background_permittivity"].widget.value == "15.8432"
-    assert dock.form.settings.background_permittivity == 15.843245300125787
+def test_a_long_number_is_shown_short_and_kept_whole(dock, tiny, settle):
+    dock.controller.fill(tiny.changed(background_permittivity=15.843245300125787))
+    settle(dock)
+    assert dock.form.fields["background_permittivity"].control.text() == "15.8432"
+    assert dock.state.settings.background_permittivity == 15.843245300125787
 
 
 def test_a_table_of_many_columns_cuts_no_number(qtbot):
     qtbot.addWidget(table := Table())
     table.setFixedWidth(WIDTH)
     table.show()
-    table.fill([{"σ": 0.009123, "area": 5036.2}] * 9)
+    table.put([{"σ": 0.009123, "area": 5036.2}] * 9)
     assert [table.item(row, 8).text() for row in (0, 1)] == ["0.00912", "5036"]
     assert table.columnWidth(8) >= table.sizeHintForColumn(0)
 
@@ -64,11 +68,9 @@ def test_port_numbers_in_one_place_do_not_cover_each_other(qapp):
     def inked(count):
         image = QImage(100, 100, QImage.Format.Format_ARGB32)
         image.fill(0)
-        notes = [Text(f"{n}8", np.full(3, 50.0), (0, 1)) for n in range(1, count + 1)]
-        panel = Panel("", None, (0, 0), np.zeros(3), np.ones(2), notes=notes)
-        painter = QPainter(image)
-        Painter(painter, "#ffffff").panel(panel, None, lambda points: points[..., :2], 1)
-        painter.end()
+        marks = [Text(f"{n}8", np.full(3, 50.0), (0, 1)) for n in range(1, count + 1)]
+        with Painter(image, "#ffffff", 1) as painter:
+            painter.panel(Panel("", (0, 0), np.zeros(3), np.ones(2), marks=marks), lambda p: p[:2])
         return image.copy(0, 0, 50, 100), image.copy(50, 0, 50, 100)
 
     (blank, first), (left, right) = inked(1), inked(3)
@@ -76,6 +78,7 @@ def test_port_numbers_in_one_place_do_not_cover_each_other(qapp):
 
 
 def test_matrices_of_many_receivers_stand_apart():
-    mosaic = Mosaic(np.ones((1, 3, 8, 240)), "", [""], list("abc"), "", (0, 1), "viridis")
-    assert np.isnan(mosaic.joined()[0]).sum() == 2 * 12
-    assert mosaic.item_at(np.arange(8 * 240).reshape(8, 240), np.array([0, 252])) == (0, 0)
+    items = np.arange(8 * 240).reshape(8, 240)
+    mosaic = Mosaic(np.ones((1, 3, items.size)), items, "", list("abc"), "", (0, 1))
+    assert np.isnan(mosaic.image[0]).sum() == 2 * 12
+    assert mosaic.item_at(np.array([0, 252])) == (0, 0)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
+from references.mouse import menu, panel, type_in
 
 from napari_microwave import Settings, load_phantom, place
-from napari_microwave.gui.canvas.drawings import FOUND
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.runs.choices import command_line
 from napari_microwave.runs.forecast import forecast
@@ -16,17 +16,20 @@ from napari_microwave.settings.presets import PRESETS
 def test_every_setting_has_a_control_with_a_tooltip(empty_workbench):
     form = empty_workbench.form
     assert {*form.fields, "tissues"} == set(Settings.model_fields)
-    assert all(field.widget.native.toolTip() for field in form.fields.values())
+    assert all(field.control.toolTip() for field in form.fields.values())
 
 
 @pytest.mark.parametrize("preset", PRESETS)
-def test_a_preset_fills_the_form_but_for_the_phantom_and_the_computer(empty_workbench, preset):
-    form = empty_workbench.form
-    form.change(preset="paper" if preset == "multiview" else "multiview")
-    form.change(breast="left", scheduler="tcp://127.0.0.1:8786")
-    form.change(preset=preset)
+def test_a_preset_fills_the_form_but_for_the_phantom_and_the_computer(
+    empty_workbench, preset, settle
+):
+    workbench = empty_workbench
+    settle(workbench)
+    type_in(workbench, preset="paper" if preset == "multiview" else "multiview")
+    type_in(workbench, breast="left", scheduler="tcp://127.0.0.1:8786")
+    type_in(workbench, preset=preset)
     kept = {"breast": "left", "scheduler": "tcp://127.0.0.1:8786", "threads": 1}
-    assert form.settings == Settings.from_preset(preset, **kept)
+    assert workbench.state.settings == Settings.from_preset(preset, **kept)
 
 
 def test_only_what_bears_on_the_open_data_is_shown_and_run_says_why_it_is_off(workbench, settle):
@@ -39,9 +42,9 @@ def test_only_what_bears_on_the_open_data_is_shown_and_run_says_why_it_is_off(wo
         "Scaling weights", "Noise", "ω",
     ]  # fmt: skip
     assert "views" in offered() and not {"band_ghz", "beamformer"} & offered()
-    form.fields["walls"].widget.native.setCurrentIndex(2)
-    assert form.settings.walls == "absorbing"
-    form.change(duration=0.5)
+    form.fields["walls"].control.setCurrentIndex(2)
+    assert workbench.state.settings.walls == "absorbing"
+    type_in(workbench, duration=0.5)
     settle(workbench)
     assert not run.isEnabled() and "duration" in run.toolTip().lower()
     workbench.files.open("sample:scan")
@@ -51,26 +54,27 @@ def test_only_what_bears_on_the_open_data_is_shown_and_run_says_why_it_is_off(wo
     assert run.isEnabled() and workbench.buttons.wave.isHidden()
 
 
-def test_settings_survive_a_file(empty_workbench, tmp_path):
+def test_settings_survive_a_file(empty_workbench, tmp_path, settle):
     settings = Settings.from_preset(
         "tissue", crop=(0, 9, 1, 8, 2, 7), tissues={"skin": (31.5, 2.25)}, tol2=1.234567891e-9
     )
-    empty_workbench.form.settings = settings
-    empty_workbench.files.save_settings(tmp_path / "mine.toml")
-    empty_workbench.form.settings = Settings()
+    empty_workbench.controller.fill(settings)
+    menu(empty_workbench, "Save settings", tmp_path / "mine.toml")
+    settle(empty_workbench)
+    empty_workbench.controller.fill(Settings())
     empty_workbench.files.open(str(tmp_path / "mine.toml"))
-    assert empty_workbench.form.settings == settings
+    assert empty_workbench.state.settings == settings
 
 
 def test_omega_is_shown_with_its_frequency_and_a_warning(workbench, settle):
-    workbench.form.change(omega=40.0, background_permittivity=5.0)
+    type_in(workbench, omega=40.0, background_permittivity=5.0)
     settle(workbench)
     assert workbench.form.fields["omega"].unit.text() == "= 8.5 GHz"
     assert "blurred" in workbench.status.warning.text()
     assert "“Sampling” (Settings > Medium)" in workbench.status.warning.text()
     assert "GB" in workbench.status.estimate.text()
     where = workbench.buttons.run.pos()
-    workbench.form.change(omega="forty")
+    type_in(workbench, omega="forty")
     settle(workbench)
     assert workbench.form.fields["omega"].unit.text() == ""
     assert workbench.buttons.run.pos() == where
@@ -82,16 +86,17 @@ def test_no_preset_starts_with_a_warning(preset):
     assert not forecast(place(load_phantom("sample:breast"), settings), settings).warnings
 
 
-def test_another_preset_keeps_the_noise_that_was_typed(empty_workbench):
-    form = empty_workbench.form
-    form.change(noise=0.25)
-    form.change(preset="tissue")
-    assert (form.settings.noise, form.settings.omega) == (0.25, 40)
-    assert "The preset has Noise 0.03" in empty_workbench.status.text.text()
+def test_another_preset_keeps_the_noise_that_was_typed(empty_workbench, settle):
+    workbench = empty_workbench
+    type_in(workbench, noise=0.25)
+    type_in(workbench, preset="tissue")
+    assert (workbench.state.settings.noise, workbench.state.settings.omega) == (0.25, 40)
+    settle(workbench)
+    assert "The preset has “Noise” 0.03" in empty_workbench.status.text.text()
 
 
 def test_hovering_names_the_tissue_with_its_values(workbench):
-    layer, point = workbench.picker.layer, workbench.viewer.dims.point
+    layer, point = workbench.state.layer, workbench.viewer.dims.point
     assert layer.get_value(point, world=True) == Tissue.MALIGNANT
     assert "malignant, ε: 45 ε₀, σ: 6 S/m" in layer.get_status(point, world=True)["value"]
 
@@ -101,13 +106,14 @@ def test_hovering_names_the_tissue_with_its_values(workbench):
 )
 def test_a_wrong_value_is_flagged_at_its_field(workbench, settle, key, text):
     field = workbench.form.fields[key]
-    former, field.widget.value = field.widget.value, text
+    former = field.control.text()
+    field.control.setText(text)
     settle(workbench)
     assert field.problem.isVisible()
     workbench.buttons.run.click()
     settle(workbench)
-    assert not any(run.iterates for run in workbench.runner.runs)
-    field.widget.value = former
+    assert not any(run.iterates for run in workbench.state.runs)
+    field.control.setText(former)
     settle(workbench)
     assert not field.problem.isVisible()
 
@@ -115,21 +121,19 @@ def test_a_wrong_value_is_flagged_at_its_field(workbench, settle, key, text):
 def test_the_set_up_follows_the_settings(workbench, settle):
     sampled = workbench.viewer.layers["Sampled phantom"]
     coarse = sampled.data
-    workbench.form.change(sampling_mm=4.0, views=("+z/y",))
+    type_in(workbench, sampling_mm=4.0, views=("+z/y",))
     settle(workbench)
     assert len(np.unique(sampled.data)) > len(np.unique(coarse))
-    assert (FOUND, "1 plane wave") in workbench.presenter.board.placed[
-        "Subject"
-    ].panel.legend.entries
+    assert "1 plane wave" in dict(panel(workbench, "Subject").legend.entries).values()
 
-    workbench.form.tissues.cells["malignant"][0].value = "49,5"
+    workbench.form.cells["malignant", 0].setText("49,5")
     settle(workbench)
-    assert workbench.form.settings.tissues == {"malignant": (49.5, 6.0)}
+    assert workbench.state.settings.tissues == {"malignant": (49.5, 6.0)}
     assert sampled.data.max() == pytest.approx(49.5)
 
 
 def test_the_copied_command_repeats_the_form(workbench, tiny):
-    workbench.files.copy_command()
+    menu(workbench, "Copy the command")
     copied = QApplication.clipboard().text()
     assert copied == command_line("sample:breast", tiny)
     assert shlex.split(copied)[:3] == ["napari-microwave", "run", "sample:breast"]

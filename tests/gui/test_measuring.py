@@ -2,26 +2,18 @@
 
 import csv
 import shlex
-from dataclasses import replace
 
 import nibabel
 import numpy as np
 import pytest
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QApplication, QComboBox, QFileDialog
 from references import tiny_ring
-from references.mouse import drag
+from references.mouse import answering, choose, choosing, drag, menu, show, type_in
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.canvas.result_picture import ResultPicture
-from napari_microwave.gui.dock.fields import OF_A_SCAN
-from napari_microwave.gui.dock.figure_dialog import on_show
-from napari_microwave.gui.dock.save_key import SaveKey
-from napari_microwave.gui.work.frames import frame
-from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.gui.work.measuring import tissues_of
+from napari_microwave.gui.runs import KeptRun
 
 SOLIDS = """
 format_version = 1
@@ -43,30 +35,37 @@ def ring_result():
 @pytest.fixture
 def ring(empty_workbench, ring_result, settle):
     """A 2D image without a truth, as that of a measured scan."""
-    run = KeptRun.reopened("Ring", ring_result, None)
-    run.measurements = tiny_ring.measurements()
-    empty_workbench.commands.add_run(run)
+    run = KeptRun("Ring", ring_result, measurements=tiny_ring.measurements())
+    run.data = {len(run.iterates) - 1: ring_result.final.spectra}
+    show(empty_workbench, run)
     settle(empty_workbench)
     return empty_workbench
 
 
 @pytest.fixture
-def exported(monkeypatch, tmp_path, settle):
+def exported(tmp_path, settle):
     def rows(workbench, button):
         path = tmp_path / "table.csv"
-        monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
-        button.click()
+        settle(workbench)
+        with choosing(path):
+            button.click()
         settle(workbench)
         return list(csv.DictReader(path.read_text("utf-8").splitlines()))
 
     return rows
 
 
+def type_line(workbench, *ends):
+    for entry, end in zip(workbench.profile.ends, ends, strict=True):
+        entry.setText(" ".join(map(str, end)))
+    entry.editingFinished.emit()
+
+
 def test_painted_and_drawn_regions_are_measured_live(
     empty_workbench, finished_run, settle, until, exported, tmp_path, monkeypatch, qtbot
 ):
     workbench, image = empty_workbench, finished_run.result.final.permittivity()
-    workbench.commands.add_run(finished_run)
+    show(workbench, finished_run)
     settle(workbench)
     workbench.regions.paint.click()
     settle(workbench)
@@ -79,7 +78,7 @@ def test_painted_and_drawn_regions_are_measured_live(
     assert row["permittivity_mean"] == pytest.approx(image[mask].mean())
     assert row["permittivity_spread"] == pytest.approx(image[mask].std(), rel=1e-3)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "mask"), ""))
-    workbench.installEventFilter(workbench.findChild(SaveKey))  # it has no window round it here
+    workbench.installEventFilter(workbench)  # it has no window round it here
     qtbot.keyClick(workbench, Qt.Key.Key_S, Qt.KeyboardModifier.ControlModifier)
     until((tmp_path / "mask.nii.gz").exists)
     np.testing.assert_array_equal(nibabel.load(tmp_path / "mask.nii.gz").get_fdata(), mask)
@@ -91,7 +90,7 @@ def test_painted_and_drawn_regions_are_measured_live(
     )
     settle(workbench)
     (row,) = exported(workbench, workbench.regions.export)
-    assert row["region"] == "'=A1 1" and workbench.inspector.run is finished_run
+    assert row["region"] == "'=A1 1" and workbench.state.run is finished_run
     assert float(row["permittivity_mean"]) == pytest.approx(image[20:22, 30:34, 30:32].mean())
 
 
@@ -107,7 +106,7 @@ def test_tissues_error_bars_and_a_typed_profile_in_2d(ring, ring_result, settle,
     assert sum(row["area_mm2"] for row in rows.values()) == pytest.approx(disc_mm2, rel=0.3)
 
     left = ring.viewer.layers["Conductivity"].translate[1]
-    ring.profile.draw.click()
+    ring.profile.pencil.click()
     drag(ring.viewer, *((20, left + across) for across in (5, 20, 40)))
     for entry, text in zip(ring.profile.ends, ("30 0 0", "30, 60, 0"), strict=True):
         entry.selectAll()
@@ -120,9 +119,9 @@ def test_tissues_error_bars_and_a_typed_profile_in_2d(ring, ring_result, settle,
 
 
 def test_each_tissues_error_bar_covers_its_truth(workbench, settle, exported):
-    workbench.form.settings = mw.Settings.from_preset("ring", threads=1)
+    workbench.controller.fill(mw.Settings.from_preset("ring", threads=1))
     settle(workbench)
-    workbench.commands.run()
+    workbench.buttons.run.click()
     settle(workbench)
     workbench.regions.tissues.click()
     settle(workbench)
@@ -146,56 +145,75 @@ def test_a_click_shows_the_point_spread_there(ring, ring_result, settle):
 
 
 def test_a_reopened_image_borrows_the_open_scan_for_its_point_spread(ring, settle, tmp_path):
-    run = ring.inspector.run
-    assert ring.form.essentials == OF_A_SCAN
+    run = ring.state.run
+    assert ring.form.essentials[0] == "background_permittivity"
     run.measurements = None
-    ring.commands.image_point(np.array([24.0, 36, 0]))
+    ring.inspector.spread.click()
+    drag(ring.viewer, (24, 36))
     settle(ring)
     assert "Open that too" in ring.status.error.text()
     mw.save_measurements(tmp_path / "s.h5", tiny_ring.measurements(), settings=tiny_ring.SETTINGS)
     ring.files.open(str(tmp_path / "s.h5"))
-    ring.inspector.select(run)
+    ring.controller.select(run)
     settle(ring)
-    ring.commands.image_point(np.array([24.0, 36, 0]))
+    ring.inspector.spread.click()
+    drag(ring.viewer, (24, 36))
     settle(ring)
     values = ring.viewer.layers["Point spread"].data
     assert values[8, 12, 0] > 0.8 and "s.h5 to be the scan of Ring" in ring.status.text.text()
 
 
-def test_the_chest_is_no_tissue_and_hides_nothing(finished_run):
-    made = frame(finished_run, 0)
-    image, chest = np.full(made.site.shape, 5.0), np.zeros(made.site.shape, bool)
+def test_the_chest_is_no_tissue_and_hides_nothing(showing, settle):
+    picture = showing.state.result
+    image, picture.chest = np.full((50, 65, 65), 5.0), np.zeros((50, 65, 65), bool)
     image[10:40, 10:40, 10:40] = 30
     image[15:35, 15:35, 15:40] = 5  # as the liquid, and open towards the chest
-    image[..., 40:], chest[..., 40:] = 50, True
-    made = replace(made, found=replace(made.found, permittivity=image), reference=None, chest=chest)
-    labelled = tissues_of(made) > 0
+    image[..., 40:], picture.chest[..., 40:] = 50, True
+    picture.images["found"][0].values, picture.images["reference"] = image, []
+    showing.regions.tissues.click()
+    settle(showing)
+    labelled = showing.viewer.layers["Tissues"].data > 0
     assert labelled[10:40, 10:40, 10:40].all() and labelled.sum() == 30**3
-    picture = ResultPicture(made)
     assert picture.interest_mm[2] < 80
-    next(picture.panels(Plane(2, 0, 1, 0.0, solid=True)))
-    ((vertices_mm, *_),) = made.found.isosurfaces.values()
-    np.testing.assert_allclose(np.ptp(vertices_mm, axis=0), 60, atol=4)
+    showing.viewer.dims.ndisplay = 3
+    settle(showing)
+    vertices = showing.viewer.layers["Isosurface"].data[0]
+    np.testing.assert_allclose(2 * np.ptp(vertices, axis=0), 60, atol=4)
+
+
+def test_an_ellipse_counts_on_the_image_that_it_was_drawn_on(showing, finished_run, settle):
+    viewer = showing.viewer
+    depth, shift = viewer.dims.point[2], viewer.layers["Truth"].translate
+    box = np.array([[31, 21, depth], [31, 101, depth], [71, 101, depth], [71, 21, depth]])
+    viewer.add_shapes([box + shift], shape_type="ellipse", units="mm")
+    settle(showing)
+    (row,) = showing.regions.rows
+    x, y = 2 * np.indices(finished_run.truth.permittivity.shape[:2])
+    inside = np.hypot((x - 51) / 20, (y - 61) / 40) < 1
+    values = finished_run.result.final.permittivity()[inside, round(depth / 2)]
+    assert row["volume_ml"] == pytest.approx(np.pi * 20 * 40 * 2 / 1e3, rel=0.03)
+    found = row["permittivity_mean"], row["permittivity_spread"]
+    assert found == pytest.approx((values.mean(), values.std()), rel=0.03)
 
 
 def test_a_line_and_a_mask_do_not_follow_to_another_subject(ring, finished_run, settle):
-    ring.profile.set_line(np.array([[-3.0, 30, 0], [50, 30, 0]]), "")
+    type_line(ring, (-3, 30, 0), (50, 30, 0))
     ring.regions.paint.click()
     settle(ring)
-    assert ring.board.line_mm is not None
-    ring.commands.add_run(finished_run)
+    assert ring.profile.ends[0].text()
+    show(ring, finished_run)
     settle(ring)
-    assert ring.board.line_mm is None and not ring.viewer.layers["Region"].visible
+    assert not ring.profile.ends[0].text() and not ring.viewer.layers["Region"].visible
     assert ring.viewer.layers.selection.active.name == "Permittivity"
 
 
 def test_solids_score_an_image_and_the_command_repeats_its_figure(ring, settle, tmp_path, capsys):
     solids = tmp_path / "disc.toml"
     solids.write_text(SOLIDS)
-    ring.files.check(str(solids))
-    ring.files.save_result(tmp_path / "result.h5")
+    menu(ring, "Check against", solids)
+    menu(ring, "Save the result", tmp_path / "result.h5")
     settle(ring)
-    run = ring.inspector.run
+    run = ring.state.run
     own = mw.score(run.result.final, tiny_ring.medium())["blurred_error"]
     assert run.scores["blurred_error"] == pytest.approx(own, abs=0.05)
     assert main(["score", str(run.file), "--truth", str(solids), "--json"]) == 0
@@ -204,47 +222,47 @@ def test_solids_score_an_image_and_the_command_repeats_its_figure(ring, settle, 
     layer = ring.viewer.layers["Permittivity"]
     layer.colormap, layer.contrast_limits = "green", (8, 22)
     ring.viewer.dims.transpose()
-    ring.profile.set_line(np.array([[-3.0, 30, 0], [50, 30, 0]]), "")
+    type_line(ring, (-3, 30, 0), (50, 30, 0))
     settle(ring)
-    figure = on_show(ring.presenter.board)
-    options = figure.options
-    assert (options.axes, options.limits, options.colormap[-1]) == ("zyx", (8, 22), "#00ff00")
-    options = replace(options, width_mm=85.0, names=("-$\\broken{$",))
-    ring.files.export_figure(replace(figure, options=options), tmp_path / "figure.png")
+    with answering(ring, lambda dialog: choose(dialog.findChildren(QComboBox)[-1], "One column")):
+        menu(ring, "Export a figure", tmp_path / "figure.png")
     settle(ring)
+    menu(ring, "Copy the last figure")
+    command = QApplication.clipboard().text()
+    assert all(word in command for word in ("zyx", "--limits", "22", "#00ff00"))
     first = (tmp_path / "figure.png").read_bytes()
     assert int.from_bytes(first[16:20]) == pytest.approx(85 / 25.4 * 600, abs=1)
-    assert main([*shlex.split(ring.files.figure_command)[1:], "--overwrite"]) == 0
+    assert main([*shlex.split(command)[1:], "--overwrite"]) == 0
     assert (tmp_path / "figure.png").read_bytes() == first
 
 
 def test_runs_are_compared_renamed_followed_and_closed(workbench, finished_run, tiny, settle):
-    phantom, table = workbench.picker.layer, workbench.run_table.table
-    workbench.form.change(noise=0.2, refinements=0, iterations=1)
-    workbench.commands.run()
+    phantom, table = workbench.state.layer, workbench.run_table.table
+    type_in(workbench, noise=0.2, refinements=0, iterations=1)
+    workbench.buttons.run.click()
     settle(workbench)
-    own, layers = workbench.inspector.run, workbench.viewer.layers
+    own, layers = workbench.state.run, workbench.viewer.layers
     finished_run.saved = len(finished_run.iterates)
-    workbench.commands.add_run(finished_run)
+    show(workbench, finished_run)
     settle(workbench)
-    assert workbench.picker.layer is None and not workbench.buttons.run.isEnabled()
-    assert workbench.form.settings == tiny
+    assert workbench.state.layer is None and not workbench.buttons.run.isEnabled()
+    assert workbench.state.settings == tiny
     first, second = workbench.run_table.rows()
     assert (first["Noise"], second["Noise"]) == (0.2, 0.1) and "ω" not in first
     assert first["Dice"] == mw.score(own.result.final, own.truth)["dice"]
 
     table.item(0, 1).setText(own.name)
-    assert finished_run.name == "Run 1 (2)" and workbench.inspector.run is finished_run
+    assert finished_run.name == "Run 1 (2)" and workbench.state.run is finished_run
     table.cellClicked.emit(0, 0)
     settle(workbench)
-    assert workbench.picker.layer is phantom and workbench.form.settings.noise == 0.2
-    assert workbench.presenter.result.frame.run is own
+    assert workbench.state.layer is phantom and workbench.state.settings.noise == 0.2
+    assert workbench.state.result.run is own
 
     table.cellClicked.emit(0, 1)
     settle(workbench)
     workbench.run_table.close_button.click()
     settle(workbench)
-    assert workbench.runner.runs == [own] and workbench.picker.layer is phantom
+    assert workbench.state.runs == (own,) and workbench.state.layer is phantom
     assert {layer.name for layer in layers} == {phantom.name, "Sampled phantom"}
 
 
@@ -253,33 +271,34 @@ def test_a_scan_is_looked_at_before_it_is_inverted(empty_workbench, settle, expo
     scan = tiny_ring.measurements().scan
     mw.save_measurements(tmp_path / "s.h5", tiny_ring.measurements(), settings=tiny_ring.SETTINGS)
     unchecked = []
-    workbench.previewer.ready.connect(unchecked.append)
+    workbench.state.events.setup.connect(lambda setup: unchecked.append(setup))
     workbench.files.open(str(tmp_path / "s.h5"))
     settle(workbench)
-    assert unchecked[-1].sweep and not unchecked[-1].preview.passed  # drawn before the slow checks
+    assert unchecked[-2].raw and not unchecked[-2].passed  # drawn before the slow checks
     assert "empty scan" in ports.checks.text()
     matrix = workbench.viewer.layers["Receiver data"]
     drag(workbench.viewer, tuple(matrix.data_to_world((2, 6, 0))[:2]))
     settle(workbench)
     values = scan.values[:, (scan.channels == (2, 6)).all(axis=1)][:, 0]
-    assert ports.channel == (3, 7)
+    assert (ports.sending.value(), ports.receiving.value()) == (3, 7)
     np.testing.assert_allclose(ports.spectrum.lines["scan"].yData, 20 * np.log10(abs(values)), 1e-5)
     assert matrix.data[2, 6, 0] == pytest.approx(10 * np.log10(np.mean(abs(values) ** 2)), 1e-4)
 
     ports.band.setRegion((1.0, 1.5))
     ports.off.click()
     settle(workbench)
-    settings = workbench.form.settings
+    settings = workbench.state.settings
     assert (settings.band_ghz, settings.ports_off) == ((1.0, 1.5), (3,))
     assert np.isnan(matrix.data[2]).all()
 
     workbench.buttons.radar.click()
     settle(workbench)
-    image = workbench.board.picture.image
-    assert workbench.board.picture.ports_off == (3,)
-    workbench.profile.set_line(np.array([image.peak_mm, (0, 0, 0)]), "")
+    image = workbench.state.picture.image
+    assert workbench.state.picture.ports_off == (3,)
+    type_line(workbench, image.peak_mm, (0, 0, 0))
     start = exported(workbench, workbench.profile.export)[0]
     assert float(start["Radar (intensity / peak)"]) == pytest.approx(1, abs=0.05)
-    workbench.files.export_figure(on_show(workbench.presenter.board), tmp_path / "radar.svg")
+    with answering(workbench, lambda dialog: None):
+        menu(workbench, "Export a figure", tmp_path / "radar.svg")
     settle(workbench)
     assert "<image" in (tmp_path / "radar.svg").read_text("utf-8")

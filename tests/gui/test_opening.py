@@ -11,39 +11,17 @@ import numpy as np
 import pytest
 from napari.components import ViewerModel
 from npe2 import PluginManager, PluginManifest
-from qtpy.QtCore import QMimeData, QPointF, Qt, QTimer, QUrl
+from qtpy.QtCore import QMimeData, QPointF, Qt, QUrl
 from qtpy.QtGui import QDropEvent
-from qtpy.QtWidgets import QComboBox, QFileDialog
+from qtpy.QtWidgets import QComboBox
+from references.mouse import answering, menu, show, type_in
 
-from napari_microwave import InputError, load_phantom, reconstruct
+from napari_microwave import load_phantom, reconstruct
 from napari_microwave.gui import hooks
-from napari_microwave.gui.dock.dialogs import Dialog
 from napari_microwave.io import downloads as samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
 from napari_microwave.io.results.stored import save_result
 from napari_microwave.io.scans.published import SCAN_SAMPLES
-
-
-@pytest.fixture
-def answering(empty_workbench):
-    """Types the given answers into the dialogs that open, and lists their questions."""
-    timer, questions = QTimer(), []
-
-    def start(*answers):
-        def answer():
-            for dialog in empty_workbench.findChildren(Dialog):
-                if dialog.isVisible() and isinstance(dialog.control, QComboBox):
-                    assert dialog.control.currentText() == ""
-                    dialog.control.setCurrentText(answers[len(questions)])
-                    questions.append(dialog.note.text())
-                    dialog.accept()
-
-        timer.timeout.connect(answer)
-        timer.start(10)
-        return questions
-
-    yield start
-    timer.stop()
 
 
 def test_the_manifest_offers_every_format_and_sample():
@@ -59,8 +37,8 @@ def test_the_manifest_offers_every_format_and_sample():
 
 
 def test_without_a_window_files_and_samples_become_layers(tmp_path, finished_run):
-    if hooks.PLUGIN not in PluginManager.instance():
-        PluginManager.instance().register(hooks.PLUGIN)
+    if "napari-microwave" not in PluginManager.instance():
+        PluginManager.instance().register("napari-microwave")
     viewer = ViewerModel()
     (sample,) = viewer.open_sample("napari-microwave", "dense")
     np.testing.assert_array_equal(sample.data, load_phantom("sample:dense").tissues)
@@ -84,32 +62,38 @@ def test_a_file_dropped_on_the_dock_is_opened(empty_workbench, until):
     files.setUrls([QUrl.fromLocalFile(str(samples.sample_path("fatty")))])
     pointer = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
     empty_workbench.dropEvent(QDropEvent(QPointF(), Qt.DropAction.CopyAction, files, *pointer))
-    until(lambda: empty_workbench.picker.layer is not None)
-    assert empty_workbench.picker.layer.name == "fatty"
+    until(lambda: empty_workbench.state.layer is not None)
+    assert empty_workbench.state.layer.name == "fatty"
 
 
-def test_the_menu_shows_a_bad_file_as_one_message(empty_workbench, tmp_path, monkeypatch):
+def test_the_menu_shows_a_bad_file_as_one_message(empty_workbench, tmp_path, settle):
     (tmp_path / "mine.toml").write_text("omgea = 30")
-    monkeypatch.setattr(
-        QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mine.toml"), "")
-    )
-    actions = {action.text(): action for action in empty_workbench.files.menu.actions()}
-    actions["Load settings…"].trigger()
+    menu(empty_workbench, "Load settings", tmp_path / "mine.toml")
+    settle(empty_workbench)
     assert "Did you mean `omega`?" in empty_workbench.status.error.text()
 
 
-def test_what_a_file_leaves_open_is_asked(empty_workbench, answering, settle, tmp_path):
+def test_what_a_file_leaves_open_is_asked(empty_workbench, settle, tmp_path):
     labels = np.zeros((20, 20, 20), np.int16)
     labels[5:15, 5:15, 5:15] = 1
     np.save(tmp_path / "block.npy", labels)
-    questions = answering("3", "pelicano_simple")
-    empty_workbench.files.open(str(tmp_path / "block.npy"))
+    questions = []
+
+    def answer(text, dialog):
+        questions.append(dialog.note.text())
+        box = dialog.findChild(QComboBox)
+        questions[-1] *= box.currentText() == ""  # nothing is picked beforehand
+        box.setCurrentText(text)
+
+    with answering(empty_workbench, partial(answer, "3"), partial(answer, "pelicano_simple")):
+        empty_workbench.files.open(str(tmp_path / "block.npy"))
     settle(empty_workbench)
     assert "voxel size" in questions[0]
     assert "pelicano_simple" in questions[1]
-    layer = empty_workbench.picker.layer
+    layer = empty_workbench.state.layer
     assert (tuple(layer.scale), layer.data[10, 10, 10]) == ((3, 3, 3), 8)
-    empty_workbench.files.copy_command()
+    menu(empty_workbench, "Copy the command")
+    settle(empty_workbench)
     assert "pelicano_simple" in empty_workbench.status.text.text()
 
 
@@ -120,7 +104,7 @@ def test_an_open_layer_is_asked_about_in_the_form(empty_workbench, settle):
     problem = empty_workbench.form.fields["labels"].problem
     assert problem.isVisible()
     assert "native" in problem.text()
-    empty_workbench.form.change(labels="native")
+    type_in(empty_workbench, labels="native")
     settle(empty_workbench)
     assert empty_workbench.viewer.layers["Sampled phantom"].data.max() == pytest.approx(45)
 
@@ -131,10 +115,10 @@ def test_the_breast_is_chosen_on_the_whole_exam(empty_workbench, settle, real_da
     settle(empty_workbench)
     assert "Pelicano" in empty_workbench.status.credit.text()
     for side in ("left", "right"):
-        empty_workbench.form.change(breast=side)
+        type_in(empty_workbench, breast=side)
         settle(empty_workbench)
-        layer, part = empty_workbench.picker.layer, load_phantom(path, breast=side).tissues
-        first = np.rint(empty_workbench.previewer.picture.site.origin_mm / layer.scale).astype(int)
+        layer, part = empty_workbench.state.layer, load_phantom(path, breast=side).tissues
+        first = np.rint(empty_workbench.state.setup.transform.origin_mm / layer.scale).astype(int)
         np.testing.assert_array_equal(layer.data[*map(slice, first, first + part.shape)], part)
         assert (
             first[0] < empty_workbench.viewer.dims.point[0] / layer.scale[0] < first[0] + len(part)
@@ -143,16 +127,17 @@ def test_the_breast_is_chosen_on_the_whole_exam(empty_workbench, settle, real_da
 
 def test_saved_results_and_measurements_come_back(empty_workbench, finished_run, settle, tmp_path):
     workbench, final = empty_workbench, finished_run.result.final
-    workbench.commands.add_run(finished_run)
-    for save, name in (("save_result", "kept.h5"), ("save_measurements", "scan.h5")):
-        getattr(workbench.files, save)(tmp_path / name)
+    show(workbench, finished_run)
+    settle(workbench)
+    for entry, name in (("Save the result", "kept.h5"), ("Save the measurements", "scan.h5")):
+        menu(workbench, entry, tmp_path / name)
         settle(workbench)
     workbench.viewer.layers.clear()
 
     workbench.files.open(str(tmp_path / "kept.h5"))
     settle(workbench)
     layers = workbench.viewer.layers
-    assert workbench.inspector.run.name == "kept"
+    assert workbench.state.run.name == "kept"
     assert {"Truth", "Mesh", "Refinement indicator", "Receiver data"} <= {x.name for x in layers}
     np.testing.assert_array_equal(layers["Permittivity"].data, final.permittivity())
     assert list(workbench.plots.traces.lines) == ["smoothed", "predicted"]
@@ -161,16 +146,17 @@ def test_saved_results_and_measurements_come_back(empty_workbench, finished_run,
     workbench.inspector.iterate.setValue(1)
     settle(workbench)
     second = next(islice(reconstruct(finished_run.measurements, finished_run.settings), 1, None))
-    replayed = workbench.presenter.result.frame.data
+    replayed = workbench.state.run.data[1]
     np.testing.assert_allclose(replayed.predicted, second.traces.predicted, atol=1e-5)
 
     workbench.files.open(str(tmp_path / "scan.h5"))
+    settle(workbench)
     workbench.buttons.run.click()
     settle(workbench)
-    assert workbench.inspector.run.truth is None
+    assert workbench.state.run.truth is None
     np.testing.assert_allclose(layers["Permittivity"].data, final.permittivity(), rtol=1e-2)
     assert not layers["Truth"].visible
-    assert workbench.inspector.run.command.startswith("napari-microwave reconstruct ")
+    assert workbench.state.run.command.startswith("napari-microwave reconstruct ")
 
 
 def test_a_sample_downloads_or_says_why_not(empty_workbench, settle, tmp_path, monkeypatch):
@@ -188,10 +174,10 @@ def test_a_sample_downloads_or_says_why_not(empty_workbench, settle, tmp_path, m
             monkeypatch.setitem(samples.SAMPLES, key, served)
         try:
             empty_workbench.files.open("sample:pelicano-08")
-            with pytest.raises(InputError, match="could not be downloaded"):
-                empty_workbench.files.open("sample:pelicano-13")
+            empty_workbench.files.open("sample:pelicano-13")
         finally:
             server.shutdown()
     settle(empty_workbench)
-    assert empty_workbench.picker.layer.name == "Pelicano exam 08"
+    assert "could not be downloaded" in empty_workbench.status.error.text()
+    assert empty_workbench.state.layer.name == "Pelicano exam 08"
     assert empty_workbench.status.credit.text() == samples.PELICANO_CREDIT

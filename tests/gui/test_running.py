@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from references.mouse import menu, type_in
 
 from napari_microwave.analysis.scores import score
 from napari_microwave.io.results.stored import load_result
@@ -17,7 +18,7 @@ def start(workbench, until, iterates=2):
 
 
 def pause_after(workbench, until, iterates):
-    run, task = workbench.runner.running, workbench.runner.worker.task
+    run, task = workbench.state.running, workbench.controller.job.task
     report = task.report
 
     # The solver would otherwise race the test to the end of so small a run.
@@ -27,7 +28,14 @@ def pause_after(workbench, until, iterates):
             task.paused, task.report = True, report
 
     task.report = report_and_pause
-    until(lambda: task.paused and task.reports.empty() and workbench.presenter.settled)
+
+    def is_drawn():
+        volumes = workbench.state.volumes
+        return volumes and np.array_equal(volumes[0].values, run.result.final.permittivity())
+
+    until(lambda: task.paused and task.reports.empty() and is_drawn())
+    workbench.state.on_hold = True
+    until(lambda: workbench.buttons.pause.text() == "Resume")
     return run
 
 
@@ -58,12 +66,12 @@ def test_layers_change_during_a_run_and_keep_the_users_view(workbench, until, se
 
 def test_pause_holds_the_solver(workbench, until, settle):
     workbench.buttons.run.click()
-    workbench.buttons.pause.click()
-    assert workbench.buttons.pause.text() == "Resume"
-    run = workbench.runner.running
+    workbench.controller.pause_or_resume()
+    until(lambda: workbench.buttons.pause.text() == "Resume")
+    run = workbench.state.running
     # The preview takes a good while of the same core, in which an unpaused run would move on.
-    workbench.form.change(noise=0.2)
-    until(lambda: workbench.previewer.settled)
+    type_in(workbench, noise=0.2)
+    until(lambda: workbench.state.setup.settings.noise == 0.2)
     assert not run.iterates
     workbench.buttons.pause.click()
     settle(workbench)
@@ -75,9 +83,9 @@ def test_cancel_keeps_the_last_iterate_and_resume_ends_alike(
     workbench, until, settle, finished_run
 ):
     run = start(workbench, until)
-    thread = workbench.runner.worker.task.thread
+    thread = workbench.controller.job.task
     workbench.buttons.cancel.click()
-    assert not workbench.runner.busy
+    assert not workbench.state.busy
     until(lambda: not thread.is_alive() and workbench.settled)
     assert len(run.iterates) == 2
     shown = workbench.viewer.layers["Permittivity"].data
@@ -91,20 +99,20 @@ def test_cancel_keeps_the_last_iterate_and_resume_ends_alike(
 
 
 def test_a_run_into_a_folder_is_taken_up_again(workbench, until, settle, finished_run, tmp_path):
-    workbench.commands.run(tmp_path)
+    menu(workbench, "Run into a folder", tmp_path)
     pause_after(workbench, until, 2)
-    thread = workbench.runner.worker.task.thread
+    thread = workbench.controller.job.task
     workbench.buttons.cancel.click()
     until(lambda: not thread.is_alive())
     assert is_unfinished(tmp_path)
 
-    workbench.commands.run(tmp_path)
+    menu(workbench, "Run into a folder", tmp_path)
     settle(workbench)
     assert not is_unfinished(tmp_path)
     saved, truth = load_result(tmp_path / "result.h5").final, finished_run.truth
     assert score(saved, truth) == score(finished_run.result.final, truth)
 
-    workbench.commands.run(tmp_path)
+    menu(workbench, "Run into a folder", tmp_path)
     settle(workbench)
     assert "earlier result" in workbench.status.error.text()
 
@@ -121,7 +129,7 @@ def test_deleting_layers_and_starting_again_do_no_harm(workbench, until, settle)
     np.testing.assert_array_equal(layers["Mine"].data, first.result.final.permittivity())
 
     workbench.buttons.run.click()
-    last = workbench.runner.running
+    last = workbench.state.running
     layers.clear()
     settle(workbench)
     assert len(first.iterates) == 4
@@ -131,20 +139,20 @@ def test_deleting_layers_and_starting_again_do_no_harm(workbench, until, settle)
 
 
 def test_conductivity_is_drawn_where_it_is_unknown(workbench, settle):
-    workbench.form.change(conductivity="unknown", algorithm=3, antenna_count=12)
+    type_in(workbench, conductivity="unknown", algorithm=3, antenna_count=12)
     workbench.buttons.run.click()
     settle(workbench)
     shown = workbench.viewer.layers["Conductivity"].data
     assert shown.max() > 0
-    np.testing.assert_array_equal(shown, workbench.inspector.run.result.final.conductivity())
+    np.testing.assert_array_equal(shown, workbench.state.run.result.final.conductivity())
     assert "of σ" in workbench.status.scores.text()
     assert "“Antenna count”" in workbench.status.warning.text()
     assert "“Noise”" not in workbench.status.warning.text()
 
 
 def test_painted_tissue_and_an_inserted_tumour_are_what_is_imaged(workbench, settle):
-    workbench.form.change(breast="whole")
-    labels = workbench.picker.layer
+    type_in(workbench, breast="whole")
+    labels = workbench.state.layer
     sampled = workbench.viewer.layers["Sampled phantom"]
     assert sampled.data[20, 12, 52] == pytest.approx(5)
     labels.brush_size, labels.n_edit_dimensions = 14, 3
@@ -152,22 +160,23 @@ def test_painted_tissue_and_an_inserted_tumour_are_what_is_imaged(workbench, set
     settle(workbench)
     assert sampled.data[20, 12, 52] > 20
 
-    workbench.form.change(tumour_diameter_mm=12.0, tumour_centre_mm=(20, 110, 20), algorithm=3)
+    type_in(workbench, tumour_diameter_mm=12.0, tumour_centre_mm=(20, 110, 20), algorithm=3)
     workbench.buttons.run.click()
     settle(workbench)
-    truth = workbench.inspector.run.truth.permittivity
+    truth = workbench.state.run.truth.permittivity
     assert truth[20, 12, 52] == truth[10, 55, 10] == 45
-    workbench.files.copy_command()
+    menu(workbench, "Copy the command")
+    settle(workbench)
     assert "measurements" in workbench.status.error.text()
 
 
 def test_the_wave_crosses_the_domain(workbench, until, settle):
     fronts = []
-    workbench.runner.waved.connect(
+    workbench.state.events.wave.connect(
         lambda wave: wave and fronts.append(wave.strength.mean(axis=(0, 2)).argmax())
     )
     workbench.buttons.wave.click()
-    until(lambda: len(fronts) > 25 and "Wave" in workbench.viewer.layers)
+    until(lambda: len(fronts) > 25 and "Wave" in [p.role for p in workbench.state.panels])
     assert workbench.viewer.layers["Wave"].data.max() > 0.5
     workbench.buttons.cancel.click()
     settle(workbench)
@@ -191,7 +200,7 @@ def test_a_diverging_solve_is_explained_and_never_drawn(workbench, settle, monke
 
 
 def test_a_failure_is_one_message(workbench, settle):
-    workbench.picker.layer.data[20, 20, 20] = 77
+    workbench.state.layer.data[20, 20, 20] = 77
     workbench.buttons.run.click()
     settle(workbench)
     assert "77" in workbench.status.error.text()
@@ -202,12 +211,12 @@ def test_a_failure_is_one_message(workbench, settle):
 
 def test_the_window_says_when_the_true_conductivity_was_given(workbench, until, settle):
     for conductivity in ("known", "unknown"):
-        workbench.form.settings = workbench.form.settings.changed(
-            conductivity=conductivity, iterations=1, refinements=0
+        workbench.controller.fill(
+            workbench.state.settings.changed(conductivity=conductivity, iterations=1, refinements=0)
         )
         settle(workbench)
         workbench.buttons.run.click()
-        until(lambda: workbench.runner.running is None)
+        until(lambda: workbench.state.running is None)
         settle(workbench)
         said = workbench.status.estimate
         is_said = said.isVisible() and "true conductivity" in said.text()

@@ -10,11 +10,13 @@ from napari.layers._layer_actions import _duplicate_layer
 from napari.utils.colormaps.standardize_color import transform_color
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QMessageBox
+from references.mouse import choose, panel, show, type_in
 from references.uwcem_files import write_uwcem
 
 from napari_microwave import load_phantom
-from napari_microwave.gui.canvas.drawings import LEVELS, TISSUE
 from napari_microwave.gui.hooks import workbench_of
+from napari_microwave.gui.pictures.marks import LEVELS
+from napari_microwave.gui.pictures.panels import TISSUE
 from napari_microwave.model.phantoms.tissues import uwcem_media_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:napari_microwave")
@@ -25,7 +27,6 @@ import numba, numpy as np
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QMessageBox
 from napari_microwave import Settings
-from napari_microwave.gui import launch
 
 for category in (DeprecationWarning, FutureWarning):
     warnings.filterwarnings("error", category=category, module="napari_microwave")
@@ -34,14 +35,14 @@ open_window, timers = launch.open_window, []
 
 def open_and_watch():
     workbench = open_window()
-    workbench.form.settings = Settings.from_toml(sys.argv[1])
-
+    workbench.controller.fill(Settings.from_toml(sys.argv[1])
+)
     def poll():
         # napari colours such a layer with a parallel kernel of its own, while ours run.
         if "int32" not in workbench.viewer.layers:
             workbench.viewer.add_labels(np.zeros((9, 9, 9), np.int32), name="int32", units="mm")
         workbench.viewer.layers["int32"].refresh()
-        if workbench.presenter.result is not None and workbench.runner.busy:
+        if workbench.state.result is not None and workbench.state.busy:
             print("quitting under", numba.threading_layer())
             timers.pop().stop()
             workbench.window().close(quit_app=True)
@@ -60,16 +61,15 @@ launch.launch(run=True)
 def window(make_napari_viewer, tiny):
     viewer = make_napari_viewer(show=True)
     workbench = workbench_of(viewer)
-    workbench.form.settings = tiny
+    workbench.controller.fill(tiny)
     return viewer, workbench
 
 
 def pixels(workbench, role):
     """(row, column, rgb): what the canvas shows of a panel."""
-    board, image = workbench.presenter.board, workbench.viewer.screenshot(flash=False)
-    placed = board.placed[role]
-    middle = board.screen.projection(placed)(placed.panel.centre_mm)[::-1]
-    half = 0.45 * placed.panel.size_mm * workbench.viewer.scene.camera.zoom
+    shown, image = panel(workbench, role), workbench.viewer.screenshot(flash=False)
+    middle = workbench.controller.canvas.overlay.project(shown, shown.centre_mm)[::-1]
+    half = 0.45 * shown.size_mm * workbench.viewer.scene.camera.zoom
     assert (middle - half >= 0).all() and (middle + half <= image.shape[:2]).all()
     return image[*map(slice, (middle - half).astype(int), (middle + half).astype(int)), :3].astype(
         int
@@ -88,12 +88,12 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
 ):
     viewer, workbench = window
     viewer.window.resize(1366, 720)
-    workbench.commands.add_run(finished_run)
+    show(workbench, finished_run)
     workbench.inspector.threshold.setValue(16)
     settle(workbench)
     assert workbench.window().height() <= 720
     assert viewer.canvas.size[1] > 1366 / 2
-    canvas = workbench.presenter.board.screen.widget
+    canvas = workbench.controller.canvas.overlay.widget
 
     def press(key):
         qtbot.keyClick(canvas, key, Qt.KeyboardModifier.ControlModifier)
@@ -116,7 +116,7 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
         assert is_drawn(), key
         assert share(pixels(workbench, "Mesh"), LEVELS[1]) > 0.01, key
 
-    workbench.inspector.level.value = 0
+    choose(workbench.inspector.level, "Level 0")
     for _ in range(2):
         press("Y")
         mesh = pixels(workbench, "Mesh")
@@ -132,13 +132,11 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
     assert is_drawn()
     assert pixels(workbench, "Permittivity").max() == 0
 
-    placed = workbench.presenter.board.placed["Receiver data"]
-    corner = placed.panel.centre_mm - workbench.presenter.board.plane.vector(
-        0.45 * placed.panel.size_mm
-    )
-    x, y = workbench.presenter.board.screen.projection(placed)(corner)
+    data = panel(workbench, "Receiver data")
+    corner = data.centre_mm - workbench.state.view.vector(0.45 * data.size_mm)
+    x, y = workbench.controller.canvas.overlay.project(data, corner)
     qtbot.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=QPoint(round(x), round(y)))
-    assert workbench.presenter.result.probe.row == 0
+    assert workbench.state.probe.row == 0
 
 
 def test_nothing_is_lost_with_the_dock_or_the_window(
@@ -146,12 +144,13 @@ def test_nothing_is_lost_with_the_dock_or_the_window(
 ):
     viewer, workbench = window
     viewer.open_sample("napari-microwave", "breast")
-    workbench.commands.add_run(finished_run)
-    workbench.form.change(noise=0.07)
+    show(workbench, finished_run)
+    type_in(workbench, noise=0.07)
+    settle(workbench)
     workbench.buttons.run.click()
-    task = workbench.runner.worker.task
+    task = workbench.controller.job.task
     viewer.window.remove_dock_widget(workbench)
-    until(lambda: not task.thread.is_alive())
+    until(lambda: not task.is_alive())
     assert task.cancelled()
 
     (entry,) = [a for a in viewer.window.plugins_menu.actions() if "Workbench" in a.text()]
@@ -160,10 +159,10 @@ def test_nothing_is_lost_with_the_dock_or_the_window(
     entry.trigger()
     assert list(viewer.window.dock_widgets.values()) == [reopened]
     assert reopened.isVisible()
-    assert reopened.form.settings.noise == 0.07
-    assert [run.name for run in reopened.runner.runs] == ["Done", "Run 1"]
-    assert reopened.buttons.pause.text() == "Resume"
+    assert reopened.state.settings.noise == 0.07
+    assert [run.name for run in reopened.state.runs] == ["Done", "Run 1"]
     settle(reopened)
+    assert reopened.buttons.pause.text() == "Resume"
 
     asked = []
     monkeypatch.setattr(QMessageBox, "exec", lambda box: asked.append(box.text()))
@@ -172,17 +171,18 @@ def test_nothing_is_lost_with_the_dock_or_the_window(
     workbench.deleteLater()
 
 
-def test_dropped_files_become_layers_or_one_message(window, tmp_path):
+def test_dropped_files_become_layers_or_one_message(window, tmp_path, settle):
     viewer, workbench = window
     phantom = load_phantom("sample:fatty")
     write_uwcem(tmp_path / "012345", uwcem_media_numbers(phantom.tissues))
     (layer,) = viewer.open(tmp_path / "012345", plugin="napari-microwave")
     np.testing.assert_array_equal(layer.data, phantom.tissues)
-    assert workbench.picker.layer is layer
+    assert workbench.state.layer is layer
 
     for name in ("cut.mha", "cut.h5"):
         (tmp_path / name).write_bytes(b"ObjectType = Image\n")
         assert viewer.open(tmp_path / name, plugin="napari-microwave") == []
+        settle(workbench)
         assert workbench.status.error.text().startswith(str(tmp_path / name))
 
 

@@ -3,51 +3,49 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from napari_microwave.errors import Cancelled, InputError
 
-if TYPE_CHECKING:
-    from napari_microwave.gui.dock.workbench import Workbench
-
-PLUGIN, DISPLAY_NAME, WIDGET = "napari-microwave", "Microwave imaging", "Workbench"
-
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
-    from napari_microwave.gui.opening import is_scan, result_file, without_companions
+    """Our reader, if every path is a phantom, a scan or a result."""
+    from napari_microwave.gui.inputs import result_file, without_companions
     from napari_microwave.io.hdf5 import kind_of
     from napari_microwave.io.phantoms.loading import is_phantom_path
+    from napari_microwave.io.scans.loading import is_scan_path
 
-    def is_ours(one: str) -> bool:
-        if (file := result_file(one)) is None:
-            return is_scan(one) or is_phantom_path(one)
+    def is_ours(source: str) -> bool:
+        if (file := result_file(source)) is None:
+            return is_scan_path(source) or is_phantom_path(source)
         # A damaged file cannot tell its kind, and the reader has the message for that.
         return bool(kind_of(file)) or _is_damaged(file)
 
-    return read if all(map(is_ours, without_companions(_listed(path)))) else None
+    return read if all(map(is_ours, without_companions(path))) else None
 
 
 def read(path: str | list[str]) -> list[Any]:
-    from napari_microwave.gui.opening import without_companions
+    """The layers of some files. The workbench shows an error, which napari would bury."""
+    import napari
 
-    workbench = current_workbench()
-    layers: list[Any] = []
-    for source in without_companions(_listed(path)):
-        try:
-            layers += _open(source, workbench)
-        except Cancelled:
-            break
-        except InputError as error:
-            if workbench is None:
-                raise
-            # napari would bury the message under one of its own.
-            workbench.status.error.say(str(error))
+    from napari_microwave.gui.inputs import without_companions
+
+    viewer, layers = napari.current_viewer(), []
+    for source in without_companions(path):
+        if viewer is None:
+            layers += plain_layers(source)
+        else:
+            with (workbench := workbench_of(viewer)).controller.attempt():
+                layers += workbench.files.layers_of(source)
     return layers or [(None,)]
 
 
 def _sample(name: str) -> list[Any]:
+    import napari
+
+    viewer = napari.current_viewer()
     try:
-        return _open(f"sample:{name}", current_workbench())
+        return (workbench_of(viewer).files.layers_of if viewer else plain_layers)(f"sample:{name}")
     except Cancelled:
         # napari takes a sample without a layer for an error, so this one at least says why.
         raise InputError("Opening the sample was cancelled.") from None
@@ -65,15 +63,8 @@ fresnel = partial(_sample, "fresnel")
 merit = partial(_sample, "merit")
 
 
-def current_workbench() -> "Workbench | None":
-    """The current window's workbench, which is opened if need be. None without a window."""
-    import napari
-
-    viewer = napari.current_viewer()
-    return None if viewer is None else workbench_of(viewer)
-
-
-def workbench_of(viewer: Any) -> "Workbench":
+def workbench_of(viewer: Any) -> Any:
+    """The workbench of a viewer's window, which is opened if need be."""
     from napari_microwave.gui.dock.workbench import Workbench
 
     for widget in viewer.window.dock_widgets.values():
@@ -81,18 +72,39 @@ def workbench_of(viewer: Any) -> "Workbench":
             return widget
     workbench = Workbench(viewer)
     # Under the name that the Plugins menu gives it, so that the menu finds it open.
-    viewer.window.add_dock_widget(workbench, name=f"{WIDGET} ({DISPLAY_NAME})")
+    viewer.window.add_dock_widget(workbench, name="Workbench (Microwave imaging)")
     return workbench
 
 
-def _open(source: str, workbench: "Workbench | None") -> list[Any]:
-    from napari_microwave.gui.opening import layers_of
+def plain_layers(source: str) -> list[Any]:
+    """What a viewer without the workbench gets. Nothing is asked."""
+    from napari_microwave.gui.inputs import IN_MM, PhantomFile, ScanFile, result_file
+    from napari_microwave.gui.pictures.result import ResultPicture
+    from napari_microwave.gui.runs import KeptRun
+    from napari_microwave.gui.writers import WRITER
+    from napari_microwave.io.scans.loading import find_companions, is_scan_path
 
-    return layers_of(source) if workbench is None else workbench.files.layers_of(source)
-
-
-def _listed(path: str | list[str]) -> list[str]:
-    return [str(one) for one in path] if isinstance(path, list) else [str(path)]
+    if path := result_file(source):
+        result = ResultPicture(KeptRun.opened(path), -1)
+        place, warning = result.transform, " (not to be trusted)" * bool(result.banner)
+        style = {
+            "scale": place.spacing_mm,
+            "translate": place.origin_mm,
+            "colormap": "inferno",
+            **IN_MM,
+        }
+        return [
+            (
+                each.values,
+                style | {"name": each.role + warning, "metadata": {WRITER: each.write}},
+                "image",
+            )
+            for each in result.images["found"][::-1]
+        ]
+    file = (
+        ScanFile(source, find_companions(source)) if is_scan_path(source) else PhantomFile(source)
+    )
+    return [file.layer_data()]
 
 
 def _is_damaged(file: Path) -> bool:

@@ -1,39 +1,93 @@
-"""File > Save Selected Layers."""
+"""Saves a layer: on all of its voxels, and in the frame of its phantom or scan."""
 
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.gui.canvas.layers import WRITER
-from napari_microwave.gui.canvas.phantom_layers import OPENED, mm_per_unit
-from napari_microwave.gui.work.saving import write_tissues, write_volume
+from napari_microwave.gui.geometry import ViewerTransform
+from napari_microwave.gui.inputs import PHANTOM, mm_per_unit
+from napari_microwave.io.phantoms.volumes import write_volume
+from napari_microwave.io.writing import atomic
+from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.phantoms.tissues import (
+    CONVENTIONS,
+    Tissue,
+    recognise_convention,
+    uwcem_media_numbers,
+)
 from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
+
+WRITER = "napari_microwave.writer"  # in a layer's metadata: a function that saves it to a path
+VOLUME_SUFFIXES = ".nii.gz", ".nii", ".mha", ".nrrd"
 
 
 def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """Our layers keep the frame of their phantom or scan, wherever the canvas has put them."""
+    """What napari calls for File > Save Selected Layers."""
     metadata, file = attributes.get("metadata", {}), Path(path)
-    if (write := metadata.get(WRITER)) is not None:
+    if write := metadata.get(WRITER):
         write(file)
-    elif isinstance(data, tuple) or attributes.get("multiscale") or attributes.get("rgb"):
+        return [path]
+    if isinstance(data, tuple) or attributes.get("multiscale") or attributes.get("rgb"):
         raise InputError(f"{attributes.get('name')} is neither a volume nor one of our meshes.")
+    affine, count, to_mm = np.eye(4), min(data.ndim, 3), mm_per_unit(attributes["units"])
+    affine[range(count), range(count)] = (attributes["scale"] * to_mm)[-count:]
+    affine[:count, 3] = (attributes["translate"] * to_mm)[-count:]
+    grid = VoxelGrid(three_axes(data.shape[-count:]), affine)
+    values = np.reshape(data, grid.shape)
+    phantom = metadata[PHANTOM].holding(values, grid) if PHANTOM in metadata else None
+    if phantom and phantom.tissues is not None:
+        _write_tissues(phantom, phantom.tissues, file)
     else:
-        _write_array(file, np.asarray(data), attributes, metadata.get(OPENED))
+        write_whole(values, phantom.grid if phantom else grid, file)
     return [path]
 
 
-def _write_array(path: Path, data: np.ndarray, attributes: dict[str, Any], opened: Any) -> None:
-    affine, count = np.eye(4), min(data.ndim, 3)
-    to_mm = mm_per_unit(attributes["units"])
-    affine[range(count), range(count)] = np.multiply(attributes["scale"], to_mm)[-count:]
-    affine[:count, 3] = np.multiply(attributes["translate"], to_mm)[-count:]
-    grid = VoxelGrid(three_axes(data.shape[-count:]), affine)
-    if opened is not None and opened.describes(grid):
-        grid = opened.phantom.grid
-    if opened is None or opened.phantom.tissues is None:
-        write_volume(data.reshape(grid.shape), grid, path)
-    else:
-        write_tissues(replace(opened.phantom, grid=grid, tissues=data.reshape(grid.shape)), path)
+def write_whole(values: Any, grid: VoxelGrid, path: Path) -> None:
+    """A volume, which may be given as a function that computes it."""
+    if not path.name.lower().endswith(VOLUME_SUFFIXES):
+        raise InputError(f"{path}: this layer is saved as {', '.join(VOLUME_SUFFIXES)}.")
+    with atomic(path, overwrite=True) as partial:
+        write_volume(partial, values() if callable(values) else values, grid)
+
+
+def write_drawn(values: np.ndarray, transform: ViewerTransform, path: Path) -> None:
+    """A volume that exists only on the drawn voxels."""
+    write_whole(values.transpose(transform.placement.axes), transform.scene.voxels, path)
+
+
+def write_surface(points_mm: np.ndarray, faces: np.ndarray, path: Path) -> None:
+    """Triangles, as VTU."""
+    import meshio
+
+    if not len(faces):
+        raise InputError("The surface is empty. Lower the threshold under Inspect.")
+    with atomic(path, overwrite=True) as partial:
+        meshio.vtu.write(partial, meshio.Mesh(points_mm, [("triangle", faces)]))
+
+
+def _write_tissues(phantom: Phantom, tissues: np.ndarray, path: Path) -> None:
+    """In labels that prove their convention, so that the file opens without a question."""
+    present = [*map(Tissue, np.unique(tissues).tolist())]
+    if path.suffix.lower() == ".npz":
+        arrays = {"tissues": tissues}
+        if phantom.fraction is not None and Tissue.BENIGN not in present:
+            arrays = {"mtype": uwcem_media_numbers(tissues), "pval": phantom.fraction}
+        with atomic(path, overwrite=True) as partial, partial.open("wb") as stream:
+            np.savez_compressed(stream, allow_pickle=False, affine=phantom.grid.affine, **arrays)
+        return
+    names, proven = ("uwcem", "pelicano_detailed"), None
+    for name in names[::-1] if phantom.named_curves else names:
+        numbers = {tissue: label for label, tissue in CONVENTIONS[name].items()}
+        with suppress(KeyError, InputError):
+            proven = recognise_convention([numbers[tissue] for tissue in present]) == name
+        if proven:
+            table = np.array([numbers.get(tissue, 0) for tissue in Tissue], np.float32)
+            write_whole(table[tissues], phantom.grid, path)
+            return
+    raise InputError(
+        f"{path}: so few tissues would not show what their labels mean. Save the layer as .npz, "
+        "which says so itself."
+    )

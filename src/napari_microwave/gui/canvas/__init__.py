@@ -1,1 +1,1 @@
-"""What the viewer shows. All of it works on a `ViewerModel`, without a window."""
+"""Puts the picture of the state into the viewer. It works on a bare `ViewerModel` too."""

@@ -1,232 +1,195 @@
-"""Keeps napari's layers in step with a set of drawings."""
+"""Keeps napari's layers in step with the panels of a picture."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import replace
+from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
-from napari.components import LayerList, ViewerModel
+from napari.components import Dims, LayerList, ViewerModel
 from napari.layers import Image, Layer, Surface
-from napari.utils.colormaps import ensure_colormap
 
-from napari_microwave.gui.canvas.drawings import Drawing
-from napari_microwave.gui.canvas.napari_private import rolls_surfaces
-from napari_microwave.gui.work.sites import Site
+from napari_microwave.gui.geometry import Viewpoint
+from napari_microwave.gui.inputs import IN_MM, ROLE
+from napari_microwave.gui.pictures.data import DATA
+from napari_microwave.gui.pictures.panels import NO_PATCH, Drawing, Panel
+from napari_microwave.gui.pictures.result import QUANTITIES
+from napari_microwave.gui.writers import WRITER
 
-ROLE, WRITER = "napari_microwave.role", "napari_microwave.writer"
-IN_MM: dict[str, Any] = {"units": ("mm",) * 3, "axis_labels": ("x", "y", "z")}
+Steps = Iterator[None]  # work that yields often, so that the window stays alive
 
-_ON_ONE_SCALE = (
-    ("Permittivity", "Reference", "Difference"),
-    ("Conductivity", "Reference conductivity", "Conductivity difference"),
-)
+SCALE = ("contrast_limits", "colormap", "gamma")  # the user's to change, and shared by like images
+_ON_ONE_SCALE = [(q.title(), f"Reference {q}", f"{q.title()} difference") for q in QUANTITIES]
 # Even hidden, these would move the sliders' steps off the phantom's slices, so they are emptied.
-_OFF_THE_VOXELS = ("Wave", "Receiver data")
-_BLANK: dict[str, Any] = {
-    "surface": (np.empty((0, 3)), np.empty((0, 3), int), np.empty(0, np.float32)),
-    "image": np.zeros((1, 1, 1), np.float32),
-}
+_OFF_THE_VOXELS = ("Wave", DATA)
+_BLANK = {Surface: (*NO_PATCH[:2], np.empty(0, np.float32)), Image: np.zeros((1, 1, 1), np.float32)}
 
 
 class DrawnLayers:
-    """A layer for each role. What the user does to one (renames, hides, deletes) is respected."""
+    """One layer for each role. It respects what the user does to one: rename, hide, delete.
+
+    A property is set only when a drawing asks for another value than the last one did. Layers that
+    a picture does not use are hidden, not removed, since making a layer is slow.
+    """
 
     def __init__(self, viewer: ViewerModel) -> None:
-        self._viewer = viewer
-        self._layers: dict[str, Layer] = {}
-        self._drawn: dict[str, Drawing] = {}
-        self._put_away: set[str] = set()
-        self._fresh: set[str] = set()
-        # As last asked for. A layer that has others got them from the user.
-        self._limits: dict[str, tuple[float, float]] = {}
-        self._maps: dict[str, str] = {}
+        self._viewer, self._list = viewer, viewer.layers
+        self._layers: dict[str, Any] = {}
+        self._asked: dict[str, Drawing] = {}  # what each layer was last given
+        self._drawn: dict[str, Drawing] = {}  # of the picture on show, before its panels are moved
+        self._hidden: set[str] = set()  # by us, and not by the user
+        self._fresh: set[str] = set()  # their colour scale may overrule the user's, once
         for layer in viewer.layers:  # those of a dock that was closed
-            if (role := layer.metadata.get(ROLE)) and role not in self._layers:
-                self._adopt(role, layer)
-                self._put_away.add(role)
-        viewer.layers.events.inserted.connect(self._release_copy)
+            if role := layer.metadata.get(ROLE):
+                self._adopt(role, layer, {})
 
-    def close(self) -> None:
-        self._viewer.layers.events.inserted.disconnect(self._release_copy)
-
-    def get(self, role: str) -> Layer | None:
+    def get(self, role: str) -> Any:
+        """The layer of a role, or None if there is none or the user has deleted it."""
         layer = self._layers.get(role)
-        return layer if layer is not None and layer in self._viewer.layers else None
+        return layer if layer is not None and layer in self._list else None
 
     def begin_anew(self) -> None:
         """Lets deleted layers come back, and colour limits follow a subject that needs others."""
-        self._layers = {r: layer for r in self._layers if (layer := self.get(r)) is not None}
+        self._layers = {role: layer for role, layer in self._layers.items() if self.get(role)}
         self._fresh = set(self._layers)
 
-    def remove_unused(self) -> Iterator[None]:
+    def remove_unused(self) -> Steps:
         """Takes the layers that the picture does not use out of the viewer."""
-        with self._viewer.layers.batched_update():
+        with self._list.batched_update():
             for role in self._layers.keys() - self._drawn.keys():
-                if (layer := self.get(role)) is not None:
-                    self._viewer.layers.remove(layer)
-                self._layers.pop(role, None)
+                if layer := self.get(role):
+                    self._list.remove(layer)
+                del self._layers[role]
                 yield
         yield
 
     def keep_above(self, layer: Layer) -> None:
         """Moves another layer under all of these, so that it covers none of them."""
-        layers = self._viewer.layers
-        indices = [index for index, own in enumerate(layers) if own in self._layers.values()]
-        if indices and layer in layers and layers.index(layer) > indices[0]:
-            layers.move(layers.index(layer), indices[0])
+        order = [each for each in self._list if each is layer or each in self._layers.values()]
+        if layer in order[1:]:
+            self._list.move(self._list.index(layer), self._list.index(order[0]))
 
-    def draw(
-        self, drawings: Mapping[str, Drawing], shifts: Mapping[str, np.ndarray], site: Site | None
-    ) -> Iterator[None]:
-        """Yields after each short piece of the work. Roles without a drawing are put away."""
-        dims = self._viewer.dims
-        for role, drawing in drawings.items():
-            if drawing.kind == "surface" and dims.ndisplay == dims.ndim == 3:
-                drawing = _in_order(drawing, dims.order)
-            if role not in self._layers:
-                assert site is not None
-                yield from self._add(role, drawing, site)
-            if (layer := self.get(role)) is not None:
-                yield from self._update(role, layer, drawing, shifts[role])
-            self._drawn[role] = drawing
-            yield
-        for role in [role for role in self._layers if role not in drawings]:
-            yield from self._put(role, site)
-
-    def move(self, shifts: Mapping[str, np.ndarray]) -> None:
-        for role, shift in shifts.items():
-            if (layer := self.get(role)) is not None and role in self._drawn:
-                self._translate(layer, self._drawn[role].origin_mm + shift)
-
-    def _translate(self, layer: Layer, origin_mm: np.ndarray) -> None:
-        if not np.allclose(layer.translate, origin_mm):
-            # A move in 3D leaves a surface as it is, and uploading it again takes long.
-            whole = isinstance(layer, Surface) and self._viewer.dims.ndisplay == 3
-            with layer.events.set_data.blocker() if whole else nullcontext():
-                layer.translate = origin_mm
-
-    def _put(self, role: str, site: Site | None) -> Iterator[None]:
-        layer, drawing = self.get(role), self._drawn.pop(role, None)
-        if layer is None or not (drawing or (layer.visible and role in self._put_away)):
-            return
-        if layer.visible:
-            layer.visible = False
-            self._put_away.add(role)
-            yield
-        if isinstance(layer, Surface) or role in _OFF_THE_VOXELS:
-            layer.data = _BLANK["surface" if isinstance(layer, Surface) else "image"]
-            yield
-            if site is not None:
-                layer.scale, layer.translate = site.spacing_mm, site.origin_mm
-        elif drawing is not None:
-            self._translate(layer, drawing.origin_mm)
-        yield
-
-    def _add(self, role: str, drawing: Drawing, site: Site) -> Iterator[None]:
-        """Empty and hidden at first, and in pieces: all at once it would hold the window."""
-        properties = {"name": role, "metadata": {ROLE: role}, "visible": False, **IN_MM}
-        properties |= {"scale": site.spacing_mm, "translate": site.origin_mm, **drawing.style}
-        layer = Layer.create(_BLANK[drawing.kind], properties, drawing.kind)
-        self._adopt(role, layer)
-        self._put_away.add(role)
-        self._limits[role] = drawing.style["contrast_limits"]
-        self._maps[role] = ensure_colormap(drawing.style["colormap"]).name
-        self._drawn.pop(role, None)
-        yield
-        layers = self._viewer.layers
-        selected = layers.selection.active
-        for _ in appended(layers, layer):
-            self._layers[role] = layer
-            yield
-        if selected in layers and selected.visible:
-            layers.selection.active = selected
-        yield
-
-    def _adopt(self, role: str, layer: Layer) -> None:
-        self._layers[role] = layer
-        if any(role in group for group in _ON_ONE_SCALE):
-            layer.events.contrast_limits.connect(self._share_scale)
-            layer.events.colormap.connect(self._share_scale)
-            layer.events.gamma.connect(self._share_scale)
-            for other in self._on_the_scale_of(layer)[:1]:
-                _copy_scale(other, layer)
-
-    def _release_copy(self, event: Any) -> None:
+    def release_copy(self, event: Any) -> None:
         """A duplicate is the user's snapshot. It starts hidden, or it would cover the live one."""
         copy = event.value
-        original = self.get(copy.metadata.get(ROLE, ""))
-        if original is not None and original is not copy:
+        if self.get(copy.metadata.get(ROLE)) not in (None, copy):
             copy.visible, copy.metadata[ROLE] = False, ""
 
-    def _on_the_scale_of(self, layer: Layer) -> list[Image]:
-        group = next(group for group in _ON_ONE_SCALE if layer.metadata[ROLE] in group)
-        others = [self.get(role) for role in group]
-        return [other for other in others if isinstance(other, Image) and other is not layer]
+    def draw(self, panels: list[Panel], view: Viewpoint | None) -> Steps:
+        """Brings the layers of these panels up to date, and puts all others away."""
+        dims, former = self._viewer.dims, self._drawn
+        self._drawn = {panel.role: panel.drawing for panel in panels if panel.drawing}
+        for panel in (panel for panel in panels if panel.drawing):
+            role, drawing = panel.role, dict(self._drawn[panel.role])
+            drawing["translate"] = drawing["translate"] + panel.shift_mm
+            wanted, data = drawing.pop("visible", True), drawing["data"]
+            if (
+                isinstance(data, tuple)
+                and dims.ndisplay == dims.ndim == 3
+                and not _rolls_surfaces()
+            ):
+                drawing["data"] = data[0][:, dims.order], *data[1:]
+            if role not in self._layers:
+                yield from self._add(role, drawing)
+            if layer := self.get(role):
+                panel.layer, layer.metadata[WRITER] = layer, panel.write
+                yield from self._set(role, drawing)
+                self._fresh.discard(role)
+                # The user may have switched on a layer that was hidden already.
+                if wanted or former.get(role, {}).get("visible", True):
+                    yield from self._show(role, wanted)
+        for role in filter(self.get, self._layers.keys() - self._drawn.keys()):
+            if role in former or role in self._hidden:
+                yield from self._show(role, False)
+            if role in former:
+                rest, kind = {"translate": former[role]["translate"]}, type(self._layers[role])
+                if kind is Surface or role in _OFF_THE_VOXELS:
+                    rest["data"] = _BLANK[kind]
+                    rest |= {"scale": view.spacing_mm, "translate": view.origin_mm} if view else {}
+                yield from self._set(role, rest)
 
-    def _share_scale(self, event: Any) -> None:
-        for other in self._on_the_scale_of(event.source):
-            _copy_scale(event.source, other)
+    def move(self, panels: list[Panel]) -> None:
+        """Puts each panel's layer at its shift, all at once."""
+        for panel in panels:
+            if panel.drawing and self.get(panel.role):
+                place = {"translate": panel.drawing["translate"] + panel.shift_mm}
+                list(self._set(panel.role, place))
 
-    def _update(self, role: str, layer: Any, drawing: Drawing, shift: np.ndarray) -> Iterator[None]:
-        former = self._drawn.get(role)
-        layer.metadata[WRITER] = drawing.write
-        if former is None or not _same(drawing.data, former.data):
-            layer.data = drawing.data
-            yield
-        for name, value in drawing.follows.items():
-            if former is None or not _same(value, former.follows.get(name)):
-                setattr(layer, name, value)
-                yield
-        self._translate(layer, drawing.origin_mm + shift)
+    def _add(self, role: str, drawing: Drawing) -> Steps:
+        """Empty and hidden at first, and in pieces: all at once it would hold the window."""
+        kind = Surface if isinstance(drawing["data"], tuple) else Image
+        blank = {"name": role, **drawing, "data": _BLANK[kind]}
+        layer = kind(**blank, **IN_MM, metadata={ROLE: role}, visible=False)
+        self._adopt(role, layer, blank)
         yield
-        limits, last = drawing.style["contrast_limits"], self._limits.get(role)
-        untouched = last is None or np.allclose(layer.contrast_limits, last)
-        if limits != last and (untouched or role in self._fresh):
-            layer.contrast_limits_range = layer.contrast_limits = limits
-        self._limits[role] = limits
-        self._fresh.discard(role)
-        if isinstance(layer, Image):
-            wanted = ensure_colormap(drawing.style["colormap"])
-            if layer.colormap.name == self._maps.get(role, layer.colormap.name) != wanted.name:
-                layer.colormap = wanted
-            self._maps[role] = wanted.name
-        if drawing.hidden and layer.visible and not (former and former.hidden):
-            self._put_away.add(role)
-            layer.visible = False
-        elif not drawing.hidden and role in self._put_away:
+        selected = self._list.selection.active
+        yield from appended(self._list, layer)
+        for found, *_ in _ON_ONE_SCALE:
+            self._share_scale(found)
+        if selected in self._list and selected.visible:
+            self._list.selection.active = selected
+        yield
+
+    def _adopt(self, role: str, layer: Layer, asked: Drawing) -> None:
+        self._layers[role], self._asked[role] = layer, asked
+        self._hidden.add(role)
+        for name in SCALE:
+            layer.events[name].connect(lambda: self._share_scale(role))
+
+    def _share_scale(self, role: str) -> None:
+        """Gives a layer's colour scale to its like: the image, its reference and their difference."""
+        roles = next((each for each in _ON_ONE_SCALE if role in each and self.get(role)), ())
+        for other, name in product(filter(None, map(self.get, roles)), SCALE):
+            if getattr(other, name) != (value := getattr(self._layers[role], name)):
+                setattr(other, name, value)
+
+    def _set(self, role: str, drawing: Drawing) -> Steps:
+        layer, asked = self._layers[role], self._asked[role]
+        for name, value in drawing.items():
+            last, asked[name] = asked.get(name), value
+            users = name in SCALE and last is not None and not _same(last, getattr(layer, name))
+            if _same(value, last) or (users and role not in self._fresh):
+                continue
+            if name == "data" and not layer.visible:
+                asked["scale"] = None  # only setting that renews a hidden layer's extent
+            if name == "contrast_limits":
+                layer.contrast_limits_range = value
+            # A move in 3D leaves a surface as it is, and uploading it again takes long.
+            moved = (name, type(layer), self._viewer.dims.ndisplay) == ("translate", Surface, 3)
+            with layer.events.set_data.blocker() if moved else nullcontext():
+                setattr(layer, name, value)
             yield
-            self._put_away.remove(role)
-            layer.visible = True
+
+    def _show(self, role: str, wanted: bool) -> Steps:
+        """Only a layer that we have hidden is shown again."""
+        layer = self._layers[role]
+        if role in self._hidden if wanted else layer.visible:
+            self._hidden.discard(role) if wanted else self._hidden.add(role)
+            layer.visible = wanted
+            yield
 
 
-def appended(layers: LayerList, layer: Layer) -> Iterator[None]:
-    """In two steps, of which the second brings the canvas and the sliders up to date."""
+def appended(layers: LayerList, layer: Layer) -> Steps:
+    """Adds a layer in two steps, of which the second updates the canvas and the sliders."""
     with layers.batched_update():
         layers.append(layer)
         yield
     yield
 
 
-def _in_order(drawing: Drawing, order: tuple[int, ...]) -> Drawing:
-    """In 3D napari 0.9 takes a surface's vertices as they are, however the axes are rolled."""
-    if order == (0, 1, 2) or rolls_surfaces():
-        return drawing
-    vertices, *rest = drawing.data
-    return replace(drawing, data=(vertices[:, order], *rest))
-
-
-def _copy_scale(source: Image, target: Image) -> None:
-    for name in ("contrast_limits", "colormap", "gamma"):
-        if getattr(target, name) != getattr(source, name):
-            setattr(target, name, getattr(source, name))
+@cache
+def _rolls_surfaces() -> bool:
+    """Whether napari orders a surface's vertices in 3D as the axes are rolled. 0.9.2 does not."""
+    layer = Surface((np.eye(3), np.array([[0, 1, 2]])))
+    layer._slice_dims(Dims(ndim=3, ndisplay=3, order=(2, 0, 1)))
+    return not np.array_equal(layer._view_vertices, np.eye(3))
 
 
 def _same(first: Any, second: Any) -> bool:
-    if first is second:
-        return True
-    if isinstance(first, tuple) and isinstance(second, tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
+    """Equality of two values of a layer's property. Colour maps go by their names."""
+    if isinstance(first, tuple):
+        return second is not None and all(map(_same, first, second))
     if isinstance(first, np.ndarray):
-        return np.array_equal(first, second, equal_nan=True)
-    return bool(first == second)
+        return first is second or second is not None and np.array_equal(first, second, True)
+    return getattr(first, "name", first) == getattr(second, "name", second)

@@ -1,1 +1,1 @@
-"""The controls in the dock."""
+"""The widgets of the dock. Each has a method `draw`, which shows the state as it stands."""

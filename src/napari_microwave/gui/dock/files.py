@@ -1,309 +1,537 @@
-"""The Files menu: opening, saving and exporting."""
+"""The Files menu: opening with the questions that a file leaves open, saving and exporting."""
 
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton
+import numpy as np
+from qtpy.QtWidgets import (
+    QApplication,
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QLineEdit,
+    QMenu,
+    QPushButton,
+)
 
-from napari_microwave.analysis.differences import difference
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.gui.canvas.phantom_layers import LayerData
-from napari_microwave.gui.canvas.radar_picture import RadarPicture
-from napari_microwave.gui.dock.commands import Commands
-from napari_microwave.gui.dock.dialogs import name_to_save, wait_for
-from napari_microwave.gui.dock.figure_dialog import FigureDialog
-from napari_microwave.gui.dock.opener import load_asking
-from napari_microwave.gui.dock.parts import Parts
-from napari_microwave.gui.dock.runner import command_for
-from napari_microwave.gui.opening import reopened, without_companions
-from napari_microwave.gui.work.activities import Activity
-from napari_microwave.gui.work.figures import ShownFigure
-from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.gui.work.saving import VOLUME_SUFFIXES, write_volume
-from napari_microwave.gui.work.tasks import Worker
-from napari_microwave.gui.writers import write_layer
+from napari_microwave.gui.controller import Controller
+from napari_microwave.gui.dock.form import browse
+from napari_microwave.gui.dock.widgets import (
+    ERROR,
+    Choice,
+    Dialog,
+    Grid,
+    Note,
+    Rows,
+    button,
+    confirmed,
+    styled,
+    wait_for,
+)
+from napari_microwave.gui.inputs import (
+    LayerData,
+    PhantomFile,
+    ScanFile,
+    absolute,
+    result_file,
+    without_companions,
+)
+from napari_microwave.gui.pictures.data import ScatteringMatrix
+from napari_microwave.gui.pictures.panels import Writer
+from napari_microwave.gui.pictures.result import ResultPicture
+from napari_microwave.gui.runs import Activity, KeptRun
+from napari_microwave.gui.tasks import Worker
+from napari_microwave.gui.writers import VOLUME_SUFFIXES, write_layer
+from napari_microwave.io import figures, outputs
 from napari_microwave.io.downloads import PREFIX, SAMPLES
 from napari_microwave.io.outputs import write_difference
 from napari_microwave.io.phantoms.tables import read_weights_table
-from napari_microwave.io.results import outputs
 from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.scans.antenna_tables import NeedsAntennas
+from napari_microwave.io.scans.assembly import Companions
+from napari_microwave.io.scans.loading import find_companions, is_scan_path, needs_liquid
 from napari_microwave.io.scans.native import save_measurements
-from napari_microwave.io.scans.published import SCAN_SAMPLES
+from napari_microwave.io.scans.published import SCAN_SAMPLES, NeedsPolarisation
 from napari_microwave.io.summary import read_truth
 from napari_microwave.io.toml_files import load_settings
 from napari_microwave.io.writing import write_csv, write_text
+from napari_microwave.model.phantoms.tissues import NeedsSetting
 from napari_microwave.results import Result
+from napari_microwave.settings import Settings
+from napari_microwave.survey.plane_waves import AXES
 
+_SAMPLES: dict[str, Any] = {PREFIX + key: each for key, each in (SAMPLES | SCAN_SAMPLES).items()}
 _EXPORTS = {
-    "Overview": ("overview.pdf", outputs.FIGURE_SUFFIXES),
-    "Permittivity": ("permittivity.nii.gz", outputs.VOLUME_SUFFIXES),
-    "Conductivity": ("conductivity.nii.gz", outputs.VOLUME_SUFFIXES),
-    "Mesh": ("mesh.vtu", outputs.MESH_SUFFIXES),
-    "History": ("history.csv", (".csv",)),
+    "overview.pdf": figures.FIGURE_SUFFIXES,
+    "permittivity.nii.gz": outputs.VOLUME_SUFFIXES,
+    "conductivity.nii.gz": outputs.VOLUME_SUFFIXES,
+    "mesh.vtu": outputs.MESH_SUFFIXES,
+    "history.csv": (),
 }
+# The title and the hint of each entry in a scan's dialog. The first six name files.
+_OF_A_SCAN = {
+    "empty": ("Empty scan", "none: radar images only"),
+    "known": ("Known object's scan", "optional: beside the empty scan, or in its place"),
+    "known_object": ("Known object", "a TOML file of its solids"),
+    "scanner": ("Scanner", "its TOML file, in place of all below"),
+    "antennas": ("Antenna table", "a row for each port"),
+    "liquid": ("Liquid's table", "a dielectric probe's; or give ε and σ below"),
+    "background_permittivity": ("Liquid's ε/ε₀", "such as 10; air is 1"),
+    "background_conductivity": ("Liquid's σ, S/m", "such as 0.15; blank is 0"),
+}
+_WIDTHS = {"One column": figures.COLUMN_MM, "One and a half": 120.0, "Two columns": figures.PAGE_MM}
+_SAME_IN_MATPLOTLIB = ("inferno", "viridis", "magma", "plasma", "cividis", "gray", "turbo")
 
 
-class FileMenu:
-    """Each action asks for a path and calls the method of its name. Saving dialogs ask before
-    they return the name of an existing file, so the methods replace it."""
+class Files(QPushButton):
+    """The button with its menu. A saving dialog asks before it replaces a file."""
 
-    def __init__(self, parts: Parts, commands: Commands) -> None:
-        self._parts, self._commands = parts, commands
-        self.worker = Worker(parts)
-        self.figure_command = ""
-        self.button = QPushButton("Files")
-        self.button.setToolTip("Open, save and export")
-        self.menu = menu = QMenu(self.button)
-        self.button.setMenu(menu)
-
-        def add(parent: Any, text: str, ask: Callable[[], str], act: Callable[[Any], Any]) -> Any:
-            return parent.addAction(text, lambda: self._attempt(ask, act))
-
-        add(menu, "Open a file…", self._to_open("All files (*)"), self.open)
-        add(menu, "Open a folder…", self._folder, self.open)
+    def __init__(self, controller: Controller) -> None:
+        super().__init__("Files")
+        self._controller, self._state = controller, controller.state
+        self._writer = Worker(controller.loop, lambda error: self._say("", error=error))
+        self._figure_command, self._needs = "", dict[Any, str]()
+        menu, add = QMenu(self), self._add
+        styled(self, "Open, save and export", menu=menu)
+        add(menu, "Open a file…", lambda: self.open(self._file("All files (*)")))
+        add(menu, "Open a folder…", lambda: self.open(self._folder()))
         samples = menu.addMenu("Open a sample")
-        offered: dict[str, Any] = {**SAMPLES, **SCAN_SAMPLES}
-        for key, sample in offered.items():
-            title = sample.title.replace("&", "&&") + (" (download)" if sample.url else "")
-            add(samples, title, partial(str, PREFIX + key), self.open)
-        results = self._to_open("Result (*.h5)")
-        self._about_a_run = [add(menu, "Compare with an earlier result…", results, self.compare)]
-        objects = self._to_open("A volume of ε, a phantom, or solids in TOML (*)")
-        self._about_a_run += [add(menu, "Check against a known object…", objects, self.check)]
+        for source, sample in _SAMPLES.items():
+            name = sample.title.replace("&", "&&") + " (download)" * bool(sample.url)
+            add(samples, name, partial(self.open, source))
+        add(menu, "Compare with an earlier result…", self._compare, "run")
+        add(menu, "Check against a known object…", self._check, "run")
         menu.addSeparator()
-        add(menu, "Load settings…", self._to_open("Settings (*.toml)"), self.load_settings)
-        add(menu, "Load tissue values…", self._to_open("Table (*.csv *.toml)"), self.load_tissues)
-        add(menu, "Save settings…", self._to_save("settings.toml", (".toml",)), self.save_settings)
-        menu.addAction("Copy the command line", self.copy_command)
-        menu.addSeparator()
-        add(menu, "Run into a folder…", self._folder, lambda path: commands.run(Path(path)))
-        add(menu, "Save the result…", self._to_save("result.h5", (".h5",)), self.save_result)
-        add(menu, "Save the measurements…", self._to_save("measurements.h5", (".h5",)),
-            self.save_measurements)  # fmt: skip
-        add(menu, "Save all outputs…", self._folder, self.save_outputs)
-        self._about_a_run += menu.actions()[-3:]
-        self._about_a_change = add(menu, "Save the change…", self._folder, self.save_change)
-        self._figure: Any = menu.addAction("Export a figure…", self.ask_for_figure)
-        self._repeat: Any = menu.addAction(
-            "Copy the last figure's command", self.copy_figure_command
+        add(
+            menu,
+            "Load settings…",
+            lambda: controller.fill(load_settings(self._file("Settings (*.toml)"))),
         )
-        volume = self._to_save("intensity.nii.gz", outputs.VOLUME_SUFFIXES)
-        self._radar = add(menu, "Export the radar image…", volume, self.export_radar)
-        exports = menu.addMenu("Export")
-        for title, (name, suffixes) in _EXPORTS.items():
-            quantity = "conductivity" if title == "Conductivity" else "permittivity"
-            export = partial(self.export, quantity=quantity)
-            add(exports, f"{title}…", self._to_save(name, suffixes), export)
-        self._about_a_run.append(menu.actions()[-1])
-        menu.aboutToShow.connect(self._enable)
+        add(menu, "Load tissue values…", self._load_tissues)
+        add(menu, "Save settings…", self._save_settings)
+        add(menu, "Copy the command line", self._copy_command)
+        menu.addSeparator()
+        add(menu, "Run into a folder…", lambda: controller.run(Path(self._folder())))
+        add(menu, "Save the result…", self._save_result, "run")
+        add(menu, "Save the measurements…", self._save_measurements, "run")
+        add(menu, "Save all outputs…", self._save_outputs, "run")
+        add(menu, "Save the change…", self._save_change, "change")
+        self.figure = add(menu, "Export a figure…", self._export_figure, "image")
+        add(
+            menu,
+            "Copy the last figure's command",
+            lambda: self._copy(self._figure_command),
+            "figure",
+        )
+        self._radar = add(menu, "Export the radar image…", self._export_radar, "image")
+        exports: Any = menu.addMenu("Export")
+        self._needs[exports.menuAction()] = "run"
+        for name in _EXPORTS:
+            add(exports, name.partition(".")[0].capitalize() + "…", partial(self._export, name))
+        controller.loop.follow(self.draw)
 
-    def open(self, source: str) -> None:
-        if source.lower().endswith(".toml"):
-            self.load_settings(source)
-            return
-        self._parts.status.error.say("")
-        for data, properties, kind in self.layers_of(source):
-            getattr(self._parts.viewer, f"add_{kind}")(data, **properties)
+    def draw(self) -> None:
+        """An entry is off while what it needs is lacking, or while a file is being written."""
+        state, run = self._state, self._state.result
+        there = {"run": run, "change": state.earlier, "image": run or state.radar}
+        for action, need in self._needs.items():
+            action.setEnabled(
+                bool(there.get(need, self._figure_command)) and not self._writer.isActive()
+            )
+        self._radar.setVisible(bool(state.radar and not run))
+
+    def open(self, paths: Any) -> None:
+        """Opens one path or several: settings, phantoms, scans or results."""
+        for source in without_companions(paths):
+            with self._controller.attempt():
+                if source.lower().endswith(".toml"):
+                    self._controller.fill(load_settings(source))
+                    continue
+                for data, properties, kind in self.layers_of(source):
+                    getattr(self._controller.viewer, f"add_{kind}")(data, **properties)
 
     def layers_of(self, source: str) -> list[LayerData]:
         """The layers to add. A result has none: the workbench takes it, and draws it."""
-        loaded = load_asking(source, self._parts)
-        if not isinstance(loaded, KeptRun):
-            return [loaded]
-        self._commands.add_run(loaded)
-        return []
+        if path := result_file(source):
+            self._controller.select(self._keep(path))
+            return []
+        return [self._open_scan(source) if is_scan_path(source) else self._open_phantom(source)]
 
-    def compare(self, path: str) -> None:
-        """The run on show stays, and so do the settings."""
-        self._shown()
-        self._parts.status.error.say("")
-        earlier = wait_for(self._parts, f"Opening {path}", lambda _: reopened(Path(path)))
-        self._parts.runner.keep(earlier)
-        self._parts.inspector.compare_with(earlier)
+    def export_button(self, name: str, tip: str, rows: Callable[[], Rows]) -> QPushButton:
+        """A button that writes a table as CSV."""
 
-    def check(self, source: str) -> None:
-        """The object takes the truth's place beside the run on show, and gives its scores."""
-        run, parts = self._shown(), self._parts
-        parts.status.error.say("")
-        known = wait_for(self._parts, f"Opening {source}", lambda _: read_truth(source, run.result))
-        run.known, run.known_file = known, source
-        parts.inspector.reference.value = None
-        parts.inspector.refresh()
-        parts.board.layers.begin_anew()
-        parts.presenter.update()
+        def export() -> None:
+            with self._controller.attempt():
+                self._save(name, _replacing(write_csv, rows()))
 
-    def ask_for_figure(self) -> None:
-        try:
-            figure = FigureDialog(self._parts, self._parts.board).answer()
-        except Cancelled:
-            return
-        except InputError as error:
-            self._parts.report(error)
-            return
-        ask = self._to_save("figure.pdf", outputs.FIGURE_SUFFIXES)
-        self._attempt(ask, partial(self.export_figure, figure))
-
-    def export_figure(self, figure: ShownFigure, path: str | Path) -> None:
-        self.figure_command = figure.command(path)
-        self._write(path, partial(figure.save, path))
-
-    def copy_figure_command(self) -> None:
-        if (clipboard := QApplication.clipboard()) is not None:
-            clipboard.setText(self.figure_command)
-            self._say(f"Copied: {self.figure_command}")
-
-    def export_radar(self, path: str | Path) -> None:
-        if isinstance(picture := self._parts.board.picture, RadarPicture):
-            image = picture.image
-            self._write(path, partial(write_volume, image.intensity, image.voxels, Path(path)))
+        return button("Export…", tip, export)
 
     def save_labels(self) -> None:
         """Those of the selected layer."""
-        layer: Any = self._parts.viewer.layers.selection.active
+        layer: Any = self._controller.viewer.layers.selection.active
         data, attributes, _ = layer.as_layer_data_tuple()
+        with self._controller.attempt():
+            write = partial(write_layer, data=data, attributes=attributes)
+            self._save("labels.nii.gz", write, (*VOLUME_SUFFIXES, ".npz"))
 
-        def write(path: str) -> None:
-            self._write(path, partial(write_layer, path, data, attributes))
+    def _add(self, menu: Any, text: str, act: Callable[[], object], need: str = "") -> Any:
+        def attempt() -> None:
+            with self._controller.attempt():
+                act()
 
-        self._attempt(self._to_save("labels.nii.gz", (*VOLUME_SUFFIXES, ".npz")), write)
+        action = menu.addAction(text, attempt)
+        if need:
+            self._needs[action] = need
+        return action
 
-    def export_table(self, name: str, rows: list[dict[str, object]]) -> None:
-        def write(path: str) -> None:
-            self._write(path, partial(write_csv, path, rows, overwrite=True))
+    @property
+    def _run(self) -> Any:
+        """The run on show, for the entries that need one."""
+        return self._state.run
 
-        self._attempt(self._to_save(name, (".csv",)), write)
+    # Opening.
 
-    def open_later(self, paths: list[str]) -> None:
-        """The program that files are dragged from waits until the drop has returned."""
+    def _file(self, kinds: str) -> str:
+        return _unless_empty(QFileDialog.getOpenFileName(self, "Open", "", kinds)[0])
 
-        def open_all() -> None:
-            for path in without_companions(paths):
-                self._attempt(partial(str, path), self.open)
+    def _folder(self) -> str:
+        return _unless_empty(QFileDialog.getExistingDirectory(self, "Choose a folder"))
 
-        QTimer.singleShot(0, open_all)
+    def _wait(self, source: str, work: Callable[[Any], Any]) -> Any:
+        sample = _SAMPLES.get(source)
+        return wait_for(
+            self,
+            f"Opening {sample.title}\n\n{sample.credit}" if sample else f"Opening {source}",
+            work,
+        )
 
-    def load_settings(self, path: str | Path) -> None:
-        self._parts.form.settings = load_settings(path)
+    def _ask(self, question: str, suggestions: Sequence[str], editable: bool = True) -> str:
+        """The text that the user picks or types. None is picked beforehand, so none is a guess."""
+        box = QComboBox()
+        box.addItems(suggestions)
+        Dialog(self, question, styled(box, editable=editable, currentIndex=-1)).ask()
+        return _unless_empty(box.currentText().strip())
 
-    def load_tissues(self, path: str | Path) -> None:
-        form = self._parts.form
-        form.settings = form.settings.changed(tissues=read_weights_table(path))
+    def _keep(self, path: Path) -> KeptRun:
+        return self._controller.keep(self._wait(str(path), lambda _: KeptRun.opened(path)))
 
-    def save_settings(self, path: str | Path) -> None:
-        write_text(path, self._parts.form.settings.to_toml(), overwrite=True)
-        self._say(f"Saved {Path(path).name}.")
+    def _open_phantom(self, source: str, **answers: Any) -> LayerData:
+        """Asks once for each setting that the file leaves open."""
+        try:
+            return self._wait(
+                source, lambda tell: PhantomFile(source, tell, **answers).layer_data()
+            )
+        except NeedsSetting as error:
+            if (key := error.key) in answers:
+                raise
+            sizes = ("0.5 0.5 0.5", "1 1 1", "2 2 2")
+            text = self._ask(str(error), sizes if key == "voxel_mm" else error.candidates)
+        return self._open_phantom(
+            source, **answers, **{key: getattr(Settings().changed(**{key: text}), key)}
+        )
 
-    def copy_command(self) -> None:
+    def _open_scan(self, source: str) -> LayerData:
+        """A file that holds all that it needs opens at once. Else the user gives the rest."""
+        name, found = Path(source).name, find_companions(source)
+
+        def opened(given: Companions, **stated: Any) -> LayerData:
+            return self._wait(
+                source, lambda tell: ScanFile(source, given, tell, **stated).layer_data()
+            )
+
+        if needs_liquid(source):
+            return ScanDialog(self, name, found).answered(opened)
+        try:
+            return opened(found)
+        except NeedsPolarisation:
+            question = (
+                f"{name} does not say whether E lies along the rods (TM) or across them (TE)."
+            )
+            mode = self._ask(question, ("TM", "TE"), editable=False)
+            return opened(replace(found, polarisation=mode), polarisation=mode)
+
+    def _compare(self) -> None:
+        """The run on show stays, and so do the settings."""
+        self._state.earlier = self._keep(Path(self._file("Result (*.h5)")))
+
+    def _check(self) -> None:
+        """The object takes the truth's place beside the run on show, and gives its scores."""
+        run, source = self._run, self._file("A volume of ε, a phantom, or solids in TOML (*)")
+        run.known, run.known_file = (
+            self._wait(source, lambda _: read_truth(source, run.result)),
+            source,
+        )
+        self._state.beside = None
+        self._state.touch()
+
+    def _load_tissues(self) -> None:
+        table = read_weights_table(self._file("Table (*.csv *.toml)"))
+        self._controller.fill(self._state.settings.changed(tissues=table))
+
+    # Saving.
+
+    def _save(
+        self,
+        name: str,
+        write: Writer,
+        suffixes: Sequence[str] = (),
+        keeps: Any = None,
+    ) -> Path:
+        """Asks for a path, and writes there. A name without a suffix gets the chosen filter's."""
+        first = name[name.index(".") :]
+        kinds = {f"{suffix[1:]} (*{suffix})": suffix for suffix in (first, *suffixes)}
+        path, kind = QFileDialog.getSaveFileName(self, "Save", name, ";;".join(kinds))
+        if not _unless_empty(path).lower().endswith((first, *suffixes)):
+            path = path.rstrip(".") + kinds.get(kind, first)
+            # The dialog has asked about another name.
+            if Path(path).exists() and not confirmed(self, f"{path} exists. Replace it?"):
+                raise Cancelled
+        return self._write(Path(path), write, keeps)
+
+    def _write(self, path: Path, write: Writer, keeps: Any = None) -> Path:
+        """In a thread. The run that it `keeps` then counts as saved."""
+        count = keeps and len(keeps.iterates)
+
+        def done(_: object) -> None:
+            if keeps:
+                keeps.saved, keeps.file = count, path
+            self._say(f"Saved {path.name}.")
+
+        self._say("", Activity(f"Writing {path.name}"))
+        self._writer.submit(lambda _: write(path), done)
+        return path
+
+    def _say(self, message: str, activity: Activity | None = None, **changes: Any) -> None:
+        """A job keeps the progress bar for itself."""
+        state = self._state
+        state.update(
+            message=message, activity=state.activity if state.busy else activity, **changes
+        )
+
+    def _copy(self, command: str) -> None:
+        styled(QApplication.clipboard(), text=command)
+        self._state.message = f"Copied: {command}"
+
+    def _copy_command(self) -> None:
         """That of the run on show, or else of the form."""
-        parts = self._parts
-        if (run := parts.inspector.run) is not None:
-            command = run.command
-        elif (settings := parts.checked_settings()) and parts.picker.layer is not None:
-            command = command_for(parts.picker.layer, settings)
+        if self._run:
+            command = self._run.command
         else:
-            return
-        clipboard = QApplication.clipboard()
-        if command is None or clipboard is None:
-            parts.status.error.say(
+            given, settings = self._controller.checked_input()
+            command = given.command(settings)
+        if command is None:
+            raise InputError(
                 "No file is known to hold this phantom as it is. Save a run's measurements "
                 "instead: `napari-microwave reconstruct FILE.h5 --out DIR` repeats that run."
             )
-        else:
-            clipboard.setText(command)
-            self._say(f"Copied: {command}")
+        self._copy(command)
 
-    def save_result(self, path: str | Path) -> None:
-        run = self._shown()
-        save = partial(save_result, truth=run.truth, credit=run.credit, overwrite=True)
-        self._write(path, partial(save, path, run.result), keeps=run)
+    def _save_settings(self) -> None:
+        self._save("settings.toml", _replacing(write_text, self._state.settings.to_toml()))
 
-    def save_measurements(self, path: str | Path) -> None:
-        run = self._shown()
+    def _save_result(self) -> None:
+        run = self._run
+        write = _replacing(save_result, run.result, truth=run.truth, credit=run.credit)
+        self._save("result.h5", write, keeps=run)
+
+    def _save_measurements(self) -> None:
+        run = self._run
         if run.measurements is None:
             raise InputError(f"{run.name} no longer holds its measurements. Run it again.")
-        save = partial(save_measurements, settings=run.settings, credit=run.credit, overwrite=True)
-        self._write(path, partial(save, path, run.measurements))
+        write = _replacing(
+            save_measurements, run.measurements, settings=run.settings, credit=run.credit
+        )
+        self._save("measurements.h5", write)
 
-    def save_outputs(self, folder: str | Path) -> None:
-        run = self._shown()
-        write = partial(outputs.write_outputs, folder, run.result, run.truth, credit=run.credit)
-        self._write(folder, write, keeps=run)
+    def _save_outputs(self) -> None:
+        run, write = self._run, partial(outputs.write_outputs, credit=self._run.credit)
+        self._write(Path(self._folder()), lambda path: write(path, run.result, run.truth), run)
 
-    def save_change(self, folder: str | Path) -> None:
-        later, earlier = self._shown(), self._parts.inspector.earlier.value
-        names = {"later": later.name, "earlier": earlier.name}
+    def _save_change(self) -> None:
+        shown: Any = self._state.result
+        names = {"later": shown.run.name, "earlier": shown.other.name}
+        self._write(
+            Path(self._folder()),
+            lambda path: write_difference(path, shown.change, names, overwrite=False),
+        )
 
-        def write() -> None:
-            change = difference(later.result, earlier.result)
-            write_difference(Path(folder), change, names, overwrite=False)
-
-        self._write(folder, write)
-
-    def export(self, path: str | Path, quantity: str = "permittivity") -> None:
+    def _export(self, name: str) -> None:
         """Of the iterate on show."""
-        run, number = self._shown(), self._parts.inspector.iterate.value()
-        result = Result(run.settings, run.iterates[: number + 1])
-        export = partial(outputs.export, truth=run.truth, quantity=quantity, overwrite=True)
-        self._write(path, partial(export, result, path))
+        run, quantity = self._run, "conductivity" if "conductivity" in name else "permittivity"
+        result = Result(run.settings, run.iterates[: self._state.shown_number + 1])
+        export = partial(outputs.export, result, truth=run.truth, quantity=quantity, overwrite=True)
+        self._save(name, export, _EXPORTS[name])
 
-    def _shown(self) -> KeptRun:
-        run = self._parts.inspector.run
-        if run is None or not run.iterates:
-            raise InputError("No result is on show. Start a run, or choose one under Runs.")
-        return run
+    def _export_radar(self) -> None:
+        self._save("intensity.nii.gz", self._state.volumes[0].write, outputs.VOLUME_SUFFIXES)  # type: ignore[arg-type]
 
-    def _write(
-        self, path: str | Path, write: Callable[[], object], keeps: KeptRun | None = None
-    ) -> None:
-        parts, name = self._parts, Path(path).name
-        parts.status.error.say("")
-        if not parts.runner.busy:
-            parts.status.show_activity(Activity(f"Writing {name}"))
+    def _export_figure(self) -> None:
+        """Asks for the panels and the width, and takes all else from the canvas.
 
-        def fail(error: Exception) -> None:
-            self._say("")
-            parts.report(error)
+        In its command, what no file holds yet stands as a word in capitals.
+        """
+        result, radar = self._state.result, self._state.radar
+        shown: Any = [radar and radar.image]
+        words = ["BEAMFORMED"]
+        if result:
+            run, other = result.run, result.other
+            shown = run.result, result.truth, other and other.result
+            words = [str(run.file or "RESULT"), *["--truth", run.known_file] * bool(run.known)]
+            words += ["--second", str(other.file or "SECOND")] if other else []
+        options = self._figure_options(result)
 
-        def done(_: object) -> None:
-            if keeps is not None:
-                keeps.saved, keeps.file = count, Path(path)
-            self._say(f"Saved {name}.")
+        def save(path: Path) -> None:
+            figures.save_figure(path, figures.plot(*shown, **options), overwrite=True)
 
-        count = len(keeps.iterates) if keeps else 0
-        self.worker.start(lambda _: write(), done=done, failed=fail)
+        path = self._save("figure.pdf", save, figures.FIGURE_SUFFIXES)
+        words += [*figures.figure_arguments(options), "--out", str(path)]
+        self._figure_command = shlex.join(["napari-microwave", "figure", *words])
 
-    def _say(self, text: str) -> None:
-        status = self._parts.status
-        (status.text.say if self._parts.runner.busy else status.rest)(text)
+    def _figure_options(self, result: ResultPicture | None) -> dict[str, Any]:
+        """Those of `plot` for what is on show. In 3D, the slice is where the mesh is cut."""
+        state, view = self._state, self._state.view
+        present: dict[str, object] = {"image": True, "profile": state.line}
+        options: dict[str, Any] = {
+            "axes": "".join(AXES[axis] for axis in view.axes),
+            "slice_mm": round(view.position_mm, 4) if view.thin is None else None,
+            "line_mm": state.line or None,
+            "origin_mm": tuple(view.placement.origin_mm.round(4).tolist()),
+            "array_axes": "".join(AXES[axis] for axis in view.placement.axes),
+        }
+        if result:
+            run, other, data, probe = result.run, result.other, result.data, state.probe
+            present = {
+                "truth": result.truth,
+                "image": True,
+                "second": other,
+                "difference": other or result.truth,
+                "error-bar": result.images["error bar"],
+                "mesh": True,
+                "profile": state.line,
+                "data": run.result.final.traces or run.result.final.spectra,
+            }
+            options["iterate"] = None if result.iterate.stopped else result.number
+            options["names"], options["channel"] = (
+                other and (run.name, other.name),
+                probe[1:] if data else None,
+            )
+            if isinstance(data, ScatteringMatrix):
+                options["channel"] = tuple(data.spectra.ports[probe.item].tolist())
+        lossy = bool(result and result.images["found"][1:])
+        options |= self._ask_for_figure([name for name in present if present[name]], lossy)
+        role = options["quantity"].capitalize() if result else "Radar intensity"
+        if layer := self._controller.canvas.layers.get(role):
+            options["limits"] = tuple(float(f"{limit:.6g}") for limit in layer.contrast_limits)
+            options["colormap"] = _colours(layer)
+        return options
 
-    def _enable(self) -> None:
-        run = self._parts.inspector.run
-        for action in self._about_a_run:
-            action.setEnabled(bool(run and run.iterates) and not self.worker.busy)
-        radar = isinstance(self._parts.board.picture, RadarPicture)
-        self._figure.setEnabled((radar or bool(run and run.iterates)) and not self.worker.busy)
-        self._radar.setVisible(radar)
-        self._repeat.setEnabled(bool(self.figure_command))
-        comparing = self._parts.inspector.earlier.value is not None
-        self._about_a_change.setEnabled(comparing and not self.worker.busy)
+    def _ask_for_figure(self, panels: list[str], lossy: bool) -> dict[str, Any]:
+        ticks, quantities = (
+            {},
+            [("Permittivity ε", "permittivity"), ("Conductivity σ", "conductivity")],
+        )
+        for name in panels:
+            ticks[name] = QCheckBox(
+                name.replace("second", "second run").replace("-", " ").capitalize()
+            )
+            ticks[name].setChecked(name not in ("difference", "mesh", "data"))
+        quantity = Choice(None, quantities)
+        width = Choice(None, ((f"{name}, {mm:g} mm", mm) for name, mm in _WIDTHS.items()))
+        width.put(figures.PAGE_MM)
+        text = "The figure takes the slice, axes, colour map and limits that are on show."
+        Dialog(
+            self, text, *ticks.values(), Grid(*[("Quantity", quantity)] * lossy, ("Width", width))
+        ).ask()
+        if not (chosen := tuple(name for name in panels if ticks[name].isChecked())):
+            raise InputError("A figure needs a panel. Tick one or more.")
+        return {"panels": chosen, "quantity": quantity.value, "width_mm": width.value}
 
-    def _attempt(self, ask: Callable[[], str], act: Callable[[str], Any]) -> None:
+
+class ScanDialog(Dialog):
+    """Asks for a scan's companions and its liquid.
+
+    The files that were found are filled in. The liquid is not, so that it is never a guess.
+    """
+
+    def __init__(self, parent: Files, name: str, found: Companions) -> None:
+        self.entries, self.problem, rows = dict[str, QLineEdit](), Note(ERROR), []
+        for key, (title, hint) in _OF_A_SCAN.items():
+            entry = styled(QLineEdit(str(getattr(found, key, None) or "")), placeholderText=hint)
+            ask = partial(browse, entry, title)
+            choose = button("Choose…", "A folder's path can be typed.", ask, autoDefault=False)
+            rows.append((title, entry, choose if hasattr(found, key) else ""))
+            self.entries[key] = entry
+        for key in list(_OF_A_SCAN)[4:]:
+            self.entries["scanner"].textChanged.connect(
+                lambda text, entry=self.entries[key]: entry.setEnabled(not text.strip())
+            )
+        text = (
+            f"{name} needs a scan with nothing but the liquid in the scanner, the places of the "
+            "antennas, and the liquid. A scanner's file gives the last two. For radar, a turned "
+            "scan may be the empty one."
+        )
+        super().__init__(parent, text, Grid(*rows), self.problem)
+        self.setMinimumWidth(560)
+
+    def answered(self, opened: Callable[..., LayerData]) -> LayerData:
+        """Asks until the scan can be `opened` with the answers, and says what was wrong."""
         try:
-            if path := ask():
-                act(path)
-        except Cancelled:
-            pass
-        except InputError as error:
-            self._parts.status.error.say(str(error))
+            while self.exec():
+                try:
+                    return self._attempt(opened)
+                except NeedsAntennas:  # its own words name options of the command line
+                    self.problem.put(
+                        "Choose the antenna table or a scanner: the scan does not place its "
+                        "antennas."
+                    )
+                except InputError as error:
+                    self.problem.put(str(error))
+            raise Cancelled
+        finally:
+            self.deleteLater()
 
-    def _folder(self) -> str:
-        return QFileDialog.getExistingDirectory(self._parts, "Choose a folder")
+    def _attempt(self, opened: Callable[..., LayerData]) -> LayerData:
+        *paths, permittivity, conductivity = (
+            entry.text().strip() * entry.isEnabled() for entry in self.entries.values()
+        )
+        files = {key: absolute(path) for key, path in zip(_OF_A_SCAN, paths, strict=False) if path}
+        if "liquid" in files and (permittivity or conductivity):
+            raise InputError("Give either the liquid's table or its ε and σ.")
+        if files.keys() & {"liquid", "scanner"}:
+            return opened(Companions(**files))
+        if not permittivity:
+            raise InputError(
+                "Give the liquid's ε, its table, or a scanner. Its σ can be corrected later, under "
+                "Settings."
+            )
+        return opened(
+            Companions(**files),
+            background_permittivity=permittivity.replace(",", "."),
+            background_conductivity=conductivity.replace(",", ".") or 0,
+        )
 
-    def _to_open(self, kinds: str) -> Callable[[], str]:
-        return lambda: QFileDialog.getOpenFileName(self._parts, "Open", "", kinds)[0]
 
-    def _to_save(self, name: str, suffixes: tuple[str, ...]) -> Callable[[], str]:
-        return partial(name_to_save, self._parts, name, suffixes)
+def _replacing(write: Callable[..., object], *given: Any, **options: Any) -> Writer:
+    """`write(path, ...)` as a function of the path, which replaces what is there."""
+    return lambda path: write(path, *given, **options, overwrite=True)
+
+
+def _unless_empty(answer: str) -> str:
+    """A dialog's answer. An empty one raises `Cancelled`."""
+    if not answer:
+        raise Cancelled
+    return answer
+
+
+def _colours(layer: Any) -> tuple[str, ...]:
+    """A layer's colour map for a figure: its name in matplotlib, or else some of its colours."""
+    name = layer.colormap.name.removeprefix("fading ")
+    if name in _SAME_IN_MATPLOTLIB and layer.gamma == 1:
+        return (name,)
+    rgb = np.rint(255 * layer.colormap.map(np.linspace(0, 1, 17) ** layer.gamma)[:, :3])
+    return tuple(f"#{bytes(each).hex()}" for each in rgb.astype(np.uint8))

@@ -1,191 +1,209 @@
-"""The controls that choose what to look at: a run, its iterate, and what to compare it with."""
+"""The tabs that choose what to look at: Inspect for one run, and Runs for all side by side."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QLabel, QSlider, QWidget
+import numpy as np
+from qtpy.QtWidgets import QLabel, QWidget
 
-from napari_microwave.gui.canvas.data_panels import ReceiverFace
-from napari_microwave.gui.canvas.pictures import FIRST_THRESHOLD
-from napari_microwave.gui.canvas.plane import Plane
-from napari_microwave.gui.canvas.result_picture import ResultPicture
-from napari_microwave.gui.dock.fields import make_narrow, new_grid
-from napari_microwave.gui.dock.labels import Note, button, in_a_row, tooltip
-from napari_microwave.gui.work.frames import on_same_voxels
-from napari_microwave.gui.work.kept_runs import KeptRun
+from napari_microwave.gui.controller import Controller
+from napari_microwave.gui.dock.files import Files
+from napari_microwave.gui.dock.form import title
+from napari_microwave.gui.dock.widgets import (
+    Choice,
+    Grid,
+    Note,
+    Rows,
+    Slider,
+    Table,
+    Tick,
+    button,
+    column,
+    confirmed,
+    narrow,
+    row,
+    styled,
+    written,
+)
+from napari_microwave.gui.pictures.data import ScatteringMatrix
+from napari_microwave.gui.runs import KeptRun, duration, position, unique_name
+from napari_microwave.runs.record import COMPUTER_SETTINGS
+from napari_microwave.settings import Settings
 from napari_microwave.survey.plane_waves import AXES
-from napari_microwave.survey.scan import Spectra
 
-STEPS = 200  # of the sliders that are continuous
+_STEPS = 200  # of the sliders that are continuous
+_VERDICTS = {True: "explains its data", False: "NOT explained", None: "not judged"}
+_SCORES = {"blurred_error": "Blurred error", "dice": "Dice", "centroid_mm": "Centroid, mm"}
 
 
 class Inspector(QWidget):
-    selected = Signal()  # another run, or the set-up
-    scrubbed = Signal()  # another iterate, or another run to compare with
+    """Chooses a run, its iterate, what stands beside it, and how it is drawn."""
 
-    def __init__(self, runs: Sequence[KeptRun]) -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._runs = runs
-        self._filling = False
-        self.shown = ComboBox(name="shown", choices=[("Set-up", None)])
-        self.reference = ComboBox(name="reference", choices=[("Truth", None)])
-        self.earlier = ComboBox(name="earlier", choices=[("Nothing", None)])
-        self.level = ComboBox(name="level", choices=[0])
-        sliders = [QSlider(Qt.Orientation.Horizontal) for _ in range(4)]
-        self.iterate, self.time, self.threshold, self.cut = sliders
-        for slider in sliders[1:]:
-            slider.setRange(0, STEPS)
-        self.threshold.setMinimum(1)  # at 0, the liquid itself would be drawn
-        self.threshold.setValue(round(FIRST_THRESHOLD * STEPS))
-        self.flip = button(
-            "Before | after refining", "Steps to and fro over the nearest refinement.", self._flip
+        self._controller, self._state = controller, controller.state
+        state = controller.state
+        self.shown, self.level = Choice(controller.select), Choice(self._on_level)
+        self.beside, self.earlier = Choice(state.setter("beside")), Choice(state.setter("earlier"))
+        self.iterate, self.cut = Slider(self._go_to), Slider(self._on_cut, maximum=_STEPS)
+        self.time = Slider(self._on_time, maximum=_STEPS)
+        # At a threshold of 0, the liquid itself would be drawn.
+        self.threshold = Slider(
+            lambda n: state.update(threshold=n / _STEPS), minimum=1, maximum=_STEPS
         )
-        self._titles: dict[QWidget, QLabel] = {}
-        self.difference = CheckBox(text="Difference")
-        self.error_bar = CheckBox(text="Error bar", value=True)
-        self.error_bar.tooltip = "The standard deviation of the final image, blurred by 4 mm."
-        self.spread = button(
-            "Point spread", "Then click an image, to see how a point there would be imaged."
-        )
-        self.spread.setCheckable(True)
-        self.values = {slider: QLabel() for slider in sliders}
-        self.details = Note()
-        self._lay_out()
-        # magicgui's own signal keeps silent when the choice is None.
-        self.shown.native.currentIndexChanged.connect(self._on_shown)
-        self.reference.native.currentIndexChanged.connect(self._on_scrub)
-        self.earlier.native.currentIndexChanged.connect(self._on_scrub)
-        self.level.changed.connect(self._on_level)
-        self.iterate.valueChanged.connect(self._on_scrub)
-        self.refresh()
-
-    @property
-    def run(self) -> KeptRun | None:
-        return self.shown.value
-
-    def select(self, run: KeptRun | None) -> None:
-        self.refresh()
-        self.shown.value = run
-
-    def compare_with(self, earlier: KeptRun | None) -> None:
-        self.refresh()
-        self.earlier.value = earlier
-
-    def refresh(self, to_newest: bool = False) -> None:
-        """Takes in new runs and iterates. A slider that stood at its end stays at the end."""
-        self._filling = True
-        _offer(self.shown, [("Set-up", None), *((run.name, run) for run in self._runs)])
-        run = self.run
-        iterates = run.iterates if run else ()
-        others = [other for other in self._runs if iterates and other.iterates and other is not run]
-        alike = [(other.name, other) for other in others if run and on_same_voxels(run, other)]
-        _offer(
-            self.reference,
-            [("Truth" if not run or run.truth or run.known else "Nothing", None), *alike],
-        )
-        _offer(self.earlier, [("Nothing", None), *((other.name, other) for other in others)])
-        comparing = self.earlier.value is not None
-        following = to_newest or comparing or self.iterate.value() == self.iterate.maximum()
-        self.iterate.setMaximum(max(len(iterates) - 1, 0))
-        if following:
-            self.iterate.setValue(self.iterate.maximum())
-        if iterates:
-            levels = sorted({iterate.level for iterate in iterates})
-            _offer(self.level, [(f"Level {level}", level) for level in levels])
-            self.level.value = iterates[self.iterate.value()].level
-        for control in self._about_a_run:
-            control.setEnabled(bool(iterates) and not (comparing and control in self._not_a_change))
-        self.flip.setEnabled(len({it.level for it in iterates}) > 1 and not comparing)
-        complete = bool(iterates and iterates[-1].stopped) and not comparing
-        self.spread.setEnabled(complete)
-        self.error_bar.enabled = complete and iterates[-1].nodal_sd is not None
-        self._filling = False
-
-    def show_for(self, solid: bool, spectra: bool) -> None:
-        """Only the controls that act on the picture."""
-        self._titles[self.time].setText("Frequency" if spectra else "Data time")
-        for control in (self.threshold, self.cut):
-            for part in (control, self._titles[control], self.values[control]):
-                part.setVisible(solid)
-
-    def show_values(self, picture: ResultPicture, plane: Plane) -> None:
-        data, moment = picture.frame.data, ""
-        if picture.probe is not None and isinstance(data, Spectra):
-            index = round(picture.probe.moment * (len(data.frequencies_ghz) - 1))
-            moment = f"{data.frequencies_ghz[index]:.3g} GHz"
-        elif picture.probe is not None and isinstance(picture.data, ReceiverFace):
-            moment = f"{picture.probe.moment * picture.data.view.times_ns[-1]:.2f} ns"
-        level = f"{picture.threshold:.0%}" if picture.frame.change else f"ε {picture.isovalue:.3g}"
-        texts = (
-            f"{picture.frame.number} of {self.iterate.maximum()}", moment, level,
-            f"{AXES[plane.normal]} {plane.position_mm:.0f} mm",
-        )  # fmt: skip
-        for label, text in zip(self.values.values(), texts, strict=True):
-            label.setText(text)
-
-    def _flip(self) -> None:
-        levels = [iterate.level for iterate in self.run.iterates] if self.run else []
-        firsts = [n for n in range(1, len(levels)) if levels[n] > levels[n - 1]]
-        now = self.iterate.value()
-        if firsts:
-            first = min(firsts, key=lambda number: abs(number - 0.5 - now))
-            self.iterate.setValue(first - (now >= first))
-
-    def _lay_out(self) -> None:
-        rows = (
-            ("Show", self.shown.native, "The set-up, or one of the runs so far."),
+        self.difference = Tick(state.setter("difference"), "Difference")
+        styled(self.difference, "Adds the absolute difference, on the same colour scale.")
+        self.error_bar = Tick(state.setter("error_bar"), "Error bar")
+        styled(self.error_bar, "The standard deviation of the final image, blurred by 4 mm.")
+        tip = "Steps to and fro over the nearest refinement."
+        self.flip = button("Before | after refining", tip, self._flip)
+        tip = "Then click an image, to see how a point there would be imaged."
+        self.spread = button("Point spread", tip, partial(controller.arm, "spread"), checkable=True)
+        self.details, self._rows = Note(), {}
+        for name, control, tip in (
+            ("Show", self.shown, "The set-up, or one of the runs so far."),
             ("Iterate", self.iterate, "Scrubs through the run. At its right end it follows it."),
-            ("Mesh", self.level.native, "Goes to the last iterate on a level of refinement."),
+            ("Mesh", self.level, "Goes to the last iterate on a level of refinement."),
             ("Data time", self.time, "The time or the frequency that the data panels show."),
             ("Threshold", self.threshold, "The ε at which the surfaces are drawn."),
             ("Cut", self.cut, "Where the mesh is cut open. Roll the axes for another plane."),
-            ("Beside", self.reference.native, "The truth, or another run on the same voxels."),
-            ("Change since", self.earlier.native, "Shows the last image less an earlier run's."),
+            ("Beside", self.beside, "The truth, or another run on the same voxels."),
+            ("Change since", self.earlier, "Shows the last image less an earlier run's."),
+        ):
+            label = [control.label] if isinstance(control, Slider) else []
+            self._rows[name] = [QLabel(name), narrow(control, tip), *label]
+        ticks, buttons = row(self.difference, self.error_bar), row(self.flip, self.spread)
+        grid = Grid(*self._rows.values(), [ticks], [buttons], [self.details])
+        column(grid, None, on=self, margin=2)
+        controller.loop.follow(self.draw)
+
+    def draw(self) -> None:
+        """A control is off or hidden while it would not act on the picture."""
+        state, run, view, result = (
+            self._state,
+            self._state.run,
+            self._state.view,
+            self._state.result,
         )
-        grid = new_grid(self)
-        grid.setContentsMargins(2, 4, 2, 2)
-        for row, (title, control, explanation) in enumerate(rows):
-            control.setToolTip(tooltip(explanation))
-            make_narrow(control)
-            self._titles[control] = QLabel(title)
-            grid.addWidget(self._titles[control], row, 0)
-            grid.addWidget(control, row, 1, 1, 1 if control in self.values else 2)
-            if control in self.values:
-                self.values[control].setMinimumWidth(60)  # or the slider would move under the mouse
-                grid.addWidget(self.values[control], row, 2)
-        self.difference.tooltip = "Adds the absolute difference, on the same colour scale."
-        grid.addWidget(in_a_row(self.difference.native, self.error_bar.native), len(rows), 0, 1, 3)
-        grid.addWidget(in_a_row(self.flip, self.spread), len(rows) + 1, 0, 1, 3)
-        grid.addWidget(self.details, len(rows) + 2, 0, 1, 3)
-        grid.setRowStretch(len(rows) + 3, 1)
-        self.show_for(solid=False, spectra=False)
-        self._about_a_run = (*(control for _, control, _ in rows[1:]), self.difference.native)
-        self._not_a_change = (
-            self.iterate, self.level.native, self.time, self.cut, self.reference.native,
-            self.difference.native,
-        )  # fmt: skip
+        self.shown.offer(_named("Set-up", state.runs)).put(run)
+        truth = "Truth" if not run or run.truth or run.known else "Nothing"
+        self.beside.offer(_named(truth, state.alike)).put(state.beside)
+        self.earlier.offer(_named("Nothing", state.others)).put(state.earlier)
+        levels, number = self._levels(), state.shown_number
+        last = max(len(levels) - 1, 0)
+        self.iterate.put(number, f"{number} of {last}" if levels else "", last)
+        self.level.offer((f"Level {n}", n) for n in sorted({0, *levels})).put([*levels, 0][number])
+        self.difference.put(state.difference)
+        self.error_bar.put(state.error_bar)
+        plain = bool(levels) and not state.earlier
+        for control in (
+            self.iterate,
+            self.level,
+            self.time,
+            self.cut,
+            self.beside,
+            self.difference,
+        ):
+            control.setEnabled(plain)
+        self.earlier.setEnabled(bool(levels))
+        self.flip.setEnabled(plain and levels[-1] > levels[0])
+        final = run.result.final if run and run.complete and plain else None
+        styled(self.spread, enabled=bool(final), checked=state.tool == "spread")
+        self.error_bar.setEnabled(bool(final and final.nodal_sd is not None))
+        self.details.put(position(result.iterate) if result else "")
+        for part in self._rows["Threshold"] + self._rows["Cut"]:
+            part.setVisible(bool(result and view and view.solid))
+        if result and view:
+            moment, data = state.probe.moment, result.data
+            self.time.put(_STEPS * moment, data.label(moment) if data else "")
+            name = "Frequency" if isinstance(data, ScatteringMatrix) else "Data time"
+            self._rows["Data time"][0].setText(name)
+            level = f"{state.threshold:.0%}" if state.earlier else f"ε {result.isovalue(state):.3g}"
+            self.threshold.put(_STEPS * state.threshold, level)
+            step = np.interp(view.position_mm, view.box_mm[:, view.normal], (0, _STEPS))
+            self.cut.put(step, f"{AXES[view.normal]} {view.position_mm:.0f} mm")
 
-    def _on_shown(self) -> None:
-        if not self._filling:
-            self.refresh(to_newest=True)
-            self.selected.emit()
+    def _levels(self) -> list[int]:
+        """The mesh level of each iterate."""
+        return [each.level for each in self._state.run.iterates] if self._state.run else []
 
-    def _on_scrub(self) -> None:
-        if not self._filling:
-            self.refresh()
-            self.scrubbed.emit()
+    def _go_to(self, number: int) -> None:
+        self._state.number = None if number >= self.iterate.maximum() else number
 
-    def _on_level(self) -> None:
-        if not self._filling and self.run is not None:
-            levels = [iterate.level for iterate in self.run.iterates]
-            self.iterate.setValue(sum(level <= self.level.value for level in levels) - 1)
+    def _on_level(self, chosen: int) -> None:
+        self._go_to(sum(level <= chosen for level in self._levels()) - 1)
+
+    def _flip(self) -> None:
+        now, firsts = self._state.shown_number, np.flatnonzero(np.diff(self._levels())) + 1
+        first = int(firsts[np.abs(firsts - 0.5 - now).argmin()])
+        self._go_to(first - (now >= first))
+
+    def _on_time(self, step: int) -> None:
+        self._state.probe = self._state.probe._replace(moment=step / _STEPS)
+
+    def _on_cut(self, step: int) -> None:
+        if view := self._state.view:
+            point = view.point(np.rint(step / _STEPS * (view.shape - 1)))
+            self._controller.canvas.turn_to(view.normal, point[view.normal])
 
 
-def _offer(box: ComboBox, choices: list[tuple[str, Any]]) -> None:
-    offered = [(box.native.itemText(row), value) for row, value in enumerate(box.choices)]
-    if offered != choices:
-        chosen, box.choices = box.value, choices
-        if chosen in box.choices:  # magicgui forgets a choice whose name has changed
-            box.value = chosen
+class RunTable(QWidget):
+    """A column for each run. A click shows one, and a double click on its name changes that."""
+
+    def __init__(self, controller: Controller, files: Files) -> None:
+        super().__init__()
+        self._controller, self._state, self.table = controller, controller.state, Table()
+        self.table.cellClicked.connect(lambda _, at: controller.select(self._state.runs[at]))
+        self.table.itemChanged.connect(self._rename)
+        tip = "Forgets the run on show, with its layers."
+        self.close_button = button("Close run", tip, self._close)
+        self.export = files.export_button("runs.csv", "Writes this table as CSV.", self.rows)
+        column(self.table, row(self.close_button, self.export), on=self, margin=2)
+        controller.loop.follow(self.draw, "runs", "run", "result")
+
+    def rows(self) -> Rows:
+        """One for each run. Of the settings, it has those in which the runs differ."""
+        runs, rows = self._state.runs, list[dict[str, object]]()
+        keys = [key for key in Settings.model_fields if key not in COMPUTER_SETTINGS]
+        keys = [key for key in keys if len({repr(getattr(run.settings, key)) for run in runs}) > 1]
+        for run in runs:
+            cells = {
+                "Name": run.name,
+                "Input": run.layer.name if run.layer else "a saved result",
+                "Verdict": _VERDICTS[run.result.explained] if run.complete else "unfinished",
+                "Time": duration(run.result.final.seconds) if run.iterates else "",
+            }
+            if any(other.scores for other in runs):
+                cells |= {name: run.scores.get(key) for key, name in _SCORES.items()}
+            for key in keys:
+                value = getattr(run.settings, key)
+                cells[title(key)] = value if isinstance(value, float) else written(value)
+            rows.append(cells)
+        return rows
+
+    def draw(self) -> None:
+        """The column of the run on show is selected."""
+        run, runs, table = self._state.run, self._state.runs, self.table
+        table.put(self.rows(), editable="Name")
+        self.close_button.setEnabled(run is not None)
+        if run is None:
+            table.clearSelection()
+        elif not table.selectedItems() or table.currentColumn() != runs.index(run):
+            table.selectColumn(runs.index(run))
+
+    def _rename(self, item: Any) -> None:
+        runs = list(self._state.runs)
+        run = runs.pop(item.column())
+        run.name = unique_name(item.text().strip() or run.name, runs)
+        item.setText(run.name)
+        self._state.touch()
+
+    def _close(self) -> None:
+        run = self._state.run
+        if run and (not run.unsaved or confirmed(self, f"{run.name} is not saved. Close it?")):
+            self._controller.close_run()
+
+
+def _named(nothing: str, runs: Any) -> list[tuple[str, KeptRun | None]]:
+    """The choices of a list of runs, whose first is none of them."""
+    return [(nothing, None), *((run.name, run) for run in runs)]

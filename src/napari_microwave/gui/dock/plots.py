@@ -1,192 +1,257 @@
-"""The misfit and one receiver's traces, with axes."""
+"""The tabs of charts: Plots for a run, and Scan for a scan or a scanner before it is inverted."""
 
 import html
-from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
 from napari.utils.colormaps import ensure_colormap
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QSize, Qt, Signal
+from qtpy.QtCore import QSignalBlocker, QSize, Qt
 from qtpy.QtGui import QFont
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QSizePolicy, QSpinBox, QWidget
 
-from napari_microwave.gui.canvas.data_panels import Curve, Curves, Mosaic
-from napari_microwave.gui.canvas.drawings import FOUND, GUIDE, LEVELS, REFERENCE
-from napari_microwave.gui.canvas.result_picture import ResultPicture
-from napari_microwave.gui.dock.labels import Note, stacked
-from napari_microwave.gui.work.kept_runs import KeptRun
-from napari_microwave.inversion.iterates import Iterate
+from napari_microwave.gui.controller import Controller
+from napari_microwave.gui.dock.widgets import Grid, Note, Page, Tick, button, column, narrow, styled
+from napari_microwave.gui.pictures.data import (
+    Curves,
+    Mosaic,
+    bode,
+    channel_of,
+)
+from napari_microwave.gui.pictures.marks import FOUND, GUIDE, LEVELS, REFERENCE
+from napari_microwave.gui.pictures.result import ResultPicture
+from napari_microwave.gui.runs import KeptRun, unexplained
 
 _TITLE_PIXELS = 16
-_DECADE = 10  # a narrower range would leave a logarithmic axis without numbers
-_HINT = "The misfit and the receiver traces appear here during a run."
-
-
-def misfit_curves(iterates: Sequence[Iterate]) -> dict[str, Curve]:
-    """Against the iterate's number, and in units of the noise floor if the data have noise.
-
-    Each stage fits its own band of the data, so NaN parts the stages.
-    """
-    stages = np.array([iterate.stage for iterate in iterates])
-    breaks = np.flatnonzero(np.diff(stages)) + 1
-    numbers = np.insert(np.arange(len(iterates), dtype=float), breaks, np.nan)
-
-    misfits = np.array([iterate.misfit / (iterate.noise_floor or 1) for iterate in iterates])
-    misfits[misfits <= 0] = np.nan  # no logarithmic axis has a place for it
-    curves = {"misfit": (numbers, np.insert(misfits, breaks, np.nan), FOUND)}
-    if iterates[0].noise_floor:
-        curves["noise floor"] = (numbers[[0, -1]], np.ones(2), GUIDE)
-    return curves
 
 
 class Chart(pg.PlotWidget):
-    def __init__(self, bottom: str, left: str, explanation: str) -> None:
+    """A small plot in the viewer's theme, with the key of its lines as its title."""
+
+    def __init__(self, controller: Controller, tip: str) -> None:
         super().__init__()
         self.lines: dict[str, pg.PlotDataItem] = {}
-        self._titles = {"bottom": bottom, "left": left}
-        self._ink, self._title = "gray", ""
-        self.setToolTip(explanation)
-        self.setMinimumHeight(60)
-        self.setMenuEnabled(False)
-        font = QFont()
-        font.setPointSize(7)
-        for side in self._titles:
-            self.getAxis(side).setStyle(tickFont=font, maxTextLevel=1)
+        self._viewer, self._shown = controller.viewer, ()
+        styled(self, tip, minimumHeight=60, menuEnabled=False, hidden=True)
+        for side in ("bottom", "left"):
+            self.getAxis(side).setStyle(tickFont=styled(QFont(), pointSize=7), maxTextLevel=1)
             self.getAxis(side).enableAutoSIPrefix(False)
         self.getAxis("left").setWidth(46)
         self.getAxis("bottom").setHeight(30)  # or its title stands nearer to the next chart
         self.plotItem.layout.setContentsMargins(1, 1, 1, 4)
+        self._curves: Curves | None = None
+        controller.loop.listen(lambda: self.put(self._curves), self._viewer.events.theme)
 
     def sizeHint(self) -> QSize:
+        """pyqtgraph's own would take much of the window."""
         return QSize(200, 110)
 
-    def apply_theme(self, name: str) -> None:
-        theme = get_theme(name)
-        self._ink = theme.text.as_hex(format="long")
-        self.setBackground(theme.background.as_hex(format="long"))
-        self._label_axes()
-
-    def draw_curves(self, curves: Curves) -> None:
-        if (titles := {"bottom": curves.bottom, "left": curves.left}) != self._titles:
-            self._titles = titles
-            self._label_axes()
-        self.draw(curves.lines, curves.title)
-
-    def _label_axes(self) -> None:
-        for side, title in self._titles.items():
-            self.getAxis(side).setTextPen(self._ink)
-            self.setLabel(side, title, color=self._ink, **{"font-size": "8pt"})
-
-    def draw(self, curves: Mapping[str, Curve], title: str = "") -> None:
-        if list(curves) != list(self.lines) or title != self._title:
+    def put(self, curves: Curves | None) -> None:
+        """Shows them, or hides."""
+        self._curves = curves
+        self.setVisible(curves is not None)
+        if curves is None:
+            return
+        bottom, left, lines, title = curves
+        shown: Any = bottom, left, [*lines], title, self._viewer.theme
+        if shown != self._shown:
+            self._shown, theme = shown, get_theme(self._viewer.theme)
+            ink = theme.text.as_hex(format="long")
+            self.setBackground(theme.background.as_hex(format="long"))
+            for side, words in (("bottom", bottom), ("left", left)):
+                self.getAxis(side).setTextPen(ink)
+                self.setLabel(side, words, color=ink, **{"font-size": "8pt"})
             self.clear()
-            self._title = title
-            self.lines = {name: self.plot(connect="finite") for name in curves}
-            key = (
-                f'<span style="color:{colour}">{html.escape(name)}</span>'
-                for name, (*_, colour) in curves.items()
-            )
+            self.lines = {name: self.plot(connect="finite") for name in lines}
+            key = [f'<span style="color:{lines[n][2]}">{html.escape(n)}</span>' for n in lines]
             self.setTitle(" &nbsp; ".join([html.escape(title), *key]), size="8pt")
-            self.plotItem.titleLabel.setMinimumWidth(0)  # a long one would push the plot aside
-            self.plotItem.titleLabel.setMaximumHeight(_TITLE_PIXELS)
+            # A long title would push the plot aside.
+            styled(self.plotItem.titleLabel, minimumWidth=0, maximumHeight=_TITLE_PIXELS)
             self.plotItem.layout.setRowFixedHeight(0, _TITLE_PIXELS)
-        for name, (x, y, colour) in curves.items():
+        for name, (x, y, colour) in lines.items():
             self.lines[name].setData(x, y, pen=colour)
 
 
 class MosaicChart(Chart):
-    """The data's panel, for 3D, where the canvas has no place for a flat picture."""
+    """The data's panel in 3D, where the canvas has no place for a flat picture."""
 
-    clicked = Signal(int, int)  # a receiver or a channel, and the row
-
-    def __init__(self) -> None:
-        super().__init__("", "", "Click a receiver or a channel.")
-        self._shown: tuple[Mosaic, np.ndarray] | None = None
-        self.image, self._mark = pg.ImageItem(axisOrder="row-major"), pg.ScatterPlotItem()
-        for item in (self.image, self._mark):
-            self.getViewBox().addItem(item)
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller, "Click a receiver or a channel.")
+        self._pick, self._box = controller.pick, self.getViewBox()
+        self._image, self._mark = pg.ImageItem(axisOrder="row-major"), pg.ScatterPlotItem()
+        self._box.addItem(self._image)
+        self._box.addItem(self._mark)
         self.invertY()
         self.setMouseEnabled(False, False)
         self.scene().sigMouseClicked.connect(self._on_click)
-        self.hide()
 
-    def draw_mosaic(self, mosaic: Mosaic, items: np.ndarray, item: int, row: int = 0) -> None:
-        self._shown = mosaic, items
-        colours = 255 * ensure_colormap(mosaic.colours).map(np.linspace(0, 1, 256))
-        self.image.setImage(mosaic.joined(), levels=mosaic.limits, lut=colours.astype(np.uint8))
-        sides = ("left", mosaic.rows), ("bottom", mosaic.columns)
-        for (side, names), pitch, size in zip(sides, mosaic.pitch, items.shape, strict=True):
-            self.getAxis(side).setTicks([[(n * pitch + size / 2, s) for n, s in enumerate(names)]])
+    def put_mosaic(self, mosaic: Mosaic, item: int | None, row: int = 0) -> None:
+        """With a square on the pixel of `item`."""
+        self.put(Curves("", "", {}, mosaic.title))
+        self._mosaic, colours = mosaic, ensure_colormap(mosaic.colours).map(np.linspace(0, 1, 256))
+        self._image.setImage(mosaic.image, levels=mosaic.limits, lut=np.uint8(255 * colours))
+        for d, (side, names) in enumerate((("left", mosaic.rows), ("bottom", mosaic.columns))):
+            places = np.arange(len(names)) * mosaic.pitch[d] + mosaic.items.shape[d] / 2
+            self.getAxis(side).setTicks([[*zip(places, names, strict=True)]])
             self.getAxis(side).showLabel(False)
         self.showAxis("left", any(mosaic.rows))
-        marked = np.argwhere(items == item)[:1] + 0.5 + mosaic.pitch * (row, 0)
-        self._mark.setData(pos=marked[:, ::-1], symbol="s", size=7, pen="k", brush="w")
-        self.draw({}, mosaic.title)
+        marked = mosaic.places(item, row)[:1, ::-1]
+        self._mark.setData(pos=marked, symbol="s", size=7, pen="k", brush="w")
 
     def _on_click(self, event: Any) -> None:
-        point = self.getViewBox().mapSceneToView(event.scenePos())
-        pixel = np.floor([point.y(), point.x()]).astype(int)
-        if self._shown and (found := self._shown[0].item_at(self._shown[1], pixel)):
-            self.clicked.emit(*found)
+        point = self._box.mapSceneToView(event.scenePos())
+        self._pick(self._mosaic.item_at(np.array([point.y(), point.x()])))
 
 
 class Plots(QWidget):
-    def __init__(self) -> None:
+    """The misfit of the run on show, and the data of one receiver or channel."""
+
+    def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self.misfit = Chart(
-            "iterate", "misfit", "In units of the noise floor, if there is noise. A curve a stage."
-        )
-        self.traces = Chart(
-            "time, ns", "E, V/m", "Click a receiver or a channel in the data panels."
-        )
-        self.phases = Chart("frequency, GHz", "phase, °", "The phase of the same channel.")
-        self.mosaic = MosaicChart()
-        self.charts = self.misfit, self.mosaic, self.traces, self.phases
-        self._hint = Note()
-        self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self._hint.setMargin(12)
-        stacked(self, self._hint, *self.charts, spacing=0)
-        self.show_hint(True)
+        self._state, chart = controller.state, partial(Chart, controller)
+        self.misfit = chart("In units of the noise floor, if there is noise. A curve a stage.")
+        self.traces = chart("Click a receiver or a channel in the data panels.")
+        self.phases, self.mosaic = chart("The phase of the same channel."), MosaicChart(controller)
+        self._hint = styled(Note(), alignment=Qt.AlignmentFlag.AlignCenter, margin=12)
+        column(self._hint, self.misfit, self.mosaic, self.traces, self.phases, on=self, spacing=0)
+        controller.loop.follow(self.draw, "result")
+        controller.loop.follow(self._draw_data, "panels")
 
-    def show_hint(self, wanted: bool) -> None:
-        """In place of the charts, while no run is on show."""
-        self._hint.say(_HINT if wanted else "")
-        self.misfit.setVisible(not wanted)
-        if wanted:
-            for chart in self.charts:
-                chart.hide()
+    def draw(self) -> None:
+        """A hint stands in place of the charts while no run is on show."""
+        result = self._state.result
+        self._hint.put(
+            "The misfit and the receiver traces appear here during a run." * (not result)
+        )
+        self.misfit.put(self._history(result) if result else None)
 
-    def draw_history(self, run: KeptRun, other: KeptRun | None) -> None:
-        curves = misfit_curves(run.iterates)
-        if other is not None:
-            curves[other.name] = (*misfit_curves(other.iterates)["misfit"][:2], REFERENCE)
-        values = np.concatenate([y for _, y, _ in curves.values()])
-        values = values[np.isfinite(values)]
-        logarithmic = bool(len(values) and values.max() > _DECADE * values.min())
-        self.misfit.setLogMode(y=logarithmic)
-        # pyqtgraph would number every step within a decade, one over the other.
+    def _history(self, result: ResultPicture) -> Curves:
+        """The misfit at each iterate, with an upright line for each refinement."""
+        iterates, other = result.run.iterates, self._state.beside
+        lines, floor = {"misfit": (*_misfits(result.run), FOUND)}, iterates[0].noise_floor
+        if floor:
+            lines["noise floor"] = np.array([0, len(iterates) - 1]), np.ones(2), GUIDE
+        if other:
+            lines[other.name] = *_misfits(other), REFERENCE
+        values = np.concatenate([y for _, y, _ in lines.values()])
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        # Within a decade a logarithmic axis has no numbers, or else all of them over each other.
         decades = [[(power, f"{10.0**power:g}") for power in range(-20, 20)]]
-        self.misfit.getAxis("left").setTicks(decades if logarithmic else None)
-        levels = np.array([iterate.level for iterate in run.iterates])
-        if len(values) and levels[-1]:
-            # An upright line for each refinement.
-            at = np.repeat(np.flatnonzero(np.diff(levels)) + 0.5, 3)
-            heights = np.resize([values.min(), values.max(), np.nan], len(at))
-            curves["refined"] = at, heights, LEVELS[1]
-        left = "misfit / floor" if run.iterates[0].noise_floor else "misfit"
-        self.misfit.draw_curves(Curves("iterate", left, curves))
+        self.misfit.setLogMode(y=bool(high > 10 * low))
+        self.misfit.getAxis("left").setTicks(decades if high > 10 * low else None)
+        if len(at := np.flatnonzero(np.diff([each.level for each in iterates])).repeat(3)):
+            lines["refined"] = at + 0.5, np.resize([low, high, np.nan], len(at)), LEVELS[1]
+        return Curves("iterate", "misfit / floor" if floor else "misfit", lines)
 
-    def draw_probes(self, picture: ResultPicture, solid: bool) -> None:
-        frame, panel, probe = picture.frame, picture.data, picture.probe
-        wanted = panel.charts(frame.data, probe) if panel and probe and frame.data else []
-        for number, chart in enumerate((self.traces, self.phases)):
-            chart.setVisible(number < len(wanted))
-            if number < len(wanted):
-                chart.draw_curves(wanted[number])
-        mosaic = picture.mosaic() if solid else None
-        self.mosaic.setVisible(mosaic is not None)
-        if mosaic and panel and probe:
-            self.phases.hide()  # there is no room for four
-            self.mosaic.draw_mosaic(mosaic, panel.items, probe.item, probe.row)
+    def _draw_data(self) -> None:
+        state, result = self._state, self._state.result
+        charts = result.data.charts(state.probe) if result and result.data else []
+        if result and charts and state.view and state.view.solid:
+            self.mosaic.put_mosaic(result.mosaic(state), *state.probe[1:])
+            del charts[1:]  # there is no room for four
+        else:
+            self.mosaic.put(None)
+        _fill([self.traces, self.phases], charts)
+
+
+class Ports(Page):
+    """One channel of a scan with its band, its checks, and the empty scanner's model."""
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self._state, chart = controller.state, partial(Chart, controller)
+        self.sending = self._port("The port that sends. The button Wave plays its field.")
+        self.receiving = self._port("The port that receives, in the plots.")
+        self.off = Tick(lambda _: controller.toggle_port(self.sending.value()))
+        styled(self.off, "Leaves the first port out, as a click on its antenna does.")
+        tip = "Solves the empty scanner, and plots it beside its scan."
+        self.compare = button("Check the empty scan", tip, controller.check_empty)
+        self.note, self.checks, self.matrix = Note(), Note(), MosaicChart(controller)
+        tip = "The empty scanner. The gain and the cable of each port are fitted, and taken out."
+        self.sizes, self.phases = chart(tip), chart(tip)
+        self.spectrum = chart("Drag an edge of the shaded band.")
+        self.trace = chart("The answer to a pulse that fills the band.")
+        charts = self.matrix, self.sizes, self.phases, self.spectrum, self.trace
+        self.band = band = pg.LinearRegionItem(brush=f"{GUIDE}26", pen=GUIDE)
+        band.sigRegionChangeFinished.connect(
+            lambda: controller.change(band_ghz=tuple(np.round(band.getRegion(), 3).tolist()))
+        )
+        self.spectrum.getViewBox().addItem(band, ignoreBounds=True)
+        for each in charts:
+            each.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Expanding)
+            each.setMinimumHeight(110)
+        ports = narrow(Grid(["Port", self.sending, "to", self.receiving, self.off], wide=(1, 3)))
+        self.hold(ports, self.compare, self.note, *charts, self.checks)
+        controller.loop.follow(self.draw, "setup", "channel", "empty_check", "view", "busy")
+
+    def draw(self) -> None:
+        """Of the channel between the two ports."""
+        state, setup, check = self._state, self._state.setup, self._state.empty_check
+        styled(
+            self.compare,
+            visible=bool(state.scan and state.feeds_mm is not None),
+            enabled=not state.busy,
+        )
+        self.checks.put("\n".join(f"✓ {passed}" for passed in (setup.passed if setup else ())))
+        if setup and setup.antennas:
+            ports, sending = setup.antennas.ports.tolist(), state.channel[0]
+            for box, port in zip((self.sending, self.receiving), state.channel, strict=True):
+                with QSignalBlocker(box):
+                    styled(box, minimum=min(ports), maximum=max(ports), value=port)
+            self._on_port()  # if one was beyond this array's
+            styled(self.off, text=f"{sending} off", checked=sending in setup.settings.ports_off)
+        name, note, scanned, modelled = "S{1},{0}".format(*state.channel), "", [], []
+        raw = setup.raw if setup else None
+        self.matrix.setVisible(solid := bool(raw and state.view and state.view.solid))
+        if raw:
+            if (item := channel_of(raw.ports, state.channel)) is None:
+                note = "This channel is not measured."
+            else:
+                scanned = raw.charts(item, name)
+            if solid:
+                self.matrix.put_mosaic(raw.mosaic, item)
+            if not any(line.moving for line in self.band.lines):
+                with QSignalBlocker(self.band):
+                    styled(self.band, bounds=raw.frequencies_ghz[[0, -1]], region=raw.band_ghz)
+        if check:
+            note = f"The model leaves {check.unexplained:.0%} of all transmissions unexplained"
+            if (item := channel_of(check.spectra.ports, state.channel)) is None:
+                note += ". This channel is not measured, or is off."
+            else:
+                note += f", and {unexplained(check.spectra, item):.0%} of this channel."
+                modelled = bode(check.spectra, item, name, "|S|, dB", "modelled")
+        self.note.put(note)
+        _fill([self.sizes, self.phases], modelled)
+        _fill([self.spectrum, self.trace], scanned)
+
+    def _port(self, tip: str) -> QSpinBox:
+        box = narrow(QSpinBox(), tip, styleSheet="min-width: 30px; padding: 1px 0")
+        box.valueChanged.connect(self._on_port)
+        return box
+
+    def _on_port(self) -> None:
+        self._state.channel = self.sending.value(), self.receiving.value()
+
+
+def _fill(charts: list[Chart], contents: list[Curves]) -> None:
+    """Those that are left over are hidden."""
+    for chart, curves in zip_longest(charts, contents):
+        chart.put(curves)
+
+
+def _misfits(run: KeptRun) -> tuple[np.ndarray, np.ndarray]:
+    """The iterates' numbers, and their misfits over the noise floor if the data have noise.
+
+    Each stage fits its own band of the data, so NaN parts the stages. It also stands for a misfit
+    of zero, which has no place on a logarithmic axis.
+    """
+    iterates = run.iterates
+    points = [
+        (n, each.misfit / (each.noise_floor or 1) or np.nan) for n, each in enumerate(iterates)
+    ]
+    breaks = np.flatnonzero(np.diff([each.stage for each in iterates])) + 1
+    numbers, misfits = np.insert(points, breaks, np.nan, axis=0).T
+    return numbers, misfits

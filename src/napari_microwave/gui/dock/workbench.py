@@ -1,110 +1,362 @@
-"""The plugin's widget. It puts the dock together, opens it in a window, and closes it."""
+"""The plugin's widget: the buttons, the status and the tabs, and their ties to napari's window."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
-from weakref import ref
+from functools import partial
+from typing import Any, cast
 
+import numpy as np
 from napari.components import ViewerModel
-from qtpy.QtCore import QEvent
-from qtpy.QtWidgets import (
-    QApplication,
+from napari.layers import Labels
+from qtpy.QtCore import QEvent, QObject, QSignalBlocker, QSize, QTimer
+from qtpy.QtGui import QKeySequence
+from qtpy.QtWidgets import QApplication, QMessageBox, QProgressBar, QTabWidget, QWidget
+
+from napari_microwave.errors import InputError
+from napari_microwave.gui.compilation import compiler
+from napari_microwave.gui.controller import NO_PHANTOM, Controller
+from napari_microwave.gui.dock.files import Files
+from napari_microwave.gui.dock.form import Form, fault, in_form_words
+from napari_microwave.gui.dock.inspector import Inspector, RunTable
+from napari_microwave.gui.dock.measure import Profile, Regions
+from napari_microwave.gui.dock.plots import Plots, Ports
+from napari_microwave.gui.dock.widgets import (
+    ERROR,
+    WARNING,
+    Note,
+    Page,
+    button,
+    capitalised,
+    column,
+    confirmed,
+    row,
+    styled,
 )
+from napari_microwave.gui.inputs import in_3d
+from napari_microwave.gui.pictures.marks import shown_at
+from napari_microwave.gui.pictures.panels import Panel, Picture
+from napari_microwave.gui.runs import duration
+from napari_microwave.gui.state import State
 
-from napari_microwave.errors import SettingError
-from napari_microwave.gui.canvas.napari_private import main_window
-from napari_microwave.gui.dock.buttons import Buttons
-from napari_microwave.gui.dock.commands import Commands
-from napari_microwave.gui.dock.files import FileMenu
-from napari_microwave.gui.dock.parts import Parts
-from napari_microwave.gui.dock.save_key import SaveKey
-from napari_microwave.gui.dock.session import Session
-from napari_microwave.gui.dock.wiring import Wiring
-from napari_microwave.gui.work.compilation import compiler
+WIDTH = 300
+_RUN = "Reconstructs. A phantom's measurements are simulated first."
+_NOT_OPEN = "To run again, open this result's phantom or scan."
+_VERDICTS = {True: "The image explains the data.", False: "The image does NOT explain the data."}
+_SCORES = {
+    "blurred_error": "blurred error {:.2f}",
+    "conductivity_blurred_error": "of σ {:.2f}",
+    "dice": "Dice {:.2f}",
+    "centroid_mm": "centroid {:.1f}\N{NO-BREAK SPACE}mm",
+}
+_CLICK_PIXELS, _ANTENNA_PIXELS = 4, 8
 
 
-class Workbench(Parts):
-    def __init__(self, napari_viewer: ViewerModel) -> None:
-        # napari hands over a proxy, through which a layer is never the same object twice.
-        viewer: Any = getattr(napari_viewer, "__wrapped__", napari_viewer)
+class Workbench(QWidget):
+    """The dock. It makes a controller for its window's state, and a view for each part of that."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
         compiler()
-        window: Any = main_window(viewer)
-        session = Session.of(window)
-        if session.workbench and (former := session.workbench()) is not None:
-            former.make_way()
-        super().__init__(viewer, session)
-        session.workbench, self._closed = ref(self), False
-        self.commands = Commands(self)
-        self.files = FileMenu(self, self.commands)
-        self.buttons = Buttons(self, self.commands, self.files)
-        self.column.insertWidget(0, self.buttons)  # on top, where no message can move them
-        self._wiring = Wiring(self, self.commands, self.files, self.buttons)
-        self._save_key = SaveKey(viewer, self.files.save_labels, self)
-        if window is not None:
-            window.installEventFilter(self._save_key)
-            viewer.window.plugins_menu.triggered.connect(self._on_menu)
-        viewer.events.theme.connect(self._apply_theme)
-        application: Any = QApplication.instance()
-        assert application is not None
-        application.aboutToQuit.connect(self.shut_down)
-        # A window that closes deletes its docks without a word to them.
-        worker = self.runner.worker
-        self.destroyed.connect(lambda: worker.abandon())
-        self.setAcceptDrops(True)
+        # napari hands over a proxy, through which a layer is never the same object twice.
+        self.viewer = viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        window = viewer.window._qt_window if hasattr(viewer, "window") else None
+        for former in window.findChildren(Workbench) if window else ():
+            former.shut_down()  # this one takes over its runs
+            with suppress(LookupError):
+                viewer.window.remove_dock_widget(former)
+        self.state = (window.findChild(Keeper) or Keeper(window)).state if window else State()
+        self.controller = controller = Controller(viewer, self.state, self)
+        self.files = files = Files(controller)
+        self.buttons, self.form = Buttons(controller, files), Form(controller)
+        self.status, self.plots, self.ports = (
+            Status(controller),
+            Plots(controller),
+            Ports(controller),
+        )
+        self.inspector, self.run_table = Inspector(controller), RunTable(controller, files)
+        self.regions, self.profile = Regions(controller, files), Profile(controller, files)
+        self.measure, self._mouse = (
+            _tabs(Regions=self.regions, Profile=self.profile),
+            Mouse(controller),
+        )
+        pages = {"Plots": self.plots, "Scan": self.ports, "Inspect": self.inspector}
+        pages |= {"Measure": self.measure, "Runs": self.run_table, "Settings": self.form}
+        self.tabs, self._names = _tabs(**pages), [*pages]
+        self.tabs.setStyleSheet("QTabBar::tab { font-size: 8.5pt; padding: 3px 3px }")
+        self.tabs.currentChanged.connect(lambda index: self.state.update(tab=self._names[index]))
+        # The buttons are on top, where no message can move them.
+        column(self.buttons, self.form.top, self.status, self.tabs, on=self, spacing=4)
+        styled(self, minimumWidth=WIDTH, acceptDrops=True).layout().setContentsMargins(4, 2, 4, 2)
         viewer.tooltip.visible = True  # it names the tissue under the pointer
-        self._apply_theme()
-        self._wiring.follow_phantom()
-        self.buttons.refresh()
-        if session.settings is not None:
-            self.form.settings = session.settings
-        self.inspector.select(session.shown)
+        loop, job = controller.loop, controller.job
+        loop.follow(self.draw)
+        loop.listen(self._on_mode, viewer.dims.events.ndisplay)
+        loop.listen(self.shut_down, cast(QApplication, QApplication.instance()).aboutToQuit)
+        self._saving = loop.timer(files.save_labels)  # Qt may offer one key several times
+        # A window that closes deletes its docks without a word to them.
+        self.destroyed.connect(lambda: job.task and job.task.stop.set())
+        if window:
+            window.installEventFilter(self)
+            loop.closing.callback(window.removeEventFilter, self)
+            loop.listen(self._on_menu, viewer.window.plugins_menu.triggered)
 
     @property
     def settled(self) -> bool:
         """Nothing is being computed or drawn."""
-        working = self.runner.busy or self.files.worker.busy
-        return not working and all(
-            p.settled for p in (self.previewer, self.presenter, self.regions)
-        )
+        return self.controller.loop.settled
+
+    def draw(self) -> None:
+        """A tab is offered only where it applies."""
+        state, tabs = self.state, self.tabs
+        ported, imaged = state.scan or state.feeds_mm is not None, state.result or state.radar
+        with QSignalBlocker(tabs):
+            for index, applies in enumerate((True, ported, state.runs, imaged, state.runs, True)):
+                if tabs.isTabVisible(index) != bool(applies):
+                    tabs.setTabVisible(index, bool(applies))
+            if tabs.isTabVisible(index := self._names.index(state.tab)):
+                tabs.setCurrentIndex(index)
+        tabs.setTabText(1, "Scan" if state.scan else "Ports")
+        state.tab = self._names[tabs.currentIndex()]
 
     def shut_down(self) -> None:
-        if not self._closed:
-            self._closed = True
-            self.runner.worker.cancel()
-            self.session.running, self.session.shown = None, self.inspector.run
-            with suppress(SettingError):
-                self.session.settings = self.form.settings
-            for part in (self.previewer, self.presenter, self.pointer, self.picker, self._wiring):
-                part.close()
-            self.regions.stop()
-            self._save_key.deleteLater()
-            self.viewer.events.theme.disconnect(self._apply_theme)
+        """Interrupts a run, and lets go of the viewer. The state stays with the window."""
+        self.controller.loop.close()
 
-    def make_way(self) -> None:
-        """For another workbench in the same window, which takes over its runs."""
-        if not self._closed:
-            self.shut_down()
-            with suppress(LookupError):
-                self.viewer.window.remove_dock_widget(self)
+    def sizeHint(self) -> QSize:
+        """As narrow as it may be."""
+        return QSize(WIDTH, 600)
 
     def event(self, event: Any) -> bool:
-        # napari closes a dock by taking the widget out of it, without a close event.
+        """napari closes a dock by taking the widget out of it, without a close event."""
         orphaned = event.type() == QEvent.Type.ParentChange and self.parent() is None
         if orphaned or event.type() == QEvent.Type.Close:
             self.shut_down()
         return super().event(event)
 
+    def eventFilter(self, window: Any, event: Any) -> bool:
+        """Takes Ctrl+S on a Labels layer. napari's dialog starts on a writer that refuses NIfTI."""
+        offered = event.type() == QEvent.Type.ShortcutOverride
+        saving = offered and event.matches(QKeySequence.StandardKey.Save)
+        if taken := saving and isinstance(self.viewer.layers.selection.active, Labels):
+            event.accept()
+            self._saving.start(0)
+        return taken
+
     def dragEnterEvent(self, event: Any) -> None:
+        """Files may be dropped on it."""
         event.setAccepted(any(url.isLocalFile() for url in event.mimeData().urls()))
 
     def dropEvent(self, event: Any) -> None:
-        self.files.open_later([url.toLocalFile() for url in event.mimeData().urls()])
+        """They open later, since the program that they come from waits until this returns."""
+        paths = [url.toLocalFile() for url in event.mimeData().urls()]
+        QTimer.singleShot(0, partial(self.files.open, paths))
 
-    def _apply_theme(self) -> None:
-        for chart in (*self.plots.charts, *self.ports.charts, self.profile.chart):
-            chart.apply_theme(self.viewer.theme)
+    def _on_mode(self) -> None:
+        if self.viewer.dims.ndisplay == 3 and self.state.result:
+            self.state.tab = "Inspect"  # it has the threshold and the cut
 
     def _on_menu(self, action: Any) -> None:
         """napari's entry for the workbench would hide it, if it is open."""
-        if "Workbench (Microwave" in action.text() and (dock := self.parentWidget()) is not None:
+        if "Workbench (Microwave" in action.text() and (dock := self.parentWidget()):
             dock.show()
             dock.raise_()
+
+
+class Keeper(QObject):
+    """Keeps the state while napari's window lives, and asks before quitting loses a run."""
+
+    def __init__(self, window: Any) -> None:
+        super().__init__(window)
+        self.state = State()
+        window.installEventFilter(self)
+
+    def eventFilter(self, window: Any, event: Any) -> bool:
+        """`viewer.close()` has closed the canvas already, and nobody may be there to answer."""
+        if event.type() != QEvent.Type.Close:
+            return False
+        running, answers = self.state.running, QMessageBox.StandardButton
+        unsaved = [run.name for run in self.state.runs if run.unsaved and run is not running]
+        losses = f"{running.name} is still running. " if running else ""
+        if unsaved:
+            losses += f"{', '.join(unsaved)} {'are' if unsaved[1:] else 'is'} not saved. "
+        watched = any(part.isVisible() for part in window.centralWidget().findChildren(QWidget))
+        question = f"{losses}The workbench's Files menu saves a result. Quit all the same?"
+        if losses and watched and not confirmed(window, question, answers.Discard, answers.Cancel):
+            event.ignore()
+            return True
+        return False
+
+
+class Buttons(QWidget):
+    """Those on top of the dock. Each is offered only where it applies."""
+
+    def __init__(self, controller: Controller, files: Files) -> None:
+        super().__init__()
+        self._state = controller.state
+        self.run = button("Run", _RUN, controller.run, styleSheet="font-weight: bold")
+        tip = "Holds a run, or carries on with an unfinished one."
+        self.pause = button("Pause", tip, controller.pause_or_resume)
+        self.cancel = button("Cancel", "Stops, and keeps the iterates.", controller.cancel)
+        tip = "Plays |E| of a plane wave, or of one port of a scanner."
+        self.wave = button("Wave", tip, controller.play_wave)
+        tip = "A radar image of a scan: where it scatters, not its ε."
+        self.radar = button("Beamform", tip, controller.beamform)
+        self.figure = button(
+            "Figure…", "Exports what is on show, for a paper.", files.figure.trigger
+        )
+        second = row(self.wave, self.radar, self.figure, files)
+        column(row(self.run, self.pause, self.cancel), second, on=self, spacing=3)
+        controller.loop.follow(self.draw)
+
+    def draw(self) -> None:
+        """The tooltip of Run says why it is off."""
+        state, run, free = self._state, self._state.run, not self._state.running
+        obstacle = str(state.refusal or (state.setup.obstacle if state.setup else ""))
+        if not state.layer:
+            obstacle = _NOT_OPEN if run else NO_PHANTOM
+        styled(self.run, in_form_words(obstacle) or _RUN, enabled=not obstacle)
+        resumable = bool(run and not state.busy and not run.complete and (run.input or run.truth))
+        name = "Resume" if state.on_hold or resumable else "Pause"
+        styled(self.pause, text=name, enabled=state.busy or resumable)
+        self.cancel.setEnabled(state.busy)
+        pulsed = state.layer and not state.measured and state.typed["sources"] == "plane_waves"
+        styled(self.wave, visible=bool(pulsed) or state.feeds_mm is not None, enabled=free)
+        styled(self.radar, visible=bool(state.scan), enabled=free)
+        self.figure.setVisible(bool(state.result or state.radar))
+
+
+class Status(Page):
+    """The progress bar, and all that is said. Its height is fixed, so that nothing below moves."""
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self._state = controller.state
+        self.bar = styled(QProgressBar(), "An estimate of the work done", fixedHeight=16)
+        self.error, self.verdict, self.warning = Note(ERROR), Note(), Note(WARNING)
+        self.text, self.scores, self.estimate, self.credit = Note(), Note(), Note(), Note()
+        first = self.error, self.bar, self.verdict, self.text, self.estimate
+        self.hold(*first, self.warning, self.scores, self.credit)
+        styled(self, fixedHeight=118, styleSheet="QLabel { font-size: 8.5pt }")
+        controller.loop.follow(self.draw)
+
+    def draw(self) -> None:
+        """An error that belongs to a field is shown there instead."""
+        state, activity, result = self._state, self._state.activity, self._state.result
+        error, picture = state.error or state.refusal, state.picture
+        self.error.put("" if error is None or fault(error)[0] else _explained(error))
+        self.text.put(in_form_words(state.message) or (activity.text if activity else ""))
+        self.bar.setVisible(bool(activity))
+        if activity:
+            _, share, left = activity
+            words = (
+                ", paused" if state.on_hold else f", about {duration(left)} left" if left else ""
+            )
+            steps = 0 if share is None else 1000
+            styled(self.bar, maximum=steps, value=round(steps * (share or 0)), format=f"%p%{words}")
+        said = picture if picture and (result or not state.refusal) else Picture()
+        self.estimate.put(
+            said.summary or ("" if state.layer else _NOT_OPEN if result else NO_PHANTOM)
+        )
+        self.warning.put(in_form_words("\n".join(said.warnings)))
+        self.credit.put(said.credit)
+        known = [
+            form.format(said.scores[k])
+            for k, form in _SCORES.items()
+            if said.scores.get(k) is not None
+        ]
+        self.scores.put(capitalised(", ".join(known)))
+        if (verdict := _VERDICTS.get(said.explained, "")) != self.verdict.text():
+            colour = "#3fa34d" if said.explained else ERROR
+            styled(self.verdict, styleSheet=f"font-weight: bold; color: {colour}").put(verdict)
+
+
+class Mouse:
+    """The mouse on the canvas: a click picks a channel or a port, unless a tool is armed."""
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller, self._state, self._viewer = (
+            controller,
+            controller.state,
+            controller.viewer,
+        )
+        loop, callbacks = controller.loop, self._viewer.mouse_drag_callbacks
+        loop.listen(self._arm, self._state.events.tool)
+        callbacks.append(self._on_press)
+        loop.closing.callback(callbacks.remove, self._on_press)
+        loop.closing.callback(self._state.update, tool="")
+
+    def _arm(self, tool: str) -> None:
+        viewer = self._viewer
+        if tool:
+            viewer.dims.ndisplay = 2
+            if layer := viewer.layers.selection.active:
+                layer.mode = "pan_zoom"  # a brush would paint along the line
+        viewer.scene.camera.mouse_pan = not tool
+
+    def _on_press(self, viewer: ViewerModel, event: Any) -> Iterator[None]:
+        """napari resumes this at each move, and at the release."""
+        state, view, pixel, dragged = self._state, self._state.view, np.array(event.pos), False
+        if view is None:
+            return
+        start = in_3d(event.position)
+        under = (
+            None if view.solid else next(filter(partial(self._holds, start), state.panels), None)
+        )
+        yield
+        while event.type == "mouse_move":
+            dragged = dragged or np.abs(event.pos - pixel).max() > _CLICK_PIXELS
+            if dragged and under and state.tool == "line":
+                state.line_role = under.role
+                state.set_line(view.lifted([start, in_3d(event.position)] - under.shift_mm))
+            yield
+        tool, state.tool = state.tool, ""
+        if tool == "spread":
+            self._controller.image_point(
+                view.lifted(start - under.shift_mm) if under and under.volume else None
+            )
+        elif dragged:
+            return
+        elif tool == "line":
+            state.line = ()
+        elif under and under.pick:
+            self._controller.pick(under.pick(view.flat(start - under.shift_mm)))
+        else:
+            self._click_antenna(pixel)
+
+    def _holds(self, point: np.ndarray, panel: Panel) -> bool:
+        """Whether a panel lies under the mouse. In napari's grid, each layer has its own room."""
+        viewer, layers, view = self._viewer, self._viewer.layers, self._state.view
+        away = np.abs(view.flat(point - panel.shift_mm - panel.centre_mm))
+        if panel.layer not in layers or (away > panel.size_mm / 2).any():
+            return False
+        room = viewer.canvas.grid.position(layers.index(panel.layer), layers)
+        return room == (viewer.cursor.viewbox or (0, 0))
+
+    def _click_antenna(self, pixel: np.ndarray) -> None:
+        state, setup, overlay = self._state, self._state.setup, self._controller.canvas.overlay
+        active, view = self._viewer.layers.selection.active, state.view
+        if not (setup and setup.antennas and overlay) or active and active.mode != "pan_zoom":
+            return
+        if (panel := state.panels[0]).layer is state.layer and state.layer.visible:
+            marks = overlay.project(panel, shown_at(setup.antennas, view, setup.antenna_box(view)))
+            distances = np.linalg.norm(marks - pixel, axis=1)
+            if distances.min() <= _ANTENNA_PIXELS:
+                self._controller.toggle_port(int(setup.antennas.ports[distances.argmin()]))
+
+
+def _tabs(**pages: QWidget) -> QTabWidget:
+    tabs = QTabWidget()
+    for name, page in pages.items():
+        tabs.addTab(page, name)
+    return tabs
+
+
+def _explained(error: Exception) -> str:
+    """One message for the user."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Raise `sampling_mm`, or crop the phantom."
+    if isinstance(error, OSError):
+        return f"{error}. Check the folder, its permissions and the free space."
+    return f"Unexpected {type(error).__name__}: {error}. Please report it; the log has the details."

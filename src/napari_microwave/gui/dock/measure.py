@@ -1,0 +1,313 @@
+"""The Measure tab: the numbers of each region that is painted or drawn, and a line's profile."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from itertools import cycle, islice
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+from napari.layers import Labels, Shapes
+from napari.utils.colormaps import CyclicLabelColormap
+from qtpy.QtWidgets import QLineEdit, QWidget
+from scipy.ndimage import affine_transform
+
+from napari_microwave.analysis.readings import (
+    GLAND_PERMITTIVITY,
+    SKIN_MM,
+    TISSUE_CLASSES,
+    polygon_mask,
+    profile,
+    region_statistics,
+    tissue_classes,
+)
+from napari_microwave.gui.canvas.layers import Steps, appended
+from napari_microwave.gui.controller import Controller
+from napari_microwave.gui.dock.files import Files
+from napari_microwave.gui.dock.plots import Chart
+from napari_microwave.gui.dock.widgets import (
+    ERROR,
+    Grid,
+    Note,
+    Rows,
+    Table,
+    button,
+    column,
+    narrow,
+    row,
+    styled,
+    written,
+)
+from napari_microwave.gui.geometry import Viewpoint
+from napari_microwave.gui.inputs import IN_MM, PHANTOM, ROLE, in_3d, mm_per_unit
+from napari_microwave.gui.pictures.data import Curves
+from napari_microwave.gui.pictures.marks import FOUND, GUIDE, REFERENCE
+from napari_microwave.gui.writers import WRITER, write_drawn
+from napari_microwave.model.phantoms.tissues import Tissue
+
+Masks = Iterator[tuple[str, np.ndarray]]  # each region's name, and its voxels
+
+_PURPOSE = "napari_microwave.regions"  # in the metadata of our Labels layers: a key of `_COLOURS`
+# They stand out on the colour map of the images. The first is that of no label.
+_COLOURS = {
+    "Region": ["transparent", "#35c48b", "#ff4fd8", "#19b5d8", "#b6f23a"],
+    "Tissues": ["transparent", "#9aa3b0", "#1f5fff", "#ffffff"],
+}
+_PAINTING_MS, _MOST_REGIONS, _BRUSH_MM = 120, 64, 10
+_EDITS = ("data", "paint", "set_data", "visible", "name", "scale", "translate")
+_WORDS = {
+    "volume_ml": "volume, ml",
+    "area_mm2": "area, mm²",
+    "permittivity": "ε",
+    "conductivity": "σ",
+    "reference": "ref.",
+    "_": " ",
+}
+_TURN = np.exp(2j * np.pi * np.arange(64) / 64).view(float).reshape(-1, 2)  # round an ellipse
+
+
+class Regions(QWidget):
+    """A table of every visible Labels layer and shape, which follows as they are made."""
+
+    def __init__(self, controller: Controller, files: Files) -> None:
+        super().__init__()
+        self._controller, self._state, self._loop = controller, controller.state, controller.loop
+        self._layers, loop = controller.viewer.layers, controller.loop
+        self._worker, self._labeller, self._timer = (
+            loop.worker(),
+            loop.worker(),
+            loop.timer(self.draw),
+        )
+        self._put_away: WeakSet[Labels] = WeakSet()
+        self.table, self._hint = Table(), Note()
+        self.paint = button("Paint", "Gives you a brush, with a new label each time.", self._paint)
+        self.tissues = button(
+            "Tissues",
+            f"Labels the outer {SKIN_MM:g} mm as skin, ε from {GLAND_PERMITTIVITY:g} as gland, and "
+            "the rest as fat. The outline is the phantom's if that is open, or else the image's.",
+            self._label_tissues,
+        )
+        tip = "Writes the table as CSV. σ is in S/m."
+        self.export = files.export_button("regions.csv", tip, lambda: self.rows)
+        column(row(self.paint, self.tissues, self.export), self._hint, self.table, None, on=self)
+        self._show([])
+        loop.follow(self._watch, "panels")
+        loop.listen(self._watch, self._layers.events.inserted, self._layers.events.removed)
+
+    def draw(self) -> None:
+        """Measures the regions in a thread. One measurement is finished before the next."""
+        view, volumes = self._state.view, {v.key: v.values for v in self._state.volumes if v.key}
+        self.tissues.setVisible(bool(self._state.result))
+        self._follow(view if volumes else None)
+        if self._worker.isActive():
+            self._expect()
+        elif view and volumes and (regions := [*self._regions()]):
+            self._worker.submit(lambda _: _measured(regions, view, volumes), self._show)
+        else:
+            self._show([])
+
+    def _watch(self) -> None:
+        for layer in self._layers:
+            if isinstance(layer, Labels | Shapes):
+                self._loop.listen(
+                    self._expect, *(layer.events[n] for n in _EDITS if n in layer.events)
+                )
+        self._expect()
+
+    def _expect(self) -> None:
+        if not self._timer.isActive():
+            self._timer.start(_PAINTING_MS)
+
+    def _regions(self) -> Iterator[Callable[[Viewpoint], Masks]]:
+        """What is painted or drawn, in a form that a thread may use."""
+        shifts = [panel.shift_mm for panel in self._state.panels if panel.volume]
+        for layer in (each for each in self._layers if each.visible and each.ndim <= 3):
+            origin, step = np.multiply([layer.translate, layer.scale], mm_per_unit(layer.units))
+            if isinstance(layer, Labels) and not layer.multiscale:
+                names = {t.value: t.key for t in Tissue} if PHANTOM in layer.metadata else {}
+                names = TISSUE_CLASSES if layer.metadata.get(_PURPOSE) == "Tissues" else names
+                yield partial(_painted, layer.name, names, layer.data, origin, step)
+            elif isinstance(layer, Shapes) and layer.ndim == 3:
+                for n, (kind, corners) in enumerate(
+                    zip(layer.shape_type, layer.data, strict=False)
+                ):
+                    if kind not in ("line", "path"):
+                        yield partial(_drawn, kind, n + 1, origin + step * corners, shifts)
+
+    def _follow(self, view: Viewpoint | None) -> None:
+        """Our layers stay on a 2D image, and give way to a picture on other voxels."""
+        for layer in (each for each in self._layers if _PURPOSE in each.metadata):
+            if view and np.array_equal(layer.data.shape, view.shape):
+                if layer in self._put_away:
+                    self._put_away.remove(layer)
+                    layer.visible = True
+                if view.thin is not None and layer.translate[view.thin] != view.position_mm:
+                    layer.translate = view.lifted(np.array(layer.translate))
+            elif layer.visible:
+                layer.visible = False
+                self._put_away.add(layer)
+                if self._layers.selection.active is layer:
+                    self._layers.selection.active = self._controller.canvas.layers.get(
+                        "Permittivity"
+                    )
+
+    def _show(self, rows: Rows) -> None:
+        self.rows = rows
+        self.table.put([{_in_words(key): value for key, value in each.items()} for each in rows])
+        self.table.setVisible(bool(rows))
+        self.export.setEnabled(bool(rows))
+        full = f"Only the first {_MOST_REGIONS} regions are measured." * (
+            len(rows) == _MOST_REGIONS
+        )
+        hint = "Paint or draw on the image. Every visible Labels or Shapes layer is measured."
+        self._hint.put(full if rows else hint)
+
+    def _paint(self) -> None:
+        self._controller.viewer.dims.ndisplay = 2
+        self._loop.gradually(self._fill("Region", None))
+
+    def _label_tissues(self) -> None:
+        if result := self._state.result:
+            values, transform = result.without_chest(result.images["found"][0]), result.transform
+            given = values, transform.spacing_mm, transform.scene.background, result.body
+            self._labeller.submit(
+                lambda _: tissue_classes(*given),
+                lambda labels: self._loop.gradually(self._fill("Tissues", labels)),
+            )
+
+    def _fill(self, name: str, labels: np.ndarray | None) -> Steps:
+        """Gives our layer of that name these labels, or else a brush. It is made if need be."""
+        layers, view = self._layers, self._state.view
+        if view is None:
+            return
+        place = view.shape, view.spacing_mm, view.origin_mm
+        for layer in (each for each in layers if each.metadata.get(_PURPOSE) == name):
+            if np.allclose([layer.data.shape, layer.scale, layer.translate], place):
+                layer.visible = True
+                yield
+                layers.move(layers.index(layer), len(layers))
+                break
+        else:
+            style = {"colormap": CyclicLabelColormap(_COLOURS[name]), "opacity": 0.6, **IN_MM}
+            style |= {"name": name, "scale": view.spacing_mm, "translate": view.origin_mm}
+            layer = Labels(
+                np.zeros(view.shape, np.uint8), metadata={ROLE: "", _PURPOSE: name}, **style
+            )
+            layer.metadata[WRITER] = partial(
+                write_drawn, layer.data, view
+            )  # always filled in place
+            layer.n_edit_dimensions = 3 if view.thin is None else 2
+            layer.brush_size = max(round(_BRUSH_MM / view.spacing_mm.min()), 1)
+            yield
+            yield from appended(layers, layer)
+        if labels is None:
+            layers.selection.active = layer
+            layer.selected_label, layer.mode = min(int(layer.data.max()) + 1, 255), "paint"
+        else:
+            layer.data[...] = labels
+            layer.refresh()
+
+
+class Profile(QWidget):
+    """The values along a line, of the image that it was drawn on and of all like it."""
+
+    def __init__(self, controller: Controller, files: Files) -> None:
+        super().__init__()
+        self._state, self._columns = controller.state, dict[str, np.ndarray]()
+        self._line: tuple[float, ...] = ()
+        tip = "Then drag across any image. A click removes the line."
+        self.pencil = button("Draw", tip, partial(controller.arm, "line"), checkable=True)
+        self.export = files.export_button("profile.csv", "Writes the profile as CSV.", self._rows)
+        self.ends, self.problem = (QLineEdit(), QLineEdit()), Note(ERROR)
+        self.chart = Chart(controller, "The values along the green line.")
+        for entry in self.ends:
+            narrow(
+                entry, "An end of the line, as x, y and z in mm.", placeholderText="x y z, in mm"
+            )
+            entry.textEdited.connect(lambda: self.problem.put(""))
+            entry.editingFinished.connect(self._on_typed)
+        typed = Grid(["From", self.ends[0], "to", self.ends[1]], wide=(1, 3))
+        column(row(self.pencil, self.export), typed, self.problem, self.chart, None, on=self)
+        controller.loop.follow(self.draw, "line", "tool", "panels")
+
+    def draw(self) -> None:
+        """A line that lies outside the image of another subject is removed."""
+        state, view, line = self._state, self._state.view, np.reshape(self._state.line, (-1, 3))
+        self.pencil.setChecked(state.tool == "line")
+        if state.line != self._line:
+            self._line, self._box_mm = state.line, view and view.box_mm
+            for n, entry in enumerate(self.ends):
+                styled(entry, text=written(state.line[3 * n : 3 * n + 3]), cursorPosition=0)
+        self.export.setEnabled(shown := bool(state.line and state.volumes))
+        if not (shown and view):
+            self.chart.put(None)
+            return
+        outside = (line != line.clip(*view.box_mm)).any(axis=0) & (view.shape > 1)
+        if (outside & (view.box_mm != self._box_mm)).any():
+            state.line = ()
+        first, *others = sorted(state.volumes, key=lambda volume: volume.role != state.line_role)
+        alike, lines = [first, *(each for each in others if each.quantity == first.quantity)], {}
+        for volume, colour in zip(alike, cycle((FOUND, REFERENCE, GUIDE))):
+            distance, values = profile(volume.values, view.spacing_mm, line - view.origin_mm)
+            lines[volume.name] = distance, values, colour
+        self.chart.put(Curves("distance, mm", first.quantity, lines))
+        x, y, z = np.linspace(line[0], line[1], len(distance)).T
+        self._columns = {"distance_mm": distance, "x_mm": x, "y_mm": y, "z_mm": z}
+        self._columns |= {f"{name} ({first.quantity})": lines[name][1] for name in lines}
+
+    def _rows(self) -> Rows:
+        lines = np.transpose([*self._columns.values()]).tolist()
+        return [dict(zip(self._columns, line, strict=True)) for line in lines]
+
+    def _on_typed(self) -> None:
+        ends = [entry.text().replace(",", " ").split() for entry in self.ends]
+        if not any(ends):
+            self._state.line = ()
+        elif all(ends):
+            try:
+                self._state.set_line(np.asarray_chkfinite(ends, float).reshape(2, 3))
+            except ValueError:
+                self.problem.put("Give each end as three numbers: x, y and z in mm.")
+
+
+def _measured(regions: list[Any], view: Viewpoint, volumes: Mapping[str, np.ndarray]) -> Rows:
+    """A row for each region that covers a voxel."""
+    masks = (each for region in regions for each in region(view) if each[1].any())
+    return [
+        {"region": name, **region_statistics(mask, view.spacing_mm, volumes)}
+        for name, mask in islice(masks, _MOST_REGIONS)
+    ]
+
+
+def _painted(
+    name: str, names: Mapping[int, str], labels: Any, origin_mm: Any, step_mm: Any, view: Viewpoint
+) -> Masks:
+    """Each voxel takes the label at its centre. A 2D layer holds in every slice, as it is drawn."""
+    labels, per_mm = np.array(labels, copy=None, ndmin=3), in_3d(1 / step_mm)
+    first = (view.origin_mm - in_3d(origin_mm)) * per_mm
+    first = np.where(view.shape > 1, first, first.clip(0, np.subtract(labels.shape, 1)))
+    steps = view.spacing_mm * per_mm
+    labels = affine_transform(
+        labels, np.diag(steps), first, view.shape, order=0, mode="grid-constant"
+    )
+    for label in np.unique(labels[labels != 0]).tolist():
+        yield names.get(label, f"{name} {label}"), labels == label
+
+
+def _drawn(
+    kind: str, number: int, corners_mm: np.ndarray, shifts_mm: Any, view: Viewpoint
+) -> Masks:
+    """A shape, which is one voxel thick. It counts on whichever image it was drawn."""
+    middle = corners_mm.mean(axis=0)
+    if kind == "ellipse":  # its corners are those of its box
+        corners_mm = middle + _TURN @ (corners_mm[[1, 3]] - corners_mm[0]) / 2
+    away = middle - view.box_mm.mean(axis=0)
+    shift = min([0, *shifts_mm], key=lambda shift: np.linalg.norm(away - shift))
+    voxels = (corners_mm - shift - view.origin_mm) / view.spacing_mm
+    yield f"{kind} {number}", polygon_mask(tuple(view.shape), voxels)
+
+
+def _in_words(key: str) -> str:
+    for part, words in _WORDS.items():
+        key = key.replace(part, words)
+    return key

@@ -1,0 +1,151 @@
+"""The scanner round a scene: outlines in a slice, glass with edges in 3D, and wires in both."""
+
+from collections.abc import Collection, Iterator
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from napari_microwave.gui.geometry import Viewpoint, bounds, longest_side, unit
+from napari_microwave.gui.pictures.marks import GUIDE, MEASURED, NEAR_SHARE, Lines, chain, isolines
+from napari_microwave.gui.pictures.panels import CLEAR, FAINT, SCANNER, Drawing, Patch, lit, surface
+from napari_microwave.model.materials import AIR
+from napari_microwave.model.scanner import Scanner, Solid
+
+_BEYOND_MM = np.array([[-8], [8]])  # so much is shown of what has no end
+_SAMPLES, _HATCH = 280, 7  # across a slice, and between the strokes that fill metal
+_FINEST_MM = 2.0  # of the triangles round a hole
+_SMALL_SHARE = 0.6  # of the scanner's size: a smaller part would be lost in a wall's faint glass
+_CREASE = np.cos(np.radians(35))  # faces that meet more sharply have an edge drawn
+
+
+class DrawnScanner:
+    """A scene's scanner as it is seen. If the scene has none, nothing is drawn.
+
+    `box_mm` holds the scene's domain and the scanner. `entries` names each kind of solid.
+    """
+
+    def __init__(self, view: Viewpoint, ports_off: Collection[int]) -> None:
+        self._view, self._off, self.box_mm = view, ports_off, view.domain_mm
+        self._scanner: Any = view.scene.scanner
+        self._kinds: dict[Solid, str] = {}
+        if scanner := self._scanner:
+            corners = np.array(list(product(*(scanner.bounds_mm + _BEYOND_MM).T)))
+            self.box_mm = bounds(self.box_mm, view.from_world(corners))
+            self._kinds = {s: _kind(scanner, s) for s in scanner.solids if s.material != AIR}
+        others = {solid.material.name for solid, kind in self._kinds.items() if kind == "other"}
+        names = {"other": others.pop() if len(others) == 1 else "other solids"}
+        self.entries = [(SCANNER[k], names.get(k, k)) for k in dict.fromkeys(self._kinds.values())]
+
+    def lines(self) -> Iterator[Lines]:
+        """The solids' outlines or edges, and then the wires."""
+        if self._view.solid:
+            for solid, kind in self._kinds.items():
+                creases = self._view.from_world(_triangulated(self._scanner, solid)[1])
+                yield Lines(creases, f"{SCANNER[kind]}b0")
+        elif self._kinds:
+            yield from self._outlines()
+        yield from self.wires()
+
+    def wires(self) -> Iterator[Lines]:
+        """Those that lie far from the slice are thin and faint."""
+        view, reach = self._view, NEAR_SHARE * longest_side(self.box_mm)
+        for wire in self._scanner.antennas if self._scanner else ():
+            points = view.from_world(wire.points_mm)
+            depths = points[:, view.normal] - view.position_mm
+            far = not view.solid and bool(max(depths.min(), -depths.max()) > reach)
+            colour = GUIDE if wire.port in self._off else MEASURED
+            yield Lines(chain(points), colour + "50" * far, 2 - far)
+
+    def glass(self) -> Drawing:
+        """The solids in 3D. With depth, the near walls would hide all that is drawn after them."""
+        view, patches = self._view, []
+        for solid, kind in self._kinds.items():
+            triangles = view.from_world(_triangulated(self._scanner, solid)[0])
+            normals, faces = _normals(triangles), np.arange(3 * len(triangles)).reshape(-1, 3)
+            light = np.maximum(lit(normals, view), lit(-normals, view)).repeat(3)
+            share = longest_side(solid.shape.bounds_mm) / longest_side(self._scanner.bounds_mm)
+            colour = SCANNER[kind] + (CLEAR if share < _SMALL_SHARE else FAINT)
+            patches.append(Patch(triangles.reshape(-1, 3), faces, colour, light))
+        return surface(patches, view) | {"blending": "translucent_no_depth"}
+
+    def _outlines(self) -> Iterator[Lines]:
+        """Of what is left of each material once later solids and holes have replaced it."""
+        view, scanner, kinds = self._view, self._scanner, self._kinds
+        lower, upper = view.flat(self.box_mm)
+        step = (upper - lower) / (_SAMPLES - 1)
+        indices = np.indices((_SAMPLES, _SAMPLES)).reshape(2, -1).T
+        points = view.to_world(view.lifted(lower + indices * step))
+        found = scanner.material_at(points)
+        for material, kind in dict.fromkeys((solid.material, kinds[solid]) for solid in kinds):
+            own = [solid for solid in kinds if (solid.material, kinds[solid]) == (material, kind)]
+            mask = found == scanner.materials.index(material)
+            mask[mask] = np.any([solid.contains(points[mask]) for solid in own], axis=0)
+            fields = [gaussian_filter(1.0 * mask.reshape(_SAMPLES, -1), 0.8)]
+            # A sheet, or a wall thinner than a step, could lie between the samples.
+            for solid in own:
+                if np.ptp(solid.shape.bounds_mm, axis=0).min() < 3 * step.max():
+                    fields.append(solid.contains(points, step.max() / 2).reshape(_SAMPLES, -1))
+            segments = np.concatenate([isolines(field, 0.5) for field in fields])
+            yield Lines(lower + segments * step, SCANNER[kind], 4 if material.is_metal else 1.5)
+            if material.is_metal:
+                hatched = mask & (indices.sum(axis=1) % _HATCH == 0)
+                strokes = indices[hatched, None] + [[-0.5, 0.5], [0.5, -0.5]]
+                yield Lines(lower + strokes * step, f"{SCANNER[kind]}60")
+
+
+def within(lines: list[Lines], view: Viewpoint, box: np.ndarray) -> Iterator[Lines]:
+    """A scanner's `lines` in a slice, thin and cut to a box, without the faint ones."""
+    lower, upper = view.flat(box)
+    for segments, colour, *_ in (each for each in lines if each.width > 1):
+        flat = view.flat(view.lifted(segments))
+        inside = ((lower <= flat) & (flat <= upper)).all(axis=2).any(axis=1)
+        yield Lines(flat[inside].clip(lower, upper), colour)
+
+
+def _kind(scanner: Scanner, solid: Solid) -> str:
+    """A key of `SCANNER`."""
+    if solid.is_patient or solid.material.is_metal:
+        return "patient" if solid.is_patient else "metal"
+    return "liquid" if solid.material == scanner.liquid else "other"
+
+
+@lru_cache(maxsize=64)
+def _triangulated(scanner: Scanner, solid: Solid) -> tuple[np.ndarray, np.ndarray]:
+    """A solid's triangles (n, 3, axis) and sharp edges (m, 2, axis), in the scanner's frame.
+
+    Triangles near a hole are halved until they are small, and those within it are dropped.
+    """
+    shown = solid.shape.bounds_mm.clip(*scanner.bounds_mm + _BEYOND_MM)
+    meshes = [shape.triangles(shown) for shape in (solid.shape, *solid.holes)]
+    triangles, done = np.concatenate([vertices[faces] for vertices, faces in meshes]), []
+    while solid.holes and len(triangles):
+        centres = triangles.mean(axis=1)
+        reach = np.linalg.norm(triangles - centres[:, None], axis=2).max(axis=1)
+        near = np.any([hole.contains(centres, reach.max()) for hole in solid.holes], axis=0)
+        near &= (reach > _FINEST_MM) & _normals(triangles).any(axis=1)
+        done.append(triangles[~near & solid.contains(centres, _FINEST_MM / 4)])
+        triangles = _halved(triangles[near])
+    return np.concatenate([triangles, *done]), np.concatenate([_creases(*each) for each in meshes])
+
+
+def _halved(triangles: np.ndarray) -> np.ndarray:
+    """Each is cut in two at the middle of its longest side."""
+    first = np.linalg.norm(triangles - np.roll(triangles, -1, axis=1), axis=2).argmax(axis=1)
+    a, b, c = (triangles[range(len(first)), (first + turn) % 3] for turn in range(3))
+    return np.hstack([[a, (a + b) / 2, c], [(a + b) / 2, b, c]]).swapaxes(0, 1)
+
+
+def _normals(triangles: np.ndarray) -> np.ndarray:
+    """Of unit length, or zero for a triangle of no area."""
+    return unit(np.cross(*np.diff(triangles, axis=1).swapaxes(0, 1)))
+
+
+def _creases(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """(m, 2, axis). Every edge of a closed surface has two faces, which sorting brings together."""
+    edges = np.sort(faces[:, [0, 2, 1, 0, 2, 1]].reshape(-1, 2))
+    one, other = np.lexsort(edges.T).reshape(-1, 2).T
+    normals = _normals(vertices[faces]).repeat(3, axis=0)
+    return vertices[edges[one[np.abs(np.vecdot(normals[one], normals[other])) < _CREASE]]]

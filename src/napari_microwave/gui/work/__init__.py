@@ -1,1 +1,0 @@
-"""What runs in threads. Nothing here touches a layer or a widget."""
