@@ -97,7 +97,7 @@ def test_phantoms_may_be_given_as_objects(tmp_path):
     (case,) = mw.training_set(tmp_path, None, SETTINGS, phantoms=[breast], box_mm=BOX)
     wanted = mw.place(breast, SETTINGS).permittivity
     assert np.sum(truth(case).get_fdata() != 10) == np.sum(wanted != 10) > 100
-    with pytest.raises(mw.InputError, match="must be a Sequence"):
+    with pytest.raises(mw.InputError, match="the type Sequence"):
         mw.training_set(tmp_path, 1, SETTINGS, phantoms=breast)
 
 

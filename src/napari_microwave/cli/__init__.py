@@ -38,22 +38,25 @@ _RESUMES = "Repeat the command to resume an unfinished run."
 # Arguments are written as a user types them, each with its meaning.
 _OVERWRITE = {"--overwrite": "replace earlier results there"}
 _FOLDER = {"--out DIR": "the folder for the volumes, summary and pictures", **_OVERWRITE}
+_DATA_FILE = {"--out FILE": "a .h5 file; or Touchstone, as scan.s40p for 40 antennas", **_OVERWRITE}
 _JSON = {"--json": "print JSON"}
 _TRUTH = {"--truth FILE": "a volume of ε, a phantom, or solids in TOML (default: the run's own)"}
+_OF_THE_TRUTH = {"--set KEY=VALUE": "a setting that the truth needs: labels, voxel_mm or variable"}
 _SCANNER = {"--scanner FILE": "antennas, tank and liquid: TOML, sample:bath or sample:chamber"}
 _ARRAY = _SCANNER | {"--antennas TABLE": "an array of your own; the default preset is then scanner"}
 _CALIBRATION = {
-    "--empty SCAN": "the empty scan, with only the liquid (default: sought beside the scan)",
+    "--empty SCAN": "the scan of the liquid alone (default: sought beside it)",
     "--known SCAN": "the scan of a known object, which also calibrates",
     "--known-object FILE": "TOML: the solids of that object",
 }
+_REFERENCE = {"--empty --reference SCAN": "the scan to subtract: empty, earlier, or turned"}
 _SET_UP = _SCANNER | {
-    "--antennas TABLE": "CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz (default: sought too)",
+    "--antennas TABLE": "CSV or .xlsx: port, x_mm, y_mm, z_mm, dx, dy, dz",
     "--liquid TABLE": "a dielectric probe's table: frequency, e', e''",
     "--polarisation {TM,TE}": "where a 2D file does not say",
 }
 _SETTINGS = {
-    "--preset NAME": "paper, multiview, tissue, scanner or ring; what follows overrides it in turn",
+    "--preset NAME": "paper, multiview, tissue, scanner or ring; later options override it",
     "--settings FILE.toml": "such as the settings.toml of an earlier run",
     "--weights-table FILE": "ε and σ by tissue, as CSV or TOML",
     "--noise 0.1": "δ, as a share of the peak: 0.1 is 10 %%",
@@ -64,119 +67,77 @@ _SETTINGS = {
 }
 _OF_A_SCAN = _CALIBRATION | _SET_UP | _SETTINGS
 
-# For each command: its module, its description, and its arguments.
-_COMMANDS: dict[str, tuple[str, str, dict[str, str]]] = {
-    "run": (
-        "imaging",
-        f"Simulate, reconstruct and score a phantom. {_RESUMES}",
-        {"PHANTOM": _PHANTOM} | _FOLDER | _ARRAY | _SETTINGS,
-    ),
-    "simulate": (
-        "imaging",
-        "Write the noisy measurements of a phantom.",
-        {"PHANTOM": _PHANTOM, "--out FILE": "a .h5 file; or Touchstone, as in scan.s40p"}
-        | _OVERWRITE
-        | _ARRAY
-        | _SETTINGS,
-    ),
-    "reconstruct": (
-        "imaging",
-        "Reconstruct from measurements. Without --preset or --settings it starts from the settings "
-        f"that `simulate` stored, or else from those that suit the file. {_RESUMES}",
-        {"SCAN": _SCAN} | _FOLDER | _OF_A_SCAN,
-    ),
-    "beamform": (
-        "inspection",
-        "Show where something scatters, in a second or two. It needs no model of the antennas, and "
-        "gives an intensity, not a permittivity.",
-        {
-            "SCAN": _SCAN,
-            "--empty --reference SCAN": "the scan to subtract: empty, earlier, or turned",
-            **_FOLDER | _SET_UP | _SETTINGS,
-        },
-    ),
-    "difference": (
-        "inspection",
-        "Show what changed between two scans or images. Of two scans, the earlier is imaged into "
-        "DIR/earlier and their difference is fitted. A scan beside a result is imaged with that "
-        "result's settings, and the two are subtracted.",
-        {"LATER": f"{_RESULT}; or a scan", "EARLIER": "the same"} | _FOLDER | _OF_A_SCAN,
-    ),
-    "study": (
-        "imaging",
-        "Sweep phantoms, noise, ω, seeds and settings. Finished cases are skipped.",
-        {
-            "STUDY.toml": "what to sweep",
-            "--out DIR": "the folder for study.csv, study.png and every run",
-            **_OVERWRITE,
-            "--scheduler ADDRESS": "spread the cases over dask workers",
-        },
-    ),
-    "training-set": (
-        "imaging",
-        "Simulate many scans in one scanner, each with its truth. The preset is ring, or scanner "
-        "with --scanner or --antennas. --seed decides the breasts and the noise. Repeat the "
-        "command to resume, or with a higher count to add scans.",
-        {
-            "--count N": "1 to 100,000 (default: one for each phantom)",
-            "--out DIR": "the folder, which gets a folder for each scan",
-            "--phantoms DIR": "a folder of phantoms, in place of synthetic breasts",
-            "--box-mm MM MM MM": "room for a breast, depth first (default: 80 110 110)",
-            **_ARRAY | _SETTINGS,
-        },
-    ),
-    "export": (
-        "inspection",
-        "Write a result in another format.",
-        {
-            "RESULT": _RESULT,
-            "--out FILE": ".nii, .nii.gz, .mha, .vtu, .xdmf, .csv, .png, .pdf or .svg",
-            **_OVERWRITE,
-            "--quantity NAME": "of a volume: permittivity, conductivity, or either with _sd",
-        },
-    ),
-    "figure": (
-        "inspection",
-        "Draw chosen panels at a journal's width.",
-        {
-            "RESULT": f"{_RESULT}, or of `beamform`",
-            "--out FILE": ".pdf, .svg or .png",
-            **_OVERWRITE,
-            "--panels PANEL": "truth, image, second, difference, error-bar, mesh, profile or data",
-            "--quantity NAME": "permittivity, the default, or conductivity",
-            "--axes zxy": "across the slice, down the page, and to the right",
-            "--slice-mm MM": "default: through the strongest contrast",
-            "--colormap NAME": "one of Matplotlib's, or a row of colours",
-            "--limits LOW HIGH": "of the colour scale",
-            "--width-mm MM": "85 for one column; 175, the default, for two",
-            "--line-mm X Y Z X Y Z": "a profile's start and end",
-            "--iterate N": "counted from 0 (default: the last)",
-            "--channel N N": "two ports, or receiver and component",
-            **_TRUTH,
-            "--second RESULT": "another run",
-            "--name TITLE": "the image's title; again for the second's",
-            "--origin-mm X Y Z": "the place of the first voxel",
-            "--array-axes xyz": "what the axes of the image's array are called",
-        },
-    ),
-    "score": (
-        "inspection",
-        "Score an image against the truth.",
-        {"RESULT": _RESULT, "--set KEY=VALUE": "what the truth needs: labels, voxel_mm or variable"}
-        | _TRUTH
-        | _JSON,
-    ),
-    "info": (
-        "inspection",
-        "Describe a phantom uncropped, or check a scan.",
-        {"PHANTOM|SCAN": f"{_PHANTOM}; or {_SCAN}"} | _JSON | _OF_A_SCAN,
-    ),
-    "settings": (
-        "common",
-        "List every setting, with its presets.",
-        {"--toml PRESET": "print a preset as a file for --settings instead"},
-    ),
+_PURPOSES = {
+    "run": f"Simulate, reconstruct and score a phantom. {_RESUMES}",
+    "simulate": "Write the noisy measurements of a phantom.",
+    "reconstruct": "Reconstruct from measurements. Without --preset or --settings it starts from "
+    f"the settings that `simulate` stored, or else from those that suit the file. {_RESUMES}",
+    "beamform": "Show where something scatters, in a second or two. It needs no model of the "
+    "antennas, and gives an intensity, not a permittivity.",
+    "difference": "Show what changed between two scans or images. Of two scans, the earlier is "
+    "imaged into DIR/earlier and their difference is fitted. A scan beside a result is imaged with "
+    "that result's settings, and the two are subtracted.",
+    "study": "Sweep phantoms, noise, ω, seeds and settings. Finished cases are skipped.",
+    "training-set": "Simulate many scans in one scanner, each with its truth. The preset is ring, "
+    "or scanner with --scanner or --antennas. --seed decides the breasts and the noise. Repeat the "
+    "command to resume, or with a higher count to add scans.",
+    "export": "Write a result in another format.",
+    "figure": "Draw chosen panels at a journal's width.",
+    "score": "Score an image against the truth.",
+    "info": "Describe a phantom uncropped, or check a scan.",
+    "settings": "List every setting, with its presets.",
 }
+_ARGUMENTS = {
+    "run": {"PHANTOM": _PHANTOM} | _FOLDER | _ARRAY | _SETTINGS,
+    "simulate": {"PHANTOM": _PHANTOM} | _DATA_FILE | _ARRAY | _SETTINGS,
+    "reconstruct": {"SCAN": _SCAN} | _FOLDER | _OF_A_SCAN,
+    "beamform": {"SCAN": _SCAN} | _FOLDER | _REFERENCE | _SET_UP | _SETTINGS,
+    "difference": {"LATER": f"{_RESULT}; or a scan", "EARLIER": "the same"} | _FOLDER | _OF_A_SCAN,
+    "study": {
+        "STUDY.toml": "what to sweep",
+        "--out DIR": "the folder for study.csv, study.png and every run",
+        **_OVERWRITE,
+        "--scheduler ADDRESS": "spread the cases over dask workers",
+    },
+    "training-set": {
+        "--count N": "1 to 100,000 (default: one for each phantom)",
+        "--out DIR": "the folder, which gets a folder for each scan",
+        "--phantoms DIR": "a folder of phantoms, in place of synthetic breasts",
+        "--box-mm MM MM MM": "room for a breast, depth first (default: 80 110 110)",
+        **_ARRAY | _SETTINGS,
+    },
+    "export": {
+        "RESULT": _RESULT,
+        "--out FILE": ".nii, .nii.gz, .mha, .vtu, .xdmf, .csv, .png, .pdf or .svg",
+        **_OVERWRITE,
+        "--quantity NAME": "permittivity (default), conductivity, permittivity_sd, conductivity_sd",
+    },
+    "figure": {
+        "RESULT": f"{_RESULT}, or of `beamform`",
+        "--out FILE": ".pdf, .svg or .png",
+        **_OVERWRITE,
+        "--panels PANEL": "truth, image, second, difference, error-bar, mesh, profile or data",
+        "--quantity NAME": "permittivity (default) or conductivity",
+        "--axes zxy": "across the slice, down the page, and to the right",
+        "--slice-mm MM": "default: through the strongest contrast",
+        "--colormap NAME": "one of Matplotlib's, or a row of colours",
+        "--limits LOW HIGH": "of the colour scale",
+        "--width-mm MM": "85 for one column; 175, the default, for two",
+        "--line-mm X Y Z X Y Z": "a profile's start and end",
+        "--iterate N": "counted from 0 (default: the last)",
+        "--channel N N": "two ports, or receiver and component",
+        **_TRUTH,
+        "--second RESULT": "another run",
+        "--name TITLE": "the image's title; again for the second's",
+        "--origin-mm X Y Z": "the place of the first voxel",
+        "--array-axes xyz": "what the axes of the image's array are called",
+    },
+    "score": {"RESULT": _RESULT} | _TRUTH | _JSON | _OF_THE_TRUTH,
+    "info": {"PHANTOM|SCAN": f"{_PHANTOM}; or {_SCAN}"} | _JSON | _OF_A_SCAN,
+    "settings": {"--toml PRESET": "print a preset as a file for --settings instead"},
+}
+_MODULES = dict.fromkeys(("run", "simulate", "reconstruct", "study", "training-set"), "imaging")
+_MODULES["settings"] = "common"
 # What argparse must know beyond that. The figure maker parses its own numbers.
 _FORMS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(("--noise", "--omega", "--box-mm"), {"type": float}),
@@ -207,9 +168,9 @@ def parser() -> ArgumentParser:
     main.add_argument("--run", action="store_true", help="start reconstructing as napari opens")
     main.add_argument("--version", action="version", version=version("napari-microwave"))
     commands = main.add_subparsers(title="commands", metavar="COMMAND", dest="command")
-    for name, (_, purpose, arguments) in _COMMANDS.items():
+    for name, purpose in _PURPOSES.items():
         command = commands.add_parser(name, help=purpose.split(".")[0], description=purpose)
-        for usage, meaning in arguments.items():
+        for usage, meaning in _ARGUMENTS[name].items():
             words = usage.split()
             flags = [word for word in words if word.startswith("--")]
             values = words[len(flags) :]
@@ -247,16 +208,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _handler(command: str | None) -> Any:
-    """The function of a command. Python would search all that it imports for garbage, in vain."""
+    """The function that carries out a command."""
     if command is None:
         return _open_window
+    module = _MODULES.get(command, "inspection")
+    # Python would search all that is imported for garbage, again and again and at the exit.
     atexit.register(gc.freeze)
     gc.disable()
     try:
-        module = import_module(f"{__name__}.{_COMMANDS[command][0]}")
+        return getattr(import_module(f"{__name__}.{module}"), command.replace("-", "_"))
     finally:
         gc.enable()
-    return getattr(module, command.replace("-", "_"))
 
 
 def _fail(message: str, status: int = BAD_INPUT) -> int:

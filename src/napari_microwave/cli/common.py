@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from rich import progress
 from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from napari_microwave.cli import INTERRUPTED
 from napari_microwave.io.files import read_text
@@ -114,10 +114,8 @@ def settings(arguments: Namespace) -> None:
         say("")
 
 
-def open_scan(
-    arguments: Namespace, source: str, like: "Result | None" = None
-) -> tuple["MeasurementFile", list[str]]:
-    """A file of measurements with the settings for it, and sentences on what was found and read.
+def open_scan(arguments: Namespace, source: str, like: "Result | None" = None) -> "MeasurementFile":
+    """A file of measurements with the settings for it, whose `remarks` tell what was read.
 
     The scanner and the settings start from those of the result `like`, if there is one.
     """
@@ -152,7 +150,7 @@ def open_scan(
         )
         if scan.std is not None:
             notes[-1] += f"; repeated sweeps give a noise of {np.median(scan.std):.2g}"
-    return file, notes
+    return replace(file, remarks=tuple(notes))
 
 
 def say(*lines: str) -> None:
@@ -161,24 +159,22 @@ def say(*lines: str) -> None:
 
 
 def warn(warnings: Iterable[str]) -> None:
+    """Prints each warning on a line."""
     say(*(f"Warning: {warning}" for warning in warnings))
 
 
 def tabulate(numbers: Mapping[str, float | None]) -> None:
+    """Prints the named numbers that are defined."""
     say(*(f"  {name:28}{value:.4g}" for name, value in numbers.items() if value is not None))
 
 
-class Bar(progress.Progress):
+class Bar(Progress):
     """A progress bar, from the first `show` on. Without a terminal, a line at every tenth."""
 
     def __init__(self, title: str) -> None:
-        columns = (
-            progress.BarColumn(20),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-        )
-        detail = progress.TextColumn("{task.description}", markup=False)
-        super().__init__(title, *columns, detail, console=Console(), refresh_per_second=4)
+        detail = TextColumn("{task.description}", markup=False)
+        columns = title, BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), detail
+        super().__init__(*columns, console=Console(), refresh_per_second=4)
         self._title, self._tenths, self._task = title, -1, self.add_task("", total=1)
 
     def __enter__(self) -> "Bar":
@@ -188,6 +184,7 @@ class Bar(progress.Progress):
         self.live.stop()
 
     def download(self, received: int, total: int) -> None:
+        """Shows the bytes of a download, whose total is 0 if it is unknown."""
         self.show(received / total if total else 0)
 
     def show(self, share: float, detail: str = "", milestone: object = False) -> None:

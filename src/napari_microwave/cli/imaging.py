@@ -5,7 +5,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -58,21 +58,24 @@ from napari_microwave.solvers.cluster import Scheduler
 
 
 def run(arguments: Namespace) -> None:
-    job, line = _phantom_job(arguments.source, chosen_settings(arguments), named_keys(arguments))
-    _image(job, [line], arguments.out, arguments.overwrite)
+    """Simulates a phantom's data, and images them."""
+    job = _phantom_job(arguments.source, chosen_settings(arguments), named_keys(arguments))
+    _image(job, arguments.out, arguments.overwrite)
 
 
 def reconstruct(arguments: Namespace) -> None:
-    job, lines = scan_job(arguments, *open_scan(arguments, arguments.source))
-    _image(job, lines, arguments.out, arguments.overwrite)
+    """Images the data in a file."""
+    job = scan_job(arguments, open_scan(arguments, arguments.source))
+    _image(job, arguments.out, arguments.overwrite)
 
 
 def simulate(arguments: Namespace) -> None:
-    job, line = _phantom_job(arguments.source, chosen_settings(arguments), named_keys(arguments))
-    medium, settings, credit, _ = job
+    """Writes a phantom's data. A name that cannot be written is refused first."""
+    job = _phantom_job(arguments.source, chosen_settings(arguments), named_keys(arguments))
+    medium, settings, credit, *_ = job
     scan = blank_measurements(medium, settings).scan
     path = claim_measurements(arguments.out, scan and [*scan.antennas.ports], arguments.overwrite)
-    _announce(job, [line])
+    _announce(job)
     with interruptible() as cancelled, Bar("Simulating") as bar:
         bar.show(0)
         data = computing.simulate(medium, settings, progress=bar.show, cancelled=cancelled)
@@ -83,8 +86,8 @@ def simulate(arguments: Namespace) -> None:
         say(f"  {scan_command(path, settings)}")
 
 
-def _phantom_job(source: str, settings: Settings, named: Iterable[str] = ()) -> tuple[Job, str]:
-    """The job of simulating and imaging a phantom, and a line that describes that."""
+def _phantom_job(source: str, settings: Settings, named: Iterable[str] = ()) -> Job:
+    """The job of simulating and imaging a phantom. The user has `named` some of the settings."""
     with Bar("Downloading") as bar:
         phantom = read_phantom(source, settings, progress=bar.download)
     medium = place(phantom, settings)
@@ -92,13 +95,11 @@ def _phantom_job(source: str, settings: Settings, named: Iterable[str] = ()) -> 
     notes = *phantom.notes, *idle_warnings(phantom, settings, used, named=named)
     name = ", ".join(filter(None, [phantom.name, phantom.region]))
     line = f"{name}: {' x '.join(map(str, phantom.grid.shape))} voxels. {phantom.credit}"
-    return Job(medium, used, phantom.credit, notes), line.strip()
+    return Job(medium, used, phantom.credit, notes, (line.strip(),))
 
 
-def scan_job(
-    arguments: Namespace, file: MeasurementFile, lines: list[str]
-) -> tuple[Job, list[str]]:
-    """The job of imaging an open file, and the `lines` that describe it, with more."""
+def scan_job(arguments: Namespace, file: MeasurementFile) -> Job:
+    """The job of imaging an open file."""
     data = file.measurements(file.settings)
     used = file.decided(data, file.settings)
     named = named_keys(arguments) | given_keys(arguments) & {*LIQUID}
@@ -116,12 +117,12 @@ def scan_job(
         assumed = " ".join(f"--set {key}=…" for key in liquid if key not in named)
         if assumed and not is_stated:
             line += f" The file does not say that; it is the preset's. Give yours with {assumed}"
-    return Job(data, used, file.credit, tuple(notes)), [*lines, line]
+    return Job(data, used, file.credit, tuple(notes), (*file.remarks, line))
 
 
-def _announce(job: Job, lines: list[str]) -> tuple[str, ...]:
+def _announce(job: Job) -> tuple[str, ...]:
     """Prints what to expect of a job, and returns all its warnings. Raises if it cannot work."""
-    source, settings, _, notes = job
+    source, settings, _, notes, lines = job
     expected, is_simulated = forecast(source, settings), isinstance(source, Medium)
     lit = f"antennas, on a mesh of {settings.sampling_mm:.3g} mm"
     if settings.sources == "plane_waves" if is_simulated else source.views:
@@ -134,18 +135,19 @@ def _announce(job: Job, lines: list[str]) -> tuple[str, ...]:
     return notes
 
 
-def _image(job: Job, lines: list[str], folder: str | Path, overwrite: bool) -> None:
+def _image(job: Job, folder: str | Path, overwrite: bool) -> None:
     """Takes a job to its end in a folder, with progress bars, and prints the outcome."""
-    source, settings, credit, _ = job
+    source, settings, credit, *_ = job
     if not (overwrite or is_unfinished(folder)):
         refuse_earlier_outputs(Path(folder).expanduser())
     if settings.scheduler:  # a wrong address must not cost a simulation
         Scheduler(settings.scheduler, lambda: False).close()
-    notes = _announce(job, lines)
+    notes = _announce(job)
     with Run(folder, source, settings, credit=credit, notes=notes, overwrite=overwrite) as run:
-        if run.resumed or run.restarted:
-            again = "Resuming" if run.resumed else "Starting again"
-            say(f"{again} the unfinished run in {run.folder}")
+        if run.resumed:
+            say(f"Resuming the unfinished run in {run.folder}")
+        elif run.restarted:
+            say(f"Starting the unfinished run in {run.folder} again")
         try:
             with interruptible() as cancelled:
                 _complete(run, cancelled)
@@ -158,6 +160,7 @@ def _image(job: Job, lines: list[str], folder: str | Path, overwrite: bool) -> N
 
 
 def _complete(run: Run, cancelled: Callable[[], bool]) -> None:
+    """Takes a run through its simulation, if it has one, and its iterates."""
     with Bar("Simulating") as bar:
         if run.truth and not run.resumed:
             bar.show(0)
@@ -196,32 +199,22 @@ def study(arguments: Namespace) -> None:
 
     def prepare(case: Case) -> Job:
         say(f"Case {waiting.index(case) + 1} of {len(waiting)}: {case.folder}")
-        return _phantom_job(case.source, case.settings)[0]
+        return _phantom_job(case.source, case.settings)
 
     def here(case: Case, job: Job, cancelled: Callable[[], bool]) -> None:
-        _image(job, [], folder / case.folder, overwrite=True)
+        _image(job, folder / case.folder, overwrite=True)
 
+    solve = _there if address else here
     try:
-        with (
-            interruptible() as cancelled,
-            closing(
-                run_cases(waiting, prepare, _there if address else here, address, cancelled)
-            ) as outcomes,
-        ):
-            for case, job, outcome in outcomes:
-                if isinstance(outcome, WriteError):
+        with interruptible() as cancelled:
+            for case, job, outcome in run_cases(waiting, prepare, solve, address, cancelled):
+                if isinstance(outcome, WriteError):  # the other cases would fail too
                     raise outcome
                 if isinstance(outcome, InputError):
                     undone[case] = str(outcome)
                     continue
                 if address:
-                    result, own = replace(outcome, settings=job.settings), folder / case.folder
-                    inputs = Record.of(job.source, job.settings).inputs
-                    write_outputs(
-                        own, result, job.source, credit=job.credit, inputs=inputs, overwrite=True
-                    )
-                    discard_working_files(own)
-                    _report(own)
+                    _keep(outcome, job, folder / case.folder)
                 del undone[case]
                 if cancelled():
                     raise Cancelled
@@ -253,14 +246,23 @@ def _unchanged(cases: list[Case], folder: Path) -> set[Case]:
 
 def _there(case: Case, job: Job, cancelled: Callable[[], bool]) -> Result:
     """A whole run in memory, as a worker of a cluster does it."""
-    medium, settings, _, notes = job
-    notes += forecast(medium, settings).warnings  # it refuses what would not fit
+    medium, settings, *_ = job
+    notes = job.notes + forecast(medium, settings).warnings  # it refuses what would not fit
     data = computing.simulate(medium, settings, cancelled=cancelled)
     result = Result.collect(computing.reconstruct(data, settings, cancelled=cancelled), settings)
     return replace(result, notes=notes)
 
 
+def _keep(result: Result, job: Job, folder: Path) -> None:
+    """Writes the run that a worker did, with the job's own settings of the computer."""
+    result, inputs = replace(result, settings=job.settings), Record.of(*job[:2]).inputs
+    write_outputs(folder, result, job.source, credit=job.credit, inputs=inputs, overwrite=True)
+    discard_working_files(folder)
+    _report(folder)
+
+
 def training_set(arguments: Namespace) -> None:
+    """Simulates the scans of a training set that its folder lacks."""
     default = Settings.from_preset("scanner" if has_own_array(arguments) else "ring")
     with Bar("Simulating") as bar, interruptible() as cancelled:
         cases = training.training_set(
@@ -284,22 +286,21 @@ def change_of_scans(
     subtracted. Also returns the names of the images in `folder` that belong to this change.
     """
     like = next(iter(results.values()), None)
-    jobs = {name: scan_job(arguments, *open_scan(arguments, scans[name], like)) for name in scans}
-    kept = [name for name, (job, _) in jobs.items() if _is_image_of(job, folder / name)]
-    if "later" in jobs.keys() - kept and not (
-        arguments.overwrite or is_unfinished(folder / "later")
-    ):
+    jobs = {name: scan_job(arguments, open_scan(arguments, scans[name], like)) for name in scans}
+    kept = [name for name, job in jobs.items() if _is_image_of(job, folder / name)]
+    may_replace = arguments.overwrite or is_unfinished(folder / "later")
+    if "later" in jobs.keys() - kept and not may_replace:  # now, and not after the earlier's run
         refuse_earlier_outputs(folder / "later")
-    for name, (job, lines) in jobs.items():
+    for name, job in jobs.items():
         say(f"The {name} scan:")
         if name in kept:
             say(f"Its image is in {folder / name} already.")
         else:
-            _image(job, lines, folder / name, arguments.overwrite)
+            _image(job, folder / name, arguments.overwrite)
         results[name] = load_result(folder / name)
         if len(results) == 1 and job.source.scan:
             say("Fitting the difference of the scans.")
-            both = jobs["later"][0].source, job.source
+            both = jobs["later"].source, job.source
             try:
                 with interruptible() as cancelled:
                     return scan_difference(*both, results[name], cancelled=cancelled), [*kept, name]

@@ -38,6 +38,7 @@ from napari_microwave.results import Result
 from napari_microwave.runs import analyses
 from napari_microwave.runs.choices import READING, assigned, idle_warnings
 from napari_microwave.runs.placing import place, read_phantom
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.settings.objects import in_scanner
 
@@ -67,19 +68,16 @@ def info(arguments: Namespace) -> None:
 
 
 def _of_scanner(scanner: Any) -> dict[str, Any]:
+    """The size of a scanner, in a sentence."""
     size = " x ".join(f"{mm:.0f}" for mm in np.ptp(scanner.bounds_mm, axis=0))
     counts = f"{len(scanner.antennas)} antennas and {len(scanner.solids)} solids"
-    return {
-        "scanner": f"{counts} within {size} mm, with {'a' if scanner.patient else 'no'} patient"
-    }
+    patient = "a" if scanner.patient else "no"
+    return {"scanner": f"{counts} within {size} mm, with {patient} patient"}
 
 
 def _of_grid(grid: VoxelGrid) -> dict[str, Any]:
-    return {
-        "shape": [*grid.shape],
-        "spacing_mm": [*grid.spacing_mm],
-        "affine": grid.affine.tolist(),
-    }
+    affine = grid.affine.tolist()
+    return {"shape": list(grid.shape), "spacing_mm": list(grid.spacing_mm), "affine": affine}
 
 
 def _of_scan(arguments: Namespace) -> dict[str, Any]:
@@ -88,7 +86,7 @@ def _of_scan(arguments: Namespace) -> dict[str, Any]:
     from napari_microwave.cli.imaging import scan_job
     from napari_microwave.runs.forecast import forecast
 
-    (file, notes), described = open_scan(arguments, arguments.source), dict[str, Any]()
+    file, described = open_scan(arguments, arguments.source), dict[str, Any]()
     if scan := file.scan:
         described = {
             "antennas": len(np.unique(scan.channels)),
@@ -98,9 +96,10 @@ def _of_scan(arguments: Namespace) -> dict[str, Any]:
             "dimensions": 2 if scan.flat else 3,
         }
     try:
-        (data, settings, _, warnings), notes = scan_job(arguments, file, notes)
+        data, settings, _, warnings, notes = scan_job(arguments, file)
     except (NeedsEmpty, RadarOnly) as error:
-        return described | {"notes": [*notes, *file.spectra().notes], "findings": [str(error)]}
+        notes = file.remarks + file.spectra().notes
+        return described | {"notes": notes, "findings": [str(error)]}
     scene = data.scene
     if scene.flat and scan:  # the preset ring makes it so
         described["dimensions"] = 2
@@ -153,10 +152,11 @@ def _of_phantom(source: str, settings: Settings) -> dict[str, Any]:
 
 
 def beamform(arguments: Namespace) -> None:
-    file, lines = open_scan(arguments, arguments.source)
+    """Writes the folder of a scan's radar image."""
+    file = open_scan(arguments, arguments.source)
     scan, folder = file.spectra(), Path(arguments.out).expanduser()
     outputs.claim_folder(folder, arguments.overwrite, is_radar=True)
-    say(*lines)
+    say(*file.remarks)
     settings = in_scanner(file.settings, file.scanner)
     image = analyses.beamform(scan, settings)
     warnings = idle_warnings(None, file.settings, settings, file.defaults, named_keys(arguments))
@@ -189,10 +189,9 @@ def difference(arguments: Namespace) -> None:
     results = {name: load_result(file) for name, file in files.items()}
     inputs = {file.resolve().parent for file in files.values()}
     free = [name for name in sources if (folder / name).resolve() not in inputs]
-    for name in scans.keys() - free:
-        raise InputError(
-            f"{folder / name}: the scan's image would replace it. Choose another --out."
-        )
+    for name in scans:
+        problem = f"{folder / name}: the scan's image would replace it. Choose another --out."
+        require(name in free, problem)
     outputs.claim_folder(folder, arguments.overwrite)
     for name in [] if arguments.overwrite else files.keys() & free:
         outputs.refuse_earlier_outputs(folder / name)
@@ -231,6 +230,7 @@ def _result_in(source: str) -> Path | None:
 
 
 def export(arguments: Namespace) -> None:
+    """Writes one file of a result, and says if its image cannot be trusted."""
     result, truth = load_result(arguments.source), load_truth(arguments.source)
     quantity, overwrite = arguments.quantity, arguments.overwrite
     outputs.export(result, arguments.out, truth=truth, quantity=quantity, overwrite=overwrite)
@@ -238,6 +238,7 @@ def export(arguments: Namespace) -> None:
 
 
 def figure(arguments: Namespace) -> None:
+    """Draws chosen panels. --quantity always has a value, so this never gives the overview."""
     path, subject, truth = Path(arguments.source).expanduser(), object(), None
     options = {k: v for k in FigureOptions.model_fields if (v := getattr(arguments, k)) is not None}
     if (path / outputs.INTENSITY).is_file():
@@ -252,16 +253,12 @@ def figure(arguments: Namespace) -> None:
 
 
 def score(arguments: Namespace) -> None:
-    result, reading = (
-        load_result(arguments.source),
-        assigned(Settings(breast="whole"), arguments.set),
-    )
-    source = arguments.truth or load_truth(arguments.source)
-    if not (truth := read_truth(source, result, **reading.model_dump(include=READING))):
+    """Prints an image's scores against a given truth, or else its own."""
+    result, source = load_result(arguments.source), arguments.truth or load_truth(arguments.source)
+    reading = assigned(Settings(breast="whole"), arguments.set).model_dump(include=READING)
+    if not (truth := read_truth(source, result, **reading)):
         raise InputError(f"{arguments.source}: it holds no truth. Give one with --truth.")
-    found = (
-        score_known(result.final, truth) if arguments.truth else scores.score(result.final, truth)
-    )
+    found = (score_known if arguments.truth else scores.score)(result.final, truth)
     if arguments.json:
         say(json.dumps(found))
     else:

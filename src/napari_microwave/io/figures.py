@@ -10,11 +10,13 @@ from __future__ import annotations
 import io
 import textwrap
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import groupby
+from math import ceil
 from pathlib import Path
 from statistics import fmean
 from string import ascii_lowercase
@@ -46,8 +48,9 @@ FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 COLUMN_MM, PAGE_MM = 85.0, 175.0  # the widths of a journal's figures
 
 _LABELS = {"permittivity": "ε/ε₀", "conductivity": "σ (S/m)", "intensity": "intensity / peak"}
-_SWEPT = {"noise": "noise δ", "omega": "ω", "variant": "variant"}
+_SWEPT = {"noise": "noise δ", "omega": "pulse", "variant": "variant"}
 _SIGNED = "RdBu_r"  # the colours of a change, with white at zero
+_OWN_COLOURS = {"difference": _SIGNED, "error-bar": "viridis"}  # their scales are their own too
 _LEVELS = ("#c6d7f0", "#35c48b", "#f7d43a", "#f2558c")  # of the mesh's cells, as in the window
 _STYLE: Any = {
     "font.size": 7,  # points: the least that journals take
@@ -162,6 +165,7 @@ def _page(
 
 
 def _rendered(figure: Figure, kind: str, dpi: int) -> bytes:
+    """The content of a file of this kind, such as "png"."""
     from matplotlib import rc_context
 
     with _ONE_AT_A_TIME, rc_context(_STYLE):
@@ -253,14 +257,14 @@ def _overview(result: Result, truth: Medium | None) -> Figure:
     for quantity, colours in (("permittivity", "viridis"), ("conductivity", "magma")):
         if (found := getattr(last, quantity)()) is not None:
             volumes = {"Reconstruction": found}
-            if (true := getattr(truth, quantity, None)) is not None:
+            if truth and (true := getattr(truth, quantity)).any():
                 volumes = {"Truth": true, **volumes, "|Difference|": np.abs(found - true)}
             blocks.append((_LABELS[quantity], colours, volumes))
     guide, *_ = blocks[0][2].values()
     voxels, misfit = last.scene.voxels, partial(_draw_misfit, result)
     headline = NOT_EXPLAINED * (result.explained is False) if last.stopped else "Incomplete run"
-    banner = headline, result.warnings, given(result, truth)
-    return _three_planes(voxels, _strongest(guide, voxels, last), blocks, *banner, misfit)
+    centre, caption = _strongest(guide, voxels, last), given(result, truth)
+    return _three_planes(voxels, centre, blocks, caption, misfit, headline, result.warnings)
 
 
 def _radar_overview(image: RadarImage) -> Figure:
@@ -273,8 +277,8 @@ def _radar_overview(image: RadarImage) -> Figure:
     sweep: Any = image.sweep
     peak = np.unravel_index(image.intensity.argmax(), image.intensity.shape)
     blocks = [(_LABELS["intensity"], "hot", {"Radar": image.intensity})]
-    banner = "" if image.clear_peak else "No clear peak", image.warnings, ""
-    return _three_planes(image.voxels, peak, blocks, *banner, None if sweep is None else draw_focus)
+    banner = "" if image.clear_peak else "No clear peak", image.warnings
+    return _three_planes(image.voxels, peak, blocks, "", sweep is not None and draw_focus, *banner)
 
 
 def _difference_overview(difference: Difference) -> Figure:
@@ -282,22 +286,17 @@ def _difference_overview(difference: Difference) -> Figure:
     changes = {"ε": difference.permittivity, "σ (S/m)": difference.conductivity}
     blocks = [(f"change of {n}", _SIGNED, {"Change": c.values}) for n, c in changes.items() if c]
     centre = difference.permittivity.voxel or np.array(difference.voxels.shape) // 2
-    banner = "" if difference.explained else NOT_TRUSTED, difference.warnings, difference.outcome()
-    return _three_planes(difference.voxels, centre, blocks, *banner)
+    banner = "" if difference.explained else NOT_TRUSTED, difference.warnings
+    return _three_planes(difference.voxels, centre, blocks, difference.outcome(), None, *banner)
 
 
 def _three_planes(
-    voxels: VoxelGrid,
-    centre: Any,
-    blocks: list[tuple[str, str, dict[str, np.ndarray]]],
-    headline: str,
-    warnings: Sequence[str],
-    caption: str,
-    graph: Callable[[Axes], None] | None = None,
+    voxels: VoxelGrid, centre: Any, blocks: list, caption: str, graph: Any, *banner: Any
 ) -> Figure:
     """The planes through the voxel `centre`, in the file's own coordinates, above a `graph`.
 
     Each of the `blocks` is a label, a colour map, and the volumes that share them, by title.
+    `graph`, if any, draws on a panel, and the `banner` is the headline and the warnings.
     """
     along = np.abs(voxels.affine[:3, :3]).argmax(axis=0)
     frame = ["xyz"[axis] for axis in along], voxels.affine[along, 3], voxels.affine[along, range(3)]
@@ -308,11 +307,11 @@ def _three_planes(
     count = len(planes) * len(blocks[0][2])
     table = (len(blocks), 1) if count == 3 else (1, len(blocks))
     width, height = {1: (170, 80), 3: (170, 55 * len(blocks)), 9: (160 * len(blocks), 160)}[count]
-    with _page(width, [height + 5] + [50] * bool(graph), headline, warnings) as (figure, rows):
+    with _page(width, [height + 5] + [50] * bool(graph), *banner) as (figure, rows):
         rows[0].suptitle(caption)
         parts = rows[0].subfigures(*table, squeeze=False).flat
         for part, (label, colours, volumes) in zip(parts, blocks, strict=True):
-            panels = iter(part.subplots(-(-count // 3), min(count, 3), squeeze=False).flat)
+            panels = iter(part.subplots(ceil(count / 3), min(count, 3), squeeze=False).flat)
             limits = _limits([np.abs(volume).max() for volume in volumes.values()], colours)
             for cut in (_Slice(voxels, *frame, axes, centre[axes[0]]) for axes in planes):
                 for title, volume in volumes.items():
@@ -351,63 +350,72 @@ def _draw_misfit(result: Result, panel: Axes) -> None:
 def _panel_figure(
     subject: Result | RadarImage, truth: Medium | None, second: Any, options: FigureOptions
 ) -> Figure:
-    """The panels that the options name, in rows. They show a slice as the window does."""
-    titles = {"truth": "Truth", "second": "Second run", "error-bar": "Error bar"}
-    graphs: dict[str, Callable[[Axes], str]] = {}
+    """The panels that the options name. They show a slice as the window does."""
+    last = iterate = None
     if isinstance(subject, Result):
         count, number = len(subject.iterates), options.iterate
         is_known = number is None or 0 <= number < count
         require(is_known, f"There is no iterate {number}. Choose from 0 to {count - 1}.")
-        iterate, last = subject.iterates[-1 if number is None else number], subject.final
+        last, iterate = subject.final, subject.iterates[-1 if number is None else number]
         voxels, label = iterate.scene.voxels, _LABELS[options.quantity]
         volumes = _volumes(iterate, options.quantity, truth, second)
-        graphs["mesh"] = lambda panel: _draw_mesh(panel, cut, iterate)
-        if last.traces or last.spectra:
-            remark = "" if iterate is last else ", last iterate"
-            graphs["data"] = lambda panel: _draw_data(panel, last, options.channel) + remark
-        titles["image"], headline = "Reconstruction", NOT_EXPLAINED * (subject.explained is False)
     else:
         voxels, label, volumes = subject.voxels, _LABELS["intensity"], {"image": subject.intensity}
-        titles["image"], headline = "Radar", ""
-    titles["difference"] = f"Image − {'second' if 'second' in volumes else 'truth'}"
+    titles = {"truth": "Truth", "second": "Second run", "error-bar": "Error bar"}
+    titles["image"] = "Reconstruction" if last else "Radar"
+    titles["difference"] = "Image − second" if "second" in volumes else "Image − truth"
     titles |= zip(("image", "second"), options.names or (), strict=False)
     guide = volumes.get("truth", volumes["image"])
-    centre = _strongest(guide, voxels, getattr(subject, "final", None))
-    cut = _chosen_slice(voxels, centre, options)
+    cut = _chosen_slice(voxels, _strongest(guide, voxels, last), options)
+
+    def draw_volume(name: str, panel: Axes) -> str:
+        colours, limits = _colour_map(options.colormap), options.limits or _limits(guide)
+        if name in _OWN_COLOURS:
+            colours = _OWN_COLOURS[name]
+            limits = _limits(cut.of(volumes[name]), colours)
+        image = cut.draw(panel, volumes[name], colours, limits)
+        _bar_below(image, f"SD of {label}" if name == "error-bar" else label)
+        if "profile" in names:
+            line = cut.mm(ends / cut.steps_mm)[:0:-1]
+            panel.plot(*line, "o-", color="#5fd35f", lw=0.8, ms=2, markevery=[0])
+        return titles[name]
+
+    # All that could be drawn, each as a function that draws on a panel and returns its title.
+    panels = {name: partial(draw_volume, name) for name in volumes}
+    if last and iterate:
+        panels["mesh"] = partial(_draw_mesh, cut, iterate)
+        if last.traces or last.spectra:
+            remark = "" if iterate is last else ", last iterate"
+            panels["data"] = partial(_draw_data, last, options.channel, remark)
     if options.line_mm:
         ends = np.reshape(options.line_mm, (2, 3))[:, [*map("xyz".index, cut.names)]] - cut.first_mm
-        graphs["profile"] = lambda panel: _draw_profile(panel, volumes, titles, label, voxels, ends)
-    present = [*volumes, *graphs]
-    names = options.panels or [n for n in ("truth", "image", "second", "profile") if n in present]
-    if lacking := [name for name in names if name not in present]:
+        along = {name: profile(volume, cut.steps_mm, ends) for name, volume in volumes.items()}
+        panels["profile"] = partial(_draw_profile, along, titles, label)
+    names = options.panels or [n for n in ("truth", "image", "second", "profile") if n in panels]
+    if lacking := [name for name in names if name not in panels]:
         raise InputError(
             f"The panel “{lacking[0]}” cannot be drawn from what was given. Choose among "
-            f"{', '.join(present)}; or give a truth, a second run or the ends of a line."
+            f"{', '.join(panels)}; or give a truth, a second run or the ends of a line."
         )
+    _, down, right = np.multiply(voxels.shape, cut.steps_mm)[[*cut.axes]]
+    headline = NOT_EXPLAINED if getattr(subject, "explained", None) is False else ""
+    return _in_rows([panels[name] for name in names], options.width_mm, down / right, headline)
+
+
+def _in_rows(panels: list, width_mm: float, aspect: float, headline: str) -> Figure:
+    """Lettered panels in as few rows as the width allows. `aspect` is a slice's height to width."""
     # A panel with its labels needs 40 mm. Those take 12 mm beside it, and 29 mm above and below.
-    rows = -(-len(names) // int(options.width_mm // 40))
-    columns, (_, down, right) = -(-len(names) // rows), np.ptp(cut.mm([[0], [1]]), axis=1)
-    aspect = np.clip(np.divide(*cut.of(guide).shape) * down / right, 0.5, 1.5)
-    height = rows * ((options.width_mm / columns - 12) * aspect + 29)
-    with _page(options.width_mm, [height], headline) as (figure, (body,)):
+    rows = ceil(len(panels) / (width_mm // 40))
+    columns = ceil(len(panels) / rows)
+    height = rows * ((width_mm / columns - 12) * np.clip(aspect, 0.5, 1.5) + 29)
+    with _page(width_mm, [height], headline) as (figure, (body,)):
         # Panels of a fixed aspect settle a little outside the room that the layout gives them.
         figure.set_layout_engine("constrained", h_pad=0.08)
-        for number, name in enumerate(names):
-            panel = body.add_subplot(rows, columns, number + 1)
-            if name in graphs:
-                titles[name] = graphs[name](panel)
+        for number, draw in enumerate(panels):
+            title = draw(panel := body.add_subplot(rows, columns, number + 1))
+            panel.set_title(f"({ascii_lowercase[number]}) {title}" if panels[1:] else title)
+            if not panel.images:  # the legend takes the place of the colour bar
                 panel.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.5)
-            elif name in ("difference", "error-bar"):
-                colours, prefix = (_SIGNED, "") if name == "difference" else ("viridis", "SD of ")
-                limits = _limits(cut.of(volumes[name]), colours)
-                _bar_below(cut.draw(panel, volumes[name], colours, limits), prefix + label)
-            else:
-                scale = _colour_map(options.colormap), options.limits or _limits(guide)
-                _bar_below(cut.draw(panel, volumes[name], *scale), label)
-            if name in volumes and "profile" in names:
-                line = cut.mm(ends / cut.steps_mm)[:0:-1]
-                panel.plot(*line, "o-", color="#5fd35f", lw=0.8, ms=2, markevery=[0])
-            panel.set_title(f"({ascii_lowercase[number]}) " * (len(names) > 1) + titles[name])
     return figure
 
 
@@ -472,7 +480,7 @@ def _bar_below(image: Any, label: str) -> None:
     panel.figure.colorbar(image, bar, orientation="horizontal", label=label)
 
 
-def _draw_mesh(panel: Axes, cut: _Slice, iterate: Iterate) -> str:
+def _draw_mesh(cut: _Slice, iterate: Iterate, panel: Axes) -> str:
     """The cells that the slice passes through, coloured by their level. Returns the title."""
     mesh, scene, (normal, down, right) = iterate.mesh, iterate.scene, cut.axes
     for level in range(mesh.depth + 1):
@@ -490,16 +498,8 @@ def _draw_mesh(panel: Axes, cut: _Slice, iterate: Iterate) -> str:
     return f"{mesh.node_count:,} nodes"
 
 
-def _draw_profile(
-    panel: Axes,
-    volumes: Mapping[str, np.ndarray],
-    titles: Mapping[str, str],
-    label: str,
-    voxels: VoxelGrid,
-    ends_mm: np.ndarray,
-) -> str:
-    """The values along a line (start | end, axis) from the first voxel. Returns the title."""
-    along = {name: profile(volume, voxels.spacing_mm, ends_mm) for name, volume in volumes.items()}
+def _draw_profile(along: dict, titles: dict, label: str, panel: Axes) -> str:
+    """The distances and values `along` a line, for each volume. Returns the title."""
     for name, style in (("truth", "k-"), ("image", "C1-"), ("second", "C0--")):
         if name in along:  # without the space, a legend would drop a name that begins with _
             panel.plot(*along[name], style, lw=0.9, label=f" {titles[name]}")
@@ -510,7 +510,7 @@ def _draw_profile(
     return "Profile"
 
 
-def _draw_data(panel: Axes, last: Iterate, channel: Any) -> str:
+def _draw_data(last: Iterate, channel: Any, remark: str, panel: Axes) -> str:
     """One channel or receiver, by default the strongest, and its prediction. Returns the title."""
     if spectra := last.spectra:
         both = np.abs([spectra.measured, spectra.predicted])
@@ -530,7 +530,7 @@ def _draw_data(panel: Axes, last: Iterate, channel: Any) -> str:
         panel.set(xlabel="time (ns)", ylabel=f"E{'xyz'[part] * (peaks.shape[1] == 3)} (V/m)")
     panel.plot(x, curves[0], "k-", lw=0.9, label=name)
     panel.plot(x, curves[1], "C1--", lw=0.9, label="predicted")
-    return title
+    return title + remark
 
 
 # A study
@@ -541,37 +541,30 @@ def study_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
 
     It is drawn over the first of noise, ω and variant that varies, with a curve for the others.
     """
-    varied = [key for key in ("noise", "omega", "variant") if len({row[key] for row in rows}) > 1]
-    if "omega" in varied and not all(row["omega"] for row in rows):  # antennas have no ω
-        varied.sort(key="variant".__ne__)
-    across, *others = varied or ["variant"]
-    errors: dict[str, dict[str, dict[Any, list[float]]]] = {}  # by phantom, curve and place
-    doubted, colours, key = [], dict[str, str](), dict[str, Any]()
-    for row in rows:
-        curves = errors.setdefault(row["phantom"], {})
-        if (error := row.get("blurred_error")) is not None:
-            words = {**row, "omega": f"ω = {row['omega']:g}" if row["omega"] else "antennas"}
-            place = spelt_out(row[across]) if across == "variant" else row[across]
-            name = ", ".join(words[other] for other in others)
-            curves.setdefault(name, {}).setdefault(place, []).append(error)
-            doubted += [] if row["explained"] else [(row["phantom"], place, error)]
-    columns, lines = min(len(errors), 3), -(-len(errors) // 3)
+    rows = [{**r, "omega": f"ω = {r['omega']:g}" if r["omega"] else "antennas"} for r in rows]
+    values = {key: [*dict.fromkeys(row[key] for row in rows)] for key in ("phantom", *_SWEPT)}
+    across, *others = [key for key in _SWEPT if len(values[key]) > 1] or ["variant"]
+    phantoms, ticks = values["phantom"], values[across]
+    errors: Any = defaultdict(lambda: defaultdict(list))  # by panel and curve, and then by tick
+    columns, lines = min(len(phantoms), 3), ceil(len(phantoms) / 3)
     with _page(70 * columns + 40, [65 * lines]) as (figure, (body,)):
-        panels: dict[str, Axes] = {}
-        for phantom, curves in errors.items():
-            shared = body.axes[0] if panels else None
-            panel = panels[phantom] = body.add_subplot(
-                lines, columns, len(panels) + 1, sharey=shared
-            )
+        panels, key, colours = list[Any](), {}, dict[str, str]()
+        for number, phantom in enumerate(phantoms, 1):
+            panel = body.add_subplot(lines, columns, number, sharey=panels[0] if panels else None)
             panel.set(title=phantom[-40:], xlabel=_SWEPT[across], ylabel="blurred error")
-            for name, found in curves.items():
-                x = [*found] if across == "variant" else sorted(found)
-                colour = colours.setdefault(name, f"C{len(colours)}")
-                low, mean, high = np.array([[f(found[at]) for at in x] for f in (min, fmean, max)])
-                panel.vlines(x, low, high, colour)
-                (key[name],) = panel.plot(x, mean, "o" if across == "variant" else "o-", c=colour)
-        for phantom, *point in doubted:
-            (key["not explained"],) = panels[phantom].plot(*point, "x", c="firebrick", ms=10)
-        if key := {name: handle for name, handle in key.items() if name}:
-            figure.legend(key.values(), key, loc="outside right upper")
+            panel.set_xticks(range(len(ticks)), [spelt_out(str(tick)) for tick in ticks])
+            panels.append(panel)
+        for row in rows:
+            if (error := row.get("blurred_error")) is not None:
+                panel, x = panels[phantoms.index(row["phantom"])], ticks.index(row[across])
+                errors[panel, ", ".join(row[other] for other in others)][x].append(error)
+                if not row["explained"]:
+                    (key["not explained"],) = panel.plot(x, error, "x", c="firebrick", ms=10)
+        for (panel, name), found in errors.items():
+            colour = colours.setdefault(name, f"C{len(colours)}")
+            low, mean, high = (np.array([*map(f, found.values())]) for f in (min, fmean, max))
+            panel.vlines([*found], low, high, colour)
+            style = "o" if across == "variant" else "o-"
+            (key[name or "mean"],) = panel.plot([*found], mean, style, c=colour)
+        figure.legend(key.values(), [*key], loc="outside right upper")
     return figure

@@ -67,6 +67,7 @@ def export(
     of ε on the image's voxels, or a file that the command `score` takes.
     """
     result, name = as_result(result), str(path).lower()
+    require(quantity in QUANTITIES, f"{quantity!r} is no quantity. Use {', '.join(QUANTITIES)}.")
     if name.endswith(FIGURE_SUFFIXES):
         save_figure(path, plot(result, truth), overwrite, _OVERVIEW_DPI)
     elif name.endswith(".csv"):
@@ -75,9 +76,6 @@ def export(
         with atomic(path, overwrite) as partial:
             _write_mesh(partial, result.final)
     elif name.endswith(VOLUME_SUFFIXES):
-        require(
-            quantity in QUANTITIES, f"{quantity!r} is no quantity. Use {', '.join(QUANTITIES)}."
-        )
         if quantity.endswith("_sd") and result.final.nodal_sd is None:
             raise InputError(
                 "This result has no error bars, because its run is incomplete or was made by an "

@@ -15,7 +15,6 @@ import numpy as np
 from napari_microwave.analysis.differences import Difference
 from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.analysis.scores import BLUR_MM, Scores, score
-from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import load_phantom
@@ -37,8 +36,8 @@ _NOT_JUDGED = (
 
 def require_type(name: str, value: object, kind: type) -> None:
     """Refuses an argument of a public function that is not of its kind."""
-    if not isinstance(value, kind):
-        raise InputError(f"`{name}` must be a {kind.__name__}, not a {type(value).__name__}.")
+    found = type(value).__name__
+    require(isinstance(value, kind), f"`{name}` must have the type {kind.__name__}, not {found}.")
 
 
 def as_result(result: Any) -> Result:
@@ -170,14 +169,12 @@ def radar_summary(image: RadarImage) -> dict[str, Any]:
 def difference_summary(difference: Difference) -> dict[str, Any]:
     """The summary of the change between two images or scans."""
     change, loss, findings = difference.permittivity, difference.conductivity, difference.findings
+    names = "explained", "comparable", "warnings", "alarm"
     return {
         "format_version": 2,
         "quantity": "the later image less the earlier",
         "method": "subtracted images" if findings is None else "fitted difference of the scans",
-        **{
-            key: getattr(difference, key)
-            for key in ("explained", "comparable", "warnings", "alarm")
-        },
+        **{name: getattr(difference, name) for name in names},
         "largest_change": change.largest,
         "largest_change_mm": change.place_mm,
         "largest_conductivity_change": loss and loss.largest,

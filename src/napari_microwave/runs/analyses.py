@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.analysis.changes import Unpaired
+from napari_microwave.analysis.changes import Unpaired, change_between
 from napari_microwave.analysis.differences import Difference
 from napari_microwave.analysis.radar import RadarImage, radar_image
 from napari_microwave.analysis.uncertainty import LinearisedImage, PointSpread, point_spread_at
-from napari_microwave.calibration.checks import ChangeFinder
 from napari_microwave.errors import InputError
 from napari_microwave.io.summary import as_result, require_type
 from napari_microwave.io.toml_files import read_scanner
@@ -108,4 +107,4 @@ def scan_difference(
     if later.scene.background != earlier.scene.background:
         raise Unpaired("The scans were not made in the same liquid.")
     with linearised(earlier, result := as_result(result), cancelled) as image:
-        return ChangeFinder(image, earlier.scan, result).difference(later.scan)
+        return change_between(later.scan, earlier.scan, image, result)

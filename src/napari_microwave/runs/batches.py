@@ -7,12 +7,12 @@ by running the cases that lack that file. `run_cases` does so here, or on a dask
 import hashlib
 import json
 import re
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
@@ -34,7 +34,6 @@ from napari_microwave.solvers.cluster import Scheduler, task_dropped, thread_bud
 
 MOST_CASES = 10_000  # of a study
 
-Key = TypeVar("Key")
 Solve = Callable[[Any, "Job", Callable[[], bool]], Any]  # of a case, its job, and `cancelled`
 
 
@@ -45,25 +44,26 @@ class Job(NamedTuple):
     settings: Settings
     credit: str = ""
     notes: tuple[str, ...] = ()  # warnings on the input and the settings
+    lines: tuple[str, ...] = ()  # describe the input to the user
 
 
 def run_cases(
-    cases: Iterable[Key],
-    prepare: Callable[[Key], Job],
+    cases: Iterable[Any],
+    prepare: Callable[[Any], Job],
     solve: Solve,
     scheduler: str | None,
     cancelled: Callable[[], bool],
-) -> Generator[tuple[Key, Any, Any], None, None]:
+) -> Generator[tuple, None, None]:
     """Yields each case as it ends, with its job and what `solve` made of that.
 
     `prepare` runs here, and reads a case's files just before its turn. `solve` runs here too, or on
     the workers of a `scheduler`, which therefore need no shared disk. Each of their threads takes a
     whole case. For a case that fails, the outcome is its `InputError`.
     """
-    running: dict[Any, tuple[Key, Job]] = {}
+    running: dict[Any, tuple[Any, Job]] = {}
     cluster: Any = scheduler and Scheduler(scheduler, cancelled)
 
-    def ended() -> Generator[tuple[Key, Job, Any], None, None]:
+    def ended() -> Iterator[tuple]:
         for future in cluster.finished(running):
             outcome = cluster.outcome(future)
             # Dask itself repeats a case whose worker was lost, and gives up after a few.
@@ -110,7 +110,9 @@ def _on_worker(solve: Solve, case: Any, job: Job) -> Any:
     return outcome
 
 
+# A list of at least one value, which may be written as that value alone.
 _LISTED = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
+_Sweep = Annotated[list, Field(min_length=1), _LISTED]
 
 
 class _StudyFile(Schema):
@@ -120,9 +122,9 @@ class _StudyFile(Schema):
 
     phantoms: Annotated[list[str], Field(min_length=1), _LISTED]
     preset: str = ""
-    noise: Annotated[list[Any], Field(min_length=1), _LISTED] = []
-    omega: Annotated[list[Any], Field(min_length=1), _LISTED] = []
-    seeds: Annotated[list[Any], Field(min_length=1), _LISTED] = []
+    noise: _Sweep = []
+    omega: _Sweep = []
+    seeds: _Sweep = []
     settings: dict[str, Any] = {}
     variants: dict[str, dict[str, Any]] = {}
 
@@ -169,9 +171,8 @@ def read_study(path: str | Path) -> list[Case]:
                 advice = "Give its path from the study file."
                 require(source.exists(), f"the phantom {source} does not exist. {advice}")
             given = study.settings | dict(zip(swept, values, strict=True)) | variants[variant]
-            given.setdefault(
-                "preset", study.preset or ("scanner" if "scanner" in given else "multiview")
-            )
+            preset = study.preset or ("scanner" if "scanner" in given else "multiview")
+            given.setdefault("preset", preset)
             settings = with_paths_from(path.parent, Settings.from_preset(**given))
             case = Case(phantom, str(source), variant, settings)
             cases[case.folder] = case

@@ -20,6 +20,22 @@ RADAR = {"beamformer", "antenna_delay_ns", "permittivity_sweep", "radar_step_mm"
 OF_A_SCANNER = {*LIQUID, "sources", "antenna_table", "antenna_count"}
 # Where one of these is idle, only one value can serve. Stating that value is no mistake.
 _FIXED = {*LIQUID, "sources", "scaling", "walls"}
+_OF_A_SIMULATION = (
+    "tumour_diameter_mm tumour_centre_mm slice_axis slice_index weights tissues noise seed omega "
+    "sources views receivers receiver_spacing_mm antenna_count antenna_table finer_simulation"
+)
+_OF_ANTENNAS = (
+    "antenna_count antenna_table polarisation ports_off reach_mm field_of_view_mm liquid_tolerance "
+    "antenna_tolerance_mm edge_refinements"
+)
+_OF_PLANE_WAVES = (
+    "omega views receivers receiver_spacing_mm scaling walls absorbing_cells calibrate cutoff "
+    "widest_smoothing coarse_stages refined_narrowing"
+)
+_OF_REFINING = (
+    "refined_iterations edge_refinements beta refine_by_contrast refined_share refined_narrowing "
+    "tol1 tol2"
+)
 
 
 def idle_settings(
@@ -32,48 +48,25 @@ def idle_settings(
     these settings, and `idle_warnings` names those that a user gave.
     """
     waves = not scan if measured else settings.sources == "plane_waves"
+    has_table = settings.antenna_table and not measured
+    is_tied = settings.conductivity == "known" or settings.dispersion == "tissue"
+    # The reason, whether it holds, and the settings that it makes idle. A later reason wins.
     rules = {
-        "the phantom and its data are not simulated": (
-            measured,
-            "tumour_diameter_mm tumour_centre_mm slice_axis slice_index weights tissues noise seed "
-            "omega sources views receivers receiver_spacing_mm antenna_count antenna_table "
-            f"finer_simulation {' '.join(READING)}",
-        ),
+        "the data are not simulated": (measured, " ".join([_OF_A_SIMULATION, *READING])),
         "the file gives the times": (measured and waves, "duration"),
-        "it is for antennas": (
-            waves,
-            "antenna_count antenna_table polarisation ports_off reach_mm field_of_view_mm "
-            "liquid_tolerance antenna_tolerance_mm edge_refinements",
-        ),
-        "a pulse has no band": (waves and (measured or settings.dispersion == "none"), "band_ghz"),
-        "it is for plane waves": (
-            not waves,
-            "omega views receivers receiver_spacing_mm scaling walls absorbing_cells calibrate "
-            "cutoff widest_smoothing coarse_stages refined_narrowing",
-        ),
-        "it is for `beamform`": (True, " ".join(RADAR)),
         "it is for a ring": (settings.sources != "ring", "slice_axis slice_index polarisation"),
+        "it is for antennas": (waves, _OF_ANTENNAS),
+        "a pulse has no band": (waves and (measured or settings.dispersion == "none"), "band_ghz"),
+        "it is for plane waves": (not waves, _OF_PLANE_WAVES),
+        "it is for `beamform`": (True, " ".join(RADAR)),
         "no tumour is inserted": (not settings.tumour_diameter_mm, "tumour_centre_mm"),
         "the phantom has values, and no tissues": (not has_tissues, "weights tissues"),
-        "the table gives the antennas": (
-            settings.antenna_table and not measured,
-            "antenna_count polarisation",
-        ),
+        "the table gives the antennas": (has_table, "antenna_count polarisation"),
         "the scanner gives the antennas and the liquid": (settings.scanner, " ".join(OF_A_SCANNER)),
-        "the bounds are those of tissue": (
-            settings.bounds == "tissue",
-            "permittivity_min permittivity_max",
-        ),
-        "σ is known, or follows tissue's dispersion": (
-            settings.conductivity == "known" or settings.dispersion == "tissue",
-            "tie_conductivity",
-        ),
+        "tissue bounds ε": (settings.bounds == "tissue", "permittivity_min permittivity_max"),
+        "σ is known, or follows tissue's dispersion": (is_tied, "tie_conductivity"),
         "Algorithm 5 refines by the gradient": (settings.algorithm == 5, "refine_by_contrast"),
-        "the mesh is not refined": (
-            not settings.deepest_level,
-            "refined_iterations edge_refinements beta refine_by_contrast refined_share "
-            "refined_narrowing tol1 tol2",
-        ),
+        "the mesh is not refined": (not settings.deepest_level, _OF_REFINING),
     }
     return {key: why for why, (holds, keys) in rules.items() if holds for key in keys.split()}
 

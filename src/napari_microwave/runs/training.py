@@ -115,7 +115,8 @@ def _claim(
     folder: Path, blank: Measurements, box: np.ndarray, phantoms: Sequence[Any], settings: Settings
 ) -> None:
     """Begins a set in the folder, or refuses to go on with one that was made from other input."""
-    path, made = folder / "training.json", sorted(folder.glob(f"{'[0-9]' * 5}/scan.h5"))
+    path = folder / "training.json"
+    made = {int(scan.parent.name): scan.parent for scan in folder.glob("[0-9]" * 5 + "/scan.h5")}
     record = {
         "format_version": FORMAT_VERSION,
         "box_mm": box.tolist(),
@@ -133,7 +134,7 @@ def _claim(
         require(is_same, f"{folder}: its scans were made with another `{key}`. {other}")
     # A phantom's file, or a table that the settings name, may have changed under its name.
     for turn, source in enumerate(phantoms):
-        if own := [scan.parent for scan in made if int(scan.parent.name) % len(phantoms) == turn]:
+        if own := [made[n] for n in range(turn, MOST_SCANS, len(phantoms)) if n in made]:
             medium = _placed(phantom := read_phantom(source, settings), blank.scene, settings)
         for case, name in product(own, _TRUTHS):
             with naming(path := case / f"true_{name}.nii.gz"):
@@ -153,12 +154,10 @@ def _scan(
     anatomy, noise = (np.random.default_rng([settings.seed, number, n]) for n in (1, 2))
     if phantom is None:
         # docs/command-line.md states these ranges, and that half of the breasts have a tumour.
-        size, gland, tumour_mm = anatomy.uniform([0.7, 0.05, 6], [1, 0.5, 20]).tolist()
+        size, gland, tumour = anatomy.uniform([0.7, 0.05, 6], [1, 0.5, 20]).tolist()
         sides = box * (size * anatomy.uniform(0.9, 1, 3))
-        tumour_mm = tumour_mm if anatomy.random() < 0.5 else None
-        phantom = _breast(
-            int(anatomy.integers(2**32)), sides, gland_share=gland, tumour_mm=tumour_mm
-        )
+        tumour = tumour if anatomy.random() < 0.5 else None
+        phantom = _breast(sides, int(anatomy.integers(2**32)), gland_share=gland, tumour_mm=tumour)
     medium = _placed(phantom, blank.scene, settings)
     recording = objects.recording(settings.changed(seed=int(noise.integers(2**63))))
     engine = engine_of(blank, settings, cancelled)
@@ -166,17 +165,16 @@ def _scan(
         return medium, simulation.synthetic(medium, recording, lambda _: None), phantom.credit
 
 
-def _breast(seed: int, sides_mm: np.ndarray, **anatomy: Any) -> Phantom:
+def _breast(sides_mm: np.ndarray, seed: int = 0, **anatomy: Any) -> Phantom:
     """A synthetic breast of this size, within the margin of liquid."""
     shape = (np.rint(sides_mm / _VOXEL_MM).astype(int) + 2 * _MARGIN).tolist()
-    return synthetic_breast(
-        seed, shape=shape, voxel_mm=_VOXEL_MM, margin_mm=_MARGIN * _VOXEL_MM, **anatomy
-    )
+    margin_mm = _MARGIN * _VOXEL_MM
+    return synthetic_breast(seed, shape=shape, voxel_mm=_VOXEL_MM, margin_mm=margin_mm, **anatomy)
 
 
 def _largest(box_mm: np.ndarray, is_dome: bool) -> Phantom:
     """What the array is fitted to: the largest synthetic breast, or else all of the box."""
-    dome = _breast(0, box_mm)
+    dome = _breast(box_mm)
     tissues, ends = np.array(dome.tissues), [_MARGIN, -_MARGIN - 1]
     # Four edges span the box, and leave the dome's chest as the fullest face.
     tissues[np.ix_(ends, ends, range(_MARGIN, tissues.shape[2] - _MARGIN))] = Tissue.FAT_MEDIAN

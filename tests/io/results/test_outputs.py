@@ -206,7 +206,8 @@ def test_a_figure_shows_in_a_notebook_and_takes_an_array_as_its_truth():
     figure = plot(result, 2 * result.final.permittivity(), panels="profile", line_mm=line)
     truth, image = (curve.get_ydata() for curve in figure.axes[0].lines)
     assert_allclose(truth, 2 * image, rtol=1e-5)
-    assert image.max() == pytest.approx(result.final.permittivity().max(), rel=0.01)
+    at_the_spot = result.final.permittivity()[24, 15, 10]
+    assert image[len(image) // 2] == pytest.approx(at_the_spot, rel=0.01)
     shown, _ = DisplayFormatter().format(figure)
     assert "image/png" in shown
 
@@ -233,7 +234,7 @@ def test_a_folder_stands_for_its_result_and_other_types_are_refused(tmp_path):
     assert write_outputs(tmp_path / "b", tmp_path / "a") == first
     export(tmp_path / "a", tmp_path / "a.nii")
     assert nibabel.load(tmp_path / "a.nii").shape == tuple(first["shape"])
-    with pytest.raises(InputError, match="must be a Result, not a.* Iterate"):
+    with pytest.raises(InputError, match="the type Result, not Iterate"):
         export(made_images.image().final, tmp_path / "b.nii")
 
 
