@@ -14,10 +14,9 @@ from reporting import print_header, print_row
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder
-from napari_microwave.solvers.fdtd.antennas import Wires
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.medium import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.antennas import Wires
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 
 INDEX = 4.0
 LIQUID = Material("liquid", INDEX**2)
@@ -71,8 +70,9 @@ def ours(lines, has_floor, step_mm):
     solids = (Solid(LIQUID, Box(everywhere)), floor)[: 1 + has_floor]
     scanner = Scanner(LIQUID, (*solids, *rods), tuple(wires))
     grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner=scanner)
-    solver = YeeSolver(grid, EdgeMedium.drawn(grid, scanner, False), Wires(wires), FREQUENCIES)
-    return np.stack([solver.solve(port)[0] for port in range(len(wires))], axis=2)
+    solver = YeeSolver(Wires.of(scanner), scanner, grid, FREQUENCIES)
+    solver = solver.retuned(duration_s=solver.decay_time())
+    return np.stack([solver.shot(port)[0] for port in solver.shots], axis=2)
 
 
 def nec(lines, has_floor):

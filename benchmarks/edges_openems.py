@@ -22,10 +22,9 @@ from scipy.spatial.transform import Rotation
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Sphere, Surface
-from napari_microwave.solvers.fdtd.antennas import Wires
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.medium import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.antennas import Wires
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 
 RADIUS_MM = np.exp(-np.euler_gamma) / 8**0.5  # of a line of a square lattice of 1 mm
 RIM_MM = 0.35  # by so much a sheet in that lattice acts wider than it is
@@ -78,9 +77,10 @@ def ours(step_mm, turn):
     empty, found = Scanner(liquid, solids, wires), []
     grid = YeeGrid.covering(empty.bounds_mm, step_mm, scanner=empty)
     for content in ((), (ball,), (foil,)):
-        medium = EdgeMedium.drawn(grid, Scanner(liquid, solids + content, wires), False)
-        solver = YeeSolver(grid, medium, Wires(wires), TANK["frequencies"])
-        found.append(np.stack([solver.solve(port)[0] for port in range(len(wires))], axis=2))
+        scanner = Scanner(liquid, solids + content, wires)
+        solver = YeeSolver(Wires.of(scanner), scanner, grid, np.array(TANK["frequencies"]))
+        solver = solver.retuned(duration_s=solver.decay_time())
+        found.append(np.stack([solver.shot(port)[0] for port in solver.shots], axis=2))
     return np.array(found)
 
 

@@ -12,10 +12,9 @@ import skrf
 from reporting import REAL_DATA, print_header, print_row
 
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.solvers.fdtd.antennas import Wires
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.medium import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.antennas import Wires
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 
 FREQUENCIES = np.linspace(0.5e9, 2.5e9, 6)
 # A scanner, the step in mm, and by how many cells the grid is moved along x and y.
@@ -55,17 +54,18 @@ def main():
         measured = empty.s[np.abs(empty.f - FREQUENCIES[:, None]).argmin(axis=1)]
         grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner=scanner)
         grid = replace(grid, corner=tuple(grid.origin_mm + grid.step_mm * [*shift, 0]))
-        medium = EdgeMedium.drawn(grid, scanner, with_patient=False)
-        solver = YeeSolver(grid, medium, Wires(scanner.antennas), FREQUENCIES)
-        ports, updates = np.arange(0, len(scanner.antennas), 5), solver.cell_updates
+        solver = YeeSolver(Wires.of(scanner), scanner.without_patient(), grid, FREQUENCIES)
+        solver = solver.retuned(duration_s=solver.decay_time())
+        ports, scheme = np.arange(0, len(scanner.antennas), 5), solver.scheme
+        updates = scheme.slots[:, 0].size * solver.window_s / scheme.time_step_s
         start = time.process_time()
-        modelled = np.stack([solver.solve(port)[0] for port in ports], axis=2)
+        modelled = np.stack([solver.shot(port)[0] for port in ports], axis=2)
         seconds = (time.process_time() - start) / len(ports)
         shares = [
             unexplained(m, s[:, ports], ports) for m, s in zip(modelled, measured, strict=True)
         ]
         moved = "{:g}, {:g}".format(*shift) if any(shift) else None
-        figures = solver.duration_s * 1e9, seconds, updates / seconds / 1e6
+        figures = solver.window_s * 1e9, seconds, updates / seconds / 1e6
         print_row(name, step_mm, moved, *(f"{share:.3f}" for share in shares), *figures)
 
 

@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from against.dipole import FREQUENCIES_HZ, TRANSMITTER, Breast, Ours
 from against.timing import medians_of
-from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
 
 REFERENCE_MM = 1.5
 CELLS_OVER_OURS = 1.03 ** np.arange(8, -20, -1)  # in small steps, since the error falls unevenly
@@ -39,13 +39,13 @@ CLASS_FLOORS = np.array([[0.0], [0.02], [3.0]])  # added before the logarithm
 class Theirs:
     def __init__(self, breast, step_mm, duration_s, layers=LAYERS):
         self._breast, self._layers, self._cell_m = breast, layers, step_mm / 1e3
-        node = breast.setup.feeds_mm[TRANSMITTER] - step_mm / 2 * np.eye(3)[breast.axis]
+        node = breast.setup.antennas.feeds_mm[TRANSMITTER] - step_mm / 2 * np.eye(3)[breast.axis]
         below, above = np.ceil(np.abs(breast.box_mm - node) / step_mm).astype(int) + 1 + layers
         shape, corner = tuple((below + above).tolist()), tuple(node - step_mm * below)
         self._source = below
         self._edges = YeeGrid(shape, corner, (step_mm,) * 3, ((layers, layers),) * 3)
         filling, lowest = breast.on(self._edges)
-        self._classes, media = classified(filling, breast.setup.liquid, self._edges)
+        self._classes, media = classified(filling, breast.liquid, self._edges)
         self._speed = sqrt(lowest / 1.001)  # of its waves, over the true ones'
         self._time_step = self._cell_m / (sqrt(3) * speed_of_light)
         self._steps = ceil(duration_s / self._speed / self._time_step)
@@ -80,7 +80,7 @@ class Theirs:
     def _traces(self, classes):
         """(step, antenna), by cubic interpolation, as ours are read."""
         dipoles, grid, traces = self._breast.setup.antennas, self._grid, []
-        places = self._edges.in_cells(dipoles.positions_mm) - np.eye(3)[:, None] / 2
+        places = self._edges.in_cells(dipoles.feeds_mm) - np.eye(3)[:, None] / 2
         first = np.floor(places).astype(int) - 1
         offsets = np.indices((4, 4, 4)).reshape(3, -1).T
         cubic = np.vander((places - first).ravel(), 4) @ np.linalg.inv(np.vander(np.arange(4)))
@@ -136,7 +136,7 @@ class Theirs:
 
     def _stretch(self):
         """gprMax's own grading is meant for ten cells. This one serves it with far fewer."""
-        speed = speed_of_light * self._speed / sqrt(self._breast.setup.liquid.permittivity)
+        speed = speed_of_light * self._speed / sqrt(self._breast.liquid.permittivity)
         rate = 3 * log(1 / ROUND_TRIP) * speed / (2 * self._layers * self._cell_m)
         ranges = {
             "alpha": ("constant", 0, 0),

@@ -16,10 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from against.timing import checked, medians_of, processor_seconds
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.solvers.fdtd.antennas import Wires
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.medium import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.antennas import Wires
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 
 STEP_MM = 4.0
 FREQUENCIES_HZ = np.linspace(0.5e9, 2.5e9, 7)
@@ -57,9 +56,9 @@ def described(scanner, grid, steps):
 def compare(repeats):
     scanner = read_scanner("sample:chamber")
     grid = YeeGrid.covering(scanner.bounds_mm, STEP_MM, scanner=scanner)
-    medium = EdgeMedium.drawn(grid, scanner, with_patient=False)
-    solver = YeeSolver(grid, medium, Wires(scanner.antennas), FREQUENCIES_HZ)
-    steps, levels = round(solver.duration_s / solver.time_step_s), []
+    solver = YeeSolver(Wires.of(scanner), scanner.without_patient(), grid, FREQUENCIES_HZ)
+    solver = solver.retuned(duration_s=solver.decay_time())
+    steps, levels = round(solver.window_s / solver.scheme.time_step_s), []
     chamber = described(scanner, grid, steps)
 
     def theirs():
@@ -72,9 +71,9 @@ def compare(repeats):
         return seconds
 
     with threadpool_limits(1, "blas"):
-        clocks = [lambda: processor_seconds(lambda: solver.solve(0)), theirs]
+        clocks = [lambda: processor_seconds(lambda: solver.shot(0)), theirs]
         our_time, their_time = medians_of(clocks, repeats)
-    level = np.linalg.norm(solver.solve(0)[0][len(FREQUENCIES_HZ) // 2, 1:])
+    level = np.linalg.norm(solver.shot(0)[0][len(FREQUENCIES_HZ) // 2, 1:])
     cells = int(np.prod([len(line) - 1 for line in chamber["lines"]]))
     apart_db = abs(20 * np.log10(levels[0] / level))
     return {
@@ -82,7 +81,7 @@ def compare(repeats):
         "port_of_chamber_seconds": our_time,
         "openems_seconds": their_time,
         "chamber_cells": cells,
-        "chamber_cells_not_skipped": solver.cell_updates // steps,  # we skip those inside metal
+        "chamber_cells_not_skipped": solver.scheme.slots[:, 0].size,  # we skip those inside metal
         "chamber_steps": steps,
         "openems_level_difference_db": checked(apart_db, LEVEL_DB, "openEMS, in dB"),
     }

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box, Cylinder
+from napari_microwave.model.shapes import Box, Cylinder, Surface
 from napari_microwave.runs.record import digest
 
 LIQUID = Material("liquid", 5, 0.1, 10, 100)
@@ -23,6 +23,20 @@ SCANNER = Scanner(
     ),
     (Wire(1, [[0, 0, -60], [0, 0, -40], [0, 12, -24]], 0.5, [0, 6, -32], 2),),
 )
+
+
+def test_lists_serve_as_well_as_tuples():
+    lid = Solid(METAL, LID.shape, list(LID.holes))
+    built = Scanner(LIQUID, [*SCANNER.solids[:2], lid, SCANNER.solids[3]], list(SCANNER.antennas))
+    assert built == SCANNER and hash(built) == hash(SCANNER)
+
+
+def test_parts_print_in_one_short_line():
+    assert repr(SCANNER) == "Scanner(liquid='liquid', 4 solids, 1 antennas, 0 positions)"
+    assert (
+        repr(LID.holes[0]) == "Cylinder(ends_mm=[[0.0, 0.0, -1.0], [0.0, 0.0, 1.0]], radius_mm=30)"
+    )
+    assert repr(Surface(np.zeros((1000, 3, 3)))) == "Surface(1000 triangles)"
 
 
 def test_a_debye_material_at_its_relaxation_frequency():

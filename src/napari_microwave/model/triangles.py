@@ -5,9 +5,7 @@ sorted into columns along z, so that each triangle is tested only against those 
 Triangles are arrays (triangle, corner, axis), and all lengths are in mm.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numba
 import numpy as np
@@ -59,15 +57,7 @@ def _in_columns(
     return np.argsort(keys, kind="stable"), (np.c_[column(lower), column(upper)], starts)
 
 
-def _kernel(function: Callable[..., Any]) -> Any:
-    """Compiles a function, and keeps its machine code on disk if any folder can be written."""
-    kernel = numba.njit(function, nogil=True)
-    with suppress(RuntimeError):
-        kernel.enable_caching()
-    return kernel
-
-
-@_kernel
+@numba.njit(nogil=True)
 def _meetings(
     triangles: np.ndarray, spans: np.ndarray, starts: np.ndarray, lines: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +82,7 @@ def _meetings(
     return np.array(numbers), np.array(shares)
 
 
-@_kernel
+@numba.njit(nogil=True)
 def _cast_rays(
     triangles: np.ndarray, spans: np.ndarray, starts: np.ndarray, points: np.ndarray, reach: float
 ) -> np.ndarray:
@@ -113,6 +103,11 @@ def _cast_rays(
                 if not near[i] and p[2] >= bottom and abs(_dot(_less(p, a), normal)) <= slab:
                     near[i] = _to_rim(p, a, b, c) <= reach or _under(p, a, b, c, normal)
     return found
+
+
+with suppress(RuntimeError):  # raised if no folder can be written
+    _meetings.enable_caching()
+    _cast_rays.enable_caching()
 
 
 @numba.njit

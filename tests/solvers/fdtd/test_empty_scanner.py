@@ -6,11 +6,10 @@ from references.tiny_scanner import write_scanner
 
 from napari_microwave.cache import CACHE_VARIABLE, cached_array
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.solvers.executor import Executor, Footprint
-from napari_microwave.solvers.fdtd.antennas import Wires
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.setups import Setup
-from napari_microwave.solvers.fdtd.shots import Discretisation
+from napari_microwave.solvers.executor import Executor
+from napari_microwave.solvers.fdtd.new.antennas import Wires
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 from napari_microwave.solvers.options import Computer
 
 
@@ -28,10 +27,10 @@ def empty(tmp_path):
         path, shares = write_scanner(tmp_path / "scanner.toml", ports=2), []
         path.write_text(path.read_text().replace("ity = 0.5", f"ity = {conductivity}"))
         scanner, frequencies = read_scanner(path), np.array([hertz])
-        setup = Setup(Wires(scanner.antennas), np.arange(2), scanner.liquid, scanner)
-        grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner=scanner)
-        solved, executor = Discretisation(setup, grid, frequencies, 3.0), Executor(Computer(1))
-        return solved.empty_matrix(executor, Footprint(), frequencies, shares.append), bool(shares)
+        grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner)
+        solver = YeeSolver(Wires.of(scanner), scanner, grid, frequencies, 3.0)
+        found = solver.empty_matrix(Executor(Computer(1)), frequencies, progress=shares.append)
+        return found, bool(shares)
 
     return matrix
 

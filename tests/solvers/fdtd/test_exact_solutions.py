@@ -7,17 +7,23 @@ from scipy.special import hankel2, jv, legendre_p_all, spherical_jn, spherical_y
 
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid
-from napari_microwave.model.shapes import Box, Cylinder, Sphere
-from napari_microwave.solvers.fdtd.antennas import Dipoles
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.medium import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.model.shapes import Box, Cylinder, Sphere, unit
+from napari_microwave.solvers.fdtd.new.antennas import Dipoles
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 
 LIQUID = Material("liquid", 8.0, 0.2, 8.0, 40.0)
 FREQUENCIES = np.array([0.6e9, 1.2e9, 2.0e9])
 OMEGA = 2 * np.pi * FREQUENCIES[:, None]
 BOX = np.array([[-40.0] * 3, [40.0] * 3])
 EVERYWHERE = Solid(LIQUID, Box([[-np.inf] * 3, [np.inf] * 3]))
+OPEN = Scanner.open_liquid(LIQUID)
+
+
+def column(dipoles, grid, *solids, **options):
+    """What the first dipole sends to each (frequency, dipole), among solids in the liquid."""
+    scanner = Scanner(LIQUID, (EVERYWHERE, *solids), ())
+    return YeeSolver(dipoles, scanner, grid, FREQUENCIES, **options).shot(0)[0]
 
 
 def wavenumber(material):
@@ -28,10 +34,6 @@ def errors(found, exact):
     return np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
 
 
-def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
 def scattered_dipoles(is_planar=False):
     random = np.random.default_rng(1)
     positions = 37 * unit(random.normal(size=(12, 3)) * [1, 1, not is_planar])
@@ -40,7 +42,7 @@ def scattered_dipoles(is_planar=False):
 
 
 def point_field(position, direction, dipoles):
-    offsets = (dipoles.positions_mm[1:] - position) * 1e-3
+    offsets = (dipoles.feeds_mm[1:] - position) * 1e-3
     distance, ray, receivers = (
         np.linalg.norm(offsets, axis=1),
         unit(offsets),
@@ -54,11 +56,9 @@ def point_field(position, direction, dipoles):
 
 def test_a_dipole_in_a_debye_liquid_converges_to_the_exact_field():
     dipoles, found = scattered_dipoles(), []
-    exact = point_field(dipoles.positions_mm[0], dipoles.directions[0], dipoles)
+    exact = point_field(dipoles.feeds_mm[0], dipoles.directions[0], dipoles)
     for step in (5.0, 2.5):
-        grid = YeeGrid.covering(BOX, step)
-        solver = YeeSolver(grid, EdgeMedium.uniform(grid, LIQUID), dipoles, FREQUENCIES)
-        found.append(errors(solver.solve(0)[0][:, 1:], exact))
+        found.append(errors(column(dipoles, YeeGrid.covering(BOX, step, OPEN))[:, 1:], exact))
     assert found[1].max() < 0.015
     assert found[1][-1] < found[0][-1] / 3
 
@@ -66,23 +66,20 @@ def test_a_dipole_in_a_debye_liquid_converges_to_the_exact_field():
 def test_a_metal_floor_mirrors_a_dipole():
     dipoles, floor = scattered_dipoles(), -45.3
     metal = Solid(METAL, Box([[-np.inf] * 3, [np.inf, np.inf, floor]]))
-    scanner = Scanner(LIQUID, (EVERYWHERE, metal), ())
-    grid = YeeGrid.covering(BOX, 3.0, scanner=scanner)
-    solver = YeeSolver(grid, EdgeMedium.drawn(grid, scanner, False), dipoles, FREQUENCIES)
-    position, direction = dipoles.positions_mm[0], dipoles.directions[0]
+    grid = YeeGrid.covering(BOX, 3.0, Scanner(LIQUID, (EVERYWHERE, metal), ()))
+    position, direction = dipoles.feeds_mm[0], dipoles.directions[0]
     image = point_field(position * [1, 1, -1] + [0, 0, 2 * floor], direction * [-1, -1, 1], dipoles)
     exact = point_field(position, direction, dipoles) + image
     assert grid.layers[2][0] == 0
-    assert errors(solver.solve(0)[0][:, 1:], exact).max() < 0.02
+    assert errors(column(dipoles, grid, metal)[:, 1:], exact).max() < 0.02
 
 
 @pytest.mark.parametrize("kept", [(0, 0, 1), (1, 1, 0)], ids=["upright", "in the plane"])
 def test_a_line_current_gives_the_exact_field(kept):
     dipoles = scattered_dipoles(is_planar=True)
-    positions, directions = dipoles.positions_mm, unit(dipoles.directions * kept)
-    grid = YeeGrid.covering(BOX, 2.0, is_planar=True)
-    medium = EdgeMedium.uniform(grid, LIQUID)
-    column = YeeSolver(grid, medium, Dipoles(positions, directions), FREQUENCIES).solve(0)[0]
+    positions, directions = dipoles.feeds_mm, unit(dipoles.directions * kept)
+    grid = YeeGrid.covering(BOX, 2.0, OPEN, is_planar=True)
+    found = column(Dipoles(positions, directions, is_planar=True), grid)
     offsets = (positions[1:] - positions[0]) * 1e-3
     phase = wavenumber(LIQUID) * np.linalg.norm(offsets, axis=1)
     radial = (unit(offsets) @ directions[0]) * (unit(offsets) * directions[1:]).sum(axis=1)
@@ -93,7 +90,7 @@ def test_a_line_current_gives_the_exact_field(kept):
         / 4
         * (parallel * (directions[1:] @ directions[0]) + hankel2(2, phase) * radial)
     )
-    assert errors(column[:, 1:], exact).max() < 0.01
+    assert errors(found[:, 1:], exact).max() < 0.01
 
 
 def mie_field(material, radius, distance, angles, is_radial):
@@ -125,17 +122,12 @@ def mie_field(material, radius, distance, angles, is_radial):
 @pytest.mark.parametrize("is_radial", [False, True])
 def test_a_sphere_scatters_as_the_mie_series_says(is_radial):
     tissue, centre = Material("tissue", 12.0, 0.6, 30.0, 12.0), np.array([0.7, -0.4, 0.9])
-    scanner = Scanner(LIQUID, (EVERYWHERE, Solid(tissue, Sphere(centre, 15.0), (), True)), ())
+    ball = Solid(tissue, Sphere(centre, 15.0))
     angles = np.linspace(0, np.pi, 7)
     rays = np.c_[np.cos(angles), np.sin(angles), 0 * angles]
     dipoles = Dipoles(centre + 32 * rays, rays if is_radial else np.tile([0.0, 0, 1], (7, 1)))
-    grid = YeeGrid.covering([[-33, -16, -16], [33, 33, 16]], 1.5)
-    empty, filled = (
-        YeeSolver(
-            grid, EdgeMedium.drawn(grid, scanner, is_filled), dipoles, FREQUENCIES, duration_s=7e-9
-        ).solve(0)[0]
-        for is_filled in (False, True)
-    )
+    grid = YeeGrid.covering(np.array([[-33.0, -16, -16], [33, 33, 16]]), 1.5, OPEN)
+    empty, filled = (column(dipoles, grid, *solids, duration_s=7e-9) for solids in ([], [ball]))
     assert errors(filled - empty, mie_field(tissue, 15e-3, 32e-3, angles, is_radial)).max() < 0.04
 
 
@@ -144,11 +136,9 @@ def test_a_metal_rod_in_a_plane_scatters_like_the_series(radius_mm):
     angles, centre = np.linspace(0, 2 * np.pi, 8, endpoint=False), np.array([0.9, 1.3, 0])
     places = centre + 35 * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     rod = Solid(METAL, Cylinder(centre + [[0, 0, -50], [0, 0, 50]], radius_mm))
-    grid, found = YeeGrid.covering(BOX, 2.5, is_planar=True), []
-    for solids in ((EVERYWHERE, rod), (EVERYWHERE,)):
-        medium = EdgeMedium.drawn(grid, Scanner(LIQUID, solids, ()), False)
-        lines = Dipoles(places, np.tile([0.0, 0, 1], (8, 1)))
-        found.append(YeeSolver(grid, medium, lines, FREQUENCIES, duration_s=1e-8).solve(0)[0])
+    grid = YeeGrid.covering(BOX, 2.5, OPEN, is_planar=True)
+    lines = Dipoles(places, np.tile([0.0, 0, 1], (8, 1)), is_planar=True)
+    found = [column(lines, grid, *solids, duration_s=1e-8) for solids in ([rod], [])]
     k, orders = wavenumber(LIQUID) * 1e-3, np.arange(-8, 9)
     waves = (
         jv(orders, k * radius_mm) / hankel2(orders, k * radius_mm) * hankel2(orders, k * 35) ** 2

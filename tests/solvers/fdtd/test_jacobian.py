@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from napari_microwave.solvers.fdtd.jacobian import Jacobian, in_blocks, room_for_fields
+from napari_microwave.solvers.fdtd.new.jacobian import EdgeJacobian
+from napari_microwave.solvers.fdtd.new.kernels import Fields, packed, unpacked
 
 EDGES = 1103  # several chunks of blocks, and the last block is not full
 
@@ -12,21 +13,25 @@ def noise(rng, *shape):
     return rng.standard_normal((*shape, 2)) @ [1, 1j]
 
 
-def packed(values):
-    return np.stack([in_blocks(values.real), in_blocks(values.imag)], axis=-2)
+def parts(values):
+    return np.array([values.real, values.imag])
 
 
 @pytest.fixture(params=[(2, 0), (8, 0), (11, 0), (6, 9), (10, 3)], ids=str)
 def both(request):
-    """A `Jacobian` of so many solves and distant antennas, and its matrix (channel, edge)."""
+    """A Jacobian of so many solves and distant antennas, and its matrix (channel, edge).
+
+    The rows of its medium are the real and the imaginary part of ε.
+    """
     (solved, distant), rng = request.param, np.random.default_rng(0)
-    fields, room = noise(rng, solved, EDGES), room_for_fields(1, solved, EDGES)[0]
-    room[:, :solved] = packed(fields).swapaxes(0, 1)
-    mixing = noise(rng, distant, solved) if distant else None
-    fields = mixing @ fields if distant else fields
+    fields, held = noise(rng, solved, EDGES), Fields(solved, EDGES)
+    for source, values in enumerate(fields):
+        held.put(source, parts(values))
+    weights = noise(rng, distant, solved) if distant else None
+    fields = weights @ fields if distant else fields
     # Either way round, and with reflections.
     pairs = rng.permutation(np.argwhere(np.ones((len(fields),) * 2)))[: len(fields) ** 2 - 1]
-    return Jacobian(room, mixing, pairs), fields[pairs].prod(axis=1)
+    return EdgeJacobian(held, np.array([1, 1j]), weights, pairs), fields[pairs].prod(axis=1)
 
 
 def close_to(expected):
@@ -35,17 +40,17 @@ def close_to(expected):
 
 def test_times(both):
     (jacobian, matrix), change = both, noise(np.random.default_rng(1), EDGES)
-    assert jacobian.times(packed(change)) == close_to(matrix @ change)
+    assert jacobian.times(packed(parts(change))) == close_to(matrix @ change)
 
 
 def test_transposed_times(both):
     jacobian, matrix = both
     values = noise(np.random.default_rng(1), len(matrix))
-    assert jacobian.transposed_times(values) == close_to(packed(values @ matrix))
+    assert jacobian.transposed_times(values) == close_to(packed(parts((values @ matrix).conj())))
 
 
-def test_power(both):
+def test_column_norms(both):
     jacobian, matrix = both
     weights = np.random.default_rng(1).random(len(matrix))
     expected = np.linalg.norm(weights[:, None] * matrix, axis=0)
-    assert jacobian.power(weights) == close_to(in_blocks(expected).ravel())
+    assert jacobian.column_norms(weights) == close_to(unpacked(packed(expected[None]))[0])

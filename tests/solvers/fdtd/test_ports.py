@@ -1,7 +1,6 @@
 """Wires with ports, and what the solver promises its callers."""
 
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +11,12 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder, Sphere
-from napari_microwave.solvers.fdtd.antennas import Dipoles, Wires
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.medium import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver, estimate
+from napari_microwave.solvers.executor import Executor
+from napari_microwave.solvers.fdtd.new.antennas import Dipoles, Wires
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.scheme import EdgeMedium
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.options import Computer
 
 INF = np.inf
 LIQUID = Material("liquid", 8.0, 0.2, 8.0, 40.0)
@@ -36,17 +37,19 @@ TANK = Scanner(
 )
 
 
-def drawn(scanner, step=4.0):
-    grid = YeeGrid.covering(scanner.bounds_mm, step, scanner=scanner)
-    return grid, EdgeMedium.drawn(grid, scanner, True)
+def solver_of(scanner, step=4.0, antennas=None, points=None, **options):
+    antennas = antennas or Wires.of(scanner)
+    points = scanner.bounds_mm if points is None else np.array(points, float)
+    grid = YeeGrid.covering(points, step, scanner, antennas.is_planar)
+    return YeeSolver(antennas, scanner, grid, FREQUENCIES, **options)
 
 
-def solver_of(scanner, step=4.0, **options):
-    return YeeSolver(*drawn(scanner, step), Wires(scanner.antennas), FREQUENCIES, **options)
+def matrix(solver, threads=1):
+    return solver.solve(Executor(Computer(threads)))[0]
 
 
-def matrix(solver):
-    return np.stack([solver.solve(port)[0] for port in range(len(solver.antennas))], axis=2)
+def middles(grid):
+    return grid.points_on(np.arange(grid.edge_count), 0.5)
 
 
 def test_ports_are_reciprocal_and_passive():
@@ -62,15 +65,14 @@ def test_a_closed_lossless_box_returns_all_power():
     scanner = Scanner(oil, (Solid(METAL, EVERYWHERE), box), TANK.antennas)
     s = matrix(solver_of(scanner, 6.0, duration_s=1e-6))
     assert np.abs(s[:, 0, 1]).max() > 0.1
-    assert (np.abs(s) ** 2).sum(axis=1) == pytest.approx(1, abs=0.005)
+    assert (np.abs(s) ** 2).sum(axis=2) == pytest.approx(1, abs=0.005)
 
 
 @pytest.mark.parametrize("liquid", [LIQUID, AIR], ids=["liquid", "air"])
 def test_an_oblique_wire_stays_stable_for_long(liquid):
     scanner = Scanner(liquid, (Solid(liquid, EVERYWHERE),), (OBLIQUE,))
-    grid, medium = drawn(scanner)
-    step = solver_of(scanner).time_step_s
-    solver = YeeSolver(grid, medium, Wires([OBLIQUE]), FREQUENCIES, duration_s=20_000 * step)
+    solver = solver_of(scanner)
+    solver = solver.retuned(duration_s=20_000 * solver.scheme.time_step_s)
     peaks = [field.max() for _, field in solver.snapshots(0, 400)]
     assert max(peaks[-50:]) < 1e-4 * max(peaks)
 
@@ -88,9 +90,7 @@ def test_wires_do_not_feel_the_grid_lines():
 def test_a_monopole_has_half_the_impedance_of_its_dipole():
     def impedance(wire, *solids):
         scanner = Scanner(LIQUID, (Solid(LIQUID, EVERYWHERE), *solids), (wire,))
-        grid = YeeGrid.covering([[-20] * 3, [20] * 3], 4.0, scanner=scanner)
-        medium = EdgeMedium.drawn(grid, scanner, False)
-        s = YeeSolver(grid, medium, Wires([wire]), FREQUENCIES, duration_s=12e-9).solve(0)[0]
+        s = matrix(solver_of(scanner, points=[[-20] * 3, [20] * 3], duration_s=12e-9))
         return 50 * (1 + s) / (1 - s)
 
     floor = Solid(METAL, Box([[-INF] * 3, [INF, INF, 0]]))
@@ -101,42 +101,40 @@ def test_a_monopole_has_half_the_impedance_of_its_dipole():
 
 @pytest.mark.parametrize("kind", ["wires", "dipoles", "lines"])
 def test_the_fields_give_the_sensitivity(kind):
-    grid, medium = drawn(TANK, 3.0)
-    antennas = Wires(TANK.antennas) if kind == "wires" else Dipoles(TANK.feeds_mm, TANK.directions)
-    if kind == "lines":
-        grid = YeeGrid.covering(TANK.bounds_mm, 3.0, is_planar=True)
-        medium = EdgeMedium.uniform(grid, LIQUID)
-    edges = grid.edges_within([[-20, -10, -35], [12, 12, -10]])[0]
+    scanner, antennas = TANK, Wires.of(TANK)
+    if kind != "wires":
+        scanner = Scanner.open_liquid(LIQUID) if kind == "lines" else replace(TANK, antennas=())
+        antennas = Dipoles(TANK.feeds_mm, TANK.directions, is_planar=kind == "lines")
+    solver = solver_of(
+        scanner, 3.0, antennas, TANK.bounds_mm, lowest_permittivity=1, duration_s=12e-9
+    )
+    edges = np.flatnonzero(Box([[-20, -10, -35], [12, 12, -10]]).contains(middles(solver.grid)))
     size = np.random.default_rng(2).uniform(0, 0.2, len(edges))
 
-    def solver(sign):
-        poles = {tau: values[edges] for tau, values in medium.relaxations.items()}
-        poles[40.0] = poles[40.0] + 1 + sign * size
-        eps, sigma = medium.permittivity[edges] + 1, medium.conductivity[edges] + 0.1
-        changed = medium.replaced(edges, eps + sign * size, sigma + sign * size / 20, poles)
-        return YeeSolver(
-            grid, changed, antennas, FREQUENCIES, lowest_permittivity=1, duration_s=12e-9
-        )
+    def medium(sign):
+        """It fills no share of the cells, so it adds to what is drawn there."""
+        values = [[1], [0.1], [1]] + sign * np.outer([1, 1 / 20, 1], size)
+        return EdgeMedium(edges, 0 * size, values, np.array([40.0]))
 
     jw = 2j * np.pi * FREQUENCIES[:, None]
     change = size * (1 + 1 / (1 + jw * 40e-12) + 1 / (20 * jw * epsilon_0))
-    fields = np.array([solver(0).solve(number, edges)[1] for number in range(3)])
+    fields = np.array([[1, 1j] @ solver.shot(number, medium(0), edges)[1] for number in range(3)])
     expected = np.einsum("fe,ife,fe->fi", change, fields, fields[1])
-    found = (solver(1).solve(1)[0] - solver(-1).solve(1)[0])[:, :3] / 2
+    found = (solver.shot(1, medium(1))[0] - solver.shot(1, medium(-1))[0])[:, :3] / 2
     # At a dipole itself, the change drowns in the rounding of its own near field.
     read = [0, 1, 2] if kind == "wires" else [0, 2]
     assert found[:, read] == pytest.approx(expected[:, read], rel=0.015)
 
 
 def test_the_window_follows_the_decay():
-    solver = solver_of(TANK)
-    found, settled = solver.solve(0)[0], solver_of(TANK, duration_s=40e-9).solve(0)[0]
-    assert solver.duration_s < 15e-9
+    solver = solver_of(TANK).rung_out(Executor(Computer(1)))
+    found, settled = solver.shot(0)[0], solver_of(TANK, duration_s=40e-9).shot(0)[0]
+    assert solver.window_s < 15e-9
     assert found == pytest.approx(settled, rel=0.03)
 
 
 def test_a_long_window_on_a_coarse_grid_changes_nothing():
-    short, long = (solver_of(TANK, 8.0, duration_s=time).solve(0)[0] for time in (3e-8, 3e-7))
+    short, long = (solver_of(TANK, 8.0, duration_s=time).shot(0)[0] for time in (3e-8, 3e-7))
     assert long == pytest.approx(short, abs=0.01)
 
 
@@ -154,9 +152,7 @@ def test_a_monopole_stays_on_a_round_metal_wall():
 
 def test_threads_and_processes_may_share_a_solver():
     solver = solver_of(TANK, duration_s=4e-9)
-    with ThreadPoolExecutor(2) as pool:
-        columns = [column for column, _ in pool.map(solver.solve, range(4))]
-    assert np.array_equal(np.stack(columns, axis=2), matrix(pickle.loads(pickle.dumps(solver))))
+    assert np.array_equal(matrix(solver, threads=2), matrix(pickle.loads(pickle.dumps(solver))))
 
 
 @pytest.mark.parametrize("hole_mm", [0.0, 14.0])
@@ -164,32 +160,48 @@ def test_threads_and_processes_may_share_a_solver():
 def test_a_thin_plate_shields_except_at_a_hole(thickness_mm, hole_mm):
     holes = (Cylinder([[0, 0, -30], [0, 0, -20]], hole_mm),) if hole_mm else ()
     plate = Solid(METAL, Box([[-INF, -INF, -25.3], [INF, INF, -25.3 + thickness_mm]]), holes)
-    grid, medium = drawn(replace(TANK, solids=(*TANK.solids[:2], plate)))
+    scanner = Scanner(LIQUID, (*TANK.solids[:2], plate), ())
     dipoles = Dipoles(np.array([[0, 0, -38.0], [0, 0, -12.0]]), np.array([[1.0, 0, 0]] * 2))
-    column = YeeSolver(grid, medium, dipoles, FREQUENCIES, duration_s=3e-9).solve(0)[0]
+    column = solver_of(scanner, 4.0, dipoles, TANK.bounds_mm, duration_s=3e-9).shot(0)[0]
     assert column[:, 1].any() == bool(hole_mm)
 
 
 def test_the_grid_meets_the_metal_walls():
-    grid, medium = drawn(TANK, 5.0)
+    solver = solver_of(TANK, 5.0)
+    grid, (drawing, _) = solver.grid, solver.drawn
     walls = grid.in_cells(np.array([[-33, -30, -48], [33, 30, 0]]))
-    edges, centres, _ = grid.edges_within(grid.interior_mm)
     assert walls == pytest.approx(walls.round())
-    is_metal = TANK.material_at(centres) == TANK.materials.index(METAL)
-    assert np.array_equal(medium.is_metal[edges], is_metal)
-    assert hash(grid) == hash(pickle.loads(pickle.dumps(grid)))
+    edges = np.flatnonzero(Box(grid.interior_mm).contains(middles(grid)))
+    assert np.array_equal(
+        drawing.pieces.lengths[edges] == 0, TANK.is_metal_at(middles(grid)[edges])
+    )
+    assert grid == pickle.loads(pickle.dumps(grid))
 
 
 def test_the_estimate_bounds_the_work():
     solver = solver_of(TANK, duration_s=8e-9)
-    assert 0.3 < solver.cell_updates / estimate(solver.grid, 8e-9).cell_updates < 1
+    updates = solver.scheme.slots[:, 0].size * solver.window_s / solver.scheme.time_step_s
+    assert 0.3 < updates / solver.likely_cell_updates < 1
+
+
+def test_an_object_on_a_wire_changes_its_circuit():
+    """The wires' circuit is kept from one object to the next, unless the object reaches it."""
+    solver = solver_of(TANK, duration_s=4e-9)
+    edges = np.flatnonzero(Sphere(UPRIGHT.feed_mm, 6).contains(middles(solver.grid)))
+    sleeve = EdgeMedium(edges, np.ones(len(edges)), np.outer([40, 0], 1 + 0 * edges), np.zeros(0))
+    bare, sleeved = solver.shot(2)[0], solver.shot(2, sleeve)[0]
+    assert np.abs(sleeved - bare).max() > 0.05
+    assert np.array_equal(sleeved, solver_of(TANK, duration_s=4e-9).shot(2, sleeve)[0])
 
 
 def test_what_cannot_be_solved_is_refused():
-    grid, medium = drawn(TANK)
+    solver = solver_of(TANK, duration_s=4e-9)
+    edges = np.flatnonzero(Sphere([0, 0, -30], 6).contains(middles(solver.grid)))
+    air = EdgeMedium(edges, np.ones(len(edges)), np.outer([1, 0], 1 + 0 * edges), np.zeros(0))
+    closed = replace(
+        solver, scanner=replace(TANK, solids=(Solid(METAL, EVERYWHERE), TANK.solids[1]))
+    )
     with pytest.raises(InputError, match="unstable"):
-        solver_of(TANK, lowest_permittivity=5.0)
+        closed.shot(0, air)
     with pytest.raises(InputError, match="Refine the grid"):
-        YeeSolver(grid, medium, Wires(TANK.antennas), [12e9])
-    with pytest.raises(InputError, match="Antenna 2 lies outside"):
-        YeeSolver(grid, medium, Wires([OBLIQUE, UPRIGHT.shifted(np.full(3, 90))]), FREQUENCIES)
+        solver.retuned(frequencies_hz=np.array([12e9])).shot(0)

@@ -33,22 +33,15 @@ _RING_TM, _RING_TE = 1.12, 1.4
 _FITTED_POINTS = 400  # in the image: far more than there are sources
 
 Terminals = tuple[csr_array, csr_array]
+Scales = tuple[np.ndarray, np.ndarray, float]
 
 
 class Feeds(Protocol):
     """An array of antennas: how each is driven and read. The metal of it is part of the scanner."""
 
-    @property
-    def feeds_mm(self) -> np.ndarray:
-        """(antenna, 3): where each is fed."""
-
-    @property
-    def is_planar(self) -> bool:
-        """Whether nothing varies along z."""
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        """The components of E that they excite: in a plane those of TE, of TM, or both."""
+    feeds_mm: np.ndarray  # (antenna, 3): where each is fed
+    is_planar: bool  # whether nothing varies along z
+    axes: tuple[int, ...]  # the components of E that they excite: in a plane TE's, TM's or both
 
     def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
         """What each antenna reads: weights of the edges' voltages, and of the wires' currents.
@@ -58,7 +51,7 @@ class Feeds(Protocol):
         Further rows, after those of the antennas, are only read.
         """
 
-    def scales(self, phase: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
         """What turns the spectra of a unit drive into data: a and b (frequency,), and c.
 
         An entry of the matrix is a × the spectrum read, plus c on the diagonal. A change δε of an
@@ -67,7 +60,7 @@ class Feeds(Protocol):
         """
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Wires:
     """The ports of a scanner's wire antennas. Their matrix is S.
 
@@ -77,8 +70,8 @@ class Wires:
 
     feeds_mm: np.ndarray
     impedances_ohm: np.ndarray  # (antenna,)
-
-    is_planar, axes = False, (0, 1, 2)
+    is_planar: bool = False
+    axes: tuple[int, ...] = (0, 1, 2)
 
     @classmethod
     def of(cls, scanner: Scanner) -> Self:
@@ -91,12 +84,12 @@ class Wires:
         entries = np.sqrt(self.impedances_ohm)[ports] * wires.gaps[fed], (ports, fed)
         return csr_array((count, grid.edge_count)), csr_array(entries, (count, len(wires.gaps)))
 
-    def scales(self, phase: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
         """S = 1 − 2 √R Y √R for the loaded admittance Y. Currents lie half a step before E."""
         return -2 * np.exp(1j * phase), -2 * np.cos(phase), 1.0
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Dipoles:
     """Point currents that take nothing from the field. If planar, they are lines along z.
 
@@ -107,31 +100,27 @@ class Dipoles:
     directions: np.ndarray  # (antenna, 3): unit vectors
     is_planar: bool = False
 
-    @property
-    def axes(self) -> tuple[int, ...]:
-        is_present = (abs(self.directions).max(axis=0) > 1e-6).tolist()
-        has_te, has_tm = any(is_present[:2]), is_present[2]
-        return (0, 1) * has_te + (2,) * has_tm if self.is_planar else (0, 1, 2)
+    def __post_init__(self) -> None:
+        x, y, z = (abs(self.directions).max(axis=0) > 1e-6).tolist()
+        self.axes = (0, 1) * (x or y) + (2,) * z if self.is_planar else (0, 1, 2)
 
     def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
         """Lagrange's cubics interpolate each component of E, from 4 edges along each axis."""
-        stencil = np.indices((4, 4, 1 if self.is_planar else 4)).reshape(3, -1).T
+        stencil = np.indices((4, 4, 4)).reshape(3, -1).T
         matrix = csr_array((len(self.feeds_mm), grid.edge_count))
         for axis, half in enumerate(np.eye(3) / 2):
             at = grid.in_cells(self.feeds_mm) - half
-            at[:, grid.dimensions :] = 1.0
+            at[:, grid.dimensions :] = 0.0
             first = np.floor(at).astype(int) - 1
-            cubics = np.prod(
-                [[(at - first - m) / (n - m) for m in range(4) if m != n] for n in range(4)], axis=1
-            )
-            weights = np.prod([cubics[stencil[:, a], :, a] for a in range(grid.dimensions)], axis=0)
+            factors = [[(at - first - m) / (n - m) for m in range(4) if m != n] for n in range(4)]
+            weights = np.prod(factors, axis=1)[stencil, :, [0, 1, 2]].prod(axis=1)
             weights = weights.T * self.directions[:, [axis]] * 1e3 / grid.steps[axis]
             edges = grid.edges_at(first[:, None] + stencil, axis)
             used = np.nonzero((edges >= 0) & (weights != 0))
             matrix += csr_array((weights[used], (used[0], edges[used])), matrix.shape)
         return matrix, csr_array((len(self.feeds_mm), len(wires.gaps)))
 
-    def scales(self, phase: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
         return point, point, 0.0
 
 
@@ -162,9 +151,8 @@ class Setup:
         thinner in 3D, since no scanner guides waves into them at a grazing angle.
         """
         antennas, is_open = self.antennas, self.scanner.is_open_liquid
-        box = box_round(
-            np.vstack([antennas.feeds_mm, self.to_grid(np.reshape(points_mm, (-1, 3)))])
-        )
+        points = self.to_grid(np.reshape(points_mm, (-1, 3)))
+        box = box_round(np.vstack([antennas.feeds_mm, points]))
         box += is_open * np.array([[-margin_mm], [margin_mm]])
         layer_cells = LAYER_CELLS - (is_open and not antennas.is_planar)
         grid = YeeGrid.covering(box, step_mm, self.scanner, antennas.is_planar, layer_cells)

@@ -10,9 +10,11 @@ longest piece keeps the edge's place, and the others are numbered after the last
 pieces are not just its face's edges becomes a *loop*, which is stepped beside the grid.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy import sparse
 from scipy.constants import mu_0
+from scipy.sparse import csr_array
 
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner
@@ -68,9 +70,8 @@ class Drawing:
         is_open = pieces.lengths > 0
         alone = np.flatnonzero(is_alone & is_open)
         self.values[:, alone] = self.values_at(pieces.middles_mm(alone))
-        self.lowest_permittivity = float(
-            self.values[0, :edges][is_open[:edges]].min(initial=np.inf)
-        )
+        on_grid = self.values[0, :edges][is_open[:edges]]
+        self.lowest_permittivity = float(on_grid.min(initial=np.inf))
 
     def values_at(self, points_mm: np.ndarray) -> np.ndarray:
         """Like `values`, of the material at points (n, 3). The liquid stands in for metal."""
@@ -92,10 +93,9 @@ class Drawing:
         return found
 
 
-def _near_surfaces(scanner: Scanner, centres_mm: np.ndarray, reach_mm: np.ndarray) -> np.ndarray:
+def _near_surfaces(scanner: Scanner, centres_mm: np.ndarray, reach: Any) -> np.ndarray:
     """(2, cell): whether any surface lies within reach of each centre, and whether metal does."""
     is_mixed, by_metal = found = np.zeros((2, len(centres_mm)), bool)
-    reach = float(reach_mm)
     for number, near in in_boxes(centres_mm, scanner.shape_bounds_mm, reach):
         shape, points = scanner.shapes[number], centres_mm[near]
         is_within = shape.contains(points, reach)
@@ -131,9 +131,8 @@ class Pieces:
     ) -> None:
         """`is_near` (cell,) marks where metal may end, and `is_inside` the metal elsewhere."""
         is_open = ~grid.walls()
-        whole = np.outer(
-            np.tile(~is_inside & ~is_near, 3) & is_open, np.arange(2, dtype=np.float32)
-        )
+        whole = np.zeros((grid.edge_count, 2), np.float32)
+        whole[:, 1] = np.tile(~is_inside & ~is_near, 3) & is_open
         near = np.flatnonzero(np.tile(is_near, 3) & is_open)
         lines, spans = scanner.open_stretches(grid.points_on(near, 0), grid.points_on(near, 1))
         lengths = spans[:, 1] - spans[:, 0]
@@ -184,7 +183,7 @@ class CutFaces:
         # A part stays on the grid if the grid's own curl finds the same pieces.
         edges, counts = _face_edges(grid, faces), np.diff(rims.indptr)
         part, side = np.nonzero(is_open[edges])
-        curls = sparse.csr_array((_SIGNS[side], (part, edges[part, side])), rims.shape)
+        curls = csr_array((_SIGNS[side], (part, edges[part, side])), rims.shape)
         is_loop = (counts > 0) & (abs(rims - curls).sum(axis=1) > 0)
         stays = (counts > 0) & ~is_loop
         shares = np.ones(grid.edge_count, np.float32)
@@ -201,7 +200,7 @@ class CutFaces:
         self.stiffness = (excess @ abs(rims)).astype(np.float32)
 
 
-def _parts(pieces: Pieces, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+def _parts(pieces: Pieces, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, csr_array]:
     """The open parts of all cut faces: each one's face and share of it, and its rim (part, piece).
 
     Lines cross each face in both directions, and their open stretches are joined where they meet.
@@ -243,12 +242,10 @@ def _parts(pieces: Pieces, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, sp
     holders = stretch_at(numbers[..., [0, -1]].ravel()[sides], pieces.spans[found].mean(axis=1))
     held = holders >= 0
     entries = _SIGNS[sides[held] % 4], (parts[holders[held]], found[held])
-    return owners, areas, sparse.csr_array(entries, (count, len(pieces)))
+    return owners, areas, csr_array(entries, (count, len(pieces)))
 
 
-def _closed(
-    pieces: Pieces, faces: np.ndarray, areas: np.ndarray, rims: sparse.csr_array
-) -> np.ndarray:
+def _closed(pieces: Pieces, faces: np.ndarray, areas: np.ndarray, rims: csr_array) -> np.ndarray:
     """The pieces that are taken for metal: those of slivers, and of loops in an absorbing layer.
 
     A loop would not absorb, so there a sheet grows until it reaches a plane of the grid.

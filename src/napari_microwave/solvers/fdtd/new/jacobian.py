@@ -8,11 +8,12 @@ by Σ δε F_i F_j over the edges, where F are the fields of the antennas' own s
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
-from itertools import product
+from functools import partial
+from itertools import repeat
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array, diags_array
 
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh import Mesh
@@ -24,6 +25,7 @@ from napari_microwave.solvers.fdtd.new.grid import YeeGrid
 from napari_microwave.solvers.fdtd.new.kernels import Fields, packed, unpacked
 from napari_microwave.solvers.fdtd.new.scheme import EdgeMedium
 from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.wire_network import counted
 
 _NEGLIGIBLE = 0.02  # a share of an edge's cell that the image may fill unnoticed
 _TINY = np.float32(1e-12)  # keeps an empty half from dividing by zero
@@ -55,12 +57,11 @@ class SubcellAverage:
 
     def on(self, edges: np.ndarray, time_unit_ns: float) -> EdgeMedium:
         """The medium on its edges, in physical units."""
-        materials, values = self._materials, self.medium.astype(float)
-        units = np.where(
-            np.arange(len(values)) == 1, materials.conductivity_unit, materials.background
-        )
-        taus_ps = np.round(1e3 * time_unit_ns * np.array(materials.taus), TAU_DIGITS)
-        values = (values * units[:, None]).astype(np.float32)
+        materials, taus = self._materials, np.array(self._materials.taus)
+        units = np.full(len(self.medium), materials.background, float)
+        units[1] = materials.conductivity_unit
+        values = (self.medium * units[:, None]).astype(np.float32)
+        taus_ps = np.round(1e3 * time_unit_ns * taus, TAU_DIGITS)
         return EdgeMedium(edges, self._share.clip(max=1), values, taus_ps)
 
     def times(self, change: np.ndarray) -> np.ndarray:
@@ -81,36 +82,37 @@ class SubcellAverage:
 
 def box_means(
     grid: YeeGrid, points_mm: np.ndarray, widths_mm: np.ndarray, axes: tuple[int, ...]
-) -> sparse.csr_array:
+) -> csr_array:
     """(half × edge, node): the share of each node in each half of the edges along some axes.
 
     Each node (node, 3) fills a cube of its width (node,). The sum of a row is the share of the
     edge's cell that the nodes fill in that half, which is 1/2 within the image.
     """
-    dimensions, parts = grid.dimensions, []
+    parts = []
     for axis in axes:
         # In these units the halves of the cells run from one whole number to the next.
-        split = 1 + (np.arange(dimensions) == axis)
-        centres = grid.in_cells(points_mm)[:, :dimensions] * split + (2 - split) / 2
-        reach = widths_mm[:, None] / grid.step_mm[:dimensions] * split / 2
-        lower, upper = centres - reach, centres + reach
-        first = np.floor(lower + 1e-9).astype(int)
-        counts = np.ceil(upper - first).max(axis=0).astype(int)
-        starts = first + np.arange(counts.max())[:, None, None]
-        overlaps = (np.minimum(upper, starts + 1) - np.maximum(lower, starts)).clip(0)
-        for offset in product(*map(range, counts)):
-            volumes = overlaps[offset, :, range(dimensions)].prod(axis=0) / 2
-            nodes = np.flatnonzero(volumes > 1e-4)
-            cells, halves = np.divmod(first[nodes] + offset, split)
-            edges = grid.edges_at(np.pad(cells, ((0, 0), (0, 3 - dimensions))), axis)
-            # Along the axis that nothing varies on, both halves are alike.
-            for half in [halves[:, axis]] if axis < dimensions else [0, 1]:
-                places = np.array([edges + half * grid.edge_count, nodes], np.int32)
-                parts.append((volumes[nodes[edges >= 0]].astype(np.float32), places[:, edges >= 0]))
+        split = 1 + (np.arange(3) == axis)
+        centres = grid.in_cells(points_mm) * split + (2 - split) / 2
+        reach = widths_mm[:, None] / grid.step_mm * split / 2
+        if grid.is_planar:  # each node fills the whole cell along z
+            centres[:, 2] = reach[:, 2] = split[2] / 2
+        nodes, volumes, boxes = np.arange(len(centres)), np.full(len(centres), 0.5), list[Any]()
+        for lower, upper in zip((centres - reach).T, (centres + reach).T, strict=True):
+            first = np.floor(lower + 1e-9).astype(np.int32)
+            some, steps = counted(np.ceil(upper - first).astype(int)[nodes])
+            nodes = nodes[some]
+            at = first[nodes] + steps
+            volumes = volumes[some] * (upper[nodes].clip(max=at + 1) - lower[nodes].clip(at))
+            boxes = [*(box[some] for box in boxes), at]
+        cells, halves = np.divmod(np.transpose(boxes), split)
+        edges = grid.edges_at(cells, axis)
+        is_kept = (volumes > 1e-4) & (edges >= 0)
+        places = np.array([edges + halves[:, axis] * grid.edge_count, nodes], np.int32)
+        parts.append((volumes[is_kept].astype(np.float32), places[:, is_kept]))
     volumes, places = map(np.hstack, zip(*parts, strict=True))
-    means = sparse.csr_array((volumes, tuple(places)), (2 * grid.edge_count, len(points_mm)))
+    means = csr_array((volumes, tuple(places)), (2 * grid.edge_count, len(points_mm)))
     # Cubes of two levels, or on a turned lattice, overlap and leave gaps, which are no liquid.
-    return sparse.diags_array(0.5 / means.sum(axis=1).clip(0.15), format="csr") @ means
+    return diags_array(0.5 / means.sum(axis=1).clip(0.15), format="csr") @ means
 
 
 class MeshToGrid:
@@ -153,18 +155,25 @@ class MeshToGrid:
 
 
 class EdgeJacobian:
-    """The derivative of some channels by the complex ε of the edges, at one frequency.
+    """The derivative of some channels by the medium on the edges, at one frequency.
 
-    `pairs` (channel, 2) are antennas. With `weights` (antenna, source), the fields are those of
-    equivalent sources, and an antenna's field is their weighted sum. Values on edges are `packed`.
+    `spectrum` (row,) is the complex ε of one unit of each row of a medium. `pairs` (channel, 2) are
+    antennas. With `weights` (antenna, source), the fields are those of equivalent sources, and an
+    antenna's field is their weighted sum. Media on the edges are `packed`.
     """
 
-    def __init__(self, fields: Fields, weights: np.ndarray | None, pairs: np.ndarray) -> None:
+    def __init__(
+        self, fields: Fields, spectrum: np.ndarray, weights: np.ndarray | None, pairs: np.ndarray
+    ) -> None:
         self._fields, self._is_direct = fields, weights is None
-        self._weights = np.eye(fields.sources) if weights is None else weights
-        # Distant senders are far fewer than receivers, so only their rows are formed.
-        self._senders, sender = np.unique(pairs[:, 0], return_inverse=True)
-        self._places = sender, pairs[:, 1]
+        self._to_complex = np.array([spectrum.real, spectrum.imag], np.float32)
+        self._from_complex = np.array([spectrum.real, -spectrum.imag], np.float32).T
+        if weights is None:
+            weights, senders = np.eye(fields.sources), np.arange(fields.sources)
+        else:  # distant senders are far fewer than receivers, so only their rows are formed
+            senders = np.unique(pairs[:, 0])
+        self._weights, self._senders = weights, senders
+        self._places = np.searchsorted(senders, pairs[:, 0]), pairs[:, 1]
 
     def channels(self, matrix: np.ndarray) -> np.ndarray:
         """(channel,), from the matrix between the sources that were solved."""
@@ -172,26 +181,27 @@ class EdgeJacobian:
         return matrix[self._places]
 
     def times(self, change: np.ndarray) -> np.ndarray:
-        """(channel,): Σ δε F_i F_j, for a change δε on the edges."""
-        return self.channels(self._fields.pair_sums(change))
+        """(channel,): Σ δε F_i F_j, for a change of the medium."""
+        return self.channels(self._fields.pair_sums(self._to_complex @ change))
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of `times` for values (channel,), without conjugation."""
+        """The gradient by the medium of Re Σ values × `times`, for values (channel,)."""
         matrix = self._weights[self._senders].T @ (self._matrix(values) @ self._weights)
-        return self._fields.quadratic_forms(matrix)
+        return self._from_complex @ self._fields.quadratic_forms(matrix)
 
     def column_norms(self, scales: np.ndarray) -> np.ndarray:
         """(edge,) and then zeros: about the root of Σ |scale F_i F_j|² over the channels."""
-        squares, senders = self._matrix(np.square(scales)).astype(np.float32), self._senders
+        squares = self._matrix(np.square(scales)).astype(np.float32)
         chunks, found = self._fields.chunks(), []
         if not self._is_direct:
             firsts = np.arange(0, len(self._weights), 1 + len(self._weights) // _MOST_RECEIVERS)
-            weights = self._weights[np.append(senders, firsts)].astype(np.complex64)
-            squares, senders = np.add.reduceat(squares, firsts, axis=1), np.arange(len(senders))
-            chunks = map(weights.__matmul__, chunks)
+            weights = self._weights[np.append(self._senders, firsts)].astype(np.complex64)
+            squares = np.add.reduceat(squares, firsts, axis=1)
+            chunks = (weights @ fields for fields in chunks)
         for fields in chunks:
             powers = np.square(fields.real) + np.square(fields.imag)
-            found.append(np.sum(powers[senders] * (squares @ powers[-squares.shape[1] :]), axis=0))
+            sent, heard = powers[: len(squares)], powers[-squares.shape[1] :]
+            found.append(np.sum(sent * (squares @ heard), axis=0))
         return np.sqrt(np.concatenate(found))
 
     def _matrix(self, values: np.ndarray) -> np.ndarray:
@@ -223,15 +233,14 @@ class Jacobian:
         setup, solver, materials = mapping.setup, mapping.solver, mapping.materials
         self._mapping, self._each, self._solved = mapping, executor.each, mapping.average(medium)
         on_edges = self._solved.on(mapping.edges, mapping.time_unit_ns)
-        matrix, fields = solver.solve(executor, on_edges, True, footprint)
+        matrix, fields = solver.solve(executor, on_edges, mapping.edges, footprint)
         self.own = np.flatnonzero(np.isin(channels[:, 0], setup.rows))
         pairs = np.searchsorted(setup.rows, channels[self.own])
         weights = executor.each(setup.source_weights, solver.frequencies_hz)
-        self._by_frequency = list(map(partial(EdgeJacobian, pairs=pairs), fields, weights))
-        self.predicted = np.array([*map(EdgeJacobian.channels, self._by_frequency, matrix - empty)])
         omega = 1e-9 * mapping.time_unit_ns * solver.material_omega
         self.spectrum = materials.background * materials.spectrum(omega)
-        self._parts = np.stack([self.spectrum.real, self.spectrum.imag], axis=1, dtype=np.float32)
+        self._by_frequency = list(map(EdgeJacobian, fields, self.spectrum, weights, repeat(pairs)))
+        self.predicted = np.array([*map(EdgeJacobian.channels, self._by_frequency, matrix - empty)])
 
     def times(self, change: np.ndarray, count: int) -> np.ndarray:
         """The change of the data, for a small change of the medium."""
@@ -261,17 +270,11 @@ class Jacobian:
         """The change of the data, for one of the medium on the edges."""
         if not change.any():
             return np.zeros_like(self.predicted[:count])
-        rows = packed(change)
-
-        def at(jacobian: EdgeJacobian, parts: np.ndarray) -> np.ndarray:
-            return jacobian.times(parts @ rows)
-
-        return np.array(self._each(at, self._by_frequency[:count], self._parts))
+        rows = [packed(change)] * count
+        return np.array(self._each(EdgeJacobian.times, self._by_frequency, rows))
 
     def _gradient(self, average: SubcellAverage, data: np.ndarray) -> np.ndarray:
-        def at(jacobian: EdgeJacobian, parts: np.ndarray, values: np.ndarray) -> np.ndarray:
-            return (parts.T * [1, -1]).astype(np.float32) @ jacobian.transposed_times(values)
-
-        rows = reduce(np.add, self._each(at, self._by_frequency, self._parts, data.conj()))
+        """`transposed_times`, with the subcell average of any medium."""
+        rows: Any = sum(self._each(EdgeJacobian.transposed_times, self._by_frequency, data.conj()))
         on_edges = unpacked(rows)[:, : len(self._mapping.edges)]
         return self._mapping.on_nodes(average.transposed_times(on_edges))

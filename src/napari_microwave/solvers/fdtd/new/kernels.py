@@ -95,7 +95,7 @@ def advance(
     scratch = np.zeros(3 * len(tables.windows) + NATIVE, np.float32)
     for sample in range(len(pulse)):
         for value in pulse[sample]:
-            _advance_cells(state, tables)
+            _advance_fields(state, tables)
             scratch[:] = 0.0
             _advance_wires(state, tables, source, value, _at(scratch, 0))
         for terminal in range(signals.shape[1]):
@@ -125,19 +125,14 @@ def _at(array: np.ndarray, offset: int) -> Pointer:
 
 
 @compiled
-def _advance_cells(state: np.ndarray, tables: UpdateTables) -> None:
-    """Advances the grid, and beside it the loops of the cut faces."""
+def _advance_fields(state: np.ndarray, tables: UpdateTables) -> None:
+    """Yee's leapfrog step: Faraday's law for H, and then Ampère's law for E.
+
+    The loops of the cut faces take their H before the grid's pass, and add to E after it.
+    """
     loops, count = address(state, tables.loop_start), tables.wire_start - tables.loop_start
     for loop in range(count):
         loops[loop] -= _read(state, tables.loops, loop)
-    _advance_fields(state, tables)
-    for loop in range(count):
-        _write(state, tables.loops, loop, loops[loop])
-
-
-@compiled
-def _advance_fields(state: np.ndarray, tables: UpdateTables) -> None:
-    """Yee's leapfrog step: Faraday's law for H, and then Ampère's law for E."""
     row, plane, one = tables.strides
     two, memory = 2 * one, _at(state, tables.memory_start)
     electric, magnetic = _at(tables.electric, 0), _at(tables.magnetic, 0)
@@ -162,6 +157,8 @@ def _advance_fields(state: np.ndarray, tables: UpdateTables) -> None:
         x, y, z, memory = _curl(along_x + along_y + along_z, block, e_profiles, memory)
         new, memory = _ampere(vec3(ex, ey, ez), vec3(x, y, z), block, electric, decays, memory)
         store3(e, 0, one, new)
+    for loop in range(count):
+        _write(state, tables.loops, loop, loops[loop])
 
 
 @inlined
@@ -292,7 +289,7 @@ class Fields:
     def pair_sums(self, change: np.ndarray) -> np.ndarray:
         """(i, j): Σ change × F_i F_j over the edges, for a `packed` complex change."""
         sums, own = aligned_zeros(self._count, self._count, 2, WIDE), slice(self.sources)
-        _pair_sums(self._blocks, change, sums)
+        _pair_sums(self._blocks, np.ascontiguousarray(change), sums)
         lower = np.tril((sums @ np.ones(WIDE, np.float32)).astype(float).view(complex)[own, own, 0])
         return lower + np.tril(lower, -1).T
 

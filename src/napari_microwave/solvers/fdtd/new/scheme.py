@@ -150,13 +150,13 @@ class Scheme:
         A layer stretches its axis by κ + r / (a + jω). The rate r and the stretch κ − 1 grow with
         depth, and the shift a falls from the lowest frequency to 0.
         """
-        drawing, profiles, starts = self._drawing, [np.zeros((1, 6, NATIVE))], []
-        grid, top = drawing.grid, frequencies_hz.max()
+        drawing, grid, top = self._drawing, self._drawing.grid, frequencies_hz.max()
         liquid = abs(drawing.metal.scanner.liquid.permittivity_at(top))
         index = (self._lowest * liquid) ** 0.25  # suits both the fastest medium and the liquid
         # Stretching damps evanescent waves, but it reflects those that it leaves unresolved.
         resolution = min(cells_per_wavelength(grid, m, top) for m in drawing.outer_materials())
         stretch = np.clip(resolution / 4 - 1.5, 0, _STRETCH)
+        profiles = [np.zeros((1, 6, NATIVE), np.float32)]  # the first stands for no layer
         cells = (self._starts[:, None] - self._first + np.arange(NATIVE)) % grid.cell_count
         for axis, along in enumerate(np.unravel_index(cells, grid.shape, "F")):
             count, (below, above) = grid.shape[axis], grid.layers[axis]
@@ -169,12 +169,11 @@ class Scheme:
             total = rate + 2 * np.pi * frequencies_hz.min() * (1 - depth.clip(0))
             decay = np.exp(-total * self.time_step_s)
             gain = (decay - 1) * shrink * rate / total
-            _, firsts, kind = np.unique(along[:, 0] * count + along[:, -1], True, True)
-            profile = np.stack([decay, gain, shrink], axis=1).reshape(6, -1)[:, along[firsts]]
-            absorbs = np.any(profile[1::3], axis=(0, 2))[kind]
-            starts.append(absorbs * (sum(map(len, profiles)) + kind) * 6 * NATIVE)
-            profiles.append(profile.swapaxes(0, 1))
-        return _aligned(np.concatenate(profiles)), np.transpose(starts)
+            profile = np.stack([decay, gain, shrink], axis=1, dtype=np.float32).reshape(6, -1)
+            absorbs = np.any(gain[:, along], axis=(0, 2))
+            profiles.append(np.where(absorbs[:, None], profile[:, along], 0).swapaxes(0, 1))
+        table, starts = _shared(np.vstack(profiles))
+        return table, starts[1:].reshape(3, -1).T
 
     def tables(self, medium: EdgeMedium) -> UpdateTables:
         """The update tables of the scanner with an object in it."""
@@ -196,7 +195,8 @@ class Scheme:
         memory_start = whole_vectors(wire_start + 3 * len(order), NATIVE)
         memory = TRIPLE * has_pole.sum() + 4 * NATIVE * np.count_nonzero(self._profile_starts)
         loops = _coupling(self._loops, self.places, cb)
-        places = np.append(self.places[:edges], wire_start + np.argsort(order))
+        places = np.append(self.places[:edges], wire_start + np.argsort(order)).astype(np.uint32)
+        gains = np.pad(-cb[:edges], (0, len(order)), constant_values=1)
         return UpdateTables(
             np.column_stack(starts).astype(np.int32, "C"),
             electric,
@@ -204,7 +204,7 @@ class Scheme:
             self._profiles,
             decays,
             loops._replace(reads=(loops.reads * self._falls).astype(np.float32)),
-            _coupling(self._terminals, places, np.append(-cb[:edges], np.ones(len(order)))),
+            _coupling(self._terminals, places, gains),
             _coupling(self._weights[order], self.places, -cb),
             windows,
             responses,
@@ -270,10 +270,7 @@ class Scheme:
 def _coupling(matrix: sparse.csr_array, places: np.ndarray, gains: np.ndarray) -> Coupling:
     """Rows that read by a matrix, and write by it times `gains`. Both arrays are (column,)."""
     reads, columns = matrix.data.astype(np.float32), matrix.indices
-    writes = (reads * gains[columns]).astype(np.float32)
-    return Coupling(
-        matrix.indptr.astype(np.uint32), places[columns].astype(np.uint32), reads, writes
-    )
+    return Coupling(matrix.indptr.astype(np.uint32), places[columns], reads, reads * gains[columns])
 
 
 def _shared(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -285,11 +282,6 @@ def _shared(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.ascontiguousarray(table).reshape(len(table), -1)
     _, firsts, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), True, True)
     kept, number = np.unique(firsts, return_inverse=True)
-    return _aligned(rows[kept]), number[kind] * rows.shape[1]
-
-
-def _aligned(values: np.ndarray) -> np.ndarray:
-    """A flat float32 copy that starts on a line of the cache."""
-    copy = aligned_zeros(values.size)
-    copy[:] = values.ravel()
-    return copy
+    shared = aligned_zeros(len(kept), rows.shape[1])
+    shared[:] = rows[kept]
+    return shared.ravel(), number[kind] * rows.shape[1]

@@ -19,7 +19,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array, triu
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
@@ -74,8 +74,8 @@ def metalwork(scanner: Scanner, grid: YeeGrid) -> Metalwork:
     """The scanner's metal, sorted for one grid. Thin wires end where the absorbing layers begin."""
     bulk, rods = _without_rods(scanner, grid)
     trimmed, rims, anchors = _without_rims(bulk, grid)
-    held = (Segments.joined(wires).within(Box(grid.interior_mm)) for wires in (rods, rims))
-    return Metalwork(scanner, bulk, trimmed, next(held), next(held), anchors)
+    held_rods, held_rims = (Segments.joined(w).within(Box(grid.interior_mm)) for w in (rods, rims))
+    return Metalwork(scanner, bulk, trimmed, held_rods, held_rims, anchors)
 
 
 # Rods
@@ -171,11 +171,9 @@ def _slender_parts(
     # The wires along its two rims serve better for a flat neck of a wider body.
     parts = connected_components(neighbours, directed=False)[1]
     in_wider = np.isin(parts, np.delete(parts, list(sections)))
-    is_flat = (
-        s.widths[1] > max(_NARROWEST_STRIP * step, 2 * s.widths[0]) for s in sections.values()
-    )
     slender = np.fromiter(sections, int)
-    slender = slender[~(in_wider[slender] & np.fromiter(is_flat, bool))]
+    thin, wide = np.reshape([section.widths for section in sections.values()], (-1, 2)).T
+    slender = slender[~in_wider[slender] | (wide <= np.maximum(_NARROWEST_STRIP * step, 2 * thin))]
     chains = connected_components(neighbours[slender][:, slender], directed=False)[1]
     rods, holes, emptied = [], list(solid.holes), []
     for chain in (slender[some] for some in grouped(chains)):
@@ -199,7 +197,7 @@ def _slender_parts(
 
 
 def _traced(
-    sections: list[_Section], neighbours: sparse.csr_array, chain: np.ndarray, step: float
+    sections: list[_Section], neighbours: csr_array, chain: np.ndarray, step: float
 ) -> tuple[Segments, list[Shape]]:
     """The axis through a chain of rings, and the holes that take that rod out of its solid.
 
@@ -212,7 +210,7 @@ def _traced(
     radii = 0.55 * widths[:, 1] + 0.05 * step  # of the holes, which must leave no metal behind
     # A ring at a bend seems wider than the rod is.
     widths = np.array([np.median(widths[[ring, *some]], axis=0) for ring, some in enumerate(near)])
-    pairs = np.transpose(sparse.triu(links).nonzero())
+    pairs = np.transpose(triu(links).nonzero())
     parts = [Segments(centres[pairs], widths[pairs].mean(axis=1))]
     holes: list[Shape] = [Cylinder(centres[pair], radii[pair].max()) for pair in pairs]
     for ring, (centre, some) in enumerate(zip(centres, near, strict=True)):
@@ -273,7 +271,7 @@ def _free_rims(number: int, scanner: Scanner, grid: YeeGrid) -> tuple[np.ndarray
     members, neighbours = _rings(points, step)
     middles = [own[KDTree(points[own]).query(points[own].mean(axis=0))[1]] for own in members]
     lines: list[tuple[int, int]] = []
-    for one, other in np.transpose(sparse.triu(neighbours).nonzero()):
+    for one, other in np.transpose(triu(neighbours).nonzero()):
         ends, own = [middles[one], middles[other]], np.append(members[one], members[other])
         # A corner between the two spans a triangle with them, whose angle there is not blunt.
         legs = points[ends, None] - points[own]
@@ -337,14 +335,14 @@ def _passages(
 
 def _rings(
     points: np.ndarray, step: float, bodies: np.ndarray | int = 0
-) -> tuple[list[np.ndarray], sparse.csr_array]:
+) -> tuple[list[np.ndarray], csr_array]:
     """The points of each ring, which is a cell wide, and the neighbours (ring, ring)."""
     if not len(points):
-        return [], sparse.csr_array((0, 0))
+        return [], csr_array((0, 0))
     voxels, first, of_points = _in_voxels(points, step, bodies)
     pairs = KDTree(voxels).query_pairs(1, np.inf, output_type="ndarray").T
     apart = norm(np.subtract(*points[first[pairs]])) + 1e-9
-    graph = sparse.csr_array((apart, tuple(pairs)), (len(first),) * 2)
+    graph = csr_array((apart, tuple(pairs)), (len(first),) * 2)
     parts, distances = components(len(first), *pairs), np.zeros(len(first))
     for _ in range(2):  # the farthest place from anywhere is an end
         seeds = least_of_each(parts, -distances)
@@ -353,7 +351,7 @@ def _rings(
     labels = components(len(first), *pairs[:, is_level])
     members = grouped(labels[of_points])
     entries = apart[~is_level], tuple(labels[pairs[:, ~is_level]])
-    links = sparse.csr_array(entries, (len(members),) * 2)
+    links = csr_array(entries, (len(members),) * 2)
     return members, links + links.T
 
 

@@ -6,13 +6,14 @@ over a *window* of time. The time factor is exp(+jωt).
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import ceil, inf
 from threading import Lock
 from typing import Any
 
 import numpy as np
 from scipy.constants import epsilon_0, speed_of_light
+from scipy.ndimage import uniform_filter
 from scipy.spatial.distance import pdist
 
 from napari_microwave.cache import cached_array
@@ -24,7 +25,7 @@ from napari_microwave.solvers.executor import RUNTIME_BYTES, Executor, Footprint
 from napari_microwave.solvers.fdtd.new.antennas import Feeds
 from napari_microwave.solvers.fdtd.new.drawing import Drawing
 from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.kernels import Fields, UpdateTables, advance
+from napari_microwave.solvers.fdtd.new.kernels import Fields, advance
 from napari_microwave.solvers.fdtd.new.scheme import (
     NOTHING,
     EdgeMedium,
@@ -55,7 +56,8 @@ class _Pulse:
 
     def __init__(self, solver: "YeeSolver") -> None:
         grid, liquid, hertz = solver.grid, solver.scanner.liquid, solver.frequencies_hz
-        self.time_step_s, top = solver.scheme.time_step_s, hertz.max()
+        self._step_s = dt = solver.scheme.time_step_s
+        top = hertz.max()
         if (cells := cells_per_wavelength(grid, liquid, top)) < 3:
             raise InputError(
                 f"At {top / 1e9:g} GHz a wave in the liquid spans {cells:.1f} cells. "
@@ -64,11 +66,8 @@ class _Pulse:
         # A pulse for a low band is made shorter than it need be, as far as the grid can carry it.
         top *= np.clip(cells / 12, 1.0, 2.5)
         self._width_s = 2.5 / (2 * np.pi * top)
-        self.length_s, self.stride = (
-            10 * self._width_s,
-            max(1, int(1 / (3 * top * self.time_step_s))),
-        )
-        self.sample_s = self.stride * self.time_step_s
+        self.length_s = 10 * self._width_s
+        self.stride = max(1, int(1 / (3 * top * dt)))
 
         # The grid's waves are slow and too damped: their wavenumber is too large by the share
         # `lag`, which is (k Δx)² / 24 times the mean of Σ cos⁴ over all directions. That mean is
@@ -78,29 +77,33 @@ class _Pulse:
         squared = np.mean((grid.step_mm[: grid.dimensions] * 1e-3) ** 2)
         self.lag = (omega * index / speed_of_light) ** 2 * squared / (8 * grid.dimensions + 16)
         rate = omega * (1 - self.lag * index / group_index)
-        self._omega = 2 / self.time_step_s * np.arcsin(rate * self.time_step_s / 2)
+        self._omega = 2 / dt * np.arcsin(rate * dt / 2)
 
     def at(self, steps: np.ndarray) -> np.ndarray:
         """Its value in the middle of each time step. Its peak is 1."""
-        times_s = (steps + 0.5) * self.time_step_s
+        times_s = (steps + 0.5) * self._step_s
         phase = (times_s - self.length_s / 2) / self._width_s
         return np.where(times_s < self.length_s, -phase * np.exp((1 - phase**2) / 2), 0.0)
 
+    def time_s(self, samples: Any) -> Any:
+        """The time of a sample, or of each of an array of them."""
+        return samples * self.stride * self._step_s
+
     def samples(self, duration_s: float) -> int:
         """How many samples a window holds."""
-        return max(1, ceil(duration_s / self.sample_s - 1e-6))
+        return max(1, ceil(duration_s / self.time_s(1) - 1e-6))
 
     def omega(self, count: int) -> np.ndarray:
         """(frequency,), complex, in rad/s: where to read a window of so many samples."""
         # Undoing damping raises the window's end, where what rings outside the liquid is cut off.
-        limit = _GROWTH / (count * self.sample_s)
+        limit = _GROWTH / self.time_s(count)
         return self._omega.real + 1j * self._omega.imag.clip(-limit, limit)
 
     def transform(self, omega: np.ndarray, count: int) -> np.ndarray:
         """(frequency, sample). It fades out, which keeps a ringing mode from leaking to others."""
         samples = np.arange(1, count + 1)
         fade = np.sin(np.pi / 2 * ((count + 1 - samples) / (_TAPER * count + 1)).clip(0, 1)) ** 2
-        return self.stride * fade * np.exp(-1j * np.outer(omega, samples * self.sample_s))
+        return self.stride * fade * np.exp(-1j * np.outer(omega, self.time_s(samples)))
 
 
 @dataclass(eq=False)
@@ -122,7 +125,6 @@ class YeeSolver:
 
     def __post_init__(self) -> None:
         self.shots, self._lock = list(range(len(self.antennas.feeds_mm))), Lock()
-        self._latest: tuple[EdgeMedium, UpdateTables] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         where = self.antennas, self.scanner, self.grid, self.frequencies_hz
@@ -154,26 +156,28 @@ class YeeSolver:
     def _pulse(self) -> _Pulse:
         return _Pulse(self)
 
+    @cached_property
+    def _tables(self) -> Any:
+        """`Scheme.tables`, which keeps those of the latest object for all its shots."""
+        return lru_cache(1)(self.scheme.tables)
+
     # Solves
 
     def solve(
         self,
         executor: Executor,
         medium: EdgeMedium = NOTHING,
-        with_fields: bool = False,
+        edges: np.ndarray = NOTHING.edges,
         footprint: Footprint | None = None,
         progress: Callable[[float], None] = lambda share: None,
     ) -> tuple[np.ndarray, list[Fields]]:
         """The matrix (frequency, sender, receiver) with an object, and each frequency's fields.
 
-        The fields F are E on the medium's edges, if they are asked for. They are so scaled that a
-        small change δε of the complex ε changes the matrix at (i, j) by Σ δε F_i F_j. `footprint`
-        is the memory of the whole run, where that is more than this solver's own.
+        The fields F are E on `edges`. They are so scaled that a small change δε of the complex ε
+        there changes the matrix at (i, j) by Σ δε F_i F_j. `footprint` is the memory of the whole
+        run, where that is more than this solver's own.
         """
-        edges, work = (
-            (medium if with_fields else NOTHING).edges,
-            _Work(self, footprint or self.footprint()),
-        )
+        work = _Work(self, footprint or self.footprint())
         fields = [Fields(len(self.shots), len(edges)) for _ in self._transforms[0]]
 
         def keep(number: int, outcome: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -182,7 +186,7 @@ class YeeSolver:
             return outcome[0]
 
         columns = executor.map(_shot, self.shots, work, lambda n: (medium, edges), progress, keep)
-        self._latest = None
+        self._tables.cache_clear()
         return np.stack(columns, axis=1), fields
 
     def empty_matrix(
@@ -192,17 +196,14 @@ class YeeSolver:
 
         It is kept on disk. `means` are the `footprint` and `progress` of `solve`.
         """
-        return cached_array(
-            YeeSolver._solve_empty, self, frequencies_hz, executor=executor, **means
-        )
+        solve = YeeSolver._solve_empty
+        return cached_array(solve, self, frequencies_hz, executor=executor, **means)
 
     def _solve_empty(self, frequencies_hz: np.ndarray, **means: Any) -> np.ndarray:
-        empty = (
-            replace(self, scanner=self.scanner.without_patient()) if self.scanner.patient else self
-        )
-        return empty.retuned(frequencies_hz=frequencies_hz, duration_s=empty.window_s).solve(
-            **means
-        )[0]
+        scanner = self.scanner
+        empty = replace(self, scanner=scanner.without_patient()) if scanner.patient else self
+        empty = empty.retuned(frequencies_hz=frequencies_hz, duration_s=empty.window_s)
+        return empty.solve(**means)[0]
 
     def shot(
         self, number: int, medium: EdgeMedium = NOTHING, edges: np.ndarray = NOTHING.edges
@@ -211,11 +212,7 @@ class YeeSolver:
 
         It gives a column (frequency, receiver), and fields (frequency, real | imaginary, edge).
         """
-        with self._lock:
-            if self._latest is None or self._latest[0] is not medium:
-                self._latest = None  # frees the old tables first
-                self._latest = medium, self.scheme.tables(medium)
-            run = self._run(self._latest[1], number, self._pulse.stride)
+        run = self._start(number, medium, self._pulse.stride)
         to_column, to_fields, diagonal, _ = self._transforms
         places, count, signals = self.scheme.places[edges], to_column.shape[1], []
         sums = np.zeros((len(to_fields), len(edges)), np.float32)
@@ -233,20 +230,24 @@ class YeeSolver:
     ) -> Iterator[tuple[float, np.ndarray]]:
         """Up to `count` times in s of one shot, each with |E| in V/m in the cells (x, y, z)."""
         grid, scheme, done = self.grid, self.scheme, 0
-        run, steps = self._run(scheme.tables(medium), number, 1), self.window_s / scheme.time_step_s
+        run, steps = self._start(number, medium, 1), self.window_s / scheme.time_step_s
         for last in np.unique(np.linspace(0, steps, count + 1)[1:].round().astype(int).clip(1)):
             run(done, last - 1, scheme.places[:0])
             voltages, done = run(last - 1, last, scheme.places[: grid.edge_count])[1], last
             field = voltages.reshape(3, *grid.shape[::-1]).transpose(0, 3, 2, 1)
-            for axis in range(3):  # the mean of each cell's four edges
-                for across in {0, 1, 2} - {axis}:
-                    field[axis] += np.roll(field[axis], -1, axis=across)
-                field[axis] *= 1e3 / (4 * grid.steps[axis])
+            for axis, across in enumerate(1 - np.eye(3, dtype=int)):
+                means = uniform_filter(field[axis], 1 + across, mode="wrap", origin=-across)
+                field[axis] = means * 1e3 / grid.steps[axis]  # of each cell's four edges
             yield float(last * scheme.time_step_s), np.linalg.norm(field, axis=0)
 
-    def _run(self, tables: UpdateTables, number: int, stride: int) -> Callable[..., Any]:
-        """Starts a shot. What it gives advances that shot from one sample to a later one, and
-        returns the signals (sample, terminal) and the state at some places (sample, place)."""
+    def _start(self, number: int, medium: EdgeMedium, stride: int) -> Callable[..., Any]:
+        """Starts a shot, which is sampled once in `stride` time steps.
+
+        The function that it gives advances the shot from one sample to a later one. That returns
+        the signals (sample, terminal), and the state at some places (sample, place).
+        """
+        with self._lock:
+            tables = self._tables(medium)
         state, number = aligned_zeros(tables.size), self.shots[number]
 
         def run(first: int, last: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -275,9 +276,8 @@ class YeeSolver:
         point = 2 * np.pi * self.frequencies_hz / rate / (1 + 4 * pulse.lag)
         point *= step[2] if self.grid.is_planar else 1.0
         column, product, diagonal = self.antennas.scales(phase, point)
-        scales = (
-            np.array([column, np.sqrt(product * (1j * rate * epsilon_0 * step.prod()))]) / drive
-        )
+        admittance = 1j * rate * epsilon_0 * step.prod()
+        scales = np.array([column, np.sqrt(product * admittance)]) / drive
         to_column, to_fields = scales[..., None] * pulse.transform(omega, count)
         to_fields = np.vstack([to_fields.real, to_fields.imag], dtype=np.float32)
         return to_column, to_fields, diagonal, 2 / dt * np.tan(phase)
@@ -299,9 +299,8 @@ class YeeSolver:
     @property
     def likely_window_s(self) -> float:
         """An estimate of `window_s` that takes no solve."""
-        return self.duration_s or self._echo_time_s * (
-            1 if self.scanner.is_open_liquid else _RINGING
-        )
+        longer = 1 if self.scanner.is_open_liquid else _RINGING
+        return self.duration_s or longer * self._echo_time_s
 
     @property
     def _echo_time_s(self) -> float:
@@ -320,7 +319,7 @@ class YeeSolver:
         Its error is relative, at the worst frequency, and against a window half as long again.
         """
         pulse, lowest_hz, antennas = self._pulse, self.frequencies_hz.min(), len(self.shots)
-        run = self._run(self.scheme.tables(NOTHING), 0, pulse.stride)
+        run = self._start(0, NOTHING, pulse.stride)
         signals, others = np.zeros((0, antennas), np.float32), self.shots[1:] or [0]
         index = np.sqrt(self.scanner.liquid.permittivity_at(lowest_hz)).real
         crossing_s = 1e-3 * norm(np.ptp(self.grid.interior_mm, axis=0)) * index / speed_of_light
@@ -337,7 +336,7 @@ class YeeSolver:
             size = size.clip(np.median(size, axis=1, keepdims=True)).clip(silence)
             errors = abs(short - long)[:, others]
             if size.all() and np.mean((errors / size) ** 2, axis=1).max() < _SETTLED**2:
-                return count * pulse.sample_s
+                return pulse.time_s(count)
             count += max(1, count // 16)
         raise InputError(
             f"The scanner still rings after {_LONGEST_PERIODS} periods of its lowest frequency, as "

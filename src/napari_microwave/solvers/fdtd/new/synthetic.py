@@ -72,10 +72,8 @@ class Experiment:
         grid, turn = solver.grid, to_scene[:3, :3]
         first, last = np.rint(grid.in_cells(grid.interior_mm)).astype(int)
         box = grid.in_mm(np.array([first, last - 1]) + 0.5) @ turn.T + to_scene[:3, 3]
-        order, backwards = (
-            abs(turn).argmax(axis=1),
-            tuple(a for a in range(3) if box[1, a] < box[0, a]),
-        )
+        order = abs(turn).argmax(axis=1)
+        backwards = tuple(axis for axis in range(3) if box[1, axis] < box[0, axis])
         for time_s, strength in solver.snapshots(source, count, phantom):
             shown = np.flip(strength[*map(slice, first, last)].transpose(order), backwards)
             yield 1e9 * time_s, shown, np.sort(box, axis=0)
@@ -125,9 +123,7 @@ def on_edges(medium: Medium, materials: MaterialMap, setup: Setup, grid: YeeGrid
             mean[:, edges[is_inside]] = boxes[indices]
     kept = np.flatnonzero(means[0].sum(axis=0) > 1e-3)
     shares = means[0][:, kept].clip(1e-6, 1)
-    permittivity, conductivity, *relaxation = (
-        mean[:, kept].ravel() / shares.ravel() for mean in means[1:]
-    )
+    permittivity, conductivity, *relaxation = map(np.ravel, means[1:, :, kept] / shares)
     poles = None
     if relaxation:
         poles = np.zeros((len(materials.taus), shares.size))

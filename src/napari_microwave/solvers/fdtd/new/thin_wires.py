@@ -22,7 +22,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from scipy.special import ive, roots_sh_legendre
 
-from napari_microwave.model.shapes import CORNERS, dot, norm, unit
+from napari_microwave.model.shapes import CORNERS, dot, norm, parts_between, unit
 from napari_microwave.solvers.fdtd.new.drawing import Drawing, Pieces
 from napari_microwave.solvers.fdtd.new.grid import YeeGrid
 from napari_microwave.solvers.fdtd.new.wire_network import (
@@ -62,13 +62,6 @@ class ThinWires(NamedTuple):
     middles_mm: np.ndarray  # (segment, 3)
 
 
-class _Deposit(NamedTuple):
-    """Functions on the wires, spread over the lattice by Whitney's weights."""
-
-    sites: np.ndarray  # (site, 3): points of the lattice, in cells
-    weights: csr_array  # (function, site)
-
-
 def thin_wires(drawing: Drawing) -> ThinWires:
     """The antennas, rods and rims of a drawing, laid on its grid."""
     step = drawing.grid.step_mm.min()
@@ -91,11 +84,11 @@ def thin_wires(drawing: Drawing) -> ThinWires:
 def _laid(network: Network, drawing: Drawing) -> ThinWires:
     """One cluster of wires on a grid in three dimensions."""
     segments, currents = network.segments, network.currents()
-    deposits, inductance, elastance = _on_grid(network, drawing.grid)
+    sites, deposits, inductance, elastance = _on_grid(network, drawing.grid)
     inflow = currents[:, ::2] - currents[:, 1::2]  # (current, segment): the charge that it brings
     root = _root(currents @ inductance @ currents.T, _NEGLIGIBLE / 10)
     return ThinWires(
-        _weights(network, deposits, currents, inflow, drawing),
+        _weights(network, sites, deposits, currents, inflow, drawing),
         root.T @ root,
         inflow @ _root(elastance, _NEGLIGIBLE).T,
         currents @ (segments.gaps * segments.lengths_mm / 2).repeat(2),
@@ -113,11 +106,10 @@ def _endless_rods(drawing: Drawing) -> list[ThinWires]:
     for rod in np.flatnonzero((below <= 0) != (above <= 0)):
         middle = rods.ends_mm[rod, 0] + rods.spans_mm[rod] * below[rod] / (below - above)[rod]
         segments = Segments(middle + (nodes[..., None] - half) * [0, 0, step], rods.widths_mm[rod])
-        network = Network(segments, nodes, np.zeros(2 * half + 1, bool), no_mirrors)
-        deposits, inductance, _ = _on_grid(network, grid)
-        sites, shares = deposits[2]
+        network = Network(segments, nodes, nodes < 0, no_mirrors)
+        sites, deposits, inductance, _ = _on_grid(network, grid)
         edges = grid.edges_at(sites * [1, 1, 0], 2)
-        entries = shares.sum(axis=0) / (2 * half), (0 * edges, edges)
+        entries = deposits[2].sum(axis=0) / (2 * half), (0 * edges, edges)
         henry = max(inductance[[2 * half, 2 * half + 1]].sum(), 1e-4 * mu_0 * step * 1e-3)
         matrices = csr_array(entries, (1, len(drawing.pieces))), csr_array([[henry]])
         uncharged = csr_array((1, 0)), np.zeros(1), np.array([-1]), np.zeros((0, 3))
@@ -128,25 +120,41 @@ def _endless_rods(drawing: Drawing) -> list[ThinWires]:
 # The inductance and elastance that the grid lacks
 
 
-def _on_grid(network: Network, grid: YeeGrid) -> tuple[list[_Deposit], csr_array, csr_array]:
-    """A network's deposits, its L (half, half) in H, and its P (segment, segment) in 1/F."""
-    segments, filaments = network.segments, _filaments(network, grid)
-    own = _deposits(grid.in_cells(filaments))
-    inductance, elastance = _unresolved(segments, own, segments, own, grid)
-    if len(near := np.flatnonzero(np.isfinite(network.mirrors_mm[:, 0]))):
-        ways = network.mirrors_mm[near, None]
-        feet = segments.middles_mm[near, None] + ways
+def _on_grid(
+    network: Network, grid: YeeGrid
+) -> tuple[np.ndarray, list[csr_array], csr_array, csr_array]:
+    """A network's `_deposits`, its L (half, half) in H, and its P (segment, segment) in 1/F.
 
-        def mirrored(points_mm: np.ndarray) -> np.ndarray:
-            return points_mm + 2 * ways * (dot(feet - points_mm, ways) / dot(ways, ways))[..., None]
+    L / μ₀ and ε₀ P are double integrals of 1/4πr along the wires, less their like on the lattice.
+    The mirror image of a segment counts like the segment, with the other sign.
+    """
+    segments, count = network.segments, len(network.segments)
+    mirrored = np.flatnonzero(np.isfinite(network.mirrors_mm[:, 0]))
+    ways, owners = network.mirrors_mm[mirrored, None], np.append(np.arange(count), mirrored)
+    lines = np.vstack([segments.ends_mm[None], _filaments(network, grid)])[:, owners]
+    depths = dot(segments.middles_mm[mirrored, None] + ways - lines[:, count:], ways)
+    lines[:, count:] += 2 * ways * (depths / dot(ways, ways))[..., None]
+    both = Segments(lines[0], segments.widths_mm[owners])
+    sites, deposits = _deposits(grid.in_cells(lines[1:]))
 
-        images = Segments(mirrored(segments.ends_mm[near]), segments.widths_mm[near])
-        theirs = _deposits(grid.in_cells(mirrored(filaments[:, near])))
-        vector, scalar = _unresolved(segments, own, images, theirs, grid)
-        chosen = sparse.eye_array(len(segments), format="csr")[near]
-        inductance -= vector @ sparse.kron(chosen, np.eye(2), "csr")
-        elastance -= scalar @ chosen
-    return own, mu_0 * inductance, elastance / epsilon_0
+    tree, found = KDTree(both.middles_mm), []
+    for rows in np.array_split(np.arange(count), 1 + count // _BATCH):
+        near = KDTree(both.middles_mm[rows]).sparse_distance_matrix(
+            tree, _RANGE * grid.step_mm.max(), output_type="ndarray"
+        )
+        columns, column = np.unique_inverse(near["j"])
+        on_grid = _on_lattice(sites, deposits, rows, columns, grid)[:, near["i"], :, column]
+        found.append((rows[near["i"]], near["j"], on_grid))
+    i, j, on_grid = map(np.concatenate, zip(*found, strict=True))
+    true, signs = _true_potentials(both[i], both[j]), np.where(j < count, 1, -1)
+    vector = true * dot(both.spans_mm[i], both.spans_mm[j])
+    vector -= np.einsum("k,nkab->abn", grid.step_mm**2, on_grid[:, :3])
+    scalar = true.sum(axis=(0, 1)) - on_grid[:, 3].sum(axis=(1, 2))
+    pairs = np.array([i, owners[j]])
+    halves = 2 * pairs[:, None, None] + np.indices((2, 2))[..., None]
+    inductance = csr_array(((1e-6 * mu_0 * signs * vector).ravel(), tuple(halves.reshape(2, -1))))
+    elastance = csr_array((signs * scalar / epsilon_0, tuple(pairs)))
+    return sites, [deposit[: 2 * count] for deposit in deposits], inductance, elastance
 
 
 def _filaments(network: Network, grid: YeeGrid) -> np.ndarray:
@@ -161,88 +169,57 @@ def _filaments(network: Network, grid: YeeGrid) -> np.ndarray:
         return segments.ends_mm[None]
     tangents = unit(segments.spans_mm)
     across = radii[:, None, None] * (np.eye(3) - tangents[:, None] * tangents[..., None])
-    at_nodes = np.zeros((len(network.is_grounded), 3, 3))
-    np.add.at(at_nodes, nodes, across[:, None])
-    at_nodes /= np.bincount(nodes.ravel())[:, None, None]
-    return segments.ends_mm + np.einsum("seab,fb->fsea", at_nodes[nodes], _BUNDLE)
+    sums, counts = np.zeros((nodes.max() + 1, 3, 3)), np.bincount(nodes.ravel())
+    np.add.at(sums, nodes, across[:, None])
+    means = sums[nodes] / counts[nodes, None, None]
+    return segments.ends_mm + np.einsum("seab,fb->fsea", means, _BUNDLE)
 
 
-def _deposits(filaments: np.ndarray) -> list[_Deposit]:
-    """Each half's current on the edges along x, y and z, and each segment's charge on the nodes.
+def _deposits(filaments: np.ndarray) -> tuple[np.ndarray, list[csr_array]]:
+    """Spreads the halves over the lattice. `filaments` are in cells here.
 
+    It gives the points of the lattice (site, 3), and four matrices (half, site): the current on the
+    edges that leave them along x, y and z, and the share of a segment's charge on the nodes.
     Whitney's weight of a node is trilinear. That of an edge is constant along it, and bilinear
-    across it. They are integrated along `filaments`, which are in cells here.
+    across it.
     """
-    starts, spans = filaments[:, :, 0], filaments[:, :, 1] - filaments[:, :, 0]
-    # Within a cell the integrands are cubic, so two Gauss points between its faces are exact.
-    crossings = np.arange(1, np.ceil(abs(spans).max()) + 1)[:, None, None, None]
-    planes = np.floor(filaments.min(axis=2)) + crossings
+    count, lines = filaments.shape[1], filaments.reshape(-1, 2, 3)
+    starts, spans = lines[:, 0], lines[:, 1] - lines[:, 0]
+    planes = np.floor(lines.min(axis=1)) + np.arange(1, abs(spans).max() + 1)[:, None, None]
     cuts = ((planes - starts) / np.where(spans == 0, 1e-30, spans)).clip(0, 1)
-    cuts = np.sort(np.concatenate(cuts, axis=-1))
-    widths = np.diff(cuts, prepend=0.0, append=1.0)
-    strand, segment, _ = found = tuple(np.tile(np.nonzero(widths > 1e-12), 2))
-    width, sides = widths[found], np.repeat([-1, 1], len(strand) // 2)
-    along = widths.cumsum(axis=-1)[found] - width / 2 + sides * width / 12**0.5
-    width, span = width / (2 * len(filaments)), spans[strand, segment]
-    points = starts[strand, segment] + along[:, None] * span
-    cells = np.floor(points).astype(int)
-    factors = np.where(CORNERS[:, None], points - cells, 1 - points + cells)  # (corner, point, 3)
-    lowest, size = cells.min(axis=0), np.ptp(cells, axis=0) + 2
+    line, shares = parts_between(len(lines), (np.indices(cuts.shape)[1].ravel(), cuts.ravel()))
+    # Within a cell the integrands are cubic, so two Gauss points on each part are exact.
+    along = (shares[:, :1] + np.diff(shares) * roots_sh_legendre(2)[0]).ravel()
+    line, width = line.repeat(2), np.diff(shares).repeat(2) / (2 * len(filaments))
+    cells, within = np.divmod(starts[line] + along[:, None] * spans[line], 1)
+    corners = CORNERS[:, None]
+    sites, site = np.unique(np.vstack(cells + corners), axis=0, return_inverse=True)
+    linear, constant = np.where(corners, within, 1 - within), (1 - corners) * spans[line]
 
-    def gathered(corners: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> _Deposit:
-        """`shares` (function of a segment, point) multiply the `weights` (corner, point)."""
-        function, corner, point = kept = np.nonzero(
-            abs(values := shares[:, None] * weights) > 1e-12
-        )
-        keys = np.ravel_multi_index(tuple((corners[corner] + cells[point] - lowest).T), size)
-        keys, site = np.unique(keys, return_inverse=True)
-        entries = values[kept], (len(shares) * segment[point] + function, site)
-        matrix = csr_array(entries, (len(shares) * spans.shape[1], len(keys)))
-        return _Deposit(np.transpose(np.unravel_index(keys, size)) + lowest, matrix)
+    def deposit(is_along: np.ndarray) -> csr_array:
+        weights = np.where(is_along, constant, linear).prod(axis=2) * width
+        values = np.array([1 - along, along])[:, None] * weights
+        half, corner, point = kept = np.nonzero(abs(values) > 1e-12)
+        places = 2 * (line[point] % count) + half, site.reshape(8, -1)[corner, point]
+        return csr_array((values[kept], places), (2 * count, len(sites)))
 
-    currents, halves = [], np.array([1 - along, along])
-    for axis, is_lower in enumerate(CORNERS.T == 0):
-        across = np.delete(factors[is_lower], axis, axis=2).prod(axis=2)
-        currents.append(gathered(CORNERS[is_lower], across * width * span[:, axis], halves))
-    return [*currents, gathered(CORNERS, factors.prod(axis=2), width[None])]
+    return sites.astype(int), list(map(deposit, np.eye(4, 3)))
 
 
-def _unresolved(
-    ours: Segments, own: list[_Deposit], others: Segments, theirs: list[_Deposit], grid: YeeGrid
-) -> tuple[csr_array, csr_array]:
-    """The double integrals of 1/4πr between two sets of segments, less their like on the lattice.
-
-    The first matrix is between their halves of current, in m. The second is between their unit
-    charges, in 1/m.
-    """
-    tree, step = KDTree(others.middles_mm), grid.step_mm * 1e-3
-    table, vectors, scalars = _lattice_green(grid.steps), [], []
-    ends = np.indices((2, 2))[..., None]
-
-    def on_lattice(kind: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(row, column) in 1/m: functions of two deposits, joined by the Green's function."""
-        left, right = own[kind].weights[rows], theirs[kind].weights[columns]
-        here, there = np.unique(left.indices), np.unique(right.indices)
-        offsets = abs(own[kind].sites[here].T[..., None] - theirs[kind].sites[there].T[:, None])
-        return left[:, here] @ table[*offsets.clip(max=_TABLE - 1)] @ right[:, there].T
-
-    for rows in np.array_split(np.arange(len(ours)), 1 + len(ours) // _BATCH):
-        near = KDTree(ours.middles_mm[rows]).sparse_distance_matrix(
-            tree, _RANGE * grid.step_mm.max(), output_type="ndarray"
-        )
-        row, (columns, column) = near["i"], np.unique(near["j"], return_inverse=True)
-        one, other = ours[rows[row]], others[near["j"]]
-        pairs = _true_potentials(one, other)
-        vector = pairs * dot(one.spans_mm, other.spans_mm) * 1e-6
-        halves = [np.add.outer(2 * some, [0, 1]).ravel() for some in (rows, columns)]
-        for axis in range(3):
-            on_grid = on_lattice(axis, *halves)[2 * row + ends[0], 2 * column + ends[1]]
-            vector -= step[axis] ** 2 * on_grid
-        scalar = pairs.sum(axis=(0, 1)) - on_lattice(3, rows, columns)[row, column]
-        places = (2 * row + ends[0]).ravel(), (2 * near["j"] + ends[1]).ravel()
-        vectors.append(csr_array((vector.ravel(), places), (2 * len(rows), 2 * len(others))))
-        scalars.append(csr_array((scalar, (row, near["j"])), (len(rows), len(others))))
-    return sparse.vstack(vectors, "csr"), sparse.vstack(scalars, "csr")
+def _on_lattice(
+    sites: np.ndarray,
+    deposits: list[csr_array],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    grid: YeeGrid,
+) -> np.ndarray:
+    """(deposit, row, half, column, half) in 1/m: some segments, joined by the Green's function."""
+    left, right = (np.add.outer(2 * some, [0, 1]).ravel() for some in (rows, columns))
+    here, there = (np.unique(deposits[3][halves].indices) for halves in (left, right))
+    offsets = abs(sites[here].T[..., None] - sites[there].T[:, None])
+    green = _lattice_green(grid.steps)[*offsets.clip(max=_TABLE - 1)]
+    joined = [each[left][:, here] @ green @ each[right][:, there].T for each in deposits]
+    return np.reshape(joined, (4, len(rows), 2, -1, 2))
 
 
 @lru_cache(maxsize=16)
@@ -260,7 +237,7 @@ def _lattice_green(steps_mm: tuple[float, ...]) -> np.ndarray:
 
 
 def _true_potentials(one: Segments, other: Segments) -> np.ndarray:
-    """(half, other's half, pair) in 1/m: the mean of 1/4πr between two tubes, weighted by halves.
+    """(half, other's half, pair) in 1/m: the mean of 1/4πr between tubes, weighted by halves.
 
     The integral along the other segment has a closed form. That along the first is by Gauss's rule,
     and that round the tube by a few chords. Distant pairs take fewer of both.
@@ -310,7 +287,8 @@ def _root(matrix: csr_array, negligible: float) -> csr_array:
 
 def _weights(
     network: Network,
-    deposits: list[_Deposit],
+    sites: np.ndarray,
+    deposits: list[csr_array],
     currents: csr_array,
     inflow: csr_array,
     drawing: Drawing,
@@ -322,11 +300,10 @@ def _weights(
     such as that of an end on metal, flows off to the nearest metal.
     """
     grid, pieces, middles = drawing.grid, drawing.pieces, network.segments.middles_mm
-    charges = deposits[3].weights.tocoo()
-    segment, sites = charges.row, deposits[3].sites[charges.col]
-    is_touched = (pieces.spans[_edges_round(grid, sites)] != [0, 1]).any(axis=(1, 2))
-    is_close = np.bincount(segment, is_touched) > 0
-    is_close |= network.is_grounded[network.nodes].any(axis=1)
+    charges = (deposits[3][::2] + deposits[3][1::2]).tocoo()
+    segment, charged = charges.row, sites[charges.col]
+    is_touched = (pieces.spans[_edges_round(grid, charged)] != [0, 1]).any(axis=(1, 2))
+    is_close = (np.bincount(segment, is_touched) > 0) | network.is_grounded.any(axis=1)
     is_rim = network.segments.bodies == RIM  # it lies in its sheet, and so sees both sides
 
     def is_seen(segment: np.ndarray, places_mm: np.ndarray) -> np.ndarray:
@@ -335,15 +312,15 @@ def _weights(
         seen[~seen] = shares == 1
         return seen
 
-    nodes, places, ways = _nodes(pieces, sites), grid.in_mm(sites), network.mirrors_mm[segment]
+    nodes, places, ways = _nodes(pieces, charged), grid.in_mm(charged), network.mirrors_mm[segment]
     held = charges.data * (nodes > 0) * is_seen(segment, places)
     heights = 1 - dot(places - middles[segment], ways) / dot(ways, ways)
     fall = 1 / np.fmax(np.bincount(segment, held * heights) * ~is_rim, 1)
 
     on_halves = csr_array((currents.shape[1], len(pieces)))
-    for axis, (cells, shares) in enumerate(deposits[:3]):
-        entries = shares.tocoo()
-        index, piece = pieces.on(grid.edges_at(cells[entries.col], axis))
+    for axis in range(3):
+        entries = deposits[axis].tocoo()
+        index, piece = pieces.on(grid.edges_at(sites[entries.col], axis))
         half, (first, last) = entries.row[index], pieces.spans[piece].T
         # Between two sheets in one cell, the whole current crosses the piece.
         is_between = (first > 0) & (last < 1) & ~is_rim[half // 2]
@@ -381,9 +358,8 @@ def _drains(left: csr_array, anchors_mm: np.ndarray | None, pieces: Pieces) -> c
         paths = np.unique(pieces.on(_edges_round(grid, nodes).ravel())[1])
         ends = _end_nodes(pieces, paths)
     if anchors_mm is not None:
-        on_metal = grid.points_on(
-            pieces.edges[paths], np.where(ends[0] == 0, *pieces.spans[paths].T)
-        )
+        shares = np.where(ends[0] == 0, *pieces.spans[paths].T)
+        on_metal = grid.points_on(pieces.edges[paths], shares)
         is_near = KDTree(anchors_mm).query(on_metal)[0] < _ANCHOR * grid.step_mm.max()
         paths = paths[is_near | ends.all(axis=0)]
         ends = _end_nodes(pieces, paths)

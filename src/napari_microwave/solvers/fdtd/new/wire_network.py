@@ -111,7 +111,7 @@ class Network(NamedTuple):
 
     segments: Segments
     nodes: np.ndarray  # (segment, start | end)
-    is_grounded: np.ndarray  # (node,): metal takes up any current there
+    is_grounded: np.ndarray  # likewise: metal takes up any current there
     mirrors_mm: np.ndarray  # (segment, 3): from its middle to a flat wall of metal; NaN for none
 
     def currents(self) -> sparse.csr_array:
@@ -120,17 +120,15 @@ class Network(NamedTuple):
         Each leaves a node by one segment. It comes by the node's first segment, or from metal.
         """
         nodes, inwards = self.nodes.ravel(), np.tile([-1.0, 1.0], len(self.nodes))
-        first = np.unique(nodes, return_index=True)[1][nodes]
-        arrives, is_free = sparse.diags_array(inwards, format="csr"), ~self.is_grounded[nodes]
+        first = np.take(*np.unique(nodes, True, True)[1:])
+        arrives, is_free = sparse.diags_array(inwards, format="csr"), ~self.is_grounded.ravel()
         currents = sparse.diags_array(1.0 * is_free) @ arrives[first] - arrives
         return currents[np.diff(currents.indptr) > 0].sorted_indices()
 
-    def clusters(self, reach_mm: float) -> Iterable["Network"]:
+    def clusters(self, reach_mm: float) -> list["Network"]:
         """The network of each group of wires that come within reach of each other."""
-        for some in grouped(_chains(self.segments.middles_mm, reach_mm)):
-            kept, nodes = np.unique(self.nodes[some], return_inverse=True)
-            is_grounded, mirrors = self.is_grounded[kept], self.mirrors_mm[some]
-            yield Network(self.segments[some], nodes.reshape(-1, 2), is_grounded, mirrors)
+        groups = grouped(_chains(self.segments.middles_mm, reach_mm))
+        return [Network(*(field[some] for field in self._asdict().values())) for some in groups]
 
 
 def network_of(metal: Metalwork, step_mm: float) -> Network:
@@ -144,8 +142,8 @@ def network_of(metal: Metalwork, step_mm: float) -> Network:
     nodes, is_grounded = _nodes(segments, metal)
 
     # Charge crowds at the free tip of a rod. An antenna's tips are divided already.
-    is_tip = (np.bincount(nodes.ravel()) == 1) & ~is_grounded
-    tipped, end = np.nonzero(is_tip[nodes] & (segments.bodies < 0)[:, None])
+    is_tip = (np.bincount(nodes.ravel()) == 1)[nodes] & ~is_grounded
+    tipped, end = np.nonzero(is_tip & (segments.bodies < 0)[:, None])
     share = (0.5 * segments.radii_mm / segments.lengths_mm)[tipped].clip(max=0.3)
     segments = segments.split(tipped, abs(end - share))
     mirrors = _mirrors(segments.middles_mm, metal.trimmed, _MIRROR_CELLS * step_mm)
@@ -251,7 +249,7 @@ def _nodes(segments: Segments, metal: Metalwork) -> tuple[np.ndarray, np.ndarray
     met = np.flatnonzero(free < 1)
     between = _own_reach(own, ways)[met], (reach * free)[met]
     met = met[_is_bridged(metal.scanner, starts[met], ways[met], *between)]
-    return nodes, np.isin(np.unique(nodes), nodes[segment, end][met])
+    return nodes, np.isin(nodes, nodes[segment, end][met])
 
 
 def _mirrors(points_mm: np.ndarray, scanner: Scanner, reach_mm: float) -> np.ndarray:
