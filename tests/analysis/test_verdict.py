@@ -11,8 +11,7 @@ from references.tiny_ring import measurements as ring
 
 import napari_microwave as mw
 from napari_microwave.analysis.verdict import judged
-from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.simulation.residuals import Energies, Residuals, trace_energies
 from napari_microwave.survey.plane_waves import Smoothing, along_time
 
@@ -81,8 +80,7 @@ def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
     scan = replace(ring().scan, notes=("Read with care.",))
     good = inverted(replace(ring(), scan=scan), RING)
     assert (good.explained, good.warnings) == (True, ["Read with care."])
-    simulation = mw.Simulation(ring(), RING)
-    fitted = simulation.engine._calibrated(simulation.stage.grids).fitted
+    fitted = CalibratedScan.of(scan, [0], scan.empty[:1]).fitted
     pairs = np.sort(good.final.spectra.ports[~fitted])
     held = (np.sort(scan.antennas.ports[scan.channels])[:, None] == pairs).all(axis=2).any(axis=1)
     # Of the same size as before, so that the weights stay.
@@ -97,8 +95,8 @@ def test_a_change_of_gain_that_few_antennas_can_fit_is_not_explained(gain):
     array = {"sources": "cylinder", "antenna_count": 11, "band_ghz": (0.7, 1.8), "sampling_mm": 6}
     settings = mw.Settings.from_preset("scanner", refinements=0, threads=1, **array)
     ball = np.linalg.norm(np.indices((17, 17, 15)).T - [7, 9, 7], axis=-1).T < 6.5
-    grid = VoxelGrid.from_spacing(ball.shape, 3)
-    phantom = phantom_from_array(10 + 20.0 * ball, grid, "ball", conductivity=0.15 + 0.4 * ball)
+    given = {"voxel_mm": 3, "labels": "permittivity", "conductivity": 0.15 + 0.4 * ball}
+    phantom = mw.load_phantom(10 + 20.0 * ball, **given)
     truth = mw.place(phantom, settings)
     data = mw.simulate(truth, settings)
     result = inverted(

@@ -7,13 +7,11 @@ from references import tiny_run
 from references.point_scans import LIQUID, point_scan
 from references.small_runs import CENTRE_MM, ball_medium, small_settings
 
-from napari_microwave import Settings, findings, open_measurements, simulate
+from napari_microwave import Settings, cylinder, findings, open_measurements, ring, simulate
 from napari_microwave.calibration.empty_fit import EmptyFit
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
-from napari_microwave.settings.objects import planned, scan_settings
-from napari_microwave.survey.arrays import cylinder, ring
 from napari_microwave.survey.plane_waves import PlaneWave, lattice_points
 from napari_microwave.survey.positioning import placement_findings
 from napari_microwave.survey.scan import Measurements, View
@@ -24,8 +22,7 @@ AT_PORT_5 = (SCAN.channels == 4).any(axis=1)
 
 
 def of_scan(scan, **changes):
-    settings = scan_settings(scan).changed(**LIQUID | changes)
-    return findings(planned(scan, settings), settings)
+    return findings(*open_measurements(scan, **LIQUID | changes))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -80,6 +77,9 @@ def test_the_liquid_that_matches_is_given(permittivity, conductivity):
         (ring(16, 76), Material("as stated", 10, 0.15), 25.4, ["span only", "in inches"]),
         (SCAN.antennas, Material("mix", 23, 1.1), 0.1, ["in tenths", "permittivity=23 "]),
         (SCAN.antennas, Material("mix", 23, 1.1), 25.4, ["span", "inches", "permittivity=23 "]),
+        # Each of these two would fit as well in the other's unit, in a liquid far from the stated.
+        (SCAN.antennas, Material("mix", 13, 0.2), 25.4, ["span", "in inches", "permittivity=13 "]),
+        (SCAN.antennas, Material("mix", 13, 0.2), 10, ["span", "be in cm", "permittivity=13 "]),
     ],
 )
 def test_a_wrong_liquid_is_told_from_a_wrong_unit(antennas, liquid, unit_mm, said):
@@ -113,8 +113,11 @@ def test_two_ports_at_one_place_are_no_pair():
     assert "Only 44 pairs" in of_scan(doubled)[0]
 
 
-def tank(name="+z/y", delay=0.0, scale=1.0, ghz=2.0, permittivity=5.0, faces=(40,), across=7):
-    """An empty tank, whose source is always stated as a pulse of 2 GHz, +z/y, in ε = 5."""
+def tank(name="+z/y", delay=0, scale=1, ghz=2, permittivity=5, faces=(40,), across=7, pair=None):
+    """An empty tank, whose source is always stated as a pulse of 2 GHz, +z/y, in ε = 5.
+
+    `pair` makes the traces with the object and without it from the empty tank's.
+    """
 
     def pulse(times, ghz):
         return np.sin(np.pi * np.clip(ghz * times, 0, 1)) ** 2
@@ -127,6 +130,8 @@ def tank(name="+z/y", delay=0.0, scale=1.0, ghz=2.0, permittivity=5.0, faces=(40
     field = pulse(times[:, None] - arrivals, ghz)[..., None] * electric * scale
     field += np.random.default_rng(0).normal(0, 0.02, field.shape)
     view = View(PlaneWave("+z/y", times, pulse(times, 2)), positions, times, field)
+    if pair is not None:
+        view = replace(view, field=pair(field)[0], empty_field=pair(field)[1])
     return findings(Measurements(scene, (view,)), Settings.from_preset("tissue"))
 
 
@@ -143,6 +148,9 @@ def tank(name="+z/y", delay=0.0, scale=1.0, ghz=2.0, permittivity=5.0, faces=(40
         ({"ghz": 1}, "2 times as long"),
         ({"permittivity": 9, "faces": (-40, 40)}, "background_permittivity = 8.9"),
         ({"across": 2}, "Only 4 pairs"),
+        ({"pair": lambda field: (field, field)}, "identical"),
+        ({"pair": lambda field: (3 * field, field)}, "3 times"),
+        ({"pair": lambda field: (field, field * np.linspace(0.7, 1.3, 49)[:, None])}, "exchanged"),
     ],
 )
 def test_a_fault_of_traces_is_named_alone(changes, message):
@@ -163,6 +171,12 @@ def test_a_coarse_simulation_is_not_taken_for_a_fault():
     settings = small_settings(views="+x/y", receivers="transmitted", omega=40, threads=1)
     assert findings(simulate(ball_medium(settings), settings), settings) == ()
     assert findings(tiny_run.measurements(), tiny_run.SETTINGS) == ()
+
+
+def test_air_is_advised_for_horns_in_a_stated_liquid(real_data):
+    path = real_data / "fresnel" / "FoamDielExtTM.exp"
+    (found,) = findings(*open_measurements(path, background_permittivity=2))
+    assert "background_permittivity=1 and background_conductivity=0:" in found
 
 
 def test_the_outside_scans_have_no_findings(real_data):

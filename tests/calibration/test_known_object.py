@@ -12,13 +12,11 @@ from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.cli import main
-from napari_microwave.errors import InputError
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Solid, Wire
 from napari_microwave.model.shapes import Cylinder
 from napari_microwave.runs.record import digest
-from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.settings.scanner import scanner_text, solids_text
 from napari_microwave.survey.scan import Scan
 
@@ -84,11 +82,11 @@ def test_a_metal_rod_thinner_than_a_cell_calibrates(described):
 
 def test_a_wrong_object_or_scanner_is_refused(described):
     scan = lab.analysed(SCANNER, *described, lab.solved(SCANNER, lab.ball((20, 5, 0))))
-    with pytest.raises(InputError, match="solid of plastic.* departs from its model"):
+    with pytest.raises(mw.InputError, match="solid of plastic.* departs from its model"):
         mw.findings(*lab.opened(replace(scan, known_object=(lab.ROD,)), SCANNER))
     built = lab.with_other_antennas(SCANNER)
     scan = lab.analysed(SCANNER, lab.solved(built, lab.ball()), lab.solved(built, lab.ROD))
-    with pytest.raises(InputError, match="departs from its model.* measure the empty scanner"):
+    with pytest.raises(mw.InputError, match="departs from its model.* measure the empty scanner"):
         mw.findings(*lab.opened(replace(scan, known_object=(lab.ROD,)), SCANNER))
 
 
@@ -105,9 +103,8 @@ def test_a_wrong_object_or_scanner_is_refused(described):
 def test_an_object_that_scatters_nothing_is_refused_by_its_name(rod, with_empty):
     scan = point_scan(mw.ring(8, 40), np.array([0.8, 1.2]), np.array([5.0, 0, 0]), flat=True)
     scan = replace(scan, known_object=(rod,), known=1.1 * scan.values if with_empty else None)
-    settings = scan_settings(scan).changed(**LIQUID, sampling_mm=6)
-    with pytest.raises(InputError, match=r"\(my rod\).* too little to calibrate"):
-        next(mw.reconstruct(planned(scan, settings), settings))
+    with pytest.raises(mw.InputError, match=r"\(my rod\).* too little to calibrate"):
+        next(mw.reconstruct(*mw.open_measurements(scan, **LIQUID, sampling_mm=6)))
 
 
 def test_a_metal_rod_among_lines_gives_the_empty_scan_back():
@@ -121,8 +118,7 @@ def test_a_metal_rod_among_lines_gives_the_empty_scan_back():
     with_rod = direct + terms @ np.exp(1j * np.outer(n, angles))
     rod = Solid(METAL, Cylinder(np.array([[0.0, 0, -99], [0, 0, 99]]), radius_mm))
     scan = Scan(ring, ghz, channels, 1.1 * direct, with_rod, flat=True, known_object=(rod,))
-    settings = scan_settings(scan).changed(background_permittivity=10, sampling_mm=3)
-    built = self_calibrated(planned(scan, settings), settings)
+    built = self_calibrated(*mw.open_measurements(scan, background_permittivity=10, sampling_mm=3))
     assert np.linalg.norm(built.scan.empty - direct) < 0.08 * np.linalg.norm(with_rod - direct)
     assert EmptyFit(built.scan, liquid).misfit < 0.03
 
@@ -145,7 +141,7 @@ def test_it_comes_from_files_and_is_stored(tmp_path, described, capsys, monkeypa
     mw.save_measurements("scan.h5", measurements)
     stored = mw.load_measurements("scan.h5").scan
     assert stored.known is not None and digest(stored) == digest(measurements.scan)
-    with pytest.raises(InputError, match="needs both"):
+    with pytest.raises(mw.InputError, match="needs both"):
         mw.open_measurements("scan.s10p", **files)
-    with pytest.raises(InputError, match="is the empty scan"):
+    with pytest.raises(mw.InputError, match="is the empty scan"):
         mw.open_measurements("scan.s10p", **files | {"known": "tank.s10p"}, known_object="rod.toml")

@@ -14,18 +14,15 @@ from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.calibration.self_calibration import empty_with_slopes
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Wire
-from napari_microwave.settings.objects import planned, scan_settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.options import Computer
-from napari_microwave.survey.arrays import cylinder
 from napari_microwave.survey.scan import Antennas
 
 SCAN, SCANNER = point_scan(), lab.chamber()
 
 
 def opened(scan, **changes):
-    settings = scan_settings(scan).changed(**LIQUID | changes)
-    return planned(scan, settings), settings
+    return mw.open_measurements(scan, **LIQUID | changes)
 
 
 def misplaced(scan, offsets_mm):
@@ -120,7 +117,7 @@ def test_who_trusts_the_table_or_the_liquid_gets_one_reading():
 
 
 def test_phase_centres_are_named_and_no_liquid_is_advised():
-    for scan, axes in ((SCAN, [1, 1, 1]), (point_scan(cylinder(20, 66, 60)), [1, 1, 0])):
+    for scan, axes in ((SCAN, [1, 1, 1]), (point_scan(mw.cylinder(20, 66, 60)), [1, 1, 0])):
         outwards = scan.antennas.positions_mm * axes
         outwards /= np.linalg.norm(outwards, axis=1, keepdims=True)
         (found,) = mw.findings(*opened(misplaced(scan, 10 * outwards)))

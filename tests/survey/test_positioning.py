@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 from napari_microwave import InputError, Settings, place, score
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.shapes import Box
-from napari_microwave.settings.objects import medium_of
 
 
 @pytest.fixture
@@ -49,7 +48,7 @@ def test_the_patient_may_lie_along_any_axis(settings):
     scanner = read_scanner(settings.scanner)
     wall = Box([[-np.inf] * 3, [np.inf, -50, np.inf]])
     scanner = replace(scanner, solids=(*scanner.solids[:2], replace(scanner.solids[2], shape=wall)))
-    y = tissue_mm(medium_of(cone(radius=3), settings, scanner))[:, 1]
+    y = tissue_mm(place(cone(radius=3), settings.changed(scanner=scanner)))[:, 1]
     assert (y.min(), y.max()) == pytest.approx((-48, -20), abs=0.1) and y.mean() < -38
 
 

@@ -9,7 +9,6 @@ from references.point_scans import LIQUID
 from references.rods import rod_scan
 
 import napari_microwave as mw
-from napari_microwave.errors import InputError
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.materials import Material
@@ -113,7 +112,7 @@ def test_a_wrong_position_is_named(tmp_path, entry, message):
     (path := tmp_path / "scanner.toml").write_text(
         f"{scanner_text(SCANNER)}{POSITIONS}\n[[position]]\n{entry}"
     )
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(mw.InputError, match=message):
         read_scanner(path)
 
 

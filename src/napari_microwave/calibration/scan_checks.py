@@ -39,10 +39,6 @@ _SMALLEST_MM = 30.0  # across an array. No smaller one holds a breast.
 _USUAL_MM = 50, 500  # across an array. Beyond, both its unit and the liquid may be wrong.
 _MOST_ANTENNAS, _SUSPECTS, _FREQUENCIES = 64, 6, 4  # they bound the time, as each guess is a fit
 _LONGEST_DELAY_NS = 0.12  # between neighbours, that an object may cause
-_OTHER_SIGN = (
-    "The phases run the wrong way: the data use the time factor exp(−iωt), where a network "
-    "analyser and this program use exp(+jωt). Take the complex conjugate of both scans."
-)
 
 _MISFIT = attrgetter("misfit")
 
@@ -91,8 +87,8 @@ def scan_findings(
         matrix = np.zeros((len(rows), *[len(scan.antennas)] * 2), complex)
         matrix[:, *model.channels.T] = matrix[:, *model.channels.T[::-1]] = model.values
         fit = replace(fit, solved=matrix)
+    # Decided once: second gains would also make up for some of each wrong guess.
     if len(fit.scan.channels):
-        # Decided once: second gains would also make up for some of each wrong guess.
         yield from _of_the_empty_scan(replace(fit, switched=fit.gains.switched), scene)
     yield from _between_scans(scan)
 
@@ -145,16 +141,14 @@ def _of_the_empty_scan(stated: EmptyFit, scene: Scene) -> Iterator[str]:
             f"or direction than in {table}. Check that, or set ports_off={_listed(odd, ',')}."
         )
     if best.misfit > _POOR:
-        model = "Dipoles in this liquid leave" if of_dipoles else "The scanner as described leaves"
-        suspects = (
-            "the table's port numbers, positions and directions, the unit of frequency, and that "
-            "nothing reflects in the empty scanner"
-            if of_dipoles
-            else "its file: the liquid, the walls, and each wire's port and place"
-        )
+        left = f"{min(best.misfit, 1):.0%} of the empty scan unexplained"
         yield (
-            f"{model} {min(best.misfit, 1):.0%} of the empty scan unexplained, so the calibration "
-            f"cannot be trusted. Check {suspects}."
+            f"Dipoles in this liquid leave {left}, so the calibration cannot be trusted. Check the "
+            "table's port numbers, positions and directions, the unit of frequency, and that "
+            "nothing reflects in the empty scanner."
+            if of_dipoles
+            else f"The scanner as described leaves {left}, so the calibration cannot be trusted. "
+            "Check its file: the liquid, the walls, and each wire's port and place."
         )
     elif not (best.faults or odd):
         advice = " in the scan, but not in the empty scan. Check their cables"
@@ -164,10 +158,11 @@ def _of_the_empty_scan(stated: EmptyFit, scene: Scene) -> Iterator[str]:
 def _implausibility(stated: EmptyFit, fit: EmptyFit) -> float:
     """The misfit of a guess, raised for each fault that it names.
 
-    Another unit in another liquid can fit exactly as well. The liquid nearer the stated one wins.
+    Another unit in another liquid can fit exactly as well. So a little is added for the change of
+    the liquid, more than two converged fits differ by, and the one nearer the stated liquid wins.
     """
     change = abs(np.log(fit.liquid[0] / stated.liquid[0]))
-    return fit.misfit / _BETTER ** len(fit.faults) * (1 + change / 100)
+    return fit.misfit / _BETTER ** len(fit.faults) + change / 200
 
 
 def _mix_ups(stated: EmptyFit) -> Iterator[EmptyFit]:
@@ -178,7 +173,7 @@ def _mix_ups(stated: EmptyFit) -> Iterator[EmptyFit]:
         "with nothing but the liquid as the empty scan."
     )
     yield stated.with_scan(exchanged, empty=scan.values)
-    yield stated.with_scan(_OTHER_SIGN, empty=np.conj(np.asarray(scan.empty)))
+    yield _conjugated(stated)
     if scan.calibration == "opposite" or stated.solved is not None:
         return
     yield from _other_units(stated)
@@ -192,6 +187,14 @@ def _mix_ups(stated: EmptyFit) -> Iterator[EmptyFit]:
     for directions, name in ((upright, "z (TM)"), (tangents, "the ring (TE)")):
         fault = f"{matches} polarised along {name}. Correct their directions."
         yield stated.with_antennas(fault, directions=directions)
+
+
+def _conjugated(fit: EmptyFit) -> EmptyFit:
+    return fit.with_scan(
+        "The phases run the wrong way: the data use the time factor exp(−iωt), where a network "
+        "analyser and this program use exp(+jωt). Take the complex conjugate of both scans.",
+        empty=np.asarray(fit.scan.empty).conj(),
+    )
 
 
 def _other_units(stated: EmptyFit) -> Iterator[EmptyFit]:
@@ -209,7 +212,7 @@ def _with_its_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
     """The fit in another liquid, or with what passes for one; `start` if none is much better."""
     guesses, of_horns = [start], start.scan.calibration == "opposite"
     if not start.faults and start.misfit > _POOR:  # a wrong liquid hides the sign of time
-        guesses.append(start.with_scan(_OTHER_SIGN, empty=np.conj(np.asarray(start.scan.empty))))
+        guesses.append(_conjugated(start))
     fit = min((_in_any_liquid(guess, scene) for guess in guesses), key=_MISFIT)
     ghz, change = start.scan.frequencies_ghz, fit.liquid[0] - start.liquid[0]
     liquid, loss = scene.background, scene.background_conductivity
@@ -289,7 +292,7 @@ def _moved_outwards(start: EmptyFit, liquid: np.ndarray, denser: float) -> tuple
     """
     start, places, tried = replace(start, liquid=liquid), start.scan.antennas.positions_mm, []
     from_axis = (places - places.mean(axis=0)) * [1, 1, 0]
-    for outwards in (places - sphere_centre(places, thinnest=1e-3), from_axis):
+    for outwards in (places - sphere_centre(places), from_axis):
         radius = norm(outwards, axis=1).mean()
         for mm in (np.sqrt(denser) - 1) * radius * np.linspace(0.9, 1.1, 5):
             tried.append((start.with_antennas(positions_mm=places + mm * unit(outwards)), mm))

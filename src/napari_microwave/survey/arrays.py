@@ -125,7 +125,7 @@ def dipole_field(
     plane = np.array([1, 1, not flat], offsets.dtype)
     distance = norm(offsets * plane, axis=-1, keepdims=True)
     outwards = offsets * plane / distance
-    along = dot(outwards, moments)[..., None] * outwards
+    along = np.sum(outwards * moments, axis=-1, keepdims=True) * outwards
     shape, precision = (-1, *[1] * along.ndim), np.result_type(along, np.complex64)
     x = (omega * np.sqrt(permittivity + 0j)).astype(precision).reshape(shape) * distance
     strength = (omega**2).astype(precision).reshape(shape)

@@ -110,15 +110,14 @@ class Coverage:
         return np.reshape(least, (2, -1)).round(3) * [[1], [-1]]
 
 
-def sphere_centre(points: np.ndarray, thinnest: float = 1e-9) -> np.ndarray:
+def sphere_centre(points: np.ndarray) -> np.ndarray:
     """The centre of the sphere or circle that fits points (point, axis) best, by least squares.
 
-    It serves for part of a ring too. It stays in their plane or on their line, if they leave that
-    by less than the share `thinnest` of their width.
+    It serves for part of a ring too. It stays in their plane or on their line, if they have one.
     """
     middle = points.mean(axis=0)
     squares = np.square(points - middle).sum(axis=1)
-    return middle + np.linalg.lstsq(2 * (points - middle), squares, thinnest)[0]
+    return middle + np.linalg.lstsq(2 * (points - middle), squares, rcond=1e-9)[0]
 
 
 def is_patient(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
