@@ -31,7 +31,7 @@ def test_measurements_serve_as_a_scan_and_a_folder_as_a_result(tmp_path):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda data: mw.place("sample:breast", "ring"), "`settings`.* Settings, not str"),
+        (lambda data: mw.place("sample:breast", "ring"), "`settings` must be"),
         (lambda data: mw.place(data, SETTINGS), "Measurements"),
         (lambda data: mw.beamform("scan.s10p", SETTINGS), "`scan`.* Scan, not str"),
         (lambda data: mw.point_spread(data, data, (0, 0, 0)), "`result`.* not Measurements"),

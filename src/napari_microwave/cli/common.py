@@ -23,7 +23,6 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from napari_microwave.cli import INTERRUPTED
 from napari_microwave.io.files import read_text
-from napari_microwave.io.phantoms.tables import read_weights_table
 from napari_microwave.io.toml_files import load_settings
 from napari_microwave.runs.choices import as_toml, assigned
 from napari_microwave.schema import parse_toml
@@ -55,6 +54,8 @@ def chosen_settings(arguments: Namespace, default: Settings | None = None) -> Se
         if default and not preset and "preset" not in keys:
             settings = default.changed(**settings.model_dump(include=keys))
     if arguments.weights_table is not None:
+        from napari_microwave.io.phantoms.tables import read_weights_table  # loads SciPy
+
         table = read_weights_table(arguments.weights_table)
         settings = settings.changed(tissues=settings.tissues | table)
     return assigned(settings.changed(**_own_options(arguments)), assignments)

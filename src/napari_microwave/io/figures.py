@@ -311,7 +311,8 @@ def _three_planes(
         rows[0].suptitle(caption)
         parts = rows[0].subfigures(*table, squeeze=False).flat
         for part, (label, colours, volumes) in zip(parts, blocks, strict=True):
-            panels = iter(part.subplots(ceil(count / 3), min(count, 3), squeeze=False).flat)
+            count = len(planes) * len(volumes)
+            panels = part.subplots(ceil(count / 3), min(count, 3), squeeze=False).flat
             limits = _limits([np.abs(volume).max() for volume in volumes.values()], colours)
             for cut in (_Slice(voxels, *frame, axes, centre[axes[0]]) for axes in planes):
                 for title, volume in volumes.items():

@@ -10,7 +10,6 @@ import numpy as np
 from napari_microwave.errors import SettingError
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.scans.antenna_tables import read_antennas
-from napari_microwave.io.summary import require_type
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
@@ -40,7 +39,7 @@ def place(phantom: Any, settings: Settings) -> Medium:
     In the place of a phantom it takes a path or an array, and loads that with the settings
     `labels`, `voxel_mm` and the like.
     """
-    require_type("settings", settings, Settings)
+    require(isinstance(settings, Settings), "`settings` must be made by `Settings.from_preset`.")
     if settings.scanner and settings.sources in ("plane_waves", "ring"):
         raise SettingError("scanner", "its antennas light the phantom. Use the preset `scanner`.")
     scanner = read_scanner(settings.scanner) if settings.scanner else None

@@ -208,6 +208,8 @@ def test_a_figure_shows_in_a_notebook_and_takes_an_array_as_its_truth():
     assert_allclose(truth, 2 * image, rtol=1e-5)
     at_the_spot = result.final.permittivity()[24, 15, 10]
     assert image[len(image) // 2] == pytest.approx(at_the_spot, rel=0.01)
+    overview = plot(result, result.final.permittivity())  # that truth has no σ to show
+    assert all(panel.has_data() for panel in overview.axes)
     shown, _ = DisplayFormatter().format(figure)
     assert "image/png" in shown
 
