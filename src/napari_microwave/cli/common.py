@@ -1,6 +1,7 @@
 """What the commands share: settings and scans from options, and progress on the terminal.
 
-The command `settings` is here too, because it needs nothing heavier.
+The command `settings` is here too, because it needs nothing heavier. The readers of files are
+slow to import, so each is loaded where it is used.
 """
 
 import os
@@ -23,7 +24,6 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from napari_microwave.cli import INTERRUPTED
 from napari_microwave.io.files import read_text
-from napari_microwave.io.toml_files import load_settings
 from napari_microwave.runs.choices import as_toml, assigned
 from napari_microwave.schema import parse_toml
 from napari_microwave.settings import Settings
@@ -39,6 +39,8 @@ def chosen_settings(arguments: Namespace, default: Settings | None = None) -> Se
 
     `default` takes the place of a preset, unless an option or the settings file names one.
     """
+    from napari_microwave.io.toml_files import load_settings
+
     preset, assignments = arguments.preset, []
     for text in arguments.set:
         key, _, value = text.partition("=")
@@ -54,7 +56,7 @@ def chosen_settings(arguments: Namespace, default: Settings | None = None) -> Se
         if default and not preset and "preset" not in keys:
             settings = default.changed(**settings.model_dump(include=keys))
     if arguments.weights_table is not None:
-        from napari_microwave.io.phantoms.tables import read_weights_table  # loads SciPy
+        from napari_microwave.io.phantoms.tables import read_weights_table
 
         table = read_weights_table(arguments.weights_table)
         settings = settings.changed(tissues=settings.tissues | table)
@@ -86,6 +88,9 @@ def _own_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _file_keys(arguments: Namespace) -> set[str]:
+    """The settings that the file of --settings states."""
+    from napari_microwave.io.toml_files import load_settings
+
     if arguments.settings is None:
         return set()
     load_settings(arguments.settings)  # says what is wrong with it
