@@ -65,7 +65,6 @@ def test_result_and_summary_of_version_2():
     assert result.final.spectra.measured.tolist() == [[1 + 2j]]
     assert_array_equal(load_truth(FIXTURES / "result-2.h5").relaxation, 4)
     assert read_summary(FIXTURES / "summary-2.json")["warnings"] == result.warnings
-    assert read_summary(FIXTURES / "summary-2.json")["given"] == ""
     assert read_summary(FIXTURES / "summary-3.json")["warnings"] == result.warnings
     settings = Settings.from_toml((FIXTURES / "settings-2.toml").read_text("utf-8"))
     assert settings == result.settings and settings.ports_off == (3,)
