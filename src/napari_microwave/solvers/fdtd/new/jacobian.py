@@ -9,7 +9,7 @@ by Σ δε F_i F_j over the edges, where F are the fields of the antennas' own s
 
 from collections.abc import Callable
 from functools import partial
-from itertools import repeat
+from itertools import product, repeat
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from napari_microwave.solvers.fdtd.new.wire_network import counted
 
 _NEGLIGIBLE = 0.02  # a share of an edge's cell that the image may fill unnoticed
 _TINY = np.float32(1e-12)  # keeps an empty half from dividing by zero
+_NODES_AT_ONCE = 8192  # that are spread over the edges together, to spare memory
 _MOST_RECEIVERS = 64  # distant ones light the image nearly evenly, so a few stand for the others
 
 
@@ -88,17 +89,17 @@ def box_means(
     Each node (node, 3) fills a cube of its width (node,). The sum of a row is the share of the
     edge's cell that the nodes fill in that half, which is 1/2 within the image.
     """
-    parts = []
-    for axis in axes:
+    parts, count = [], len(points_mm)
+    for axis, own in product(axes, np.array_split(np.arange(count), 1 + count // _NODES_AT_ONCE)):
         # In these units the halves of the cells run from one whole number to the next.
         split = 1 + (np.arange(3) == axis)
-        centres = grid.in_cells(points_mm) * split + (2 - split) / 2
-        reach = widths_mm[:, None] / grid.step_mm * split / 2
+        centres = grid.in_cells(points_mm[own]) * split + (2 - split) / 2
+        reach = widths_mm[own, None] / grid.step_mm * split / 2
         if grid.is_planar:  # each node fills the whole cell along z
             centres[:, 2] = reach[:, 2] = split[2] / 2
-        nodes, volumes, boxes = np.arange(len(centres)), np.full(len(centres), 0.5), list[Any]()
+        nodes, volumes, boxes = np.arange(len(own)), np.full(len(own), 0.5), list[Any]()
         for lower, upper in zip((centres - reach).T, (centres + reach).T, strict=True):
-            first = np.floor(lower + 1e-9).astype(np.int32)
+            first = np.floor(lower + 1e-9).astype(int)
             some, steps = counted(np.ceil(upper - first).astype(int)[nodes])
             nodes = nodes[some]
             at = first[nodes] + steps
@@ -107,10 +108,10 @@ def box_means(
         cells, halves = np.divmod(np.transpose(boxes), split)
         edges = grid.edges_at(cells, axis)
         is_kept = (volumes > 1e-4) & (edges >= 0)
-        places = np.array([edges + halves[:, axis] * grid.edge_count, nodes], np.int32)
+        places = np.array([edges + halves[:, axis] * grid.edge_count, own[nodes]], np.int32)
         parts.append((volumes[is_kept].astype(np.float32), places[:, is_kept]))
     volumes, places = map(np.hstack, zip(*parts, strict=True))
-    means = csr_array((volumes, tuple(places)), (2 * grid.edge_count, len(points_mm)))
+    means = csr_array((volumes, tuple(places)), (2 * grid.edge_count, count))
     # Cubes of two levels, or on a turned lattice, overlap and leave gaps, which are no liquid.
     return diags_array(0.5 / means.sum(axis=1).clip(0.15), format="csr") @ means
 

@@ -177,8 +177,9 @@ class YeeSolver:
         there changes the matrix at (i, j) by Σ δε F_i F_j. `footprint` is the memory of the whole
         run, where that is more than this solver's own.
         """
-        work = _Work(self, footprint or self.footprint())
         fields = [Fields(len(self.shots), len(edges)) for _ in self._transforms[0]]
+        work = _Work(self, footprint or self.footprint())
+        self._tables(medium)  # made in a shot's thread, they would raise the peak of memory
 
         def keep(number: int, outcome: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             for own, values in zip(fields, outcome[1], strict=True):
