@@ -37,8 +37,10 @@ def inverted(liquid, rod, centre=CENTRE, radius=14):
     ("liquid", "rod"), [((2.8, 0.01), (2.0, 0)), ((20, 0.6), (40, 0)), ((20, 0.6), (1, 0))]
 )
 def test_a_rod_that_is_no_tissue_gets_its_own_values(liquid, rod, monkeypatch):
-    fits, as_built = [], computing.as_built
-    monkeypatch.setattr(computing, "as_built", lambda *given: fits.append(1) or as_built(*given))
+    fits, as_built = [], computing.self_calibrated
+    monkeypatch.setattr(
+        computing, "self_calibrated", lambda *given: fits.append(1) or as_built(*given)
+    )
     result = inverted(liquid, rod)
     assert len(fits) == 1
     permittivity, conductivity = means_within(result.final, CENTRE, 9)

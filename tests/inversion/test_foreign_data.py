@@ -6,7 +6,7 @@ import pytest
 from references import yee
 
 from napari_microwave import Result, load_measurements, reconstruct
-from napari_microwave.io.scans.native import describing, foreign_settings
+from napari_microwave.io.scans.native import describing, read_stored
 
 BACKGROUND, PERMITTIVITY, CONDUCTIVITY = 10.0, 25.0, 0.6
 CENTRE_MM, RADIUS_MM = np.array([11.0, -7.0, 4.0]), 18.0
@@ -70,7 +70,7 @@ def image(tmp_path_factory):
             write_view(file.create_group(f"views/{number}"), *view, rng)
 
     measurements = load_measurements(path, sampling_mm=SAMPLING_MM)
-    settings = describing(measurements, foreign_settings(path)).changed(
+    settings = describing(measurements, read_stored(path).defaults).changed(
         conductivity="unknown", sampling_mm=SAMPLING_MM, algorithm=3, permittivity_min=1.0
     )
     final = Result.collect(reconstruct(measurements, settings), settings).final
@@ -116,7 +116,9 @@ def test_time_traces_with_one_slice_of_voxels_are_imaged_in_2d(tmp_path, walls):
         source = view.create_group("source")
         source.attrs.update(direction="+x", polarisation="z")
         source.update(times_ns=TIMES_NS - TIMES_NS[0], field=waveform(TIMES_NS - TIMES_NS[0]))
-    settings = foreign_settings(path).changed(sampling_mm=4, iterations=4, refinements=0, threads=1)
+    settings = read_stored(path).defaults.changed(
+        sampling_mm=4, iterations=4, refinements=0, threads=1
+    )
     first, *_, last = reconstruct(load_measurements(path), settings)
     assert last.mesh.grid.dimensions == 2 and last.misfit < first.misfit / 4
     assert last.permittivity().mean() > 1.05 * BACKGROUND

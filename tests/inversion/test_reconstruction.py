@@ -6,7 +6,7 @@ from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import Cancelled, InputError, Result, reconstruct, score, simulate
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.solvers.executor import Footprint, workers_within
+from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.solvers.options import Computer
 
 SETTINGS = small_settings()
@@ -139,8 +139,8 @@ def test_missing_conductivity_is_explained(data):
 
 def test_short_memory_runs_fewer_views_at_once():
     footprint = Footprint(shared=1e9, solve=1e9)
-    assert workers_within(footprint, 6, 4, 9e9, Computer()) == (4, 1)
-    assert workers_within(footprint, 6, 4, 3.5e9, Computer()) == (2, 2)
+    assert Executor(Computer(4, 9)).workers_for(footprint, 6) == (4, 1)
+    assert Executor(Computer(4, 3.5)).workers_for(footprint, 6) == (2, 2)
 
 
 def test_what_cannot_fit_is_refused_with_a_remedy(data):

@@ -8,10 +8,9 @@ from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder, Sphere
 from napari_microwave.settings.objects import in_scanner, planned, scan_settings
-from napari_microwave.solvers.fdtd.antennas import Wires
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.medium import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.new.antennas import Wires
+from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 from napari_microwave.survey.scan import Antennas, Scan
 
 GHZ = np.linspace(0.8, 1.6, 5)
@@ -49,10 +48,9 @@ def with_other_antennas(scanner, seed=0):
 def solved(scanner, *solids, step_mm=4.0):
     """S (frequency, port, port), with some more solids in the scanner."""
     scanner = replace(scanner, solids=(*scanner.solids, *solids))
-    grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner=scanner)
-    medium, wires = EdgeMedium.drawn(grid, scanner, False), Wires(scanner.antennas)
-    solver = YeeSolver(grid, medium, wires, 1e9 * GHZ, lowest_permittivity=2.9, duration_s=7e-9)
-    return np.stack([solver.solve(port)[0] for port in range(len(wires))], axis=1)
+    grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner)
+    solver = YeeSolver(Wires.of(scanner), scanner, grid, 1e9 * GHZ, 2.9, duration_s=7e-9)
+    return np.stack([solver.shot(port)[0] for port in solver.shots], axis=1)
 
 
 def analysed(scanner, *matrices, seed=0, drift=0.005):

@@ -431,6 +431,3 @@ def refined_mesh(
     found = method.refinement and indicator(mesh, permittivity, gradient, method.refinement)
     assert found
     return mesh.refined(found[0] >= found[1])
-
-
-refined = refined_mesh

@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.analysis.findings import findings, self_calibrated
+from napari_microwave.analysis.findings import findings_after, self_calibrated
 from napari_microwave.analysis.uncertainty import LinearisedImage, error_bars
 from napari_microwave.analysis.verdict import contents_of, judged
 from napari_microwave.errors import SettingError
@@ -120,7 +120,10 @@ def reconstruct(
         loop = AdaptiveLoop(first, method, journal, regulariser, optimiser, second)
         last, model, _, final, _ = yield from loop.run()
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
-        found, notes = findings(measurements, settings), first.measurements.notes
+        found, notes = (
+            findings_after(measurements, first.measurements, settings),
+            first.measurements.notes,
+        )
         residuals, image = final.residuals(model), LinearisedImage(final, model)
         deviations = error_bars(image, residuals.whole, first.measurements)
         gave_way = final.engine is not first.engine

@@ -19,12 +19,11 @@ from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Checkpoint
 from napari_microwave.io.outputs import refuse_earlier_outputs, write_outputs
-from napari_microwave.io.scans.native import read_measurements, save_measurements
+from napari_microwave.io.scans.native import read_stored, save_measurements
 from napari_microwave.io.writing import PARTIAL_PREFIX, AlreadyExists, write_text, writing
 from napari_microwave.model.medium import Medium
 from napari_microwave.results import Result
 from napari_microwave.runs.computing import reconstruct, simulate
-from napari_microwave.runs.effects import Effects
 from napari_microwave.runs.record import FORMAT_VERSION, Record
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import settings_toml
@@ -83,7 +82,7 @@ class Run:
 
     The same run, if it is unfinished there, is resumed. Any other run or result there raises
     `InputError`, unless `overwrite` is set. The sentences in `notes` are added to the result's
-    warnings. The command line uses `effects` to warn of settings that had no effect.
+    warnings.
     """
 
     def __init__(
@@ -94,14 +93,12 @@ class Run:
         *,
         credit: str = "",
         notes: Iterable[str] = (),
-        effects: Effects | None = None,
         overwrite: bool = False,
     ) -> None:
         self.folder = Path(folder).expanduser()
         self.truth = source if isinstance(source, Medium) else None
         self._working = self.folder / WORKING_FOLDER
         settings = in_scanner(settings, source.scene.scanner)
-        self._effects = effects
         self.summary: dict[str, Any] | None = None  # once outputs are written
         self._measurements = source if isinstance(source, Measurements) else None
         self._credit, self._record = credit, Record.of(source, settings)
@@ -151,7 +148,7 @@ class Run:
             assert self.truth is not None
             path, settings = self._working / "measurements.h5", self.result.settings
             if path.is_file():
-                self._measurements = read_measurements(path)
+                self._measurements = read_stored(path).measurements(settings)
             else:
                 simulated = simulate(self.truth, settings, progress=progress, cancelled=cancelled)
                 save_measurements(path, simulated, settings=settings, credit=self._credit)
@@ -173,8 +170,6 @@ class Run:
             with closing(iterates):
                 for iterate in iterates:
                     self.result = self.result.extended(iterate)
-                    if iterate.stopped and self._effects:
-                        self.result = self._effects.added_to(self.result)
                     yield iterate
                     if cancelled() and not iterate.stopped:
                         raise Cancelled

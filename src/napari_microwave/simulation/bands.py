@@ -9,19 +9,9 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.executor import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.sampling import Sampling
-from napari_microwave.solvers.fdtd.setups import Setup, field_axes
-from napari_microwave.solvers.fdtd.shots import Discretisation
-from napari_microwave.solvers.fdtd.solver import Cost, estimate
-from napari_microwave.solvers.fdtd.synthetic import grid_for
-
-
-def grid_round(setup: Setup, points_mm: np.ndarray, margin_mm: float, step_mm: float) -> YeeGrid:
-    """It holds the antennas and the scene's points (n, 3). A scanner needs no margin."""
-    held = np.vstack([setup.to_grid(points_mm), setup.feeds_mm])
-    box = np.array([held.min(axis=0), held.max(axis=0)])
-    return grid_for(setup, box + (0 if setup.scanner else [[-margin_mm], [margin_mm]]), step_mm)
+from napari_microwave.solvers.fdtd.new.antennas import Setup
+from napari_microwave.solvers.fdtd.new.jacobian import MeshToGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +23,12 @@ class Grids:
     materials: MaterialMap
     free: np.ndarray  # (free node,): their numbers
     step_mm: float
-    discretisations: list[Discretisation]
+    setups: list[Setup]
+    solvers: list[YeeSolver]
 
-    @cached_property
+    @property
     def axes(self) -> tuple[int, ...]:
-        return field_axes([solved.setup for solved in self.discretisations])
+        return self.setups[0].antennas.axes
 
     @cached_property
     def edges(self) -> int:
@@ -46,35 +37,24 @@ class Grids:
         volume = self.mesh.mass[self.free].sum() * np.prod(self.scene.unit_mm[:dimensions])
         return int(1.2 * len(self.axes) * volume / self.step_mm**dimensions)
 
-    @cached_property
-    def costs(self) -> list[Cost]:
-        return [
-            estimate(
-                solved.grid,
-                solved.likely_duration_s,
-                poles=len(self.materials.taus),
-                edges=self.edges,
-                lowest_permittivity=solved.likely_lowest_permittivity,
-                frequencies=len(solved.frequencies_hz),
-            )
-            for solved in self.discretisations
-        ]
+    @property
+    def cell_updates(self) -> int:
+        """Of one shot in each set-up."""
+        return sum(solver.likely_cell_updates for solver in self.solvers)
 
     @cached_property
     def footprint(self) -> Footprint:
-        fields = sum(len(d.frequencies_hz) * len(d.shots) for d in self.discretisations)
+        own = [solver.footprint(self.edges, len(self.materials.taus)) for solver in self.solvers]
+        fields = sum(len(solver.frequencies_hz) * len(solver.shots) for solver in self.solvers)
         shared = RUNTIME_BYTES + 1.3 * 8 * self.edges * fields
-        shared += sum(cost.shared_bytes for cost in self.costs)
+        shared += sum(each.shared - RUNTIME_BYTES for each in own)
         shared += BYTES_AN_UNKNOWN * self.mesh.size * self.materials.unknown_rows.stop
-        return Footprint(shared, max(cost.solve_bytes for cost in self.costs))
+        return Footprint(shared, max(each.solve for each in own))
 
-    def samplings(self) -> list[Sampling]:
-        points = self.scene.nodes_mm(self.mesh)
-        widths = self.mesh.local_step * self.scene.unit_mm[0]
-        return [
-            Sampling.of(solved.grid, solved.setup.to_grid(points), widths, self.axes, self.free)
-            for solved in self.discretisations
-        ]
+    def mappings(self) -> list[MeshToGrid]:
+        where = self.scene, self.mesh, self.free, self.materials
+        both = zip(self.setups, self.solvers, strict=True)
+        return [MeshToGrid(setup, solver, *where) for setup, solver in both]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +76,3 @@ class Band:
     @property
     def width(self) -> float:
         return 1 / self.top
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        grids = [(d.grid, d.frequencies_hz.tolist()) for d in self.grids.discretisations]
-        return self.mesh.grid, grids, self.count, len(self.grids.free), self.grids.materials

@@ -29,10 +29,6 @@ class Stage(Protocol):
     def width(self) -> float:
         """Of the smoothing in time that leaves this band."""
 
-    @property
-    def identity(self) -> tuple[object, ...]:
-        """All that decides a fit, but for the refinement and the model."""
-
 
 class Linearised(NamedTuple):
     """The misfit in the distorted Born approximation about one model."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
+from itertools import starmap
 from math import sqrt
 from typing import Any
 
@@ -16,17 +17,20 @@ from napari_microwave.calibration.calibrated_scan import (
 from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import Mesh
-from napari_microwave.simulation.bands import Band, Grids, grid_round
+from napari_microwave.simulation.bands import Band, Grids
 from napari_microwave.simulation.engine import Linearised, Map, Snapshot
 from napari_microwave.simulation.fits import Fit
-from napari_microwave.simulation.linearisation import Linearisation, Solved
 from napari_microwave.simulation.residuals import Residuals, scan_residuals
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.fdtd import synthetic
-from napari_microwave.solvers.fdtd.jacobian import Jacobian
-from napari_microwave.solvers.fdtd.sampling import Sampling
-from napari_microwave.solvers.fdtd.setups import Setup, field_axes, setups_of
-from napari_microwave.solvers.fdtd.shots import Discretisation
+from napari_microwave.solvers.fdtd.new import synthetic
+from napari_microwave.solvers.fdtd.new.antennas import (
+    Setup,
+    exact_couplings,
+    in_channels,
+    setups_of,
+)
+from napari_microwave.solvers.fdtd.new.jacobian import Jacobian, MeshToGrid
+from napari_microwave.solvers.fdtd.new.solver import YeeSolver
 from napari_microwave.solvers.options import Recording, ScanOptions
 from napari_microwave.survey.arrays import scaled_omega
 from napari_microwave.survey.coverage import FEWEST_PAIRS, Coverage
@@ -41,6 +45,34 @@ _HOP = 1.45  # of the top frequency, from stage to stage
 _SHOWN_FREQUENCIES = 41  # of the empty scanner
 _SECONDS_A_CELL_UPDATE = 1.2e-9  # see docs/performance.md
 _SECONDS_A_PRODUCT = 3e-9  # for each pair of antennas and edge, in all inner steps of one step
+
+
+class Linearisation:
+    """The Jacobians of all set-ups as one. Data are (frequency, channel of the scan)."""
+
+    def __init__(self, parts: list[Jacobian]) -> None:
+        self._parts, self.spectrum = parts, parts[-1].spectrum
+        self._order = np.argsort(np.concatenate([part.own for part in parts]))
+        self.predicted = self._joined([part.predicted for part in parts])
+
+    def times(self, change: np.ndarray, count: int) -> np.ndarray:
+        return self._joined([part.times(change, count) for part in self._parts])
+
+    def transposed_times(self, data: np.ndarray) -> np.ndarray:
+        return self._summed([part.transposed_times for part in self._parts], data)
+
+    def born(self, medium: np.ndarray, count: int) -> tuple[np.ndarray, Map]:
+        data, transposed = zip(*(part.born(medium, count) for part in self._parts), strict=True)
+        return self._joined(data), partial(self._summed, transposed)
+
+    def sensitivity(self, weights: np.ndarray) -> np.ndarray:
+        return self._summed([part.sensitivity for part in self._parts], weights)
+
+    def _joined(self, data: Sequence[np.ndarray]) -> np.ndarray:
+        return np.hstack(data).take(self._order, axis=1)
+
+    def _summed(self, maps: Sequence[Map], data: np.ndarray) -> Any:
+        return sum(each(data[:, part.own]) for each, part in zip(maps, self._parts, strict=True))
 
 
 class ScanEngine:
@@ -65,12 +97,12 @@ class ScanEngine:
         self._free = lru_cache(2)(imaged)
         self._empty: dict[float, list[np.ndarray]] = {}
         self._calibrations: dict[float, CalibratedScan] = {}
-        self._samplings: tuple[Grids, list[Sampling]] | None = None
+        self._mappings: tuple[Grids, list[MeshToGrid]] | None = None
         self._latest: tuple[Grids, np.ndarray, Linearisation] | None = None
 
     @property
     def shots(self) -> Sequence[Any]:
-        return range(max(len(setup.antennas) for setup in self._setups))
+        return range(max(len(setup.antennas.feeds_mm) for setup in self._setups))
 
     def background(self, mesh: Mesh) -> np.ndarray:
         model = self.materials.empty(mesh.size)
@@ -99,7 +131,7 @@ class ScanEngine:
 
     def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
         # Neighbours lie in series along some edges, so a new node takes less than their mean.
-        power = 1.0 if field_axes(self._setups) == (2,) else -0.5
+        power = 1.0 if self._setups[0].antennas.axes == (2,) else -0.5
         usual = self.materials.usual_conductivity
         permittivity = mesh.transfer(model[0] ** power, finer) ** (1 / power)
         departure = mesh.transfer(model[1] - usual(model[0])[0], finer)
@@ -177,40 +209,39 @@ class ScanEngine:
         """The scan at the frequencies of the first mesh, with the model's `values` of `empty`."""
         grids, rows, scan = self.first_stages()[-1].grids, self._shown_rows, self._whole
         assert scan.empty is not None
-        matrices = [self._empty_matrix(grids, d, rows) for d in grids.discretisations]
-        modelled = synthetic.in_channels(self._setups, matrices, scan.channels)
+        matrices = [self._empty_matrix(grids, d, rows) for d in grids.solvers]
+        modelled = in_channels(self._setups, matrices, scan.channels)
         frequencies = scan.frequencies_ghz[rows]
         return replace(scan, frequencies_ghz=frequencies, values=modelled, empty=scan.empty[rows])
 
     def fit_seconds(self, stage: Band) -> float:
         grids, shots = stage.grids, len(self.shots)
         products = _SECONDS_A_PRODUCT * stage.count * shots**2 * grids.edges
-        return products + _SECONDS_A_CELL_UPDATE * shots * sum(c.cell_updates for c in grids.costs)
+        return products + _SECONDS_A_CELL_UPDATE * shots * grids.cell_updates
 
     def synthetic_seconds(self, stages: Sequence[Band]) -> float:
         grids = [stage.grids for stage in stages if not stage.mesh.depth][-1]
         finer = synthetic.STEP[self.scene.flat] ** (self.scene.flat - 4)
-        updates = 2 * finer * len(self.shots) * sum(cost.cell_updates for cost in grids.costs)
+        updates = 2 * finer * len(self.shots) * grids.cell_updates
         return _SECONDS_A_CELL_UPDATE * updates
 
     def synthetic(
         self, medium: Medium, recording: Recording, progress: Callable[[float], None]
     ) -> Measurements:
-        scan, step_mm = self._whole, synthetic.step_mm(self._options, recording, self.scene.flat)
-        coverage = replace(self._coverage, distant=False)
-        setups = setups_of(scan, self.scene, self.materials.debye, coverage, 0)
-        phantom = synthetic.Phantom(medium, self.materials, scan.frequencies_ghz, self._given_s)
-        both = phantom.matrices(setups, step_mm, self.executor, progress)
-        values, empty = (synthetic.in_channels(setups, m, scan.channels) for m in both)
-        made = synthetic.as_measured(
-            replace(scan, values=values, empty=empty), recording, self.scene
+        step_mm = synthetic.step_mm(self._options.sampling_mm, recording, self.scene.flat)
+        scan, setups = self._whole, setups_of(self._whole, self.scene, self.materials.liquid)
+        phantom = synthetic.Experiment(medium, self.materials, step_mm, self._given_s)
+        clean = phantom.scan(scan, setups, self.executor, progress)
+        return Measurements(
+            self.scene, (), scan=synthetic.as_measured(clean, recording, self.scene)
         )
-        return Measurements(self.scene, (), scan=made)
 
     def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
-        frequencies = self._scan.frequencies_ghz[self._rows]
-        phantom = synthetic.Phantom(medium, self.materials, frequencies, self._given_s)
-        return phantom.snapshots(self._setups[0], self._options.sampling_mm, source, count)
+        hertz = 1e9 * self._scan.frequencies_ghz[self._rows]
+        phantom = synthetic.Experiment(
+            medium, self.materials, self._options.sampling_mm, self._given_s
+        )
+        return starmap(Snapshot, phantom.snapshots(self._setups[0], hertz, source, count))
 
     @cached_property
     def _rows(self) -> np.ndarray:
@@ -234,35 +265,28 @@ class ScanEngine:
     @cached_property
     def _setups(self) -> list[Setup]:
         top_hz = 1e9 * self._scan.frequencies_ghz[self._rows[-1]]
-        return setups_of(self._scan, self.scene, self.materials.debye, self._coverage, top_hz)
-
-    @cached_property
-    def _mixings(self) -> list[list[np.ndarray | None]]:
-        frequencies = 1e9 * self._scan.frequencies_ghz[self._rows]
-        return [self.executor.each(setup.mixing, frequencies) for setup in self._setups]
+        return setups_of(self._scan, self.scene, self.materials.liquid, self._coverage, top_hz)
 
     def _grids(self, mesh: Mesh, step_mm: float, count: int, kept: Grids | None = None) -> Grids:
         scene, free = self.scene, np.flatnonzero(self.free(mesh))
         if kept and kept.step_mm == step_mm:
-            return Grids(scene, mesh, self.materials, free, step_mm, kept.discretisations)
+            return Grids(scene, mesh, self.materials, free, step_mm, self._setups, kept.solvers)
         points, margin = scene.nodes_mm(mesh)[free], self._options.sampling_mm / 2
         frequencies = 1e9 * self._scan.frequencies_ghz[self._rows[:count]]
         lowest = max(scene.background * self.materials.lowest_permittivity, 1e-2)
         may_resonate = not (self.materials.tissue_line or self._coverage.distant)
         made = []
         for setup in self._setups:
-            grid = grid_round(setup, points, margin, step_mm)
-            made.append(
-                Discretisation(setup, grid, frequencies, lowest, self._given_s, may_resonate)
-            )
-        return Grids(scene, mesh, self.materials, free, step_mm, made)
+            where = setup.antennas, setup.scanner, setup.grid(step_mm, points, margin)
+            made.append(YeeSolver(*where, frequencies, lowest, self._given_s, may_resonate))
+        return Grids(scene, mesh, self.materials, free, step_mm, self._setups, made)
 
-    def _empty_matrix(self, grids: Grids, solved: Discretisation, rows: np.ndarray) -> np.ndarray:
+    def _empty_matrix(self, grids: Grids, solved: YeeSolver, rows: np.ndarray) -> np.ndarray:
         """At some `rows` of the scan. A scanner is solved for all that are shown, and cached."""
-        every = rows if solved.setup.scanner is None else self._shown_rows
+        every = rows if self.scene.scanner is None else self._shown_rows
         every = every[every <= self._rows[len(solved.frequencies_hz) - 1]]
         frequencies = 1e9 * self._scan.frequencies_ghz[every]
-        matrix = solved.empty_matrix(self.executor, grids.footprint, frequencies)
+        matrix = solved.empty_matrix(self.executor, frequencies, footprint=grids.footprint)
         return matrix[np.searchsorted(every, rows)]
 
     def _empty_matrices(self, grids: Grids) -> list[np.ndarray]:
@@ -270,20 +294,19 @@ class ScanEngine:
             self._latest = None  # makes room
             self._empty[grids.step_mm] = [
                 self._empty_matrix(grids, solved, self._rows[: len(solved.frequencies_hz)])
-                for solved in grids.discretisations
+                for solved in grids.solvers
             ]
         return self._empty[grids.step_mm]
 
     def _calibrated(self, grids: Grids) -> CalibratedScan:
         """Against exact dipoles, or against the empty scanner on the same grid."""
         if grids.step_mm not in self._calibrations:
-            scan, frequencies = self._scan, grids.discretisations[0].frequencies_hz
+            scan, frequencies = self._scan, grids.solvers[0].frequencies_hz
             if self.scene.scanner is None:
-                pairs = np.searchsorted(self._setups[0].rows, scan.channels)
-                modelled = self._setups[0].exact_couplings(frequencies, pairs)
+                modelled = exact_couplings(self._setups[0], frequencies, scan.channels)
             else:
                 matrices = self._empty_matrices(grids)
-                modelled = synthetic.in_channels(self._setups, matrices, scan.channels)
+                modelled = in_channels(self._setups, matrices, scan.channels)
             rows = self._rows[: len(frequencies)]
             self._calibrations[grids.step_mm] = CalibratedScan.of(scan, rows, modelled)
         return self._calibrations[grids.step_mm]
@@ -294,34 +317,15 @@ class ScanEngine:
             return known[2]
         known = self._latest = None  # frees the old fields first
         channels, empties = self._calibrated(grids).channels, self._empty_matrices(grids)
-        count, parts = len(empties[0]), []
         medium = self.materials.medium(model[:, grids.free].astype(float))
-        predicted = np.zeros((count, len(channels)), complex)
-        for solved, sampling, mixings, empty in zip(
-            grids.discretisations, self._sampled(grids), self._mixings, empties, strict=True
-        ):
-            series = sampling.series(medium, self.materials)
-            filling = sampling.filling(series, self.scene, self.materials)
-            request = solved.request(filling, with_fields=True)
-            omega = 1e-9 * self.scene.time_unit_ns * solved.solver(request).material_omega
-            matrix, fields = solved.columns(self.executor, grids.footprint, request)
-            own = np.flatnonzero(np.isin(channels[:, 0], solved.setup.rows))
-            pairs = np.searchsorted(solved.setup.rows, channels[own])
-            jacobians = [Jacobian(fields[row], mixings[row], pairs) for row in range(count)]
-            predicted[:, own] = list(map(Jacobian.channels, jacobians, matrix - empty))
-            parts.append(Solved(sampling, series, own, jacobians))
-        spectrum = self.scene.background * self.materials.spectrum(omega)
-        self._latest = (
-            grids,
-            model.copy(),
-            Linearisation(parts, predicted, self.materials, spectrum, self.executor.each),
-        )
+        if self._mappings is None or self._mappings[0] is not grids:
+            self._mappings = grids, grids.mappings()
+        parts = [
+            Jacobian(mapping, medium, empty, channels, self.executor, grids.footprint)
+            for mapping, empty in zip(self._mappings[1], empties, strict=True)
+        ]
+        self._latest = grids, model.copy(), Linearisation(parts)
         return self._latest[2]
-
-    def _sampled(self, grids: Grids) -> list[Sampling]:
-        if self._samplings is None or self._samplings[0] is not grids:
-            self._samplings = grids, grids.samplings()
-        return self._samplings[1]
 
     def _by_model(self, model: np.ndarray, free: np.ndarray, by_medium: np.ndarray) -> np.ndarray:
         gradient = np.zeros(model.shape)

@@ -396,11 +396,3 @@ def claim_measurements(path: str | Path, ports: Any, overwrite: bool) -> Path:
         for companion in named_after(path):
             claim(companion, overwrite)
     return path
-
-
-def foreign_settings(path: str | Path) -> Settings:
-    return read_stored(path).defaults
-
-
-def read_measurements(path: str | Path, settings: Settings | None = None) -> Measurements:
-    return read_stored(path).measurements(settings or Settings())
