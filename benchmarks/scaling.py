@@ -20,14 +20,13 @@ import numpy as np
 from cluster import local_cluster, timed
 from reporting import print_header, print_row
 from scanning import held_model
+from scipy.constants import speed_of_light
 from threadpoolctl import threadpool_limits
 
 import napari_microwave as mw
-from napari_microwave.model.maps import MaterialMap
 from napari_microwave.runs.choices import assigned
 from napari_microwave.runs.placing import blank_measurements
-from napari_microwave.settings import objects
-from napari_microwave.survey.arrays import dipole_field, scaled_antennas, scaled_omega
+from napari_microwave.survey.arrays import dipole_field
 
 NOISE = 0.1  # of each channel
 WORKERS = 2
@@ -45,11 +44,11 @@ class Cost(NamedTuple):
 
 def noisy_empty_scan(medium, settings):
     blank = blank_measurements(medium, settings)
-    scan, scene = blank.scan, blank.scene
-    omega = scaled_omega(scan.frequencies_ghz, scene)
-    liquid = MaterialMap.of(scene, objects.materials(settings)).debye.at(omega)
-    (points, directions), (sent, heard) = scaled_antennas(scan.antennas, scene), scan.channels.T
-    field = dipole_field(omega, liquid, points[heard] - points[sent], directions[sent], False)
+    scan, hertz = blank.scan, 1e9 * blank.scan.frequencies_ghz
+    liquid = blank.scene.liquid(settings.frequency_ghz).permittivity_at(hertz)
+    metres, directions = scan.antennas.positions_mm / 1e3, scan.antennas.directions
+    (sent, heard), wavenumber = scan.channels.T, 2 * np.pi * hertz / speed_of_light
+    field = dipole_field(wavenumber, liquid, metres[heard] - metres[sent], directions[sent], False)
     empty = np.sum(field * directions[heard], axis=-1)
     values = empty * np.random.default_rng(0).normal(1, NOISE, empty.shape)
     return replace(blank, scan=replace(scan, values=values, empty=empty))

@@ -2,12 +2,14 @@
 
 import csv
 import gc
+import importlib.metadata
 import os
 import signal
 import socket
 import sys
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 import tomli_w
@@ -101,6 +103,28 @@ def test_workers_with_too_little_memory_are_given_nothing(client, settings):
             next(reconstruct(tiny_run.measurements(), settings))
     finally:
         client.run(limit, size=None)
+
+
+@pytest.mark.parametrize("fault", ["another version", "not installed"])
+def test_a_worker_without_this_version_is_refused(client, settings, fault):
+    def spoil(dask_worker):
+        ours, dask_worker.patch = importlib.metadata.distribution, pytest.MonkeyPatch()
+
+        def distribution(name):
+            if name != "napari-microwave":
+                return ours(name)
+            if fault == "not installed":
+                raise importlib.metadata.PackageNotFoundError(name)
+            return SimpleNamespace(version="0")
+
+        dask_worker.patch.setattr(importlib.metadata, "distribution", distribution)
+
+    client.run(spoil)
+    try:
+        with pytest.raises(InputError, match="lacks napari-microwave"):
+            next(reconstruct(tiny_run.measurements(), settings))
+    finally:
+        client.run(lambda dask_worker: dask_worker.patch.undo())
 
 
 def test_same_result_and_data_travel_once(client, settings, monkeypatch):
@@ -237,7 +261,7 @@ def test_an_address_that_does_not_answer(monkeypatch):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         for wrong in (address, "nonsense://"):
             with pytest.raises(InputError, match=f"no scheduler answers at {wrong}"):
-                Scheduler(wrong, lambda: False)
+                next(reconstruct(tiny_run.measurements(), SETTINGS.changed(scheduler=wrong)))
 
 
 def test_without_the_extra(monkeypatch):

@@ -8,7 +8,7 @@ from references import tiny_run
 from napari_microwave import InputError
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.solvers import executor
-from napari_microwave.solvers.executor import Executor, shared_threads
+from napari_microwave.solvers.executor import Executor, Footprint, shared_threads
 from napari_microwave.solvers.options import Computer
 
 HOST_BYTES, HOST_CORES = 500_000_000_000, 32
@@ -52,7 +52,10 @@ def version_2(folder):
 
 UNLIMITED_STEP = {"job/step/memory.max": "max", "job/step/cpu.max": "max 100000"}
 IN_V1 = "5:cpuset:/other\n4:memory:{0}\n3:cpu,cpuacct:{0}"
+# Some systems list joint controllers in another order than their folder, and link each to it.
+LINKED = {name.replace("cpu,cpuacct", "cpu"): text for name, text in version_1("job/").items()}
 LAYOUTS = {
+    "job, v1, linked": ("4:memory:/job\n3:cpuacct,cpu:/job", LINKED),
     "container, v2": ("0::/", version_2("")),
     "job, v2": ("0::/job/step", version_2("job/") | UNLIMITED_STEP),
     "container, v1": (IN_V1.format("/docker/a"), version_1("")),
@@ -73,6 +76,12 @@ def test_without_limits_the_host_and_the_affinity_decide(host, monkeypatch):
     assert (executor.usable_cores(), executor.free_bytes()) == (HOST_CORES, HOST_BYTES)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {4, 5})
     assert executor.usable_cores() == 2
+
+
+def test_short_of_memory_fewer_shots_run_on_more_threads():
+    footprint = Footprint(shared=1e9, solve=1e9)
+    assert Executor(Computer(threads=4, memory_gb=9)).workers_for(footprint, 6) == (4, 1)
+    assert Executor(Computer(threads=4, memory_gb=3.5)).workers_for(footprint, 6) == (2, 2)
 
 
 def test_threads_and_forecast_follow_the_limits(host):

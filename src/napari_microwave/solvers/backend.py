@@ -91,12 +91,17 @@ def cached(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         kernel.enable_caching()
     except RuntimeError:
-        warnings.warn(
-            "No folder for compiled code can be written, so the solver is compiled anew at each "
-            "start. Set NUMBA_CACHE_DIR to a folder that you may write to.",
-            stacklevel=1,  # so that it is shown once, and not for each kernel
-        )
+        _warn_once()
     return kernel
+
+
+@cache
+def _warn_once() -> None:
+    warnings.warn(
+        "No folder for compiled code can be written, so the solver is compiled anew at each "
+        "start. Set NUMBA_CACHE_DIR to a folder that you may write to.",
+        stacklevel=1,
+    )
 
 
 @cache

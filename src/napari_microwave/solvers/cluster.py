@@ -81,18 +81,17 @@ class Scheduler:
                     "--dashboard-address 127.0.0.1:0` on the scheduler's machine."
                 )
             time.sleep(_POLL_SECONDS)
-        new = list(workers.keys() - self.budgets.keys())
-        answers = self._client.run(_described, workers=new, on_error="return") if new else {}
-        for worker in new:
-            ours, found = version("napari-microwave"), answers.get(worker)
-            # A worker that has just been lost answers with another error, and is soon forgotten.
-            theirs, budget = found if isinstance(found, tuple) else (ours, inf)
-            if theirs != ours or isinstance(found, ImportError):
-                raise _unusable(
-                    f"the worker {worker} lacks napari-microwave {ours}. Start the scheduler and "
-                    "the workers from an environment like this one."
-                )
-            self.budgets[worker] = budget
+        if new := list(workers.keys() - self.budgets.keys()):
+            # The first question is one that a worker can answer without this package.
+            ask, ours = partial(self._client.run, workers=new), version("napari-microwave")
+            for worker, theirs in ask(version, "napari-microwave", on_error="return").items():
+                if isinstance(theirs, str | ImportError) and theirs != ours:
+                    raise _unusable(
+                        f"the worker {worker} lacks napari-microwave {ours}. Start the scheduler "
+                        "and the workers from an environment like this one."
+                    )
+            # One that has just been lost gives no answer, and is soon forgotten.
+            self.budgets |= dict.fromkeys(new, inf) | ask(_budget, on_error="ignore")
         return workers
 
     def submit(self, work: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Any:
@@ -132,11 +131,11 @@ class Scheduler:
         self._client.close()
 
 
-def _described(dask_worker: Any) -> tuple[str, float]:
-    """On a worker: our version, and its budget in bytes. Past that it pauses, and is killed."""
+def _budget(dask_worker: Any) -> float:
+    """On a worker: the bytes that it can use. Beyond them it pauses, and is soon killed."""
     memory = dask_worker.memory_manager
     limit = (memory.memory_limit or inf) * (memory.memory_pause_fraction or 0.95)
-    return version("napari-microwave"), min(limit, free_bytes() + RUNTIME_BYTES)
+    return min(limit, free_bytes() + RUNTIME_BYTES)
 
 
 def thread_budget() -> float:
@@ -144,7 +143,7 @@ def thread_budget() -> float:
     from distributed import get_worker
 
     worker = get_worker()
-    return RUNTIME_BYTES + (_described(worker)[1] - RUNTIME_BYTES) / worker.state.nthreads
+    return RUNTIME_BYTES + (_budget(worker) - RUNTIME_BYTES) / worker.state.nthreads
 
 
 def task_dropped() -> Callable[[], bool]:
@@ -299,7 +298,3 @@ class ClusterExecutor(Executor):
         fresh = None if held is work else replace(work)  # a copy has no caches
         order = Order(job, {n: arguments(n) for n in share.numbers}, shots, fresh, same)
         return submit(RemoteWorker.serve, remote, order)
-
-
-def worker_limit(worker: Any) -> float:
-    return _described(worker)[1]

@@ -217,21 +217,3 @@ class Executor:
         """Ends the threads and frees the solvers. The executor can still be used."""
         self._pool.shutdown()
         self._idle, self._pool = [], ThreadPoolExecutor(self.threads, "products")
-
-
-def budget_bytes(computer: Computer) -> Any:
-    return Executor(computer)._budget
-
-
-def refuse_beyond(needed: float, budget: float, computer: Computer) -> None:
-    Executor(computer).workers_for(Footprint(needed), 1)
-
-
-def budget_a_thread(worker_limit: float, threads: int) -> float:
-    return RUNTIME_BYTES + min(worker_limit - RUNTIME_BYTES, free_bytes()) / threads
-
-
-def workers_within(
-    footprint: Footprint, shots: int, threads: int, budget: float, computer: Computer
-) -> tuple[int, int]:
-    return Executor(Computer(threads, budget / 1e9)).workers_for(footprint, shots)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from references.small_runs import ball_medium, small_settings
 
-from napari_microwave import InputError, simulate
+from napari_microwave import InputError, Simulation, simulate
 from napari_microwave.runs.computing import snapshots
 from napari_microwave.simulation.plane_waves import data_mesh
 from napari_microwave.solvers.fefd.sources import Receivers
@@ -59,8 +59,11 @@ def test_receivers_interpolate_and_have_a_transpose():
     ("position", "where"), [(-500, "outside the domain"), (30, "imaged region")]
 )
 def test_misplaced_receivers_are_refused(position, where):
+    data = simulate(MEDIUM, SETTINGS)
+    data.views[0].positions_mm[0] = position
+    simulation = Simulation(data, SETTINGS)
     with pytest.raises(InputError, match=where):
-        Receivers(np.full((1, 3), position), SCENE, GRID)
+        simulation.predict(simulation.start)
 
 
 @pytest.mark.parametrize(

@@ -217,9 +217,8 @@ class Discretisation:
         loss = np.zeros((3, max(*grid.shape, row_pitch(grid))), np.float32)
         loss[Z, grid.shape[-1] :] = np.inf
         if axis is not None:
-            loss[kernel_axes(grid)[axis], [0, grid.shape[axis] - 1]] = (
-                self.time_step / grid.step[axis]
-            )
+            faces = [0, grid.shape[axis] - 1]
+            loss[kernel_axes(grid)[axis], faces] = self.time_step / grid.step[axis]
         return loss
 
     def layers(self) -> Layers:
@@ -231,9 +230,8 @@ class Discretisation:
                 index = np.arange(nodes)[:, None, None] + (axis == Z) * np.arange(LANES)
                 profile[:nodes, axis] = self._stretch(index, nodes, step)
         # The innermost node of a layer is not stretched, but the half cell beside it is.
-        planes, rows, (start, stop) = on_kernel_axes(
-            [(grid.layers, nodes - grid.layers) for nodes in grid.shape], (0, 1)
-        )
+        clear = [(grid.layers, nodes - grid.layers) for nodes in grid.shape]
+        planes, rows, (start, stop) = on_kernel_axes(clear, (0, 1))
         start = whole_vectors(start)
         stop = max(stop // LANES * LANES, start) if grid.layers else pitch
         stretched = np.full(on_kernel_axes(grid.shape, 1)[:2], 3 * pitch - stop + start)
@@ -306,19 +304,16 @@ class Discretisation:
     @property
     def step_cost(self) -> float:
         """The work of one coarse step, in updates of a coarse node."""
-        vectors = np.diff(self.layout.tiers)
+        vectors, nodes = np.diff(self.layout.tiers), np.diff(self.layout.interface_starts)
         substeps = LANES * vectors @ 2.0 ** (np.arange(len(vectors)) // 2)
-        interfaces = np.diff(self.layout.interface_starts) @ 2.0 ** np.arange(
-            1, self.mesh.depth + 1
-        )
+        interfaces = nodes @ 2.0 ** np.arange(1, len(nodes) + 1)
         return prod(self.grid.shape) + _FINE_COST * substeps + _INTERFACE_COST * interfaces
 
     def solver_bytes(self, lowest: float, stride: int) -> int:
         """The memory of one solver with its tape, for a wave from any side."""
         grid = self.grid
         lit = [{axis: np.array([end])} for axis, n in enumerate(grid.shape) for end in (0, n - 1)]
-        tape = max(
-            self.schedule(face, lowest, stride)[1] for face in ([{}] if grid.layers else lit)
-        )
+        cases = [{}] if grid.layers else lit  # in open space, the wave is everywhere at once
+        tape = max(self.schedule(driven, lowest, stride)[1] for driven in cases)
         coarse = _COARSE_ARRAYS + _OPEN_SPACE_ARRAYS * bool(grid.layers)
         return 4 * int(tape + coarse * prod(grid.shape) + _FINE_ARRAYS * len(self.layout.kinds))

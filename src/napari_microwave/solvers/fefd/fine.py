@@ -101,9 +101,7 @@ class Layout(NamedTuple):
     imports: np.ndarray  # (node, 2): a slot here, and the coarse grid's that fills it
     exports: np.ndarray  # (node, 2): a slot of the coarse grid, and the one here that fills it
     # The kernels do not read the rest.
-    kinds: (
-        np.ndarray
-    )  # (slot of the refined region,): a column of `Discretisation.fine_coefficients`
+    kinds: np.ndarray  # (slot of the refined region,): see `Discretisation.fine_coefficients`
     owners: np.ndarray  # (slot of the coarse grid,): the slot that holds that node's true field
     nodes: np.ndarray  # (node, 2): the slot and the mesh's number of each free node of Ω_IN
 

@@ -181,9 +181,8 @@ class Solver:
             :
         ] = 0
         source = self._source(load, coarse.absorption, adjoint)
-        record = self._port(
-            self._slots(nodes), traces, None, {(FIELD, 0): np.ones((len(nodes), 3))}
-        )
+        unit_gains = {(FIELD, 0): np.ones((len(nodes), 3))}
+        record = self._port(self._slots(nodes), traces, None, unit_gains)
         arrays = fields, self._medium, self._gradient, discretisation.stencil_weights
         solve = Solve(*arrays, self._liquid, self._tape, source, record, schedule, adjoint)
         for first in range(0, len(schedule), chunk):

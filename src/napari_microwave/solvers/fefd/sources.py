@@ -16,9 +16,7 @@ from napari_microwave.survey.plane_waves import Permittivity, PlaneWave, lattice
 _SILENT = 2e-4  # of a wave's peak; its load ends once it is fainter, which saves work in each step
 _DEPTHS_A_CELL = 128  # at which an oblique wave is tabulated, so that many nodes share a waveform
 _NEWTON_STEPS = 6  # from the exact wavenumber, which is already close
-_CARRIED_PHASE = (
-    1.6  # over one cell; at 2 the grid stops carrying a wave, and Newton's method fails
-)
+_CARRIED_PHASE = 1.6  # over one cell; at 2 the grid stops carrying a wave
 
 
 @dataclass(frozen=True, eq=False)
