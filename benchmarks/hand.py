@@ -80,7 +80,7 @@ class Hand:
         state, overlay = self.workbench.state, self.workbench.controller.canvas.overlay
         panel = next(panel for panel in state.panels if panel.role == role)
         offsets = state.view.vector(np.array(shares) * panel.size_mm)
-        self.on_canvas(*overlay.project(panel, panel.centre_mm + offsets))
+        self.on_canvas(*overlay.projection(panel)(panel.centre_mm + offsets))
 
     def on_canvas(self, *pixels):
         self.drag(self.canvas, *(QPoint(round(x), round(y)) for x, y in pixels))

@@ -27,6 +27,7 @@ import numba, numpy as np
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QMessageBox
 from napari_microwave import Settings
+from napari_microwave.gui import launch
 
 for category in (DeprecationWarning, FutureWarning):
     warnings.filterwarnings("error", category=category, module="napari_microwave")
@@ -68,7 +69,7 @@ def window(make_napari_viewer, tiny):
 def pixels(workbench, role):
     """(row, column, rgb): what the canvas shows of a panel."""
     shown, image = panel(workbench, role), workbench.viewer.screenshot(flash=False)
-    middle = workbench.controller.canvas.overlay.project(shown, shown.centre_mm)[::-1]
+    middle = workbench.controller.canvas.overlay.projection(shown)(shown.centre_mm)[::-1]
     half = 0.45 * shown.size_mm * workbench.viewer.scene.camera.zoom
     assert (middle - half >= 0).all() and (middle + half <= image.shape[:2]).all()
     return image[*map(slice, (middle - half).astype(int), (middle + half).astype(int)), :3].astype(
@@ -102,7 +103,9 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
     def is_drawn():
         if viewer.dims.ndisplay == 3:
             return share(pixels(workbench, "Isosurface"), TISSUE) > 0.005
-        return pixels(workbench, "Reference")[..., 0].max() > 240  # only dense tissue is so bright
+        return (
+            pixels(workbench, "Reference permittivity")[..., 0].max() > 240
+        )  # only dense tissue is so bright
 
     # Roll, transpose, grid, 3D, grid, roll, home and 2D.
     for key in "ETGYGERY":
@@ -134,7 +137,7 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
 
     data = panel(workbench, "Receiver data")
     corner = data.centre_mm - workbench.state.view.vector(0.45 * data.size_mm)
-    x, y = workbench.controller.canvas.overlay.project(data, corner)
+    x, y = workbench.controller.canvas.overlay.projection(data)(corner)
     qtbot.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=QPoint(round(x), round(y)))
     assert workbench.state.probe.row == 0
 

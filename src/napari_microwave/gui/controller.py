@@ -1,8 +1,8 @@
 """The actions of the window. Each changes the state, at once or when its task has ended."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,9 @@ import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtCore import QObject
 
-from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.errors import Cancelled, InputError, SettingError
 from napari_microwave.gui.canvas.canvas import Canvas
+from napari_microwave.gui.geometry import Points
 from napari_microwave.gui.inputs import SCAN, ScanFile, can_be_imaged, input_of, is_ours
 from napari_microwave.gui.pictures.panels import Probe
 from napari_microwave.gui.pictures.result import ChangePicture, ResultPicture
@@ -64,16 +65,15 @@ class Controller:
         loop.follow(self._expect_preview, "layer", "typed", "cells")
         loop.follow(self._expect_result, "run", "number", "beside", "earlier", "runs")
         loop.follow(self._follow_slice, "panels")
-        loop.listen(self._on_layers, viewer.layers.events.inserted, viewer.layers.events.removed)
+        loop.listen(self._on_layers, viewer.layers.events)
         loop.closing.callback(self.cancel)
-        self._on_layers()
+        self._choose_any()
 
-    @contextmanager
-    def attempt(self) -> Iterator[None]:
-        """Round an action that may be refused or cancelled. The dock then says why."""
+    def attempt(self, action: Callable[[], Any]) -> Any:
+        """Does what the user asked for. If it is refused, the dock says why, and this is None."""
         self.state.error = None
         try:
-            yield
+            return action()
         except Cancelled:
             pass
         except InputError as error:
@@ -102,7 +102,7 @@ class Controller:
 
     def toggle_port(self, port: int) -> None:
         """Leaves a port out, or takes it in again."""
-        with self.attempt():
+        with suppress(SettingError):  # the form shows it already
             self.change(ports_off=tuple(sorted({*self.state.settings.ports_off} ^ {port})))
 
     def edited(self) -> None:
@@ -149,22 +149,21 @@ class Controller:
                 self._slid = False
                 state.typed = state.typed | {"slice_axis": "z", "slice_index": None}
 
-    def _on_layers(self, event: Any = None) -> None:
-        """A layer that our reader opens is chosen at once. Any other serves while none is."""
-        state, layers = self.state, [*filter(can_be_imaged, self.viewer.layers)]
-        for layer in layers:
-            self.loop.listen(
-                self._on_paint, *(layer.events[n] for n in _EDITS if n in layer.events)
-            )
-        if event and event.type == "inserted" and is_ours(event.value):
+    def _on_layers(self, event: Any) -> None:
+        """The list passes on its layers' events too. What our reader opens is chosen at once."""
+        if event.type == "inserted" and is_ours(event.value):
             self.choose(event.value)
-        elif state.layer not in layers and (state.layer or layers and not state.run):
-            self.choose(next(iter([*filter(is_ours, layers)][-1:] + layers), None))
-
-    def _on_paint(self, event: Any) -> None:
-        if event.source is self.state.layer:
+        elif event.type in ("inserted", "removed"):
+            self._choose_any()
+        elif event.type in _EDITS and self.state.layer in event.sources:
             self.edited()
             self._expect_preview()
+
+    def _choose_any(self) -> None:
+        """If none is chosen: the topmost of ours, or else any that can be imaged."""
+        state, layers = self.state, [*filter(can_be_imaged, self.viewer.layers)]
+        if state.layer not in layers and (state.layer or not state.run):
+            self.choose(max(layers[::-1], key=is_ours, default=None))
 
     def _expect_preview(self) -> None:
         self._previewer.cancel()
@@ -203,10 +202,8 @@ class Controller:
         index = round(
             (np.clip(view.position_mm, first, last) - first) / view.spacing_mm[view.normal]
         )
-        typed, shown = (
-            (state.typed["slice_axis"], state.typed["slice_index"]),
-            (AXES[view.normal], index),
-        )
+        typed = (state.typed["slice_axis"], state.typed["slice_index"])
+        shown = (AXES[view.normal], index)
         if typed[1] is not None and typed != self._slice:
             if not (self._typing.isActive() or self._previewer.isActive() or view.thin is None):
                 self._slice, self._slid = typed, False
@@ -223,6 +220,8 @@ class Controller:
         if run is state.run:
             return
         self._imager.cancel()
+        if not state.running:  # any other job belongs to what was on show
+            self.cancel()
         state.update(run=run, number=None, spread=None)
         state.beside = state.beside if state.beside in state.alike else None
         state.earlier = state.earlier if state.earlier in state.others else None
@@ -231,7 +230,7 @@ class Controller:
         if not state.busy:
             state.message = run.outcome if run else ""
         if run is None:
-            self._on_layers()
+            self._choose_any()
         elif run is not state.running:
             self._take(run.layer if run.layer in [*self.viewer.layers] else None)
             state.fill(run.settings, COMPUTER_SETTINGS)
@@ -310,20 +309,19 @@ class Controller:
     def run(self, folder: Path | None = None) -> None:
         """Starts a new run, in place of any that is under way."""
         state = self.state
-        with self.attempt():
-            given, settings = self.checked_input()
-            self.cancel()
-            state.runs = tuple(run for run in state.runs if run.iterates)
-            # Raw data and a journal can take gigabytes, so only the last two runs keep theirs.
-            for run in state.runs[:-1]:
-                if run.truth:
-                    run.measurements, run.journal = None, {}
-            state.started += 1
-            name, command = f"Run {state.started}", given.command(settings)
-            run = self.keep(KeptRun(name, Result(settings), state.layer, given, command, folder))
-            self._start(run.advance, run)
-            self.select(run)
-            state.tab = "Plots"
+        given, settings = self.checked_input()
+        self.cancel()
+        state.runs = tuple(run for run in state.runs if run.iterates)
+        # Raw data and a journal can take gigabytes, so only the last two runs keep theirs.
+        for run in state.runs[:-1]:
+            if run.truth:
+                run.measurements, run.journal = None, {}
+        state.started += 1
+        name, command = f"Run {state.started}", given.command(settings)
+        run = self.keep(KeptRun(name, Result(settings), state.layer, given, command, folder))
+        self._start(run.advance, run)
+        self.select(run)
+        state.tab = "Plots"
 
     def pause_or_resume(self) -> None:
         """Holds the job or lets it go on. Without one, it takes up the run on show."""
@@ -343,32 +341,30 @@ class Controller:
     def play_wave(self) -> None:
         """Plays the field of the sending port, or else of a plane wave."""
         state, port = self.state, None
-        with self.attempt():
-            (given, settings), normal = self.checked_input(), state.view.normal if state.view else 2
-            self.select(None)
-            if state.feeds_mm is None:
-                # A front that is parallel to the slice would only flash through it.
-                name = min(settings.views, key=lambda name: name[1] == AXES[normal])
-                settings = settings.changed(views=[name])
-            else:
-                port, state.tab, state.radar = state.channel[0], "Scan", None
-                self.canvas.turn_to(normal, state.feeds_mm[port - 1, normal])
-            self._start(partial(play_wave, given, settings, port))
+        (given, settings) = self.checked_input()
+        normal = state.view.normal if state.view else 2
+        self.select(None)
+        if state.feeds_mm is None:
+            # A front that is parallel to the slice would only flash through it.
+            name = min(settings.views, key=lambda name: name[1] == AXES[normal])
+            settings = settings.changed(views=[name])
+        else:
+            port, state.tab, state.radar = state.channel[0], "Scan", None
+            self.canvas.turn_to(normal, state.feeds_mm[port - 1, normal])
+        self._start(partial(play_wave, given, settings, port))
 
     def beamform(self) -> None:
         """Makes the radar image of the scan."""
-        with self.attempt():
-            given, settings = self.checked_input()
-            self.select(None)
-            self._start(lambda _: RadarPicture(given.file.scan, settings), into="radar")
-            self.state.activity = Activity("Focusing the echoes")
+        given, settings = self.checked_input()
+        self.select(None)
+        self._start(lambda _: RadarPicture(given.file.scan, settings), into="radar")
+        self._hear("Focusing the echoes")
 
     def check_empty(self) -> None:
         """Compares the empty scan with the model of its scanner."""
-        with self.attempt():
-            self._start(partial(check_empty, *self.checked_input()), into="empty_check")
+        self._start(partial(check_empty, *self.checked_input()), into="empty_check")
 
-    def image_point(self, point_mm: np.ndarray | None) -> None:
+    def image_point(self, point_mm: Points | None) -> None:
         """Shows the point spread at a place of the image, or removes it."""
         state = self.state
         if point_mm is None or state.result is None:
@@ -386,12 +382,14 @@ class Controller:
         """What `work` returns goes `into` that field of the state."""
         self.cancel()
         self.state.update(busy=True, running=run, error=None)
-        self._hear(Activity("Starting"))
+        self._hear("Starting")
         self.job.submit(work, lambda made: self._end(**{into: made} if into else {}), self._hear)
 
     def _hear(self, report: Any) -> None:
-        """An activity, a wave's frame, or an iterate."""
+        """An activity or its text, a wave's frame, or an iterate."""
         state = self.state
+        if isinstance(report, str):
+            report = Activity(report)
         if isinstance(report, Activity):
             state.update(activity=report, message="")
             self._began = 0 if state.on_hold else time.monotonic()

@@ -1,7 +1,7 @@
 """From a scene to the viewer, and from the viewer to the screen.
 
-Throughout the window, lengths are in mm along the viewer's axes. A point is (axis,), and a box is
-(lower | upper, axis). Within the slice on show, a point may also be flat: (down | across).
+Throughout the window, lengths are in mm along the viewer's axes. Within the slice on show, a point
+may also be flat: (down | across).
 """
 
 from dataclasses import replace
@@ -12,7 +12,11 @@ from numpy.typing import ArrayLike
 
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Placement, Scene
+from napari_microwave.model.shapes import box_round, norm, unit
 from napari_microwave.survey.scan import Antennas
+
+Points = np.ndarray  # (..., axis)
+Box = np.ndarray  # (lower | upper, axis)
 
 # Larger phantoms are drawn from every so many voxels, which keeps the viewer quick.
 MOST_DRAWN_VOXELS = 1_500_000
@@ -42,7 +46,7 @@ class ViewerTransform:
         self.box_mm = self.point([np.zeros(3) - 0.5, self.shape - 0.5])
         self.domain_mm = placement.points(scene.domain_mm)
 
-    def point(self, indices: ArrayLike) -> np.ndarray:
+    def point(self, indices: ArrayLike) -> Points:
         """The centres of the drawn voxels with these indices, (..., axis)."""
         return self.origin_mm + self.spacing_mm * indices
 
@@ -50,11 +54,11 @@ class ViewerTransform:
         """The drawn part of an array on all of the scene's voxels, along the viewer's axes."""
         return self.placement.volume(values[self.kept])
 
-    def from_world(self, points_mm: np.ndarray) -> np.ndarray:
+    def from_world(self, points_mm: Points) -> Points:
         """Points of the phantom's or the scan's own frame, in the viewer."""
         return self.placement.points(self.scene.from_world(points_mm))
 
-    def to_world(self, points_mm: np.ndarray) -> np.ndarray:
+    def to_world(self, points_mm: Points) -> Points:
         """The inverse of `from_world`."""
         return self.scene.to_world((points_mm - self.origin_mm)[..., self.placement.axes])
 
@@ -84,26 +88,26 @@ class Viewpoint(ViewerTransform):
         if self.thin == self.normal:
             self.origin_mm = self.lifted(self.origin_mm)
 
-    def flat(self, points: ArrayLike) -> np.ndarray:
+    def flat(self, points: ArrayLike) -> Points:
         """(..., axis) → (..., down | across)."""
         return np.asarray(points, float)[..., self.axes[1:]]
 
-    def vector(self, flat: ArrayLike, normal: float = 0.0) -> np.ndarray:
+    def vector(self, flat: ArrayLike, normal: float = 0.0) -> Points:
         """(..., down | across) → (..., axis), with this component along the normal."""
         return np.insert(np.asarray(flat, float), 0, normal, axis=-1)[..., np.argsort(self.axes)]
 
-    def lifted(self, points: np.ndarray) -> np.ndarray:
+    def lifted(self, points: Points) -> Points:
         """Where points are drawn, (..., axis): in 2D on the slice, whether flat or not."""
         if self.solid:
             return points
         return self.vector(points if points.shape[-1] == 2 else self.flat(points), self.position_mm)
 
-    def passes(self, point: np.ndarray) -> bool:
+    def passes(self, point: Points) -> bool:
         """Whether the slice passes within a voxel of a point. A 2D scene's always does."""
         away = np.abs(point - self.position_mm) / self.spacing_mm
         return self.thin is not None or away[self.normal] < 1
 
-    def size_mm(self, box: np.ndarray) -> np.ndarray:
+    def size_mm(self, box: Box) -> np.ndarray:
         """(down | across): a box on the screen. In 3D, as first seen and with room for numbers."""
         sides = np.ptp(box, axis=0)
         if not self.solid:
@@ -113,26 +117,20 @@ class Viewpoint(ViewerTransform):
         return np.abs(directions) @ sides[self.axes] * (1, 1.1)
 
 
-def unit(vectors: np.ndarray) -> np.ndarray:
-    """Scaled to a length of one along the last axis. Zero stays zero."""
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
-
-
-def bounds(*points: np.ndarray) -> np.ndarray:
+def bounds(*points: Points) -> Box:
     """The least box round all these points and boxes."""
-    stacked = np.vstack(points)
-    return np.array([stacked.min(axis=0), stacked.max(axis=0)])
+    return box_round(np.vstack(points))
 
 
-def longest_side(box: np.ndarray) -> float:
+def longest_side(box: Box) -> float:
     """Of a box, in mm."""
     return np.ptp(box, axis=0).max()
 
 
-def grown(box: np.ndarray, points: np.ndarray, share: float = 0) -> np.ndarray:
+def grown(box: Box, points: Points, share: float = 0) -> Box:
     """`box` with room for those points that lie near it, and a `share` of its size round each."""
     size = longest_side(box)
-    near = points[np.linalg.norm(points - box.mean(axis=0), axis=1) < size]
+    near = points[norm(points - box.mean(axis=0)) < size]
     return bounds(box, near - share * size, near + share * size)
 
 

@@ -35,8 +35,8 @@ def read(path: str | list[str]) -> list[Any]:
         if viewer is None:
             layers += plain_layers(source)
         else:
-            with (workbench := workbench_of(viewer)).controller.attempt():
-                layers += workbench.files.layers_of(source)
+            workbench = workbench_of(viewer)
+            layers += workbench.controller.attempt(partial(workbench.files.layers_of, source)) or []
     return layers or [(None,)]
 
 

@@ -14,7 +14,7 @@ from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import DirectLabelColormap
 
 from napari_microwave.analysis.findings import findings
-from napari_microwave.gui.geometry import ViewerTransform, bounds, longest_side, scene_on
+from napari_microwave.gui.geometry import Points, ViewerTransform, bounds, longest_side, scene_on
 from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
@@ -33,6 +33,7 @@ from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 from napari_microwave.model.scene import Placement, Scene
+from napari_microwave.model.shapes import norm
 from napari_microwave.runs.choices import command_line, idle_warnings
 from napari_microwave.runs.forecast import Forecast, forecast
 from napari_microwave.runs.placing import place
@@ -135,7 +136,8 @@ class PhantomLayer:
             wanted = np.divide(settings.voxel_mm, mm_per_unit(layer.units))
             if not np.allclose(layer.scale, wanted):
                 layer.scale = wanted
-        self.data, self.name = layer.data[0] if layer.multiscale else layer.data, layer.name
+        self.data = layer.data[0] if layer.multiscale else layer.data
+        self.name = layer.name
         to_mm = mm_per_unit(layer.units)
         origin, *ends = [layer.data_to_world(row) * to_mm for row in np.eye(count + 1, count, -1)]
         self.box_mm = in_3d(layer.extent.world * to_mm)
@@ -147,7 +149,7 @@ class PhantomLayer:
         self._affine[:n, :n] = (ends - origin)[np.ix_(long, long)].T
         self._affine[:n, 3] = origin[long]
         if n == 2:
-            width = np.linalg.norm(self._affine[:, 0])
+            width = norm(self._affine[:, 0])
             self._affine[2, 2] = self.file.phantom.grid.spacing_mm[2] if self.file else width
 
     def read(self, settings: Settings) -> Phantom:
@@ -186,7 +188,7 @@ class PhantomLayer:
 
     def command(self, settings: Settings) -> str | None:
         """The command that repeats a run. It is None if no file holds the phantom as it is."""
-        file, steps = self.file, np.linalg.norm(self._affine[:3, :3], axis=0)
+        file, steps = self.file, norm(self._affine.T[:3])
         if file is None or _checksum(self.data) != file.checksum:
             return None
         needed = dict.fromkeys(("labels", "voxel_mm", "variable")) | file.answers
@@ -208,7 +210,7 @@ class ScanFile(_Shared):
         file, transform = self.file, ViewerTransform(self.scene(self.file.settings))
         liquid = transform.scene.background
         properties = {
-            "name": f"{file.path.stem} (measurements)",
+            "name": f"{file.path.stem.removeprefix(PREFIX)} (measurements)",
             "scale": transform.spacing_mm,
             "translate": transform.origin_mm,
             "colormap": "inferno",
@@ -267,7 +269,7 @@ def mm_per_unit(units: Any) -> np.ndarray:
     return np.array([(1 * u).m_as("mm") if u.is_compatible_with("mm") else 1.0 for u in units])
 
 
-def in_3d(points: np.ndarray) -> np.ndarray:
+def in_3d(points: Points) -> np.ndarray:
     """The last three coordinates, with zeros before them if there are fewer."""
     return np.insert(points, [0] * 3, 0, axis=-1)[..., -3:]
 

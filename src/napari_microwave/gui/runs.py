@@ -14,7 +14,7 @@ from napari_microwave.analysis.scores import Scores
 from napari_microwave.calibration.gains import channel_gains, channel_weights
 from napari_microwave.errors import InputError
 from napari_microwave.gui.compilation import compiler
-from napari_microwave.gui.geometry import ViewerTransform
+from napari_microwave.gui.geometry import Box, Points, ViewerTransform
 from napari_microwave.gui.inputs import Input, ScanFile
 from napari_microwave.gui.tasks import Task
 from napari_microwave.inversion.iterates import Iterate
@@ -48,7 +48,7 @@ class WaveFrame:
     """One moment of a wave: its strength (x, y, z) on a lattice that fills a box of the viewer."""
 
     strength: np.ndarray
-    box_mm: np.ndarray
+    box_mm: Box
     limits: tuple[float, float]
     quantity: str
 
@@ -57,7 +57,7 @@ class WaveFrame:
 class PointSpread:
     """The image of a small rise of ε at one point, on the drawn voxels and over its peak."""
 
-    point_mm: np.ndarray
+    point_mm: Points
     values: np.ndarray
     widths: list[str]  # at half the peak, along each axis
     message: str
@@ -156,7 +156,7 @@ class KeptRun:
         """Takes it from wherever it stands to its end. It reports activities and iterates."""
         if self.input and not (self.truth or self.measurements):
             scanned = isinstance(self.input, ScanFile)
-            task.report(Activity("Checking the scan" if scanned else "Placing the phantom"))
+            task.report("Checking the scan" if scanned else "Placing the phantom")
             prepared = self.input.prepared(self.settings)
             expected, found = prepared.assessed()
             notes = *prepared.notes, *found, *expected.warnings, *prepared.idle
@@ -203,10 +203,10 @@ class KeptRun:
         latest = max(self.data)
         self.data = {number: fit.traces, latest: self.data[latest]}
 
-    def spread_at(self, point_mm: np.ndarray, scan: ScanFile | None, task: Task) -> PointSpread:
+    def spread_at(self, point_mm: Points, scan: ScanFile | None, task: Task) -> PointSpread:
         """The point-spread function at a place of the viewer. A saved result may borrow `scan`."""
         await_compiler(task)
-        task.report(Activity("Imaging a point"))
+        task.report("Imaging a point")
         measurements, borrowed = self._raw_data(task), ""
         if measurements is None:
             if scan is None:
@@ -234,9 +234,7 @@ class KeptRun:
 
     def _collect(self, iterates: Generator[Iterate, None, None], task: Task) -> None:
         known = len(self.iterates)
-        task.report(
-            Activity("Returning to the last iterate" if known else "Starting the inversion")
-        )
+        task.report("Returning to the last iterate" if known else "Starting the inversion")
         with closing(iterates):
             for number, iterate in enumerate(iterates):
                 # What the user saw at the moment of cancelling is what is kept.
@@ -261,7 +259,7 @@ def play_wave(given: Input, settings: Settings, port: int | None, task: Task) ->
     frames: Any = snapshots(prepared.source, settings, source=port - 1 if port else 0)
     limits, name = (0, 1.2), "|E|, V/m"
     if port:
-        task.report(Activity(f"Solving port {port}"))
+        task.report(f"Solving port {port}")
         frames = list(takewhile(lambda _: not task.cancelled(), frames))
         task.sleep()
         peak = max(strength.max() for _, strength, _ in frames)
@@ -278,7 +276,7 @@ def play_wave(given: Input, settings: Settings, port: int | None, task: Task) ->
 def check_empty(given: ScanFile, settings: Settings, task: Task) -> EmptyCheck:
     """Solves the empty scanner, and fits a gain to each port of its scan."""
     await_compiler(task)
-    task.report(Activity("Solving the empty scanner"))
+    task.report("Solving the empty scanner")
     measurements, decided, *_ = given.prepared(settings.changed(scheduler=None))
     engine: Any = engine_of(
         self_calibrated(measurements, decided, task.cancelled), decided, task.cancelled
@@ -302,7 +300,7 @@ def unexplained(spectra: Spectra, channels: Any, weights: Any = 1) -> float:
 def await_compiler(task: Task) -> None:
     """Waits for the process that compiles the solvers."""
     if compiler().poll() is None:
-        task.report(Activity("Preparing the solver. The first time, it is compiled."))
+        task.report("Preparing the solver. The first time, it is compiled.")
     while compiler().poll() is None:
         task.sleep(0.05)
 

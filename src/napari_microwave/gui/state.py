@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
 from psygnal import SignalGroupDescriptor
 from qtpy.QtCore import QObject, QTimer
 
+from napari_microwave.gui.geometry import Points
 from napari_microwave.gui.inputs import SCAN, ScanFile
 from napari_microwave.gui.pictures.panels import Look, Panel, Picture, Volume
 from napari_microwave.gui.pictures.result import ResultPicture
@@ -59,6 +59,7 @@ class State(Look):
     on_hold: bool = False  # the user has paused it
     running: KeptRun | None = None
     activity: Activity | None = None
+    writing: str = ""  # the name of a file, while it is written
     message: str = ""
     error: Exception | None = None
     tab: str = "Plots"
@@ -80,7 +81,7 @@ class State(Look):
         """A function that sets one field."""
         return partial(setattr, self, name)
 
-    def set_line(self, ends_mm: np.ndarray) -> None:
+    def set_line(self, ends_mm: Points) -> None:
         """The profile's line is rounded, so that its entries state it exactly."""
         self.line = tuple((ends_mm.round(1) + 0.0).ravel().tolist())
 
@@ -130,7 +131,7 @@ class State(Look):
         return self.measured.file.scan if self.measured else None
 
     @property
-    def feeds_mm(self) -> np.ndarray | None:
+    def feeds_mm(self) -> Points | None:
         """(port, axis), if the set-up has a scanner."""
         setup = self.setup
         fed = setup and setup.transform.scene.scanner and setup.antennas
@@ -174,11 +175,6 @@ class Loop(QObject):
         self._due: dict[Callable[[], object], None] = {}
         self._gradual: deque[Any] = deque()
         self._turns = self.timer(self._take_turn)
-
-    @property
-    def settled(self) -> bool:
-        """Nothing is being computed or drawn."""
-        return not any(timer.isActive() for timer in self.findChildren(QTimer))
 
     def listen(self, listener: Callable[..., object], *events: Any, **options: Any) -> None:
         """Connects to events of napari or of the state, until the dock closes."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.gui.geometry import ViewerTransform
+from napari_microwave.gui.geometry import Points, ViewerTransform
 from napari_microwave.gui.inputs import PHANTOM, mm_per_unit
 from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.writing import atomic
@@ -58,7 +58,7 @@ def write_drawn(values: np.ndarray, transform: ViewerTransform, path: Path) -> N
     write_whole(values.transpose(transform.placement.axes), transform.scene.voxels, path)
 
 
-def write_surface(points_mm: np.ndarray, faces: np.ndarray, path: Path) -> None:
+def write_surface(points_mm: Points, faces: np.ndarray, path: Path) -> None:
     """Triangles, as VTU."""
     import meshio
 

@@ -9,11 +9,12 @@ from napari.layers import Labels
 
 from napari_microwave.gui.canvas.layers import DrawnLayers, Steps
 from napari_microwave.gui.canvas.overlay import Overlay
-from napari_microwave.gui.geometry import OBLIQUE, Viewpoint, unit
+from napari_microwave.gui.geometry import OBLIQUE, Viewpoint
 from napari_microwave.gui.inputs import PHANTOM, is_ours
 from napari_microwave.gui.pictures.marks import LINE, Dots, Lines
 from napari_microwave.gui.pictures.panels import Look, Panel, Picture, arranged
 from napari_microwave.gui.state import Loop, State
+from napari_microwave.model.shapes import unit
 
 
 class Canvas:
@@ -172,7 +173,8 @@ class Canvas:
 
     def _show_input(self, state: State) -> None:
         """The chosen layer gives way to an image, and our other layers give way to it."""
-        layers, shown = self._viewer.layers, None if state.result or state.radar else state.layer
+        layers = self._viewer.layers
+        shown = None if state.result or state.radar else state.layer
         if state.setup:
             self.layers.keep_above(state.layer)
         if (shown, state.layer) != self._shown:
@@ -199,7 +201,8 @@ class Canvas:
         offsets, middle, zoom = arranged(cells, room, bool(self._banner))
         # The directions down and across the screen, in the viewer.
         if view.solid:
-            up, sign = np.array(camera.up_direction), 1 if camera.handedness == "right" else -1
+            up = np.array(camera.up_direction)
+            sign = 1 if camera.handedness == "right" else -1
             across = sign * np.cross(camera.view_direction, up)
             directions = np.array([-up, across])[:, np.argsort(view.axes)]
         else:

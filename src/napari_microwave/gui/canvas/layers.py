@@ -138,7 +138,7 @@ class DrawnLayers:
             layer.events[name].connect(lambda: self._share_scale(role))
 
     def _share_scale(self, role: str) -> None:
-        """Gives a layer's colour scale to its like: the image, its reference and their difference."""
+        """An image, its reference and their difference take the colour scale of this one."""
         roles = next((each for each in _ON_ONE_SCALE if role in each and self.get(role)), ())
         for other, name in product(filter(None, map(self.get, roles)), SCALE):
             if getattr(other, name) != (value := getattr(self._layers[role], name)):

@@ -5,8 +5,7 @@ from napari's private canvas. That may change with any minor release, so pyproje
 napari's version.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from vispy.scene.visuals import Image
 from vispy.visuals.transforms import STTransform
 
 from napari_microwave.gui.canvas.layers import SCALE
-from napari_microwave.gui.geometry import Viewpoint
+from napari_microwave.gui.geometry import Points, Viewpoint
 from napari_microwave.gui.pictures.marks import GUIDE, WHITE, Dots, Lines, Mark, Text, ticks
 from napari_microwave.gui.pictures.panels import BANNER_PIXELS, LINE_PIXELS, Bar, Key, Panel
 
@@ -31,14 +30,15 @@ class Overlay(Image):
     """A vispy image that is painted as the canvas is drawn, so it never lags behind the camera."""
 
     def __init__(self, viewer: Any) -> None:
-        self._viewer, self._napari = viewer, viewer.window._qt_viewer.canvas
-        self.widget, self._held = self._napari.native, False
+        canvas = viewer.window._qt_viewer.canvas  # keeping it would keep a closed window alive
+        self._viewer, self._visuals, self._draw = viewer, canvas.layer_to_visual, canvas.events.draw
+        self.widget, self._held = canvas.native, False
         self.widget.setUpdateBehavior(self.widget.UpdateBehavior.PartialUpdate)  # see `hold`
         self.show([], None, "", ())
         super().__init__(np.zeros((1, 1, 4), np.uint8), texture_format="auto", clim=(0, 255))
         self.set_gl_state("translucent", depth_test=False, cull_face=False)
         self.order, self.transform = 1000, STTransform()
-        self.parent = self._napari.central_widget.parent
+        self.parent = canvas.central_widget.parent
 
     def show(
         self, panels: list[Panel], view: Viewpoint | None, banner: str, line: Sequence[Mark]
@@ -51,29 +51,34 @@ class Overlay(Image):
     def hold(self, held: bool) -> None:
         """Keeps the last picture on the screen while the layers change, one after another."""
         if held != self._held:
-            self._held, draw = held, self._napari.events.draw
-            draw.block() if held else draw.unblock()
+            self._held = held
+            self._draw.block() if held else self._draw.unblock()
             self.widget.update()
 
-    def project(self, panel: Panel, points: np.ndarray) -> np.ndarray:
+    def projection(self, panel: Panel) -> Callable[[np.ndarray], np.ndarray]:
         """From a panel's own millimetres to the canvas's pixels, (..., x | y)."""
         view, box = self._content[1], self._box(panel)
-        # vispy takes the axes on show in reverse order.
-        seen = (view.lifted(points) + panel.shift_mm)[..., view.axes[::-1]]
-        seen = seen[..., : self._viewer.dims.ndisplay]
-        mapped = box.transform.map(box.scene.transform.map(seen))
-        return mapped[..., :2] / mapped[..., 3:]
+        matrix = (box.transform * box.scene.transform).map(np.eye(4))  # homogeneous
+        axes = view.axes[::-1][: self._viewer.dims.ndisplay]  # as vispy takes them
+
+        def project(points: Points) -> np.ndarray:
+            seen = (view.lifted(points) + panel.shift_mm)[..., axes]
+            mapped = seen @ matrix[: len(axes)] + matrix[3]
+            return mapped[..., :2] / mapped[..., 3:]
+
+        return project
 
     def _box(self, panel: Panel) -> Any:
         """The vispy ViewBox that a panel's layer is drawn in."""
-        return self._napari.layer_to_visual[panel.layer].node.parent.parent
+        return self._visuals[panel.layer].node.parent.parent
 
     def _prepare_draw(self, view: Any) -> Any:
         """vispy calls this for each frame. The image is painted anew only if it would differ."""
         viewer, ratio = self._viewer, self.widget.devicePixelRatioF()
-        layers = self._napari.layer_to_visual
-        shown = [each for each in self._content[0] if each.layer in layers and each.layer.visible]
-        looks = [self.project(each, np.eye(4, 3)).tolist() for each in shown]
+        shown = [
+            each for each in self._content[0] if each.layer in self._visuals and each.layer.visible
+        ]
+        looks = [self.projection(each)(np.eye(4, 3)).tolist() for each in shown]
         looks += [getattr(each.layer, name, None) for each in shown for name in SCALE]
         if (wanted := (looks, viewer.canvas.size, ratio, viewer.theme)) != self._painted_for:
             self._painted_for = wanted
@@ -93,7 +98,7 @@ class Overlay(Image):
             for panel in panels:
                 box = self._box(panel)
                 painter.setClipRect(*map(round, (*box.pos, *box.size)))
-                painter.panel(panel, partial(self.project, panel), line if panel.volume else ())
+                painter.panel(panel, self.projection(panel), line if panel.volume else ())
             painter.setClipping(False)
             if banner:
                 painter.banner(banner, viewer.canvas.size[1])

@@ -28,6 +28,7 @@ from napari_microwave.gui.dock.widgets import (
     Grid,
     Note,
     Rows,
+    View,
     button,
     confirmed,
     styled,
@@ -43,8 +44,9 @@ from napari_microwave.gui.inputs import (
 )
 from napari_microwave.gui.pictures.data import ScatteringMatrix
 from napari_microwave.gui.pictures.panels import Writer
-from napari_microwave.gui.pictures.result import ResultPicture
-from napari_microwave.gui.runs import Activity, KeptRun
+from napari_microwave.gui.pictures.result import ChangePicture, ResultPicture
+from napari_microwave.gui.runs import KeptRun
+from napari_microwave.gui.state import State
 from napari_microwave.gui.tasks import Worker
 from napari_microwave.gui.writers import VOLUME_SUFFIXES, write_layer
 from napari_microwave.io import figures, outputs
@@ -88,113 +90,102 @@ _WIDTHS = {"One column": figures.COLUMN_MM, "One and a half": 120.0, "Two column
 _SAME_IN_MATPLOTLIB = ("inferno", "viridis", "magma", "plasma", "cividis", "gray", "turbo")
 
 
-class Files(QPushButton):
+class Files(View, QPushButton):
     """The button with its menu. A saving dialog asks before it replaces a file."""
 
-    def __init__(self, controller: Controller) -> None:
-        super().__init__("Files")
-        self._controller, self._state = controller, controller.state
-        self._writer = Worker(controller.loop, lambda error: self._say("", error=error))
-        self._figure_command, self._needs = "", dict[Any, str]()
-        menu, add = QMenu(self), self._add
-        styled(self, "Open, save and export", menu=menu)
-        add(menu, "Open a file…", lambda: self.open(self._file("All files (*)")))
-        add(menu, "Open a folder…", lambda: self.open(self._folder()))
+    def build(self, controller: Controller) -> None:
+        """Its menu. Most entries need something: a run, a change, an image or a figure."""
+        self._writer = Worker(
+            controller.loop, lambda error: self.state.update(writing="", error=error)
+        )
+        self._figure_command = ""
+        self._needs: dict[Any, str] = {}
+        controller.loop.closing.callback(self.state.update, writing="")
+        menu: Any = QMenu(self)
+        styled(self, "Open, save and export", text="Files", menu=menu)
+
+        def add(text: str, act: Callable[[], object], need: str = "", within: Any = menu) -> Any:
+            action = within.addAction(text, lambda: controller.attempt(act))
+            self._needs[action] = need
+            return action
+
+        add("Open a file…", lambda: self.open(self._file("All files (*)")))
+        add("Open a folder…", lambda: self.open(self._folder()))
         samples = menu.addMenu("Open a sample")
         for source, sample in _SAMPLES.items():
             name = sample.title.replace("&", "&&") + " (download)" * bool(sample.url)
-            add(samples, name, partial(self.open, source))
-        add(menu, "Compare with an earlier result…", self._compare, "run")
-        add(menu, "Check against a known object…", self._check, "run")
+            add(name, partial(self._open, source), within=samples)
+        add("Compare with an earlier result…", self._compare, "run")
+        add("Check against a known object…", self._check, "run")
         menu.addSeparator()
         add(
-            menu,
             "Load settings…",
             lambda: controller.fill(load_settings(self._file("Settings (*.toml)"))),
         )
-        add(menu, "Load tissue values…", self._load_tissues)
-        add(menu, "Save settings…", self._save_settings)
-        add(menu, "Copy the command line", self._copy_command)
+        add("Load tissue values…", self._load_tissues)
+        add("Save settings…", self._save_settings)
+        add("Copy the command line", self._copy_command)
         menu.addSeparator()
-        add(menu, "Run into a folder…", lambda: controller.run(Path(self._folder())))
-        add(menu, "Save the result…", self._save_result, "run")
-        add(menu, "Save the measurements…", self._save_measurements, "run")
-        add(menu, "Save all outputs…", self._save_outputs, "run")
-        add(menu, "Save the change…", self._save_change, "change")
-        self.figure = add(menu, "Export a figure…", self._export_figure, "image")
-        add(
-            menu,
-            "Copy the last figure's command",
-            lambda: self._copy(self._figure_command),
-            "figure",
-        )
-        self._radar = add(menu, "Export the radar image…", self._export_radar, "image")
-        exports: Any = menu.addMenu("Export")
-        self._needs[exports.menuAction()] = "run"
+        add("Run into a folder…", lambda: controller.run(Path(self._folder())))
+        add("Save the result…", self._save_result, "run")
+        add("Save the measurements…", self._save_measurements, "run")
+        add("Save all outputs…", self._save_outputs, "run")
+        add("Save the change…", self._save_change, "change")
+        self.figure = add("Export a figure…", self._export_figure, "image")
+        add("Copy the last figure's command", lambda: self._copy(self._figure_command), "figure")
+        self._radar = add("Export the radar image…", self._export_radar, "image")
+        exports = menu.addMenu("Export")
         for name in _EXPORTS:
-            add(exports, name.partition(".")[0].capitalize() + "…", partial(self._export, name))
-        controller.loop.follow(self.draw)
+            add(name.partition(".")[0].title() + "…", partial(self._export, name), "run", exports)
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """An entry is off while what it needs is lacking, or while a file is being written."""
-        state, run = self._state, self._state.result
-        there = {"run": run, "change": state.earlier, "image": run or state.radar}
+        there = {
+            "run": state.result,
+            "change": isinstance(state.result, ChangePicture),
+            "image": state.result or state.radar,
+            "figure": self._figure_command,
+        }
         for action, need in self._needs.items():
-            action.setEnabled(
-                bool(there.get(need, self._figure_command)) and not self._writer.isActive()
-            )
-        self._radar.setVisible(bool(state.radar and not run))
+            action.setEnabled(not need or bool(there[need]) and not state.writing)
+        self._radar.setVisible(state.picture is state.radar is not None)
 
     def open(self, paths: Any) -> None:
         """Opens one path or several: settings, phantoms, scans or results."""
         for source in without_companions(paths):
-            with self._controller.attempt():
-                if source.lower().endswith(".toml"):
-                    self._controller.fill(load_settings(source))
-                    continue
-                for data, properties, kind in self.layers_of(source):
-                    getattr(self._controller.viewer, f"add_{kind}")(data, **properties)
+            self.controller.attempt(partial(self._open, source))
 
     def layers_of(self, source: str) -> list[LayerData]:
         """The layers to add. A result has none: the workbench takes it, and draws it."""
         if path := result_file(source):
-            self._controller.select(self._keep(path))
+            self.controller.select(self._keep(path))
             return []
         return [self._open_scan(source) if is_scan_path(source) else self._open_phantom(source)]
 
     def export_button(self, name: str, tip: str, rows: Callable[[], Rows]) -> QPushButton:
         """A button that writes a table as CSV."""
-
-        def export() -> None:
-            with self._controller.attempt():
-                self._save(name, _replacing(write_csv, rows()))
-
-        return button("Export…", tip, export)
+        return self.button("Export…", tip, lambda: self._save(name, _replacing(write_csv, rows())))
 
     def save_labels(self) -> None:
         """Those of the selected layer."""
-        layer: Any = self._controller.viewer.layers.selection.active
+        layer: Any = self.controller.viewer.layers.selection.active
         data, attributes, _ = layer.as_layer_data_tuple()
-        with self._controller.attempt():
-            write = partial(write_layer, data=data, attributes=attributes)
-            self._save("labels.nii.gz", write, (*VOLUME_SUFFIXES, ".npz"))
-
-    def _add(self, menu: Any, text: str, act: Callable[[], object], need: str = "") -> Any:
-        def attempt() -> None:
-            with self._controller.attempt():
-                act()
-
-        action = menu.addAction(text, attempt)
-        if need:
-            self._needs[action] = need
-        return action
+        write = partial(write_layer, data=data, attributes=attributes)
+        self._save("labels.nii.gz", write, (*VOLUME_SUFFIXES, ".npz"))
 
     @property
     def _run(self) -> Any:
         """The run on show, for the entries that need one."""
-        return self._state.run
+        return self.state.run
 
     # Opening.
+
+    def _open(self, source: str) -> None:
+        if source.lower().endswith(".toml"):
+            self.controller.fill(load_settings(source))
+        else:
+            for data, properties, kind in self.layers_of(source):
+                getattr(self.controller.viewer, f"add_{kind}")(data, **properties)
 
     def _file(self, kinds: str) -> str:
         return _unless_empty(QFileDialog.getOpenFileName(self, "Open", "", kinds)[0])
@@ -218,7 +209,7 @@ class Files(QPushButton):
         return _unless_empty(box.currentText().strip())
 
     def _keep(self, path: Path) -> KeptRun:
-        return self._controller.keep(self._wait(str(path), lambda _: KeptRun.opened(path)))
+        return self.controller.keep(self._wait(str(path), lambda _: KeptRun.opened(path)))
 
     def _open_phantom(self, source: str, **answers: Any) -> LayerData:
         """Asks once for each setting that the file leaves open."""
@@ -257,30 +248,24 @@ class Files(QPushButton):
 
     def _compare(self) -> None:
         """The run on show stays, and so do the settings."""
-        self._state.earlier = self._keep(Path(self._file("Result (*.h5)")))
+        self.state.earlier = self._keep(Path(self._file("Result (*.h5)")))
 
     def _check(self) -> None:
         """The object takes the truth's place beside the run on show, and gives its scores."""
         run, source = self._run, self._file("A volume of ε, a phantom, or solids in TOML (*)")
-        run.known, run.known_file = (
-            self._wait(source, lambda _: read_truth(source, run.result)),
-            source,
-        )
-        self._state.beside = None
-        self._state.touch()
+        run.known = self._wait(source, lambda _: read_truth(source, run.result))
+        run.known_file = source
+        self.state.beside = None
+        self.state.touch()
 
     def _load_tissues(self) -> None:
         table = read_weights_table(self._file("Table (*.csv *.toml)"))
-        self._controller.fill(self._state.settings.changed(tissues=table))
+        self.controller.fill(self.state.settings.changed(tissues=table))
 
     # Saving.
 
     def _save(
-        self,
-        name: str,
-        write: Writer,
-        suffixes: Sequence[str] = (),
-        keeps: Any = None,
+        self, name: str, write: Writer, suffixes: Sequence[str] = (), keeps: Any = None
     ) -> Path:
         """Asks for a path, and writes there. A name without a suffix gets the chosen filter's."""
         first = name[name.index(".") :]
@@ -300,29 +285,22 @@ class Files(QPushButton):
         def done(_: object) -> None:
             if keeps:
                 keeps.saved, keeps.file = count, path
-            self._say(f"Saved {path.name}.")
+            self.state.update(writing="", message=f"Saved {path.name}.")
 
-        self._say("", Activity(f"Writing {path.name}"))
+        self.state.update(writing=path.name, message="")
         self._writer.submit(lambda _: write(path), done)
         return path
 
-    def _say(self, message: str, activity: Activity | None = None, **changes: Any) -> None:
-        """A job keeps the progress bar for itself."""
-        state = self._state
-        state.update(
-            message=message, activity=state.activity if state.busy else activity, **changes
-        )
-
     def _copy(self, command: str) -> None:
         styled(QApplication.clipboard(), text=command)
-        self._state.message = f"Copied: {command}"
+        self.state.message = f"Copied: {command}"
 
     def _copy_command(self) -> None:
         """That of the run on show, or else of the form."""
         if self._run:
             command = self._run.command
         else:
-            given, settings = self._controller.checked_input()
+            given, settings = self.controller.checked_input()
             command = given.command(settings)
         if command is None:
             raise InputError(
@@ -332,7 +310,7 @@ class Files(QPushButton):
         self._copy(command)
 
     def _save_settings(self) -> None:
-        self._save("settings.toml", _replacing(write_text, self._state.settings.to_toml()))
+        self._save("settings.toml", _replacing(write_text, self.state.settings.to_toml()))
 
     def _save_result(self) -> None:
         run = self._run
@@ -353,7 +331,7 @@ class Files(QPushButton):
         self._write(Path(self._folder()), lambda path: write(path, run.result, run.truth), run)
 
     def _save_change(self) -> None:
-        shown: Any = self._state.result
+        shown: Any = self.state.result
         names = {"later": shown.run.name, "earlier": shown.other.name}
         self._write(
             Path(self._folder()),
@@ -362,20 +340,22 @@ class Files(QPushButton):
 
     def _export(self, name: str) -> None:
         """Of the iterate on show."""
-        run, quantity = self._run, "conductivity" if "conductivity" in name else "permittivity"
-        result = Result(run.settings, run.iterates[: self._state.shown_number + 1])
+        run = self._run
+        quantity = "conductivity" if "conductivity" in name else "permittivity"
+        result = Result(run.settings, run.iterates[: self.state.shown_number + 1])
         export = partial(outputs.export, result, truth=run.truth, quantity=quantity, overwrite=True)
         self._save(name, export, _EXPORTS[name])
 
     def _export_radar(self) -> None:
-        self._save("intensity.nii.gz", self._state.volumes[0].write, outputs.VOLUME_SUFFIXES)  # type: ignore[arg-type]
+        radar: Any = self.state.radar
+        self._save("intensity.nii.gz", radar.volume.write, outputs.VOLUME_SUFFIXES)
 
     def _export_figure(self) -> None:
         """Asks for the panels and the width, and takes all else from the canvas.
 
         In its command, what no file holds yet stands as a word in capitals.
         """
-        result, radar = self._state.result, self._state.radar
+        result, radar = self.state.result, self.state.radar
         shown: Any = [radar and radar.image]
         words = ["BEAMFORMED"]
         if result:
@@ -394,13 +374,13 @@ class Files(QPushButton):
 
     def _figure_options(self, result: ResultPicture | None) -> dict[str, Any]:
         """Those of `plot` for what is on show. In 3D, the slice is where the mesh is cut."""
-        state, view = self._state, self._state.view
+        state, view = self.state, self.state.view
         present: dict[str, object] = {"image": True, "profile": state.line}
         options: dict[str, Any] = {
             "axes": "".join(AXES[axis] for axis in view.axes),
             "slice_mm": round(view.position_mm, 4) if view.thin is None else None,
             "line_mm": state.line or None,
-            "origin_mm": tuple(view.placement.origin_mm.round(4).tolist()),
+            "origin_mm": view.placement.origin_mm.round(4).tolist(),
             "array_axes": "".join(AXES[axis] for axis in view.placement.axes),
         }
         if result:
@@ -416,25 +396,21 @@ class Files(QPushButton):
                 "data": run.result.final.traces or run.result.final.spectra,
             }
             options["iterate"] = None if result.iterate.stopped else result.number
-            options["names"], options["channel"] = (
-                other and (run.name, other.name),
-                probe[1:] if data else None,
-            )
+            options["names"] = other and (run.name, other.name)
+            options["channel"] = probe[1:] if data else None
             if isinstance(data, ScatteringMatrix):
-                options["channel"] = tuple(data.spectra.ports[probe.item].tolist())
+                options["channel"] = data.spectra.ports[probe.item].tolist()
         lossy = bool(result and result.images["found"][1:])
         options |= self._ask_for_figure([name for name in present if present[name]], lossy)
         role = options["quantity"].capitalize() if result else "Radar intensity"
-        if layer := self._controller.canvas.layers.get(role):
-            options["limits"] = tuple(float(f"{limit:.6g}") for limit in layer.contrast_limits)
+        if layer := self.controller.canvas.layers.get(role):
+            options["limits"] = [float(f"{limit:.6g}") for limit in layer.contrast_limits]
             options["colormap"] = _colours(layer)
         return options
 
     def _ask_for_figure(self, panels: list[str], lossy: bool) -> dict[str, Any]:
-        ticks, quantities = (
-            {},
-            [("Permittivity ε", "permittivity"), ("Conductivity σ", "conductivity")],
-        )
+        ticks = {}
+        quantities = [("Permittivity ε", "permittivity"), ("Conductivity σ", "conductivity")]
         for name in panels:
             ticks[name] = QCheckBox(
                 name.replace("second", "second run").replace("-", " ").capitalize()

@@ -20,6 +20,7 @@ from napari_microwave.gui.dock.widgets import (
     Note,
     Page,
     Tick,
+    View,
     capitalised,
     column,
     narrow,
@@ -27,7 +28,7 @@ from napari_microwave.gui.dock.widgets import (
     written,
 )
 from napari_microwave.gui.inputs import can_be_imaged
-from napari_microwave.gui.state import blank_cells
+from napari_microwave.gui.state import State, blank_cells
 from napari_microwave.io.downloads import PREFIX
 from napari_microwave.io.toml_files import SCANNER_SAMPLES
 from napari_microwave.model.phantoms.tissues import (
@@ -146,10 +147,8 @@ class Field:
 
     def _offer(self) -> None:
         """A menu of the views to tick, or of files and samples."""
-        entry, menu = (
-            self.control,
-            styled(QMenu(self.control), attribute=Qt.WidgetAttribute.WA_DeleteOnClose),
-        )
+        entry = self.control
+        menu = styled(QMenu(self.control), attribute=Qt.WidgetAttribute.WA_DeleteOnClose)
         for view in VIEWS if self._key == "views" else ():
             others = tuple(other for other in entry.value if other != view)
             toggled = written(others if view in entry.value else (*others, view))
@@ -182,12 +181,13 @@ class Fold(QWidget):
         self.grid.setVisible(opened)
 
 
-class Form(Page):
+class Form(View, Page):
     """The Settings tab. The layer to image and the essential settings stand apart, in `top`."""
 
-    def __init__(self, controller: Controller) -> None:
-        super().__init__()
-        self._controller, self._state = controller, controller.state
+    follows = ("layer", "typed", "cells", "run", "runs", "error", "refusal")
+
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
         labels = ", ".join(f"{tissue:d} {tissue.key}" for tissue in Tissue)
         self.picker = narrow(
             Choice(controller.choose),
@@ -205,14 +205,12 @@ class Form(Page):
         self.cells = self._tissue_table(self._folds[_group("tissues")].grid)
         self.hold(*self._folds.values())
         loop, events = controller.loop, controller.viewer.layers.events
-        loop.follow(self.draw, "layer", "typed", "cells", "run", "runs", "error", "refusal")
         loop.listen(
             lambda: loop.soon(self._draw_layers), events.inserted, events.removed, events.renamed
         )
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """Shows only the settings that apply, and a problem under its field."""
-        state = self._state
         measured, scan = bool(state.measured), bool(state.scan)
         if state.run and not state.layer:
             measured = state.run.truth is None
@@ -252,7 +250,7 @@ class Form(Page):
 
     def _draw_layers(self) -> None:
         """A run whose layer is not open has a stand-in."""
-        state, layers = self._state, filter(can_be_imaged, self._controller.viewer.layers)
+        state, layers = self.state, filter(can_be_imaged, self.controller.viewer.layers)
         choices = [(layer.name, layer) for layer in layers]
         if (run := state.run) and not state.layer:
             choices.insert(
@@ -275,7 +273,7 @@ class Form(Page):
         for tissue in list(Tissue)[1:]:
             name = tissue.key.replace("_", " ")
             for n, quantity in enumerate(quantities):
-                edited = partial(self._controller.change_tissue, (tissue.key, n))
+                edited = partial(self.controller.change_tissue, (tissue.key, n))
                 entry = Entry(edited, lambda text: text.replace(",", ".") or None)
                 cells[tissue.key, n] = narrow(
                     entry, f"The {quantity} of {name}, before the division."
@@ -286,7 +284,7 @@ class Form(Page):
         return cells
 
     def _change(self, key: str, value: Any) -> None:
-        self._controller.change(**{key: value})
+        self.controller.change(**{key: value})
 
 
 def title(key: str) -> str:

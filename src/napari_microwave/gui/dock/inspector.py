@@ -7,7 +7,6 @@ import numpy as np
 from qtpy.QtWidgets import QLabel, QWidget
 
 from napari_microwave.gui.controller import Controller
-from napari_microwave.gui.dock.files import Files
 from napari_microwave.gui.dock.form import title
 from napari_microwave.gui.dock.widgets import (
     Choice,
@@ -17,6 +16,7 @@ from napari_microwave.gui.dock.widgets import (
     Slider,
     Table,
     Tick,
+    View,
     button,
     column,
     confirmed,
@@ -27,6 +27,7 @@ from napari_microwave.gui.dock.widgets import (
 )
 from napari_microwave.gui.pictures.data import ScatteringMatrix
 from napari_microwave.gui.runs import KeptRun, duration, position, unique_name
+from napari_microwave.gui.state import State
 from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.settings import Settings
 from napari_microwave.survey.plane_waves import AXES
@@ -36,12 +37,11 @@ _VERDICTS = {True: "explains its data", False: "NOT explained", None: "not judge
 _SCORES = {"blurred_error": "Blurred error", "dice": "Dice", "centroid_mm": "Centroid, mm"}
 
 
-class Inspector(QWidget):
+class Inspector(View, QWidget):
     """Chooses a run, its iterate, what stands beside it, and how it is drawn."""
 
-    def __init__(self, controller: Controller) -> None:
-        super().__init__()
-        self._controller, self._state = controller, controller.state
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
         state = controller.state
         self.shown, self.level = Choice(controller.select), Choice(self._on_level)
         self.beside, self.earlier = Choice(state.setter("beside")), Choice(state.setter("earlier"))
@@ -75,16 +75,12 @@ class Inspector(QWidget):
         ticks, buttons = row(self.difference, self.error_bar), row(self.flip, self.spread)
         grid = Grid(*self._rows.values(), [ticks], [buttons], [self.details])
         column(grid, None, on=self, margin=2)
-        controller.loop.follow(self.draw)
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """A control is off or hidden while it would not act on the picture."""
-        state, run, view, result = (
-            self._state,
-            self._state.run,
-            self._state.view,
-            self._state.result,
-        )
+        run = state.run
+        view = state.view
+        result = state.result
         self.shown.offer(_named("Set-up", state.runs)).put(run)
         truth = "Truth" if not run or run.truth or run.known else "Nothing"
         self.beside.offer(_named(truth, state.alike)).put(state.beside)
@@ -125,45 +121,46 @@ class Inspector(QWidget):
 
     def _levels(self) -> list[int]:
         """The mesh level of each iterate."""
-        return [each.level for each in self._state.run.iterates] if self._state.run else []
+        return [each.level for each in self.state.run.iterates] if self.state.run else []
 
     def _go_to(self, number: int) -> None:
-        self._state.number = None if number >= self.iterate.maximum() else number
+        self.state.number = None if number >= self.iterate.maximum() else number
 
     def _on_level(self, chosen: int) -> None:
         self._go_to(sum(level <= chosen for level in self._levels()) - 1)
 
     def _flip(self) -> None:
-        now, firsts = self._state.shown_number, np.flatnonzero(np.diff(self._levels())) + 1
+        now, firsts = self.state.shown_number, np.flatnonzero(np.diff(self._levels())) + 1
         first = int(firsts[np.abs(firsts - 0.5 - now).argmin()])
         self._go_to(first - (now >= first))
 
     def _on_time(self, step: int) -> None:
-        self._state.probe = self._state.probe._replace(moment=step / _STEPS)
+        self.state.probe = self.state.probe._replace(moment=step / _STEPS)
 
     def _on_cut(self, step: int) -> None:
-        if view := self._state.view:
+        if view := self.state.view:
             point = view.point(np.rint(step / _STEPS * (view.shape - 1)))
-            self._controller.canvas.turn_to(view.normal, point[view.normal])
+            self.controller.canvas.turn_to(view.normal, point[view.normal])
 
 
-class RunTable(QWidget):
+class RunTable(View, QWidget):
     """A column for each run. A click shows one, and a double click on its name changes that."""
 
-    def __init__(self, controller: Controller, files: Files) -> None:
-        super().__init__()
-        self._controller, self._state, self.table = controller, controller.state, Table()
-        self.table.cellClicked.connect(lambda _, at: controller.select(self._state.runs[at]))
+    follows = ("runs", "run", "result")
+
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
+        self.table = Table()
+        self.table.cellClicked.connect(lambda _, at: controller.select(self.state.runs[at]))
         self.table.itemChanged.connect(self._rename)
         tip = "Forgets the run on show, with its layers."
         self.close_button = button("Close run", tip, self._close)
-        self.export = files.export_button("runs.csv", "Writes this table as CSV.", self.rows)
+        self.export = self.files.export_button("runs.csv", "Writes this table as CSV.", self.rows)
         column(self.table, row(self.close_button, self.export), on=self, margin=2)
-        controller.loop.follow(self.draw, "runs", "run", "result")
 
     def rows(self) -> Rows:
         """One for each run. Of the settings, it has those in which the runs differ."""
-        runs, rows = self._state.runs, list[dict[str, object]]()
+        runs, rows = self.state.runs, list[dict[str, object]]()
         keys = [key for key in Settings.model_fields if key not in COMPUTER_SETTINGS]
         keys = [key for key in keys if len({repr(getattr(run.settings, key)) for run in runs}) > 1]
         for run in runs:
@@ -181,9 +178,9 @@ class RunTable(QWidget):
             rows.append(cells)
         return rows
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """The column of the run on show is selected."""
-        run, runs, table = self._state.run, self._state.runs, self.table
+        run, runs, table = state.run, state.runs, self.table
         table.put(self.rows(), editable="Name")
         self.close_button.setEnabled(run is not None)
         if run is None:
@@ -192,16 +189,16 @@ class RunTable(QWidget):
             table.selectColumn(runs.index(run))
 
     def _rename(self, item: Any) -> None:
-        runs = list(self._state.runs)
+        runs = list(self.state.runs)
         run = runs.pop(item.column())
         run.name = unique_name(item.text().strip() or run.name, runs)
         item.setText(run.name)
-        self._state.touch()
+        self.state.touch()
 
     def _close(self) -> None:
-        run = self._state.run
+        run = self.state.run
         if run and (not run.unsaved or confirmed(self, f"{run.name} is not saved. Close it?")):
-            self._controller.close_run()
+            self.controller.close_run()
 
 
 def _named(nothing: str, runs: Any) -> list[tuple[str, KeptRun | None]]:

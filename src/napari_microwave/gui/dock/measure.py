@@ -23,7 +23,6 @@ from napari_microwave.analysis.readings import (
 )
 from napari_microwave.gui.canvas.layers import Steps, appended
 from napari_microwave.gui.controller import Controller
-from napari_microwave.gui.dock.files import Files
 from napari_microwave.gui.dock.plots import Chart
 from napari_microwave.gui.dock.widgets import (
     ERROR,
@@ -31,6 +30,7 @@ from napari_microwave.gui.dock.widgets import (
     Note,
     Rows,
     Table,
+    View,
     button,
     column,
     narrow,
@@ -38,12 +38,14 @@ from napari_microwave.gui.dock.widgets import (
     styled,
     written,
 )
-from napari_microwave.gui.geometry import Viewpoint
+from napari_microwave.gui.geometry import Points, Viewpoint
 from napari_microwave.gui.inputs import IN_MM, PHANTOM, ROLE, in_3d, mm_per_unit
 from napari_microwave.gui.pictures.data import Curves
 from napari_microwave.gui.pictures.marks import FOUND, GUIDE, REFERENCE
+from napari_microwave.gui.state import State
 from napari_microwave.gui.writers import WRITER, write_drawn
 from napari_microwave.model.phantoms.tissues import Tissue
+from napari_microwave.model.shapes import circle, norm
 
 Masks = Iterator[tuple[str, np.ndarray]]  # each region's name, and its voxels
 
@@ -54,7 +56,17 @@ _COLOURS = {
     "Tissues": ["transparent", "#9aa3b0", "#1f5fff", "#ffffff"],
 }
 _PAINTING_MS, _MOST_REGIONS, _BRUSH_MM = 120, 64, 10
-_EDITS = ("data", "paint", "set_data", "visible", "name", "scale", "translate")
+_EDITS = (
+    "data",
+    "paint",
+    "set_data",
+    "visible",
+    "name",
+    "scale",
+    "translate",
+    "inserted",
+    "removed",
+)
 _WORDS = {
     "volume_ml": "volume, ml",
     "area_mm2": "area, mm²",
@@ -63,21 +75,19 @@ _WORDS = {
     "reference": "ref.",
     "_": " ",
 }
-_TURN = np.exp(2j * np.pi * np.arange(64) / 64).view(float).reshape(-1, 2)  # round an ellipse
 
 
-class Regions(QWidget):
+class Regions(View, QWidget):
     """A table of every visible Labels layer and shape, which follows as they are made."""
 
-    def __init__(self, controller: Controller, files: Files) -> None:
-        super().__init__()
-        self._controller, self._state, self._loop = controller, controller.state, controller.loop
+    follows = ("panels",)
+
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
         self._layers, loop = controller.viewer.layers, controller.loop
-        self._worker, self._labeller, self._timer = (
-            loop.worker(),
-            loop.worker(),
-            loop.timer(self.draw),
-        )
+        self._worker = loop.worker()
+        self._labeller = loop.worker()
+        self._timer = loop.timer(partial(self.draw, self.state))
         self._put_away: WeakSet[Labels] = WeakSet()
         self.table, self._hint = Table(), Note()
         self.paint = button("Paint", "Gives you a brush, with a new label each time.", self._paint)
@@ -88,39 +98,31 @@ class Regions(QWidget):
             self._label_tissues,
         )
         tip = "Writes the table as CSV. σ is in S/m."
-        self.export = files.export_button("regions.csv", tip, lambda: self.rows)
+        self.export = self.files.export_button("regions.csv", tip, lambda: self.rows)
         column(row(self.paint, self.tissues, self.export), self._hint, self.table, None, on=self)
         self._show([])
-        loop.follow(self._watch, "panels")
-        loop.listen(self._watch, self._layers.events.inserted, self._layers.events.removed)
+        loop.listen(self._on_layers, self._layers.events)
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """Measures the regions in a thread. One measurement is finished before the next."""
-        view, volumes = self._state.view, {v.key: v.values for v in self._state.volumes if v.key}
-        self.tissues.setVisible(bool(self._state.result))
+        view, volumes = state.view, {v.key: v.values for v in state.volumes if v.key}
+        self.tissues.setVisible(bool(state.result))
         self._follow(view if volumes else None)
         if self._worker.isActive():
-            self._expect()
+            self._timer.start(_PAINTING_MS)
         elif view and volumes and (regions := [*self._regions()]):
             self._worker.submit(lambda _: _measured(regions, view, volumes), self._show)
         else:
             self._show([])
 
-    def _watch(self) -> None:
-        for layer in self._layers:
-            if isinstance(layer, Labels | Shapes):
-                self._loop.listen(
-                    self._expect, *(layer.events[n] for n in _EDITS if n in layer.events)
-                )
-        self._expect()
-
-    def _expect(self) -> None:
-        if not self._timer.isActive():
+    def _on_layers(self, event: Any) -> None:
+        """The list passes on its layers' events too. A stroke is measured a few times a second."""
+        if event.type in _EDITS and not self._timer.isActive():
             self._timer.start(_PAINTING_MS)
 
     def _regions(self) -> Iterator[Callable[[Viewpoint], Masks]]:
         """What is painted or drawn, in a form that a thread may use."""
-        shifts = [panel.shift_mm for panel in self._state.panels if panel.volume]
+        shifts = [panel.shift_mm for panel in self.state.panels if panel.volume]
         for layer in (each for each in self._layers if each.visible and each.ndim <= 3):
             origin, step = np.multiply([layer.translate, layer.scale], mm_per_unit(layer.units))
             if isinstance(layer, Labels) and not layer.multiscale:
@@ -147,7 +149,7 @@ class Regions(QWidget):
                 layer.visible = False
                 self._put_away.add(layer)
                 if self._layers.selection.active is layer:
-                    self._layers.selection.active = self._controller.canvas.layers.get(
+                    self._layers.selection.active = self.controller.canvas.layers.get(
                         "Permittivity"
                     )
 
@@ -163,21 +165,21 @@ class Regions(QWidget):
         self._hint.put(full if rows else hint)
 
     def _paint(self) -> None:
-        self._controller.viewer.dims.ndisplay = 2
-        self._loop.gradually(self._fill("Region", None))
+        self.controller.viewer.dims.ndisplay = 2
+        self.controller.loop.gradually(self._fill("Region", None))
 
     def _label_tissues(self) -> None:
-        if result := self._state.result:
+        if result := self.state.result:
             values, transform = result.without_chest(result.images["found"][0]), result.transform
             given = values, transform.spacing_mm, transform.scene.background, result.body
             self._labeller.submit(
                 lambda _: tissue_classes(*given),
-                lambda labels: self._loop.gradually(self._fill("Tissues", labels)),
+                lambda labels: self.controller.loop.gradually(self._fill("Tissues", labels)),
             )
 
     def _fill(self, name: str, labels: np.ndarray | None) -> Steps:
         """Gives our layer of that name these labels, or else a brush. It is made if need be."""
-        layers, view = self._layers, self._state.view
+        layers, view = self._layers, self.state.view
         if view is None:
             return
         place = view.shape, view.spacing_mm, view.origin_mm
@@ -193,9 +195,7 @@ class Regions(QWidget):
             layer = Labels(
                 np.zeros(view.shape, np.uint8), metadata={ROLE: "", _PURPOSE: name}, **style
             )
-            layer.metadata[WRITER] = partial(
-                write_drawn, layer.data, view
-            )  # always filled in place
+            layer.metadata[WRITER] = partial(write_drawn, layer.data, view)  # filled in place
             layer.n_edit_dimensions = 3 if view.thin is None else 2
             layer.brush_size = max(round(_BRUSH_MM / view.spacing_mm.min()), 1)
             yield
@@ -208,16 +208,20 @@ class Regions(QWidget):
             layer.refresh()
 
 
-class Profile(QWidget):
+class Profile(View, QWidget):
     """The values along a line, of the image that it was drawn on and of all like it."""
 
-    def __init__(self, controller: Controller, files: Files) -> None:
-        super().__init__()
-        self._state, self._columns = controller.state, dict[str, np.ndarray]()
+    follows = ("line", "tool", "panels")
+
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
+        self._columns = dict[str, np.ndarray]()
         self._line: tuple[float, ...] = ()
         tip = "Then drag across any image. A click removes the line."
         self.pencil = button("Draw", tip, partial(controller.arm, "line"), checkable=True)
-        self.export = files.export_button("profile.csv", "Writes the profile as CSV.", self._rows)
+        self.export = self.files.export_button(
+            "profile.csv", "Writes the profile as CSV.", self._rows
+        )
         self.ends, self.problem = (QLineEdit(), QLineEdit()), Note(ERROR)
         self.chart = Chart(controller, "The values along the green line.")
         for entry in self.ends:
@@ -228,11 +232,10 @@ class Profile(QWidget):
             entry.editingFinished.connect(self._on_typed)
         typed = Grid(["From", self.ends[0], "to", self.ends[1]], wide=(1, 3))
         column(row(self.pencil, self.export), typed, self.problem, self.chart, None, on=self)
-        controller.loop.follow(self.draw, "line", "tool", "panels")
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """A line that lies outside the image of another subject is removed."""
-        state, view, line = self._state, self._state.view, np.reshape(self._state.line, (-1, 3))
+        view, line = state.view, np.reshape(state.line, (-1, 3))
         self.pencil.setChecked(state.tool == "line")
         if state.line != self._line:
             self._line, self._box_mm = state.line, view and view.box_mm
@@ -262,10 +265,10 @@ class Profile(QWidget):
     def _on_typed(self) -> None:
         ends = [entry.text().replace(",", " ").split() for entry in self.ends]
         if not any(ends):
-            self._state.line = ()
+            self.state.line = ()
         elif all(ends):
             try:
-                self._state.set_line(np.asarray_chkfinite(ends, float).reshape(2, 3))
+                self.state.set_line(np.asarray_chkfinite(ends, float).reshape(2, 3))
             except ValueError:
                 self.problem.put("Give each end as three numbers: x, y and z in mm.")
 
@@ -294,15 +297,13 @@ def _painted(
         yield names.get(label, f"{name} {label}"), labels == label
 
 
-def _drawn(
-    kind: str, number: int, corners_mm: np.ndarray, shifts_mm: Any, view: Viewpoint
-) -> Masks:
+def _drawn(kind: str, number: int, corners_mm: Points, shifts_mm: Any, view: Viewpoint) -> Masks:
     """A shape, which is one voxel thick. It counts on whichever image it was drawn."""
     middle = corners_mm.mean(axis=0)
     if kind == "ellipse":  # its corners are those of its box
-        corners_mm = middle + _TURN @ (corners_mm[[1, 3]] - corners_mm[0]) / 2
+        corners_mm = middle + circle(64) @ (corners_mm[[1, 3]] - corners_mm[0]) / 2
     away = middle - view.box_mm.mean(axis=0)
-    shift = min([0, *shifts_mm], key=lambda shift: np.linalg.norm(away - shift))
+    shift = min([0, *shifts_mm], key=lambda shift: norm(away - shift))
     voxels = (corners_mm - shift - view.origin_mm) / view.spacing_mm
     yield f"{kind} {number}", polygon_mask(tuple(view.shape), voxels)
 

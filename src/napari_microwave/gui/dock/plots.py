@@ -14,16 +14,12 @@ from qtpy.QtGui import QFont
 from qtpy.QtWidgets import QSizePolicy, QSpinBox, QWidget
 
 from napari_microwave.gui.controller import Controller
-from napari_microwave.gui.dock.widgets import Grid, Note, Page, Tick, button, column, narrow, styled
-from napari_microwave.gui.pictures.data import (
-    Curves,
-    Mosaic,
-    bode,
-    channel_of,
-)
+from napari_microwave.gui.dock.widgets import Grid, Note, Page, Tick, View, column, narrow, styled
+from napari_microwave.gui.pictures.data import Curves, Mosaic, bode, channel_of
 from napari_microwave.gui.pictures.marks import FOUND, GUIDE, LEVELS, REFERENCE
 from napari_microwave.gui.pictures.result import ResultPicture
 from napari_microwave.gui.runs import KeptRun, unexplained
+from napari_microwave.gui.state import State
 
 _TITLE_PIXELS = 16
 
@@ -106,31 +102,38 @@ class MosaicChart(Chart):
         self._pick(self._mosaic.item_at(np.array([point.y(), point.x()])))
 
 
-class Plots(QWidget):
+class Plots(View, QWidget):
     """The misfit of the run on show, and the data of one receiver or channel."""
 
-    def __init__(self, controller: Controller) -> None:
-        super().__init__()
-        self._state, chart = controller.state, partial(Chart, controller)
+    follows = ("panels",)
+
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
+        chart = partial(Chart, controller)
         self.misfit = chart("In units of the noise floor, if there is noise. A curve a stage.")
         self.traces = chart("Click a receiver or a channel in the data panels.")
         self.phases, self.mosaic = chart("The phase of the same channel."), MosaicChart(controller)
         self._hint = styled(Note(), alignment=Qt.AlignmentFlag.AlignCenter, margin=12)
         column(self._hint, self.misfit, self.mosaic, self.traces, self.phases, on=self, spacing=0)
-        controller.loop.follow(self.draw, "result")
-        controller.loop.follow(self._draw_data, "panels")
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """A hint stands in place of the charts while no run is on show."""
-        result = self._state.result
+        result = state.result
         self._hint.put(
             "The misfit and the receiver traces appear here during a run." * (not result)
         )
         self.misfit.put(self._history(result) if result else None)
+        charts = result.data.charts(state.probe) if result and result.data else []
+        if result and charts and state.view and state.view.solid:
+            self.mosaic.put_mosaic(result.mosaic(state), *state.probe[1:])
+            del charts[1:]  # there is no room for four
+        else:
+            self.mosaic.put(None)
+        _fill([self.traces, self.phases], charts)
 
     def _history(self, result: ResultPicture) -> Curves:
         """The misfit at each iterate, with an upright line for each refinement."""
-        iterates, other = result.run.iterates, self._state.beside
+        iterates, other = result.run.iterates, self.state.beside
         lines, floor = {"misfit": (*_misfits(result.run), FOUND)}, iterates[0].noise_floor
         if floor:
             lines["noise floor"] = np.array([0, len(iterates) - 1]), np.ones(2), GUIDE
@@ -146,29 +149,21 @@ class Plots(QWidget):
             lines["refined"] = at + 0.5, np.resize([low, high, np.nan], len(at)), LEVELS[1]
         return Curves("iterate", "misfit / floor" if floor else "misfit", lines)
 
-    def _draw_data(self) -> None:
-        state, result = self._state, self._state.result
-        charts = result.data.charts(state.probe) if result and result.data else []
-        if result and charts and state.view and state.view.solid:
-            self.mosaic.put_mosaic(result.mosaic(state), *state.probe[1:])
-            del charts[1:]  # there is no room for four
-        else:
-            self.mosaic.put(None)
-        _fill([self.traces, self.phases], charts)
 
-
-class Ports(Page):
+class Ports(View, Page):
     """One channel of a scan with its band, its checks, and the empty scanner's model."""
 
-    def __init__(self, controller: Controller) -> None:
-        super().__init__()
-        self._state, chart = controller.state, partial(Chart, controller)
+    follows = ("setup", "channel", "empty_check", "view", "busy")
+
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
+        chart = partial(Chart, controller)
         self.sending = self._port("The port that sends. The button Wave plays its field.")
         self.receiving = self._port("The port that receives, in the plots.")
         self.off = Tick(lambda _: controller.toggle_port(self.sending.value()))
         styled(self.off, "Leaves the first port out, as a click on its antenna does.")
         tip = "Solves the empty scanner, and plots it beside its scan."
-        self.compare = button("Check the empty scan", tip, controller.check_empty)
+        self.compare = self.button("Check the empty scan", tip, controller.check_empty)
         self.note, self.checks, self.matrix = Note(), Note(), MosaicChart(controller)
         tip = "The empty scanner. The gain and the cable of each port are fitted, and taken out."
         self.sizes, self.phases = chart(tip), chart(tip)
@@ -185,11 +180,10 @@ class Ports(Page):
             each.setMinimumHeight(110)
         ports = narrow(Grid(["Port", self.sending, "to", self.receiving, self.off], wide=(1, 3)))
         self.hold(ports, self.compare, self.note, *charts, self.checks)
-        controller.loop.follow(self.draw, "setup", "channel", "empty_check", "view", "busy")
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """Of the channel between the two ports."""
-        state, setup, check = self._state, self._state.setup, self._state.empty_check
+        setup, check = state.setup, state.empty_check
         styled(
             self.compare,
             visible=bool(state.scan and state.feeds_mm is not None),
@@ -233,7 +227,7 @@ class Ports(Page):
         return box
 
     def _on_port(self) -> None:
-        self._state.channel = self.sending.value(), self.receiving.value()
+        self.state.channel = self.sending.value(), self.receiving.value()
 
 
 def _fill(charts: list[Chart], contents: list[Curves]) -> None:

@@ -6,6 +6,7 @@ listener only what the user does, and its method `put` shows a value without tel
 
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
@@ -33,15 +34,37 @@ from qtpy.QtWidgets import (
 )
 
 from napari_microwave.errors import Cancelled
+from napari_microwave.gui.controller import Controller
 from napari_microwave.gui.tasks import Listener, Task, Worker
 
 ERROR, WARNING = "#e5484d", "#c98a00"
 Rows = Sequence[Mapping[str, object]]
-_Answer, _Button, _Policy = (
-    QMessageBox.StandardButton,
-    QDialogButtonBox.StandardButton,
-    QSizePolicy.Policy,
-)
+_Answer = QMessageBox.StandardButton
+_Button = QDialogButtonBox.StandardButton
+_Policy = QSizePolicy.Policy
+
+
+class View:
+    """A part of the dock that shows the state. It comes before a Qt class among the bases.
+
+    A subclass has two methods. `build` makes its controls, which call the controller or set a field
+    of the state. `draw` shows the state, after any field that it `follows` has changed. If it names
+    none, it follows all.
+    """
+
+    follows: tuple[str, ...] = ()
+    build: Any
+    draw: Any
+
+    def __init__(self, controller: Controller, files: Any = None) -> None:
+        super().__init__()
+        self.controller, self.state, self.files = controller, controller.state, files
+        self.build(controller)
+        controller.loop.follow(partial(self.draw, self.state), *self.follows)
+
+    def button(self, text: str, tip: str, action: Callable[[], Any], **properties: Any) -> Any:
+        """A button for an action that may be refused."""
+        return button(text, tip, partial(self.controller.attempt, action), **properties)
 
 
 def styled(widget: Any, tip: str = "", **properties: Any) -> Any:

@@ -25,6 +25,7 @@ from napari_microwave.gui.dock.widgets import (
     WARNING,
     Note,
     Page,
+    View,
     button,
     capitalised,
     column,
@@ -32,11 +33,13 @@ from napari_microwave.gui.dock.widgets import (
     row,
     styled,
 )
+from napari_microwave.gui.geometry import Points
 from napari_microwave.gui.inputs import in_3d
 from napari_microwave.gui.pictures.marks import shown_at
 from napari_microwave.gui.pictures.panels import Panel, Picture
-from napari_microwave.gui.runs import duration
+from napari_microwave.gui.runs import Activity, duration
 from napari_microwave.gui.state import State
+from napari_microwave.model.shapes import norm
 
 WIDTH = 300
 _RUN = "Reconstructs. A phantom's measurements are simulated first."
@@ -68,47 +71,43 @@ class Workbench(QWidget):
         self.controller = controller = Controller(viewer, self.state, self)
         self.files = files = Files(controller)
         self.buttons, self.form = Buttons(controller, files), Form(controller)
-        self.status, self.plots, self.ports = (
-            Status(controller),
-            Plots(controller),
-            Ports(controller),
-        )
+        self.status = Status(controller)
+        self.plots = Plots(controller)
+        self.ports = Ports(controller)
         self.inspector, self.run_table = Inspector(controller), RunTable(controller, files)
         self.regions, self.profile = Regions(controller, files), Profile(controller, files)
-        self.measure, self._mouse = (
-            _tabs(Regions=self.regions, Profile=self.profile),
-            Mouse(controller),
-        )
+        self.measure = _tabs(Regions=self.regions, Profile=self.profile)
+        self._mouse = Mouse(controller)
         pages = {"Plots": self.plots, "Scan": self.ports, "Inspect": self.inspector}
         pages |= {"Measure": self.measure, "Runs": self.run_table, "Settings": self.form}
         self.tabs, self._names = _tabs(**pages), [*pages]
         self.tabs.setStyleSheet("QTabBar::tab { font-size: 8.5pt; padding: 3px 3px }")
         self.tabs.currentChanged.connect(lambda index: self.state.update(tab=self._names[index]))
         # The buttons are on top, where no message can move them.
-        column(self.buttons, self.form.top, self.status, self.tabs, on=self, spacing=4)
-        styled(self, minimumWidth=WIDTH, acceptDrops=True).layout().setContentsMargins(4, 2, 4, 2)
+        column(self.buttons, self.form.top, self.status, self.tabs, on=self, margin=4, spacing=4)
+        styled(self, minimumWidth=WIDTH, acceptDrops=True)
         viewer.tooltip.visible = True  # it names the tissue under the pointer
         loop, job = controller.loop, controller.job
         loop.follow(self.draw)
         loop.listen(self._on_mode, viewer.dims.events.ndisplay)
-        loop.listen(self.shut_down, cast(QApplication, QApplication.instance()).aboutToQuit)
-        self._saving = loop.timer(files.save_labels)  # Qt may offer one key several times
+        cast(QApplication, QApplication.instance()).aboutToQuit.connect(self.shut_down)
+        self._saving = loop.timer(partial(controller.attempt, files.save_labels))
         # A window that closes deletes its docks without a word to them.
         self.destroyed.connect(lambda: job.task and job.task.stop.set())
         if window:
             window.installEventFilter(self)
-            loop.closing.callback(window.removeEventFilter, self)
-            loop.listen(self._on_menu, viewer.window.plugins_menu.triggered)
+            viewer.window.plugins_menu.triggered.connect(self._on_menu)
 
     @property
     def settled(self) -> bool:
         """Nothing is being computed or drawn."""
-        return self.controller.loop.settled
+        return not any(timer.isActive() for timer in self.controller.loop.findChildren(QTimer))
 
     def draw(self) -> None:
         """A tab is offered only where it applies."""
         state, tabs = self.state, self.tabs
-        ported, imaged = state.scan or state.feeds_mm is not None, state.result or state.radar
+        ported = state.scan or state.feeds_mm is not None
+        imaged = state.result or state.radar
         with QSignalBlocker(tabs):
             for index, applies in enumerate((True, ported, state.runs, imaged, state.runs, True)):
                 if tabs.isTabVisible(index) != bool(applies):
@@ -134,12 +133,15 @@ class Workbench(QWidget):
         return super().event(event)
 
     def eventFilter(self, window: Any, event: Any) -> bool:
-        """Takes Ctrl+S on a Labels layer. napari's dialog starts on a writer that refuses NIfTI."""
-        offered = event.type() == QEvent.Type.ShortcutOverride
+        """Takes Ctrl+S on a Labels layer. napari's dialog starts on a writer that refuses NIfTI.
+
+        A dock that is closed has its timers blocked, and leaves the key alone.
+        """
+        offered = event.type() == QEvent.Type.ShortcutOverride and not self._saving.signalsBlocked()
         saving = offered and event.matches(QKeySequence.StandardKey.Save)
         if taken := saving and isinstance(self.viewer.layers.selection.active, Labels):
             event.accept()
-            self._saving.start(0)
+            self._saving.start(0)  # Qt may offer one key several times
         return taken
 
     def dragEnterEvent(self, event: Any) -> None:
@@ -187,30 +189,28 @@ class Keeper(QObject):
         return False
 
 
-class Buttons(QWidget):
+class Buttons(View, QWidget):
     """Those on top of the dock. Each is offered only where it applies."""
 
-    def __init__(self, controller: Controller, files: Files) -> None:
-        super().__init__()
-        self._state = controller.state
-        self.run = button("Run", _RUN, controller.run, styleSheet="font-weight: bold")
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
+        self.run = self.button("Run", _RUN, controller.run, styleSheet="font-weight: bold")
         tip = "Holds a run, or carries on with an unfinished one."
         self.pause = button("Pause", tip, controller.pause_or_resume)
         self.cancel = button("Cancel", "Stops, and keeps the iterates.", controller.cancel)
         tip = "Plays |E| of a plane wave, or of one port of a scanner."
-        self.wave = button("Wave", tip, controller.play_wave)
+        self.wave = self.button("Wave", tip, controller.play_wave)
         tip = "A radar image of a scan: where it scatters, not its ε."
-        self.radar = button("Beamform", tip, controller.beamform)
+        self.radar = self.button("Beamform", tip, controller.beamform)
         self.figure = button(
-            "Figure…", "Exports what is on show, for a paper.", files.figure.trigger
+            "Figure…", "Exports what is on show, for a paper.", self.files.figure.trigger
         )
-        second = row(self.wave, self.radar, self.figure, files)
+        second = row(self.wave, self.radar, self.figure, self.files)
         column(row(self.run, self.pause, self.cancel), second, on=self, spacing=3)
-        controller.loop.follow(self.draw)
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """The tooltip of Run says why it is off."""
-        state, run, free = self._state, self._state.run, not self._state.running
+        run, free = state.run, not state.running
         obstacle = str(state.refusal or (state.setup.obstacle if state.setup else ""))
         if not state.layer:
             obstacle = _NOT_OPEN if run else NO_PHANTOM
@@ -225,23 +225,23 @@ class Buttons(QWidget):
         self.figure.setVisible(bool(state.result or state.radar))
 
 
-class Status(Page):
+class Status(View, Page):
     """The progress bar, and all that is said. Its height is fixed, so that nothing below moves."""
 
-    def __init__(self, controller: Controller) -> None:
-        super().__init__()
-        self._state = controller.state
+    def build(self, controller: Controller) -> None:
+        """Its controls."""
         self.bar = styled(QProgressBar(), "An estimate of the work done", fixedHeight=16)
         self.error, self.verdict, self.warning = Note(ERROR), Note(), Note(WARNING)
         self.text, self.scores, self.estimate, self.credit = Note(), Note(), Note(), Note()
         first = self.error, self.bar, self.verdict, self.text, self.estimate
         self.hold(*first, self.warning, self.scores, self.credit)
         styled(self, fixedHeight=118, styleSheet="QLabel { font-size: 8.5pt }")
-        controller.loop.follow(self.draw)
 
-    def draw(self) -> None:
+    def draw(self, state: State) -> None:
         """An error that belongs to a field is shown there instead."""
-        state, activity, result = self._state, self._state.activity, self._state.result
+        result, activity = state.result, state.activity
+        if state.writing and not state.busy:
+            activity = Activity(f"Writing {state.writing}")
         error, picture = state.error or state.refusal, state.picture
         self.error.put("" if error is None or fault(error)[0] else _explained(error))
         self.text.put(in_form_words(state.message) or (activity.text if activity else ""))
@@ -274,11 +274,9 @@ class Mouse:
     """The mouse on the canvas: a click picks a channel or a port, unless a tool is armed."""
 
     def __init__(self, controller: Controller) -> None:
-        self._controller, self._state, self._viewer = (
-            controller,
-            controller.state,
-            controller.viewer,
-        )
+        self._controller = controller
+        self._state = controller.state
+        self._viewer = controller.viewer
         loop, callbacks = controller.loop, self._viewer.mouse_drag_callbacks
         loop.listen(self._arm, self._state.events.tool)
         callbacks.append(self._on_press)
@@ -323,7 +321,7 @@ class Mouse:
         else:
             self._click_antenna(pixel)
 
-    def _holds(self, point: np.ndarray, panel: Panel) -> bool:
+    def _holds(self, point: Points, panel: Panel) -> bool:
         """Whether a panel lies under the mouse. In napari's grid, each layer has its own room."""
         viewer, layers, view = self._viewer, self._viewer.layers, self._state.view
         away = np.abs(view.flat(point - panel.shift_mm - panel.centre_mm))
@@ -338,8 +336,10 @@ class Mouse:
         if not (setup and setup.antennas and overlay) or active and active.mode != "pan_zoom":
             return
         if (panel := state.panels[0]).layer is state.layer and state.layer.visible:
-            marks = overlay.project(panel, shown_at(setup.antennas, view, setup.antenna_box(view)))
-            distances = np.linalg.norm(marks - pixel, axis=1)
+            marks = overlay.projection(panel)(
+                shown_at(setup.antennas, view, setup.antenna_box(view))
+            )
+            distances = norm(marks - pixel)
             if distances.min() <= _ANTENNA_PIXELS:
                 self._controller.toggle_port(int(setup.antennas.ports[distances.argmin()]))
 

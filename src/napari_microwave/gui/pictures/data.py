@@ -231,10 +231,8 @@ def bode(
 
     The two phases are kept on one branch, so that a good fit looks like one.
     """
-    both, x = (
-        np.array([spectra.measured[:, item], spectra.predicted[:, item]]),
-        spectra.frequencies_ghz,
-    )
+    both = np.array([spectra.measured[:, item], spectra.predicted[:, item]])
+    x = spectra.frequencies_ghz
     phases = np.degrees(np.unwrap(np.angle(both[0])) + np.angle(both * both[0].conj()))
     return [
         Curves(FREQUENCY, side, {"measured": (x, a, MEASURED), model: (x, b, FOUND)}, title)

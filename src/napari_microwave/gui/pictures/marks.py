@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from skimage.measure import find_contours
 
-from napari_microwave.gui.geometry import Viewpoint, longest_side
+from napari_microwave.gui.geometry import Box, Points, Viewpoint, longest_side
+from napari_microwave.model.shapes import norm
 from napari_microwave.settings import Settings
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Antennas
@@ -34,17 +35,17 @@ class Text(NamedTuple):
     """
 
     words: str
-    at: np.ndarray
+    at: Points
     side: tuple[int, int] = (0, 0)
     colour: str = ""
     gap: float = 3
-    outward_of: np.ndarray | None = None
+    outward_of: Points | None = None
 
 
 class Lines(NamedTuple):
     """Segments (n, start | end, axis). With a `spacing_mm`, they fade before they would merge."""
 
-    segments: np.ndarray
+    segments: Points
     colour: str
     width: float = 1
     spacing_mm: float | None = None
@@ -53,7 +54,7 @@ class Lines(NamedTuple):
 class Dots(NamedTuple):
     """Discs at one point or at several."""
 
-    points: np.ndarray
+    points: Points
     colour: str
     radius: float = 2
 
@@ -62,25 +63,25 @@ Mark = Text | Lines | Dots
 Marks = Iterator[Mark]
 
 
-def chain(points: np.ndarray) -> np.ndarray:
+def chain(points: Points) -> Points:
     """The segments that join `points` in turn."""
     return np.stack([points[:-1], points[1:]], axis=1)
 
 
-def edges(box: np.ndarray) -> np.ndarray:
+def edges(box: Box) -> Points:
     """The 12 edges of a box as segments, or the 4 of a flat one."""
     axes = range(box.shape[1])
     corners = combinations(product((0, 1), repeat=len(axes)), 2)
     return box[np.array([pair for pair in corners if sum(np.not_equal(*pair)) == 1]), axes]
 
 
-def isolines(image: np.ndarray, level: float) -> np.ndarray:
+def isolines(image: np.ndarray, level: float) -> Points:
     """The segments, in pixels, along which an image passes a level (marching squares)."""
     lines = find_contours(image, level) if min(image.shape) > 1 else []
     return np.concatenate([np.empty((0, 2, 2)), *map(chain, lines)])
 
 
-def contour(values: np.ndarray, level: float, view: Viewpoint) -> np.ndarray:
+def contour(values: np.ndarray, level: float, view: Viewpoint) -> Points:
     """The segments along which a volume on the drawn voxels passes a level in the slice."""
     index = round(((view.position_mm - view.origin_mm) / view.spacing_mm)[view.normal])
     inside = 0 <= index < values.shape[view.normal]
@@ -97,7 +98,7 @@ def ticks(lower: float, upper: float, most: float) -> np.ndarray:
     return step * np.arange(np.ceil(lower / step - 1e-6), np.floor(upper / step + 1e-6) + 1) + 0.0
 
 
-def flat_axes(box: np.ndarray, view: Viewpoint, left: bool) -> Marks:
+def flat_axes(box: Box, view: Viewpoint, left: bool) -> Marks:
     """A frame round a box in the slice, with numbers below it and perhaps to its `left`."""
     (_, start), (bottom, _) = flat = view.flat(box)
     yield Lines(edges(flat), f"{GUIDE}a0")
@@ -115,7 +116,7 @@ def flat_axes(box: np.ndarray, view: Viewpoint, left: bool) -> Marks:
                 yield from (Text(f"{value:g}", at, side, GUIDE), Dots(at, GUIDE, 1.5))
 
 
-def solid_axes(box: np.ndarray, view: Viewpoint, magnified: float = 1) -> Marks:
+def solid_axes(box: Box, view: Viewpoint, magnified: float = 1) -> Marks:
     """A box in 3D with numbers along three edges. It may be drawn larger about its centre."""
     centre = box.mean(axis=0)
     drawn = centre + magnified * (box - centre)
@@ -131,18 +132,18 @@ def solid_axes(box: np.ndarray, view: Viewpoint, magnified: float = 1) -> Marks:
             yield Text(f"{value:g}", middle + along, colour=GUIDE, outward_of=centre + along)
 
 
-def shown_at(antennas: Antennas, view: Viewpoint, box: np.ndarray) -> np.ndarray:
+def shown_at(antennas: Antennas, view: Viewpoint, box: Box) -> Points:
     """(antenna, axis): where they are drawn. Those far outside `box` come in to a circle."""
     points, box = view.lifted(antennas.positions_mm), view.lifted(box)
     centre = box.mean(axis=0)
-    away = np.linalg.norm(points - centre, axis=1, keepdims=True) / longest_side(box)
+    away = norm(points - centre)[:, None] / longest_side(box)
     return centre + (points - centre) / np.where(away > 1, 2 * away, 1)
 
 
 def antenna_marks(
     antennas: Antennas,
     view: Viewpoint,
-    box: np.ndarray,
+    box: Box,
     off: Iterable[int],
     picked: Collection[int] | None = None,
     live: str = MEASURED,

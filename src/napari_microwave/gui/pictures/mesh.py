@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_microwave.gui.geometry import ViewerTransform, Viewpoint, bounds
+from napari_microwave.gui.geometry import Points, ViewerTransform, Viewpoint, bounds
 from napari_microwave.gui.pictures.marks import LEVELS, Lines, solid_axes
 from napari_microwave.gui.pictures.panels import (
     DIFFERENCES,
@@ -91,10 +91,8 @@ class MeshCells:
             )
             if level or alone:
                 marks.append(Lines(first + size * _ruling(present), _EDGE, 1, size.min()))
-        place, drawing = (
-            (view.lifted(box.mean(axis=0)), np.ptp(box, axis=0)),
-            surface(patches, view),
-        )
+        place = (view.lifted(box.mean(axis=0)), np.ptp(box, axis=0))
+        drawing = surface(patches, view)
         room = LINE_PIXELS // 2 * alone  # for the numbers of antennas at its edge
         return Panel("Mesh", cell, *place, drawing, "", Key(entries), marks, above=room, below=room)
 
@@ -139,7 +137,7 @@ class MeshCells:
         return depth + 1e-6 if view.thin is None else 0
 
 
-def _quadrilaterals(corners: np.ndarray, colour: str, light: float = 1) -> Patch:
+def _quadrilaterals(corners: Points, colour: str, light: float = 1) -> Patch:
     """`corners` is (quadrilateral, 4, axis), in the order of `_SQUARE`."""
     faces = 4 * np.arange(len(corners))[:, None, None] + [[0, 1, 2], [0, 2, 3]]
     return Patch(corners.reshape(-1, 3), faces.reshape(-1, 3), colour, light)
@@ -158,7 +156,7 @@ def _stretches(marked: np.ndarray) -> np.ndarray:
     return np.argwhere(np.diff(marked, prepend=False, append=False)).reshape(-1, 2, 2)
 
 
-def _ruling(present: np.ndarray) -> np.ndarray:
+def _ruling(present: np.ndarray) -> Points:
     """The edges of the marked cells as long segments, in cells."""
     padded = np.pad(present, 1)
     across = _stretches((padded[1:] | padded[:-1])[:, 1:-1])
@@ -166,7 +164,7 @@ def _ruling(present: np.ndarray) -> np.ndarray:
     return np.concatenate([across, down[..., ::-1]])
 
 
-def _diagonals(present: np.ndarray) -> np.ndarray:
+def _diagonals(present: np.ndarray) -> Points:
     """Where the tetrahedra or triangles divide the marked cells. A shear turns those into rows."""
     (rows, columns), height = np.nonzero(present), len(present)
     sheared = np.zeros((sum(present.shape), height), bool)

@@ -16,7 +16,7 @@ from napari.utils.colormaps.standardize_color import transform_color
 from scipy.ndimage import gaussian_filter
 from skimage.measure import marching_cubes
 
-from napari_microwave.gui.geometry import OBLIQUE, ViewerTransform, Viewpoint
+from napari_microwave.gui.geometry import OBLIQUE, Box, Points, ViewerTransform, Viewpoint
 from napari_microwave.gui.pictures.marks import LEVELS, Mark, flat_axes, solid_axes
 from napari_microwave.gui.runs import PointSpread, WaveFrame
 from napari_microwave.gui.writers import write_drawn
@@ -135,7 +135,7 @@ class Panel:
 
     role: str
     cell: Cell
-    centre_mm: np.ndarray
+    centre_mm: Points
     size_mm: np.ndarray  # (down | across) on the screen
     drawing: Drawing | None = None  # None where the layer is the user's
     title: str = ""
@@ -172,7 +172,7 @@ class Picture:
     explained: Any = None  # whether its image explains its data, if that has been judged
 
     @cached_property
-    def interest_mm(self) -> np.ndarray:
+    def interest_mm(self) -> Points:
         """The point that the first slices go through."""
         return self.transform.point(self.transform.shape // 2)
 
@@ -190,7 +190,7 @@ def framed(
     view: Viewpoint,
     cell: Cell,
     marks: Iterable[Mark] = (),
-    box: np.ndarray | None = None,
+    box: Box | None = None,
     **fields: Any,
 ) -> Panel:
     """A panel with numbered axes round `box`, or else round the voxels."""
@@ -236,7 +236,7 @@ def solid(
 
 
 def image(
-    values: np.ndarray, origin_mm: np.ndarray, step_mm: np.ndarray, limits: Any, colours: Any
+    values: np.ndarray, origin_mm: Points, step_mm: np.ndarray, limits: Any, colours: Any
 ) -> Drawing:
     """The properties of an Image layer."""
     return {
@@ -252,7 +252,7 @@ def image(
 class Patch(NamedTuple):
     """Triangles of one colour. `light` runs from 0 to 1, for all vertices or for each."""
 
-    vertices: np.ndarray
+    vertices: Points
     faces: np.ndarray
     colour: str
     light: np.ndarray | float = 1

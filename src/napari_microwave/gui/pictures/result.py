@@ -13,7 +13,7 @@ import numpy as np
 from napari_microwave.analysis.differences import NOT_TRUSTED, difference
 from napari_microwave.analysis.scores import Scores, patient_voxels, score
 from napari_microwave.analysis.uncertainty import voxel_sd
-from napari_microwave.gui.geometry import ViewerTransform, Viewpoint, grown
+from napari_microwave.gui.geometry import Box, Points, ViewerTransform, Viewpoint, grown
 from napari_microwave.gui.pictures.data import Mosaic, ReceiverFace, ScatteringMatrix
 from napari_microwave.gui.pictures.marks import (
     BLACK,
@@ -58,6 +58,7 @@ from napari_microwave.inversion.adaptive_loop import indicator
 from napari_microwave.io.outputs import export
 from napari_microwave.io.summary import given, score_known
 from napari_microwave.model.medium import to_voxels
+from napari_microwave.model.shapes import circle
 from napari_microwave.results import Result
 from napari_microwave.settings import objects
 from napari_microwave.survey.plane_waves import AXES, pulse
@@ -77,7 +78,7 @@ _KINDS = {
 _SPREAD, _INDICATOR = "Point spread", "Refinement indicator"
 _LEAST_S_PER_M = 0.1  # at the top of the scale of σ
 _FRESH_ITERATIONS = 3  # for so long, a refinement is announced
-_RING_MM = 10 * np.exp(2j * np.pi * np.linspace(0, 1, 33)).view(float).reshape(-1, 2)
+_RING_MM = 10 * circle(32)[[*range(32), 0]]  # closed
 
 
 class ResultPicture(Picture):
@@ -113,7 +114,7 @@ class ResultPicture(Picture):
         return np.where(self.chest, self.transform.scene.background, volume.values)
 
     @cached_property
-    def interest_mm(self) -> np.ndarray:
+    def interest_mm(self) -> Points:
         """The middle of the highest permittivity, as far as it is known."""
         values = self.without_chest((self.images["reference"] or self.images["found"])[0])
         low, high = values.min(), values.max()
@@ -195,7 +196,8 @@ class ResultPicture(Picture):
             truth = None if run.known and not run.known.conductivity.any() else truth
         nodal = getattr(run.result.final, f"nodal_{quantity}")
         highest = getattr(truth, quantity).max() if truth else nodal.max() * unit
-        top, name = scale_top(max(highest, _LEAST_S_PER_M), liquid), run.name if other else "Found"
+        top = scale_top(max(highest, _LEAST_S_PER_M), liquid)
+        name = run.name if other else "Found"
         self._add("found", quantity, name, found, top).write = _writer(self.iterate, quantity)
         beside, name = (other.result.final, other.name) if other else (truth, "Truth")
         if beside and (values := self._drawn(beside, quantity)) is not None:
@@ -286,12 +288,13 @@ class ResultPicture(Picture):
         if self.body is not None and not view.solid:
             yield Lines(contour(self.body, 0.5, view), f"{colour}70")
 
-    def _antennas(self, view: Viewpoint, look: Look, box: np.ndarray | None = None) -> Marks:
+    def _antennas(self, view: Viewpoint, look: Look, box: Box | None = None) -> Marks:
         """Only those of the channel that the plots show have their numbers."""
         if antennas := self.antennas:
             ports = self.data.spectra.ports[look.probe.item].tolist() if self.data else ()
             box = grown(view.box_mm, antennas.positions_mm) if box is None else box
-            off, colour = self.run.settings.ports_off, MEASURED if view.solid else WHITE
+            off = self.run.settings.ports_off
+            colour = MEASURED if view.solid else WHITE
             yield from antenna_marks(antennas, view, box, off, ports, colour)
 
     def _titled(self, mesh: Panel, rows: int) -> Panel:
@@ -313,17 +316,16 @@ class ResultPicture(Picture):
             yield tile(volume, view, (row, 0), "")
         if spread := look.spread:
             patches = isosurface(spread.values, 0.5, view), *glass
-            key, title = [(TISSUE, each) for each in spread.widths], f"{_SPREAD}, at half its peak"
+            key = [(TISSUE, each) for each in spread.widths]
+            title = f"{_SPREAD}, at half its peak"
             yield solid(f"{_SPREAD} isosurface", view, (0, 2), title, patches, key)
         width = view.size_mm(view.box_mm).max() * (1.25 if row else 1)  # beside two, it has room
         yield self._titled(self.cells.solid_panel(view, (0, 1), width), row + 1)
 
     def _isosurfaces(self, view: Viewpoint, look: Look, glass: list[Patch]) -> Iterator[Panel]:
         """The image's ε, below any reference's. Only the image has the key and the antennas."""
-        level, volumes = (
-            self.isovalue(look),
-            self.images["found"][:1] + self.images["reference"][:1],
-        )
+        level = self.isovalue(look)
+        volumes = self.images["found"][:1] + self.images["reference"][:1]
         key = [(TISSUE, f"ε/ε₀ above {level:.3g}"), *[(GLASS[:7], "outline")] * len(glass)]
         wires = DrawnScanner(view, self.run.settings.ports_off).wires()
         role, marks = "Isosurface", [*self._antennas(view, look), *wires]
@@ -355,10 +357,8 @@ class ChangePicture(ResultPicture):
             if part := getattr(change, quantity):
                 before, values = map(self.transform.volume, (part.earlier, part.values))
                 volume = self._add("reference", quantity, earlier.name, before, later.top)
-                volume.write, top = (
-                    _writer(earlier.result.final, quantity),
-                    round_up(abs(values).max()),
-                )
+                volume.write = _writer(earlier.result.final, quantity)
+                top = round_up(abs(values).max())
                 style = {"colormap": "RdBu_r", "contrast_limits": (-top, top)}
                 volume = self._add("change", quantity, "Change", values, top, **style)
                 volume.write = partial(write_whole, part.values, change.voxels)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from napari_microwave.gui.geometry import Viewpoint, bounds, longest_side, unit
+from napari_microwave.gui.geometry import Box, Points, Viewpoint, bounds, longest_side
 from napari_microwave.gui.pictures.marks import GUIDE, MEASURED, NEAR_SHARE, Lines, chain, isolines
 from napari_microwave.gui.pictures.panels import CLEAR, FAINT, SCANNER, Drawing, Patch, lit, surface
 from napari_microwave.model.materials import AIR
 from napari_microwave.model.scanner import Scanner, Solid
+from napari_microwave.model.shapes import norm, unit
 
 _BEYOND_MM = np.array([[-8], [8]])  # so much is shown of what has no end
 _SAMPLES, _HATCH = 280, 7  # across a slice, and between the strokes that fill metal
@@ -96,7 +97,7 @@ class DrawnScanner:
                 yield Lines(lower + strokes * step, f"{SCANNER[kind]}60")
 
 
-def within(lines: list[Lines], view: Viewpoint, box: np.ndarray) -> Iterator[Lines]:
+def within(lines: list[Lines], view: Viewpoint, box: Box) -> Iterator[Lines]:
     """A scanner's `lines` in a slice, thin and cut to a box, without the faint ones."""
     lower, upper = view.flat(box)
     for segments, colour, *_ in (each for each in lines if each.width > 1):
@@ -123,7 +124,7 @@ def _triangulated(scanner: Scanner, solid: Solid) -> tuple[np.ndarray, np.ndarra
     triangles, done = np.concatenate([vertices[faces] for vertices, faces in meshes]), []
     while solid.holes and len(triangles):
         centres = triangles.mean(axis=1)
-        reach = np.linalg.norm(triangles - centres[:, None], axis=2).max(axis=1)
+        reach = norm(triangles - centres[:, None]).max(axis=1)
         near = np.any([hole.contains(centres, reach.max()) for hole in solid.holes], axis=0)
         near &= (reach > _FINEST_MM) & _normals(triangles).any(axis=1)
         done.append(triangles[~near & solid.contains(centres, _FINEST_MM / 4)])
@@ -131,19 +132,19 @@ def _triangulated(scanner: Scanner, solid: Solid) -> tuple[np.ndarray, np.ndarra
     return np.concatenate([triangles, *done]), np.concatenate([_creases(*each) for each in meshes])
 
 
-def _halved(triangles: np.ndarray) -> np.ndarray:
+def _halved(triangles: Points) -> Points:
     """Each is cut in two at the middle of its longest side."""
-    first = np.linalg.norm(triangles - np.roll(triangles, -1, axis=1), axis=2).argmax(axis=1)
+    first = norm(triangles - np.roll(triangles, -1, axis=1)).argmax(axis=1)
     a, b, c = (triangles[range(len(first)), (first + turn) % 3] for turn in range(3))
     return np.hstack([[a, (a + b) / 2, c], [(a + b) / 2, b, c]]).swapaxes(0, 1)
 
 
-def _normals(triangles: np.ndarray) -> np.ndarray:
+def _normals(triangles: Points) -> np.ndarray:
     """Of unit length, or zero for a triangle of no area."""
     return unit(np.cross(*np.diff(triangles, axis=1).swapaxes(0, 1)))
 
 
-def _creases(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+def _creases(vertices: Points, faces: np.ndarray) -> Points:
     """(m, 2, axis). Every edge of a closed surface has two faces, which sorting brings together."""
     edges = np.sort(faces[:, [0, 2, 1, 0, 2, 1]].reshape(-1, 2))
     one, other = np.lexsort(edges.T).reshape(-1, 2).T

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from napari_microwave.analysis.findings import passed_checks
-from napari_microwave.gui.geometry import ViewerTransform, Viewpoint, bounds, grown, scene_on
+from napari_microwave.gui.geometry import Box, ViewerTransform, Viewpoint, bounds, grown, scene_on
 from napari_microwave.gui.inputs import TISSUE_COLOURS, PhantomLayer, Prepared, ScanFile
 from napari_microwave.gui.pictures.data import RawScan, channel_of
 from napari_microwave.gui.pictures.marks import (
@@ -83,7 +83,7 @@ class SetupPicture(Picture):
         self.credit = layer.metadata.get("credit", "")
         self.antennas = transform.antennas(scan.antennas) if scan else None
 
-    def antenna_box(self, view: Viewpoint) -> np.ndarray:
+    def antenna_box(self, view: Viewpoint) -> Box:
         """The domain, with the scanner and the antennas near it."""
         box = DrawnScanner(view, ()).box_mm
         return grown(box, self.antennas.positions_mm) if self.antennas else box
@@ -149,11 +149,9 @@ class PhantomSetup(SetupPicture):
     def panels(self, view: Viewpoint, look: Look) -> Iterator[Panel]:
         """The set-up, and the sampled phantom."""
         yield from super().panels(view, look)
-        values, liquid, title = (
-            self._sampled,
-            view.scene.background,
-            "As the coarse mesh samples it",
-        )
+        values = self._sampled
+        liquid = view.scene.background
+        title = "As the coarse mesh samples it"
         top = scale_top(values.max(), liquid)
         if not view.solid:
             yield tile(Volume("Sampled phantom", "", "ε/ε₀", values, top), view, (0, 1), title)
@@ -259,10 +257,8 @@ class RadarPicture(Picture):
         box = grown(box, shown_at(antennas, view, box), _ROOM)
         title = "Radar intensity: where something scatters, not what it is"
         if view.solid:
-            patch, key = (
-                isosurface(self.volume.values, 0.5, view),
-                [(TISSUE, "intensity above half its peak")],
-            )
+            patch = isosurface(self.volume.values, 0.5, view)
+            key = [(TISSUE, "intensity above half its peak")]
             yield solid(
                 "Isosurface",
                 view,
@@ -281,7 +277,7 @@ class RadarPicture(Picture):
         yield tile(self.volume, view, (0, 0), title, marks=marks, box=box, legend=bar)
 
 
-def _wave(wave: WaveFrame, box: np.ndarray) -> dict[str, Any]:
+def _wave(wave: WaveFrame, box: Box) -> dict[str, Any]:
     """The part of a wave within a box. A scanner's grid reaches beyond what is shown of it."""
     step = np.ptp(wave.box_mm, axis=0) / np.subtract(wave.strength.shape, 1).clip(1)
     first, last = np.rint((box - wave.box_mm[0]) / step.clip(1e-9)).clip(0).astype(int)
