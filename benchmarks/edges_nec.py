@@ -14,9 +14,9 @@ from reporting import print_header, print_row
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder
-from napari_microwave.solvers.fdtd.new.antennas import Wires
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 INDEX = 4.0
 LIQUID = Material("liquid", INDEX**2)

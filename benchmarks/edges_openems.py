@@ -22,9 +22,9 @@ from scipy.spatial.transform import Rotation
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Sphere, Surface
-from napari_microwave.solvers.fdtd.new.antennas import Wires
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 RADIUS_MM = np.exp(-np.euler_gamma) / 8**0.5  # of a line of a square lattice of 1 mm
 RIM_MM = 0.35  # by so much a sheet in that lattice acts wider than it is

@@ -12,9 +12,9 @@ import skrf
 from reporting import REAL_DATA, print_header, print_row
 
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.solvers.fdtd.new.antennas import Wires
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 FREQUENCIES = np.linspace(0.5e9, 2.5e9, 6)
 # A scanner, the step in mm, and by how many cells the grid is moved along x and y.

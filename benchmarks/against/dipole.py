@@ -13,9 +13,9 @@ from against.timing import processor_seconds
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import objects
-from napari_microwave.solvers.fdtd.new.antennas import Dipoles, setups_of
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
-from napari_microwave.solvers.fdtd.new.synthetic import on_edges
+from napari_microwave.solvers.fdtd.antennas import Dipoles, setups_of
+from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.synthetic import on_edges
 
 TRANSMITTER = 20  # half way up the bowl
 FREQUENCIES_HZ = np.linspace(0.5e9, 2.5e9, 7)

@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from against.dipole import FREQUENCIES_HZ, TRANSMITTER, Breast, Ours
 from against.timing import medians_of
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
+from napari_microwave.solvers.fdtd.grid import YeeGrid
 
 REFERENCE_MM = 1.5
 CELLS_OVER_OURS = 1.03 ** np.arange(8, -20, -1)  # in small steps, since the error falls unevenly

@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from against.timing import checked, medians_of, processor_seconds
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.solvers.fdtd.new.antennas import Wires
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 STEP_MM = 4.0
 FREQUENCIES_HZ = np.linspace(0.5e9, 2.5e9, 7)

@@ -20,7 +20,7 @@ from references.metalwork import (
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.solvers.fdtd.new.drawing import Drawing
+from napari_microwave.solvers.fdtd.drawing import Drawing
 
 BATH = cylinder((0, 0, -30), (0, 0, 30), 50, "liquid")
 

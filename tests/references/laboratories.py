@@ -8,9 +8,9 @@ from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder, Sphere
 from napari_microwave.settings.objects import in_scanner, planned, scan_settings
-from napari_microwave.solvers.fdtd.new.antennas import Wires
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 from napari_microwave.survey.scan import Antennas, Scan
 
 GHZ = np.linspace(0.8, 1.6, 5)

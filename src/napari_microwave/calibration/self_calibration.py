@@ -33,7 +33,7 @@ from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
 from napari_microwave.model.shapes import box_round
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.fdtd.new.antennas import (
+from napari_microwave.solvers.fdtd.antennas import (
     Dipoles,
     Setup,
     Terminals,
@@ -41,9 +41,9 @@ from napari_microwave.solvers.fdtd.new.antennas import (
     in_channels,
     setups_of,
 )
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
-from napari_microwave.solvers.fdtd.new.thin_wires import ThinWires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.thin_wires import ThinWires
 from napari_microwave.survey.scan import Antennas, Measurements, Scan
 
 # The fit to the empty scan.

@@ -9,9 +9,9 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.executor import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Footprint
-from napari_microwave.solvers.fdtd.new.antennas import Setup
-from napari_microwave.solvers.fdtd.new.jacobian import MeshToGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Setup
+from napari_microwave.solvers.fdtd.jacobian import MeshToGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 
 @dataclass(frozen=True, eq=False)

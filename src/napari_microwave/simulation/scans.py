@@ -22,15 +22,10 @@ from napari_microwave.simulation.engine import Linearised, Map, Snapshot
 from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.residuals import Residuals, scan_residuals
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.fdtd.new import synthetic
-from napari_microwave.solvers.fdtd.new.antennas import (
-    Setup,
-    exact_couplings,
-    in_channels,
-    setups_of,
-)
-from napari_microwave.solvers.fdtd.new.jacobian import Jacobian, MeshToGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd import synthetic
+from napari_microwave.solvers.fdtd.antennas import Setup, exact_couplings, in_channels, setups_of
+from napari_microwave.solvers.fdtd.jacobian import Jacobian, MeshToGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 from napari_microwave.solvers.options import Recording, ScanOptions
 from napari_microwave.survey.arrays import scaled_omega
 from napari_microwave.survey.coverage import FEWEST_PAIRS, Coverage

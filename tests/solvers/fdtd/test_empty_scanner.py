@@ -7,9 +7,9 @@ from references.tiny_scanner import write_scanner
 from napari_microwave.cache import CACHE_VARIABLE, cached_array
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.fdtd.new.antennas import Wires
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 from napari_microwave.solvers.options import Computer
 
 

@@ -8,9 +8,9 @@ from scipy.special import hankel2, jv, legendre_p_all, spherical_jn, spherical_y
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.shapes import Box, Cylinder, Sphere, unit
-from napari_microwave.solvers.fdtd.new.antennas import Dipoles
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Dipoles
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 LIQUID = Material("liquid", 8.0, 0.2, 8.0, 40.0)
 FREQUENCIES = np.array([0.6e9, 1.2e9, 2.0e9])

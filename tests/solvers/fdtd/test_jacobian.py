@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from napari_microwave.solvers.fdtd.new.jacobian import EdgeJacobian
-from napari_microwave.solvers.fdtd.new.kernels import Fields, packed, unpacked
+from napari_microwave.solvers.fdtd.jacobian import EdgeJacobian
+from napari_microwave.solvers.fdtd.kernels import Fields, packed, unpacked
 
 EDGES = 1103  # several chunks of blocks, and the last block is not full
 

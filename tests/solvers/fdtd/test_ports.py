@@ -12,10 +12,10 @@ from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder, Sphere
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.fdtd.new.antennas import Dipoles, Wires
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.scheme import EdgeMedium
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Dipoles, Wires
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.scheme import EdgeMedium
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 from napari_microwave.solvers.options import Computer
 
 INF = np.inf

@@ -10,9 +10,9 @@ from napari_microwave.model.materials import Material
 from napari_microwave.model.mesh import Grid
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import Box, box_round
-from napari_microwave.solvers.fdtd.new.antennas import Dipoles, Setup
-from napari_microwave.solvers.fdtd.new.jacobian import MeshToGrid, SubcellAverage
-from napari_microwave.solvers.fdtd.new.solver import YeeSolver
+from napari_microwave.solvers.fdtd.antennas import Dipoles, Setup
+from napari_microwave.solvers.fdtd.jacobian import MeshToGrid, SubcellAverage
+from napari_microwave.solvers.fdtd.solver import YeeSolver
 
 STEP_MM = 4.0
 # All that a subcell average asks of the materials: ε∞, σ and one pole, at a scaled ω of 10.

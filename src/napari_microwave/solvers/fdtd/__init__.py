@@ -1,1 +1,16 @@
-"""The edge engine: a time-domain Yee scheme with metal, Debye media, thin wires and ports."""
+"""The edge engine: finite differences in time on a Yee grid, for scans between antennas.
+
+Each module builds on those before it. docs/edge-engine.md gives the method and its limits.
+
+- `grid` lays the Yee grid over a scanner.
+- `wire_network` joins antennas and rods into one network of segments.
+- `slender_metal` finds the rods and the rims of sheets, which become thin wires too.
+- `kernels` is all that Numba compiles.
+- `drawing` cuts the other metal from the cells, and averages the dielectrics over them.
+- `thin_wires` couples the wires to the grid.
+- `antennas` says how each kind of antenna is driven and read, and which set-ups a scan has.
+- `scheme` turns all that, and an object, into update coefficients.
+- `solver` drives each antenna with a pulse, and reads spectra.
+- `jacobian` leads from the image's nodes to the data, with the derivative.
+- `synthetic` simulates the scan of a phantom.
+"""

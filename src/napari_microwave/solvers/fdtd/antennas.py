@@ -1,142 +1,255 @@
-"""Ideal dipoles and wires with ports, and how each is driven and read on the grid."""
+"""Antennas as the solver sees them, and the set-ups in which a scan is solved.
+
+`Feeds` is all that the solver asks of an array of antennas. `Wires` and ideal `Dipoles` both meet
+it. A `Setup` is one such array in its scanner, and a scan has one for each of its positions.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import ceil, pi
+from typing import Protocol, Self, cast
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.constants import epsilon_0, speed_of_light
+from scipy.sparse import csr_array
 
-from napari_microwave.errors import InputError
-from napari_microwave.model.scanner import Wire
-from napari_microwave.solvers.backend import NATIVE
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.kernels.stepping import Circuit, Rows
-from napari_microwave.solvers.fdtd.scheme import IN_CELL_FARAD, Scheme
-from napari_microwave.solvers.fdtd.skeletons import grouped
-from napari_microwave.solvers.fdtd.thin_wire import ThinWires
+from napari_microwave.errors import SettingError
+from napari_microwave.model.materials import Material
+from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import box_round, circle, norm, spiral
+from napari_microwave.solvers.fdtd.grid import LAYER_CELLS, YeeGrid
+from napari_microwave.solvers.fdtd.thin_wires import ThinWires
+from napari_microwave.survey.arrays import dipole_field
+from napari_microwave.survey.coverage import Coverage
+from napari_microwave.survey.scan import Scan
 
-_FAINT = 1e-9  # of a current's response to a voltage: beyond float32, so far along a wire
+_MOST_CELLS = 3e7  # some 10 GB; more usually means a wrong unit or frame
+_SPARE_ORDERS = 4  # cylindrical waves beyond k a, which equivalent sources must still make up
+# The radius of their ring over that of the image. In TE each has a strong field close to it, which
+# would spoil the fit.
+_RING_TM, _RING_TE = 1.12, 1.4
+_FITTED_POINTS = 400  # in the image: far more than there are sources
+
+Terminals = tuple[csr_array, csr_array]
+Scales = tuple[np.ndarray, np.ndarray, float]
 
 
-@dataclass(frozen=True)
-class Terminals:
-    """One row for each antenna: where a unit drive enters the state, and what is read from it."""
+class Feeds(Protocol):
+    """An array of antennas: how each is driven and read. The metal of it is part of the scanner."""
 
-    sources: Rows
-    receivers: Rows
-    circuit: Circuit
-    currents: np.ndarray  # (current,): the places of the thin wires' own in the state
+    feeds_mm: np.ndarray  # (antenna, 3): where each is fed
+    is_planar: bool  # whether nothing varies along z
+    axes: tuple[int, ...]  # the components of E that they excite: in a plane TE's, TM's or both
+
+    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+        """What each antenna reads: weights of the edges' voltages, and of the wires' currents.
+
+        They are (antenna, edge) and (antenna, current). It is driven through the same weights, so
+        the scheme is reciprocal. Weights w of currents also load them with the resistance wᵀw.
+        Further rows, after those of the antennas, are only read.
+        """
+
+    def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
+        """What turns the spectra of a unit drive into data: a and b (frequency,), and c.
+
+        An entry of the matrix is a × the spectrum read, plus c on the diagonal. A change δε of an
+        edge changes it by b jωε₀ δε E_i E_j times the cell's volume. `phase` is ω times half a time
+        step, and `point` corrects the strength of a point source on the grid.
+        """
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
+class Wires:
+    """The ports of a scanner's wire antennas. Their matrix is S.
+
+    Each is driven by a voltage of √R behind its resistance R, and reads √R times the mean current
+    in its gap.
+    """
+
+    feeds_mm: np.ndarray
+    impedances_ohm: np.ndarray  # (antenna,)
+    is_planar: bool = False
+    axes: tuple[int, ...] = (0, 1, 2)
+
+    @classmethod
+    def of(cls, scanner: Scanner) -> Self:
+        """The ports of all of a scanner's antennas."""
+        return cls(scanner.feeds_mm, np.array([wire.impedance_ohm for wire in scanner.antennas]))
+
+    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+        fed, count = np.flatnonzero(wires.gaps), len(self.feeds_mm)
+        ports = wires.bodies[fed]
+        entries = np.sqrt(self.impedances_ohm)[ports] * wires.gaps[fed], (ports, fed)
+        return csr_array((count, grid.edge_count)), csr_array(entries, (count, len(wires.gaps)))
+
+    def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
+        """S = 1 − 2 √R Y √R for the loaded admittance Y. Currents lie half a step before E."""
+        return -2 * np.exp(1j * phase), -2 * np.cos(phase), 1.0
+
+
+@dataclass(eq=False)
 class Dipoles:
-    """Point currents that take nothing from the field. On a planar grid they are lines along z."""
+    """Point currents that take nothing from the field. If planar, they are lines along z.
 
-    positions_mm: np.ndarray  # (antenna, 3)
+    Their matrix is E along each in V/m, for a moment of 1 A·m or a line of 1 A.
+    """
+
+    feeds_mm: np.ndarray
     directions: np.ndarray  # (antenna, 3): unit vectors
+    is_planar: bool = False
 
-    def __len__(self) -> int:
-        return len(self.positions_mm)
+    def __post_init__(self) -> None:
+        x, y, z = (abs(self.directions).max(axis=0) > 1e-6).tolist()
+        self.axes = (0, 1) * (x or y) + (2,) * z if self.is_planar else (0, 1, 2)
 
-    def wires_on(self, grid: YeeGrid) -> tuple[Wire, ...]:
-        _check_inside(np.array(self.positions_mm)[:, None], grid)
-        return ()
-
-    def terminals(self, scheme: Scheme, rods: ThinWires) -> Terminals:
-        """Driven by a current moment in A·m, they read E along themselves in V/m."""
-        grid, positions = scheme.grid, np.array(self.positions_mm, dtype=float)
-        stencil = np.indices((4, 4, 1 if grid.is_planar else 4)).reshape(3, -1).T
-        matrix = sparse.csr_array((len(self), grid.edge_count))
+    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+        """Lagrange's cubics interpolate each component of E, from 4 edges along each axis."""
+        stencil = np.indices((4, 4, 4)).reshape(3, -1).T
+        matrix = csr_array((len(self.feeds_mm), grid.edge_count))
         for axis, half in enumerate(np.eye(3) / 2):
-            at = grid.in_cells(positions) - half
-            at[:, grid.dimensions :] = 1.0
+            at = grid.in_cells(self.feeds_mm) - half
+            at[:, grid.dimensions :] = 0.0
             first = np.floor(at).astype(int) - 1
-            u = at - first
-            cubic = np.array(
-                [np.prod([(u - m) / (n - m) for m in range(4) if m != n], axis=0) for n in range(4)]
-            )
-            weights = np.prod([cubic[stencil[:, a], :, a] for a in range(grid.dimensions)], axis=0)
-            weights = weights.T * np.asarray(self.directions)[:, [axis]] * 1e3 / grid.steps[axis]
+            factors = [[(at - first - m) / (n - m) for m in range(4) if m != n] for n in range(4)]
+            weights = np.prod(factors, axis=1)[stencil, :, [0, 1, 2]].prod(axis=1)
+            weights = weights.T * self.directions[:, [axis]] * 1e3 / grid.steps[axis]
             edges = grid.edges_at(first[:, None] + stencil, axis)
             used = np.nonzero((edges >= 0) & (weights != 0))
-            matrix += sparse.csr_array((weights[used], (used[0], edges[used])), shape=matrix.shape)
-        receivers = Rows.of(matrix, scheme.places(matrix.indices))
-        kicks = -receivers.weights * scheme.kicks[matrix.indices]
-        circuit = _circuit(scheme, rods, sparse.csr_array((0, len(rods.gaps))))
-        return Terminals(receivers._replace(weights=kicks), receivers, *circuit)
+            matrix += csr_array((weights[used], (used[0], edges[used])), matrix.shape)
+        return matrix, csr_array((len(self.feeds_mm), len(wires.gaps)))
+
+    def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
+        return point, point, 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Wires:
-    """Thin wires, each with a port."""
+class Setup:
+    """Antennas that are in place together, with their scanner, in the frame of their grid.
 
-    antennas: Sequence[Wire]
+    In a plane, dipoles that stand far off would need a large grid. Then `antennas` are *equivalent
+    sources* on a ring round the image, and `distant` holds the dipoles that they stand for.
+    """
 
-    def __len__(self) -> int:
-        return len(self.antennas)
+    antennas: Feeds
+    scanner: Scanner
+    rows: np.ndarray  # (antenna,), rising: the scan's antennas that they are, or stand for
+    frame: np.ndarray = field(default_factory=lambda: np.eye(4))  # from the scene's mm to these
+    distant: Dipoles | None = None
 
-    def wires_on(self, grid: YeeGrid) -> tuple[Wire, ...]:
-        if grid.is_planar:
-            raise InputError("Wire antennas need three dimensions. Use ideal dipoles in a plane.")
-        _check_inside([wire.points_mm for wire in self.antennas], grid)
-        return tuple(self.antennas)
+    def to_grid(self, points_mm: np.ndarray) -> np.ndarray:
+        """Points (..., 3) of the scene, in the frame of the grid."""
+        return points_mm @ self.frame[:3, :3].T + self.frame[:3, 3]
 
-    def terminals(self, scheme: Scheme, wires: ThinWires) -> Terminals:
-        """Driven by a voltage of √R behind the port's resistance R, they read √R × its current."""
-        roots = np.sqrt([antenna.impedance_ohm for antenna in self.antennas])
-        fed = np.flatnonzero(wires.gaps)
-        entries = roots[wires.bodies[fed]] * wires.gaps[fed], (wires.bodies[fed], fed)
-        ports = sparse.csr_array(entries, (len(self), len(wires.gaps)))
-        circuit, currents = _circuit(scheme, wires, ports)
-        read = currents[ports.indices]
-        sources, receivers = Rows.of(ports, read + 3 * len(currents)), Rows.of(ports, read)
-        return Terminals(sources, receivers, circuit, currents)
+    def grid(
+        self, step_mm: float, points_mm: np.ndarray | tuple = (), margin_mm: float = 0.0
+    ) -> YeeGrid:
+        """The grid that holds the antennas, the scanner, and some points (n, 3) of the scene.
 
+        The margin round them is only for open liquid. There the absorbing layers are a cell
+        thinner in 3D, since no scanner guides waves into them at a grazing angle.
+        """
+        antennas, is_open = self.antennas, self.scanner.is_open_liquid
+        points = self.to_grid(np.reshape(points_mm, (-1, 3)))
+        box = box_round(np.vstack([antennas.feeds_mm, points]))
+        box += is_open * np.array([[-margin_mm], [margin_mm]])
+        layer_cells = LAYER_CELLS - (is_open and not antennas.is_planar)
+        grid = YeeGrid.covering(box, step_mm, self.scanner, antennas.is_planar, layer_cells)
+        if grid.cell_count > _MOST_CELLS:
+            span_mm = np.ptp(grid.interior_mm, axis=0).max()
+            raise SettingError(
+                "sampling_mm",
+                f"the antennas and the object span {span_mm:.0f} mm, too much for this mesh. "
+                "Check that both are in mm and in one frame, or raise it.",
+            )
+        return grid
 
-def _circuit(
-    scheme: Scheme, wires: ThinWires, ports: sparse.csr_array
-) -> tuple[Circuit, np.ndarray]:
-    """The wires with ports (port, current) in √Ω, and each current's place in the state."""
-    # Equal capacitors, charged like this, have the wires' elastance.
-    weights = sparse.hstack([wires.weights, np.sqrt(IN_CELL_FARAD) * wires.charging], "csr")
-    kicked = weights.copy()
-    kicked.data *= scheme.kicks[weights.indices]
-    flux, reaction = 4 / scheme.time_step_s * wires.inductance, kicked @ weights.T
-    impedance = sparse.csr_array((flux + reaction) / 2 + ports.T @ ports)
-    order = np.zeros(0, int)
-    if len(wires.gaps):
-        order = reverse_cuthill_mckee(abs(impedance), symmetric_mode=True)
-    impedance, flux, reaction = (m[order][:, order] for m in (impedance, flux, reaction))
-    groups = connected_components(abs(impedance), directed=False)[1]
-    windows, responses = [], [np.zeros(0)]
-    for own in grouped(groups):
-        own_flux, own_reaction = flux[own][:, own], reaction[own][:, own]
-        solve, shift = splu(impedance[own][:, own].tocsc()).solve, 3 * own[0] % NATIVE
-        for first in range(0, len(own), 256):
-            currents = solve(np.eye(len(own), min(256, len(own) - first), -first))
-            found = np.array([currents, own_flux @ currents, own_reaction @ currents])
-            matters = np.abs(found) > _FAINT * np.abs(found).max(axis=1, keepdims=True)
-            for response, felt in zip(found.T, matters.any(axis=0).T, strict=True):
-                lowest, highest = 3 * np.flatnonzero(felt)[[0, -1]] + shift
-                start, stop = lowest - lowest % NATIVE, highest + 3 + -(highest + 3) % NATIVE
-                responses.append(np.pad(response.ravel(), (shift, NATIVE))[start:stop].copy())
-                windows.append(3 * own[0] - shift + np.array([start, stop]))
-    weights = weights[order]
-    voltages = Rows.of(weights, scheme.places(weights.indices))
-    circuit = Circuit(
-        voltages,
-        voltages.weights * scheme.kicks[weights.indices],
-        np.array(windows, np.int64).reshape(-1, 2),
-        np.concatenate(responses, dtype=np.float32),
-        scheme.size,
-    )
-    return circuit, scheme.size + np.argsort(order)
+    @lru_cache(64)  # noqa: B019 (a set-up is small, and all its grids take the same weights)
+    def source_weights(self, frequency_hz: float) -> np.ndarray | None:
+        """(distant antenna, equivalent source), or None if the antennas themselves are solved.
+
+        The sum of the sources with these weights has each antenna's field throughout the image, by
+        least squares.
+        """
+        if self.distant is None:
+            return None
+        middle, number = self.antennas.feeds_mm.mean(axis=0), np.arange(_FITTED_POINTS)
+        ring_mm = norm(self.antennas.feeds_mm[0] - middle)
+        radii = ring_mm / _ring_ratio(self.distant) * np.sqrt(number / number[-1])
+        points, hertz = middle + spiral(radii, 0 * radii), np.array([frequency_hz])
+
+        def fields(dipoles: Dipoles) -> np.ndarray:
+            offsets = (points - dipoles.feeds_mm[:, None]).astype(np.float32)
+            along = dipoles.directions[:, None].astype(np.float32)
+            return _field(self.scanner.liquid, hertz, offsets, along, True).reshape(len(along), -1)
+
+        sources = fields(cast(Dipoles, self.antennas))
+        used = sources.any(axis=0)  # TE and TM each lack some components
+        return fields(self.distant)[:, used] @ np.linalg.pinv(sources[:, used], 1e-3)
 
 
-def _check_inside(antennas: Sequence[np.ndarray] | np.ndarray, grid: YeeGrid) -> None:
-    lower, upper = grid.interior_mm + [[-1e-6], [1e-6]]
-    for number, points in enumerate(antennas):
-        if not ((points >= lower) & (points <= upper))[:, : grid.dimensions].all():
-            raise InputError(f"Antenna {number + 1} lies outside the grid. Cover a larger box.")
+def setups_of(
+    scan: Scan, scene: Scene, liquid: Material, coverage: Coverage | None = None, top_hz: float = 0
+) -> list[Setup]:
+    """The set-ups of a scan. Each of its channels joins two antennas of one of them.
+
+    A scanner has one for each position. A port that is off still has its wire, and its load. Ideal
+    dipoles have one, in the `liquid`. If their `coverage` is given and is distant, it has
+    equivalent sources that serve up to `top_hz`.
+    """
+    if scene.scanner is not None:
+        setups, ports = [], np.arange(len(scene.scanner.antennas))
+        for number, (scanner, turn) in enumerate(scene.scanner.in_positions):
+            frame = np.eye(4)
+            frame[:3] = turn @ np.c_[scene.world_axes, scene.voxels.affine[:3, 3]]
+            setups.append(Setup(Wires.of(scanner), scanner, number * len(ports) + ports, frame))
+        return setups
+    rows, bath = np.unique(scan.channels), Scanner.open_liquid(liquid)
+    directions = np.asarray(scan.antennas.directions)[rows] @ np.linalg.inv(scene.world_axes).T
+    dipoles = Dipoles(scene.from_world(scan.antennas.positions_mm[rows]), directions, scene.flat)
+    if not (coverage and coverage.distant):
+        return [Setup(dipoles, bath, rows)]
+
+    # An image of the radius a holds cylindrical waves up to the order k a, of both signs.
+    radius_mm = np.ptp(coverage.box_mm, axis=0).max() / 2
+    wavenumber = 2 * pi * top_hz / speed_of_light * np.sqrt(liquid.permittivity_at(top_hz)).real
+    count = 2 * ceil(wavenumber * radius_mm / 1e3 + _SPARE_ORDERS)
+    outwards, upright = np.c_[circle(count), np.zeros(count)], np.tile([0.0, 0, 1], (count, 1))
+    kinds = [upright] * (2 in dipoles.axes) + [np.cross(upright, outwards)] * (0 in dipoles.axes)
+    ring = np.append(coverage.middle, 0) + radius_mm * _ring_ratio(dipoles) * outwards
+    sources = Dipoles(np.tile(ring, (len(kinds), 1)), np.vstack(kinds), True)
+    return [Setup(sources, bath, rows, distant=dipoles)]
+
+
+def in_channels(
+    setups: list[Setup], matrices: Sequence[np.ndarray], channels: np.ndarray
+) -> np.ndarray:
+    """(frequency, channel), from each set-up's matrix (frequency, sender, receiver)."""
+    values = np.zeros((len(matrices[0]), len(channels)), complex)
+    for setup, matrix in zip(setups, matrices, strict=True):
+        own = np.isin(channels, setup.rows).all(axis=1)
+        values[:, own] = matrix[:, *np.searchsorted(setup.rows, channels[own]).T]
+    return values
+
+
+def exact_couplings(setup: Setup, frequencies_hz: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """(frequency, channel): what an empty set-up of ideal dipoles gives, in closed form."""
+    dipoles = cast(Dipoles, setup.distant or setup.antennas)
+    sent, heard = np.searchsorted(setup.rows, channels).T
+    offsets, along = dipoles.feeds_mm[heard] - dipoles.feeds_mm[sent], dipoles.directions
+    fields = _field(setup.scanner.liquid, frequencies_hz, offsets, along[sent], dipoles.is_planar)
+    return np.sum(fields * along[heard], axis=-1)
+
+
+def _field(
+    liquid: Material, hertz: np.ndarray, offsets_mm: np.ndarray, along: np.ndarray, is_planar: bool
+) -> np.ndarray:
+    """E (frequency, ..., axis) in V/m, at offsets from a moment of 1 A·m or a line of 1 A."""
+    wavenumbers, permittivity = 2 * pi * hertz / speed_of_light, liquid.permittivity_at(hertz)
+    fields = dipole_field(wavenumbers, permittivity, offsets_mm / 1e3, along, is_planar)
+    return (fields.T / (2j * pi * hertz * epsilon_0)).T
+
+
+def _ring_ratio(distant: Dipoles) -> float:
+    return _RING_TE if 0 in distant.axes else _RING_TM

@@ -1,125 +1,148 @@
-"""A simulated network analyser: a phantom's S-parameters, behind unknown cables and with noise."""
+"""A simulated network analyser: a phantom's S-parameters, behind unknown cables and with noise.
 
-from collections.abc import Callable, Iterator, Sequence
+The phantom goes from its voxels straight to a grid that no inversion uses. Data from the
+inversion's own grid would flatter it, which is known as an inverse crime.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.errors import SettingError
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.model.medium import Medium
+from napari_microwave.model.medium import Medium, block_means, voxel_centres
 from napari_microwave.model.scene import Scene
-from napari_microwave.simulation.engine import Snapshot
+from napari_microwave.model.shapes import Box, norm
 from napari_microwave.solvers.executor import Executor
+from napari_microwave.solvers.fdtd.antennas import Setup, in_channels
 from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.sampling import phantom_filling
-from napari_microwave.solvers.fdtd.setups import Setup
-from napari_microwave.solvers.fdtd.shots import Discretisation, Request
-from napari_microwave.solvers.options import Recording, ScanOptions
+from napari_microwave.solvers.fdtd.jacobian import SubcellAverage
+from napari_microwave.solvers.fdtd.scheme import NOTHING, EdgeMedium
+from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.options import Recording
 from napari_microwave.survey.scan import Scan
 
 # The data's step over the first mesh's, by `Scene.flat`. No grid of an inversion has it.
 STEP = {False: 0.6, True: 0.4}
-_FINER = 0.7
-_MOST_CELLS = 3e7
-_GAIN_DB, _CABLE_NS = 2.0, (1.0, 4.0)
+_FINER = 0.7  # a further factor, for `finer_simulation`
+_GAIN_DB, _CABLE_NS = 2.0, (1.0, 4.0)  # the spread of the ports' gains, and the range of delays
 _EMPTY_LEVEL = 0.01  # the median |S| between ideal dipoles, at its best frequency
 
 
-def step_mm(options: ScanOptions, recording: Recording, flat: bool) -> float:
-    return options.sampling_mm * STEP[flat] * (_FINER if recording.finer_simulation else 1)
-
-
-def grid_for(setup: Setup, box_mm: np.ndarray, step: float) -> YeeGrid:
-    """A scanner guides waves into its absorbing layers at a grazing angle, so they are thicker."""
-    layers = {} if setup.scanner or setup.is_planar else {"layer_cells": 4}
-    grid = YeeGrid.covering(
-        box_mm, step, scanner=setup.scanner, is_planar=setup.is_planar, **layers
-    )
-    if grid.cell_count > _MOST_CELLS:
-        raise SettingError(
-            "sampling_mm",
-            f"the antennas and the object span {np.ptp(grid.interior_mm, axis=0).max():.0f} mm, "
-            "too much for this mesh. Check that both are in mm and in one frame, or raise it.",
-        )
-    return grid
-
-
-def in_channels(
-    setups: Sequence[Setup], matrices: Sequence[np.ndarray], channels: np.ndarray
-) -> np.ndarray:
-    """(frequency, channel), from each set-up's (frequency, sender, receiver)."""
-    values = np.zeros((len(matrices[0]), len(channels)), complex)
-    for setup, matrix in zip(setups, matrices, strict=True):
-        own = np.isin(channels, setup.rows).all(axis=1)
-        values[:, own] = matrix[:, *np.searchsorted(setup.rows, channels[own]).T]
-    return values
+def step_mm(sampling_mm: float, recording: Recording, flat: bool) -> float:
+    """The step of the grid on which data are simulated."""
+    return sampling_mm * STEP[flat] * (_FINER if recording.finer_simulation else 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Phantom:
-    """A medium among antennas. Without one, the scanner is empty."""
+class Experiment:
+    """A phantom among the antennas, on grids of one step. Without one, the scanner is empty."""
 
     medium: Medium | None
     materials: MaterialMap
-    frequencies_ghz: np.ndarray
-    duration_s: float | None
+    step_mm: float
+    duration_s: float | None  # of the window, if it is not left to the solver
 
-    def matrices(
-        self,
-        setups: Sequence[Setup],
-        step: float,
-        executor: Executor,
-        progress: Callable[[float], None],
-    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """For each set-up (frequency, sender, receiver): with the phantom, and empty."""
-        filled: list[np.ndarray] = []
-        empty: list[np.ndarray] = []
+    def scan(
+        self, scan: Scan, setups: list[Setup], executor: Executor, progress: Callable[[float], None]
+    ) -> Scan:
+        """The scan with clean S-parameters: with the phantom, and without it on the same grid."""
+        hertz, found = 1e9 * scan.frequencies_ghz, list[np.ndarray]()
 
         def report(share: float) -> None:
-            progress((len(filled) + len(empty) + share) / (2 * len(setups)))
+            progress((len(found) + share) / (2 * len(setups)))
 
         for setup in setups:
-            solved, request = self._discretised(setup, step)
-            empty.append(
-                solved.empty_matrix(executor, solved.footprint, request.frequencies_hz, report)
-            )
-            filled.append(solved.columns(executor, solved.footprint, request, report)[0])
-        return filled, empty
+            solver, phantom = self.solver(setup, hertz)
+            found.append(solver.empty_matrix(executor, hertz, progress=report))
+            found.append(solver.solve(executor, phantom, progress=report)[0])
+        empty, values = (in_channels(setups, found[first::2], scan.channels) for first in (0, 1))
+        return replace(scan, values=values, empty=empty)
 
-    def snapshots(self, setup: Setup, step: float, source: int, count: int) -> Iterator[Snapshot]:
-        solved, request = self._discretised(setup, step)
-        grid, to_scene = solved.grid, np.linalg.inv(setup.frame)
+    def snapshots(
+        self, setup: Setup, frequencies_hz: np.ndarray, source: int, count: int
+    ) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+        """Up to `count` pictures of one antenna's wave, within the absorbing layers.
+
+        Each is the time in ns, |E| (x, y, z) along the scene's axes, and the scene's mm of its
+        first and last sample (first | last, axis).
+        """
+        (solver, phantom), to_scene = self.solver(setup, frequencies_hz), np.linalg.inv(setup.frame)
+        grid, turn = solver.grid, to_scene[:3, :3]
         first, last = np.rint(grid.in_cells(grid.interior_mm)).astype(int)
-        centres = grid.origin_mm + (np.array([first, last - 1]) + 0.5) * grid.step_mm
-        box = centres @ to_scene[:3, :3].T + to_scene[:3, 3]
-        order, backwards = np.abs(to_scene[:3, :3]).argmax(axis=1), np.flatnonzero(box[1] < box[0])
-        for time_s, strength in solved.solver(request).snapshots(source, count):
-            shown = np.flip(strength[*map(slice, first, last)].transpose(order), tuple(backwards))
-            yield Snapshot(1e9 * time_s, shown, np.sort(box, axis=0))
+        box = grid.in_mm(np.array([first, last - 1]) + 0.5) @ turn.T + to_scene[:3, 3]
+        order = abs(turn).argmax(axis=1)
+        backwards = tuple(axis for axis in range(3) if box[1, axis] < box[0, axis])
+        for time_s, strength in solver.snapshots(source, count, phantom):
+            shown = np.flip(strength[*map(slice, first, last)].transpose(order), backwards)
+            yield 1e9 * time_s, shown, np.sort(box, axis=0)
 
-    def _discretised(self, setup: Setup, step: float) -> tuple[Discretisation, Request]:
-        held, medium, hertz = setup.feeds_mm, self.medium, 1e9 * self.frequencies_ghz
-        if medium is not None and (found := ndimage.find_objects(medium.occupied.view(np.uint8))):
-            ends = np.array([(side.start - 0.5, side.stop - 0.5) for side in found[0]]).T
-            held = np.vstack([held, setup.to_grid(ends * medium.scene.voxels.spacing_mm)])
-        grid = grid_for(setup, np.array([held.min(axis=0), held.max(axis=0)]), step)
+    def solver(self, setup: Setup, hertz: np.ndarray) -> tuple[YeeSolver, EdgeMedium]:
+        """A solver whose grid holds the phantom, and the phantom on its edges."""
+        medium, materials, antennas = self.medium, self.materials, setup.antennas
         if medium is None:
-            solved = Discretisation(setup, grid, hertz, setup.liquid.permittivity, self.duration_s)
-            return solved, Request(None, hertz, solved.likely_lowest_permittivity, self.duration_s)
-        filling = phantom_filling(medium, self.materials, setup, grid)
+            empty = setup.scanner.without_patient()
+            solver = YeeSolver(antennas, empty, setup.grid(self.step_mm), hertz)
+            return solver.retuned(duration_s=self.duration_s or solver.decay_time()), NOTHING
+        boxes = ndimage.find_objects(medium.occupied.view(np.uint8))
+        ends = np.array([(side.start - 0.5, side.stop - 0.5) for box in boxes for side in box])
+        grid = setup.grid(self.step_mm, ends.T.reshape(-1, 3) * medium.scene.voxels.spacing_mm)
+        phantom = on_edges(medium, materials, setup, grid)
         # With the time step of any tissue, the empty scan holds no trace of this phantom.
-        lowest = self.materials.background * self.materials.lowest_permittivity
-        lowest = float((filling.values[0] / filling.shares).min(initial=max(lowest, 1)))
-        solved = Discretisation(setup, grid, hertz, lowest, self.duration_s)
-        return solved, solved.request(filling)
+        lowest = max(materials.background * materials.lowest_permittivity, 1)
+        lowest = float((phantom.values[0] / phantom.shares).min(initial=lowest))
+        return YeeSolver(antennas, setup.scanner, grid, hertz, lowest, self.duration_s), phantom
+
+
+def on_edges(medium: Medium, materials: MaterialMap, setup: Setup, grid: YeeGrid) -> EdgeMedium:
+    """The subcell average of a phantom's voxels, from their means over each half of each edge.
+
+    The means are over boxes along the voxels' axes. On a turntable those are not the grid's.
+    """
+    scene, to_scene = medium.scene, np.linalg.inv(setup.frame)
+    voxels, turn = voxel_centres(scene), to_scene[:3, :3]
+    volumes: list[np.ndarray] = [np.ones((), np.float32), medium.permittivity, medium.conductivity]
+    volumes += [medium.relaxation] if medium.relaxation is not None and materials.taus else []
+    means = np.zeros((len(volumes), 2, grid.edge_count), np.float32)
+    for edges, along in zip(
+        np.arange(grid.edge_count).reshape(3, -1), np.diag(grid.step_mm), strict=True
+    ):
+        centres = grid.points_on(edges, 0.5)
+        is_inside = Box(grid.interior_mm).contains(centres)
+        places = centres[is_inside] + np.array([[-along], [along]]) / 4
+        places = np.moveaxis(places @ turn.T + to_scene[:3, 3], -1, 0)[: len(voxels)].round(6)
+        if not np.allclose(turn, turn.round(), atol=1e-6):
+            hair = grid.step_mm.min() / 4  # a lattice, or no two edges would share a line
+            places = (places / hair).round() * hair
+        lines, indices = zip(*map(np.unique_inverse, places), strict=True)
+        widths = norm(turn * (grid.step_mm - along / 2))[: len(voxels)]
+        for mean, volume in zip(means, volumes, strict=True):
+            filled = np.where(medium.occupied, volume, np.float32(0))
+            boxes = block_means(filled[..., 0] if scene.flat else filled, voxels, [*lines], widths)
+            mean[:, edges[is_inside]] = boxes[indices]
+    kept = np.flatnonzero(means[0].sum(axis=0) > 1e-3)
+    shares = means[0][:, kept].clip(1e-6, 1)
+    permittivity, conductivity, *relaxation = map(np.ravel, means[1:, :, kept] / shares)
+    poles = None
+    if relaxation:
+        poles = np.zeros((len(materials.taus), shares.size))
+        poles[0 if scene.scanner is None else -1] = relaxation[0] / scene.background
+    scaled = permittivity / scene.background, conductivity / scene.conductivity_unit
+    rows = materials.fitted(*scaled, poles)
+    rows[0] = np.maximum(rows[0], 1 / scene.background)
+    average = SubcellAverage(rows.reshape(len(rows), 2, -1) * shares / 2, shares / 2, materials)
+    return average.on(kept, scene.time_unit_ns)
 
 
 def as_measured(scan: Scan, recording: Recording, scene: Scene) -> Scan:
-    """`noise` is both the ports' drift between the scans, and the noise over the median channel."""
-    assert scan.empty is not None
+    """A clean scan as an analyser would read it, with an unknown gain and cable at each port.
+
+    `noise` is both the drift of those gains between the two scans, and the noise relative to the
+    median channel of the empty scan.
+    """
     rng, ports = np.random.default_rng(recording.seed), len(scan.antennas)
+    empty = np.asarray(scan.empty)
 
     def normal(*shape: int) -> np.ndarray:
         return recording.noise * (rng.standard_normal((*shape, 2)) @ [1, 1j]) / np.sqrt(2)
@@ -127,14 +150,11 @@ def as_measured(scan: Scan, recording: Recording, scene: Scene) -> Scan:
     delays = np.outer(scan.frequencies_ghz, rng.uniform(*_CABLE_NS, ports)) + rng.random(ports)
     gains = 10 ** (rng.normal(0, _GAIN_DB, ports) / 20) * np.exp(-2j * np.pi * delays)
     if scene.scanner is None:
-        gains *= np.sqrt(_EMPTY_LEVEL / np.median(np.abs(scan.empty), axis=1).max())
+        gains *= np.sqrt(_EMPTY_LEVEL / np.median(abs(empty), axis=1).max())
     else:
-        gains /= np.abs(gains).max()  # a cable only loses
-    empty = scan.empty * gains[:, scan.channels].prod(axis=2)
+        gains /= abs(gains).max()  # a cable only loses
+    empty = empty * gains[:, scan.channels].prod(axis=2)
     values = scan.values * (gains * (1 + normal(ports)))[:, scan.channels].prod(axis=2)
-    level = np.median(np.abs(empty), axis=1, keepdims=True)
-    return replace(
-        scan,
-        values=values + level * normal(*values.shape),
-        empty=empty + level * normal(*values.shape),
-    )
+    level = np.median(abs(empty), axis=1, keepdims=True)
+    values, empty = (each + level * normal(*each.shape) for each in (values, empty))
+    return replace(scan, values=values, empty=empty)

@@ -1,7 +1,11 @@
-"""Antennas and rods as one network of segments, with its joints and its contacts with metal."""
+"""Thin wires as a network of straight segments, with its joints and its contacts with metal.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+The wires are the antennas, and the slender metal that slender_metal.py takes out of the solids.
+Nothing here knows the grid but for its step. thin_wires.py couples the network to the grid.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,72 +13,148 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from napari_microwave.model.scanner import AROUND, CONTACT_MM, Scanner, Wire
-from napari_microwave.model.shapes import nearest_shares
-from napari_microwave.solvers.fdtd.medium import Drawing
-from napari_microwave.solvers.fdtd.segments import Segments
-from napari_microwave.solvers.fdtd.skeletons import grouped
+from napari_microwave.model.shapes import (
+    Shape,
+    nearest_shares,
+    norm,
+    normals_to,
+    parts_between,
+    unit,
+)
 
-_FAN = 0.3 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # rays round one, over its length
+RIM = -(2**30)  # the body of every wire that stands for the rim of a sheet
 _WELD_MM = 1e-3  # ends that are this close are one node
 _TOUCH_MM = 1e-2  # metal that is this close is in contact
 _MIRROR_CELLS = 2.0  # metal that is farther from a wire is resolved by the grid
+_FAN = 0.3 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # rays round one, over its length
 
 
-@dataclass(frozen=True, eq=False)
-class Network:
-    """The current is linear on each segment: a sum of two *halves*, each 1 at one end."""
+class Segments:
+    """Straight lengths of wire. They are joined where they share an end.
+
+    - `ends_mm` is (segment, start | end, axis), and `lines_mm` the same with start | end first.
+    - `widths_mm` (segment, least | greatest) are those of the cross-section. The equivalent radius
+      is a quarter of their sum, which is exact for a circle and for a flat strip.
+    - `bodies` (segment,) is an antenna's index, a negative number for each rod, or `RIM`.
+    - `gaps` (segment,) in 1/mm is one over the length of a port's gap within it, and 0 elsewhere.
+    """
+
+    def __init__(
+        self,
+        ends_mm: np.ndarray,
+        widths_mm: np.ndarray | float,
+        bodies: np.ndarray | int = -1,
+        gaps: np.ndarray | float = 0.0,
+    ) -> None:
+        count = len(ends_mm)
+        self.ends_mm, self.widths_mm = ends_mm, np.full((count, 2), widths_mm, float)
+        self.bodies, self.gaps = np.full(count, bodies), np.full(count, gaps)
+        self._columns = ends_mm, self.widths_mm, self.bodies, self.gaps
+        starts, ends = self.lines_mm = ends_mm.swapaxes(0, 1)
+        self.spans_mm, self.middles_mm = ends - starts, (starts + ends) / 2
+        self.lengths_mm, self.radii_mm = norm(self.spans_mm), self.widths_mm.sum(axis=1) / 4
+
+    @classmethod
+    def joined(cls, parts: Iterable["Segments"]) -> "Segments":
+        """All segments of some parts, of which there may be none."""
+        columns = (part._columns for part in [cls(np.zeros((0, 2, 3)), 0.0), *parts])
+        return cls(*map(np.concatenate, zip(*columns, strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.ends_mm)
+
+    def __getitem__(self, some: np.ndarray) -> "Segments":
+        return Segments(*(column[some] for column in self._columns))
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """(segment, 3): the point at a share (segment,) of each one's length."""
+        return (1 - shares[:, None]) * self.lines_mm[0] + shares[:, None] * self.lines_mm[1]
+
+    def parts(self, segments: np.ndarray, shares: np.ndarray) -> "Segments":
+        """A part of each of the segments (n,), from one share of its length to another (n, 2)."""
+        whole = self[segments]
+        return Segments(np.stack([*map(whole.at, shares.T)], axis=1), *whole._columns[1:])
+
+    def split(self, segments: np.ndarray, shares: np.ndarray) -> "Segments":
+        """With a joint in each of the segments (n,), at a share (n,) of its length."""
+        return self.parts(*parts_between(len(self), (segments, shares)))
+
+    def divided(self, longest_mm: float) -> "Segments":
+        """With each segment split evenly into parts that are no longer than this."""
+        counts = np.ceil(self.lengths_mm / longest_mm - 1e-6).astype(int).clip(1)
+        segments, steps = counted(counts)
+        return self.split(segments, steps / counts[segments])
+
+    def within(self, shape: Shape) -> "Segments":
+        """The parts that lie in a shape."""
+        parts = self.split(*shape.crossings(*self.lines_mm))
+        return parts[shape.contains(parts.middles_mm) & (parts.lengths_mm > _WELD_MM)]
+
+
+class Metalwork(NamedTuple):
+    """A scanner whose metal is sorted by how one grid holds it: as cut cells, or as thin wires."""
+
+    scanner: Scanner  # as it is drawn
+    bulk: Scanner  # without the rods
+    trimmed: Scanner  # also without the bars along the rims of sheets: what is cut from the cells
+    rods: Segments
+    rims: Segments
+    anchors_mm: np.ndarray  # (point, 3): on the sheets, a cell behind the wires of their rims
+
+
+class Network(NamedTuple):
+    """Segments and the nodes that join them.
+
+    The current is linear on each segment. So it is a sum of two *halves*, each of which is 1 at one
+    end of the segment and 0 at the other. Segment s has the halves 2s and 2s + 1.
+    """
 
     segments: Segments
     nodes: np.ndarray  # (segment, start | end)
-    is_grounded: np.ndarray  # (node,): metal takes up any current there
+    is_grounded: np.ndarray  # likewise: metal takes up any current there
     mirrors_mm: np.ndarray  # (segment, 3): from its middle to a flat wall of metal; NaN for none
 
-    @classmethod
-    def of(cls, wires: Sequence[Wire], drawing: Drawing, step_mm: float) -> "Network":
-        """No segment is longer than `step_mm`."""
-        antennas = [_antenna(wire, n, drawing.scanner, step_mm) for n, wire in enumerate(wires)]
-        segments = Segments.joined([*antennas, drawing.rods.divided(step_mm)])
-        segments = segments.parts(*drawing.bulk.open_stretches(*segments.lines_mm))
-        segments = _linked(segments[segments.lengths_mm > 2 * _WELD_MM], drawing.scanner)
-        segments = Segments.joined([segments, drawing.rims.wires.divided(1.25 * step_mm)])
-        nodes, is_grounded = _nodes(segments, drawing)
-
-        # Charge crowds at the free tip of a rod. An antenna's tips are divided already.
-        is_tip = (np.bincount(nodes.ravel()) == 1) & ~is_grounded
-        tipped, end = np.nonzero(is_tip[nodes] & (segments.bodies < 0)[:, None])
-        share = (0.5 * segments.radii_mm / segments.lengths_mm)[tipped].clip(max=0.3)
-        segments = segments.split(tipped, np.abs(end - share))
-        mirrors = _mirrors(
-            segments.ends_mm.mean(axis=1), drawing.rims.trimmed, _MIRROR_CELLS * step_mm
-        )
-        return cls(segments, *_nodes(segments, drawing), mirrors)
-
-    def __getitem__(self, some: np.ndarray) -> "Network":
-        """Segments that share no node with the others."""
-        kept, nodes = np.unique(self.nodes[some], return_inverse=True)
-        nodes = nodes.reshape(-1, 2)
-        return Network(self.segments[some], nodes, self.is_grounded[kept], self.mirrors_mm[some])
-
     def currents(self) -> sparse.csr_array:
-        """(current, half): each leaves a node by a segment, and comes by another or from metal."""
-        nodes, inwards = self.nodes.ravel(), np.tile([-1.0, 1.0], len(self.nodes))
-        first = np.unique(nodes, return_index=True)[1][nodes]
-        halves = np.flatnonzero(self.is_grounded[nodes] | (first != np.arange(len(nodes))))
-        through = np.flatnonzero(~self.is_grounded[nodes[halves]])
-        values = np.append(-inwards[halves], inwards[first[halves[through]]])
-        places = (
-            np.append(np.arange(len(halves)), through),
-            np.append(halves, first[halves[through]]),
-        )
-        return sparse.csr_array((values, places), (len(halves), len(nodes)))
+        """(current, half): the basis of the currents that obey Kirchhoff's law at every node.
 
-    def clusters(self, reach_mm: float) -> list[np.ndarray]:
-        """The segments of each group of wires that come within reach of each other."""
-        return grouped(_groups(self.segments.ends_mm.mean(axis=1), reach_mm))
+        Each leaves a node by one segment. It comes by the node's first segment, or from metal.
+        """
+        nodes, inwards = self.nodes.ravel(), np.tile([-1.0, 1.0], len(self.nodes))
+        first = np.take(*np.unique(nodes, True, True)[1:])
+        arrives, is_free = sparse.diags_array(inwards, format="csr"), ~self.is_grounded.ravel()
+        currents = sparse.diags_array(1.0 * is_free) @ arrives[first] - arrives
+        return currents[np.diff(currents.indptr) > 0].sorted_indices()
+
+    def clusters(self, reach_mm: float) -> list["Network"]:
+        """The network of each group of wires that come within reach of each other."""
+        groups = grouped(_chains(self.segments.middles_mm, reach_mm))
+        return [Network(*(field[some] for field in self._asdict().values())) for some in groups]
+
+
+def network_of(metal: Metalwork, step_mm: float) -> Network:
+    """The antennas, rods and rims of a scanner, in segments about as long as a step of the grid."""
+    scanner = metal.scanner
+    antennas = [_antenna(wire, n, scanner, step_mm) for n, wire in enumerate(scanner.antennas)]
+    segments = Segments.joined([*antennas, metal.rods.divided(step_mm)])
+    segments = segments.parts(*metal.bulk.open_stretches(*segments.lines_mm))
+    segments = _linked(segments[segments.lengths_mm > 2 * _WELD_MM], scanner)
+    segments = Segments.joined([segments, metal.rims.divided(1.25 * step_mm)])
+    nodes, is_grounded = _nodes(segments, metal)
+
+    # Charge crowds at the free tip of a rod. An antenna's tips are divided already.
+    is_tip = (np.bincount(nodes.ravel()) == 1)[nodes] & ~is_grounded
+    tipped, end = np.nonzero(is_tip & (segments.bodies < 0)[:, None])
+    share = (0.5 * segments.radii_mm / segments.lengths_mm)[tipped].clip(max=0.3)
+    segments = segments.split(tipped, abs(end - share))
+    mirrors = _mirrors(segments.middles_mm, metal.trimmed, _MIRROR_CELLS * step_mm)
+    return Network(segments, *_nodes(segments, metal), mirrors)
 
 
 def _antenna(wire: Wire, number: int, scanner: Scanner, step_mm: float) -> Segments:
-    """Its segments are shorter where charge crowds: at a free tip, and on both sides of the gap."""
+    """An antenna's segments. They are shorter where charge crowds: at a free tip, and at the gap.
+
+    Places are lengths along the wire here.
+    """
     bends = np.append(0, wire.pieces_mm.cumsum())
     # An end that reaches into metal, or through a sheet, is cut off where it enters.
     depth = min(1.2 * CONTACT_MM, bends[-1] / 2)
@@ -86,115 +166,140 @@ def _antenna(wire: Wire, number: int, scanner: Scanner, step_mm: float) -> Segme
 
     piece = wire.distances_mm(wire.feed_mm).argmin()
     half = min(max(wire.gap_mm, wire.radius_mm), last - first) / 2
-    feed = bends[piece] + np.linalg.norm(wire.feed_mm - wire.points_mm[piece])
-    feed = np.clip(feed, first + half, last - half)
-    crowded = np.minimum(np.array([0.5, 3.0]) * wire.radius_mm, step_mm / 2)
-    rims = half + np.array([0.0, 0.3]) * min(2 * half, step_mm)
-    wanted = [*(feed - rims), *(feed + rims), *bends[1:-1], feed]
-    wanted += [*(first + crowded)] * int(is_free[0]) + [*(last - crowded)] * int(is_free[1])
+    feed = bends[piece] + norm(wire.feed_mm - wire.points_mm[piece])
+    feed = feed.clip(first + half, last - half)
+    by_tip = np.minimum(np.array([0.5, 3.0]) * wire.radius_mm, step_mm / 2)
+    by_gap = half + np.array([0.0, 0.3]) * min(2 * half, step_mm)
+    at_tips = np.array([first + by_tip, last - by_tip])[is_free].ravel()
     marks = np.array([first, last])
-    for mark in np.clip(wanted, first, last):
-        if np.abs(marks - mark).min() > max(crowded[0] / 4, 4 * _WELD_MM):
+    for mark in np.r_[feed - by_gap, feed + by_gap, bends[1:-1], feed, at_tips].clip(first, last):
+        if abs(marks - mark).min() > max(by_tip[0] / 4, 4 * _WELD_MM):
             marks = np.append(marks, mark)
     marks.sort()
     ends = np.stack([wire.at(marks[:-1]), wire.at(marks[1:])], axis=1)
     gaps = np.diff(marks.clip(feed - half, feed + half)) / (2 * half * np.diff(marks))
-    segments = Segments.of(ends, np.full(2, 2 * wire.radius_mm), number)
-    return replace(segments, gaps=gaps).divided(step_mm)
+    return Segments(ends, 2 * wire.radius_mm, number, gaps).divided(step_mm)
 
 
-def _groups(points_mm: np.ndarray, reach_mm: float) -> np.ndarray:
-    """(n,): a number for each chain of points (n, 3) that lie within reach of each other."""
-    one, other = KDTree(points_mm).query_pairs(reach_mm, output_type="ndarray").T
-    links = sparse.coo_array((np.ones(len(one)), (one, other)), (len(points_mm),) * 2)
-    return connected_components(links, directed=False)[1]
+def _welded(segments: Segments) -> tuple[np.ndarray, np.ndarray]:
+    """The node of each end (segment, start | end), and whether other metal may touch it there.
 
-
-def _may_touch(segments: Segments) -> np.ndarray:
-    """(segment, start | end): any place on a rod may touch metal, and the tips of an antenna."""
-    nodes = _groups(segments.ends_mm.reshape(-1, 3), _WELD_MM).reshape(-1, 2)
-    return (np.bincount(nodes.ravel()) == 1)[nodes] | (segments.bodies < 0)[:, None]
+    That holds anywhere on a rod, but only at the tips of an antenna.
+    """
+    nodes = _chains(segments.ends_mm.reshape(-1, 3), _WELD_MM).reshape(-1, 2)
+    return nodes, (np.bincount(nodes.ravel()) == 1)[nodes] | (segments.bodies < 0)[:, None]
 
 
 def _own_reach(segments: Segments, ways: np.ndarray) -> np.ndarray:
-    """(n,) in mm: how far each segment surely reaches along a unit vector (n, 3)."""
-    sines = np.linalg.norm(np.cross(segments.spans_mm, ways), axis=1) / segments.lengths_mm
+    """(n,) in mm: how far each segment's own metal surely reaches along a unit vector (n, 3)."""
+    sines = norm(np.cross(segments.spans_mm, ways)) / segments.lengths_mm
     return segments.widths_mm[:, 0] / 2 * np.where(segments.bodies < 0, sines, 1)
 
 
 def _is_bridged(
-    starts_mm: np.ndarray, ways: np.ndarray, between_mm: np.ndarray, scanner: Scanner
+    scanner: Scanner, starts_mm: np.ndarray, ways: np.ndarray, *between_mm: np.ndarray
 ) -> np.ndarray:
-    """(n,): whether metal fills what lies between two distances (2, n) along rays (n, 3)."""
-    lines, stretches = scanner.open_stretches(*(starts_mm + between_mm[..., None] * ways))
+    """(n,): whether metal fills what lies between two distances (n,) along rays (n, 3)."""
+    ends = (starts_mm + distances[:, None] * ways for distances in between_mm)
+    lines, stretches = scanner.open_stretches(*ends)
     open_shares = np.bincount(lines, stretches[:, 1] - stretches[:, 0], len(ways))
     return open_shares * (between_mm[1] - between_mm[0]) < _TOUCH_MM
 
 
 def _linked(segments: Segments, scanner: Scanner) -> Segments:
-    """With a segment from axis to axis wherever a rod touches another, or an antenna's tip."""
+    """With a segment from axis to axis wherever a rod touches another rod, or an antenna's tip."""
     if not (segments.bodies < 0).any():
         return segments
     reach = segments.lengths_mm.max() + segments.widths_mm.max()
-    pairs = KDTree(segments.ends_mm.mean(axis=1)).query_pairs(reach, output_type="ndarray")
-    bodies, may_touch = segments.bodies[pairs], _may_touch(segments)
+    pairs = KDTree(segments.middles_mm).query_pairs(reach, output_type="ndarray")
     # The first of a pair has the lower index, and antennas come first.
-    pairs = pairs[
-        (bodies[:, 0] != bodies[:, 1]) & (bodies[:, 1] < 0) & may_touch[pairs[:, 0]].any(1)
-    ]
-    one, other, rows = segments[pairs[:, 0]], segments[pairs[:, 1]], np.arange(len(pairs))
-    tips = may_touch[pairs[:, 0]].argmax(axis=1)
+    (first, second), may_touch = segments.bodies[pairs.T], _welded(segments)[1][pairs[:, 0]]
+    is_kept = (first != second) & (second < 0) & may_touch.any(axis=1)
+    pairs, tips = pairs[is_kept], may_touch[is_kept].argmax(axis=1)
+    one, other = segments[pairs[:, 0]], segments[pairs[:, 1]]
     ranges = np.where(one.bodies[:, None] < 0, [0.0, 1.0], tips[:, None])
-    shares = nearest_shares(one.parts(rows, ranges).ends_mm, other.ends_mm)
+    shares = nearest_shares(segments.parts(pairs[:, 0], ranges).ends_mm, other.ends_mm)
     shares[:, 0] = shares[:, 0].clip(*ranges.T)
-    shares = np.where(np.abs(shares - shares.round()) < 0.05, shares.round(), shares)  # no slivers
+    shares = np.where(abs(shares - shares.round()) < 0.05, shares.round(), shares)  # no slivers
 
-    starts, ends = one.at(shares[:, 0]), other.at(shares[:, 1])
-    apart = np.linalg.norm(ends - starts, axis=1)
-    ways = (ends - starts) / apart.clip(1e-12)[:, None]
+    links = Segments(
+        np.stack([one.at(shares[:, 0]), other.at(shares[:, 1])], axis=1),
+        np.maximum(one.widths_mm, other.widths_mm),
+    )
+    starts, ways, apart = links.lines_mm[0], unit(links.spans_mm), links.lengths_mm
     is_near = apart <= (one.widths_mm[:, 1] + other.widths_mm[:, 1]) / 2 + _TOUCH_MM
-    between = np.array([_own_reach(one, ways), apart - _own_reach(other, ways)])
-    found = np.flatnonzero(is_near & _is_bridged(starts, ways, between, scanner))
+    between = _own_reach(one, ways), apart - _own_reach(other, ways)
+    found = np.flatnonzero(is_near & _is_bridged(scanner, starts, ways, *between))
 
     # Neighbouring segments find the same contact, and the nearest pair stands for them.
-    found = found[np.argsort(apart[found], kind="stable")]
-    keys = np.column_stack([one.bodies, other.bodies, np.floor(starts / reach)])[found]
-    found = found[np.unique(keys, axis=0, return_index=True)[1]]
-    widths = np.maximum(one.widths_mm, other.widths_mm)[found]
-    links = Segments.of(np.stack([starts, ends], axis=1)[found], widths)
-    segments = Segments.joined([segments.split(pairs[found].ravel(), shares[found].ravel()), links])
+    contacts = np.c_[one.bodies, other.bodies, np.floor(starts / reach)]
+    found = found[least_of_each(contacts[found], apart[found])]
+    segments = segments.split(pairs[found].ravel(), shares[found].ravel())
+    segments = Segments.joined([segments, links[found]])
     return segments[segments.lengths_mm > _WELD_MM]
 
 
-def _nodes(segments: Segments, drawing: Drawing) -> tuple[np.ndarray, np.ndarray]:
-    """`Network.nodes` and `Network.is_grounded`."""
-    ends = segments.ends_mm.reshape(-1, 3)
-    halves = np.flatnonzero(_may_touch(segments)).repeat(len(AROUND))
-    own, starts, ways = segments[halves // 2], ends[halves], np.resize(AROUND, (len(halves), 3))
-    reach = own.widths_mm[:, 1] / 2 + _TOUCH_MM
-    free = drawing.bulk.free_shares(starts, starts + reach[:, None] * ways)
+def _nodes(segments: Segments, metal: Metalwork) -> tuple[np.ndarray, np.ndarray]:
+    """`Network.nodes` and `Network.is_grounded`. Rays from each end seek metal that it touches."""
+    nodes, may_touch = _welded(segments)
+    segment, end = np.argwhere(may_touch).repeat(len(AROUND), axis=0).T
+    own, starts = segments[segment], segments.ends_mm[segment, end]
+    ways, reach = np.resize(AROUND, starts.shape), own.widths_mm[:, 1] / 2 + _TOUCH_MM
+    free = metal.bulk.free_shares(starts, starts + reach[:, None] * ways)
     met = np.flatnonzero(free < 1)
-    between = np.array([_own_reach(own[met], ways[met]), (reach * free)[met]])
-    touching = halves[met[_is_bridged(starts[met], ways[met], between, drawing.scanner)]]
-    nodes = _groups(ends, _WELD_MM)
-    return nodes.reshape(-1, 2), np.isin(np.unique(nodes), nodes[touching])
+    between = _own_reach(own, ways)[met], (reach * free)[met]
+    met = met[_is_bridged(metal.scanner, starts[met], ways[met], *between)]
+    return nodes, np.isin(nodes, nodes[segment, end][met])
 
 
 def _mirrors(points_mm: np.ndarray, scanner: Scanner, reach_mm: float) -> np.ndarray:
-    """(n, 3): from each point straight to a flat wall within reach, or NaN.
+    """(n, 3): from each point straight to a flat wall of metal within reach, or NaN.
 
-    A plane at the distance d along the normal n meets the ray u at t, where 1/t = n · u / d.
+    A plane at the distance d along the normal n meets the ray u at t, where 1/t = n · u / d. That
+    is fitted to a fan of rays round the one that meets metal first. A poor fit means no flat wall.
     """
 
     def nearness(ways: np.ndarray) -> np.ndarray:
         """(n, ray): 1/t along unit vectors (n, ray, 3), or 0."""
-        starts = np.broadcast_to(points_mm[:, None], ways.shape).reshape(-1, 3)
+        starts = points_mm.repeat(ways.shape[1], axis=0)
         free = scanner.free_shares(starts, starts + reach_mm * ways.reshape(-1, 3))
         return ((free < 1) / (reach_mm * free.clip(1e-9))).reshape(ways.shape[:2])
 
-    nearest = AROUND[nearness(np.tile(AROUND, (len(points_mm), 1, 1))).argmax(axis=1), None]
-    fan = (nearest + _FAN @ np.linalg.svd(nearest)[2][:, 1:]) / np.hypot(1, _FAN.max())
+    nearest = AROUND[nearness(np.tile(AROUND, (len(points_mm), 1, 1))).argmax(axis=1)]
+    fan = unit(nearest[:, None] + _FAN @ normals_to(nearest))
     found = nearness(fan)[..., None]
     slopes = np.linalg.pinv(fan) @ found
-    is_flat = (np.abs(fan @ slopes - found) < 0.05 * found).all(axis=1)
+    is_flat = (abs(fan @ slopes - found) < 0.05 * found).all(axis=1)
     return slopes[..., 0] / np.where(is_flat, np.sum(slopes**2, axis=1), np.nan)
+
+
+# Indices and graphs
+
+
+def counted(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index as often as it is counted, and beside it 0, 1, … up to its count."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
+
+
+def grouped(labels: np.ndarray) -> list[np.ndarray]:
+    """For each of the labels 0, 1, …, the indices that have it."""
+    return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum())[:-1]
+
+
+def least_of_each(keys: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """For each different key (n, ...), in rising order, the first index of its least rank (n,)."""
+    order = np.argsort(ranks, kind="stable")
+    return order[np.unique(keys[order], axis=0, return_index=True)[1]]
+
+
+def components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """(count,): the connected component of each node, in a graph that links `one` to `other`."""
+    links = sparse.coo_array((np.ones(len(one)), (one, other)), (count, count))
+    return connected_components(links, directed=False)[1]
+
+
+def _chains(points_mm: np.ndarray, reach_mm: float) -> np.ndarray:
+    """(n,): a number for each chain of points (n, 3) that lie within reach of each other."""
+    pairs = KDTree(points_mm).query_pairs(reach_mm, output_type="ndarray")
+    return components(len(points_mm), *pairs.T)

@@ -19,10 +19,10 @@ from scipy.sparse import csr_array
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import Box, in_boxes, norm
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.kernels import SAMPLES, edge_means
-from napari_microwave.solvers.fdtd.new.slender_metal import metalwork
-from napari_microwave.solvers.fdtd.new.wire_network import components, counted, least_of_each
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.kernels import SAMPLES, edge_means
+from napari_microwave.solvers.fdtd.slender_metal import metalwork
+from napari_microwave.solvers.fdtd.wire_network import components, counted, least_of_each
 
 TAU_DIGITS = 6  # a τ in ps is rounded to these, so that one pole stays one through changes of unit
 _AVERAGING_HZ = 1.5e9  # where the harmonic mean of lossy materials is nearest to exact

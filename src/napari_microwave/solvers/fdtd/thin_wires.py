@@ -23,9 +23,9 @@ from scipy.spatial import KDTree
 from scipy.special import ive, roots_sh_legendre
 
 from napari_microwave.model.shapes import CORNERS, dot, norm, parts_between, unit
-from napari_microwave.solvers.fdtd.new.drawing import Drawing, Pieces
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.wire_network import (
+from napari_microwave.solvers.fdtd.drawing import Drawing, Pieces
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.wire_network import (
     RIM,
     Network,
     Segments,

@@ -39,8 +39,8 @@ from napari_microwave.model.shapes import (
     normals_to,
     unit,
 )
-from napari_microwave.solvers.fdtd.new.grid import YeeGrid
-from napari_microwave.solvers.fdtd.new.wire_network import (
+from napari_microwave.solvers.fdtd.grid import YeeGrid
+from napari_microwave.solvers.fdtd.wire_network import (
     RIM,
     Metalwork,
     Segments,

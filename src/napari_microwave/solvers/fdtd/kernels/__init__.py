@@ -1,1 +1,0 @@
-"""What Numba compiles for the edge engine."""
