@@ -112,7 +112,8 @@ class YeeSolver:
 
     All that does not depend on the object is worked out once, when it is first needed. Every
     object is solved with the same time step, layers and window, so the grid's errors largely cancel
-    between two of them. Threads share a solver, and a cluster gets only its fields.
+    between two of them. Threads share a solver. A cluster gets only the arguments below, and each
+    worker draws the scanner for itself.
     """
 
     antennas: Feeds
@@ -148,7 +149,7 @@ class YeeSolver:
 
     @cached_property
     def scheme(self) -> Scheme:
-        """Its time step has a hair to spare, for the rounding of an object's ε∞."""
+        """The scheme. Its time step has a hair to spare, for the rounding of an object's ε∞."""
         lowest = min(self.lowest_permittivity, self.drawn[0].lowest_permittivity) * (1 - 1e-4)
         return Scheme(*self.drawn, self.antennas, lowest, self.frequencies_hz)
 
@@ -193,7 +194,7 @@ class YeeSolver:
     def empty_matrix(
         self, executor: Executor, frequencies_hz: np.ndarray, **means: Any
     ) -> np.ndarray:
-        """The matrix without object and patient, at any frequencies within the solver's band.
+        """The matrix without object and patient, at any frequencies that span the solver's band.
 
         It is kept on disk. `means` are the `footprint` and `progress` of `solve`.
         """
