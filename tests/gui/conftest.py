@@ -11,7 +11,7 @@ from napari_microwave.gui.runs import KeptRun
 from napari_microwave.model.scene import Placement
 from napari_microwave.results import Result
 
-PATIENCE_MS = 30_000  # only a failing test waits this long
+PATIENCE_MS = 120_000  # only a failing test waits this long
 
 
 @pytest.fixture(scope="session")

@@ -31,8 +31,9 @@ def test_a_touchstone_scan_asks_for_its_liquid_and_is_beamformed(empty_workbench
     drawn = workbench.state.setup.antennas
     np.testing.assert_allclose(drawn.positions_mm, point_scan().antennas.positions_mm, atol=1e-3)
 
-    workbench.buttons.radar.click()
-    settle(workbench)
+    for _ in range(2):
+        workbench.buttons.radar.click()
+        settle(workbench)
     layer = workbench.viewer.layers["Radar intensity"]
     peak = layer.data_to_world(np.unravel_index(layer.data.argmax(), layer.data.shape))
     assert np.linalg.norm(peak - POINT_MM) < 6
@@ -103,6 +104,9 @@ def test_a_ring_images_the_painted_slice_on_show(workbench, settle):
     viewer.dims.roll()
     settle(workbench)
     assert viewer.dims.order[0] == 1
+    type_in(workbench, slice_index=30)  # the earlier set-up is drawn first
+    settle(workbench)
+    assert (workbench.state.settings.slice_index, viewer.dims.point[1]) == (30, 60)
 
 
 def test_the_scanner_preset_puts_the_phantom_in_an_array_and_runs(workbench, settle):

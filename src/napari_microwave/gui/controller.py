@@ -60,8 +60,7 @@ class Controller:
         self._imager = Worker(loop, lambda error: state.update(earlier=None, error=error))
         self._typing, self._resting = loop.timer(self._preview), loop.timer(self._make_result)
         self._began = self._rested = 0.0  # on the monotonic clock
-        self._slice: tuple[Any, ...] = ()  # on which the form and the viewer last agreed
-        self._slid = False  # the viewer's slider has set it
+        self._slid: tuple[str, ...] = ()  # a ring's slice, as the viewer's slider last set it
         loop.follow(self._expect_preview, "layer", "typed", "cells")
         loop.follow(self._expect_result, "run", "number", "beside", "earlier", "runs")
         loop.follow(self._follow_slice, "panels")
@@ -90,7 +89,7 @@ class Controller:
         state.typed = state.typed | values | {"preset": preset}
         self.edited()
 
-    def change_tissue(self, cell: tuple[str, int], text: str | None) -> None:
+    def change_tissue(self, cell: tuple[str, int], text: str) -> None:
         """Sets a tissue's ε or σ, or leaves it blank."""
         self.state.cells = self.state.cells | {cell: text}
         self.edited()
@@ -146,7 +145,7 @@ class Controller:
         if layer is not state.layer:
             state.update(layer=layer, setup=None, refusal=None, radar=None, empty_check=None)
             if self._slid:  # another phantom has other slices
-                self._slid = False
+                self._slid = ()
                 state.typed = state.typed | {"slice_axis": "z", "slice_index": None}
 
     def _on_layers(self, event: Any) -> None:
@@ -190,27 +189,16 @@ class Controller:
             self._previewer.submit(lambda _: setup.checked(), self.state.setter("setup"))
 
     def _follow_slice(self) -> None:
-        """A ring images the slice on show: the viewer's slider and the form follow each other."""
-        state, view, setup = self.state, self.state.view, self.state.setup
-        if (
-            not (view and setup is state.picture and setup)
-            or setup.crop_mm is None
-            or self.canvas.outdated
-        ):
-            return
-        first, last = setup.crop_mm[:, view.normal]
-        index = round(
-            (np.clip(view.position_mm, first, last) - first) / view.spacing_mm[view.normal]
-        )
-        typed = (state.typed["slice_axis"], state.typed["slice_index"])
-        shown = (AXES[view.normal], index)
-        if typed[1] is not None and typed != self._slice:
-            if not (self._typing.isActive() or self._previewer.isActive() or view.thin is None):
-                self._slice, self._slid = typed, False
-                self.canvas.turn_to(view.thin, setup.transform.origin_mm[view.thin])
-        elif (typed[0], str(typed[1])) != (shown[0], str(index)):
-            self._slice, self._slid = shown, True
-            self.change(slice_axis=shown[0], slice_index=index)
+        """A ring images the slice on show. One that is typed holds until the canvas turns to it."""
+        state, view = self.state, self.state.view
+        typed = state.typed["slice_axis"], str(state.typed["slice_index"])
+        awaited = typed != self._slid and (self._typing.isActive() or self._previewer.isActive())
+        crop = state.picture.crop_mm if state.picture else None
+        if crop is not None and not (awaited or self.canvas.outdated):
+            steps = (np.clip(view.position_mm, *crop) - crop[0]) / view.spacing_mm
+            if (shown := (AXES[view.normal], str(round(steps[view.normal])))) != typed:
+                self._slid = shown
+                self.change(slice_axis=shown[0], slice_index=shown[1])
 
     # The runs.
 
@@ -249,7 +237,6 @@ class Controller:
         self.select(None)
         state.runs = tuple(other for other in state.runs if other is not run)
         self.canvas.untidy = True
-        self.canvas.redraw()
 
     def pick(self, found: tuple[int, int] | None) -> None:
         """Plots a receiver or a channel, by its place in the data and its row in their panel."""
@@ -277,20 +264,14 @@ class Controller:
         if self._imager.isActive():  # a slider that keeps moving still shows some iterates
             self._resting.start(25)
         elif run and run.iterates:
-            number, beside, earlier = state.shown_number, state.beside, state.earlier
+            make: Any = partial(ResultPicture, run, state.shown_number, state.beside)
+            make = partial(ChangePicture, run, state.earlier) if state.earlier else make
+            self._imager.submit(lambda _: make(), self._show_result)
 
-            def make(task: Task) -> tuple[ResultPicture, float]:
-                made = (
-                    ChangePicture(run, earlier) if earlier else ResultPicture(run, number, beside)
-                )
-                return made, time.thread_time()
-
-            self._imager.submit(make, lambda made: self._show_result(*made))
-
-    def _show_result(self, result: ResultPicture, seconds: float) -> None:
-        """`seconds` went into it. Missing traces are solved, unless its run needs the cores."""
+    def _show_result(self, result: ResultPicture) -> None:
+        """Missing traces are solved, unless its run needs the cores."""
         state, loop, run = self.state, self.loop, result.run
-        rest = np.clip(_REST_OVER_COST * (seconds + loop.spent_seconds), *_REST_SECONDS)
+        rest = np.clip(_REST_OVER_COST * (result.seconds + loop.spent_seconds), *_REST_SECONDS)
         new = not (state.result and state.result.run is run)
         self._rested = time.monotonic() + rest
         loop.spent_seconds = -np.inf if new else 0  # making the layers is paid for once

@@ -1,6 +1,7 @@
 """What napari.yaml points to. napari imports this for any dropped file, so it starts light."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -110,8 +111,6 @@ def plain_layers(source: str) -> list[Any]:
 def _is_damaged(file: Path) -> bool:
     import h5py
 
-    try:
-        h5py.File(file, "r", locking=False).close()
-    except OSError:
-        return True
-    return False
+    with suppress(OSError), h5py.File(file, "r", locking=False):
+        return False
+    return True

@@ -1,9 +1,9 @@
 """A run as the window keeps it, and all else that needs the solver. It runs in a task's thread."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import chain, count, takewhile
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -305,10 +305,10 @@ def await_compiler(task: Task) -> None:
         task.sleep(0.05)
 
 
-def unique_name(name: str, runs: Iterable[KeptRun]) -> str:
+def unique_name(name: str, runs: Sequence[KeptRun], number: int = 1) -> str:
     """`name`, with a number if another run has it. The lists in the dock go by name."""
-    names, taken = chain([name], (f"{name} ({n})" for n in count(2))), {run.name for run in runs}
-    return next(name for name in names if name not in taken)
+    tried = f"{name} ({number})" if number > 1 else name
+    return unique_name(name, runs, number + 1) if any(r.name == tried for r in runs) else tried
 
 
 def position(iterate: Iterate) -> str:

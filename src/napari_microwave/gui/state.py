@@ -39,7 +39,7 @@ class State(Look):
     # What is to be imaged, and how.
     layer: Any = None
     typed: dict[str, Any] = field(default_factory=lambda: dict(Settings.from_preset()))
-    cells: dict[tuple[str, int], Any] = field(default_factory=dict)  # a tissue's ε (0) or σ (1)
+    cells: dict[tuple[str, int], str] = field(default_factory=dict)  # a tissue's ε (0) or σ (1)
     setup: SetupPicture | None = None
     refusal: Exception | None = None  # why there is no newer set-up
     radar: RadarPicture | None = None
@@ -66,6 +66,7 @@ class State(Look):
 
     # The canvas as it was last drawn, and the mouse on it.
     view: Any = None  # a `Viewpoint`, while there is a picture
+    banner: str = ""
     panels: tuple[Panel, ...] = ()
     volumes: tuple[Volume, ...] = ()
     tool: str = ""  # "line" or "spread", until the next click or drag
@@ -96,7 +97,7 @@ class State(Look):
         tissue's cells are filled.
         """
         rows = settings.tissues.items()
-        self.cells = {(key, n): row[n] for key, row in rows if len(row) == 2 for n in (0, 1)}
+        self.cells = {(key, n): str(row[n]) for key, row in rows if len(row) == 2 for n in (0, 1)}
         curves = {"tissues": {key: row for key, row in rows if len(row) > 2}}
         self.typed = dict(settings) | curves | {key: self.typed[key] for key in kept}
 
@@ -104,10 +105,9 @@ class State(Look):
     def settings(self) -> Settings:
         """Those of the form. It raises `SettingError` while a field is wrong."""
         plain = Settings.from_preset(**self.typed)
-        cells = {cell: value for cell, value in self.cells.items() if value is not None}
-        given = blank_cells(plain) | cells if cells else {}
-        rows = {key: (given[key, 0], given[key, 1]) for key, _ in cells}
-        return plain.changed(tissues=plain.tissues | rows) if rows else plain
+        cells = blank_cells(plain) | {cell: text for cell, text in self.cells.items() if text}
+        rows = {key: (cells[key, 0], cells[key, 1]) for key, n in cells if self.cells.get((key, n))}
+        return plain.changed(tissues=plain.tissues | rows)
 
     @property
     def picture(self) -> Picture | None:

@@ -11,7 +11,6 @@ from napari_microwave.gui.canvas.layers import DrawnLayers, Steps
 from napari_microwave.gui.canvas.overlay import Overlay
 from napari_microwave.gui.geometry import OBLIQUE, Viewpoint
 from napari_microwave.gui.inputs import PHANTOM, is_ours
-from napari_microwave.gui.pictures.marks import LINE, Dots, Lines
 from napari_microwave.gui.pictures.panels import Look, Panel, Picture, arranged
 from napari_microwave.gui.state import Loop, State
 from napari_microwave.model.shapes import unit
@@ -27,11 +26,11 @@ class Canvas:
     def __init__(self, viewer: ViewerModel, loop: Loop) -> None:
         self._viewer, self._loop, self._state = viewer, loop, loop.state
         self.layers = DrawnLayers(viewer)
-        self.overlay: Any = Overlay(viewer) if hasattr(viewer, "window") else None
+        self.overlay: Any = Overlay(viewer, loop.state) if hasattr(viewer, "window") else None
         self.outdated = False  # a drawing is due, and has not begun
         self.untidy = False  # a closed run has left layers behind
-        self._drawing, self._banner = False, ""
-        self._last: Any = None  # the last picture, with the state that it was drawn for
+        self._drawing = False
+        self._last: Any = None  # the last picture
         self._subject: object = None
         self._shown: object = None  # which of the user's layers was last put on show
         self._point = np.zeros(3)  # where the user has put the slice along each axis
@@ -41,7 +40,6 @@ class Canvas:
         loop.follow(
             self.redraw, "layer", "setup", "radar", "result", *(f.name for f in fields(Look))
         )
-        loop.follow(self._show_marks, "line")
         loop.follow(self._name_tissues, "setup")
         loop.listen(self._name_tissues, dims.ndisplay, position="first")
         loop.listen(self._on_dims, dims.point, dims.order, dims.ndisplay)
@@ -52,6 +50,8 @@ class Canvas:
         loop.listen(lambda: loop.soon(self._on_turn), camera.angles)
         loop.listen(self.layers.release_copy, viewer.layers.events.inserted)
         if self.overlay:
+            loop.follow(self.overlay.renew, "line")
+            loop.listen(self.overlay.renew, self._state.events.panels)
             loop.closing.callback(setattr, self.overlay, "parent", None)
             loop.closing.callback(self.overlay.hold, False)
 
@@ -101,7 +101,6 @@ class Canvas:
         view, panels = self._state.view, [*self._state.panels]
         if view and view.solid and panels[1:] and not (self.outdated or self._drawing):
             self._frame(panels, view)
-            self._show_marks()
 
     def _draw(self) -> Steps:
         self._drawing = True
@@ -130,7 +129,7 @@ class Canvas:
                 yield
         if self._seen() != (axes, solid):
             return
-        self._banner = picture.banner if picture else ""
+        self._state.banner = picture.banner if picture else ""
         self._show_input(state)
         yield
         if view:
@@ -148,28 +147,27 @@ class Canvas:
         self._turning &= self.outdated
         volumes = picture.volumes(state) if picture else ()
         self._state.update(view=view, panels=tuple(panels), volumes=tuple(volumes))
-        self._show_marks()
 
     def _focus(self, picture: Picture, state: State) -> None:
         """Most phantoms read best across z, and a 2D scene has no other side.
 
-        Another layer, breast or crop is a new subject. A ring's other slice is not.
+        Another layer, breast or crop is a new subject. A ring's other slice is not: the user may
+        turn to any, and is brought to one that the settings name.
         """
-        thin, last, self._last = picture.transform.thin, self._last, picture
+        transform, thin = picture.transform, picture.transform.thin
+        last, self._last = self._last, picture
         if (subject := (picture.subject, state.wave is None)) != self._subject:
             self._subject = subject
             self.layers.begin_anew()
-        if (
-            last is None
-            or last.layer != picture.layer
-            or (
-                thin is None and not np.array_equal(last.transform.box_mm, picture.transform.box_mm)
-            )
-        ):
+        moved = last and thin is None and (last.transform.box_mm != transform.box_mm).any()
+        if moved or not last or last.layer != picture.layer:
             self._point, self._camera_left = np.array(picture.interest_mm, float), None
-            self._face(2 if thin is None else thin)
-        elif thin is not None and getattr(picture, "crop_mm", None) is None:
+            self._face(2)
+        named = picture is not last and state.typed["slice_index"] is not None
+        if thin is not None and (named or picture.crop_mm is None):
             self._face(thin)
+            if picture.crop_mm is not None:
+                self._point[thin] = transform.origin_mm[thin]
 
     def _show_input(self, state: State) -> None:
         """The chosen layer gives way to an image, and our other layers give way to it."""
@@ -198,7 +196,7 @@ class Canvas:
         room = np.divide(canvas.size, canvas.grid.actual_shape(self._viewer.layers))
         if canvas.grid.enabled:  # it gives each layer a room of its own
             cells = [replace(panel, cell=(0, 0), span=(1, 1)) for panel in panels]
-        offsets, middle, zoom = arranged(cells, room, bool(self._banner))
+        offsets, middle, zoom = arranged(cells, room, bool(self._state.banner))
         # The directions down and across the screen, in the viewer.
         if view.solid:
             up = np.array(camera.up_direction)
@@ -225,10 +223,3 @@ class Canvas:
             camera.zoom, camera.center = zoom, tuple(centre)
             self._camera_left = [*camera.center[1:], camera.zoom]
         self.layers.move(panels)
-
-    def _show_marks(self) -> None:
-        """Only the overlay changes, so no layer is drawn again."""
-        state, line = self._state, np.reshape(self._state.line, (-1, 2, 3))
-        if self.overlay:
-            marks = Lines(line, LINE, 2), Dots(line[:, 0], LINE, 3)
-            self.overlay.show(state.panels, state.view, self._banner, marks)

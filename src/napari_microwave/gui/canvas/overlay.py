@@ -17,9 +17,10 @@ from vispy.scene.visuals import Image
 from vispy.visuals.transforms import STTransform
 
 from napari_microwave.gui.canvas.layers import SCALE
-from napari_microwave.gui.geometry import Points, Viewpoint
-from napari_microwave.gui.pictures.marks import GUIDE, WHITE, Dots, Lines, Mark, Text, ticks
+from napari_microwave.gui.geometry import Points
+from napari_microwave.gui.pictures.marks import GUIDE, LINE, WHITE, Dots, Lines, Mark, Text, ticks
 from napari_microwave.gui.pictures.panels import BANNER_PIXELS, LINE_PIXELS, Bar, Key, Panel
+from napari_microwave.gui.state import State
 
 _SMALL, _LARGE = 11, 13  # pixels of the two fonts
 _FADING_PIXELS = (1.8, 9)  # lines this far apart are gone, and at their strongest
@@ -29,22 +30,20 @@ _NEIGHBOUR_PIXELS = 10  # a title may reach so far past its panel
 class Overlay(Image):
     """A vispy image that is painted as the canvas is drawn, so it never lags behind the camera."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Any, state: State) -> None:
         canvas = viewer.window._qt_viewer.canvas  # keeping it would keep a closed window alive
         self._viewer, self._visuals, self._draw = viewer, canvas.layer_to_visual, canvas.events.draw
         self.widget, self._held = canvas.native, False
         self.widget.setUpdateBehavior(self.widget.UpdateBehavior.PartialUpdate)  # see `hold`
-        self.show([], None, "", ())
+        self._state = state
+        self.renew()
         super().__init__(np.zeros((1, 1, 4), np.uint8), texture_format="auto", clim=(0, 255))
         self.set_gl_state("translucent", depth_test=False, cull_face=False)
         self.order, self.transform = 1000, STTransform()
         self.parent = canvas.central_widget.parent
 
-    def show(
-        self, panels: list[Panel], view: Viewpoint | None, banner: str, line: Sequence[Mark]
-    ) -> None:
-        """The marks of the profile's `line` go on each panel that shows a volume."""
-        self._content: Any = panels, view, banner, line
+    def renew(self) -> None:
+        """Has it painted again. No layer is touched."""
         self._painted_for: object = None
         self.widget.update()
 
@@ -57,7 +56,7 @@ class Overlay(Image):
 
     def projection(self, panel: Panel) -> Callable[[np.ndarray], np.ndarray]:
         """From a panel's own millimetres to the canvas's pixels, (..., x | y)."""
-        view, box = self._content[1], self._box(panel)
+        view, box = self._state.view, self._box(panel)
         matrix = (box.transform * box.scene.transform).map(np.eye(4))  # homogeneous
         axes = view.axes[::-1][: self._viewer.dims.ndisplay]  # as vispy takes them
 
@@ -76,7 +75,9 @@ class Overlay(Image):
         """vispy calls this for each frame. The image is painted anew only if it would differ."""
         viewer, ratio = self._viewer, self.widget.devicePixelRatioF()
         shown = [
-            each for each in self._content[0] if each.layer in self._visuals and each.layer.visible
+            each
+            for each in self._state.panels
+            if each.layer in self._visuals and each.layer.visible
         ]
         looks = [self.projection(each)(np.eye(4, 3)).tolist() for each in shown]
         looks += [getattr(each.layer, name, None) for each in shown for name in SCALE]
@@ -88,7 +89,8 @@ class Overlay(Image):
 
     def _painted(self, panels: list[Panel], ratio: float) -> np.ndarray:
         """(row, column, rgba), with `ratio` of the device's pixels to each of Qt's."""
-        viewer, (*_, banner, line) = self._viewer, self._content
+        viewer, ends = self._viewer, np.reshape(self._state.line, (-1, 2, 3))
+        line = Lines(ends, LINE, 2), Dots(ends[:, 0], LINE, 3)  # the profile's
         rows, columns = (max(round(size * ratio), 1) for size in viewer.canvas.size)
         image = QImage(columns, rows, QImage.Format.Format_ARGB32_Premultiplied)
         image.setDevicePixelRatio(ratio)
@@ -100,7 +102,7 @@ class Overlay(Image):
                 painter.setClipRect(*map(round, (*box.pos, *box.size)))
                 painter.panel(panel, self.projection(panel), line if panel.volume else ())
             painter.setClipping(False)
-            if banner:
+            if banner := self._state.banner:
                 painter.banner(banner, viewer.canvas.size[1])
         image = image.convertToFormat(QImage.Format.Format_RGBA8888)
         return ndarray_from_qimage(image).copy()

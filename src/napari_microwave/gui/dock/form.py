@@ -103,7 +103,10 @@ _OFFERED = {
 class Field:
     """One setting's row. Numbers are typed as text, so that the model judges them."""
 
-    def __init__(self, key: str, changed: Callable[[Any], object]) -> None:
+    def __init__(self, key: str, change: Callable[..., None]) -> None:
+        def changed(value: Any) -> None:
+            change(**{key: value})
+
         self._key, info = key, _FIELDS[key]
         self._kinds = kinds = info.annotation, *get_args(info.annotation)
         optional = [None] * (type(None) in kinds)
@@ -187,7 +190,7 @@ class Form(View, Page):
     follows = ("layer", "typed", "cells", "run", "runs", "error", "refusal")
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """A field for each setting, folded by group, and the table of tissues."""
         labels = ", ".join(f"{tissue:d} {tissue.key}" for tissue in Tissue)
         self.picker = narrow(
             Choice(controller.choose),
@@ -196,9 +199,7 @@ class Form(View, Page):
         )
         self.top, self.essentials = Grid([self.picker]), tuple[str, ...]()
         self._folds = {group: Fold(group) for group in dict.fromkeys(map(_group, _FIELDS))}
-        self.fields = {
-            key: Field(key, partial(self._change, key)) for key in _FIELDS if key != "tissues"
-        }
+        self.fields = {key: Field(key, controller.change) for key in _FIELDS if key != "tissues"}
         self._problems = {key: field.problem for key, field in self.fields.items()}
         self._idle: set[str] = set()
         self._flagged: object = None
@@ -245,7 +246,7 @@ class Form(View, Page):
         if wrong and wrong not in self.essentials and error is not self._flagged:
             self._flagged, state.tab = error, "Settings"
             self._folds[_group(wrong)].heading.setChecked(True)
-            self._problems[wrong].parent().parent().parent().adjustSize()
+            self.content.adjustSize()
             self.ensureWidgetVisible(self._problems[wrong])
 
     def _draw_layers(self) -> None:
@@ -274,7 +275,7 @@ class Form(View, Page):
             name = tissue.key.replace("_", " ")
             for n, quantity in enumerate(quantities):
                 edited = partial(self.controller.change_tissue, (tissue.key, n))
-                entry = Entry(edited, lambda text: text.replace(",", ".") or None)
+                entry = Entry(edited, lambda text: text.replace(",", "."))
                 cells[tissue.key, n] = narrow(
                     entry, f"The {quantity} of {name}, before the division."
                 )
@@ -282,9 +283,6 @@ class Form(View, Page):
         self._problems["tissues"] = Note(ERROR)
         grid.place(len(Tissue), self._problems["tissues"])
         return cells
-
-    def _change(self, key: str, value: Any) -> None:
-        self.controller.change(**{key: value})
 
 
 def title(key: str) -> str:

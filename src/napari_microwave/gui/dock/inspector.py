@@ -41,7 +41,7 @@ class Inspector(View, QWidget):
     """Chooses a run, its iterate, what stands beside it, and how it is drawn."""
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """A row for each list and slider, then the ticks and the buttons."""
         state = controller.state
         self.shown, self.level = Choice(controller.select), Choice(self._on_level)
         self.beside, self.earlier = Choice(state.setter("beside")), Choice(state.setter("earlier"))
@@ -149,7 +149,7 @@ class RunTable(View, QWidget):
     follows = ("runs", "run", "result")
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """The table, over its two buttons."""
         self.table = Table()
         self.table.cellClicked.connect(lambda _, at: controller.select(self.state.runs[at]))
         self.table.itemChanged.connect(self._rename)

@@ -83,7 +83,7 @@ class Regions(View, QWidget):
     follows = ("panels",)
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """The buttons and the table. It listens to the layers too."""
         self._layers, loop = controller.viewer.layers, controller.loop
         self._worker = loop.worker()
         self._labeller = loop.worker()
@@ -214,7 +214,7 @@ class Profile(View, QWidget):
     follows = ("line", "tool", "panels")
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """The buttons, an entry for each end, and the chart."""
         self._columns = dict[str, np.ndarray]()
         self._line: tuple[float, ...] = ()
         tip = "Then drag across any image. A click removes the line."

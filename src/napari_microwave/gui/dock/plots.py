@@ -108,7 +108,7 @@ class Plots(View, QWidget):
     follows = ("panels",)
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """The charts, which stay hidden until there is something to plot."""
         chart = partial(Chart, controller)
         self.misfit = chart("In units of the noise floor, if there is noise. A curve a stage.")
         self.traces = chart("Click a receiver or a channel in the data panels.")
@@ -156,7 +156,7 @@ class Ports(View, Page):
     follows = ("setup", "channel", "empty_check", "view", "busy")
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """The two ports, over the charts."""
         chart = partial(Chart, controller)
         self.sending = self._port("The port that sends. The button Wave plays its field.")
         self.receiving = self._port("The port that receives, in the plots.")

@@ -67,7 +67,7 @@ class View:
         return button(text, tip, partial(self.controller.attempt, action), **properties)
 
 
-def styled(widget: Any, tip: str = "", **properties: Any) -> Any:
+def styled(widget: Any, /, tip: str = "", **properties: Any) -> Any:
     """The widget, with a tooltip and with Qt properties by their names, such as `wordWrap`."""
     if tip:  # Qt wraps only rich text, and has no plain format for tooltips
         widget.setToolTip(f"<p>{html.escape(tip)}</p>")
@@ -253,9 +253,9 @@ class Page(QScrollArea):
 
     def hold(self, *parts: Any) -> None:
         """Takes them in."""
-        self.setWidget(column(*parts, None, margin=2))
+        self.content = column(*parts, None, margin=2)
         off = Qt.ScrollBarPolicy.ScrollBarAlwaysOff
-        styled(self, widgetResizable=True, horizontalScrollBarPolicy=off)
+        styled(self, widget=self.content, widgetResizable=True, horizontalScrollBarPolicy=off)
 
 
 class Table(QTableWidget):

@@ -193,7 +193,7 @@ class Buttons(View, QWidget):
     """Those on top of the dock. Each is offered only where it applies."""
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """Two rows, of which the second ends with the Files menu."""
         self.run = self.button("Run", _RUN, controller.run, styleSheet="font-weight: bold")
         tip = "Holds a run, or carries on with an unfinished one."
         self.pause = button("Pause", tip, controller.pause_or_resume)
@@ -229,7 +229,7 @@ class Status(View, Page):
     """The progress bar, and all that is said. Its height is fixed, so that nothing below moves."""
 
     def build(self, controller: Controller) -> None:
-        """Its controls."""
+        """A note for each kind of message, with the most urgent first."""
         self.bar = styled(QProgressBar(), "An estimate of the work done", fixedHeight=16)
         self.error, self.verdict, self.warning = Note(ERROR), Note(), Note(WARNING)
         self.text, self.scores, self.estimate, self.credit = Note(), Note(), Note(), Note()

@@ -164,8 +164,9 @@ class Picture:
     """All that the canvas shows at one time, with what the dock says of it."""
 
     transform: ViewerTransform
-    layer: Any = None  # of the phantom or scan that it comes from
+    layer: Any = None  # of its phantom or scan, or a stand-in; another one resets the slices
     subject: object = None  # while this stays the same, a layer that the user deleted stays away
+    crop_mm: Any = None  # the box of the slices that a ring may image, if there are several
     banner = summary = credit = ""  # the first is a warning across the canvas
     warnings: Sequence[str] = ()
     scores: Mapping[str, Any] = {}

@@ -3,6 +3,7 @@
 They are made in a thread, which does all that does not depend on the slice.
 """
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -108,6 +109,7 @@ class ResultPicture(Picture):
         self.antennas = scan and transform.antennas(scan.antennas)
         self._late = number not in data  # then the latest iterate's data are shown
         self.data: Any = data and self._data(data[max(data) if self._late else number])
+        self.seconds = time.thread_time()  # that it took, since each has a thread of its own
 
     def without_chest(self, volume: Volume) -> np.ndarray:
         """ε, with liquid in the place of a scanner's chest, which would hide the breast."""
@@ -151,11 +153,8 @@ class ResultPicture(Picture):
             rows, columns = max(rows, panel.cell[0] + 1), max(columns, panel.cell[1] + 1)
             yield panel
         mesh = self.cells.flat_panel(view, (0, columns), alone=settings.sources != "plane_waves")
-        mesh.marks = [
-            *mesh.marks,
-            *self._outline(view),
-            *self._antennas(view, look, view.domain_mm),
-        ]
+        mesh.marks = [*mesh.marks, *self._outline(view)]
+        mesh.marks += self._antennas(view, look, view.domain_mm)
         mesh.marks += within(scanner, view, view.domain_mm)
         yield self._titled(mesh, rows)
         if look.spread or settings.deepest_level:

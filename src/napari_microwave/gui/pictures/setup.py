@@ -71,7 +71,6 @@ class SetupPicture(Picture):
     settings: Settings
     antennas: Antennas | None = None  # in the viewer; None for plane waves
     layer_mm: Any = np.empty((0, 3))  # the box of a phantom's layer, uncropped
-    crop_mm: Any = None  # the box of the slices that a ring may image, if there are several
     tissues: Entries = []  # the legend of the layer's labels
     features: dict[str, Any] = {}  # what napari says of the label under the pointer
     raw: RawScan | None = None
@@ -258,18 +257,8 @@ class RadarPicture(Picture):
         title = "Radar intensity: where something scatters, not what it is"
         if view.solid:
             patch = isosurface(self.volume.values, 0.5, view)
-            key = [(TISSUE, "intensity above half its peak")]
-            yield solid(
-                "Isosurface",
-                view,
-                (0, 0),
-                title,
-                [patch],
-                key,
-                marks=marks,
-                box=box,
-                volume=self.volume,
-            )
+            parts = (0, 0), title, [patch], [(TISSUE, "intensity above half its peak")]
+            yield solid("Isosurface", view, *parts, marks=marks, box=box, volume=self.volume)
             return
         if view.passes(peak):
             marks += [Dots(peak, LINE, 3), Text("peak", peak, (-1, 1), LINE)]
