@@ -14,9 +14,9 @@ from distributed import LocalCluster
 
 import napari_microwave as mw
 from napari_microwave.runs.choices import assigned
-from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.plane_wave_shots import ViewShot
-from napari_microwave.simulation.plane_waves import TRACE_BYTES_A_FIT, WaveEngine
+from napari_microwave.simulation.plane_waves import TRACE_BYTES_A_FIT, WaveBand
+from napari_microwave.simulation.residuals import Fit
 from napari_microwave.solvers.cluster import Order, Scheduler
 
 LINKS = {"1 Gbit/s": 1e9 / 8, "10 Gbit/s": 1e10 / 8}
@@ -34,10 +34,10 @@ def timed(work):
 
 def measured_run(data, settings):
     """The result, its seconds, and for each mesh's node count the (c, m, g, t) of every misfit."""
-    records, fit, bookkeeping = defaultdict(list), WaveEngine.fit, []
+    records, fit, bookkeeping = defaultdict(list), WaveBand.fit, []
 
-    def recording(engine, stage, model):
-        found, seconds = timed(lambda: fit(engine, stage, model))
+    def recording(stage, model):
+        found, seconds = timed(lambda: fit(stage, model))
         order = Order(ViewShot.fit, {0: (model, True)}, {}, None, False)
         travelling = order, Fit(0.0, 0.0, found.gradient), found.traces
         (out, back, traces), spent = timed(lambda: [size(thing) for thing in travelling])
@@ -46,7 +46,7 @@ def measured_run(data, settings):
         records[stage.mesh.node_count].append(record)
         return found
 
-    with patch.object(WaveEngine, "fit", recording):
+    with patch.object(WaveBand, "fit", recording):
         result, seconds = timed(lambda: mw.Result.collect(mw.reconstruct(data, settings), settings))
     return result, seconds - sum(bookkeeping), records
 

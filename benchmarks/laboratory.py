@@ -16,9 +16,10 @@ from reporting import REAL_DATA, print_header, print_row, timed
 
 import napari_microwave as mw
 from napari_microwave.analysis.findings import self_calibrated
-from napari_microwave.calibration.calibrated_scan import CalibratedScan
+from napari_microwave.calibration.scattered_field import calibrate
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.simulation.bands import ErrorModel
 
 EXAM, TANKS = (
     REAL_DATA / "scanner" / "exam08",
@@ -109,9 +110,9 @@ def known():
             scan = self_calibrated(*lab.opened(scan, described, **exact)).scan
         except mw.InputError:
             return np.nan
-        found = CalibratedScan.of(scan, np.arange(len(lab.GHZ)), empty[:, *scan.channels.T])
-        true = field[:, *found.channels.T]
-        left, whole = (found.whitened(found.weights * v) for v in (found.scattered - true, true))
+        found = ErrorModel(calibrate(scan, empty[:, *scan.channels.T]))
+        true = field[:, *found.scan.channels.T]
+        left, whole = (found.whitened(found.weights * v) for v in (found.scan.values - true, true))
         return np.linalg.norm(left) / np.linalg.norm(whole)
 
     print_header(

@@ -245,7 +245,7 @@ def forward(out, pictures):
     simulation = mw.Simulation(given, settings)
     for name in ("4 mm", "skin and gland at 2 mm"):
         mesh, model = simulation.mesh, held_model(simulation, medium)
-        spectra = simulation.fit(model).spectra
+        spectra = simulation.stage.fit(model).spectra
         if not mesh.depth:
             print_header("mesh", *(f"{frequency:g} GHz" for frequency in spectra.frequencies_ghz))
         wrong = np.linalg.norm(spectra.predicted - spectra.measured, axis=1)

@@ -58,20 +58,20 @@ def measured(settings):
     medium = mw.place(mw.load_phantom("sample:breast"), settings)
     data = noisy_empty_scan(medium, settings)
     with mw.Simulation(data, settings) as simulation, threadpool_limits(1, "blas"):
-        model, grids = held_model(simulation, medium), simulation.stage.grids
-        simulation.fit(simulation.start_model)  # loads the kernels, and solves the empty scene
-        misfit = timed(lambda: simulation.fit(model))[1]
-        evaluation = timed(lambda: simulation.linearised(model).function(1.01 * model))[1]
-        workers, _ = simulation.engine.executor.workers_for(grids.footprint, settings.antenna_count)
+        model, band = held_model(simulation, medium), simulation.stage
+        band.fit(simulation.start_model)  # loads the kernels, and solves the empty scene
+        misfit = timed(lambda: band.fit(model))[1]
+        evaluation = timed(lambda: band.linearised(model).misfit(1.01 * model))[1]
+        workers, _ = simulation.engine.executor.workers_for(band.footprint, settings.antenna_count)
     unit = 1 if sys.platform == "darwin" else 1024
     return Cost(
         settings.antenna_count,
-        grids.discretisations[0].grid.cell_count,
-        settings.antenna_count * grids.costs[0].cell_updates,
+        band.grids.solvers[0].grid.cell_count,
+        settings.antenna_count * band.grids.solvers[0].likely_cell_updates,
         misfit,
         evaluation,
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
-        (grids.footprint.shared + workers * grids.footprint.solve) / 1e9,
+        (band.footprint.shared + workers * band.footprint.solve) / 1e9,
     )
 
 

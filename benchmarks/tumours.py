@@ -126,7 +126,9 @@ def simulated(arguments, preset, diameters, motions, count):
 
     def scan_of(changed):
         other = replace(medium, **dict(zip(names, changed, strict=True)))
-        return image.simulation.synthetic(other, objects.recording(clean), lambda _: None).scan
+        return image.simulation.engine.synthetic(
+            other, objects.recording(clean), lambda _: None
+        ).scan
 
     def moved(volume, mm, degrees):
         """About the array's middle. In 3D the turn and the shift are along no axis."""
@@ -182,7 +184,7 @@ def chamber(arguments):
         drawn = simulation.materials.as_reported(simulation.background)
         reported = drawn + np.array(rises) / [[liquid], [scene.conductivity_unit]]
         reported[0] = reported[0].clip(simulation.materials.bounds[0])
-        spectra = simulation.fit(
+        spectra = simulation.stage.fit(
             simulation.constrained(simulation.materials.model_of(*reported))
         ).spectra
         rows = np.searchsorted(data.scan.frequencies_ghz, spectra.frequencies_ghz)

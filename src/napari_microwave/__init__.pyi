@@ -4,7 +4,6 @@ from .analysis.findings import findings as findings
 from .analysis.scores import score as score
 from .errors import Cancelled as Cancelled
 from .errors import InputError as InputError
-from .inversion.derivatives import check_derivatives as check_derivatives
 from .inversion.iterates import Iterate as Iterate
 from .io.outputs import export as export
 from .io.outputs import write_outputs as write_outputs
@@ -37,6 +36,7 @@ from .runs.placing import place as place
 from .runs.run import Run as Run
 from .runs.training import training_set as training_set
 from .settings import Settings as Settings
+from .simulation.simulation import check_derivatives as check_derivatives
 from .survey.arrays import bowl as bowl
 from .survey.arrays import cylinder as cylinder
 from .survey.arrays import ring as ring

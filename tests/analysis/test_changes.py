@@ -33,7 +33,9 @@ def clean(rise=0, shift_mm=0):
     volumes["permittivity"][11:14, 6:9] += rise
     recording = objects.recording(tiny_ring.SETTINGS.changed(noise=0.0))
     with mw.Simulation(tiny_ring.measurements(), tiny_ring.SETTINGS) as simulation:
-        return simulation.synthetic(replace(medium, **volumes), recording, lambda _: None).scan
+        return simulation.engine.synthetic(
+            replace(medium, **volumes), recording, lambda _: None
+        ).scan
 
 
 def measured(scan, seed, drift=0.02, ripple=0.0):

@@ -7,7 +7,7 @@ from references.made_images import SPOT_MM, SPOT_WIDTH_MM, grid, image
 
 from napari_microwave import InputError, difference
 from napari_microwave.inversion.iterates import Verdict
-from napari_microwave.survey.scan import Spectra
+from napari_microwave.simulation.residuals import Spectra
 
 SLICE = grid((31, 29, 1), first_mm=(70, -44, 6))
 TURNED = grid((21, 31, 29), ((0, -2, 0), (0, 0, 2), (2, 0, 0)), (130, -44, -14))

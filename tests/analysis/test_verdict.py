@@ -11,7 +11,8 @@ from references.tiny_ring import measurements as ring
 
 import napari_microwave as mw
 from napari_microwave.analysis.verdict import judged
-from napari_microwave.calibration.calibrated_scan import CalibratedScan
+from napari_microwave.calibration.scattered_field import calibrate
+from napari_microwave.simulation.bands import ErrorModel
 from napari_microwave.simulation.residuals import Energies, Residuals, trace_energies
 from napari_microwave.survey.plane_waves import Smoothing, along_time
 
@@ -59,7 +60,7 @@ def test_an_image_against_its_bound_is_not_explained():
 
 def test_an_image_that_a_low_bound_cuts_off_is_not_explained_however_well_it_fits():
     fitting, final = Energies(99, scattered=1), tiny_run.result().final
-    residuals = Residuals(fitting, {"view": fitting}, fewest=20, set_up="liquid")
+    residuals = Residuals(fitting, {"view": fitting})
     for highest, explained in ((2, False), (10, True)):
         values = np.where(np.arange(final.mesh.size) % 2, highest, 1.0)
         verdict = judged(replace(final, nodal_permittivity=values), residuals, highest, ())
@@ -69,7 +70,7 @@ def test_an_image_that_a_low_bound_cuts_off_is_not_explained_however_well_it_fit
 def test_less_may_be_left_of_a_scan_with_a_likely_fault_but_a_note_is_none():
     energies, final = Energies(99, scattered=1, residual=0.25**2), tiny_run.result().final
     residuals, said = (
-        Residuals(energies, {"view": energies}, fewest=20, set_up="liquid"),
+        Residuals(energies, {"view": energies}),
         ["Something."],
     )
     assert judged(final, residuals, 10, said, notes=said).explained
@@ -80,7 +81,7 @@ def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
     scan = replace(ring().scan, notes=("Read with care.",))
     good = inverted(replace(ring(), scan=scan), RING)
     assert (good.explained, good.warnings) == (True, ["Read with care."])
-    fitted = CalibratedScan.of(scan, [0], scan.empty[:1]).fitted
+    fitted = ErrorModel(calibrate(scan, scan.empty)).fitted
     pairs = np.sort(good.final.spectra.ports[~fitted])
     held = (np.sort(scan.antennas.ports[scan.channels])[:, None] == pairs).all(axis=2).any(axis=1)
     # Of the same size as before, so that the weights stay.
@@ -110,7 +111,7 @@ def test_a_change_of_gain_that_few_antennas_can_fit_is_not_explained(gain):
 def test_a_model_that_misses_the_empty_scan_explains_nothing():
     energies, final = Energies(99, scattered=1), tiny_run.result().final
     for misfit, explained in ((0.1, True), (0.3, False)):
-        residuals = Residuals(energies, {"port 1": energies}, 20, "", energies, empty_misfit=misfit)
+        residuals = Residuals(energies, {"port 1": energies}, True, energies, empty_misfit=misfit)
         assert judged(final, residuals, 10, ()).explained is explained
 
 
@@ -134,6 +135,6 @@ def test_the_one_port_that_does_not_fit_is_named():
     parts = {
         f"port {n}": Energies(9, scattered=1, residual=0.8 if n == 3 else 0.01) for n in range(10)
     }
-    residuals = Residuals(sum(parts.values(), Energies()), parts, fewest=20, set_up="liquid")
+    residuals = Residuals(sum(parts.values(), Energies()), parts)
     (warning,) = judged(tiny_run.result().final, residuals, 10, ()).warnings
     assert "fits port 3 far worse" in warning

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from references.point_scans import point_scan
 
-from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
+from napari_microwave.calibration.scattered_field import calibrate
+from napari_microwave.simulation.bands import ErrorModel
 
 SCAN = point_scan(frequencies=np.linspace(0.8, 2.0, 4))
 SENT, HEARD = SCAN.channels.T
@@ -22,7 +23,7 @@ def fit_of(scan):
 
 
 def calibrated(scan):
-    return CalibratedScan.of(scan, np.arange(4), fit_of(scan).modelled)
+    return ErrorModel(calibrate(scan, fit_of(scan).modelled))
 
 
 def behind_a_switch(scan, drift=0.0):
@@ -39,7 +40,7 @@ def test_a_switch_matrix_leaves_the_field_of_the_clean_scan(layout):
     found = calibrated(scan)
     pairs = [np.sort(each.channels) @ [20, 1] for each in (clean, found)]
     expected = clean.scattered[:, np.searchsorted(*pairs)]
-    assert np.linalg.norm(found.scattered - expected) < 0.04 * np.linalg.norm(expected)
+    assert np.linalg.norm(found.scan.values - expected) < 0.04 * np.linalg.norm(expected)
     assert fit_of(scan).gains.switched == (layout != "banks")
     assert not fit_of(SCAN.with_channels(LAYOUTS[layout])).gains.switched
 
@@ -55,7 +56,7 @@ def test_both_gains_of_a_port_may_drift_in_a_scan_of_one_direction():
     exact = fit_of(SCAN).modelled
     scan = behind_a_switch(replace(SCAN, values=exact, empty=exact), 0.01)
     found = calibrated(scan.with_channels(LAYOUTS["one way"]))
-    residuals = found.fitted * found.weights * found.scattered
+    residuals = found.fitted * found.weights * found.scan.values
     assert np.linalg.norm(found.whitened(residuals)) < 0.1 * np.linalg.norm(residuals)
 
 
@@ -67,14 +68,17 @@ def test_the_spread_of_repeated_sweeps_is_the_noise_where_reciprocity_tells_none
     for layout in ("both ways", "one way"):
         scan = replace(SCAN, values=values, empty=empty, std=std).with_channels(LAYOUTS[layout])
         found = calibrated(scan)
-        assert np.mean(np.abs(found.scattered / found.noise) ** 2) == pytest.approx(1, abs=0.1)
+        assert np.mean(np.abs(found.scan.values / found.noise) ** 2) == pytest.approx(1, abs=0.1)
 
 
 def test_noise_that_grows_with_the_signal_is_not_laid_on_weak_channels():
     exact, rng = fit_of(SCAN).modelled, np.random.default_rng(0)
     values, empty = exact * (1 + 0.01 * rng.standard_normal((2, 4, 380, 2)) @ [1, 1j])
     found = calibrated(replace(SCAN, values=values, empty=empty))
-    squares, weak = np.abs(found.scattered / found.noise) ** 2, found.noise < np.median(found.noise)
+    squares, weak = (
+        np.abs(found.scan.values / found.noise) ** 2,
+        found.noise < np.median(found.noise),
+    )
     assert [squares[weak].mean(), squares[~weak].mean()] == pytest.approx([1, 1], abs=0.25)
     size = np.abs(exact[:, SENT < HEARD])
     assert np.median(found.noise / size) == pytest.approx(0.01 * np.sqrt(2), rel=0.15)

@@ -9,8 +9,8 @@ from scipy.special import hankel2, jv
 
 import napari_microwave as mw
 from napari_microwave.analysis.findings import self_calibrated
-from napari_microwave.calibration.calibrated_scan import CalibratedScan
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
+from napari_microwave.calibration.scattered_field import calibrate
 from napari_microwave.cli import main
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.model.materials import METAL, Material
@@ -18,6 +18,7 @@ from napari_microwave.model.scanner import Solid, Wire
 from napari_microwave.model.shapes import Cylinder
 from napari_microwave.runs.record import digest
 from napari_microwave.settings.scanner import scanner_text, solids_text
+from napari_microwave.simulation.bands import ErrorModel
 from napari_microwave.survey.scan import Scan
 
 SCANNER = lab.chamber()
@@ -34,9 +35,9 @@ def error_of(scan, described):
         self_calibrated(*lab.opened(scan, SCANNER, sampling_mm=4)).scan,
         described,
     )
-    found = CalibratedScan.of(scan, np.arange(5), empty[:, *scan.channels.T])
-    true = (filled - empty)[:, *found.channels.T]
-    left, whole = (found.whitened(found.weights * v) for v in (found.scattered - true, true))
+    found = ErrorModel(calibrate(scan, empty[:, *scan.channels.T]))
+    true = (filled - empty)[:, *found.scan.channels.T]
+    left, whole = (found.whitened(found.weights * v) for v in (found.scan.values - true, true))
     return np.linalg.norm(left) / np.linalg.norm(whole)
 
 

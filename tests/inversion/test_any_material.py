@@ -16,7 +16,6 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs import computing
 from napari_microwave.settings import objects
 from napari_microwave.settings.objects import for_any_material
-from napari_microwave.simulation.residuals import scan_residuals
 
 CENTRE = (10, -6)
 QUICK = {
@@ -163,14 +162,14 @@ def test_the_terms_for_any_material_have_their_gradients():
 
 def test_a_channel_that_is_left_out_of_the_fit_is_not_blamed_on_the_others():
     simulation = mw.Simulation(*rod_scan((78, 0.4), (68, 0.2), CENTRE, 12, antenna_tolerance_mm=0))
-    data = simulation.engine._calibrated(simulation.stage.grids)
+    data = simulation.stage.errors
 
     def judged(error):
-        predicted = data.scattered + ~data.fitted * error
-        return scan_residuals(data, predicted, np.arange(16), 21, 0.5)
+        predicted = data.scan.values + ~data.fitted * error
+        return data.residuals(predicted, 0.5)
 
-    assert judged(3 * data.scattered).whole.residual == 0
-    assert judged(3 * data.scattered).held_out.unexplained > 0.55
+    assert judged(3 * data.scan.values).whole.residual == 0
+    assert judged(3 * data.scan.values).held_out.unexplained > 0.55
     assert judged(0.01 * data.totals / data.weights).held_out.unexplained < 0.15
 
 
@@ -206,7 +205,7 @@ def test_an_object_across_the_edge_is_named():
 def test_the_tolerance_grows_with_the_cells_and_with_what_the_empty_scan_leaves():
     def tolerance(measurements, settings):
         simulation = mw.Simulation(measurements, settings.changed(antenna_tolerance_mm=0))
-        return simulation.residuals(simulation.start_model).tolerance
+        return simulation.stage.residuals(simulation.start_model).tolerance
 
     fine, coarse = (rod_scan((10, 0.15), (20, 0.4), CENTRE, 9, sampling_mm=step) for step in (3, 5))
     assert 0.08 <= tolerance(*fine) < 0.12 < tolerance(*coarse)

@@ -10,7 +10,7 @@ from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.regularisation import Slopes
 from napari_microwave.settings import objects
 from napari_microwave.simulation.plane_wave_shots import noise_level
-from napari_microwave.simulation.plane_waves import data_mesh
+from napari_microwave.simulation.plane_waves import WaveBand, data_mesh
 from napari_microwave.survey.plane_waves import Smoothing, along_time, matching_filter
 
 SETTINGS = small_settings(views="+x/y -z/x", receiver_spacing_mm=7, regularisation=1e-3)
@@ -29,7 +29,7 @@ def stage_on(depth, data, width=0.06):
 
 
 def fit(data, stage, model):
-    return Simulation(data, SETTINGS).engine.fit(stage, np.array(model, np.float32))
+    return WaveBand(Simulation(data, SETTINGS).engine, stage).fit(np.array(model, np.float32))
 
 
 def background(stage):
@@ -40,7 +40,8 @@ def background(stage):
 @pytest.mark.parametrize("unknown", [0, 1], ids=["permittivity", "conductivity"])
 def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unknown):
     stage = replace(stage_on(depth, data), stride=1)
-    simulation = Simulation(data, SETTINGS).at(stage, background(stage))
+    first = Simulation(data, SETTINGS)
+    simulation = first.at(WaveBand(first.engine, stage), background(stage))
     objective = Objective(simulation, objects.method(True, SETTINGS))
     start = objective(objective.x0)
     direction = np.zeros((2, stage.mesh.size))

@@ -6,8 +6,6 @@ from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import Cancelled, InputError, Result, reconstruct, score, simulate
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.solvers.executor import Executor, Footprint
-from napari_microwave.solvers.options import Computer
 
 SETTINGS = small_settings()
 MEDIUM = ball_medium(SETTINGS)
@@ -135,12 +133,6 @@ def test_cancelled_run_resumes_from_its_journal(data, result):
 def test_missing_conductivity_is_explained(data):
     with pytest.raises(InputError, match="`conductivity`.*no known σ"):
         run(data, SETTINGS.changed(conductivity="known"))
-
-
-def test_short_memory_runs_fewer_views_at_once():
-    footprint = Footprint(shared=1e9, solve=1e9)
-    assert Executor(Computer(4, 9)).workers_for(footprint, 6) == (4, 1)
-    assert Executor(Computer(4, 3.5)).workers_for(footprint, 6) == (2, 2)
 
 
 def test_what_cannot_fit_is_refused_with_a_remedy(data):

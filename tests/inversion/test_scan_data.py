@@ -9,15 +9,14 @@ from references.point_scans import couplings
 from references.taylor import remainder_order
 
 from napari_microwave import InputError, Result, Settings, Simulation, reconstruct
-from napari_microwave.calibration.calibrated_scan import CalibratedScan
+from napari_microwave.calibration.scattered_field import calibrate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.results.stored import load_result, save_result
-from napari_microwave.model.maps import MaterialMap
 from napari_microwave.settings import objects
 from napari_microwave.settings.objects import planned
+from napari_microwave.simulation.bands import ErrorModel
 from napari_microwave.survey import arrays
-from napari_microwave.survey.arrays import scaled_antennas, scaled_omega
 from napari_microwave.survey.scan import Scan
 
 AIR = Settings.from_preset(
@@ -31,9 +30,10 @@ def empty_scan(antennas, frequencies, settings, flat):
     channels = np.argwhere(~np.eye(len(antennas), dtype=bool))
     scan = Scan(antennas, np.array(frequencies), channels, np.empty(0), flat=flat)
     scene = planned(scan, settings).scene
-    omega = scaled_omega(scan.frequencies_ghz, scene)
-    liquid = MaterialMap.of(scene, objects.materials(settings)).debye.at(omega)
-    empty = couplings(omega, liquid, scaled_antennas(antennas, scene), channels, flat)
+    omega = 2 * np.pi * scene.time_unit_ns * scan.frequencies_ghz
+    liquid = scene.liquid(settings.frequency_ghz).permittivity_at(1e9 * scan.frequencies_ghz)
+    dipoles = antennas.positions_mm / scene.unit_mm, antennas.directions
+    empty = couplings(omega, liquid / scene.background, dipoles, channels, flat)
     return replace(scan, values=empty, empty=empty), omega
 
 
@@ -66,7 +66,7 @@ def test_coated_cylinder_scatters_as_the_exact_series(along, radius_mm):
     assert (np.ptp(scene.domain_mm[:, 0]) < radius_mm) == (radius_mm > 100)
     errors = []
     for each in (first, first.refined(mesh.refined(radii(scene, mesh) < 0.28), first.start_model)):
-        spectra = each.fit(rod_model(scene, each.mesh)).spectra
+        spectra = each.stage.fit(rod_model(scene, each.mesh)).spectra
         wrong = np.linalg.norm(spectra.predicted - spectra.measured, axis=1)
         errors.append((wrong / np.linalg.norm(spectra.measured, axis=1)).max())
     assert max(errors) < 0.06
@@ -116,13 +116,13 @@ def test_calibration_removes_any_cables_and_whitens_their_drift():
 
     def calibrated(values):
         measured = replace(scan, values=gains * values, empty=gains * scan.empty)
-        return CalibratedScan.of(measured, np.arange(3), scan.empty)
+        return ErrorModel(calibrate(measured, scan.empty))
 
     found = calibrated(scan.values)
     one_way = scan.channels[:, 0] < scan.channels[:, 1]
-    assert found.scattered == pytest.approx(-0.3 * scan.empty[:, one_way], rel=1e-4)
+    assert found.scan.values == pytest.approx(-0.3 * scan.empty[:, one_way], rel=1e-4)
     drifted = calibrated(scan.empty * drift)
-    residual = (drifted.fitted * drifted.weights * drifted.scattered)[:1]
+    residual = (drifted.fitted * drifted.weights * drifted.scan.values)[:1]
     assert np.linalg.norm(drifted.whitened(residual)) < 0.1 * np.linalg.norm(residual)
 
 

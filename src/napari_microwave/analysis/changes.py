@@ -21,8 +21,9 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.results import Result
+from napari_microwave.simulation.residuals import Spectra
 from napari_microwave.survey.coverage import is_patient
-from napari_microwave.survey.scan import Scan, Spectra
+from napari_microwave.survey.scan import Scan
 
 _LEAST_NOISE = 1e-5  # of the median channel: files are written with few digits
 _MOST_SHARE = 0.5  # of the earlier object's own signal: a larger change is far from linear
@@ -152,7 +153,7 @@ def change_between(
     units of their noise. A change is the likelier where the score is high, however weak the fields.
     """
     scene, simulation, chest = image.scene, image.simulation, patient_voxels(image.scene)
-    spectra, searched = simulation.fit(image.model).spectra, simulation.free
+    spectra, searched = simulation.stage.fit(image.model).spectra, simulation.free
     assert spectra is not None
     if scanner := scene.scanner:
         searched = searched & ~is_patient(scanner, scene.to_world(scene.nodes_mm(simulation.mesh)))

@@ -33,7 +33,7 @@ def findings_after(
     """The `findings` of measurements that are `self_calibrated` already. They need no image."""
     scene, scan, materials = calibrated.scene, calibrated.scan, objects.materials(settings)
     if scan is None:
-        liquid = MaterialMap.of(scene, materials).debye.at
+        liquid = MaterialMap.of(scene, materials).liquid_at
         return tuple(trace_findings(calibrated.views, scene, liquid, settings.sampling_mm))
 
     def empty_scanner() -> Scan:

@@ -6,6 +6,7 @@ on simulations and then adjusted on the outside scans; `benchmarks/error_bars.py
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import product
@@ -22,7 +23,6 @@ from napari_microwave.model.maps import CONDUCTIVITY_SCALE
 from napari_microwave.model.medium import to_voxels
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.shapes import box_round
-from napari_microwave.simulation.engine import Map
 from napari_microwave.simulation.residuals import Energies
 from napari_microwave.simulation.simulation import Simulation
 from napari_microwave.survey.scan import Measurements
@@ -49,7 +49,7 @@ _OF_CONTRAST, _LEAST = 0.6, 0.15  # of the local contrast, and of the object's u
 _DEPARTURE = 0.3 * CONDUCTIVITY_SCALE  # the spread of σ about tissue's, over that of ε
 _SMALL = 1e-2  # of a model's ε or σ, for a derivative in float32
 
-Pair = tuple[Map, Map]  # a linear map and its transpose
+Pair = tuple[Callable[..., Any], Callable[..., Any]]  # a linear map and its transpose
 
 
 def smoothed(
@@ -119,13 +119,13 @@ class LinearisedImage:
 
     def of_nodes(self, change: np.ndarray) -> np.ndarray:
         """The change of the data for one of the model, (ε | σ, node)."""
-        return self._jacobian[0](change * self.simulation.free)
+        return self.linearised.times(change * self.simulation.free)
 
     def transposed(self, data: np.ndarray) -> np.ndarray:
         """The transpose of `times`. Every long loop calls it, so it is where they are cancelled."""
         if self.simulation.engine.executor.cancelled():
             raise Cancelled
-        gradient = self._jacobian[1](data) * self.simulation.free
+        gradient = self.linearised.transposed_times(data) * self.simulation.free
         return self.on_lattice(np.sum(self._to_model * gradient, axis=1))
 
     def fitted(self, data: np.ndarray, whiten: Pair, prior: tuple, steps: int) -> np.ndarray:
@@ -149,8 +149,9 @@ class LinearisedImage:
         return likely(lsqr(operator, data, damp=1, atol=1e-4, btol=1e-4, iter_lim=steps)[0])
 
     @cached_property
-    def _jacobian(self) -> Pair:
-        return self.simulation.engine.jacobian(self.simulation.stage, self.model)
+    def linearised(self) -> Any:
+        """The `Linearisation` of the data at this model."""
+        return self.simulation.stage.linearised(self.model)
 
 
 def error_bars(
@@ -208,7 +209,7 @@ def _sensitivity(image: LinearisedImage) -> np.ndarray:
     corners = places.astype(int).clip(0, np.subtract(image.shape, 2)) + steps
     points = np.ravel_multi_index(tuple(corners.T), image.shape).ravel()
     weights = (1 - abs(places - corners)).prod(axis=2)
-    nodal = np.sqrt(simulation.linearised(image.model).curvature())
+    nodal = np.sqrt(image.linearised.curvature())
     values = np.array([np.bincount(points, (weights * row).T.ravel()) for row in nodal])
     sought = image.on_lattice(simulation.free).ravel()
     usual = values.sum(axis=1, keepdims=True) / max(sought.sum(), 1)
@@ -270,7 +271,7 @@ def point_spread_at(image: LinearisedImage, point_mm: np.ndarray) -> PointSpread
         )
     # The data's errors are as stated, or as large as the residual if that is larger.
     errors = simulation.std.clip(1e-6 * abs(simulation.observed).max() + 1e-30)
-    residual = simulation.engine.predict(simulation.stage, image.model) - simulation.observed
+    residual = image.linearised.predicted() - simulation.observed
     errors *= max(np.mean(np.square(residual / errors)), 1) ** 0.5
     # How far the object may lie from the image, before the data are heard.
     contrast = (image.in_units(image.model) - image.in_units(simulation.background))[0]

@@ -17,7 +17,7 @@ from scipy import ndimage
 from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.simulation.residuals import Residuals
 from napari_microwave.simulation.simulation import Simulation
-from napari_microwave.survey.coverage import too_few
+from napari_microwave.survey.coverage import FEWEST_PAIRS, FEWEST_RECEIVERS, too_few
 
 # Shares of the scattered amplitude.
 _DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
@@ -80,7 +80,9 @@ def _reasons(
 ) -> Iterator[str]:
     """Why the image cannot be trusted."""
     whole, tolerance, flat = residuals.whole, evidence["tolerance"], last.scene.flat
-    yield from too_few(whole.channels, residuals.fewest)
+    yield from too_few(
+        whole.channels, FEWEST_PAIRS[3 - flat] if residuals.is_scan else FEWEST_RECEIVERS
+    )
     if whole.scattered == 0 and residuals.held_out is not None:
         yield "The scan does not differ from the empty scan at all. Check that they are two scans."
     predicting = _OF_PREDICTING_IN_2D if flat and not is_suspect else _OF_PREDICTING
@@ -125,9 +127,10 @@ def _remedy(last: Iterate, residuals: Residuals, pinned: float) -> str:
         )
     limits = "`iterations` and `refined_iterations`" if last.level else "`iterations`"
     more = f"raise {limits}, " if last.ran_out else ""
+    walls = "" if residuals.is_scan else ", `walls`"
     return (
-        f"Check the set-up (sources, positions, {residuals.set_up}); if it is right, {more}lower "
-        "`sampling_mm`, or use lower frequencies."
+        f"Check the set-up (sources, positions, timing, scale, liquid{walls}); if it is right, "
+        f"{more}lower `sampling_mm`, or use lower frequencies."
     )
 
 

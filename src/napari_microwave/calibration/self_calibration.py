@@ -16,7 +16,6 @@ from numpy.linalg import norm
 from scipy import sparse
 
 from napari_microwave.cache import cached_array
-from napari_microwave.calibration.calibrated_scan import chosen_frequencies
 from napari_microwave.calibration.empty_fit import (
     Derivatives,
     EmptyFit,
@@ -26,8 +25,8 @@ from napari_microwave.calibration.empty_fit import (
     modelled_channels,
 )
 from napari_microwave.calibration.gains import channel_gains, channel_weights
+from napari_microwave.calibration.scattered_field import chosen_frequencies
 from napari_microwave.errors import InputError
-from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
@@ -89,9 +88,7 @@ class CalibrationOptions(NamedTuple):
 
     def rows(self, scan: Scan, scene: Scene) -> np.ndarray:
         """The numbers of the scan's frequencies that the inversion fits."""
-        plain = MaterialOptions(self.frequency_ghz, "none", "unknown", None, "tissue", None, None)
-        liquid = MaterialMap.of(scene, plain).debye
-        return chosen_frequencies(scan, scene, liquid, self.band_ghz, self.sampling_mm)
+        return chosen_frequencies(scan, scene, self.liquid(scene), self.band_ghz, self.sampling_mm)
 
 
 def self_calibrate(

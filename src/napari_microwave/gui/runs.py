@@ -27,9 +27,9 @@ from napari_microwave.runs.computing import Simulation, engine_of, reconstruct, 
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
-from napari_microwave.simulation.fits import Traces
+from napari_microwave.simulation.residuals import Spectra, Traces
 from napari_microwave.survey.plane_waves import AXES
-from napari_microwave.survey.scan import Measurements, Spectra
+from napari_microwave.survey.scan import Measurements
 
 _FRAME_SECONDS = 0.08  # of a wave's film
 _SHOWN_DB = 70  # below the strongest field of a port, which lies in its gap

@@ -32,9 +32,8 @@ from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, adapted
 from napari_microwave.inversion.regularisation import UsersTerm
 from napari_microwave.inversion.uniform_objects import Objects, UniformObjects, objects_in
 from napari_microwave.model.mesh import Mesh
-from napari_microwave.simulation.engine import Stage
-from napari_microwave.simulation.fits import Fit
-from napari_microwave.simulation.simulation import Simulation
+from napari_microwave.simulation.residuals import Fit
+from napari_microwave.simulation.simulation import Simulation, Stage
 
 _FITTED = "the band is fitted well enough to hop to the next"
 
@@ -178,7 +177,7 @@ class AdaptiveLoop:
     def _starts_near(self, simulation: Simulation) -> bool:
         """Whether its start explains so much of the data that no frequency hopping is needed."""
         objective = Objective(simulation, self._method, checkpoints=self._checkpoints)
-        return simulation.residuals(objective(objective.x0).model).whole.unexplained < _NEAR
+        return simulation.stage.residuals(objective(objective.x0).model).whole.unexplained < _NEAR
 
     def _objects(self, simulation: Simulation, model: np.ndarray) -> Objects | None:
         """The model's objects, if they are to be fitted as of one material each."""
@@ -194,7 +193,7 @@ class AdaptiveLoop:
         """
         simulation = result.simulation
         doubted = result.last.stage_ended != _FITTED or simulation.engine is not self._first.engine
-        if not (doubted and fits_poorly(result.last, simulation.spread, self._method)):
+        if not (doubted and fits_poorly(result.last, simulation.stage.misfit_sd, self._method)):
             return None
         starts = simulation.start_model, *dense_objects(simulation, result.model)
         best = np.argmin([self._checkpoints.fit(simulation, start)[1].misfit for start in starts])
@@ -238,7 +237,7 @@ def needed_to_drop_priors(result: StageResult) -> float:
         return 0.0  # a misdrawn chest gives the other signs too
     if materials.is_no_tissue(model, simulation.background, simulation.mesh.mass):
         return _AS_GOOD
-    return _FAR_BETTER if simulation.residuals(model).are_doubtful else 0.0
+    return _FAR_BETTER if simulation.stage.residuals(model).are_doubtful else 0.0
 
 
 class Stages:
@@ -266,9 +265,9 @@ class Stages:
         number, place = next(self._numbers), max(len(self._milestones) - 2 - after, 0)
         typical = min(_TYPICAL_ITERATIONS, method.stopping.iterations / 2)
         history: list[Iterate] = []
-        first, spread = functional(functional.x0), simulation.spread
+        first, misfit_sd = functional(functional.x0), simulation.stage.misfit_sd
         slope = 1 if simulation.engine.noise_is_known else likelihood(first.fit.misfit)[1]
-        decrease = _FIRST_DECREASE * excess(first.fit, spread) * slope
+        decrease = _FIRST_DECREASE * excess(first.fit, misfit_sd) * slope
         with closing(self._optimiser(functional, first, functional.bounds, decrease)) as points:
             for iteration, point in enumerate(points):
                 gradient, share = (
@@ -290,14 +289,14 @@ class Stages:
                     smoothing_ns=simulation.stage.width * scene.time_unit_ns,
                     misfit=point.fit.misfit,
                     noise_floor=point.fit.noise_floor,
-                    gradient_norm=mesh.norm(gradient),
+                    gradient_norm=_norm(mesh, gradient),
                     seconds=time.perf_counter() - self._began,
                     progress=self._progress,
                     traces=point.fit.traces,
                     spectra=point.fit.spectra,
                 )
                 history.append(replace(iterate, traces=None, spectra=None))
-                if reason := stage_end(history, spread, after, method):
+                if reason := stage_end(history, misfit_sd, after, method):
                     break
                 yield iterate
         reason = reason or "the line search found no lower point"
@@ -311,7 +310,9 @@ class Stages:
 
         The first is then reported once more, as a stage of its own, so that it is seen to return.
         """
-        ours, theirs = (excess(end.last, second.simulation.spread) for end in (first, second))
+        ours, theirs = (
+            excess(end.last, second.simulation.stage.misfit_sd) for end in (first, second)
+        )
         # Near the noise, both are too small for their ratio to tell.
         if theirs < needed * ours + max(needed - 1, 0) * first.last.noise_floor:
             return second
@@ -320,28 +321,33 @@ class Stages:
         return first._replace(last=self.held[-1])
 
 
-def at_noise_floor(iterate: Iterate, spread: float, method: Method) -> bool:
+def _norm(mesh: Mesh, values: np.ndarray) -> float:
+    """The L2 norm of a nodal function over Ω_IN."""
+    return float(np.sqrt(np.sum(mesh.mass * np.square(values))))
+
+
+def at_noise_floor(iterate: Iterate, misfit_sd: float, method: Method) -> bool:
     """The discrepancy principle: whether the misfit is within two standard deviations of noise's.
 
-    `spread` is the relative standard deviation of the misfit of pure noise.
+    `misfit_sd` is the relative standard deviation of the misfit of pure noise.
     """
     return method.stopping.stop_at_noise and iterate.misfit <= iterate.noise_floor * (
-        1 + 2 * spread
+        1 + 2 * misfit_sd
     )
 
 
-def excess(fit: Fit | Iterate, spread: float) -> float:
+def excess(fit: Fit | Iterate, misfit_sd: float) -> float:
     """The misfit that is surely not noise, and a little more, so that progress has a measure."""
-    surely = max(fit.misfit - fit.noise_floor * (1 + 2 * spread), 0)
-    return surely + 0.2 * spread * fit.noise_floor
+    surely = max(fit.misfit - fit.noise_floor * (1 + 2 * misfit_sd), 0)
+    return surely + 0.2 * misfit_sd * fit.noise_floor
 
 
-def fits_poorly(last: Iterate, spread: float, method: Method) -> bool:
+def fits_poorly(last: Iterate, misfit_sd: float, method: Method) -> bool:
     """Whether a scan's residual is too large for the right minimum.
 
     Only Gauss-Newton comes near its minimum in a few steps, so nothing is said of the others.
     """
-    return method.optimiser == "gauss-newton" and excess(last, spread) > _POOR_MISFIT
+    return method.optimiser == "gauss-newton" and excess(last, misfit_sd) > _POOR_MISFIT
 
 
 def iteration_limit(level: int, method: Method) -> int:
@@ -350,17 +356,17 @@ def iteration_limit(level: int, method: Method) -> int:
     return min(most, method.refinement.refined_iterations) if level and method.refinement else most
 
 
-def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Method) -> str:
+def stage_end(history: Sequence[Iterate], misfit_sd: float, after: int, method: Method) -> str:
     """Why the stage with these iterates ends now, or "". `after` it come so many more at most."""
     last, stopping = history[-1], method.stopping
-    left = excess(last, spread)
-    if at_noise_floor(last, spread, method):
+    left = excess(last, misfit_sd)
+    if at_noise_floor(last, misfit_sd, method):
         return "the misfit reached the noise floor"
     if last.gradient_norm <= stopping.gradient_tolerance:
         return "the gradient norm fell to θ"
     if last.iteration >= iteration_limit(last.level, method):
         return ITERATION_LIMIT
-    if after and left < stopping.stage_reduction * excess(history[0], spread):
+    if after and left < stopping.stage_reduction * excess(history[0], misfit_sd):
         return _FITTED
     newton = method.optimiser == "gauss-newton"
     if newton and 0 < after <= method.refinements and last.iteration >= _STEPS_BEFORE_REFINING:
@@ -370,12 +376,12 @@ def stage_end(history: Sequence[Iterate], spread: float, after: int, method: Met
     if last.iteration >= learning:
         recent = history[-1 - window :]
         # After a poor fit, slow steps may be the way off a plateau.
-        may_hop = newton and after > method.refinements and not fits_poorly(last, spread, method)
+        may_hop = newton and after > method.refinements and not fits_poorly(last, misfit_sd, method)
         # A slow step of Gauss-Newton on a refined mesh is often followed by better ones.
         cost = _HOPPING_COST if may_hop else _REFINED_COST if last.level and not newton else 1
         if recent[0].misfit - last.misfit < window * stopping.stagnation * left * cost:
             return "the misfit stagnated"
-        norms = [last.mesh.norm(iterate.nodal_permittivity) for iterate in recent]
+        norms = [_norm(last.mesh, iterate.nodal_permittivity) for iterate in recent]
         if np.abs(np.diff(norms)).max() < stopping.norm_tolerance * norms[-1]:
             return "‖ε‖ stabilised"
     return ""
@@ -388,7 +394,7 @@ def refinement_end(result: StageResult, previous: Iterate | None, method: Method
     in a dense liquid get further meshes, for a sharper edge.
     """
     last, refinement, most = result.last, method.refinement, method.refinements
-    if at_noise_floor(last, result.simulation.spread, method):
+    if at_noise_floor(last, result.simulation.stage.misfit_sd, method):
         return "the data are explained down to the noise"
     if refinement and result.objects:
         lowest, needs = (
@@ -402,7 +408,7 @@ def refinement_end(result: StageResult, previous: Iterate | None, method: Method
         return "the gradient norm fell below tol₂"
     if previous is not None:
         before = previous.mesh.transfer(previous.nodal_permittivity, last.mesh)
-        if last.mesh.norm(last.nodal_permittivity - before) < refinement.tol1:
+        if _norm(last.mesh, last.nodal_permittivity - before) < refinement.tol1:
             return "ε changed by less than tol₁ between meshes"
     return ""
 

@@ -10,9 +10,8 @@ import numpy as np
 from napari_microwave.model.medium import to_voxels
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
-from napari_microwave.simulation.fits import Traces
+from napari_microwave.simulation.residuals import Spectra, Traces
 from napari_microwave.survey.imaged_nodes import image_volumes
-from napari_microwave.survey.scan import Spectra
 
 ITERATION_LIMIT = "the iteration limit was reached"
 

@@ -21,8 +21,7 @@ from napari_microwave.inversion.iterates import Method
 from napari_microwave.inversion.optimisers import preconditioned_minimum, projected
 from napari_microwave.inversion.regularisation import Term, built_in
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE, NodalMap, TiedConductivity
-from napari_microwave.simulation.engine import Linearised, Map
-from napari_microwave.simulation.fits import Fit
+from napari_microwave.simulation.residuals import Fit
 from napari_microwave.simulation.simulation import Simulation
 
 # The scale of σ's departure from the tissue line, over that of σ itself, which varies more.
@@ -75,7 +74,7 @@ class Checkpoints:
         """The model and its fit. A checkpoint's lacks the predicted data, which are large."""
 
         def solved() -> Checkpoint:
-            fit = simulation.fit(model)
+            fit = simulation.stage.fit(model)
             return {"fit": fit, "misfits": [fit.misfit, fit.noise_floor], "gradient": fit.gradient}
 
         found = self.recalled("fit", simulation.stage.width, model, solved)
@@ -123,12 +122,12 @@ class Functional(ABC):
         """
 
         def step() -> Checkpoint:
-            linearised = self.simulation.linearised(at.model)
+            linearised: Any = self.simulation.stage.linearised(at.model)  # a scan's
 
             def born(model: np.ndarray) -> tuple[np.ndarray, Fit]:
                 if self.simulation.engine.executor.cancelled():
                     raise Cancelled
-                misfit, gradient = linearised.function(model)
+                misfit, gradient = linearised.misfit(model)
                 return model, Fit(misfit, at.fit.noise_floor, gradient)
 
             return {"x": self._minimum(lambda x: self._evaluated(x, born), at, linearised)}
@@ -146,7 +145,7 @@ class Functional(ABC):
 
     @abstractmethod
     def _minimum(
-        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Linearised
+        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Any
     ) -> np.ndarray:
         """The variables at about the minimum of a cheap function, sought from `at`."""
 
@@ -225,12 +224,12 @@ class Objective(Functional):
         return [term(model) for term in self._terms or ()]
 
     def _minimum(
-        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Linearised
+        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Any
     ) -> np.ndarray:
         inverse = self._inverse_hessian(at, born.curvature())
         return self._variables(preconditioned_minimum(evaluate, at, self.bounds, inverse).model)
 
-    def _inverse_hessian(self, at: Evaluation, of_misfit: np.ndarray) -> Map:
+    def _inverse_hessian(self, at: Evaluation, of_misfit: np.ndarray) -> Callable[..., Any]:
         """A preconditioner: the inverse of the Hessian's 2 × 2 block for each node's ε and σ.
 
         The tissue line couples the two, so the diagonal alone would not do.

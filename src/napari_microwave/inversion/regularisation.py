@@ -109,7 +109,7 @@ class CauchyPrior(Term):
         self._slopes = Slopes(simulation.mesh, _EDGE_SLOPE)
         self._scales = [1.0, CONDUCTIVITY_SCALE][simulation.materials.unknown_rows]
         # noise floor × spread² is the misfit that makes the data e times less likely.
-        self._weight = smoothness * simulation.spread**2 * _CAUCHY_WEIGHT * noise_floor
+        self._weight = smoothness * simulation.stage.misfit_sd**2 * _CAUCHY_WEIGHT * noise_floor
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = 0.0, np.zeros(model.shape)

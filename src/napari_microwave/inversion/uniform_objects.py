@@ -78,7 +78,7 @@ def objects_in(simulation: Simulation, image: np.ndarray) -> Objects | None:
     are_few = not simulation.scene.flat and len(simulation.observed) < _FEW_DATA
     if (
         uniform < (_UNIFORM_IF_FEW if are_few else _UNIFORM)
-        or not simulation.residuals(image).whole.has_signal
+        or not simulation.stage.residuals(image).whole.has_signal
     ):
         return None
 
@@ -92,10 +92,7 @@ def objects_in(simulation: Simulation, image: np.ndarray) -> Objects | None:
     steepness = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12
     normals, depths = slopes / steepness, np.minimum(height[border][:, None] / steepness, 0.5)
     points = np.argwhere(border) / 2 + mesh.grid.inner_offset - depths * normals
-    own = (
-        np.sqrt(1 + 1j * materials.liquid.conductivity / materials.conductivity_unit / omega)
-        + levels
-    ) ** 2
+    own = (np.sqrt(1 + 1j * materials.liquid_medium[1] / omega) + levels) ** 2
     return Objects(points, normals, objects[border], np.array([own.real, omega * own.imag]))
 
 
@@ -171,7 +168,7 @@ class UniformObjects(Functional):
         ]
         by_points = np.bincount(self._feet, rise * np.sum(gradient * contrast, 0), len(self._basis))
         # A knot may stray about a step: a rise by spread² makes the data e times less likely.
-        pull = self.simulation.spread**2 * (moves - moves.mean())
+        pull = self.simulation.stage.misfit_sd**2 * (moves - moves.mean())
         by_moves = self._move * (by_points @ self._basis + 2 * pull)
         return Evaluation(x, value + pull @ moves, np.append(by_values, by_moves), model, fit)
 

@@ -1,6 +1,12 @@
-"""Debye media in scaled units, and how an image's ε and σ become one."""
+"""The maps that lead from the unknowns to the medium that a solver takes, with their derivatives.
+
+    x ──NodalMap──▶ (ε, δσ) ──TiedConductivity──▶ model (ε, σ) ──MaterialMap──▶ (ε∞, σ, Δε)
+
+All values are in the scene's scaled units, and ε is over the liquid's.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import pi
 from typing import Self
 
@@ -17,14 +23,14 @@ CONDUCTIVITY_SCALE = 3.0
 # whichever one it is reported at.
 _REFERENCE_GHZ = 1.5
 _FAT, _TUMOUR = 2.4, 67.0  # they hold the published curves of breast tissue
-_NEARLY_AIR = 1.5
+_NEARLY_AIR = 1.5  # a lower bound under this ε shows that the user expects more than tissue
 _TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland
 _POLE_FROM, _POLE_SHARE = 8.0, 0.8  # tissue's Δε is about this share of its ε above that of fat
 _POLE_ROUNDING = 3.0  # of that corner, in ε
 _LIQUID_REACH = 0.5  # ε within this share of a dispersive liquid's has part of the liquid's pole
 _HIGHEST_CONDUCTIVITY = 20.0  # S/m, above any tissue up to 15 GHz
 _NEARLY_METAL = 1000.0  # S/m: at 1 GHz a wave enters it by half a millimetre
-_METAL_S_PER_M, _METAL_LOSS_TANGENT = 4.0, 2.0
+_METAL_S_PER_M, _METAL_LOSS_TANGENT = 4.0, 2.0  # no tissue or usual saline exceeds both
 _LEAST_LOSS = 0.005  # static S/m for each unit of ε; gland has over three times this
 _TOO_LOSSY = 0.3  # the share of the Debye poles that lies where there is less
 _PRESSED = 0.25  # of log² ε. A breast's fat has up to half as much at the lower bound.
@@ -33,21 +39,9 @@ _STEP = 1e-4  # of ε, for the slopes of what follows from it
 
 
 @dataclass(frozen=True)
-class Debye:
-    """ε∞ + Δε / (1 + jωτ) + σ / jω."""
-
-    permittivity: float = 1.0  # ε∞
-    conductivity: float = 0.0
-    pole: float = 0.0  # Δε
-    tau: float = 0.0  # 0 where nothing in the scene has a pole
-
-    def at(self, omega: np.ndarray) -> np.ndarray:
-        s = 1j * omega
-        return self.permittivity + self.pole / (1 + s * self.tau) + self.conductivity / s
-
-
-@dataclass(frozen=True)
 class MaterialOptions:
+    """What is assumed of the object's materials. Each field is the setting of that name."""
+
     frequency_ghz: float
     dispersion: str
     conductivity: str
@@ -59,7 +53,10 @@ class MaterialOptions:
 
 @dataclass(frozen=True)
 class MaterialMap:
-    """A model is (ε | σ, node). ε is relative to the liquid's at `omega`, and Δε follows from it.
+    """The map from a model (ε | σ, node) to a Debye medium, ε∞ + Σ Δε / (1 + jωτ) + σ / jω.
+
+    The data cannot tell each node's Δε, so it follows from ε as it does in tissue and in the
+    liquid. A model's ε is the real part at `omega`, over the liquid's there.
 
     An unknown σ is the static one. A known σ is the whole at `reported`, the poles' loss included.
     """
@@ -67,7 +64,7 @@ class MaterialMap:
     background: float  # the unit of ε: the liquid's at `reported`, relative to vacuum
     conductivity_unit: float  # S/m
     liquid: Material
-    debye: Debye
+    liquid_tau: float  # that of tissue, if the liquid has no pole
     omega: float
     reported: float  # the ω at which values are given and reported
     tissue_tau: float  # 0 where tissue has no pole
@@ -77,19 +74,16 @@ class MaterialMap:
 
     @classmethod
     def of(cls, scene: Scene, options: MaterialOptions, most_poles: int = 1) -> Self:
-        """With one pole, a dispersive liquid leaves tissue without: their τ lie far apart."""
+        """The map for a solver that takes so many poles.
+
+        With one, a dispersive liquid leaves tissue without: their τ lie far apart.
+        """
         tissue_ps = TISSUE_TAU_PS * (options.dispersion == "tissue")
-        material = scene.liquid(options.frequency_ghz)
+        liquid, ghz = scene.liquid(options.frequency_ghz), options.frequency_ghz
         per_ghz, per_ps = 2 * pi * scene.time_unit_ns, 1 / 1000 / scene.time_unit_ns
-        reported = per_ghz * options.frequency_ghz
-        tau, pole = (
-            per_ps * (material.relaxation_ps or tissue_ps),
-            material.relaxation / scene.background,
-        )
-        static = material.conductivity / scene.conductivity_unit
-        liquid = Debye(material.permittivity / scene.background, static, pole, tau)
-        omega = per_ghz * _REFERENCE_GHZ if tau else reported
-        own = scene.background * float(liquid.at(np.array(omega)).real)
+        tau = per_ps * (liquid.relaxation_ps or tissue_ps)
+        sought_ghz = _REFERENCE_GHZ if tau else ghz
+        own = liquid.values_at(sought_ghz)[0]
         bounds = (
             options.permittivity_min or min(_FAT / own, 1.0),
             options.permittivity_max or max(_TUMOUR / own, 1.2),
@@ -97,14 +91,27 @@ class MaterialMap:
         line = _TISSUE_LINE if tissue_ps else 0.0
         if options.tie_conductivity:
             line = tissue_line(options.frequency_ghz)
-        tissue_tau = per_ps * tissue_ps if most_poles > 1 or not pole else 0.0
+        tissue_tau = per_ps * tissue_ps if most_poles > 1 or not liquid.relaxation else 0.0
         units, known = (scene.background, scene.conductivity_unit), options.conductivity == "known"
-        return cls(*units, material, liquid, omega, reported, tissue_tau, bounds, line, known)
+        omegas = per_ghz * sought_ghz, per_ghz * ghz
+        return cls(*units, liquid, tau, *omegas, tissue_tau, bounds, line, known)
+
+    @cached_property
+    def liquid_medium(self) -> tuple[float, float, float]:
+        """The liquid's scaled ε∞, static σ and Δε."""
+        liquid, unit = self.liquid, self.background
+        conductivity = liquid.conductivity / self.conductivity_unit
+        return liquid.permittivity / unit, conductivity, liquid.relaxation / unit
+
+    def liquid_at(self, omega: np.ndarray) -> np.ndarray:
+        """The liquid's complex scaled ε, at scaled frequencies that may be complex."""
+        (permittivity, conductivity, pole), s = self.liquid_medium, 1j * omega
+        return permittivity + pole / (1 + s * self.liquid_tau) + conductivity / s
 
     @property
     def taus(self) -> list[float]:
-        """Of the poles in `medium`, the liquid's first."""
-        return [tau for tau in dict.fromkeys([self.debye.tau, self.tissue_tau]) if tau]
+        """The scaled relaxation times of the poles in `medium`, the liquid's first."""
+        return [tau for tau in dict.fromkeys([self.liquid_tau, self.tissue_tau]) if tau]
 
     @property
     def unknown_rows(self) -> slice:
@@ -134,13 +141,13 @@ class MaterialMap:
 
     def empty(self, nodes: int) -> np.ndarray:
         """The model of the liquid alone."""
-        conductivity = self.debye.conductivity
+        conductivity = self.liquid_medium[1]
         if self.conductivity_is_known:
             conductivity += self._loss(self._poles(np.ones(1)), self.reported)[0]
         return np.repeat(np.array([[1], [conductivity]], np.float32), nodes, axis=1)
 
     def medium(self, model: np.ndarray) -> np.ndarray:
-        """(ε∞ | static σ | Δε for each of `taus`, node): what a solver takes."""
+        """The Debye medium of a model: (ε∞ | static σ | Δε for each of `taus`, node)."""
         if not self.taus:
             return model
         poles, static = self._poles(model[0]), model[1]
@@ -149,12 +156,12 @@ class MaterialMap:
         return np.vstack([self._level * model[0] - self._real(poles, self.omega), static, poles])
 
     def slopes(self, model: np.ndarray) -> np.ndarray:
-        """Like `medium`: its derivative by ε."""
+        """The derivative of `medium` by ε, by central differences. That by σ is 1 in its row."""
         step = np.array([[_STEP], [0]])
         return (self.medium(model + step) - self.medium(model - step)) / (2 * _STEP)
 
     def model_gradient(self, model: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """(ε | σ, node), from the gradient by the rows of `medium`."""
+        """The gradient by the model (ε | σ, node), from one by the rows of `medium`."""
         if not self.taus:
             return gradient[:2]
         return np.array([np.sum(self.slopes(model) * gradient, axis=0), gradient[1]])
@@ -165,7 +172,7 @@ class MaterialMap:
         return np.column_stack([np.ones_like(omega), 1 / (1j * omega), *poles])
 
     def as_reported(self, model: np.ndarray) -> np.ndarray:
-        """(ε | σ, node) at `reported`, with the poles' loss."""
+        """A model's ε and σ at the frequency `reported`, with the poles' loss in σ."""
         if not self.taus:
             return model
         values = self.spectrum(np.array([self.reported]))[0] @ self.medium(model)
@@ -185,7 +192,7 @@ class MaterialMap:
     def fitted(
         self, permittivity: np.ndarray, conductivity: np.ndarray, pole: np.ndarray | None
     ) -> np.ndarray:
-        """Like `medium`, from ε and σ at `reported`, and from Δε for each τ where that is known."""
+        """The Debye medium of a truth: ε and σ at `reported`, and Δε (τ, node) if it has one."""
         if not self.taus:
             return np.array([permittivity, conductivity])
         poles = self._poles(permittivity) if pole is None else pole
@@ -193,12 +200,12 @@ class MaterialMap:
         return np.vstack([permittivity - self._real(poles, self.reported), static, poles])
 
     def usual_conductivity(self, permittivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The static σ that tissue of this ε tends to have, and its slope: (node,) each.
+        """The tissue line: the static σ that tissue of this ε tends to have, and its slope.
 
-        It is a line through the liquid, so that the empty scene departs from it nowhere.
+        It runs through the liquid, so that the empty scene departs from it nowhere.
         """
         slope = self.tissue_line * self._level * self.background / self.conductivity_unit
-        line = self.debye.conductivity + slope * (permittivity - 1)
+        line = self.liquid_medium[1] + slope * (permittivity - 1)
         if not (slope and self.taus):
             return line, np.full_like(permittivity, slope)
         above, here, below, liquid = (
@@ -208,7 +215,7 @@ class MaterialMap:
         return line - here + liquid, slope - (above - below) / (2 * _STEP)
 
     def is_like_metal(self, model: np.ndarray) -> np.ndarray:
-        """(node,): where σ is above that of any tissue or saline of that ε."""
+        """Marks the nodes whose σ is above that of any tissue or saline of that ε."""
         permittivity, conductivity = self.as_reported(model)
         least = _METAL_LOSS_TANGENT * self.reported * permittivity
         return conductivity > np.maximum(least, _METAL_S_PER_M / self.conductivity_unit)
@@ -230,15 +237,17 @@ class MaterialMap:
         is_extreme = (permittivity < 1) | (permittivity > _NEAR_BOUND * self.bounds[1])
         return bool(is_extreme.any() or self._level * self.background > _TUMOUR)
 
-    @property
+    @cached_property
     def _level(self) -> float:
         """The liquid's ε at `omega`, in units of `background`."""
-        return float(self.debye.at(np.array(self.omega)).real)
+        return float(self.liquid_at(np.array(self.omega)).real)
 
     def _real(self, poles: np.ndarray, omega: float) -> np.ndarray:
+        """What poles (τ, node) add to ε at this frequency."""
         return self.spectrum(np.array([omega]))[0, 2:].real @ poles
 
     def _loss(self, poles: np.ndarray, omega: float) -> np.ndarray:
+        """What poles (τ, node) add to σ at this frequency."""
         return -omega * self.spectrum(np.array([omega]))[0, 2:].imag @ poles
 
     def _within(self, poles: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -247,11 +256,11 @@ class MaterialMap:
         return poles * np.clip(total / loss.clip(1e-12), 0, 1), np.maximum(total - loss, 0)
 
     def _poles(self, permittivity: np.ndarray) -> np.ndarray:
-        """Δε (τ, node). It is smooth in ε, and at ε = 1 it is the liquid's."""
+        """The Δε (τ, node) that goes with each ε. It is smooth, and at ε = 1 the liquid's."""
         poles, own = np.zeros((len(self.taus), len(permittivity))), self._level * self.background
-        if self.debye.pole:
+        if pole := self.liquid_medium[2]:
             away = np.clip((permittivity - 1) / _LIQUID_REACH, -1, 1)
-            poles[0] = self.debye.pole * permittivity * (1 - away**2) ** 2
+            poles[0] = pole * permittivity * (1 - away**2) ** 2
         if self.tissue_tau:
             above = np.maximum(permittivity - max(_POLE_FROM / own, 1), 0)
             poles[-1] += self._level * _POLE_SHARE * above**2 / (above + _POLE_ROUNDING / own)

@@ -44,7 +44,7 @@ class Medium:
         """The Debye medium on a mesh, in the rows of `MaterialMap.medium`."""
         scene, pole = self.scene, None
         if self.relaxation is not None:
-            liquid = materials.debye.pole
+            liquid = materials.liquid_medium[2]
             pole = to_nodes(scene, self.relaxation / scene.background - liquid, mesh) + liquid
             pole = pole[None]
         return materials.fitted(*self.on(mesh), pole)

@@ -52,7 +52,7 @@ class Grid:
         shape = tuple(n + 2 * start for n in inner_shape)
         return cls(shape, step, (start,) * len(shape), inner_shape, layers)
 
-    @property
+    @cached_property
     def dimensions(self) -> int:
         return len(self.shape)
 
@@ -292,10 +292,6 @@ class Mesh:
     def local_step(self) -> np.ndarray:
         """(size,): the mesh function h at each node."""
         return np.cbrt(self.mass) if self.grid.dimensions == 3 else np.sqrt(self.mass)
-
-    def norm(self, values: np.ndarray) -> float:
-        """The L2 norm over Ω_IN of a nodal function (..., size)."""
-        return float(np.sqrt(np.sum(self.mass * np.square(values))))
 
     def axis_edges(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         """Unsplit edges along an axis between free nodes: level, axis, and both ends (edge,)."""

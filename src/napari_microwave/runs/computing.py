@@ -1,7 +1,7 @@
 """The numerical code behind settings, on the threads or the cluster that they name."""
 
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,14 +17,14 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.inversion.objective import Journal
 from napari_microwave.inversion.optimisers import Minimiser
 from napari_microwave.io.priors import load_prior
-from napari_microwave.model.medium import Medium, Prior
+from napari_microwave.model.medium import Medium
 from napari_microwave.runs.placing import blank_measurements
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.objects import for_any_material
 from napari_microwave.simulation import simulation
-from napari_microwave.simulation.engine import Engine, Snapshot
 from napari_microwave.simulation.plane_waves import WaveEngine
 from napari_microwave.simulation.scans import ScanEngine
+from napari_microwave.simulation.simulation import Engine, Snapshot
 from napari_microwave.solvers.cluster import ClusterExecutor
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.options import ScanOptions, WaveOptions
@@ -74,8 +74,8 @@ def simulate(
 ) -> Measurements:
     """Noisy data, from a mesh that `reconstruct` cannot reach with these settings."""
     engine = engine_of(blank_measurements(medium, settings), settings, cancelled)
-    with simulation.Simulation(engine, Prior()) as planned, threadpool_limits(1, "blas"):
-        made = planned.synthetic(medium, objects.recording(settings), progress)
+    with closing(engine.executor), threadpool_limits(1, "blas"):
+        made = engine.synthetic(medium, objects.recording(settings), progress)
     known = medium.conductivity if settings.conductivity == "known" else None
     return replace(made, known_conductivity=known)
 
@@ -124,7 +124,7 @@ def reconstruct(
             findings_after(measurements, first.measurements, settings),
             first.measurements.notes,
         )
-        residuals, image = final.residuals(model), LinearisedImage(final, model)
+        residuals, image = final.stage.residuals(model), LinearisedImage(final, model)
         deviations = error_bars(image, residuals.whole, first.measurements)
         gave_way = final.engine is not first.engine
         contents = contents_of(final, model, gave_way, residuals.are_doubtful)

@@ -67,12 +67,12 @@ def forecast(subject: Medium | Measurements, settings: Settings) -> Forecast:
         levels.append(level)
     seconds, peak = _FIXED_SECONDS, 0.0
     for stage, level in zip(planned, levels, strict=True):
-        workers, threads = engine.executor.workers_for(stage.footprint, len(engine.shots))
+        workers, threads = engine.executor.workers_for(stage.footprint, stage.shots)
         peak = max(peak, stage.footprint.shared + workers * stage.footprint.solve)
         fits = _FITS[settings.optimiser][level > 0] * iteration_limit(level, method)
-        seconds += fits * engine.fit_seconds(stage) / (workers * threads)
+        seconds += fits * stage.seconds / (workers * threads)
     if given is not subject:
-        seconds += engine.synthetic_seconds(planned) / (workers * threads)
+        seconds += engine.synthetic_seconds(stage) / (workers * threads)
     warnings = _pulse_warnings(subject, given.scene, settings) if given.views else []
     if given.scan and isinstance(subject, Medium):
         warnings = placement_findings(given.scan.antennas, subject)

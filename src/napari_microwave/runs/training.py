@@ -26,7 +26,7 @@ from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.summary import read_summary, require_type
 from napari_microwave.io.writing import atomic, write_text
-from napari_microwave.model.medium import Medium, Prior
+from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.synthetic import synthetic_breast
 from napari_microwave.model.phantoms.tissues import Tissue
@@ -39,7 +39,6 @@ from napari_microwave.runs.record import COMPUTER_SETTINGS, digest
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings, objects
 from napari_microwave.settings.objects import medium_of
-from napari_microwave.simulation.simulation import Simulation
 from napari_microwave.survey.positioning import towards_chest
 from napari_microwave.survey.scan import Measurements
 
@@ -161,8 +160,8 @@ def _scan(
     medium = _placed(phantom, blank.scene, settings)
     recording = objects.recording(settings.changed(seed=int(noise.integers(2**63))))
     engine = engine_of(blank, settings, cancelled)
-    with Simulation(engine, Prior()) as simulation, threadpool_limits(1, "blas"):
-        return medium, simulation.synthetic(medium, recording, lambda _: None), phantom.credit
+    with closing(engine.executor), threadpool_limits(1, "blas"):
+        return medium, engine.synthetic(medium, recording, lambda _: None), phantom.credit
 
 
 def _breast(sides_mm: np.ndarray, seed: int = 0, **anatomy: Any) -> Phantom:

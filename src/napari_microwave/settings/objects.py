@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.calibration.calibrated_scan import WELL_RESOLVED
+from napari_microwave.calibration.scattered_field import WELL_RESOLVED
 from napari_microwave.errors import SettingError
 from napari_microwave.inversion.iterates import Method, Refinement, Stopping
 from napari_microwave.model.maps import MaterialOptions

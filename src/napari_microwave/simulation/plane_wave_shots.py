@@ -14,8 +14,14 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
-from napari_microwave.simulation.fits import Fit, Traces
-from napari_microwave.simulation.residuals import DRIFT, MESH_ERROR, Energies, trace_energies
+from napari_microwave.simulation.residuals import (
+    DRIFT,
+    MESH_ERROR,
+    Energies,
+    Fit,
+    Traces,
+    trace_energies,
+)
 from napari_microwave.solvers.executor import Footprint
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.solver import Solver
@@ -75,11 +81,6 @@ class WaveStage(Solves):
     calibrate: bool
     coarse: "tuple[WaveStage, sparse.csr_array] | None" = None
     stands_in: bool = False  # it is on such a grid, whose error in the empty scene is taken out
-
-    @property
-    def width(self) -> float:
-        """That of the smoothing, in scaled time."""
-        return self.smoothing.width
 
 
 def noise_level(view: View) -> float:
@@ -219,7 +220,7 @@ class ViewShot:
         self._smoothed.flags.writeable = False  # every iterate of the stage shares it
         self._calibrate(stage, solver)
         area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
-        self._weight = float(area * stage.width / np.abs(view.source.field).max() ** 2)
+        self._weight = float(area * stage.smoothing.width / np.abs(view.source.field).max() ** 2)
         variance = self._noise**2 * float(np.square(self._data_smoother).sum())
         self._noise_floor = self._weight / 2 * variance * self._target[0].size
         self._stage = stage

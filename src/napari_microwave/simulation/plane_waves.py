@@ -4,8 +4,8 @@ It solves with the paper's FE/FD scheme. `plane_wave_shots` holds the work on ea
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from math import ceil, log, pi, sqrt
 from typing import Any
 
@@ -16,10 +16,9 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
-from napari_microwave.simulation.engine import Linearised, Map, Snapshot
-from napari_microwave.simulation.fits import Fit
 from napari_microwave.simulation.plane_wave_shots import Solves, ViewShot, WaveStage, recorded
-from napari_microwave.simulation.residuals import Energies, Residuals
+from napari_microwave.simulation.residuals import Energies, Fit, Residuals
+from napari_microwave.simulation.simulation import Snapshot
 from napari_microwave.solvers.executor import (
     BYTES_AN_UNKNOWN,
     RUNTIME_BYTES,
@@ -30,7 +29,6 @@ from napari_microwave.solvers.executor import (
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.sources import Receivers
 from napari_microwave.solvers.options import Recording, WaveOptions
-from napari_microwave.survey.coverage import FEWEST_RECEIVERS
 from napari_microwave.survey.plane_waves import Smoothing
 from napari_microwave.survey.scan import Measurements
 
@@ -52,7 +50,7 @@ _SYNTHETIC_COST = 2.5  # of simulating the data, in fits on the last mesh
 
 
 class WaveEngine:
-    """The `Engine` for views, which `engine.py` describes. Its misfit is their mean."""
+    """The `Engine` for views of plane waves. Its stages are `WaveBand`s."""
 
     noise_is_known = True
 
@@ -63,15 +61,15 @@ class WaveEngine:
         options: WaveOptions,
         executor: Executor,
     ) -> None:
-        self._views, self.scene = measurements.views, measurements.scene
+        self.views, self.scene = measurements.views, measurements.scene
         self.materials = MaterialMap.of(self.scene, materials)
         self._options, self.executor = options, executor
-        self.shots: Sequence[Any] = [ViewShot(view, self.scene) for view in self._views]
-        times = [view.times_ns / self.scene.time_unit_ns for view in self._views]
-        self._duration = float(min(t[-1] for t in times))
+        self.shots: Sequence[Any] = [ViewShot(view, self.scene) for view in self.views]
+        times = [view.times_ns / self.scene.time_unit_ns for view in self.views]
+        self.duration = float(min(t[-1] for t in times))
         self._sampling = max(float(np.diff(t).max()) for t in times)
-        self._traces = [view.field[0].size for view in self._views]
-        self._lowest, self._fits_until_traces = self.materials.lowest_permittivity, 0
+        self.traces = [view.field[0].size for view in self.views]
+        self._lowest, self.fits_until_traces = self.materials.lowest_permittivity, 0
 
     def background(self, mesh: Mesh) -> np.ndarray:
         """The model of the liquid."""
@@ -81,18 +79,18 @@ class WaveEngine:
         """(node,): all but the nodes that a receiver reads, where the gradient is not exact."""
         free, grid = np.ones(mesh.grid.shape, bool), mesh.grid
         if grid.layers:  # between reflecting walls, receivers keep away from the image
-            positions = np.unique(np.vstack([view.positions_mm for view in self._views]), axis=0)
+            positions = np.unique(np.vstack([view.positions_mm for view in self.views]), axis=0)
             free[*Receivers(positions, self.scene, grid).nodes.T] = False
         return np.append(free[grid.inner], np.ones(mesh.size - free[grid.inner].size, bool))
 
-    def first_stages(self) -> list[WaveStage]:
+    def first_stages(self) -> list["WaveBand"]:
         """Those on the unrefined mesh, whose smoothing narrows to what any allowed ε resolves."""
         options = self._options
         grid = self.scene.grid(options.sampling_mm, absorbing_cells=options.absorbing_cells)
         discretisation = self.discretised(Mesh(grid))
         sampled = self._narrowest(discretisation)
         if not options.continuation:
-            return [self.stage(discretisation, sampled)]
+            return [WaveBand(self, self.stage(discretisation, sampled))]
         cell_time = np.cbrt(grid.cell_volume) * sqrt(self.materials.bounds[1])
         resolved = _RESOLVED if options.refined_narrowing is None else _WELL_RESOLVED
         narrowest = max(resolved * cell_time, sampled)
@@ -103,41 +101,42 @@ class WaveEngine:
         # Each but the last is solved on the coarsest grid that resolves it.
         for ratio in _COARSE_STEPS if grid.layers or options.coarse_stages else ():
             least = _COARSELY_RESOLVED[self.scene.walls] * ratio * cell_time
-            wide = [stage for stage in stages[:-1] if stage.width >= least]
+            wide = [stage for stage in stages[:-1] if stage.smoothing.width >= least]
             if wide and (coarse := self._coarser(ratio)):
                 means = _box_means(grid, coarse.grid)
                 for number, stage in enumerate(wide):
-                    stand_in = replace(self.stage(coarse, stage.width), stands_in=True)
+                    stand_in = replace(self.stage(coarse, stage.smoothing.width), stands_in=True)
                     stages[number] = replace(stage, coarse=(stand_in, means))
-        return stages
+        return [WaveBand(self, stage) for stage in stages]
 
     def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
         """The same piecewise linear model on a finer mesh."""
         return np.array([mesh.transfer(values, finer) for values in model])
 
-    def refined_stage(self, mesh: Mesh, model: np.ndarray, former: WaveStage) -> WaveStage:
+    def refined_stage(self, mesh: Mesh, model: np.ndarray, former: "WaveBand") -> "WaveBand":
         """The stage on a refined mesh, with the smoothing that it resolves for this image."""
         discretisation = self.discretised(mesh)
         # A percentile, because single nodes on an interface keep a large step beside a high ε.
         cell_time = np.percentile(mesh.local_step * np.sqrt(model[0]), 99.9)
         narrowed = former.width / (self._options.refined_narrowing or 1)
         narrowest = max(narrowed, self._narrowest(discretisation))
-        return self.stage(discretisation, np.clip(_RESOLVED * cell_time, narrowest, former.width))
+        width = np.clip(_RESOLVED * cell_time, narrowest, former.width)
+        return WaveBand(self, self.stage(discretisation, width))
 
     def discretised(self, mesh: Mesh) -> Discretisation:
         """The mesh with a time step that is stable for any allowed model."""
         # The small tolerance keeps the time step of data that were simulated with these settings.
-        return Discretisation.stable(mesh, self._duration, self._lowest * (1 + 1e-9))
+        return Discretisation.stable(mesh, self.duration, self._lowest * (1 + 1e-9))
 
     def stage(self, discretisation: Discretisation, width: float) -> WaveStage:
         """The stage with a smoothing of this scaled width."""
-        smoothing = Smoothing(float(width), self._duration, self._options.cutoff)
-        band = max(view.source.band() for view in self._views) * self.scene.time_unit_ns
+        smoothing = Smoothing(float(width), self.duration, self._options.cutoff)
+        band = max(view.source.band() for view in self.views) * self.scene.time_unit_ns
         stride = smoothing.stride(band, discretisation.time_step)
-        data = sum(v.field.size * (1 if v.empty_field is None else 2) for v in self._views)
-        data += sum(self._traces) * len(smoothing.times)
+        data = sum(v.field.size * (1 if v.empty_field is None else 2) for v in self.views)
+        data += sum(self.traces) * len(smoothing.times)
         unknowns = discretisation.mesh.size * self.materials.unknown_rows.stop
-        traces = _TRACE_COPIES * max(self._traces) * discretisation.steps
+        traces = _TRACE_COPIES * max(self.traces) * discretisation.steps
         footprint = Footprint(
             RUNTIME_BYTES + 4 * data + BYTES_AN_UNKNOWN * unknowns,
             discretisation.solver_bytes(self._lowest, stride) + 4 * traces,
@@ -145,72 +144,8 @@ class WaveEngine:
         calibrate = self._options.calibrate
         return WaveStage(discretisation, self.materials, footprint, smoothing, stride, calibrate)
 
-    def spread(self, stage: WaveStage) -> float:
-        """The relative standard deviation √(2/N) of the misfit of pure noise.
-
-        A smoothed trace holds one independent number in each time of √(2π) widths.
-        """
-        return sqrt(2 * sqrt(2 * pi) * stage.width / (sum(self._traces) * self._duration))
-
-    def data(self, stage: WaveStage) -> tuple[np.ndarray, np.ndarray]:
-        """The smoothed and calibrated traces of all views, and their standard deviations, flat."""
-        traces, deviations = zip(*self._each(ViewShot.data, stage), strict=True)
-        return _flat(traces), np.repeat(deviations, [part.size for part in traces])
-
-    def predict(self, stage: WaveStage, model: np.ndarray) -> np.ndarray:
-        """The traces of a model, like `data`."""
-        return _flat(self._each(ViewShot.predict, stage, model))
-
-    def jacobian(self, stage: WaveStage, model: np.ndarray) -> tuple[Map, Map]:
-        """The derivative of `predict`, and its transpose. Each product takes two solves a view."""
-
-        def transposed(values: np.ndarray) -> np.ndarray:
-            parts = np.split(values, np.cumsum(self._traces) * len(stage.smoothing.times))
-            job = ViewShot.transposed_times
-            return np.sum(self.executor.map(job, self.shots, stage, lambda n: (model, parts[n])), 0)
-
-        return lambda v: _flat(self._each(ViewShot.jacobian_times, stage, model, v)), transposed
-
-    def fit(self, stage: WaveStage, model: np.ndarray) -> Fit:
-        """The misfit and its gradient. They are summed in the views' order, whoever solved what."""
-        if stage.coarse:
-            (stand_in, means), empty = stage.coarse, self.materials.empty(1)
-            fit = self.fit(stand_in, (empty + (model - empty) @ means.T).astype(np.float32))
-            return replace(fit, gradient=(fit.gradient @ means).astype(np.float32))
-        traced = self._fits_until_traces <= 0
-        fits = self.executor.map(
-            ViewShot.fit, self.shots, stage, lambda number: (model, traced and not number)
-        )
-        self._fits_until_traces -= 1
-        if traced and self.executor.is_remote:
-            self._fits_until_traces = 2 * fits[0].traces.predicted.nbytes // TRACE_BYTES_A_FIT
-        return Fit(
-            sum(fit.misfit for fit in fits) / len(fits),
-            sum(fit.noise_floor for fit in fits) / len(fits),
-            np.mean([fit.gradient for fit in fits], axis=0),
-            fits[0].traces,
-        )
-
-    def linearised(self, stage: WaveStage, model: np.ndarray) -> Linearised:
-        """Not offered, so plane waves have no Gauss-Newton."""
-        raise NotImplementedError("each product with this Jacobian would cost two solves a view")
-
-    def residuals(self, stage: WaveStage, model: np.ndarray) -> Residuals:
-        """What a model leaves unexplained, in all and view by view."""
-        found = self._each(ViewShot.energies, stage, model)
-        names = [f"view {number} ({view.source.name})" for number, view in enumerate(self._views)]
-        by_view, set_up = dict(zip(names, found, strict=True)), "timing, scale, liquid, `walls`"
-        return Residuals(sum(found, Energies()), by_view, FEWEST_RECEIVERS, set_up)
-
-    def fit_seconds(self, stage: WaveStage) -> float:
-        """About how long `fit` takes on one core."""
-        solved = (stage.coarse[0] if stage.coarse else stage).discretisation
-        node_steps = 2 * len(self.shots) * solved.steps * solved.step_cost
-        return _SECONDS_A_NODE_STEP[self.scene.walls] * node_steps
-
-    def synthetic_seconds(self, stages: Sequence[WaveStage]) -> float:
-        """The same for `synthetic`, before a run with these stages."""
-        return _SYNTHETIC_COST * self.fit_seconds(stages[-1])
+    def synthetic_seconds(self, last: "WaveBand") -> float:
+        return _SYNTHETIC_COST * last.seconds
 
     def synthetic(
         self, medium: Medium, recording: Recording, progress: Callable[[float], None]
@@ -220,7 +155,7 @@ class WaveEngine:
         if recording.finer_simulation:
             grid, depth = grid.halved(), depth - 1
         work, values = self._solves(medium, data_mesh(medium, grid, depth))
-        layouts = [(view.source, view.positions_mm) for view in self._views]
+        layouts = [(view.source, view.positions_mm) for view in self.views]
         views = self.executor.map(
             recorded, layouts, work, lambda n: (self.scene, values, recording, n), progress
         )
@@ -232,7 +167,7 @@ class WaveEngine:
         work, values = self._solves(medium, Mesh(self.scene.grid(self._options.sampling_mm)))
         solver, scene = work.solver(1, self.executor.cancelled), self.scene
         solver.set_medium(values)
-        load, steps = work.load(self._views[source].source, scene), work.discretisation.steps
+        load, steps = work.load(self.views[source].source, scene), work.discretisation.steps
         for time, strength in solver.snapshots(load, every=max(1, steps // count)):
             yield Snapshot(time * scene.time_unit_ns, strength, scene.domain_mm)
 
@@ -240,11 +175,8 @@ class WaveEngine:
         """The work of solving a true medium, and that medium as the solver takes it."""
         values = medium.for_solver(mesh, self.materials)
         lowest = min(self._lowest, float(values[0].min()))
-        discretisation = Discretisation.stable(mesh, self._duration, lowest)
+        discretisation = Discretisation.stable(mesh, self.duration, lowest)
         return Solves(discretisation, self.materials, Footprint()), values
-
-    def _each(self, job: Job, stage: WaveStage, *arguments: np.ndarray) -> list[Any]:
-        return self.executor.map(job, self.shots, stage, lambda number: arguments)
 
     def _coarser(self, ratio: float) -> Discretisation | None:
         """A stand-in grid. None where it would be too small, or have receivers beside its Ω_IN."""
@@ -258,14 +190,104 @@ class WaveEngine:
             return None
         grid = clipped.grid(step, OVERLAP, self._options.absorbing_cells)
         try:
-            for view in () if grid.layers else self._views:
+            for view in () if grid.layers else self.views:
                 Receivers(view.positions_mm, scene, grid)
         except InputError:
             return None
-        return Discretisation.stable(Mesh(grid), self._duration, self._lowest)
+        return Discretisation.stable(Mesh(grid), self.duration, self._lowest)
 
     def _narrowest(self, discretisation: Discretisation) -> float:
         return _SAMPLED * max(discretisation.time_step, self._sampling)
+
+
+@dataclass(frozen=True, eq=False)
+class WaveBand:
+    """The `Stage` of plane waves: the band that a smoothing leaves. Its misfit is the views' mean.
+
+    With a `model` it is the `Linearisation` there, whose every product takes two solves a view.
+    """
+
+    engine: WaveEngine
+    work: WaveStage
+    model: np.ndarray | None = None
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return self.work.mesh
+
+    @property
+    def width(self) -> float:
+        return self.work.smoothing.width
+
+    @property
+    def misfit_sd(self) -> float:
+        """√(2/N), where a smoothed trace holds one independent number in each √(2π) widths."""
+        return sqrt(
+            2 * sqrt(2 * pi) * self.width / (sum(self.engine.traces) * self.engine.duration)
+        )
+
+    @property
+    def shots(self) -> int:
+        return len(self.engine.shots)
+
+    @property
+    def footprint(self) -> Footprint:
+        return self.work.footprint
+
+    @property
+    def seconds(self) -> float:
+        solved = (self.work.coarse[0] if self.work.coarse else self.work).discretisation
+        node_steps = 2 * self.shots * solved.steps * solved.step_cost
+        return _SECONDS_A_NODE_STEP[self.engine.scene.walls] * node_steps
+
+    def data(self) -> tuple[np.ndarray, np.ndarray]:
+        traces, deviations = zip(*self._each(ViewShot.data), strict=True)
+        return _flat(traces), np.repeat(deviations, [part.size for part in traces])
+
+    def linearised(self, model: np.ndarray) -> "WaveBand":
+        return replace(self, model=model)
+
+    def predicted(self) -> np.ndarray:
+        return _flat(self._each(ViewShot.predict, self.model))
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        return _flat(self._each(ViewShot.jacobian_times, self.model, change))
+
+    def transposed_times(self, data: np.ndarray) -> np.ndarray:
+        parts = np.split(data, np.cumsum(self.engine.traces) * len(self.work.smoothing.times))
+        return np.sum(self._map(ViewShot.transposed_times, lambda n: (self.model, parts[n])), 0)
+
+    def fit(self, model: np.ndarray) -> Fit:
+        """The views are summed in their own order, so that it does not matter who solved what."""
+        engine = self.engine
+        if self.work.coarse:
+            (stand_in, means), empty = self.work.coarse, engine.materials.empty(1)
+            coarse = (empty + (model - empty) @ means.T).astype(np.float32)
+            fit = WaveBand(engine, stand_in).fit(coarse)
+            return replace(fit, gradient=(fit.gradient @ means).astype(np.float32))
+        traced = engine.fits_until_traces <= 0
+        fits = self._map(ViewShot.fit, lambda number: (model, traced and not number))
+        engine.fits_until_traces -= 1
+        if traced and engine.executor.is_remote:
+            engine.fits_until_traces = 2 * fits[0].traces.predicted.nbytes // TRACE_BYTES_A_FIT
+        return Fit(
+            sum(fit.misfit for fit in fits) / len(fits),
+            sum(fit.noise_floor for fit in fits) / len(fits),
+            np.mean([fit.gradient for fit in fits], axis=0),
+            fits[0].traces,
+        )
+
+    def residuals(self, model: np.ndarray) -> Residuals:
+        found, views = self._each(ViewShot.energies, model), enumerate(self.engine.views)
+        by_view = {f"view {number} ({view.source.name})": found[number] for number, view in views}
+        return Residuals(sum(found, Energies()), by_view)
+
+    def _map(self, job: Job, arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+        """A job's outcome for each view. `arguments` gives its own, from its number."""
+        return self.engine.executor.map(job, self.engine.shots, self.work, arguments)
+
+    def _each(self, job: Job, *arguments: Any) -> list[Any]:
+        return self._map(job, lambda number: arguments)
 
 
 def data_mesh(medium: Medium, grid: Grid, depth: int) -> Mesh:

@@ -1,8 +1,16 @@
-"""The forward operator: from the unknowns to the data, for any kind of data."""
+"""The forward operator, from the unknowns to the data, and the tests of its derivatives.
 
-from collections.abc import Callable
+    Simulation ──▶ Stage ──▶ Linearisation
+
+An `Engine` holds one kind of data with its solver, and plans the stages. A `Stage` compares models
+with one band of those data, on one mesh. `Simulation` adds what is sought and what is given, and is
+what scripts get. A *model* is (ε | σ, node), with ε over the liquid's and σ in scaled units.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,22 +18,108 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.maps import CONDUCTIVITY_SCALE, NodalMap
+from napari_microwave.model.maps import CONDUCTIVITY_SCALE, MaterialMap, NodalMap
 from napari_microwave.model.medium import Medium, Prior, conductivity_to_nodes, on_voxels, to_nodes
 from napari_microwave.model.mesh import Mesh
-from napari_microwave.simulation.engine import Engine, Linearised, Stage
-from napari_microwave.simulation.fits import Fit
-from napari_microwave.simulation.residuals import Residuals
+from napari_microwave.model.scene import Scene
+from napari_microwave.simulation.residuals import Fit, Residuals
+from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.solvers.options import Recording
 from napari_microwave.survey.imaged_nodes import image_volumes, within_outline
 from napari_microwave.survey.scan import Measurements
 
+_STEPS = 0.5 ** np.arange(4)  # of the Taylor test
+# The solvers work in float32, and the difference has an error of second order.
+_MOST_DOT_ERROR, _MOST_DIFFERENCE_ERROR = 1e-3, 0.05
+
+
+class Linearisation(Protocol):
+    """The data of one model, flat and real, and their Jacobian J by that model."""
+
+    def predicted(self) -> np.ndarray: ...
+    def times(self, change: np.ndarray, /) -> np.ndarray: ...
+    def transposed_times(self, data: np.ndarray, /) -> np.ndarray: ...
+
+
+class Stage(Protocol):
+    """One band of the data on one mesh: the problem of one minimisation."""
+
+    @property
+    def mesh(self) -> Mesh: ...
+    @property
+    def width(self) -> float:
+        """The shortest scaled time that the band resolves: 1/ω, or the width of its smoothing."""
+
+    @property
+    def misfit_sd(self) -> float:
+        """The standard deviation of the misfit of pure noise, over its mean."""
+
+    @property
+    def shots(self) -> int:
+        """The number of solves that can run side by side."""
+
+    @property
+    def footprint(self) -> Footprint: ...
+    @property
+    def seconds(self) -> float:
+        """About how long `fit` takes on one core."""
+
+    def data(self) -> tuple[np.ndarray, np.ndarray]:
+        """The calibrated data and their standard deviations, flat and real."""
+
+    def linearised(self, model: np.ndarray) -> Linearisation: ...
+    def fit(self, model: np.ndarray) -> Fit: ...
+    def residuals(self, model: np.ndarray) -> Residuals: ...
+
+
+class Snapshot(NamedTuple):
+    """A picture of a wave at one time."""
+
+    time_ns: float
+    strength: np.ndarray  # (x, y, z): |E|
+    box_mm: np.ndarray  # (first | last sample, axis), in the frame of the medium's scene
+
+
+class Engine(Protocol):
+    """One kind of data with its solver. It plans the stages, and simulates such data."""
+
+    scene: Scene
+    materials: MaterialMap
+    executor: Executor
+    noise_is_known: bool  # if not, the residual stands in for it
+
+    @property
+    def free(self) -> Callable[[Mesh], np.ndarray]:
+        """Marks the nodes of a mesh at which the model may differ from the `background`."""
+
+    def background(self, mesh: Mesh) -> np.ndarray:
+        """The model without the object: the liquid, and a scanner's patient as drawn."""
+
+    def first_stages(self) -> Sequence[Stage]:
+        """The stages on the unrefined mesh, from the lowest band to the whole."""
+
+    def refined_stage(self, mesh: Mesh, model: np.ndarray, former: Any) -> Stage:
+        """The stage on a refined mesh, for a model on that mesh."""
+
+    def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
+        """The model on a finer mesh that gives most nearly the same data."""
+
+    def synthetic(
+        self, medium: Medium, recording: Recording, progress: Callable[[float], None]
+    ) -> Measurements:
+        """What this survey records of a medium, on a mesh that no stage can have."""
+
+    def synthetic_seconds(self, last: Any) -> float:
+        """About how long that takes on one core, judged by a run's last stage."""
+
+    def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
+        """One source's wave on its way through a medium, or through the empty scanner."""
+
 
 class Simulation:
-    """One mesh and one band of the data: at first the unrefined mesh, and the whole band.
+    """A stage with its unknowns. At first it has the unrefined mesh, and the whole band.
 
     The unknowns m are flat: ε over the liquid's at each free node, and then σ unless it is known.
-    A model is (ε | σ, node), and covers the fixed nodes too.
     """
 
     def __init__(self, engine: Engine, prior: Prior) -> None:
@@ -58,15 +152,15 @@ class Simulation:
         return self._data[1]
 
     def predict(self, m: np.ndarray) -> np.ndarray:
-        return self.engine.predict(self.stage, self.model(m))
+        return self.stage.linearised(self.model(m)).predicted()
 
     def jacobian(self, m: np.ndarray) -> LinearOperator:
         model, scale = self.model(m), self.map.scale
-        times, transposed = self.engine.jacobian(self.stage, model)
+        at = self.stage.linearised(model)
         return LinearOperator(
             (len(self.observed), len(m)),
-            matvec=lambda v: times(self.map.placed(scale * v.reshape(scale.shape))),
-            rmatvec=lambda w: self.map.transposed_times(model, transposed(w.ravel())),
+            matvec=lambda v: at.times(self.map.placed(scale * v.reshape(scale.shape))),
+            rmatvec=lambda w: self.map.transposed_times(model, at.transposed_times(w.ravel())),
             dtype=float,
         )
 
@@ -121,17 +215,13 @@ class Simulation:
     def stage(self) -> Stage:
         return self.first_stages[-1]
 
-    @property
+    @cached_property
     def mesh(self) -> Mesh:
         return self.stage.mesh
 
-    @property
-    def spread(self) -> float:
-        return self.engine.spread(self.stage)
-
     @cached_property
     def free(self) -> np.ndarray:
-        """(node,) bool."""
+        """Marks the nodes that are sought: those that the data reach, within a user's outline."""
         free = self.engine.free(self.mesh)
         if self._prior.outline is not None:
             marked = to_nodes(self.scene, self._prior.outline, self.mesh) > 0
@@ -141,11 +231,11 @@ class Simulation:
 
     @cached_property
     def background(self) -> np.ndarray:
-        """The model without the object: the liquid, and a scanner's patient as drawn."""
         return self.engine.background(self.mesh)
 
     @cached_property
     def start_model(self) -> np.ndarray:
+        """The background, with a user's start image added."""
         model, scene = self.background.copy(), self.scene
         if self._prior.start is not None:
             given = 1 + to_nodes(scene, self._prior.start / scene.background - 1, self.mesh)
@@ -178,22 +268,6 @@ class Simulation:
             return self.at(self.stage, self.constrained(model))
         return self.at(self.engine.refined_stage(mesh, model, self.stage), model)
 
-    def fit(self, model: np.ndarray) -> Fit:
-        """The misfit, with its gradient from the same solves."""
-        return self.engine.fit(self.stage, model)
-
-    def linearised(self, model: np.ndarray) -> Linearised:
-        return self.engine.linearised(self.stage, model)
-
-    def residuals(self, model: np.ndarray) -> Residuals:
-        return self.engine.residuals(self.stage, model)
-
-    def synthetic(
-        self, medium: Medium, recording: Recording, progress: Callable[[float], None]
-    ) -> Measurements:
-        """What this survey records of a medium, on a mesh that no stage can have."""
-        return self.engine.synthetic(medium, recording, progress)
-
     @cached_property
     def map(self) -> NodalMap:
         """The map from the unknowns m to a model."""
@@ -212,11 +286,83 @@ class Simulation:
 
     @cached_property
     def _data(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.engine.data(self.stage)
+        return self.stage.data()
 
     def constrained(self, model: np.ndarray) -> np.ndarray:
-        """With all that is given put in."""
+        """A model in float32, with the background at fixed nodes, and with σ if that is known."""
         model = np.where(self.free, model, self.background).astype(np.float32)
         if self._prior.conductivity is not None:
             model[1] = conductivity_to_nodes(self.scene, self._prior.conductivity, self.mesh)
         return model
+
+
+@dataclass(frozen=True)
+class DerivativeCheck:
+    """The outcome of the dot test and the Taylor test."""
+
+    dot_error: float  # between w·(J v) and v·(Jᵀ w), relative; for a term, J is its Hessian
+    difference_error: float  # between the derivative and a central difference, relative
+    order: float  # at which the Taylor remainder falls: 2 if the derivative is exact, else 1
+
+    @property
+    def passed(self) -> bool:
+        return self.dot_error < _MOST_DOT_ERROR and self.difference_error < _MOST_DIFFERENCE_ERROR
+
+
+def check_derivatives(
+    term: Any, m: np.ndarray, direction: np.ndarray | None = None, *, seed: int = 0
+) -> DerivativeCheck:
+    """Compares the derivatives of a simulation or a regulariser with finite differences at m.
+
+    A simulation has `predict` and `jacobian`. A regulariser has `value` and `gradient`, and may
+    have `hessian_product`. The longest step is `direction`, which by default raises each unknown by
+    a random amount of up to 0.02.
+    """
+    rng, m = np.random.default_rng(seed), np.asarray(m, float)
+    v = 0.02 * rng.random(len(m)) if direction is None else np.asarray(direction, float)
+    dot_error, errors, orders = 0.0, [], []
+    if hasattr(term, "jacobian"):
+        jacobian = term.jacobian(m)
+        slope = jacobian @ v
+        # Against a random w alone the products nearly cancel, and rounding would decide.
+        w = slope * (1 + rng.standard_normal(len(slope)))
+        pairs, dot_error = [(term.predict, slope)], _apart(w @ slope, v @ jacobian.rmatvec(w))
+    elif hasattr(term, "value") and hasattr(term, "gradient"):
+        gradient = term.gradient(m)
+        pairs = [(term.value, gradient @ v)]
+        # Along a step of one sign, a gradient with its values in the wrong places would pass.
+        mixed = v * rng.choice([-1, 1], len(v))
+        usual = float(np.linalg.norm(gradient * mixed))  # the slope itself may cancel by chance
+        errors.append(_difference_error(term.value, m, mixed, gradient @ mixed, usual))
+        if hasattr(term, "hessian_product"):
+            w = v * (1 + rng.standard_normal(len(v)))
+            pairs.append((term.gradient, term.hessian_product(m, v)))
+            dot_error = _apart(w @ pairs[1][1], v @ term.hessian_product(m, w))
+    else:
+        raise InputError("Give a `Simulation`, or a term with `value(m)` and `gradient(m)`.")
+    for function, slope in pairs:
+        here, ahead = function(m), [function(m + step * v) for step in _STEPS]
+        errors.append(_difference_error(function, m, v, slope))
+        left = np.array(
+            [np.linalg.norm(f - here - h * slope) for h, f in zip(_STEPS, ahead, strict=True)]
+        )
+        # A linear function leaves only rounding, which has no order.
+        is_linear = left.max() <= 1e-9 * np.linalg.norm(slope)
+        orders.append(2.0 if is_linear else np.polyfit(np.log(_STEPS), np.log(left), 1)[0])
+    return DerivativeCheck(dot_error, float(np.max(errors)), float(np.min(orders)))
+
+
+def _difference_error(
+    function: Any, m: np.ndarray, v: np.ndarray, slope: Any, least: float = 0.0
+) -> float:
+    """How far a slope along v is from the central difference, relative to its size."""
+    step = _STEPS[-1]
+    behind, here, ahead = (function(m + h * v) for h in (-step, 0, step))
+    # At a minimum there is no slope to compare with, but there is a curvature.
+    curved = float(np.linalg.norm(ahead - 2 * here + behind)) / step
+    return _apart((ahead - behind) / (2 * step), slope, max(least, curved))
+
+
+def _apart(first: Any, second: Any, least: float = 0.0) -> float:
+    size = max(float(np.linalg.norm(first)), float(np.linalg.norm(second)), least)
+    return float(np.linalg.norm(first - second)) / size if size else 0.0

@@ -11,7 +11,6 @@ from numpy.linalg import norm
 from scipy import special
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import dot, spiral, unit
 from napari_microwave.survey.scan import Antennas
 
@@ -139,15 +138,3 @@ def dipole_field(
         hankels = special.j0(x) - 1j * special.y0(x), special.j1(x) - 1j * special.y1(x)
     far, near = (-0.25j * strength * values for values in hankels)
     return far * (moments - along) + near / x * (2 * along - moments * plane)
-
-
-def scaled_omega(frequencies_ghz: np.ndarray, scene: Scene) -> np.ndarray:
-    """The angular frequencies in the scene's scaled units."""
-    return 2 * np.pi * scene.time_unit_ns * np.asarray(frequencies_ghz)
-
-
-def scaled_antennas(antennas: Antennas, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
-    """Positions from the origin of Ω, and directions: (antenna, axis) each, along the scene's."""
-    assert antennas.directions is not None
-    points = scene.to_scaled(scene.from_world(antennas.positions_mm))
-    return points, antennas.directions @ np.linalg.inv(scene.world_axes).T

@@ -143,16 +143,6 @@ class Scan:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectra:
-    """The calibrated scan less the empty one, beside the model's: both (frequency, channel)."""
-
-    frequencies_ghz: np.ndarray  # (frequency,)
-    ports: np.ndarray  # (channel, transmitter | receiver): port numbers
-    measured: np.ndarray
-    predicted: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
 class View:
     """One plane wave, and the time traces of the electric field that it gives at receivers."""
 

@@ -27,7 +27,7 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import Box
-from napari_microwave.survey.scan import Spectra
+from napari_microwave.simulation.residuals import Spectra
 
 # It permutes and mirrors the axes.
 AFFINE = np.array([[0, 5, 0, 10], [4, 0, 0, -20], [0, 0, 6, 30], [0, 0, 0, 1.0]])

@@ -30,9 +30,9 @@ from napari_microwave.gui.pictures.panels import (
     round_up,
 )
 from napari_microwave.settings import Settings
-from napari_microwave.simulation.fits import Traces
+from napari_microwave.simulation.residuals import Spectra, Traces
 from napari_microwave.survey.plane_waves import AXES
-from napari_microwave.survey.scan import Scan, Spectra, View
+from napari_microwave.survey.scan import Scan, View
 
 DATA = "Receiver data"  # the role of the mosaic's layer
 FREQUENCY, TIME = "frequency, GHz", "time, ns"

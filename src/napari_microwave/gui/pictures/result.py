@@ -62,8 +62,9 @@ from napari_microwave.model.medium import to_voxels
 from napari_microwave.model.shapes import circle
 from napari_microwave.results import Result
 from napari_microwave.settings import objects
+from napari_microwave.simulation.residuals import Spectra
 from napari_microwave.survey.plane_waves import AXES, pulse
-from napari_microwave.survey.scan import Spectra, View
+from napari_microwave.survey.scan import View
 
 QUANTITIES = {"permittivity": ("ε", "ε/ε₀"), "conductivity": ("σ", "σ, S/m")}  # symbol and unit
 # For each kind of image: the role of its layer and its key among a region's numbers, both with the

@@ -22,8 +22,7 @@ from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import checked_shape
 from napari_microwave.results import Result
 from napari_microwave.schema import require
-from napari_microwave.simulation.fits import Traces
-from napari_microwave.survey.scan import Spectra
+from napari_microwave.simulation.residuals import Spectra, Traces
 
 _TRACES = dataset(np.float32, "time", "receiver", "component")
 _SPECTRA = dataset(float, "frequency", "channel", 2)  # the real and the imaginary part
