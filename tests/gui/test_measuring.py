@@ -2,6 +2,7 @@
 
 import csv
 import shlex
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -219,6 +220,9 @@ def test_solids_score_an_image_and_the_command_repeats_its_figure(ring, settle, 
     assert main(["score", str(run.file), "--truth", str(solids), "--json"]) == 0
     assert f'"blurred_error": {run.scores["blurred_error"]}' in capsys.readouterr().out
 
+    other = ring.controller.keep(replace(run, name="-$\\broken{$"))  # no option, and no formula
+    settle(ring)
+    choose(ring.inspector.beside, other.name)
     layer = ring.viewer.layers["Permittivity"]
     layer.colormap, layer.contrast_limits = "green", (8, 22)
     ring.viewer.dims.transpose()
@@ -229,7 +233,7 @@ def test_solids_score_an_image_and_the_command_repeats_its_figure(ring, settle, 
     settle(ring)
     menu(ring, "Copy the last figure")
     command = QApplication.clipboard().text()
-    assert all(word in command for word in ("zyx", "--limits", "22", "#00ff00"))
+    assert all(part in command for part in ("--axes zyx ", "'#00ff00' --limits 8 22 "))
     first = (tmp_path / "figure.png").read_bytes()
     assert int.from_bytes(first[16:20]) == pytest.approx(85 / 25.4 * 600, abs=1)
     assert main([*shlex.split(command)[1:], "--overwrite"]) == 0
