@@ -25,7 +25,7 @@ from napari_microwave.analysis.scores import BLUR_MM
 from napari_microwave.cache import CACHE_VARIABLE
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.settings.objects import planned
+from napari_microwave.simulation.scenes import planned
 
 QUANTITIES = ("permittivity", "conductivity")
 LIQUID = 10.0, 0.15

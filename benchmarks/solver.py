@@ -18,7 +18,7 @@ from reporting import timed
 from napari_microwave import Settings
 from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.settings.objects import scene_around
+from napari_microwave.simulation.scenes import scene_around
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.solver import Solver
 from napari_microwave.solvers.fefd.sources import Load, plane_wave_load

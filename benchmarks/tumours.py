@@ -29,7 +29,7 @@ from napari_microwave.calibration.gains import port_gains
 from napari_microwave.model.medium import resampled, to_nodes
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs.analyses import linearised
-from napari_microwave.settings import objects
+from napari_microwave.runs.computing import engine_of
 
 CHAMBER, GROWN_MM = REAL_DATA / "tank/chamber-13", (3, 5, -49)
 TUMOUR = 56.0, 1.5  # ε and S/m at 1.5 GHz
@@ -126,9 +126,7 @@ def simulated(arguments, preset, diameters, motions, count):
 
     def scan_of(changed):
         other = replace(medium, **dict(zip(names, changed, strict=True)))
-        return image.simulation.engine.synthetic(
-            other, objects.recording(clean), lambda _: None
-        ).scan
+        return engine_of(data, clean).synthetic(other, lambda _: None).scan
 
     def moved(volume, mm, degrees):
         """About the array's middle. In 3D the turn and the shift are along no axis."""

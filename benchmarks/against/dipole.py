@@ -10,9 +10,8 @@ import numpy as np
 
 import napari_microwave as mw
 from against.timing import processor_seconds
-from napari_microwave.model.maps import MaterialMap
 from napari_microwave.runs.placing import blank_measurements
-from napari_microwave.settings import objects
+from napari_microwave.simulation.scenes import material_map
 from napari_microwave.solvers.fdtd.antennas import Dipoles, setups_of
 from napari_microwave.solvers.fdtd.solver import YeeSolver
 from napari_microwave.solvers.fdtd.synthetic import on_edges
@@ -29,7 +28,7 @@ class Breast:
         self.step_mm = settings.sampling_mm
         self._medium = medium = mw.place(mw.load_phantom("sample:breast"), settings)
         scan, scene = blank_measurements(medium, settings).scan, medium.scene
-        self._materials = MaterialMap.of(scene, objects.materials(settings), most_poles=2)
+        self._materials = material_map(scene, settings, most_poles=2)
         (setup,) = setups_of(scan, scene, self._materials.liquid)
         self.liquid, feeds_mm = setup.scanner.liquid, setup.antennas.feeds_mm
         directions = setup.antennas.directions.copy()

@@ -1,11 +1,11 @@
-"""The folder for what can be fetched or computed again."""
+"""Digests of values, and the folder for what can be fetched or computed again."""
 
 import hashlib
 import os
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from importlib.metadata import version
 from io import BytesIO
 from pathlib import Path
@@ -24,6 +24,37 @@ _SOURCE = [
     for file in sorted(_PACKAGE.rglob("*.py"))
     if file.relative_to(_PACKAGE).parts[0] not in ("gui", "cli")
 ]
+
+
+def digest(value: object) -> bytes:
+    """32 bytes that depend on every number in nested dataclasses, whatever its type or layout.
+
+    A field counts only where it departs from its default, so that a later release can add one.
+    `notes` are sentences for the user, which decide nothing.
+    """
+    found = hashlib.sha256()
+    if is_dataclass(value):
+        value = {
+            entry.name: getattr(value, entry.name)
+            for entry in fields(value)
+            if entry.name != "notes" and not _is_default(getattr(value, entry.name), entry.default)
+        }
+    if isinstance(value, dict):
+        value = tuple(sorted(value.items()))
+    if isinstance(value, tuple):
+        found.update(b"".join(map(digest, value)))
+    elif isinstance(value, str | None):
+        found.update(repr(value).encode())
+    else:
+        array = np.asarray(value)
+        found.update(repr(array.shape).encode())
+        for part in array if array.ndim == 3 else [array]:  # a volume is converted slice by slice
+            found.update(part.astype("<c16" if np.iscomplexobj(part) else "<f8").tobytes())
+    return found.digest()
+
+
+def _is_default(value: object, default: object) -> bool:
+    return default is not MISSING and digest(value) == digest(default)
 
 
 def cache_folder() -> Path:

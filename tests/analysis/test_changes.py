@@ -10,7 +10,6 @@ from scipy import ndimage
 import napari_microwave as mw
 from napari_microwave.analysis.changes import WhitenedDifference, change_between
 from napari_microwave.runs.analyses import linearised
-from napari_microwave.settings import objects
 
 SPOT_MM = (36, 21, 0)
 
@@ -31,11 +30,9 @@ def clean(rise=0, shift_mm=0):
         for name in ("permittivity", "conductivity")
     }
     volumes["permittivity"][11:14, 6:9] += rise
-    recording = objects.recording(tiny_ring.SETTINGS.changed(noise=0.0))
-    with mw.Simulation(tiny_ring.measurements(), tiny_ring.SETTINGS) as simulation:
-        return simulation.engine.synthetic(
-            replace(medium, **volumes), recording, lambda _: None
-        ).scan
+    clean = tiny_ring.SETTINGS.changed(noise=0.0)
+    with mw.Simulation(tiny_ring.measurements(), clean) as simulation:
+        return simulation.engine.synthetic(replace(medium, **volumes), lambda _: None).scan
 
 
 def measured(scan, seed, drift=0.02, ripple=0.0):

@@ -14,8 +14,8 @@ from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.calibration.self_calibration import empty_with_slopes
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Wire
+from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.options import Computer
 from napari_microwave.survey.scan import Antennas
 
 SCAN, SCANNER = point_scan(), lab.chamber()
@@ -141,7 +141,7 @@ def test_no_liquid_is_advised_where_none_fits():
 
 
 def test_the_slopes_of_a_scanner_are_those_of_moved_wires():
-    executor, ports = Executor(Computer(1)), len(SCANNER.antennas)
+    executor, ports = Executor(Settings(threads=1)), len(SCANNER.antennas)
     offsets = np.random.default_rng(0).normal(0, 0.5, (ports, 3))
     (_, slopes), (ahead, _), (behind, _) = (
         empty_with_slopes(SCANNER.with_wires_moved(k * offsets), np.array([1e9]), 4, executor)

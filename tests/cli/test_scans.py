@@ -19,7 +19,7 @@ from napari_microwave import (
 )
 from napari_microwave.cli import main
 from napari_microwave.io.scans.touchstone import write_touchstone
-from napari_microwave.settings.objects import planned, scan_settings
+from napari_microwave.simulation.scenes import planned, scan_settings
 
 
 @pytest.fixture(autouse=True)

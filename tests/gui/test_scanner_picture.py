@@ -14,7 +14,7 @@ from napari_microwave.gui.pictures.panels import SCANNER
 from napari_microwave.gui.pictures.scanner import DrawnScanner
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.scene import Placement
-from napari_microwave.settings.objects import planned
+from napari_microwave.simulation.scenes import planned
 from napari_microwave.survey.scan import Antennas
 
 

@@ -10,7 +10,7 @@ from references.probes import debye, probe_table
 from napari_microwave import Settings
 from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.model.phantoms.tissues import CURVES, Tissue
-from napari_microwave.settings.objects import planned
+from napari_microwave.simulation.scenes import planned
 from napari_microwave.survey.arrays import ring
 
 

@@ -10,12 +10,10 @@ from napari_microwave.inversion.adaptive_loop import StageResult, needed_to_drop
 from napari_microwave.inversion.regularisation import TotalVariation
 from napari_microwave.inversion.uniform_objects import UniformObjects, objects_in
 from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.phantoms.tissues import CURVES
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs import computing
-from napari_microwave.settings import objects
-from napari_microwave.settings.objects import for_any_material
+from napari_microwave.simulation.scenes import for_any_material, material_map
 
 CENTRE = (10, -6)
 QUICK = {
@@ -103,7 +101,7 @@ def test_a_ball_of_plastic_comes_out_right_among_few_antennas():
 def test_the_bounds_hold_all_published_tissue(preset):
     settings = mw.Settings.from_preset(preset)
     scene = mw.place(mw.load_phantom("sample:breast"), settings).scene
-    bounds = scene.background * np.array(MaterialMap.of(scene, objects.materials(settings)).bounds)
+    bounds = scene.background * np.array(material_map(scene, settings).bounds)
     values = [curve.at(settings.frequency_ghz)[0] for curve in CURVES.values()]
     assert 2 < bounds[0] <= min(values) and max(values) <= bounds[1] < 70
 

@@ -8,7 +8,6 @@ from references.taylor import remainder_order
 from napari_microwave import Simulation, simulate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.regularisation import Slopes
-from napari_microwave.settings import objects
 from napari_microwave.simulation.plane_wave_shots import noise_level
 from napari_microwave.simulation.plane_waves import WaveBand, data_mesh
 from napari_microwave.survey.plane_waves import Smoothing, along_time, matching_filter
@@ -42,7 +41,7 @@ def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unk
     stage = replace(stage_on(depth, data), stride=1)
     first = Simulation(data, SETTINGS)
     simulation = first.at(WaveBand(first.engine, stage), background(stage))
-    objective = Objective(simulation, objects.method(True, SETTINGS))
+    objective = Objective(simulation, SETTINGS)
     start = objective(objective.x0)
     direction = np.zeros((2, stage.mesh.size))
     direction[unknown] = start.gradient.reshape(2, -1)[unknown]

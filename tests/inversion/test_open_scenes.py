@@ -10,8 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from napari_microwave import Result, Settings, Simulation, reconstruct, score, simulate
 from napari_microwave.inversion.objective import Objective
-from napari_microwave.settings import objects
-from napari_microwave.settings.objects import planned
+from napari_microwave.simulation.scenes import planned
 
 ARRAY = Settings.from_preset(
     "scanner", antenna_count=16, sampling_mm=6, band_ghz=(0.6, 1.5), refinements=0, threads=1
@@ -39,7 +38,7 @@ def test_taylor_slope_is_two_where_poles_and_loss_follow_the_permittivity(waves,
     stage = replace(stage, work=replace(stage.work, stride=1, coarse=coarse))
     start = np.repeat(np.float32([[2.5], [4.0]]), mesh.size, axis=1)
     simulation.free = np.ones(mesh.size, bool)
-    objective = Objective(simulation.at(stage, start), objects.method(True, settings))
+    objective = Objective(simulation.at(stage, start), settings)
     at = objective(objective.x0)
     direction = np.zeros((2, mesh.size))
     direction[unknown] = at.gradient.reshape(2, -1)[unknown]

@@ -12,7 +12,7 @@ DISC = np.hypot(*(np.indices((21, 21, 1))[:2] - 10.0)) < 7
 
 
 def prior(settings=tiny_ring.SETTINGS, **given):
-    return load_prior(tiny_ring.medium().scene, settings, **given)
+    return load_prior(tiny_ring.medium().scene, settings.changed(**given))
 
 
 def saved(path, values):

@@ -8,8 +8,8 @@ import pytest
 from references import tiny_run
 
 from napari_microwave import InputError, Settings, load_measurements, save_measurements
+from napari_microwave.cache import digest
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.runs.record import digest
 
 
 def stored(path, scene=None, version=1, dropped=(), **changed):

@@ -7,7 +7,7 @@ from napari_microwave.model.medium import to_nodes, to_voxels
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import frequency_ghz
-from napari_microwave.settings.objects import scene_around
+from napari_microwave.simulation.scenes import scene_around
 
 PAPER, TISSUE = Settings.from_preset("paper"), Settings.from_preset("tissue")
 

@@ -7,7 +7,7 @@ import numpy as np
 from napari_microwave.model.materials import METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder, Sphere
-from napari_microwave.settings.objects import in_scanner, planned, scan_settings
+from napari_microwave.simulation.scenes import in_scanner, planned, scan_settings
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.solver import YeeSolver

@@ -6,7 +6,7 @@ from napari_microwave import Iterate, Result, Settings
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.settings.objects import scene_around
+from napari_microwave.simulation.scenes import scene_around
 
 SETTINGS = Settings.from_preset("tissue", sampling_mm=2, walls="absorbing")
 SPOT_MM, SPOT_WIDTH_MM = (118.0, -14.0, 6.0), 5.0

@@ -5,7 +5,7 @@ from scipy.constants import epsilon_0, speed_of_light
 from scipy.special import h2vp, hankel2, jv, jvp
 
 import napari_microwave as mw
-from napari_microwave.settings.objects import planned
+from napari_microwave.simulation.scenes import planned
 from napari_microwave.survey.scan import Scan
 
 GHZ = np.linspace(0.5, 2.5, 21)

@@ -11,9 +11,9 @@ import pytest
 from references import tiny_ring, tiny_run
 
 import napari_microwave as mw
+from napari_microwave.cache import digest
 from napari_microwave.cli import main
 from napari_microwave.io.toml_files import load_settings
-from napari_microwave.runs.record import digest
 from napari_microwave.settings.presets import ADDED_PRESETS, PRESETS, lacking_in
 from napari_microwave.survey.scan import Antennas, Scan
 

@@ -29,8 +29,8 @@ from napari_microwave import (
     score,
     simulate,
 )
+from napari_microwave.cache import digest
 from napari_microwave.cli import main
-from napari_microwave.runs.record import digest
 from napari_microwave.simulation.plane_wave_shots import ViewShot
 from napari_microwave.solvers.cluster import RemoteWorker, Scheduler, shares, task_dropped
 from napari_microwave.solvers.executor import Footprint

@@ -7,9 +7,9 @@ from references import tiny_run
 
 from napari_microwave import InputError
 from napari_microwave.runs.forecast import forecast
+from napari_microwave.settings import Settings
 from napari_microwave.solvers import executor
 from napari_microwave.solvers.executor import Executor, Footprint, shared_threads
-from napari_microwave.solvers.options import Computer
 
 HOST_BYTES, HOST_CORES = 500_000_000_000, 32
 
@@ -80,12 +80,12 @@ def test_without_limits_the_host_and_the_affinity_decide(host, monkeypatch):
 
 def test_short_of_memory_fewer_shots_run_on_more_threads():
     footprint = Footprint(shared=1e9, solve=1e9)
-    assert Executor(Computer(threads=4, memory_gb=9)).workers_for(footprint, 6) == (4, 1)
-    assert Executor(Computer(threads=4, memory_gb=3.5)).workers_for(footprint, 6) == (2, 2)
+    assert Executor(Settings(threads=4, memory_gb=9)).workers_for(footprint, 6) == (4, 1)
+    assert Executor(Settings(threads=4, memory_gb=3.5)).workers_for(footprint, 6) == (2, 2)
 
 
 def test_threads_and_forecast_follow_the_limits(host):
     host(*LAYOUTS["job, v2"])
-    assert shared_threads(Executor(Computer()).threads, 6) == (3, 1)
+    assert shared_threads(Executor(Settings()).threads, 6) == (3, 1)
     with pytest.raises(InputError, match="GB are free"):
         forecast(tiny_run.medium(), tiny_run.SETTINGS)

@@ -5,11 +5,11 @@ from contextlib import closing
 from dataclasses import replace
 
 from napari_microwave.calibration.scan_checks import scan_findings
-from napari_microwave.calibration.self_calibration import CalibrationOptions, self_calibrate
+from napari_microwave.calibration.self_calibration import self_calibrate
 from napari_microwave.calibration.trace_checks import trace_findings
-from napari_microwave.model.maps import MaterialMap
-from napari_microwave.settings import Settings, objects
+from napari_microwave.settings import Settings
 from napari_microwave.simulation.scans import ScanEngine
+from napari_microwave.simulation.scenes import material_map
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.survey.scan import Measurements, Scan
 
@@ -18,8 +18,8 @@ def self_calibrated(
     measurements: Measurements, settings: Settings, cancelled: Callable[[], bool] = lambda: False
 ) -> Measurements:
     """With the liquid, places and gains that their empty scan and any known object show."""
-    with closing(Executor(objects.computer(settings), cancelled)) as executor:
-        return self_calibrate(measurements, _options(settings), executor)
+    with closing(Executor(settings, cancelled)) as executor:
+        return self_calibrate(measurements, settings, executor)
 
 
 def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:
@@ -31,17 +31,16 @@ def findings_after(
     described: Measurements, calibrated: Measurements, settings: Settings
 ) -> tuple[str, ...]:
     """The `findings` of measurements that are `self_calibrated` already. They need no image."""
-    scene, scan, materials = calibrated.scene, calibrated.scan, objects.materials(settings)
+    scene, scan = calibrated.scene, calibrated.scan
     if scan is None:
-        liquid = MaterialMap.of(scene, materials).liquid_at
+        liquid = material_map(scene, settings).liquid_at
         return tuple(trace_findings(calibrated.views, scene, liquid, settings.sampling_mm))
 
     def empty_scanner() -> Scan:
-        options = objects.scan_options(settings)
-        with closing(Executor(objects.computer(settings))) as executor:
-            return ScanEngine(calibrated, materials, options, executor).empty_scan()
+        with closing(Executor(settings)) as executor:
+            return ScanEngine(calibrated, settings, executor).empty_scan()
 
-    found = [*scan.notes, *scan_findings(scan, scene, _options(settings), empty_scanner)]
+    found = [*scan.notes, *scan_findings(scan, scene, settings, empty_scanner)]
     held = described.scene.background, described.scene.background_conductivity
     stated = settings.background_permittivity, settings.background_conductivity
     if stated != held and scene.scanner is None:
@@ -76,7 +75,3 @@ def passed_checks(
         "The empty scan shows no fault in the antennas or the liquid.",
         "The scan differs from the empty scan, and has its level.",
     )
-
-
-def _options(settings: Settings) -> CalibrationOptions:
-    return CalibrationOptions(*(getattr(settings, key) for key in CalibrationOptions._fields))

@@ -22,11 +22,13 @@ from napari_microwave.calibration.empty_fit import (
     port_sums,
 )
 from napari_microwave.calibration.gains import groups_of
-from napari_microwave.calibration.self_calibration import CalibrationOptions
+from napari_microwave.calibration.scattered_field import chosen_frequencies
+from napari_microwave.calibration.self_calibration import liquid_of
 from napari_microwave.errors import SettingError
 from napari_microwave.model.materials import loss_scale
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import unit
+from napari_microwave.settings import Settings
 from napari_microwave.survey.coverage import FEWEST_PAIRS, absent_ports, sphere_centre, too_few
 from napari_microwave.survey.scan import Scan
 
@@ -44,22 +46,22 @@ _MISFIT = attrgetter("misfit")
 
 
 def scan_findings(
-    scan: Scan, scene: Scene, options: CalibrationOptions, empty_scanner: Callable[[], Scan]
+    scan: Scan, scene: Scene, settings: Settings, empty_scanner: Callable[[], Scan]
 ) -> Iterator[str]:
     """Sentences that each name a likely fault of the scan, and its remedy.
 
     `empty_scanner` is called only for a scene with a scanner. Its `values` are the modelled empty
     scan, at some of the scan's frequencies.
     """
-    yield from absent_ports(options.ports_off, scan.antennas)
-    scan = scan.without_ports(options.ports_off)
+    yield from absent_ports(settings.ports_off, scan.antennas)
+    scan = scan.without_ports(settings.ports_off)
     scan = scan.with_channels(scan.lengths_mm > 0)  # two ports at one place are no pair
     pairs = len(np.unique(np.sort(scan.channels), axis=0))
     yield from too_few(pairs, FEWEST_PAIRS[3 - scan.flat])
     if not pairs:
         return
     try:
-        options.rows(scan, scene)
+        chosen_frequencies(scan, scene, settings)
     except SettingError as refusal:  # which a run would meet
         yield str(refusal)
         if scene.scanner is not None:
@@ -73,7 +75,7 @@ def scan_findings(
         return
     if np.allclose(scan.values, scan.empty, rtol=1e-5, atol=0):
         yield "The scan and the empty scan are identical, so nothing is there. Check both files."
-    if (band := scan.in_band(options.band_ghz)).values.size:
+    if (band := scan.in_band(settings.band_ghz)).values.size:
         scan = band
     if not (scan.values.any() and np.any(scan.empty)):
         yield "The scan or the empty scan is zero throughout. Measure it again."
@@ -82,7 +84,7 @@ def scan_findings(
     count = len(model.frequencies_ghz)  # antennas are modelled best in the lower half of the band
     model = model.at(np.unique(np.linspace(count // 8, count // 2, _FREQUENCIES).astype(int)))
     rows = np.searchsorted(scan.frequencies_ghz, model.frequencies_ghz)
-    fit = EmptyFit.of(_thinned(scan.at(rows)), options.liquid(scene))
+    fit = EmptyFit.of(_thinned(scan.at(rows)), liquid_of(scene, settings))
     if scene.scanner is not None:
         matrix = np.zeros((len(rows), *[len(scan.antennas)] * 2), complex)
         matrix[:, *model.channels.T] = matrix[:, *model.channels.T[::-1]] = model.values

@@ -12,8 +12,8 @@ from scipy.optimize import nnls
 
 from napari_microwave.calibration.gains import channel_gains, channel_weights, pair_means
 from napari_microwave.errors import InputError, SettingError
-from napari_microwave.model.materials import Material
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
+from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Scan
 
 _MOST_FREQUENCIES = 7  # nearer ones tell the same, and each costs memory and time
@@ -22,15 +22,10 @@ WELL_RESOLVED, _BARELY_RESOLVED = 7.0, 5.0
 _SAME_PLACE_MM = 0.1  # two antennas this near are one, and their channel is a reflection
 
 
-def chosen_frequencies(
-    scan: Scan,
-    scene: Scene,
-    liquid: Material,
-    band_ghz: tuple[float, float] | None,
-    sampling_mm: float,
-) -> np.ndarray:
+def chosen_frequencies(scan: Scan, scene: Scene, settings: Settings) -> np.ndarray:
     """The numbers of the frequencies that are fitted: evenly spread over what the mesh resolves."""
-    frequencies = scan.frequencies_ghz
+    frequencies, band_ghz, step_mm = scan.frequencies_ghz, settings.band_ghz, settings.sampling_mm
+    liquid = scene.liquid(settings.frequency_ghz)
     if not len(ghz := scan.in_band(band_ghz).frequencies_ghz):
         raise SettingError(
             "band_ghz",
@@ -38,13 +33,13 @@ def chosen_frequencies(
             "frequency in this band. Widen it, or unset it.",
         )
     wavelengths_mm = LIGHT_MM_PER_NS / (ghz * np.sqrt(liquid.permittivity_at(1e9 * ghz)).real)
-    nodes = wavelengths_mm / scene.steps_mm(scene.grid(sampling_mm)).max()
+    nodes = wavelengths_mm / scene.steps_mm(scene.grid(step_mm)).max()
     if nodes[0] < _BARELY_RESOLVED:
         raise SettingError(
             "sampling_mm",
             f"at {ghz[0]:g} GHz, the scan's lowest frequency, a wave in the liquid spans only "
             f"{nodes[0]:.1f} mesh steps. Lower it to "
-            f"{sampling_mm * nodes[0] / (1.5 * WELL_RESOLVED):.2g}.",
+            f"{step_mm * nodes[0] / (1.5 * WELL_RESOLVED):.2g}.",
         )
     needed = _BARELY_RESOLVED if band_ghz else min(WELL_RESOLVED, nodes[0] / 1.5)
     usable = ghz[nodes >= max(needed, _BARELY_RESOLVED)]

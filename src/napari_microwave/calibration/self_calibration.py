@@ -9,7 +9,6 @@ second is what its static σ gains in S/m. The antennas' offsets follow.
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import norm
@@ -31,6 +30,7 @@ from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
 from napari_microwave.model.shapes import box_round
+from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import (
     Dipoles,
@@ -73,26 +73,13 @@ _UNLIKE_FIELD, _UNLIKE_SCAN = 0.5, 0.15
 _MOST_LEFT = 0.3  # and this is the most that it may leave in the imaged object's own field
 
 
-class CalibrationOptions(NamedTuple):
-    """What self-calibration and the checks are told. Each field is the setting of that name."""
-
-    frequency_ghz: float
-    band_ghz: tuple[float, float] | None
-    sampling_mm: float
-    ports_off: tuple[int, ...]
-    liquid_tolerance: float
-    antenna_tolerance_mm: float
-
-    def liquid(self, scene: Scene) -> Material:
-        return scene.scanner.liquid if scene.scanner else scene.liquid(self.frequency_ghz)
-
-    def rows(self, scan: Scan, scene: Scene) -> np.ndarray:
-        """The numbers of the scan's frequencies that the inversion fits."""
-        return chosen_frequencies(scan, scene, self.liquid(scene), self.band_ghz, self.sampling_mm)
+def liquid_of(scene: Scene, settings: Settings) -> Material:
+    """The liquid as it is described."""
+    return scene.scanner.liquid if scene.scanner else scene.liquid(settings.frequency_ghz)
 
 
 def self_calibrate(
-    measurements: Measurements, options: CalibrationOptions, executor: Executor
+    measurements: Measurements, settings: Settings, executor: Executor
 ) -> Measurements:
     """The measurements as they should be imaged. Their notes say what has changed.
 
@@ -105,23 +92,21 @@ def self_calibrate(
         return measurements
     if scan.known is not None or not scan.known_object:  # else `empty` is the known object's scan
         with suppress(InputError):  # the checks name the cause, and a run meets it
-            measurements = _by_empty_scan(measurements, options, executor)
-    return _by_known_object(measurements, options, executor) if scan.known_object else measurements
+            measurements = _by_empty_scan(measurements, settings, executor)
+    return _by_known_object(measurements, settings, executor) if scan.known_object else measurements
 
 
 # The fit to the empty scan.
 
 
-def _by_empty_scan(
-    described: Measurements, options: CalibrationOptions, executor: Executor
-) -> Measurements:
+def _by_empty_scan(described: Measurements, settings: Settings, executor: Executor) -> Measurements:
     """With the fitted liquid and places, if they are clearly better than the description."""
     scene, scan = described.scene, described.scan
     assert scan is not None
-    rows = options.rows(scan, scene)
+    rows = chosen_frequencies(scan, scene, settings)
     top = rows[len(rows) // 2] if scene.scanner else rows[-1]  # for its coarse grid
     used = scan.at(np.unique(np.linspace(rows[0], top, _FREQUENCIES).astype(int)))
-    used = used.without_ports(options.ports_off)
+    used = used.without_ports(settings.ports_off)
     count = len(scene.scanner.antennas if scene.scanner else scan.antennas)
     # A scanner's first position tells all.
     used = used.with_channels(modelled_channels(used) & (used.channels[:, 0] < count))
@@ -130,11 +115,11 @@ def _by_empty_scan(
         return described
     # Only the empty scan is handed on, so that all scans that share it share the cached fit.
     used = Scan(scan.antennas, used.frequencies_ghz, channels, empty, empty, scan.flat)
-    found = cached_array(_fit_to_empty_scan, scene, used, count, options, executor=executor)
+    found = cached_array(_fit_to_empty_scan, scene, used, count, settings, executor=executor)
     (before, after, switched, size), correction = found[:4].tolist(), found[4:]
     notes = list(scan.notes)
     if correction.any():
-        scene, antennas = _corrected(scene, scan.antennas, correction, options)
+        scene, antennas = _corrected(scene, scan.antennas, correction, settings)
         scan = replace(scan, antennas=antennas, other_size=size)
         notes.append(_report(described.scene, scene, scan, correction, before, after))
     if switched and after < _FITS:
@@ -148,30 +133,32 @@ def _by_empty_scan(
 
 
 def _fit_to_empty_scan(
-    scene: Scene, scan: Scan, count: int, options: CalibrationOptions, executor: Executor
+    scene: Scene, scan: Scan, count: int, settings: Settings, executor: Executor
 ) -> np.ndarray:
     """The fit of the liquid and the first `count` antennas, as one array for the cache.
 
     It holds the misfits before and after, whether the ports are switched, `Scan.other_size`, and
     then the correction. That is zero unless it is within the tolerances and clearly better.
     """
-    liquid, ghz = options.liquid(scene), scan.frequencies_ghz
+    liquid, ghz = liquid_of(scene, settings), scan.frequencies_ghz
     start, static, conduction = EmptyFit.of(scan, liquid), liquid.conductivity, lossy(0, 1, ghz)
     by_liquid = np.column_stack([start.liquid - static * conduction, conduction])
     wave_mm = LIGHT_MM_PER_NS / (ghz[-1] * np.sqrt(start.liquid[-1]).real)
-    step_mm = np.clip(wave_mm / _CELLS_A_WAVE, options.sampling_mm, _COARSEST * options.sampling_mm)
+    step_mm = np.clip(
+        wave_mm / _CELLS_A_WAVE, settings.sampling_mm, _COARSEST * settings.sampling_mm
+    )
 
     def scanner_model(correction: np.ndarray) -> tuple[EmptyFit, Derivatives]:
-        scanner = _corrected(scene, scan.antennas, correction, options)[0].scanner
+        scanner = _corrected(scene, scan.antennas, correction, settings)[0].scanner
         assert scanner is not None
         matrix, slopes = empty_with_slopes(scanner.in_positions[0][0], 1e9 * ghz, step_mm, executor)
         slopes = slopes[:, *scan.channels.T]
         slopes = np.dstack([slopes[..., :1] * by_liquid[:, None], slopes[..., 1:]])
         return replace(start, solved=matrix), list(slopes)
 
-    share = options.liquid_tolerance * (scene.background > 1.1)  # air is air
+    share = settings.liquid_tolerance * (scene.background > 1.1)  # air is air
     limits = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
-    reach_mm = options.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
+    reach_mm = settings.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
     prior_sd = np.append(limits, np.full(3 * count, reach_mm / _TOLERANCE_IN_SD))
     model = scanner_model if scene.scanner else dipole_model(start, by_liquid)
     worth = _WORTH_IN_A_SCANNER if scene.scanner else _WORTH_AMONG_DIPOLES
@@ -192,14 +179,14 @@ def _fit_to_empty_scan(
 
 
 def _corrected(
-    scene: Scene, antennas: Antennas, correction: np.ndarray, options: CalibrationOptions
+    scene: Scene, antennas: Antennas, correction: np.ndarray, settings: Settings
 ) -> tuple[Scene, Antennas]:
     """With a correction applied. A scanner's offsets are those in its first position."""
-    liquid, offsets = options.liquid(scene), correction[2:].reshape(-1, 3)
+    liquid, offsets = liquid_of(scene, settings), correction[2:].reshape(-1, 3)
     factor, static = max(1 + correction[0].item(), 0), liquid.conductivity + correction[1].item()
     high, step = max(factor * liquid.permittivity, 1.0), factor * liquid.relaxation
     liquid = replace(liquid, permittivity=high, conductivity=max(static, 0.0), relaxation=step)
-    real, loss = liquid.values_at(options.frequency_ghz)
+    real, loss = liquid.values_at(settings.frequency_ghz)
     pole = scene.background_relaxation and (step, liquid.relaxation_ps)
     scene = replace(
         scene, background=real, background_conductivity=loss, background_relaxation=pole
@@ -291,7 +278,7 @@ def empty_with_slopes(
 
 
 def _by_known_object(
-    measurements: Measurements, options: CalibrationOptions, executor: Executor
+    measurements: Measurements, settings: Settings, executor: Executor
 ) -> Measurements:
     """A plain scan with its empty scan, at some frequencies of the band and without reflections.
 
@@ -301,13 +288,13 @@ def _by_known_object(
     """
     scene, scan = measurements.scene, measurements.scan
     assert scan is not None
-    rows = options.rows(scan, scene)
+    rows = chosen_frequencies(scan, scene, settings)
     scan = scan.at(np.union1d(rows, np.linspace(rows[0], rows[-1], _KEPT_FREQUENCIES).astype(int)))
-    dipoles = EmptyFit.of(scan.without_ports(options.ports_off), options.liquid(scene))
+    dipoles = EmptyFit.of(scan.without_ports(settings.ports_off), liquid_of(scene, settings))
     scan, solids = dipoles.scan, scan.known_object
     # Without values, so that all patients share the cached solves.
     survey = Scan(scan.antennas, scan.frequencies_ghz, scan.channels, np.zeros(0))
-    filled, empty = cached_array(_solved, solids, survey, scene, options, executor=executor)
+    filled, empty = cached_array(_solved, solids, survey, scene, settings, executor=executor)
     scattered, measured = filled - empty, np.asarray(scan.empty)
     if scene.scanner is None:  # the direct wave is known better than a grid gives it
         unit = np.vecdot(empty, dipoles.modelled) / np.vecdot(empty, empty)
@@ -363,16 +350,16 @@ def _share(part: np.ndarray, whole: np.ndarray) -> float:
 
 
 def _solved(
-    known: tuple, scan: Scan, scene: Scene, options: CalibrationOptions, executor: Executor
+    known: tuple, scan: Scan, scene: Scene, settings: Settings, executor: Executor
 ) -> np.ndarray:
     """(with the `known` object's solids | without them, frequency, channel), solved on one grid."""
-    antennas, liquid, hertz = scan.antennas, options.liquid(scene), 1e9 * scan.frequencies_ghz
+    antennas, liquid, hertz = scan.antennas, liquid_of(scene, settings), 1e9 * scan.frequencies_ghz
     if scene.scanner is None:  # in the scan's own frame, like the known object
         dipoles = Dipoles(antennas.positions_mm, np.asarray(antennas.directions), scene.flat)
         setups = [Setup(dipoles, Scanner.open_liquid(liquid), np.arange(len(antennas)))]
     else:
         setups = setups_of(scan, scene, liquid)
-    step_mm, found = options.sampling_mm * (_FLAT_STEP if scene.flat else 1), []
+    step_mm, found = settings.sampling_mm * (_FLAT_STEP if scene.flat else 1), []
     for setup in setups:
         empty = setup.scanner.without_patient()
         filled = replace(empty, solids=empty.solids + known)

@@ -127,7 +127,7 @@ def open_scan(arguments: Namespace, source: str, like: "Result | None" = None) -
     """
     from napari_microwave.io.scans.assembly import Companions
     from napari_microwave.io.scans.loading import find_companions, needs_liquid, open_file
-    from napari_microwave.settings.objects import in_scanner
+    from napari_microwave.simulation.scenes import in_scanner
 
     stated = given_keys(arguments) | ({"sampling_mm"} if like else set())
     scanner: Any = chosen_settings(arguments).scanner

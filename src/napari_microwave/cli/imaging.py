@@ -53,7 +53,7 @@ from napari_microwave.runs.placing import blank_measurements, place, read_phanto
 from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import Run, discard_working_files, is_unfinished
 from napari_microwave.settings import Settings
-from napari_microwave.settings.objects import in_scanner
+from napari_microwave.simulation.scenes import in_scanner
 from napari_microwave.solvers.cluster import Scheduler
 
 

@@ -40,7 +40,7 @@ from napari_microwave.runs.choices import READING, assigned, idle_warnings
 from napari_microwave.runs.placing import place, read_phantom
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
-from napari_microwave.settings.objects import in_scanner
+from napari_microwave.simulation.scenes import in_scanner
 
 
 def info(arguments: Namespace) -> None:

@@ -38,7 +38,7 @@ from napari_microwave.runs.choices import command_line, idle_warnings
 from napari_microwave.runs.forecast import Forecast, forecast
 from napari_microwave.runs.placing import place
 from napari_microwave.settings import Settings
-from napari_microwave.settings.objects import in_scanner
+from napari_microwave.simulation.scenes import in_scanner
 from napari_microwave.survey.scan import Measurements
 
 # Keys of a layer's metadata: the `PhantomFile` or the `ScanFile` that it shows, or else the role

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.iterates import ITERATION_LIMIT, Iterate, Method, Refinement
+from napari_microwave.inversion.iterates import ITERATION_LIMIT, Iterate
 from napari_microwave.inversion.objective import (
     Checkpoints,
     Functional,
@@ -32,6 +32,7 @@ from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, adapted
 from napari_microwave.inversion.regularisation import UsersTerm
 from napari_microwave.inversion.uniform_objects import Objects, UniformObjects, objects_in
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.settings import Settings
 from napari_microwave.simulation.residuals import Fit
 from napari_microwave.simulation.simulation import Simulation, Stage
 
@@ -80,7 +81,7 @@ class AdaptiveLoop:
     def __init__(
         self,
         simulation: Simulation,
-        method: Method,
+        settings: Settings,
         journal: Journal | None = None,
         regulariser: Any = None,
         optimiser: Minimiser | None = None,
@@ -91,17 +92,19 @@ class AdaptiveLoop:
                 "`optimiser` must be a function of (function, x0, bounds, callback). The built-in "
                 "ones are chosen by the setting of that name."
             )
-        self._first, self._method, self._checkpoints = simulation, method, Checkpoints(journal)
+        if optimiser:  # it is treated as a gradient method, whatever the settings name
+            settings = settings.changed(optimiser="lbfgsb")
+        self._first, self._settings, self._checkpoints = simulation, settings, Checkpoints(journal)
         self._regulariser, self._without_priors = regulariser, without_priors
-        self._stages = Stages(method, optimiser, len(simulation.first_stages))
+        self._stages = Stages(settings, optimiser, len(simulation.first_stages))
 
     def run(self) -> Steps:
         """Yields every iterate but the last. That one is returned, and says why the run stopped."""
         result, previous = (yield from self._first_image()), None
-        while not (reason := refinement_end(result, previous, self._method)):
+        while not (reason := refinement_end(result, previous, self._settings)):
             last, model, gradient, simulation, objects = result
             found = model[0] - (simulation.background[0] - 1)  # without a drawn chest
-            mesh = refined_mesh(last.mesh, found, gradient, self._method)
+            mesh = refined_mesh(last.mesh, found, gradient, self._settings)
             finer, previous = simulation.refined(mesh, model), last
             if objects:
                 functional = UniformObjects(finer, objects, self._checkpoints)
@@ -110,10 +113,11 @@ class AdaptiveLoop:
                 result = yield from self._hop(finer, [finer.stage], last.level + 1)
         if result.objects:  # what the objects leave unexplained may be an inclusion
             freed = result.simulation.at(result.simulation.stage, result.model)
-            objective = Objective(freed, self._method, None, self._checkpoints, result.model)
+            objective = Objective(freed, self._settings, None, self._checkpoints, result.model)
             ended = yield from self._stages.minimise(objective, result.last.level, 0)
             reason = (
-                refinement_end(ended._replace(objects=result.objects), None, self._method) or reason
+                refinement_end(ended._replace(objects=result.objects), None, self._settings)
+                or reason
             )
             result = ended
         yield from self._stages.held[:-1]
@@ -131,12 +135,12 @@ class AdaptiveLoop:
 
         def minimised(band: Stage, start: np.ndarray, after: int) -> Steps:
             staged = simulation.at(band, start)
-            objective = Objective(staged, self._method, term, self._checkpoints, reference)
+            objective = Objective(staged, self._settings, term, self._checkpoints, reference)
             return self._stages.minimise(objective, level, after)
 
         model = simulation.start_model
         for number, band in enumerate(bands):
-            after = len(bands) - 1 - number + max(self._method.refinements - level, 0)
+            after = len(bands) - 1 - number + max(self._settings.deepest_level - level, 0)
             result = yield from minimised(band, model, after)
             if number == 0 and len(bands) > 1 and (start := self._other_start(result)) is not None:
                 second = yield from minimised(band, start, after)
@@ -169,21 +173,21 @@ class AdaptiveLoop:
         if not is_settled and (objects := self._objects(simulation, result.model)):
             again = simulation.at(simulation.stage, result.model)
             functional = UniformObjects(again, objects, self._checkpoints)
-            after = int(level < self._method.refinements)
+            after = int(level < self._settings.deepest_level)
             second = yield from self._stages.minimise(functional, level, after)
             result = self._stages.better_of(result, second, _NOT_FAR_WORSE)
         return result
 
     def _starts_near(self, simulation: Simulation) -> bool:
         """Whether its start explains so much of the data that no frequency hopping is needed."""
-        objective = Objective(simulation, self._method, checkpoints=self._checkpoints)
+        objective = Objective(simulation, self._settings, checkpoints=self._checkpoints)
         return simulation.stage.residuals(objective(objective.x0).model).whole.unexplained < _NEAR
 
     def _objects(self, simulation: Simulation, model: np.ndarray) -> Objects | None:
         """The model's objects, if they are to be fitted as of one material each."""
-        has_priors = self._method.smoothness and self._regulariser is None
+        has_priors = self._settings.smoothness and self._regulariser is None
         is_sought = not simulation.materials.conductivity_is_known
-        applies = self._method.optimiser == "gauss-newton" and has_priors and is_sought
+        applies = self._settings.optimiser == "gauss-newton" and has_priors and is_sought
         return objects_in(simulation, model) if applies else None
 
     def _other_start(self, result: StageResult) -> np.ndarray | None:
@@ -193,7 +197,7 @@ class AdaptiveLoop:
         """
         simulation = result.simulation
         doubted = result.last.stage_ended != _FITTED or simulation.engine is not self._first.engine
-        if not (doubted and fits_poorly(result.last, simulation.stage.misfit_sd, self._method)):
+        if not (doubted and fits_poorly(result.last, simulation.stage.misfit_sd, self._settings)):
             return None
         starts = simulation.start_model, *dense_objects(simulation, result.model)
         best = np.argmin([self._checkpoints.fit(simulation, start)[1].misfit for start in starts])
@@ -247,12 +251,12 @@ class Stages:
     be the run's last, which carries the verdict.
     """
 
-    def __init__(self, method: Method, optimiser: Minimiser | None, bands: int) -> None:
-        self._method, self._numbers = method, itertools.count()
+    def __init__(self, settings: Settings, optimiser: Minimiser | None, bands: int) -> None:
+        self._settings, self._numbers = settings, itertools.count()
         self._optimiser: Any = (
-            partial(adapted, optimiser) if optimiser else OPTIMISERS[str(method.optimiser)]
+            partial(adapted, optimiser) if optimiser else OPTIMISERS[settings.optimiser]
         )
-        costs = [1] * bands + [_REFINED_STAGE] * method.refinements
+        costs = [1] * bands + [_REFINED_STAGE] * settings.deepest_level
         self._milestones = np.cumsum([0, *costs]) / sum(costs)
         self._progress, self._began = 0.0, time.perf_counter()
         self.held: list[Iterate] = []
@@ -260,10 +264,10 @@ class Stages:
     def minimise(self, functional: Functional, level: int, after: int) -> Steps:
         """One stage on a mesh that was refined `level` times, `after` which so many may follow."""
         yield from self.held
-        method, simulation = self._method, functional.simulation
+        settings, simulation = self._settings, functional.simulation
         scene, mesh, materials = simulation.scene, simulation.mesh, simulation.materials
         number, place = next(self._numbers), max(len(self._milestones) - 2 - after, 0)
-        typical = min(_TYPICAL_ITERATIONS, method.stopping.iterations / 2)
+        typical = min(_TYPICAL_ITERATIONS, settings.iterations / 2)
         history: list[Iterate] = []
         first, misfit_sd = functional(functional.x0), simulation.stage.misfit_sd
         slope = 1 if simulation.engine.noise_is_known else likelihood(first.fit.misfit)[1]
@@ -296,11 +300,11 @@ class Stages:
                     spectra=point.fit.spectra,
                 )
                 history.append(replace(iterate, traces=None, spectra=None))
-                if reason := stage_end(history, misfit_sd, after, method):
+                if reason := stage_end(history, misfit_sd, after, settings):
                     break
                 yield iterate
         reason = reason or "the line search found no lower point"
-        kept = gradient.astype(np.float32) if method.algorithm == 5 else None
+        kept = gradient.astype(np.float32) if settings.algorithm == 5 else None
         self.held = [replace(iterate, stage_ended=reason, nodal_gradient=kept)]
         objects = functional.objects(point.x) if isinstance(functional, UniformObjects) else None
         return StageResult(self.held[0], point.model, gradient, simulation, objects)
@@ -326,14 +330,12 @@ def _norm(mesh: Mesh, values: np.ndarray) -> float:
     return float(np.sqrt(np.sum(mesh.mass * np.square(values))))
 
 
-def at_noise_floor(iterate: Iterate, misfit_sd: float, method: Method) -> bool:
+def at_noise_floor(iterate: Iterate, misfit_sd: float, settings: Settings) -> bool:
     """The discrepancy principle: whether the misfit is within two standard deviations of noise's.
 
     `misfit_sd` is the relative standard deviation of the misfit of pure noise.
     """
-    return method.stopping.stop_at_noise and iterate.misfit <= iterate.noise_floor * (
-        1 + 2 * misfit_sd
-    )
+    return settings.stop_at_noise and iterate.misfit <= iterate.noise_floor * (1 + 2 * misfit_sd)
 
 
 def excess(fit: Fit | Iterate, misfit_sd: float) -> float:
@@ -342,98 +344,99 @@ def excess(fit: Fit | Iterate, misfit_sd: float) -> float:
     return surely + 0.2 * misfit_sd * fit.noise_floor
 
 
-def fits_poorly(last: Iterate, misfit_sd: float, method: Method) -> bool:
+def fits_poorly(last: Iterate, misfit_sd: float, settings: Settings) -> bool:
     """Whether a scan's residual is too large for the right minimum.
 
     Only Gauss-Newton comes near its minimum in a few steps, so nothing is said of the others.
     """
-    return method.optimiser == "gauss-newton" and excess(last, misfit_sd) > _POOR_MISFIT
+    return settings.optimiser == "gauss-newton" and excess(last, misfit_sd) > _POOR_MISFIT
 
 
-def iteration_limit(level: int, method: Method) -> int:
+def iteration_limit(level: int, settings: Settings) -> int:
     """The most iterations of a stage on a mesh that was refined `level` times."""
-    most = method.stopping.iterations
-    return min(most, method.refinement.refined_iterations) if level and method.refinement else most
+    return min(settings.iterations, settings.refined_iterations) if level else settings.iterations
 
 
-def stage_end(history: Sequence[Iterate], misfit_sd: float, after: int, method: Method) -> str:
+def stage_end(history: Sequence[Iterate], misfit_sd: float, after: int, settings: Settings) -> str:
     """Why the stage with these iterates ends now, or "". `after` it come so many more at most."""
-    last, stopping = history[-1], method.stopping
+    last = history[-1]
     left = excess(last, misfit_sd)
-    if at_noise_floor(last, misfit_sd, method):
+    if at_noise_floor(last, misfit_sd, settings):
         return "the misfit reached the noise floor"
-    if last.gradient_norm <= stopping.gradient_tolerance:
+    if last.gradient_norm <= settings.gradient_tolerance:
         return "the gradient norm fell to θ"
-    if last.iteration >= iteration_limit(last.level, method):
+    if last.iteration >= iteration_limit(last.level, settings):
         return ITERATION_LIMIT
-    if after and left < stopping.stage_reduction * excess(history[0], misfit_sd):
+    if after and left < settings.stage_reduction * excess(history[0], misfit_sd):
         return _FITTED
-    newton = method.optimiser == "gauss-newton"
-    if newton and 0 < after <= method.refinements and last.iteration >= _STEPS_BEFORE_REFINING:
+    newton = settings.optimiser == "gauss-newton"
+    if newton and 0 < after <= settings.deepest_level and last.iteration >= _STEPS_BEFORE_REFINING:
         return "the finer mesh will do the rest better"
     # The first steps of a stage are short: the optimiser has yet to learn the curvature.
     learning, window = (1, 1) if newton else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:
         recent = history[-1 - window :]
         # After a poor fit, slow steps may be the way off a plateau.
-        may_hop = newton and after > method.refinements and not fits_poorly(last, misfit_sd, method)
+        may_hop = (
+            newton and after > settings.deepest_level and not fits_poorly(last, misfit_sd, settings)
+        )
         # A slow step of Gauss-Newton on a refined mesh is often followed by better ones.
         cost = _HOPPING_COST if may_hop else _REFINED_COST if last.level and not newton else 1
-        if recent[0].misfit - last.misfit < window * stopping.stagnation * left * cost:
+        if recent[0].misfit - last.misfit < window * settings.stagnation * left * cost:
             return "the misfit stagnated"
         norms = [_norm(last.mesh, iterate.nodal_permittivity) for iterate in recent]
-        if np.abs(np.diff(norms)).max() < stopping.norm_tolerance * norms[-1]:
+        if np.abs(np.diff(norms)).max() < settings.norm_tolerance * norms[-1]:
             return "‖ε‖ stabilised"
     return ""
 
 
-def refinement_end(result: StageResult, previous: Iterate | None, method: Method) -> str:
+def refinement_end(result: StageResult, previous: Iterate | None, settings: Settings) -> str:
     """Why the mesh of this result is the final one, or "". `previous` ended the mesh before.
 
     The paper stops when ‖g‖ < tol₂, or when ‖ε − ε_previous‖ < tol₁. Uniform objects of a low ε
     in a dense liquid get further meshes, for a sharper edge.
     """
-    last, refinement, most = result.last, method.refinement, method.refinements
-    if at_noise_floor(last, result.simulation.stage.misfit_sd, method):
+    last, most = result.last, settings.deepest_level
+    if at_noise_floor(last, result.simulation.stage.misfit_sd, settings):
         return "the data are explained down to the noise"
-    if refinement and result.objects:
+    if most and result.objects:
         lowest, needs = (
             result.objects.values[0].min(),
-            _NEEDS_AN_EDGE[: refinement.edge_refinements],
+            _NEEDS_AN_EDGE[: settings.edge_refinements],
         )
         most += sum(lowest < share and last.scene.background > least for share, least in needs)
-    if refinement is None or last.level >= most:
+    if last.level >= most:
         return f"{last.stage_ended} on the last mesh allowed"
-    if last.gradient_norm < refinement.tol2:
+    if last.gradient_norm < settings.tol2:
         return "the gradient norm fell below tol₂"
     if previous is not None:
         before = previous.mesh.transfer(previous.nodal_permittivity, last.mesh)
-        if _norm(last.mesh, last.nodal_permittivity - before) < refinement.tol1:
+        if _norm(last.mesh, last.nodal_permittivity - before) < settings.tol1:
             return "ε changed by less than tol₁ between meshes"
     return ""
 
 
 def indicator(
-    mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray | None, refinement: Refinement
+    mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray | None, settings: Settings
 ) -> tuple[np.ndarray, float] | None:
     """The error indicator (node,), and the value from which it marks a node for refinement.
 
     It is |hε| in Algorithm 4, and |g| in Algorithm 5, which gives None without a gradient. A node
     is marked from β times the maximum, but no more than `refined_share` of all are.
     """
-    if refinement.refine_by_contrast is not None:
-        gradient = mesh.local_step * (permittivity - refinement.refine_by_contrast)
+    if settings.algorithm != 5:
+        gradient = mesh.local_step * (permittivity - settings.refine_by_contrast)
     if gradient is None:
         return None
     values = np.abs(gradient)
-    share = np.quantile(values, 1 - refinement.refined_share)
-    return values, max(refinement.beta * values.max(), share)
+    share = np.quantile(values, 1 - settings.refined_share)
+    return values, max(settings.beta * values.max(), share)
 
 
 def refined_mesh(
-    mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray, method: Method
+    mesh: Mesh, permittivity: np.ndarray, gradient: np.ndarray, settings: Settings
 ) -> Mesh:
     """The mesh with its cells split wherever the `indicator` marks a node."""
-    found = method.refinement and indicator(mesh, permittivity, gradient, method.refinement)
+    found = indicator(mesh, permittivity, gradient, settings)
     assert found
     return mesh.refined(found[0] >= found[1])

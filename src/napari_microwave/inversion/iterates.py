@@ -1,7 +1,4 @@
-"""What the inversion is told, and what it yields.
-
-Each field of `Stopping`, `Refinement` and `Method` is the setting of that name.
-"""
+"""What a reconstruction yields: its iterates, and the verdict on the last."""
 
 from dataclasses import dataclass, field
 
@@ -14,45 +11,6 @@ from napari_microwave.simulation.residuals import Spectra, Traces
 from napari_microwave.survey.imaged_nodes import image_volumes
 
 ITERATION_LIMIT = "the iteration limit was reached"
-
-
-@dataclass(frozen=True)
-class Stopping:
-    """When a stage ends."""
-
-    iterations: int
-    stop_at_noise: bool
-    stage_reduction: float
-    stagnation: float
-    gradient_tolerance: float
-    norm_tolerance: float
-
-
-@dataclass(frozen=True)
-class Refinement:
-    """Where the mesh is refined, and when the refining ends."""
-
-    refined_iterations: int
-    edge_refinements: int
-    beta: float
-    refine_by_contrast: bool | None  # None where the gradient decides
-    refined_share: float
-    tol1: float
-    tol2: float
-
-
-@dataclass(frozen=True)
-class Method:
-    """The optimiser, the regularisers' weights, and which of the paper's algorithms is run."""
-
-    optimiser: str | None  # None where the user brings one
-    logarithmic: bool
-    regularisation: float
-    smoothness: float
-    stopping: Stopping
-    algorithm: int
-    refinements: int  # 0 for Algorithm 3
-    refinement: Refinement | None  # None where there is none
 
 
 @dataclass(frozen=True)

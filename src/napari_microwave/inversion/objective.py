@@ -17,10 +17,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from napari_microwave.errors import Cancelled
-from napari_microwave.inversion.iterates import Method
 from napari_microwave.inversion.optimisers import preconditioned_minimum, projected
 from napari_microwave.inversion.regularisation import Term, built_in
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE, NodalMap, TiedConductivity
+from napari_microwave.settings import Settings
 from napari_microwave.simulation.residuals import Fit
 from napari_microwave.simulation.simulation import Simulation
 
@@ -161,14 +161,14 @@ class Objective(Functional):
     def __init__(
         self,
         simulation: Simulation,
-        method: Method,
+        settings: Settings,
         users_term: Term | None = None,
         checkpoints: Checkpoints | None = None,
         reference: np.ndarray | None = None,
     ) -> None:
         super().__init__(simulation, checkpoints)
         materials, start, free = simulation.materials, simulation.start_model, simulation.free
-        self._method, self._noise_is_known = method, simulation.engine.noise_is_known
+        self._settings, self._noise_is_known = settings, simulation.engine.noise_is_known
         self._reference = simulation.background if reference is None else reference
         self._users_term, self._users_weight = users_term, 1.0
         self._terms: list[Term] | None = None  # their weights await the first fit
@@ -180,7 +180,7 @@ class Objective(Functional):
         index = slice(None) if free.all() else np.flatnonzero(free)
         second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if ties else 1)
         scale = np.outer([1, second], simulation.mesh.mass[index] ** -0.5)[materials.unknown_rows]
-        self._map = NodalMap(self._untied(start), index, scale, method.logarithmic)
+        self._map = NodalMap(self._untied(start), index, scale, settings.logarithmic)
         lowest, highest = materials.model_bounds
         lowest[1] = -highest[1] if ties else 0
         self.bounds = self._map.inverse(lowest), self._map.inverse(highest)
@@ -206,7 +206,9 @@ class Objective(Functional):
         beside = self._terms and self.simulation.engine.executor.submit(self._of_terms, untied)
         model, fit = fitted(exact.astype(np.float32))
         if self._terms is None:
-            self._terms = built_in(self.simulation, self._method, fit.noise_floor, self._reference)
+            self._terms = built_in(
+                self.simulation, self._settings, fit.noise_floor, self._reference
+            )
             self._users_weight = fit.misfit if self._noise_is_known else 1.0
         value, slope = (fit.misfit, 1.0) if self._noise_is_known else likelihood(fit.misfit)
         gradient = slope * fit.gradient.astype(float)

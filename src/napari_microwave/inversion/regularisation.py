@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from napari_microwave.errors import InputError
-from napari_microwave.inversion.iterates import Method
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.settings import Settings
 from napari_microwave.simulation.simulation import Simulation
 
 _EDGE_SLOPE = 40.0  # about 1.5 backgrounds in 4 mm; steeper slopes are penalised ever less
@@ -213,18 +213,18 @@ def _contrast(permittivity: np.ndarray, drawn: np.ndarray) -> np.ndarray:
 
 
 def built_in(
-    simulation: Simulation, method: Method, noise_floor: float, reference: np.ndarray
+    simulation: Simulation, settings: Settings, noise_floor: float, reference: np.ndarray
 ) -> list[Term]:
     """The terms that the settings `regularisation` and `smoothness` ask for, with these data."""
     terms: list[Term] = []
-    if method.regularisation:
-        terms.append(Tikhonov(simulation, method.regularisation))
-    if method.smoothness and simulation.engine.noise_is_known:
-        terms.append(CauchyPrior(simulation, method.smoothness, noise_floor))
-    elif method.smoothness:
-        terms.append(TotalVariation(simulation, method.smoothness, reference))
+    if settings.regularisation:
+        terms.append(Tikhonov(simulation, settings.regularisation))
+    if settings.smoothness and simulation.engine.noise_is_known:
+        terms.append(CauchyPrior(simulation, settings.smoothness, noise_floor))
+    elif settings.smoothness:
+        terms.append(TotalVariation(simulation, settings.smoothness, reference))
         if simulation.materials.tissue_line:
-            terms.append(GaussianPrior(simulation, method.smoothness, reference))
+            terms.append(GaussianPrior(simulation, settings.smoothness, reference))
     return terms
 
 

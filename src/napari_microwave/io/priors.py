@@ -23,21 +23,21 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result
 from napari_microwave.settings import Settings
+from napari_microwave.settings.model import held
 
 
-def load_prior(
-    scene: Scene, settings: Settings, *, outline: Any = None, start_image: Any = None
-) -> Prior:
-    """The prior of a reconstruction. The keywords win over the settings of the same names.
+def load_prior(scene: Scene, settings: Settings) -> Prior:
+    """The prior that two settings name or hold.
 
     outline: a path, or an array on `scene.voxels`, that is zero where there is only liquid; or a
         `Phantom`, of which all but the liquid counts.
     start_image: ε relative to vacuum: a path, an array on `scene.voxels`, a `Phantom`, an `Iterate`
         or a `Result`.
     """
-    start = earlier = None
-    if (source := settings.start_image if start_image is None else start_image) is not None:
-        with naming(source if isinstance(source, str | Path) else "`start_image`"):
+    start = outline = earlier = None
+    if name := settings.start_image:
+        with naming(name):
+            source = held(name)
             if image := _iterate(source):
                 values, grid = image.permittivity(), _overlapping(image.scene.voxels, scene)
                 earlier = _on_its_mesh(image, scene)
@@ -47,8 +47,9 @@ def load_prior(
                     raise InputError("it holds values below 1. Give ε relative to vacuum.")
             start = resampled(values, grid, scene.voxels, scene.background)
             start = np.where(patient_voxels(scene), scene.background, start)  # she starts as drawn
-    if (source := settings.outline if outline is None else outline) is not None:
-        with naming(source if isinstance(source, str | Path) else "`outline`"):
+    if name := settings.outline:
+        with naming(name):
+            source = held(name)
             values, grid = _volume(source, scene, settings)
             if isinstance(source, Phantom):
                 contrast = values - np.float32(scene.background)

@@ -7,24 +7,16 @@ All values are in the scene's scaled units, and ε is over the liquid's.
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import pi
-from typing import Self
 
 import numpy as np
 
-from napari_microwave.model.materials import TISSUE_TAU_PS, Material
-from napari_microwave.model.phantoms.tissues import tissue_line
-from napari_microwave.model.scene import Scene
+from napari_microwave.model.materials import Material
 
 CONDUCTIVITY_SCALE = 3.0
 """A scaled σ that changes the data about as much as one unit of ε."""
 
-# The relations of tissue below hold here. So a dispersive image is sought at this frequency,
-# whichever one it is reported at.
-_REFERENCE_GHZ = 1.5
-_FAT, _TUMOUR = 2.4, 67.0  # they hold the published curves of breast tissue
+FAT, TUMOUR = 2.4, 67.0  # the ε between which the published curves of breast tissue lie
 _NEARLY_AIR = 1.5  # a lower bound under this ε shows that the user expects more than tissue
-_TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland
 _POLE_FROM, _POLE_SHARE = 8.0, 0.8  # tissue's Δε is about this share of its ε above that of fat
 _POLE_ROUNDING = 3.0  # of that corner, in ε
 _LIQUID_REACH = 0.5  # ε within this share of a dispersive liquid's has part of the liquid's pole
@@ -36,19 +28,6 @@ _TOO_LOSSY = 0.3  # the share of the Debye poles that lies where there is less
 _PRESSED = 0.25  # of log² ε. A breast's fat has up to half as much at the lower bound.
 _NEAR_BOUND = 0.85  # of the upper one. Smoothing keeps an image off it.
 _STEP = 1e-4  # of ε, for the slopes of what follows from it
-
-
-@dataclass(frozen=True)
-class MaterialOptions:
-    """What is assumed of the object's materials. Each field is the setting of that name."""
-
-    frequency_ghz: float
-    dispersion: str
-    conductivity: str
-    tie_conductivity: bool | None  # None where it has no part
-    bounds: str
-    permittivity_min: float | None  # both None where the bounds are tissue's
-    permittivity_max: float | None
 
 
 @dataclass(frozen=True)
@@ -71,30 +50,6 @@ class MaterialMap:
     bounds: tuple[float, float]  # of a model's ε
     tissue_line: float = 0.0  # S/m that tissue gains for each unit of ε; 0 if σ is not tied to ε
     conductivity_is_known: bool = False
-
-    @classmethod
-    def of(cls, scene: Scene, options: MaterialOptions, most_poles: int = 1) -> Self:
-        """The map for a solver that takes so many poles.
-
-        With one, a dispersive liquid leaves tissue without: their τ lie far apart.
-        """
-        tissue_ps = TISSUE_TAU_PS * (options.dispersion == "tissue")
-        liquid, ghz = scene.liquid(options.frequency_ghz), options.frequency_ghz
-        per_ghz, per_ps = 2 * pi * scene.time_unit_ns, 1 / 1000 / scene.time_unit_ns
-        tau = per_ps * (liquid.relaxation_ps or tissue_ps)
-        sought_ghz = _REFERENCE_GHZ if tau else ghz
-        own = liquid.values_at(sought_ghz)[0]
-        bounds = (
-            options.permittivity_min or min(_FAT / own, 1.0),
-            options.permittivity_max or max(_TUMOUR / own, 1.2),
-        )
-        line = _TISSUE_LINE if tissue_ps else 0.0
-        if options.tie_conductivity:
-            line = tissue_line(options.frequency_ghz)
-        tissue_tau = per_ps * tissue_ps if most_poles > 1 or not liquid.relaxation else 0.0
-        units, known = (scene.background, scene.conductivity_unit), options.conductivity == "known"
-        omegas = per_ghz * sought_ghz, per_ghz * ghz
-        return cls(*units, liquid, tau, *omegas, tissue_tau, bounds, line, known)
 
     @cached_property
     def liquid_medium(self) -> tuple[float, float, float]:
@@ -235,7 +190,7 @@ class MaterialMap:
         runs through the liquid, so it misses tissue if that lies beyond them all.
         """
         is_extreme = (permittivity < 1) | (permittivity > _NEAR_BOUND * self.bounds[1])
-        return bool(is_extreme.any() or self._level * self.background > _TUMOUR)
+        return bool(is_extreme.any() or self._level * self.background > TUMOUR)
 
     @cached_property
     def _level(self) -> float:

@@ -23,7 +23,7 @@ from napari_microwave.model.medium import to_nodes, to_voxels
 from napari_microwave.results import Result
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
-from napari_microwave.settings.objects import for_any_material, in_scanner
+from napari_microwave.simulation.scenes import for_any_material, in_scanner
 from napari_microwave.survey.scan import Measurements, Scan
 
 

@@ -16,6 +16,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
+from napari_microwave.cache import digest
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.io.downloads import PREFIX
 from napari_microwave.io.figures import save_figure, spelt_out, study_figure
@@ -25,7 +26,7 @@ from napari_microwave.io.summary import FORMAT_VERSION, read_summary
 from napari_microwave.io.toml_files import naming_settings
 from napari_microwave.io.writing import write_csv
 from napari_microwave.model.medium import Medium
-from napari_microwave.runs.record import Record, deciding_settings, digest
+from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import is_unfinished
 from napari_microwave.schema import Schema, parse_toml, require, validated
 from napari_microwave.settings import Settings

@@ -19,29 +19,32 @@ from napari_microwave.inversion.optimisers import Minimiser
 from napari_microwave.io.priors import load_prior
 from napari_microwave.model.medium import Medium
 from napari_microwave.runs.placing import blank_measurements
-from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.objects import for_any_material
+from napari_microwave.settings import Settings
 from napari_microwave.simulation import simulation
 from napari_microwave.simulation.plane_waves import WaveEngine
 from napari_microwave.simulation.scans import ScanEngine
+from napari_microwave.simulation.scenes import for_any_material
 from napari_microwave.simulation.simulation import Engine, Snapshot
 from napari_microwave.solvers.cluster import ClusterExecutor
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.options import ScanOptions, WaveOptions
 from napari_microwave.survey.scan import Measurements
-
-_ENGINES: dict[type, Callable[..., Engine]] = {WaveOptions: WaveEngine, ScanOptions: ScanEngine}
 
 
 def engine_of(
     measurements: Measurements, settings: Settings, cancelled: Callable[[], bool] = lambda: False
 ) -> Engine:
-    computer, options = (
-        objects.computer(settings),
-        objects.engine_options(bool(measurements.views), settings),
-    )
-    executor = (ClusterExecutor if computer.scheduler else Executor)(computer, cancelled)
-    return _ENGINES[type(options)](measurements, objects.materials(settings), options, executor)
+    """The engine for this kind of data, on this computer's threads or on a cluster."""
+    executor = (ClusterExecutor if settings.scheduler else Executor)(settings, cancelled)
+    kind: Callable[..., Engine] = WaveEngine if measurements.views else ScanEngine
+    return kind(measurements, settings, executor)
+
+
+def check_optimiser(measurements: Measurements, settings: Settings) -> None:
+    """Refuses Gauss-Newton for plane waves, where each of its inner steps would cost solves."""
+    if settings.optimiser == "gauss-newton" and measurements.views:
+        raise SettingError(
+            "optimiser", "Gauss-Newton needs a scan between antennas. Use `lbfgsb` for plane waves."
+        )
 
 
 class Simulation(simulation.Simulation):
@@ -75,7 +78,7 @@ def simulate(
     """Noisy data, from a mesh that `reconstruct` cannot reach with these settings."""
     engine = engine_of(blank_measurements(medium, settings), settings, cancelled)
     with closing(engine.executor), threadpool_limits(1, "blas"):
-        made = engine.synthetic(medium, objects.recording(settings), progress)
+        made = engine.synthetic(medium, progress)
     known = medium.conductivity if settings.conductivity == "known" else None
     return replace(made, known_conductivity=known)
 
@@ -105,7 +108,8 @@ def reconstruct(
     after `cancelled` returns True. With the `journal` of an interrupted run on the same
     measurements, it passes quickly through that run's iterates and goes on.
     """
-    method = objects.method(bool(measurements.views), settings, own_optimiser=optimiser is not None)
+    if optimiser is None:
+        check_optimiser(measurements, settings)
 
     def again(chosen: Settings) -> simulation.Simulation:
         built = first.measurements
@@ -117,7 +121,7 @@ def reconstruct(
         first = stack.enter_context(Simulation(measurements, settings, cancelled=cancelled))
         other = for_any_material(first.measurements, settings)
         second = None if other is None or regulariser is not None else partial(again, other)
-        loop = AdaptiveLoop(first, method, journal, regulariser, optimiser, second)
+        loop = AdaptiveLoop(first, settings, journal, regulariser, optimiser, second)
         last, model, _, final, _ = yield from loop.run()
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
         found, notes = (

@@ -10,9 +10,9 @@ from napari_microwave.inversion.adaptive_loop import iteration_limit, refined_me
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene, frequency_ghz
-from napari_microwave.runs.computing import engine_of
+from napari_microwave.runs.computing import check_optimiser, engine_of
 from napari_microwave.runs.placing import blank_measurements
-from napari_microwave.settings import Settings, objects
+from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.survey.positioning import placement_findings
 from napari_microwave.survey.scan import Measurements
@@ -49,27 +49,27 @@ def forecast(subject: Medium | Measurements, settings: Settings) -> Forecast:
     def node_count(scene: Scene) -> int:
         """It refuses a grid so large that even planning on it would exhaust the memory."""
         nodes = prod(scene.grid(settings.sampling_mm, absorbing_cells=here.absorbing_cells).shape)
-        Executor(objects.computer(here)).workers_for(Footprint(_LEAST_BYTES_A_NODE * nodes), 1)
+        Executor(here).workers_for(Footprint(_LEAST_BYTES_A_NODE * nodes), 1)
         return nodes
 
     node_count(subject.scene)
     given = subject if isinstance(subject, Measurements) else blank_measurements(subject, settings)
-    method, nodes = objects.method(bool(given.views), settings), node_count(given.scene)
-    engine = engine_of(given, here)
+    check_optimiser(given, settings)
+    nodes, engine = node_count(given.scene), engine_of(given, here)
     planned = list(engine.first_stages())
     mesh = coarse = planned[0].mesh
     likely = _likely_image(subject, given.scene, coarse, engine.materials.bounds[1])
     image, levels = 1 + engine.free(coarse) * (likely - 1), [0] * len(planned)
-    for level in range(1, method.refinements + 1):
+    for level in range(1, settings.deepest_level + 1):
         permittivity = coarse.transfer(image, mesh)
-        mesh = refined_mesh(mesh, permittivity, permittivity - 1, method)
+        mesh = refined_mesh(mesh, permittivity, permittivity - 1, settings)
         planned.append(engine.refined_stage(mesh, coarse.transfer(image, mesh)[None], planned[-1]))
         levels.append(level)
     seconds, peak = _FIXED_SECONDS, 0.0
     for stage, level in zip(planned, levels, strict=True):
         workers, threads = engine.executor.workers_for(stage.footprint, stage.shots)
         peak = max(peak, stage.footprint.shared + workers * stage.footprint.solve)
-        fits = _FITS[settings.optimiser][level > 0] * iteration_limit(level, method)
+        fits = _FITS[settings.optimiser][level > 0] * iteration_limit(level, settings)
         seconds += fits * stage.seconds / (workers * threads)
     if given is not subject:
         seconds += engine.synthetic_seconds(stage) / (workers * threads)

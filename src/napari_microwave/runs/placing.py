@@ -15,10 +15,10 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.runs.choices import READING
 from napari_microwave.schema import require
-from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.model import MOST_ANTENNAS
-from napari_microwave.settings.objects import medium_of, planned
-from napari_microwave.survey.plane_waves import pulse
+from napari_microwave.settings import Settings
+from napari_microwave.settings.model import MOST_ANTENNAS, held
+from napari_microwave.simulation.scenes import medium_of, planned
+from napari_microwave.survey.plane_waves import pulse, receivers_mm, recording_time
 from napari_microwave.survey.positioning import antennas_round
 from napari_microwave.survey.scan import Antennas, Measurements, Scan, View
 
@@ -55,14 +55,13 @@ def blank_measurements(medium: Medium, settings: Settings) -> Measurements:
         raise SettingError("scanner", "the phantom was placed without it. Give it to `place` too.")
     if settings.sources != "plane_waves":
         return planned(_blank_scan(medium, settings), settings, scene.voxels, scene.scanner)
-    layout, views = objects.wave_layout(settings), []
-    duration = layout.recording_time(scene)
+    duration, views = recording_time(scene, settings), []
     steps = step_count(scene.grid(settings.sampling_mm), duration, settings.permittivity_min)
     steps *= 2 if settings.finer_simulation else 1
     times_ns = np.linspace(0, duration * scene.time_unit_ns, steps + 1)[1:]
-    for name in layout.views:
-        source = pulse(name, layout.omega, scene)
-        positions = layout.positions_mm(source, scene)
+    for name in settings.views:
+        source = pulse(name, settings.omega, scene)
+        positions = receivers_mm(source, scene, settings)
         zeros = np.broadcast_to(np.float32(0), (steps, len(positions), 3))
         empty = zeros if settings.finer_simulation else None
         views.append(View(source, positions, times_ns, zeros, empty_field=empty, noise=0.0))
@@ -80,12 +79,12 @@ def _blank_scan(medium: Medium, settings: Settings) -> Scan:
         is_heard = positions[:, None] == positions  # no position of the array hears another
     else:
         if table := settings.antenna_table:
-            antennas = read_antennas(table)
+            antennas = read_antennas(held(table))
             most = f"at most {MOST_ANTENNAS} are simulated. Keep fewer rows."
             fits = len(antennas) <= MOST_ANTENNAS
             require(fits, f"{table}: it lists {len(antennas):,} antennas, but {most}")
         else:
-            antennas = antennas_round(medium, objects.array_layout(settings))
+            antennas = antennas_round(medium, settings)
         is_heard = ~np.eye(len(antennas), dtype=bool)
     if antennas.directions is None:
         raise SettingError("antenna_table", "it gives no directions. Add the columns dx, dy, dz.")

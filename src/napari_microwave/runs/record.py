@@ -2,12 +2,11 @@
 
 import hashlib
 import json
-from dataclasses import MISSING, asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from napari_microwave.cache import digest
 from napari_microwave.io.files import naming
 from napari_microwave.model.medium import Medium
 from napari_microwave.settings import Settings
@@ -20,37 +19,6 @@ COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with 
 _IN_THE_INPUT = {"labels", "walls", "scanner"}  # its digest says what these did, however put
 # Their defaults follow from the data, by rules that differ from release to release.
 _FROM_THE_DATA = {"permittivity_min", "permittivity_max", "sampling_mm"}
-
-
-def digest(value: object) -> bytes:
-    """32 bytes that depend on every number in nested dataclasses, whatever its type or layout.
-
-    A field counts only where it departs from its default, so that a later release can add one.
-    `notes` are sentences for the user, which decide nothing.
-    """
-    found = hashlib.sha256()
-    if is_dataclass(value):
-        value = {
-            entry.name: getattr(value, entry.name)
-            for entry in fields(value)
-            if entry.name != "notes" and not _is_default(getattr(value, entry.name), entry.default)
-        }
-    if isinstance(value, dict):
-        value = tuple(sorted(value.items()))
-    if isinstance(value, tuple):
-        found.update(b"".join(map(digest, value)))
-    elif isinstance(value, str | None):
-        found.update(repr(value).encode())
-    else:
-        array = np.asarray(value)
-        found.update(repr(array.shape).encode())
-        for part in array if array.ndim == 3 else [array]:  # a volume is converted slice by slice
-            found.update(part.astype("<c16" if np.iscomplexobj(part) else "<f8").tobytes())
-    return found.digest()
-
-
-def _is_default(value: object, default: object) -> bool:
-    return default is not MISSING and digest(value) == digest(default)
 
 
 def deciding_settings(settings: Settings) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from napari_microwave.runs.computing import reconstruct, simulate
 from napari_microwave.runs.record import FORMAT_VERSION, Record
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import settings_toml
-from napari_microwave.settings.objects import in_scanner
+from napari_microwave.simulation.scenes import in_scanner
 from napari_microwave.survey.scan import Measurements
 
 WORKING_FOLDER = "unfinished"

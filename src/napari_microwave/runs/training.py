@@ -19,6 +19,7 @@ import numpy as np
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
+from napari_microwave.cache import digest
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import is_phantom_path
@@ -35,10 +36,10 @@ from napari_microwave.model.scene import Scene
 from napari_microwave.runs.batches import Job, run_cases
 from napari_microwave.runs.computing import engine_of
 from napari_microwave.runs.placing import blank_measurements, place, read_phantom
-from napari_microwave.runs.record import COMPUTER_SETTINGS, digest
+from napari_microwave.runs.record import COMPUTER_SETTINGS
 from napari_microwave.schema import require
-from napari_microwave.settings import Settings, objects
-from napari_microwave.settings.objects import medium_of
+from napari_microwave.settings import Settings
+from napari_microwave.simulation.scenes import medium_of
 from napari_microwave.survey.positioning import towards_chest
 from napari_microwave.survey.scan import Measurements
 
@@ -158,10 +159,9 @@ def _scan(
         tumour = tumour if anatomy.random() < 0.5 else None
         phantom = _breast(sides, int(anatomy.integers(2**32)), gland_share=gland, tumour_mm=tumour)
     medium = _placed(phantom, blank.scene, settings)
-    recording = objects.recording(settings.changed(seed=int(noise.integers(2**63))))
-    engine = engine_of(blank, settings, cancelled)
+    engine = engine_of(blank, settings.changed(seed=int(noise.integers(2**63))), cancelled)
     with closing(engine.executor), threadpool_limits(1, "blas"):
-        return medium, engine.synthetic(medium, recording, lambda _: None), phantom.credit
+        return medium, engine.synthetic(medium, lambda _: None), phantom.credit
 
 
 def _breast(sides_mm: np.ndarray, seed: int = 0, **anatomy: Any) -> Phantom:

@@ -1,3 +1,3 @@
-"""What a user states, which is settings and scanners, and the objects that the settings become."""
+"""What a user states, which is settings and scanners."""
 
 from napari_microwave.settings.model import Settings as Settings

@@ -6,13 +6,15 @@ docs/settings.md, the `settings` command and the window's form are all made from
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import tomli_w
 from pydantic import Field, field_validator, model_validator
 
-from napari_microwave.errors import SettingError
+from napari_microwave.cache import digest
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.phantoms.tissues import PAPER_WEIGHTS, Tissue, tissue_material
 from napari_microwave.schema import (
     EntryError,
@@ -37,6 +39,17 @@ _Permittivity = Annotated[float, Field(ge=1, le=100)]
 _Mm = Annotated[float, between(-1e5, 1e5, "in mm")]
 # Time and memory grow with the length of a recording.
 _Duration = Annotated[Positive, between(0, 100, "where a wave crosses 100 mm of liquid in 1")]
+
+
+class Held(str):
+    """A setting that holds an object in the place of a path. Its text is all that a file keeps."""
+
+    value: Any
+
+
+def held(text: str) -> Any:
+    """The object that a setting holds, or else its text."""
+    return getattr(text, "value", text)
 
 
 def setting(default: Any, description: str, unit: str = "", **limits: Any) -> Any:
@@ -387,6 +400,19 @@ class Settings(
     @classmethod
     def _path_as_text(cls, given: Any) -> Any:
         return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+    @field_validator("antenna_table", "start_image", "outline", mode="wrap")
+    @classmethod
+    def _hold_an_object(cls, given: Any, as_text: Callable[[Any], Any]) -> Any:
+        if isinstance(given, str | os.PathLike | None):
+            return given if isinstance(given, Held) else as_text(given)
+        try:
+            name = digest(getattr(given, "final", given)).hex()[:16]  # a result, by its image
+        except (TypeError, ValueError):
+            raise InputError(f"a {type(given).__name__} is neither a path nor numbers.") from None
+        text = Held(f"<{type(given).__name__} {name}, given in Python>")
+        text.value = given
+        return text
 
     @field_validator("band_ghz", "permittivity_sweep", "radar_region_mm")
     @classmethod

@@ -14,6 +14,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
+from napari_microwave.settings import Settings
 from napari_microwave.simulation.residuals import (
     DRIFT,
     MESH_ERROR,
@@ -26,7 +27,6 @@ from napari_microwave.solvers.executor import Footprint
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.solver import Solver
 from napari_microwave.solvers.fefd.sources import Load, Receivers, plane_wave_load
-from napari_microwave.solvers.options import Recording
 from napari_microwave.survey.plane_waves import (
     PlaneWave,
     Smoothing,
@@ -262,7 +262,7 @@ def recorded(
     solver: Solver,
     scene: Scene,
     medium: np.ndarray,
-    recording: Recording,
+    settings: Settings,
     number: int,
 ) -> View:
     """View `number` of a simulated survey: the noisy traces of a source at receivers (receiver, 3).
@@ -280,14 +280,14 @@ def recorded(
         return receivers.read(solver.forward(load, receivers.nodes)).mT
 
     field = empty = traces(medium)
-    if recording.finer_simulation or is_open:
+    if settings.finer_simulation or is_open:
         empty = traces(work.liquid[:, None].repeat(work.mesh.size, axis=1))
     if is_open:  # the solver's incident wave never leaves Ω_FEM
         exact = incident_traces(source, scene, work.liquid_at, positions, times).mT
         field, empty = field - empty + exact, exact
     peak = np.linalg.norm(field[:, positions[:, source.axis] == far_face], axis=2).max()
-    noise, field = float(recording.noise * peak), field[:, -len(wanted) :]
-    rng = np.random.default_rng([recording.seed, number])
+    noise, field = float(settings.noise * peak), field[:, -len(wanted) :]
+    rng = np.random.default_rng([settings.seed, number])
     field += noise * rng.standard_normal(field.shape, np.float32)
-    kept = empty[:, -len(wanted) :] if recording.finer_simulation else None
+    kept = empty[:, -len(wanted) :] if settings.finer_simulation else None
     return View(source, wanted, times * scene.time_unit_ns, field, empty_field=kept, noise=noise)

@@ -13,11 +13,12 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
+from napari_microwave.settings import Settings
 from napari_microwave.simulation.plane_wave_shots import Solves, ViewShot, WaveStage, recorded
 from napari_microwave.simulation.residuals import Energies, Fit, Residuals
+from napari_microwave.simulation.scenes import material_map
 from napari_microwave.simulation.simulation import Snapshot
 from napari_microwave.solvers.executor import (
     BYTES_AN_UNKNOWN,
@@ -28,7 +29,6 @@ from napari_microwave.solvers.executor import (
 )
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.sources import Receivers
-from napari_microwave.solvers.options import Recording, WaveOptions
 from napari_microwave.survey.plane_waves import Smoothing
 from napari_microwave.survey.scan import Measurements
 
@@ -54,16 +54,10 @@ class WaveEngine:
 
     noise_is_known = True
 
-    def __init__(
-        self,
-        measurements: Measurements,
-        materials: MaterialOptions,
-        options: WaveOptions,
-        executor: Executor,
-    ) -> None:
+    def __init__(self, measurements: Measurements, settings: Settings, executor: Executor) -> None:
         self.views, self.scene = measurements.views, measurements.scene
-        self.materials = MaterialMap.of(self.scene, materials)
-        self._options, self.executor = options, executor
+        self.materials = material_map(self.scene, settings)
+        self._settings, self.executor = settings, executor
         self.shots: Sequence[Any] = [ViewShot(view, self.scene) for view in self.views]
         times = [view.times_ns / self.scene.time_unit_ns for view in self.views]
         self.duration = float(min(t[-1] for t in times))
@@ -85,21 +79,21 @@ class WaveEngine:
 
     def first_stages(self) -> list["WaveBand"]:
         """Those on the unrefined mesh, whose smoothing narrows to what any allowed ε resolves."""
-        options = self._options
-        grid = self.scene.grid(options.sampling_mm, absorbing_cells=options.absorbing_cells)
+        settings = self._settings
+        grid = self.scene.grid(settings.sampling_mm, absorbing_cells=settings.absorbing_cells)
         discretisation = self.discretised(Mesh(grid))
         sampled = self._narrowest(discretisation)
-        if not options.continuation:
+        if not settings.continuation:
             return [WaveBand(self, self.stage(discretisation, sampled))]
         cell_time = np.cbrt(grid.cell_volume) * sqrt(self.materials.bounds[1])
-        resolved = _RESOLVED if options.refined_narrowing is None else _WELL_RESOLVED
+        resolved = _WELL_RESOLVED if settings.deepest_level else _RESOLVED
         narrowest = max(resolved * cell_time, sampled)
         size = max(np.multiply(grid.step, grid.inner_shape))
-        widest = max(options.widest_smoothing * size, narrowest)
+        widest = max(settings.widest_smoothing * size, narrowest)
         count = ceil(log(widest / narrowest, _NARROWING)) + 1
         stages = [self.stage(discretisation, w) for w in np.geomspace(widest, narrowest, count)]
         # Each but the last is solved on the coarsest grid that resolves it.
-        for ratio in _COARSE_STEPS if grid.layers or options.coarse_stages else ():
+        for ratio in _COARSE_STEPS if grid.layers or settings.coarse_stages else ():
             least = _COARSELY_RESOLVED[self.scene.walls] * ratio * cell_time
             wide = [stage for stage in stages[:-1] if stage.smoothing.width >= least]
             if wide and (coarse := self._coarser(ratio)):
@@ -118,7 +112,7 @@ class WaveEngine:
         discretisation = self.discretised(mesh)
         # A percentile, because single nodes on an interface keep a large step beside a high ε.
         cell_time = np.percentile(mesh.local_step * np.sqrt(model[0]), 99.9)
-        narrowed = former.width / (self._options.refined_narrowing or 1)
+        narrowed = former.width / self._settings.refined_narrowing
         narrowest = max(narrowed, self._narrowest(discretisation))
         width = np.clip(_RESOLVED * cell_time, narrowest, former.width)
         return WaveBand(self, self.stage(discretisation, width))
@@ -130,7 +124,7 @@ class WaveEngine:
 
     def stage(self, discretisation: Discretisation, width: float) -> WaveStage:
         """The stage with a smoothing of this scaled width."""
-        smoothing = Smoothing(float(width), self.duration, self._options.cutoff)
+        smoothing = Smoothing(float(width), self.duration, self._settings.cutoff)
         band = max(view.source.band() for view in self.views) * self.scene.time_unit_ns
         stride = smoothing.stride(band, discretisation.time_step)
         data = sum(v.field.size * (1 if v.empty_field is None else 2) for v in self.views)
@@ -141,30 +135,28 @@ class WaveEngine:
             RUNTIME_BYTES + 4 * data + BYTES_AN_UNKNOWN * unknowns,
             discretisation.solver_bytes(self._lowest, stride) + 4 * traces,
         )
-        calibrate = self._options.calibrate
+        calibrate = self._settings.calibrate
         return WaveStage(discretisation, self.materials, footprint, smoothing, stride, calibrate)
 
     def synthetic_seconds(self, last: "WaveBand") -> float:
         return _SYNTHETIC_COST * last.seconds
 
-    def synthetic(
-        self, medium: Medium, recording: Recording, progress: Callable[[float], None]
-    ) -> Measurements:
+    def synthetic(self, medium: Medium, progress: Callable[[float], None]) -> Measurements:
         """Simulated data, from a mesh that is refined once more than the inversion's can be."""
-        grid, depth = self.scene.grid(self._options.sampling_mm), recording.deepest_level + 1
-        if recording.finer_simulation:
+        grid, depth = self.scene.grid(self._settings.sampling_mm), self._settings.deepest_level + 1
+        if self._settings.finer_simulation:
             grid, depth = grid.halved(), depth - 1
         work, values = self._solves(medium, data_mesh(medium, grid, depth))
         layouts = [(view.source, view.positions_mm) for view in self.views]
         views = self.executor.map(
-            recorded, layouts, work, lambda n: (self.scene, values, recording, n), progress
+            recorded, layouts, work, lambda n: (self.scene, values, self._settings, n), progress
         )
         return Measurements(self.scene, tuple(views))
 
     def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
         """About `count` pictures of one view's wave on its way through a medium."""
         assert medium is not None
-        work, values = self._solves(medium, Mesh(self.scene.grid(self._options.sampling_mm)))
+        work, values = self._solves(medium, Mesh(self.scene.grid(self._settings.sampling_mm)))
         solver, scene = work.solver(1, self.executor.cancelled), self.scene
         solver.set_medium(values)
         load, steps = work.load(self.views[source].source, scene), work.discretisation.steps
@@ -180,7 +172,7 @@ class WaveEngine:
 
     def _coarser(self, ratio: float) -> Discretisation | None:
         """A stand-in grid. None where it would be too small, or have receivers beside its Ω_IN."""
-        scene, step = self.scene, ratio * self._options.sampling_mm
+        scene, step = self.scene, ratio * self._settings.sampling_mm
         extent = np.ptp(scene.domain_mm, axis=0)
         if extent.min() < _FEWEST_COARSE_CELLS * step:
             return None
@@ -188,7 +180,7 @@ class WaveEngine:
         clipped = replace(scene, region_mm=np.clip(scene.region_mm, *room))
         if np.diff(clipped.region_mm, axis=0).min() < 1.1 * step:  # it might round to no cell
             return None
-        grid = clipped.grid(step, OVERLAP, self._options.absorbing_cells)
+        grid = clipped.grid(step, OVERLAP, self._settings.absorbing_cells)
         try:
             for view in () if grid.layers else self.views:
                 Receivers(view.positions_mm, scene, grid)

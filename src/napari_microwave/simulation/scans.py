@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.calibration.scattered_field import chosen_frequencies, usable_channels
-from napari_microwave.model.maps import MaterialMap, MaterialOptions
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.settings import Settings
 from napari_microwave.simulation.bands import Band, Grids
+from napari_microwave.simulation.scenes import material_map
 from napari_microwave.simulation.simulation import Snapshot
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd import synthetic
 from napari_microwave.solvers.fdtd.antennas import Setup, in_channels, setups_of
 from napari_microwave.solvers.fdtd.solver import YeeSolver
-from napari_microwave.solvers.options import Recording, ScanOptions
 from napari_microwave.survey.coverage import Coverage
 from napari_microwave.survey.imaged_nodes import drawn_values, free_nodes
 from napari_microwave.survey.scan import Measurements, Scan
@@ -38,20 +38,14 @@ class ScanEngine:
 
     noise_is_known = False  # the model's own error exceeds it
 
-    def __init__(
-        self,
-        measurements: Measurements,
-        materials: MaterialOptions,
-        options: ScanOptions,
-        executor: Executor,
-    ) -> None:
+    def __init__(self, measurements: Measurements, settings: Settings, executor: Executor) -> None:
         scan, scene = measurements.scan, measurements.scene
         assert scan is not None
-        self._whole, self.scene, self._options, self.executor = scan, scene, options, executor
-        self.materials = MaterialMap.of(scene, materials, most_poles=2)
-        self._scan, self._latest = usable_channels(scan, options.ports_off), dict[str, Any]()
-        self._coverage = Coverage.of_scene(scene, scan.antennas, options.field_of_view)
-        self._duration_s = options.duration and 1e-9 * scene.time_unit_ns * options.duration
+        self._whole, self.scene, self._settings, self.executor = scan, scene, settings, executor
+        self.materials = material_map(scene, settings, most_poles=2)
+        self._scan, self._latest = usable_channels(scan, settings.ports_off), dict[str, Any]()
+        self._coverage = Coverage.of_scene(scene, scan.antennas, settings)
+        self._duration_s = settings.duration and 1e-9 * scene.time_unit_ns * settings.duration
         imaged = partial(free_nodes, scene, coverage=self._coverage, antennas=scan.antennas)
         self.free = lru_cache(2)(imaged)
 
@@ -63,9 +57,9 @@ class ScanEngine:
         return model
 
     def first_stages(self) -> list[Band]:
-        ghz, step_mm = self._scan.frequencies_ghz[self._rows], self._options.sampling_mm
+        ghz, step_mm = self._scan.frequencies_ghz[self._rows], self._settings.sampling_mm
         counts = [len(ghz)]
-        while self._options.continuation:
+        while self._settings.continuation:
             nearest = int(abs(ghz - ghz[counts[0] - 1] / _HOP).argmin()) + 1
             if (count := min(nearest, counts[0] - 1)) < _FEWEST_FREQUENCIES:
                 break
@@ -79,7 +73,7 @@ class ScanEngine:
 
     def refined_stage(self, mesh: Mesh, model: np.ndarray, former: Band) -> Band:
         first = _FLAT_REFINED_STEP if self.scene.flat and not self._coverage.distant else 1.0
-        step_mm = self._options.sampling_mm * first * _REFINED_STEP ** max(mesh.depth - 1, 0)
+        step_mm = self._settings.sampling_mm * first * _REFINED_STEP ** max(mesh.depth - 1, 0)
         if step_mm == former.grids.step_mm:
             return replace(former, mesh=mesh, free=np.flatnonzero(self.free(mesh)))
         return self._band(mesh, step_mm, former.count)
@@ -98,31 +92,28 @@ class ScanEngine:
         matrices = self.first_stages()[-1].empty_matrices(1e9 * scan.frequencies_ghz)
         return replace(scan, values=in_channels(self._setups, matrices, scan.channels))
 
-    def synthetic(
-        self, medium: Medium, recording: Recording, progress: Callable[[float], None]
-    ) -> Measurements:
-        step_mm = synthetic.step_mm(self._options.sampling_mm, recording, self.scene.flat)
+    def synthetic(self, medium: Medium, progress: Callable[[float], None]) -> Measurements:
+        step_mm = synthetic.step_mm(self._settings, self.scene.flat)
         setups = setups_of(self._whole, self.scene, self.materials.liquid)
         experiment = synthetic.Experiment(medium, self.materials, step_mm, self._duration_s)
         clean = experiment.scan(self._whole, setups, self.executor, progress)
-        measured = synthetic.as_measured(clean, recording, self.scene)
+        measured = synthetic.as_measured(clean, self._settings, self.scene)
         return Measurements(self.scene, (), scan=measured)
 
     def synthetic_seconds(self, last: Band) -> float:
         """Two solves, whose cost grows as one over the step for each axis and for time."""
-        step_mm = synthetic.STEP[self.scene.flat] * self._options.sampling_mm
+        step_mm = synthetic.STEP[self.scene.flat] * self._settings.sampling_mm
         return 2 * last.solve_seconds * (last.grids.step_mm / step_mm) ** (4 - self.scene.flat)
 
     def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
-        hertz, step_mm = 1e9 * self._scan.frequencies_ghz[self._rows], self._options.sampling_mm
+        hertz, step_mm = 1e9 * self._scan.frequencies_ghz[self._rows], self._settings.sampling_mm
         experiment = synthetic.Experiment(medium, self.materials, step_mm, self._duration_s)
         return starmap(Snapshot, experiment.snapshots(self._setups[0], hertz, source, count))
 
     @cached_property
     def _rows(self) -> np.ndarray:
         """The numbers of the scan's frequencies that are fitted."""
-        limits = self._options.band_ghz, self._options.sampling_mm
-        return chosen_frequencies(self._scan, self.scene, self.materials.liquid, *limits)
+        return chosen_frequencies(self._scan, self.scene, self._settings)
 
     @property
     def _shown_rows(self) -> np.ndarray:
@@ -137,7 +128,7 @@ class ScanEngine:
     def _band(self, mesh: Mesh, step_mm: float, count: int) -> Band:
         """The lowest `count` frequencies, on new grids round the antennas and the free nodes."""
         scene, materials, free = self.scene, self.materials, np.flatnonzero(self.free(mesh))
-        points, margin = scene.nodes_mm(mesh)[free], self._options.sampling_mm / 2
+        points, margin = scene.nodes_mm(mesh)[free], self._settings.sampling_mm / 2
         scan, shown = (
             self._scan.at(self._rows[:count]),
             self._scan.frequencies_ghz[self._shown_rows],

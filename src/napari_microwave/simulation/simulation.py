@@ -24,7 +24,6 @@ from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.residuals import Fit, Residuals
 from napari_microwave.solvers.executor import Executor, Footprint
-from napari_microwave.solvers.options import Recording
 from napari_microwave.survey.imaged_nodes import image_volumes, within_outline
 from napari_microwave.survey.scan import Measurements
 
@@ -104,9 +103,7 @@ class Engine(Protocol):
     def transferred(self, model: np.ndarray, mesh: Mesh, finer: Mesh) -> np.ndarray:
         """The model on a finer mesh that gives most nearly the same data."""
 
-    def synthetic(
-        self, medium: Medium, recording: Recording, progress: Callable[[float], None]
-    ) -> Measurements:
+    def synthetic(self, medium: Medium, progress: Callable[[float], None]) -> Measurements:
         """What this survey records of a medium, on a mesh that no stage can have."""
 
     def synthetic_seconds(self, last: Any) -> float:

@@ -14,6 +14,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from napari_microwave.errors import Cancelled, SettingError
+from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import (
     RUNTIME_BYTES,
     Executor,
@@ -23,7 +24,6 @@ from napari_microwave.solvers.executor import (
     free_bytes,
     shared_threads,
 )
-from napari_microwave.solvers.options import Computer
 
 CONNECT_SECONDS = 5
 WORKER_WAIT_SECONDS = 120
@@ -235,9 +235,9 @@ class ClusterExecutor(Executor):
 
     is_remote = True
 
-    def __init__(self, computer: Computer, cancelled: Callable[[], bool]) -> None:
-        super().__init__(computer, cancelled)
-        self._scheduler = Scheduler(str(computer.scheduler), cancelled)
+    def __init__(self, settings: Settings, cancelled: Callable[[], bool]) -> None:
+        super().__init__(settings, cancelled)
+        self._scheduler = Scheduler(str(settings.scheduler), cancelled)
         self._remote: dict[Share, tuple[Any, Any]] = {}  # a future `RemoteWorker`, and its work
         self._shots: Sequence[Any] = ()
 

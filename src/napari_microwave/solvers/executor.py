@@ -19,7 +19,7 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from napari_microwave.errors import SettingError
-from napari_microwave.solvers.options import Computer
+from napari_microwave.settings import Settings
 
 RUNTIME_BYTES = 0.34e9  # Python with NumPy, SciPy, Numba and the file libraries
 BYTES_AN_UNKNOWN = 750  # the optimiser's history, the mesh's tables and the iterates
@@ -146,10 +146,10 @@ class Executor:
 
     is_remote = False
 
-    def __init__(self, computer: Computer, cancelled: Callable[[], bool] = lambda: False) -> None:
-        self.threads, self.cancelled = computer.threads or usable_cores(), cancelled
-        self._allowed_gb = computer.memory_gb
-        self._budget = 1e9 * (computer.memory_gb or 0) or free_bytes() + RUNTIME_BYTES
+    def __init__(self, settings: Settings, cancelled: Callable[[], bool] = lambda: False) -> None:
+        self.threads, self.cancelled = settings.threads or usable_cores(), cancelled
+        self._allowed_gb = settings.memory_gb
+        self._budget = 1e9 * (settings.memory_gb or 0) or free_bytes() + RUNTIME_BYTES
         self._idle: list[Worker] = []
         self._pool = ThreadPoolExecutor(self.threads, "products")  # starts no thread until used
 

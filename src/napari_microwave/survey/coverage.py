@@ -15,6 +15,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import box_round, circle
+from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Antennas
 
 # With fewer data, many objects fit them. `benchmarks/verdict.py` images arrays down to this size.
@@ -47,14 +48,6 @@ def absent_ports(ports_off: Iterable[int], antennas: Antennas) -> Iterator[str]:
         yield f"`ports_off` names port {absent}, which the scan does not have."
 
 
-@dataclass(frozen=True)
-class FieldOfView:
-    """Each field is the setting of that name."""
-
-    reach_mm: float
-    field_of_view_mm: float | None
-
-
 @dataclass(frozen=True, eq=False)
 class Coverage:
     """The imaged region: the convex body of the points x with `normals` · x ≤ `offsets`, in mm."""
@@ -65,13 +58,13 @@ class Coverage:
     distant: bool = False  # the antennas stand so far off that the grid leaves them out
 
     @classmethod
-    def of_scene(cls, scene: Scene, antennas: Antennas, view: FieldOfView) -> Self:
+    def of_scene(cls, scene: Scene, antennas: Antennas, settings: Settings) -> Self:
         """In the scene's frame. In a scanner it reaches up to the patient."""
         places = enclosing(scene.scanner) if scene.scanner else antennas.positions_mm
-        return cls.of(scene.from_world(places), scene.flat, view)
+        return cls.of(scene.from_world(places), scene.flat, settings)
 
     @classmethod
-    def of(cls, positions_mm: np.ndarray, flat: bool, view: FieldOfView) -> Self:
+    def of(cls, positions_mm: np.ndarray, flat: bool, settings: Settings) -> Self:
         """The antennas' convex hull, with each face pushed out by how wide a gap it spans.
 
         Antennas that stand far off in a plane image a disc about the centre of their circle.
@@ -84,14 +77,14 @@ class Coverage:
                 "image of ε needs more; `beamform` works with few."
             )
         centre = sphere_centre(points).round(3)
-        radius = (view.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
+        radius = (settings.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
         if flat and norm(points - centre, axis=1).min() > _FAR * radius:
             return cls(circle(64), circle(64) @ centre + radius, centre, distant=True)
         hull, middle = spatial.ConvexHull(points, qhull_options="QJ"), (lower + upper) / 2
         gaps = [norm(sphere_centre(face) - face[0]) for face in points[hull.simplices]]
-        reach = np.clip(_REACH * np.subtract(gaps, _CLOSED_MM), 0, view.reach_mm) + 1e-3
-        box = np.append(upper, -lower) + view.reach_mm + 1e-3
-        box = box.clip(max=np.append(middle, -middle) + (view.field_of_view_mm or np.inf) / 2)
+        reach = np.clip(_REACH * np.subtract(gaps, _CLOSED_MM), 0, settings.reach_mm) + 1e-3
+        box = np.append(upper, -lower) + settings.reach_mm + 1e-3
+        box = box.clip(max=np.append(middle, -middle) + (settings.field_of_view_mm or np.inf) / 2)
         normals = np.vstack([hull.equations[:, :-1], axes, -axes])
         return cls(normals, np.append(reach - hull.equations[:, -1], box), middle)
 

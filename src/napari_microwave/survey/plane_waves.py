@@ -11,6 +11,7 @@ from scipy import fft
 
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.scene import Scene
+from napari_microwave.settings import Settings
 
 AXES = "xyz"
 _LONGEST_PULSE = 100  # scaled, as the longest recording is
@@ -135,67 +136,54 @@ def incident_traces(
     return waves[:, None, which] * electric[:, None].astype(np.float32)
 
 
-@dataclass(frozen=True)
-class WaveLayout:
-    """The views of a simulated survey. Each field is the setting of that name."""
+def receivers_mm(source: PlaneWave, scene: Scene, settings: Settings) -> np.ndarray:
+    """(receiver, axis): a view's receivers, face by face, with the transmitted one first."""
+    spacing = settings.receiver_spacing_mm or settings.sampling_mm
+    face = np.delete(np.ptp(scene.domain_mm, axis=0), source.axis)
+    if settings.receiver_spacing_mm and np.sqrt(face.prod() / _MOST_RECEIVERS) > spacing:
+        raise SettingError(
+            "receiver_spacing_mm", f"a face takes {_MOST_RECEIVERS:,} at most. Raise it."
+        )
+    ranges = []
+    for lower, upper in scene.domain_mm.T:
+        count = int((upper - lower) / spacing + 1e-6) + 1
+        ranges.append((lower + upper) / 2 + spacing * (np.arange(count) - (count - 1) / 2))
+    lit = source.lit_side
+    sides = {"transmitted": [1 - lit], "lit": [lit], "both": [1 - lit, lit]}[settings.receivers]
+    ranges[source.axis] = scene.domain_mm[sides, source.axis]
+    positions = lattice_points(ranges).reshape(*map(len, ranges), 3)
+    return np.moveaxis(positions, source.axis, 0).reshape(-1, 3)
 
-    views: tuple[str, ...]
-    omega: float
-    receivers: str
-    receiver_spacing_mm: float | None
-    duration: float | None
-    cutoff: float
-    sampling_mm: float
 
-    def positions_mm(self, source: PlaneWave, scene: Scene) -> np.ndarray:
-        """(receiver, axis): a view's receivers, face by face, with the transmitted one first."""
-        spacing = self.receiver_spacing_mm or self.sampling_mm
-        face = np.delete(np.ptp(scene.domain_mm, axis=0), source.axis)
-        if self.receiver_spacing_mm and np.sqrt(face.prod() / _MOST_RECEIVERS) > spacing:
-            raise SettingError(
-                "receiver_spacing_mm", f"a face takes {_MOST_RECEIVERS:,} at most. Raise it."
-            )
-        ranges = []
-        for lower, upper in scene.domain_mm.T:
-            count = int((upper - lower) / spacing + 1e-6) + 1
-            ranges.append((lower + upper) / 2 + spacing * (np.arange(count) - (count - 1) / 2))
-        lit = source.lit_side
-        sides = {"transmitted": [1 - lit], "lit": [lit], "both": [1 - lit, lit]}[self.receivers]
-        ranges[source.axis] = scene.domain_mm[sides, source.axis]
-        positions = lattice_points(ranges).reshape(*map(len, ranges), 3)
-        return np.moveaxis(positions, source.axis, 0).reshape(-1, 3)
-
-    def recording_time(self, scene: Scene) -> float:
-        """The scaled T. Raises if the pulse cannot arrive by then, or falls between the steps."""
-        length = 2 * pi / self.omega
-        if length > _LONGEST_PULSE:
-            raise SettingError(
-                "omega", "the pulse would outlast any recording. Raise it, to 10 or so."
-            )
-        usual = _CROSSINGS[scene.scaling] * scene.size.max() + max(0, length - 0.5)
-        duration = self.duration or usual
-        arrival = max(scene.size[AXES.index(view[1])] for view in self.views) + length
-        if arrival > duration * (1 - self.cutoff):
-            raise SettingError(
-                "duration",
-                f"the pulse needs a time of {arrival:.2f} to cross the domain, but the recording "
-                f"fades out from {duration * (1 - self.cutoff):.2f}. Set it to at least "
-                f"{arrival / (1 - self.cutoff) + 0.05:.1f}, or raise `omega`.",
-            )
-        step = max(scene.grid(self.sampling_mm).step)
-        if length < step:
-            raise SettingError(
-                "omega",
-                f"the pulse is shorter than one mesh step. Keep it below {2 * pi / step:.0f}, "
-                "or lower `sampling_mm`.",
-            )
-        if duration > _MOST_CROSSINGS * arrival:
-            raise SettingError(
-                "duration",
-                f"the pulse has crossed the domain after a time of {arrival:.2f}, so a recording "
-                f"of {duration:g} would hold nothing more. Shorten it, or unset it.",
-            )
-        return float(duration)
+def recording_time(scene: Scene, settings: Settings) -> float:
+    """The scaled T. Raises if the pulse cannot arrive by then, or falls between the steps."""
+    length = 2 * pi / settings.omega
+    if length > _LONGEST_PULSE:
+        raise SettingError("omega", "the pulse would outlast any recording. Raise it, to 10 or so.")
+    usual = _CROSSINGS[scene.scaling] * scene.size.max() + max(0, length - 0.5)
+    duration = settings.duration or usual
+    arrival = max(scene.size[AXES.index(view[1])] for view in settings.views) + length
+    if arrival > duration * (1 - settings.cutoff):
+        raise SettingError(
+            "duration",
+            f"the pulse needs a time of {arrival:.2f} to cross the domain, but the recording "
+            f"fades out from {duration * (1 - settings.cutoff):.2f}. Set it to at least "
+            f"{arrival / (1 - settings.cutoff) + 0.05:.1f}, or raise `omega`.",
+        )
+    step = max(scene.grid(settings.sampling_mm).step)
+    if length < step:
+        raise SettingError(
+            "omega",
+            f"the pulse is shorter than one mesh step. Keep it below {2 * pi / step:.0f}, "
+            "or lower `sampling_mm`.",
+        )
+    if duration > _MOST_CROSSINGS * arrival:
+        raise SettingError(
+            "duration",
+            f"the pulse has crossed the domain after a time of {arrival:.2f}, so a recording "
+            f"of {duration:g} would hold nothing more. Shorten it, or unset it.",
+        )
+    return float(duration)
 
 
 def lattice_points(ranges: list[np.ndarray]) -> np.ndarray:

@@ -3,7 +3,7 @@
 Either an array of dipoles is fitted round the phantom, or the phantom is moved into a scanner.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import box_round
+from napari_microwave.settings import Settings
 from napari_microwave.survey.arrays import bowl, cylinder, ring
 from napari_microwave.survey.coverage import enclosing, is_patient
 from napari_microwave.survey.imaged_nodes import along_wires
@@ -28,22 +29,12 @@ _CHEST_SHARE = 0.15  # of a face of the phantom's box: tissue over this much of 
 _LEAST_IN_LIQUID, _MOST_ELSEWHERE = 0.25, 0.02
 
 
-@dataclass(frozen=True)
-class ArrayLayout:
-    """The array of a simulated scan. Each field is the setting of that name."""
-
-    sources: str
-    antenna_table: str | None
-    antenna_count: int | None
-    polarisation: str | None
-
-
-def antennas_round(medium: Medium, layout: ArrayLayout) -> Antennas:
+def antennas_round(medium: Medium, settings: Settings) -> Antennas:
     """A ring, cylinder or bowl that fits round the tissue, in the frame of the phantom's affine.
 
     Its axis points to the chest, towards which a bowl opens.
     """
-    scene, occupied, count = medium.scene, _tissue(medium), layout.antenna_count or 0
+    scene, occupied, count = medium.scene, _tissue(medium), settings.antenna_count
     stride = np.maximum(2 // np.array(scene.voxels.spacing_mm), 1).astype(int)  # about 2 mm
     indices = np.argwhere(occupied[*(np.s_[::step] for step in stride)]) * stride
     turn = np.eye(3) if scene.flat else towards_chest(occupied)
@@ -51,9 +42,9 @@ def antennas_round(medium: Medium, layout: ArrayLayout) -> Antennas:
     lower, upper = box_round(points)
     centre = (lower + upper) / 2
     radius = max(np.hypot(*(points - centre)[:, :2].T).max(), _SMALLEST_MM) + _STAND_OFF_MM
-    if layout.sources == "ring":
-        array = ring(count, radius, along="tangent" if layout.polarisation == "TE" else "z")
-    elif layout.sources == "cylinder":
+    if settings.sources == "ring":
+        array = ring(count, radius, along="tangent" if settings.polarisation == "TE" else "z")
+    elif settings.sources == "cylinder":
         array = cylinder(count, radius, max(upper[2] - lower[2], 2 * _SMALLEST_MM))
     else:  # of some half ellipsoids that hold the tissue, the smallest
         centre[2] = upper[2]

@@ -17,10 +17,10 @@ from napari_microwave import (
     open_measurements,
     save_measurements,
 )
+from napari_microwave.cache import digest
 from napari_microwave.io.scans.antenna_tables import NeedsAntennas
 from napari_microwave.io.scans.loading import NeedsEmpty, find_companions
-from napari_microwave.runs.record import digest
-from napari_microwave.settings.objects import planned, scan_settings
+from napari_microwave.simulation.scenes import planned, scan_settings
 from napari_microwave.survey.plane_waves import PlaneWave
 
 

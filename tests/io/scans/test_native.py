@@ -17,9 +17,9 @@ from napari_microwave import (
     open_measurements,
     save_measurements,
 )
+from napari_microwave.cache import digest
 from napari_microwave.cli import main
 from napari_microwave.io.hdf5 import kind_of
-from napari_microwave.runs.record import digest
 from napari_microwave.solvers.fefd.sources import Receivers
 
 VIEW = "views/0"

@@ -6,11 +6,11 @@ from references.tiny_scanner import write_scanner
 
 from napari_microwave.cache import CACHE_VARIABLE, cached_array
 from napari_microwave.io.toml_files import read_scanner
+from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.solver import YeeSolver
-from napari_microwave.solvers.options import Computer
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,9 @@ def empty(tmp_path):
         scanner, frequencies = read_scanner(path), np.array([hertz])
         grid = YeeGrid.covering(scanner.bounds_mm, step_mm, scanner)
         solver = YeeSolver(Wires.of(scanner), scanner, grid, frequencies, 3.0)
-        found = solver.empty_matrix(Executor(Computer(1)), frequencies, progress=shares.append)
+        found = solver.empty_matrix(
+            Executor(Settings(threads=1)), frequencies, progress=shares.append
+        )
         return found, bool(shares)
 
     return matrix

@@ -11,12 +11,12 @@ from napari_microwave.errors import InputError
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner, Solid, Wire
 from napari_microwave.model.shapes import Box, Cylinder, Sphere
+from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Dipoles, Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.scheme import EdgeMedium
 from napari_microwave.solvers.fdtd.solver import YeeSolver
-from napari_microwave.solvers.options import Computer
 
 INF = np.inf
 LIQUID = Material("liquid", 8.0, 0.2, 8.0, 40.0)
@@ -45,7 +45,7 @@ def solver_of(scanner, step=4.0, antennas=None, points=None, **options):
 
 
 def matrix(solver, threads=1):
-    return solver.solve(Executor(Computer(threads)))[0]
+    return solver.solve(Executor(Settings(threads=threads)))[0]
 
 
 def middles(grid):
@@ -127,7 +127,7 @@ def test_the_fields_give_the_sensitivity(kind):
 
 
 def test_the_window_follows_the_decay():
-    solver = solver_of(TANK).rung_out(Executor(Computer(1)))
+    solver = solver_of(TANK).rung_out(Executor(Settings(threads=1)))
     found, settled = solver.shot(0)[0], solver_of(TANK, duration_s=40e-9).shot(0)[0]
     assert solver.window_s < 15e-9
     assert found == pytest.approx(settled, rel=0.03)

@@ -61,9 +61,8 @@ from napari_microwave.io.summary import given, score_known
 from napari_microwave.model.medium import to_voxels
 from napari_microwave.model.shapes import circle
 from napari_microwave.results import Result
-from napari_microwave.settings import objects
 from napari_microwave.simulation.residuals import Spectra
-from napari_microwave.survey.plane_waves import AXES, pulse
+from napari_microwave.survey.plane_waves import AXES, pulse, receivers_mm
 from napari_microwave.survey.scan import View
 
 QUANTITIES = {"permittivity": ("ε", "ε/ε₀"), "conductivity": ("σ", "σ, S/m")}  # symbol and unit
@@ -224,9 +223,9 @@ class ResultPicture(Picture):
     def _indicator(self) -> Volume | None:
         """What decides where to refine, over the threshold from which cells are marked."""
         iterate, transform = self.iterate, self.transform
-        rule = objects.refinement(self.run.settings)
-        known = rule and indicator(
-            iterate.mesh, iterate.nodal_permittivity, iterate.nodal_gradient, rule
+        settings, nodal = self.run.settings, iterate.nodal_permittivity
+        known = settings.deepest_level and indicator(
+            iterate.mesh, nodal, iterate.nodal_gradient, settings
         )
         if not known:
             return None
@@ -245,7 +244,7 @@ class ResultPicture(Picture):
         if run.truth is None:
             return None
         source = pulse(settings.views[0], settings.omega, run.truth.scene)
-        positions = objects.wave_layout(settings).positions_mm(source, run.truth.scene)
+        positions = receivers_mm(source, run.truth.scene, settings)
         return ReceiverFace(View(source, positions, data.times_ns, data.smoothed), data, raw=False)
 
     def _kinds(self, look: Look) -> list[str]:

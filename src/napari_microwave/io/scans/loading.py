@@ -44,7 +44,7 @@ from napari_microwave.io.toml_files import fed_by, read_scanner, read_solids
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.settings import Settings
-from napari_microwave.settings.objects import in_scanner, planned, scan_settings, with_suited_step
+from napari_microwave.simulation.scenes import in_scanner, planned, scan_settings, with_suited_step
 from napari_microwave.survey.scan import USUAL_OHMS, Measurements, Scan
 
 # The scans of other programs. The first that recognises a path reads it.

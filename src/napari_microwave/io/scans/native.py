@@ -25,8 +25,8 @@ from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.schema import require, wanted, within
 from napari_microwave.settings.model import VIEWS, Settings
-from napari_microwave.settings.objects import in_scanner, planned, scan_settings
 from napari_microwave.settings.scanner import ScannerEntry, as_stated, solids_text
+from napari_microwave.simulation.scenes import in_scanner, planned, scan_settings
 from napari_microwave.survey.plane_waves import AXES, PlaneWave, pulse
 from napari_microwave.survey.scan import MOST_PORTS, USUAL_OHMS, Antennas, Measurements, Scan, View
 

@@ -14,13 +14,13 @@ from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.medium import Medium, block_means, voxel_centres
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import Box, norm
+from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Setup, in_channels
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.jacobian import SubcellAverage
 from napari_microwave.solvers.fdtd.scheme import NOTHING, EdgeMedium
 from napari_microwave.solvers.fdtd.solver import YeeSolver
-from napari_microwave.solvers.options import Recording
 from napari_microwave.survey.scan import Scan
 
 # The data's step over the first mesh's, by `Scene.flat`. No grid of an inversion has it.
@@ -30,9 +30,9 @@ _GAIN_DB, _CABLE_NS = 2.0, (1.0, 4.0)  # the spread of the ports' gains, and the
 _EMPTY_LEVEL = 0.01  # the median |S| between ideal dipoles, at its best frequency
 
 
-def step_mm(sampling_mm: float, recording: Recording, flat: bool) -> float:
+def step_mm(settings: Settings, flat: bool) -> float:
     """The step of the grid on which data are simulated."""
-    return sampling_mm * STEP[flat] * (_FINER if recording.finer_simulation else 1)
+    return settings.sampling_mm * STEP[flat] * (_FINER if settings.finer_simulation else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,17 +135,17 @@ def on_edges(medium: Medium, materials: MaterialMap, setup: Setup, grid: YeeGrid
     return average.on(kept, scene.time_unit_ns)
 
 
-def as_measured(scan: Scan, recording: Recording, scene: Scene) -> Scan:
+def as_measured(scan: Scan, settings: Settings, scene: Scene) -> Scan:
     """A clean scan as an analyser would read it, with an unknown gain and cable at each port.
 
     `noise` is both the drift of those gains between the two scans, and the noise relative to the
     median channel of the empty scan.
     """
-    rng, ports = np.random.default_rng(recording.seed), len(scan.antennas)
+    rng, ports = np.random.default_rng(settings.seed), len(scan.antennas)
     empty = np.asarray(scan.empty)
 
     def normal(*shape: int) -> np.ndarray:
-        return recording.noise * (rng.standard_normal((*shape, 2)) @ [1, 1j]) / np.sqrt(2)
+        return settings.noise * (rng.standard_normal((*shape, 2)) @ [1, 1j]) / np.sqrt(2)
 
     delays = np.outer(scan.frequencies_ghz, rng.uniform(*_CABLE_NS, ports)) + rng.random(ports)
     gains = 10 ** (rng.normal(0, _GAIN_DB, ports) / 20) * np.exp(-2j * np.pi * delays)

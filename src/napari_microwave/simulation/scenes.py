@@ -1,45 +1,42 @@
-"""Where settings become the objects that the numerical code takes, which never sees `Settings`.
+"""What the settings make of a scan or a phantom, before anything is solved.
 
-There are three kinds: small frozen options, whose fields have the names of settings; a `Scene`,
-round the antennas of a scan or round a phantom; and the `Medium`, which is a phantom in its scene.
-The settings that suit a scan are chosen here too.
+That is a `Scene`, round the antennas of a scan or round a phantom; the `Medium`, which is a phantom
+in its scene; and the `MaterialMap`. The settings that suit a scan are chosen here too.
 """
 
-from dataclasses import fields, replace
-from functools import partial
-from typing import Any, TypeVar
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from napari_microwave.calibration.scattered_field import WELL_RESOLVED
 from napari_microwave.errors import SettingError
-from napari_microwave.inversion.iterates import Method, Refinement, Stopping
-from napari_microwave.model.maps import MaterialOptions
-from napari_microwave.model.materials import VACUUM_PERMITTIVITY
+from napari_microwave.model.maps import FAT, TUMOUR, MaterialMap
+from napari_microwave.model.materials import TISSUE_TAU_PS, VACUUM_PERMITTIVITY
 from napari_microwave.model.medium import Medium, tissue_tau_ps
 from napari_microwave.model.mesh import MIN_MARGIN, OVERLAP
 from napari_microwave.model.phantoms.phantom import Phantom
+from napari_microwave.model.phantoms.tissues import tissue_line
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, UNIT_MM, Scene, from_world
 from napari_microwave.schema import require
 from napari_microwave.settings.model import COARSEST_MM, Settings
 from napari_microwave.settings.presets import HORNS_IN_AIR
-from napari_microwave.solvers.options import Computer, Recording, ScanOptions, WaveOptions
 from napari_microwave.survey.coverage import (
     ANTENNA_CELLS,
     PATIENT_DEPTH_MM,
     Coverage,
-    FieldOfView,
     enclosing,
 )
-from napari_microwave.survey.plane_waves import AXES, WaveLayout
-from napari_microwave.survey.positioning import ArrayLayout, positioned
+from napari_microwave.survey.plane_waves import AXES
+from napari_microwave.survey.positioning import positioned
 from napari_microwave.survey.scan import Antennas, Measurements, Scan
 
-Options = TypeVar("Options")
-
+# Tissue's relations between ε, σ and Δε hold here. So a dispersive image is sought at this
+# frequency, whichever one it is reported at.
+_REFERENCE_GHZ = 1.5
+_TISSUE_LINE = 0.024  # S/m for each unit of ε, from fat to gland
 _ANY_PERMITTIVITY = 1.0, 90.0  # from air to cold water
 _BREAST_BAND_GHZ = 2.5  # above it tissue needs a finer mesh than it repays
 # Mesh steps in the liquid's shortest wave, by `Scan.flat`. The first is 4 mm at 2.5 GHz and ε = 10.
@@ -53,62 +50,28 @@ _PAPER_EXTENT_MM = np.array([144, 152, 172])
 _PAPER_UNIT_MM = 4 / np.array([0.0389, 0.0368, 0.0326])
 
 
-def options(kind: type[Options], settings: Settings, **given: Any) -> Options:
-    """A dataclass whose fields are the settings of the same names, but for those `given`."""
-    names = (field.name for field in fields(kind) if field.name not in given)  # type: ignore[arg-type]
-    return kind(**{name: getattr(settings, name) for name in names}, **given)
+def material_map(scene: Scene, settings: Settings, most_poles: int = 1) -> MaterialMap:
+    """The map from a model to the medium of a solver that takes so many poles.
 
-
-computer = partial(options, Computer)
-field_of_view = partial(options, FieldOfView)
-recording = partial(options, Recording)
-wave_layout = partial(options, WaveLayout)
-array_layout = partial(options, ArrayLayout)
-
-
-def materials(settings: Settings) -> MaterialOptions:
-    """What is unknown, and its bounds. An option that has no part in the run is None."""
-    idle = ["permittivity_min", "permittivity_max"] if settings.bounds == "tissue" else []
-    if settings.dispersion == "tissue" or settings.conductivity == "known":
-        idle.append("tie_conductivity")
-    return options(MaterialOptions, settings, **dict.fromkeys(idle))
-
-
-def scan_options(settings: Settings) -> ScanOptions:
-    """What the solver of a scan between antennas is told."""
-    return options(ScanOptions, settings, field_of_view=field_of_view(settings))
-
-
-def engine_options(are_waves: bool, settings: Settings) -> WaveOptions | ScanOptions:
-    """What the solver is told, of plane waves or else of a scan. The type chooses the engine."""
-    if not are_waves:
-        return scan_options(settings)
-    narrowing = settings.refined_narrowing if settings.deepest_level else None
-    return options(WaveOptions, settings, refined_narrowing=narrowing)
-
-
-def method(are_waves: bool, settings: Settings, own_optimiser: bool = False) -> Method:
-    """What the adaptive loop is told. It names no optimiser if the user brings one."""
-    optimiser = None if own_optimiser else settings.optimiser
-    if optimiser == "gauss-newton" and are_waves:
-        raise SettingError(
-            "optimiser", "Gauss-Newton needs a scan between antennas. Use `lbfgsb` for plane waves."
-        )
-    return options(
-        Method,
-        settings,
-        optimiser=optimiser,
-        stopping=options(Stopping, settings),
-        refinements=settings.deepest_level,
-        refinement=refinement(settings),
+    With one, a dispersive liquid leaves tissue without: their τ lie far apart.
+    """
+    ghz, is_known = settings.frequency_ghz, settings.conductivity == "known"
+    liquid, tissue_ps = scene.liquid(ghz), TISSUE_TAU_PS * (settings.dispersion == "tissue")
+    per_ghz, per_ps = 2 * np.pi * scene.time_unit_ns, 1 / 1000 / scene.time_unit_ns
+    tau = per_ps * (liquid.relaxation_ps or tissue_ps)
+    sought_ghz = _REFERENCE_GHZ if tau else ghz
+    bounds = settings.permittivity_min, settings.permittivity_max
+    if settings.bounds == "tissue":
+        own = liquid.values_at(sought_ghz)[0]
+        bounds = min(FAT / own, 1.0), max(TUMOUR / own, 1.2)
+    is_tied = settings.tie_conductivity and not is_known
+    line = _TISSUE_LINE if tissue_ps else tissue_line(ghz) if is_tied else 0.0
+    tissue_tau = per_ps * tissue_ps if most_poles > 1 or not liquid.relaxation else 0.0
+    units, omegas = (
+        (scene.background, scene.conductivity_unit),
+        (per_ghz * sought_ghz, per_ghz * ghz),
     )
-
-
-def refinement(settings: Settings) -> Refinement | None:
-    """Where the mesh is refined, or None if it never is."""
-    by_contrast = None if settings.algorithm == 5 else settings.refine_by_contrast
-    made = options(Refinement, settings, refine_by_contrast=by_contrast)
-    return made if settings.deepest_level else None
+    return MaterialMap(*units, liquid, tau, *omegas, tissue_tau, bounds, line, is_known)
 
 
 def scan_settings(scan: Scan) -> Settings:
@@ -205,7 +168,7 @@ def scene_of(
     settings, step = in_scanner(settings, scanner), settings.sampling_mm
     positions = enclosing(scanner) if scanner else antennas.positions_mm
     positions = from_world(voxels, positions) if voxels else positions
-    coverage = Coverage.of(positions, flat, field_of_view(settings))
+    coverage = Coverage.of(positions, flat, settings)
     lower, upper = box = coverage.box_mm
     if not coverage.distant:
         room = ANTENNA_CELLS * step if len(positions) == len(antennas) else PATIENT_DEPTH_MM
