@@ -45,8 +45,21 @@ This page lists every public name of `napari_microwave`, with its arguments.
 """
 
 # The package passes these among its own modules. They are not public.
-INTERNAL = {"journal", "effects", "files", "differences", "labels.uwcem_media_numbers"}
-BUILT_BY_USERS = mw.Run, mw.Simulation
+INTERNAL = {"journal", "nodal", "ran_out", "files", "differences", "labels.uwcem_media_numbers"}
+# These are described by their fields. Their methods serve the solver.
+PARTS = [
+    "Antennas",
+    "Box",
+    "Cylinder",
+    "Material",
+    "Position",
+    "Scanner",
+    "Solid",
+    "Sphere",
+    "Surface",
+    "Wire",
+]
+BUILT_BY_USERS = ["Run", "Simulation", *PARTS]
 
 
 def values(key):
@@ -132,10 +145,10 @@ def names_page():
     for name in mw.__all__:
         thing = getattr(mw, name)
         lines.append(f"## {name}\n")
-        if inspect.isfunction(thing) or thing in BUILT_BY_USERS:
+        if inspect.isfunction(thing) or name in BUILT_BY_USERS:
             lines.append(f"```text\n{call(f'mw.{name}', thing)}\n```\n")
-        lines.append(described(thing) + "\n")
-        if inspect.isclass(thing) and (found := list(members(thing))):
+        lines.append((described(thing) if callable(thing) else "A perfect conductor.") + "\n")
+        if inspect.isclass(thing) and name not in PARTS and (found := list(members(thing))):
             rows = (" ".join(f"- `{how}`: {described(what)}".split()) for how, what in found)
             lines += [row.removesuffix(":") for row in rows]
             lines.append("")

@@ -1,4 +1,7 @@
-"""Programs written against the first release keep working. That release wrote surface.json."""
+"""Programs that follow a release's manual keep working.
+
+The first release wrote surface.json, and released-calls.txt holds the calls of the latest manual.
+"""
 
 import argparse
 import hashlib
@@ -16,13 +19,27 @@ from napari_microwave.settings.presets import lacking_in
 
 ROOT = Path(__file__).parents[1]
 RELEASED = json.loads((ROOT / "tests/io/fixtures/release-1/surface.json").read_bytes())
-NEVER_DOCUMENTED = {("scene", "around")}  # surface.json lists every name without an underscore
+CALLS = (ROOT / "tests/io/fixtures/released-calls.txt").read_text("utf-8").splitlines()
+# surface.json lists every member without an underscore. No manual has named these.
+UNDOCUMENTED = {
+    "settings": "deepest_level tissue_table",
+    "phantom": "cropped fraction named_curves with_tumour",
+    "view": "far",
+    "source": "axis kind lit_side",
+    "scene": "around lattice_mm time_unit_ns to_mm to_scaled",
+    "voxels": "cropped from_spacing",
+    "run": "resumed",
+    "iterate": "gradient_norm iteration smoothing_ns",
+    "traces": "predicted smoothed",
+    "mesh": "added_by axis_edges cells lattice_shape leaves norm numbers on_lattice refined",
+    "grid": "around cell_volume fem_shape halved inner inner_shape inner_start step",
+}
 
 
 def test_every_public_name_loads_and_is_documented():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     for name in mw.__all__:
-        assert getattr(mw, name).__name__ == name
+        assert getattr(getattr(mw, name), "__name__", name) == name
         assert f"`{name}" in page
 
 
@@ -46,7 +63,22 @@ def test_names_and_signatures(name):
         assert_takes_the_same_calls(getattr(mw, name), RELEASED["names"][name])
 
 
-def test_attributes_of_what_is_returned(tmp_path):
+@pytest.mark.parametrize("call", CALLS, ids=lambda call: call.partition("(")[0])
+def test_the_latest_manuals_calls(call):
+    name, _, parameters = call.removeprefix("mw.").partition("(")
+    exec(f"def released({parameters}: ...", scope := {})
+    released = inspect.signature(scope["released"]).parameters.values()
+    assert_takes_the_same_calls(
+        getattr(mw, name),
+        [
+            (each.name, each.kind.name, each.default is not each.empty)
+            for each in released
+            if each.kind != each.VAR_KEYWORD
+        ],
+    )
+
+
+def test_documented_attributes_of_what_is_returned(tmp_path):
     phantom = mw.load_phantom(tiny_run.write_phantom(tmp_path / "block.npz"))
     medium, data, result = tiny_run.medium(), tiny_run.measurements(), tiny_run.result()
     with mw.Run(tmp_path, medium, tiny_run.SETTINGS) as run:
@@ -59,7 +91,7 @@ def test_attributes_of_what_is_returned(tmp_path):
         }  # fmt: skip
     for kind, members in RELEASED["objects"].items():
         for name, parameters in members.items():
-            if (kind, name) in NEVER_DOCUMENTED:
+            if name in UNDOCUMENTED.get(kind, "").split():
                 continue
             member = getattr(objects[kind], name)
             if parameters is not None:

@@ -38,8 +38,8 @@ def behind_a_switch(scan, drift=0.0):
 def test_a_switch_matrix_leaves_the_field_of_the_clean_scan(layout):
     clean, scan = calibrated(SCAN), behind_a_switch(SCAN).with_channels(LAYOUTS[layout])
     found = calibrated(scan)
-    pairs = [np.sort(each.channels) @ [20, 1] for each in (clean, found)]
-    expected = clean.scattered[:, np.searchsorted(*pairs)]
+    pairs = [np.sort(each.scan.channels) @ [20, 1] for each in (clean, found)]
+    expected = clean.scan.values[:, np.searchsorted(*pairs)]
     assert np.linalg.norm(found.scan.values - expected) < 0.04 * np.linalg.norm(expected)
     assert fit_of(scan).gains.switched == (layout != "banks")
     assert not fit_of(SCAN.with_channels(LAYOUTS[layout])).gains.switched

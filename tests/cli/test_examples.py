@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from napari_microwave import findings, load_result, reconstruct
 from napari_microwave.runs.batches import read_study
@@ -62,6 +63,17 @@ def test_compare_arrays(run_example):
     visible = run_example("compare_arrays.py")["visible"]
     assert 10 < visible[6] < visible[12] / 1.5
     assert Path("out/singular_values.png").is_file()
+
+
+def test_notebook(run_example, tmp_path):
+    names = run_example("notebook.py")
+    assert not list(tmp_path.iterdir())
+    result, errors = names["result"], names["errors"]
+    assert result.explained and errors["reconstructed"] < 0.1 < 0.3 < errors["gel alone"]
+    assert names["residual"] < 1
+    assert isinstance(names["figure"], Figure) and names["figure"].axes[0].images
+    for shown in (result, result.final, names["medium"], names["measurements"], names["phantom"]):
+        assert len(repr(shown)) < 400
 
 
 def test_fresnel_rods(run_example, real_data):

@@ -102,7 +102,7 @@ def test_the_bounds_hold_all_published_tissue(preset):
     settings = mw.Settings.from_preset(preset)
     scene = mw.place(mw.load_phantom("sample:breast"), settings).scene
     bounds = scene.background * np.array(material_map(scene, settings).bounds)
-    values = [curve.at(settings.frequency_ghz)[0] for curve in CURVES.values()]
+    values = [curve.values_at(settings.frequency_ghz)[0] for curve in CURVES.values()]
     assert 2 < bounds[0] <= min(values) and max(values) <= bounds[1] < 70
 
 

@@ -49,7 +49,7 @@ def run(case, changes=(), **own):
 
 
 def contrast(iterate):
-    return iterate.mesh.norm(iterate.nodal_permittivity - 1)
+    return np.sqrt(iterate.mesh.mass @ (iterate.nodal_permittivity - 1) ** 2)
 
 
 def truncated_newton(function, x0, bounds, callback):

@@ -122,3 +122,19 @@ def test_a_jacobian_stays_at_its_own_point(case):
     simulation.predict(m)
     assert np.array_equal(jacobian @ v, before)
     assert not np.array_equal(simulation.jacobian(m) @ v, before)
+
+
+@BOTH_KINDS
+def test_unknowns_come_back_as_the_image_that_they_were_made_from(case):
+    simulation = simulation_of(case)
+    scene, shape = simulation.scene, simulation.scene.voxels.shape
+    m = simulation.unknowns(np.full(shape, 1.5 * scene.background), np.full(shape, 0.4))
+    middle = tuple(n // 2 for n in shape)
+    assert simulation.permittivity(m)[middle] == pytest.approx(1.5 * scene.background, rel=1e-3)
+    assert simulation.conductivity(m)[middle] == pytest.approx(0.4, rel=1e-3)
+    liquid = simulation.unknowns(np.full(shape, scene.background))
+    assert liquid == pytest.approx(simulation.start, abs=1e-3)
+    assert (simulation.unknowns(np.full(shape, 1e4)) <= simulation.bounds[1]).all()
+    for wrong in (np.ones((3, 3, 3)), np.full(shape, np.nan), "image.nii"):
+        with pytest.raises(mw.InputError, match="finite real numbers on the voxels"):
+            simulation.unknowns(wrong)

@@ -100,28 +100,27 @@ class AdaptiveLoop:
 
     def run(self) -> Steps:
         """Yields every iterate but the last. That one is returned, and says why the run stopped."""
-        result, previous = (yield from self._first_image()), None
+        result, previous = (yield from self._first_image()), None  # minimise on the coarse mesh
         while not (reason := refinement_end(result, previous, self._settings)):
             last, model, gradient, simulation, objects = result
             found = model[0] - (simulation.background[0] - 1)  # without a drawn chest
-            mesh = refined_mesh(last.mesh, found, gradient, self._settings)
-            finer, previous = simulation.refined(mesh, model), last
-            if objects:
-                functional = UniformObjects(finer, objects, self._checkpoints)
-                result = yield from self._stages.minimise(functional, last.level + 1, 0)
-            else:
-                result = yield from self._hop(finer, [finer.stage], last.level + 1)
-        if result.objects:  # what the objects leave unexplained may be an inclusion
-            freed = result.simulation.at(result.simulation.stage, result.model)
-            objective = Objective(freed, self._settings, None, self._checkpoints, result.model)
-            ended = yield from self._stages.minimise(objective, result.last.level, 0)
-            reason = (
-                refinement_end(ended._replace(objects=result.objects), None, self._settings)
-                or reason
-            )
-            result = ended
+            mesh = refined_mesh(last.mesh, found, gradient, self._settings)  # refine,
+            finer, previous = simulation.refined(mesh, model), last  # carry the image over,
+            result = yield from self._minimised(finer, objects, last.level + 1, 0)  # and minimise
+        if result.objects:
+            result = yield from self._freed(result)
+            reason = refinement_end(result, None, self._settings) or reason
         yield from self._stages.held[:-1]
         return result._replace(last=replace(result.last, stopped=reason, progress=1.0))
+
+    def _minimised(
+        self, simulation: Simulation, objects: Objects | None, level: int, after: int
+    ) -> Steps:
+        """One stage on the whole band: of the uniform `objects` if any, and else of the image."""
+        if objects is None:
+            return self._hop(simulation, [simulation.stage], level)
+        functional = UniformObjects(simulation, objects, self._checkpoints)
+        return self._stages.minimise(functional, level, after)
 
     def _hop(
         self,
@@ -172,11 +171,20 @@ class AdaptiveLoop:
         is_settled = earlier is not None and simulation.engine is first.engine
         if not is_settled and (objects := self._objects(simulation, result.model)):
             again = simulation.at(simulation.stage, result.model)
-            functional = UniformObjects(again, objects, self._checkpoints)
             after = int(level < self._settings.deepest_level)
-            second = yield from self._stages.minimise(functional, level, after)
+            second = yield from self._minimised(again, objects, level, after)
             result = self._stages.better_of(result, second, _NOT_FAR_WORSE)
         return result
+
+    def _freed(self, result: StageResult) -> Steps:
+        """Uniform objects with every node free again, since what they leave may be an inclusion.
+
+        The regularisers count from the objects, and so keep their values.
+        """
+        again = result.simulation.at(result.simulation.stage, result.model)
+        objective = Objective(again, self._settings, None, self._checkpoints, result.model)
+        freed = yield from self._stages.minimise(objective, result.last.level, 0)
+        return freed._replace(objects=result.objects)
 
     def _starts_near(self, simulation: Simulation) -> bool:
         """Whether its start explains so much of the data that no frequency hopping is needed."""

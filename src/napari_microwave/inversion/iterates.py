@@ -59,6 +59,12 @@ class Iterate:
         """Whether its stage ended at the iteration limit, and so had not converged."""
         return self.stage_ended == ITERATION_LIMIT
 
+    @property
+    def nodal(self) -> np.ndarray:
+        """Both scaled values (ε | σ, node), with a σ of 0 if that was known."""
+        loss, permittivity = self.nodal_conductivity, self.nodal_permittivity
+        return np.array([permittivity, 0 * permittivity if loss is None else loss])
+
     def permittivity(self) -> np.ndarray:
         """The image of ε, relative to vacuum, on the scene's voxels."""
         return image_volumes(self.scene, self.mesh, self.nodal_permittivity, 0)

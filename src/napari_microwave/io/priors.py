@@ -23,7 +23,7 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result
 from napari_microwave.settings import Settings
-from napari_microwave.settings.model import held
+from napari_microwave.settings.model import Held, held
 
 
 def load_prior(scene: Scene, settings: Settings) -> Prior:
@@ -36,7 +36,7 @@ def load_prior(scene: Scene, settings: Settings) -> Prior:
     """
     start = outline = earlier = None
     if name := settings.start_image:
-        with naming(name):
+        with naming("`start_image`" if isinstance(name, Held) else name):
             source = held(name)
             if image := _iterate(source):
                 values, grid = image.permittivity(), _overlapping(image.scene.voxels, scene)
@@ -48,7 +48,7 @@ def load_prior(scene: Scene, settings: Settings) -> Prior:
             start = resampled(values, grid, scene.voxels, scene.background)
             start = np.where(patient_voxels(scene), scene.background, start)  # she starts as drawn
     if name := settings.outline:
-        with naming(name):
+        with naming("`outline`" if isinstance(name, Held) else name):
             source = held(name)
             values, grid = _volume(source, scene, settings)
             if isinstance(source, Phantom):
@@ -98,8 +98,10 @@ def _overlapping(grid: VoxelGrid, scene: Scene) -> VoxelGrid:
 
 
 def _resampled_outline(marked: np.ndarray, grid: VoxelGrid, wanted: VoxelGrid) -> np.ndarray:
-    """From 0 to 1 on the `wanted` voxels. Where a face of its volume cuts the object, that may
-    go on, so everything beyond the face is marked."""
+    """An outline on the `wanted` voxels, from 0 to 1.
+
+    Where a face of its volume cuts the object, that may go on, so all beyond the face is marked.
+    """
     padded = np.pad(marked, 1).astype(np.float32)
     for axis in range(3):
         for side in (0, -1):
@@ -113,15 +115,14 @@ def _resampled_outline(marked: np.ndarray, grid: VoxelGrid, wanted: VoxelGrid) -
 
 
 def _on_its_mesh(image: Iterate, scene: Scene) -> tuple[Mesh, np.ndarray] | None:
-    """An image's mesh with its ε and σ, (2, node), in this scene's units, if its voxels are the
-    scene's. The liquid may have been fitted to each scan anew, and it sets those units."""
+    """An image's mesh, and its ε and σ in this scene's units, if it lies on the scene's voxels.
+
+    The liquid sets those units, and it may have been fitted to each scan anew.
+    """
     if image.scene.voxels != scene.voxels:
         return None
-    conductivity = image.nodal_conductivity
-    if conductivity is None:
-        conductivity = np.zeros_like(image.nodal_permittivity)
     units = [
         [image.scene.background / scene.background],
         [image.scene.conductivity_unit / scene.conductivity_unit],
     ]
-    return image.mesh, np.array([image.nodal_permittivity, conductivity]) * units
+    return image.mesh, image.nodal * units

@@ -34,6 +34,10 @@ class Medium:
     relaxation: np.ndarray | None = None  # Δε at `tissue_tau_ps`, where tissue has curves
     notes: tuple[str, ...] = ()  # for the user: what placing it in a scanner did to it
 
+    def __repr__(self) -> str:
+        values = self.permittivity
+        return f"<Medium: ε from {values.min():.3g} to {values.max():.3g} on {values.shape} voxels>"
+
     def on(self, mesh: Mesh, scene: Scene | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Scaled ε and σ as nodal functions, on a mesh of `scene` or else of its own."""
         scene = scene or self.scene
@@ -99,6 +103,14 @@ def on_voxels(scene: Scene, values: ArrayLike, name: str) -> np.ndarray:
     return np.broadcast_to(np.atleast_3d(array), shape).astype(np.float32)
 
 
+def box_weights(source: np.ndarray, target: np.ndarray, width: float) -> sparse.csr_array:
+    """The matrix (target, source) that averages even samples over a box round each target."""
+    step = source[1] - source[0]
+    width = max(width, step)
+    overlap = np.clip((width + step) / 2 - np.abs(target[:, None] - source), 0, step)
+    return sparse.csr_array(overlap / width)
+
+
 def block_means(
     volume: np.ndarray, sources: list[np.ndarray], targets: list[np.ndarray], widths: np.ndarray
 ) -> np.ndarray:
@@ -107,10 +119,8 @@ def block_means(
     A box no wider than a voxel gives linear interpolation.
     """
     for source, target, width in zip(sources, targets, widths, strict=True):
-        step = source[1] - source[0]
-        width = max(width, step)
-        overlap = np.clip((width + step) / 2 - np.abs(target[:, None] - source), 0, step) / width
-        means = sparse.csr_array(overlap.astype(np.float32)) @ volume.reshape(len(source), -1)
+        weights = box_weights(source, target, width).astype(np.float32)
+        means = weights @ volume.reshape(len(source), -1)
         volume = np.moveaxis(means.reshape(-1, *volume.shape[1:]), 0, -1)
     return volume
 

@@ -133,25 +133,30 @@ class Simulation:
 
     @property
     def start(self) -> np.ndarray:
+        """The unknowns of the liquid with a scanner's patient, or of the user's start image."""
         return self.map.inverse(self.start_model)
 
     @property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = map(self.map.inverse, self.materials.model_bounds)
-        return lower, upper
+    def bounds(self) -> tuple[np.ndarray, ...]:
+        """The lowest and the highest unknowns. The solver is stable only between them."""
+        return tuple(map(self.map.inverse, self.materials.model_bounds))
 
     @property
     def observed(self) -> np.ndarray:
+        """The calibrated data, flat and real."""
         return self._data[0]
 
     @property
     def std(self) -> np.ndarray:
+        """The standard deviation of each datum, from noise, drift and the model's error."""
         return self._data[1]
 
     def predict(self, m: np.ndarray) -> np.ndarray:
+        """The data that the unknowns would give. It costs one solve for each source."""
         return self.stage.linearised(self.model(m)).predicted()
 
     def jacobian(self, m: np.ndarray) -> LinearOperator:
+        """The derivative (datum, unknown) of `predict` at m."""
         model, scale = self.model(m), self.map.scale
         at = self.stage.linearised(model)
         return LinearOperator(
@@ -162,10 +167,12 @@ class Simulation:
         )
 
     def permittivity(self, m: np.ndarray) -> np.ndarray:
+        """The image of ε on the voxels, relative to vacuum."""
         nodal = self.materials.as_reported(self.model(m))[0]
         return image_volumes(self.scene, self.mesh, nodal, 0)
 
     def conductivity(self, m: np.ndarray) -> np.ndarray:
+        """The image of σ on the voxels, in S/m."""
         nodal = self.materials.as_reported(self.model(m))[1]
         return image_volumes(self.scene, self.mesh, nodal, 1)
 
@@ -176,8 +183,8 @@ class Simulation:
 
         Each node takes the mean round it, within the bounds. Without a σ, that of `start` is kept.
         """
-        loss = self.scene.background_conductivity if conductivity is None else conductivity
         scene = self.scene
+        loss = scene.background_conductivity if conductivity is None else conductivity
         image = Medium(scene, on_voxels(scene, permittivity, "ε"), on_voxels(scene, loss, "σ"))
         model = self.materials.model_of(*image.on(self.mesh))
         if conductivity is None:
@@ -186,12 +193,12 @@ class Simulation:
 
     @property
     def points_mm(self) -> np.ndarray:
-        """(free node, axis), in the frame that the affine of the voxels maps to."""
+        """The places (free node, axis), in the frame that the affine of the voxels maps to."""
         return self.scene.to_world(self.scene.nodes_mm(self.mesh)[self.free])
 
     @property
     def volumes(self) -> np.ndarray:
-        """(free node,): each one's share of the imaged volume."""
+        """Each free node's share of the imaged volume."""
         return self.mesh.mass[self.free] / self.mesh.mass[self.free].sum()
 
     @cached_property

@@ -15,14 +15,17 @@ from napari_microwave.survey.coverage import Coverage, patient_near_liquid
 from napari_microwave.survey.scan import Antennas
 
 _HELD_STEPS = 1.75  # of the first mesh round an antenna, where the liquid's values are kept
-_HELD_STEPS_OF_WIRES = 1.5
-_TYPICAL_GHZ = 1.5
+_HELD_STEPS_OF_WIRES = 1.5  # likewise round a wire, whose field is less sharp than a point's
+_TYPICAL_GHZ = 1.5  # at which a drawn patient is taken off the voxels beside it
 _FLARE = np.cos(np.radians(65))  # how a breast may widen, from where its outline ends to the chest
 _TO_VOXELS = permittivity_to_voxels, conductivity_to_voxels
 
 
 def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas) -> np.ndarray:
-    """(node,): what the antennas enclose, and the near part of a patient, clear of the scanner."""
+    """Marks the nodes that are sought: what the antennas enclose, and the near part of a patient.
+
+    They keep clear of walls, and of the antennas, whose own field is not modelled well enough.
+    """
     nodes, axes = scene.nodes_mm(mesh), slice(mesh.grid.dimensions)
     step_mm, free = float(scene.steps_mm(mesh.grid).max()), coverage.holds(nodes)
     places, held = antennas.positions_mm, _HELD_STEPS * step_mm
@@ -49,7 +52,7 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
 
 
 def within_outline(nodes_mm: np.ndarray, marked: np.ndarray, patient: np.ndarray) -> np.ndarray:
-    """(node,): the `marked` nodes, those of a scanner's patient, and the gap between the two.
+    """Marks the nodes in a user's outline: the `marked` ones, a patient's, and the gap between.
 
     An outline is that of the breast alone, and an optical scan or a crop ends short of the chest.
     """
@@ -76,7 +79,10 @@ def drawn_values(scene: Scene, mesh: Mesh, omega: float) -> tuple[np.ndarray, ..
 
 
 def image_volumes(scene: Scene, mesh: Mesh, nodal: np.ndarray, row: int) -> np.ndarray:
-    """ε (`row` 0) or σ in S/m on the voxels. A patient is kept out of the liquid beside it."""
+    """The image on the voxels of a nodal ε (`row` 0) or σ, relative to vacuum or in S/m.
+
+    Interpolation would smear a drawn patient into the liquid beside it, so that part is taken off.
+    """
     if scene.scanner is None:
         return _TO_VOXELS[row](scene, nodal, mesh)
     beside, drawn = _beside_patient(scene, mesh)
@@ -118,7 +124,7 @@ def _in_boxes(scanner: Scanner, points: np.ndarray, widths: np.ndarray, count: i
 
 
 def along_wires(scanner: Scanner) -> np.ndarray:
-    """(point, axis), no more than 1 mm apart: in all positions, as the object sees them."""
+    """Points (point, axis) under 1 mm apart on all wires, as the object sees them."""
     return np.vstack(
         [
             np.linspace(start, end, 2 + int(np.linalg.norm(end - start))) @ turn
