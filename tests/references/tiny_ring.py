@@ -4,9 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_microwave import Result, Settings, place, reconstruct, simulate
-from napari_microwave.io.phantoms.loading import phantom_from_array
-from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave import Result, Settings, load_phantom, place, reconstruct, simulate
 
 SETTINGS = Settings.from_preset(
     "ring", antenna_count=10, sampling_mm=5, band_ghz=(0.8, 1.8), refinements=0, threads=1
@@ -15,8 +13,9 @@ SETTINGS = Settings.from_preset(
 
 def medium():
     disc = np.hypot(*(np.indices((21, 21, 1))[:2] - 10.0)) < 7
-    grid = VoxelGrid.from_spacing(disc.shape, 3)
-    phantom = phantom_from_array(10 + 10.0 * disc, grid, "disc", conductivity=0.15 + 0.2 * disc)
+    phantom = load_phantom(
+        10 + 10.0 * disc, conductivity=0.15 + 0.2 * disc, voxel_mm=3, labels="permittivity"
+    )
     return place(phantom, SETTINGS)
 
 

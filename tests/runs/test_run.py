@@ -102,14 +102,15 @@ def test_one_run_at_a_time_and_none_leaves_an_empty_claim(tmp_path):
 
 
 def test_an_outline_in_memory_shapes_the_image_and_tells_runs_apart(tmp_path):
-    data, disc = tiny_ring.measurements(), np.hypot(*(np.indices((21, 21)) - 10)) < 8
-    settings = tiny_ring.SETTINGS.changed(outline=disc)
+    data, half = tiny_ring.measurements(), np.indices((21, 21))[0] < 10
+    settings = tiny_ring.SETTINGS.changed(outline=half)
     with Run(tmp_path, data, settings) as run:
         next(run.iterates())
     with pytest.raises(InputError, match="with `outline` = "):
-        Run(tmp_path, data, settings.changed(outline=disc[::-1] & (np.arange(21) > 3)))
-    with Run(tmp_path, data, tiny_ring.SETTINGS.changed(outline=disc.copy())) as run:
+        Run(tmp_path, data, settings.changed(outline=~half))
+    with Run(tmp_path, data, tiny_ring.SETTINGS.changed(outline=half.copy())) as run:
         iterates = list(run.iterates())
     assert recalled(iterates[0]) and "given in Python" in load_result(tmp_path).settings.outline
-    edge, free = np.s_[0, 9:12], tiny_ring.result().final.permittivity()
-    assert np.ptp(iterates[-1].permittivity()[edge]) < 1e-4 < np.ptp(free[edge])
+    # The disc has ε = 20 on both sides, and the liquid has 10.
+    assert iterates[-1].permittivity()[14, 10, 0] == pytest.approx(10)
+    assert tiny_ring.result().final.permittivity()[14, 10, 0] > 17
