@@ -26,7 +26,6 @@ from napari_microwave.io.files import (
     first_bytes,
     open_archive,
     open_seekable,
-    read_binary,
 )
 from napari_microwave.model.phantoms.voxels import check_voxel_count
 
@@ -63,16 +62,16 @@ def open_arrays(file: File, suffice: Callable[[Arrays], bool] | None = None) -> 
     Before version 7.3 a struct or cell can only be read whole. Those are left out if `suffice`
     says so of the other arrays.
     """
-    is_matlab = file.name.lower().endswith(".mat")
-    if file.name.lower().endswith(".npz"):
+    suffix = file.suffix.lower()
+    if suffix == ".npz":
         with open_archive(file) as members:
-            yield {m.name[:-4]: npy_array(m) for m in members if m.name.endswith(".npy")}
-    elif is_matlab and b"\x89HDF\r\n" not in first_bytes(file, 1024):
+            yield {member.stem: npy_array(member) for member in members if member.suffix == ".npy"}
+    elif suffix == ".mat" and b"\x89HDF\r\n" not in first_bytes(file, 1024):
         with open_seekable(file) as stream:
             yield _matlab5_arrays(stream, suffice)
     else:
         with open_hdf5(file) as root:
-            yield _matlab73_arrays(root) if is_matlab else hdf5_arrays(root)
+            yield _matlab73_arrays(root) if suffix == ".mat" else hdf5_arrays(root)
 
 
 def npy_array(file: File) -> LazyArray:
@@ -80,14 +79,12 @@ def npy_array(file: File) -> LazyArray:
     with file.open("rb") as stream:
         is_first = npy.read_magic(stream) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-        (shape, is_fortran, dtype), start = read_header(stream), stream.tell()
+        shape, _, dtype = read_header(stream)
 
     def load() -> np.ndarray:
         require_numbers(dtype, "iubfc")
         with file.open("rb") as stream:
-            stream.seek(start)
-            values = read_binary(stream, dtype, math.prod(shape))
-        return values.reshape(shape, order="F" if is_fortran else "C")
+            return npy.read_array(stream, allow_pickle=False)
 
     return LazyArray(shape, load)
 

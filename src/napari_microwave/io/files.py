@@ -62,7 +62,8 @@ _SIGNATURES = {
     rb"ACIS BinaryFile|\d+ \d+ \d+ \d+\s+.*(ACIS|ASM) ": ("", f"an ACIS file. {_EXPORT}"),
 }
 # Among all code pages, a short table's one µ or ° would as likely be taken for another letter.
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# With ASCII among them, a plain file needs no statistics, which would take three times as long.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 # Fortran writes 1.0D+00, some locales 1,5, word processors a true minus, and DOS ends with Ctrl-Z.
 _PLAIN_NUMBERS = str.maketrans("Dd,\N{MINUS SIGN}\xa0\x1a\n\t", "ee.-    ")
 
@@ -162,24 +163,20 @@ def beside(file: File, name: str) -> File:
 
 
 def data_file(header: File, name: str) -> File:
-    """The file that a header names, which must lie in or under the header's folder.
-
-    If it is missing but has been gzipped since, the result is that `.gz` file.
-    """
+    """The file that a header names, which must lie in or under the header's folder."""
     written = PureWindowsPath(name)  # knows both kinds of slash
-    for file in (beside(header, written.as_posix() + ending) for ending in ("", ".gz")):
-        escapes = bool(written.anchor) or ".." in written.parts
-        # A store of links, such as git-annex, keeps the header itself outside the folder too.
-        if isinstance(header, Path) and not header.is_symlink():
-            escapes = escapes or header.parent.resolve() not in Path(str(file)).resolve().parents
-        if escapes:
-            raise InputError(
-                f"the header points to {name}, outside its own folder. "
-                "Put the data file beside the header, and name it there without a path."
-            )
-        if file.is_file():
-            return file
-    raise InputError(f"the data file {name} is missing. Put it beside the header.")
+    file, escapes = beside(header, written.as_posix()), written.anchor or ".." in written.parts
+    # A store of links, such as git-annex, keeps the header itself outside the folder too.
+    if isinstance(header, Path) and not header.is_symlink():
+        escapes = escapes or header.parent.resolve() not in Path(str(file)).resolve().parents
+    if escapes:
+        raise InputError(
+            f"the header points to {name}, outside its own folder. "
+            "Put the data file beside the header, and name it there without a path."
+        )
+    if not file.is_file():
+        raise InputError(f"the data file {name} is missing. Put it beside the header, unpacked.")
+    return file
 
 
 class Inflating(io.BufferedIOBase):

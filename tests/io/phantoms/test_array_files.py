@@ -257,8 +257,19 @@ def test_a_conductivity_in_a_file_of_its_own(tmp_path):
     phantom = load_phantom(tmp_path / "eps_1.npy", voxel_mm=1)
     assert phantom.conductivity.max() == 7.5 and "that of sigma_1.npy" in phantom.notes[0]
     np.save(tmp_path / "sigma_1.npy", PERMITTIVITY[:2])
-    phantom = load_phantom(tmp_path / "eps_1.npy", voxel_mm=1, labels="permittivity")
-    assert not phantom.conductivity.any() and "sigma_1.npy is not used" in phantom.notes[0]
+    with pytest.raises(InputError, match="sigma_1.npy: it has the shape"):
+        load_phantom(tmp_path / "eps_1.npy", voxel_mm=1, labels="permittivity")
+    (tmp_path / "sigma_1.npy").write_bytes((tmp_path / "sigma_2.npy").read_bytes()[:200])
+    with pytest.raises(InputError, match="sigma_1.npy: .*truncated"):
+        load_phantom(tmp_path / "eps_1.npy", voxel_mm=1, labels="permittivity")
+
+
+@pytest.mark.parametrize("file", ["sigma", "sigma_mS_per_m"])
+def test_the_conductivitys_file_may_name_its_array(tmp_path, file):
+    scipy.io.savemat(tmp_path / "eps.mat", {"eps": PERMITTIVITY})
+    scipy.io.savemat(tmp_path / f"{file}.mat", {"sigma_mS_per_m": PERMITTIVITY * 125})
+    phantom = load_phantom(tmp_path / "eps.mat", voxel_mm=1)
+    assert phantom.conductivity == pytest.approx(PERMITTIVITY / 8)
 
 
 def test_objects_are_refused_not_unpickled(tmp_path):

@@ -20,8 +20,7 @@ DATABASE = {
         "base": dict(zip(BASE, (15, 0.8), strict=True)),
         "poles": [{"relative_permittivity_difference": 24, "relaxation_time_s": 15e-12}],
     },
-    "oil": {"alias": {"material": "other"}},
-    "other": {"model": "constant", "base": dict(zip(BASE, (5, 0.1), strict=True))},
+    "oil": {"model": "constant", "base": dict(zip(BASE, (5, 0.1), strict=True))},
     "pec": {"model": "builtin", "builtin": "pec"},
 }
 
@@ -60,6 +59,10 @@ def test_materials_in_text(tmp_path):
 def test_materials_in_json(tmp_path):
     (tmp_path / "mine.json").write_text(json.dumps({"schema_version": 1, "materials": DATABASE}))
     assert_right(load_phantom(geometry(tmp_path, database="mine")))
+    aliased = DATABASE | {"oil": {"alias": {"material": "skin"}}}
+    (tmp_path / "mine.json").write_text(json.dumps({"materials": aliased}))
+    with pytest.raises(InputError, match="'oil' follows the model alias"):
+        load_phantom(geometry(tmp_path, database="mine"))
     with pytest.raises(InputError, match="other.json is missing"):
         load_phantom(geometry(tmp_path, database="other"))
 

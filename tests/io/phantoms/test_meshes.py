@@ -95,13 +95,13 @@ def test_labels_by_cell_and_a_flat_mesh(tmp_path):
     assert tissues.shape == (17, 9, 1) and tissues[[1, 6, 10], 3, 0].tolist() == [0, 8, 10]
 
 
-def test_every_piece_counts(tmp_path):
+def test_no_piece_is_left_out_silently(tmp_path):
     path = saved(tmp_path / "a.vtu")
     other = saved(tmp_path / "b.vtu", POINTS + [12, 0, 0]).read_text()
     piece = other[other.index("<Piece") : other.index("</Piece>")]
     path.write_text(path.read_text().replace("</Piece>", f"</Piece>{piece}</Piece>"))
-    line = load_phantom(path, voxel_mm=1).permittivity[:, 0, 0]
-    assert line == pytest.approx(linear(POINTS[0]) + np.arange(25), abs=1e-3)
+    with pytest.raises(InputError, match="several pieces"):
+        load_phantom(path)
 
 
 def vti(path, header, payload, encoding="raw", where="PointData", extent="0 2 0 3 0 4"):
@@ -145,8 +145,8 @@ def test_compressed_arrays_keep_to_the_limit(tmp_path):
     packed = zlib.compress(bytes(10**6))
     with pytest.raises(InputError, match="more than it announces"):
         load_phantom(vti(tmp_path / "a.vti", [1, 60, 0], packed))
-    with pytest.raises(InputError, match="size 1000000 into shape"):
-        load_phantom(vti(tmp_path / "a.vti", [1, 10**6, 0], packed))
+    with pytest.raises(InputError, match=r"1,000,000 values, for an image of \(3, 4, 5\)"):
+        load_phantom(vti(tmp_path / "a.vti", [1, 10**6, 0], b"never unpacked"))
     with pytest.raises(InputError, match="unpacks to 5.0 GiB"):
         load_phantom(vti(tmp_path / "a.vti", [1, 5 * 2**30, 0], packed))
     with pytest.raises(InputError, match="limit of 300,000,000 voxels"):

@@ -265,20 +265,19 @@ def test_slicer_segments_name_their_tissues(tmp_path):
 
 
 def test_scaled_labels_are_rounded_within_the_step(tmp_path):
-    for labels, convention in [([0, 1, 8, 10], "native"), ([-2, -1, 1.1, 1.2, 3.3], None)]:
+    cases = [([0, 1, 8, 10], "u1", "native"), ([-2, -1, 1.1, 1.2, 3.3], "i2", None)]
+    for labels, dtype, convention in cases:
         volume = np.resize(labels, VOLUME.shape).astype("f4")
-        nibabel.save(nibabel.Nifti1Image(volume, np.eye(4), dtype="u1"), tmp_path / "a.nii")
+        nibabel.save(nibabel.Nifti1Image(volume, np.eye(4), dtype=dtype), tmp_path / "a.nii")
         tissues = load_phantom(tmp_path / "a.nii", labels=convention).tissues
         expected = [CONVENTIONS[convention or "uwcem"][label] for label in labels]
         assert tissues.ravel()[: len(labels)].tolist() == expected
 
 
-@pytest.mark.parametrize("suffix", [".mhd", ".nhdr"])
-def test_a_data_file_that_was_gzipped_since(tmp_path, suffix):
-    sitk.WriteImage(itk_image(), tmp_path / f"a{suffix}")
-    (tmp_path / "a.raw.gz").write_bytes(gzip.compress((tmp_path / "a.raw").read_bytes()))
-    (tmp_path / "a.raw").unlink()
-    assert np.array_equal(read_stored(tmp_path / f"a{suffix}").values, VOLUME)
+def test_a_series_of_slices_is_no_volume(tmp_path):
+    nibabel.save(nibabel.Nifti1Image(VOLUME[:, :, None] / 1, np.eye(4)), tmp_path / "a.nii")
+    with pytest.raises(InputError, match="several channels"):
+        load_phantom(tmp_path / "a.nii", labels="permittivity")
 
 
 def test_the_grid_needs_no_labels(tmp_path):
@@ -307,7 +306,7 @@ def test_damage_gives_one_message_or_a_phantom(suffix, data):
 
 
 @pytest.mark.parametrize("shift", [0, 30])
-def test_a_nifti_with_two_places_says_so(tmp_path, shift):
+def test_a_niftis_sform_holds(tmp_path, shift):
     affine = nibabel.affines.from_matvec(2 * nibabel.eulerangles.euler2mat(0.3, 1, 2), [1, 2, 3])
     image = nibabel.Nifti1Image(np.full((4, 5, 6), 7.5), None)
     image.set_sform(affine, "aligned")
@@ -315,7 +314,6 @@ def test_a_nifti_with_two_places_says_so(tmp_path, shift):
     nibabel.save(image, tmp_path / "a.nii")
     phantom = load_phantom(tmp_path / "a.nii", labels="permittivity")
     np.testing.assert_allclose(phantom.grid.affine, affine, atol=1e-6)
-    assert ["sform and qform" in note for note in phantom.notes] == [True] * bool(shift)
 
 
 @pytest.mark.parametrize("skips", ["byte skip: -1", "line skip: 1\nbyte skip: 3"])

@@ -26,7 +26,7 @@ from napari_microwave.io.files import (
     read_text,
     size_of,
 )
-from napari_microwave.model.phantoms.tissues import LabelTable
+from napari_microwave.model.phantoms.tissues import LabelTable, listed
 from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -62,7 +62,7 @@ class StoredVolume:
     conductivity: in S/m.
     imaginary: as for a `Phantom`.
     unitless: the names of the arrays that gave the voxel size, if those have no unit.
-    step: what the values were rounded to, if the file holds scaled integers.
+    unit: that of the values, if their array's name gives one.
     question: why the file does not say what its labels mean, and what to do.
     """
 
@@ -74,7 +74,7 @@ class StoredVolume:
     credit: str = ""
     imaginary: bool = False
     unitless: str = ""
-    step: float = 0.0
+    unit: str = ""
     question: str = ""
 
 
@@ -145,7 +145,7 @@ def _read_among(files: Sequence[File], container: str, request: Request) -> Stor
     formats = {file: known for file in files if (known := _format_of(file))}
     lowest = min((known.rank for known in formats.values()), default=0)
     readable = [file for file in formats if formats[file].rank == lowest]
-    names = ", ".join(sorted(file.name for file in readable or files)[:8]) or "nothing"
+    names = listed(sorted(file.name for file in readable or files)) or "nothing"
     if not readable:
         raise InputError(f"it holds {names}, and no phantom. {_ADVICE}")
     if len(readable) > 1:
@@ -226,12 +226,12 @@ def _uwcem_file(
     opened_part, variant = uwcem_name(opened)
     if opened_part == part:
         return opened
-    files = sorted(files, key=lambda file: file.name.lower().endswith(".txt"))
+    files = sorted(files, key=lambda file: file.suffix.lower() == ".txt")
     by_variant = {uwcem_name(file)[1]: file for file in files if _part(file) == part}
     if len(by_variant) < 2:
         return next(iter(by_variant.values()), None)
     chosen = by_variant.pop(variant if variant in by_variant else "", None)
-    others = ", ".join(sorted(file.name for file in by_variant.values())[:8])
+    others = listed(file.name for file in by_variant.values())
     if chosen is None:
         raise InputError(f"any of {others} may be this phantom's {part}. Open that file itself.")
     request.notes.append(f"{chosen.name} is read, and not {others}. To use one of those, open it.")
@@ -241,7 +241,7 @@ def _uwcem_file(
 def _uwcem_volume(file: File, shape: tuple[int, int, int]) -> np.ndarray:
     """The numbers of a part, which may lie in an archive of its own."""
     with ExitStack() as stack:
-        if file.name.lower().endswith(".zip"):
+        if file.suffix.lower() == ".zip":
             members = stack.enter_context(open_archive(file))
             lists = [member for member in members if _part(member) == _part(file)] or members
             if len(lists) != 1:

@@ -30,7 +30,7 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 def read_image(file: File, request: Request) -> StoredVolume:
     """One PNG or TIFF file."""
     with open_seekable(file) as stream:
-        if file.name.lower().endswith(".png"):
+        if file.suffix.lower() == ".png":
             return StoredVolume(_read_png(stream))
         with tifffile.TiffFile(stream) as tiff:
             values = _read_tiff(tiff, stream)

@@ -26,9 +26,8 @@ from napari_microwave.io.phantoms.formats import (
     uwcem_name,
 )
 from napari_microwave.io.phantoms.named_arrays import (
-    ArrayName,
+    NamedArray,
     holds_phantom,
-    parse_name,
     stored_array,
 )
 from napari_microwave.io.phantoms.tables import read_label_table
@@ -41,6 +40,7 @@ from napari_microwave.model.phantoms.tissues import (
     AmbiguousLabels,
     ImpossibleVoxelSize,
     NoVoxelSize,
+    listed,
 )
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 
@@ -150,24 +150,24 @@ def _stem(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem
 
 
-def _named(path: Path) -> ArrayName:
+def _named(path: Path) -> NamedArray:
     """What a file's name says of the one array in it."""
-    return parse_name(_stem(path).replace(".", "_"))
+    return NamedArray(_stem(path).replace(".", "_"))
 
 
 def _add_conductivity_beside(stored: StoredVolume, path: Path, request: Request) -> None:
-    """A format of one volume needs two files, such as eps_1.nii.gz and sigma_1.nii.gz."""
+    """A format of one volume needs two files, such as eps_1.nii.gz and sigma_1.nii.gz.
+
+    A partner that cannot be used is refused, since without it the phantom would have no loss.
+    """
     wanted = "conductivity", _named(path).qualifier
     siblings = path.parent.glob("*" + path.name.removeprefix(_stem(path)))
     partners = [file for file in siblings if (_named(file).kind, _named(file).qualifier) == wanted]
+    if len(partners) > 1:
+        raise InputError(f"any of {listed(partners)} may be its conductivity. Keep one beside it.")
     for file in partners:
-        try:
-            if len(partners) > 1:
-                raise InputError(f"any of {len(partners)} files may belong to {path.name}.")
-            _add_conductivity(stored, file)
-            request.notes.append(f"The conductivity is that of {file.name}, beside it.")
-        except InputError as error:
-            request.notes.append(f"{file.name} is not used: {error}")
+        _add_conductivity(stored, file)
+        request.notes.append(f"The conductivity is that of {file.name}, beside it.")
 
 
 def _add_conductivity(stored: StoredVolume, source: Any) -> None:
@@ -178,17 +178,19 @@ def _add_conductivity(stored: StoredVolume, source: Any) -> None:
             other = stored_array(source, request)
         else:
             other = read_stored(path := Path(source).expanduser(), request)
-            if _named(path).kind == "conductivity":
-                other.values = other.values * CONDUCTIVITY.factor(_named(path).unit)
+            if not other.unit and _named(path).kind == "conductivity":
+                other.unit = _named(path).unit
         if other.conductivity is not None:
             raise InputError("it is complex, and not real numbers. Give it in S/m.")
         is_elsewhere = other.grid and stored.grid and other.grid != stored.grid
         if is_elsewhere or other.values.shape != stored.values.shape:
             raise InputError(
                 f"it has the shape {other.values.shape}, or a place of its own. Give it on the "
-                f"voxels of the permittivity, which has the shape {stored.values.shape}."
+                f"voxels of the permittivity, which has the shape {stored.values.shape}; or take "
+                "it away, if it does not belong to that."
             )
-    stored.labels, stored.conductivity, stored.imaginary = PERMITTIVITY, other.values, False
+        stored.conductivity = other.values * CONDUCTIVITY.factor(other.unit)
+    stored.labels, stored.imaginary = PERMITTIVITY, False
 
 
 def _phantom(stored: StoredVolume, name: str, conductivity: Any, request: Request) -> Phantom:
@@ -205,7 +207,7 @@ def _phantom(stored: StoredVolume, name: str, conductivity: Any, request: Reques
     values = on_grid(stored.values)
     try:
         if (meaning := _meaning(stored, request)) != PERMITTIVITY:
-            phantom = phantom_from_labels(values, grid, name, meaning, stored.step)
+            phantom = phantom_from_labels(values, grid, name, meaning)
         else:
             loss = on_grid(stored.conductivity)
             loss = np.zeros_like(values, np.float32) if loss is None else loss

@@ -1,16 +1,16 @@
 """Meshes with values by node or by cell, which are resampled to voxels; and VTK's images.
 
-meshio reads the meshes, except `.vtu`: there it unpacks without a limit and in quadratic time, and
-keeps only the cells of the last piece. It reads no images. So the arrays of VTK's XML files and of
-its legacy images are decoded here, as "VTK File Formats" in VTK's manual describes them.
+meshio reads the meshes, except `.vtu`, which it unpacks without a limit and in quadratic time. It
+reads no images. So the arrays of VTK's XML files and of its legacy images are decoded here, as
+"VTK File Formats" in VTK's manual describes them.
 """
 
 import base64
 import lzma
+import math
 import re
 import tempfile
 import zlib
-from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -21,6 +21,7 @@ from defusedxml import ElementTree
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.arrays import (
+    Arrays,
     LazyArray,
     c_type,
     hdf5_datasets,
@@ -38,7 +39,7 @@ from napari_microwave.io.files import (
     size_of,
 )
 from napari_microwave.io.phantoms.formats import Request, StoredVolume
-from napari_microwave.io.phantoms.named_arrays import Catalogue
+from napari_microwave.io.phantoms.named_arrays import NamedArray, stored_among
 from napari_microwave.io.units import CONDUCTIVITY
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousVariable
 from napari_microwave.model.phantoms.voxels import (
@@ -76,14 +77,13 @@ _INFLATERS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
+_XML_PARTS = ("Points", "Cells", "CellData", "PointData")
 # In a legacy file: the line that says where the next arrays lie and how long they are; or the
 # heading of an array with one number a voxel, with its name and, unless it is colours, its type.
 _LEGACY_HEADINGS = (
     rb"(?i)\n *(?:(POINT_DATA|CELL_DATA) +(\d+)|SCALARS +(\S+) +(\w+)(?: +1)?\s+LOOKUP_TABLE.*"
     rb"|COLOR_SCALARS +(\S+) +1|(\S{1,256}) +1 +\d+ +([a-z]\w+)) *\r?(?=\n)"
 )
-
-Loaders = dict[str, Callable[[], np.ndarray]]
 
 
 class Cells(NamedTuple):
@@ -106,7 +106,7 @@ Mesh = tuple[np.ndarray, dict[str, np.ndarray], list[Cells]]
 def read_mesh(file: File, request: Request) -> StoredVolume:
     """Resample a mesh whose coordinates are mm. A flat one in x and y gives a 2D phantom."""
     check_unpacked_size(size_of(file))
-    points, by_node, blocks = _read_vtu(file) if file.name.lower().endswith(".vtu") else _read(file)
+    points, by_node, blocks = _read_vtu(file) if file.suffix.lower() == ".vtu" else _read(file)
     points = np.pad(np.asarray(points, np.float64), [(0, 0), (0, 3 - points.shape[1])])
     simplices, by_cell = _simplices(points, blocks)
     voxel_mm, fields = request.voxel_mm, _paper_values(file, points)
@@ -160,7 +160,7 @@ def _cut(kind: str | int) -> np.ndarray:
 def _paper_values(file: File, points: np.ndarray) -> list[np.ndarray]:
     """Unweighted ε and σ by node if this is a mesh of the paper, with its lists beside it as
     epsref3.m and sigmaref3.m are beside ref3.inp. Otherwise nothing."""
-    lists = [beside(file, f"{prefix}{Path(file.name).stem}.m") for prefix in ("eps", "sigma")]
+    lists = [beside(file, f"{prefix}{file.stem}.m") for prefix in ("eps", "sigma")]
     lattice = np.indices(PAPER_LATTICE).reshape(3, -1, order="F").T * PAPER_STEPS + PAPER_ORIGIN
     is_papers = len(points) >= len(lattice) and all(path.is_file() for path in lists)
     if not is_papers or not np.allclose(points[: len(lattice)], lattice, atol=1e-5):
@@ -174,26 +174,28 @@ def _chosen_fields(fields: dict[str, Any], request: Request) -> tuple[list[np.nd
 
     Also gives what the first field means, as for `StoredVolume.labels`.
     """
-    catalogue = Catalogue(dict.fromkeys(fields, in_memory(np.empty(0))))
+    named = list(map(NamedArray, fields))
     whole = [name for name, field in fields.items() if field.ndim == 2 and field.dtype.kind in "iu"]
     variable, request.variable = request.variable, None
-    names = [name for name in fields if name.lower() == (variable or PERMITTIVITY).lower()]
+    wanted = variable or PERMITTIVITY
+    found = [field for field in named if field.name.lower() == wanted.lower()]
     if variable is None:
-        regions = [name for name in whole if name != "gmsh:geometrical" and request.labels]
-        names = names or catalogue.of_kind(PERMITTIVITY) or regions
-    if len(names) != 1:
+        regions = [f for f in named if f.name in whole and f.name != "gmsh:geometrical"]
+        found = found or [field for field in named if field.kind == PERMITTIVITY]
+        if request.labels:
+            found = found or regions
+    if len(found) != 1:
         raise AmbiguousVariable(
-            f"the mesh has {'several fields' if names else 'no field'} named like "
-            f"{variable or PERMITTIVITY}; it has {', '.join(fields) or 'none'}. Set `variable` to "
-            "the field of ε or labels, or keep the paper's eps and sigma files beside its mesh."
+            f"the mesh has {'several fields' if found else 'no field'} named like {wanted}; it "
+            f"has {', '.join(fields) or 'none'}. Set `variable` to the field of ε or labels, or "
+            "keep the paper's eps and sigma files beside its mesh."
         )
-    [name] = names
-    if name in whole and PERMITTIVITY not in (catalogue.names[name].kind, request.labels):
-        return [fields[name]], None
-    if loss := catalogue.partner(name, "conductivity"):
-        factor = CONDUCTIVITY.factor(catalogue.names[loss].unit)
-        return [fields[name], fields[loss] * factor], PERMITTIVITY
-    return [fields[name]], PERMITTIVITY
+    [chosen] = found
+    if chosen.name in whole and PERMITTIVITY not in (chosen.kind, request.labels):
+        return [fields[chosen.name]], None
+    loss = chosen.partner("conductivity", named)
+    losses = [fields[loss.name] * CONDUCTIVITY.factor(loss.unit)] if loss else []
+    return [fields[chosen.name], *losses], PERMITTIVITY
 
 
 def _covering_grid(
@@ -222,7 +224,7 @@ def _read(file: File) -> Mesh:
     takes `.inp` for Abaqus."""
     import meshio
 
-    suffix = Path(file.name).suffix.lower()
+    suffix = file.suffix.lower()
     if suffix in (".inp", ".avs"):
         _check_avs_counts(file)
     if suffix in (".xdmf", ".xmf"):
@@ -266,37 +268,35 @@ def _check_xdmf_references(file: File) -> None:
 
 
 def _read_vtu(file: File) -> Mesh:
-    """All pieces of an unstructured grid in XML, as one mesh."""
-    points, by_node, blocks, first = [np.empty((0, 3))], [], [], 0
-    for piece, arrays in _xml_pieces(file, "UnstructuredGrid")[1]:
-        if not int(piece.get("NumberOfCells")):
-            continue
-        loaded = {part: {k: load() for k, load in arrays[part].items()} for part in arrays}
-        points += [values.reshape(-1, 3) for values in loaded["Points"].values()]
-        by_node.append(loaded["PointData"])
-        nodes, ends, kinds = (loaded["Cells"][key] for key in ("connectivity", "offsets", "types"))
-        counts = np.diff(ends := ends.astype(int), prepend=0)
-        for kind in np.unique(kinds).tolist():
-            chosen = kinds == kind
-            places = (ends - counts)[chosen, None] + np.arange(counts[chosen].min())
-            by_cell = {name: values[chosen] for name, values in loaded["CellData"].items()}
-            blocks.append(Cells(kind, nodes[places].astype(int) + first, by_cell))
-        first += len(points[-1])
-    joined = {name: np.hstack([of[name] for of in by_node]) for name in next(iter(by_node), {})}
-    return np.vstack(points), joined, blocks
+    """An unstructured grid in VTK's XML."""
+    arrays = _xml_arrays(file, "UnstructuredGrid")[1]
+    points, cells, by_cell, by_node = (
+        {name: array.load() for name, array in part.items()} for part in arrays.values()
+    )
+    kinds, ends, blocks = cells["types"], cells["offsets"].astype(int), []
+    counts = np.diff(ends, prepend=0)
+    for kind in np.unique(kinds).tolist():
+        chosen = kinds == kind
+        places = (ends - counts)[chosen, None] + np.arange(counts[chosen].min())
+        values = {name: by_cell[name][chosen] for name in by_cell}
+        blocks.append(Cells(kind, cells["connectivity"][places].astype(int), values))
+    return np.reshape([*points.values()], (-1, 3)), by_node, blocks
 
 
-def _xml_pieces(file: File, kind: str) -> tuple[Any, list[tuple[Any, dict[str, Loaders]]]]:
-    """The data set of a VTK XML file, and each of its pieces with what reads its arrays.
+def _xml_arrays(file: File, kind: str) -> tuple[Any, dict[str, Arrays]]:
+    """The data set of a VTK XML file, and its flat arrays by part, in the order of `_XML_PARTS`.
 
-    Those are by part, such as "PointData", and by name; fields of several components are left out.
-    The sum of the sizes that the arrays announce is checked before any is unpacked.
+    Fields of several components are left out. The sum of the sizes that the arrays announce is
+    checked before any is unpacked, and none is unpacked beyond its own.
     """
     check_unpacked_size(size_of(file))
     text, *appended = re.split(rb"(<AppendedData[^>]*>)\s*_", file.read_bytes(), maxsplit=1)
     root = ElementTree.fromstring(text + b"</VTKFile>" * bool(appended))
-    if root.get("type") != kind:
-        raise InputError(f"it holds no {kind}. Save a mesh as .vtu, or an image as .vti.")
+    if len(root.findall(f"{kind}/Piece")) != 1:
+        raise InputError(
+            f"it holds no {kind}, or one in several pieces. Open it in ParaView, and save it from "
+            "there in one piece: a mesh as .vtu, or an image as .vti."
+        )
     if (codec := root.get("compressor")) and codec not in _INFLATERS:
         raise InputError(f"{codec[:40]} is not read. Save it with ZLib, or with no compression.")
     is_big = root.get("byte_order") == "BigEndian"
@@ -304,11 +304,11 @@ def _xml_pieces(file: File, kind: str) -> tuple[Any, list[tuple[Any, dict[str, L
     offsets = sorted(int(item.get("offset")) for item in root.iterfind(".//*[@format='appended']"))
     ends, total = dict(pairwise([*offsets, None])), 0
 
-    def loader(element: Any) -> Callable[[], np.ndarray]:
+    def decoded(element: Any) -> LazyArray:
         nonlocal total
         dtype, data = c_type(element.get("type"), is_big), (element.text or "").encode()
         if element.get("format", "ascii") == "ascii":
-            return partial(np.fromstring, data, dtype.newbyteorder("="), sep=" ")
+            return in_memory(np.fromstring(data, dtype.name, sep=" "))
         if is_appended := element.get("format") == "appended":
             start = int(element.get("offset"))
             data = appended[1][start : ends[start]].rsplit(b"</AppendedData", 1)[0]
@@ -317,43 +317,39 @@ def _xml_pieces(file: File, kind: str) -> tuple[Any, list[tuple[Any, dict[str, L
             data = b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", data)))
         [count] = np.frombuffer(data, word, 1).tolist()
         if not codec:  # the header is the number of bytes
-            return partial(np.frombuffer, data, dtype, count // dtype.itemsize, word.itemsize)
+            return in_memory(np.frombuffer(data, dtype, count // dtype.itemsize, word.itemsize))
         # The header is the number of blocks, their size, the last one's, and each one's packed.
-        _, size, _, *packed = np.frombuffer(data, word, 3 + count).tolist()
+        _, size, last, *packed = np.frombuffer(data, word, 3 + count).tolist()
         check_unpacked_size(total := total + count * size)
-        blocks = pairwise(np.cumsum([(3 + count) * word.itemsize, *packed]))
-        return lambda: np.frombuffer(_unpacked([data[a:b] for a, b in blocks], codec, size), dtype)
+        blocks = list(pairwise(np.cumsum([(3 + count) * word.itemsize, *packed])))
+        announced = count * size - (size - last if last else 0)
 
-    def loaders(piece: Any, part: str) -> Loaders:
-        arrays = piece.findall(f"{part}/DataArray[@type!='String']")
-        single = [array for array in arrays if (array.get("NumberOfComponents") or "1") == "1"]
-        return {a.get("Name", ""): loader(a) for a in (arrays if part == "Points" else single)}
+        def load() -> np.ndarray:
+            whole = b"".join(_INFLATERS[codec]().decompress(data[a:b], size + 1) for a, b in blocks)
+            if len(whole) != announced:
+                raise ValueError("an array unpacks to less or more than it announces")
+            return np.frombuffer(whole, dtype)
 
-    parts, pieces = ("Points", "Cells", "CellData", "PointData"), root.findall(f"{kind}/Piece")
-    return root.find(kind), [(p, {part: loaders(p, part) for part in parts}) for p in pieces]
+        return LazyArray((announced // dtype.itemsize,), load)
 
-
-def _unpacked(blocks: list[bytes], codec: str, size: int) -> bytearray:
-    """Compressed blocks of at most `size` bytes each, joined."""
-    data = bytearray()
-    for block in blocks:
-        if len(part := _INFLATERS[codec]().decompress(block, size + 1)) > size:
-            raise ValueError("an array unpacks to more than it announces")
-        data += part
-    return data
+    return root.find(kind), {
+        part: {
+            array.get("Name", ""): decoded(array)
+            for array in root.findall(f"{kind}/Piece/{part}/DataArray[@type!='String']")
+            if part == "Points" or array.get("NumberOfComponents") in (None, "", "1")
+        }
+        for part in _XML_PARTS
+    }
 
 
 def read_vti(file: File, request: Request) -> StoredVolume:
     """An image in VTK's XML."""
-    image, pieces = _xml_pieces(file, "ImageData")
-    if len(pieces) != 1:
-        raise InputError("the image is in several pieces. Merge them, and save it again.")
-    [(piece, arrays)] = pieces
+    image, arrays = _xml_arrays(file, "ImageData")
 
     def numbers(key: str, default: str) -> np.ndarray:
         return np.array(image.get(key, default).split(), float)
 
-    first, last = np.array(piece.get("Extent").split(), int).reshape(3, 2).T
+    first, last = np.array(image.find("Piece").get("Extent").split(), int).reshape(3, 2).T
     steps = numbers("Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3) * numbers("Spacing", "1 1 1")
     origin = numbers("Origin", "0 0 0") + steps @ first
     return _image(arrays, last - first + 1, steps, origin, request)
@@ -383,20 +379,20 @@ def read_legacy_vtk(file: File, request: Request) -> StoredVolume:
         text = re.split(rb"(?i)\n *(?!nan|inf)[a-z_]", content[at:], maxsplit=1)[0]
         return np.fromstring(text, np.float32, sep=" ") * (1 if kind else 255)
 
-    arrays: dict[str, Loaders] = {"PointData": {}, "CellData": {}}
+    arrays: dict[str, Arrays] = {"PointData": {}, "CellData": {}}
     part, count = "", 0
     for heading in re.finditer(_LEGACY_HEADINGS, content):
         name, kind, *_ = *map(read_text, filter(None, heading.groups())), ""
         if heading[1]:
             part, count = name.title().replace("_", ""), int(kind)
         elif part:
-            arrays[part][name] = partial(load, heading.end(), count, kind)
+            arrays[part][name] = LazyArray((count,), partial(load, heading.end(), count, kind))
     steps = np.diag(numbers(b"SPACING|ASPECT_RATIO", 1))
     return _image(arrays, points, steps, numbers(b"ORIGIN", 0), request)
 
 
 def _image(
-    arrays: dict[str, Loaders], points: Any, steps: Any, origin: Any, request: Request
+    arrays: dict[str, Arrays], points: Any, steps: Any, origin: Any, request: Request
 ) -> StoredVolume:
     """The phantom among the "PointData" and "CellData" of an image.
 
@@ -404,13 +400,14 @@ def _image(
     centres of voxels, and cells are voxels between the points.
     """
 
-    def shaped(load: Callable[[], np.ndarray], sizes: np.ndarray) -> LazyArray:
-        return LazyArray(tuple(sizes.tolist()), lambda: np.array(load().reshape(sizes, order="F")))
+    def shaped(array: LazyArray, sizes: np.ndarray) -> LazyArray:
+        if array.shape != (math.prod(shape := three_axes(sizes)),):
+            raise ValueError(f"an array has {array.shape[0]:,} values, for an image of {shape}")
+        return LazyArray(shape, lambda: np.array(array.load().reshape(shape, order="F")))
 
-    cells = np.maximum(points - 1, 1)
-    named = {name: shaped(load, cells) for name, load in arrays["CellData"].items()}
-    named |= {name: shaped(load, points) for name, load in arrays["PointData"].items()}
-    stored = Catalogue(named).phantom(request)
+    parts = {"CellData": np.maximum(points - 1, 1), "PointData": points}
+    named = {name: shaped(a, parts[part]) for part in parts for name, a in arrays[part].items()}
+    stored = stored_among(named, request)
     if stored.values.shape != tuple(points):
         origin = origin + steps @ (points > 1) / 2
     affine = np.vstack([np.column_stack([steps, origin]), [0, 0, 0, 1]])

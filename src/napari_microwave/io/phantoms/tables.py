@@ -152,7 +152,7 @@ def _dict_rows(table: Mapping[Any, Any], key: str, prefix: str = "") -> Iterator
         elif not isinstance(entry, list | tuple | np.ndarray):
             if name != "title":
                 yield Row(place, {"tissue": str(getattr(entry, "key", entry)), key: name})
-        elif len(entry) and isinstance(entry[0], dict):
+        elif len(entry) and isinstance(entry[0], dict):  # TOML's [[tissue]]
             yield from (named_row(f"{place} {k}", e, _COLUMNS) for k, e in enumerate(entry, 1))
         elif len(entry) == 2 or 4 <= len(entry) <= len(_LISTED):
             columns = ["permittivity", "conductivity"] if len(entry) == 2 else _LISTED
@@ -200,16 +200,13 @@ def _values(row: Row) -> tuple[float, ...]:
 def _curve(row: Row) -> list[float]:
     """ε∞, and then Δε, τ in ps and α of each pole; but no α for a single Debye pole.
 
-    The static ε may stand in for ε∞, or for the first Δε.
+    The static ε may stand in for the first Δε.
     """
     steps = {pole: row.number("step" + pole) for pole in _POLES if "step" + pole in row.cells}
-    has_static = "static permittivity" in row.cells
-    if has_static and steps and "infinite permittivity" not in row.cells:
-        infinite = row.number("static permittivity") - sum(steps.values())
-    else:
-        infinite = row.number("infinite permittivity")
+    infinite = row.number("infinite permittivity")
     if "" not in steps:
-        steps = {"": row.number("static permittivity" if has_static else "step") - infinite} | steps
+        column = "static permittivity" if "static permittivity" in row.cells else "step"
+        steps = {"": row.number(column) - infinite} | steps
     numbers = [infinite]
     for pole, step in steps.items():
         tau, alpha = "tau" + pole, "alpha" + pole
@@ -230,9 +227,7 @@ def gprmax_table(
     """
     if request.labels is None:
         source = _materials_beside(file, database, request)
-    elif isinstance(request.labels, Mapping):
-        return
-    elif _holds_materials(source := Path(request.labels).expanduser()):
+    elif _holds_materials(source := Path(str(request.labels)).expanduser()):
         request.labels = None
     else:
         return
@@ -255,7 +250,7 @@ def gprmax_table(
 
 
 def _holds_materials(file: File) -> bool:
-    is_text = file.name.lower().endswith((".txt", ".json", ".in")) and file.is_file()
+    is_text = file.suffix.lower() in (".txt", ".json", ".in") and file.is_file()
     return is_text and bool(re.search('#material:|"materials"', first_text(file)))
 
 
@@ -263,7 +258,7 @@ def _materials_beside(file: File, database: Any, request: Request) -> File | Non
     """The database that the geometry names; else its namesake; else the only file of materials."""
     if database is not None:
         return data_file(file, f"{np.array(database, str)}.json")
-    stem = Path(file.name).stem
+    stem = file.stem
     for name in (f"{stem}_materials", stem.replace("geometry", "materials"), stem):
         for suffix in (".txt", ".json"):
             if _holds_materials(candidate := beside(file, name + suffix)):
@@ -298,7 +293,7 @@ def _from_commands(text: str) -> list[_GprmaxMaterial]:
 def _from_json(text: str, keys: Any) -> list[_GprmaxMaterial]:
     """From version 1 of gprMax's material database, in the order of the geometry's `keys`."""
     database = json.loads(text)
-    entries, own = database["materials"], database.get("database", {}).get("id")
+    entries = database["materials"]
     names = [] if keys is None else [read_text(key) for key in keys]
     if database.get("schema_version", 1) != 1 or not names or not entries.keys() >= set(names):
         raise InputError(
@@ -308,9 +303,7 @@ def _from_json(text: str, keys: Any) -> list[_GprmaxMaterial]:
     materials = []
     for name in names:
         entry = entries[name]
-        if (alias := entry.get("alias", {})).get("database", own) == own:
-            entry = entries.get(alias.get("material"), entry)
-        model = entry.get("builtin") or entry.get("model", "of another database")
+        model = entry.get("builtin") or entry.get("model", "alias")
         base = [float(entry.get("base", {}).get(*default)) for default in _GPRMAX_BASE.items()]
         poles = [pole.get(key) for pole in entry.get("poles", []) for key in _GPRMAX_POLE]
         materials.append((name, base, model, poles))

@@ -33,7 +33,7 @@ from napari_microwave.io.files import (
 from napari_microwave.io.phantoms.formats import SEVERAL_CHANNELS, Request, StoredVolume
 from napari_microwave.io.units import LENGTH
 from napari_microwave.model.phantoms.phantom import MAX_LABELS
-from napari_microwave.model.phantoms.tissues import Tissue, tissues_named
+from napari_microwave.model.phantoms.tissues import Tissue, listed, tissues_named
 from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
 
 _LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # to RAS, and back
@@ -103,32 +103,24 @@ def read_nifti(file: File, request: Request) -> StoredVolume:
         if header["sizeof_hdr"] != kind.sizeof_hdr or header["magic"] != kind.single_magic:
             raise ValueError("there is no NIfTI header")
         sizes, dtype = header.get_data_shape(), header.get_data_dtype()
-        shape = three_axes(sizes)
+        if math.prod(three_axes(sizes)) != math.prod(shape := three_axes(sizes[:3])):
+            raise InputError(SEVERAL_CHANNELS)
         require_numbers(dtype)
         check_unpacked_size(offset := max(header.get_data_offset(), header.single_vox_offset))
         stream.seek(offset)
         values = read_binary(stream, dtype, math.prod(shape))
-    stored = StoredVolume(values.reshape(shape, order="F"))
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0):
-        stored.values = stored.values * np.float32(slope) + np.float32(intercept)
-        stored.step = abs(slope) * (dtype.kind in "iu")
+        values = values * np.float32(slope) + np.float32(intercept)
+        # nibabel scales whole labels too, if it is given floats to save as integers. Each is then
+        # within half a step of its own value.
+        if dtype.kind in "iu" and np.abs(values - values.round()).max() < 0.6 * slope < 0.3:
+            values = values.round()
     # Old writers leave the sign of the third axis, and so this field, at zero.
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
     affine = header.get_best_affine()
-    if header["qform_code"] and header["sform_code"] and not _is_qform(header, affine):
-        request.notes.append("Its sform and qform place the voxels differently. The sform holds.")
     affine[:3] *= LENGTH.factor(_NIFTI_UNITS[header["xyzt_units"] % 8])
-    stored.grid = VoxelGrid(three_axes(np.take(sizes, _spatial_axes(sizes))), affine)
-    return stored
-
-
-def _is_qform(header: Any, affine: np.ndarray) -> bool:
-    """Whether the header's qform is this affine, as nearly as a rounded quaternion can be."""
-    try:
-        return np.abs(header.get_qform() - affine).max() <= 0.01 * np.abs(affine[:3, :3]).max()
-    except Exception:  # nibabel has several errors for a qform that is none
-        return False
+    return StoredVolume(values.reshape(shape, order="F"), VoxelGrid(shape, affine))
 
 
 def read_metaimage(file: File, request: Request) -> StoredVolume:
@@ -199,7 +191,7 @@ def _read_volume(file: File, end: int, header: Header, request: Request) -> Stor
     else:
         kinds = header.get("kinds", ["space"] * len(sizes))
         in_space = [kind.lower() in ("domain", "space", "none", "???") for kind in kinds]
-    axes = np.flatnonzero(in_space)[_spatial_axes(sizes[in_space])]
+    axes = np.flatnonzero(in_space)[:3]
     shape, count, segments = three_axes(sizes[axes]), math.prod(sizes.tolist()), _segments(header)
     if count != math.prod(shape) and not segments:
         raise InputError(SEVERAL_CHANNELS)
@@ -210,15 +202,6 @@ def _read_volume(file: File, end: int, header: Header, request: Request) -> Stor
     if segments:
         _name_segments(stored, layers, segments, request)
     return stored
-
-
-def _spatial_axes(sizes: Any) -> list[int]:
-    """The two or three axes that lie in space, without those of a series of one frame."""
-    three_axes(sizes)
-    axes = list(range(len(sizes)))
-    while len(axes) > 3:
-        axes.remove(max(axis for axis in axes if sizes[axis] == 1))
-    return axes
 
 
 def _grid(header: Header, axes: Any) -> VoxelGrid | None:
@@ -256,10 +239,8 @@ def _read_voxels(file: File, end: int, header: Header, count: int) -> np.ndarray
     dtype = c_type(header["type"], header.get("endian") == "big")
     if "datafile" in header:
         file, end = data_file(file, header["datafile"]), header.get("headersize", 0)
-    with file.open("rb") as raw:
-        stream: Any = raw
-        if file.name.lower().endswith(".gz") and encoding not in ("gzip", "gz"):
-            stream = gzip.GzipFile(fileobj=raw)  # the data file has been packed since
+    stream: Any
+    with file.open("rb") as stream:
         stream.seek(max(end, 0))
         for _ in range(min(header.get("lineskip", 0), MAX_TEXT_BYTES)):
             stream.readline(MAX_TEXT_BYTES)
@@ -284,9 +265,14 @@ def _segments(header: Header) -> list[tuple[str, int, int]]:
     numbers = sorted(map(int, re.findall(r"\bsegment(\d{1,6})_name\b", " ".join(header))))
     if len(numbers) > MAX_LABELS:
         raise InputError(f"there are over {MAX_LABELS:,} segments. Merge those of one tissue.")
-    layers = [int(header.get(f"segment{k}_layer", k)) for k in numbers]
-    labels = [int(header.get(f"segment{k}_labelvalue", 1)) for k in numbers]
-    return list(zip([header[f"segment{k}_name"] for k in numbers], layers, labels, strict=True))
+    return [
+        (
+            header[f"segment{k}_name"],
+            int(header.get(f"segment{k}_layer", k)),
+            int(header.get(f"segment{k}_labelvalue", 1)),
+        )
+        for k in numbers
+    ]
 
 
 def _name_segments(
@@ -312,10 +298,10 @@ def _name_segments(
         if hidden := sum(sizes) - np.count_nonzero(stored.values):
             request.notes.append(f"Segments overlap in {hidden:,} voxels, where the smaller holds.")
     if unknown := [name for name in names.values() if not tissues_named(name)]:
-        listed = ", ".join(f"{label} is {name[:40]!r}" for label, name in [*names.items()][:20])
+        legend = listed((f"{label} is {names[label][:40]!r}" for label in names), 20)
         stored.question = (
             f"the segment {unknown[0][:40]!r} names no tissue. Rename it skin, fat, gland, muscle "
-            f"or tumour, or set `labels` to the path of a tissue table, in which {listed}."
+            f"or tumour, or set `labels` to the path of a tissue table, in which {legend}."
         )
     else:
         stored.labels = {0: Tissue.BACKGROUND} | {k: tissues_named(names[k])[0] for k in names}

@@ -1,6 +1,6 @@
 """A phantom: a voxel volume of tissues or of dielectric values, and how labels become one."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -250,20 +250,16 @@ def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
 
 
 def phantom_from_labels(
-    volume: np.ndarray, grid: VoxelGrid, name: str, meaning: str | LabelTable | None, step: float
+    volume: np.ndarray, grid: VoxelGrid, name: str, meaning: str | LabelTable | None
 ) -> Phantom:
     """Translate a volume of labels by a convention's name or a table; None recognises a convention.
 
-    A value less than `step` from a known label is that label, as in a file of scaled integers. A
-    table that has neither the label 0 nor a row for the liquid leaves 0 to it.
+    A table that has neither the label 0 nor a row for the liquid leaves 0 to it.
     """
-    found = stored = distinct_labels(volume)
-    table: Any = CONVENTIONS[meaning] if isinstance(meaning, str) else meaning
-    if step:
-        found = _snapped(stored, table or set().union(*CONVENTIONS.values()), step)
+    found = distinct_labels(volume)
     if meaning is None:
         meaning = "native" if found == [0] else recognise_convention(found)
-        table = CONVENTIONS[meaning]
+    table: Any = CONVENTIONS[meaning] if isinstance(meaning, str) else meaning
     has_tissues = all(isinstance(entry, Tissue) for entry in table.values())
     liquid = Tissue.BACKGROUND if has_tissues else LIQUID
     notes: tuple[str, ...] = ()
@@ -278,7 +274,7 @@ def phantom_from_labels(
     entries = [table[label] for label in found]
     if set(entries) == {liquid}:
         raise InputError("this is an empty phantom: every voxel is liquid. Check `labels`.")
-    borders = np.add(stored[1:], stored[:-1]) / 2
+    borders = np.add(found[1:], found[:-1]) / 2
 
     def translated(column: np.ndarray) -> np.ndarray:
         """Each voxel's entry: that of the nearest label."""
@@ -312,11 +308,3 @@ def distinct_labels(volume: np.ndarray) -> list[float]:
                 [PERMITTIVITY],
             )
     return sorted(found)
-
-
-def _snapped(found: list[float], known: Collection[float], step: float) -> list[float]:
-    """Each value as the known label that is less than `step`, and less than half a unit, away."""
-    labels = np.array(list(known), float)
-    nearest = labels[np.abs(labels - np.c_[found]).argmin(axis=1)]
-    reach = min(0.9 * step, 0.45) + 0.5 * 10.0**-LABEL_DECIMALS  # the values are rounded too
-    return np.where(np.abs(nearest - found) <= reach, nearest, found).tolist()

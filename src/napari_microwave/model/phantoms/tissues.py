@@ -4,7 +4,7 @@ The curves are the Cole-Cole fits of Lazebnik et al. (2007) and Zastrow et al. (
 """
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -158,9 +158,10 @@ def tissues_named(name: str) -> list[Tissue]:
     return [tissue for tissue in Tissue if words == set(tissue.key.split("_"))]
 
 
-def listed(labels: Collection[float]) -> str:
-    """The first few labels, for a message."""
-    return ", ".join(f"{label:.8g}" for label in sorted(labels)[:12]) + ", ..." * (len(labels) > 12)
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """The first items in a sentence, and how many more there are."""
+    words = [f"{item:.8g}" if isinstance(item, float) else str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")
 
 
 def recognise_convention(labels: Collection[float]) -> str:
@@ -176,7 +177,7 @@ def recognise_convention(labels: Collection[float]) -> str:
         candidates.append(PERMITTIVITY)
     if candidates:
         raise AmbiguousLabels(
-            f"the values {listed(found)} do not show for certain which tissues are meant. Set "
+            f"the values {listed(labels)} do not show for certain which tissues are meant. Set "
             f"`labels` to {' or '.join(candidates)}, or to the path of your own tissue table.",
             candidates,
         )
@@ -187,8 +188,8 @@ def recognise_convention(labels: Collection[float]) -> str:
 def unknown_labels(origin: str, labels: Collection[float]) -> AmbiguousLabels:
     """The error for labels that the convention or table `origin` lacks."""
     return AmbiguousLabels(
-        f"unknown labels: {origin} lacks {listed(labels)}. Correct those voxels, or set `labels` "
-        "to another convention or to a table that lists every label."
+        f"unknown labels: {origin} lacks {listed(sorted(labels))}. Correct those voxels, or set "
+        "`labels` to another convention or to a table that lists every label."
     )
 
 
