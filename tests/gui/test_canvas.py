@@ -27,7 +27,7 @@ def test_panels_follow_every_plane_and_keep_clear_of_each_other(showing, settle)
         names = (
             "Truth",
             "Permittivity",
-            "Permittivity difference",
+            "Difference",
             "Mesh",
             "Receiver data",
             "Refinement indicator",

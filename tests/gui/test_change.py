@@ -65,5 +65,5 @@ def test_images_that_are_not_comparable_say_so_over_the_canvas(compare):
 def test_an_image_of_another_place_is_refused(compare):
     workbench = compare(image(0, grid(first_mm=(500, 0, 0))))
     assert "no place in common" in workbench.status.error.text()
-    assert workbench.inspector.earlier.value is None
+    assert workbench.inspector.earlier.currentText() == "Nothing"
     assert workbench.viewer.layers["Permittivity"].visible

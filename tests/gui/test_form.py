@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
-from references.mouse import menu, panel, type_in
+from references.mouse import choose, menu, panel, type_in
 
 from napari_microwave import Settings, load_phantom, place
 from napari_microwave.model.phantoms.tissues import Tissue
@@ -44,6 +44,8 @@ def test_only_what_bears_on_the_open_data_is_shown_and_run_says_why_it_is_off(wo
     assert "views" in offered() and not {"band_ghz", "beamformer"} & offered()
     form.fields["walls"].control.setCurrentIndex(2)
     assert workbench.state.settings.walls == "absorbing"
+    choose(form.fields["walls"].control, "unset")
+    assert workbench.state.settings.walls is None
     type_in(workbench, duration=0.5)
     settle(workbench)
     assert not run.isEnabled() and "duration" in run.toolTip().lower()
@@ -104,7 +106,7 @@ def test_hovering_names_the_tissue_with_its_values(workbench):
 @pytest.mark.parametrize(
     ("key", "text"), [("noise", "ten"), ("views", "+z/z"), ("duration", "0.5"), ("omega", "")]
 )
-def test_a_wrong_value_is_flagged_at_its_field(workbench, settle, key, text):
+def test_a_wrong_value_is_flagged_at_its_field(workbench, settle, until, key, text):
     field = workbench.form.fields[key]
     former = field.control.text()
     field.control.setText(text)
@@ -113,7 +115,11 @@ def test_a_wrong_value_is_flagged_at_its_field(workbench, settle, key, text):
     workbench.buttons.run.click()
     settle(workbench)
     assert not any(run.iterates for run in workbench.state.runs)
+    refusals = []
+    workbench.state.events.obstacle.connect(lambda: refusals.append(workbench.state.refusal))
     field.control.setText(former)
+    until(workbench.buttons.run.isEnabled)
+    assert refusals[0]  # Run has not waited for the preview, which lifts that
     settle(workbench)
     assert not field.problem.isVisible()
 
@@ -126,7 +132,7 @@ def test_the_set_up_follows_the_settings(workbench, settle):
     assert len(np.unique(sampled.data)) > len(np.unique(coarse))
     assert "1 plane wave" in dict(panel(workbench, "Subject").legend.entries).values()
 
-    workbench.form.cells["malignant", 0].setText("49,5")
+    workbench.form.cells["malignant", 0].native.setText("49,5")
     settle(workbench)
     assert workbench.state.settings.tissues == {"malignant": (49.5, 6.0)}
     assert sampled.data.max() == pytest.approx(49.5)

@@ -31,9 +31,7 @@ def test_scrubbing_goes_through_iterates_and_mesh_levels(showing, finished_run, 
 def test_truth_reconstruction_and_difference_lie_side_by_side(showing, finished_run, settle):
     showing.inspector.difference.click()
     settle(showing)
-    tiles = [
-        showing.viewer.layers[name] for name in ("Truth", "Permittivity", "Permittivity difference")
-    ]
+    tiles = [showing.viewer.layers[name] for name in ("Truth", "Permittivity", "Difference")]
     truth, found, difference = tiles
     np.testing.assert_array_equal(truth.data, finished_run.truth.permittivity)
     np.testing.assert_array_equal(difference.data, np.abs(found.data - truth.data))

@@ -17,6 +17,7 @@ from qtpy.QtWidgets import QComboBox
 from references.mouse import answering, menu, show, type_in
 
 from napari_microwave import load_phantom, reconstruct
+from napari_microwave.errors import InputError
 from napari_microwave.gui import hooks
 from napari_microwave.io import downloads as samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
@@ -44,9 +45,8 @@ def test_without_a_window_files_and_samples_become_layers(tmp_path, finished_run
     np.testing.assert_array_equal(sample.data, load_phantom("sample:dense").tissues)
 
     save_result(tmp_path / "result.h5", finished_run.result)
-    (image,) = viewer.open(tmp_path, plugin="napari-microwave")
-    np.testing.assert_array_equal(image.data, finished_run.result.final.permittivity())
-    assert tuple(image.scale) == (2, 2, 2)
+    with pytest.raises(InputError, match="load_result"):
+        hooks.get_reader(str(tmp_path))(str(tmp_path))
 
 
 def test_other_files_are_left_to_other_readers(tmp_path):

@@ -28,7 +28,7 @@ from napari_microwave.gui.runs import (
     unique_name,
 )
 from napari_microwave.gui.state import Loop, State
-from napari_microwave.gui.tasks import Task, Worker
+from napari_microwave.gui.tasks import Work, Worker
 from napari_microwave.results import Result
 from napari_microwave.runs.choices import LIQUID
 from napari_microwave.runs.record import COMPUTER_SETTINGS
@@ -56,10 +56,11 @@ class Controller:
         self.loop = loop = Loop(state, parent)
         self.canvas = Canvas(viewer, loop)
         self.job = Worker(loop, lambda error: self._end(error=error))
-        self._previewer, self._replayer = loop.worker("refusal"), loop.worker()
-        self._imager = Worker(loop, lambda error: state.update(earlier=None, error=error))
+        self._previewer = Worker(loop, self._refuse)
+        self._imager, self._replayer = loop.worker(earlier=None), loop.worker()
         self._typing, self._resting = loop.timer(self._preview), loop.timer(self._make_result)
-        self._began = self._rested = 0.0  # on the monotonic clock
+        # On the monotonic clock. A pause turns `_began` into minus the seconds so far, and back.
+        self._began = self._rested = 0.0
         self._slid: tuple[str, ...] = ()  # a ring's slice, as the viewer's slider last set it
         loop.follow(self._expect_preview, "layer", "typed", "cells")
         loop.follow(self._expect_result, "run", "number", "beside", "earlier", "runs")
@@ -165,28 +166,35 @@ class Controller:
             self.choose(max(layers[::-1], key=is_ours, default=None))
 
     def _expect_preview(self) -> None:
+        self.state.obstacle = ""
         self._previewer.cancel()
         self._typing.start(_TYPING_MS)
 
     def _preview(self) -> None:
-        state, layer = self.state, self.state.layer
+        layer = self.state.layer
         try:
-            settings = state.settings
+            settings = self.state.settings
         except InputError as error:
-            state.refusal = error
+            self._refuse(error)
             return
         if layer is None:
-            self._show_setup(None)
+            self.state.update(setup=None, refusal=None)
             return
         given: Any = input_of(layer, settings)
         kind = ScanSetup if isinstance(given, ScanFile) else PhantomSetup
         self._previewer.submit(lambda _: kind(layer, given, settings), self._show_setup)
 
-    def _show_setup(self, setup: SetupPicture | None) -> None:
+    def _show_setup(self, setup: SetupPicture) -> None:
         """A scan is drawn first, and checked afterwards."""
         self.state.update(setup=setup, refusal=None)
         if isinstance(setup, ScanSetup):
-            self._previewer.submit(lambda _: setup.checked(), self.state.setter("setup"))
+            self._previewer.submit(lambda _: setup.checked(), self._show_checked)
+
+    def _show_checked(self, setup: ScanSetup) -> None:
+        self.state.update(setup=setup, obstacle=setup.obstacle)
+
+    def _refuse(self, error: Exception) -> None:
+        self.state.update(refusal=error, obstacle=str(error))
 
     def _follow_slice(self) -> None:
         """A ring images the slice on show. One that is typed holds until the canvas turns to it."""
@@ -264,9 +272,9 @@ class Controller:
         if self._imager.isActive():  # a slider that keeps moving still shows some iterates
             self._resting.start(25)
         elif run and run.iterates:
-            make: Any = partial(ResultPicture, run, state.shown_number, state.beside)
-            make = partial(ChangePicture, run, state.earlier) if state.earlier else make
-            self._imager.submit(lambda _: make(), self._show_result)
+            kind = ChangePicture if state.earlier else ResultPicture
+            given = run, state.shown_number, state.earlier or state.beside
+            self._imager.submit(lambda _: kind(*given), self._show_result)
 
     def _show_result(self, result: ResultPicture) -> None:
         """Missing traces are solved, unless its run needs the cores."""
@@ -278,11 +286,8 @@ class Controller:
         if result.data and new:
             state.probe = result.data.first_probe
         state.result = result
-        if (
-            run.can_replay(result.number)
-            and run is not state.running
-            and not self._resting.isActive()
-        ):
+        free = run is not state.running and not self._resting.isActive()
+        if free and run.can_replay(result.number):
             self._replayer.submit(partial(run.replay, result.number), lambda _: state.touch())
 
     # The solver's jobs.
@@ -322,7 +327,7 @@ class Controller:
     def play_wave(self) -> None:
         """Plays the field of the sending port, or else of a plane wave."""
         state, port = self.state, None
-        (given, settings) = self.checked_input()
+        given, settings = self.checked_input()
         normal = state.view.normal if state.view else 2
         self.select(None)
         if state.feeds_mm is None:
@@ -357,9 +362,7 @@ class Controller:
             work = partial(state.result.run.spread_at, point_mm, scans[-1] if scans else None)
             self._start(work, into="spread")
 
-    def _start(
-        self, work: Callable[[Task], Any], run: KeptRun | None = None, into: str = ""
-    ) -> None:
+    def _start(self, work: Work, run: KeptRun | None = None, into: str = "") -> None:
         """What `work` returns goes `into` that field of the state."""
         self.cancel()
         self.state.update(busy=True, running=run, error=None)

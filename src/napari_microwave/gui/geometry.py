@@ -6,6 +6,7 @@ may also be flat: (down | across).
 
 from dataclasses import replace
 from math import prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,9 +51,12 @@ class ViewerTransform:
         """The centres of the drawn voxels with these indices, (..., axis)."""
         return self.origin_mm + self.spacing_mm * indices
 
-    def volume(self, values: np.ndarray) -> np.ndarray:
-        """The drawn part of an array on all of the scene's voxels, along the viewer's axes."""
-        return self.placement.volume(values[self.kept])
+    def volume(self, values: Any) -> Any:
+        """The drawn part of an array on all of the scene's voxels, along the viewer's axes.
+
+        None stays None.
+        """
+        return None if values is None else self.placement.volume(values[self.kept])
 
     def from_world(self, points_mm: Points) -> Points:
         """Points of the phantom's or the scan's own frame, in the viewer."""
@@ -109,12 +113,12 @@ class Viewpoint(ViewerTransform):
 
     def size_mm(self, box: Box) -> np.ndarray:
         """(down | across): a box on the screen. In 3D, as first seen and with room for numbers."""
-        sides = np.ptp(box, axis=0)
+        lengths = sides(box)
         if not self.solid:
-            return self.flat(sides)
+            return self.flat(lengths)
         across = np.cross(OBLIQUE, (0, 1, 0))
         directions = unit(np.array([np.cross(across, OBLIQUE), across]))
-        return np.abs(directions) @ sides[self.axes] * (1, 1.1)
+        return np.abs(directions) @ lengths[self.axes] * (1, 1.1)
 
 
 def bounds(*points: Points) -> Box:
@@ -122,19 +126,34 @@ def bounds(*points: Points) -> Box:
     return box_round(np.vstack(points))
 
 
+def middle(points: Points) -> Points:
+    """Of a box, or of any points."""
+    return points.mean(axis=0)
+
+
+def sides(box: Box) -> np.ndarray:
+    """(axis,): the lengths of a box."""
+    return box[1] - box[0]
+
+
 def longest_side(box: Box) -> float:
     """Of a box, in mm."""
-    return np.ptp(box, axis=0).max()
+    return sides(box).max()
 
 
 def grown(box: Box, points: Points, share: float = 0) -> Box:
     """`box` with room for those points that lie near it, and a `share` of its size round each."""
     size = longest_side(box)
-    near = points[norm(points - box.mean(axis=0)) < size]
+    near = points[norm(points - middle(box)) < size]
     return bounds(box, near - share * size, near + share * size)
+
+
+def index_box(voxels: VoxelGrid) -> Box:
+    """The indices of the first and the last voxel."""
+    return np.array([(1, 1, 1), voxels.shape]) - 1
 
 
 def scene_on(voxels: VoxelGrid, background: float) -> Scene:
     """A scene that fills these voxels, for what is drawn but never solved."""
-    box = np.multiply([np.zeros(3), np.subtract(voxels.shape, 1)], voxels.spacing_mm)
+    box = index_box(voxels) * voxels.spacing_mm
     return Scene(voxels, box, box, background)

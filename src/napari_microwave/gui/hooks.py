@@ -31,22 +31,18 @@ def read(path: str | list[str]) -> list[Any]:
 
     from napari_microwave.gui.inputs import without_companions
 
-    viewer, layers = napari.current_viewer(), []
+    viewer, layers = napari.current_viewer(), list[Any]()
     for source in without_companions(path):
-        if viewer is None:
-            layers += plain_layers(source)
-        else:
-            workbench = workbench_of(viewer)
-            layers += workbench.controller.attempt(partial(workbench.files.layers_of, source)) or []
+        opened = partial(_layers_of, source, viewer)
+        layers += (workbench_of(viewer).controller.attempt(opened) or []) if viewer else opened()
     return layers or [(None,)]
 
 
 def _sample(name: str) -> list[Any]:
     import napari
 
-    viewer = napari.current_viewer()
     try:
-        return (workbench_of(viewer).files.layers_of if viewer else plain_layers)(f"sample:{name}")
+        return _layers_of(f"sample:{name}", napari.current_viewer())
     except Cancelled:
         # napari takes a sample without a layer for an error, so this one at least says why.
         raise InputError("Opening the sample was cancelled.") from None
@@ -77,35 +73,18 @@ def workbench_of(viewer: Any) -> Any:
     return workbench
 
 
-def plain_layers(source: str) -> list[Any]:
-    """What a viewer without the workbench gets. Nothing is asked."""
-    from napari_microwave.gui.inputs import IN_MM, PhantomFile, ScanFile, result_file
-    from napari_microwave.gui.pictures.result import ResultPicture
-    from napari_microwave.gui.runs import KeptRun
-    from napari_microwave.gui.writers import WRITER
+def _layers_of(source: str, viewer: Any) -> list[Any]:
+    """Without a window nothing can be asked, and a result has no workbench to draw it."""
+    from napari_microwave.gui.inputs import PhantomFile, ScanFile, result_file
     from napari_microwave.io.scans.loading import find_companions, is_scan_path
 
-    if path := result_file(source):
-        result = ResultPicture(KeptRun.opened(path), -1)
-        place, warning = result.transform, " (not to be trusted)" * bool(result.banner)
-        style = {
-            "scale": place.spacing_mm,
-            "translate": place.origin_mm,
-            "colormap": "inferno",
-            **IN_MM,
-        }
-        return [
-            (
-                each.values,
-                style | {"name": each.role + warning, "metadata": {WRITER: each.write}},
-                "image",
-            )
-            for each in result.images["found"][::-1]
-        ]
-    file = (
-        ScanFile(source, find_companions(source)) if is_scan_path(source) else PhantomFile(source)
-    )
-    return [file.layer_data()]
+    if viewer:
+        return workbench_of(viewer).files.layers_of(source)
+    if result_file(source):
+        raise InputError(f"{source}: a result needs a window. In a script, use `load_result`.")
+    if is_scan_path(source):
+        return [ScanFile(source, find_companions(source)).layer_data()]
+    return [PhantomFile(source).layer_data()]
 
 
 def _is_damaged(file: Path) -> bool:

@@ -14,7 +14,15 @@ from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import DirectLabelColormap
 
 from napari_microwave.analysis.findings import findings
-from napari_microwave.gui.geometry import Points, ViewerTransform, bounds, longest_side, scene_on
+from napari_microwave.gui.geometry import (
+    Points,
+    ViewerTransform,
+    bounds,
+    index_box,
+    longest_side,
+    scene_on,
+    sides,
+)
 from napari_microwave.io.downloads import PREFIX, Progress
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
@@ -39,7 +47,6 @@ from napari_microwave.runs.forecast import Forecast, forecast
 from napari_microwave.runs.placing import place
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.scenes import in_scanner
-from napari_microwave.survey.scan import Measurements
 
 # Keys of a layer's metadata: the `PhantomFile` or the `ScanFile` that it shows, or else the role
 # that the canvas draws it in.
@@ -72,7 +79,7 @@ class Prepared(NamedTuple):
     notes: tuple[str, ...]
     idle: list[str]  # warnings of settings that have no effect
     placement: Placement | None = None  # None in a scan's own frame
-    body: np.ndarray | None = None  # marks all tissue, on the medium's voxels
+    tissues: np.ndarray | None = None  # their labels, on the medium's voxels
     crop_mm: Any = None  # from the first to the last voxel of the crop, before a slice is taken
 
     def assessed(self) -> tuple[Forecast, tuple[str, ...]]:
@@ -168,15 +175,15 @@ class PhantomLayer:
         medium = place(part, settings)
         part, scanner = part.noting(*medium.notes), medium.scene.scanner
         # In a scanner the affine may be new. The layer stays, and the scanner is drawn round it.
-        voxels, body = medium.scene.voxels if scanner is None else part.grid, None
+        voxels, tissues = medium.scene.voxels if scanner is None else part.grid, None
         if part.tissues is not None:
             first, axes = _within(part.grid, voxels)
             start = np.rint(first[axes]).astype(int)
-            body = part.tissues.transpose(axes)[*map(slice, start, start + voxels.shape)] > 0
+            tissues = part.tissues.transpose(axes)[*map(slice, start, start + voxels.shape)]
         spacing, (first, axes) = whole.grid.spacing_mm, _within(whole.grid, voxels)
         axes = tuple(self._placement.axes[axis] for axis in axes)
         placement = Placement(self._placement.points(first * spacing), axes)
-        crop = _within(whole.grid, part.grid)[0] + [(0, 0, 0), np.subtract(part.grid.shape, 1)]
+        crop = _within(whole.grid, part.grid)[0] + index_box(part.grid)
         # The viewer's slider sets these two, and not the user.
         sliced = Settings.from_preset(settings.preset).model_copy(
             update=settings.model_dump(include={"slice_axis", "slice_index"})
@@ -184,7 +191,7 @@ class PhantomLayer:
         decided = in_scanner(settings, scanner)
         idle = idle_warnings(part, settings, decided, sliced)
         crop_mm = self._placement.points(crop * spacing)
-        return Prepared(medium, decided, part.notes, idle, placement, body, crop_mm)
+        return Prepared(medium, decided, part.notes, idle, placement, tissues, crop_mm)
 
     def command(self, settings: Settings) -> str | None:
         """The command that repeats a run. It is None if no file holds the phantom as it is."""
@@ -228,12 +235,12 @@ class ScanFile(_Shared):
         step = max(longest_side(box) / 64, 1)
         affine = np.diag([step, step, step, 1])
         affine[:3, 3] = box[0] - 4 * step
-        shape = np.ceil(np.ptp(box, axis=0) / step).astype(int) + 9
+        shape = np.ceil(sides(box) / step).astype(int) + 9
         return scene_on(VoxelGrid(tuple(shape), affine), settings.background_permittivity)
 
     def prepared(self, settings: Settings) -> Prepared:
         """Its measurements, with the settings as the file decides them."""
-        measurements: Measurements = self.file.measurements(settings)
+        measurements = self.file.measurements(settings)
         decided = self.file.decided(measurements, settings)
         idle = idle_warnings(measurements, settings, decided, self.file.defaults)
         return Prepared(measurements, decided, self.file.remarks, idle)

@@ -86,7 +86,7 @@ class KeptRun:
     folder: Path | None = None  # receives the outputs, and what a resumption needs
     placement: Placement | None = None
     truth: Medium | None = None
-    body: np.ndarray | None = None  # marks all tissue, on the truth's voxels
+    tissues: np.ndarray | None = None  # their labels, on the truth's voxels
     measurements: Measurements | None = None
     data: dict[int, Traces | Spectra] = field(default_factory=dict)  # by the iterate's number
     journal: Any = field(default_factory=dict)  # lets a run without a folder resume
@@ -147,6 +147,10 @@ class KeptRun:
             f"allowed. A higher `{'refined_' * bool(final.level)}iterations` may sharpen the image."
         )
 
+    def firsts(self, of: str) -> np.ndarray:
+        """The numbers of the iterates that begin another "stage" or "level"."""
+        return np.flatnonzero(np.diff([getattr(each, of) for each in self.iterates])) + 1
+
     def has_voxels_of(self, other: Any) -> bool:
         """Whether another run's image can stand beside this one's as it is."""
         own, its = (run.result.final.scene.voxels for run in (self, other))
@@ -161,7 +165,7 @@ class KeptRun:
             expected, found = prepared.assessed()
             notes = *prepared.notes, *found, *expected.warnings, *prepared.idle
             self.result = Result(prepared.settings, notes=notes)
-            self.placement, self.body = prepared.placement, prepared.body
+            self.placement, self.tissues = prepared.placement, prepared.tissues
             setattr(self, "measurements" if scanned else "truth", prepared.source)
 
         def progress(share: float) -> None:

@@ -42,6 +42,7 @@ class State(Look):
     cells: dict[tuple[str, int], str] = field(default_factory=dict)  # a tissue's ε (0) or σ (1)
     setup: SetupPicture | None = None
     refusal: Exception | None = None  # why there is no newer set-up
+    obstacle: str = ""  # why Run is off; any edit lifts it, until its preview says otherwise
     radar: RadarPicture | None = None
     empty_check: EmptyCheck | None = None
 
@@ -105,8 +106,9 @@ class State(Look):
     def settings(self) -> Settings:
         """Those of the form. It raises `SettingError` while a field is wrong."""
         plain = Settings.from_preset(**self.typed)
-        cells = blank_cells(plain) | {cell: text for cell, text in self.cells.items() if text}
-        rows = {key: (cells[key, 0], cells[key, 1]) for key, n in cells if self.cells.get((key, n))}
+        typed = {cell: text.replace(",", ".") for cell, text in self.cells.items() if text.strip()}
+        cells = blank_cells(plain) | typed
+        rows = {key: (cells[key, 0], cells[key, 1]) for key, _ in typed}
         return plain.changed(tissues=plain.tissues | rows)
 
     @property
@@ -205,9 +207,9 @@ class Loop(QObject):
         timer.timeout.connect(listener)
         return timer
 
-    def worker(self, field: str = "error") -> Worker:
-        """A worker whose errors go to that field of the state."""
-        return Worker(self, self.state.setter(field))
+    def worker(self, **undone: Any) -> Worker:
+        """A worker whose error goes to the state, where it also sets the `undone` fields."""
+        return Worker(self, lambda error: self.state.update(error=error, **undone))
 
     def close(self) -> None:
         """Ends it all, but finishes a layer that is half made."""

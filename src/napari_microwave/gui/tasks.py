@@ -11,14 +11,13 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any
-from weakref import WeakSet
 
 from qtpy.QtCore import QObject, QTimer
 
 from napari_microwave.errors import Cancelled, InputError
 
 Listener = Callable[[Any], object]
-_started: "WeakSet[Task]" = WeakSet()
+Work = Callable[["Task"], Any]
 
 
 class Task(threading.Thread):
@@ -27,12 +26,11 @@ class Task(threading.Thread):
     It holds no Qt object, so it may outlive its window.
     """
 
-    def __init__(self, work: Callable[["Task"], Any], after: "Task | None") -> None:
+    def __init__(self, work: Work, after: "Task | None") -> None:
         super().__init__(target=self._attempt, args=(work, after), daemon=True)
         self.reports: SimpleQueue = SimpleQueue()
         self.outcome: Future = Future()
         self.report, self.stop, self.paused = self.reports.put, threading.Event(), False
-        _started.add(self)
         self.start()
 
     def cancelled(self) -> bool:
@@ -47,8 +45,8 @@ class Task(threading.Thread):
         if self.cancelled():
             raise Cancelled
 
-    def _attempt(self, work: Callable[["Task"], Any], after: "Task | None") -> None:
-        if after is not None:
+    def _attempt(self, work: Work, after: "Task | None") -> None:
+        if after:
             after.join()
         try:
             self.sleep()
@@ -71,7 +69,7 @@ class Worker(QTimer):
         self._failed = failed
         self.timeout.connect(self._deliver)
 
-    def submit(self, work: Callable[[Task], Any], done: Listener, report: Any = None) -> None:
+    def submit(self, work: Work, done: Listener, report: Any = None) -> None:
         """`done` gets what `work` returns, and `report` all that it passes to `task.report`."""
         self.cancel()
         self.task, self._done, self._report = Task(work, after=self.task), done, report
@@ -80,7 +78,7 @@ class Worker(QTimer):
     def cancel(self) -> None:
         """Takes effect at once. The thread ends by itself, when it next looks."""
         self.stop()
-        if self.task is not None:
+        if self.task:
             self.task.stop.set()
 
     def _deliver(self) -> None:
@@ -90,14 +88,17 @@ class Worker(QTimer):
             self._report(task.reports.get())
         if ended:
             self.stop()
-            error = task.outcome.exception()
-            self._done(task.outcome.result()) if error is None else self._failed(error)
+            if error := task.outcome.exception():
+                self._failed(error)
+            else:
+                self._done(task.outcome.result())
 
 
 @atexit.register
 def _stop_all() -> None:
     """Gives each thread a moment to leave the solver before Python is taken down."""
-    for task in list(_started):
+    tasks = [thread for thread in threading.enumerate() if isinstance(thread, Task)]
+    for task in tasks:
         task.stop.set()
-    for task in list(_started):
+    for task in tasks:
         task.join(0.5)

@@ -33,7 +33,7 @@ def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     if isinstance(data, tuple) or attributes.get("multiscale") or attributes.get("rgb"):
         raise InputError(f"{attributes.get('name')} is neither a volume nor one of our meshes.")
     affine, count, to_mm = np.eye(4), min(data.ndim, 3), mm_per_unit(attributes["units"])
-    affine[range(count), range(count)] = (attributes["scale"] * to_mm)[-count:]
+    affine[:count, :count] = np.diag((attributes["scale"] * to_mm)[-count:])
     affine[:count, 3] = (attributes["translate"] * to_mm)[-count:]
     grid = VoxelGrid(three_axes(data.shape[-count:]), affine)
     values = np.reshape(data, grid.shape)

@@ -67,6 +67,10 @@ class Canvas:
         self._point[normal] = position_mm
         self.redraw()
 
+    def select_image(self) -> None:
+        """Makes the found ε napari's active layer."""
+        self._viewer.layers.selection.active = self.layers.get("Permittivity")
+
     def _seen(self) -> tuple[list[int], bool]:
         """The last three axes as (normal, down, across), and whether napari is in 3D."""
         dims = self._viewer.dims
@@ -136,7 +140,7 @@ class Canvas:
             self._shift(panels, view)
         yield from self.layers.draw(panels, view)
         if state.result and self._viewer.layers.selection.active in (state.layer, None):
-            self._viewer.layers.selection.active = self.layers.get("Permittivity")
+            self.select_image()
         if self.untidy and (state.setup or not state.layer):
             self.untidy = False
             yield from self.layers.remove_unused()
@@ -196,7 +200,7 @@ class Canvas:
         room = np.divide(canvas.size, canvas.grid.actual_shape(self._viewer.layers))
         if canvas.grid.enabled:  # it gives each layer a room of its own
             cells = [replace(panel, cell=(0, 0), span=(1, 1)) for panel in panels]
-        offsets, middle, zoom = arranged(cells, room, bool(self._state.banner))
+        offsets, centre, zoom = arranged(cells, room, bool(self._state.banner))
         # The directions down and across the screen, in the viewer.
         if view.solid:
             up = np.array(camera.up_direction)
@@ -209,7 +213,7 @@ class Canvas:
         home = panels[0].centre_mm
         for panel, offset in zip(panels, offsets, strict=True):
             panel.shift_mm = home - panel.centre_mm + offset @ directions
-        return (home + middle @ directions)[view.axes], zoom
+        return (home + centre @ directions)[view.axes], zoom
 
     def _frame(self, panels: list[Panel], view: Viewpoint) -> None:
         """Lays the panels out, and aims the camera for as long as the user leaves it alone."""

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from magicgui.widgets import CheckBox, ComboBox, Container
 from qtpy.QtWidgets import (
     QApplication,
-    QCheckBox,
     QComboBox,
     QFileDialog,
     QLineEdit,
@@ -23,13 +23,11 @@ from napari_microwave.gui.controller import Controller
 from napari_microwave.gui.dock.form import browse
 from napari_microwave.gui.dock.widgets import (
     ERROR,
-    Choice,
     Dialog,
     Grid,
     Note,
     Rows,
     View,
-    button,
     confirmed,
     styled,
     wait_for,
@@ -42,12 +40,10 @@ from napari_microwave.gui.inputs import (
     result_file,
     without_companions,
 )
-from napari_microwave.gui.pictures.data import ScatteringMatrix
 from napari_microwave.gui.pictures.panels import Writer
 from napari_microwave.gui.pictures.result import ChangePicture, ResultPicture
 from napari_microwave.gui.runs import KeptRun
 from napari_microwave.gui.state import State
-from napari_microwave.gui.tasks import Worker
 from napari_microwave.gui.writers import VOLUME_SUFFIXES, write_layer
 from napari_microwave.io import figures, outputs
 from napari_microwave.io.downloads import PREFIX, SAMPLES
@@ -86,7 +82,15 @@ _OF_A_SCAN = {
     "background_permittivity": ("Liquid's ε/ε₀", "such as 10; air is 1"),
     "background_conductivity": ("Liquid's σ, S/m", "such as 0.15; blank is 0"),
 }
-_WIDTHS = {"One column": figures.COLUMN_MM, "One and a half": 120.0, "Two columns": figures.PAGE_MM}
+# In a figure's dialog.
+_PANELS = {"second": "Second run", "error-bar": "Error bar"}
+_UNTICKED = ("difference", "mesh", "data")
+_QUANTITIES = [("Permittivity ε", "permittivity"), ("Conductivity σ", "conductivity")]
+_WIDTHS = [
+    (f"One column, {figures.COLUMN_MM:g} mm", figures.COLUMN_MM),
+    ("One and a half, 120 mm", 120.0),
+    (f"Two columns, {figures.PAGE_MM:g} mm", figures.PAGE_MM),
+]
 _SAME_IN_MATPLOTLIB = ("inferno", "viridis", "magma", "plasma", "cividis", "gray", "turbo")
 
 
@@ -95,9 +99,7 @@ class Files(View, QPushButton):
 
     def build(self, controller: Controller) -> None:
         """Its menu. Most entries need something: a run, a change, an image or a figure."""
-        self._writer = Worker(
-            controller.loop, lambda error: self.state.update(writing="", error=error)
-        )
+        self._writer = controller.loop.worker(writing="")
         self._figure_command = ""
         self._needs: dict[Any, str] = {}
         controller.loop.closing.callback(self.state.update, writing="")
@@ -126,7 +128,7 @@ class Files(View, QPushButton):
         add("Save settings…", self._save_settings)
         add("Copy the command line", self._copy_command)
         menu.addSeparator()
-        add("Run into a folder…", lambda: controller.run(Path(self._folder())))
+        add("Run into a folder…", lambda: controller.run(self._folder()))
         add("Save the result…", self._save_result, "run")
         add("Save the measurements…", self._save_measurements, "run")
         add("Save all outputs…", self._save_outputs, "run")
@@ -190,16 +192,13 @@ class Files(View, QPushButton):
     def _file(self, kinds: str) -> str:
         return _unless_empty(QFileDialog.getOpenFileName(self, "Open", "", kinds)[0])
 
-    def _folder(self) -> str:
-        return _unless_empty(QFileDialog.getExistingDirectory(self, "Choose a folder"))
+    def _folder(self) -> Path:
+        return Path(_unless_empty(QFileDialog.getExistingDirectory(self, "Choose a folder")))
 
     def _wait(self, source: str, work: Callable[[Any], Any]) -> Any:
         sample = _SAMPLES.get(source)
-        return wait_for(
-            self,
-            f"Opening {sample.title}\n\n{sample.credit}" if sample else f"Opening {source}",
-            work,
-        )
+        name = f"{sample.title}\n\n{sample.credit}" if sample else source
+        return wait_for(self, f"Opening {name}", work)
 
     def _ask(self, question: str, suggestions: Sequence[str], editable: bool = True) -> str:
         """The text that the user picks or types. None is picked beforehand, so none is a guess."""
@@ -222,9 +221,8 @@ class Files(View, QPushButton):
                 raise
             sizes = ("0.5 0.5 0.5", "1 1 1", "2 2 2")
             text = self._ask(str(error), sizes if key == "voxel_mm" else error.candidates)
-        return self._open_phantom(
-            source, **answers, **{key: getattr(Settings().changed(**{key: text}), key)}
-        )
+        answers[key] = getattr(Settings().changed(**{key: text}), key)
+        return self._open_phantom(source, **answers)
 
     def _open_scan(self, source: str) -> LayerData:
         """A file that holds all that it needs opens at once. Else the user gives the rest."""
@@ -240,10 +238,8 @@ class Files(View, QPushButton):
         try:
             return opened(found)
         except NeedsPolarisation:
-            question = (
-                f"{name} does not say whether E lies along the rods (TM) or across them (TE)."
-            )
-            mode = self._ask(question, ("TM", "TE"), editable=False)
+            text = f"{name} does not say whether E lies along the rods (TM) or across them (TE)."
+            mode = self._ask(text, ("TM", "TE"), editable=False)
             return opened(replace(found, polarisation=mode), polarisation=mode)
 
     def _compare(self) -> None:
@@ -327,14 +323,17 @@ class Files(View, QPushButton):
         self._save("measurements.h5", write)
 
     def _save_outputs(self) -> None:
-        run, write = self._run, partial(outputs.write_outputs, credit=self._run.credit)
-        self._write(Path(self._folder()), lambda path: write(path, run.result, run.truth), run)
+        run = self._run
+        write = partial(
+            outputs.write_outputs, result=run.result, truth=run.truth, credit=run.credit
+        )
+        self._write(self._folder(), write, run)
 
     def _save_change(self) -> None:
         shown: Any = self.state.result
         names = {"later": shown.run.name, "earlier": shown.other.name}
         self._write(
-            Path(self._folder()),
+            self._folder(),
             lambda path: write_difference(path, shown.change, names, overwrite=False),
         )
 
@@ -384,7 +383,7 @@ class Files(View, QPushButton):
             "array_axes": "".join(AXES[axis] for axis in view.placement.axes),
         }
         if result:
-            run, other, data, probe = result.run, result.other, result.data, state.probe
+            run, other, data = result.run, result.other, result.data
             present = {
                 "truth": result.truth,
                 "image": True,
@@ -397,11 +396,9 @@ class Files(View, QPushButton):
             }
             options["iterate"] = None if result.iterate.stopped else result.number
             options["names"] = other and (run.name, other.name)
-            options["channel"] = probe[1:] if data else None
-            if isinstance(data, ScatteringMatrix):
-                options["channel"] = data.spectra.ports[probe.item].tolist()
+            options["channel"] = data.channel(state.probe) if data else None
         lossy = bool(result and result.images["found"][1:])
-        options |= self._ask_for_figure([name for name in present if present[name]], lossy)
+        options |= self._ask_for_figure([*filter(present.get, present)], lossy)
         role = options["quantity"].capitalize() if result else "Radar intensity"
         if layer := self.controller.canvas.layers.get(role):
             options["limits"] = [float(f"{limit:.6g}") for limit in layer.contrast_limits]
@@ -409,21 +406,18 @@ class Files(View, QPushButton):
         return options
 
     def _ask_for_figure(self, panels: list[str], lossy: bool) -> dict[str, Any]:
-        ticks = {}
-        quantities = [("Permittivity ε", "permittivity"), ("Conductivity σ", "conductivity")]
-        for name in panels:
-            ticks[name] = QCheckBox(
-                name.replace("second", "second run").replace("-", " ").capitalize()
+        ticks = [
+            CheckBox(
+                name=name, text=_PANELS.get(name, name.capitalize()), value=name not in _UNTICKED
             )
-            ticks[name].setChecked(name not in ("difference", "mesh", "data"))
-        quantity = Choice(None, quantities)
-        width = Choice(None, ((f"{name}, {mm:g} mm", mm) for name, mm in _WIDTHS.items()))
-        width.put(figures.PAGE_MM)
+            for name in panels
+        ]
+        quantity = ComboBox(label="Quantity", choices=_QUANTITIES)
+        width = ComboBox(label="Width", choices=_WIDTHS, value=figures.PAGE_MM)
+        form = Container(widgets=[*ticks, *[quantity] * lossy, width])
         text = "The figure takes the slice, axes, colour map and limits that are on show."
-        Dialog(
-            self, text, *ticks.values(), Grid(*[("Quantity", quantity)] * lossy, ("Width", width))
-        ).ask()
-        if not (chosen := tuple(name for name in panels if ticks[name].isChecked())):
+        Dialog(self, text, form.native).ask()
+        if not (chosen := [tick.name for tick in ticks if tick.value]):
             raise InputError("A figure needs a panel. Tick one or more.")
         return {"panels": chosen, "quantity": quantity.value, "width_mm": width.value}
 
@@ -439,7 +433,9 @@ class ScanDialog(Dialog):
         for key, (title, hint) in _OF_A_SCAN.items():
             entry = styled(QLineEdit(str(getattr(found, key, None) or "")), placeholderText=hint)
             ask = partial(browse, entry, title)
-            choose = button("Choose…", "A folder's path can be typed.", ask, autoDefault=False)
+            choose = parent.button(
+                "Choose…", "A folder's path can be typed.", ask, autoDefault=False
+            )
             rows.append((title, entry, choose if hasattr(found, key) else ""))
             self.entries[key] = entry
         for key in list(_OF_A_SCAN)[4:]:
@@ -478,7 +474,7 @@ class ScanDialog(Dialog):
         files = {key: absolute(path) for key, path in zip(_OF_A_SCAN, paths, strict=False) if path}
         if "liquid" in files and (permittivity or conductivity):
             raise InputError("Give either the liquid's table or its ε and σ.")
-        if files.keys() & {"liquid", "scanner"}:
+        if "liquid" in files or "scanner" in files:
             return opened(Companions(**files))
         if not permittivity:
             raise InputError(

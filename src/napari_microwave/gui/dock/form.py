@@ -1,11 +1,12 @@
 """The settings as controls, made from their model: the essentials in sight, and the rest folded."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, get_args, get_origin
 
+from magicgui.widgets import CheckBox, ComboBox, LineEdit
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QCursor
 from qtpy.QtWidgets import QFileDialog, QLabel, QLineEdit, QMenu, QStyle, QToolButton, QWidget
@@ -15,15 +16,14 @@ from napari_microwave.gui.controller import Controller
 from napari_microwave.gui.dock.widgets import (
     ERROR,
     Choice,
-    Entry,
     Grid,
     Note,
     Page,
-    Tick,
     View,
     capitalised,
     column,
     narrow,
+    put,
     styled,
     written,
 )
@@ -69,29 +69,36 @@ _TITLES = {
     "logarithmic": "Optimise log ε",
     "tie_conductivity": "Tie σ to ε",
 }
-_SYMBOLS = {"tol1": " The paper calls it tol₁.", "tol2": " The paper calls it tol₂."}
-# A choice's name in its list, and its tooltip.
-_CHOICES = {
-    "multiview": ("multiview: 6 waves", "The paper's problem, lit from all six sides."),
-    "paper": ("paper: one wave", "The paper's own set-up and method."),
-    "tissue": (
-        "tissue: real ε and σ",
-        "Plane waves through measured tissue values, with σ unknown.",
-    ),
-    "scanner": ("scanner: 3D array", "An array of antennas round a breast, simulated or measured."),
-    "ring": ("ring: 2D array", "One slice in a ring of antennas. It takes seconds."),
-    "lbfgsb": ("L-BFGS-B", ""),
-    "cg": ("CG", "Conjugate gradients"),
-    "gauss-newton": ("DBIM", "Gauss-Newton: the distorted Born iterative method"),
-    "das": ("DAS", "Delay and sum"),
-    "dmas": ("DMAS", "Delay, multiply and sum"),
+# The names of choices in their lists.
+_PRESETS = {
+    "multiview": "multiview: 6 waves",
+    "paper": "paper: one wave",
+    "tissue": "tissue: real ε and σ",
+    "scanner": "scanner: 3D array",
+    "ring": "ring: 2D array",
 }
 _NAMES = {
-    None: "unset",
     "test1": "paper, Test 1",
     "test2": "paper, Test 2",
     "cole-cole": "Cole-Cole",
     "plane_waves": "plane waves",
+    "lbfgsb": "L-BFGS-B",
+    "cg": "CG",
+    "gauss-newton": "DBIM",
+    "das": "DAS",
+    "dmas": "DMAS",
+}
+# The tooltips of those names.
+_TIPS = {
+    "multiview: 6 waves": "The paper's problem, lit from all six sides.",
+    "paper: one wave": "The paper's own set-up and method.",
+    "tissue: real ε and σ": "Plane waves through measured tissue values, with σ unknown.",
+    "scanner: 3D array": "An array of antennas round a breast, simulated or measured.",
+    "ring: 2D array": "One slice in a ring of antennas. It takes seconds.",
+    "CG": "Conjugate gradients",
+    "DBIM": "Gauss-Newton: the distorted Born iterative method",
+    "DAS": "Delay and sum",
+    "DMAS": "Delay, multiply and sum",
 }
 # What the menu of a path offers besides a file.
 _OFFERED = {
@@ -100,69 +107,84 @@ _OFFERED = {
 }
 
 
+class _Words(ComboBox):
+    null_string = "unset"
+
+
 class Field:
-    """One setting's row. Numbers are typed as text, so that the model judges them."""
+    """One setting's row, whose control magicgui makes from the setting's type.
+
+    Words are chosen from a list, and a truth value is ticked. All else is typed as text, so that
+    the model judges it and a blank can mean "unset".
+    """
 
     def __init__(self, key: str, change: Callable[..., None]) -> None:
-        def changed(value: Any) -> None:
-            change(**{key: value})
-
-        self._key, info = key, _FIELDS[key]
+        self._key, self._change, info = key, change, _FIELDS[key]
         self._kinds = kinds = info.annotation, *get_args(info.annotation)
-        optional = [None] * (type(None) in kinds)
-        self.control: Any
+        self._optional = type(None) in kinds
+        self._value: Any = None
+        self._widget: Any
         if listed := [v for kind in kinds if get_origin(kind) is Literal for v in get_args(kind)]:
-            worded: Any = _CHOICES if key in ("preset", "optimiser", "beamformer") else {}
-            values = optional + listed
-            words = [worded.get(v, (_NAMES.get(v, str(v)), "")) for v in values]
-            self.control = Choice(changed, zip((name for name, _ in words), values, strict=True))
-            for number, (_, tip) in enumerate(words):
-                self.control.setItemData(number, tip, Qt.ItemDataRole.ToolTipRole)
+            names = _PRESETS if key == "preset" else _NAMES
+            choices = [(names.get(value, str(value)), value) for value in listed]
+            self._widget = _Words(choices=choices, nullable=self._optional)
+            for row, (name, _) in enumerate(choices):
+                self._widget.native.setItemData(row, _TIPS.get(name), Qt.ItemDataRole.ToolTipRole)
         elif info.annotation is bool:
-            self.control = Tick(changed)
+            self._widget = CheckBox()
         else:
+            self._widget = LineEdit()
             blank = "none" if key in PATHS else "automatic" if key == "band_ghz" else "unset"
-            self.control = styled(
-                Entry(changed, self._parsed), placeholderText=blank * len(optional)
-            )
+            self._widget.native.setPlaceholderText(blank * self._optional)
+        self._widget.changed.connect(self._on_change)
+        tip = f"{info.description} Its name in files and commands is {key}."
+        self.control = control = narrow(self._widget.native, tip)
+        self.title, self.problem = styled(QLabel(title(key)), tip, wordWrap=True), Note(ERROR)
+        self.unit = QLabel(info.json_schema_extra["unit"])
+        self.parts = [self.title, control] + [self.unit] * bool(self.unit.text())
         if key in (*PATHS, "views"):
             icons = QStyle.StandardPixmap
             icon = icons.SP_DirOpenIcon if key in PATHS else icons.SP_ArrowDown
-            side = QLineEdit.ActionPosition.TrailingPosition
-            action = self.control.addAction(self.control.style().standardIcon(icon), side)
-            action.triggered.connect(self._offer)
-        tip = f"{info.description}{_SYMBOLS.get(key, '')} Its name in files and commands is {key}."
-        self.title, self.problem = styled(QLabel(title(key)), tip, wordWrap=True), Note(ERROR)
-        self.unit = QLabel(info.json_schema_extra["unit"])
-        self.parts = self.title, narrow(self.control, tip), *[self.unit] * bool(self.unit.text())
+            side = control.ActionPosition.TrailingPosition
+            control.addAction(control.style().standardIcon(icon), side).triggered.connect(
+                self._offer
+            )
 
-    def move_to(self, grid: Grid, place: int) -> None:
-        """It leaves the grid that it was in."""
-        grid.place(2 * place + 1, *self.parts)
-        grid.place(2 * place + 2, self.problem)
+    def put(self, value: Any) -> None:
+        """What the user has typed stays as it is typed. A long number is shown rounded."""
+        if value != self._value:
+            self._value = value
+            if isinstance(self._widget, LineEdit):
+                value = f"{value:.6g}" if isinstance(value, float) else written(value)
+            put(self._widget, value)
+
+    def _on_change(self, value: Any) -> None:
+        self._value = self._parsed(value.strip()) if isinstance(self._widget, LineEdit) else value
+        self._change(**{self._key: self._value})
 
     def _parsed(self, text: str) -> Any:
-        if not text and type(None) in self._kinds:
+        if not text and self._optional:
             return None
         if any(get_origin(kind) is tuple for kind in self._kinds):
             return text.strip("()[]").replace(",", " ").split()
         return text if str in self._kinds else text.replace(",", ".")
 
     def _offer(self) -> None:
-        """A menu of the views to tick, or of files and samples."""
-        entry = self.control
-        menu = styled(QMenu(self.control), attribute=Qt.WidgetAttribute.WA_DeleteOnClose)
-        for view in VIEWS if self._key == "views" else ():
-            others = tuple(other for other in entry.value if other != view)
-            toggled = written(others if view in entry.value else (*others, view))
-            action = menu.addAction(view, partial(entry.setText, toggled))
-            styled(action, checkable=True, checked=view in entry.value)
-        if self._key in PATHS:
-            for text, words in _OFFERED.get(self._key, {}).items():
+        """A menu of files and samples, or of the views to tick."""
+        entry, key = self.control, self._key
+        menu = styled(QMenu(entry), attribute=Qt.WidgetAttribute.WA_DeleteOnClose)
+        if key in PATHS:
+            for text, words in _OFFERED.get(key, {}).items():
                 menu.addAction(words, partial(entry.setText, text))
-            kinds = "TOML (*.toml)" * (self._key == "scanner")
-            menu.addAction("Browse…", partial(browse, entry, self.title.text(), kinds))
+            kinds = "TOML (*.toml)" if key == "scanner" else ""
+            menu.addAction("Browse…", partial(browse, entry, title(key), kinds))
             menu.addAction("None", entry.clear)
+        else:
+            ticked = self._value
+            for view in VIEWS:
+                toggled = [v for v in ticked if v != view] if view in ticked else [*ticked, view]
+                action = menu.addAction(view, partial(entry.setText, " ".join(toggled)))
+                styled(action, checkable=True, checked=view in ticked)
         menu.popup(QCursor.pos())
 
 
@@ -171,10 +193,15 @@ class Fold(QWidget):
 
     def __init__(self, name: str) -> None:
         super().__init__()
-        self.grid, self.heading = Grid(), QToolButton()
-        styled(self.heading, "Show or hide these settings", text=name, checkable=True)
-        self.heading.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
-        self.heading.setStyleSheet("background: transparent; border: none; font-weight: bold")
+        self.grid = Grid()
+        self.heading = styled(
+            QToolButton(),
+            "Show or hide these settings",
+            text=name,
+            checkable=True,
+            toolButtonStyle=Qt.ToolButtonStyle.ToolButtonTextBesideIcon,
+            styleSheet="background: transparent; border: none; font-weight: bold",
+        )
         self.heading.toggled.connect(self._unfold)
         column(self.heading, self.grid, on=self)
         self._unfold(False)
@@ -188,6 +215,9 @@ class Form(View, Page):
     """The Settings tab. The layer to image and the essential settings stand apart, in `top`."""
 
     follows = ("layer", "typed", "cells", "run", "runs", "error", "refusal")
+    essentials: tuple[str, ...] = ()
+    _idle: Set[str] = set()  # the settings that do not apply, as of the last form that was right
+    _flagged: object = None  # the last error that brought its field into sight
 
     def build(self, controller: Controller) -> None:
         """A field for each setting, folded by group, and the table of tissues."""
@@ -197,12 +227,10 @@ class Form(View, Page):
             "Any Image or Labels layer, or a measurement file that is open. To paint an opened "
             f"phantom, use these labels: {labels}.",
         )
-        self.top, self.essentials = Grid([self.picker]), tuple[str, ...]()
+        self.top = Grid([self.picker])
         self._folds = {group: Fold(group) for group in dict.fromkeys(map(_group, _FIELDS))}
         self.fields = {key: Field(key, controller.change) for key in _FIELDS if key != "tissues"}
         self._problems = {key: field.problem for key, field in self.fields.items()}
-        self._idle: set[str] = set()
-        self._flagged: object = None
         self.cells = self._tissue_table(self._folds[_group("tissues")].grid)
         self.hold(*self._folds.values())
         loop, events = controller.loop, controller.viewer.layers.events
@@ -225,14 +253,14 @@ class Form(View, Page):
             unit = f"= {gigahertz:.2g} GHz" if gigahertz < 10 else f"= {gigahertz:.0f} GHz"
             self.fields["omega"].unit.setText("no pulse" if "omega" in self._idle else unit)
             for cell, text in blank_cells(settings).items():
-                self.cells[cell].setPlaceholderText(text)
+                self.cells[cell].native.setPlaceholderText(text)
         for cell, entry in self.cells.items():
-            entry.put(state.cells.get(cell))
+            put(entry, state.cells.get(cell, ""))
         error = state.error or state.refusal
         wrong, problem = fault(error)
         idle = self._idle - {wrong}
         for key, field in self.fields.items():
-            field.control.put(state.typed[key])
+            field.put(state.typed[key])
             field.control.setEnabled(key not in idle)
             for part in field.parts:
                 part.setVisible(key not in idle or key in self.essentials and scan == measured)
@@ -252,36 +280,38 @@ class Form(View, Page):
     def _draw_layers(self) -> None:
         """A run whose layer is not open has a stand-in."""
         state, layers = self.state, filter(can_be_imaged, self.controller.viewer.layers)
-        choices = [(layer.name, layer) for layer in layers]
+        names = {layer: layer.name for layer in layers}
         if (run := state.run) and not state.layer:
-            choices.insert(
-                0, (f"{run.layer.name} (not open)" if run.layer else "A saved result", None)
-            )
-        self.picker.offer(choices).put(state.layer)
+            names = {
+                None: f"{run.layer.name} (not open)" if run.layer else "A saved result"
+            } | names
+        self.picker.put(names, state.layer)
 
     def _arrange(self, essentials: tuple[str, ...]) -> None:
+        """Puts each field into its fold or on top, with a row below it for its problem."""
         if essentials != self.essentials:
             self.essentials = essentials
             for place, (key, field) in enumerate(self.fields.items()):
-                home = self._folds[_group(key)].grid, place
-                field.move_to(*(self.top, essentials.index(key)) if key in essentials else home)
+                grid = self._folds[_group(key)].grid
+                if key in essentials:
+                    grid, place = self.top, essentials.index(key)
+                grid.place(2 * place + 1, *field.parts)
+                grid.place(2 * place + 2, field.problem)
 
-    def _tissue_table(self, grid: Grid) -> dict[tuple[str, int], Entry]:
+    def _tissue_table(self, grid: Grid) -> dict[tuple[str, int], LineEdit]:
         """ε and σ of each tissue. A blank cell keeps the value of the chosen weights."""
-        cells, quantities = {}, ("relative permittivity", "conductivity in S/m")
+        cells = {}
         grid.place(0, "Label and tissue", "ε/ε₀", "σ, S/m")
-        grid.widen(2)
+        grid.cells.setColumnStretch(2, 1)
         for tissue in list(Tissue)[1:]:
-            name = tissue.key.replace("_", " ")
-            for n, quantity in enumerate(quantities):
-                edited = partial(self.controller.change_tissue, (tissue.key, n))
-                entry = Entry(edited, lambda text: text.replace(",", "."))
-                cells[tissue.key, n] = narrow(
-                    entry, f"The {quantity} of {name}, before the division."
-                )
-            grid.place(tissue, f"{tissue:d}  {name}", cells[tissue.key, 0], cells[tissue.key, 1])
-        self._problems["tissues"] = Note(ERROR)
-        grid.place(len(Tissue), self._problems["tissues"])
+            name, entries = tissue.key.replace("_", " "), []
+            for n, quantity in enumerate(("relative permittivity", "conductivity in S/m")):
+                cells[tissue.key, n] = cell = LineEdit()
+                cell.changed.connect(partial(self.controller.change_tissue, (tissue.key, n)))
+                entries += [narrow(cell.native, f"The {quantity} of {name}, before the division.")]
+            grid.place(tissue, f"{tissue:d}  {name}", *entries)
+        self._problems["tissues"] = note = Note(ERROR)
+        grid.place(len(Tissue), note)
         return cells
 
 
@@ -305,9 +335,8 @@ def in_form_words(text: str) -> str:
     def named(match: re.Match[str]) -> str:
         if (key := match[1]) not in _FIELDS:
             return match[0]
-        return f"“{title(key)}”" + f" (Settings > {_group(key)})" * (
-            key not in OF_A_PHANTOM + OF_A_SCAN
-        )
+        place = "" if key in OF_A_PHANTOM + OF_A_SCAN else f" (Settings > {_group(key)})"
+        return f"“{title(key)}”{place}"
 
     return re.sub(r"`(\w+)`", named, text)
 
@@ -320,8 +349,6 @@ def browse(entry: QLineEdit, name: str, kinds: str = "") -> None:
 
 def _group(key: str) -> str:
     """The heading that a setting is folded under."""
-    return (
-        "Tissue values"
-        if key == "tissues"
-        else capitalised(_FIELDS[key].json_schema_extra["group"])
-    )
+    if key == "tissues":
+        return "Tissue values"
+    return capitalised(_FIELDS[key].json_schema_extra["group"])

@@ -4,20 +4,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QLabel, QWidget
+from qtpy.QtWidgets import QCheckBox, QLabel, QWidget
 
 from napari_microwave.gui.controller import Controller
 from napari_microwave.gui.dock.form import title
 from napari_microwave.gui.dock.widgets import (
+    STEPS,
     Choice,
     Grid,
     Note,
     Rows,
     Slider,
     Table,
-    Tick,
     View,
-    button,
     column,
     confirmed,
     narrow,
@@ -29,10 +28,8 @@ from napari_microwave.gui.pictures.data import ScatteringMatrix
 from napari_microwave.gui.runs import KeptRun, duration, position, unique_name
 from napari_microwave.gui.state import State
 from napari_microwave.runs.record import COMPUTER_SETTINGS
-from napari_microwave.settings import Settings
 from napari_microwave.survey.plane_waves import AXES
 
-_STEPS = 200  # of the sliders that are continuous
 _VERDICTS = {True: "explains its data", False: "NOT explained", None: "not judged"}
 _SCORES = {"blurred_error": "Blurred error", "dice": "Dice", "centroid_mm": "Centroid, mm"}
 
@@ -45,20 +42,22 @@ class Inspector(View, QWidget):
         state = controller.state
         self.shown, self.level = Choice(controller.select), Choice(self._on_level)
         self.beside, self.earlier = Choice(state.setter("beside")), Choice(state.setter("earlier"))
-        self.iterate, self.cut = Slider(self._go_to), Slider(self._on_cut, maximum=_STEPS)
-        self.time = Slider(self._on_time, maximum=_STEPS)
+        self.iterate, self.cut = Slider(self._go_to), Slider(self._on_cut)
+        self.time = Slider(self._on_time)
         # At a threshold of 0, the liquid itself would be drawn.
-        self.threshold = Slider(
-            lambda n: state.update(threshold=n / _STEPS), minimum=1, maximum=_STEPS
-        )
-        self.difference = Tick(state.setter("difference"), "Difference")
-        styled(self.difference, "Adds the absolute difference, on the same colour scale.")
-        self.error_bar = Tick(state.setter("error_bar"), "Error bar")
-        styled(self.error_bar, "The standard deviation of the final image, blurred by 4 mm.")
+        self.threshold = Slider(lambda step: state.update(threshold=max(step, 1) / STEPS))
+        tip = "Adds the absolute difference, on the same colour scale."
+        self.difference = styled(QCheckBox("Difference"), tip)
+        self.difference.toggled.connect(state.setter("difference"))
+        tip = "The standard deviation of the final image, blurred by 4 mm."
+        self.error_bar = styled(QCheckBox("Error bar"), tip)
+        self.error_bar.toggled.connect(state.setter("error_bar"))
         tip = "Steps to and fro over the nearest refinement."
-        self.flip = button("Before | after refining", tip, self._flip)
+        self.flip = self.button("Before | after refining", tip, self._flip)
         tip = "Then click an image, to see how a point there would be imaged."
-        self.spread = button("Point spread", tip, partial(controller.arm, "spread"), checkable=True)
+        self.spread = self.button(
+            "Point spread", tip, partial(controller.arm, "spread"), checkable=True
+        )
         self.details, self._rows = Note(), {}
         for name, control, tip in (
             ("Show", self.shown, "The set-up, or one of the runs so far."),
@@ -78,45 +77,36 @@ class Inspector(View, QWidget):
 
     def draw(self, state: State) -> None:
         """A control is off or hidden while it would not act on the picture."""
-        run = state.run
-        view = state.view
-        result = state.result
-        self.shown.offer(_named("Set-up", state.runs)).put(run)
+        run, view, result = state.run, state.view, state.result
+        self.shown.put(_named("Set-up", state.runs), run)
         truth = "Truth" if not run or run.truth or run.known else "Nothing"
-        self.beside.offer(_named(truth, state.alike)).put(state.beside)
-        self.earlier.offer(_named("Nothing", state.others)).put(state.earlier)
+        self.beside.put(_named(truth, state.alike), state.beside)
+        self.earlier.put(_named("Nothing", state.others), state.earlier)
         levels, number = self._levels(), state.shown_number
         last = max(len(levels) - 1, 0)
         self.iterate.put(number, f"{number} of {last}" if levels else "", last)
-        self.level.offer((f"Level {n}", n) for n in sorted({0, *levels})).put([*levels, 0][number])
-        self.difference.put(state.difference)
-        self.error_bar.put(state.error_bar)
+        self.level.put({n: f"Level {n}" for n in [0, *levels]}, [*levels, 0][number])
         plain = bool(levels) and not state.earlier
-        for control in (
-            self.iterate,
-            self.level,
-            self.time,
-            self.cut,
-            self.beside,
-            self.difference,
-        ):
+        for control in (self.iterate, self.level, self.time, self.cut, self.beside):
             control.setEnabled(plain)
         self.earlier.setEnabled(bool(levels))
         self.flip.setEnabled(plain and levels[-1] > levels[0])
         final = run.result.final if run and run.complete and plain else None
+        barred = bool(final and final.nodal_sd is not None)
+        styled(self.difference, enabled=plain, checked=state.difference)
+        styled(self.error_bar, enabled=barred, checked=state.error_bar)
         styled(self.spread, enabled=bool(final), checked=state.tool == "spread")
-        self.error_bar.setEnabled(bool(final and final.nodal_sd is not None))
         self.details.put(position(result.iterate) if result else "")
         for part in self._rows["Threshold"] + self._rows["Cut"]:
             part.setVisible(bool(result and view and view.solid))
         if result and view:
             moment, data = state.probe.moment, result.data
-            self.time.put(_STEPS * moment, data.label(moment) if data else "")
+            self.time.put(STEPS * moment, data.label(moment) if data else "")
             name = "Frequency" if isinstance(data, ScatteringMatrix) else "Data time"
             self._rows["Data time"][0].setText(name)
             level = f"{state.threshold:.0%}" if state.earlier else f"ε {result.isovalue(state):.3g}"
-            self.threshold.put(_STEPS * state.threshold, level)
-            step = np.interp(view.position_mm, view.box_mm[:, view.normal], (0, _STEPS))
+            self.threshold.put(STEPS * state.threshold, level)
+            step = np.interp(view.position_mm, view.box_mm[:, view.normal], (0, STEPS))
             self.cut.put(step, f"{AXES[view.normal]} {view.position_mm:.0f} mm")
 
     def _levels(self) -> list[int]:
@@ -130,16 +120,17 @@ class Inspector(View, QWidget):
         self._go_to(sum(level <= chosen for level in self._levels()) - 1)
 
     def _flip(self) -> None:
-        now, firsts = self.state.shown_number, np.flatnonzero(np.diff(self._levels())) + 1
+        run: Any = self.state.run
+        now, firsts = self.state.shown_number, run.firsts("level")
         first = int(firsts[np.abs(firsts - 0.5 - now).argmin()])
         self._go_to(first - (now >= first))
 
     def _on_time(self, step: int) -> None:
-        self.state.probe = self.state.probe._replace(moment=step / _STEPS)
+        self.state.probe = self.state.probe._replace(moment=step / STEPS)
 
     def _on_cut(self, step: int) -> None:
         if view := self.state.view:
-            point = view.point(np.rint(step / _STEPS * (view.shape - 1)))
+            point = view.point(np.rint(step / STEPS * (view.shape - 1)))
             self.controller.canvas.turn_to(view.normal, point[view.normal])
 
 
@@ -154,15 +145,13 @@ class RunTable(View, QWidget):
         self.table.cellClicked.connect(lambda _, at: controller.select(self.state.runs[at]))
         self.table.itemChanged.connect(self._rename)
         tip = "Forgets the run on show, with its layers."
-        self.close_button = button("Close run", tip, self._close)
+        self.close_button = self.button("Close run", tip, self._close)
         self.export = self.files.export_button("runs.csv", "Writes this table as CSV.", self.rows)
         column(self.table, row(self.close_button, self.export), on=self, margin=2)
 
     def rows(self) -> Rows:
         """One for each run. Of the settings, it has those in which the runs differ."""
         runs, rows = self.state.runs, list[dict[str, object]]()
-        keys = [key for key in Settings.model_fields if key not in COMPUTER_SETTINGS]
-        keys = [key for key in keys if len({repr(getattr(run.settings, key)) for run in runs}) > 1]
         for run in runs:
             cells = {
                 "Name": run.name,
@@ -172,9 +161,10 @@ class RunTable(View, QWidget):
             }
             if any(other.scores for other in runs):
                 cells |= {name: run.scores.get(key) for key, name in _SCORES.items()}
-            for key in keys:
-                value = getattr(run.settings, key)
-                cells[title(key)] = value if isinstance(value, float) else written(value)
+            for key, value in run.settings:
+                differs = any(getattr(other.settings, key) != value for other in runs)
+                if differs and key not in COMPUTER_SETTINGS:
+                    cells[title(key)] = value if isinstance(value, float) else written(value)
             rows.append(cells)
         return rows
 
@@ -201,6 +191,6 @@ class RunTable(View, QWidget):
             self.controller.close_run()
 
 
-def _named(nothing: str, runs: Any) -> list[tuple[str, KeptRun | None]]:
+def _named(nothing: str, runs: Any) -> dict[KeptRun | None, str]:
     """The choices of a list of runs, whose first is none of them."""
-    return [(nothing, None), *((run.name, run) for run in runs)]
+    return {None: nothing} | {run: run.name for run in runs}

@@ -31,14 +31,13 @@ from napari_microwave.gui.dock.widgets import (
     Rows,
     Table,
     View,
-    button,
     column,
     narrow,
     row,
     styled,
     written,
 )
-from napari_microwave.gui.geometry import Points, Viewpoint
+from napari_microwave.gui.geometry import Points, Viewpoint, middle
 from napari_microwave.gui.inputs import IN_MM, PHANTOM, ROLE, in_3d, mm_per_unit
 from napari_microwave.gui.pictures.data import Curves
 from napari_microwave.gui.pictures.marks import FOUND, GUIDE, REFERENCE
@@ -90,8 +89,10 @@ class Regions(View, QWidget):
         self._timer = loop.timer(partial(self.draw, self.state))
         self._put_away: WeakSet[Labels] = WeakSet()
         self.table, self._hint = Table(), Note()
-        self.paint = button("Paint", "Gives you a brush, with a new label each time.", self._paint)
-        self.tissues = button(
+        self.paint = self.button(
+            "Paint", "Gives you a brush, with a new label each time.", self._paint
+        )
+        self.tissues = self.button(
             "Tissues",
             f"Labels the outer {SKIN_MM:g} mm as skin, ε from {GLAND_PERMITTIVITY:g} as gland, and "
             "the rest as fat. The outline is the phantom's if that is open, or else the image's.",
@@ -123,22 +124,24 @@ class Regions(View, QWidget):
     def _regions(self) -> Iterator[Callable[[Viewpoint], Masks]]:
         """What is painted or drawn, in a form that a thread may use."""
         shifts = [panel.shift_mm for panel in self.state.panels if panel.volume]
-        for layer in (each for each in self._layers if each.visible and each.ndim <= 3):
+        for layer in self._layers:
+            if not layer.visible or layer.ndim > 3:
+                continue
             origin, step = np.multiply([layer.translate, layer.scale], mm_per_unit(layer.units))
             if isinstance(layer, Labels) and not layer.multiscale:
                 names = {t.value: t.key for t in Tissue} if PHANTOM in layer.metadata else {}
                 names = TISSUE_CLASSES if layer.metadata.get(_PURPOSE) == "Tissues" else names
                 yield partial(_painted, layer.name, names, layer.data, origin, step)
             elif isinstance(layer, Shapes) and layer.ndim == 3:
-                for n, (kind, corners) in enumerate(
-                    zip(layer.shape_type, layer.data, strict=False)
-                ):
+                for n, kind in enumerate(layer.shape_type):
                     if kind not in ("line", "path"):
-                        yield partial(_drawn, kind, n + 1, origin + step * corners, shifts)
+                        yield partial(_drawn, kind, n + 1, origin + step * layer.data[n], shifts)
 
     def _follow(self, view: Viewpoint | None) -> None:
         """Our layers stay on a 2D image, and give way to a picture on other voxels."""
-        for layer in (each for each in self._layers if _PURPOSE in each.metadata):
+        for layer in self._layers:
+            if _PURPOSE not in layer.metadata:
+                continue
             if view and np.array_equal(layer.data.shape, view.shape):
                 if layer in self._put_away:
                     self._put_away.remove(layer)
@@ -149,9 +152,7 @@ class Regions(View, QWidget):
                 layer.visible = False
                 self._put_away.add(layer)
                 if self._layers.selection.active is layer:
-                    self._layers.selection.active = self.controller.canvas.layers.get(
-                        "Permittivity"
-                    )
+                    self.controller.canvas.select_image()
 
     def _show(self, rows: Rows) -> None:
         self.rows = rows
@@ -171,7 +172,8 @@ class Regions(View, QWidget):
     def _label_tissues(self) -> None:
         if result := self.state.result:
             values, transform = result.without_chest(result.images["found"][0]), result.transform
-            given = values, transform.spacing_mm, transform.scene.background, result.body
+            body = None if result.tissues is None else result.tissues > 0
+            given = values, transform.spacing_mm, transform.scene.background, body
             self._labeller.submit(
                 lambda _: tissue_classes(*given),
                 lambda labels: self.controller.loop.gradually(self._fill("Tissues", labels)),
@@ -183,17 +185,23 @@ class Regions(View, QWidget):
         if view is None:
             return
         place = view.shape, view.spacing_mm, view.origin_mm
-        for layer in (each for each in layers if each.metadata.get(_PURPOSE) == name):
-            if np.allclose([layer.data.shape, layer.scale, layer.translate], place):
+        for layer in layers:
+            ours = layer.metadata.get(_PURPOSE) == name
+            if ours and np.allclose([layer.data.shape, layer.scale, layer.translate], place):
                 layer.visible = True
                 yield
                 layers.move(layers.index(layer), len(layers))
                 break
         else:
-            style = {"colormap": CyclicLabelColormap(_COLOURS[name]), "opacity": 0.6, **IN_MM}
-            style |= {"name": name, "scale": view.spacing_mm, "translate": view.origin_mm}
             layer = Labels(
-                np.zeros(view.shape, np.uint8), metadata={ROLE: "", _PURPOSE: name}, **style
+                np.zeros(view.shape, np.uint8),
+                name=name,
+                scale=view.spacing_mm,
+                translate=view.origin_mm,
+                colormap=CyclicLabelColormap(_COLOURS[name]),
+                opacity=0.6,
+                metadata={ROLE: "", _PURPOSE: name},
+                **IN_MM,
             )
             layer.metadata[WRITER] = partial(write_drawn, layer.data, view)  # filled in place
             layer.n_edit_dimensions = 3 if view.thin is None else 2
@@ -212,16 +220,14 @@ class Profile(View, QWidget):
     """The values along a line, of the image that it was drawn on and of all like it."""
 
     follows = ("line", "tool", "panels")
+    _line: object = ()  # that the entries show
 
     def build(self, controller: Controller) -> None:
         """The buttons, an entry for each end, and the chart."""
-        self._columns = dict[str, np.ndarray]()
-        self._line: tuple[float, ...] = ()
         tip = "Then drag across any image. A click removes the line."
-        self.pencil = button("Draw", tip, partial(controller.arm, "line"), checkable=True)
-        self.export = self.files.export_button(
-            "profile.csv", "Writes the profile as CSV.", self._rows
-        )
+        self.pencil = self.button("Draw", tip, partial(controller.arm, "line"), checkable=True)
+        tip = "Writes the profile as CSV."
+        self.export = self.files.export_button("profile.csv", tip, self._rows)
         self.ends, self.problem = (QLineEdit(), QLineEdit()), Note(ERROR)
         self.chart = Chart(controller, "The values along the green line.")
         for entry in self.ends:
@@ -299,10 +305,10 @@ def _painted(
 
 def _drawn(kind: str, number: int, corners_mm: Points, shifts_mm: Any, view: Viewpoint) -> Masks:
     """A shape, which is one voxel thick. It counts on whichever image it was drawn."""
-    middle = corners_mm.mean(axis=0)
+    centre = middle(corners_mm)
     if kind == "ellipse":  # its corners are those of its box
-        corners_mm = middle + circle(64) @ (corners_mm[[1, 3]] - corners_mm[0]) / 2
-    away = middle - view.box_mm.mean(axis=0)
+        corners_mm = centre + circle(64) @ (corners_mm[[1, 3]] - corners_mm[0]) / 2
+    away = centre - middle(view.box_mm)
     shift = min([0, *shifts_mm], key=lambda shift: norm(away - shift))
     voxels = (corners_mm - shift - view.origin_mm) / view.spacing_mm
     yield f"{kind} {number}", polygon_mask(tuple(view.shape), voxels)

@@ -1,7 +1,6 @@
 """The tabs of charts: Plots for a run, and Scan for a scan or a scanner before it is inverted."""
 
 import html
-from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -11,10 +10,10 @@ from napari.utils.colormaps import ensure_colormap
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QSignalBlocker, QSize, Qt
 from qtpy.QtGui import QFont
-from qtpy.QtWidgets import QSizePolicy, QSpinBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QSizePolicy, QSpinBox, QWidget
 
 from napari_microwave.gui.controller import Controller
-from napari_microwave.gui.dock.widgets import Grid, Note, Page, Tick, View, column, narrow, styled
+from napari_microwave.gui.dock.widgets import Grid, Note, Page, View, column, narrow, styled
 from napari_microwave.gui.pictures.data import Curves, Mosaic, bode, channel_of
 from napari_microwave.gui.pictures.marks import FOUND, GUIDE, LEVELS, REFERENCE
 from napari_microwave.gui.pictures.result import ResultPicture
@@ -32,11 +31,12 @@ class Chart(pg.PlotWidget):
         self.lines: dict[str, pg.PlotDataItem] = {}
         self._viewer, self._shown = controller.viewer, ()
         styled(self, tip, minimumHeight=60, menuEnabled=False, hidden=True)
-        for side in ("bottom", "left"):
-            self.getAxis(side).setStyle(tickFont=styled(QFont(), pointSize=7), maxTextLevel=1)
-            self.getAxis(side).enableAutoSIPrefix(False)
-        self.getAxis("left").setWidth(46)
-        self.getAxis("bottom").setHeight(30)  # or its title stands nearer to the next chart
+        self.bottom, self.left = map(self.getAxis, ("bottom", "left"))
+        for axis in (self.bottom, self.left):
+            axis.setStyle(tickFont=styled(QFont(), pointSize=7), maxTextLevel=1)
+            axis.enableAutoSIPrefix(False)
+        self.left.setWidth(46)
+        self.bottom.setHeight(30)  # or its title stands nearer to the next chart
         self.plotItem.layout.setContentsMargins(1, 1, 1, 4)
         self._curves: Curves | None = None
         controller.loop.listen(lambda: self.put(self._curves), self._viewer.events.theme)
@@ -57,9 +57,9 @@ class Chart(pg.PlotWidget):
             self._shown, theme = shown, get_theme(self._viewer.theme)
             ink = theme.text.as_hex(format="long")
             self.setBackground(theme.background.as_hex(format="long"))
-            for side, words in (("bottom", bottom), ("left", left)):
-                self.getAxis(side).setTextPen(ink)
-                self.setLabel(side, words, color=ink, **{"font-size": "8pt"})
+            for axis, words in ((self.bottom, bottom), (self.left, left)):
+                axis.setTextPen(ink)
+                axis.setLabel(words, color=ink, **{"font-size": "8pt"})
             self.clear()
             self.lines = {name: self.plot(connect="finite") for name in lines}
             key = [f'<span style="color:{lines[n][2]}">{html.escape(n)}</span>' for n in lines]
@@ -89,10 +89,10 @@ class MosaicChart(Chart):
         self.put(Curves("", "", {}, mosaic.title))
         self._mosaic, colours = mosaic, ensure_colormap(mosaic.colours).map(np.linspace(0, 1, 256))
         self._image.setImage(mosaic.image, levels=mosaic.limits, lut=np.uint8(255 * colours))
-        for d, (side, names) in enumerate((("left", mosaic.rows), ("bottom", mosaic.columns))):
+        for d, axis, names in ((0, self.left, mosaic.rows), (1, self.bottom, mosaic.columns)):
             places = np.arange(len(names)) * mosaic.pitch[d] + mosaic.items.shape[d] / 2
-            self.getAxis(side).setTicks([[*zip(places, names, strict=True)]])
-            self.getAxis(side).showLabel(False)
+            axis.setTicks([[*zip(places, names, strict=True)]])
+            axis.showLabel(False)
         self.showAxis("left", any(mosaic.rows))
         marked = mosaic.places(item, row)[:1, ::-1]
         self._mark.setData(pos=marked, symbol="s", size=7, pen="k", brush="w")
@@ -109,10 +109,14 @@ class Plots(View, QWidget):
 
     def build(self, controller: Controller) -> None:
         """The charts, which stay hidden until there is something to plot."""
-        chart = partial(Chart, controller)
-        self.misfit = chart("In units of the noise floor, if there is noise. A curve a stage.")
-        self.traces = chart("Click a receiver or a channel in the data panels.")
-        self.phases, self.mosaic = chart("The phase of the same channel."), MosaicChart(controller)
+        self.misfit = Chart(
+            controller, "In units of the noise floor, if there is noise. A curve a stage."
+        )
+        self.traces = Chart(controller, "Click a receiver or a channel in the data panels.")
+        self.phases, self.mosaic = (
+            Chart(controller, "The phase of the same channel."),
+            MosaicChart(controller),
+        )
         self._hint = styled(Note(), alignment=Qt.AlignmentFlag.AlignCenter, margin=12)
         column(self._hint, self.misfit, self.mosaic, self.traces, self.phases, on=self, spacing=0)
 
@@ -143,10 +147,10 @@ class Plots(View, QWidget):
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         # Within a decade a logarithmic axis has no numbers, or else all of them over each other.
         decades = [[(power, f"{10.0**power:g}") for power in range(-20, 20)]]
-        self.misfit.setLogMode(y=bool(high > 10 * low))
-        self.misfit.getAxis("left").setTicks(decades if high > 10 * low else None)
-        if len(at := np.flatnonzero(np.diff([each.level for each in iterates])).repeat(3)):
-            lines["refined"] = at + 0.5, np.resize([low, high, np.nan], len(at)), LEVELS[1]
+        self.misfit.setLogMode(y=(wide := bool(high > 10 * low)))
+        self.misfit.left.setTicks(decades if wide else None)
+        if len(at := result.run.firsts("level").repeat(3)):
+            lines["refined"] = at - 0.5, np.resize([low, high, np.nan], len(at)), LEVELS[1]
         return Curves("iterate", "misfit / floor" if floor else "misfit", lines)
 
 
@@ -157,18 +161,17 @@ class Ports(View, Page):
 
     def build(self, controller: Controller) -> None:
         """The two ports, over the charts."""
-        chart = partial(Chart, controller)
         self.sending = self._port("The port that sends. The button Wave plays its field.")
         self.receiving = self._port("The port that receives, in the plots.")
-        self.off = Tick(lambda _: controller.toggle_port(self.sending.value()))
-        styled(self.off, "Leaves the first port out, as a click on its antenna does.")
+        self.off = styled(QCheckBox(), "Leaves the first port out, as a click on its antenna does.")
+        self.off.clicked.connect(lambda: controller.toggle_port(self.sending.value()))
         tip = "Solves the empty scanner, and plots it beside its scan."
         self.compare = self.button("Check the empty scan", tip, controller.check_empty)
         self.note, self.checks, self.matrix = Note(), Note(), MosaicChart(controller)
         tip = "The empty scanner. The gain and the cable of each port are fitted, and taken out."
-        self.sizes, self.phases = chart(tip), chart(tip)
-        self.spectrum = chart("Drag an edge of the shaded band.")
-        self.trace = chart("The answer to a pulse that fills the band.")
+        self.sizes, self.phases = Chart(controller, tip), Chart(controller, tip)
+        self.spectrum = Chart(controller, "Drag an edge of the shaded band.")
+        self.trace = Chart(controller, "The answer to a pulse that fills the band.")
         charts = self.matrix, self.sizes, self.phases, self.spectrum, self.trace
         self.band = band = pg.LinearRegionItem(brush=f"{GUIDE}26", pen=GUIDE)
         band.sigRegionChangeFinished.connect(
@@ -236,16 +239,11 @@ def _fill(charts: list[Chart], contents: list[Curves]) -> None:
         chart.put(curves)
 
 
-def _misfits(run: KeptRun) -> tuple[np.ndarray, np.ndarray]:
+def _misfits(run: KeptRun) -> Any:
     """The iterates' numbers, and their misfits over the noise floor if the data have noise.
 
     Each stage fits its own band of the data, so NaN parts the stages. It also stands for a misfit
     of zero, which has no place on a logarithmic axis.
     """
-    iterates = run.iterates
-    points = [
-        (n, each.misfit / (each.noise_floor or 1) or np.nan) for n, each in enumerate(iterates)
-    ]
-    breaks = np.flatnonzero(np.diff([each.stage for each in iterates])) + 1
-    numbers, misfits = np.insert(points, breaks, np.nan, axis=0).T
-    return numbers, misfits
+    misfits = [each.misfit / (each.noise_floor or 1) or np.nan for each in run.iterates]
+    return np.insert([*enumerate(misfits)], run.firsts("stage"), np.nan, axis=0).T

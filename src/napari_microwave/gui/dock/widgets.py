@@ -1,26 +1,27 @@
 """The small parts that the dock is built from: text, controls, layouts, a table and dialogs.
 
 File names and messages pass through them, so none reads its text as markup. A control tells its
-listener only what the user does, and its method `put` shows a value without telling anyone.
+listener only what the user does, and `put` shows a value without telling anyone. Controls that are
+made from a value's type, in the form and in dialogs, are magicgui's.
 """
 
 import html
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import chain, product
 from typing import Any
 
+from magicgui.widgets.bases import ValueWidget
 from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
 from qtpy.QtWidgets import (
     QAbstractScrollArea,
     QBoxLayout,
-    QCheckBox,
     QComboBox,
     QDialog,
     QDialogButtonBox,
     QGridLayout,
     QHeaderView,
     QLabel,
-    QLineEdit,
     QMessageBox,
     QProgressBar,
     QPushButton,
@@ -38,10 +39,12 @@ from napari_microwave.gui.controller import Controller
 from napari_microwave.gui.tasks import Listener, Task, Worker
 
 ERROR, WARNING = "#e5484d", "#c98a00"
+STEPS = 200  # of a slider that is continuous
 Rows = Sequence[Mapping[str, object]]
 _Answer = QMessageBox.StandardButton
 _Button = QDialogButtonBox.StandardButton
 _Policy = QSizePolicy.Policy
+_STRETCH = QHeaderView.ResizeMode.Stretch
 
 
 class View:
@@ -63,8 +66,10 @@ class View:
         controller.loop.follow(partial(self.draw, self.state), *self.follows)
 
     def button(self, text: str, tip: str, action: Callable[[], Any], **properties: Any) -> Any:
-        """A button for an action that may be refused."""
-        return button(text, tip, partial(self.controller.attempt, action), **properties)
+        """A button for an action. If that is refused, the dock says why."""
+        made = styled(QPushButton(text), tip, **properties)
+        made.clicked.connect(lambda: self.controller.attempt(action))
+        return made
 
 
 def styled(widget: Any, /, tip: str = "", **properties: Any) -> Any:
@@ -104,11 +109,11 @@ class _WheelGuard(QObject):
         return passing
 
 
-def button(text: str, tip: str, clicked: Callable[[], object], **properties: Any) -> QPushButton:
-    """A button that calls `clicked`."""
-    made = styled(QPushButton(text), tip, **properties)
-    made.clicked.connect(lambda: clicked())
-    return made
+def put(widget: ValueWidget, value: Any) -> None:
+    """Shows a value in one of magicgui's controls. The cursor stays in a text that is the same."""
+    if widget.value != value:
+        with widget.changed.blocked():
+            widget.value = value
 
 
 class Note(QLabel):
@@ -127,76 +132,35 @@ class Note(QLabel):
 
 
 class Choice(QComboBox):
-    """A list of named values."""
+    """A list of runs or layers. magicgui's would move an entry to its end when that is renamed."""
 
-    def __init__(self, chosen: Listener | None, choices: Iterable[tuple[str, Any]] = ()) -> None:
+    def __init__(self, chosen: Listener) -> None:
         super().__init__()
-        self._choices: list[tuple[str, Any]] = []
-        self.offer(choices)
-        self.currentIndexChanged.connect(lambda: chosen and chosen(self.value))
+        self._names: dict[Any, str] = {}
+        self.currentIndexChanged.connect(lambda row: chosen([*self._names][row]))
 
-    @property
-    def value(self) -> Any:
-        """The one that is chosen."""
-        return self._choices[self.currentIndex()][1]
-
-    def offer(self, choices: Iterable[tuple[str, Any]]) -> "Choice":
-        """Replaces the list, if it differs."""
-        if (choices := list(choices)) != self._choices:
-            with QSignalBlocker(self):
-                self._choices = choices
-                self.clear()
-                self.addItems([name for name, _ in choices])
-        return self
-
-    def put(self, value: Any) -> None:
-        """Chooses it, or nothing if it is not offered."""
-        rows = [row for row, (_, each) in enumerate(self._choices) if each == value]
+    def put(self, names: dict[Any, str], chosen: Any) -> None:
+        """Offers some values by their `names`. If `chosen` is not among them, it shows none."""
         with QSignalBlocker(self):
-            self.setCurrentIndex(rows[0] if rows else -1)
-
-
-class Tick(QCheckBox):
-    """A box to tick."""
-
-    def __init__(self, clicked: Listener, text: str = "") -> None:
-        super().__init__(text)
-        self.put = self.setChecked
-        self.clicked.connect(lambda: clicked(self.isChecked()))
-
-
-class Entry(QLineEdit):
-    """A line of text, which `parse` turns into a value. A long number is shown rounded."""
-
-    def __init__(self, edited: Listener, parse: Callable[[str], Any]) -> None:
-        super().__init__()
-        self._edited, self._parse, self.value = edited, parse, None
-        self.textChanged.connect(self._on_text)
-
-    def put(self, value: Any) -> None:
-        """What the user has typed stays as it is typed."""
-        if value != self.value:
-            with QSignalBlocker(self):
-                self.value = value
-                self.setText(f"{value:.6g}" if isinstance(value, float) else written(value))
-
-    def _on_text(self, text: str) -> None:
-        self.value = self._parse(text.strip())
-        self._edited(self.value)
+            if names != self._names:
+                self._names = names
+                self.clear()
+                self.addItems(names.values())
+            self.setCurrentIndex([*self._names, chosen].index(chosen))
 
 
 class Slider(QSlider):
     """A slider with a `label` for its value. That has a fixed room, or the slider would move."""
 
-    def __init__(self, moved: Listener, **properties: Any) -> None:
+    def __init__(self, moved: Listener) -> None:
         super().__init__(Qt.Orientation.Horizontal)
         self.label = styled(QLabel(), minimumWidth=60)
-        styled(self, **properties).valueChanged.connect(moved)
+        self.valueChanged.connect(moved)
 
-    def put(self, value: float, words: str, maximum: int | None = None) -> None:
+    def put(self, value: float, words: str, maximum: int = STEPS) -> None:
         """The handle stays where the mouse holds it."""
         with QSignalBlocker(self):
-            self.setMaximum(self.maximum() if maximum is None else maximum)
+            self.setMaximum(maximum)
             if not self.isSliderDown():
                 self.setValue(round(value))
         self.label.setText(words)
@@ -228,24 +192,18 @@ class Grid(QWidget):
 
     def __init__(self, *rows: Sequence[Any], wide: Sequence[int] = (1,)) -> None:
         super().__init__()
-        self._cells = styled(QGridLayout(self), verticalSpacing=3, horizontalSpacing=5)
-        self._cells.setContentsMargins(0, 0, 0, 0)
-        self.widen(*wide)
+        self.cells = styled(QGridLayout(self), verticalSpacing=3, horizontalSpacing=5)
+        self.cells.setContentsMargins(0, 0, 0, 0)
+        for number in wide:
+            self.cells.setColumnStretch(number, 1)
         for number, parts in enumerate(rows):
             self.place(number, *parts)
-
-    def widen(self, *columns: int) -> None:
-        """Lets these take a share of the spare room."""
-        for number in columns:
-            self._cells.setColumnStretch(number, 1)
 
     def place(self, number: int, *parts: Any) -> None:
         """Fills a row with widgets or texts. Its last part reaches to the right edge."""
         for at, part in enumerate(parts):
-            span = max(3 - at, 1) if part is parts[-1] else 1
-            self._cells.addWidget(
-                QLabel(part) if isinstance(part, str) else part, number, at, 1, span
-            )
+            widget = QLabel(part) if isinstance(part, str) else part
+            self.cells.addWidget(widget, number, at, 1, max(3 - at, 1) if part is parts[-1] else 1)
 
 
 class Page(QScrollArea):
@@ -266,8 +224,8 @@ class Table(QTableWidget):
         self.setStyleSheet("QTableView, QHeaderView::section { font-size: 8.5pt; padding: 1px }")
         self.setSelectionBehavior(self.SelectionBehavior.SelectColumns)
         self.setSelectionMode(self.SelectionMode.SingleSelection)
-        stretch, self._shown = QHeaderView.ResizeMode.Stretch, ""
-        self._across = styled(self.horizontalHeader(), hidden=True, sectionResizeMode=stretch)
+        self._shown = ""
+        self._across = styled(self.horizontalHeader(), hidden=True, sectionResizeMode=_STRETCH)
         down = self.verticalHeader()
         styled(down, minimumSectionSize=16, maximumSectionSize=32, highlightSections=False)
 
@@ -276,24 +234,19 @@ class Table(QTableWidget):
         if repr(columns) == self._shown:
             return
         self._shown, widest = repr(columns), 38
-        keys = list(dict.fromkeys(key for values in columns for key in values))
+        keys = dict.fromkeys(chain(*columns))
         with QSignalBlocker(self):
             styled(self, columnCount=len(columns), rowCount=len(keys), verticalHeaderLabels=keys)
-            for across, values in enumerate(columns):
-                for down, key in enumerate(keys):
-                    if (item := self.item(down, across)) is None:
-                        self.setItem(down, across, item := QTableWidgetItem())
-                    text = str((value := values.get(key)) or "")
-                    if isinstance(value, float):
-                        text = f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
-                        widest = max(widest, self.fontMetrics().horizontalAdvance(text))
-                    flags = item.flags() | (edit := Qt.ItemFlag.ItemIsEditable)
-                    styled(
-                        item,
-                        text and str(value),
-                        text=text,
-                        flags=flags if key == editable else flags ^ edit,
-                    )
+            for (across, values), (down, key) in product(enumerate(columns), enumerate(keys)):
+                if (item := self.item(down, across)) is None:
+                    self.setItem(down, across, item := QTableWidgetItem())
+                if key != editable:
+                    item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsEditable)
+                text = str((value := values.get(key)) or "")
+                if isinstance(value, float):
+                    text = f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+                    widest = max(widest, self.fontMetrics().horizontalAdvance(text))
+                styled(item, text and str(value), text=text)
         self._across.setMinimumSectionSize(widest + 10)  # it scrolls, and cuts no number short
         self._fit_rows()
 
@@ -304,7 +257,7 @@ class Table(QTableWidget):
 
     def _fit_rows(self) -> None:
         """Once. A header that does so by itself measures all rows for each cell that changes."""
-        self._across.resizeSections(QHeaderView.ResizeMode.Stretch)
+        self._across.resizeSections(_STRETCH)
         self.resizeRowsToContents()
 
 
@@ -335,17 +288,15 @@ def wait_for(parent: QWidget, text: str, work: Callable[[Any], Any]) -> Any:
     dialog = Dialog(parent, text, bar, ok=False)
     worker = Worker(dialog, lambda _: dialog.accept())
 
-    def with_progress(task: Task) -> Any:
-        def progress(received: int, total: int) -> None:
-            task.sleep()
-            task.report(
-                {"maximum": 100 * (received < total), "value": 100 * received // max(total, 1)}
-            )
+    def progress(task: Task, received: int, total: int) -> None:
+        task.sleep()
+        task.report(100 * received // max(total, 1))
 
-        return work(progress)
+    def show(percent: int) -> None:
+        styled(bar, maximum=100 if percent < 100 else 0, value=percent)  # then it is unpacked
 
     dialog.rejected.connect(worker.cancel)
-    worker.submit(with_progress, lambda _: dialog.accept(), lambda shown: styled(bar, **shown))
+    worker.submit(lambda task: work(partial(progress, task)), lambda _: dialog.accept(), show)
     dialog.ask()
     return worker.task.outcome.result()
 

@@ -26,7 +26,6 @@ from napari_microwave.gui.dock.widgets import (
     Note,
     Page,
     View,
-    button,
     capitalised,
     column,
     confirmed,
@@ -196,13 +195,13 @@ class Buttons(View, QWidget):
         """Two rows, of which the second ends with the Files menu."""
         self.run = self.button("Run", _RUN, controller.run, styleSheet="font-weight: bold")
         tip = "Holds a run, or carries on with an unfinished one."
-        self.pause = button("Pause", tip, controller.pause_or_resume)
-        self.cancel = button("Cancel", "Stops, and keeps the iterates.", controller.cancel)
+        self.pause = self.button("Pause", tip, controller.pause_or_resume)
+        self.cancel = self.button("Cancel", "Stops, and keeps the iterates.", controller.cancel)
         tip = "Plays |E| of a plane wave, or of one port of a scanner."
         self.wave = self.button("Wave", tip, controller.play_wave)
         tip = "A radar image of a scan: where it scatters, not its ε."
         self.radar = self.button("Beamform", tip, controller.beamform)
-        self.figure = button(
+        self.figure = self.button(
             "Figure…", "Exports what is on show, for a paper.", self.files.figure.trigger
         )
         second = row(self.wave, self.radar, self.figure, self.files)
@@ -211,9 +210,7 @@ class Buttons(View, QWidget):
     def draw(self, state: State) -> None:
         """The tooltip of Run says why it is off."""
         run, free = state.run, not state.running
-        obstacle = str(state.refusal or (state.setup.obstacle if state.setup else ""))
-        if not state.layer:
-            obstacle = _NOT_OPEN if run else NO_PHANTOM
+        obstacle = state.obstacle if state.layer else _NOT_OPEN if run else NO_PHANTOM
         styled(self.run, in_form_words(obstacle) or _RUN, enabled=not obstacle)
         resumable = bool(run and not state.busy and not run.complete and (run.input or run.truth))
         name = "Resume" if state.on_hold or resumable else "Pause"
@@ -274,9 +271,11 @@ class Mouse:
     """The mouse on the canvas: a click picks a channel or a port, unless a tool is armed."""
 
     def __init__(self, controller: Controller) -> None:
-        self._controller = controller
-        self._state = controller.state
-        self._viewer = controller.viewer
+        self._controller, self._state, self._viewer = (
+            controller,
+            controller.state,
+            controller.viewer,
+        )
         loop, callbacks = controller.loop, self._viewer.mouse_drag_callbacks
         loop.listen(self._arm, self._state.events.tool)
         callbacks.append(self._on_press)
@@ -297,9 +296,7 @@ class Mouse:
         if view is None:
             return
         start = in_3d(event.position)
-        under = (
-            None if view.solid else next(filter(partial(self._holds, start), state.panels), None)
-        )
+        under = None if view.solid else self._panel_at(start)
         yield
         while event.type == "mouse_move":
             dragged = dragged or np.abs(event.pos - pixel).max() > _CLICK_PIXELS
@@ -321,14 +318,16 @@ class Mouse:
         else:
             self._click_antenna(pixel)
 
-    def _holds(self, point: Points, panel: Panel) -> bool:
-        """Whether a panel lies under the mouse. In napari's grid, each layer has its own room."""
-        viewer, layers, view = self._viewer, self._viewer.layers, self._state.view
-        away = np.abs(view.flat(point - panel.shift_mm - panel.centre_mm))
-        if panel.layer not in layers or (away > panel.size_mm / 2).any():
-            return False
-        room = viewer.canvas.grid.position(layers.index(panel.layer), layers)
-        return room == (viewer.cursor.viewbox or (0, 0))
+    def _panel_at(self, point: Points) -> Panel | None:
+        """The first under the mouse. In napari's grid, each layer has its own room."""
+        viewer, layers = self._viewer, self._viewer.layers
+        for panel in self._state.panels:
+            away = np.abs(self._state.view.flat(point - panel.shift_mm - panel.centre_mm))
+            if panel.layer in layers and all(away <= panel.size_mm / 2):
+                room = viewer.canvas.grid.position(layers.index(panel.layer), layers)
+                if room == (viewer.cursor.viewbox or (0, 0)):
+                    return panel
+        return None
 
     def _click_antenna(self, pixel: np.ndarray) -> None:
         state, setup, overlay = self._state, self._state.setup, self._controller.canvas.overlay

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_microwave.analysis.readings import time_trace
-from napari_microwave.gui.geometry import Viewpoint
+from napari_microwave.gui.geometry import Viewpoint, middle
 from napari_microwave.gui.pictures.marks import (
     BLACK,
     FOUND,
@@ -19,16 +19,9 @@ from napari_microwave.gui.pictures.marks import (
     Mark,
     Text,
     edges,
-)
-from napari_microwave.gui.pictures.panels import (
-    LINE_PIXELS,
-    Bar,
-    Cell,
-    Panel,
-    Probe,
-    image,
     round_up,
 )
+from napari_microwave.gui.pictures.panels import LINE_PIXELS, Bar, Cell, Panel, Probe, image
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.residuals import Spectra, Traces
 from napari_microwave.survey.plane_waves import AXES
@@ -37,6 +30,7 @@ from napari_microwave.survey.scan import Scan, View
 DATA = "Receiver data"  # the role of the mosaic's layer
 FREQUENCY, TIME = "frequency, GHz", "time, ns"
 _SCATTERED_PIXELS = 40  # across the image of receivers that lie on no lattice
+_COLOURS = {"scan": MEASURED, "empty": GUIDE, "difference": FOUND}
 _FIT_RANGE_DB, _SCAN_RANGE_DB = 40, 60
 
 
@@ -87,7 +81,7 @@ class Mosaic:
         self, view: Viewpoint, cell: Cell, size_mm: np.ndarray, item: int | None, row: int = 0
     ) -> Panel:
         """With a square round the pixel of `item`."""
-        centre, pixel = view.flat(view.box_mm).mean(axis=0), size_mm / self.image.shape
+        centre, pixel = middle(view.flat(view.box_mm)), size_mm / self.image.shape
         corner, (down, across) = centre - size_mm / 2, self.pitch * pixel
         half, marks = pixel * self.items.shape / 2, list[Mark]()
         for n, name in enumerate(self.rows):
@@ -149,6 +143,10 @@ class ReceiverFace:
         title = f"View {view.source.name} at {self.label(moment)}"
         return Mosaic(values, self.items, title, [*kinds], "E, V/m", (-top, top), "coolwarm", rows)
 
+    def channel(self, probe: Probe) -> Sequence[int]:
+        """The receiver and the component, as a figure takes them."""
+        return probe[1:]
+
     def charts(self, probe: Probe) -> list[Curves]:
         """The traces of one receiver."""
         lines = {
@@ -180,9 +178,13 @@ class ScatteringMatrix:
         columns, quantity = ("measured", "predicted", "difference"), "|ΔS| over its largest, dB"
         return Mosaic(levels, self.items, title, columns, quantity, (-_FIT_RANGE_DB, 0))
 
+    def channel(self, probe: Probe) -> Sequence[int]:
+        """The ports that send and receive."""
+        return self.spectra.ports[probe.item].tolist()
+
     def charts(self, probe: Probe) -> list[Curves]:
         """The magnitude and the phase of one channel."""
-        title = "port {} → {}".format(*self.spectra.ports[probe.item])
+        title = "port {} → {}".format(*self.channel(probe))
         peak = max(np.abs(self.spectra.measured).max(), 1e-30)
         return bode(self.spectra, probe.item, title, "rel. |ΔS|, dB", "predicted", peak)
 
@@ -216,9 +218,8 @@ class RawScan:
     def charts(self, item: int, title: str) -> list[Curves]:
         """One channel's spectrum, and its answer to a pulse that fills the band."""
         frequencies, used, spectra, traces = self.frequencies_ghz, self.in_band, {}, {}
-        for (kind, values), colour in zip(
-            self.kinds.items(), (MEASURED, GUIDE, FOUND), strict=False
-        ):
+        for kind, values in self.kinds.items():
+            colour = _COLOURS[kind]
             spectra[kind] = frequencies, decibels(values[:, item], np.nan), colour
             traces[kind] = *time_trace(frequencies[used], 1e3 * values[used, item]), colour
         return [Curves(FREQUENCY, "|S|, dB", spectra, title), Curves(TIME, "S, × 0.001", traces)]

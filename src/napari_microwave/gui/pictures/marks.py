@@ -4,14 +4,15 @@ A mark's places are in mm, flat or not, and its sizes are in pixels. In 2D the p
 places on the slice. Colours are #rrggbb, perhaps with two more digits of opacity.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import combinations, product
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 from skimage.measure import find_contours
 
-from napari_microwave.gui.geometry import Box, Points, Viewpoint, longest_side
+from napari_microwave.gui.geometry import Box, Points, Viewpoint, longest_side, middle
 from napari_microwave.model.shapes import norm
 from napari_microwave.settings import Settings
 from napari_microwave.survey.plane_waves import AXES
@@ -22,6 +23,7 @@ FOUND, REFERENCE, MEASURED, GUIDE = "#ff7f2a", "#19b5d8", "#4a90e2", "#8a8f98"
 WHITE, BLACK, LINE = "#ffffff", "#000000", "#5fd35f"
 LEVELS = ("#3f6fb5", "#35c48b", "#f7d43a", "#f2558c")  # of the mesh
 
+_BAR_ENDS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8)  # they suit the end of a colour bar
 NEAR_SHARE = 0.15  # of the array's size: antennas farther from the slice are faint
 _DIPOLE_SHARE = 0.035  # of the same: half the stroke along a dipole
 _MOST_NUMBERS = 48  # in a larger array, only some ports are numbered
@@ -89,13 +91,16 @@ def contour(values: np.ndarray, level: float, view: Viewpoint) -> Points:
     return view.point(view.vector(pixels))
 
 
+def round_up(value: float, mantissas: Sequence[float] = _BAR_ENDS) -> float:
+    """The next of these numbers times a power of ten. For zero it is one."""
+    steps = np.append(mantissas, 10) * 10 ** np.floor(np.log10(value or 1))
+    return float(f"{steps[np.searchsorted(steps, value * (1 - 1e-6))]:.2g}")
+
+
 def ticks(lower: float, upper: float, most: float) -> np.ndarray:
     """Round numbers between the two, at steps of 1, 2 or 5 times a power of ten."""
-    least = (upper - lower) / most
-    step = next(
-        n for n in np.multiply((1, 2, 5, 10), 10 ** np.floor(np.log10(least))) if n >= least
-    )
-    return step * np.arange(np.ceil(lower / step - 1e-6), np.floor(upper / step + 1e-6) + 1) + 0.0
+    step = round_up((upper - lower) / most, (1, 2, 5))
+    return step * np.arange(ceil(lower / step - 1e-6), upper / step + 1e-6)
 
 
 def flat_axes(box: Box, view: Viewpoint, left: bool) -> Marks:
@@ -118,24 +123,24 @@ def flat_axes(box: Box, view: Viewpoint, left: bool) -> Marks:
 
 def solid_axes(box: Box, view: Viewpoint, magnified: float = 1) -> Marks:
     """A box in 3D with numbers along three edges. It may be drawn larger about its centre."""
-    centre = box.mean(axis=0)
+    centre = middle(box)
     drawn = centre + magnified * (box - centre)
     yield Lines(edges(drawn), f"{GUIDE}70")
     # These edges lie on the box's outline, as the camera first sees it.
-    for axis, sides in zip(view.axes, ((0, 1, 1), (1, 0, 0), (1, 1, 0)), strict=True):
-        middle = drawn[sides, view.axes][np.argsort(view.axes)]
-        middle[axis] = centre[axis]
-        yield Text(AXES[axis] + ", mm" * (axis != view.axes[1]), middle, gap=22, outward_of=centre)
+    for axis, corner in zip(view.axes, ((0, 1, 1), (1, 0, 0), (1, 1, 0)), strict=True):
+        place = drawn[corner, view.axes][np.argsort(view.axes)]
+        place[axis] = centre[axis]
+        yield Text(AXES[axis] + ", mm" * (axis != view.axes[1]), place, gap=22, outward_of=centre)
         for value in ticks(box[0, axis], box[1, axis], 3.9):
             along = np.eye(3)[axis] * magnified * (value - centre[axis])
-            yield Dots(middle + along, GUIDE, 1.5)
-            yield Text(f"{value:g}", middle + along, colour=GUIDE, outward_of=centre + along)
+            yield Dots(place + along, GUIDE, 1.5)
+            yield Text(f"{value:g}", place + along, colour=GUIDE, outward_of=centre + along)
 
 
 def shown_at(antennas: Antennas, view: Viewpoint, box: Box) -> Points:
     """(antenna, axis): where they are drawn. Those far outside `box` come in to a circle."""
     points, box = view.lifted(antennas.positions_mm), view.lifted(box)
-    centre = box.mean(axis=0)
+    centre = middle(box)
     away = norm(points - centre)[:, None] / longest_side(box)
     return centre + (points - centre) / np.where(away > 1, 2 * away, 1)
 
@@ -164,7 +169,7 @@ def antenna_marks(
             half = _DIPOLE_SHARE * longest_side(box) * antennas.directions
             yield Lines(np.stack([points - half, points + half], 1)[chosen], colour, 2 - crowded)
         yield Dots(points[chosen], colour, 1.5 if crowded else 3)
-    every = -(-2 * len(ports) // _MOST_NUMBERS) if crowded else 1
+    every = ceil(2 * len(ports) / _MOST_NUMBERS) if crowded else 1
     numbered = {*ports[near][::every], *off} if picked is None else picked
     for n in np.argsort(~dead, kind="stable"):  # the first have room
         if ports[n] in numbered:
@@ -172,7 +177,7 @@ def antenna_marks(
             if picked:
                 yield Dots(points[n], colour, 4)
             words = f"{ports[n]} off" if dead[n] else str(ports[n])
-            yield Text(words, points[n], colour=colour, gap=5, outward_of=points.mean(axis=0))
+            yield Text(words, points[n], colour=colour, gap=5, outward_of=middle(points))
 
 
 def wave_marks(settings: Settings, view: Viewpoint) -> Marks:
@@ -190,6 +195,6 @@ def wave_marks(settings: Settings, view: Viewpoint) -> Marks:
             dots = np.array(list(product(*map(np.unique, rows))))
             yield Dots(dots, MEASURED + "b0" * view.solid, 1.5)
         if (axis, side) in lit:
-            inward, tail = steps[axis] * (1 - 2 * side), face.mean(axis=0)
+            inward, tail = steps[axis] * (1 - 2 * side), middle(face)
             barbs = [0.6 * inward + s * steps[a] for a in {*seen} - {axis} for s in (-0.25, 0.25)]
             yield Lines(tail + np.array([(inward, end) for end in (0 * inward, *barbs)]), FOUND, 2)

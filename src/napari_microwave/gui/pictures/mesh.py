@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_microwave.gui.geometry import Points, ViewerTransform, Viewpoint, bounds
+from napari_microwave.gui.geometry import Points, ViewerTransform, Viewpoint, bounds, middle, sides
 from napari_microwave.gui.pictures.marks import LEVELS, Lines, solid_axes
 from napari_microwave.gui.pictures.panels import (
     DIFFERENCES,
@@ -52,9 +52,9 @@ class MeshCells:
 
     def cut(self, view: Viewpoint) -> list[np.ndarray]:
         """For each level, (down, across): the cells in the slice. There is none outside Ω_IN."""
-        depth = self._depth(view)
-        if not 0 <= depth <= self.present[0].shape[view.normal] + 2e-6:
+        if not self._is_met(view):
             return []
+        depth = self._depth(view)
         return [
             present.transpose(view.axes).take(int(depth * 2**level), axis=0, mode="clip")
             for level, present in enumerate(self.present)
@@ -71,14 +71,10 @@ class MeshCells:
         if not alone:
             elements = box + OVERLAP_CELLS * step * _OUTWARD
             box = bounds(view.flat(view.domain_mm), elements + _FD_CELLS * step * _OUTWARD)
-            cells = np.ones(np.rint(np.ptp(box, axis=0) / step).astype(int), bool)
+            cells = np.ones(np.rint(sides(box) / step).astype(int), bool)
             marks.append(Lines(box[0] + step * _ruling(cells), _EDGE, spacing_mm=step.min()))
             patches.append(_rectangles(box[None], view, DIFFERENCES))
-            if (
-                0
-                <= self._depth(view) + OVERLAP_CELLS
-                <= (self.present[0].shape[view.normal] + 2 * OVERLAP_CELLS + 2e-6)
-            ):
+            if self._is_met(view, OVERLAP_CELLS):
                 patches.append(_rectangles(elements[None], view, OVERLAP))
             grid = "FD grid" + ", then absorbing layers" * self.absorbing
             entries = [(DIFFERENCES, grid), (OVERLAP, "overlap of FD and FE"), *entries]
@@ -91,10 +87,9 @@ class MeshCells:
             )
             if level or alone:
                 marks.append(Lines(first + size * _ruling(present), _EDGE, 1, size.min()))
-        place = (view.lifted(box.mean(axis=0)), np.ptp(box, axis=0))
-        drawing = surface(patches, view)
         room = LINE_PIXELS // 2 * alone  # for the numbers of antennas at its edge
-        return Panel("Mesh", cell, *place, drawing, "", Key(entries), marks, above=room, below=room)
+        parts = view.lifted(middle(box)), sides(box), surface(patches, view), "", Key(entries)
+        return Panel("Mesh", cell, *parts, marks, above=room, below=room)
 
     def solid_panel(self, view: Viewpoint, cell: Cell, width_mm: float) -> Panel:
         """Each refined level's surface behind the cut, and through it the coarse cells on the cut.
@@ -106,7 +101,7 @@ class MeshCells:
         if refined:
             near = (bounds(np.argwhere(refined[0][::2, ::2, ::2])) + [[-1], [2]]).clip(*near)
         box = self.first_mm + self.step_mm * near
-        centre, magnified = box.mean(axis=0), width_mm / view.size_mm(box).max()
+        centre, magnified = middle(box), width_mm / view.size_mm(box).max()
         rim = np.zeros_like(coarse)
         rim[*map(slice, *near)] = True
         # Whole cells of the coarse mesh stay, so that all levels end in one face.
@@ -130,6 +125,10 @@ class MeshCells:
         size, marks = magnified * view.size_mm(box), [*solid_axes(box, view, magnified)]
         drawing, key = surface(patches, view, wired=True), Key(self.entries)
         return Panel("Mesh", cell, centre, size, drawing, "", key, marks, below=SOLID_PIXELS)
+
+    def _is_met(self, view: Viewpoint, margin: int = 0) -> bool:
+        """Whether the slice passes through Ω_IN, or within so many coarse cells of it."""
+        return -margin <= self._depth(view) <= self.present[0].shape[view.normal] + margin + 2e-6
 
     def _depth(self, view: Viewpoint) -> float:
         """The slice's place in coarse cells. One on a face between cells counts to the next."""

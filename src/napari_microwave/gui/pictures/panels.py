@@ -6,7 +6,8 @@ layer with marks, a title and a legend. The canvas then moves it aside to its ce
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
+from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +17,15 @@ from napari.utils.colormaps.standardize_color import transform_color
 from scipy.ndimage import gaussian_filter
 from skimage.measure import marching_cubes
 
-from napari_microwave.gui.geometry import OBLIQUE, Box, Points, ViewerTransform, Viewpoint
-from napari_microwave.gui.pictures.marks import LEVELS, Mark, flat_axes, solid_axes
+from napari_microwave.gui.geometry import (
+    OBLIQUE,
+    Box,
+    Points,
+    ViewerTransform,
+    Viewpoint,
+    middle,
+)
+from napari_microwave.gui.pictures.marks import LEVELS, Mark, flat_axes, round_up, solid_axes
 from napari_microwave.gui.runs import PointSpread, WaveFrame
 from napari_microwave.gui.writers import write_drawn
 
@@ -58,13 +66,6 @@ def fading(name: str, clear: float, opaque: float) -> Colormap:
 
 
 _VOLUME_MAPS = "inferno", fading("inferno", 0.12, 0.3)  # in 3D the liquid would hide what is in it
-
-
-def round_up(value: float) -> float:
-    """The next number that suits the end of a colour bar. For zero it is one."""
-    decade = 10 ** np.floor(np.log10(value or 1))
-    steps = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10]) * decade
-    return float(f"{steps[np.searchsorted(steps, value * (1 - 1e-6))]:.2g}")
 
 
 def scale_top(highest: float, liquid: float) -> float:
@@ -126,7 +127,7 @@ class Key(NamedTuple):
     @property
     def rows(self) -> int:
         """The entries in its longest column."""
-        return -(-len(self.entries) // self.columns)
+        return ceil(len(self.entries) / self.columns)
 
 
 @dataclass(eq=False)
@@ -166,6 +167,7 @@ class Picture:
     transform: ViewerTransform
     layer: Any = None  # of its phantom or scan, or a stand-in; another one resets the slices
     subject: object = None  # while this stays the same, a layer that the user deleted stays away
+    tissues: Any = None  # their labels on the drawn voxels, if it has a phantom's
     crop_mm: Any = None  # the box of the slices that a ring may image, if there are several
     banner = summary = credit = ""  # the first is a warning across the canvas
     warnings: Sequence[str] = ()
@@ -185,6 +187,10 @@ class Picture:
         """One at a time, since some take a moment. The first stays in the scene's own place."""
         raise NotImplementedError
 
+    def glass(self, view: Viewpoint) -> list["Patch"]:
+        """The phantom's outline in 3D, if its tissues are known."""
+        return [] if self.tissues is None else [isosurface(self.tissues > 0, 0.5, view, GLASS)]
+
 
 def framed(
     role: str,
@@ -198,7 +204,7 @@ def framed(
     box = view.box_mm if box is None else box
     axes = solid_axes(box, view) if view.solid else flat_axes(box, view, left=cell[1] == 0)
     fields |= {"marks": [*axes, *marks], "below": SOLID_PIXELS if view.solid else _TICK_PIXELS}
-    return Panel(role, cell, view.lifted(box.mean(axis=0)), view.size_mm(box), **fields)
+    return Panel(role, cell, view.lifted(middle(box)), view.size_mm(box), **fields)
 
 
 def tile(volume: Volume, view: Viewpoint, cell: Cell, title: str, **fields: Any) -> Panel:
@@ -210,7 +216,7 @@ def tile(volume: Volume, view: Viewpoint, cell: Cell, title: str, **fields: Any)
     limits, colours = (0, volume.top), _VOLUME_MAPS[view.solid]
     drawing = image(volume.values, view.origin_mm, view.spacing_mm, limits, colours) | volume.style
     if view.solid:
-        panel = Panel(volume.role, cell, view.box_mm.mean(axis=0), view.size_mm(view.box_mm))
+        panel = Panel(volume.role, cell, middle(view.box_mm), view.size_mm(view.box_mm))
     else:
         fields.setdefault("legend", Bar(volume.quantity))
         panel = framed(volume.role, view, cell, title=title, volume=volume, **fields)
@@ -220,20 +226,10 @@ def tile(volume: Volume, view: Viewpoint, cell: Cell, title: str, **fields: Any)
 
 
 def solid(
-    role: str,
-    view: Viewpoint,
-    cell: Cell,
-    title: str,
-    patches: Iterable["Patch"],
-    key: Entries,
-    columns: int = 1,
-    **fields: Any,
+    role: str, view: Viewpoint, cell: Cell, title: str, patches: Iterable["Patch"], **fields: Any
 ) -> Panel:
     """Like `tile`, for surfaces in 3D."""
-    legend = Key(key, columns) if key else None
-    return framed(
-        role, view, cell, title=title, drawing=surface(patches, view), legend=legend, **fields
-    )
+    return framed(role, view, cell, title=title, drawing=surface(patches, view), **fields)
 
 
 def image(
@@ -296,14 +292,12 @@ def isosurface(values: np.ndarray, level: float, view: Viewpoint, colour: str = 
     through the near ones.
     """
     glass = colour == GLASS
-    stride = int(
-        np.ceil(np.cbrt(values.size / (_MOST_OUTLINE_SAMPLES if glass else _MOST_SAMPLES)))
-    )
+    stride = ceil(np.cbrt(values.size / (_MOST_OUTLINE_SAMPLES if glass else _MOST_SAMPLES)))
     samples = np.pad(np.nan_to_num(values[::stride, ::stride, ::stride].astype(np.float32)), 1)
     samples = gaussian_filter(samples, 0.8 * glass, mode="constant")
     if not 0 < level < samples.max():
         return NO_PATCH
-    vertices, faces, normals, _ = marching_cubes(samples, level)
+    vertices, faces, normals, _ = _marched(samples.tobytes(), samples.shape, level)
     vertices, light = view.point(stride * (vertices - 1)), lit(normals, view)
     if glass:
         depth = vertices[faces[:, 0]][:, view.axes] @ OBLIQUE
@@ -311,9 +305,10 @@ def isosurface(values: np.ndarray, level: float, view: Viewpoint, colour: str = 
     return Patch(vertices, faces, colour, light)
 
 
-def glass_round(body: np.ndarray | None, view: Viewpoint) -> list[Patch]:
-    """A phantom's outline in 3D, if the voxels of its `body` are known."""
-    return [] if body is None else [isosurface(body, 0.5, view, GLASS)]
+@lru_cache(maxsize=6)
+def _marched(samples: bytes, shape: tuple[int, ...], level: float) -> Any:
+    """The last few surfaces are kept, since each step of the cut draws the whole picture again."""
+    return marching_cubes(np.frombuffer(samples, np.float32).reshape(shape).copy(), level)
 
 
 def arranged(
@@ -340,9 +335,9 @@ def arranged(
             spanned = lengths[first[n, d] : last[n, d] + 1]
             spanned += max(panels[n].size_mm[d] - spanned.sum(), 0) / len(spanned)
     zoom = min(max(room[d] - gaps[d].sum(), room[d] / 4) / sizes[d].sum() for d in (0, 1))
-    centres, middle = np.zeros(first.shape), np.zeros(2)
+    centres, centre = np.zeros(first.shape), np.zeros(2)
     for d, lengths in enumerate(sizes):
         ends = np.cumsum(lengths + gaps[d][:-1] / zoom)
         centres[:, d] = ((ends - lengths)[first[:, d]] + ends[last[:, d]]) / 2
-        middle[d] = (ends[-1] + gaps[d][-1] / zoom) / 2
-    return centres - centres[0], middle - centres[0], zoom
+        centre[d] = (ends[-1] + gaps[d][-1] / zoom) / 2
+    return centres - centres[0], centre - centres[0], zoom

@@ -30,6 +30,7 @@ from napari_microwave.gui.pictures.marks import (
     antenna_marks,
     chain,
     contour,
+    round_up,
 )
 from napari_microwave.gui.pictures.mesh import MeshCells
 from napari_microwave.gui.pictures.panels import (
@@ -39,15 +40,13 @@ from napari_microwave.gui.pictures.panels import (
     TISSUE,
     Bar,
     Cell,
+    Key,
     Look,
     Panel,
-    Patch,
     Picture,
     Volume,
     Writer,
-    glass_round,
     isosurface,
-    round_up,
     scale_top,
     solid,
     tile,
@@ -103,7 +102,7 @@ class ResultPicture(Picture):
                 self._add_images(quantity, found)
         self.scores, self.indicator = self._scores(), self._indicator()
         self.cells = MeshCells(iterate.mesh, transform)
-        self.body = None if run.body is None else transform.volume(run.body)
+        self.tissues = transform.volume(run.tissues)
         self.chest = transform.placement.volume(patient_voxels(transform.scene))
         scan, data = run.measurements and run.measurements.scan, run.data
         self.antennas = scan and transform.antennas(scan.antennas)
@@ -182,6 +181,8 @@ class ResultPicture(Picture):
         symbol, unit = QUANTITIES[quantity]
         if kind == "reference":  # the truth or the other run gives its name to the layer
             style["name"] = name + " σ" * (symbol == "σ")
+        elif role == "permittivity difference":
+            style["name"] = "Difference"
         volume = Volume(role.capitalize(), name, prefix + unit, values, top, key, style)
         self.images[kind].append(volume)
         return volume
@@ -284,13 +285,13 @@ class ResultPicture(Picture):
 
     def _outline(self, view: Viewpoint, colour: str = WHITE) -> Marks:
         """Of the phantom."""
-        if self.body is not None and not view.solid:
-            yield Lines(contour(self.body, 0.5, view), f"{colour}70")
+        if self.tissues is not None:
+            yield Lines(contour(self.tissues > 0, 0.5, view), f"{colour}70")
 
     def _antennas(self, view: Viewpoint, look: Look, box: Box | None = None) -> Marks:
         """Only those of the channel that the plots show have their numbers."""
         if antennas := self.antennas:
-            ports = self.data.spectra.ports[look.probe.item].tolist() if self.data else ()
+            ports = self.data.channel(look.probe) if self.data else ()
             box = grown(view.box_mm, antennas.positions_mm) if box is None else box
             off = self.run.settings.ports_off
             colour = MEASURED if view.solid else WHITE
@@ -309,38 +310,40 @@ class ResultPicture(Picture):
 
     def _solid_panels(self, view: Viewpoint, look: Look) -> Iterator[Panel]:
         """In 3D: the isosurfaces, the volumes hidden within them, and the mesh cut open."""
-        row, glass = len(self.images["reference"][:1]), glass_round(self.body, view)
-        yield from self._isosurfaces(view, look, glass)
+        row = len(self.images["reference"][:1])
+        yield from self._isosurfaces(view, look)
         for volume in self.images["found"][:1] + self.images["error bar"] * look.error_bar:
             yield tile(volume, view, (row, 0), "")
         if spread := look.spread:
-            patches = isosurface(spread.values, 0.5, view), *glass
-            key = [(TISSUE, each) for each in spread.widths]
+            patches = isosurface(spread.values, 0.5, view), *self.glass(view)
+            key = Key([(TISSUE, each) for each in spread.widths])
             title = f"{_SPREAD}, at half its peak"
-            yield solid(f"{_SPREAD} isosurface", view, (0, 2), title, patches, key)
+            yield solid(f"{_SPREAD} isosurface", view, (0, 2), title, patches, legend=key)
         width = view.size_mm(view.box_mm).max() * (1.25 if row else 1)  # beside two, it has room
         yield self._titled(self.cells.solid_panel(view, (0, 1), width), row + 1)
 
-    def _isosurfaces(self, view: Viewpoint, look: Look, glass: list[Patch]) -> Iterator[Panel]:
+    def _isosurfaces(self, view: Viewpoint, look: Look) -> Iterator[Panel]:
         """The image's ε, below any reference's. Only the image has the key and the antennas."""
-        level = self.isovalue(look)
+        level, glass = self.isovalue(look), self.glass(view)
         volumes = self.images["found"][:1] + self.images["reference"][:1]
-        key = [(TISSUE, f"ε/ε₀ above {level:.3g}"), *[(GLASS[:7], "outline")] * len(glass)]
+        key: Any = Key(
+            [(TISSUE, f"ε/ε₀ above {level:.3g}"), *[(GLASS[:7], "outline")] * len(glass)], 2
+        )
         wires = DrawnScanner(view, self.run.settings.ports_off).wires()
         role, marks = "Isosurface", [*self._antennas(view, look), *wires]
         for n, volume in enumerate(volumes, 1):
             patch = isosurface(self.without_chest(volume), level, view)
             write = partial(write_surface, view.to_world(patch.vertices), patch.faces)
-            parts = (len(volumes) - n, 0), f"{volume.name}: ε", [patch, *glass], key
-            yield solid(role, view, *parts, columns=2, marks=marks, volume=volume, write=write)
-            role, key, marks = "Reference isosurface", [], []
+            parts = (len(volumes) - n, 0), f"{volume.name}: ε", [patch, *glass]
+            yield solid(role, view, *parts, legend=key, marks=marks, volume=volume, write=write)
+            role, key, marks = "Reference isosurface", None, []
 
 
 class ChangePicture(ResultPicture):
     """A run's last image, an earlier run's on the same voxels, and the later less the earlier."""
 
-    def __init__(self, run: KeptRun, earlier: KeptRun) -> None:
-        super().__init__(run, len(run.iterates) - 1)
+    def __init__(self, run: KeptRun, number: int, earlier: Any) -> None:
+        super().__init__(run, number)
         # A run under way may have a newer iterate by now.
         change = difference(replace(run.result, iterates=(self.iterate,)), earlier.result)
         self.change, self.other, self.images["reference"] = change, earlier, []
@@ -365,8 +368,8 @@ class ChangePicture(ResultPicture):
     def panels(self, view: Viewpoint, look: Look) -> Iterator[Panel]:
         """The two images, and to their right the change."""
         if view.solid:
-            yield from self._isosurfaces(view, look, glass := glass_round(self.body, view))
-            yield self._solid_change(view, look, glass)
+            yield from self._isosurfaces(view, look)
+            yield self._solid_change(view, look)
             return
         yield from self._tiles(view, look, [])
         for row, volume in enumerate(self.images["change"]):
@@ -376,7 +379,7 @@ class ChangePicture(ResultPicture):
     def _kinds(self, look: Look) -> list[str]:
         return ["reference", "found"]
 
-    def _solid_change(self, view: Viewpoint, look: Look, glass: list[Patch]) -> Panel:
+    def _solid_change(self, view: Viewpoint, look: Look) -> Panel:
         """The rise and the fall of ε, at the threshold's share of the strongest change."""
         change, values = self.change.permittivity, self.images["change"][0].values
         level, marks = look.threshold * np.abs(values).max(), []
@@ -385,8 +388,10 @@ class ChangePicture(ResultPicture):
         if change.voxel is not None:
             entries.append((LINE, f"largest, blurred: {change.largest:+.3g}"))
             marks.append(Dots(self.interest_mm, LINE, 4))
-        parts = (0, 1), "Change of ε", [*patches, *glass], entries
-        return solid("Change isosurface", view, *parts, marks=marks, span=(2, 1))
+        parts = (0, 1), "Change of ε", [*patches, *self.glass(view)]
+        return solid(
+            "Change isosurface", view, *parts, legend=Key(entries), marks=marks, span=(2, 1)
+        )
 
     def _ring(self, view: Viewpoint) -> Marks:
         """Round the largest change. In another slice it is faint, and says where that is."""

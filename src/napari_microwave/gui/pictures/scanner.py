@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from napari_microwave.gui.geometry import Box, Points, Viewpoint, bounds, longest_side
+from napari_microwave.gui.geometry import (
+    Box,
+    Points,
+    Viewpoint,
+    bounds,
+    longest_side,
+    sides,
+)
 from napari_microwave.gui.pictures.marks import GUIDE, MEASURED, NEAR_SHARE, Lines, chain, isolines
 from napari_microwave.gui.pictures.panels import CLEAR, FAINT, SCANNER, Drawing, Patch, lit, surface
 from napari_microwave.model.materials import AIR
@@ -87,7 +94,7 @@ class DrawnScanner:
             fields = [gaussian_filter(1.0 * mask.reshape(_SAMPLES, -1), 0.8)]
             # A sheet, or a wall thinner than a step, could lie between the samples.
             for solid in own:
-                if np.ptp(solid.shape.bounds_mm, axis=0).min() < 3 * step.max():
+                if sides(solid.shape.bounds_mm).min() < 3 * step.max():
                     fields.append(solid.contains(points, step.max() / 2).reshape(_SAMPLES, -1))
             segments = np.concatenate([isolines(field, 0.5) for field in fields])
             yield Lines(lower + segments * step, SCANNER[kind], 4 if material.is_metal else 1.5)

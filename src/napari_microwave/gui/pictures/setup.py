@@ -11,7 +11,15 @@ from typing import Any, Self
 import numpy as np
 
 from napari_microwave.analysis.findings import passed_checks
-from napari_microwave.gui.geometry import Box, ViewerTransform, Viewpoint, bounds, grown, scene_on
+from napari_microwave.gui.geometry import (
+    Box,
+    ViewerTransform,
+    Viewpoint,
+    bounds,
+    grown,
+    scene_on,
+    sides,
+)
 from napari_microwave.gui.inputs import TISSUE_COLOURS, PhantomLayer, Prepared, ScanFile
 from napari_microwave.gui.pictures.data import RawScan, channel_of
 from napari_microwave.gui.pictures.marks import (
@@ -40,7 +48,6 @@ from napari_microwave.gui.pictures.panels import (
     Volume,
     fading,
     framed,
-    glass_round,
     image,
     isosurface,
     scale_top,
@@ -71,7 +78,7 @@ class SetupPicture(Picture):
     settings: Settings
     antennas: Antennas | None = None  # in the viewer; None for plane waves
     layer_mm: Any = np.empty((0, 3))  # the box of a phantom's layer, uncropped
-    tissues: Entries = []  # the legend of the layer's labels
+    legend: Entries = []  # of the layer's labels
     features: dict[str, Any] = {}  # what napari says of the label under the pointer
     raw: RawScan | None = None
     passed: tuple[str, ...] = ()  # the checks of a scan that found nothing
@@ -104,7 +111,7 @@ class SetupPicture(Picture):
         outline = Lines(
             edges(region if view.solid else view.flat(region)), REFERENCE + "90" * view.solid
         )
-        key = Key([*self.tissues, (REFERENCE, "imaged region Ω_IN"), *scanner.entries, *entries], 2)
+        key = Key([*self.legend, (REFERENCE, "imaged region Ω_IN"), *scanner.entries, *entries], 2)
         marks = *scanner.lines(), *sources, outline
         subject = framed(SUBJECT, view, (0, 0), marks, box, title=self.layer.name, legend=key)
         subject.layer, over = self.layer, (subject.cell, subject.centre_mm, subject.size_mm)
@@ -137,9 +144,8 @@ class PhantomSetup(SetupPicture):
         planned = blank_measurements(prepared.source, settings)
         super().__init__(layer, ViewerTransform(planned.scene, prepared.placement), planned.scan)
         self._assess(prepared)
-        self.layer_mm, body = given.box_mm, prepared.body
-        self._body = None if body is None else self.transform.volume(body)
-        if planned.scene.flat and np.ptp(prepared.crop_mm, axis=0).all():
+        self.layer_mm, self.tissues = given.box_mm, self.transform.volume(prepared.tissues)
+        if planned.scene.flat and sides(prepared.crop_mm).all():
             self.crop_mm = prepared.crop_mm
         self._sampled = self._as_sampled(prepared, planned.scene)
         if given.file and given.file.labelled:
@@ -156,10 +162,9 @@ class PhantomSetup(SetupPicture):
             yield tile(Volume("Sampled phantom", "", "ε/ε₀", values, top), view, (0, 1), title)
             return
         level = liquid + FIRST_THRESHOLD * (top - liquid)
-        patches = isosurface(values, level, view), *glass_round(self._body, view)
-        yield solid(
-            "Isosurface", view, (0, 1), title, patches, [(TISSUE, f"ε/ε₀ above {level:.3g}")]
-        )
+        patches = isosurface(values, level, view), *self.glass(view)
+        key = Key([(TISSUE, f"ε/ε₀ above {level:.3g}")])
+        yield solid("Isosurface", view, (0, 1), title, patches, legend=key)
 
     def _as_sampled(self, prepared: Prepared, scene: Scene) -> np.ndarray:
         """ε at the coarse node that is nearest to each drawn voxel."""
@@ -176,7 +181,7 @@ class PhantomSetup(SetupPicture):
     def _describe_labels(self, labels: np.ndarray, named_curves: bool) -> None:
         """Finds the legend, each tissue's values, and the middle of a tumour that is imaged."""
         settings, present = self.settings, np.unique(labels[::2, ::2, ::2])
-        self.tissues = [
+        self.legend = [
             ([*kind.values()][0], f"{name} ({min(kind):d}{f'–{max(kind):d}' * (len(kind) > 1)})")
             for name, kind in TISSUE_COLOURS.items()
             if np.isin([*kind], present).any() or Tissue.MALIGNANT in kind
@@ -195,12 +200,9 @@ class PhantomSetup(SetupPicture):
             "σ": [f"{conductivity:.3g} S/m" for _, conductivity in rows.values()],
         }
         for tissue in (Tissue.BENIGN, Tissue.MALIGNANT):  # the last that is there counts
-            if (marked := labels == tissue).any():
+            if (marked := self.tissues == tissue).any():
                 widest = [marked.sum(axis=others).argmax() for others in ((1, 2), (0, 2), (0, 1))]
-                step = np.ptp(self.layer_mm, axis=0) / np.subtract(labels.shape, 1).clip(1)
-                middle = self.layer_mm[0] + widest * step
-                if np.array_equal(middle, middle.clip(*self.transform.box_mm)):
-                    self.interest_mm = middle
+                self.interest_mm = self.transform.point(widest)
 
 
 class ScanSetup(SetupPicture):
@@ -256,9 +258,11 @@ class RadarPicture(Picture):
         box = grown(box, shown_at(antennas, view, box), _ROOM)
         title = "Radar intensity: where something scatters, not what it is"
         if view.solid:
-            patch = isosurface(self.volume.values, 0.5, view)
-            parts = (0, 0), title, [patch], [(TISSUE, "intensity above half its peak")]
-            yield solid("Isosurface", view, *parts, marks=marks, box=box, volume=self.volume)
+            parts = (0, 0), title, [isosurface(self.volume.values, 0.5, view)]
+            key = Key([(TISSUE, "intensity above half its peak")])
+            yield solid(
+                "Isosurface", view, *parts, legend=key, marks=marks, box=box, volume=self.volume
+            )
             return
         if view.passes(peak):
             marks += [Dots(peak, LINE, 3), Text("peak", peak, (-1, 1), LINE)]
@@ -268,7 +272,7 @@ class RadarPicture(Picture):
 
 def _wave(wave: WaveFrame, box: Box) -> dict[str, Any]:
     """The part of a wave within a box. A scanner's grid reaches beyond what is shown of it."""
-    step = np.ptp(wave.box_mm, axis=0) / np.subtract(wave.strength.shape, 1).clip(1)
+    step = sides(wave.box_mm) / np.subtract(wave.strength.shape, 1).clip(1)
     first, last = np.rint((box - wave.box_mm[0]) / step.clip(1e-9)).clip(0).astype(int)
     shown = wave.strength[*map(slice, first, last + 1)]
     return image(shown, wave.box_mm[0] + first * step, step, wave.limits, _WAVE_COLOURS)
