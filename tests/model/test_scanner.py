@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy import inf
 from numpy.testing import assert_allclose, assert_array_equal
+from references.metalwork import shifted
 
 from napari_microwave.cache import digest
 from napari_microwave.model.materials import METAL, Material
@@ -79,14 +80,14 @@ def test_a_hole_that_is_flush_with_a_face_leaves_no_skin():
 
 
 def test_bounds_feeds_and_directions_follow_a_shift():
-    moved = SCANNER.shifted(np.array([1, 2, 3]))
+    moved = shifted(SCANNER, np.array([1, 2, 3]))
     assert_array_equal(moved.bounds_mm, [[-39, -48, -57], [41, 52, 12]])
     assert_array_equal(moved.feeds_mm, [[1, 8, -29]])
     assert_allclose(moved.directions, [[0, 0.6, 0.8]])
-    assert moved != SCANNER == moved.shifted(np.array([-1, -2, -3]))
+    assert moved != SCANNER == shifted(moved, np.array([-1, -2, -3]))
 
 
 def test_a_copy_is_equal_and_has_the_same_digest():
     copy = pickle.loads(pickle.dumps(SCANNER))
     assert copy == SCANNER
-    assert digest(copy) == digest(SCANNER) != digest(SCANNER.shifted(np.array([0, 0, 1e-6])))
+    assert digest(copy) == digest(SCANNER) != digest(shifted(SCANNER, np.array([0, 0, 1e-6])))

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from references.metalwork import shifted
 from scipy.spatial import ConvexHull
 
 from napari_microwave.model.shapes import Box, Cylinder, Sphere, Surface
@@ -31,8 +32,8 @@ def test_points_triangles_and_bounds_agree_with_the_volume(shape, volume):
     assert inside.mean() * 24**3 == pytest.approx(volume, rel=0.02)
     assert ConvexHull(vertices[faces.ravel()]).volume == pytest.approx(volume, rel=0.01)
     assert_allclose(shape.bounds_mm, [vertices.min(axis=0), vertices.max(axis=0)], atol=0.05)
-    assert_array_equal(shape.shifted([3, 0, -7]).contains(points + [3, 0, -7]), inside)
-    assert {pickle.loads(pickle.dumps(shape))} == {shape} != {shape.shifted([0, 1, 0])}
+    assert_array_equal(shifted(shape, [3, 0, -7]).contains(points + [3, 0, -7]), inside)
+    assert {pickle.loads(pickle.dumps(shape))} == {shape} != {shifted(shape, [0, 1, 0])}
 
 
 @pytest.mark.parametrize("shape", [BOX, Cylinder([[0, 0, -3], [0, 0, 6]], 4), Sphere([0, 0, 0], 6)])

@@ -1,5 +1,7 @@
 """Small scanners as the tables of their files, and the S-parameters that `simulate` gives them."""
 
+from dataclasses import fields, is_dataclass
+
 import numpy as np
 import tomli_w
 from scipy.spatial import ConvexHull
@@ -58,6 +60,15 @@ def moved(table, turn, offset):
     holes = {"holes": [moved(each, turn, offset) for each in table.get("holes", [])]}
     places = {key: (value @ turn.T + offset).tolist() for key, value in places.items()}
     return table | places | (holes if "holes" in table else {})
+
+
+def shifted(part, offset):
+    """A scanner, or any part of one, moved by an offset. Every array in it holds points."""
+    if isinstance(part, tuple):
+        return tuple(shifted(each, offset) for each in part)
+    if is_dataclass(part):
+        return type(part)(*(shifted(getattr(part, each.name), offset) for each in fields(part)))
+    return part + offset if isinstance(part, np.ndarray) else part
 
 
 def write_scanner(path, solids, antennas=DIPOLES, materials=None, **more):

@@ -8,18 +8,24 @@ docs/scanner-file.md says what is mended. Vertices are (vertex, axis) in mm, and
 
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from manifold3d import Manifold, Mesh64, OpType
-from numpy.linalg import norm
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import first_text, read_text
-from napari_microwave.model.shapes import in_boxes
+from napari_microwave.model.shapes import (
+    components,
+    counted,
+    dot,
+    grouped,
+    in_boxes,
+    norm,
+    normals_of,
+    sides_of,
+    unit,
+)
 from napari_microwave.schema import require
 
 _WIDEST_SEAM_MM = 0.5  # and a 200th of the surface's size
@@ -38,9 +44,8 @@ def read_stl(path: Path) -> np.ndarray:
         text = read_text(data).lower().replace(",", ".")
         corners = np.array(re.findall(r"\svertex\s+([-+.\d]\S*)\s+(\S+)\s+(\S+)", text), float)
     else:
-        count = int.from_bytes(data[80:84], "little") or -1
-        whole = data[84 : len(data) - (len(data) - 84) % _FACET.itemsize]
-        corners = np.frombuffer(whole, _FACET, count)["corners"]
+        count = int.from_bytes(data[80:84], "little") or (len(data) - 84) // _FACET.itemsize
+        corners = np.frombuffer(data[84:], _FACET, count)["corners"]
     if not corners.size or not np.isfinite(corners).all():
         raise ValueError("it holds no triangles, or some that are not finite")
     return corners.astype(float).reshape(-1, 3, 3)
@@ -63,7 +68,7 @@ class _Sides:
     """
 
     def __init__(self, faces: np.ndarray) -> None:
-        self.ends = ends = np.c_[faces.ravel(), np.roll(faces, -1, 1).ravel()]  # (side, 2)
+        self.ends = ends = sides_of(faces)  # (side, 2)
         self.rises = np.less(*ends.T)  # (side,): the way that each runs along its edge
         self.edges = edges = np.unique(np.sort(ends) @ [2**32, 1], return_inverse=True)[1]
         self.sharing = np.bincount(edges)[edges]  # (side,): how many lie on the edge of each
@@ -102,7 +107,7 @@ def _welded(vertices: np.ndarray, faces: np.ndarray, reach_mm: float) -> np.ndar
     mesh = Mesh64(vertices, _bodies(faces)[1].astype(np.uint64)).merge(reach_mm)
     old, new = np.array([mesh.merge_from_vert, mesh.merge_to_vert], int)
     # A chain of short edges round a real hole must not be drawn to one point.
-    far = norm(vertices[old] - vertices[new], axis=1) > 3 * reach_mm
+    far = norm(vertices[old] - vertices[new]) > 3 * reach_mm
     target = np.arange(len(vertices))
     target[old] = np.where(np.isin(new, new[far]), old, new)
     return _proper(target[faces])
@@ -116,22 +121,21 @@ def _split(vertices: np.ndarray, faces: np.ndarray, reach_mm: float) -> np.ndarr
         return faces
     tips = np.unique(every.ends[sides])
     start, end = vertices[every.ends[sides].T]
-    along, lengths = end - start, norm(end - start, axis=1)
+    along, lengths = end - start, norm(end - start)
     # Points along the sides find each tip's few nearest sides, in a time that grows in step.
     step = max(reach_mm, lengths.sum() / (50_000 + len(sides)))
     counts = np.ceil(lengths / step).astype(int)
-    owner = np.repeat(np.arange(len(sides)), counts)
-    shares = (_ranks(owner) + 0.5) / counts[owner]
-    tree = KDTree(start[owner] + shares[:, None] * along[owner])
+    owner, place = counted(counts)
+    tree = KDTree(start[owner] + ((place + 0.5) / counts[owner])[:, None] * along[owner])
     nearest = tree.query(vertices[tips], 16, distance_upper_bound=step / 2 + 2 * reach_mm)[1]
     tip, rank = np.nonzero(nearest < len(owner))
     near, tip = np.divmod(
         np.unique(owner[nearest[tip, rank]] * len(vertices) + tips[tip]), len(vertices)
     )
-    offset, unit = vertices[tip] - start[near], along[near] / lengths[near, None]
-    reached = np.vecdot(offset, unit)
+    offset, way = vertices[tip] - start[near], unit(along[near])
+    reached = dot(offset, way)
     is_between = np.minimum(reached, lengths[near] - reached) > 2 * reach_mm
-    cuts = np.flatnonzero(is_between & (norm(np.cross(offset, unit), axis=1) <= reach_mm))
+    cuts = np.flatnonzero(is_between & (norm(np.cross(offset, way)) <= reach_mm))
     cuts = cuts[np.lexsort((reached[cuts], near[cuts]))]
     face, side = np.divmod(sides[near[cuts]], 3)
     first = side == side[np.searchsorted(face, face)]
@@ -149,42 +153,37 @@ def _patched(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     before[end] = start
     lost = np.c_[end, start, before[start]]
     patched = np.r_[faces, lost[lost.argmin(axis=1) == 0]]
-    areas = norm(_normals(vertices[patched]), axis=1)
+    areas = norm(normals_of(vertices[patched]))
     is_single = np.array_equal(before[before[start]], end)
-    return (
-        patched if is_single and areas[len(faces) :].sum() < _MOST_PATCHED * areas.sum() else faces
-    )
-
-
-class _Body(NamedTuple):
-    """One connected, closed part of a surface."""
-
-    solid: Manifold
-    facing: int  # 1 where the file's faces point out of it, -1 into it, and 0 both ways
+    is_small = areas[len(faces) :].sum() < _MOST_PATCHED * areas.sum()
+    return patched if is_single and is_small else faces
 
 
 def _united(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """(triangle, corner, axis): the given ones, unless the union has less surface than they."""
-    labels, turned = _bodies(faces)
-    order = np.argsort(labels, kind="stable")
-    bodies, sheets = [], []
-    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+    """(triangle, corner, axis): the given ones, unless the union has less surface than they.
+
+    A *body* is one connected part of the surface. Its *facing* is 1 if the file's faces point out
+    of it, −1 if they point into it, and 0 if they point both ways.
+    """
+    (labels, turned), triangles = _bodies(faces), vertices[faces]
+    facings, sheets = {}, []
+    for members in filter(len, grouped(labels)):
         corners = vertices[turned[members]]
-        areas = norm(_normals(corners), axis=1)
+        areas = norm(normals_of(corners)) / 2
         volume = np.linalg.det(corners - corners[:1, :1]).sum() / 6
         if abs(volume) <= 1e-10 * areas.sum() ** 1.5:
-            sheets.append(vertices[faces[members]])
+            sheets.append(triangles[members])
             continue
         sign = 1 if volume > 0 else -1
         agree = np.average((turned[members] == faces[members]).all(axis=1), weights=areas)
-        facing = sign * (int(agree > 0.9) - int(agree < 0.1))
-        bodies.append(_Body(_solid(vertices, turned[members, ::sign]), facing))
-    if len(bodies) == 1:
-        return vertices[faces]
-    union = Manifold.batch_boolean(_hollowed(bodies) if bodies else [], OpType.Add)
+        body = _solid(vertices, turned[members, ::sign])
+        facings[body] = sign * (int(agree > 0.9) - int(agree < 0.1))
+    if len(facings) == 1:
+        return triangles
+    union = Manifold.batch_boolean(_hollowed(facings) if facings else [], OpType.Add)
     require(not union.is_empty(), "the surface encloses nothing. Export a solid, each face once.")
-    if union.surface_area() > sum(body.solid.surface_area() for body in bodies) * (1 - 1e-9):
-        return vertices[faces]
+    if union.surface_area() > sum(map(Manifold.surface_area, facings)) * (1 - 1e-9):
+        return triangles
     mesh = union.to_mesh64()
     return np.concatenate([mesh.vert_properties[mesh.tri_verts], *sheets])
 
@@ -198,10 +197,9 @@ def _solid(vertices: np.ndarray, faces: np.ndarray) -> Manifold:
     if not _Sides(faces).is_one_way.any():
         used, local = np.unique(faces, return_inverse=True)
         solid = Manifold(Mesh64(vertices[used], local.reshape(-1, 3).astype(np.uint64)))
-        areas = norm(_normals(corners), axis=1).cumsum()
+        areas = norm(normals_of(corners)).cumsum()
         tried = corners[np.searchsorted(areas, np.linspace(0.005, 0.995, 100) * areas[-1])]
-        outwards = _normals(tried) / norm(_normals(tried), axis=1, keepdims=True)
-        behind = tried.mean(axis=1) - 1e-7 * areas[-1] ** 0.5 * outwards
+        behind = tried.mean(axis=1) - 1e-7 * areas[-1] ** 0.5 * unit(normals_of(tried))
         if sum(winding > 1 for winding in solid.winding_number(behind)) <= 2:
             return solid
     raise InputError(
@@ -210,13 +208,14 @@ def _solid(vertices: np.ndarray, faces: np.ndarray) -> Manifold:
     )
 
 
-def _hollowed(bodies: list[_Body]) -> list[Manifold]:
+def _hollowed(facings: dict[Manifold, int]) -> list[Manifold]:
     """The bodies, with those that are cavities cut out of the others.
 
     A body inside another is a cavity if it faces the other way. In a file that has none such, it is
     a cavity if it does not touch the surface round it.
     """
-    solids, facing = zip(*sorted(bodies, key=lambda body: -body.solid.volume()), strict=True)
+    solids = sorted(facings, key=Manifold.volume, reverse=True)
+    facing = [facings[solid] for solid in solids]
     boxes = np.reshape([solid.bounding_box() for solid in solids], (-1, 2, 3))
     holders: list[list[int]] = [[] for _ in solids]  # of each body, from the largest down
     for j, near in in_boxes(boxes[:, 0], boxes, _TOUCH_MM):
@@ -249,19 +248,13 @@ def _bodies(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     a, b = order[second - 1], order[second]
     # Each face has two nodes, as it is and turned over, and a body is two components of them.
     p, q = 2 * (a // 3), 2 * (b // 3) + (rises[a] == rises[b])
-    links = np.ones(2 * len(p)), (np.r_[p, p ^ 1], np.r_[q, q ^ 1])
-    labels = connected_components(coo_array(links, (2 * len(faces),) * 2), False)[1].reshape(-1, 2)
+    labels = components(2 * len(faces), np.r_[p, p ^ 1], np.r_[q, q ^ 1]).reshape(-1, 2)
     return labels.min(axis=1), np.where(labels[:, :1] > labels[:, 1:], faces[:, ::-1], faces)
 
 
 def _ranks(numbers: np.ndarray) -> np.ndarray:
     """For sorted numbers, how many equal ones come before each."""
     return np.arange(len(numbers)) - np.searchsorted(numbers, numbers)
-
-
-def _normals(corners: np.ndarray) -> np.ndarray:
-    """(face, axis), each as long as its face's area."""
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
 
 def _proper(faces: np.ndarray) -> np.ndarray:

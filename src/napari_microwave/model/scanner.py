@@ -38,11 +38,13 @@ _RIM_ECHO = 0.1  # the echo of a rim, over that of a wall at the same distance
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solid(Geometry):
-    """A part of a scanner: a `Box`, `Cylinder`, `Sphere` or `Surface` of one `Material`.
+    """A part of a `Scanner`, or of a known object: one shape that is filled with one material.
 
-    `holes` are shapes that are cut out of this solid alone, so what lay there before shows through.
-    A solid that `is_patient`, such as the chest, is absent from the empty scan and known only
-    roughly. Its `name` appears in messages.
+    `material` is a `Material`. Metal is `Material("metal", is_metal=True)`, or any material of
+    1,000 S/m or more. `shape` is a `Box`, a `Cylinder`, a `Sphere` or a `Surface`. `holes` is a
+    list of such shapes. They are cut out of this solid alone, so what lay there before shows
+    through. `is_patient` marks a solid, such as the chest, that is absent from the empty scan and
+    is known only roughly. `name` is what messages call it.
     """
 
     material: Material
@@ -87,11 +89,13 @@ class Solid(Geometry):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Wire(Geometry):
-    """An antenna: a thin metal wire, whose port lies across a gap in it.
+    """An antenna of a `Scanner`: a thin metal wire, whose port lies across a gap in it.
 
-    `port` is its number in the scan, from 1. Straight pieces join its `points_mm` (k, 3), whose
-    order gives the port its sign. The gap is `gap_mm` long, and has its middle at `feed_mm` (3,).
-    S-parameters are referred to `impedance_ohm`.
+    `port` is its number in the scan, counted from 1. `points_mm` is two or more points [x, y, z] in
+    mm, which straight pieces of wire join. Their order gives the port its sign. `radius_mm` is the
+    wire's radius. `feed_mm` is the point [x, y, z] in the middle of the gap, and `gap_mm` is the
+    gap's length, all of which must lie on one straight piece. `impedance_ohm` is the port's
+    impedance, to which its S-parameters are referred. An end that touches metal is joined to it.
     """
 
     port: int
@@ -115,10 +119,19 @@ class Wire(Geometry):
         """(piece,): the length of each straight piece."""
         return norm(self._spans_mm)
 
+    @property
+    def bends_mm(self) -> np.ndarray:
+        """(point,): how far along the wire each of its points lies."""
+        return np.append(0, self.pieces_mm.cumsum())
+
+    @property
+    def round_tips_mm(self) -> np.ndarray:
+        """(first | last, 26, 3): points a radius from each end. Metal at one of them touches it."""
+        return self.points_mm[[0, -1], None] + self.radius_mm * AROUND
+
     def at(self, lengths_mm: np.ndarray) -> np.ndarray:
         """(n, 3): the points that lie so far (n,) along the wire."""
-        bends = np.append(0, self.pieces_mm.cumsum())
-        return np.transpose([np.interp(lengths_mm, bends, along) for along in self.points_mm.T])
+        return np.transpose([np.interp(lengths_mm, self.bends_mm, x) for x in self.points_mm.T])
 
     def distances_mm(self, points_mm: np.ndarray) -> np.ndarray:
         """(..., piece): the distances from points (..., 3) to the axis of each straight piece."""
@@ -129,11 +142,12 @@ class Wire(Geometry):
 
 @dataclass(frozen=True)
 class Position:
-    """One of several positions in which a scan is taken, by how it differs from the drawing.
+    """One of several positions of a `Scanner` in a scan, by how it differs from the drawing.
 
-    `file` names its part of the scan. All antennas are raised along z by `raised_mm`, and turned by
-    `turned_deg`. The object is turned by `turntable_deg`. Turns are about the z axis, from +x
-    towards +y.
+    `file` is the name of its file or subfolder in the scan's folder. `raised_mm` is how far all
+    antennas are raised along z, and `turned_deg` is how far they are turned. `turntable_deg` is how
+    far the object is turned. Turns are in degrees about the z axis, from +x towards +y. The solids
+    stay where they are drawn.
     """
 
     file: str
@@ -150,11 +164,14 @@ def turn(degrees: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scanner(Geometry):
-    """A scanner: its `Solid`s, and its `Wire` antennas in the order of their ports.
+    """A scanner as it is built. It serves wherever the path of a scanner's file does.
 
-    Space is air until a solid fills it. A later solid replaces an earlier one where they overlap,
-    but metal keeps its surface. `liquid` is the `Material` that the object displaces. `positions`
-    is empty if the scan is taken as the scanner is drawn.
+    `liquid` is the `Material` that the object displaces. `solids` is a list of `Solid`s, one of
+    which must be filled with that liquid unless it is air. Space is air until a solid fills it, and
+    a later solid replaces an earlier one where they overlap. So list a tank's wall first, and its
+    liquid after it. `antennas` is a list with one `Wire` for each port. `positions` is a list of
+    `Position`s, and is left out if the scan is taken as the scanner is drawn. All lengths are in
+    mm, in one frame of your choice. docs/scanner-file.md gives the rules and the limits.
     """
 
     liquid: Material
@@ -222,9 +239,8 @@ class Scanner(Geometry):
 
         A stem that stands on metal grows or shrinks, and so stays on it.
         """
-        wires, around = [], np.vstack([np.eye(3), -np.eye(3)])
-        ends = [w.points_mm[[0, -1], None] + w.radius_mm * around for w in self.antennas]
-        held = self.is_metal_at(np.reshape(ends, (-1, 3))).reshape(-1, 2, 6).max(axis=2)
+        wires, tips = [], np.array([wire.round_tips_mm for wire in self.antennas])
+        held = self.is_metal_at(tips).max(axis=2)
         for wire, offset, on_metal in zip(self.antennas, offsets_mm, held, strict=True):
             points = wire.points_mm + offset
             for end in np.array([0, -1])[on_metal]:
@@ -251,21 +267,24 @@ class Scanner(Geometry):
     # What lies at a point, or along a line. Wires are left out.
 
     def material_at(self, points_mm: np.ndarray) -> np.ndarray:
-        """(n,): the index into `materials` at each of the points (n, 3)."""
+        """(...): the index into `materials` at each of the points (..., 3)."""
         return self._material_of_solid[self.solid_at(points_mm)]
 
     def is_metal_at(self, points_mm: np.ndarray) -> np.ndarray:
-        """(n,): whether each of the points (n, 3) lies in metal, or on it."""
+        """(...): whether each of the points (..., 3) lies in metal, or on it."""
         return self._is_metal[self.solid_at(points_mm)]
 
     def solid_at(self, points_mm: np.ndarray) -> np.ndarray:
-        """(n,): the index into `solids` of what shows at each point (n, 3), or −1 in the air."""
-        found, on_rim = self._painted(points_mm)
+        """(...): the index into `solids` of what shows at each point (..., 3), or −1 in the air.
+
+        Metal keeps its surface, even where a later solid reaches up to it.
+        """
+        found, on_rim = self._painted(points := points_mm.reshape(-1, 3))
         rim = np.flatnonzero(on_rim)
         for step in _HAIR_MM * AROUND[AROUND.all(axis=1)]:
-            beside = self._painted(points_mm[rim] + step)[0]
+            beside = self._painted(points[rim] + step)[0]
             found[rim] = np.where(self._is_metal[beside], beside, found[rim])
-        return found
+        return found.reshape(points_mm.shape[:-1])
 
     def _painted(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Paints the solids in their order, and gives the last one at each point.
@@ -331,10 +350,11 @@ class Scanner(Geometry):
         return lines[begins][is_open], ends[is_open]
 
     def free_shares(self, starts_mm: np.ndarray, ends_mm: np.ndarray) -> np.ndarray:
-        """(n,): the share of each straight line (n, 3) that lies before any metal on it."""
-        lines, stretches = self.open_stretches(starts_mm, ends_mm)
-        shares, is_first = np.zeros(len(starts_mm)), stretches[:, 0] == 0
-        shares[lines[is_first]] = stretches[is_first, 1]
+        """(...): the share of each straight line (..., 3) that lies before any metal on it."""
+        starts, ends = np.broadcast_arrays(starts_mm, ends_mm)
+        lines, stretches = self.open_stretches(starts.reshape(-1, 3), ends.reshape(-1, 3))
+        shares, is_first = np.zeros(starts.shape[:-1]), stretches[:, 0] == 0
+        shares.flat[lines[is_first]] = stretches[is_first, 1]
         return shares
 
     # How much of it the waves can feel

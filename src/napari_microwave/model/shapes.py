@@ -1,4 +1,4 @@
-"""The shapes that a scanner is built from, and a few tools for points and straight lines.
+"""The shapes that a scanner is built from, and tools for points, lines, triangles and indices.
 
 Lengths are in mm. Points are arrays (n, 3), and a box is an array (lower | upper, axis). A shape
 includes its surface. Each shape has these members, which are all that the solver asks of it:
@@ -17,6 +17,8 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull
 
 Triangles = tuple[np.ndarray, np.ndarray]
@@ -84,10 +86,11 @@ class Geometry:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Box(Geometry):
-    """A box whose edges lie along the axes. `corners_mm` (2, 3) are any two opposite corners.
+    """A box whose edges lie along the axes: the shape of a `Solid`, or of a hole in one.
 
-    They may be infinite, and `Box.EVERYWHERE` is all of space. A metal box of no thickness is a
-    sheet.
+    `corners_mm` is any two opposite corners, as [[x, y, z], [x, y, z]] in mm. A coordinate may be
+    infinite, which makes a box without end, and `Box.EVERYWHERE` is all of space. A metal box of
+    no thickness is a sheet.
     """
 
     corners_mm: np.ndarray
@@ -114,7 +117,11 @@ Box.EVERYWHERE = Box(np.outer([-np.inf, np.inf], np.ones(3)))
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cylinder(Geometry):
-    """A round cylinder with flat ends, in any direction. `ends_mm` (2, 3) are those of its axis."""
+    """A round cylinder with flat ends: the shape of a `Solid`, or of a hole in one.
+
+    `ends_mm` is the two ends of its axis, as [[x, y, z], [x, y, z]] in mm, and the axis may run in
+    any direction. `radius_mm` is its radius in mm.
+    """
 
     ends_mm: np.ndarray
     radius_mm: float
@@ -154,7 +161,10 @@ class Cylinder(Geometry):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sphere(Geometry):
-    """A ball of `radius_mm` round the point `centre_mm` (3,)."""
+    """A ball: the shape of a `Solid`, or of a hole in one.
+
+    `centre_mm` is its centre, as [x, y, z] in mm, and `radius_mm` is its radius in mm.
+    """
 
     centre_mm: np.ndarray
     radius_mm: float
@@ -179,9 +189,10 @@ class Sphere(Geometry):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface(Geometry):
-    """All that a closed surface of triangles encloses, such as that of an STL file.
+    """All that a closed surface of triangles encloses: the shape of a `Solid`, or of a hole in one.
 
-    `triangles_mm` is (triangle, corner, axis). The triangles may face either way.
+    `triangles_mm` is an array of the shape (n, 3, 3). It has n triangles, each of three corners
+    [x, y, z] in mm, as an STL file holds them. The triangles may face either way.
     """
 
     triangles_mm: np.ndarray
@@ -243,10 +254,9 @@ def _in_and_out(first: np.ndarray, last: np.ndarray) -> Crossings:
 
 def _held(vertices: np.ndarray, faces: np.ndarray, within_mm: np.ndarray) -> Triangles:
     """A surface within a box. What sticks out is pressed against the box's sides."""
-    lower, upper = within_mm
-    if (vertices.min(axis=0) > upper).any() or (vertices.max(axis=0) < lower).any():
+    if not meet(box_round(vertices), within_mm):
         return vertices[:0], faces[:0]
-    return vertices.clip(lower, upper), faces
+    return vertices.clip(*within_mm), faces
 
 
 # Points and straight lines
@@ -277,6 +287,11 @@ def box_round(points: np.ndarray) -> np.ndarray:
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
+def meet(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """(...): whether boxes (lower | upper, ..., axis) overlap or touch."""
+    return ((one[0] <= other[1]) & (one[1] >= other[0])).all(axis=-1)
+
+
 def circle(count: int, first_angle: float = 0.0) -> np.ndarray:
     """(count, 2): points at equal steps round the unit circle."""
     angles = first_angle + np.linspace(0, 2 * np.pi, count, endpoint=False)
@@ -300,17 +315,16 @@ def in_boxes(
     if not len(points_mm):
         return
     points, reach = np.asfortranarray(points_mm, float), reach_mm + ROUNDING_MM
-    lower, upper = boxes_mm[:, 0] - reach, boxes_mm[:, 1] + reach
-    met = np.flatnonzero(((lower <= points.max(axis=0)) & (upper >= points.min(axis=0))).all(1))
-    order = np.argsort(points[:, 0]) if len(met) > _FEW_BOXES else None
-    points = points if order is None else np.asfortranarray(points[order])
+    grown = boxes_mm + [[-reach], [reach]]
+    met = np.flatnonzero(meet(grown.swapaxes(0, 1), box_round(points)))
+    if is_sorted := len(met) > _FEW_BOXES:
+        order = np.argsort(points[:, 0])
+        points = np.asfortranarray(points[order])
     for number in met.tolist():
-        first, stop = 0, len(points)
-        if order is not None:
-            first, stop = np.searchsorted(points[:, 0], [lower[number, 0], upper[number, 0]])
+        first, stop = points[:, 0].searchsorted(grown[number, :, 0]) if is_sorted else (0, None)
         found = first + np.flatnonzero(_in_box(points[first:stop], boxes_mm[number], reach_mm))
         if len(found):
-            yield number, found if order is None else order[found]
+            yield number, order[found] if is_sorted else found
 
 
 def parts_between(count: int, *crossings: Crossings) -> tuple[np.ndarray, np.ndarray]:
@@ -333,3 +347,50 @@ def nearest_shares(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     first = ((uv * vw - vv * uw) / (uu * vv - uv**2).clip(1e-12)).clip(0, 1)
     second = ((uv * first + vw) / vv.clip(1e-12)).clip(0, 1)
     return np.c_[((uv * second - uw) / uu.clip(1e-12)).clip(0, 1), second]
+
+
+# Triangles
+
+
+def normals_of(triangles: np.ndarray) -> np.ndarray:
+    """(n, 3): the normals of triangles (n, corner, axis), each as long as twice its area."""
+    return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+
+
+def sides_of(faces: np.ndarray) -> np.ndarray:
+    """(3 × face, 2): the vertices that each side joins. Side k runs from corner k to the next."""
+    return faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+
+
+def sharp_edges(vertices: np.ndarray, faces: np.ndarray, cosine: float) -> np.ndarray:
+    """(n, start | end, axis): the edges whose two faces meet at an angle of a lesser cosine."""
+    normals, ends = unit(normals_of(vertices[faces])), np.sort(sides_of(faces))
+    # The surface is closed, so sorting brings the two sides on each edge together.
+    one, other = np.argsort(ends @ [len(vertices), 1])[: len(ends) // 2 * 2].reshape(-1, 2).T
+    return vertices[ends[one[abs(dot(normals[one // 3], normals[other // 3])) < cosine]]]
+
+
+# Indices and graphs
+
+
+def counted(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index as often as it is counted, and beside it 0, 1, … up to its count."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
+
+
+def grouped(labels: np.ndarray) -> list[np.ndarray]:
+    """For each of the labels 0, 1, …, the indices that have it."""
+    return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum())[:-1]
+
+
+def least_of_each(keys: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """For each different key (n, ...), in rising order, the first index of its least rank (n,)."""
+    order = np.argsort(ranks, kind="stable")
+    return order[np.unique(keys[order], axis=0, return_index=True)[1]]
+
+
+def components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """(count,): the connected component of each node, in a graph that links `one` to `other`."""
+    links = coo_array((np.ones(len(one)), (one, other)), (count, count))
+    return connected_components(links, directed=False)[1]

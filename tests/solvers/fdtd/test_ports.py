@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from references.metalwork import shifted
 from scipy.constants import epsilon_0
 
 from napari_microwave.errors import InputError
@@ -15,8 +16,7 @@ from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Dipoles, Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.scheme import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.solver import EdgeMedium, YeeSolver
 
 INF = np.inf
 LIQUID = Material("liquid", 8.0, 0.2, 8.0, 40.0)
@@ -79,7 +79,7 @@ def test_an_oblique_wire_stays_stable_for_long(liquid):
 
 def test_wires_do_not_feel_the_grid_lines():
     def moved(offset):
-        wires = tuple(wire.shifted(np.array(offset)) for wire in (UPRIGHT, OBLIQUE))
+        wires = tuple(shifted(wire, offset) for wire in (UPRIGHT, OBLIQUE))
         return matrix(solver_of(Scanner(LIQUID, (Solid(LIQUID, EVERYWHERE),), wires), 3.0))
 
     on_lines, between = moved([0.0, -1.0, 0.0]), moved([1.5, 0.5, 1.1])

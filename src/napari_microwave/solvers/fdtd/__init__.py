@@ -9,8 +9,7 @@ Each module builds on those before it. docs/edge-engine.md gives the method and 
 - `drawing` cuts the other metal from the cells, and averages the dielectrics over them.
 - `thin_wires` couples the wires to the grid.
 - `antennas` says how each kind of antenna is driven and read, and which set-ups a scan has.
-- `scheme` turns all that, and an object, into update coefficients.
-- `solver` drives each antenna with a pulse, and reads spectra.
+- `solver` turns all that, and an object, into update coefficients, and drives each antenna in turn.
 - `jacobian` leads from the image's nodes to the data, with the derivative.
 - `synthetic` simulates the scan of a phantom.
 """

@@ -2,19 +2,20 @@
 
 `Feeds` is all that the solver asks of an array of antennas. `Wires` and ideal `Dipoles` both meet
 it. A `Setup` is one such array in its scanner, and a scan has one for each of its positions.
+A `Pulse` drives the antennas, and turns what they read into spectra.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import ceil, pi
-from typing import Protocol, Self, cast
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 from scipy.constants import epsilon_0, speed_of_light
 from scipy.sparse import csr_array
 
-from napari_microwave.errors import SettingError
+from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
@@ -25,6 +26,8 @@ from napari_microwave.survey.arrays import dipole_field
 from napari_microwave.survey.coverage import Coverage
 from napari_microwave.survey.scan import Scan
 
+TAPER = 0.1  # the last share of the window, which fades out
+_GROWTH = 1.5  # at most: by how many nepers reading at a complex frequency raises the window's end
 _MOST_CELLS = 3e7  # some 10 GB; more usually means a wrong unit or frame
 _SPARE_ORDERS = 4  # cylindrical waves beyond k a, which equivalent sources must still make up
 # The radius of their ring over that of the image. In TE each has a strong field close to it, which
@@ -116,7 +119,7 @@ class Dipoles:
             weights = np.prod(factors, axis=1)[stencil, :, [0, 1, 2]].prod(axis=1)
             weights = weights.T * self.directions[:, [axis]] * 1e3 / grid.steps[axis]
             edges = grid.edges_at(first[:, None] + stencil, axis)
-            used = np.nonzero((edges >= 0) & (weights != 0))
+            used = np.nonzero(edges * weights)
             matrix += csr_array((weights[used], (used[0], edges[used])), matrix.shape)
         return matrix, csr_array((len(self.feeds_mm), len(wires.gaps)))
 
@@ -253,3 +256,58 @@ def _field(
 
 def _ring_ratio(distant: Dipoles) -> float:
     return _RING_TE if 0 in distant.axes else _RING_TM
+
+
+class Pulse:
+    """The pulse that drives an antenna, and the Fourier transform that reads its echoes.
+
+    It is the slope of a Gaussian, which leaves no charge behind. The fields are sampled once in
+    `stride` time steps, three times in a period of the pulse's top frequency. `values` (step,) is
+    the pulse at `times_s`, the middle of each time step up to its end. Its peak is 1.
+    """
+
+    def __init__(self, grid: YeeGrid, liquid: Material, hertz: np.ndarray, dt: float) -> None:
+        """It serves the frequencies `hertz` (frequency,), with the time step `dt` in s."""
+        self._step_s, top = dt, hertz.max()
+        if (cells := grid.cells_per_wavelength(liquid, top)) < 3:
+            raise InputError(
+                f"At {top / 1e9:g} GHz a wave in the liquid spans {cells:.1f} cells. "
+                "Refine the grid, or leave that frequency out."
+            )
+        # A pulse for a low band is made shorter than it need be, as far as the grid can carry it.
+        top *= np.clip(cells / 12, 1.0, 2.5)
+        self.stride, width_s = max(1, int(1 / (3 * top * dt))), 2.5 / (2 * pi * top)
+        self.length_s = 10 * width_s
+        self.times_s = (np.arange(int(self.length_s / dt) + 1) + 0.5) * dt
+        phase = (self.times_s - self.length_s / 2) / width_s
+        self.values = -phase * np.exp((1 - phase**2) / 2) * (self.times_s < self.length_s)
+
+        # The grid's waves are slow and too damped: their wavenumber is too large by the share
+        # `lag`, which is (k Δx)² / 24 times the mean of Σ cos⁴ over all directions. That mean is
+        # 3/5 in space and 3/4 in a plane. At a slightly lower, complex frequency it is right.
+        index, above = np.sqrt(liquid.permittivity_at(np.outer([1, 1.001], hertz)))
+        omega, group_index = 2 * pi * hertz, index + 1e3 * (above - index)
+        squared = np.mean((grid.step_mm[: grid.dimensions] * 1e-3) ** 2)
+        self.lag = (omega * index / speed_of_light) ** 2 * squared / (8 * grid.dimensions + 16)
+        rate = omega * (1 - self.lag * index / group_index)
+        self._omega = 2 / dt * np.arcsin(rate * dt / 2)
+
+    def time_s(self, samples: Any) -> Any:
+        """The time of a sample, or of each of an array of them."""
+        return samples * self.stride * self._step_s
+
+    def samples(self, duration_s: float) -> int:
+        """How many samples a window holds."""
+        return max(1, ceil(duration_s / self.time_s(1) - 1e-6))
+
+    def omega(self, count: int) -> np.ndarray:
+        """(frequency,), complex, in rad/s: where to read a window of so many samples."""
+        # Undoing damping raises the window's end, where what rings outside the liquid is cut off.
+        limit = _GROWTH / self.time_s(count)
+        return self._omega.real + 1j * self._omega.imag.clip(-limit, limit)
+
+    def transform(self, omega: np.ndarray, count: int) -> np.ndarray:
+        """(frequency, sample). It fades out, which keeps a ringing mode from leaking to others."""
+        samples = np.arange(1, count + 1)
+        fade = np.sin(pi / 2 * ((count + 1 - samples) / (TAPER * count + 1)).clip(0, 1)) ** 2
+        return self.stride * fade * np.exp(-1j * np.outer(omega, self.time_s(samples)))

@@ -18,11 +18,10 @@ from scipy.sparse import csr_array
 
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner
-from napari_microwave.model.shapes import Box, in_boxes, norm
+from napari_microwave.model.shapes import Box, components, counted, in_boxes, least_of_each, norm
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.kernels import SAMPLES, edge_means
 from napari_microwave.solvers.fdtd.slender_metal import metalwork
-from napari_microwave.solvers.fdtd.wire_network import components, counted, least_of_each
 
 TAU_DIGITS = 6  # a τ in ps is rounded to these, so that one pole stays one through changes of unit
 _AVERAGING_HZ = 1.5e9  # where the harmonic mean of lossy materials is nearest to exact
@@ -114,7 +113,7 @@ def _samples(grid: YeeGrid, scanner: Scanner, centres_mm: np.ndarray) -> np.ndar
     offsets = (places - 0.5) * grid.step_mm * [1, 1, not grid.is_planar]
     found = [np.arange(len(scanner.materials), dtype=np.int16).repeat(len(offsets))]
     for some in np.array_split(centres_mm, 1 + len(centres_mm) // 2000):  # these stay in the cache
-        found.append(scanner.material_at((some[:, None] + offsets).reshape(-1, 3)))
+        found.append(scanner.material_at(some[:, None] + offsets).ravel())
     return np.concatenate(found).reshape(-1, SAMPLES, SAMPLES, SAMPLES)
 
 
@@ -150,12 +149,12 @@ class Pieces:
         return len(self.spans)
 
     def on(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The open pieces on edges (n,), of which −1 has none: an index into those, and each."""
+        """The open pieces on edges (n,): for each its index into `edges`, and its number."""
         first, stop = np.searchsorted(self.further, [edges, edges + 1])
         more, rank = counted(stop - first)
         index = np.append(np.arange(len(edges)), more)
         pieces = np.append(edges, self.grid.edge_count + first[more] + rank)
-        is_open = (pieces >= 0) & (self.lengths[pieces] > 0)
+        is_open = self.lengths[pieces] > 0
         return index[is_open], pieces[is_open]
 
     def middles_mm(self, pieces: np.ndarray) -> np.ndarray:
@@ -176,7 +175,7 @@ class CutFaces:
         faces, areas, rims = _parts(pieces, scanner)
         closed = _closed(pieces, faces, areas, rims)
         pieces.spans[closed] = pieces.lengths[closed] = 0.0
-        is_open = np.append(pieces.lengths > 0, False)
+        is_open = pieces.lengths > 0
         rims.data *= is_open[rims.indices]
         rims.eliminate_zeros()
 

@@ -5,14 +5,18 @@ that is no wall of the scanner is lined with an absorbing layer.
 """
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
+from scipy.constants import speed_of_light
 
+from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import box_round
 from napari_microwave.solvers.backend import whole_vectors
 
 LAYER_CELLS = 5  # the thickness of an absorbing layer
+COURANT = 0.99  # the time step, over the longest that is stable
 _MARGIN_CELLS = 2  # between what matters and a layer: the reach of an antenna's weights
 _ALIGNING_SOLIDS = 16  # a face costs less on a plane of the grid, but is right anywhere
 
@@ -36,7 +40,7 @@ class YeeGrid:
         self.step_mm, self.origin_mm = np.array(self.steps), np.array(self.corner)
         self.is_planar = self.shape[2] == 1
         self.dimensions = 3 - self.is_planar
-        self.cell_count = int(np.prod(self.shape))
+        self.cell_count = prod(self.shape)
         self.edge_count = 3 * self.cell_count
         below, above = np.transpose(self.layers)
         inner = np.array([below, self.shape - above - [self.padding, 0, 0]])
@@ -77,10 +81,9 @@ class YeeGrid:
         return np.stack([x, y, z], axis=-1), axes
 
     def edges_at(self, cells: np.ndarray, axes: np.ndarray | int) -> np.ndarray:
-        """The edges of cells (..., 3) along axes (...), or −1 outside the grid."""
-        x, y, z = np.moveaxis(cells, -1, 0)
-        flat = ((axes * self.shape[2] + z) * self.shape[1] + y) * self.shape[0] + x
-        return np.where(((cells >= 0) & (cells < self.shape)).all(axis=-1), flat, -1)
+        """The edges of cells (..., 3) along axes (...). Outside the grid it is edge 0, a wall."""
+        flat = cells @ np.cumprod([1, *self.shape[:2]]) + axes * self.cell_count
+        return flat * ((cells >= 0) & (cells < self.shape)).all(axis=-1)
 
     def points_on(self, edges: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
         """(n, 3) in mm: the point at a share of the length of each of the edges (n,)."""
@@ -95,6 +98,16 @@ class YeeGrid:
         walls[:2, 0] |= not self.is_planar
         return walls.ravel()
 
+    def time_step(self, lowest_permittivity: float) -> float:
+        """The time step in s, just within Courant's limit for the fastest wave."""
+        reach = np.linalg.norm(1e3 / self.step_mm[: self.dimensions])
+        return float(COURANT * np.sqrt(lowest_permittivity) / (speed_of_light * reach))
+
+    def cells_per_wavelength(self, material: Material, frequency_hz: float) -> float:
+        """How many of the longest steps a wave in a material spans."""
+        index = np.sqrt(material.permittivity_at(frequency_hz)).real
+        return speed_of_light / (frequency_hz * index * self.step_mm.max() * 1e-3)
+
 
 def _axis(scanner: Scanner, box: np.ndarray, axis: int, step: float, layer_cells: int) -> tuple:
     """The fields of a `YeeGrid` along one axis."""
@@ -103,7 +116,10 @@ def _axis(scanner: Scanner, box: np.ndarray, axis: int, step: float, layer_cells
     if span > 4 * step:  # so the step changes by an eighth at most
         step = span / round(span / step)
     lower, upper = (box[:, axis] - anchor) / step
-    below, above = (not _is_wall(scanner, box, axis, plane, step) for plane in box[:, axis])
+    # An end needs a layer unless metal fills its plane, across the box and a step beyond it.
+    wider = box + [[-step], [step]]
+    probes = 2 + int(2 * np.ptp(wider, axis=0).max() / step)
+    below, above = (not _is_metal_on(scanner, wider, axis, at, probes).all() for at in box[:, axis])
     first = int(np.floor(lower + 1e-6)) - below * (_MARGIN_CELLS + layer_cells)
     count = int(np.ceil(upper - 1e-6)) + above * (_MARGIN_CELLS + layer_cells) - first
     # The back end takes whole rows along x, and the cells that fill one up may as well absorb.
@@ -132,17 +148,10 @@ def _metal_planes(scanner: Scanner, box: np.ndarray, axis: int) -> list[float]:
     return planes
 
 
-def _is_wall(scanner: Scanner, box: np.ndarray, axis: int, plane: float, step: float) -> bool:
-    """Whether metal fills a plane across the box, also a step beyond it. No layer is due there."""
-    wider = box + [[-step], [step]]
-    count = 2 + int(2 * (wider[1] - wider[0]).max() / step)
-    return bool(_is_metal_on(scanner, wider, axis, plane, count).all())
-
-
 def _is_metal_on(
     scanner: Scanner, box: np.ndarray, axis: int, plane: float, count: int
 ) -> np.ndarray:
-    """(count²,): whether there is metal at points that are spread over a cut through the box."""
+    """Whether there is metal at count × count points, spread over a cut through the box."""
     lines = list(box[0, :, None] + np.outer(box[1] - box[0], np.arange(count) + 0.5) / count)
     lines[axis] = plane
-    return scanner.is_metal_at(np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 3))
+    return scanner.is_metal_at(np.stack(np.meshgrid(*lines), axis=-1))

@@ -18,14 +18,13 @@ from scipy.sparse import csr_array, diags_array
 from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import counted
 from napari_microwave.solvers.executor import Executor, Footprint
 from napari_microwave.solvers.fdtd.antennas import Setup
 from napari_microwave.solvers.fdtd.drawing import TAU_DIGITS
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.kernels import Fields, packed, unpacked
-from napari_microwave.solvers.fdtd.scheme import EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
-from napari_microwave.solvers.fdtd.wire_network import counted
+from napari_microwave.solvers.fdtd.solver import EdgeMedium, YeeSolver
 
 _NEGLIGIBLE = 0.02  # a share of an edge's cell that the image may fill unnoticed
 _TINY = np.float32(1e-12)  # keeps an empty half from dividing by zero
@@ -107,7 +106,7 @@ def box_means(
             boxes = [*(box[some] for box in boxes), at]
         cells, halves = np.divmod(np.transpose(boxes), split)
         edges = grid.edges_at(cells, axis)
-        is_kept = (volumes > 1e-4) & (edges >= 0)
+        is_kept = (volumes > 1e-4) & (edges > 0)
         places = np.array([edges + halves[:, axis] * grid.edge_count, own[nodes]], np.int32)
         parts.append((volumes[is_kept].astype(np.float32), places[:, is_kept]))
     volumes, places = map(np.hstack, zip(*parts, strict=True))
@@ -247,9 +246,16 @@ class Jacobian:
         """The change of the data, for a small change of the medium."""
         return self._data(self._solved.times(self._mapping.on_halves(change)), count)
 
-    def transposed_times(self, data: np.ndarray) -> np.ndarray:
-        """The gradient by the medium of Re Σ conj(data) × `times`."""
-        return self._gradient(self._solved, data)
+    def transposed_times(
+        self, data: np.ndarray, average: SubcellAverage | None = None
+    ) -> np.ndarray:
+        """The gradient by the medium of Re Σ conj(data) × `times`.
+
+        It is taken at the medium that was solved, or at one whose subcell `average` is given.
+        """
+        rows: Any = sum(self._each(EdgeJacobian.transposed_times, self._by_frequency, data.conj()))
+        on_edges = unpacked(rows)[:, : len(self._mapping.edges)]
+        return self._mapping.on_nodes((average or self._solved).transposed_times(on_edges))
 
     def born(self, medium: np.ndarray, count: int) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
         """The data of another medium, and `transposed_times` there.
@@ -259,7 +265,7 @@ class Jacobian:
         """
         average = self._mapping.average(medium)
         change = self._data(average.medium - self._solved.medium, count)
-        return self.predicted[:count] + change, partial(self._gradient, average)
+        return self.predicted[:count] + change, partial(self.transposed_times, average=average)
 
     def sensitivity(self, scales: np.ndarray) -> np.ndarray:
         """(frequency, free node): about Σ |scale × derivative by the complex ε|² over the data."""
@@ -273,9 +279,3 @@ class Jacobian:
             return np.zeros_like(self.predicted[:count])
         rows = [packed(change)] * count
         return np.array(self._each(EdgeJacobian.times, self._by_frequency, rows))
-
-    def _gradient(self, average: SubcellAverage, data: np.ndarray) -> np.ndarray:
-        """`transposed_times`, with the subcell average of any medium."""
-        rows: Any = sum(self._each(EdgeJacobian.transposed_times, self._by_frequency, data.conj()))
-        on_edges = unpacked(rows)[:, : len(self._mapping.edges)]
-        return self._mapping.on_nodes(average.transposed_times(on_edges))

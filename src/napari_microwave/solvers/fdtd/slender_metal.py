@@ -34,21 +34,21 @@ from napari_microwave.model.shapes import (
     Triangles,
     box_round,
     circle,
+    components,
+    counted,
     dot,
+    grouped,
+    least_of_each,
+    meet,
     norm,
+    normals_of,
     normals_to,
+    sharp_edges,
+    sides_of,
     unit,
 )
 from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.wire_network import (
-    RIM,
-    Metalwork,
-    Segments,
-    components,
-    counted,
-    grouped,
-    least_of_each,
-)
+from napari_microwave.solvers.fdtd.wire_network import RIM, Metalwork, Segments
 
 # A circle of a radius above 1/2, or a strip wider than √3, meets edges wherever it lies.
 _THICKEST_ROD, _WIDEST_STRIP = 0.6, 1.75
@@ -122,11 +122,9 @@ def _plain_rod(solid: Solid, scanner: Scanner, around: Box, step: float) -> Segm
     if not _is_slender(widths, step) or norm(ends[1] - ends[0]) < shortest:
         return None
     # A tube has no metal on its axis.
-    probe = Segments(ends[None] + 0.999 * aside * bool(solid.holes), widths)
-    lines, stretches = scanner.open_stretches(*probe.lines_mm)
-    cuts = lines.repeat(2), stretches.ravel()
-    is_metal = scanner.is_metal_at(probe.split(*cuts).middles_mm)
-    return Segments(ends[None], widths).split(*cuts)[is_metal]
+    probe = ends[:, None] + 0.999 * aside * bool(solid.holes)
+    shares = np.r_[0, scanner.open_stretches(*probe)[1].ravel(), 1].reshape(-1, 2)  # of the metal
+    return Segments(ends[None], widths).parts(np.zeros(len(shares), int), shares)
 
 
 class _Section:
@@ -372,7 +370,7 @@ def _in_voxels(
 def _surface_points(solid: Solid, around: Box, step: float) -> tuple[np.ndarray, ...]:
     """Points (n, 3) on a solid within a box, the body of each, and that of each triangle."""
     vertices, faces = _mesh(solid.shape, around)
-    bodies = components(len(vertices), faces.ravel(), faces[:, [1, 2, 0]].ravel())[faces[:, 0]]
+    bodies = components(len(vertices), *sides_of(faces).T)[faces[:, 0]]
     points, triangles = _spread(vertices[faces], around, step)
     if not solid.holes:
         return points, bodies[triangles], bodies
@@ -387,11 +385,7 @@ def _surface_points(solid: Solid, around: Box, step: float) -> tuple[np.ndarray,
 def _edge_points(shape: Shape, cutters: Sequence[Shape], around: Box, step: float) -> np.ndarray:
     """(2, n, 3): points on a shape's sharp edges and where others cut it, and their directions."""
     vertices, faces = _mesh(shape, around)
-    normals = unit(np.cross(*np.diff(vertices[faces], axis=1).swapaxes(0, 1)))
-    ends = np.sort(np.stack([faces, faces[:, [1, 2, 0]]], axis=-1).reshape(-1, 2))
-    # The surface is closed, so sorting brings the two triangles at each edge together.
-    one, other = np.argsort(ends @ [len(vertices), 1])[: len(ends) // 2 * 2].reshape(-1, 2).T
-    lines = vertices[ends[one[abs(dot(normals[one // 3], normals[other // 3])) < _SHARP]]]
+    lines = sharp_edges(vertices, faces, _SHARP)
     lines = lines[np.ptp(lines, axis=1).max(axis=1) > 1e-3]
     points, owners = _spread(lines[:, [0, 1, 1]], around, step)
     sharp = points, lines[owners, 1] - lines[owners, 0]
@@ -413,9 +407,9 @@ def _cuts(triangles: np.ndarray, cutters: Sequence[Shape], around: Box, step: fl
     triangles = _cropped(triangles, around)[0] if cutters else triangles[:0]
     triangles = np.vstack([np.roll(triangles, turn, axis=1) for turn in range(3)])
     rows, moved = (_rows(triangles, step, shift)[0] for shift in (0.0, 0.01))
-    lower, upper = box_round(rows)
+    boxes = box_round(rows)
     for cutter in cutters:
-        near = ((upper >= cutter.bounds_mm[0]) & (lower <= cutter.bounds_mm[1])).all(axis=1)
+        near = meet(boxes, cutter.bounds_mm)
         points, beside = _crossed(cutter, *rows[:, near]), _crossed(cutter, *moved[:, near])
         if len(points) and len(beside):
             apart, nearest = KDTree(beside).query(points)
@@ -447,7 +441,7 @@ def _rows(triangles: np.ndarray, step: float, shift: float = 0.0) -> tuple[np.nd
     They lie at most `_SPACING` apart, and are moved towards its tip by a share `shift` of that.
     """
     a, b, c = triangles.swapaxes(0, 1)
-    heights = norm(np.cross(b - a, c - a)) / norm(b - a).clip(1e-12)
+    heights = norm(normals_of(triangles)) / norm(b - a).clip(1e-12)
     counts = np.ceil(heights / (_SPACING * step)).astype(int).clip(1)
     owners, row = counted(counts + 1)
     up = ((row + shift) / counts[owners])[:, None]
@@ -460,14 +454,14 @@ def _cropped(triangles: np.ndarray, around: Box) -> tuple[np.ndarray, np.ndarray
     Longer ones are halved, so that a table costs no more than its part near the grid. The first
     side of each part is its longest.
     """
-    (lower, upper), numbers = around.bounds_mm, np.arange(len(triangles))
+    box, numbers = around.bounds_mm, np.arange(len(triangles))
     while True:
-        is_met = ((triangles.max(axis=1) >= lower) & (triangles.min(axis=1) <= upper)).all(axis=1)
+        is_met = meet(box_round(triangles.swapaxes(0, 1)), box)
         triangles, numbers = triangles[is_met], numbers[is_met]
         sides = norm(np.roll(triangles, -1, axis=1) - triangles)
         turns = (sides.argmax(axis=1)[:, None] + np.arange(3)) % 3
         triangles = np.take_along_axis(triangles, turns[..., None], 1)
-        if not (is_long := sides.max(axis=1) > 1.01 * norm(upper - lower)).any():
+        if not (is_long := sides.max(axis=1) > 1.01 * norm(box[1] - box[0])).any():
             return triangles, numbers
         halves = triangles[is_long]
         halves[:, 0] = triangles[is_long, 1] = halves[:, :2].mean(axis=1)

@@ -1,43 +1,57 @@
-"""Solves a scanner: drives each antenna in turn with a pulse, and reads the spectra of the fields.
+"""The Yee scheme for a scanner with an object in it, and the solver that steps it.
 
+`Scheme` makes the tables of the time loop. `YeeSolver` drives each antenna in turn with a pulse.
 One such *shot* gives one column of the antennas' matrix at all frequencies, by a Fourier transform
 over a *window* of time. The time factor is exp(+jωt).
+
+The unknowns are the voltage E along each piece of an edge, and the like integral H across each
+face. With the time step Δt, and a face's reluctance R, one step is
+
+    H ← H − Δt R curl E,    E ← Ca E + Cb (curl H + Σ J),    J ← d J + g E.
+
+The J are the currents of the Debye poles. σ and the poles are integrated by the trapezoidal rule.
+For a piece of the vacuum capacitance C, a loss s = σ Δt / 2ε₀, and poles with d = (2τ − Δt) /
+(2τ + Δt) and p = Δε (1 − d) / 2, that gives
+
+    Ca = (ε∞ − s − Σ d p) / A,    Cb = Δt / (C A),    g = (1 − d²) p C / Δt,    A = ε∞ + s + Σ p.
+
+Open faces end in a convolutional perfectly matched layer (CPML; Roden and Gedney, 2000).
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import chain, repeat
 from math import ceil, inf
 from threading import Lock
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.constants import epsilon_0, speed_of_light
 from scipy.ndimage import uniform_filter
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 from scipy.spatial.distance import pdist
 
 from napari_microwave.cache import cached_array
 from napari_microwave.errors import Cancelled, DivergenceError, InputError
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import norm
-from napari_microwave.solvers.backend import aligned_zeros
+from napari_microwave.solvers.backend import LANES, NATIVE, aligned_zeros, whole_vectors
 from napari_microwave.solvers.executor import RUNTIME_BYTES, Executor, Footprint
-from napari_microwave.solvers.fdtd.antennas import Feeds
+from napari_microwave.solvers.fdtd.antennas import TAPER, Feeds, Pulse
 from napari_microwave.solvers.fdtd.drawing import Drawing
-from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.kernels import Fields, advance
-from napari_microwave.solvers.fdtd.scheme import (
-    NOTHING,
-    EdgeMedium,
-    Scheme,
-    cells_per_wavelength,
-    time_step,
-)
+from napari_microwave.solvers.fdtd.grid import COURANT, YeeGrid
+from napari_microwave.solvers.fdtd.kernels import TRIPLE, Coupling, Fields, UpdateTables, advance
 from napari_microwave.solvers.fdtd.thin_wires import ThinWires, thin_wires
 
+_GRADING = 3  # the power by which a layer's absorption grows with depth
+_STRETCH = 6.0  # at most: how much longer than the others a layer's last cell acts
+_CAPACITOR_FARAD = 1e-14  # in vacuum; any unit would serve, and this one is near an edge's
+_FAINT = 1e-9  # of a current's response to a voltage: beyond float32, so far along a wire
+
 _CHUNK = 32  # samples that are held before they are added to the spectra
-_TAPER = 0.1  # the last share of the window, which fades out
-_GROWTH = 1.5  # at most: by how many nepers reading at a complex frequency raises the window's end
 _SETTLED = 0.01  # a longer window changes the transmissions by less than this share
 _LONGEST_PERIODS = 100  # of the lowest frequency: a scanner that rings for longer is refused
 _SILENT = 1e-5  # of the driven antenna's own signal: any less is rounding
@@ -47,63 +61,241 @@ _PULSE_PERIODS = 2.8  # of the highest frequency: about how long the pulse is st
 _RINGING = 1.6  # a scanner's window over that of open liquid; only estimates use it
 
 
-class _Pulse:
-    """The pulse that drives an antenna, and the Fourier transform that reads its echoes.
+@dataclass(frozen=True, eq=False)
+class EdgeMedium:
+    """An object on some edges. It fills a share of each edge's cell, and the scanner the rest."""
 
-    It is the slope of a Gaussian, which leaves no charge behind. The fields are sampled once in
-    `stride` time steps, three times in a period of the pulse's top frequency.
+    edges: np.ndarray  # (edge,)
+    shares: np.ndarray  # (edge,), up to 1
+    values: np.ndarray  # (ε∞ | σ in S/m | Δε for each τ, edge), times those shares
+    taus_ps: np.ndarray  # (τ,)
+
+
+NOTHING = EdgeMedium(np.zeros(0, int), np.zeros(0), np.zeros((2, 0)), np.zeros(0))
+
+
+class Scheme:
+    """All of the scheme that does not depend on the object. `tables` adds the rest.
+
+    Its *voltages* are those of the drawing's pieces, and after them those of one capacitor for each
+    segment of wire. Filled with the material round the wire, these hold the wires' elastance.
+
+    - `places` (voltage,) tells where each lies in the state.
+    - `slots` (block, axis, lane) is the inverse, for the blocks that are updated. A slot without a
+      voltage has the number 0, which is an edge in metal.
+    - `per_metre` (edge,) turns a voltage into the field whose square is the energy in the cell.
     """
 
-    def __init__(self, solver: "YeeSolver") -> None:
-        grid, liquid, hertz = solver.grid, solver.scanner.liquid, solver.frequencies_hz
-        self._step_s = dt = solver.scheme.time_step_s
-        top = hertz.max()
-        if (cells := cells_per_wavelength(grid, liquid, top)) < 3:
+    def __init__(
+        self,
+        drawing: Drawing,
+        wires: ThinWires,
+        antennas: Feeds,
+        lowest_permittivity: float,
+        frequencies_hz: np.ndarray,
+    ) -> None:
+        grid, cut, pieces = drawing.grid, drawing.cut, drawing.pieces
+        self._drawing, self._wires, self._lowest = drawing, wires, lowest_permittivity
+        self.time_step_s = dt = grid.time_step(lowest_permittivity)
+        self._round_wires = drawing.values_at(wires.middles_mm)
+
+        step, axes = grid.step_mm * 1e-3, pieces.edges // grid.cell_count
+        whole, is_open = (epsilon_0 * step.prod() / step**2)[axes], pieces.lengths > 0
+        farad, added = whole / np.where(is_open, pieces.lengths, 1), (0, len(wires.middles_mm))
+        # A small part of a cut face would need a shorter time step. Its pieces get a larger ε∞
+        # instead. They lie close to metal, where the field along it is weak, so that costs little.
+        stable = (dt / (2 * COURANT)) ** 2 * cut.stiffness
+        self._least = np.pad((lowest_permittivity * whole + stable) / farad, added)
+        self._siemens = np.pad(farad, added, constant_values=_CAPACITOR_FARAD) / dt
+        self._is_open = np.pad(is_open, added, constant_values=True)
+        self.per_metre = (1e3 / grid.step_mm).astype(np.float32)[axes]
+        self.per_metre /= np.sqrt(pieces.lengths.clip(1e-6))
+
+        self._lay_out(grid)
+        magnetic = np.zeros(len(self.places), np.float32)
+        magnetic[1 : grid.edge_count] = dt * cut.reluctances[1:]
+        self._magnetic, self._magnetic_starts = _shared(magnetic[self.slots])
+        self._profiles, self._profile_starts = self._absorbing_layers(frequencies_hz)
+
+        # Loops of equal length lie together, so that the processor foresees their branches.
+        order = np.argsort(np.diff(cut.loops.indptr), kind="stable")
+        self._loops = cut.loops[order]
+        self._falls = (dt * cut.loop_reluctances[order]).repeat(np.diff(self._loops.indptr))
+
+        # Equal capacitors, charged like this, have the wires' elastance.
+        charging = np.sqrt(_CAPACITOR_FARAD) * wires.charging
+        self._weights = sparse.hstack([wires.weights, charging], "csr")
+        on_edges, on_currents = antennas.terminals(grid, wires)
+        self._terminals = sparse.hstack([on_edges, on_currents], "csr")
+        self._ports = on_currents[: len(antennas.feeds_mm)]
+        self._circuits: dict[bytes, tuple[np.ndarray, ...]] = {}
+
+    def _lay_out(self, grid: YeeGrid) -> None:
+        """Gives each voltage its place in the state, and finds the blocks that must be updated.
+
+        Zeros lie before and after the cells of each component. The voltages that are no edges
+        follow the x component, where no H reaches them.
+        """
+        cells, others = grid.cell_count, len(self._is_open) - grid.edge_count
+        row, plane = grid.shape[0], 0 if grid.is_planar else grid.shape[0] * grid.shape[1]
+        # A block holds the end of one row with the start of the next, so their layers share it.
+        self._first = whole_vectors(max(row, plane), NATIVE) + 3 * NATIVE - LANES
+        beyond = whole_vectors(cells + 2 * self._first, NATIVE)
+        # Components a multiple of 4 kB apart would compete for the same lines of the cache.
+        component = whole_vectors(beyond + others, 1024) + 176
+        self._strides = row, plane, component
+        edges = np.add.outer(self._first + component * np.arange(3), np.arange(cells))
+        self.places = np.append(edges, beyond + np.arange(others)).astype(np.uint32)
+
+        slots = np.zeros((3, component), np.int32)
+        slots.flat[self.places] = np.arange(len(self.places))
+        # H is needed wherever one of the edges round it is not metal.
+        is_open = self._is_open[slots].any(axis=0)
+        is_live = np.any([np.roll(is_open, -by) for by in (0, 1, row, plane)], 0) & slots.any(0)
+        live = np.flatnonzero(is_live.reshape(-1, NATIVE).any(axis=1))
+        self._starts, self.slots = NATIVE * live, slots.reshape(3, -1, NATIVE).swapaxes(0, 1)[live]
+
+    def _absorbing_layers(self, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`UpdateTables.profiles`, and where those of each block start (block, axis).
+
+        A layer stretches its axis by κ + r / (a + jω). The rate r and the stretch κ − 1 grow with
+        depth, and the shift a falls from the lowest frequency to 0.
+        """
+        drawing, grid, top = self._drawing, self._drawing.grid, frequencies_hz.max()
+        liquid = abs(drawing.metal.scanner.liquid.permittivity_at(top))
+        index = (self._lowest * liquid) ** 0.25  # suits both the fastest medium and the liquid
+        # Stretching damps evanescent waves, but it reflects those that it leaves unresolved.
+        resolution = min(grid.cells_per_wavelength(m, top) for m in drawing.outer_materials())
+        stretch = np.clip(resolution / 4 - 1.5, 0, _STRETCH)
+        profiles = [np.zeros((1, 6, NATIVE), np.float32)]  # the first stands for no layer
+        cells = (self._starts[:, None] - self._first + np.arange(NATIVE)) % grid.cell_count
+        for axis, along in enumerate(np.unravel_index(cells, grid.shape, "F")):
+            count, (below, above) = grid.shape[axis], grid.layers[axis]
+            at = np.arange(count) + [[0.5], [0.0]]  # H, and E
+            depth = np.maximum((below - at) / max(below, 1), (at - count + above) / max(above, 1))
+            graded = depth.clip(0) ** _GRADING
+            peak = (_GRADING + 1) * speed_of_light / (index * grid.steps[axis] * 1e-3)
+            shrink = 1 / (1 + stretch * graded)
+            rate = peak * graded * shrink
+            total = rate + 2 * np.pi * frequencies_hz.min() * (1 - depth.clip(0))
+            decay = np.exp(-total * self.time_step_s)
+            gain = (decay - 1) * shrink * rate / total
+            profile = np.stack([decay, gain, shrink], axis=1, dtype=np.float32).reshape(6, -1)
+            absorbs = np.any(gain[:, along], axis=(0, 2))
+            profiles.append(np.where(absorbs[:, None], profile[:, along], 0).swapaxes(0, 1))
+        table, starts = _shared(np.vstack(profiles))
+        return table, starts[1:].reshape(3, -1).T
+
+    def tables(self, medium: EdgeMedium) -> UpdateTables:
+        """The update tables of the scanner with an object in it."""
+        coefficients, decays = self._coefficients(medium)
+        by_block = coefficients[:, self.slots].swapaxes(0, 1)
+        electric, electric_starts = _shared(by_block)
+        has_pole = np.any(by_block[:, 2:], axis=(2, 3))
+        poles = has_pole @ (1 << np.arange(len(decays)))
+        starts = self._starts, electric_starts, self._magnetic_starts, poles, self._profile_starts
+
+        cb = coefficients[1]  # the voltage that a unit current adds to each in one step
+        # An image seldom reaches the wires, so their circuit is mostly that of the image before.
+        key = cb[self._weights.indices].tobytes()
+        order, windows, responses = circuit = self._circuits.get(key) or self._circuit(cb)
+        self._circuits = {key: circuit}
+
+        loop_start, edges = 6 * self._strides[2], self._drawing.grid.edge_count
+        wire_start = loop_start + self._loops.shape[0]
+        memory_start = whole_vectors(wire_start + 3 * len(order), NATIVE)
+        memory = TRIPLE * has_pole.sum() + 4 * NATIVE * np.count_nonzero(self._profile_starts)
+        loops = _coupling(self._loops, self.places, cb)
+        places = np.append(self.places[:edges], wire_start + np.argsort(order)).astype(np.uint32)
+        gains = np.pad(-cb[:edges], (0, len(order)), constant_values=1)
+        return UpdateTables(
+            np.column_stack(starts).astype(np.int32, "C"),
+            electric,
+            self._magnetic,
+            self._profiles,
+            decays,
+            loops._replace(reads=(loops.reads * self._falls).astype(np.float32)),
+            _coupling(self._terminals, places, gains),
+            _coupling(self._weights[order], self.places, -cb),
+            windows,
+            responses,
+            self._strides,
+            loop_start,
+            wire_start,
+            memory_start,
+            memory_start + memory,
+        )
+
+    def _coefficients(self, medium: EdgeMedium) -> tuple[np.ndarray, np.ndarray]:
+        """(Ca | Cb | g for each pole, voltage) and each pole's d, as at the top of this file."""
+        drawing, edges, dt = self._drawing, medium.edges, self.time_step_s
+        both = drawing.taus_ps, medium.taus_ps
+        taus = np.union1d(*both)
+        drawn, imaged = (np.r_[0, 1, 2 + np.searchsorted(taus, own)] for own in both)
+        values = np.zeros((2 + len(taus), len(self.places)), np.float32)
+        values[drawn] = np.hstack([drawing.values, self._round_wires])
+        values[:, edges] *= 1 - medium.shares
+        values[imaged[:, None], edges] += medium.values
+        found = values[0, edges].min(where=self._is_open[edges], initial=np.inf)
+        if not self._lowest <= found * (1 + 1e-5):
             raise InputError(
-                f"At {top / 1e9:g} GHz a wave in the liquid spans {cells:.1f} cells. "
-                "Refine the grid, or leave that frequency out."
+                f"A time step for ε∞ = {self._lowest:g} is unstable where ε∞ is {found:g}."
             )
-        # A pulse for a low band is made shorter than it need be, as far as the grid can carry it.
-        top *= np.clip(cells / 12, 1.0, 2.5)
-        self._width_s = 2.5 / (2 * np.pi * top)
-        self.length_s = 10 * self._width_s
-        self.stride = max(1, int(1 / (3 * top * dt)))
 
-        # The grid's waves are slow and too damped: their wavenumber is too large by the share
-        # `lag`, which is (k Δx)² / 24 times the mean of Σ cos⁴ over all directions. That mean is
-        # 3/5 in space and 3/4 in a plane. At a slightly lower, complex frequency it is right.
-        index, above = np.sqrt(liquid.permittivity_at(np.outer([1, 1.001], hertz)))
-        omega, group_index = 2 * np.pi * hertz, index + 1e3 * (above - index)
-        squared = np.mean((grid.step_mm[: grid.dimensions] * 1e-3) ** 2)
-        self.lag = (omega * index / speed_of_light) ** 2 * squared / (8 * grid.dimensions + 16)
-        rate = omega * (1 - self.lag * index / group_index)
-        self._omega = 2 / dt * np.arcsin(rate * dt / 2)
+        permittivity = np.maximum(values[0], self._least)
+        loss = values[1].astype(float) * dt / (2 * epsilon_0)
+        ahead, behind, drives = permittivity + loss, permittivity - loss, []
+        decays = (2e-12 * taus - dt) / (2e-12 * taus + dt)
+        for decay, strength in zip(decays, values[2:], strict=True):
+            instant = strength.astype(float) * (1 - decay) / 2
+            ahead, behind = ahead + instant, behind - decay * instant
+            drives.append((1 - decay**2) * instant * self._siemens)
+        coefficients = np.array([behind / ahead, 1 / (ahead * self._siemens), *drives], np.float32)
+        return coefficients * self._is_open, decays.astype(np.float32)
 
-    def at(self, steps: np.ndarray) -> np.ndarray:
-        """Its value in the middle of each time step. Its peak is 1."""
-        times_s = (steps + 0.5) * self._step_s
-        phase = (times_s - self.length_s / 2) / self._width_s
-        return np.where(times_s < self.length_s, -phase * np.exp((1 - phase**2) / 2), 0.0)
+    def _circuit(self, cb: np.ndarray) -> tuple[np.ndarray, ...]:
+        """An order of the wires' currents, and in it `UpdateTables.windows` and `responses`.
 
-    def time_s(self, samples: Any) -> Any:
-        """The time of a sample, or of each of an array of them."""
-        return samples * self.stride * self._step_s
+        By the trapezoidal rule, a step's currents are Z⁻¹ times the voltages along them. Z is
+        (4 L / Δt + W Cb Wᵀ) / 2 plus the ports' resistance, so it includes the reaction of the grid
+        within the step. In this order Z is banded, and only a window of each column of Z⁻¹ matters.
+        """
+        flux = 4 / self.time_step_s * self._wires.inductance
+        reaction = self._weights * cb @ self._weights.T
+        impedance = sparse.csr_array((flux + reaction) / 2 + self._ports.T @ self._ports)
+        count, windows, responses = flux.shape[0], [], [np.zeros(0)]
+        order = reverse_cuthill_mckee(abs(impedance), True) if count else np.zeros(0, int)
+        solve = splu(impedance.tocsc()).solve
+        for first in range(0, count, 64):  # columns at a time, to spare memory
+            currents = solve(1.0 * (np.arange(count)[:, None] == order[first : first + 64]))
+            found = np.array([currents, flux @ currents, reaction @ currents])[:, order]
+            matters = (abs(found) > _FAINT * abs(found).max(axis=1, keepdims=True)).any(axis=0)
+            for response, is_felt in zip(found.T, matters.T, strict=True):
+                lowest, highest = 3 * np.flatnonzero(is_felt)[[0, -1]]
+                start, stop = lowest - lowest % NATIVE, whole_vectors(highest + 3, NATIVE)
+                responses.append(np.append(response, np.zeros(NATIVE))[start:stop].copy())
+                windows.append((start, stop))
+        return order, np.array(windows, int).reshape(-1, 2), np.hstack(responses, dtype=np.float32)
 
-    def samples(self, duration_s: float) -> int:
-        """How many samples a window holds."""
-        return max(1, ceil(duration_s / self.time_s(1) - 1e-6))
 
-    def omega(self, count: int) -> np.ndarray:
-        """(frequency,), complex, in rad/s: where to read a window of so many samples."""
-        # Undoing damping raises the window's end, where what rings outside the liquid is cut off.
-        limit = _GROWTH / self.time_s(count)
-        return self._omega.real + 1j * self._omega.imag.clip(-limit, limit)
+def _coupling(matrix: sparse.csr_array, places: np.ndarray, gains: np.ndarray) -> Coupling:
+    """Rows that read by a matrix, and write by it times `gains`. Both arrays are (column,)."""
+    reads, columns = matrix.data.astype(np.float32), matrix.indices
+    return Coupling(matrix.indptr.astype(np.uint32), places[columns], reads, reads * gains[columns])
 
-    def transform(self, omega: np.ndarray, count: int) -> np.ndarray:
-        """(frequency, sample). It fades out, which keeps a ringing mode from leaking to others."""
-        samples = np.arange(1, count + 1)
-        fade = np.sin(np.pi / 2 * ((count + 1 - samples) / (_TAPER * count + 1)).clip(0, 1)) ** 2
-        return self.stride * fade * np.exp(-1j * np.outer(omega, self.time_s(samples)))
+
+def _shared(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each different row of a table (block, ...) once, flat, and where each block's starts in that.
+
+    Most blocks are alike, and sharing their coefficients halves what each step reads from memory.
+    The rows keep the order in which the time loop meets them.
+    """
+    rows = np.ascontiguousarray(table).reshape(len(table), -1)
+    _, firsts, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), True, True)
+    kept, number = np.unique(firsts, return_inverse=True)
+    shared = aligned_zeros(len(kept), rows.shape[1])
+    shared[:] = rows[kept]
+    return shared.ravel(), number[kind] * rows.shape[1]
 
 
 @dataclass(eq=False)
@@ -154,8 +346,8 @@ class YeeSolver:
         return Scheme(*self.drawn, self.antennas, lowest, self.frequencies_hz)
 
     @cached_property
-    def _pulse(self) -> _Pulse:
-        return _Pulse(self)
+    def _pulse(self) -> Pulse:
+        return Pulse(self.grid, self.scanner.liquid, self.frequencies_hz, self.scheme.time_step_s)
 
     @cached_property
     def _tables(self) -> Any:
@@ -178,9 +370,9 @@ class YeeSolver:
         there changes the matrix at (i, j) by Σ δε F_i F_j. `footprint` is the memory of the whole
         run, where that is more than this solver's own.
         """
+        self._tables(medium)  # first and in this thread, so that their scratch memory is reused
         fields = [Fields(len(self.shots), len(edges)) for _ in self._transforms[0]]
         work = _Work(self, footprint or self.footprint())
-        self._tables(medium)  # made in a shot's thread, they would raise the peak of memory
 
         def keep(number: int, outcome: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             for own, values in zip(fields, outcome[1], strict=True):
@@ -205,7 +397,9 @@ class YeeSolver:
         scanner = self.scanner
         empty = replace(self, scanner=scanner.without_patient()) if scanner.patient else self
         empty = empty.retuned(frequencies_hz=frequencies_hz, duration_s=empty.window_s)
-        return empty.solve(**means)[0]
+        matrix = empty.solve(**means)[0]
+        vars(empty).clear()  # an idle worker still refers to it, and would keep its arrays
+        return matrix
 
     def shot(
         self, number: int, medium: EdgeMedium = NOTHING, edges: np.ndarray = NOTHING.edges
@@ -214,12 +408,12 @@ class YeeSolver:
 
         It gives a column (frequency, receiver), and fields (frequency, real | imaginary, edge).
         """
-        run = self._start(number, medium, self._pulse.stride)
+        run, stride = self._start(number, medium), self._pulse.stride
         to_column, to_fields, diagonal, _ = self._transforms
         places, count, signals = self.scheme.places[edges], to_column.shape[1], []
         sums = np.zeros((len(to_fields), len(edges)), np.float32)
         for first in range(0, count, _CHUNK):
-            received, samples = run(first, min(first + _CHUNK, count), places)
+            received, samples = run(min(_CHUNK, count - first), stride, places)
             signals.append(received)
             sums += to_fields[:, first : first + _CHUNK] @ samples
         column = to_column @ np.concatenate(signals)
@@ -231,32 +425,32 @@ class YeeSolver:
         self, number: int, count: int, medium: EdgeMedium = NOTHING
     ) -> Iterator[tuple[float, np.ndarray]]:
         """Up to `count` times in s of one shot, each with |E| in V/m in the cells (x, y, z)."""
-        grid, scheme, done = self.grid, self.scheme, 0
-        run, steps = self._start(number, medium, 1), self.window_s / scheme.time_step_s
-        for last in np.unique(np.linspace(0, steps, count + 1)[1:].round().astype(int).clip(1)):
-            run(done, last - 1, scheme.places[:0])
-            voltages, done = run(last - 1, last, scheme.places[: grid.edge_count])[1], last
+        grid, scheme, run = self.grid, self.scheme, self._start(number, medium)
+        steps = ceil(self.window_s / scheme.time_step_s)
+        for some in np.array_split(np.arange(1, steps + 1), min(count, steps)):
+            voltages = run(1, len(some), scheme.places[: grid.edge_count])[1]
             field = voltages.reshape(3, *grid.shape[::-1]).transpose(0, 3, 2, 1)
             for axis, across in enumerate(1 - np.eye(3, dtype=int)):
                 means = uniform_filter(field[axis], 1 + across, mode="wrap", origin=-across)
                 field[axis] = means * 1e3 / grid.steps[axis]  # of each cell's four edges
-            yield float(last * scheme.time_step_s), np.linalg.norm(field, axis=0)
+            yield float(some[-1] * scheme.time_step_s), np.linalg.norm(field, axis=0)
 
-    def _start(self, number: int, medium: EdgeMedium, stride: int) -> Callable[..., Any]:
-        """Starts a shot, which is sampled once in `stride` time steps.
+    def _start(self, number: int, medium: EdgeMedium) -> Callable[..., Any]:
+        """Starts a shot, and gives the function that advances it by `count` samples.
 
-        The function that it gives advances the shot from one sample to a later one. That returns
-        the signals (sample, terminal), and the state at some places (sample, place).
+        Those lie `stride` time steps apart. It returns the signals (sample, terminal), and the
+        state at some places (sample, place).
         """
         with self._lock:
             tables = self._tables(medium)
         state, number = aligned_zeros(tables.size), self.shots[number]
+        drive = chain(self._pulse.values, repeat(0.0))
 
-        def run(first: int, last: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            pulse = self._pulse.at(np.arange(first * stride, last * stride).reshape(-1, stride))
-            signals = np.empty((len(pulse), len(tables.terminals.starts) - 1), np.float32)
-            samples = np.empty((len(pulse), len(places)), np.float32)
-            advance(state, tables, number, pulse.astype(np.float32), signals, places, samples)
+        def run(count: int, stride: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            pulse = np.fromiter(drive, np.float32, count * stride).reshape(count, stride)
+            signals = np.empty((count, len(tables.terminals.starts) - 1), np.float32)
+            samples = np.empty((count, len(places)), np.float32)
+            advance(state, tables, number, pulse, signals, places, samples)
             if not np.isfinite(signals).all():
                 raise DivergenceError("The field grew without bound. No σ or Δε may be negative.")
             return signals, samples
@@ -271,8 +465,7 @@ class YeeSolver:
         """
         pulse, dt, step = self._pulse, self.scheme.time_step_s, self.grid.step_mm * 1e-3
         omega = pulse.omega(count := pulse.samples(self.window_s))
-        steps = np.arange(int(pulse.length_s / dt) + 1)
-        drive = np.exp(-1j * np.outer(omega, (steps + 0.5) * dt)) @ pulse.at(steps)
+        drive = np.exp(-1j * np.outer(omega, pulse.times_s)) @ pulse.values
         rate = 2 / dt * np.sin(phase := omega * dt / 2)  # the ω of a difference in time
         # A point radiates too strongly on a grid, by four times the lag.
         point = 2 * np.pi * self.frequencies_hz / rate / (1 + 4 * pulse.lag)
@@ -321,14 +514,14 @@ class YeeSolver:
         Its error is relative, at the worst frequency, and against a window half as long again.
         """
         pulse, lowest_hz, antennas = self._pulse, self.frequencies_hz.min(), len(self.shots)
-        run = self._start(0, NOTHING, pulse.stride)
+        run = self._start(0, NOTHING)
         signals, others = np.zeros((0, antennas), np.float32), self.shots[1:] or [0]
         index = np.sqrt(self.scanner.liquid.permittivity_at(lowest_hz)).real
         crossing_s = 1e-3 * norm(np.ptp(self.grid.interior_mm, axis=0)) * index / speed_of_light
-        count = pulse.samples(pulse.length_s / (1 - _TAPER))
+        count = pulse.samples(pulse.length_s / (1 - TAPER))
         while count < pulse.samples(_LONGEST_PERIODS / lowest_hz):
             longer, omega = count * 3 // 2, pulse.omega(count)
-            more = run(len(signals), longer, self.scheme.places[:0])[0]
+            more = run(longer - len(signals), pulse.stride, self.scheme.places[:0])[0]
             signals = np.vstack([signals, more[:, :antennas]])
             short, long = (pulse.transform(omega, n) @ signals[:n] for n in (count, longer))
             # Each antenna counts by its own size, down to the median, lest the nearest decide. One
@@ -361,7 +554,7 @@ class YeeSolver:
     def likely_cell_updates(self) -> int:
         """Of one shot, without a solve. A scanner is taken to hold air, and no metal to skip."""
         lowest = min(self.lowest_permittivity, self.scanner.liquid.permittivity)
-        step_s = time_step(self.grid, lowest if self.scanner.is_open_liquid else 1.0)
+        step_s = self.grid.time_step(lowest if self.scanner.is_open_liquid else 1.0)
         return self.grid.cell_count * ceil(self.likely_window_s / step_s)
 
 

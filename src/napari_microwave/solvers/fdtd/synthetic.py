@@ -19,8 +19,7 @@ from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Setup, in_channels
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.jacobian import SubcellAverage
-from napari_microwave.solvers.fdtd.scheme import NOTHING, EdgeMedium
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.solver import NOTHING, EdgeMedium, YeeSolver
 from napari_microwave.survey.scan import Scan
 
 # The data's step over the first mesh's, by `Scene.flat`. No grid of an inversion has it.

@@ -22,14 +22,13 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from scipy.special import ive, roots_sh_legendre
 
-from napari_microwave.model.shapes import CORNERS, dot, norm, parts_between, unit
+from napari_microwave.model.shapes import CORNERS, dot, least_of_each, norm, parts_between, unit
 from napari_microwave.solvers.fdtd.drawing import Drawing, Pieces
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.wire_network import (
     RIM,
     Network,
     Segments,
-    least_of_each,
     network_of,
 )
 
@@ -379,8 +378,8 @@ def _drains(left: csr_array, anchors_mm: np.ndarray | None, pieces: Pieces) -> c
 
 
 def _edges_round(grid: YeeGrid, sites: np.ndarray) -> np.ndarray:
-    """(site, 6): the edges that leave each node (site, 3), and those that end there; 0 is metal."""
-    return grid.edges_at(sites[:, None] - np.eye(6, 3, -3, int), np.arange(6) % 3).clip(0)
+    """(site, 6): the edges that leave each node (site, 3), and those that end there."""
+    return grid.edges_at(sites[:, None] - np.eye(6, 3, -3, int), np.arange(6) % 3)
 
 
 def _nodes(pieces: Pieces, sites: np.ndarray) -> np.ndarray:

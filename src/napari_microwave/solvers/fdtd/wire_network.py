@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from napari_microwave.model.scanner import AROUND, CONTACT_MM, Scanner, Wire
 from napari_microwave.model.shapes import (
     Shape,
+    components,
+    counted,
+    grouped,
+    least_of_each,
     nearest_shares,
     norm,
     normals_to,
@@ -120,9 +123,9 @@ class Network(NamedTuple):
         Each leaves a node by one segment. It comes by the node's first segment, or from metal.
         """
         nodes, inwards = self.nodes.ravel(), np.tile([-1.0, 1.0], len(self.nodes))
-        first = np.take(*np.unique(nodes, True, True)[1:])
-        arrives, is_free = sparse.diags_array(inwards, format="csr"), ~self.is_grounded.ravel()
-        currents = sparse.diags_array(1.0 * is_free) @ arrives[first] - arrives
+        _, firsts, node, _ = np.unique_all(nodes)
+        arrives = sparse.diags_array(inwards, format="csr")
+        currents = arrives[firsts[node]] * ~self.is_grounded.reshape(-1, 1) - arrives
         return currents[np.diff(currents.indptr) > 0].sorted_indices()
 
     def clusters(self, reach_mm: float) -> list["Network"]:
@@ -155,13 +158,12 @@ def _antenna(wire: Wire, number: int, scanner: Scanner, step_mm: float) -> Segme
 
     Places are lengths along the wire here.
     """
-    bends = np.append(0, wire.pieces_mm.cumsum())
+    bends = wire.bends_mm
     # An end that reaches into metal, or through a sheet, is cut off where it enters.
     depth = min(1.2 * CONTACT_MM, bends[-1] / 2)
     inner, tips = wire.at(np.array([depth, bends[-1] - depth])), wire.points_mm[[0, -1]]
     cut = depth * (1 - scanner.free_shares(inner, tips))
-    around = tips[:, None] + wire.radius_mm * AROUND
-    is_free = (cut == 0) & ~scanner.is_metal_at(around.reshape(-1, 3)).reshape(2, -1).any(axis=1)
+    is_free = (cut == 0) & ~scanner.is_metal_at(wire.round_tips_mm).any(axis=1)
     first, last = cut[0], bends[-1] - cut[1]
 
     piece = wire.distances_mm(wire.feed_mm).argmin()
@@ -242,14 +244,13 @@ def _linked(segments: Segments, scanner: Scanner) -> Segments:
 def _nodes(segments: Segments, metal: Metalwork) -> tuple[np.ndarray, np.ndarray]:
     """`Network.nodes` and `Network.is_grounded`. Rays from each end seek metal that it touches."""
     nodes, may_touch = _welded(segments)
-    segment, end = np.argwhere(may_touch).repeat(len(AROUND), axis=0).T
-    own, starts = segments[segment], segments.ends_mm[segment, end]
-    ways, reach = np.resize(AROUND, starts.shape), own.widths_mm[:, 1] / 2 + _TOUCH_MM
-    free = metal.bulk.free_shares(starts, starts + reach[:, None] * ways)
-    met = np.flatnonzero(free < 1)
-    between = _own_reach(own, ways)[met], (reach * free)[met]
-    met = met[_is_bridged(metal.scanner, starts[met], ways[met], *between)]
-    return nodes, np.isin(nodes, nodes[segment, end][met])
+    segment, end = np.nonzero(may_touch)
+    starts, reach = segments.ends_mm[segment, end], segments.widths_mm[segment, 1] / 2 + _TOUCH_MM
+    free = metal.bulk.free_shares(starts[:, None], starts[:, None] + reach[:, None, None] * AROUND)
+    met, ray = np.nonzero(free < 1)
+    between = _own_reach(segments[segment[met]], AROUND[ray]), reach[met] * free[met, ray]
+    met = met[_is_bridged(metal.scanner, starts[met], AROUND[ray], *between)]
+    return nodes, np.isin(nodes, nodes[may_touch][met])
 
 
 def _mirrors(points_mm: np.ndarray, scanner: Scanner, reach_mm: float) -> np.ndarray:
@@ -258,45 +259,19 @@ def _mirrors(points_mm: np.ndarray, scanner: Scanner, reach_mm: float) -> np.nda
     A plane at the distance d along the normal n meets the ray u at t, where 1/t = n · u / d. That
     is fitted to a fan of rays round the one that meets metal first. A poor fit means no flat wall.
     """
+    starts = points_mm[:, None]
 
     def nearness(ways: np.ndarray) -> np.ndarray:
         """(n, ray): 1/t along unit vectors (n, ray, 3), or 0."""
-        starts = points_mm.repeat(ways.shape[1], axis=0)
-        free = scanner.free_shares(starts, starts + reach_mm * ways.reshape(-1, 3))
-        return ((free < 1) / (reach_mm * free.clip(1e-9))).reshape(ways.shape[:2])
+        free = scanner.free_shares(starts, starts + reach_mm * ways)
+        return (free < 1) / (reach_mm * free.clip(1e-9))
 
-    nearest = AROUND[nearness(np.tile(AROUND, (len(points_mm), 1, 1))).argmax(axis=1)]
+    nearest = AROUND[nearness(AROUND).argmax(axis=1)]
     fan = unit(nearest[:, None] + _FAN @ normals_to(nearest))
     found = nearness(fan)[..., None]
     slopes = np.linalg.pinv(fan) @ found
     is_flat = (abs(fan @ slopes - found) < 0.05 * found).all(axis=1)
     return slopes[..., 0] / np.where(is_flat, np.sum(slopes**2, axis=1), np.nan)
-
-
-# Indices and graphs
-
-
-def counted(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each index as often as it is counted, and beside it 0, 1, … up to its count."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
-
-
-def grouped(labels: np.ndarray) -> list[np.ndarray]:
-    """For each of the labels 0, 1, …, the indices that have it."""
-    return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum())[:-1]
-
-
-def least_of_each(keys: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """For each different key (n, ...), in rising order, the first index of its least rank (n,)."""
-    order = np.argsort(ranks, kind="stable")
-    return order[np.unique(keys[order], axis=0, return_index=True)[1]]
-
-
-def components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """(count,): the connected component of each node, in a graph that links `one` to `other`."""
-    links = sparse.coo_array((np.ones(len(one)), (one, other)), (count, count))
-    return connected_components(links, directed=False)[1]
 
 
 def _chains(points_mm: np.ndarray, reach_mm: float) -> np.ndarray:
