@@ -204,7 +204,10 @@ def read_binary(stream: Any, dtype: np.dtype, count: int) -> np.ndarray:
         raise EOFError(f"the header announces {size:,} bytes of voxels, but there are {found:,}")
     # A text editor or a transfer may have added a line ending.
     if stream.read(3) not in (b"", b"\n", b"\r\n"):
-        raise ValueError(f"there are more than the {size:,} bytes that the header announces")
+        raise InputError(
+            f"there are more than the {size:,} bytes of voxels that the header announces. "
+            "Correct the size and the element type in the header."
+        )
     return data.view(dtype).astype(dtype.newbyteorder("="), copy=False)
 
 
@@ -217,7 +220,7 @@ def open_text(stream: IO[bytes]) -> IO[str]:
     stream.seek(position)
     found = chardet.detect(start, max_bytes=MAX_TEXT_BYTES, include_encodings=_ENCODINGS)
     if found["encoding"] is None:
-        raise NotText("it is not text, as its name says. Check that it is the right file.")
+        raise NotText("it is not text, though its name says so. Check that it is the right file.")
     return io.TextIOWrapper(stream, found["encoding"], errors="replace")
 
 
@@ -253,11 +256,17 @@ def read_numbers(stream: IO[bytes], count: int, name: str) -> np.ndarray:
                 piece += text.read(1) or " "
             numbers = _parsed(piece.translate(_PLAIN_NUMBERS).strip(), filled, name)
             if filled + len(numbers) > count:
-                raise ValueError(f"{name} holds more than the {count:,} values announced")
+                raise InputError(
+                    f"{name} holds more than the {count:,} values that the header announces. "
+                    "Check the sizes in the header, and that the files belong together."
+                )
             values[filled : filled + len(numbers)] = numbers
             filled += len(numbers)
     if filled < count:
-        raise EOFError(f"{name} holds {filled:,} values, but the header announces {count:,}")
+        raise InputError(
+            f"{name} holds {filled:,} values, but the header announces {count:,}. It is truncated "
+            "or belongs to another phantom; download or save it again."
+        )
     return values
 
 

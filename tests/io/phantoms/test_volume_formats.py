@@ -274,10 +274,12 @@ def test_scaled_labels_are_rounded_within_the_step(tmp_path):
         assert tissues.ravel()[: len(labels)].tolist() == expected
 
 
-def test_a_series_of_slices_is_no_volume(tmp_path):
-    nibabel.save(nibabel.Nifti1Image(VOLUME[:, :, None] / 1, np.eye(4)), tmp_path / "a.nii")
-    with pytest.raises(InputError, match="several channels"):
-        load_phantom(tmp_path / "a.nii", labels="permittivity")
+def test_a_leading_axis_of_one_channel(tmp_path):
+    nibabel.save(nibabel.Nifti1Image(VOLUME[None] / 1, np.eye(4)), tmp_path / "a.nii")
+    nrrd.write(str(tmp_path / "a.nrrd"), VOLUME[None] / 1)
+    for path in tmp_path.iterdir():
+        phantom = load_phantom(path, labels="permittivity", voxel_mm=1)
+        assert np.array_equal(phantom.permittivity, VOLUME)
 
 
 def test_the_grid_needs_no_labels(tmp_path):
@@ -332,3 +334,4 @@ def test_a_series_of_one_frame(tmp_path, suffix):
     sitk.WriteImage(sitk.JoinSeries([itk_image()]), tmp_path / f"a{suffix}")
     phantom = load_phantom(tmp_path / f"a{suffix}", labels="permittivity")
     assert_same(phantom.permittivity, phantom.grid, itk_image())
+    assert phantom.grid.affine[3].tolist() == [0, 0, 0, 1]

@@ -31,7 +31,7 @@ from napari_microwave.model.phantoms.voxels import VoxelGrid, checked_shape
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
-SEVERAL_CHANNELS = "each voxel has several channels. Save one label or value a voxel."
+SEVERAL_CHANNELS = "each voxel has several channels or frames. Save one label or value a voxel."
 UWCEM_VOXEL_MM = 0.5
 _UWCEM_PARTS = ("breastinfo", "mtype", "pval")
 

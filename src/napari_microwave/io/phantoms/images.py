@@ -129,7 +129,8 @@ def _pages_by_pillow(stream: IO[bytes], key: Any) -> np.ndarray:
         return np.array([np.array(page) for page in pages], key.dtype)
     except (SyntaxError, OSError) as error:
         raise InputError(
-            f"{key.compression.name} of {key.dtype} is not read. Use deflate."
+            f"its {key.dtype} voxels in {key.compression.name} compression cannot be unpacked. "
+            "Save the TIFF without compression, or with deflate (zlib)."
         ) from error
 
 

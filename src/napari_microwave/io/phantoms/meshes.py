@@ -154,7 +154,10 @@ def _cut(kind: str | int) -> np.ndarray:
     for name, (simplices, numbers) in _SHAPES.items():
         if kind in numbers or re.match(f"(?i)(vtk_lagrange_)?({name})", str(kind)):
             return np.array([list(simplex) for simplex in simplices.split()], int)
-    raise InputError(f"the mesh has cells of type {kind}, which are not read. Tetrahedralize it.")
+    raise InputError(
+        f"the mesh has cells of type {kind}, which are not read. "
+        "Split them into tetrahedra, as ParaView's Tetrahedralize does."
+    )
 
 
 def _paper_values(file: File, points: np.ndarray) -> list[np.ndarray]:
@@ -204,7 +207,10 @@ def _covering_grid(
     """Voxel centres from corner to corner of the mesh; by default as fine as its short edges."""
     extent, axes = np.ptp(points, axis=0), simplices.shape[1] - 1
     if (width := extent.max()) < 3:  # in metres, every body is less
-        raise InputError(f"the mesh is only {width:.3g} mm across. Convert metres to mm.")
+        raise InputError(
+            f"the mesh is only {width:.3g} across, and its coordinates are read as mm. "
+            "If they are metres, multiply them by 1000."
+        )
     if voxel_mm is None:
         corners = points[simplices[:: max(1, len(simplices) // 50_000)]]  # a sample is enough
         size = np.quantile(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2), 0.1)
@@ -249,7 +255,10 @@ def _check_avs_counts(file: File) -> None:
     """meshio would allocate whatever the first line announces."""
     counts = re.match(rb"(?:\s*#.*)*\s*(\d+) +(\d+)( +\d+){3}\s", first_bytes(file, 2**16))
     if not counts:
-        raise InputError("it is no AVS-UCD mesh. An Abaqus .inp has no values: save it as .vtu.")
+        raise InputError(
+            "it does not begin with the five counts of an AVS-UCD mesh. An Abaqus .inp has no "
+            "values: save the mesh and its values as .vtu."
+        )
     if 8 * (int(counts[1]) + int(counts[2])) > size_of(file):  # no line of either is shorter
         raise EOFError("it is too short for the nodes and cells that it announces")
 
@@ -259,7 +268,10 @@ def _check_xdmf_references(file: File) -> None:
     items = ElementTree.fromstring(file.read_bytes()).findall(".//*[@Format]")
     items = [item for item in items if item.get("Format") != "XML"]
     if any(item.get("Format") != "HDF" or not isinstance(file, Path) for item in items):
-        raise InputError("XDMF's data must be inline, or in HDF5 outside an archive. Unpack it.")
+        raise InputError(
+            "XDMF is read with its data inline, or in HDF5 outside an archive. "
+            "Unpack it, or save the mesh as .vtu."
+        )
     size = 0
     for name in {item.text.strip().rpartition(":")[0] for item in items}:
         with open_hdf5(data_file(file, name)) as root:

@@ -104,7 +104,9 @@ class NamedArray:
         alike = [other for other in others if other.qualifier == self.qualifier]
         others = [other for other in alike if other.leaf == kind] or alike or others
         if len(others) > 1:
-            raise InputError(f"any of {listed(others)} may belong to {self.name}. Save one.")
+            raise InputError(
+                f"any of {listed(others)} may belong to {self}. Save only the right one."
+            )
         return others[0] if others else None
 
     def lists(self, kinds: Iterable[str], longest: int, arrays: "Catalogue") -> Lists:
@@ -174,7 +176,10 @@ def read_hdf5(file: File, request: Request) -> StoredVolume:
             gprmax_table(stored, file, root.attrs.get("MaterialDatabase"), keys, request)
             return stored
         if _is_scan_or_result(root):
-            raise InputError("it holds a scan or a result. Give it to `reconstruct` or `export`.")
+            raise InputError(
+                "it holds a scan or a result, not a phantom. "
+                "Give a scan to `reconstruct`, and a result to `export`."
+            )
         arrays = hdf5_arrays(root)
         images = [root[name] for name, array in arrays.items() if len(array.shape) > 1]
         attributes = {
@@ -290,7 +295,9 @@ def _dielectric(
     for array, given in chosen.lists(["frequency"], 1, arrays).items():
         [frequency] = in_ghz(given, array.unit, request.notes)
         if not 0.01 <= frequency <= 100:
-            raise InputError(f"{array.name} = {given[0]:g} is no microwave frequency. Give GHz.")
+            raise InputError(
+                f"{array} = {given[0]:g} is no microwave frequency. Save it as frequency_ghz."
+            )
     return _with_loss(values.real, loss.volume() if loss else values.imag, frequency, request)
 
 

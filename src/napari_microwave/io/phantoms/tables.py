@@ -286,7 +286,10 @@ def _from_commands(text: str) -> list[_GprmaxMaterial]:
                 poles = [*map(float, words[1:end])]
                 models |= dict.fromkeys([words[end], *words[end:]], (model, poles))
         except (ValueError, IndexError):
-            raise InputError(f"line {number} lacks some numbers or its name. Correct it.") from None
+            raise InputError(
+                f"line {number} is not a whole {command}, with its numbers and then a name. "
+                "Correct that line."
+            ) from None
     return [(name, base, *models.get(name, ("constant", []))) for name, base in materials]
 
 

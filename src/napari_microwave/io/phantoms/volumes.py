@@ -103,8 +103,7 @@ def read_nifti(file: File, request: Request) -> StoredVolume:
         if header["sizeof_hdr"] != kind.sizeof_hdr or header["magic"] != kind.single_magic:
             raise ValueError("there is no NIfTI header")
         sizes, dtype = header.get_data_shape(), header.get_data_dtype()
-        if math.prod(three_axes(sizes)) != math.prod(shape := three_axes(sizes[:3])):
-            raise InputError(SEVERAL_CHANNELS)
+        shape = three_axes(sizes if math.prod(sizes[3:]) > 1 else sizes[:3])
         require_numbers(dtype)
         check_unpacked_size(offset := max(header.get_data_offset(), header.single_vox_offset))
         stream.seek(offset)
@@ -135,7 +134,9 @@ def read_metaimage(file: File, request: Request) -> StoredVolume:
                 try:
                     return np.array(fields[key.lower()].split(), float)
                 except ValueError:
-                    raise InputError(f"the header's {key} is not numbers. Correct it.") from None
+                    raise InputError(
+                        f"the header's {key} is not a list of numbers. Correct that line."
+                    ) from None
         return default
 
     def flag(key: str, default: str = "") -> bool:
@@ -155,12 +156,12 @@ def read_metaimage(file: File, request: Request) -> StoredVolume:
         "endian": "big" * (flag("binarydatabyteordermsb") or flag("elementbyteordermsb")),
         "encoding": encoding if flag("binarydata", "true") else "text",
         "spaceunits": [fields.get("distanceunits", "")],
-        "spaceorigin": numbers("Offset", "Position", "Origin", default=np.zeros(len(sizes)))[:3],
+        "spaceorigin": numbers("Offset", "Position", "Origin", default=np.zeros(len(sizes))),
     }
     if (spacing := numbers("ElementSpacing", "ElementSize")) is not None:
         # Each row of the matrix is the direction of one array axis.
         matrix = numbers("TransformMatrix", "Rotation", "Orientation", default=np.eye(len(sizes)))
-        header["spacedirections"] = (matrix.reshape(len(sizes), -1).T * spacing)[:3].T
+        header["spacedirections"] = matrix.reshape(len(sizes), -1) * spacing[:, None]
     if name.upper() != "LOCAL":
         header |= {"datafile": name, "headersize": int(fields.get("headersize", 0))}
     return _read_volume(file, end, header, request)
@@ -191,7 +192,8 @@ def _read_volume(file: File, end: int, header: Header, request: Request) -> Stor
     else:
         kinds = header.get("kinds", ["space"] * len(sizes))
         in_space = [kind.lower() in ("domain", "space", "none", "???") for kind in kinds]
-    axes = np.flatnonzero(in_space)[:3]
+    if len(axes := np.flatnonzero(in_space)) > 3:  # perhaps a series of one frame
+        axes = axes[sizes[axes] > 1]
     shape, count, segments = three_axes(sizes[axes]), math.prod(sizes.tolist()), _segments(header)
     if count != math.prod(shape) and not segments:
         raise InputError(SEVERAL_CHANNELS)
@@ -208,7 +210,7 @@ def _grid(header: Header, axes: Any) -> VoxelGrid | None:
     """The grid of the `axes` in space, or None if the header gives no lengths."""
     units = header.get("spaceunits") or np.take(header.get("units") or [""], axes, mode="clip")
     if "spacedirections" in header:
-        steps = np.transpose([header["spacedirections"][axis] for axis in axes])
+        steps = np.transpose([header["spacedirections"][axis] for axis in axes])[:3]
     else:
         steps = np.diag(header["spacings"][axes] if "spacings" in header else [np.nan])
     if np.isnan(steps).any() or any(re.match("(?i)pixel|voxel|px", unit) for unit in units):
@@ -217,7 +219,7 @@ def _grid(header: Header, axes: Any) -> VoxelGrid | None:
     to_mm = np.resize([LENGTH.factor(unit.strip("?")) for unit in units], rows)
     affine = np.eye(4)
     affine[:rows, :columns] = steps * to_mm[:, None]
-    affine[:rows, 3] = header.get("spaceorigin", 0) * to_mm
+    affine[:rows, 3] = header.get("spaceorigin", np.zeros(rows))[:3] * to_mm
     if columns == 2:  # a 2D image is as thick as its shorter step
         normal = np.cross(*affine[:3, :2].T)
         thickness = np.linalg.norm(affine[:3, :2], axis=0).min()

@@ -192,7 +192,10 @@ class Phantom:
             most = np.flatnonzero(counts == counts.max())
             index = int(most[len(most) // 2])
         if not 0 <= index < size:
-            raise InputError(f"`slice_index` is {index}. Across {letter}, use 0 to {size - 1}.")
+            raise InputError(
+                f"`slice_index` is {index}, but {self.name} has {size} slices across {letter}. "
+                f"Choose one from 0 to {size - 1}."
+            )
         box = [slice(None)] * 3
         box[across] = slice(index, index + 1)
         region = f"slice {index} across {letter}" + (self.region and f" of {self.region}")
@@ -236,12 +239,18 @@ def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
     """One of a phantom's volumes in its own type, if its shape and all its values can be."""
     dtype, least, greatest, remedy = _VOLUMES[quantity]
     if volume.shape != grid.shape:
-        raise InputError(f"the {quantity} has the shape {volume.shape}. Give it {grid.shape}.")
+        raise InputError(
+            f"the {quantity} array has the shape {volume.shape}, but the phantom has {grid.shape}. "
+            "Give all its volumes the same shape."
+        )
     if volume.dtype.kind not in ("iub" if quantity == "tissues" else "iubf"):
         raise InputError(f"the {quantity} array is of type {volume.dtype}. {remedy}")
     low, high = float(volume.min()), float(volume.max())
     if not np.isfinite([low, high]).all():
-        raise InputError(f"the {quantity} has NaN or infinite voxels. Give those the liquid's.")
+        raise InputError(
+            f"the {quantity} is NaN or infinite in {np.sum(~np.isfinite(volume)):,} voxels. "
+            "Replace those with real values, such as the liquid's."
+        )
     if low < least - _ROUNDING or high > greatest:
         worst = high if high > greatest else low
         raise InputError(f"the {quantity} array holds the value {worst:g}. {remedy}")
