@@ -15,7 +15,7 @@ from statistics import median
 from reporting import PHANTOMS, print_header, print_row, timed
 
 from napari_microwave import Settings, load_result, score
-from napari_microwave.io.results.stored import load_truth
+from napari_microwave.io.results import load_truth
 from napari_microwave.runs.forecast import forecast
 
 RECOGNISABLE = 0.5

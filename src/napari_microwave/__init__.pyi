@@ -8,7 +8,7 @@ from .inversion.iterates import Iterate as Iterate
 from .io.outputs import export as export
 from .io.outputs import write_outputs as write_outputs
 from .io.phantoms.loading import load_phantom as load_phantom
-from .io.results.stored import load_result as load_result
+from .io.results import load_result as load_result
 from .io.scans.antenna_tables import write_antennas as write_antennas
 from .io.scans.loading import load_measurements as load_measurements
 from .io.scans.loading import load_scan as load_scan

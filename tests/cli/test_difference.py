@@ -18,7 +18,7 @@ from napari_microwave import (
     write_outputs,
 )
 from napari_microwave.cli import main
-from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.results import save_result
 
 FIXTURES = Path(__file__).parents[1] / "io" / "fixtures"
 

@@ -13,7 +13,7 @@ from references.made_images import image
 
 import napari_microwave as mw
 from napari_microwave.cli import main
-from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.results import save_result
 
 ODD = "".join(map(chr, [*range(1, 161), 0x2028, 0xFEFF]))
 

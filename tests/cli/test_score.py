@@ -9,7 +9,7 @@ from references.made_images import grid, image
 from napari_microwave import export, score, write_outputs
 from napari_microwave.cli import main
 from napari_microwave.io.phantoms.volumes import write_volume
-from napari_microwave.io.results.stored import load_truth, save_result
+from napari_microwave.io.results import load_truth, save_result
 from napari_microwave.model.medium import Medium
 
 # Larger and finer than the image's voxels, with x and y exchanged and one of them reversed.

@@ -7,7 +7,7 @@ from references.made_images import SPOT_MM, grid, image
 from references.mouse import choose, menu, panel
 
 from napari_microwave.gui.pictures.marks import Dots, Lines
-from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.results import save_result
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from napari_microwave.errors import InputError
 from napari_microwave.gui import hooks
 from napari_microwave.io import downloads as samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS
-from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.results import save_result
 from napari_microwave.io.scans.published import SCAN_SAMPLES
 
 

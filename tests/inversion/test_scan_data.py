@@ -12,7 +12,7 @@ from napari_microwave import InputError, Result, Settings, Simulation, reconstru
 from napari_microwave.calibration.scattered_field import calibrate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.io.phantoms.volumes import write_volume
-from napari_microwave.io.results.stored import load_result, save_result
+from napari_microwave.io.results import load_result, save_result
 from napari_microwave.simulation.bands import ErrorModel
 from napari_microwave.simulation.scenes import planned
 from napari_microwave.survey import arrays

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_microwave import InputError, Settings, load_measurements, load_result, open_measurements
-from napari_microwave.io.results.stored import load_truth
+from napari_microwave.io.results import load_truth
 from napari_microwave.io.summary import read_summary
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -27,10 +27,10 @@ from napari_microwave.cli.common import (
 )
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.io.outputs import discard_outputs, refuse_earlier_outputs, write_outputs
-from napari_microwave.io.results.stored import load_result
+from napari_microwave.io.results import load_result
+from napari_microwave.io.scans.formats import is_touchstone
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.native import claim_measurements, save_measurements
-from napari_microwave.io.scans.touchstone import is_touchstone
 from napari_microwave.io.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import WriteError, claim
 from napari_microwave.model.medium import Medium

@@ -27,7 +27,7 @@ from napari_microwave.io import outputs
 from napari_microwave.io.figures import FigureOptions, plot, save_figure
 from napari_microwave.io.liquids import described_fit, is_probe_table
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
-from napari_microwave.io.results.stored import load_result, load_truth, result_file
+from napari_microwave.io.results import load_result, load_truth, result_file
 from napari_microwave.io.scans.loading import NeedsEmpty, RadarOnly, is_scan_path
 from napari_microwave.io.summary import NOT_EXPLAINED, radar_outcome, read_truth, score_known
 from napari_microwave.io.toml_files import is_scanner_path, read_scanner

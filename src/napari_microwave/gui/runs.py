@@ -18,7 +18,7 @@ from napari_microwave.gui.geometry import Box, Points, ViewerTransform
 from napari_microwave.gui.inputs import Input, ScanFile
 from napari_microwave.gui.tasks import Task
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.results.stored import load_result, load_truth
+from napari_microwave.io.results import load_result, load_truth
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import Placement
 from napari_microwave.results import Result

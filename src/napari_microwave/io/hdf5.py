@@ -20,6 +20,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from napari_microwave.errors import InputError
+from napari_microwave.io.arrays import hdf5_values
 from napari_microwave.io.files import MAX_UNPACKED_BYTES, natural_order
 from napari_microwave.io.toml_files import naming_settings
 from napari_microwave.io.writing import atomic
@@ -130,18 +131,14 @@ def _declared(layout: type[Layout]) -> Iterator[tuple[str, Any, Any]]:
     """The name of each entry, its type where it is present, and what `dataset` said of it."""
     for name, field in layout.model_fields.items():
         kinds = get_args(field.annotation)
-        yield (
-            name,
-            kinds[0] if NoneType in kinds else field.annotation,
-            field.json_schema_extra or {},
-        )
+        kind = kinds[0] if NoneType in kinds else field.annotation
+        yield name, kind, field.json_schema_extra or {}
 
 
 def load(path: str | Path, layout: type[AnyFile], *skipped: str) -> AnyFile:
     """Reads a file of the layout's kind, of any version, but for the `skipped` entries."""
-    kind = layout.kind
     with naming_settings(path), opened(path) as root:
-        found = root.kind
+        kind, found = layout.kind, root.kind
         require(
             found, f"it is an HDF5 file, but not one of {kind}. docs/files.md gives the layout."
         )
@@ -183,6 +180,7 @@ class Entries:
 
     def __init__(self, group: h5py.Group, root: "Entries | None" = None) -> None:
         self._group, self._root = group, root or self
+        self._path = f"{group.name}/".lstrip("/")  # messages put it before an entry's name
         self._lengths: dict[int | str, int] = {}  # of the axes that a `Shape` has named
 
     def __contains__(self, name: str) -> bool:
@@ -193,10 +191,6 @@ class Entries:
         """Which of our files this is. Other programs write only measurements, and need not say."""
         is_ours = any(name in self for name in ("format", "domain_mm", "scan", "views"))
         return self.text("format", "measurements").removeprefix(_FORMAT_PREFIX) if is_ours else None
-
-    def error(self, name: str, problem: str) -> InputError:
-        """Names an entry by its whole path. The `problem` goes on from there, as in "is empty"."""
-        return InputError(f"`{f'{self._group.name}/{name}'.lstrip('/')}` {problem}")
 
     def load(self, layout: type[AnyLayout], *skipped: str) -> AnyLayout:
         """Reads and checks the entries that the layout declares."""
@@ -211,14 +205,16 @@ class Entries:
         # A user's own entries may stay, but a misspelt optional one must not pass unseen.
         for name in {*self._group, *self._group.attrs} - {*layout.model_fields}:
             for close in difflib.get_close_matches(name.lower(), absent - _FOR_THE_READER, 1, 0.8):
-                raise self.error(name, f"is not part of the layout. Did you mean `{close}`?")
+                raise InputError(
+                    f"`{self._path}{name}` is not in the layout. Did you mean `{close}`?"
+                )
         with nullcontext() if self is self._root else within(self._group.name[1:]):
             return validated(layout, given)
 
     def _read(self, name: str, kind: Any, form: dict[str, Any]) -> Any:
         if get_origin(kind) is dict:
-            kind, keys = get_args(kind)[1], self.group(name).names()
-            return {key: self.group(name)._read(key, kind, form) for key in keys}
+            members = self.group(name)
+            return {key: members._read(key, get_args(kind)[1], form) for key in members.names()}
         if hasattr(kind, "entries_of"):
             return self.group(name).load(kind)
         if kind is np.ndarray:
@@ -226,31 +222,39 @@ class Entries:
         return self._plain(name, [name] if get_origin(kind) in (list, tuple) else [])
 
     def group(self, name: str) -> "Entries":
-        if not isinstance(member := self._member(name), h5py.Group):
-            raise self.error(name, "is not a group. Make it with `create_group`.")
+        """The entries of a subgroup."""
+        member = self._member(name)
+        require(
+            isinstance(member, h5py.Group),
+            f"`{self._path}{name}` is not a group. Make it with `create_group`.",
+        )
         return Entries(member, self._root)
 
     def names(self) -> list[str]:
         """The members, in an order by which 2 comes before 10."""
-        if len(self._group) > _MAX_MEMBERS:
-            raise self.error("", f"has over {_MAX_MEMBERS} members. Split the file.")
+        require(
+            len(self._group) <= _MAX_MEMBERS,
+            f"`{self._path}` has over {_MAX_MEMBERS} members. Split the file.",
+        )
         return sorted(self._group, key=natural_order)
 
     def array(self, name: str, shape: Shape, dtype: type = float) -> np.ndarray:
         """Finite numbers of this shape. They are complex or whole only if `dtype` is."""
-        stored = self._stored(name, shape, np.dtype(dtype).itemsize)
-        if stored.dtype.names == ("real", "imag"):  # as MATLAB stores them
-            stored = stored["real"] + 1j * stored["imag"]
+        stored, entry = self._stored(name, shape, np.dtype(dtype).itemsize), self._path + name
         what, kinds = ("complex", "c") if dtype is complex else ("real", "biuf")
-        if stored.dtype.kind not in kinds:
-            raise self.error(name, f"is of type {stored.dtype}. Store {what} numbers.")
+        require(
+            stored.dtype.kind in kinds,
+            f"`{entry}` is of type {stored.dtype}. Store {what} numbers.",
+        )
         with np.errstate(all="ignore"):
             values: np.ndarray = stored.astype(dtype, copy=False)
         if dtype is int and (values != stored).any():
-            raise self.error(name, "has fractions. Give whole numbers.")
-        if wrong := np.count_nonzero(~np.isfinite(values)):
-            remedy = "Give real values, or leave out what was not measured."
-            raise self.error(name, f"is NaN or infinite in {wrong:,} places. {remedy}")
+            raise InputError(f"`{entry}` has fractions. Give whole numbers.")
+        require(
+            (finite := np.isfinite(values)).all(),
+            f"`{entry}` is NaN or infinite in {np.count_nonzero(~finite):,} places. Give real "
+            "values, or leave out what was not measured.",
+        )
         return values
 
     def number(self, name: str) -> float:
@@ -270,13 +274,12 @@ class Entries:
         """An attribute's values, or else a group or a dataset that is not yet read."""
         if name in self._group.attrs:
             return np.asarray(self._group.attrs[name])
-        if name not in self:
-            raise self.error(name, _MISSING)
+        require(name in self, f"`{self._path}{name}` {_MISSING}")
         if isinstance(self._group.get(name, getlink=True), h5py.HardLink):
             member = self._group[name]
             if not isinstance(member, h5py.Dataset) or not (member.external or member.is_virtual):
                 return member
-        raise self.error(name, "is a link to data kept elsewhere. Store the data themselves.")
+        raise InputError(f"`{self._path}{name}` is a link to data kept elsewhere. Store them here.")
 
     @cached_property
     def _is_reversed(self) -> bool:
@@ -285,9 +288,9 @@ class Entries:
 
     def _stored(self, name: str, shape: Shape, itemsize: int) -> np.ndarray:
         """Reads an entry in the given shape, if it has that and `itemsize` bytes a value fit."""
-        stored, root = self._member(name), self._root
+        stored, root, entry = self._member(name), self._root, self._path + name
         if (found := getattr(stored, "shape", None)) is None:
-            raise self.error(name, "holds no values. Store them as a dataset or an attribute.")
+            raise InputError(f"`{entry}` holds no values. Store them as a dataset or an attribute.")
         needed = [self._lengths.get(axis, axis) for axis in shape]
         # Where both orders of the axes fit, the file's other entries tell which is meant.
         for flipped in (root._is_reversed, not root._is_reversed):
@@ -295,15 +298,18 @@ class Entries:
                 break
         else:
             words = f"({', '.join(map(str, needed))})" if shape else "one value"
-            raise self.error(name, f"has the shape {found}, where {words} is needed. Reshape it.")
+            raise InputError(
+                f"`{entry}` has the shape {found}, where {words} is needed. Reshape it."
+            )
         count = max(math.prod(found), math.prod(getattr(stored, "chunks", None) or ()))
         root._bytes_left -= count * max(itemsize, stored.dtype.itemsize)
-        if root._bytes_left < 0:
-            remedy = "Keep fewer times, receivers or views."
-            raise self.error(name, f"takes the content over the limit of 4 GiB. {remedy}")
+        require(
+            root._bytes_left >= 0,
+            f"`{entry}` takes the content over the limit of 4 GiB. Keep fewer times, receivers or "
+            "views.",
+        )
         self._lengths.update(zip(shape, fitted, strict=True))
-        values = np.asarray(stored[()])
-        return (values.T if flipped else values).reshape(fitted)
+        return hdf5_values(stored, reverse=flipped).reshape(fitted)
 
 
 def _fitted(found: tuple[int, ...], shape: Shape) -> tuple[int, ...] | None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.tables import Row, numbers_in, read_table
-from napari_microwave.io.units import CONDUCTIVITY, in_ghz
+from napari_microwave.io.units import CONDUCTIVITY, in_ghz, meaning
 from napari_microwave.model.materials import Material, loss_scale
 
 LIQUID_KEYS = ("background_permittivity", "background_conductivity", "background_relaxation")
@@ -45,7 +46,7 @@ def described_fit(
     """
     warnings: list[str] = []
     with naming(path):
-        frequencies, values = _measured(Path(path).expanduser(), warnings)
+        frequencies, values = _measured(path, warnings)
         used = _in_band(frequencies, band_ghz, warnings)
     frequencies = frequencies[used]
     liquid, residual = _debye_fit(frequencies, values[used])
@@ -82,11 +83,9 @@ def described_fit(
 
 def is_probe_table(path: str | Path) -> bool:
     """Whether a file is a table with columns for the frequency and the permittivity."""
-    try:
-        is_table = re.search(r"(?i)\.(csv|tsv|txt|prn|dat|xlsx)$", str(path))
-        return bool(is_table and _rows(Path(path).expanduser()))
-    except (OSError, InputError):
-        return False
+    with suppress(OSError, InputError):
+        return bool(re.search(r"(?i)\.(csv|tsv|txt|prn|dat|xlsx)$", str(path)) and _rows(path))
+    return False
 
 
 def _debye_fit(frequencies_ghz: np.ndarray, values: np.ndarray) -> tuple[Material, np.ndarray]:
@@ -119,7 +118,7 @@ def _debye_fit(frequencies_ghz: np.ndarray, values: np.ndarray) -> tuple[Materia
 
 
 def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+    return math.sqrt(np.mean(np.abs(values) ** 2))
 
 
 def _rounded(value: float) -> float:
@@ -127,17 +126,16 @@ def _rounded(value: float) -> float:
     return round(float(f"{value:.4g}"), 6)
 
 
-def _column(heading: str) -> str | None:
-    heading = re.sub("''|′′|’’|[″”\"]", " imag ", heading.replace("ϵ", "ε"))
-    words = " ".join(re.findall(r"[^\W_]+", heading.lower()))
-    return next((c for c, known in _COLUMNS.items() if re.search(rf"\b({known})\b", words)), None)
+def _column(heading: str) -> Any:
+    """What a heading means. Unlike a unit, the words in its brackets count, as in eps (imag)."""
+    return meaning(_COLUMNS, re.sub("''|′′|’’|[″”\"]", " imag ", heading.replace("ϵ", "ε")))
 
 
-def _rows(path: Path) -> list[Row]:
-    return read_table(path, _column, ("frequency", "permittivity"))
+def _rows(path: str | Path) -> list[Row]:
+    return read_table(Path(path).expanduser(), _column, ("frequency", "permittivity"))
 
 
-def _measured(path: Path, warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _measured(path: str | Path, warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """A table's rising frequencies in GHz, and ε′ − jε″ at each. Repeated rows are averaged."""
     rows = _rows(path)
     if not rows or not rows[0].cells.keys() & {"loss factor", "conductivity", "loss tangent"}:
@@ -156,7 +154,7 @@ def _measured(path: Path, warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
     if "loss factor" in rows[0].cells:
         loss = numbers_in(rows, "loss factor")
     elif "conductivity" in rows[0].cells:
-        loss = [each.number("conductivity", CONDUCTIVITY) for each in rows] / (loss_scale(1) * ghz)
+        loss = numbers_in(rows, "conductivity", CONDUCTIVITY) / (loss_scale(1) * ghz)
     else:
         loss = real * numbers_in(rows, "loss tangent")
     sign = 1j if np.median(loss) < 0 else -1j  # some programs write Im ε, which is negative

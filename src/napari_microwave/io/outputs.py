@@ -22,7 +22,7 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.figures import FIGURE_SUFFIXES, plot, save_figure
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.volumes import write_volume
-from napari_microwave.io.results.stored import HISTORY, save_result
+from napari_microwave.io.results import HISTORY, save_result
 from napari_microwave.io.summary import (
     as_result,
     difference_summary,

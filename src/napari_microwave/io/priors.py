@@ -15,7 +15,7 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import kind_of
 from napari_microwave.io.phantoms.formats import read_stored
-from napari_microwave.io.results.stored import load_result, result_file
+from napari_microwave.io.results import load_result, result_file
 from napari_microwave.model.medium import Prior, on_voxels, resampled
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.phantom import Phantom

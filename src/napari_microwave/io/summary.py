@@ -18,7 +18,7 @@ from napari_microwave.analysis.scores import BLUR_MM, Scores, score
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import load_phantom
-from napari_microwave.io.results.stored import load_result, require_iterates, versions
+from napari_microwave.io.results import load_result, require_iterates, versions
 from napari_microwave.io.toml_files import read_solids
 from napari_microwave.model.medium import Medium, on_voxels
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousLabels

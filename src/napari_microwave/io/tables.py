@@ -7,7 +7,6 @@ mislead the search. Call the readers inside `naming(file)`.
 """
 
 import csv
-import io
 import math
 import re
 import unicodedata
@@ -21,8 +20,9 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.errors import InputError
-from napari_microwave.io.files import File, read_text, size_of
-from napari_microwave.io.units import Units, is_unit, split_unit
+from napari_microwave.io.files import File, read_text
+from napari_microwave.io.units import Units, is_unit, meaning, split_unit
+from napari_microwave.schema import require
 
 # A column's name -> a pattern for whole words of its heading, such as "port|antenna". A heading
 # is in lower case there, without its unit, with single spaces for all punctuation. Earlier win.
@@ -33,7 +33,7 @@ _Lines = list[tuple[str, list[str]]]
 
 _SEPARATORS = ";\t,| "  # a comma may be a decimal one, and a space may be part of a heading
 _MOST_TITLE_LINES, _MOST_HEADINGS = 100, 200
-_MOST_WORKBOOK_MIB = 16  # unpacked
+_MOST_WORKBOOK_BYTES = 2**24  # unpacked
 _MOST_CELLS = 2_000_000  # of a workbook, with the empty ones before each row's last
 _BLANK = " \t\n\xa0\ufeff\u200b\x1a"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -45,7 +45,7 @@ class Row:
 
     place: str  # for messages
     cells: Mapping[str, str]
-    units: Mapping[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
     title: str = ""  # the text above the table
     unknown: tuple[str, ...] = ()  # the headings over numbers that name no column
 
@@ -88,8 +88,11 @@ def read_table(
     """
     headed = partial(_under_headings, columns, required)
     bare = partial(_without_headings, unheaded or {})
-    if isinstance(file, str) or not file.name.lower().endswith((".xlsx", ".xlsm")):
-        text = file if isinstance(file, str) else _table_text(file)
+    name = "" if isinstance(file, str) else file.name.lower()
+    if name.endswith((".xls", ".ods", ".numbers", ".xlsb")):
+        raise InputError("this kind of spreadsheet is not read. Save the sheet as .xlsx or CSV.")
+    if isinstance(file, str) or not name.endswith((".xlsx", ".xlsm")):
+        text = file if isinstance(file, str) else read_text(file)
         marks = [mark for mark in _SEPARATORS if mark in text]
         tables = (find(_split(text, mark)) for find in (headed, bare) for mark in marks)
         return next(filter(None, tables), [])
@@ -106,12 +109,12 @@ def read_table(
     return []
 
 
-def numbers_in(rows: Sequence[Row], column: str) -> np.ndarray:
-    """(row,): the numbers of a column. It is quicker than `Row.number` for thousands of rows."""
+def numbers_in(rows: Sequence[Row], column: str, units: Units | None = None) -> np.ndarray:
+    """(row,): `Row.number` of each row. Thousands of plain numbers are converted at once."""
     cells = [row.cells.get(column, "").replace(",", ".") for row in rows]
-    if all(map(_NUMBER.fullmatch, cells)):
+    if not units and all(map(_NUMBER.fullmatch, cells)):
         return np.array(cells, float)
-    return np.array([row.number(column) for row in rows])
+    return np.array([row.number(column, units) for row in rows])
 
 
 def named_row(place: str, entries: Mapping[str, object], columns: Columns) -> Row:
@@ -163,12 +166,6 @@ def parse_number(text: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
-def _table_text(file: File) -> str:
-    if file.name.lower().endswith((".xls", ".ods", ".numbers", ".xlsb")):
-        raise InputError("this kind of spreadsheet is not read. Save the sheet as .xlsx or CSV.")
-    return read_text(file)
-
-
 def _split(text: str, mark: str) -> _Lines:
     """A text cut into cells at one separator."""
     lines = text.split("\n")
@@ -194,27 +191,24 @@ def _sheets(file: File) -> Iterator[tuple[str, _Lines]]:
     """Each visible sheet of a workbook. A formula gives the value that was saved with it."""
     import openpyxl  # slow to import
 
-    too_large = InputError(
-        f"the workbook is over the limit of {_MOST_WORKBOOK_MIB} MiB unpacked, or of "
+    too_large = (
+        f"the workbook is over the limit of {_MOST_WORKBOOK_BYTES // 2**20} MiB unpacked, or of "
         f"{_MOST_CELLS:,} cells. Copy the table into a workbook of its own."
     )
-    if size_of(file) > _MOST_WORKBOOK_MIB * 2**20:
-        raise too_large
-    if not zipfile.is_zipfile(stream := io.BytesIO(file.read_bytes())):
-        raise InputError("this is not an .xlsx workbook, or it has a password. Save it again.")
-    if (
-        sum(part.file_size for part in zipfile.ZipFile(stream).filelist)
-        > _MOST_WORKBOOK_MIB * 2**20
-    ):
-        raise too_large
-    count = 0
-    with warnings.catch_warnings(action="ignore"):  # of every style that openpyxl does not keep
+    # It warns of every style that it does not keep.
+    with file.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+        require(
+            zipfile.is_zipfile(stream),
+            "this is not an .xlsx workbook, or it has a password. Save it again.",
+        )
+        size, count = sum(part.file_size for part in zipfile.ZipFile(stream).filelist), 0
+        require(size <= _MOST_WORKBOOK_BYTES, too_large)
         for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # programs state them wrongly
             rows = []
             for row in sheet.values if sheet.sheet_state == "visible" else ():
-                if (count := count + 1 + len(row)) > _MOST_CELLS:
-                    raise too_large
+                count += 1 + len(row)
+                require(count <= _MOST_CELLS, too_large)
                 rows.append(["" if cell is None else str(cell) for cell in row])
             yield sheet.title, _numbered("row", rows)
 
@@ -241,7 +235,9 @@ def _under_headings(columns: Columns, required: Collection[str], lines: _Lines) 
     for position, (_, headings) in enumerate(lines[:_MOST_TITLE_LINES]):
         if not is_heading(headings) or len(headings) > _MOST_HEADINGS:
             continue
-        body = _without_comments(line for line in lines[position:] if line[1] != headings)
+        body = [
+            line for line in lines[position:] if line[1] != headings and not _is_comment(line[1][0])
+        ]
         first = next((cells for _, cells in body if len(cells) > 1), None)
         if first is None or (not _has_number(first) and is_heading(first)):  # a title
             continue
@@ -266,7 +262,7 @@ def _without_headings(layouts: Mapping[int, Sequence[str]], lines: _Lines) -> li
 
     Headings in unknown words could stand in any order, so only a title of one cell is skipped.
     """
-    body = _without_comments(lines)
+    body = [line for line in lines if not _is_comment(line[1][0])]
     while body and len(body[0][1]) == 1 and re.match(r"\W*[^\W\d]", body[0][1][0]):
         del body[0]
     if not body or len(first := body[0][1]) not in layouts or not _has_number(first):
@@ -276,17 +272,13 @@ def _without_headings(layouts: Mapping[int, Sequence[str]], lines: _Lines) -> li
 
 def _headings(headings: Iterable[str], columns: Columns) -> tuple[list[str | None], dict[str, str]]:
     """The column that each heading names, if any, and the unit of each column that has one."""
-
-    def column(words: str) -> str | None:
-        patterns = {} if callable(columns) else columns
-        return next((c for c in patterns if re.search(rf"(^| )({patterns[c]})( |$)", words)), None)
-
-    named, units = [], {}
+    named, units, patterns = [], {}, {} if callable(columns) else columns
     for heading in headings:
         words, unit = split_unit(heading := heading[:200])
         # Brackets may hold the symbol, as in "conductivity (σ)" and "Leitfähigkeit (σ)".
-        symbol = None if is_unit(unit) else column(split_unit(unit)[0])
-        named.append(name := columns(heading) if callable(columns) else column(words) or symbol)
+        symbol = None if is_unit(unit) else meaning(patterns, split_unit(unit)[0])
+        name = columns(heading) if callable(columns) else meaning(columns, words) or symbol
+        named.append(name)
         if name and unit and symbol != name:
             units[name] = unit
     return named, units
@@ -296,7 +288,7 @@ def _rows(
     body: _Lines,
     named: Sequence[str | None],
     above: _Lines,
-    units: Mapping[str, str],
+    units: dict[str, str],
     unknown: tuple[str, ...] = (),
 ) -> list[Row]:
     for place, cells in body:
@@ -323,10 +315,6 @@ def _check_decimal_marks(rows: list[Row]) -> None:
                 f"{place} has {own[0]}, while other numbers are written like {other[0]}. "
                 "Use one decimal mark throughout, and do not group thousands."
             )
-
-
-def _without_comments(lines: Iterable[tuple[str, list[str]]]) -> _Lines:
-    return [line for line in lines if not _is_comment(line[1][0])]
 
 
 def _is_comment(text: str) -> bool:

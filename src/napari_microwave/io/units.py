@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,8 +97,20 @@ def split_unit(name: str) -> tuple[str, str]:
         tails = [tail for tail in tails if tail.strip().lower() != "s"]
     if unit := next(filter(is_unit, brackets + tails), ""):
         name = re.sub(r"(?i)(?<=[\W_])in[\W_]*$", "", name.removesuffix(unit))
-    words = " ".join(re.findall(r"[^\W_]+", name.lower()))
-    return words, unit.strip() or next(filter(None, reversed(brackets)), "")
+    return plain_words(name), unit.strip() or next(filter(None, reversed(brackets)), "")
+
+
+def plain_words(text: str) -> str:
+    """A text in lower case, with one space for all punctuation between its words."""
+    return " ".join(re.findall(r"[^\W_]+", text.lower()))
+
+
+def meaning(patterns: Mapping[Any, str], text: str) -> Any:
+    """The first key whose pattern fits whole words of a text's `plain_words`, or None."""
+    words = plain_words(text)
+    return next(
+        (key for key in patterns if re.search(rf"(^| )({patterns[key]})( |$)", words)), None
+    )
 
 
 def _plain(unit: str) -> str:
@@ -106,4 +118,4 @@ def _plain(unit: str) -> str:
     unit = unicodedata.normalize("NFKC", unit).lower()
     for word, symbol in _SYMBOLS.items():
         unit = re.sub(word, symbol, unit)
-    return "/".join(word for word in re.findall(r"[^\W_]+", unit) if word != "per")
+    return re.sub(" (per )?", "/", plain_words(unit))

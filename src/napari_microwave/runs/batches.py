@@ -21,7 +21,7 @@ from napari_microwave.errors import InputError, SettingError
 from napari_microwave.io.downloads import PREFIX
 from napari_microwave.io.figures import save_figure, spelt_out, study_figure
 from napari_microwave.io.files import read_text
-from napari_microwave.io.results.stored import load_truth
+from napari_microwave.io.results import load_truth
 from napari_microwave.io.summary import FORMAT_VERSION, read_summary
 from napari_microwave.io.toml_files import naming_settings
 from napari_microwave.io.writing import write_csv

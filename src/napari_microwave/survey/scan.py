@@ -4,6 +4,7 @@ antennas, or the time traces of plane waves. `Measurements` put either in their 
 The time factor is exp(+jωt). A *channel* is one transmitter with one receiver.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -99,6 +100,10 @@ class Scan:
         transmitters, receivers = self.antennas.positions_mm[self.channels.T]
         return np.linalg.norm(receivers - transmitters, axis=1)
 
+    def noting(self, *notes: str) -> "Scan":
+        """The scan with further notes."""
+        return replace(self, notes=self.notes + notes)
+
     def with_channels(self, kept: Any) -> "Scan":
         """The scan of some channels. `kept` is a mask (channel,), or their numbers."""
         return self._part(np.s_[..., kept], channels=self.channels[kept])
@@ -129,17 +134,22 @@ class Scan:
         """
         import skrf  # slow to import
 
-        values, count = self.empty if empty else self.values, self.antennas.ports.max()
+        values, count = self.empty if empty else self.values, matrix_size(self.antennas.ports)
         if values is None:
             raise InputError("This scan has no empty scan. Open it with `empty`.")
-        if self.antennas.ports.min() < 1 or count > MOST_PORTS:
-            raise InputError(f"A network's ports go from 1 to {MOST_PORTS:,}. Renumber them.")
         transmitters, receivers = self.ports.T - 1
         matrices = np.zeros((len(values), count, count), complex)
         matrices[:, receivers, transmitters] = values
         frequency = skrf.Frequency.from_f(self.frequencies_ghz, unit="GHz")
         z0 = np.broadcast_to(ohms, matrices.shape[:2])
         return skrf.Network(frequency=frequency, s=matrices, z0=z0, name="scan")
+
+
+def matrix_size(ports: Collection[int]) -> int:
+    """The number of rows of an S-matrix that holds these ports."""
+    if min(ports) < 1 or max(ports) > MOST_PORTS:
+        raise InputError(f"An S-matrix has the ports 1 to {MOST_PORTS:,}. Renumber yours.")
+    return max(ports)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from scipy import ndimage
 from napari_microwave import InputError, Result, export, load_result, score, write_outputs
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.io.figures import plot
-from napari_microwave.io.results.stored import HISTORY, load_truth, save_result
+from napari_microwave.io.results import HISTORY, load_truth, save_result
 from napari_microwave.io.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import AlreadyExists, atomic
 from napari_microwave.model.materials import Material

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from references.networks import with_antennas
 
-from napari_microwave import InputError, bowl, write_antennas
+from napari_microwave import InputError, bowl, open_measurements, write_antennas
 
 CLEAN = "port,x_mm,y_mm,z_mm,dx,dy,dz\n1,50.5,0,-10,0,0,1\n2,0,60,-20,-1,0,0\n"
 
@@ -50,9 +50,10 @@ def test_a_ring_without_z(tmp_path, headings):
     assert "z = 0" in scan.notes[-1]
 
 
-def test_columns_that_may_be_directions_are_named(tmp_path):
+def test_directions_under_unknown_headings_are_asked_for(tmp_path):
     (path := tmp_path / "antennas.csv").write_text(CLEAN.replace("dx,dy,dz", "a,b,c"))
-    assert "columns a, b, c are not understood" in with_antennas(path, 2).notes[0]
+    with pytest.raises(InputError, match="directions .dx, dy, dz in their table"):
+        open_measurements(with_antennas(path, 2))
 
 
 def test_a_bare_list_of_positions(tmp_path):

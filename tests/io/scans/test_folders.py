@@ -233,3 +233,25 @@ def test_a_distant_receiver_of_one_transmitter_is_not_dead():
     values = matrices(10) * np.eye(10)[0]
     values[:, 5] *= 1e-4
     assert_array_equal(load_scan(network(values), antennas=ring(10, 50)).to_network().s, values)
+
+
+@pytest.mark.parametrize("name", ["day3_{}-{}.s2p", "{}-{}_2024-01-05.s2p"])
+def test_one_transmitter_beside_a_date(tmp_path, name):
+    save_parts(tmp_path, WHOLE, name, [(1, b) for b in range(2, 6)])
+    assert_allclose(read(tmp_path, 5)[0][:, 1:, 0], WHOLE[:, 1:, 0])
+
+
+@pytest.mark.parametrize("name", ["{n}_{}-{}.s2p", "{}-{}_{n}.s2p"])
+def test_a_counter_never_passes_for_the_one_transmitter(tmp_path, name):
+    save_parts(tmp_path, WHOLE, name, [(1, b) for b in range(2, 6)])
+    with pytest.raises(InputError, match="do not tell the antennas apart"):
+        read(tmp_path, 5)
+
+
+@pytest.mark.parametrize("name", ["scan{0}{{n:02}}_tx{{}}_rx{{}}", "12-{0}-{{n:02}}0_{{}}_{{}}"])
+def test_repeats_may_have_a_counter_or_a_time(tmp_path, name):
+    for k, step in enumerate((-1e-3, 1e-3), 1):
+        save_parts(tmp_path, WHOLE + step, f"{name.format(k)}_rep{k}.s2p")
+    found, scan = read(tmp_path, 5)
+    assert_allclose(found, WHOLE)
+    assert scan.std is not None

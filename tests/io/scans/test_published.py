@@ -116,6 +116,12 @@ def test_merit(merit, saved):
     assert_allclose(scan.antennas.positions_mm[scan.channels[1]], [[0, 0, 70], [0, 70, 0]])
 
 
+def test_an_empty_scan_elsewhere_takes_the_tables_of_the_merit_scan(merit):
+    (folder := merit.with_name("turned")).mkdir()
+    scan = load_scan(merit, empty=shutil.copy(merit, folder))
+    assert_array_equal(scan.empty, scan.values)
+
+
 def test_faults_of_a_merit_scan(merit):
     with pytest.raises(RadarOnly, match="directions.*empty scanner.*beamform"):
         load_measurements(merit)

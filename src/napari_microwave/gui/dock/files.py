@@ -49,7 +49,7 @@ from napari_microwave.io import figures, outputs
 from napari_microwave.io.downloads import PREFIX, SAMPLES
 from napari_microwave.io.outputs import write_difference
 from napari_microwave.io.phantoms.tables import read_weights_table
-from napari_microwave.io.results.stored import save_result
+from napari_microwave.io.results import save_result
 from napari_microwave.io.scans.antenna_tables import NeedsAntennas
 from napari_microwave.io.scans.assembly import Companions
 from napari_microwave.io.scans.loading import find_companions, is_scan_path, needs_liquid

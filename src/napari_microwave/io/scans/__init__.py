@@ -1,1 +1,1 @@
-"""Measurements on disk, one module a format."""
+"""Measurements on disk. `loading` opens them, and calls the reader of each format."""

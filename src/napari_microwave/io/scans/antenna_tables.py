@@ -1,7 +1,9 @@
 """Antenna tables: the position of each port's antenna, and the direction of its dipole."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,10 +12,10 @@ import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
-from napari_microwave.io.scans.sweeps import listed
-from napari_microwave.io.tables import Row, parse_number, read_table
+from napari_microwave.io.tables import Row, numbers_in, parse_number, read_table
 from napari_microwave.io.units import ANGLE, LENGTH
 from napari_microwave.io.writing import write_csv
+from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.survey.scan import Antennas
 
@@ -132,13 +134,8 @@ def _read_table(file: Path, unit: str) -> AntennaTable:
     rows = rows or _bare_rows(file, notes)
     numbers, shift = _ports(rows)
     ports, files = _numbered_on(rows, numbers)
-    positions = _positions(_with_units(rows, unit, notes), notes)
+    positions = _positions([*_with_units(rows, unit, notes)], notes)
     directed = any({"direction", *_ALONG} & row.cells.keys() for row in rows)
-    if not directed and len(rows[0].unknown) > 1:
-        notes.append(
-            f"The antenna table's columns {listed(rows[0].unknown)} are not understood. If they "
-            "give directions, head them dx, dy and dz."
-        )
     order = np.argsort(ports)
     directions = np.array([_direction(rows[k]) for k in order]) if directed else None
     return AntennaTable(ports[order], positions[order], directions, files, shift, tuple(notes))
@@ -154,7 +151,7 @@ def _bare_rows(file: Path, notes: list[str]) -> list[Row]:
     if "port" in rows[0].cells:
         return rows
     # Of three columns, the first may be the ports of a ring and not x.
-    if len(rows) > 2 and np.median(np.diff(np.sort([row.number("x") for row in rows]))) == 1:
+    if len(rows) > 2 and np.median(np.diff(np.sort(numbers_in(rows, "x")))) == 1:
         notes.append("The antenna table has no headings. Its columns are taken as port, x and y.")
         return read_table(file, _COLUMNS, "xy", {3: ("port", "x", "y")})
     return [replace(row, cells={**row.cells, "port": str(k)}) for k, row in enumerate(rows, 1)]
@@ -193,7 +190,7 @@ def _numbered_on(rows: list[Row], own: np.ndarray) -> tuple[np.ndarray, dict[str
     return np.array(ports), files
 
 
-def _with_units(rows: list[Row], default: str, notes: list[str]) -> list[Row]:
+def _with_units(rows: list[Row], default: str, notes: list[str]) -> Iterator[Row]:
     """The rows with a unit for each length, which the table may state just once.
 
     That is in one heading, in a column of its own, or in a title such as "Positions in cm".
@@ -203,24 +200,19 @@ def _with_units(rows: list[Row], default: str, notes: list[str]) -> list[Row]:
     titled = next(filter(LENGTH.find, map("".join, re.findall(stated, rows[0].title))), default)
     if not headed and "unit" not in rows[0].cells and titled != default:
         notes.append(f"The antenna table is taken to be in {titled}, as its title says.")
-    found = []
     for row in rows:
         own = row.cells.get("unit")
         if own and any(LENGTH.factor(own) != LENGTH.factor(unit) for unit in headed):
             raise InputError(
                 f"{row.place} is in {own}, but the headings say {headed[0]}. Keep one."
             )
-        shared = dict.fromkeys(_LENGTHS, own or [*headed, titled][0])
-        found.append(replace(row, units={**shared, **row.units}))
-    return found
+        yield replace(row, units=dict.fromkeys(_LENGTHS, own or [*headed, titled][0]) | row.units)
 
 
 def _positions(rows: list[Row], notes: list[str]) -> np.ndarray:
     """(row, axis), mm: from Cartesian or cylindrical coordinates."""
     columns = {column for row in rows for column in row.cells}
-
-    def lengths(column: str) -> np.ndarray:
-        return np.array([row.number(column, LENGTH) for row in rows])
+    lengths = partial(numbers_in, rows, units=LENGTH)
 
     if columns & {"z", "height"}:
         z = lengths("z" if "z" in columns else "height")
@@ -240,7 +232,7 @@ def _positions(rows: list[Row], notes: list[str]) -> np.ndarray:
             "angle in different ways. Give r_mm, phi_deg and z_mm, or x_mm, y_mm and z_mm."
         )
     (column,) = angles
-    degrees = np.array([row.number(column, ANGLE) for row in rows])
+    degrees = numbers_in(rows, column, ANGLE)
     if column not in rows[0].units and 0 < np.abs(degrees).max() <= 2 * np.pi + 1e-3:
         raise InputError(f"its angles seem to be in radians. Say so, as in {column}_rad.")
     places = lengths("radius") * np.exp(1j * np.radians(degrees))

@@ -7,19 +7,15 @@ assume becomes a note.
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from statistics import median_high
 from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
-from napari_microwave.io.scans.sweeps import (
-    DOUBTFUL,
-    SAME_FREQUENCY,
-    listed,
-    repeats_of,
-    same_frequencies,
-)
+from napari_microwave.io.scans.sweeps import DOUBTFUL, SAME_FREQUENCY, repeats_of, same_frequencies
+from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.survey.scan import Antennas, Scan
 
 SCAN, EMPTY, KNOWN = "scan", "empty scan", "known object's scan"  # the roles of sweeps
@@ -69,13 +65,13 @@ def assembled(sweeps: Mapping[str, Scan], antennas: Antennas, said: Iterable[str
     ports, columns = _matched_channels(sweeps)
     frequencies = _shared_frequencies(sweeps, notes)
     values = np.array([_resampled(sweeps[role], columns[role], frequencies) for role in sweeps])
-    swept, kept = _complete(values != 0, frequencies, notes)
+    swept, kept = _complete(values.all(axis=0), frequencies, notes)
     frequencies, values = frequencies[swept], values[:, swept]
     _check_table(np.unique(ports[kept]), np.unique(ports), antennas, notes)
     if dead := _dead_ports(ports, np.abs(values).mean(axis=1) * kept):
         notes.append(f"Port {listed(dead)}: next to no signal, so left out. Check its cable.")
     alive = ~np.isin(ports, dead).any(axis=1)
-    notes += _missing(ports[alive], (values != 0).all(axis=1)[:, alive], sweeps)
+    notes += _missing(ports[alive], values.all(axis=1)[:, alive], sweeps)
     if not (kept := kept & alive).any():
         raise InputError("no channel has a value at every frequency. Measure it again.")
 
@@ -87,7 +83,7 @@ def assembled(sweeps: Mapping[str, Scan], antennas: Antennas, said: Iterable[str
     noise = [picked(role, each) for role, each in variances.items() if each is not None]
     std = np.sqrt(noise[0] / picked(SCAN, repeats_of(scan)[0]).clip(1)) if noise else None
     order = np.argsort(antennas.ports)
-    channels = order[np.searchsorted(antennas.ports, ports[kept], sorter=order)]
+    channels = order[np.searchsorted(antennas.ports[order], ports[kept])]
     placed = Antennas(antennas.ports, antennas.positions_mm, antennas.directions)
     # Without an empty scan, the known object's takes its place.
     values, empty, known, *_ = *values[:, :, kept], None, None
@@ -104,7 +100,7 @@ def _matched_channels(sweeps: Mapping[str, Scan]) -> tuple[np.ndarray, dict[str,
         role: {(a, b): k for k, (a, b) in enumerate(each.ports.tolist()) if each.values[:, k].any()}
         for role, each in sweeps.items()
     }
-    pairs = dict.fromkeys((a, b) for a, b in sweeps[SCAN].ports.tolist())
+    pairs = dict.fromkeys(map(tuple, sweeps[SCAN].ports.tolist()))
     for own in measured.values():
         pairs |= {(a, b): None for a, b in own if a != b and (b, a) not in pairs}
     columns = {}
@@ -149,27 +145,26 @@ def _resampled(sweep: Scan, columns: np.ndarray, wanted: np.ndarray) -> np.ndarr
     from scipy.interpolate import CubicSpline  # slow to import
 
     steps = np.diff(frequencies)
-    usual = np.isclose(steps, np.sort(steps)[len(steps) // 2], rtol=0.05)
+    usual = np.isclose(steps, median_high(steps), rtol=0.05)
     turns = np.sum((values[1:] * values[:-1].conj())[usual], axis=0)
     # A delay is positive, which settles the whole turns up to one in a step.
     slope = ((np.angle(turns) - np.pi / 8) % (-2 * np.pi) + np.pi / 8) / steps[usual].mean()
     slow = CubicSpline(frequencies, values * np.exp(-1j * np.outer(frequencies, slope)))(wanted)
-    return slow * np.exp(1j * np.outer(wanted, slope)) * (values != 0).all(axis=0)
+    return slow * np.exp(1j * np.outer(wanted, slope)) * values.all(axis=0)
 
 
 def _complete(
-    has_value: np.ndarray, frequencies: np.ndarray, notes: list[str]
+    measured: np.ndarray, frequencies: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Marks the frequencies that most channels have, and then the channels that have all those.
 
-    `has_value` is (role, frequency, channel).
+    `measured` (frequency, channel) marks the values that every sweep has.
     """
-    counts = (measured := np.min(has_value, axis=0)).sum(axis=1)
+    counts = measured.sum(axis=1)
     if not counts.any():
         raise InputError("every value is zero, or the scans have other ports. Measure all alike.")
     if not (swept := counts > counts.max() / 2).all():
-        lacking = listed(f"{f:g}" for f in frequencies[~swept])
-        notes.append(f"These frequencies hold few values or none, and are left out: {lacking} GHz.")
+        notes.append(f"{listed(frequencies[~swept])} GHz: few values or none, so left out.")
     return swept, measured[swept].all(axis=0)
 
 
@@ -188,11 +183,11 @@ def _check_table(used: np.ndarray, named: np.ndarray, table: Antennas, notes: li
 
 def _dead_ports(ports: np.ndarray, sizes: np.ndarray) -> list[int]:
     """The ports whose transmissions all but vanish in any sweep. `sizes` is (role, channel)."""
-    between = ports[:, 0] != ports[:, 1]
+    between = np.not_equal(*ports.T)
     if not sizes[:, between].any():
         return []
     numbers, rows = np.unique(ports[between], return_inverse=True)
-    strongest, rows = np.zeros((len(numbers), len(sizes))), rows.reshape(-1, 2)
+    strongest = np.zeros((len(numbers), len(sizes)))
     np.maximum.at(strongest, rows, sizes.T[between, None])
     weak = (strongest < _DEAD * np.median(strongest[strongest.any(axis=1)], axis=0)).any(axis=1)
     # A port with few partners, such as one of many round one transmitter, may only be distant.
@@ -203,7 +198,7 @@ def _dead_ports(ports: np.ndarray, sizes: np.ndarray) -> list[int]:
 
 def _missing(ports: np.ndarray, whole: np.ndarray, roles: Iterable[str]) -> list[str]:
     """Notes on the transmissions that are left out. `whole` (role, channel) marks the complete."""
-    lost = ~whole.all(axis=0) & (ports[:, 0] != ports[:, 1])
+    lost = ~whole.all(axis=0) & np.not_equal(*ports.T)
     kept = {(a, b) for a, b in ports[whole.all(axis=0)].tolist() if a != b}
     if not any((b, a) in kept for a, b in kept):
         # A scan in one direction lacks nothing, by reciprocity.

@@ -7,14 +7,15 @@ those were. The rest of a name may give a position of the array, or the number o
 
 import re
 import zipfile
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice, permutations, product
 from os.path import commonprefix
 from pathlib import Path
+from statistics import mode, multimode
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,6 @@ from napari_microwave.io.scans.sweeps import (
     DOUBTFUL,
     MOST_BYTES,
     check_count,
-    listed,
     pooled,
     referred_to,
     renumbered,
@@ -42,6 +42,8 @@ from napari_microwave.io.scans.sweeps import (
 )
 from napari_microwave.io.scans.touchstone import from_network
 from napari_microwave.io.toml_files import check_ports
+from napari_microwave.io.units import plain_words
+from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
 from napari_microwave.survey.scan import USUAL_OHMS, Scan
@@ -49,8 +51,8 @@ from napari_microwave.survey.scan import USUAL_OHMS, Scan
 _MOST_FILES = 20_000
 _DEPTHS = range(1, 6)  # a file may lie in an archive's folder, a position, a repeat, a transmitter
 # The words before a number in a name.
-_ANTENNA = r"(ant|antennas?|ports?|pairs?|element|pos|position|ch|channel|\bp|\ba)$"
-_REPEAT = r"(run|sweep|trial|take|avg|acq|meas|measurement|shot|\br)$"
+_ANTENNA = re.compile(r"(ant|antennas?|ports?|pairs?|element|pos|position|ch|channel|\bp|\ba)$")
+_REPEAT = re.compile(r"(run|sweep|trial|take|avg|acq|meas|measurement|shot|\br)$")
 
 Sweeps = dict[str, Scan]  # by their files
 Parts = dict[tuple[int, ...], Scan]  # by the antennas on the analyser's ports 1, 2, …
@@ -58,11 +60,9 @@ Parts = dict[tuple[int, ...], Scan]  # by the antennas on the analyser's ports 1
 
 def holds_sweeps(path: Path) -> bool:
     """Whether a path is a file of one of the `FORMATS`, or a folder or zip archive with such."""
-    try:
-        with _sweep_files(path) as (files, _):
-            return any(files)
-    except (OSError, InputError, zipfile.BadZipFile):
-        return False
+    with suppress(OSError, InputError, zipfile.BadZipFile), _sweep_files(path) as (files, _):
+        return any(files)
+    return False
 
 
 def read_sweeps(source: Any, given: Companions) -> Scan:
@@ -193,7 +193,7 @@ def _whole_sweep(table: AntennaTable, positions: Iterable[str], files: Sweeps) -
     groups, notes, parts = _by_position(files, table.positions), [], {}
     if not groups:
         notes.append("It is not named for a position, so it serves for each.")
-    elif spare := listed(sorted(files.keys() - {file for g in groups.values() for file in g})):
+    elif spare := listed(sorted({*files}.difference(*groups.values()))):
         notes.append(f"{spare}: not named for a position of the array, so left out.")
     for position in positions:
         ports = table.positions[position]
@@ -202,8 +202,8 @@ def _whole_sweep(table: AntennaTable, positions: Iterable[str], files: Sweeps) -
         with naming(position):
             sweep = _merged(files, groups.get(position, names), table, ports)
             parts[position] = _in_position(sweep, ports)
-    _check_alike(parts)
-    return replace(pooled([*parts.values()]), notes=(*notes, *_gathered_notes(parts)))
+    notes += _checked_notes(parts)
+    return replace(pooled([*parts.values()]), notes=tuple(notes))
 
 
 def _by_position(files: Iterable[str], positions: Collection[str]) -> dict[str, dict[str, str]]:
@@ -221,21 +221,20 @@ def _by_position(files: Iterable[str], positions: Collection[str]) -> dict[str, 
         for position, name in zip(positions, names, strict=True)
         for t in map(re.escape, (name, name.removeprefix(lead).removesuffix(tail)))
     ]
-    found: dict[str, dict[str, str]] = {}
+    found: dict[str, dict[str, str]] = defaultdict(dict)
     for file in files:
         name = _stem(file).lower()
         if matches := [(p, match) for p, pattern in patterns if (match := pattern.search(name))]:
             position, match = max(matches, key=lambda each: (bool(each[1][1]), len(each[1][0])))
-            found.setdefault(position, {})[file] = name[: match.start()] + name[match.end() :]
+            found[position][file] = name[: match.start()] + name[match.end() :]
     return found
 
 
 def _in_position(sweep: Scan, ports: Mapping[int, int]) -> Scan:
     """One position's sweep with the ports of the whole scan. `ports` maps its own to those."""
-    own = np.unique(sweep.ports).tolist()
-    if own == list(range(1, len(ports) + 1)) and min(ports) > 1:
-        # The table counts on from position to position, and each file from 1.
-        ports = dict(enumerate((ports[number] for number in sorted(ports)), 1))
+    from_one = dict(enumerate(sorted(ports.values()), 1))
+    if min(ports) > 1 and {*sweep.ports.flat} == {*from_one}:
+        ports = from_one  # the table counts on from position to position, and each file from 1
     if absent := listed(np.setdiff1d(sweep.ports[sweep.values.any(axis=0)], list(ports))):
         raise InputError(f"the antenna table has no row for its port {absent}. Add a row for each.")
     return renumbered(sweep, ports)
@@ -255,10 +254,8 @@ def _merged(
     """
     notes: list[str] = []
     groups = _by_antennas(files, names, known, notes)
-    used = {file: files[file] for group in groups.values() for file in group}
-    _check_alike(used)
-    notes += _gathered_notes(used)
-    parts: Parts = {}
+    notes += _checked_notes({file: files[file] for group in groups.values() for file in group})
+    parts = {}
     for key, group in groups.items():
         ohms = [table.ohms.get(port, USUAL_OHMS) for port in key or files[group[0]].antennas.ports]
         parts[key] = pooled([referred_to(files[file], ohms) for file in group], repeated=True)
@@ -284,11 +281,10 @@ def _by_antennas(
     """
     shapes, numbers = {}, {}
     for file, name in names.items():
-        parts = re.split(r"(\d{1,18})", re.sub(r"rep(eat|etition)?[\W_]*\d+", "", name.lower()))
-        words = (" ".join(re.findall(r"[^\W_]+", part)) for part in parts[::2])
-        shapes[file], numbers[file] = (*words, len(files[file].antennas)), [*map(int, parts[1::2])]
-    shapes_seen = Counter(shapes.values())
-    *labels, _, count = usual = max(shapes_seen, key=lambda each: (shapes_seen[each], -len(each)))
+        parts = re.split(r"(\d{1,18})", re.sub(r"(?i)rep(eat|etition)?[\W_]*\d+", "", name))
+        shapes[file] = *map(plain_words, parts[::2]), len(files[file].antennas)
+        numbers[file] = [*map(int, parts[1::2])]
+    *labels, _, count = usual = min(multimode(shapes.values()), key=len)
     alike = {file: numbers[file] for file in names if shapes[file] == usual}
     if strays := [file for file in names if file not in alike]:
         if len(strays) >= len(alike) / 2:
@@ -297,11 +293,10 @@ def _by_antennas(
                 f"{strays[0]}. Keep each scan in a folder of its own, or give the scan's file."
             )
         notes.append(f"{listed(strays)}: not named like the other files, so left out.")
-    chosen = _antenna_fields(labels, alike, count, known)
-    groups: dict[tuple[int, ...], list[str]] = {}
+    chosen, groups = _antenna_fields(labels, alike, count, known), defaultdict(list)
     for file, own in alike.items():
-        groups.setdefault(tuple(own[k] for k in chosen), []).append(file)
-    notes += _check_repeats(groups, labels, alike)
+        groups[tuple(own[k] for k in chosen)].append(file)
+    notes += _check_repeats(groups.values(), labels, alike)
     return groups
 
 
@@ -310,7 +305,8 @@ def _antenna_fields(
 ) -> Collection[int]:
     """Which fields are the antennas on a file's `count` ports. None are if it has all ports.
 
-    Unless tx and rx name them, each clue in turn rules out fields, as long as enough are left.
+    Unless tx and rx name them, they are the neighbouring fields with the highest `_likeness`, of
+    which at least one varies. A tie is refused.
     """
     roles = [
         {k: len(word[0]) for k, label in enumerate(labels) if (word := re.search(role, label))}
@@ -318,20 +314,14 @@ def _antenna_fields(
     ]
     if count == 2 and all(roles):  # in tx1_rx2_r3, the fuller word is the receiver
         return [max(role, key=role.__getitem__) for role in roles]
-    is_antenna, is_repeat = (
-        np.array([bool(re.search(kind, label)) for label in labels]) for kind in (_ANTENNA, _REPEAT)
-    )
-    is_named = is_antenna.any() and count <= len(labels)
+    is_named = count <= len(labels) and any(map(_ANTENNA.search, labels))
     if not labels or count > max(2, len(labels)) or (count >= len(known) and not is_named):
         return ()
-    table = np.array([*numbers.values()])
-    in_table = np.isin(table, [*known]).mean(axis=0) > 0.5
-    distinct = np.array([len({*column}) for column in table.T])
-    fields = np.flatnonzero(table.max(axis=0) <= 10**9)
-    # A field with another number in each file is a counter, or a time.
-    for clue in (in_table, distinct > 1, is_antenna, ~is_repeat, distinct < len(table)):
-        fields = fields[clue[fields]] if clue[fields].sum() >= count else fields
-    if len(fields) != count:
+    table = np.transpose([*numbers.values()])  # (field, file)
+    scores, varies = [*map(partial(_likeness, known), labels, table)], np.ptp(table, axis=1) > 0
+    runs = [slice(k, k + count) for k in range(len(labels) - count + 1)]
+    sums = [sum(scores[run]) * varies[run].any() for run in runs]
+    if sums.count(best := max(sums, default=0)) != 1:
         wanted = {1: "position_1", 2: "tx1_rx2"}.get(count, "ports_1_2_5_6")
         raise InputError(
             "its files hold only a reflection, such as S11. For an image, save S21. Besides, "
@@ -339,50 +329,58 @@ def _antenna_fields(
             + f"the names of its files, such as {min(numbers)}, do not tell the antennas apart. "
             f"Name them like {wanted}, and repeats like {wanted}_rep1."
         )
-    return fields
+    return sums.index(best) + np.arange(count)
+
+
+def _likeness(known: Collection[int], label: str, values: np.ndarray) -> int:
+    """How much a field with these values (file,) looks like an antenna's number.
+
+    Most of all it counts that the table has those numbers. The label has one vote. So has
+    the sign that the numbers vary and yet recur, as those of a date or a counter do not.
+    """
+    is_known, recurs = np.isin(values, [*known]).mean() > 0.5, 1 < len({*values}) < len(values)
+    return 100 * is_known + recurs + bool(_ANTENNA.search(label)) - bool(_REPEAT.search(label))
 
 
 def _check_repeats(
-    groups: dict[tuple[int, ...], list[str]], labels: list[Any], numbers: dict[str, list[int]]
+    groups: Collection[list[str]], labels: list[Any], numbers: dict[str, list[int]]
 ) -> list[str]:
     """Files of the same antennas are averaged, which would ruin those of different heights.
 
-    So they are refused if they differ in a number whose label is no word for a repeat, and
-    get a note if they differ in a bare number.
+    So they are refused if they differ in a number whose label is no word for a repeat. They only
+    get a note if that is a bare number, or a counter that is another in each file.
     """
-    for first, last in ((group[0], group[-1]) for group in groups.values()):
+    for first, last in ((group[0], group[-1]) for group in groups):
         differing = np.flatnonzero(np.not_equal(numbers[first], numbers[last]))
-        if fields := [k for k in differing if not re.search(_REPEAT, labels[k])]:
+        if fields := [k for k in differing if not _REPEAT.search(labels[k])]:
             doubt = (
                 f"{first} and {last} are of the same antennas. If they are positions of the array, "
                 "name them in a column `file` of the antenna table."
             )
-            if any(labels[k] for k in fields):
-                raise InputError(f"{doubt} If they are repeats, name them rep1, rep2 and so on.")
+            for k in fields:
+                is_counter = len({own[k] for own in numbers.values()}) == len(numbers)
+                if labels[k] and not (is_counter and len(groups) > 1):
+                    raise InputError(
+                        f"{doubt} If they are repeats, name them rep1, rep2 and so on."
+                    )
             return [f"{doubt} Such files are averaged as repeats."]
     return []
 
 
-def _check_alike(sweeps: Sweeps) -> None:
-    """Refuses sweeps of different frequencies, and blames one that differs from most."""
-    bands = {
-        name: "{} from {:g} to {:g} GHz".format(len(each.values), *each.frequencies_ghz[[0, -1]])
-        for name, each in sweeps.items()
-    }
-    counts = Counter(bands.values())
-    model = max(bands, key=lambda name: counts[bands[name]])
-    for name, sweep in sweeps.items():
-        if not same_frequencies(sweeps[model].frequencies_ghz, sweep.frequencies_ghz):
-            raise InputError(
-                f"{name} has other frequencies ({bands[name]}) than most, such as {model} "
-                f"({bands[model]}). Measure it again, or take it out."
-            )
+def _checked_notes(sweeps: Sweeps) -> list[str]:
+    """The notes of sweeps that are to be joined, which must have the same frequencies.
 
-
-def _gathered_notes(sweeps: Sweeps) -> list[str]:
-    """The notes of many sweeps. Those that differ only in their numbers are given once."""
+    Notes that differ only in their numbers are given once.
+    """
+    usual = np.array(mode(tuple(sweep.frequencies_ghz.tolist()) for sweep in sweeps.values()))
     found: dict[str, tuple[str, list[str]]] = {}
     for name, sweep in sweeps.items():
+        if not same_frequencies(usual, own := sweep.frequencies_ghz):
+            raise InputError(
+                f"{name} has other frequencies ({len(own)} from {own[0]:g} to {own[-1]:g} GHz) "
+                f"than most ({len(usual)} from {usual[0]:g} to {usual[-1]:g} GHz). Measure it "
+                "again, or take it out."
+            )
         for note in sweep.notes:
             found.setdefault(re.sub(r"[\d.e+-]+", "", note), (note, []))[1].append(name)
     return [f"{listed(names, 3)}: " * (len(sweeps) > 1) + note for note, names in found.values()]

@@ -8,7 +8,9 @@ import io
 import math
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import PurePath
 from typing import NamedTuple
@@ -18,7 +20,6 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.io.arrays import Arrays, open_arrays
 from napari_microwave.io.files import File, first_text, size_of
-from napari_microwave.io.scans import touchstone
 from napari_microwave.io.scans.sweeps import (
     MOST_BYTES,
     Traces,
@@ -28,8 +29,10 @@ from napari_microwave.io.scans.sweeps import (
     from_traces,
     sweep_text,
 )
+from napari_microwave.io.scans.touchstone import from_network, read_touchstone
 from napari_microwave.io.tables import Row, number_block, numbers_in, read_table
-from napari_microwave.io.units import in_ghz
+from napari_microwave.io.units import in_ghz, meaning
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import Scan
 
 _ONE_SWEEP = "it is cut short, or holds other sweeps than one over frequency. Save that one alone."
@@ -46,7 +49,8 @@ _PARTS = {
     "imaginary": "im|imag|imaginary",
     "magnitude": "mag|magnitude|abs|amp|amplitude|lin|linmag",
 }
-_KEYS = {
+_PROBE = r"\b(e|er|eps\w*|ε\w*|permittivity)\b"  # its table has real and imaginary parts too
+_WORDS = _PARTS | {
     "frequency": r"f|freq\w*|stimulus|[kmg]?hz",
     "tx": "tx|transmitter|source",
     "rx": "rx|receiver",
@@ -61,7 +65,7 @@ def read_citi(file: File) -> Scan:
 
     scikit-rf reads only those with a whole matrix and no segments, which analysers seldom save.
     """
-    traces: Traces = {}
+    traces: Traces = defaultdict(list)
     ohms = {}
     for package in re.sub(r"(?m)^\s+", "", sweep_text(file).upper()).split("CITIFILE")[1:]:
         stimuli = re.findall(r"(?m)^VAR\s+(\S+)\s+\S+\s+(\d+)", package)
@@ -69,18 +73,18 @@ def read_citi(file: File) -> Scan:
             raise InputError(_ONE_SWEEP)
         lists = re.findall(r"(?ms)^VAR_LIST_BEGIN(.*?)^VAR_LIST_END", package)
         hertz = np.array(max(map(str.split, lists), key=len, default=[]), float)
-        for first, last, points in re.findall(r"(?m)^SEG\s+(\S+)\s+(\S+)\s+(\d+)", package):
+        for low, high, points in re.findall(r"(?m)^SEG\s+(\S+)\s+(\S+)\s+(\d+)", package):
             check_count(len(hertz) + int(points))
-            hertz = np.append(hertz, np.linspace(float(first), float(last), int(points)))
+            hertz = np.append(hertz, np.linspace(float(low), float(high), int(points)))
         names = re.findall(r"(?m)^DATA\s+(.+?)\s+(\S+)\s*$", package)
-        blocks = [number_block(b)[1] for b in re.findall(r"(?ms)^BEGIN\s+(.*?)^END", package)]
-        if [block.shape for block in blocks] != [(len(hertz), 2)] * len(names):
+        blocks = [number_block(b)[1].T for b in re.findall(r"(?ms)^BEGIN\s+(.*?)^END", package)]
+        if [block.shape for block in blocks] != [(2, len(hertz))] * len(names):
             raise InputError("it does not hold the values and frequencies that it announces.")
-        for (name, form), block in zip(names, blocks, strict=True):
-            values = complex_values(block[:, 0], block[:, 1], _CITI_FORMS[form], is_s=False)
+        for (name, form), (first, second) in zip(names, blocks, strict=True):
+            values = complex_values(first, second, _CITI_FORMS[form], is_s=False)
             if ports := re.fullmatch(r"S\[(\d+), *(\d+)\]|S(\d)(\d)|S", name):
                 receiver, sender = map(int, [*filter(None, ports.groups())] or "11")
-                traces.setdefault((receiver, sender), []).append(np.array([hertz / 1e9, values]))
+                traces[receiver, sender].append(np.array([hertz / 1e9, values]))
             elif port := re.fullmatch(r"PORTZ\[(\d+)\]", name):
                 ohms[int(port[1])] = values
     if not traces:
@@ -98,18 +102,16 @@ def read_mdif(file: File) -> Scan:
         networks = Mdif(stream).networks
     if len(networks) != 1:
         raise InputError(_ONE_SWEEP)
-    return touchstone.from_network(networks[0])
+    return from_network(networks[0])
 
 
 def is_sweep_table(file: File) -> bool:
     """Whether a text begins with headings for a frequency and an S-parameter, or a part of one."""
-    # A dielectric probe's table has real and imaginary parts too.
-    probe = r"e|er|eps\w*|ε\w*|permittivity"
     for line in first_text(file).lower().split("\n")[:100]:
-        if _has(line, _KEYS["frequency"]) and not _has(line, probe):
-            parts = sum(_has(line, part) for part in _PARTS.values())
-            if parts + bool(re.search(_PARAMETER, line)) > 1:
-                return True
+        found = {meaning(_WORDS, word) for word in {*_words(line).split()}}
+        is_swept = "frequency" in found and not re.search(_PROBE, _words(line))
+        if is_swept and len(found & _PARTS.keys()) + bool(re.search(_PARAMETER, line)) > 1:
+            return True
     return False
 
 
@@ -120,7 +122,7 @@ def read_sweep_table(file: File) -> Scan:
     """
     # An analyser closes the table of each of its channels with END.
     end = re.compile(r'(?im)^[ \t"]*end[ \t",;|]*$')
-    traces: Traces = {}
+    traces: Traces = defaultdict(list)
     notes, above = list[str](), ""
     for text in end.split(sweep_text(file, _MOST_TABLE_BYTES), _MOST_TABLES):
         if rows := read_table(above + text, partial(_column, _trace_names(text)), ["frequency"]):
@@ -145,11 +147,11 @@ def _add_traces(traces: Traces, rows: list[Row], notes: list[str]) -> None:
         spectrum = np.array([ghz, _spectrum(columns, "S2,1" if "S2,1" in names else names[0])])
         pairs = np.column_stack([columns["rx"], columns["tx"]]).astype(int)
         for r, t in np.unique(pairs, axis=0).tolist():
-            traces.setdefault((r, t), []).append(spectrum[:, (pairs == (r, t)).all(axis=1)])
+            traces[r, t].append(spectrum[:, (pairs == (r, t)).all(axis=1)])
         return
     for name in names:
         r, t = map(int, name[1:].split(","))
-        traces.setdefault((r, t), []).append(np.array([ghz, _spectrum(columns, name)]))
+        traces[r, t].append(np.array([ghz, _spectrum(columns, name)]))
 
 
 def _spectrum(columns: dict[str, np.ndarray], name: str) -> np.ndarray:
@@ -188,7 +190,7 @@ def _trace_names(text: str) -> dict[str, str]:
 def _column(trace_names: dict[str, str], heading: str) -> str | None:
     """What a heading means, such as "frequency" or "S2,1 real". A trace with no name is S21."""
     heading = re.sub(r"s(?=\d)", " s", heading.lower())
-    word = next((word for word, known in (_PARTS | _KEYS).items() if _has(heading, known)), None)
+    word = meaning(_WORDS, _words(heading))
     trace = "" if "" in trace_names else "".join(re.findall(r"\d+", heading)[:1])
     if word not in _PARTS:
         return word and word + trace * (trace in list(trace_names)[1:])
@@ -197,26 +199,24 @@ def _column(trace_names: dict[str, str], heading: str) -> str | None:
     return named and "S{},{} {}".format(*map(int, filter(None, named.groups())), word)
 
 
-def _has(text: str, pattern: str) -> bool:
-    """Whether any word of a text in lower case fits the pattern. ReS21 has the word re."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"s(?=\d)", " ", text).replace("°", " deg "))
-    return any(re.fullmatch(pattern, word) for word in words)
+def _words(text: str) -> str:
+    """A text in lower case without its numbers, and without the s of s21: res21 has the word re."""
+    return re.sub(r"s?\d+|[\W_]", " ", text.replace("°", " deg "))
 
 
 def is_matrix_file(file: File) -> bool:
     """Whether a MATLAB or HDF5 file has variables that are named like S and freq."""
-    try:
-        with open_arrays(file, lambda _: True) as arrays:
-            return size_of(file) <= MOST_BYTES and all(_variables(arrays))
-    except Exception:  # a damaged file raises anything at all in the libraries
-        return False
+    # A damaged file raises anything at all in the libraries.
+    with suppress(Exception), open_arrays(file, lambda _: True) as arrays:
+        return size_of(file) <= MOST_BYTES and all(_variables(arrays))
+    return False
 
 
 def read_matrix_file(file: File) -> Scan:
     """S-matrices as an array: in a MATLAB file, or in the output of a port study of gprMax."""
     with open_arrays(file, lambda _: True) as arrays:
-        if several := [" and ".join(names) for names in _variables(arrays) if len(names) > 1]:
-            raise InputError(f"it holds both {several[0]}. Save one of them.")
+        for names in _variables(arrays):
+            require(len(names) == 1, f"it holds both {' and '.join(names)}. Save one of them.")
         (matrix,), (frequency,) = _variables(arrays)
         check_count(max(math.prod(arrays[name].shape) for name in (matrix, frequency)))
         values, swept = arrays[matrix].load(), arrays[frequency].load().real.ravel().astype(float)
@@ -231,7 +231,7 @@ def read_matrix_file(file: File) -> Scan:
             "Save it as receiver × transmitter × frequency, with a row and a column for each port."
         )
     # With as many ports as frequencies, reciprocity tells the axes apart.
-    matrices = min(layouts, key=lambda s: np.nansum(np.abs(s - s.transpose(0, 2, 1)) ** 2))
+    matrices = min(layouts, key=lambda s: np.nansum(np.abs(s - s.mT) ** 2))
     notes: list[str] = []
     unit = "".join(re.findall("[kmg]?hz$", frequency.lower()))
     return from_matrices(in_ghz(swept, unit, notes), matrices, notes)
@@ -257,9 +257,11 @@ class SweepFormat(NamedTuple):
         return bool(re.fullmatch(self.suffix, suffix)) and self.recognises(file)
 
 
+_TOUCHSTONE = SweepFormat("Touchstone (.s40p)", r"[syzgh]\d+p|ts", read_touchstone)
+is_touchstone = _TOUCHSTONE.holds
 # Of a folder that holds several kinds, the first is read: the others are usually its copies.
 FORMATS = (
-    SweepFormat("Touchstone (.s40p)", touchstone.SUFFIX, touchstone.read_touchstone),
+    _TOUCHSTONE,
     SweepFormat("CITIfile", "ci?ti", read_citi),
     SweepFormat("MDIF", "mdi?f", read_mdif),
     SweepFormat("CSV with frequency, re, im", "[ct]sv|txt|dat", read_sweep_table, is_sweep_table),

@@ -18,8 +18,9 @@ from napari_microwave.io.files import naming, natural_order
 from napari_microwave.io.hdf5 import Entries, opened
 from napari_microwave.io.scans.antenna_tables import NeedsAntennas
 from napari_microwave.io.scans.assembly import EMPTY, SCAN, Companions, assembled, for_each
-from napari_microwave.io.scans.sweeps import listed, sweep_of
-from napari_microwave.io.scans.touchstone import is_touchstone
+from napari_microwave.io.scans.formats import is_touchstone
+from napari_microwave.io.scans.sweeps import sweep_of
+from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.survey.scan import Antennas, Scan
 
 _MOST_FILES, _MOST_TIMES = 1000, 200_000

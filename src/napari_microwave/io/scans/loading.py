@@ -30,7 +30,7 @@ from napari_microwave.io.scans.assembly import EMPTY, Companions
 from napari_microwave.io.scans.folders import holds_sweeps, read_sweeps
 from napari_microwave.io.scans.formats import FORMAT_NAMES
 from napari_microwave.io.scans.gprmax import is_gprmax, read_gprmax
-from napari_microwave.io.scans.native import StoredMeasurements, describing, read_stored
+from napari_microwave.io.scans.native import MeasurementsLayout, describing, read_stored
 from napari_microwave.io.scans.published import (
     FRESNEL_CREDIT,
     SCAN_SAMPLES,
@@ -40,7 +40,7 @@ from napari_microwave.io.scans.published import (
     read_merit,
     scan_sample,
 )
-from napari_microwave.io.toml_files import fed_by, read_scanner, read_solids
+from napari_microwave.io.toml_files import fed_by, naming_settings, read_scanner, read_solids
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.settings import Settings
@@ -58,6 +58,7 @@ _READERS = {
 _EMPTY_WORDS = {"empty", "background", "blank"}
 _TABLE_WORDS = {"antenna", "antennas", "antennae", "array", "ports", "positions"}
 _IDLE_WORDS = {"scan", "tank", "table", "locations", "liquid", "only"}
+_IDLE_LIQUID = "The scanner gives the liquid, so {} has no effect."
 
 
 class NeedsEmpty(InputError):
@@ -93,10 +94,7 @@ def open_measurements(
     settings = (Settings.from_preset if "preset" in changes else file.defaults.changed)(**changes)
     file = file.using(settings, changes)
     if file.scan and file.scanner:
-        idle = (key for key in LIQUID_KEYS if key in changes)
-        file = file.noting(
-            *(f"The scanner gives the liquid, so `{k}` has no effect." for k in idle)
-        )
+        file = file.noting(*(_IDLE_LIQUID.format(f"`{k}`") for k in LIQUID_KEYS if k in changes))
     measurements = file.measurements(file.settings)
     return measurements, file.decided(measurements, file.settings)
 
@@ -150,7 +148,7 @@ class MeasurementFile:
     path: Path  # for messages
     companions: Companions  # as they were given
     scan: Scan | None  # None for time traces
-    stored: StoredMeasurements | None  # for a file in our own layout
+    stored: MeasurementsLayout | None  # for a file in our own layout
     scanner: Scanner | None  # given with the file, or stored in it
     credit: str
     knows_liquid: bool  # or else that of `defaults` is only a preset's
@@ -169,7 +167,7 @@ class MeasurementFile:
 
     def noting(self, *notes: str) -> "MeasurementFile":
         """The file with further notes on its scan."""
-        return replace(self, scan=_noting(self.spectra(), *notes))
+        return replace(self, scan=self.spectra().noting(*notes))
 
     def using(self, settings: Settings, stated: Collection[str] = ()) -> "MeasurementFile":
         """The file with these `settings`, the companions' liquid, and a mesh step that suits it.
@@ -188,7 +186,7 @@ class MeasurementFile:
         """A Debye pole is fitted over the band that is used, to a table or to any other curve."""
         name = "`liquid`" if isinstance(liquid, Material) else liquid
         if self.scan and self.scanner:
-            return self.noting(f"The scanner gives the liquid, so {name} has no effect.")
+            return self.noting(_IDLE_LIQUID.format(name))
         if self.stored:
             raise InputError(f"{self.path}: it states its own liquid. Leave out {name}.")
         ghz, ends = self.settings.frequency_ghz, self.spectra().frequencies_ghz[[0, -1]]
@@ -211,7 +209,8 @@ class MeasurementFile:
 
     def measurements(self, settings: Settings) -> Measurements:
         """The data in a scene. `settings` give what the file leaves open, such as the mesh step."""
-        stored = self.stored.measurements(settings) if self.stored else None
+        with naming_settings(self.path):
+            stored = self.stored.measurements(settings) if self.stored else None
         if stored and not self.scan:
             return stored
         # It is read anew, since the window's user may have edited it or chosen another.
@@ -244,7 +243,7 @@ class MeasurementFile:
 
     @property
     def _simulated_with(self) -> Settings | None:
-        return self.stored.settings if self.stored else None
+        return self.stored.defaults if self.stored and self.stored.settings else None
 
 
 def open_file(source: Any, given: Companions, progress: Progress | None = None) -> MeasurementFile:
@@ -256,7 +255,7 @@ def open_file(source: Any, given: Companions, progress: Progress | None = None) 
         own = {k: folder / file for k, file in sample.companions.items() if vars(given)[k] is None}
         source = folder / sample.scan
     loaded = _loaded(replace(given, **own))
-    with naming(name):
+    with naming_settings(name):
         scan, stored = _read(_expanded(source), loaded)
         if loaded.known_object:
             scan = _with_known_object(None if stored else scan, loaded.known_object)
@@ -266,14 +265,15 @@ def open_file(source: Any, given: Companions, progress: Progress | None = None) 
             if scan is None:
                 raise InputError("it holds plane waves, which no scanner sends. Leave that out.")
             idle = "The scanner gives the antennas, so their table has no effect."
-            scan = fed_by(scan if given.antennas is None else _noting(scan, idle), scanner)
+            scan = fed_by(scan if given.antennas is None else scan.noting(idle), scanner)
             path = str(given.scanner) if _is_path(given.scanner) else None
             defaults = in_scanner(defaults, scanner).changed(scanner=path)
+        elif stored:
+            scanner = stored.stored_scanner
     in_air = bool(scan and scan.calibration == "opposite")  # the Institut Fresnel's
     described = sample or stored
     credit = described.credit if described else FRESNEL_CREDIT * in_air
     knows_liquid = bool(described or scanner or in_air)
-    scanner = scanner or (stored.scanner if stored else None)
     return MeasurementFile(
         Path(name), given, scan, stored, scanner, credit, knows_liquid, defaults, defaults
     )
@@ -366,7 +366,7 @@ def _loaded(given: Companions) -> Companions:
     return Companions(empty, table, known, solids, scanner, polarisation=given.polarisation)
 
 
-def _read(source: Any, given: Companions) -> tuple[Scan | None, StoredMeasurements | None]:
+def _read(source: Any, given: Companions) -> tuple[Scan | None, MeasurementsLayout | None]:
     """The scan, unless it holds time traces, and the whole file if it is in our own layout."""
     scans = given.scans(source)
     has_others = len(scans) > 1 or (given.antennas is not None and not given.scanner)
@@ -385,11 +385,14 @@ def _read(source: Any, given: Companions) -> tuple[Scan | None, StoredMeasuremen
         names = ", ".join(PREFIX + name for name in SCAN_SAMPLES)
         raise InputError(f"there is no such scan. Use {names}; `run` takes a phantom.")
     source.stat()
-    reader = _reader(source)
-    stored = None if reader else _read_stored(source)
-    scan = reader(source, given) if reader else stored and stored.scan
+    scan: Scan | None
+    if reader := _reader(source):
+        scan, stored = reader(source, given), None
+    else:
+        stored = _read_stored(source)
+        scan = stored.stored_scan
     if scan and has_others and reader in (None, read_fresnel):
-        scan = _noting(scan, "The file has its own antennas and empty scan, so yours are not used.")
+        scan = scan.noting("The file has its own antennas and empty scan, so yours are not used.")
     return scan, stored
 
 
@@ -397,7 +400,7 @@ def _reader(path: str | Path) -> Callable[[Path, Companions], Scan] | None:
     return next((read for holds, read in _READERS.items() if holds(_expanded(path))), None)
 
 
-def _read_stored(path: Path) -> StoredMeasurements:
+def _read_stored(path: Path) -> MeasurementsLayout:
     """A file that no other reader knows. If it is not in our layout, the error says what it is."""
     if is_probe_table(path):
         raise InputError("it is a dielectric probe's table. Give it as --liquid, beside a scan.")
@@ -446,10 +449,6 @@ def _require_model(scan: Scan) -> None:
 def _unusual_ohms(scanner: Scanner | None) -> set[tuple[int, float]]:
     wires = scanner.antennas if scanner else ()
     return {(wire.port, wire.impedance_ohm) for wire in wires if wire.impedance_ohm != USUAL_OHMS}
-
-
-def _noting(scan: Scan, *notes: str) -> Scan:
-    return replace(scan, notes=(*scan.notes, *notes))
 
 
 def _is_path(source: object) -> bool:

@@ -4,31 +4,33 @@ docs/files.md describes the layout, whose units are physical. `MeasurementsLayou
 file. `read_stored` reads it, and `save_measurements` writes it, or else Touchstone files.
 """
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from math import pi
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AfterValidator, NonNegativeFloat
 
+from napari_microwave.io.files import naming
 from napari_microwave.io.hdf5 import Layout, dataset, load, optional, save
 from napari_microwave.io.scans.antenna_tables import checked_antennas, write_antennas
-from napari_microwave.io.scans.sweeps import HIGHEST_GHZ, listed
-from napari_microwave.io.scans.touchstone import is_touchstone, named_after, write_touchstone
+from napari_microwave.io.scans.formats import is_touchstone
+from napari_microwave.io.scans.sweeps import HIGHEST_GHZ
+from napari_microwave.io.scans.touchstone import named_after, write_touchstone
 from napari_microwave.io.scenes import ANY_CASE, SceneLayout, Vector, scene_entries
-from napari_microwave.io.toml_files import fed_by, naming_settings
+from napari_microwave.io.toml_files import fed_by
 from napari_microwave.io.writing import atomic, claim
-from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.model.scene import Scene
 from napari_microwave.schema import require, wanted, within
 from napari_microwave.settings.model import VIEWS, Settings
 from napari_microwave.settings.scanner import ScannerEntry, as_stated, solids_text
 from napari_microwave.simulation.scenes import in_scanner, planned, scan_settings
 from napari_microwave.survey.plane_waves import AXES, PlaneWave, pulse
-from napari_microwave.survey.scan import MOST_PORTS, USUAL_OHMS, Antennas, Measurements, Scan, View
+from napari_microwave.survey.scan import Antennas, Measurements, Scan, View, matrix_size
 
 _FEWEST_TIMES, _MOST_TIMES = 8, 100_000
 _MOST_CROSSINGS = 100  # of the domain; a longer recording is surely in the wrong unit
@@ -177,7 +179,7 @@ class ScanLayout(Layout):
     @classmethod
     def entries_of(cls, scan: Scan) -> dict[str, Any]:
         solids = scan.known_object and solids_text(scan.known_object)
-        return vars(scan) | {"channels": scan.antennas.ports[scan.channels], "known_object": solids}
+        return vars(scan) | {"channels": scan.ports, "known_object": solids}
 
     def scan(self) -> Scan:
         ports, ghz = self.antennas.ports, self.frequencies_ghz
@@ -199,7 +201,7 @@ class ScanLayout(Layout):
         order, text = np.argsort(ports), self.known_object
         made: dict[str, Any] = {
             "antennas": checked_antennas(Antennas(**vars(self.antennas))),
-            "channels": order[np.searchsorted(ports, self.channels, sorter=order)],
+            "channels": order[np.searchsorted(ports[order], self.channels)],
             "known_object": ScannerEntry.parsed(text).solids(as_stated) if text else (),
             "notes": tuple(self.notes),
         }
@@ -216,11 +218,31 @@ class MeasurementsLayout(SceneLayout):
     views: dict[str, ViewLayout] = {}
     scan: ScanLayout | None = None
 
-    def measurements(self, settings: Settings, scan: Scan | None) -> Measurements:
-        """With the file's own `scan`, if it has one. `settings` give what the file leaves open."""
-        if scan and self.domain_mm is None:
-            return planned(scan, self._in_its_liquid(settings), scanner=self.stored_scanner)
-        if scan:
+    @cached_property
+    def stored_scan(self) -> Scan | None:
+        """The scan, or None for time traces."""
+        if self.scan is None:
+            return None
+        with within("scan"):
+            scan = self.scan.scan()
+        # A file from elsewhere may list its antennas in another order than its scanner does.
+        return scan if self.format else fed_by(scan, self.stored_scanner)
+
+    @cached_property
+    def defaults(self) -> Settings:
+        """The settings that it was saved with, or else ones that suit it."""
+        if self.settings is not None:
+            # The file holds its scanner, and was perhaps made on another computer.
+            return self.stored_settings().changed(threads=None, memory_gb=None, scanner=None)
+        if self.stored_scan:
+            return self._in_its_liquid(scan_settings(self.stored_scan))
+        return self._settings_for_traces()
+
+    def measurements(self, settings: Settings) -> Measurements:
+        """The data in their scene. `settings` give what the file leaves open."""
+        if scan := self.stored_scan:
+            if self.domain_mm is None:
+                return planned(scan, self._in_its_liquid(settings), scanner=self.stored_scanner)
             scene = self.scene()[0]
             return Measurements(scene, (), self._conductivity(scene), scan)
         receivers = np.concatenate([view.positions_mm for view in self.views.values()])
@@ -239,10 +261,8 @@ class MeasurementsLayout(SceneLayout):
                 views.append(view.view(scene, origin))
         return Measurements(scene, tuple(views), self._conductivity(scene))
 
-    def suited_settings(self, scan: Scan | None) -> Settings:
-        """For a file that has none. Time traces get the preset `tissue`, whatever the liquid."""
-        if scan:
-            return self._in_its_liquid(scan_settings(scan))
+    def _settings_for_traces(self) -> Settings:
+        """Time traces from elsewhere get the preset `tissue`, whatever their liquid."""
         # A laboratory's materials may lie off tissue's line of σ, and leaving it takes iterations.
         tissue = Settings.from_preset("tissue", iterations=60)
         if self.assumed_walls() == "absorbing":
@@ -279,37 +299,16 @@ class MeasurementsLayout(SceneLayout):
         return known
 
 
-class StoredMeasurements(NamedTuple):
-    """All that a measurement file holds."""
-
-    scan: Scan | None  # None for time traces
-    scanner: Scanner | None
-    settings: Settings | None  # of the simulation that made it; a file from elsewhere has none
-    defaults: Settings  # those settings, or else ones that suit the file
-    credit: str
-    measurements: Callable[[Settings], Measurements]  # the settings give what the file leaves open
-
-
-def read_stored(path: str | Path) -> StoredMeasurements:
+def read_stored(path: str | Path) -> MeasurementsLayout:
     """Reads a measurement file of ours, or one that another program wrote in the same layout."""
     file = load(path, MeasurementsLayout)
-    scan = settings = None
-    with naming_settings(path):
-        require(file.views or file.scan, "`views` is empty or missing. Add a group for each view.")
-        if file.scan:
-            require(not file.views, "`views` stands beside `scan`. Keep one of them in a file.")
-            with within("scan"):
-                scan = file.scan.scan()
-            # A file from elsewhere may list its antennas in another order than its scanner does.
-            scan = scan if file.format else fed_by(scan, file.stored_scanner)
-        if file.settings is not None:
-            # The file holds its scanner, and was perhaps made on another computer.
-            settings = file.stored_settings().changed(threads=None, memory_gb=None, scanner=None)
-        defaults = settings or file.suited_settings(scan)
-        # As a decorator, this names the file in errors that come later.
-        measurements = naming_settings(path)(lambda given: file.measurements(given, scan))
-        scanner = file.stored_scanner
-        return StoredMeasurements(scan, scanner, settings, defaults, file.credit, measurements)
+    with naming(path):
+        require(
+            bool(file.views) != bool(file.scan),
+            "`views` is empty or missing, or stands beside `scan`. Give either a group for each "
+            "view, or the scan.",
+        )
+    return file
 
 
 def describing(measurements: Measurements, settings: Settings) -> Settings:
@@ -346,20 +345,20 @@ def save_measurements(
     scan, scene = measurements.scan, measurements.scene
     path = claim_measurements(path, scan and scan.antennas.ports, overwrite)
     if scan and is_touchstone(path):
-        _save_touchstone(path, scan, scene.scanner, overwrite)
+        _save_touchstone(path, scan, measurements, overwrite)
     else:
         entries = vars(measurements) | {"views": dict(enumerate(measurements.views))}
         save(path, MeasurementsLayout, entries | scene_entries(scene, settings, credit), overwrite)
 
 
-def _save_touchstone(path: Path, scan: Scan, scanner: Scanner | None, overwrite: bool) -> None:
+def _save_touchstone(path: Path, scan: Scan, measurements: Measurements, overwrite: bool) -> None:
+    scanner = measurements.scene.scanner
     require(
         not (scan.known_object or (scanner and scanner.positions)),
         f"{path}: Touchstone holds no positions or known object. Name a .h5 file.",
     )
     empty, table = named_after(path)
-    count = scan.antennas.ports.max()
-    ohms = [wire.impedance_ohm for wire in scanner.antennas[:count]] if scanner else USUAL_OHMS
+    ohms = measurements.to_network().z0[0].real
     # All are whole before any is replaced, or a full disk would pair a scan with another's files.
     with ExitStack() as stack:
         for file, values in ((path, scan.values), (empty, scan.empty)):
@@ -388,11 +387,11 @@ def claim_measurements(path: str | Path, ports: Any, overwrite: bool) -> Path:
                 "Touchstone holds what antennas measure, not plane waves. Use the preset scanner "
                 "or ring, or name a .h5 file.",
             )
-            count = max(ports)
-            is_numbered = min(ports) >= 1 and count <= MOST_PORTS
-            require(is_numbered, f"Touchstone's ports go from 1 to {MOST_PORTS}. Renumber them.")
-            is_named = path.suffix.lower() == f".s{count}p"
-            require(is_named, f"the array has {count} ports. Name it {path.stem}.s{count}p.")
+            count = matrix_size(ports)
+            require(
+                path.suffix.lower() == f".s{count}p",
+                f"the array has {count} ports. Name it {path.stem}.s{count}p.",
+            )
         for companion in named_after(path):
             claim(companion, overwrite)
     return path

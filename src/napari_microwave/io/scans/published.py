@@ -34,7 +34,7 @@ _MOST_BYTES = 2**26  # ten times the largest published file
 # By the number of the receiver's places round the circle: the radii of source and receiver, in mm.
 _FRESNEL_RIGS = {72: (720.0, 760.0), 360: (1670.0, 1670.0)}  # of 2001 and of 2005
 _BLIND_DEGREES = 60  # the receiver comes no closer to the source
-_MERIT_TABLES = "frequencies.csv", "channel_names.csv", "antenna_locations.csv"
+_HERTZ, _PORTS, _PLACES = "frequencies.csv", "channel_names.csv", "antenna_locations.csv"  # MERIT's
 
 
 class NeedsPolarisation(InputError):
@@ -64,8 +64,8 @@ def read_fresnel(path: Path, given: Companions) -> Scan:
     whole = (np.isfinite(fields) & (fields != 0)).all(axis=(0, 1))
     if not whole.any():
         raise InputError("no receiver has a value at every frequency. Download it again.")
-    counts, notes = _fresnel_rig(pairs), []
-    views, places = counts
+    views, places = counts = _fresnel_rig(pairs)
+    notes = []
     expected = views * (places * (360 - 2 * _BLIND_DEGREES) // 360 + 1)
     if (missing := expected - whole.sum()) > 0:
         notes.append(
@@ -74,12 +74,9 @@ def read_fresnel(path: Path, given: Companions) -> Scan:
         )
     is_tm = _polarisation(given.polarisation, header, path.stem, notes) == "TM"
     rings = [*map(partial(ring, along="z" if is_tm else "tangent"), counts, _FRESNEL_RIGS[places])]
-    antennas = Antennas(
-        np.arange(views + places) + 1,
-        np.vstack([each.positions_mm for each in rings]),
-        np.vstack([np.asarray(each.directions) for each in rings]),
-    )
-    channels = np.column_stack([pairs[:, 0], views + pairs[:, 1] % places])[whole]
+    placed = np.hstack([np.array([each.positions_mm, each.directions]) for each in rings])
+    antennas = Antennas(np.arange(views + places) + 1, *placed)
+    channels = pairs[whole] % places + (0, views)
     total, incident = fields[:, :, whole]
     ghz = in_ghz(frequencies, "", [])
     return Scan(antennas, ghz, channels, total, incident, True, "opposite", tuple(notes))
@@ -143,18 +140,18 @@ def is_merit(path: Path) -> bool:
 
 def read_merit(path: Path, given: Companions) -> Scan:
     """A scan with a row for each frequency and a column for each channel, as its tables say."""
-    sweeps = for_each(_merit_sweep, given.scans(path))
-    antennas = given.antennas or read_antennas(_beside(_MERIT_TABLES[2], path), "m")
+    sweeps = for_each(partial(_merit_sweep, path), given.scans(path))
+    antennas = given.antennas or read_antennas(_beside(_PLACES, path), "m")
     return assembled(sweeps, antennas, antennas.notes)
 
 
-def _merit_sweep(path: Path) -> Scan:
-    """One file's sweep, at the frequencies and in the channels of the tables beside it."""
+def _merit_sweep(scan: Path, path: Path) -> Scan:
+    """The sweep of one file, by the tables that lie beside it, or else beside the `scan`."""
     with naming(path):
         values = _complex_numbers(path)
-        hertz, ports = (_complex_numbers(_beside(n, path)).real for n in _MERIT_TABLES[:2])
+        hertz, ports = (_complex_numbers(_beside(n, path, scan)).real for n in (_HERTZ, _PORTS))
         if ports.shape[1] != 2 or (ports % 1).any() or not 0 <= ports.min() <= ports.max() < 1e9:
-            raise InputError(f"{_MERIT_TABLES[1]} must give two antennas in each row. Correct it.")
+            raise InputError(f"{_PORTS} must give two antennas in each row. Correct it.")
         if values.shape != (hertz.size, len(ports)):
             raise InputError(
                 f"it has {len(values)} rows of {values.shape[1]} values, but the tables beside it "
@@ -163,11 +160,13 @@ def _merit_sweep(path: Path) -> Scan:
         return sweep_of(ports.astype(int), hertz.ravel() / 1e9, values)
 
 
-def _beside(name: str, scan: Path) -> Path:
-    for file in scan.parent.iterdir():
-        if file.name.lower() == name:
-            return file
-    raise InputError(f"{name} is not beside it. MERIT's format needs {', '.join(_MERIT_TABLES)}.")
+def _beside(name: str, *scans: Path) -> Path:
+    """The table of this name, in any letter case, beside the first of the `scans` that has it."""
+    for scan in scans:
+        for file in scan.parent.iterdir():
+            if file.name.lower() == name:
+                return file
+    raise InputError(f"{name} is not beside it. MERIT's scans need {_HERTZ}, {_PORTS}, {_PLACES}.")
 
 
 def _complex_numbers(path: Path) -> np.ndarray:
@@ -228,9 +227,9 @@ SCAN_SAMPLES = {
         {
             "B0_P3_p000.csv": "aa1d696f1dda127a0cbd83fb214cded2d745d623aef419ef23121cb1e69e8794",
             "B0_P3_p036.csv": "cbc8e76ab403912fd9e2edd4a24fc62cc830241e1fc4f61878137bb6d82283b5",
-            _MERIT_TABLES[0]: "24dcb8c43f1d0eabdaeb25d7821ee532373171aba4ebeec8dc82b6ab8957d40c",
-            _MERIT_TABLES[1]: "74c9f4328135be4e4bbe159aa556f761083eae1c536cd7c7c3e01533e4a83706",
-            _MERIT_TABLES[2]: "2fafa650ed3c6d5e7ba2a450d30937fdba620686719f2658f76c895f3d983e35",
+            _HERTZ: "24dcb8c43f1d0eabdaeb25d7821ee532373171aba4ebeec8dc82b6ab8957d40c",
+            _PORTS: "74c9f4328135be4e4bbe159aa556f761083eae1c536cd7c7c3e01533e4a83706",
+            _PLACES: "2fafa650ed3c6d5e7ba2a450d30937fdba620686719f2658f76c895f3d983e35",
         },
     ),
 }
@@ -238,5 +237,6 @@ SCAN_SAMPLES = {
 
 def scan_sample(source: object) -> ScanSample | None:
     """The scan that `sample:NAME` means, if it means one."""
-    is_named = isinstance(source, str) and source.startswith(PREFIX)
-    return SCAN_SAMPLES.get(str(source).removeprefix(PREFIX)) if is_named else None
+    if isinstance(source, str) and source.startswith(PREFIX):
+        return SCAN_SAMPLES.get(source.removeprefix(PREFIX))
+    return None

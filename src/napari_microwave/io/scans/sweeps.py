@@ -11,10 +11,10 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, read_text
+from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.survey.scan import USUAL_OHMS, Antennas, Scan
 
 MOST_BYTES = 2**28  # 40 ports at 1,601 frequencies take about 100 MB
@@ -23,6 +23,7 @@ LOWEST_GHZ, HIGHEST_GHZ = 0.01, 300.0  # of the top of a sweep
 SAME_FREQUENCY = 1e-6  # relative
 DOUBTFUL = 0.05  # the share by which two measurements of one thing may differ without a note
 _FLOOR_DB = -150  # no analyser measures below it
+_PLAIN_SIGNS = {"\x1a": "", "\ufeff": "", "\xa0": " ", "\N{MINUS SIGN}": "-"}
 _FORMS = {
     "ri": "real and imaginary parts (RI)",
     "ma": "magnitudes and angles in degrees (MA)",
@@ -42,9 +43,10 @@ def sweep_of(
     0 Hz is left out.
     """
     frequencies, counts = np.unique(frequencies_ghz, return_counts=True)
-    if not (len(counts) and frequencies[0] >= 0 and LOWEST_GHZ <= frequencies[-1] <= HIGHEST_GHZ):
+    top = frequencies.max(initial=0)
+    if not (LOWEST_GHZ <= top <= HIGHEST_GHZ and frequencies[0] >= 0):
         raise InputError(
-            f"its frequencies are negative or end at {frequencies.max(initial=0):.3g} GHz, which "
+            f"its frequencies are negative or end at {top:.3g} GHz, which "
             "no microwave scanner uses. Correct the unit that it states; or if these are times or "
             "powers, save a sweep over frequency."
         )
@@ -69,7 +71,7 @@ def from_matrices(
     frequencies_ghz: np.ndarray,
     matrices: np.ndarray,
     notes: list[str],
-    numbers: ArrayLike | None = None,
+    numbers: Sequence[int] | None = None,
     ohms: np.ndarray | None = None,
     waves: str = "power",
 ) -> Scan:
@@ -78,7 +80,7 @@ def from_matrices(
     `ohms` (frequency, port) are the reference impedances, if the file states any. Where they vary
     or are complex, S is converted to 50 Ω, and `waves` is scikit-rf's name for its definition.
     """
-    numbers = np.arange(matrices.shape[1]) + 1 if numbers is None else np.asarray(numbers)
+    numbers = np.array(numbers or range(1, matrices.shape[1] + 1))
     order = np.argsort(numbers)
     matrices = _without_placeholders(matrices, numbers, notes)
     if ohms is not None:
@@ -88,8 +90,8 @@ def from_matrices(
             matrices = _renormalised(matrices, ohms, USUAL_OHMS, waves)
             ohms = np.full(ohms.shape, USUAL_OHMS)
         ohms = ohms[0, order].real
-    rows = np.array(list(product(order, repeat=2)))  # (channel, transmitter | receiver)
-    values = matrices[:, rows[:, 1], rows[:, 0]]
+    rows = np.array([*product(order, repeat=2)])  # (channel, transmitter | receiver)
+    values = matrices.mT[:, *rows.T]
     return replace(sweep_of(numbers[rows], frequencies_ghz, values, notes), ohms=ohms)
 
 
@@ -177,15 +179,15 @@ def referred_to(sweep: Scan, ohms: Sequence[float]) -> Scan:
     """One file's sweep at other reference impedances (port,), if it states its own."""
     if sweep.ohms is None or np.array_equal(sweep.ohms, ohms):
         return sweep
-    matrices = sweep.values.reshape(-1, len(ohms), len(ohms)).transpose(0, 2, 1)
-    values = _renormalised(matrices, sweep.ohms, ohms).transpose(0, 2, 1)
+    matrices = sweep.values.reshape(-1, len(ohms), len(ohms)).mT
+    values = _renormalised(matrices, sweep.ohms, ohms).mT
     return replace(sweep, values=values.reshape(sweep.values.shape), ohms=np.array(ohms))
 
 
 def _renormalised(matrices: np.ndarray, old: Any, new: Any, waves: str = "power") -> np.ndarray:
     from skrf.network import renormalize_s  # slow to import
 
-    old, new = (np.broadcast_to(ohms, matrices.shape[:2]).astype(complex) for ohms in (old, new))
+    old, new = (np.full(matrices.shape[:2], ohms, complex) for ohms in (old, new))
     return np.where(matrices != 0, renormalize_s(matrices, old, new, "power", waves), 0)
 
 
@@ -207,7 +209,7 @@ def pooled(parts: Sequence[Scan], *, repeated: bool = False) -> Scan:
 
     def total(array: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(array), len(ports)), array.dtype)
-        np.add.at(sums.T, column.ravel(), array.T)
+        np.add.at(sums.T, column, array.T)
         return sums
 
     values = np.hstack([part.values for part in parts])
@@ -216,7 +218,7 @@ def pooled(parts: Sequence[Scan], *, repeated: bool = False) -> Scan:
     mean = total(weights * values) / total(weights).clip(1)
     sweep = _unplaced(ports, parts[0].frequencies_ghz, mean)
     if repeated:
-        scatter = total(scatter + counts * np.abs(values - mean[:, column.ravel()]) ** 2)
+        scatter = total(scatter + counts * np.abs(values - mean[:, column]) ** 2)
     elif any(part.repeats is not None for part in parts):
         # Each path has spent one degree of freedom on a mean of its own.
         scatter = total(scatter) * (total(counts) - 1).clip(0) / total(counts - weights).clip(1)
@@ -235,13 +237,13 @@ def repeats_of(sweep: Scan) -> np.ndarray:
 def _unplaced(ports: np.ndarray, frequencies_ghz: np.ndarray, values: np.ndarray) -> Scan:
     numbers, rows = np.unique(ports, return_inverse=True)
     antennas = Antennas(numbers, np.full((len(numbers), 3), np.nan), None)
-    return Scan(antennas, frequencies_ghz, rows.reshape(-1, 2), values)
+    return Scan(antennas, frequencies_ghz, rows, values)
 
 
 def sweep_text(file: File, limit: int = MOST_BYTES) -> str:
     """A long text of numbers, with plain spaces and signs. Too many are refused before parsing."""
     text = read_text(file, limit)
-    for odd, plain in (("\x1a", ""), ("\ufeff", ""), ("\xa0", " "), ("\N{MINUS SIGN}", "-")):
+    for odd, plain in _PLAIN_SIGNS.items():
         text = text.replace(odd, plain)
     if not text or text.isspace():
         raise InputError("it is empty. Save or download it again.")
@@ -259,9 +261,3 @@ def check_count(values: int) -> None:
 def same_frequencies(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two sweeps have the same frequencies, as far as files round them."""
     return first.shape == second.shape and np.allclose(first, second, SAME_FREQUENCY, 0)
-
-
-def listed(items: Iterable[object], most: int = 12) -> str:
-    """The first items in a sentence, and how many more there are."""
-    words = [str(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")

@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 from dataclasses import replace
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,22 +12,17 @@ from numpy.typing import ArrayLike
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File
-from napari_microwave.io.scans.sweeps import complex_values, from_matrices, listed, sweep_text
+from napari_microwave.io.scans.sweeps import complex_values, from_matrices, sweep_text
 from napari_microwave.io.writing import write_text
+from napari_microwave.model.phantoms.tissues import listed
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import MOST_PORTS, USUAL_OHMS, Scan
 
 if TYPE_CHECKING:
     import skrf
 
-SUFFIX = r"[syzgh]\d+p|ts"
 # The words of the option line may come in any order. The first of each kind is its default.
 _OPTIONS = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "ri", "db"))
-_OTHER_SWEEPS = {"time": r"[munpµ]?s|sec|time", "power": "dbm", "distance": "[mc]?m|ft"}
-
-
-def is_touchstone(file: File) -> bool:
-    """Whether a file's name ends like Touchstone's."""
-    return bool(re.fullmatch(SUFFIX, PurePath(file.name).suffix[1:].lower()))
 
 
 def read_touchstone(file: File) -> Scan:
@@ -47,8 +42,8 @@ def read_touchstone(file: File) -> Scan:
             matrices = np.where(matrices != 0, found, 0)
     # The definitions differ only at a complex impedance. HFSS, which names none, means travelling.
     named = re.search(r"(power|pseudo)(?=[- ]?(?:waves? )?definition)", text)
-    names = re.findall(r"! *port *\[? *(\d{1,4}) *\]? *[=:] *(.*\S)", text)
-    names = [name for _, name in sorted({int(k): name for k, name in names}.items())]
+    by_port = dict(re.findall(r"! *port *\[? *(\d{1,4}) *\]? *[=:] *(.*\S)", text))
+    names = [by_port[port] for port in sorted(by_port, key=int)]
     ports, waves = _named_ports(names, parsed.rank, notes), named[1] if named else "traveling"
     return from_matrices(parsed.f / 1e9, matrices, notes, ports, ohms, waves)
 
@@ -70,7 +65,7 @@ def write_touchstone(
     A pair that was measured one way is written both ways, by reciprocity. The rest is zero.
     """
     network = replace(scan, values=values).to_network(ohms=ohms)
-    network.s = np.where(network.s == 0, network.s.transpose(0, 2, 1), network.s)
+    network.s = np.where(network.s == 0, network.s.mT, network.s)
     version = "2.0" if np.ptp(ohms) else "1.0"  # the first has one impedance for all ports
     write_text(path, str(network.write_touchstone(return_string=True, version=version)), overwrite)
 
@@ -85,8 +80,8 @@ def _tidied(text: str, name: str) -> tuple[str, str, str]:
 
     The text claims to hold S as RI, so that its numbers come back as they are written.
     """
-    text = re.sub(r"!.*", "", text)
-    lines = list(re.finditer(r"(?m)^[ \t]*#(.*)", text))
+    text = re.sub(r"!.*", "", f"\n{text}")
+    lines = list(re.finditer(r"\n[ \t]*#(.*)", text))  # far quicker than a pattern with ^
     if not lines:
         raise InputError(
             "it has no line such as `# GHz S RI R 50`, which says what its numbers mean. "
@@ -110,7 +105,7 @@ def _tidied(text: str, name: str) -> tuple[str, str, str]:
     if not count or not 1 <= int(count[1]) <= MOST_PORTS:
         raise InputError(f"it must state 1 to {MOST_PORTS:,} ports, as .s40p does. Correct that.")
     body = body.replace(",", " " if "." in body else ".").replace(";", " ")
-    return f"{head}# {unit} s ri r {' '.join(ohms)}{body}", kind, form
+    return f"{head}\n# {unit} s ri r {' '.join(ohms)}{body}", kind, form
 
 
 def _words(line: str) -> list[str]:
@@ -125,17 +120,13 @@ def _options(line: str) -> list[str]:
     given = _words(line)
     chosen = [next((word for word in given if word in kind), kind[0]) for kind in _OPTIONS]
     ohms = [word for word in given if re.fullmatch(r"\+?[\d.]+(e[+-]?\d+)?", word)]
-    for quantity, units in _OTHER_SWEEPS.items():
-        if re.match(f"({units}) s ", " ".join([*given, ""])):
-            raise InputError(
-                f"its line with # says that it is a sweep over {quantity}, not frequency. Save the "
-                "analyser's sweep over frequency, with any transform off."
-            )
-    if {*given} - {*chosen, *ohms}:
-        raise InputError(
-            f"the line `#{line[:60].rstrip()}` is not understood. Write it as `# GHz S RI R 50`, "
-            "with Hz, kHz, MHz or GHz, and RI, MA or DB."
-        )
+    # Each word has one place, so the s of seconds cannot pass for that of the S-parameters.
+    require(
+        len(given) == len(ohms) + len({*chosen} & {*given}),
+        f"the line `#{line[:60].rstrip()}` is not understood. Write it as `# GHz S RI R 50`, with "
+        "Hz, kHz, MHz or GHz, and RI, MA or DB. In place of a sweep over time or a sweep over "
+        "power, save the analyser's sweep over frequency, with any transform off.",
+    )
     return chosen + (ohms or ["50"])
 
 

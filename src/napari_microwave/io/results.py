@@ -79,12 +79,12 @@ class MeshLayout(Layout):
             cells = np.subtract(mesh.lattice_shape(level), 1)
             mesh = Mesh(mesh.grid, (*mesh.splits, self.splits[str(level)].reshape(cells)))
         count = len(self.permittivity)
-        permittivity, conductivity = (
+        models = (
             # A broadcast view checks the number of nodes, and is read-only as an iterate must be.
             [None] * count if rows is None else np.broadcast_to(rows, (count, mesh.size))
             for rows in (self.permittivity, self.conductivity)
         )
-        return list(zip([mesh] * count, permittivity, conductivity, strict=True))
+        return list(zip([mesh] * count, *models, strict=True))
 
 
 @final

@@ -1,1 +1,0 @@
-"""A result on disk: the stored result, exports and figures."""
