@@ -15,11 +15,12 @@ from scipy import ndimage
 
 import napari_microwave as mw
 from napari_microwave.analysis.readings import tissue_classes
-from napari_microwave.analysis.scores import blurred, patient_voxels
+from napari_microwave.analysis.scores import blurred
 from napari_microwave.analysis.uncertainty import mean_sd, voxel_sd
 from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.medium import resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.survey.coverage import patient_voxels
 
 NAMES = "permittivity", "conductivity"
 COLUMNS = "blurred (%)", "thirds", "voxels (%)", "worst tissue (sd)"

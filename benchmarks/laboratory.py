@@ -15,8 +15,8 @@ import numpy as np
 from reporting import REAL_DATA, print_header, print_row, timed
 
 import napari_microwave as mw
-from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.calibration.scattered_field import calibrate
+from napari_microwave.calibration.self_calibration import self_calibrated
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.simulation.bands import ErrorModel

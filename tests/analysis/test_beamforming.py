@@ -55,6 +55,11 @@ def test_every_rig_finds_a_point(rig, beamformer):
     assert image.voxels.is_2d == any(word in rig for word in ("ring", "arc", "line"))
 
 
+@pytest.mark.parametrize("rows", [[20], [0, 20, 40]])
+def test_few_frequencies_may_leave_ghosts(rows):
+    assert "ghosts" in beamform(echoes(*RIGS["bowl"]).at(np.array(rows)), SETTINGS).warnings[0]
+
+
 def test_the_antennas_delay():
     scan = echoes(*RIGS["bowl"], delay_ns=0.4)
     assert beamform(scan, SETTINGS.changed(antenna_delay_ns=0.4)).peak_mm == (15, -9, -24)

@@ -71,6 +71,12 @@ def test_what_makes_images_incomparable_is_named(earlier, words):
     assert words in found.warnings[0]
 
 
+def test_slices_need_one_polarisation():
+    later = image(12, SLICE)
+    other = replace(later, settings=later.settings.changed(polarisation="TE"))
+    assert "TE waves (earlier)" in difference(later, other).warnings[0]
+
+
 def test_images_that_no_shift_matches_are_unlike():
     rng, later = np.random.default_rng(0), image()
     noise = 1 + rng.normal(0, 9, later.final.mesh.size).astype(np.float32)

@@ -75,9 +75,10 @@ def test_the_liquid_that_matches_is_given(permittivity, conductivity):
         (SCAN.antennas, Material("air"), 1, ["background_permittivity=1 "]),
         (ring(16, 76), Material("as stated", 10, 0.15), 0.1, ["in tenths"]),
         (ring(16, 76), Material("as stated", 10, 0.15), 25.4, ["span only", "in inches"]),
-        (SCAN.antennas, Material("mix", 23, 1.1), 0.1, ["in tenths", "permittivity=23 "]),
-        (SCAN.antennas, Material("mix", 23, 1.1), 25.4, ["span", "inches", "permittivity=23 "]),
-        # Each of these two would fit as well in the other's unit, in a liquid far from the stated.
+        # In an unknown liquid, no scan can tell cm from inches, so neither is named alone.
+        (SCAN.antennas, Material("mix", 23, 1.1), 10, ["in cm or inches", "unexplained"]),
+        (SCAN.antennas, Material("mix", 23, 1.1), 25.4, ["in cm or inches", "unexplained"]),
+        (SCAN.antennas, Material("mix", 23, 1.1), 0.1, ["unexplained"]),
         (SCAN.antennas, Material("mix", 13, 0.2), 25.4, ["span", "in inches", "permittivity=13 "]),
         (SCAN.antennas, Material("mix", 13, 0.2), 10, ["span", "be in cm", "permittivity=13 "]),
     ],
@@ -98,6 +99,9 @@ def test_faults_of_the_array():
     lines = point_scan(ring(16, 70), flat=True)
     turned = replace(lines, antennas=ring(16, 70, along="tangent"))
     assert "along z (TM)" in of_scan(turned)[0]
+    assert "lines, in 2D" in of_scan(replace(lines, flat=False))[0]
+    tiny = replace(lines, antennas=ring(16, 0.07))  # in metres
+    assert not any("preset" in found for found in of_scan(tiny))
 
 
 def test_a_band_or_mesh_that_a_run_would_refuse_is_named():

@@ -8,10 +8,9 @@ from references.point_scans import LIQUID, point_scan
 from references.rods import rod_scan
 
 import napari_microwave as mw
-from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.analysis.scores import blurred
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
-from napari_microwave.calibration.self_calibration import empty_with_slopes
+from napari_microwave.calibration.self_calibration import empty_with_slopes, self_calibrated
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Wire
 from napari_microwave.settings import Settings
@@ -169,7 +168,8 @@ def test_a_scanner_as_drawn_is_fitted_once(measured):
     assert built.scanner.solids[1].material == built.scanner.liquid
     assert "both readings" not in self_calibrated(*given).notes[0]  # the walls fix the size
     # Any solve would now be cancelled.
-    assert self_calibrated(*given, cancelled=lambda: True).scene.scanner == built.scanner
+    again = self_calibrated(given[0], given[1].changed(iterations=1), cancelled=lambda: True)
+    assert again.scene.scanner == built.scanner
 
 
 def test_a_stem_stays_on_its_floor():

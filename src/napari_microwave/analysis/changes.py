@@ -6,15 +6,16 @@ the tumours found and the false alarms, by which the constants were chosen.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.linalg import norm
 from scipy import ndimage
 from scipy.optimize import nnls
+from skimage import feature
 
 from napari_microwave.analysis.differences import Change, Difference, Finding, Motion, distrust
-from napari_microwave.analysis.scores import BLUR_MM, blurred, patient_voxels
+from napari_microwave.analysis.scores import BLUR_MM, blurred
 from napari_microwave.analysis.uncertainty import LinearisedImage
 from napari_microwave.calibration.gains import port_gains
 from napari_microwave.errors import InputError
@@ -22,7 +23,7 @@ from napari_microwave.model.maps import CONDUCTIVITY_SCALE
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.results import Result
 from napari_microwave.simulation.residuals import Spectra
-from napari_microwave.survey.coverage import is_patient
+from napari_microwave.survey.coverage import is_patient, patient_voxels
 from napari_microwave.survey.scan import Scan
 
 _LEAST_NOISE = 1e-5  # of the median channel: files are written with few digits
@@ -165,7 +166,7 @@ def change_between(
         return searched * image.blurred(image.transposed(pair.transposed(data)), _SPOT_MM)
 
     matched = matched_filter(pair.data)
-    noise, highest = _by_chance(map(matched_filter, _draws(image, pair)))
+    noise, highest = _by_chance(matched_filter, image, pair)
     scores, change = np.hypot(*matched / noise), 0 * noise
     warnings, motion, comparable = [*distrust("earlier", result)], None, True
     if pair.identical:
@@ -184,10 +185,11 @@ def change_between(
         mm, degrees = math.hypot(*shift), math.hypot(*turn)
         motion, comparable = Motion(mm, degrees), max(mm, degrees) <= _MOST_MOTION
         how = "allowed for, but it hides small changes" if comparable else "too far to allow for"
-        far = f"{mm:.1f} mm and {degrees:.1f}°"
-        warnings.append(f"The object has moved by about {far}. That is {how}.")
+        warnings.append(
+            f"The object has moved by about {mm:.1f} mm and {degrees:.1f}°. That is {how}."
+        )
         moved = np.tensordot(sizes, motions, 1)
-        noise, highest = _by_chance(map(matched_filter, _draws(image, pair, moved)))
+        noise, highest = _by_chance(matched_filter, image, pair, moved)
         # What a motion leaves over is widespread, and a tumour is not.
         scores = np.hypot(*matched / noise)
         by_chance = math.sqrt(-2 * math.log(1 - _UNCHANGED))  # by Rayleigh's law
@@ -203,29 +205,25 @@ def change_between(
     return Difference(voxels, permittivity, conductivity, *trust, found, significance, motion)
 
 
-def _draws(
-    image: LinearisedImage, pair: WhitenedDifference, moved: np.ndarray | None = None
-) -> Iterator[np.ndarray]:
-    """Whitened data as they may be if nothing has changed.
+def _by_chance(
+    matched_filter: Callable[[np.ndarray], np.ndarray],
+    image: LinearisedImage,
+    pair: WhitenedDifference,
+    moved: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The filter's noise in draws of unchanged data, and the highest squared score of each draw.
 
-    The image does not predict a motion's effect exactly. So a smooth random share of `moved`, the
-    motion's change of the model, is added to the noise.
+    Each draw is scored by the noise of the others, as the data are. The image does not predict a
+    motion's effect exactly. So a smooth random share of `moved`, the motion's change of the model,
+    is added to the noise.
     """
-    rng = np.random.default_rng(0)
+    rng, squares = np.random.default_rng(0), []
     for _ in range(_DRAWS):
         data = rng.standard_normal(len(pair.data))
         if moved is not None:
             wrong = image.blurred(rng.standard_normal(image.shape), BLUR_MM).ravel()
             data += pair.whitened(image.of_nodes(_MOTION_ERROR * wrong / wrong.std() * moved))
-        yield data
-
-
-def _by_chance(filtered: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The noise of the matched filter from its draws, and each one's highest squared score.
-
-    Each draw is scored by the noise of the others, as the data are.
-    """
-    squares = [np.square(draw, dtype=np.float32) for draw in filtered]
+        squares.append(np.square(matched_filter(data), dtype=np.float32))
     total = sum(squares, np.array(1e-30))
     highest = [np.sum(own / (total - own).clip(1e-30), axis=0).max() for own in squares]
     return np.sqrt(total / _DRAWS), (_DRAWS - 1) * np.array(highest)
@@ -238,13 +236,14 @@ def _findings(
 
     The highest of many squared scores follows Gumbel's law, fitted to `highest` by its moments.
     """
-    size = abs(smooth)
-    peaks = np.argwhere((size == ndimage.maximum_filter(size, 3)) & (size > _LISTED * size.max()))
+    peaks = feature.peak_local_max(
+        abs(smooth), threshold_rel=_LISTED, exclude_border=False, num_peaks=_MOST_LISTED
+    )
     reach = 2 * np.ceil(np.divide(_SPOT_MM, voxels.spacing_mm)).astype(int) + 1
     near = ndimage.maximum_filter(significance, reach)
     width = highest.std(ddof=1) * np.sqrt(6) / np.pi
     mode = highest.mean() - np.euler_gamma * width
-    for peak in peaks[np.argsort(-size[*peaks.T])[:_MOST_LISTED]]:
+    for peak in peaks:
         place_mm, score = tuple(voxels.to_world(peak).tolist()), float(near[*peak])
         p_value = -math.expm1(-math.exp((mode - score**2) / width))
         yield Finding(place_mm, float(smooth[*peak]), score, p_value)

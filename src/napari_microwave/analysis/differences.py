@@ -10,15 +10,16 @@ import numpy as np
 from numpy.linalg import norm
 from scipy import ndimage
 
-from napari_microwave.analysis.scores import BLUR_MM, blurred, final_iterate, patient_voxels
-from napari_microwave.errors import InputError
+from napari_microwave.analysis.scores import BLUR_MM, blurred, final_iterate
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import InversionSettings, RefinementSettings
+from napari_microwave.survey.coverage import patient_voxels
 
 NOT_TRUSTED = "Do not trust this change: it need not be the object's."
 _ALARM = 0.01  # a change is significant if chance is less likely than this to give as much
@@ -124,11 +125,11 @@ def difference(later: Result | Iterate, earlier: Result | Iterate) -> Difference
 
     An iterate holds no settings, so only those of two results are compared.
     """
-    if not (isinstance(later, Result | Iterate) and isinstance(earlier, Result | Iterate)):
-        raise InputError(
-            "`difference` takes two results or iterates. Read a run's folder with `load_result`, "
-            "and give measurements to `scan_difference`."
-        )
+    require(
+        isinstance(later, Result | Iterate) and isinstance(earlier, Result | Iterate),
+        "`difference` takes two results or iterates. Read a run's folder with `load_result`, and "
+        "give measurements to `scan_difference`.",
+    )
     new, old = final_iterate(later), final_iterate(earlier)
     if isinstance(later, Iterate):
         later = Result(getattr(earlier, "settings", Settings()), (later,))
@@ -143,14 +144,15 @@ def difference(later: Result | Iterate, earlier: Result | Iterate) -> Difference
     image, loss, former_loss = new.permittivity(), new.conductivity(), old.conductivity()
     permittivity = change(image, old.permittivity())
     conductivity = None if loss is None or former_loss is None else change(loss, former_loss)
-    if not (shared := np.isfinite(permittivity.earlier)).any():
-        raise InputError(
-            "The two images are not comparable: they have no place in common, so they lie in "
-            "different frames or slices. Image both with one antenna table, or one slice."
-        )
-    contrasts = np.where(shared & ~chest, [image, permittivity.earlier], new.scene.background)
-    faults = [*_mismatches(later, earlier)]
-    faults = faults or [*_misregistration(contrasts - new.scene.background, voxels)]
+    shared = np.isfinite(permittivity.earlier)
+    require(
+        shared.any(),
+        "The two images are not comparable: they have no place in common, so they lie in "
+        "different frames or slices. Image both with one antenna table, or one slice.",
+    )
+    images = np.array([image, permittivity.earlier])
+    contrasts = np.where(shared & ~chest, images - new.scene.background, 0)
+    faults = [*_mismatches(later, earlier)] or [*_misregistration(contrasts, voxels)]
     warnings = [f"The two images are not comparable: {fault}" for fault in faults]
     warnings += [*distrust("later", later), *distrust("earlier", earlier)]
     explained = not warnings
@@ -188,8 +190,10 @@ def _mismatches(later: Result, earlier: Result) -> Iterator[str]:
     """Clauses on how the two set-ups differ, so that the images may though the object does not."""
     pair, fitted_alike = (later, earlier), _are_fitted_alike(later, earlier)
     ours, theirs = map(_described, pair)
+    if fitted_alike:
+        del ours["have the liquids"]
     for verb in ours:
-        if ours[verb] != theirs[verb] and not (fitted_alike and verb == "have the liquids"):
+        if ours[verb] != theirs[verb]:
             yield f"they {verb} {ours[verb]} (later) and {theirs[verb]} (earlier)."
     new, old = later.final, earlier.final
     if new.scene.scanner != old.scene.scanner and not fitted_alike:
@@ -211,9 +215,6 @@ def _mismatches(later: Result, earlier: Result) -> Iterator[str]:
             yield f"only one of them uses these ports: {listed}. Give both the same `ports_off`."
     shaping = _SHAPING if new.spectra else _SHAPING_PLANE_WAVES
     ours, theirs = (result.settings.model_dump(include=shaping) for result in pair)
-    if new.scene.flat:
-        ours["polarisation"] = later.settings.polarisation or "TM"
-        theirs["polarisation"] = earlier.settings.polarisation or "TM"
     if differing := ", ".join(f"`{key}`" for key in ours if ours[key] != theirs[key]):
         yield f"their settings differ in {differing}. Image both with the same."
 
@@ -223,7 +224,9 @@ def _described(result: Result) -> dict[str, object]:
     scene, settings = result.final.scene, result.settings
     walls = " between Neumann boundaries" if scene.walls == "reflecting" else ""
     by_waves = result.final.spectra is None and settings.sources == "plane_waves"
-    kind = "2D" if scene.flat else f"3D by plane waves{walls}" if by_waves else "3D by antennas"
+    kind = f"3D by plane waves{walls}" if by_waves else "3D by antennas"
+    if scene.flat:
+        kind = "2D with TE waves" if settings.polarisation == "TE" else "2D"
     liquid = f"ε = {scene.background:.4g}, σ = {scene.background_conductivity:.4g} S/m"
     if pole := scene.background_relaxation:
         liquid += f", Δε = {pole[0]:.4g}, τ = {pole[1]:.4g} ps"

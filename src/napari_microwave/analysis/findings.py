@@ -1,25 +1,17 @@
-"""Self-calibration and the checks before a run, as the settings ask for them."""
+"""The findings: what the checks before a run say of measurements of either kind."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import closing
 from dataclasses import replace
 
 from napari_microwave.calibration.scan_checks import scan_findings
-from napari_microwave.calibration.self_calibration import self_calibrate
+from napari_microwave.calibration.self_calibration import self_calibrated
 from napari_microwave.calibration.trace_checks import trace_findings
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.scans import ScanEngine
 from napari_microwave.simulation.scenes import material_map
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.survey.scan import Measurements, Scan
-
-
-def self_calibrated(
-    measurements: Measurements, settings: Settings, cancelled: Callable[[], bool] = lambda: False
-) -> Measurements:
-    """With the liquid, places and gains that their empty scan and any known object show."""
-    with closing(Executor(settings, cancelled)) as executor:
-        return self_calibrate(measurements, settings, executor)
 
 
 def findings(measurements: Measurements, settings: Settings) -> tuple[str, ...]:

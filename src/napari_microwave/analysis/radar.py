@@ -21,11 +21,12 @@ from scipy.spatial.distance import cdist
 
 from napari_microwave.calibration.empty_fit import EmptyFit
 from napari_microwave.calibration.gains import pair_means
-from napari_microwave.errors import InputError, SettingError
+from napari_microwave.errors import SettingError
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
 from napari_microwave.model.shapes import box_round, unit
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.coverage import Coverage, absent_ports, sphere_centre
 from napari_microwave.survey.scan import Scan
@@ -84,14 +85,11 @@ def radar_image(scan: Scan, settings: Settings) -> RadarImage:
                 "`permittivity_sweep`."
             )
     # A sweep in steps of Δf cannot tell echoes apart that are 1/Δf from each other.
-    steps_ghz = np.diff(echoes.frequencies_ghz)
     needed = LIGHT_MM_PER_NS / np.sqrt(permittivity) / np.ptp(points, axis=0).max()
-    if not len(steps_ghz):
-        warnings.append("One frequency gives no range, so the image may hold ghosts. Sweep a band.")
-    elif (step := np.median(steps_ghz)) > needed:
+    if np.ptp(ghz := echoes.frequencies_ghz) >= needed * (len(ghz) - 1):
         warnings.append(
-            f"Frequencies {1000 * step:.0f} MHz apart may leave ghosts in an image this large. "
-            f"Sweep in steps under {1000 * needed:.0f} MHz, or narrow `radar_region_mm`."
+            "So few frequencies may leave ghosts in an image this large. Sweep a band in steps "
+            f"under {1000 * needed:.0f} MHz, or narrow `radar_region_mm`."
         )
 
     multiply = settings.beamformer == "dmas"
@@ -128,18 +126,21 @@ def _echoes(scan: Scan, settings: Settings) -> Scan:
     The antennas keep their directions only if the signs of their dipoles are known.
     """
     ghz, count = scan.frequencies_ghz, len(scan.channels)
-    if not len(ghz) or count < 2:
-        raise InputError(
-            f"{count} channels at {len(ghz)} frequencies give no image. Measure more, or check "
-            "`band_ghz` and `ports_off`."
-        )
+    require(
+        len(ghz) and count > 1,
+        f"{count} channels at {len(ghz)} frequencies give no image. Measure more, or check "
+        "`band_ghz` and `ports_off`.",
+    )
     scattered = scan.values - (_common_part(scan) if scan.empty is None else scan.empty)
-    if abs(scattered).max() <= 1e-12 * abs(scan.values).max():
-        raise InputError("The scan and its reference are identical. Give two different scans.")
-    if fit := _empty_fit(replace(scan, values=scattered), settings):
+    require(
+        abs(scattered).max() > 1e-12 * abs(scan.values).max(),
+        "The scan and its reference are identical. Give two different scans.",
+    )
+    scan = replace(scan, values=scattered)
+    if fit := _empty_fit(scan, settings):
         scan, turns = fit.scan, -np.angle(fit.gains.values)
     else:
-        scan = replace(scan, values=scattered, antennas=replace(scan.antennas, directions=None))
+        scan = replace(scan, antennas=replace(scan.antennas, directions=None))
         turns = 4 * np.pi * settings.antenna_delay_ns * ghz[:, None]
     means, first, _ = pair_means(scan.values * np.exp(1j * turns), scan.channels)
     echoes = replace(scan.with_channels(first), values=means / abs(means).max())
@@ -306,8 +307,7 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
         local = points @ axes[:rank].T
         in_hull = Coverage(normals, -offsets, centre).holds(local)
         inside &= in_hull | (norm(local - centre, axis=1) < radius)
-    if not inside.any():
-        raise InputError("No room is left between the antennas. Set `radar_region_mm`.")
+    require(inside.any(), "No room is left between the antennas. Set `radar_region_mm`.")
     return voxels, inside.reshape(voxels.shape)
 
 
@@ -319,8 +319,7 @@ def _axes(places_mm: np.ndarray, flat: bool) -> tuple[np.ndarray, int]:
     """
     axes = np.linalg.svd(places_mm - places_mm.mean(axis=0))[2]
     extents = np.ptp(places_mm @ axes.T, axis=0)
-    if not extents.any():
-        raise InputError("Antennas at one place give a range, not an image. Measure at several.")
+    require(extents.any(), "Antennas at one place give a range, not an image. Measure at several.")
     rank = np.sum(extents > _THIN * extents.max())
     is_thin = np.ptp(places_mm, axis=0) <= _THIN * extents.max()
     if is_thin.sum() == 3 - rank:

@@ -5,13 +5,12 @@ from numpy.linalg import norm
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import Medium, on_voxels
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result
-from napari_microwave.survey.coverage import is_patient
+from napari_microwave.schema import require
+from napari_microwave.survey.coverage import patient_voxels
 
 BLUR_MM = 4.0  # the standard deviation of the Gaussian: finer detail is not resolved by the data
 _DICE_THRESHOLD = 4.5  # ε over the liquid's, which sets gland and tumour apart
@@ -27,14 +26,15 @@ def score(
     The image is an iterate, a result, or any method's array of ε on the medium's voxels.
     `conductivity` is such an array of σ in S/m.
     """
-    if not isinstance(truth, Medium):
-        raise InputError(f"The truth must be a medium from `place`, not a {type(truth).__name__}.")
+    require(
+        isinstance(truth, Medium),
+        f"The truth must be a medium from `place`, not a {type(truth).__name__}.",
+    )
+    scene = truth.scene
     if isinstance(iterate, Iterate | Result):
         last = final_iterate(iterate)
         scene, iterate = last.scene, last.permittivity()
         conductivity = last.conductivity() if conductivity is None else conductivity
-    else:
-        scene = truth.scene
     truth, chest, voxels = truth.resampled_to(scene), patient_voxels(scene), scene.voxels
     images = on_voxels(scene, iterate, "ε"), truth.permittivity
     found, true = (np.where(chest, 1, image / truth.scene.background) for image in images)
@@ -61,22 +61,15 @@ def score(
 
 def final_iterate(image: Iterate | Result) -> Iterate:
     """The last iterate of a result, or the iterate itself."""
-    if isinstance(image, Result) and not image.iterates:
-        raise InputError("A result has no iterate yet. Let its reconstruction run for longer.")
-    return image.final if isinstance(image, Result) else image
+    if isinstance(image, Iterate):
+        return image
+    require(image.iterates, "A result has no iterate yet. Let its reconstruction run for longer.")
+    return image.final
 
 
 def blurred(values: np.ndarray, voxels: VoxelGrid) -> np.ndarray:
     """A volume after the Gaussian blur of `BLUR_MM`."""
     return ndimage.gaussian_filter(values, np.divide(BLUR_MM, voxels.spacing_mm))
-
-
-def patient_voxels(scene: Scene) -> np.ndarray:
-    """Marks the voxels in a scanner's patient. An image has her there, but a truth has liquid."""
-    if scene.scanner is None:
-        return np.array(False)
-    points = scene.voxels.to_world(np.indices(scene.voxels.shape).reshape(3, -1).T)
-    return is_patient(scene.scanner, points).reshape(scene.voxels.shape)
 
 
 def _ratio(above: float, below: float) -> float | None:

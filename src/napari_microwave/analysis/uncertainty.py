@@ -18,11 +18,12 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from napari_microwave.analysis.scores import BLUR_MM
-from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.errors import Cancelled
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
 from napari_microwave.model.medium import to_voxels
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.shapes import box_round
+from napari_microwave.schema import require
 from napari_microwave.simulation.residuals import Energies
 from napari_microwave.simulation.simulation import Simulation
 from napari_microwave.survey.scan import Measurements
@@ -80,7 +81,8 @@ class LinearisedImage:
 
     A *change* is (ε | σ, *shape), scaled like a model. Its σ is what the change of ε does not bring
     along in tissue. Data are flat and real, like `Simulation.observed`. Changes need a simulation
-    on the unrefined mesh.
+    on the unrefined mesh. `values` is the image `in_units`, and `contrast` is that less the
+    background.
     """
 
     def __init__(self, simulation: Simulation, model: np.ndarray) -> None:
@@ -92,12 +94,15 @@ class LinearisedImage:
         sought, ones = not materials.conductivity_is_known, np.ones(model.shape[1])
         tie = sought * materials.usual_conductivity(model[0])[1]
         self._to_model = np.array([[ones, tie], [0 * ones, sought * ones]])  # (change, model, node)
+        self.values = self.in_units(model)
+        self.contrast = self.values - self.in_units(simulation.background)
 
     def on_lattice(self, nodal: np.ndarray) -> np.ndarray:
         """From (..., node) to (..., *shape)."""
         return nodal[..., : self._mesh.size].reshape(*nodal.shape[:-1], *self.shape)
 
     def on_voxels(self, values: np.ndarray) -> np.ndarray:
+        """From the lattice to the voxels of the scene."""
         return to_voxels(self.scene, values.ravel(), self._mesh)
 
     def in_units(self, model: np.ndarray) -> np.ndarray:
@@ -107,7 +112,7 @@ class LinearisedImage:
     def reported(self, change: np.ndarray) -> np.ndarray:
         """A change in those units."""
         nudged = [self.in_units(self.model + _SMALL * step) for step in self._to_model]
-        return np.sum((nudged - self.in_units(self.model)) / _SMALL * change[:, None], axis=0)
+        return np.sum((nudged - self.values) / _SMALL * change[:, None], axis=0)
 
     def blurred(self, values: np.ndarray, sigma_mm: float) -> np.ndarray:
         """A blur of (..., *shape) that is its own transpose."""
@@ -164,11 +169,10 @@ def error_bars(
         sd = k × ∛(spread² × left² ÷ (data × signal)) × (spots ÷ data)^¼.
     """
     simulation, units, steps_mm = image.simulation, image.units, image.steps_mm
-    values, scattered = image.in_units(image.model), max(energies.scattered, 1e-300)
-    contrast = values - image.in_units(simulation.background)
+    scattered = max(energies.scattered, 1e-300)
     in_liquid = np.isclose(image.on_lattice(simulation.background[0]), 1)
-    usual = np.array([[_usual(each[in_liquid])] for each in contrast])
-    mean, variance = _local(values, _AROUND_MM, steps_mm).reshape(2, 2, -1)
+    usual = np.array([[_usual(each[in_liquid])] for each in image.contrast])
+    mean, variance = _local(image.values, _AROUND_MM, steps_mm).reshape(2, 2, -1)
     spread = np.sqrt(variance + (_OF_MEAN * mean) ** 2 + (_OF_USUAL * usual) ** 2) / units
     spread[1] = spread[1].clip(_LEAST_LOSS * spread[0])
     if (scan := measurements.scan) is None:  # their solver keeps no fields to give the signal
@@ -183,7 +187,7 @@ def error_bars(
         signal, count = spot * _sensitivity(image), len(simulation.observed)
         crowding = image.on_lattice(simulation.free).sum() / spot / count
         found = _FACTORS * np.cbrt((spread * left) ** 2 / (count * signal)) * crowding**0.25
-        near = image.blurred(abs(contrast[0]), _AROUND_MM).ravel() / units[0]
+        near = image.blurred(abs(image.contrast[0]), _AROUND_MM).ravel() / units[0]
         least = (_OF_HIDDEN * energies.unexplained * near).clip(_OF_LIQUID)
         found = units * found.clip(least * [[1], [simulation.materials.reported]])
         if (size := scan.other_size) != 1:
@@ -191,7 +195,7 @@ def error_bars(
             middle_mm = image.scene.from_world(scan.antennas.positions_mm).mean(axis=0)
             middle = (middle_mm - image.scene.nodes_mm(simulation.mesh)[0])[: len(steps_mm)]
             stretch = np.eye(len(middle)) / size, middle / steps_mm * (1 - 1 / size)
-            shown = smoothed(values, BLUR_MM, steps_mm)
+            shown = smoothed(image.values, BLUR_MM, steps_mm)
             other = [ndimage.affine_transform(v, *stretch, order=1, mode="nearest") for v in shown]
             found = np.hypot(found, np.hypot(shown / size**2 - shown, other - shown).reshape(2, -1))
     return found[simulation.materials.unknown_rows].astype(np.float32)
@@ -264,17 +268,17 @@ def point_spread_at(image: LinearisedImage, point_mm: np.ndarray) -> PointSpread
     simulation, scene, steps_mm = image.simulation, image.scene, image.steps_mm
     offsets_mm = (scene.nodes_mm(simulation.mesh) - scene.from_world(point_mm))[:, : len(steps_mm)]
     point = (1 - abs(offsets_mm) / steps_mm).clip(0).prod(axis=1)
-    if point @ simulation.free < 0.5:
-        raise InputError(
-            "Nothing was sought at this point, so it has no point-spread function. Choose one "
-            "among the antennas or receivers, and clear of them."
-        )
+    require(
+        point @ simulation.free >= 0.5,
+        "Nothing was sought at this point, so it has no point-spread function. Choose one among "
+        "the antennas or receivers, and clear of them.",
+    )
     # The data's errors are as stated, or as large as the residual if that is larger.
     errors = simulation.std.clip(1e-6 * abs(simulation.observed).max() + 1e-30)
     residual = image.linearised.predicted() - simulation.observed
     errors *= max(np.mean(np.square(residual / errors)), 1) ** 0.5
     # How far the object may lie from the image, before the data are heard.
-    contrast = (image.in_units(image.model) - image.in_units(simulation.background))[0]
+    contrast = image.contrast[0]
     mean, variance = _local(contrast, _NEAR_MM, steps_mm)
     variance += _OF_CONTRAST**2 * (variance + mean**2) + (_LEAST * _usual(contrast)) ** 2
     lost = np.prod((2 * np.sqrt(np.pi) * _CORRELATION_MM / steps_mm).clip(1))  # by the blur

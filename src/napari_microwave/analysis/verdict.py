@@ -14,10 +14,12 @@ from statistics import median
 import numpy as np
 from scipy import ndimage
 
+from napari_microwave.analysis.uncertainty import LinearisedImage, error_bars
 from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.simulation.residuals import Residuals
 from napari_microwave.simulation.simulation import Simulation
 from napari_microwave.survey.coverage import FEWEST_PAIRS, FEWEST_RECEIVERS, too_few
+from napari_microwave.survey.scan import Measurements
 
 # Shares of the scattered amplitude.
 _DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
@@ -39,6 +41,27 @@ _MOSTLY_AT_EDGE = 0.4  # of the object's nodes: then it lies outside, however we
 
 Contents = tuple[list[str], dict[str, float]]
 """Sentences on what an image holds, and the figures behind them."""
+
+
+def concluded(
+    last: Iterate,
+    simulation: Simulation,
+    model: np.ndarray,
+    measurements: Measurements,
+    findings: Sequence[str],
+    priors_gave_way: bool,
+) -> Iterate:
+    """A run's last iterate, with its verdict and its error bars.
+
+    `model` is its (ε | σ, node) in the run's last `simulation`. The `measurements` are
+    self-calibrated, and `findings` are those of their checks.
+    """
+    residuals = simulation.stage.residuals(model)
+    highest = simulation.materials.as_reported(simulation.model(simulation.bounds[1]))[0].max()
+    bars = error_bars(LinearisedImage(simulation, model), residuals.whole, measurements)
+    contents = contents_of(simulation, model, priors_gave_way, residuals.are_doubtful)
+    verdict = judged(last, residuals, float(highest), findings, measurements.notes, contents)
+    return replace(last, verdict=verdict, nodal_sd=bars)
 
 
 def judged(

@@ -64,7 +64,7 @@ def port_gains(
     """
     paths = channels + [0, switched * (channels.max() + 1)]
     weights, groups = channel_weights(modelled), groups_of(paths)
-    terms = weights * measured * modelled.conj(), weights * np.square(abs(modelled))
+    terms = weights * measured * modelled.conj(), weights * abs(modelled) ** 2
     products = np.ones(measured.shape, complex)
     for own in groups == np.unique(groups)[:, None]:
         ends = np.unique(paths[own], return_inverse=True)[1].reshape(-1, 2)
@@ -78,8 +78,14 @@ def channel_weights(values: np.ndarray) -> np.ndarray:
 
     The strongest channels are those of neighbours, where an antenna's model is poorest.
     """
-    power = np.square(abs(values))
+    power = abs(values) ** 2
     return 1 / (power + power.mean(axis=1, keepdims=True)).clip(1e-300)
+
+
+def amplitude_share(part: np.ndarray, whole: np.ndarray) -> float:
+    """The ratio of their amplitudes (frequency, channel), with no few channels deciding."""
+    weights = np.sqrt(channel_weights(whole))
+    return float(norm(weights * part) / norm(weights * whole))
 
 
 def pair_means(values: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -118,10 +124,9 @@ def _factorised(overlap: np.ndarray, power: np.ndarray) -> np.ndarray:
     takagi = np.where(norm(plus, axis=1, keepdims=True) > 1, plus, 1j * minus)
     gains = np.exp(1j * np.angle(takagi))
     level = np.einsum("fi,fij,fj->f", gains.conj(), overlap, gains.conj())
-    gains = gains * np.sqrt(level / power.sum(axis=(1, 2)).clip(1e-300))[:, None]
-    gains = gains[..., None]
+    gains = gains[..., None] * np.sqrt(level / power.sum(axis=(1, 2)).clip(1e-300))[:, None, None]
     for _ in range(40):  # a fixed number, since the phases start nearly right
-        weight = power @ np.square(abs(gains))
+        weight = power @ abs(gains) ** 2
         gains = (gains + overlap @ gains.conj() / np.where(weight > 0, weight, np.inf)) / 2
     return np.where(gains != 0, gains, 1)[..., 0]
 
@@ -134,8 +139,8 @@ def _is_switched(measured: np.ndarray, modelled: np.ndarray, one: Gains, two: Ga
     of the two residuals are compared, as in an F-test.
     """
     _, first, pair = pair_means(measured, one.paths)
-    spare = len(pair) - len(np.unique(two.paths))
-    extra = len(np.unique(two.paths)) - len(np.unique(one.paths))
+    fewer, more = len(np.unique(one.paths)), len(np.unique(two.paths))
+    spare, extra = len(pair) - more, more - fewer
     if len(pair) - len(first) >= 2 * extra:
         doubled = np.bincount(pair)[pair] > 1
         size, gaps = abs(modelled[:, doubled]), []

@@ -7,7 +7,6 @@ empirical; `benchmarks/verdict.py` spoils scans by these faults, and counts what
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import combinations, product
 from operator import attrgetter
 
@@ -23,7 +22,6 @@ from napari_microwave.calibration.empty_fit import (
 )
 from napari_microwave.calibration.gains import groups_of
 from napari_microwave.calibration.scattered_field import chosen_frequencies
-from napari_microwave.calibration.self_calibration import liquid_of
 from napari_microwave.errors import SettingError
 from napari_microwave.model.materials import loss_scale
 from napari_microwave.model.scene import Scene
@@ -37,8 +35,8 @@ from napari_microwave.survey.scan import Scan
 _CLOSE, _FITS, _POOR = 0.03, 0.1, 0.4
 _BETTER = 0.6  # of the misfit, for each fault named: free gains let any guess help a little
 _LIQUIDS = 0.6, 100  # ε of air and of water, with room for an array of another size
+_WIDE_S_PER_M = 5.0  # the standard deviation of a prior on σ that rules out no usual liquid
 _SMALLEST_MM = 30.0  # across an array. No smaller one holds a breast.
-_USUAL_MM = 50, 500  # across an array. Beyond, both its unit and the liquid may be wrong.
 _MOST_ANTENNAS, _SUSPECTS, _FREQUENCIES = 64, 6, 4  # they bound the time, as each guess is a fit
 _LONGEST_DELAY_NS = 0.12  # between neighbours, that an object may cause
 
@@ -66,7 +64,7 @@ def scan_findings(
         yield str(refusal)
         if scene.scanner is not None:
             return
-    if (span := _span_mm(scan)) < _SMALLEST_MM:
+    if (span := np.ptp(scan.antennas.positions_mm, axis=0).max()) < _SMALLEST_MM:
         yield (
             f"The antennas span only {span:.3g} mm. If their table is in cm or inches, state that "
             "in its headings, as in x_cm."
@@ -84,19 +82,15 @@ def scan_findings(
     count = len(model.frequencies_ghz)  # antennas are modelled best in the lower half of the band
     model = model.at(np.unique(np.linspace(count // 8, count // 2, _FREQUENCIES).astype(int)))
     rows = np.searchsorted(scan.frequencies_ghz, model.frequencies_ghz)
-    fit = EmptyFit.of(_thinned(scan.at(rows)), liquid_of(scene, settings))
+    fit = EmptyFit.of(_thinned(scan.at(rows)), scene.liquid(settings.frequency_ghz))
     if scene.scanner is not None:
         matrix = np.zeros((len(rows), *[len(scan.antennas)] * 2), complex)
         matrix[:, *model.channels.T] = matrix[:, *model.channels.T[::-1]] = model.values
         fit = replace(fit, solved=matrix)
-    # Decided once: second gains would also make up for some of each wrong guess.
-    if len(fit.scan.channels):
+    if np.any(fit.scan.empty):
+        # Decided once: second gains would also make up for some of each wrong guess.
         yield from _of_the_empty_scan(replace(fit, switched=fit.gains.switched), scene)
     yield from _between_scans(scan)
-
-
-def _span_mm(scan: Scan) -> float:
-    return np.ptp(scan.antennas.positions_mm, axis=0).max()
 
 
 def _thinned(scan: Scan) -> Scan:
@@ -121,17 +115,17 @@ def _of_the_empty_scan(stated: EmptyFit, scene: Scene) -> Iterator[str]:
     if stated.misfit > _CLOSE:
         enough = min(_BETTER * stated.misfit, _POOR)
         best = min((f for f in _mix_ups(stated) if f.misfit < enough), key=_MISFIT, default=stated)
-    if best.misfit > _CLOSE and of_dipoles:
-        # With free gains, a mix-up may fit a wrong liquid's scan fairly well, so they compete.
-        guesses = [best, stated] if best.faults else [stated]
-        if best.misfit > _FITS and not _USUAL_MM[0] < _span_mm(stated.scan) < _USUAL_MM[1]:
-            guesses += _other_units(stated)
-        fits = (_with_its_liquid(guess, scene) for guess in guesses)
-        likely = (fit for fit in fits if not fit.faults or fit.misfit < _POOR)
-        best = min(likely, key=partial(_implausibility, stated))
     if stated.scan.calibration == "opposite":  # its calibration allows for horns that differ
         yield from best.faults
         return
+    if best.misfit > _CLOSE and of_dipoles:
+        # With free gains, a mix-up may fit a wrong liquid's scan fairly well, so they compete.
+        guesses = [best, stated] if best.faults else [stated]
+        if stated.misfit > _POOR:  # a wrong liquid hides the sign of time
+            guesses.append(_conjugated(stated))
+        fits = (_with_its_liquid(guess, scene) for guess in guesses)
+        likely = (fit for fit in fits if not fit.faults or fit.misfit < _POOR)
+        best = min(likely, key=lambda fit: fit.misfit / _BETTER ** len(fit.faults))
     table = "the antenna table" if of_dipoles else "the scanner file"
     advice = f": each fits the other's place in {table}. Check that and their cables"
     best = _unswapped(best, advice)
@@ -157,18 +151,12 @@ def _of_the_empty_scan(stated: EmptyFit, scene: Scene) -> Iterator[str]:
         yield from _unswapped(best.with_scan(empty=best.scan.values), advice).faults
 
 
-def _implausibility(stated: EmptyFit, fit: EmptyFit) -> float:
-    """The misfit of a guess, raised for each fault that it names.
-
-    Another unit in another liquid can fit exactly as well. So a little is added for the change of
-    the liquid, more than two converged fits differ by, and the one nearer the stated liquid wins.
-    """
-    change = abs(np.log(fit.liquid[0] / stated.liquid[0]))
-    return fit.misfit / _BETTER ** len(fit.faults) + change / 200
-
-
 def _mix_ups(stated: EmptyFit) -> Iterator[EmptyFit]:
-    """The fit with each of the usual mix-ups undone."""
+    """The fit with each of the usual mix-ups undone.
+
+    Another unit is tried in the stated liquid alone, since lengths times c give the same fields as
+    ε and σ times c². In an unknown liquid, no scan can tell cm from inches.
+    """
     scan, places = stated.scan, stated.scan.antennas.positions_mm
     exchanged = (
         "The scan looks emptier than the empty scan, so the two seem to be exchanged. Give the one "
@@ -176,10 +164,24 @@ def _mix_ups(stated: EmptyFit) -> Iterator[EmptyFit]:
     )
     yield stated.with_scan(exchanged, empty=scan.values)
     yield _conjugated(stated)
-    if scan.calibration == "opposite" or stated.solved is not None:
+    if scan.calibration == "opposite":
+        # A horn's beam passes for a loss, and its phase centre for a denser medium, so no other
+        # liquid is sought.
+        yield replace(stated, liquid=lossy(1, 0, scan.frequencies_ghz)).with_scan(
+            "The empty scan matches air. It needs background_permittivity=1 and "
+            "background_conductivity=0: check the liquid, and set those."
+        )
         return
-    yield from _other_units(stated)
-    if np.ptp(places[:, 2]) > 1:
+    if stated.solved is not None:
+        return
+    for factor, name in ((10, "cm"), (25.4, "inches"), (0.1, "tenths of what is stated")):
+        yield stated.with_antennas(
+            f"The empty scan matches an array {factor:g} times this size, so the antenna table "
+            f"seems to be in {name}. Correct the unit in its headings.",
+            positions_mm=factor * places,
+        )
+    # The rest is for rings. With free gains, nearly any model fits one that is tiny.
+    if np.ptp(places[:, 2]) > 1 or np.ptp(places, axis=0).max() < _SMALLEST_MM:
         return
     kind, preset = ("points, in 3D", "scanner") if scan.flat else ("lines, in 2D", "ring")
     matches = "The empty scan matches antennas that are"
@@ -199,64 +201,45 @@ def _conjugated(fit: EmptyFit) -> EmptyFit:
     )
 
 
-def _other_units(stated: EmptyFit) -> Iterator[EmptyFit]:
-    """The fit with the antenna table read in other units."""
-    units = {10: "cm", 25.4: "inches", 0.1: "tenths of what is stated"}
-    for factor in units if stated.scan.calibration == "ports" else ():
-        yield stated.with_antennas(
-            f"The empty scan matches an array {factor:g} times this size, so the antenna table "
-            f"seems to be in {units[factor]}. Correct the unit in its headings.",
-            positions_mm=factor * stated.scan.antennas.positions_mm,
-        )
-
-
 def _with_its_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
     """The fit in another liquid, or with what passes for one; `start` if none is much better."""
-    guesses, of_horns = [start], start.scan.calibration == "opposite"
-    if not start.faults and start.misfit > _POOR:  # a wrong liquid hides the sign of time
-        guesses.append(_conjugated(start))
-    fit = min((_in_any_liquid(guess, scene) for guess in guesses), key=_MISFIT)
-    ghz, change = start.scan.frequencies_ghz, fit.liquid[0] - start.liquid[0]
+    fit, ghz = _in_any_liquid(start, scene), start.scan.frequencies_ghz
+    change = fit.liquid[0] - start.liquid[0]
     liquid, loss = scene.background, scene.background_conductivity
     permittivity, conductivity = liquid + change.real, loss - change.imag * loss_scale(ghz[0])
-    if of_horns:
-        # A horn's phase centre is not where it is said to be, which passes for a denser medium.
-        differs, permittivity = permittivity < liquid / 1.5, float(f"{permittivity:.1g}")
-    else:
-        # A smaller change is not worth a warning, unless even the best liquid fits poorly.
-        differs = abs(permittivity / liquid - 1) > 0.04 or fit.misfit >= _FITS
-        differs |= abs(conductivity - loss) > 0.03 + 0.2 * loss
-    if not differs:
+    # A small change is not worth a warning, unless even the best liquid fits poorly.
+    is_alike = abs(change.real) <= 0.04 * liquid and abs(conductivity - loss) <= 0.03 + 0.2 * loss
+    if is_alike and fit.misfit < _FITS:
         return start
+    shifted, shift_mm = _moved_outwards(replace(fit, liquid=start.liquid), permittivity / liquid)
+    alone = (replace(fit, scan=fit.scan.at(n), liquid=fit.liquid[n]) for n in np.c_[: len(ghz)])
+    dispersive = replace(fit, liquid=np.hstack([_liquid_fitted(one).liquid for one in alone]))
+    low, high = dispersive.liquid[[0, -1]].real
     unlike = f"a liquid of ε = {liquid:g} and σ = {loss:g} S/m"
-    advice = (
-        f"It matches background_permittivity={permittivity:.3g} and background_conductivity="
-        f"{abs(round(conductivity, 3)):.2g}: check the liquid, and set those."
-    )
-    if not of_horns:
-        shifted, shift_mm = _moved_outwards(fit, start.liquid, permittivity / liquid)
-        alone = (replace(fit, scan=fit.scan.at(n), liquid=fit.liquid[n]) for n in np.c_[: len(ghz)])
-        dispersive = replace(fit, liquid=np.hstack([_liquid_fitted(one).liquid for one in alone]))
-        low, high = dispersive.liquid[[0, -1]].real
-        if dispersive.misfit < min(_BETTER * fit.misfit, _FITS) and abs(high / low - 1) > 0.05:
-            fit = dispersive
-            advice = (
-                f"Its dispersion is another: ε goes from about {low:.3g} at {ghz[0]:.2g} GHz to "
-                f"{high:.3g} at {ghz[-1]:.2g} GHz. Give a probe's table with --liquid, or the pole "
-                "with `background_relaxation`."
-            )
-        elif shifted.misfit < min(1.2 * fit.misfit, _FITS):
-            fit, unlike = shifted, "the antennas' positions"
-            advice = (
-                f"It matches positions about {abs(shift_mm):.2g} mm further "
-                f"{'out' if shift_mm > 0 else 'in'}, in the liquid as it is stated. The table "
-                "should give each antenna's phase centre. If it does, measure the liquid again."
-            )
-        elif fit.misfit > _FITS:
-            advice = (
-                f"No other liquid matches it either: the best leaves {fit.misfit:.0%} unexplained. "
-                "Measure the liquid with a probe, and describe the scanner in a file (--scanner)."
-            )
+    if dispersive.misfit < min(_BETTER * fit.misfit, _FITS) and abs(high / low - 1) > 0.05:
+        fit = dispersive
+        advice = (
+            f"Its dispersion is another: ε goes from about {low:.3g} at {ghz[0]:.2g} GHz to "
+            f"{high:.3g} at {ghz[-1]:.2g} GHz. Give a probe's table with --liquid, or the pole "
+            "with `background_relaxation`."
+        )
+    elif shifted.misfit < min(1.2 * fit.misfit, _FITS):
+        fit, unlike = shifted, "the antennas' positions"
+        advice = (
+            f"It matches positions about {abs(shift_mm):.2g} mm further "
+            f"{'out' if shift_mm > 0 else 'in'}, in the liquid as it is stated. The table should "
+            "give each antenna's phase centre. If it does, measure the liquid again."
+        )
+    elif fit.misfit > _FITS:
+        advice = (
+            f"No other liquid matches it either: the best leaves {fit.misfit:.0%} unexplained. "
+            "Measure the liquid with a probe, and describe the scanner in a file (--scanner)."
+        )
+    else:
+        advice = (
+            f"It matches background_permittivity={permittivity:.3g} and background_conductivity="
+            f"{abs(round(conductivity, 3)):.2g}: check the liquid, and set those."
+        )
     if fit.misfit > min(0.8 * start.misfit, _POOR):
         return start
     return fit.with_scan(f"The empty scan does not match {unlike}. {advice}")
@@ -266,33 +249,32 @@ def _in_any_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
     """The fit with the best ε and σ. A dispersive liquid keeps its pole.
 
     Far from the right liquid the phases wrap. So a poor fit starts from the best of a table of
-    refractive indices from air to water, with no loss, with some and with much. A horn's beam
-    passes for a loss, so among horns none is sought.
+    refractive indices n from air to water, with no loss, with some and with much, in S/m over n.
     """
     ghz, guesses = start.scan.frequencies_ghz, [start]
     pole = start.liquid - lossy(scene.background, scene.background_conductivity, ghz)
-    losses = (0, 0.08, 0.25) if start.scan.calibration == "ports" else (0,)  # S/m over the index
-    for n, loss in product(np.arange(1, 9.5, 0.25), losses) if start.misfit > _POOR else ():
-        guesses.append(replace(start, liquid=pole + lossy(n**2, loss * n, ghz)))
-    fit = _liquid_fitted(first := min(guesses, key=_MISFIT), 20 * max(losses))
+    if start.misfit > _POOR:
+        for n, loss in product(np.arange(1, 9.5, 0.25), (0, 0.08, 0.25)):
+            guesses.append(replace(start, liquid=pole + lossy(n**2, loss * n, ghz)))
+    fit = _liquid_fitted(first := min(guesses, key=_MISFIT))
     return fit if _LIQUIDS[0] < (fit.liquid - pole)[0].real < _LIQUIDS[1] else first
 
 
-def _liquid_fitted(start: EmptyFit, conductivity_sd: float = 5.0) -> EmptyFit:
+def _liquid_fitted(start: EmptyFit) -> EmptyFit:
     """The nearest best fit with any ε and σ added to the liquid's, under a prior that is wide."""
     ghz = start.scan.frequencies_ghz
     model = dipole_model(start, np.column_stack([lossy(1, 0, ghz), lossy(0, 1, ghz)]))
-    prior_sd = np.pad([abs(start.liquid[0]), conductivity_sd], (0, 3 * len(start.scan.antennas)))
+    prior_sd = np.pad([abs(start.liquid[0]), _WIDE_S_PER_M], (0, 3 * len(start.scan.antennas)))
     return fitted_correction(model, prior_sd, [0.003] * 8)[2]
 
 
-def _moved_outwards(start: EmptyFit, liquid: np.ndarray, denser: float) -> tuple[EmptyFit, float]:
+def _moved_outwards(start: EmptyFit, denser: float) -> tuple[EmptyFit, float]:
     """The fit with all antennas moved outwards alike, as from a bowl's centre or a cylinder's axis.
 
-    It is in the stated `liquid`. That the best one seems `denser` by some factor tells roughly how
-    far they move, which is returned in mm.
+    That the best liquid seems `denser` than the stated one by some factor tells roughly how far
+    they move, which is returned in mm.
     """
-    start, places, tried = replace(start, liquid=liquid), start.scan.antennas.positions_mm, []
+    places, tried = start.scan.antennas.positions_mm, []
     from_axis = (places - places.mean(axis=0)) * [1, 1, 0]
     for outwards in (places - sphere_centre(places), from_axis):
         radius = norm(outwards, axis=1).mean()

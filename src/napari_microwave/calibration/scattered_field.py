@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from napari_microwave.calibration.gains import channel_gains, channel_weights, pair_means
+from napari_microwave.calibration.gains import amplitude_share, channel_gains, pair_means
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Scan
 
@@ -54,20 +55,20 @@ def usable_channels(scan: Scan, ports_off: tuple[int, ...]) -> Scan:
 
     A dipole's own is not modelled, and a wire's made no image better; see docs/results.md.
     """
-    if scan.antennas.directions is None:
-        raise InputError(
-            "The antennas have no directions, so their fields cannot be modelled. Add the columns "
-            "dx, dy and dz to their table, or use `beamform`, which shows where an object is."
-        )
-    if unknown := sorted(set(ports_off) - set(scan.antennas.ports.tolist())):
-        raise SettingError("ports_off", f"the scan has no port {unknown[0]}. Correct the number.")
+    require(
+        scan.antennas.directions is not None,
+        "The antennas have no directions, so their fields cannot be modelled. Add the columns "
+        "dx, dy and dz to their table, or use `beamform`, which shows where an object is.",
+    )
+    if unknown := set(ports_off).difference(scan.antennas.ports):
+        raise SettingError("ports_off", f"the scan has no port {min(unknown)}. Correct the number.")
     scan = scan.without_ports(ports_off)
     apart = scan.lengths_mm > _SAME_PLACE_MM
-    if not apart.any():
-        raise InputError(
-            "The scan has no channel from one antenna to another, and an image of ε needs many. "
-            "Switch ports on again, or use `beamform`, which works with reflections."
-        )
+    require(
+        apart.any(),
+        "The scan has no channel from one antenna to another, and an image of ε needs many. "
+        "Switch ports on again, or use `beamform`, which works with reflections.",
+    )
     return scan.with_channels(apart)
 
 
@@ -91,13 +92,11 @@ def calibrate(scan: Scan, modelled: np.ndarray) -> Calibration:
     with np.errstate(all="ignore"):
         gains, channels = channel_gains(scan, scan.empty, modelled), scan.channels
         scattered = (scan.values - scan.empty) / gains.values
-    if not np.isfinite(scattered).all():
-        raise InputError(
-            "The empty scan is zero where it should calibrate a port. Measure it again, or leave "
-            "that port out with `ports_off`."
-        )
-    weights, left = channel_weights(modelled), scan.empty / gains.values - modelled
-    unexplained, whole = (np.sum(weights * abs(values) ** 2) for values in (left, modelled))
+    require(
+        np.isfinite(scattered).all(),
+        "The empty scan is zero where it should calibrate a port. Measure it again, or leave "
+        "that port out with `ports_off`.",
+    )
     mean, first, pair = pair_means(scattered, channels)
     if scan.std is None:
         variance = _reciprocal_variance(scan, scattered, modelled, gains.switched)[:, first]
@@ -107,7 +106,8 @@ def calibrate(scan: Scan, modelled: np.ndarray) -> Calibration:
     pairs = replace(scan.with_channels(first), values=mean, empty=modelled[:, first], std=std)
     # In the mean of both directions a port's two gains drift as one.
     paths = channels if len(pair) > 1.5 * len(first) else gains.paths
-    return Calibration(pairs, paths[first], float(np.sqrt(unexplained / whole)))
+    misfit = amplitude_share(scan.empty / gains.values - modelled, modelled)
+    return Calibration(pairs, paths[first], misfit)
 
 
 def _reciprocal_variance(
@@ -125,9 +125,7 @@ def _reciprocal_variance(
         drifts = channel_gains(scan, totals + left, totals, switched=True).values
         left, spare = left - (drifts - 1) * totals, spare - ports + 1
     variances = np.zeros(left.shape)
-    for variance, gaps, power in zip(
-        variances, np.abs(left) ** 2, np.abs(totals) ** 2, strict=True
-    ):
+    for variance, gaps, power in zip(variances, abs(left) ** 2, abs(totals) ** 2, strict=True):
         if (squares := gaps[doubled] * doubled.sum() / max(spare, 1)).any():
             terms, variance[:] = np.column_stack([0 * power + power.mean(), power]), squares.mean()
             for _ in range(4):  # a square is as uncertain as it is large

@@ -7,8 +7,10 @@ Here the first number of a correction is the share by which the liquid's ε∞ a
 second is what its static σ gains in S/m. The antennas' offsets follow.
 """
 
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
@@ -21,19 +23,19 @@ from napari_microwave.calibration.empty_fit import (
     dipole_model,
     fitted_correction,
     lossy,
-    modelled_channels,
 )
-from napari_microwave.calibration.gains import channel_gains, channel_weights
+from napari_microwave.calibration.gains import amplitude_share, channel_gains
 from napari_microwave.calibration.scattered_field import chosen_frequencies
 from napari_microwave.errors import InputError
 from napari_microwave.model.materials import Material
+from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
 from napari_microwave.model.shapes import box_round
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import (
-    Dipoles,
     Setup,
     Terminals,
     Wires,
@@ -73,27 +75,25 @@ _UNLIKE_FIELD, _UNLIKE_SCAN = 0.5, 0.15
 _MOST_LEFT = 0.3  # and this is the most that it may leave in the imaged object's own field
 
 
-def liquid_of(scene: Scene, settings: Settings) -> Material:
-    """The liquid as it is described."""
-    return scene.scanner.liquid if scene.scanner else scene.liquid(settings.frequency_ghz)
-
-
-def self_calibrate(
-    measurements: Measurements, settings: Settings, executor: Executor
+def self_calibrated(
+    measurements: Measurements, settings: Settings, cancelled: Callable[[], bool] = lambda: False
 ) -> Measurements:
-    """The measurements as they should be imaged. Their notes say what has changed.
+    """With the liquid, places and gains that their empty scan and any known object show.
 
-    Those that need no change, or allow none, are returned as they are.
+    Their notes say what has changed. If nothing needs to or can, they are returned as they are.
     """
     scan = measurements.scan
     if scan is None or scan.empty is None or scan.antennas.directions is None:
         return measurements
     if scan.calibration == "opposite" or not scan.empty.any():
         return measurements
-    if scan.known is not None or not scan.known_object:  # else `empty` is the known object's scan
-        with suppress(InputError):  # the checks name the cause, and a run meets it
-            measurements = _by_empty_scan(measurements, settings, executor)
-    return _by_known_object(measurements, settings, executor) if scan.known_object else measurements
+    with closing(Executor(settings, cancelled)) as executor:
+        if scan.known is not None or not scan.known_object:  # else `empty` is the known object's
+            with suppress(InputError):  # the checks name the cause, and a run meets it
+                measurements = _by_empty_scan(measurements, settings, executor)
+        if scan.known_object:
+            measurements = _by_known_object(measurements, settings, executor)
+    return measurements
 
 
 # The fit to the empty scan.
@@ -101,25 +101,40 @@ def self_calibrate(
 
 def _by_empty_scan(described: Measurements, settings: Settings, executor: Executor) -> Measurements:
     """With the fitted liquid and places, if they are clearly better than the description."""
-    scene, scan = described.scene, described.scan
+    scene, scan, scanner = described.scene, described.scan, described.scene.scanner
     assert scan is not None
-    rows = chosen_frequencies(scan, scene, settings)
-    top = rows[len(rows) // 2] if scene.scanner else rows[-1]  # for its coarse grid
+    liquid = scanner.liquid if scanner else scene.liquid(settings.frequency_ghz)
+    rows, count = chosen_frequencies(scan, scene, settings), len((scanner or scan).antennas)
+    top = rows[len(rows) // 2] if scanner else rows[-1]  # for its coarse grid
     used = scan.at(np.unique(np.linspace(rows[0], top, _FREQUENCIES).astype(int)))
-    used = used.without_ports(settings.ports_off)
-    count = len(scene.scanner.antennas if scene.scanner else scan.antennas)
     # A scanner's first position tells all.
-    used = used.with_channels(modelled_channels(used) & (used.channels[:, 0] < count))
+    used = used.with_channels((used.lengths_mm > 0) & (used.channels[:, 0] < count))
+    used = used.without_ports(settings.ports_off)
     channels, empty = used.channels, np.asarray(used.empty)
     if len(np.unique(np.sort(channels), axis=0)) <= _PAIRS_AN_ANTENNA * len(np.unique(channels)):
         return described
-    # Only the empty scan is handed on, so that all scans that share it share the cached fit.
+    # The fit gets only what it needs, so that runs with other objects or settings share its cache.
     used = Scan(scan.antennas, used.frequencies_ghz, channels, empty, empty, scan.flat)
-    found = cached_array(_fit_to_empty_scan, scene, used, count, settings, executor=executor)
+    share = settings.liquid_tolerance * (scene.background > 1.1)  # air is air
+    reach_mm = settings.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
+    inputs = used, liquid, scanner, share, reach_mm, settings.sampling_mm
+    found = cached_array(_fit_to_empty_scan, *inputs, executor=executor)
     (before, after, switched, size), correction = found[:4].tolist(), found[4:]
     notes = list(scan.notes)
     if correction.any():
-        scene, antennas = _corrected(scene, scan.antennas, correction, settings)
+        liquid, scanner, offsets = _corrected(liquid, scanner, correction)
+        (real, loss), pole = liquid.values_at(settings.frequency_ghz), scene.background_relaxation
+        scene = replace(
+            scene,
+            background=real,
+            background_conductivity=loss,
+            background_relaxation=pole and (liquid.relaxation, pole[1]),
+            scanner=scanner,
+        )
+        if scanner:
+            antennas = Antennas.feeds_of(scanner)
+        else:
+            antennas = replace(scan.antennas, positions_mm=scan.antennas.positions_mm + offsets)
         scan = replace(scan, antennas=antennas, other_size=size)
         notes.append(_report(described.scene, scene, scan, correction, before, after))
     if switched and after < _FITS:
@@ -133,35 +148,37 @@ def _by_empty_scan(described: Measurements, settings: Settings, executor: Execut
 
 
 def _fit_to_empty_scan(
-    scene: Scene, scan: Scan, count: int, settings: Settings, executor: Executor
+    scan: Scan,
+    liquid: Material,
+    scanner: Scanner | None,
+    share: float,
+    reach_mm: float,
+    sampling_mm: float,
+    executor: Executor,
 ) -> np.ndarray:
-    """The fit of the liquid and the first `count` antennas, as one array for the cache.
+    """The fit in which ε may change by a `share`, and each antenna may move by `reach_mm`.
 
-    It holds the misfits before and after, whether the ports are switched, `Scan.other_size`, and
-    then the correction. That is zero unless it is within the tolerances and clearly better.
+    It is one array for the cache: the misfits before and after, whether the ports are switched,
+    `Scan.other_size`, and then the correction. That is zero unless it is within those tolerances
+    and clearly better.
     """
-    liquid, ghz = liquid_of(scene, settings), scan.frequencies_ghz
+    ghz, count = scan.frequencies_ghz, len((scanner or scan).antennas)
     start, static, conduction = EmptyFit.of(scan, liquid), liquid.conductivity, lossy(0, 1, ghz)
     by_liquid = np.column_stack([start.liquid - static * conduction, conduction])
     wave_mm = LIGHT_MM_PER_NS / (ghz[-1] * np.sqrt(start.liquid[-1]).real)
-    step_mm = np.clip(
-        wave_mm / _CELLS_A_WAVE, settings.sampling_mm, _COARSEST * settings.sampling_mm
-    )
+    step_mm = np.clip(wave_mm / _CELLS_A_WAVE, sampling_mm, _COARSEST * sampling_mm)
 
     def scanner_model(correction: np.ndarray) -> tuple[EmptyFit, Derivatives]:
-        scanner = _corrected(scene, scan.antennas, correction, settings)[0].scanner
-        assert scanner is not None
-        matrix, slopes = empty_with_slopes(scanner.in_positions[0][0], 1e9 * ghz, step_mm, executor)
+        placed = _corrected(liquid, scanner, correction)[1].in_positions[0][0]
+        matrix, slopes = empty_with_slopes(placed, 1e9 * ghz, step_mm, executor)
         slopes = slopes[:, *scan.channels.T]
         slopes = np.dstack([slopes[..., :1] * by_liquid[:, None], slopes[..., 1:]])
         return replace(start, solved=matrix), list(slopes)
 
-    share = settings.liquid_tolerance * (scene.background > 1.1)  # air is air
     limits = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
-    reach_mm = settings.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
     prior_sd = np.append(limits, np.full(3 * count, reach_mm / _TOLERANCE_IN_SD))
-    model = scanner_model if scene.scanner else dipole_model(start, by_liquid)
-    worth = _WORTH_IN_A_SCANNER if scene.scanner else _WORTH_AMONG_DIPOLES
+    model = scanner_model if scanner else dipole_model(start, by_liquid)
+    worth = _WORTH_IN_A_SCANNER if scanner else _WORTH_AMONG_DIPOLES
     correction, before, after = fitted_correction(model, prior_sd, worth)
 
     offsets, factor, size = correction[2:].reshape(-1, 3), 1 + correction[0], 1.0
@@ -179,23 +196,23 @@ def _fit_to_empty_scan(
 
 
 def _corrected(
-    scene: Scene, antennas: Antennas, correction: np.ndarray, settings: Settings
-) -> tuple[Scene, Antennas]:
-    """With a correction applied. A scanner's offsets are those in its first position."""
-    liquid, offsets = liquid_of(scene, settings), correction[2:].reshape(-1, 3)
-    factor, static = max(1 + correction[0].item(), 0), liquid.conductivity + correction[1].item()
-    high, step = max(factor * liquid.permittivity, 1.0), factor * liquid.relaxation
-    liquid = replace(liquid, permittivity=high, conductivity=max(static, 0.0), relaxation=step)
-    real, loss = liquid.values_at(settings.frequency_ghz)
-    pole = scene.background_relaxation and (step, liquid.relaxation_ps)
-    scene = replace(
-        scene, background=real, background_conductivity=loss, background_relaxation=pole
+    liquid: Material, scanner: Scanner | None, correction: np.ndarray
+) -> tuple[Material, Any, np.ndarray]:
+    """The liquid and any scanner with a correction applied, and its offsets (antenna, axis).
+
+    A scanner's offsets are those in its first position.
+    """
+    (share, gained), offsets = correction[:2].tolist(), correction[2:].reshape(-1, 3)
+    liquid = replace(
+        liquid,
+        permittivity=max((1 + share) * liquid.permittivity, 1.0),
+        conductivity=max(liquid.conductivity + gained, 0.0),
+        relaxation=max(1 + share, 0) * liquid.relaxation,
     )
-    if (scanner := scene.scanner) is None:
-        return scene, replace(antennas, positions_mm=antennas.positions_mm + offsets)
-    back = turn(scanner.positions[0].turned_deg if scanner.positions else 0)
-    scanner = scanner.with_wires_moved(offsets @ back).filled_with(liquid)
-    return replace(scene, scanner=scanner), Antennas.feeds_of(scanner)
+    if scanner:
+        back = turn(scanner.positions[0].turned_deg if scanner.positions else 0)
+        scanner = scanner.with_wires_moved(offsets @ back).filled_with(liquid)
+    return liquid, scanner, offsets
 
 
 def _report(
@@ -290,40 +307,45 @@ def _by_known_object(
     assert scan is not None
     rows = chosen_frequencies(scan, scene, settings)
     scan = scan.at(np.union1d(rows, np.linspace(rows[0], rows[-1], _KEPT_FREQUENCIES).astype(int)))
-    dipoles = EmptyFit.of(scan.without_ports(settings.ports_off), liquid_of(scene, settings))
+    liquid = scene.liquid(settings.frequency_ghz)
+    dipoles = EmptyFit.of(scan.without_ports(settings.ports_off), liquid)
     scan, solids = dipoles.scan, scan.known_object
-    # Without values, so that all patients share the cached solves.
-    survey = Scan(scan.antennas, scan.frequencies_ghz, scan.channels, np.zeros(0))
-    filled, empty = cached_array(_solved, solids, survey, scene, settings, executor=executor)
+    in_own_frame = replace(scene, voxels=VoxelGrid(scene.voxels.shape, np.eye(4)))  # the object's
+    setups = setups_of(scan, in_own_frame, liquid)
+    step_mm = settings.sampling_mm * (_FLAT_STEP if scene.flat else 1)
+    inputs = solids, setups, scan.channels, 1e9 * scan.frequencies_ghz, step_mm
+    filled, empty = cached_array(_solved, *inputs, executor=executor)
     scattered, measured = filled - empty, np.asarray(scan.empty)
     if scene.scanner is None:  # the direct wave is known better than a grid gives it
         unit = np.vecdot(empty, dipoles.modelled) / np.vecdot(empty, empty)
         scattered, empty = unit[:, None] * scattered, dipoles.modelled
-    corners = box_round(np.vstack([solid.shape.bounds_mm for solid in solids]))
-    lower, upper = (f"({x:.4g}, {y:.4g}, {z:.4g})" for x, y, z in corners)
+    (x, y, z), (x2, y2, z2) = box_round(np.vstack([solid.shape.bounds_mm for solid in solids]))
     names = ", ".join(solid.name or f"a solid of {solid.material.name}" for solid in solids)
-    name = f"The known object ({names}), from {lower} to {upper} mm,"
-    strength = _share(scattered, empty)
-    if not strength > _FAINT:
-        plane = f"cross the plane z = {scan.antennas.positions_mm[0, 2]:g} mm, " * scene.flat
-        raise InputError(
-            f"{name} scatters only {strength:.1%} of the direct wave on the solver's grid, too "
-            f"little to calibrate by. It must {plane}lie among the antennas, and differ from the "
-            "liquid. Check its place and unit, or use a thicker one."
-        )
+    name = (
+        f"The known object ({names}), from ({x:.4g}, {y:.4g}, {z:.4g}) to "
+        f"({x2:.4g}, {y2:.4g}, {z2:.4g}) mm,"
+    )
+    strength = amplitude_share(scattered, empty)
+    plane = f"cross the plane z = {scan.antennas.positions_mm[0, 2]:g} mm, " * scene.flat
+    require(
+        strength > _FAINT,
+        f"{name} scatters only {strength:.1%} of the direct wave on the solver's grid, too little "
+        f"to calibrate by. It must {plane}lie among the antennas, and differ from the liquid. "
+        "Check its place and unit, or use a thicker one.",
+    )
     if scan.known is None:
-        gains = channel_gains(scan, measured, empty + scattered).values
-        misfit = _share(measured / gains - empty - scattered, empty + scattered)
+        gains = channel_gains(scan, measured, total := empty + scattered).values
+        misfit = amplitude_share(measured / gains - total, total)
         scan = replace(scan, empty=measured - gains * scattered)
         # What the model misses of the known object's field is taken for the imaged object's.
-        imaged = _share((scan.values - scan.empty) / gains, empty)
+        imaged = amplitude_share((scan.values - scan.empty) / gains, empty)
         most = min(_UNLIKE_SCAN, _MOST_LEFT * imaged / strength)
         how, remedy = "stands in for the empty scan", "measure the empty scanner too"
     else:
         found = (scan.known - measured) / channel_gains(scan, measured, empty).values
         sure = abs(scattered) / np.hypot(abs(scattered), _STANDS_OUT * abs(empty))
         factors = channel_gains(scan, sure * found, sure * scattered, switched=False).values
-        misfit = _share(found / factors - scattered, scattered)
+        misfit = amplitude_share(found / factors - scattered, scattered)
         # A correction counts as far as it stands out from its own error, as in Wiener's filter.
         error = misfit**2 * len(np.unique(scan.channels)) / len(scan.channels) * 2
         size = np.mean(abs(factors - 1) ** 2, axis=1, keepdims=True)
@@ -332,41 +354,33 @@ def _by_known_object(
         scan = replace(scan, values=measured + (scan.values - measured) / factors, std=std)
         how = f"corrects the channels' gains by {np.median(abs(factors - 1)):.0%}"
         most, remedy = _UNLIKE_FIELD, "use an object that scatters more"
-    if not misfit <= most:
-        raise InputError(
-            f"{name} has a scan that departs from its model by {misfit:.0%}, and over {most:.0%} "
-            "would spoil the image. Check its place, size and material and the scanner, or "
-            f"{remedy}."
-        )
+    require(
+        misfit <= most,
+        f"{name} has a scan that departs from its model by {misfit:.0%}, and over {most:.0%} would "
+        f"spoil the image. Check its place, size and material and the scanner, or {remedy}.",
+    )
     note = f"The known object {how}. Its scan then departs from its model by {misfit:.0%}."
     plain = replace(scan, known=None, known_object=(), notes=(*scan.notes, note))
     return replace(measurements, scan=plain)
 
 
-def _share(part: np.ndarray, whole: np.ndarray) -> float:
-    """The ratio of their amplitudes (frequency, channel), with no few channels deciding."""
-    weights = np.sqrt(channel_weights(whole))
-    return float(norm(weights * part) / norm(weights * whole))
-
-
 def _solved(
-    known: tuple, scan: Scan, scene: Scene, settings: Settings, executor: Executor
+    known: tuple,
+    setups: list[Setup],
+    channels: np.ndarray,
+    hertz: np.ndarray,
+    step_mm: float,
+    executor: Executor,
 ) -> np.ndarray:
     """(with the `known` object's solids | without them, frequency, channel), solved on one grid."""
-    antennas, liquid, hertz = scan.antennas, liquid_of(scene, settings), 1e9 * scan.frequencies_ghz
-    if scene.scanner is None:  # in the scan's own frame, like the known object
-        dipoles = Dipoles(antennas.positions_mm, np.asarray(antennas.directions), scene.flat)
-        setups = [Setup(dipoles, Scanner.open_liquid(liquid), np.arange(len(antennas)))]
-    else:
-        setups = setups_of(scan, scene, liquid)
-    step_mm, found = settings.sampling_mm * (_FLAT_STEP if scene.flat else 1), []
+    found = []
     for setup in setups:
         empty = setup.scanner.without_patient()
         filled = replace(empty, solids=empty.solids + known)
         grid = replace(setup, scanner=filled).grid(step_mm)
-        lowest = 1.0 if scene.scanner else min(s.material.permittivity for s in filled.solids)
+        lowest = min(s.material.permittivity for s in filled.solids) if empty.is_open_liquid else 1
         solver = YeeSolver(setup.antennas, filled, grid, hertz, lowest)
         window_s = max(solver.rung_out(executor).window_s, solver.likely_window_s)
         solver = solver.retuned(duration_s=window_s)
         found.append([each.solve(executor)[0] for each in (solver, replace(solver, scanner=empty))])
-    return np.array([in_channels(setups, each, scan.channels) for each in zip(*found, strict=True)])
+    return np.array([in_channels(setups, each, channels) for each in zip(*found, strict=True)])

@@ -6,7 +6,7 @@ traces by these faults, and counts what is flagged.
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, permutations, product
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.coverage import FEWEST_RECEIVERS, too_few
-from napari_microwave.survey.plane_waves import AXES, PlaneWave, travelled
+from napari_microwave.survey.plane_waves import AXES, Permittivity, PlaneWave, travelled
 from napari_microwave.survey.scan import View
 
 _MOST_RECEIVERS, _MOST_SAMPLES = 120, 2048  # they bound the time; a mean of so many has no noise
@@ -25,12 +25,9 @@ _ALIKE = 0.9  # the correlation from which two pulses have one shape
 # one, and half of it. The time step undoes a little of it.
 _SMEARING = 0, 0.9, 0.45
 
-Liquid = Callable[[np.ndarray], np.ndarray]
-"""From a scaled ω to the liquid's complex ε, over `scene.background`."""
-
 
 def trace_findings(
-    views: Sequence[View], scene: Scene, liquid: Liquid, sampling_mm: float
+    views: Sequence[View], scene: Scene, liquid: Permittivity, sampling_mm: float
 ) -> Iterator[str]:
     """Sentences that each name a likely fault and its remedy, and the views unless all have it."""
     yield from too_few(sum(len(view.positions_mm) for view in views), FEWEST_RECEIVERS)
@@ -51,7 +48,8 @@ class _Match(NamedTuple):
     scale: float  # after that delay
     correlation: float
     stretch: float  # the measured pulse's width over the expected one's
-    depth: float  # scaled: how far the wave had come
+    is_deep: bool  # the wave had come so far that the liquid may be at fault
+    permittivity: float  # of the liquid that would cause the delay
 
     @property
     def good(self) -> bool:
@@ -62,6 +60,36 @@ class _Match(NamedTuple):
     def lateness(self) -> str:
         return f"{abs(self.delay_ns):.2g} ns {'late' if self.delay_ns > 0 else 'early'}"
 
+    def fault(self, one_depth: bool) -> str | None:
+        """Why it is not good, if known. At `one_depth`, a liquid passes for a delay."""
+        alike, scale = self.correlation > _ALIKE, abs(self.scale)
+        if scale < 0.4 and not (alike and self.on_time):
+            return (
+                "The incident wave is missing from the traces. `field` must be the total field, "
+                "not the scattered one; check the polarisation and `components` too."
+            )
+        if not 0.6 < scale < 1.6 and (alike or scale > 3):
+            loss = ", and whether the liquid has the `background_conductivity` that is stated"
+            return (
+                f"The field is {float(f'{scale:.2g}'):g} times the source's wave. Give both in "
+                f"V/m; check the source's `amplitude`{loss if self.is_deep else ''}."
+            )
+        if self.correlation < 0.75 or not 0.6 < self.stretch < 1.6:
+            return (
+                f"The pulse in the traces is not the source's: it is {self.stretch:.2g} times as "
+                f"long, and correlates with it by {self.correlation:.2f}. Correct the source's "
+                "waveform or `frequency_ghz`."
+            )
+        if not self.on_time:
+            liquid = f", or else background_permittivity is {self.permittivity:.3g}"
+            return (
+                f"The incident wave arrives {self.lateness}. Take that delay, as of a cable or a "
+                f"trigger, out of `times_ns`{liquid if self.is_deep and one_depth else ''}."
+            )
+        if self.scale < 0:
+            return "The field has the opposite sign to the source's wave. Negate one of them."
+        return None
+
 
 @dataclass
 class _ViewCheck:
@@ -69,7 +97,7 @@ class _ViewCheck:
 
     view: View
     scene: Scene
-    liquid: Liquid
+    liquid: Permittivity
     sampling_mm: float
 
     def fault(self) -> str | None:
@@ -82,11 +110,11 @@ class _ViewCheck:
         if (first := matches[0]) is None:
             return None  # the incident wave has no part in what was measured
         if not first.good:
-            return self._misdirected(incident) or self._of_the_pulse(first, len(matches) == 1)
+            return self._misdirected(incident) or first.fault(one_depth=len(matches) == 1)
         if (last := matches[-1]) and last.correlation > 0.95 and not last.on_time:
             return (
                 f"The wave reaches the far receivers {last.lateness}, though the near ones on "
-                f"time. That suits background_permittivity = {self._permittivity(last):.3g}: "
+                f"time. That suits background_permittivity = {last.permittivity:.3g}: "
                 "check it."
             )
         if empty is None:
@@ -94,7 +122,7 @@ class _ViewCheck:
         if np.array_equal(view.field, empty):
             return "`field` and `empty_field` are identical, so nothing is there."
         if (near := self._matches(view.field, view.source)[0]) and not near.good:
-            return self._of_the_pulse(near, False)
+            return near.fault(one_depth=False)
         # What differs from trace to trace at one depth is noise in both, and scattering in one.
         depths = self._depths(view.source).round(3)
         levels = [rows for end in (depths.min(), depths.max()) if (rows := depths == end).sum() > 8]
@@ -118,42 +146,6 @@ class _ViewCheck:
                     f"source's {what}, or the positions and `components`."
                 )
         return None
-
-    def _of_the_pulse(self, match: _Match, one_depth: bool) -> str | None:
-        """The fault of a match that is not good. At `one_depth`, a liquid passes for a delay."""
-        is_deep = match.depth > 0.25 * self.scene.size[self.view.source.axis]
-        alike, scale = match.correlation > _ALIKE, abs(match.scale)
-        if scale < 0.4 and not (alike and match.on_time):
-            return (
-                "The incident wave is missing from the traces. `field` must be the total field, "
-                "not the scattered one; check the polarisation and `components` too."
-            )
-        if not 0.6 < scale < 1.6 and (alike or scale > 3):
-            loss = ", and whether the liquid has the `background_conductivity` that is stated"
-            return (
-                f"The field is {float(f'{scale:.2g}'):g} times the source's wave. Give both in "
-                f"V/m; check the source's `amplitude`{loss if is_deep else ''}."
-            )
-        if match.correlation < 0.75 or not 0.6 < match.stretch < 1.6:
-            return (
-                f"The pulse in the traces is not the source's: it is {match.stretch:.2g} times as "
-                f"long, and correlates with it by {match.correlation:.2f}. Correct the source's "
-                "waveform or `frequency_ghz`."
-            )
-        if not match.on_time:
-            liquid = f", or else background_permittivity is {self._permittivity(match):.3g}"
-            return (
-                f"The incident wave arrives {match.lateness}. Take that delay, as of a cable or a "
-                f"trigger, out of `times_ns`{liquid if is_deep and one_depth else ''}."
-            )
-        if match.scale < 0:
-            return "The field has the opposite sign to the source's wave. Negate one of them."
-        return None
-
-    def _permittivity(self, match: _Match) -> float:
-        """That of the liquid which would cause the match's delay."""
-        slower = 1 + match.delay_ns / (max(match.depth, 1e-9) * self.scene.time_unit_ns)
-        return self.scene.background * max(slower, 0) ** 2
 
     def _depths(self, source: PlaneWave) -> np.ndarray:
         """(receiver,), scaled: how far a wave has come from where it enters the domain."""
@@ -193,11 +185,11 @@ class _ViewCheck:
         A mesh of the step h has the wavenumber (2/h) arcsin(kh/2) in place of k. There is no match
         if the measured components or times hold nothing of the incident wave.
         """
-        view, unit_ns = self.view, self.scene.time_unit_ns
+        view, scene, unit_ns = self.view, self.scene, self.scene.time_unit_ns
         electric = source.unit_vectors[1][list(view.components)]
         if electric @ electric < 0.1:
             return None
-        half = smearing * self.sampling_mm / self.scene.unit_mm[view.source.axis] / 2
+        half = smearing * self.sampling_mm / scene.unit_mm[view.source.axis] / 2
 
         def wavenumber(omega: np.ndarray) -> np.ndarray:
             exact = omega * np.sqrt(self.liquid(omega))
@@ -226,7 +218,10 @@ class _ViewCheck:
         pulse = measured[max(int(strong[0] - width), 0) : max(int(strong[-1] + width / 2), 1)]
         correlation = abs(overlap) / np.sqrt(energy * (pulse @ pulse)) if pulse.any() else 0.0
         on_time, stretch = abs(lag) < _LATE * width, _width(pulse) / width
-        return _Match(lag * step, on_time, overlap / energy, correlation, stretch, depths.mean())
+        delay_ns, depth = lag * step, max(depths.mean(), 1e-9)
+        is_deep = depth > 0.25 * scene.size[view.source.axis]
+        liquid = scene.background * max(1 + delay_ns / (depth * unit_ns), 0) ** 2
+        return _Match(delay_ns, on_time, overlap / energy, correlation, stretch, is_deep, liquid)
 
 
 def _width(pulse: np.ndarray) -> float:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_microwave.analysis.findings import self_calibrated
 from napari_microwave.analysis.scores import Scores
 from napari_microwave.calibration.gains import channel_gains, channel_weights
+from napari_microwave.calibration.self_calibration import self_calibrated
 from napari_microwave.errors import InputError
 from napari_microwave.gui.compilation import compiler
 from napari_microwave.gui.geometry import Box, Points, ViewerTransform

@@ -29,7 +29,7 @@ from scipy import ndimage
 from napari_microwave.analysis.differences import NOT_TRUSTED, Difference
 from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.analysis.readings import profile
-from napari_microwave.analysis.scores import BLUR_MM, patient_voxels
+from napari_microwave.analysis.scores import BLUR_MM
 from napari_microwave.analysis.uncertainty import voxel_sd
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
@@ -39,6 +39,7 @@ from napari_microwave.model.medium import Medium, resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.results import Result
 from napari_microwave.schema import Schema, between, require, validated, wanted
+from napari_microwave.survey.coverage import patient_voxels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.analysis.scores import patient_voxels
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.io.files import naming
@@ -24,6 +23,7 @@ from napari_microwave.model.scene import Scene
 from napari_microwave.results import Result
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import Held, held
+from napari_microwave.survey.coverage import patient_voxels
 
 
 def load_prior(scene: Scene, settings: Settings) -> Prior:

@@ -8,9 +8,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from napari_microwave.analysis.findings import findings_after, self_calibrated
+from napari_microwave.analysis.findings import findings_after
 from napari_microwave.analysis.uncertainty import LinearisedImage, error_bars
 from napari_microwave.analysis.verdict import contents_of, judged
+from napari_microwave.calibration.self_calibration import self_calibrated
 from napari_microwave.errors import SettingError
 from napari_microwave.inversion.adaptive_loop import AdaptiveLoop
 from napari_microwave.inversion.iterates import Iterate

@@ -4,14 +4,15 @@ An array stands round an axis along z through `centre_mm`, and its ports are num
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from numpy.linalg import norm
 from scipy import special
 
-from napari_microwave.errors import InputError
 from napari_microwave.model.shapes import dot, spiral, unit
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import Antennas
 
 _MOST_ANTENNAS = 100_000  # far beyond any scanner, but a slip must not fill the memory
@@ -26,13 +27,11 @@ def ring(
     centre_mm: Sequence[float] = _ORIGIN,
 ) -> Antennas:
     """Evenly spaced from +x towards +y. In 2D, dipoles along z are TM and tangential ones TE."""
-    _check(count, radius_mm)
-    outwards = _outwards(2 * np.pi * np.arange(count) / count)
-    mixed = _in_surface(radius_mm * outwards + centre_mm, outwards, outwards)
-    ways = {"z": 0 * outwards + _UP, "tangent": np.cross(_UP, outwards), "mixed": mixed.directions}
-    if along not in ways:
-        raise InputError(f"A ring's dipoles lie along z, tangent or mixed, not {along!r}.")
-    return Antennas(mixed.ports, mixed.positions_mm, ways[along])
+    mixed = cylinder(count, radius_mm, radius_mm, rings=1, centre_mm=centre_mm)
+    tangents = unit(np.cross(_UP, mixed.positions_mm - centre_mm))
+    ways = {"z": 0 * tangents + _UP, "tangent": tangents, "mixed": mixed.directions}
+    require(along in ways, f"A ring's dipoles lie along z, tangent or mixed, not {along!r}.")
+    return replace(mixed, directions=ways[along])
 
 
 def cylinder(
@@ -48,11 +47,11 @@ def cylinder(
     if rings is None:
         spacing = np.sqrt(2 * np.pi * radius_mm * height_mm / count)
         rings = min(count, max(2, round(height_mm / spacing)))
-    if not 1 <= rings <= count:
-        raise InputError(f"{count} antennas make 1 to {count} rings, not {rings}.")
+    require(1 <= rings <= count, f"{count} antennas make 1 to {count} rings, not {rings}.")
     sizes = [len(members) for members in np.array_split(range(count), rings)]
-    angles = [2 * np.pi * (np.arange(size) + row % 2 / 2) / size for row, size in enumerate(sizes)]
-    outwards = _outwards(np.concatenate(angles))
+    by_ring = [2 * np.pi * (np.arange(size) + row % 2 / 2) / size for row, size in enumerate(sizes)]
+    angles = np.concatenate(by_ring)
+    outwards = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     heights = np.repeat(np.linspace(-0.5, 0.5, rings) * height_mm * (rings > 1), sizes)
     positions = radius_mm * outwards + np.outer(heights, _UP) + centre_mm
     return _in_surface(positions, outwards, outwards)
@@ -63,8 +62,7 @@ def bowl(
 ) -> Antennas:
     """A spiral on half an ellipsoid, from its bottom up to the level of its centre."""
     semi_axes = np.asarray(semi_axes_mm, float)
-    if semi_axes.shape != (3,):
-        raise InputError("A bowl has three semi-axes: along x, along y, and its depth.")
+    require(semi_axes.shape == (3,), "A bowl has three semi-axes: along x, along y, and its depth.")
     _check(count, *semi_axes)
     # Heights that give each antenna the same area, on the spheroid of the mean radius.
     heights = np.linspace(-1, 0, 257)
@@ -87,15 +85,14 @@ def _in_surface(positions_mm: np.ndarray, outwards: np.ndarray, normals: np.ndar
     return Antennas(numbers + 1, positions_mm, directions)
 
 
-def _outwards(angles: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-
-
 def _check(count: int, *lengths_mm: float) -> None:
-    if count < 1 or not all(0 < length < np.inf for length in lengths_mm):
-        raise InputError("An array needs at least one antenna, and lengths above 0 mm.")
-    if count > _MOST_ANTENNAS:
-        raise InputError(f"An array has at most {_MOST_ANTENNAS:,} antennas, not {count:,}.")
+    require(
+        count >= 1 and all(0 < length < np.inf for length in lengths_mm),
+        "An array needs at least one antenna, and lengths above 0 mm.",
+    )
+    require(
+        count <= _MOST_ANTENNAS, f"An array has at most {_MOST_ANTENNAS:,} antennas, not {count:,}."
+    )
 
 
 def dipole_field(

@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 from numpy.linalg import norm
-from scipy import optimize, spatial
+from scipy import spatial
 
-from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import box_round, circle
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Antennas
 
@@ -71,11 +71,11 @@ class Coverage:
         """
         points = np.unique(positions_mm[:, : 3 - flat], axis=0)
         (lower, upper), axes = box_round(points), np.eye(3 - flat)
-        if len(points) <= len(axes):
-            raise InputError(
-                f"The antennas stand at {len(points)} places, too few to enclose anything. An "
-                "image of ε needs more; `beamform` works with few."
-            )
+        require(
+            len(points) > len(axes),
+            f"The antennas stand at {len(points)} places, too few to enclose anything. An image "
+            "of ε needs more; `beamform` works with few.",
+        )
         centre = sphere_centre(points).round(3)
         radius = (settings.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
         if flat and norm(points - centre, axis=1).min() > _FAR * radius:
@@ -98,8 +98,10 @@ class Coverage:
     @property
     def box_mm(self) -> np.ndarray:
         """(lower | upper, axis): its bounding box. Each side is a linear programme."""
+        from scipy.optimize import linprog  # slow to import
+
         body, axes = (self.normals, self.offsets), np.eye(len(self.middle))
-        least = [optimize.linprog(way, *body, bounds=(None, None)).fun for way in (*axes, *-axes)]
+        least = [linprog(way, *body, bounds=(None, None)).fun for way in (*axes, *-axes)]
         return np.reshape(least, (2, -1)).round(3) * [[1], [-1]]
 
 
@@ -117,6 +119,14 @@ def is_patient(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
     """(point,): marks those of the points (point, axis) that lie in the scanner's patient."""
     inside = [solid.contains(points_mm) for solid in scanner.patient]
     return np.any([np.zeros(len(points_mm), bool), *inside], axis=0)
+
+
+def patient_voxels(scene: Scene) -> np.ndarray:
+    """Marks the voxels in a scanner's patient. An image has her there, but a truth has liquid."""
+    if scene.scanner is None:
+        return np.array(False)
+    points = scene.voxels.to_world(np.indices(scene.voxels.shape).reshape(3, -1).T)
+    return is_patient(scene.scanner, points).reshape(scene.voxels.shape)
 
 
 def enclosing(scanner: Scanner) -> np.ndarray:

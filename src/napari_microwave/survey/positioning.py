@@ -10,17 +10,18 @@ import numpy as np
 from numpy.linalg import norm
 from scipy import ndimage
 
-from napari_microwave.errors import InputError
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import box_round
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.arrays import bowl, cylinder, ring
 from napari_microwave.survey.coverage import enclosing, is_patient
 from napari_microwave.survey.imaged_nodes import along_wires
 from napari_microwave.survey.scan import Antennas
 
+_SEARCH_STEP_MM = 0.05  # along the way to the patient: far below any voxel
 _STAND_OFF_MM = 10.0  # from tissue to antennas, since the nodes beside those are not sought
 _SMALLEST_MM = 15.0  # of the half widths that an array is fitted to, so that antennas stay apart
 _CHEST_SHARE = 0.15  # of a face of the phantom's box: tissue over this much of it is a cut
@@ -70,8 +71,10 @@ def placement_findings(antennas: Antennas, medium: Medium) -> list[str]:
         return []
     x, y, z = scene.voxels.to_world(middle)
     fault = f"Tissue covers {buried} of the antennas" if buried else "The array misses the phantom"
-    where = f"({x:.0f}, {y:.0f}, {z:.0f}) mm"
-    return [f"{fault}. Give their table in the phantom's frame, where its middle is {where}."]
+    return [
+        f"{fault}. Give their table in the phantom's frame, where its middle is "
+        f"({x:z.0f}, {y:z.0f}, {z:z.0f}) mm."
+    ]
 
 
 def positioned(medium: Medium, scanner: Scanner) -> Medium:
@@ -91,11 +94,11 @@ def positioned(medium: Medium, scanner: Scanner) -> Medium:
         surface = axis + wire.radius_mm * np.vstack([np.eye(3), -np.eye(3)])
         if _on_voxels(medium, occupied, surface.reshape(-1, 3))[1]:
             touched.append(str(wire.port))
-    if touched:
-        raise InputError(
-            f"The phantom touches the antenna of port {', '.join(touched)}. Crop the phantom, "
-            "choose a smaller one, or move the antennas outwards."
-        )
+    require(
+        not touched,
+        f"The phantom touches the antenna of port {', '.join(touched)}. Crop the phantom, choose a "
+        "smaller one, or move the antennas outwards.",
+    )
     points = voxels.to_world(tissue)
     outside = ~(_is_liquid(scanner, points) | is_patient(scanner, points))
     if not outside.any():
@@ -193,9 +196,7 @@ def _way_to_patient(scanner: Scanner, start_mm: np.ndarray) -> tuple[np.ndarray,
     if len(nearest):
         way = (nearest - scanner.feeds_mm).mean(axis=0)
         upright = _upright(axis := abs(way).argmax(), np.sign(way[axis]))
-        steps = np.arange(
-            0, np.ptp(scanner.bounds_mm, axis=0).max() + 1, 0.05
-        )  # far below any voxel
+        steps = np.arange(0, np.ptp(scanner.bounds_mm, axis=0).max() + 1, _SEARCH_STEP_MM)
         if met := is_patient(scanner, start_mm + np.outer(steps, upright[:, 2])).argmax():
             return upright, steps[met]
     return np.eye(3), 0.0

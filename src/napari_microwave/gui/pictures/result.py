@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.analysis.differences import NOT_TRUSTED, difference
-from napari_microwave.analysis.scores import Scores, patient_voxels, score
+from napari_microwave.analysis.scores import Scores, score
 from napari_microwave.analysis.uncertainty import voxel_sd
 from napari_microwave.gui.geometry import Box, Points, ViewerTransform, Viewpoint, grown
 from napari_microwave.gui.pictures.data import Mosaic, ReceiverFace, ScatteringMatrix
@@ -61,6 +61,7 @@ from napari_microwave.model.medium import to_voxels
 from napari_microwave.model.shapes import circle
 from napari_microwave.results import Result
 from napari_microwave.simulation.residuals import Spectra
+from napari_microwave.survey.coverage import patient_voxels
 from napari_microwave.survey.plane_waves import AXES, pulse, receivers_mm
 from napari_microwave.survey.scan import View
 
