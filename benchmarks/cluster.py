@@ -15,7 +15,7 @@ from distributed import LocalCluster
 import napari_microwave as mw
 from napari_microwave.runs.choices import assigned
 from napari_microwave.simulation.plane_wave_shots import ViewShot
-from napari_microwave.simulation.plane_waves import TRACE_BYTES_A_FIT, WaveBand
+from napari_microwave.simulation.plane_waves import TRACE_BYTES_A_FIT, WaveStage
 from napari_microwave.simulation.residuals import Fit
 from napari_microwave.solvers.cluster import Order, Scheduler
 
@@ -34,7 +34,7 @@ def timed(work):
 
 def measured_run(data, settings):
     """The result, its seconds, and for each mesh's node count the (c, m, g, t) of every misfit."""
-    records, fit, bookkeeping = defaultdict(list), WaveBand.fit, []
+    records, fit, bookkeeping = defaultdict(list), WaveStage.fit, []
 
     def recording(stage, model):
         found, seconds = timed(lambda: fit(stage, model))
@@ -46,7 +46,7 @@ def measured_run(data, settings):
         records[stage.mesh.node_count].append(record)
         return found
 
-    with patch.object(WaveBand, "fit", recording):
+    with patch.object(WaveStage, "fit", recording):
         result, seconds = timed(lambda: mw.Result.collect(mw.reconstruct(data, settings), settings))
     return result, seconds - sum(bookkeeping), records
 

@@ -9,7 +9,7 @@ from napari_microwave import Simulation, simulate
 from napari_microwave.inversion.objective import Objective
 from napari_microwave.inversion.regularisation import Slopes
 from napari_microwave.simulation.plane_wave_shots import noise_level
-from napari_microwave.simulation.plane_waves import WaveBand, data_mesh
+from napari_microwave.simulation.plane_waves import WaveStage, data_mesh
 from napari_microwave.survey.plane_waves import Smoothing, along_time, matching_filter
 
 SETTINGS = small_settings(views="+x/y -z/x", receiver_spacing_mm=7, regularisation=1e-3)
@@ -21,14 +21,15 @@ def data():
     return simulate(MEDIUM, SETTINGS)
 
 
-def stage_on(depth, data, width=0.06):
-    engine = Simulation(data, SETTINGS).engine
+def stage_on(depth, data, width=0.06, settings=SETTINGS, **changes):
     mesh = data_mesh(MEDIUM, MEDIUM.scene.grid(SETTINGS.sampling_mm), depth)
-    return engine.stage(engine.discretised(mesh), width)
+    stage = WaveStage(Simulation(data, settings).engine, mesh, width)
+    stage.work = replace(stage.work, **changes)
+    return stage
 
 
-def fit(data, stage, model):
-    return WaveBand(Simulation(data, SETTINGS).engine, stage).fit(np.array(model, np.float32))
+def fit(stage, model):
+    return stage.fit(np.array(model, np.float32))
 
 
 def background(stage):
@@ -38,9 +39,8 @@ def background(stage):
 @pytest.mark.parametrize("depth", [0, 2])
 @pytest.mark.parametrize("unknown", [0, 1], ids=["permittivity", "conductivity"])
 def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unknown):
-    stage = replace(stage_on(depth, data), stride=1)
-    first = Simulation(data, SETTINGS)
-    simulation = first.at(WaveBand(first.engine, stage), background(stage))
+    stage = stage_on(depth, data, stride=1)
+    simulation = Simulation(data, SETTINGS).at(stage, background(stage))
     objective = Objective(simulation, SETTINGS)
     start = objective(objective.x0)
     direction = np.zeros((2, stage.mesh.size))
@@ -71,17 +71,23 @@ def test_roughness_has_its_gradient_and_spares_edges(data):
 @pytest.mark.parametrize("width", [0.2, 0.03])
 def test_sampled_wavefield_gives_nearly_the_exact_gradient(data, width):
     stage = stage_on(1, data, width)
-    assert stage.stride >= 2
-    sampled = fit(data, stage, background(stage)).gradient
-    exact = fit(data, replace(stage, stride=1), background(stage)).gradient
+    assert stage.work.stride >= 2
+    sampled = fit(stage, background(stage)).gradient
+    exact = fit(stage_on(1, data, width, stride=1), background(stage)).gradient
     assert (np.linalg.norm(sampled - exact, axis=1) < 0.02 * np.linalg.norm(exact, axis=1)).all()
 
 
 def test_truth_on_the_data_mesh_leaves_the_noise_floor(data):
     stage = stage_on(2, data)
-    found = fit(data, stage, MEDIUM.on(stage.mesh))
+    found = fit(stage, MEDIUM.on(stage.mesh))
     assert found.misfit == pytest.approx(found.noise_floor, rel=0.02)
-    assert fit(data, stage, background(stage)).misfit > 2 * found.noise_floor
+    assert fit(stage, background(stage)).misfit > 2 * found.noise_floor
+
+
+def test_traces_alone_are_those_of_a_fit(data):
+    stage = stage_on(0, data)
+    alone, fitted = stage.traces(background(stage)), stage.fit(background(stage)).traces
+    assert np.array_equal(alone.predicted, fitted.predicted)
 
 
 def test_noise_is_estimated_where_it_is_not_stated(data):
@@ -94,8 +100,8 @@ def test_empty_scan_removes_what_the_model_gets_wrong():
     empty = simulate(ball_medium(settings, permittivity=5, conductivity=0), settings)
     stage = stage_on(0, empty, width=0.03)
     nothing = background(stage) * 0 + [[1], [0]]
-    raw = fit(empty, replace(stage, calibrate=False), nothing).misfit
-    assert fit(empty, stage, nothing).misfit < 1e-6 * raw
+    raw = fit(stage_on(0, empty, 0.03, SETTINGS.changed(calibrate=False)), nothing).misfit
+    assert fit(stage, nothing).misfit < 1e-6 * raw
 
 
 def test_matching_filter_carries_a_delay_and_a_gain_over_to_other_waves():

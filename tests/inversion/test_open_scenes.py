@@ -33,9 +33,9 @@ def test_taylor_slope_is_two_where_poles_and_loss_follow_the_permittivity(waves,
     data, settings = waves
     simulation = Simulation(data, settings.changed(widest_smoothing=0.5))
     mesh, stage = simulation.mesh, simulation.first_stages[number]
-    coarse = stage.work.coarse and (replace(stage.work.coarse[0], stride=1), stage.work.coarse[1])
-    assert (coarse is not None) == (number == 0)
-    stage = replace(stage, work=replace(stage.work, stride=1, coarse=coarse))
+    assert (stage.coarse is not None) == (number == 0)
+    solved = stage.coarse or stage
+    solved.work = replace(solved.work, stride=1)
     start = np.repeat(np.float32([[2.5], [4.0]]), mesh.size, axis=1)
     simulation.free = np.ones(mesh.size, bool)
     objective = Objective(simulation.at(stage, start), settings)
@@ -56,7 +56,7 @@ def test_a_region_thinner_than_the_coarser_grids_is_solved_on_its_own_mesh(waves
     region[1, 0] = region[0, 0] + settings.sampling_mm
     thin = replace(data, scene=replace(data.scene, region_mm=region))
     stages = Simulation(thin, settings.changed(widest_smoothing=0.5)).first_stages
-    assert len(stages) > 1 and all(stage.work.coarse is None for stage in stages)
+    assert len(stages) > 1 and all(stage.coarse is None for stage in stages)
 
 
 @pytest.fixture(scope="module")

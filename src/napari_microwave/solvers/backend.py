@@ -12,11 +12,11 @@ A function marked `intrinsic` can be called only in a kernel, and without its fi
 returns its signature, and the function that emits its LLVM instructions.
 """
 
-import ast
 import hashlib
 import inspect
 import operator
 import platform
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -83,7 +83,7 @@ def cached(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Numba watches the function's own file alone, but it files machine code under the function's
     name. So the name carries a digest of that file, and of all that it imports from its package.
-    A file of kernels should therefore import only this module and other files of kernels.
+    A file of kernels should therefore import only from this module and other files of kernels.
     """
     sources = "".join(sorted(_sources(function.__module__)))
     function.__qualname__ += "_" + hashlib.sha256(sources.encode()).hexdigest()[:16]
@@ -91,28 +91,19 @@ def cached(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         kernel.enable_caching()
     except RuntimeError:
-        _warn_once()
+        warnings.warn(
+            "No folder for compiled code can be written, so the solver is compiled anew at each "
+            "start. Set NUMBA_CACHE_DIR to a folder that you may write to.",
+            stacklevel=1,
+        )
     return kernel
 
 
 @cache
-def _warn_once() -> None:
-    warnings.warn(
-        "No folder for compiled code can be written, so the solver is compiled anew at each "
-        "start. Set NUMBA_CACHE_DIR to a folder that you may write to.",
-        stacklevel=1,
-    )
-
-
-@cache
 def _sources(module: str) -> set[str]:
-    """The text of a module, and of those of its package that it reaches by `from … import`."""
+    """The text of a module, and of those of its package that it reaches by `from module import`."""
     text, package = inspect.getsource(sys.modules[module]), module.split(".")[0]
-    names = set()
-    for node in ast.parse(text).body:
-        if isinstance(node, ast.ImportFrom) and f"{node.module}".startswith(package):
-            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
-    return {text}.union(*map(_sources, sys.modules.keys() & names))
+    return {text}.union(*map(_sources, re.findall(rf"(?m)^from ({package}\S*) import", text)))
 
 
 # Vectors and their arithmetic
@@ -269,21 +260,15 @@ def address(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def table_row(typing: Any, table: Any, index: Any, columns: Any) -> Any:
-    """One row of a contiguous table with a constant number of `columns`, as a tuple.
-
-    Integers come as int64, whatever the table holds.
-    """
-    count, kind = columns.literal_value, intp if table.dtype == types.int32 else table.dtype
+    """One row of a contiguous table with a constant number of `columns`, as a tuple."""
+    row = types.UniTuple(table.dtype, columns.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(table)(context, builder, args[0]).data
-        first = builder.gep(data, [builder.mul(args[1], _INT64(count))])
-        row = (builder.load(builder.gep(first, [_INT64(column)])) for column in range(count))
-        return cgutils.pack_array(
-            builder, [context.cast(builder, n, table.dtype, kind) for n in row]
-        )
+        rows = builder.bitcast(data, context.get_value_type(row).as_pointer())
+        return builder.load(builder.gep(rows, [args[1]]))
 
-    return types.UniTuple(kind, count)(table, intp, columns), emit
+    return row(table, intp, columns), emit
 
 
 @intrinsic

@@ -207,9 +207,9 @@ class RemoteWorker(Worker):
 
     _shots: Any = None
     _work: Any = None
+    _dropped: Any = None
 
     def __init__(self, threads: int) -> None:
-        self._dropped: Callable[[], bool] = lambda: False
         super().__init__(threads, lambda: self._dropped())  # a solver outlives many tasks
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -294,7 +294,7 @@ class ClusterExecutor(Executor):
             remote = submit(RemoteWorker, share.threads)
             shots = {number: self._shots[number] for number in share.numbers}
         self._remote[share] = remote, work
-        same = held is not None and held.discretisation is work.discretisation
-        fresh = None if held is work else replace(work)  # a copy has no caches
+        same = held is not None and held.discretisation == work.discretisation
+        fresh = None if held is work else work
         order = Order(job, {n: arguments(n) for n in share.numbers}, shots, fresh, same)
         return submit(RemoteWorker.serve, remote, order)

@@ -134,7 +134,7 @@ class Worker:
 
     def run(self, job: Job, shot: Any, work: Work, arguments: Sequence[Any]) -> Any:
         """The outcome of the job for one shot."""
-        if self._discretisation is not work.discretisation:
+        if self._discretisation != work.discretisation:
             self._discretisation = self._solver = None  # frees the old arrays first
             self._solver = work.solver(self.threads, self.cancelled)
             self._discretisation = work.discretisation

@@ -29,8 +29,7 @@ class Debye(NamedTuple):
         return self.permittivity + self.pole / (1 + s * self.tau) + self.conductivity / s
 
     def solver(self, discretisation, threads=1):
-        rows = self[:3] if self.tau else self[:2]
-        return Solver(discretisation, threads, liquid=rows, tau=self.tau)
+        return Solver(discretisation, threads, liquid=self[:3], tau=self.tau)
 
 
 LOSSY = Debye(conductivity=1.8, tau=0.014)  # ε = 10 and 0.15 S/m, with tissue's τ

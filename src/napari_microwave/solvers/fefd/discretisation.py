@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
 from math import ceil, log, prod, sqrt
 
 import numpy as np
@@ -58,7 +57,7 @@ def step_count(grid: Grid, duration: float, lowest_permittivity: float) -> int:
     return ceil(duration / (COURANT * limit))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Discretisation:
     """A mesh with `steps` coarse time steps up to `duration`. Level k takes 2**k times as many."""
 
@@ -80,6 +79,11 @@ class Discretisation:
     def grid(self) -> Grid:
         """The coarse grid."""
         return self.mesh.grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The nodes of the coarse grid along the kernels' three axes."""
+        return on_kernel_axes(self.grid.shape, 1)
 
     @property
     def time_step(self) -> float:
@@ -163,25 +167,16 @@ class Discretisation:
     def tasks(self) -> tuple[np.ndarray, np.ndarray, int]:
         """`Fine.tasks` of a forward step and of an adjoint one, and the numbers that one tapes."""
         depth, tiers = self.mesh.depth, self.layout.tiers
-        forward: list[Task] = []
-        adjoint: list[Task] = []
 
-        def substeps(level: int, force: int) -> Iterator[tuple[int, int]]:
-            """The level of each M in P_level, and the buffer of the force that it acts on."""
+        def substeps(level: int, after: int, enclosing: int) -> Iterator[tuple[int, int, int]]:
+            """Unrolls P_level, which acts on the result of the substep of level `after`.
+
+            For each M in it, this gives its level, its own `after`, and its `Task.enclosing`.
+            """
             if level <= depth:
-                yield from substeps(level + 1, force)
-                yield level, force
-                yield from substeps(level + 1, SUBSTEPS + 3 * level + 1)
-
-        def transposed(level: int, given: int, held: set[int], bits: int) -> int:
-            """Lists P_levelᵀ of a buffer. Returns that of the result, and spares those `held`."""
-            if level > depth:
-                return given
-            inner = transposed(level + 1, given, held | {given}, bits | 1 << level)
-            target = next(free for free in count(SUBSTEPS) if free not in held | {given, inner})
-            offset = forward[-2 - len(adjoint)].tape_offset  # it meets the substeps backwards
-            adjoint.append(Task(NODES, level, inner, level, given, offset, bits | 1 << level))
-            return transposed(level + 1, target, held, bits)
+                yield from substeps(level + 1, after, enclosing | 1 << level)
+                yield level, after, enclosing | 1 << level
+                yield from substeps(level + 1, level, enclosing)
 
         def on_levels(task: Task) -> list[Task]:
             return [task._replace(part=part) for part in range(depth + 1)]
@@ -195,16 +190,24 @@ class Discretisation:
             sewing = on_levels(task._replace(action=SEW))
             return np.array([*tasks, Task(DRIVE), *sewing, Task(RECORD)], np.int64)
 
-        level, source, taped = 1, FIELD, 0
-        for substep, base in [*substeps(1, SUBSTEPS + 1), (0, SUBSTEPS + 1)]:
+        order = [*substeps(1, 0, 0), (0, 0, 0)]  # the whole step comes last
+        forward, level, source, taped = [], 1, FIELD, 0
+        for substep, after, _ in order:
             first = tiers.take(max(2 * substep - 1, 1), mode="clip")
-            forward.append(Task(NODES, level, source, substep, base, taped - 3 * LANES * first))
+            base, offset = SUBSTEPS + 3 * after + 1, taped - 3 * LANES * first
+            forward.append(Task(NODES, level, source, substep, base, offset))
             taped += 3 * LANES * (tiers[-1] - first)
             level, source = substep, SUBSTEPS + 3 * (substep - 1)
-        draining = on_levels(Task(DRAIN, target=SUBSTEPS, next_level=depth)) * bool(self.viscosity)
-        result = transposed(1, SUBSTEPS if draining else FIELD, set(), 0)
-        adjoint.append(Task(NODES, 1, result, tape_offset=forward[-1].tape_offset))
-        return step([], forward), step(draining, adjoint), taped
+
+        # The adjoint meets the taped substeps backwards. That of level k writes buffer SUBSTEPS + k.
+        adjoint, draining = [], on_levels(Task(DRAIN, target=SUBSTEPS, next_level=depth))
+        given = source = SUBSTEPS if self.viscosity else FIELD
+        for number, (substep, after, enclosing) in enumerate(order):
+            base = SUBSTEPS + after if after else given
+            offset = forward[(-2 - number) % len(order)].tape_offset
+            adjoint.append(Task(NODES, substep or 1, source, substep, base, offset, enclosing))
+            source = SUBSTEPS + substep
+        return step([], forward), step(draining if self.viscosity else [], adjoint), taped
 
     # The boundaries
 
@@ -234,7 +237,7 @@ class Discretisation:
         planes, rows, (start, stop) = on_kernel_axes(clear, (0, 1))
         start = whole_vectors(start)
         stop = max(stop // LANES * LANES, start) if grid.layers else pitch
-        stretched = np.full(on_kernel_axes(grid.shape, 1)[:2], 3 * pitch - stop + start)
+        stretched = np.full(self.shape[:2], 3 * pitch - stop + start)
         stretched[slice(*planes)] -= pitch
         stretched[:, slice(*rows)] -= pitch
         starts = np.cumsum(np.append(0, stretched))
@@ -274,18 +277,17 @@ class Discretisation:
         refined region are taped or else −1, and whether the refined region steps.
         """
         grid, steps = self.grid, self.steps
-        spans = [np.tile([0, nodes], (steps, 1)) for nodes in grid.shape]
+        box = np.tile(np.outer(self.shape, [0, 1]), (steps, 1, 1))
         fine_steps = np.full(steps, self.mesh.depth > 0)
         for axis, planes in driven.items():
             crossed = self.times / (grid.step[axis] * sqrt(min(lowest, 1)))
             reach = np.ceil(crossed + 2 + _PRECURSOR * np.cbrt(crossed)).astype(int)
             ends = planes.min() - reach, planes.max() + 1 + reach
-            spans[axis] = np.column_stack(ends).clip(0, grid.shape[axis])
+            box[:, kernel_axes(grid)[axis]] = np.column_stack(ends).clip(0, grid.shape[axis])
             if self.mesh.depth:
                 fine_steps &= reach >= self._cells_to_refined(axis, planes)
                 if heard is not None:
                     fine_steps &= reach[::-1] >= self._cells_to_refined(axis, heard[:, axis])
-        box = np.stack(on_kernel_axes(spans, np.tile([0, 1], (steps, 1))), axis=1)
         box[:, Z] = (box[:, Z] + (0, LANES - 1)) // LANES * LANES
 
         kept = (np.arange(steps)[:, None] % (stride or 1) == 0) & (stride > 0)
@@ -297,9 +299,8 @@ class Discretisation:
 
     def _cells_to_refined(self, axis: int, planes: np.ndarray) -> int:
         """The least distance from some planes to the nodes that the refined region steps."""
-        others = tuple(other for other in range(self.grid.dimensions) if other != axis)
-        split = np.flatnonzero(self.mesh.splits[0].any(axis=others)) + self.grid.inner_start[axis]
-        return np.maximum(split[0] - planes, planes - split[-1] - 1).min() - OVERLAP
+        split = self.mesh.splits[0].nonzero()[axis] + self.grid.inner_start[axis]
+        return np.maximum(split.min() - planes, planes - split.max() - 1).min() - OVERLAP
 
     @property
     def step_cost(self) -> float:

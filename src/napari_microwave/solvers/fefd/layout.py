@@ -134,6 +134,11 @@ def packed_stencils(dimensions: int, coarse_weights: np.ndarray) -> np.ndarray:
 # The refined region
 
 
+def _vectors_holding(nodes: np.ndarray) -> np.ndarray:
+    """Cuts the rows of a mask into vectors, and marks those with a marked node."""
+    return np.logical_or.reduceat(nodes, range(0, nodes.shape[-1], LANES), axis=-1)
+
+
 class _Level:
     """One level of the mesh, as masks on its lattice over a window round the refined region.
 
@@ -155,19 +160,15 @@ class _Level:
             self.stored, self.first = lattice.nodes_touching(cells) & uncovered, coarser.stop
             self.shell = lattice.grown_nodes(outer, _SHELL) | lattice.grown_nodes(self.interface, 1)
 
-        # The lanes before a row's first node are chosen to cut the fewest runs of owned nodes.
-        pairs = self.owned[..., 1:] & self.owned[..., :-1]
-        cuts = np.count_nonzero(pairs.reshape(-1, pairs.shape[-1]), axis=0)
-        self._lead = np.bincount(-np.arange(1, len(cuts) + 1) % LANES, cuts, LANES).argmin()
-        stored, near = self._holding(self.stored), self._holding(near & self.owned)
+        stored, near = _vectors_holding(self.stored), _vectors_holding(near & self.owned)
         self.stop: int = self.first + LANES * stored.sum()
         self._vector_slots = np.full(stored.shape, zeros)
         self._vector_slots[stored] = np.arange(self.first, self.stop, LANES)
-        self.tiers = self._rows(self._holding(stepped) & ~near), self._rows(near)
+        self.tiers = self._rows(_vectors_holding(stepped) & ~near), self._rows(near)
 
     def slots(self, index: np.ndarray) -> np.ndarray:
         """Those of the stored nodes at `index` (node, axis)."""
-        vector, lane = np.divmod(index[:, -1] + self._lead, LANES)
+        vector, lane = np.divmod(index[:, -1], LANES)
         return self._vector_slots[*index.T[:-1], vector] + lane
 
     def ghosts(self, coarser: "_Level") -> np.ndarray:
@@ -188,12 +189,6 @@ class _Level:
         slots[~fine] = self.slots(nodes[~fine] + offsets[rows[~fine]])
         return self.slots(index), firsts, counts, slots
 
-    def _holding(self, nodes: np.ndarray) -> np.ndarray:
-        """Marks the vectors with one of these nodes."""
-        ends = self._lead, -(self._lead + nodes.shape[-1]) % LANES
-        padded = np.pad(nodes, [(0, 0)] * (nodes.ndim - 1) + [ends])
-        return np.logical_or.reduce(padded.reshape(*nodes.shape[:-1], -1, LANES), axis=-1)
-
     def _rows(self, vectors: np.ndarray) -> np.ndarray:
         """(vector, 7): the `Rows` of those that are marked."""
         offsets = _ROW_OFFSETS if vectors.ndim == 3 else _ROW_OFFSETS[:, ::2]
@@ -202,14 +197,12 @@ class _Level:
 
 def _levels(mesh: Mesh) -> tuple[list[_Level], Any]:
     """The levels of a mesh, and the first coarse cell of their window. Unrefined, it has none."""
-    levels: list[_Level] = []
     if not mesh.depth:
-        return levels, None
-    cells = np.argwhere(mesh.splits[0])
+        return [], None
+    cells, levels = np.argwhere(mesh.splits[0]), list[_Level]()
     lower, upper = cells.min(axis=0), cells.max(axis=0) + 1
     for level, split in enumerate([*mesh.splits, np.zeros_like(mesh.cells(mesh.depth))]):
-        box = tuple(map(slice, lower << level, upper << level))
-        window = np.pad(split[box], _WINDOW_MARGIN << level)
+        window = np.pad(split[*map(slice, lower << level, upper << level)], _WINDOW_MARGIN << level)
         levels.append(_Level(window, levels[-1] if level else None, coarse_size(mesh.grid) + LANES))
     return levels, lower - _WINDOW_MARGIN
 
@@ -237,7 +230,7 @@ def fine_layout(mesh: Mesh) -> Layout:
     vectors, tier_starts = _joined(tiers, 7), _starts(tiers)
 
     # The interfaces. Each slot has a place in `Fine.forces`.
-    places, lanes = np.zeros(size, int), np.arange(LANES)
+    places, lanes = np.zeros(size, np.int32), np.arange(LANES)
     places[vectors[:, :1] + lanes] = 6 * LANES * np.arange(len(vectors))[:, None] + lanes
     interfaces, terms = [], list[np.ndarray]()
     for number, (level, finer) in enumerate(pairwise(levels)):
@@ -286,7 +279,7 @@ def fine_layout(mesh: Mesh) -> Layout:
         ghosts=ghosts,
         interface=_joined(interfaces, 5),
         interface_starts=_starts(interfaces),
-        terms=places[_joined(terms)].astype(np.int32),
+        terms=places[_joined(terms)],
         imports=_joined(imports, 2),
         exports=_joined(exports, 2),
         kinds=kinds[coarse:],

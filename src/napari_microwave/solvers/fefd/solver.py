@@ -1,6 +1,8 @@
 """Forward solves on one mesh, and the gradient of a misfit by an adjoint solve."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,6 @@ from napari_microwave.solvers.fefd.layout import (
     coarse_slots,
     inner_view,
     kernel_axes,
-    on_kernel_axes,
     packed_stencils,
     row_pitch,
 )
@@ -33,7 +34,7 @@ from napari_microwave.solvers.fefd.scheme import (
     Port,
     Solve,
 )
-from napari_microwave.solvers.fefd.sources import Load, faces_at
+from napari_microwave.solvers.fefd.sources import Load, lumped_mass
 from napari_microwave.solvers.fefd.stepping import Team
 
 _NODE_STEPS_A_CALL = 5e7  # about a tenth of a second between looks at the cancel flag
@@ -57,31 +58,32 @@ class Solver:
         discretisation: Discretisation,
         threads: int = 1,
         cancelled: Callable[[], bool] = lambda: False,
-        liquid: Any = (1.0, 0.0),
+        liquid: tuple[float, ...] = (1, 0, 0),
         tau: float = 0.0,
     ) -> None:
         self.discretisation, self._cancelled, self._team = discretisation, cancelled, Team(threads)
         grid, layout, dt = discretisation.grid, discretisation.layout, discretisation.time_step
-        self._grid, self._mesh, self._first_fine = grid, discretisation.mesh, coarse_size(grid)
+        self.grid, self.mesh, self._first_fine = grid, discretisation.mesh, coarse_size(grid)
         size = self._first_fine + len(layout.kinds)
-        relaxing = bool(tau) or tuple(liquid) != (1, 0)
+        relaxing = (*liquid, tau) != (1, 0, 0, 0)
         # What turns the rows of a medium into update coefficients.
-        self._scales = [1.0, dt / 2, dt / (2 * tau + dt)][: 2 + relaxing]
+        scales = [1.0, dt / 2, dt / (2 * tau + dt)]
+        decay = (2 * tau - dt) / (2 * tau + dt) if tau else 0
+        outside = np.array([*np.multiply(liquid, scales), decay], np.float32)
+        self.liquid, self._scales = Liquid._make([*outside, relaxing]), scales[: 2 + relaxing]
         # Memory that a solve does not use is never touched, and so costs nothing.
-        self._fields = aligned_zeros(SUBSTEPS + 3 * self._mesh.depth, 3, size)
+        self._fields = aligned_zeros(SUBSTEPS + 3 * self.mesh.depth, 3, size)
         self._gradient, self._tape = aligned_zeros(len(self._scales), size), aligned_zeros(0)
-        medium = self._medium = aligned_zeros(MEDIUM_ROWS, size)
-        for row, value, scale in zip(medium, liquid, self._scales, strict=False):
-            row[:] = float(value) * scale
-        medium[INERTIA:, self._first_fine :] = discretisation.fine_coefficients[:, layout.kinds]
-        decay = np.float32((2 * tau - dt) / (2 * tau + dt) if tau else 0)
-        self._liquid = Liquid._make([*medium[:INERTIA, 0], decay, relaxing])
-        self._lowest = self._liquid_permittivity = float(liquid[0])
-        self._taped: tuple[np.ndarray, int] | None = None  # a schedule, and its stride
+        self._medium = aligned_zeros(MEDIUM_ROWS, size)
+        self._medium[: 2 + relaxing] = outside[: 2 + relaxing, None]
+        own = discretisation.fine_coefficients[:, layout.kinds]
+        self._medium[INERTIA:, self._first_fine :] = own
+        self._lowest = outside[0]
 
-        shape, pitch = on_kernel_axes(grid.shape, 1), row_pitch(grid)
-        tile = -(-shape[1] // max(1, round(shape[1] * pitch / _TILE_SLOTS)))
+        shape, pitch = discretisation.shape, row_pitch(grid)
+        tile = ceil(shape[1] / max(1, round(shape[1] * pitch / _TILE_SLOTS)))
         fused_steps = _FUSED_STEPS if self._first_fine > _CACHED_SLOTS else 1
+        self._chunk = max(int(_NODE_STEPS_A_CALL / discretisation.step_cost), fused_steps)
         boundaries = discretisation.absorption(None), discretisation.layers()
         self._coarse = Coarse(shape, pitch, discretisation.fem_rows, tile, fused_steps, *boundaries)
         self._fine = Fine(
@@ -91,16 +93,16 @@ class Solver:
             discretisation.viscosity > 0,
             packed_stencils(grid.dimensions, discretisation.stencil_weights[0]),
             aligned_zeros(len(layout.packed), LANES),
-            aligned_zeros(layout.tiers[2 * self._mesh.depth], 2, 3, LANES),
+            aligned_zeros(layout.tiers[2 * self.mesh.depth], 2, 3, LANES),
         )
 
     def set_medium(self, medium: np.ndarray) -> None:
         """Fills Ω_IN with a medium (ε∞ | σ | Δε, node) on the free nodes of the mesh."""
-        self._lowest = min(float(medium[0].min()), self._liquid_permittivity)
+        self._lowest = min(medium[0].min(), self.liquid.eps)
         slots, numbers = self._fine.layout.nodes.T
-        inner = inner_view(self._grid, self._medium)
+        inner = inner_view(self.grid, self._medium)
         for row, (values, scale) in enumerate(zip(medium, self._scales, strict=False)):
-            inner[row] = scale * values[: inner[0].size].reshape(self._grid.inner_shape)
+            inner[row] = scale * values[: inner[0].size].reshape(self.grid.inner_shape)
             self._medium[row, slots] = scale * values[numbers]
 
     def forward(self, load: Load, nodes: np.ndarray, stride: int = 0) -> np.ndarray:
@@ -111,8 +113,9 @@ class Solver:
         schedule, size = self._schedule(load, stride, nodes)
         if size > len(self._tape):  # it only grows, since fresh memory is slow
             self._tape = aligned_zeros(size)
-        self._taped = (schedule, stride) if stride else None
-        return self._solve(load, nodes, schedule, adjoint=False)
+        self._taped = schedule, stride
+        *_, traces = self._march(load, nodes, schedule, adjoint=False)
+        return traces
 
     def gradient(self, derivative: Load) -> np.ndarray:
         """(ε∞ | σ | Δε, node): the gradient of a function of the last taped `forward`.
@@ -122,73 +125,54 @@ class Solver:
         taped steps, times the stride. That is exact for stride 1, but at the nodes of `derivative`.
         A lossless liquid without `tau` has no row for Δε.
         """
-        if self._taped is None:
-            raise RuntimeError("The last forward solve kept no wavefield: give it a stride.")
         (schedule, stride), (slots, numbers) = self._taped, self._fine.layout.nodes.T
+        assert stride, "the last forward solve kept no wavefield"
         self._gradient[:] = 0
         # The adjoint meets time level n where the forward solve started from it. So it too leaves
         # out what the wave had not reached, where nothing affects the gradient.
         backwards = np.vstack([schedule[-1], schedule[:0:-1]])
-        self._solve(derivative, derivative.nodes[:0], backwards, adjoint=True)
-        inner = inner_view(self._grid, self._gradient)
-        gradient = np.empty((len(inner), self._mesh.size))
+        list(self._march(derivative, derivative.nodes[:0], backwards, adjoint=True))
+        inner = inner_view(self.grid, self._gradient)
+        gradient = np.empty((len(inner), self.mesh.size))
         gradient[:, : inner[0].size] = inner.reshape(len(inner), -1)
         gradient[:, numbers] = self._gradient[:, slots]
-        return gradient * np.vstack(self._scales) * (-stride * self._mesh.mass)
+        return gradient * np.vstack(self._scales) * (-stride * self.mesh.mass)
 
     def snapshots(self, load: Load, every: int) -> Iterator[tuple[float, np.ndarray]]:
         """The time, and |E| on the coarse nodes of Ω, every so many steps."""
-        shape = np.subtract(self._grid.shape, 2 * self._grid.layers)
-        slots = self._slots(np.argwhere(np.ones(shape)) + self._grid.layers).reshape(shape)
-        traces, nodes = np.empty((0, 0), np.float32), load.nodes[:0]
-        for step in self._march(load, nodes, traces, self._schedule(load)[0], False, every):
-            field = self._fields[FIELD + step % 2].take(slots, axis=1)
-            yield step * self.discretisation.time_step, np.linalg.norm(field, axis=0)
+        shape = np.subtract(self.grid.shape, 2 * self.grid.layers)
+        slots = self._slots(np.argwhere(np.ones(shape)) + self.grid.layers).reshape(shape)
+        for traces in self._march(load, load.nodes[:0], self._schedule(load)[0], False, every):
+            field = self._fields[FIELD + len(traces) % 2].take(slots, axis=1)
+            yield len(traces) * self.discretisation.time_step, np.linalg.norm(field, axis=0)
 
     def _schedule(self, load: Load, *stride_and_heard: Any) -> tuple[np.ndarray, int]:
         """The steps that follow the wave from the load: from its face, or else from all round."""
-        axes = range(self._grid.dimensions) if load.axis is None else [load.axis]
+        axes = range(self.grid.dimensions) if load.axis is None else [load.axis]
         driven = {axis: load.nodes[:, axis] for axis in axes}
         return self.discretisation.schedule(driven, self._lowest, *stride_and_heard)
 
-    def _solve(
-        self, load: Load, nodes: np.ndarray, schedule: np.ndarray, adjoint: bool
-    ) -> np.ndarray:
-        """The field (step, component, node) of a whole solve, which can be cancelled."""
-        traces = np.zeros((len(schedule), 3 * len(nodes)), np.float32)
-        chunk = int(_NODE_STEPS_A_CALL / self.discretisation.step_cost)
-        chunk = max(chunk, self._coarse.fused_steps)
-        for _ in self._march(load, nodes, traces, schedule, adjoint, chunk):
+    def _march(
+        self, load: Load, nodes: np.ndarray, schedule: np.ndarray, adjoint: bool, chunk: int = 0
+    ) -> Iterator[np.ndarray]:
+        """Runs from rest. After each chunk of steps, yields E (step, component, node) so far."""
+        discretisation, fields, steps = self.discretisation, self._fields, len(schedule)
+        coarse, fine = self._coarse, self._fine._replace(tasks=discretisation.tasks[adjoint])
+        coarse.absorption[:] = discretisation.absorption(load.axis)
+        coarse.layers.memory[:] = fine.packed_values[:] = 0
+        fields[: SUBSTEPS if self.liquid.relaxing else CURRENT] = 0
+        fields[CURRENT:, :, self._first_fine :] = 0
+        traces, source = np.zeros((steps, 3, len(nodes)), np.float32), self._source(load, adjoint)
+        record = self._port(
+            self._slots(nodes), traces, None, {(FIELD, 0): np.ones((len(nodes), 3))}
+        )
+        arrays = fields, self._medium, self._gradient, discretisation.stencil_weights
+        solve = Solve(*arrays, self.liquid, self._tape, source, record, schedule, adjoint)
+        for span in pairwise([*range(0, steps, chunk or self._chunk), steps]):
+            self._team.march(solve, coarse, fine, span)
             if self._cancelled():
                 raise Cancelled
-        return traces.reshape(len(schedule), 3, len(nodes))
-
-    def _march(
-        self,
-        load: Load,
-        nodes: np.ndarray,
-        traces: np.ndarray,
-        schedule: np.ndarray,
-        adjoint: bool,
-        chunk: int,
-    ) -> Iterator[int]:
-        """Runs from rest and fills the traces. Yields the number of steps after each chunk."""
-        discretisation, fields = self.discretisation, self._fields
-        coarse = self._coarse._replace(absorption=discretisation.absorption(load.axis))
-        fine = self._fine._replace(tasks=discretisation.tasks[1]) if adjoint else self._fine
-        fields[: SUBSTEPS if self._liquid.relaxing else CURRENT] = 0
-        fields[CURRENT:, :, self._first_fine :] = coarse.layers.memory[:] = fine.packed_values[
-            :
-        ] = 0
-        source = self._source(load, coarse.absorption, adjoint)
-        unit_gains = {(FIELD, 0): np.ones((len(nodes), 3))}
-        record = self._port(self._slots(nodes), traces, None, unit_gains)
-        arrays = fields, self._medium, self._gradient, discretisation.stencil_weights
-        solve = Solve(*arrays, self._liquid, self._tape, source, record, schedule, adjoint)
-        for first in range(0, len(schedule), chunk):
-            stop = min(first + chunk, len(schedule))
-            self._team.march(solve, coarse, fine, (first, stop))
-            yield stop
+            yield traces[: span[1]]
         if not adjoint:
             put_in = np.abs(source.values).max(axis=1).sum() * np.abs(source.gains).max()
             # NaN fails this too.
@@ -201,20 +185,20 @@ class Solver:
 
     def _slots(self, nodes: np.ndarray) -> np.ndarray:
         """The slots that hold the true field at the grid's nodes (node, axis)."""
-        slots = coarse_slots(self._grid, nodes)
-        return self._fine.layout.owners[slots] if self._mesh.depth else slots
+        slots = coarse_slots(self.grid, nodes)
+        return self._fine.layout.owners[slots] if self.mesh.depth else slots
 
-    def _source(self, load: Load, absorption: np.ndarray, adjoint: bool) -> Port:
+    def _source(self, load: Load, adjoint: bool) -> Port:
         """Turns a load into what a step adds to E, and with it to W and to the poles' memories.
 
         E gains the load over the mass and over all that multiplies Eⁿ⁺¹ in the equation. The others
         gain what `forward_update` would have made of that.
         """
-        grid, b, nodes = self._grid, self._liquid, load.nodes
+        grid, b, nodes = self.grid, self.liquid, load.nodes
         slots, index, axes = self._slots(nodes), nodes - grid.inner_start, kernel_axes(grid)
         inside = ((index >= 0) & (index < grid.inner_shape)).all(axis=1)
-        mass = grid.cell_volume / 2.0 ** faces_at(grid, nodes)[:, None]
-        mass[inside, 0] = self._mesh.mass[self._mesh.numbers(index[inside], 0)]
+        mass, absorption = lumped_mass(grid, nodes)[:, None], self._coarse.absorption
+        mass[inside, 0] = self.mesh.mass[self.mesh.numbers(index[inside], 0)]
         eps, loss, pole, inertia = self._medium[:DAMPING, slots, None]
         wall = 0 if load.axis is None else absorption[axes[load.axis], nodes[:, [load.axis]]]
         weights = np.broadcast_to(load.weights, (len(nodes), 3))[:, axes]
@@ -232,7 +216,7 @@ class Solver:
             gains[MEMORY, values.shape[1]] = w = weights / (mass * liquid)
             gains[LAG, values.shape[1]] = -b.pole * w
             values = np.hstack([-np.diff(values, axis=0, prepend=0), values])
-        return self._port(slots, np.ascontiguousarray(values, np.float32), load.waves, gains)
+        return self._port(slots, values, load.waves, gains)
 
     def _port(
         self, slots: np.ndarray, values: np.ndarray, waves: Any, gains: dict[Any, np.ndarray]
@@ -246,8 +230,8 @@ class Solver:
         return Port(
             np.column_stack([slots[order], columns]),
             slots[order].searchsorted(ORIGIN + self._coarse.pitch * np.arange(nx * ny + 1)),
-            values,
-            tuple(stride * axis for axis in kernel_axes(self._grid)),
+            np.ascontiguousarray(values, np.float32).reshape(len(values), -1),
+            tuple(stride * axis for axis in kernel_axes(self.grid)),
             np.array(list(gains)),
             np.array(list(gains.values()), np.float32).take(order, axis=1),
         )

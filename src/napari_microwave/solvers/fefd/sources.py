@@ -36,9 +36,9 @@ class Load:
     is_current: bool = False
 
 
-def faces_at(grid: Grid, nodes: np.ndarray) -> np.ndarray:
-    """(node,): on how many faces of the grid each node lies. Each halves its lumped mass."""
-    return ((nodes == 0) | (nodes == np.subtract(grid.shape, 1))).sum(axis=1)
+def lumped_mass(grid: Grid, nodes: np.ndarray) -> np.ndarray:
+    """(node,): a cell's volume, halved for each face of the grid that the node lies on."""
+    return grid.cell_volume / 2.0 ** np.sum((nodes == 0) | (nodes + 1 == grid.shape), axis=1)
 
 
 def plane_wave_load(
@@ -51,17 +51,17 @@ def plane_wave_load(
     """
     grid, axis, dt = discretisation.grid, source.axis, discretisation.time_step
     times = source.times_ns / scene.time_unit_ns
-    field_at: Any = partial(np.interp, xp=times, fp=source.field, left=0, right=0)
+    waveform = np.interp(discretisation.times, times, source.field, left=0, right=0)
     if grid.layers:
-        waveform, corner = field_at(discretisation.times), source.first_corner(scene.size)
+        corner = source.first_corner(scene.size)
         return entering_load(*source.unit_vectors, corner, waveform, discretisation, liquid)
-    steps = min(int(times[-1] / dt) + 3, discretisation.steps)
-    incident = np.pad(field_at(dt * np.arange(1, steps + 1)), (2, 0))  # the solver starts from rest
+    # The solver starts from rest, and the load ends soon after the pulse.
+    incident = np.pad(waveform[: int(times[-1] / dt) + 3], (2, 0))
     ranges = [np.arange(n) for n in grid.shape]
     ranges[axis] = ranges[axis][[-source.lit_side]]
     nodes = lattice_points(ranges)
-    area = grid.cell_volume / grid.step[axis] / 2.0 ** (faces_at(grid, nodes) - 1)
-    values = np.zeros((steps, 3, len(nodes)), np.float32)
+    area = 2 * lumped_mass(grid, nodes) / grid.step[axis]
+    values = np.zeros((len(incident) - 2, 3, len(nodes)), np.float32)
     values[:, source.polarisation] = dt * np.outer(incident[2:] - incident[:-2], area)
     return Load(axis, nodes, values)
 
