@@ -8,7 +8,7 @@ from pathlib import Path
 
 import napari_microwave as mw
 from napari_microwave.cli import parser
-from napari_microwave.runs.choices import as_toml
+from napari_microwave.schema import as_toml
 from napari_microwave.settings import Settings
 from napari_microwave.settings.presets import PRESETS
 

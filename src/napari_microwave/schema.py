@@ -5,12 +5,14 @@ and reports the first wrong entry by its place in the file, with a remedy in pla
 """
 
 import difflib
+import json
 import re
 import tomllib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, WrapValidator, model_validator
 
 from napari_microwave.errors import InputError
@@ -159,6 +161,17 @@ def parse_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(spaced)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"it is not TOML: {error}. Correct that line.") from None
+
+
+def as_toml(value: Any) -> str:
+    """A value as TOML on one line, which tomli-w does not offer. None gives an empty text."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}={as_toml(entry)}" for key, entry in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(as_toml, value))}]"
+    if isinstance(value, str | bool):  # JSON is TOML too, but for one control character
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    return "" if value is None else repr(np.asarray(value).tolist())
 
 
 def readable_version(found: Any, newest: int) -> int:

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 import types
@@ -97,6 +98,13 @@ def test_help_loads_nothing_heavy():
     )  # fmt: skip
     assert "reconstruct" in shown.stdout and "argparse" in shown.stderr
     assert not any(name in shown.stderr for name in ("numpy", "pydantic", "rich"))
+
+
+def test_help_groups_the_options(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        command("reconstruct --help")
+    own, scan, settings = re.split(r"\n(?:scan|settings):\n", capsys.readouterr().out)
+    assert "\n  --out" in own and "\n  --empty" in scan and "\n  --set " in settings
 
 
 def test_a_terminal_gets_a_bar():

@@ -8,9 +8,11 @@ import tomli_w
 from matplotlib.image import imread
 from references import tiny_ring, tiny_run
 
-from napari_microwave import score
+from napari_microwave import Settings, place, score
 from napari_microwave.cli import main
-from napari_microwave.runs.batches import read_study
+from napari_microwave.io.figures import study_figure
+from napari_microwave.runs.batches import read_study, was_run_on
+from napari_microwave.runs.record import Record
 
 PHANTOM = "=$bl_^ock$.npz"  # a formula to a spreadsheet, and a broken one to Matplotlib
 QUICK = tiny_run.SETTINGS.changed(refinements=0, iterations=1).differences()
@@ -99,17 +101,42 @@ def test_a_study_sweeps_rings_and_marks_what_is_not_explained(tmp_path, capsys):
     assert main(line) == 0 and "of which 2 are finished" in capsys.readouterr().out
 
 
-def test_a_finished_case_of_an_earlier_release_is_kept_unless_its_model_was_another(
-    tmp_path, capsys
-):
-    line = ["study", write_study(tmp_path, settings=QUICK), "--out", str(tmp_path)]
-    assert main(line) == 0
-    (path,) = tmp_path.glob("runs/*/summary.json")
-    summary = json.loads(path.read_bytes()) | {"inputs": {"source": "an earlier digest"}}
-    for version, finished in ((3, 1), (2, 0)):
-        path.write_text(json.dumps(summary | {"format_version": version}))
-        capsys.readouterr()
-        assert main(line) == 0 and f"of which {finished} are finished" in capsys.readouterr().out
+def test_a_finished_case_of_an_earlier_release_is_kept_with_its_presets(tmp_path, capsys):
+    variants = {"same": {}, "changed since": {"preset": "tissue"}}
+    quick = {key: QUICK[key] for key in ("sampling_mm", "omega", "views", "iterations", "threads")}
+    quick |= {"refinements": 0, "scaling": "physical"}
+    # Version 5 had these bounds in the preset `tissue`.
+    former = {"preset": "tissue", "permittivity_min": 0.8, "permittivity_max": 12}
+    path = write_study(tmp_path, settings=quick, variants=variants | {"changed since": former})
+    assert main(line := ["study", path, "--out", str(tmp_path)]) == 0
+    rows = table(tmp_path)
+    for path in tmp_path.glob("runs/*/summary.json"):
+        earlier = {"format_version": 2, "inputs": {"source": "an earlier digest"}}
+        path.write_text(json.dumps(json.loads(path.read_bytes()) | earlier))
+    write_study(tmp_path, settings=quick, variants=variants)
+    capsys.readouterr()
+    assert main(line) == 0 and table(tmp_path) == rows
+    printed = capsys.readouterr().out
+    assert "keeps the presets" in printed and "of which 2 are finished" in printed
+
+
+def test_a_case_in_a_scanner_is_solved_anew_if_its_model_of_metal_was_another(tmp_path):
+    settings = Settings.from_preset("scanner", scanner="sample:bath")
+    medium = place("sample:breast", settings)
+    summary = {"complete": True, "inputs": Record.of(medium, settings).inputs}
+    for version, is_kept in ((3, True), (2, False)):
+        (tmp_path / "summary.json").write_text(json.dumps(summary | {"format_version": version}))
+        assert was_run_on(tmp_path, medium, settings) is is_kept
+
+
+def test_the_plot_puts_the_noise_in_order_and_marks_only_what_was_judged():
+    common = {"phantom": "a", "variant": "default", "omega": 40}
+    found = [(0.1, 0.5, False), (0.01, 0.2, None), (0.03, 0.3, True), (0.03, 0.4, True)]
+    rows = [common | {"noise": n, "blurred_error": e, "explained": x} for n, e, x in found]
+    (panel,) = study_figure(rows).axes
+    cross, mean = panel.lines
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["0.01", "0.03", "0.1"]
+    assert mean.get_ydata() == pytest.approx([0.2, 0.35, 0.5]) and cross.get_ydata() == [0.5]
 
 
 def test_a_case_that_does_not_fit_on_a_worker_says_so(tmp_path, capsys):

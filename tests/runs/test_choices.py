@@ -80,6 +80,7 @@ def test_a_run_warns_once_of_each_idle_setting(tmp_path, monkeypatch):
     assert main(line.split()) == 0
     warnings = " ".join(json.loads(Path("o/summary.json").read_bytes())["warnings"])
     assert sorted(idle_in(warnings)) == sorted([*unused, "beamformer"])
+    assert "--weights-table sets it" in warnings
     assert warnings.count("`voxel_mm`") == 1  # the phantom's reader has said so
 
 

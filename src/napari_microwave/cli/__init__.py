@@ -35,7 +35,8 @@ _SCAN = "S-parameters in a file, folder or zip; gprMax's outputs; a Fresnel, MER
 _RESULT = "a result.h5, or the folder of a run"
 _RESUMES = "Repeat the command to resume an unfinished run."
 
-# Arguments are written as a user types them, each with its meaning.
+# Arguments are written as a user types them, each with its meaning. A word with a colon is a
+# heading of --help, for the options after it.
 _OVERWRITE = {"--overwrite": "replace earlier results there"}
 _FOLDER = {"--out DIR": "the folder for the volumes, summary and pictures", **_OVERWRITE}
 _DATA_FILE = {"--out FILE": "a .h5 file; or Touchstone, as scan.s40p for 40 antennas", **_OVERWRITE}
@@ -44,8 +45,9 @@ _TRUTH = {"--truth FILE": "a volume of ε, a phantom, or solids in TOML (default
 _OF_THE_TRUTH = {"--set KEY=VALUE": "a setting that the truth needs: labels, voxel_mm or variable"}
 _SCANNER = {"--scanner FILE": "antennas, tank and liquid: TOML, sample:bath or sample:chamber"}
 _ARRAY = _SCANNER | {"--antennas TABLE": "an array of your own; the default preset is then scanner"}
+_SCAN_HEADING = {"scan:": "Files that are not named are sought beside it."}
 _CALIBRATION = {
-    "--empty SCAN": "the scan of the liquid alone (default: sought beside it)",
+    "--empty SCAN": "the empty scan: the scanner with only the liquid",
     "--known SCAN": "the scan of a known object, which also calibrates",
     "--known-object FILE": "TOML: the solids of that object",
 }
@@ -56,7 +58,8 @@ _SET_UP = _SCANNER | {
     "--polarisation {TM,TE}": "where a 2D file does not say",
 }
 _SETTINGS = {
-    "--preset NAME": "paper, multiview, tissue, scanner or ring; later options override it",
+    "settings:": "Each option overrides those above it.",
+    "--preset NAME": "paper, multiview, tissue, scanner or ring",
     "--settings FILE.toml": "such as the settings.toml of an earlier run",
     "--weights-table FILE": "ε and σ by tissue, as CSV or TOML",
     "--noise 0.1": "δ, as a share of the peak: 0.1 is 10 %%",
@@ -65,7 +68,7 @@ _SETTINGS = {
     "--scheduler ADDRESS": "spread the views over dask workers",
     "--set KEY=VALUE": "any setting; `napari-microwave settings` lists them",
 }
-_OF_A_SCAN = _CALIBRATION | _SET_UP | _SETTINGS
+_OF_A_SCAN = _SCAN_HEADING | _CALIBRATION | _SET_UP | _SETTINGS
 
 _PURPOSES = {
     "run": f"Simulate, reconstruct and score a phantom. {_RESUMES}",
@@ -91,7 +94,7 @@ _ARGUMENTS = {
     "run": {"PHANTOM": _PHANTOM} | _FOLDER | _ARRAY | _SETTINGS,
     "simulate": {"PHANTOM": _PHANTOM} | _DATA_FILE | _ARRAY | _SETTINGS,
     "reconstruct": {"SCAN": _SCAN} | _FOLDER | _OF_A_SCAN,
-    "beamform": {"SCAN": _SCAN} | _FOLDER | _REFERENCE | _SET_UP | _SETTINGS,
+    "beamform": {"SCAN": _SCAN} | _FOLDER | _SCAN_HEADING | _REFERENCE | _SET_UP | _SETTINGS,
     "difference": {"LATER": f"{_RESULT}; or a scan", "EARLIER": "the same"} | _FOLDER | _OF_A_SCAN,
     "study": {
         "STUDY.toml": "what to sweep",
@@ -170,14 +173,18 @@ def parser() -> ArgumentParser:
     commands = main.add_subparsers(title="commands", metavar="COMMAND", dest="command")
     for name, purpose in _PURPOSES.items():
         command = commands.add_parser(name, help=purpose.split(".")[0], description=purpose)
+        group: Any = command
         for usage, meaning in _ARGUMENTS[name].items():
+            if usage.endswith(":"):
+                group = command.add_argument_group(usage[:-1], meaning)
+                continue
             words = usage.split()
             flags = [word for word in words if word.startswith("--")]
             values = words[len(flags) :]
             form: Any = {"metavar": values[0]} if values else {"action": "store_true"}
             form |= {"metavar": tuple(values), "nargs": len(values)} if values[1:] else {}
             form |= {} if flags else {"dest": "source"}
-            command.add_argument(*flags, help=meaning, **form | _FORMS.get(words[0], {}))
+            group.add_argument(*flags, help=meaning, **form | _FORMS.get(words[0], {}))
     return main
 
 

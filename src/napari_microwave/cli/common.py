@@ -5,7 +5,6 @@ slow to import, so each is loaded where it is used.
 """
 
 import os
-import shutil
 import signal
 import sys
 import textwrap
@@ -24,8 +23,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from napari_microwave.cli import INTERRUPTED
 from napari_microwave.io.files import read_text
-from napari_microwave.runs.choices import as_toml, assigned
-from napari_microwave.schema import parse_toml
+from napari_microwave.runs.choices import assigned
+from napari_microwave.schema import as_toml, parse_toml
 from napari_microwave.settings import Settings
 from napari_microwave.settings.presets import PRESETS
 
@@ -41,13 +40,9 @@ def chosen_settings(arguments: Namespace, default: Settings | None = None) -> Se
     """
     from napari_microwave.io.toml_files import load_settings
 
-    preset, assignments = arguments.preset, []
-    for text in arguments.set:
-        key, _, value = text.partition("=")
-        if key.strip() == "preset":
-            preset = value.strip(" \"'")
-        else:
-            assignments.append(text)
+    preset = arguments.preset
+    if "preset" in named_keys(arguments):
+        preset = assigned(Settings(), arguments.set).preset
     if default is None and has_own_array(arguments):
         default = Settings.from_preset("scanner")
     settings = Settings.from_preset(preset) if preset is not None else default or Settings()
@@ -60,7 +55,7 @@ def chosen_settings(arguments: Namespace, default: Settings | None = None) -> Se
 
         table = read_weights_table(arguments.weights_table)
         settings = settings.changed(tissues=settings.tissues | table)
-    return assigned(settings.changed(**_own_options(arguments)), assignments)
+    return assigned(settings.changed(**_own_options(arguments)), arguments.set)
 
 
 def named_keys(arguments: Namespace) -> set[str]:
@@ -103,20 +98,18 @@ def settings(arguments: Namespace) -> None:
         say(Settings.from_preset(arguments.toml).to_toml().rstrip())
         return
     presets = {name: Settings.from_preset(name) for name in PRESETS}
-    width, indent = max(min(shutil.get_terminal_size().columns, 100), 26), " " * 6
     fields = Settings.model_json_schema()["properties"].items()
     for group, members in groupby(fields, lambda member: member[1]["group"]):
         say(group.upper(), "")
         for key, field in members:
-            users: dict[str, list[str]] = {}
-            for name, preset in presets.items():
-                users.setdefault(as_toml(getattr(preset, key)) or "unset", []).append(name)
-            lines = [field["description"]]
-            lines += [f"one of: {', '.join(map(str, field['enum']))}"] if "enum" in field else []
-            values = "; ".join(f"{', '.join(names)}: {value}" for value, names in users.items())
-            lines.append(values if len(users) > 1 else f"default: {[*users][0]}")
+            values = {name: as_toml(getattr(presets[name], key)) or "unset" for name in PRESETS}
+            default = values["multiview"]
+            others = "".join(f"; {name}: {v}" for name, v in values.items() if v != default)
+            lines = [field["description"], f"default: {default}{others}"]
+            if choices := field.get("enum"):
+                lines.append(f"one of: {', '.join(map(str, choices))}")
             say(f"  {key} ({field['unit']})" if field["unit"] else f"  {key}")
-            say(*(textwrap.indent(textwrap.fill(line, width - 6), indent) for line in lines))
+            say(*(textwrap.indent(textwrap.fill(line), " " * 6) for line in lines))
         say("")
 
 
@@ -161,7 +154,8 @@ def open_scan(arguments: Namespace, source: str, like: "Result | None" = None) -
 
 def say(*lines: str) -> None:
     """Prints lines at once, so that a log has them before a long computation."""
-    print(*(f"{line}\n" for line in lines), sep="", end="", flush=True)
+    for line in lines:
+        print(line, flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:

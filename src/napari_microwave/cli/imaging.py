@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from itertools import groupby
 from pathlib import Path
 
 from napari_microwave.analysis.changes import Unpaired
@@ -31,7 +31,7 @@ from napari_microwave.io.results import load_result
 from napari_microwave.io.scans.formats import is_touchstone
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.native import claim_measurements, save_measurements
-from napari_microwave.io.summary import NOT_EXPLAINED
+from napari_microwave.io.summary import FORMAT_VERSION, NOT_EXPLAINED
 from napari_microwave.io.writing import WriteError, claim
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import frequency_ghz
@@ -52,7 +52,7 @@ from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.placing import blank_measurements, place, read_phantom
 from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import Run, discard_working_files, is_unfinished
-from napari_microwave.settings import Settings
+from napari_microwave.settings import Settings, presets
 from napari_microwave.simulation.scenes import in_scanner
 from napari_microwave.solvers.cluster import Scheduler
 
@@ -138,8 +138,7 @@ def _announce(job: Job) -> tuple[str, ...]:
 def _image(job: Job, folder: str | Path, overwrite: bool) -> None:
     """Takes a job to its end in a folder, with progress bars, and prints the outcome."""
     source, settings, credit, *_ = job
-    if not (overwrite or is_unfinished(folder)):
-        refuse_earlier_outputs(Path(folder).expanduser())
+    refuse_earlier_outputs(Path(folder).expanduser(), overwrite or is_unfinished(folder))
     if settings.scheduler:  # a wrong address must not cost a simulation
         Scheduler(settings.scheduler, lambda: False).close()
     notes = _announce(job)
@@ -185,7 +184,12 @@ def _report(folder: Path) -> None:
 
 def study(arguments: Namespace) -> None:
     """Runs the cases of a study that are not finished, or whose input has changed."""
-    folder, cases = Path(arguments.out).expanduser(), read_study(arguments.source)
+    folder = Path(arguments.out).expanduser()
+    # The names of the runs' folders tell which presets the study began with. All cases get those.
+    readings = [read_study(arguments.source, n) for n in range(presets.FORMAT_VERSION, 0, -1)]
+    cases = max(readings, key=lambda cases: sum((folder / c.folder).is_dir() for c in cases))
+    if cases is not readings[0]:
+        say("The study keeps the presets of the release that began it. A new folder gets today's.")
     for name in ("study.csv", "study.png"):
         claim(folder / name, arguments.overwrite or (folder / "runs").is_dir())
     claim(folder / "runs" / "case", overwrite=True)
@@ -193,7 +197,7 @@ def study(arguments: Namespace) -> None:
     finished = _unchanged(ended, folder)
     say(f"{len(cases)} cases, of which {len(finished)} are finished")
     if stale := len(ended) - len(finished):
-        say(f"The input of {stale} has changed since they were run, so they are run anew")
+        say(f"The input or the model of {stale} has changed since, so they are run anew")
     undone = {case: "not run" for case in cases if case not in finished}
     waiting, address = [*undone], arguments.scheduler if undone else None
 
@@ -230,17 +234,12 @@ def study(arguments: Namespace) -> None:
 
 def _unchanged(cases: list[Case], folder: Path) -> set[Case]:
     """The finished cases whose input is what it was. Each phantom is read again to find out."""
-
-    @lru_cache(4)
-    def medium(source: str, toml: str) -> Medium:
-        return place(source, Settings.from_toml(toml))
-
-    found = set()
-    for case in cases:
-        unswept = case.settings.changed(noise=0, omega=1, seed=0).to_toml()
+    found: set[Case] = set()
+    # Noise, ω and the seed leave the medium as it is.
+    for _, (*alike,) in groupby(cases, lambda case: (case.source, case.variant)):
         with suppress(InputError):  # running the case will say why
-            if was_run_on(folder / case.folder, medium(case.source, unswept), case.settings):
-                found.add(case)
+            medium = place(alike[0].source, alike[0].settings)
+            found.update(c for c in alike if was_run_on(folder / c.folder, medium, c.settings))
     return found
 
 
@@ -288,9 +287,8 @@ def change_of_scans(
     like = next(iter(results.values()), None)
     jobs = {name: scan_job(arguments, open_scan(arguments, scans[name], like)) for name in scans}
     kept = [name for name, job in jobs.items() if _is_image_of(job, folder / name)]
-    may_replace = arguments.overwrite or is_unfinished(folder / "later")
-    if "later" in jobs.keys() - kept and not may_replace:  # now, and not after the earlier's run
-        refuse_earlier_outputs(folder / "later")
+    for name in jobs.keys() - kept:  # now, and not after the other's run
+        refuse_earlier_outputs(folder / name, arguments.overwrite or is_unfinished(folder / name))
     for name, job in jobs.items():
         say(f"The {name} scan:")
         if name in kept:
@@ -310,9 +308,9 @@ def change_of_scans(
 
 
 def _is_image_of(job: Job, folder: Path) -> bool:
-    """Whether a folder holds the finished image of just this scan, with these settings."""
-    record = Record.of(job.source, job.settings)
-    if finished_summary(folder).get("inputs") != record.inputs:
+    """Whether a folder holds this release's image of just this scan, with these settings."""
+    record, found = Record.of(job.source, job.settings), finished_summary(folder)
+    if found.get("format_version") != FORMAT_VERSION or found["inputs"] != record.inputs:
         return False
     stored = deciding_settings(load_result(folder).settings)
     return not record.difference(replace(record, settings=stored))

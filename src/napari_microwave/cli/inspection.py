@@ -1,6 +1,7 @@
 """The commands that look at files: `info`, `beamform`, `difference`, `export`, `figure`, `score`.
 
-They load a solver, through `imaging`, only where a scan must be checked or imaged.
+The readers of scans, and a solver through `imaging`, are slow to import. So they are loaded only
+where a scan is read, checked or imaged.
 """
 
 import json
@@ -28,24 +29,23 @@ from napari_microwave.io.figures import FigureOptions, plot, save_figure
 from napari_microwave.io.liquids import described_fit, is_probe_table
 from napari_microwave.io.phantoms.formats import HDF5_SUFFIXES
 from napari_microwave.io.results import load_result, load_truth, result_file
-from napari_microwave.io.scans.loading import NeedsEmpty, RadarOnly, is_scan_path
 from napari_microwave.io.summary import NOT_EXPLAINED, radar_outcome, read_truth, score_known
 from napari_microwave.io.toml_files import is_scanner_path, read_scanner
 from napari_microwave.model.phantoms.regions import select_region
 from napari_microwave.model.phantoms.tissues import AmbiguousLabels, NoVoxelSize, Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.results import Result
-from napari_microwave.runs import analyses
 from napari_microwave.runs.choices import READING, assigned, idle_warnings
-from napari_microwave.runs.placing import place, read_phantom
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
-from napari_microwave.simulation.scenes import in_scanner
 
 
 def info(arguments: Namespace) -> None:
     """Describes a scanner, a scan, a dielectric probe's table or a phantom."""
-    source, described = arguments.source, dict[str, Any]()
+    from napari_microwave.io.scans.loading import is_scan_path
+    from napari_microwave.runs.placing import place
+
+    source = arguments.source
     if is_scanner_path(source):
         described = _of_scanner(read_scanner(source))
     elif arguments.empty or arguments.antennas or arguments.liquid or is_scan_path(source):
@@ -84,6 +84,7 @@ def _of_scan(arguments: Namespace) -> dict[str, Any]:
     """A scan that cannot be reconstructed is still described, with the reason as its finding."""
     from napari_microwave.analysis.findings import findings
     from napari_microwave.cli.imaging import scan_job
+    from napari_microwave.io.scans.loading import NeedsEmpty, RadarOnly
     from napari_microwave.runs.forecast import forecast
 
     file, described = open_scan(arguments, arguments.source), dict[str, Any]()
@@ -123,6 +124,8 @@ def _of_phantom(source: str, settings: Settings) -> dict[str, Any]:
 
     A file that lacks a voxel size, or whose numbers lack a meaning, still has a shape.
     """
+    from napari_microwave.runs.placing import read_phantom
+
     try:
         phantom = read_phantom(source, settings.changed(breast="whole", crop=None))
     except NoVoxelSize as error:
@@ -153,6 +156,9 @@ def _of_phantom(source: str, settings: Settings) -> dict[str, Any]:
 
 def beamform(arguments: Namespace) -> None:
     """Writes the folder of a scan's radar image."""
+    from napari_microwave.runs import analyses
+    from napari_microwave.simulation.scenes import in_scanner
+
     file = open_scan(arguments, arguments.source)
     scan, folder = file.spectra(), Path(arguments.out).expanduser()
     outputs.claim_folder(folder, arguments.overwrite, is_radar=True)
@@ -188,13 +194,12 @@ def difference(arguments: Namespace) -> None:
     # Both inputs are read before either is imaged, so that a bad one costs no time.
     results = {name: load_result(file) for name, file in files.items()}
     inputs = {file.resolve().parent for file in files.values()}
-    free = [name for name in sources if (folder / name).resolve() not in inputs]
-    for name in scans:
-        problem = f"{folder / name}: the scan's image would replace it. Choose another --out."
-        require(name in free, problem)
+    free = {name for name in sources if (folder / name).resolve() not in inputs}
+    problem = f"{folder}: it holds the result, and the scan's image would replace it."
+    require(free >= scans.keys(), f"{problem} Choose another --out.")
     outputs.claim_folder(folder, arguments.overwrite)
-    for name in [] if arguments.overwrite else files.keys() & free:
-        outputs.refuse_earlier_outputs(folder / name)
+    for name in files.keys() & free:
+        outputs.refuse_earlier_outputs(folder / name, arguments.overwrite)
     if scans:
         from napari_microwave.cli.imaging import change_of_scans
 
@@ -218,6 +223,8 @@ def difference(arguments: Namespace) -> None:
 
 def _result_in(source: str) -> Path | None:
     """The file of a result, or None for a scan."""
+    from napari_microwave.io.scans.loading import is_scan_path
+
     file = result_file(source)
     if not (Path(source).expanduser().is_dir() and file.exists()) and is_scan_path(source):
         return None
@@ -239,10 +246,10 @@ def export(arguments: Namespace) -> None:
 
 def figure(arguments: Namespace) -> None:
     """Draws chosen panels. --quantity always has a value, so this never gives the overview."""
-    path, subject, truth = Path(arguments.source).expanduser(), object(), None
+    path, truth = Path(arguments.source).expanduser(), None
     options = {k: v for k in FigureOptions.model_fields if (v := getattr(arguments, k)) is not None}
     if (path / outputs.INTENSITY).is_file():
-        subject = outputs.read_radar(path)
+        subject: Any = outputs.read_radar(path)
     else:
         subject, truth = load_result(path), load_truth(path)
     if truth:  # a phantom lies along its array's axes, as in the window

@@ -37,6 +37,7 @@ from napari_microwave.io.summary import NOT_EXPLAINED, as_result, given, read_tr
 from napari_microwave.io.writing import atomic
 from napari_microwave.model.medium import Medium, resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
+from napari_microwave.model.scene import Placement
 from napari_microwave.results import Result
 from napari_microwave.schema import Schema, between, require, validated, wanted
 from napari_microwave.survey.coverage import patient_voxels
@@ -96,7 +97,9 @@ def plot(subject: Any, truth: Any = None, second: Any = None, **options: Any) ->
     of the command `figure` as a keyword, it has the chosen panels of one slice.
     """
     if isinstance(subject, Difference):
-        require(not options, "A difference has only its overview. Leave the options out.")
+        require(
+            not (options or second), "A difference has only its overview. Leave the options out."
+        )
         return _difference_overview(subject)
     if not isinstance(subject, RadarImage):
         subject = as_result(subject)
@@ -363,9 +366,13 @@ def _panel_figure(
         volumes = _volumes(iterate, options.quantity, truth, second)
     else:
         voxels, label, volumes = subject.voxels, _LABELS["intensity"], {"image": subject.intensity}
-    titles = {"truth": "Truth", "second": "Second run", "error-bar": "Error bar"}
-    titles["image"] = "Reconstruction" if last else "Radar"
-    titles["difference"] = "Image − second" if "second" in volumes else "Image − truth"
+    titles = {
+        "truth": "Truth",
+        "image": "Reconstruction" if last else "Radar",
+        "second": "Second run",
+        "difference": "Image − second" if "second" in volumes else "Image − truth",
+        "error-bar": "Error bar",
+    }
     titles |= zip(("image", "second"), options.names or (), strict=False)
     guide = volumes.get("truth", volumes["image"])
     cut = _chosen_slice(voxels, _strongest(guide, voxels, last), options)
@@ -447,8 +454,8 @@ def _chosen_slice(voxels: VoxelGrid, centre: np.ndarray, options: FigureOptions)
     that has the same axes.
     """
     names, steps = options.array_axes, np.array(voxels.spacing_mm)
-    first = voxels.affine[:3, 3] * np.allclose(voxels.affine[:3, :3], np.diag(steps))
-    first = np.take(options.origin_mm or first, [*map("xyz".index, names)])
+    origin = options.origin_mm or Placement.in_own_frame(voxels).origin_mm
+    first = np.take(origin, [*map("xyz".index, names)])
     normal, *_ = axes = [*map(names.index, options.axes or names[2] + names[:2])]
     index, size = centre[normal], voxels.shape[normal]
     if voxels.is_2d:
@@ -473,7 +480,10 @@ def _colour_map(words: Sequence[str]) -> Any:
 
 
 def _bar_below(image: Any, label: str) -> None:
-    """A colour bar as wide as its image, under the labels of the axis."""
+    """A colour bar as wide as its image, under the labels of the axis.
+
+    Matplotlib's own would go below the legends of the whole row, and push the titles off the page.
+    """
     from matplotlib.transforms import offset_copy
 
     panel = image.axes
@@ -543,30 +553,28 @@ def study_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
 
     It is drawn over the first of noise, ω and variant that varies, with a curve for the others.
     """
+    rows = sorted(rows, key=lambda row: (row["noise"], row["omega"] or 0))
     rows = [{**r, "omega": f"ω = {r['omega']:g}" if r["omega"] else "antennas"} for r in rows]
     values = {key: [*dict.fromkeys(row[key] for row in rows)] for key in ("phantom", *_SWEPT)}
     across, *others = [key for key in _SWEPT if len(values[key]) > 1] or ["variant"]
+    curves = [", ".join(row[key] for key in others) or "mean" for row in rows]
     phantoms, ticks = values["phantom"], values[across]
-    errors: Any = defaultdict(lambda: defaultdict(list))  # by panel and curve, and then by tick
     columns, lines = min(len(phantoms), 3), ceil(len(phantoms) / 3)
     with _page(70 * columns + 40, [65 * lines]) as (figure, (body,)):
-        panels, key, colours = list[Any](), {}, dict[str, str]()
+        panel, legend = None, {}
         for number, phantom in enumerate(phantoms, 1):
-            panel = body.add_subplot(lines, columns, number, sharey=panels[0] if panels else None)
+            panel = body.add_subplot(lines, columns, number, sharey=panel)
             panel.set(title=phantom[-40:], xlabel=_SWEPT[across], ylabel="blurred error")
             panel.set_xticks(range(len(ticks)), [spelt_out(str(tick)) for tick in ticks])
-            panels.append(panel)
-        for row in rows:
-            if (error := row.get("blurred_error")) is not None:
-                panel, x = panels[phantoms.index(row["phantom"])], ticks.index(row[across])
-                errors[panel, ", ".join(row[other] for other in others)][x].append(error)
-                if not row["explained"]:
-                    (key["not explained"],) = panel.plot(x, error, "x", c="firebrick", ms=10)
-        for (panel, name), found in errors.items():
-            colour = colours.setdefault(name, f"C{len(colours)}")
-            low, mean, high = (np.array([*map(f, found.values())]) for f in (min, fmean, max))
-            panel.vlines([*found], low, high, colour)
-            style = "o" if across == "variant" else "o-"
-            (key[name or "mean"],) = panel.plot([*found], mean, style, c=colour)
-        figure.legend(key.values(), [*key], loc="outside right upper")
+            errors: Any = {curve: defaultdict(list) for curve in curves}  # and then by tick
+            for row, curve in zip(rows, curves, strict=True):
+                if row["phantom"] == phantom and (error := row.get("blurred_error")) is not None:
+                    errors[curve][x := ticks.index(row[across])].append(error)
+                    if row["explained"] is False:
+                        (legend["not explained"],) = panel.plot(x, error, "rx", ms=10)
+            for curve, found in errors.items():
+                low, mean, high = ([*map(f, found.values())] for f in (min, fmean, max))
+                (legend[curve],) = panel.plot([*found], mean, "o" if across == "variant" else "o-")
+                panel.vlines([*found], low, high, legend[curve].get_color())
+        figure.legend(legend.values(), [*legend], loc="outside right upper")
     return figure

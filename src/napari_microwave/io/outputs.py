@@ -41,7 +41,6 @@ from napari_microwave.settings import Settings
 from napari_microwave.settings.model import settings_toml
 
 VOLUME_SUFFIXES, MESH_SUFFIXES = (".nii.gz", ".nii", ".mha"), (".vtu", ".xdmf")
-EXPORT_SUFFIXES = (*VOLUME_SUFFIXES, *MESH_SUFFIXES, ".csv", *FIGURE_SUFFIXES)
 QUANTITIES = ("permittivity", "conductivity", "permittivity_sd", "conductivity_sd")
 INTENSITY = "intensity.nii.gz"
 
@@ -83,10 +82,16 @@ def export(
             )
         volume = getattr(result.final, quantity)()
         require(volume is not None, "This run was given σ, and did not seek it. Export ε.")
-        with atomic(path, overwrite) as partial:
-            write_volume(partial, volume, result.final.scene.voxels)
+        save_volume(path, volume, result.final.scene.voxels, overwrite)
     else:
-        raise InputError(f"{path}: no such file is written. Use {', '.join(EXPORT_SUFFIXES)}.")
+        suffixes = ", ".join(VOLUME_SUFFIXES + MESH_SUFFIXES + FIGURE_SUFFIXES)
+        raise InputError(f"{path}: no such file is written. Use {suffixes} or .csv.")
+
+
+def save_volume(path: str | Path, volume: np.ndarray, voxels: VoxelGrid, overwrite: bool) -> None:
+    """Writes a volume whole or not at all, in the format that the suffix names."""
+    with atomic(path, overwrite) as partial:
+        write_volume(partial, volume, voxels)
 
 
 def _history_row(iterate: Iterate) -> dict[str, Any]:
@@ -133,8 +138,7 @@ def write_outputs(
     if truth is not None:
         require_type("truth", truth, Medium)
     truth, final = read_truth(truth, result), result.final
-    if not overwrite:
-        refuse_earlier_outputs(folder)
+    refuse_earlier_outputs(folder, overwrite)
     described = summary(result, truth, credit, inputs)
     volumes = {quantity: getattr(final, quantity)() for quantity in QUANTITIES}
     with (
@@ -192,8 +196,7 @@ def _filling(
     yield
     for name, volume in volumes.items():
         if volume is not None:
-            with atomic(folder / f"{name}.nii.gz", overwrite=True) as partial:
-                write_volume(partial, volume, voxels)
+            save_volume(folder / f"{name}.nii.gz", volume, voxels, overwrite=True)
     if settings is not None:
         write_text(folder / "settings.toml", settings_toml(settings), overwrite=True)
     described |= {"shape": list(voxels.shape), "spacing_mm": list(voxels.spacing_mm)}
@@ -206,18 +209,18 @@ def claim_folder(folder: Path, overwrite: bool, is_radar: bool = False) -> None:
     for name, kind in (others if is_radar else others | {INTENSITY: "radar image"}).items():
         is_free = not os.path.lexists(folder / name)
         require(is_free, f"{folder}: it holds a {kind}. Choose another folder.")
-    if not overwrite:
-        refuse_earlier_outputs(folder)
+    refuse_earlier_outputs(folder, overwrite)
     claim(folder / "summary.json", overwrite)
 
 
-def refuse_earlier_outputs(folder: Path) -> None:
-    """Raises `AlreadyExists` if the folder holds a file of any image."""
-    if found := [name for name in _REPLACED + _KEPT if os.path.lexists(folder / name)]:
-        raise AlreadyExists(
-            f"{folder}: it holds an earlier result ({found[0]}). Choose another folder, or replace "
-            "that result with --overwrite."
-        )
+def refuse_earlier_outputs(folder: Path, overwrite: bool = False) -> None:
+    """Raises `AlreadyExists` if the folder holds a file of any image, unless that may go."""
+    for name in _REPLACED + _KEPT:
+        if os.path.lexists(folder / name) and not overwrite:
+            raise AlreadyExists(
+                f"{folder}: it holds an earlier result ({name}). Choose another folder, or replace "
+                "that result with --overwrite."
+            )
 
 
 def discard_outputs(folder: Path, names: tuple[str, ...] = _REPLACED + _KEPT) -> None:

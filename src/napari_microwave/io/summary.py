@@ -20,8 +20,10 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.results import load_result, require_iterates, versions
 from napari_microwave.io.toml_files import read_solids
+from napari_microwave.model.materials import AIR
 from napari_microwave.model.medium import Medium, on_voxels
 from napari_microwave.model.phantoms.tissues import PERMITTIVITY, AmbiguousLabels
+from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene, frequency_ghz
 from napari_microwave.results import Result
 from napari_microwave.schema import readable_version, require
@@ -86,16 +88,14 @@ def _of_solids(source: str, scene: Scene, ghz: float) -> Medium:
     solids, shape = read_solids(source), scene.voxels.shape
     has_metal = any(solid.material.is_metal for solid in solids)
     require(not has_metal, f"{source}: metal has no ε to compare an image with. Leave it out.")
-    centres, samples = np.indices(shape).reshape(3, -1).T, []
-    liquid = np.array([scene.background, scene.background_conductivity], np.float32)
-    for offset in product(*((-0.25, 0.25) if size > 1 else (0,) for size in shape)):
-        points = scene.voxels.to_world(centres + offset)
-        samples.append(values := np.tile(liquid, (len(points), 1)))
-        for solid in solids:
-            values[solid.contains(points)] = solid.material.values_at(ghz)
-    is_met = np.any(samples != liquid)
+    drawing, centres = Scanner(AIR, solids, ()), np.indices(shape).reshape(3, -1).T
+    offsets = product(*((-0.25, 0.25) if size > 1 else (0,) for size in shape))
+    found = [drawing.solid_at(scene.voxels.to_world(centres + offset)) for offset in offsets]
+    is_met = np.max(found) >= 0
     require(is_met, f"{source}: its solids lie outside the image. Give them in its frame.")
-    return Medium(scene, *np.mean(samples, axis=0).T.reshape(2, *shape))
+    values = [solid.material.values_at(ghz) for solid in solids]
+    values.append((scene.background, scene.background_conductivity))  # at -1, for no solid
+    return Medium(scene, *np.array(values, np.float32)[found].mean(axis=0).T.reshape(2, *shape))
 
 
 def score_known(iterate: Iterate, truth: Medium) -> Scores:

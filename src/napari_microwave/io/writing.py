@@ -4,7 +4,6 @@ A file is written under a hidden name beside its place, and renamed once it is o
 """
 
 import csv
-import io
 import os
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
@@ -78,11 +77,12 @@ def write_text(path: str | Path, text: str, overwrite: bool) -> None:
 def write_csv(path: str | Path, rows: Sequence[Mapping[str, object]], overwrite: bool) -> None:
     """Writes a table with one column for every key that any row has."""
     columns = dict.fromkeys(key for row in rows for key in row)
-    table = csv.writer(text := io.StringIO())
-    table.writerow(map(_inert, columns))
-    table.writerows(map(_inert, map(row.get, columns)) for row in rows)
-    with atomic(path, overwrite) as partial:
-        partial.write_bytes(text.getvalue().encode(errors="replace"))
+    with (
+        atomic(path, overwrite) as partial,
+        partial.open("w", encoding="utf-8", errors="replace", newline="") as stream,
+    ):
+        lines = columns, *(map(row.get, columns) for row in rows)
+        csv.writer(stream).writerows(map(_inert, line) for line in lines)
 
 
 def _inert(cell: object) -> object:

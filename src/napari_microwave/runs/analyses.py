@@ -62,10 +62,7 @@ def linearised(
                 "The result was not made from these measurements: their meshes differ. Give the "
                 "ones that it was reconstructed from."
             )
-        loss = last.nodal_conductivity
-        model = first.materials.model_of(
-            last.nodal_permittivity, 0 * last.nodal_permittivity if loss is None else loss
-        )
+        model = first.materials.model_of(*last.nodal)
         if last.mesh.depth:
             scene, empty = first.scene, first.materials.empty(1)
             volumes = (to_voxels(scene, row, last.mesh) for row in model - empty)

@@ -29,7 +29,7 @@ from napari_microwave.model.medium import Medium
 from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import is_unfinished
 from napari_microwave.schema import Schema, parse_toml, require, validated
-from napari_microwave.settings import Settings
+from napari_microwave.settings import Settings, presets
 from napari_microwave.settings.model import with_paths_from
 from napari_microwave.solvers.cluster import Scheduler, task_dropped, thread_budget
 
@@ -155,8 +155,11 @@ class Case:
         return f"runs/{portable}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
 
 
-def read_study(path: str | Path) -> list[Case]:
-    """Every case of a study's file, with its settings checked. Paths count from its folder."""
+def read_study(path: str | Path, version: int = presets.FORMAT_VERSION) -> list[Case]:
+    """Every case of a study's file, with its settings checked. Paths count from its folder.
+
+    The presets are those of a `version` of the settings.
+    """
     with naming_settings(path):
         path, cases = Path(path).expanduser(), {}
         study = validated(_StudyFile, parse_toml(read_text(path)))
@@ -173,7 +176,7 @@ def read_study(path: str | Path) -> list[Case]:
                 require(source.exists(), f"the phantom {source} does not exist. {advice}")
             given = study.settings | dict(zip(swept, values, strict=True)) | variants[variant]
             preset = study.preset or ("scanner" if "scanner" in given else "multiview")
-            given.setdefault("preset", preset)
+            given = presets.preset_in(version, str(given.setdefault("preset", preset))) | given
             settings = with_paths_from(path.parent, Settings.from_preset(**given))
             case = Case(phantom, str(source), variant, settings)
             cases[case.folder] = case
@@ -181,18 +184,19 @@ def read_study(path: str | Path) -> list[Case]:
 
 
 def finished_summary(folder: Path) -> dict[str, Any]:
-    """The summary of the finished run in a folder, or else an empty one.
-
-    The runs behind summaries of an earlier format solved another model, and do not count.
-    """
+    """The summary of the finished run in a folder, or else an empty one."""
     found = read_summary(folder / "summary.json")
-    is_current = found.get("format_version") == FORMAT_VERSION and not is_unfinished(folder)
-    return found if is_current and found["complete"] else {}
+    if not found.get("complete") or is_unfinished(folder):
+        return {}
+    return {"inputs": None, "explained": None, "warnings": []} | found  # version 1 lacks these
 
 
 def was_run_on(folder: Path, medium: Medium, settings: Settings) -> bool:
     """Whether the finished run in a folder had this medium, and the same in every other file."""
-    ours, theirs = Record.of(medium, settings).inputs, finished_summary(folder)["inputs"] or {}
+    found = finished_summary(folder)
+    if medium.scene.scanner and found["format_version"] < FORMAT_VERSION:
+        return False  # it had another model of the scanner's metal
+    ours, theirs = Record.of(medium, settings).inputs, found["inputs"] or {}
     if ours == theirs:
         return True
     # Each release has its own digest of a medium, so the stored truth must tell.

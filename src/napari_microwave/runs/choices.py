@@ -1,12 +1,11 @@
 """A user's choice of settings: which of them apply to a run, and how a command line states them."""
 
-import json
 import shlex
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from napari_microwave.errors import InputError, SettingError
-from napari_microwave.schema import parse_toml
+from napari_microwave.errors import InputError
+from napari_microwave.schema import as_toml, parse_toml, require
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import PATHS
 
@@ -17,9 +16,11 @@ if TYPE_CHECKING:
 LIQUID = ("background_permittivity", "background_conductivity", "background_relaxation")
 READING = {"labels", "breast", "crop", "voxel_mm", "variable", "override_voxel_mm"}  # of a phantom
 RADAR = {"beamformer", "antenna_delay_ns", "permittivity_sweep", "radar_step_mm", "radar_region_mm"}
-OF_A_SCANNER = {*LIQUID, "sources", "antenna_table", "antenna_count"}
+# The options that are not named after their setting.
+_OPTIONS = {"tissues": " --weights-table sets it.", "antenna_table": " --antennas sets it."}
 # Where one of these is idle, only one value can serve. Stating that value is no mistake.
 _FIXED = {*LIQUID, "sources", "scaling", "walls"}
+_OF_A_SCANNER = " ".join(LIQUID) + " sources antenna_table antenna_count"
 _OF_A_SIMULATION = (
     "tumour_diameter_mm tumour_centre_mm slice_axis slice_index weights tissues noise seed omega "
     "sources views receivers receiver_spacing_mm antenna_count antenna_table finer_simulation"
@@ -62,7 +63,7 @@ def idle_settings(
         "no tumour is inserted": (not settings.tumour_diameter_mm, "tumour_centre_mm"),
         "the phantom has values, and no tissues": (not has_tissues, "weights tissues"),
         "the table gives the antennas": (has_table, "antenna_count polarisation"),
-        "the scanner gives the antennas and the liquid": (settings.scanner, " ".join(OF_A_SCANNER)),
+        "the scanner gives the antennas and the liquid": (settings.scanner, _OF_A_SCANNER),
         "tissue bounds ε": (settings.bounds == "tissue", "permittivity_min permittivity_max"),
         "σ is known, or follows tissue's dispersion": (is_tied, "tie_conductivity"),
         "Algorithm 5 refines by the gradient": (settings.algorithm == 5, "refine_by_contrast"),
@@ -102,7 +103,8 @@ def idle_warnings(
             instead = f"{as_toml(kept) or 'none'} is used, not {as_toml(value)}"
             warnings.append(f"The {decider} decides `{key}`, so {instead}.")
         elif key in idle.keys() - _FIXED:
-            warnings.append(f"The setting `{key}` has no effect on this run: {idle[key]}.")
+            option = _OPTIONS.get(key, "")
+            warnings.append(f"The setting `{key}` has no effect on this run: {idle[key]}.{option}")
     return warnings
 
 
@@ -143,9 +145,7 @@ def _written(
     for option, value in (options | {"--scanner": settings.scanner}).items():
         words += [option, _path(value)] if value else []
     for key, value in stated.items():
-        if key in ("noise", "omega", "seed"):
-            words += [f"--{key}", as_toml(value)]
-        elif not (settings.scanner and key in (*LIQUID, "scanner")):
+        if not (settings.scanner and key in (*LIQUID, "scanner")):
             is_list = isinstance(value, tuple) and len(value) > 1  # its brackets would need quotes
             words += ["--set", f"{key}={as_toml(value)[1:-1] if is_list else as_toml(value)}"]
     return shlex.join([*words, "--out", _path(out)])
@@ -158,22 +158,16 @@ def _path(path: object) -> str:
 
 def assigned(settings: Settings, assignments: Iterable[str]) -> Settings:
     """`settings` after each KEY=VALUE. A value is TOML, a list without brackets, or bare words."""
-    changes: dict[str, Any] = {}
     for assignment in assignments:
-        key, equals, text = (part.strip() for part in assignment.partition("="))
-        if not (key and equals):
-            raise InputError(f"--set {assignment}: write it as KEY=VALUE, such as noise=0.03.")
+        key, equals, text = map(str.strip, assignment.partition("="))
+        require(key and equals, f"--set {assignment}: write it as KEY=VALUE, such as noise=0.03.")
         value = _value(text)
         if key in (*PATHS, "variable", "scheduler") and not isinstance(value, str | None):
             value = text  # a name such as 2024 stays a name
         if key.startswith("tissues."):
-            earlier = changes.get("tissues", settings.tissues)
-            entry = {key.removeprefix("tissues."): value}
-            key, value = "tissues", earlier | entry if isinstance(earlier, dict) else entry
-        changes[key] = value
-    if "preset" in changes:
-        raise SettingError("preset", "it gives the other settings. Choose it with --preset.")
-    return settings.changed(**changes)
+            key, value = "tissues", settings.tissues | {key.removeprefix("tissues."): value}
+        settings = settings.changed(**{key: value})
+    return settings
 
 
 def _value(text: str) -> Any:
@@ -192,12 +186,3 @@ def _value(text: str) -> Any:
     if text.startswith("[") and text.endswith("]"):
         return [word.strip() for word in text[1:-1].split(",")]
     return text
-
-
-def as_toml(value: Any) -> str:
-    """A value as TOML on one line, which tomli-w does not offer. None gives an empty text."""
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{key}={as_toml(entry)}" for key, entry in value.items()) + "}"
-    # For numbers, lists and text JSON is TOML too, but for the one control character it lets by.
-    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-    return "" if value is None else text.replace("\x7f", "\\u007f")

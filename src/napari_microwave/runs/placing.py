@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.errors import SettingError
+from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.loading import load_phantom
 from napari_microwave.io.scans.antenna_tables import read_antennas
 from napari_microwave.io.toml_files import read_scanner
@@ -79,10 +80,10 @@ def _blank_scan(medium: Medium, settings: Settings) -> Scan:
         is_heard = positions[:, None] == positions  # no position of the array hears another
     else:
         if table := settings.antenna_table:
-            antennas = read_antennas(held(table))
-            most = f"at most {MOST_ANTENNAS} are simulated. Keep fewer rows."
-            fits = len(antennas) <= MOST_ANTENNAS
-            require(fits, f"{table}: it lists {len(antennas):,} antennas, but {most}")
+            with naming(table):
+                antennas = read_antennas(held(table))
+                problem = f"it lists {len(antennas):,} antennas, but at most {MOST_ANTENNAS} are"
+                require(len(antennas) <= MOST_ANTENNAS, f"{problem} simulated. Keep fewer rows.")
         else:
             antennas = antennas_round(medium, settings)
         is_heard = ~np.eye(len(antennas), dtype=bool)

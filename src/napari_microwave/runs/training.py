@@ -22,11 +22,11 @@ from threadpoolctl import threadpool_limits
 from napari_microwave.cache import digest
 from napari_microwave.errors import Cancelled, InputError
 from napari_microwave.io.files import naming
+from napari_microwave.io.outputs import save_volume
 from napari_microwave.io.phantoms.loading import is_phantom_path
-from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.scans.native import save_measurements
 from napari_microwave.io.summary import read_summary, require_type
-from napari_microwave.io.writing import atomic, write_text
+from napari_microwave.io.writing import write_text
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.synthetic import synthetic_breast
@@ -101,8 +101,8 @@ def training_set(
                     raise outcome
                 truth, scan, credit = outcome
                 for name in _TRUTHS:
-                    with atomic(cases[number] / f"true_{name}.nii.gz", overwrite=True) as file:
-                        write_volume(file, getattr(truth, name), truth.scene.voxels)
+                    path = cases[number] / f"true_{name}.nii.gz"
+                    save_volume(path, getattr(truth, name), truth.scene.voxels, overwrite=True)
                 # It comes last, and so marks the case as finished.
                 save_measurements(cases[number] / "scan.h5", scan, settings=shared, credit=credit)
                 progress(done := done + 1, count)

@@ -29,6 +29,7 @@ from napari_microwave.schema import (
 from napari_microwave.settings.presets import FORMAT_VERSION, PRESETS, preset_in
 
 PATHS = ("labels", "antenna_table", "scanner", "start_image", "outline")  # these may name a file
+_IN_PYTHON = ", given in Python>"  # how the text of a `Held` ends
 COARSEST_MM = 20  # of the mesh step
 MOST_ANTENNAS = 512  # of a simulated array, whose channels grow with the square
 # The plane waves along the axes, as direction/polarisation.
@@ -49,7 +50,13 @@ class Held(str):
 
 def held(text: str) -> Any:
     """The object that a setting holds, or else its text."""
-    return getattr(text, "value", text)
+    if isinstance(text, Held):
+        return text.value
+    is_lost = text.endswith(_IN_PYTHON)  # the settings have been through a file
+    require(
+        not is_lost, "a file does not keep that object. Give it again, or the path of its file."
+    )
+    return text
 
 
 def setting(default: Any, description: str, unit: str = "", **limits: Any) -> Any:
@@ -191,7 +198,7 @@ class DataSettings(Group):
     antenna_count: int = setting(40, "The dipoles of a simulated array.", ge=2, le=MOST_ANTENNAS)
     antenna_table: str | None = setting(
         None, "The path of a table of antennas, which a simulation uses in place of the array that "
-        "`sources` names.")
+        "`sources` names. In Python it may also be an array, such as `cylinder` gives.")
     scanner: str | None = setting(
         None, "The path of a scanner's file, `sample:bath` or `sample:chamber`. It gives the "
         "antennas and the liquid, in place of every setting for those. In Python it may "
@@ -226,16 +233,6 @@ class DataSettings(Group):
         for view in views:
             require(view in VIEWS, f"{view!r} is no view; choose among {' '.join(VIEWS)}.")
         return views
-
-    @field_validator("scanner", mode="before")
-    @classmethod
-    def _scanner_as_text(cls, given: Any) -> Any:
-        """A `Scanner` is held as the text of its file, so settings stay plain to store and hash."""
-        if hasattr(given, "solids"):
-            from napari_microwave.settings.scanner import scanner_text  # it needs SciPy
-
-            return scanner_text(given)
-        return given
 
     @property
     def simulated_band_ghz(self) -> tuple[float, float]:
@@ -307,10 +304,12 @@ class InversionSettings(Group):
         "enclose, or 180 mm where they stand far off.", "mm")
     start_image: str | None = setting(
         None, "The path of an image to start from: an earlier run's folder or result.h5, or a "
-        "volume of ε in the scan's frame. Unset: the liquid alone.")
+        "volume of ε in the scan's frame. In Python it may also be a result, an iterate, a "
+        "phantom, or an array on the image's voxels. Unset: the liquid alone.")
     outline: str | None = setting(
         None, "The path of a volume, in the scan's frame, that is zero where there is only liquid. "
-        "A scanner's patient is fitted whatever it says.")
+        "A scanner's patient is fitted whatever it says. In Python it may also be a phantom, or an "
+        "array on the image's voxels.")
     # fmt: on
 
 
@@ -399,6 +398,11 @@ class Settings(
     @field_validator(*PATHS, mode="before")
     @classmethod
     def _path_as_text(cls, given: Any) -> Any:
+        """A `Scanner` becomes the text of its file, so settings stay plain to store and hash."""
+        if hasattr(given, "solids"):
+            from napari_microwave.settings.scanner import scanner_text  # it needs SciPy
+
+            return scanner_text(given)
         return os.fspath(given) if isinstance(given, os.PathLike) else given
 
     @field_validator("antenna_table", "start_image", "outline", mode="wrap")
@@ -410,7 +414,7 @@ class Settings(
             name = digest(getattr(given, "final", given)).hex()[:16]  # a result, by its image
         except (TypeError, ValueError):
             raise InputError(f"a {type(given).__name__} is neither a path nor numbers.") from None
-        text = Held(f"<{type(given).__name__} {name}, given in Python>")
+        text = Held(f"<{type(given).__name__} {name}{_IN_PYTHON}")
         text.value = given
         return text
 

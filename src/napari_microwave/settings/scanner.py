@@ -6,7 +6,6 @@ class then checks the keys together, and makes the part of the `Scanner`. `scann
 way back. All lengths are in mm.
 """
 
-import json
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -23,6 +22,7 @@ from napari_microwave.model.scanner import CONTACT_MM, Position, Scanner, Solid,
 from napari_microwave.model.shapes import Box, Cylinder, Shape, Sphere, Surface, nearest_shares
 from napari_microwave.schema import (
     Schema,
+    as_toml,
     between,
     hint,
     numbered,
@@ -142,9 +142,8 @@ class ShapeEntry(Entry):
         flat = lower[lower == upper]  # a sheet is flat along one axis
         is_something = len(flat) < 2 and np.isfinite(flat).all()
         require(is_something, f"`{given}` encloses nothing. Give two opposite corners.")
-        require(
-            (across := max(upper - lower)) >= 1, f"`{given}` is {across:.3g} mm across. {remedy}"
-        )
+        across = max(upper - lower)
+        require(across >= 1, f"`{given}` is {across:.3g} mm across. {remedy}")
         require(
             not self.stl or np.abs(shape.bounds_mm).max() <= _LARGEST_MM,
             "`stl` reaches over 10 m from the origin. Set `stl_unit_mm` and `stl_offset_mm`.",
@@ -167,9 +166,8 @@ class SolidEntry(ShapeEntry):
 
         def cut(entry: ShapeEntry) -> Shape:
             hole = entry.shape(True, surfaces)
-            meets = (hole.bounds_mm[0] <= shape.bounds_mm[1]) & (
-                hole.bounds_mm[1] >= shape.bounds_mm[0]
-            )
+            lower, upper = shape.bounds_mm
+            meets = (hole.bounds_mm[0] <= upper) & (hole.bounds_mm[1] >= lower)
             require(meets.all(), "it lies outside its solid. Move it, or remove it.")
             return hole
 
@@ -241,11 +239,9 @@ class ScannerEntry(Entry):
         require(self.antenna, "it has no antennas. Add an [[antenna]] for each port.")
         wires = sorted((entry.built() for entry in self.antenna), key=lambda wire: wire.port)
         for port, wire in enumerate(wires, 1):
-            twice = wire.port < port
-            cause = (
-                f"two antennas have port {wire.port}" if twice else f"no antenna has port {port}"
-            )
-            require(wire.port == port, f"{cause}. Number the ports from 1, each once.")
+            remedy = "Number the ports from 1, each once."
+            require(wire.port >= port, f"two antennas have port {wire.port}. {remedy}")
+            require(wire.port == port, f"no antenna has port {port}. {remedy}")
         for file, count in Counter(entry.file.lower() for entry in self.position).items():
             require(count == 1, f"two positions have {file!r}. Give each a name of its own.")
         positions = tuple(Position(**vars(entry)) for entry in self.position)
@@ -275,22 +271,23 @@ def scanner_text(scanner: Scanner) -> str:
         while not material.is_metal and name.lower() in map(str.lower, names.values()):
             name += "'"  # two materials of one name stay apart
         names.setdefault(material, name)
-    tables = []
+    lines = [f"format_version = {FORMAT_VERSION}"]
+
+    def add(heading: str, **keys: Any) -> None:
+        lines.extend(["", heading, *(f"{key} = {as_toml(value)}" for key, value in keys.items())])
+
     for material, name in names.items():
         if name not in ("air", "metal"):
-            keys = {
-                key: value for key, value in asdict(material).items() if value and key != "name"
-            }
-            tables.append((f"[materials.{_toml(name)}]", keys))
+            numbers = {key: n for key, n in asdict(material).items() if n and key != "name"}
+            add(f"[materials.{as_toml(name)}]", **numbers)
     for solid in scanner.solids:
         keys = {"name": solid.name, "material": names[solid.material], **_shape_keys(solid.shape)}
-        keys |= {"holes": list(map(_shape_keys, solid.holes)), "patient": solid.is_patient}
-        tables.append(("[[solid]]", keys))
+        add("[[solid]]", **keys, holes=[*map(_shape_keys, solid.holes)], patient=solid.is_patient)
     for keys in map(asdict, scanner.antennas):
-        tables.append(("[[antenna]]", {"wire_mm": keys.pop("points_mm")} | keys))
-    tables += [("[[position]]", asdict(position)) for position in scanner.positions]
-    parts = (f"\n{heading}\n" + _pairs(keys, "\n") + "\n" for heading, keys in tables)
-    return f"format_version = {FORMAT_VERSION}\n" + "".join(parts)
+        add("[[antenna]]", wire_mm=keys.pop("points_mm"), **keys)
+    for position in scanner.positions:
+        add("[[position]]", **asdict(position))
+    return "\n".join(lines) + "\n"
 
 
 def solids_text(solids: Sequence[Solid]) -> str:
@@ -301,19 +298,6 @@ def solids_text(solids: Sequence[Solid]) -> str:
 def _shape_keys(shape: Shape) -> dict[str, Any]:
     """The fields of a shape are its points, and then its radius if it has one."""
     return dict(zip((_KEY_OF[type(shape)], "radius_mm"), astuple(shape), strict=False))
-
-
-def _pairs(keys: dict[str, Any], separator: str) -> str:
-    return separator.join(f"{key} = {_toml(value)}" for key, value in keys.items())
-
-
-def _toml(value: Any) -> str:
-    """A value on one line. tomli-w gives each coordinate a line, and is slow on a surface."""
-    if isinstance(value, list):  # only holes are, and all points are arrays
-        return f"[{', '.join('{' + _pairs(keys, ', ') + '}' for keys in value)}]"
-    if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # as TOML has it
-    return repr(np.asarray(value).tolist())
 
 
 def check_solids(solids: Sequence[Solid]) -> None:
