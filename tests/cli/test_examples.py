@@ -89,7 +89,7 @@ def test_fresnel_rods(run_example, real_data):
 def test_merit_tumour(run_example, real_data, tmp_path, monkeypatch):
     shutil.copytree(real_data / "merit", tmp_path / "B0_P3_p000")
     monkeypatch.setenv("NAPARI_MICROWAVE_CACHE", str(tmp_path))
-    monkeypatch.setattr("pooch.retrieve", None)  # the cache must serve
+    monkeypatch.setattr("pooch.HTTPDownloader.__call__", None)  # the cache must serve
     assert run_example("merit_tumour.py")["image"].peak_mm[:2] == pytest.approx((15, 0), abs=5)
 
 

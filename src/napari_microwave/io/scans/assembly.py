@@ -64,7 +64,8 @@ def assembled(sweeps: Mapping[str, Scan], antennas: Antennas, said: Iterable[str
         notes += [f"In the {role}: {note}" for note in sweep.notes if note not in scan.notes]
     ports, columns = _matched_channels(sweeps)
     frequencies = _shared_frequencies(sweeps, notes)
-    values = np.array([_resampled(sweeps[role], columns[role], frequencies) for role in sweeps])
+    # (role, frequency, channel)
+    values: Any = np.array([_resampled(sweeps[r], columns[r], frequencies) for r in sweeps])
     swept, kept = _complete(values.all(axis=0), frequencies, notes)
     frequencies, values = frequencies[swept], values[:, swept]
     _check_table(np.unique(ports[kept]), np.unique(ports), antennas, notes)

@@ -80,9 +80,9 @@ def from_matrices(
     `ohms` (frequency, port) are the reference impedances, if the file states any. Where they vary
     or are complex, S is converted to 50 Ω, and `waves` is scikit-rf's name for its definition.
     """
-    numbers = np.array(numbers or range(1, matrices.shape[1] + 1))
-    order = np.argsort(numbers)
-    matrices = _without_placeholders(matrices, numbers, notes)
+    ports = np.array(numbers or range(1, matrices.shape[1] + 1))
+    order = ports.argsort()
+    matrices = _without_placeholders(matrices, ports, notes)
     if ohms is not None:
         if not (ohms.real > 0).all():
             raise InputError("its reference impedance is not above 0. Correct that.")
@@ -92,7 +92,7 @@ def from_matrices(
         ohms = ohms[0, order].real
     rows = np.array([*product(order, repeat=2)])  # (channel, transmitter | receiver)
     values = matrices.mT[:, *rows.T]
-    return replace(sweep_of(numbers[rows], frequencies_ghz, values, notes), ohms=ohms)
+    return replace(sweep_of(ports[rows], frequencies_ghz, values, notes), ohms=ohms)
 
 
 def from_traces(
