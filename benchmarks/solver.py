@@ -54,7 +54,7 @@ def seconds(work, repeats=5):
 
 
 def cube(nodes):
-    return Mesh(Grid.around((nodes - 14,) * 3, (1.77 / (nodes - 1),) * 3, 7))
+    return Mesh(Grid((nodes,) * 3, (1.77 / (nodes - 1),) * 3, (7,) * 3, (nodes - 14,) * 3))
 
 
 def paper():
@@ -102,7 +102,8 @@ def gradient96():
 def full():
     """The paper's 34,036,992 FE nodes, and 500 steps."""
     step = tuple(h / 8 for h in PAPER_GRID.step)
-    mesh = Mesh(Grid.around((316 - 4, 352 - 4, 306 - 4), step, 7))
+    inner = 316 - 4, 352 - 4, 306 - 4
+    mesh = Mesh(Grid(tuple(n + 14 for n in inner), step, (7,) * 3, inner))
     stable = Discretisation.stable(mesh, 3)
     problem = Problem(replace(stable, duration=500 * stable.time_step, steps=500))
     # A load on both faces, so that no part of the grid waits for the wave.

@@ -30,7 +30,7 @@ class Problem:
     @classmethod
     def with_tissue(cls, nodes, contrast=1.0):
         step = SIDE / (nodes - 1)
-        grid = Grid.around((nodes - 2 * MIN_MARGIN,) * 3, (step,) * 3, MIN_MARGIN)
+        grid = Grid((nodes,) * 3, (step,) * 3, (MIN_MARGIN,) * 3, (nodes - 2 * MIN_MARGIN,) * 3)
         bump = np.sin(np.linspace(0, np.pi, grid.inner_shape[0] + 2)[1:-1]) ** 2
         tissue = contrast * np.pad(np.einsum("i,j,k", bump, bump, bump), MIN_MARGIN)
         return cls(Discretisation.stable(Mesh(grid), DURATION), 1 + 3 * tissue, 4 * tissue)

@@ -43,15 +43,6 @@ class Grid:
             if inner < 2 or min(start, nodes - start - inner) < OVERLAP:
                 raise ValueError(f"Ω_IN needs one cell, and {OVERLAP} more on each side: {self}")
 
-    @classmethod
-    def around(
-        cls, inner_shape: tuple[int, ...], step: tuple[float, ...], margin: int, layers: int = 0
-    ) -> "Grid":
-        """The grid with `margin` cells of Ω on every side of Ω_IN."""
-        start = margin + layers
-        shape = tuple(n + 2 * start for n in inner_shape)
-        return cls(shape, step, (start,) * len(shape), inner_shape, layers)
-
     @cached_property
     def dimensions(self) -> int:
         return len(self.shape)

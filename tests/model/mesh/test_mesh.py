@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from references.assembled import AssembledSolver
 from references.cases import GRID, ragged_mesh
+from references.grids import grid_around
 
 from napari_microwave.model import mesh as lattice
-from napari_microwave.model.mesh import BUFFER, OVERLAP, Grid, Mesh, tetrahedra
+from napari_microwave.model.mesh import BUFFER, OVERLAP, Mesh, tetrahedra
 
 
 def volumes(fem):
@@ -13,7 +14,7 @@ def volumes(fem):
 
 
 def test_papers_grid_has_its_node_count():
-    assert Mesh(Grid.around((35, 40, 33), (0.0368, 0.0326, 0.0389), 7)).node_count == 63_492
+    assert Mesh(grid_around((35, 40, 33), (0.0368, 0.0326, 0.0389), 7)).node_count == 63_492
 
 
 @pytest.mark.parametrize("depth", [0, 1, 3])

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from references.cases import ragged_mesh
+from references.grids import grid_around
 
 from napari_microwave.model.materials import Material
-from napari_microwave.model.mesh import Grid
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import Box, box_round
 from napari_microwave.solvers.fdtd.antennas import Dipoles, Setup
@@ -47,7 +47,7 @@ def test_the_series_has_its_derivative_and_the_transpose():
 
 def sampled(dimensions, depth, step_mm):
     """The map from a box of nodes, its mesh, and its edges that lie well inside the box."""
-    mesh = ragged_mesh(depth, grid=Grid.around((8,) * dimensions, (STEP_MM,) * dimensions, 4))
+    mesh = ragged_mesh(depth, grid=grid_around((8,) * dimensions, (STEP_MM,) * dimensions, 4))
     points = np.pad(mesh.points + 0.7, ((0, 0), (0, 3 - dimensions)))
     dipoles = Dipoles(box_round(points), np.eye(3)[[0, 2]], is_planar=dimensions == 2)
     setup = Setup(dipoles, OPEN, np.arange(2))

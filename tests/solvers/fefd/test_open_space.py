@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from references import analytic
 from references.cases import ragged_mesh, transposed
+from references.grids import grid_around
 from references.taylor import remainder_order
 
-from napari_microwave.model.mesh import Grid, Mesh
+from napari_microwave.model.mesh import Mesh
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.solver import Solver
 from napari_microwave.solvers.fefd.sources import Load, entering_load, grid_wavenumber
@@ -38,8 +39,8 @@ OMEGA = np.array([3.3, 6.6, 10.0])  # 0.5 to 1.5 GHz in that liquid
 LAYERS = 5
 SLANTED = np.array([0.6, 0, 0.8])
 SMALL = {
-    3: Grid.around((9, 8, 10), (0.06, 0.05, 0.07), 2, LAYERS),
-    2: Grid.around((14, 19), (0.06, 0.05), 2, 7),
+    3: grid_around((9, 8, 10), (0.06, 0.05, 0.07), 2, LAYERS),
+    2: grid_around((14, 19), (0.06, 0.05), 2, 7),
 }
 
 
@@ -91,7 +92,7 @@ def rough_debye(mesh, seed=0):
 
 @pytest.mark.parametrize("liquid", [LOSSY, DISPERSIVE], ids=["lossy", "dispersive"])
 def test_a_current_radiates_as_the_exact_dipole(liquid):
-    mesh = Mesh(Grid.around((25, 15, 15), (0.04,) * 3, 0, LAYERS))
+    mesh = Mesh(grid_around((25, 15, 15), (0.04,) * 3, 0, LAYERS))
     source = LAYERS + np.array([6, 7, 7])
     nodes = LAYERS + np.array([[20, 2, 3], [20, 8, 7], [18, 12, 5], [15, 8, 13]])
     solver = liquid.solver(Discretisation.stable(mesh, 6.0, 0.5))
@@ -108,7 +109,7 @@ def test_oblique_wave_on_a_debye_sphere_scatters_as_the_mie_series(liquid):
     def share(r):
         return np.sin(np.pi / 2 * np.clip((radius - r) / (radius - core), 0, 1)) ** 2
 
-    mesh = Mesh(Grid.around((25,) * 3, (1 / cells,) * 3, 8, LAYERS))
+    mesh = Mesh(grid_around((25,) * 3, (1 / cells,) * 3, 8, LAYERS))
     centre = mesh.points.mean(axis=0)
     solver = liquid.solver(Discretisation.stable(mesh, 6.0, liquid.permittivity))
     weight = share(np.linalg.norm(mesh.points - centre, axis=1))
@@ -148,7 +149,7 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     nodes = np.array([p for p in product((2, 9, 16), repeat=3) if p != (9, 9, 9)])
 
     def traces(margin, layers):
-        grid = Grid.around((19,) * 3, (0.04,) * 3, margin, layers)
+        grid = grid_around((19,) * 3, (0.04,) * 3, margin, layers)
         discretisation = Discretisation.stable(Mesh(grid), 3.0, 0.35)
         load = current(discretisation, np.add((4, 8, 6), margin + layers), 16.5)
         return liquid.solver(discretisation).forward(load, nodes + margin + layers)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from references import analytic, yee
 from references.cases import face_nodes
+from references.grids import grid_around
 
 from napari_microwave.model.mesh import Grid, Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
@@ -57,7 +58,7 @@ def mie_transfer(conductivity):
 def sphere_mesh(cells):
     """`cells` to a unit length."""
     inner, margin = round(2 * RADIUS * cells) + 1, round((WALL - RADIUS) * cells)
-    return Mesh(Grid.around((inner,) * 3, (1 / cells,) * 3, margin))
+    return Mesh(grid_around((inner,) * 3, (1 / cells,) * 3, margin))
 
 
 def field_at(points, mesh, *medium):
@@ -129,7 +130,7 @@ def test_slab_transmits_with_the_analytic_delay_and_loss(view, conductivity):
     # Cells are so wide across the beam that the slab's edges are too far away to be heard.
     step, inner = np.ones(3), np.full(3, 17)
     step[axis], inner[axis] = 1 / 200, 61
-    mesh = Mesh(Grid.around(tuple(inner.tolist()), tuple(step.tolist()), margin=4))
+    mesh = Mesh(grid_around(tuple(inner.tolist()), tuple(step.tolist()), margin=4))
     discretisation = Discretisation.stable(mesh, duration=4.0)
     solver, share = Solver(discretisation), np.ones(inner)
     np.moveaxis(share, axis, 0)[[0, -1]] = 0.5  # these nodes lie on the slab's faces
@@ -146,7 +147,7 @@ def test_slab_transmits_with_the_analytic_delay_and_loss(view, conductivity):
 @pytest.mark.parametrize("view", ["+x/y", "-x/z", "+y/z", "-y/x", "+z/x", "-z/y"])
 def test_empty_scene_transmits_the_pulse_unchanged(view):
     axis, polarisation = "xyz".index(view[1]), "xyz".index(view[3])
-    grid = Grid.around((17, 20, 23), (0.025, 0.02, 0.022), margin=4)
+    grid = grid_around((17, 20, 23), (0.025, 0.02, 0.022), margin=4)
     discretisation = Discretisation.stable(Mesh(grid), duration=3.0)
     far_face = face_nodes(grid, axis, side=int(view[0] == "+"))
     found = Solver(discretisation).forward(paper_load(discretisation, view, 2 * np.pi), far_face)
@@ -158,7 +159,7 @@ def test_empty_scene_transmits_the_pulse_unchanged(view):
 def rough_field_peaks(seed, periods):
     """The largest field in each period of T = 3."""
     rng = np.random.default_rng(seed)
-    mesh = Mesh(Grid.around((15, 16, 17), (0.0389, 0.0368, 0.0326), margin=4))
+    mesh = Mesh(grid_around((15, 16, 17), (0.0389, 0.0368, 0.0326), margin=4))
     middle = mesh.points.mean(axis=0)
     for radius in (0.2, 0.1):
         near = np.linalg.norm(mesh.points - middle, axis=1) < radius
@@ -181,7 +182,7 @@ def test_no_growth_in_a_rough_medium_cut_by_two_levels(seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_long_run_in_a_rough_lossless_medium_cut_by_two_levels_dies_away(seed):
     """Noise at every node starts all waves. Without viscosity some grow without bound."""
-    rng, mesh = np.random.default_rng(seed), Mesh(Grid.around((14, 13, 15), (0.04,) * 3, 1, 4))
+    rng, mesh = np.random.default_rng(seed), Mesh(grid_around((14, 13, 15), (0.04,) * 3, 1, 4))
     grid, middle = mesh.grid, mesh.points.mean(axis=0)
     for radius in (0.18, 0.1):
         near = np.linalg.norm(mesh.points - middle, axis=1) < radius

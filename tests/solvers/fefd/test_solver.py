@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from references.assembled import AssembledSolver
 from references.cases import GRID, face_nodes, ragged_mesh, random_load, rough_medium, transposed
+from references.grids import grid_around
 from references.taylor import remainder_order
 
 from napari_microwave.errors import Cancelled, DivergenceError
@@ -34,7 +35,7 @@ def test_hybrid_kernels_equal_assembled_finite_elements(depth, axis):
 
 
 def test_interfaces_of_randomly_split_cells_equal_assembled_finite_elements():
-    grid = Grid.around((13, 13, 13), (0.05, 0.06, 0.07), 4)
+    grid = grid_around((13, 13, 13), (0.05, 0.06, 0.07), 4)
     split = np.random.default_rng(0).random((12, 12, 12)) < 0.5
     discretisation = Discretisation.stable(Mesh(grid, (split,)), 1.2)
     assert len(np.unique(discretisation.layout.interface[:, 1])) > 245  # of 254
