@@ -6,9 +6,8 @@ import pytest
 from references.networks import matrices, network
 from references.probes import GHZ, SIEMENS, debye, probe_table
 
-from napari_microwave import InputError, open_measurements, ring
+from napari_microwave import METAL, InputError, Material, open_measurements, ring
 from napari_microwave.cli import main
-from napari_microwave.model.materials import METAL, Material
 
 GLYCERINE = debye(8, [(36, 150)], 0.05)
 

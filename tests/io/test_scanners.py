@@ -7,11 +7,22 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from napari_microwave import InputError, Settings, load_phantom, place
+from napari_microwave import (
+    METAL,
+    Box,
+    Cylinder,
+    InputError,
+    Material,
+    Scanner,
+    Settings,
+    Solid,
+    Sphere,
+    Surface,
+    Wire,
+    load_phantom,
+    place,
+)
 from napari_microwave.io.toml_files import check_ports, read_scanner, read_solids
-from napari_microwave.model.materials import METAL, Material
-from napari_microwave.model.scanner import Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box, Cylinder, Sphere, Surface
 
 PAGE = (Path(__file__).parents[2] / "docs/scanner-file.md").read_text("utf-8")
 EXAMPLE, BALL = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)

@@ -56,7 +56,7 @@ def in_memory(values: np.ndarray) -> LazyArray:
 
 
 @contextmanager
-def open_arrays(file: File, suffice: Callable[[Arrays], bool] | None = None) -> Iterator[Arrays]:
+def open_arrays(file: File, suffice: Callable[[Arrays], bool]) -> Iterator[Arrays]:
     """The arrays of an `.npz`, `.mat` or HDF5 file by name. Load them before the block ends.
 
     Before version 7.3 a struct or cell can only be read whole. Those are left out if `suffice`
@@ -187,7 +187,7 @@ def _matlab73_arrays(root: "h5py.File") -> Arrays:
     return arrays
 
 
-def _matlab5_arrays(stream: IO[bytes], suffice: Callable[[Arrays], bool] | None) -> Arrays:
+def _matlab5_arrays(stream: IO[bytes], suffice: Callable[[Arrays], bool]) -> Arrays:
     """The variables of a `.mat` file of version 4 to 7."""
     import scipy.io  # slow to import
 
@@ -201,7 +201,7 @@ def _matlab5_arrays(stream: IO[bytes], suffice: Callable[[Arrays], bool] | None)
         if kind.startswith(_NUMERIC_CLASSES)
     }
     holders = [name for name, _, kind in listed if kind in ("struct", "cell")]
-    if holders and not (suffice and suffice(arrays)):
+    if holders and not suffice(arrays):
         _measure_holders(stream, [name in holders for name, _, _ in listed])
         for name in holders:
             arrays.update(_members(name, load(name)))
@@ -210,9 +210,11 @@ def _matlab5_arrays(stream: IO[bytes], suffice: Callable[[Arrays], bool] | None)
 
 def _members(name: str, value: Any) -> Iterator[tuple[str, LazyArray]]:
     """The arrays of numbers in a variable as SciPy loads it, at any depth."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "iubfc":
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.kind in "iubfc":
         yield name, in_memory(value)
-    elif isinstance(value, np.ndarray) and value.dtype.hasobject:
+    elif value.dtype.hasobject:
         for number, item in enumerate(value.ravel(order="F"), 1):
             if value.dtype.names is None:
                 yield from _members(f"{name}{{{number}}}", item)

@@ -19,6 +19,7 @@ from typing import IO, Any, cast
 import numpy as np
 
 from napari_microwave.errors import Cancelled, InputError
+from napari_microwave.schema import require
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_TEXT_BYTES = 2**20
@@ -174,8 +175,7 @@ def data_file(header: File, name: str) -> File:
             f"the header points to {name}, outside its own folder. "
             "Put the data file beside the header, and name it there without a path."
         )
-    if not file.is_file():
-        raise InputError(f"the data file {name} is missing. Put it beside the header, unpacked.")
+    require(file.is_file(), f"the data file {name} is missing. Put it beside the header, unpacked.")
     return file
 
 
@@ -203,11 +203,11 @@ def read_binary(stream: Any, dtype: np.dtype, count: int) -> np.ndarray:
     if found < size:
         raise EOFError(f"the header announces {size:,} bytes of voxels, but there are {found:,}")
     # A text editor or a transfer may have added a line ending.
-    if stream.read(3) not in (b"", b"\n", b"\r\n"):
-        raise InputError(
-            f"there are more than the {size:,} bytes of voxels that the header announces. "
-            "Correct the size and the element type in the header."
-        )
+    require(
+        stream.read(3) in (b"", b"\n", b"\r\n"),
+        f"there are more than the {size:,} bytes of voxels that the header announces. "
+        "Correct the size and the element type in the header.",
+    )
     return data.view(dtype).astype(dtype.newbyteorder("="), copy=False)
 
 
@@ -226,14 +226,14 @@ def open_text(stream: IO[bytes]) -> IO[str]:
 
 def read_text(source: File | bytes, limit: int = MAX_TEXT_BYTES) -> str:
     """A whole text file of at most `limit` bytes, or bytes that were read already, as text."""
-    if not isinstance(source, bytes) and size_of(source) > limit:
-        raise InputError(
+    if not isinstance(source, bytes):
+        require(
+            size_of(source) <= limit,
             f"{source.name} takes {size_of(source) / 2**20:,.1f} MiB, over the limit of "
-            f"{limit / 2**20:g} MiB for its kind. Check that it is the right file."
+            f"{limit / 2**20:g} MiB for its kind. Check that it is the right file.",
         )
-    stream = io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
-    with stream, open_text(stream) as text:
-        return text.read()
+        source = source.read_bytes()
+    return open_text(io.BytesIO(source)).read()
 
 
 def first_text(file: File) -> str:
@@ -255,18 +255,18 @@ def read_numbers(stream: IO[bytes], count: int, name: str) -> np.ndarray:
             while not piece[-1].isspace() and len(piece) < CHUNK_BYTES + 100:  # end the number
                 piece += text.read(1) or " "
             numbers = _parsed(piece.translate(_PLAIN_NUMBERS).strip(), filled, name)
-            if filled + len(numbers) > count:
+            start, filled = filled, filled + len(numbers)
+            if filled > count:
                 raise InputError(
                     f"{name} holds more than the {count:,} values that the header announces. "
                     "Check the sizes in the header, and that the files belong together."
                 )
-            values[filled : filled + len(numbers)] = numbers
-            filled += len(numbers)
-    if filled < count:
-        raise InputError(
-            f"{name} holds {filled:,} values, but the header announces {count:,}. It is truncated "
-            "or belongs to another phantom; download or save it again."
-        )
+            values[start:filled] = numbers
+    require(
+        filled == count,
+        f"{name} holds {filled:,} values, but the header announces {count:,}. It is truncated "
+        "or belongs to another phantom; download or save it again.",
+    )
     return values
 
 

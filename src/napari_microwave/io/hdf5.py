@@ -42,8 +42,7 @@ def dataset(dtype: type, *shape: int | str, default: Any = ..., **storage: Any) 
     `storage` may say that it is `packed` by gzip, that it is written as an `attribute` after all,
     or that it belongs to the layout only `since` some version of the format.
     """
-    form: dict[str, Any] = {"dtype": dtype, "shape": shape, **storage}
-    return Field(default, json_schema_extra=form)
+    return Field(default, json_schema_extra=storage | {"dtype": dtype, "shape": shape})
 
 
 optional = partial(dataset, default=None)
@@ -214,7 +213,7 @@ class Entries:
     def _read(self, name: str, kind: Any, form: dict[str, Any]) -> Any:
         if get_origin(kind) is dict:
             members = self.group(name)
-            return {key: members._read(key, get_args(kind)[1], form) for key in members.names()}
+            return {key: members._read(key, get_args(kind)[1], form) for key in members._names()}
         if hasattr(kind, "entries_of"):
             return self.group(name).load(kind)
         if kind is np.ndarray:
@@ -230,7 +229,14 @@ class Entries:
         )
         return Entries(member, self._root)
 
-    def names(self) -> list[str]:
+    def members(self, name: str) -> list["Entries"]:
+        """The groups within a subgroup. There are none if it is absent."""
+        if name not in self:
+            return []
+        group = self.group(name)
+        return [*map(group.group, group._names())]
+
+    def _names(self) -> list[str]:
         """The members, in an order by which 2 comes before 10."""
         require(
             len(self._group) <= _MAX_MEMBERS,
@@ -258,6 +264,7 @@ class Entries:
         return values
 
     def number(self, name: str) -> float:
+        """An entry that is one finite number."""
         return float(self.array(name, ()))
 
     def text(self, name: str, default: str | None = None) -> str:

@@ -13,6 +13,7 @@ from napari_microwave.io.files import naming
 from napari_microwave.io.tables import Row, numbers_in, read_table
 from napari_microwave.io.units import CONDUCTIVITY, in_ghz, meaning
 from napari_microwave.model.materials import Material, loss_scale
+from napari_microwave.schema import require
 
 LIQUID_KEYS = ("background_permittivity", "background_conductivity", "background_relaxation")
 _ONE_POLE = 0.01  # the relative error, beyond the probe's scatter, up to which one pole serves
@@ -138,11 +139,11 @@ def _rows(path: str | Path) -> list[Row]:
 def _measured(path: str | Path, warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """A table's rising frequencies in GHz, and ε′ − jε″ at each. Repeated rows are averaged."""
     rows = _rows(path)
-    if not rows or not rows[0].cells.keys() & {"loss factor", "conductivity", "loss tangent"}:
-        raise InputError(
-            "no table of a liquid is found in it. Give it the headings frequency_hz, e' and e''. "
-            "In place of the last, conductivity or loss tangent will do."
-        )
+    require(
+        rows and rows[0].cells.keys() & {"loss factor", "conductivity", "loss tangent"},
+        "no table of a liquid is found in it. Give it the headings frequency_hz, e' and e''. "
+        "In place of the last, conductivity or loss tangent will do.",
+    )
     ghz = in_ghz(numbers_in(rows, "frequency"), rows[0].units.get("frequency", ""), warnings)
     real = numbers_in(rows, "permittivity")
     frequencies, row = np.unique(ghz, return_inverse=True)

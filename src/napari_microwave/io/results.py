@@ -112,6 +112,7 @@ class SpectraLayout(Layout):
         return vars(spectra) | {"measured": measured, "predicted": predicted}
 
     def spectra(self) -> Spectra:
+        """With complex values (frequency, channel) again."""
         values = np.array([self.measured, self.predicted]) @ [1, 1j]
         return Spectra(self.frequencies_ghz, self.ports, *values)
 

@@ -36,6 +36,7 @@ class VoxelsLayout(Layout):
     origin_mm: Vector = (0.0, 0.0, 0.0)
 
     def grid(self) -> VoxelGrid:
+        """The checked grid, with its affine in either case."""
         shape, affine = checked_shape(self.shape), self.affine
         if affine is None:
             affine = VoxelGrid.from_spacing(shape, self.needed("spacing_mm")).affine.copy()
@@ -61,6 +62,7 @@ class SceneLayout(FileLayout):
 
     @cached_property
     def stored_scanner(self) -> Scanner | None:
+        """The scanner whose text the file holds, if any."""
         if self.scanner is None:
             return None
         with within("`scanner` cannot be used"):

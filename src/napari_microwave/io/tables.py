@@ -13,6 +13,7 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -60,19 +61,20 @@ class Row:
 
     def number(self, column: str, units: Units | None = None) -> float:
         """The finite number in a cell. With `units`, it is converted to their base unit."""
-        text, factor = self.text(column), None
-        if units and (parts := re.fullmatch(r"(.*?\d)\s*([^\d.,]+)", text)):
-            factor = units.find(parts[2])
-            text = parts[1] if factor else text
+        text, unit = self.text(column), self.units.get(column, "")
+        if (
+            units
+            and (parts := re.fullmatch(r"(.*?\d)\s*([^\d.,]+)", text))
+            and units.find(parts[2])
+        ):
+            text, unit = parts.groups()
         number = parse_number(text)
         if number is None or not math.isfinite(number):
             raise InputError(
                 f"{self.place} has the {column} {text[:40]!r}, which is not a number. "
                 "Write a plain number, and start any comment with #."
             )
-        if units and not factor:
-            factor = units.factor(self.units.get(column, ""), f"in the heading of the {column}, ")
-        return number * (factor or 1)
+        return number * units.factor(unit, f"in the heading of the {column}, ") if units else number
 
 
 def read_table(
@@ -86,18 +88,17 @@ def read_table(
     `file` may be the text itself. `unheaded` gives the columns of a table without headings, by
     their number.
     """
-    headed = partial(_under_headings, columns, required)
-    bare = partial(_without_headings, unheaded or {})
-    name = "" if isinstance(file, str) else file.name.lower()
-    if name.endswith((".xls", ".ods", ".numbers", ".xlsb")):
-        raise InputError("this kind of spreadsheet is not read. Save the sheet as .xlsx or CSV.")
-    if isinstance(file, str) or not name.endswith((".xlsx", ".xlsm")):
-        text = file if isinstance(file, str) else read_text(file)
-        marks = [mark for mark in _SEPARATORS if mark in text]
-        tables = (find(_split(text, mark)) for find in (headed, bare) for mark in marks)
+    # Headings are sought first, since a title or a sheet of notes may look like a bare table.
+    finds = partial(_under_headings, columns, required), partial(_without_headings, unheaded or {})
+    if isinstance(file, str):
+        tables = (find(_split(file, m)) for find in finds for m in _SEPARATORS if m in file)
         return next(filter(None, tables), [])
+    if (suffix := file.suffix.lower()) in (".xls", ".ods", ".numbers", ".xlsb"):
+        raise InputError("this kind of spreadsheet is not read. Save the sheet as .xlsx or CSV.")
+    if suffix not in (".xlsx", ".xlsm"):
+        return read_table(read_text(file), columns, required, unheaded)
     sheets = dict(_sheets(file))
-    for find in (headed, bare):  # in turn, since a sheet of notes may look like a bare table
+    for find in finds:
         found = {name: rows for name, lines in sheets.items() if (rows := find(lines))}
         if len(found) > 1:
             raise InputError(
@@ -149,8 +150,7 @@ def number_block(text: str, kind: type = float) -> tuple[str, np.ndarray]:
                 f"line {count:,} is not a row of {len(rows[0])} numbers, as those above it are. "
                 "It may be cut short: correct it, or download it again."
             )
-    if not rows:
-        raise InputError("it holds no rows of numbers. Download or save it again.")
+    require(rows, "it holds no rows of numbers. Download or save it again.")
     return title, np.array(rows)
 
 
@@ -169,11 +169,11 @@ def parse_number(text: str) -> float | None:
 def _split(text: str, mark: str) -> _Lines:
     """A text cut into cells at one separator."""
     lines = text.split("\n")
-    reader = csv.reader(lines, delimiter=mark, skipinitialspace=mark != " ")
-    try:
-        return _numbered("line", map(_split_at_spaces, lines) if mark == " " else reader)
-    except csv.Error:  # a quotation mark that only another separator closes
-        return []
+    if mark == " ":
+        return _numbered("line", map(_split_at_spaces, lines))
+    with suppress(csv.Error):  # a quotation mark that only another separator closes
+        return _numbered("line", csv.reader(lines, delimiter=mark, skipinitialspace=True))
+    return []
 
 
 def _split_at_spaces(line: str) -> list[str]:

@@ -15,18 +15,26 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references import made_images, tiny_run
 from scipy import ndimage
 
-from napari_microwave import InputError, Result, export, load_result, score, write_outputs
+from napari_microwave import (
+    Box,
+    InputError,
+    Material,
+    Result,
+    Scanner,
+    Solid,
+    export,
+    load_result,
+    score,
+    write_outputs,
+)
 from napari_microwave.inversion.iterates import Verdict
 from napari_microwave.io.figures import plot
 from napari_microwave.io.results import HISTORY, load_truth, save_result
 from napari_microwave.io.summary import NOT_EXPLAINED
 from napari_microwave.io.writing import AlreadyExists, atomic
-from napari_microwave.model.materials import Material
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.scene import Scene
-from napari_microwave.model.shapes import Box
 from napari_microwave.simulation.residuals import Spectra
 
 # It permutes and mirrors the axes.

@@ -11,9 +11,7 @@ from references.networks import FREQUENCIES, matrices, network
 from skrf.networkSet import NetworkSet
 
 import napari_microwave as mw
-from napari_microwave.model.materials import Material
-from napari_microwave.model.scanner import Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box
+from napari_microwave import Box, Material, Scanner, Solid, Wire
 
 ARRAY = mw.cylinder(4, 50, 40)
 SCAN, EMPTY, KNOWN = (matrices(4, seed) for seed in range(3))

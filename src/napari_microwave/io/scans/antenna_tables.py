@@ -17,6 +17,7 @@ from napari_microwave.io.units import ANGLE, LENGTH
 from napari_microwave.io.writing import write_csv
 from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.model.scanner import Scanner
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import Antennas
 
 # The words before a number that say which end of a channel it is, in tables and in file names.
@@ -41,6 +42,7 @@ _COLUMNS = {
     "port": "ports?",
     "number": "antenna|ant|number|no|nr|id|index|channel|element",
 }
+_WRITTEN = ("port", "x_mm", "y_mm", "z_mm", *_ALONG)
 _UNHEADED = {3: _AXES, 4: ("port", *_AXES), 7: ("port", *_AXES, *_ALONG)}
 
 
@@ -86,23 +88,22 @@ def read_antennas(source: Any, unit: str = "mm") -> AntennaTable:
         rows = np.hstack([*rows]) if rows.ndim == 3 else rows  # positions and directions
     except (TypeError, ValueError):
         rows = np.empty(0)
-    if rows.shape[1:] not in ((3,), (6,)) or not len(rows) or not np.isfinite(rows).all():
-        raise InputError(
-            "`antennas` must be a table's path, an array as `ring` gives it, or finite numbers "
-            "with a row for each port: x, y and z in mm, and then dx, dy and dz."
-        )
+    require(
+        rows.shape[1:] in ((3,), (6,)) and len(rows) and np.isfinite(rows).all(),
+        "`antennas` must be a table's path, an array as `ring` gives it, or finite numbers "
+        "with a row for each port: x, y and z in mm, and then dx, dy and dz.",
+    )
     directions = rows[:, 3:] if rows.shape[1] == 6 else None
     return checked_antennas(AntennaTable(np.arange(len(rows)) + 1, rows[:, :3], directions))
 
 
 def write_antennas(path: str | Path, antennas: Antennas, overwrite: bool = False) -> None:
     """Writes an antenna table as CSV, with each port's place in mm and its direction."""
-    antennas, headings = read_antennas(antennas), ("x_mm", "y_mm", "z_mm", *_ALONG)
-    parts = [part for part in (antennas.positions_mm, antennas.directions) if part is not None]
-    rows = [
-        {"port": port} | {name: round(x, 6) for name, x in zip(headings, row, strict=False)}
-        for port, row in zip(antennas.ports.tolist(), np.hstack(parts).tolist(), strict=True)
-    ]
+    antennas = read_antennas(antennas)
+    columns = [antennas.ports, *antennas.positions_mm.T.round(6)]
+    if antennas.directions is not None:
+        columns.extend(antennas.directions.T.round(6))
+    rows = [dict(zip(_WRITTEN, row, strict=False)) for row in zip(*columns, strict=True)]
     write_csv(path, rows, overwrite)
 
 
@@ -132,58 +133,57 @@ def _read_table(file: Path, unit: str) -> AntennaTable:
     notes: list[str] = []
     rows = read_table(file, _COLUMNS, "xy") or read_table(file, _COLUMNS, ["radius"])
     rows = rows or _bare_rows(file, notes)
-    numbers, shift = _ports(rows)
+    columns = {column for row in rows for column in row.cells}
+    require(
+        columns & {"port", "number"}, "no column gives the ports. Add one with the heading port."
+    )
+    numbers, shift = _ports(rows, "port" if "port" in columns else "number")
     ports, files = _numbered_on(rows, numbers)
-    positions = _positions([*_with_units(rows, unit, notes)], notes)
-    directed = any({"direction", *_ALONG} & row.cells.keys() for row in rows)
-    order = np.argsort(ports)
+    positions = _positions([*_with_units(rows, unit, notes)], columns, notes)
+    order, directed = ports.argsort(), columns & {"direction", *_ALONG}
     directions = np.array([_direction(rows[k]) for k in order]) if directed else None
     return AntennaTable(ports[order], positions[order], directions, files, shift, tuple(notes))
 
 
 def _bare_rows(file: Path, notes: list[str]) -> list[Row]:
     """The rows of a table without headings. A list of positions goes by its order."""
-    if not (rows := read_table(file, _COLUMNS, "xy", _UNHEADED)):
-        raise InputError(
-            "no table of antennas is found in it. Give it the headings "
-            "port, x_mm, y_mm, z_mm, dx, dy, dz, and a row for each port."
-        )
+    require(
+        rows := read_table(file, _COLUMNS, "xy", _UNHEADED),
+        "no table of antennas is found in it. Give it the headings "
+        "port, x_mm, y_mm, z_mm, dx, dy, dz, and a row for each port.",
+    )
     if "port" in rows[0].cells:
         return rows
     # Of three columns, the first may be the ports of a ring and not x.
-    if len(rows) > 2 and np.median(np.diff(np.sort(numbers_in(rows, "x")))) == 1:
+    if len(rows) > 2 and np.median(np.diff(sorted(numbers_in(rows, "x")))) == 1:
         notes.append("The antenna table has no headings. Its columns are taken as port, x and y.")
         return read_table(file, _COLUMNS, "xy", {3: ("port", "x", "y")})
     return [replace(row, cells={**row.cells, "port": str(k)}) for k, row in enumerate(rows, 1)]
 
 
-def _ports(rows: list[Row]) -> tuple[np.ndarray, int]:
+def _ports(rows: list[Row], column: str) -> tuple[list[int], int]:
     """The numbers (row,) in cells such as 3, A3 or RX3, and `AntennaTable.receiver_shift`."""
-    column = next((c for c in ("port", "number") if any(c in row.cells for row in rows)), None)
-    if column is None:
-        raise InputError("no column gives the ports. Add one with the heading port.")
     found = []
     for row in rows:
         _, label, rest = re.split(r"^([^\W\d_]*)[ _#]*", row.text(column).lower())
         if (number := parse_number(rest)) is None or not 0 <= number <= 10**9 or number % 1:
             raise InputError(f"{row.place} has the port {rest[:40]!r}. Give its whole number.")
-        found.append([number, *(bool(re.search(role, label)) for role in (TRANSMITTER, RECEIVER))])
-    numbers, sends, receives = np.array(found, int).T
-    transmitters, receivers = numbers[sends > 0], numbers[receives > 0]
-    is_banks = np.isin(receivers, transmitters).any()
-    shift = int(transmitters.max() + 1 - receivers.min()) if is_banks else 0
-    return numbers + shift * receives, shift
+        found.append((label, int(number)))
+    senders = {number for label, number in found if re.search(TRANSMITTER, label)}
+    receivers = {number for label, number in found if re.search(RECEIVER, label)}
+    shift = max(senders) + 1 - min(receivers) if senders & receivers else 0
+    return [number + shift * bool(re.search(RECEIVER, label)) for label, number in found], shift
 
 
-def _numbered_on(rows: list[Row], own: np.ndarray) -> tuple[np.ndarray, dict[str, dict[int, int]]]:
+def _numbered_on(rows: list[Row], own: list[int]) -> tuple[np.ndarray, dict[str, dict[int, int]]]:
     """Ports (row,) that go on from one position to the next, and `AntennaTable.positions`."""
     names = list(dict.fromkeys(row.cells["file"] for row in rows if "file" in row.cells))
-    repeats = len(np.unique(own)) < len(own)
+    repeats = len({*own}) < len(own)
     if len(names) < 2 or (len(names) == len(rows) and not repeats):
-        return own, {}
+        return np.array(own), {}
     files: dict[str, dict[int, int]] = {name: {} for name in names}
-    ports, stride = [], repeats * int(own.max() + (own.min() == 0))
-    for row, number in zip(rows, own.tolist(), strict=True):
+    ports, stride = [], repeats * (max(own) + (0 in own))
+    for row, number in zip(rows, own, strict=True):
         if number in files[name := row.text("file")]:
             raise InputError(f"port {number} occurs twice for {name}. Keep one row for each.")
         ports.append(files[name].setdefault(number, number + stride * names.index(name)))
@@ -209,11 +209,9 @@ def _with_units(rows: list[Row], default: str, notes: list[str]) -> Iterator[Row
         yield replace(row, units=dict.fromkeys(_LENGTHS, own or [*headed, titled][0]) | row.units)
 
 
-def _positions(rows: list[Row], notes: list[str]) -> np.ndarray:
-    """(row, axis), mm: from Cartesian or cylindrical coordinates."""
-    columns = {column for row in rows for column in row.cells}
+def _positions(rows: list[Row], columns: set[str], notes: list[str]) -> np.ndarray:
+    """(row, axis), mm: from the `columns` of Cartesian or cylindrical coordinates."""
     lengths = partial(numbers_in, rows, units=LENGTH)
-
     if columns & {"z", "height"}:
         z = lengths("z" if "z" in columns else "height")
     elif rows[0].unknown:

@@ -11,11 +11,13 @@ from statistics import median_high
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.linalg import norm
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import naming
 from napari_microwave.io.scans.sweeps import DOUBTFUL, SAME_FREQUENCY, repeats_of, same_frequencies
 from napari_microwave.model.phantoms.tissues import listed
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import Antennas, Scan
 
 SCAN, EMPTY, KNOWN = "scan", "empty scan", "known object's scan"  # the roles of sweeps
@@ -66,25 +68,33 @@ def assembled(sweeps: Mapping[str, Scan], antennas: Antennas, said: Iterable[str
     frequencies = _shared_frequencies(sweeps, notes)
     # (role, frequency, channel)
     values: Any = np.array([_resampled(sweeps[r], columns[r], frequencies) for r in sweeps])
-    swept, kept = _complete(values.all(axis=0), frequencies, notes)
+    # First the frequencies that most channels have, and then the channels that have all those.
+    counts = values.all(axis=0).sum(axis=1)
+    require(counts.any(), "every value is zero, or the scans have other ports. Measure all alike.")
+    if not (swept := counts > counts.max() / 2).all():
+        notes.append(f"{listed(frequencies[~swept])} GHz: few values or none, so left out.")
     frequencies, values = frequencies[swept], values[:, swept]
-    _check_table(np.unique(ports[kept]), np.unique(ports), antennas, notes)
+    whole = values.all(axis=1)  # (role, channel)
+    kept = whole.all(axis=0)
+    _require_antennas(ports[kept], antennas.ports)
+    if spare := listed(np.setdiff1d(antennas.ports, ports)):
+        notes.append(f"Port {spare}: in the antenna table, but not in the scan.")
     if dead := _dead_ports(ports, np.abs(values).mean(axis=1) * kept):
         notes.append(f"Port {listed(dead)}: next to no signal, so left out. Check its cable.")
     alive = ~np.isin(ports, dead).any(axis=1)
-    notes += _missing(ports[alive], values.all(axis=1)[:, alive], sweeps)
-    if not (kept := kept & alive).any():
-        raise InputError("no channel has a value at every frequency. Measure it again.")
+    notes += _missing(ports[alive], whole[:, alive], sweeps)
+    kept &= alive
+    require(kept.any(), "no channel has a value at every frequency. Measure it again.")
 
     def picked(role: str, array: np.ndarray) -> np.ndarray:
         return array[_nearest(sweeps[role], frequencies)][:, columns[role][kept]]
 
     # One analyser is as noisy in all sweeps, so the first that was repeated tells the noise.
-    variances = {role: _variance(sweep, role, notes) for role, sweep in sweeps.items()}
-    noise = [picked(role, each) for role, each in variances.items() if each is not None]
-    std = np.sqrt(noise[0] / picked(SCAN, repeats_of(scan)[0]).clip(1)) if noise else None
-    order = np.argsort(antennas.ports)
-    channels = order[np.searchsorted(antennas.ports[order], ports[kept])]
+    spreads = {role: _noise(sweep, role, notes) for role, sweep in sweeps.items()}
+    noise = [picked(role, each) for role, each in spreads.items() if each is not None]
+    std = noise[0] / np.sqrt(picked(SCAN, repeats_of(scan)[0]).clip(1)) if noise else None
+    order = antennas.ports.argsort()
+    channels = order[antennas.ports[order].searchsorted(ports[kept])]
     placed = Antennas(antennas.ports, antennas.positions_mm, antennas.directions)
     # Without an empty scan, the known object's takes its place.
     values, empty, known, *_ = *values[:, :, kept], None, None
@@ -147,60 +157,44 @@ def _resampled(sweep: Scan, columns: np.ndarray, wanted: np.ndarray) -> np.ndarr
 
     steps = np.diff(frequencies)
     usual = np.isclose(steps, median_high(steps), rtol=0.05)
-    turns = np.sum((values[1:] * values[:-1].conj())[usual], axis=0)
+    turns = (values[1:] * values[:-1].conj())[usual].sum(axis=0)
     # A delay is positive, which settles the whole turns up to one in a step.
     slope = ((np.angle(turns) - np.pi / 8) % (-2 * np.pi) + np.pi / 8) / steps[usual].mean()
     slow = CubicSpline(frequencies, values * np.exp(-1j * np.outer(frequencies, slope)))(wanted)
     return slow * np.exp(1j * np.outer(wanted, slope)) * values.all(axis=0)
 
 
-def _complete(
-    measured: np.ndarray, frequencies: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Marks the frequencies that most channels have, and then the channels that have all those.
-
-    `measured` (frequency, channel) marks the values that every sweep has.
-    """
-    counts = measured.sum(axis=1)
-    if not counts.any():
-        raise InputError("every value is zero, or the scans have other ports. Measure all alike.")
-    if not (swept := counts > counts.max() / 2).all():
-        notes.append(f"{listed(frequencies[~swept])} GHz: few values or none, so left out.")
-    return swept, measured[swept].all(axis=0)
-
-
-def _check_table(used: np.ndarray, named: np.ndarray, table: Antennas, notes: list[str]) -> None:
-    """Each port that is `used` needs an antenna, and each antenna should be `named` in a file."""
-    if absent := listed(np.setdiff1d(used, table.ports)):
+def _require_antennas(used: np.ndarray, known: np.ndarray) -> None:
+    """Each port that is `used` must be among those that are `known` to the antenna table."""
+    if absent := listed(np.setdiff1d(used, known)):
         hint = "Add a row for each."
-        if np.isin(used, table.ports + 1).all():
+        if np.isin(used - 1, known).all():
             hint = "The table counts from 0: add 1 to its port numbers."
-        elif np.isin(used, table.ports - 1).all():
+        elif np.isin(used + 1, known).all():
             hint = "The scan counts from 0: take 1 from the table's port numbers."
         raise InputError(f"the antenna table has no row for port {absent}. {hint}")
-    if spare := listed(np.setdiff1d(table.ports, named)):
-        notes.append(f"Port {spare}: in the antenna table, but not in the scan.")
 
 
 def _dead_ports(ports: np.ndarray, sizes: np.ndarray) -> list[int]:
     """The ports whose transmissions all but vanish in any sweep. `sizes` is (role, channel)."""
     between = np.not_equal(*ports.T)
-    if not sizes[:, between].any():
+    if not (sizes := sizes[:, between]).any():
         return []
     numbers, rows = np.unique(ports[between], return_inverse=True)
     strongest = np.zeros((len(numbers), len(sizes)))
-    np.maximum.at(strongest, rows, sizes.T[between, None])
+    np.maximum.at(strongest, rows, sizes.T[:, None])
     weak = (strongest < _DEAD * np.median(strongest[strongest.any(axis=1)], axis=0)).any(axis=1)
     # A port with few partners, such as one of many round one transmitter, may only be distant.
-    partners = np.bincount(rows.ravel(), np.repeat(sizes[0, between] > 0, 2))
+    partners = np.bincount(rows.ravel(), np.repeat(sizes[0] > 0, 2))
     has_neighbours = partners >= max(partners.max() / 2, min(len(numbers) / 2, 4))
     return numbers[(partners == 0) | (weak & has_neighbours)].tolist()
 
 
 def _missing(ports: np.ndarray, whole: np.ndarray, roles: Iterable[str]) -> list[str]:
     """Notes on the transmissions that are left out. `whole` (role, channel) marks the complete."""
-    lost = ~whole.all(axis=0) & np.not_equal(*ports.T)
-    kept = {(a, b) for a, b in ports[whole.all(axis=0)].tolist() if a != b}
+    between = np.not_equal(*ports.T)
+    lost = between & ~whole.all(axis=0)
+    kept = {*map(tuple, ports[between & ~lost].tolist())}
     if not any((b, a) in kept for a, b in kept):
         # A scan in one direction lacks nothing, by reciprocity.
         lost &= [(b, a) not in kept for a, b in ports.tolist()]
@@ -215,10 +209,10 @@ def _missing(ports: np.ndarray, whole: np.ndarray, roles: Iterable[str]) -> list
     ]
 
 
-def _variance(sweep: Scan, role: str, notes: list[str]) -> np.ndarray | None:
-    """(frequency, channel): the noise's variance in a single sweep, if the repeats tell it."""
+def _noise(sweep: Scan, role: str, notes: list[str]) -> np.ndarray | None:
+    """(frequency, channel): the standard deviation of a single sweep, if the repeats tell it."""
     if sweep.repeats is None:
-        return None if sweep.std is None else sweep.std**2
+        return sweep.std
     from scipy.ndimage import convolve1d  # slow to import
 
     degrees, scatter = (sweep.repeats[0] - 1).clip(0), sweep.repeats[1]
@@ -228,7 +222,7 @@ def _variance(sweep: Scan, role: str, notes: list[str]) -> np.ndarray | None:
     between = (signal > 0) & np.not_equal(*sweep.ports.T)
     used, varied = between if between.any() else signal > 0, spread > 1e-12 * signal
     known = used & varied
-    share = np.linalg.norm(spread[known]) / (np.linalg.norm(signal[known]) or 1)
+    share = norm(spread[known]) / (norm(signal[known]) or 1)
     differ = f"repeated sweeps of the {role} differ by {100 * share:.0f} % of their mean"
     if share > _UNLIKE:
         worst = _listed_pairs(sweep.ports[known & (spread > _UNLIKE * signal)])
@@ -245,9 +239,9 @@ def _variance(sweep: Scan, role: str, notes: list[str]) -> np.ndarray | None:
     # Noise changes slowly along a sweep, so neighbouring frequencies make up for few repeats.
     window = np.ones(int(np.ceil(_DEGREES / np.median(degrees[:, known]).clip(1))) | 1)
     scatter, degrees = convolve1d([scatter, degrees], window, axis=1)
-    variance = np.where(varied, scatter / degrees.clip(1), 0)
+    variance = varied * scatter / degrees.clip(1)
     typical = np.median(variance[:, known], axis=1, keepdims=True)
-    return np.where(variance > 0, variance, np.where(typical > 0, typical, usual**2))
+    return np.sqrt(np.select([variance > 0, typical > 0], [variance, typical], usual**2))
 
 
 def _listed_pairs(ports: np.ndarray) -> str:

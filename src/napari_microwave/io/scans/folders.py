@@ -19,6 +19,7 @@ from statistics import mode, multimode
 from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, naming, open_archive, size_of
@@ -46,6 +47,7 @@ from napari_microwave.io.units import plain_words
 from napari_microwave.model.phantoms.tissues import listed
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import USUAL_OHMS, Scan
 
 _MOST_FILES = 20_000
@@ -60,8 +62,8 @@ Parts = dict[tuple[int, ...], Scan]  # by the antennas on the analyser's ports 1
 
 def holds_sweeps(path: Path) -> bool:
     """Whether a path is a file of one of the `FORMATS`, or a folder or zip archive with such."""
-    with suppress(OSError, InputError, zipfile.BadZipFile), _sweep_files(path) as (files, _):
-        return any(files)
+    with suppress(OSError, InputError, zipfile.BadZipFile), _sweep_files(path):
+        return True
     return False
 
 
@@ -114,24 +116,21 @@ def _sweeps(source: Any) -> Sweeps:
     if isinstance(source, list | tuple | NetworkSet):
         source = {f"rep{k}": network for k, network in enumerate(source, 1)}
     named = source if isinstance(source, Mapping) else {"": source}
-    if not named or not all(isinstance(network, Network) for network in named.values()):
-        raise InputError(
-            "it is not a path, a `Scan` or an `skrf.Network`, nor a list of repeated networks, "
-            "nor a dict of networks that are named like a folder's files. Give one of those."
-        )
+    require(
+        named and all(isinstance(network, Network) for network in named.values()),
+        "it is not a path, a `Scan` or an `skrf.Network`, nor a list of repeated networks, "
+        "nor a dict of networks that are named like a folder's files. Give one of those.",
+    )
     return {str(name): from_network(network) for name, network in named.items()}
 
 
 def _read_files(path: Path) -> Sweeps:
     with naming(path), _sweep_files(path) as (files, kind):
-        path.stat()
-        if not files:
-            raise InputError(f"it holds no S-parameters. Give one of these: {FORMAT_NAMES}.")
-        if len(files) > _MOST_FILES or sum(map(size_of, files.values())) > MOST_BYTES:
-            raise InputError(
-                f"it is over the limit of {MOST_BYTES // 2**20} MiB, or of {_MOST_FILES:,} files. "
-                "Give one scan, or save fewer frequencies."
-            )
+        require(
+            len(files) <= _MOST_FILES and sum(map(size_of, files.values())) <= MOST_BYTES,
+            f"it is over the limit of {MOST_BYTES // 2**20} MiB, or of {_MOST_FILES:,} files. "
+            "Give one scan, or save fewer frequencies.",
+        )
         sweeps, values = {}, 0
         for name, file in sorted(files.items()):
             with naming(path if file is path else name):
@@ -142,7 +141,7 @@ def _read_files(path: Path) -> Sweeps:
 
 @contextmanager
 def _sweep_files(path: Path) -> Iterator[tuple[dict[str, File], SweepFormat]]:
-    """The files of sweeps by their paths within `path`, and their format.
+    """The files of sweeps by their paths within `path`, and their format. It must hold some.
 
     Subfolders may hold other scans, so they count only in a folder without sweeps.
     """
@@ -154,12 +153,13 @@ def _sweep_files(path: Path) -> Iterator[tuple[dict[str, File], SweepFormat]]:
         elif path.suffix.lower() == ".zip":
             members = stack.enter_context(open_archive(path))
             levels = ({f.at: f for f in members if f.at.count("/") == n - 1} for n in _DEPTHS)
-        found = (
-            ({name: file for name, file in level.items() if kind.holds(file)}, kind)
-            for level in levels
-            for kind in FORMATS
-        )
-        yield next((each for each in found if each[0]), ({}, FORMATS[0]))
+        for level in levels:
+            for kind in FORMATS:
+                if files := {name: file for name, file in level.items() if kind.holds(file)}:
+                    yield files, kind
+                    return
+    path.stat()
+    raise InputError(f"it holds no S-parameters. Give one of these: {FORMAT_NAMES}.")
 
 
 def _is_raw(sweeps: Collection[Scan], scanner: Scanner) -> bool:
@@ -259,13 +259,11 @@ def _merged(
     for key, group in groups.items():
         ohms = [table.ohms.get(port, USUAL_OHMS) for port in key or files[group[0]].antennas.ports]
         parts[key] = pooled([referred_to(files[file], ohms) for file in group], repeated=True)
-    if () in parts:
-        return replace(parts[()], notes=tuple(notes))
-    if len(key) == 2:
+    if len(min(parts)) == 2:
         parts = _own_paths(_in_banks(parts, known, table.receiver_shift, notes), notes)
     # An antenna that is named twice is on the first of those ports.
     placed = [
-        renumbered(sweep, {sweep.antennas.ports[key.index(antenna)]: antenna for antenna in key})
+        renumbered(sweep, {sweep.antennas.ports[key.index(a)]: a for a in key}) if key else sweep
         for key, sweep in parts.items()
     ]
     return replace(pooled(placed + _absent_pairs(parts)), notes=tuple(notes))
@@ -350,7 +348,8 @@ def _check_repeats(
     So they are refused if they differ in a number whose label is no word for a repeat. They only
     get a note if that is a bare number, or a counter that is another in each file.
     """
-    for first, last in ((group[0], group[-1]) for group in groups):
+    for group in groups:
+        first, last = group[0], group[-1]
         differing = np.flatnonzero(np.not_equal(numbers[first], numbers[last]))
         if fields := [k for k in differing if not _REPEAT.search(labels[k])]:
             doubt = (
@@ -392,7 +391,7 @@ def _in_banks(parts: Parts, known: Collection[int], shift: int, notes: list[str]
     The table's `shift` says so, or else files such as tx1_rx1 that hold a transmission.
     """
     senders, receivers = map(set, zip(*parts, strict=True))
-    sizes = {pair: np.linalg.norm(sweep.values[:, 1]) for pair, sweep in parts.items()}
+    sizes = {pair: norm(sweep.values[:, 1]) for pair, sweep in parts.items()}
     usual = np.median([size for (a, b), size in sizes.items() if a != b] or 0)
     twice = [a for (a, b), size in sizes.items() if a == b and size > 0.1 * usual]
     if not shift and len(twice) > len(senders & receivers) / 2:
@@ -419,13 +418,13 @@ def _own_paths(parts: Parts, notes: list[str]) -> Parts:
     of a two-port are S11, S21, S12 and S22.
     """
     both = {
-        (b, a): np.array([sweep.values[:, 1], parts[b, a].values[:, 2]])
-        for (a, b), sweep in parts.items()
+        (b, a): np.array([parts[a, b].values[:, 1], parts[b, a].values[:, 2]])
+        for a, b in parts
         if a != b and (b, a) in parts
     }
     both = {pair: ways for pair, ways in both.items() if ways.any(axis=1).all()}
     forward, backward = np.hstack([np.zeros((2, 1)), *both.values()])
-    if np.linalg.norm(forward - backward) <= DOUBTFUL * np.linalg.norm(forward):
+    if norm(forward - backward) <= DOUBTFUL * norm(forward):
         return parts
     notes.append(
         "Each pair was measured in both orders, and they disagree, as behind a switch matrix. "

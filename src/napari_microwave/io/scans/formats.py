@@ -69,8 +69,10 @@ def read_citi(file: File) -> Scan:
     ohms = {}
     for package in re.sub(r"(?m)^\s+", "", sweep_text(file).upper()).split("CITIFILE")[1:]:
         stimuli = re.findall(r"(?m)^VAR\s+(\S+)\s+\S+\s+(\d+)", package)
-        if [name[:4] for name, count in stimuli if count != "1" or "FREQ" in name] != ["FREQ"]:
-            raise InputError(_ONE_SWEEP)
+        require(
+            [name[:4] for name, count in stimuli if count != "1" or "FREQ" in name] == ["FREQ"],
+            _ONE_SWEEP,
+        )
         lists = re.findall(r"(?ms)^VAR_LIST_BEGIN(.*?)^VAR_LIST_END", package)
         hertz = np.array(max(map(str.split, lists), key=len, default=[]), float)
         for low, high, points in re.findall(r"(?m)^SEG\s+(\S+)\s+(\S+)\s+(\d+)", package):
@@ -78,8 +80,10 @@ def read_citi(file: File) -> Scan:
             hertz = np.append(hertz, np.linspace(float(low), float(high), int(points)))
         names = re.findall(r"(?m)^DATA\s+(.+?)\s+(\S+)\s*$", package)
         blocks = [number_block(b)[1].T for b in re.findall(r"(?ms)^BEGIN\s+(.*?)^END", package)]
-        if [block.shape for block in blocks] != [(2, len(hertz))] * len(names):
-            raise InputError("it does not hold the values and frequencies that it announces.")
+        require(
+            [block.shape for block in blocks] == [(2, len(hertz))] * len(names),
+            "it does not hold the values and frequencies that it announces.",
+        )
         for (name, form), (first, second) in zip(names, blocks, strict=True):
             values = complex_values(first, second, _CITI_FORMS[form], is_s=False)
             if ports := re.fullmatch(r"S\[(\d+), *(\d+)\]|S(\d)(\d)|S", name):
@@ -87,8 +91,7 @@ def read_citi(file: File) -> Scan:
                 traces[receiver, sender].append(np.array([hertz / 1e9, values]))
             elif port := re.fullmatch(r"PORTZ\[(\d+)\]", name):
                 ohms[int(port[1])] = values
-    if not traces:
-        raise InputError("it holds no S-parameters. Save those.")
+    require(traces, "it holds no S-parameters. Save those.")
     return from_traces(traces, [], ohms)
 
 
@@ -100,8 +103,7 @@ def read_mdif(file: File) -> Scan:
     stream.name = "sweep"  # scikit-rf asks for one
     with warnings.catch_warnings(action="ignore"):
         networks = Mdif(stream).networks
-    if len(networks) != 1:
-        raise InputError(_ONE_SWEEP)
+    require(len(networks) == 1, _ONE_SWEEP)
     return from_network(networks[0])
 
 
@@ -128,8 +130,7 @@ def read_sweep_table(file: File) -> Scan:
         if rows := read_table(above + text, partial(_column, _trace_names(text)), ["frequency"]):
             _add_traces(traces, rows, notes)
         above += "\n" * text.count("\n")  # so that messages count the file's lines
-    if not traces:
-        raise InputError("it holds no sweep. Give it the headings frequency_hz, real, imaginary.")
+    require(traces, "it holds no sweep. Give it the headings frequency_hz, real, imaginary.")
     return from_traces(traces, list(dict.fromkeys(notes)))
 
 
@@ -222,8 +223,10 @@ def read_matrix_file(file: File) -> Scan:
         values, swept = arrays[matrix].load(), arrays[frequency].load().real.ravel().astype(float)
         if "valid_S" in arrays:
             values = np.where(arrays["valid_S"].load(), values, 0)
-    if not np.iscomplexobj(values):
-        raise InputError(f"`{matrix}` is real, and an image needs the phase too. Save it complex.")
+    require(
+        np.iscomplexobj(values),
+        f"`{matrix}` is real, and an image needs the phase too. Save it complex.",
+    )
     turned = (np.moveaxis(np.atleast_3d(values).astype(complex), axis, 0) for axis in (2, 0, 1))
     if not (layouts := [s for s in turned if s.shape == (len(swept), *s.shape[-1:] * 2)]):
         raise InputError(

@@ -21,6 +21,7 @@ from napari_microwave.io.scans.assembly import EMPTY, SCAN, Companions, assemble
 from napari_microwave.io.scans.formats import is_touchstone
 from napari_microwave.io.scans.sweeps import sweep_of
 from napari_microwave.model.phantoms.tissues import listed
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import Antennas, Scan
 
 _MOST_FILES, _MOST_TIMES = 1000, 200_000
@@ -29,7 +30,7 @@ _FREQUENCY_COUNT = 41
 _BAND_LEVEL = 0.15  # of the peak of the received spectrum
 _AXES = "xyz"
 
-Cell = tuple[int, ...]
+Cell = tuple[float, ...]  # its whole indices along x, y and z
 Dipole = tuple[Cell, int]  # and its axis
 Traces = dict[Dipole, np.ndarray]  # each (time,), V/m
 
@@ -43,7 +44,7 @@ class _Run(NamedTuple):
     traces: Traces
     source: Dipole
     moment: np.ndarray | None  # (time,), A m, half a step after the fields; stored from version 4
-    loads: dict[Cell, int]  # the axes of the sources that are switched off, and only receive
+    loads: dict[Cell, int]  # the stored axes of all sources, of which the others only receive
 
 
 def is_gprmax(path: Path) -> bool:
@@ -62,13 +63,17 @@ def read_gprmax(path: Path, given: Companions) -> Scan:
         axes = dict(zip(table.ports, np.abs(table.directions).argmax(axis=1).tolist(), strict=True))
     scans = for_each(partial(_read_runs, axes, notes), given.scans(path))
     runs, sources = sum(scans.values(), []), [run.source for run in scans[SCAN]]
-    step_mm, flat, loads = runs[0].step_mm, runs[0].flat, runs[0].loads
-    if not np.allclose([run.step_mm for run in runs], step_mm):
-        raise InputError("its files and the empty scan's differ in cell size. Use one for all.")
-    if any({run.source for run in scan} != {*sources} for scan in scans.values()):
-        raise InputError("the empty scan has other transmitters. Simulate it with the same.")
+    step_mm, flat = runs[0].step_mm, runs[0].flat
+    require(
+        np.allclose([run.step_mm for run in runs], step_mm),
+        "its files and the empty scan's differ in cell size. Use one for all.",
+    )
+    require(
+        all({run.source for run in scan} == {*sources} for scan in scans.values()),
+        "the empty scan has other transmitters. Simulate it with the same.",
+    )
     # Where a transmitter or a load stands, only the field along it is received.
-    along = loads | dict(sources)
+    along = runs[0].loads | dict(sources)
     heard = [(at, axis) for run in runs for at, axis in run.traces if along.get(at, axis) == axis]
     ports = {dipole: k for k, dipole in enumerate(dict.fromkeys(sources + heard), 1)}
     directions = np.eye(3)[[axis for _, axis in ports]]
@@ -104,70 +109,75 @@ def _read_runs(axes: dict[int, int], notes: list[str], path: Path) -> list[_Run]
         # A damaged member of a series must not pass for a file of another kind.
         series = {_series(file) for file in kinds if kinds[file]}
         files = [file for file in kinds if _series(file) in series]
-        if not 1 <= len(files) <= _MOST_FILES:
-            raise InputError(f"it must hold 1 to {_MOST_FILES:,} outputs of gprMax. Give one scan.")
-        merged = [file for file in files if kinds[file] == "merged"]
+        require(
+            1 <= len(files) <= _MOST_FILES,
+            f"it must hold 1 to {_MOST_FILES:,} outputs of gprMax. Give one scan.",
+        )
+        merged = listed(file.name for file in files if kinds[file] == "merged")
         if merged and "single" in kinds.values():
-            files = [file for file in files if file not in merged]
-            names = listed(file.name for file in merged)
-            notes.append(f"{names}: merged, so the single outputs beside it are read instead.")
+            files = [file for file in files if kinds[file] != "merged"]
+            notes.append(f"{merged}: merged, so the single outputs beside it are read instead.")
         runs: list[_Run] = []
         for file in sorted(files, key=lambda file: natural_order(file.name)):
             with naming(file), opened(file) as root:
                 _add_runs(runs, root, axes)
-        if len({run.source for run in runs}) < len(runs):
-            raise InputError("two of its files have the same transmitter. Keep each scan apart.")
+        require(
+            len({run.source for run in runs}) == len(runs),
+            "two of its files have the same transmitter. Keep each scan apart.",
+        )
         return runs
 
 
 def _add_runs(runs: list[_Run], root: Entries, axes: dict[int, int]) -> None:
     """Adds a file's one run, or the many of a merged file. `axes` are a table's, by port."""
-    if "nsrc" not in root:
-        raise InputError("it is a merged file, without positions. Give those it was merged from.")
+    require(
+        "nsrc" in root, "it is a merged file, without positions. Give those it was merged from."
+    )
     names = ("dx_dy_dz", "nx_ny_nz") if "dx_dy_dz" in root else ("dx, dy, dz", "nx, ny, nz")
     step, cells = (root.array(name, (3,)) for name in names)
     times, interval = int(root.number("Iterations")), root.number("dt")
-    if min(*step, interval) <= 0 or not 8 <= times <= _MOST_TIMES:
-        raise InputError(f"it must have 8 to {_MOST_TIMES:,} steps, each above 0. Run it again.")
-    if cells[:2].min() <= 2:
-        raise InputError("it is a 2D model that is thin along x or y. Make it thin along z.")
+    require(
+        min(*step, interval) > 0 and 8 <= times <= _MOST_TIMES,
+        f"it must have 8 to {_MOST_TIMES:,} steps, each above 0. Run it again.",
+    )
+    require(min(cells[:2]) > 2, "it is a 2D model that is thin along x or y. Make it thin along z.")
     places = root.group("trace_metadata") if "trace_metadata" in root else root
     count = 1 if places is root else int(places.number("NumberOfTraces"))
-    receivers = root.group("rxs")
-    samples = (3 * len(receivers.names()) * count + sum(len(run.traces) for run in runs)) * times
-    if count > _MOST_FILES or samples > _MOST_SAMPLES:
-        raise InputError(f"the scan is over the limit of {_MOST_SAMPLES:,} samples. Record fewer.")
+    receivers = root.members("rxs")
+    samples = (3 * len(receivers) * count + sum(len(run.traces) for run in runs)) * times
+    require(
+        count <= _MOST_FILES and samples <= _MOST_SAMPLES,
+        f"the scan is over the limit of {_MOST_SAMPLES:,} samples. Record fewer.",
+    )
 
     def cells_of(group: Entries) -> list[Cell]:
         positions = group.array("Position", (3,) if places is root else (count, 3))
-        return [*map(tuple, np.rint(positions.reshape(count, 3) / step).astype(int).tolist())]
+        return [*map(tuple, np.rint(positions.reshape(count, 3) / step).tolist())]
 
     fields = [
         (at, axis, group.array(f"E{letter}", (times, count), np.float32).T)
-        for name in receivers.names()
-        for group, at in [(receivers.group(name), cells_of(places.group("rxs").group(name)))]
+        for group, at in zip(receivers, map(cells_of, places.members("rxs")), strict=True)
         for axis, letter in enumerate(_AXES)
         if f"E{letter}" in group
     ]
-    listing = places.group("srcs").names() if "srcs" in places else []
-    sources = {source: cells_of(source) for source in map(places.group("srcs").group, listing)}
+    sources = {source: cells_of(source) for source in places.members("srcs")}
+    stated = {s: _AXES.index(s.text("Polarisation")) for s in sources if "Polarisation" in s}
     for k in range(count):
         traces = {(at[k], axis): values[k] for at, axis, values in fields if values[k].any()}
-        if not traces:
-            raise InputError("its receivers hold no electric field. Record E, for longer.")
+        require(traces, "its receivers hold no electric field. Record E, for longer.")
         cell = {source: at[k] for source, at in sources.items()}
         driven = _driven(cell, traces, times)
-        if len(driven) != 1 or root.number("nsrc") != len(sources):
-            raise InputError(
-                "it has several sources or none, and not just one is seen to be on. Run gprMax "
-                "once for each transmitter, with a zero waveform and an #rx at each other source."
-            )
+        require(
+            len(driven) == 1 and root.number("nsrc") == len(sources),
+            "it has several sources or none, and not just one is seen to be on. Run gprMax "
+            "once for each transmitter, with a zero waveform and an #rx at each other source.",
+        )
         (source,) = driven
-        at = cell.pop(source)
-        axis = _direction(source, at, traces, 2 if cells[2] == 1 else None, axes.get(len(runs) + 1))
-        loads = {cell[s]: _AXES.index(s.text("Polarisation")) for s in cell if "Polarisation" in s}
+        if (axis := stated.get(source)) is None:
+            axis = 2 if cells[2] == 1 else _direction(cell[source], traces, axes.get(len(runs) + 1))
+        dipole, loads = (cell[source], axis), {cell[each]: stated[each] for each in stated}
         flat, moment = bool(cells[2] <= 2), _moment(source, times)
-        runs.append(_Run(1e3 * step, flat, 1e9 * interval, traces, (at, axis), moment, loads))
+        runs.append(_Run(1e3 * step, flat, 1e9 * interval, traces, dipole, moment, loads))
 
 
 def _waveform(source: Entries, times: int) -> np.ndarray | None:
@@ -200,20 +210,18 @@ def _driven(cells: dict[Entries, Cell], traces: Traces, times: int) -> list[Entr
     return [source for source in cells if starts[source] == min(starts.values())]
 
 
-def _direction(
-    source: Entries, at: Cell, traces: Traces, only: int | None, told: int | None
-) -> int:
-    """A source's axis: as stored, the `only` one in 2D, as its own cell shows, or as `told`."""
-    if "Polarisation" in source:
-        return _AXES.index(source.text("Polarisation"))
+def _direction(at: Cell, traces: Traces, told: int | None) -> int:
+    """The axis of a source that does not store it: as its own cell shows, or else as `told`."""
     # A dipole's own cell has by far its strongest field along it.
     own = [np.abs(traces[at, axis]).max() for axis in range(3) if (at, axis) in traces]
-    if (axis := only or (int(np.argmax(own)) if len(own) == 3 else told)) is None:
+    if len(own) == 3:
+        return own.index(max(own))
+    if told is None:
         raise NeedsAntennas(
             "a merged file, or one from before gprMax 4, does not store a source's direction. "
             "Give the directions with --antennas; port 1 is the first run's source."
         )
-    return axis
+    return told
 
 
 def _arrivals(run: _Run) -> np.ndarray:
@@ -248,8 +256,7 @@ def _sweep(
             columns[-1] /= (phases @ run.moment)[:, None] * np.exp(turn / 2) * run.interval_ns
         pairs += [(ports[run.source], ports[dipole]) for dipole in heard]
         ringing.append(np.median(np.ptp(_arrivals(run)[:, -traces.shape[1] // 20 :], axis=1)))
-    if not pairs:
-        raise InputError("no receiver records the field along its antenna. Record Ex, Ey and Ez.")
+    require(pairs, "no receiver records the field along its antenna. Record Ex, Ey and Ez.")
     cut_short = "The traces end before the field has died down. Lengthen #time_window."
     notes = [cut_short] if np.median(ringing) > 0.05 else []  # of the peak, in their last 5 %
     return sweep_of(np.array(pairs), frequencies, np.hstack(columns), notes)

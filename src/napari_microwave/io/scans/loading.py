@@ -43,6 +43,7 @@ from napari_microwave.io.scans.published import (
 from napari_microwave.io.toml_files import fed_by, naming_settings, read_scanner, read_solids
 from napari_microwave.model.materials import Material
 from napari_microwave.model.scanner import Scanner, Solid
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.scenes import in_scanner, planned, scan_settings, with_suited_step
 from napari_microwave.survey.scan import USUAL_OHMS, Measurements, Scan
@@ -109,12 +110,11 @@ def load_measurements(
     scanner: str | Path | Scanner | None = None,
 ) -> Measurements:
     """Reads measurements as `open_measurements` does, but returns no settings with them."""
-    given = Companions(empty, antennas, scanner=scanner)
-    if settings is not None:
-        given = replace(
-            given, scanner=scanner or settings.scanner, polarisation=settings.polarisation
-        )
-    file = open_file(path, given)
+    stated = settings or Settings()
+    scanner = scanner or stated.scanner
+    file = open_file(
+        path, Companions(empty, antennas, scanner=scanner, polarisation=stated.polarisation)
+    )
     settings = settings or file.using(file.defaults).settings
     step = settings.sampling_mm if sampling_mm is None else sampling_mm
     return file.measurements(settings.changed(sampling_mm=step, scanner=None))  # the file has it
@@ -215,10 +215,13 @@ class MeasurementFile:
             return stored
         # It is read anew, since the window's user may have edited it or chosen another.
         scanner = self.scanner if settings.scanner is None else read_scanner(settings.scanner)
+        scan = self.spectra()
         with naming(self.path):
-            if not stored and _unusual_ohms(scanner) != _unusual_ohms(self.scanner):
-                raise InputError("it was read for other impedances. Open it again in this scanner.")
-            scan = self.spectra() if scanner == self.scanner else fed_by(self.spectra(), scanner)
+            require(
+                stored or _unusual_ohms(scanner) == _unusual_ohms(self.scanner),
+                "it was read for other impedances. Open it again in this scanner.",
+            )
+            scan = scan if scanner == self.scanner else fed_by(scan, scanner)
             _require_model(scan)
         if stored and scanner == stored.scene.scanner:
             return replace(stored, scan=scan)
@@ -236,14 +239,14 @@ class MeasurementFile:
 
     def decided(self, measurements: Measurements, settings: Settings) -> Settings:
         """`settings`, with those that the file decides."""
-        settings = describing(measurements, settings)
-        if made := self._simulated_with:
-            return settings.changed(noise=made.noise, seed=made.seed, omega=made.omega)
-        return settings
+        return describing(measurements, settings).changed(**self._simulated_with)
 
     @property
-    def _simulated_with(self) -> Settings | None:
-        return self.stored.defaults if self.stored and self.stored.settings else None
+    def _simulated_with(self) -> dict[str, Any]:
+        """The settings that made its data, if we simulated them."""
+        if self.stored and self.stored.settings:
+            return self.stored.defaults.model_dump(include={"noise", "seed", "omega"})
+        return {}
 
 
 def open_file(source: Any, given: Companions, progress: Progress | None = None) -> MeasurementFile:
@@ -351,11 +354,11 @@ def _loaded(given: Companions) -> Companions:
                 f"`{key}` is of the type {type(value).__name__}. Give a path, or a `Scanner`, a "
                 "`Material` and a list of `Solid`s for the scanner, the liquid and a known object."
             )
-    if (given.known is None) != (given.known_object is None):
-        raise InputError(
-            "A known object needs both its scan (--known) and a file of its solids "
-            "(--known-object). Give both, or neither."
-        )
+    require(
+        (given.known is None) == (given.known_object is None),
+        "A known object needs both its scan (--known) and a file of its solids "
+        "(--known-object). Give both, or neither.",
+    )
     scanner = table = None
     if given.scanner is not None:
         table = AntennaTable.of_scanner(scanner := read_scanner(given.scanner))
@@ -410,12 +413,12 @@ def _read_stored(path: Path) -> MeasurementsLayout:
             "those names, outside any struct, or write traces with h5create and h5write as "
             "docs/files.md lays them out. If it is a phantom, use `run`."
         )
-    if path.suffix.lower() not in (".h5", ".hdf5") and not h5py.is_hdf5(path):
-        raise InputError(
-            f"it holds no measurements in a format that is read: {FORMAT_NAMES}; a folder or zip "
-            "archive of those; gprMax's outputs; the Institut Fresnel's .exp; MERIT's .csv; or our "
-            ".h5 layout. If it is a phantom, use `run`."
-        )
+    require(
+        path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path),
+        f"it holds no measurements in a format that is read: {FORMAT_NAMES}; a folder or zip "
+        "archive of those; gprMax's outputs; the Institut Fresnel's .exp; MERIT's .csv; or our "
+        ".h5 layout. If it is a phantom, use `run`.",
+    )
     return read_stored(path)
 
 

@@ -43,6 +43,7 @@ _GHZ = wanted("one over the pulse's length in GHz, not MHz or Hz", lambda f: 0 <
 
 
 def _checked_times(times: np.ndarray) -> np.ndarray:
+    """(time,), ns: the samples of a trace or of a waveform."""
     count, span = len(times), np.ptp(times)
     require(3 <= count <= _MOST_TIMES, f"it has {count:,} samples. Resample to 8 to 100,000.")
     require(np.diff(times).min() > 0, "it does not rise throughout. Sort it, and drop repeats.")
@@ -80,6 +81,7 @@ class SourceLayout(Layout):
         return entries
 
     def wave(self, scene: Scene) -> PlaneWave:
+        """The wave along an axis, or the oblique one if vectors are given."""
         if self.times_ns is None and self.field is None:
             sent = pulse("", 2 * pi * self.needed("frequency_ghz") * scene.time_unit_ns, scene)
             waveform = sent.times_ns, sent.field * self.amplitude
@@ -182,6 +184,7 @@ class ScanLayout(Layout):
         return vars(scan) | {"channels": scan.ports, "known_object": solids}
 
     def scan(self) -> Scan:
+        """The checked scan, whose `channels` are rows of its antennas."""
         ports, ghz = self.antennas.ports, self.frequencies_ghz
         require(
             0 <= ports.min() <= ports.max() <= 10**9,
@@ -278,6 +281,7 @@ class MeasurementsLayout(SceneLayout):
         )
 
     def _in_its_liquid(self, settings: Settings) -> Settings:
+        """`settings` with the liquid that the file or its scanner states."""
         if self.stored_scanner:
             return in_scanner(settings, self.stored_scanner)
         return settings.changed(
@@ -287,6 +291,7 @@ class MeasurementsLayout(SceneLayout):
         )
 
     def _conductivity(self, scene: Scene) -> np.ndarray | None:
+        """(x, y, z), S/m: the known σ on the scene's voxels, if the file has it."""
         if (known := self.known_conductivity) is None:
             return None
         require(self.voxels, "`known_conductivity` has no grid. Describe it in the group `voxels`.")

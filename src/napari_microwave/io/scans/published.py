@@ -23,6 +23,7 @@ from napari_microwave.io.scans.sweeps import check_count, sweep_of, sweep_text
 from napari_microwave.io.tables import number_block
 from napari_microwave.io.units import in_ghz
 from napari_microwave.model.phantoms import synthetic
+from napari_microwave.schema import require
 from napari_microwave.survey.arrays import ring
 from napari_microwave.survey.scan import Antennas, Scan
 
@@ -57,13 +58,14 @@ def read_fresnel(path: Path, given: Companions) -> Scan:
     pairs, channel = np.unique(rows[:, :2].astype(int) - 1, axis=0, return_inverse=True)
     frequencies, frequency = np.unique(rows[:, 2], return_inverse=True)
     check_count(len(frequencies) * len(pairs))
-    if len(np.unique(frequency * len(pairs) + channel)) < len(rows):
-        raise InputError("a view, receiver and frequency occur twice. Keep one measurement.")
+    require(
+        len(np.unique(frequency * len(pairs) + channel)) == len(rows),
+        "a view, receiver and frequency occur twice. Keep one measurement.",
+    )
     fields = np.zeros((2, len(frequencies), len(pairs)), complex)
     fields[:, frequency, channel] = (rows[:, 3::2] + 1j * rows[:, 4::2]).T
     whole = (np.isfinite(fields) & (fields != 0)).all(axis=(0, 1))
-    if not whole.any():
-        raise InputError("no receiver has a value at every frequency. Download it again.")
+    require(whole.any(), "no receiver has a value at every frequency. Download it again.")
     views, places = counts = _fresnel_rig(pairs)
     notes = []
     expected = views * (places * (360 - 2 * _BLIND_DEGREES) // 360 + 1)
@@ -85,11 +87,11 @@ def read_fresnel(path: Path, given: Companions) -> Scan:
 def _fresnel_rows(text: str) -> tuple[str, np.ndarray]:
     """The header, and rows of view, receiver, GHz, and Re and Im of total and incident field."""
     header, rows = number_block(text)
-    if rows.shape[1] != 7 or not np.isin(rows[:, :2], range(1, 362)).all() or rows[:, 2].min() <= 0:
-        raise InputError(
-            "its rows are not a view, a receiver, a frequency and four field values. Only the "
-            "Institut Fresnel's 2D sets are read; if it is one, download it again."
-        )
+    require(
+        rows.shape[1] == 7 and np.isin(rows[:, :2], range(1, 362)).all() and rows[:, 2].min() > 0,
+        "its rows are not a view, a receiver, a frequency and four field values. Only the "
+        "Institut Fresnel's 2D sets are read; if it is one, download it again.",
+    )
     return header, rows
 
 
@@ -152,11 +154,11 @@ def _merit_sweep(scan: Path, path: Path) -> Scan:
         hertz, ports = (_complex_numbers(_beside(n, path, scan)).real for n in (_HERTZ, _PORTS))
         if ports.shape[1] != 2 or (ports % 1).any() or not 0 <= ports.min() <= ports.max() < 1e9:
             raise InputError(f"{_PORTS} must give two antennas in each row. Correct it.")
-        if values.shape != (hertz.size, len(ports)):
-            raise InputError(
-                f"it has {len(values)} rows of {values.shape[1]} values, but the tables beside it "
-                f"describe {hertz.size} of {len(ports)}. Use those that came with it."
-            )
+        require(
+            values.shape == (hertz.size, len(ports)),
+            f"it has {len(values)} rows of {values.shape[1]} values, but the tables beside it "
+            f"describe {hertz.size} of {len(ports)}. Use those that came with it.",
+        )
         return sweep_of(ports.astype(int), hertz.ravel() / 1e9, values)
 
 

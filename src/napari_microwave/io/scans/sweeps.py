@@ -11,10 +11,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import File, read_text
 from napari_microwave.model.phantoms.tissues import listed
+from napari_microwave.schema import require
 from napari_microwave.survey.scan import USUAL_OHMS, Antennas, Scan
 
 MOST_BYTES = 2**28  # 40 ports at 1,601 frequencies take about 100 MB
@@ -44,27 +46,28 @@ def sweep_of(
     """
     frequencies, counts = np.unique(frequencies_ghz, return_counts=True)
     top = frequencies.max(initial=0)
-    if not (LOWEST_GHZ <= top <= HIGHEST_GHZ and frequencies[0] >= 0):
-        raise InputError(
-            f"its frequencies are negative or end at {top:.3g} GHz, which "
-            "no microwave scanner uses. Correct the unit that it states; or if these are times or "
-            "powers, save a sweep over frequency."
-        )
-    values = np.where(np.isfinite(values), values, 0)[np.argsort(frequencies_ghz, kind="stable")]
-    first, whole, notes = np.cumsum(counts) - counts, counts.min(), list(notes)
-    again = counts > whole
+    require(
+        LOWEST_GHZ <= top <= HIGHEST_GHZ and frequencies[0] >= 0,
+        f"its frequencies are negative or end at {top:.3g} GHz, which "
+        "no microwave scanner uses. Correct the unit that it states; or if these are times or "
+        "powers, save a sweep over frequency.",
+    )
+    values = np.where(np.isfinite(values), values, 0)[frequencies_ghz.argsort(kind="stable")]
+    # Each frequency's first row, and the number of whole sweeps.
+    first, whole = counts.cumsum() - counts, counts.min()
+    used, again = frequencies > 0, counts > whole
+    repeats = [_unplaced(ports, frequencies[used], values[first[used] + k]) for k in range(whole)]
+    sweep = pooled(repeats, repeated=True).noting(*notes)
     earlier, later = values[first[again]], values[first[again] + whole]
-    share = np.linalg.norm(later - earlier) / (np.linalg.norm(earlier) or 1)
-    if share > DOUBTFUL:  # segments of a sweep share their ends, which is worth no word
-        notes.append(
+    # Segments of a sweep share their ends, which is worth no word.
+    if (share := norm(later - earlier) / (norm(earlier) or 1)) > DOUBTFUL:
+        return sweep.noting(
             f"{again.sum()} frequencies from {frequencies[again][0]:g} to "
             f"{frequencies[again][-1]:g} GHz come once more than the rest, as in overlapping "
             "segments or a second sweep that was cut short. The later values differ by "
             f"{100 * share:.0f} %, and are left out."
         )
-    used = frequencies > 0
-    repeats = [_unplaced(ports, frequencies[used], values[first[used] + k]) for k in range(whole)]
-    return replace(pooled(repeats, repeated=True), notes=tuple(notes))
+    return sweep
 
 
 def from_matrices(
@@ -84,8 +87,7 @@ def from_matrices(
     order = ports.argsort()
     matrices = _without_placeholders(matrices, ports, notes)
     if ohms is not None:
-        if not (ohms.real > 0).all():
-            raise InputError("its reference impedance is not above 0. Correct that.")
+        require((ohms.real > 0).all(), "its reference impedance is not above 0. Correct that.")
         if (ohms != ohms[0].real).any():
             matrices = _renormalised(matrices, ohms, USUAL_OHMS, waves)
             ohms = np.full(ohms.shape, USUAL_OHMS)
@@ -105,9 +107,9 @@ def from_traces(
     whole = {key: np.hstack(parts) for key, parts in traces.items()}
     frequencies = whole[max(whole, key=lambda key: (key[0] != key[1], whole[key].size))][0].real
     kept = {key: s for key, (own, s) in whole.items() if same_frequencies(own.real, frequencies)}
-    if others := [f"S{r},{t}" for r, t in whole if (r, t) not in kept]:
-        notes.append(f"{listed(others)}: at other frequencies than the rest, so left out.")
-    numbers = list(dict.fromkeys(port for key in kept for port in reversed(key)))
+    if others := listed(f"S{r},{t}" for r, t in whole if (r, t) not in kept):
+        notes.append(f"{others}: at other frequencies than the rest, so left out.")
+    numbers = list(dict.fromkeys(port for r, t in kept for port in (t, r)))
     check_count(len(frequencies) * len(numbers) ** 2)
     matrices = np.zeros((len(frequencies), len(numbers), len(numbers)), complex)
     for (r, t), values in kept.items():
@@ -129,24 +131,25 @@ def complex_values(
     with np.errstate(all="ignore"):
         if form == "ri":
             return first + 1j * second
-        return (10 ** (first / 20) if form == "db" else first) * np.exp(1j * second * np.pi / 180)
+        return (10 ** (first / 20) if form == "db" else first) * np.exp(1j * np.radians(second))
 
 
 def _check_form(first: np.ndarray, second: np.ndarray, form: str) -> None:
     """A passive network's parts lie within ±1, its levels below 0 dB, and its angles vary."""
     size, negative, seen = np.median(np.abs(first)), np.mean(first < 0), form
+    span = np.ptp(second)
     if np.abs([first, second]).max() <= 1 and 0.1 < negative < 0.9:
         seen = "ri"
-    elif np.ptp(second) > 4 and not negative and size < min(np.median(np.abs(second)) / 5, 1):
+    elif span > 4 and not negative and size < min(np.median(np.abs(second)) / 5, 1):
         seen = "ma"
-    elif np.ptp(second) > 4 and first.max() < 1 and negative > 0.95 and size > 1:
+    elif span > 4 and first.max() < 1 and negative > 0.95 and size > 1:
         seen = "db"
-    if seen != form:
-        raise InputError(
-            f"it says that it holds {_FORMS[form]}, but its numbers are plainly {_FORMS[seen]}. "
-            "Correct the line that says so."
-        )
-    if form != "ri" and 5 < np.ptp(second) < 6.3 and np.abs(second).max() < 6.3:  # just one turn
+    require(
+        seen == form,
+        f"it says that it holds {_FORMS[form]}, but its numbers are plainly {_FORMS[seen]}. "
+        "Correct the line that says so.",
+    )
+    if form != "ri" and 5 < span < 6.3 and np.abs(second).max() < 6.3:  # just one turn
         raise InputError(
             "its angles are plainly in radians. Save degrees, or in a table add (rad) to their "
             "heading."
@@ -193,7 +196,7 @@ def _renormalised(matrices: np.ndarray, old: Any, new: Any, waves: str = "power"
 
 def renumbered(sweep: Scan, numbers: Mapping[int, int]) -> Scan:
     """A sweep with other port numbers, less the channels of ports that `numbers` does not map."""
-    ports = np.array([numbers.get(port, -1) for port in sweep.antennas.ports.tolist()])
+    ports = np.array([numbers.get(port, -1) for port in sweep.antennas.ports])
     return replace(sweep, antennas=replace(sweep.antennas, ports=ports)).without_ports((-1,))
 
 
@@ -245,8 +248,7 @@ def sweep_text(file: File, limit: int = MOST_BYTES) -> str:
     text = read_text(file, limit)
     for odd, plain in _PLAIN_SIGNS.items():
         text = text.replace(odd, plain)
-    if not text or text.isspace():
-        raise InputError("it is empty. Save or download it again.")
+    require(text and not text.isspace(), "it is empty. Save or download it again.")
     if len(text) > 4 * MOST_VALUES:  # a value takes at least two digits and two gaps
         check_count(re.subn(r"[^\s,;]+", "", text, count=2 * MOST_VALUES + 2)[1] // 2)
     return text

@@ -50,8 +50,7 @@ def read_touchstone(file: File) -> Scan:
 
 def from_network(network: "skrf.Network") -> Scan:
     """The sweep in a network, as its Touchstone file would give it."""
-    if not len(network.f):
-        raise InputError("the network holds no values. Give it `frequency` and `s`.")
+    require(len(network.f), "the network holds no values. Give it `frequency` and `s`.")
     notes: list[str] = []
     ports = _named_ports(list(map(str, network.port_names or [])), network.nports, notes)
     return from_matrices(network.f / 1e9, network.s, notes, ports, network.z0, network.s_def)
@@ -82,11 +81,11 @@ def _tidied(text: str, name: str) -> tuple[str, str, str]:
     """
     text = re.sub(r"!.*", "", f"\n{text}")
     lines = list(re.finditer(r"\n[ \t]*#(.*)", text))  # far quicker than a pattern with ^
-    if not lines:
-        raise InputError(
-            "it has no line such as `# GHz S RI R 50`, which says what its numbers mean. "
-            "Add it, or save the sweep as Touchstone."
-        )
+    require(
+        lines,
+        "it has no line such as `# GHz S RI R 50`, which says what its numbers mean. "
+        "Add it, or save the sweep as Touchstone.",
+    )
     # A title or a remark may begin with # as well.
     fits = [sum(not {*kind}.isdisjoint(_words(line[1])) for kind in _OPTIONS) for line in lines]
     option = lines[fits.index(max(fits))]
@@ -102,8 +101,10 @@ def _tidied(text: str, name: str) -> tuple[str, str, str]:
         # The order means nothing for half a matrix, and scikit-rf loses that half by it.
         body = "\n[two-port data order] 12_21" + re.sub(r"\[two-port data order\].*", "", body)
     count = re.search(r"\[number of ports\]\s*(\d+)", body) or re.search(r"(?i)(\d+)p$", name)
-    if not count or not 1 <= int(count[1]) <= MOST_PORTS:
-        raise InputError(f"it must state 1 to {MOST_PORTS:,} ports, as .s40p does. Correct that.")
+    require(
+        count and 1 <= int(count[1]) <= MOST_PORTS,
+        f"it must state 1 to {MOST_PORTS:,} ports, as .s40p does. Correct that.",
+    )
     body = body.replace(",", " " if "." in body else ".").replace(";", " ")
     return f"{head}\n# {unit} s ri r {' '.join(ohms)}{body}", kind, form
 
@@ -149,8 +150,10 @@ def _parsed(text: str, name: str) -> Any:
     if parsed.noise is not None and parsed.noise.shape[1] != 5 and "[version]" not in text:
         # Version 1 takes a two-port's rows for noise parameters once the frequency falls.
         return _parsed(f"[version] 2.0\n{text}", name)
-    if not len(parsed.s) or parsed.frequency_nb not in (None, len(parsed.f)):
-        raise InputError("it holds no values, or not as many as it announces. Save it again.")
+    require(
+        len(parsed.s) and parsed.frequency_nb in (None, len(parsed.f)),
+        "it holds no values, or not as many as it announces. Save it again.",
+    )
     return parsed
 
 
