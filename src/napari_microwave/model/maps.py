@@ -80,6 +80,7 @@ class MaterialMap:
 
     @property
     def highest_conductivity(self) -> float:
+        """The upper bound of a model's scaled σ."""
         highest = _NEARLY_METAL if self.takes_any_material else _HIGHEST_CONDUCTIVITY
         return highest / self.conductivity_unit
 
@@ -121,16 +122,17 @@ class MaterialMap:
             return gradient[:2]
         return np.array([np.sum(self.slopes(model) * gradient, axis=0), gradient[1]])
 
-    def spectrum(self, omega: np.ndarray) -> np.ndarray:
-        """(frequency, row of `medium`): what one unit of each adds to the complex ε."""
-        poles = (1 / (1 + 1j * omega * tau) for tau in self.taus)
-        return np.column_stack([np.ones_like(omega), 1 / (1j * omega), *poles])
+    def spectrum(self, omega: np.ndarray | float) -> np.ndarray:
+        """(..., row of `medium`): what one unit of each adds to the complex ε at each ω."""
+        s = 1j * np.asarray(omega)
+        poles = (1 / (1 + s * tau) for tau in self.taus)
+        return np.stack([np.ones_like(s), 1 / s, *poles], axis=-1)
 
     def as_reported(self, model: np.ndarray) -> np.ndarray:
         """A model's ε and σ at the frequency `reported`, with the poles' loss in σ."""
         if not self.taus:
             return model
-        values = self.spectrum(np.array([self.reported]))[0] @ self.medium(model)
+        values = self.spectrum(self.reported) @ self.medium(model)
         return np.array([values.real, -self.reported * values.imag], np.float32)
 
     def model_of(self, permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
@@ -199,11 +201,11 @@ class MaterialMap:
 
     def _real(self, poles: np.ndarray, omega: float) -> np.ndarray:
         """What poles (τ, node) add to ε at this frequency."""
-        return self.spectrum(np.array([omega]))[0, 2:].real @ poles
+        return self.spectrum(omega)[2:].real @ poles
 
     def _loss(self, poles: np.ndarray, omega: float) -> np.ndarray:
         """What poles (τ, node) add to σ at this frequency."""
-        return -omega * self.spectrum(np.array([omega]))[0, 2:].imag @ poles
+        return -omega * self.spectrum(omega)[2:].imag @ poles
 
     def _within(self, poles: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The poles, weakened where their loss exceeds a `total` σ, and the static σ left."""
@@ -289,6 +291,7 @@ class TiedConductivity:
         return np.array([untied[0], np.where(self.free, tied, self.fixed[1])])
 
     def inverse(self, model: np.ndarray) -> np.ndarray:
+        """ε and δσ of a model."""
         departure = model[1] - self.materials.usual_conductivity(model[0])[0]
         return np.array([model[0], self.free * departure])
 

@@ -61,11 +61,6 @@ class Grid:
         )
 
     @property
-    def fem_shape(self) -> tuple[int, ...]:
-        """The nodes of Ω_FEM along each axis."""
-        return tuple(n + 2 * OVERLAP for n in self.inner_shape)
-
-    @property
     def cell_volume(self) -> float:
         return prod(self.step)
 
@@ -83,12 +78,6 @@ class Grid:
 def corners(dimensions: int) -> tuple[tuple[int, ...], ...]:
     """The offsets of a cell's corners from its first node."""
     return tuple(product((0, 1), repeat=dimensions))
-
-
-def neighbours(dimensions: int) -> np.ndarray:
-    """The offsets (neighbour, axis) of the 14 nodes, or 6, that share an edge with a node."""
-    ahead = np.array(corners(dimensions)[1:])
-    return np.vstack([ahead, -ahead])
 
 
 def alternate(dimensions: int, first: tuple[int, ...] | None = None) -> tuple[slice, ...]:
@@ -124,15 +113,8 @@ def nodes_inside(cells: np.ndarray) -> np.ndarray:
     return _over_corners(np.pad(cells, 1), np.logical_and)
 
 
-def grown_cells(cells: np.ndarray, layers: int) -> np.ndarray:
-    """A mask of cells, dilated by so many layers."""
-    for _ in range(layers):
-        cells = cells_touching(nodes_touching(cells))
-    return cells
-
-
 def grown_nodes(nodes: np.ndarray, layers: int) -> np.ndarray:
-    """A mask of nodes, dilated by so many layers."""
+    """A mask, dilated by so many layers. It serves for cells too, whose centres form a lattice."""
     for _ in range(layers):
         nodes = nodes_touching(cells_touching(nodes))
     return nodes
@@ -140,7 +122,7 @@ def grown_nodes(nodes: np.ndarray, layers: int) -> np.ndarray:
 
 def closed_cells(cells: np.ndarray) -> np.ndarray:
     """A mask of cells with its gaps of up to two cells filled: a morphological closing."""
-    return ~trimmed(grown_cells(~grown_cells(np.pad(cells, 1), 1), 1), 1, 1)
+    return ~trimmed(grown_nodes(~grown_nodes(np.pad(cells, 1), 1), 1), 1, 1)
 
 
 def with_neighbours(nodes: np.ndarray) -> np.ndarray:
@@ -150,8 +132,8 @@ def with_neighbours(nodes: np.ndarray) -> np.ndarray:
 
 
 def children(cells: np.ndarray) -> np.ndarray:
-    """A mask of cells on the lattice of half the step."""
-    for axis in range(cells.ndim):
+    """A mask of cells on the lattice of half the step: each entry twice along every axis."""
+    for axis in reversed(range(cells.ndim)):  # the last is the slowest, so while the array is small
         cells = cells.repeat(2, axis)
     return cells
 
@@ -168,12 +150,8 @@ def edge_ends(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def prolonged(values: np.ndarray) -> np.ndarray:
     """The same piecewise linear function on the lattice of half the step."""
-    fine = np.empty([2 * n - 1 for n in values.shape], values.dtype)
-    for corner in corners(values.ndim):
-        tails = tuple(slice(n - c) for n, c in zip(values.shape, corner, strict=True))
-        heads = tuple(slice(c, None) for c in corner)
-        fine[alternate(values.ndim, corner)] = 0.5 * (values[tails] + values[heads])
-    return fine
+    ends = children(values)  # entries i and i + 1 are those at the `edge_ends` of fine node i
+    return 0.5 * (trimmed(ends, 0, 1) + trimmed(ends, 1, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,18 +197,19 @@ class Mesh:
         return cells & ~self.splits[level] if level < self.depth else cells
 
     @cached_property
-    def _added_keys(self) -> tuple[np.ndarray, ...]:
-        """For each level from 1, the flat lattice indices of the free nodes that it adds."""
-        keys = []
+    def _added_keys(self) -> list[np.ndarray]:
+        """For each level, the flat lattice indices of the free nodes that it adds."""
+        keys = [np.arange(prod(self.grid.inner_shape))]
         for level in range(1, self.depth + 1):
             added = nodes_inside(self.cells(level))
             added[self._older] = False
             keys.append(np.flatnonzero(added))
-        return tuple(keys)
+        return keys
 
     @cached_property
     def _first_node(self) -> np.ndarray:
-        return np.cumsum([0, prod(self.grid.inner_shape), *map(len, self._added_keys)])
+        """The number of each level's first node, and last that of all nodes."""
+        return np.cumsum([0, *map(len, self._added_keys)])
 
     @property
     def size(self) -> int:
@@ -240,7 +219,7 @@ class Mesh:
     @cached_property
     def node_count(self) -> int:
         """The number of all nodes of Ω_FEM, hanging ones included. The paper's tables give it."""
-        count = prod(self.grid.fem_shape)
+        count = prod(n + 2 * OVERLAP for n in self.grid.inner_shape)
         for level in range(1, self.depth + 1):
             touched = nodes_touching(self.cells(level))
             count += int(np.count_nonzero(touched) - np.count_nonzero(touched[self._older]))
@@ -248,16 +227,15 @@ class Mesh:
 
     def added_by(self, level: int) -> tuple[slice, np.ndarray]:
         """The nodes that `level` adds: their numbers, and lattice indices (node, axis)."""
-        numbers = slice(*self._first_node[level : level + 2])
-        keys = self._added_keys[level - 1] if level else np.arange(numbers.stop)
-        return numbers, np.stack(np.unravel_index(keys, self.lattice_shape(level)), axis=1)
+        index = np.unravel_index(self._added_keys[level], self.lattice_shape(level))
+        return slice(*self._first_node[level : level + 2]), np.column_stack(index)
 
     def numbers(self, index: np.ndarray, level: int) -> np.ndarray:
         """The numbers of the free nodes at `index` (node, axis) on the lattice of `level`."""
         keys = np.ravel_multi_index(tuple(index.T), self.lattice_shape(level))
         if level == 0:
             return keys
-        numbers = self._first_node[level] + np.searchsorted(self._added_keys[level - 1], keys)
+        numbers = self._first_node[level] + np.searchsorted(self._added_keys[level], keys)
         older = (reduce(np.bitwise_or, index.T) & 1) == 0
         numbers[older] = self.numbers(index[older] // 2, level - 1)
         return numbers
@@ -286,10 +264,7 @@ class Mesh:
 
     def axis_edges(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         """Unsplit edges along an axis between free nodes: level, axis, and both ends (edge,)."""
-        free = [np.ones(self.grid.inner_shape, bool)]
-        for level in range(1, self.depth + 1):
-            free.append(nodes_inside(self.cells(level)))
-            free[level][self._older] = free[level - 1]
+        free = self._masks(np.ones(self.size, bool))
         for level, nodes in enumerate(free):
             for axis, along in enumerate(np.eye(self.grid.dimensions, dtype=int)):
                 tails = np.argwhere(np.delete(nodes, -1, axis) & np.delete(nodes, 0, axis))
@@ -299,19 +274,28 @@ class Mesh:
 
     def on_lattice(self, values: np.ndarray, level: int) -> np.ndarray:
         """A nodal function at every point of the lattice of `level` over Ω_IN."""
-        dense = values[: self._first_node[1]].reshape(self.grid.inner_shape)
-        for finer in range(1, level + 1):
+        coarse, *added = np.split(values, self._first_node[1:])
+        dense = coarse.reshape(self.grid.inner_shape)
+        for coarser in range(level):
             dense = prolonged(dense)
-            if finer <= self.depth:
-                added = slice(*self._first_node[finer : finer + 2])
-                dense.ravel()[self._added_keys[finer - 1]] = values[added]
+            if coarser < self.depth:
+                dense.ravel()[self._added_keys[coarser + 1]] = added[coarser]
         return dense
+
+    def _masks(self, marked: np.ndarray) -> list[np.ndarray]:
+        """A mask of the free nodes (size,), on the lattice of each level."""
+        masks = [np.zeros(self.lattice_shape(level), bool) for level in range(self.depth + 1)]
+        for level, added in enumerate(np.split(marked, self._first_node[1:-1])):
+            masks[level].ravel()[self._added_keys[level]] = added
+            if level:
+                masks[level][self._older] = masks[level - 1]
+        return masks
 
     def transfer(self, values: np.ndarray, target: "Mesh") -> np.ndarray:
         """A nodal function at the nodes of another mesh on the same grid."""
         return np.concatenate(
             [
-                self.on_lattice(values, level)[tuple(target.added_by(level)[1].T)]
+                self.on_lattice(values, level)[*target.added_by(level)[1].T]
                 for level in range(target.depth + 1)
             ]
         )
@@ -321,19 +305,12 @@ class Mesh:
 
         Gaps of one or two cells are split too, since an interface costs more than they do.
         """
-        splits = list(self.splits)
-        at_nodes = np.zeros(self.grid.inner_shape, bool)
-        for level in range(self.depth + 1):
-            if level:
-                coarse, at_nodes = at_nodes, np.zeros(self.lattice_shape(level), bool)
-                at_nodes[self._older] = coarse
-            added, index = self.added_by(level)
-            at_nodes[tuple(index.T)] = marked[added]
-            wanted = closed_cells(cells_touching(at_nodes)) & self.cells(level)
-            if level < self.depth:
-                splits[level] = splits[level] | wanted
-            else:
-                splits.append(wanted)
+        splits = [
+            closed_cells(cells_touching(at_nodes)) & self.cells(level)
+            for level, at_nodes in enumerate(self._masks(marked))
+        ]
+        for split, earlier in zip(splits, self.splits, strict=False):
+            split |= earlier
         return Mesh(self.grid, _nested(splits))
 
 
@@ -343,9 +320,8 @@ def _nested(splits: list[np.ndarray]) -> tuple[np.ndarray, ...]:
         margin = BUFFER * (2**level - 1)
         kept = np.zeros_like(splits[level])
         trimmed(kept, margin, margin)[...] = True
-        splits[level] = splits[level] & kept
-        buffered = grown_cells(splits[level], BUFFER)
-        splits[level - 1] = splits[level - 1] | parents(buffered)
+        splits[level] &= kept
+        splits[level - 1] |= parents(grown_nodes(splits[level], BUFFER))
     return tuple(split for split in splits if split.any())
 
 
@@ -372,18 +348,17 @@ class Tetrahedra:
         dense = self.mesh.on_lattice(values, self.mesh.depth)
         inside = ((self.index >= 0) & (self.index < dense.shape)).all(axis=1)
         result = np.full(len(self.index), outside, values.dtype)
-        result[inside] = dense[tuple(self.index[inside].T)]
+        result[inside] = dense[*self.index[inside].T]
         return result
 
 
 def _kuhn_corners(dimensions: int) -> np.ndarray:
     """(tetrahedron, corner, axis): the corners of the tetrahedra of a unit cell."""
-    orders = list(permutations(range(dimensions)))
-    paths = np.zeros((len(orders), dimensions + 1, dimensions), int)
-    for path, order in zip(paths, orders, strict=True):
-        path[1:] = np.eye(dimensions, dtype=int)[list(order)].cumsum(axis=0)
-        if np.linalg.det(path[1:]) < 0:
-            path[[-2, -1]] = path[[-1, -2]]
+    # Each is a path from the first corner to the last, with one step along each axis.
+    steps = np.array(list(permutations(np.eye(dimensions, dtype=int))))
+    paths = np.insert(steps.cumsum(axis=1), 0, 0, axis=1)
+    mirrored = np.linalg.det(steps) < 0
+    paths[mirrored, -2:] = np.flip(paths[mirrored, -2:], axis=1)
     return paths
 
 
@@ -402,7 +377,7 @@ def tetrahedra(mesh: Mesh) -> Tetrahedra:
     used, cells = np.unique(np.concatenate(keys), return_inverse=True)
     return Tetrahedra(
         mesh,
-        index=np.stack(np.unravel_index(used, shape), axis=1) - margin,
+        index=np.column_stack(np.unravel_index(used, shape)) - margin,
         cells=cells.reshape(-1, dimensions + 1),
         levels=np.repeat(np.arange(mesh.depth + 1, dtype=np.uint8), [len(k) for k in keys]),
     )

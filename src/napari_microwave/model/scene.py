@@ -59,7 +59,7 @@ class Scene:
     @property
     def flat(self) -> bool:
         """Whether nothing varies along z. Images then have one voxel along it."""
-        return self.voxels.shape[2] == 1
+        return self.voxels.is_2d
 
     def liquid(self, frequency_ghz: float) -> Material:
         """The liquid, whose ε and σ are stated at this frequency with its pole's part in them."""
@@ -79,6 +79,7 @@ class Scene:
 
     @cached_property
     def time_unit_ns(self) -> float:
+        """The scaled unit of time in this liquid."""
         return time_unit_ns(self.background)
 
     @cached_property
@@ -98,13 +99,17 @@ class Scene:
         return (positions_mm - self.domain_mm[0]) / self.unit_mm
 
     def to_mm(self, points: np.ndarray) -> np.ndarray:
-        return points * self.unit_mm + self.domain_mm[0]
+        """(point, 3): the inverse of `to_scaled`. Points with only two axes get z = 0."""
+        count = points.shape[1]
+        along_mm = points * self.unit_mm[:count] + self.domain_mm[0, :count]
+        return np.pad(along_mm, [(0, 0), (0, 3 - count)])
 
     def to_world(self, positions_mm: np.ndarray) -> np.ndarray:
         """Positions (..., 3) in the frame that the affine of `voxels` maps to: a scan's own."""
         return positions_mm @ self.world_axes.T + self.voxels.affine[:3, 3]
 
     def from_world(self, positions_mm: np.ndarray) -> np.ndarray:
+        """The inverse of `to_world`."""
         return from_world(self.voxels, positions_mm)
 
     @property
@@ -142,13 +147,11 @@ class Scene:
         return Grid(shape, tuple(step.tolist()), start, inner, layers)
 
     def steps_mm(self, grid: Grid) -> np.ndarray:
+        """(axis,): a grid's steps in mm."""
         return np.multiply(grid.step, self.unit_mm[: grid.dimensions])
 
     def nodes_mm(self, mesh: Mesh) -> np.ndarray:
         """(node, axis): the free nodes of Ω_IN, always with three axes."""
-        if self.flat:
-            flat = mesh.points * self.unit_mm[:2] + self.domain_mm[0, :2]
-            return np.pad(flat, ((0, 0), (0, 1)))
         return self.to_mm(mesh.points)
 
     def lattice_mm(self, grid: Grid, level: int) -> list[np.ndarray]:
@@ -179,6 +182,7 @@ class Placement:
         return np.asarray(values)[..., np.argsort(self.axes)]
 
     def points(self, positions_mm: ArrayLike) -> np.ndarray:
+        """Positions (..., 3) in the scene, as the viewer's."""
         return self.vectors(positions_mm) + self.origin_mm
 
     def volume(self, values: np.ndarray) -> np.ndarray:

@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from napari_microwave import InputError
-from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
+from napari_microwave import InputError, load_phantom
+from napari_microwave.io.phantoms.loading import is_phantom_path
 
 TEXT = """Oil and skin
 #material: 1 inf 1 0 pec

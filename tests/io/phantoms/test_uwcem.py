@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from references.uwcem_files import write_uwcem
 
-from napari_microwave import InputError
+from napari_microwave import InputError, load_phantom
 from napari_microwave.io import files
-from napari_microwave.io.phantoms.loading import is_phantom_path, load_phantom
+from napari_microwave.io.phantoms.loading import is_phantom_path
 from napari_microwave.model.phantoms.tissues import uwcem_media_numbers
 
 RNG = np.random.default_rng(0)

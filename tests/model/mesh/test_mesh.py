@@ -22,7 +22,8 @@ def test_tetrahedra_fill_the_fem_box_once(depth):
     mesh = ragged_mesh(depth)
     fem = tetrahedra(mesh)
     assert volumes(fem).min() == pytest.approx(GRID.cell_volume / 6 / 8**depth)
-    assert volumes(fem).sum() == pytest.approx(np.prod(np.subtract(GRID.fem_shape, 1) * GRID.step))
+    cells = np.add(GRID.inner_shape, 2 * OVERLAP - 1)
+    assert volumes(fem).sum() == pytest.approx(np.prod(cells * GRID.step))
     assert len(fem.points) == mesh.node_count
 
 
@@ -42,7 +43,7 @@ def test_refining_everywhere_leaves_the_overlap_alone():
 def test_each_level_is_surrounded_by_the_coarser_one(seed):
     mesh = ragged_mesh(3, seed)
     for level in range(1, mesh.depth):
-        needed = lattice.grown_cells(np.pad(mesh.splits[level], BUFFER), BUFFER)
+        needed = lattice.grown_nodes(np.pad(mesh.splits[level], BUFFER), BUFFER)
         assert not (needed & ~np.pad(mesh.cells(level), BUFFER)).any()
 
 

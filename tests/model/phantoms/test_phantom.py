@@ -3,8 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_microwave import InputError, load_phantom
-from napari_microwave.model.materials import Material
+from napari_microwave import InputError, Material, load_phantom
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.tissues import CURVES, PAPER_WEIGHTS, Tissue
 from napari_microwave.model.phantoms.voxels import VoxelGrid

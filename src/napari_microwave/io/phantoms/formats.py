@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,8 +78,7 @@ class StoredVolume:
     question: str = ""
 
 
-@dataclass(frozen=True)
-class PhantomFormat:
+class PhantomFormat(NamedTuple):
     """A kind of file.
 
     suffixes: in lower case.

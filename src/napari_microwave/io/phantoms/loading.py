@@ -197,25 +197,18 @@ def _phantom(stored: StoredVolume, name: str, conductivity: Any, request: Reques
     """The whole phantom, with every warning in its `notes`."""
     if conductivity is not None:
         _add_conductivity(stored, conductivity)
-    grid, notes = _chosen_grid(stored, request), request.notes
-
-    def on_grid(volume: Any) -> Any:
-        """The thin axis of a slice goes last. Any other shape is left for `Phantom` to refuse."""
-        fits = volume is not None and volume.squeeze().shape == grid.shape[: 3 - grid.is_2d]
-        return volume.reshape(grid.shape) if fits else volume
-
-    values = on_grid(stored.values)
+    grid, notes, values = _chosen_grid(stored, request), request.notes, stored.values
     try:
         if (meaning := _meaning(stored, request)) != PERMITTIVITY:
             phantom = phantom_from_labels(values, grid, name, meaning)
         else:
-            loss = on_grid(stored.conductivity)
+            loss = stored.conductivity
             loss = np.zeros_like(values, np.float32) if loss is None else loss
             phantom = Phantom(name, grid, permittivity=values, conductivity=loss)
     except AmbiguousLabels as error:
         error.grid, error.warnings = grid, notes
         raise
-    fraction = None if phantom.tissues is None else on_grid(stored.fraction)
+    fraction = None if phantom.tissues is None else stored.fraction
     if fraction is None and stored.fraction is not None:
         notes.append("The pval has no effect, because `labels` gives values.")
     highest = 0 if phantom.conductivity is None else phantom.conductivity.max()
@@ -288,7 +281,8 @@ def _chosen_grid(stored: StoredVolume, request: Request) -> VoxelGrid:
     if unit := _likely_unit(grid):
         raise ImpossibleVoxelSize(
             f"{size}, which no breast or scanner is. They may be in {unit}, that is "
-            f"{_lengths(grid, LENGTH.factor(unit))} mm. Set `voxel_mm` to the true size in mm."
+            f"{_lengths(_scaled(grid, LENGTH.factor(unit)))} mm. "
+            "Set `voxel_mm` to the true size in mm."
         )
     if min(_steps(grid)) < FINE_VOXEL_MM and _width(grid) < CM_SUSPECTED_MM:
         notes.append(
@@ -322,5 +316,5 @@ def _width(grid: VoxelGrid) -> float:
     return max(size * step for size, step in zip(grid.shape, _steps(grid), strict=False))
 
 
-def _lengths(grid: VoxelGrid, factor: float = 1.0) -> str:
-    return " x ".join(f"{step * factor:.4g}" for step in _steps(grid))
+def _lengths(grid: VoxelGrid) -> str:
+    return " x ".join(f"{step:.4g}" for step in _steps(grid))

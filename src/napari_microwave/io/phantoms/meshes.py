@@ -14,7 +14,7 @@ import zlib
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from defusedxml import ElementTree
@@ -86,36 +86,29 @@ _LEGACY_HEADINGS = (
 )
 
 
-class Cells(NamedTuple):
-    """The cells of one kind in a mesh.
-
-    kind: meshio's name for it, or VTK's number.
-    nodes: (cell, node) indices.
-    values: (cell,) by name.
-    """
-
-    kind: str | int
-    nodes: np.ndarray
-    values: dict[str, np.ndarray]
-
-
-# The points, (node, 2 or 3); their values by name, each (node,); and the cells.
-Mesh = tuple[np.ndarray, dict[str, np.ndarray], list[Cells]]
+Fields = dict[str, np.ndarray]
+# The cells of one kind: meshio's name for it or VTK's number, and their nodes as (cell, node).
+Block = tuple[str | int, np.ndarray]
+# The points (node, 2 or 3), the cells, fields by node, and flat ones in the order of the cells.
+Mesh = tuple[np.ndarray, list[Block], Fields, Fields]
 
 
 def read_mesh(file: File, request: Request) -> StoredVolume:
     """Resample a mesh whose coordinates are mm. A flat one in x and y gives a 2D phantom."""
     check_unpacked_size(size_of(file))
-    points, by_node, blocks = _read_vtu(file) if file.suffix.lower() == ".vtu" else _read(file)
+    points, blocks, by_node, by_cell = _read(file)
     points = np.pad(np.asarray(points, np.float64), [(0, 0), (0, 3 - points.shape[1])])
-    simplices, by_cell = _simplices(points, blocks)
+    simplices, counts = _simplices(points, blocks)
+    # Only a field of one number a cell or a node can be the phantom's.
+    named = {k: f.repeat(counts)[:, None] for k, f in by_cell.items() if f.size == len(counts)}
+    named |= {k: f.ravel() for k, f in by_node.items() if f.size == len(f)}
     voxel_mm, fields = request.voxel_mm, _paper_values(file, points)
     labels: str | None = PERMITTIVITY
     if fields:
         points = (points - PAPER_ORIGIN) / PAPER_STEPS * PAPER_STEP_MM
         voxel_mm = PAPER_STEP_MM if voxel_mm is None else voxel_mm
     else:
-        fields, labels = _chosen_fields(by_cell | by_node, request)
+        fields, labels = _chosen_fields(named, request)
     if not all(np.isfinite(field).all() for field in fields):
         raise InputError("some of its values are NaN or infinite. Replace those with real values.")
 
@@ -124,36 +117,37 @@ def read_mesh(file: File, request: Request) -> StoredVolume:
     indices = ((points - grid.affine[:3, 3]) / grid.spacing_mm)[:, :axes]
     volumes = np.zeros((len(fields), *grid.shape), np.float32)
     volumes[0] = fields[0].min() if labels else 0  # outside the mesh
-    rasterise(indices, simplices, fields, list(volumes.reshape(-1, *grid.shape[:axes])))
+    rasterise(indices, simplices, fields, volumes.reshape(-1, *grid.shape[:axes]))
     return StoredVolume(volumes[0], grid, labels, conductivity=volumes[1] if fields[1:] else None)
 
 
-def _simplices(points: np.ndarray, blocks: list[Cells]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _simplices(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, np.ndarray]:
     """The cells cut into tetrahedra, or those of a flat mesh into triangles.
 
-    Gives their (simplex, corner) nodes, and by name their values, each (simplex, 1).
+    Gives their nodes as (simplex, corner), and (cell,) into how many each cell is cut.
     """
     corners = 3 if len(points) and np.ptp(points[:, 2]) == 0 else 4
-    cuts = [(cut, block) for block in blocks if (cut := _cut(block.kind)).shape[-1] == corners]
-    if not any(len(block.nodes) for _, block in cuts):
+    pieces = [nodes[:, _cut(kind, corners)] for kind, nodes in blocks]  # (cell, simplex, corner)
+    if not any(map(np.size, pieces)):
         raise InputError(
             "the mesh has no tetrahedra or other solid cells. Mesh the volume, not only its "
             "surface; a 2D mesh must lie in a plane of constant z."
         )
-    simplices = np.vstack([block.nodes[:, cut].reshape(-1, corners) for cut, block in cuts])
+    simplices = np.vstack([piece.reshape(-1, corners) for piece in pieces])
     if not np.isfinite(points).all() or simplices.min() < 0 or simplices.max() >= len(points):
         raise ValueError("the mesh has NaN coordinates or cells without nodes")
-    return simplices, {
-        name: np.hstack([block.values[name].repeat(len(cut)) for cut, block in cuts])[:, None]
-        for name in blocks[0].values
-    }
+    return simplices, np.hstack([np.full(*piece.shape[:2]) for piece in pieces])
 
 
-def _cut(kind: str | int) -> np.ndarray:
-    """(simplex, corner) for a kind of cell. One that cannot be filled is refused, not left out."""
+def _cut(kind: str | int, corners: int) -> np.ndarray:
+    """(simplex, corner) for a kind of cell; no simplex if it is flatter than the mesh.
+
+    A cell that cannot be filled is refused, not left out.
+    """
     for name, (simplices, numbers) in _SHAPES.items():
         if kind in numbers or re.match(f"(?i)(vtk_lagrange_)?({name})", str(kind)):
-            return np.array([list(simplex) for simplex in simplices.split()], int)
+            fitting = [list(simplex) for simplex in simplices.split() if len(simplex) == corners]
+            return np.array(fitting, int)
     raise InputError(
         f"the mesh has cells of type {kind}, which are not read. "
         "Split them into tetrahedra, as ParaView's Tetrahedralize does."
@@ -172,7 +166,7 @@ def _paper_values(file: File, points: np.ndarray) -> list[np.ndarray]:
     return list(np.array(values, np.float64) * PAPER_DIVISOR)
 
 
-def _chosen_fields(fields: dict[str, Any], request: Request) -> tuple[list[np.ndarray], str | None]:
+def _chosen_fields(fields: Fields, request: Request) -> tuple[list[np.ndarray], str | None]:
     """The permittivity and any conductivity; or else whole numbers by cell, which are labels.
 
     Also gives what the first field means, as for `StoredVolume.labels`.
@@ -228,27 +222,23 @@ def _covering_grid(
 def _read(file: File) -> Mesh:
     """By each format's own reader in meshio, whose `read` exits the process on a bad file and
     takes `.inp` for Abaqus."""
+    if (suffix := file.suffix.lower()) == ".vtu":
+        return _read_vtu(file)
     import meshio
 
-    suffix = file.suffix.lower()
-    if suffix in (".inp", ".avs"):
-        _check_avs_counts(file)
-    if suffix in (".xdmf", ".xmf"):
-        _check_xdmf_references(file)
     name = {".inp": "avsucd", ".avs": "avsucd", ".msh": "gmsh", ".vtk": "vtk"}.get(suffix, "xdmf")
+    if name == "avsucd":
+        _check_avs_counts(file)
+    if name == "xdmf":
+        _check_xdmf_references(file)
     with tempfile.TemporaryDirectory() as folder:
         path = file if isinstance(file, Path) else Path(folder) / f"mesh{suffix}"
         if path != file:  # meshio wants a real file; the name is ours, not the archive's
             path.write_bytes(file.read_bytes())
         mesh = getattr(meshio, name).read(str(path))
-    counts = list(map(len, mesh.cells))
-    by_cell = {k: parts for k, parts in mesh.cell_data.items() if [*map(np.size, parts)] == counts}
-    blocks = [
-        Cells(block.type, block.data, {key: np.ravel(by_cell[key][k]) for key in by_cell})
-        for k, block in enumerate(mesh.cells)
-    ]
-    by_node = {key: f.ravel() for key, f in mesh.point_data.items() if f.size == len(f)}
-    return mesh.points, by_node, blocks
+    blocks = [(block.type, block.data) for block in mesh.cells]
+    by_cell = {name: np.concatenate(parts, axis=None) for name, parts in mesh.cell_data.items()}
+    return mesh.points, blocks, mesh.point_data, by_cell
 
 
 def _check_avs_counts(file: File) -> None:
@@ -290,9 +280,10 @@ def _read_vtu(file: File) -> Mesh:
     for kind in np.unique(kinds).tolist():
         chosen = kinds == kind
         places = (ends - counts)[chosen, None] + np.arange(counts[chosen].min())
-        values = {name: by_cell[name][chosen] for name in by_cell}
-        blocks.append(Cells(kind, cells["connectivity"][places].astype(int), values))
-    return np.reshape([*points.values()], (-1, 3)), by_node, blocks
+        blocks.append((kind, cells["connectivity"][places].astype(int)))
+    order = kinds.argsort(stable=True)
+    by_cell = {name: values.reshape(kinds.shape)[order] for name, values in by_cell.items()}
+    return np.reshape([*points.values()], (-1, 3)), blocks, by_node, by_cell
 
 
 def _xml_arrays(file: File, kind: str) -> tuple[Any, dict[str, Arrays]]:

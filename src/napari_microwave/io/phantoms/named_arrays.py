@@ -17,7 +17,6 @@ from napari_microwave.errors import InputError
 from napari_microwave.io.arrays import (
     Arrays,
     hdf5_arrays,
-    hdf5_values,
     in_memory,
     npy_array,
     open_arrays,
@@ -171,9 +170,7 @@ def read_hdf5(file: File, request: Request) -> StoredVolume:
         if (metres := _gprmax_spacing(root)) is not None:
             numbers = NamedArray("data", *hdf5_arrays(root)["data"]).volume()
             grid = VoxelGrid.from_spacing(numbers.shape, 1e3 * np.asarray(metres))
-            keys = hdf5_values(root["material_keys"]) if "material_keys" in root else None
-            stored = StoredVolume(numbers, grid)
-            gprmax_table(stored, file, root.attrs.get("MaterialDatabase"), keys, request)
+            gprmax_table(stored := StoredVolume(numbers, grid), file, root, request)
             return stored
         if _is_scan_or_result(root):
             raise InputError(

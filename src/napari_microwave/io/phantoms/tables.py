@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from napari_microwave.errors import InputError
+from napari_microwave.io.arrays import hdf5_values
 from napari_microwave.io.files import File, beside, data_file, first_text, naming, read_text
 from napari_microwave.io.phantoms.formats import Request, StoredVolume
 from napari_microwave.io.tables import Row, named_row, parse_number, read_table
@@ -190,11 +191,11 @@ def _values(row: Row) -> tuple[float, ...]:
     # The brackets of "conductivity (effective)" hold no unit, not even an unknown one.
     if re.fullmatch(r"(?i)(?!.*(ohm|mho|siemens))([a-z]{4,}\b ?)+", row.units.get(column, "")):
         row = replace(row, units={**row.units, column: ""})
-    first, *poles = _curve(row) if is_curve else [row.number("permittivity")]
-    numbers = first, *poles[:1], row.number(column, CONDUCTIVITY), *poles[1:]
+    numbers = _curve(row) if is_curve else [row.number("permittivity")]
+    numbers.insert(2, row.number(column, CONDUCTIVITY))  # after ε, or after ε∞ and Δε
     with naming(row.place):
         tissue_material(numbers)
-    return numbers
+    return tuple(numbers)
 
 
 def _curve(row: Row) -> list[float]:
@@ -218,15 +219,13 @@ def _curve(row: Row) -> list[float]:
     return numbers[:3] if numbers[3:] == [0] else numbers
 
 
-def gprmax_table(
-    stored: StoredVolume, file: File, database: Any, keys: Any, request: Request
-) -> None:
+def gprmax_table(stored: StoredVolume, file: File, root: Any, request: Request) -> None:
     """Give the numbers of a gprMax geometry the materials that `labels` names, or those beside it.
 
-    database, keys: the geometry's `MaterialDatabase` and `material_keys`, where it has them.
+    `root` is the open HDF5 file, which may name a database and its keys.
     """
     if request.labels is None:
-        source = _materials_beside(file, database, request)
+        source = _materials_beside(file, root.attrs.get("MaterialDatabase"), request)
     elif _holds_materials(source := Path(str(request.labels)).expanduser()):
         request.labels = None
     else:
@@ -240,7 +239,7 @@ def gprmax_table(
     used = [int(label) for label in distinct_labels(stored.values) if label != _UNBUILT]
     with naming(source.name):
         text = read_text(source)
-        materials = _from_json(text, keys) if text.lstrip()[:1] == "{" else _from_commands(text)
+        materials = _from_json(text, root) if text.lstrip()[:1] == "{" else _from_commands(text)
         if missing := [number for number in used if not 0 <= number < len(materials)]:
             raise InputError(
                 f"it has {len(materials)} materials, counted from 0, but the geometry uses number "
@@ -293,11 +292,11 @@ def _from_commands(text: str) -> list[_GprmaxMaterial]:
     return [(name, base, *models.get(name, ("constant", []))) for name, base in materials]
 
 
-def _from_json(text: str, keys: Any) -> list[_GprmaxMaterial]:
-    """From version 1 of gprMax's material database, in the order of the geometry's `keys`."""
+def _from_json(text: str, root: Any) -> list[_GprmaxMaterial]:
+    """From version 1 of gprMax's material database, in the order of the geometry's keys."""
     database = json.loads(text)
     entries = database["materials"]
-    names = [] if keys is None else [read_text(key) for key in keys]
+    names = [*map(read_text, hdf5_values(root["material_keys"]))] if "material_keys" in root else []
     if database.get("schema_version", 1) != 1 or not names or not entries.keys() >= set(names):
         raise InputError(
             "it is no material database of version 1 that has each of the geometry's "
@@ -327,9 +326,11 @@ def _dielectric(name: str, base: list[float], model: str, poles: list[float]) ->
     elif magnetic != [1, 0]:
         problem = "is magnetic"
     else:
-        pairs = zip(poles[::2], poles[1::2], strict=True)
-        numbers = [number for step, tau in pairs for number in (step, 1e12 * tau, 0.0)]
-        return tissue_material([permittivity, *numbers[:1], conductivity, *numbers[1:]])
+        numbers = [permittivity]
+        for step, tau in zip(poles[::2], poles[1::2], strict=True):
+            numbers += step, 1e12 * tau, 0.0
+        numbers.insert(2, conductivity)  # after ε, or after ε∞ and Δε
+        return tissue_material(numbers)
     raise InputError(
         f"the material {name[:80]!r} {problem}, but a phantom has only constant and "
         "Debye dielectrics. Replace it, or set `labels` to your own tissue table."

@@ -66,7 +66,8 @@ def write_volume(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
     elif suffix == ".mha":
         data = zlib.compress(volume.tobytes(order="F"), 3)
         kind = _MET_TYPES[volume.dtype.char.lower().replace("l", "q")]
-        fields = {
+        fields: Header = {
+            "CompressedData": True,
             "CompressedDataSize": len(data),
             "TransformMatrix": (lps[:, :3] / grid.spacing_mm).T,
             "Offset": lps[:, 3],
@@ -76,8 +77,8 @@ def write_volume(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
             "ElementDataFile": "LOCAL",
         }
         text = "ObjectType = Image\nNDims = 3\nBinaryData = True\nBinaryDataByteOrderMSB = False\n"
-        for key, value in {"CompressedData": True, **fields}.items():
-            text += f"{key} = {' '.join(map(str, np.ravel(np.array(value))))}\n"
+        for key, value in fields.items():
+            text += f"{key} = {' '.join(map(str, np.ravel(value)))}\n"
         path.write_bytes(text.encode() + data)
     else:
         import nibabel
@@ -87,8 +88,7 @@ def write_volume(path: str | Path, volume: np.ndarray, grid: VoxelGrid) -> None:
         image.set_qform(grid.affine, "scanner")
         image.set_sform(grid.affine, "scanner")
         image.header.set_xyzt_units("mm")
-        data = image.to_bytes()
-        path.write_bytes(gzip.compress(data, 3, mtime=0) if suffix == ".gz" else data)
+        image.to_filename(path)
 
 
 def read_nifti(file: File, request: Request) -> StoredVolume:

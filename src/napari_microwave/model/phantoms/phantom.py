@@ -168,9 +168,8 @@ class Phantom:
 
     def cropped(self, slices: Box) -> "Phantom":
         """The part `[slices]`, at the same place in space. It holds copies, not views."""
-        grid, volumes = self.grid.cropped(slices), self._volumes()
-        parts = {name: volumes[name][*slices].copy().reshape(grid.shape) for name in volumes}
-        return replace(self, grid=grid, **parts)
+        parts = {name: volume[*slices].copy() for name, volume in self._volumes().items()}
+        return replace(self, grid=self.grid.cropped(slices), **parts)
 
     def slice(self, axis: int | str, index: int | None = None) -> "Phantom":
         """The slice across array axis 0, 1 or 2 (or "x", "y", "z"), at the same place in space.
@@ -236,9 +235,12 @@ class Phantom:
 
 
 def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
-    """One of a phantom's volumes in its own type, if its shape and all its values can be."""
+    """One of a phantom's volumes in its own type, if its shape and all its values can be.
+
+    The thin axis of a slice may be anywhere or missing, and goes last.
+    """
     dtype, least, greatest, remedy = _VOLUMES[quantity]
-    if volume.shape != grid.shape:
+    if volume.squeeze().shape != grid.shape[: 3 - grid.is_2d]:
         raise InputError(
             f"the {quantity} array has the shape {volume.shape}, but the phantom has {grid.shape}. "
             "Give all its volumes the same shape."
@@ -254,7 +256,7 @@ def _checked(quantity: str, volume: np.ndarray, grid: VoxelGrid) -> np.ndarray:
     if low < least - _ROUNDING or high > greatest:
         worst = high if high > greatest else low
         raise InputError(f"the {quantity} array holds the value {worst:g}. {remedy}")
-    volume = volume.astype(dtype, copy=False)
+    volume = volume.astype(dtype, copy=False).reshape(grid.shape)
     return np.maximum(volume, least) if low < least else volume
 
 

@@ -7,7 +7,7 @@ breasts, and each is followed down to the chest.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy import ndimage
@@ -43,7 +43,7 @@ def select_region(
     show two breasts as it is. The part's `region` says what was taken, and its `notes` warn of
     any tumour that was left out.
     """
-    if breast not in ("auto", "left", "right", "whole"):
+    if breast not in get_args(Breast):
         raise InputError(f"`breast` cannot be {breast!r}. Use auto, left, right or whole.")
     if crop is not None:
         box = _box_by_hand(crop, phantom)
@@ -53,9 +53,10 @@ def select_region(
         if breast in ("left", "right"):
             return part.noting(f"`breast` = {breast} has no effect, because `crop` is set.")
         return part
-    breasts = {} if breast == "whole" else _breasts(phantom)
-    if not breasts:
-        if breast in ("auto", "whole"):
+    if breast == "whole":
+        return phantom
+    if not (breasts := _breasts(phantom)):
+        if breast == "auto":
             return phantom
         raise InputError(
             f"`breast` is {breast}, but two breasts were not found in this phantom. "
@@ -174,11 +175,9 @@ def _two_tips(front: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
 
 def _valley(front: np.ndarray, tips: np.ndarray, across: int) -> float:
     """The index along `across` at which the relief is lowest between the two tips."""
-    rows = np.sort(tips[:, 1 - across])
-    band = np.take(front, np.arange(rows[0], rows[1] + 1), axis=1 - across)
-    between = np.arange(tips[0, across], tips[1, across] + 1)
-    profile = band.min(axis=1 - across)[between]
-    return float(between[profile == profile.max()].mean())
+    between = front[*map(slice, tips.min(axis=0), tips.max(axis=0) + 1)]
+    profile = between.min(axis=1 - across)
+    return tips[0, across] + np.flatnonzero(profile == profile.max()).mean()
 
 
 def _bounds(
@@ -197,10 +196,8 @@ def _bounds(
 
     def around(level: int) -> Box:
         """The rectangle round the footprint, with the margin."""
-        indices = np.argwhere(footprint(level))
-        start = np.maximum(indices.min(axis=0) - margin[:2], 0)
-        stop = np.minimum(indices.max(axis=0) + 1 + margin[:2], half.shape)
-        return tuple(map(slice, start, stop))
+        widened = ndimage.maximum_filter(footprint(level), 2 * margin[:2] + 1)
+        return ndimage.find_objects(widened, max_label=1)[0]
 
     def chest_wall(sides: Box) -> int:
         """The depth at which muscle begins in a rectangle, or else at which the body ends."""

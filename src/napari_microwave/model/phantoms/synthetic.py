@@ -110,8 +110,8 @@ def synthetic_breast(
         inner = INNER_TISSUES[np.digitize(_section(density, x[index], y, z), borders)]
         body = (depth > 0) & np.outer(within[1], within[2])
         tissues[index] = body * np.where(depth > skin_mm, inner, Tissue.SKIN)
-    if tumour_mm is not None:
-        _grow_tumour(rng, tissues, (x, y, z), outline, tumour_mm)
+    if tumour_mm and tumour_mm > 0:
+        _grow_tumour(rng, tissues, grid, outline, tumour_mm)
     return Phantom(f"synthetic breast {seed}", grid, CREDIT, tissues=tissues)
 
 
@@ -161,7 +161,7 @@ def _gland_density(
         for points, generation in _branches(rng, np.array([0.01, 0, 0]), heading, 0):
             points = points[(points[:, 0] > 0) & (points[:, 0] < 1)]
             position = outline.position(points[:, 0], points[:, 1:]) / DRAWING_STEP_MM
-            index = np.clip(np.round(position).astype(int), 0, np.array(shape) - 1)
+            index = position.round().astype(int).clip(0, np.subtract(shape, 1))
             ducts[*index.T] = np.maximum(ducts[*index.T], 0.72**generation)
             if generation >= BRANCHINGS - 1:
                 lobules[*index[-1:].T] = rng.uniform(0.4, 1.6)
@@ -186,22 +186,17 @@ def _gland_density(
 def _grow_tumour(
     rng: np.random.Generator,
     tissues: np.ndarray,
-    coordinates: Sequence[np.ndarray],
+    grid: VoxelGrid,
     outline: _Outline,
     diameter_mm: float,
 ) -> None:
-    """Paint a sphere with lumps into `tissues`, about halfway to the chest and to the skin.
-
-    `coordinates` are those of the voxels' centres along each axis, in mm.
-    """
+    """Paint a sphere with lumps into `tissues`, about halfway to the chest and to the skin."""
     angle = rng.uniform(0, 2 * np.pi)
     centre = outline.position(np.array([0.55]), 0.5 * np.array([[np.cos(angle), np.sin(angle)]]))[0]
-    near = [
-        np.flatnonzero(abs(c - at) < diameter_mm) for c, at in zip(coordinates, centre, strict=True)
-    ]
-    points = np.meshgrid(*(c[i] for c, i in zip(coordinates, near, strict=True)), indexing="ij")
-    offset = (np.stack(points, axis=-1) - centre) / (diameter_mm / 2)
+    corners = np.divide([centre - diameter_mm, centre + diameter_mm], grid.spacing_mm)
+    near = tuple(map(slice, *corners.round().clip(0, grid.shape).astype(int)))
+    points = (np.moveaxis(np.mgrid[near], 0, -1) + 0.5) * grid.spacing_mm
+    offset = (points - centre) / (diameter_mm / 2)
     lumps = np.sin(offset @ rng.normal(0, 2.2, (3, 6)) + rng.uniform(0, 2 * np.pi, 6)).mean(axis=-1)
-    region = tissues[np.ix_(*near)]
-    tumour = (np.linalg.norm(offset, axis=-1) < 1 + 0.45 * lumps) & (region > Tissue.SKIN)
-    tissues[np.ix_(*near)] = np.where(tumour, Tissue.MALIGNANT, region)
+    is_inside = np.linalg.norm(offset, axis=-1) < 1 + 0.45 * lumps
+    tissues[near][is_inside & (tissues[near] > Tissue.SKIN)] = Tissue.MALIGNANT

@@ -135,14 +135,14 @@ class VoxelGrid:
 
 
 def rasterise(
-    points: np.ndarray, simplices: np.ndarray, fields: list[np.ndarray], volumes: list[np.ndarray]
+    points: np.ndarray, simplices: np.ndarray, fields: list[np.ndarray], volumes: np.ndarray
 ) -> None:
     """Sample functions on tetrahedra or triangles at the centres of the voxels that they cover.
 
     points: (node, axis), in voxel indices.
     simplices: (cell, axis + 1) nodes, in any order.
     fields: each (node,) and linear in a cell, or (cell, 1) and constant in it.
-    volumes: one for each field, which is written in place.
+    volumes: (field, *voxels), which is written in place.
 
     A point x lies in a cell if none of its barycentric coordinates λ is negative, where
     x = Σ λᵢ xᵢ over the corners and Σ λᵢ = 1. A linear field is Σ λᵢ fᵢ there.
@@ -174,6 +174,6 @@ def rasterise(
             cell, voxel = start + solid[cell[inside]], voxel[inside]
             for volume, field in zip(volumes, fields, strict=True):
                 if field.ndim == 1:
-                    volume[*voxel.T] = np.einsum("nc,nc->n", weights, field[simplices[cell]])
+                    volume[*voxel.T] = np.vecdot(weights, field[simplices[cell]])
                 else:
                     volume[*voxel.T] = field[cell, 0]
