@@ -61,6 +61,11 @@ class Grid:
         )
 
     @property
+    def fem_shape(self) -> tuple[int, ...]:
+        """The nodes of Ω_FEM along each axis."""
+        return tuple(n + 2 * OVERLAP for n in self.inner_shape)
+
+    @property
     def cell_volume(self) -> float:
         return prod(self.step)
 
@@ -219,7 +224,7 @@ class Mesh:
     @cached_property
     def node_count(self) -> int:
         """The number of all nodes of Ω_FEM, hanging ones included. The paper's tables give it."""
-        count = prod(n + 2 * OVERLAP for n in self.grid.inner_shape)
+        count = prod(self.grid.fem_shape)
         for level in range(1, self.depth + 1):
             touched = nodes_touching(self.cells(level))
             count += int(np.count_nonzero(touched) - np.count_nonzero(touched[self._older]))
