@@ -42,7 +42,8 @@ def dataset(dtype: type, *shape: int | str, default: Any = ..., **storage: Any) 
     `storage` may say that it is `packed` by gzip, that it is written as an `attribute` after all,
     or that it belongs to the layout only `since` some version of the format.
     """
-    return Field(default, json_schema_extra=storage | {"dtype": dtype, "shape": shape})
+    storage.update(dtype=dtype, shape=shape)
+    return Field(default, json_schema_extra=storage)
 
 
 optional = partial(dataset, default=None)

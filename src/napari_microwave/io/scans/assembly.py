@@ -97,8 +97,8 @@ def assembled(sweeps: Mapping[str, Scan], antennas: Antennas, said: Iterable[str
     channels = order[antennas.ports[order].searchsorted(ports[kept])]
     placed = Antennas(antennas.ports, antennas.positions_mm, antennas.directions)
     # Without an empty scan, the known object's takes its place.
-    values, empty, known, *_ = *values[:, :, kept], None, None
-    return Scan(placed, frequencies, channels, values, empty, notes=(*notes,), std=std, known=known)
+    arrays = dict(zip(("values", "empty", "known"), values[:, :, kept], strict=False))
+    return Scan(placed, frequencies, channels, notes=tuple(notes), std=std, **arrays)
 
 
 def _matched_channels(sweeps: Mapping[str, Scan]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
