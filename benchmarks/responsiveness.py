@@ -20,8 +20,8 @@ from qtpy.QtCore import QPointF, Qt, QTimer
 from qtpy.QtWidgets import QApplication
 from reporting import print_header, print_row
 
+from napari_microwave import Settings
 from napari_microwave.runs.choices import assigned
-from napari_microwave.settings import Settings
 
 
 class Tour:

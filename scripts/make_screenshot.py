@@ -15,8 +15,8 @@ import numpy as np
 from PIL import Image
 from qtpy.QtCore import QEventLoop, QTimer
 
+from napari_microwave import Settings
 from napari_microwave.runs.choices import assigned
-from napari_microwave.settings import Settings
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 FILM_FRAMES, FRAME_MS, LINGERING_MS = 14, 300, 1500

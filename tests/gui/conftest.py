@@ -4,12 +4,11 @@ import pytest
 from napari.components import ViewerModel
 from references.mouse import show
 
-from napari_microwave import Settings, load_phantom, place, reconstruct, simulate
+from napari_microwave import Result, Settings, load_phantom, place, reconstruct, simulate
 from napari_microwave.gui.compilation import compiler
 from napari_microwave.gui.dock.workbench import Workbench
 from napari_microwave.gui.runs import KeptRun
 from napari_microwave.model.scene import Placement
-from napari_microwave.results import Result
 
 PATIENCE_MS = 120_000  # only a failing test waits this long
 

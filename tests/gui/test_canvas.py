@@ -8,8 +8,7 @@ import pytest
 from napari.components import ViewerModel
 from references.mouse import show
 
-from napari_microwave import Settings, load_phantom
-from napari_microwave.analysis.scores import score
+from napari_microwave import Settings, load_phantom, score
 from napari_microwave.gui import geometry
 from napari_microwave.gui.inputs import PhantomFile, PhantomLayer
 from napari_microwave.gui.pictures.data import ReceiverFace

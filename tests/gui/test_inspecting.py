@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from references.mouse import choose, drag, menu, panel, show
 
+from napari_microwave import Result
 from napari_microwave.inversion.iterates import Verdict
-from napari_microwave.results import Result
 
 
 def test_scrubbing_goes_through_iterates_and_mesh_levels(showing, finished_run, settle):
@@ -102,6 +102,14 @@ def test_exports_are_written(showing, settle, tmp_path, entry, name):
     settle(showing)
     assert (tmp_path / name).stat().st_size > 100
     assert showing.status.text.text() == f"Saved {name}."
+
+
+def test_a_file_that_is_being_written_is_not_forgotten_for_another(showing, settle, tmp_path):
+    menu(showing, "Save the result", tmp_path / "mine.h5")
+    menu(showing, "Save settings", tmp_path / "mine.toml")
+    settle(showing)
+    assert not showing.state.run.unsaved
+    assert "mine.h5 is being written" in showing.status.error.text()
 
 
 def test_a_name_without_a_suffix_gets_the_filters(showing, settle, tmp_path):

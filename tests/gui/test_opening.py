@@ -16,8 +16,7 @@ from qtpy.QtGui import QDropEvent
 from qtpy.QtWidgets import QComboBox
 from references.mouse import answering, menu, show, type_in
 
-from napari_microwave import load_phantom, reconstruct
-from napari_microwave.errors import InputError
+from napari_microwave import InputError, load_phantom, reconstruct
 from napari_microwave.gui import hooks
 from napari_microwave.io import downloads as samples
 from napari_microwave.io.phantoms.formats import FILENAME_PATTERNS

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from references.mouse import menu, type_in
 
-from napari_microwave.analysis.scores import score
-from napari_microwave.io.results import load_result
+from napari_microwave import load_result, score
 from napari_microwave.model.phantoms.tissues import Tissue
 from napari_microwave.runs.run import is_unfinished
 from napari_microwave.solvers.fefd.discretisation import Discretisation

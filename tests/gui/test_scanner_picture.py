@@ -7,7 +7,7 @@ import pytest
 from references.mouse import panel
 from references.point_scans import point_scan
 
-from napari_microwave import Settings, save_measurements
+from napari_microwave import Antennas, Settings, save_measurements
 from napari_microwave.gui.geometry import ViewerTransform, Viewpoint
 from napari_microwave.gui.pictures.marks import GUIDE, MEASURED, Lines
 from napari_microwave.gui.pictures.panels import SCANNER
@@ -15,7 +15,6 @@ from napari_microwave.gui.pictures.scanner import DrawnScanner
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.scene import Placement
 from napari_microwave.simulation.scenes import planned
-from napari_microwave.survey.scan import Antennas
 
 
 def measurements_in(name):

@@ -7,11 +7,9 @@ from references.mouse import answering, choose, menu, panel, type_in
 from references.point_scans import POINT_MM, point_scan
 from references.probes import debye, probe_table
 
-from napari_microwave import Settings
-from napari_microwave.io.scans.native import save_measurements
+from napari_microwave import Settings, ring, save_measurements
 from napari_microwave.model.phantoms.tissues import CURVES, Tissue
 from napari_microwave.simulation.scenes import planned
-from napari_microwave.survey.arrays import ring
 
 
 def test_a_touchstone_scan_asks_for_its_liquid_and_is_beamformed(empty_workbench, settle, tmp_path):

@@ -142,6 +142,32 @@ def test_the_picture_survives_naparis_controls_and_shows_the_refinement(
     assert workbench.state.probe.row == 0
 
 
+def test_the_brush_is_a_ball_under_naparis_controls(window, finished_run, settle):
+    viewer, workbench = window
+    show(workbench, finished_run)
+    settle(workbench)
+    workbench.regions.paint.click()
+    settle(workbench)
+    viewer.layers["Region"].paint((25, 32, 30), 1)
+    settle(workbench)
+    assert np.ptp(np.argwhere(viewer.layers["Region"].data), axis=0).tolist() == [4, 4, 4]
+
+
+def test_a_click_switches_an_antenna_off_and_radar_keeps_the_credit(window, settle, qtbot):
+    viewer, workbench = window
+    viewer.open_sample("napari-microwave", "scan")
+    settle(workbench)
+    overlay, credit = workbench.controller.canvas.overlay, workbench.status.credit.text()
+    x, y = overlay.projection(panel(workbench, "Subject"))(
+        workbench.state.scan.antennas.positions_mm[8]
+    )
+    qtbot.mouseClick(overlay.widget, Qt.MouseButton.LeftButton, pos=QPoint(round(x), round(y)))
+    assert workbench.state.settings.ports_off == (9,)
+    workbench.buttons.radar.click()
+    settle(workbench)
+    assert workbench.state.radar and workbench.status.credit.text() == credit != ""
+
+
 def test_nothing_is_lost_with_the_dock_or_the_window(
     window, finished_run, settle, until, monkeypatch
 ):

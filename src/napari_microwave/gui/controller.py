@@ -14,10 +14,10 @@ from qtpy.QtCore import QObject
 from napari_microwave.errors import Cancelled, InputError, SettingError
 from napari_microwave.gui.canvas.canvas import Canvas
 from napari_microwave.gui.geometry import Points
-from napari_microwave.gui.inputs import SCAN, ScanFile, can_be_imaged, input_of, is_ours
+from napari_microwave.gui.inputs import SCAN, can_be_imaged, input_of, is_ours
 from napari_microwave.gui.pictures.panels import Probe
 from napari_microwave.gui.pictures.result import ChangePicture, ResultPicture
-from napari_microwave.gui.pictures.setup import PhantomSetup, RadarPicture, ScanSetup, SetupPicture
+from napari_microwave.gui.pictures.setup import RadarPicture, SetupPicture, set_up
 from napari_microwave.gui.runs import (
     Activity,
     KeptRun,
@@ -32,6 +32,7 @@ from napari_microwave.gui.tasks import Work, Worker
 from napari_microwave.results import Result
 from napari_microwave.runs.choices import LIQUID
 from napari_microwave.runs.record import COMPUTER_SETTINGS
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.settings.model import PhantomSettings
 from napari_microwave.survey.plane_waves import AXES
@@ -126,8 +127,7 @@ class Controller:
     def checked_input(self) -> tuple[Any, Settings]:
         """The input and the settings of a job. It raises `InputError` if either is lacking."""
         settings = self.state.settings
-        if self.state.layer is None:
-            raise InputError(f"There is no phantom. {NO_PHANTOM}")
+        require(self.state.layer, f"There is no phantom. {NO_PHANTOM}")
         return input_of(self.state.layer, settings), settings
 
     def _take_preset(self, preset: Settings) -> None:
@@ -180,18 +180,11 @@ class Controller:
         if layer is None:
             self.state.update(setup=None, refusal=None)
             return
-        given: Any = input_of(layer, settings)
-        kind = ScanSetup if isinstance(given, ScanFile) else PhantomSetup
-        self._previewer.submit(lambda _: kind(layer, given, settings), self._show_setup)
+        work = partial(set_up, layer, input_of(layer, settings), settings)
+        self._previewer.submit(work, self._show_setup, self._show_setup)
 
     def _show_setup(self, setup: SetupPicture) -> None:
-        """A scan is drawn first, and checked afterwards."""
-        self.state.update(setup=setup, refusal=None)
-        if isinstance(setup, ScanSetup):
-            self._previewer.submit(lambda _: setup.checked(), self._show_checked)
-
-    def _show_checked(self, setup: ScanSetup) -> None:
-        self.state.update(setup=setup, obstacle=setup.obstacle)
+        self.state.update(setup=setup, refusal=None, obstacle=setup.obstacle)
 
     def _refuse(self, error: Exception) -> None:
         self.state.update(refusal=error, obstacle=str(error))
@@ -201,7 +194,7 @@ class Controller:
         state, view = self.state, self.state.view
         typed = state.typed["slice_axis"], str(state.typed["slice_index"])
         awaited = typed != self._slid and (self._typing.isActive() or self._previewer.isActive())
-        crop = state.picture.crop_mm if state.picture else None
+        crop = state.picture.crop_mm if state.picture and view else None
         if crop is not None and not (awaited or self.canvas.outdated):
             steps = (np.clip(view.position_mm, *crop) - crop[0]) / view.spacing_mm
             if (shown := (AXES[view.normal], str(round(steps[view.normal])))) != typed:
@@ -343,7 +336,7 @@ class Controller:
         """Makes the radar image of the scan."""
         given, settings = self.checked_input()
         self.select(None)
-        self._start(lambda _: RadarPicture(given.file.scan, settings), into="radar")
+        self._start(lambda _: RadarPicture(given.file, settings), into="radar")
         self._hear("Focusing the echoes")
 
     def check_empty(self) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from napari_microwave.errors import Cancelled, InputError
@@ -11,6 +10,8 @@ from napari_microwave.errors import Cancelled, InputError
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
     """Our reader, if every path is a phantom, a scan or a result."""
+    import h5py
+
     from napari_microwave.gui.inputs import result_file, without_companions
     from napari_microwave.io.hdf5 import kind_of
     from napari_microwave.io.phantoms.loading import is_phantom_path
@@ -19,8 +20,9 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
     def is_ours(source: str) -> bool:
         if (file := result_file(source)) is None:
             return is_scan_path(source) or is_phantom_path(source)
-        # A damaged file cannot tell its kind, and the reader has the message for that.
-        return bool(kind_of(file)) or _is_damaged(file)
+        with suppress(OSError), h5py.File(file, locking=False):
+            return bool(kind_of(file))
+        return True  # a damaged file cannot tell its kind, and the reader has the message for that
 
     return read if all(map(is_ours, without_companions(path))) else None
 
@@ -85,11 +87,3 @@ def _layers_of(source: str, viewer: Any) -> list[Any]:
     if is_scan_path(source):
         return [ScanFile(source, find_companions(source)).layer_data()]
     return [PhantomFile(source).layer_data()]
-
-
-def _is_damaged(file: Path) -> bool:
-    import h5py
-
-    with suppress(OSError), h5py.File(file, "r", locking=False):
-        return False
-    return True

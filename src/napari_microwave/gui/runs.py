@@ -27,6 +27,7 @@ from napari_microwave.runs.computing import Simulation, engine_of, reconstruct, 
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.run import Run
 from napari_microwave.settings import Settings
+from napari_microwave.simulation.plane_waves import WaveStage
 from napari_microwave.simulation.residuals import Spectra, Traces
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.scan import Measurements
@@ -195,17 +196,14 @@ class KeptRun:
         """Solves an iterate's traces again. They take the place of the last that were."""
         task.sleep(0.2)  # the slider may move on
         await_compiler(task)
-        iterate = self.iterates[number]
-        simulation = Simulation(self._raw_data(task), self.settings.changed(scheduler=None))
+        iterate, here = self.iterates[number], self.settings.changed(scheduler=None)
+        simulation = Simulation(self._raw_data(task), here, cancelled=task.cancelled)
         engine: Any = simulation.engine
-        smoothing = iterate.smoothing_ns / simulation.scene.time_unit_ns
-        stage = engine.stage(engine.discretised(iterate.mesh), smoothing)
-        nodal, loss = iterate.nodal_permittivity, iterate.nodal_conductivity
-        model = engine.materials.model_of(nodal, 0 * nodal if loss is None else loss)
-        model = simulation.at(stage, model).start_model  # with the known σ
-        fit = engine.shots[0].fit(stage, stage.solver(1, task.cancelled), model, with_traces=True)
+        stage = WaveStage(engine, iterate.mesh, iterate.smoothing_ns / iterate.scene.time_unit_ns)
+        model = engine.materials.model_of(*iterate.nodal)
+        traces = stage.traces(simulation.at(stage, model).start_model)  # with the known σ
         latest = max(self.data)
-        self.data = {number: fit.traces, latest: self.data[latest]}
+        self.data = {number: traces, latest: self.data[latest]}
 
     def spread_at(self, point_mm: Points, scan: ScanFile | None, task: Task) -> PointSpread:
         """The point-spread function at a place of the viewer. A saved result may borrow `scan`."""
@@ -282,9 +280,8 @@ def check_empty(given: ScanFile, settings: Settings, task: Task) -> EmptyCheck:
     await_compiler(task)
     task.report("Solving the empty scanner")
     measurements, decided, *_ = given.prepared(settings.changed(scheduler=None))
-    engine: Any = engine_of(
-        self_calibrated(measurements, decided, task.cancelled), decided, task.cancelled
-    )
+    calibrated = self_calibrated(measurements, decided, task.cancelled)
+    engine: Any = engine_of(calibrated, decided, task.cancelled)
     scan = engine.empty_scan().without_ports(settings.ports_off)
     # Leakage adds to a reflection, so transmissions alone give the gains.
     between = np.not_equal(*scan.channels.T)
@@ -303,14 +300,13 @@ def unexplained(spectra: Spectra, channels: Any, weights: Any = 1) -> float:
 
 def await_compiler(task: Task) -> None:
     """Waits for the process that compiles the solvers."""
-    if compiler().poll() is None:
-        task.report("Preparing the solver. The first time, it is compiled.")
     while compiler().poll() is None:
+        task.report("Preparing the solver. The first time, it is compiled.")
         task.sleep(0.05)
 
 
 def unique_name(name: str, runs: Sequence[KeptRun], number: int = 1) -> str:
-    """`name`, with a number if another run has it. The lists in the dock go by name."""
+    """`name`, with a number if another run has it, so that the user can tell them apart."""
     tried = f"{name} ({number})" if number > 1 else name
     return unique_name(name, runs, number + 1) if any(r.name == tried for r in runs) else tried
 

@@ -9,7 +9,7 @@ import numpy as np
 from napari_microwave.errors import InputError
 from napari_microwave.gui.geometry import Points, ViewerTransform
 from napari_microwave.gui.inputs import PHANTOM, mm_per_unit
-from napari_microwave.io.phantoms.volumes import write_volume
+from napari_microwave.io.outputs import save_volume
 from napari_microwave.io.writing import atomic
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.tissues import (
@@ -19,6 +19,7 @@ from napari_microwave.model.phantoms.tissues import (
     uwcem_media_numbers,
 )
 from napari_microwave.model.phantoms.voxels import VoxelGrid, three_axes
+from napari_microwave.schema import require
 
 WRITER = "napari_microwave.writer"  # in a layer's metadata: a function that saves it to a path
 VOLUME_SUFFIXES = ".nii.gz", ".nii", ".mha", ".nrrd"
@@ -47,10 +48,9 @@ def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
 
 def write_whole(values: Any, grid: VoxelGrid, path: Path) -> None:
     """A volume, which may be given as a function that computes it."""
-    if not path.name.lower().endswith(VOLUME_SUFFIXES):
-        raise InputError(f"{path}: this layer is saved as {', '.join(VOLUME_SUFFIXES)}.")
-    with atomic(path, overwrite=True) as partial:
-        write_volume(partial, values() if callable(values) else values, grid)
+    is_known = path.name.lower().endswith(VOLUME_SUFFIXES)
+    require(is_known, f"{path}: this layer is saved as {', '.join(VOLUME_SUFFIXES)}.")
+    save_volume(path, values() if callable(values) else values, grid, overwrite=True)
 
 
 def write_drawn(values: np.ndarray, transform: ViewerTransform, path: Path) -> None:
@@ -62,8 +62,7 @@ def write_surface(points_mm: Points, faces: np.ndarray, path: Path) -> None:
     """Triangles, as VTU."""
     import meshio
 
-    if not len(faces):
-        raise InputError("The surface is empty. Lower the threshold under Inspect.")
+    require(len(faces), "The surface is empty. Lower the threshold under Inspect.")
     with atomic(path, overwrite=True) as partial:
         meshio.vtu.write(partial, meshio.Mesh(points_mm, [("triangle", faces)]))
 

@@ -13,7 +13,6 @@ from napari_microwave.gui.geometry import OBLIQUE, Viewpoint
 from napari_microwave.gui.inputs import PHANTOM, is_ours
 from napari_microwave.gui.pictures.panels import Look, Panel, Picture, arranged
 from napari_microwave.gui.state import Loop, State
-from napari_microwave.model.shapes import unit
 
 
 class Canvas:
@@ -219,9 +218,7 @@ class Canvas:
         """Lays the panels out, and aims the camera for as long as the user leaves it alone."""
         camera, left = self._viewer.scene.camera, self._camera_left
         if left is None and self._viewer.dims.ndisplay == 3:
-            ahead = OBLIQUE if view.solid else np.array([-1.0, 0, 0])
-            up = unit(np.cross(ahead, np.cross((0, -1, 0), ahead)))
-            camera.set_view_direction(tuple(ahead), tuple(up))
+            camera.set_view_direction(tuple(OBLIQUE) if view.solid else (-1, 0, 0))
         centre, zoom = self._shift(panels, view)
         if left is None or np.allclose(left, [*camera.center[1:], camera.zoom], atol=1e-3):
             camera.zoom, camera.center = zoom, tuple(centre)

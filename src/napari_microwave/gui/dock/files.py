@@ -60,6 +60,7 @@ from napari_microwave.io.toml_files import load_settings
 from napari_microwave.io.writing import write_csv, write_text
 from napari_microwave.model.phantoms.tissues import NeedsSetting
 from napari_microwave.results import Result
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.plane_waves import AXES
 
@@ -276,6 +277,8 @@ class Files(View, QPushButton):
 
     def _write(self, path: Path, write: Writer, keeps: Any = None) -> Path:
         """In a thread. The run that it `keeps` then counts as saved."""
+        # A second task would silence the first, and with it any error.
+        require(not self.state.writing, f"{self.state.writing} is being written. Wait for that.")
         count = keeps and len(keeps.iterates)
 
         def done(_: object) -> None:
@@ -298,11 +301,11 @@ class Files(View, QPushButton):
         else:
             given, settings = self.controller.checked_input()
             command = given.command(settings)
-        if command is None:
-            raise InputError(
-                "No file is known to hold this phantom as it is. Save a run's measurements "
-                "instead: `napari-microwave reconstruct FILE.h5 --out DIR` repeats that run."
-            )
+        require(
+            command,
+            "No file is known to hold this phantom as it is. Save a run's measurements instead: "
+            "`napari-microwave reconstruct FILE.h5 --out DIR` repeats that run.",
+        )
         self._copy(command)
 
     def _save_settings(self) -> None:
@@ -315,8 +318,7 @@ class Files(View, QPushButton):
 
     def _save_measurements(self) -> None:
         run = self._run
-        if run.measurements is None:
-            raise InputError(f"{run.name} no longer holds its measurements. Run it again.")
+        require(run.measurements, f"{run.name} no longer holds its measurements. Run it again.")
         write = _replacing(
             save_measurements, run.measurements, settings=run.settings, credit=run.credit
         )
@@ -417,8 +419,8 @@ class Files(View, QPushButton):
         form = Container(widgets=[*ticks, *[quantity] * lossy, width])
         text = "The figure takes the slice, axes, colour map and limits that are on show."
         Dialog(self, text, form.native).ask()
-        if not (chosen := [tick.name for tick in ticks if tick.value]):
-            raise InputError("A figure needs a panel. Tick one or more.")
+        chosen = [tick.name for tick in ticks if tick.value]
+        require(chosen, "A figure needs a panel. Tick one or more.")
         return {"panels": chosen, "quantity": quantity.value, "width_mm": width.value}
 
 
@@ -476,11 +478,11 @@ class ScanDialog(Dialog):
             raise InputError("Give either the liquid's table or its ε and σ.")
         if "liquid" in files or "scanner" in files:
             return opened(Companions(**files))
-        if not permittivity:
-            raise InputError(
-                "Give the liquid's ε, its table, or a scanner. Its σ can be corrected later, under "
-                "Settings."
-            )
+        require(
+            permittivity,
+            "Give the liquid's ε, its table, or a scanner. Its σ can be corrected later, under "
+            "Settings.",
+        )
         return opened(
             Companions(**files),
             background_permittivity=permittivity.replace(",", "."),

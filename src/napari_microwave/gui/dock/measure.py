@@ -1,8 +1,8 @@
 """The Measure tab: the numbers of each region that is painted or drawn, and a line's profile."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 from typing import Any
 from weakref import WeakSet
 
@@ -111,7 +111,7 @@ class Regions(View, QWidget):
         self._follow(view if volumes else None)
         if self._worker.isActive():
             self._timer.start(_PAINTING_MS)
-        elif view and volumes and (regions := [*self._regions()]):
+        elif view and volumes and (regions := [*self._regions(view)]):
             self._worker.submit(lambda _: _measured(regions, view, volumes), self._show)
         else:
             self._show([])
@@ -121,8 +121,8 @@ class Regions(View, QWidget):
         if event.type in _EDITS and not self._timer.isActive():
             self._timer.start(_PAINTING_MS)
 
-    def _regions(self) -> Iterator[Callable[[Viewpoint], Masks]]:
-        """What is painted or drawn, in a form that a thread may use."""
+    def _regions(self, view: Viewpoint) -> Iterator[Masks]:
+        """What is painted or drawn. The masks are made only as a thread goes through them."""
         shifts = [panel.shift_mm for panel in self.state.panels if panel.volume]
         for layer in self._layers:
             if not layer.visible or layer.ndim > 3:
@@ -131,11 +131,11 @@ class Regions(View, QWidget):
             if isinstance(layer, Labels) and not layer.multiscale:
                 names = {t.value: t.key for t in Tissue} if PHANTOM in layer.metadata else {}
                 names = TISSUE_CLASSES if layer.metadata.get(_PURPOSE) == "Tissues" else names
-                yield partial(_painted, layer.name, names, layer.data, origin, step)
+                yield _painted(layer.name, names, layer.data, origin, step, view)
             elif isinstance(layer, Shapes) and layer.ndim == 3:
                 for n, kind in enumerate(layer.shape_type):
                     if kind not in ("line", "path"):
-                        yield partial(_drawn, kind, n + 1, origin + step * layer.data[n], shifts)
+                        yield _drawn(kind, n + 1, origin + step * layer.data[n], shifts, view)
 
     def _follow(self, view: Viewpoint | None) -> None:
         """Our layers stay on a 2D image, and give way to a picture on other voxels."""
@@ -159,11 +159,11 @@ class Regions(View, QWidget):
         self.table.put([{_in_words(key): value for key, value in each.items()} for each in rows])
         self.table.setVisible(bool(rows))
         self.export.setEnabled(bool(rows))
-        full = f"Only the first {_MOST_REGIONS} regions are measured." * (
-            len(rows) == _MOST_REGIONS
-        )
-        hint = "Paint or draw on the image. Every visible Labels or Shapes layer is measured."
-        self._hint.put(full if rows else hint)
+        hints = {
+            0: "Paint or draw on the image. Every visible Labels or Shapes layer is measured.",
+            _MOST_REGIONS: f"Only the first {_MOST_REGIONS} regions are measured.",
+        }
+        self._hint.put(hints.get(len(rows), ""))
 
     def _paint(self) -> None:
         self.controller.viewer.dims.ndisplay = 2
@@ -204,10 +204,11 @@ class Regions(View, QWidget):
                 **IN_MM,
             )
             layer.metadata[WRITER] = partial(write_drawn, layer.data, view)  # filled in place
-            layer.n_edit_dimensions = 3 if view.thin is None else 2
             layer.brush_size = max(round(_BRUSH_MM / view.spacing_mm.min()), 1)
             yield
             yield from appended(layers, layer)
+            # Only now: napari's controls set this to 2 as they are made.
+            layer.n_edit_dimensions = 3 if view.thin is None else 2
         if labels is None:
             layers.selection.active = layer
             layer.selected_label, layer.mode = min(int(layer.data.max()) + 1, 255), "paint"
@@ -279,9 +280,9 @@ class Profile(View, QWidget):
                 self.problem.put("Give each end as three numbers: x, y and z in mm.")
 
 
-def _measured(regions: list[Any], view: Viewpoint, volumes: Mapping[str, np.ndarray]) -> Rows:
+def _measured(regions: list[Masks], view: Viewpoint, volumes: Mapping[str, np.ndarray]) -> Rows:
     """A row for each region that covers a voxel."""
-    masks = (each for region in regions for each in region(view) if each[1].any())
+    masks = ((name, mask) for name, mask in chain(*regions) if mask.any())
     return [
         {"region": name, **region_statistics(mask, view.spacing_mm, volumes)}
         for name, mask in islice(masks, _MOST_REGIONS)

@@ -34,7 +34,6 @@ from napari_microwave.gui.dock.widgets import (
 )
 from napari_microwave.gui.geometry import Points
 from napari_microwave.gui.inputs import in_3d
-from napari_microwave.gui.pictures.marks import shown_at
 from napari_microwave.gui.pictures.panels import Panel, Picture
 from napari_microwave.gui.runs import Activity, duration
 from napari_microwave.gui.state import State
@@ -76,7 +75,7 @@ class Workbench(QWidget):
         self.inspector, self.run_table = Inspector(controller), RunTable(controller, files)
         self.regions, self.profile = Regions(controller, files), Profile(controller, files)
         self.measure = _tabs(Regions=self.regions, Profile=self.profile)
-        self._mouse = Mouse(controller)
+        Mouse(controller)
         pages = {"Plots": self.plots, "Scan": self.ports, "Inspect": self.inspector}
         pages |= {"Measure": self.measure, "Runs": self.run_table, "Settings": self.form}
         self.tabs, self._names = _tabs(**pages), [*pages]
@@ -257,9 +256,9 @@ class Status(View, Page):
         self.warning.put(in_form_words("\n".join(said.warnings)))
         self.credit.put(said.credit)
         known = [
-            form.format(said.scores[k])
-            for k, form in _SCORES.items()
-            if said.scores.get(k) is not None
+            form.format(score)
+            for key, form in _SCORES.items()
+            if (score := said.scores.get(key)) is not None
         ]
         self.scores.put(capitalised(", ".join(known)))
         if (verdict := _VERDICTS.get(said.explained, "")) != self.verdict.text():
@@ -271,11 +270,8 @@ class Mouse:
     """The mouse on the canvas: a click picks a channel or a port, unless a tool is armed."""
 
     def __init__(self, controller: Controller) -> None:
-        self._controller, self._state, self._viewer = (
-            controller,
-            controller.state,
-            controller.viewer,
-        )
+        self._controller = controller
+        self._state, self._viewer = controller.state, controller.viewer
         loop, callbacks = controller.loop, self._viewer.mouse_drag_callbacks
         loop.listen(self._arm, self._state.events.tool)
         callbacks.append(self._on_press)
@@ -330,17 +326,14 @@ class Mouse:
         return None
 
     def _click_antenna(self, pixel: np.ndarray) -> None:
-        state, setup, overlay = self._state, self._state.setup, self._controller.canvas.overlay
-        active, view = self._viewer.layers.selection.active, state.view
-        if not (setup and setup.antennas and overlay) or active and active.mode != "pan_zoom":
-            return
-        if (panel := state.panels[0]).layer is state.layer and state.layer.visible:
-            marks = overlay.projection(panel)(
-                shown_at(setup.antennas, view, setup.antenna_box(view))
-            )
-            distances = norm(marks - pixel)
+        panel, overlay = self._state.panels[0], self._controller.canvas.overlay
+        active = self._viewer.layers.selection.active
+        painting = active and active.mode != "pan_zoom"
+        shown = panel.layer is self._state.layer and panel.layer.visible
+        if (antennas := panel.antennas) and shown and overlay and not painting:
+            distances = norm(overlay.projection(panel)(antennas.positions_mm) - pixel)
             if distances.min() <= _ANTENNA_PIXELS:
-                self._controller.toggle_port(int(setup.antennas.ports[distances.argmin()]))
+                self._controller.toggle_port(int(antennas.ports[distances.argmin()]))
 
 
 def _tabs(**pages: QWidget) -> QTabWidget:

@@ -1,5 +1,7 @@
 """The mesh, coloured by level: the cells that the slice cuts, or the refined region cut open."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_microwave.gui.geometry import Points, ViewerTransform, Viewpoint, bounds, middle, sides
@@ -110,9 +112,9 @@ class MeshCells:
         for level, present in (*enumerate(refined, 1), (0, rim)):
             solid = present.take(range(kept * 2**level), axis=view.normal)
             for axis, side in np.ndindex(3, 2) if level else [front]:
-                # Cells that have no neighbour on this side.
-                ahead = np.roll(np.insert(solid, 0, False, axis), 1 - 2 * side, axis)
-                exposed = solid & ~np.delete(ahead, 0, axis)
+                # Cells that differ from their neighbour on this side, or have none.
+                beyond: Any = {"append" if side else "prepend": False}
+                exposed = solid & np.diff(solid, axis=axis, **beyond)
                 if level < len(refined) and (axis, side) == front:
                     exposed &= ~refined[level][::2, ::2, ::2][*map(slice, solid.shape)]
                 cells = np.argwhere(exposed)[:, None] + np.insert(_SQUARE, axis, side, axis=1)

@@ -28,6 +28,7 @@ from napari_microwave.gui.geometry import (
 from napari_microwave.gui.pictures.marks import LEVELS, Mark, flat_axes, round_up, solid_axes
 from napari_microwave.gui.runs import PointSpread, WaveFrame
 from napari_microwave.gui.writers import write_drawn
+from napari_microwave.survey.scan import Antennas
 
 Cell = tuple[int, int]  # row | column
 Drawing = dict[str, Any]  # the properties of a layer; `data` is a tuple for a surface
@@ -149,6 +150,7 @@ class Panel:
     write: Writer | None = None  # saves all that the layer stands for
     volume: Volume | None = None  # what it shows, if a profile or a region can be drawn on it
     pick: Callable[[np.ndarray], tuple[int, int] | None] | None = None  # data under a flat point
+    antennas: Antennas | None = None  # where they are drawn, if a click switches one off
     # The canvas fills these in.
     layer: Any = None
     shift_mm: Any = 0
@@ -321,23 +323,23 @@ def arranged(
     pixels a millimetre.
     """
     first = np.array([panel.cell for panel in panels])
-    last = first + [panel.span for panel in panels] - 1
-    rows, columns = last.max(axis=0) + 1
+    stop = first + [panel.span for panel in panels]
+    rows, columns = stop.max(axis=0)
     heads, feet = np.zeros((2, rows + 1))
     np.maximum.at(heads, first[:, 0], [_TITLE_PIXELS + panel.above for panel in panels])
-    np.maximum.at(feet, last[:, 0] + 1, [panel.foot + _MARGIN_PIXELS for panel in panels])
+    np.maximum.at(feet, stop[:, 0], [panel.foot + _MARGIN_PIXELS for panel in panels])
     heads[0] += BANNER_PIXELS * banner
     # For each direction, the pixels before each cell and after the last, and the cells' sizes.
     gaps = heads + feet, np.array([_LEFT_PIXELS, *[_GAP_PIXELS] * columns])
     sizes = np.zeros(rows), np.zeros(columns)
     for d, lengths in enumerate(sizes):
-        for n in np.argsort(last[:, d] - first[:, d], kind="stable"):
-            spanned = lengths[first[n, d] : last[n, d] + 1]
-            spanned += max(panels[n].size_mm[d] - spanned.sum(), 0) / len(spanned)
+        for panel in sorted(panels, key=lambda panel: panel.span[d]):
+            spanned = lengths[panel.cell[d] :][: panel.span[d]]
+            spanned += max(panel.size_mm[d] - spanned.sum(), 0) / len(spanned)
     zoom = min(max(room[d] - gaps[d].sum(), room[d] / 4) / sizes[d].sum() for d in (0, 1))
     centres, centre = np.zeros(first.shape), np.zeros(2)
     for d, lengths in enumerate(sizes):
         ends = np.cumsum(lengths + gaps[d][:-1] / zoom)
-        centres[:, d] = ((ends - lengths)[first[:, d]] + ends[last[:, d]]) / 2
+        centres[:, d] = ((ends - lengths)[first[:, d]] + ends[stop[:, d] - 1]) / 2
         centre[d] = (ends[-1] + gaps[d][-1] / zoom) / 2
     return centres - centres[0], centre - centres[0], zoom

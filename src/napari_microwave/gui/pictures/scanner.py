@@ -1,6 +1,7 @@
 """The scanner round a scene: outlines in a slice, glass with edges in 3D, and wires in both."""
 
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -20,7 +21,7 @@ from napari_microwave.gui.pictures.marks import GUIDE, MEASURED, NEAR_SHARE, Lin
 from napari_microwave.gui.pictures.panels import CLEAR, FAINT, SCANNER, Drawing, Patch, lit, surface
 from napari_microwave.model.materials import AIR
 from napari_microwave.model.scanner import Scanner, Solid
-from napari_microwave.model.shapes import norm, unit
+from napari_microwave.model.shapes import norm, normals_of, sharp_edges, unit
 
 _BEYOND_MM = np.array([[-8], [8]])  # so much is shown of what has no end
 _SAMPLES, _HATCH = 280, 7  # across a slice, and between the strokes that fill metal
@@ -72,7 +73,8 @@ class DrawnScanner:
         view, patches = self._view, []
         for solid, kind in self._kinds.items():
             triangles = view.from_world(_triangulated(self._scanner, solid)[0])
-            normals, faces = _normals(triangles), np.arange(3 * len(triangles)).reshape(-1, 3)
+            normals = unit(normals_of(triangles))
+            faces = np.arange(3 * len(triangles)).reshape(-1, 3)
             light = np.maximum(lit(normals, view), lit(-normals, view)).repeat(3)
             share = longest_side(solid.shape.bounds_mm) / longest_side(self._scanner.bounds_mm)
             colour = SCANNER[kind] + (CLEAR if share < _SMALL_SHARE else FAINT)
@@ -81,14 +83,15 @@ class DrawnScanner:
 
     def _outlines(self) -> Iterator[Lines]:
         """Of what is left of each material once later solids and holes have replaced it."""
-        view, scanner, kinds = self._view, self._scanner, self._kinds
+        view, scanner, alike = self._view, self._scanner, defaultdict(list)
         lower, upper = view.flat(self.box_mm)
         step = (upper - lower) / (_SAMPLES - 1)
         indices = np.indices((_SAMPLES, _SAMPLES)).reshape(2, -1).T
         points = view.to_world(view.lifted(lower + indices * step))
         found = scanner.material_at(points)
-        for material, kind in dict.fromkeys((solid.material, kinds[solid]) for solid in kinds):
-            own = [solid for solid in kinds if (solid.material, kinds[solid]) == (material, kind)]
+        for solid, kind in self._kinds.items():
+            alike[solid.material, kind].append(solid)
+        for (material, kind), own in alike.items():
             mask = found == scanner.materials.index(material)
             mask[mask] = np.any([solid.contains(points[mask]) for solid in own], axis=0)
             fields = [gaussian_filter(1.0 * mask.reshape(_SAMPLES, -1), 0.8)]
@@ -104,13 +107,14 @@ class DrawnScanner:
                 yield Lines(lower + strokes * step, f"{SCANNER[kind]}60")
 
 
-def within(lines: list[Lines], view: Viewpoint, box: Box) -> Iterator[Lines]:
+def within(lines: Iterable[Lines], view: Viewpoint, box: Box) -> Iterator[Lines]:
     """A scanner's `lines` in a slice, thin and cut to a box, without the faint ones."""
     lower, upper = view.flat(box)
-    for segments, colour, *_ in (each for each in lines if each.width > 1):
+    for segments, colour, width, _ in lines:
         flat = view.flat(view.lifted(segments))
         inside = ((lower <= flat) & (flat <= upper)).all(axis=2).any(axis=1)
-        yield Lines(flat[inside].clip(lower, upper), colour)
+        if width > 1:
+            yield Lines(flat[inside].clip(lower, upper), colour)
 
 
 def _kind(scanner: Scanner, solid: Solid) -> str:
@@ -133,10 +137,11 @@ def _triangulated(scanner: Scanner, solid: Solid) -> tuple[np.ndarray, np.ndarra
         centres = triangles.mean(axis=1)
         reach = norm(triangles - centres[:, None]).max(axis=1)
         near = np.any([hole.contains(centres, reach.max()) for hole in solid.holes], axis=0)
-        near &= (reach > _FINEST_MM) & _normals(triangles).any(axis=1)
+        near &= (reach > _FINEST_MM) & normals_of(triangles).any(axis=1)
         done.append(triangles[~near & solid.contains(centres, _FINEST_MM / 4)])
         triangles = _halved(triangles[near])
-    return np.concatenate([triangles, *done]), np.concatenate([_creases(*each) for each in meshes])
+    creases = [sharp_edges(*mesh, _CREASE) for mesh in meshes]
+    return np.concatenate([triangles, *done]), np.concatenate(creases)
 
 
 def _halved(triangles: Points) -> Points:
@@ -144,16 +149,3 @@ def _halved(triangles: Points) -> Points:
     first = norm(triangles - np.roll(triangles, -1, axis=1)).argmax(axis=1)
     a, b, c = (triangles[range(len(first)), (first + turn) % 3] for turn in range(3))
     return np.hstack([[a, (a + b) / 2, c], [(a + b) / 2, b, c]]).swapaxes(0, 1)
-
-
-def _normals(triangles: Points) -> np.ndarray:
-    """Of unit length, or zero for a triangle of no area."""
-    return unit(np.cross(*np.diff(triangles, axis=1).swapaxes(0, 1)))
-
-
-def _creases(vertices: Points, faces: np.ndarray) -> Points:
-    """(m, 2, axis). Every edge of a closed surface has two faces, which sorting brings together."""
-    edges = np.sort(faces[:, [0, 2, 1, 0, 2, 1]].reshape(-1, 2))
-    one, other = np.lexsort(edges.T).reshape(-1, 2).T
-    normals = _normals(vertices[faces]).repeat(3, axis=0)
-    return vertices[edges[one[np.abs(np.vecdot(normals[one], normals[other])) < _CREASE]]]

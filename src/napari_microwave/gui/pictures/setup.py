@@ -5,6 +5,7 @@ They are made in a thread, and raise `InputError` for a run that cannot work.
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -20,7 +21,7 @@ from napari_microwave.gui.geometry import (
     scene_on,
     sides,
 )
-from napari_microwave.gui.inputs import TISSUE_COLOURS, PhantomLayer, Prepared, ScanFile
+from napari_microwave.gui.inputs import TISSUE_COLOURS, Input, PhantomLayer, Prepared, ScanFile
 from napari_microwave.gui.pictures.data import RawScan, channel_of
 from napari_microwave.gui.pictures.marks import (
     FOUND,
@@ -56,9 +57,11 @@ from napari_microwave.gui.pictures.panels import (
 )
 from napari_microwave.gui.pictures.scanner import DrawnScanner
 from napari_microwave.gui.runs import WaveFrame, duration
+from napari_microwave.gui.tasks import Task
 from napari_microwave.gui.writers import write_whole
-from napari_microwave.io.scans.loading import NeedsEmpty, RadarOnly
+from napari_microwave.io.scans.loading import MeasurementFile, NeedsEmpty, RadarOnly
 from napari_microwave.io.summary import radar_outcome
+from napari_microwave.model.medium import voxel_centres
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.phantoms.tissues import Tissue, tissue_values
 from napari_microwave.model.scene import Scene
@@ -89,24 +92,22 @@ class SetupPicture(Picture):
         self.credit = layer.metadata.get("credit", "")
         self.antennas = transform.antennas(scan.antennas) if scan else None
 
-    def antenna_box(self, view: Viewpoint) -> Box:
-        """The domain, with the scanner and the antennas near it."""
-        box = DrawnScanner(view, ()).box_mm
-        return grown(box, self.antennas.positions_mm) if self.antennas else box
-
     def panels(self, view: Viewpoint, look: Look) -> Iterator[Panel]:
         """The subject, and over it a scanner's glass and a wave."""
-        antennas, off, box = self.antennas, self.settings.ports_off, self.antenna_box(view)
-        if antennas:
+        off = self.settings.ports_off
+        scanner = DrawnScanner(view, off)
+        box = scanner.box_mm
+        if antennas := self.antennas:
+            box = grown(box, antennas.positions_mm)
             sources, shown = antenna_marks(antennas, view, box, off), shown_at(antennas, view, box)
             far = not np.allclose(shown, view.lifted(antennas.positions_mm))
             entries = [(MEASURED, f"{len(antennas)} antennas" + ", drawn nearer" * far)]
             entries.append((GUIDE, "off: click an antenna"))
-            box = grown(box, shown, _ROOM)
+            box, antennas = grown(box, shown, _ROOM), replace(antennas, positions_mm=shown)
         else:
             sources, count = wave_marks(self.settings, view), len(self.settings.views)
             entries = [(FOUND, f"{count} plane wave{'s' * (count > 1)}"), (MEASURED, "receivers")]
-        scanner, box = DrawnScanner(view, off), bounds(box, self.layer_mm)
+        box = bounds(box, self.layer_mm)
         region = view.placement.points(view.scene.region_mm)
         outline = Lines(
             edges(region if view.solid else view.flat(region)), REFERENCE + "90" * view.solid
@@ -114,7 +115,8 @@ class SetupPicture(Picture):
         key = Key([*self.legend, (REFERENCE, "imaged region Ω_IN"), *scanner.entries, *entries], 2)
         marks = *scanner.lines(), *sources, outline
         subject = framed(SUBJECT, view, (0, 0), marks, box, title=self.layer.name, legend=key)
-        subject.layer, over = self.layer, (subject.cell, subject.centre_mm, subject.size_mm)
+        subject.layer, subject.antennas = self.layer, antennas
+        over = subject.cell, subject.centre_mm, subject.size_mm
         yield subject
         if view.solid and view.scene.scanner:
             yield Panel("Scanner", *over, scanner.glass())
@@ -154,8 +156,7 @@ class PhantomSetup(SetupPicture):
     def panels(self, view: Viewpoint, look: Look) -> Iterator[Panel]:
         """The set-up, and the sampled phantom."""
         yield from super().panels(view, look)
-        values = self._sampled
-        liquid = view.scene.background
+        values, liquid = self._sampled, view.scene.background
         title = "As the coarse mesh samples it"
         top = scale_top(values.max(), liquid)
         if not view.solid:
@@ -168,13 +169,13 @@ class PhantomSetup(SetupPicture):
 
     def _as_sampled(self, prepared: Prepared, scene: Scene) -> np.ndarray:
         """ε at the coarse node that is nearest to each drawn voxel."""
-        grid, voxels = scene.grid(self.settings.sampling_mm), self.transform.scene.voxels
+        grid = scene.grid(self.settings.sampling_mm)
         nodal = prepared.source.on(Mesh(grid), scene)[0].reshape(grid.inner_shape)
         # The padding stands for everything outside Ω_IN, which is liquid.
         values = np.pad(nodal, 1, constant_values=1) * np.float32(scene.background)
+        centres = voxel_centres(self.transform.scene)
         for axis, nodes in enumerate(scene.lattice_mm(grid, 0)):
-            positions = np.arange(voxels.shape[axis]) * voxels.spacing_mm[axis]
-            nearest = np.floor((positions - nodes[0]) / (nodes[1] - nodes[0]) + 1.5)
+            nearest = np.floor((centres[axis] - nodes[0]) / (nodes[1] - nodes[0]) + 1.5)
             values = values.take(nearest.astype(int), axis, mode="clip")
         return self.transform.placement.volume(values)
 
@@ -233,7 +234,8 @@ class ScanSetup(SetupPicture):
 class RadarPicture(Picture):
     """The radar image of a scan, which is an intensity and never called ε."""
 
-    def __init__(self, scan: Scan, settings: Settings) -> None:
+    def __init__(self, file: MeasurementFile, settings: Settings) -> None:
+        scan, self.credit = file.spectra(), file.credit
         self.image = self.subject = self.layer = made = beamform(scan, settings)
         self.transform = transform = ViewerTransform(scene_on(made.voxels, made.permittivity))
         self._antennas, self.ports_off = transform.antennas(scan.antennas), settings.ports_off
@@ -241,10 +243,10 @@ class RadarPicture(Picture):
         self.summary, self.warnings = radar_outcome(made), made.warnings
         self.banner = "There is no clear peak. Do not trust its place." * (not made.clear_peak)
         values = transform.volume(made.intensity)
+        write = partial(write_whole, made.intensity, made.voxels)
         self.volume = Volume(
-            "Radar intensity", "Radar", "intensity / peak", values, key="intensity"
+            "Radar intensity", "Radar", "intensity / peak", values, key="intensity", write=write
         )
-        self.volume.write = partial(write_whole, made.intensity, made.voxels)
 
     def volumes(self, look: Look) -> list[Volume]:
         """The intensity alone."""
@@ -268,6 +270,15 @@ class RadarPicture(Picture):
             marks += [Dots(peak, LINE, 3), Text("peak", peak, (-1, 1), LINE)]
         bar = Bar("intensity over its peak")
         yield tile(self.volume, view, (0, 0), title, marks=marks, box=box, legend=bar)
+
+
+def set_up(layer: Any, given: Input, settings: Settings, task: Task) -> SetupPicture:
+    """The picture of a layer. A scan's is reported first, so that it is drawn before its checks."""
+    if isinstance(given, PhantomLayer):
+        return PhantomSetup(layer, given, settings)
+    task.report(unchecked := ScanSetup(layer, given, settings))
+    task.sleep()
+    return unchecked.checked()
 
 
 def _wave(wave: WaveFrame, box: Box) -> dict[str, Any]:
