@@ -56,6 +56,7 @@ def read_fresnel(path: Path, given: Companions) -> Scan:
     """The scan of a 2D set. Sources have the ports from 1, and the receiver's places follow."""
     header, rows = _fresnel_rows(sweep_text(path, _MOST_BYTES))
     pairs, channel = np.unique(rows[:, :2].astype(int) - 1, axis=0, return_inverse=True)
+    channel = channel.ravel()  # NumPy 2.0.0 gives it a second axis
     frequencies, frequency = np.unique(rows[:, 2], return_inverse=True)
     check_count(len(frequencies) * len(pairs))
     require(

@@ -209,6 +209,7 @@ def pooled(parts: Sequence[Scan], *, repeated: bool = False) -> Scan:
     if len(parts) == 1:
         return parts[0]
     ports, column = np.unique(np.vstack([p.ports for p in parts]), axis=0, return_inverse=True)
+    column = column.ravel()  # NumPy 2.0.0 gives it a second axis
 
     def total(array: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(array), len(ports)), array.dtype)
