@@ -108,8 +108,10 @@ def full():
     problem = Problem(replace(stable, duration=500 * stable.time_step, steps=500))
     # A load on both faces, so that no part of the grid waits for the wave.
     load = problem.load
-    both = np.vstack([load.nodes, problem.receivers]), np.tile(load.values, 2)
-    problem.load = Load(2, *both)
+    nodes = np.vstack([load.nodes, problem.receivers])
+    problem.load = Load(
+        2, nodes, load.values, np.tile(load.waves, 2), np.tile(load.weights, (2, 1))
+    )
     print(f"{mesh.node_count:,} FE nodes, 500 steps: {seconds(problem.forward, 1):.0f} s")
 
 

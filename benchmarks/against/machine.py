@@ -1,6 +1,6 @@
 """What the machine can do at best, and the work that a step of ours needs.
 
-Flops are the additions, multiplications and divisions written in `fefd/kernels/`. Bytes are each
+Flops are the additions, multiplications and divisions written in `fefd/scheme.py`. Bytes are each
 array read or written once a step, as if neighbours always came from cache. A grid that fits in the
 cache can therefore pass 100 % of the memory's bandwidth.
 """

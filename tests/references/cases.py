@@ -29,7 +29,8 @@ def rough_medium(mesh, seed=0):
 
 def transposed(solver, load, nodes):
     """The transpose of `solver.forward`, as a map from a load to the field at some nodes."""
-    *_, field = solver._march(load, nodes, solver._schedule(load)[0], adjoint=True)
+    schedule, _ = solver.discretisation.schedule(load.nodes, solver._lowest)
+    *_, field = solver._march(load, nodes, schedule, adjoint=True)
     return field[::-1]
 
 

@@ -13,6 +13,12 @@ from toy.part import part
 @cached
 def loop():
     return part()
+
+loop()  # compiling makes Python forget which warnings it has shown
+
+@cached
+def other():
+    return part()
 """
 PART = "from numba import njit\n\n@njit\ndef part():\n    return {}\n"
 PROGRAM = "from toy.loop import loop; print(loop(), loop(), len(loop.stats.cache_hits))"

@@ -5,9 +5,8 @@ from types import SimpleNamespace
 import pytest
 from references import tiny_run
 
-from napari_microwave import InputError
+from napari_microwave import InputError, Settings
 from napari_microwave.runs.forecast import forecast
-from napari_microwave.settings import Settings
 from napari_microwave.solvers import executor
 from napari_microwave.solvers.executor import Executor, Footprint, shared_threads
 

@@ -16,23 +16,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from napari_microwave.calibration.scattered_field import Calibration, calibrate
+from napari_microwave.calibration.scattered_field import Calibration
 from napari_microwave.model.maps import MaterialMap
-from napari_microwave.model.mesh import Mesh
-from napari_microwave.model.scene import Scene
 from napari_microwave.simulation.residuals import (
     DRIFT,
     MOST_TOLERANCE,
     Energies,
-    Fit,
     Residuals,
-    Spectra,
     inner,
 )
-from napari_microwave.solvers.executor import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Executor, Footprint
-from napari_microwave.solvers.fdtd.antennas import Setup, exact_couplings, in_channels
-from napari_microwave.solvers.fdtd.jacobian import Jacobian, MeshToGrid
-from napari_microwave.solvers.fdtd.solver import YeeSolver
+from napari_microwave.solvers.fdtd.jacobian import Jacobian
 from napari_microwave.survey.scan import Scan
 
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
@@ -44,8 +37,6 @@ _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit to test wha
 # image of a few thousand values lacks, the grid's, which grows as (k h)², and the antennas', which
 # shows in the empty scan.
 _OF_THE_IMAGE, _OF_THE_GRID, _OF_THE_EMPTY_SCAN = 0.08, 0.3, 1.5
-_SECONDS_A_CELL_UPDATE = 1.2e-9  # see docs/performance.md
-_SECONDS_A_PRODUCT = 3e-9  # for each pair of antennas and edge, in all inner steps of one step
 
 
 class ErrorModel:
@@ -81,12 +72,12 @@ class ErrorModel:
         return np.array([r - a @ (g @ (adjoint @ r)) for r, (a, adjoint, g) in both])
 
     @cached_property
-    def _factors(self) -> list[tuple[sparse.csr_array, sparse.csr_array, np.ndarray]]:
+    def _factors(self) -> list[tuple[sparse.csr_array, sparse.csc_array, np.ndarray]]:
         """For each frequency A, Aᴴ and G, such that W = 1 − A G Aᴴ."""
         places, found = (np.arange(len(self.fitted)).repeat(2), self.calibration.paths.ravel()), []
         for totals in self.fitted * self.totals:
             by_drift = sparse.csr_array((totals.repeat(2), places))
-            adjoint = sparse.csr_array(by_drift.conj().T)
+            adjoint = by_drift.conj().T
             powers, shapes = np.linalg.eigh((adjoint @ by_drift).toarray())
             spread = np.sqrt(1 + _DRIFT_OVER_ERROR**2 * powers)
             gains = _DRIFT_OVER_ERROR**2 / (spread * (1 + spread))  # (1 − 1/spread) / powers
@@ -132,144 +123,7 @@ def _typical_sizes(scan: Scan, falling: bool) -> np.ndarray:
     return np.array([np.interp(distances, lengths, size) for size in sizes])
 
 
-@dataclass(frozen=True, eq=False)
-class Grids:
-    """The Yee grids of one step, one for each set-up. A solve gives all frequencies of `scan`."""
-
-    scan: Scan
-    shown_hz: np.ndarray  # (frequency,): those and more, at which the empty scanner is cached
-    step_mm: float
-    setups: list[Setup]
-    solvers: list[YeeSolver]
-    kept: dict[str, Any]  # what `Band` has worked out on them, whatever its mesh
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """The `Stage` of a scan: its lowest `count` frequencies, on grids under the image's mesh.
-
-    All bands of a scan share `latest`, so that only one set of fields takes up memory.
-    """
-
-    scene: Scene
-    materials: MaterialMap
-    executor: Executor
-    latest: dict[str, Any]
-    mesh: Mesh
-    free: np.ndarray  # (free node,): their numbers
-    grids: Grids
-    count: int
-
-    @cached_property
-    def width(self) -> float:
-        top_ghz = self.grids.scan.frequencies_ghz[self.count - 1]
-        return float(1 / (2 * np.pi * self.scene.time_unit_ns * top_ghz))
-
-    @property
-    def shots(self) -> int:
-        return max(len(setup.antennas.feeds_mm) for setup in self.grids.setups)
-
-    @cached_property
-    def axes(self) -> tuple[int, ...]:
-        """The axes along which the field is not zero throughout."""
-        return self.grids.setups[0].antennas.axes
-
-    @cached_property
-    def footprint(self) -> Footprint:
-        solvers, edges = self.grids.solvers, self._edges
-        own = [solver.footprint(edges, len(self.materials.taus)) for solver in solvers]
-        fields = sum(len(solver.frequencies_hz) * len(solver.shots) for solver in solvers)
-        shared = RUNTIME_BYTES + 1.3 * 8 * edges * fields
-        shared += sum(each.shared - RUNTIME_BYTES for each in own)
-        shared += BYTES_AN_UNKNOWN * self.mesh.size * self.materials.unknown_rows.stop
-        return Footprint(shared, max(each.solve for each in own))
-
-    @property
-    def solve_seconds(self) -> float:
-        """About how long the solves of all antennas take on one core."""
-        updates = sum(solver.likely_cell_updates for solver in self.grids.solvers)
-        return _SECONDS_A_CELL_UPDATE * self.shots * updates
-
-    @property
-    def seconds(self) -> float:
-        return self.solve_seconds + _SECONDS_A_PRODUCT * self.count * self.shots**2 * self._edges
-
-    @property
-    def _edges(self) -> int:
-        """About how many edges hold fields."""
-        dimensions = self.mesh.grid.dimensions
-        volume = self.mesh.mass[self.free].sum() * np.prod(self.scene.unit_mm[:dimensions])
-        return int(1.2 * len(self.axes) * volume / self.grids.step_mm**dimensions)
-
-    @property
-    def misfit_sd(self) -> float:
-        return sqrt(1 / (self.count * len(self.errors.fitted)))
-
-    def empty_matrices(self, hertz: np.ndarray) -> list[np.ndarray]:
-        """The S-matrices (frequency, sender, receiver) of each set-up with nothing in it."""
-        every = hertz if self.scene.scanner is None else self.grids.shown_hz
-        rows, footprint = np.searchsorted(every, hertz), self.footprint
-        return [
-            solver.empty_matrix(self.executor, every, footprint=footprint)[rows]
-            for solver in self.grids.solvers
-        ]
-
-    @property
-    def errors(self) -> ErrorModel:
-        """The data, calibrated against exact dipoles or the empty scanner on these grids."""
-        scan, setups, kept = self.grids.scan, self.grids.setups, self.grids.kept
-        if "errors" not in kept:
-            if self.scene.scanner is None:
-                modelled = exact_couplings(setups[0], 1e9 * scan.frequencies_ghz, scan.channels)
-            else:
-                modelled = in_channels(setups, self._empties, scan.channels)
-            kept["errors"] = ErrorModel(calibrate(scan, modelled))
-        return kept["errors"]
-
-    @property
-    def _empties(self) -> list[np.ndarray]:
-        if "empties" not in self.grids.kept:
-            self.latest.clear()  # makes room
-            self.grids.kept["empties"] = self.empty_matrices(1e9 * self.grids.scan.frequencies_ghz)
-        return self.grids.kept["empties"]
-
-    def data(self) -> tuple[np.ndarray, np.ndarray]:
-        rows = slice(self.count)
-        return _flat(self.errors.scan.values[rows]), self.errors.std[rows].repeat(2)
-
-    def linearised(self, model: np.ndarray) -> "ScanLinearisation":
-        grids, latest = self.grids, self.latest
-        channels, empties = self.errors.scan.channels, self._empties
-        if latest.get("place") != (grids, self.mesh):
-            latest.clear()
-            where = self.scene, self.mesh, self.free, self.materials
-            both = zip(grids.setups, grids.solvers, strict=True)
-            latest["maps"] = [MeshToGrid(setup, solver, *where) for setup, solver in both]
-            latest["place"] = grids, self.mesh
-        if not np.array_equal(latest.get("model", ()), model):
-            latest.update(model=(), solved=None)  # frees the old fields first
-            medium = self.materials.medium(model[:, self.free].astype(float))
-            latest["solved"] = [
-                Jacobian(mapping, medium, empty, channels, self.executor, self.footprint)
-                for mapping, empty in zip(latest["maps"], empties, strict=True)
-            ]
-            latest["model"] = model.copy()
-        return ScanLinearisation(self, latest["model"], latest["solved"])
-
-    def fit(self, model: np.ndarray) -> Fit:
-        linearised, errors, rows = self.linearised(model), self.errors, slice(self.count)
-        (misfit, gradient), scan = linearised.misfit(model), errors.scan
-        floor = float(np.mean(np.square(errors.weights[rows] * errors.noise[rows]))) / 2
-        ghz, ports = scan.frequencies_ghz[rows], scan.antennas.ports[scan.channels]
-        spectra = Spectra(ghz, ports, scan.values[rows], linearised.scattered[rows])
-        return Fit(misfit, floor, gradient.astype(np.float32), spectra=spectra)
-
-    def residuals(self, model: np.ndarray) -> Residuals:
-        index = np.sqrt(self.materials.liquid_at(np.array(1 / self.width))).real
-        phase = float(index / self.width * self.grids.step_mm / self.scene.unit_mm[0])
-        return self.errors.residuals(self.linearised(model).scattered, phase)
-
-
+@dataclass(eq=False)
 class ScanLinearisation:
     """A band's data and their derivative at one model, from the fields of its solves.
 
@@ -277,51 +131,55 @@ class ScanLinearisation:
     with the Jacobian needs a further solve. Scripts and Gauss-Newton both use this.
     """
 
-    def __init__(self, band: Band, model: np.ndarray, parts: list[Jacobian]) -> None:
-        self._band, self._model, self._parts = band, model, parts
-        self._order = np.argsort(np.concatenate([part.own for part in parts]))
-        self.scattered = self._joined([part.predicted for part in parts])
-        errors, count = band.errors, band.count
-        self._weights = errors.fitted * errors.weights[:count] / sqrt(count * errors.fitted.sum())
+    errors: ErrorModel
+    count: int  # the band is so many of the lowest frequencies
+    materials: MaterialMap
+    free: np.ndarray  # (free node,): their numbers
+    components: int  # of the field that are not zero throughout
+    model: np.ndarray  # (ε | σ, node)
+    parts: list[Jacobian]  # one for each set-up
+
+    def __post_init__(self) -> None:
+        fitted, count = self.errors.fitted, self.count
+        self._order = np.argsort(np.concatenate([part.own for part in self.parts]))
+        self.scattered = self._joined([part.predicted for part in self.parts])
+        self._weights = fitted * self.errors.weights[:count] / sqrt(count * fitted.sum())
 
     def predicted(self) -> np.ndarray:
-        return _flat(self.scattered[: self._band.count])
+        return as_real(self.scattered[: self.count])
 
     def times(self, change: np.ndarray) -> np.ndarray:
-        band = self._band
-        medium = self._slopes * change[0, band.free]
-        medium[1] += change[1, band.free]
-        return _flat(self._joined([part.times(medium, band.count) for part in self._parts]))
+        medium = self._slopes * change[0, self.free]
+        medium[1] += change[1, self.free]
+        return as_real(self._joined([part.times(medium, self.count) for part in self.parts]))
 
     def transposed_times(self, data: np.ndarray) -> np.ndarray:
-        data = (data[::2] + 1j * data[1::2]).reshape(self._band.count, -1)
-        return self._by_model(self._model, [part.transposed_times for part in self._parts], data)
+        data = (data[::2] + 1j * data[1::2]).reshape(self.count, -1)
+        return self._by_model(self.model, [part.transposed_times for part in self.parts], data)
 
     def misfit(self, trial: np.ndarray) -> tuple[float, np.ndarray]:
         """The misfit of any model in these fields, and its gradient (ε | σ, node).
 
         That is the distorted Born approximation, which is exact at the model that was solved.
         """
-        band, errors, weights = self._band, self._band.errors, self._weights
-        medium = band.materials.medium(trial[:, band.free].astype(float))
-        data, transposed = zip(
-            *(part.born(medium, band.count) for part in self._parts), strict=True
-        )
-        left = errors.whitened(weights * (self._joined(data) - errors.scan.values[: band.count]))
+        errors, weights = self.errors, self._weights
+        medium = self.materials.medium(trial[:, self.free].astype(float))
+        data, transposed = zip(*(part.born(medium, self.count) for part in self.parts), strict=True)
+        left = errors.whitened(weights * (self._joined(data) - errors.scan.values[: self.count]))
         gradient = self._by_model(trial, transposed, weights * errors.whitened(left))
         return float(np.vdot(left, left).real) / 2, gradient
 
     def curvature(self) -> np.ndarray:
         """About the diagonal (ε | σ, node) of the misfit's Gauss-Newton Hessian."""
-        band, spectrum = self._band, self._parts[-1].spectrum[: self._band.count]
-        sensitivity = sum(part.sensitivity(self._weights[:, part.own]) for part in self._parts)
-        diagonal, slopes = np.zeros(self._model.shape), (spectrum @ self._slopes, spectrum[:, 1:2])
-        diagonal[:, band.free] = [(np.square(abs(s)) * sensitivity).sum(axis=0) for s in slopes]
-        return diagonal / len(band.axes)
+        spectrum = self.parts[-1].spectrum[: self.count]
+        sensitivity = sum(part.sensitivity(self._weights[:, part.own]) for part in self.parts)
+        diagonal, slopes = np.zeros(self.model.shape), (spectrum @ self._slopes, spectrum[:, 1:2])
+        diagonal[:, self.free] = [(np.square(abs(s)) * sensitivity).sum(axis=0) for s in slopes]
+        return diagonal / self.components
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        return self._band.materials.slopes(self._model[:, self._band.free])
+        return self.materials.slopes(self.model[:, self.free])
 
     def _joined(self, data: Sequence[np.ndarray]) -> np.ndarray:
         """The set-ups' data, in the order of the scan's channels."""
@@ -331,13 +189,12 @@ class ScanLinearisation:
         self, model: np.ndarray, transposed: Sequence[Any], data: np.ndarray
     ) -> np.ndarray:
         """The gradient by a model, from each set-up's transposed Jacobian by its medium."""
-        free, gradient = self._band.free, np.zeros(model.shape)
-        both = zip(transposed, self._parts, strict=True)
+        gradient, both = np.zeros(model.shape), zip(transposed, self.parts, strict=True)
         by_medium: Any = sum(each(data[:, part.own]) for each, part in both)
-        gradient[:, free] = self._band.materials.model_gradient(model[:, free], by_medium)
+        gradient[:, self.free] = self.materials.model_gradient(model[:, self.free], by_medium)
         return gradient
 
 
-def _flat(data: np.ndarray) -> np.ndarray:
+def as_real(data: np.ndarray) -> np.ndarray:
     """Complex data as a script gets them, with real and imaginary parts side by side."""
     return data.flatten().view(float)

@@ -5,6 +5,7 @@ The functions that take a `Solver` are jobs for the executor. A model is (ε | �
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,6 @@ class Solves:
     stride: int = 0  # steps between the wavefields kept for the gradient; 1 is exact
     stands_in: bool = False  # the grid is coarser than the image's
 
-    @property
-    def empty(self) -> np.ndarray:
-        """The model of the liquid alone."""
-        return self.materials.empty(self.discretisation.mesh.size)
-
     def solver(self, threads: int, cancelled: Callable[[], bool]) -> Solver:
         """A new solver, full of the liquid."""
         liquid, tau = self.materials.liquid_medium, self.materials.liquid_tau
@@ -78,7 +74,7 @@ def noise_level(view: View) -> float:
     if view.noise is not None:
         return view.noise
     field = view.field if view.empty_field is None else view.field - view.empty_field
-    return float(np.median(np.abs(np.diff(field, 4, axis=0))) / (0.6745 * np.sqrt(70)))
+    return float(np.median(np.abs(np.diff(field, 4, axis=0))) / (0.6745 * sqrt(70)))
 
 
 class ViewShot:
@@ -94,11 +90,66 @@ class ViewShot:
         self._view, self._noise = view, noise_level(view)
         self._work: Solves | None = None
 
+    def _prepare(self, work: Solves, solver: Solver) -> None:
+        """Smooths and calibrates the data, once for each stage."""
+        if work is self._work:
+            return
+        view, scene, smoothing = self._view, work.scene, work.smoothing
+        self._work = None
+        # Residuals that the verdict would solve for again: of the empty scene, and of a model.
+        self._scattered: np.ndarray | None = None
+        self._latest: tuple = None, None
+        self._load = work.load(view.source)
+        self._receivers = Receivers(view.positions_mm, scene, solver.grid, view.components)
+        self._smoother = smoothing.matrix(work.discretisation.times)
+        self._data_smoother = smoothing.matrix(view.times_ns / scene.time_unit_ns)
+        self._target = self._smoothed = along_time(self._data_smoother, view.field.mT)
+        self._smoothed.flags.writeable = False  # every iterate of the stage shares it
+        self._calibrate(work, solver)
+        area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
+        self._weight = float(area * smoothing.width / np.abs(view.source.field).max() ** 2)
+        variance = self._noise**2 * float(np.square(self._data_smoother).sum())
+        self._noise_floor = self._weight / 2 * variance * self._target[0].size
+        self._work = work
+
+    def _calibrate(self, work: Solves, solver: Solver) -> None:
+        """Makes the model agree with the data in the empty scene, where that is known.
+
+        It is known from a recording, or as the exact wave. The model's traces then pass through
+        the `matching_filter`, and what they still get wrong is taken out of the data.
+
+        In open space the model's incident wave never leaves Ω_FEM, so the exact wave is needed
+        anyway. Between reflecting walls it serves only a stand-in grid, and only in a lossless
+        liquid, which the absorbing faces let out whole.
+        """
+        view, is_open = self._view, solver.grid.layers
+        empty: Any = view.empty_field
+        is_recorded = work.settings.calibrate and empty is not None
+        is_exact = is_open or (work.stands_in and not (is_recorded or solver.liquid.relaxing))
+        # The energy that no image is blamed for. All the data stand in for the incident wave.
+        share = DRIFT if is_recorded or is_open else MESH_ERROR
+        self._model_error = share**2 * inner(self._smoothed, self._smoothed)
+        if not (is_recorded or is_exact):
+            return
+        solver.set_medium(np.vstack(work.materials.liquid_medium))
+        modelled = self._traces(solver, self._load)
+        if is_exact:
+            incident = work.incident(view.source, view.positions_mm)
+            measured = exact = along_time(self._smoother, incident[:, view.components])
+        if is_recorded:
+            measured = along_time(self._data_smoother, empty.mT)
+        if is_recorded or not is_open:
+            expected = exact if is_open else modelled
+            matching = matching_filter(expected[..., view.far], measured[..., view.far])
+            self._smoother, modelled = matching @ self._smoother, along_time(matching, modelled)
+        self._target = self._smoothed + modelled - measured
+        self._scattered = modelled - self._target
+
     def data(self, work: Solves, solver: Solver) -> tuple[np.ndarray, float]:
         """The calibrated traces, and their standard deviation with the model's own error."""
         self._prepare(work, solver)
         variance = 2 * self._noise_floor / self._weight + self._model_error
-        return self._target, np.sqrt(variance / self._target.size)
+        return self._target, sqrt(variance / self._target.size)
 
     def predict(
         self, work: Solves, solver: Solver, model: np.ndarray, stride: int = 0
@@ -159,10 +210,16 @@ class ViewShot:
         if not np.array_equal(fitted, model):
             left = self.predict(work, solver, model) - self._target
         if scattered is None:
-            scattered = self.predict(work, solver, work.empty) - self._target
-        error, positions = self._model_error, self._view.positions_mm
-        sums = trace_energies(scattered, left, error, positions, self._data_smoother, self._noise)
-        return sums.weighted(self._weight)
+            scattered = self.predict(work, solver, work.materials.empty(1)) - self._target
+        scale = sqrt(self._weight)
+        return trace_energies(
+            scale * scattered,
+            scale * left,
+            self._weight * self._model_error,
+            self._view.positions_mm,
+            self._data_smoother,
+            scale * self._noise,
+        )
 
     def _traces(self, solver: Solver, load: Load, stride: int = 0) -> np.ndarray:
         field = solver.forward(load, self._receivers.nodes, stride)
@@ -175,61 +232,6 @@ class ViewShot:
         derivative = along_time(weight * self._smoother.T, self._receivers.spread(traces))
         gradient = solver.gradient(Load(self._load.axis, self._receivers.nodes, derivative))
         return work.materials.model_gradient(model, gradient)
-
-    def _prepare(self, work: Solves, solver: Solver) -> None:
-        """Smooths and calibrates the data, once for each stage."""
-        if work is self._work:
-            return
-        view, scene, smoothing = self._view, work.scene, work.smoothing
-        self._work = None
-        # Residuals that the verdict would solve for again: of the empty scene, and of a model.
-        self._scattered: np.ndarray | None = None
-        self._latest: tuple = None, None
-        self._load = work.load(view.source)
-        self._receivers = Receivers(view.positions_mm, scene, solver.grid, view.components)
-        self._smoother = smoothing.matrix(work.discretisation.times)
-        self._data_smoother = smoothing.matrix(view.times_ns / scene.time_unit_ns)
-        self._target = self._smoothed = along_time(self._data_smoother, view.field.mT)
-        self._smoothed.flags.writeable = False  # every iterate of the stage shares it
-        self._calibrate(work, solver)
-        area = np.prod(scene.size) / scene.size[view.source.axis] / len(view.positions_mm)
-        self._weight = float(area * smoothing.width / np.abs(view.source.field).max() ** 2)
-        variance = self._noise**2 * float(np.square(self._data_smoother).sum())
-        self._noise_floor = self._weight / 2 * variance * self._target[0].size
-        self._work = work
-
-    def _calibrate(self, work: Solves, solver: Solver) -> None:
-        """Makes the model agree with the data in the empty scene, where that is known.
-
-        It is known from a recording, or as the exact wave. The model's traces then pass through
-        the `matching_filter`, and what they still get wrong is taken out of the data.
-
-        In open space the model's incident wave never leaves Ω_FEM, so the exact wave is needed
-        anyway. Between reflecting walls it serves only a stand-in grid, and only in a lossless
-        liquid, which the absorbing faces let out whole.
-        """
-        view, is_open = self._view, solver.grid.layers
-        empty: Any = view.empty_field
-        is_recorded = work.settings.calibrate and empty is not None
-        is_exact = is_open or (work.stands_in and not (is_recorded or solver.liquid.relaxing))
-        # The energy that no image is blamed for. All the data stand in for the incident wave.
-        share = DRIFT if is_recorded or is_open else MESH_ERROR
-        self._model_error = share**2 * inner(self._smoothed, self._smoothed)
-        if not (is_recorded or is_exact):
-            return
-        solver.set_medium(work.materials.medium(work.empty))
-        modelled = self._traces(solver, self._load)
-        if is_exact:
-            incident = work.incident(view.source, view.positions_mm)
-            measured = exact = along_time(self._smoother, incident[:, view.components])
-        if is_recorded:
-            measured = along_time(self._data_smoother, empty.mT)
-        if is_recorded or not is_open:
-            expected = exact if is_open else modelled
-            matching = matching_filter(expected[..., view.far], measured[..., view.far])
-            self._smoother, modelled = matching @ self._smoother, along_time(matching, modelled)
-        self._target = self._smoothed + modelled - measured
-        self._scattered = modelled - self._target
 
 
 def recorded(
@@ -251,7 +253,7 @@ def recorded(
     solver.set_medium(medium)
     field = receivers.read(solver.forward(load, receivers.nodes)).mT
     if settings.finer_simulation or solver.grid.layers:
-        solver.set_medium(work.materials.medium(work.empty))
+        solver.set_medium(np.vstack(work.materials.liquid_medium))
         empty = receivers.read(solver.forward(load, receivers.nodes)).mT
     if solver.grid.layers:  # in open space, the solver's incident wave never leaves Ω_FEM
         exact = work.incident(source, positions).mT

@@ -16,6 +16,7 @@ from scipy import ndimage, sparse
 from napari_microwave.errors import InputError
 from napari_microwave.model.medium import Medium, box_weights
 from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.plane_wave_shots import Solves, ViewShot, recorded
 from napari_microwave.simulation.residuals import Energies, Fit, Residuals, Traces
@@ -112,7 +113,7 @@ class WaveStage:
 
     def transposed_times(self, data: np.ndarray) -> np.ndarray:
         parts = np.split(data, self._sizes.cumsum())
-        return sum(self._map(ViewShot.transposed_times, lambda n: (self.model, parts[n])))
+        return np.sum(self._map(ViewShot.transposed_times, lambda n: (self.model, parts[n])), 0)
 
     def fit(self, model: np.ndarray) -> Fit:
         """The views are summed in their own order, so that it does not matter who solved what."""
@@ -124,7 +125,7 @@ class WaveStage:
         traced = engine.fits_until_traces <= 0
         fits = self._map(ViewShot.fit, lambda number: (model, traced and not number))
         engine.fits_until_traces -= 1
-        if traced and engine.executor.is_remote:
+        if traced and engine.settings.scheduler:
             engine.fits_until_traces = 2 * fits[0].traces.predicted.nbytes // TRACE_BYTES_A_FIT
         return Fit(
             sum(fit.misfit for fit in fits) / self.shots,
@@ -135,8 +136,8 @@ class WaveStage:
 
     def traces(self, model: np.ndarray) -> Traces:
         """Those that `fit` gives, for which only the first view is solved."""
-        solver = self.work.solver(1, self.engine.executor.cancelled)
-        return self.engine.shots[0].fit(self.work, solver, model, True).traces
+        executor, first = self.engine.executor, self.engine.shots[:1]
+        return executor.map(ViewShot.fit, first, self.work, lambda _: (model, True))[0].traces
 
     def residuals(self, model: np.ndarray) -> Residuals:
         found, views = self._each(ViewShot.energies, model), enumerate(self.engine.views)
@@ -163,6 +164,10 @@ class WaveEngine:
 
     def __init__(self, measurements: Measurements, settings: Settings, executor: Executor) -> None:
         self.views, self.scene = measurements.views, measurements.scene
+        require(
+            not self.scene.flat,
+            "Plane waves are solved in 3D, but `voxels` is one slice. Give it more along z.",
+        )
         self.settings, self.executor = settings, executor
         self.materials = material_map(self.scene, settings)
         self.lowest = self.materials.lowest_permittivity

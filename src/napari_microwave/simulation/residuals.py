@@ -4,8 +4,9 @@ The scattered field is what the object adds: the data less those of the empty sc
 sums of squares, weighted as in the misfit.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import astuple, dataclass
 from math import sqrt
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -65,11 +66,7 @@ class Energies:
     shared_residual: float = 0.0
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
-
-    def weighted(self, weight: float) -> Self:
-        sums = type(self)(**{name: weight * value for name, value in vars(self).items()})
-        return replace(sums, channels=self.channels, noise_variance=weight * sums.noise_variance)
+        return type(self)(*map(add, astuple(self), astuple(other)))
 
     @property
     def has_signal(self) -> bool:

@@ -5,6 +5,7 @@ in its scene; and the `MaterialMap`. The settings that suit a scan are chosen he
 """
 
 from dataclasses import replace
+from statistics import mode
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +13,7 @@ from scipy import ndimage
 from napari_microwave.calibration.scattered_field import WELL_RESOLVED
 from napari_microwave.errors import SettingError
 from napari_microwave.model.maps import FAT, TUMOUR, MaterialMap
-from napari_microwave.model.materials import TISSUE_TAU_PS, VACUUM_PERMITTIVITY
+from napari_microwave.model.materials import TISSUE_TAU_PS
 from napari_microwave.model.medium import Medium, tissue_tau_ps
 from napari_microwave.model.mesh import MIN_MARGIN, OVERLAP
 from napari_microwave.model.phantoms.phantom import Phantom
@@ -31,7 +32,7 @@ from napari_microwave.survey.coverage import (
 )
 from napari_microwave.survey.plane_waves import AXES
 from napari_microwave.survey.positioning import positioned
-from napari_microwave.survey.scan import Antennas, Measurements, Scan
+from napari_microwave.survey.scan import Measurements, Scan
 
 # Tissue's relations between ε, σ and Δε hold here. So a dispersive image is sought at this
 # frequency, whichever one it is reported at.
@@ -67,11 +68,18 @@ def material_map(scene: Scene, settings: Settings, most_poles: int = 1) -> Mater
     is_tied = settings.tie_conductivity and not is_known
     line = _TISSUE_LINE if tissue_ps else tissue_line(ghz) if is_tied else 0.0
     tissue_tau = per_ps * tissue_ps if most_poles > 1 or not liquid.relaxation else 0.0
-    units, omegas = (
-        (scene.background, scene.conductivity_unit),
-        (per_ghz * sought_ghz, per_ghz * ghz),
+    return MaterialMap(
+        scene.background,
+        scene.conductivity_unit,
+        liquid,
+        tau,
+        per_ghz * sought_ghz,
+        per_ghz * ghz,
+        tissue_tau,
+        bounds,
+        line,
+        is_known,
     )
-    return MaterialMap(*units, liquid, tau, *omegas, tissue_tau, bounds, line, is_known)
 
 
 def scan_settings(scan: Scan) -> Settings:
@@ -132,11 +140,11 @@ def in_scanner(settings: Settings, scanner: Scanner | None) -> Settings:
     """With the liquid of the scanner, if there is one, as it is at `frequency_ghz`."""
     if scanner is None:
         return settings
-    liquid, hertz = scanner.liquid, 1e9 * settings.frequency_ghz
-    value = complex(liquid.permittivity_at(hertz))
+    liquid = scanner.liquid
+    permittivity, conductivity = liquid.values_at(settings.frequency_ghz)
     return settings.changed(
-        background_permittivity=value.real,
-        background_conductivity=2 * np.pi * hertz * VACUUM_PERMITTIVITY * abs(value.imag),
+        background_permittivity=permittivity,
+        background_conductivity=conductivity,
         background_relaxation=liquid.poles[0][:2] if liquid.poles else None,
     )
 
@@ -144,19 +152,7 @@ def in_scanner(settings: Settings, scanner: Scanner | None) -> Settings:
 def planned(
     scan: Scan, settings: Settings, voxels: VoxelGrid | None = None, scanner: Scanner | None = None
 ) -> Measurements:
-    """The scan in a scene that follows from its antennas, or from their `scanner`."""
-    scene = scene_of(scan.antennas, scan.flat, settings, voxels, scanner)
-    return Measurements(scene, (), scan=scan)
-
-
-def scene_of(
-    antennas: Antennas,
-    flat: bool,
-    settings: Settings,
-    voxels: VoxelGrid | None = None,
-    scanner: Scanner | None = None,
-) -> Scene:
-    """The scene of an array: whole mesh cells round all that it can image, and round its antennas.
+    """The scan in its scene: whole mesh cells round its antennas and all that they can image.
 
     Images are given on `voxels`, or else at half the mesh step over the imaged region Ω_IN.
     """
@@ -166,12 +162,12 @@ def scene_of(
         "leave `scaling` and `walls` as they are there.",
     )
     settings, step = in_scanner(settings, scanner), settings.sampling_mm
-    positions = enclosing(scanner) if scanner else antennas.positions_mm
+    positions = enclosing(scanner) if scanner else scan.antennas.positions_mm
     positions = from_world(voxels, positions) if voxels else positions
-    coverage = Coverage.of(positions, flat, settings)
+    coverage = Coverage.of(positions, scan.flat, settings)
     lower, upper = box = coverage.box_mm
     if not coverage.distant:
-        room = ANTENNA_CELLS * step if len(positions) == len(antennas) else PATIENT_DEPTH_MM
+        room = ANTENNA_CELLS * step if len(positions) == len(scan.antennas) else PATIENT_DEPTH_MM
         places = positions[:, : len(lower)]
         held = np.r_[box, places - room, places + room]
         lower, upper = held.min(axis=0), held.max(axis=0)
@@ -184,7 +180,7 @@ def scene_of(
         cells = np.ceil((upper - lower) / step - 1e-6)
         region = (lower + upper) / 2 + np.outer([-0.5, 0.5], cells * step)
     corner = region[0]
-    if flat:  # the slice is one cell thick, and its voxels lie at the height of the antennas
+    if scan.flat:  # the slice is one cell thick, and its voxels lie at the height of the antennas
         corner, cells = np.append(corner, positions[0, 2]), np.append(cells, 0)
         region = np.c_[region, corner[2] + [-step / 2, step / 2]]
     if voxels is None:
@@ -192,7 +188,8 @@ def scene_of(
         affine[:3, 3] = corner
         voxels, region = VoxelGrid(checked_shape(2 * cells + 1), affine), region - corner
     margin = step * OVERLAP if coverage.distant else _HAIR_MM
-    return replace(_scene(voxels, region, margin, settings), scanner=scanner)
+    scene = replace(_scene(voxels, region, margin, settings), scanner=scanner)
+    return Measurements(scene, (), scan=scan)
 
 
 def _anchor_mm(scanner: Scanner) -> np.ndarray:
@@ -275,8 +272,6 @@ def _surroundings(permittivity: np.ndarray, conductivity: np.ndarray) -> np.ndar
     Those are the voxels that join a corner of the array and have the values of most corners.
     """
     corners = np.ix_(*[[0, -1]] * 3)
-    pairs = np.c_[permittivity[corners].ravel(), conductivity[corners].ravel()]
-    found, counts = np.unique(pairs, axis=0, return_counts=True)
-    usual = found[counts.argmax()]
+    usual = mode(sorted(zip(permittivity[corners].flat, conductivity[corners].flat, strict=True)))
     parts = ndimage.label((permittivity == usual[0]) & (conductivity == usual[1]))[0]
     return np.isin(parts, parts[corners]) & (parts > 0)

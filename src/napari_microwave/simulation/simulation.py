@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.linalg import norm
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
@@ -35,40 +36,40 @@ _MOST_DOT_ERROR, _MOST_DIFFERENCE_ERROR = 1e-3, 0.05
 class Linearisation(Protocol):
     """The data of one model, flat and real, and their Jacobian J by that model."""
 
-    def predicted(self) -> np.ndarray: ...
-    def times(self, change: np.ndarray, /) -> np.ndarray: ...
-    def transposed_times(self, data: np.ndarray, /) -> np.ndarray: ...
+    def predicted(self) -> np.ndarray:
+        """(datum,): the data, in the order of `Stage.data`."""
+
+    def times(self, change: np.ndarray, /) -> np.ndarray:
+        """(datum,): J times a change (ε | σ, node) of the model."""
+
+    def transposed_times(self, data: np.ndarray, /) -> np.ndarray:
+        """(ε | σ, node): Jᵀ times data (datum,)."""
 
 
 class Stage(Protocol):
     """One band of the data on one mesh: the problem of one minimisation."""
 
-    @property
-    def mesh(self) -> Mesh: ...
-    @property
-    def width(self) -> float:
-        """The shortest scaled time that the band resolves: 1/ω, or the width of its smoothing."""
+    mesh: Mesh
+    width: float  # the shortest scaled time that it resolves: 1/ω, or the width of its smoothing
+    shots: int  # the solves that can run side by side
+    footprint: Footprint
+    seconds: float  # about how long `fit` takes on one core
 
     @property
     def misfit_sd(self) -> float:
         """The standard deviation of the misfit of pure noise, over its mean."""
 
-    @property
-    def shots(self) -> int:
-        """The number of solves that can run side by side."""
-
-    @property
-    def footprint(self) -> Footprint: ...
-    @property
-    def seconds(self) -> float:
-        """About how long `fit` takes on one core."""
-
     def data(self) -> tuple[np.ndarray, np.ndarray]:
         """The calibrated data and their standard deviations, flat and real."""
 
-    def linearised(self, model: np.ndarray) -> Linearisation: ...
-    def fit(self, model: np.ndarray) -> Fit: ...
-    def residuals(self, model: np.ndarray) -> Residuals: ...
+    def linearised(self, model: np.ndarray) -> Linearisation:
+        """The data of a model, with their Jacobian."""
+
+    def fit(self, model: np.ndarray) -> Fit:
+        """A model's misfit, with its gradient."""
+
+    def residuals(self, model: np.ndarray) -> Residuals:
+        """What a model leaves of the data, for the verdict."""
 
 
 class Snapshot(NamedTuple):
@@ -87,8 +88,7 @@ class Engine(Protocol):
     executor: Executor
     noise_is_known: bool  # if not, the residual stands in for it
 
-    @property
-    def free(self) -> Callable[[Mesh], np.ndarray]:
+    def free(self, mesh: Mesh, /) -> np.ndarray:
         """Marks the nodes of a mesh at which the model may differ from the `background`."""
 
     def background(self, mesh: Mesh) -> np.ndarray:
@@ -141,15 +141,15 @@ class Simulation:
         """The lowest and the highest unknowns. The solver is stable only between them."""
         return tuple(map(self.map.inverse, self.materials.model_bounds))
 
-    @property
+    @cached_property
     def observed(self) -> np.ndarray:
         """The calibrated data, flat and real."""
-        return self._data[0]
+        return self.stage.data()[0]
 
-    @property
+    @cached_property
     def std(self) -> np.ndarray:
         """The standard deviation of each datum, from noise, drift and the model's error."""
-        return self._data[1]
+        return self.stage.data()[1]
 
     def predict(self, m: np.ndarray) -> np.ndarray:
         """The data that the unknowns would give. It costs one solve for each source."""
@@ -288,10 +288,6 @@ class Simulation:
             )
         return self.map(np.asarray(m)).astype(np.float32)
 
-    @cached_property
-    def _data(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.stage.data()
-
     def constrained(self, model: np.ndarray) -> np.ndarray:
         """A model in float32, with the background at fixed nodes, and with σ if that is known."""
         model = np.where(self.free, model, self.background).astype(np.float32)
@@ -336,7 +332,7 @@ def check_derivatives(
         pairs = [(term.value, gradient @ v)]
         # Along a step of one sign, a gradient with its values in the wrong places would pass.
         mixed = v * rng.choice([-1, 1], len(v))
-        usual = float(np.linalg.norm(gradient * mixed))  # the slope itself may cancel by chance
+        usual = float(norm(gradient * mixed))  # the slope itself may cancel by chance
         errors.append(_difference_error(term.value, m, mixed, gradient @ mixed, usual))
         if hasattr(term, "hessian_product"):
             w = v * (1 + rng.standard_normal(len(v)))
@@ -345,13 +341,11 @@ def check_derivatives(
     else:
         raise InputError("Give a `Simulation`, or a term with `value(m)` and `gradient(m)`.")
     for function, slope in pairs:
-        here, ahead = function(m), [function(m + step * v) for step in _STEPS]
         errors.append(_difference_error(function, m, v, slope))
-        left = np.array(
-            [np.linalg.norm(f - here - h * slope) for h, f in zip(_STEPS, ahead, strict=True)]
-        )
+        here = function(m)
+        left = [norm(function(m + h * v) - here - h * slope) for h in _STEPS]
         # A linear function leaves only rounding, which has no order.
-        is_linear = left.max() <= 1e-9 * np.linalg.norm(slope)
+        is_linear = np.max(left) <= 1e-9 * norm(slope)
         orders.append(2.0 if is_linear else np.polyfit(np.log(_STEPS), np.log(left), 1)[0])
     return DerivativeCheck(dot_error, float(np.max(errors)), float(np.min(orders)))
 
@@ -363,10 +357,10 @@ def _difference_error(
     step = _STEPS[-1]
     behind, here, ahead = (function(m + h * v) for h in (-step, 0, step))
     # At a minimum there is no slope to compare with, but there is a curvature.
-    curved = float(np.linalg.norm(ahead - 2 * here + behind)) / step
+    curved = float(norm(ahead - 2 * here + behind)) / step
     return _apart((ahead - behind) / (2 * step), slope, max(least, curved))
 
 
 def _apart(first: Any, second: Any, least: float = 0.0) -> float:
-    size = max(float(np.linalg.norm(first)), float(np.linalg.norm(second)), least)
-    return float(np.linalg.norm(first - second)) / size if size else 0.0
+    size = np.max([norm(first), norm(second), least])
+    return float(norm(first - second) / size) if size else 0.0

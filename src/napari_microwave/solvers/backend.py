@@ -77,6 +77,8 @@ compiled: Callable[..., Any] = njit(**_OPTIONS)
 
 intrinsic: Callable[..., Any] = extending.intrinsic
 
+_warn_once = cache(warnings.warn)  # Numba makes Python forget which warnings it has shown
+
 
 def cached(function: Callable[..., Any]) -> Callable[..., Any]:
     """Marks a kernel that Python calls. It releases the GIL, and its machine code is kept on disk.
@@ -91,10 +93,9 @@ def cached(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         kernel.enable_caching()
     except RuntimeError:
-        warnings.warn(
+        _warn_once(
             "No folder for compiled code can be written, so the solver is compiled anew at each "
-            "start. Set NUMBA_CACHE_DIR to a folder that you may write to.",
-            stacklevel=1,
+            "start. Set NUMBA_CACHE_DIR to a folder that you may write to."
         )
     return kernel
 

@@ -233,8 +233,6 @@ class RemoteWorker(Worker):
 class ClusterExecutor(Executor):
     """Maps jobs over shots on a cluster, with the outcomes of threads, whoever comes and goes."""
 
-    is_remote = True
-
     def __init__(self, settings: Settings, cancelled: Callable[[], bool]) -> None:
         super().__init__(settings, cancelled)
         self._scheduler = Scheduler(str(settings.scheduler), cancelled)

@@ -144,8 +144,6 @@ class Worker:
 class Executor:
     """Maps jobs over shots on the threads of this process. Their number changes no bit."""
 
-    is_remote = False
-
     def __init__(self, settings: Settings, cancelled: Callable[[], bool] = lambda: False) -> None:
         self.threads, self.cancelled = settings.threads or usable_cores(), cancelled
         self._allowed_gb = settings.memory_gb

@@ -69,13 +69,11 @@ def test_work_left_out_before_and_after_the_wave_changes_nothing(axis):
     mesh = Mesh(grid)
     mesh = mesh.refined(np.linalg.norm(mesh.points - mesh.points.mean(axis=0), axis=1) < 0.06)
     discretisation = Discretisation.stable(mesh, 4.5)
-    schedule, _ = discretisation.schedule({axis: np.array([0])}, 1, 0, np.outer([0, 63], [1, 1, 1]))
-    assert not schedule[[0, -1], FINE_STEPS].any()
-
     solver, medium = Solver(discretisation), np.array([[1.2], [0.1]]).repeat(mesh.size, axis=1)
     solver.set_medium(medium)
     load = random_load(grid, axis, 0, steps=10)
     nodes = np.vstack([load.nodes, face_nodes(grid, axis, 1)])
+    assert not discretisation.schedule(load.nodes, 1, 0, nodes)[0][[0, -1], FINE_STEPS].any()
     expected = AssembledSolver(mesh).solve(discretisation, *medium, load, nodes)
     assert np.linalg.norm(solver.forward(load, nodes) - expected) < 2e-5 * np.linalg.norm(expected)
 

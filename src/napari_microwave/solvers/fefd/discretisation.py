@@ -22,8 +22,6 @@ from napari_microwave.solvers.fefd.fine import (
 )
 from napari_microwave.solvers.fefd.layout import (
     fine_layout,
-    kernel_axes,
-    on_kernel_axes,
     row_pitch,
 )
 from napari_microwave.solvers.fefd.scheme import FIELD, SUBSTEPS, Range
@@ -44,7 +42,7 @@ _SHIFT = 1.0  # ω below which the layers stretch space more than they absorb; i
 
 # For the forecast. First a substep of a slot and of an interface node, in steps of a coarse node.
 _FINE_COST, _INTERFACE_COST = 1.6, 25
-_COARSE_ARRAYS, _FINE_ARRAYS = 18, 42  # float32 a node, in one solver
+_COARSE_ARRAYS, _FINE_ARRAYS = 20, 42  # float32 a node, in one solver
 _OPEN_SPACE_ARRAYS = 16  # more, for poles and absorbing layers
 
 
@@ -81,11 +79,6 @@ class Discretisation:
         return self.mesh.grid
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The nodes of the coarse grid along the kernels' three axes."""
-        return on_kernel_axes(self.grid.shape, 1)
-
-    @property
     def time_step(self) -> float:
         """τ of the coarse grid."""
         return self.duration / self.steps
@@ -98,13 +91,12 @@ class Discretisation:
     @property
     def fem_rows(self) -> tuple[Range, ...]:
         """The rows through the interior nodes of Ω_FEM; finite differences update its boundary."""
-        spans = [(inner.start - OVERLAP + 1, inner.stop + OVERLAP - 1) for inner in self.grid.inner]
-        return on_kernel_axes(spans, (0, 1))[:2]
+        return tuple((n.start - OVERLAP + 1, n.stop + OVERLAP - 1) for n in self.grid.inner[:2])
 
     @property
     def stencil_weights(self) -> np.ndarray:
         """(level, 6): τ² times 1/hx², 1/hy², 1/hz², 1/(6 hx hy), 1/(6 hx hz) and 1/(6 hy hz)."""
-        x, y, z = self.time_step / np.array(on_kernel_axes(self.grid.step, np.inf))
+        x, y, z = np.divide(self.time_step, self.grid.step)
         coarse = np.array([x * x, y * y, z * z, x * y / 6, x * z / 6, y * z / 6])
         # The Laplacian's weights are rounded so that float32 adds them exactly. It then leaves a
         # constant field alone, which would otherwise drift as the square of the steps.
@@ -199,7 +191,7 @@ class Discretisation:
             taped += 3 * LANES * (tiers[-1] - first)
             level, source = substep, SUBSTEPS + 3 * (substep - 1)
 
-        # The adjoint meets the taped substeps backwards. That of level k writes buffer SUBSTEPS + k.
+        # The adjoint meets the substeps backwards. That of level k writes buffer SUBSTEPS + k.
         adjoint, draining = [], on_levels(Task(DRAIN, target=SUBSTEPS, next_level=depth))
         given = source = SUBSTEPS if self.viscosity else FIELD
         for number, (substep, after, enclosing) in enumerate(order):
@@ -220,24 +212,22 @@ class Discretisation:
         loss = np.zeros((3, max(*grid.shape, row_pitch(grid))), np.float32)
         loss[Z, grid.shape[-1] :] = np.inf
         if axis is not None:
-            faces = [0, grid.shape[axis] - 1]
-            loss[kernel_axes(grid)[axis], faces] = self.time_step / grid.step[axis]
+            loss[axis, [0, grid.shape[axis] - 1]] = self.time_step / grid.step[axis]
         return loss
 
     def layers(self) -> Layers:
         """The perfectly matched layers, with a memory of their own."""
         grid, pitch = self.grid, row_pitch(self.grid)
         profile = aligned_zeros(max(grid.shape), 3, 3, 2, LANES)
-        for axis, nodes, step in zip(kernel_axes(grid), grid.shape, grid.step, strict=False):
-            if grid.layers:  # along a row, each lane has an index of its own
-                index = np.arange(nodes)[:, None, None] + (axis == Z) * np.arange(LANES)
-                profile[:nodes, axis] = self._stretch(index, nodes, step)
+        for axis, nodes in enumerate(grid.shape if grid.layers else ()):
+            # Along a row, each lane has an index of its own.
+            index = np.arange(nodes)[:, None, None] + (axis == Z) * np.arange(LANES)
+            profile[:nodes, axis] = self._stretch(index, nodes, grid.step[axis])
         # The innermost node of a layer is not stretched, but the half cell beside it is.
-        clear = [(grid.layers, nodes - grid.layers) for nodes in grid.shape]
-        planes, rows, (start, stop) = on_kernel_axes(clear, (0, 1))
+        planes, rows, (start, stop) = ((grid.layers, nodes - grid.layers) for nodes in grid.shape)
         start = whole_vectors(start)
         stop = max(stop // LANES * LANES, start) if grid.layers else pitch
-        stretched = np.full(self.shape[:2], 3 * pitch - stop + start)
+        stretched = np.full(grid.shape[:2], 3 * pitch - stop + start)
         stretched[slice(*planes)] -= pitch
         stretched[:, slice(*rows)] -= pitch
         starts = np.cumsum(np.append(0, stretched))
@@ -261,33 +251,25 @@ class Discretisation:
     # The work of a solve
 
     def schedule(
-        self,
-        driven: dict[int, np.ndarray],
-        lowest: float,
-        stride: int = 0,
-        heard: np.ndarray | None = None,
+        self, driven: np.ndarray, lowest: float, stride: int = 0, heard: np.ndarray | None = None
     ) -> tuple[np.ndarray, int]:
         """What each step computes and keeps (step, column), and the numbers that the tape takes.
 
-        Nothing is computed ahead of the wave front. That starts from the planes `driven`, which are
-        given by axis, and is fastest where ε is `lowest`. The refined region also rests once it can
-        no longer reach the nodes `heard` (node, axis). Every `stride` steps, E goes on the tape.
+        Nothing is computed ahead of the wave front. That starts from the nodes `driven`, and is
+        fastest where ε is `lowest`. The refined region also rests once it can no longer reach the
+        nodes `heard`. Both are (node, axis). Every `stride` steps, E goes on the tape.
 
         The columns are the start and stop of the box along each axis, where the coarse grid and the
         refined region are taped or else −1, and whether the refined region steps.
         """
         grid, steps = self.grid, self.steps
-        box = np.tile(np.outer(self.shape, [0, 1]), (steps, 1, 1))
-        fine_steps = np.full(steps, self.mesh.depth > 0)
-        for axis, planes in driven.items():
-            crossed = self.times / (grid.step[axis] * sqrt(min(lowest, 1)))
-            reach = np.ceil(crossed + 2 + _PRECURSOR * np.cbrt(crossed)).astype(int)
-            ends = planes.min() - reach, planes.max() + 1 + reach
-            box[:, kernel_axes(grid)[axis]] = np.column_stack(ends).clip(0, grid.shape[axis])
-            if self.mesh.depth:
-                fine_steps &= reach >= self._cells_to_refined(axis, planes)
-                if heard is not None:
-                    fine_steps &= reach[::-1] >= self._cells_to_refined(axis, heard[:, axis])
+        crossed = self.times[:, None] / grid.step / sqrt(min(lowest, 1))
+        reach = np.ceil(crossed + 2 + _PRECURSOR * np.cbrt(crossed)).astype(int)
+        ends = driven.min(axis=0) - reach, driven.max(axis=0) + 1 + reach
+        box = np.clip(ends, 0, grid.shape).transpose(1, 2, 0)
+        fine_steps = self._reaches_refined(driven, reach)
+        if heard is not None:
+            fine_steps &= self._reaches_refined(heard, reach)[::-1]
         box[:, Z] = (box[:, Z] + (0, LANES - 1)) // LANES * LANES
 
         kept = (np.arange(steps)[:, None] % (stride or 1) == 0) & (stride > 0)
@@ -297,10 +279,13 @@ class Discretisation:
         starts = np.where(kept, np.cumsum(sizes).reshape(steps, 2) - sizes, -1)
         return np.column_stack([box.reshape(steps, 6), starts, fine_steps]), sizes.sum()
 
-    def _cells_to_refined(self, axis: int, planes: np.ndarray) -> int:
-        """The least distance from some planes to the nodes that the refined region steps."""
-        split = self.mesh.splits[0].nonzero()[axis] + self.grid.inner_start[axis]
-        return np.maximum(split.min() - planes, planes - split.max() - 1).min() - OVERLAP
+    def _reaches_refined(self, nodes: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """(step,): whether the refined region lies within `reach` (step, axis) of some nodes."""
+        if not self.mesh.depth:
+            return np.zeros(self.steps, bool)
+        split = np.argwhere(self.mesh.splits[0]) + self.grid.inner_start
+        gaps = np.maximum(split.min(axis=0) - nodes, nodes - split.max(axis=0) - 1)
+        return (reach >= gaps.min(axis=0) - OVERLAP).all(axis=1)
 
     @property
     def step_cost(self) -> float:
@@ -312,9 +297,9 @@ class Discretisation:
 
     def solver_bytes(self, lowest: float, stride: int) -> int:
         """The memory of one solver with its tape, for a wave from any side."""
-        grid = self.grid
-        lit = [{axis: np.array([end])} for axis, n in enumerate(grid.shape) for end in (0, n - 1)]
-        cases = [{}] if grid.layers else lit  # in open space, the wave is everywhere at once
+        grid, corners = self.grid, np.outer([0, 1], np.subtract(self.grid.shape, 1))
+        faces = [np.where(across, side, corners) for across in np.eye(3) for side in corners]
+        cases = [corners] if grid.layers else faces  # in open space, the wave is everywhere at once
         tape = max(self.schedule(driven, lowest, stride)[1] for driven in cases)
         coarse = _COARSE_ARRAYS + _OPEN_SPACE_ARRAYS * bool(grid.layers)
         return 4 * int(tape + coarse * prod(grid.shape) + _FINE_ARRAYS * len(self.layout.kinds))

@@ -12,14 +12,7 @@ from napari_microwave.solvers.backend import LANES, aligned_zeros
 from napari_microwave.solvers.fefd.coarse import Coarse
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.fine import Fine
-from napari_microwave.solvers.fefd.layout import (
-    coarse_size,
-    coarse_slots,
-    inner_view,
-    kernel_axes,
-    packed_stencils,
-    row_pitch,
-)
+from napari_microwave.solvers.fefd.layout import coarse_size, packed_stencils, row_pitch
 from napari_microwave.solvers.fefd.scheme import (
     CURRENT,
     DAMPING,
@@ -78,9 +71,9 @@ class Solver:
         self._medium[: 2 + relaxing] = outside[: 2 + relaxing, None]
         own = discretisation.fine_coefficients[:, layout.kinds]
         self._medium[INERTIA:, self._first_fine :] = own
-        self._lowest = outside[0]
+        self._lowest, self._owners, self._node_slots = outside[0], layout.owners, layout.node_slots
 
-        shape, pitch = discretisation.shape, row_pitch(grid)
+        shape, pitch = grid.shape, row_pitch(grid)
         tile = ceil(shape[1] / max(1, round(shape[1] * pitch / _TILE_SLOTS)))
         fused_steps = _FUSED_STEPS if self._first_fine > _CACHED_SLOTS else 1
         self._chunk = max(int(_NODE_STEPS_A_CALL / discretisation.step_cost), fused_steps)
@@ -91,26 +84,23 @@ class Solver:
             discretisation.tasks[0],
             discretisation.substep_factors,
             discretisation.viscosity > 0,
-            packed_stencils(grid.dimensions, discretisation.stencil_weights[0]),
+            packed_stencils(discretisation.stencil_weights[0]),
             aligned_zeros(len(layout.packed), LANES),
             aligned_zeros(layout.tiers[2 * self.mesh.depth], 2, 3, LANES),
         )
 
     def set_medium(self, medium: np.ndarray) -> None:
-        """Fills Ω_IN with a medium (ε∞ | σ | Δε, node) on the free nodes of the mesh."""
+        """Fills Ω_IN with a medium (ε∞ | σ | Δε, node) on the mesh. One node stands for all."""
         self._lowest = min(medium[0].min(), self.liquid.eps)
-        slots, numbers = self._fine.layout.nodes.T
-        inner = inner_view(self.grid, self._medium)
-        for row, (values, scale) in enumerate(zip(medium, self._scales, strict=False)):
-            inner[row] = scale * values[: inner[0].size].reshape(self.grid.inner_shape)
-            self._medium[row, slots] = scale * values[numbers]
+        for row, values, scale in zip(self._medium, medium, self._scales, strict=False):
+            row[self._node_slots] = scale * values
 
     def forward(self, load: Load, nodes: np.ndarray, stride: int = 0) -> np.ndarray:
         """E (step, component, node) at the grid's `nodes` (node, axis), from rest.
 
         With a `stride`, E of every so many steps is kept for `gradient`.
         """
-        schedule, size = self._schedule(load, stride, nodes)
+        schedule, size = self.discretisation.schedule(load.nodes, self._lowest, stride, nodes)
         if size > len(self._tape):  # it only grows, since fresh memory is slow
             self._tape = aligned_zeros(size)
         self._taped = schedule, stride
@@ -125,47 +115,38 @@ class Solver:
         taped steps, times the stride. That is exact for stride 1, but at the nodes of `derivative`.
         A lossless liquid without `tau` has no row for Δε.
         """
-        (schedule, stride), (slots, numbers) = self._taped, self._fine.layout.nodes.T
+        schedule, stride = self._taped
         assert stride, "the last forward solve kept no wavefield"
         self._gradient[:] = 0
         # The adjoint meets time level n where the forward solve started from it. So it too leaves
         # out what the wave had not reached, where nothing affects the gradient.
         backwards = np.vstack([schedule[-1], schedule[:0:-1]])
         list(self._march(derivative, derivative.nodes[:0], backwards, adjoint=True))
-        inner = inner_view(self.grid, self._gradient)
-        gradient = np.empty((len(inner), self.mesh.size))
-        gradient[:, : inner[0].size] = inner.reshape(len(inner), -1)
-        gradient[:, numbers] = self._gradient[:, slots]
+        gradient = self._gradient.take(self._node_slots, axis=1)
         return gradient * np.vstack(self._scales) * (-stride * self.mesh.mass)
 
     def snapshots(self, load: Load, every: int) -> Iterator[tuple[float, np.ndarray]]:
         """The time, and |E| on the coarse nodes of Ω, every so many steps."""
-        shape = np.subtract(self.grid.shape, 2 * self.grid.layers)
-        slots = self._slots(np.argwhere(np.ones(shape)) + self.grid.layers).reshape(shape)
-        for traces in self._march(load, load.nodes[:0], self._schedule(load)[0], False, every):
+        layers = self.grid.layers
+        slots = self._owners[*(slice(layers, nodes - layers) for nodes in self.grid.shape)]
+        schedule, _ = self.discretisation.schedule(load.nodes, self._lowest)
+        for traces in self._march(load, load.nodes[:0], schedule, False, every):
             field = self._fields[FIELD + len(traces) % 2].take(slots, axis=1)
             yield len(traces) * self.discretisation.time_step, np.linalg.norm(field, axis=0)
-
-    def _schedule(self, load: Load, *stride_and_heard: Any) -> tuple[np.ndarray, int]:
-        """The steps that follow the wave from the load: from its face, or else from all round."""
-        axes = range(self.grid.dimensions) if load.axis is None else [load.axis]
-        driven = {axis: load.nodes[:, axis] for axis in axes}
-        return self.discretisation.schedule(driven, self._lowest, *stride_and_heard)
 
     def _march(
         self, load: Load, nodes: np.ndarray, schedule: np.ndarray, adjoint: bool, chunk: int = 0
     ) -> Iterator[np.ndarray]:
         """Runs from rest. After each chunk of steps, yields E (step, component, node) so far."""
         discretisation, fields, steps = self.discretisation, self._fields, len(schedule)
-        coarse, fine = self._coarse, self._fine._replace(tasks=discretisation.tasks[adjoint])
+        coarse = self._coarse
+        fine = self._fine._replace(tasks=discretisation.tasks[1]) if adjoint else self._fine
         coarse.absorption[:] = discretisation.absorption(load.axis)
         coarse.layers.memory[:] = fine.packed_values[:] = 0
         fields[: SUBSTEPS if self.liquid.relaxing else CURRENT] = 0
         fields[CURRENT:, :, self._first_fine :] = 0
         traces, source = np.zeros((steps, 3, len(nodes)), np.float32), self._source(load, adjoint)
-        record = self._port(
-            self._slots(nodes), traces, None, {(FIELD, 0): np.ones((len(nodes), 3))}
-        )
+        record = self._port(nodes, traces, None, {})
         arrays = fields, self._medium, self._gradient, discretisation.stencil_weights
         solve = Solve(*arrays, self.liquid, self._tape, source, record, schedule, adjoint)
         for span in pairwise([*range(0, steps, chunk or self._chunk), steps]):
@@ -183,55 +164,48 @@ class Solver:
                     "Shorten `duration`, or set `walls` to `absorbing`."
                 )
 
-    def _slots(self, nodes: np.ndarray) -> np.ndarray:
-        """The slots that hold the true field at the grid's nodes (node, axis)."""
-        slots = coarse_slots(self.grid, nodes)
-        return self._fine.layout.owners[slots] if self.mesh.depth else slots
-
     def _source(self, load: Load, adjoint: bool) -> Port:
         """Turns a load into what a step adds to E, and with it to W and to the poles' memories.
 
         E gains the load over the mass and over all that multiplies Eⁿ⁺¹ in the equation. The others
         gain what `forward_update` would have made of that.
         """
-        grid, b, nodes = self.grid, self.liquid, load.nodes
-        slots, index, axes = self._slots(nodes), nodes - grid.inner_start, kernel_axes(grid)
-        inside = ((index >= 0) & (index < grid.inner_shape)).all(axis=1)
-        mass, absorption = lumped_mass(grid, nodes)[:, None], self._coarse.absorption
-        mass[inside, 0] = self.mesh.mass[self.mesh.numbers(index[inside], 0)]
-        eps, loss, pole, inertia = self._medium[:DAMPING, slots, None]
-        wall = 0 if load.axis is None else absorption[axes[load.axis], nodes[:, [load.axis]]]
-        weights = np.broadcast_to(load.weights, (len(nodes), 3))[:, axes]
+        b, nodes = self.liquid, load.nodes
+        mass = lumped_mass(self.mesh)[*nodes.T, None]
+        eps, loss, pole, inertia = self._medium[:DAMPING, self._owners[*nodes.T], None]
+        wall = self._coarse.absorption[range(3), nodes].sum(axis=1, keepdims=True)
         values, liquid = load.values.reshape(len(load.values), -1), b.eps + b.loss + b.pole
 
-        field = weights / (mass * (eps + loss + pole + inertia + wall))
+        field = load.weights / (mass * (eps + loss + pole + inertia + wall))
         gains = {(FIELD, 0): field}
         if b.pole or pole.any():
             gains[CURRENT, 0] = field
-        if inside.any() and not adjoint:
-            gains[MEMORY, 0] = w = field * ((eps + loss + pole) / liquid - 1)
+        w = field * ((eps + loss + pole) / liquid - 1)
+        if not adjoint and (w.any() or (pole != b.pole).any()):  # which is never in the liquid
+            gains[MEMORY, 0] = w
             if b.pole:
                 gains[LAG, 0] = (pole - b.pole) * field - b.pole * w
         if load.is_current:  # E is driven by −δ²P, and W by δP, which takes further columns
-            gains[MEMORY, values.shape[1]] = w = weights / (mass * liquid)
+            gains[MEMORY, values.shape[1]] = w = load.weights / (mass * liquid)
             gains[LAG, values.shape[1]] = -b.pole * w
             values = np.hstack([-np.diff(values, axis=0, prepend=0), values])
-        return self._port(slots, values, load.waves, gains)
+        return self._port(nodes, values, load.waves, gains)
 
     def _port(
-        self, slots: np.ndarray, values: np.ndarray, waves: Any, gains: dict[Any, np.ndarray]
+        self, nodes: np.ndarray, values: np.ndarray, waves: Any, gains: dict[Any, np.ndarray]
     ) -> Port:
-        """The `Port` of some slots. `gains` (site, component) go by the rows of `Port.targets`.
+        """The `Port` of some nodes. `gains` (site, component) go by the rows of `Port.targets`.
 
         Each site has three columns of the values, unless `waves` gives it one for all components.
         """
-        order, (nx, ny, _) = np.argsort(slots, kind="stable"), self._coarse.shape
+        slots, (nx, ny, _) = self._owners[*nodes.T], self.grid.shape
+        order = np.argsort(slots, kind="stable")
         columns, stride = (order, len(slots)) if waves is None else (waves[order], 0)
         return Port(
             np.column_stack([slots[order], columns]),
             slots[order].searchsorted(ORIGIN + self._coarse.pitch * np.arange(nx * ny + 1)),
             np.ascontiguousarray(values, np.float32).reshape(len(values), -1),
-            tuple(stride * axis for axis in kernel_axes(self.grid)),
+            stride,
             np.array(list(gains)),
-            np.array(list(gains.values()), np.float32).take(order, axis=1),
+            np.array([each[order] for each in gains.values()], np.float32),
         )

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.special import binom
 
 from napari_microwave.errors import InputError
-from napari_microwave.model.mesh import OVERLAP, Grid
+from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
 from napari_microwave.model.scene import Scene
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.survey.plane_waves import Permittivity, PlaneWave, lattice_points, travelled
@@ -31,14 +32,18 @@ class Load:
     nodes: np.ndarray  # (node, axis): indices into the grid
     values: np.ndarray
     waves: np.ndarray | None = None  # (node,)
-    weights: np.ndarray | float = 1.0  # (node, component)
+    weights: Any = (1.0, 1.0, 1.0)  # (node, component)
     # The values are instead what each step adds to a polarisation P in Ω_IN, which enters W too.
     is_current: bool = False
 
 
-def lumped_mass(grid: Grid, nodes: np.ndarray) -> np.ndarray:
-    """(node,): a cell's volume, halved for each face of the grid that the node lies on."""
-    return grid.cell_volume / 2.0 ** np.sum((nodes == 0) | (nodes + 1 == grid.shape), axis=1)
+def lumped_mass(mesh: Mesh) -> np.ndarray:
+    """(x, y, z): that of each node of the grid. Each face that it lies on halves a cell's."""
+    mass = np.full(mesh.grid.shape, mesh.grid.cell_volume)
+    for axis in range(3):
+        mass.swapaxes(0, axis)[[0, -1]] /= 2
+    mass[mesh.grid.inner].flat[:] = mesh.mass  # which starts with the coarse nodes of Ω_IN
+    return mass
 
 
 def plane_wave_load(
@@ -60,10 +65,9 @@ def plane_wave_load(
     ranges = [np.arange(n) for n in grid.shape]
     ranges[axis] = ranges[axis][[-source.lit_side]]
     nodes = lattice_points(ranges)
-    area = 2 * lumped_mass(grid, nodes) / grid.step[axis]
-    values = np.zeros((len(incident) - 2, 3, len(nodes)), np.float32)
-    values[:, source.polarisation] = dt * np.outer(incident[2:] - incident[:-2], area)
-    return Load(axis, nodes, values)
+    area = 2 * lumped_mass(discretisation.mesh)[*nodes.T] / grid.step[axis]
+    values, weights = dt * (incident[2:] - incident[:-2]), np.eye(3)[source.polarisation]
+    return Load(axis, nodes, values[:, None], np.zeros(len(nodes), int), np.outer(area, weights))
 
 
 def entering_load(
@@ -81,21 +85,21 @@ def entering_load(
     each step. It travels as the grid's own plane wave does, so the empty scene lets nothing out.
     """
     grid, dt = discretisation.grid, discretisation.time_step
-    heading, origin = heading[: grid.dimensions], origin[: grid.dimensions]
-    box = [np.arange(span.start - OVERLAP, span.stop + OVERLAP) for span in grid.inner]
-    if any(min(b[0], n - 1 - b[-1]) < grid.layers for b, n in zip(box, grid.shape, strict=True)):
+    before = np.subtract(grid.inner_start, OVERLAP)  # the nodes before Ω_FEM, along each axis
+    margins = np.column_stack([before, np.subtract(grid.shape, grid.fem_shape) - before])
+    if margins.min() < grid.layers:
         raise InputError(
             f"A plane wave needs {OVERLAP} mesh steps between the imaged region and the domain's "
             "boundary. Shrink the region, or lower `sampling_mm`."
         )
-    driven, read, links = [], [], []
-    for axis, step in enumerate(grid.step):
-        for end, outwards in ((0, -1), (-1, 1)):
-            inside = lattice_points([*box[:axis], box[axis][[end]], *box[axis + 1 :]])
-            outside = inside + outwards * np.eye(grid.dimensions, dtype=int)[axis]
-            driven += [inside, outside]
-            read += [outside, inside]
-            links.append(np.repeat([1, -1], len(inside)) * grid.cell_volume * (dt / step) ** 2)
+    inside, driven, read, links = np.pad(np.ones(grid.fem_shape, np.int8), margins), [], [], []
+    for axis, along in enumerate(np.eye(3, dtype=int)):
+        entering = np.diff(inside, axis=axis)  # ±1 on each link that crosses the boundary
+        lower = np.argwhere(entering)
+        link = entering[*lower.T] * grid.cell_volume * (dt / grid.step[axis]) ** 2
+        driven += [lower, lower + along]
+        read += [lower + along, lower]
+        links += [-link, link]
     depth = ((np.vstack(read) - grid.layers) * grid.step - origin) @ heading
     rounded = np.rint(depth / (min(grid.step) / _DEPTHS_A_CELL))
     _, first, waves = np.unique(rounded, return_index=True, return_inverse=True)
@@ -146,7 +150,7 @@ class Receivers:
                     f"{wrong.sum()} receivers lie {where}, the first at {first} mm. {remedy}"
                 )
 
-        index = np.round(scene.to_scaled(positions_mm)[:, : grid.dimensions] / grid.step, 4)
+        index = np.round(scene.to_scaled(positions_mm) / grid.step, 4)
         cells = np.subtract(grid.shape, 1 + 2 * grid.layers)
         outside = ((index < 0) | (index > cells)).any(axis=1)
         refuse(outside, "outside the domain", "Widen it, or correct the positions.")
@@ -159,12 +163,10 @@ class Receivers:
         # Cubic weights reach one cell past Ω, which only open space has.
         order = 3 if grid.layers else 1
         first = np.minimum(index.astype(int), cells - 1) - order // 2
-        offsets = np.argwhere(np.ones((order + 1,) * grid.dimensions))
-        local, factors = (index - first)[:, None], np.ones((len(index), *offsets.shape))
-        for other in range(order + 1):
-            gap = offsets - other
-            factors *= np.where(gap == 0, 1, (local - other) / np.where(gap == 0, 1, gap))
-        weights = factors.prod(axis=2)
+        points, local = np.arange(order + 1), (index - first)[..., None]
+        basis = binom(local, points) * binom(order - local, order - points)  # Lagrange's, by axis
+        offsets = lattice_points([points] * 3)
+        weights = basis[:, range(3), offsets].prod(axis=2)
         used = weights != 0
         read = (first[:, None] + grid.layers + offsets)[used]
         nodes, columns = np.unique(read, axis=0, return_inverse=True)
