@@ -11,9 +11,7 @@ from pathlib import Path
 import numpy as np
 from reporting import print_header, print_row
 
-from napari_microwave.model.materials import METAL, Material
-from napari_microwave.model.scanner import Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box, Cylinder
+from napari_microwave import METAL, Box, Cylinder, Material, Scanner, Solid, Wire
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.solver import YeeSolver

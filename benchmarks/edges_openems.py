@@ -19,9 +19,8 @@ from edges_nec import differences
 from reporting import print_header, print_row
 from scipy.spatial.transform import Rotation
 
-from napari_microwave.model.materials import AIR, METAL, Material
-from napari_microwave.model.scanner import Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box, Sphere, Surface
+from napari_microwave import METAL, Box, Material, Scanner, Solid, Sphere, Surface, Wire
+from napari_microwave.model.materials import AIR
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.solver import YeeSolver

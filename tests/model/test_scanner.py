@@ -7,10 +7,8 @@ from numpy import inf
 from numpy.testing import assert_allclose, assert_array_equal
 from references.metalwork import shifted
 
+from napari_microwave import METAL, Box, Cylinder, Material, Scanner, Solid, Surface, Wire
 from napari_microwave.cache import digest
-from napari_microwave.model.materials import METAL, Material
-from napari_microwave.model.scanner import Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box, Cylinder, Surface
 
 LIQUID = Material("liquid", 5, 0.1, 10, 100)
 LID = Solid(METAL, Box([[-inf, -inf, 0], [inf, inf, 0]]), (Cylinder([[0, 0, -1], [0, 0, 1]], 30),))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references.metalwork import shifted
 from scipy.spatial import ConvexHull
 
-from napari_microwave.model.shapes import Box, Cylinder, Sphere, Surface
+from napari_microwave import Box, Cylinder, Sphere, Surface
 
 EVERYWHERE = np.array([[-99] * 3, [99] * 3])
 LATTICE = np.mgrid[-12:13, -12:13, -12:13].reshape(3, -1).T.astype(float)

@@ -16,6 +16,8 @@ from scipy.spatial import KDTree
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import first_text, read_text
 from napari_microwave.model.shapes import (
+    Box,
+    Surface,
     components,
     counted,
     dot,
@@ -56,8 +58,8 @@ def closed_surface(triangles_mm: np.ndarray) -> np.ndarray:
 
     One that needs no repair keeps its numbers.
     """
-    vertices, faces = np.unique(triangles_mm.reshape(-1, 3), return_inverse=True, axis=0)
-    return _united(vertices, _sewn(vertices, _proper(faces.reshape(-1, 3))))
+    vertices, faces = Surface(triangles_mm).triangles(Box.EVERYWHERE.bounds_mm)
+    return _united(vertices, _sewn(vertices, _proper(faces)))
 
 
 class _Sides:
@@ -243,18 +245,14 @@ def _bodies(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # way with the n-th that runs the other, unless some faces are flipped.
     ways = 2 * edges + rises * (not sides.is_one_way.any())
     order = np.argsort(ways, kind="stable")
-    order = order[np.lexsort((_ranks(ways[order]), edges[order]))]
-    second = np.flatnonzero(_ranks(edges[order]) % 2)
+    ranks = counted(np.bincount(ways))[1]  # in that order: how many sides of its way come before
+    order = order[np.lexsort((ranks, edges[order]))]
+    second = np.flatnonzero(counted(np.bincount(edges))[1] % 2)  # of each pair on an edge
     a, b = order[second - 1], order[second]
     # Each face has two nodes, as it is and turned over, and a body is two components of them.
     p, q = 2 * (a // 3), 2 * (b // 3) + (rises[a] == rises[b])
     labels = components(2 * len(faces), np.r_[p, p ^ 1], np.r_[q, q ^ 1]).reshape(-1, 2)
     return labels.min(axis=1), np.where(labels[:, :1] > labels[:, 1:], faces[:, ::-1], faces)
-
-
-def _ranks(numbers: np.ndarray) -> np.ndarray:
-    """For sorted numbers, how many equal ones come before each."""
-    return np.arange(len(numbers)) - np.searchsorted(numbers, numbers)
 
 
 def _proper(faces: np.ndarray) -> np.ndarray:

@@ -36,15 +36,17 @@ _ECHO_HZ = 0.5e9  # a low frequency, whose echoes are damped least
 _RIM_ECHO = 0.1  # the echo of a rim, over that of a wall at the same distance
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Solid(Geometry):
     """A part of a `Scanner`, or of a known object: one shape that is filled with one material.
 
-    `material` is a `Material`. Metal is `Material("metal", is_metal=True)`, or any material of
-    1,000 S/m or more. `shape` is a `Box`, a `Cylinder`, a `Sphere` or a `Surface`. `holes` is a
-    list of such shapes. They are cut out of this solid alone, so what lay there before shows
-    through. `is_patient` marks a solid, such as the chest, that is absent from the empty scan and
-    is known only roughly. `name` is what messages call it.
+    `material` is a `Material`. Metal is `METAL`, or any material of 1,000 S/m or more. `shape` is a
+    `Box`, a `Cylinder`, a `Sphere` or a `Surface`. `holes` is a list of such shapes. They are cut
+    out of this solid alone, so what lay there before shows through. `is_patient` marks a solid,
+    such as the chest, that is absent from the empty scan and is known only roughly. `name` is what
+    messages call it.
+
+        opening = Cylinder([[0, 0, -1], [0, 0, 1]], radius_mm=70)
+        lid = Solid(METAL, Box([[-100, -100, 0], [100, 100, 0]]), holes=[opening], name="lid")
     """
 
     material: Material
@@ -53,7 +55,7 @@ class Solid(Geometry):
     is_patient: bool = False
     name: str = ""
 
-    @property
+    @cached_property
     def is_sheet(self) -> bool:
         """Whether it has no thickness."""
         return bool(np.ptp(self.shape.bounds_mm, axis=0).min() < _SKIN_MM)
@@ -87,7 +89,6 @@ class Solid(Geometry):
         return np.array([hole.bounds_mm for hole in self.holes])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Wire(Geometry):
     """An antenna of a `Scanner`: a thin metal wire, whose port lies across a gap in it.
 
@@ -96,6 +97,8 @@ class Wire(Geometry):
     wire's radius. `feed_mm` is the point [x, y, z] in the middle of the gap, and `gap_mm` is the
     gap's length, all of which must lie on one straight piece. `impedance_ohm` is the port's
     impedance, to which its S-parameters are referred. An end that touches metal is joined to it.
+
+        dipole = Wire(1, [[65, 0, -15], [65, 0, 15]], radius_mm=0.5, feed_mm=[65, 0, 0], gap_mm=3)
     """
 
     port: int
@@ -123,11 +126,6 @@ class Wire(Geometry):
     def bends_mm(self) -> np.ndarray:
         """(point,): how far along the wire each of its points lies."""
         return np.append(0, self.pieces_mm.cumsum())
-
-    @property
-    def round_tips_mm(self) -> np.ndarray:
-        """(first | last, 26, 3): points a radius from each end. Metal at one of them touches it."""
-        return self.points_mm[[0, -1], None] + self.radius_mm * AROUND
 
     def at(self, lengths_mm: np.ndarray) -> np.ndarray:
         """(n, 3): the points that lie so far (n,) along the wire."""
@@ -162,7 +160,6 @@ def turn(degrees: float) -> np.ndarray:
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Scanner(Geometry):
     """A scanner as it is built. It serves wherever the path of a scanner's file does.
 
@@ -172,6 +169,10 @@ class Scanner(Geometry):
     liquid after it. `antennas` is a list with one `Wire` for each port. `positions` is a list of
     `Position`s, and is left out if the scan is taken as the scanner is drawn. All lengths are in
     mm, in one frame of your choice. docs/scanner-file.md gives the rules and the limits.
+
+        oil = Material("oil", permittivity=7, conductivity=0.16)
+        bath = Solid(oil, Cylinder([[0, 0, -90], [0, 0, 0]], radius_mm=85))
+        settings = Settings.from_preset("scanner", scanner=Scanner(oil, [bath], dipoles))
     """
 
     liquid: Material
@@ -221,6 +222,12 @@ class Scanner(Geometry):
         """(port, 3): unit vectors along the wires at their feeds."""
         return np.array([wire.direction for wire in self.antennas])
 
+    @cached_property
+    def stands_on_metal(self) -> np.ndarray:
+        """(port, first | last): whether metal lies within a wire's radius of each of its ends."""
+        tips = [wire.points_mm[[0, -1], None] + wire.radius_mm * AROUND for wire in self.antennas]
+        return self.is_metal_at(np.array(tips)).max(axis=2)
+
     # Other states of the same scanner
 
     def without_patient(self) -> "Scanner":
@@ -239,8 +246,7 @@ class Scanner(Geometry):
 
         A stem that stands on metal grows or shrinks, and so stays on it.
         """
-        wires, tips = [], np.array([wire.round_tips_mm for wire in self.antennas])
-        held = self.is_metal_at(tips).max(axis=2)
+        wires, held = [], self.stands_on_metal
         for wire, offset, on_metal in zip(self.antennas, offsets_mm, held, strict=True):
             points = wire.points_mm + offset
             for end in np.array([0, -1])[on_metal]:

@@ -14,7 +14,8 @@ includes its surface. Each shape has these members, which are all that the solve
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from math import dist
+from typing import Any, ClassVar, dataclass_transform
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -30,39 +31,29 @@ _SIDES = 64  # of a circle that is drawn as a polygon
 _FEW_BOXES = 12  # for more, sorting the points repays its cost
 
 
+@dataclass_transform(frozen_default=True)
 class Geometry:
-    """The base of all parts of a scanner. They are frozen dataclasses that compare by value.
+    """The base of all parts of a scanner. It makes each a frozen dataclass that compares by value.
 
-    A field of points takes any nested sequence, and a field of parts takes a list. Every array in
-    a part is one or more points, so all parts can be moved alike.
+    A field of points takes any nested sequence, and a field of parts takes a list.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
+    def __init_subclass__(cls) -> None:
+        dataclass(cls, frozen=True, eq=False, repr=False)
+
     def __post_init__(self) -> None:
-        for field, value in zip(fields(self), self._values(), strict=True):
+        for field in fields(self):
+            value = getattr(self, field.name)
             if field.type is np.ndarray:
-                value = np.array(value, dtype=float) + 0.0  # -0.0 has other bytes than 0.0
+                value = np.array(value, float) + 0.0  # -0.0 has other bytes than 0.0
                 value.flags.writeable = False
             vars(self)[field.name] = tuple(value) if isinstance(value, list) else value
 
-    def shifted(self, offset_mm: np.ndarray) -> Self:
-        """A copy that is moved by an offset (3,)."""
-
-        def moved(value: Any) -> Any:
-            if isinstance(value, Geometry):
-                return value.shifted(offset_mm)
-            if isinstance(value, tuple):
-                return tuple(map(moved, value))
-            return value + offset_mm if isinstance(value, np.ndarray) else value
-
-        return type(self)(*moved(self._values()))
-
-    def _values(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self))
-
     def _key(self) -> tuple[Any, ...]:
-        return tuple(v.tobytes() if isinstance(v, np.ndarray) else v for v in self._values())
+        values = (getattr(self, field.name) for field in fields(self))
+        return tuple(v.tobytes() if isinstance(v, np.ndarray) else v for v in values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._key() == other._key()
@@ -73,24 +64,26 @@ class Geometry:
     def __repr__(self) -> str:
         """One short line. Many points or parts are counted, and a material is named."""
 
-        def shown(name: str, value: Any) -> str:
+        def shown(name: str) -> str:
+            value = getattr(self, name)
             if isinstance(value, tuple) or np.size(value) > 9:
                 return f"{len(value)} {name.removesuffix('_mm')}"
             if isinstance(value, np.ndarray):
                 value = value.round(3).tolist()
             return f"{name}={getattr(value, 'name', value)!r}"
 
-        parts = map(shown, self.__dataclass_fields__, self._values())
+        parts = (shown(field.name) for field in fields(self))
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Box(Geometry):
     """A box whose edges lie along the axes: the shape of a `Solid`, or of a hole in one.
 
     `corners_mm` is any two opposite corners, as [[x, y, z], [x, y, z]] in mm. A coordinate may be
     infinite, which makes a box without end, and `Box.EVERYWHERE` is all of space. A metal box of
     no thickness is a sheet.
+
+        floor = Box([[-inf, -inf, -inf], [inf, inf, -90]])
     """
 
     corners_mm: np.ndarray
@@ -115,20 +108,21 @@ class Box(Geometry):
 Box.EVERYWHERE = Box(np.outer([-np.inf, np.inf], np.ones(3)))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Cylinder(Geometry):
     """A round cylinder with flat ends: the shape of a `Solid`, or of a hole in one.
 
     `ends_mm` is the two ends of its axis, as [[x, y, z], [x, y, z]] in mm, and the axis may run in
     any direction. `radius_mm` is its radius in mm.
+
+        bath = Cylinder([[0, 0, -90], [0, 0, 0]], radius_mm=85)
     """
 
     ends_mm: np.ndarray
     radius_mm: float
 
     @cached_property
-    def _length_mm(self) -> np.ndarray:
-        return norm(self.ends_mm[1] - self.ends_mm[0])
+    def _length_mm(self) -> float:
+        return dist(*self.ends_mm)
 
     @cached_property
     def axis(self) -> np.ndarray:
@@ -159,11 +153,12 @@ class Cylinder(Geometry):
         return _held(vertices, ConvexHull(vertices).simplices, within_mm)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Sphere(Geometry):
     """A ball: the shape of a `Solid`, or of a hole in one.
 
     `centre_mm` is its centre, as [x, y, z] in mm, and `radius_mm` is its radius in mm.
+
+        ball = Sphere([10, 0, -40], radius_mm=12.5)
     """
 
     centre_mm: np.ndarray
@@ -187,7 +182,6 @@ class Sphere(Geometry):
         return _held(vertices, ConvexHull(vertices).simplices, within_mm)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Surface(Geometry):
     """All that a closed surface of triangles encloses: the shape of a `Solid`, or of a hole in one.
 

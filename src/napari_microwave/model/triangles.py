@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import numba
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 Vector = np.ndarray | tuple[float, float, float]  # tuples, since they cost no allocation
 
@@ -42,8 +43,9 @@ def _in_columns(
 ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
     """Sorts points into columns, and finds the columns within reach of each triangle.
 
-    It gives the order of the points, and two tables: each triangle's first and last column along x
-    and y (triangle, 4), and the first point of each column.
+    It gives the order of the points, and two tables. `spans` (triangle, 4) holds each triangle's
+    first column along x and y, and then those after its last. `starts` (x, y) is the first point of
+    each column, and has one more y for the end of the last.
     """
     lower, upper = triangles_mm.min(axis=1) - reach_mm, triangles_mm.max(axis=1) + reach_mm
     origin = lower.min(axis=0)[:2]
@@ -54,7 +56,8 @@ def _in_columns(
 
     keys = (column(points_mm) @ [_COLUMNS, 1]).astype(np.uint16)
     starts = np.r_[0, np.bincount(keys, minlength=_COLUMNS**2).cumsum()]
-    return np.argsort(keys, kind="stable"), (np.c_[column(lower), column(upper)], starts)
+    starts = sliding_window_view(starts, _COLUMNS + 1)[::_COLUMNS]
+    return np.argsort(keys, kind="stable"), (np.c_[column(lower), column(upper) + 1], starts)
 
 
 @numba.njit(nogil=True)
@@ -63,11 +66,12 @@ def _meetings(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Like `pierced`, for lines (line, start | end, axis) that are sorted into columns."""
     numbers, shares = [], []
-    for t, (a, b, c) in enumerate(triangles):
+    for t, (x0, y0, x1, y1) in enumerate(spans):
+        a, b, c = triangles[t]
         normal = _normal(a, b, c)
         bottom, top = min(a[2], b[2], c[2]) - _RIM_MM, max(a[2], b[2], c[2]) + _RIM_MM
-        for row in range(spans[t, 0] * _COLUMNS, (spans[t, 2] + 1) * _COLUMNS, _COLUMNS):
-            for i in range(starts[row + spans[t, 1]], starts[row + spans[t, 3] + 1]):
+        for x in range(x0, x1):
+            for i in range(starts[x, y0], starts[x, y1]):
                 heights = lines[i, 0, 2], lines[i, 1, 2]
                 if min(heights) > top or max(heights) < bottom:
                     continue
@@ -75,8 +79,7 @@ def _meetings(
                 before, after = _dot(_less(p, a), normal), _dot(_less(q, a), normal)
                 if before * after < 0:
                     share = before / (before - after)
-                    at = _less(p, _less(p, q), share)
-                    if _under(at, a, b, c, normal) or _to_rim(at, a, b, c) <= _RIM_MM:
+                    if _is_over(_less(p, _less(p, q), share), a, b, c, normal, _RIM_MM):
                         numbers.append(i)
                         shares.append(share)
     return np.array(numbers), np.array(shares)
@@ -88,20 +91,21 @@ def _cast_rays(
 ) -> np.ndarray:
     """(2, point): whether an odd number of triangles lie above each point, and any within reach."""
     odd, near = found = np.zeros((2, len(points)), np.bool_)
-    for t, (a, b, c) in enumerate(triangles):
+    for t, (x0, y0, x1, y1) in enumerate(spans):
+        a, b, c = triangles[t]
         normal = _normal(a, b, c)
         slab = reach * _dot(normal, normal) ** 0.5
         bottom, top = min(a[2], b[2], c[2]) - reach, max(a[2], b[2], c[2]) + reach
-        for row in range(spans[t, 0] * _COLUMNS, (spans[t, 2] + 1) * _COLUMNS, _COLUMNS):
-            for i in range(starts[row + spans[t, 1]], starts[row + spans[t, 3] + 1]):
+        for x in range(x0, x1):
+            for i in range(starts[x, y0], starts[x, y1]):
                 if points[i, 2] > top or slab == 0:
                     continue
                 p = points[i]
                 ray = p[0] + _ASIDE_MM[0], p[1] + _ASIDE_MM[1], p[2]
                 if _dot(_less(a, ray), normal) * normal[2] > 0:
-                    odd[i] ^= _under(ray, a, b, c, (0.0, 0.0, normal[2]))
+                    odd[i] ^= _is_over(ray, a, b, c, (0.0, 0.0, normal[2]), 0.0)
                 if not near[i] and p[2] >= bottom and abs(_dot(_less(p, a), normal)) <= slab:
-                    near[i] = _to_rim(p, a, b, c) <= reach or _under(p, a, b, c, normal)
+                    near[i] = _is_over(p, a, b, c, normal, reach)
     return found
 
 
@@ -111,23 +115,17 @@ with suppress(RuntimeError):  # raised if no folder can be written
 
 
 @numba.njit
-def _under(p: Vector, a: Vector, b: Vector, c: Vector, up: Vector) -> bool:
-    """Whether p lies within the triangle abc, seen from the side that `up` points to."""
-    sides = _normal(p, a, b), _normal(p, b, c), _normal(p, c, a)
-    return min(_dot(sides[0], up), _dot(sides[1], up), _dot(sides[2], up)) > 0
-
-
-@numba.njit
-def _to_rim(p: Vector, a: Vector, b: Vector, c: Vector) -> float:
-    """The distance from p to the nearest side of the triangle abc."""
-    return min(_to_side(p, a, b), _to_side(p, b, c), _to_side(p, c, a))
-
-
-@numba.njit
-def _to_side(p: Vector, a: Vector, b: Vector) -> float:
-    u, v = _less(p, a), _less(b, a)
-    rest = _less(u, v, min(max(_dot(u, v) / _dot(v, v), 0.0), 1.0))
-    return _dot(rest, rest) ** 0.5
+def _is_over(p: Vector, a: Vector, b: Vector, c: Vector, up: Vector, reach: float) -> bool:
+    """Whether p lies within the triangle abc as seen from `up`, or within reach of its rim."""
+    is_within = True
+    for start, end in ((a, b), (b, c), (c, a)):
+        u, v = _less(p, start), _less(end, start)
+        if reach:
+            rest = _less(u, v, min(max(_dot(u, v) / _dot(v, v), 0.0), 1.0))
+            if _dot(rest, rest) <= reach**2:
+                return True
+        is_within &= _dot(_normal(p, start, end), up) > 0
+    return is_within
 
 
 @numba.njit

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from references.tiny_scanner import write_scanner
 
+from napari_microwave import Settings
 from napari_microwave.cache import CACHE_VARIABLE, cached_array
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid

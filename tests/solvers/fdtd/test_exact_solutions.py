@@ -5,9 +5,8 @@ import pytest
 from scipy.constants import mu_0, speed_of_light
 from scipy.special import hankel2, jv, legendre_p_all, spherical_jn, spherical_yn
 
-from napari_microwave.model.materials import METAL, Material
-from napari_microwave.model.scanner import Scanner, Solid
-from napari_microwave.model.shapes import Box, Cylinder, Sphere, unit
+from napari_microwave import METAL, Box, Cylinder, Material, Scanner, Solid, Sphere
+from napari_microwave.model.shapes import unit
 from napari_microwave.solvers.fdtd.antennas import Dipoles
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.solver import YeeSolver

@@ -8,11 +8,19 @@ import pytest
 from references.metalwork import shifted
 from scipy.constants import epsilon_0
 
-from napari_microwave.errors import InputError
-from napari_microwave.model.materials import AIR, METAL, Material
-from napari_microwave.model.scanner import Scanner, Solid, Wire
-from napari_microwave.model.shapes import Box, Cylinder, Sphere
-from napari_microwave.settings import Settings
+from napari_microwave import (
+    METAL,
+    Box,
+    Cylinder,
+    InputError,
+    Material,
+    Scanner,
+    Settings,
+    Solid,
+    Sphere,
+    Wire,
+)
+from napari_microwave.model.materials import AIR
 from napari_microwave.solvers.executor import Executor
 from napari_microwave.solvers.fdtd.antennas import Dipoles, Wires
 from napari_microwave.solvers.fdtd.grid import YeeGrid

@@ -1,4 +1,4 @@
-"""From the image's nodes to the edges of a grid."""
+"""From the image's nodes, and from a scanner's solids, to the edges of a grid."""
 
 from types import SimpleNamespace
 
@@ -7,10 +7,11 @@ import pytest
 from references.cases import ragged_mesh
 from references.grids import grid_around
 
-from napari_microwave.model.materials import Material
-from napari_microwave.model.scanner import Scanner
-from napari_microwave.model.shapes import Box, box_round
+from napari_microwave import Box, Material, Scanner, Solid
+from napari_microwave.model.shapes import box_round
 from napari_microwave.solvers.fdtd.antennas import Dipoles, Setup
+from napari_microwave.solvers.fdtd.drawing import Drawing
+from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.jacobian import MeshToGrid, SubcellAverage
 from napari_microwave.solvers.fdtd.solver import YeeSolver
 
@@ -43,6 +44,17 @@ def test_the_series_has_its_derivative_and_the_transpose():
     assert np.vdot(gradient, slope) == pytest.approx(
         np.vdot(series.transposed_times(gradient), change)
     )
+
+
+@pytest.mark.parametrize("is_planar", [False, True])
+@pytest.mark.parametrize("face_mm", [-0.9, 0.4, 1.3])
+def test_an_edge_along_the_face_of_a_solid_takes_the_mean_of_its_cell(face_mm, is_planar):
+    dense = Solid(Material("dense", 20.0), Box([[face_mm, -np.inf, -np.inf], [np.inf] * 3]))
+    scanner = Scanner(OPEN.liquid, [*OPEN.solids, dense], [])
+    grid = YeeGrid.covering(np.outer([-8, 8], np.ones(3)), STEP_MM, OPEN, is_planar)
+    edge = grid.edges_at(grid.in_cells(np.zeros(3)).round(6).astype(int), 1)
+    mean = 10 + 10 * (0.5 - face_mm / STEP_MM)
+    assert Drawing(grid, scanner).values[0, edge] == pytest.approx(mean, abs=0.15)
 
 
 def sampled(dimensions, depth, step_mm):

@@ -5,10 +5,10 @@ Each module builds on those before it. docs/edge-engine.md gives the method and 
 - `grid` lays the Yee grid over a scanner.
 - `wire_network` joins antennas and rods into one network of segments.
 - `slender_metal` finds the rods and the rims of sheets, which become thin wires too.
-- `kernels` is all that Numba compiles.
 - `drawing` cuts the other metal from the cells, and averages the dielectrics over them.
 - `thin_wires` couples the wires to the grid.
 - `antennas` says how each kind of antenna is driven and read, and which set-ups a scan has.
+- `kernels` is all that Numba compiles.
 - `solver` turns all that, and an object, into update coefficients, and drives each antenna in turn.
 - `jacobian` leads from the image's nodes to the data, with the derivative.
 - `synthetic` simulates the scan of a phantom.

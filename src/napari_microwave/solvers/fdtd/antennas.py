@@ -109,19 +109,17 @@ class Dipoles:
 
     def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
         """Lagrange's cubics interpolate each component of E, from 4 edges along each axis."""
-        stencil = np.indices((4, 4, 4)).reshape(3, -1).T
-        matrix = csr_array((len(self.feeds_mm), grid.edge_count))
-        for axis, half in enumerate(np.eye(3) / 2):
-            at = grid.in_cells(self.feeds_mm) - half
-            at[:, grid.dimensions :] = 0.0
-            first = np.floor(at).astype(int) - 1
-            factors = [[(at - first - m) / (n - m) for m in range(4) if m != n] for n in range(4)]
-            weights = np.prod(factors, axis=1)[stencil, :, [0, 1, 2]].prod(axis=1)
-            weights = weights.T * self.directions[:, [axis]] * 1e3 / grid.steps[axis]
-            edges = grid.edges_at(first[:, None] + stencil, axis)
-            used = np.nonzero(edges * weights)
-            matrix += csr_array((weights[used], (used[0], edges[used])), matrix.shape)
-        return matrix, csr_array((len(self.feeds_mm), len(wires.gaps)))
+        count, stencil = len(self.feeds_mm), np.indices((4, 4, 4)).reshape(3, -1).T
+        at = grid.in_cells(self.feeds_mm)[:, None] - np.eye(3) / 2  # (antenna, component, axis)
+        at[..., grid.dimensions :] = 0.0
+        first = np.floor(at).astype(int) - 1
+        factors = [[(at - first - m) / (n - m) for m in range(4) if m != n] for n in range(4)]
+        weights = np.prod(factors, axis=1)[stencil, ..., [0, 1, 2]].prod(axis=1)
+        weights *= self.directions * 1e3 / grid.step_mm
+        edges = grid.edges_at(first + stencil[:, None, None], np.arange(3))
+        used = np.nonzero(edges * weights)
+        matrix = csr_array((weights[used], (used[1], edges[used])), (count, grid.edge_count))
+        return matrix, csr_array((count, len(wires.gaps)))
 
     def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
         return point, point, 0.0

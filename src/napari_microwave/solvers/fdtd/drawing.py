@@ -10,6 +10,7 @@ longest piece keeps the edge's place, and the others are numbered after the last
 pieces are not just its face's edges becomes a *loop*, which is stepped beside the grid.
 """
 
+from itertools import compress, permutations, product
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,15 @@ from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.shapes import Box, components, counted, in_boxes, least_of_each, norm
 from napari_microwave.solvers.fdtd.grid import YeeGrid
-from napari_microwave.solvers.fdtd.kernels import SAMPLES, edge_means
 from napari_microwave.solvers.fdtd.slender_metal import metalwork
 
 TAU_DIGITS = 6  # a τ in ps is rounded to these, so that one pole stays one through changes of unit
 _AVERAGING_HZ = 1.5e9  # where the harmonic mean of lossy materials is nearest to exact
+_SAMPLES = 4  # of the materials, along each axis of a cell
 _STRIPS = 8  # into which lines divide a face, in each of its two directions
 _SLIVER = 0.02  # of a cell: a smaller gap to the metal is closed
 _HAIR = 1e-3  # of a cell
+_TINY = 1e-12  # keeps a slice of metal from dividing by zero
 _SIGNS = np.array([1.0, -1.0, -1.0, 1.0])  # of `_face_edges`, in the curl
 
 
@@ -59,7 +61,7 @@ class Drawing:
 
         rows[is_mixed] = len(materials) + np.arange(is_mixed.sum())
         rows, samples = rows.reshape(grid.shape[::-1]), _samples(grid, bulk, centres[is_mixed])
-        means = [edge_means(rows, samples, moduli, self._table, axis) for axis in range(3)]
+        means = [_edge_means(rows, samples, moduli, self._table, axis) for axis in range(3)]
         self.values = np.pad(np.reshape(means, (edges, -1)), ((0, len(pieces.further)), (0, 0))).T
 
         # No mean may reach through a sheet, so a piece beside one takes the material at its middle.
@@ -81,15 +83,11 @@ class Drawing:
 
     def outer_materials(self) -> list[Material]:
         """The dielectrics that go on into the absorbing layers in the empty scanner."""
-        grid, found = self.grid, [AIR]
-        lower, upper = grid.interior_mm + [[-grid.steps[0]], [grid.steps[0]]]
-        for solid in self.metal.bulk.solids:
-            goes_on = (solid.shape.bounds_mm[0] < lower) | (solid.shape.bounds_mm[1] > upper)
-            if goes_on[: grid.dimensions].any() and not (
-                solid.is_patient or solid.material.is_metal
-            ):
-                found.append(solid.material)
-        return found
+        grid, scanner = self.grid, self.metal.bulk.without_patient()
+        bounds = scanner.shape_bounds_mm
+        goes_on = abs(bounds - bounds.clip(*grid.interior_mm)) > grid.steps[0]
+        outer = compress(scanner.solids, goes_on[..., : grid.dimensions].any(axis=(1, 2)))
+        return [AIR, *(solid.material for solid in outer if not solid.material.is_metal)]
 
 
 def _near_surfaces(scanner: Scanner, centres_mm: np.ndarray, reach: Any) -> np.ndarray:
@@ -107,14 +105,43 @@ def _near_surfaces(scanner: Scanner, centres_mm: np.ndarray, reach: Any) -> np.n
 def _samples(grid: YeeGrid, scanner: Scanner, centres_mm: np.ndarray) -> np.ndarray:
     """(row, z, y, x): each material throughout a cell, and then what the cells (n, 3) hold."""
     # No two samples of a cell share a coordinate, so that a plane is placed to 1/64 of a cell.
-    index = np.indices((SAMPLES,) * 3).reshape(3, -1).T[:, ::-1]
-    rank = SAMPLES * index[:, [2, 0, 1]] + index[:, [1, 2, 0]]
-    places = (index + (rank + 0.5) / SAMPLES**2) / SAMPLES
+    index = np.indices((_SAMPLES,) * 3).reshape(3, -1).T[:, ::-1]
+    rank = _SAMPLES * index[:, [2, 0, 1]] + index[:, [1, 2, 0]]
+    places = (index + (rank + 0.5) / _SAMPLES**2) / _SAMPLES
     offsets = (places - 0.5) * grid.step_mm * [1, 1, not grid.is_planar]
     found = [np.arange(len(scanner.materials), dtype=np.int16).repeat(len(offsets))]
     for some in np.array_split(centres_mm, 1 + len(centres_mm) // 2000):  # these stay in the cache
         found.append(scanner.material_at(some[:, None] + offsets).ravel())
-    return np.concatenate(found).reshape(-1, SAMPLES, SAMPLES, SAMPLES)
+    return np.concatenate(found).reshape(-1, _SAMPLES, _SAMPLES, _SAMPLES)
+
+
+def _edge_means(
+    rows: np.ndarray, samples: np.ndarray, moduli: np.ndarray, values: np.ndarray, axis: int
+) -> np.ndarray:
+    """(z, y, x, value): the mean of `values` (material, value) round each edge of one axis.
+
+    Each cell (z, y, x) names one of the `rows` of `_samples`. `moduli` (material,) is |ε| of each
+    material. Metal is left out: its modulus and values are 0, and so is the mean of nothing else.
+
+    Within a slice s across the edge, the materials lie side by side, and have the mean ε_s. The n
+    slices lie in series, which gives n / Σ 1/ε_s. That is linearised about the mean moduli m_s, to
+    n Σ (ε_s / m_s²) / (Σ 1/m_s)², so that the result is a passive Debye medium again.
+    """
+    # Four cells meet at an edge. It takes the upper samples of those that lie before it.
+    across, samples = np.delete(range(3), 2 - axis), np.moveaxis(samples, 3 - axis, 1)
+    around = {is_before: np.roll(rows, is_before, across) for is_before in np.ndindex(2, 2)}
+    is_mixed = np.any([cells != rows for cells in around.values()], 0) | (rows >= len(values))
+    table, reach = np.c_[moduli > 0, moduli, values], range(-_SAMPLES // 2, _SAMPLES // 2)
+    sums = sum(
+        table.take(samples[around[u < 0, v < 0][is_mixed], :, u, v], axis=0)
+        for u, v in product(reach, reach)
+    )
+    areas, totals, slices = np.split(sums, [1, 2], axis=2)  # (edge, slice, ...)
+    inverse = areas / totals.clip(_TINY)  # 1/m_s, or 0 in metal
+    weights = np.count_nonzero(areas, axis=1) / inverse.sum(axis=1).clip(_TINY) ** 2
+    means = values.take(rows, axis=0, mode="clip")
+    means[is_mixed] = weights * np.sum(slices / areas.clip(1) * inverse**2, axis=1)
+    return means
 
 
 class Pieces:
@@ -275,10 +302,10 @@ def _cut_faces(pieces: Pieces) -> np.ndarray:
     def round_faces(flags: np.ndarray) -> np.ndarray:
         """(face,): how many of its edges have the flag. Past the last cell lies the first wall."""
         flags = flags[: grid.edge_count].reshape(3, *grid.shape[::-1]).astype(np.int8)
-        pairs = (1, 2), (2, 0), (0, 1)
-        return np.ravel(
-            [sum(flags[a] + np.roll(flags[a], -1, 2 - b) for a, b in (p, p[::-1])) for p in pairs]
-        )
+        counts = np.zeros_like(flags)
+        for along, aside in permutations(range(3), 2):
+            counts[3 - along - aside] += flags[along] + np.roll(flags[along], -1, 2 - aside)
+        return counts.ravel()
 
     touched = round_faces((pieces.spans != [0, 1]).any(axis=1))
     dead, short = round_faces(pieces.lengths == 0), round_faces(pieces.lengths < 1 - _HAIR)

@@ -1,8 +1,7 @@
 """All that Numba compiles for the edge engine, and the packed arrays that it works on.
 
-There are three kernels: the time loop, the products of fields that make a Jacobian, and the subcell
-averaging of a scanner's solids. Another back end would replace this file and the layout of the
-update tables in scheme.py.
+There are two kinds of kernel: the time loop, and the products of fields that make a Jacobian.
+Another back end would replace this file, and the layout of the update tables in solver.py.
 
 The *state* of a solve is one flat float32 array. It starts with three components of E and three of
 H, each as its integral along an edge. A *block* is NATIVE consecutive cells, which are updated
@@ -58,7 +57,7 @@ class Coupling(NamedTuple):
 
 
 class UpdateTables(NamedTuple):
-    """All that the time loop needs of one medium. scheme.py gives the equations."""
+    """All that the time loop needs of one medium. solver.py gives the equations."""
 
     blocks: np.ndarray  # (block, COLUMNS) int32
     electric: np.ndarray  # (kind of block, Ca | Cb | each pole's drive, axis, lane), flat
@@ -377,52 +376,3 @@ def _tile_added(t: Tile, a: Complex, b: Tile) -> Tile:
     """t + a b, for each of the four."""
     first, second = _added(t[0], a, b[0]), _added(t[1], a, b[1])
     return first, second, _added(t[2], a, b[2]), _added(t[3], a, b[3])
-
-
-# Subcell averaging of solids
-
-SAMPLES = 4  # of the materials, along each axis of a cell
-
-
-@cached
-def edge_means(
-    rows: np.ndarray, samples: np.ndarray, moduli: np.ndarray, values: np.ndarray, axis: int
-) -> np.ndarray:
-    """(z, y, x, value): the mean of `values` (material, value) round each edge of one axis.
-
-    Each cell (z, y, x) names one of the `rows` of `samples` (row, z, y, x), which are materials.
-    Row m is all of material m. `moduli` (material,) is |ε| of each. Metal is left out: its modulus
-    and values are 0, and so is the mean of nothing but metal.
-
-    Within a slice s across the edge, the materials lie side by side, and have the mean ε_s. The n
-    slices lie in series, which gives n / Σ 1/ε_s. That is linearised about the mean moduli m_s, to
-    n Σ (ε_s / m_s²) / (Σ 1/m_s)², so that the result is a passive Debye medium again.
-    """
-    means = np.zeros((*rows.shape, values.shape[1]), np.float32)
-    sums, mean = np.zeros((2, values.shape[1]))
-    for k, j, i in np.ndindex(rows.shape):
-        around = rows[max(k - 1, 0) : k + 1, max(j - 1, 0) : j + 1, max(i - 1, 0) : i + 1]
-        if around.min() == around.max() < len(moduli):
-            means[k, j, i] = values[rows[k, j, i]]
-            continue
-        mean[:] = 0.0
-        slices, elastance = 0, 0.0
-        for along in range(SAMPLES):
-            sums[:] = 0.0
-            area, total = 0, 0.0
-            for u in range(-SAMPLES // 2, SAMPLES // 2):
-                for v in range(-SAMPLES // 2, SAMPLES // 2):
-                    x, y, z = ((along, u, v), (u, along, v), (u, v, along))[axis]
-                    cell_x, x = divmod(max(SAMPLES * i + x, 0), SAMPLES)
-                    cell_y, y = divmod(max(SAMPLES * j + y, 0), SAMPLES)
-                    cell_z, z = divmod(max(SAMPLES * k + z, 0), SAMPLES)
-                    label = samples[rows[cell_z, cell_y, cell_x], z, y, x]
-                    area, total = area + (moduli[label] > 0), total + moduli[label]
-                    for value in range(len(sums)):
-                        sums[value] += values[label, value]
-            if area:
-                slices, elastance = slices + 1, elastance + area / total
-                mean += sums * area / total**2
-        if slices:
-            means[k, j, i] = mean * slices / elastance**2
-    return means

@@ -202,7 +202,7 @@ def _traced(
     `neighbours` is (ring of the chain, any ring).
     """
     links = neighbours[:, chain]
-    near = np.split(links.indices, links.indptr[1:-1])
+    near = links.tolil().rows
     centres = np.array([section.centre for section in sections])
     widths = np.array([section.widths for section in sections])
     radii = 0.55 * widths[:, 1] + 0.05 * step  # of the holes, which must leave no metal behind

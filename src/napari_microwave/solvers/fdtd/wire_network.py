@@ -163,7 +163,7 @@ def _antenna(wire: Wire, number: int, scanner: Scanner, step_mm: float) -> Segme
     depth = min(1.2 * CONTACT_MM, bends[-1] / 2)
     inner, tips = wire.at(np.array([depth, bends[-1] - depth])), wire.points_mm[[0, -1]]
     cut = depth * (1 - scanner.free_shares(inner, tips))
-    is_free = (cut == 0) & ~scanner.is_metal_at(wire.round_tips_mm).any(axis=1)
+    is_free = (cut == 0) & ~scanner.stands_on_metal[number]
     first, last = cut[0], bends[-1] - cut[1]
 
     piece = wire.distances_mm(wire.feed_mm).argmin()
