@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import pytest
 from references import tiny_run
+from references.metalwork import shifted
 
 from napari_microwave import InputError, Settings, load_measurements, save_measurements
 from napari_microwave.cache import digest
@@ -42,7 +43,7 @@ def test_the_scanner_is_kept_and_counts_in_the_digest(tmp_path):
     scene = replace(plain, scanner=read_scanner("sample:chamber"))
     found = scene_in(stored(tmp_path / "s.h5", scene, version=3))
     assert found.scanner == scene.scanner
-    moved = replace(scene, scanner=scene.scanner.shifted([0, 0, 0.01]))
+    moved = replace(scene, scanner=shifted(scene.scanner, [0, 0, 0.01]))
     assert digest(found) == digest(scene) not in (digest(plain), digest(moved))
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references import laboratories as lab
+from references.metalwork import shifted
 from references.point_scans import LIQUID
 from references.rods import rod_scan
 
@@ -43,10 +44,8 @@ def ball(centre_mm):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("positions")
     wires = (
-        replace(w, points_mm=turned(w.points_mm, 25), feed_mm=turned(w.feed_mm, 25)).shifted(
-            np.array([0, 0, 8])
-        )
-        for w in SCANNER.antennas
+        replace(w, points_mm=turned(w.points_mm, 25), feed_mm=turned(w.feed_mm, 25))
+        for w in shifted(SCANNER.antennas, [0, 0, 8])
     )
     built = {
         "a": (SCANNER, turned(CENTRE_MM, 40)),
