@@ -3,7 +3,7 @@
 The seed draws the breasts, their share of gland, the liquid and the number of antennas.
 """
 
-import sys
+import argparse
 
 import numpy as np
 from reporting import print_header, print_row
@@ -19,7 +19,9 @@ def imaged(phantom, **changes):
 
 
 if __name__ == "__main__":
-    rng = np.random.default_rng(int(sys.argv[1]) if sys.argv[1:] else 0)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seed", type=int, nargs="?", default=0)
+    rng = np.random.default_rng(parser.parse_args().seed)
     print_header("breast", "liquid ε", "antennas", "blurred error", "explained")
     for seed in range(5):
         print_row("sample:dense", 10, 24, *imaged(mw.load_phantom("sample:dense"), seed=seed))

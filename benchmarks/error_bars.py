@@ -17,7 +17,6 @@ import napari_microwave as mw
 from napari_microwave.analysis.readings import tissue_classes
 from napari_microwave.analysis.scores import blurred
 from napari_microwave.analysis.uncertainty import mean_sd, voxel_sd
-from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.medium import resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.survey.coverage import patient_voxels
@@ -72,8 +71,7 @@ def pipe(rng):
         rng.permutation([rng.uniform(3, 7), rng.uniform(15, 45)]),
     )
     values = np.select([radii < outer - rng.uniform(2, 5), radii < outer], [core, wall], 10.0)
-    grid = VoxelGrid.from_spacing(values.shape, 1)
-    return phantom_from_array(values, grid, "pipe", conductivity=0.015 * values)
+    return mw.load_phantom(values, voxel_mm=1, labels="permittivity", conductivity=0.015 * values)
 
 
 def drawn_cases(rng):
@@ -98,12 +96,13 @@ def drawn_cases(rng):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2 and (len(sys.argv) < 3 or len(sys.argv) % 2 == 0):
+    is_seed = len(sys.argv) == 2 and sys.argv[1].isdigit()
+    if not is_seed and (len(sys.argv) < 3 or len(sys.argv) % 2 == 0):
         sys.exit(__doc__)
     print_header(
         "case", "explained", *(f"{symbol}: {words}" for symbol in "εσ" for words in COLUMNS)
     )
-    if len(sys.argv) == 2:
+    if is_seed:
         rng = np.random.default_rng(int(sys.argv[1]))
         for seed, (name, phantom, preset, changes) in enumerate(drawn_cases(rng)):
             settings = mw.Settings.from_preset(preset, seed=seed, threads=1, **changes)

@@ -4,6 +4,7 @@ The seed draws the liquids, the materials, the places, the radii and the noise. 
 preset `ring` with no other option than the liquid.
 """
 
+import argparse
 import sys
 from pathlib import Path
 
@@ -30,7 +31,9 @@ def rods(rng):
 
 
 if __name__ == "__main__":
-    rng = np.random.default_rng(int(sys.argv[1]) if sys.argv[1:] else 3)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seed", type=int, nargs="?", default=3)
+    rng = np.random.default_rng(parser.parse_args().seed)
     print_header("liquid", "rod", "radius, mm", "found", "within the bars", "explained")
     for liquid, rod, centre, radius in rods(rng):
         scan = rod_scan(liquid, rod, centre, radius, seed=rng.integers(2**31), threads=1)

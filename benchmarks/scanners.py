@@ -3,7 +3,7 @@
 The data come from a finer grid. The chest's muscle lies 3 mm deeper than the inversion is told.
 """
 
-import sys
+import argparse
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -39,8 +39,11 @@ def scanned(phantom, scanner):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=[*CASES], help=f"of {', '.join(CASES)}")
+    cases = parser.parse_args().cases
     print_header("case", "blurred error", "of σ", "explained")
-    for case in sys.argv[1:] or CASES:
+    for case in cases:
         make, scanner = CASES[case]
         medium, data, settings = scanned(make(), scanner)
         *_, last = mw.reconstruct(data, settings)

@@ -6,10 +6,8 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave import Settings, place, simulate
-from napari_microwave.io.phantoms.loading import phantom_from_array
+from napari_microwave import Settings, load_phantom, place, simulate
 from napari_microwave.model.medium import Medium
-from napari_microwave.model.phantoms.voxels import VoxelGrid
 
 VOXEL_MM = 3.0
 
@@ -27,8 +25,9 @@ def phantom(rng, settings, shape):
         permittivity[inside] = liquid * rng.uniform(1.5, 3) + rng.uniform(0, 20) * (size < 0.3)
     permittivity = ndimage.gaussian_filter(permittivity, 0.5)
     conductivity = settings.background_conductivity + 0.02 * (permittivity - liquid).clip(0)
-    grid = VoxelGrid.from_spacing(shape, VOXEL_MM)
-    return phantom_from_array(permittivity, grid, "random", conductivity=conductivity)
+    return load_phantom(
+        permittivity, voxel_mm=VOXEL_MM, labels="permittivity", conductivity=conductivity
+    )
 
 
 def plane_waves(rng):

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from references.point_scans import LIQUID, POINT_MM, point_scan
 
-from napari_microwave import InputError, Settings, beamform, bowl, load_scan, ring
+from napari_microwave import Antennas, InputError, Settings, beamform, bowl, load_scan, ring
 from napari_microwave.survey.plane_waves import lattice_points
-from napari_microwave.survey.scan import Antennas, Scan
+from napari_microwave.survey.scan import Scan
 
 SETTINGS = Settings(background_permittivity=8, radar_step_mm=3)
 FREQUENCIES = np.linspace(1, 5, 41)

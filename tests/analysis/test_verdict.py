@@ -19,6 +19,10 @@ from napari_microwave.survey.plane_waves import Smoothing, along_time
 WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)
 
 
+def verdict_on(last, residuals, highest=10, findings=(), notes=()):
+    return judged(last, residuals, highest, findings, notes, ([], {}))
+
+
 def inverted(data, settings):
     return mw.Result.collect(mw.reconstruct(data, settings), settings)
 
@@ -63,18 +67,15 @@ def test_an_image_that_a_low_bound_cuts_off_is_not_explained_however_well_it_fit
     residuals = Residuals(fitting, {"view": fitting})
     for highest, explained in ((2, False), (10, True)):
         values = np.where(np.arange(final.mesh.size) % 2, highest, 1.0)
-        verdict = judged(replace(final, nodal_permittivity=values), residuals, highest, ())
+        verdict = verdict_on(replace(final, nodal_permittivity=values), residuals, highest)
         assert verdict.explained is explained and "upper bound" in verdict.warnings[0]
 
 
 def test_less_may_be_left_of_a_scan_with_a_likely_fault_but_a_note_is_none():
     energies, final = Energies(99, scattered=1, residual=0.25**2), tiny_run.result().final
-    residuals, said = (
-        Residuals(energies, {"view": energies}),
-        ["Something."],
-    )
-    assert judged(final, residuals, 10, said, notes=said).explained
-    assert not judged(final, residuals, 10, said).explained
+    residuals, said = Residuals(energies, {"view": energies}), ["Something."]
+    assert verdict_on(final, residuals, findings=said, notes=said).explained
+    assert not verdict_on(final, residuals, findings=said).explained
 
 
 def test_held_out_channels_judge_a_scan_and_do_not_shape_its_image():
@@ -112,7 +113,7 @@ def test_a_model_that_misses_the_empty_scan_explains_nothing():
     energies, final = Energies(99, scattered=1), tiny_run.result().final
     for misfit, explained in ((0.1, True), (0.3, False)):
         residuals = Residuals(energies, {"port 1": energies}, True, energies, empty_misfit=misfit)
-        assert judged(final, residuals, 10, ()).explained is explained
+        assert verdict_on(final, residuals).explained is explained
 
 
 def test_a_scan_that_is_its_own_empty_scan_is_not_explained():
@@ -136,5 +137,5 @@ def test_the_one_port_that_does_not_fit_is_named():
         f"port {n}": Energies(9, scattered=1, residual=0.8 if n == 3 else 0.01) for n in range(10)
     }
     residuals = Residuals(sum(parts.values(), Energies()), parts)
-    (warning,) = judged(tiny_run.result().final, residuals, 10, ()).warnings
+    (warning,) = verdict_on(tiny_run.result().final, residuals).warnings
     assert "fits port 3 far worse" in warning

@@ -7,9 +7,16 @@ from references import tiny_run
 from references.point_scans import LIQUID, point_scan
 from references.small_runs import CENTRE_MM, ball_medium, small_settings
 
-from napari_microwave import Settings, cylinder, findings, open_measurements, ring, simulate
+from napari_microwave import (
+    Material,
+    Settings,
+    cylinder,
+    findings,
+    open_measurements,
+    ring,
+    simulate,
+)
 from napari_microwave.calibration.empty_fit import EmptyFit
-from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
 from napari_microwave.survey.plane_waves import PlaneWave, lattice_points

@@ -8,15 +8,13 @@ from references.point_scans import LIQUID, point_scan
 from scipy.special import hankel2, jv
 
 import napari_microwave as mw
+from napari_microwave import METAL, Cylinder, Material, Solid, Wire
 from napari_microwave.cache import digest
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.calibration.scattered_field import calibrate
 from napari_microwave.calibration.self_calibration import self_calibrated
 from napari_microwave.cli import main
 from napari_microwave.io.scans.touchstone import write_touchstone
-from napari_microwave.model.materials import METAL, Material
-from napari_microwave.model.scanner import Solid, Wire
-from napari_microwave.model.shapes import Cylinder
 from napari_microwave.settings.scanner import scanner_text, solids_text
 from napari_microwave.simulation.bands import ErrorModel
 from napari_microwave.survey.scan import Scan

@@ -8,14 +8,11 @@ from references.point_scans import LIQUID, point_scan
 from references.rods import rod_scan
 
 import napari_microwave as mw
+from napari_microwave import Antennas, Material, Settings, Wire
 from napari_microwave.analysis.scores import blurred
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.calibration.self_calibration import empty_with_slopes, self_calibrated
-from napari_microwave.model.materials import Material
-from napari_microwave.model.scanner import Wire
-from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.survey.scan import Antennas
 
 SCAN, SCANNER = point_scan(), lab.chamber()
 

@@ -7,11 +7,10 @@ from scipy import ndimage
 
 import napari_microwave as mw
 from napari_microwave.inversion.adaptive_loop import StageResult, needed_to_drop_priors
+from napari_microwave.inversion.objective import Checkpoints
 from napari_microwave.inversion.regularisation import TotalVariation
 from napari_microwave.inversion.uniform_objects import UniformObjects, objects_in
-from napari_microwave.io.phantoms.loading import phantom_from_array
 from napari_microwave.model.phantoms.tissues import CURVES
-from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs import computing
 from napari_microwave.simulation.scenes import for_any_material, material_map
 
@@ -67,11 +66,9 @@ def simulated(parts, preset="ring", shape=(91, 91, 1), **changes):
     for centre, radius, *values in parts:
         inside = np.linalg.norm(points - centre, axis=-1) < radius
         permittivity[inside], conductivity[inside] = values
-    grid = VoxelGrid.from_spacing(shape, 1)
     settings = mw.Settings.from_preset(preset, threads=1, **changes)
-    truth = mw.place(
-        phantom_from_array(permittivity, grid, "made", conductivity=conductivity), settings
-    )
+    given = {"voxel_mm": 1, "labels": "permittivity", "conductivity": conductivity}
+    truth = mw.place(mw.load_phantom(permittivity, **given), settings)
     *_, last = mw.reconstruct(mw.simulate(truth, settings), settings)
     return last, truth.resampled_to(last.scene).permittivity
 
@@ -149,7 +146,7 @@ def test_the_terms_for_any_material_have_their_gradients():
     assert np.sum(term(ramp)[1] * change) == pytest.approx(rise, rel=1e-3)
     assert term(step)[0] == 0 and objects_in(simulation, ramp) is None
 
-    uniform = UniformObjects(simulation, objects_in(simulation, step), None)
+    uniform = UniformObjects(simulation, objects_in(simulation, step), Checkpoints())
     x, change = (
         uniform.x0 + rng.uniform(0, 0.2, uniform.x0.shape),
         3e-3 * rng.random(uniform.x0.shape),

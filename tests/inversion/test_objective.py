@@ -6,7 +6,7 @@ from references.small_runs import ball_medium, small_settings
 from references.taylor import remainder_order
 
 from napari_microwave import Simulation, simulate
-from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.objective import Checkpoints, Objective
 from napari_microwave.inversion.regularisation import Slopes
 from napari_microwave.simulation.plane_wave_shots import noise_level
 from napari_microwave.simulation.plane_waves import WaveStage, data_mesh
@@ -41,7 +41,7 @@ def background(stage):
 def test_taylor_remainder_of_the_whole_functional_has_slope_two(data, depth, unknown):
     stage = stage_on(depth, data, stride=1)
     simulation = Simulation(data, SETTINGS).at(stage, background(stage))
-    objective = Objective(simulation, SETTINGS)
+    objective = Objective(simulation, SETTINGS, Checkpoints())
     start = objective(objective.x0)
     direction = np.zeros((2, stage.mesh.size))
     direction[unknown] = start.gradient.reshape(2, -1)[unknown]

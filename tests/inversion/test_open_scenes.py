@@ -9,7 +9,7 @@ from references.taylor import remainder_order
 from scipy.spatial.transform import Rotation
 
 from napari_microwave import Result, Settings, Simulation, reconstruct, score, simulate
-from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.objective import Checkpoints, Objective
 from napari_microwave.simulation.scenes import planned
 
 ARRAY = Settings.from_preset(
@@ -38,7 +38,7 @@ def test_taylor_slope_is_two_where_poles_and_loss_follow_the_permittivity(waves,
     solved.work = replace(solved.work, stride=1)
     start = np.repeat(np.float32([[2.5], [4.0]]), mesh.size, axis=1)
     simulation.free = np.ones(mesh.size, bool)
-    objective = Objective(simulation.at(stage, start), settings)
+    objective = Objective(simulation.at(stage, start), settings, Checkpoints())
     at = objective(objective.x0)
     direction = np.zeros((2, mesh.size))
     direction[unknown] = at.gradient.reshape(2, -1)[unknown]

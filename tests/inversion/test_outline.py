@@ -9,8 +9,9 @@ from references import laboratories as lab
 from references.tiny_scanner import write_scanner
 
 import napari_microwave as mw
+from napari_microwave import Antennas
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.survey.scan import Antennas, Scan
+from napari_microwave.survey.scan import Scan
 
 X, Y, Z = np.meshgrid(*[np.arange(-39.0, 40, 2)] * 2, np.arange(-59.0, 12, 2), indexing="ij")
 AFFINE = np.array([[2, 0, 0, -39], [0, 2, 0, -39], [0, 0, 2, -59], [0, 0, 0, 1.0]])

@@ -8,11 +8,11 @@ from references.cylinders import ring_scattering
 from references.point_scans import couplings
 from references.taylor import remainder_order
 
-from napari_microwave import InputError, Result, Settings, Simulation, reconstruct
+from napari_microwave import InputError, Result, Settings, Simulation, load_result, reconstruct
 from napari_microwave.calibration.scattered_field import calibrate
-from napari_microwave.inversion.objective import Objective
+from napari_microwave.inversion.objective import Checkpoints, Objective
 from napari_microwave.io.phantoms.volumes import write_volume
-from napari_microwave.io.results import load_result, save_result
+from napari_microwave.io.results import save_result
 from napari_microwave.simulation.bands import ErrorModel
 from napari_microwave.simulation.scenes import planned
 from napari_microwave.survey import arrays
@@ -90,7 +90,7 @@ def test_gradient_by_reciprocity_has_taylor_slope_two(dimensions, stage_number):
     assert (stage.grids.step_mm > settings.sampling_mm) == (stage_number == 0)
     bump = free * np.exp(-np.square(radii(simulation.scene, mesh) / 0.15))
     start = simulation.start_model + np.outer([1.0, 3.0], bump).astype(np.float32)
-    objective = Objective(simulation.at(stage, start), settings)
+    objective = Objective(simulation.at(stage, start), settings, Checkpoints())
     at = objective(objective.x0)
 
     def along(h):

@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from references.tiny_scanner import cone, write_scanner
 from scipy.spatial.transform import Rotation
 
-from napari_microwave import InputError, Settings, place, score
+from napari_microwave import Box, InputError, Settings, place, score
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.model.shapes import Box
 
 
 @pytest.fixture

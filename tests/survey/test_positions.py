@@ -10,9 +10,9 @@ from references.point_scans import LIQUID
 from references.rods import rod_scan
 
 import napari_microwave as mw
+from napari_microwave import Material
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.io.toml_files import read_scanner
-from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.phantom import Phantom
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.settings.scanner import scanner_text

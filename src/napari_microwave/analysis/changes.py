@@ -82,7 +82,7 @@ class WhitenedDifference:
         # to nothing to either, and a large one only makes the test more cautious.
         power = abs(before) ** 2
         terms = np.dstack(np.broadcast_arrays(np.median(power, axis=1, keepdims=True), power))
-        variance = terms @ [1, 0.01]
+        variance = terms @ [1, 0.01]  # a first guess, of which only the ratio matters
         for _ in range(4):  # the noise is measured in a residual that depends on it
             noise = np.sqrt(variance)
             self._factors, self._change = gains / noise, change / noise

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from operator import attrgetter
 from typing import Self
 
@@ -15,6 +14,7 @@ from napari_microwave.inversion.iterates import Iterate
 from napari_microwave.model.medium import resampled
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import CORNERS
 from napari_microwave.results import Result
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
@@ -249,7 +249,7 @@ def _are_fitted_alike(later: Result, earlier: Result) -> bool:
 
 def _overhang_mm(scene: Scene, other: Scene) -> float:
     """How far the imaged region of one scene reaches out of the other's."""
-    corners = other.from_world(scene.to_world(np.array(list(product(*scene.region_mm.T)))))
+    corners = other.from_world(scene.to_world(np.where(CORNERS, *scene.region_mm)))
     return abs(corners - corners.clip(*other.region_mm)).max()
 
 

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from math import log10, prod
 
 import numpy as np
-from numpy.linalg import norm
 from scipy import ndimage
 from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import cdist
@@ -25,7 +24,7 @@ from napari_microwave.errors import SettingError
 from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scene import LIGHT_MM_PER_NS
-from napari_microwave.model.shapes import box_round, unit
+from napari_microwave.model.shapes import box_round, norm, unit
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.coverage import Coverage, absent_ports, sphere_centre
@@ -143,7 +142,7 @@ def _echoes(scan: Scan, settings: Settings) -> Scan:
         scan = replace(scan, antennas=replace(scan.antennas, directions=None))
         turns = 4 * np.pi * settings.antenna_delay_ns * ghz[:, None]
     means, first, _ = pair_means(scan.values * np.exp(1j * turns), scan.channels)
-    echoes = replace(scan.with_channels(first), values=means / abs(means).max())
+    echoes = replace(scan, values=means / abs(means).max()).with_channels(first)
     # An antenna's own reflection is far stronger, and drifts, so it serves only where it must.
     between = np.not_equal(*echoes.channels.T)
     is_enough = between.sum() > len(np.unique(echoes.channels))
@@ -154,7 +153,7 @@ def _common_part(scan: Scan) -> np.ndarray:
     """The mean of the channels whose antennas are equally far apart, where there are several."""
     common, apart = 0 * scan.values, np.rint(scan.lengths_mm)
     for distance in np.unique(apart):
-        if (alike := apart == distance).sum() > 3:
+        if (alike := apart == distance).sum() > 3:  # of fewer, the mean holds the echo too
             common[:, alike] = scan.values[:, alike].mean(axis=1, keepdims=True)
     return common
 
@@ -242,6 +241,7 @@ def _swept(
 
 def _doubt(intensity: np.ndarray, inside: np.ndarray, at_peak: np.ndarray) -> str | None:
     """Why the peak is not clear, whatever the clutter. `at_peak` (channel,) are its echoes."""
+    # A peak whose half-power lobe fills a quarter of the image locates nothing.
     if (share := np.mean(intensity[inside] >= 0.5)) > 0.25:
         return f"{share:.0%} of the image is half as bright"
     # Echoes of random phase sum to an exponential power, and the largest of n is about ln n.
@@ -267,7 +267,7 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
     """
     places, box = echoes.antennas.positions_mm[np.unique(echoes.channels)], settings.radar_region_mm
     if box is None and echoes.calibration == "opposite":
-        half = _BEAM_SHARE * norm(places, axis=1).min()
+        half = _BEAM_SHARE * norm(places).min()
         box = -half, -half, 0, half, half, 0
     if box is not None:
         voxels = _voxels(np.eye(3), np.reshape(box, (2, 3)), echoes, settings)
@@ -284,7 +284,8 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
         surrounds = rank == 3 or (normals @ spread.T + offsets).max(0).min() > -_CLEARANCE * extent
     if surrounds:
         centre = sphere_centre(spread)
-        radii = norm(spread - centre, axis=1)
+        radii = norm(spread - centre)
+        # A sphere much larger than the array is that of a nearly flat one.
         is_round = radii.std() < _THIN * radii.mean() < _THIN * 1.5 * extent
         radius = radii.mean() * is_round
         if is_round:  # an arc faces all of its circle, and a bowl reaches to its sphere's centre
@@ -306,7 +307,7 @@ def _region(echoes: Scan, settings: Settings, warnings: list[str]) -> tuple[Voxe
     if surrounds:
         local = points @ axes[:rank].T
         in_hull = Coverage(normals, -offsets, centre).holds(local)
-        inside &= in_hull | (norm(local - centre, axis=1) < radius)
+        inside &= in_hull | (norm(local - centre) < radius)
     require(inside.any(), "No room is left between the antennas. Set `radar_region_mm`.")
     return voxels, inside.reshape(voxels.shape)
 

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -207,14 +206,12 @@ def _sensitivity(image: LinearisedImage) -> np.ndarray:
     It is the root of the Gauss-Newton Hessian's diagonal. Each node of a refined mesh hands its
     value to the corners of its cell, with multilinear weights. A point not sought gets the mean.
     """
+    from scipy.interpolate import NdBSpline  # slow to import
+
     simulation, grid = image.simulation, image.simulation.mesh.grid
     places = (simulation.mesh.points / grid.step - grid.inner_offset).round(6)
-    steps = np.array(list(product((0, 1), repeat=len(image.shape))))[:, None]
-    corners = places.astype(int).clip(0, np.subtract(image.shape, 2)) + steps
-    points = np.ravel_multi_index(tuple(corners.T), image.shape).ravel()
-    weights = (1 - abs(places - corners)).prod(axis=2)
-    nodal = np.sqrt(image.linearised.curvature())
-    values = np.array([np.bincount(points, (weights * row).T.ravel()) for row in nodal])
+    knots = tuple(np.arange(-1.0, count + 1) for count in image.shape)
+    values = np.sqrt(image.linearised.curvature()) @ NdBSpline.design_matrix(places, knots, 1)
     sought = image.on_lattice(simulation.free).ravel()
     usual = values.sum(axis=1, keepdims=True) / max(sought.sum(), 1)
     return np.where(sought, values, usual).clip(1e-30)

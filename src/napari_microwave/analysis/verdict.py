@@ -8,18 +8,15 @@ other seeds.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import prod
 from statistics import median
 
 import numpy as np
 from scipy import ndimage
 
-from napari_microwave.analysis.uncertainty import LinearisedImage, error_bars
 from napari_microwave.inversion.iterates import Iterate, Verdict
 from napari_microwave.simulation.residuals import Residuals
 from napari_microwave.simulation.simulation import Simulation
 from napari_microwave.survey.coverage import FEWEST_PAIRS, FEWEST_RECEIVERS, too_few
-from napari_microwave.survey.scan import Measurements
 
 # Shares of the scattered amplitude.
 _DOUBTFUL = 0.15  # too much, if the scan has a likely fault or the image presses on its bound
@@ -43,41 +40,21 @@ Contents = tuple[list[str], dict[str, float]]
 """Sentences on what an image holds, and the figures behind them."""
 
 
-def concluded(
-    last: Iterate,
-    simulation: Simulation,
-    model: np.ndarray,
-    measurements: Measurements,
-    findings: Sequence[str],
-    priors_gave_way: bool,
-) -> Iterate:
-    """A run's last iterate, with its verdict and its error bars.
-
-    `model` is its (ε | σ, node) in the run's last `simulation`. The `measurements` are
-    self-calibrated, and `findings` are those of their checks.
-    """
-    residuals = simulation.stage.residuals(model)
-    highest = simulation.materials.as_reported(simulation.model(simulation.bounds[1]))[0].max()
-    bars = error_bars(LinearisedImage(simulation, model), residuals.whole, measurements)
-    contents = contents_of(simulation, model, priors_gave_way, residuals.are_doubtful)
-    verdict = judged(last, residuals, float(highest), findings, measurements.notes, contents)
-    return replace(last, verdict=verdict, nodal_sd=bars)
-
-
 def judged(
     last: Iterate,
     residuals: Residuals,
     highest: float,
     findings: Sequence[str],
-    notes: Sequence[str] = (),
-    contents: Contents = ([], {}),
+    notes: Sequence[str],
+    contents: Contents,
 ) -> Verdict:
     """The verdict on the last iterate of a run. `highest` is the upper bound of its nodal ε.
 
     `findings` are those of the checks before the run. All but the `notes` among them are likely
     faults. With one, or with an image that presses on its bound, more than the model's own error
-    is known to be at work, so less may be left over.
+    is known to be at work, so less may be left over. `contents` are those of `contents_of`.
     """
+    # A node counts as at a bound within 0.1 % of it, which allows for float32.
     contrast, whole = last.mesh.mass * abs(last.nodal_permittivity - 1), residuals.whole
     pinned = contrast @ (last.nodal_permittivity >= 0.999 * highest) / (contrast.sum() or 1)
     is_suspect = pinned > _MOST_PINNED or bool({*findings} - {*notes})
@@ -218,10 +195,11 @@ def contents_of(
             "its true ε may be lower. Set `bounds` to relative, with a lower `permittivity_min`."
         )
     # The edge is the free nodes of the first mesh that lie beside fixed ones, outside a patient.
-    shape = mesh.grid.inner_shape
-    free, contrast = simulation.free[: prod(shape)], contrast[: prod(shape)]
-    inner = ndimage.binary_erosion(free.reshape(shape), border_value=1).ravel()
-    edge, present = free & ~inner & (background[0, : len(free)] == 1), contrast > _PRESENT
+    free, contrast, base = (
+        mesh.on_lattice(v, 0) for v in (simulation.free, contrast, background[0])
+    )
+    edge = free & ~ndimage.binary_erosion(free, border_value=1) & (base == 1)
+    present = contrast > _PRESENT
     if edge.any():
         evidence["at_edge"] = float(present[edge].mean())
         is_outside = present[edge].sum() > _MOSTLY_AT_EDGE * present.sum()

@@ -14,9 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.linalg import norm
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from napari_microwave.model.shapes import components
 from napari_microwave.survey.scan import Scan
 
 # Two gains a port must beat one by these factors, in reciprocity or else in variance. The second
@@ -89,18 +88,20 @@ def amplitude_share(part: np.ndarray, whole: np.ndarray) -> float:
 
 
 def pair_means(values: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The mean of S_ij and S_ji (frequency, pair), a channel of each pair, and each one's pair."""
+    """The mean of S_ij and S_ji in each channel, one channel of each pair, and their counts.
+
+    Those are (frequency, channel), (pair,) and (channel,). A count is 2 if both were measured.
+    """
     keys = np.sort(channels) @ [channels.max() + 1, 1]
     _, first, pair = np.unique(keys, return_index=True, return_inverse=True)
-    means = np.zeros((len(values), len(first)), values.dtype)
-    np.add.at(means.T, pair, (values / np.bincount(pair)[pair]).T)
-    return means, first, pair
+    sums, counts = np.zeros_like(values), np.bincount(pair)[pair]
+    np.add.at(sums.T, pair, values.T)
+    return sums[:, pair] / counts, first, counts
 
 
 def groups_of(channels: np.ndarray) -> np.ndarray:
     """(channel,): the number of each one's group of ports. Groups never hear each other."""
-    heard = sparse.coo_array((np.ones(len(channels)), tuple(channels.T)), [channels.max() + 1] * 2)
-    return connected_components(heard, directed=False)[1][channels[:, 0]]
+    return components(channels.max() + 1, *channels.T)[channels[:, 0]]
 
 
 def _symmetric(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -138,16 +139,17 @@ def _is_switched(measured: np.ndarray, modelled: np.ndarray, one: Gains, two: Ga
     S_ij and S_ji decides without it, in logarithms, lest a few channels do. Otherwise the variances
     of the two residuals are compared, as in an F-test.
     """
-    _, first, pair = pair_means(measured, one.paths)
+    _, first, counts = pair_means(measured, one.paths)
     fewer, more = len(np.unique(one.paths)), len(np.unique(two.paths))
-    spare, extra = len(pair) - more, more - fewer
-    if len(pair) - len(first) >= 2 * extra:
-        doubled = np.bincount(pair)[pair] > 1
+    spare, extra = len(counts) - more, more - fewer
+    if len(counts) - len(first) >= 2 * extra:
+        doubled = counts > 1
         size, gaps = abs(modelled[:, doubled]), []
         strong = size >= np.median(size, axis=1, keepdims=True)
         for calibrated in (measured / one.values, measured / two.values):
-            means = pair_means(calibrated, one.paths)[0][:, pair]
+            means = pair_means(calibrated, one.paths)[0]
             apart = abs(calibrated - means) / abs(means).clip(1e-300)
+            # Below 1e-4, a gap is the rounding of a file.
             gaps.append(np.log(apart[:, doubled][strong] + 1e-4).mean())
         return bool(gaps[0] - gaps[1] > np.log(_MORE_RECIPROCAL))
     # Both are judged in the same units, so that neither gains by making a port louder.

@@ -11,7 +11,6 @@ from itertools import combinations, product
 from operator import attrgetter
 
 import numpy as np
-from numpy.linalg import norm
 
 from napari_microwave.calibration.empty_fit import (
     EmptyFit,
@@ -25,7 +24,7 @@ from napari_microwave.calibration.scattered_field import chosen_frequencies
 from napari_microwave.errors import SettingError
 from napari_microwave.model.materials import loss_scale
 from napari_microwave.model.scene import Scene
-from napari_microwave.model.shapes import unit
+from napari_microwave.model.shapes import norm, unit
 from napari_microwave.settings import Settings
 from napari_microwave.survey.coverage import FEWEST_PAIRS, absent_ports, sphere_centre, too_few
 from napari_microwave.survey.scan import Scan
@@ -216,6 +215,8 @@ def _with_its_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
     dispersive = replace(fit, liquid=np.hstack([_liquid_fitted(one).liquid for one in alone]))
     low, high = dispersive.liquid[[0, -1]].real
     unlike = f"a liquid of ε = {liquid:g} and σ = {loss:g} S/m"
+    # Dispersion has more freedom, so it must fit far better, and change ε by over 5 %. Moved
+    # antennas have less, so they may fit a little worse.
     if dispersive.misfit < min(_BETTER * fit.misfit, _FITS) and abs(high / low - 1) > 0.05:
         fit = dispersive
         advice = (
@@ -240,6 +241,7 @@ def _with_its_liquid(start: EmptyFit, scene: Scene) -> EmptyFit:
             f"It matches background_permittivity={permittivity:.3g} and background_conductivity="
             f"{abs(round(conductivity, 3)):.2g}: check the liquid, and set those."
         )
+    # Any fit helps a little, so it must remove a fifth of the misfit to be worth naming.
     if fit.misfit > min(0.8 * start.misfit, _POOR):
         return start
     return fit.with_scan(f"The empty scan does not match {unlike}. {advice}")
@@ -265,6 +267,7 @@ def _liquid_fitted(start: EmptyFit) -> EmptyFit:
     ghz = start.scan.frequencies_ghz
     model = dipole_model(start, np.column_stack([lossy(1, 0, ghz), lossy(0, 1, ghz)]))
     prior_sd = np.pad([abs(start.liquid[0]), _WIDE_S_PER_M], (0, 3 * len(start.scan.antennas)))
+    # Steps go on while they promise a tenth of a misfit that needs no explaining.
     return fitted_correction(model, prior_sd, [0.003] * 8)[2]
 
 
@@ -277,14 +280,17 @@ def _moved_outwards(start: EmptyFit, denser: float) -> tuple[EmptyFit, float]:
     places, tried = start.scan.antennas.positions_mm, []
     from_axis = (places - places.mean(axis=0)) * [1, 1, 0]
     for outwards in (places - sphere_centre(places), from_axis):
-        radius = norm(outwards, axis=1).mean()
+        radius = norm(outwards).mean()
         for mm in (np.sqrt(denser) - 1) * radius * np.linspace(0.9, 1.1, 5):
             tried.append((start.with_antennas(positions_mm=places + mm * unit(outwards)), mm))
     return min(tried, key=lambda each: each[0].misfit)
 
 
 def _unswapped(fit: EmptyFit, advice: str) -> EmptyFit:
-    """The fit after each exchange of two ill-fitting ports that helps both of them."""
+    """The fit after each exchange of two ill-fitting ports that helps both of them.
+
+    A swap is only tried, so a port need not stand out as far as one that is blamed.
+    """
     for pair in map(list, combinations(_outliers(fit, 1.3), 2)):
         order = np.arange(len(fit.scan.antennas))
         order[pair] = pair[::-1]
@@ -297,7 +303,10 @@ def _unswapped(fit: EmptyFit, advice: str) -> EmptyFit:
 
 
 def _outliers(fit: EmptyFit, times_median: float) -> np.ndarray:
-    """The rows of the antennas that fit poorly and far worse than most, the worst first."""
+    """The rows of the antennas that fit poorly and far worse than most, the worst first.
+
+    A misfit under 0.25 is not poor, whatever the others have: the verdict allows the model as much.
+    """
     misfits = fit.port_misfits
     worst = np.argsort(-misfits)[:_SUSPECTS]
     return worst[misfits[worst] > max(times_median * np.nanmedian(misfits), 0.25)]
@@ -317,6 +326,10 @@ def _between_scans(scan: Scan) -> Iterator[str]:
     without. So the two scans should agree there in size and phase, and be coherent. Without
     neighbours an object may change any channel, and only a gross factor tells of a fault. A port
     counts as dead if its amplitude differs fivefold.
+
+    Neighbours lie within 0.45 of the longest channel, which on a ring is about 54°. A scan less its
+    empty scan is both weaker than that and incoherent with it. A delay is sought only between
+    scans that are coherent enough to have one.
     """
     near, by_ports = scan.lengths_mm < 0.45 * scan.lengths_mm.max(), scan.calibration == "ports"
     by_neighbours = not by_ports or near.sum() >= 4
@@ -324,7 +337,7 @@ def _between_scans(scan: Scan) -> Iterator[str]:
         scan = scan.with_channels(near)
     scan = scan.at(np.arange(len(scan.frequencies_ghz) // 2 + 1))
     both = np.array([scan.values, scan.empty])
-    sizes = norm(both, axis=2).clip(1e-150)
+    sizes = norm(both).clip(1e-150)
     agreement = np.vecdot(both[1], both[0]) / sizes.prod(axis=0)
     scale, coherence = np.median(sizes[0] / sizes[1]), np.median(abs(agreement))
     if by_neighbours and coherence < 0.6 and scale < 0.8:

@@ -42,8 +42,9 @@ def chosen_frequencies(scan: Scan, scene: Scene, settings: Settings) -> np.ndarr
             f"{nodes[0]:.1f} mesh steps. Lower it to "
             f"{step_mm * nodes[0] / (1.5 * WELL_RESOLVED):.2g}.",
         )
-    needed = _BARELY_RESOLVED if band_ghz else min(WELL_RESOLVED, nodes[0] / 1.5)
-    usable = ghz[nodes >= max(needed, _BARELY_RESOLVED)]
+    # A coarse mesh is asked for less, so that the band still spans a factor of 1.5.
+    needed = np.clip(nodes[0] / 1.5, _BARELY_RESOLVED, WELL_RESOLVED)
+    usable = ghz[nodes >= (_BARELY_RESOLVED if band_ghz else needed)]
     # Far below the top of the band the field takes longer to settle than a solve lasts.
     targets = np.linspace(max(usable[0], usable[-1] / 8), usable[-1], _MOST_FREQUENCIES)
     nearest = usable[abs(usable - targets[:, None]).argmin(axis=1)]
@@ -97,17 +98,16 @@ def calibrate(scan: Scan, modelled: np.ndarray) -> Calibration:
         "The empty scan is zero where it should calibrate a port. Measure it again, or leave "
         "that port out with `ports_off`.",
     )
-    mean, first, pair = pair_means(scattered, channels)
+    means, first, counts = pair_means(scattered, channels)
     if scan.std is None:
-        variance = _reciprocal_variance(scan, scattered, modelled, gains.switched)[:, first]
+        variance = _reciprocal_variance(scan, scattered, modelled, gains.switched)
     else:  # the empty scan is as noisy
         variance = 2 * pair_means(abs(scan.std / gains.values) ** 2, channels)[0]
-    std = np.sqrt(variance / np.bincount(pair))
-    pairs = replace(scan.with_channels(first), values=mean, empty=modelled[:, first], std=std)
-    # In the mean of both directions a port's two gains drift as one.
-    paths = channels if len(pair) > 1.5 * len(first) else gains.paths
+    averaged = replace(scan, values=means, empty=modelled, std=np.sqrt(variance / counts))
+    # In the mean of both directions a port's two gains drift as one. Most pairs must have both.
+    paths = channels if counts[first].mean() > 1.5 else gains.paths
     misfit = amplitude_share(scan.empty / gains.values - modelled, modelled)
-    return Calibration(pairs, paths[first], misfit)
+    return Calibration(averaged.with_channels(first), paths[first], misfit)
 
 
 def _reciprocal_variance(
@@ -118,9 +118,9 @@ def _reciprocal_variance(
     Behind a switch they also differ by its drift, which is fitted and taken off. One part of the
     noise is a floor. Another grows with the signal, as between neighbours.
     """
-    means, first, pair = pair_means(scattered, scan.channels)
-    left, totals = scattered - means[:, pair], modelled + means[:, pair]
-    doubled, spare = np.bincount(pair)[pair] > 1, len(pair) - len(first)
+    means, first, counts = pair_means(scattered, scan.channels)
+    left, totals = scattered - means, modelled + means
+    doubled, spare = counts > 1, len(counts) - len(first)
     if switched and spare > (ports := len(np.unique(scan.channels))):
         drifts = channel_gains(scan, totals + left, totals, switched=True).values
         left, spare = left - (drifts - 1) * totals, spare - ports + 1

@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.linalg import norm
 from scipy import sparse
 
 from napari_microwave.cache import cached_array
@@ -31,7 +30,7 @@ from napari_microwave.model.materials import Material
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner, turn
 from napari_microwave.model.scene import LIGHT_MM_PER_NS, Scene
-from napari_microwave.model.shapes import box_round
+from napari_microwave.model.shapes import box_round, norm
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.solvers.executor import Executor
@@ -63,6 +62,10 @@ _PAIRS_AN_ANTENNA = 2.5  # with fewer, some gains and places would fit any scan
 _MOST_ANTENNAS = 256  # whose places are fitted, since the normal equations are dense
 _LEAST_CONDUCTIVITY = 0.1  # S/m: a smaller σ may be off by as much as this one
 _ABOVE = 1.002  # a second frequency over the first, for a derivative
+_SWITCHED = (
+    "The ports send and receive through different paths, as behind a switch matrix, so each is "
+    "calibrated with two gains."
+)
 
 # The known object.
 _KEPT_FREQUENCIES = 21  # beside those that the inversion fits, so that the checks have a sweep
@@ -82,7 +85,7 @@ def self_calibrated(
 
     Their notes say what has changed. If nothing needs to or can, they are returned as they are.
     """
-    scan = measurements.scan
+    scene, scan = measurements.scene, measurements.scan
     if scan is None or scan.empty is None or scan.antennas.directions is None:
         return measurements
     if scan.calibration == "opposite" or not scan.empty.any():
@@ -90,19 +93,22 @@ def self_calibrated(
     with closing(Executor(settings, cancelled)) as executor:
         if scan.known is not None or not scan.known_object:  # else `empty` is the known object's
             with suppress(InputError):  # the checks name the cause, and a run meets it
-                measurements = _by_empty_scan(measurements, settings, executor)
+                scene, scan = _by_empty_scan(scene, scan, settings, executor)
         if scan.known_object:
-            measurements = _by_known_object(measurements, settings, executor)
-    return measurements
+            scan = _by_known_object(scene, scan, settings, executor)
+    if scan.notes == measurements.notes:
+        return measurements
+    return replace(measurements, scene=scene, scan=scan)
 
 
 # The fit to the empty scan.
 
 
-def _by_empty_scan(described: Measurements, settings: Settings, executor: Executor) -> Measurements:
+def _by_empty_scan(
+    scene: Scene, scan: Scan, settings: Settings, executor: Executor
+) -> tuple[Scene, Scan]:
     """With the fitted liquid and places, if they are clearly better than the description."""
-    scene, scan, scanner = described.scene, described.scan, described.scene.scanner
-    assert scan is not None
+    described, scanner = scene, scene.scanner
     liquid = scanner.liquid if scanner else scene.liquid(settings.frequency_ghz)
     rows, count = chosen_frequencies(scan, scene, settings), len((scanner or scan).antennas)
     top = rows[len(rows) // 2] if scanner else rows[-1]  # for its coarse grid
@@ -112,7 +118,7 @@ def _by_empty_scan(described: Measurements, settings: Settings, executor: Execut
     used = used.without_ports(settings.ports_off)
     channels, empty = used.channels, np.asarray(used.empty)
     if len(np.unique(np.sort(channels), axis=0)) <= _PAIRS_AN_ANTENNA * len(np.unique(channels)):
-        return described
+        return scene, scan
     # The fit gets only what it needs, so that runs with other objects or settings share its cache.
     used = Scan(scan.antennas, used.frequencies_ghz, channels, empty, empty, scan.flat)
     share = settings.liquid_tolerance * (scene.background > 1.1)  # air is air
@@ -120,7 +126,6 @@ def _by_empty_scan(described: Measurements, settings: Settings, executor: Execut
     inputs = used, liquid, scanner, share, reach_mm, settings.sampling_mm
     found = cached_array(_fit_to_empty_scan, *inputs, executor=executor)
     (before, after, switched, size), correction = found[:4].tolist(), found[4:]
-    notes = list(scan.notes)
     if correction.any():
         liquid, scanner, offsets = _corrected(liquid, scanner, correction)
         (real, loss), pole = liquid.values_at(settings.frequency_ghz), scene.background_relaxation
@@ -136,15 +141,10 @@ def _by_empty_scan(described: Measurements, settings: Settings, executor: Execut
         else:
             antennas = replace(scan.antennas, positions_mm=scan.antennas.positions_mm + offsets)
         scan = replace(scan, antennas=antennas, other_size=size)
-        notes.append(_report(described.scene, scene, scan, correction, before, after))
-    if switched and after < _FITS:
-        notes.append(
-            "The ports send and receive through different paths, as behind a switch matrix, so "
-            "each is calibrated with two gains."
-        )
-    if set(notes) == set(described.notes):
-        return described
-    return replace(described, scene=scene, scan=replace(scan, notes=tuple(dict.fromkeys(notes))))
+        scan = scan.noting(_report(described, scene, scan, correction, before, after))
+    if switched and after < _FITS and _SWITCHED not in scan.notes:
+        scan = scan.noting(_SWITCHED)
+    return scene, scan
 
 
 def _fit_to_empty_scan(
@@ -175,6 +175,7 @@ def _fit_to_empty_scan(
         slopes = np.dstack([slopes[..., :1] * by_liquid[:, None], slopes[..., 1:]])
         return replace(start, solved=matrix), list(slopes)
 
+    # A liquid's σ is less sure than its ε, so it may be off by twice the share.
     limits = share, 2 * share * max(static, _LEAST_CONDUCTIVITY)
     prior_sd = np.append(limits, np.full(3 * count, reach_mm / _TOLERANCE_IN_SD))
     model = scanner_model if scanner else dipole_model(start, by_liquid)
@@ -182,9 +183,10 @@ def _fit_to_empty_scan(
     correction, before, after = fitted_correction(model, prior_sd, worth)
 
     offsets, factor, size = correction[2:].reshape(-1, 3), 1 + correction[0], 1.0
-    within = all(abs(correction[:2]) <= limits) and norm(offsets, axis=1).max() <= reach_mm
+    within = all(abs(correction[:2]) <= limits) and norm(offsets).max() <= reach_mm
     if not (within and after.misfit < min(_BETTER * before.misfit, _FITS)):
         correction, after = 0 * correction, before
+    # A liquid that is off by over half is no slip of the array's size.
     if _LEAST_SHARE < abs(correction[0]) <= 0.5 and reach_mm:
         # Lengths times c give the same fields as ε and σ times c², unless walls tell them apart.
         places = scan.antennas.positions_mm[:count] + offsets
@@ -219,13 +221,13 @@ def _report(
     old: Scene, new: Scene, scan: Scan, correction: np.ndarray, before: float, after: float
 ) -> str:
     """The note that says what the fit has changed. `before` and `after` are its misfits."""
-    moves_mm, parts = norm(correction[2:].reshape(-1, 3), axis=1), []
+    moves_mm, parts = norm(correction[2:].reshape(-1, 3)), []
     if correction[:2].any():
         parts.append(
             f"the liquid has ε = {new.background:.3g} and σ = {new.background_conductivity:.3g} "
             f"S/m, not {old.background:.3g} and {old.background_conductivity:.3g}"
         )
-    if moves_mm.max() >= 0.05:
+    if moves_mm.max() >= 0.05:  # less would be printed as 0.0 mm
         parts.append(
             f"the antennas moved by {np.sqrt(np.mean(moves_mm**2)):.1f} mm (rms), and most at port "
             f"{scan.antennas.ports[moves_mm.argmax()]}, by {moves_mm.max():.1f} mm"
@@ -294,17 +296,13 @@ def empty_with_slopes(
 # The known object.
 
 
-def _by_known_object(
-    measurements: Measurements, settings: Settings, executor: Executor
-) -> Measurements:
+def _by_known_object(scene: Scene, scan: Scan, settings: Settings, executor: Executor) -> Scan:
     """A plain scan with its empty scan, at some frequencies of the band and without reflections.
 
     An antenna's gain towards the object is not its gain towards the other antennas. So the ports'
     gains are fitted once more, to the known object's scattered field. If no empty scan was
     measured, it is the known object's scan less that object's modelled field.
     """
-    scene, scan = measurements.scene, measurements.scan
-    assert scan is not None
     rows = chosen_frequencies(scan, scene, settings)
     scan = scan.at(np.union1d(rows, np.linspace(rows[0], rows[-1], _KEPT_FREQUENCIES).astype(int)))
     liquid = scene.liquid(settings.frequency_ghz)
@@ -360,8 +358,7 @@ def _by_known_object(
         f"spoil the image. Check its place, size and material and the scanner, or {remedy}.",
     )
     note = f"The known object {how}. Its scan then departs from its model by {misfit:.0%}."
-    plain = replace(scan, known=None, known_object=(), notes=(*scan.notes, note))
-    return replace(measurements, scan=plain)
+    return replace(scan, known=None, known_object=()).noting(note)
 
 
 def _solved(

@@ -8,14 +8,15 @@ traces by these faults, and counts what is flagged.
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, permutations, product
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_microwave.model.scene import Scene
+from napari_microwave.settings.model import VIEWS
 from napari_microwave.survey.coverage import FEWEST_RECEIVERS, too_few
-from napari_microwave.survey.plane_waves import AXES, Permittivity, PlaneWave, travelled
+from napari_microwave.survey.plane_waves import Permittivity, PlaneWave, travelled
 from napari_microwave.survey.scan import View
 
 _MOST_RECEIVERS, _MOST_SAMPLES = 120, 2048  # they bound the time; a mean of so many has no noise
@@ -41,7 +42,12 @@ def trace_findings(
 
 
 class _Match(NamedTuple):
-    """The mean of some traces, beside the wave that should have arrived there."""
+    """The mean of some traces, beside the wave that should have arrived there.
+
+    An object changes that mean too. So a size or a width is blamed only outside 0.6 to 1.6 of the
+    expected one, and a shape only below a correlation of 0.75. Under 0.4, the wave is taken to be
+    missing. Over 3, no object explains the size, whatever the shape.
+    """
 
     delay_ns: float
     on_time: bool
@@ -111,6 +117,7 @@ class _ViewCheck:
             return None  # the incident wave has no part in what was measured
         if not first.good:
             return self._misdirected(incident) or first.fault(one_depth=len(matches) == 1)
+        # Only a pulse that has kept its shape this well shows the speed in the liquid.
         if (last := matches[-1]) and last.correlation > 0.95 and not last.on_time:
             return (
                 f"The wave reaches the far receivers {last.lateness}, though the near ones on "
@@ -124,6 +131,7 @@ class _ViewCheck:
         if (near := self._matches(view.field, view.source)[0]) and not near.good:
             return near.fault(one_depth=False)
         # What differs from trace to trace at one depth is noise in both, and scattering in one.
+        # A variance of over 8 traces is sure enough for a factor of 2 to tell.
         depths = self._depths(view.source).round(3)
         levels = [rows for end in (depths.min(), depths.max()) if (rows := depths == end).sum() > 8]
         ours, theirs = (sum(f[:, r].var(axis=1).sum() for r in levels) for f in (view.field, empty))
@@ -134,10 +142,8 @@ class _ViewCheck:
     def _misdirected(self, field: np.ndarray) -> str | None:
         """The fault, if the traces hold the wave of another direction or polarisation."""
         stated = self.view.source
-        names = [f"{sign}{a}/{b}" for sign, (a, b) in product("+-", permutations(AXES, 2))]
-        # The likeliest slips come first.
-        names.sort(key=lambda name: (name[:2] != stated.name[:2], name[1] != stated.name[1]))
-        for name in names:
+        # The likeliest slips come first: the same direction, and then the same axis.
+        for name in sorted(VIEWS, key=lambda v: (v[:2] != stated.name[:2], v[1] != stated.name[1])):
             match = self._matches(field, PlaneWave(name, stated.times_ns, stated.field))[0]
             if name != stated.name and match and match.good:
                 what = "polarisation" if name[:2] == stated.name[:2] else "direction"
@@ -168,6 +174,7 @@ class _ViewCheck:
         clear = in_shade | ~(leaves > np.maximum(enters, 0))
         rows = np.flatnonzero(clear if clear.any() else ~clear)
         depths = self._depths(source)[rows]
+        # The nearer ones lie within a quarter of the way through Ω from the nearest.
         far = depths > depths.min() + 0.25 * abs(heading) @ scene.size
         for group in filter(len, (rows[~far], rows[far])):
             group = group[:: 1 + len(group) // _MOST_RECEIVERS]
@@ -187,7 +194,7 @@ class _ViewCheck:
         """
         view, scene, unit_ns = self.view, self.scene, self.scene.time_unit_ns
         electric = source.unit_vectors[1][list(view.components)]
-        if electric @ electric < 0.1:
+        if electric @ electric < 0.1:  # so small a share of the power may drown in the noise
             return None
         half = smearing * self.sampling_mm / scene.unit_mm[view.source.axis] / 2
 
@@ -213,7 +220,7 @@ class _ViewCheck:
         overlaps = np.correlate(measured, expected, "full")
         lag, width = int(abs(overlaps).argmax()) - count + 1, _width(expected)
         overlap = overlaps[lag + count - 1]
-        # Echoes that come after the pulse are the object's.
+        # The pulse lasts while it has 5 % of its peak. Echoes that come later are the object's.
         strong = np.flatnonzero(abs(expected) > 0.05 * abs(expected).max()) + lag
         pulse = measured[max(int(strong[0] - width), 0) : max(int(strong[-1] + width / 2), 1)]
         correlation = abs(overlap) / np.sqrt(energy * (pulse @ pulse)) if pulse.any() else 0.0

@@ -15,27 +15,24 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import ITERATION_LIMIT, Iterate
-from napari_microwave.inversion.objective import (
-    Checkpoints,
-    Functional,
-    Journal,
-    Objective,
-    likelihood,
-)
+from napari_microwave.inversion.objective import Checkpoints, Functional, Journal, Objective
 from napari_microwave.inversion.optimisers import OPTIMISERS, Minimiser, adapted
 from napari_microwave.inversion.regularisation import UsersTerm
 from napari_microwave.inversion.uniform_objects import Objects, UniformObjects, objects_in
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.model.shapes import norm
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.residuals import Fit
 from napari_microwave.simulation.simulation import Simulation, Stage
 
+_AT_NOISE = "the misfit reached the noise floor"
 _FITTED = "the band is fitted well enough to hop to the next"
 
 _FIRST_DECREASE = 0.5  # the share of the excess misfit that a first step aims to remove
@@ -82,16 +79,16 @@ class AdaptiveLoop:
         self,
         simulation: Simulation,
         settings: Settings,
-        journal: Journal | None = None,
-        regulariser: Any = None,
-        optimiser: Minimiser | None = None,
-        without_priors: Callable[[], Simulation] | None = None,
+        journal: Journal | None,
+        regulariser: Any,
+        optimiser: Minimiser | None,
+        without_priors: Callable[[], Simulation] | None,
     ) -> None:
-        if not (optimiser is None or callable(optimiser)):
-            raise InputError(
-                "`optimiser` must be a function of (function, x0, bounds, callback). The built-in "
-                "ones are chosen by the setting of that name."
-            )
+        require(
+            optimiser is None or callable(optimiser),
+            "`optimiser` must be a function of (function, x0, bounds, callback). The built-in ones "
+            "are chosen by the setting of that name.",
+        )
         if optimiser:  # it is treated as a gradient method, whatever the settings name
             settings = settings.changed(optimiser="lbfgsb")
         self._first, self._settings, self._checkpoints = simulation, settings, Checkpoints(journal)
@@ -99,14 +96,22 @@ class AdaptiveLoop:
         self._stages = Stages(settings, optimiser, len(simulation.first_stages))
 
     def run(self) -> Steps:
-        """Yields every iterate but the last. That one is returned, and says why the run stopped."""
-        result, previous = (yield from self._first_image()), None  # minimise on the coarse mesh
+        """Algorithm 4, whose steps the comments name.
+
+        It yields every iterate but the last. That one is returned, and says why the run stopped.
+        """
+        # Steps 1 and 2: choose the first mesh, and minimise on it.
+        result, previous = (yield from self._first_image()), None
+        # Step 4: stop when ‖ε − ε_previous‖ < tol₁ or ‖g‖ < tol₂.
         while not (reason := refinement_end(result, previous, self._settings)):
-            last, model, gradient, simulation, objects = result
-            found = model[0] - (simulation.background[0] - 1)  # without a drawn chest
-            mesh = refined_mesh(last.mesh, found, gradient, self._settings)  # refine,
-            finer, previous = simulation.refined(mesh, model), last  # carry the image over,
-            result = yield from self._minimised(finer, objects, last.level + 1, 0)  # and minimise
+            previous, model, gradient, simulation, objects = result
+            # Step 3: refine where |hε| ≥ β max |hε|. A drawn chest does not count.
+            found = model[0] - (simulation.background[0] - 1)
+            mesh = refined_mesh(previous.mesh, found, gradient, self._settings)
+            # Step 4: interpolate ε and σ on the new mesh, whose time step keeps the CFL condition.
+            finer = simulation.refined(mesh, model)
+            # Step 2 again.
+            result = yield from self._minimised(finer, objects, previous.level + 1, 0)
         if result.objects:
             result = yield from self._freed(result)
             reason = refinement_end(result, None, self._settings) or reason
@@ -134,7 +139,7 @@ class AdaptiveLoop:
 
         def minimised(band: Stage, start: np.ndarray, after: int) -> Steps:
             staged = simulation.at(band, start)
-            objective = Objective(staged, self._settings, term, self._checkpoints, reference)
+            objective = Objective(staged, self._settings, self._checkpoints, term, reference)
             return self._stages.minimise(objective, level, after)
 
         model = simulation.start_model
@@ -182,13 +187,13 @@ class AdaptiveLoop:
         The regularisers count from the objects, and so keep their values.
         """
         again = result.simulation.at(result.simulation.stage, result.model)
-        objective = Objective(again, self._settings, None, self._checkpoints, result.model)
+        objective = Objective(again, self._settings, self._checkpoints, reference=result.model)
         freed = yield from self._stages.minimise(objective, result.last.level, 0)
         return freed._replace(objects=result.objects)
 
     def _starts_near(self, simulation: Simulation) -> bool:
         """Whether its start explains so much of the data that no frequency hopping is needed."""
-        objective = Objective(simulation, self._settings, checkpoints=self._checkpoints)
+        objective = Objective(simulation, self._settings, self._checkpoints)
         return simulation.stage.residuals(objective(objective.x0).model).whole.unexplained < _NEAR
 
     def _objects(self, simulation: Simulation, model: np.ndarray) -> Objects | None:
@@ -203,9 +208,11 @@ class AdaptiveLoop:
 
         Without tissue's priors, even a false minimum fits well enough to hop on.
         """
-        simulation = result.simulation
-        doubted = result.last.stage_ended != _FITTED or simulation.engine is not self._first.engine
-        if not (doubted and fits_poorly(result.last, simulation.stage.misfit_sd, self._settings)):
+        simulation, last = result.simulation, result.last
+        doubted = last.stage_ended != _FITTED or simulation.engine is not self._first.engine
+        is_poor = excess(last, simulation.stage.misfit_sd) > _POOR_MISFIT
+        # Only Gauss-Newton comes near its minimum in a few steps, so nothing is known of others.
+        if not (doubted and is_poor and self._settings.optimiser == "gauss-newton"):
             return None
         starts = simulation.start_model, *dense_objects(simulation, result.model)
         best = np.argmin([self._checkpoints.fit(simulation, start)[1].misfit for start in starts])
@@ -230,10 +237,11 @@ def dense_objects(simulation: Simulation, model: np.ndarray) -> Iterator[np.ndar
     masses, amounts = mesh.mass * simulation.free, np.hypot(rise, loss / materials.omega)
     if not (weights := masses * amounts**3).any():
         return
-    for share in _DENSE_SHARES:
+    for share in _DENSE_SHARES:  # the shape is where the image has over half its usual contrast
         yield filled(amounts > weights.sum() / (masses @ amounts**2) / 2, share)
-    distances = np.linalg.norm(mesh.points - weights @ mesh.points / weights.sum(), axis=1)
+    distances = norm(mesh.points - weights @ mesh.points / weights.sum())
     dimensions = mesh.grid.dimensions
+    # The radius of a disc or a ball as large as the imaged region.
     reach = (masses.sum() / (np.pi * (1 + dimensions) / 3)) ** (1 / dimensions)
     for radius in reach * _BALL_RADII:
         yield filled(distances < radius, _DENSE_SHARES[-1])
@@ -278,16 +286,13 @@ class Stages:
         typical = min(_TYPICAL_ITERATIONS, settings.iterations / 2)
         history: list[Iterate] = []
         first, misfit_sd = functional(functional.x0), simulation.stage.misfit_sd
-        slope = 1 if simulation.engine.noise_is_known else likelihood(first.fit.misfit)[1]
-        decrease = _FIRST_DECREASE * excess(first.fit, misfit_sd) * slope
+        decrease = _FIRST_DECREASE * excess(first.fit, misfit_sd) * first.slope
         with closing(self._optimiser(functional, first, functional.bounds, decrease)) as points:
             for iteration, point in enumerate(points):
-                gradient, share = (
-                    functional.gradient_density(point),
-                    -np.expm1(-iteration / typical),
-                )
+                share = -np.expm1(-iteration / typical)
                 done = float(np.interp(share, (0, 1), self._milestones[place : place + 2]))
                 self._progress = max(self._progress, done)
+                gradient = functional.gradient_density(point)
                 reported = materials.as_reported(point.model)
                 reported.flags.writeable = False
                 iterate = Iterate(
@@ -322,42 +327,29 @@ class Stages:
 
         The first is then reported once more, as a stage of its own, so that it is seen to return.
         """
-        ours, theirs = (
-            excess(end.last, second.simulation.stage.misfit_sd) for end in (first, second)
-        )
+        ours, theirs, misfit_sd = first.last, second.last, second.simulation.stage.misfit_sd
         # Near the noise, both are too small for their ratio to tell.
-        if theirs < needed * ours + max(needed - 1, 0) * first.last.noise_floor:
+        allowance = max(needed - 1, 0) * ours.noise_floor
+        if excess(theirs, misfit_sd) < needed * excess(ours, misfit_sd) + allowance:
             return second
-        again = replace(first.last, seconds=second.last.seconds, progress=second.last.progress)
+        again = replace(ours, seconds=theirs.seconds, progress=theirs.progress)
         self.held.append(replace(again, stage=next(self._numbers), iteration=0))
         return first._replace(last=self.held[-1])
 
 
 def _norm(mesh: Mesh, values: np.ndarray) -> float:
     """The L2 norm of a nodal function over Ω_IN."""
-    return float(np.sqrt(np.sum(mesh.mass * np.square(values))))
-
-
-def at_noise_floor(iterate: Iterate, misfit_sd: float, settings: Settings) -> bool:
-    """The discrepancy principle: whether the misfit is within two standard deviations of noise's.
-
-    `misfit_sd` is the relative standard deviation of the misfit of pure noise.
-    """
-    return settings.stop_at_noise and iterate.misfit <= iterate.noise_floor * (1 + 2 * misfit_sd)
+    return sqrt(mesh.mass @ values**2)
 
 
 def excess(fit: Fit | Iterate, misfit_sd: float) -> float:
-    """The misfit that is surely not noise, and a little more, so that progress has a measure."""
+    """The misfit that is surely not noise, and a little more, so that progress has a measure.
+
+    `misfit_sd` is the relative standard deviation of the misfit of pure noise. Two of those are put
+    down to chance, and a tenth of that margin is the little more.
+    """
     surely = max(fit.misfit - fit.noise_floor * (1 + 2 * misfit_sd), 0)
     return surely + 0.2 * misfit_sd * fit.noise_floor
-
-
-def fits_poorly(last: Iterate, misfit_sd: float, settings: Settings) -> bool:
-    """Whether a scan's residual is too large for the right minimum.
-
-    Only Gauss-Newton comes near its minimum in a few steps, so nothing is said of the others.
-    """
-    return settings.optimiser == "gauss-newton" and excess(last, misfit_sd) > _POOR_MISFIT
 
 
 def iteration_limit(level: int, settings: Settings) -> int:
@@ -369,8 +361,9 @@ def stage_end(history: Sequence[Iterate], misfit_sd: float, after: int, settings
     """Why the stage with these iterates ends now, or "". `after` it come so many more at most."""
     last = history[-1]
     left = excess(last, misfit_sd)
-    if at_noise_floor(last, misfit_sd, settings):
-        return "the misfit reached the noise floor"
+    # The discrepancy principle: the misfit is within two standard deviations of the noise's.
+    if settings.stop_at_noise and last.misfit <= last.noise_floor * (1 + 2 * misfit_sd):
+        return _AT_NOISE
     if last.gradient_norm <= settings.gradient_tolerance:
         return "the gradient norm fell to θ"
     if last.iteration >= iteration_limit(last.level, settings):
@@ -385,15 +378,13 @@ def stage_end(history: Sequence[Iterate], misfit_sd: float, after: int, settings
     if last.iteration >= learning:
         recent = history[-1 - window :]
         # After a poor fit, slow steps may be the way off a plateau.
-        may_hop = (
-            newton and after > settings.deepest_level and not fits_poorly(last, misfit_sd, settings)
-        )
+        may_hop = newton and after > settings.deepest_level and left <= _POOR_MISFIT
         # A slow step of Gauss-Newton on a refined mesh is often followed by better ones.
         cost = _HOPPING_COST if may_hop else _REFINED_COST if last.level and not newton else 1
         if recent[0].misfit - last.misfit < window * settings.stagnation * left * cost:
             return "the misfit stagnated"
         norms = [_norm(last.mesh, iterate.nodal_permittivity) for iterate in recent]
-        if np.abs(np.diff(norms)).max() < settings.norm_tolerance * norms[-1]:
+        if abs(np.diff(norms)).max() < settings.norm_tolerance * norms[-1]:
             return "‖ε‖ stabilised"
     return ""
 
@@ -405,13 +396,10 @@ def refinement_end(result: StageResult, previous: Iterate | None, settings: Sett
     in a dense liquid get further meshes, for a sharper edge.
     """
     last, most = result.last, settings.deepest_level
-    if at_noise_floor(last, result.simulation.stage.misfit_sd, settings):
+    if last.stage_ended == _AT_NOISE:
         return "the data are explained down to the noise"
     if most and result.objects:
-        lowest, needs = (
-            result.objects.values[0].min(),
-            _NEEDS_AN_EDGE[: settings.edge_refinements],
-        )
+        lowest, needs = result.objects.values[0].min(), _NEEDS_AN_EDGE[: settings.edge_refinements]
         most += sum(lowest < share and last.scene.background > least for share, least in needs)
     if last.level >= most:
         return f"{last.stage_ended} on the last mesh allowed"

@@ -10,14 +10,20 @@ the `likelihood`.
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from math import log
 from typing import Any, Protocol
 
 import numpy as np
 
 from napari_microwave.errors import Cancelled
-from napari_microwave.inversion.optimisers import preconditioned_minimum, projected
+from napari_microwave.inversion.optimisers import (
+    Bounds,
+    Evaluation,
+    Function,
+    preconditioned_minimum,
+    projected,
+)
 from napari_microwave.inversion.regularisation import Term, built_in
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE, NodalMap, TiedConductivity
 from napari_microwave.settings import Settings
@@ -58,10 +64,14 @@ class Checkpoints:
         self._journal, self._numbers = journal, itertools.count()
 
     def recalled(
-        self, kind: str, width: float, model: np.ndarray, compute: Callable[[], Checkpoint]
+        self,
+        kind: str,
+        simulation: Simulation,
+        model: np.ndarray,
+        compute: Callable[[], Checkpoint],
     ) -> Checkpoint:
         """The next checkpoint if it is of this kind, band and model, or else a computed one."""
-        number, task = next(self._numbers), f"{kind} {width:.4g} {model.shape}"
+        number, task = next(self._numbers), f"{kind} {simulation.stage.width:.4g} {model.shape}"
         kept = None if self._journal is None else self._journal.get(number)
         if kept and kept["task"] == task and np.allclose(kept["model"], model, _SAME, _SAME):
             return kept
@@ -77,7 +87,7 @@ class Checkpoints:
             fit = simulation.stage.fit(model)
             return {"fit": fit, "misfits": [fit.misfit, fit.noise_floor], "gradient": fit.gradient}
 
-        found = self.recalled("fit", simulation.stage.width, model, solved)
+        found = self.recalled("fit", simulation, model, solved)
         misfit, noise_floor = map(float, found["misfits"])
         return found["model"], found.get("fit") or Fit(misfit, noise_floor, found["gradient"])
 
@@ -92,28 +102,17 @@ def likelihood(misfit: float) -> tuple[float, float]:
     return log(variance) + (misfit + _LEAST_MISFIT) / variance, 1 / variance
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """A functional's value and gradient at the variables x, with the model and its fit there."""
-
-    x: np.ndarray
-    value: float
-    gradient: np.ndarray
-    model: np.ndarray  # (ε | σ, node), scaled, float32
-    fit: Fit
-
-
 class Functional(ABC):
     """What a stage minimises, as a function of flat variables x that start at `x0`."""
 
     x0: np.ndarray
-    bounds: tuple[np.ndarray, np.ndarray]
+    bounds: Bounds
 
-    def __init__(self, simulation: Simulation, checkpoints: Checkpoints | None) -> None:
-        self.simulation, self._checkpoints = simulation, checkpoints or Checkpoints()
+    def __init__(self, simulation: Simulation, checkpoints: Checkpoints) -> None:
+        self.simulation, self._checkpoints = simulation, checkpoints
 
     def __call__(self, x: np.ndarray) -> Evaluation:
-        return self._evaluated(x, lambda model: self._checkpoints.fit(self.simulation, model))
+        return self._evaluated(x, partial(self._checkpoints.fit, self.simulation))
 
     def newton_point(self, at: Evaluation) -> np.ndarray:
         """The variables that minimise the functional with the fields of `at` held fixed.
@@ -132,8 +131,7 @@ class Functional(ABC):
 
             return {"x": self._minimum(lambda x: self._evaluated(x, born), at, linearised)}
 
-        kind, width = type(self).__name__, self.simulation.stage.width
-        return self._checkpoints.recalled(kind, width, at.model, step)["x"]
+        return self._checkpoints.recalled(type(self).__name__, self.simulation, at.model, step)["x"]
 
     @abstractmethod
     def gradient_density(self, at: Evaluation) -> np.ndarray:
@@ -144,9 +142,7 @@ class Functional(ABC):
         """The functional at x, with the misfit that `fitted` gives."""
 
     @abstractmethod
-    def _minimum(
-        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Any
-    ) -> np.ndarray:
+    def _minimum(self, evaluate: Function, at: Evaluation, born: Any) -> np.ndarray:
         """The variables at about the minimum of a cheap function, sought from `at`."""
 
 
@@ -162,8 +158,8 @@ class Objective(Functional):
         self,
         simulation: Simulation,
         settings: Settings,
+        checkpoints: Checkpoints,
         users_term: Term | None = None,
-        checkpoints: Checkpoints | None = None,
         reference: np.ndarray | None = None,
     ) -> None:
         super().__init__(simulation, checkpoints)
@@ -177,27 +173,21 @@ class Objective(Functional):
             materials.tissue_line and self._noise_is_known and not materials.conductivity_is_known
         )
         self._tie = TiedConductivity(materials, start, free) if ties else None
+        start = self._tie.inverse(start) if self._tie else start
         index = slice(None) if free.all() else np.flatnonzero(free)
         second = CONDUCTIVITY_SCALE * (_DEPARTURE_SHARE if ties else 1)
         scale = np.outer([1, second], simulation.mesh.mass[index] ** -0.5)[materials.unknown_rows]
-        self._map = NodalMap(self._untied(start), index, scale, settings.logarithmic)
+        self._map = NodalMap(start, index, scale, settings.logarithmic)
         lowest, highest = materials.model_bounds
         lowest[1] = -highest[1] if ties else 0
         self.bounds = self._map.inverse(lowest), self._map.inverse(highest)
-        self.x0 = self._variables(start)
+        self.x0 = self._map.inverse(start).clip(*self.bounds)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
         """The paper's g (node,), without the parts that would lead out of the bounds."""
         slope, mass = self._map.slope(at.model), self.simulation.mesh.mass[self._map.free]
         gradient = projected(at.gradient, at.x, self.bounds).reshape(slope.shape)
         return self._map.placed(gradient / (slope * mass))[0]
-
-    def _untied(self, model: np.ndarray) -> np.ndarray:
-        return self._tie.inverse(model) if self._tie else model
-
-    def _variables(self, model: np.ndarray) -> np.ndarray:
-        """The variables within the bounds that lie nearest to a model."""
-        return np.clip(self._map.inverse(self._untied(model)), *self.bounds)
 
     def _evaluated(self, x: np.ndarray, fitted: Fitter) -> Evaluation:
         # The built-in terms see a tied σ as its departure, and are worked out beside the solves.
@@ -220,16 +210,17 @@ class Objective(Functional):
             gradient = self._tie.transposed_times(untied, gradient)
         for own, by_model in beside.result() if beside else self._of_terms(untied):
             value, gradient = value + own, gradient + by_model
-        return Evaluation(x, value, self._map.transposed_times(model, gradient), model, fit)
+        return Evaluation(x, value, self._map.transposed_times(model, gradient), model, fit, slope)
 
     def _of_terms(self, model: np.ndarray) -> list[tuple[float, np.ndarray]]:
         return [term(model) for term in self._terms or ()]
 
-    def _minimum(
-        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: Any
-    ) -> np.ndarray:
+    def _minimum(self, evaluate: Function, at: Evaluation, born: Any) -> np.ndarray:
         inverse = self._inverse_hessian(at, born.curvature())
-        return self._variables(preconditioned_minimum(evaluate, at, self.bounds, inverse).model)
+        found = preconditioned_minimum(evaluate, at, self.bounds, inverse)
+        # The variables of the model in float32, which is the one that is solved. Gauss-Newton is
+        # for scans, whose σ is never tied.
+        return self._map.inverse(found.model).clip(*self.bounds)
 
     def _inverse_hessian(self, at: Evaluation, of_misfit: np.ndarray) -> Callable[..., Any]:
         """A preconditioner: the inverse of the Hessian's 2 × 2 block for each node's ε and σ.
@@ -238,12 +229,12 @@ class Objective(Functional):
         """
         model, slope = at.model.astype(float), self._map.slope(at.model)
         together = _NODES_TOGETHER**self.simulation.mesh.grid.dimensions
-        curvature, coupling = together * of_misfit * likelihood(at.fit.misfit)[1], 0 * model[0]
+        curvature = np.insert(together * of_misfit * at.slope, 2, 0, axis=0)
         for term in filter(None, [*(self._terms or ()), self._users_term]):
-            curvature, coupling = curvature + term.curvature(model), coupling + term.coupling(model)
+            curvature += term.curvature(model)
         diagonal = self._map.sought(curvature) * slope**2
-        diagonal += 1e-6 * diagonal.mean()
-        coupling = coupling[self._map.free] * slope.prod(axis=0) * (len(slope) - 1)
+        diagonal += 1e-6 * diagonal.mean()  # for nodes that neither data nor terms reach
+        coupling = curvature[2, self._map.free] * slope.prod(axis=0) * (len(slope) - 1)
         own = (1 / (diagonal - coupling**2 / diagonal[::-1])).astype(np.float32)
         other = (-own * coupling / diagonal[::-1]).astype(np.float32)
         return lambda x: (own * (rows := x.reshape(own.shape)) + other * rows[::-1]).ravel()

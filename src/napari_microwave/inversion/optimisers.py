@@ -6,31 +6,33 @@ is a guess of how far the value can fall, which sizes the first trial step.
 
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 from scipy.linalg.blas import saxpy
 
-from napari_microwave.errors import InputError
+from napari_microwave.schema import require
+from napari_microwave.simulation.residuals import Fit
 
 
-class Point(Protocol):
-    """A function's value and gradient at the variables x."""
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A functional's value and gradient at the variables x. A minimiser needs only those three."""
 
-    @property
-    def x(self) -> np.ndarray: ...
-    @property
-    def value(self) -> float: ...
-    @property
-    def gradient(self) -> np.ndarray: ...
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    model: np.ndarray  # (ε | σ, node), scaled, float32
+    fit: Fit  # of that model
+    slope: float  # Φ′: the derivative of the value by the misfit
 
 
-P = TypeVar("P", bound=Point)
-Function = Callable[[np.ndarray], P]
+Function = Callable[[np.ndarray], Evaluation]
 Bounds = tuple[np.ndarray, np.ndarray]
 Minimiser = Callable[..., Any]
 """`minimiser(function, x0, bounds, callback)`, with a loop of its own; see docs/api.md."""
@@ -51,18 +53,17 @@ def projected(gradient: np.ndarray, x: np.ndarray, bounds: Bounds) -> np.ndarray
 
 
 def conjugate_gradients(
-    evaluate: Function[P], point: P, bounds: Bounds, decrease: float
-) -> Generator[P, None, None]:
+    evaluate: Function, point: Evaluation, bounds: Bounds, decrease: float
+) -> Generator[Evaluation]:
     """The paper's projected conjugate gradients, after Fletcher and Reeves.
 
     The direction is d = −g + (‖g‖² / ‖g_previous‖²) d_previous.
     """
     yield point
-    uphill, previous, step = np.zeros_like(point.x), np.zeros_like(point.x), 0.0
+    uphill, previous, step = np.zeros_like(point.x), point.gradient, 0.0
     while (gradient := projected(point.gradient, point.x, bounds)).any():
         squared = gradient @ gradient
-        if previous.any():
-            uphill = gradient + squared / (previous @ previous) * projected(uphill, point.x, bounds)
+        uphill = gradient + squared / (previous @ previous) * projected(uphill, point.x, bounds)
         # Fletcher-Reeves jams once successive gradients line up, so it starts afresh there.
         if uphill @ gradient <= 0 or gradient @ previous > 0.5 * squared:
             uphill = gradient
@@ -74,9 +75,14 @@ def conjugate_gradients(
 
 
 def _line_search(
-    evaluate: Function[P], start: P, direction: np.ndarray, step: float, bounds: Bounds
-) -> tuple[P, float] | None:
-    """Secant steps on the slope along the projected path. Returns a point and the next step."""
+    evaluate: Function, start: Evaluation, direction: np.ndarray, step: float, bounds: Bounds
+) -> tuple[Evaluation, float] | None:
+    """Secant steps on the slope along the projected path. Returns a point and the next step.
+
+    The safeguards are the usual ones (Nocedal and Wright 2006, chapter 3). A step shrinks to
+    between 0.1 and 0.5 of itself, or grows up to 4 times. It is taken at once if it leaves under
+    0.4 of the slope, since Fletcher-Reeves is sure to descend only below a half.
+    """
     best = None
     for _ in range(_LINE_SEARCH_TRIALS):
         trial = evaluate(np.clip(start.x + step * direction, *bounds))
@@ -98,8 +104,8 @@ def _line_search(
 
 
 def adapted(
-    minimiser: Minimiser, evaluate: Function[P], point: P, bounds: Bounds, decrease: float
-) -> Generator[P, None, None]:
+    minimiser: Minimiser, evaluate: Function, point: Evaluation, bounds: Bounds, decrease: float
+) -> Generator[Evaluation]:
     """The adapter for a minimiser that keeps its own loop, as SciPy's and a user's do.
 
     That runs in a thread of its own, and asks this generator for each evaluation.
@@ -115,14 +121,14 @@ def adapted(
 
     def ask(is_accepted: bool, x: Any) -> tuple[float, np.ndarray]:
         x = getattr(x, "x", x)  # SciPy's result holds the point
-        if np.shape(x) != start.shape or not np.isfinite(x).all():
-            raise InputError(
-                f"The optimiser's points must be {len(start)} finite numbers, like `x0`. This one "
-                f"has the shape {np.shape(x)}."
-            )
+        require(
+            np.shape(x) == start.shape and np.isfinite(x).all(),
+            f"The optimiser's points must be {len(start)} finite numbers, like `x0`. This one has "
+            f"the shape {np.shape(x)}.",
+        )
         requests.put((is_accepted, np.clip(x, *bounds)))
         if (reply := replies.get()) is None:
-            raise GeneratorExit
+            raise GeneratorExit  # the stage has ended, and so must this thread
         return reply
 
     def accept(x: Any) -> None:
@@ -132,8 +138,6 @@ def adapted(
         try:
             if (last := minimiser(partial(ask, False), start.copy(), bounds, accept)) is not None:
                 accept(last)
-        except GeneratorExit:
-            pass
         except BaseException as error:  # even an exit, or the run would wait for ever
             requests.put(error)
         requests.put(None)
@@ -154,21 +158,22 @@ def adapted(
         replies.put(None)
 
 
-def _scipy_lbfgsb(function: Any, start: np.ndarray, bounds: Bounds, callback: Any) -> None:
-    """L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), with no stopping rule of its own."""
-    options = {"maxcor": _HISTORY, "ftol": 0, "gtol": 0, "maxls": _LINE_SEARCH_TRIALS}
-    optimize.minimize(
+def lbfgsb(
+    function: Any, start: np.ndarray, bounds: Bounds, callback: Any = None, **options: float
+) -> np.ndarray:
+    """SciPy's L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995) as a `Minimiser`, with its `options`."""
+    return optimize.minimize(
         function, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(*bounds),
         options=options, callback=callback,
-    )  # fmt: skip
-
-
-lbfgsb = partial(adapted, _scipy_lbfgsb)
+    ).x  # fmt: skip
 
 
 def preconditioned_minimum(
-    evaluate: Function[P], point: P, bounds: Bounds, inverse: Callable[[np.ndarray], np.ndarray]
-) -> P:
+    evaluate: Function,
+    point: Evaluation,
+    bounds: Bounds,
+    inverse: Callable[[np.ndarray], np.ndarray],
+) -> Evaluation:
     """Some steps of projected L-BFGS. `inverse` is a guess of the inverse Hessian.
 
     SciPy's L-BFGS-B takes no such guess, and its own work would cost more than the function.
@@ -181,7 +186,7 @@ def preconditioned_minimum(
             if not gradient.any():
                 break
             uphill, step = _quasi_newton(gradient, pairs, inverse), 1.0
-        trial = evaluate(np.minimum(np.maximum(point.x - step * uphill, bounds[0]), bounds[1]))
+        trial = evaluate(np.clip(point.x - step * uphill, *bounds))
         moved, rise = (trial.x - point.x).astype(np.float32), trial.value - point.value
         slope = float(gradient @ moved)
         if slope >= 0 and pairs:  # the bounds have bent the step uphill
@@ -195,7 +200,7 @@ def preconditioned_minimum(
             values.append(point.value)
             if values[-_INNER_RECENT:][0] - point.value < _INNER_GAIN * (values[0] - point.value):
                 break
-        else:
+        else:  # to the minimum of a parabola, with the safeguards of `_line_search`
             step *= np.clip(slope / (2 * (slope - rise)), 0.1, 0.5) if rise > slope else 0.1
     return point
 
@@ -225,8 +230,8 @@ def _quasi_newton(
 
 
 def gauss_newton(
-    evaluate: Any, point: P, bounds: Bounds, decrease: float
-) -> Generator[P, None, None]:
+    evaluate: Any, point: Evaluation, bounds: Bounds, decrease: float
+) -> Generator[Evaluation]:
     """Damped Gauss-Newton, which for scattering is the distorted Born iterative method.
 
     It steps to `evaluate.newton_point`, the minimum of the linearised problem, or part of the way
@@ -245,4 +250,9 @@ def gauss_newton(
         yield point
 
 
-OPTIMISERS = {"cg": conjugate_gradients, "lbfgsb": lbfgsb, "gauss-newton": gauss_newton}
+OPTIMISERS = {
+    "cg": conjugate_gradients,
+    # It gets no stopping rule of its own, since the stage has those.
+    "lbfgsb": partial(adapted, partial(lbfgsb, ftol=0, gtol=0, maxls=_LINE_SEARCH_TRIALS)),
+    "gauss-newton": gauss_newton,
+}

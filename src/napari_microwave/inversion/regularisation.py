@@ -3,16 +3,15 @@
 Their weights were chosen over many breasts and other objects. docs/results.md gives the outcome.
 """
 
-from collections.abc import Callable
 from math import log, sqrt
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from napari_microwave.errors import InputError
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.simulation import Simulation
 
@@ -25,7 +24,7 @@ _OF_INDEX = 0.75  # times the liquid's refractive index, the weight of slopes in
 # The weights of the variation and of the square of σ's departure. Tissue keeps near its line, and
 # for anything else they only damp what the data do not see.
 _OF_DEPARTURE, _OF_FREE_CONDUCTIVITY = (0.3, 20.0), (0.03, 0.02)
-_GAUSSIAN_WEIGHT = 0.8
+_GAUSSIAN_WEIGHT = 0.8  # beside the logarithm of the misfit; `smoothness` only ever lowers it
 _OF_PATIENT = 0.1  # of that weight: a drawn chest may be far off, and must be free to move
 _LEAST_VARIANCE = 0.1  # of the contrast, or an image that is still empty would be held there
 _PROBES = 8  # random vectors that estimate the diagonal of a user's Hessian
@@ -79,11 +78,10 @@ class Term:
         raise NotImplementedError
 
     def curvature(self, model: np.ndarray) -> np.ndarray | float:
-        """About the diagonal of its Hessian. It only scales the inner steps of Gauss-Newton."""
-        return 0.0
+        """About its second derivatives (εε | σσ | εσ, node) by the values of one node.
 
-    def coupling(self, model: np.ndarray) -> np.ndarray | float:
-        """Likewise (node,): the second derivative by a node's ε and its σ."""
+        They only scale the inner steps of Gauss-Newton.
+        """
         return 0.0
 
 
@@ -91,7 +89,7 @@ class Tikhonov(Term):
     """The paper's ½ γ ‖ε − 1‖²."""
 
     def __init__(self, simulation: Simulation, gamma: float) -> None:
-        self._weights = gamma * simulation.mesh.mass * np.array([[1], [0]])
+        self._weights = np.outer([gamma, 0], simulation.mesh.mass)
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = self._weights * (model - 1)
@@ -141,12 +139,12 @@ class TotalVariation(Term):
             # Short waves feel a fainter ripple, and would use it to fit the grid's error.
             slope /= _OF_INDEX * sqrt(self._materials.background)
         self._slopes = Slopes(simulation.mesh, slope, simulation.free)
-        self._drawn = self._height(reference)[0], self._departure(reference)[0]
+        self._drawn = self._varied(reference)[0]
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
-        (height, rise), (departure, along) = self._height(model), self._departure(model)
-        departure -= self._drawn[1]
-        edges, by_height = self._slopes.variation(height - self._drawn[0])
+        varied, rise, along = self._varied(model)
+        height, departure = varied - self._drawn
+        edges, by_height = self._slopes.variation(height)
         steps, by_departure = self._slopes.variation(departure)
         size = self._of_size * self._mass * departure
         value = _OF_PERMITTIVITY * edges + self._of_steps * steps + float(size @ departure) / 2
@@ -155,61 +153,53 @@ class TotalVariation(Term):
         return self._weight * value, self._weight * np.array([by_permittivity, by_conductivity])
 
     def curvature(self, model: np.ndarray) -> np.ndarray:
-        (height, rise), (departure, along) = self._height(model), self._departure(model)
-        second = self._of_steps * self._slopes.curvature(departure - self._drawn[1])
-        second = (second + self._of_size * self._mass) / CONDUCTIVITY_SCALE**2
-        first = _OF_PERMITTIVITY * self._slopes.curvature(height - self._drawn[0]) * rise**2
-        return self._weight * np.array([first + along**2 * second, second])
+        varied, rise, along = self._varied(model)
+        of_height, of_departure = map(self._slopes.curvature, varied - self._drawn)
+        first = _OF_PERMITTIVITY * of_height * rise**2
+        second = (
+            self._of_steps * of_departure + self._of_size * self._mass
+        ) / CONDUCTIVITY_SCALE**2
+        return self._weight * np.array([first + along**2 * second, second, -along * second])
 
-    def _height(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The function of ε whose variation counts, and its slope.
+    def _varied(self, model: np.ndarray) -> tuple[np.ndarray, ...]:
+        """(height | δσ, node), whose variations count; the height's slope by ε; the tissue line's.
 
-        It is log ε, but that would lift air and plastic in a dense liquid. So for what is not
-        tissue, a power of ε takes its place below the liquid's.
+        The height is log ε, but that would lift air and plastic in a dense liquid. So for what is
+        not tissue, a power of ε takes its place below the liquid's. δσ is in units of
+        `CONDUCTIVITY_SCALE`, and is 0 if σ is known.
         """
-        height, rise = np.log(model[0]), 1 / model[0]
-        if self._materials.takes_any_material:
+        materials, height, rise = self._materials, np.log(model[0]), 1 / model[0]
+        if materials.takes_any_material:
             power = np.minimum(model[0], 1) ** _POWER
-            return height.clip(0) + (power - 1) / _POWER, power * rise
-        return height, rise
-
-    def coupling(self, model: np.ndarray) -> np.ndarray:
-        return -self._departure(model)[1] * self.curvature(model)[1]
-
-    def _departure(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """δσ in units of CONDUCTIVITY_SCALE, and the tissue line's slope by ε."""
-        if self._materials.conductivity_is_known:
-            return np.zeros_like(model[0]), np.zeros_like(model[0])
-        usual, slope = self._materials.usual_conductivity(model[0])
-        return (model[1] - usual) / CONDUCTIVITY_SCALE, slope
+            height, rise = height.clip(0) + (power - 1) / _POWER, power * rise
+        usual, along = materials.usual_conductivity(model[0])
+        is_sought = not materials.conductivity_is_known
+        departure = is_sought * (model[1] - usual) / CONDUCTIVITY_SCALE
+        return np.array([height, departure]), rise, is_sought * along
 
 
 class GaussianPrior(Term):
     """A Gaussian prior of unknown variance on the contrast c: w log(1 + mean c² / least variance).
 
-    The variance is thus the image's own. It keeps single nodes from rising to mimic what the mesh
-    cannot hold.
+    c is twice the rise of the refractive index over that of the `reference` model. The variance is
+    thus the image's own. It keeps single nodes from rising to mimic what the mesh cannot hold.
     """
 
     def __init__(self, simulation: Simulation, smoothness: float, reference: np.ndarray) -> None:
-        self._drawn, mass = reference[0], simulation.mesh.mass * simulation.free
+        self._drawn, mass = np.sqrt(reference[0]), simulation.mesh.mass * simulation.free
         self._shares = mass / mass.sum() * np.where(simulation.background[0] == 1, 1, _OF_PATIENT)
         self._weight = _GAUSSIAN_WEIGHT * min(smoothness, 1)
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
-        contrast, gradient = _contrast(model[0], self._drawn), np.zeros(model.shape)
-        variance = _LEAST_VARIANCE + float(self._shares @ contrast**2)
-        gradient[0] = 2 * self._weight / variance * self._shares * contrast / np.sqrt(model[0])
-        return self._weight * log(variance / _LEAST_VARIANCE), gradient
+        index = np.sqrt(model[0])
+        contrast = 2 * (index - self._drawn)
+        variance = _LEAST_VARIANCE + self._shares @ contrast**2
+        gradient = 2 * self._weight / variance * self._shares * contrast / index
+        return self._weight * log(variance / _LEAST_VARIANCE), np.outer([1, 0], gradient)
 
     def curvature(self, model: np.ndarray) -> np.ndarray:
-        variance = _LEAST_VARIANCE + self._shares @ _contrast(model[0], self._drawn) ** 2
-        return 2 * self._weight / variance * self._shares / model[0] * np.array([[1], [0]])
-
-
-def _contrast(permittivity: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """Twice the rise of the refractive index over the background's."""
-    return 2 * (np.sqrt(permittivity) - np.sqrt(drawn))
+        variance = _LEAST_VARIANCE + 4 * self._shares @ (np.sqrt(model[0]) - self._drawn) ** 2
+        return np.outer([1, 0, 0], 2 * self._weight / variance * self._shares / model[0])
 
 
 def built_in(
@@ -228,26 +218,22 @@ def built_in(
     return terms
 
 
-class Regulariser(Protocol):
-    """A user's function of the unknowns m. It may also have `hessian_product(m, v)`."""
-
-    def value(self, m: np.ndarray) -> float: ...
-    def gradient(self, m: np.ndarray) -> np.ndarray: ...
-
-
 class UsersTerm(Term):
-    """A user's `Regulariser` as a function of the model."""
+    """A user's regulariser as a function of the model.
 
-    def __init__(
-        self, given: Regulariser | Callable[[Simulation], Regulariser], simulation: Simulation
-    ) -> None:
-        """`given` is the regulariser, or what makes one for the unknowns of a mesh."""
+    It has `value(m)` and `gradient(m)` of the unknowns m, and may have `hessian_product(m, v)`.
+    """
+
+    def __init__(self, given: Any, simulation: Simulation) -> None:
+        """`given` is the regulariser, or what makes one for the unknowns of a simulation."""
         is_maker = isinstance(given, type) or (callable(given) and not hasattr(given, "value"))
-        self._term: Any = given(simulation) if is_maker else given  # type: ignore[operator]
+        self._term = given(simulation) if is_maker else given
         self._map = simulation.map
         self._advice = _PASS_THE_CLASS if simulation.mesh.depth and not is_maker else ""
-        if not all(callable(getattr(self._term, name, None)) for name in ("value", "gradient")):
-            raise InputError("A regulariser needs the methods `value(m)` and `gradient(m)`.")
+        require(
+            all(callable(getattr(self._term, name, None)) for name in ("value", "gradient")),
+            "A regulariser needs the methods `value(m)` and `gradient(m)`.",
+        )
 
     def __call__(self, model: np.ndarray) -> tuple[float, np.ndarray]:
         m = self._map.inverse(model)
@@ -257,11 +243,11 @@ class UsersTerm(Term):
             if self._advice:
                 error.add_note(self._advice)
             raise
-        if gradient.shape != m.shape or not np.isfinite(np.append(gradient, value)).all():
-            raise InputError(
-                f"The regulariser must give a finite value, and a finite gradient of the shape "
-                f"{m.shape}; it gave {value:.3g} and {gradient.shape}. {self._advice}".rstrip()
-            )
+        require(
+            gradient.shape == m.shape and np.isfinite(np.append(gradient, value)).all(),
+            f"The regulariser must give a finite value, and a finite gradient of the shape "
+            f"{m.shape}; it gave {value:.3g} and {gradient.shape}. {self._advice}".rstrip(),
+        )
         return value, self._by_model(gradient, 1)
 
     def curvature(self, model: np.ndarray) -> np.ndarray | float:
@@ -271,7 +257,7 @@ class UsersTerm(Term):
         m = self._map.inverse(model)
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(m)))
         diagonal = np.mean([v * self._term.hessian_product(m, v) for v in probes], axis=0)
-        return self._by_model(diagonal.clip(0), 2)
+        return np.insert(self._by_model(diagonal.clip(0), 2), 2, 0, axis=0)
 
     def _by_model(self, derivative: np.ndarray, order: int) -> np.ndarray:
         """A first or second derivative by the unknowns, as one by the model."""

@@ -5,20 +5,15 @@ a larger and fainter object, which lifts air in a liquid of ε = 10 to 2. The da
 once the edge is known to be sharp.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize, spatial
+from scipy import ndimage, spatial, special
 
-from napari_microwave.inversion.objective import (
-    Checkpoints,
-    Evaluation,
-    Fitter,
-    Functional,
-    likelihood,
-)
+from napari_microwave.inversion.objective import Checkpoints, Fitter, Functional, likelihood
+from napari_microwave.inversion.optimisers import Evaluation, Function, lbfgsb
 from napari_microwave.model.maps import CONDUCTIVITY_SCALE
+from napari_microwave.model.shapes import dot, norm, unit
 from napari_microwave.simulation.simulation import Simulation
 
 _PRESENT = 0.25  # of the largest contrast; the ripples round an object stay below it
@@ -56,14 +51,13 @@ def objects_in(simulation: Simulation, image: np.ndarray) -> Objects | None:
     metal = np.array([[materials.bounds[0]], [_OF_METAL * materials.highest_conductivity]])
     model = np.where(materials.is_like_metal(image), metal, image)  # an image stalls far below
     found, drawn = (np.sqrt(m[0] + 1j * m[1] / omega) for m in (model, simulation.background))
-    nodal = (found - drawn) * (simulation.background[0] == 1)
-    contrast = mesh.on_lattice(nodal.real, 1) + 1j * mesh.on_lattice(nodal.imag, 1)
-    size = np.abs(contrast)
+    # The lattice has half the step of the first mesh.
+    contrast = mesh.on_lattice((found - drawn) * (simulation.background[0] == 1), 1)
+    size = abs(contrast)
     # Parts that nearly touch, as fat and gland do, are one object.
-    labels, count = ndimage.label(
-        ndimage.binary_dilation(size > _PRESENT * size.max(), iterations=2)
-    )
-    energies = ndimage.sum(size**2, labels, np.arange(count + 1)) * (np.arange(count + 1) > 0)
+    parts = ndimage.binary_dilation(size > _PRESENT * size.max(), iterations=2)
+    labels = ndimage.label(parts)[0]
+    energies = np.bincount(labels[parts], size[parts] ** 2)
     if not len(kept := np.flatnonzero(energies > _FAINT * energies.sum())):
         return None
     levels = np.array(
@@ -72,14 +66,10 @@ def objects_in(simulation: Simulation, image: np.ndarray) -> Objects | None:
     nearest = ndimage.distance_transform_edt(~np.isin(labels, kept), None, False, True)
     objects = np.searchsorted(kept, labels[*nearest])
     filled = contrast / levels[objects]
-    uniform = (
-        np.sum(filled.real**3) ** 2 / np.sum(np.abs(filled) ** 2) / np.sum(np.abs(filled) ** 4)
-    )
+    uniform = np.sum(filled.real**3) ** 2 / np.sum(abs(filled) ** 2) / np.sum(abs(filled) ** 4)
     are_few = not simulation.scene.flat and len(simulation.observed) < _FEW_DATA
-    if (
-        uniform < (_UNIFORM_IF_FEW if are_few else _UNIFORM)
-        or not simulation.stage.residuals(image).whole.has_signal
-    ):
+    least = _UNIFORM_IF_FEW if are_few else _UNIFORM
+    if uniform < least or not simulation.stage.residuals(image).whole.has_signal:
         return None
 
     # The surface is that of the smoothed image, at the height that keeps the volume.
@@ -89,9 +79,9 @@ def objects_in(simulation: Simulation, image: np.ndarray) -> Objects | None:
     if not border.any():
         return None
     slopes = np.stack(np.gradient(height, 0.5), axis=-1)[border]
-    steepness = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12
-    normals, depths = slopes / steepness, np.minimum(height[border][:, None] / steepness, 0.5)
-    points = np.argwhere(border) / 2 + mesh.grid.inner_offset - depths * normals
+    # A point of the border lies at most one lattice step inside.
+    normals, depths = unit(slopes), np.minimum(height[border] / (norm(slopes) + 1e-12), 0.5)
+    points = np.argwhere(border) / 2 + mesh.grid.inner_offset - depths[:, None] * normals
     own = (np.sqrt(1 + 1j * materials.liquid_medium[1] / omega) + levels) ** 2
     return Objects(points, normals, objects[border], np.array([own.real, omega * own.imag]))
 
@@ -103,16 +93,14 @@ class UniformObjects(Functional):
     about one node's width, and the outward move m is smooth between knots on the surface.
     """
 
-    def __init__(
-        self, simulation: Simulation, surface: Objects, checkpoints: Checkpoints | None
-    ) -> None:
+    def __init__(self, simulation: Simulation, surface: Objects, checkpoints: Checkpoints) -> None:
         super().__init__(simulation, checkpoints)
         mesh, in_liquid = simulation.mesh, simulation.background[0] == 1
         self._around = np.where(in_liquid, simulation.background, simulation.start_model)
         self._nodes = np.flatnonzero(simulation.free & in_liquid)
         places = mesh.points[self._nodes] / mesh.grid.step
         apart, self._feet = spatial.KDTree(surface.points).query(places)
-        depths = np.sum((places - surface.points[self._feet]) * surface.normals[self._feet], axis=1)
+        depths = dot(places - surface.points[self._feet], surface.normals[self._feet])
         self._depths = np.where(apart > 1, np.sign(depths) * apart, depths)
         self._widths = _RAMP * mesh.local_step[self._nodes] / max(mesh.grid.step)
         self._objects, self._count = surface.numbers[self._feet], surface.values.shape[1]
@@ -134,19 +122,15 @@ class UniformObjects(Functional):
         points = self._surface.points - self._surface.normals * (self._basis @ moves)[:, None]
         return self._surface._replace(points=points, values=values)
 
-    def _minimum(
-        self, evaluate: Callable[[np.ndarray], Evaluation], at: Evaluation, born: object
-    ) -> np.ndarray:
-        found = optimize.minimize(
-            lambda x: ((point := evaluate(x)).value, point.gradient), at.x, jac=True,
-            method="L-BFGS-B", bounds=optimize.Bounds(*self.bounds),
-            options={"maxfun": _EVALUATIONS, "maxcor": _EVALUATIONS // 2, "ftol": 1e-6},
+    def _minimum(self, evaluate: Function, at: Evaluation, born: object) -> np.ndarray:
+        found = lbfgsb(
+            lambda x: ((point := evaluate(x)).value, point.gradient), at.x, self.bounds,
+            maxfun=_EVALUATIONS, maxcor=_EVALUATIONS // 2, ftol=1e-6,
         )  # fmt: skip
-        return found.x.astype(np.float32).clip(*self.bounds)
+        return found.astype(np.float32).clip(*self.bounds)
 
     def gradient_density(self, at: Evaluation) -> np.ndarray:
-        slope = likelihood(at.fit.misfit)[1] * self.simulation.free
-        return slope * at.fit.gradient[0] / self.simulation.mesh.mass
+        return at.slope * self.simulation.free * at.fit.gradient[0] / self.simulation.mesh.mass
 
     def _values_and_moves(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The objects' values (ε | σ, object), and the surface's outward moves (knot,)."""
@@ -170,15 +154,16 @@ class UniformObjects(Functional):
         # A knot may stray about a step: a rise by spread² makes the data e times less likely.
         pull = self.simulation.stage.misfit_sd**2 * (moves - moves.mean())
         by_moves = self._move * (by_points @ self._basis + 2 * pull)
-        return Evaluation(x, value + pull @ moves, np.append(by_values, by_moves), model, fit)
+        return Evaluation(
+            x, value + pull @ moves, np.append(by_values, by_moves), model, fit, slope
+        )
 
 
 def _basis(points: np.ndarray) -> np.ndarray:
     """A basis (point, knot) of Gaussians that sum to 1, round knots by farthest-point sampling."""
-    distances = [np.linalg.norm(points - points[0], axis=1)]
-    nearest, apart = distances[0], _KNOTS[points.shape[1]]
+    distances: list[np.ndarray] = []
+    nearest, apart = np.full(len(points), np.inf), _KNOTS[points.shape[1]]
     while nearest.max() > apart and len(distances) < _MOST_KNOTS:
-        distances.append(np.linalg.norm(points - points[nearest.argmax()], axis=1))
+        distances.append(norm(points - points[nearest.argmax()]))
         nearest = np.minimum(nearest, distances[-1])
-    weights = np.exp(-0.5 * np.square(np.transpose(distances) / max(nearest.max(), apart)))
-    return weights / weights.sum(axis=1, keepdims=True)
+    return special.softmax(-0.5 * (np.transpose(distances) / max(nearest.max(), apart)) ** 2, 1)

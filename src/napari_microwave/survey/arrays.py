@@ -8,10 +8,9 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-from numpy.linalg import norm
 from scipy import special
 
-from napari_microwave.model.shapes import dot, spiral, unit
+from napari_microwave.model.shapes import circle, dot, norm, spiral, unit
 from napari_microwave.schema import require
 from napari_microwave.survey.scan import Antennas
 
@@ -49,9 +48,8 @@ def cylinder(
         rings = min(count, max(2, round(height_mm / spacing)))
     require(1 <= rings <= count, f"{count} antennas make 1 to {count} rings, not {rings}.")
     sizes = [len(members) for members in np.array_split(range(count), rings)]
-    by_ring = [2 * np.pi * (np.arange(size) + row % 2 / 2) / size for row, size in enumerate(sizes)]
-    angles = np.concatenate(by_ring)
-    outwards = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    by_ring = [circle(size, row % 2 * np.pi / size) for row, size in enumerate(sizes)]
+    outwards = np.insert(np.vstack(by_ring), 2, 0, axis=1)
     heights = np.repeat(np.linspace(-0.5, 0.5, rings) * height_mm * (rings > 1), sizes)
     positions = radius_mm * outwards + np.outer(heights, _UP) + centre_mm
     return _in_surface(positions, outwards, outwards)
@@ -119,19 +117,20 @@ def dipole_field(
     The field has the precision of `offsets` and `moments`.
     """
     plane = np.array([1, 1, not flat], offsets.dtype)
-    distance = norm(offsets * plane, axis=-1, keepdims=True)
+    distance = norm(offsets * plane)[..., None]
     outwards = offsets * plane / distance
-    along = np.sum(outwards * moments, axis=-1, keepdims=True) * outwards
+    along = dot(outwards, moments)[..., None] * outwards
     shape, precision = (-1, *[1] * along.ndim), np.result_type(along, np.complex64)
     x = (omega * np.sqrt(permittivity + 0j)).astype(precision).reshape(shape) * distance
     strength = (omega**2).astype(precision).reshape(shape)
     if not flat:
         far = strength * np.exp(-1j * x) / (4 * np.pi * distance)
-        return far * (moments - along) + far * (1 + 1j * x) / x**2 * (3 * along - moments)
-    if x.imag.any():
-        hankels = special.hankel2(0, x), special.hankel2(1, x)
+        near = far * (1 + 1j * x) / x**2
+    elif x.imag.any():
+        far = -0.25j * strength * special.hankel2(0, x)
+        near = -0.25j * strength * special.hankel2(1, x) / x
     else:  # real arguments take a tenth of the time
         x = x.real
-        hankels = special.j0(x) - 1j * special.y0(x), special.j1(x) - 1j * special.y1(x)
-    far, near = (-0.25j * strength * values for values in hankels)
-    return far * (moments - along) + near / x * (2 * along - moments * plane)
+        far = -0.25 * strength * (special.y0(x) + 1j * special.j0(x))
+        near = -0.25 * strength * (special.y1(x) + 1j * special.j1(x)) / x
+    return far * (moments - along) + near * ((3 - flat) * along - moments * plane)

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.linalg import norm
 from scipy import spatial
 
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
-from napari_microwave.model.shapes import box_round, circle
+from napari_microwave.model.shapes import box_round, circle, norm
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Antennas
@@ -78,10 +77,12 @@ class Coverage:
         )
         centre = sphere_centre(points).round(3)
         radius = (settings.field_of_view_mm or _FIELD_OF_VIEW_MM) / 2
-        if flat and norm(points - centre, axis=1).min() > _FAR * radius:
+        if flat and norm(points - centre).min() > _FAR * radius:
+            # A polygon of 64 sides departs from its circle by about 0.1 %.
             return cls(circle(64), circle(64) @ centre + radius, centre, distant=True)
         hull, middle = spatial.ConvexHull(points, qhull_options="QJ"), (lower + upper) / 2
         gaps = [norm(sphere_centre(face) - face[0]) for face in points[hull.simplices]]
+        # A thousandth of a mm is added, so that rounding loses no node on a face.
         reach = np.clip(_REACH * np.subtract(gaps, _CLOSED_MM), 0, settings.reach_mm) + 1e-3
         box = np.append(upper, -lower) + settings.reach_mm + 1e-3
         box = box.clip(max=np.append(middle, -middle) + (settings.field_of_view_mm or np.inf) / 2)

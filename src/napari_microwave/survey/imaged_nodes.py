@@ -1,23 +1,29 @@
 """Which nodes of a scan's image are sought, and what a scanner's patient puts on them."""
 
-from functools import lru_cache
-from itertools import product
+from functools import lru_cache, partial
+from itertools import pairwise
+from math import dist
 
 import numpy as np
 from scipy import ndimage, spatial
 
-from napari_microwave.errors import InputError
 from napari_microwave.model.medium import conductivity_to_voxels, permittivity_to_voxels
 from napari_microwave.model.mesh import Mesh
 from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
-from napari_microwave.survey.coverage import Coverage, patient_near_liquid
+from napari_microwave.model.shapes import CORNERS
+from napari_microwave.schema import require
+from napari_microwave.survey.coverage import Coverage, patient_near_liquid, patient_voxels
 from napari_microwave.survey.scan import Antennas
 
 _HELD_STEPS = 1.75  # of the first mesh round an antenna, where the liquid's values are kept
 _HELD_STEPS_OF_WIRES = 1.5  # likewise round a wire, whose field is less sharp than a point's
 _TYPICAL_GHZ = 1.5  # at which a drawn patient is taken off the voxels beside it
 _FLARE = np.cos(np.radians(65))  # how a breast may widen, from where its outline ends to the chest
+# (sample, axis): eight places in the box round a node, over its width. The first lie near its
+# corners. The second take four values along each axis, and so place a plane to a quarter of it.
+_NEAR_CORNERS = 0.75 * (CORNERS - 0.5)
+_STAGGERED = _NEAR_CORNERS / np.where(np.roll(CORNERS, 1, axis=1), 1, 3)
 _TO_VOXELS = permittivity_to_voxels, conductivity_to_voxels
 
 
@@ -39,15 +45,15 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
         for turn in np.unique([turn for _, turn in scanner.in_positions], axis=0):
             free[free] = known[scanner.material_at(world[free] @ turn.T)]
             boxes = world[free] @ turn.T, _widths_mm(scene, mesh)[free]
-            free[free] = near[_in_boxes(scanner, *boxes, 2)].all(axis=0)
+            free[free] = near[_in_boxes(scanner, *boxes, _NEAR_CORNERS)].all(axis=0)
         places, held = along_wires(scanner), _HELD_STEPS_OF_WIRES * step_mm
     tree = spatial.KDTree(scene.from_world(places)[:, axes])
     free[free] = tree.query(nodes[free, axes], distance_upper_bound=held)[0] > held
-    if not free.any():
-        raise InputError(
-            "The antennas leave no room for an image between them on this mesh. Check that their "
-            "places are in mm, or lower `sampling_mm`."
-        )
+    require(
+        free.any(),
+        "The antennas leave no room for an image between them on this mesh. Check that their "
+        "places are in mm, or lower `sampling_mm`.",
+    )
     return free
 
 
@@ -74,7 +80,7 @@ def drawn_values(scene: Scene, mesh: Mesh, omega: float) -> tuple[np.ndarray, ..
     nodes = np.flatnonzero(np.any([s.contains(world, widths.max()) for s in patient], axis=0))
     hertz, own = 1e9 * omega / (2 * np.pi * scene.time_unit_ns), {s.material for s in patient}
     table = [(m if m in own else scanner.liquid).permittivity_at(hertz) for m in scanner.materials]
-    values = np.array(table)[_in_boxes(scanner, world[nodes], widths[nodes], 4)].mean(axis=0)
+    values = np.take(table, _in_boxes(scanner, world[nodes], widths[nodes], _STAGGERED)).mean(0)
     return nodes, values.real / scene.background, -omega * values.imag / scene.background
 
 
@@ -83,25 +89,19 @@ def image_volumes(scene: Scene, mesh: Mesh, nodal: np.ndarray, row: int) -> np.n
 
     Interpolation would smear a drawn patient into the liquid beside it, so that part is taken off.
     """
+    to_voxels = partial(_TO_VOXELS[row], scene, mesh=mesh)
     if scene.scanner is None:
-        return _TO_VOXELS[row](scene, nodal, mesh)
+        return to_voxels(nodal)
     beside, drawn = _beside_patient(scene, mesh)
-    whole, without = (
-        _TO_VOXELS[row](scene, values, mesh) for values in (nodal, nodal - drawn[row])
-    )
-    return np.where(beside, np.maximum(without, 1 - row), whole)
+    without = to_voxels(nodal - drawn[row]).clip(1 - row)  # ε stays above 1, and σ above 0
+    return np.where(beside, without, to_voxels(nodal))
 
 
 @lru_cache(2)
 def _beside_patient(scene: Scene, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Marks the voxels outside the patient, and gives what it adds to the nodes (ε | σ, node)."""
     assert scene.scanner is not None
-    points = np.indices(scene.voxels.shape).reshape(3, -1).T * scene.voxels.spacing_mm
-    world, beside = scene.to_world(points), np.ones(len(points), bool)
-    for solid in scene.scanner.patient:
-        beside &= ~solid.contains(world)
-    beside = beside.reshape(scene.voxels.shape)
-    beside = ndimage.binary_dilation(beside)  # a voxel on the patient's face
+    beside = ndimage.binary_dilation(~patient_voxels(scene))  # with those on the patient's face
     omega, drawn = 2 * np.pi * _TYPICAL_GHZ * scene.time_unit_ns, np.zeros((2, mesh.size))
     nodes, *values = drawn_values(scene, mesh, omega)
     liquid = complex(scene.scanner.liquid.permittivity_at(1e9 * _TYPICAL_GHZ)) / scene.background
@@ -113,23 +113,20 @@ def _widths_mm(scene: Scene, mesh: Mesh) -> np.ndarray:
     return mesh.local_step * scene.unit_mm[0]
 
 
-def _in_boxes(scanner: Scanner, points: np.ndarray, widths: np.ndarray, count: int) -> np.ndarray:
-    """(sample, point): the materials at 8 places in the box round each point.
-
-    They take `count` values along each axis, so that a plane is placed to that share of the box.
-    """
-    corners = np.array(list(product((-1, 1), repeat=3)))
-    reach = 0.375 if count == 2 else np.where(np.roll(corners, 1, axis=1) > 0, 0.375, 0.125)
-    return np.array([scanner.material_at(points + widths[:, None] * c) for c in corners * reach])
+def _in_boxes(
+    scanner: Scanner, points: np.ndarray, widths: np.ndarray, samples: np.ndarray
+) -> np.ndarray:
+    """(sample, point): the numbers of the materials at the samples of the box round each point."""
+    return scanner.material_at(points + widths[:, None] * samples[:, None])
 
 
 def along_wires(scanner: Scanner) -> np.ndarray:
     """Points (point, axis) under 1 mm apart on all wires, as the object sees them."""
     return np.vstack(
         [
-            np.linspace(start, end, 2 + int(np.linalg.norm(end - start))) @ turn
+            np.linspace(start, end, 2 + int(dist(start, end))) @ turn
             for placed, turn in scanner.in_positions
             for wire in placed.antennas
-            for start, end in zip(wire.points_mm, wire.points_mm[1:], strict=False)
+            for start, end in pairwise(wire.points_mm)
         ]
     )

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from napari_microwave.errors import InputError, SettingError
+from napari_microwave.errors import SettingError
 from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import unit
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 
 AXES = "xyz"
@@ -47,18 +49,14 @@ class PlaneWave:
         cls, heading: ArrayLike, electric: ArrayLike, times_ns: np.ndarray, field: np.ndarray
     ) -> "PlaneWave":
         """A wave from any direction. The two vectors may have any length."""
-        along, across = np.asarray(heading, float), np.asarray(electric, float)
-        lengths = np.linalg.norm([along, across], axis=1)
-        if not lengths.all() or abs(along @ across) > 1e-2 * lengths.prod():
-            raise InputError(
-                f"a wave along {along.tolist()} cannot be polarised along {across.tolist()}. "
-                "Give two directions at a right angle."
-            )
-        along = along / lengths[0]
-        across = across - (across @ along) * along
-        across /= np.linalg.norm(across)
-        axis = int(np.abs(along).argmax())
-        other = int(np.where(np.arange(3) == axis, -1, np.abs(across)).argmax())
+        along, across = unit(given := np.array([heading, electric], float))
+        require(
+            given.any(axis=1).all() and abs(along @ across) <= 1e-2,  # typed with a few digits
+            f"a wave along {given[0].tolist()} cannot be polarised along {given[1].tolist()}. "
+            "Give two directions at a right angle.",
+        )
+        across, axis = unit(across - (across @ along) * along), abs(along).argmax()
+        other = np.where(np.arange(3) == axis, -1, abs(across)).argmax()
         name = f"{'+' if along[axis] > 0 else '-'}{AXES[axis]}/{AXES[other]}"
         return cls(name, times_ns, field, tuple(along.tolist()), tuple(across.tolist()))
 
@@ -90,9 +88,10 @@ class PlaneWave:
 
     def band(self) -> float:
         """The ω, in rad/ns, below which 99.8 % of its energy lies."""
-        times = np.linspace(self.times_ns[0], self.times_ns[-1], 512)
-        power = np.abs(np.fft.rfft(np.interp(times, self.times_ns, self.field), 8192)) ** 2
-        omega = 2 * pi * np.fft.rfftfreq(8192, times[1] - times[0])
+        times, step = np.linspace(self.times_ns[0], self.times_ns[-1], 512, retstep=True)
+        # Padding to 16 times the length resolves the spectrum of a single period.
+        power = abs(fft.rfft(np.interp(times, self.times_ns, self.field), 8192)) ** 2
+        omega = 2 * pi * fft.rfftfreq(8192, step)
         return omega[np.searchsorted(np.cumsum(power), 0.998 * power.sum())]
 
 
@@ -146,8 +145,8 @@ def receivers_mm(source: PlaneWave, scene: Scene, settings: Settings) -> np.ndar
         )
     ranges = []
     for lower, upper in scene.domain_mm.T:
-        count = int((upper - lower) / spacing + 1e-6) + 1
-        ranges.append((lower + upper) / 2 + spacing * (np.arange(count) - (count - 1) / 2))
+        gaps = int((upper - lower) / spacing + 1e-6)
+        ranges.append((lower + upper) / 2 + spacing * (np.arange(gaps + 1) - gaps / 2))
     lit = source.lit_side
     sides = {"transmitted": [1 - lit], "lit": [lit], "both": [1 - lit, lit]}[settings.receivers]
     ranges[source.axis] = scene.domain_mm[sides, source.axis]
@@ -160,6 +159,7 @@ def recording_time(scene: Scene, settings: Settings) -> float:
     length = 2 * pi / settings.omega
     if length > _LONGEST_PULSE:
         raise SettingError("omega", "the pulse would outlast any recording. Raise it, to 10 or so.")
+    # The usual time allows for a pulse of up to 0.5, and a longer one adds the rest.
     usual = _CROSSINGS[scene.scaling] * scene.size.max() + max(0, length - 0.5)
     duration = settings.duration or usual
     arrival = max(scene.size[AXES.index(view[1])] for view in settings.views) + length
@@ -212,7 +212,7 @@ class Smoothing:
         fading = np.clip((1 - times / self.duration) / self.cutoff, 0, 1)
         weights = np.gradient(times) * np.sin(pi / 2 * fading) / (sqrt(2 * pi) * self.width)
         distance = (self.times[:, None] - times) / self.width
-        near = np.abs(distance) < 6  # far tails would be denormal numbers, which are slow
+        near = abs(distance) < 6  # far tails would be denormal numbers, which are slow
         return (near * np.exp(-(distance**2) / 2) * weights).astype(np.float32)
 
     def stride(self, band: float, time_step: float) -> int:
@@ -226,7 +226,7 @@ class Smoothing:
 
 def along_time(matrix: np.ndarray, traces: np.ndarray) -> np.ndarray:
     """Applies a matrix to the first axis of traces (time, ...)."""
-    return (matrix @ traces.reshape(len(traces), -1)).reshape(-1, *traces.shape[1:])
+    return np.tensordot(matrix, traces, 1)
 
 
 def matching_filter(modelled: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -237,10 +237,10 @@ def matching_filter(modelled: np.ndarray, measured: np.ndarray) -> np.ndarray:
     travels about as far as the transmitted one, so the same filter serves it.
     """
     count = len(modelled)
-    model, data = (np.fft.rfft(t.reshape(count, -1), 2 * count, 0) for t in (modelled, measured))
-    power, cross = (np.sum(traces * model.conj(), axis=1) for traces in (model, data))
+    model, data = (fft.rfft(t.reshape(count, -1), 2 * count, 0) for t in (modelled, measured))
+    power, cross = np.vecdot(model, model), np.vecdot(model, data)
     floor = _FAINT_POWER * power.real.max()
     if floor == 0:  # the incident wave has no part in the components measured
         return np.eye(count, dtype=np.float32)
-    kernel, lags = np.fft.irfft((cross + floor) / (power + floor)), np.arange(count)
+    kernel, lags = fft.irfft((cross + floor) / (power + floor)), np.arange(count)
     return kernel[lags[:, None] - lags].astype(np.float32)

@@ -7,13 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.linalg import norm
 from scipy import ndimage
 
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.model.scanner import Scanner
-from napari_microwave.model.shapes import box_round
+from napari_microwave.model.shapes import box_round, norm
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.arrays import bowl, cylinder, ring
@@ -42,17 +41,17 @@ def antennas_round(medium: Medium, settings: Settings) -> Antennas:
     points = (indices if len(indices) else np.argwhere(occupied)) * scene.voxels.spacing_mm @ turn
     lower, upper = box_round(points)
     centre = (lower + upper) / 2
-    radius = max(np.hypot(*(points - centre)[:, :2].T).max(), _SMALLEST_MM) + _STAND_OFF_MM
+    radius = max(norm((points - centre)[:, :2]).max(), _SMALLEST_MM) + _STAND_OFF_MM
     if settings.sources == "ring":
         array = ring(count, radius, along="tangent" if settings.polarisation == "TE" else "z")
     elif settings.sources == "cylinder":
         array = cylinder(count, radius, max(upper[2] - lower[2], 2 * _SMALLEST_MM))
-    else:  # of some half ellipsoids that hold the tissue, the smallest
+    else:  # of some half ellipsoids that hold the tissue, from shallow to deep, the smallest
         centre[2] = upper[2]
         points = points - centre
         extent = abs(points).max(axis=0).clip(_SMALLEST_MM)
         shapes = [extent * (1, 1, depth) for depth in np.geomspace(0.7, 1.5, 9)]
-        fitted = [axes * norm(points / axes, axis=1).max(initial=1) for axes in shapes]
+        fitted = [axes * norm(points / axes).max(initial=1) for axes in shapes]
         array = bowl(count, min(fitted, key=np.prod) + _STAND_OFF_MM)
     directions = np.asarray(array.directions) @ turn.T @ scene.world_axes.T
     return Antennas(array.ports, scene.to_world((array.positions_mm + centre) @ turn.T), directions)

@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from napari_microwave.errors import InputError
 from napari_microwave.model.scanner import Scanner, Solid
 from napari_microwave.model.scene import Scene
+from napari_microwave.model.shapes import norm
+from napari_microwave.schema import require
 from napari_microwave.survey.plane_waves import PlaneWave
 
 if TYPE_CHECKING:
@@ -98,7 +100,7 @@ class Scan:
     def lengths_mm(self) -> np.ndarray:
         """(channel,): the distance from each transmitter to its receiver."""
         transmitters, receivers = self.antennas.positions_mm[self.channels.T]
-        return np.linalg.norm(receivers - transmitters, axis=1)
+        return norm(receivers - transmitters)
 
     def noting(self, *notes: str) -> "Scan":
         """The scan with further notes."""
@@ -147,8 +149,10 @@ class Scan:
 
 def matrix_size(ports: Collection[int]) -> int:
     """The number of rows of an S-matrix that holds these ports."""
-    if min(ports) < 1 or max(ports) > MOST_PORTS:
-        raise InputError(f"An S-matrix has the ports 1 to {MOST_PORTS:,}. Renumber yours.")
+    require(
+        min(ports) >= 1 and max(ports) <= MOST_PORTS,
+        f"An S-matrix has the ports 1 to {MOST_PORTS:,}. Renumber yours.",
+    )
     return max(ports)
 
 
@@ -205,7 +209,6 @@ class Measurements:
         """
         if self.scan is None:
             raise InputError("These are time traces of plane waves, which have no S-parameters.")
-        if self.scene.scanner is None:
-            return self.scan.to_network(empty)
-        ohms = [antenna.impedance_ohm for antenna in self.scene.scanner.antennas]
+        scanner = self.scene.scanner
+        ohms = [wire.impedance_ohm for wire in scanner.antennas] if scanner else USUAL_OHMS
         return self.scan.to_network(empty, np.resize(ohms, self.scan.antennas.ports.max()))
