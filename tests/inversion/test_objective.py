@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from references.small_runs import ball_medium, small_settings
 from references.taylor import remainder_order
+from threadpoolctl import threadpool_limits
 
 from napari_microwave import Simulation, simulate
 from napari_microwave.inversion.objective import Checkpoints, Objective
@@ -86,7 +87,8 @@ def test_truth_on_the_data_mesh_leaves_the_noise_floor(data):
 
 def test_traces_alone_are_those_of_a_fit(data):
     stage = stage_on(0, data)
-    alone, fitted = stage.traces(background(stage)), stage.fit(background(stage)).traces
+    with threadpool_limits(1, "blas"):  # as in a run; more threads round otherwise
+        alone, fitted = stage.traces(background(stage)), stage.fit(background(stage)).traces
     assert np.array_equal(alone.predicted, fitted.predicted)
 
 
