@@ -9,9 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from napari_microwave import cache
+from napari_microwave import Sphere, cache
 from napari_microwave.cache import CACHE_VARIABLE, cached_array
-from napari_microwave.model.shapes import Sphere
 
 
 @pytest.fixture(autouse=True)
@@ -52,6 +51,6 @@ def test_a_change_to_any_numerical_source_computes_anew(tmp_path):
             source.write("# changed\n")
         return subprocess.check_output([sys.executable, "-c", code], env=environment)
 
-    names = "gui/launch.py", "gui/hooks.py", "model/materials.py", "survey/departures.py"
+    names = "gui/launch.py", "gui/hooks.py", "model/materials.py", "calibration/gains.py"
     found = [after_a_change_to(name) for name in names]
     assert found[0] == found[1] and len(set(found)) == 3

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 from napari_microwave.inversion.iterates import Iterate
@@ -31,10 +32,7 @@ class Result:
     @classmethod
     def collect(cls, iterates: Iterable[Iterate], settings: Settings) -> "Result":
         """Runs through the iterates, such as those of `reconstruct`, and keeps them."""
-        result = cls(settings)
-        for iterate in iterates:
-            result = result.extended(iterate)
-        return result
+        return reduce(cls.extended, iterates, cls(settings))
 
     def extended(self, iterate: Iterate) -> "Result":
         """The result with one more iterate."""

@@ -28,9 +28,9 @@ def test_the_command_and_the_toml_repeat_the_settings(text, noise, preset):
         preset, labels=text, noise=noise, views="-z/x", tissues={"skin": (30, 1)},
         calibrate=False, crop=(0, 9, 1, 8, 2, 7), tol1=1e-12, algorithm=5,
     )  # fmt: skip
-    words = shlex.split(command_line(f"a b;$({text})", wanted, "-out"))
+    words = shlex.split(command_line(f"-a b;$({text})", wanted))
     arguments = parser().parse_args(words[1:])
-    assert (arguments.source, arguments.out) == (f"a b;$({text})", "./-out")
+    assert (arguments.source, arguments.out) == (f"./-a b;$({text})", Path("out"))
     assert chosen_settings(arguments) == wanted
     assert Settings.from_toml(wanted.to_toml()) == wanted
 

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, NoReturn
 
 from napari_microwave.errors import Cancelled, InputError
@@ -146,7 +147,7 @@ _FORMS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(("--noise", "--omega", "--box-mm"), {"type": float}),
     **dict.fromkeys(("--seed", "--count"), {"type": int}),
     **dict.fromkeys(("--panels", "--colormap"), {"nargs": "+"}),
-    "--out": {"required": True},
+    "--out": {"required": True, "type": lambda text: Path(text).expanduser()},
     "--set": {"action": "append", "default": []},
     "--name": {"action": "append", "dest": "names"},
     "--quantity": {"default": "permittivity"},

@@ -26,7 +26,7 @@ from napari_microwave.cli.common import (
     warn,
 )
 from napari_microwave.errors import Cancelled, InputError
-from napari_microwave.io.outputs import discard_outputs, refuse_earlier_outputs, write_outputs
+from napari_microwave.io.outputs import discard_outputs, write_outputs
 from napari_microwave.io.results import load_result
 from napari_microwave.io.scans.formats import is_touchstone
 from napari_microwave.io.scans.loading import MeasurementFile
@@ -51,7 +51,7 @@ from napari_microwave.runs.choices import LIQUID, idle_warnings, scan_command
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.placing import blank_measurements, place, read_phantom
 from napari_microwave.runs.record import Record, deciding_settings
-from napari_microwave.runs.run import Run, discard_working_files, is_unfinished
+from napari_microwave.runs.run import Run, discard_working_files, refuse_finished_run
 from napari_microwave.settings import Settings, presets
 from napari_microwave.simulation.scenes import in_scanner
 from napari_microwave.solvers.cluster import Scheduler
@@ -135,10 +135,10 @@ def _announce(job: Job) -> tuple[str, ...]:
     return notes
 
 
-def _image(job: Job, folder: str | Path, overwrite: bool) -> None:
+def _image(job: Job, folder: Path, overwrite: bool) -> None:
     """Takes a job to its end in a folder, with progress bars, and prints the outcome."""
     source, settings, credit, *_ = job
-    refuse_earlier_outputs(Path(folder).expanduser(), overwrite or is_unfinished(folder))
+    refuse_finished_run(folder, overwrite)
     if settings.scheduler:  # a wrong address must not cost a simulation
         Scheduler(settings.scheduler, lambda: False).close()
     notes = _announce(job)
@@ -184,7 +184,7 @@ def _report(folder: Path) -> None:
 
 def study(arguments: Namespace) -> None:
     """Runs the cases of a study that are not finished, or whose input has changed."""
-    folder = Path(arguments.out).expanduser()
+    folder = arguments.out
     # The names of the runs' folders tell which presets the study began with. All cases get those.
     readings = [read_study(arguments.source, n) for n in range(presets.FORMAT_VERSION, 0, -1)]
     cases = max(readings, key=lambda cases: sum((folder / c.folder).is_dir() for c in cases))
@@ -288,7 +288,7 @@ def change_of_scans(
     jobs = {name: scan_job(arguments, open_scan(arguments, scans[name], like)) for name in scans}
     kept = [name for name, job in jobs.items() if _is_image_of(job, folder / name)]
     for name in jobs.keys() - kept:  # now, and not after the other's run
-        refuse_earlier_outputs(folder / name, arguments.overwrite or is_unfinished(folder / name))
+        refuse_finished_run(folder / name, arguments.overwrite)
     for name, job in jobs.items():
         say(f"The {name} scan:")
         if name in kept:
@@ -313,7 +313,7 @@ def _is_image_of(job: Job, folder: Path) -> bool:
     if found.get("format_version") != FORMAT_VERSION or found["inputs"] != record.inputs:
         return False
     stored = deciding_settings(load_result(folder).settings)
-    return not record.difference(replace(record, settings=stored))
+    return not record.difference(record.model_copy(update={"settings": stored}))
 
 
 def discard_image(folder: Path) -> None:

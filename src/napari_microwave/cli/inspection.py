@@ -160,7 +160,7 @@ def beamform(arguments: Namespace) -> None:
     from napari_microwave.simulation.scenes import in_scanner
 
     file = open_scan(arguments, arguments.source)
-    scan, folder = file.spectra(), Path(arguments.out).expanduser()
+    scan, folder = file.spectra(), arguments.out
     outputs.claim_folder(folder, arguments.overwrite, is_radar=True)
     say(*file.remarks)
     settings = in_scanner(file.settings, file.scanner)
@@ -181,7 +181,7 @@ def beamform(arguments: Namespace) -> None:
 
 def difference(arguments: Namespace) -> None:
     """Writes the change between two inputs. A scan is imaged into DIR/earlier or DIR/later."""
-    folder = Path(arguments.out).expanduser()
+    folder = arguments.out
     sources = {"earlier": arguments.earlier, "later": arguments.source}
     files = {name: file for name, source in sources.items() if (file := _result_in(source))}
     scans = {name: source for name, source in sources.items() if name not in files}
@@ -225,10 +225,10 @@ def _result_in(source: str) -> Path | None:
     """The file of a result, or None for a scan."""
     from napari_microwave.io.scans.loading import is_scan_path
 
-    file = result_file(source)
-    if not (Path(source).expanduser().is_dir() and file.exists()) and is_scan_path(source):
+    path, file = Path(source).expanduser(), result_file(source)
+    if not (path.is_dir() and file.exists()) and is_scan_path(source):
         return None
-    if Path(source).exists() and not (file.is_file() and file.suffix.lower() in HDF5_SUFFIXES):
+    if path.exists() and not (file.is_file() and file.suffix.lower() in HDF5_SUFFIXES):
         raise InputError(
             f"{source}: it is neither a result nor a scan. Give the folder of a finished "
             "`reconstruct` or `run`, or its result.h5."

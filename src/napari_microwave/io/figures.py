@@ -90,20 +90,16 @@ class FigureOptions(Schema):
     array_axes: _Axes = "xyz"
 
 
-def plot(subject: Any, truth: Any = None, second: Any = None, **options: Any) -> Figure:
-    """A figure of a result, a radar image or a difference. A notebook shows it as it is.
+def plot(
+    subject: Result | RadarImage, truth: Any = None, second: Any = None, **options: Any
+) -> Figure:
+    """A figure of a result or a radar image. A notebook shows it as it is.
 
     With no option it is the overview that their folders hold. With a `second` result, or any option
     of the command `figure` as a keyword, it has the chosen panels of one slice.
     """
-    if isinstance(subject, Difference):
-        require(
-            not (options or second), "A difference has only its overview. Leave the options out."
-        )
-        return _difference_overview(subject)
-    if not isinstance(subject, RadarImage):
-        subject = as_result(subject)
-        truth = read_truth(truth, subject)
+    if isinstance(subject, Result):
+        truth = read_truth(truth, as_result(subject))
     if options or second:
         return _panel_figure(subject, truth, second, validated(FigureOptions, options))
     return _overview(subject, truth) if isinstance(subject, Result) else _radar_overview(subject)
@@ -285,7 +281,7 @@ def _radar_overview(image: RadarImage) -> Figure:
     return _three_planes(image.voxels, peak, blocks, "", sweep is not None and draw_focus, *banner)
 
 
-def _difference_overview(difference: Difference) -> Figure:
+def difference_overview(difference: Difference) -> Figure:
     """The warnings, and slices through the largest change of ε, which is ringed."""
     changes = {"ε": difference.permittivity, "σ (S/m)": difference.conductivity}
     blocks = [(f"change of {n}", _SIGNED, {"Change": c.values}) for n, c in changes.items() if c]

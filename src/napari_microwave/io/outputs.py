@@ -19,7 +19,7 @@ from napari_microwave.analysis.differences import Difference
 from napari_microwave.analysis.radar import RadarImage
 from napari_microwave.errors import InputError
 from napari_microwave.inversion.iterates import Iterate
-from napari_microwave.io.figures import FIGURE_SUFFIXES, plot, save_figure
+from napari_microwave.io.figures import FIGURE_SUFFIXES, difference_overview, plot, save_figure
 from napari_microwave.io.files import naming
 from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.results import HISTORY, save_result
@@ -180,7 +180,7 @@ def write_difference(
     values = difference.permittivity.values, loss and loss.values, difference.significance
     volumes = dict(zip(_CHANGES, values, strict=True))
     with _filling(folder, difference_summary(difference) | sources, volumes, difference.voxels):
-        save_figure(folder / "overview.png", plot(difference), True, _OVERVIEW_DPI)
+        save_figure(folder / "overview.png", difference_overview(difference), True, _OVERVIEW_DPI)
 
 
 @contextmanager
@@ -213,7 +213,7 @@ def claim_folder(folder: Path, overwrite: bool, is_radar: bool = False) -> None:
     claim(folder / "summary.json", overwrite)
 
 
-def refuse_earlier_outputs(folder: Path, overwrite: bool = False) -> None:
+def refuse_earlier_outputs(folder: Path, overwrite: bool) -> None:
     """Raises `AlreadyExists` if the folder holds a file of any image, unless that may go."""
     for name in _REPLACED + _KEPT:
         if os.path.lexists(folder / name) and not overwrite:

@@ -9,6 +9,7 @@ import json
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -145,7 +146,7 @@ class Case:
         is_pulsed = self.settings.sources == "plane_waves" and self.settings.antenna_table is None
         return self.settings.omega if is_pulsed else None
 
-    @property
+    @cached_property
     def folder(self) -> str:
         """Its path from the study's folder, which changes with every setting that matters."""
         settings, omega = self.settings, f"-omega{self.omega:g}" if self.omega else ""
@@ -213,17 +214,29 @@ def write_report(folder: Path, cases: list[Case], undone: Mapping[Case, str]) ->
     """
     rows = []
     for case in cases:
-        row: dict[str, Any] = {"phantom": case.phantom, "variant": case.variant}
-        row |= {"noise": case.settings.noise, "omega": case.omega, "seed": case.settings.seed}
-        if case in undone:
-            rows.append(row | {"complete": False, "stopped": undone[case]})
-            continue
-        found = finished_summary(folder / case.folder)
-        row |= {name: found[name] for name in ("complete", "stopped", "residual_over_noise")}
-        row |= {**found["scores"], "nodes": found["meshes"][-1]["nodes"]}
-        row["iterations"] = sum(mesh["iterations"] for mesh in found["meshes"])
-        row |= {"seconds": found["seconds"], "folder": case.folder, "explained": found["explained"]}
-        row |= {"warnings": " ".join(found["warnings"]), "conductivity": case.settings.conductivity}
+        row: dict[str, Any] = {
+            "phantom": case.phantom,
+            "variant": case.variant,
+            "noise": case.settings.noise,
+            "omega": case.omega,
+            "seed": case.settings.seed,
+            "complete": case not in undone,
+            "stopped": undone.get(case),
+        }
+        if row["complete"]:
+            found = finished_summary(folder / case.folder)
+            row |= {
+                "stopped": found["stopped"],
+                "residual_over_noise": found["residual_over_noise"],
+                **found["scores"],
+                "nodes": found["meshes"][-1]["nodes"],
+                "iterations": sum(mesh["iterations"] for mesh in found["meshes"]),
+                "seconds": found["seconds"],
+                "folder": case.folder,
+                "explained": found["explained"],
+                "warnings": " ".join(found["warnings"]),
+                "conductivity": case.settings.conductivity,
+            }
         rows.append(row)
     write_csv(folder / "study.csv", rows, overwrite=True)
     save_figure(folder / "study.png", study_figure(rows), overwrite=True, dpi=200)

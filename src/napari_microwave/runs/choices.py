@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from napari_microwave.errors import InputError
@@ -108,9 +109,7 @@ def idle_warnings(
     return warnings
 
 
-def command_line(
-    source: object, settings: Settings, out: object = "out", companions: Mapping | None = None
-) -> str:
+def command_line(source: object, settings: Settings, companions: Mapping | None = None) -> str:
     """The command that repeats a run, quoted for a POSIX shell.
 
     It is `run` on a phantom. With `companions`, which map names such as "empty" and "known_object"
@@ -119,7 +118,7 @@ def command_line(
     files = {f"--{key.replace('_', '-')}": path for key, path in (companions or {}).items()}
     files["--preset"] = settings.preset
     command = "run" if companions is None else "reconstruct"
-    return _written(command, source, files, settings, settings.differences(), out)
+    return _written(command, source, files, settings, settings.differences())
 
 
 def scan_command(scan: object, settings: Settings) -> str:
@@ -134,12 +133,10 @@ def scan_command(scan: object, settings: Settings) -> str:
     keys -= {"conductivity", "threads", "memory_gb", "scheduler"}
     keys = {*LIQUID, *(key for key in keys if getattr(settings, key) != getattr(usual, key))}
     stated = settings.model_dump(include=keys, exclude_none=True)
-    return _written("reconstruct", scan, {"--preset": preset}, settings, stated, "out")
+    return _written("reconstruct", scan, {"--preset": preset}, settings, stated)
 
 
-def _written(
-    command: str, source: object, options: dict, settings: Settings, stated: dict, out: object
-) -> str:
+def _written(command: str, source: object, options: dict, settings: Settings, stated: dict) -> str:
     """A command with those `options` that have a value, the scanner, and the `stated` settings."""
     words = ["napari-microwave", command, _path(source)]
     for option, value in (options | {"--scanner": settings.scanner}).items():
@@ -148,7 +145,7 @@ def _written(
         if not (settings.scanner and key in (*LIQUID, "scanner")):
             is_list = isinstance(value, tuple) and len(value) > 1  # its brackets would need quotes
             words += ["--set", f"{key}={as_toml(value)[1:-1] if is_list else as_toml(value)}"]
-    return shlex.join([*words, "--out", _path(out)])
+    return shlex.join([*words, "--out", "out"])
 
 
 def _path(path: object) -> str:
@@ -175,14 +172,9 @@ def _value(text: str) -> Any:
     if not text:
         return None
     for written in (text, f"[{text}]"):
-        try:
+        with suppress(InputError):
             parsed = parse_toml(f"value = {written}")
-        except InputError:
-            continue
-        # Outside quotes, a second line or a comment shows that the text was never meant as TOML.
-        if len(parsed) == 1 and "#" not in text or text[0] in "\"'":
-            return parsed["value"]
-    # Brackets round bare words, as in [+z/y, -z/x], only say that they are a list.
-    if text.startswith("[") and text.endswith("]"):
-        return [word.strip() for word in text[1:-1].split(",")]
+            # Outside quotes, a second line or a comment shows that it was never meant as TOML.
+            if len(parsed) == 1 and "#" not in text or text[0] in "\"'":
+                return parsed["value"]
     return text

@@ -125,13 +125,10 @@ def reconstruct(
         loop = AdaptiveLoop(first, settings, journal, regulariser, optimiser, second)
         last, model, _, final, _ = yield from loop.run()
         highest = float(final.materials.as_reported(final.model(final.bounds[1]))[0].max())
-        found, notes = (
-            findings_after(measurements, first.measurements, settings),
-            first.measurements.notes,
-        )
+        found = findings_after(measurements, first.measurements, settings)
         residuals, image = final.stage.residuals(model), LinearisedImage(final, model)
         deviations = error_bars(image, residuals.whole, first.measurements)
         gave_way = final.engine is not first.engine
         contents = contents_of(final, model, gave_way, residuals.are_doubtful)
-        verdict = judged(last, residuals, highest, found, notes, contents)
+        verdict = judged(last, residuals, highest, found, first.measurements.notes, contents)
         yield replace(last, verdict=verdict, nodal_sd=deviations)

@@ -44,29 +44,31 @@ def forecast(subject: Medium | Measurements, settings: Settings) -> Forecast:
     Raises `InputError` for a run that cannot work, or cannot fit in memory. The refined meshes are
     a guess, from the blurred medium or else a ball. No run ever uses them.
     """
-    here = settings.changed(scheduler=None)
+    settings = settings.changed(scheduler=None)
 
     def node_count(scene: Scene) -> int:
         """It refuses a grid so large that even planning on it would exhaust the memory."""
-        nodes = prod(scene.grid(settings.sampling_mm, absorbing_cells=here.absorbing_cells).shape)
-        Executor(here).workers_for(Footprint(_LEAST_BYTES_A_NODE * nodes), 1)
+        nodes = prod(
+            scene.grid(settings.sampling_mm, absorbing_cells=settings.absorbing_cells).shape
+        )
+        Executor(settings).workers_for(Footprint(_LEAST_BYTES_A_NODE * nodes), 1)
         return nodes
 
     node_count(subject.scene)
     given = subject if isinstance(subject, Measurements) else blank_measurements(subject, settings)
     check_optimiser(given, settings)
-    nodes, engine = node_count(given.scene), engine_of(given, here)
+    nodes, engine = node_count(given.scene), engine_of(given, settings)
     planned = list(engine.first_stages())
     mesh = coarse = planned[0].mesh
     likely = _likely_image(subject, given.scene, coarse, engine.materials.bounds[1])
-    image, levels = 1 + engine.free(coarse) * (likely - 1), [0] * len(planned)
-    for level in range(1, settings.deepest_level + 1):
+    image = 1 + engine.free(coarse) * (likely - 1)
+    for _ in range(settings.deepest_level):
         permittivity = coarse.transfer(image, mesh)
         mesh = refined_mesh(mesh, permittivity, permittivity - 1, settings)
         planned.append(engine.refined_stage(mesh, coarse.transfer(image, mesh)[None], planned[-1]))
-        levels.append(level)
     seconds, peak = _FIXED_SECONDS, 0.0
-    for stage, level in zip(planned, levels, strict=True):
+    for stage in planned:
+        level = stage.mesh.depth
         workers, threads = engine.executor.workers_for(stage.footprint, stage.shots)
         peak = max(peak, stage.footprint.shared + workers * stage.footprint.solve)
         fits = _FITS[settings.optimiser][level > 0] * iteration_limit(level, settings)

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from pydantic import BaseModel, ValidationError
 
 from napari_microwave.cache import digest
 from napari_microwave.io.files import naming
@@ -19,6 +21,8 @@ COMPUTER_SETTINGS = set(ComputerSettings.model_fields)  # a run may resume with 
 _IN_THE_INPUT = {"labels", "walls", "scanner"}  # its digest says what these did, however put
 # Their defaults follow from the data, by rules that differ from release to release.
 _FROM_THE_DATA = {"permittivity_min", "permittivity_max", "sampling_mm"}
+# The settings that the first release lacked, at the values that leave them idle, as in JSON.
+_IDLE = json.loads(json.dumps(lacking_in(1)))
 
 
 def deciding_settings(settings: Settings) -> dict[str, Any]:
@@ -27,18 +31,16 @@ def deciding_settings(settings: Settings) -> dict[str, Any]:
     One that the first release lacked is absent while it is idle. The folders of a study are named
     after these, and so keep their names from release to release.
     """
-    idle = json.loads(json.dumps(lacking_in(1)))
     stated = settings.model_dump(mode="json", exclude=COMPUTER_SETTINGS)
-    return {key: value for key, value in stated.items() if key not in idle or value != idle[key]}
+    return {key: value for key, value in stated.items() if (key, value) not in _IDLE.items()}
 
 
-@dataclass(frozen=True)
-class Record:
+class Record(BaseModel):
     """What a run was given."""
 
     input: str  # the digest of the medium or the measurements
     settings: dict[str, Any]
-    files: dict[str, str] = field(default_factory=dict)  # the digest of each further input
+    files: dict[str, str] = {}  # the digest of each further input
     format_version: int = FORMAT_VERSION
 
     @classmethod
@@ -50,25 +52,19 @@ class Record:
                     files[key] = hashlib.file_digest(stream, "sha256").hexdigest()
         if (scanner := source.scene.scanner) is not None:
             files["scanner"] = digest(scanner).hex()  # with its STL files, and without its comments
-        return cls(digest(source).hex(), deciding_settings(settings), files)
+        return cls(input=digest(source).hex(), settings=deciding_settings(settings), files=files)
 
     @classmethod
     def read(cls, path: Path) -> "Record | None":
         """The record in a file, or None if that is damaged."""
-        try:
-            found = json.loads(path.read_bytes())
-            version = int(found["format_version"])
-            return cls(found["input"], dict(found["settings"]), found.get("files", {}), version)
-        except (ValueError, KeyError, TypeError):
-            return None
+        with suppress(ValidationError):
+            return cls.model_validate_json(path.read_bytes())
+        return None
 
     @property
     def inputs(self) -> dict[str, str]:
         """The digests of all that was read."""
         return {"source": self.input, **self.files}
-
-    def to_json(self) -> str:
-        return json.dumps(asdict(self))
 
     def difference(self, other: "Record | None") -> str:
         """How another run differs from this one, in words; "" if in nothing.
@@ -80,11 +76,10 @@ class Record:
             return "whose record cannot be read"
         if other.format_version > FORMAT_VERSION:
             return "of a newer release"
-        idle = json.loads(json.dumps(lacking_in(1)))
-        ours, theirs = idle | self.settings, idle | other.settings
+        ours, theirs = _IDLE | self.settings, _IDLE | other.settings
         free = _IN_THE_INPUT | self.files.keys() & other.files.keys()
         if is_earlier := other.format_version < FORMAT_VERSION:
-            preset = idle | deciding_settings(Settings.from_preset(ours["preset"]))
+            preset = _IDLE | deciding_settings(Settings.from_preset(ours["preset"]))
             free |= {key for key in ours.keys() - {"preset"} if ours[key] == preset[key]}
             free |= _FROM_THE_DATA
         for key, content in self.files.items():

@@ -1,14 +1,13 @@
 """A run in a folder, which survives being cancelled, killed, or stopped by a full disk.
 
-with Run(folder, medium, settings) as run:
-    for iterate in run.iterates():
-        ...
+Until it ends, its subfolder `unfinished` holds what it needs to resume: its record, any simulated
+measurements, and a checkpoint of each model that it has solved for.
 """
 
 import shutil
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -39,9 +38,14 @@ _STARTS_AGAIN = (
 )
 
 
-def is_unfinished(folder: str | Path) -> bool:
+def is_unfinished(folder: Path) -> bool:
     """Whether a run was begun in this folder, and has not ended."""
-    return (Path(folder).expanduser() / WORKING_FOLDER / "run.json").is_file()
+    return (folder / WORKING_FOLDER / "run.json").is_file()
+
+
+def refuse_finished_run(folder: Path, overwrite: bool) -> None:
+    """Raises `AlreadyExists` for outputs in the folder, but for those of an unfinished run."""
+    refuse_earlier_outputs(folder, overwrite or is_unfinished(folder))
 
 
 def discard_working_files(folder: Path) -> None:
@@ -100,11 +104,10 @@ class Run:
         self._working = self.folder / WORKING_FOLDER
         settings = in_scanner(settings, source.scene.scanner)
         self.summary: dict[str, Any] | None = None  # once outputs are written
-        self._measurements = source if isinstance(source, Measurements) else None
+        self._data = source  # a medium gives way to its measurements
         self._credit, self._record = credit, Record.of(source, settings)
         self._lock = filelock.FileLock(self._working / "lock", blocking=False, thread_local=False)
-        if not (overwrite or is_unfinished(self.folder)):
-            refuse_earlier_outputs(self.folder)
+        refuse_finished_run(self.folder, overwrite)
         with writing(self.folder):
             self._working.mkdir(parents=True, exist_ok=True)
             try:
@@ -120,8 +123,7 @@ class Run:
                 self.close()
                 raise
         self.resumed, self.restarted = begun_by == FORMAT_VERSION, 0 < begun_by < FORMAT_VERSION
-        self._notes = (*notes, _STARTS_AGAIN) if self.restarted else tuple(notes)
-        self.result = Result(settings, notes=self._notes)
+        self.result = Result(settings, notes=(*notes, *[_STARTS_AGAIN] * self.restarted))
 
     def __enter__(self) -> Self:
         return self
@@ -144,16 +146,15 @@ class Run:
         cancelled: Callable[[], bool] = lambda: False,
     ) -> Measurements:
         """Those given, or those kept in the folder, or else newly simulated ones."""
-        if self._measurements is None:
-            assert self.truth is not None
+        if isinstance(self._data, Medium):
             path, settings = self._working / "measurements.h5", self.result.settings
             if path.is_file():
-                self._measurements = read_stored(path).measurements(settings)
+                self._data = read_stored(path).measurements(settings)
             else:
-                simulated = simulate(self.truth, settings, progress=progress, cancelled=cancelled)
-                save_measurements(path, simulated, settings=settings, credit=self._credit)
-                self._measurements = simulated
-        return self._measurements
+                made = simulate(self._data, settings, progress=progress, cancelled=cancelled)
+                save_measurements(path, made, settings=settings, credit=self._credit)
+                self._data = made
+        return self._data
 
     def iterates(
         self, *, cancelled: Callable[[], bool] = lambda: False
@@ -164,7 +165,7 @@ class Run:
         """
         measurements, settings = self.measurements(cancelled=cancelled), self.result.settings
         journal = DiskJournal(self._working / _CHECKPOINTS)
-        self.result = Result(settings, notes=self._notes)
+        self.result = replace(self.result, iterates=())
         iterates = reconstruct(measurements, settings, cancelled=cancelled, journal=journal)
         try:
             with closing(iterates):
@@ -209,5 +210,5 @@ class Run:
             shutil.copyfile(self.folder / "result.h5", self.folder / _EARLIER_RESULT)
         _clear(self._working)
         write_text(self._working / "settings.toml", settings_toml(settings), overwrite=True)
-        write_text(path, self._record.to_json(), overwrite=True)
+        write_text(path, self._record.model_dump_json(), overwrite=True)
         return begun_by

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import tomli_w
 from pydantic import Field, field_validator, model_validator
 
@@ -24,6 +25,7 @@ from napari_microwave.schema import (
     readable_version,
     require,
     validated,
+    wanted,
     within,
 )
 from napari_microwave.settings.presets import FORMAT_VERSION, PRESETS, preset_in
@@ -36,6 +38,7 @@ MOST_ANTENNAS = 512  # of a simulated array, whose channels grow with the square
 VIEWS = [f"{sign}{a}/{p}" for a in "xyz" for sign in "+-" for p in "xyz" if p != a]
 
 Positive = Annotated[float, Field(gt=0)]
+_View = Annotated[str, wanted(f"a view: choose among {' '.join(VIEWS)}", VIEWS.__contains__)]
 _Permittivity = Annotated[float, Field(ge=1, le=100)]
 _Mm = Annotated[float, between(-1e5, 1e5, "in mm")]
 # Time and memory grow with the length of a recording.
@@ -52,9 +55,9 @@ def held(text: str) -> Any:
     """The object that a setting holds, or else its text."""
     if isinstance(text, Held):
         return text.value
-    is_lost = text.endswith(_IN_PYTHON)  # the settings have been through a file
     require(
-        not is_lost, "a file does not keep that object. Give it again, or the path of its file."
+        not text.endswith(_IN_PYTHON),  # as it does once the settings have been through a file
+        "a file does not keep that object. Give it again, or the path of its file.",
     )
     return text
 
@@ -179,7 +182,7 @@ class DataSettings(Group):
         0.1, "δ: the noise's standard deviation over the largest transmitted |E|; 0.1 is 10 %.",
         "× peak", ge=0, le=1)
     seed: int = setting(0, "Seeds the noise.", ge=0, lt=2**63)
-    views: tuple[str, ...] = setting(
+    views: tuple[_View, ...] = setting(
         ("+z/y", "-z/x", "+x/z", "-x/y", "+y/x", "-y/z"), "Plane waves, each as "
         "direction/polarisation; at most 120. x, y and z are the array axes.",
         min_length=1, max_length=120)
@@ -222,17 +225,10 @@ class DataSettings(Group):
     @field_validator("views", "ports_off", mode="before")
     @classmethod
     def _listed(cls, given: Any) -> Any:
-        """Takes one port for a list of one, and text for a list of its words."""
+        """Takes one port for a list of one, and text for a list of its words, even in brackets."""
         if isinstance(given, str):
-            return given.replace(",", " ").split()
+            return re.findall(r"[^][\s,]+", given)
         return [given] if isinstance(given, int) else given
-
-    @field_validator("views")
-    @classmethod
-    def _check_views(cls, views: tuple[str, ...]) -> tuple[str, ...]:
-        for view in views:
-            require(view in VIEWS, f"{view!r} is no view; choose among {' '.join(VIEWS)}.")
-        return views
 
     @property
     def simulated_band_ghz(self) -> tuple[float, float]:
@@ -422,8 +418,8 @@ class Settings(
     @classmethod
     def _check_order(cls, ends: Any) -> Any:
         """Each holds the lower ends of some ranges, and then their upper ends."""
-        pairs = zip(ends, ends[len(ends) // 2 :], strict=False) if ends else ()
-        require(all(low <= high for low, high in pairs), "give the lower end first.")
+        lower, upper = np.reshape(ends or (), (2, -1))
+        require(all(lower <= upper), "give the lower end first.")
         return ends
 
     @classmethod
