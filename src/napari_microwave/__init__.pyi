@@ -17,6 +17,8 @@ from .io.scans.native import save_measurements as save_measurements
 from .model.materials import METAL as METAL
 from .model.materials import Material as Material
 from .model.phantoms.synthetic import synthetic_breast as synthetic_breast
+from .model.scanner import Design as Design
+from .model.scanner import Placement as Placement
 from .model.scanner import Position as Position
 from .model.scanner import Scanner as Scanner
 from .model.scanner import Solid as Solid

@@ -140,7 +140,7 @@ def test_the_slopes_of_a_scanner_are_those_of_moved_wires():
     executor, ports = Executor(Settings(threads=1)), len(SCANNER.antennas)
     offsets = np.random.default_rng(0).normal(0, 0.5, (ports, 3))
     (_, slopes), (ahead, _), (behind, _) = (
-        empty_with_slopes(SCANNER.with_wires_moved(k * offsets), np.array([1e9]), 4, executor)
+        empty_with_slopes(SCANNER.with_antennas_moved(k * offsets), np.array([1e9]), 4, executor)
         for k in (0, 1, -1)
     )
     between = ~np.eye(ports, dtype=bool)
@@ -152,7 +152,7 @@ def test_a_scanner_as_drawn_is_fitted_once(measured):
     left = []
     for seed in range(3):
         offsets = np.random.default_rng(seed).normal(0, 1, (10, 3)) * [1, 1, 0.3]
-        drawn = SCANNER.with_wires_moved(offsets).filled_with(Material("liquid", 10.8, 0.28))
+        drawn = SCANNER.with_antennas_moved(offsets).filled_with(Material("liquid", 10.8, 0.28))
         given = lab.opened(
             replace(measured, antennas=Antennas.feeds_of(drawn)), drawn, sampling_mm=4
         )
@@ -171,7 +171,9 @@ def test_a_scanner_as_drawn_is_fitted_once(measured):
 
 def test_a_stem_stays_on_its_floor():
     stem = Wire(1, np.array([[0.0, 0, -36], [0, 0, 0]]), 0.5, np.array([0.0, 0, -14]), 4)
-    (moved,) = replace(SCANNER, antennas=(stem,)).with_wires_moved(np.array([[1, 2, 3]])).antennas
+    (moved,) = (
+        replace(SCANNER, antennas=(stem,)).with_antennas_moved(np.array([[1, 2, 3]])).antennas
+    )
     assert moved.points_mm.tolist() == [[1, 2, -36], [1, 2, 3]]
     assert moved.feed_mm.tolist() == [1, 2, -11]
 

@@ -213,7 +213,7 @@ def _corrected(
     )
     if scanner:
         back = turn(scanner.positions[0].turned_deg if scanner.positions else 0)
-        scanner = scanner.with_wires_moved(offsets @ back).filled_with(liquid)
+        scanner = scanner.with_antennas_moved(offsets @ back).filled_with(liquid)
     return liquid, scanner, offsets
 
 

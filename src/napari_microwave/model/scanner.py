@@ -1,4 +1,4 @@
-"""A scanner as it is built: solids of some materials, and wire antennas. Lengths are in mm.
+"""A scanner as it is built: solids of some materials, and antennas. Lengths are in mm.
 
 The classes here are the tables of a scanner's file, as docs/scanner-file.md describes them. A
 `Scanner` also answers what the solver asks of it: which material lies at a point, where a straight
@@ -7,6 +7,8 @@ line is free of metal, and how much of it a grid must hold.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -14,6 +16,7 @@ from scipy.special import cosdg, sindg
 
 from napari_microwave.model.materials import AIR, METAL, Material
 from napari_microwave.model.shapes import (
+    CORNERS,
     ROUNDING_MM,
     Box,
     Geometry,
@@ -23,6 +26,7 @@ from napari_microwave.model.shapes import (
     in_boxes,
     norm,
     parts_between,
+    sharp_edges,
     unit,
 )
 
@@ -31,6 +35,7 @@ AROUND = unit(np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1.0, 13, axis=0
 CONTACT_MM = 1.0  # of a wire's end may lie in the metal that it touches
 _HAIR_MM = 1e3 * ROUNDING_MM  # far enough from a surface to be on one side of it
 _SKIN_MM = 5e-4  # what rounding leaves between two faces that were drawn as one is thinner
+_TOUCH_MM = 0.05  # a design this near to metal is joined to it
 _FAINT_ECHO = 0.02  # of the wave across the array: about the error of the grid itself
 _ECHO_HZ = 0.5e9  # a low frequency, whose echoes are damped least
 _RIM_ECHO = 0.1  # the echo of a rim, over that of a wall at the same distance
@@ -77,6 +82,11 @@ class Solid(Geometry):
             doubtful = doubtful[~self.shape.contains(probes) | self._in_hole(probes, 0.0)]
         inside[doubtful] = False
         return inside
+
+    def placed(self, axes: np.ndarray, origin_mm: np.ndarray) -> "Solid":
+        """The solid whose points p have become p @ `axes` + `origin_mm`."""
+        shape, *holes = (each.placed(axes, origin_mm) for each in (self.shape, *self.holes))
+        return replace(self, shape=shape, holes=tuple(holes))
 
     def _in_hole(self, points_mm: np.ndarray, margin_mm: float) -> np.ndarray:
         inside = np.zeros(len(points_mm), bool)
@@ -127,6 +137,17 @@ class Wire(Geometry):
         """(point,): how far along the wire each of its points lies."""
         return np.append(0, self.pieces_mm.cumsum())
 
+    @property
+    def body_mm(self) -> np.ndarray:
+        """(point, 3): points under 1 mm apart along its axis."""
+        ends = zip(self.points_mm, self.points_mm[1:], self.pieces_mm, strict=False)
+        return np.vstack([np.linspace(start, end, 2 + int(mm)) for start, end, mm in ends])
+
+    def placed(self, axes: np.ndarray, origin_mm: np.ndarray) -> "Wire":
+        """The wire whose points p have become p @ `axes` + `origin_mm`."""
+        points, feed = (each @ axes + origin_mm for each in (self.points_mm, self.feed_mm))
+        return replace(self, points_mm=points, feed_mm=feed)
+
     def at(self, lengths_mm: np.ndarray) -> np.ndarray:
         """(n, 3): the points that lie so far (n,) along the wire."""
         return np.transpose([np.interp(lengths_mm, self.bends_mm, x) for x in self.points_mm.T])
@@ -136,6 +157,108 @@ class Wire(Geometry):
         offsets, spans = points_mm[..., None, :] - self.points_mm[:-1], self._spans_mm
         shares = (dot(offsets, spans) / dot(spans, spans)).clip(0, 1)
         return norm(offsets - shares[..., None] * spans)
+
+
+class Design(Geometry):
+    """An antenna in a frame of its own, which is drawn once and placed by each `Placement`.
+
+    `solids` is a list of `Solid`s, such as a board and its sheets of metal. As in a `Scanner`, a
+    later one replaces an earlier one. `port_mm` is the two ends [x, y, z] of a lumped port in mm.
+    Each lies on metal, and their order gives the port its sign. `impedance_ohm` is the port's
+    impedance. `name` is what messages and the scanner's file call it.
+
+        board = Solid(Material("fr4", 4.3), Box([[-16, -5, -1.6], [16, 5, 0]]))
+        arms = [Surface.polygon([[x, 0, 0], [15 * x, -4, 0], [15 * x, 4, 0]]) for x in (-1, 1)]
+        bow_tie = Design([board, *(Solid(METAL, arm) for arm in arms)], [[-1, 0, 0], [1, 0, 0]])
+    """
+
+    solids: tuple[Solid, ...]
+    port_mm: np.ndarray
+    impedance_ohm: float = 50.0
+    name: str = "design"
+
+    @cached_property
+    def drawn(self) -> "Scanner":
+        """Its solids alone, to be asked what lies at a point or along a line."""
+        return Scanner(AIR, self.solids, ())
+
+    @cached_property
+    def bounds_mm(self) -> np.ndarray:
+        """(lower | upper, axis): the box round its solids."""
+        return box_round(self.drawn.shape_bounds_mm.reshape(-1, 3))
+
+    @cached_property
+    def edges_mm(self) -> np.ndarray:
+        """(edge, start | end, 3): the sharp edges of its solids and their holes."""
+        everywhere = Box.EVERYWHERE.bounds_mm
+        return np.vstack([sharp_edges(*s.triangles(everywhere), 0.8) for s in self.drawn.shapes])
+
+    @cached_property
+    def body_mm(self) -> np.ndarray:
+        """(point, 3): points throughout its solids, about a twentieth of its size apart."""
+        step = np.ptp(self.bounds_mm, axis=0).max() / 20
+        lines = [
+            np.linspace(low, high, 2 + int((high - low) / step)) for low, high in self.bounds_mm.T
+        ]
+        points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 3)
+        return points[np.any([solid.contains(points, step / 2) for solid in self.solids], axis=0)]
+
+
+class Placement(Geometry):
+    """An antenna of a `Scanner` that is a `Design`, in one pose.
+
+    `port` is its number in the scan, counted from 1. The design's origin comes to lie at
+    `origin_mm`, and its x and y axes point along `x_axis` and `y_axis`, which are at right angles.
+    Its z axis follows by the right-hand rule. Each is [x, y, z] in the scanner's frame.
+
+        upright = Placement(1, bow_tie, origin_mm=[70, 0, -40], x_axis=[0, 0, 1], y_axis=[0, 1, 0])
+    """
+
+    port: int
+    design: Design
+    origin_mm: np.ndarray
+    x_axis: np.ndarray
+    y_axis: np.ndarray
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """(x | y | z, 3): the design's axes as unit vectors in the scanner's frame."""
+        z_axis = np.cross(self.x_axis, self.y_axis)
+        return unit(np.array([self.x_axis, np.cross(z_axis, self.x_axis), z_axis]))
+
+    def to_scanner(self, points_mm: np.ndarray) -> np.ndarray:
+        """Points (..., 3) of the design, in the scanner's frame."""
+        return points_mm @ self.axes + self.origin_mm
+
+    @cached_property
+    def solids(self) -> tuple[Solid, ...]:
+        """The design's solids, in the scanner's frame."""
+        return tuple(solid.placed(self.axes, self.origin_mm) for solid in self.design.solids)
+
+    @property
+    def impedance_ohm(self) -> float:
+        """That of the design's port."""
+        return self.design.impedance_ohm
+
+    @property
+    def feed_mm(self) -> np.ndarray:
+        """(3,): the middle of the port."""
+        return self.to_scanner(self.design.port_mm.mean(axis=0))
+
+    @property
+    def direction(self) -> np.ndarray:
+        """(3,): the unit vector from the port's first end to its second."""
+        return unit(self.design.port_mm[1] - self.design.port_mm[0]) @ self.axes
+
+    @property
+    def body_mm(self) -> np.ndarray:
+        """(point, 3): points throughout its solids."""
+        return self.to_scanner(self.design.body_mm)
+
+    def placed(self, axes: np.ndarray, origin_mm: np.ndarray) -> "Placement":
+        """The antenna whose points p have become p @ `axes` + `origin_mm`."""
+        origin, *own = np.array([self.origin_mm, self.x_axis, self.y_axis]) @ axes
+        return Placement(self.port, self.design, origin + origin_mm, *own)
 
 
 @dataclass(frozen=True)
@@ -166,9 +289,10 @@ class Scanner(Geometry):
     `liquid` is the `Material` that the object displaces. `solids` is a list of `Solid`s, one of
     which must be filled with that liquid unless it is air. Space is air until a solid fills it, and
     a later solid replaces an earlier one where they overlap. So list a tank's wall first, and its
-    liquid after it. `antennas` is a list with one `Wire` for each port. `positions` is a list of
-    `Position`s, and is left out if the scan is taken as the scanner is drawn. All lengths are in
-    mm, in one frame of your choice. docs/scanner-file.md gives the rules and the limits.
+    liquid after it. `antennas` is a list with a `Wire` or a `Placement` for each port.
+    `positions` is a list of `Position`s, and is left out if the scan is taken as the scanner is
+    drawn. All lengths are in mm, in one frame of your choice. docs/scanner-file.md gives the rules
+    and the limits.
 
         oil = Material("oil", permittivity=7, conductivity=0.16)
         bath = Solid(oil, Cylinder([[0, 0, -90], [0, 0, 0]], radius_mm=85))
@@ -177,7 +301,7 @@ class Scanner(Geometry):
 
     liquid: Material
     solids: tuple[Solid, ...]
-    antennas: tuple[Wire, ...]
+    antennas: tuple[Wire | Placement, ...]
     positions: tuple[Position, ...] = ()
 
     @classmethod
@@ -195,10 +319,21 @@ class Scanner(Geometry):
         """The solids that are absent from the empty scan."""
         return [solid for solid in self.solids if solid.is_patient]
 
+    @property
+    def wires(self) -> list[Wire]:
+        """The antennas that are wires."""
+        return [antenna for antenna in self.antennas if isinstance(antenna, Wire)]
+
+    @property
+    def placements(self) -> list[Placement]:
+        """The antennas that are designs."""
+        return [antenna for antenna in self.antennas if isinstance(antenna, Placement)]
+
     @cached_property
     def materials(self) -> tuple[Material, ...]:
-        """Air, metal, the liquid, and then the other materials of the solids, each once."""
-        return tuple(dict.fromkeys([AIR, METAL, self.liquid, *(s.material for s in self.solids)]))
+        """Air, metal, the liquid, and then the other materials of solids and designs, each once."""
+        solids = chain(self.solids, *(placed.design.solids for placed in self.placements))
+        return tuple(dict.fromkeys([AIR, METAL, self.liquid, *(s.material for s in solids)]))
 
     @cached_property
     def shapes(self) -> list[Shape]:
@@ -215,18 +350,28 @@ class Scanner(Geometry):
     @property
     def feeds_mm(self) -> np.ndarray:
         """(port, 3): the middle of each antenna's gap."""
-        return np.array([wire.feed_mm for wire in self.antennas])
+        return np.array([antenna.feed_mm for antenna in self.antennas])
 
     @property
     def directions(self) -> np.ndarray:
-        """(port, 3): unit vectors along the wires at their feeds."""
-        return np.array([wire.direction for wire in self.antennas])
+        """(port, 3): unit vectors along the antennas' ports."""
+        return np.array([antenna.direction for antenna in self.antennas])
 
     @cached_property
     def stands_on_metal(self) -> np.ndarray:
-        """(port, first | last): whether metal lies within a wire's radius of each of its ends."""
-        tips = [wire.points_mm[[0, -1], None] + wire.radius_mm * AROUND for wire in self.antennas]
-        return self.is_metal_at(np.array(tips)).max(axis=2)
+        """(port, first | last): whether metal lies within a wire's radius of each of its ends.
+
+        For a design, both tell whether it touches the scanner's metal.
+        """
+        found = np.zeros((len(self.antennas), 2), bool)
+        for held, antenna in zip(found, self.antennas, strict=True):
+            if isinstance(antenna, Wire):
+                tips = antenna.points_mm[[0, -1], None] + antenna.radius_mm * AROUND
+                held[:] = self.is_metal_at(tips).max(axis=1)
+            elif any(solid.material.is_metal for solid in self.solids):
+                edges = antenna.to_scanner(antenna.design.edges_mm).swapaxes(0, 1)[:, :, None]
+                held[:] = np.any(self.free_shares(*edges + _TOUCH_MM * (2 * CORNERS - 1)) < 1)
+        return found
 
     # Other states of the same scanner
 
@@ -236,41 +381,51 @@ class Scanner(Geometry):
 
     def filled_with(self, liquid: Material) -> "Scanner":
         """The scanner with another liquid in the place of its own."""
-        solids = (
-            replace(s, material=liquid) if s.material == self.liquid else s for s in self.solids
-        )
-        return replace(self, liquid=liquid, solids=tuple(solids))
 
-    def with_wires_moved(self, offsets_mm: np.ndarray) -> "Scanner":
-        """The scanner with each wire moved by its offset (port, 3).
+        def filled(part: Any) -> Any:
+            solids = [
+                replace(s, material=liquid) if s.material == self.liquid else s for s in part.solids
+            ]
+            return replace(part, solids=solids)
+
+        designs = {placed.design: filled(placed.design) for placed in self.placements}
+        antennas = [
+            a if isinstance(a, Wire) else replace(a, design=designs[a.design])
+            for a in self.antennas
+        ]
+        return replace(filled(self), liquid=liquid, antennas=antennas)
+
+    def with_antennas_moved(self, offsets_mm: np.ndarray) -> "Scanner":
+        """The scanner with each antenna moved by its offset (port, 3).
 
         A stem that stands on metal grows or shrinks, and so stays on it.
         """
-        wires, held = [], self.stands_on_metal
-        for wire, offset, on_metal in zip(self.antennas, offsets_mm, held, strict=True):
-            points = wire.points_mm + offset
-            for end in np.array([0, -1])[on_metal]:
-                along = unit(wire._spans_mm[end])
-                points[end] = wire.points_mm[end] + (offset - along * (offset @ along))
-            wires.append(replace(wire, points_mm=points, feed_mm=wire.feed_mm + offset))
-        return replace(self, antennas=tuple(wires))
+        antennas = []
+        for antenna, offset, held in zip(
+            self.antennas, offsets_mm, self.stands_on_metal, strict=True
+        ):
+            moved = antenna.placed(np.eye(3), offset)
+            if isinstance(moved, Wire):
+                points = moved.points_mm.copy()
+                for end in np.array([0, -1])[held]:
+                    along = unit(moved._spans_mm[end])
+                    points[end] -= along * (offset @ along)
+                moved = replace(moved, points_mm=points)
+            antennas.append(moved)
+        return replace(self, antennas=tuple(antennas))
 
     @cached_property
     def in_positions(self) -> list[tuple["Scanner", np.ndarray]]:
         """For each position: the scanner as it then stands, and the object's turn (3, 3)."""
         found = []
         for position in self.positions:
-            by = turn(position.turned_deg).T
-            wires = (
-                replace(w, points_mm=w.points_mm @ by, feed_mm=w.feed_mm @ by)
-                for w in self.antennas
-            )
-            turned = Scanner(self.liquid, self.solids, tuple(wires))
+            antennas = (a.placed(turn(position.turned_deg).T, np.zeros(3)) for a in self.antennas)
+            turned = Scanner(self.liquid, self.solids, tuple(antennas))
             raised = np.tile([0, 0, position.raised_mm], (len(self.antennas), 1))
-            found.append((turned.with_wires_moved(raised), turn(position.turntable_deg)))
+            found.append((turned.with_antennas_moved(raised), turn(position.turntable_deg)))
         return found or [(replace(self), np.eye(3))]
 
-    # What lies at a point, or along a line. Wires are left out.
+    # What lies at a point, or along a line. Antennas are left out.
 
     def material_at(self, points_mm: np.ndarray) -> np.ndarray:
         """(...): the index into `materials` at each of the points (..., 3)."""
@@ -367,16 +522,16 @@ class Scanner(Geometry):
 
     @cached_property
     def bounds_mm(self) -> np.ndarray:
-        """(lower | upper, axis): the box round the wires, and the faces that their waves feel."""
+        """(lower | upper, axis): the box round the antennas, and the faces that their waves feel."""
         return self.bounds_round(self.feeds_mm)
 
     def bounds_round(self, points_mm: np.ndarray) -> np.ndarray:
-        """A box (lower | upper, axis) round points (n, 3), the wires, and the faces that matter.
+        """A box (lower | upper, axis) round points (n, 3), the antennas, and the faces that matter.
 
         Those are the faces near the array, those whose echo is not faint, and the patient's
         nearest. Any other face may as well lie at infinity.
         """
-        core = box_round(np.vstack([points_mm, *(wire.points_mm for wire in self.antennas)]))
+        core = box_round(np.vstack([points_mm, *(antenna.body_mm for antenna in self.antennas)]))
         near_mm, planes = norm(core[1] - core[0]) / 2, self.shape_bounds_mm
         distances, echoes = self._echoes(core, 2 * near_mm)
         nearest = distances.min(axis=(1, 2), keepdims=True)

@@ -8,6 +8,7 @@ includes its surface. Each shape has these members, which are all that the solve
   negative one shrinks it.
 - `crossings(starts_mm, ends_mm)` tells where straight lines may pass through its surface. It gives
   the line of each crossing, and the share of that line's length before it.
+- `placed(axes, origin_mm)` is the shape whose points p have become p @ axes + origin.
 - `triangles(within_mm)` gives the vertices (v, 3) and faces (f, 3) of its surface, held in a box.
 """
 
@@ -26,6 +27,7 @@ Triangles = tuple[np.ndarray, np.ndarray]
 Crossings = tuple[np.ndarray, np.ndarray]
 
 ROUNDING_MM = 1e-7  # a point this near to a surface lies on it
+FOIL_MM = 0.01  # the thickness of a sheet that is held as a `Surface`
 CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T  # (8, 3): of the unit cube
 _SIDES = 64  # of a circle that is drawn as a polygon
 _FEW_BOXES = 12  # for more, sorting the points repays its cost
@@ -101,6 +103,13 @@ class Box(Geometry):
         first, last = _between(starts_mm, ends_mm - starts_mm, *self.bounds_mm)
         return _in_and_out(first.max(axis=1), last.min(axis=1))
 
+    def placed(self, axes: np.ndarray, origin_mm: np.ndarray) -> "Shape":
+        if np.allclose(axes, axes.round(), atol=1e-9):
+            return Box(self.corners_mm @ axes.round() + origin_mm)
+        foil = np.outer([-0.5, 0.5], np.ptp(self.bounds_mm, axis=0) == 0) * FOIL_MM
+        vertices, faces = Box(self.bounds_mm + foil).triangles(Box.EVERYWHERE.bounds_mm)
+        return Surface(vertices[faces] @ axes + origin_mm)
+
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         return _held(self.bounds_mm[CORNERS, [0, 1, 2]], ConvexHull(CORNERS).simplices, within_mm)
 
@@ -147,6 +156,9 @@ class Cylinder(Geometry):
         enters, leaves = _within_radius(offsets @ across, spans @ across, self.radius_mm)
         return _in_and_out(np.maximum(first, enters), np.minimum(last, leaves))
 
+    def placed(self, axes: np.ndarray, origin_mm: np.ndarray) -> "Shape":
+        return Cylinder(self.ends_mm @ axes + origin_mm, self.radius_mm)
+
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         ring = self.radius_mm * circle(_SIDES) @ normals_to(self.axis)
         vertices = (self.ends_mm[:, None] + ring).reshape(-1, 3)
@@ -176,6 +188,9 @@ class Sphere(Geometry):
         offsets, spans = starts_mm - self.centre_mm, ends_mm - starts_mm
         return _in_and_out(*_within_radius(offsets, spans, self.radius_mm))
 
+    def placed(self, axes: np.ndarray, origin_mm: np.ndarray) -> "Shape":
+        return Sphere(self.centre_mm @ axes + origin_mm, self.radius_mm)
+
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         heights = np.linspace(-1, 1, _SIDES**2 // 4)
         vertices = self.centre_mm + self.radius_mm * spiral(np.sqrt(1 - heights**2), heights)
@@ -190,6 +205,20 @@ class Surface(Geometry):
     """
 
     triangles_mm: np.ndarray
+
+    @classmethod
+    def polygon(cls, points_mm: np.ndarray) -> "Surface":
+        """A flat sheet, whose outline runs through points (n, 3). It need not be convex.
+
+        A sheet is held as a foil of 0.01 mm, which every solver takes for no thickness.
+        """
+        from manifold3d import CrossSection
+
+        middle = np.mean(points_mm, axis=0)
+        axes = np.linalg.svd(points_mm - middle, full_matrices=False)[2]
+        outline = CrossSection.even_odd([(points_mm - middle) @ axes[:2].T])
+        mesh = outline.extrude(FOIL_MM).translate((0, 0, -FOIL_MM / 2)).to_mesh64()
+        return cls(np.array(mesh.vert_properties)[mesh.tri_verts] @ axes + middle)
 
     @cached_property
     def bounds_mm(self) -> np.ndarray:
@@ -207,6 +236,9 @@ class Surface(Geometry):
         from napari_microwave.model.triangles import pierced
 
         return pierced(self.triangles_mm, starts_mm, ends_mm)
+
+    def placed(self, axes: np.ndarray, origin_mm: np.ndarray) -> "Shape":
+        return Surface(self.triangles_mm @ axes + origin_mm)
 
     def triangles(self, within_mm: np.ndarray) -> Triangles:
         vertices, faces = np.unique(self.triangles_mm.reshape(-1, 3), axis=0, return_inverse=True)

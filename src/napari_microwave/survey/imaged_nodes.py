@@ -1,8 +1,6 @@
 """Which nodes of a scan's image are sought, and what a scanner's patient puts on them."""
 
 from functools import lru_cache, partial
-from itertools import pairwise
-from math import dist
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -46,7 +44,7 @@ def free_nodes(scene: Scene, mesh: Mesh, coverage: Coverage, antennas: Antennas)
             free[free] = known[scanner.material_at(world[free] @ turn.T)]
             boxes = world[free] @ turn.T, _widths_mm(scene, mesh)[free]
             free[free] = near[_in_boxes(scanner, *boxes, _NEAR_CORNERS)].all(axis=0)
-        places, held = along_wires(scanner), _HELD_STEPS_OF_WIRES * step_mm
+        places, held = on_antennas(scanner), _HELD_STEPS_OF_WIRES * step_mm
     tree = spatial.KDTree(scene.from_world(places)[:, axes])
     free[free] = tree.query(nodes[free, axes], distance_upper_bound=held)[0] > held
     require(
@@ -120,13 +118,7 @@ def _in_boxes(
     return scanner.material_at(points + widths[:, None] * samples[:, None])
 
 
-def along_wires(scanner: Scanner) -> np.ndarray:
-    """Points (point, axis) under 1 mm apart on all wires, as the object sees them."""
-    return np.vstack(
-        [
-            np.linspace(start, end, 2 + int(dist(start, end))) @ turn
-            for placed, turn in scanner.in_positions
-            for wire in placed.antennas
-            for start, end in pairwise(wire.points_mm)
-        ]
-    )
+def on_antennas(scanner: Scanner) -> np.ndarray:
+    """Points (point, axis) throughout all antennas, as the object sees them."""
+    seen = scanner.in_positions
+    return np.vstack([each.body_mm @ turn for placed, turn in seen for each in placed.antennas])

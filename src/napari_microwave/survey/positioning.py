@@ -17,7 +17,7 @@ from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.arrays import bowl, cylinder, ring
 from napari_microwave.survey.coverage import enclosing, is_patient
-from napari_microwave.survey.imaged_nodes import along_wires
+from napari_microwave.survey.imaged_nodes import on_antennas
 from napari_microwave.survey.scan import Antennas
 
 _SEARCH_STEP_MM = 0.05  # along the way to the patient: far below any voxel
@@ -79,7 +79,7 @@ def placement_findings(antennas: Antennas, medium: Medium) -> list[str]:
 def positioned(medium: Medium, scanner: Scanner) -> Medium:
     """The medium in the scanner's frame. Its array stays as it is, and only its affine may change.
 
-    Tissue that would replace a wall, metal or air is cut off. Tissue on a wire is refused.
+    Tissue that would replace a wall, metal or air is cut off. Tissue on an antenna is refused.
     """
     voxels, occupied, notes = medium.scene.voxels, medium.occupied, []
     tissue = np.argwhere(occupied)
@@ -88,11 +88,11 @@ def positioned(medium: Medium, scanner: Scanner) -> Medium:
         notes.append(note)
     scene = replace(medium.scene, voxels=voxels, scanner=scanner)
     medium, touched = replace(medium, scene=scene), []
-    for wire in scanner.antennas:
-        axis = along_wires(replace(scanner, antennas=(wire,)))[:, None]
-        surface = axis + wire.radius_mm * np.vstack([np.eye(3), -np.eye(3)])
+    for antenna in scanner.antennas:
+        body = on_antennas(replace(scanner, antennas=(antenna,)))[:, None]
+        surface = body + getattr(antenna, "radius_mm", 0) * np.vstack([np.eye(3), -np.eye(3)])
         if _on_voxels(medium, occupied, surface.reshape(-1, 3))[1]:
-            touched.append(str(wire.port))
+            touched.append(str(antenna.port))
     require(
         not touched,
         f"The phantom touches the antenna of port {', '.join(touched)}. Crop the phantom, choose a "
