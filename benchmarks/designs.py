@@ -1,0 +1,147 @@
+"""Antennas that are designs, against other solvers and a measurement.
+
+    python benchmarks/designs.py [PART ...] [--step MM]
+
+- `three`: three tilted boards in a liquid without end, against stored results of openEMS.
+- `patch`: a probe-fed patch in air, against FEKO.
+- `vivaldi`: a Vivaldi in air, against its measurement.
+- `waveguide`: two waveguides in the walls of a metal tank, against openEMS.
+- `outside`: two boards on the outside of a plastic tank, against openEMS.
+
+The first three read the folder of real data. The last two need Debian's python3-openems, and run
+against/openems_boxes.py under the system's Python. Its results are kept in the temporary folder.
+"""
+
+import argparse
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import skrf
+from reporting import REAL_DATA, print_header, print_row
+from scipy.interpolate import CubicSpline
+
+import napari_microwave as mw
+from napari_microwave.errors import InputError
+from napari_microwave.solvers.fdtd.antennas import Setup, Wires
+from napari_microwave.solvers.fdtd.solver import YeeSolver
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from references import designs  # noqa: E402
+
+MARGIN_CELLS = 3
+ERRORS = (
+    "transmissions (%)",
+    "after a gain for each frequency (%)",
+    "at the worst frequency (%)",
+    "S11, at most",
+)
+
+
+def ours(scanner, hertz, step_mm):
+    """The first column of S (frequency, port)."""
+    is_closed = scanner.solids[0].material.is_metal
+    box = scanner.bounds_mm + np.array([[-1], [1]]) * (0 if is_closed else MARGIN_CELLS * step_mm)
+    ports = Wires.of(scanner)
+    grid = Setup(ports, scanner, np.arange(len(scanner.antennas))).grid(step_mm, box)
+    return YeeSolver(ports, scanner, grid, hertz).shot(0)[0]
+
+
+def print_solved(name, scanner, hertz, step_mm, figures, may_turn=True):
+    """A row of `figures(column)` for the scanner as drawn, and one with it askew to the grid."""
+    poses = {"as drawn": scanner, "askew": designs.turned(scanner)}
+    for lying, posed in list(poses.items())[: 1 + may_turn]:
+        try:
+            print_row(name, lying, step_mm, *figures(ours(posed, hertz, step_mm)))
+        except InputError as error:
+            print_row(name, lying, step_mm, f"refused: {error}")
+
+
+def errors_against(reference):
+    """The function that gives the `ERRORS` of a column. One transmission has none after a gain."""
+
+    def errors(found):
+        own, theirs, norm = found[:, 1:], reference[:, 1:], np.linalg.norm
+        gains = np.sum(own.conj() * theirs, axis=1) / norm(own, axis=1) ** 2
+        left = gains[:, None] * own - theirs
+        shares = norm(own - theirs) / norm(theirs), norm(left) / norm(theirs)
+        worst = max(norm(left, axis=1) / norm(theirs, axis=1))
+        reflection = abs(found - reference)[:, 0].max()
+        return *(100 * float(share) for share in (*shares, worst)), float(reflection)
+
+    return errors
+
+
+def minimum(hertz, s11, lowest_ghz=0.0, highest_ghz=np.inf):
+    """Where in GHz |S11| is least within a band, and its level there in dB."""
+    ghz = np.linspace(max(lowest_ghz, hertz[0] / 1e9), min(highest_ghz, hertz[-1] / 1e9), 2001)
+    levels = 20 * np.log10(abs(CubicSpline(hertz / 1e9, s11)(ghz)))
+    return float(ghz[levels.argmin()]), float(levels.min())
+
+
+def read_boards(path):
+    """A scanner of one design, whose solids are boxes and polygons, in a liquid without end."""
+    file = tomllib.loads(path.read_text(encoding="utf-8"))
+    materials = {name: mw.Material(name, **values) for name, values in file["materials"].items()}
+
+    def solid(material, box_mm=None, polygon_mm=None):
+        shape = mw.Box(box_mm) if box_mm else mw.Surface.polygon(np.array(polygon_mm))
+        return mw.Solid(materials.get(material, mw.METAL), shape)
+
+    ((name, drawn),) = file["design"].items()
+    design = mw.Design([solid(**entry) for entry in drawn.pop("solid")], name=name, **drawn)
+    antennas = [mw.Placement(**entry | {"design": design}) for entry in file["antenna"]]
+    return mw.Scanner(materials["liquid"], [solid(**entry) for entry in file["solid"]], antennas)
+
+
+def three(step_mm=4.0):
+    print_header("against openEMS", "lying", "step (mm)", *ERRORS)
+    for name in ("three-vivaldi", "three-monopole"):
+        folder = REAL_DATA / "printed" / name
+        table = np.loadtxt(folder / "openems.csv", delimiter=",", skiprows=1)
+        errors = errors_against(table[:, 1::2] + 1j * table[:, 2::2])
+        scanner = read_boards(folder / "scanner.toml")
+        print_solved(name, scanner, 1e9 * table[:, 0], step_mm, errors, may_turn=False)
+
+
+def patch(step_mm=2.0):
+    hertz, real, imaginary = np.loadtxt(REAL_DATA / "antennas/feko-patch/s11.dat", skiprows=2).T
+    print_header("patch", "lying", "step (mm)", "minimum (GHz)", "its depth (dB)")
+    print_row("FEKO", None, None, *minimum(hertz, real + 1j * imaginary))
+    for name, has_coax in (("fed across its coax", True), ("fed in a gap", False)):
+        scanner = designs.in_air(designs.patch(has_coax))
+        print_solved(name, scanner, hertz, step_mm, lambda found: minimum(hertz, found[:, 0]))
+
+
+def vivaldi(step_mm=4.0):
+    measured = skrf.Network(REAL_DATA / "antennas/vivaldi-measured/UWB2.s1p")
+    hertz = measured.f
+
+    def figures(column):
+        s11 = column[:, 0]
+        level = minimum(hertz, s11, 4.25, 4.25)[1]
+        return level, minimum(hertz, s11, 3, 4.25)[0], minimum(hertz, s11, 4.25)[0]
+
+    titles = "S11 at 4.25 GHz (dB)", "minimum below it (GHz)", "minimum above it (GHz)"
+    print_header("Vivaldi", "lying", "step (mm)", *titles)
+    print_row("measured", None, None, *figures(measured.s[:, 0]))
+    print_solved("ours", designs.in_air(designs.vivaldi()), hertz, step_mm, figures)
+
+
+PARTS = {part.__name__: part for part in (three, patch, vivaldi)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--step", type=float, metavar="MM", help="of our grid")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(PARTS):
+        parser.error(f"there is no part {', '.join(unknown)}. Choose from {', '.join(PARTS)}.")
+    for name in given.parts or PARTS:
+        PARTS[name](*[given.step] if given.step else [])
+
+
+if __name__ == "__main__":
+    main()
