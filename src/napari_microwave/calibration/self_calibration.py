@@ -43,7 +43,7 @@ from napari_microwave.solvers.fdtd.antennas import (
 )
 from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.solver import YeeSolver
-from napari_microwave.solvers.fdtd.thin_wires import ThinWires
+from napari_microwave.solvers.fdtd.thin_wires import Currents
 from napari_microwave.survey.scan import Antennas, Measurements, Scan
 
 # The fit to the empty scan.
@@ -111,6 +111,7 @@ def _by_empty_scan(
     described, scanner = scene, scene.scanner
     liquid = scanner.liquid if scanner else scene.liquid(settings.frequency_ghz)
     rows, count = chosen_frequencies(scan, scene, settings), len((scanner or scan).antennas)
+    top_hz = float(1e9 * scan.frequencies_ghz[rows[-1]])  # so that the image takes the same modes
     top = rows[len(rows) // 2] if scanner else rows[-1]  # for its coarse grid
     used = scan.at(np.unique(np.linspace(rows[0], top, _FREQUENCIES).astype(int)))
     # A scanner's first position tells all.
@@ -123,7 +124,7 @@ def _by_empty_scan(
     used = Scan(scan.antennas, used.frequencies_ghz, channels, empty, empty, scan.flat)
     share = settings.liquid_tolerance * (scene.background > 1.1)  # air is air
     reach_mm = settings.antenna_tolerance_mm * (count <= _MOST_ANTENNAS)
-    inputs = used, liquid, scanner, share, reach_mm, settings.sampling_mm
+    inputs = used, liquid, scanner, share, reach_mm, settings.sampling_mm, top_hz
     found = cached_array(_fit_to_empty_scan, *inputs, executor=executor)
     (before, after, switched, size), correction = found[:4].tolist(), found[4:]
     if correction.any():
@@ -154,6 +155,7 @@ def _fit_to_empty_scan(
     share: float,
     reach_mm: float,
     sampling_mm: float,
+    top_hz: float,
     executor: Executor,
 ) -> np.ndarray:
     """The fit in which ε may change by a `share`, and each antenna may move by `reach_mm`.
@@ -170,7 +172,7 @@ def _fit_to_empty_scan(
 
     def scanner_model(correction: np.ndarray) -> tuple[EmptyFit, Derivatives]:
         placed = _corrected(liquid, scanner, correction)[1].in_positions[0][0]
-        matrix, slopes = empty_with_slopes(placed, 1e9 * ghz, step_mm, executor)
+        matrix, slopes = empty_with_slopes(placed, 1e9 * ghz, step_mm, executor, top_hz)
         slopes = slopes[:, *scan.channels.T]
         slopes = np.dstack([slopes[..., :1] * by_liquid[:, None], slopes[..., 1:]])
         return replace(start, solved=matrix), list(slopes)
@@ -250,7 +252,7 @@ def _report(
 class _ProbedWires(Wires):
     """Wires that read more than their ports: each current, and then ∇V along x, y and z, per mm."""
 
-    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+    def terminals(self, grid: YeeGrid, wires: Currents) -> Terminals:
         on_edges, on_currents = super().terminals(grid, wires)
         own, count = wires.weights[:, : grid.edge_count], len(wires.gaps)
 
@@ -265,7 +267,11 @@ class _ProbedWires(Wires):
 
 
 def empty_with_slopes(
-    scanner: Scanner, frequencies_hz: np.ndarray, step_mm: float, executor: Executor
+    scanner: Scanner,
+    frequencies_hz: np.ndarray,
+    step_mm: float,
+    executor: Executor,
+    top_hz: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """An empty scanner's S (frequency, port, port), and its derivatives, from one solve.
 
@@ -279,7 +285,7 @@ def empty_with_slopes(
     of port j induces.
     """
     hertz, ports = np.append(frequencies_hz, _ABOVE * frequencies_hz), len(scanner.antennas)
-    wires = _ProbedWires.of(scanner)
+    wires = _ProbedWires.of(scanner, top_hz)
     grid = Setup(wires, scanner, np.arange(ports)).grid(step_mm)
     solver = YeeSolver(wires, scanner.without_patient(), grid, hertz, 1.0).rung_out(executor)
     read, above = np.split(solver.solve(executor)[0], 2)

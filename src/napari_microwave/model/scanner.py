@@ -188,6 +188,17 @@ class Design(Geometry):
         return box_round(self.drawn.shape_bounds_mm.reshape(-1, 3))
 
     @cached_property
+    def dielectrics(self) -> list[Material]:
+        """The materials of its solids but metal, each once."""
+        return [*dict.fromkeys(s.material for s in self.solids if not s.material.is_metal)]
+
+    @property
+    def thinnest_mm(self) -> float:
+        """The least extent of any of its dielectrics along an axis, such as a board's thickness."""
+        boxes = [solid.shape.bounds_mm for solid in self.solids if not solid.material.is_metal]
+        return min((np.ptp(box, axis=0).min() for box in boxes), default=np.inf)
+
+    @cached_property
     def edges_mm(self) -> np.ndarray:
         """(edge, start | end, 3): the sharp edges of its solids and their holes."""
         everywhere = Box.EVERYWHERE.bounds_mm

@@ -21,7 +21,7 @@ from napari_microwave.model.scanner import Scanner
 from napari_microwave.model.scene import Scene
 from napari_microwave.model.shapes import box_round, circle, norm, spiral
 from napari_microwave.solvers.fdtd.grid import LAYER_CELLS, YeeGrid
-from napari_microwave.solvers.fdtd.thin_wires import ThinWires
+from napari_microwave.solvers.fdtd.thin_wires import Currents
 from napari_microwave.survey.arrays import dipole_field
 from napari_microwave.survey.coverage import Coverage
 from napari_microwave.survey.scan import Scan
@@ -44,9 +44,10 @@ class Feeds(Protocol):
 
     feeds_mm: np.ndarray  # (antenna, 3): where each is fed
     is_planar: bool  # whether nothing varies along z
+    top_hz: float  # designs are modelled up to this frequency, or the solver's if that is higher
     axes: tuple[int, ...]  # the components of E that they excite: in a plane TE's, TM's or both
 
-    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+    def terminals(self, grid: YeeGrid, wires: Currents) -> Terminals:
         """What each antenna reads: weights of the edges' voltages, and of the wires' currents.
 
         They are (antenna, edge) and (antenna, current). It is driven through the same weights, so
@@ -65,7 +66,7 @@ class Feeds(Protocol):
 
 @dataclass(eq=False)
 class Wires:
-    """The ports of a scanner's wire antennas. Their matrix is S.
+    """The ports of a scanner's antennas, which are wires or designs. Their matrix is S.
 
     Each is driven by a voltage of √R behind its resistance R, and reads √R times the mean current
     in its gap.
@@ -73,15 +74,17 @@ class Wires:
 
     feeds_mm: np.ndarray
     impedances_ohm: np.ndarray  # (antenna,)
+    top_hz: float = 0.0
     is_planar: bool = False
     axes: tuple[int, ...] = (0, 1, 2)
 
     @classmethod
-    def of(cls, scanner: Scanner) -> Self:
+    def of(cls, scanner: Scanner, top_hz: float = 0.0) -> Self:
         """The ports of all of a scanner's antennas."""
-        return cls(scanner.feeds_mm, np.array([wire.impedance_ohm for wire in scanner.antennas]))
+        ohms = np.array([antenna.impedance_ohm for antenna in scanner.antennas])
+        return cls(scanner.feeds_mm, ohms, top_hz)
 
-    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+    def terminals(self, grid: YeeGrid, wires: Currents) -> Terminals:
         fed, count = np.flatnonzero(wires.gaps), len(self.feeds_mm)
         ports = wires.bodies[fed]
         entries = np.sqrt(self.impedances_ohm)[ports] * wires.gaps[fed], (ports, fed)
@@ -102,12 +105,13 @@ class Dipoles:
     feeds_mm: np.ndarray
     directions: np.ndarray  # (antenna, 3): unit vectors
     is_planar: bool = False
+    top_hz: float = 0.0
 
     def __post_init__(self) -> None:
         x, y, z = (abs(self.directions).max(axis=0) > 1e-6).tolist()
         self.axes = (0, 1) * (x or y) + (2,) * z if self.is_planar else (0, 1, 2)
 
-    def terminals(self, grid: YeeGrid, wires: ThinWires) -> Terminals:
+    def terminals(self, grid: YeeGrid, wires: Currents) -> Terminals:
         """Lagrange's cubics interpolate each component of E, from 4 edges along each axis."""
         count, stencil = len(self.feeds_mm), np.indices((4, 4, 4)).reshape(3, -1).T
         at = grid.in_cells(self.feeds_mm)[:, None] - np.eye(3) / 2  # (antenna, component, axis)
@@ -197,14 +201,16 @@ def setups_of(
 
     A scanner has one for each position. A port that is off still has its wire, and its load. Ideal
     dipoles have one, in the `liquid`. If their `coverage` is given and is distant, it has
-    equivalent sources that serve up to `top_hz`.
+    equivalent sources. Those, and the modes of designs, serve up to `top_hz`.
     """
     if scene.scanner is not None:
         setups, ports = [], np.arange(len(scene.scanner.antennas))
         for number, (scanner, turn) in enumerate(scene.scanner.in_positions):
             frame = np.eye(4)
             frame[:3] = turn @ np.c_[scene.world_axes, scene.voxels.affine[:3, 3]]
-            setups.append(Setup(Wires.of(scanner), scanner, number * len(ports) + ports, frame))
+            setups.append(
+                Setup(Wires.of(scanner, float(top_hz)), scanner, number * len(ports) + ports, frame)
+            )
         return setups
     rows, bath = np.unique(scan.channels), Scanner.open_liquid(liquid)
     directions = np.asarray(scan.antennas.directions)[rows] @ np.linalg.inv(scene.world_axes).T

@@ -66,13 +66,14 @@ class Drawing:
 
         # No mean may reach through a sheet, so a piece beside one takes the material at its middle.
         is_alone = self.values[0] == 0
-        self.values[:, is_alone] = self._table[[materials.index(bulk.liquid)]].T
+        self.values[:, is_alone] = self.values_of([bulk.liquid])
         is_alone[self.cut.loops.indices] = True
         is_open = pieces.lengths > 0
         alone = np.flatnonzero(is_alone & is_open)
         self.values[:, alone] = self.values_at(pieces.middles_mm(alone))
         on_grid = self.values[0, :edges][is_open[:edges]]
-        self.lowest_permittivity = float(on_grid.min(initial=np.inf))
+        designs = [m.permittivity for each in bulk.placements for m in each.design.dielectrics]
+        self.lowest_permittivity = min([float(on_grid.min(initial=np.inf)), *designs])
 
     def values_at(self, points_mm: np.ndarray) -> np.ndarray:
         """Like `values`, of the material at points (n, 3). The liquid stands in for metal."""
@@ -80,6 +81,10 @@ class Drawing:
         found = bulk.material_at(points_mm)
         found[found == self._metal] = bulk.materials.index(bulk.liquid)
         return self._table[found].T
+
+    def values_of(self, materials: list[Material]) -> np.ndarray:
+        """Like `values`, of some of the scanner's materials."""
+        return self._table[[*map(self.metal.bulk.materials.index, materials)]].T
 
     def outer_materials(self) -> list[Material]:
         """The dielectrics that go on into the absorbing layers in the empty scanner."""

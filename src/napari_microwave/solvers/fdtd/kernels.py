@@ -27,6 +27,7 @@ from napari_microwave.solvers.backend import (
     in_lanes,
     inlined,
     lagged,
+    lane,
     load,
     load3,
     opaque,
@@ -44,6 +45,7 @@ from napari_microwave.solvers.backend import (
 # and profiles start in their tables, and one bit for each Debye pole that it holds. The profile is
 # 0 outside the layers of that axis.
 START, ELECTRIC, MAGNETIC, POLES, X_PROFILE, Y_PROFILE, Z_PROFILE = range(COLUMNS := 7)
+ROWS = 4  # of a matrix, which share what they read
 TRIPLE = 3 * NATIVE  # the values of one vector field in a block
 
 
@@ -56,6 +58,26 @@ class Coupling(NamedTuple):
     writes: np.ndarray  # (entry,): what a unit value adds at that place
 
 
+class Blocks(NamedTuple):
+    """A sparse matrix as dense blocks. Each has the next few rows, and the columns that they use.
+
+    A block's values lie in the order (tile of `ROWS` rows, vector of columns, row, lane).
+    """
+
+    sizes: np.ndarray  # (block, rows | columns): whole tiles, and whole vectors
+    columns: np.ndarray  # uint32: those of each block, one block after the other
+    values: np.ndarray  # flat
+
+
+class Circuit(NamedTuple):
+    """The matrices (current, current) of the antennas' currents. `Scheme` gives the equations."""
+
+    admittance: Blocks
+    flux: Blocks
+    reaction: Blocks
+    has_inductance: np.ndarray  # (current,): 1 or 0, up to a whole tile
+
+
 class UpdateTables(NamedTuple):
     """All that the time loop needs of one medium. solver.py gives the equations."""
 
@@ -65,10 +87,11 @@ class UpdateTables(NamedTuple):
     profiles: np.ndarray  # (profile, H | E, decay | gain | shrink, lane), flat
     pole_decays: np.ndarray  # (pole,)
     loops: Coupling  # of the parts of cut faces: reads the fall of H, and writes its effect on E
-    terminals: Coupling  # reads what an antenna receives, and writes its drive
-    wires: Coupling  # reads the voltage along a wire's current, and writes its effect on E
-    windows: np.ndarray  # (voltage, start | stop): the whole vectors of its response that matter
-    responses: np.ndarray  # for each voltage, that window of (current, itself | flux | reaction)
+    drives: Coupling  # writes each antenna's drive
+    readings: Blocks  # (terminal, state): what each receives
+    weights: Blocks  # (current, state): the voltage along each, and where it flows
+    gains: np.ndarray  # for each of those columns: what a unit current adds there
+    circuit: Circuit
     strides: tuple[int, int, int]  # in the state: of a row, a plane and a component
     loop_start: int  # in the state: the H of each loop
     wire_start: int  # (current | flux | last voltage, current)
@@ -91,14 +114,16 @@ def advance(
     After each stride it fills a row of `signals` (sample, terminal) and `samples` (sample, place).
     """
     mode = swap_float_mode(FLUSH_DENORMALS)
-    scratch = np.zeros(3 * len(tables.windows) + NATIVE, np.float32)
+    rows = max(3 * len(tables.circuit.has_inductance), signals.shape[1] + ROWS)
+    columns = max(len(tables.weights.columns), len(tables.readings.columns), rows) + NATIVE
+    sums, gathered = np.zeros(rows, np.float32), np.zeros(columns, np.float32)
     for sample in range(len(pulse)):
         for value in pulse[sample]:
             _advance_fields(state, tables)
-            scratch[:] = 0.0
-            _advance_wires(state, tables, source, value, _at(scratch, 0))
+            _advance_currents(state, tables, source, value, _at(sums, 0), _at(gathered, 0))
+        _times(tables.readings, _at(state, 0), _at(sums, 0), _at(gathered, 0))
         for terminal in range(signals.shape[1]):
-            signals[sample, terminal] = _read(state, tables.terminals, terminal)
+            signals[sample, terminal] = sums[terminal]
         for at in range(len(places)):
             samples[sample, at] = state[places[at]]
     swap_float_mode(mode)
@@ -210,31 +235,149 @@ def _ampere(
 
 
 @compiled
-def _advance_wires(
-    state: np.ndarray, tables: UpdateTables, source: int, drive: float, sums: Pointer
+def _advance_currents(
+    state: np.ndarray,
+    tables: UpdateTables,
+    source: int,
+    drive: float,
+    sums: Pointer,
+    spare: Pointer,
 ) -> None:
-    """Drives a terminal, and solves for the wires' currents together with their effect on E.
+    """Drives a terminal, and solves for the antennas' currents together with their effect on E.
 
-    `sums` starts as zeros. The voltage along each current adds its response to it.
+    `sums` has room for three values of each current, and `spare` for the columns of any block.
     """
-    count, currents = len(tables.windows), _at(state, tables.wire_start)
+    circuit, currents = tables.circuit, _at(state, tables.wire_start)
+    count = len(circuit.has_inductance)
     fluxes, last = shifted(currents, count), shifted(currents, 2 * count)
-    response = _at(tables.responses, 0)
+    one, other = shifted(sums, count), shifted(sums, 2 * count)
     # Until a current is solved for, its place holds the voltage that a port applies to it.
     for n in range(count):
         currents[n] = 0.0
-    _write(state, tables.terminals, source, drive)
+    _write(state, tables.drives, source, drive)
+    _times(tables.weights, _at(state, 0), sums, spare)
     for n in range(count):
-        induced = _read(state, tables.wires, n)
-        voltage = np.float32(0.5) * (induced + last[n]) + fluxes[n] + currents[n]
-        last[n] = induced
-        for at in range(tables.windows[n, 0], tables.windows[n, 1], NATIVE):
-            store(sums, at, load(sums, at) + voltage * load(response, 0))
-            response = shifted(response, NATIVE)
+        one[n] = np.float32(0.5) * (sums[n] + last[n]) + fluxes[n] + currents[n]
+    _times(circuit.admittance, one, currents, spare)
+    _times(circuit.flux, currents, one, spare)
+    _times(circuit.reaction, currents, other, spare)
     for n in range(count):
-        currents[n], fluxes[n] = sums[3 * n], sums[3 * n + 1] - fluxes[n]
-        last[n] -= sums[3 * n + 2]
-        _write(state, tables.wires, n, currents[n])
+        fluxes[n] = one[n] - fluxes[n]
+        # Without inductance this is 0, and rounding must not add up in it.
+        last[n] = circuit.has_inductance[n] * (sums[n] - other[n])
+
+    weights, first, values = tables.weights, 0, _at(tables.weights.values, 0)
+    for block in range(len(weights.sizes)):
+        rows, columns = weights.sizes[block, 0], weights.sizes[block, 1]
+        for at in range(columns):
+            spare[at] = 0.0
+        for _ in range(0, rows, ROWS):
+            a, b, c, d = currents[0], currents[1], currents[2], currents[3]
+            for at in range(0, columns, NATIVE):
+                total = load(spare, at) + a * load(values, 0) + b * load(values, NATIVE)
+                store(spare, at, total + c * load(values, 2 * NATIVE) + d * load(values, TRIPLE))
+                values = shifted(values, ROWS * NATIVE)
+            currents = shifted(currents, ROWS)
+        for at in range(columns):
+            state[weights.columns[first + at]] += tables.gains[first + at] * spare[at]
+        first += columns
+
+
+@compiled
+def _times(matrix: Blocks, vector: Pointer, product: Pointer, spare: Pointer) -> None:
+    """Puts the matrix times a vector into `product`."""
+    used, values = address(matrix.columns, 0), _at(matrix.values, 0)
+    for block in range(len(matrix.sizes)):
+        rows, columns = matrix.sizes[block, 0], matrix.sizes[block, 1]
+        for at in range(columns):
+            spare[at] = vector[used[at]]
+        for _ in range(0, rows, ROWS):
+            a = b = c = d = np.float32(0.0) * load(values, 0)
+            for at in range(0, columns, NATIVE):
+                x = load(spare, at)
+                a, b = a + x * load(values, 0), b + x * load(values, NATIVE)
+                c, d = c + x * load(values, 2 * NATIVE), d + x * load(values, TRIPLE)
+                values = shifted(values, ROWS * NATIVE)
+            product[0], product[1], product[2], product[3] = _sum(a), _sum(b), _sum(c), _sum(d)
+            product = shifted(product, ROWS)
+        used = shifted(used, columns)
+
+
+@inlined
+def _sum(vector: Vec) -> np.float32:
+    total = lane(vector, 0)
+    for index in range(1, NATIVE):
+        total += lane(vector, index)
+    return total
+
+
+# Designs
+
+
+@cached
+def leapfrog(
+    e: np.ndarray, h: np.ndarray, tables: np.ndarray, places: np.ndarray, drives: np.ndarray
+) -> None:
+    """Steps E and H (axis, x, y, z) on a graded lattice, once for each row of `drives`.
+
+    `tables` holds Ca, Cb and Δt R, each like E. A row of drives is added to E at the flat `places`.
+    """
+    mode, strides = swap_float_mode(FLUSH_DENORMALS), (e[0, 0].size, e.shape[3], 1)
+    size, plane = e[0].size, strides[0]
+    for drive in drives:
+        for field, other, sign in ((h, e, 1), (e, h, -1)):
+            for axis in range(3):
+                # H looks up the axes from the first node on, and E looks down from the next plane.
+                first, b, c = plane * (sign < 0), (axis + 1) % 3, (axis + 2) % 3
+                own, at = _at(field, axis * size + first), axis * size + first
+                one, two = _at(other, c * size + first), _at(other, b * size + first)
+                ca, cb, falls = (
+                    _at(tables, at),
+                    _at(tables, at + e.size),
+                    _at(tables, at + 2 * e.size),
+                )
+                for n in range(0, size - plane - NATIVE, NATIVE):
+                    curl = load(one, n + sign * strides[b]) - load(one, n)
+                    curl = curl - load(two, n + sign * strides[c]) + load(two, n)
+                    if sign > 0:
+                        store(own, n, load(own, n) - load(falls, n) * curl)
+                    else:
+                        store(own, n, load(ca, n) * load(own, n) - load(cb, n) * curl)
+        for n in range(len(places)):
+            _at(e, 0)[places[n]] += drive[n]
+    swap_float_mode(mode)
+
+
+@cached
+def deposit(segments: np.ndarray, currents: np.ndarray, edges: np.ndarray) -> None:
+    """Adds `currents` (segment, mode) to `edges` (axis, x, y, z, mode), by Esirkepov's rule (2001).
+
+    `segments` (segment, start | end, axis) are in cells. The charge at each end is shared among the
+    nodes by a quadratic B-spline, and the currents carry exactly that from one end to the other.
+    """
+    flat, strides = (
+        edges.reshape(3, -1, edges.shape[4]),
+        (edges.shape[2] * edges.shape[3], edges.shape[3], 1),
+    )
+    shares = np.zeros((3, 2, max(edges.shape[1:4])))
+    for number, ends in enumerate(segments):
+        first = [int(min(ends[0, a], ends[1, a]) - 0.5) for a in range(3)]
+        stop = [int(max(ends[0, a], ends[1, a]) + 2.5) for a in range(3)]
+        for a, end in np.ndindex(3, 2):
+            for node in range(first[a], stop[a]):
+                x = abs(ends[end, a] - node)
+                shares[a, end, node] = 0.75 - x * x if x < 0.5 else max(1.5 - x, 0) ** 2 / 2
+        for a, b, c in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            for j in range(first[b], stop[b]):
+                for k in range(first[c], stop[c]):
+                    across = shares[b, 0, j] * (2 * shares[c, 0, k] + shares[c, 1, k])
+                    across += shares[b, 1, j] * (shares[c, 0, k] + 2 * shares[c, 1, k])
+                    flow = np.float32(0.0)
+                    for i in range(first[a], stop[a] - 1):
+                        flow += np.float32((shares[a, 0, i] - shares[a, 1, i]) * across / 6)
+                        at = i * strides[a] + j * strides[b] + k * strides[c]
+                        for mode in range(currents.shape[1]):
+                            flat[a, at, mode] += flow * currents[number, mode]
 
 
 # Products of fields

@@ -30,7 +30,6 @@ import numpy as np
 from scipy import sparse
 from scipy.constants import epsilon_0, speed_of_light
 from scipy.ndimage import uniform_filter
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import pdist
 
@@ -43,12 +42,22 @@ from napari_microwave.solvers.executor import RUNTIME_BYTES, Executor, Footprint
 from napari_microwave.solvers.fdtd.antennas import TAPER, Feeds, Pulse
 from napari_microwave.solvers.fdtd.drawing import Drawing
 from napari_microwave.solvers.fdtd.grid import COURANT, YeeGrid
-from napari_microwave.solvers.fdtd.kernels import TRIPLE, Coupling, Fields, UpdateTables, advance
-from napari_microwave.solvers.fdtd.thin_wires import ThinWires, thin_wires
+from napari_microwave.solvers.fdtd.kernels import (
+    ROWS,
+    TRIPLE,
+    Blocks,
+    Circuit,
+    Coupling,
+    Fields,
+    UpdateTables,
+    advance,
+)
+from napari_microwave.solvers.fdtd.placed_designs import drawn_scanner
+from napari_microwave.solvers.fdtd.thin_wires import CAPACITOR_FARAD, Currents
 
 _GRADING = 3  # the power by which a layer's absorption grows with depth
 _STRETCH = 6.0  # at most: how much longer than the others a layer's last cell acts
-_CAPACITOR_FARAD = 1e-14  # in vacuum; any unit would serve, and this one is near an edge's
+_GROUP, _ALIKE = 8, 1.2  # rows that always share a block, and how much wider joining may make it
 _FAINT = 1e-9  # of a current's response to a voltage: beyond float32, so far along a wire
 
 _CHUNK = 32  # samples that are held before they are added to the spectra
@@ -77,8 +86,8 @@ NOTHING = EdgeMedium(np.zeros(0, int), np.zeros(0), np.zeros((2, 0)), np.zeros(0
 class Scheme:
     """All of the scheme that does not depend on the object. `tables` adds the rest.
 
-    Its *voltages* are those of the drawing's pieces, and after them those of one capacitor for each
-    segment of wire. Filled with the material round the wire, these hold the wires' elastance.
+    Its *voltages* are those of the drawing's pieces, and after them those of the capacitors
+    that hold the elastance of the antennas' `Currents`.
 
     - `places` (voltage,) tells where each lies in the state.
     - `slots` (block, axis, lane) is the inverse, for the blocks that are updated. A slot without a
@@ -89,7 +98,7 @@ class Scheme:
     def __init__(
         self,
         drawing: Drawing,
-        wires: ThinWires,
+        wires: Currents,
         antennas: Feeds,
         lowest_permittivity: float,
         frequencies_hz: np.ndarray,
@@ -97,16 +106,17 @@ class Scheme:
         grid, cut, pieces = drawing.grid, drawing.cut, drawing.pieces
         self._drawing, self._wires, self._lowest = drawing, wires, lowest_permittivity
         self.time_step_s = dt = grid.time_step(lowest_permittivity)
-        self._round_wires = drawing.values_at(wires.middles_mm)
 
         step, axes = grid.step_mm * 1e-3, pieces.edges // grid.cell_count
         whole, is_open = (epsilon_0 * step.prod() / step**2)[axes], pieces.lengths > 0
-        farad, added = whole / np.where(is_open, pieces.lengths, 1), (0, len(wires.middles_mm))
+        farad, added = whole / np.where(is_open, pieces.lengths, 1), (0, len(wires.fillings))
         # A small part of a cut face would need a shorter time step. Its pieces get a larger ε∞
         # instead. They lie close to metal, where the field along it is weak, so that costs little.
         stable = (dt / (2 * COURANT)) ** 2 * cut.stiffness
-        self._least = np.pad((lowest_permittivity * whole + stable) / farad, added)
-        self._siemens = np.pad(farad, added, constant_values=_CAPACITOR_FARAD) / dt
+        self._least = np.pad(
+            (lowest_permittivity * whole + stable) / farad, added, constant_values=-inf
+        )
+        self._siemens = np.pad(farad, added, constant_values=CAPACITOR_FARAD) / dt
         self._is_open = np.pad(is_open, added, constant_values=True)
         self.per_metre = (1e3 / grid.step_mm).astype(np.float32)[axes]
         self.per_metre /= np.sqrt(pieces.lengths.clip(1e-6))
@@ -123,12 +133,14 @@ class Scheme:
         self._falls = (dt * cut.loop_reluctances[order]).repeat(np.diff(self._loops.indptr))
 
         # Equal capacitors, charged like this, have the wires' elastance.
-        charging = np.sqrt(_CAPACITOR_FARAD) * wires.charging
+        charging = np.sqrt(CAPACITOR_FARAD) * wires.charging
         self._weights = sparse.hstack([wires.weights, charging], "csr")
+        self._blocks = _blocks(self._weights)
         on_edges, on_currents = antennas.terminals(grid, wires)
-        self._terminals = sparse.hstack([on_edges, on_currents], "csr")
-        self._ports = on_currents[: len(antennas.feeds_mm)]
-        self._circuits: dict[bytes, tuple[np.ndarray, ...]] = {}
+        terminals = sparse.hstack([on_edges, on_currents], "csr")
+        self._readings, self.terminals = _blocks(terminals), terminals.shape[0]
+        self._drives, self._ports = (m[: len(antennas.feeds_mm)] for m in (terminals, on_currents))
+        self._circuits: dict[bytes, Circuit] = {}
 
     def _lay_out(self, grid: YeeGrid) -> None:
         """Gives each voltage its place in the state, and finds the blocks that must be updated.
@@ -197,17 +209,16 @@ class Scheme:
 
         cb = coefficients[1]  # the voltage that a unit current adds to each in one step
         # An image seldom reaches the wires, so their circuit is mostly that of the image before.
-        key = cb[self._weights.indices].tobytes()
-        order, windows, responses = circuit = self._circuits.get(key) or self._circuit(cb)
-        self._circuits = {key: circuit}
+        gains = -cb[self._blocks.columns]
+        circuit = self._circuits.get(gains.tobytes()) or self._circuit(cb)
+        self._circuits, count = {gains.tobytes(): circuit}, len(circuit.has_inductance)
 
         loop_start, edges = 6 * self._strides[2], self._drawing.grid.edge_count
         wire_start = loop_start + self._loops.shape[0]
-        memory_start = whole_vectors(wire_start + 3 * len(order), NATIVE)
+        memory_start = whole_vectors(wire_start + 3 * count, NATIVE)
         memory = TRIPLE * has_pole.sum() + 4 * NATIVE * np.count_nonzero(self._profile_starts)
         loops = _coupling(self._loops, self.places, cb)
-        places = np.append(self.places[:edges], wire_start + np.argsort(order)).astype(np.uint32)
-        gains = np.pad(-cb[:edges], (0, len(order)), constant_values=1)
+        places = np.append(self.places[:edges], wire_start + np.arange(count)).astype(np.uint32)
         return UpdateTables(
             np.column_stack(starts).astype(np.int32, "C"),
             electric,
@@ -215,10 +226,11 @@ class Scheme:
             self._profiles,
             decays,
             loops._replace(reads=(loops.reads * self._falls).astype(np.float32)),
-            _coupling(self._terminals, places, gains),
-            _coupling(self._weights[order], self.places, -cb),
-            windows,
-            responses,
+            _coupling(self._drives, places, np.pad(-cb[:edges], (0, count), constant_values=1)),
+            self._readings._replace(columns=places[self._readings.columns]),
+            self._blocks._replace(columns=self.places[self._blocks.columns]),
+            gains,
+            circuit,
             self._strides,
             loop_start,
             wire_start,
@@ -233,7 +245,7 @@ class Scheme:
         taus = np.union1d(*both)
         drawn, imaged = (np.r_[0, 1, 2 + np.searchsorted(taus, own)] for own in both)
         values = np.zeros((2 + len(taus), len(self.places)), np.float32)
-        values[drawn] = np.hstack([drawing.values, self._round_wires])
+        values[drawn] = np.hstack([drawing.values, self._wires.fillings.T])
         values[:, edges] *= 1 - medium.shares
         values[imaged[:, None], edges] += medium.values
         found = values[0, edges].min(where=self._is_open[edges], initial=np.inf)
@@ -253,29 +265,60 @@ class Scheme:
         coefficients = np.array([behind / ahead, 1 / (ahead * self._siemens), *drives], np.float32)
         return coefficients * self._is_open, decays.astype(np.float32)
 
-    def _circuit(self, cb: np.ndarray) -> tuple[np.ndarray, ...]:
-        """An order of the wires' currents, and in it `UpdateTables.windows` and `responses`.
+    def _circuit(self, cb: np.ndarray) -> Circuit:
+        """The matrices that give the antennas' currents in one step.
 
-        By the trapezoidal rule, a step's currents are Z⁻¹ times the voltages along them. Z is
-        (4 L / Δt + W Cb Wᵀ) / 2 plus the ports' resistance, so it includes the reaction of the grid
-        within the step. In this order Z is banded, and only a window of each column of Z⁻¹ matters.
+        By the trapezoidal rule, a step's currents are Z⁻¹ times the voltages along them. Z is the
+        mean of the flux 4 L / Δt and the grid's reaction W Cb Wᵀ within the step, plus the ports'
+        resistance. Z⁻¹ dies away so fast that only its entries between near currents matter.
         """
         flux = 4 / self.time_step_s * self._wires.inductance
-        reaction = self._weights * cb @ self._weights.T
-        impedance = sparse.csr_array((flux + reaction) / 2 + self._ports.T @ self._ports)
-        count, windows, responses = flux.shape[0], [], [np.zeros(0)]
-        order = reverse_cuthill_mckee(abs(impedance), True) if count else np.zeros(0, int)
-        solve = splu(impedance.tocsc()).solve
-        for first in range(0, count, 64):  # columns at a time, to spare memory
-            currents = solve(1.0 * (np.arange(count)[:, None] == order[first : first + 64]))
-            found = np.array([currents, flux @ currents, reaction @ currents])[:, order]
-            matters = (abs(found) > _FAINT * abs(found).max(axis=1, keepdims=True)).any(axis=0)
-            for response, is_felt in zip(found.T, matters.T, strict=True):
-                lowest, highest = 3 * np.flatnonzero(is_felt)[[0, -1]]
-                start, stop = lowest - lowest % NATIVE, whole_vectors(highest + 3, NATIVE)
-                responses.append(np.append(response, np.zeros(NATIVE))[start:stop].copy())
-                windows.append((start, stop))
-        return order, np.array(windows, int).reshape(-1, 2), np.hstack(responses, dtype=np.float32)
+        reaction = sparse.csr_array(self._weights * cb @ self._weights.T)
+        impedance = sparse.csc_array((flux + reaction) / 2 + self._ports.T @ self._ports)
+        count, rows = flux.shape[0], [sparse.csr_array((0, flux.shape[0]))]
+        solve = splu(impedance).solve
+        for first in range(0, count, 64):  # rows at a time, to spare memory
+            found = solve(np.eye(count, min(64, count - first), -first)).T
+            is_felt = abs(found) > _FAINT * abs(found).max(axis=1, keepdims=True)
+            rows.append(sparse.csr_array(found * is_felt))
+        has_inductance = np.pad(flux.diagonal() > 0, (0, -count % _GROUP)).astype(np.float32)
+        matrices = sparse.vstack(rows, "csr"), flux, reaction
+        return Circuit(*map(_blocks, matrices), has_inductance)
+
+
+def _blocks(matrix: sparse.csr_array) -> Blocks:
+    """A matrix in dense blocks. Groups of rows join the block before if they have its columns."""
+    starts = np.pad(matrix.indptr, (0, -matrix.shape[0] % _GROUP), "edge")
+    firsts, used = list[int](), list[np.ndarray]()
+    for first in range(0, len(starts) - 1, _GROUP):
+        own = np.union1d(matrix.indices[starts[first] : starts[first + _GROUP]], 0)
+        both = np.union1d(own, used[-1]) if used else own
+        if used and len(both) <= _ALIKE * min(len(own), len(used[-1])):
+            used[-1] = both
+        else:
+            firsts.append(first)
+            used.append(own)
+    counts, widths = (
+        np.diff([*firsts, len(starts) - 1]),
+        whole_vectors(np.array([*map(len, used)], int), NATIVE),
+    )
+    columns, values = np.zeros(widths.sum(), np.uint32), aligned_zeros(counts @ widths)
+    free_columns, free_values = columns, values
+    for first, count, width, own in zip(firsts, counts, widths, used, strict=True):
+        ends = starts[first : first + count + 1]
+        entries, dense = slice(ends[0], ends[-1]), np.zeros((count, width), np.float32)
+        row = np.arange(count).repeat(np.diff(ends))
+        np.add.at(
+            dense,
+            (row, own.searchsorted(matrix.indices[entries])),
+            matrix.data[entries].astype(np.float32),
+        )
+        free_columns[: len(own)] = own
+        free_values[: dense.size] = (
+            dense.reshape(-1, ROWS, width // NATIVE, NATIVE).swapaxes(1, 2).ravel()
+        )
+        free_columns, free_values = free_columns[width:], free_values[dense.size :]
+    return Blocks(np.c_[counts, widths], columns, values)
 
 
 def _coupling(matrix: sparse.csr_array, places: np.ndarray, gains: np.ndarray) -> Coupling:
@@ -335,9 +378,10 @@ class YeeSolver:
         return self.retuned(duration_s=self.decay_time())
 
     @cached_property
-    def drawn(self) -> tuple[Drawing, ThinWires]:
+    def drawn(self) -> tuple[Drawing, Currents]:
         """The scanner on the grid."""
-        return (drawing := Drawing(self.grid, self.scanner)), thin_wires(drawing)
+        top_hz = max(self.antennas.top_hz, float(self.frequencies_hz.max()))
+        return drawn_scanner(self.grid, self.scanner, top_hz)
 
     @cached_property
     def scheme(self) -> Scheme:
@@ -448,7 +492,7 @@ class YeeSolver:
 
         def run(count: int, stride: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             pulse = np.fromiter(drive, np.float32, count * stride).reshape(count, stride)
-            signals = np.empty((count, len(tables.terminals.starts) - 1), np.float32)
+            signals = np.empty((count, self.scheme.terminals), np.float32)
             samples = np.empty((count, len(places)), np.float32)
             advance(state, tables, number, pulse, signals, places, samples)
             if not np.isfinite(signals).all():

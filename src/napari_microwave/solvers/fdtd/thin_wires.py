@@ -11,6 +11,7 @@ the elastance (the inverse of capacitance) of the true wires, less those that th
 wall of metal nearby adds the wires' mirror images to both.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ from napari_microwave.solvers.fdtd.wire_network import (
     network_of,
 )
 
+CAPACITOR_FARAD = 1e-14  # in vacuum; any unit would serve, and this one is near an edge's
+
 # These lengths are in cells.
 _THICK = 0.15  # the grid's own wire is 0.2 thick, so one of a greater radius is laid as a bundle
 _TOGETHER = 1.5  # wires that come this close are corrected together
@@ -50,29 +53,24 @@ _BUNDLE = np.sqrt(1.5 / (1 + golden**2)) * np.array(
 )
 
 
-class ThinWires(NamedTuple):
-    """The currents of thin wires on one grid. They do not depend on the object."""
+class Currents(NamedTuple):
+    """The currents of thin wires and of designs on one grid. They do not depend on the object.
+
+    Their elastance is held by equal *capacitors* of `CAPACITOR_FARAD`, each filled with a material.
+    """
 
     weights: csr_array  # (current, piece): W, the share of each current on each piece of an edge
     inductance: csr_array  # (current, current): L, in H
-    charging: csr_array  # (current, segment): C, where C Cᵀ is the elastance P in vacuum, in 1/F
+    charging: csr_array  # (current, capacitor): C, where C Cᵀ is the elastance P in vacuum, in 1/F
     gaps: np.ndarray  # (current,): its weight in the mean current across its antenna's gap
     bodies: np.ndarray  # (current,): its antenna's index, or a negative number on other metal
-    middles_mm: np.ndarray  # (segment, 3)
+    fillings: np.ndarray  # (capacitor, value): the rows of `Drawing.values`
 
 
-def thin_wires(drawing: Drawing) -> ThinWires:
-    """The antennas, rods and rims of a drawing, laid on its grid."""
-    step = drawing.grid.step_mm.min()
-    if drawing.grid.is_planar:
-        parts = _endless_rods(drawing)
-    else:
-        clusters = network_of(drawing.metal, step).clusters(_TOGETHER * step)
-        parts = [_laid(network, drawing) for network in clusters if network.currents().nnz]
-    empty, none = csr_array((0, 0)), np.zeros(0, int)
-    nothing = csr_array((0, len(drawing.pieces))), empty, empty, none, none, np.zeros((0, 3))
-    weights, inductance, charging, *others = zip(nothing, *parts, strict=True)
-    return ThinWires(
+def joined(parts: Sequence[Currents]) -> Currents:
+    """The currents of all parts, one after the other."""
+    weights, inductance, charging, *others = zip(*parts, strict=True)
+    return Currents(
         sparse.vstack(weights, "csr"),
         sparse.block_diag(inductance, "csr"),
         sparse.block_diag(charging, "csr"),
@@ -80,23 +78,36 @@ def thin_wires(drawing: Drawing) -> ThinWires:
     )
 
 
-def _laid(network: Network, drawing: Drawing) -> ThinWires:
+def thin_wires(drawing: Drawing) -> Currents:
+    """The wire antennas, rods and rims of a drawing, laid on its grid."""
+    step = drawing.grid.step_mm.min()
+    if drawing.grid.is_planar:
+        parts = _endless_rods(drawing)
+    else:
+        clusters = network_of(drawing.metal, step).clusters(_TOGETHER * step)
+        parts = [_laid(network, drawing) for network in clusters if network.currents().nnz]
+    empty, none = csr_array((0, 0)), np.zeros(0, int)
+    weights, fillings = csr_array((0, len(drawing.pieces))), drawing.values.T[:0]
+    return joined([Currents(weights, empty, empty, none, none, fillings), *parts])
+
+
+def _laid(network: Network, drawing: Drawing) -> Currents:
     """One cluster of wires on a grid in three dimensions."""
     segments, currents = network.segments, network.currents()
     sites, deposits, inductance, elastance = _on_grid(network, drawing.grid)
     inflow = currents[:, ::2] - currents[:, 1::2]  # (current, segment): the charge that it brings
     root = _root(currents @ inductance @ currents.T, _NEGLIGIBLE / 10)
-    return ThinWires(
+    return Currents(
         _weights(network, sites, deposits, currents, inflow, drawing),
         root.T @ root,
         inflow @ _root(elastance, _NEGLIGIBLE).T,
         currents @ (segments.gaps * segments.lengths_mm / 2).repeat(2),
         np.maximum.reduceat(segments.bodies[currents.indices // 2], currents.indptr[:-1]),
-        segments.middles_mm,
+        drawing.values_at(segments.middles_mm).T,
     )
 
 
-def _endless_rods(drawing: Drawing) -> list[ThinWires]:
+def _endless_rods(drawing: Drawing) -> list[Currents]:
     """The rods that cross a planar grid. Each is endless, like the middle cell of a long one."""
     grid, rods, parts = drawing.grid, drawing.metal.rods, []
     half, step = int(_RANGE) + 2, grid.steps[2]
@@ -111,8 +122,8 @@ def _endless_rods(drawing: Drawing) -> list[ThinWires]:
         entries = deposits[2].sum(axis=0) / (2 * half), (0 * edges, edges)
         henry = max(inductance[[2 * half, 2 * half + 1]].sum(), 1e-4 * mu_0 * step * 1e-3)
         matrices = csr_array(entries, (1, len(drawing.pieces))), csr_array([[henry]])
-        uncharged = csr_array((1, 0)), np.zeros(1), np.array([-1]), np.zeros((0, 3))
-        parts.append(ThinWires(*matrices, *uncharged))
+        uncharged = csr_array((1, 0)), np.zeros(1), np.array([-1]), drawing.values.T[:0]
+        parts.append(Currents(*matrices, *uncharged))
     return parts
 
 

@@ -137,7 +137,8 @@ class Network(NamedTuple):
 def network_of(metal: Metalwork, step_mm: float) -> Network:
     """The antennas, rods and rims of a scanner, in segments about as long as a step of the grid."""
     scanner = metal.scanner
-    antennas = [_antenna(wire, n, scanner, step_mm) for n, wire in enumerate(scanner.antennas)]
+    wires = [(n, each) for n, each in enumerate(scanner.antennas) if isinstance(each, Wire)]
+    antennas = [_antenna(wire, number, scanner, step_mm) for number, wire in wires]
     segments = Segments.joined([*antennas, metal.rods.divided(step_mm)])
     segments = segments.parts(*metal.bulk.open_stretches(*segments.lines_mm))
     segments = _linked(segments[segments.lengths_mm > 2 * _WELD_MM], scanner)
