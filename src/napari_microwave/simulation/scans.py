@@ -233,7 +233,8 @@ class ScanEngine:
 
     def synthetic(self, medium: Medium, progress: Callable[[float], None]) -> Measurements:
         step_mm = synthetic.step_mm(self.settings, self.scene.flat)
-        setups = setups_of(self._whole, self.scene, self.materials.liquid)
+        top_hz = synthetic.FINER_DESIGNS * 1e9 * self._whole.frequencies_ghz[-1]
+        setups = setups_of(self._whole, self.scene, self.materials.liquid, top_hz=top_hz)
         experiment = synthetic.Experiment(medium, self.materials, step_mm, self.duration_s)
         clean = experiment.scan(self._whole, setups, self.executor, progress)
         measured = synthetic.as_measured(clean, self.settings, self.scene)

@@ -191,8 +191,8 @@ def static_energies(
     """The inductance in H and the elastance in 1/F (2, current, current) of currents in vacuum.
 
     `currents` (current, axis, x, y, z) fill a box of a lattice, from its node `first` on. They are
-    expanded in the lattice's standing waves, of the wave vectors κ. The part along κ carries charge,
-    and has the elastance |J · κ / κ|² / ε₀. The rest has the inductance μ₀ |J × κ / κ²|².
+    expanded in the lattice's standing waves, of the wave vectors κ. The part along κ carries
+    charge, and has the elastance |J · κ / κ|² / ε₀. The rest has the inductance μ₀ |J × κ / κ²|².
     """
     waves, numbers = [], []
     for lines, start, count in zip(lines_mm, first, currents.shape[2:], strict=True):

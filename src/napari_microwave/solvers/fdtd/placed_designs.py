@@ -39,7 +39,7 @@ _PORT_RADIUS_MM = 0.25
 
 
 def drawn_scanner(grid: YeeGrid, scanner: Scanner, top_hz: float) -> tuple[Drawing, Currents]:
-    """A scanner on a grid, and the currents of all its antennas and thin metal up to a frequency."""
+    """A scanner on a grid, and the currents of its antennas and thin metal up to a frequency."""
     drawing = Drawing(grid, _with_joined_designs(scanner, grid, top_hz))
     wires, parts = thin_wires(drawing), []
     is_hidden = (drawing.pieces.spans != [0, 1]).any(axis=1)
@@ -154,8 +154,8 @@ def _surroundings(placed: Placement, drawing: Drawing, top_hz: float) -> tuple[n
     logs = np.log(abs(values))
     require(
         shares @ (logs - shares @ logs) ** 2 <= _MOST_UNLIKE**2,
-        "its metal lies partly in one material and partly in a very different one, such as a liquid "
-        "and air. Move it, or make the material beside it a part of the design.",
+        "its metal lies partly in one material and partly in a very different one, such as a "
+        "liquid and air. Move it, or make the material beside it a part of the design.",
     )
     mean = np.log(shares @ values)
     rough = np.exp(complex(round(4 * mean.real), round(4 * mean.imag)) / 4)

@@ -24,6 +24,7 @@ from napari_microwave.survey.scan import Scan
 
 # The data's step over the first mesh's, by `Scene.flat`. No grid of an inversion has it.
 STEP = {False: 0.6, True: 0.4}
+FINER_DESIGNS = 1.2  # designs are modelled for a band this much higher, so on another lattice
 _FINER = 0.7  # a further factor, for `finer_simulation`
 _GAIN_DB, _CABLE_NS = 2.0, (1.0, 4.0)  # the spread of the ports' gains, and the range of delays
 _EMPTY_LEVEL = 0.01  # the median |S| between ideal dipoles, at its best frequency
