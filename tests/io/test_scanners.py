@@ -67,8 +67,8 @@ def test_antennas_are_put_in_the_order_of_their_ports(read):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format_version = 1", "version = 2", "newer format.*Upgrade"),
-        ("format_version = 1", "format_version = 2", "newer format.*Upgrade"),
+        ("format_version = 1", "version = 3", "newer format.*Upgrade"),
+        ("format_version = 1", "format_version = 3", "newer format.*Upgrade"),
         (EXAMPLE, "# Nothing yet.", "it is empty"),
         ("port = 2", "port 2", r"not TOML.*line \d+"),
         ("[[antenna]]", "[[antennas]]", "Did you mean `antenna`"),

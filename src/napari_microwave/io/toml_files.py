@@ -96,7 +96,7 @@ def _entries(source: str) -> Iterator[tuple[ScannerEntry, Surfaces]]:
         yield ScannerEntry.parsed(read_text(path, _MAX_BYTES)), partial(_mended, folder=path.parent)
 
 
-def _mended(entry: ShapeEntry, folder: Path | None = None) -> np.ndarray:
+def _mended(entry: ShapeEntry, may_be_open: bool, folder: Path | None = None) -> np.ndarray:
     """The closed surface (triangle, corner, axis) of an entry. Its `stl` counts from `folder`."""
     from napari_microwave.io.surfaces import closed_surface, read_stl  # most scanners have none
 

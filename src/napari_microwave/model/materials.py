@@ -64,6 +64,11 @@ class Material:
         real, loss = replace(self, permittivity=0.0, conductivity=0.0).values_at(frequency_ghz)
         return replace(self, permittivity=permittivity - real, conductivity=conductivity - loss)
 
+    def with_loss_tangent(self, tangent: float, frequency_ghz: float) -> Self:
+        """With the static σ that gives tan δ = ε″ / ε′ at this frequency."""
+        real = self.values_at(frequency_ghz)[0]
+        return self.with_values(real, tangent * real * loss_scale(frequency_ghz), frequency_ghz)
+
     def debye_fit(
         self, frequency_ghz: float, band_ghz: tuple[float, float], tau_ps: float = TISSUE_TAU_PS
     ) -> "Material":

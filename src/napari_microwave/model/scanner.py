@@ -205,6 +205,12 @@ class Design(Geometry):
         return np.vstack([sharp_edges(*s.triangles(everywhere), 0.8) for s in self.drawn.shapes])
 
     @cached_property
+    def cage_mm(self) -> np.ndarray:
+        """(line, start | end, 3): lines along all edges and round faces of its solids."""
+        meshes = (solid.shape.triangles(Box.EVERYWHERE.bounds_mm) for solid in self.solids)
+        return np.vstack([sharp_edges(*mesh, 0.9999) for mesh in meshes])
+
+    @cached_property
     def body_mm(self) -> np.ndarray:
         """(point, 3): points throughout its solids, about a twentieth of its size apart."""
         step = np.ptp(self.bounds_mm, axis=0).max() / 20
@@ -341,9 +347,14 @@ class Scanner(Geometry):
         return [antenna for antenna in self.antennas if isinstance(antenna, Placement)]
 
     @cached_property
+    def designs(self) -> tuple[Design, ...]:
+        """The designs of its antennas, each once."""
+        return tuple(dict.fromkeys(placed.design for placed in self.placements))
+
+    @cached_property
     def materials(self) -> tuple[Material, ...]:
         """Air, metal, the liquid, and then the other materials of solids and designs, each once."""
-        solids = chain(self.solids, *(placed.design.solids for placed in self.placements))
+        solids = chain(self.solids, *(design.solids for design in self.designs))
         return tuple(dict.fromkeys([AIR, METAL, self.liquid, *(s.material for s in solids)]))
 
     @cached_property
@@ -380,7 +391,7 @@ class Scanner(Geometry):
                 tips = antenna.points_mm[[0, -1], None] + antenna.radius_mm * AROUND
                 held[:] = self.is_metal_at(tips).max(axis=1)
             elif any(solid.material.is_metal for solid in self.solids):
-                edges = antenna.to_scanner(antenna.design.edges_mm).swapaxes(0, 1)[:, :, None]
+                edges = antenna.to_scanner(antenna.design.cage_mm).swapaxes(0, 1)[:, :, None]
                 held[:] = np.any(self.free_shares(*edges + _TOUCH_MM * (2 * CORNERS - 1)) < 1)
         return found
 
@@ -399,7 +410,7 @@ class Scanner(Geometry):
             ]
             return replace(part, solids=solids)
 
-        designs = {placed.design: filled(placed.design) for placed in self.placements}
+        designs = {design: filled(design) for design in self.designs}
         antennas = [
             a if isinstance(a, Wire) else replace(a, design=designs[a.design])
             for a in self.antennas
@@ -533,7 +544,7 @@ class Scanner(Geometry):
 
     @cached_property
     def bounds_mm(self) -> np.ndarray:
-        """(lower | upper, axis): the box round the antennas, and the faces that their waves feel."""
+        """(lower | upper, axis): the box round the antennas and the faces that their waves feel."""
         return self.bounds_round(self.feeds_mm)
 
     def bounds_round(self, points_mm: np.ndarray) -> np.ndarray:

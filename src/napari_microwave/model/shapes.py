@@ -23,12 +23,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull
 
+from napari_microwave.schema import require
+
 Triangles = tuple[np.ndarray, np.ndarray]
 Crossings = tuple[np.ndarray, np.ndarray]
 
 ROUNDING_MM = 1e-7  # a point this near to a surface lies on it
 FOIL_MM = 0.01  # the thickness of a sheet that is held as a `Surface`
 CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T  # (8, 3): of the unit cube
+_FLAT_MM = 0.02  # the points of a polygon may be this far off its plane, by rounding
 _SIDES = 64  # of a circle that is drawn as a polygon
 _FEW_BOXES = 12  # for more, sorting the points repays its cost
 
@@ -207,7 +210,7 @@ class Surface(Geometry):
     triangles_mm: np.ndarray
 
     @classmethod
-    def polygon(cls, points_mm: np.ndarray) -> "Surface":
+    def polygon(cls, points_mm: np.ndarray, thickness_mm: float = FOIL_MM) -> "Surface":
         """A flat sheet, whose outline runs through points (n, 3). It need not be convex.
 
         A sheet is held as a foil of 0.01 mm, which every solver takes for no thickness.
@@ -216,8 +219,19 @@ class Surface(Geometry):
 
         middle = np.mean(points_mm, axis=0)
         axes = np.linalg.svd(points_mm - middle, full_matrices=False)[2]
-        outline = CrossSection.even_odd([(points_mm - middle) @ axes[:2].T])
-        mesh = outline.extrude(FOIL_MM).translate((0, 0, -FOIL_MM / 2)).to_mesh64()
+        flat = (points_mm - middle) @ axes.T
+        off = abs(flat[:, 2]).max()
+        require(
+            off <= _FLAT_MM, f"the polygon is {off:.2g} mm off flat. Put its points in a plane."
+        )
+        outline = CrossSection.even_odd([flat[:, :2]])
+        # The signed area differs from the covered one wherever the outline winds another way.
+        signed = np.cross(flat, np.roll(flat, 1, axis=0))[:, 2].sum() / 2
+        require(
+            abs(outline.area() - abs(signed)) < 1e-5 * outline.area() > 1e-10,
+            "the polygon crosses itself or encloses nothing. List its points in order round it.",
+        )
+        mesh = outline.extrude(thickness_mm).translate((0, 0, -thickness_mm / 2)).to_mesh64()
         return cls(np.array(mesh.vert_properties)[mesh.tri_verts] @ axes + middle)
 
     @cached_property
