@@ -9,7 +9,8 @@
 - `outside`: two boards on the outside of a plastic tank, against openEMS.
 
 The first three read the folder of real data. The last two need Debian's python3-openems, and run
-against/openems_boxes.py under the system's Python. Its results are kept in the temporary folder.
+against/openems_boxes.py under the system's Python. Its results are kept in the system's temporary
+folder, and reused.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import skrf
+from against.openems_designs import first_column
 from reporting import REAL_DATA, print_header, print_row
 from scipy.interpolate import CubicSpline
 
@@ -59,7 +61,7 @@ def print_solved(name, scanner, hertz, step_mm, figures, may_turn=True):
 
 
 def errors_against(reference):
-    """The function that gives the `ERRORS` of a column. One transmission has none after a gain."""
+    """The function that gives the `ERRORS` of a column."""
 
     def errors(found):
         own, theirs, norm = found[:, 1:], reference[:, 1:], np.linalg.norm
@@ -129,7 +131,33 @@ def vivaldi(step_mm=4.0):
     print_solved("ours", designs.in_air(designs.vivaldi()), hertz, step_mm, figures)
 
 
-PARTS = {part.__name__: part for part in (three, patch, vivaldi)}
+def print_tank(name, scanner, hertz, reference, step_mm):
+    """Two ports have one transmission, which a gain would match exactly. So none is fitted."""
+
+    def errors(found):
+        apart = abs(found - reference)
+        whole = np.linalg.norm(apart[:, 1]) / np.linalg.norm(reference[:, 1])
+        worst = max(apart[:, 1] / abs(reference[:, 1]))
+        return 100 * float(whole), 100 * float(worst), float(apart[:, 0].max())
+
+    titles = "S21 (%)", "at the worst frequency (%)", "S11, at most"
+    print_header("against openEMS", "lying", "step (mm)", *titles)
+    print_solved(name, scanner, hertz, step_mm, errors)
+
+
+def waveguide(step_mm=4.0):
+    scanner, hertz = designs.waveguides_in_walls(), np.linspace(0.9e9, 1.6e9, 15)
+    reference = first_column(scanner, hertz, fine_mm=0.5, coarse_mm=1.8, steps=7_000)
+    print_tank("waveguides in metal walls", scanner, hertz, reference, step_mm)
+
+
+def outside(step_mm=4.0):
+    scanner, hertz = designs.boards_outside(), np.linspace(1e9, 2.5e9, 16)
+    reference = first_column(scanner, hertz, fine_mm=0.6, coarse_mm=2.0, steps=7_000)
+    print_tank("boards outside a tank", scanner, hertz, reference, step_mm)
+
+
+PARTS = {part.__name__: part for part in (three, patch, vivaldi, waveguide, outside)}
 
 
 def main():
