@@ -25,7 +25,7 @@ from napari_microwave import (
 from napari_microwave.io.toml_files import check_ports, read_scanner, read_solids
 
 PAGE = (Path(__file__).parents[2] / "docs/scanner-file.md").read_text("utf-8")
-EXAMPLE, BALL = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
+EXAMPLE, *_, BALL = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 CUBE = Box([[0, 0, 0], [10, 10, 10]]).triangles([[0] * 3, [10] * 3])
 PART = '\n[[solid]]\nname = "part"\nmaterial = "metal"\n'
 

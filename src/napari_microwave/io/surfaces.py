@@ -16,6 +16,8 @@ from scipy.spatial import KDTree
 from napari_microwave.errors import InputError
 from napari_microwave.io.files import first_text, read_text
 from napari_microwave.model.shapes import (
+    CORNERS,
+    FOIL_MM,
     Box,
     Surface,
     components,
@@ -32,6 +34,7 @@ from napari_microwave.schema import require
 
 _WIDEST_SEAM_MM = 0.5  # and a 200th of the surface's size
 _MOST_PATCHED = 0.05  # of the area; more than that is a real hole
+_MOST_IN_SHEET = 10_000  # triangles
 _TOUCH_MM = 5e-4  # over what an export rounds off, and under any foil
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
 
@@ -53,13 +56,35 @@ def read_stl(path: Path) -> np.ndarray:
     return corners.astype(float).reshape(-1, 3, 3)
 
 
-def closed_surface(triangles_mm: np.ndarray) -> np.ndarray:
+def closed_surface(triangles_mm: np.ndarray, may_be_open: bool = False) -> np.ndarray:
     """The surface (triangle, corner, axis) of the union of all bodies.
 
-    One that needs no repair keeps its numbers.
+    One that needs no repair keeps its numbers. One that `may_be_open`, and is, becomes a foil.
     """
     vertices, faces = Surface(triangles_mm).triangles(Box.EVERYWHERE.bounds_mm)
-    return _united(vertices, _sewn(vertices, _proper(faces)))
+    faces = _proper(faces)
+    try:
+        return _united(vertices, _sewn(vertices, faces))
+    except InputError:
+        # A sheet may also be exported with both of its sides, and then has no open edge.
+        if not (may_be_open and len(_Sides(once := np.unique(np.sort(faces), axis=0)).open)):
+            raise
+    return _foil(vertices[once])
+
+
+def _foil(triangles: np.ndarray) -> np.ndarray:
+    """All that a cube of `FOIL_MM` sweeps over triangles, however they are joined."""
+    require(
+        len(triangles) <= _MOST_IN_SHEET,
+        f"it is an open surface of over {_MOST_IN_SHEET:,} triangles. Export fewer.",
+    )
+    swept = triangles[:, :, None] + FOIL_MM * (CORNERS - 0.5)
+    pieces = [Manifold.hull_points(points) for points in swept.reshape(-1, 24, 3)]
+    # As one original, it loses the seams between its pieces.
+    mesh = (
+        Manifold.batch_boolean(pieces, OpType.Add).as_original().simplify(FOIL_MM / 10).to_mesh64()
+    )
+    return np.array(mesh.vert_properties)[mesh.tri_verts]
 
 
 class _Sides:

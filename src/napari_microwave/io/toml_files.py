@@ -97,16 +97,21 @@ def _entries(source: str) -> Iterator[tuple[ScannerEntry, Surfaces]]:
 
 
 def _mended(entry: ShapeEntry, may_be_open: bool, folder: Path | None = None) -> np.ndarray:
-    """The closed surface (triangle, corner, axis) of an entry. Its `stl` counts from `folder`."""
+    """The closed surface (triangle, corner, axis) of an entry. Its file counts from `folder`."""
     from napari_microwave.io.surfaces import closed_surface, read_stl  # most scanners have none
 
-    if not (entry.stl and folder):
+    if not (folder and (name := entry.stl or entry.gerber)):
         with within("`triangles_mm`"):
-            return closed_surface(as_stated(entry))
-    path = folder / Path(entry.stl.replace("\\", "/")).expanduser()
+            return closed_surface(as_stated(entry), may_be_open)
+    path = folder / Path(name.replace("\\", "/")).expanduser()
     with naming(path):
+        if entry.gerber:
+            from napari_microwave.io.gerber import read_gerber
+
+            return read_gerber(path, entry.gerber_z_mm)
         require(path.stat().st_size <= _MAX_BYTES, "it is over 128 MiB. Export fewer triangles.")
-        return closed_surface(read_stl(path) * entry.stl_unit_mm + entry.stl_offset_mm)
+        triangles = read_stl(path) * entry.stl_unit_mm + entry.stl_offset_mm
+        return closed_surface(triangles, may_be_open)
 
 
 def check_ports(scanner: Scanner, ports: int) -> None:

@@ -201,8 +201,9 @@ class Design(Geometry):
     @cached_property
     def edges_mm(self) -> np.ndarray:
         """(edge, start | end, 3): the sharp edges of its solids and their holes."""
-        everywhere = Box.EVERYWHERE.bounds_mm
-        return np.vstack([sharp_edges(*s.triangles(everywhere), 0.8) for s in self.drawn.shapes])
+        # A hole is held within its solid, so that its edges are the rims that it cuts.
+        held = zip(self.drawn.shapes, self.drawn.shape_bounds_mm, strict=True)
+        return np.vstack([sharp_edges(*shape.triangles(box), 0.8) for shape, box in held])
 
     @cached_property
     def cage_mm(self) -> np.ndarray:

@@ -72,6 +72,7 @@ _SHAPES = {
     "stl": ("stl_unit_mm", "stl_offset_mm"),
     "triangles_mm": (),
     "polygon_mm": (),
+    "gerber": ("gerber_z_mm",),
 }
 _WIRE_KEYS = ("wire_mm", "radius_mm", "feed_mm", "gap_mm")
 _POSE_KEYS = ("design", "origin_mm", "x_axis", "y_axis")
@@ -98,6 +99,10 @@ def _points(what: str, *shape: int, endless: bool = False) -> WrapValidator:
 
 
 Point = Annotated[list[float], _points("one point")]
+_HEIGHTS = wanted(
+    "the height of copper in mm, or the two heights of a board's faces",
+    lambda z: np.abs(z).max() <= _LARGEST_MM and (np.ndim(z) == 0 or (len(z) == 2 and np.ptp(z))),
+)
 Ohms = Annotated[float, between(1e-3, 1e6, "in ohms")]
 Angle = Annotated[float, between(-720, 720, "in degrees")]
 
@@ -151,6 +156,8 @@ class ShapeEntry(Entry):
     stl: str = ""
     stl_unit_mm: Annotated[float, between(1e-6, 1e6, "the mm in one unit of the file")] = 1.0
     stl_offset_mm: Point = [0, 0, 0]
+    gerber: str = ""
+    gerber_z_mm: Annotated[float | list[float], _HEIGHTS] = 0.0
 
     def shape(self, material: Material | None, surfaces: Surfaces, in_design: bool) -> Shape:
         """The shape of a solid of `material`, or with None that of a hole."""
@@ -160,7 +167,7 @@ class ShapeEntry(Entry):
         keys = [key for key in _SHAPES if key in self.model_fields_set]
         given = " and ".join(keys) or "no shape"
         require(len(keys) == 1, f"it has {given}. Give one of {', '.join(_SHAPES)}.")
-        for key in self.model_fields_set & {"radius_mm", *_SHAPES["stl"]}:
+        for key in self.model_fields_set & {"radius_mm", "gerber_z_mm", *_SHAPES["stl"]}:
             require(key in _SHAPES[given], f"`{key}` does not belong with `{given}`. Remove it.")
         remedy = "Set `stl_unit_mm`: 1000 for metres." if self.stl else "Give mm, not metres."
         if "radius_mm" in _SHAPES[given]:
@@ -183,6 +190,10 @@ class ShapeEntry(Entry):
             # A hole must cut through its sheet, however the points of both were rounded.
             shape = Surface.polygon(np.array(self.polygon_mm), FOIL_MM if material else _SLACK_MM)
         else:
+            require(
+                is_metal or not self.gerber or np.ndim(self.gerber_z_mm),
+                "only metal may be a sheet. Give `gerber_z_mm` two heights.",
+            )
             shape = Surface(surfaces(self, is_metal and in_design))
         lower, upper = shape.bounds_mm
         flat = lower[lower == upper]  # a sheet is flat along one axis
