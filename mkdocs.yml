@@ -20,6 +20,7 @@ nav:
       - tutorial-regulariser.md
   - Recipes:
       - scanner.md
+      - printed.md
       - window.md
       - uncertainty.md
       - radar.md

@@ -75,6 +75,15 @@ def test_from_an_analysers_files_to_an_image(follow):
     keep_picture("figure.png", "tutorial-scan.png")
 
 
+def test_from_a_boards_outline_to_an_image(follow):
+    """On a coarse mesh and at low frequencies, to keep the suite short."""
+    quick = "--set sampling_mm=14 --set band_ghz=0.5,0.8 --set iterations=2 --set refinements=0"
+    model = follow("printed.md", quick)["model"]
+    assert model.nports == 16 and model.is_reciprocal(1e-4) and model.is_passive()
+    result = mw.load_result("image/result.h5")
+    assert result.final.misfit < result.iterates[0].misfit / 2
+
+
 def test_your_own_regulariser(follow):
     names = follow("tutorial-regulariser.md")
     errors, term = names["errors"], names["TotalVariation"](names["simulation"])

@@ -34,6 +34,7 @@ from .runs.analyses import scan_difference as scan_difference
 from .runs.computing import Simulation as Simulation
 from .runs.computing import reconstruct as reconstruct
 from .runs.computing import simulate as simulate
+from .runs.empty_scanner import s_parameters as s_parameters
 from .runs.placing import place as place
 from .runs.run import Run as Run
 from .runs.training import training_set as training_set

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from references.mouse import panel
 from references.point_scans import point_scan
+from scipy.spatial.distance import cdist
 
 from napari_microwave import Antennas, Settings, save_measurements
 from napari_microwave.gui.geometry import ViewerTransform, Viewpoint
@@ -14,6 +15,7 @@ from napari_microwave.gui.pictures.panels import SCANNER
 from napari_microwave.gui.pictures.scanner import DrawnScanner
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.scene import Placement
+from napari_microwave.model.shapes import box_round
 from napari_microwave.simulation.scenes import planned
 
 
@@ -75,3 +77,20 @@ def test_a_lid_has_its_opening_whichever_way_the_scene_lies():
     corners = (vertices * view.spacing_mm)[faces]
     area = np.linalg.norm(np.cross(*np.diff(corners, axis=1).swapaxes(0, 1)), axis=1).sum() / 2
     assert area / 2 == pytest.approx(176**2 - np.pi * 72**2, rel=0.03)  # it has two sides
+
+
+def test_boards_and_their_metal_are_drawn_where_they_are_placed():
+    scene = measurements_in("printed").scene
+    transform = ViewerTransform(scene, Placement(scene.voxels.affine[:3, 3]))
+    view = Viewpoint(transform, [0, 1, 2], 0.0, True)
+    drawn = DrawnScanner(view, [5])
+    assert (SCANNER["board"], "boards") in drawn.entries
+    arms = np.vstack([solid.shape.triangles_mm for solid in scene.scanner.antennas[4].solids[1:]])
+    metal = points_of(drawn.lines(), GUIDE, view)
+    np.testing.assert_allclose(box_round(metal), box_round(arms.reshape(-1, 3)), atol=1e-6)
+    vertices = drawn.glass()["data"][0] * view.spacing_mm
+    assert cdist(metal, vertices).min(axis=1).max() < 1e-3
+
+    view = Viewpoint(transform, [2, 0, 1], 10.0, False)  # only the upper ring is near this slice
+    edges = points_of(DrawnScanner(view, []).lines(), SCANNER["board"], view)
+    assert len(edges) == 12 * 12 * 2 and np.hypot(*edges[:, :2].T).min() > 76

@@ -244,7 +244,9 @@ def _are_fitted_alike(later: Result, earlier: Result) -> bool:
     if not (ours and theirs and len(ours.antennas) == len(theirs.antennas)):
         return ours is theirs
     near = abs(ours.feeds_mm - theirs.feeds_mm).max() <= settings.antenna_tolerance_mm
-    return near and replace(ours.filled_with(theirs.liquid), antennas=theirs.antennas) == theirs
+    ours = ours.filled_with(theirs.liquid)
+    designs = [[placed.design for placed in each.placements] for each in (ours, theirs)]
+    return near and designs[0] == designs[1] and replace(ours, antennas=theirs.antennas) == theirs
 
 
 def _overhang_mm(scene: Scene, other: Scene) -> float:

@@ -44,7 +44,7 @@ _DATA_FILE = {"--out FILE": "a .h5 file; or Touchstone, as scan.s40p for 40 ante
 _JSON = {"--json": "print JSON"}
 _TRUTH = {"--truth FILE": "a volume of ε, a phantom, or solids in TOML (default: the run's own)"}
 _OF_THE_TRUTH = {"--set KEY=VALUE": "a setting that the truth needs: labels, voxel_mm or variable"}
-_SCANNER = {"--scanner FILE": "antennas, tank and liquid: TOML, sample:bath or sample:chamber"}
+_SCANNER = {"--scanner FILE": "antennas, tank and liquid: TOML, or a sample such as sample:bath"}
 _ARRAY = _SCANNER | {"--antennas TABLE": "an array of your own; the default preset is then scanner"}
 _SCAN_HEADING = {"scan:": "Files that are not named are sought beside it."}
 _CALIBRATION = {
@@ -74,6 +74,7 @@ _OF_A_SCAN = _SCAN_HEADING | _CALIBRATION | _SET_UP | _SETTINGS
 _PURPOSES = {
     "run": f"Simulate, reconstruct and score a phantom. {_RESUMES}",
     "simulate": "Write the noisy measurements of a phantom.",
+    "s-parameters": "Write the empty scanner's S-matrix, with no cable, gain or noise.",
     "reconstruct": "Reconstruct from measurements. Without --preset or --settings it starts from "
     f"the settings that `simulate` stored, or else from those that suit the file. {_RESUMES}",
     "beamform": "Show where something scatters, in a second or two. It needs no model of the "
@@ -94,6 +95,14 @@ _PURPOSES = {
 _ARGUMENTS = {
     "run": {"PHANTOM": _PHANTOM} | _FOLDER | _ARRAY | _SETTINGS,
     "simulate": {"PHANTOM": _PHANTOM} | _DATA_FILE | _ARRAY | _SETTINGS,
+    "s-parameters": {
+        "SCANNER": "TOML, sample:bath, sample:chamber or sample:printed",
+        "--out FILE": "Touchstone, as model.s24p for 24 antennas",
+        **_OVERWRITE,
+        "--band-ghz LOW HIGH": "default: 0.5 2.5",
+        "--count N": "of frequencies, at equal steps (default: 101)",
+        "--set KEY=VALUE": "sampling_mm, threads, memory_gb or scheduler",
+    },
     "reconstruct": {"SCAN": _SCAN} | _FOLDER | _OF_A_SCAN,
     "beamform": {"SCAN": _SCAN} | _FOLDER | _SCAN_HEADING | _REFERENCE | _SET_UP | _SETTINGS,
     "difference": {"LATER": f"{_RESULT}; or a scan", "EARLIER": "the same"} | _FOLDER | _OF_A_SCAN,
@@ -140,11 +149,11 @@ _ARGUMENTS = {
     "info": {"PHANTOM|SCAN": f"{_PHANTOM}; or {_SCAN}"} | _JSON | _OF_A_SCAN,
     "settings": {"--toml PRESET": "print a preset as a file for --settings instead"},
 }
-_MODULES = dict.fromkeys(("run", "simulate", "reconstruct", "study", "training-set"), "imaging")
-_MODULES["settings"] = "common"
+_SOLVING = "run", "simulate", "s-parameters", "reconstruct", "study", "training-set"
+_MODULES = dict.fromkeys(_SOLVING, "imaging") | {"settings": "common"}
 # What argparse must know beyond that. The figure maker parses its own numbers.
 _FORMS: dict[str, dict[str, Any]] = {
-    **dict.fromkeys(("--noise", "--omega", "--box-mm"), {"type": float}),
+    **dict.fromkeys(("--noise", "--omega", "--box-mm", "--band-ghz"), {"type": float}),
     **dict.fromkeys(("--seed", "--count"), {"type": int}),
     **dict.fromkeys(("--panels", "--colormap"), {"nargs": "+"}),
     "--out": {"required": True, "type": lambda text: Path(text).expanduser()},

@@ -1,4 +1,4 @@
-"""The commands that solve: `run`, `simulate`, `reconstruct`, `study` and `training-set`.
+"""Commands that solve: `run`, `simulate`, `s-parameters`, `reconstruct`, `study`, `training-set`.
 
 `info` and `difference` come here too where they are given scans.
 """
@@ -9,6 +9,8 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
+
+import numpy as np
 
 from napari_microwave.analysis.changes import Unpaired
 from napari_microwave.analysis.differences import Difference, difference
@@ -31,12 +33,14 @@ from napari_microwave.io.results import load_result
 from napari_microwave.io.scans.formats import is_touchstone
 from napari_microwave.io.scans.loading import MeasurementFile
 from napari_microwave.io.scans.native import claim_measurements, save_measurements
+from napari_microwave.io.scans.touchstone import write_network
 from napari_microwave.io.summary import FORMAT_VERSION, NOT_EXPLAINED
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.io.writing import WriteError, claim
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.scene import frequency_ghz
 from napari_microwave.results import Result
-from napari_microwave.runs import computing, training
+from napari_microwave.runs import computing, empty_scanner, training
 from napari_microwave.runs.analyses import scan_difference
 from napari_microwave.runs.batches import (
     Case,
@@ -47,11 +51,12 @@ from napari_microwave.runs.batches import (
     was_run_on,
     write_report,
 )
-from napari_microwave.runs.choices import LIQUID, idle_warnings, scan_command
+from napari_microwave.runs.choices import LIQUID, assigned, idle_warnings, scan_command
 from napari_microwave.runs.forecast import forecast
 from napari_microwave.runs.placing import blank_measurements, place, read_phantom
 from napari_microwave.runs.record import Record, deciding_settings
 from napari_microwave.runs.run import Run, discard_working_files, refuse_finished_run
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings, presets
 from napari_microwave.simulation.scenes import in_scanner
 from napari_microwave.solvers.cluster import Scheduler
@@ -84,6 +89,24 @@ def simulate(arguments: Namespace) -> None:
     if is_touchstone(path):
         say("Touchstone holds neither the liquid nor any setting, so reconstruct it like this:")
         say(f"  {scan_command(path, settings)}")
+
+
+def s_parameters(arguments: Namespace) -> None:
+    """Writes the S-matrix of an empty scanner. A name that cannot be written is refused first."""
+    settings = assigned(Settings(), arguments.set)
+    band, path = arguments.band_ghz or settings.simulated_band_ghz, arguments.out
+    suffix = f".s{len(read_scanner(arguments.source).antennas)}p"
+    require(path.suffix.lower() == suffix, f"{path}: this scanner needs {path.stem}{suffix}.")
+    claim(path, arguments.overwrite)
+    count = 101 if arguments.count is None else arguments.count
+    ghz = np.linspace(*band, np.clip(count, 0, empty_scanner.MOST_FREQUENCIES + 1)).round(9)
+    with interruptible() as cancelled, Bar("Solving") as bar:
+        bar.show(0)
+        network = empty_scanner.s_parameters(
+            arguments.source, ghz, settings, progress=bar.show, cancelled=cancelled
+        )
+    write_network(path, network, arguments.overwrite)
+    say(f"Wrote {path}")
 
 
 def _phantom_job(source: str, settings: Settings, named: Iterable[str] = ()) -> Job:

@@ -210,5 +210,5 @@ class Measurements:
         if self.scan is None:
             raise InputError("These are time traces of plane waves, which have no S-parameters.")
         scanner = self.scene.scanner
-        ohms = [wire.impedance_ohm for wire in scanner.antennas] if scanner else USUAL_OHMS
+        ohms = [each.impedance_ohm for each in scanner.antennas] if scanner else USUAL_OHMS
         return self.scan.to_network(empty, np.resize(ohms, self.scan.antennas.ports.max()))

@@ -156,7 +156,7 @@ def antenna_marks(
     """For each antenna a dot, a stroke along its dipole, and its port's number.
 
     Those that are `off` are grey. If ports are `picked`, only they are numbered and stand out, and
-    in 2D there are no strokes. A scanner's wires stand for the strokes too.
+    in 2D there are no strokes. A scanner's antennas are drawn in their place.
     """
     ports, depth = antennas.ports, antennas.positions_mm[:, view.normal]
     points, dead = shown_at(antennas, view, box), np.isin(ports, list(off))

@@ -43,6 +43,7 @@ _TITLE_PIXELS, _BAR_PIXELS, _GAP_PIXELS, _MARGIN_PIXELS = 22, 30, 12, 6
 DIFFERENCES, OVERLAP, VEIL = "#4b4f58", "#8d7bb8", f"{LEVELS[0]}99"
 TISSUE, GLASS, RISE, FALL = "#ffa94d", "#9fc4dd38", "#d6604d", "#4393c3"
 SCANNER = {"liquid": "#35c48b", "metal": "#9aa3b0", "patient": "#f2558c", "other": "#d9b52b"}
+SCANNER["board"] = "#b07de0"
 FAINT, CLEAR = "14", "60"  # the opacities of a scanner's glass
 
 # Colours by a map cost one update of a layer, where colours by vertex cost three. Each colour has

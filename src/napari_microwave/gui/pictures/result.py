@@ -330,8 +330,8 @@ class ResultPicture(Picture):
         key: Any = Key(
             [(TISSUE, f"ε/ε₀ above {level:.3g}"), *[(GLASS[:7], "outline")] * len(glass)], 2
         )
-        wires = DrawnScanner(view, self.run.settings.ports_off).wires()
-        role, marks = "Isosurface", [*self._antennas(view, look), *wires]
+        drawn = DrawnScanner(view, self.run.settings.ports_off).antennas()
+        role, marks = "Isosurface", [*self._antennas(view, look), *drawn]
         for n, volume in enumerate(volumes, 1):
             patch = isosurface(self.without_chest(volume), level, view)
             write = partial(write_surface, view.to_world(patch.vertices), patch.faces)

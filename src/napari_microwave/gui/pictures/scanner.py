@@ -1,4 +1,4 @@
-"""The scanner round a scene: outlines in a slice, glass with edges in 3D, and wires in both."""
+"""The scanner round a scene: outlines in a slice, glass with edges in 3D, and antennas in both."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
@@ -20,7 +20,7 @@ from napari_microwave.gui.geometry import (
 from napari_microwave.gui.pictures.marks import GUIDE, MEASURED, NEAR_SHARE, Lines, chain, isolines
 from napari_microwave.gui.pictures.panels import CLEAR, FAINT, SCANNER, Drawing, Patch, lit, surface
 from napari_microwave.model.materials import AIR
-from napari_microwave.model.scanner import Scanner, Solid
+from napari_microwave.model.scanner import Design, Placement, Scanner, Solid, Wire
 from napari_microwave.model.shapes import norm, normals_of, sharp_edges, unit
 
 _BEYOND_MM = np.array([[-8], [8]])  # so much is shown of what has no end
@@ -40,6 +40,7 @@ class DrawnScanner:
         self._view, self._off, self.box_mm = view, ports_off, view.domain_mm
         self._scanner: Any = view.scene.scanner
         self._kinds: dict[Solid, str] = {}
+        self._boards: list[Placement] = self._scanner.placements if self._scanner else []
         if scanner := self._scanner:
             corners = np.array(list(product(*(scanner.bounds_mm + _BEYOND_MM).T)))
             self.box_mm = bounds(self.box_mm, view.from_world(corners))
@@ -47,37 +48,53 @@ class DrawnScanner:
         others = {solid.material.name for solid, kind in self._kinds.items() if kind == "other"}
         names = {"other": others.pop() if len(others) == 1 else "other solids"}
         self.entries = [(SCANNER[k], names.get(k, k)) for k in dict.fromkeys(self._kinds.values())]
+        self.entries += [(SCANNER["board"], "boards")] * bool(self._boards)
 
     def lines(self) -> Iterator[Lines]:
-        """The solids' outlines or edges, and then the wires."""
+        """The solids' outlines or edges, and then the antennas."""
         if self._view.solid:
             for solid, kind in self._kinds.items():
                 creases = self._view.from_world(_triangulated(self._scanner, solid)[1])
                 yield Lines(creases, f"{SCANNER[kind]}b0")
         elif self._kinds:
             yield from self._outlines()
-        yield from self.wires()
+        yield from self.antennas()
 
-    def wires(self) -> Iterator[Lines]:
-        """Those that lie far from the slice are thin and faint."""
+    def antennas(self) -> Iterator[Lines]:
+        """Wires, and the edges of designs. Far from the slice, wires are faint and designs hidden."""
         view, reach = self._view, NEAR_SHARE * longest_side(self.box_mm)
-        for wire in self._scanner.antennas if self._scanner else ():
-            points = view.from_world(wire.points_mm)
-            depths = points[:, view.normal] - view.position_mm
+        for antenna in self._scanner.antennas if self._scanner else ():
+            depths = view.from_world(antenna.body_mm)[:, view.normal] - view.position_mm
             far = not view.solid and bool(max(depths.min(), -depths.max()) > reach)
-            colour = GUIDE if wire.port in self._off else MEASURED
-            yield Lines(chain(points), colour + "50" * far, 2 - far)
+            live = GUIDE if antenna.port in self._off else MEASURED
+            if isinstance(antenna, Wire):
+                yield Lines(chain(view.from_world(antenna.points_mm)), live + "50" * far, 2 - far)
+            elif not far:
+                for solid in antenna.design.solids:
+                    creases = antenna.to_scanner(_triangulated(antenna.design, solid)[1])
+                    colour = live if solid.material.is_metal else SCANNER["board"]
+                    yield Lines(view.from_world(creases), colour, 1.2)
 
     def glass(self) -> Drawing:
         """The solids in 3D. With depth, the near walls would hide all that is drawn after them."""
-        view, patches = self._view, []
+        view, parts, patches = self._view, [], []
         for solid, kind in self._kinds.items():
-            triangles = view.from_world(_triangulated(self._scanner, solid)[0])
+            share = longest_side(solid.shape.bounds_mm) / longest_side(self._scanner.bounds_mm)
+            colour = SCANNER[kind] + (CLEAR if share < _SMALL_SHARE else FAINT)
+            parts.append((_triangulated(self._scanner, solid)[0], colour))
+        for placed in self._boards:
+            for solid in placed.design.solids:
+                colour = (
+                    SCANNER["metal"] + CLEAR
+                    if solid.material.is_metal
+                    else SCANNER["board"] + FAINT
+                )
+                parts.append((placed.to_scanner(_triangulated(placed.design, solid)[0]), colour))
+        for in_scanner, colour in parts:
+            triangles = view.from_world(in_scanner)
             normals = unit(normals_of(triangles))
             faces = np.arange(3 * len(triangles)).reshape(-1, 3)
             light = np.maximum(lit(normals, view), lit(-normals, view)).repeat(3)
-            share = longest_side(solid.shape.bounds_mm) / longest_side(self._scanner.bounds_mm)
-            colour = SCANNER[kind] + (CLEAR if share < _SMALL_SHARE else FAINT)
             patches.append(Patch(triangles.reshape(-1, 3), faces, colour, light))
         return surface(patches, view) | {"blending": "translucent_no_depth"}
 
@@ -125,12 +142,12 @@ def _kind(scanner: Scanner, solid: Solid) -> str:
 
 
 @lru_cache(maxsize=64)
-def _triangulated(scanner: Scanner, solid: Solid) -> tuple[np.ndarray, np.ndarray]:
-    """A solid's triangles (n, 3, axis) and sharp edges (m, 2, axis), in the scanner's frame.
+def _triangulated(owner: Scanner | Design, solid: Solid) -> tuple[np.ndarray, np.ndarray]:
+    """A solid's triangles (n, 3, axis) and sharp edges (m, 2, axis), in its owner's frame.
 
     Triangles near a hole are halved until they are small, and those within it are dropped.
     """
-    shown = solid.shape.bounds_mm.clip(*scanner.bounds_mm + _BEYOND_MM)
+    shown = solid.shape.bounds_mm.clip(*owner.bounds_mm + _BEYOND_MM)
     meshes = [shape.triangles(shown) for shape in (solid.shape, *solid.holes)]
     triangles, done = np.concatenate([vertices[faces] for vertices, faces in meshes]), []
     while solid.holes and len(triangles):

@@ -68,7 +68,7 @@ class AntennaTable(Antennas):
             position.file: {port: number * count + port for port in range(1, count + 1)}
             for number, position in enumerate(scanner.positions)
         }
-        ohms = {wire.port: wire.impedance_ohm for wire in scanner.antennas}
+        ohms = {each.port: each.impedance_ohm for each in scanner.antennas}
         return cls(**vars(Antennas.feeds_of(scanner)), positions=files, ohms=ohms)
 
 

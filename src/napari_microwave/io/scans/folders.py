@@ -166,10 +166,10 @@ def _is_raw(sweeps: Collection[Scan], scanner: Scanner) -> bool:
     """Whether 50 Ω is only the analyser's, and baluns or pads match it to other impedances Z.
 
     Changing the reference mixes reflections into transmissions, which is right only where 50 Ω
-    meets Z. So it is if the reflections turn no further than the way along a wire and back
+    meets Z. So it is if the reflections turn no further than the way along an antenna and back
     explains, or if they have the constant part (Z − 50) / (Z + 50) of that step.
     """
-    ohms = np.array([wire.impedance_ohm for wire in scanner.antennas])
+    ohms = np.array([antenna.impedance_ohm for antenna in scanner.antennas])
     steps = (ohms - USUAL_OHMS) / (ohms + USUAL_OHMS)
     if not steps.any() or not all(np.all(sweep.ohms == USUAL_OHMS) for sweep in sweeps):
         return False
@@ -179,7 +179,9 @@ def _is_raw(sweeps: Collection[Scan], scanner: Scanner) -> bool:
     turns = np.median([np.ptp(np.unwrap(np.angle(r))) / (2 * np.pi) for r in reflections])
     constants = [np.average(r, weights=np.hanning(len(r) + 2)[1:-1]) for r in reflections]
     index = np.sqrt(scanner.liquid.permittivity + scanner.liquid.relaxation)
-    back_ns = 2 * max(wire.pieces_mm.sum() for wire in scanner.antennas) * index / LIGHT_MM_PER_NS
+    ways_mm = [wire.pieces_mm for wire in scanner.wires]
+    ways_mm += [np.ptp(placed.design.bounds_mm, axis=0) for placed in scanner.placements]
+    back_ns = 2 * max(map(sum, ways_mm)) * index / LIGHT_MM_PER_NS
     has_cables = turns > 1 + back_ns * np.ptp(next(iter(sweeps)).frequencies_ghz)
     return bool(has_cables and np.mean(np.abs(constants) ** 2) < np.mean(steps**2) / 4)
 

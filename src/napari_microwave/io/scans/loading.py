@@ -450,8 +450,8 @@ def _require_model(scan: Scan) -> None:
 
 
 def _unusual_ohms(scanner: Scanner | None) -> set[tuple[int, float]]:
-    wires = scanner.antennas if scanner else ()
-    return {(wire.port, wire.impedance_ohm) for wire in wires if wire.impedance_ohm != USUAL_OHMS}
+    antennas = scanner.antennas if scanner else ()
+    return {(a.port, a.impedance_ohm) for a in antennas if a.impedance_ohm != USUAL_OHMS}
 
 
 def _is_path(source: object) -> bool:

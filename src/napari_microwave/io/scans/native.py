@@ -372,7 +372,7 @@ def _save_touchstone(path: Path, scan: Scan, measurements: Measurements, overwri
                     stack.enter_context(atomic(file, overwrite)), scan, values, True, ohms
                 )
         if scanner:
-            table.unlink(missing_ok=True)  # with a table, its wires would pass for ideal dipoles
+            table.unlink(missing_ok=True)  # with a table, its antennas would pass for dipoles
         else:
             write_antennas(table, scan.antennas, overwrite)
         if scan.empty is None:

@@ -65,7 +65,12 @@ def write_touchstone(
     """
     network = replace(scan, values=values).to_network(ohms=ohms)
     network.s = np.where(network.s == 0, network.s.mT, network.s)
-    version = "2.0" if np.ptp(ohms) else "1.0"  # the first has one impedance for all ports
+    write_network(path, network, overwrite)
+
+
+def write_network(path: Path, network: "skrf.Network", overwrite: bool) -> None:
+    """Writes scikit-rf's network, whose reference impedances are real."""
+    version = "2.0" if np.ptp(network.z0.real) else "1.0"  # 1.0 has one impedance for all ports
     write_text(path, str(network.write_touchstone(return_string=True, version=version)), overwrite)
 
 
