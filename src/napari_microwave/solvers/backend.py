@@ -306,7 +306,13 @@ def _places(builder: Any, vector: Any, pointer: Any, at: Any, *stride: Any) -> l
 
 def _emit_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     vector = signature.return_type.vector
-    loaded = [builder.load(place, align=4, typ=vector) for place in _places(builder, vector, *args)]
+    stored = ir.VectorType(context.get_value_type(signature.args[0].dtype), vector.count)
+    places = _places(builder, stored, *args)
+    loaded = [
+        builder.load(at, align=signature.args[0].dtype.bitwidth // 8, typ=stored) for at in places
+    ]
+    if stored != vector:
+        loaded = [builder.sitofp(each, vector) for each in loaded]
     return cgutils.pack_array(builder, loaded)
 
 
@@ -317,7 +323,7 @@ def _emit_store(context: Any, builder: Any, signature: Any, args: Any) -> None:
 
 @intrinsic
 def load(typing: Any, pointer: Any, at: Any) -> Any:
-    """The `Vec` that starts at element `at`."""
+    """The `Vec` that starts at element `at`. Integers become floats."""
     return _Packed(1, getattr(pointer, "lanes", LANES))(pointer, intp), _emit_load
 
 

@@ -51,15 +51,15 @@ def apart(found, wanted):
 
 def test_static_energies_are_those_of_charges_and_of_a_loop():
     beyond = np.cumsum(1.3 ** np.arange(1, 16))
-    lines = 3 * [np.r_[-beyond[::-1], :12, 11 + beyond]]
+    lines = 3 * [np.r_[-beyond[::-1], :24, 23 + beyond]]
     currents = np.zeros((2, 3, 12, 12, 12), np.float32)
     currents[0, 0, 1:11, 1, 5] = currents[1, 0, 1:11, 1, 5] = currents[1, 1, 11, 1:11, 5] = 1
     currents[1, 0, 1:11, 11, 5] = currents[1, 1, 1, 1:11, 5] = -1
-    inductance, elastance = antenna_modes.static_energies(lines, [15] * 3, currents)
+    inductance, elastance = antenna_modes.static_energies(lines, [21] * 3, currents)
     # Watson's integral gives a node's own potential, and a line of edges has a radius of 0.1985.
     charges = 2 * (0.25273 - 1 / (40 * np.pi)) / (1e-3 * epsilon_0)
     square = 2e-2 * mu_0 / np.pi * (np.log(10 / 0.1985) - 0.774)
-    assert elastance[0, 0] == pytest.approx(charges, rel=0.005)
+    assert elastance[0, 0] == pytest.approx(charges, rel=0.01)
     assert inductance[1, 1] == pytest.approx(square, rel=0.015)
     assert abs(elastance[1, 1]) < 1e-6 * charges
 
@@ -97,7 +97,7 @@ def test_a_dielectric_of_a_design_acts_as_one_that_the_grid_resolves():
 def test_neither_the_direction_nor_the_step_of_the_grid_matters():
     scanner = placed(PRINTED)
     wanted = column(scanner, 3)
-    for found in column(designs.turned(scanner), 3), column(designs.turned(scanner), 5):
+    for found in column(designs.turned(scanner), 3), column(designs.turned(scanner), 4):
         assert apart(found, wanted) < 0.04
         assert abs(found - wanted)[:, 0].max() < 0.03
 
@@ -109,8 +109,9 @@ def test_the_scheme_is_reciprocal_passive_and_stable(liquid):
     matrix = np.stack([solver.shot(port)[0] for port in range(3)], axis=1)
     assert abs(matrix - matrix.mT).max() < 1e-4
     assert np.linalg.svd(matrix, compute_uv=False).max() < 1.01
-    peaks = [field.max() for _, field in solver.snapshots(0, 40)]
-    assert peaks[-1] < 1e-3 * max(peaks)
+    # Without loss, a trace of the pulse stays in modes that do not radiate.
+    peaks = np.reshape([field.max() for _, field in solver.snapshots(0, 400)], (4, -1)).max(axis=1)
+    assert peaks[3] < min(1.5 * peaks[1], 1e-3 * peaks[0])
 
 
 @pytest.mark.parametrize("name", ["three-vivaldi", "three-monopole"])

@@ -33,6 +33,7 @@ _SNAPSHOTS = 120, 240, 480  # tried in turn, until there are over twice as many 
 _PORTS_SHARE = 0.2  # of the snapshots
 _SOURCES = 300  # of the noise from outside
 _BAND = 0.2, 1.0  # of the top frequency
+_WAVELET = 5  # half its length, in snapshots
 _MIDDLE = sum(_BAND) / 2
 
 
@@ -122,8 +123,6 @@ def _snapshots(
 
     The antenna lies in a small box with a lossy lining. What that reflects is just more noise.
     """
-    from scipy.signal import butter, sosfilt  # slow to import
-
     design, omega = lattice.design, 2 * np.pi * _MIDDLE * top_hz
     box, wave_mm = design.bounds_mm, 1e3 * speed_of_light / (top_hz * host.real**0.5)
     margin_mm = min(wave_mm, np.ptp(box, axis=0).max()) / 2
@@ -156,14 +155,15 @@ def _snapshots(
         np.sign(port) + ~is_used[held] / lengths,
     )
     noise, first = rng.standard_normal((count, 1 + _SOURCES)), int(_PORTS_SHARE * count)
-    noise[first - 6 :, 0] = noise[:first, 1:] = (
+    noise[first - 2 * _WAVELET :, 0] = noise[:first, 1:] = (
         0.0  # the port's ringing dies before the rest begins
     )
-    band = butter(3, np.multiply(_BAND, top_hz), "bandpass", fs=1 / dt, output="sos")
-    memory, (e, h), found = np.zeros((len(band), 2, 1 + _SOURCES)), 0 * tables[:2], []
-    for values in noise:
-        kept = np.tile(values, (int(1 / (2 * top_hz * dt)), 1))
-        drive, memory = sosfilt(band, kept, axis=0, zi=memory)
+    (e, h), found, stride = 0 * tables[:2], [], int(1 / (2 * top_hz * dt))
+    for number in range(count):
+        # Each row of noise starts a wavelet that fills the band. Times are in snapshots.
+        ages = (number + np.arange(stride) / stride)[:, None] - np.arange(count) - _WAVELET
+        wavelets = np.diff([edge * np.sinc(edge * ages) for edge in _BAND], axis=0)[0]
+        drive = wavelets * np.cos(np.pi / 2 * (ages / _WAVELET).clip(-1, 1)) ** 2 @ noise
         for part in np.split(drive[:, signal] * (cb * strengths).flat[places], [-1]):
             before = e.copy()
             leapfrog(e, h, tables, places, np.ascontiguousarray(part))

@@ -89,7 +89,8 @@ class UpdateTables(NamedTuple):
     loops: Coupling  # of the parts of cut faces: reads the fall of H, and writes its effect on E
     drives: Coupling  # writes each antenna's drive
     readings: Blocks  # (terminal, state): what each receives
-    weights: Blocks  # (current, state): the voltage along each, and where it flows
+    weights: Blocks  # (current, state), in int16: the voltage along each, and where it flows
+    units: np.ndarray  # (current,): what a 1 stands for in its weights
     gains: np.ndarray  # for each of those columns: what a unit current adds there
     circuit: Circuit
     strides: tuple[int, int, int]  # in the state: of a row, a plane and a component
@@ -257,6 +258,7 @@ def _advance_currents(
     _write(state, tables.drives, source, drive)
     _times(tables.weights, _at(state, 0), sums, spare)
     for n in range(count):
+        sums[n] *= tables.units[n]
         one[n] = np.float32(0.5) * (sums[n] + last[n]) + fluxes[n] + currents[n]
     _times(circuit.admittance, one, currents, spare)
     _times(circuit.flux, currents, one, spare)
@@ -265,6 +267,7 @@ def _advance_currents(
         fluxes[n] = one[n] - fluxes[n]
         # Without inductance this is 0, and rounding must not add up in it.
         last[n] = circuit.has_inductance[n] * (sums[n] - other[n])
+        one[n] = tables.units[n] * currents[n]
 
     weights, first, values = tables.weights, 0, _at(tables.weights.values, 0)
     for block in range(len(weights.sizes)):
@@ -272,12 +275,12 @@ def _advance_currents(
         for at in range(columns):
             spare[at] = 0.0
         for _ in range(0, rows, ROWS):
-            a, b, c, d = currents[0], currents[1], currents[2], currents[3]
+            a, b, c, d = one[0], one[1], one[2], one[3]
             for at in range(0, columns, NATIVE):
                 total = load(spare, at) + a * load(values, 0) + b * load(values, NATIVE)
                 store(spare, at, total + c * load(values, 2 * NATIVE) + d * load(values, TRIPLE))
                 values = shifted(values, ROWS * NATIVE)
-            currents = shifted(currents, ROWS)
+            one = shifted(one, ROWS)
         for at in range(columns):
             state[weights.columns[first + at]] += tables.gains[first + at] * spare[at]
         first += columns

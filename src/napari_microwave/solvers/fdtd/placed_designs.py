@@ -29,7 +29,7 @@ from napari_microwave.solvers.fdtd.grid import YeeGrid
 from napari_microwave.solvers.fdtd.kernels import deposit
 from napari_microwave.solvers.fdtd.thin_wires import CAPACITOR_FARAD, Currents, joined, thin_wires
 
-_FAINT = 3e-4  # of the greatest weight: edges with less are left out
+_FAINT = 1e-3  # of the greatest weight: edges with less are left out
 _BEYOND = np.cumsum(1.45 ** np.arange(1, 9))  # cells: planes that stand for the rest of the grid
 _MOST_HIDDEN = 0.1  # of the squared weights may fall on other metal, as they do 0.8 cells from it
 _MOST_UNLIKE = 1.0  # the spread of log |ε| round a design: half in air and half in ε = 7

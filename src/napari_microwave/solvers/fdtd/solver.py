@@ -134,8 +134,15 @@ class Scheme:
 
         # Equal capacitors, charged like this, have the wires' elastance.
         charging = np.sqrt(CAPACITOR_FARAD) * wires.charging
-        self._weights = sparse.hstack([wires.weights, charging], "csr")
-        self._blocks = _blocks(self._weights)
+        weights = sparse.hstack([wires.weights, charging], "csr")
+        # Each step reads all weights twice, which for designs takes longer than the grid's own
+        # step. So they are rounded to 16 bits, here already, which keeps the scheme passive.
+        largest = np.maximum.reduceat(abs(weights.data), weights.indptr[:-1])
+        units = (largest / np.iinfo(np.int16).max).astype(np.float32)
+        weights.data = np.rint(weights.data / units.repeat(np.diff(weights.indptr)))
+        self._weights, blocks = sparse.diags_array(units) @ weights, _blocks(weights)
+        self._blocks = blocks._replace(values=blocks.values.astype(np.int16))
+        self._units = np.pad(units, (0, -len(units) % _GROUP))
         on_edges, on_currents = antennas.terminals(grid, wires)
         terminals = sparse.hstack([on_edges, on_currents], "csr")
         self._readings, self.terminals = _blocks(terminals), terminals.shape[0]
@@ -229,6 +236,7 @@ class Scheme:
             _coupling(self._drives, places, np.pad(-cb[:edges], (0, count), constant_values=1)),
             self._readings._replace(columns=places[self._readings.columns]),
             self._blocks._replace(columns=self.places[self._blocks.columns]),
+            self._units,
             gains,
             circuit,
             self._strides,
