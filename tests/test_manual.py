@@ -77,8 +77,9 @@ def test_from_an_analysers_files_to_an_image(follow):
 
 def test_from_a_boards_outline_to_an_image(follow):
     """On a coarse mesh and at low frequencies, to keep the suite short."""
-    quick = "--set sampling_mm=14 --set band_ghz=0.5,0.8 --set iterations=2 --set refinements=0"
-    model = follow("printed.md", quick)["model"]
+    quick = "sampling_mm=16 band_ghz=0.5,0.6 iterations=1 refinements=0 bounds=relative"
+    quick += " liquid_tolerance=0 antenna_tolerance_mm=0"
+    model = follow("printed.md", " ".join(f"--set {each}" for each in quick.split()))["model"]
     assert model.nports == 16 and model.is_reciprocal(1e-4) and model.is_passive()
     result = mw.load_result("image/result.h5")
     assert result.final.misfit < result.iterates[0].misfit / 2

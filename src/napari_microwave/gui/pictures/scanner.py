@@ -61,7 +61,7 @@ class DrawnScanner:
         yield from self.antennas()
 
     def antennas(self) -> Iterator[Lines]:
-        """Wires, and the edges of designs. Far from the slice, wires are faint and designs hidden."""
+        """Wires and the edges of designs. Far from the slice, a wire is faint, a design hidden."""
         view, reach = self._view, NEAR_SHARE * longest_side(self.box_mm)
         for antenna in self._scanner.antennas if self._scanner else ():
             depths = view.from_world(antenna.body_mm)[:, view.normal] - view.position_mm
