@@ -15,7 +15,6 @@ folder, and reused.
 
 import argparse
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +23,8 @@ from against.openems_designs import first_column
 from reporting import REAL_DATA, print_header, print_row
 from scipy.interpolate import CubicSpline
 
-import napari_microwave as mw
 from napari_microwave.errors import InputError
+from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.solvers.fdtd.antennas import Setup, Wires
 from napari_microwave.solvers.fdtd.solver import YeeSolver
 
@@ -82,28 +81,13 @@ def minimum(hertz, s11, lowest_ghz=0.0, highest_ghz=np.inf):
     return float(ghz[levels.argmin()]), float(levels.min())
 
 
-def read_boards(path):
-    """A scanner of one design, whose solids are boxes and polygons, in a liquid without end."""
-    file = tomllib.loads(path.read_text(encoding="utf-8"))
-    materials = {name: mw.Material(name, **values) for name, values in file["materials"].items()}
-
-    def solid(material, box_mm=None, polygon_mm=None):
-        shape = mw.Box(box_mm) if box_mm else mw.Surface.polygon(np.array(polygon_mm))
-        return mw.Solid(materials.get(material, mw.METAL), shape)
-
-    ((name, drawn),) = file["design"].items()
-    design = mw.Design([solid(**entry) for entry in drawn.pop("solid")], name=name, **drawn)
-    antennas = [mw.Placement(**entry | {"design": design}) for entry in file["antenna"]]
-    return mw.Scanner(materials["liquid"], [solid(**entry) for entry in file["solid"]], antennas)
-
-
 def three(step_mm=4.0):
     print_header("against openEMS", "lying", "step (mm)", *ERRORS)
     for name in ("three-vivaldi", "three-monopole"):
         folder = REAL_DATA / "printed" / name
         table = np.loadtxt(folder / "openems.csv", delimiter=",", skiprows=1)
         errors = errors_against(table[:, 1::2] + 1j * table[:, 2::2])
-        scanner = read_boards(folder / "scanner.toml")
+        scanner = read_scanner(folder / "scanner.toml")
         print_solved(name, scanner, 1e9 * table[:, 0], step_mm, errors, may_turn=False)
 
 
