@@ -94,12 +94,12 @@ def simulate(arguments: Namespace) -> None:
 def s_parameters(arguments: Namespace) -> None:
     """Writes the S-matrix of an empty scanner. A name that cannot be written is refused first."""
     settings = assigned(Settings(), arguments.set)
-    band, path = arguments.band_ghz or settings.simulated_band_ghz, arguments.out
+    (low, high), path = arguments.band_ghz or settings.simulated_band_ghz, arguments.out
     suffix = f".s{len(read_scanner(arguments.source).antennas)}p"
     require(path.suffix.lower() == suffix, f"{path}: this scanner needs {path.stem}{suffix}.")
     claim(path, arguments.overwrite)
     count = 101 if arguments.count is None else arguments.count
-    ghz = np.linspace(*band, np.clip(count, 0, empty_scanner.MOST_FREQUENCIES + 1)).round(9)
+    ghz = np.linspace(low, high, np.clip(count, 0, empty_scanner.MOST_FREQUENCIES + 1)).round(9)
     with interruptible() as cancelled, Bar("Solving") as bar:
         bar.show(0)
         network = empty_scanner.s_parameters(
