@@ -95,9 +95,8 @@ def patch(step_mm=2.0):
     hertz, real, imaginary = np.loadtxt(REAL_DATA / "antennas/feko-patch/s11.dat", skiprows=2).T
     print_header("patch", "lying", "step (mm)", "minimum (GHz)", "its depth (dB)")
     print_row("FEKO", None, None, *minimum(hertz, real + 1j * imaginary))
-    for name, has_coax in (("fed across its coax", True), ("fed in a gap", False)):
-        scanner = designs.in_air(designs.patch(has_coax))
-        print_solved(name, scanner, hertz, step_mm, lambda found: minimum(hertz, found[:, 0]))
+    scanner = designs.in_air(designs.patch())
+    print_solved("ours", scanner, hertz, step_mm, lambda found: minimum(hertz, found[:, 0]))
 
 
 def vivaldi(step_mm=4.0):

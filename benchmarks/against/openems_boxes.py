@@ -41,7 +41,7 @@ def first_column(given, folder):
         abs(port.ut_tot[-len(port.ut_tot) // 10 :]).max() / abs(port.ut_tot).max() for port in ports
     ]
     print("The last tenth of each port's voltage, over its peak:", tails)
-    print("What the loads reflect:", abs(incident[1:] / reflected[1:]).max())
+    print("What the loads reflect:", abs(incident[1:] / reflected[1:]).max(initial=0))
     return (reflected / incident[0]).T
 
 

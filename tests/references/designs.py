@@ -37,14 +37,14 @@ def in_air(design):
     return Scanner(AIR, [Solid(AIR, Box.EVERYWHERE)], [Placement(1, design, [0, 0, 0], X, Y)])
 
 
-def _sheet(outline, z, holes=()):
-    return Solid(METAL, Surface.polygon(np.insert(np.array(outline, float), 2, z, axis=1)), holes)
+def _sheet(outline, z):
+    return Solid(METAL, Surface.polygon(np.insert(np.array(outline, float), 2, z, axis=1)))
 
 
-def patch(has_coax=True):
+def patch():
     """The probe-fed patch for 9.8 GHz that Wojoxiw/Scatt3D solved with FEKO.
 
-    Its port lies across the end of 1 mm of coax, or else in a gap at the foot of the probe.
+    Its port lies across the open end of 1 mm of coax, and so adds some inductance.
     """
     top, x = 1.55, 2.252
     board = Material("board", 4.4, 0.11 * loss_scale(9.8))
@@ -55,18 +55,12 @@ def patch(has_coax=True):
     solids = [
         Solid(board, Box([[-6.84, -12.025, 0], [6.84, 12.025, top]])),
         Solid(METAL, Box([[-2.95, -5.02, top], [2.95, 5.02, top]])),
+        Solid(METAL, Box([[-6.84, -12.025, 0], [6.84, 12.025, 0]]), [rod(-1, 1, 2.1)]),
+        Solid(METAL, rod(-1, 0, 2.6), [rod(-2, 1, 2.1)]),
+        Solid(Material("ptfe", 2.1), rod(-1, 0, 2.1)),
+        Solid(METAL, rod(-1, top, 0.65)),
     ]
-    ground = Box([[-6.84, -12.025, 0], [6.84, 12.025, 0]])
-    if has_coax:
-        solids += [
-            Solid(METAL, ground, [rod(-1, 1, 2.1)]),
-            Solid(METAL, rod(-1, 0, 2.6), [rod(-2, 1, 2.1)]),
-            Solid(Material("ptfe", 2.1), rod(-1, 0, 2.1)),
-            Solid(METAL, rod(-1, top, 0.65)),
-        ]
-        return Design(solids, [[x, 2.1, -1], [x, 0.65, -1]], name="patch")
-    solids += [Solid(METAL, ground), Solid(METAL, rod(0.5, top, 0.65))]
-    return Design(solids, [[x, 0, 0], [x, 0, 0.5]], name="patch")
+    return Design(solids, [[x, 2.1, -1], [x, 0.65, -1]], name="patch")
 
 
 def vivaldi():
