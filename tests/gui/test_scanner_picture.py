@@ -1,7 +1,6 @@
 """A scanner round the set-up."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,11 +18,9 @@ from napari_microwave.model.scene import Placement
 from napari_microwave.model.shapes import box_round
 from napari_microwave.simulation.scenes import planned
 
-SAMPLES = Path(__file__).parents[2] / "sample_data"
-
 
 def measurements_in(name):
-    scanner = read_scanner(SAMPLES / f"{name}.toml")
+    scanner = read_scanner(f"sample:{name}")
     scan = replace(point_scan(), antennas=Antennas.feeds_of(scanner))
     return planned(scan, Settings.from_preset("scanner"), scanner=scanner)
 

@@ -32,6 +32,7 @@ from napari_microwave.survey.scan import Antennas, Scan
 SCANNER_SAMPLES = {
     "bath": "24 monopoles in a plastic bath",
     "chamber": "32 dipoles in a metal chamber",
+    "printed": "24 printed bow-ties in a plastic bath",
 }
 _SAMPLE_FILES = {PREFIX + name: PACKAGED / f"{name}.toml" for name in SCANNER_SAMPLES}
 _MAX_BYTES = 2**27  # of a scanner's file, and of each STL file
