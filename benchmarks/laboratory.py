@@ -19,7 +19,7 @@ from napari_microwave.calibration.scattered_field import calibrate
 from napari_microwave.calibration.self_calibration import self_calibrated
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.phantoms.voxels import VoxelGrid
-from napari_microwave.simulation.bands import ErrorModel
+from napari_microwave.simulation.scans import ErrorModel
 
 EXAM, TANKS = (
     REAL_DATA / "scanner" / "exam08",

@@ -49,7 +49,7 @@ def main():
         medium = place(load_phantom(folder / f"test{test}.npz"), settings)
         data, journal = simulate(medium, settings), {}
         print_meshes(case, "4", meshes(medium, data, settings, journal), PUBLISHED[test, noise])
-        # Both algorithms share the first mesh, which the journal replays.
+        # Both algorithms share the first mesh, whose solves the checkpoints in `journal` spare.
         print_meshes(case, "5", meshes(medium, data, settings.changed(algorithm=5), journal)[1:])
         if noise == 0.1:
             print_meshes(case, "4, literal", meshes(medium, data, settings.changed(**LITERAL))[-1:])

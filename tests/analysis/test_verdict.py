@@ -12,8 +12,8 @@ from references.tiny_ring import measurements as ring
 import napari_microwave as mw
 from napari_microwave.analysis.verdict import judged
 from napari_microwave.calibration.scattered_field import calibrate
-from napari_microwave.simulation.bands import ErrorModel
 from napari_microwave.simulation.residuals import Energies, Residuals, trace_energies
+from napari_microwave.simulation.scans import ErrorModel
 from napari_microwave.survey.plane_waves import Smoothing, along_time
 
 WAVES = tiny_run.SETTINGS.changed(refinements=0, iterations=8, omega=10, receiver_spacing_mm=16)

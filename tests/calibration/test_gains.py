@@ -6,7 +6,7 @@ from references.point_scans import point_scan
 
 from napari_microwave.calibration.empty_fit import EmptyFit, lossy
 from napari_microwave.calibration.scattered_field import calibrate
-from napari_microwave.simulation.bands import ErrorModel
+from napari_microwave.simulation.scans import ErrorModel
 
 SCAN = point_scan(frequencies=np.linspace(0.8, 2.0, 4))
 SENT, HEARD = SCAN.channels.T

@@ -16,7 +16,7 @@ from napari_microwave.calibration.self_calibration import self_calibrated
 from napari_microwave.cli import main
 from napari_microwave.io.scans.touchstone import write_touchstone
 from napari_microwave.settings.scanner import scanner_text, solids_text
-from napari_microwave.simulation.bands import ErrorModel
+from napari_microwave.simulation.scans import ErrorModel
 from napari_microwave.survey.scan import Scan
 
 SCANNER = lab.chamber()

@@ -13,7 +13,7 @@ from napari_microwave.calibration.scattered_field import calibrate
 from napari_microwave.inversion.objective import Checkpoints, Objective
 from napari_microwave.io.phantoms.volumes import write_volume
 from napari_microwave.io.results import save_result
-from napari_microwave.simulation.bands import ErrorModel
+from napari_microwave.simulation.scans import ErrorModel
 from napari_microwave.simulation.scenes import planned
 from napari_microwave.survey import arrays
 from napari_microwave.survey.scan import Scan

@@ -1,1 +1,1 @@
-"""From measurements to images. Nothing here but `scores` ever sees the true ε."""
+"""From measurements to images. Nothing here ever sees the true ε."""

@@ -284,6 +284,7 @@ class Stages:
         scene, mesh, materials = simulation.scene, simulation.mesh, simulation.materials
         number, place = next(self._numbers), max(len(self._milestones) - 2 - after, 0)
         typical = min(_TYPICAL_ITERATIONS, settings.iterations / 2)
+        hops = after > settings.deepest_level  # a higher band follows, not just a finer mesh
         history: list[Iterate] = []
         first, misfit_sd = functional(functional.x0), simulation.stage.misfit_sd
         decrease = _FIRST_DECREASE * excess(first.fit, misfit_sd) * first.slope
@@ -313,7 +314,7 @@ class Stages:
                     spectra=point.fit.spectra,
                 )
                 history.append(replace(iterate, traces=None, spectra=None))
-                if reason := stage_end(history, misfit_sd, after, settings):
+                if reason := stage_end(history, misfit_sd, after > 0, hops, settings):
                     break
                 yield iterate
         reason = reason or "the line search found no lower point"
@@ -357,8 +358,13 @@ def iteration_limit(level: int, settings: Settings) -> int:
     return min(settings.iterations, settings.refined_iterations) if level else settings.iterations
 
 
-def stage_end(history: Sequence[Iterate], misfit_sd: float, after: int, settings: Settings) -> str:
-    """Why the stage with these iterates ends now, or "". `after` it come so many more at most."""
+def stage_end(
+    history: Sequence[Iterate], misfit_sd: float, goes_on: bool, hops: bool, settings: Settings
+) -> str:
+    """Why the stage with these iterates ends now, or "".
+
+    The run `goes_on` if another stage may follow, and `hops` if that one has a higher band.
+    """
     last = history[-1]
     left = excess(last, misfit_sd)
     # The discrepancy principle: the misfit is within two standard deviations of the noise's.
@@ -368,17 +374,17 @@ def stage_end(history: Sequence[Iterate], misfit_sd: float, after: int, settings
         return "the gradient norm fell to θ"
     if last.iteration >= iteration_limit(last.level, settings):
         return ITERATION_LIMIT
-    if after and left < settings.stage_reduction * excess(history[0], misfit_sd):
+    if goes_on and left < settings.stage_reduction * excess(history[0], misfit_sd):
         return _FITTED
     newton = settings.optimiser == "gauss-newton"
-    if newton and 0 < after <= settings.deepest_level and last.iteration >= _STEPS_BEFORE_REFINING:
+    if newton and goes_on and not hops and last.iteration >= _STEPS_BEFORE_REFINING:
         return "the finer mesh will do the rest better"
     # The first steps of a stage are short: the optimiser has yet to learn the curvature.
     learning, window = (1, 1) if newton else (2 * _RECENT, _RECENT)
     if last.iteration >= learning:
         recent = history[-1 - window :]
         # After a poor fit, slow steps may be the way off a plateau.
-        may_hop = newton and after > settings.deepest_level and left <= _POOR_MISFIT
+        may_hop = newton and hops and left <= _POOR_MISFIT
         # A slow step of Gauss-Newton on a refined mesh is often followed by better ones.
         cost = _HOPPING_COST if may_hop else _REFINED_COST if last.level and not newton else 1
         if recent[0].misfit - last.misfit < window * settings.stagnation * left * cost:

@@ -1,1 +1,1 @@
-"""Files in and out: `phantoms`, `scans` and `results`, with the helpers that they share."""
+"""Files in and out: phantoms, scans, results and figures, with the helpers that they share."""

@@ -1,1 +1,1 @@
-"""The mesh, materials and phantoms, and the maps from the unknowns to ε and σ."""
+"""The mesh, materials, phantoms and scanners, and the maps from the unknowns to ε and σ."""

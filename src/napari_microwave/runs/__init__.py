@@ -1,1 +1,1 @@
-"""A run in a folder, its journal, studies, and the command that repeats it."""
+"""What the front ends call: placing, simulating, reconstructing, a run in a folder, and studies."""

@@ -1,24 +1,44 @@
-"""The engine for scans between antennas: its bands, and the Yee grids that they are solved on."""
+"""The engine for scans between antennas: the misfit on a band of frequencies, and its derivative.
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+    ScanEngine ──▶ Band ──▶ ScanLinearisation
+
+    misfit = ½ × mean over frequencies and channels of |W w (predicted − measured)|²
+
+Both are scattered fields: the scan less the empty scan, so that the grid's error in the direct wave
+cancels. The weights w give every channel a size of about 1, and W weighs down what a drift of the
+ports' gains could explain. Arrays of data are complex (frequency, channel).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from itertools import starmap
-from math import sqrt
+from math import hypot, sqrt
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from napari_microwave.calibration.scattered_field import (
+    Calibration,
     calibrate,
     chosen_frequencies,
     usable_channels,
 )
+from napari_microwave.model.maps import MaterialMap
 from napari_microwave.model.medium import Medium
 from napari_microwave.model.mesh import Mesh
+from napari_microwave.schema import require
 from napari_microwave.settings import Settings
-from napari_microwave.simulation.bands import ErrorModel, ScanLinearisation, as_real
-from napari_microwave.simulation.residuals import Fit, Residuals, Spectra
+from napari_microwave.simulation.residuals import (
+    DRIFT,
+    MOST_TOLERANCE,
+    Energies,
+    Fit,
+    Residuals,
+    Spectra,
+    inner,
+)
 from napari_microwave.simulation.scenes import material_map
 from napari_microwave.simulation.simulation import Snapshot
 from napari_microwave.solvers.executor import BYTES_AN_UNKNOWN, RUNTIME_BYTES, Executor, Footprint
@@ -30,6 +50,16 @@ from napari_microwave.survey.coverage import Coverage
 from napari_microwave.survey.imaged_nodes import drawn_values, free_nodes
 from napari_microwave.survey.scan import Measurements, Scan
 
+_DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
+_MODEL_ERROR = 0.04  # of a weighted channel
+_LEFT_OF_DRIFT = 0.05  # in a weighted channel, once the ports' drift is whitened
+_LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
+_HELD_OUT_OF = 16  # of so many channels, one is left out of the fit to test what it predicts
+# The error of a right image, as a share of the scattered amplitude. It has three parts: what any
+# image of a few thousand values lacks, the grid's, which grows as (k h)², and the antennas', which
+# shows in the empty scan.
+_OF_THE_IMAGE, _OF_THE_GRID, _OF_THE_EMPTY_SCAN = 0.08, 0.3, 1.5
+
 _HOP = 1.45  # of the top frequency, from band to band; a wide hop risks a false minimum
 _FEWEST_FREQUENCIES = 2  # of a band
 # Bands that end this far below the top are solved on a grid of this step, at a fifth of the cost.
@@ -40,6 +70,167 @@ _REFINED_STEP, _FLAT_REFINED_STEP = 0.7, 0.6
 _SHOWN_FREQUENCIES = 41  # of the empty scanner, enough to draw a smooth curve
 _SECONDS_A_CELL_UPDATE = 1.2e-9  # see docs/performance.md
 _SECONDS_A_PRODUCT = 3e-9  # for each pair of antennas and edge, in all inner steps of one step
+
+
+class ErrorModel:
+    """The weights w and the whitening W of a scattered field, and its standard deviations.
+
+    Between neighbours the direct wave is so strong that 1 % of it rivals the scattered one. A drift
+    δ of the gains adds A δ to the weighted data, where A (channel, port) holds their total field.
+    So the errors have the covariance 1 + s² A Aᴴ, and W is its inverse square root.
+
+    Only the `fitted` channels (channel,) are whitened: by default all but every sixteenth.
+    """
+
+    def __init__(self, calibration: Calibration, fitted: np.ndarray | None = None) -> None:
+        self.calibration, scan = calibration, calibration.scattered
+        assert scan.empty is not None and scan.std is not None
+        self.scan, self.noise, self.ports, count = scan, scan.std, scan.ports, len(scan.channels)
+        order = np.random.default_rng(0).permutation(count)
+        self.fitted = order >= count // _HELD_OUT_OF if fitted is None else fitted
+        self.drifts = scan.calibration == "ports"  # horns are calibrated anew in each scan
+        least = _LEAST_SCATTERED * np.median(abs(scan.empty), axis=1, keepdims=True)
+        size = np.hypot(_typical_sizes(scan, falling=self.drifts), least)
+        self.weights, self.totals = 1 / size, self.drifts * (scan.empty + scan.values) / size
+
+    @property
+    def std(self) -> np.ndarray:
+        """The standard deviation of a real or imaginary part, from noise, drift and model."""
+        error = _MODEL_ERROR * np.hypot(1, _DRIFT_OVER_ERROR * np.sqrt(2) * abs(self.totals))
+        return np.hypot(self.noise, error / self.weights) / np.sqrt(2)
+
+    def whitened(self, residuals: np.ndarray) -> np.ndarray:
+        """W times the weighted residuals of the lowest frequencies. W is its own adjoint."""
+        both = zip(residuals, self._factors, strict=False)
+        return np.array([r - a @ (g @ (adjoint @ r)) for r, (a, adjoint, g) in both])
+
+    @cached_property
+    def _factors(self) -> list[tuple[sparse.csr_array, sparse.csc_array, np.ndarray]]:
+        """For each frequency A, Aᴴ and G, such that W = 1 − A G Aᴴ."""
+        places, found = (np.arange(len(self.fitted)).repeat(2), self.calibration.paths.ravel()), []
+        for totals in self.fitted * self.totals:
+            by_drift = sparse.csr_array((totals.repeat(2), places))
+            adjoint = by_drift.conj().T
+            powers, shapes = np.linalg.eigh((adjoint @ by_drift).toarray())
+            spread = np.sqrt(1 + _DRIFT_OVER_ERROR**2 * powers)
+            gains = _DRIFT_OVER_ERROR**2 / (spread * (1 + spread))  # (1 − 1/spread) / powers
+            found.append((by_drift, adjoint, shapes * gains @ shapes.conj().T))
+        return found
+
+    def residuals(self, predicted: np.ndarray, phase: float) -> Residuals:
+        """What a prediction leaves over. The shortest wave gains `phase` over one grid cell."""
+        scan, held = self.scan, ~self.fitted
+        whole = ErrorModel(self.calibration, np.ones_like(held))
+        # A faint ripple of the image changes the direct wave between neighbours by more than a weak
+        # object scatters. Only the fit holds that down, so others count by their expected error.
+        trust = 1 / np.hypot(1, held * abs(self.totals) * DRIFT / _OF_THE_IMAGE)
+        # Whitening mixes the channels, so the fitted ones are whitened without the others.
+        scattered, left = (
+            trust * np.where(held, whole.whitened(field), self.whitened(field))
+            for field in (self.weights * scan.values, self.weights * (predicted - scan.values))
+        )
+        noise = trust * self.weights * self.noise
+        arrays = scattered, left, noise, noise**2, trust * _LEFT_OF_DRIFT
+
+        def of(chosen: np.ndarray) -> Energies:
+            return Energies(int(chosen.sum()), *(inner(a[:, chosen], a[:, chosen]) for a in arrays))
+
+        ports, empty = self.ports, self.calibration.empty_misfit
+        by_port = {f"port {port}": of((ports == port).any(axis=1)) for port in np.unique(ports)}
+        errors = hypot(_OF_THE_IMAGE, _OF_THE_GRID * phase**2, _OF_THE_EMPTY_SCAN * empty)
+        seen, unseen = replace(of(~held), channels=len(held)), of(held) if held.any() else None
+        tolerance = min(errors, MOST_TOLERANCE)
+        return Residuals(seen, by_port, True, unseen, tolerance, self.drifts * empty)
+
+
+def _typical_sizes(scan: Scan, falling: bool) -> np.ndarray:
+    """The typical size of each channel, from all that are about as long if it falls with length.
+
+    A channel's own size would lift crossed dipoles, where the model is at its worst.
+    """
+    distances = scan.lengths_mm
+    width = 0.12 * distances.max() if falling else np.inf
+    lengths = np.linspace(distances.min(), distances.max(), 24)
+    near = np.exp(-0.5 * np.square((distances[:, None] - lengths) / width))
+    sizes = np.sqrt(np.square(abs(scan.values)) @ near / near.sum(axis=0))
+    return np.array([np.interp(distances, lengths, size) for size in sizes])
+
+
+@dataclass(eq=False)
+class ScanLinearisation:
+    """A band's data and their derivative at one model, from the fields of its solves.
+
+    By reciprocity, a small change δε changes S_ij in proportion to ∫ δε E_i · E_j, so no product
+    with the Jacobian needs a further solve. Scripts and Gauss-Newton both use this.
+    """
+
+    errors: ErrorModel
+    count: int  # the band is so many of the lowest frequencies
+    materials: MaterialMap
+    free: np.ndarray  # (free node,): their numbers
+    components: int  # of the field that are not zero throughout
+    model: np.ndarray  # (ε | σ, node)
+    parts: list[Jacobian]  # one for each set-up
+
+    def __post_init__(self) -> None:
+        fitted, count = self.errors.fitted, self.count
+        self._order = np.argsort(np.concatenate([part.own for part in self.parts]))
+        self.scattered = self._joined([part.predicted for part in self.parts])
+        self._weights = fitted * self.errors.weights[:count] / sqrt(count * fitted.sum())
+
+    def predicted(self) -> np.ndarray:
+        return _as_real(self.scattered[: self.count])
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        medium = self._slopes * change[0, self.free]
+        medium[1] += change[1, self.free]
+        return _as_real(self._joined([part.times(medium, self.count) for part in self.parts]))
+
+    def transposed_times(self, data: np.ndarray) -> np.ndarray:
+        data = (data[::2] + 1j * data[1::2]).reshape(self.count, -1)
+        return self._by_model(self.model, [part.transposed_times for part in self.parts], data)
+
+    def misfit(self, trial: np.ndarray) -> tuple[float, np.ndarray]:
+        """The misfit of any model in these fields, and its gradient (ε | σ, node).
+
+        That is the distorted Born approximation, which is exact at the model that was solved.
+        """
+        errors, weights = self.errors, self._weights
+        medium = self.materials.medium(trial[:, self.free].astype(float))
+        data, transposed = zip(*(part.born(medium, self.count) for part in self.parts), strict=True)
+        left = errors.whitened(weights * (self._joined(data) - errors.scan.values[: self.count]))
+        gradient = self._by_model(trial, transposed, weights * errors.whitened(left))
+        return float(np.vdot(left, left).real) / 2, gradient
+
+    def curvature(self) -> np.ndarray:
+        """About the diagonal (ε | σ, node) of the misfit's Gauss-Newton Hessian."""
+        spectrum = self.parts[-1].spectrum[: self.count]
+        sensitivity = sum(part.sensitivity(self._weights[:, part.own]) for part in self.parts)
+        diagonal, slopes = np.zeros(self.model.shape), (spectrum @ self._slopes, spectrum[:, 1:2])
+        diagonal[:, self.free] = [(np.square(abs(s)) * sensitivity).sum(axis=0) for s in slopes]
+        return diagonal / self.components
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        return self.materials.slopes(self.model[:, self.free])
+
+    def _joined(self, data: Sequence[np.ndarray]) -> np.ndarray:
+        """The set-ups' data, in the order of the scan's channels."""
+        return np.hstack(data).take(self._order, axis=1)
+
+    def _by_model(
+        self, model: np.ndarray, transposed: Sequence[Any], data: np.ndarray
+    ) -> np.ndarray:
+        """The gradient by a model, from each set-up's transposed Jacobian by its medium."""
+        gradient, both = np.zeros(model.shape), zip(transposed, self.parts, strict=True)
+        by_medium: Any = sum(each(data[:, part.own]) for each, part in both)
+        gradient[:, self.free] = self.materials.model_gradient(model[:, self.free], by_medium)
+        return gradient
+
+
+def _as_real(data: np.ndarray) -> np.ndarray:
+    """Complex data as a script gets them, with real and imaginary parts side by side."""
+    return data.flatten().view(float)
 
 
 class Grids:
@@ -132,7 +323,7 @@ class Band:
 
     def data(self) -> tuple[np.ndarray, np.ndarray]:
         rows = slice(self.count)
-        return as_real(self.errors.scan.values[rows]), self.errors.std[rows].repeat(2)
+        return _as_real(self.errors.scan.values[rows]), self.errors.std[rows].repeat(2)
 
     def linearised(self, model: np.ndarray) -> ScanLinearisation:
         engine, grids, latest = self.engine, self.grids, self.engine.latest
@@ -159,7 +350,7 @@ class Band:
         (misfit, gradient), scan = linearised.misfit(model), errors.scan
         floor = float(np.mean(np.square(errors.weights[rows] * errors.noise[rows]))) / 2
         ghz = scan.frequencies_ghz[rows]
-        spectra = Spectra(ghz, scan.ports, scan.values[rows], linearised.scattered[rows])
+        spectra = Spectra(ghz, errors.ports, scan.values[rows], linearised.scattered[rows])
         return Fit(misfit, floor, gradient.astype(np.float32), spectra=spectra)
 
     def residuals(self, model: np.ndarray) -> Residuals:
@@ -245,9 +436,19 @@ class ScanEngine:
         return 2 * last.solve_seconds * (last.grids.step_mm / step_mm) ** (4 - self.scene.flat)
 
     def snapshots(self, medium: Medium | None, count: int, source: int = 0) -> Iterator[Snapshot]:
+        """`source` is a row of the scan's antennas, in any position, whether on or off."""
+        setups = setups_of(self._whole, self.scene, self.materials.liquid)
+        setups = [setup for setup in setups if source in setup.rows]
+        require(bool(setups), "That antenna is in no channel of the scan. Choose another port.")
+        turn, number = setups[0].frame[:3, :3], int(np.searchsorted(setups[0].rows, source))
+        require(
+            np.allclose(turn, turn.round(), atol=1e-6),
+            "A wave is shown only where the turntable stands at a multiple of 90°. Choose a port "
+            "of such a position.",
+        )
         hertz, step_mm = 1e9 * self.scan.frequencies_ghz[self.rows], self.settings.sampling_mm
         experiment = synthetic.Experiment(medium, self.materials, step_mm, self.duration_s)
-        return starmap(Snapshot, experiment.snapshots(self.setups[0], hertz, source, count))
+        return starmap(Snapshot, experiment.snapshots(setups[0], hertz, number, count))
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Sources and receivers, what they measured, and its calibration."""
+"""Sources and receivers, what they measured, and the region that they can image."""
