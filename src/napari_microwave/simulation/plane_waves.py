@@ -16,7 +16,6 @@ from scipy import ndimage, sparse
 from napari_microwave.errors import InputError
 from napari_microwave.model.medium import Medium, box_weights
 from napari_microwave.model.mesh import OVERLAP, Grid, Mesh
-from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.simulation.plane_wave_shots import Solves, ViewShot, recorded
 from napari_microwave.simulation.residuals import Energies, Fit, Residuals, Traces
@@ -164,10 +163,6 @@ class WaveEngine:
 
     def __init__(self, measurements: Measurements, settings: Settings, executor: Executor) -> None:
         self.views, self.scene = measurements.views, measurements.scene
-        require(
-            not self.scene.flat,
-            "Plane waves are solved in 3D, but `voxels` is one slice. Give it more along z.",
-        )
         self.settings, self.executor = settings, executor
         self.materials = material_map(self.scene, settings)
         self.lowest = self.materials.lowest_permittivity

@@ -38,7 +38,10 @@ DISPERSIVE = Debye(permittivity=0.6, conductivity=1.0, pole=0.6, tau=0.08)
 OMEGA = np.array([3.3, 6.6, 10.0])  # 0.5 to 1.5 GHz in that liquid
 LAYERS = 5
 SLANTED = np.array([0.6, 0, 0.8])
-SMALL = grid_around((9, 8, 10), (0.06, 0.05, 0.07), 2, LAYERS)
+SMALL = {
+    3: grid_around((9, 8, 10), (0.06, 0.05, 0.07), 2, LAYERS),
+    2: grid_around((14, 19), (0.06, 0.05), 2, 7),
+}
 
 
 def pulse(discretisation, top):
@@ -130,7 +133,7 @@ def test_oblique_wave_on_a_debye_sphere_scatters_as_the_mie_series(liquid):
 
 
 def test_empty_scene_lets_nothing_of_a_plane_wave_out():
-    grid = SMALL
+    grid = SMALL[3]
     solver = LOSSY.solver(Discretisation.stable(Mesh(grid), 8.0))
     load, _ = wave(solver, LOSSY, SLANTED, np.array([0.8, 0, -0.6]), 5.0)
     inside, outside = np.abs(solver.forward(load, np.array([[9, 9, 9], [4, 9, 9]]))).max(
@@ -157,9 +160,9 @@ def test_layers_give_back_less_than_minus_forty_decibels(liquid, cells):
     ).all()
 
 
-@pytest.mark.parametrize("depth", [0, 1, 2])
-def test_long_run_on_rough_refined_tissue_dies_away(depth):
-    mesh = ragged_mesh(depth, grid=SMALL)
+@pytest.mark.parametrize(("dimensions", "depth"), [(3, 0), (3, 1), (3, 2), (2, 2)])
+def test_long_run_on_rough_refined_tissue_dies_away(dimensions, depth):
+    mesh = ragged_mesh(depth, grid=SMALL[dimensions])
     gland = np.random.default_rng(0).random(mesh.size) < 0.5
     solver = LOSSY.solver(Discretisation.stable(mesh, 40.0, 0.35))  # 42 ns
     solver.set_medium(np.where(gland, [[2.0], [9.0], [3.5]], [[0.35], [0.4], [0]]))
@@ -172,11 +175,11 @@ def scattered_nodes(grid, seed):
     """In Ω_IN, refined or not, and round it."""
     rng = np.random.default_rng(seed)
     lower, upper = grid.layers, np.subtract(grid.shape, grid.layers)
-    return np.unique(rng.integers(lower, upper, (60, 3)), axis=0)
+    return np.unique(rng.integers(lower, upper, (60, grid.dimensions)), axis=0)
 
 
-def prepared(depth, liquid, threads=1):
-    mesh = ragged_mesh(depth, grid=SMALL)
+def prepared(dimensions, depth, liquid, threads=1):
+    mesh = ragged_mesh(depth, grid=SMALL[dimensions])
     solver = liquid.solver(Discretisation.stable(mesh, 2.0, 0.6), threads)
     solver.set_medium(rough_debye(mesh))
     return solver
@@ -187,12 +190,12 @@ def noise_load(solver, nodes, steps):
     return Load(None, nodes, solver.discretisation.mesh.grid.cell_volume * values)
 
 
-CASES = [(0, LOSSY), (0, DISPERSIVE), (1, DISPERSIVE), (2, LOSSY)]
+CASES = [(3, 0, LOSSY), (3, 1, DISPERSIVE), (3, 2, LOSSY), (2, 0, DISPERSIVE), (2, 2, LOSSY)]
 
 
-@pytest.mark.parametrize(("depth", "liquid"), CASES)
-def test_adjoint_is_the_transpose(depth, liquid):
-    solver, grid = prepared(depth, liquid), SMALL
+@pytest.mark.parametrize(("dimensions", "depth", "liquid"), CASES)
+def test_adjoint_is_the_transpose(dimensions, depth, liquid):
+    solver, grid = prepared(dimensions, depth, liquid), SMALL[dimensions]
     x = noise_load(solver, scattered_nodes(grid, 1), solver.discretisation.steps)
     nodes = scattered_nodes(grid, 2)
     ax = solver.forward(x, nodes).astype(float)
@@ -201,10 +204,10 @@ def test_adjoint_is_the_transpose(depth, liquid):
     assert np.vdot(ax, y) == pytest.approx(np.vdot(x.values, aty), rel=2e-5)
 
 
-@pytest.mark.parametrize(("depth", "liquid"), CASES)
+@pytest.mark.parametrize(("dimensions", "depth", "liquid"), CASES)
 @pytest.mark.parametrize("unknown", [0, 1, 2], ids=["permittivity", "conductivity", "pole"])
-def test_taylor_remainder_has_slope_two(depth, liquid, unknown):
-    solver, grid = prepared(depth, liquid), SMALL
+def test_taylor_remainder_has_slope_two(dimensions, depth, liquid, unknown):
+    solver, grid = prepared(dimensions, depth, liquid), SMALL[dimensions]
     medium = rough_debye(solver.discretisation.mesh) + 1
     everywhere = np.argwhere(np.ones(grid.shape))
     clear = ((everywhere >= grid.layers) & (everywhere < np.subtract(grid.shape, grid.layers))).all(
@@ -236,12 +239,12 @@ def test_taylor_remainder_has_slope_two(depth, liquid, unknown):
     assert order == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.parametrize("depth", [0, 1])
-def test_threads_fused_steps_and_the_tape_change_nothing(monkeypatch, depth):
-    plain, grid = prepared(depth, LOSSY), SMALL
+@pytest.mark.parametrize(("dimensions", "depth"), [(3, 0), (3, 1), (2, 1)])
+def test_threads_fused_steps_and_the_tape_change_nothing(monkeypatch, dimensions, depth):
+    plain, grid = prepared(dimensions, depth, LOSSY), SMALL[dimensions]
     for name, value in {"_CACHED_SLOTS": 0, "_TILE_SLOTS": 100, "_FUSED_STEPS": 3}.items():
         monkeypatch.setattr(f"napari_microwave.solvers.fefd.solver.{name}", value)
-    shared = prepared(depth, LOSSY, threads=2)
+    shared = prepared(dimensions, depth, LOSSY, threads=2)
     load = current(plain.discretisation, np.add(grid.inner_start, 4), 12.0)
     nodes = scattered_nodes(grid, 0)
     traces = plain.forward(load, nodes)

@@ -1,11 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from references.small_runs import ball_medium, small_settings
 
 from napari_microwave import InputError, Simulation, simulate
-from napari_microwave.model.phantoms.voxels import VoxelGrid
 from napari_microwave.runs.computing import snapshots
 from napari_microwave.simulation.plane_waves import data_mesh
 from napari_microwave.solvers.fefd.sources import Receivers
@@ -76,13 +73,6 @@ def test_misplaced_receivers_are_refused(position, where):
 def test_impossible_pulses_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         field(**changes)
-
-
-def test_plane_waves_on_one_slice_are_refused():
-    data = simulate(MEDIUM, SETTINGS)
-    flat = replace(data.scene, voxels=VoxelGrid.from_spacing((9, 9, 1), 4))
-    with pytest.raises(InputError, match="solved in 3D"):
-        Simulation(replace(data, scene=flat), SETTINGS)
 
 
 def test_snapshots_show_the_pulse_moving_at_the_speed_of_light():

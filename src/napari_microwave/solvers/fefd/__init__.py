@@ -1,7 +1,7 @@
 """The paper's hybrid solver of Maxwell's equations, and its exact transpose, in scaled units.
 
 Finite elements (FE) fill a box round the imaged region, and finite differences (FD) the rest.
-It solves in 3D only. docs/method.md derives the scheme. To read the code, begin with `solver`.
+docs/method.md derives the scheme. To read the code, begin with `solver`.
 
     solver           forward solves, and the gradient by an adjoint solve
     sources          plane waves and receivers on the grid

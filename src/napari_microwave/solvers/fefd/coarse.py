@@ -2,7 +2,7 @@
 
 Both kinds of row work on the same arrays, so the copies across the overlap that the hybrid method
 asks for cost nothing. A *row* runs along the last axis, and a *plane* holds the rows with one index
-along the first.
+along the first. A 2D grid has one row in each plane.
 """
 
 from typing import NamedTuple
@@ -74,8 +74,8 @@ class Coarse(NamedTuple):
 def _rows(grid: Coarse, i: int, j: int, k: int) -> Rows:
     """Those of node (i, j, k). Neighbours are mirrored at the boundary, which gives ∂E/∂n = 0."""
     nx, ny, _ = grid.shape
-    plane, row = ny * grid.pitch, grid.pitch
-    here = ORIGIN + i * plane + j * row + k
+    plane, row = ny * grid.pitch, grid.pitch if ny > 1 else 0
+    here = ORIGIN + i * plane + j * grid.pitch + k
     xp, xm = plane if i < nx - 1 else -plane, -plane if i > 0 else plane
     yp, ym = row if j < ny - 1 else -row, -row if j > 0 else row
     return here, here + xp, here + xm, here + yp, here + ym, here + xp + yp, here + xm + ym

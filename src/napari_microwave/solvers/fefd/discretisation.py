@@ -20,10 +20,7 @@ from napari_microwave.solvers.fefd.fine import (
     Layout,
     Task,
 )
-from napari_microwave.solvers.fefd.layout import (
-    fine_layout,
-    row_pitch,
-)
+from napari_microwave.solvers.fefd.layout import fine_layout, kernel_axes, on_kernel_axes, row_pitch
 from napari_microwave.solvers.fefd.scheme import FIELD, SUBSTEPS, Range
 
 COURANT = 0.9
@@ -79,6 +76,11 @@ class Discretisation:
         return self.mesh.grid
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The nodes of the coarse grid along the kernels' three axes."""
+        return on_kernel_axes(self.grid.shape, 1)
+
+    @property
     def time_step(self) -> float:
         """τ of the coarse grid."""
         return self.duration / self.steps
@@ -91,12 +93,13 @@ class Discretisation:
     @property
     def fem_rows(self) -> tuple[Range, ...]:
         """The rows through the interior nodes of Ω_FEM; finite differences update its boundary."""
-        return tuple((n.start - OVERLAP + 1, n.stop + OVERLAP - 1) for n in self.grid.inner[:2])
+        spans = [(inner.start - OVERLAP + 1, inner.stop + OVERLAP - 1) for inner in self.grid.inner]
+        return on_kernel_axes(spans, (0, 1))[:2]
 
     @property
     def stencil_weights(self) -> np.ndarray:
         """(level, 6): τ² times 1/hx², 1/hy², 1/hz², 1/(6 hx hy), 1/(6 hx hz) and 1/(6 hy hz)."""
-        x, y, z = np.divide(self.time_step, self.grid.step)
+        x, y, z = np.divide(self.time_step, on_kernel_axes(self.grid.step, np.inf))
         coarse = np.array([x * x, y * y, z * z, x * y / 6, x * z / 6, y * z / 6])
         # The Laplacian's weights are rounded so that float32 adds them exactly. It then leaves a
         # constant field alone, which would otherwise drift as the square of the steps.
@@ -212,22 +215,24 @@ class Discretisation:
         loss = np.zeros((3, max(*grid.shape, row_pitch(grid))), np.float32)
         loss[Z, grid.shape[-1] :] = np.inf
         if axis is not None:
-            loss[axis, [0, grid.shape[axis] - 1]] = self.time_step / grid.step[axis]
+            faces = [0, grid.shape[axis] - 1]
+            loss[kernel_axes(grid)[axis], faces] = self.time_step / grid.step[axis]
         return loss
 
     def layers(self) -> Layers:
         """The perfectly matched layers, with a memory of their own."""
         grid, pitch = self.grid, row_pitch(self.grid)
         profile = aligned_zeros(max(grid.shape), 3, 3, 2, LANES)
-        for axis, nodes in enumerate(grid.shape if grid.layers else ()):
-            # Along a row, each lane has an index of its own.
-            index = np.arange(nodes)[:, None, None] + (axis == Z) * np.arange(LANES)
-            profile[:nodes, axis] = self._stretch(index, nodes, grid.step[axis])
+        for axis, nodes, step in zip(kernel_axes(grid), grid.shape, grid.step, strict=False):
+            if grid.layers:  # along a row, each lane has an index of its own
+                index = np.arange(nodes)[:, None, None] + (axis == Z) * np.arange(LANES)
+                profile[:nodes, axis] = self._stretch(index, nodes, step)
         # The innermost node of a layer is not stretched, but the half cell beside it is.
-        planes, rows, (start, stop) = ((grid.layers, nodes - grid.layers) for nodes in grid.shape)
+        clear = [(grid.layers, nodes - grid.layers) for nodes in grid.shape]
+        planes, rows, (start, stop) = on_kernel_axes(clear, (0, 1))
         start = whole_vectors(start)
         stop = max(stop // LANES * LANES, start) if grid.layers else pitch
-        stretched = np.full(grid.shape[:2], 3 * pitch - stop + start)
+        stretched = np.full(self.shape[:2], 3 * pitch - stop + start)
         stretched[slice(*planes)] -= pitch
         stretched[:, slice(*rows)] -= pitch
         starts = np.cumsum(np.append(0, stretched))
@@ -266,7 +271,8 @@ class Discretisation:
         crossed = self.times[:, None] / grid.step / sqrt(min(lowest, 1))
         reach = np.ceil(crossed + 2 + _PRECURSOR * np.cbrt(crossed)).astype(int)
         ends = driven.min(axis=0) - reach, driven.max(axis=0) + 1 + reach
-        box = np.clip(ends, 0, grid.shape).transpose(1, 2, 0)
+        spans = np.clip(ends, 0, grid.shape).transpose(2, 1, 0)  # (axis, step, start | stop)
+        box = np.stack(on_kernel_axes(list(spans), np.tile([0, 1], (steps, 1))), axis=1)
         fine_steps = self._reaches_refined(driven, reach)
         if heard is not None:
             fine_steps &= self._reaches_refined(heard, reach)[::-1]
@@ -298,7 +304,8 @@ class Discretisation:
     def solver_bytes(self, lowest: float, stride: int) -> int:
         """The memory of one solver with its tape, for a wave from any side."""
         grid, corners = self.grid, np.outer([0, 1], np.subtract(self.grid.shape, 1))
-        faces = [np.where(across, side, corners) for across in np.eye(3) for side in corners]
+        normals = np.eye(grid.dimensions)
+        faces = [np.where(across, side, corners) for across in normals for side in corners]
         cases = [corners] if grid.layers else faces  # in open space, the wave is everywhere at once
         tape = max(self.schedule(driven, lowest, stride)[1] for driven in cases)
         coarse = _COARSE_ARRAYS + _OPEN_SPACE_ARRAYS * bool(grid.layers)

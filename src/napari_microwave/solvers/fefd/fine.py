@@ -102,7 +102,7 @@ class Layout(NamedTuple):
     exports: np.ndarray  # (node, 2): a slot of the coarse grid, and the one here that fills it
     # The kernels do not read the rest.
     kinds: np.ndarray  # (slot of the refined region,): see `Discretisation.fine_coefficients`
-    owners: np.ndarray  # (x, y, z with padding): the slot with the true field at each grid node
+    owners: np.ndarray  # (*grid, with padded rows): the slot with the true field at each grid node
     node_slots: np.ndarray  # (node,): the same for each free node of the mesh
 
 

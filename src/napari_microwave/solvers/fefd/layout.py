@@ -12,6 +12,7 @@ Each level k has two *tiers* of vectors. Tier 2k + 1 holds the interface of the 
 neighbours, and tier 2k the rest. So a substep of level k reaches the tiers from 2k − 1 on.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import combinations, pairwise, product
 from math import prod
@@ -36,6 +37,19 @@ _CHUNK = 1024  # slots that stay in cache while they are stepped and packed
 # The coarse grid
 
 
+def on_kernel_axes(values: Sequence[Any], across: Any) -> tuple[Any, ...]:
+    """One value for each axis of a grid, as the kernels' three.
+
+    A 2D grid lies along their first and last, so that it fills vectors. `across` is for the other.
+    """
+    return values[0], values[1] if len(values) == 3 else across, values[-1]
+
+
+def kernel_axes(grid: Grid) -> list[int]:
+    """The kernels' axis for x, y and z, and the other way round."""
+    return [0, 1, 2] if grid.dimensions == 3 else [0, 2, 1]
+
+
 def row_pitch(grid: Grid) -> int:
     """The slots of a row: its nodes, a mirror image past each end, and padding."""
     return whole_vectors(grid.shape[-1] + 2)
@@ -55,7 +69,7 @@ def _padded(slots: int) -> int:
 
 
 @cache
-def _interface_stencils() -> tuple[np.ndarray, ...]:
+def _interface_stencils(dimensions: int) -> tuple[np.ndarray, ...]:
     """The stencil of an interface node, for each pattern of split cells round it.
 
     Such a node's basis function is a sum of fine ones: its hat, less the nodes inside the finer
@@ -66,7 +80,7 @@ def _interface_stencils() -> tuple[np.ndarray, ...]:
     finer level, the offset (row, axis) in that node's steps, and the factors (row, 6) of the finer
     level's stencil weights.
     """
-    plain, centre = np.zeros((6, 3, 3, 3)), np.pad([[[1.0]]], 1)
+    plain, centre = np.zeros((6, 3, 3, 3)), np.pad(np.ones((1,) * dimensions), 1)
     for stencil, axes in zip(plain, _AXIS_PAIRS, strict=True):  # ∂aa and 6 ∂ab, as in `grad_div`
         a, b = np.eye(3, dtype=int)[list(axes)]
         c = 1 - a - b
@@ -74,12 +88,13 @@ def _interface_stencils() -> tuple[np.ndarray, ...]:
         for offset, factor in [(a, 1)] if axes[0] == axes[1] else mixed:
             stencil[*(1 + offset)] = stencil[*(1 - offset)] = factor
         stencil[1, 1, 1] = -stencil.sum()
+    plain = plain if dimensions == 3 else plain.sum(axis=2)
 
-    fine, coarse = (np.argwhere(np.ones((n, n, n))) for n in (5, 3))
+    fine, coarse = (np.argwhere(np.ones((n,) * dimensions)) for n in (5, 3))
     means = sum((ends[:, None] == coarse).all(axis=2) / 2 for ends in lattice.edge_ends(fine))
     nodes, factors = [], []
-    for bits in product((True, False), repeat=8):
-        whole = np.reshape(bits[::-1], (2, 2, 2))
+    for bits in product((True, False), repeat=2**dimensions):
+        whole = np.reshape(bits[::-1], (2,) * dimensions)
         # A node at the edge of these cells may still hang. It is then read as a ghost.
         inside = ~lattice.nodes_touching(lattice.children(whole))
         hat = lattice.prolonged(centre) * ~inside
@@ -95,9 +110,9 @@ def _interface_stencils() -> tuple[np.ndarray, ...]:
     return _starts(nodes), read < len(fine), offsets, np.vstack(factors)
 
 
-def packed_stencils(coarse_weights: np.ndarray) -> np.ndarray:
+def packed_stencils(dimensions: int, coarse_weights: np.ndarray) -> np.ndarray:
     """`Fine.stencils`: the Laplacian in the lanes of E, and grad div in those of W."""
-    terms = _interface_stencils()[-1] * (4 * coarse_weights)
+    terms = _interface_stencils(dimensions)[-1] * (4 * coarse_weights)
     weights = aligned_zeros(len(terms), 3, LANES)
     for (a, b), term in zip(_AXIS_PAIRS, terms.T, strict=True):
         weights[:, a, PACKED_W + b] = weights[:, b, PACKED_W + a] = term
@@ -129,7 +144,7 @@ class _Level:
             self.stored = stepped = lattice.with_neighbours(near) & uncovered
         else:
             cells, outer = lattice.children(coarser.split), np.zeros_like(near)
-            outer[::2, ::2, ::2] = coarser.interface
+            outer[lattice.alternate(outer.ndim)] = coarser.interface
             self.owned = stepped = lattice.nodes_inside(cells) & uncovered
             self.stored, self.first = lattice.nodes_touching(cells) & uncovered, coarser.stop
             self.shell = lattice.grown_nodes(outer, _SHELL) | lattice.grown_nodes(self.interface, 1)
@@ -153,8 +168,8 @@ class _Level:
     def interface_terms(self, finer: "_Level") -> tuple[np.ndarray, ...]:
         """Each interface node's slot, first row of the stencils and count; then the slots read."""
         index = np.argwhere(self.interface)
-        starts, is_fine, offsets, _ = _interface_stencils()
-        corners = enumerate(lattice.corners(3))
+        starts, is_fine, offsets, _ = _interface_stencils(self.split.ndim)
+        corners = enumerate(lattice.corners(self.split.ndim))
         patterns = sum(2**bit * self.split[*(index + corner - 1).T] for bit, corner in corners)
         firsts, counts = starts[patterns], np.diff(starts)[patterns]
         rows = np.arange(counts.sum()) + np.repeat(firsts + counts - np.cumsum(counts), counts)
@@ -165,7 +180,8 @@ class _Level:
 
     def _rows(self, vectors: np.ndarray) -> np.ndarray:
         """(vector, 7): the `Rows` of those that are marked."""
-        return self._vector_slots[*(np.argwhere(vectors) + _ROW_OFFSETS[:, None]).T]
+        offsets = _ROW_OFFSETS if vectors.ndim == 3 else _ROW_OFFSETS[:, ::2]
+        return self._vector_slots[*(np.argwhere(vectors) + offsets[:, None]).T]
 
 
 def _levels(mesh: Mesh) -> tuple[list[_Level], Any]:
@@ -229,7 +245,7 @@ def fine_layout(mesh: Mesh) -> Layout:
     # How the owned nodes relate to the mesh's unknowns, and to the coarse grid. Each node
     # starts with its slot in that grid, and a level that owns it writes its own over that.
     owners = np.resize(
-        np.arange(ORIGIN, coarse, dtype=np.int32), (*grid.shape[:2], row_pitch(grid))
+        np.arange(ORIGIN, coarse, dtype=np.int32), (*grid.shape[:-1], row_pitch(grid))
     )
     kinds, node_slots = np.zeros(size, np.int8), np.resize(owners[grid.inner], mesh.size)
     imports, exports = [], []

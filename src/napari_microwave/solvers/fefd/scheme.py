@@ -79,7 +79,7 @@ class Port(NamedTuple):
     sites: np.ndarray  # (site, 2): the slot, in rising order, and the column of `values`
     row_starts: np.ndarray  # (row + 1,): the first site of each row, and of the refined region
     values: np.ndarray  # (step, column); a source may end before the last step
-    stride: int  # from the column of one component to that of the next
+    offsets: tuple[int, ...]  # from a site's column to that of each component
     # The rest is for a source.
     targets: np.ndarray  # (target, 2): a buffer that a source adds to, and a further offset
     gains: np.ndarray  # (target, site, component): what its values are multiplied by
@@ -322,7 +322,7 @@ def drive(solve: Solve, s: State, step: int, first: int, stop: int) -> None:
             slot, column = table_row(port.sites, site, 2)
             gains = table_row(port.gains, number * len(port.sites) + site, 3)
             for axis in range(3):
-                u[axis * s.n + slot] += values[column + axis * port.stride] * gains[axis]
+                u[axis * s.n + slot] += values[column + port.offsets[axis]] * gains[axis]
 
 
 @inlined
@@ -332,4 +332,4 @@ def record(port: Port, s: State, step: int, first: int, stop: int) -> None:
     for site in range(first, stop):
         slot, column = table_row(port.sites, site, 2)
         for axis in range(3):
-            values[column + axis * port.stride] = u[axis * s.n + slot]
+            values[column + port.offsets[axis]] = u[axis * s.n + slot]

@@ -12,7 +12,12 @@ from napari_microwave.solvers.backend import LANES, aligned_zeros
 from napari_microwave.solvers.fefd.coarse import Coarse
 from napari_microwave.solvers.fefd.discretisation import Discretisation
 from napari_microwave.solvers.fefd.fine import Fine
-from napari_microwave.solvers.fefd.layout import coarse_size, packed_stencils, row_pitch
+from napari_microwave.solvers.fefd.layout import (
+    coarse_size,
+    kernel_axes,
+    packed_stencils,
+    row_pitch,
+)
 from napari_microwave.solvers.fefd.scheme import (
     CURRENT,
     DAMPING,
@@ -73,7 +78,7 @@ class Solver:
         self._medium[INERTIA:, self._first_fine :] = own
         self._lowest, self._owners, self._node_slots = outside[0], layout.owners, layout.node_slots
 
-        shape, pitch = grid.shape, row_pitch(grid)
+        shape, pitch = discretisation.shape, row_pitch(grid)
         tile = ceil(shape[1] / max(1, round(shape[1] * pitch / _TILE_SLOTS)))
         fused_steps = _FUSED_STEPS if self._first_fine > _CACHED_SLOTS else 1
         self._chunk = max(int(_NODE_STEPS_A_CALL / discretisation.step_cost), fused_steps)
@@ -84,7 +89,7 @@ class Solver:
             discretisation.tasks[0],
             discretisation.substep_factors,
             discretisation.viscosity > 0,
-            packed_stencils(discretisation.stencil_weights[0]),
+            packed_stencils(grid.dimensions, discretisation.stencil_weights[0]),
             aligned_zeros(len(layout.packed), LANES),
             aligned_zeros(layout.tiers[2 * self.mesh.depth], 2, 3, LANES),
         )
@@ -170,13 +175,14 @@ class Solver:
         E gains the load over the mass and over all that multiplies Eⁿ⁺¹ in the equation. The others
         gain what `forward_update` would have made of that.
         """
-        b, nodes = self.liquid, load.nodes
+        b, nodes, axes = self.liquid, load.nodes, kernel_axes(self.grid)
         mass = lumped_mass(self.mesh)[*nodes.T, None]
         eps, loss, pole, inertia = self._medium[:DAMPING, self._owners[*nodes.T], None]
-        wall = self._coarse.absorption[range(3), nodes].sum(axis=1, keepdims=True)
+        wall = self._coarse.absorption[axes[: self.grid.dimensions], nodes].sum(1, keepdims=True)
+        weights = np.take(load.weights, axes, axis=-1)
         values, liquid = load.values.reshape(len(load.values), -1), b.eps + b.loss + b.pole
 
-        field = load.weights / (mass * (eps + loss + pole + inertia + wall))
+        field = weights / (mass * (eps + loss + pole + inertia + wall))
         gains = {(FIELD, 0): field}
         if b.pole or pole.any():
             gains[CURRENT, 0] = field
@@ -186,7 +192,7 @@ class Solver:
             if b.pole:
                 gains[LAG, 0] = (pole - b.pole) * field - b.pole * w
         if load.is_current:  # E is driven by −δ²P, and W by δP, which takes further columns
-            gains[MEMORY, values.shape[1]] = w = load.weights / (mass * liquid)
+            gains[MEMORY, values.shape[1]] = w = weights / (mass * liquid)
             gains[LAG, values.shape[1]] = -b.pole * w
             values = np.hstack([-np.diff(values, axis=0, prepend=0), values])
         return self._port(nodes, values, load.waves, gains)
@@ -198,14 +204,14 @@ class Solver:
 
         Each site has three columns of the values, unless `waves` gives it one for all components.
         """
-        slots, (nx, ny, _) = self._owners[*nodes.T], self.grid.shape
+        slots, (nx, ny, _) = self._owners[*nodes.T], self._coarse.shape
         order = np.argsort(slots, kind="stable")
         columns, stride = (order, len(slots)) if waves is None else (waves[order], 0)
         return Port(
             np.column_stack([slots[order], columns]),
             slots[order].searchsorted(ORIGIN + self._coarse.pitch * np.arange(nx * ny + 1)),
             np.ascontiguousarray(values, np.float32).reshape(len(values), -1),
-            stride,
+            tuple(stride * axis for axis in kernel_axes(self.grid)),
             np.array(list(gains)),
             np.array([each[order] for each in gains.values()], np.float32),
         )

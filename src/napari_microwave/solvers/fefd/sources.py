@@ -38,9 +38,9 @@ class Load:
 
 
 def lumped_mass(mesh: Mesh) -> np.ndarray:
-    """(x, y, z): that of each node of the grid. Each face that it lies on halves a cell's."""
+    """That of each node, in the shape of the grid. Each face that it lies on halves a cell's."""
     mass = np.full(mesh.grid.shape, mesh.grid.cell_volume)
-    for axis in range(3):
+    for axis in range(mass.ndim):
         mass.swapaxes(0, axis)[[0, -1]] /= 2
     mass[mesh.grid.inner].flat[:] = mesh.mass  # which starts with the coarse nodes of Ω_IN
     return mass
@@ -85,6 +85,7 @@ def entering_load(
     each step. It travels as the grid's own plane wave does, so the empty scene lets nothing out.
     """
     grid, dt = discretisation.grid, discretisation.time_step
+    heading, origin = heading[: grid.dimensions], origin[: grid.dimensions]
     before = np.subtract(grid.inner_start, OVERLAP)  # the nodes before Ω_FEM, along each axis
     margins = np.column_stack([before, np.subtract(grid.shape, grid.fem_shape) - before])
     if margins.min() < grid.layers:
@@ -93,7 +94,7 @@ def entering_load(
             "boundary. Shrink the region, or lower `sampling_mm`."
         )
     inside, driven, read, links = np.pad(np.ones(grid.fem_shape, np.int8), margins), [], [], []
-    for axis, along in enumerate(np.eye(3, dtype=int)):
+    for axis, along in enumerate(np.eye(grid.dimensions, dtype=int)):
         entering = np.diff(inside, axis=axis)  # ±1 on each link that crosses the boundary
         lower = np.argwhere(entering)
         link = entering[*lower.T] * grid.cell_volume * (dt / grid.step[axis]) ** 2
@@ -150,7 +151,7 @@ class Receivers:
                     f"{wrong.sum()} receivers lie {where}, the first at {first} mm. {remedy}"
                 )
 
-        index = np.round(scene.to_scaled(positions_mm) / grid.step, 4)
+        index = np.round(scene.to_scaled(positions_mm)[:, : grid.dimensions] / grid.step, 4)
         cells = np.subtract(grid.shape, 1 + 2 * grid.layers)
         outside = ((index < 0) | (index > cells)).any(axis=1)
         refuse(outside, "outside the domain", "Widen it, or correct the positions.")
@@ -165,8 +166,8 @@ class Receivers:
         first = np.minimum(index.astype(int), cells - 1) - order // 2
         points, local = np.arange(order + 1), (index - first)[..., None]
         basis = binom(local, points) * binom(order - local, order - points)  # Lagrange's, by axis
-        offsets = lattice_points([points] * 3)
-        weights = basis[:, range(3), offsets].prod(axis=2)
+        offsets = lattice_points([points] * grid.dimensions)
+        weights = basis[:, range(grid.dimensions), offsets].prod(axis=2)
         used = weights != 0
         read = (first[:, None] + grid.layers + offsets)[used]
         nodes, columns = np.unique(read, axis=0, return_inverse=True)
