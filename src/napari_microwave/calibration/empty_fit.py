@@ -150,19 +150,20 @@ def dipole_model(start: EmptyFit, by_liquid: np.ndarray) -> Model:
 
 
 def fitted_correction(
-    model: Model, prior_sd: np.ndarray, worth: Sequence[float]
+    model: Model, prior_sd: np.ndarray, worth: Sequence[float], share: float = 0.0
 ) -> tuple[np.ndarray, EmptyFit, EmptyFit]:
     """The likeliest correction by Gauss-Newton steps, and the fits without it and with it.
 
     Each number has a Gaussian prior of `prior_sd`, and stays 0 if that is 0. So what the data
     cannot see, such as a shift of all dipoles, stays as described. Each step in turn must promise
-    to explain its `worth`, a share of the empty scan's amplitude, and must lower the misfit.
+    to explain its `worth`, a share of the empty scan's amplitude, and must lower the misfit. The
+    first must also promise that `share` of the misfit.
     """
     correction = np.zeros(len(prior_sd))
     first, derivatives = fit, _ = model(correction)
     for least in worth if prior_sd.any() else ():
         step, promised = _gauss_newton_step(fit, derivatives, correction, prior_sd)
-        if not promised > least:
+        if not promised > max(least, share * first.misfit * (fit is first)):
             break
         trial, derivatives = model(correction + step)
         if not trial.misfit < fit.misfit:

@@ -182,7 +182,10 @@ def _fit_to_empty_scan(
     prior_sd = np.append(limits, np.full(3 * count, reach_mm / _TOLERANCE_IN_SD))
     model = scanner_model if scanner else dipole_model(start, by_liquid)
     worth = _WORTH_IN_A_SCANNER if scanner else _WORTH_AMONG_DIPOLES
-    correction, before, after = fitted_correction(model, prior_sd, worth)
+    # A design's own error lets any step promise something. So its first must promise what a fit
+    # needs in the end, or `DesignFit` is left to mend it.
+    needed = (1 - _BETTER**2) ** 0.5 if scanner and scanner.placements else 0.0
+    correction, before, after = fitted_correction(model, prior_sd, worth, needed)
 
     offsets, factor, size = correction[2:].reshape(-1, 3), 1 + correction[0], 1.0
     within = all(abs(correction[:2]) <= limits) and norm(offsets).max() <= reach_mm

@@ -61,7 +61,7 @@ def is_scanner_path(source: str) -> bool:
 
 
 def read_scanner(source: str | Path | Scanner) -> Scanner:
-    """Gives a checked scanner: that of a TOML file, `sample:bath` or `sample:chamber`.
+    """Gives a checked scanner: that of a TOML file, or a sample such as `sample:bath`.
 
     A `Scanner` that was built in Python is checked as its file would be.
     """

@@ -203,7 +203,7 @@ class DataSettings(Group):
         None, "The path of a table of antennas, which a simulation uses in place of the array that "
         "`sources` names. In Python it may also be an array, such as `cylinder` gives.")
     scanner: str | None = setting(
-        None, "The path of a scanner's file, `sample:bath` or `sample:chamber`. It gives the "
+        None, "The path of a scanner's file, or a sample such as `sample:bath`. It gives the "
         "antennas and the liquid, in place of every setting for those. In Python it may "
         "also be a `Scanner`.")
     polarisation: Literal["TM", "TE"] | None = setting(

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from napari_microwave.calibration.design_fit import DesignFit
 from napari_microwave.calibration.scattered_field import (
     Calibration,
     calibrate,
@@ -175,11 +176,12 @@ class ScanLinearisation:
     def __post_init__(self) -> None:
         fitted, count = self.errors.fitted, self.count
         self._order = np.argsort(np.concatenate([part.own for part in self.parts]))
-        self.scattered = self._joined([part.predicted for part in self.parts])
+        self.scattered = self._joined([part.predicted + part.correction for part in self.parts])
         self._weights = fitted * self.errors.weights[:count] / sqrt(count * fitted.sum())
 
     def predicted(self) -> np.ndarray:
-        return _as_real(self.scattered[: self.count])
+        # Scripts get no correction of the designs, so that their derivative is exact.
+        return _as_real(self._joined([part.predicted for part in self.parts])[: self.count])
 
     def times(self, change: np.ndarray) -> np.ndarray:
         medium = self._slopes * change[0, self.free]
@@ -242,6 +244,7 @@ class Grids:
     # What a `Band` has worked out on them, whatever its mesh.
     empties: list[np.ndarray] | None = None
     errors: ErrorModel | None = None
+    changes: list[Callable[[np.ndarray], np.ndarray] | None]  # by each set-up's `DesignFit`
 
     def __init__(self, engine: "ScanEngine", mesh: Mesh, step_mm: float, count: int) -> None:
         scene, materials = engine.scene, engine.materials
@@ -307,7 +310,11 @@ class Band:
         grids, scan, setups = self.grids, self.grids.scan, self.engine.setups
         if grids.errors is None:
             if self.engine.scene.scanner:
-                modelled = in_channels(setups, self._empties, scan.channels)
+                both = zip(self._empties, grids.changes, strict=True)
+                empties = [
+                    m[..., : m.shape[1]] + (change(m) if change else 0) for m, change in both
+                ]
+                modelled = in_channels(setups, empties, scan.channels)
             else:
                 modelled = exact_couplings(setups[0], 1e9 * scan.frequencies_ghz, scan.channels)
             grids.errors = ErrorModel(calibrate(scan, modelled))
@@ -318,7 +325,16 @@ class Band:
         grids = self.grids
         if grids.empties is None:
             self.engine.latest.clear()  # makes room
-            grids.empties = self.empty_matrices(grids.scan.frequencies_ghz)
+            grids.empties, grids.changes = self.empty_matrices(grids.scan.frequencies_ghz), []
+            for setup, solver, empty in zip(
+                self.engine.setups, grids.solvers, grids.empties, strict=True
+            ):
+                change = None
+                if setup.antennas.probed and grids.scan.empty is not None:
+                    bodies = solver.drawn[1].bodies
+                    probed = bodies[np.isin(bodies, setup.antennas.probed)]
+                    change = DesignFit(grids.scan, setup, empty, probed).change
+                grids.changes.append(change)
         return grids.empties
 
     def data(self) -> tuple[np.ndarray, np.ndarray]:
@@ -338,8 +354,10 @@ class Band:
             latest.update(model=(), solved=None)  # frees the old fields first
             medium = self.materials.medium(model[:, self.free].astype(float))
             latest["solved"] = [
-                Jacobian(mapping, medium, empty, channels, engine.executor, self.footprint)
-                for mapping, empty in zip(latest["maps"], empties, strict=True)
+                Jacobian(mapping, medium, empty, channels, engine.executor, self.footprint, change)
+                for mapping, empty, change in zip(
+                    latest["maps"], empties, grids.changes, strict=True
+                )
             ]
             latest["model"] = model.copy()
         band = self.errors, self.count, self.materials, self.free, self._components
@@ -466,4 +484,5 @@ class ScanEngine:
     def setups(self) -> list[Setup]:
         """The antennas and solids that are solved, for each position of the scanner."""
         top_hz = 1e9 * self.scan.frequencies_ghz[self.rows[-1]]
-        return setups_of(self.scan, self.scene, self.materials.liquid, self.coverage, top_hz)
+        setups = setups_of(self.scan, self.scene, self.materials.liquid, self.coverage, top_hz)
+        return [setup.probing_designs() for setup in setups]

@@ -28,7 +28,7 @@ from napari_microwave.solvers.fdtd.thin_wires import CAPACITOR_FARAD
 
 # The share of the currents' amplitude that the modes may leave out: on metal, and in dielectrics.
 # An error of S is about its square. With twice the modes, transmissions change by 1 to 3 %.
-_LEFT_ON_METAL, _LEFT_IN_DIELECTRICS = 0.05, 0.14
+_LEFT_ON_METAL, _LEFT_IN_DIELECTRICS = 0.07, 0.2
 _SNAPSHOTS = 120, 240, 480  # tried in turn, until there are over twice as many as modes
 _PORTS_SHARE = 0.2  # of the snapshots
 _SOURCES = 300  # of the noise from outside

@@ -6,14 +6,14 @@ A `Pulse` drives the antennas, and turns what they read into spectra.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import ceil, pi
 from typing import Any, Protocol, Self, cast
 
 import numpy as np
 from scipy.constants import epsilon_0, speed_of_light
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array, vstack
 
 from napari_microwave.errors import InputError, SettingError
 from napari_microwave.model.materials import Material
@@ -45,6 +45,7 @@ class Feeds(Protocol):
     feeds_mm: np.ndarray  # (antenna, 3): where each is fed
     is_planar: bool  # whether nothing varies along z
     top_hz: float  # designs are modelled up to this frequency, or the solver's if that is higher
+    probed: tuple[int, ...]  # the antennas whose currents are further terminals
     axes: tuple[int, ...]  # the components of E that they excite: in a plane TE's, TM's or both
 
     def terminals(self, grid: YeeGrid, wires: Currents) -> Terminals:
@@ -75,6 +76,7 @@ class Wires:
     feeds_mm: np.ndarray
     impedances_ohm: np.ndarray  # (antenna,)
     top_hz: float = 0.0
+    probed: tuple[int, ...] = ()  # antennas whose currents are read too, after the ports
     is_planar: bool = False
     axes: tuple[int, ...] = (0, 1, 2)
 
@@ -88,7 +90,9 @@ class Wires:
         fed, count = np.flatnonzero(wires.gaps), len(self.feeds_mm)
         ports = wires.bodies[fed]
         entries = np.sqrt(self.impedances_ohm)[ports] * wires.gaps[fed], (ports, fed)
-        return csr_array((count, grid.edge_count)), csr_array(entries, (count, len(wires.gaps)))
+        probes = eye_array(len(wires.gaps), format="csr")[np.isin(wires.bodies, self.probed)]
+        on_currents = vstack([csr_array(entries, (count, len(wires.gaps))), probes], "csr")
+        return csr_array((on_currents.shape[0], grid.edge_count)), on_currents
 
     def scales(self, phase: np.ndarray, point: np.ndarray) -> Scales:
         """S = 1 − 2 √R Y √R for the loaded admittance Y. Currents lie half a step before E."""
@@ -106,6 +110,7 @@ class Dipoles:
     directions: np.ndarray  # (antenna, 3): unit vectors
     is_planar: bool = False
     top_hz: float = 0.0
+    probed: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         x, y, z = (abs(self.directions).max(axis=0) > 1e-6).tolist()
@@ -146,6 +151,16 @@ class Setup:
     def to_grid(self, points_mm: np.ndarray) -> np.ndarray:
         """Points (..., 3) of the scene, in the frame of the grid."""
         return points_mm @ self.frame[:3, :3].T + self.frame[:3, 3]
+
+    def probing_designs(self) -> "Setup":
+        """The set-up whose solves also read the currents of all designs that have modes."""
+        scanner = self.scanner
+        if not scanner.placements:
+            return self
+        ports = [
+            a.port - 1 for a in scanner.placements if not scanner.stands_on_metal[a.port - 1, 0]
+        ]
+        return replace(self, antennas=replace(cast(Wires, self.antennas), probed=tuple(ports)))
 
     def grid(
         self, step_mm: float, points_mm: np.ndarray | tuple = (), margin_mm: float = 0.0

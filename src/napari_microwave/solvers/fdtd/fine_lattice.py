@@ -22,7 +22,7 @@ _FAR = 40  # steps from the design to the lattice's walls
 _MOST_CELLS = 3e6  # a few minutes and 2 GB
 # The field is singular at the rim of a sheet, so on a lattice the sheet acts wider by about this
 # share of a cell. It is drawn narrower by as much.
-_WIDER = 0.15
+_WIDER = 0.1
 
 
 class FineLattice:

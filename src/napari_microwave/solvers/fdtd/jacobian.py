@@ -216,9 +216,11 @@ class Jacobian:
 
     Of the scan's `channels` (channel, 2) it has those whose indices are `own`. Its data are
     (frequency, own channel), at all of the solver's frequencies or at the lowest `count`. They are
-    *scattered*: `empty` (frequency, sender, receiver), the matrix of the empty scanner on the same
-    grid, is taken off. `predicted` holds those of the medium that was solved. `spectrum`
-    (frequency, row) is the complex ε, relative to vacuum, of one unit of each row of a medium.
+    *scattered*: `empty` (frequency, sender, terminal), the solve of the empty scanner on the same
+    grid, is taken off. `predicted` holds those of the medium that was solved, and `correction` what
+    `change` adds to them. That turns a solve into a small change of its matrix, which has no
+    derivative. `spectrum` (frequency, row) is the complex ε, relative to vacuum, of one unit of
+    each row of a medium.
     """
 
     def __init__(
@@ -229,6 +231,7 @@ class Jacobian:
         channels: np.ndarray,
         executor: Executor,
         footprint: Footprint,
+        change: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         setup, solver, materials = mapping.setup, mapping.solver, mapping.materials
         self._mapping, self._each, self._solved = mapping, executor.each, mapping.average(medium)
@@ -240,7 +243,11 @@ class Jacobian:
         omega = 1e-9 * mapping.time_unit_ns * solver.material_omega
         self.spectrum = materials.background * materials.spectrum(omega)
         self._by_frequency = list(map(EdgeJacobian, fields, self.spectrum, weights, repeat(pairs)))
-        self.predicted = np.array([*map(EdgeJacobian.channels, self._by_frequency, matrix - empty)])
+        scattered = (matrix - empty)[..., : matrix.shape[1]]
+        self.predicted, self.correction = (
+            np.array([*map(EdgeJacobian.channels, self._by_frequency, each)])
+            for each in (scattered, change(matrix) - change(empty) if change else 0 * scattered)
+        )
 
     def times(self, change: np.ndarray, count: int) -> np.ndarray:
         """The change of the data, for a small change of the medium."""
@@ -258,14 +265,15 @@ class Jacobian:
         return self._mapping.on_nodes((average or self._solved).transposed_times(on_edges))
 
     def born(self, medium: np.ndarray, count: int) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
-        """The data of another medium, and `transposed_times` there.
+        """The corrected data of another medium, and `transposed_times` there.
 
         This is the distorted Born approximation: the fields stay those that were solved, while the
         subcell average is exact.
         """
         average = self._mapping.average(medium)
         change = self._data(average.medium - self._solved.medium, count)
-        return self.predicted[:count] + change, partial(self.transposed_times, average=average)
+        data = (self.predicted + self.correction)[:count] + change
+        return data, partial(self.transposed_times, average=average)
 
     def sensitivity(self, scales: np.ndarray) -> np.ndarray:
         """(frequency, free node): about Σ |scale × derivative by the complex ε|² over the data."""

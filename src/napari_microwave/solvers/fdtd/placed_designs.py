@@ -20,7 +20,7 @@ from scipy.constants import epsilon_0
 from scipy.sparse import csr_array
 
 from napari_microwave.model.scanner import Placement, Scanner, Wire
-from napari_microwave.model.shapes import CORNERS, box_round, norm
+from napari_microwave.model.shapes import CORNERS, Cylinder, box_round, norm
 from napari_microwave.schema import require, within
 from napari_microwave.solvers.fdtd.antenna_modes import modes_of, static_energies
 from napari_microwave.solvers.fdtd.drawing import Drawing
@@ -33,6 +33,7 @@ _FAINT = 1e-3  # of the greatest weight: edges with less are left out
 _BEYOND = np.cumsum(1.45 ** np.arange(1, 9))  # cells: planes that stand for the rest of the grid
 _MOST_HIDDEN = 0.1  # of the squared weights may fall on other metal, as they do 0.8 cells from it
 _MOST_UNLIKE = 1.0  # the spread of log |ε| round a design: half in air and half in ε = 7
+_UNRESOLVED = 0.75  # cells: how far from metal the field reaches that the grid lacks
 _LEAST_LEFT = 0.1  # of the surroundings is taken to be on any edge, lest a faint weight decide
 _FINEST_DRAWN, _LEAST_CELLS_A_WAVE = 0.5, 5.0  # for a design that is drawn on the grid
 _PORT_RADIUS_MM = 0.25
@@ -72,7 +73,12 @@ def _with_joined_designs(scanner: Scanner, grid: YeeGrid, top_hz: float) -> Scan
         )
         ends = placed.to_scanner(design.port_mm)
         gap_mm = float(norm(ends[1] - ends[0]))
-        radius_mm = min(_PORT_RADIUS_MM, gap_mm / 4)
+        # A port at the foot of a probe is as thick as that.
+        rods = [
+            s.shape for s in design.solids if s.material.is_metal and isinstance(s.shape, Cylinder)
+        ]
+        radii = [rod.radius_mm for rod in rods if rod.contains(design.port_mm).any()]
+        radius_mm = min(min(radii, default=_PORT_RADIUS_MM), gap_mm / 3)
         antennas[placed.port - 1] = Wire(placed.port, ends, radius_mm, placed.feed_mm, gap_mm)
         solids += placed.solids
     return replace(scanner, solids=tuple(solids), antennas=tuple(antennas))
@@ -132,14 +138,14 @@ def _laid(placed: Placement, drawing: Drawing, is_hidden: np.ndarray, top_hz: fl
 def _surroundings(placed: Placement, drawing: Drawing, top_hz: float) -> tuple[np.ndarray, complex]:
     """The mean material beside a design's metal: as a row of `Drawing.values`, and its rough ε.
 
-    The field that the grid cannot resolve lies within about a quarter of a cell from the edges of
-    the metal. The ε is rounded, so that similar places and liquids share their modes.
+    The field that the grid cannot resolve lies round the edges of the metal, so it is sampled
+    there. The ε is rounded, so that similar places and liquids share their modes.
     """
-    design, scanner = placed.design, drawing.metal.bulk
+    design, scanner = placed.design, drawing.metal.bulk.without_patient()
     edges = design.edges_mm[design.drawn.is_metal_at(design.edges_mm.mean(axis=1))]
     points = (
         np.linspace(*edges.swapaxes(0, 1), 7)[1::2, :, None]
-        + (CORNERS - 0.5) * drawing.grid.step_mm / 3
+        + (2 * CORNERS - 1) * _UNRESOLVED * drawing.grid.step_mm
     )
     is_outside = design.drawn.solid_at(points) < 0
     # Metal that lies deep within the design's own dielectric counts only if all does.

@@ -67,6 +67,7 @@ _SILENT = 1e-5  # of the driven antenna's own signal: any less is rounding
 _CROSSINGS_LOSSY, _CROSSINGS_LOSSLESS = 2.2, 3.0  # of the array, before an object's echoes are over
 _RESONANCE = 4.0  # how much longer an object without loss may ring
 _PULSE_PERIODS = 2.8  # of the highest frequency: about how long the pulse is strong
+_UPDATES_OF_MODES = 12  # what a design's modes cost in each cell that they reach
 _RINGING = 1.6  # a scanner's window over that of open liquid; only estimates use it
 
 
@@ -607,7 +608,10 @@ class YeeSolver:
         """Of one shot, without a solve. A scanner is taken to hold air, and no metal to skip."""
         lowest = min(self.lowest_permittivity, self.scanner.liquid.permittivity)
         step_s = self.grid.time_step(lowest if self.scanner.is_open_liquid else 1.0)
-        return self.grid.cell_count * ceil(self.likely_window_s / step_s)
+        sizes = [np.ptp(placed.design.bounds_mm, axis=0) for placed in self.scanner.placements]
+        reached = sum(np.prod(size / self.grid.step_mm + 3) for size in sizes)
+        cells = self.grid.cell_count + int(_UPDATES_OF_MODES * reached)
+        return cells * ceil(self.likely_window_s / step_s)
 
 
 @dataclass(frozen=True, eq=False)
