@@ -165,6 +165,16 @@ def images(out, pictures):
         figure.savefig(PICTURES / "outside.png", dpi=100)
 
 
+def printed(out, pictures):
+    print_header("data", "ε, σ", "explained", "s", "GB")
+    for case in "tank/bath-08", "printed/vivaldi-13", "printed/monopole-08":
+        data = REAL_DATA / case
+        given = "--empty", data / "empty.s32p", "--scanner", data / "scanner.toml"
+        summary, result = reconstructed(out / data.name, data / "scan.s32p", *given)
+        errors, explained = blurred_errors(result.final, data), str(summary["explained"])
+        print_row(case, errors, explained, summary["wall"], summary["memory_gb"])
+
+
 def second(out, pictures):
     print_header("chamber", "ε, σ", "explained", "s")
     data, first = REAL_DATA / "tank/chamber-13", out / "chamber-13"
@@ -254,7 +264,7 @@ def forward(out, pictures):
 
 
 if __name__ == "__main__":
-    everything = fresnel, images, second, adaptivity, faults, optimisers, forward
+    everything = fresnel, images, printed, second, adaptivity, faults, optimisers, forward
     parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")

@@ -200,7 +200,8 @@ class Objective(Functional):
                 self.simulation, self._settings, fit.noise_floor, self._reference
             )
             self._users_weight = fit.misfit if self._noise_is_known else 1.0
-        value, slope = (fit.misfit, 1.0) if self._noise_is_known else likelihood(fit.misfit)
+        expected = fit.misfit + self.simulation.stage.model_misfit
+        value, slope = (fit.misfit, 1.0) if self._noise_is_known else likelihood(expected)
         gradient = slope * fit.gradient.astype(float)
         if self._users_term:
             own, by_model = self._users_term(exact)

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_microwave.calibration.design_fit import DesignFit
+from napari_microwave.calibration.gains import amplitude_share
 from napari_microwave.calibration.scattered_field import (
     Calibration,
     calibrate,
@@ -54,6 +55,7 @@ from napari_microwave.survey.scan import Measurements, Scan
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
 _MODEL_ERROR = 0.04  # of a weighted channel
 _LEFT_OF_DRIFT = 0.05  # in a weighted channel, once the ports' drift is whitened
+_LEFT_OF_CORRECTION = 0.7  # a design's error in a scattered field, over its fitted correction
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit to test what it predicts
 # The error of a right image, as a share of the scattered amplitude. It has three parts: what any
@@ -244,7 +246,7 @@ class Grids:
     # What a `Band` has worked out on them, whatever its mesh.
     empties: list[np.ndarray] | None = None
     errors: ErrorModel | None = None
-    changes: list[Callable[[np.ndarray], np.ndarray] | None]  # by each set-up's `DesignFit`
+    changes: Sequence[Callable[[np.ndarray], np.ndarray] | None] = ()  # by each `DesignFit`
 
     def __init__(self, engine: "ScanEngine", mesh: Mesh, step_mm: float, count: int) -> None:
         scene, materials = engine.scene, engine.materials
@@ -291,6 +293,16 @@ class Band:
     def misfit_sd(self) -> float:
         return sqrt(1 / (self.count * len(self.errors.fitted)))
 
+    @cached_property
+    def model_misfit(self) -> float:
+        """It follows from how far the empty scan has corrected the designs."""
+        scan, rows = self.errors.scan, slice(self.count)
+        if not any(self.grids.changes):
+            return 0.0
+        fitted = np.asarray(scan.empty)[rows]
+        drawn = in_channels(self.engine.setups, self._empties, scan.channels)[rows]
+        return (_LEFT_OF_CORRECTION * amplitude_share(fitted - drawn, fitted)) ** 2 / 2
+
     def empty_matrices(self, ghz: np.ndarray) -> list[np.ndarray]:
         """The S-matrices (frequency, sender, receiver) of each set-up with nothing in it.
 
@@ -325,7 +337,7 @@ class Band:
         grids = self.grids
         if grids.empties is None:
             self.engine.latest.clear()  # makes room
-            grids.empties, grids.changes = self.empty_matrices(grids.scan.frequencies_ghz), []
+            grids.empties, changes = self.empty_matrices(grids.scan.frequencies_ghz), []
             for setup, solver, empty in zip(
                 self.engine.setups, grids.solvers, grids.empties, strict=True
             ):
@@ -334,7 +346,8 @@ class Band:
                     bodies = solver.drawn[1].bodies
                     probed = bodies[np.isin(bodies, setup.antennas.probed)]
                     change = DesignFit(grids.scan, setup, empty, probed).change
-                grids.changes.append(change)
+                changes.append(change)
+            grids.changes = changes
         return grids.empties
 
     def data(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 from scipy import spatial
 
-from napari_microwave.model.scanner import Scanner
+from napari_microwave.model.scanner import Placement, Scanner
 from napari_microwave.model.scene import Scene
-from napari_microwave.model.shapes import box_round, circle, norm
+from napari_microwave.model.shapes import box_round, circle, norm, unit
 from napari_microwave.schema import require
 from napari_microwave.settings import Settings
 from napari_microwave.survey.scan import Antennas
@@ -59,7 +59,7 @@ class Coverage:
     @classmethod
     def of_scene(cls, scene: Scene, antennas: Antennas, settings: Settings) -> Self:
         """In the scene's frame. In a scanner it reaches up to the patient."""
-        places = enclosing(scene.scanner) if scene.scanner else antennas.positions_mm
+        places = enclosing(scene.scanner, True) if scene.scanner else antennas.positions_mm
         return cls.of(scene.from_world(places), scene.flat, settings)
 
     @classmethod
@@ -130,12 +130,20 @@ def patient_voxels(scene: Scene) -> np.ndarray:
     return is_patient(scene.scanner, points).reshape(scene.voxels.shape)
 
 
-def enclosing(scanner: Scanner) -> np.ndarray:
-    """(point, axis): the feeds of all positions, and then the patient's nearest point to each."""
-    feeds_mm, lattice = Antennas.feeds_of(scanner).positions_mm, _lattice(scanner)
+def enclosing(scanner: Scanner, by_fronts: bool = False) -> np.ndarray:
+    """(point, axis): the feeds of all positions, and then the patient's nearest point to each.
+
+    A design may be fed far behind its front. With `by_fronts`, its point is moved up to that.
+    """
+    places_mm, lattice = Antennas.feeds_of(scanner).positions_mm.copy(), _lattice(scanner)
+    inwards = unit(places_mm.mean(axis=0) - places_mm)
+    seen = ((each, turn) for placed, turn in scanner.in_positions for each in placed.antennas)
+    for place, way, (antenna, turn) in zip(places_mm, inwards, seen, strict=True):
+        if by_fronts and isinstance(antenna, Placement):
+            place += way * np.max((antenna.body_mm @ turn - place) @ way)
     if not len(patient := lattice[is_patient(scanner, lattice)]):
-        return feeds_mm
-    return np.vstack([feeds_mm, patient[spatial.KDTree(patient).query(feeds_mm)[1]]])
+        return places_mm
+    return np.vstack([places_mm, patient[spatial.KDTree(patient).query(places_mm)[1]]])
 
 
 def patient_near_liquid(scanner: Scanner, points_mm: np.ndarray) -> np.ndarray:
