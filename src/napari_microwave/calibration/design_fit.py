@@ -12,7 +12,7 @@ to the empty scan at each frequency, and then corrects any solve from that solve
 
 import numpy as np
 
-from napari_microwave.calibration.gains import channel_gains, channel_weights, port_gains
+from napari_microwave.calibration.gains import channel_gains, channel_weights
 from napari_microwave.solvers.fdtd.antennas import Setup
 from napari_microwave.survey.scan import Scan
 
@@ -31,14 +31,14 @@ class DesignFit:
     """
 
     def __init__(self, scan: Scan, setup: Setup, empty: np.ndarray, bodies: np.ndarray) -> None:
-        ports, antennas = empty.shape[1], setup.scanner.antennas
+        ports, designs = empty.shape[1], {a.port - 1: a.design for a in setup.scanner.placements}
         own = np.flatnonzero(np.isin(scan.channels, setup.rows).all(axis=1))
         scan = scan.with_channels(np.random.default_rng(0).permutation(own)[:_MOST_CHANNELS])
         pairs = np.searchsorted(setup.rows, scan.channels)
         groups: dict[tuple, list[np.ndarray]] = {}
         for body in np.unique(bodies):
             columns = ports + np.flatnonzero(bodies == body)
-            groups.setdefault((antennas[body].design, len(columns)), []).append(columns)
+            groups.setdefault((designs[body], len(columns)), []).append(columns)
         unknowns = len(np.unique(np.sort(pairs), axis=0)) / _CHANNELS_AN_UNKNOWN / len(groups)
         count = int(np.clip((2 * unknowns + 0.25) ** 0.5 - 0.5, 1, _PATTERNS))
 
@@ -54,18 +54,22 @@ class DesignFit:
             [c[:, pairs[:, 0]].mT @ c[:, pairs[:, 1]] for c in self._amounts(empty)]
         )
         slopes = np.dstack(list((products + products.mT)[..., *upper]))  # (frequency, channel, δZ)
-        found = _fitted(scan, empty[:, *pairs.T], slopes).reshape(len(empty), len(groups), -1)
-        self._impedances = np.zeros((len(groups), len(empty), 1, count, count), complex)
-        self._impedances[..., 0, *upper] = found.swapaxes(0, 1)
-        self._impedances += self._impedances.mT
 
         # Much of δS is only a gain of each port. That part is left to the calibration, so that the
-        # derivative of the solve holds for the corrected one too.
-        matrix, between = empty[..., :ports], np.triu_indices(ports, 1)
-        self._gains = np.ones_like(matrix)
-        both = (matrix + self.change(empty))[:, *between], matrix[:, *between]
-        gains = port_gains(*both, np.transpose(between), switched=False).values
-        self._gains[:, *between] = self._gains.mT[:, *between] = gains
+        # derivative of a solve also holds for the corrected one, and the fit stays nearly linear.
+        modelled, uses = empty[:, *pairs.T], np.eye(ports)[pairs].sum(axis=1)
+        weights, by_gains = (
+            np.sqrt(channel_weights(modelled))[..., None],
+            modelled[..., None] * uses,
+        )
+        as_gains = np.linalg.pinv(weights * by_gains) @ (weights * slopes)
+        found = _fitted(scan, modelled, slopes - by_gains @ as_gains)
+        gains = as_gains @ found[..., None]
+        self._gains = gains + gains.mT
+
+        self._impedances = np.zeros((len(groups), len(empty), 1, count, count), complex)
+        self._impedances[..., 0, *upper] = found.reshape(len(empty), len(groups), -1).swapaxes(0, 1)
+        self._impedances += self._impedances.mT
 
     def change(self, solve: np.ndarray) -> np.ndarray:
         """(frequency, sender, receiver): what δZ adds to the S of a solve."""
@@ -74,7 +78,7 @@ class DesignFit:
             zip(self._amounts(solve), self._impedances, strict=True),
         )
         added = sum(np.einsum("fiak,fjak->fij", c @ z, c, optimize=True) for c, z in both)
-        return (matrix + added) / self._gains - matrix
+        return added - self._gains * matrix
 
     def _amounts(self, solve: np.ndarray) -> list[np.ndarray]:
         """For each design (frequency, sender, antenna, pattern): its currents in the patterns."""

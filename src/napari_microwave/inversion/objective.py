@@ -200,8 +200,7 @@ class Objective(Functional):
                 self.simulation, self._settings, fit.noise_floor, self._reference
             )
             self._users_weight = fit.misfit if self._noise_is_known else 1.0
-        expected = fit.misfit + self.simulation.stage.model_misfit
-        value, slope = (fit.misfit, 1.0) if self._noise_is_known else likelihood(expected)
+        value, slope = (fit.misfit, 1.0) if self._noise_is_known else likelihood(fit.misfit)
         gradient = slope * fit.gradient.astype(float)
         if self._users_term:
             own, by_model = self._users_term(exact)

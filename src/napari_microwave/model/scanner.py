@@ -396,6 +396,11 @@ class Scanner(Geometry):
                 held[:] = np.any(self.free_shares(*edges + _TOUCH_MM * (2 * CORNERS - 1)) < 1)
         return found
 
+    @cached_property
+    def joined(self) -> list[Placement]:
+        """The designs that touch the scanner's metal."""
+        return [each for each in self.placements if self.stands_on_metal[each.port - 1, 0]]
+
     # Other states of the same scanner
 
     def without_patient(self) -> "Scanner":

@@ -66,8 +66,6 @@ class WaveStage:
     means: sparse.csr_array
     model: np.ndarray
 
-    model_misfit = 0.0  # the noise, which is known, stands for it
-
     def __init__(
         self, engine: "WaveEngine", mesh: Mesh, width: float, stands_in: bool = False
     ) -> None:

@@ -20,7 +20,6 @@ import numpy as np
 from scipy import sparse
 
 from napari_microwave.calibration.design_fit import DesignFit
-from napari_microwave.calibration.gains import amplitude_share
 from napari_microwave.calibration.scattered_field import (
     Calibration,
     calibrate,
@@ -55,7 +54,6 @@ from napari_microwave.survey.scan import Measurements, Scan
 _DRIFT_OVER_ERROR = 0.3  # a port's relative drift, over the weighted error of a channel
 _MODEL_ERROR = 0.04  # of a weighted channel
 _LEFT_OF_DRIFT = 0.05  # in a weighted channel, once the ports' drift is whitened
-_LEFT_OF_CORRECTION = 0.7  # a design's error in a scattered field, over its fitted correction
 _LEAST_SCATTERED = 0.02  # of the empty scan: less than this is drift, and is not weighted up
 _HELD_OUT_OF = 16  # of so many channels, one is left out of the fit to test what it predicts
 # The error of a right image, as a share of the scattered amplitude. It has three parts: what any
@@ -292,16 +290,6 @@ class Band:
     @property
     def misfit_sd(self) -> float:
         return sqrt(1 / (self.count * len(self.errors.fitted)))
-
-    @cached_property
-    def model_misfit(self) -> float:
-        """It follows from how far the empty scan has corrected the designs."""
-        scan, rows = self.errors.scan, slice(self.count)
-        if not any(self.grids.changes):
-            return 0.0
-        fitted = np.asarray(scan.empty)[rows]
-        drawn = in_channels(self.engine.setups, self._empties, scan.channels)[rows]
-        return (_LEFT_OF_CORRECTION * amplitude_share(fitted - drawn, fitted)) ** 2 / 2
 
     def empty_matrices(self, ghz: np.ndarray) -> list[np.ndarray]:
         """The S-matrices (frequency, sender, receiver) of each set-up with nothing in it.

@@ -59,10 +59,6 @@ class Stage(Protocol):
     def misfit_sd(self) -> float:
         """The standard deviation of the misfit of pure noise, over its mean."""
 
-    @property
-    def model_misfit(self) -> float:
-        """The misfit that a right image is known to have from the model's error, if any."""
-
     def data(self) -> tuple[np.ndarray, np.ndarray]:
         """The calibrated data and their standard deviations, flat and real."""
 

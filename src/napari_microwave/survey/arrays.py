@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from napari_microwave.model.shapes import circle, dot, norm, spiral, unit
+from napari_microwave.model.shapes import dot, norm, spiral, unit
 from napari_microwave.schema import require
 from napari_microwave.survey.scan import Antennas
 
@@ -26,9 +26,10 @@ def ring(
     centre_mm: Sequence[float] = _ORIGIN,
 ) -> Antennas:
     """Evenly spaced from +x towards +y. In 2D, dipoles along z are TM and tangential ones TE."""
-    mixed = cylinder(count, radius_mm, radius_mm, rings=1, centre_mm=centre_mm)
-    tangents = unit(np.cross(_UP, mixed.positions_mm - centre_mm))
-    ways = {"z": 0 * tangents + _UP, "tangent": tangents, "mixed": mixed.directions}
+    _check(count, radius_mm)
+    outwards = _outwards(2 * np.pi * np.arange(count) / count)
+    mixed = _in_surface(radius_mm * outwards + centre_mm, outwards, outwards)
+    ways = {"z": 0 * outwards + _UP, "tangent": np.cross(_UP, outwards), "mixed": mixed.directions}
     require(along in ways, f"A ring's dipoles lie along z, tangent or mixed, not {along!r}.")
     return replace(mixed, directions=ways[along])
 
@@ -48,8 +49,8 @@ def cylinder(
         rings = min(count, max(2, round(height_mm / spacing)))
     require(1 <= rings <= count, f"{count} antennas make 1 to {count} rings, not {rings}.")
     sizes = [len(members) for members in np.array_split(range(count), rings)]
-    by_ring = [circle(size, row % 2 * np.pi / size) for row, size in enumerate(sizes)]
-    outwards = np.insert(np.vstack(by_ring), 2, 0, axis=1)
+    angles = [2 * np.pi * (np.arange(size) + row % 2 / 2) / size for row, size in enumerate(sizes)]
+    outwards = _outwards(np.concatenate(angles))
     heights = np.repeat(np.linspace(-0.5, 0.5, rings) * height_mm * (rings > 1), sizes)
     positions = radius_mm * outwards + np.outer(heights, _UP) + centre_mm
     return _in_surface(positions, outwards, outwards)
@@ -81,6 +82,11 @@ def _in_surface(positions_mm: np.ndarray, outwards: np.ndarray, normals: np.ndar
     turns = np.pi / 3 * (numbers % 3)[:, None]
     directions = np.cos(turns) * np.cross(normals, level) + np.sin(turns) * level
     return Antennas(numbers + 1, positions_mm, directions)
+
+
+def _outwards(angles: np.ndarray) -> np.ndarray:
+    """(angle, 3). A stored training set holds a digest of its antennas, so no bit may change."""
+    return np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
 
 
 def _check(count: int, *lengths_mm: float) -> None:

@@ -41,7 +41,7 @@ def antennas_round(medium: Medium, settings: Settings) -> Antennas:
     points = (indices if len(indices) else np.argwhere(occupied)) * scene.voxels.spacing_mm @ turn
     lower, upper = box_round(points)
     centre = (lower + upper) / 2
-    radius = max(norm((points - centre)[:, :2]).max(), _SMALLEST_MM) + _STAND_OFF_MM
+    radius = max(np.hypot(*(points - centre)[:, :2].T).max(), _SMALLEST_MM) + _STAND_OFF_MM
     if settings.sources == "ring":
         array = ring(count, radius, along="tangent" if settings.polarisation == "TE" else "z")
     elif settings.sources == "cylinder":

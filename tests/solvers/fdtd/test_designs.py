@@ -13,7 +13,7 @@ from napari_microwave.calibration.self_calibration import empty_with_slopes
 from napari_microwave.io.toml_files import read_scanner
 from napari_microwave.model.materials import AIR
 from napari_microwave.solvers.executor import Executor
-from napari_microwave.solvers.fdtd import antenna_modes
+from napari_microwave.solvers.fdtd import antenna_modes, fine_lattice
 from napari_microwave.solvers.fdtd.antennas import Setup, Wires
 from napari_microwave.solvers.fdtd.kernels import deposit
 from napari_microwave.solvers.fdtd.solver import YeeSolver
@@ -76,11 +76,14 @@ def test_deposited_currents_keep_their_moment_and_leave_no_charge_on_a_loop():
     assert edges[..., 1].sum(axis=(1, 2, 3)) == pytest.approx(corners[1] - corners[0], abs=1e-5)
 
 
-def test_strips_act_as_wires_of_a_quarter_of_their_width():
+def test_strips_act_as_wires_of_a_quarter_of_their_width(monkeypatch):
+    # That equivalence is exact, so this takes the rim's widening from theory. The default is less.
+    monkeypatch.setattr(fine_lattice, "_WIDER", 8**-0.5)
+    strips = replace(STRIPS, name="exact")  # the cache does not know of the patch
     wires = [
         Wire(port, [at - 15 * X, at + 15 * X], 0.5, at, 2) for port, at in enumerate(PLACES, 1)
     ]
-    found, wanted = column(placed(STRIPS)), column(Scanner(LIQUID, [BATH], wires))
+    found, wanted = column(placed(strips)), column(Scanner(LIQUID, [BATH], wires))
     assert apart(found, wanted) < 0.08
     assert abs(found - wanted)[:, 0].max() < 0.08
 

@@ -27,8 +27,9 @@ from napari_microwave.solvers.fdtd.kernels import leapfrog
 from napari_microwave.solvers.fdtd.thin_wires import CAPACITOR_FARAD
 
 # The share of the currents' amplitude that the modes may leave out: on metal, and in dielectrics.
-# An error of S is about its square. With twice the modes, transmissions change by 1 to 3 %.
+# An error of S is about its square.
 _LEFT_ON_METAL, _LEFT_IN_DIELECTRICS = 0.07, 0.2
+_WITHOUT_LOSS = 0.7  # of those, as in air: a resonance that missed the board's loss would ring on
 _SNAPSHOTS = 120, 240, 480  # tried in turn, until there are over twice as many as modes
 _PORTS_SHARE = 0.2  # of the snapshots
 _SOURCES = 300  # of the noise from outside
@@ -63,7 +64,7 @@ def modes_of(design: Design, host: complex, top_hz: float) -> Modes:
 def _modes(design: Design, host: complex, top_hz: float) -> np.ndarray:
     """The fields of `Modes` as one record, which is what the cache holds."""
     middle_hz = _MIDDLE * top_hz
-    densest = max([host.real, *(m.permittivity_at(top_hz).real for m in design.dielectrics)])
+    densest = np.max([host.real, *(m.permittivity_at(top_hz).real for m in design.dielectrics)])
     lattice = FineLattice(design, 1e3 * speed_of_light / (top_hz * densest**0.5))
     is_used = lattice.is_metal | (lattice.port != 0) | lattice.shares.any(axis=0)
     is_conducting, shares = (
@@ -78,6 +79,7 @@ def _modes(design: Design, host: complex, top_hz: float) -> np.ndarray:
         on_lattice[:, is_used[:, *box]] = currents
         return static_energies(lattice.lines_mm, [side.start for side in box], on_lattice)
 
+    strictness = 1.0 if host.imag else _WITHOUT_LOSS
     for count in _SNAPSHOTS:
         currents, voltages = _snapshots(lattice, is_used, host, top_hz, count)
         currents *= is_conducting
@@ -89,10 +91,10 @@ def _modes(design: Design, host: complex, top_hz: float) -> np.ndarray:
         parts = []
         for capacitance in shares * farad:
             mixes, needed = _leading(
-                voltages * capacitance @ voltages.T, weights, _LEFT_IN_DIELECTRICS
+                voltages * capacitance @ voltages.T, weights, strictness * _LEFT_IN_DIELECTRICS
             )
             parts.append(mixes[:needed] @ voltages * capacitance)
-        mixes, needed = _leading(products, weights, _LEFT_ON_METAL)
+        mixes, needed = _leading(products, weights, strictness * _LEFT_ON_METAL)
         needed += -(needed + sum(map(len, parts))) % 8  # the time loop takes rows by eights
         parts.insert(0, mixes[:needed] @ currents)
         if is_enough := 2 * max(map(len, parts)) < count:
@@ -112,7 +114,7 @@ def _leading(products: np.ndarray, weights: np.ndarray, left: float) -> tuple[np
     `products` (snapshot, snapshot) are the snapshots' scalar products. Each has a weight.
     """
     powers, mixes = np.linalg.eigh(weights[:, None] * products * weights)
-    needed = np.count_nonzero(powers.cumsum() > left**2 * powers.sum())
+    needed = int(np.sum(powers.cumsum() > left**2 * powers.sum()))
     return (mixes / np.sqrt(powers.clip(1e-9 * powers[-1]))).T[::-1] * weights, needed
 
 

@@ -157,9 +157,7 @@ class Setup:
         scanner = self.scanner
         if not scanner.placements:
             return self
-        ports = [
-            a.port - 1 for a in scanner.placements if not scanner.stands_on_metal[a.port - 1, 0]
-        ]
+        ports = [placed.port - 1 for placed in scanner.placements if placed not in scanner.joined]
         return replace(self, antennas=replace(cast(Wires, self.antennas), probed=tuple(ports)))
 
     def grid(
@@ -175,7 +173,14 @@ class Setup:
         box = box_round(np.vstack([antennas.feeds_mm, points]))
         box += is_open * np.array([[-margin_mm], [margin_mm]])
         layer_cells = LAYER_CELLS - (is_open and not antennas.is_planar)
-        grid = YeeGrid.covering(box, step_mm, self.scanner, antennas.is_planar, layer_cells)
+        # The grid's planes also follow the designs that are drawn on it.
+        joined = [solid for placed in self.scanner.joined for solid in placed.solids]
+        scanner = (
+            replace(self.scanner, solids=(*self.scanner.solids, *joined))
+            if joined
+            else self.scanner
+        )
+        grid = YeeGrid.covering(box, step_mm, scanner, antennas.is_planar, layer_cells)
         if grid.cell_count > _MOST_CELLS:
             span_mm = np.ptp(grid.interior_mm, axis=0).max()
             raise SettingError(

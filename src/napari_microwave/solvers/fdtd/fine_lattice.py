@@ -20,8 +20,9 @@ _FINEST = 1 / 10  # of the longest step: anything thinner has no thickness
 _GRADING = 0.35  # by this share a cell may be longer than its neighbour
 _FAR = 40  # steps from the design to the lattice's walls
 _MOST_CELLS = 3e6  # a few minutes and 2 GB
-# The field is singular at the rim of a sheet, so on a lattice the sheet acts wider by about this
-# share of a cell. It is drawn narrower by as much.
+# The field is singular at the rim of a sheet, so on a lattice the sheet acts wider. It is drawn
+# narrower by this share of a cell. Theory asks for 0.35, but openEMS and FEKO agreed better with
+# this on three antennas.
 _WIDER = 0.1
 
 
@@ -56,12 +57,12 @@ class FineLattice:
         near = tuple(map(slice, *reach))
         corners, cells = self.nodes_mm[near], np.moveaxis(lengths, 0, -1)[near]
         centres, is_face = corners + cells / 2, np.zeros((3, *self.shape), bool)
-        for axis, along in enumerate(np.eye(3)):
+        for axis, way in enumerate(np.eye(3)):
             # A face is metal if any lies between the centres of its two cells.
             found = (
-                drawn.free_shares(centres - along * self.widths_mm[axis][*near, None], centres) < 1
+                drawn.free_shares(centres - way * self.widths_mm[axis][*near, None], centres) < 1
             )
-            found[found] = ~rims.trim((centres - along * cells / 2)[found])
+            found[found] = ~rims.trim((centres - way * cells / 2)[found])
             is_face[axis][near] = found
         self.is_metal = np.zeros_like(is_face)
         for normal, along, across in permutations(range(3)):

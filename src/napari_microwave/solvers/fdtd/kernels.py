@@ -1,7 +1,7 @@
 """All that Numba compiles for the edge engine, and the packed arrays that it works on.
 
-There are two kinds of kernel: the time loop, and the products of fields that make a Jacobian.
-Another back end would replace this file, and the layout of the update tables in solver.py.
+The kernels are the time loop, two for designs, and the products of fields that make a Jacobian.
+Another back end would replace this file and the layout of the update tables in solver.py.
 
 The *state* of a solve is one flat float32 array. It starts with three components of E and three of
 H, each as its integral along an edge. A *block* is NATIVE consecutive cells, which are updated

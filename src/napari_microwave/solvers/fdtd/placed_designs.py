@@ -19,7 +19,7 @@ import numpy as np
 from scipy.constants import epsilon_0
 from scipy.sparse import csr_array
 
-from napari_microwave.model.scanner import Placement, Scanner, Wire
+from napari_microwave.model.scanner import Placement, Scanner, Solid, Wire
 from napari_microwave.model.shapes import CORNERS, Cylinder, box_round, norm
 from napari_microwave.schema import require, within
 from napari_microwave.solvers.fdtd.antenna_modes import modes_of, static_energies
@@ -58,9 +58,7 @@ def _name(placed: Placement) -> str:
 def _with_joined_designs(scanner: Scanner, grid: YeeGrid, top_hz: float) -> Scanner:
     """The scanner in which each design that touches metal has become solids and a wire."""
     solids, antennas, step = list(scanner.solids), list(scanner.antennas), grid.step_mm.max()
-    for placed in scanner.placements:
-        if not scanner.stands_on_metal[placed.port - 1, 0]:
-            continue
+    for placed in scanner.joined:
         design = placed.design
         waves = [grid.cells_per_wavelength(material, top_hz) for material in design.dielectrics]
         finest = min(design.thinnest_mm, Rims(design, step).narrowest_mm) / _FINEST_DRAWN
@@ -71,17 +69,26 @@ def _with_joined_designs(scanner: Scanner, grid: YeeGrid, top_hz: float) -> Scan
             f"needs cells of {needed:.2g} mm, and these have {step:.2g}. Lower `sampling_mm`, or "
             "leave a gap of two cells and make the metal near it a part of the design.",
         )
-        ends = placed.to_scanner(design.port_mm)
-        gap_mm = float(norm(ends[1] - ends[0]))
-        # A port at the foot of a probe is as thick as that.
-        rods = [
-            s.shape for s in design.solids if s.material.is_metal and isinstance(s.shape, Cylinder)
-        ]
-        radii = [rod.radius_mm for rod in rods if rod.contains(design.port_mm).any()]
-        radius_mm = min(min(radii, default=_PORT_RADIUS_MM), gap_mm / 3)
-        antennas[placed.port - 1] = Wire(placed.port, ends, radius_mm, placed.feed_mm, gap_mm)
-        solids += placed.solids
+        antennas[placed.port - 1], others = _port_wire(placed)
+        solids += others
     return replace(scanner, solids=tuple(solids), antennas=tuple(antennas))
+
+
+def _port_wire(placed: Placement) -> tuple[Wire, list[Solid]]:
+    """A design's port as a wire, and its other solids. A probe on the port is part of the wire."""
+    ends, radius_mm, solids = placed.to_scanner(placed.design.port_mm), _PORT_RADIUS_MM, []
+    gap_mm = float(norm(ends[1] - ends[0]))
+    for solid in placed.solids:
+        rod = solid.shape
+        if isinstance(rod, Cylinder) and solid.material.is_metal and not solid.holes:
+            apart = norm(ends[:, None] - rod.ends_mm)
+            end, foot = np.unravel_index(apart.argmin(), apart.shape)
+            is_in_line = abs(rod.axis @ placed.direction) > 0.999 and apart.min() < _PORT_RADIUS_MM
+            if is_in_line and rod.radius_mm < gap_mm:  # a thicker one is a body
+                ends[end], radius_mm = rod.ends_mm[1 - foot], rod.radius_mm
+                continue
+        solids.append(solid)
+    return Wire(placed.port, ends, radius_mm, placed.feed_mm, gap_mm), solids
 
 
 def _laid(placed: Placement, drawing: Drawing, is_hidden: np.ndarray, top_hz: float) -> Currents:
@@ -144,7 +151,7 @@ def _surroundings(placed: Placement, drawing: Drawing, top_hz: float) -> tuple[n
     design, scanner = placed.design, drawing.metal.bulk.without_patient()
     edges = design.edges_mm[design.drawn.is_metal_at(design.edges_mm.mean(axis=1))]
     points = (
-        np.linspace(*edges.swapaxes(0, 1), 7)[1::2, :, None]
+        np.linspace(edges[:, 0], edges[:, 1], 7)[1::2, :, None]
         + (2 * CORNERS - 1) * _UNRESOLVED * drawing.grid.step_mm
     )
     is_outside = design.drawn.solid_at(points) < 0

@@ -291,8 +291,8 @@ class Scheme:
             is_felt = abs(found) > _FAINT * abs(found).max(axis=1, keepdims=True)
             rows.append(sparse.csr_array(found * is_felt))
         has_inductance = np.pad(flux.diagonal() > 0, (0, -count % _GROUP)).astype(np.float32)
-        matrices = sparse.vstack(rows, "csr"), flux, reaction
-        return Circuit(*map(_blocks, matrices), has_inductance)
+        admittance = _blocks(sparse.vstack(rows, "csr"))
+        return Circuit(admittance, _blocks(flux), _blocks(reaction), has_inductance)
 
 
 def _blocks(matrix: sparse.csr_array) -> Blocks:
