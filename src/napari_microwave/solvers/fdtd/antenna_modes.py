@@ -28,8 +28,10 @@ from napari_microwave.solvers.fdtd.thin_wires import CAPACITOR_FARAD
 
 # The share of the currents' amplitude that the modes may leave out: on metal, and in dielectrics.
 # An error of S is about its square.
-_LEFT_ON_METAL, _LEFT_IN_DIELECTRICS = 0.07, 0.2
-_WITHOUT_LOSS = 0.7  # of those, as in air: a resonance that missed the board's loss would ring on
+_LEFT = 0.07, 0.2
+# In surroundings without loss, a resonance whose field the dielectric's modes miss would be too
+# high, and would ring on.
+_LEFT_WITHOUT_LOSS = 0.05, 0.05
 _SNAPSHOTS = 120, 240, 480  # tried in turn, until there are over twice as many as modes
 _PORTS_SHARE = 0.2  # of the snapshots
 _SOURCES = 300  # of the noise from outside
@@ -79,7 +81,7 @@ def _modes(design: Design, host: complex, top_hz: float) -> np.ndarray:
         on_lattice[:, is_used[:, *box]] = currents
         return static_energies(lattice.lines_mm, [side.start for side in box], on_lattice)
 
-    strictness = 1.0 if host.imag else _WITHOUT_LOSS
+    left_on_metal, left_in_dielectrics = _LEFT if host.imag else _LEFT_WITHOUT_LOSS
     for count in _SNAPSHOTS:
         currents, voltages = _snapshots(lattice, is_used, host, top_hz, count)
         currents *= is_conducting
@@ -91,10 +93,10 @@ def _modes(design: Design, host: complex, top_hz: float) -> np.ndarray:
         parts = []
         for capacitance in shares * farad:
             mixes, needed = _leading(
-                voltages * capacitance @ voltages.T, weights, strictness * _LEFT_IN_DIELECTRICS
+                voltages * capacitance @ voltages.T, weights, left_in_dielectrics
             )
             parts.append(mixes[:needed] @ voltages * capacitance)
-        mixes, needed = _leading(products, weights, strictness * _LEFT_ON_METAL)
+        mixes, needed = _leading(products, weights, left_on_metal)
         needed += -(needed + sum(map(len, parts))) % 8  # the time loop takes rows by eights
         parts.insert(0, mixes[:needed] @ currents)
         if is_enough := 2 * max(map(len, parts)) < count:
